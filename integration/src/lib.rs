@@ -1,0 +1,1 @@
+//! Tests against real guests and clients, and the demo.

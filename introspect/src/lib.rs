@@ -1,0 +1,1 @@
+//! Follows the file systems on a disk from its blocks alone.

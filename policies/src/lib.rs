@@ -1,0 +1,1 @@
+//! Policies that act on what a disk knows of its files.

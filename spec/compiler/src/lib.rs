@@ -1,0 +1,1 @@
+//! Compiles annotated C headers into Rust views.

@@ -1,0 +1,1 @@
+//! Zero-copy views of on-disk structures, generated from annotated C headers.

@@ -1,0 +1,5 @@
+//! The `blksight` binary.
+
+fn main() -> std::process::ExitCode {
+    blksight::main()
+}

@@ -1,0 +1,1 @@
+//! A virtio-blk device served over vhost-user, with one hook.
