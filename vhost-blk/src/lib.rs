@@ -1,1 +1,57 @@
 //! A virtio-blk device served over vhost-user, with one hook.
+//!
+//! A [`Server`] serves an [`Image`] to one VMM after another. A [`Hook`] sees every request before
+//! the image does, and passes, holds or refuses it. Nothing here knows about file systems.
+//!
+//! ```no_run
+//! use std::{path::Path, sync::Arc};
+//! use blksight_vhost_blk::{Image, ImageOptions, Server, ServerOptions};
+//!
+//! let image = Arc::new(Image::open(Path::new("web1.raw"), &ImageOptions::default())?);
+//! Server::bind(Path::new("web1.sock"), image, None, &ServerOptions::default())?.run()?;
+//! # Ok::<(), blksight_vhost_blk::Error>(())
+//! ```
+//!
+//! # The way of a request
+//!
+//! `device` follows the VMM's messages and starts a `queue` for each ring that the guest uses. The
+//! queue's thread turns a descriptor chain into a validated `request`, asks the hook, and carries
+//! the request out itself or hands it to an `engine`. Whichever thread finishes a request tells
+//! the guest.
+//!
+//! The VMM is trusted. The guest is not: it may change its rings and buffers at any moment.
+
+#![allow(
+    unsafe_code,
+    reason = "guest memory is handed to the kernel by address, without a copy"
+)]
+
+mod buffers;
+mod device;
+mod disk;
+mod engine;
+mod error;
+mod held;
+mod hook;
+mod image;
+mod queue;
+mod request;
+mod server;
+mod socket;
+mod sync;
+
+pub use engine::Engine;
+pub use error::Error;
+pub use held::Held;
+pub use hook::{CacheHint, Decision, DeviceEvent, Hook, Op, Request};
+pub use image::{Image, ImageOptions};
+pub use server::{Server, ServerOptions, Stopper};
+
+/// The unit of every virtio-blk address, whatever block size the guest is told.
+const SECTOR: u64 = 512;
+
+/// One version of the guest's memory table.
+type Memory = vm_memory::GuestMemoryMmap<()>;
+
+/// The current memory table, which the VMM may replace at any time.
+type SharedMemory = vm_memory::GuestMemoryAtomic<Memory>;

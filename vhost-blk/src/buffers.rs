@@ -1,0 +1,248 @@
+//! Scattered memory that the kernel reads or fills.
+//!
+//! The guest may change its memory at any moment, so no Rust reference to it is ever made. It is
+//! touched only by volatile copies and by system calls.
+
+use std::io;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::Arc;
+
+use libc::iovec;
+use smallvec::{SmallVec, smallvec};
+use vm_memory::{GuestAddress, GuestMemoryBackend, VolatileSlice};
+
+use crate::Memory;
+
+/// The most segments that one system call takes.
+pub(crate) const IOV_MAX: usize = 1024;
+
+/// A run of bytes in pieces, all of which stay mapped for `'a`. No piece is empty.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Buffers<'a> {
+    segments: SmallVec<[iovec; 3]>,
+    len: usize,
+    writable: bool,
+    borrow: PhantomData<&'a [u8]>,
+}
+
+impl<'a> Buffers<'a> {
+    pub(crate) fn from_slice(bytes: &'a [u8]) -> Self {
+        Self::single(bytes.as_ptr().cast_mut(), bytes.len(), false)
+    }
+
+    pub(crate) fn from_mut_slice(bytes: &'a mut [u8]) -> Self {
+        Self::single(bytes.as_mut_ptr(), bytes.len(), true)
+    }
+
+    fn single(base: *mut u8, len: usize, writable: bool) -> Self {
+        let segment = iovec {
+            iov_base: base.cast(),
+            iov_len: len,
+        };
+        Self {
+            segments: smallvec![segment; usize::from(len > 0)],
+            len,
+            writable,
+            borrow: PhantomData,
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn segments(&self) -> &[iovec] {
+        &self.segments
+    }
+
+    /// Whether every piece starts and ends on a multiple of `block`.
+    pub(crate) fn is_aligned(&self, block: usize) -> bool {
+        self.segments
+            .iter()
+            .all(|segment| (segment.iov_base.addr() | segment.iov_len).is_multiple_of(block))
+    }
+
+    /// The pieces of `len` bytes from `at`, or of as many as there are.
+    fn window(&self, mut at: usize, mut len: usize) -> impl Iterator<Item = iovec> {
+        self.segments
+            .iter()
+            .map_while(move |segment| {
+                (len > 0).then(|| {
+                    let skip = at.min(segment.iov_len);
+                    let take = len.min(segment.iov_len - skip);
+                    at -= skip;
+                    len -= take;
+                    iovec {
+                        iov_base: segment.iov_base.wrapping_byte_add(skip),
+                        iov_len: take,
+                    }
+                })
+            })
+            .filter(|segment| segment.iov_len > 0)
+    }
+
+    fn volatile(&self, at: usize, len: usize) -> impl Iterator<Item = VolatileSlice<'_>> {
+        // SAFETY: each piece lies inside a segment, which is mapped for longer than `self` lives.
+        self.window(at, len)
+            .map(|piece| unsafe { VolatileSlice::new(piece.iov_base.cast(), piece.iov_len) })
+    }
+
+    fn holds(&self, at: usize, len: usize) -> bool {
+        at.checked_add(len).is_some_and(|end| end <= self.len)
+    }
+
+    /// Fills `out` from the bytes at `at`. Returns false, and copies nothing, if they end too soon.
+    pub(crate) fn gather(&self, at: usize, out: &mut [u8]) -> bool {
+        if !self.holds(at, out.len()) {
+            return false;
+        }
+        let mut done = 0;
+        for piece in self.volatile(at, out.len()) {
+            done += piece.copy_to(&mut out[done..]);
+        }
+        true
+    }
+
+    /// Copies `bytes` to `at`, or as many of them as fit.
+    pub(crate) fn scatter(&self, at: usize, bytes: &[u8]) {
+        assert!(self.writable);
+        let mut done = 0;
+        for piece in self.volatile(at, bytes.len()) {
+            piece.copy_from(&bytes[done..]);
+            done += piece.len();
+        }
+    }
+
+    /// One `preadv2` into the bytes from `at` on. It may be short.
+    pub(crate) fn pread(
+        &self,
+        at: usize,
+        file: BorrowedFd<'_>,
+        offset: u64,
+        flags: i32,
+    ) -> io::Result<usize> {
+        assert!(self.writable);
+        self.syscall(at, offset, |segments, count, offset| {
+            // SAFETY: the segments are mapped and may be written.
+            unsafe { libc::preadv2(file.as_raw_fd(), segments, count, offset, flags) }
+        })
+    }
+
+    /// One `pwritev` of the bytes from `at` on. It may be short.
+    pub(crate) fn pwrite(&self, at: usize, file: BorrowedFd<'_>, offset: u64) -> io::Result<usize> {
+        self.syscall(at, offset, |segments, count, offset| {
+            // SAFETY: the segments are mapped, and are only read.
+            unsafe { libc::pwritev(file.as_raw_fd(), segments, count, offset) }
+        })
+    }
+
+    fn syscall(
+        &self,
+        at: usize,
+        offset: u64,
+        call: impl Fn(*const iovec, i32, libc::off_t) -> isize,
+    ) -> io::Result<usize> {
+        let rest: SmallVec<[iovec; 3]>;
+        let segments = if at == 0 {
+            &self.segments[..self.segments.len().min(IOV_MAX)]
+        } else {
+            rest = self.window(at, self.len).take(IOV_MAX).collect();
+            &rest
+        };
+        let count = i32::try_from(segments.len()).map_err(io::Error::other)?;
+        let offset = offset.try_into().map_err(io::Error::other)?;
+        loop {
+            match usize::try_from(call(segments.as_ptr(), count, offset)) {
+                Ok(done) => return Ok(done),
+                Err(_) => match io::Error::last_os_error() {
+                    error if error.kind() == io::ErrorKind::Interrupted => {}
+                    error => return Err(error),
+                },
+            }
+        }
+    }
+}
+
+/// Buffers in guest memory, which they keep mapped even if the VMM unplugs it or exits.
+#[derive(Debug)]
+pub(crate) struct GuestBuffers {
+    buffers: Buffers<'static>,
+    memory: Arc<Memory>,
+}
+
+// SAFETY: the pointers lead into shared mappings that `memory` owns, and that belong to no thread.
+unsafe impl Send for GuestBuffers {}
+// SAFETY: as above, and every access through them is volatile or made by the kernel.
+unsafe impl Sync for GuestBuffers {}
+
+impl GuestBuffers {
+    pub(crate) fn new(memory: Arc<Memory>, writable: bool) -> Self {
+        let buffers = Buffers {
+            writable,
+            ..Buffers::default()
+        };
+        Self { buffers, memory }
+    }
+
+    /// Appends a range, which may span regions. Returns false if part of it is not guest memory.
+    pub(crate) fn push(&mut self, address: GuestAddress, len: usize) -> bool {
+        self.memory.get_slices(address, len).all(|slice| {
+            slice.is_ok_and(|slice| {
+                self.buffers.segments.push(iovec {
+                    iov_base: slice.ptr_guard_mut().as_ptr().cast(),
+                    iov_len: slice.len(),
+                });
+                self.buffers.len += slice.len();
+                true
+            })
+        })
+    }
+
+    /// Keeps only the `len` bytes from `at`, or as many as there are.
+    pub(crate) fn narrow(&mut self, at: usize, len: usize) {
+        let segments = self.buffers.window(at, len).collect();
+        self.buffers.segments = segments;
+        self.buffers.len = len.min(self.buffers.len.saturating_sub(at));
+    }
+
+    pub(crate) fn get(&self) -> &Buffers<'_> {
+        &self.buffers
+    }
+}
+
+/// Zeroed memory of our own, aligned for direct I/O.
+#[derive(Debug, Default)]
+pub(crate) struct AlignedBytes {
+    storage: Vec<u8>,
+    start: usize,
+    len: usize,
+}
+
+impl AlignedBytes {
+    pub(crate) fn zeroed(len: usize, alignment: usize) -> Self {
+        let storage = vec![0; len + alignment - 1];
+        let address = storage.as_ptr().addr();
+        let start = address.next_multiple_of(alignment) - address;
+        Self {
+            storage,
+            start,
+            len,
+        }
+    }
+}
+
+impl Deref for AlignedBytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.storage[self.start..][..self.len]
+    }
+}
+
+impl DerefMut for AlignedBytes {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.storage[self.start..][..self.len]
+    }
+}

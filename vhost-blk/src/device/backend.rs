@@ -1,0 +1,70 @@
+//! The messages that concern the whole device.
+
+use std::io;
+
+use vhost::vhost_user::message::VhostUserProtocolFeatures;
+use vhost_user_backend::VhostUserBackend;
+use virtio_bindings::virtio_blk::VIRTIO_BLK_F_FLUSH;
+use vmm_sys_util::epoll::EventSet;
+
+use super::vring::Vring;
+use super::{Device, MAX_RING_SIZE, config};
+use crate::SharedMemory;
+
+impl VhostUserBackend for Device {
+    type Bitmap = ();
+    type Vring = Vring;
+
+    fn num_queues(&self) -> usize {
+        self.rings.len()
+    }
+
+    fn max_queue_size(&self) -> usize {
+        MAX_RING_SIZE.into()
+    }
+
+    fn features(&self) -> u64 {
+        self.greet();
+        config::features(&self.disk)
+    }
+
+    fn acked_features(&self, features: u64) {
+        self.disk
+            .set_write_through(features & 1 << VIRTIO_BLK_F_FLUSH == 0);
+    }
+
+    fn protocol_features(&self) -> VhostUserProtocolFeatures {
+        VhostUserProtocolFeatures::MQ
+            | VhostUserProtocolFeatures::REPLY_ACK
+            | VhostUserProtocolFeatures::CONFIG
+            | VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS
+            | VhostUserProtocolFeatures::RESET_DEVICE
+    }
+
+    fn reset_device(&self) {
+        self.reset();
+        self.disk.set_write_through(true);
+    }
+
+    /// Each ring is told as well.
+    fn set_event_idx(&self, _enabled: bool) {}
+
+    fn get_config(&self, offset: u32, size: u32) -> Vec<u8> {
+        config::read(&self.disk, offset, size)
+    }
+
+    /// The new table is in `self.memory` already.
+    fn update_memory(&self, _memory: SharedMemory) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// None of the library's threads: they would all start at once, for at most 64 queues, and
+    /// could neither poll nor stand in for one another.
+    fn queues_per_thread(&self) -> Vec<u64> {
+        Vec::new()
+    }
+
+    fn handle_event(&self, _: u16, _: EventSet, _: &[Vring], _: usize) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}

@@ -1,0 +1,77 @@
+//! Tells a new driver from an old one that resumes.
+//!
+//! Most VMMs send the same messages for a reboot as for a pause, and a VM that reconnects looks like
+//! a new VM. Only the rings differ: a new driver's start from nothing.
+
+use std::collections::HashMap;
+
+use virtio_queue::QueueState;
+use vm_memory::{Bytes, GuestAddress};
+
+use crate::Memory;
+use crate::queue::Progress;
+
+/// The rings of the current driver, as they were when they last stopped. It outlives a connection.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct History {
+    rings: HashMap<usize, Past>,
+}
+
+#[derive(Clone, Debug)]
+struct Past {
+    place: Place,
+    next_avail: u16,
+    used: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct Place {
+    size: u16,
+    addresses: [u64; 3],
+}
+
+impl Place {
+    fn of(ring: &QueueState) -> Self {
+        Self {
+            size: ring.size,
+            addresses: [ring.desc_table, ring.avail_ring, ring.used_ring],
+        }
+    }
+}
+
+impl History {
+    pub(super) fn record(&mut self, index: usize, ring: &QueueState, progress: &Progress) {
+        let used_before = self.rings.get(&index).is_some_and(|past| past.used);
+        let past = Past {
+            place: Place::of(ring),
+            next_avail: progress.next_avail,
+            used: used_before || progress.served_any || progress.next_avail != 0,
+        };
+        self.rings.insert(index, past);
+    }
+
+    pub(super) fn forget(&mut self) {
+        self.rings.clear();
+    }
+
+    /// Whether a ring that is about to start shows that the driver has been replaced.
+    pub(super) fn is_new_driver(&self, index: usize, ring: &QueueState, memory: &Memory) -> bool {
+        let Some(past) = self.rings.get(&index).filter(|_| ring.next_avail == 0) else {
+            return false;
+        };
+        if past.place != Place::of(ring) {
+            return self.rings.values().any(|past| past.used);
+        }
+        // The index also comes round to zero by itself, after every 65,536 requests.
+        past.used && (past.next_avail != 0 || !has_wrapped(ring, memory))
+    }
+}
+
+/// Whether the last entry of the used ring has been filled in. Drivers start with it zeroed, and
+/// the answer to a request never has a length of zero.
+fn has_wrapped(ring: &QueueState, memory: &Memory) -> bool {
+    let last_len = ring.used_ring.wrapping_add(8 * u64::from(ring.size));
+    memory
+        .read_obj::<u32>(GuestAddress(last_len))
+        .is_ok_and(|len| len != 0)
+}

@@ -1,0 +1,228 @@
+//! The device as one VMM sees it: which rings run, and when the driver has changed.
+//!
+//! A ring runs while it is both started and enabled. Whatever ends that (a stop, a disable, a
+//! reset, a disconnect) returns only when the ring's requests are answered, held ones included.
+
+mod backend;
+mod config;
+mod history;
+mod vring;
+
+use std::sync::{Arc, Mutex};
+use std::{io, mem};
+
+use tracing::{error, info};
+use vhost_user_backend::{VhostUserDaemon, VringMutex, VringT};
+use virtio_queue::{QueueState, QueueT};
+use vm_memory::GuestAddressSpace;
+use vmm_sys_util::event::EventNotifier;
+
+pub(crate) use self::history::History;
+use crate::disk::Disk;
+use crate::queue::{RunningQueue, Setup};
+use crate::sync::lock;
+use crate::{DeviceEvent, Memory, SharedMemory};
+
+/// The longest ring that QEMU can be told to make.
+const MAX_RING_SIZE: u16 = 1024;
+
+pub(crate) struct Device {
+    disk: Arc<Disk>,
+    memory: SharedMemory,
+    /// What the VMM has said about each ring. A running queue works from its own copy.
+    rings: Vec<VringMutex<SharedMemory>>,
+    state: Mutex<State>,
+}
+
+struct State {
+    queues: Vec<Option<RunningQueue>>,
+    history: History,
+    greeted: bool,
+    closed: bool,
+}
+
+impl Device {
+    pub(crate) fn new(disk: Disk, history: History) -> io::Result<Arc<Self>> {
+        let memory = SharedMemory::new(Memory::new());
+        let rings: Vec<_> = (0..disk.settings.queues)
+            .map(|_| VringMutex::new(memory.clone(), MAX_RING_SIZE))
+            .collect::<Result<_, _>>()
+            .map_err(io::Error::other)?;
+        let state = State {
+            queues: rings.iter().map(|_| None).collect(),
+            history,
+            greeted: false,
+            closed: false,
+        };
+        Ok(Arc::new(Self {
+            disk: Arc::new(disk),
+            memory,
+            rings,
+            state: Mutex::new(state),
+        }))
+    }
+
+    /// The message loop for one connection to this device.
+    pub(crate) fn daemon(self: &Arc<Self>) -> io::Result<VhostUserDaemon<Arc<Self>>> {
+        vring::with_device(self, || {
+            VhostUserDaemon::new("blk-control".into(), Arc::clone(self), self.memory.clone())
+        })
+        .map_err(|error| io::Error::other(error.to_string()))
+    }
+
+    /// Drains every ring for good, and returns what the next connection needs to know.
+    pub(crate) fn close(&self) -> History {
+        let mut state = lock(&self.state);
+        state.closed = true;
+        self.halt_all(&mut state);
+        self.disk.pools.shut_down();
+        if state.greeted {
+            self.announce(DeviceEvent::Disconnected);
+        }
+        mem::take(&mut state.history)
+    }
+
+    /// A peer that connects and leaves without a word was only looking for the socket.
+    fn greet(&self) {
+        let mut state = lock(&self.state);
+        if !state.closed && !mem::replace(&mut state.greeted, true) {
+            self.announce(DeviceEvent::Connected);
+        }
+    }
+
+    fn announce(&self, event: DeviceEvent) {
+        info!("{}: {event:?}", self.disk.image.path().display());
+        self.disk.notify(event);
+    }
+
+    fn reset(&self) {
+        let mut state = lock(&self.state);
+        if !state.closed {
+            self.begin_afresh(&mut state);
+            (0..self.rings.len()).for_each(|index| self.unstart(index));
+        }
+    }
+
+    fn begin_afresh(&self, state: &mut State) {
+        self.halt_all(state);
+        state.history.forget();
+        self.announce(DeviceEvent::Reset);
+    }
+
+    /// Changes a setting that a running queue cannot follow, with the queue drained meanwhile.
+    fn change<T>(&self, index: usize, change: impl FnOnce(&VringMutex<SharedMemory>) -> T) -> T {
+        let mut state = lock(&self.state);
+        self.halt(&mut state, index);
+        let result = change(&self.rings[index]);
+        self.start_due(&mut state);
+        result
+    }
+
+    /// Changes where a ring is or where it begins. If the ring is running, the VMM is setting it up
+    /// anew without having stopped it, so it waits for the kick descriptor that ends a set-up.
+    fn redefine<T>(&self, index: usize, change: impl FnOnce(&VringMutex<SharedMemory>) -> T) -> T {
+        let mut state = lock(&self.state);
+        if self.halt(&mut state, index) {
+            self.unstart(index);
+        }
+        change(&self.rings[index])
+    }
+
+    fn unstart(&self, index: usize) {
+        self.rings[index].set_queue_ready(false);
+        self.rings[index].set_kick(None);
+    }
+
+    /// Passes a ring's new call descriptor on, without a drain: VMMs swap it to mask interrupts.
+    fn update_call(&self, index: usize) {
+        if let Some(queue) = &lock(&self.state).queues[index] {
+            match self.call(index) {
+                Ok(call) => queue.set_call(call),
+                Err(error) => self.report(index, "cannot change its interrupt", &error),
+            }
+        }
+    }
+
+    fn call(&self, index: usize) -> io::Result<Option<EventNotifier>> {
+        let ring = self.rings[index].get_ref();
+        let call = ring.get_call().as_ref();
+        call.map(EventNotifier::try_clone).transpose()
+    }
+
+    fn ring_state(&self, index: usize) -> QueueState {
+        self.rings[index].get_ref().get_queue().state()
+    }
+
+    /// Drains a ring, and returns whether it was running.
+    fn halt(&self, state: &mut State, index: usize) -> bool {
+        let Some(queue) = state.queues[index].take() else {
+            return false;
+        };
+        let progress = queue.drain();
+        self.rings[index].set_queue_next_avail(progress.next_avail);
+        state
+            .history
+            .record(index, &self.ring_state(index), &progress);
+        true
+    }
+
+    fn halt_all(&self, state: &mut State) {
+        let running = state.queues.iter().flatten();
+        running.for_each(RunningQueue::request_stop);
+        for index in 0..self.rings.len() {
+            self.halt(state, index);
+        }
+    }
+
+    /// The rings that the VMM has started and that are not running.
+    fn stopped(&self, state: &State) -> Vec<usize> {
+        (0..self.rings.len())
+            .filter(|&index| state.queues[index].is_none())
+            .filter(|&index| self.rings[index].get_ref().get_queue().ready())
+            .collect()
+    }
+
+    /// Starts every ring that should be running.
+    fn start_due(&self, state: &mut State) {
+        let is_enabled = |index: &usize| self.rings[*index].get_ref().is_enabled();
+        let mut stopped = self.stopped(state);
+        if state.closed || !stopped.iter().any(is_enabled) {
+            return;
+        }
+        // The old driver may have left this ring alone, so the others are asked as well.
+        let memory = self.memory.memory();
+        if stopped.iter().any(|&index| {
+            let ring = self.ring_state(index);
+            state.history.is_new_driver(index, &ring, &memory)
+        }) {
+            self.begin_afresh(state);
+            stopped = self.stopped(state);
+        }
+        for index in stopped.into_iter().filter(is_enabled) {
+            match self.start(index) {
+                Ok(queue) => state.queues[index] = queue,
+                Err(error) => self.report(index, "cannot start", &error),
+            }
+        }
+    }
+
+    fn start(&self, index: usize) -> io::Result<Option<RunningQueue>> {
+        let kick = match self.rings[index].get_ref().get_kick() {
+            Some(kick) => kick.try_clone()?,
+            None => return Ok(None),
+        };
+        let setup = Setup {
+            index,
+            state: self.ring_state(index),
+            memory: self.memory.clone(),
+            kick,
+            call: self.call(index)?,
+        };
+        RunningQueue::start(&self.disk, setup).map(Some)
+    }
+
+    fn report(&self, index: usize, what: &str, error: &io::Error) {
+        let image = self.disk.image.path().display();
+        error!("{image}, queue {index}: {what}: {error}");
+    }
+}

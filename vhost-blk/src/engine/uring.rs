@@ -1,0 +1,164 @@
+//! Reads and direct writes through one io_uring for each queue.
+//!
+//! Only plain success is handled here. A transfer that comes back short or failed is done again on
+//! the thread pool, which knows how to resume one and which errors are final.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::thread;
+use std::time::Duration;
+
+use io_uring::{IoUring, opcode, types};
+
+use crate::Op;
+use crate::buffers::IOV_MAX;
+use crate::disk::Disk;
+use crate::image::{RangeGuard, Raw};
+use crate::request::Job;
+
+/// The most transfers that one queue has in the kernel. More go to the thread pool.
+const DEPTH: u32 = 256;
+
+pub(crate) struct Uring {
+    ring: IoUring,
+    /// Indexed by an entry's user data. Boxed, since the kernel is given addresses inside a job.
+    slots: Vec<Option<Box<Transfer>>>,
+    free: Vec<usize>,
+}
+
+struct Transfer {
+    job: Job,
+    blocks: Option<RangeGuard>,
+}
+
+impl Uring {
+    /// How soon to try again when the kernel is too short of memory to take entries.
+    pub(crate) const RETRY: Duration = Duration::from_millis(1);
+
+    pub(crate) fn new() -> io::Result<Self> {
+        let mut ring = IoUring::new(DEPTH)?;
+        // A sandbox may allow a ring to be made and still forbid its use.
+        // SAFETY: a no-op refers to no memory.
+        unsafe { ring.submission().push(&opcode::Nop::new().build()) }.map_err(io::Error::other)?;
+        ring.submit_and_wait(1)?;
+        ring.completion().for_each(drop);
+        Ok(Self {
+            ring,
+            slots: Vec::new(),
+            free: Vec::new(),
+        })
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.in_flight() == 0
+    }
+
+    fn in_flight(&self) -> usize {
+        self.slots.len() - self.free.len()
+    }
+
+    pub(crate) fn has_completions(&mut self) -> bool {
+        !self.ring.completion().is_empty()
+    }
+
+    pub(crate) fn has_unsubmitted(&mut self) -> bool {
+        !self.ring.submission().is_empty()
+    }
+
+    /// Queues a read or a write for the next [`advance`](Self::advance), or gives it back if it
+    /// needs more than one plain transfer.
+    pub(crate) fn offer(&mut self, raw: &Raw, job: Job) -> Option<Job> {
+        let command = &job.command;
+        if self.in_flight() >= DEPTH as usize
+            || command.data().segments().len() > IOV_MAX
+            || !raw.accepts(command.data(), command.offset)
+        {
+            return Some(job);
+        }
+        let is_write = command.op == Op::Write;
+        let mut blocks = None;
+        if is_write {
+            blocks = raw.try_lock(command.offset, command.len);
+            if blocks.is_none() {
+                return Some(job);
+            }
+        }
+
+        let slot = self.free.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            self.slots.len() - 1
+        });
+        let transfer = self.slots[slot].insert(Box::new(Transfer { job, blocks }));
+        let command = &transfer.job.command;
+        let file = types::Fd(raw.as_fd().as_raw_fd());
+        let segments = command.data().segments();
+        #[expect(clippy::cast_possible_truncation, reason = "at most IOV_MAX")]
+        let count = segments.len() as u32;
+        let entry = if is_write {
+            let write = opcode::Writev::new(file, segments.as_ptr(), count);
+            write.offset(command.offset).build()
+        } else {
+            let read = opcode::Readv::new(file, segments.as_ptr(), count);
+            read.offset(command.offset).build()
+        };
+        // SAFETY: the segment list and the guest memory behind it belong to the box in the slot,
+        // which is neither moved nor dropped until this entry's completion has been seen.
+        match unsafe { self.ring.submission().push(&entry.user_data(slot as u64)) } {
+            Ok(()) => None,
+            Err(_) => self.vacate(slot).map(|transfer| transfer.job),
+        }
+    }
+
+    /// Submits what is queued and answers what has finished, without interrupting the guest.
+    pub(crate) fn advance(&mut self, disk: &Disk) {
+        if self.has_unsubmitted() {
+            // Entries that the kernel did not take stay queued for the next call.
+            let _ = self.ring.submit();
+        }
+        while let Some((transfer, result)) = self.next_finished() {
+            let Transfer { job, blocks } = *transfer;
+            drop(blocks);
+            if u64::try_from(result) == Ok(job.command.len) {
+                job.finish_quietly(Ok(()));
+            } else {
+                disk.offload(job);
+            }
+        }
+    }
+
+    /// Sleeps until a transfer has finished, or may have.
+    pub(crate) fn wait(&mut self) {
+        if self.ring.submit_and_wait(1).is_err() {
+            thread::sleep(Self::RETRY);
+        }
+    }
+
+    fn next_finished(&mut self) -> Option<(Box<Transfer>, i32)> {
+        let entry = self.ring.completion().next()?;
+        let transfer = self.vacate(entry.user_data().try_into().ok()?)?;
+        Some((transfer, entry.result()))
+    }
+
+    fn vacate(&mut self, slot: usize) -> Option<Box<Transfer>> {
+        let transfer = self.slots.get_mut(slot)?.take()?;
+        self.free.push(slot);
+        Some(transfer)
+    }
+}
+
+impl AsFd for Uring {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the ring owns the descriptor, and outlives the borrow.
+        unsafe { BorrowedFd::borrow_raw(self.ring.as_raw_fd()) }
+    }
+}
+
+impl Drop for Uring {
+    /// Closing a ring does not wait for its transfers, and they use memory that goes with us.
+    fn drop(&mut self) {
+        while !self.is_idle() {
+            self.wait();
+            while self.next_finished().is_some() {}
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Why an image cannot be opened or served.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+
+/// Why an image cannot be opened or served.
+///
+/// The message is complete: it includes the operating system's own.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The image cannot be opened, measured or locked.
+    #[error("cannot open {}: {cause}", path.display())]
+    Open {
+        /// The image.
+        path: PathBuf,
+        /// What the operating system said.
+        cause: io::Error,
+    },
+    /// The path names a directory, a pipe or the like.
+    #[error("cannot open {}: it is neither a regular file nor a block device", path.display())]
+    NotAnImage {
+        /// The path.
+        path: PathBuf,
+    },
+    /// Another process uses the image in a way that excludes ours.
+    #[error(
+        "cannot open {} for {}: another process holds its lock",
+        path.display(),
+        if *read_only { "reading" } else { "writing" }
+    )]
+    Locked {
+        /// The image.
+        path: PathBuf,
+        /// Whether we asked only to read.
+        read_only: bool,
+    },
+    /// The block device is mounted, or claimed by something else on the host.
+    #[error("cannot open {} for writing: the device is in use on this host", path.display())]
+    DeviceBusy {
+        /// The device.
+        path: PathBuf,
+    },
+    /// The file system under the image has no `O_DIRECT`.
+    #[error("cannot open {}: its file system does not support direct I/O", path.display())]
+    DirectUnsupported {
+        /// The image.
+        path: PathBuf,
+    },
+    /// An option is out of range, or contradicts another.
+    #[error("invalid {option}: {reason}")]
+    InvalidOption {
+        /// The option, in words.
+        option: &'static str,
+        /// What is wrong with it.
+        reason: String,
+    },
+    /// [`Engine::IoUring`](crate::Engine::IoUring) was asked for, and the kernel refuses.
+    #[error("cannot use io_uring: {cause}")]
+    IoUringUnavailable {
+        /// What the operating system said.
+        cause: io::Error,
+    },
+    /// Something already listens on the socket.
+    #[error("cannot listen on {}: another process is listening there", path.display())]
+    SocketInUse {
+        /// The socket.
+        path: PathBuf,
+    },
+    /// The socket's path is taken by something that is not a socket.
+    #[error("cannot listen on {}: it exists and is not a socket", path.display())]
+    NotASocket {
+        /// The path.
+        path: PathBuf,
+    },
+    /// The socket cannot be made or waited on.
+    #[error("cannot listen on {}: {cause}", path.display())]
+    Listen {
+        /// The socket.
+        path: PathBuf,
+        /// What the operating system said.
+        cause: io::Error,
+    },
+    /// The last flush, on stopping, failed.
+    #[error("cannot flush {}: {cause}", path.display())]
+    Flush {
+        /// The image.
+        path: PathBuf,
+        /// What the operating system said.
+        cause: io::Error,
+    },
+}
+
+impl Error {
+    /// What to do next, where there is something to say.
+    pub fn help(&self) -> Option<&'static str> {
+        Some(match self {
+            Self::Open { cause, .. } => match cause.kind() {
+                ErrorKind::PermissionDenied => "check the image's owner and mode",
+                ErrorKind::ReadOnlyFilesystem => "pass --read-only",
+                _ => return None,
+            },
+            Self::NotAnImage { .. } => "name a disk image or a block device",
+            Self::Locked { .. } => "stop the VM, daemon or qemu-img that uses it",
+            Self::DeviceBusy { .. } => {
+                "unmount it, deactivate the volumes on it, or stop the daemon that serves it"
+            }
+            Self::DirectUnsupported { .. } => "leave out --direct, or move the image",
+            Self::InvalidOption { .. } => return None,
+            Self::IoUringUnavailable { .. } => {
+                "choose the thread engine, or allow io_uring (kernel.io_uring_disabled, seccomp)"
+            }
+            Self::SocketInUse { .. } => "stop that process, or choose another path",
+            Self::NotASocket { .. } => "remove it, or choose another path",
+            Self::Listen { cause, .. } => match cause.kind() {
+                ErrorKind::NotFound => "create the socket's directory",
+                ErrorKind::PermissionDenied => "choose a directory that you can write to",
+                ErrorKind::InvalidInput => "a socket's path can be at most 107 bytes long",
+                _ => return None,
+            },
+            Self::Flush { .. } => {
+                "recent writes may be lost: check the host's storage, then the guest's file systems"
+            }
+        })
+    }
+}
+
+/// A copy of an error that has to be reported more than once.
+pub(crate) fn duplicate(error: &io::Error) -> io::Error {
+    match error.raw_os_error() {
+        Some(code) => io::Error::from_raw_os_error(code),
+        None => io::Error::new(error.kind(), error.to_string()),
+    }
+}

@@ -1,0 +1,29 @@
+//! Flushes that share one sync, and that never forget a failure.
+
+use std::io;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::error::duplicate;
+use crate::sync::lock;
+
+/// Runs syncs one at a time. The kernel reports a lost page to only one of several that overlap,
+/// and the others would report success.
+#[derive(Debug, Default)]
+pub(super) struct Flusher {
+    started: AtomicU64,
+    failure: Mutex<Option<io::Error>>,
+}
+
+impl Flusher {
+    pub(super) fn flush(&self, sync: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let on_arrival = self.started.load(Ordering::SeqCst);
+        let mut failure = lock(&self.failure);
+        // A sync that started while we waited has covered our writes as well.
+        if failure.is_none() && self.started.load(Ordering::SeqCst) == on_arrival {
+            self.started.fetch_add(1, Ordering::SeqCst);
+            *failure = sync().err();
+        }
+        failure.as_ref().map(duplicate).map_or(Ok(()), Err)
+    }
+}

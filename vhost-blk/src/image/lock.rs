@@ -1,0 +1,70 @@
+//! The image lock that QEMU's programs understand.
+//!
+//! Each kind of access has a number. A process that makes the access holds a shared
+//! open-file-description lock on byte 100 plus that number, and one that forbids it to others holds
+//! byte 200 plus that number. Everyone marks their own bytes first and then looks for a conflict,
+//! so two that race cannot both win.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+
+const USES: libc::off_t = 100;
+const FORBIDS: libc::off_t = 200;
+
+#[derive(Clone, Copy)]
+enum Access {
+    Read = 0,
+    Write = 1,
+    Resize = 3,
+}
+
+/// Locks `file` until it is closed. Returns false if another holder conflicts.
+pub(super) fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
+    let used: &[Access] = if read_only {
+        &[Access::Read]
+    } else {
+        &[Access::Read, Access::Write]
+    };
+    let forbidden = [Access::Write, Access::Resize];
+    let claims = || {
+        let used = used.iter().map(|&access| (access, USES, FORBIDS));
+        used.chain(forbidden.map(|access| (access, FORBIDS, USES)))
+    };
+
+    for (access, ours, _) in claims() {
+        match byte_lock(file, libc::F_OFD_SETLK, libc::F_RDLCK, ours, access) {
+            Ok(_) => {}
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
+                return Ok(false);
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    for (access, _, theirs) in claims() {
+        if byte_lock(file, libc::F_OFD_GETLK, libc::F_WRLCK, theirs, access)? != libc::F_UNLCK {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Sets or tests a lock on one byte, and returns the lock type that the kernel left in the request.
+fn byte_lock(
+    file: &File,
+    command: i32,
+    kind: i32,
+    base: libc::off_t,
+    access: Access,
+) -> io::Result<i32> {
+    // SAFETY: `flock` holds only integers, for which zero is valid.
+    let mut request: libc::flock = unsafe { std::mem::zeroed() };
+    request.l_type = kind.try_into().map_err(io::Error::other)?;
+    request.l_start = base + access as libc::off_t;
+    request.l_len = 1;
+    // SAFETY: both commands take a pointer to one `flock`, and do not keep it.
+    if unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut request) } < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(request.l_type.into())
+}

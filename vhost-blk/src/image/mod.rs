@@ -1,0 +1,176 @@
+//! The disk's contents, and the promises that hold whatever stores them.
+
+mod bounce;
+mod flush;
+mod lock;
+mod range_lock;
+mod raw;
+mod space;
+mod writes;
+
+use std::fmt::Debug;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use self::flush::Flusher;
+pub(crate) use self::range_lock::RangeGuard;
+pub(crate) use self::raw::Raw;
+pub(crate) use self::writes::WriteTicket;
+use self::writes::Writes;
+use crate::Error;
+use crate::buffers::Buffers;
+
+/// How to open an [`Image`].
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ImageOptions {
+    /// Never write. Other readers are let in, and writers are kept out.
+    pub read_only: bool,
+    /// Bypass the host's page cache with `O_DIRECT`.
+    pub direct: bool,
+    /// Take no lock, so as to read an image that is in use. It needs `read_only`.
+    pub unlocked: bool,
+}
+
+/// An image format. Every call blocks, and is given a range inside the image.
+pub(crate) trait Store: Debug + Send + Sync {
+    /// The size in bytes, a whole number of sectors.
+    fn size(&self) -> u64;
+
+    /// The alignment of offsets, lengths and memory that spares a copy: a power of two.
+    fn alignment(&self) -> usize;
+
+    fn read(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()>;
+
+    fn write(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()>;
+
+    /// Makes a range read as zeros, and frees its space if `unmap` allows and the store can.
+    fn zero(&self, offset: u64, len: u64, unmap: bool) -> io::Result<()>;
+
+    /// Frees a range's space if the store can.
+    fn discard(&self, offset: u64, len: u64) -> io::Result<()>;
+
+    /// Makes finished writes durable. Calls never overlap.
+    fn sync(&self) -> io::Result<()>;
+
+    /// The file whose offsets are the guest's, if there is one. Without it, every request goes to
+    /// the thread pool.
+    fn as_raw(&self) -> Option<&Raw>;
+}
+
+/// A raw file or a block device, locked for as long as this value lives.
+///
+/// The lock is the one that QEMU's programs take, so each keeps the other out. A block device that
+/// is opened for writing is also claimed, so that the host cannot mount it.
+#[derive(Debug)]
+pub struct Image {
+    path: PathBuf,
+    read_only: bool,
+    store: Box<dyn Store>,
+    flusher: Flusher,
+    writes: Arc<Writes>,
+}
+
+impl Image {
+    /// Opens and locks an image.
+    pub fn open(path: &Path, options: &ImageOptions) -> Result<Self, Error> {
+        if options.unlocked && !options.read_only {
+            return Err(Error::InvalidOption {
+                option: "image options",
+                reason: "only a read-only image can be opened without its lock".into(),
+            });
+        }
+        Ok(Self {
+            path: path.to_owned(),
+            read_only: options.read_only,
+            store: Box::new(Raw::open(path, options)?),
+            flusher: Flusher::default(),
+            writes: Arc::default(),
+        })
+    }
+
+    /// The size in bytes. A file that ends within a 512-byte sector counts as padded with zeros.
+    pub fn size(&self) -> u64 {
+        self.store.size()
+    }
+
+    /// Fills `buf` from `offset`. Neither needs any alignment.
+    pub fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.check_range(offset, buf.len() as u64)?;
+        self.store.read(&Buffers::from_mut_slice(buf), offset)
+    }
+
+    /// Writes all of `buf` at `offset`. Neither needs any alignment.
+    pub fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
+        self.check_writable(offset, buf.len() as u64)?;
+        self.store.write(&Buffers::from_slice(buf), offset)
+    }
+
+    /// Makes a range read as zeros, without freeing its space. It needs no alignment.
+    pub fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.check_writable(offset, len)?;
+        self.store.zero(offset, len, false)
+    }
+
+    /// Makes every finished write durable.
+    ///
+    /// After one failure it always fails. The kernel forgets the pages that it could not write, so
+    /// a later success would vouch for data that is gone.
+    pub fn flush(&self) -> io::Result<()> {
+        if self.read_only {
+            return Ok(());
+        }
+        self.flusher.flush(|| self.store.sync())
+    }
+
+    /// Waits for every write, discard and write-zeroes that was passed by a call of
+    /// [`Hook::decide`](crate::Hook::decide) which started before this call. Held requests do not
+    /// count.
+    ///
+    /// So a hook can publish a new filter, call this, and know that nothing passed under the old
+    /// one is still in flight. Later requests neither wait nor keep this waiting. It must not be
+    /// called from `decide` or `hold`.
+    pub fn drain_writes(&self) {
+        self.writes.drain();
+    }
+
+    /// Counts a request as in flight for [`drain_writes`](Self::drain_writes).
+    pub(crate) fn begin_write(&self) -> WriteTicket {
+        self.writes.begin()
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.read_only
+    }
+
+    pub(crate) fn store(&self) -> &dyn Store {
+        &*self.store
+    }
+
+    pub(crate) fn contains(&self, offset: u64, len: u64) -> bool {
+        offset
+            .checked_add(len)
+            .is_some_and(|end| end <= self.size())
+    }
+
+    fn check_range(&self, offset: u64, len: u64) -> io::Result<()> {
+        if self.contains(offset, len) {
+            return Ok(());
+        }
+        let message = format!("{len} bytes at {offset} reach past the end of the image");
+        Err(io::Error::new(ErrorKind::UnexpectedEof, message))
+    }
+
+    fn check_writable(&self, offset: u64, len: u64) -> io::Result<()> {
+        if self.read_only {
+            let message = "the image is open read-only";
+            return Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, message));
+        }
+        self.check_range(offset, len)
+    }
+}

@@ -1,0 +1,133 @@
+//! One running virtqueue (virtio 1.2, section 2.7).
+//!
+//! The ring's two halves have separate owners. A [`Worker`] alone takes requests from the available
+//! half, without a lock. Any thread that finishes a request adds it to the [`Used`] half.
+
+mod pacing;
+mod relay;
+mod used;
+mod worker;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread::{self, JoinHandle};
+
+use virtio_queue::{Queue, QueueState, QueueT};
+use vm_memory::GuestAddressSpace;
+use vmm_sys_util::event::{EventConsumer, EventNotifier};
+
+use self::relay::Relay;
+pub(crate) use self::used::Completion;
+use self::used::Used;
+use self::worker::Worker;
+use crate::SharedMemory;
+use crate::disk::Disk;
+use crate::image::Raw;
+use crate::sync::Latch;
+
+/// What the VMM has said about a ring.
+pub(crate) struct Setup {
+    pub(crate) index: usize,
+    pub(crate) state: QueueState,
+    pub(crate) memory: SharedMemory,
+    pub(crate) kick: EventConsumer,
+    pub(crate) call: Option<EventNotifier>,
+}
+
+/// How far a queue got before it stopped.
+pub(crate) struct Progress {
+    pub(crate) next_avail: u16,
+    pub(crate) served_any: bool,
+}
+
+pub(crate) struct RunningQueue {
+    base: u16,
+    used: Arc<Used>,
+    stop: Arc<Latch>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl RunningQueue {
+    pub(crate) fn start(disk: &Arc<Disk>, setup: Setup) -> io::Result<Self> {
+        let half = || Queue::try_from(setup.state).map_err(io::Error::other);
+        let (avail, mut used) = (half()?, half()?);
+        let memory = setup.memory.memory();
+        if !avail.is_valid(&*memory) {
+            return Err(io::Error::other("the ring lies outside guest memory"));
+        }
+        // The protocol carries only the available index. The ring itself knows the other.
+        let next_used = used.used_idx(&*memory, Ordering::Acquire);
+        used.set_next_used(next_used.map_err(io::Error::other)?.0);
+
+        let used = Arc::new(Used::new(disk, setup.index, used, setup.memory, setup.call));
+        if setup.state.next_avail != 0 {
+            // Whoever served the ring before may have died between an answer and its interrupt.
+            used.interrupt();
+        }
+        let stop = Arc::new(Latch::new()?);
+        let worker = Box::new(Worker::new(disk, avail, &used, setup.kick, &stop));
+
+        let relay = Arc::new(Relay::default());
+        let spawn = |worker: Option<Box<Worker>>| {
+            let (disk, used, relay) = (Arc::clone(disk), Arc::clone(&used), Arc::clone(&relay));
+            thread::Builder::new()
+                .name(format!("blk-queue-{}", setup.index))
+                .spawn(move || take_turns(&disk, &used, &relay, worker))
+        };
+        let mut threads = vec![spawn(Some(worker))?];
+        if !disk.image.store().as_raw().is_none_or(Raw::is_direct) {
+            // Without a standby the worker makes no blocking call: slower, and still correct.
+            threads.extend(spawn(None).ok());
+        }
+        Ok(Self {
+            base: setup.state.next_avail,
+            used,
+            stop,
+            threads,
+        })
+    }
+
+    pub(crate) fn set_call(&self, call: Option<EventNotifier>) {
+        self.used.set_call(call);
+    }
+
+    /// Tells the queue to take no more requests, and does not wait.
+    pub(crate) fn request_stop(&self) {
+        self.stop.set();
+    }
+
+    /// Stops taking requests, and waits until all that were taken are answered.
+    pub(crate) fn drain(self) -> Progress {
+        self.request_stop();
+        for thread in self.threads {
+            // A panic has been reported already, and unwinding has answered its requests.
+            let _ = thread.join();
+        }
+        let taken = self.used.drain();
+        #[expect(clippy::cast_possible_truncation, reason = "ring indices wrap")]
+        Progress {
+            next_avail: self.base.wrapping_add(taken as u16),
+            served_any: taken > 0,
+        }
+    }
+}
+
+/// The life of either of a queue's threads: to run the worker, or to stand by for it.
+fn take_turns(disk: &Disk, used: &Used, relay: &Relay<Box<Worker>>, mut held: Option<Box<Worker>>) {
+    let _finish = relay.finish_on_exit();
+    while let Some(mut worker) = held.take().or_else(|| relay.stand_by()) {
+        worker.end_blocking_call();
+        let Some(job) = worker.serve(|| relay.has_standby()) else {
+            return;
+        };
+        held = relay.lend(worker, || {
+            let result = job.execute(&disk.image);
+            job.finish_quietly(result);
+        });
+        if held.is_none() {
+            // The other thread has the worker, and may be asleep by now.
+            used.notify();
+        }
+    }
+}

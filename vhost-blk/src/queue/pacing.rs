@@ -1,0 +1,96 @@
+//! Two bets that a queue's thread makes, each placed only while it has been paying.
+
+use std::time::{Duration, Instant};
+
+/// How long to watch an empty ring before sleeping.
+///
+/// A request that arrives meanwhile costs the guest no kick and us no wake-up.
+pub(super) struct PollWindow {
+    current: Duration,
+    limit: Duration,
+}
+
+impl PollWindow {
+    pub(super) fn new(limit: Duration) -> Self {
+        Self {
+            current: Duration::ZERO,
+            limit,
+        }
+    }
+
+    pub(super) fn current(&self) -> Duration {
+        self.current
+    }
+
+    /// Learns from a wait that ended in sleep, and lasted `idle` in all.
+    pub(super) fn missed(&mut self, idle: Duration) {
+        self.current = if idle < self.limit {
+            self.limit
+        } else {
+            self.current / 2
+        };
+    }
+}
+
+/// Whether to make calls that may block on the queue's own thread.
+///
+/// The standby covers one call that is stuck. This covers many that are each a little slow, which
+/// would add up, and which the thread pool can overlap.
+pub(super) struct BlockingCalls {
+    started: Option<Instant>,
+    barred_until: Instant,
+}
+
+impl BlockingCalls {
+    /// Longer than the page cache takes over any transfer that is tried this way.
+    const SLOW: Duration = Duration::from_micros(250);
+    /// A slow call bars others for this many times its length, which bounds their share of time.
+    const PENALTY: u32 = 8;
+    const MAX_PENALTY: Duration = Duration::from_millis(100);
+
+    pub(super) fn new() -> Self {
+        Self {
+            started: None,
+            barred_until: Instant::now(),
+        }
+    }
+
+    pub(super) fn try_begin(&mut self) -> bool {
+        self.started = Some(Instant::now()).filter(|&now| now >= self.barred_until);
+        self.started.is_some()
+    }
+
+    pub(super) fn end(&mut self) {
+        let Some(started) = self.started.take() else {
+            return;
+        };
+        let took = started.elapsed();
+        if took > Self::SLOW {
+            self.barred_until = started + took + (took * Self::PENALTY).min(Self::MAX_PENALTY);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LIMIT: Duration = Duration::from_micros(50);
+
+    #[test]
+    fn polling_starts_after_a_short_sleep_and_dies_away_after_long_ones() {
+        let mut window = PollWindow::new(LIMIT);
+        assert_eq!(window.current(), Duration::ZERO);
+        window.missed(LIMIT / 2);
+        assert_eq!(window.current(), LIMIT);
+        (0..16).for_each(|_| window.missed(LIMIT * 2));
+        assert_eq!(window.current(), Duration::ZERO);
+    }
+
+    #[test]
+    fn a_limit_of_zero_never_polls() {
+        let mut window = PollWindow::new(Duration::ZERO);
+        window.missed(Duration::ZERO);
+        assert_eq!(window.current(), Duration::ZERO);
+    }
+}

@@ -1,0 +1,265 @@
+//! Takes requests from a ring and sends each the cheapest way that stalls no other.
+//!
+//! | Request | First choice | Otherwise |
+//! |---|---|---|
+//! | buffered read | here, with `RWF_NOWAIT` | io_uring, then the pool |
+//! | buffered write | here, with a [standby](super::relay) | the pool |
+//! | direct read or write | io_uring | the pool |
+//! | anything else | the pool | |
+
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+use std::{hint, io};
+
+use smallvec::SmallVec;
+use tracing::{error, warn};
+use virtio_queue::{Queue, QueueOwnedT, QueueT};
+use vm_memory::GuestAddressSpace;
+use vmm_sys_util::event::EventConsumer;
+
+use super::pacing::{BlockingCalls, PollWindow};
+use super::used::Used;
+use crate::disk::Disk;
+use crate::engine::Uring;
+use crate::request::{Job, Parsed, parse};
+use crate::sync::{Latch, wait_readable};
+use crate::{Memory, Op};
+
+/// Requests that share one submission and one interrupt.
+const BATCH: u16 = 16;
+
+/// The longest transfer that this thread copies itself. Longer ones are worth a thread's wake-up.
+const INLINE_LIMIT: u64 = 256 << 10;
+
+/// Why a ring cannot be served any further.
+#[derive(Debug, thiserror::Error)]
+enum Broken {
+    #[error("the guest has offered more requests than the ring holds")]
+    Overfull,
+    #[error(transparent)]
+    Ring(#[from] virtio_queue::Error),
+    #[error("cannot wait for the guest: {0}")]
+    Kick(#[from] io::Error),
+}
+
+/// Requests that are known to be in the ring, and a memory table no older than they are.
+struct Batch {
+    left: u16,
+    memory: Arc<Memory>,
+}
+
+pub(super) struct Worker {
+    // Dropped first, while the image that its transfers use is still open.
+    uring: Option<Uring>,
+    disk: Arc<Disk>,
+    avail: Queue,
+    used: Arc<Used>,
+    kick: EventConsumer,
+    stop: Arc<Latch>,
+    batch: Option<Batch>,
+    poll: PollWindow,
+    blocking: BlockingCalls,
+}
+
+impl Worker {
+    pub(super) fn new(
+        disk: &Arc<Disk>,
+        avail: Queue,
+        used: &Arc<Used>,
+        kick: EventConsumer,
+        stop: &Arc<Latch>,
+    ) -> Self {
+        let uring = disk.settings.io_uring.then(Uring::new).and_then(|uring| {
+            uring
+                .inspect_err(|error| warn!("{}: no io_uring, so using threads: {error}", used.name))
+                .ok()
+        });
+        Self {
+            uring,
+            disk: Arc::clone(disk),
+            avail,
+            used: Arc::clone(used),
+            kick,
+            stop: Arc::clone(stop),
+            batch: None,
+            poll: PollWindow::new(disk.settings.poll),
+            blocking: BlockingCalls::new(),
+        }
+    }
+
+    /// Serves the ring until there is a job for the caller to carry out, which happens only if
+    /// `has_standby`. Returns `None` once the queue has stopped.
+    pub(super) fn serve(&mut self, has_standby: impl Fn() -> bool) -> Option<Job> {
+        match self.serve_ring(has_standby) {
+            Ok(Some(job)) => return Some(job),
+            Ok(None) => {}
+            Err(broken) => error!("{}: stopped until it is reset: {broken}", self.used.name),
+        }
+        // Whoever serves the ring next expects to be kicked.
+        let _ = self.avail.enable_notification(&*self.used.memory.memory());
+        self.used.notify();
+        while let Some(uring) = self.uring.as_mut().filter(|uring| !uring.is_idle()) {
+            uring.wait();
+            self.end_batch();
+        }
+        None
+    }
+
+    /// The job from [`serve`](Self::serve) has finished, or is stuck on the other thread.
+    pub(super) fn end_blocking_call(&mut self) {
+        self.blocking.end();
+    }
+
+    fn serve_ring(&mut self, has_standby: impl Fn() -> bool) -> Result<Option<Job>, Broken> {
+        loop {
+            while let Some(job) = self.next_job()? {
+                if let Some(job) = self.dispatch(job, &has_standby) {
+                    return Ok(Some(job));
+                }
+            }
+            self.end_batch();
+            while self.batch.is_none() {
+                if self.stop.is_set() {
+                    return Ok(None);
+                }
+                match self.waiting()? {
+                    0 => self.idle()?,
+                    waiting => {
+                        self.batch = Some(Batch {
+                            left: waiting.min(BATCH),
+                            memory: self.used.memory.memory().into_inner(),
+                        });
+                    }
+                }
+            }
+        }
+    }
+
+    fn waiting(&self) -> Result<u16, Broken> {
+        let memory = self.used.memory.memory();
+        let offered = self.avail.avail_idx(&*memory, Ordering::Acquire)?.0;
+        Ok(offered.wrapping_sub(self.avail.next_avail()))
+    }
+
+    /// The batch's next request that is valid and that the hook passes.
+    fn next_job(&mut self) -> Result<Option<Job>, Broken> {
+        while let Some(batch) = self.batch.as_mut().filter(|batch| batch.left > 0) {
+            batch.left -= 1;
+            // A guest that offers the same chains again and again could take any amount of memory.
+            if self.used.unanswered() >= self.avail.size().into() {
+                return Err(Broken::Overfull);
+            }
+            let Some(chain) = self.avail.iter(&*batch.memory)?.next() else {
+                break;
+            };
+            let head = chain.head_index();
+            let (status, parsed) = parse(chain, &batch.memory, &self.disk);
+            let completion = self.used.take(head, status);
+            match parsed {
+                Ok(Parsed::Command(command)) => {
+                    let job = Job {
+                        command,
+                        ticket: None,
+                        completion,
+                    };
+                    if let Some(job) = self.disk.screen(job) {
+                        return Ok(Some(job));
+                    }
+                }
+                Ok(Parsed::Answered(len)) => completion.finish_quietly(Ok(len)),
+                Err(failure) => completion.finish_quietly(Err(failure)),
+            }
+        }
+        self.batch = None;
+        Ok(None)
+    }
+
+    /// Finishes a job or sends it on. Returns it if it is best done here by a call that may block.
+    fn dispatch(&mut self, job: Job, has_standby: impl Fn() -> bool) -> Option<Job> {
+        let command = &job.command;
+        let is_read = command.op == Op::Read;
+        let is_transfer = is_read || (command.op == Op::Write && !command.write_through);
+        let Some(raw) = self.disk.image.store().as_raw().filter(|_| is_transfer) else {
+            self.disk.offload(job);
+            return None;
+        };
+
+        if !raw.is_direct() && command.len <= INLINE_LIMIT {
+            if is_read && raw.can_read_cached() {
+                if raw.read_cached(command.data(), command.offset) {
+                    job.finish_quietly(Ok(()));
+                    return None;
+                }
+            } else if has_standby()
+                // io_uring finishes a transfer on the thread that submitted it, so the standby
+                // could not take those over.
+                && self.uring.as_ref().is_none_or(Uring::is_idle)
+                && self.blocking.try_begin()
+            {
+                return Some(job);
+            }
+        }
+
+        // For buffered I/O that it cannot try without waiting, io_uring is only a slower pool.
+        let suits_uring = raw.is_direct() || (is_read && raw.can_read_cached());
+        let declined = match &mut self.uring {
+            Some(uring) if suits_uring => uring.offer(raw, job),
+            _ => Some(job),
+        };
+        if let Some(job) = declined {
+            self.disk.offload(job);
+        }
+        None
+    }
+
+    fn end_batch(&mut self) {
+        if let Some(uring) = &mut self.uring {
+            uring.advance(&self.disk);
+        }
+        self.used.notify();
+    }
+
+    /// Waits until there may be something to do.
+    fn idle(&mut self) -> Result<(), Broken> {
+        let since = Instant::now();
+        while since.elapsed() < self.poll.current() {
+            if self.waiting()? > 0 {
+                return Ok(());
+            }
+            if self.uring.as_mut().is_some_and(Uring::has_completions) {
+                self.end_batch();
+                return Ok(());
+            }
+            hint::spin_loop();
+        }
+
+        let raced = self
+            .avail
+            .enable_notification(&*self.used.memory.memory())?;
+        if !raced {
+            self.sleep()?;
+        }
+        self.avail
+            .disable_notification(&*self.used.memory.memory())?;
+        self.poll.missed(since.elapsed());
+        self.end_batch();
+        Ok(())
+    }
+
+    fn sleep(&mut self) -> io::Result<()> {
+        let backlog = self.uring.as_mut().is_some_and(Uring::has_unsubmitted);
+        // SAFETY: `self.kick` owns the descriptor, and outlives this call.
+        let kick = unsafe { BorrowedFd::borrow_raw(self.kick.as_raw_fd()) };
+        let mut fds = SmallVec::<[_; 3]>::from_slice(&[kick, self.stop.as_fd()]);
+        fds.extend(self.uring.as_ref().map(Uring::as_fd));
+        if !wait_readable(&fds, backlog.then_some(Uring::RETRY))? {
+            return Ok(());
+        }
+        match self.kick.consume() {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(()),
+            result => result,
+        }
+    }
+}
