@@ -1,1 +1,45 @@
-//! Builds and boots the test guest.
+//! Builds a Linux guest from a stock kernel and the host's programs, and boots it under QEMU.
+//!
+//! ```no_run
+//! use blksight_vm_images::{Disk, FileSystem, Kernel, Vm};
+//!
+//! # fn main() -> anyhow::Result<()> {
+//! FileSystem::Ext4.create("disk.img".as_ref(), 64 << 20, &[])?;
+//! let mut guest = Vm::new(Kernel::V6_12)
+//!     .file_system(FileSystem::Ext4)
+//!     .disk(Disk::plain("disk.img"))
+//!     .boot()?;
+//! guest.mount(FileSystem::Ext4, "/dev/vda", "/mnt", "")?;
+//! assert_eq!(guest.sh("ls /mnt")?, "lost+found");
+//! guest.power_off()
+//! # }
+//! ```
+//!
+//! | Variable | Effect |
+//! |---|---|
+//! | `BLKSIGHT_KERNEL` | A kernel image to boot in place of both Debian kernels |
+//! | `BLKSIGHT_MODULES` | That kernel's modules: the directory that holds `modules.dep` |
+//! | `BLKSIGHT_ACCEL` | `kvm` or `tcg`, in place of trying KVM |
+//! | `BLKSIGHT_TIMEOUT` | Seconds to wait for any one step; 300 by default |
+
+mod accel;
+mod cache;
+mod debian;
+mod disk;
+mod file_system;
+mod guest;
+pub mod host;
+mod initramfs;
+mod kernel;
+mod process;
+mod shell;
+mod vm;
+
+pub use cache::target_dir;
+pub use disk::{Disk, device, sparse_file};
+pub use file_system::FileSystem;
+pub use guest::Guest;
+pub use kernel::Kernel;
+pub use process::{Health, Process, timeout, wait_until};
+pub use shell::{Output, quote};
+pub use vm::Vm;

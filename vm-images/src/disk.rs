@@ -1,0 +1,125 @@
+//! The guest's disks.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+/// Creates or replaces `path` with `size` bytes of zeroes that take no space.
+pub fn sparse_file(path: &Path, size: u64) -> Result<()> {
+    File::create(path)
+        .and_then(|file| file.set_len(size))
+        .with_context(|| format!("cannot create {}", path.display()))
+}
+
+/// The guest's name for the disk that was added at `index`: "/dev/vda" for 0.
+pub fn device(index: usize) -> String {
+    let mut letters = String::new();
+    let mut rest = Some(index);
+    while let Some(n) = rest {
+        letters.insert(0, char::from(b"abcdefghijklmnopqrstuvwxyz"[n % 26]));
+        rest = (n / 26).checked_sub(1);
+    }
+    format!("/dev/vd{letters}")
+}
+
+/// A virtio disk of the guest.
+#[derive(Clone, Debug)]
+pub struct Disk {
+    backend: Backend,
+    properties: String,
+}
+
+#[derive(Clone, Debug)]
+enum Backend {
+    VhostUser { socket: PathBuf },
+    Plain { image: PathBuf },
+    Recorded { image: PathBuf, log: PathBuf },
+}
+
+impl Disk {
+    /// A disk served on a vhost-user-blk socket, with one queue for each CPU.
+    pub fn vhost_user(socket: impl Into<PathBuf>) -> Self {
+        Self::new(Backend::VhostUser {
+            socket: socket.into(),
+        })
+    }
+
+    /// A raw image that QEMU serves itself.
+    pub fn plain(image: impl Into<PathBuf>) -> Self {
+        Self::new(Backend::Plain {
+            image: image.into(),
+        })
+    }
+
+    /// Like [`plain`](Self::plain), with every write, flush and discard also recorded to a new
+    /// file `log`, in the dm-log-writes format with 512-byte sectors.
+    pub fn recorded(image: impl Into<PathBuf>, log: impl Into<PathBuf>) -> Self {
+        Self::new(Backend::Recorded {
+            image: image.into(),
+            log: log.into(),
+        })
+    }
+
+    /// Sets a property of QEMU's device, such as `num-queues` or `logical_block_size`.
+    #[must_use]
+    pub fn property(mut self, name: &str, value: impl std::fmt::Display) -> Self {
+        self.properties += &format!(",{name}={value}");
+        self
+    }
+
+    fn new(backend: Backend) -> Self {
+        Self {
+            backend,
+            properties: String::new(),
+        }
+    }
+
+    /// Readies the disk's files, and returns the arguments that attach it.
+    pub(crate) fn attach(&self, index: usize) -> Result<[String; 4]> {
+        let id = format!("disk{index}");
+        // A test never outlives the host, so its flushes need not reach the host's disk.
+        let file = |prefix: &str, path: &Path| {
+            format!(
+                "{prefix}driver=file,{prefix}filename={},{prefix}discard=unmap,\
+                 {prefix}cache.no-flush=on",
+                escape(path)
+            )
+        };
+        let (option, backend, frontend) = match &self.backend {
+            Backend::VhostUser { socket } => (
+                "-chardev",
+                format!("socket,id={id},path={}", escape(socket)),
+                "vhost-user-blk-pci,chardev",
+            ),
+            Backend::Plain { image } => (
+                "-blockdev",
+                format!("node-name={id},{}", file("", image)),
+                "virtio-blk-pci,drive",
+            ),
+            Backend::Recorded { image, log } => {
+                sparse_file(log, 0)?;
+                // Counting every entry at once keeps the log whole when QEMU is killed.
+                let backend = format!(
+                    "node-name={id},driver=blklogwrites,discard=unmap,log-sector-size=512,\
+                     log-super-update-interval=1,{},{}",
+                    file("file.", image),
+                    file("log.", log)
+                );
+                ("-blockdev", backend, "virtio-blk-pci,drive")
+            }
+        };
+        // Linux names disks in the order of their addresses. Eight to a slot leaves room for 200.
+        let (slot, function) = (4 + index / 8, index % 8);
+        let device = format!(
+            "{frontend}={id},addr={slot:x}.{function},multifunction=on{}",
+            self.properties
+        );
+        Ok([option.into(), backend, "-device".into(), device])
+    }
+}
+
+/// A path as the value of a QEMU option.
+pub(crate) fn escape(path: &Path) -> String {
+    path.to_string_lossy().replace(',', ",,")
+}

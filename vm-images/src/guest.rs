@@ -1,0 +1,175 @@
+//! A running guest.
+
+use std::io::{ErrorKind, Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use tempfile::TempDir;
+
+use crate::process::{Health, Process, wait_until};
+use crate::shell::{self, Output, Parts};
+use crate::{FileSystem, host};
+
+pub(crate) const CONSOLE_FILE: &str = "console";
+pub(crate) const SHELL_SOCKET: &str = "shell";
+
+/// A booted guest that runs shell scripts, one at a time. Dropping it kills QEMU.
+pub struct Guest {
+    qemu: Process,
+    dir: TempDir,
+    port: UnixStream,
+    parts: Parts,
+    requests: u64,
+    backends: Vec<Health>,
+    timeout: Duration,
+}
+
+impl Guest {
+    pub(crate) fn start(
+        qemu: &Command,
+        dir: TempDir,
+        backends: Vec<Health>,
+        timeout: Duration,
+    ) -> Result<Self> {
+        let listener = UnixListener::bind(dir.path().join(SHELL_SOCKET))?;
+        listener.set_nonblocking(true)?;
+        let qemu = Process::spawn(qemu, Stdio::null(), &dir.path().join("qemu.log"))?;
+        let (port, _) = wait_until("QEMU to start", || {
+            qemu.health().check()?;
+            Ok(listener.accept().ok())
+        })?;
+        port.set_read_timeout(Some(Duration::from_millis(200)))?;
+        port.set_write_timeout(Some(timeout))?;
+
+        let mut guest = Self {
+            qemu,
+            dir,
+            port,
+            parts: Parts::default(),
+            requests: 0,
+            backends,
+            timeout,
+        };
+        guest.exchange::<1>("the boot", "")?;
+        Ok(guest)
+    }
+
+    /// Runs a script under `set -e` in a fresh subshell, and returns whatever came of it.
+    ///
+    /// A job started with `&` runs on after the script has returned.
+    pub fn run(&mut self, script: &str) -> Result<Output> {
+        self.requests += 1;
+        let request = shell::request(self.requests, script);
+        let [stdout, stderr, status] = self.exchange(&format!("`{script}`"), &request)?;
+        Ok(Output {
+            status: str::from_utf8(&status)?.parse()?,
+            stdout,
+            stderr,
+        })
+    }
+
+    /// Runs a script that must succeed, and returns its exact standard output.
+    pub fn bytes(&mut self, script: &str) -> Result<Vec<u8>> {
+        let output = self.run(script)?;
+        ensure!(
+            output.status == 0,
+            "`{script}` exited with {} in the guest\n{}\n{}\n{}",
+            output.status,
+            host::tail(&output.stdout),
+            host::tail(&output.stderr),
+            self.report()
+        );
+        Ok(output.stdout)
+    }
+
+    /// Runs a script that must succeed, and returns its output as text with the end trimmed.
+    pub fn sh(&mut self, script: &str) -> Result<String> {
+        Ok(String::from_utf8(self.bytes(script)?)?.trim_end().into())
+    }
+
+    /// Mounts `device` on `dir`, which is created. `options` are comma-separated, and may be empty.
+    pub fn mount(&mut self, fs: FileSystem, device: &str, dir: &str, options: &str) -> Result<()> {
+        self.sh(&format!(
+            "mkdir -p {dir}; mount -t {fs} -o defaults,{options} {device} {dir}"
+        ))
+        .map(drop)
+    }
+
+    /// Syncs and reboots within the same QEMU, without unmounting anything.
+    pub fn reboot(&mut self) -> Result<()> {
+        self.exchange::<1>("the reboot", "reboot -f\n").map(drop)
+    }
+
+    /// Syncs, powers off without unmounting anything, and waits for QEMU to exit.
+    pub fn power_off(mut self) -> Result<()> {
+        self.port.write_all(b"poweroff -f\n")?;
+        let status = self.qemu.wait().with_context(|| self.report())?;
+        ensure!(status.success(), "QEMU ended ({status})\n{}", self.report());
+        Ok(())
+    }
+
+    /// Kills QEMU at once. To the guest, this is a power cut.
+    pub fn kill(self) {}
+
+    /// Changes how long a script may take, from the default of [`timeout`](crate::timeout).
+    pub fn set_timeout(&mut self, timeout: Duration) {
+        self.timeout = timeout;
+    }
+
+    /// All that the kernel has printed at error level or above.
+    pub fn console(&self) -> String {
+        let console = std::fs::read(self.dir.path().join(CONSOLE_FILE)).unwrap_or_default();
+        String::from_utf8_lossy(&console).into_owned()
+    }
+
+    /// Sends `request` and reads a reply of `N` parts.
+    fn exchange<const N: usize>(&mut self, what: &str, request: &str) -> Result<[Vec<u8>; N]> {
+        let deadline = Instant::now() + self.timeout;
+        let mut reply = [const { Vec::new() }; N];
+        let mut converse = || {
+            self.port.write_all(request.as_bytes())?;
+            for part in &mut reply {
+                *part = self.read_part(deadline)?;
+            }
+            anyhow::Ok(())
+        };
+        converse().map_err(|error| anyhow!("{what} did not finish: {error}\n{}", self.report()))?;
+        Ok(reply)
+    }
+
+    fn read_part(&mut self, deadline: Instant) -> Result<Vec<u8>> {
+        let mut buffer = vec![0; 1 << 16];
+        loop {
+            if let Some(part) = self.parts.pop() {
+                return Ok(part);
+            }
+            ensure!(
+                Instant::now() < deadline,
+                "timed out after {:?}",
+                self.timeout
+            );
+            match self.port.read(&mut buffer) {
+                Ok(0) => bail!("QEMU ended ({})", self.qemu.wait()?),
+                Ok(count) => self.parts.push(&buffer[..count]),
+                Err(e) if matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+                    ensure!(
+                        !self.console().contains("Kernel panic"),
+                        "the kernel panicked"
+                    );
+                    self.backends.iter().try_for_each(Health::check)?;
+                }
+                Err(e) => return Err(e.into()),
+            }
+        }
+    }
+
+    fn report(&self) -> String {
+        let console = host::tail(self.console().as_bytes());
+        let mut sections = vec![format!("--- guest console ---\n{console}")];
+        let processes = std::iter::once(self.qemu.health()).chain(&self.backends);
+        sections.extend(processes.map(Health::report));
+        sections.join("\n")
+    }
+}

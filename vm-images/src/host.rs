@@ -1,0 +1,102 @@
+//! Finds and runs the host's programs.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail, ensure};
+
+/// The full path of a program. A name with a slash is taken as a path.
+///
+/// The error for a missing program gives the command that installs it.
+pub fn locate(program: impl AsRef<Path>) -> Result<PathBuf> {
+    let program = program.as_ref();
+    let name = program.to_string_lossy();
+    if name.contains('/') {
+        ensure!(program.is_file(), "{name} does not exist");
+        return Ok(program.to_owned());
+    }
+    // Debian leaves the sbin directories out of an ordinary user's PATH.
+    let path = env::var_os("PATH").unwrap_or_default();
+    let found = env::split_paths(&path)
+        .chain(["/usr/sbin", "/sbin"].map(PathBuf::from))
+        .map(|dir| dir.join(program))
+        .find(|candidate| candidate.is_file());
+    match (found, package(&name)) {
+        (Some(found), _) => Ok(found),
+        (None, Some(package)) => {
+            bail!("{name} is not installed\n  help: sudo apt-get install {package}")
+        }
+        (None, None) => bail!("{name} is not installed\n  help: make packages"),
+    }
+}
+
+fn package(program: &str) -> Option<&str> {
+    Some(match program {
+        "busybox" => "busybox-static",
+        "btrfs" | "mkfs.btrfs" => "btrfs-progs",
+        "chattr" | "debugfs" | "dumpe2fs" | "e2fsck" | "mke2fs" => "e2fsprogs",
+        "depmod" | "modprobe" => "kmod",
+        "dump.f2fs" | "fsck.f2fs" | "mkfs.f2fs" => "f2fs-tools",
+        "find" => "findutils",
+        "getfattr" | "setfattr" => "attr",
+        "qemu-img" => "qemu-utils",
+        "qemu-system-x86_64" => "qemu-system-x86",
+        "blkdiscard" | "setpriv" => "util-linux",
+        "sfdisk" => "fdisk",
+        "xz" => "xz-utils",
+        "lvm" => "lvm2",
+        "dash" | "gzip" | "zstd" => program,
+        _ => return None,
+    })
+}
+
+/// A command for `program`, with no input and with untranslated messages.
+pub fn command(program: impl AsRef<Path>) -> Result<Command> {
+    let mut command = Command::new(locate(program)?);
+    command.env("LC_ALL", "C").stdin(Stdio::null());
+    Ok(command)
+}
+
+/// Runs a command that must succeed, and returns its standard output.
+pub fn bytes(command: &mut Command) -> Result<Vec<u8>> {
+    let output = command
+        .output()
+        .with_context(|| format!("cannot run {command:?}"))?;
+    ensure!(
+        output.status.success(),
+        "{command:?} failed ({})\n{}\n{}",
+        output.status,
+        tail(&output.stdout),
+        tail(&output.stderr)
+    );
+    Ok(output.stdout)
+}
+
+/// Like [`bytes`], for a command that prints text.
+pub fn text(command: &mut Command) -> Result<String> {
+    Ok(String::from_utf8_lossy(&bytes(command)?).into_owned())
+}
+
+/// As much of the end of some output as suits a failure message.
+pub fn tail(output: &[u8]) -> String {
+    let start = output.len().saturating_sub(8000);
+    String::from_utf8_lossy(&output[start..]).trim().to_owned()
+}
+
+/// The contents of a file, decompressed if they are xz, zstd or gzip.
+pub(crate) fn decompress(file: &Path) -> Result<Vec<u8>> {
+    let contents =
+        std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
+    let program = match contents[..] {
+        [0xfd, b'7', b'z', ..] => "xz",
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => "zstd",
+        [0x1f, 0x8b, ..] => "gzip",
+        _ => return Ok(contents),
+    };
+    bytes(
+        command(program)?
+            .arg("-dc")
+            .stdin(std::fs::File::open(file)?),
+    )
+}

@@ -1,0 +1,136 @@
+//! The guest's kernel and its modules.
+
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::{env, fmt, fs};
+
+use anyhow::{Context, Result, bail};
+
+use crate::{cache, debian, host};
+
+/// One of Debian's stock kernels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kernel {
+    /// Linux 6.1.
+    V6_1,
+    /// Linux 6.12.
+    V6_12,
+}
+
+impl fmt::Display for Kernel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::V6_1 => "6.1",
+            Self::V6_12 => "6.12",
+        })
+    }
+}
+
+impl FromStr for Kernel {
+    type Err = anyhow::Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        let found = Self::ALL.into_iter().find(|k| k.to_string() == name);
+        found.context("the kernels are 6.1 and 6.12")
+    }
+}
+
+impl Kernel {
+    /// Every kernel, oldest first.
+    pub const ALL: [Self; 2] = [Self::V6_1, Self::V6_12];
+
+    /// Finds the kernel's files, downloading them on first use.
+    pub(crate) fn files(self) -> Result<KernelFiles> {
+        match ["BLKSIGHT_KERNEL", "BLKSIGHT_MODULES"].map(env::var_os) {
+            [Some(image), Some(modules)] => Ok(KernelFiles {
+                image: image.into(),
+                modules: fs::canonicalize(modules).context("cannot find BLKSIGHT_MODULES")?,
+                debian: false,
+            }),
+            [None, None] => self.debian_files().with_context(|| {
+                format!(
+                    "cannot fetch Debian's Linux {self}\n  help: to use another kernel, set \
+                     BLKSIGHT_KERNEL to its image and BLKSIGHT_MODULES to its modules directory"
+                )
+            }),
+            _ => bail!("set both BLKSIGHT_KERNEL and BLKSIGHT_MODULES, or neither"),
+        }
+    }
+
+    fn debian_files(self) -> Result<KernelFiles> {
+        let dir = cache::entry(&format!("linux-{self}"), |dir| {
+            debian::fetch_kernel(&self.to_string(), dir)?;
+            extract_elf(&dir.join("vmlinuz"), &dir.join("vmlinux"))
+        })?;
+        Ok(KernelFiles {
+            image: dir.join("vmlinux"),
+            modules: dir.join("modules"),
+            debian: true,
+        })
+    }
+}
+
+/// Decompresses a bzImage. QEMU starts the ELF file within at its PVH entry point, which spares an
+/// emulated CPU seconds of decompression on every boot.
+fn extract_elf(bz_image: &Path, elf: &Path) -> Result<()> {
+    fs::write(
+        elf,
+        payload(&fs::read(bz_image)?).context("the kernel is not a bzImage")?,
+    )?;
+    Ok(fs::write(elf, host::decompress(elf)?)?)
+}
+
+/// The compressed kernel, located by the setup header of the x86 boot protocol.
+fn payload(image: &[u8]) -> Option<&[u8]> {
+    const SETUP_SECTS: usize = 0x1f1;
+    const PAYLOAD_OFFSET: usize = 0x248;
+    const PAYLOAD_LENGTH: usize = 0x24c;
+    let field = |at: usize| Some(u32::from_le_bytes(*image.get(at..)?.first_chunk()?) as usize);
+
+    let start = (usize::from(*image.get(SETUP_SECTS)?) + 1) * 512 + field(PAYLOAD_OFFSET)?;
+    // The last four bytes are the uncompressed size, which xz and zstd take for garbage.
+    image.get(start..start + field(PAYLOAD_LENGTH)?.checked_sub(4)?)
+}
+
+pub(crate) struct KernelFiles {
+    pub(crate) image: PathBuf,
+    modules: PathBuf,
+    pub(crate) debian: bool,
+}
+
+impl KernelFiles {
+    /// The files to load, in order, to have the named modules. Built-in ones need none.
+    pub(crate) fn module_files(&self, names: &[String]) -> Result<Vec<PathBuf>> {
+        // modprobe looks only below lib/modules/RELEASE of some root.
+        let root = tempfile::tempdir()?;
+        let releases = root.path().join("lib/modules");
+        fs::create_dir_all(&releases)?;
+        let link = releases.join("guest");
+        std::os::unix::fs::symlink(&self.modules, &link)?;
+
+        let mut files = Vec::new();
+        for name in names {
+            let plan = host::text(
+                host::command("modprobe")?
+                    .args(["--show-depends", "-C", "/dev/null", "-S", "guest", "-d"])
+                    .arg(root.path())
+                    .arg(name),
+            )?;
+            for file in plan.lines().filter_map(|line| line.strip_prefix("insmod ")) {
+                let file = self
+                    .modules
+                    .join(Path::new(file.trim()).strip_prefix(&link)?);
+                if !files.contains(&file) && !needs_cpu_support(&file) {
+                    files.push(file);
+                }
+            }
+        }
+        Ok(files)
+    }
+}
+
+/// These refuse to load on a plain CPU, and always come with a generic twin.
+fn needs_cpu_support(module: &Path) -> bool {
+    let name = module.file_name().unwrap_or_default().to_string_lossy();
+    name.starts_with("crc32c-intel.") || name.starts_with("crc32-pclmul.")
+}

@@ -1,0 +1,157 @@
+//! Describes a guest, and turns that into a QEMU command line.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::accel::Accel;
+use crate::disk::escape;
+use crate::guest::{CONSOLE_FILE, SHELL_SOCKET};
+use crate::{Disk, FileSystem, Guest, Health, Kernel, host, initramfs};
+
+const KERNEL_ARGUMENTS: &[&str] = &[
+    // Errors reach the console, and an oops ends the test at once.
+    "console=ttyS0 quiet oops=panic",
+    // Hardening and self-tests cost much under emulation and change nothing on disk.
+    "mitigations=off nokaslr init_on_alloc=0 cryptomgr.notests audit=0 lsm=capability",
+    // A busy host makes an emulated clock look broken.
+    "no_timer_check tsc=reliable nowatchdog",
+];
+
+/// A guest that is yet to boot. It can boot any number of times.
+///
+/// It always has dash, GNU find and busybox's applets.
+#[derive(Clone)]
+pub struct Vm {
+    kernel: Kernel,
+    cpus: u32,
+    memory_mib: u32,
+    disks: Vec<Disk>,
+    programs: Vec<PathBuf>,
+    modules: Vec<String>,
+    backends: Vec<Health>,
+}
+
+impl Vm {
+    /// A guest with one CPU, 512 MiB and no disk.
+    pub fn new(kernel: Kernel) -> Self {
+        Self {
+            kernel,
+            cpus: 1,
+            memory_mib: 512,
+            disks: Vec::new(),
+            programs: vec!["find".into()],
+            modules: ["virtio_pci", "virtio_console", "virtio_blk"]
+                .map(String::from)
+                .into(),
+            backends: Vec::new(),
+        }
+    }
+
+    /// Sets the number of CPUs.
+    #[must_use]
+    pub fn cpus(mut self, cpus: u32) -> Self {
+        self.cpus = cpus;
+        self
+    }
+
+    /// Sets the size of memory.
+    #[must_use]
+    pub fn memory_mib(mut self, memory_mib: u32) -> Self {
+        self.memory_mib = memory_mib;
+        self
+    }
+
+    /// Adds a disk. [`device`](crate::device) gives its name in the guest.
+    #[must_use]
+    pub fn disk(mut self, disk: Disk) -> Self {
+        self.disks.push(disk);
+        self
+    }
+
+    /// Copies a host program, given by name or path, into the guest along with its libraries.
+    #[must_use]
+    pub fn program(mut self, program: impl Into<PathBuf>) -> Self {
+        self.programs.push(program.into());
+        self
+    }
+
+    /// Loads a kernel module at boot, after those that it depends on.
+    #[must_use]
+    pub fn module(mut self, name: &str) -> Self {
+        self.modules.push(name.into());
+        self
+    }
+
+    /// Loads the driver of a file system at boot. Some features need further modules, such as
+    /// `quota_v2` and `xxhash_generic`.
+    #[must_use]
+    pub fn file_system(self, fs: FileSystem) -> Self {
+        self.module(fs.module())
+    }
+
+    /// Names a process that the guest would hang without. If it exits, the running script fails at
+    /// once; and every failure quotes its log.
+    #[must_use]
+    pub fn depends_on(mut self, backend: &Health) -> Self {
+        self.backends.push(backend.clone());
+        self
+    }
+
+    /// Starts QEMU and waits for the guest's shell.
+    pub fn boot(&self) -> Result<Guest> {
+        // A failure to fetch the kernel must not be remembered as a failure of KVM.
+        self.kernel.files()?;
+        self.start(Accel::choose(self.kernel)?, crate::timeout())
+    }
+
+    pub(crate) fn start(&self, accel: Accel, timeout: Duration) -> Result<Guest> {
+        let kernel = self.kernel.files()?;
+        let dir = tempfile::Builder::new().prefix("blksight-vm-").tempdir()?;
+        let initrd = dir.path().join("initramfs");
+        initramfs::write(
+            &initrd,
+            &self.programs,
+            &kernel.module_files(&self.modules)?,
+        )?;
+
+        let (accel, cpu) = match accel {
+            Accel::Kvm => ("kvm", "host"),
+            // Vector instructions are slow to emulate, but other distributions may require them.
+            Accel::Tcg if kernel.debian => ("tcg", "qemu64"),
+            Accel::Tcg => ("tcg", "max"),
+        };
+        let file = |name| escape(&dir.path().join(name));
+        let memory = format!(
+            "memory-backend-memfd,id=ram,share=on,size={}M",
+            self.memory_mib
+        );
+
+        let mut qemu = host::command("qemu-system-x86_64")?;
+        qemu.args(["-nodefaults", "-no-user-config", "-display", "none"])
+            .args(["-machine", "q35,sata=off,smbus=off,memory-backend=ram"])
+            .args(["-object", &memory, "-m", &self.memory_mib.to_string()])
+            .args(["-accel", accel, "-cpu", cpu, "-smp", &self.cpus.to_string()])
+            .args([
+                "-chardev",
+                &format!("file,id=console,path={}", file(CONSOLE_FILE)),
+            ])
+            .args([
+                "-chardev",
+                &format!("socket,id=shell,path={}", file(SHELL_SOCKET)),
+            ])
+            .args(["-serial", "chardev:console"])
+            .args(["-device", "virtio-serial-pci,max_ports=2,addr=3"])
+            .args(["-device", "virtserialport,chardev=shell,nr=1"])
+            .args(["-append", &KERNEL_ARGUMENTS.join(" ")])
+            .arg("-kernel")
+            .arg(&kernel.image)
+            .arg("-initrd")
+            .arg(&initrd);
+        for (index, disk) in self.disks.iter().enumerate() {
+            qemu.args(disk.attach(index)?);
+        }
+        Guest::start(&qemu, dir, self.backends.clone(), timeout)
+    }
+}
