@@ -1,0 +1,260 @@
+//! The static description of each structure, which drives parsing, checks and reflection.
+
+use proc_macro2::{Literal, TokenStream};
+use quote::{format_ident, quote};
+
+use super::expression::Scope;
+use super::{Emitter, number, option, paths, runtime_int, type_name};
+use crate::error::Result;
+use crate::layout::model::{Checksum, Computed, Kind, Pointer, Region, Site, Source, StructId};
+use crate::syntax::ast::Expr;
+
+/// A structure's table, but for the names that it needs, which depend on all the others.
+pub(super) struct Unfinished {
+    statics: TokenStream,
+    fields: TokenStream,
+}
+
+impl Emitter<'_> {
+    pub(super) fn table(&mut self, id: StructId) -> Result<Unfinished> {
+        let format = self.format;
+        let this = &format.structs[id];
+        let scope = Scope::from(id);
+        let members = (0..this.members.len()).map(|index| self.member_table(id, index));
+        let members = members.collect::<Result<Vec<_>>>()?;
+        let pointers = this
+            .pointers
+            .iter()
+            .map(|pointer| self.pointer_table(id, pointer));
+        let pointers = pointers.collect::<Result<Vec<_>>>()?;
+        let checksums = this
+            .checksums
+            .iter()
+            .map(|checksum| self.checksum_table(scope, checksum));
+        let checksums = checksums.collect::<Result<Vec<_>>>()?;
+        let mut checks = Vec::new();
+        for check in &this.checks {
+            checks.push(self.rule(scope, &check.expr, &check.message)?);
+        }
+        let placement = (this.placement.as_ref())
+            .map(|expr| self.rule(scope, expr, &format!("`{expr}` does not hold")));
+        let placement = option(placement.transpose()?);
+        let mut variants = Vec::new();
+        for variant in format.variants(id) {
+            let table = self.table_name(variant);
+            let when = format.structs[variant].base.as_ref().map(|(_, when)| when);
+            let when = self.test(scope, when)?;
+            variants.push(quote!(rt::Variant { ty: &#table, when: #when }));
+        }
+        let run = match &this.run {
+            Some(run) => {
+                let (ty, count) = (self.table_name(run.ty), self.amount(scope, &run.count)?);
+                let stride = self.maybe_amount(scope, run.stride.as_ref())?;
+                quote!(Some(rt::Run { ty: &#ty, count: #count, stride: #stride }))
+            }
+            None => quote!(None),
+        };
+        let (size, is_uniform) = self.size_table(id)?;
+
+        let (name, c_name) = (
+            &this.name,
+            option(this.c_name.as_ref().map(|name| quote!(#name))),
+        );
+        let unit = format_ident!("{}", format!("{:?}", this.unit));
+        let base = option(
+            format
+                .lineage(id)
+                .nth(1)
+                .map(|base| self.table_name(base))
+                .map(|t| quote!(&#t)),
+        );
+        let fixed = number(this.fixed.unwrap_or(0));
+        let location = option(this.root.map(Literal::u64_unsuffixed).map(|at| quote!(#at)));
+        let names = Literal::u64_unsuffixed(paths::own_names(format, id));
+        let (members_name, member_count) = (self.members_name(id), number(members.len()));
+        let (pointers_name, pointer_count) = (self.pointers_name(id), number(pointers.len()));
+        Ok(Unfinished {
+            statics: quote! {
+                static #members_name: [rt::Member; #member_count] = [#(#members),*];
+                static #pointers_name: [rt::Link; #pointer_count] = [#(#pointers),*];
+            },
+            fields: quote! {
+                name: #name, c_name: #c_name, unit: rt::Unit::#unit, base: #base, names: #names,
+                location: #location, fixed_size: #fixed, size: #size, is_uniform: #is_uniform,
+                members: &#members_name, pointers: &#pointers_name, variants: &[#(#variants),*],
+                checks: &[#(#checks),*], checksums: &[#(#checksums),*], placement: #placement,
+                run: #run,
+            },
+        })
+    }
+
+    pub(super) fn finish_table(&self, id: StructId, table: Unfinished, needs: u64) -> TokenStream {
+        let Unfinished { statics, fields } = table;
+        let (name, needs) = (self.table_name(id), Literal::u64_unsuffixed(needs));
+        quote! {
+            #statics
+            static #name: rt::Type = rt::Type { #fields needs: #needs };
+        }
+    }
+
+    /// How to find the size, and whether all elements of a vector of this type share it.
+    fn size_table(&mut self, id: StructId) -> Result<(TokenStream, bool)> {
+        let format = self.format;
+        let sized = format
+            .lineage(id)
+            .find_map(|s| Some((s, format.structs[s].size.as_ref()?)));
+        let is_below = |other: &StructId| format.lineage(*other).skip(1).any(|s| s == id);
+        let mut variants = (0..format.structs.len()).filter(is_below);
+        Ok(match sized {
+            Some((owner, size)) => {
+                let before = self.uses.self_reads;
+                let size = self.amount(owner.into(), size)?;
+                let is_uniform = self.uses.self_reads == before
+                    && variants.all(|variant| format.structs[variant].size.is_none());
+                (quote!(rt::Size::Given(#size)), is_uniform)
+            }
+            None if format.is_open_ended(id) => (quote!(rt::Size::AllTheRoom), false),
+            None => (quote!(rt::Size::Fixed), variants.next().is_none()),
+        })
+    }
+
+    fn member_table(&mut self, id: StructId, index: usize) -> Result<TokenStream> {
+        let member = &self.format.structs[id].members[index];
+        let scope = Scope {
+            this: id,
+            defines: Some((id, index)),
+        };
+        let kind = match &member.kind {
+            Kind::Int(int, names) => {
+                let int = runtime_int(*int);
+                let names = names.map(|names| type_name(&self.format.enums[names.index].name));
+                let names = option(names.map(|ty| quote!(&#ty::NAMES)));
+                quote!(Int { int: #int, names: #names })
+            }
+            Kind::Split { lo, hi } => {
+                let (lo, hi) = (self.member_entry(id, *lo), self.member_entry(id, *hi));
+                quote!(Split { lo: #lo, hi: #hi })
+            }
+            Kind::Computed(expr, ty) => {
+                let value = match ty {
+                    Computed::Bool => self.bool(scope, expr)?,
+                    _ => self.int(scope, expr)?,
+                };
+                quote!(Computed(|n| i128::from(#value)))
+            }
+            Kind::Ints(int, region) => {
+                let (is_text, int, region) =
+                    (int.text, runtime_int(*int), self.region(scope, region)?);
+                quote!(Ints { int: #int, is_text: #is_text, region: #region })
+            }
+            Kind::Object(ty, region) => {
+                let (ty, region) = (self.table_name(*ty), self.region(scope, region)?);
+                quote!(Object { ty: &#ty, region: #region })
+            }
+            Kind::Objects(ty, region, walk) => {
+                let region = self.region(scope, region)?;
+                let first = self.maybe_amount(scope, walk.first.as_ref())?;
+                let sentinel = self.test((*ty).into(), walk.sentinel.as_ref())?;
+                let until = self.test((*ty).into(), walk.until.as_ref())?;
+                let ty = self.table_name(*ty);
+                quote!(Objects(rt::Walk {
+                    ty: &#ty, region: #region, first: #first, sentinel: #sentinel, until: #until
+                }))
+            }
+        };
+        let name = &member.name;
+        let when = self.test(scope, member.when.as_ref())?;
+        let fixed = member
+            .fixed
+            .map(|(offset, size)| (number(offset), number(size)));
+        let fixed = option(fixed.map(|(offset, size)| quote!((#offset, #size))));
+        Ok(quote!(rt::Member { name: #name, when: #when, fixed: #fixed, kind: rt::Kind::#kind }))
+    }
+
+    fn region(&mut self, scope: Scope, region: &Region) -> Result<TokenStream> {
+        let at = self.amount(scope, &region.at)?;
+        let count = self.maybe_amount(scope, region.count.as_ref())?;
+        let size = self.maybe_amount(scope, region.size.as_ref())?;
+        let in_container = region.in_container;
+        Ok(quote!(rt::Region { at: #at, in_container: #in_container, count: #count, size: #size }))
+    }
+
+    fn pointer_table(&mut self, id: StructId, pointer: &Pointer) -> Result<TokenStream> {
+        let scope = Scope::from(id);
+        let source = match &pointer.source {
+            Source::Member(index) => {
+                let member = self.member_entry(id, *index);
+                quote!(Member(#member))
+            }
+            Source::Implicit(expr) => {
+                let address = self.amount(scope, expr)?;
+                quote!(Implicit(#address))
+            }
+        };
+        let space = &self.format.spaces[pointer.space];
+        let (name, space_name) = (&pointer.name, &space.name);
+        let target = self.table_name(pointer.target);
+        let when = self.test(scope, pointer.when.as_ref())?;
+        let [unit, size, count, first, stride] = [
+            &space.size,
+            &pointer.size,
+            &pointer.count,
+            &pointer.first,
+            &pointer.stride,
+        ]
+        .map(|expr| self.maybe_amount(scope, expr.as_ref()));
+        let (unit, size, count, first, stride) = (unit?, size?, count?, first?, stride?);
+        Ok(quote!(rt::Link {
+            name: #name, source: rt::Source::#source, space: #space_name, unit: #unit,
+            target: &#target, when: #when, size: #size, count: #count, first: #first, stride: #stride
+        }))
+    }
+
+    fn checksum_table(&mut self, scope: Scope, checksum: &Checksum) -> Result<TokenStream> {
+        let site = match &checksum.site {
+            Site::Member(owner, index) => {
+                let member = self.member_entry(*owner, *index);
+                quote!(Member(#member))
+            }
+            Site::Bytes { offset, size } => {
+                let (offset, size) = (number(*offset), number(*size));
+                quote!(Bytes { offset: #offset, size: #size })
+            }
+            Site::At(at, int) => {
+                let (at, int) = (self.amount(scope, at)?, runtime_int(*int));
+                quote!(At(#at, #int))
+            }
+            Site::Elsewhere(stored) => {
+                let stored = self.amount(scope, stored)?;
+                quote!(Elsewhere(#stored))
+            }
+        };
+        let name = &checksum.name;
+        let when = self.test(scope, checksum.when.as_ref())?;
+        let value = self.digest(scope, &checksum.expr)?;
+        Ok(
+            quote!(rt::Checksum { name: #name, when: #when, site: rt::Site::#site, value: |n| #value }),
+        )
+    }
+
+    fn rule(&mut self, scope: Scope, expr: &Expr, message: &str) -> Result<TokenStream> {
+        let holds = self.bool(scope, expr)?;
+        Ok(quote!(rt::Rule { message: #message, holds: |n| #holds }))
+    }
+
+    fn amount(&mut self, scope: Scope, expr: &Expr) -> Result<TokenStream> {
+        let value = self.int(scope, expr)?;
+        Ok(quote!(|n| rt::to_u64(#value)))
+    }
+
+    fn maybe_amount(&mut self, scope: Scope, expr: Option<&Expr>) -> Result<TokenStream> {
+        Ok(option(
+            expr.map(|expr| self.amount(scope, expr)).transpose()?,
+        ))
+    }
+
+    fn test(&mut self, scope: Scope, expr: Option<&Expr>) -> Result<TokenStream> {
+        let holds = expr.map(|expr| self.bool(scope, expr)).transpose()?;
+        Ok(option(holds.map(|holds| quote!(|n| #holds))))
+    }
+}

@@ -1,0 +1,254 @@
+//! The typed, zero-copy view of each structure.
+
+use heck::ToSnakeCase;
+use proc_macro2::{Literal, TokenStream};
+use quote::{format_ident, quote};
+
+use super::expression::Scope;
+use super::{Emitter, method_name, number, paths, runtime_int, rust_int, type_name};
+use crate::error::Result;
+use crate::layout::model::{Computed, Int, Kind, Member, Names, Source, StructId};
+
+impl Emitter<'_> {
+    pub(super) fn view(&mut self, id: StructId) -> Result<TokenStream> {
+        let this = &self.format.structs[id];
+        let (name, table) = (self.view_name(id), self.table_name(id));
+        let accessors = (0..this.members.len()).map(|index| self.accessor(id, index));
+        let accessors = accessors.collect::<Result<Vec<_>>>()?;
+        let pointers = self.pointer_accessors(id);
+        let size = number(this.fixed.unwrap_or(0));
+        let location = this.root.map(Literal::u64_unsuffixed).into_iter();
+        let variants = self.format.variants(id).map(|variant| {
+            let method = format_ident!("as_{}", self.short_name(id, variant));
+            let (view, table) = (self.view_name(variant), self.table_name(variant));
+            quote! {
+                #[inline]
+                pub fn #method(&self) -> Option<#view<'a>> {
+                    self.raw().ty().is_a(&#table).then_some(#view(*self))
+                }
+            }
+        });
+        // A variant holds its base's view, so that it can lend it through `Deref`.
+        let (inner, node, wrap, deref) = match &this.base {
+            None => (quote!(rt::Node<'a>), quote!(&self.0), quote!(node), None),
+            Some((base, _)) => {
+                let base = self.view_name(*base);
+                let deref = quote! {
+                    impl<'a> std::ops::Deref for #name<'a> {
+                        type Target = #base<'a>;
+                        fn deref(&self) -> &#base<'a> { &self.0 }
+                    }
+                };
+                (
+                    quote!(#base<'a>),
+                    quote!(self.0.raw()),
+                    quote!(#base::wrap(node)),
+                    Some(deref),
+                )
+            }
+        };
+        let doc = format!(" A view of `{}`.", this.name);
+        Ok(quote! {
+            #[doc = #doc]
+            #[derive(Clone, Copy, Debug)]
+            pub struct #name<'a>(#inner);
+            #deref
+            impl<'a> rt::Wrap<'a> for #name<'a> {
+                #[inline]
+                fn from_node(node: rt::Node<'a>) -> Self { Self::wrap(node) }
+            }
+            impl<'a> rt::View<'a> for #name<'a> {
+                const TYPE: &'static rt::Type = &#table;
+                #[inline]
+                fn node(&self) -> &rt::Node<'a> { self.raw() }
+            }
+            impl<'a> #name<'a> {
+                /// The size of the members that C knows, with those of the bases.
+                pub const FIXED_SIZE: usize = #size;
+                #(
+                    /// The byte of the volume where the superblock starts.
+                    pub const LOCATION: u64 = #location;
+                )*
+                #[inline]
+                fn wrap(node: rt::Node<'a>) -> Self { Self(#wrap) }
+                #[inline]
+                fn raw(&self) -> &rt::Node<'a> { #node }
+                #(#accessors)*
+                #(#pointers)*
+                #(#variants)*
+            }
+        })
+    }
+
+    /// The name of `other`, less the format's prefix that it shares with `id`.
+    fn short_name(&self, id: StructId, other: StructId) -> String {
+        let prefix = self.format.structs[id]
+            .name
+            .split_inclusive('_')
+            .next()
+            .unwrap_or_default();
+        let name = &self.format.structs[other].name;
+        name.strip_prefix(prefix)
+            .filter(|rest| !rest.is_empty())
+            .unwrap_or(name)
+            .to_snake_case()
+    }
+
+    fn accessor(&mut self, id: StructId, index: usize) -> Result<TokenStream> {
+        let members = &self.format.structs[id].members;
+        let member = &members[index];
+        let scope = Scope {
+            this: id,
+            defines: Some((id, index)),
+        };
+        let entry = self.member_entry(id, index);
+        let offset = number(member.fixed.map_or(0, |(offset, _)| offset));
+        let size = number(member.fixed.map_or(0, |(_, size)| size));
+        let when = member
+            .when
+            .as_ref()
+            .map(|when| self.bool(scope, when))
+            .transpose()?;
+        let or_default = |code: TokenStream| match &when {
+            Some(when) => quote!((if #when { #code } else { Default::default() })),
+            None => code,
+        };
+        // A named structure lends itself to its children, which therefore cannot outlive it.
+        let (life, path) = match paths::own_names(self.format, id) {
+            0 => (quote!('a), quote!(n.ancestors())),
+            _ => (quote!('_), quote!(n.path())),
+        };
+        let mut name = method_name(&member.name);
+        let (ty, body) = match &member.kind {
+            Kind::Int(int, names) => {
+                let ty = rust_int(*int);
+                let order = if int.big_endian {
+                    quote!(from_be_bytes)
+                } else {
+                    quote!(from_le_bytes)
+                };
+                self.named_int(
+                    *int,
+                    *names,
+                    or_default(quote!(#ty::#order(n.array(#offset)))),
+                )
+            }
+            Kind::Split { lo, hi } => {
+                self.uses.depend((id, index), (id, *lo));
+                self.uses.depend((id, index), (id, *hi));
+                let bits = |half: &Member| half.fixed.map_or(0, |(_, size)| size * 8);
+                let (lo, hi) = (&members[*lo], &members[*hi]);
+                let ty = format_ident!("u{}", (bits(lo) + bits(hi)).next_power_of_two());
+                let shift = number(bits(lo));
+                let (lo, hi) = (method_name(&lo.name), method_name(&hi.name));
+                (
+                    quote!(#ty),
+                    quote!(#ty::from(self.#lo()) | #ty::from(self.#hi()) << #shift),
+                )
+            }
+            Kind::Computed(expr, Computed::Bool) => (quote!(bool), self.bool(scope, expr)?),
+            Kind::Computed(expr, ty) => {
+                let value = self.int(scope, expr)?;
+                match ty {
+                    Computed::Signed => (quote!(i64), quote!(rt::to_i64(#value))),
+                    _ => (quote!(u64), quote!(rt::to_u64(#value))),
+                }
+            }
+            Kind::Ints(int, _) if member.fixed.is_some() => {
+                let bytes = or_default(quote!(n.range(#offset, #size)));
+                let runtime = runtime_int(*int);
+                match int.width {
+                    1 => (quote!(&'a [u8]), bytes),
+                    _ => (
+                        quote!(rt::Ints<'a>),
+                        quote!(rt::Ints::new(#bytes, #runtime)),
+                    ),
+                }
+            }
+            Kind::Ints(Int { width: 1, .. }, _) => (
+                quote!(rt::Result<&'a [u8]>),
+                quote!(Ok(n.ints(#entry)?.bytes())),
+            ),
+            Kind::Ints(..) => (quote!(rt::Result<rt::Ints<'a>>), quote!(n.ints(#entry))),
+            Kind::Object(ty, _) => {
+                let (view, table) = (self.view_name(*ty), self.table_name(*ty));
+                if members
+                    .iter()
+                    .filter(|other| other.name == member.name)
+                    .count()
+                    > 1
+                {
+                    name = format_ident!("{}_as_{}", member.name, self.short_name(id, *ty));
+                }
+                let object = quote!(n.object(#entry, #path).map(#view::wrap));
+                match (member.fixed, &when) {
+                    (Some(_), _) => (
+                        quote!(#view<#life>),
+                        quote!(#view::wrap(n.part(&#table, #offset, #size, #path))),
+                    ),
+                    (None, Some(when)) => (
+                        quote!(rt::Result<Option<#view<#life>>>),
+                        quote!(#when.then(|| #object).transpose()),
+                    ),
+                    (None, None) => (quote!(rt::Result<#view<#life>>), object),
+                }
+            }
+            Kind::Objects(ty, ..) => {
+                let view = self.view_name(*ty);
+                (
+                    quote!(rt::Result<rt::Vector<#life, #view<#life>>>),
+                    quote!(n.elements(#entry, #path).map(rt::Vector::new)),
+                )
+            }
+        };
+        Ok(quote! {
+            #[inline]
+            pub fn #name(&self) -> #ty {
+                let n = self.raw();
+                #body
+            }
+        })
+    }
+
+    fn named_int(
+        &self,
+        int: Int,
+        names: Option<Names>,
+        raw: TokenStream,
+    ) -> (TokenStream, TokenStream) {
+        let Some(Names { index, are_flags }) = names else {
+            let ty = rust_int(int);
+            return (quote!(#ty), raw);
+        };
+        let ty = type_name(&self.format.enums[index].name);
+        let make = if are_flags {
+            quote!(#ty::from_bits_retain)
+        } else {
+            quote!(#ty)
+        };
+        (quote!(#ty), quote!(#make(u64::from(#raw))))
+    }
+
+    /// One accessor for each name: `x_pointer()`, or `x_pointers()` for an array.
+    fn pointer_accessors(&self, id: StructId) -> Vec<TokenStream> {
+        let this = &self.format.structs[id];
+        let table = self.pointers_name(id);
+        let firsts = this.pointers.iter().enumerate().filter(|(i, pointer)| {
+            !this.pointers[..*i]
+                .iter()
+                .any(|earlier| earlier.name == pointer.name)
+        });
+        let accessors = firsts.map(|(_, pointer)| {
+            let name = &pointer.name;
+            let all = quote!(self.raw().pointers_named(&#table, #name));
+            if matches!(pointer.source, Source::Member(i) if matches!(this.members[i].kind, Kind::Ints(..))) {
+                let method = format_ident!("{name}_pointers");
+                quote!(pub fn #method(&self) -> impl Iterator<Item = rt::Pointer> + '_ { #all })
+            } else {
+                let method = format_ident!("{name}_pointer");
+                quote!(pub fn #method(&self) -> Option<rt::Pointer> { #all.next() })
+            }
+        });
+        accessors.collect()
+    }
+}

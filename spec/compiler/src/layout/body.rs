@@ -1,0 +1,404 @@
+//! The members and annotations between a structure's braces.
+
+use super::arguments::{Arguments, element};
+use super::model::{
+    Check, Checksum, Computed, Element, Format, Kind, Member, Names, Pointer, Region, Site, Source,
+    StructId, Walk,
+};
+use crate::error::Result;
+use crate::syntax::ast::{Annotation, BodyItem, Expr, Length, MemberDecl};
+
+const POINTER: &[&str] = &[
+    "name", "expr", "aspc", "type", "when", "size", "count", "first", "stride",
+];
+const VECTOR: &[&str] = &[
+    "name", "type", "at", "when", "count", "size", "sentinel", "until", "first",
+];
+
+/// Structures are packed, so each C member starts where the one before it ends.
+pub(super) fn lay_out(
+    format: &mut Format,
+    id: StructId,
+    start: usize,
+    items: &[BodyItem],
+) -> Result<()> {
+    let mut body = Body {
+        format,
+        id,
+        end: start,
+    };
+    let mut prefixes: Vec<&Annotation> = Vec::new();
+    let mut checksums = Vec::new();
+    for item in items {
+        match item {
+            BodyItem::Members(members) => {
+                for member in members {
+                    body.member(member, &prefixes)?;
+                }
+                prefixes.clear();
+            }
+            BodyItem::Annotation(annotation) if is_prefix(annotation) => prefixes.push(annotation),
+            BodyItem::Annotation(annotation) => {
+                match annotation.keyword.as_str() {
+                    "CHECKSUM" => checksums.push(annotation),
+                    "CHECK" => body.check(annotation)?,
+                    "POINTER" => body.pointer(annotation, None)?,
+                    _ => {
+                        let member = body.implicit(annotation)?;
+                        body.add(member, &std::mem::take(&mut prefixes))?;
+                    }
+                }
+                refuse_dangling(&prefixes)?;
+            }
+        }
+    }
+    refuse_dangling(&prefixes)?;
+    body.format.structs[id].fixed = Some(body.end);
+    checksums
+        .into_iter()
+        .try_for_each(|annotation| body.checksum(annotation))
+}
+
+/// Whether the annotation describes the member after it.
+fn is_prefix(annotation: &Annotation) -> bool {
+    let has = |key| annotation.arguments.iter().any(|(other, _)| other == key);
+    match annotation.keyword.as_str() {
+        "POINTER" => !has("expr"),
+        "FIELD" => !has("name"),
+        keyword => matches!(keyword, "FLAGS" | "ENUM" | "OPTIONAL"),
+    }
+}
+
+fn refuse_dangling(prefixes: &[&Annotation]) -> Result<()> {
+    prefixes.first().map_or(Ok(()), |prefix| {
+        let cause = format!(
+            "this {} must stand before the member it describes",
+            prefix.keyword
+        );
+        Err(prefix.span.error(cause))
+    })
+}
+
+pub(super) fn vector(
+    name: String,
+    element: Element,
+    at: Expr,
+    arguments: &Arguments<'_>,
+) -> Result<Member> {
+    let given = |keys: &[&str]| keys.iter().any(|key| arguments.has(key));
+    if !given(&["count", "size", "sentinel", "until"]) {
+        return Err(arguments.error("a vector needs `count=`, `size=`, `sentinel=` or `until=`"));
+    }
+    let region = Region {
+        at,
+        in_container: false,
+        count: arguments.optional("count"),
+        size: arguments.optional("size"),
+    };
+    let kind = match element {
+        Element::Int(_) if given(&["sentinel", "until", "first"]) => {
+            return Err(arguments.error("a vector of integers takes only `count=` and `size=`"));
+        }
+        Element::Int(int) => Kind::Ints(int, region),
+        Element::Struct(ty) => {
+            let walk = Walk {
+                first: arguments.optional("first"),
+                sentinel: arguments.optional("sentinel"),
+                until: arguments.optional("until"),
+            };
+            Kind::Objects(ty, region, walk.into())
+        }
+    };
+    Ok(implied(arguments, name, kind))
+}
+
+/// A member that C does not see.
+fn implied(arguments: &Arguments<'_>, name: String, kind: Kind) -> Member {
+    Member {
+        span: arguments.span().clone(),
+        name,
+        when: arguments.optional("when"),
+        fixed: None,
+        kind,
+    }
+}
+
+struct Body<'a> {
+    format: &'a mut Format,
+    id: StructId,
+    /// Where the C members so far end.
+    end: usize,
+}
+
+impl Body<'_> {
+    fn member(&mut self, decl: &MemberDecl, prefixes: &[&Annotation]) -> Result<()> {
+        let span = &decl.span;
+        let element = element(self.format, &decl.ty, span)?;
+        let at = Expr::int(span, self.end);
+        let count = match &decl.length {
+            Length::Single => None,
+            Length::Fixed(count) => Some(self.format.required_constant::<u32>(count)? as usize),
+            Length::Flexible => {
+                let (fields, rest): (Vec<_>, Vec<_>) = prefixes
+                    .iter()
+                    .partition(|prefix| prefix.keyword == "FIELD");
+                let [field] = fields[..] else {
+                    return Err(span.error("a flexible array needs one FIELD to give its length"));
+                };
+                let arguments = Arguments::new(field, &VECTOR[3..])?;
+                return self.add(vector(decl.name.clone(), element, at, &arguments)?, &rest);
+            }
+        };
+        let width = match element {
+            Element::Int(int) => int.width,
+            Element::Struct(ty) => {
+                let inner = &self.format.structs[ty];
+                let size = inner.fixed.filter(|_| inner.base.is_none()).ok_or_else(|| {
+                    span.error(format!(
+                        "`{}` must be a plain structure defined above",
+                        inner.name
+                    ))
+                });
+                size?
+            }
+        };
+        let size = width * count.unwrap_or(1);
+        let region = Region {
+            at,
+            in_container: false,
+            count: count.map(|count| Expr::int(span, count)),
+            size: Some(Expr::int(span, size)),
+        };
+        let kind = match (element, count) {
+            (Element::Int(int), None) => Kind::Int(int, None),
+            (Element::Int(int), Some(_)) => Kind::Ints(int, region),
+            (Element::Struct(ty), None) => Kind::Object(ty, region),
+            (Element::Struct(ty), Some(_)) => Kind::Objects(ty, region, Box::default()),
+        };
+        let member = Member {
+            span: span.clone(),
+            name: decl.name.clone(),
+            when: None,
+            fixed: Some((self.end, size)),
+            kind,
+        };
+        self.end += size;
+        self.add(member, prefixes)
+    }
+
+    fn implicit(&self, annotation: &Annotation) -> Result<Member> {
+        let known: &[&str] = match annotation.keyword.as_str() {
+            "VECTOR" => VECTOR,
+            "FIELD" => &["name", "type", "expr", "at", "when", "size"],
+            "SPLIT" => &["name", "lo", "hi"],
+            "COMPUTED" => &["name", "expr", "type"],
+            other => {
+                return Err(annotation
+                    .span
+                    .error(format!("unknown annotation `{other}`")));
+            }
+        };
+        let arguments = Arguments::new(annotation, known)?;
+        let name = arguments.name("name")?;
+        let at = arguments.optional("at");
+        let here = || Expr::int(&annotation.span, self.end);
+        let kind = match annotation.keyword.as_str() {
+            "VECTOR" => {
+                let element = arguments.element(self.format)?;
+                return vector(name, element, at.unwrap_or_else(here), &arguments);
+            }
+            "FIELD" => {
+                let in_container = arguments.has("expr");
+                if in_container && at.is_some() {
+                    return Err(arguments.error("give `expr=` or `at=`, not both"));
+                }
+                let region = Region {
+                    at: arguments.optional("expr").or(at).unwrap_or_else(here),
+                    in_container,
+                    count: None,
+                    size: arguments.optional("size"),
+                };
+                Kind::Object(arguments.structure("type", self.format)?, region)
+            }
+            "SPLIT" => self.split(&arguments)?,
+            _ => {
+                let ty = match arguments.optional_name("type")?.as_deref() {
+                    None => Computed::Unsigned,
+                    Some("signed") => Computed::Signed,
+                    Some("bool") => Computed::Bool,
+                    Some(_) => return Err(arguments.error("`type=` is bool or signed here")),
+                };
+                Kind::Computed(arguments.required("expr")?, ty)
+            }
+        };
+        Ok(implied(&arguments, name, kind))
+    }
+
+    fn split(&self, arguments: &Arguments<'_>) -> Result<Kind> {
+        let members = &self.format.structs[self.id].members;
+        let half = |key| {
+            let name = arguments.name(key)?;
+            let found = members
+                .iter()
+                .enumerate()
+                .find_map(|(i, member)| match member.kind {
+                    Kind::Int(int, _) if member.name == name && !int.signed => Some((i, int.width)),
+                    _ => None,
+                });
+            found.ok_or_else(|| arguments.error(format!("`{name}` is no unsigned member above")))
+        };
+        let ((lo, lo_width), (hi, hi_width)) = (half("lo")?, half("hi")?);
+        if lo_width + hi_width > 8 {
+            return Err(arguments.error("the two halves are wider than 64 bits"));
+        }
+        Ok(Kind::Split { lo, hi })
+    }
+
+    fn add(&mut self, mut member: Member, prefixes: &[&Annotation]) -> Result<()> {
+        if let Some((owner, index)) = self.format.member(self.id, &member.name) {
+            // One name may stand for several types, each under its own condition.
+            let is_choice = |m: &Member| m.when.is_some() && matches!(m.kind, Kind::Object(..));
+            let earlier = &self.format.structs[owner].members[index];
+            if owner != self.id || !is_choice(earlier) || !is_choice(&member) {
+                return Err(member
+                    .span
+                    .error(format!("`{}` is defined twice", member.name)));
+            }
+        }
+        for prefix in prefixes.iter().filter(|prefix| prefix.keyword != "POINTER") {
+            match (prefix.keyword.as_str(), &mut member.kind) {
+                ("OPTIONAL", Kind::Int(..) | Kind::Ints(..)) => {
+                    member.when = Some(Arguments::new(prefix, &["when"])?.required("when")?);
+                }
+                (keyword @ ("FLAGS" | "ENUM"), Kind::Int(int, names)) if !int.signed => {
+                    let name = Arguments::new(prefix, &["type"])?.name("type")?;
+                    let index = self.format.enums.iter().position(|e| e.name == name);
+                    let missing = || {
+                        prefix
+                            .span
+                            .error(format!("no enum `{name}` is defined above"))
+                    };
+                    let are_flags = keyword == "FLAGS";
+                    *names = Some(Names {
+                        index: index.ok_or_else(missing)?,
+                        are_flags,
+                    });
+                }
+                (keyword, _) => {
+                    let cause = format!("{keyword} does not apply to `{}`", member.name);
+                    return Err(prefix.span.error(cause));
+                }
+            }
+        }
+        let members = &mut self.format.structs[self.id].members;
+        let index = members.len();
+        members.push(member);
+        let mut pointers = prefixes.iter().filter(|prefix| prefix.keyword == "POINTER");
+        pointers.try_for_each(|pointer| self.pointer(pointer, Some(index)))
+    }
+
+    fn pointer(&mut self, annotation: &Annotation, member: Option<usize>) -> Result<()> {
+        let arguments =
+            Arguments::new(annotation, &POINTER[if member.is_some() { 2 } else { 0 }..])?;
+        let (name, source) = match member {
+            Some(index) => {
+                let member = &self.format.structs[self.id].members[index];
+                if member.element().is_some() {
+                    return Err(arguments.error(format!("`{}` is not an integer", member.name)));
+                }
+                (member.name.clone(), Source::Member(index))
+            }
+            None => (
+                arguments.name("name")?,
+                Source::Implicit(arguments.required("expr")?),
+            ),
+        };
+        let space = arguments.name("aspc")?;
+        let unknown = || arguments.error(format!("no ADDRSPACE is called `{space}`"));
+        let pointer = Pointer {
+            span: annotation.span.clone(),
+            name,
+            source,
+            space: self
+                .format
+                .spaces
+                .iter()
+                .position(|s| s.name == space)
+                .ok_or_else(unknown)?,
+            target: arguments.structure("type", self.format)?,
+            when: arguments.optional("when"),
+            size: arguments.optional("size"),
+            count: arguments.optional("count"),
+            first: arguments.optional("first"),
+            stride: arguments.optional("stride"),
+        };
+        self.format.structs[self.id].pointers.push(pointer);
+        Ok(())
+    }
+
+    fn check(&mut self, annotation: &Annotation) -> Result<()> {
+        let arguments = Arguments::new(annotation, &["expr", "message"])?;
+        let expr = arguments.required("expr")?;
+        let message = arguments.optional_text("message")?;
+        let message = message.unwrap_or_else(|| format!("`{expr}` does not hold"));
+        self.format.structs[self.id]
+            .checks
+            .push(Check { expr, message });
+        Ok(())
+    }
+
+    fn checksum(&mut self, annotation: &Annotation) -> Result<()> {
+        let known = [
+            "field", "size", "name", "at", "type", "stored", "when", "expr",
+        ];
+        let arguments = Arguments::new(annotation, &known)?;
+        let site = match (
+            arguments.has("field"),
+            arguments.optional("at"),
+            arguments.optional("stored"),
+        ) {
+            (true, None, None) => self.checksum_field(&arguments)?,
+            (false, Some(at), None) => match arguments.element(self.format)? {
+                Element::Int(int) => Site::At(at, int),
+                Element::Struct(_) => return Err(arguments.error("`type=` takes an integer here")),
+            },
+            (false, None, Some(stored)) => Site::Elsewhere(stored),
+            _ => return Err(arguments.error("CHECKSUM needs one of `field=`, `at=` and `stored=`")),
+        };
+        let name = arguments
+            .optional_name("field")?
+            .or(arguments.optional_name("name")?);
+        let checksum = Checksum {
+            name: name.unwrap_or_else(|| "checksum".into()),
+            when: arguments.optional("when"),
+            site,
+            expr: arguments.required("expr")?,
+        };
+        self.format.structs[self.id].checksums.push(checksum);
+        Ok(())
+    }
+
+    fn checksum_field(&self, arguments: &Arguments<'_>) -> Result<Site> {
+        let name = arguments.name("field")?;
+        let unfit = || {
+            arguments.error(format!(
+                "`{name}` is no integer or byte array of this structure"
+            ))
+        };
+        let (owner, index) = self.format.member(self.id, &name).ok_or_else(unfit)?;
+        let member = &self.format.structs[owner].members[index];
+        match (&member.kind, member.fixed) {
+            (Kind::Int(..) | Kind::Split { .. }, _) => Ok(Site::Member(owner, index)),
+            (Kind::Ints(int, _), Some((offset, room))) if int.width == 1 => {
+                let size = self
+                    .format
+                    .required_constant(&arguments.required("size")?)?;
+                if size > room.min(32) {
+                    return Err(arguments.error(format!("{size} bytes do not fit `{name}`")));
+                }
+                Ok(Site::Bytes { offset, size })
+            }
+            _ => Err(unfit()),
+        }
+    }
+}

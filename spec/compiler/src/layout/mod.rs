@@ -1,0 +1,271 @@
+//! Gives each member its place, and checks that the annotations make sense together.
+
+mod arguments;
+mod body;
+mod constant;
+pub(crate) mod model;
+
+use std::collections::BTreeSet;
+
+use crate::error::{Result, Span};
+use crate::syntax::ast::{Annotation, EnumDecl, Expr, Header, Item, StructDecl};
+use arguments::Arguments;
+use model::{Element, Enum, Format, Int, Kind, Member, Run, Space, Struct, StructId, Unit};
+
+const VECTOR_TYPE: &[&str] = &[
+    "name", "type", "count", "size", "sentinel", "until", "first", "stride", "location",
+];
+
+pub(crate) fn lay_out(header: &Header) -> Result<Format> {
+    let mut format = Format::default();
+    format.spaces.push(Space {
+        name: "byte".into(),
+        size: Some(Expr::int(&header.start, 1)),
+    });
+    // Annotations may name a type before it is defined, so every type is declared first.
+    let mut vectors = Vec::new();
+    for item in &header.items {
+        match item {
+            Item::Struct(decl) => {
+                declare(&mut format, &decl.name, &decl.head.span)?;
+            }
+            Item::Annotation(annotation) if annotation.keyword == "VECTOR" => {
+                let name = Arguments::new(annotation, VECTOR_TYPE)?.name("name")?;
+                vectors.push((declare(&mut format, &name, &annotation.span)?, annotation));
+            }
+            Item::Annotation(annotation) => space(&mut format, annotation)?,
+            Item::Enum(_) => {}
+        }
+    }
+    for item in &header.items {
+        match item {
+            Item::Struct(decl) => structure(&mut format, decl)?,
+            Item::Enum(decl) => enumeration(&mut format, decl)?,
+            Item::Annotation(_) => {}
+        }
+    }
+    for (id, annotation) in vectors {
+        vector_type(&mut format, id, annotation)?;
+    }
+    for (name, value) in &header.defines {
+        // A macro that is no constant is checked wherever it is used.
+        if let Ok(Some(value)) = format.constant(value) {
+            format.constants.push((name.clone(), value));
+        }
+    }
+    check_units(&format)?;
+    refuse_nesting_in_itself(&format)?;
+    match format
+        .structs
+        .iter()
+        .filter(|s| s.root.is_some())
+        .collect::<Vec<_>>()[..]
+    {
+        [_] => Ok(format),
+        [] => Err(header
+            .start
+            .error("a format needs one FSSUPER, where its paths start")),
+        [_, second, ..] => Err(second.span.error("a format has only one FSSUPER")),
+    }
+}
+
+fn declare(format: &mut Format, name: &str, span: &Span) -> Result<StructId> {
+    if format.find(name).is_some() {
+        return Err(span.error(format!("`{name}` is defined twice")));
+    }
+    format.structs.push(Struct {
+        span: span.clone(),
+        name: name.into(),
+        binding: None,
+        unit: Unit::Object,
+        base: None,
+        size: None,
+        root: None,
+        placement: None,
+        c_name: None,
+        fixed: None,
+        members: Vec::new(),
+        pointers: Vec::new(),
+        checks: Vec::new(),
+        checksums: Vec::new(),
+        run: None,
+    });
+    Ok(format.structs.len() - 1)
+}
+
+fn space(format: &mut Format, annotation: &Annotation) -> Result<()> {
+    if annotation.keyword != "ADDRSPACE" {
+        let cause = format!("`{}` cannot stand outside a structure", annotation.keyword);
+        return Err(annotation.span.error(cause));
+    }
+    let arguments = Arguments::new(annotation, &["name", "size"])?;
+    let name = arguments.name("name")?;
+    if format.spaces.iter().any(|space| space.name == name) {
+        return Err(arguments.error(format!("address space `{name}` is defined twice")));
+    }
+    format.spaces.push(Space {
+        name,
+        size: arguments.optional("size"),
+    });
+    Ok(())
+}
+
+fn enumeration(format: &mut Format, decl: &EnumDecl) -> Result<()> {
+    let index = format.enums.len();
+    format.enums.push(Enum {
+        name: decl.name.clone(),
+        values: Vec::new(),
+    });
+    let mut next = 0;
+    for (span, name, value) in &decl.values {
+        if format.enum_value(name).is_some() {
+            return Err(span.error(format!("`{name}` is defined twice")));
+        }
+        let value: u64 = value
+            .as_ref()
+            .map_or(Ok(next), |v| format.required_constant(v))?;
+        format.enums[index].values.push((name.clone(), value));
+        next = value.wrapping_add(1);
+    }
+    Ok(())
+}
+
+fn structure(format: &mut Format, decl: &StructDecl) -> Result<()> {
+    let known = ["name", "unit", "base", "when", "size", "location"];
+    let arguments = Arguments::new(&decl.head, &known)?;
+    let id = format.find(&decl.name).expect("declared in the first pass");
+    let is_root = decl.head.keyword == "FSSUPER";
+
+    let base = match (arguments.has("base"), arguments.optional("when")) {
+        (true, Some(when)) => Some((arguments.structure("base", format)?, when)),
+        (false, None) => None,
+        _ => return Err(arguments.error("`base=` and `when=` go together")),
+    };
+    let inherited = base.as_ref().map(|(base, _)| &format.structs[*base]);
+    if let Some(base) = inherited.filter(|base| base.fixed.is_none()) {
+        return Err(arguments.error(format!("the base `{}` must be defined first", base.name)));
+    }
+    let unit = match arguments.optional_name("unit")?.as_deref() {
+        None if is_root => Unit::Container,
+        None => inherited.map_or(Unit::Object, |base| base.unit),
+        Some("object") => Unit::Object,
+        Some("container") => Unit::Container,
+        Some("extent") => return Err(arguments.error("an extent is a VECTOR of containers")),
+        Some(other) => {
+            return Err(arguments.error(format!("`unit=` is object or container, not `{other}`")));
+        }
+    };
+    let start = inherited.and_then(|base| base.fixed).unwrap_or(0);
+    let binding = arguments.optional_name("name")?;
+    if let Some(name) = &binding
+        && (name == "self" || format.structs.iter().any(|s| s.binding == binding))
+    {
+        return Err(arguments.error(format!("the name `{name}` is already taken")));
+    }
+    let root = is_root.then(|| format.required_constant(&arguments.required("location")?));
+    let root = root.transpose()?;
+
+    let this = &mut format.structs[id];
+    this.binding = binding;
+    this.unit = unit;
+    this.base = base;
+    this.size = arguments.optional("size");
+    this.root = root;
+    this.placement = arguments.optional("location").filter(|_| !is_root);
+    this.c_name = Some(decl.c_name.clone());
+    body::lay_out(format, id, start, &decl.body)
+}
+
+/// A vector of objects is a container, and a vector of containers is an extent.
+fn vector_type(format: &mut Format, id: StructId, annotation: &Annotation) -> Result<()> {
+    let arguments = Arguments::new(annotation, VECTOR_TYPE)?;
+    let span = &annotation.span;
+    let element = arguments.element(format)?;
+    format.structs[id].placement = arguments.optional("location");
+    if let Element::Struct(ty) = element {
+        let inner = &format.structs[ty];
+        if inner.fixed.is_none() {
+            return Err(arguments.error(format!("`{}` must be defined first", inner.name)));
+        }
+        if inner.unit != Unit::Object {
+            Arguments::new(annotation, &["name", "type", "count", "stride", "location"])?;
+            let (count, stride) = (arguments.required("count")?, arguments.optional("stride"));
+            let this = &mut format.structs[id];
+            (this.unit, this.fixed) = (Unit::Extent, Some(0));
+            this.run = Some(Run { ty, count, stride });
+            return Ok(());
+        }
+    }
+    if arguments.has("stride") {
+        return Err(arguments.error("`stride=` is for a vector of containers"));
+    }
+    let mut items = body::vector("items".into(), element, Expr::int(span, 0), &arguments)?;
+    if let Kind::Objects(_, _, walk) = &mut items.kind {
+        walk.first
+            .get_or_insert(Expr::member(span, "$self", "index"));
+    }
+    let size = match (arguments.optional("size"), element) {
+        (None, Element::Int(Int { width: 1, .. })) => arguments.optional("count"),
+        (size, _) => size,
+    };
+    let this = &mut format.structs[id];
+    (this.unit, this.fixed, this.size) = (Unit::Container, Some(0), size);
+    this.members.push(items);
+    Ok(())
+}
+
+fn check_units(format: &Format) -> Result<()> {
+    for this in &format.structs {
+        for pointer in &this.pointers {
+            let target = &format.structs[pointer.target];
+            let is_sized = target.run.is_some()
+                || pointer.size.is_some()
+                || !format.is_open_ended(pointer.target)
+                || format
+                    .lineage(pointer.target)
+                    .any(|s| format.structs[s].size.is_some());
+            let problem = match target.unit {
+                Unit::Object => "an object; give it `unit=container`",
+                _ if !is_sized => "of unknown size; give it or the pointer `size=`",
+                _ => continue,
+            };
+            let cause = format!(
+                "`{}` points to `{}`, which is {problem}",
+                pointer.name, target.name
+            );
+            return Err(pointer.span.error(cause));
+        }
+        for member in &this.members {
+            if member
+                .element()
+                .is_some_and(|ty| format.structs[ty].unit == Unit::Extent)
+            {
+                return Err(member.span.error("an extent cannot lie inside a container"));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Checks and diffs recurse over members, so a disk must not be able to choose their depth.
+fn refuse_nesting_in_itself(format: &Format) -> Result<()> {
+    for (id, this) in format.structs.iter().enumerate() {
+        let mut seen = BTreeSet::new();
+        let mut pending = vec![id];
+        while let Some(outer) = pending.pop() {
+            let members = format
+                .lineage(outer)
+                .flat_map(|s| &format.structs[s].members);
+            let inner = members.filter_map(Member::element);
+            pending.extend(
+                inner
+                    .filter(|ty| seen.insert(*ty))
+                    .chain(format.variants(outer)),
+            );
+        }
+        if seen.contains(&id) {
+            return Err(this.span.error(format!("`{}` contains itself", this.name)));
+        }
+    }
+    Ok(())
+}

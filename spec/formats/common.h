@@ -1,0 +1,16 @@
+/* What several formats share. */
+#pragma once
+
+#include "annotations.h"
+
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define DIV_ROUND_UP(a, b) (((a) + (b) - 1) / (b))
+#define ROUND_UP(a, b) (DIV_ROUND_UP(a, b) * (b))
+#define IS_POWER_OF_TWO(n) ((n) != 0 && ((n) & ((n) - 1)) == 0)
+
+/* All the bytes of a structure. A checksum reads its own place among them as zeros. */
+#define WHOLE bytes(0, $self.size)
+
+#define IS_DIRECTORY(mode) (((mode) & 0170000) == 0040000)
+#define IS_REGULAR(mode) (((mode) & 0170000) == 0100000)
+#define IS_SYMLINK(mode) (((mode) & 0170000) == 0120000)

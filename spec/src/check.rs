@@ -1,0 +1,106 @@
+//! `CHECK`, `CHECKSUM` and `location`.
+
+use smallvec::SmallVec;
+
+use crate::field::{Slot, Slots};
+use crate::operators::to_usize;
+use crate::table::{Checksum, Site};
+use crate::{Cause, Node, Result};
+
+/// Bytes to write at an offset of the container.
+pub(crate) type Patch = (usize, SmallVec<[u8; 32]>);
+
+impl Node<'_> {
+    /// Holds the structure and everything inside it to the format: bounds, `CHECK`s, checksums and
+    /// placement. Pointers are not followed.
+    pub fn check(&self) -> Result<()> {
+        self.check_placement()?;
+        self.post_order(&mut |node| {
+            node.check_constraints()?;
+            node.check_checksums()
+        })
+    }
+
+    /// The structure's own `CHECK`s, and those of its bases.
+    #[inline]
+    pub fn check_constraints(&self) -> Result<()> {
+        let mut rules = self.ty().lineage().flat_map(|ty| ty.checks);
+        match rules.find(|rule| !(rule.holds)(self)) {
+            Some(rule) => Err(self.error(Cause::Check(rule.message))),
+            None => Ok(()),
+        }
+    }
+
+    /// The structure's own checksums, and those of its bases.
+    pub fn check_checksums(&self) -> Result<()> {
+        for checksum in self.checksums() {
+            let is_right = match checksum.site {
+                Site::Elsewhere(stored) => {
+                    (checksum.value)(self).starts_with(&stored(self).to_le_bytes())
+                }
+                _ => self.corrections(checksum)?.is_empty(),
+            };
+            if !is_right {
+                return Err(self.error(Cause::Checksum(checksum.name)));
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn check_placement(&self) -> Result<()> {
+        let mut rules = self.ty().lineage().filter_map(|ty| ty.placement.as_ref());
+        match rules.find(|rule| !(rule.holds)(self)) {
+            Some(rule) => Err(self.error(Cause::Misplaced(rule.message))),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn checksums(&self) -> impl Iterator<Item = &'static Checksum> {
+        let all = self.ty().lineage().flat_map(|ty| ty.checksums);
+        all.filter(|checksum| self.holds(checksum.when))
+    }
+
+    /// What must be written for `checksum` to be right.
+    pub(crate) fn corrections(&self, checksum: &Checksum) -> Result<Vec<Patch>> {
+        let slots = match checksum.site {
+            Site::Member(member) => self.slots(member),
+            Site::At(at, int) => Slots::from_slice(&[Slot {
+                offset: to_usize(at(self)),
+                int,
+                shift: 0,
+            }]),
+            Site::Bytes { .. } => Slots::new(),
+            Site::Elsewhere(_) => return Ok(Vec::new()),
+        };
+        let mut ranges: SmallVec<[_; 2]> = slots
+            .iter()
+            .map(|slot| (slot.offset, slot.int.width))
+            .collect();
+        if let Site::Bytes { offset, size } = checksum.site {
+            ranges.push((offset, size));
+        }
+
+        // A checksum covers its own place as zeros.
+        let mut blanked = SmallVec::<[u8; 256]>::from_slice(self.bytes());
+        for &(offset, size) in &ranges {
+            let place = blanked.get_mut(offset..offset.saturating_add(size));
+            place
+                .ok_or_else(|| self.error(Cause::OutOfBounds(checksum.name)))?
+                .fill(0);
+        }
+        let digest = (checksum.value)(&self.with_bytes(&blanked));
+        let number = u64::from_le_bytes(std::array::from_fn(|i| digest[i]));
+
+        let mut patches = Vec::new();
+        for (i, &(offset, size)) in ranges.iter().enumerate() {
+            let mut right = SmallVec::from_slice(&digest[..size]);
+            if let Some(slot) = slots.get(i) {
+                slot.int.write(&mut right, number >> slot.shift);
+            }
+            if self.range(offset, size) != right.as_slice() {
+                patches.push((self.offset() + offset, right));
+            }
+        }
+        Ok(patches)
+    }
+}

@@ -1,0 +1,124 @@
+//! The difference between two versions of a structure, for any type.
+
+use std::fmt::Write;
+
+use crate::table::Member;
+use crate::{Field, Node, Result, Value};
+
+/// One integer or byte array that differs. `None` is a side on which it does not exist.
+#[non_exhaustive]
+pub struct Change<'a> {
+    /// Its name as [`Editor::set`](crate::Editor::set) takes it, such as `items[3].key.offset`.
+    pub field: &'a str,
+    /// A [`Value::Int`], [`Value::Bytes`] or [`Value::Text`].
+    pub old: Option<Value<'a>>,
+    /// Likewise.
+    pub new: Option<Value<'a>>,
+}
+
+/// Reports every field that differs, at any depth. Elements of vectors are paired by position.
+/// In a new or deleted array of integers, zeros are left out.
+pub fn diff(
+    old: Option<&Node<'_>>,
+    new: Option<&Node<'_>>,
+    report: &mut dyn FnMut(Change<'_>),
+) -> Result<()> {
+    Differ {
+        name: String::new(),
+        report,
+    }
+    .nodes(old, new)
+}
+
+struct Differ<'r> {
+    name: String,
+    report: &'r mut dyn FnMut(Change<'_>),
+}
+
+impl Differ<'_> {
+    fn nodes(&mut self, old: Option<&Node<'_>>, new: Option<&Node<'_>>) -> Result<()> {
+        let types =
+            |node: Option<&Node<'_>>| node.map(Node::ty).into_iter().flat_map(|ty| ty.lineage());
+        let only_new = types(new).filter(|ty| !old.is_some_and(|old| old.ty().is_a(ty)));
+        for ty in types(old).chain(only_new) {
+            let (old, new) = (
+                old.filter(|node| node.ty().is_a(ty)),
+                new.filter(|node| node.ty().is_a(ty)),
+            );
+            for member in ty.members {
+                let (old, new) = (read(old, member)?, read(new, member)?);
+                let dot = if self.name.is_empty() { "" } else { "." };
+                self.below(format_args!("{dot}{}", member.name), |this| {
+                    this.values(old, new)
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn below(
+        &mut self,
+        step: std::fmt::Arguments<'_>,
+        work: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        let length = self.name.len();
+        let _ = self.name.write_fmt(step);
+        let result = work(self);
+        self.name.truncate(length);
+        result
+    }
+
+    /// Both sides are the same member, and so of the same kind.
+    fn values(&mut self, old: Option<Value<'_>>, new: Option<Value<'_>>) -> Result<()> {
+        match (&old, &new) {
+            (None, None) => {}
+            (Some(Value::Int(a)), Some(Value::Int(b))) if a == b => {}
+            (Some(Value::Bytes(a) | Value::Text(a)), Some(Value::Bytes(b) | Value::Text(b)))
+                if a == b => {}
+            (Some(Value::Ints(a)), Some(Value::Ints(b))) if a == b => {}
+            (Some(Value::Object(_)), _) | (_, Some(Value::Object(_))) => {
+                self.nodes(object(old.as_ref()), object(new.as_ref()))?;
+            }
+            (Some(Value::Objects(_) | Value::Ints(_)), _)
+            | (_, Some(Value::Objects(_) | Value::Ints(_))) => {
+                let (mut old, mut new) = (old, new);
+                for i in 0.. {
+                    match (element(&mut old, i)?, element(&mut new, i)?) {
+                        (None, None) => break,
+                        (None, Some(Value::Int(0))) | (Some(Value::Int(0)), None) => {}
+                        (a, b) => self.below(format_args!("[{i}]"), |this| this.values(a, b))?,
+                    }
+                }
+            }
+            _ => (self.report)(Change {
+                field: &self.name,
+                old,
+                new,
+            }),
+        }
+        Ok(())
+    }
+}
+
+fn read<'a>(node: Option<&'a Node<'a>>, member: &'static Member) -> Result<Option<Value<'a>>> {
+    let owner = node.filter(|node| node.has(member));
+    owner
+        .map(|owner| Field { owner, member }.value())
+        .transpose()
+}
+
+fn object<'v, 'a>(value: Option<&'v Value<'a>>) -> Option<&'v Node<'a>> {
+    match value {
+        Some(Value::Object(node)) => Some(node),
+        _ => None,
+    }
+}
+
+/// The next element of an array, which is its `i`th.
+fn element<'a>(array: &mut Option<Value<'a>>, i: usize) -> Result<Option<Value<'a>>> {
+    Ok(match array {
+        Some(Value::Ints(ints)) => ints.get(i).map(|raw| Value::Int(ints.int.extend(raw))),
+        Some(Value::Objects(elements)) => elements.next().transpose()?.map(Value::Object),
+        _ => None,
+    })
+}

@@ -1,0 +1,77 @@
+//! Why some bytes are not a valid structure.
+
+use crate::{Node, Place, Type};
+
+/// The result of reading, checking or editing a structure.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// A structure that cannot be read, or breaks a constraint of its format.
+#[derive(Debug, thiserror::Error)]
+#[error("{} {} at {}: {}", .0.ty.name(), .0.place.index, .0.place.id, .0.cause)]
+pub struct Error(Box<Details>);
+
+#[derive(Debug)]
+struct Details {
+    ty: &'static Type,
+    place: Place,
+    cause: Cause,
+}
+
+/// What is wrong with a structure.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Cause {
+    /// It claims more bytes than there are, or none at all.
+    #[error("its size is {size} bytes, where there is room for {room}")]
+    Size {
+        /// The size that it claims.
+        size: u64,
+        /// The bytes that it was given.
+        room: usize,
+    },
+    /// A member lies outside the structure or its container.
+    #[error("`{0}` lies out of bounds")]
+    OutOfBounds(&'static str),
+    /// The bytes are another variant of the same base.
+    #[error("it is not a {0}")]
+    OtherVariant(&'static str),
+    /// The caller's path lacks a named structure that the type refers to.
+    #[error("a structure that it refers to is not on its path")]
+    IncompletePath,
+    /// A `CHECK` does not hold.
+    #[error("{0}")]
+    Check(&'static str),
+    /// The `CHECKSUM` of this name does not match the content.
+    #[error("`{0}` does not match the content")]
+    Checksum(&'static str),
+    /// Its `location` constraint does not hold.
+    #[error("it cannot lie at that address: {0}")]
+    Misplaced(&'static str),
+    /// An edit named a field that does not exist, or cannot be written.
+    #[error("it has no writable field `{0}`")]
+    NoSuchField(String),
+    /// An edit gave a value that the field cannot hold.
+    #[error("the value does not fit `{0}`")]
+    DoesNotFit(&'static str),
+}
+
+impl Error {
+    #[cold]
+    pub(crate) fn new(node: &Node<'_>, cause: Cause) -> Self {
+        Self(Box::new(Details {
+            ty: node.ty(),
+            place: node.place(),
+            cause,
+        }))
+    }
+
+    /// The type of the structure at fault.
+    pub fn ty(&self) -> &'static Type {
+        self.0.ty
+    }
+
+    /// What is wrong with it.
+    pub fn cause(&self) -> &Cause {
+        &self.0.cause
+    }
+}

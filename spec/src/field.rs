@@ -1,0 +1,208 @@
+//! Reflection over the members of a structure.
+
+use smallvec::SmallVec;
+
+use crate::int::Int;
+use crate::operators::{low_bits, to_usize};
+use crate::table::{Kind, Member};
+use crate::{Cause, Elements, Ints, Names, Node, Path, Result};
+
+/// One member of one structure.
+#[derive(Clone, Copy)]
+pub struct Field<'a> {
+    pub(crate) owner: &'a Node<'a>,
+    pub(crate) member: &'static Member,
+}
+
+/// What a [`Field`] holds.
+#[derive(Clone)]
+#[non_exhaustive]
+pub enum Value<'a> {
+    /// An integer of any width or sign.
+    Int(i128),
+    /// An array of `__u8`.
+    Bytes(&'a [u8]),
+    /// An array of `char`, in no known encoding and with any padding.
+    Text(&'a [u8]),
+    /// An array of wider integers.
+    Ints(Ints<'a>),
+    /// A structure.
+    Object(Node<'a>),
+    /// A vector of structures.
+    Objects(Elements<'a>),
+}
+
+impl<'a> Field<'a> {
+    /// Its name in the header.
+    pub fn name(&self) -> &'static str {
+        self.member.name
+    }
+
+    /// Whether it is a `SPLIT` or `COMPUTED` member, which follows from the others.
+    pub fn is_derived(&self) -> bool {
+        matches!(self.member.kind, Kind::Split { .. } | Kind::Computed(_))
+    }
+
+    /// The names of its values, if it is a `FLAGS` or `ENUM` member.
+    pub fn names(&self) -> Option<&'static Names> {
+        match self.member.kind {
+            Kind::Int { names, .. } => names,
+            _ => None,
+        }
+    }
+
+    /// Reads it.
+    pub fn value(&self) -> Result<Value<'a>> {
+        let Self { owner, member } = *self;
+        Ok(match member.kind {
+            Kind::Int { int, .. } => Value::Int(int.extend(owner.raw_int(member))),
+            Kind::Split { .. } => Value::Int(owner.raw_int(member).into()),
+            Kind::Computed(value) => Value::Int(value(owner)),
+            Kind::Ints { is_text: true, .. } => Value::Text(owner.ints(member)?.bytes()),
+            Kind::Ints {
+                int: Int { width: 1, .. },
+                ..
+            } => Value::Bytes(owner.ints(member)?.bytes()),
+            Kind::Ints { .. } => Value::Ints(owner.ints(member)?),
+            Kind::Object { .. } => Value::Object(owner.object(member, owner.path())?),
+            Kind::Objects(_) => Value::Objects(owner.elements(member, owner.path())?),
+        })
+    }
+}
+
+/// Some bits of an integer member, and where in the structure they are.
+#[derive(Clone, Copy)]
+pub(crate) struct Slot {
+    pub(crate) offset: usize,
+    pub(crate) int: Int,
+    pub(crate) shift: usize,
+}
+
+pub(crate) type Slots = SmallVec<[Slot; 2]>;
+
+impl<'a> Node<'a> {
+    /// The members that are present, those of its bases first.
+    pub fn fields(&self) -> impl Iterator<Item = Field<'_>> {
+        let members = self.ty().lineage().flat_map(|ty| ty.members);
+        members
+            .filter(|member| self.has(member))
+            .map(|member| Field {
+                owner: self,
+                member,
+            })
+    }
+
+    /// The member called `name`, if it is present.
+    pub fn field(&self, name: &str) -> Option<Field<'_>> {
+        let mut members = self.ty().lineage().flat_map(|ty| ty.members);
+        let member = members.find(|member| member.name == name && self.has(member))?;
+        Some(Field {
+            owner: self,
+            member,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn has(&self, member: &Member) -> bool {
+        member
+            .fixed
+            .is_none_or(|(offset, size)| offset + size <= self.bytes().len())
+            && self.holds(member.when)
+    }
+
+    /// The parts of an integer member that are present.
+    pub(crate) fn slots(&self, member: &Member) -> Slots {
+        match (&member.kind, member.fixed) {
+            (Kind::Int { int, .. }, Some((offset, _))) if self.has(member) => {
+                Slots::from_slice(&[Slot {
+                    offset,
+                    int: *int,
+                    shift: 0,
+                }])
+            }
+            (Kind::Split { lo, hi }, _) => {
+                let shift = lo.fixed.map_or(0, |(_, size)| 8 * size);
+                let hi = self
+                    .slots(hi)
+                    .into_iter()
+                    .map(|slot| Slot { shift, ..slot });
+                self.slots(lo).into_iter().chain(hi).collect()
+            }
+            _ => Slots::new(),
+        }
+    }
+
+    pub(crate) fn raw_int(&self, member: &Member) -> u64 {
+        if let Kind::Computed(value) = member.kind {
+            return low_bits(value(self));
+        }
+        let part =
+            |slot: &Slot| slot.int.read(self.range(slot.offset, slot.int.width)) << slot.shift;
+        self.slots(member).iter().map(part).sum()
+    }
+
+    /// Empty if the member is absent.
+    #[inline]
+    pub(crate) fn ints(&self, member: &'static Member) -> Result<Ints<'a>> {
+        Ok(self.locate_ints(member)?.1)
+    }
+
+    /// An array, and where it starts in the container.
+    #[inline]
+    pub(crate) fn locate_ints(&self, member: &'static Member) -> Result<(usize, Ints<'a>)> {
+        let Kind::Ints { int, region, .. } = &member.kind else {
+            return Err(self.error(Cause::NoSuchField(member.name.into())));
+        };
+        if !self.has(member) {
+            return Ok((0, Ints::new(&[], *int)));
+        }
+        let window = self.window(region, member.name)?;
+        let room = window.bytes().len();
+        let size = match region
+            .count
+            .map(|count| to_usize(count(self)).saturating_mul(int.width))
+        {
+            Some(size) if region.size.is_none() => size,
+            size => size.unwrap_or(room).min(room),
+        };
+        let bytes = window
+            .bytes()
+            .get(..size)
+            .ok_or_else(|| self.error(Cause::OutOfBounds(member.name)))?;
+        Ok((window.offset(), Ints::new(bytes, *int)))
+    }
+
+    #[inline]
+    pub(crate) fn object(&self, member: &'static Member, path: Path<'a>) -> Result<Self> {
+        match (&member.kind, member.fixed) {
+            (Kind::Object { ty, .. }, Some((offset, size))) => {
+                Ok(self.part(ty, offset, size, path))
+            }
+            (Kind::Object { ty, region }, None) => self
+                .window(region, member.name)?
+                .recast(ty, self.place().index, path)
+                .measured(),
+            _ => Err(self.error(Cause::NoSuchField(member.name.into()))),
+        }
+    }
+
+    /// Calls `visit` on everything inside this structure, and then on the structure itself.
+    pub(crate) fn post_order(&self, visit: &mut dyn FnMut(&Node<'_>) -> Result<()>) -> Result<()> {
+        let members = self.ty().lineage().flat_map(|ty| ty.members);
+        for member in members {
+            match member.kind {
+                Kind::Object { .. } if self.has(member) => {
+                    self.object(member, self.path())?.post_order(visit)?
+                }
+                Kind::Objects(_) => {
+                    for element in self.elements(member, self.path())? {
+                        element?.post_order(visit)?;
+                    }
+                }
+                Kind::Ints { .. } if member.fixed.is_none() => self.ints(member).map(drop)?,
+                _ => {}
+            }
+        }
+        visit(self)
+    }
+}

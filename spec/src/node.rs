@@ -1,0 +1,274 @@
+//! A structure of any type, and the path that leads to it.
+
+use std::fmt;
+
+use crate::operators::to_usize;
+use crate::table::{Region, Size, Test};
+use crate::{Cause, Error, Result, Type};
+
+/// Where a structure was found. Annotations read it as `$self.id` and `$self.index`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Place {
+    /// The address of its container.
+    pub id: u64,
+    /// Its number among its kind, such as an inode's or a group's.
+    pub index: u64,
+}
+
+/// The named structures between the superblock and a structure.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Path<'a>(Option<&'a Node<'a>>);
+
+impl<'a> Path<'a> {
+    /// The path of a superblock, and of any type that refers to no other.
+    pub const ROOT: Self = Self(None);
+
+    #[inline]
+    fn nodes(self) -> impl Iterator<Item = &'a Node<'a>> {
+        std::iter::successors(self.0, |node| node.ancestors.0)
+    }
+}
+
+/// A structure whose type is known only at run time.
+#[derive(Clone, Copy)]
+pub struct Node<'a> {
+    ty: &'static Type,
+    bytes: &'a [u8],
+    container: &'a [u8],
+    /// Where `bytes` starts in `container`.
+    offset: usize,
+    place: Place,
+    ancestors: Path<'a>,
+}
+
+impl Type {
+    /// Reads the start of `bytes` as this type, or as the variant of it that they turn out to be.
+    ///
+    /// Only the size is verified. See [`Node::check`] for the rest.
+    pub fn parse<'a>(
+        &'static self,
+        bytes: &'a [u8],
+        place: Place,
+        path: Path<'a>,
+    ) -> Result<Node<'a>> {
+        let node = Node::unmeasured(self, bytes, place, path);
+        node.require_path()?;
+        node.measured()
+    }
+}
+
+impl<'a> Node<'a> {
+    /// The most derived type that applies.
+    #[inline]
+    pub fn ty(&self) -> &'static Type {
+        self.ty
+    }
+
+    /// The structure as it is on disk.
+    #[inline]
+    pub fn bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// Where it starts in its container.
+    #[inline]
+    pub fn offset(&self) -> usize {
+        self.offset
+    }
+
+    /// Its container's address and its own number.
+    #[inline]
+    pub fn place(&self) -> Place {
+        self.place
+    }
+
+    /// The path of whatever this structure holds or points to.
+    #[inline]
+    pub fn path(&self) -> Path<'_> {
+        if self.ty.names == 0 {
+            self.ancestors
+        } else {
+            Path(Some(self))
+        }
+    }
+
+    #[inline]
+    pub(crate) fn ancestors(&self) -> Path<'a> {
+        self.ancestors
+    }
+
+    /// A node that spans all the room there is.
+    pub(crate) fn unmeasured(
+        ty: &'static Type,
+        bytes: &'a [u8],
+        place: Place,
+        ancestors: Path<'a>,
+    ) -> Self {
+        Self {
+            ty,
+            bytes,
+            container: bytes,
+            offset: 0,
+            place,
+            ancestors,
+        }
+    }
+
+    pub(crate) fn require_path(&self) -> Result<()> {
+        let bound = self
+            .ancestors
+            .nodes()
+            .fold(self.ty.names, |names, node| names | node.ty.names);
+        if self.ty.needs & !bound == 0 {
+            Ok(())
+        } else {
+            Err(self.error(Cause::IncompletePath))
+        }
+    }
+
+    /// Settles the variant, and cuts the bytes to its size.
+    #[inline]
+    pub(crate) fn measured(mut self) -> Result<Self> {
+        let declared = self.ty;
+        if declared.base.is_some() || !declared.variants.is_empty() {
+            self.ty = declared.lineage().next().unwrap_or(declared);
+            while let Some(variant) = self.ty.variants.iter().find(|v| self.holds(v.when)) {
+                self.ty = variant.ty;
+            }
+            if !self.ty.is_a(declared) {
+                return Err(self.error(Cause::OtherVariant(declared.name)));
+            }
+        }
+        let (size, room) = (self.claimed_size(), self.bytes.len());
+        let bytes = self.bytes.get(..to_usize(size));
+        self.bytes = bytes.ok_or_else(|| self.error(Cause::Size { size, room }))?;
+        Ok(self)
+    }
+
+    #[inline]
+    pub(crate) fn claimed_size(&self) -> u64 {
+        match self.ty.size {
+            Size::Fixed => self.ty.fixed_size as u64,
+            Size::Given(size) => size(self),
+            Size::AllTheRoom => self.bytes.len().max(self.ty.fixed_size) as u64,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn holds(&self, when: Option<Test>) -> bool {
+        when.is_none_or(|when| when(self))
+    }
+
+    pub(crate) fn error(&self, cause: Cause) -> Error {
+        Error::new(self, cause)
+    }
+
+    /// The nearest structure on the path that answers to `name`. The compiler and
+    /// [`Type::parse`] between them see to it that there is one.
+    #[inline]
+    pub(crate) fn named(&self, name: u64) -> &Self {
+        self.ancestors
+            .nodes()
+            .find(|node| node.ty.names & name != 0)
+            .unwrap_or(self)
+    }
+
+    /// A member beyond the end of a short structure reads as zeros.
+    #[inline]
+    pub(crate) fn array<const N: usize>(&self, offset: usize) -> [u8; N] {
+        self.bytes
+            .get(offset..)
+            .and_then(<[u8]>::first_chunk)
+            .copied()
+            .unwrap_or([0; N])
+    }
+
+    #[inline]
+    pub(crate) fn range(&self, offset: usize, size: usize) -> &'a [u8] {
+        self.bytes
+            .get(offset..offset.saturating_add(size))
+            .unwrap_or_default()
+    }
+
+    /// An embedded structure.
+    #[inline]
+    pub(crate) fn part(
+        &self,
+        ty: &'static Type,
+        offset: usize,
+        size: usize,
+        path: Path<'a>,
+    ) -> Self {
+        let bytes = self.range(offset, size);
+        Self {
+            ty,
+            bytes,
+            offset: self.offset + offset,
+            ancestors: path,
+            ..*self
+        }
+    }
+
+    /// The bytes of `region`, as a node of this same type.
+    #[inline]
+    pub(crate) fn window(&self, region: &Region, name: &'static str) -> Result<Self> {
+        let (space, start) = if region.in_container {
+            (self.container, 0)
+        } else {
+            (self.bytes, self.offset)
+        };
+        let at = to_usize((region.at)(self));
+        let bytes = space.get(at..).and_then(|rest| match region.size {
+            Some(size) => rest.get(..to_usize(size(self))),
+            None => Some(rest),
+        });
+        let bytes = bytes.ok_or_else(|| self.error(Cause::OutOfBounds(name)))?;
+        Ok(Self {
+            bytes,
+            offset: start + at,
+            ..*self
+        })
+    }
+
+    /// The same bytes, to be measured as another structure.
+    #[inline]
+    pub(crate) fn recast(self, ty: &'static Type, index: u64, ancestors: Path<'a>) -> Self {
+        Self {
+            ty,
+            place: Place {
+                index,
+                ..self.place
+            },
+            ancestors,
+            ..self
+        }
+    }
+
+    /// What is left after `size` bytes and `count` elements.
+    #[inline]
+    pub(crate) fn skip(self, size: usize, count: u64) -> Self {
+        Self {
+            bytes: self.bytes.get(size..).unwrap_or_default(),
+            offset: self.offset.saturating_add(size),
+            place: Place {
+                index: self.place.index.wrapping_add(count),
+                ..self.place
+            },
+            ..self
+        }
+    }
+
+    pub(crate) fn with_bytes(self, bytes: &'a [u8]) -> Self {
+        Self { bytes, ..self }
+    }
+}
+
+impl fmt::Debug for Node<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} {} at {}+{}",
+            self.ty.name, self.place.index, self.place.id, self.offset
+        )
+    }
+}

@@ -1,0 +1,186 @@
+//! The operators and functions of the annotation language. Each has a value for every input.
+
+#![allow(
+    dead_code,
+    reason = "which parts of the language are used is up to the headers"
+)]
+
+use sha2::Digest;
+
+use crate::Ints;
+
+/// Stands for a result that does not exist. It fails any bound that it is held to.
+const HUGE: i128 = i128::MAX;
+
+#[inline]
+pub(crate) fn add(a: i128, b: i128) -> i128 {
+    a.saturating_add(b)
+}
+
+#[inline]
+pub(crate) fn sub(a: i128, b: i128) -> i128 {
+    a.saturating_sub(b)
+}
+
+#[inline]
+pub(crate) fn mul(a: i128, b: i128) -> i128 {
+    a.saturating_mul(b)
+}
+
+#[inline]
+pub(crate) fn div(a: i128, b: i128) -> i128 {
+    a.checked_div(b).unwrap_or(HUGE)
+}
+
+#[inline]
+pub(crate) fn rem(a: i128, b: i128) -> i128 {
+    a.checked_rem(b).unwrap_or(HUGE)
+}
+
+#[inline]
+pub(crate) fn shl(a: i128, bits: i128) -> i128 {
+    mul(
+        a,
+        if (0..127).contains(&bits) {
+            1 << bits
+        } else {
+            HUGE
+        },
+    )
+}
+
+#[inline]
+pub(crate) fn shr(a: i128, bits: i128) -> i128 {
+    a >> bits.clamp(0, 127)
+}
+
+#[inline]
+pub(crate) fn not(a: i128) -> i128 {
+    a ^ i128::from(u64::MAX)
+}
+
+#[inline]
+pub(crate) fn neg(a: i128) -> i128 {
+    a.saturating_neg()
+}
+
+/// A negative size or address becomes too large, rather than a plausible zero.
+#[inline]
+pub(crate) fn to_u64(value: i128) -> u64 {
+    u64::try_from(value).unwrap_or(u64::MAX)
+}
+
+#[inline]
+pub(crate) fn to_i64(value: i128) -> i64 {
+    i64::try_from(value).unwrap_or(if value < 0 { i64::MIN } else { i64::MAX })
+}
+
+#[inline]
+pub(crate) fn to_usize(value: impl TryInto<usize>) -> usize {
+    value.try_into().unwrap_or(usize::MAX)
+}
+
+#[inline]
+fn low_bytes<const N: usize>(value: i128) -> [u8; N] {
+    let all = value.to_le_bytes();
+    std::array::from_fn(|i| all.get(i).copied().unwrap_or(0))
+}
+
+#[inline]
+pub(crate) fn low_bits(value: i128) -> u64 {
+    u64::from_le_bytes(low_bytes(value))
+}
+
+pub(crate) fn le16(value: i128) -> [u8; 2] {
+    low_bytes(value)
+}
+
+pub(crate) fn le32(value: i128) -> [u8; 4] {
+    low_bytes(value)
+}
+
+pub(crate) fn le64(value: i128) -> [u8; 8] {
+    low_bytes(value)
+}
+
+pub(crate) fn be32(value: i128) -> [u8; 4] {
+    u32::from_le_bytes(low_bytes(value)).to_be_bytes()
+}
+
+pub(crate) fn digest_of(value: i128) -> [u8; 32] {
+    low_bytes(value)
+}
+
+/// Empty if the range is out of bounds.
+#[inline]
+pub(crate) fn slice(bytes: &[u8], from: i128, to: i128) -> &[u8] {
+    bytes.get(to_usize(from)..to_usize(to)).unwrap_or_default()
+}
+
+#[inline]
+pub(crate) fn byte_at(bytes: &[u8], index: i128) -> i128 {
+    bytes.get(to_usize(index)).map_or(0, |byte| (*byte).into())
+}
+
+pub(crate) fn int_at(ints: Ints<'_>, index: i128) -> i128 {
+    ints.get(to_usize(index))
+        .map_or(0, |raw| ints.int.extend(raw))
+}
+
+#[inline]
+pub(crate) fn le32_at(bytes: &[u8], offset: i128) -> i128 {
+    let word = bytes.get(to_usize(offset)..).and_then(<[u8]>::first_chunk);
+    word.map_or(0, |word| u32::from_le_bytes(*word).into())
+}
+
+pub(crate) fn is_zero(bytes: &[u8]) -> bool {
+    bytes.iter().all(|byte| *byte == 0)
+}
+
+// The CRCs are the bare register, as the kernel has them: nothing is inverted before or after.
+
+pub(crate) fn crc32c(seed: i128, parts: &[&[u8]]) -> i128 {
+    let seed = u32::from_le_bytes(low_bytes(seed));
+    (!parts
+        .iter()
+        .fold(!seed, |crc, part| crc32c::crc32c_append(crc, part)))
+    .into()
+}
+
+pub(crate) fn crc32(seed: i128, parts: &[&[u8]]) -> i128 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(!u32::from_le_bytes(low_bytes(seed)));
+    parts.iter().for_each(|part| hasher.update(part));
+    (!hasher.finalize()).into()
+}
+
+pub(crate) fn crc16(seed: i128, parts: &[&[u8]]) -> i128 {
+    static CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_ARC);
+    // The crate reflects the seed of a reflected CRC.
+    let mut digest = CRC.digest_with_initial(u16::from_le_bytes(low_bytes(seed)).reverse_bits());
+    parts.iter().for_each(|part| digest.update(part));
+    digest.finalize().into()
+}
+
+pub(crate) fn xxhash64(parts: &[&[u8]]) -> i128 {
+    let mut hasher = xxhash_rust::xxh64::Xxh64::new(0);
+    parts.iter().for_each(|part| hasher.update(part));
+    hasher.digest().into()
+}
+
+pub(crate) fn sha256(parts: &[&[u8]]) -> [u8; 32] {
+    parts
+        .iter()
+        .fold(sha2::Sha256::new(), Digest::chain_update)
+        .finalize()
+        .into()
+}
+
+/// BLAKE2b with a 256-bit digest.
+pub(crate) fn blake2b(parts: &[&[u8]]) -> [u8; 32] {
+    let mut state = blake2b_simd::Params::new().hash_length(32).to_state();
+    for part in parts {
+        state.update(part);
+    }
+    let hash = state.finalize();
+    std::array::from_fn(|i| hash.as_bytes()[i])
+}

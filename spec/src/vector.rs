@@ -1,0 +1,127 @@
+//! Vectors of structures.
+
+use std::marker::PhantomData;
+
+use crate::operators::to_usize;
+use crate::table::{Kind, Member, Walk};
+use crate::{Cause, Node, Path, Result, View};
+
+/// The elements of a vector, as nodes. It ends after the first one that cannot be read.
+#[derive(Clone)]
+pub struct Elements<'a> {
+    walk: &'static Walk,
+    /// The next element, with all the room that is left.
+    rest: Node<'a>,
+    /// What is left of `count=`.
+    count: Option<u64>,
+}
+
+impl<'a> Node<'a> {
+    /// No elements if the member is absent.
+    #[inline]
+    pub(crate) fn elements(&self, member: &'static Member, path: Path<'a>) -> Result<Elements<'a>> {
+        let Kind::Objects(walk) = &member.kind else {
+            return Err(self.error(Cause::NoSuchField(member.name.into())));
+        };
+        if !self.has(member) {
+            return Ok(Elements {
+                walk,
+                rest: *self,
+                count: Some(0),
+            });
+        }
+        let first = walk.first.map_or(0, |first| first(self));
+        Ok(Elements {
+            walk,
+            rest: self
+                .window(&walk.region, member.name)?
+                .recast(walk.ty, first, path),
+            count: walk.region.count.map(|count| count(self)),
+        })
+    }
+}
+
+impl<'a> Iterator for Elements<'a> {
+    type Item = Result<Node<'a>>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        // Running out of room is the end only where `size=` says so. Otherwise it is an error.
+        let is_full = self.walk.region.size.is_some() && self.rest.bytes().is_empty();
+        if self.count == Some(0) || is_full || self.walk.until.is_some_and(|end| end(&self.rest)) {
+            return None;
+        }
+        let element = self
+            .rest
+            .measured()
+            .and_then(|element| match element.bytes() {
+                [] => Err(element.error(Cause::Size {
+                    size: 0,
+                    room: self.rest.bytes().len(),
+                })),
+                _ => Ok(element),
+            });
+        match &element {
+            Ok(element) if !self.walk.sentinel.is_some_and(|is_last| is_last(element)) => {
+                self.rest = self.rest.skip(element.bytes().len(), 1);
+                self.count = self.count.map(|count| count - 1);
+            }
+            _ => self.count = Some(0),
+        }
+        Some(element)
+    }
+
+    /// Takes constant time if the elements have one size and no sentinel.
+    #[inline]
+    fn nth(&mut self, n: usize) -> Option<Self::Item> {
+        let Walk {
+            ty,
+            sentinel,
+            until,
+            ..
+        } = self.walk;
+        if ty.is_uniform && sentinel.is_none() && until.is_none() {
+            let size = to_usize(self.rest.claimed_size());
+            self.rest = self.rest.skip(size.saturating_mul(n), n as u64);
+            self.count = self.count.map(|count| count.saturating_sub(n as u64));
+        } else {
+            for _ in 0..n {
+                if let Err(error) = self.next()? {
+                    return Some(Err(error));
+                }
+            }
+        }
+        self.next()
+    }
+}
+
+/// The elements of a vector, as views.
+#[derive(Clone)]
+pub struct Vector<'a, T>(Elements<'a>, PhantomData<T>);
+
+impl<'a, T: View<'a>> Vector<'a, T> {
+    #[inline]
+    pub(crate) fn new(elements: Elements<'a>) -> Self {
+        Self(elements, PhantomData)
+    }
+
+    /// The element `n` places on, in constant time if all have one size.
+    #[inline]
+    pub fn get(&self, n: usize) -> Result<Option<T>> {
+        self.clone().nth(n).transpose()
+    }
+}
+
+impl<'a, T: View<'a>> Iterator for Vector<'a, T> {
+    type Item = Result<T>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        Some(self.0.next()?.map(T::from_node))
+    }
+
+    #[inline]
+    fn nth(&mut self, n: usize) -> Option<Self::Item> {
+        Some(self.0.nth(n)?.map(T::from_node))
+    }
+}
