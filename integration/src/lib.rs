@@ -1,1 +1,27 @@
-//! Tests against real guests and clients, and the demo.
+//! Holds blksight against real guests and the file systems' own tools.
+//!
+//! Nothing here links to the daemon. It is run as a program and judged by what it prints:
+//!
+//! - [`Blksight`] runs the commands, and [`Daemon`] is a running `serve`.
+//! - [`Listing`] is every name of a file system, according to the guest or to `ls`.
+//! - [`Fold`] applies [`Event`]s to a listing, and objects to any that the interface rules out.
+//! - [`oracle`] asks the checkers and dump tools.
+
+mod command;
+mod daemon;
+mod event;
+mod fold;
+mod listing;
+mod name;
+pub mod oracle;
+mod report;
+mod scratch;
+
+pub use command::{Blksight, Owner};
+pub use daemon::Daemon;
+pub use event::Event;
+pub use fold::Fold;
+pub use listing::{Entry, Kind, Listing};
+pub use name::Name;
+pub use report::Report;
+pub use scratch::scratch_dir;

@@ -1,0 +1,98 @@
+//! Two columns: the guest's commands, and the host's events.
+
+use std::io::{self, IsTerminal, Write};
+use std::time::Duration;
+
+use blksight_integration::Event;
+use serde_json::Value;
+
+const LEFT: usize = 42;
+const RIGHT: usize = 56;
+
+const BOLD: u8 = 1;
+const DIM: u8 = 2;
+const RED: u8 = 31;
+const GREEN: u8 = 32;
+const YELLOW: u8 = 33;
+const CYAN: u8 = 36;
+
+pub(crate) struct Screen {
+    watched: bool,
+    colour: bool,
+}
+
+impl Screen {
+    pub(crate) fn new() -> Self {
+        let watched = io::stdout().is_terminal();
+        Self {
+            watched,
+            colour: watched && std::env::var_os("NO_COLOR").is_none(),
+        }
+    }
+
+    pub(crate) fn header(&self) {
+        let titles = format!("{:LEFT$}│ On the host", "In the guest");
+        println!("\n{}", self.paint(BOLD, &titles));
+        println!("{:─<LEFT$}┼{:─<RIGHT$}", "", "");
+    }
+
+    pub(crate) fn heading(&self, text: &str) {
+        println!("{:LEFT$}│", "");
+        println!(
+            "{}│",
+            self.paint(DIM, &format!("{:LEFT$}", format!("# {text}")))
+        );
+    }
+
+    /// Starts a row, which [`events`](Self::events) completes.
+    pub(crate) fn command(&self, command: &str) -> io::Result<()> {
+        print!("{:LEFT$}│ ", format!("$ {command}"));
+        io::stdout().flush()
+    }
+
+    pub(crate) fn events<'a>(&self, events: impl Iterator<Item = &'a Event>) {
+        let lines: Vec<_> = events.map(|event| self.describe(event)).collect();
+        println!("{}", lines.join(&format!("\n{:LEFT$}│ ", "")));
+    }
+
+    /// Lets a commit's last events arrive, and a person follow.
+    pub(crate) fn pause(&self) {
+        let milliseconds = if self.watched { 700 } else { 100 };
+        std::thread::sleep(Duration::from_millis(milliseconds));
+    }
+
+    fn describe(&self, event: &Event) -> String {
+        let text = |field| event.text(field).unwrap_or_default();
+        let (colour, detail) = match event.name() {
+            "file.create" if event["kind"] == "dir" => (GREEN, "directory".into()),
+            "file.create" => (GREEN, format!("{} bytes", event["size"])),
+            "file.delete" | "file.unlink" => (RED, String::new()),
+            "file.rename" => (CYAN, format!("was {}", text("old_path"))),
+            "file.write" => (
+                YELLOW,
+                format!("{} → {} bytes", event["old_size"], event["size"]),
+            ),
+            "file.attr" => (YELLOW, changes(&event["changes"])),
+            _ => (GREEN, String::new()),
+        };
+        let name = self.paint(colour, &format!("{:11}", event.name()));
+        let line = format!("{name} {}  {}", text("path"), self.paint(DIM, &detail));
+        line.trim_end().into()
+    }
+
+    fn paint(&self, style: u8, text: &str) -> String {
+        match self.colour {
+            true => format!("\x1b[{style}m{text}\x1b[0m"),
+            false => text.into(),
+        }
+    }
+}
+
+fn changes(changes: &Value) -> String {
+    let describe = |(field, change): (&String, &Value)| match [0, 1].map(|at| change[at].as_u64()) {
+        [Some(old), Some(new)] if field == "mode" => format!("mode {old:o} → {new:o}"),
+        _ => format!("{field} {} → {}", change[0], change[1]),
+    };
+    let changes = changes.as_object().into_iter().flatten();
+    changes.map(describe).collect::<Vec<_>>().join(", ")
+}

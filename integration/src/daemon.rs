@@ -1,0 +1,105 @@
+//! A running `blksight serve`.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+
+use anyhow::{Result, ensure};
+use blksight_vm_images::{Disk, Health, Process, Vm, wait_until};
+use tempfile::TempDir;
+
+use crate::{Blksight, Event, Report, scratch_dir};
+
+const SOCKET: &str = "socket";
+const EVENTS: &str = "events";
+
+/// A daemon that serves one disk. Dropping it kills the process.
+pub struct Daemon {
+    process: Process,
+    dir: TempDir,
+}
+
+impl Blksight {
+    /// Serves `image` with these further options, and returns once the socket is there.
+    pub fn serve(&self, image: &Path, options: &[&str]) -> Result<Daemon> {
+        self.start(image, options, None)
+    }
+
+    /// Like [`serve`](Self::serve), but the events go to `stdout` and the daemon records none.
+    pub fn serve_into(&self, image: &Path, options: &[&str], stdout: Stdio) -> Result<Daemon> {
+        self.start(image, options, Some(stdout))
+    }
+
+    fn start(&self, image: &Path, options: &[&str], stdout: Option<Stdio>) -> Result<Daemon> {
+        // The socket stays out of the image's directory, whose path may be too long for one.
+        let dir = scratch_dir(&std::env::temp_dir())?;
+        let (socket, events) = (dir.path().join(SOCKET), dir.path().join(EVENTS));
+        File::create(&events)?;
+
+        let mut command = self.command("serve")?;
+        command.arg(image).arg("--socket").arg(&socket);
+        command.args(options);
+        if stdout.is_none() {
+            command.arg("--events").arg(events);
+        }
+        let stdout = stdout.unwrap_or_else(Stdio::null);
+        let process = Process::spawn(&command, stdout, &dir.path().join("log"))?;
+        wait_until("the daemon's socket", || {
+            process.health().check()?;
+            Ok(socket.exists().then_some(()))
+        })?;
+        Ok(Daemon { process, dir })
+    }
+}
+
+impl Daemon {
+    /// Where a VMM connects.
+    pub fn socket(&self) -> PathBuf {
+        self.dir.path().join(SOCKET)
+    }
+
+    /// Whether the process runs, and its log so far.
+    pub fn health(&self) -> &Health {
+        self.process.health()
+    }
+
+    /// Adds the served disk to `vm`, whose scripts then fail at once if the daemon dies.
+    #[must_use]
+    pub fn plug_into(&self, vm: Vm) -> Vm {
+        vm.disk(Disk::vhost_user(self.socket()))
+            .depends_on(self.health())
+    }
+
+    /// The events so far. They trail the guest a little.
+    pub fn events(&self) -> Result<Vec<Event>> {
+        let stream = fs::read(self.dir.path().join(EVENTS))?;
+        let complete = stream.iter().rposition(|&byte| byte == b'\n');
+        Event::parse_all(&stream[..complete.unwrap_or(0)])
+    }
+
+    /// Waits until the events so far satisfy `done`, and returns them.
+    pub fn wait_for(
+        &self,
+        what: &str,
+        mut done: impl FnMut(&[Event]) -> bool,
+    ) -> Result<Vec<Event>> {
+        wait_until(what, || {
+            self.health().check()?;
+            Ok(Some(self.events()?).filter(|events| done(events)))
+        })
+    }
+
+    /// Sends SIGTERM, on which the daemon must exit with 0.
+    pub fn stop(self) -> Result<Report> {
+        let status = self.process.terminate()?;
+        ensure!(
+            status.success(),
+            "the daemon ended ({status})\n{}",
+            self.health().report()
+        );
+        Ok(Report {
+            events: Event::parse_all(&fs::read(self.dir.path().join(EVENTS))?)?,
+            log: self.health().log(),
+        })
+    }
+}

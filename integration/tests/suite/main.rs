@@ -1,0 +1,27 @@
+//! blksight against real guests. All tests share one program, since each program costs a link.
+//!
+//! | Variable | Effect |
+//! |---|---|
+//! | `BLKSIGHT_FS` | The file systems to test, such as `btrfs,f2fs` |
+//! | `BLKSIGHT_SEED` | The seed of every storm |
+//! | `BLKSIGHT_PROGRAM` | Another build of blksight to test |
+//! | `BLKSIGHT_KEEP` | If set, images, events and logs are kept, and their places printed |
+//!
+//! `blksight_vm_images` lists those that choose the kernel and the accelerator.
+
+mod demo;
+mod device;
+mod foreign;
+mod life_cycle;
+mod operations;
+mod oracles;
+mod readers;
+mod recovery;
+mod replay;
+mod rig;
+mod storm;
+
+use blksight_vm_images::FileSystem;
+
+/// The tests give every guest one disk for each of these.
+const FILE_SYSTEMS: &[FileSystem] = &[FileSystem::Ext4];
