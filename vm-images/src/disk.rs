@@ -1,15 +1,28 @@
 //! The guest's disks.
 
 use std::fs::File;
+use std::io::{Seek, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+
+use crate::host;
 
 /// Creates or replaces `path` with `size` bytes of zeroes that take no space.
 pub fn sparse_file(path: &Path, size: u64) -> Result<()> {
     File::create(path)
         .and_then(|file| file.set_len(size))
         .with_context(|| format!("cannot create {}", path.display()))
+}
+
+/// Writes a partition table, given as a script for sfdisk.
+pub fn partition(image: &Path, script: &str) -> Result<()> {
+    let mut input = tempfile::tempfile()?;
+    input.write_all(script.as_bytes())?;
+    input.rewind()?;
+    let mut sfdisk = host::command("sfdisk")?;
+    sfdisk.args(["--quiet", "--no-tell-kernel"]);
+    host::bytes(sfdisk.arg(image).stdin(input)).map(drop)
 }
 
 /// The guest's name for the disk that was added at `index`: "/dev/vda" for 0.

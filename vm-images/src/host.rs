@@ -39,6 +39,8 @@ fn package(program: &str) -> Option<&str> {
         "depmod" | "modprobe" => "kmod",
         "dump.f2fs" | "fsck.f2fs" | "mkfs.f2fs" => "f2fs-tools",
         "find" => "findutils",
+        "grub-mkimage" => "grub-pc-bin",
+        "mkfs.fat" => "dosfstools",
         "getfattr" | "setfattr" => "attr",
         "qemu-img" => "qemu-utils",
         "qemu-system-x86_64" => "qemu-system-x86",

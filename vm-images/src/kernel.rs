@@ -43,7 +43,8 @@ impl Kernel {
     pub(crate) fn files(self) -> Result<KernelFiles> {
         match ["BLKSIGHT_KERNEL", "BLKSIGHT_MODULES"].map(env::var_os) {
             [Some(image), Some(modules)] => Ok(KernelFiles {
-                image: image.into(),
+                image: image.clone().into(),
+                bz_image: image.into(),
                 modules: fs::canonicalize(modules).context("cannot find BLKSIGHT_MODULES")?,
                 debian: false,
             }),
@@ -64,6 +65,7 @@ impl Kernel {
         })?;
         Ok(KernelFiles {
             image: dir.join("vmlinux"),
+            bz_image: dir.join("vmlinuz"),
             modules: dir.join("modules"),
             debian: true,
         })
@@ -93,7 +95,10 @@ fn payload(image: &[u8]) -> Option<&[u8]> {
 }
 
 pub(crate) struct KernelFiles {
+    /// The kernel for QEMU to load.
     pub(crate) image: PathBuf,
+    /// The kernel for a boot loader to load.
+    pub(crate) bz_image: PathBuf,
     modules: PathBuf,
     pub(crate) debian: bool,
 }

@@ -23,20 +23,21 @@
 //! | `BLKSIGHT_TIMEOUT` | Seconds to wait for any one step; 300 by default |
 
 mod accel;
+mod boot_disk;
 mod cache;
 mod debian;
 mod disk;
 mod file_system;
 mod guest;
 pub mod host;
-mod initramfs;
 mod kernel;
 mod process;
+mod root;
 mod shell;
 mod vm;
 
 pub use cache::target_dir;
-pub use disk::{Disk, device, sparse_file};
+pub use disk::{Disk, device, partition, sparse_file};
 pub use file_system::FileSystem;
 pub use guest::Guest;
 pub use kernel::Kernel;

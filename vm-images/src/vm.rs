@@ -1,6 +1,6 @@
 //! Describes a guest, and turns that into a QEMU command line.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -8,7 +8,8 @@ use anyhow::Result;
 use crate::accel::Accel;
 use crate::disk::escape;
 use crate::guest::{CONSOLE_FILE, SHELL_SOCKET};
-use crate::{Disk, FileSystem, Guest, Health, Kernel, host, initramfs};
+use crate::root::Root;
+use crate::{Disk, FileSystem, Guest, Health, Kernel, boot_disk, host, shell};
 
 const KERNEL_ARGUMENTS: &[&str] = &[
     // Errors reach the console, and an oops ends the test at once.
@@ -31,6 +32,7 @@ pub struct Vm {
     programs: Vec<PathBuf>,
     modules: Vec<String>,
     backends: Vec<Health>,
+    installed: bool,
 }
 
 impl Vm {
@@ -46,6 +48,7 @@ impl Vm {
                 .map(String::from)
                 .into(),
             backends: Vec::new(),
+            installed: false,
         }
     }
 
@@ -99,6 +102,25 @@ impl Vm {
         self
     }
 
+    /// Writes the guest's kernel, modules and programs to a new `image`, laid out like a cloud
+    /// image: partitions 14 (boot loader) and 15 (FAT), and behind them 1 (the Ext4 root).
+    ///
+    /// From then on the guest boots through the firmware from its first disk, which must hold that
+    /// image. Programs and modules added later have no effect.
+    pub fn install(mut self, image: &Path) -> Result<Self> {
+        self = self.file_system(FileSystem::Ext4);
+        let kernel = self.kernel.files()?;
+        let system = boot_disk::System {
+            kernel: &kernel.bz_image,
+            arguments: &KERNEL_ARGUMENTS.join(" "),
+            modules: &kernel.module_files(&self.modules)?,
+            programs: &self.programs,
+        };
+        system.install(image)?;
+        self.installed = true;
+        Ok(self)
+    }
+
     /// Starts QEMU and waits for the guest's shell.
     pub fn boot(&self) -> Result<Guest> {
         // A failure to fetch the kernel must not be remembered as a failure of KVM.
@@ -109,12 +131,6 @@ impl Vm {
     pub(crate) fn start(&self, accel: Accel, timeout: Duration) -> Result<Guest> {
         let kernel = self.kernel.files()?;
         let dir = tempfile::Builder::new().prefix("blksight-vm-").tempdir()?;
-        let initrd = dir.path().join("initramfs");
-        initramfs::write(
-            &initrd,
-            &self.programs,
-            &kernel.module_files(&self.modules)?,
-        )?;
 
         let (accel, cpu) = match accel {
             Accel::Kvm => ("kvm", "host"),
@@ -143,12 +159,15 @@ impl Vm {
             ])
             .args(["-serial", "chardev:console"])
             .args(["-device", "virtio-serial-pci,max_ports=2,addr=3"])
-            .args(["-device", "virtserialport,chardev=shell,nr=1"])
-            .args(["-append", &KERNEL_ARGUMENTS.join(" ")])
-            .arg("-kernel")
-            .arg(&kernel.image)
-            .arg("-initrd")
-            .arg(&initrd);
+            .args(["-device", "virtserialport,chardev=shell,nr=1"]);
+        if !self.installed {
+            let initrd = dir.path().join("initramfs");
+            let modules = kernel.module_files(&self.modules)?;
+            Root::new(&self.programs, &modules, &shell::serve())?.write_archive(&initrd)?;
+            qemu.args(["-append", &KERNEL_ARGUMENTS.join(" ")]);
+            qemu.arg("-kernel").arg(&kernel.image);
+            qemu.arg("-initrd").arg(initrd);
+        }
         for (index, disk) in self.disks.iter().enumerate() {
             qemu.args(disk.attach(index)?);
         }

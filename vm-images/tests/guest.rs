@@ -51,3 +51,26 @@ fn many_disks_keep_their_order() -> Result<()> {
     assert_eq!(guest.sh(&format!("cat{script}"))?, expected.trim_end());
     guest.power_off()
 }
+
+#[test]
+fn installed_guest_boots_from_its_disk_and_can_grow_it() -> Result<()> {
+    let dir = tempfile::tempdir()?;
+    let image = dir.path().join("cloud.img");
+    let vm = Vm::new(Kernel::V6_1).program("sfdisk").program("resize2fs");
+    let vm = vm.program("partx").install(&image)?;
+    let file = fs::File::options().write(true).open(&image)?;
+    file.set_len(1 << 30)?;
+
+    let mut guest = vm.disk(Disk::plain(&image)).boot()?;
+    assert!(guest.sh("cat /proc/mounts")?.contains("/dev/vda1 / ext4"));
+    assert_eq!(
+        guest.sh("echo /dev/vda?*")?,
+        "/dev/vda1 /dev/vda14 /dev/vda15"
+    );
+    let blocks = guest.sh("ln -s /proc/mounts /etc/mtab
+        { echo , + | sfdisk --no-reread --no-tell-kernel -N 1 /dev/vda
+        partx -u -n 1 /dev/vda; resize2fs /dev/vda1; } >&2
+        stat -f -c %b /")?;
+    assert!(blocks.parse::<u64>()? * 4096 > 900 << 20, "{blocks} blocks");
+    guest.power_off()
+}

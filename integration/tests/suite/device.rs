@@ -59,6 +59,20 @@ fn linux_gets_every_feature_of_the_device() -> Result<()> {
     daemons.try_for_each(|daemon| daemon.stop()?.check_healthy())
 }
 
+#[test]
+fn firmware_and_boot_loader_start_a_guest_from_the_disk() -> Result<()> {
+    let dir = scratch()?;
+    let image = dir.path().join("cloud.img");
+    let vm = Vm::new(Kernel::V6_12).install(&image)?;
+    let daemon = blksight().serve(&image, &[])?;
+    let mut guest = daemon.plug_into(vm).boot()?;
+    guest.sh("echo remembered >/etc/note")?;
+    guest.reboot()?;
+    assert_eq!(guest.sh("cat /etc/note")?, "remembered");
+    guest.power_off()?;
+    daemon.stop()?.check_healthy()
+}
+
 struct Disk<'a> {
     guest: &'a mut Guest,
     device: String,
