@@ -55,6 +55,7 @@ impl VhostUserBackend for Device {
 
     /// The new table is in `self.memory` already.
     fn update_memory(&self, _memory: SharedMemory) -> io::Result<()> {
+        self.share_memory();
         Ok(())
     }
 

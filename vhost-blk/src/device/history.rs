@@ -54,6 +54,25 @@ impl History {
         self.rings.clear();
     }
 
+    /// The first request to take from a ring that is about to start.
+    ///
+    /// After a reconnect Cloud Hypervisor names the available index, which skips whatever the guest
+    /// offered while there was no backend. A backend that drained has answered exactly the requests
+    /// before the used index, so that is where the rest begin.
+    pub(super) fn resume_point(&self, index: usize, ring: &QueueState, memory: &Memory) -> u16 {
+        let base = ring.next_avail;
+        // The used index lags for good behind a request that could not be answered.
+        let past = self.rings.get(&index);
+        if past.is_some_and(|past| past.next_avail == base && past.place == Place::of(ring)) {
+            return base;
+        }
+        let used = memory.read_obj(GuestAddress(ring.used_ring.wrapping_add(2)));
+        used.ok()
+            .map(u16::from_le)
+            .filter(|&used| base.wrapping_sub(used) <= ring.size)
+            .unwrap_or(base)
+    }
+
     /// Whether a ring that is about to start shows that the driver has been replaced.
     pub(super) fn is_new_driver(&self, index: usize, ring: &QueueState, memory: &Memory) -> bool {
         let Some(past) = self.rings.get(&index).filter(|_| ring.next_avail == 0) else {

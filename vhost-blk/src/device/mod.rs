@@ -143,6 +143,14 @@ impl Device {
         }
     }
 
+    /// Passes a new memory table on, without a drain: each request keeps its own table mapped.
+    fn share_memory(&self) {
+        let memory = self.memory.memory();
+        for queue in lock(&self.state).queues.iter().flatten() {
+            queue.set_memory(&memory);
+        }
+    }
+
     fn call(&self, index: usize) -> io::Result<Option<EventNotifier>> {
         let ring = self.rings[index].get_ref();
         let call = ring.get_call().as_ref();
@@ -189,8 +197,13 @@ impl Device {
         if state.closed || !stopped.iter().any(is_enabled) {
             return;
         }
-        // The old driver may have left this ring alone, so the others are asked as well.
         let memory = self.memory.memory();
+        for &index in &stopped {
+            let ring = self.ring_state(index);
+            let base = state.history.resume_point(index, &ring, &memory);
+            self.rings[index].set_queue_next_avail(base);
+        }
+        // The old driver may have left this ring alone, so the others are asked as well.
         if stopped.iter().any(|&index| {
             let ring = self.ring_state(index);
             state.history.is_new_driver(index, &ring, &memory)
@@ -214,7 +227,7 @@ impl Device {
         let setup = Setup {
             index,
             state: self.ring_state(index),
-            memory: self.memory.clone(),
+            memory: Memory::clone(&self.memory.memory()),
             kick,
             call: self.call(index)?,
         };

@@ -19,7 +19,7 @@ enum Access {
     Resize = 3,
 }
 
-/// Locks `file` until it is closed. Returns false if another holder conflicts.
+/// Locks `file` until it is closed or [released](release). Returns false if another holder conflicts.
 pub(super) fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
     let used: &[Access] = if read_only {
         &[Access::Read]
@@ -47,6 +47,15 @@ pub(super) fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
         }
     }
     Ok(true)
+}
+
+/// Closing is not enough while a child process that has yet to `exec` shares the descriptor.
+pub(super) fn release(file: &File) {
+    for access in [Access::Read, Access::Write, Access::Resize] {
+        for base in [USES, FORBIDS] {
+            let _ = byte_lock(file, libc::F_OFD_SETLK, libc::F_UNLCK, base, access);
+        }
+    }
 }
 
 /// Sets or tests a lock on one byte, and returns the lock type that the kernel left in the request.

@@ -70,6 +70,7 @@ impl Raw {
             return Err(failed(io::Error::from_raw_os_error(libc::EROFS)));
         }
         if !options.unlocked && !lock::acquire(&file, options.read_only).map_err(failed)? {
+            lock::release(&file);
             return Err(Error::Locked {
                 path: path_buf(),
                 read_only: options.read_only,
@@ -174,6 +175,12 @@ impl Raw {
         } else {
             self.write_bounced(from, offset)
         }
+    }
+}
+
+impl Drop for Raw {
+    fn drop(&mut self) {
+        lock::release(&self.file);
     }
 }
 

@@ -14,14 +14,13 @@ use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
 
 use virtio_queue::{Queue, QueueState, QueueT};
-use vm_memory::GuestAddressSpace;
 use vmm_sys_util::event::{EventConsumer, EventNotifier};
 
 use self::relay::Relay;
 pub(crate) use self::used::Completion;
 use self::used::Used;
 use self::worker::Worker;
-use crate::SharedMemory;
+use crate::Memory;
 use crate::disk::Disk;
 use crate::image::Raw;
 use crate::sync::Latch;
@@ -30,7 +29,7 @@ use crate::sync::Latch;
 pub(crate) struct Setup {
     pub(crate) index: usize,
     pub(crate) state: QueueState,
-    pub(crate) memory: SharedMemory,
+    pub(crate) memory: Memory,
     pub(crate) kick: EventConsumer,
     pub(crate) call: Option<EventNotifier>,
 }
@@ -52,12 +51,11 @@ impl RunningQueue {
     pub(crate) fn start(disk: &Arc<Disk>, setup: Setup) -> io::Result<Self> {
         let half = || Queue::try_from(setup.state).map_err(io::Error::other);
         let (avail, mut used) = (half()?, half()?);
-        let memory = setup.memory.memory();
-        if !avail.is_valid(&*memory) {
+        if !avail.is_valid(&setup.memory) {
             return Err(io::Error::other("the ring lies outside guest memory"));
         }
         // The protocol carries only the available index. The ring itself knows the other.
-        let next_used = used.used_idx(&*memory, Ordering::Acquire);
+        let next_used = used.used_idx(&setup.memory, Ordering::Acquire);
         used.set_next_used(next_used.map_err(io::Error::other)?.0);
 
         let used = Arc::new(Used::new(disk, setup.index, used, setup.memory, setup.call));
@@ -90,6 +88,10 @@ impl RunningQueue {
 
     pub(crate) fn set_call(&self, call: Option<EventNotifier>) {
         self.used.set_call(call);
+    }
+
+    pub(crate) fn set_memory(&self, memory: &Memory) {
+        self.used.set_memory(memory);
     }
 
     /// Tells the queue to take no more requests, and does not wait.

@@ -1,7 +1,7 @@
 //! The half of a ring that carries answers, and the right to give one.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
-use std::sync::{Arc, Condvar, Mutex};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::{fmt, mem};
 
 use tracing::{Level, debug, error, warn};
@@ -23,6 +23,7 @@ const LOG_IN_FULL: u64 = 16;
 pub(super) struct Used {
     /// The image and the queue, for the log.
     pub(super) name: String,
+    /// The latest memory table that holds the ring.
     pub(super) memory: SharedMemory,
     state: Mutex<State>,
     emptied: Condvar,
@@ -45,12 +46,12 @@ impl Used {
         disk: &Disk,
         index: usize,
         queue: Queue,
-        memory: SharedMemory,
+        memory: Memory,
         call: Option<EventNotifier>,
     ) -> Self {
         Self {
             name: format!("{}, queue {index}", disk.image.path().display()),
-            memory,
+            memory: SharedMemory::new(memory),
             state: Mutex::new(State {
                 queue,
                 call,
@@ -96,6 +97,15 @@ impl Used {
         // An interrupt may have gone to the old descriptor, or to none.
         if self.taken.load(Ordering::Relaxed) > 0 {
             state.interrupt();
+        }
+    }
+
+    /// QEMU changes a region by removing it and adding it again, while the rings run. The table
+    /// between the two is passed over if it lacks the ring, or answers would have nowhere to go.
+    pub(super) fn set_memory(&self, memory: &Memory) {
+        if lock(&self.state).queue.is_valid(memory) {
+            let table = self.memory.lock().unwrap_or_else(PoisonError::into_inner);
+            table.replace(memory.clone());
         }
     }
 
