@@ -1,0 +1,26 @@
+//! The device as its users meet it: through libblkio, a mock driver, and QEMU's tools.
+//!
+//! The tests in `privileged` need root and loop devices. Leave them out with `--skip privileged`.
+
+#![allow(
+    unsafe_code,
+    reason = "libblkio and seccomp are driven through raw pointers"
+)]
+#![allow(
+    clippy::cast_possible_truncation,
+    clippy::cast_sign_loss,
+    reason = "the tests choose their own small numbers"
+)]
+
+mod faults;
+mod front_ends;
+mod hook;
+mod image;
+mod libblkio;
+mod life_cycle;
+mod locks;
+mod privileged;
+mod requests;
+mod resources;
+mod rings;
+mod support;

@@ -1,0 +1,133 @@
+//! What the tests share.
+
+pub(crate) mod client;
+mod daemon;
+mod driver;
+mod guest;
+mod ring;
+mod script;
+mod tap;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use blksight_vhost_blk::ImageOptions;
+use tempfile::TempDir;
+
+pub(crate) use self::daemon::{Daemon, Setup};
+pub(crate) use self::driver::{Driver, EVENT_IDX, FLUSH, LINUX, PROTOCOL, Vmm};
+pub(crate) use self::guest::{Answer, Guest, IOERR, OK, Request, Segment, UNSUPP};
+pub(crate) use self::ring::{Descriptor, NEXT, Ring, WRITE};
+pub(crate) use self::script::{Script, pass};
+pub(crate) use self::tap::{Call, Tap, Verdict};
+
+pub(crate) const MIB: usize = 1 << 20;
+
+/// Longer than anything takes unless it is stuck.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits for something that has no event of its own.
+#[track_caller]
+pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        thread::sleep(Duration::from_millis(2));
+    }
+}
+
+/// Gives something that must not happen a chance to. Too short a chance can only hide a fault.
+pub(crate) fn settle() {
+    thread::sleep(Duration::from_millis(100));
+}
+
+pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// Like `assert_eq!`, without printing megabytes.
+#[track_caller]
+pub(crate) fn assert_same(found: &[u8], expected: &[u8]) {
+    assert_eq!(found.len(), expected.len(), "the lengths differ");
+    if found != expected {
+        let at = found.iter().zip(expected).position(|(a, b)| a != b);
+        panic!("the bytes differ, first at {at:?}");
+    }
+}
+
+pub(crate) fn options(change: impl FnOnce(&mut ImageOptions)) -> ImageOptions {
+    let mut options = ImageOptions::default();
+    change(&mut options);
+    options
+}
+
+/// A file in a directory of its own.
+pub(crate) struct Scratch {
+    pub(crate) path: PathBuf,
+    directory: TempDir,
+}
+
+impl Scratch {
+    pub(crate) fn with(contents: &[u8]) -> Self {
+        // The usual temporary directory may be a tmpfs, without direct I/O.
+        let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let path = directory.path().join("disk");
+        fs::write(&path, contents).unwrap();
+        Self { path, directory }
+    }
+
+    pub(crate) fn sparse(len: usize) -> Self {
+        let scratch = Self::with(&[]);
+        resize(&scratch.path, len);
+        scratch
+    }
+
+    pub(crate) fn beside(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    pub(crate) fn contents(&self) -> Vec<u8> {
+        fs::read(&self.path).unwrap()
+    }
+}
+
+pub(crate) fn resize(path: &Path, len: usize) {
+    let file = fs::File::options()
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .open(path);
+    file.unwrap().set_len(len as u64).unwrap();
+}
+
+/// A program's first arguments, which hold no spaces, and then its paths.
+pub(crate) fn command(line: &str, paths: &[&Path]) -> Command {
+    let mut words = line.split_whitespace();
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words).args(paths);
+    command
+}
+
+pub(crate) const INSTALL: &str = "apt-get install qemu-utils e2fsprogs mount";
+
+#[track_caller]
+pub(crate) fn attempt(mut command: Command) -> Output {
+    command
+        .output()
+        .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}; try `{INSTALL}`"))
+}
+
+/// Runs a program that must succeed, and returns what it printed.
+#[track_caller]
+pub(crate) fn run(line: &str, paths: &[&Path]) -> String {
+    let output = attempt(command(line, paths));
+    let printed = String::from_utf8_lossy(&output.stdout).into_owned();
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{line}: {printed}{complaint}");
+    printed
+}
