@@ -83,6 +83,15 @@ impl<'a> Buffers<'a> {
             .filter(|segment| segment.iov_len > 0)
     }
 
+    /// The `len` bytes from `at`, or as many as there are.
+    pub(crate) fn slice(&self, at: usize, len: usize) -> Self {
+        Self {
+            segments: self.window(at, len).collect(),
+            len: len.min(self.len.saturating_sub(at)),
+            ..*self
+        }
+    }
+
     fn volatile(&self, at: usize, len: usize) -> impl Iterator<Item = VolatileSlice<'_>> {
         // SAFETY: each piece lies inside a segment, which is mapped for longer than `self` lives.
         self.window(at, len)
@@ -112,6 +121,19 @@ impl<'a> Buffers<'a> {
         for piece in self.volatile(at, bytes.len()) {
             piece.copy_from(&bytes[done..]);
             done += piece.len();
+        }
+    }
+
+    /// Zeroes the bytes from `at` on.
+    pub(crate) fn fill_with_zeros(&self, at: usize) {
+        static ZEROS: [u8; 4096] = [0; _];
+        assert!(self.writable);
+        for mut piece in self.volatile(at, self.len) {
+            piece.copy_from(&ZEROS);
+            while let Ok(rest) = piece.offset(ZEROS.len()) {
+                piece = rest;
+                piece.copy_from(&ZEROS);
+            }
         }
     }
 
@@ -202,9 +224,7 @@ impl GuestBuffers {
 
     /// Keeps only the `len` bytes from `at`, or as many as there are.
     pub(crate) fn narrow(&mut self, at: usize, len: usize) {
-        let segments = self.buffers.window(at, len).collect();
-        self.buffers.segments = segments;
-        self.buffers.len = len.min(self.buffers.len.saturating_sub(at));
+        self.buffers = self.buffers.slice(at, len);
     }
 
     pub(crate) fn get(&self) -> &Buffers<'_> {

@@ -1,7 +1,7 @@
 //! Why an image cannot be opened or served.
 
 use std::io::{self, ErrorKind};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// Why an image cannot be opened or served.
 ///
@@ -46,6 +46,44 @@ pub enum Error {
     DirectUnsupported {
         /// The image.
         path: PathBuf,
+    },
+    /// No format was given, and the image does not look raw.
+    #[error("cannot open {}: it looks like a qcow2 image, and no format was given", path.display())]
+    FormatNeeded {
+        /// The image.
+        path: PathBuf,
+    },
+    /// The image was said to be qcow2, and is not.
+    #[error("cannot open {}: it is not a qcow2 image", path.display())]
+    NotQcow2 {
+        /// The image.
+        path: PathBuf,
+    },
+    /// The image needs something of its format that we do not do.
+    #[error("cannot open {}: {reason}", path.display())]
+    Unsupported {
+        /// The image.
+        path: PathBuf,
+        /// What it needs.
+        reason: String,
+        /// What to do about it.
+        help: &'static str,
+    },
+    /// The image breaks the rules of its format.
+    #[error("cannot open {}: it is damaged: {reason}", path.display())]
+    Malformed {
+        /// The image.
+        path: PathBuf,
+        /// Which rule it breaks.
+        reason: String,
+    },
+    /// An image's backing file cannot be opened.
+    #[error("the backing file of {}: {cause}", path.display())]
+    Backing {
+        /// The image that names it, which may itself be a backing file.
+        path: PathBuf,
+        /// What is wrong with the backing file.
+        cause: Box<Error>,
     },
     /// An option is out of range, or contradicts another.
     #[error("invalid {option}: {reason}")]
@@ -92,6 +130,13 @@ pub enum Error {
 }
 
 impl Error {
+    pub(crate) fn open(path: &Path, cause: io::Error) -> Self {
+        Self::Open {
+            path: path.to_owned(),
+            cause,
+        }
+    }
+
     /// What to do next, where there is something to say.
     pub fn help(&self) -> Option<&'static str> {
         Some(match self {
@@ -106,6 +151,18 @@ impl Error {
                 "unmount it, deactivate the volumes on it, or stop the daemon that serves it"
             }
             Self::DirectUnsupported { .. } => "leave out --direct, or move the image",
+            Self::FormatNeeded { .. } => {
+                "pass --format qcow2, or --format raw if a guest wrote that header"
+            }
+            Self::NotQcow2 { .. } => "pass --format raw, or convert it with qemu-img convert",
+            Self::Unsupported { help, .. } => help,
+            Self::Malformed { .. } => "examine it with qemu-img check and qemu-img info",
+            Self::Backing { cause, .. } => match **cause {
+                Self::NotQcow2 { .. } | Self::Open { .. } => {
+                    "check the backing file's name, mode and format; qemu-img rebase -u records new ones"
+                }
+                _ => return cause.help(),
+            },
             Self::InvalidOption { .. } => return None,
             Self::IoUringUnavailable { .. } => {
                 "choose the thread engine, or allow io_uring (kernel.io_uring_disabled, seccomp)"

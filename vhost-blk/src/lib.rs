@@ -44,7 +44,7 @@ pub use engine::Engine;
 pub use error::Error;
 pub use held::Held;
 pub use hook::{CacheHint, Decision, DeviceEvent, Hook, Op, Request};
-pub use image::{Image, ImageOptions};
+pub use image::{Format, Image, ImageOptions};
 pub use server::{Server, ServerOptions, Stopper};
 
 /// The unit of every virtio-blk address, whatever block size the guest is told.

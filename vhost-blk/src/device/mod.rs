@@ -77,6 +77,10 @@ impl Device {
         self.halt_all(&mut state);
         self.disk.pools.shut_down();
         if state.greeted {
+            // The next VMM may be days away, and a qcow2 image's tables are in memory until then.
+            if let Err(error) = self.disk.image.flush() {
+                error!("cannot flush {}: {error}", self.disk.image.path().display());
+            }
             self.announce(DeviceEvent::Disconnected);
         }
         mem::take(&mut state.history)

@@ -42,7 +42,7 @@ impl Raw {
             from.gather(chunk.at, &mut bounce[chunk.wanted]);
             self.write_all(&Buffers::from_slice(bounce), chunk.offset)?;
             // Writing the whole of a last, partial block has made the file longer than the disk.
-            if !self.is_device && chunk.offset + chunk.len as u64 > self.size() {
+            if self.keeps_length && chunk.offset + chunk.len as u64 > self.size() {
                 self.file.set_len(self.size())?;
             }
             Ok(())

@@ -3,6 +3,7 @@
 mod bounce;
 mod flush;
 mod lock;
+mod qcow2;
 mod range_lock;
 mod raw;
 mod space;
@@ -14,12 +15,30 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use self::flush::Flusher;
+use self::qcow2::Qcow2;
 pub(crate) use self::range_lock::RangeGuard;
 pub(crate) use self::raw::Raw;
 pub(crate) use self::writes::WriteTicket;
 use self::writes::Writes;
 use crate::Error;
 use crate::buffers::Buffers;
+
+/// How a disk's contents are laid out in its file.
+///
+/// It is never guessed. A guest can write a qcow2 header to a raw disk, and name any file of the
+/// host as its backing file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Format {
+    /// Byte for byte.
+    Raw,
+    /// qcow2, version 2 or 3, on any chain of raw and qcow2 backing files. Those are only read, and
+    /// are locked against writers.
+    ///
+    /// Changes to its tables are stored by [`Image::flush`]. If the process is killed, the image is
+    /// sound, but writes since the last flush may be missing from it.
+    Qcow2,
+}
 
 /// How to open an [`Image`].
 #[derive(Clone, Debug, Default)]
@@ -29,8 +48,12 @@ pub struct ImageOptions {
     pub read_only: bool,
     /// Bypass the host's page cache with `O_DIRECT`.
     pub direct: bool,
-    /// Take no lock, so as to read an image that is in use. It needs `read_only`.
+    /// Take no lock, so as to read an image that is in use. It needs `read_only`. The tables of a
+    /// qcow2 image are cached, so its writer's later allocations may not show.
     pub unlocked: bool,
+    /// The image's format. `None` means raw, except that a file which begins like a qcow2 image is
+    /// refused.
+    pub format: Option<Format>,
 }
 
 /// An image format. Every call blocks, and is given a range inside the image.
@@ -59,7 +82,7 @@ pub(crate) trait Store: Debug + Send + Sync {
     fn as_raw(&self) -> Option<&Raw>;
 }
 
-/// A raw file or a block device, locked for as long as this value lives.
+/// A file or a block device, locked for as long as this value lives.
 ///
 /// The lock is the one that QEMU's programs take, so each keeps the other out. A block device that
 /// is opened for writing is also claimed, so that the host cannot mount it.
@@ -81,10 +104,18 @@ impl Image {
                 reason: "only a read-only image can be opened without its lock".into(),
             });
         }
+        let raw = Raw::open(path, options)?;
+        let store: Box<dyn Store> = match options.format {
+            Some(Format::Qcow2) => Box::new(Qcow2::open(raw, path, options)?),
+            None if begins_like_qcow2(&raw).map_err(|cause| Error::open(path, cause))? => {
+                return Err(Error::FormatNeeded { path: path.into() });
+            }
+            None | Some(Format::Raw) => Box::new(raw),
+        };
         Ok(Self {
             path: path.to_owned(),
             read_only: options.read_only,
-            store: Box::new(Raw::open(path, options)?),
+            store,
             flusher: Flusher::default(),
             writes: Arc::default(),
         })
@@ -173,4 +204,10 @@ impl Image {
         }
         self.check_range(offset, len)
     }
+}
+
+fn begins_like_qcow2(raw: &Raw) -> io::Result<bool> {
+    let mut start = [0; qcow2::MAGIC.len()];
+    raw.read(&Buffers::from_mut_slice(&mut start), 0)?;
+    Ok(start == qcow2::MAGIC)
 }

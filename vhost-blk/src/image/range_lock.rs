@@ -1,4 +1,4 @@
-//! Mutual exclusion of byte ranges.
+//! A readers-writer lock on byte ranges.
 
 use std::ops::Range;
 use std::sync::{Arc, Condvar, Mutex};
@@ -13,53 +13,74 @@ pub(super) struct RangeLock {
 
 #[derive(Debug, Default)]
 struct State {
-    /// One entry for each write in flight: few enough that a scan beats a tree.
-    taken: Vec<Range<u64>>,
+    /// One entry for each request in flight: few enough that a scan beats a tree.
+    taken: Vec<Claim>,
     waiters: usize,
 }
 
+#[derive(Clone, Debug, PartialEq)]
+struct Claim {
+    range: Range<u64>,
+    shared: bool,
+}
+
 impl State {
-    fn overlaps(&self, range: &Range<u64>) -> bool {
-        self.taken
-            .iter()
-            .any(|taken| taken.start < range.end && range.start < taken.end)
+    fn conflicts_with(&self, Claim { range, shared }: &Claim) -> bool {
+        self.taken.iter().any(|taken| {
+            !(*shared && taken.shared)
+                && taken.range.start < range.end
+                && range.start < taken.range.end
+        })
     }
 }
 
 impl RangeLock {
     pub(super) fn lock(self: &Arc<Self>, range: Range<u64>) -> RangeGuard {
-        let mut state = lock(&self.state);
-        state.waiters += 1;
-        state = wait_while(&self.released, state, |state| state.overlaps(&range));
-        state.waiters -= 1;
-        self.take(&mut state, range)
+        let shared = false;
+        self.wait_for(Claim { range, shared })
+    }
+
+    /// Keeps out only those who [`lock`](Self::lock).
+    pub(super) fn share(self: &Arc<Self>, range: Range<u64>) -> RangeGuard {
+        let shared = true;
+        self.wait_for(Claim { range, shared })
     }
 
     pub(super) fn try_lock(self: &Arc<Self>, range: Range<u64>) -> Option<RangeGuard> {
+        let shared = false;
+        let claim = Claim { range, shared };
         let mut state = lock(&self.state);
-        (!state.overlaps(&range)).then(|| self.take(&mut state, range))
+        (!state.conflicts_with(&claim)).then(|| self.take(&mut state, claim))
     }
 
-    fn take(self: &Arc<Self>, state: &mut State, range: Range<u64>) -> RangeGuard {
-        state.taken.push(range.clone());
+    fn wait_for(self: &Arc<Self>, claim: Claim) -> RangeGuard {
+        let mut state = lock(&self.state);
+        state.waiters += 1;
+        state = wait_while(&self.released, state, |state| state.conflicts_with(&claim));
+        state.waiters -= 1;
+        self.take(&mut state, claim)
+    }
+
+    fn take(self: &Arc<Self>, state: &mut State, claim: Claim) -> RangeGuard {
+        state.taken.push(claim.clone());
         RangeGuard {
             owner: Arc::clone(self),
-            range,
+            claim,
         }
     }
 }
 
-/// Keeps other writers off a range until it is dropped.
+/// Holds a range until it is dropped.
 #[derive(Debug)]
 pub(crate) struct RangeGuard {
     owner: Arc<RangeLock>,
-    range: Range<u64>,
+    claim: Claim,
 }
 
 impl Drop for RangeGuard {
     fn drop(&mut self) {
         let mut state = lock(&self.owner.state);
-        if let Some(index) = state.taken.iter().position(|taken| *taken == self.range) {
+        if let Some(index) = state.taken.iter().position(|taken| *taken == self.claim) {
             state.taken.swap_remove(index);
         }
         if state.waiters > 0 {

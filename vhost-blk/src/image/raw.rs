@@ -26,6 +26,8 @@ const BLKROGET: rustix::ioctl::Opcode = rustix::ioctl::opcode::none(0x12, 94);
 pub(crate) struct Raw {
     pub(super) file: File,
     pub(super) is_device: bool,
+    /// It is a file whose length is the disk's size, and so must not change.
+    pub(super) keeps_length: bool,
     /// The file's length when it was opened, which may fall short of a whole sector.
     stored: u64,
     /// What direct I/O needs offsets, lengths and memory to be multiples of; 1 if buffered.
@@ -39,10 +41,7 @@ pub(crate) struct Raw {
 impl Raw {
     pub(super) fn open(path: &Path, options: &ImageOptions) -> Result<Self, Error> {
         let path_buf = || path.to_owned();
-        let failed = |cause| Error::Open {
-            path: path_buf(),
-            cause,
-        };
+        let failed = |cause| Error::open(path, cause);
 
         // Opening a pipe would block, so look first.
         let kind = fs::metadata(path).map_err(failed)?.file_type();
@@ -86,9 +85,16 @@ impl Raw {
             },
             file,
             is_device,
+            keeps_length: !is_device,
             writers: Arc::default(),
             has_nowait: AtomicBool::new(true),
         })
+    }
+
+    /// Makes this the container of another format: written past its end, where it reads as zeros.
+    pub(super) fn growable(mut self) -> Self {
+        self.keeps_length = false;
+        self
     }
 
     pub(crate) fn is_direct(&self) -> bool {
@@ -151,7 +157,7 @@ impl Raw {
                 let message = "the image has shrunk since it was opened";
                 return Err(io::Error::new(ErrorKind::UnexpectedEof, message));
             }
-            into.scatter(done, &vec![0; into.len() - done]);
+            into.fill_with_zeros(done);
         }
         Ok(())
     }

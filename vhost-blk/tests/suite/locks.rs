@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{Child, Stdio};
 
-use blksight_vhost_blk::{Error, Image};
+use blksight_vhost_blk::{Error, Format, Image};
 
 use crate::support::{INSTALL, MIB, Scratch, Setup, attempt, command, options, run};
 
@@ -12,7 +12,8 @@ const WRITER: &str = "qemu-io -f raw -c flush";
 const READER: &str = "qemu-io -r -f raw -c length";
 
 fn open(path: &Path, read_only: bool) -> Result<Image, Error> {
-    Image::open(path, &options(|it| it.read_only = read_only))
+    let options = options(|it| (it.read_only, it.format) = (read_only, Some(Format::Raw)));
+    Image::open(path, &options)
 }
 
 fn is_locked(path: &Path, read_only: bool) -> bool {

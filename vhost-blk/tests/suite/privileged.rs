@@ -8,7 +8,7 @@ use rustix::process::geteuid;
 use crate::locks::keeps_out;
 use crate::support::{
     Driver, IOERR, MIB, OK, Scratch, Setup, assert_same, attempt, client, command, noise, options,
-    resize, run,
+    qemu_img, resize, run,
 };
 
 fn require_loop_devices() {
@@ -65,6 +65,19 @@ fn block_device_matches_the_model() {
         drop(daemon);
         assert_same(&disk.contents(), &model);
     }
+}
+
+#[test]
+fn qcow2_on_a_block_device_matches_the_model() {
+    let disk = Scratch::sparse(16 * MIB);
+    let device = LoopDevice::over(&disk, "--sector-size 4096");
+    run(
+        &format!("qemu-img create -f qcow2 -o size={}", client::SIZE),
+        &[&device.0],
+    );
+    let mut model = vec![0; client::SIZE];
+    client::exercise(&qemu_img::setup(true).serve(&device.0), &mut model, 4);
+    qemu_img::assert_holds(&disk.path, &model);
 }
 
 #[test]

@@ -4,6 +4,7 @@ pub(crate) mod client;
 mod daemon;
 mod driver;
 mod guest;
+pub(crate) mod qemu_img;
 mod ring;
 mod script;
 mod tap;
@@ -113,7 +114,7 @@ pub(crate) fn command(line: &str, paths: &[&Path]) -> Command {
     command
 }
 
-pub(crate) const INSTALL: &str = "apt-get install qemu-utils e2fsprogs mount";
+pub(crate) const INSTALL: &str = "apt-get install qemu-system-x86 qemu-utils e2fsprogs mount";
 
 #[track_caller]
 pub(crate) fn attempt(mut command: Command) -> Output {

@@ -1,0 +1,115 @@
+//! Opens an image and its backing files. imago is handed each of them, and opens none itself.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use imago::FormatAccess;
+
+use super::file::HostFile;
+use super::header::Header;
+use crate::Error;
+use crate::image::{Format, ImageOptions, Raw};
+
+pub(super) type Layers = FormatAccess<HostFile>;
+
+/// Far longer than any chain that is usable. It bounds descriptors, and the depth of recursion.
+const MAX_FILES: usize = 256;
+
+/// Returns the whole chain, and the header of the image on top.
+pub(super) fn open(
+    raw: Raw,
+    path: &Path,
+    options: &ImageOptions,
+) -> Result<(Layers, Header), Error> {
+    let mut chain = Chain {
+        options: ImageOptions {
+            read_only: true,
+            ..options.clone()
+        },
+        files: Vec::new(),
+    };
+    chain.enter(path)?;
+    chain.open_qcow2(raw, path, !options.read_only)
+}
+
+struct Chain {
+    /// How backing files are opened.
+    options: ImageOptions,
+    /// The device and inode of each file so far.
+    files: Vec<(u64, u64)>,
+}
+
+impl Chain {
+    fn enter(&mut self, path: &Path) -> Result<(), Error> {
+        let metadata = fs::metadata(path).map_err(|cause| Error::open(path, cause))?;
+        let identity = (metadata.dev(), metadata.ino());
+        if self.files.contains(&identity) {
+            return Err(Error::Malformed {
+                path: path.into(),
+                reason: "its chain of backing files leads back to it".into(),
+            });
+        }
+        if self.files.len() == MAX_FILES {
+            return Err(Error::Unsupported {
+                path: path.into(),
+                reason: format!("it makes the chain longer than {MAX_FILES} files"),
+                help: "shorten the chain with qemu-img commit or qemu-img rebase",
+            });
+        }
+        self.files.push(identity);
+        Ok(())
+    }
+
+    fn open_qcow2(
+        &mut self,
+        raw: Raw,
+        path: &Path,
+        writable: bool,
+    ) -> Result<(Layers, Header), Error> {
+        let header = Header::read(&raw, path, writable)?;
+        let backing = header.backing.as_ref();
+        let backing = backing
+            .map(|(name, format)| self.open_backing(name, *format))
+            .transpose()
+            .map_err(|cause| blame(path.into(), cause))?;
+
+        let file = HostFile::new(raw.growable(), path, header.l1_table.clone());
+        let mut image = imago::qcow2::Qcow2::open_image(file, writable)
+            .map_err(|cause| refusal(path, cause))?;
+        image.set_backing(backing);
+        Ok((Layers::new(image), header))
+    }
+
+    fn open_backing(&mut self, path: &Path, format: Format) -> Result<Layers, Error> {
+        self.enter(path)?;
+        let raw = Raw::open(path, &self.options)?;
+        match format {
+            Format::Qcow2 => Ok(self.open_qcow2(raw, path, false)?.0),
+            Format::Raw => imago::raw::Raw::open_image(HostFile::new(raw, path, 0..0), false)
+                .map(Layers::new)
+                .map_err(|cause| refusal(path, cause)),
+        }
+    }
+}
+
+/// Names only the two files that matter, however long the chain: the faulty one and its overlay.
+fn blame(overlay: PathBuf, cause: Error) -> Error {
+    match cause {
+        Error::Backing { .. } => cause,
+        cause => Error::Backing {
+            path: overlay,
+            cause: Box::new(cause),
+        },
+    }
+}
+
+fn refusal(path: &Path, cause: io::Error) -> Error {
+    match cause.kind() {
+        io::ErrorKind::InvalidData => Error::Malformed {
+            path: path.into(),
+            reason: cause.to_string(),
+        },
+        _ => Error::open(path, cause),
+    }
+}

@@ -1,0 +1,258 @@
+//! qcow2, with imago keeping the tables.
+//!
+//! imago says where a range lies and finds room for new clusters. The data itself moves between the
+//! guest and the files without it, and without a copy unless a cluster is compressed or only partly
+//! written.
+
+mod chain;
+mod file;
+mod header;
+mod space;
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
+use std::{fmt, io};
+
+use imago::{Mapping, ShallowMapping};
+use smallvec::SmallVec;
+
+use self::chain::Layers;
+use self::file::HostFile;
+use self::header::Header;
+pub(super) use self::header::MAGIC;
+use self::space::Clearing;
+use super::range_lock::RangeLock;
+use super::{ImageOptions, RangeGuard, Raw, Store};
+use crate::Error;
+use crate::buffers::{AlignedBytes, Buffers};
+
+pub(super) struct Qcow2 {
+    layers: Layers,
+    header: Header,
+    alignment: usize,
+    /// Ranges of the disk: shared while their clusters are used, and locked while those are given
+    /// or taken away. A cluster that is freed under a transfer may become a table.
+    ranges: Arc<RangeLock>,
+    /// Shared while a table changes, and exclusive while they are all written out, so that what is
+    /// written is of one moment.
+    tables: RwLock<()>,
+}
+
+/// A run of the disk that the top image stores in one way.
+struct Extent<'a> {
+    range: Range<u64>,
+    kind: Kind<'a>,
+}
+
+enum Kind<'a> {
+    /// In the image's own file from this offset, where it may be overwritten.
+    Own(&'a HostFile, u64),
+    Zeros,
+    /// Left to the backing file.
+    Inherited,
+    /// Compressed or shared: it has to be copied before it is changed.
+    Fixed,
+}
+
+impl Qcow2 {
+    pub(super) fn open(raw: Raw, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
+        let alignment = raw.alignment();
+        let (layers, header) = chain::open(raw, path, options)?;
+        Ok(Self {
+            layers,
+            header,
+            alignment,
+            ranges: Arc::default(),
+            tables: RwLock::default(),
+        })
+    }
+
+    /// The first extent of a range that is not empty.
+    fn extent(&self, range: &Range<u64>) -> io::Result<Extent<'_>> {
+        let (mapping, len) = self.layers.get_shallow_mapping(range.start, span(range))?;
+        let kind = match mapping {
+            ShallowMapping::Raw {
+                storage,
+                offset,
+                writable: true,
+                ..
+            } => Kind::Own(storage, offset),
+            ShallowMapping::Zero { .. } => Kind::Zeros,
+            ShallowMapping::Indirect { .. } => Kind::Inherited,
+            _ => Kind::Fixed,
+        };
+        let range = range.start..range.start + progress(len)?;
+        Ok(Extent { range, kind })
+    }
+
+    fn lock_clusters(&self, range: &Range<u64>) -> RangeGuard {
+        let cluster = self.header.cluster;
+        let start = range.start - range.start % cluster;
+        self.ranges.lock(start..range.end.next_multiple_of(cluster))
+    }
+
+    fn change_tables(&self) -> RwLockReadGuard<'_, ()> {
+        self.tables.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn read_locked(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
+        let mut at = 0;
+        while at < into.len() {
+            let position = offset + at as u64;
+            let (mapping, len) = self
+                .layers
+                .get_mapping(position, (into.len() - at) as u64)?;
+            let part = into.slice(at, in_memory(progress(len)?));
+            match mapping {
+                Mapping::Raw {
+                    storage, offset, ..
+                } => storage.raw.read(&part, offset)?,
+                Mapping::Zero { .. } => part.fill_with_zeros(0),
+                _ => {
+                    let mut inflated = vec![0; part.len()];
+                    self.layers.read(&mut inflated[..], position)?;
+                    part.scatter(0, &inflated);
+                }
+            }
+            at += part.len();
+        }
+        Ok(())
+    }
+
+    /// Writes in place, or returns false without writing if any of the range has no place yet.
+    fn overwrite(&self, from: &Buffers<'_>, mut range: Range<u64>) -> io::Result<bool> {
+        let _clusters = self.ranges.share(range.clone());
+        let mut places = SmallVec::<[_; 2]>::new();
+        while !range.is_empty() {
+            let extent = self.extent(&range)?;
+            let Kind::Own(file, offset) = extent.kind else {
+                return Ok(false);
+            };
+            places.push((file, offset, in_memory(span(&extent.range))));
+            range.start = extent.range.end;
+        }
+        let mut at = 0;
+        for (file, offset, len) in places {
+            file.raw.write(&from.slice(at, len), offset)?;
+            at += len;
+        }
+        Ok(true)
+    }
+
+    /// Writes anywhere, with the clusters locked by the caller.
+    fn write_locked(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+        let cluster = self.header.cluster;
+        let mut rest = offset..offset + from.len() as u64;
+        while !rest.is_empty() {
+            let Extent { range, kind } = self.extent(&rest)?;
+            let part = |len| from.slice(in_memory(range.start - offset), in_memory(len));
+            let (skip, mut len) = (range.start % cluster, span(&range));
+            if let Kind::Own(file, place) = kind {
+                file.raw.write(&part(len), place)?;
+            } else if skip == 0 && len >= cluster {
+                len -= len % cluster;
+                self.allocate(&part(len), range.start)?;
+            } else {
+                len = len.min(cluster - skip);
+                self.allocate_merged(&part(len), range.start)?;
+            }
+            rest.start += len;
+        }
+        Ok(())
+    }
+
+    /// Gives a new cluster to a write that covers only part of it. imago could copy the rest, but
+    /// that would be taken for a table and synced.
+    fn allocate_merged(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+        let skip = offset % self.header.cluster;
+        let start = offset - skip;
+        let len = self.header.cluster.min(self.size() - start);
+        let mut merged = AlignedBytes::zeroed(in_memory(len), self.alignment);
+        self.read_locked(&Buffers::from_mut_slice(&mut merged), start)?;
+        from.gather(0, &mut merged[in_memory(skip)..][..from.len()]);
+        self.allocate(&Buffers::from_slice(&merged), start)
+    }
+
+    /// Stores whole clusters in new places.
+    fn allocate(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+        let _tables = self.change_tables();
+        let mut at = 0;
+        while at < from.len() {
+            let (position, left) = (offset + at as u64, (from.len() - at) as u64);
+            let place = self.layers.prepare_data_mapping(position, left, true)?;
+            let part = from.slice(at, in_memory(place.length()));
+            place.storage().fill(&part, place.offset())?;
+            self.layers.commit_data_mapping(place)?;
+            at += part.len();
+        }
+        Ok(())
+    }
+}
+
+impl Store for Qcow2 {
+    fn size(&self) -> u64 {
+        self.header.size
+    }
+
+    fn alignment(&self) -> usize {
+        self.alignment
+    }
+
+    fn read(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
+        let _clusters = self.ranges.share(offset..offset + into.len() as u64);
+        self.read_locked(into, offset)
+    }
+
+    fn write(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+        let range = offset..offset + from.len() as u64;
+        if self.overwrite(from, range.clone())? {
+            return Ok(());
+        }
+        let _clusters = self.lock_clusters(&range);
+        self.write_locked(from, offset)
+    }
+
+    fn zero(&self, offset: u64, len: u64, unmap: bool) -> io::Result<()> {
+        self.clear(offset..offset + len, Clearing::Zero { unmap })
+    }
+
+    fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.clear(offset..offset + len, Clearing::Discard)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        // The bulk of the wait comes first, while clusters can still be allocated.
+        self.layers.sync()?;
+        let _tables = self.tables.write().unwrap_or_else(PoisonError::into_inner);
+        self.layers.flush()
+    }
+
+    fn as_raw(&self) -> Option<&Raw> {
+        None
+    }
+}
+
+/// imago's own would print every table.
+impl fmt::Debug for Qcow2 {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.layers, f)
+    }
+}
+
+fn span(range: &Range<u64>) -> u64 {
+    range.end - range.start
+}
+
+#[expect(clippy::cast_possible_truncation, reason = "it is part of a buffer")]
+fn in_memory(len: u64) -> usize {
+    len as usize
+}
+
+/// imago maps nothing only past the end of the disk, where a loop over its mappings would not end.
+fn progress(len: u64) -> io::Result<u64> {
+    match len {
+        0 => Err(io::ErrorKind::UnexpectedEof.into()),
+        len => Ok(len),
+    }
+}

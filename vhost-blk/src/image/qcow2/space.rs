@@ -1,0 +1,98 @@
+//! Zeroing and discarding.
+//!
+//! A range that is empty already is left alone. mkfs discards whole disks, and marking all of one
+//! would give it every L2 table.
+
+use std::io;
+use std::ops::Range;
+
+use imago::Mapping;
+
+use super::{Extent, Kind, Qcow2, in_memory, span};
+use crate::buffers::{AlignedBytes, Buffers};
+use crate::image::Store;
+
+/// The most zeros that are written at once: a multiple of every cluster size.
+const CHUNK: u64 = 2 << 20;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Clearing {
+    Zero { unmap: bool },
+    Discard,
+}
+
+impl Qcow2 {
+    pub(super) fn clear(&self, mut range: Range<u64>, how: Clearing) -> io::Result<()> {
+        let _clusters = self.lock_clusters(&range);
+        while !range.is_empty() {
+            let extent = self.extent(&range)?;
+            range.start = extent.range.end;
+            self.clear_extent(extent, how)?;
+        }
+        Ok(())
+    }
+
+    fn clear_extent(&self, Extent { range, kind }: Extent<'_>, how: Clearing) -> io::Result<()> {
+        match (kind, how) {
+            (Kind::Zeros, _) | (Kind::Inherited, Clearing::Discard) => {}
+            (Kind::Inherited, _) if self.reads_as_zeros(&range)? => {}
+            // The host gets its space back first, while these clusters cannot be another's.
+            (Kind::Own(file, offset), Clearing::Zero { unmap }) => {
+                file.raw.zero(offset, span(&range), unmap)?;
+                if unmap {
+                    self.unmap(&range)?;
+                }
+            }
+            (Kind::Own(file, offset), Clearing::Discard) => {
+                file.raw.discard(offset, span(&range))?;
+                self.unmap(&range)?;
+            }
+            (Kind::Fixed, Clearing::Discard) => {
+                self.unmap(&range)?;
+            }
+            (Kind::Inherited | Kind::Fixed, Clearing::Zero { .. }) => {
+                let unmapped = self.unmap(&range)?;
+                self.write_zeros(range.start..unmapped.start)?;
+                self.write_zeros(unmapped.end..range.end)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn reads_as_zeros(&self, range: &Range<u64>) -> io::Result<bool> {
+        let (mapping, len) = self.layers.get_mapping(range.start, span(range))?;
+        Ok(matches!(mapping, Mapping::Zero { .. }) && len == span(range))
+    }
+
+    /// Frees the whole clusters of a range, and returns the part that now reads as zeros.
+    fn unmap(&self, range: &Range<u64>) -> io::Result<Range<u64>> {
+        let cluster = self.header.cluster;
+        let inner = range.start.next_multiple_of(cluster)..range.end - range.end % cluster;
+        // Version 2 can only forget a cluster, and the backing file would then show through.
+        let is_plain = self.header.backing.is_none();
+        if inner.is_empty() || !(is_plain || self.header.has_zero_flag) {
+            return Ok(range.end..range.end);
+        }
+        let _tables = self.change_tables();
+        let (layers, len) = (&self.layers, span(&inner));
+        // SAFETY: the clusters are locked, so no transfer is using their places.
+        unsafe {
+            if is_plain {
+                layers.discard_to_backing_unsafe(inner.start, len)
+            } else {
+                layers.discard_to_zero_unsafe(inner.start, len)
+            }
+        }?;
+        Ok(inner)
+    }
+
+    fn write_zeros(&self, mut range: Range<u64>) -> io::Result<()> {
+        let zeros = AlignedBytes::zeroed(in_memory(span(&range).min(CHUNK)), self.alignment);
+        while !range.is_empty() {
+            let len = span(&range).min(CHUNK - range.start % CHUNK);
+            self.write_locked(&Buffers::from_slice(&zeros[..in_memory(len)]), range.start)?;
+            range.start += len;
+        }
+        Ok(())
+    }
+}
