@@ -1,1 +1,45 @@
 //! Follows the file systems on a disk from its blocks alone.
+//!
+//! [`volumes`] finds the volumes of a [`Device`], and [`FileSystem`] reads one at rest. A
+//! [`Tracker`] follows a disk that is being written, and tells an [`Observer`] what each committed
+//! [`Transaction`] did.
+//!
+//! Only the folders of `fs` know a format. They turn a state, or the step from one state to the
+//! next, into the facts of `facts`. The block map, the file operations and the tracker are built on
+//! those facts, and are the same for every format.
+
+mod device;
+mod error;
+mod facts;
+mod files;
+mod fs;
+mod index;
+mod intervals;
+mod map;
+mod offline;
+mod records;
+mod track;
+mod volume;
+
+pub use device::{Device, DiskOffset};
+pub use error::{Error, Result};
+pub use files::{
+    Action, AttrChange, Digest, FileFlags, FileId, FileOperation, FilePath, Kind, Stat,
+};
+pub use fs::Summary;
+pub use map::{BlockType, Class};
+pub use offline::{FileSystem, Listed, Owner, Owners};
+pub use records::{Datum, Record};
+pub use track::{
+    Counters, Gate, HeldRequest, Notice, Observer, Op, Source, Tracker, TrackerOptions, Transaction,
+};
+pub use volume::{Volume, volumes};
+
+/// Keys come from the guest, so the hasher is seeded at random.
+type HashMap<K, V> = foldhash::HashMap<K, V>;
+type HashSet<K> = foldhash::HashSet<K>;
+
+/// A size that is to index memory. One that cannot do so becomes one that no slice has.
+fn to_usize(size: u64) -> usize {
+    usize::try_from(size).unwrap_or(usize::MAX)
+}

@@ -1,0 +1,116 @@
+//! What a format tells the rest of the crate.
+//!
+//! A commit is told as the facts that went and the facts that came. A scan is told the same way,
+//! as the step from nothing.
+
+use blksight_spec::Node;
+
+use crate::files::{Entry, EntryRef};
+use crate::map::{Claim, Edits};
+use crate::records::{Record, push_records};
+use crate::{FileId, HashSet, Result};
+
+/// Which of two states a fact holds in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Side {
+    Old,
+    New,
+}
+
+/// Takes the facts of a step, in any order. A fact that is told of both sides has not changed, so
+/// a format need not be exact: it may tell everything in a block that changed.
+pub(crate) trait Facts {
+    fn claim(&mut self, side: Side, claim: Claim) -> Result<()>;
+
+    /// A name in a directory, other than `.` and `..`. When an inode number passes from one
+    /// directory to another, every entry of both must be told, even those that are the same.
+    fn entry(&mut self, side: Side, entry: EntryRef<'_>);
+
+    /// The file may have come, gone, or changed its attributes or content.
+    fn touch(&mut self, file: FileId);
+
+    /// Whether [`structure`](Self::structure) does anything. If not, there is no need to read a
+    /// structure for its sake.
+    fn wants_structures(&self) -> bool;
+
+    /// A structure that came, went or changed.
+    fn structure(&mut self, old: Option<&Node<'_>>, new: Option<&Node<'_>>) -> Result<()>;
+
+    /// A structure that only one side has.
+    fn one_structure(&mut self, side: Side, node: &Node<'_>) -> Result<()> {
+        match side {
+            Side::Old => self.structure(Some(node), None),
+            Side::New => self.structure(None, Some(node)),
+        }
+    }
+
+    /// The entries of one block of one directory, before and after. Those that both lists begin or
+    /// end with are not told, which is nearly all of them.
+    fn changed_entries(&mut self, old: &[EntryRef<'_>], new: &[EntryRef<'_>]) {
+        let head = old.iter().zip(new).take_while(|(a, b)| a == b).count();
+        let (old, new) = (&old[head..], &new[head..]);
+        let tail = old
+            .iter()
+            .rev()
+            .zip(new.iter().rev())
+            .take_while(|(a, b)| a == b)
+            .count();
+        for (side, entries) in [(Side::Old, old), (Side::New, new)] {
+            entries[..entries.len() - tail]
+                .iter()
+                .for_each(|entry| self.entry(side, *entry));
+        }
+    }
+}
+
+/// The facts of a step that concern names and inodes.
+#[derive(Debug, Default)]
+pub(crate) struct FileDelta {
+    pub(crate) removed: Vec<Entry>,
+    pub(crate) added: Vec<Entry>,
+    pub(crate) touched: HashSet<FileId>,
+}
+
+/// All the facts of a step.
+pub(crate) struct Delta {
+    pub(crate) claims: Edits,
+    pub(crate) files: FileDelta,
+    pub(crate) records: Option<Vec<Record>>,
+}
+
+impl Delta {
+    pub(crate) fn new(volume_size: u64, with_records: bool) -> Self {
+        Self {
+            claims: Edits::new(volume_size),
+            files: FileDelta::default(),
+            records: with_records.then(Vec::new),
+        }
+    }
+}
+
+impl Facts for Delta {
+    fn claim(&mut self, side: Side, claim: Claim) -> Result<()> {
+        self.claims.push(side, claim)
+    }
+
+    fn entry(&mut self, side: Side, entry: EntryRef<'_>) {
+        match side {
+            Side::Old => self.files.removed.push(entry.into()),
+            Side::New => self.files.added.push(entry.into()),
+        }
+    }
+
+    fn touch(&mut self, file: FileId) {
+        self.files.touched.insert(file);
+    }
+
+    fn wants_structures(&self) -> bool {
+        self.records.is_some()
+    }
+
+    fn structure(&mut self, old: Option<&Node<'_>>, new: Option<&Node<'_>>) -> Result<()> {
+        self.records
+            .as_mut()
+            .map_or(Ok(()), |records| push_records(records, old, new))
+    }
+}

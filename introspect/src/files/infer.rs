@@ -1,0 +1,250 @@
+//! From the entries and inodes that a step changed, to file operations.
+
+use std::collections::BTreeMap;
+
+use super::namespace::naming;
+use super::{Entry, NameIndex, Namespace};
+use crate::facts::FileDelta;
+use crate::fs::Tree;
+use crate::{Action, AttrChange, FileId, FileOperation, FilePath, Kind, Result, Stat};
+
+/// The operations that lead from `old`, whose names are in `index`, to `new`.
+///
+/// Names that went come first, deepest first. Then names that came, parents first. Then writes,
+/// then attributes. `delta` is left sorted, with only the entries that really changed.
+pub(crate) fn infer(
+    old: &dyn Tree,
+    new: &dyn Tree,
+    index: &NameIndex,
+    delta: &mut FileDelta,
+) -> Result<Vec<FileOperation>> {
+    cancel_unchanged(old, new, delta)?;
+    let FileDelta {
+        removed,
+        added,
+        touched,
+    } = &*delta;
+    let mut files: Vec<_> = removed
+        .iter()
+        .chain(added)
+        .map(|entry| entry.file)
+        .chain(touched.iter().copied())
+        .collect();
+    files.sort_unstable();
+    files.dedup();
+
+    let (old, new) = (
+        Namespace::new(old, index),
+        Namespace::after(new, index, removed, added),
+    );
+    let mut inference = Inference {
+        old,
+        new,
+        operations: Vec::new(),
+    };
+    for file in files {
+        inference.file(file, naming(removed, file), naming(added, file))?;
+    }
+    let mut operations = inference.operations;
+    operations.sort_by_key(|operation| match operation.action {
+        Action::Delete | Action::Unlink | Action::DeleteSubvolume => {
+            (0, usize::MAX - operation.path.depth())
+        }
+        Action::Write { .. } => (2, 0),
+        Action::Attr { .. } => (3, 0),
+        _ => (1, operation.path.depth()),
+    });
+    Ok(operations)
+}
+
+/// Drops the entries that are on both sides, unless their directory is another one now.
+fn cancel_unchanged(old: &dyn Tree, new: &dyn Tree, delta: &mut FileDelta) -> Result<()> {
+    for entries in [&mut delta.removed, &mut delta.added] {
+        entries.sort_unstable();
+        entries.dedup();
+    }
+    let (mut is_same_dir, mut unchanged) = (BTreeMap::new(), Vec::new());
+    for entry in delta
+        .removed
+        .iter()
+        .filter(|entry| delta.added.binary_search(entry).is_ok())
+    {
+        let is_same = match is_same_dir.get(&entry.dir) {
+            Some(known) => *known,
+            None => old
+                .stat(entry.dir)?
+                .zip(new.stat(entry.dir)?)
+                .is_some_and(|(old, new)| old.is_same_file(&new)),
+        };
+        is_same_dir.insert(entry.dir, is_same);
+        unchanged.extend(is_same.then(|| entry.clone()));
+    }
+    for entries in [&mut delta.removed, &mut delta.added] {
+        entries.retain(|entry| unchanged.binary_search(entry).is_err());
+    }
+    Ok(())
+}
+
+struct Inference<'a> {
+    old: Namespace<'a>,
+    new: Namespace<'a>,
+    operations: Vec<FileOperation>,
+}
+
+impl Inference<'_> {
+    fn push(&mut self, action: Action, file: FileId, path: FilePath, stat: Stat) {
+        self.operations.push(FileOperation {
+            action,
+            file,
+            path,
+            stat,
+        });
+    }
+
+    fn file(&mut self, file: FileId, removed: &[Entry], added: &[Entry]) -> Result<()> {
+        match (self.old.tree.stat(file)?, self.new.tree.stat(file)?) {
+            (Some(old), Some(new)) if old.is_same_file(&new) => {
+                if removed.is_empty() && added.is_empty() {
+                    return self.changed(file, old, new);
+                }
+                // An inode without a name, such as an open file that was unlinked, is no file.
+                let was_named = self.old.paths(file).next().transpose()?.is_some();
+                let is_named = self.new.paths(file).next().transpose()?.is_some();
+                match (was_named, is_named) {
+                    (true, true) => {
+                        self.renamed(file, new, removed, added)?;
+                        self.changed(file, old, new)
+                    }
+                    (true, false) => self.deleted(file, old),
+                    (false, true) => self.created(file, new),
+                    (false, false) => Ok(()),
+                }
+            }
+            (old, new) => {
+                old.map_or(Ok(()), |old| self.deleted(file, old))?;
+                new.map_or(Ok(()), |new| self.created(file, new))
+            }
+        }
+    }
+
+    fn created(&mut self, file: FileId, stat: Stat) -> Result<()> {
+        let mut paths = self.new.paths(file).collect::<Result<Vec<_>>>()?;
+        // The first name in the stream is the one that creates the file.
+        paths.sort_by_key(FilePath::depth);
+        let subvolume = if stat.kind == Kind::Dir {
+            self.new.tree.subvolume(file)?
+        } else {
+            None
+        };
+        let mut first = Some(match subvolume.map(|subvolume| subvolume.source) {
+            None => Action::Create,
+            Some(None) => Action::CreateSubvolume { source: None },
+            Some(Some(source)) => {
+                let now = self.new.paths(source).next();
+                Action::CreateSubvolume {
+                    source: now.or_else(|| self.old.paths(source).next()).transpose()?,
+                }
+            }
+        });
+        for path in paths {
+            self.push(first.take().unwrap_or(Action::Link), file, path, stat);
+        }
+        Ok(())
+    }
+
+    fn deleted(&mut self, file: FileId, stat: Stat) -> Result<()> {
+        let mut paths = self.old.paths(file).collect::<Result<Vec<_>>>()?;
+        // The last name in the stream is the one whose going deletes the file.
+        paths.sort_by_key(|path| usize::MAX - path.depth());
+        let Some(last) = paths.pop() else {
+            return Ok(());
+        };
+        for path in paths {
+            self.push(Action::Unlink, file, path, stat);
+        }
+        let is_subvolume = stat.kind == Kind::Dir && self.old.tree.subvolume(file)?.is_some();
+        self.push(
+            if is_subvolume {
+                Action::DeleteSubvolume
+            } else {
+                Action::Delete
+            },
+            file,
+            last,
+            stat,
+        );
+        Ok(())
+    }
+
+    fn renamed(
+        &mut self,
+        file: FileId,
+        stat: Stat,
+        removed: &[Entry],
+        added: &[Entry],
+    ) -> Result<()> {
+        let paths = |names: &mut Namespace<'_>, entries: &[Entry]| {
+            entries
+                .iter()
+                .filter_map(|entry| names.path(entry).transpose())
+                .collect::<Result<Vec<_>>>()
+        };
+        let mut gone = paths(&mut self.old, removed)?.into_iter();
+        for path in paths(&mut self.new, added)? {
+            let action = gone
+                .next()
+                .map_or(Action::Link, |old_path| Action::Rename { old_path });
+            self.push(action, file, path, stat);
+        }
+        gone.for_each(|path| self.push(Action::Unlink, file, path, stat));
+        Ok(())
+    }
+
+    fn changed(&mut self, file: FileId, old: Stat, new: Stat) -> Result<()> {
+        let content = |stat: Stat| (stat.size, stat.mtime, stat.mtime_ns);
+        let is_written = new.kind != Kind::Dir && content(old) != content(new);
+        let changes = attr_changes(self.old.tree, self.new.tree, file, old, new)?;
+        if !is_written && changes.is_empty() {
+            return Ok(());
+        }
+        let Some(path) = self.new.paths(file).next().transpose()? else {
+            return Ok(());
+        };
+        if is_written {
+            self.push(
+                Action::Write { old_size: old.size },
+                file,
+                path.clone(),
+                new,
+            );
+        }
+        if !changes.is_empty() {
+            self.push(Action::Attr { changes }, file, path, new);
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn attr_changes(
+    old_tree: &dyn Tree,
+    new_tree: &dyn Tree,
+    file: FileId,
+    old: Stat,
+    new: Stat,
+) -> Result<Vec<AttrChange>> {
+    let mut changes = Vec::new();
+    changes.extend((old.mode != new.mode).then_some(AttrChange::Mode(old.mode, new.mode)));
+    changes.extend((old.uid != new.uid).then_some(AttrChange::Uid(old.uid, new.uid)));
+    changes.extend((old.gid != new.gid).then_some(AttrChange::Gid(old.gid, new.gid)));
+    changes.extend((old.flags != new.flags).then_some(AttrChange::Flags(old.flags, new.flags)));
+
+    let mut xattrs = BTreeMap::<_, [_; 2]>::new();
+    for (side, tree) in [old_tree, new_tree].into_iter().enumerate() {
+        for xattr in tree.xattrs(file)? {
+            xattrs.entry(xattr.name).or_default()[side] = Some(xattr.value);
+        }
+    }
+    let changed = xattrs.into_iter().filter(|(_, [old, new])| old != new);
+    changes.extend(changed.map(|(name, [old, new])| AttrChange::Xattr(name, old, new)));
+    Ok(changes)
+}

@@ -1,0 +1,23 @@
+//! Files, their names and what happens to them, in the same terms for every format.
+
+mod compare;
+mod infer;
+mod name;
+mod name_index;
+mod namespace;
+mod operation;
+mod stat;
+#[cfg(test)]
+mod tests;
+mod walk;
+
+pub(crate) use compare::compare_trees;
+pub(crate) use infer::infer;
+pub use name::FilePath;
+pub(crate) use name::{Entry, EntryRef};
+pub(crate) use name_index::NameIndex;
+pub(crate) use namespace::Namespace;
+pub use operation::{Action, AttrChange, FileOperation};
+pub(crate) use stat::Xattr;
+pub use stat::{Digest, FileFlags, FileId, Kind, Stat};
+pub(crate) use walk::Walk;

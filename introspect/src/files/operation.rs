@@ -1,0 +1,73 @@
+//! What a transaction did to a file.
+
+use crate::{Digest, FileFlags, FileId, FilePath, Stat};
+
+/// One part of the net change of a transaction.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct FileOperation {
+    /// What happened.
+    pub action: Action,
+    /// The inode.
+    pub file: FileId,
+    /// Its path after the transaction. For a name that went, its path before.
+    pub path: FilePath,
+    /// Its attributes after the transaction. For a file that went, those before.
+    pub stat: Stat,
+}
+
+/// What happened to a file.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Action {
+    /// Its first name appeared.
+    Create,
+    /// Its last name went.
+    Delete,
+    /// A further name appeared.
+    Link,
+    /// A name went, and another remains.
+    Unlink,
+    /// One name replaced another. What lies below a directory moves with it, unreported.
+    #[non_exhaustive]
+    Rename {
+        /// The path before the transaction.
+        old_path: FilePath,
+    },
+    /// Its size or modification time changed. Never reported of a directory.
+    #[non_exhaustive]
+    Write {
+        /// The size before the transaction.
+        old_size: u64,
+    },
+    /// Its attributes changed.
+    #[non_exhaustive]
+    Attr {
+        /// Never empty.
+        changes: Vec<AttrChange>,
+    },
+    /// A subvolume appeared. What a snapshot holds is not reported.
+    #[non_exhaustive]
+    CreateSubvolume {
+        /// The subvolume that it is a snapshot of.
+        source: Option<FilePath>,
+    },
+    /// A subvolume went, with all that it held.
+    DeleteSubvolume,
+}
+
+/// An attribute's value before and after.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum AttrChange {
+    /// The permissions.
+    Mode(u32, u32),
+    /// The owner.
+    Uid(u32, u32),
+    /// The group.
+    Gid(u32, u32),
+    /// The `chattr` flags.
+    Flags(FileFlags, FileFlags),
+    /// The extended attribute of this name.
+    Xattr(Vec<u8>, Option<Digest>, Option<Digest>),
+}

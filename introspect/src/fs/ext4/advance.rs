@@ -1,0 +1,129 @@
+//! What a held write does to the committed state.
+
+use std::sync::Arc;
+
+use super::diff::Written;
+use super::geometry::{SUPERBLOCK, Superblock};
+use super::journal::Journal;
+use super::log::Transaction;
+use super::{Blocks, Ext4};
+use crate::facts::Facts;
+use crate::fs::{Advance, Step};
+use crate::{Error, Result, to_usize};
+
+pub(super) fn advance(old: &Ext4, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+    let is_written = |span| at.written.iter().any(|written| written.meets(span));
+    if let Some(journal) = &old.journal {
+        if is_written(journal.superblock_span()) && !journal.has_superblock(at.reader)? {
+            return release(old, journal, at);
+        }
+        if let Some(transaction) = journal.next_transaction(at.reader, at.is_live)? {
+            return commit(old, journal, &transaction, at, facts);
+        }
+        if at.is_live {
+            journal.expect_no_commit(at.reader, at.written)?;
+        }
+    }
+    if is_written(SUPERBLOCK) {
+        reread_superblock(old.clone(), false, at)
+    } else {
+        Ok(Step::Same)
+    }
+}
+
+/// Takes in what the superblock may change outside a transaction, which is nothing about places.
+fn reread_superblock(mut state: Ext4, has_moved: bool, at: &Advance<'_>) -> Result<Step> {
+    let home = Superblock::new(&at.reader.read(SUPERBLOCK)?, at.reader.size());
+    let (Ok(home), Ok(sb)) = (home, state.committed_superblock(at.reader)) else {
+        return Ok(Step::Rewritten);
+    };
+    let ours = &state.sb.geometry;
+    if sb.geometry != *ours || !(home.geometry.may_follow(ours) || ours.may_follow(&home.geometry))
+    {
+        return Ok(Step::Rewritten);
+    }
+    let mounted = home.is_mounted()?;
+    if !has_moved && mounted == state.mounted && sb.is_same(&state.sb) {
+        return Ok(Step::Same);
+    }
+    (state.sb, state.mounted) = (sb, mounted);
+    Ok(Step::Moved(Arc::new(state)))
+}
+
+/// The journal's superblock is written when old transactions are no longer needed.
+fn release(old: &Ext4, journal: &Journal, at: &Advance<'_>) -> Result<Step> {
+    let Some((journal, released)) = journal.with_new_superblock(at.reader)? else {
+        return Ok(Step::Rewritten);
+    };
+    let new = Ext4 {
+        journal: Some(journal),
+        ..old.clone()
+    };
+    if !at.is_live {
+        // A tool may have thrown the journal away without replaying it, or changed what it replayed.
+        let (was, is) = (Blocks::new(old, at.reader)?, Blocks::new(&new, at.reader)?);
+        let superblock = was.geometry.block_at(SUPERBLOCK.start);
+        for block in released.into_iter().filter(|block| *block != superblock) {
+            let is_needed = at
+                .map
+                .structures(was.geometry.span(block, 1))
+                .next()
+                .is_some();
+            if is_needed && was.read(block)? != is.read(block)? {
+                return Ok(Step::Rewritten);
+            }
+        }
+    }
+    reread_superblock(new, true, at)
+}
+
+fn commit(
+    old: &Ext4,
+    journal: &Journal,
+    transaction: &Transaction,
+    at: &Advance<'_>,
+    facts: &mut dyn Facts,
+) -> Result<Step> {
+    let mut new = Ext4 {
+        journal: Some(journal.with(transaction)),
+        ..old.clone()
+    };
+    let blocks: crate::HashSet<_> = transaction
+        .copies
+        .iter()
+        .map(|(block, _)| *block)
+        .filter(|block| new.is_in_journal(*block))
+        .collect();
+    if blocks.contains(&old.sb.geometry.block_at(SUPERBLOCK.start)) {
+        new.sb = new.committed_superblock(at.reader)?;
+        if !new.sb.geometry.may_follow(&old.sb.geometry) {
+            return Ok(Step::Rewritten);
+        }
+    }
+
+    let (was, geometry) = (Blocks::new(old, at.reader)?, new.sb.geometry);
+    let mut written = Written::sort(&was, at.map, blocks);
+    if geometry.groups > was.geometry.groups {
+        written
+            .descriptor_blocks
+            .extend(was.geometry.groups / geometry.descs_per_block..geometry.desc_blocks);
+    }
+    for &number in &written.descriptor_blocks {
+        let groups = Blocks::new(&new, at.reader)?.read_groups(number)?;
+        for (number, group) in (number * geometry.descs_per_block..).zip(groups) {
+            match old.groups.get(to_usize(number)) {
+                Some(before) if *before == group => continue,
+                Some(before) if before.places() != group.places() => {
+                    return Err(Error::corrupt(format!(
+                        "a commit moves the tables of group {number}"
+                    )));
+                }
+                Some(_) => drop(new.groups.set(to_usize(number), group)),
+                None => new.groups.push_back(group),
+            }
+            written.groups.insert(number);
+        }
+    }
+    written.tell(&was, &Blocks::new(&new, at.reader)?, facts)?;
+    Ok(Step::Commit(Arc::new(new)))
+}

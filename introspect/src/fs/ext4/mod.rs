@@ -1,0 +1,179 @@
+//! Ext2, Ext3 and Ext4.
+//!
+//! The committed state is the blocks at home, overlaid by the copies in the journal that are not
+//! yet released. A commit block makes one more transaction part of that overlay.
+
+mod advance;
+mod blocks;
+mod diff;
+mod directory;
+mod geometry;
+mod groups;
+mod inode_diff;
+mod journal;
+mod log;
+mod mapping;
+mod tree;
+mod types;
+mod xattr;
+
+use std::sync::Arc;
+
+use blksight_spec::ext4::{EXT4_MAGIC, Ext4Compat, Ext4Incompat, Ext4RoCompat};
+
+use blocks::Blocks;
+use geometry::{FsBlock, SUPERBLOCK, Superblock};
+use groups::Group;
+use journal::Journal;
+
+use super::{
+    Advance, Format, Role, State, Status, Step, Summary, Tree, Write, format_label, format_uuid,
+};
+use crate::facts::Facts;
+use crate::map::BlockMap;
+use crate::volume::{Reader, Span};
+use crate::{Class, Error, Result};
+
+pub(super) static FORMAT: Format = Format {
+    name: "ext4",
+    recognises,
+    describe,
+    open,
+};
+
+fn recognises(reader: &Reader<'_>) -> Result<bool> {
+    let Some(bytes) = reader.read_if_present(SUPERBLOCK)? else {
+        return Ok(false);
+    };
+    Ok(u64::from(geometry::parse(&bytes)?.s_magic()) == EXT4_MAGIC)
+}
+
+fn describe(reader: &Reader<'_>) -> Result<Summary> {
+    let bytes = reader.read(SUPERBLOCK)?;
+    let sb = geometry::parse(&bytes)?;
+    let features = [
+        Ext4Compat::NAMES.describe(sb.s_feature_compat().bits()),
+        Ext4Incompat::NAMES.describe(sb.s_feature_incompat().bits()),
+        Ext4RoCompat::NAMES.describe(sb.s_feature_ro_compat().bits()),
+    ];
+    Ok(Summary {
+        fs: FORMAT.name,
+        label: format_label(sb.s_volume_name()),
+        uuid: format_uuid(sb.s_uuid()),
+        block_size: sb.block_size(),
+        size: sb.blocks_count().saturating_mul(sb.block_size()),
+        features: features.concat(),
+    })
+}
+
+fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
+    let home = Superblock::new(&reader.read(SUPERBLOCK)?, reader.size())?;
+    let mut state = Ext4 {
+        mounted: home.is_mounted()?,
+        sb: home,
+        groups: imbl::Vector::new(),
+        journal: None,
+    };
+    if let Some(inode) = state.sb.geometry.special.journal {
+        // The journal is found as the kernel finds it: through the blocks at home.
+        let group = state
+            .sb
+            .geometry
+            .locate_inode(inode)
+            .ok_or_else(|| Error::corrupt("the journal has no inode"))?
+            .0;
+        state.load_groups(reader, group + 1)?;
+        let journal = Journal::open(&Blocks::new(&state, reader)?, inode)?;
+        (state.journal, state.groups) = (Some(journal), imbl::Vector::new());
+        let sb = state.committed_superblock(reader)?;
+        if !sb.geometry.may_follow(&state.sb.geometry)
+            && !state.sb.geometry.may_follow(&sb.geometry)
+        {
+            return Err(Error::corrupt(
+                "the journal holds the superblock of another file system",
+            ));
+        }
+        state.sb = sb;
+    }
+    state.load_groups(reader, state.sb.geometry.groups)?;
+    Ok(Arc::new(state))
+}
+
+#[derive(Clone)]
+struct Ext4 {
+    sb: Superblock,
+    /// From the superblock at home, which is written around the journal.
+    mounted: bool,
+    groups: imbl::Vector<Group>,
+    journal: Option<Journal>,
+}
+
+impl Ext4 {
+    fn is_in_journal(&self, block: FsBlock) -> bool {
+        self.journal
+            .as_ref()
+            .is_some_and(|journal| journal.copy_of(block).is_some())
+    }
+
+    fn committed_superblock(&self, reader: &Reader<'_>) -> Result<Superblock> {
+        let geometry = &self.sb.geometry;
+        let block = Blocks::new(self, reader)?.read(geometry.block_at(SUPERBLOCK.start))?;
+        Superblock::new(
+            &block[crate::to_usize(SUPERBLOCK.start % geometry.block_size)..],
+            reader.size(),
+        )
+    }
+}
+
+impl State for Ext4 {
+    fn status(&self) -> Status {
+        Status {
+            txn: self
+                .journal
+                .as_ref()
+                .map_or(0, |journal| journal.last_sequence().into()),
+            size: self.sb.geometry.size(),
+            mounted: Some(self.mounted),
+            has_commits: self.journal.is_some(),
+        }
+    }
+
+    fn scan(&self, reader: &Reader<'_>, facts: &mut dyn Facts) -> Result<()> {
+        diff::scan(&Blocks::new(self, reader)?, facts)
+    }
+
+    fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
+        Ok(Box::new(Blocks::new(self, reader)?))
+    }
+
+    fn role(&self, write: &Write<'_>) -> Role {
+        let of_journal = self
+            .journal
+            .as_ref()
+            .map_or(Role::None, |journal| journal.role(write));
+        of_journal.max(if write.span.meets(SUPERBLOCK) {
+            Role::Bookkeeping
+        } else {
+            Role::None
+        })
+    }
+
+    fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
+        let geometry = &self.sb.geometry;
+        let metadata = map
+            .structures(span)
+            .filter(|claim| claim.ty.class() == Class::Metadata);
+        metadata
+            .filter(|claim| !types::is_written_in_place(claim.ty))
+            .any(|claim| {
+                // A block that is read from the journal can change at home: that is its checkpoint.
+                geometry.blocks_of(&claim).any(|(block, offset)| {
+                    self.is_in_use(claim.ty, offset) && !self.is_in_journal(block)
+                })
+            })
+    }
+
+    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+        advance::advance(self, at, facts)
+    }
+}

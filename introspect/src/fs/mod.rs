@@ -1,0 +1,218 @@
+//! What a format must provide. Each folder here is one format, and nothing outside this module
+//! asks which it has.
+
+mod ext4;
+
+use std::sync::Arc;
+
+use crate::facts::Facts;
+use crate::files::{Entry, EntryRef, Xattr};
+use crate::map::{BlockMap, Claim};
+use crate::volume::{Reader, Span};
+use crate::{Error, FileId, Result, Stat};
+
+/// In the order they are tried. A format that `mkfs` of another leaves recognisable comes later.
+static FORMATS: &[&Format] = &[&ext4::FORMAT];
+
+pub(crate) struct Format {
+    pub(crate) name: &'static str,
+    /// Whether the volume has the format's signature. Writes to what this reads are always held.
+    recognises: fn(&Reader<'_>) -> Result<bool>,
+    /// Reads the superblock, whether or not its features are supported.
+    pub(crate) describe: fn(&Reader<'_>) -> Result<Summary>,
+    /// Finds the state of the last commit.
+    open: fn(&Reader<'_>) -> Result<Arc<dyn State>>,
+}
+
+impl Format {
+    pub(crate) fn identify(reader: &Reader<'_>) -> Result<&'static Self> {
+        for format in FORMATS {
+            if (format.recognises)(reader)? {
+                return Ok(format);
+            }
+        }
+        Err(Error::NoFileSystem)
+    }
+
+    pub(crate) fn open(&self, reader: &Reader<'_>) -> Result<Arc<dyn State>> {
+        let state = (self.open)(reader)?;
+        let (needed, size) = (state.status().size, reader.size());
+        if needed > size {
+            return Err(Error::corrupt(format!(
+                "the file system has {needed} bytes, and its volume only {size}"
+            )));
+        }
+        Ok(state)
+    }
+}
+
+/// What a superblock says of its file system.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The format: `ext4` (for Ext2 and Ext3 too), `btrfs` or `f2fs`.
+    pub fs: &'static str,
+    /// Empty if it has none.
+    pub label: String,
+    /// In the usual form, with hyphens.
+    pub uuid: String,
+    /// In bytes.
+    pub block_size: u64,
+    /// In bytes.
+    pub size: u64,
+    /// By the names that the format's own tools use.
+    pub features: Vec<String>,
+}
+
+fn format_uuid(bytes: &[u8]) -> String {
+    let digits = |(i, byte): (usize, &u8)| {
+        format!(
+            "{}{byte:02x}",
+            if matches!(i, 4 | 6 | 8 | 10) { "-" } else { "" }
+        )
+    };
+    bytes.iter().enumerate().map(digits).collect()
+}
+
+fn format_label(padded: &[u8]) -> String {
+    String::from_utf8_lossy(padded.split(|byte| *byte == 0).next().unwrap_or_default()).into_owned()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Status {
+    /// The format's own number for the commit that made this state.
+    pub(crate) txn: u64,
+    /// The bytes of the volume that the file system spans.
+    pub(crate) size: u64,
+    /// The mount mark, if the format has one.
+    pub(crate) mounted: Option<bool>,
+    /// False if metadata is overwritten in place, so that there are no commits.
+    pub(crate) has_commits: bool,
+}
+
+/// A write, or the part of one that lies in one stretch of a volume.
+pub(crate) struct Write<'a> {
+    pub(crate) span: Span,
+    /// Reads the payload at a byte of the volume, and returns false if it does not reach.
+    pub(crate) peek: &'a dyn Fn(u64, &mut [u8]) -> bool,
+}
+
+/// How a write bears on which state is the committed one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Role {
+    /// Not at all.
+    None,
+    /// It may move what the state is read from, or change the mount mark.
+    Bookkeeping,
+    /// It may complete a transaction.
+    Commit,
+}
+
+/// What a held write does to a state.
+pub(crate) enum Step {
+    /// Nothing, or nothing more.
+    Same,
+    /// The files are the same, but the state is now read from elsewhere or has other marks.
+    Moved(Arc<dyn State>),
+    /// One transaction is committed.
+    Commit(Arc<dyn State>),
+    /// The disk no longer follows from this state. Only a scan can say what it holds.
+    Rewritten,
+}
+
+/// What [`State::advance`] works from.
+pub(crate) struct Advance<'a> {
+    /// The volume with the held write, and every write before it, in place.
+    pub(crate) reader: &'a Reader<'a>,
+    /// What the held write covers.
+    pub(crate) written: &'a [Span],
+    /// The block map of the state that is advancing.
+    pub(crate) map: &'a BlockMap,
+    /// Whether a driver is known to have the volume mounted.
+    pub(crate) is_live: bool,
+}
+
+/// One committed state of one file system. It never changes, and is cheap to derive another from.
+///
+/// It keeps in memory whatever a write with a [`Role`] can overwrite. All else that it needs stays
+/// on the disk until the next commit has completed, or is overwritten by a write that
+/// [`disturbs`](Self::disturbs) it, and is then claimed as metadata or journal.
+pub(crate) trait State: Send + Sync {
+    fn status(&self) -> Status;
+
+    /// Whether [`Tree::names`] answers. If not, an index is built from the entries told to [`Facts`].
+    fn has_back_references(&self) -> bool {
+        false
+    }
+
+    /// Tells every claim, and every entry unless there are back references.
+    fn scan(&self, reader: &Reader<'_>, facts: &mut dyn Facts) -> Result<()>;
+
+    fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>>;
+
+    /// Runs on a queue's thread for every write. It should recognise a commit even when this state
+    /// is a few commits old.
+    fn role(&self, write: &Write<'_>) -> Role;
+
+    /// Whether changing `span` would change this state, which its driver never does. Runs on a
+    /// queue's thread for every write, discard and write-zeroes.
+    fn disturbs(&self, map: &BlockMap, span: Span) -> bool;
+
+    /// Takes one step towards what is on the disk, and tells its facts. It is called again on the
+    /// state that it returns, with the same write, until it says [`Step::Same`].
+    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step>;
+}
+
+/// A directory that is the root of a subvolume.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Subvolume {
+    /// The root of the subvolume that it is a snapshot of.
+    pub(crate) source: Option<FileId>,
+}
+
+/// A file that some bytes of the volume belong to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Holder {
+    pub(crate) file: FileId,
+    /// Where in the file's content they lie, if they are content.
+    pub(crate) offset: Option<u64>,
+}
+
+impl Holder {
+    /// The owner that the claim itself names.
+    fn of(claim: &Claim) -> Option<Self> {
+        let offset = claim.ty.is_content().then_some(claim.offset);
+        (claim.owner != FileId::NONE).then_some(Self {
+            file: claim.owner,
+            offset,
+        })
+    }
+}
+
+/// The files of a [`State`].
+pub(crate) trait Tree {
+    fn root(&self) -> FileId;
+
+    /// `None` if there is no such inode.
+    fn stat(&self, file: FileId) -> Result<Option<Stat>>;
+
+    /// The extended attributes that a user can see, in any order.
+    fn xattrs(&self, file: FileId) -> Result<Vec<Xattr>>;
+
+    /// The entries of a directory, other than `.` and `..`.
+    fn entries(&self, dir: FileId, visit: &mut dyn FnMut(EntryRef<'_>)) -> Result<()>;
+
+    /// The entries that name `file`. See [`State::has_back_references`].
+    fn names(&self, _file: FileId) -> Result<Option<Vec<Entry>>> {
+        Ok(None)
+    }
+
+    fn subvolume(&self, _dir: FileId) -> Result<Option<Subvolume>> {
+        Ok(None)
+    }
+
+    /// The files that a claim on one byte stands for.
+    fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {
+        Ok(Holder::of(claim).into_iter().collect())
+    }
+}

@@ -1,0 +1,146 @@
+//! The block map: what each byte of a volume is, and whose.
+//!
+//! A map is a value. Editing one makes another that shares all the buckets that did not change, so
+//! queue threads read the published map without a lock while the next is being made.
+
+mod bucket;
+mod claim;
+
+use imbl::OrdMap;
+
+use bucket::{BUCKET_BYTES, Bucket, Piece, split};
+pub use claim::{BlockType, Class};
+pub(crate) use claim::{Claim, DATA, FREE};
+
+use crate::facts::Side;
+use crate::volume::Span;
+use crate::{Error, HashMap, Result};
+
+/// At 40 bytes each, this is what the map of one volume may cost.
+const MAX_PIECES: usize = 1 << 25;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct BlockMap {
+    /// File data stands apart. It is most of the map, and no write has to look at it.
+    data: OrdMap<u64, Bucket>,
+    structures: OrdMap<u64, Bucket>,
+    pieces: usize,
+}
+
+/// Claims to remove from a map and to add to it. All the removals come first.
+///
+/// Claims are sets of bytes: one may be removed in other parts than it was added in, and adding
+/// one twice is the same as adding it once.
+#[derive(Debug)]
+pub(crate) struct Edits {
+    /// By whether they are data, and bucket. Then by side.
+    buckets: HashMap<(bool, u64), [Vec<Piece>; 2]>,
+    volume_size: u64,
+    pieces: usize,
+}
+
+impl Edits {
+    pub(crate) fn new(volume_size: u64) -> Self {
+        Self {
+            buckets: HashMap::default(),
+            volume_size,
+            pieces: 0,
+        }
+    }
+
+    pub(crate) fn push(&mut self, side: Side, claim: Claim) -> Result<()> {
+        if side == Side::New && claim.span.end() > self.volume_size {
+            let (name, start) = (claim.ty.name(), claim.span.start);
+            return Err(Error::corrupt(format!(
+                "{name} at byte {start} reaches past the volume's end"
+            )));
+        }
+        for (number, start, end) in split(claim.span) {
+            let pieces = &mut self
+                .buckets
+                .entry((claim.ty.class() == Class::Data, number))
+                .or_default()[side as usize];
+            let piece = Piece::new(&claim, start, end);
+            if !pieces.last_mut().is_some_and(|last| last.absorb(&piece)) {
+                pieces.push(piece);
+                self.pieces += 1;
+                within_limit(self.pieces)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn within_limit(pieces: usize) -> Result<()> {
+    if pieces > MAX_PIECES {
+        return Err(Error::Limit(format!(
+            "the block map has over {MAX_PIECES} extents"
+        )));
+    }
+    Ok(())
+}
+
+impl BlockMap {
+    pub(crate) fn apply(&mut self, edits: Edits) -> Result<()> {
+        for ((is_data, number), [removed, added]) in edits.buckets {
+            let buckets = if is_data {
+                &mut self.data
+            } else {
+                &mut self.structures
+            };
+            let old = buckets.get(&number).cloned().unwrap_or_default();
+            let new = old.edited(&removed, &added);
+            self.pieces = self.pieces - old.len() + new.len();
+            match new.len() {
+                0 => buckets.remove(&number),
+                _ => buckets.insert(number, new),
+            };
+        }
+        within_limit(self.pieces)
+    }
+
+    /// The claims on `span` other than file data, each cut to it.
+    pub(crate) fn structures(&self, span: Span) -> impl Iterator<Item = Claim> {
+        claims(&self.structures, span)
+    }
+
+    /// All the claims on `span`, each cut to it.
+    pub(crate) fn claims(&self, span: Span) -> impl Iterator<Item = Claim> {
+        self.structures(span).chain(claims(&self.data, span))
+    }
+
+    /// The first claim of this map that `other` does not have, and the reverse.
+    pub(crate) fn first_difference(&self, other: &Self) -> Option<(Option<Claim>, Option<Claim>)> {
+        let all = Span::new(0, u64::MAX - BUCKET_BYTES);
+        let (mut ours, mut theirs) = (self.claims(all), other.claims(all));
+        let pairs = std::iter::repeat_with(|| (ours.next(), theirs.next()));
+        pairs
+            .take_while(|pair| *pair != (None, None))
+            .find(|(a, b)| a != b)
+    }
+}
+
+fn claims(buckets: &OrdMap<u64, Bucket>, span: Span) -> impl Iterator<Item = Claim> {
+    let (first, last) = (
+        span.start / BUCKET_BYTES,
+        span.end().saturating_sub(1) / BUCKET_BYTES,
+    );
+    // Nearly every request lies in one bucket, and a lookup is much cheaper than a range.
+    let one = (first == last)
+        .then(|| buckets.get_key_value(&first))
+        .flatten();
+    let many = (first < last)
+        .then(|| buckets.range(first..=last))
+        .into_iter()
+        .flatten();
+    one.into_iter()
+        .chain(many)
+        .flat_map(move |(&number, bucket)| {
+            let part = span.within(Span::new(number * BUCKET_BYTES, BUCKET_BYTES));
+            let (_, start, end) = part.and_then(|part| split(part).next()).unwrap_or_default();
+            bucket.claims(number, start, end)
+        })
+}
+
+#[cfg(test)]
+mod tests;

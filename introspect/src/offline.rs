@@ -1,0 +1,125 @@
+//! A file system that nothing is writing to.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use crate::files::{Namespace, Walk};
+use crate::fs::{Format, State};
+use crate::index::Indexed;
+use crate::map::FREE;
+use crate::volume::Reader;
+use crate::{BlockType, Device, DiskOffset, FileId, FilePath, Result, Stat, Summary, Volume};
+
+/// The last committed state of a volume. A journal that was not replayed is part of it.
+pub struct FileSystem<'a> {
+    volume: &'a Volume,
+    reader: Reader<'a>,
+    state: Arc<dyn State>,
+}
+
+/// One name of a file.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Listed {
+    /// The name.
+    pub path: FilePath,
+    /// The file, or what is wrong with it.
+    pub file: Result<(FileId, Stat)>,
+}
+
+/// One use of a byte of the disk.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Owner {
+    /// What it is.
+    pub ty: &'static BlockType,
+    /// The file that it belongs to, if any.
+    pub file: Option<FileId>,
+    /// Where in that file's content it lies, if it is content.
+    pub file_offset: Option<u64>,
+    /// The file's names.
+    pub paths: Vec<FilePath>,
+}
+
+/// The block map of a [`FileSystem`].
+pub struct Owners<'a> {
+    fs: &'a FileSystem<'a>,
+    indexed: Indexed,
+}
+
+impl<'a> FileSystem<'a> {
+    /// The name of the volume's format, if it is one that is interpreted.
+    pub fn identify(device: &dyn Device, volume: &Volume) -> Result<&'static str> {
+        Ok(Format::identify(&Reader::new(device, volume))?.name)
+    }
+
+    /// Reads only the superblock, so it may succeed where [`open`](Self::open) does not.
+    pub fn describe(device: &dyn Device, volume: &Volume) -> Result<Summary> {
+        let reader = Reader::new(device, volume);
+        (Format::identify(&reader)?.describe)(&reader)
+    }
+
+    /// Finds the last commit.
+    pub fn open(device: &'a dyn Device, volume: &'a Volume) -> Result<Self> {
+        let reader = Reader::new(device, volume);
+        let state = Format::identify(&reader)?.open(&reader)?;
+        Ok(Self {
+            volume,
+            reader,
+            state,
+        })
+    }
+
+    /// Visits every name but the root, a directory before what it holds. Damage below one name does
+    /// not end the walk.
+    pub fn walk<B>(&self, visit: impl FnMut(Listed) -> ControlFlow<B>) -> Result<ControlFlow<B>> {
+        let tree = self.state.tree(&self.reader)?;
+        Ok(Walk::new(&*tree)
+            .map(|(path, file)| Listed { path, file })
+            .try_for_each(visit))
+    }
+
+    /// Scans all the metadata.
+    pub fn owners(&'a self) -> Result<Owners<'a>> {
+        Ok(Owners {
+            fs: self,
+            indexed: Indexed::scan(Arc::clone(&self.state), &self.reader)?,
+        })
+    }
+}
+
+impl Owners<'_> {
+    /// The uses of a byte. A free byte has one, of the class `Free`, and a byte outside the volume none.
+    pub fn at(&self, offset: DiskOffset) -> Result<Vec<Owner>> {
+        let Some(byte) = self.fs.volume.on_disk(offset, 1).next() else {
+            return Ok(Vec::new());
+        };
+        let tree = self.indexed.state.tree(&self.fs.reader)?;
+        let mut names = Namespace::new(&*tree, &self.indexed.names);
+        let unowned = |ty| Owner {
+            ty,
+            file: None,
+            file_offset: None,
+            paths: Vec::new(),
+        };
+        let mut owners = Vec::<Owner>::new();
+        for claim in self.indexed.map.claims(byte.span) {
+            let holders = tree.holders(&claim)?;
+            owners.extend(holders.is_empty().then(|| unowned(claim.ty)));
+            for holder in holders {
+                let paths = names.paths(holder.file).collect::<Result<_>>()?;
+                owners.push(Owner {
+                    ty: claim.ty,
+                    file: Some(holder.file),
+                    file_offset: holder.offset,
+                    paths,
+                });
+            }
+        }
+        let key = |owner: &Owner| (owner.ty.name(), owner.file, owner.file_offset);
+        owners.sort_by_key(key);
+        owners.dedup_by_key(|owner| key(owner));
+        owners.extend(owners.is_empty().then(|| unowned(&FREE)));
+        Ok(owners)
+    }
+}

@@ -1,0 +1,193 @@
+//! Decides, on a queue's thread and without a lock, which requests the tracker must see.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use arc_swap::ArcSwap;
+
+use crate::device::Footprint;
+use crate::fs::{Role, State, Write};
+use crate::map::BlockMap;
+use crate::volume::{Segment, Span};
+use crate::{DiskOffset, Volume};
+
+/// Past this many writes during one scan, they are remembered as one that covers the volume.
+const MAX_PASSED: usize = 1 << 20;
+
+/// A request that can change a disk, or make it durable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Op {
+    /// A write.
+    Write,
+    /// A discard or a write-zeroes.
+    Erase,
+    /// A flush.
+    Flush,
+}
+
+/// A write or an erasure.
+pub(super) struct Change<'a> {
+    pub(super) op: Op,
+    pub(super) offset: DiskOffset,
+    pub(super) len: u64,
+    pub(super) peek: &'a dyn Fn(u64, &mut [u8]) -> bool,
+}
+
+impl Change<'_> {
+    pub(super) fn spans(&self, volume: &Volume) -> impl Iterator<Item = Span> {
+        volume.on_disk(self.offset, self.len).map(|part| part.span)
+    }
+
+    pub(super) fn role(&self, volume: &Volume, state: &dyn State) -> Role {
+        let role = |Segment { span, disk }| {
+            let peek = |at: u64, buf: &mut [u8]| {
+                at >= span.start
+                    && at.saturating_add(buf.len() as u64) <= span.end()
+                    && (self.peek)(disk.0 - self.offset.0 + (at - span.start), buf)
+            };
+            state.role(&Write { span, peek: &peek })
+        };
+        let parts = volume
+            .on_disk(self.offset, self.len)
+            .filter(|_| self.op == Op::Write);
+        parts.map(role).max().unwrap_or(Role::None)
+    }
+}
+
+/// Which changes to a volume are held, besides those to its signature.
+pub(super) enum Watch {
+    Nothing,
+    /// For as long as it takes to find a state.
+    Everything,
+    /// The state is being scanned, and there is no map yet to say what would disturb it.
+    Scanning(Arc<dyn State>),
+    Attached(Arc<dyn State>, BlockMap),
+    /// Commits, and whatever the state before the maintenance is read from.
+    Maintenance(Arc<dyn State>, BlockMap),
+}
+
+pub(super) struct Orders {
+    pub(super) watch: Watch,
+    pub(super) signature: Arc<Footprint>,
+    pub(super) holds_flushes: bool,
+}
+
+/// The part of the gate that stands before one volume.
+pub(super) struct Guard {
+    orders: ArcSwap<Orders>,
+    /// Whether the volume has changed since this was last asked. Not kept while it is attached.
+    is_active: AtomicBool,
+    /// What was passed while scanning.
+    passed: Mutex<Vec<Span>>,
+}
+
+impl Guard {
+    pub(super) fn new() -> Self {
+        let orders = Orders {
+            watch: Watch::Nothing,
+            signature: Arc::default(),
+            holds_flushes: false,
+        };
+        Self {
+            orders: ArcSwap::from_pointee(orders),
+            is_active: AtomicBool::new(false),
+            passed: Mutex::default(),
+        }
+    }
+
+    pub(super) fn publish(&self, orders: Orders) {
+        self.orders.store(Arc::new(orders));
+    }
+
+    pub(super) fn take_activity(&self) -> bool {
+        self.is_active.swap(false, Ordering::Relaxed)
+    }
+
+    pub(super) fn take_passed(&self) -> Vec<Span> {
+        std::mem::take(&mut self.passed.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    pub(super) fn holds(&self, volume: &Volume, change: &Change<'_>) -> bool {
+        let orders = self.orders.load();
+        // Reading first keeps the cache line shared between the queues.
+        if !matches!(orders.watch, Watch::Attached(..)) && !self.is_active.load(Ordering::Relaxed) {
+            self.is_active.store(true, Ordering::Relaxed);
+        }
+        let has_role = |state: &Arc<dyn State>| change.role(volume, &**state) != Role::None;
+        orders.signature.meets(change.offset, change.len)
+            || match &orders.watch {
+                Watch::Nothing => false,
+                Watch::Everything => true,
+                Watch::Scanning(state) => {
+                    has_role(state) || {
+                        self.note_passed(volume, change);
+                        false
+                    }
+                }
+                Watch::Attached(state, map) => {
+                    has_role(state) || change.spans(volume).any(|span| state.disturbs(map, span))
+                }
+                Watch::Maintenance(state, map) => {
+                    has_role(state)
+                        || change
+                            .spans(volume)
+                            .any(|span| map.structures(span).next().is_some())
+                }
+            }
+    }
+
+    fn note_passed(&self, volume: &Volume, change: &Change<'_>) {
+        let mut passed = self.passed.lock().unwrap_or_else(PoisonError::into_inner);
+        if passed.len() >= MAX_PASSED {
+            *passed = vec![Span::new(0, volume.size())];
+        }
+        passed.extend(change.spans(volume));
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Layout {
+    /// What the list of volumes was read from.
+    pub(super) tables: Footprint,
+    pub(super) holds_flushes: bool,
+    pub(super) guards: Vec<(Arc<Volume>, Arc<Guard>)>,
+}
+
+/// Says which requests must go to the [`Tracker`](crate::Tracker). File data never does, except
+/// for the moment that it takes to attach, and the scan that ends maintenance.
+#[derive(Clone, Default)]
+pub struct Gate(pub(super) Arc<ArcSwap<Layout>>);
+
+impl Gate {
+    /// `peek` fills a buffer from a write's payload, starting so many bytes into it, and says
+    /// whether it could.
+    pub fn holds(
+        &self,
+        op: Op,
+        offset: DiskOffset,
+        len: u64,
+        peek: &dyn Fn(u64, &mut [u8]) -> bool,
+    ) -> bool {
+        let layout = self.0.load();
+        if op == Op::Flush {
+            return layout.holds_flushes
+                || layout
+                    .guards
+                    .iter()
+                    .any(|(_, guard)| guard.orders.load().holds_flushes);
+        }
+        let change = Change {
+            op,
+            offset,
+            len,
+            peek,
+        };
+        let mut guards = layout
+            .guards
+            .iter()
+            .filter(|(volume, _)| change.spans(volume).next().is_some());
+        layout.tables.meets(offset, len)
+            || guards.any(|(volume, guard)| guard.holds(volume, &change))
+    }
+}

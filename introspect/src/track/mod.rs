@@ -1,0 +1,275 @@
+//! Follows a disk while it is written.
+//!
+//! The [`Gate`] picks out the few requests that matter, on the threads that serve the guest. The
+//! [`Tracker`] takes those one at a time, on a thread of its own.
+
+mod attach;
+mod follow;
+mod gate;
+mod liveness;
+mod maintenance;
+mod observer;
+mod post;
+mod shadow;
+mod slot;
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::Instant;
+
+use gate::{Change, Layout};
+pub use gate::{Gate, Op};
+pub use observer::{Notice, Observer, Source, Transaction};
+use post::{QUIET, Shared};
+use slot::Slot;
+
+use crate::device::Footprint;
+use crate::{Device, DiskOffset, Error, Volume, to_usize, volumes};
+
+/// A request that the [`Gate`] has held, and that the guest is waiting for.
+#[expect(clippy::len_without_is_empty, reason = "a range, not a collection")]
+pub trait HeldRequest {
+    /// What it asks for.
+    fn op(&self) -> Op;
+
+    /// The first byte of its range.
+    fn offset(&self) -> DiskOffset;
+
+    /// The length of its range in bytes.
+    fn len(&self) -> u64;
+
+    /// A write's payload: a copy that the guest cannot change, and the one that is written.
+    fn data(&self) -> &[u8];
+
+    /// Fills `buf` from the payload, starting `at` bytes into it. False if that ends too soon.
+    fn peek(&self, at: u64, buf: &mut [u8]) -> bool {
+        let bytes = self
+            .data()
+            .get(to_usize(at)..)
+            .and_then(|rest| rest.get(..buf.len()));
+        bytes.map(|bytes| buf.copy_from_slice(bytes)).is_some()
+    }
+
+    /// Carries it out, without telling the guest.
+    fn execute(&mut self) -> io::Result<()>;
+}
+
+/// How a [`Tracker`] works.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct TrackerOptions {
+    /// Scan the whole file system after every commit, and go blind if what was kept up differs.
+    pub self_check: bool,
+}
+
+/// What a [`Tracker`] has done.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Transactions that were interpreted.
+    pub commits: u64,
+    /// Those of them that passed a [self-check](TrackerOptions::self_check).
+    pub self_checks: u64,
+}
+
+/// Follows the volumes of one disk.
+///
+/// It never fails. A volume that cannot be understood is reported, and its requests are carried
+/// out all the same.
+pub struct Tracker {
+    shared: Shared,
+    gate: Gate,
+    slots: Vec<Slot>,
+    tables: Footprint,
+    /// The tables no longer show a volume that is attached, but may be half written.
+    layout_due: Option<Instant>,
+}
+
+impl Tracker {
+    /// Finds the volumes and their last commits. Scanning them is left to [`poll`](Self::poll), so
+    /// the disk can be served at once.
+    pub fn new(
+        device: Arc<dyn Device>,
+        observer: Box<dyn Observer>,
+        options: TrackerOptions,
+    ) -> Self {
+        let shared = Shared {
+            device,
+            observer,
+            options,
+            counters: Counters::default(),
+        };
+        let mut tracker = Self {
+            shared,
+            gate: Gate::default(),
+            slots: Vec::new(),
+            tables: Footprint::default(),
+            layout_due: None,
+        };
+        tracker.read_layout(false);
+        tracker
+    }
+
+    /// The gate that every write, erasure and flush of the disk must come through.
+    pub fn gate(&self) -> Gate {
+        self.gate.clone()
+    }
+
+    /// What it has done so far.
+    pub fn counters(&self) -> Counters {
+        self.shared.counters
+    }
+
+    /// Interprets a request, executes it and reports what it did. Then the guest may be told.
+    pub fn handle(&mut self, request: &mut dyn HeldRequest) {
+        let (op, offset, len) = (request.op(), request.offset(), request.len());
+        if op == Op::Flush {
+            // Whoever completes the request has its outcome.
+            let _ = request.execute();
+            if self.layout_due.is_some() {
+                self.read_layout(false);
+            }
+            return self
+                .slots
+                .iter_mut()
+                .for_each(|slot| slot.flushed(&mut self.shared));
+        }
+
+        let is_met = |slot: &&mut Slot| slot.post.volume.on_disk(offset, len).next().is_some();
+        let (data, peek) = (request.data(), |at, buf: &mut [u8]| request.peek(at, buf));
+        let change = Change {
+            op,
+            offset,
+            len,
+            peek: &peek,
+        };
+        for slot in self.slots.iter_mut().filter(is_met) {
+            slot.before_change(&mut self.shared, &change, data);
+        }
+        let outcome = request.execute();
+        for slot in self.slots.iter_mut().filter(is_met) {
+            slot.after_change(&mut self.shared, &outcome);
+        }
+        if self.tables.meets(offset, len) {
+            self.read_layout(true);
+        }
+    }
+
+    /// Does the work that is due at `now`, and says when to call again. Handle any requests that
+    /// are waiting first.
+    pub fn poll(&mut self, now: Instant) -> Option<Instant> {
+        if self.layout_due.is_some_and(|due| due <= now) {
+            self.read_layout(false);
+        }
+        self.slots
+            .iter_mut()
+            .for_each(|slot| slot.poll(&mut self.shared, now));
+        self.slots
+            .iter()
+            .filter_map(|slot| slot.due(now))
+            .chain(self.layout_due)
+            .min()
+    }
+
+    /// The writes have stopped: reports whatever was waiting for a pause.
+    pub fn settle(&mut self) {
+        if self.layout_due.is_some() {
+            self.read_layout(false);
+        }
+        self.slots
+            .iter_mut()
+            .for_each(|slot| slot.settle(&mut self.shared));
+    }
+
+    /// The guest's driver has begun afresh, so nothing is mounted.
+    pub fn reset(&mut self) {
+        self.slots
+            .iter_mut()
+            .for_each(|slot| slot.post.liveness.reset());
+        self.settle();
+    }
+
+    /// Brings the slots in line with the partition tables. While those `may_be_half_written`, an
+    /// attached volume is not given up.
+    fn read_layout(&mut self, may_be_half_written: bool) {
+        let found = self.find_volumes();
+        let is_lost = |slot: &Slot| {
+            !found
+                .iter()
+                .any(|volume| volume.continues(&slot.post.volume))
+        };
+        if may_be_half_written
+            && self
+                .slots
+                .iter()
+                .any(|slot| slot.is_attached() && is_lost(slot))
+        {
+            self.layout_due = Some(Instant::now() + QUIET);
+            return self.publish();
+        }
+        self.layout_due = None;
+        for slot in self.slots.extract_if(.., |slot| is_lost(slot)) {
+            slot.retire(&mut self.shared);
+        }
+        let known = self.slots.len();
+        for volume in found {
+            match self
+                .slots
+                .iter_mut()
+                .find(|slot| volume.continues(&slot.post.volume))
+            {
+                Some(slot) => slot.post.volume = Arc::new(volume),
+                None => self.slots.push(Slot::new(volume)),
+            }
+        }
+        self.publish();
+        self.slots[known..]
+            .iter_mut()
+            .for_each(|slot| slot.open(&mut self.shared, may_be_half_written));
+    }
+
+    /// Reads the tables until no write to them can have slipped past the gate.
+    fn find_volumes(&mut self) -> Vec<Volume> {
+        let mut rounds = 0..8;
+        let found = loop {
+            let read = |device: &dyn Device| catch_unwind(AssertUnwindSafe(|| volumes(device)));
+            let (found, tables) = Footprint::of(&*self.shared.device, read);
+            if tables == self.tables || rounds.next().is_none() {
+                break found.unwrap_or_else(|_| Err(Error::Internal("it panicked".into())));
+            }
+            self.tables = tables;
+            self.publish();
+            self.shared.device.drain_writes();
+        };
+        found.unwrap_or_else(|error| {
+            let notice = Notice::Blind {
+                reason: format!("the list of volumes cannot be read: {error}"),
+            };
+            self.shared.observer.notice(
+                &Source {
+                    volume: "0",
+                    fs: None,
+                },
+                &notice,
+            );
+            self.slots
+                .iter()
+                .map(|slot| Volume::clone(&slot.post.volume))
+                .collect()
+        })
+    }
+
+    fn publish(&self) {
+        let guards = self
+            .slots
+            .iter()
+            .map(|slot| (Arc::clone(&slot.post.volume), Arc::clone(&slot.post.guard)));
+        let layout = Layout {
+            tables: self.tables.clone(),
+            holds_flushes: self.layout_due.is_some(),
+            guards: guards.collect(),
+        };
+        self.gate.0.store(Arc::new(layout));
+    }
+}

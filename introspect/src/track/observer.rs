@@ -1,0 +1,80 @@
+//! What a tracker reports.
+
+use crate::{FileOperation, Record, Summary};
+
+/// Hears what happens to the volumes of one disk, in order, on the tracker's thread.
+///
+/// The guest waits for its commit until these return.
+pub trait Observer: Send {
+    /// Whether to fill in [`Transaction::records`], which takes time.
+    fn wants_records(&self) -> bool;
+
+    /// A transaction is on the disk.
+    fn committed(&mut self, source: &Source<'_>, transaction: &Transaction);
+
+    /// Something happened to a file system as a whole.
+    fn notice(&mut self, source: &Source<'_>, notice: &Notice);
+}
+
+/// The volume that a report is about.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Source<'a> {
+    /// See [`Volume::name`](crate::Volume::name).
+    pub volume: &'a str,
+    /// Its format, if that is known.
+    pub fs: Option<&'static str>,
+}
+
+/// The net change from one committed state to the next.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Transaction {
+    /// The file system's own number for the commit.
+    pub number: u64,
+    /// Names that went, deepest first; names that came, parents first; writes; attributes.
+    pub operations: Vec<FileOperation>,
+    /// Empty unless they are [wanted](Observer::wants_records), and for what maintenance changed.
+    pub records: Vec<Record>,
+}
+
+/// Something that happened to a file system as a whole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Notice {
+    /// It was scanned, and is followed from here on.
+    #[non_exhaustive]
+    Attached {
+        /// What it is.
+        summary: Summary,
+        /// The number of the commit that was scanned.
+        txn: u64,
+        /// False if it overwrites its metadata in place. Its changes are then reported when its
+        /// writes pause, and there are no commits to verify.
+        has_commits: bool,
+    },
+    /// It is gone, or has changed too much to say how.
+    Detached,
+    /// It has grown or shrunk.
+    #[non_exhaustive]
+    Resized {
+        /// In bytes.
+        old_size: u64,
+        /// In bytes.
+        size: u64,
+    },
+    /// Its metadata is being changed in place, as `mkfs` and `fsck` do. A scan will follow.
+    Maintenance,
+    /// It is served but not followed, until it is attached again.
+    #[non_exhaustive]
+    Blind {
+        /// Why, for people.
+        reason: String,
+    },
+    /// The volume holds no format that is interpreted.
+    #[non_exhaustive]
+    Unsupported {
+        /// What it holds, for people.
+        reason: String,
+    },
+}

@@ -1,0 +1,108 @@
+//! What is kept for a volume through all its phases, and the means to act on it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::attach::Retry;
+use super::gate::{Change, Guard, Orders, Watch};
+use super::liveness::Liveness;
+use super::{Counters, TrackerOptions};
+use crate::device::Footprint;
+use crate::fs::Format;
+use crate::volume::Reader;
+use crate::{Device, Error, Notice, Observer, Result, Source, Transaction, Volume};
+
+/// A pause this long in a volume's writes is taken as the end of what was being done to it.
+pub(super) const QUIET: Duration = Duration::from_millis(300);
+
+/// What the volumes of a disk share.
+pub(super) struct Shared {
+    pub(super) device: Arc<dyn Device>,
+    pub(super) observer: Box<dyn Observer>,
+    pub(super) options: TrackerOptions,
+    pub(super) counters: Counters,
+}
+
+pub(super) enum Report {
+    Notice(Notice),
+    Committed(Transaction),
+}
+
+pub(super) struct Post {
+    pub(super) volume: Arc<Volume>,
+    pub(super) guard: Arc<Guard>,
+    /// What the format was recognised from.
+    signature: Arc<Footprint>,
+    fs: Option<&'static str>,
+    pub(super) liveness: Liveness,
+    pub(super) retry: Retry,
+    /// How long it last took to end maintenance.
+    pub(super) last_rescan: Duration,
+    /// What will be true once the held write is on the disk.
+    pub(super) staged: Vec<Report>,
+}
+
+impl Post {
+    pub(super) fn new(volume: Volume) -> Self {
+        Self {
+            volume: Arc::new(volume),
+            guard: Arc::new(Guard::new()),
+            signature: Arc::default(),
+            fs: None,
+            liveness: Liveness::default(),
+            retry: Retry::default(),
+            last_rescan: Duration::ZERO,
+            staged: Vec::new(),
+        }
+    }
+
+    pub(super) fn publish(&self, watch: Watch, holds_flushes: bool) {
+        self.guard.publish(Orders {
+            watch,
+            signature: Arc::clone(&self.signature),
+            holds_flushes,
+        });
+    }
+
+    /// From here until the next [`publish`](Self::publish), the volume does not change.
+    pub(super) fn freeze(&self, shared: &Shared) {
+        self.publish(Watch::Everything, false);
+        shared.device.drain_writes();
+    }
+
+    /// Finds the volume's format, and from now on watches what that was read from.
+    pub(super) fn identify(&mut self, shared: &Shared) -> Result<&'static Format> {
+        let identify = |device: &dyn Device| Format::identify(&Reader::new(device, &self.volume));
+        let (format, signature) = Footprint::of(&*shared.device, identify);
+        self.signature = Arc::new(signature);
+        format
+    }
+
+    /// Later reports name what [`identify`](Self::identify) found.
+    pub(super) fn name_format(&mut self, format: &Result<&'static Format>) {
+        self.fs = match format {
+            Ok(format) => Some(format.name),
+            Err(Error::Foreign(name)) => Some(name),
+            Err(_) => None,
+        };
+    }
+
+    pub(super) fn changes_signature(&self, change: &Change<'_>) -> bool {
+        self.signature.meets(change.offset, change.len)
+    }
+
+    pub(super) fn notice(&self, shared: &mut Shared, notice: Notice) {
+        self.report(shared, &Report::Notice(notice));
+    }
+
+    pub(super) fn report(&self, shared: &mut Shared, report: &Report) {
+        let source = Source {
+            volume: self.volume.name(),
+            fs: self.fs,
+        };
+        match report {
+            Report::Notice(notice) => shared.observer.notice(&source, notice),
+            Report::Committed(transaction) => shared.observer.committed(&source, transaction),
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! The phases of one volume, and what moves it from one to the next.
+//!
+//! ```text
+//! Unattached -> Opened -> Attached <-> Maintenance
+//!      ^-----------+----------+-------------+        on any error or panic
+//! ```
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::Instant;
+use std::{io, mem};
+
+use super::attach::{Opened, fail, is_worth_trying};
+use super::follow::Attached;
+use super::gate::{Change, Watch};
+use super::maintenance::Maintenance;
+use super::post::{Post, Report, Shared};
+use crate::{Error, Notice, Result, Volume};
+
+#[derive(Default)]
+enum Phase {
+    /// Served, and not understood.
+    #[default]
+    Unattached,
+    Opened(Opened),
+    Attached(Attached),
+    Maintenance(Box<Maintenance>),
+}
+
+impl Phase {
+    fn open(post: &mut Post, shared: &Shared, is_tentative: bool) -> Result<Self> {
+        post.retry.is_tentative = is_tentative;
+        Opened::new(post, shared).map(Self::Opened)
+    }
+
+    fn after(maintenance: &Maintenance, post: &mut Post, shared: &mut Shared) -> Result<Self> {
+        match maintenance.end(post, shared)? {
+            Some(attached) => Ok(Self::Attached(attached)),
+            None => Self::open(post, shared, true),
+        }
+    }
+
+    fn scanned(self, post: &mut Post, shared: &mut Shared) -> Result<Self> {
+        match self {
+            Self::Opened(opened) => opened.attach(post, shared).map(Self::Attached),
+            other => Ok(other),
+        }
+    }
+}
+
+pub(super) struct Slot {
+    pub(super) post: Post,
+    phase: Phase,
+}
+
+impl Slot {
+    pub(super) fn new(volume: Volume) -> Self {
+        Self {
+            post: Post::new(volume),
+            phase: Phase::Unattached,
+        }
+    }
+
+    /// Whether its file system has been reported as attached, and not as lost since.
+    pub(super) fn is_attached(&self) -> bool {
+        matches!(self.phase, Phase::Attached(_) | Phase::Maintenance(_))
+    }
+
+    /// Whatever goes wrong in `step` costs this volume its phase, and nothing else.
+    fn step(
+        &mut self,
+        shared: &mut Shared,
+        step: impl FnOnce(Phase, &mut Post, &mut Shared) -> Result<Phase>,
+    ) {
+        let (phase, post) = (mem::take(&mut self.phase), &mut self.post);
+        let result =
+            catch_unwind(AssertUnwindSafe(|| step(phase, post, shared))).unwrap_or_else(|panic| {
+                let text = panic
+                    .downcast_ref::<String>()
+                    .map(String::as_str)
+                    .or(panic.downcast_ref::<&str>().copied());
+                Err(Error::Internal(text.unwrap_or("it panicked").into()))
+            });
+        match result {
+            Ok(phase) => self.phase = phase,
+            Err(error) => {
+                self.post.staged.clear();
+                fail(&mut self.post, shared, &error);
+            }
+        }
+    }
+
+    /// Takes a step, and tells the gate.
+    fn run(
+        &mut self,
+        shared: &mut Shared,
+        step: impl FnOnce(Phase, &mut Post, &mut Shared) -> Result<Phase>,
+    ) {
+        self.step(shared, step);
+        let (watch, holds_flushes) = match &self.phase {
+            Phase::Unattached => (Watch::Nothing, self.post.retry.on_flush),
+            Phase::Opened(opened) => (Watch::Scanning(Arc::clone(&opened.state)), false),
+            Phase::Attached(attached) => (attached.watch(), false),
+            Phase::Maintenance(maintenance) => (maintenance.watch(), maintenance.holds_flushes()),
+        };
+        self.post.publish(watch, holds_flushes);
+    }
+
+    pub(super) fn open(&mut self, shared: &mut Shared, is_tentative: bool) {
+        self.run(shared, |_, post, shared| {
+            Phase::open(post, shared, is_tentative)
+        });
+    }
+
+    /// Interprets a change that is not on the disk yet. [`after_change`](Self::after_change) follows.
+    pub(super) fn before_change(&mut self, shared: &mut Shared, change: &Change<'_>, data: &[u8]) {
+        match &self.phase {
+            // It was held while the volume was frozen, and would pass now.
+            Phase::Opened(_) if !self.post.guard.holds(&self.post.volume, change) => return,
+            Phase::Opened(_) => self.run(shared, Phase::scanned),
+            Phase::Maintenance(_) => self.run(shared, |phase, post, shared| match phase {
+                Phase::Maintenance(maintenance) if maintenance.is_ended_by(post, change) => {
+                    Phase::after(&maintenance, post, shared)?.scanned(post, shared)
+                }
+                other => Ok(other),
+            }),
+            _ => {}
+        }
+        self.step(shared, |phase, post, shared| {
+            let mut maintenance = match phase {
+                Phase::Attached(mut attached) => {
+                    if attached.follow(post, shared, change, data)? {
+                        return Ok(Phase::Attached(attached));
+                    }
+                    Box::new(Maintenance::begin(attached, post))
+                }
+                Phase::Maintenance(maintenance) => maintenance,
+                other => return Ok(other),
+            };
+            maintenance.preserve(post, shared, change)?;
+            Ok(Phase::Maintenance(maintenance))
+        });
+        if matches!(self.phase, Phase::Unattached) && self.post.changes_signature(change) {
+            self.post.retry.signature_written();
+        }
+    }
+
+    pub(super) fn after_change(&mut self, shared: &mut Shared, outcome: &io::Result<()>) {
+        self.run(shared, |phase, post, shared| {
+            let staged = mem::take(&mut post.staged);
+            if let (Phase::Attached(_), Err(error)) = (&phase, outcome) {
+                // Some of the write may be on the disk, so neither state can be trusted.
+                return Err(io::Error::new(error.kind(), error.to_string()).into());
+            }
+            staged.iter().for_each(|report| post.report(shared, report));
+            let commits = staged
+                .iter()
+                .filter(|report| matches!(report, Report::Committed(_)))
+                .count() as u64;
+            shared.counters.commits += commits;
+            if let Phase::Attached(attached) = &phase
+                && shared.options.self_check
+                && commits > 0
+            {
+                attached.self_check(post, shared)?;
+                shared.counters.self_checks += commits;
+            }
+            Ok(phase)
+        });
+    }
+
+    pub(super) fn flushed(&mut self, shared: &mut Shared) {
+        self.run(shared, |phase, post, shared| match phase {
+            Phase::Unattached if is_worth_trying(post, shared) => Phase::open(post, shared, true),
+            Phase::Maintenance(mut maintenance) => {
+                if maintenance.is_ended_by_flush(post, shared) {
+                    Phase::after(&maintenance, post, shared)
+                } else {
+                    Ok(Phase::Maintenance(maintenance))
+                }
+            }
+            other => Ok(other),
+        });
+    }
+
+    /// When [`poll`](Self::poll) next has work.
+    pub(super) fn due(&self, now: Instant) -> Option<Instant> {
+        match &self.phase {
+            Phase::Unattached => self.post.retry.due,
+            Phase::Opened(_) => Some(now),
+            Phase::Attached(_) => None,
+            Phase::Maintenance(maintenance) => Some(maintenance.due),
+        }
+    }
+
+    pub(super) fn poll(&mut self, shared: &mut Shared, now: Instant) {
+        if self.due(now).is_none_or(|due| due > now) {
+            return;
+        }
+        self.run(shared, |phase, post, shared| match phase {
+            Phase::Unattached if post.retry.is_futile() && !post.guard.take_activity() => {
+                post.retry.postpone(now);
+                Ok(Phase::Unattached)
+            }
+            Phase::Unattached => Phase::open(post, shared, false),
+            Phase::Maintenance(mut maintenance) if post.guard.take_activity() => {
+                maintenance.postpone(now);
+                Ok(Phase::Maintenance(maintenance))
+            }
+            Phase::Maintenance(mut maintenance) => match Phase::after(&maintenance, post, shared) {
+                Err(_) if !post.retry.is_tentative && maintenance.is_patient(now) => {
+                    Ok(Phase::Maintenance(maintenance))
+                }
+                result => result,
+            },
+            other => other.scanned(post, shared),
+        });
+    }
+
+    /// Does now whatever is waiting for a pause or for its turn.
+    pub(super) fn settle(&mut self, shared: &mut Shared) {
+        self.run(shared, |phase, post, shared| match phase {
+            Phase::Maintenance(maintenance) => {
+                Phase::after(&maintenance, post, shared)?.scanned(post, shared)
+            }
+            other => other.scanned(post, shared),
+        });
+        let (retry, guard) = (&self.post.retry, &self.post.guard);
+        if matches!(self.phase, Phase::Unattached)
+            && retry.due.is_some()
+            && (!retry.is_futile() || guard.take_activity())
+        {
+            self.open(shared, false);
+            self.run(shared, Phase::scanned);
+        }
+    }
+
+    /// The volume no longer exists.
+    pub(super) fn retire(self, shared: &mut Shared) {
+        if self.is_attached() {
+            self.post.notice(shared, Notice::Detached);
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Reads one volume for the length of one operation.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use super::{Span, Volume};
+use crate::{Device, Error, HashMap, Result, to_usize};
+
+/// The cache starts afresh when it reaches this size.
+const CACHE_BYTES: usize = 8 << 20;
+
+/// No structure of any format is larger, so no field on the disk can make one read larger.
+const LARGEST_READ: u64 = 16 << 20;
+
+/// Bytes that were read, shared with the reader's cache.
+pub(crate) type Bytes = Rc<[u8]>;
+
+/// It remembers what it has read, so it must not outlive the state that it reads.
+pub(crate) struct Reader<'a> {
+    device: &'a dyn Device,
+    volume: &'a Volume,
+    cache: RefCell<HashMap<Span, Bytes>>,
+    cached_bytes: Cell<usize>,
+}
+
+impl<'a> Reader<'a> {
+    pub(crate) fn new(device: &'a dyn Device, volume: &'a Volume) -> Self {
+        Self {
+            device,
+            volume,
+            cache: RefCell::default(),
+            cached_bytes: Cell::new(0),
+        }
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.volume.size()
+    }
+
+    /// Reads a structure that may be needed again.
+    pub(crate) fn read(&self, span: Span) -> Result<Bytes> {
+        if let Some(bytes) = self.cache.borrow().get(&span) {
+            return Ok(Rc::clone(bytes));
+        }
+        if span.len > LARGEST_READ {
+            return Err(Error::corrupt(format!(
+                "a structure claims {} bytes",
+                span.len
+            )));
+        }
+        let mut bytes: Bytes = std::iter::repeat_n(0, to_usize(span.len)).collect();
+        self.read_into(span.start, Rc::make_mut(&mut bytes))?;
+        let mut cache = self.cache.borrow_mut();
+        if self.cached_bytes.get() > CACHE_BYTES {
+            cache.clear();
+            self.cached_bytes.set(0);
+        }
+        self.cached_bytes.update(|total| total + bytes.len());
+        cache.insert(span, Rc::clone(&bytes));
+        Ok(bytes)
+    }
+
+    /// Reads a structure that a small volume has no room for.
+    pub(crate) fn read_if_present(&self, span: Span) -> Result<Option<Bytes>> {
+        (span.end() <= self.size())
+            .then(|| self.read(span))
+            .transpose()
+    }
+
+    /// Reads in bulk, past the cache.
+    pub(crate) fn read_into(&self, start: u64, buf: &mut [u8]) -> Result<()> {
+        let span = Span::new(start, buf.len() as u64);
+        if span.end() > self.size() {
+            return Err(Error::corrupt(format!(
+                "a pointer leads past the volume's end, to byte {start}"
+            )));
+        }
+        for part in self.volume.locate(span) {
+            let buf = &mut buf[to_usize(part.span.start - start)..][..to_usize(part.span.len)];
+            self.device.read_at(buf, part.disk)?;
+        }
+        Ok(())
+    }
+}
