@@ -1,0 +1,276 @@
+//! The fields of each event.
+
+use std::time::SystemTime;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use blksight_introspect::{
+    Action, AttrChange, Digest, FileFlags, FileId, FileOperation, FilePath, Notice, Stat,
+};
+use serde::ser::SerializeMap;
+use serde::{Serialize, Serializer};
+use serde_json::{Value, json};
+
+use super::{Batch, Body};
+
+/// Raised only if a field is removed or changes its meaning.
+const VERSION: u32 = 1;
+
+/// What every event begins with.
+#[derive(Serialize)]
+pub(super) struct Head<'a> {
+    v: u32,
+    pub(super) seq: u64,
+    time: String,
+    disk: &'a str,
+}
+
+impl<'a> Head<'a> {
+    pub(super) fn new(seq: u64, time: SystemTime, disk: &'a str) -> Self {
+        let time = format!("{:.6}", jiff::Timestamp::try_from(time).unwrap_or_default());
+        Self {
+            v: VERSION,
+            seq,
+            time,
+            disk,
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Event<'a, T> {
+    #[serde(flatten)]
+    head: &'a Head<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    volume: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fs: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    txn: Option<u64>,
+    event: &'static str,
+    #[serde(flatten)]
+    fields: T,
+}
+
+impl<'a, T: Serialize> Event<'a, T> {
+    fn new(head: &'a Head<'a>, event: &'static str, fields: T) -> Self {
+        Self {
+            head,
+            volume: None,
+            fs: None,
+            txn: None,
+            event,
+            fields,
+        }
+    }
+
+    fn write(self, line: &mut Vec<u8>, batch: Option<&'a Batch>, txn: Option<u64>) {
+        let source = batch.and_then(|batch| batch.volume.as_ref());
+        let event = Self {
+            volume: source.map(|(name, _)| name.as_str()),
+            fs: source.and_then(|(_, fs)| *fs),
+            txn,
+            ..self
+        };
+        // Nothing can fail: the output is memory, and every key is a string.
+        let _ = serde_json::to_writer(&mut *line, &event);
+        line.push(b'\n');
+    }
+}
+
+pub(super) fn write_dropped(line: &mut Vec<u8>, head: &Head<'_>, count: usize) {
+    Event::new(head, "events.dropped", json!({ "count": count })).write(line, None, None);
+}
+
+/// Writes event `index` of a batch.
+pub(super) fn write_event(line: &mut Vec<u8>, head: &Head<'_>, batch: &Batch, index: usize) {
+    let (name, txn, fields) = match &batch.body {
+        Body::Connected => ("disk.connect", None, json!({})),
+        Body::Disconnected => ("disk.disconnect", None, json!({})),
+        Body::Notice(notice) => describe(notice),
+        Body::Files(txn, operations) => {
+            let (name, fields) = OperationFields::new(&operations[index]);
+            return Event::new(head, name, fields).write(line, Some(batch), Some(*txn));
+        }
+    };
+    Event::new(head, name, fields).write(line, Some(batch), txn);
+}
+
+fn describe(notice: &Notice) -> (&'static str, Option<u64>, Value) {
+    match notice {
+        Notice::Attached {
+            summary,
+            txn,
+            has_commits,
+            ..
+        } => {
+            let fields = json!({
+                "uuid": summary.uuid,
+                "label": summary.label,
+                "size": summary.size,
+                "block_size": summary.block_size,
+                "verifiable": has_commits,
+            });
+            ("fs.attach", Some(*txn), fields)
+        }
+        Notice::Detached => ("fs.detach", None, json!({})),
+        Notice::Resized { old_size, size, .. } => (
+            "fs.resize",
+            None,
+            json!({ "old_size": old_size, "size": size }),
+        ),
+        Notice::Maintenance => ("fs.maintenance", None, json!({})),
+        Notice::Blind { reason, .. } => ("fs.blind", None, json!({ "reason": reason })),
+        Notice::Unsupported { reason, .. } => ("fs.unsupported", None, json!({ "reason": reason })),
+        other => ("fs.notice", None, json!({ "reason": format!("{other:?}") })),
+    }
+}
+
+/// A path in JSON: readable under its key, and if that is not exact, also under `<key>_base64`.
+#[derive(Clone, Copy, Debug)]
+pub struct PathFields<'a> {
+    key: &'static str,
+    path: &'a FilePath,
+}
+
+impl<'a> PathFields<'a> {
+    /// The fields for `path`, to be flattened into an object.
+    pub fn new(key: &'static str, path: &'a FilePath) -> Self {
+        Self { key, path }
+    }
+}
+
+impl Serialize for PathFields<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry(self.key, &format_args!("{}", self.path))?;
+        if !self.path.is_plain() {
+            map.serialize_entry(
+                &format_args!("{}_base64", self.key),
+                &STANDARD.encode(self.path.to_bytes()),
+            )?;
+        }
+        map.end()
+    }
+}
+
+/// A file in JSON, as events and listings give it.
+#[derive(Debug, Serialize)]
+pub struct FileFields<'a> {
+    #[serde(flatten)]
+    path: PathFields<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    subvolume: Option<u64>,
+    inode: u64,
+    kind: &'static str,
+    mode: u32,
+    uid: u32,
+    gid: u32,
+    size: u64,
+}
+
+impl<'a> FileFields<'a> {
+    /// The fields for one name of a file, to be flattened into an object.
+    pub fn new(path: &'a FilePath, file: FileId, stat: &Stat) -> Self {
+        let Stat {
+            kind,
+            mode,
+            uid,
+            gid,
+            size,
+            ..
+        } = *stat;
+        let path = PathFields::new("path", path);
+        Self {
+            path,
+            subvolume: file.subvolume(),
+            inode: file.inode(),
+            kind: kind.name(),
+            mode,
+            uid,
+            gid,
+            size,
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct OperationFields<'a> {
+    #[serde(flatten)]
+    other_path: Option<PathFields<'a>>,
+    #[serde(flatten)]
+    file: FileFields<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    old_size: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    changes: Option<serde_json::Map<String, Value>>,
+}
+
+impl<'a> OperationFields<'a> {
+    fn new(operation: &'a FileOperation) -> (&'static str, Self) {
+        let file = FileFields::new(&operation.path, operation.file, &operation.stat);
+        let plain = Self {
+            other_path: None,
+            file,
+            old_size: None,
+            changes: None,
+        };
+        match &operation.action {
+            Action::Create => ("file.create", plain),
+            Action::Delete => ("file.delete", plain),
+            Action::Link => ("file.link", plain),
+            Action::Unlink => ("file.unlink", plain),
+            Action::Rename { old_path, .. } => (
+                "file.rename",
+                Self {
+                    other_path: Some(PathFields::new("old_path", old_path)),
+                    ..plain
+                },
+            ),
+            Action::Write { old_size, .. } => (
+                "file.write",
+                Self {
+                    old_size: Some(*old_size),
+                    ..plain
+                },
+            ),
+            Action::Attr { changes, .. } => (
+                "file.attr",
+                Self {
+                    changes: Some(changes.iter().filter_map(change).collect()),
+                    ..plain
+                },
+            ),
+            Action::CreateSubvolume { source, .. } => (
+                "subvolume.create",
+                Self {
+                    other_path: source
+                        .as_ref()
+                        .map(|source| PathFields::new("source", source)),
+                    ..plain
+                },
+            ),
+            Action::DeleteSubvolume => ("subvolume.delete", plain),
+            _ => ("file.change", plain),
+        }
+    }
+}
+
+fn change(change: &AttrChange) -> Option<(String, Value)> {
+    let names = |flags: &FileFlags| flags.names().collect::<Vec<_>>();
+    let digest = |value: &Option<Digest>| {
+        value.map(|value| json!({ "size": value.size, "crc32c": format!("{:08x}", value.crc32c) }))
+    };
+    Some(match change {
+        AttrChange::Mode(old, new) => ("mode".into(), json!([old, new])),
+        AttrChange::Uid(old, new) => ("uid".into(), json!([old, new])),
+        AttrChange::Gid(old, new) => ("gid".into(), json!([old, new])),
+        AttrChange::Flags(old, new) => ("flags".into(), json!([names(old), names(new)])),
+        AttrChange::Xattr(name, old, new) => {
+            let name =
+                str::from_utf8(name).map_or_else(|_| name.escape_ascii().to_string(), String::from);
+            (format!("xattr.{name}"), json!([digest(old), digest(new)]))
+        }
+        _ => return None,
+    })
+}

@@ -1,0 +1,143 @@
+//! The stream of events, as JSON Lines.
+//!
+//! The interpreter only queues them. A thread of the stream's own formats and writes them, so a
+//! reader that is slow, or gone, costs events and never a guest's time.
+
+mod json;
+mod queue;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, SystemTime};
+
+use blksight_introspect::{FileOperation, Notice, Source, Transaction};
+
+pub use json::{FileFields, PathFields};
+use queue::Queue;
+pub use queue::WhenFull;
+
+use crate::Policy;
+
+/// How many events may wait for the reader. One transaction may have more, if it waits alone.
+const CAPACITY: usize = 1 << 16;
+
+/// How long the end of the stream waits for a reader that takes nothing.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Events that stand together in the stream.
+struct Batch {
+    time: SystemTime,
+    disk: Arc<str>,
+    volume: Option<(String, Option<&'static str>)>,
+    body: Body,
+}
+
+enum Body {
+    Connected,
+    Disconnected,
+    Notice(Notice),
+    Files(u64, Vec<FileOperation>),
+}
+
+impl Batch {
+    fn len(&self) -> usize {
+        match &self.body {
+            Body::Files(_, operations) => operations.len(),
+            _ => 1,
+        }
+    }
+}
+
+/// One stream, which any number of disks write to.
+pub struct EventStream {
+    queue: Arc<Queue>,
+}
+
+impl EventStream {
+    /// Starts the thread that writes to `output`.
+    pub fn start(output: impl Write + Send + 'static, when_full: WhenFull) -> io::Result<Self> {
+        Self::with_capacity(output, when_full, CAPACITY)
+    }
+
+    fn with_capacity(
+        output: impl Write + Send + 'static,
+        when_full: WhenFull,
+        capacity: usize,
+    ) -> io::Result<Self> {
+        let queue = Arc::new(Queue::new(capacity, when_full));
+        let theirs = Arc::clone(&queue);
+        thread::Builder::new()
+            .name("events".into())
+            .spawn(move || writer::run(&theirs, output))?;
+        Ok(Self { queue })
+    }
+
+    /// The policy that puts the events of the disk `name` into this stream.
+    pub fn disk(&self, name: &str) -> DiskEvents {
+        DiskEvents {
+            queue: Arc::clone(&self.queue),
+            disk: name.into(),
+        }
+    }
+}
+
+/// Writes what is queued, for as long as the reader goes on taking it.
+impl Drop for EventStream {
+    fn drop(&mut self) {
+        if !self.queue.close(PATIENCE) {
+            tracing::warn!("the reader of the events has stalled, and the last of them are lost");
+        }
+    }
+}
+
+/// Puts the events of one disk into an [`EventStream`].
+#[derive(Clone)]
+pub struct DiskEvents {
+    queue: Arc<Queue>,
+    disk: Arc<str>,
+}
+
+impl DiskEvents {
+    /// Reports that a VMM has come.
+    pub fn connected(&self) {
+        self.push(None, Body::Connected);
+    }
+
+    /// Reports that the VMM has gone.
+    pub fn disconnected(&self) {
+        self.push(None, Body::Disconnected);
+    }
+
+    fn push(&self, source: Option<&Source<'_>>, body: Body) {
+        let volume = source.map(|source| (source.volume.into(), source.fs));
+        self.queue.push(Batch {
+            time: SystemTime::now(),
+            disk: Arc::clone(&self.disk),
+            volume,
+            body,
+        });
+    }
+}
+
+impl Policy for DiskEvents {
+    fn name(&self) -> &'static str {
+        "events"
+    }
+
+    fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
+        if !transaction.operations.is_empty() {
+            self.push(
+                Some(source),
+                Body::Files(transaction.number, transaction.operations.clone()),
+            );
+        }
+    }
+
+    fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
+        self.push(Some(source), Body::Notice(notice.clone()));
+    }
+}

@@ -1,0 +1,139 @@
+//! The thread that formats and writes events.
+
+use std::io::{self, ErrorKind, Write};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+use std::{mem, thread};
+
+use super::Batch;
+use super::json::{Head, write_dropped, write_event};
+use super::queue::{Item, Losses, Queue};
+
+/// Lines are gathered up to this size, and a write ends only where a line does.
+const CHUNK: usize = 32 << 10;
+
+/// How long to leave an output that was opened not to block, when it is full.
+const PAUSE: Duration = Duration::from_millis(10);
+
+pub(super) fn run(queue: &Queue, output: impl Write) {
+    let mut writer = Writer {
+        queue,
+        output,
+        seq: 0,
+        losses: Losses::new(),
+        is_failing: false,
+        is_in_line: false,
+    };
+    while let Some(item) = queue.pop() {
+        match item {
+            Item::Gap(losses) => {
+                losses
+                    .into_iter()
+                    .for_each(|(disk, count)| writer.lose(disk, count));
+                writer.report_losses();
+            }
+            Item::Events(batch) if writer.report_losses() => writer.write_batch(&batch),
+            Item::Events(batch) => writer.lose(Arc::clone(&batch.disk), batch.len()),
+        }
+    }
+    if !writer.report_losses() && writer.is_failing {
+        tracing::debug!(
+            count = writer.losses.values().sum::<usize>(),
+            "events were never written"
+        );
+    }
+    queue.note_finished();
+}
+
+struct Writer<'a, W> {
+    queue: &'a Queue,
+    output: W,
+    /// The number of the last event that was written.
+    seq: u64,
+    /// What has been lost and not yet reported.
+    losses: Losses,
+    is_failing: bool,
+    /// A failure left half a line in the output.
+    is_in_line: bool,
+}
+
+impl<W: Write> Writer<'_, W> {
+    fn lose(&mut self, disk: Arc<str>, count: usize) {
+        *self.losses.entry(disk).or_default() += count;
+    }
+
+    /// False if a gap is still unreported, so that no later event may be written.
+    fn report_losses(&mut self) -> bool {
+        while let Some((disk, count)) = self.losses.pop_first() {
+            let mut line = Vec::new();
+            write_dropped(
+                &mut line,
+                &Head::new(self.seq + 1, SystemTime::now(), &disk),
+                count,
+            );
+            if self.write_lines(&line) == 0 {
+                self.lose(disk, count);
+                return false;
+            }
+        }
+        true
+    }
+
+    fn write_batch(&mut self, batch: &Batch) {
+        let (mut chunk, mut written) = (Vec::new(), 0);
+        let mut head = Head::new(self.seq, batch.time, &batch.disk);
+        for index in 0..batch.len() {
+            head.seq += 1;
+            write_event(&mut chunk, &head, batch, index);
+            if chunk.len() >= CHUNK || index + 1 == batch.len() {
+                written += self.write_lines(&mem::take(&mut chunk));
+                if written <= index {
+                    return self.lose(Arc::clone(&batch.disk), batch.len() - written);
+                }
+            }
+        }
+    }
+
+    /// Returns how many were written whole.
+    fn write_lines(&mut self, lines: &[u8]) -> usize {
+        let mut rest = lines;
+        let result = (|| {
+            if self.is_in_line {
+                self.write_all(&mut &b"\n"[..])?;
+            }
+            self.write_all(&mut rest)?;
+            self.output.flush()
+        })();
+        match &result {
+            Err(error) if !self.is_failing => {
+                tracing::warn!(%error, "cannot write events; they are dropped until that changes")
+            }
+            Ok(()) if self.is_failing => tracing::info!("events are written again"),
+            _ => {}
+        }
+        self.is_failing = result.is_err();
+        let whole = lines[..lines.len() - rest.len()]
+            .iter()
+            .filter(|byte| **byte == b'\n')
+            .count();
+        self.seq += whole as u64;
+        whole
+    }
+
+    fn write_all(&mut self, rest: &mut &[u8]) -> io::Result<()> {
+        while !rest.is_empty() {
+            match self.output.write(rest) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(taken) => {
+                    self.is_in_line = rest[taken - 1] != b'\n';
+                    *rest = &rest[taken..];
+                    self.queue.note_progress();
+                }
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => thread::sleep(PAUSE),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
