@@ -1,8 +1,56 @@
-//! The `blksight` command.
+//! The `blksight` command: arguments, wiring and output.
 
+mod commands;
+mod event_text;
+mod image;
+mod interpreter;
+mod output;
+mod write_log;
+
+use std::io;
 use std::process::ExitCode;
+
+use clap::Parser;
+use tracing::Level;
+
+use commands::{Command, Outcome};
+
+/// Serves VM disks over vhost-user-blk, and understands the file systems inside them.
+#[derive(Parser)]
+#[command(
+    name = "blksight",
+    version,
+    after_help = "Example:\n  blksight serve web1.raw --socket /run/web1.sock\n\n\
+                  Exit status: 0 fine, 1 findings, 2 could not do the job.\n\
+                  BLKSIGHT_LOG sets how much is logged: error, warn, info or debug."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    ExitCode::SUCCESS
+    let cli = Cli::parse();
+    let level = std::env::var("BLKSIGHT_LOG")
+        .ok()
+        .and_then(|level| level.parse().ok());
+    let log = tracing_subscriber::fmt().with_max_level(level.unwrap_or(Level::INFO));
+    // A closed standard error must not take the disk down with it.
+    let _ = log
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .try_init();
+
+    match cli.command.run() {
+        Ok(Outcome::Fine) => ExitCode::SUCCESS,
+        Ok(Outcome::Findings) => ExitCode::from(1),
+        Ok(Outcome::Incomplete) => ExitCode::from(2),
+        Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::print_error(&error);
+            ExitCode::from(2)
+        }
+    }
 }

@@ -1,0 +1,121 @@
+//! `blksight inspect`
+
+use std::fmt;
+
+use anyhow::Result;
+use blksight_introspect::{Error, FileSystem, Volume};
+use clap::Args;
+use serde::Serialize;
+
+use super::Outcome;
+use crate::image::{Disk, ImageArgs};
+use crate::output::{Output, Printable, Size, Style};
+
+#[derive(Args)]
+pub(crate) struct Inspect {
+    #[command(flatten)]
+    image: ImageArgs,
+
+    /// Only this volume.
+    #[arg(long)]
+    volume: Option<String>,
+
+    #[command(flatten)]
+    style: Style,
+}
+
+impl Inspect {
+    pub(super) fn run(self) -> Result<Outcome> {
+        let disk = self.image.read()?;
+        let mut output = Output::new(self.style);
+        for volume in disk.volumes(self.volume.as_deref())? {
+            output.print(&Inspected::new(&disk, &volume)?)?;
+        }
+        output.finish().map(|()| Outcome::Fine)
+    }
+}
+
+#[derive(Serialize)]
+struct Inspected<'a> {
+    volume: &'a str,
+    offset: Option<u64>,
+    size: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fs: Option<&'static str>,
+    supported: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<String>,
+    #[serde(flatten)]
+    superblock: Option<Superblock>,
+}
+
+#[derive(Serialize)]
+struct Superblock {
+    label: String,
+    uuid: String,
+    fs_size: u64,
+    block_size: u64,
+    features: Vec<String>,
+}
+
+impl<'a> Inspected<'a> {
+    fn new(disk: &Disk, volume: &'a Volume) -> Result<Self> {
+        let reason = match FileSystem::open(disk, volume) {
+            Err(error @ Error::Io(_)) => return Err(error.into()),
+            opened => opened.err().map(|error| error.to_string()),
+        };
+        Ok(Self {
+            volume: volume.name(),
+            offset: volume.start().map(|start| start.0),
+            size: volume.size(),
+            fs: match FileSystem::identify(disk, volume) {
+                Ok(name) | Err(Error::Foreign(name)) => Some(name),
+                Err(_) => None,
+            },
+            supported: reason.is_none(),
+            reason,
+            superblock: FileSystem::describe(disk, volume)
+                .ok()
+                .map(|summary| Superblock {
+                    label: summary.label,
+                    uuid: summary.uuid,
+                    fs_size: summary.size,
+                    block_size: summary.block_size,
+                    features: summary.features,
+                }),
+        })
+    }
+}
+
+impl fmt::Display for Inspected<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "volume {}: {}", Printable(self.volume), Size(self.size))?;
+        self.offset
+            .map_or(Ok(()), |offset| write!(f, " at byte {offset}"))?;
+        let mut line =
+            |key: &str, value: &dyn fmt::Display| write!(f, "\n  {key:<12} {}", Printable(value));
+        self.fs.map_or(Ok(()), |fs| line("file system", &fs))?;
+        if let Some(superblock) = &self.superblock {
+            if !superblock.label.is_empty() {
+                line("label", &superblock.label)?;
+            }
+            line("uuid", &superblock.uuid)?;
+            line(
+                "size",
+                &format_args!(
+                    "{}, in blocks of {}",
+                    Size(superblock.fs_size),
+                    Size(superblock.block_size)
+                ),
+            )?;
+            line("features", &superblock.features.join(" "))?;
+        }
+        line(
+            "supported",
+            &self
+                .reason
+                .as_ref()
+                .map_or("yes".into(), |reason| format!("no: {reason}")),
+        )
+    }
+}

@@ -1,0 +1,71 @@
+//! One module for each subcommand.
+
+mod inspect;
+mod ls;
+mod owner;
+mod replay;
+mod serve;
+
+use anyhow::Result;
+use blksight_introspect::TrackerOptions;
+use clap::{Args, Subcommand};
+
+/// How a command that ran to its end went.
+pub(crate) enum Outcome {
+    Fine,
+    Findings,
+    /// It has said what it could not do.
+    Incomplete,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Serve a disk to a VM, and stream the changes to its files.
+    #[command(
+        after_help = "Example:\n  blksight serve web1.raw --socket /run/web1.sock --events web1.jsonl"
+    )]
+    Serve(serve::Serve),
+    /// Show an image's volumes and file systems, and whether they are supported.
+    #[command(after_help = "Example:\n  blksight inspect web1.raw")]
+    Inspect(inspect::Inspect),
+    /// List every name in an image.
+    #[command(after_help = "Example:\n  blksight ls web1.raw --volume 1 --json")]
+    Ls(ls::Ls),
+    /// Show the structure or file at a byte of an image.
+    #[command(after_help = "Example:\n  blksight owner web1.raw 0x8200000")]
+    Owner(owner::Owner),
+    /// Apply a dm-log-writes log to an image, as if a guest were writing, and print the events.
+    #[command(
+        after_help = "Example:\n  cp --sparse=always before.raw copy.raw\n  blksight replay writes.log copy.raw"
+    )]
+    Replay(replay::Replay),
+}
+
+impl Command {
+    pub(crate) fn run(self) -> Result<Outcome> {
+        match self {
+            Self::Serve(command) => command.run(),
+            Self::Inspect(command) => command.run(),
+            Self::Ls(command) => command.run(),
+            Self::Owner(command) => command.run(),
+            Self::Replay(command) => command.run(),
+        }
+    }
+}
+
+/// How to follow a disk.
+#[derive(Args)]
+struct TrackerArgs {
+    /// Scan the whole file system after every commit, and report fs.blind if the block map that
+    /// was kept up differs. Slow: this is for testing blksight.
+    #[arg(long)]
+    self_check: bool,
+}
+
+impl TrackerArgs {
+    fn options(&self) -> TrackerOptions {
+        let mut options = TrackerOptions::default();
+        options.self_check = self.self_check;
+        options
+    }
+}

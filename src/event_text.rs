@@ -1,0 +1,77 @@
+//! Events as lines for people.
+
+use std::fmt::Write as _;
+use std::io::{self, Write};
+
+use serde_json::{Map, Value};
+
+use crate::output::Printable;
+
+/// Shown by their place in the line, or not at all.
+const UNLABELLED: &[&str] = &[
+    "v", "seq", "time", "disk", "volume", "fs", "txn", "event", "old_path", "path",
+];
+
+/// Takes JSON Lines, and passes them on as text.
+pub(crate) struct EventText<W> {
+    output: W,
+    line: Vec<u8>,
+}
+
+impl<W> EventText<W> {
+    pub(crate) fn new(output: W) -> Self {
+        Self {
+            output,
+            line: Vec::new(),
+        }
+    }
+}
+
+impl<W: Write> Write for EventText<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let part = bytes
+            .split_inclusive(|byte| *byte == b'\n')
+            .next()
+            .unwrap_or_default();
+        self.line.extend_from_slice(part);
+        if part.ends_with(b"\n") {
+            let event = serde_json::from_slice(&std::mem::take(&mut self.line))?;
+            writeln!(self.output, "{}", Printable(describe(&event)))?;
+        }
+        Ok(part.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.output.flush()
+    }
+}
+
+fn describe(event: &Map<String, Value>) -> String {
+    let plain = |value: &Value| {
+        value
+            .as_str()
+            .map_or_else(|| value.to_string(), String::from)
+    };
+    let field = |key| event.get(key).map(plain).unwrap_or_default();
+    let paths: Vec<_> = ["old_path", "path"]
+        .into_iter()
+        .filter_map(|key| event.get(key).map(plain))
+        .collect();
+    let mut text = format!(
+        "{:<3} {:>7}  {:<16} {}",
+        field("volume"),
+        field("txn"),
+        field("event"),
+        paths.join(" -> ")
+    );
+    for (key, value) in event
+        .iter()
+        .filter(|(key, _)| !UNLABELLED.contains(&key.as_str()))
+    {
+        let _ = match (key.as_str(), value.as_u64()) {
+            ("mode", Some(mode)) => write!(text, " mode={mode:04o}"),
+            _ => write!(text, " {key}={}", plain(value)),
+        };
+    }
+    text
+}

@@ -1,0 +1,95 @@
+//! The image that a command works on, and its volumes.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use blksight_introspect::{Device, DiskOffset, Volume, volumes};
+use blksight_vhost_blk::{Error, Format, Image, ImageOptions};
+use clap::{Args, ValueEnum};
+
+use crate::output::Help;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum FormatName {
+    Raw,
+    Qcow2,
+}
+
+#[derive(Args)]
+pub(crate) struct ImageArgs {
+    /// A disk image or a block device.
+    #[arg(value_name = "IMAGE")]
+    pub(crate) path: PathBuf,
+
+    /// The image's format. It is never guessed [default: raw]
+    #[arg(long)]
+    format: Option<FormatName>,
+}
+
+impl ImageArgs {
+    /// What events call the disk, unless they are given a name.
+    pub(crate) fn name(&self) -> String {
+        self.path
+            .file_stem()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned()
+    }
+
+    pub(crate) fn open(&self, configure: impl FnOnce(&mut ImageOptions)) -> Result<Disk, Error> {
+        let mut options = ImageOptions::default();
+        options.format = self.format.map(|name| match name {
+            FormatName::Raw => Format::Raw,
+            FormatName::Qcow2 => Format::Qcow2,
+        });
+        configure(&mut options);
+        Ok(Disk(Arc::new(Image::open(&self.path, &options)?)))
+    }
+
+    /// Opens it to be read, even if a VM is using it.
+    pub(crate) fn read(&self) -> Result<Disk> {
+        Ok(match self.open(|options| options.read_only = true) {
+            Err(Error::Locked { .. }) => {
+                tracing::warn!(
+                    "the image is in use, and what changes while it is read may look damaged"
+                );
+                self.open(|options| (options.read_only, options.unlocked) = (true, true))?
+            }
+            other => other?,
+        })
+    }
+}
+
+/// An image, as the interpreter reads it.
+#[derive(Clone)]
+pub(crate) struct Disk(pub(crate) Arc<Image>);
+
+impl Disk {
+    /// All its volumes, or the one that is named.
+    pub(crate) fn volumes(&self, only: Option<&str>) -> Result<Vec<Volume>> {
+        let all = volumes(self).context("cannot list the volumes")?;
+        let Some(name) = only else { return Ok(all) };
+        let volume = all.into_iter().find(|volume| volume.name() == name);
+        let missing = || {
+            anyhow!("the image has no volume {name:?}")
+                .context(Help("`blksight inspect` lists the volumes"))
+        };
+        Ok(vec![volume.ok_or_else(missing)?])
+    }
+}
+
+impl Device for Disk {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()> {
+        self.0.read_at(buf, offset.0)
+    }
+
+    fn drain_writes(&self) {
+        self.0.drain_writes();
+    }
+}

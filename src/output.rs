@@ -1,0 +1,127 @@
+//! Results on standard output, and errors on standard error.
+
+use std::fmt::{self, Display, Write as _};
+use std::io::{self, BufWriter, StdoutLock, Write};
+
+use anyhow::Result;
+use clap::Args;
+use serde::Serialize;
+
+/// How to print results.
+#[derive(Args, Clone, Copy)]
+pub(crate) struct Style {
+    /// Print JSON Lines.
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+pub(crate) struct Output {
+    stdout: BufWriter<StdoutLock<'static>>,
+    json: bool,
+}
+
+impl Output {
+    pub(crate) fn new(style: Style) -> Self {
+        Self {
+            stdout: BufWriter::new(io::stdout().lock()),
+            json: style.json,
+        }
+    }
+
+    /// Prints one result, as one JSON object or as text for people.
+    pub(crate) fn print(&mut self, result: &(impl Serialize + Display)) -> io::Result<()> {
+        if self.json {
+            serde_json::to_writer(&mut self.stdout, result)?;
+            writeln!(self.stdout)
+        } else {
+            writeln!(self.stdout, "{result}")
+        }
+    }
+
+    /// Prints a line that only people need.
+    pub(crate) fn heading(&mut self, text: impl Display) -> io::Result<()> {
+        if self.json {
+            Ok(())
+        } else {
+            writeln!(self.stdout, "{text}")
+        }
+    }
+
+    pub(crate) fn finish(mut self) -> Result<()> {
+        Ok(self.stdout.flush()?)
+    }
+}
+
+/// Text that a guest chose, made harmless to a terminal.
+pub(crate) struct Printable<T>(pub(crate) T);
+
+impl<T: Display> Display for Printable<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.to_string().chars().try_for_each(|c| match c {
+            // The marks that reorder text can make one name look like another.
+            '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                write!(f, "{}", c.escape_unicode())
+            }
+            c if c.is_control() => write!(f, "{}", c.escape_default()),
+            c => f.write_char(c),
+        })
+    }
+}
+
+/// A number of bytes, as people read it.
+pub(crate) struct Size(pub(crate) u64);
+
+impl Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let power = self.0.checked_ilog(1024).unwrap_or(0);
+        let (unit, name) = (
+            1024u64.pow(power),
+            ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power as usize],
+        );
+        match self.0 % unit {
+            0 => write!(f, "{} {name}", self.0 / unit),
+            _ => write!(f, "{:.1} {name}", self.0 as f64 / unit as f64),
+        }
+    }
+}
+
+/// What to do about an error. Add it as the outermost context.
+#[derive(Debug)]
+pub(crate) struct Help(pub(crate) &'static str);
+
+impl Display for Help {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0)
+    }
+}
+
+pub(crate) fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error
+        .downcast_ref::<io::Error>()
+        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+pub(crate) fn print_error(error: &anyhow::Error) {
+    let given = error.downcast_ref::<Help>().map(|help| help.0);
+    let mut text = String::new();
+    for cause in error
+        .chain()
+        .skip(given.iter().count())
+        .map(ToString::to_string)
+    {
+        // Some errors quote their source.
+        if !text.ends_with(&cause) {
+            text = if text.is_empty() {
+                cause
+            } else {
+                format!("{text}: {cause}")
+            };
+        }
+    }
+    let mut stderr = io::stderr().lock();
+    let _ = writeln!(stderr, "error: {}", Printable(text));
+    if let Some(help) = given.or_else(|| error.downcast_ref::<blksight_vhost_blk::Error>()?.help())
+    {
+        let _ = writeln!(stderr, "  help: {help}");
+    }
+}
