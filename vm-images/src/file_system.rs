@@ -27,6 +27,7 @@ impl FileSystem {
     pub fn create(self, image: &Path, size: u64, options: &[&str]) -> Result<()> {
         sparse_file(image, size)?;
         let (mkfs, defaults): (_, &[&str]) = match self {
+            Self::Ext4 if options.contains(&"-t") => ("mke2fs", &["-q", "-F"]),
             Self::Ext4 => ("mke2fs", &["-q", "-F", "-t", "ext4"]),
             Self::Btrfs => ("mkfs.btrfs", &["-q", "-f"]),
             Self::F2fs => ("mkfs.f2fs", &["-q", "-f"]),

@@ -20,6 +20,7 @@ mod recovery;
 mod replay;
 mod rig;
 mod storm;
+mod variants;
 
 use blksight_vm_images::FileSystem;
 
