@@ -1,0 +1,187 @@
+//! Nested-loop joins over indexes.
+
+use super::table::Cursor;
+use super::{Key, Machine, Stop, glob};
+use crate::ir::{Aggregate, Operand, Plan, Scan, Step, Test};
+use crate::schema::Cell;
+use crate::syntax::ast::Fold;
+
+/// What becomes of each solution of a join.
+pub(super) enum Sink<'a> {
+    Derive(&'a Plan),
+    /// Rows beyond `room` are only counted, in `overflow`.
+    Report {
+        plan: &'a Plan,
+        room: usize,
+        overflow: &'a mut u64,
+    },
+    Fold {
+        aggregate: &'a Aggregate,
+        total: &'a mut Total,
+    },
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Total {
+    Nothing,
+    Value(Cell),
+    Overflowed,
+}
+
+impl<E> Machine<'_, E> {
+    pub(super) fn join(&mut self, mut steps: &[Step], sink: &mut Sink<'_>) -> Result<(), Stop<E>> {
+        while let Some((step, rest)) = steps.split_first() {
+            self.charge(1)?;
+            let holds = match step {
+                Step::Each(scan) => return self.each(scan, rest, sink),
+                Step::Exists { scan, wanted } => {
+                    let key = self.gather(&scan.key);
+                    let mut cursor = self.select(scan, &key)?;
+                    self.tables[scan.table].next(&mut cursor, &key).is_some() == *wanted
+                }
+                Step::Assign(var, expr) => self
+                    .eval(expr)?
+                    .map(|cell| self.registers[*var] = cell)
+                    .is_some(),
+                Step::Compare(test, sides) => self
+                    .eval_both(sides)?
+                    .is_some_and(|(a, b)| self.passes(*test, a, b)),
+                Step::Glob { sides, wanted } => match self.eval_both(sides)? {
+                    Some((pattern, text)) => self.glob(pattern, text)? == *wanted,
+                    None => false,
+                },
+                Step::Aggregate(aggregate) => self.aggregate(aggregate)?,
+            };
+            if !holds {
+                return Ok(());
+            }
+            steps = rest;
+        }
+        self.emit(sink)
+    }
+
+    fn each(&mut self, scan: &Scan, rest: &[Step], sink: &mut Sink<'_>) -> Result<(), Stop<E>> {
+        let key = self.gather(&scan.key);
+        let mut cursor = self.select(scan, &key)?;
+        while let Some(row) = self.tables[scan.table].next(&mut cursor, &key) {
+            let holds = scan.repeats.iter().all(|&(a, b)| row[a] == row[b]);
+            for &(column, var) in &scan.binds {
+                self.registers[var] = row[column];
+            }
+            self.charge(1)?;
+            if holds {
+                self.join(rest, sink)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn select(&mut self, scan: &Scan, key: &[Cell]) -> Result<Cursor, Stop<E>> {
+        self.supply(scan, key)?;
+        let table = &mut self.tables[scan.table];
+        Ok(if scan.delta {
+            table.select_delta(scan.mask)
+        } else {
+            table.select(scan.mask, key)
+        })
+    }
+
+    #[inline]
+    fn gather(&self, operands: &[Operand]) -> Key {
+        let mut key = Key::new();
+        for &operand in operands {
+            key.push(self.operand(operand));
+        }
+        key
+    }
+
+    fn emit(&mut self, sink: &mut Sink<'_>) -> Result<(), Stop<E>> {
+        match sink {
+            Sink::Derive(plan) => {
+                let row = self.gather(&plan.row);
+                if self.tables[plan.table].insert(&row) {
+                    self.charge_rows(1)?;
+                }
+            }
+            Sink::Report {
+                plan,
+                room,
+                overflow,
+            } => {
+                let row = self.gather(&plan.row);
+                let table = self.open(plan.table);
+                if (table.len() as usize) < *room {
+                    table.insert(&row);
+                } else if table.position(&row).is_none() {
+                    **overflow += 1;
+                }
+            }
+            Sink::Fold { aggregate, total } => **total = self.fold(aggregate, **total),
+        }
+        Ok(())
+    }
+
+    fn fold(&self, aggregate: &Aggregate, total: Total) -> Total {
+        let new = self.registers[aggregate.target];
+        match (total, aggregate.fold) {
+            (Total::Overflowed, _) => total,
+            (Total::Nothing, _) => Total::Value(new),
+            (Total::Value(old), Fold::Sum) => {
+                old.checked_add(new).map_or(Total::Overflowed, Total::Value)
+            }
+            (Total::Value(old), Fold::Choose(comparison)) => Total::Value(self.choose(
+                Test {
+                    comparison,
+                    like: aggregate.target,
+                },
+                old,
+                new,
+            )),
+        }
+    }
+
+    /// Binds the result, and says whether there is one. Each group is computed once, or else
+    /// comparing every member of a group with the group's total would be quadratic.
+    fn aggregate(&mut self, aggregate: &Aggregate) -> Result<bool, Stop<E>> {
+        let mut row: Key = aggregate
+            .group
+            .iter()
+            .map(|&var| self.registers[var])
+            .collect();
+        let memo = self.open(aggregate.memo);
+        let mut cursor = memo.select((1 << row.len()) - 1, &row);
+        let result = if let Some(&[.., defined, result]) = memo.next(&mut cursor, &row) {
+            (defined != 0).then_some(result)
+        } else {
+            let mut total = if aggregate.fold == Fold::Sum {
+                Total::Value(0)
+            } else {
+                Total::Nothing
+            };
+            self.join(
+                &aggregate.body,
+                &mut Sink::Fold {
+                    aggregate,
+                    total: &mut total,
+                },
+            )?;
+            let result = match total {
+                Total::Value(result) => Some(result),
+                Total::Nothing | Total::Overflowed => None,
+            };
+            row.extend([result.is_some().into(), result.unwrap_or(0)]);
+            self.tables[aggregate.memo].insert(&row);
+            self.charge_rows(1)?;
+            result
+        };
+        Ok(result
+            .map(|result| self.registers[aggregate.result] = result)
+            .is_some())
+    }
+
+    fn glob(&mut self, pattern: Cell, text: Cell) -> Result<bool, Stop<E>> {
+        let [a, b] = [pattern, text].map(|cell| self.texts.get(cell).len() as u64 + 1);
+        self.charge(a.saturating_mul(b) / 16)?;
+        Ok(glob::matches(self.texts.get(pattern), self.texts.get(text)))
+    }
+}

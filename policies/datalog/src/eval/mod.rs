@@ -1,0 +1,316 @@
+//! Runs a program's output rules, and whatever they turn out to need.
+//!
+//! A derived relation is computed when a join first reaches it. The join is abandoned, the
+//! relation's stratum is computed, and the join starts again, which is harmless because tables
+//! are sets. That keeps the depth of the stack independent of the length of a chain of relations.
+
+mod expr;
+mod glob;
+mod join;
+mod supply;
+mod table;
+
+use self::join::Sink;
+use self::table::Key;
+pub(crate) use self::table::Table;
+use crate::ir::{Operand, Plan, Report, TableId};
+use crate::schema::{Cell, opaque_payload};
+use crate::texts::{Dictionary, Texts};
+use crate::{Cause, EvalError, Finding, Host, Program, Results, Type, Value};
+
+/// How many of an output rule's further rows are remembered, so that each is counted once.
+const COUNTED_EXACTLY: usize = 1 << 16;
+
+/// How much one evaluation may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// Bounds time. A step is a goal tried, a row visited or supplied, or what the host charges.
+    pub steps: u64,
+    /// Bounds memory: rows of derived relations, groups of aggregates, keys asked on demand, and
+    /// text made by templates at 64 bytes to a row. Rows of outputs do not count.
+    pub derived_rows: u64,
+    /// How many rows of each output rule are kept. The rest are counted.
+    pub rows_per_rule: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            steps: 100_000_000,
+            derived_rows: 4_000_000,
+            rows_per_rule: 100,
+        }
+    }
+}
+
+/// Memory that evaluations reuse. It carries no facts from one to the next, and suits any program.
+#[derive(Debug, Default)]
+pub struct Scratch {
+    tables: Vec<Table>,
+    opened: Vec<TableId>,
+    registers: Vec<Cell>,
+    texts: Texts,
+    buffer: String,
+    agenda: Vec<Progress>,
+}
+
+impl Scratch {
+    /// An empty one.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    fn clear(&mut self) {
+        for table in self.opened.drain(..) {
+            self.tables[table].clear();
+        }
+        self.texts.clear();
+        self.agenda.clear();
+    }
+}
+
+/// How far the computation of a stratum has got.
+#[derive(Clone, Copy, Debug)]
+struct Progress {
+    stratum: usize,
+    recursing: bool,
+    next_plan: usize,
+}
+
+/// Why a join was abandoned.
+enum Stop<E> {
+    Needs { stratum: usize },
+    Failed(Box<Cause<E>>),
+}
+
+impl<E> From<Cause<E>> for Stop<E> {
+    #[cold]
+    fn from(cause: Cause<E>) -> Self {
+        Self::Failed(Box::new(cause))
+    }
+}
+
+struct Machine<'a, E> {
+    program: &'a Program,
+    host: &'a mut dyn Host<Error = E>,
+    limits: Limits,
+    steps_left: u64,
+    rows_left: u64,
+    /// The rule that is running.
+    rule: usize,
+    tables: &'a mut [Table],
+    opened: &'a mut Vec<TableId>,
+    registers: &'a mut [Cell],
+    texts: Dictionary<'a>,
+    buffer: &'a mut String,
+    agenda: &'a mut Vec<Progress>,
+}
+
+pub(crate) fn evaluate<E>(
+    program: &Program,
+    scratch: &mut Scratch,
+    host: &mut dyn Host<Error = E>,
+    limits: Limits,
+) -> Result<Results, EvalError<E>> {
+    // There is something to clear only if a host panicked in the last evaluation.
+    scratch.clear();
+    if scratch.tables.len() < program.arities.len() {
+        scratch
+            .tables
+            .resize_with(program.arities.len(), Table::default);
+    }
+    scratch.registers.resize(program.registers, 0);
+    let mut machine = Machine {
+        program,
+        host,
+        limits,
+        steps_left: limits.steps,
+        rows_left: limits.derived_rows,
+        rule: 0,
+        tables: &mut scratch.tables,
+        opened: &mut scratch.opened,
+        registers: &mut scratch.registers,
+        texts: Dictionary {
+            literals: &program.literals,
+            met: &mut scratch.texts,
+        },
+        buffer: &mut scratch.buffer,
+        agenda: &mut scratch.agenda,
+    };
+    let mut findings = Vec::new();
+    let outcome = program.reports.iter().try_for_each(|report| {
+        let driver = report.driver.map(|table| &machine.tables[table]);
+        if driver.is_some_and(|table| table.open && table.len() == 0) {
+            return Ok(());
+        }
+        machine.report(report, &mut findings)
+    });
+    let results = Results {
+        findings,
+        steps: limits.steps - machine.steps_left,
+    };
+    let rule = machine.rule;
+    scratch.clear();
+    match outcome {
+        Ok(()) => Ok(results),
+        Err(cause) => Err(EvalError {
+            rule: program.rules[rule].origin.clone(),
+            cause,
+            partial: results,
+        }),
+    }
+}
+
+impl<E> Machine<'_, E> {
+    fn charge(&mut self, steps: u64) -> Result<(), Cause<E>> {
+        self.steps_left = self
+            .steps_left
+            .checked_sub(steps)
+            .ok_or_else(|| Cause::Steps(self.limits.steps))?;
+        Ok(())
+    }
+
+    fn charge_rows(&mut self, rows: u64) -> Result<(), Cause<E>> {
+        self.rows_left = self
+            .rows_left
+            .checked_sub(rows)
+            .ok_or_else(|| Cause::DerivedRows(self.limits.derived_rows))?;
+        Ok(())
+    }
+
+    fn open(&mut self, id: TableId) -> &mut Table {
+        let table = &mut self.tables[id];
+        if !table.open {
+            table.start(self.program.arities[id]);
+            self.opened.push(id);
+        }
+        table
+    }
+
+    fn report(&mut self, report: &Report, findings: &mut Vec<Finding>) -> Result<(), Cause<E>> {
+        let plan = &report.plan;
+        let room = self.limits.rows_per_rule.saturating_add(COUNTED_EXACTLY);
+        let mut overflow;
+        let outcome = loop {
+            overflow = 0;
+            self.rule = plan.rule;
+            match self.join(
+                &plan.steps,
+                &mut Sink::Report {
+                    plan,
+                    room,
+                    overflow: &mut overflow,
+                },
+            ) {
+                Ok(()) => break Ok(()),
+                Err(Stop::Failed(cause)) => break Err(*cause),
+                Err(Stop::Needs { stratum }) => {
+                    if let Err(cause) = self.derive(stratum) {
+                        break Err(cause);
+                    }
+                }
+            }
+        };
+        if self.tables[plan.table].len() == 0 {
+            return outcome;
+        }
+        // The rows found before a failure are true all the same, and the failure keeps its rule.
+        let running = std::mem::replace(&mut self.rule, plan.rule);
+        let finding = self
+            .finding(report, overflow)
+            .map(|finding| findings.push(finding));
+        self.tables[plan.table].clear();
+        if outcome.is_err() {
+            self.rule = running;
+        }
+        outcome.and(finding)
+    }
+
+    fn finding(&mut self, report: &Report, overflow: u64) -> Result<Finding, Cause<E>> {
+        let (program, plan) = (self.program, &report.plan);
+        let columns = &program.schema.relations[report.relation.0].columns;
+        let found = self.tables[plan.table].len();
+        let mut rows = Vec::new();
+        for row in (0..found).take(self.limits.rows_per_rule) {
+            for (operand, &cell) in plan.row.iter().zip(self.tables[plan.table].row(row)) {
+                if let Operand::Var(var) = operand {
+                    self.registers[*var] = cell;
+                }
+            }
+            let values = report
+                .head
+                .iter()
+                .zip(columns)
+                .map(|(expr, &ty)| self.output(expr, ty));
+            rows.push(values.collect::<Result<_, _>>()?);
+        }
+        let omitted = u64::from(found) - rows.len() as u64 + overflow;
+        Ok(Finding {
+            relation: report.relation,
+            rule: program.rules[plan.rule].origin.clone(),
+            rows,
+            omitted,
+        })
+    }
+
+    /// Computes a stratum, by semi-naive rounds if it is recursive.
+    fn derive(&mut self, stratum: usize) -> Result<(), Cause<E>> {
+        self.schedule(stratum);
+        while let Some(mut progress) = self.agenda.pop() {
+            match self.resume(&mut progress) {
+                Ok(()) => {}
+                Err(Stop::Failed(cause)) => return Err(*cause),
+                Err(Stop::Needs { stratum }) => {
+                    self.agenda.push(progress);
+                    self.schedule(stratum);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn schedule(&mut self, stratum: usize) {
+        for &table in &self.program.strata[stratum].tables {
+            self.open(table);
+        }
+        self.agenda.push(Progress {
+            stratum,
+            recursing: false,
+            next_plan: 0,
+        });
+    }
+
+    fn resume(&mut self, progress: &mut Progress) -> Result<(), Stop<E>> {
+        let stratum = &self.program.strata[progress.stratum];
+        loop {
+            let plans: &[Plan] = if progress.recursing {
+                &stratum.recursive
+            } else {
+                &stratum.base
+            };
+            for plan in &plans[progress.next_plan..] {
+                self.rule = plan.rule;
+                self.join(&plan.steps, &mut Sink::Derive(plan))?;
+                progress.next_plan += 1;
+            }
+            let mut grew = false;
+            for &table in &stratum.tables {
+                let table = &mut self.tables[table];
+                table.delta = table.delta.end..table.len();
+                grew |= !table.delta.is_empty();
+            }
+            if !grew || stratum.recursive.is_empty() {
+                return Ok(());
+            }
+            (progress.recursing, progress.next_plan) = (true, 0);
+        }
+    }
+}
+
+fn value<'a>(texts: &Dictionary<'_>, ty: Type, cell: Cell) -> Value<'a> {
+    match ty {
+        Type::Int => Value::Int(cell),
+        Type::Text => texts.get(cell).to_owned().into(),
+        Type::Opaque(_) => Value::Opaque(opaque_payload(cell)),
+    }
+}

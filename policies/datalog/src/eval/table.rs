@@ -1,0 +1,262 @@
+//! A set of rows, with the hash indexes that joins have asked for.
+//!
+//! Rows are only ever appended, and an index links those of one key in ascending order. So a
+//! [`Cursor`] stays valid while its table grows, and no order depends on a hash.
+
+use std::hash::{BuildHasher, Hasher};
+use std::ops::Range;
+
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
+use smallvec::SmallVec;
+
+use crate::schema::Cell;
+
+/// Up to this many rows, looking at each is quicker than hashing.
+const TINY: u32 = 8;
+/// A table that grew beyond this gives its memory back, which also keeps clearing it cheap.
+const RETAINED: u32 = 4096;
+const END: u32 = u32::MAX;
+
+/// The values of some of a row's columns, from left to right.
+pub(super) type Key = SmallVec<[Cell; 6]>;
+
+#[derive(Debug, Default)]
+pub(crate) struct Table {
+    /// Whether this evaluation has begun to fill it.
+    pub(super) open: bool,
+    /// The rows that the previous round of a recursion added.
+    pub(super) delta: Range<u32>,
+    arity: usize,
+    len: u32,
+    cells: Vec<Cell>,
+    /// Every row by all its columns, once there are more than `TINY`.
+    distinct: HashTable<Hashed>,
+    indexes: Vec<Index>,
+    hasher: RandomState,
+}
+
+/// A row with its hash, so that growing a hash table does not visit the rows.
+#[derive(Clone, Copy, Debug)]
+struct Hashed {
+    hash: u32,
+    row: u32,
+}
+
+#[derive(Debug, Default)]
+struct Index {
+    mask: u32,
+    /// The first and the last row of each key.
+    chains: HashTable<(Hashed, u32)>,
+    /// For each row that is indexed so far, the next with its key.
+    next: Vec<u32>,
+}
+
+/// A position among the rows that match a key.
+pub(super) struct Cursor {
+    rows: Range<u32>,
+    path: Path,
+}
+
+enum Path {
+    Filter(u32),
+    Chain(usize),
+}
+
+fn columns(mut mask: u32) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let column = (mask != 0).then(|| mask.trailing_zeros() as usize);
+        mask &= mask.wrapping_sub(1);
+        column
+    })
+}
+
+fn matches(row: &[Cell], mask: u32, key: &[Cell]) -> bool {
+    columns(mask)
+        .zip(key)
+        .all(|(column, &cell)| row[column] == cell)
+}
+
+fn hash(hasher: &RandomState, cells: impl Iterator<Item = Cell>) -> u32 {
+    let mut hasher = hasher.build_hasher();
+    cells.for_each(|cell| hasher.write_i128(cell));
+    (hasher.finish() >> 32) as u32
+}
+
+/// The hash table takes its bucket from the low bits and its tag from the high ones.
+fn widen(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}
+
+fn row_of(cells: &[Cell], arity: usize, row: u32) -> &[Cell] {
+    &cells[row as usize * arity..][..arity]
+}
+
+impl Table {
+    pub(super) fn start(&mut self, arity: usize) {
+        self.open = true;
+        self.arity = arity;
+    }
+
+    pub(super) fn clear(&mut self) {
+        if self.len > RETAINED {
+            *self = Self::default();
+        } else if self.len > TINY {
+            self.distinct.clear();
+            for index in &mut self.indexes {
+                index.chains.clear();
+                index.next.clear();
+            }
+        }
+        (self.open, self.delta, self.len) = (false, 0..0, 0);
+        self.cells.clear();
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> u32 {
+        self.len
+    }
+
+    #[inline]
+    pub(super) fn row(&self, row: u32) -> &[Cell] {
+        row_of(&self.cells, self.arity, row)
+    }
+
+    pub(super) fn position(&self, cells: &[Cell]) -> Option<u32> {
+        if self.len <= TINY {
+            return (0..self.len).find(|&row| self.row(row) == cells);
+        }
+        let hash = hash(&self.hasher, cells.iter().copied());
+        self.distinct
+            .find(widen(hash), |old| {
+                old.hash == hash && self.row(old.row) == cells
+            })
+            .map(|old| old.row)
+    }
+
+    /// Adds a row, and says whether it is new.
+    pub(crate) fn insert(&mut self, new: &[Cell]) -> bool {
+        if self.len <= TINY && self.position(new).is_some() {
+            return false;
+        }
+        let Self {
+            arity,
+            len,
+            cells,
+            distinct,
+            hasher,
+            ..
+        } = self;
+        if *len == TINY {
+            for row in 0..TINY {
+                let hash = hash(hasher, row_of(cells, *arity, row).iter().copied());
+                distinct.insert_unique(widen(hash), Hashed { hash, row }, |old| widen(old.hash));
+            }
+        }
+        if *len >= TINY {
+            let hash = hash(hasher, new.iter().copied());
+            let same = |old: &Hashed| old.hash == hash && row_of(cells, *arity, old.row) == new;
+            match distinct.entry(widen(hash), same, |old| widen(old.hash)) {
+                Entry::Occupied(_) => return false,
+                Entry::Vacant(entry) => entry.insert(Hashed { hash, row: *len }),
+            };
+        }
+        cells.extend_from_slice(new);
+        *len += 1;
+        true
+    }
+
+    /// Starts on the present rows that have `key` in the columns of `mask`.
+    pub(super) fn select(&mut self, mask: u32, key: &[Cell]) -> Cursor {
+        if self.len <= TINY || mask == 0 {
+            return Cursor {
+                rows: 0..self.len,
+                path: Path::Filter(mask),
+            };
+        }
+        if key.len() == self.arity {
+            let rows = self.position(key).map_or(0..0, |row| row..row + 1);
+            return Cursor {
+                rows,
+                path: Path::Filter(0),
+            };
+        }
+        let index = self.index(mask);
+        let hash = hash(&self.hasher, key.iter().copied());
+        let first = self.indexes[index]
+            .chains
+            .find(widen(hash), |(first, _)| {
+                first.hash == hash && matches(self.row(first.row), mask, key)
+            })
+            .map_or(END, |(first, _)| first.row);
+        Cursor {
+            rows: first..self.len,
+            path: Path::Chain(index),
+        }
+    }
+
+    /// Like [`Self::select`], among the rows of `delta`.
+    pub(super) fn select_delta(&self, mask: u32) -> Cursor {
+        Cursor {
+            rows: self.delta.clone(),
+            path: Path::Filter(mask),
+        }
+    }
+
+    #[inline]
+    pub(super) fn next(&self, cursor: &mut Cursor, key: &[Cell]) -> Option<&[Cell]> {
+        match cursor.path {
+            Path::Filter(mask) => cursor
+                .rows
+                .by_ref()
+                .map(|row| self.row(row))
+                .find(|row| matches(row, mask, key)),
+            Path::Chain(index) => {
+                let row = cursor.rows.next()?;
+                cursor.rows.start = self.indexes[index].next[row as usize];
+                Some(self.row(row))
+            }
+        }
+    }
+
+    /// Finds or makes the index for `mask`, and brings it up to date.
+    fn index(&mut self, mask: u32) -> usize {
+        let Self {
+            arity,
+            len,
+            cells,
+            indexes,
+            hasher,
+            ..
+        } = self;
+        let at = indexes
+            .iter()
+            .position(|index| index.mask == mask)
+            .unwrap_or_else(|| {
+                indexes.push(Index {
+                    mask,
+                    ..Index::default()
+                });
+                indexes.len() - 1
+            });
+        let Index { chains, next, .. } = &mut indexes[at];
+        for row in u32::try_from(next.len()).unwrap_or(END)..*len {
+            let new = row_of(cells, *arity, row);
+            let hash = hash(hasher, columns(mask).map(|column| new[column]));
+            let same = |(first, _): &(Hashed, u32)| {
+                first.hash == hash
+                    && columns(mask)
+                        .all(|column| row_of(cells, *arity, first.row)[column] == new[column])
+            };
+            next.push(END);
+            match chains.entry(widen(hash), same, |(first, _)| widen(first.hash)) {
+                Entry::Occupied(mut chain) => {
+                    next[std::mem::replace(&mut chain.get_mut().1, row) as usize] = row
+                }
+                Entry::Vacant(chain) => drop(chain.insert((Hashed { hash, row }, row))),
+            }
+        }
+        at
+    }
+}

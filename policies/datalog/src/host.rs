@@ -1,0 +1,74 @@
+//! How the engine asks for rows.
+
+use smallvec::SmallVec;
+
+use crate::eval::Table;
+use crate::schema::{Cell, opaque_cell};
+use crate::texts::Dictionary;
+use crate::{RelationId, Type, Value};
+
+/// The source of an evaluation's facts.
+pub trait Host {
+    /// A failure, which ends the evaluation.
+    type Error;
+
+    /// Gives the rows of an input relation, or those of an on-demand relation that start with
+    /// `key`. An input's `key` is empty. No question is asked twice in one evaluation.
+    fn rows(
+        &mut self,
+        relation: RelationId,
+        key: &[Value<'_>],
+        rows: &mut Rows<'_>,
+    ) -> Result<(), Self::Error>;
+
+    /// Appends a value of the opaque type `ty` to `out`, for a template.
+    fn format(&mut self, ty: Type, payload: u128, out: &mut String) -> Result<(), Self::Error>;
+}
+
+/// Takes the answer to one call of [`Host::rows`].
+pub struct Rows<'a> {
+    pub(crate) table: &'a mut Table,
+    pub(crate) texts: Dictionary<'a>,
+    pub(crate) key: &'a [Cell],
+    /// The types of the columns after the key.
+    pub(crate) columns: &'a [Type],
+    pub(crate) steps_left: &'a mut u64,
+    pub(crate) exhausted: bool,
+    pub(crate) misfit: bool,
+}
+
+impl Rows<'_> {
+    /// Adds a row, at the cost of one step. `values` are the columns *after* the key, so they are
+    /// empty if the key is the whole row. A repeated row counts once.
+    pub fn push(&mut self, values: &[Value<'_>]) {
+        self.charge(1);
+        self.misfit |= values.len() != self.columns.len();
+        if self.is_exhausted() {
+            return;
+        }
+        let mut row = SmallVec::<[Cell; 12]>::from_slice(self.key);
+        for (value, ty) in values.iter().zip(self.columns) {
+            row.push(match (value, ty) {
+                (Value::Int(int), Type::Int) => *int,
+                (Value::Text(text), Type::Text) => self.texts.intern(text),
+                (Value::Opaque(payload), Type::Opaque(_)) => opaque_cell(*payload),
+                _ => {
+                    self.misfit = true;
+                    return;
+                }
+            });
+        }
+        self.table.insert(&row);
+    }
+
+    /// Counts the host's own work against the evaluation's steps.
+    pub fn charge(&mut self, steps: u64) {
+        self.exhausted |= steps > *self.steps_left;
+        *self.steps_left = self.steps_left.saturating_sub(steps);
+    }
+
+    /// Whether the evaluation will end when this call returns, so that more rows are of no use.
+    pub fn is_exhausted(&self) -> bool {
+        self.exhausted || self.misfit
+    }
+}

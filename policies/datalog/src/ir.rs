@@ -1,0 +1,155 @@
+//! The form in which rules are run: numbered tables and variables, and goals in their order.
+
+use crate::schema::Cell;
+use crate::syntax::ast::{Arithmetic, Comparison, Fold, Radix};
+use crate::{Origin, RelationId, Type};
+
+/// A variable of a rule, and the register that holds it.
+pub(crate) type Var = usize;
+pub(crate) type TableId = usize;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Operand {
+    Var(Var),
+    Const(Cell),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Expr {
+    Operand(Operand),
+    Arithmetic(Arithmetic, Box<[Expr; 2]>),
+    /// The first side if it passes the test against the second, or else the second.
+    Choose(Test, Box<[Expr; 2]>),
+    Template(Vec<Piece>),
+}
+
+impl Expr {
+    pub(crate) fn var(var: Var) -> Self {
+        Self::Operand(Operand::Var(var))
+    }
+
+    pub(crate) fn collect_vars(&self, vars: &mut Vec<Var>) {
+        match self {
+            Self::Operand(Operand::Var(var)) => vars.push(*var),
+            Self::Operand(Operand::Const(_)) => {}
+            Self::Arithmetic(_, sides) | Self::Choose(_, sides) => {
+                sides.iter().for_each(|side| side.collect_vars(vars));
+            }
+            Self::Template(pieces) => vars.extend(pieces.iter().filter_map(|piece| match piece {
+                Piece::Hole(var, _) => Some(*var),
+                Piece::Text(_) => None,
+            })),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Piece {
+    Text(String),
+    Hole(Var, Radix),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Test {
+    pub(crate) comparison: Comparison,
+    /// A variable of the type that is compared, since text is not ordered by its cells.
+    pub(crate) like: Var,
+}
+
+/// Where a table's rows come from.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Supply {
+    Input,
+    /// `asked` holds the keys that the host has answered.
+    OnDemand {
+        bound: usize,
+        asked: TableId,
+    },
+    Derived {
+        stratum: usize,
+    },
+}
+
+#[derive(Debug)]
+pub(crate) struct Scan {
+    pub(crate) table: TableId,
+    pub(crate) supply: Supply,
+    /// The columns whose values are known, as a set of bits.
+    pub(crate) mask: u32,
+    /// Those values, from left to right.
+    pub(crate) key: Vec<Operand>,
+    pub(crate) binds: Vec<(usize, Var)>,
+    /// Pairs of columns that hold the same new variable.
+    pub(crate) repeats: Vec<(usize, usize)>,
+    /// Read only the rows that the previous round added.
+    pub(crate) delta: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Aggregate {
+    pub(crate) fold: Fold,
+    pub(crate) group: Vec<Var>,
+    pub(crate) body: Vec<Step>,
+    pub(crate) target: Var,
+    pub(crate) result: Var,
+    /// Rows of the group, whether there is a result, and the result.
+    pub(crate) memo: TableId,
+}
+
+#[derive(Debug)]
+pub(crate) enum Step {
+    /// Goes on once for each matching row.
+    Each(Scan),
+    /// Goes on once, if whether a row matches is as `wanted`.
+    Exists {
+        scan: Scan,
+        wanted: bool,
+    },
+    Assign(Var, Expr),
+    Compare(Test, [Expr; 2]),
+    /// The sides are the pattern and the text.
+    Glob {
+        sides: [Expr; 2],
+        wanted: bool,
+    },
+    Aggregate(Aggregate),
+}
+
+#[derive(Debug)]
+pub(crate) struct Rule {
+    pub(crate) origin: Origin,
+    /// The type of each variable.
+    pub(crate) types: Vec<Type>,
+}
+
+/// One way to run a rule.
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub(crate) rule: usize,
+    pub(crate) steps: Vec<Step>,
+    pub(crate) table: TableId,
+    pub(crate) row: Vec<Operand>,
+}
+
+/// Relations that depend on each other, and so are computed together.
+#[derive(Debug, Default)]
+pub(crate) struct Stratum {
+    pub(crate) tables: Vec<TableId>,
+    /// The rules that read none of `tables`, which run once.
+    pub(crate) base: Vec<Plan>,
+    /// A plan for each goal that reads one of `tables`. They run until nothing is added.
+    pub(crate) recursive: Vec<Plan>,
+}
+
+/// A rule for an output relation.
+///
+/// Its plan collects the head's variables, and `head` makes rows of the few that are kept, so
+/// that a flood does not pay for its templates.
+#[derive(Debug)]
+pub(crate) struct Report {
+    /// A table without whose rows the rule gives nothing.
+    pub(crate) driver: Option<TableId>,
+    pub(crate) relation: RelationId,
+    pub(crate) plan: Plan,
+    pub(crate) head: Vec<Expr>,
+}

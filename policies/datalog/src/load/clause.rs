@@ -1,0 +1,101 @@
+//! A rule whose names are resolved, and whose goals are still in their written order.
+
+use super::types::Slot;
+use crate::error::Pos;
+use crate::ir::{Expr, Operand, TableId, Test, Var};
+use crate::syntax::ast::Fold;
+
+pub(super) struct Clause {
+    pub(super) pos: Pos,
+    pub(super) table: TableId,
+    /// Operands, and in a rule for an output also templates.
+    pub(super) head: Vec<Expr>,
+    pub(super) body: Vec<Goal>,
+    pub(super) vars: Vec<Variable>,
+}
+
+pub(super) struct Variable {
+    /// Empty for one that stands for a computed value.
+    pub(super) name: String,
+    /// Where it first occurs.
+    pub(super) pos: Pos,
+    pub(super) uses: usize,
+    pub(super) ty: Slot,
+}
+
+impl Variable {
+    /// Whether nothing depends on its value.
+    pub(super) fn is_wildcard(&self) -> bool {
+        self.name.starts_with('_') && self.uses == 1
+    }
+}
+
+pub(super) struct Atom {
+    pub(super) pos: Pos,
+    pub(super) table: TableId,
+    pub(super) args: Vec<Operand>,
+    pub(super) negated: bool,
+}
+
+pub(super) enum Goal {
+    Atom(Atom),
+    Compare(Test, [Expr; 2]),
+    Glob {
+        sides: [Expr; 2],
+        wanted: bool,
+    },
+    /// `group` are the variables that the body shares with the goals around it.
+    Aggregate {
+        fold: Fold,
+        group: Vec<Var>,
+        body: Vec<Goal>,
+        target: Var,
+        result: Var,
+    },
+}
+
+impl Goal {
+    /// Adds the variables that the goal shares with its neighbours.
+    pub(super) fn collect_vars(&self, vars: &mut Vec<Var>) {
+        match self {
+            Self::Atom(atom) => atom
+                .args
+                .iter()
+                .for_each(|&arg| Expr::Operand(arg).collect_vars(vars)),
+            Self::Compare(_, sides) | Self::Glob { sides, .. } => {
+                sides.iter().for_each(|side| side.collect_vars(vars))
+            }
+            Self::Aggregate { group, .. } => vars.extend(group),
+        }
+    }
+}
+
+/// A rule's dependence on a relation.
+pub(super) struct Read {
+    pub(super) pos: Pos,
+    pub(super) table: TableId,
+    /// The construct, if any, for which the relation has to be complete.
+    pub(super) barrier: Option<&'static str>,
+}
+
+impl Clause {
+    pub(super) fn reads(&self) -> Vec<Read> {
+        let mut reads = Vec::new();
+        collect_reads(&self.body, None, &mut reads);
+        reads
+    }
+}
+
+fn collect_reads(goals: &[Goal], barrier: Option<&'static str>, reads: &mut Vec<Read>) {
+    for goal in goals {
+        match goal {
+            Goal::Atom(atom) => reads.push(Read {
+                pos: atom.pos,
+                table: atom.table,
+                barrier: barrier.or(atom.negated.then_some("negation")),
+            }),
+            Goal::Aggregate { body, .. } => collect_reads(body, Some("an aggregate"), reads),
+            Goal::Compare(..) | Goal::Glob { .. } => {}
+        }
+    }
+}

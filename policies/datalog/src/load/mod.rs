@@ -1,0 +1,143 @@
+//! Checks sources and turns them into a [`Program`].
+//!
+//! A source can depend only on earlier ones, so each is taken through every pass on its own:
+//! names and types (`lower`), the order of relations (`strata`), and the order of goals (`plan`).
+
+mod clause;
+mod lower;
+mod names;
+mod plan;
+mod strata;
+mod types;
+
+use std::sync::Arc;
+
+use self::clause::Clause;
+use self::names::Names;
+use self::types::Types;
+use crate::error::Fault;
+use crate::ir::{Rule, Stratum, Supply, TableId};
+use crate::schema::Role;
+use crate::{LoadError, Origin, Program, Schema, Source, syntax};
+
+pub(crate) fn load(schema: &Schema, sources: &[Source<'_>]) -> Result<Program, LoadError> {
+    let mut program = Program {
+        schema: schema.clone(),
+        arities: schema
+            .relations
+            .iter()
+            .map(|relation| relation.columns.len())
+            .collect(),
+        ..Program::default()
+    };
+    let mut types = Types::default();
+    let names = Names::new(schema, &mut types);
+    let mut supplies = foldhash::HashMap::default();
+    for (table, relation) in schema.relations.iter().enumerate() {
+        match relation.role {
+            Role::Input => supplies.insert(table, Supply::Input),
+            Role::OnDemand { bound } => supplies.insert(
+                table,
+                Supply::OnDemand {
+                    bound,
+                    asked: program.add_table(bound),
+                },
+            ),
+            Role::Output => continue,
+        };
+    }
+    let mut loader = Loader {
+        program,
+        types,
+        names,
+        supplies,
+        reads: Default::default(),
+    };
+    for source in sources {
+        loader
+            .add(source)
+            .map_err(|fault| fault.in_file(source.name))?;
+    }
+    Ok(loader.finish())
+}
+
+struct Loader {
+    program: Program,
+    types: Types,
+    names: Names,
+    /// For every table that a goal can read.
+    supplies: foldhash::HashMap<TableId, Supply>,
+    /// For every table that has rules, the tables that they read.
+    reads: foldhash::HashMap<TableId, Vec<TableId>>,
+}
+
+impl Loader {
+    fn add(&mut self, source: &Source<'_>) -> Result<(), Fault> {
+        let rules = syntax::parse(source.bytes)?;
+        let file: Arc<str> = source.name.into();
+        let first = self.program.arities.len();
+        for rule in &rules {
+            self.names
+                .define(&rule.head, &file, &mut self.program, &mut self.types)?;
+        }
+        let derived = first..self.program.arities.len();
+        let clauses = rules
+            .iter()
+            .map(|rule| lower::lower(rule, &self.names, &mut self.types, &mut self.program))
+            .collect::<Result<Vec<_>, _>>()?;
+        for tables in strata::stratify(derived, &clauses, &self.names)? {
+            let stratum = self.program.strata.len();
+            self.supplies.extend(
+                tables
+                    .iter()
+                    .map(|&table| (table, Supply::Derived { stratum })),
+            );
+            self.program.strata.push(Stratum {
+                tables,
+                ..Stratum::default()
+            });
+        }
+        for clause in &clauses {
+            self.add_clause(clause, &file)?;
+        }
+        self.names.end_source(source.library);
+        Ok(())
+    }
+
+    fn add_clause(&mut self, clause: &Clause, file: &Arc<str>) -> Result<(), Fault> {
+        plan::plan(clause, &self.names, &self.supplies, &mut self.program)?;
+        self.program.registers = self.program.registers.max(clause.vars.len());
+        self.program.rules.push(Rule {
+            origin: Origin {
+                file: file.clone(),
+                line: clause.pos.line,
+            },
+            types: clause
+                .vars
+                .iter()
+                .map(|var| self.types.resolve(var.ty))
+                .collect(),
+        });
+        let reads = self.reads.entry(clause.table).or_default();
+        reads.extend(clause.reads().iter().map(|read| read.table));
+        Ok(())
+    }
+
+    fn finish(mut self) -> Program {
+        let mut used = vec![false; self.program.arities.len()];
+        let mut pending: Vec<_> = self
+            .program
+            .reports
+            .iter()
+            .map(|report| report.relation.0)
+            .collect();
+        while let Some(table) = pending.pop() {
+            used[table] = true;
+            pending.extend(self.reads.remove(&table).unwrap_or_default());
+        }
+        Program {
+            used,
+            ..self.program
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Which relation a name means in the source that is being loaded.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::types::{Slot, Types};
+use crate::error::Fault;
+use crate::ir::TableId;
+use crate::schema::Role;
+use crate::syntax::ast::Atom;
+use crate::{Program, Schema};
+
+/// The one built-in relation.
+pub(super) const GLOB: &str = "glob";
+
+pub(super) enum Owner {
+    Host(Role),
+    Library(Arc<str>),
+    ThisSource(Arc<str>),
+}
+
+pub(super) struct Relation {
+    pub(super) table: TableId,
+    pub(super) columns: Vec<Slot>,
+    pub(super) owner: Owner,
+}
+
+pub(super) struct Names {
+    visible: BTreeMap<String, Relation>,
+    /// The private relations of earlier sources, with their files.
+    hidden: BTreeMap<String, Arc<str>>,
+}
+
+impl Names {
+    pub(super) fn new(schema: &Schema, types: &mut Types) -> Self {
+        let relations = schema
+            .relations
+            .iter()
+            .enumerate()
+            .map(|(table, relation)| {
+                let columns = relation
+                    .columns
+                    .iter()
+                    .map(|&ty| types.slot(Some(ty)))
+                    .collect();
+                (
+                    relation.name.clone(),
+                    Relation {
+                        table,
+                        columns,
+                        owner: Owner::Host(relation.role),
+                    },
+                )
+            });
+        Self {
+            visible: relations.collect(),
+            hidden: BTreeMap::new(),
+        }
+    }
+
+    /// Checks that this source may have rules for `head`, whose relation is made if it is new.
+    pub(super) fn define(
+        &mut self,
+        head: &Atom,
+        file: &Arc<str>,
+        program: &mut Program,
+        types: &mut Types,
+    ) -> Result<(), Fault> {
+        let name = &head.name;
+        let taken = match self.visible.get(name).map(|relation| &relation.owner) {
+            Some(Owner::Host(Role::Output) | Owner::ThisSource(_)) => return Ok(()),
+            Some(Owner::Library(library)) => format!("belongs to the library {library}"),
+            Some(Owner::Host(_)) => "is built in".to_owned(),
+            None if name == GLOB => "is built in".to_owned(),
+            None => {
+                let relation = Relation {
+                    table: program.add_table(head.args.len()),
+                    columns: head.args.iter().map(|_| types.slot(None)).collect(),
+                    owner: Owner::ThisSource(file.clone()),
+                };
+                self.visible.insert(name.clone(), relation);
+                return Ok(());
+            }
+        };
+        head.pos.fail(format!(
+            "`{name}` {taken}, so rules cannot add to it; choose another name"
+        ))
+    }
+
+    pub(super) fn find(&self, atom: &Atom) -> Result<&Relation, Fault> {
+        let name = &atom.name;
+        let Some(relation) = self.visible.get(name) else {
+            let hint = match self.hidden.get(name) {
+                Some(file) => format!("; the one in {file} is private to that file"),
+                None => suggest(name, self.visible.keys().map(String::as_str).chain([GLOB]))
+                    .unwrap_or_default(),
+            };
+            return atom.pos.fail(format!("unknown relation `{name}`{hint}"));
+        };
+        check_arity(atom, relation.columns.len())?;
+        Ok(relation)
+    }
+
+    pub(super) fn of(&self, table: TableId) -> &str {
+        self.visible
+            .iter()
+            .find(|(_, relation)| relation.table == table)
+            .map_or("", |(name, _)| name)
+    }
+
+    pub(super) fn end_source(&mut self, library: bool) {
+        self.visible.retain(|name, relation| {
+            let Owner::ThisSource(file) = &relation.owner else {
+                return true;
+            };
+            if library {
+                relation.owner = Owner::Library(file.clone());
+            } else {
+                self.hidden.insert(name.clone(), file.clone());
+            }
+            library
+        });
+    }
+}
+
+pub(super) fn check_arity(atom: &Atom, columns: usize) -> Result<(), Fault> {
+    let (name, given) = (&atom.name, atom.args.len());
+    if given == columns {
+        return Ok(());
+    }
+    let plural = if columns == 1 { "" } else { "s" };
+    atom.pos.fail(format!(
+        "`{name}` has {columns} column{plural}, but is given {given} here"
+    ))
+}
+
+/// The end of a message that offers the nearest of `known`, if any is near.
+pub(super) fn suggest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> Option<String> {
+    const LONGEST: usize = 100;
+    let (distance, nearest) = known
+        .filter(|other| other.len().max(name.len()) <= LONGEST)
+        .map(|other| (strsim::osa_distance(name, other), other))
+        .min()?;
+    (distance <= name.len().max(nearest.len()) / 2).then(|| format!("; did you mean `{nearest}`?"))
+}

@@ -1,0 +1,75 @@
+//! A loaded set of rule files.
+
+use crate::ir::{Report, Rule, Stratum};
+use crate::texts::Texts;
+use crate::{EvalError, Host, Limits, LoadError, RelationId, Results, Schema, Scratch};
+
+/// A named file of rules.
+#[derive(Clone, Copy, Debug)]
+pub struct Source<'a> {
+    pub(crate) name: &'a str,
+    pub(crate) bytes: &'a [u8],
+    pub(crate) library: bool,
+}
+
+impl<'a> Source<'a> {
+    /// A source whose derived relations are its own.
+    pub fn new(name: &'a str, text: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
+        Self {
+            name,
+            bytes: text.as_ref(),
+            library: false,
+        }
+    }
+
+    /// A source whose derived relations later sources can use, but not extend.
+    pub fn library(name: &'a str, text: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
+        Self {
+            library: true,
+            ..Self::new(name, text)
+        }
+    }
+}
+
+/// Rules that have been checked and planned. It never changes, so threads can share it.
+#[derive(Debug, Default)]
+pub struct Program {
+    pub(crate) schema: Schema,
+    pub(crate) literals: Texts,
+    pub(crate) rules: Vec<Rule>,
+    pub(crate) reports: Vec<Report>,
+    pub(crate) strata: Vec<Stratum>,
+    /// The number of columns of each table. The schema's relations come first.
+    pub(crate) arities: Vec<usize>,
+    /// The most variables that a rule has.
+    pub(crate) registers: usize,
+    /// For each table, whether an output depends on it.
+    pub(crate) used: Vec<bool>,
+}
+
+impl Program {
+    /// Loads `sources` in order, and stops at the first mistake.
+    pub fn load(schema: &Schema, sources: &[Source<'_>]) -> Result<Self, LoadError> {
+        crate::load::load(schema, sources)
+    }
+
+    /// Whether an evaluation can ever ask the host for `relation` or, for an output, give it rows.
+    pub fn uses(&self, relation: RelationId) -> bool {
+        self.used.get(relation.0) == Some(&true)
+    }
+
+    /// Runs every output rule against the rows that `host` gives.
+    pub fn evaluate<E>(
+        &self,
+        scratch: &mut Scratch,
+        host: &mut dyn Host<Error = E>,
+        limits: Limits,
+    ) -> Result<Results, EvalError<E>> {
+        crate::eval::evaluate(self, scratch, host, limits)
+    }
+
+    pub(crate) fn add_table(&mut self, arity: usize) -> usize {
+        self.arities.push(arity);
+        self.arities.len() - 1
+    }
+}

@@ -1,0 +1,28 @@
+//! From the bytes of a source to its rules as they were written.
+
+pub(crate) mod ast;
+mod lexer;
+mod parser;
+
+use crate::error::{Fault, Pos};
+
+pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<ast::Rule>, Fault> {
+    parser::parse(lexer::tokens(decode(bytes)?)?)
+}
+
+fn decode(bytes: &[u8]) -> Result<&str, Fault> {
+    if matches!(
+        bytes,
+        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 1..=255, 0, ..] | [1..=255, 0, _, 0, ..]
+    ) {
+        return Pos::START.fail("the file is encoded as UTF-16; save it as UTF-8");
+    }
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+    str::from_utf8(bytes).or_else(|error| {
+        let mut pos = Pos::START;
+        String::from_utf8_lossy(&bytes[..error.valid_up_to()])
+            .chars()
+            .for_each(|c| pos.advance(c));
+        pos.fail("this is not valid UTF-8; save the file as UTF-8")
+    })
+}
