@@ -92,6 +92,20 @@ impl<'a> Ints<'a> {
             .map(|bytes| self.int.read(bytes))
     }
 
+    /// Each integer that is not zero, after its index. Stretches of zeros cost next to nothing.
+    #[inline]
+    pub fn nonzero(&self) -> impl Iterator<Item = (u64, u64)> + use<'a> {
+        const STRETCH: usize = 128;
+        let int = self.int;
+        let stretches = (0..).zip(self.bytes.chunks(STRETCH));
+        stretches
+            .filter(|(_, bytes)| **bytes != [0; STRETCH][..bytes.len()])
+            .flat_map(move |(n, bytes)| {
+                (n * (STRETCH / int.width) as u64..).zip(Self::new(bytes, int).iter())
+            })
+            .filter(|(_, value)| *value != 0)
+    }
+
     /// Each integer in turn.
     #[inline]
     pub fn iter(&self) -> impl ExactSizeIterator<Item = u64> + use<'a> {

@@ -137,6 +137,10 @@ pub(crate) fn is_zero(bytes: &[u8]) -> bool {
     bytes.iter().all(|byte| *byte == 0)
 }
 
+pub(crate) fn count_ones(bytes: &[u8]) -> i128 {
+    bytes.iter().map(|byte| i128::from(byte.count_ones())).sum()
+}
+
 // The CRCs are the bare register, as the kernel has them: nothing is inverted before or after.
 
 pub(crate) fn crc32c(seed: i128, parts: &[&[u8]]) -> i128 {

@@ -66,7 +66,8 @@ impl Pointer {
 }
 
 impl Node<'_> {
-    /// The structure's own pointers whose conditions hold. A member that holds zero is null.
+    /// The structure's own pointers whose conditions hold. A member that holds zero, or one of
+    /// its address space's markers, is null.
     pub fn pointers(&self) -> impl Iterator<Item = Pointer> {
         self.ty()
             .lineage()
@@ -97,11 +98,12 @@ impl Node<'_> {
                 None,
             ),
         };
-        let array = (0..)
-            .zip(array.unwrap_or_default().iter())
-            .filter(|(_, address)| *address != 0);
+        let array = array.unwrap_or_default().nonzero();
+        let markers = link.markers.map(|first| first(self));
         let addresses = single.map(|address| (0, address)).into_iter().chain(array);
-        addresses.map(move |(position, address)| self.pointer(link, position, address))
+        addresses
+            .filter(move |(_, address)| markers.is_none_or(|first| *address < first))
+            .map(move |(position, address)| self.pointer(link, position, address))
     }
 
     /// `position` is the pointer's index in its array.

@@ -215,6 +215,7 @@ pub(crate) struct Link {
     pub(crate) source: Source,
     pub(crate) space: &'static str,
     pub(crate) unit: Option<Amount>,
+    pub(crate) markers: Option<Amount>,
     pub(crate) target: &'static Type,
     pub(crate) when: Option<Test>,
     pub(crate) size: Option<Amount>,

@@ -277,6 +277,10 @@ impl Emitter<'_> {
                 let bytes = self.bytes(scope, bytes)?;
                 Value::Bool(quote!(rt::is_zero(#bytes)))
             }
+            ("count_ones", [bytes]) => {
+                let bytes = self.bytes(scope, bytes)?;
+                Value::Int(quote!(rt::count_ones(#bytes)))
+            }
             ("crc16" | "crc32" | "crc32c", [seed, data @ ..]) => {
                 let (seed, data) = (self.int(scope, seed)?, parts(self, data)?);
                 Value::Int(quote!(rt::#function(#seed, #data)))

@@ -204,8 +204,9 @@ impl Emitter<'_> {
         ]
         .map(|expr| self.maybe_amount(scope, expr.as_ref()));
         let (unit, size, count, first, stride) = (unit?, size?, count?, first?, stride?);
+        let markers = self.maybe_amount(scope, space.markers.as_ref())?;
         Ok(quote!(rt::Link {
-            name: #name, source: rt::Source::#source, space: #space_name, unit: #unit,
+            name: #name, source: rt::Source::#source, space: #space_name, unit: #unit, markers: #markers,
             target: &#target, when: #when, size: #size, count: #count, first: #first, stride: #stride
         }))
     }

@@ -21,6 +21,7 @@ pub(crate) fn lay_out(header: &Header) -> Result<Format> {
     format.spaces.push(Space {
         name: "byte".into(),
         size: Some(Expr::int(&header.start, 1)),
+        markers: None,
     });
     // Annotations may name a type before it is defined, so every type is declared first.
     let mut vectors = Vec::new();
@@ -98,7 +99,7 @@ fn space(format: &mut Format, annotation: &Annotation) -> Result<()> {
         let cause = format!("`{}` cannot stand outside a structure", annotation.keyword);
         return Err(annotation.span.error(cause));
     }
-    let arguments = Arguments::new(annotation, &["name", "size"])?;
+    let arguments = Arguments::new(annotation, &["name", "size", "markers"])?;
     let name = arguments.name("name")?;
     if format.spaces.iter().any(|space| space.name == name) {
         return Err(arguments.error(format!("address space `{name}` is defined twice")));
@@ -106,6 +107,7 @@ fn space(format: &mut Format, annotation: &Annotation) -> Result<()> {
     format.spaces.push(Space {
         name,
         size: arguments.optional("size"),
+        markers: arguments.optional("markers"),
     });
     Ok(())
 }

@@ -18,6 +18,8 @@ pub(crate) struct Space {
     pub(crate) name: String,
     /// Bytes per address, if consecutive addresses are consecutive places.
     pub(crate) size: Option<Expr>,
+    /// A member that holds this value or a higher one is a marker, and points nowhere.
+    pub(crate) markers: Option<Expr>,
 }
 
 pub(crate) struct Enum {
