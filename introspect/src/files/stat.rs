@@ -93,19 +93,24 @@ const FLAG_NAMES: &[(u64, &str)] = &[
     (0x40, "nodump"),
     (0x80, "noatime"),
     (0x400, "nocompress"),
-    (0x800, "encrypt"),
+    (FileFlags::ENCRYPT, "encrypt"),
     (0x4000, "journal_data"),
     (0x8000, "notail"),
     (0x1_0000, "dirsync"),
     (0x2_0000, "topdir"),
-    (0x10_0000, "verity"),
-    (0x80_0000, "nocow"),
+    (FileFlags::VERITY, "verity"),
+    (FileFlags::NOCOW, "nocow"),
     (0x200_0000, "dax"),
     (0x2000_0000, "project_inherit"),
     (0x4000_0000, "casefold"),
 ];
 
 impl FileFlags {
+    /// Flags that some formats keep apart from the rest.
+    pub(crate) const ENCRYPT: u64 = 0x800;
+    pub(crate) const VERITY: u64 = 0x10_0000;
+    pub(crate) const NOCOW: u64 = 0x80_0000;
+
     /// Leaves out the flags that only say how the inode is stored.
     pub(crate) fn new(bits: u64) -> Self {
         Self(bits & FLAG_NAMES.iter().fold(0, |all, (bit, _)| all | bit))

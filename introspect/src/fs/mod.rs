@@ -2,6 +2,7 @@
 //! asks which it has.
 
 mod ext4;
+mod f2fs;
 
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use crate::volume::{Reader, Span};
 use crate::{Error, FileId, Result, Stat};
 
 /// In the order they are tried. A format that `mkfs` of another leaves recognisable comes later.
-static FORMATS: &[&Format] = &[&ext4::FORMAT];
+static FORMATS: &[&Format] = &[&ext4::FORMAT, &f2fs::FORMAT];
 
 pub(crate) struct Format {
     pub(crate) name: &'static str,

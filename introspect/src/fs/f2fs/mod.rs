@@ -1,0 +1,131 @@
+//! F2FS.
+//!
+//! The committed state is the newer of two checkpoint packs. It selects one copy of each block of
+//! the node address table (NAT), and that says where each node lies. A driver overwrites none of
+//! this, so when the last block of the other pack arrives both states are on the disk. Nodes that
+//! `fsync` wrote are in neither until a checkpoint gives them a place in the NAT.
+
+mod advance;
+mod diff;
+mod directory;
+mod file_diff;
+mod geometry;
+mod mapping;
+mod nodes;
+mod pack;
+mod table;
+mod tree;
+mod types;
+mod xattr;
+
+use std::sync::Arc;
+
+use blksight_spec::f2fs::{F2FS_MAGIC, F2fsFeature};
+
+use geometry::{FsBlock, SUPERBLOCKS, Superblock};
+use nodes::Nodes;
+use pack::Pack;
+use table::Table;
+
+use super::{Advance, Format, Role, State, Status, Step, Summary, Tree, Write, format_uuid};
+use crate::facts::Facts;
+use crate::map::BlockMap;
+use crate::volume::{Reader, Span};
+use crate::{Error, Result};
+
+pub(super) static FORMAT: Format = Format {
+    name: "f2fs",
+    recognises,
+    describe,
+    open,
+};
+
+/// The second copy does not count, since tools that wipe a signature leave it.
+fn recognises(reader: &Reader<'_>) -> Result<bool> {
+    let Some(bytes) = reader.read_if_present(SUPERBLOCKS[0])? else {
+        return Ok(false);
+    };
+    Ok(u64::from(geometry::parse(&bytes)?.magic()) == F2FS_MAGIC)
+}
+
+fn describe(reader: &Reader<'_>) -> Result<Summary> {
+    let bytes = geometry::best_copy(reader)?;
+    let sb = geometry::parse(&bytes)?;
+    let units = sb.volume_name().iter();
+    let label = units.map_while(|unit| u16::try_from(unit).ok().filter(|unit| *unit != 0));
+    let block_size = 1u64.checked_shl(sb.log_blocksize()).unwrap_or(0);
+    Ok(Summary {
+        fs: FORMAT.name,
+        label: String::from_utf16_lossy(&label.collect::<Vec<_>>()),
+        uuid: format_uuid(sb.uuid()),
+        block_size,
+        size: sb.block_count().saturating_mul(block_size),
+        features: F2fsFeature::NAMES.describe(sb.feature().bits()),
+    })
+}
+
+fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
+    let sb = Superblock::read(reader)?;
+    let [first, second] = sb.geometry.packs.map(|at| Pack::read(reader, &sb, at));
+    let pack = match (first?, second?) {
+        (Some(first), Some(second)) if second.supersedes(&first) => second,
+        (Some(pack), _) | (None, Some(pack)) => pack,
+        (None, None) => return Err(Error::corrupt("neither checkpoint pack is whole")),
+    };
+    Ok(Arc::new(F2fs::new(sb, pack)?))
+}
+
+#[derive(Clone)]
+struct F2fs {
+    sb: Superblock,
+    pack: Pack,
+    nat: Table,
+    sit: Table,
+}
+
+impl F2fs {
+    fn new(sb: Superblock, pack: Pack) -> Result<Self> {
+        let (nat, sit) = pack.tables(&sb)?;
+        Ok(Self { sb, pack, nat, sit })
+    }
+}
+
+impl State for F2fs {
+    fn status(&self) -> Status {
+        Status {
+            txn: self.pack.version,
+            size: self.sb.geometry.size,
+            // An unmount leaves a mark, but a mount writes nothing.
+            mounted: self.pack.is_of_unmount.then_some(false),
+            has_commits: true,
+        }
+    }
+
+    fn scan(&self, reader: &Reader<'_>, facts: &mut dyn Facts) -> Result<()> {
+        diff::scan(&Nodes::new(self, reader)?, facts)
+    }
+
+    fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
+        Ok(Box::new(Nodes::new(self, reader)?))
+    }
+
+    fn role(&self, write: &Write<'_>) -> Role {
+        advance::role(self, write)
+    }
+
+    fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
+        if span.start < self.sb.geometry.main_span().start
+            && (span.meets(self.pack.span())
+                || self.nat.is_read_from(span)
+                || self.sit.is_read_from(span))
+        {
+            return true;
+        }
+        map.structures(span)
+            .any(|claim| types::is_never_overwritten(claim.ty))
+    }
+
+    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+        advance::advance(self, at, facts)
+    }
+}

@@ -1,0 +1,82 @@
+//! The files of a committed state.
+
+use blksight_spec::f2fs::{
+    F2FS_BLOCK_SIZE, F2FS_ROOT_INODE, F2fsAdvise, F2fsInline, F2fsInode, F2fsNode,
+};
+use blksight_spec::{Place, View};
+
+use super::{FsBlock, Nodes, directory, types};
+use crate::files::{EntryRef, Xattr};
+use crate::fs::{Holder, Tree};
+use crate::map::Claim;
+use crate::{FileFlags, FileId, Kind, Result, Stat};
+
+/// `lsattr` shows three flags that are not kept with the others.
+fn flags(inode: &F2fsInode<'_>) -> FileFlags {
+    let (advise, inline) = (inode.i_advise(), inode.i_inline());
+    let flag = |bit: u64, is_set: bool| if is_set { bit } else { 0 };
+    FileFlags::new(
+        inode.i_flags().bits()
+            | flag(FileFlags::ENCRYPT, advise.contains(F2fsAdvise::ENCRYPT))
+            | flag(FileFlags::VERITY, advise.contains(F2fsAdvise::VERITY))
+            | flag(FileFlags::NOCOW, inline.contains(F2fsInline::PIN_FILE)),
+    )
+}
+
+fn stat(inode: &F2fsInode<'_>) -> Option<Stat> {
+    let mode = u32::from(inode.i_mode());
+    Some(Stat {
+        kind: Kind::of_mode(mode)?,
+        mode: mode & Stat::PERMISSIONS,
+        uid: inode.i_uid(),
+        gid: inode.i_gid(),
+        size: inode.i_size(),
+        links: inode.i_links(),
+        mtime: inode.i_mtime(),
+        mtime_ns: inode.i_mtime_nsec(),
+        flags: flags(inode),
+        generation: inode.i_generation().into(),
+    })
+}
+
+impl Tree for Nodes<'_> {
+    fn root(&self) -> FileId {
+        FileId::plain(F2FS_ROOT_INODE)
+    }
+
+    fn stat(&self, file: FileId) -> Result<Option<Stat>> {
+        Ok(self
+            .with_inode(file.inode, |inode| Ok(stat(inode)))?
+            .flatten())
+    }
+
+    fn xattrs(&self, file: FileId) -> Result<Vec<Xattr>> {
+        Ok(self
+            .with_inode(file.inode, |inode| self.xattrs_of(inode))?
+            .unwrap_or_default())
+    }
+
+    fn entries(&self, dir: FileId, visit: &mut dyn FnMut(EntryRef<'_>)) -> Result<()> {
+        let read = self.with_inode(dir.inode, |dir| {
+            if !dir.is_directory() {
+                return Ok(());
+            }
+            directory::visit_inline(dir, &mut |entry| visit(entry))?;
+            let blocks = directory::blocks_of(&self.all_runs(dir)?)?;
+            directory::each_block(self, dir, &blocks, |block| {
+                directory::visit_block(dir, &block, &mut |entry| visit(entry))
+            })
+        });
+        read.map(drop)
+    }
+
+    fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {
+        if !types::is_node(claim.ty) {
+            return Ok(Holder::of(claim).into_iter().collect());
+        }
+        let bytes = self.read(FsBlock(claim.span.start / F2FS_BLOCK_SIZE))?;
+        let node = F2fsNode::parse(&bytes, Place::default(), self.sb.path())?;
+        let file = FileId::plain(node.footer().ino().into());
+        Ok(vec![Holder { file, offset: None }])
+    }
+}
