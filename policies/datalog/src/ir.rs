@@ -92,6 +92,8 @@ pub(crate) struct Aggregate {
     pub(crate) body: Vec<Step>,
     pub(crate) target: Var,
     pub(crate) result: Var,
+    /// Whether `result` has a value already, which the aggregate must then equal.
+    pub(crate) is_test: bool,
     /// Rows of the group, whether there is a result, and the result.
     pub(crate) memo: TableId,
 }

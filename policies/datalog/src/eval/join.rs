@@ -140,7 +140,7 @@ impl<E> Machine<'_, E> {
         }
     }
 
-    /// Binds the result, and says whether there is one. Each group is computed once, or else
+    /// Binds the result, and says whether the goal holds. Each group is computed once, or else
     /// comparing every member of a group with the group's total would be quadratic.
     fn aggregate(&mut self, aggregate: &Aggregate) -> Result<bool, Stop<E>> {
         let mut row: Key = aggregate
@@ -174,9 +174,11 @@ impl<E> Machine<'_, E> {
             self.charge_rows(1)?;
             result
         };
-        Ok(result
-            .map(|result| self.registers[aggregate.result] = result)
-            .is_some())
+        let register = &mut self.registers[aggregate.result];
+        if !aggregate.is_test {
+            *register = result.unwrap_or(0);
+        }
+        Ok(result == Some(*register))
     }
 
     fn glob(&mut self, pattern: Cell, text: Cell) -> Result<bool, Stop<E>> {

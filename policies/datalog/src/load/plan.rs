@@ -286,7 +286,7 @@ impl Planner<'_> {
                     let next = self.first_ready(&pending)?;
                     body.push(self.step(pending.remove(next), true)?);
                 }
-                self.bound[*result] = true;
+                let is_test = std::mem::replace(&mut self.bound[*result], true);
                 let memo = self.program.add_table(group.len() + 2);
                 Step::Aggregate(Aggregate {
                     fold: *fold,
@@ -294,6 +294,7 @@ impl Planner<'_> {
                     body,
                     target: *target,
                     result: *result,
+                    is_test,
                     memo,
                 })
             }
