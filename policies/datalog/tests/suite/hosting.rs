@@ -1,0 +1,190 @@
+//! What a host can rely on.
+
+use blksight_datalog::{Cause, Program, Scratch, Source, Type, Value};
+
+use crate::world::{World, lines};
+
+#[test]
+fn host_is_asked_once_and_only_when_needed() {
+    let mut world = World::new();
+    let program = r#"
+        unused(N) :- name(_, N).
+        unreached(N) :- name(_, N).
+        out(N) :- edge(9, _), unreached(N).
+        out("{D}") :- edge(_, B), divisor(B, D).
+        out("{B}") :- edge(_, B), not divisor(B, 2)."#;
+    assert_eq!(
+        lines(&world.run(program).unwrap()),
+        ["1", "2", "3", "3", "4"]
+    );
+    let divisor = |n| (world.divisor, vec![n]);
+    assert_eq!(
+        world.asked,
+        [(world.edge, vec![]), divisor(2), divisor(3), divisor(4)]
+    );
+}
+
+#[test]
+fn program_uses_only_what_outputs_depend_on() {
+    let world = World::new();
+    let program = world
+        .load(r#"unused(N) :- name(_, N). p :- 1 = count : { edge(_, _) }. out("a") :- not p."#)
+        .unwrap();
+    let relations = [
+        world.edge,
+        world.out,
+        world.name,
+        world.divisor,
+        world.owned,
+    ];
+    assert_eq!(
+        relations.map(|relation| program.uses(relation)),
+        [true, true, false, false, false]
+    );
+}
+
+#[test]
+fn sources_share_only_libraries_and_outputs() {
+    let mut world = World::new();
+    let sources = [
+        Source::library("lib.dl", "start(A) :- edge(A, _), not edge(_, A)."),
+        Source::new("a.dl", "own(5).\nowned(none, A + B) :- start(A), own(B)."),
+        Source::new(
+            "b.dl",
+            "own(\"last\").\nout(\"x\").\nowned(F, A) :-\n start(A), own(N), name(F, N).",
+        ),
+    ];
+    let program = Program::load(&world.schema, &sources).unwrap();
+    let results = world.evaluate(&program, &mut Scratch::new()).unwrap();
+    let found: Vec<_> = results
+        .of(world.owned)
+        .map(|finding| (finding.rule.to_string(), finding.rows.concat()))
+        .collect();
+    assert_eq!(
+        found,
+        [
+            ("a.dl:2".to_owned(), vec![Value::Opaque(0), 6.into()]),
+            (
+                "b.dl:3".to_owned(),
+                vec![Value::Opaque(u128::MAX), 1.into()]
+            ),
+        ]
+    );
+}
+
+#[test]
+fn flood_is_counted_and_hides_no_other_rule() {
+    let mut world = World::new();
+    world.edges = (0..70_000).map(|n| (n, 0)).collect();
+    (world.limits.rows_per_rule, world.limits.derived_rows) = (2, 10);
+    let results = world
+        .run(r#"out("{F} {A}") :- edge(A, _), name(F, "seven"). out("other")."#)
+        .unwrap();
+    assert_eq!(lines(&results), ["#7 0", "#7 1", "other"]);
+    assert_eq!(
+        (
+            results.findings[0].omitted,
+            results.findings[1].omitted,
+            world.formatted
+        ),
+        (69_998, 0, 2)
+    );
+}
+
+#[test]
+fn limits_name_the_running_rule_and_keep_earlier_findings() {
+    let endless = "out(\"first\").\nn(0).\nn(N + 1) :- n(N).\nout(\"{N}\") :- n(N).";
+    let mut world = World::new();
+    world.limits.derived_rows = 1000;
+    let error = world.run(endless).unwrap_err();
+    assert_eq!(
+        error.to_string(),
+        "the rule at test.dl:3 did not finish: the limit of 1000 derived rows was reached"
+    );
+    assert_eq!(lines(&error.partial), ["first"]);
+
+    let doubling = r#"t("a"). t("{T}{T}") :- t(T). out(T) :- t(T)."#;
+    assert_eq!(
+        world.run(doubling).unwrap_err().cause,
+        Cause::DerivedRows(1000)
+    );
+
+    world.limits.steps = 500;
+    let error = world.run(endless).unwrap_err();
+    assert_eq!((error.rule.line, error.cause), (3, Cause::Steps(500)));
+}
+
+#[test]
+fn host_can_charge_for_its_work() {
+    let mut world = World::new();
+    world.limits.steps = 500;
+    assert!(world.run(r#"out("a") :- divisor(400, 2)."#).unwrap().steps > 400);
+    assert_eq!(
+        world
+            .run(r#"out("a") :- not divisor(600, 2)."#)
+            .unwrap_err()
+            .cause,
+        Cause::Steps(500)
+    );
+}
+
+#[test]
+fn host_error_ends_the_evaluation_and_leaves_nothing_in_the_scratch() {
+    let mut world = World::new();
+    let program = world
+        .load(r#"p(D) :- edge(A, _), divisor(A, D). out("{D}") :- p(D)."#)
+        .unwrap();
+    let mut scratch = Scratch::new();
+    world.edges = vec![(6, 0), (-1, 0)];
+    assert_eq!(
+        world.evaluate(&program, &mut scratch).unwrap_err().cause,
+        Cause::Host("-1 is out of range".to_owned())
+    );
+    world.edges = vec![(5, 0)];
+    assert_eq!(
+        lines(&world.evaluate(&program, &mut scratch).unwrap()),
+        ["1", "5"]
+    );
+}
+
+#[test]
+fn row_of_the_wrong_shape_is_an_error() {
+    for columns in [&[Type::Int][..], &[Type::Int, Type::Text]] {
+        let mut world = World::new();
+        world.edge = world.schema.input("odd", columns);
+        let wildcards = vec!["_"; columns.len()].join(", ");
+        let error = world
+            .run(&format!(r#"out("a") :- odd({wildcards})."#))
+            .unwrap_err();
+        assert_eq!(error.cause, Cause::BadRow("odd".to_owned()));
+    }
+}
+
+#[test]
+fn joins_groups_and_recursion_take_linear_work() {
+    let mut world = World::new();
+    world.edges = (0..20_000).flat_map(|n| [(n, n + 1), (-1, n)]).collect();
+    world.limits.steps = 1_000_000;
+    let program = r#"
+        reached(0).
+        reached(C) :- edge(B, C), reached(B).
+        out("{N}") :- N = count : { reached(_) }.
+        out("{N}") :- edge(A, B), edge(B, _), N = count : { edge(A, _) }."#;
+    assert_eq!(lines(&world.run(program).unwrap()), ["1", "20000", "20001"]);
+}
+
+#[test]
+fn threads_can_share_a_program() {
+    let program = World::new().load(r#"out("{B}") :- edge(1, B)."#).unwrap();
+    std::thread::scope(|scope| {
+        for mut scratch in [Scratch::new(), Scratch::new()] {
+            let program = &program;
+            scope.spawn(move || {
+                assert_eq!(
+                    lines(&World::new().evaluate(program, &mut scratch).unwrap()),
+                    ["2", "3"]
+                )
+            });
+        }
+    });
+}
