@@ -6,7 +6,14 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 /// Each becomes the module of its file's name. Headers that these include need no entry.
-const FORMATS: &[&str] = &["formats/ext4.h", "formats/f2fs.h", "formats/log_writes.h"];
+const FORMATS: &[&str] = &[
+    "formats/ext4.h",
+    "formats/f2fs.h",
+    "formats/log_writes.h",
+    "formats/lvm.h",
+    "formats/partitions.h",
+    "formats/signatures.h",
+];
 
 /// Uses every part of the language, for this crate's own tests.
 const SAMPLE: &str = "src/tests/sample.h";

@@ -26,6 +26,15 @@ pub(crate) struct ImageArgs {
     /// The image's format. It is never guessed [default: raw]
     #[arg(long)]
     format: Option<FormatName>,
+
+    /// The size of a sector to the guest: 512 or 4096 [default: 512]
+    #[arg(long, value_name = "BYTES", value_parser = parse_sector_size)]
+    pub(crate) sector_size: Option<u32>,
+}
+
+fn parse_sector_size(text: &str) -> Result<u32, &'static str> {
+    let size = text.parse().ok().filter(|size| matches!(size, 512 | 4096));
+    size.ok_or("it must be 512 or 4096")
 }
 
 impl ImageArgs {
@@ -45,7 +54,10 @@ impl ImageArgs {
             FormatName::Qcow2 => Format::Qcow2,
         });
         configure(&mut options);
-        Ok(Disk(Arc::new(Image::open(&self.path, &options)?)))
+        Ok(Disk {
+            image: Arc::new(Image::open(&self.path, &options)?),
+            sector_size: self.sector_size.unwrap_or(512),
+        })
     }
 
     /// Opens it to be read, even if a VM is using it.
@@ -64,7 +76,10 @@ impl ImageArgs {
 
 /// An image, as the interpreter reads it.
 #[derive(Clone)]
-pub(crate) struct Disk(pub(crate) Arc<Image>);
+pub(crate) struct Disk {
+    pub(crate) image: Arc<Image>,
+    sector_size: u32,
+}
 
 impl Disk {
     /// All its volumes, or the one that is named.
@@ -82,14 +97,18 @@ impl Disk {
 
 impl Device for Disk {
     fn size(&self) -> u64 {
-        self.0.size()
+        self.image.size()
+    }
+
+    fn sector_size(&self) -> u64 {
+        self.sector_size.into()
     }
 
     fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()> {
-        self.0.read_at(buf, offset.0)
+        self.image.read_at(buf, offset.0)
     }
 
     fn drain_writes(&self) {
-        self.0.drain_writes();
+        self.image.drain_writes();
     }
 }

@@ -31,7 +31,12 @@ impl Blksight {
 
     /// The volumes of an image.
     pub fn inspect(&self, image: &Path) -> Result<Vec<Value>> {
-        json_lines(self.command("inspect")?.arg(image))
+        self.inspect_with(image, &[])
+    }
+
+    /// Like [`inspect`](Self::inspect), with further options.
+    pub fn inspect_with(&self, image: &Path, options: &[&str]) -> Result<Vec<Value>> {
+        json_lines(self.command("inspect")?.arg(image).args(options))
     }
 
     /// Every name. `options` must pick one volume if there are several.

@@ -15,6 +15,11 @@ pub trait Device: Send + Sync {
     /// Its size in bytes.
     fn size(&self) -> u64;
 
+    /// The size of a sector as the guest is told it, which is the unit of an MBR.
+    fn sector_size(&self) -> u64 {
+        512
+    }
+
     /// Fills `buf`, which may have any size and alignment.
     fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()>;
 
@@ -100,6 +105,10 @@ struct Recorder<'a> {
 impl Device for Recorder<'_> {
     fn size(&self) -> u64 {
         self.device.size()
+    }
+
+    fn sector_size(&self) -> u64 {
+        self.device.sector_size()
     }
 
     fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()> {

@@ -33,7 +33,7 @@ pub use records::{Datum, Record};
 pub use track::{
     Counters, Gate, HeldRequest, Notice, Observer, Op, Source, Tracker, TrackerOptions, Transaction,
 };
-pub use volume::{Volume, volumes};
+pub use volume::{Scheme, Volume, volumes};
 
 /// Keys come from the guest, so the hasher is seeded at random.
 type HashMap<K, V> = foldhash::HashMap<K, V>;

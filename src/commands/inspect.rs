@@ -28,7 +28,11 @@ impl Inspect {
     pub(super) fn run(self) -> Result<Outcome> {
         let disk = self.image.read()?;
         let mut output = Output::new(self.style);
-        for volume in disk.volumes(self.volume.as_deref())? {
+        let volumes = disk.volumes(self.volume.as_deref())?;
+        if volumes.is_empty() {
+            tracing::info!("the partition table is empty");
+        }
+        for volume in volumes {
             output.print(&Inspected::new(&disk, &volume)?)?;
         }
         output.finish().map(|()| Outcome::Fine)
@@ -38,8 +42,10 @@ impl Inspect {
 #[derive(Serialize)]
 struct Inspected<'a> {
     volume: &'a str,
+    scheme: &'static str,
     offset: Option<u64>,
     size: u64,
+    extents: Vec<Extent>,
     #[serde(skip_serializing_if = "Option::is_none")]
     fs: Option<&'static str>,
     supported: bool,
@@ -47,6 +53,12 @@ struct Inspected<'a> {
     reason: Option<String>,
     #[serde(flatten)]
     superblock: Option<Superblock>,
+}
+
+#[derive(Serialize)]
+struct Extent {
+    offset: u64,
+    size: u64,
 }
 
 #[derive(Serialize)]
@@ -66,8 +78,16 @@ impl<'a> Inspected<'a> {
         };
         Ok(Self {
             volume: volume.name(),
+            scheme: volume.scheme().name(),
             offset: volume.start().map(|start| start.0),
             size: volume.size(),
+            extents: volume
+                .extents()
+                .map(|(start, size)| Extent {
+                    offset: start.0,
+                    size,
+                })
+                .collect(),
             fs: match FileSystem::identify(disk, volume) {
                 Ok(name) | Err(Error::Foreign(name)) => Some(name),
                 Err(_) => None,
@@ -89,9 +109,13 @@ impl<'a> Inspected<'a> {
 
 impl fmt::Display for Inspected<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "volume {}: {}", Printable(self.volume), Size(self.size))?;
-        self.offset
-            .map_or(Ok(()), |offset| write!(f, " at byte {offset}"))?;
+        let (name, scheme) = (Printable(self.volume), self.scheme);
+        write!(f, "volume {name} ({scheme}): {}", Size(self.size))?;
+        match &self.extents[..] {
+            [] => {}
+            [only] => write!(f, " at byte {}", only.offset)?,
+            several => write!(f, " in {} extents", several.len())?,
+        }
         let mut line =
             |key: &str, value: &dyn fmt::Display| write!(f, "\n  {key:<12} {}", Printable(value));
         self.fs.map_or(Ok(()), |fs| line("file system", &fs))?;

@@ -64,7 +64,7 @@ impl Replay {
             self.tracker.options(),
         );
         let gate = tracker.gate();
-        write_log::read(&self.log, disk.0.size(), |logged| {
+        write_log::read(&self.log, disk.image.size(), |logged| {
             tracker.poll(start);
             let mut request = Replayed {
                 disk: &disk,
@@ -82,7 +82,7 @@ impl Replay {
             request.outcome.context("cannot write to the image")
         })?;
         tracker.settle();
-        disk.0.flush().context("cannot write to the image")?;
+        disk.image.flush().context("cannot write to the image")?;
 
         drop(stream);
         let counters = tracker.counters();
@@ -130,8 +130,8 @@ impl HeldRequest for Replayed<'_> {
             data,
         } = self.logged;
         self.outcome = match op {
-            Op::Write => self.disk.0.write_at(data, offset.0),
-            Op::Erase => self.disk.0.zero(offset.0, len),
+            Op::Write => self.disk.image.write_at(data, offset.0),
+            Op::Erase => self.disk.image.zero(offset.0, len),
             // Nothing waits on the log's flushes. One at the end does for all.
             _ => Ok(()),
         };

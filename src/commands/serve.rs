@@ -61,10 +61,6 @@ pub(crate) struct Serve {
     #[arg(long, value_name = "TEXT")]
     serial: Option<String>,
 
-    /// The sector size that the guest is told: 512 or 4096 [default: 512]
-    #[arg(long, value_name = "BYTES")]
-    sector_size: Option<u32>,
-
     /// How to wait for storage. `auto` is io_uring where the kernel allows it.
     #[arg(long, default_value = "auto")]
     engine: EngineName,
@@ -100,7 +96,7 @@ impl Serve {
             (Some(interpreter), hook)
         };
 
-        let server = Server::bind(&self.socket, disk.0, Some(hook), &self.server_options())?;
+        let server = Server::bind(&self.socket, disk.image, Some(hook), &self.server_options())?;
         let stopper = server.stopper();
         thread::Builder::new()
             .name("signals".into())
@@ -123,7 +119,7 @@ impl Serve {
         let mut options = ServerOptions::default();
         options.queues = self.queues;
         options.serial = self.serial.clone().unwrap_or_default();
-        options.sector_size = self.sector_size;
+        options.sector_size = self.image.sector_size;
         options.engine = match self.engine {
             EngineName::Auto => Engine::Auto,
             EngineName::IoUring => Engine::IoUring,

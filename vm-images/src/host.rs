@@ -45,10 +45,15 @@ fn package(program: &str) -> Option<&str> {
         "qemu-img" => "qemu-utils",
         "qemu-system-x86_64" => "qemu-system-x86",
         "blkdiscard" | "setpriv" => "util-linux",
-        "sfdisk" => "fdisk",
+        "fdisk" | "sfdisk" => "fdisk",
+        "cryptsetup" => "cryptsetup-bin",
+        "mkfs.exfat" => "exfatprogs",
+        "mkfs.xfs" => "xfsprogs",
+        "mkntfs" => "ntfs-3g",
+        "mksquashfs" => "squashfs-tools",
         "xz" => "xz-utils",
         "lvm" => "lvm2",
-        "dash" | "gzip" | "zstd" => program,
+        "dash" | "genisoimage" | "gzip" | "zstd" => program,
         _ => return None,
     })
 }

@@ -15,6 +15,7 @@ mod foreign;
 mod life_cycle;
 mod operations;
 mod oracles;
+mod partitions;
 mod readers;
 mod recovery;
 mod replay;

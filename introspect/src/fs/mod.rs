@@ -3,6 +3,7 @@
 
 mod ext4;
 mod f2fs;
+pub(crate) mod foreign;
 
 use std::sync::Arc;
 
@@ -27,12 +28,18 @@ pub(crate) struct Format {
 
 impl Format {
     pub(crate) fn identify(reader: &Reader<'_>) -> Result<&'static Self> {
+        if let Some(name) = reader.obstacle() {
+            return Err(Error::Foreign(name));
+        }
+        if let Some(name) = foreign::in_first_sector(reader)? {
+            return Err(Error::Foreign(name));
+        }
         for format in FORMATS {
             if (format.recognises)(reader)? {
                 return Ok(format);
             }
         }
-        Err(Error::NoFileSystem)
+        Err(foreign::further_in(reader)?.map_or(Error::NoFileSystem, Error::Foreign))
     }
 
     pub(crate) fn open(&self, reader: &Reader<'_>) -> Result<Arc<dyn State>> {

@@ -1,7 +1,14 @@
 //! The parts of a disk that can each hold a file system.
 
+mod gpt;
+mod lvm;
+mod mbr;
 mod reader;
+mod table;
+#[cfg(test)]
+mod tests;
 
+pub(crate) use lvm::{LVM_MEMBER, is_physical_volume};
 pub(crate) use reader::{Bytes, Reader};
 
 use crate::{Device, DiskOffset, Result};
@@ -40,25 +47,71 @@ pub(crate) struct Segment {
     pub(crate) disk: DiskOffset,
 }
 
+/// What sets a volume apart from the rest of its disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scheme {
+    /// Nothing: it is the whole disk.
+    Disk,
+    /// A GUID partition table.
+    Gpt,
+    /// An MBR, or the chain of logical partitions behind one.
+    Mbr,
+    /// LVM2.
+    Lvm,
+}
+
+impl Scheme {
+    /// `disk`, `gpt`, `mbr` or `lvm`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Disk => "disk",
+            Self::Gpt => "gpt",
+            Self::Mbr => "mbr",
+            Self::Lvm => "lvm",
+        }
+    }
+}
+
 /// A whole disk, a partition or a logical volume.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Volume {
     name: String,
-    /// In the volume's order, without gaps.
+    scheme: Scheme,
+    size: u64,
+    /// In the volume's order, without gaps. There are none if its bytes have no fixed places.
     segments: Vec<Segment>,
+    /// The name of what keeps it from being read as a file system.
+    obstacle: Option<&'static str>,
 }
 
-/// Finds the volumes of a disk. One without a partition table is the single volume `0`.
+/// Finds the volumes of a disk: its partitions by number, and then its logical volumes. A disk that
+/// has neither a partition table nor logical volumes is the single volume `0`.
+///
+/// Only a failure to read is an error. A table that is damaged is no table, as it is to the guest.
 pub fn volumes(device: &dyn Device) -> Result<Vec<Volume>> {
-    Ok(vec![Volume::new(
-        "0".into(),
-        [(DiskOffset(0), device.size())],
-    )])
+    let disk = Volume::new("0".into(), Scheme::Disk, [(DiskOffset(0), device.size())]);
+    let table = table::read(&Reader::new(device, &disk), device.sector_size())?;
+    let Some((scheme, partitions)) = table else {
+        return lvm::expand(device, vec![disk]);
+    };
+    let volume = |table::Partition { number, span }| {
+        Volume::new(
+            number.to_string(),
+            scheme,
+            [(DiskOffset(span.start), span.len)],
+        )
+    };
+    lvm::expand(device, partitions.into_iter().map(volume).collect())
 }
 
 impl Volume {
     /// A volume made of the given starts and lengths, in that order.
-    fn new(name: String, parts: impl IntoIterator<Item = (DiskOffset, u64)>) -> Self {
+    fn new(
+        name: String,
+        scheme: Scheme,
+        parts: impl IntoIterator<Item = (DiskOffset, u64)>,
+    ) -> Self {
         let mut segments = Vec::<Segment>::new();
         for (disk, len) in parts {
             let start = segments.last().map_or(0, |last| last.span.end());
@@ -67,7 +120,22 @@ impl Volume {
                 disk,
             });
         }
-        Self { name, segments }
+        Self {
+            name,
+            scheme,
+            size: segments.last().map_or(0, |last| last.span.end()),
+            segments,
+            obstacle: None,
+        }
+    }
+
+    /// A logical volume whose bytes cannot be found on the disk.
+    fn opaque(name: String, size: u64, obstacle: &'static str) -> Self {
+        Self {
+            size,
+            obstacle: Some(obstacle),
+            ..Self::new(name, Scheme::Lvm, [])
+        }
     }
 
     /// `0` for a whole disk, a partition's number, or `vg/lv`.
@@ -75,9 +143,20 @@ impl Volume {
         &self.name
     }
 
+    /// How it was found.
+    pub fn scheme(&self) -> Scheme {
+        self.scheme
+    }
+
     /// Its size in bytes.
     pub fn size(&self) -> u64 {
-        self.segments.last().map_or(0, |last| last.span.end())
+        self.size
+    }
+
+    /// The start and length of each stretch of the disk that it is made of, in its own order. There
+    /// are none for a logical volume that cannot be followed, such as a thin one.
+    pub fn extents(&self) -> impl Iterator<Item = (DiskOffset, u64)> {
+        self.segments.iter().map(|part| (part.disk, part.span.len))
     }
 
     /// Where its first byte lies.
@@ -126,6 +205,7 @@ impl Volume {
                 .locate(ours.span)
                 .all(|theirs| place(theirs) == place(ours))
         };
-        self.name == other.name && shared.len > 0 && self.locate(shared).all(agrees)
+        (&self.name, self.obstacle) == (&other.name, other.obstacle)
+            && self.locate(shared).all(agrees)
     }
 }

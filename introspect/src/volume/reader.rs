@@ -37,6 +37,11 @@ impl<'a> Reader<'a> {
         self.volume.size()
     }
 
+    /// The name of what keeps the volume from being read as a file system, if anything does.
+    pub(crate) fn obstacle(&self) -> Option<&'static str> {
+        self.volume.obstacle
+    }
+
     /// Reads a structure that may be needed again.
     pub(crate) fn read(&self, span: Span) -> Result<Bytes> {
         if let Some(bytes) = self.cache.borrow().get(&span) {
