@@ -66,6 +66,7 @@ impl<E> Machine<'_, E> {
         })
     }
 
+    #[inline(always)]
     pub(super) fn eval_both(
         &mut self,
         sides: &[Expr; 2],
@@ -87,6 +88,7 @@ impl<E> Machine<'_, E> {
         }
     }
 
+    #[inline]
     pub(super) fn passes(&self, test: Test, a: Cell, b: Cell) -> bool {
         let order = || match self.type_of(test.like) {
             Type::Text => self.texts.get(a).cmp(self.texts.get(b)),

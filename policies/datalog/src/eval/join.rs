@@ -76,6 +76,7 @@ impl<E> Machine<'_, E> {
         Ok(())
     }
 
+    #[inline(always)]
     fn select(&mut self, scan: &Scan, key: &[Cell]) -> Result<Cursor, Stop<E>> {
         self.supply(scan, key)?;
         let table = &mut self.tables[scan.table];
@@ -86,7 +87,7 @@ impl<E> Machine<'_, E> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn gather(&self, operands: &[Operand]) -> Key {
         let mut key = Key::new();
         for &operand in operands {
@@ -142,6 +143,7 @@ impl<E> Machine<'_, E> {
 
     /// Binds the result, and says whether the goal holds. Each group is computed once, or else
     /// comparing every member of a group with the group's total would be quadratic.
+    #[inline(never)]
     fn aggregate(&mut self, aggregate: &Aggregate) -> Result<bool, Stop<E>> {
         let mut row: Key = aggregate
             .group
@@ -181,6 +183,7 @@ impl<E> Machine<'_, E> {
         Ok(result == Some(*register))
     }
 
+    #[inline(never)]
     fn glob(&mut self, pattern: Cell, text: Cell) -> Result<bool, Stop<E>> {
         let [a, b] = [pattern, text].map(|cell| self.texts.get(cell).len() as u64 + 1);
         self.charge(a.saturating_mul(b) / 16)?;

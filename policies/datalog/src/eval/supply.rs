@@ -25,6 +25,7 @@ impl<E> Machine<'_, E> {
         }
     }
 
+    #[inline(never)]
     fn ask(&mut self, table: TableId, key: &[Cell]) -> Result<(), Cause<E>> {
         self.open(table);
         let relation = &self.program.schema.relations[table];

@@ -64,6 +64,7 @@ enum Path {
     Chain(usize),
 }
 
+#[inline]
 fn columns(mut mask: u32) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let column = (mask != 0).then(|| mask.trailing_zeros() as usize);
@@ -72,6 +73,7 @@ fn columns(mut mask: u32) -> impl Iterator<Item = usize> {
     })
 }
 
+#[inline]
 fn matches(row: &[Cell], mask: u32, key: &[Cell]) -> bool {
     columns(mask)
         .zip(key)
@@ -89,6 +91,7 @@ fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }
 
+#[inline]
 fn row_of(cells: &[Cell], arity: usize, row: u32) -> &[Cell] {
     &cells[row as usize * arity..][..arity]
 }
@@ -168,6 +171,7 @@ impl Table {
     }
 
     /// Starts on the present rows that have `key` in the columns of `mask`.
+    #[inline]
     pub(super) fn select(&mut self, mask: u32, key: &[Cell]) -> Cursor {
         if self.len <= TINY || mask == 0 {
             return Cursor {
@@ -175,6 +179,10 @@ impl Table {
                 path: Path::Filter(mask),
             };
         }
+        self.look_up(mask, key)
+    }
+
+    fn look_up(&mut self, mask: u32, key: &[Cell]) -> Cursor {
         if key.len() == self.arity {
             let rows = self.position(key).map_or(0..0, |row| row..row + 1);
             return Cursor {
@@ -204,7 +212,7 @@ impl Table {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn next(&self, cursor: &mut Cursor, key: &[Cell]) -> Option<&[Cell]> {
         match cursor.path {
             Path::Filter(mask) => cursor
