@@ -26,4 +26,4 @@ mod variants;
 use blksight_vm_images::FileSystem;
 
 /// The tests give every guest one disk for each of these.
-const FILE_SYSTEMS: &[FileSystem] = &[FileSystem::Ext4];
+const FILE_SYSTEMS: &[FileSystem] = &[FileSystem::Ext4, FileSystem::Btrfs];

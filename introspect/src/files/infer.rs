@@ -34,7 +34,8 @@ pub(crate) fn infer(
     files.dedup();
 
     let (old, new) = (
-        Namespace::new(old, index),
+        // No index or back reference names a stub, so its names are those that went.
+        Namespace::after(old, index, &[], removed),
         Namespace::after(new, index, removed, added),
     );
     let mut inference = Inference {

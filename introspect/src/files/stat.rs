@@ -116,6 +116,12 @@ impl FileFlags {
         Self(bits & FLAG_NAMES.iter().fold(0, |all, (bit, _)| all | bit))
     }
 
+    /// For a format that stores them with other values.
+    pub(crate) fn named(names: impl Iterator<Item = &'static str>) -> Self {
+        let bit = |name| FLAG_NAMES.iter().find(|(_, other)| *other == name);
+        Self(names.filter_map(bit).fold(0, |all, (bit, _)| all | bit))
+    }
+
     /// The names of the flags that are set, such as `immutable`.
     pub fn names(self) -> impl Iterator<Item = &'static str> {
         FLAG_NAMES

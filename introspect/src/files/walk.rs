@@ -70,7 +70,7 @@ impl Iterator for Walk<'_> {
             .tree
             .stat(file)
             .and_then(|stat| stat.ok_or_else(dangling));
-        if stat.as_ref().is_ok_and(|stat| stat.kind == Kind::Dir) {
+        if stat.as_ref().is_ok_and(|stat| stat.kind == Kind::Dir) && !self.tree.is_stub(file) {
             self.unread = Some((file, path.clone()));
         }
         Some((path, stat.map(|stat| (file, stat))))

@@ -1,6 +1,7 @@
 //! What a format must provide. Each folder here is one format, and nothing outside this module
 //! asks which it has.
 
+mod btrfs;
 mod ext4;
 mod f2fs;
 pub(crate) mod foreign;
@@ -14,7 +15,7 @@ use crate::volume::{Reader, Span};
 use crate::{Error, FileId, Result, Stat};
 
 /// In the order they are tried. A format that `mkfs` of another leaves recognisable comes later.
-static FORMATS: &[&Format] = &[&ext4::FORMAT, &f2fs::FORMAT];
+static FORMATS: &[&Format] = &[&ext4::FORMAT, &f2fs::FORMAT, &btrfs::FORMAT];
 
 pub(crate) struct Format {
     pub(crate) name: &'static str,
@@ -217,6 +218,12 @@ pub(crate) trait Tree {
 
     fn subvolume(&self, _dir: FileId) -> Result<Option<Subvolume>> {
         Ok(None)
+    }
+
+    /// Whether `dir` is only a stand-in: always empty, under any number of names, and with no
+    /// [`names`](Self::names) that lead back to them.
+    fn is_stub(&self, _dir: FileId) -> bool {
+        false
     }
 
     /// The files that a claim on one byte stands for.

@@ -2,6 +2,7 @@ mod c_layout;
 mod hostile;
 mod language;
 mod mkfs;
+mod mkfs_btrfs;
 
 use std::process::Command;
 

@@ -1,0 +1,207 @@
+//! The files of a committed state.
+
+use blksight_spec::btrfs::{
+    BTRFS_FS_TREE, BTRFS_STUB_DIR_OBJECTID, BTRFS_TOP_DIR, BtrfsInodeFlags, BtrfsInodeItem,
+    BtrfsKeyType,
+};
+
+use super::block::{Item, Key};
+use super::forest::Forest;
+use super::roots::{is_subvolume, subvolume_entry, top_dir};
+use crate::files::{Entry, EntryRef, Xattr};
+use crate::fs::{Holder, Subvolume, Tree};
+use crate::map::Claim;
+use crate::{FileFlags, FileId, Kind, Result, Stat};
+
+/// `nocompress` is left out, since a driver sets it by itself on a file that would not shrink.
+const FLAGS: &[(BtrfsInodeFlags, &str)] = &[
+    (BtrfsInodeFlags::COMPRESS, "compress"),
+    (BtrfsInodeFlags::SYNC, "sync"),
+    (BtrfsInodeFlags::IMMUTABLE, "immutable"),
+    (BtrfsInodeFlags::APPEND, "append"),
+    (BtrfsInodeFlags::NODUMP, "nodump"),
+    (BtrfsInodeFlags::NOATIME, "noatime"),
+    (BtrfsInodeFlags::DIRSYNC, "dirsync"),
+    (BtrfsInodeFlags::VERITY, "verity"),
+    (BtrfsInodeFlags::NODATACOW, "nocow"),
+];
+
+fn stat(inode: &BtrfsInodeItem<'_>) -> Option<Stat> {
+    let flags = FLAGS
+        .iter()
+        .filter(|(flag, _)| inode.flags().contains(*flag));
+    Some(Stat {
+        kind: Kind::of_mode(inode.mode())?,
+        mode: inode.mode() & Stat::PERMISSIONS,
+        uid: inode.uid(),
+        gid: inode.gid(),
+        size: inode.size(),
+        links: inode.nlink(),
+        mtime: inode.mtime().sec(),
+        mtime_ns: inode.mtime().nsec(),
+        flags: FileFlags::named(flags.map(|(_, name)| *name)),
+        generation: inode.generation(),
+    })
+}
+
+/// What Linux shows in a snapshot where its source has a subvolume. It has no inode on the disk.
+fn stub_stat() -> Stat {
+    Stat {
+        kind: Kind::Dir,
+        mode: 0o755,
+        uid: 0,
+        gid: 0,
+        size: 0,
+        links: 1,
+        mtime: 0,
+        mtime_ns: 0,
+        flags: FileFlags::default(),
+        generation: 0,
+    }
+}
+
+impl Forest<'_> {
+    /// A file's items of one type.
+    fn items_of(
+        &self,
+        file: FileId,
+        kind: BtrfsKeyType,
+    ) -> Result<impl Iterator<Item = Result<Item<'_>>>> {
+        let root = self.root_of(file.subvolume)?;
+        let items = root.map(|root| self.items(root, Key::all(file.inode, kind)));
+        Ok(items.transpose()?.into_iter().flatten())
+    }
+
+    /// The entries in an item of a directory's index.
+    pub(super) fn visit_index(
+        &self,
+        subvolume: u64,
+        item: &Item<'_>,
+        visit: &mut dyn FnMut(EntryRef<'_>),
+    ) -> Result<()> {
+        let (view, id) = (item.view()?, |inode| FileId { subvolume, inode });
+        let Some(list) = view.body_as_dir_items()? else {
+            return Ok(());
+        };
+        for stored in list.entries()? {
+            let stored = stored?;
+            let target = stored.location().objectid();
+            let mut entry = EntryRef {
+                file: id(target),
+                dir: id(item.key.object),
+                name: stored.name()?,
+                is_encrypted: false,
+            };
+            if stored.is_subvolume() {
+                entry.file = top_dir(target);
+                if !self.links_subvolume(&entry)? {
+                    entry.file = id(BTRFS_STUB_DIR_OBJECTID);
+                }
+            }
+            visit(entry);
+        }
+        Ok(())
+    }
+
+    fn names_of_subvolume(&self, id: u64) -> Result<Vec<Entry>> {
+        let mut names = Vec::new();
+        for item in self.items(self.root_tree(), Key::all(id, BtrfsKeyType::ROOT_BACKREF))? {
+            let item = item?;
+            if let Some(link) = item.view()?.body_as_root_ref()? {
+                names.push(subvolume_entry(item.key.offset, id, &link)?.into());
+            }
+        }
+        Ok(names)
+    }
+
+    fn names_of_inode(&self, file: FileId) -> Result<Vec<Entry>> {
+        let mut names = Vec::new();
+        let mut push = |inode, name: &[u8]| {
+            names.push(Entry::from(EntryRef {
+                file,
+                dir: FileId { inode, ..file },
+                name,
+                is_encrypted: false,
+            }));
+        };
+        let plain = self.items_of(file, BtrfsKeyType::INODE_REF)?;
+        for item in plain.chain(self.items_of(file, BtrfsKeyType::INODE_EXTREF)?) {
+            let item = item?;
+            let view = item.view()?;
+            if let Some(list) = view.body_as_inode_refs()? {
+                for name in list.entries()? {
+                    push(item.key.offset, name?.name()?);
+                }
+            } else if let Some(list) = view.body_as_inode_extrefs()? {
+                for name in list.entries()? {
+                    let name = name?;
+                    push(name.parent_objectid(), name.name()?);
+                }
+            }
+        }
+        Ok(names)
+    }
+}
+
+impl Tree for Forest<'_> {
+    fn root(&self) -> FileId {
+        top_dir(BTRFS_FS_TREE)
+    }
+
+    fn stat(&self, file: FileId) -> Result<Option<Stat>> {
+        let root = self.root_of(file.subvolume)?;
+        let Some(root) = root.filter(|_| is_subvolume(file.subvolume)) else {
+            return Ok(None);
+        };
+        if self.is_stub(file) {
+            return Ok(Some(stub_stat()));
+        }
+        let key = Key::new(file.inode, BtrfsKeyType::INODE_ITEM, 0);
+        let Some(item) = self.get(root, key)? else {
+            return Ok(None);
+        };
+        Ok(item.view()?.body_as_inode_item()?.as_ref().and_then(stat))
+    }
+
+    fn xattrs(&self, file: FileId) -> Result<Vec<Xattr>> {
+        let mut xattrs = Vec::new();
+        for item in self.items_of(file, BtrfsKeyType::XATTR_ITEM)? {
+            if let Some(list) = item?.view()?.body_as_dir_items()? {
+                for entry in list.entries()? {
+                    let entry = entry?;
+                    xattrs.push(Xattr::new("", entry.name()?, entry.data()?));
+                }
+            }
+        }
+        Ok(xattrs)
+    }
+
+    fn entries(&self, dir: FileId, visit: &mut dyn FnMut(EntryRef<'_>)) -> Result<()> {
+        self.items_of(dir, BtrfsKeyType::DIR_INDEX)?
+            .try_for_each(|item| self.visit_index(dir.subvolume, &item?, visit))
+    }
+
+    fn names(&self, file: FileId) -> Result<Option<Vec<Entry>>> {
+        match file.inode {
+            BTRFS_STUB_DIR_OBJECTID => Ok(None),
+            BTRFS_TOP_DIR => self.names_of_subvolume(file.subvolume).map(Some),
+            _ => self.names_of_inode(file).map(Some),
+        }
+    }
+
+    fn subvolume(&self, dir: FileId) -> Result<Option<Subvolume>> {
+        if dir.inode != BTRFS_TOP_DIR {
+            return Ok(None);
+        }
+        let source = self.source_of(dir.subvolume)?.map(top_dir);
+        Ok(Some(Subvolume { source }))
+    }
+
+    fn is_stub(&self, dir: FileId) -> bool {
+        dir.inode == BTRFS_STUB_DIR_OBJECTID
+    }
+
+    fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {
+        self.holders_of(claim)
+    }
+}

@@ -1,0 +1,127 @@
+//! All the trees of one state, for the length of one operation.
+
+use std::cell::RefCell;
+use std::ops::RangeInclusive;
+use std::rc::Rc;
+
+use blksight_spec::btrfs::BtrfsSuperBlock;
+use blksight_spec::{Path, View};
+
+use super::block::{Block, BlockRef, Item, Key, damaged};
+use super::chunks::Chunks;
+use super::cursor::{Cursor, Items};
+use super::superblock::Superblock;
+use crate::volume::{Reader, Span};
+use crate::{HashMap, Result};
+
+/// The cache starts afresh when it reaches this size.
+const CACHE_BYTES: u64 = 4 << 20;
+
+pub(super) struct Forest<'a> {
+    pub(super) sb: BtrfsSuperBlock<'a>,
+    pub(super) chunks: &'a Chunks,
+    reader: &'a Reader<'a>,
+    /// Spares a lookup from verifying the upper blocks of its tree again.
+    blocks: RefCell<HashMap<u64, Rc<Block>>>,
+    /// What [`root_of`](Self::root_of) has found.
+    pub(super) roots: RefCell<HashMap<u64, Option<BlockRef>>>,
+}
+
+impl<'a> Forest<'a> {
+    pub(super) fn new(
+        sb: &'a Superblock,
+        chunks: &'a Chunks,
+        reader: &'a Reader<'a>,
+    ) -> Result<Self> {
+        Ok(Self {
+            sb: sb.view()?,
+            chunks,
+            reader,
+            blocks: RefCell::default(),
+            roots: RefCell::default(),
+        })
+    }
+
+    pub(super) fn path(&self) -> Path<'_> {
+        self.sb.path()
+    }
+
+    pub(super) fn root_tree(&self) -> BlockRef {
+        BlockRef {
+            address: self.sb.root(),
+            generation: self.sb.generation(),
+            level: self.sb.root_level(),
+        }
+    }
+
+    pub(super) fn chunk_tree(&self) -> BlockRef {
+        BlockRef {
+            address: self.sb.chunk_root(),
+            generation: self.sb.chunk_root_generation(),
+            level: self.sb.chunk_root_level(),
+        }
+    }
+
+    /// The tree that lists the log of each subvolume.
+    pub(super) fn log_root_tree(&self) -> Option<BlockRef> {
+        (self.sb.log_root() != 0).then(|| BlockRef {
+            address: self.sb.log_root(),
+            generation: self.sb.generation().saturating_add(1),
+            level: self.sb.log_root_level(),
+        })
+    }
+
+    /// The logical addresses that a tree block takes.
+    pub(super) fn block_span(&self, address: u64) -> Span {
+        Span::new(address, self.sb.nodesize().into())
+    }
+
+    /// The block that a pointer leads to.
+    pub(super) fn follow(&self, pointer: BlockRef) -> Result<Rc<Block>> {
+        self.read(pointer.address, |at| at == pointer)
+    }
+
+    /// The block at an address whose generation is not known.
+    pub(super) fn block_at(&self, address: u64) -> Result<Rc<Block>> {
+        self.read(address, |_| true)
+    }
+
+    /// Like Linux, it takes the second copy if the first will not do.
+    fn read(&self, address: u64, is_wanted: impl Fn(BlockRef) -> bool) -> Result<Rc<Block>> {
+        let mut blocks = self.blocks.borrow_mut();
+        if let Some(block) = blocks.get(&address).filter(|block| is_wanted(block.at)) {
+            return Ok(Rc::clone(block));
+        }
+        let read = |copy| {
+            let block = Block::new(self.reader.read(copy)?, address, self.path())?;
+            match is_wanted(block.at) {
+                true => Ok(Rc::new(block)),
+                false => Err(damaged(address, "is not the one that its pointer names")),
+            }
+        };
+        let span = self.block_span(address);
+        let (first, second) = self.chunks.locate(span)?;
+        let block =
+            read(first).or_else(|error| second.and_then(|copy| read(copy).ok()).ok_or(error))?;
+        if blocks.len() as u64 * span.len > CACHE_BYTES {
+            blocks.clear();
+        }
+        blocks.insert(address, Rc::clone(&block));
+        Ok(block)
+    }
+
+    /// The items of a tree that have those keys, in order.
+    pub(super) fn items(&self, root: BlockRef, keys: RangeInclusive<Key>) -> Result<Items<'_>> {
+        Items::new(self, root, keys)
+    }
+
+    pub(super) fn get(&self, root: BlockRef, key: Key) -> Result<Option<Item<'_>>> {
+        Ok(self.floor(root, key)?.filter(|item| item.key == key))
+    }
+
+    /// The last item whose key is not greater than `key`.
+    pub(super) fn floor(&self, root: BlockRef, key: Key) -> Result<Option<Item<'_>>> {
+        let item = Cursor::seek(self, root, key)?.item();
+        Ok(item.filter(|item| item.key <= key))
+    }
+}

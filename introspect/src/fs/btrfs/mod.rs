@@ -1,0 +1,143 @@
+//! Btrfs, on one device.
+//!
+//! The committed state is whatever the first superblock leads to. A transaction overwrites none of
+//! it, so when the next superblock arrives both states can be read, and they share every subtree
+//! that did not change.
+
+mod advance;
+mod block;
+mod chunks;
+mod cursor;
+mod diff;
+mod extents;
+mod files;
+mod forest;
+mod holders;
+mod log;
+mod roots;
+mod superblock;
+mod types;
+
+use std::sync::Arc;
+
+use blksight_spec::btrfs::{BTRFS_SUPER_SIZE, BtrfsCompatRo, BtrfsIncompat};
+
+use chunks::Chunks;
+use forest::Forest;
+use log::Log;
+use superblock::{SUPERBLOCK, Superblock};
+
+use super::{
+    Advance, Format, Role, State, Status, Step, Summary, Tree, Write, format_label, format_uuid,
+};
+use crate::facts::{Facts, Side};
+use crate::map::BlockMap;
+use crate::volume::{Reader, Span};
+use crate::{Result, to_usize};
+
+pub(super) static FORMAT: Format = Format {
+    name: "btrfs",
+    recognises,
+    describe,
+    open,
+};
+
+fn recognises(reader: &Reader<'_>) -> Result<bool> {
+    let Some(bytes) = reader.read_if_present(SUPERBLOCK)? else {
+        return Ok(false);
+    };
+    Ok(superblock::parse(&bytes)?.has_magic())
+}
+
+fn describe(reader: &Reader<'_>) -> Result<Summary> {
+    let bytes = reader.read(SUPERBLOCK)?;
+    let sb = superblock::parse(&bytes)?;
+    let features = [
+        BtrfsIncompat::NAMES.describe(sb.incompat_flags().bits()),
+        BtrfsCompatRo::NAMES.describe(sb.compat_ro_flags().bits()),
+    ];
+    Ok(Summary {
+        fs: FORMAT.name,
+        label: format_label(sb.label()),
+        uuid: format_uuid(sb.fsid()),
+        block_size: sb.sectorsize().into(),
+        size: sb.dev_item().total_bytes(),
+        features: features.concat(),
+    })
+}
+
+fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
+    let sb = Superblock::new(&reader.read(SUPERBLOCK)?)?;
+    let chunks = Chunks::read(&sb, None, reader)?;
+    let log =
+        Log::default().follow(
+            None,
+            &Forest::new(&sb, &chunks, reader)?,
+            &mut |_, _| Ok(()),
+        )?;
+    Ok(Arc::new(Btrfs { sb, chunks, log }))
+}
+
+struct Btrfs {
+    sb: Superblock,
+    chunks: Chunks,
+    log: Log,
+}
+
+impl Btrfs {
+    fn forest<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Forest<'a>> {
+        Forest::new(&self.sb, &self.chunks, reader)
+    }
+}
+
+impl State for Btrfs {
+    fn status(&self) -> Status {
+        Status {
+            txn: self.sb.generation,
+            size: self.sb.device_size,
+            mounted: None,
+            has_commits: true,
+        }
+    }
+
+    fn has_back_references(&self) -> bool {
+        true
+    }
+
+    fn scan(&self, reader: &Reader<'_>, facts: &mut dyn Facts) -> Result<()> {
+        let forest = self.forest(reader)?;
+        self.sb.claim_copies(Side::New, facts)?;
+        self.log
+            .blocks()
+            .try_for_each(|block| log::claim(&forest, Side::New, block, facts))?;
+        extents::claim_changes(None, &forest, facts)
+    }
+
+    fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
+        Ok(Box::new(self.forest(reader)?))
+    }
+
+    fn role(&self, write: &Write<'_>) -> Role {
+        if !write.span.meets(SUPERBLOCK) {
+            return Role::None;
+        }
+        // fsync rewrites the superblock without a new generation, so that is not a commit.
+        let mut bytes = vec![0; to_usize(BTRFS_SUPER_SIZE)];
+        let is_commit = (write.peek)(SUPERBLOCK.start, &mut bytes)
+            && superblock::parse(&bytes).is_ok_and(|sb| self.sb.is_older_than(&sb));
+        if is_commit {
+            Role::Commit
+        } else {
+            Role::Bookkeeping
+        }
+    }
+
+    fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
+        map.structures(span)
+            .any(|claim| *claim.ty == types::TREE_BLOCK)
+    }
+
+    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+        advance::advance(self, at, facts)
+    }
+}
