@@ -1,7 +1,7 @@
 //! The difference between two trees that no commit connects.
 
-use super::Entry;
 use super::infer::attr_changes;
+use super::{Entry, NameIndex, Namespace};
 use crate::facts::FileDelta;
 use crate::fs::Tree;
 use crate::{FileId, HashSet, Kind, Result};
@@ -39,6 +39,31 @@ pub(crate) fn compare_trees(old: &dyn Tree, new: &dyn Tree) -> Result<FileDelta>
         }
     }
     Ok(delta)
+}
+
+/// Whether each file that `delta` concerns has as many names in `tree` as its inode counts. That is
+/// not so while an operation has only some of its blocks on the disk.
+pub(crate) fn links_match_names(
+    tree: &dyn Tree,
+    index: &NameIndex,
+    delta: &FileDelta,
+) -> Result<bool> {
+    let mut names = Namespace::new(tree, index);
+    let unnamed = delta.removed.iter().map(|entry| &entry.file);
+    for &file in unnamed.chain(&delta.touched) {
+        let links = tree.stat(file)?.map_or(0, |stat| match stat.kind {
+            Kind::Dir => stat.links.min(1),
+            _ => stat.links,
+        });
+        if names
+            .paths(file)
+            .try_fold(0, |count, path| path.map(|_| count + 1))?
+            != links
+        {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 fn differs(old: &dyn Tree, new: &dyn Tree, file: FileId) -> Result<bool> {

@@ -11,7 +11,7 @@ mod stat;
 mod tests;
 mod walk;
 
-pub(crate) use compare::compare_trees;
+pub(crate) use compare::{compare_trees, links_match_names};
 pub(crate) use infer::infer;
 pub use name::FilePath;
 pub(crate) use name::{Entry, EntryRef};

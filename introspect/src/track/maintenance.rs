@@ -5,21 +5,18 @@
 //! are over it is compared with a fresh scan.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::attach::Opened;
 use super::follow::Attached;
 use super::gate::{Change, Watch};
-use super::post::{Post, QUIET, Report, Shared};
+use super::pace::Pace;
+use super::post::{Post, Report, Shared};
 use super::shadow::{Shadow, Shadowed};
-use crate::files::{compare_trees, infer};
+use crate::files::{compare_trees, infer, links_match_names};
 use crate::fs::{Role, State};
 use crate::volume::Reader;
-use crate::{Notice, Result, Transaction};
-
-/// A driver without a journal may leave its metadata half written for as long as Linux lets a page
-/// stay dirty.
-const PATIENCE: Duration = Duration::from_secs(40);
+use crate::{Error, Notice, Result, Transaction};
 
 pub(super) struct Maintenance {
     before: Attached,
@@ -28,10 +25,9 @@ pub(super) struct Maintenance {
     /// Recognises the next commit.
     latest: Arc<dyn State>,
     is_signature_written: bool,
-    /// When to see whether the writes have paused.
-    pub(super) due: Instant,
-    /// How long a pause must be.
-    quiet: Duration,
+    pub(super) pace: Pace,
+    /// Whether [`end`](Self::end) should fail on metadata that is half written.
+    pub(super) can_wait: bool,
 }
 
 impl Maintenance {
@@ -41,15 +37,14 @@ impl Maintenance {
         if status.has_commits || status.mounted != Some(true) {
             post.staged.push(Report::Notice(Notice::Maintenance));
         }
-        let quiet = QUIET.max(4 * post.last_rescan);
         let shadow = Some(Shadow::default());
         Self {
             before,
             shadow,
             latest,
             is_signature_written: false,
-            due: Instant::now() + quiet,
-            quiet,
+            pace: Pace::new(Instant::now(), post.last_rescan),
+            can_wait: false,
         }
     }
 
@@ -62,20 +57,21 @@ impl Maintenance {
     }
 
     pub(super) fn holds_flushes(&self) -> bool {
-        self.is_signature_written || self.is_short_of_room()
-    }
-
-    /// A driver without a journal can go on for ever, and must be caught up with in time.
-    fn is_short_of_room(&self) -> bool {
-        !self.latest.status().has_commits && self.shadow.as_ref().is_some_and(Shadow::is_half_full)
+        self.is_signature_written
     }
 
     pub(super) fn is_ended_by(&self, post: &Post, change: &Change<'_>) -> bool {
         change.role(&post.volume, &*self.latest) == Role::Commit
     }
 
-    pub(super) fn postpone(&mut self, now: Instant) {
-        self.due = now + self.quiet;
+    /// Whether to try to [`end`](Self::end) it now.
+    pub(super) fn is_ripe(&mut self, now: Instant, was_written: bool) -> bool {
+        let status = self.latest.status();
+        let is_mounted = !status.has_commits && status.mounted == Some(true);
+        let is_due = self.pace.tick(now, was_written, is_mounted);
+        self.can_wait = self.pace.is_patient(now);
+        // A driver can go on for ever, and must be caught up with while there is room.
+        is_due || is_mounted && was_written && self.shadow.as_ref().is_none_or(Shadow::is_half_full)
     }
 
     /// Keeps what `change` is about to overwrite.
@@ -89,9 +85,13 @@ impl Maintenance {
         let Some(shadow) = &mut self.shadow else {
             return Ok(());
         };
+        // Without a log, only what disturbs a state is part of it. This leaves out the unused
+        // tables that a driver zeroes in the background, which would soon fill the shadow.
+        let (state, map) = (&self.before.indexed.state, &self.before.indexed.map);
         let claims = change
             .spans(&post.volume)
-            .flat_map(|span| self.before.indexed.map.structures(span));
+            .filter(|span| state.status().has_commits || state.disturbs(map, *span))
+            .flat_map(|span| map.structures(span));
         let parts = claims.flat_map(|claim| post.volume.locate(claim.span));
         if !shadow.keep(
             &*shared.device,
@@ -116,20 +116,12 @@ impl Maintenance {
                 Err(_) => {}
             }
         }
-        self.is_short_of_room()
+        false
     }
 
     fn is_of(&self, opened: &Opened) -> bool {
         (opened.format.name, &opened.summary.uuid)
             == (self.before.format.name, &self.before.summary.uuid)
-    }
-
-    /// Whether a failure to [`end`](Self::end) may pass by itself. If so, it waits longer.
-    pub(super) fn is_patient(&mut self, now: Instant) -> bool {
-        let status = self.latest.status();
-        self.quiet *= 2;
-        self.postpone(now);
-        !status.has_commits && status.mounted == Some(true) && self.quiet < PATIENCE
     }
 
     /// Scans the volume and reports what changed. `None` if it holds something else now.
@@ -158,12 +150,12 @@ impl Maintenance {
                 Reader::new(&*shared.device, &post.volume),
             );
             let trees = (old.state.tree(&readers.0)?, new.state.tree(&readers.1)?);
-            infer(
-                &*trees.0,
-                &*trees.1,
-                &old.names,
-                &mut compare_trees(&*trees.0, &*trees.1)?,
-            )?
+            let mut delta = compare_trees(&*trees.0, &*trees.1)?;
+            let must_be_whole = self.can_wait && !new.state.status().has_commits;
+            if must_be_whole && !links_match_names(&*trees.1, &new.names, &delta)? {
+                return Err(Error::corrupt("an operation is half written"));
+            }
+            infer(&*trees.0, &*trees.1, &old.names, &mut delta)?
         };
         let (old, new) = (old.state.status(), new.state.status());
         if old.size != new.size {
@@ -176,10 +168,15 @@ impl Maintenance {
             );
         }
         if !operations.is_empty() {
+            post.last_number += 1;
             post.report(
                 shared,
                 &Report::Committed(Transaction {
-                    number: new.txn,
+                    number: if new.has_commits {
+                        new.txn
+                    } else {
+                        post.last_number
+                    },
                     operations,
                     records: Vec::new(),
                 }),

@@ -9,6 +9,7 @@ mod gate;
 mod liveness;
 mod maintenance;
 mod observer;
+mod pace;
 mod post;
 mod shadow;
 mod slot;

@@ -30,7 +30,7 @@ pub struct Source<'a> {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Transaction {
-    /// The file system's own number for the commit.
+    /// The file system's own number for the commit. Without commits, these count up from 1.
     pub number: u64,
     /// Names that went, deepest first; names that came, parents first; writes; attributes.
     pub operations: Vec<FileOperation>,

@@ -38,6 +38,8 @@ pub(super) struct Post {
     pub(super) retry: Retry,
     /// How long it last took to end maintenance.
     pub(super) last_rescan: Duration,
+    /// The last number given to a change of a file system that has no commits to number.
+    pub(super) last_number: u64,
     /// What will be true once the held write is on the disk.
     pub(super) staged: Vec<Report>,
 }
@@ -52,6 +54,7 @@ impl Post {
             liveness: Liveness::default(),
             retry: Retry::default(),
             last_rescan: Duration::ZERO,
+            last_number: 0,
             staged: Vec::new(),
         }
     }

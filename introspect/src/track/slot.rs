@@ -40,6 +40,27 @@ impl Phase {
         }
     }
 
+    /// Ends maintenance if the time has come, unless the writer is half way through something.
+    fn if_ripe(
+        mut maintenance: Box<Maintenance>,
+        now: Instant,
+        post: &mut Post,
+        shared: &mut Shared,
+    ) -> Result<Self> {
+        if maintenance.is_ripe(now, post.guard.take_activity()) {
+            let began = Instant::now();
+            match Self::after(&maintenance, post, shared) {
+                Err(_) if maintenance.can_wait && !post.retry.is_tentative => {
+                    let cost = began.elapsed();
+                    maintenance.pace.failed(now + cost, cost);
+                }
+                result => return result,
+            }
+        }
+        maintenance.can_wait = false;
+        Ok(Self::Maintenance(maintenance))
+    }
+
     fn scanned(self, post: &mut Post, shared: &mut Shared) -> Result<Self> {
         match self {
             Self::Opened(opened) => opened.attach(post, shared).map(Self::Attached),
@@ -189,7 +210,7 @@ impl Slot {
             Phase::Unattached => self.post.retry.due,
             Phase::Opened(_) => Some(now),
             Phase::Attached(_) => None,
-            Phase::Maintenance(maintenance) => Some(maintenance.due),
+            Phase::Maintenance(maintenance) => Some(maintenance.pace.due),
         }
     }
 
@@ -203,16 +224,7 @@ impl Slot {
                 Ok(Phase::Unattached)
             }
             Phase::Unattached => Phase::open(post, shared, false),
-            Phase::Maintenance(mut maintenance) if post.guard.take_activity() => {
-                maintenance.postpone(now);
-                Ok(Phase::Maintenance(maintenance))
-            }
-            Phase::Maintenance(mut maintenance) => match Phase::after(&maintenance, post, shared) {
-                Err(_) if !post.retry.is_tentative && maintenance.is_patient(now) => {
-                    Ok(Phase::Maintenance(maintenance))
-                }
-                result => result,
-            },
+            Phase::Maintenance(maintenance) => Phase::if_ripe(maintenance, now, post, shared),
             other => other.scanned(post, shared),
         });
     }
