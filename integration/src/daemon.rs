@@ -63,6 +63,12 @@ impl Daemon {
         self.process.health()
     }
 
+    /// A figure from `/proc/PID/{file}`, such as `VmHWM` from `status`.
+    pub fn usage(&self, file: &str, figure: &str) -> Result<u64> {
+        let text = fs::read_to_string(format!("/proc/{}/{file}", self.process.id()))?;
+        crate::oracle::number_after(&text, &format!("{figure}:"))
+    }
+
     /// Adds the served disk to `vm`, whose scripts then fail at once if the daemon dies.
     #[must_use]
     pub fn plug_into(&self, vm: Vm) -> Vm {

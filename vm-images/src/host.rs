@@ -35,7 +35,7 @@ fn package(program: &str) -> Option<&str> {
     Some(match program {
         "busybox" => "busybox-static",
         "btrfs" | "mkfs.btrfs" => "btrfs-progs",
-        "chattr" | "debugfs" | "dumpe2fs" | "e2fsck" | "mke2fs" => "e2fsprogs",
+        "chattr" | "debugfs" | "dumpe2fs" | "e2fsck" | "e4defrag" | "mke2fs" => "e2fsprogs",
         "depmod" | "modprobe" => "kmod",
         "dump.f2fs" | "fsck.f2fs" | "mkfs.f2fs" => "f2fs-tools",
         "find" => "findutils",
@@ -53,7 +53,7 @@ fn package(program: &str) -> Option<&str> {
         "mksquashfs" => "squashfs-tools",
         "xz" => "xz-utils",
         "lvm" => "lvm2",
-        "dash" | "genisoimage" | "gzip" | "zstd" => program,
+        "dash" | "fsverity" | "genisoimage" | "gzip" | "zstd" => program,
         _ => return None,
     })
 }

@@ -145,7 +145,7 @@ fn word_after<'a>(text: &'a str, label: &str) -> Option<&'a str> {
 }
 
 /// The number, decimal or with "0x", that follows `label` in `text`.
-fn number_after(text: &str, label: &str) -> Result<u64> {
+pub fn number_after(text: &str, label: &str) -> Result<u64> {
     let word = word_after(text, label).map(|word| word.trim_end_matches([',', ')']));
     let number = word.and_then(|word| match word.strip_prefix("0x") {
         Some(hex) => u64::from_str_radix(hex, 16).ok(),

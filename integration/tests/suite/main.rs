@@ -11,6 +11,7 @@
 
 mod demo;
 mod device;
+mod ext4;
 mod foreign;
 mod life_cycle;
 mod operations;
