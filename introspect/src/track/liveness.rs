@@ -1,12 +1,12 @@
 //! Whether a driver has a volume mounted, as far as the disk can tell.
 
-/// A volume is live from its mount mark or first commit, until the mark is cleared or the device
-/// is reset.
+/// A volume is live from the moment that its mount mark is set, or from a commit, until the mark is
+/// cleared or the device is reset. A mark that is merely found set may be that of a driver that
+/// crashed.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Liveness {
     is_live: bool,
-    /// The mark was set by a driver that is gone.
-    mark_is_stale: bool,
+    mark: Option<bool>,
 }
 
 impl Liveness {
@@ -15,17 +15,15 @@ impl Liveness {
     }
 
     pub(super) fn reset(&mut self) {
-        *self = Self {
-            is_live: false,
-            mark_is_stale: true,
-        };
+        self.is_live = false;
     }
 
     pub(super) fn observe(&mut self, mark: Option<bool>, has_committed: bool) {
-        match mark {
-            Some(false) => *self = Self::default(),
-            Some(true) if !self.mark_is_stale => self.is_live = true,
-            _ => self.is_live |= has_committed,
-        }
+        self.is_live = match (self.mark, mark) {
+            (_, Some(false)) => false,
+            (Some(false), Some(true)) => true,
+            _ => self.is_live || has_committed,
+        };
+        self.mark = mark;
     }
 }
