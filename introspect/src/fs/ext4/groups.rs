@@ -113,15 +113,16 @@ impl Ext4 {
         if let Some(block) = geometry.mmp {
             claim(Claim::new(&types::MMP, geometry.span(block, 1)))?;
         }
-        for (number, group) in (0..).zip(&self.groups) {
-            claim_head(geometry, number, &mut claim)?;
-            let parts = [
-                (&types::BLOCK_BITMAP, 1),
-                (&types::INODE_BITMAP, 1),
-                (&types::INODE_TABLE, geometry.inode_table_blocks),
-            ];
-            for (first, (ty, blocks)) in group.places().into_iter().zip(parts) {
-                let span = geometry.span(first, blocks);
+        (0..geometry.groups).try_for_each(|number| claim_head(geometry, number, &mut claim))?;
+        let parts = [
+            (&types::BLOCK_BITMAP, 1),
+            (&types::INODE_BITMAP, 1),
+            (&types::INODE_TABLE, geometry.inode_table_blocks),
+        ];
+        // With flex_bg those of one type lie side by side, and merge if they are told in a row.
+        for (part, (ty, blocks)) in parts.into_iter().enumerate() {
+            for (number, group) in (0..).zip(&self.groups) {
+                let span = geometry.span(group.places()[part], blocks);
                 claim(Claim::new(ty, span).at(number * span.len))?;
             }
         }
