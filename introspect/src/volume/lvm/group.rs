@@ -4,10 +4,28 @@ use blksight_spec::lvm::LVM_SECTOR_SIZE;
 
 use super::text::{Section, Value};
 use crate::volume::{Scheme, Span, Volume};
-use crate::{DiskOffset, HashMap};
+use crate::{DiskOffset, HashMap, HashSet};
 
 /// Every write is looked up among the segments of all volumes, and each volume is scanned.
 const MAX_SEGMENTS: usize = 8192;
+
+/// The keys under which a segment names the physical or logical volumes that hold its data.
+const SOURCES: [&str; 9] = [
+    "stripes",
+    "mirrors",
+    "raids",
+    "raid0_lvs",
+    "pool",
+    "thin_pool",
+    "origin",
+    "data",
+    "vdo_pool",
+];
+
+/// A thin volume in a cached pool on RAID is five volumes deep.
+const MAX_DEPTH: usize = 8;
+
+const SNAPSHOT: &str = "lvm_snapshot";
 
 /// One version of a group's description.
 pub(super) struct Group<'a> {
@@ -51,7 +69,7 @@ impl<'a> Group<'a> {
 
     /// The volumes that `lvs` lists, except those that lie wholly on other disks. `None` if the
     /// description contradicts itself or the disk.
-    pub(super) fn volumes(&self, extents: &Extents<'_>) -> Option<Vec<Volume>> {
+    pub(super) fn volumes(&self, extents: &Extents<'a>) -> Option<Vec<Volume>> {
         let all = || self.section.sections_of("logical_volumes");
         let segments = || all().flat_map(|(_, lv)| lv.sections()).map(|(_, s)| s);
         if segments().count() > MAX_SEGMENTS {
@@ -63,23 +81,44 @@ impl<'a> Group<'a> {
         for snapshot in segments().filter(|segment| is_snapshot(segment)) {
             roles.insert(snapshot.text("origin"), "lvm_snapshot_origin");
             let store = snapshot.text("cow_store");
-            roles.insert(store.or(snapshot.text("merging_store")), "lvm_snapshot");
+            roles.insert(store.or(snapshot.text("merging_store")), SNAPSHOT);
         }
 
+        let here = self.reaching(extents);
         let mut volumes = Vec::new();
-        for (name, lv) in all() {
+        for (name, lv) in all().filter(|(name, _)| here.contains(name)) {
             let status = lv.list("status");
-            let is_visible = status.iter().any(|flag| flag.text() == Some("VISIBLE"));
+            let role = roles.get(&Some(name)).copied();
+            // The store is marked as hidden, yet it is the one that users know as the snapshot.
+            let is_visible =
+                role == Some(SNAPSHOT) || status.iter().any(|flag| flag.text() == Some("VISIBLE"));
             if is_visible && !lv.sections().any(|(_, segment)| is_snapshot(segment)) {
                 let layout = self.layout(lv, extents)?;
                 let name_in_full = format!("{}/{name}", self.name);
-                volumes.extend(layout.volume(name_in_full, roles.get(&Some(name)).copied()));
+                volumes.push(layout.volume(name_in_full, role));
             }
         }
         let mut places: Vec<_> = volumes.iter().flat_map(Volume::extents).collect();
         places.sort_unstable();
         let is_disjoint = places.is_sorted_by(|(a, len), (b, _)| a.0 + len <= b.0);
         is_disjoint.then_some(volumes)
+    }
+
+    /// The names of the physical volumes of this disk, and of all that is built on them.
+    fn reaching(&self, extents: &Extents<'a>) -> HashSet<&'a str> {
+        let mut found: HashSet<_> = extents.keys().copied().collect();
+        for _ in 0..MAX_DEPTH {
+            for (name, lv) in self.section.sections_of("logical_volumes") {
+                let is_here = lv.sections().any(|(_, segment)| {
+                    let values = SOURCES.iter().flat_map(|key| segment.list(key));
+                    let mut sources = values.filter_map(Value::text).peekable();
+                    // A kind of segment that is not known here may lie anywhere.
+                    sources.peek().is_none() || sources.any(|source| found.contains(source))
+                });
+                found.extend(is_here.then_some(name));
+            }
+        }
+        found
     }
 
     fn layout(&self, lv: &Section<'_>, extents: &Extents<'_>) -> Option<Layout> {
@@ -92,11 +131,8 @@ impl<'a> Group<'a> {
             }
             layout.size = layout.size.checked_add(len)?;
             // Each stripe is the name of a physical volume, and the first extent there.
-            let stripes = segment.list("stripes");
-            let home = |pv: &Value<'_>| extents.get(pv.text()?);
-            layout.is_here |= stripes.is_empty() || stripes.iter().any(|pv| home(pv).is_some());
-            let obstacle = match (segment.text("type")?, stripes) {
-                ("striped", [pv, first]) => match home(pv) {
+            let obstacle = match (segment.text("type")?, segment.list("stripes")) {
+                ("striped", [Value::Text(pv), first]) => match extents.get(pv) {
                     Some(home) => {
                         let start = home.start.checked_add(bytes(first.number())?)?;
                         if start.checked_add(len)? > home.end() {
@@ -105,6 +141,7 @@ impl<'a> Group<'a> {
                         layout.parts.push((DiskOffset(start), len));
                         continue;
                     }
+                    None if pv.starts_with("pvmove") => "lvm_pvmove",
                     None => "lvm_multi_disk",
                 },
                 (kind, _) => name_of(kind),
@@ -119,18 +156,16 @@ impl<'a> Group<'a> {
 struct Layout {
     size: u64,
     parts: Vec<(DiskOffset, u64)>,
-    /// False if all of it is known to lie on other disks.
-    is_here: bool,
     /// Why its bytes cannot be found from `parts`.
     obstacle: Option<&'static str>,
 }
 
 impl Layout {
-    fn volume(self, name: String, role: Option<&'static str>) -> Option<Volume> {
-        self.is_here.then(|| match role.or(self.obstacle) {
+    fn volume(self, name: String, role: Option<&'static str>) -> Volume {
+        match role.or(self.obstacle) {
             Some(obstacle) => Volume::opaque(name, self.size, obstacle),
             None => Volume::new(name, Scheme::Lvm, self.parts),
-        })
+        }
     }
 }
 

@@ -53,11 +53,11 @@ impl<'a> Section<'a> {
         self.get(key)?.text()
     }
 
-    /// Empty if there is no such list.
+    /// A single value is a list of one, and a missing one an empty list.
     pub(super) fn list(&self, key: &str) -> &[Value<'a>] {
         match self.get(key) {
             Some(Value::List(values)) => values,
-            _ => &[],
+            other => other.map_or(&[], std::slice::from_ref),
         }
     }
 
