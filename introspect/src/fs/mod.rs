@@ -149,6 +149,11 @@ pub(crate) struct Advance<'a> {
 pub(crate) trait State: Send + Sync {
     fn status(&self) -> Status;
 
+    /// Whether it is marked as needing repair. A tool may set that mark for as long as it works.
+    fn is_marked_damaged(&self) -> bool {
+        false
+    }
+
     /// Whether [`Tree::names`] answers. If not, an index is built from the entries told to [`Facts`].
     fn has_back_references(&self) -> bool {
         false

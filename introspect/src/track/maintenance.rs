@@ -141,6 +141,12 @@ impl Maintenance {
             post.notice(shared, Notice::Detached);
             return Ok(None);
         };
+        let is_marked_by_tool = opened.state.is_marked_damaged()
+            && !self.before.indexed.state.is_marked_damaged()
+            && opened.state.status().mounted != Some(true);
+        if self.can_wait && is_marked_by_tool {
+            return Err(Error::corrupt("a tool has not finished"));
+        }
         let after = opened.scan(post, shared)?;
         let (old, new) = (&self.before.indexed, &after.indexed);
         let operations = {

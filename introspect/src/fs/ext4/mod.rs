@@ -19,7 +19,7 @@ mod xattr;
 
 use std::sync::Arc;
 
-use blksight_spec::ext4::{EXT4_MAGIC, Ext4Compat, Ext4Incompat, Ext4RoCompat};
+use blksight_spec::ext4::{EXT4_MAGIC, Ext4Compat, Ext4Incompat, Ext4RoCompat, Ext4State};
 
 use blocks::Blocks;
 use geometry::{FsBlock, SUPERBLOCK, Superblock};
@@ -140,6 +140,11 @@ impl State for Ext4 {
 
     fn scan(&self, reader: &Reader<'_>, facts: &mut dyn Facts) -> Result<()> {
         diff::scan(&Blocks::new(self, reader)?, facts)
+    }
+
+    fn is_marked_damaged(&self) -> bool {
+        let state = self.sb.view().map(|sb| sb.s_state());
+        state.is_ok_and(|state| state.contains(Ext4State::ERRORS))
     }
 
     fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
