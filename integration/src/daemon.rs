@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
 use blksight_vm_images::{Disk, Health, Process, Vm, wait_until};
@@ -16,6 +16,7 @@ const EVENTS: &str = "events";
 /// A daemon that serves one disk. Dropping it kills the process.
 pub struct Daemon {
     process: Process,
+    command: Command,
     dir: TempDir,
 }
 
@@ -34,7 +35,6 @@ impl Blksight {
         // The socket stays out of the image's directory, whose path may be too long for one.
         let dir = scratch_dir(&std::env::temp_dir())?;
         let (socket, events) = (dir.path().join(SOCKET), dir.path().join(EVENTS));
-        File::create(&events)?;
 
         let mut command = self.command("serve")?;
         command.arg(image).arg("--socket").arg(&socket);
@@ -42,17 +42,25 @@ impl Blksight {
         if stdout.is_none() {
             command.arg("--events").arg(events);
         }
-        let stdout = stdout.unwrap_or_else(Stdio::null);
-        let process = Process::spawn(&command, stdout, &dir.path().join("log"))?;
-        wait_until("the daemon's socket", || {
-            process.health().check()?;
-            Ok(socket.exists().then_some(()))
-        })?;
-        Ok(Daemon { process, dir })
+        Daemon::spawn(command, stdout.unwrap_or_else(Stdio::null), dir)
     }
 }
 
 impl Daemon {
+    fn spawn(command: Command, stdout: Stdio, dir: TempDir) -> Result<Self> {
+        File::create(dir.path().join(EVENTS))?;
+        let process = Process::spawn(&command, stdout, &dir.path().join("log"))?;
+        wait_until("the daemon's socket", || {
+            process.health().check()?;
+            Ok(dir.path().join(SOCKET).exists().then_some(()))
+        })?;
+        Ok(Self {
+            process,
+            command,
+            dir,
+        })
+    }
+
     /// Where a VMM connects.
     pub fn socket(&self) -> PathBuf {
         self.dir.path().join(SOCKET)
@@ -97,6 +105,17 @@ impl Daemon {
 
     /// Sends SIGTERM, on which the daemon must exit with 0.
     pub fn stop(self) -> Result<Report> {
+        self.terminate()
+    }
+
+    /// Stops it, does something `meanwhile`, and starts another like it on the same socket.
+    pub fn restart(self, meanwhile: impl FnOnce() -> Result<()>) -> Result<(Report, Self)> {
+        let report = self.terminate()?;
+        meanwhile()?;
+        Ok((report, Self::spawn(self.command, Stdio::null(), self.dir)?))
+    }
+
+    fn terminate(&self) -> Result<Report> {
         let status = self.process.terminate()?;
         ensure!(
             status.success(),

@@ -45,7 +45,7 @@ pub struct Disk {
 
 #[derive(Clone, Debug)]
 enum Backend {
-    VhostUser { socket: PathBuf },
+    VhostUser { socket: PathBuf, reconnects: bool },
     Plain { image: PathBuf },
     Recorded { image: PathBuf, log: PathBuf },
 }
@@ -55,7 +55,17 @@ impl Disk {
     pub fn vhost_user(socket: impl Into<PathBuf>) -> Self {
         Self::new(Backend::VhostUser {
             socket: socket.into(),
+            reconnects: false,
         })
+    }
+
+    /// Makes QEMU wait for a new backend when that of a vhost-user disk goes away.
+    #[must_use]
+    pub fn reconnecting(mut self) -> Self {
+        if let Backend::VhostUser { reconnects, .. } = &mut self.backend {
+            *reconnects = true;
+        }
+        self
     }
 
     /// A raw image that QEMU serves itself.
@@ -100,11 +110,11 @@ impl Disk {
             )
         };
         let (option, backend, frontend) = match &self.backend {
-            Backend::VhostUser { socket } => (
-                "-chardev",
-                format!("socket,id={id},path={}", escape(socket)),
-                "vhost-user-blk-pci,chardev",
-            ),
+            Backend::VhostUser { socket, reconnects } => {
+                let more = if *reconnects { reconnect_option()? } else { "" };
+                let backend = format!("socket,id={id},path={}{more}", escape(socket));
+                ("-chardev", backend, "vhost-user-blk-pci,chardev")
+            }
             Backend::Plain { image } => (
                 "-blockdev",
                 format!("node-name={id},{}", file("", image)),
@@ -130,6 +140,15 @@ impl Disk {
         );
         Ok([option.into(), backend, "-device".into(), device])
     }
+}
+
+/// QEMU 9.2 changed the option's name and unit.
+fn reconnect_option() -> Result<&'static str> {
+    let help = host::text(host::command("qemu-system-x86_64")?.arg("-help"))?;
+    Ok(match help.contains("reconnect-ms") {
+        true => ",reconnect-ms=1000",
+        false => ",reconnect=1",
+    })
 }
 
 /// A path as the value of a QEMU option.

@@ -108,8 +108,9 @@ impl Fold {
         let mut seen = HashSet::new();
         for group in events.chunk_by(|a, b| txn(a) == txn(b)) {
             let Some(number) = txn(&group[0]) else {
-                // Numbers start over in a new file system, and recovery may reuse one.
-                if group.iter().any(|event| event.name() == "fs.attach") {
+                // Numbers start over in a new file system or journal, and recovery may reuse one.
+                let starts_over = |e: &Event| matches!(e.name(), "fs.attach" | "fs.maintenance");
+                if group.iter().any(starts_over) {
                     seen.clear();
                 }
                 continue;

@@ -1,7 +1,8 @@
-//! One daemon that outlasts guests and VMMs.
+//! A daemon that outlasts guests and VMMs, and a guest that outlasts a daemon.
 
 use anyhow::{Result, ensure};
-use blksight_vm_images::Kernel;
+use blksight_integration::{Daemon, Event, Listing};
+use blksight_vm_images::{Disk, Kernel, Vm};
 use serde_json::json;
 
 use crate::rig::{self, Subject, blksight, each, each_with};
@@ -50,6 +51,51 @@ fn daemon_follows_a_reboot_and_then_a_second_vmm() -> Result<()> {
         subject.check_image(listing)
     })
     .map(drop)
+}
+
+#[test]
+fn daemon_started_under_a_busy_guest_keeps_the_promise() -> Result<()> {
+    let subjects = Subject::all()?;
+    let daemons = rig::serve(&subjects)?;
+    let plug = |vm: Vm, daemon: &Daemon| vm.disk(Disk::vhost_user(daemon.socket()).reconnecting());
+    let mut guest = daemons
+        .iter()
+        .fold(rig::vm(Kernel::V6_12, &subjects), plug)
+        .boot()?;
+
+    each_with(&subjects, daemons, |subject, daemon| {
+        subject.mount(&mut guest, "")?;
+        let storm = Subject::storm_command(33, "--endless --big-directory 50 --extents 10")?;
+        let storm = subject.sh(
+            &mut guest,
+            &format!("{storm} >/dev/null 2>>/tmp/errors & echo $!"),
+        )?;
+        let is_busy = |events: &[Event]| events.len() > 200;
+        daemon.wait_for("the storm to get going", is_busy)?;
+
+        // The guest's requests wait while there is no daemon.
+        let mut at_attach = Listing::default();
+        let (report, daemon) = daemon.restart(|| {
+            at_attach = blksight().ls(&subject.image, &[])?;
+            Ok(())
+        })?;
+        report.check_promise(&subject.first_names()?, &at_attach)?;
+        daemon.wait_for("the storm to go on", is_busy)?;
+        guest.sh(&format!(
+            "kill {storm}; while [ -e /proc/{storm}/cwd ]; do sleep 0.1; done"
+        ))?;
+        let listing = subject.unmount(&mut guest)?;
+
+        let report = daemon.stop()?;
+        let names = report.events.iter().map(Event::name);
+        let notices: Vec<_> = names.filter(|name| name.starts_with("fs.")).collect();
+        ensure!(notices == ["fs.attach"], "the new daemon gave {notices:?}");
+        report.check_promise(&at_attach, &listing)?;
+        subject.check_image(&listing)
+    })?;
+    let errors = guest.sh("cat /tmp/errors")?;
+    ensure!(errors.is_empty(), "a storm failed: {errors}");
+    Ok(())
 }
 
 #[test]

@@ -9,19 +9,24 @@
 //!
 //! `blksight_vm_images` lists those that choose the kernel and the accelerator.
 
+mod chronicle;
+mod cloud_image;
 mod demo;
 mod device;
 mod ext4;
 mod foreign;
 mod life_cycle;
+mod lvm;
 mod operations;
 mod oracles;
 mod partitions;
+mod provisioning;
 mod readers;
 mod recovery;
 mod replay;
 mod rig;
 mod storm;
+mod upkeep;
 mod variants;
 
 use blksight_vm_images::FileSystem;

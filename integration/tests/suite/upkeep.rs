@@ -1,0 +1,176 @@
+//! What an administrator does to a file system that stays: trimming, freezing, checking, resizing.
+
+use anyhow::{Result, ensure};
+use blksight_vm_images::FileSystem::{self, Btrfs, Ext4, F2fs};
+use blksight_vm_images::{Guest, Kernel};
+
+use crate::chronicle::{self, Chronicle, step, unmount};
+use crate::rig::{self, Subject};
+
+/// A name, a script, and the events that it gives. The script finds the device `$dev` mounted on
+/// `$dir` and leaves it so. `offline` runs a command with it unmounted.
+type Step = (&'static str, &'static str, &'static str);
+
+const FOR_ALL: &[Step] = &[
+    (
+        "trimmed",
+        "seq 200000 >$dir/big; sync; rm $dir/big; sync; fstrim $dir",
+        "",
+    ),
+    (
+        "frozen",
+        "mkdir $dir/before-freeze; fsfreeze -f $dir; fsfreeze -u $dir",
+        "",
+    ),
+    (
+        "remounted",
+        "mount -o remount,ro $dir; mount -o remount,rw $dir",
+        "",
+    ),
+    ("mounted-again", "offline true", ""),
+];
+
+/// The last files lie in the last groups, so a shrink must move their blocks and inodes.
+const FILL: &str = "for i in $(seq 24); do mkdir $dir/far$i; seq 2000 >$dir/far$i/file; done";
+
+/// A tool that is slow, and meanwhile leaves the group descriptors unreadable.
+const DAWDLE: &str = "dawdle() {
+        dd if=$dev of=/tmp/block bs=1k skip=2 count=1
+        yes | dd of=$dev bs=1k seek=2 count=1 conv=fsync; sleep 1
+        dd if=/tmp/block of=$dev bs=1k seek=2 conv=fsync
+    }; offline dawdle";
+
+/// A tool that works as `resize2fs` does: what it shows while its mark is set is not to be believed.
+const MARK_AND_DAWDLE: &str = "dawdle() {
+        debugfs -w -R 'ssv state 3' $dev; debugfs -w -R 'unlink lost+found' $dev; sleep 1
+        debugfs -w -R 'link <11> lost+found' $dev; debugfs -w -R 'ssv state 1' $dev
+    }; offline dawdle";
+
+const RENEW_JOURNAL: &str =
+    "renew() { tune2fs -O ^has_journal $dev; tune2fs -j -J size=1 $dev; }; offline renew";
+
+const EXT4: &[Step] = &[
+    ("filled", FILL, ""),
+    ("labelled", "tune2fs -L new -m 1 -c 30 $dev", ""),
+    ("checked", "offline e2fsck -fyD $dev", "maintenance"),
+    ("paused", DAWDLE, "maintenance"),
+    ("paused-with-mark", MARK_AND_DAWDLE, "maintenance"),
+    ("journal-renewed", RENEW_JOURNAL, "maintenance"),
+    ("tuned", "offline tune2fs -O quota $dev", "maintenance"),
+    (
+        "shrunk",
+        "offline resize2fs -f $dev 20M",
+        "maintenance resize files",
+    ),
+    (
+        "grown-offline",
+        "offline resize2fs -f $dev 40M",
+        "maintenance resize",
+    ),
+    ("grown", "resize2fs $dev 100M", "resize"),
+    // This is more than the reserved descriptor blocks allow for.
+    ("grown-to-meta_bg", "resize2fs $dev 400M", "resize"),
+];
+
+const BTRFS: &[Step] = &[
+    ("labelled", "btrfs filesystem label $dir new", ""),
+    ("checked", "offline btrfs check $dev", ""),
+    ("grown", "btrfs filesystem resize max $dir", "resize"),
+    ("shrunk", "btrfs filesystem resize 300M $dir", "resize"),
+];
+
+const F2FS: &[Step] = &[
+    ("checked", "offline fsck.f2fs -f $dev", ""),
+    (
+        "grown-offline",
+        "offline resize.f2fs $dev",
+        "maintenance resize",
+    ),
+];
+
+/// The size and options to make it with, its tools, and its own steps.
+fn plan(fs: FileSystem) -> (u64, &'static str, &'static [&'static str], &'static [Step]) {
+    match fs {
+        Ext4 => (
+            64 << 20,
+            "-b 1024 -N 2048 -J size=2 -G 2 -E resize=131072",
+            &["debugfs", "e2fsck", "tune2fs", "resize2fs"],
+            EXT4,
+        ),
+        Btrfs => (256 << 20, "", &["btrfs"], BTRFS),
+        F2fs => (128 << 20, "", &["fsck.f2fs", "resize.f2fs"], F2FS),
+    }
+}
+
+#[test]
+fn upkeep_gives_the_right_events_and_keeps_the_promise() -> Result<()> {
+    let file_systems = rig::file_systems()?;
+    let mut vm =
+        chronicle::vm(Kernel::V6_12, &file_systems, &["fstrim", "fsfreeze"]).module("quota_v2");
+    let (mut subjects, mut disks) = (Vec::new(), Vec::new());
+    for (index, &fs) in file_systems.iter().enumerate() {
+        let (size, options, tools, _) = plan(fs);
+        let options: Vec<_> = options.split_whitespace().collect();
+        let subject = Subject::format(index, fs, size, &options)?;
+        std::fs::File::options()
+            .write(true)
+            .open(&subject.image)?
+            .set_len(512 << 20)?;
+        let disk = Chronicle::serve(subject.image.clone(), &[])?;
+        vm = disk
+            .daemon
+            .plug_into(tools.iter().fold(vm, |vm, tool| vm.program(tool)));
+        subjects.push(subject);
+        disks.push(disk);
+    }
+
+    let mut guest = vm.boot()?;
+    guest.sh("ln -s /proc/mounts /etc/mtab")?;
+    rig::each_with(&subjects, &mut disks, |subject, disk| {
+        keep_up(&mut guest, subject, disk)
+    })?;
+    guest.power_off()?;
+    chronicle::check_all(disks)?;
+
+    for subject in subjects.iter().filter(|subject| subject.fs == Ext4) {
+        let features = &rig::blksight().inspect(&subject.image)?[0]["features"];
+        ensure!(features.to_string().contains("meta_bg"), "{features}");
+    }
+    Ok(())
+}
+
+fn keep_up(guest: &mut Guest, subject: &Subject, disk: &mut Chronicle) -> Result<()> {
+    let Subject {
+        fs,
+        device,
+        mount_point: dir,
+        ..
+    } = subject;
+    subject.mount(guest, "")?;
+    disk.expect("0", &format!("attach:{fs}"));
+    let prelude = format!(
+        r#"dev={device} dir={dir}
+        offline() {{ umount $dir; "$@"; mount -t {fs} $dev $dir; }}"#
+    );
+    for (name, script, events) in FOR_ALL.iter().chain(plan(*fs).3) {
+        step(guest, dir, name, &format!("{prelude}\n{script}"))?;
+        disk.expect("0", &format!("{events} [{name}]"));
+    }
+    let last = unmount(guest, dir)?;
+    rig::blksight()
+        .ls(&subject.image, &[])?
+        .check_against(&last)?;
+    disk.expect_life("0", subject.first_names()?, last.clone());
+
+    if *fs == Ext4 {
+        // With another UUID it is another file system, to the guest's fstab as to the events.
+        let script = format!(
+            "e2fsck -fy {device} || [ $? = 1 ]
+            tune2fs -U random {device}; mount {device} {dir}"
+        );
+        step(guest, dir, "new-uuid", &script)?;
+        disk.expect("0", "maintenance detach attach:ext4 [new-uuid]");
+        disk.expect_life("0", last, unmount(guest, dir)?);
+    }
+    Ok(())
+}
