@@ -106,6 +106,14 @@ pub(super) struct Retry {
 }
 
 impl Retry {
+    /// Forgets all but which file system it is, so that going blind on it is reported only once.
+    pub(super) fn succeeded(&mut self) {
+        *self = Self {
+            uuid: self.uuid.take(),
+            ..Self::default()
+        };
+    }
+
     fn begin(&mut self) {
         (self.due, self.on_flush, self.began) = (None, false, Some(Instant::now()));
     }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::attach::Retry;
 use super::gate::{Change, Watch};
 use super::post::{Post, Report, Shared};
 use crate::device::Staged;
@@ -32,7 +31,7 @@ impl Attached {
 
     pub(super) fn announce(&self, post: &mut Post, shared: &mut Shared) {
         let status = self.indexed.state.status();
-        post.retry = Retry::default();
+        post.retry.succeeded();
         post.liveness.observe(status.mounted, false);
         let summary = self.summary.clone();
         post.notice(
