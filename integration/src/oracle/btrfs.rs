@@ -1,6 +1,6 @@
 //! `btrfs check` and `btrfs inspect-internal`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::Path;
 
@@ -29,6 +29,11 @@ fn inspect(what: &str, image: &Path) -> Result<String> {
     host::text(btrfs.args(["inspect-internal", what]).arg(image))
 }
 
+/// The superblock and every tree of a Btrfs, as text.
+pub fn dump(image: &Path) -> Result<String> {
+    Ok(inspect("dump-super", image)? + &inspect("dump-tree", image)?)
+}
+
 pub(super) fn claims(image: &Path) -> Result<Vec<Claim>> {
     let mut dump = Dump {
         node_size: number_after(&inspect("dump-super", image)?, "\nnodesize")?,
@@ -37,6 +42,7 @@ pub(super) fn claims(image: &Path) -> Result<Vec<Claim>> {
     for paragraph in paragraphs(&inspect("dump-tree", image)?) {
         dump.read(paragraph)?;
     }
+    dump.claim_data();
     dump.claim_free_space();
 
     let mut claims = vec![Claim {
@@ -72,16 +78,28 @@ struct Chunk {
     stripes: Vec<u64>,
 }
 
+/// The logical addresses that one item of a file holds.
+struct Share {
+    range: Range<u64>,
+    owner: Value,
+    /// Where in the file they start. A byte of compressed data has no one place there.
+    position: Option<u64>,
+}
+
 #[derive(Default)]
 struct Dump {
     node_size: u64,
     chunks: Vec<Chunk>,
-    /// The start and end of everything that the extent tree lists.
+    /// The start and end of every extent and tree block.
     allocated: BTreeSet<(u64, u64)>,
+    /// By the address of their extent.
+    shares: BTreeMap<u64, Vec<Share>>,
     /// Owners by the logical address of a sector.
     logical: Vec<(u64, Value)>,
     /// The subvolume being dumped, if the tree is one.
     subvolume: Option<u64>,
+    /// Its files are the free space cache.
+    is_root_tree: bool,
 }
 
 impl Dump {
@@ -90,10 +108,15 @@ impl Dump {
         match words[..] {
             ["leaf" | "node", address, "items" | "level", ..] => {
                 let start: u64 = address.parse()?;
+                let is_log = paragraph.contains("owner TREE_LOG");
+                let class = if is_log { "journal" } else { "metadata" };
+                // The extent tree does not list the blocks of a log.
+                self.allocated.insert((start, start + self.node_size));
                 for sector in [start, start + self.node_size - SECTOR] {
-                    self.logical.push((sector, json!({"class": "metadata"})));
+                    self.logical.push((sector, json!({"class": class})));
                 }
             }
+            [name, "tree"] => self.is_root_tree = name == "root",
             ["item", _, "key", object, kind, offset] => {
                 let object = object.trim_start_matches('(');
                 self.item(object, kind, offset.trim_end_matches(')'), paragraph)?;
@@ -126,6 +149,10 @@ impl Dump {
                 };
                 self.allocated.insert((start, start + length));
             }
+            "EXTENT_DATA" if self.is_root_tree => {
+                let start = number_after(details, "disk byte")?;
+                self.logical.push((start, json!({"class": "metadata"})));
+            }
             "EXTENT_DATA" if self.subvolume.is_some() && details.contains("disk byte") => {
                 self.file_extent(object.parse()?, offset.parse()?, details)?;
             }
@@ -139,19 +166,33 @@ impl Dump {
         if start == 0 {
             return Ok(());
         }
-        let mut owner = json!({"class": "data", "inode": inode, "subvolume": self.subvolume});
-        // A byte of compressed data has no one place in the file.
-        if word_after(details, "extent compression").is_some_and(|method| method != "0") {
-            self.logical.push((start, owner));
-            return Ok(());
-        }
-        let (_, used) = details.split_once("data offset").context("no offset")?;
-        let start = start + number_after(details, "data offset")?;
-        for within in [0, number_after(used, " nr ")? - SECTOR] {
-            owner["file_offset"] = (position + within + WITHIN).into();
-            self.logical.push((start + within, owner.clone()));
-        }
+        let is_compressed = word_after(details, "extent compression").is_some_and(|m| m != "0");
+        let (label, skipped) = match is_compressed {
+            true => ("disk byte", 0),
+            false => ("data offset", number_after(details, "data offset")?),
+        };
+        let (_, rest) = details.split_once(label).context("no length")?;
+        self.shares.entry(start).or_default().push(Share {
+            range: start + skipped..start + skipped + number_after(rest, " nr ")?,
+            owner: json!({"class": "data", "inode": inode, "subvolume": self.subvolume}),
+            position: (!is_compressed).then_some(position),
+        });
         Ok(())
+    }
+
+    /// Claims both ends of each share, for every file that holds them.
+    fn claim_data(&mut self) {
+        for shares in self.shares.values() {
+            let ends = shares.iter().map(|s| [s.range.start, s.range.end - SECTOR]);
+            for sector in ends.flatten().collect::<BTreeSet<_>>() {
+                for share in shares.iter().filter(|s| s.range.contains(&sector)) {
+                    let mut owner = share.owner.clone();
+                    let within = sector - share.range.start + WITHIN;
+                    owner["file_offset"] = share.position.map(|start| start + within).into();
+                    self.logical.push((sector, owner));
+                }
+            }
+        }
     }
 
     /// Claims both ends of each gap between a chunk's extents.

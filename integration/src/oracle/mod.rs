@@ -11,6 +11,8 @@ use anyhow::{Context, Result, ensure};
 use blksight_vm_images::FileSystem;
 use serde_json::Value;
 
+pub use btrfs::dump as dump_btrfs;
+
 use crate::{Blksight, Kind, Listing, Name, Owner};
 
 /// Queries aim this far into a block, so that an answer which is rounded to blocks shows.

@@ -9,6 +9,11 @@
 //!
 //! `blksight_vm_images` lists those that choose the kernel and the accelerator.
 
+mod btrfs_damage;
+mod btrfs_image;
+mod btrfs_limits;
+mod btrfs_subvolumes;
+mod btrfs_variants;
 mod chronicle;
 mod cloud_image;
 mod demo;

@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use crate::rig::{self, Subject, each, each_with};
 
 /// A script, and one pattern for each event of the commit that follows it.
-type Step = (&'static str, Vec<Value>);
+pub(crate) type Step = (&'static str, Vec<Value>);
 
 /// After each step a file is made here in a commit of its own, which divides the stream.
-const MARKS: &str = "/marks/";
+pub(crate) const MARKS: &str = "/marks/";
 
 fn event(name: &str, path: &str, mut fields: Value) -> Value {
     fields["event"] = format!("file.{name}").into();
@@ -146,7 +146,7 @@ fn each_operation_gives_exactly_its_events() -> Result<()> {
     .map(drop)
 }
 
-fn check_steps(steps: &[Step], events: &[&Event]) -> Result<()> {
+pub(crate) fn check_steps(steps: &[Step], events: &[&Event]) -> Result<()> {
     let is_mark = |event: &&Event| event.text("path").is_ok_and(|p| p.starts_with(MARKS));
     let groups: Vec<_> = events.split(is_mark).skip(1).collect();
     ensure!(

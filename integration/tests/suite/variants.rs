@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use blksight_integration::{Daemon, Listing};
-use blksight_vm_images::FileSystem::{self, Ext4};
+use blksight_vm_images::FileSystem::{self, Btrfs, Ext4};
 use blksight_vm_images::Kernel;
 
 use crate::rig::{self, Subject, each};
@@ -11,6 +11,7 @@ use crate::rig::{self, Subject, each};
 type Variant = (FileSystem, &'static str, &'static str);
 
 const VARIANTS: &[Variant] = &[
+    (Btrfs, "", "compress=zstd,autodefrag"),
     (Ext4, "-b 1024", ""),
     (Ext4, "-b 2048 -I 128", ""),
     (Ext4, "-b 4096 -I 1024", "data=writeback"),

@@ -1,0 +1,86 @@
+//! Btrfs images that are damaged.
+
+use std::fs;
+
+use anyhow::{Context, Result, ensure};
+use blksight_integration::{Listing, oracle};
+use blksight_vm_images::FileSystem::Btrfs;
+
+use crate::btrfs_image::Image;
+use crate::rig::{self, Subject, blksight};
+
+const FILES: usize = 100;
+
+/// A small file system whose trees have several levels.
+fn populated(profile: &str) -> Result<Subject> {
+    let dir = rig::scratch()?;
+    for n in 0..FILES {
+        fs::write(dir.path().join(format!("{n:050}")), vec![b'x'; 100 * n])?;
+    }
+    let files = dir.path().to_str().context("the path is not UTF-8")?;
+    let options = ["-n", "4096", "-m", profile, "--rootdir", files];
+    Subject::format(0, Btrfs, 128 << 20, &options)
+}
+
+#[test]
+fn btrfs_is_read_from_the_second_copy_where_the_first_is_damaged() -> Result<()> {
+    let subject = populated("dup")?;
+    let image = Image::open(&subject.image)?;
+    let mut blocks = image.blocks()?;
+    blocks.sort_by_key(|block| (block.address, block.offset));
+    let mut damage = |copy: usize| {
+        let pairs = blocks.chunk_by_mut(|a, b| a.address == b.address);
+        pairs
+            .filter_map(|pair| pair.get_mut(copy))
+            .try_for_each(|block| {
+                block.bytes[2000] ^= 1;
+                image.write(block)
+            })
+    };
+
+    damage(0)?;
+    let listing = blksight().ls(&subject.image, &[])?;
+    ensure!(listing.entries.len() == FILES, "ls gave {listing:?}");
+    damage(1)?;
+    let ls = blksight().command("ls")?.arg(&subject.image).output()?;
+    let said = String::from_utf8_lossy(&ls.stderr);
+    ensure!(
+        ls.status.code() == Some(2) && said.contains("csum"),
+        "{ls:?}"
+    );
+    Ok(())
+}
+
+#[test]
+fn no_damage_behind_a_right_checksum_crashes_a_command_on_btrfs() -> Result<()> {
+    let subject = populated("single")?;
+    let image = Image::open(&subject.image)?;
+    let blocks = image.blocks()?;
+    let owned = oracle::claims(Btrfs, &subject.image, &Listing::default())?;
+    let offsets: Vec<_> = owned.iter().map(|claim| claim.offset.to_string()).collect();
+
+    let (mut rng, mut noticed) = (fastrand::Rng::with_seed(1), 0);
+    for round in 0..200 {
+        let intact = &blocks[rng.usize(..blocks.len())];
+        let mut block = intact.clone();
+        // Keys and pointers lie at the start of a block, and bodies at its end.
+        let region = if rng.bool() { 90..400 } else { 3000..4088 };
+        for _ in 0..rng.usize(1..4) {
+            let byte = [0, 1, 0xff, rng.u8(..)][rng.usize(..4)];
+            block.bytes[rng.usize(region.clone())..][..rng.usize(1..=8)].fill(byte);
+        }
+        image.seal(&mut block)?;
+        image.write(&block)?;
+        for (command, arguments) in [("ls", &[][..]), ("owner", &offsets)] {
+            let mut command = blksight().command(command)?;
+            let output = command.arg(&subject.image).args(arguments).output()?;
+            let said = String::from_utf8_lossy(&output.stderr);
+            let code = output.status.code();
+            ensure!(matches!(code, Some(0..=2)), "round {round}: {said}");
+            noticed += usize::from(code != Some(0));
+        }
+        image.write(intact)?;
+    }
+    ensure!(noticed > 10, "only {noticed} commands met the damage");
+    Ok(())
+}
