@@ -5,7 +5,7 @@ use blksight_integration::{Daemon, Event, Fold, Listing};
 use blksight_vm_images::{Guest, Kernel};
 use serde_json::json;
 
-use super::{MIB, confirm, format};
+use super::{MIB, confirm, debugfs, format};
 use crate::rig::{self, Subject, each_with};
 
 /// The size, and the options for mke2fs and for mount. The second has 128 MiB of inode tables for
@@ -16,13 +16,18 @@ const DISKS: [(u64, &str, &str); 2] = [
     (8 << 30, "-O ^has_journal -E lazy_itable_init=1,nodiscard", "init_itable=0"),
 ];
 
+/// Keeps a timer from completing what a test leaves half written.
+const NO_WRITEBACK: &str = "echo 0 >/proc/sys/vm/dirty_writeback_centisecs";
+
 #[test]
 fn promise_holds_without_a_journal() -> Result<()> {
     let make = |(index, (size, mkfs, _))| format(index, size, mkfs);
     let subjects = DISKS.into_iter().enumerate().map(make);
     let subjects = subjects.collect::<Result<Vec<_>>>()?;
     let daemons = rig::serve(&subjects)?;
-    let mut guest = rig::plug(rig::vm(Kernel::V6_12, &subjects), &daemons).boot()?;
+    let vm = rig::vm(Kernel::V6_12, &subjects);
+    let mut guest = rig::plug(vm, &daemons).boot()?;
+    guest.sh(NO_WRITEBACK)?;
     let listings = each_with(&subjects, &daemons, |subject, daemon| {
         subject.mount(&mut guest, DISKS[subject.index].2)?;
         writes_need_not_pause(subject, daemon, &mut guest)?;
@@ -51,6 +56,37 @@ fn promise_holds_without_a_journal() -> Result<()> {
     .map(drop)
 }
 
+#[test]
+fn file_that_a_power_cut_left_nameless_is_followed_into_lost_and_found() -> Result<()> {
+    let subjects = [format(0, 16 * MIB, "-t ext2")?];
+    let [subject] = &subjects;
+    let daemons = rig::serve(&subjects)?;
+    let vm = rig::vm(Kernel::V6_1, &subjects).program("e2fsck");
+    let vm = rig::plug(vm, &daemons);
+
+    let mut guest = vm.boot()?;
+    guest.sh(NO_WRITEBACK)?;
+    subject.mount(&mut guest, "")?;
+    sync_is_enough(subject, &daemons[0], &mut guest)?;
+    subject.sh(&mut guest, "mv from/file to; sync from")?;
+    guest.kill();
+
+    let mut guest = vm.boot()?;
+    // The status 1 says that it has mended something.
+    ensure!(guest.run("e2fsck -y /dev/vda")?.status == 1);
+    subject.mount(&mut guest, "")?;
+    subject.sh(&mut guest, "seq 9 | cmp - lost+found/*")?;
+    let listing = subject.unmount(&mut guest)?;
+    guest.power_off()?;
+    each_with(&subjects, daemons, |subject, daemon| {
+        daemon
+            .stop()?
+            .check_promise(&subject.first_names()?, &listing)?;
+        subject.check_image(&listing)
+    })
+    .map(drop)
+}
+
 fn wait_for_path(daemon: &Daemon, path: &str) -> Result<Vec<Event>> {
     daemon.wait_for(path, |events| events.iter().any(|e| e["path"] == path))
 }
@@ -66,7 +102,12 @@ fn half_a_rename_is_not_reported(
     daemon: &Daemon,
     guest: &mut Guest,
 ) -> Result<()> {
-    subject.sh(guest, "mv from/file to; sync from; sleep 1; sync")?;
+    subject.sh(guest, "mv from/file to; sync from; sleep 1")?;
+    for request in ["ls from", "ls to"] {
+        let names = debugfs(&subject.image, request)?;
+        ensure!(names.contains("..") && !names.contains("file"), "{names}");
+    }
+    guest.sh("sync")?;
     let events = wait_for_path(daemon, "/to/file")?;
     let rename = json!({"event": "file.rename", "old_path": "/from/file"});
     ensure!(events.iter().any(|e| e.matches(&rename)), "{events:#?}");
@@ -89,7 +130,15 @@ fn writes_need_not_pause(subject: &Subject, daemon: &Daemon, guest: &mut Guest) 
 fn storms_with_pauses(subject: &Subject, daemon: &Daemon, guest: &mut Guest) -> Result<()> {
     for round in 60..62 {
         let options = "--operations 400 --fsync-heavy --big-directory 300 --extents 50";
-        subject.sh(guest, &Subject::storm_command(round, options)?)?;
+        // Each stop is a pause with whatever fsync happens to have written.
+        let script = format!(
+            "{} & storm=$!
+            for stop in 1 2; do
+                sleep 0.3; kill -STOP $storm || break; sleep 0.5; kill -CONT $storm || break
+            done; wait $storm",
+            Subject::storm_command(round, options)?
+        );
+        subject.sh(guest, &script)?;
         let listing = Listing::from_guest(guest, &subject.mount_point)?;
         guest.sh("sync")?;
         let first_names = subject.first_names()?;
