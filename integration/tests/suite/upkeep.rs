@@ -93,7 +93,7 @@ fn plan(fs: FileSystem) -> (u64, &'static str, &'static [&'static str], &'static
     match fs {
         Ext4 => (
             64 << 20,
-            "-b 1024 -N 2048 -J size=2 -G 2 -E resize=131072",
+            "-b 1024 -N 2048 -J size=2 -G 2 -E resize=200000",
             &["debugfs", "e2fsck", "tune2fs", "resize2fs"],
             EXT4,
         ),
