@@ -59,7 +59,16 @@ fn run(mut tracker: Tracker, events: &DiskEvents, receiver: &Receiver<Message>) 
         };
         for message in iter::once(first).chain(receiver.try_iter().take(receiver.len())) {
             match message {
-                Message::Held(held) => tracker.handle(&mut Holding(held)),
+                Message::Held(held) => {
+                    let mut holding = Holding {
+                        held,
+                        is_refused: false,
+                    };
+                    tracker.handle(&mut holding);
+                    if holding.is_refused {
+                        holding.held.refuse();
+                    }
+                }
                 Message::Device(DeviceEvent::Connected) => events.connected(),
                 Message::Device(DeviceEvent::Disconnected) => {
                     tracker.settle();
@@ -92,6 +101,9 @@ struct Holder {
 
 impl Hook for Holder {
     fn decide(&self, request: &Request<'_>) -> Decision {
+        if request.op() == device::Op::Read {
+            self.gate.reads(DiskOffset(request.offset()), request.len());
+        }
         let holds = |op| {
             self.gate.holds(
                 op,
@@ -118,27 +130,34 @@ impl Hook for Holder {
 }
 
 /// The guest is told when this is dropped.
-struct Holding(Held);
+struct Holding {
+    held: Held,
+    is_refused: bool,
+}
 
 impl HeldRequest for Holding {
     fn op(&self) -> Op {
-        tracked(self.0.op()).unwrap_or(Op::Flush)
+        tracked(self.held.op()).unwrap_or(Op::Flush)
     }
 
     fn offset(&self) -> DiskOffset {
-        DiskOffset(self.0.offset())
+        DiskOffset(self.held.offset())
     }
 
     fn len(&self) -> u64 {
-        self.0.len()
+        self.held.len()
     }
 
     fn data(&self) -> &[u8] {
-        self.0.data()
+        self.held.data()
+    }
+
+    fn refuse(&mut self) {
+        self.is_refused = true;
     }
 
     fn execute(&mut self) -> io::Result<()> {
-        self.0.execute()
+        self.held.execute()
     }
 }
 

@@ -5,6 +5,7 @@ mod event_text;
 mod image;
 mod interpreter;
 mod output;
+mod verification;
 mod write_log;
 
 use std::io;

@@ -62,6 +62,7 @@ impl Blksight {
         let output = command
             .args([log, image])
             .args(options)
+            .args(verification(options))
             .arg("--json")
             .output()?;
         ensure!(
@@ -82,4 +83,13 @@ fn json_lines(command: &mut Command) -> Result<Vec<Value>> {
     let output = String::from_utf8(host::bytes(command.arg("--json"))?)?;
     let parse = |line| serde_json::from_str(line).with_context(|| format!("not JSON: {line}"));
     output.lines().map(parse).collect()
+}
+
+/// Every run is verified, so that every test is also a test for false alarms.
+pub(crate) fn verification(options: &[&str]) -> Option<String> {
+    let is_given = options
+        .iter()
+        .any(|option| option.starts_with("--verify") || *option == "--no-introspect");
+    let mode = std::env::var("BLKSIGHT_VERIFY").unwrap_or("off".into());
+    (!is_given).then(|| format!("--verify={mode}"))
 }

@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 use blksight_vm_images::{Disk, Health, Process, Vm, wait_until};
 use tempfile::TempDir;
 
+use crate::command::verification;
 use crate::{Blksight, Event, Report, scratch_dir};
 
 const SOCKET: &str = "socket";
@@ -38,7 +39,7 @@ impl Blksight {
 
         let mut command = self.command("serve")?;
         command.arg(image).arg("--socket").arg(&socket);
-        command.args(options);
+        command.args(options).args(verification(options));
         if stdout.is_none() {
             command.arg("--events").arg(events);
         }

@@ -39,10 +39,12 @@ pub(crate) fn overlay(buf: &mut [u8], buf_at: u64, bytes: &[u8], at: u64) {
     target[..len].copy_from_slice(&source[..len]);
 }
 
-/// A disk as it will be once a write has been made.
+/// A disk as it will be once a range has been written or erased.
 pub(crate) struct Staged<'a> {
     pub(crate) device: &'a dyn Device,
     pub(crate) offset: DiskOffset,
+    pub(crate) len: u64,
+    /// Empty for an erasure, which is taken to leave zeros.
     pub(crate) data: &'a [u8],
 }
 
@@ -52,10 +54,14 @@ impl Device for Staged<'_> {
     }
 
     fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()> {
-        let is_covered = offset >= self.offset
-            && offset.0 + buf.len() as u64 <= self.offset.0 + self.data.len() as u64;
-        if !is_covered {
+        let len = buf.len();
+        let within = |byte: u64| to_usize(byte.saturating_sub(offset.0)).min(len);
+        let covered = within(self.offset.0)..within(self.offset.0.saturating_add(self.len));
+        if covered.len() < len {
             self.device.read_at(buf, offset)?;
+        }
+        if self.data.is_empty() {
+            buf[covered].fill(0);
         }
         overlay(buf, offset.0, self.data, self.offset.0);
         Ok(())

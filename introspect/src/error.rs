@@ -30,12 +30,20 @@ pub enum Error {
     /// It may be valid, but it is more than the interpreter takes on.
     #[error("a limit was reached: {0}")]
     Limit(String),
+    /// The caller asked for something that the volume does not have.
+    #[error("{0}")]
+    NotFound(String),
     /// The interpreter is at fault.
     #[error("the interpreter failed: {0}")]
     Internal(String),
 }
 
 impl Error {
+    /// Whether the volume is at fault, and not the disk or the interpreter.
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::Structure(_) | Self::Corrupt(_))
+    }
+
     #[cold]
     pub(crate) fn corrupt(what: impl Into<String>) -> Self {
         Self::Corrupt(what.into())

@@ -8,6 +8,7 @@ use blksight_spec::Node;
 use crate::files::{Entry, EntryRef};
 use crate::map::{Claim, Edits};
 use crate::records::{Record, push_records};
+use crate::review::Evidence;
 use crate::{FileId, HashSet, Result};
 
 /// Which of two states a fact holds in.
@@ -36,6 +37,11 @@ pub(crate) trait Facts {
     /// A structure that came, went or changed.
     fn structure(&mut self, old: Option<&Node<'_>>, new: Option<&Node<'_>>) -> Result<()>;
 
+    /// Where to put rows for the rules, if the step is being verified. Structures are then wanted.
+    fn evidence(&mut self) -> Option<&mut Evidence> {
+        None
+    }
+
     /// A structure that only one side has.
     fn one_structure(&mut self, side: Side, node: &Node<'_>) -> Result<()> {
         match side {
@@ -63,6 +69,23 @@ pub(crate) trait Facts {
     }
 }
 
+impl dyn Facts + '_ {
+    /// Lays whatever is wrong with the structures that `work` reads at the door of `file`. When a
+    /// whole state is examined, damage ends only `work`.
+    pub(crate) fn about(
+        &mut self,
+        file: FileId,
+        work: impl FnOnce(&mut dyn Facts) -> Result<()>,
+    ) -> Result<()> {
+        let Some(outer) = self.evidence().map(|evidence| evidence.turn_to(file)) else {
+            return work(self);
+        };
+        let result = work(self);
+        self.evidence()
+            .map_or(Ok(()), |evidence| evidence.turn_back(outer, result))
+    }
+}
+
 /// The facts of a step that concern names and inodes.
 #[derive(Debug, Default)]
 pub(crate) struct FileDelta {
@@ -71,11 +94,27 @@ pub(crate) struct FileDelta {
     pub(crate) touched: HashSet<FileId>,
 }
 
+impl FileDelta {
+    /// The files that were touched, or gained or lost a name, in order.
+    pub(crate) fn files(&self) -> Vec<FileId> {
+        let named = self
+            .removed
+            .iter()
+            .chain(&self.added)
+            .map(|entry| entry.file);
+        let mut files: Vec<_> = named.chain(self.touched.iter().copied()).collect();
+        files.sort_unstable();
+        files.dedup();
+        files
+    }
+}
+
 /// All the facts of a step.
 pub(crate) struct Delta {
     pub(crate) claims: Edits,
     pub(crate) files: FileDelta,
     pub(crate) records: Option<Vec<Record>>,
+    pub(crate) evidence: Option<Evidence>,
 }
 
 impl Delta {
@@ -84,12 +123,16 @@ impl Delta {
             claims: Edits::new(volume_size),
             files: FileDelta::default(),
             records: with_records.then(Vec::new),
+            evidence: None,
         }
     }
 }
 
 impl Facts for Delta {
     fn claim(&mut self, side: Side, claim: Claim) -> Result<()> {
+        if let Some(evidence) = &mut self.evidence {
+            evidence.claim(side, &claim);
+        }
         self.claims.push(side, claim)
     }
 
@@ -105,10 +148,17 @@ impl Facts for Delta {
     }
 
     fn wants_structures(&self) -> bool {
-        self.records.is_some()
+        self.records.is_some() || self.evidence.is_some()
+    }
+
+    fn evidence(&mut self) -> Option<&mut Evidence> {
+        self.evidence.as_mut()
     }
 
     fn structure(&mut self, old: Option<&Node<'_>>, new: Option<&Node<'_>>) -> Result<()> {
+        if let (Some(evidence), Some(new)) = (&mut self.evidence, new) {
+            evidence.structure(old, new)?;
+        }
         self.records
             .as_mut()
             .map_or(Ok(()), |records| push_records(records, old, new))

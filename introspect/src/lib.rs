@@ -8,6 +8,7 @@
 //! next, into the facts of `facts`. The block map, the file operations and the tracker are built on
 //! those facts, and are the same for every format.
 
+mod bits;
 mod device;
 mod error;
 mod facts;
@@ -18,6 +19,8 @@ mod intervals;
 mod map;
 mod offline;
 mod records;
+mod review;
+mod structures;
 mod track;
 mod volume;
 
@@ -30,6 +33,8 @@ pub use fs::Summary;
 pub use map::{BlockType, Class};
 pub use offline::{FileSystem, Listed, Owner, Owners};
 pub use records::{Datum, Record};
+pub use review::{Defect, Misplaced, Proposal, Relation, Scope, Sort, Term, Verdict};
+pub use structures::{Corruption, Patch, Structure};
 pub use track::{
     Counters, Gate, HeldRequest, Notice, Observer, Op, Source, Tracker, TrackerOptions, Transaction,
 };

@@ -7,6 +7,8 @@ use crate::files::{Namespace, Walk};
 use crate::fs::{Format, State};
 use crate::index::Indexed;
 use crate::map::FREE;
+use crate::review::{Proposal, examine};
+use crate::structures::{self, Corruption, Patch, Structure};
 use crate::volume::Reader;
 use crate::{BlockType, Device, DiskOffset, FileId, FilePath, Result, Stat, Summary, Volume};
 
@@ -77,6 +79,25 @@ impl<'a> FileSystem<'a> {
         Ok(Walk::new(&*tree)
             .map(|(path, file)| Listed { path, file })
             .try_for_each(visit))
+    }
+
+    /// Gives `judge` the whole state, as if one commit had made it from nothing.
+    pub fn examine<T>(&self, judge: impl FnOnce(&Proposal<'_>) -> T) -> Result<T> {
+        examine(&*self.state, &self.reader, self.volume, judge)
+    }
+
+    /// Visits every container that the superblock leads to. One that cannot be read is visited as
+    /// an error, and the walk goes on.
+    pub fn structures<B>(
+        &self,
+        mut visit: impl FnMut(Result<&Structure<'_>>) -> ControlFlow<B>,
+    ) -> Result<ControlFlow<B>> {
+        structures::walk(&*self.state.spaces(&self.reader)?, self.volume, &mut visit)
+    }
+
+    /// Works out the writes that would damage one field. It makes none of them.
+    pub fn corrupt(&self, corruption: &Corruption<'_>) -> Result<Vec<Patch>> {
+        structures::corrupt(&*self.state.spaces(&self.reader)?, self.volume, corruption)
     }
 
     /// Scans all the metadata.

@@ -30,6 +30,14 @@ pub enum Datum {
     Bytes(Box<[u8]>),
 }
 
+/// See [`Record::id`].
+pub(crate) fn id_of(node: &Node<'_>) -> u64 {
+    match node.ty().unit() {
+        Unit::Object => node.place().index,
+        _ => node.place().id,
+    }
+}
+
 pub(crate) fn push_records(
     records: &mut Vec<Record>,
     old: Option<&Node<'_>>,
@@ -38,10 +46,7 @@ pub(crate) fn push_records(
     let Some(node) = new.or(old) else {
         return Ok(());
     };
-    let id = match node.ty().unit() {
-        Unit::Object => node.place().index,
-        _ => node.place().id,
-    };
+    let id = id_of(node);
     Ok(diff(old, new, &mut |change| {
         let (old, new) = (change.old.and_then(datum), change.new.and_then(datum));
         records.push(Record {

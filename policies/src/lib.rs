@@ -1,10 +1,16 @@
 //! What the daemon does with its knowledge of a guest's files.
 //!
 //! A [`Policy`] sees transactions and file operations, which are the same for every file system.
-//! The [`EventStream`] is one.
+//! The [`EventStream`] is one. [`Verify`] and [`Placement`] judge writes before they are made.
 
 mod events;
+mod finding;
+mod placement;
 mod policy;
+mod verify;
 
-pub use events::{DiskEvents, EventStream, FileFields, PathFields, WhenFull};
+pub use events::{DiskEvents, EventStream, FileFields, PathFields, ViolationFields, WhenFull};
+pub use finding::{Finding, Judgement, Response, Violation};
+pub use placement::Placement;
 pub use policy::{Policies, Policy};
+pub use verify::{RuleError, Rules, Verify};

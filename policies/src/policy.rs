@@ -2,7 +2,9 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use blksight_introspect::{Notice, Observer, Source, Transaction};
+use blksight_introspect::{Misplaced, Notice, Observer, Proposal, Source, Transaction, Verdict};
+
+use crate::{Finding, Judgement};
 
 /// Acts on what happens to the volumes of one disk.
 ///
@@ -16,6 +18,29 @@ pub trait Policy: Send {
     fn wants_records(&self) -> bool {
         false
     }
+
+    /// Whether it needs [`review`](Self::review) or [`misplaced`](Self::misplaced), which are called
+    /// only if some policy does. The answer must not change.
+    fn verifies(&self) -> bool {
+        false
+    }
+
+    /// A commit or an fsync log is about to be written. If it is refused, so is every later change
+    /// to the volume, until the device is reset or the disk is released.
+    fn review(
+        &mut self,
+        _source: &Source<'_>,
+        _proposal: &Proposal<'_>,
+        _judgement: &mut Judgement,
+    ) {
+    }
+
+    /// A change to a mounted volume is about to be made where its driver would make none.
+    fn misplaced(&mut self, _source: &Source<'_>, _change: &Misplaced, _judgement: &mut Judgement) {
+    }
+
+    /// This policy or another has reported something.
+    fn found(&mut self, _source: &Source<'_>, _finding: &Finding) {}
 
     /// A transaction is on the disk.
     fn committed(&mut self, _source: &Source<'_>, _transaction: &Transaction) {}
@@ -37,14 +62,29 @@ impl Policies {
         self
     }
 
-    fn each(&mut self, call: impl Fn(&mut dyn Policy)) {
+    /// Returns whether none of them panicked.
+    fn each(&mut self, mut call: impl FnMut(&mut dyn Policy)) -> bool {
+        let mut is_whole = true;
         for policy in &mut self.0 {
             if catch_unwind(AssertUnwindSafe(|| call(&mut **policy))).is_err() {
                 tracing::error!(
                     policy = policy.name(),
                     "a policy panicked, and has missed a report"
                 );
+                is_whole = false;
             }
+        }
+        is_whole
+    }
+
+    fn conclude(&mut self, source: &Source<'_>, judgement: Judgement) -> Verdict {
+        for finding in &judgement.findings {
+            self.each(|policy| policy.found(source, finding));
+        }
+        if judgement.is_refused {
+            Verdict::Refuse
+        } else {
+            Verdict::Accept
         }
     }
 }
@@ -52,6 +92,27 @@ impl Policies {
 impl Observer for Policies {
     fn wants_records(&self) -> bool {
         self.0.iter().any(|policy| policy.wants_records())
+    }
+
+    fn verifies(&self) -> bool {
+        self.0.iter().any(|policy| policy.verifies())
+    }
+
+    fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) -> Verdict {
+        let mut judgement = Judgement::default();
+        if !self.each(|policy| policy.review(source, proposal, &mut judgement)) {
+            judgement.report(Finding::Unverified {
+                txn: proposal.number(),
+                reason: "a policy panicked".into(),
+            });
+        }
+        self.conclude(source, judgement)
+    }
+
+    fn misplaced(&mut self, source: &Source<'_>, change: &Misplaced) -> Verdict {
+        let mut judgement = Judgement::default();
+        self.each(|policy| policy.misplaced(source, change, &mut judgement));
+        self.conclude(source, judgement)
     }
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {

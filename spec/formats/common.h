@@ -14,3 +14,8 @@
 #define IS_DIRECTORY(mode) (((mode) & 0170000) == 0040000)
 #define IS_REGULAR(mode) (((mode) & 0170000) == 0100000)
 #define IS_SYMLINK(mode) (((mode) & 0170000) == 0120000)
+/* A pipe, a device or a socket. */
+#define IS_SPECIAL(mode) ((1 << ((mode) >> 12) & (1 << 001 | 1 << 002 | 1 << 006 | 1 << 014)) != 0)
+#define HAS_FILE_TYPE(mode) (IS_DIRECTORY(mode) || IS_REGULAR(mode) || IS_SYMLINK(mode) || IS_SPECIAL(mode))
+
+#define SLASH 0x2f

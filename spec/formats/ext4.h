@@ -86,6 +86,12 @@ enum ext4_state {
 	EXT4_STATE_ORPHANS = 0x4,
 };
 
+enum ext4_super_flags {
+	EXT4_SUPER_FLAGS_SIGNED_HASH = 0x1,
+	EXT4_SUPER_FLAGS_UNSIGNED_HASH = 0x2,
+	EXT4_SUPER_FLAGS_TEST = 0x4,
+};
+
 FSSUPER(name=sb, location=1024) ext4_super_block {
 	__le32 s_inodes_count;
 	__le32 s_blocks_count_lo;
@@ -147,6 +153,7 @@ FSSUPER(name=sb, location=1024) ext4_super_block {
 	__le32 s_blocks_count_hi, s_r_blocks_count_hi, s_free_blocks_count_hi;
 	__le16 s_min_extra_isize;
 	__le16 s_want_extra_isize;
+	FLAGS(type=enum ext4_super_flags)
 	__le32 s_flags;
 	__le16 s_raid_stride;
 	__le16 s_mmp_update_interval;
@@ -202,6 +209,8 @@ FSSUPER(name=sb, location=1024) ext4_super_block {
 	SPLIT(name=free_blocks_count, lo=s_free_blocks_count_lo, hi=s_free_blocks_count_hi)
 
 	COMPUTED(name=block_size, expr=1024 << self.s_log_block_size)
+	COMPUTED(name=cluster_size,
+		 expr=HAS_RO_COMPAT(EXT4_RO_COMPAT_BIGALLOC) ? 1024 << self.s_log_cluster_size : BLOCK_SIZE)
 	COMPUTED(name=inode_size, expr=self.s_rev_level ? self.s_inode_size : EXT4_OLD_INODE_SIZE)
 	COMPUTED(name=first_inode, expr=self.s_rev_level ? self.s_first_ino : EXT4_OLD_FIRST_INODE)
 	/* s_desc_size may be set without 64bit, and then means nothing. */
@@ -229,6 +238,9 @@ FSSUPER(name=sb, location=1024) ext4_super_block {
 		   self.desc_size <= 1024, message="the descriptor size is impossible")
 	CHECK(expr=self.s_blocks_per_group >= 8 && self.s_clusters_per_group <= 8 * BLOCK_SIZE,
 	      message="a group's blocks do not fit its bitmap")
+	CHECK(expr=self.cluster_size >= BLOCK_SIZE &&
+		   self.s_clusters_per_group * self.cluster_size == self.s_blocks_per_group * BLOCK_SIZE,
+	      message="a group's clusters are not its blocks")
 	CHECK(expr=self.s_inodes_per_group >= self.inodes_per_block &&
 		   self.s_inodes_per_group <= 8 * BLOCK_SIZE,
 	      message="a group's inodes do not fit its bitmap")
@@ -340,6 +352,7 @@ FSSTRUCT(unit=container, location=IN_VOLUME) ext4_mmp_block {
 };
 
 #include "ext4_inode.h"
+#include "ext4_fast_commit.h"
 
 VECTOR(name=ext4_inode_block, type=struct ext4_inode, size=BLOCK_SIZE, location=IN_VOLUME)
 /* The part of the table that was ever used. What follows it need not be initialised. */

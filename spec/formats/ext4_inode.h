@@ -8,8 +8,14 @@
 #define EXT4_MAX_WRITTEN_LEN 32768
 #define EXT4_XATTR_MAGIC 0xea020000
 
+#define PER_BLOCK (BLOCK_SIZE / sizeof(__le32))
 #define INODE_SEED crc32c(sb.checksum_seed, le32($inode.index), le32(inode.i_generation))
 #define INODE_HAS(flag) (inode.i_flags & (flag))
+/*
+ * While Linux converts a file to extents, it builds the tree in an inode without links, and sums
+ * both with the seed of the file.
+ */
+#define HAS_OWN_SEED (HAS_CHECKSUMS && (inode.i_links_count || inode.i_dtime || !IS_REGULAR(inode.i_mode)))
 
 enum ext4_inode_flags {
 	EXT4_INODE_FLAGS_SECRM = 0x1,
@@ -23,6 +29,7 @@ enum ext4_inode_flags {
 	EXT4_INODE_FLAGS_NOCOMPR = 0x400,
 	EXT4_INODE_FLAGS_ENCRYPT = 0x800,
 	EXT4_INODE_FLAGS_INDEX = 0x1000,
+	EXT4_INODE_FLAGS_IMAGIC = 0x2000,
 	EXT4_INODE_FLAGS_JOURNAL_DATA = 0x4000,
 	EXT4_INODE_FLAGS_NOTAIL = 0x8000,
 	EXT4_INODE_FLAGS_DIRSYNC = 0x10000,
@@ -109,18 +116,65 @@ FSSTRUCT(name=inode, size=sb.inode_size) ext4_inode {
 
 	CHECK(expr=XATTRS_AT <= $self.size && self.i_extra_isize % 4 == 0,
 	      message="i_extra_isize does not fit the inode")
+#define IS_RESERVED ($self.index < sb.first_inode && $self.index != EXT4_ROOT_INODE)
+	CHECK(expr=HAS_FILE_TYPE(self.i_mode) || (IS_RESERVED && !self.i_mode), message="the mode is of no kind of file")
+	CHECK(expr=self.is_directory ? !IS_RESERVED : $self.index != EXT4_ROOT_INODE,
+	      message="the root is the one reserved inode that is a directory")
+	CHECK(expr=!IS_SPECIAL(self.i_mode) || !self.size, message="a special file has a size")
+	CHECK(expr=!IS_SPECIAL(self.i_mode) && !IS_SYMLINK(self.i_mode) ||
+		   !INODE_HAS(EXT4_INODE_FLAGS_IMMUTABLE | EXT4_INODE_FLAGS_APPEND),
+	      message="it has flags that only files and directories can be given")
+	CHECK(expr=self.is_directory || !INODE_HAS(EXT4_INODE_FLAGS_INDEX | EXT4_INODE_FLAGS_CASEFOLD),
+	      message="it has flags that only a directory can")
+	CHECK(expr=self.maps_blocks || !self.i_links_count || !INODE_HAS(EXT4_INODE_FLAGS_EXTENTS),
+	      message="it has the extents flag, and no room for extents")
+	CHECK(expr=!self.is_inline || !IS_SPECIAL(self.i_mode), message="a special file has inline data")
+#define NEEDS(flag, feature) (!INODE_HAS(flag) || (feature))
+	CHECK(expr=NEEDS(EXT4_INODE_FLAGS_EXTENTS, HAS_INCOMPAT(EXT4_INCOMPAT_EXTENT)) &&
+		   NEEDS(EXT4_INODE_FLAGS_INLINE_DATA, HAS_INCOMPAT(EXT4_INCOMPAT_INLINE_DATA)) &&
+		   NEEDS(EXT4_INODE_FLAGS_ENCRYPT, HAS_INCOMPAT(EXT4_INCOMPAT_ENCRYPT)) &&
+		   NEEDS(EXT4_INODE_FLAGS_CASEFOLD, HAS_INCOMPAT(EXT4_INCOMPAT_CASEFOLD)) &&
+		   NEEDS(EXT4_INODE_FLAGS_EA_INODE, HAS_INCOMPAT(EXT4_INCOMPAT_EA_INODE)) &&
+		   NEEDS(EXT4_INODE_FLAGS_VERITY, HAS_RO_COMPAT(EXT4_RO_COMPAT_VERITY)) &&
+		   NEEDS(EXT4_INODE_FLAGS_IMAGIC, HAS_COMPAT(EXT4_COMPAT_IMAGIC_INODES)),
+	      message="it has a flag whose feature is off")
+	CHECK(expr=!self.i_obso_faddr, message="it has a fragment")
+	CHECK(expr=!self.i_blocks_high || HAS_RO_COMPAT(EXT4_RO_COMPAT_HUGE_FILE),
+	      message="its block count needs huge_file")
+	CHECK(expr=self.size <= BLOCK_SIZE * (INODE_HAS(EXT4_INODE_FLAGS_EXTENTS | EXT4_INODE_FLAGS_INLINE_DATA) ? 1 << 32 :
+			EXT4_DIRECT_BLOCKS + PER_BLOCK * (1 + PER_BLOCK * (1 + PER_BLOCK))) &&
+		   (!self.is_directory || !self.i_size_high || HAS_INCOMPAT(EXT4_INCOMPAT_LARGE_DIR)),
+	      message="it is larger than such a file can be")
+	CHECK(expr=!IS_SYMLINK(self.i_mode) || !self.i_links_count ||
+		   (self.size > 0 && self.size <= BLOCK_SIZE &&
+		    (self.size >= EXT4_I_BLOCK_SIZE || INODE_HAS(EXT4_INODE_FLAGS_ENCRYPT) ||
+		     find(self.i_block, 0) == self.size)),
+	      message="the size is not the length of the target")
 	CHECKSUM(field=checksum, expr=crc32c(INODE_SEED, WHOLE),
-		 when=HAS_CHECKSUMS && !is_zero(bytes(0, EXT4_OLD_INODE_SIZE)))
+		 when=HAS_OWN_SEED && !is_zero(bytes(0, EXT4_OLD_INODE_SIZE)))
 };
 
 VECTOR(name=ext4_data_block, type=__u8, size=BLOCK_SIZE, location=IN_VOLUME)
+
+#define EXT4_ORPHAN_MAGIC 0x0b10ca04
+#define IS_ORPHAN_FILE ($inode.index == sb.s_orphan_file_inum && HAS_COMPAT(EXT4_COMPAT_ORPHAN_FILE))
+
+FSSTRUCT(unit=container, size=BLOCK_SIZE, location=IN_VOLUME) ext4_orphan_block {
+	VECTOR(name=inodes, type=__le32, size=$self.size - 8)
+
+	CHECK(expr=le32_at($self.size - 8) == EXT4_ORPHAN_MAGIC, message="the magic number is wrong")
+	CHECKSUM(name=ob_checksum, at=$self.size - 4, type=__le32, when=HAS_CHECKSUMS,
+		 expr=crc32c(INODE_SEED, le64($self.id), bytes(0, $self.size - 8)))
+};
 
 /* What a mapping ends in depends on whose it is. */
 #define CONTENT(first_block, blocks) \
 	POINTER(aspc=block, type=struct ext4_dir_block, first=first_block, count=blocks, \
 		when=inode.is_directory) \
+	POINTER(aspc=block, type=struct ext4_orphan_block, first=first_block, count=blocks, \
+		when=IS_ORPHAN_FILE) \
 	POINTER(aspc=block, type=ext4_data_block, first=first_block, count=blocks, \
-		when=!inode.is_directory)
+		when=!inode.is_directory && !IS_ORPHAN_FILE)
 
 /* Extent trees */
 
@@ -172,19 +226,19 @@ FSSTRUCT() ext4_extent_node {
 	CHECK(expr=self.header.eh_entries <= self.header.eh_max &&
 		   EXTENT_NODE_END(self.header.eh_max) <= $self.size,
 	      message="the entries do not fit the node")
+	CHECK(expr=EXTENT_NODE_END(self.header.eh_max + 3) > $self.size, message="eh_max is too small for the node")
+	CHECK(expr=self.header.eh_entries > 0 || self.header.eh_depth == 0, message="an index is empty")
 };
 
 FSSTRUCT(unit=container, size=BLOCK_SIZE, location=IN_VOLUME) ext4_extent_block {
 	FIELD(name=tree, type=struct ext4_extent_node)
 
 #define EXTENT_TAIL_AT EXTENT_NODE_END(le32_at(offsetof(struct ext4_extent_header, eh_max)) & 0xffff)
-	CHECKSUM(name=et_checksum, at=EXTENT_TAIL_AT, type=__le32, when=HAS_CHECKSUMS,
+	CHECKSUM(name=et_checksum, at=EXTENT_TAIL_AT, type=__le32, when=HAS_OWN_SEED,
 		 expr=crc32c(INODE_SEED, bytes(0, EXTENT_TAIL_AT)))
 };
 
 /* Indirect blocks */
-
-#define PER_BLOCK (BLOCK_SIZE / sizeof(__le32))
 
 FSSTRUCT() ext4_indirect_root {
 	CONTENT(0, 1)
@@ -230,6 +284,8 @@ enum ext4_file_type {
 	EXT4_FILE_TYPE_CHECKSUM = 0xde,
 };
 
+#define EXT4_DIR_TAIL_SIZE 12
+
 /* A length of 64 KiB does not fit rec_len. */
 #define ENTRY_SIZE (BLOCK_SIZE == 65536 && (self.rec_len == 0 || self.rec_len == 65535) ? 65536 : self.rec_len)
 
@@ -244,7 +300,18 @@ FSSTRUCT(size=ENTRY_SIZE) ext4_dir_entry {
 
 	CHECK(expr=$self.size >= 12 && $self.size % 4 == 0, message="rec_len is impossible")
 	CHECK(expr=!self.inode || self.name_len > 0, message="the name is empty")
-	CHECK(expr=self.inode <= sb.s_inodes_count, message="no inode has that number")
+	CHECK(expr=!self.inode || INODE_HAS(EXT4_INODE_FLAGS_ENCRYPT) ||
+		   (find(self.name, 0) == self.name_len && find(self.name, SLASH) == self.name_len),
+	      message="the name has a zero or a slash in it")
+	CHECK(expr=!self.inode || self.inode == EXT4_ROOT_INODE ||
+		   (self.inode >= sb.first_inode && self.inode <= sb.s_inodes_count),
+	      message="no file can have that number")
+	CHECK(expr=!self.inode || self.file_type <= (HAS_INCOMPAT(EXT4_INCOMPAT_FILETYPE) ? EXT4_FILE_TYPE_SYMLINK : 0),
+	      message="the file type is impossible")
+	/* The `..` of an indexed directory hides the index, and so reaches the end. */
+	CHECK(expr=!HAS_CHECKSUMS || !self.inode || self.name == ".." || inode.is_inline ||
+		   $self.offset + $self.size <= BLOCK_SIZE - EXT4_DIR_TAIL_SIZE,
+	      message="the entry covers the block's checksum")
 };
 
 /* Entries in the value of the system.data attribute continue an inline directory. */
@@ -268,11 +335,21 @@ FSSTRUCT() ext4_dx_entry {
 	__le32 block;
 };
 
+enum ext4_hash_version {
+	EXT4_HASH_VERSION_LEGACY = 0,
+	EXT4_HASH_VERSION_HALF_MD4 = 1,
+	EXT4_HASH_VERSION_TEA = 2,
+	EXT4_HASH_VERSION_SIPHASH = 6,
+};
+
+#define DX_LIMIT(start) ((BLOCK_SIZE - (start)) / 8 - (HAS_CHECKSUMS ? 1 : 0))
+
 #define DX_INDEX(start) \
 	__le16 limit, count; \
 	__le32 first_block; \
 	VECTOR(name=index, type=struct ext4_dx_entry, count=self.count - 1) \
 	CHECK(expr=self.count > 0 && self.count <= self.limit, message="the index overruns its limit") \
+	CHECK(expr=self.limit == DX_LIMIT(start), message="the limit is not what the block has room for") \
 	CHECKSUM(name=dt_checksum, at=start + 8 * self.limit + 4, type=__le32, when=HAS_CHECKSUMS, \
 		 expr=crc32c(INODE_SEED, bytes(0, start + 8 * self.count), \
 			     bytes(start + 8 * self.limit, start + 8 * self.limit + 8)))
@@ -281,25 +358,35 @@ FSSTRUCT(base=struct ext4_dir_block, when=INODE_HAS(EXT4_INODE_FLAGS_INDEX) && $
 ext4_dx_root {
 	__u8 dots[24];
 	__le32 reserved_zero;
+	ENUM(type=enum ext4_hash_version)
 	__u8 hash_version;
 	__u8 info_length;
 	__u8 indirect_levels;
 	__u8 unused_flags;
 	DX_INDEX(offsetof(struct ext4_dx_root, limit))
+
+	CHECK(expr=!self.reserved_zero && self.info_length == 8 && !(self.unused_flags & 1),
+	      message="the root of the index is of an unknown form")
+	CHECK(expr=INODE_HAS(EXT4_INODE_FLAGS_ENCRYPT) && INODE_HAS(EXT4_INODE_FLAGS_CASEFOLD) ?
+		   self.hash_version == EXT4_HASH_VERSION_SIPHASH : self.hash_version <= EXT4_HASH_VERSION_TEA,
+	      message="the directory cannot use that hash")
+	CHECK(expr=self.indirect_levels <= (HAS_INCOMPAT(EXT4_INCOMPAT_LARGE_DIR) ? 2 : 1),
+	      message="the index is too deep")
 };
 
-/* One free entry spans the block. Without checksums an emptied leaf looks just the same. */
+/* One free entry spans the block. Without checksums so does that of an emptied leaf, which has no limit. */
 FSSTRUCT(base=struct ext4_dir_block,
-	 when=INODE_HAS(EXT4_INODE_FLAGS_INDEX) && HAS_CHECKSUMS && le32_at(0) == 0 &&
-	      le32_at(4) == MIN(BLOCK_SIZE, 65535))
+	 when=INODE_HAS(EXT4_INODE_FLAGS_INDEX) && le32_at(0) == 0 && le32_at(4) == MIN(BLOCK_SIZE, 65535) &&
+	      (HAS_CHECKSUMS || (le32_at(8) & 0xffff) == DX_LIMIT(8)))
 ext4_dx_node {
 	__u8 free_entry[8];
 	DX_INDEX(offsetof(struct ext4_dx_node, limit))
 };
 
-#define EXT4_DIR_TAIL_SIZE 12
-
 FSSTRUCT(base=struct ext4_dir_block, when=HAS_CHECKSUMS) ext4_dir_leaf {
+	CHECK(expr=le32_at($self.size - EXT4_DIR_TAIL_SIZE) == 0 &&
+		   le32_at($self.size - 8) == (EXT4_FILE_TYPE_CHECKSUM << 24 | EXT4_DIR_TAIL_SIZE),
+	      message="no entry holds the checksum")
 	CHECKSUM(name=det_checksum, at=$self.size - 4, type=__le32,
 		 expr=crc32c(INODE_SEED, bytes(0, $self.size - EXT4_DIR_TAIL_SIZE)))
 };
@@ -360,4 +447,6 @@ FSSTRUCT(size=ROUND_UP(sizeof(struct ext4_xattr_entry) + self.e_name_len, 4)) ex
 	CHECK(expr=!self.e_value_size || self.e_value_inum ||
 		   XATTR_VALUE_AT + self.e_value_size <= $xattrs.offset + $xattrs.size,
 	      message="the value lies outside its inode or block")
+	CHECK(expr=!self.e_value_inum || HAS_INCOMPAT(EXT4_INCOMPAT_EA_INODE),
+	      message="a value in an inode needs ea_inode")
 };

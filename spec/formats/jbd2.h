@@ -9,6 +9,7 @@
 #include "common.h"
 
 #define JBD2_MAGIC 0xc03b3998
+#define JBD2_CRC32C 4
 #define JBD2_DEFAULT_FAST_COMMIT_BLOCKS 256
 
 /* Blocks of the journal, counted from its superblock. */
@@ -99,6 +100,9 @@ FSSTRUCT(name=jsb, unit=container) jbd2_superblock {
 		      8 + (JBD2_HAS(JBD2_INCOMPAT_64BIT) ? 4 : 0) +
 			  (JBD2_HAS(JBD2_INCOMPAT_CHECKSUM_V2) ? 2 : 0))
 
+	POINTER(name=log, aspc=log, type=struct jbd2_block, expr=self.s_first,
+		count=self.log_end - self.s_first, when=self.s_start)
+
 	CHECK(expr=self.s_header.h_magic == JBD2_MAGIC &&
 		   (self.is_v2 || self.s_header.h_blocktype == JBD2_BLOCK_TYPE_SUPERBLOCK_V1),
 	      message="it is not a journal superblock")
@@ -106,6 +110,7 @@ FSSTRUCT(name=jsb, unit=container) jbd2_superblock {
 	      message="the log has no room")
 	CHECK(expr=!self.s_start || (self.s_start >= self.s_first && self.s_start < self.log_end),
 	      message="the log starts outside the journal")
+	CHECK(expr=!self.has_checksums || self.s_checksum_type == JBD2_CRC32C, message="the checksum is of an unknown type")
 	CHECKSUM(field=s_checksum, when=self.has_checksums, expr=crc32c(~0, WHOLE))
 };
 

@@ -21,12 +21,39 @@ impl Node<'_> {
         })
     }
 
+    /// Like [`check`](Self::check), and also holds every pointer to the `location` of its target.
+    pub fn check_with_pointers(&self) -> Result<()> {
+        self.check_placement()?;
+        self.post_order(&mut |node| {
+            node.check_constraints()?;
+            node.check_checksums()?;
+            node.pointers()
+                .try_for_each(|pointer| pointer.check_placement(node.path()))
+        })
+    }
+
+    /// The checksums of this structure that the one pointing to it stores, each under the name of
+    /// the member that does.
+    pub fn checksums_stored_elsewhere(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let all = self.checksums();
+        all.filter(|checksum| matches!(checksum.site, Site::Elsewhere(_)))
+            .map(|checksum| {
+                let digest = (checksum.value)(self);
+                (
+                    checksum.name,
+                    u64::from_le_bytes(std::array::from_fn(|i| digest[i])),
+                )
+            })
+    }
+
     /// The structure's own `CHECK`s, and those of its bases.
     #[inline]
     pub fn check_constraints(&self) -> Result<()> {
         let mut rules = self.ty().lineage().flat_map(|ty| ty.checks);
         match rules.find(|rule| !(rule.holds)(self)) {
-            Some(rule) => Err(self.error(Cause::Check(rule.message))),
+            Some(rule) => Err(self
+                .error(Cause::Check(rule.message))
+                .quoting(self, rule.operands)),
             None => Ok(()),
         }
     }

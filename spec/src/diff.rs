@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::table::Member;
+use crate::table::{Kind, Member};
 use crate::{Field, Node, Result, Value};
 
 /// One integer or byte array that differs. `None` is a side on which it does not exist.
@@ -28,6 +28,38 @@ pub fn diff(
         report,
     }
     .nodes(old, new)
+}
+
+/// Like [`diff`], but only of the members that C knows, and those that are `SPLIT`. It takes no
+/// longer for a structure that holds long vectors.
+pub fn diff_fixed(
+    old: &Node<'_>,
+    new: &Node<'_>,
+    report: &mut dyn FnMut(Change<'_>),
+) -> Result<()> {
+    let mut differ = Differ {
+        name: String::new(),
+        report,
+    };
+    for member in old
+        .ty()
+        .lineage()
+        .filter(|ty| new.ty().is_a(ty))
+        .flat_map(|ty| ty.members)
+    {
+        let differs = match (member.fixed, &member.kind) {
+            (Some((offset, size)), _) => old.range(offset, size) != new.range(offset, size),
+            (None, Kind::Split { .. }) => old.raw_int(member) != new.raw_int(member),
+            (None, _) => false,
+        };
+        if differs {
+            let (old, new) = (read(Some(old), member)?, read(Some(new), member)?);
+            differ.below(format_args!("{}", member.name), |this| {
+                this.values(old, new)
+            })?;
+        }
+    }
+    Ok(())
 }
 
 struct Differ<'r> {

@@ -65,7 +65,8 @@ impl<'a, T> Editor<'a, T> {
         self.patch(|node| descend(node, field, &|field, _| byte_patches(field, value)))
     }
 
-    /// Recomputes every checksum in the structure, the inner ones first.
+    /// Recomputes every checksum in the structure, the inner ones first. Parts that cannot be read
+    /// are left as they are.
     pub fn mend(&mut self) -> Result<&mut Self> {
         // One checksum may cover another. Each round settles at least one more level.
         const ROUNDS: usize = 8;
@@ -73,10 +74,10 @@ impl<'a, T> Editor<'a, T> {
             let mut patches = Vec::new();
             self.ty
                 .parse(self.bytes, self.place, self.path)?
-                .post_order(&mut |node| {
-                    node.checksums()
-                        .try_for_each(|sum| node.corrections(sum).map(|new| patches.extend(new)))
-                })?;
+                .readable_parts(&mut |node| {
+                    let corrections = node.checksums().flat_map(|sum| node.corrections(sum));
+                    patches.extend(corrections.flatten());
+                });
             if patches.is_empty() {
                 break;
             }

@@ -1,5 +1,7 @@
 //! Why some bytes are not a valid structure.
 
+use std::fmt;
+
 use crate::{Node, Place, Type};
 
 /// The result of reading, checking or editing a structure.
@@ -7,14 +9,34 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 /// A structure that cannot be read, or breaks a constraint of its format.
 #[derive(Debug, thiserror::Error)]
-#[error("{} {} at {}: {}", .0.ty.name(), .0.place.index, .0.place.id, .0.cause)]
 pub struct Error(Box<Details>);
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Details {
+            ty,
+            place,
+            cause,
+            operands,
+        } = &*self.0;
+        write!(f, "{} {} at {}: {cause}", ty.name(), place.index, place.id)?;
+        let values: Vec<_> = operands
+            .iter()
+            .map(|(name, value)| format!("{name} is {value}"))
+            .collect();
+        match values.is_empty() {
+            true => Ok(()),
+            false => write!(f, " ({})", values.join(", ")),
+        }
+    }
+}
 
 #[derive(Debug)]
 struct Details {
     ty: &'static Type,
     place: Place,
     cause: Cause,
+    operands: Vec<(&'static str, i128)>,
 }
 
 /// What is wrong with a structure.
@@ -62,7 +84,28 @@ impl Error {
             ty: node.ty(),
             place: node.place(),
             cause,
+            operands: Vec::new(),
         }))
+    }
+
+    /// Adds the values of those members of `node` that are integers.
+    #[cold]
+    pub(crate) fn quoting(mut self, node: &Node<'_>, members: &[&'static str]) -> Self {
+        let values = members
+            .iter()
+            .filter_map(|name| Some((*name, node.int(name)?)));
+        self.0.operands = values.collect();
+        self
+    }
+
+    /// Where the structure at fault was found.
+    pub fn place(&self) -> Place {
+        self.0.place
+    }
+
+    /// The members that a failed `CHECK` read.
+    pub fn operands(&self) -> impl Iterator<Item = &'static str> {
+        self.0.operands.iter().map(|(name, _)| *name)
     }
 
     /// The type of the structure at fault.

@@ -102,6 +102,16 @@ impl<'a> Node<'a> {
         })
     }
 
+    /// The integer called `name`, which may lie in a structure within: `header.level`.
+    pub fn int(&self, name: &str) -> Option<i128> {
+        let (first, rest) = name.split_once('.').unwrap_or((name, ""));
+        match self.field(first)?.value().ok()? {
+            Value::Int(value) => Some(value),
+            Value::Object(inner) => inner.int(rest),
+            _ => None,
+        }
+    }
+
     #[inline]
     pub(crate) fn has(&self, member: &Member) -> bool {
         member
@@ -184,6 +194,20 @@ impl<'a> Node<'a> {
                 .measured(),
             _ => Err(self.error(Cause::NoSuchField(member.name.into()))),
         }
+    }
+
+    /// Like [`post_order`](Self::post_order), but passes over whatever cannot be read.
+    pub(crate) fn readable_parts(&self, visit: &mut dyn FnMut(&Node<'_>)) {
+        for field in self.fields().filter(|field| !field.is_derived()) {
+            match field.value() {
+                Ok(Value::Object(inner)) => inner.readable_parts(visit),
+                Ok(Value::Objects(all)) => {
+                    all.flatten().for_each(|inner| inner.readable_parts(visit))
+                }
+                _ => {}
+            }
+        }
+        visit(self);
     }
 
     /// Calls `visit` on everything inside this structure, and then on the structure itself.

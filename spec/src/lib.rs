@@ -33,7 +33,7 @@ mod tests;
 mod vector;
 mod view;
 
-pub use diff::{Change, diff};
+pub use diff::{Change, diff, diff_fixed};
 pub use edit::Editor;
 pub use error::{Cause, Error, Result};
 pub use field::{Field, Value};

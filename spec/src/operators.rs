@@ -141,6 +141,12 @@ pub(crate) fn count_ones(bytes: &[u8]) -> i128 {
     bytes.iter().map(|byte| i128::from(byte.count_ones())).sum()
 }
 
+/// Where `byte` first occurs, or the length if it does not.
+pub(crate) fn find(bytes: &[u8], byte: i128) -> i128 {
+    let found = bytes.iter().position(|ours| i128::from(*ours) == byte);
+    found.unwrap_or(bytes.len()) as i128
+}
+
 // The CRCs are the bare register, as the kernel has them: nothing is inverted before or after.
 
 pub(crate) fn crc32c(seed: i128, parts: &[&[u8]]) -> i128 {

@@ -95,7 +95,7 @@ impl Type {
     }
 
     /// The root base first, and this type last.
-    pub(crate) fn lineage(&'static self) -> impl Iterator<Item = &'static Type> {
+    pub fn lineage(&'static self) -> impl Iterator<Item = &'static Type> {
         let up = move || std::iter::successors(Some(self), |ty| ty.base);
         (0..up().count())
             .rev()
@@ -232,6 +232,8 @@ pub(crate) enum Source {
 pub(crate) struct Rule {
     pub(crate) message: &'static str,
     pub(crate) holds: Test,
+    /// The structure's own members that it reads.
+    pub(crate) operands: &'static [&'static str],
 }
 
 pub(crate) struct Checksum {

@@ -1,5 +1,7 @@
 //! One module for each subcommand.
 
+mod check;
+mod corrupt;
 mod inspect;
 mod ls;
 mod owner;
@@ -34,6 +36,14 @@ pub(crate) enum Command {
     /// Show the structure or file at a byte of an image.
     #[command(after_help = "Example:\n  blksight owner web1.raw 0x8200000")]
     Owner(owner::Owner),
+    /// Hold a whole image to the rules that commits are held to. It never writes.
+    #[command(after_help = "Example:\n  blksight check web1.raw --volume 1")]
+    Check(check::Check),
+    /// Damage one field of an image, to see what notices. Use it on a copy.
+    #[command(
+        after_help = "Example:\n  blksight corrupt copy.raw --type ext4_inode --id 12 --field i_links_count --value 7"
+    )]
+    Corrupt(corrupt::Corrupt),
     /// Apply a dm-log-writes log to an image, as if a guest were writing, and print the events.
     #[command(
         after_help = "Example:\n  cp --sparse=always before.raw copy.raw\n  blksight replay writes.log copy.raw"
@@ -48,6 +58,8 @@ impl Command {
             Self::Inspect(command) => command.run(),
             Self::Ls(command) => command.run(),
             Self::Owner(command) => command.run(),
+            Self::Check(command) => command.run(),
+            Self::Corrupt(command) => command.run(),
             Self::Replay(command) => command.run(),
         }
     }

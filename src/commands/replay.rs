@@ -10,13 +10,14 @@ use anyhow::{Context, Result};
 use blksight_introspect::{
     Datum, DiskOffset, HeldRequest, Notice, Op, Source, Tracker, Transaction,
 };
-use blksight_policies::{EventStream, Policies, Policy, WhenFull};
+use blksight_policies::{EventStream, Finding, Policy, WhenFull};
 use clap::Args;
 
 use super::{Outcome, TrackerArgs};
 use crate::event_text::EventText;
 use crate::image::{Disk, ImageArgs};
 use crate::output::Style;
+use crate::verification::VerifyArgs;
 use crate::write_log::{self, Logged};
 
 #[derive(Args)]
@@ -32,6 +33,9 @@ pub(crate) struct Replay {
     changes: bool,
 
     #[command(flatten)]
+    verify: VerifyArgs,
+
+    #[command(flatten)]
     tracker: TrackerArgs,
 
     #[command(flatten)]
@@ -40,7 +44,7 @@ pub(crate) struct Replay {
 
 impl Replay {
     pub(super) fn run(self) -> Result<Outcome> {
-        let disk = self.image.open(|_| ())?;
+        let (policies, disk) = (self.verify.policies()?, self.image.open(|_| ())?);
         let stream = match self.style.json {
             true => EventStream::start(io::stdout(), WhenFull::Wait)?,
             false => {
@@ -52,9 +56,7 @@ impl Replay {
             logs_changes: self.changes,
             has_findings: Arc::clone(&has_findings),
         };
-        let policies = Policies::default()
-            .with(stream.disk(&self.image.name()))
-            .with(review);
+        let policies = policies.with(stream.disk(&self.image.name())).with(review);
 
         // The clock stands still, so that the events depend on the log alone.
         let start = Instant::now();
@@ -122,6 +124,8 @@ impl HeldRequest for Replayed<'_> {
         self.logged.data
     }
 
+    fn refuse(&mut self) {}
+
     fn execute(&mut self) -> io::Result<()> {
         let Logged {
             op,
@@ -174,6 +178,10 @@ impl Policy for Review {
                 record.field
             );
         }
+    }
+
+    fn found(&mut self, _: &Source<'_>, _: &Finding) {
+        self.has_findings.store(true, Ordering::Relaxed);
     }
 
     fn notice(&mut self, _: &Source<'_>, notice: &Notice) {

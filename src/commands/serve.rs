@@ -10,7 +10,7 @@ use std::thread;
 
 use anyhow::{Context, Result, ensure};
 use blksight_introspect::Tracker;
-use blksight_policies::{EventStream, Policies, WhenFull};
+use blksight_policies::{EventStream, WhenFull};
 use blksight_vhost_blk::{Engine, Hook, Server, ServerOptions};
 use clap::{Args, ValueEnum};
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -20,6 +20,7 @@ use super::{Outcome, TrackerArgs};
 use crate::image::ImageArgs;
 use crate::interpreter::{Connections, Interpreter};
 use crate::output::Help;
+use crate::verification::VerifyArgs;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum EngineName {
@@ -66,8 +67,11 @@ pub(crate) struct Serve {
     engine: EngineName,
 
     /// Serve the disk without looking at its contents.
-    #[arg(long, conflicts_with = "self_check")]
+    #[arg(long, conflicts_with_all = ["self_check", "verify", "rules"])]
     no_introspect: bool,
+
+    #[command(flatten)]
+    verify: VerifyArgs,
 
     #[command(flatten)]
     tracker: TrackerArgs,
@@ -77,6 +81,7 @@ impl Serve {
     pub(super) fn run(self) -> Result<Outcome> {
         // From here on a signal waits, so that it never leaves a socket behind.
         let mut signals = Signals::new([SIGTERM, SIGINT])?;
+        let policies = self.verify.policies()?;
         let disk = self
             .image
             .open(|options| (options.read_only, options.direct) = (self.read_only, self.direct))?;
@@ -86,7 +91,7 @@ impl Serve {
         let (interpreter, hook): (_, Arc<dyn Hook>) = if self.no_introspect {
             (None, Arc::new(Connections(events)))
         } else {
-            let policies = Policies::default().with(events.clone());
+            let policies = policies.with(events.clone());
             let tracker = Tracker::new(
                 Arc::new(disk.clone()),
                 Box::new(policies),

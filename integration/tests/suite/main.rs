@@ -14,6 +14,7 @@ mod btrfs_image;
 mod btrfs_limits;
 mod btrfs_subvolumes;
 mod btrfs_variants;
+mod campaign;
 mod chronicle;
 mod cloud_image;
 mod demo;

@@ -19,20 +19,7 @@ pub(crate) fn infer(
     delta: &mut FileDelta,
 ) -> Result<Vec<FileOperation>> {
     cancel_unchanged(old, new, delta)?;
-    let FileDelta {
-        removed,
-        added,
-        touched,
-    } = &*delta;
-    let mut files: Vec<_> = removed
-        .iter()
-        .chain(added)
-        .map(|entry| entry.file)
-        .chain(touched.iter().copied())
-        .collect();
-    files.sort_unstable();
-    files.dedup();
-
+    let FileDelta { removed, added, .. } = &*delta;
     let (old, new) = (
         // No index or back reference names a stub, so its names are those that went.
         Namespace::after(old, index, &[], removed),
@@ -43,7 +30,7 @@ pub(crate) fn infer(
         new,
         operations: Vec::new(),
     };
-    for file in files {
+    for file in delta.files() {
         inference.file(file, naming(removed, file), naming(added, file))?;
     }
     let mut operations = inference.operations;

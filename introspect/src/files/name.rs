@@ -120,19 +120,21 @@ impl fmt::Display for FilePath {
         if self.0.is_none() {
             return f.write_char('/');
         }
-        for name in self.names() {
-            f.write_char('/')?;
-            if name.is_encrypted {
-                f.write_str(&URL_SAFE_NO_PAD.encode(&name.bytes))?;
-                continue;
-            }
-            for chunk in name.bytes.utf8_chunks() {
-                f.write_str(chunk.valid())?;
-                chunk
-                    .invalid()
-                    .iter()
-                    .try_for_each(|byte| write!(f, "\\x{byte:02x}"))?;
-            }
+        self.names()
+            .iter()
+            .try_for_each(|name| write!(f, "/{name}"))
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_encrypted {
+            return f.write_str(&URL_SAFE_NO_PAD.encode(&self.bytes));
+        }
+        for chunk in self.bytes.utf8_chunks() {
+            f.write_str(chunk.valid())?;
+            let mut invalid = chunk.invalid().iter();
+            invalid.try_for_each(|byte| write!(f, "\\x{byte:02x}"))?;
         }
         Ok(())
     }

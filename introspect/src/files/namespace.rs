@@ -13,7 +13,7 @@ pub(super) fn too_deep() -> Error {
 
 /// The names of one state.
 pub(crate) struct Namespace<'a> {
-    pub(super) tree: &'a dyn Tree,
+    pub(crate) tree: &'a dyn Tree,
     index: &'a NameIndex,
     /// What the state has lost and gained since the index was made. Both are sorted.
     removed: &'a [Entry],
@@ -34,7 +34,7 @@ impl<'a> Namespace<'a> {
     }
 
     /// The names of a state that is one step ahead of `index`.
-    pub(super) fn after(
+    pub(crate) fn after(
         tree: &'a dyn Tree,
         index: &'a NameIndex,
         removed: &'a [Entry],
@@ -51,7 +51,7 @@ impl<'a> Namespace<'a> {
     }
 
     /// The entries that name `file`, sorted.
-    pub(super) fn entries(&self, file: FileId) -> Result<Vec<Entry>> {
+    pub(crate) fn entries(&self, file: FileId) -> Result<Vec<Entry>> {
         let mut entries = self.tree.names(file)?.unwrap_or_else(|| {
             let removed = naming(self.removed, file);
             let mut entries = self.index.names(file);

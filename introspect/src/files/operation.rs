@@ -56,6 +56,23 @@ pub enum Action {
     DeleteSubvolume,
 }
 
+impl Action {
+    /// The name of its event, such as `file.create`.
+    pub fn event(&self) -> &'static str {
+        match self {
+            Self::Create => "file.create",
+            Self::Delete => "file.delete",
+            Self::Link => "file.link",
+            Self::Unlink => "file.unlink",
+            Self::Rename { .. } => "file.rename",
+            Self::Write { .. } => "file.write",
+            Self::Attr { .. } => "file.attr",
+            Self::CreateSubvolume { .. } => "subvolume.create",
+            Self::DeleteSubvolume => "subvolume.delete",
+        }
+    }
+}
+
 /// An attribute's value before and after.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

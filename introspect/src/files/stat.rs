@@ -9,13 +9,28 @@ pub struct FileId {
 }
 
 impl FileId {
-    pub(crate) const NONE: Self = Self::plain(0);
+    /// No file at all.
+    pub const NONE: Self = Self::plain(0);
 
     /// An inode of a format without subvolumes.
     pub(crate) const fn plain(inode: u64) -> Self {
         Self {
             subvolume: 0,
             inode,
+        }
+    }
+
+    /// The whole of it as one number, for use as a key.
+    pub fn to_bits(self) -> u128 {
+        u128::from(self.subvolume) << 64 | u128::from(self.inode)
+    }
+
+    /// The reverse of [`to_bits`](Self::to_bits).
+    #[expect(clippy::cast_possible_truncation, reason = "it takes the two halves")]
+    pub fn from_bits(bits: u128) -> Self {
+        Self {
+            subvolume: (bits >> 64) as u64,
+            inode: bits as u64,
         }
     }
 

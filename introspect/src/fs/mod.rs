@@ -5,17 +5,23 @@ mod btrfs;
 mod ext4;
 mod f2fs;
 pub(crate) mod foreign;
+mod name_hash;
 
 use std::sync::Arc;
 
 use crate::facts::Facts;
 use crate::files::{Entry, EntryRef, Xattr};
 use crate::map::{BlockMap, Claim};
+use crate::review::{Relation, Rows, Term};
+use crate::structures::Spaces;
 use crate::volume::{Reader, Span};
 use crate::{Error, FileId, Result, Stat};
 
 /// In the order they are tried. A format that `mkfs` of another leaves recognisable comes later.
 static FORMATS: &[&Format] = &[&ext4::FORMAT, &f2fs::FORMAT, &btrfs::FORMAT];
+
+/// The relations that only one format has rows of.
+pub(crate) static RELATIONS: &[&[&Relation]] = &[ext4::RELATIONS];
 
 pub(crate) struct Format {
     pub(crate) name: &'static str,
@@ -141,6 +147,15 @@ pub(crate) struct Advance<'a> {
     pub(crate) is_live: bool,
 }
 
+/// A write that the driver of a mounted file system would not make.
+pub(crate) struct Departure {
+    pub(crate) rule: &'static str,
+    /// The part of the write that is wrong.
+    pub(crate) span: Span,
+    /// What is wrong, to follow the name of the structure in a sentence.
+    pub(crate) complaint: String,
+}
+
 /// One committed state of one file system. It never changes, and is cheap to derive another from.
 ///
 /// It keeps in memory whatever a write with a [`Role`] can overwrite. All else that it needs stays
@@ -159,7 +174,8 @@ pub(crate) trait State: Send + Sync {
         false
     }
 
-    /// Tells every claim, and every entry unless there are back references.
+    /// Tells every claim, and every entry unless there are back references. If `facts` takes
+    /// [evidence](Facts::evidence), it tells all that a commit from nothing to this state would.
     fn scan(&self, reader: &Reader<'_>, facts: &mut dyn Facts) -> Result<()>;
 
     fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>>;
@@ -171,6 +187,27 @@ pub(crate) trait State: Send + Sync {
     /// Whether changing `span` would change this state, which its driver never does. Runs on a
     /// queue's thread for every write, discard and write-zeroes.
     fn disturbs(&self, map: &BlockMap, span: Span) -> bool;
+
+    /// Whether only its content can tell if a write to `span` is right. Runs on a queue's thread.
+    fn prescribes(&self, _map: &BlockMap, _span: Span) -> bool {
+        false
+    }
+
+    /// What is wrong with a write that this state [`prescribes`](Self::prescribes), if anything.
+    /// `before` is the volume without the write.
+    fn departure(&self, _at: &Advance<'_>, _before: &Reader<'_>) -> Result<Option<Departure>> {
+        Ok(None)
+    }
+
+    /// What a driver or checker reads as it starts, and nothing else has a reason to.
+    fn read_at_mount(&self) -> Option<Span> {
+        None
+    }
+
+    /// The address spaces that the header's pointers lead into.
+    fn spaces<'a>(&'a self, _reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+        Err(Error::unsupported("following this format's pointers"))
+    }
 
     /// Takes one step towards what is on the disk, and tells its facts. It is called again on the
     /// state that it returns, with the same write, until it says [`Step::Same`].
@@ -229,6 +266,22 @@ pub(crate) trait Tree {
     /// [`names`](Self::names) that lead back to them.
     fn is_stub(&self, _dir: FileId) -> bool {
         false
+    }
+
+    /// The parts of `span` that the format's allocation maps show as free, in order. `None` if it
+    /// has no such maps.
+    fn free(&self, _span: Span) -> Result<Option<Vec<Span>>> {
+        Ok(None)
+    }
+
+    /// Space is allocated in multiples of this many bytes, where a claim may take less.
+    fn allocation_unit(&self) -> u64 {
+        1
+    }
+
+    /// Gives the rows of a relation that is read from this state when a rule asks for it.
+    fn answer(&self, _relation: &Relation, _inputs: &[Term<'_>], _rows: Rows<'_>) -> Result<()> {
+        Ok(())
     }
 
     /// The files that a claim on one byte stands for.

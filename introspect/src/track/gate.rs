@@ -5,11 +5,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use arc_swap::ArcSwap;
 
-use crate::device::Footprint;
+use crate::device::{Footprint, Staged};
 use crate::fs::{Role, State, Write};
 use crate::map::BlockMap;
 use crate::volume::{Segment, Span};
-use crate::{DiskOffset, Volume};
+use crate::{Device, DiskOffset, Volume};
 
 /// Past this many writes during one scan, they are remembered as one that covers the volume.
 const MAX_PASSED: usize = 1 << 20;
@@ -39,6 +39,16 @@ impl Change<'_> {
         volume.on_disk(self.offset, self.len).map(|part| part.span)
     }
 
+    /// `device` with this change made. `data` is the payload of a write.
+    pub(super) fn staged<'a>(&self, device: &'a dyn Device, data: &'a [u8]) -> Staged<'a> {
+        Staged {
+            device,
+            offset: self.offset,
+            len: self.len,
+            data,
+        }
+    }
+
     pub(super) fn role(&self, volume: &Volume, state: &dyn State) -> Role {
         let role = |Segment { span, disk }| {
             let peek = |at: u64, buf: &mut [u8]| {
@@ -58,7 +68,7 @@ impl Change<'_> {
 /// Which changes to a volume are held, besides those to its signature.
 pub(super) enum Watch {
     Nothing,
-    /// For as long as it takes to find a state.
+    /// For as long as it takes to find a state, and after a commit was refused.
     Everything,
     /// The state is being scanned, and there is no map yet to say what would disturb it.
     Scanning(Arc<dyn State>),
@@ -71,6 +81,8 @@ pub(super) struct Orders {
     pub(super) watch: Watch,
     pub(super) signature: Arc<Footprint>,
     pub(super) holds_flushes: bool,
+    /// Whether writes are checked for their place and content.
+    pub(super) verifies: bool,
 }
 
 /// The part of the gate that stands before one volume.
@@ -78,6 +90,8 @@ pub(super) struct Guard {
     orders: ArcSwap<Orders>,
     /// Whether the volume has changed since this was last asked. Not kept while it is attached.
     is_active: AtomicBool,
+    /// Whether it has been read as only a tool would, or a driver that is mounting it.
+    is_probed: AtomicBool,
     /// What was passed while scanning.
     passed: Mutex<Vec<Span>>,
 }
@@ -88,10 +102,12 @@ impl Guard {
             watch: Watch::Nothing,
             signature: Arc::default(),
             holds_flushes: false,
+            verifies: false,
         };
         Self {
             orders: ArcSwap::from_pointee(orders),
             is_active: AtomicBool::new(false),
+            is_probed: AtomicBool::new(false),
             passed: Mutex::default(),
         }
     }
@@ -102,6 +118,26 @@ impl Guard {
 
     pub(super) fn take_activity(&self) -> bool {
         self.is_active.swap(false, Ordering::Relaxed)
+    }
+
+    pub(super) fn take_probe(&self) -> bool {
+        self.is_probed.swap(false, Ordering::Relaxed)
+    }
+
+    fn note_read(&self, volume: &Volume, offset: DiskOffset, len: u64) {
+        let orders = self.orders.load();
+        let Watch::Attached(state, _) = &orders.watch else {
+            return;
+        };
+        let is_probe = match state.read_at_mount() {
+            Some(span) => volume
+                .on_disk(offset, len)
+                .any(|part| part.span.meets(span)),
+            None => orders.signature.meets(offset, len),
+        };
+        if is_probe {
+            self.is_probed.store(true, Ordering::Relaxed);
+        }
     }
 
     pub(super) fn take_passed(&self) -> Vec<Span> {
@@ -126,7 +162,11 @@ impl Guard {
                     }
                 }
                 Watch::Attached(state, map) => {
-                    has_role(state) || change.spans(volume).any(|span| state.disturbs(map, span))
+                    has_role(state)
+                        || change.spans(volume).any(|span| {
+                            state.disturbs(map, span)
+                                || orders.verifies && state.prescribes(map, span)
+                        })
                 }
                 Watch::Maintenance(state, map) => {
                     has_role(state)
@@ -160,6 +200,15 @@ pub(super) struct Layout {
 pub struct Gate(pub(super) Arc<ArcSwap<Layout>>);
 
 impl Gate {
+    /// Takes note of a read, which is never held. Some reads show that a volume is not mounted.
+    pub fn reads(&self, offset: DiskOffset, len: u64) {
+        for (volume, guard) in &self.0.load().guards {
+            if volume.on_disk(offset, len).next().is_some() {
+                guard.note_read(volume, offset, len);
+            }
+        }
+    }
+
     /// `peek` fills a buffer from a write's payload, starting so many bytes into it, and says
     /// whether it could.
     pub fn holds(

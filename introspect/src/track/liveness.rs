@@ -7,6 +7,8 @@
 pub(super) struct Liveness {
     is_live: bool,
     mark: Option<bool>,
+    /// The signature has been read since the last commit, as a tool would before it reformats.
+    is_probed: bool,
 }
 
 impl Liveness {
@@ -15,7 +17,7 @@ impl Liveness {
     }
 
     pub(super) fn reset(&mut self) {
-        self.is_live = false;
+        (self.is_live, self.is_probed) = (false, false);
     }
 
     pub(super) fn observe(&mut self, mark: Option<bool>, has_committed: bool) {
@@ -25,5 +27,20 @@ impl Liveness {
             _ => self.is_live || has_committed,
         };
         self.mark = mark;
+        self.is_probed &= !has_committed;
+    }
+
+    pub(super) fn probed(&mut self) {
+        self.is_probed = true;
+    }
+
+    /// Whether a change is the start of a reformat, on a volume that was unmounted without a trace.
+    /// `mkfs` opens its device exclusively, looks for a signature, and discards or wipes it. A stray
+    /// write does not look first, and no driver discards its own superblock.
+    pub(super) fn is_reformat(self, is_erasure: bool, meets_signature: bool) -> bool {
+        match self.is_probed {
+            true => is_erasure || meets_signature,
+            false => is_erasure && meets_signature && self.mark.is_none(),
+        }
     }
 }

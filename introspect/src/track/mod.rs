@@ -10,9 +10,11 @@ mod liveness;
 mod maintenance;
 mod observer;
 mod pace;
+mod placement;
 mod post;
 mod shadow;
 mod slot;
+mod step;
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -26,7 +28,7 @@ use post::{QUIET, Shared};
 use slot::Slot;
 
 use crate::device::Footprint;
-use crate::{Device, DiskOffset, Error, Volume, to_usize, volumes};
+use crate::{Device, DiskOffset, Error, Verdict, Volume, to_usize, volumes};
 
 /// A request that the [`Gate`] has held, and that the guest is waiting for.
 #[expect(clippy::len_without_is_empty, reason = "a range, not a collection")]
@@ -54,6 +56,9 @@ pub trait HeldRequest {
 
     /// Carries it out, without telling the guest.
     fn execute(&mut self) -> io::Result<()>;
+
+    /// It is not to be carried out, and the guest is to get an error.
+    fn refuse(&mut self);
 }
 
 /// How a [`Tracker`] works.
@@ -77,7 +82,7 @@ pub struct Counters {
 /// Follows the volumes of one disk.
 ///
 /// It never fails. A volume that cannot be understood is reported, and its requests are carried
-/// out all the same.
+/// out all the same. Only the [`Observer`] can have a request refused.
 pub struct Tracker {
     shared: Shared,
     gate: Gate,
@@ -122,7 +127,7 @@ impl Tracker {
         self.shared.counters
     }
 
-    /// Interprets a request, executes it and reports what it did. Then the guest may be told.
+    /// Interprets a request, executes or refuses it, and reports what it did. Then the guest may be told.
     pub fn handle(&mut self, request: &mut dyn HeldRequest) {
         let (op, offset, len) = (request.op(), request.offset(), request.len());
         if op == Op::Flush {
@@ -145,10 +150,27 @@ impl Tracker {
             len,
             peek: &peek,
         };
+        let refuses =
+            |slot: &mut Slot| slot.admit(&mut self.shared, &change, data) == Verdict::Refuse;
+        if self.slots.iter_mut().filter(is_met).any(refuses) {
+            return request.refuse();
+        }
         for slot in self.slots.iter_mut().filter(is_met) {
             slot.before_change(&mut self.shared, &change, data);
         }
-        let outcome = request.execute();
+        let outcome = if self
+            .slots
+            .iter_mut()
+            .filter(is_met)
+            .any(|slot| slot.post.is_fenced)
+        {
+            request.refuse();
+            Err(io::Error::other(
+                "the write was refused for the sake of another volume",
+            ))
+        } else {
+            request.execute()
+        };
         for slot in self.slots.iter_mut().filter(is_met) {
             slot.after_change(&mut self.shared, &outcome);
         }
@@ -183,11 +205,13 @@ impl Tracker {
             .for_each(|slot| slot.settle(&mut self.shared));
     }
 
-    /// The guest's driver has begun afresh, so nothing is mounted.
+    /// Nothing is mounted: the guest's driver has begun afresh, or an operator says so. Volumes that
+    /// had a commit refused take writes again.
     pub fn reset(&mut self) {
-        self.slots
-            .iter_mut()
-            .for_each(|slot| slot.post.liveness.reset());
+        for slot in &mut self.slots {
+            slot.post.liveness.reset();
+            slot.post.is_fenced = false;
+        }
         self.settle();
     }
 
@@ -221,7 +245,9 @@ impl Tracker {
                 .find(|slot| volume.continues(&slot.post.volume))
             {
                 Some(slot) => slot.post.volume = Arc::new(volume),
-                None => self.slots.push(Slot::new(volume)),
+                None => self
+                    .slots
+                    .push(Slot::new(volume, self.shared.observer.verifies())),
             }
         }
         self.publish();

@@ -1,6 +1,6 @@
 //! What a tracker reports.
 
-use crate::{FileOperation, Record, Summary};
+use crate::{FileOperation, Misplaced, Proposal, Record, Summary, Verdict};
 
 /// Hears what happens to the volumes of one disk, in order, on the tracker's thread.
 ///
@@ -8,6 +8,16 @@ use crate::{FileOperation, Record, Summary};
 pub trait Observer: Send {
     /// Whether to fill in [`Transaction::records`], which takes time.
     fn wants_records(&self) -> bool;
+
+    /// Whether to call [`review`](Self::review) and [`misplaced`](Self::misplaced), which takes time.
+    fn verifies(&self) -> bool;
+
+    /// A commit or an fsync log is about to be written. If it is refused, so is every later change
+    /// to the volume until the tracker is [reset](crate::Tracker::reset).
+    fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) -> Verdict;
+
+    /// A change to a live volume is about to be made where its driver would make none.
+    fn misplaced(&mut self, source: &Source<'_>, change: &Misplaced) -> Verdict;
 
     /// A transaction is on the disk.
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction);

@@ -34,7 +34,10 @@ pub(super) struct Post {
     /// What the format was recognised from.
     signature: Arc<Footprint>,
     fs: Option<&'static str>,
+    verifies: bool,
     pub(super) liveness: Liveness,
+    /// A commit was refused. The driver's later writes build on it, so they are refused too.
+    pub(super) is_fenced: bool,
     pub(super) retry: Retry,
     /// How long it last took to end maintenance.
     pub(super) last_rescan: Duration,
@@ -45,13 +48,15 @@ pub(super) struct Post {
 }
 
 impl Post {
-    pub(super) fn new(volume: Volume) -> Self {
+    pub(super) fn new(volume: Volume, verifies: bool) -> Self {
         Self {
             volume: Arc::new(volume),
             guard: Arc::new(Guard::new()),
             signature: Arc::default(),
             fs: None,
+            verifies,
             liveness: Liveness::default(),
+            is_fenced: false,
             retry: Retry::default(),
             last_rescan: Duration::ZERO,
             last_number: 0,
@@ -61,7 +66,12 @@ impl Post {
 
     pub(super) fn publish(&self, watch: Watch, holds_flushes: bool) {
         self.guard.publish(Orders {
-            watch,
+            watch: if self.is_fenced {
+                Watch::Everything
+            } else {
+                watch
+            },
+            verifies: self.verifies,
             signature: Arc::clone(&self.signature),
             holds_flushes,
         });
@@ -98,11 +108,15 @@ impl Post {
         self.report(shared, &Report::Notice(notice));
     }
 
-    pub(super) fn report(&self, shared: &mut Shared, report: &Report) {
-        let source = Source {
+    pub(super) fn source(&self) -> Source<'_> {
+        Source {
             volume: self.volume.name(),
             fs: self.fs,
-        };
+        }
+    }
+
+    pub(super) fn report(&self, shared: &mut Shared, report: &Report) {
+        let source = self.source();
         match report {
             Report::Notice(notice) => shared.observer.notice(&source, notice),
             Report::Committed(transaction) => shared.observer.committed(&source, transaction),

@@ -15,7 +15,7 @@ use super::follow::Attached;
 use super::gate::{Change, Watch};
 use super::maintenance::Maintenance;
 use super::post::{Post, Report, Shared};
-use crate::{Error, Notice, Result, Volume};
+use crate::{Error, Notice, Result, Verdict, Volume};
 
 #[derive(Default)]
 enum Phase {
@@ -75,9 +75,9 @@ pub(super) struct Slot {
 }
 
 impl Slot {
-    pub(super) fn new(volume: Volume) -> Self {
+    pub(super) fn new(volume: Volume, verifies: bool) -> Self {
         Self {
-            post: Post::new(volume),
+            post: Post::new(volume, verifies),
             phase: Phase::Unattached,
         }
     }
@@ -133,6 +133,28 @@ impl Slot {
         });
     }
 
+    /// Decides whether a change may be made at all, from its place.
+    pub(super) fn admit(
+        &mut self,
+        shared: &mut Shared,
+        change: &Change<'_>,
+        data: &[u8],
+    ) -> Verdict {
+        if self.post.is_fenced {
+            return Verdict::Refuse;
+        }
+        let mut verdict = Verdict::Accept;
+        self.step(shared, |phase, post, shared| {
+            if let Phase::Attached(attached) = &phase
+                && let Some(misplaced) = attached.misplacement(post, shared, change, data)?
+            {
+                verdict = shared.observer.misplaced(&post.source(), &misplaced);
+            }
+            Ok(phase)
+        });
+        verdict
+    }
+
     /// Interprets a change that is not on the disk yet. [`after_change`](Self::after_change) follows.
     pub(super) fn before_change(&mut self, shared: &mut Shared, change: &Change<'_>, data: &[u8]) {
         match &self.phase {
@@ -169,6 +191,9 @@ impl Slot {
     pub(super) fn after_change(&mut self, shared: &mut Shared, outcome: &io::Result<()>) {
         self.run(shared, |phase, post, shared| {
             let staged = mem::take(&mut post.staged);
+            if post.is_fenced {
+                return Ok(phase);
+            }
             if let (Phase::Attached(_), Err(error)) = (&phase, outcome) {
                 // Some of the write may be on the disk, so neither state can be trusted.
                 return Err(io::Error::new(error.kind(), error.to_string()).into());

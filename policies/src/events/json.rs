@@ -12,6 +12,7 @@ use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::{Batch, Body};
+use crate::{Finding, Response, Violation};
 
 /// Raised only if a field is removed or changes its meaning.
 const VERSION: u32 = 1;
@@ -88,8 +89,29 @@ pub(super) fn write_event(line: &mut Vec<u8>, head: &Head<'_>, batch: &Batch, in
         Body::Connected => ("disk.connect", None, json!({})),
         Body::Disconnected => ("disk.disconnect", None, json!({})),
         Body::Notice(notice) => describe(notice),
+        Body::Finding(Finding::Violation(violation)) => {
+            let action = if violation.response == Response::Refused {
+                "refused"
+            } else {
+                "reported"
+            };
+            let fields = Acted {
+                action,
+                fields: ViolationFields::new(violation),
+            };
+            return Event::new(head, "violation", fields).write(line, Some(batch), violation.txn);
+        }
+        Body::Finding(Finding::Damage { count, message }) => (
+            "fs.damage",
+            None,
+            json!({ "count": count, "message": message }),
+        ),
+        Body::Finding(Finding::Unverified { txn, reason }) => {
+            ("fs.unverified", Some(*txn), json!({ "reason": reason }))
+        }
         Body::Files(txn, operations) => {
-            let (name, fields) = OperationFields::new(&operations[index]);
+            let operation = &operations[index];
+            let (name, fields) = (operation.action.event(), OperationFields::new(operation));
             return Event::new(head, name, fields).write(line, Some(batch), Some(*txn));
         }
     };
@@ -207,53 +229,75 @@ struct OperationFields<'a> {
 }
 
 impl<'a> OperationFields<'a> {
-    fn new(operation: &'a FileOperation) -> (&'static str, Self) {
+    fn new(operation: &'a FileOperation) -> Self {
         let file = FileFields::new(&operation.path, operation.file, &operation.stat);
-        let plain = Self {
+        let mut fields = Self {
             other_path: None,
             file,
             old_size: None,
             changes: None,
         };
         match &operation.action {
-            Action::Create => ("file.create", plain),
-            Action::Delete => ("file.delete", plain),
-            Action::Link => ("file.link", plain),
-            Action::Unlink => ("file.unlink", plain),
-            Action::Rename { old_path, .. } => (
-                "file.rename",
-                Self {
-                    other_path: Some(PathFields::new("old_path", old_path)),
-                    ..plain
-                },
-            ),
-            Action::Write { old_size, .. } => (
-                "file.write",
-                Self {
-                    old_size: Some(*old_size),
-                    ..plain
-                },
-            ),
-            Action::Attr { changes, .. } => (
-                "file.attr",
-                Self {
-                    changes: Some(changes.iter().filter_map(change).collect()),
-                    ..plain
-                },
-            ),
-            Action::CreateSubvolume { source, .. } => (
-                "subvolume.create",
-                Self {
-                    other_path: source
-                        .as_ref()
-                        .map(|source| PathFields::new("source", source)),
-                    ..plain
-                },
-            ),
-            Action::DeleteSubvolume => ("subvolume.delete", plain),
-            _ => ("file.change", plain),
+            Action::Rename { old_path, .. } => {
+                fields.other_path = Some(PathFields::new("old_path", old_path))
+            }
+            Action::Write { old_size, .. } => fields.old_size = Some(*old_size),
+            Action::Attr { changes, .. } => {
+                fields.changes = Some(changes.iter().filter_map(change).collect())
+            }
+            Action::CreateSubvolume {
+                source: Some(source),
+                ..
+            } => {
+                fields.other_path = Some(PathFields::new("source", source));
+            }
+            _ => {}
+        }
+        fields
+    }
+}
+
+/// A violation in JSON, as events and `check` give it.
+#[derive(Debug, Serialize)]
+pub struct ViolationFields<'a> {
+    policy: &'static str,
+    rule: &'a str,
+    message: &'a str,
+    #[serde(flatten)]
+    path: Option<PathFields<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    subvolume: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    inode: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    offset: Option<u64>,
+    count: u64,
+}
+
+impl<'a> ViolationFields<'a> {
+    /// The fields, to be flattened into an object.
+    pub fn new(violation: &'a Violation) -> Self {
+        Self {
+            policy: violation.policy,
+            rule: &violation.rule,
+            message: &violation.message,
+            path: violation
+                .path
+                .as_ref()
+                .map(|path| PathFields::new("path", path)),
+            subvolume: violation.file.and_then(FileId::subvolume),
+            inode: violation.file.map(FileId::inode),
+            offset: violation.offset.map(|offset| offset.0),
+            count: violation.count,
         }
     }
+}
+
+#[derive(Serialize)]
+struct Acted<'a> {
+    action: &'static str,
+    #[serde(flatten)]
+    fields: ViolationFields<'a>,
 }
 
 fn change(change: &AttrChange) -> Option<(String, Value)> {

@@ -16,11 +16,11 @@ use std::time::{Duration, SystemTime};
 
 use blksight_introspect::{FileOperation, Notice, Source, Transaction};
 
-pub use json::{FileFields, PathFields};
+pub use json::{FileFields, PathFields, ViolationFields};
 use queue::Queue;
 pub use queue::WhenFull;
 
-use crate::Policy;
+use crate::{Finding, Policy};
 
 /// How many events may wait for the reader. One transaction may have more, if it waits alone.
 const CAPACITY: usize = 1 << 16;
@@ -40,6 +40,7 @@ enum Body {
     Connected,
     Disconnected,
     Notice(Notice),
+    Finding(Finding),
     Files(u64, Vec<FileOperation>),
 }
 
@@ -135,6 +136,10 @@ impl Policy for DiskEvents {
                 Body::Files(transaction.number, transaction.operations.clone()),
             );
         }
+    }
+
+    fn found(&mut self, source: &Source<'_>, finding: &Finding) {
+        self.push(Some(source), Body::Finding(finding.clone()));
     }
 
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {

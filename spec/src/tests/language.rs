@@ -66,7 +66,10 @@ fn arithmetic_neither_wraps_nor_panics() {
 fn a_failed_check_gives_its_message() {
     superblock(&SUPER).check().unwrap();
     let error = superblock(&changed(SUPER, 0, 0)).check().unwrap_err();
-    assert_eq!(error.to_string(), "toy_super 0 at 2: it is no toy");
+    assert_eq!(
+        error.to_string(),
+        "toy_super 0 at 2: it is no toy (magic is 7305505)"
+    );
 }
 
 #[test]

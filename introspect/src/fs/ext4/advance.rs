@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use blksight_spec::{Value, View, diff_fixed};
+
 use super::diff::Written;
 use super::geometry::{SUPERBLOCK, Superblock};
 use super::journal::Journal;
 use super::log::Transaction;
-use super::{Blocks, Ext4};
+use super::{Blocks, Ext4, audit};
 use crate::facts::Facts;
 use crate::fs::{Advance, Step};
 use crate::{Error, Result, to_usize};
@@ -33,11 +35,17 @@ pub(super) fn advance(old: &Ext4, at: &Advance<'_>, facts: &mut dyn Facts) -> Re
 
 /// Takes in what the superblock may change outside a transaction, which is nothing about places.
 fn reread_superblock(mut state: Ext4, has_moved: bool, at: &Advance<'_>) -> Result<Step> {
+    let is_guarded = at.is_live && state.journal.is_some();
     let home = Superblock::new(&at.reader.read(SUPERBLOCK)?, at.reader.size());
-    let (Ok(home), Ok(sb)) = (home, state.committed_superblock(at.reader)) else {
-        return Ok(Step::Rewritten);
+    let (home, sb) = match (home, state.committed_superblock(at.reader)) {
+        (Ok(home), Ok(sb)) => (home, sb),
+        (Err(error), _) | (_, Err(error)) if is_guarded && error.is_damage() => return Err(error),
+        _ => return Ok(Step::Rewritten),
     };
     let ours = &state.sb.geometry;
+    if is_guarded && home.geometry.is_at_odds_with(ours) {
+        return Err(at_odds(&state.sb, &home)?);
+    }
     if sb.geometry != *ours || !(home.geometry.may_follow(ours) || ours.may_follow(&home.geometry))
     {
         return Ok(Step::Rewritten);
@@ -50,9 +58,28 @@ fn reread_superblock(mut state: Ext4, has_moved: bool, at: &Advance<'_>) -> Resu
     Ok(Step::Moved(Arc::new(state)))
 }
 
+/// Says how a superblock has changed where it cannot.
+fn at_odds(old: &Superblock, new: &Superblock) -> Result<Error> {
+    let mut changes = Vec::new();
+    diff_fixed(old.view()?.node(), new.view()?.node(), &mut |change| {
+        if let (Some(Value::Int(old)), Some(Value::Int(new))) = (change.old, change.new) {
+            changes.push(format!("{} from {old} to {new}", change.field));
+        }
+    })?;
+    Ok(Error::corrupt(format!(
+        "the superblock changes the layout while mounted: {}",
+        changes.join(", ")
+    )))
+}
+
 /// The journal's superblock is written when old transactions are no longer needed.
 fn release(old: &Ext4, journal: &Journal, at: &Advance<'_>) -> Result<Step> {
     let Some((journal, released)) = journal.with_new_superblock(at.reader)? else {
+        if at.is_live {
+            return Err(Error::corrupt(
+                "the journal's superblock names a tail that the log does not have",
+            ));
+        }
         return Ok(Step::Rewritten);
     };
     let new = Ext4 {
@@ -96,12 +123,27 @@ fn commit(
         .collect();
     if blocks.contains(&old.sb.geometry.block_at(SUPERBLOCK.start)) {
         new.sb = new.committed_superblock(at.reader)?;
+        if new.sb.geometry.is_at_odds_with(&old.sb.geometry)
+            || new.sb.geometry.blocks < old.sb.geometry.blocks
+        {
+            return Err(at_odds(&old.sb, &new.sb)?);
+        }
         if !new.sb.geometry.may_follow(&old.sb.geometry) {
             return Ok(Step::Rewritten);
         }
     }
 
     let (was, geometry) = (Blocks::new(old, at.reader)?, new.sb.geometry);
+    // A resize writes the new groups before the superblock has them.
+    if let Some(block) = blocks
+        .iter()
+        .find(|block| geometry.span(**block, 1).end() > at.reader.size())
+    {
+        return Err(Error::corrupt(format!(
+            "the journal holds a copy of block {}, past the volume's end",
+            block.0
+        )));
+    }
     let mut written = Written::sort(&was, at.map, blocks);
     if geometry.groups > was.geometry.groups {
         written
@@ -125,5 +167,17 @@ fn commit(
         }
     }
     written.tell(&was, &Blocks::new(&new, at.reader)?, facts)?;
+    if let Some(evidence) = facts.evidence() {
+        // File data may change under a mapping while it is being written, and the superblock under tune2fs.
+        let fresh = evidence.new_structures();
+        let is_metadata = |block| {
+            let span = geometry.span(block, 1);
+            let first = fresh.get(fresh.partition_point(|fresh| fresh.end() <= span.start));
+            first.is_some_and(|fresh| fresh.meets(span) && !span.meets(SUPERBLOCK))
+                || old.guarded_blocks(at.map, span).next().is_some()
+        };
+        journal.check_copies(transaction, at.reader, is_metadata, evidence)?;
+        audit::revoked(&was, transaction, evidence);
+    }
     Ok(Step::Commit(Arc::new(new)))
 }

@@ -2,53 +2,95 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use blksight_spec::ext4::{Ext4BlockBitmap, Ext4GroupDesc, Ext4InodeBitmap};
-use blksight_spec::{Node, Pointer, View};
+use blksight_spec::View;
 
 use super::blocks::InodeBits;
 use super::inode_diff::{self, Dirty, Version};
-use super::{Blocks, FsBlock, types};
+use super::{Blocks, FsBlock, audit, group_diff, types};
 use crate::facts::{Facts, Side};
 use crate::map::BlockMap;
 use crate::{FileId, HashSet, Result, to_usize};
 
 pub(super) fn scan(blocks: &Blocks<'_>, facts: &mut dyn Facts) -> Result<()> {
-    let geometry = blocks.geometry;
+    let (geometry, is_audited) = (blocks.geometry, facts.evidence().is_some());
     blocks.state.claim_layout(Side::New, facts)?;
-    for (number, group) in (0..).zip(&blocks.state.groups) {
-        let bits = blocks.inode_bits(number)?;
-        let Some(last) = differing(&InodeBits::NONE, &bits, geometry.inodes_per_group).next_back()
-        else {
-            continue;
-        };
-        blocks.each(
-            group.inode_table,
-            last / geometry.inodes_per_block + 1,
-            |n, bytes| {
-                let indexes = n * geometry.inodes_per_block
-                    ..((n + 1) * geometry.inodes_per_block).min(last + 1);
-                indexes
-                    .filter(|index| bits.has(*index))
-                    .try_for_each(|index| {
-                        let inode = blocks.inode_in(
-                            bytes,
-                            group.inode_table.plus(n),
-                            geometry.inode_number(number, index),
-                        )?;
-                        inode_diff::diff(
-                            None,
-                            Some(Version {
-                                blocks,
-                                inode: &inode,
-                            }),
-                            &[],
-                            facts,
-                        )
-                    })
-            },
+    if is_audited {
+        facts.structure(None, Some(blocks.sb.node()))?;
+        audit::orphan_list(None, blocks, facts);
+        group_diff::tell(
+            None,
+            blocks,
+            0..geometry.desc_blocks,
+            &BTreeSet::new(),
+            facts,
         )?;
     }
-    Ok(())
+    let mut xattr_blocks = BTreeMap::new();
+    for (number, group) in (0..).zip(&blocks.state.groups) {
+        let bits = blocks.inode_bits(number)?;
+        let last = differing(&InodeBits::NONE, &bits, geometry.inodes_per_group).next_back();
+        let ever_used = if is_audited {
+            group.used_inodes.into()
+        } else {
+            0
+        };
+        let count = last.map_or(0, |last| last + 1).max(ever_used);
+        let per_block = geometry.inodes_per_block;
+        blocks.each(group.inode_table, count.div_ceil(per_block), |n, bytes| {
+            let indexes = n * per_block..((n + 1) * per_block).min(count);
+            for index in indexes.filter(|index| is_audited || bits.has(*index)) {
+                let file = geometry.inode_number(number, index);
+                let inode = blocks.inode_in(bytes, group.inode_table.plus(n), file)?;
+                if !bits.has(index) {
+                    audit::unused_inode(&inode, facts);
+                    continue;
+                }
+                inode_diff::diff(
+                    None,
+                    Some(Version {
+                        blocks,
+                        inode: &inode,
+                    }),
+                    &[],
+                    facts,
+                )?;
+                if is_audited && inode.file_acl() != 0 {
+                    xattr_blocks.insert(FsBlock(inode.file_acl()), FileId::plain(file));
+                }
+            }
+            Ok(())
+        })?;
+    }
+    xattr_blocks.into_iter().try_for_each(|(block, owner)| {
+        facts.about(owner, |facts| {
+            tell_xattr_block(None, blocks, block, owner, facts).map(drop)
+        })
+    })
+}
+
+/// Returns whether its attributes have changed. Most changes are to its count of owners.
+fn tell_xattr_block(
+    old: Option<&Blocks<'_>>,
+    new: &Blocks<'_>,
+    block: FsBlock,
+    owner: FileId,
+    facts: &mut dyn Facts,
+) -> Result<bool> {
+    let bytes = (
+        old.map(|old| old.read(block)).transpose()?,
+        new.read(block)?,
+    );
+    let was = old
+        .zip(bytes.0.as_ref())
+        .map(|(old, bytes)| old.parse_xattr_block(bytes, block))
+        .transpose()?;
+    let is = new.parse_xattr_block(&bytes.1, block)?;
+    facts.structure(was.as_ref().map(View::node), Some(is.node()))?;
+    audit::xattr_block(new, owner, was.as_ref(), &is, facts)?;
+    Ok(match was {
+        Some(was) => was.xattrs()?.node().bytes() != is.xattrs()?.node().bytes(),
+        None => false,
+    })
 }
 
 /// The indexes, below `count`, of the inodes that are in use on one side only.
@@ -129,9 +171,23 @@ impl Written {
             new.state.claim_layout(Side::New, facts)?;
         }
         if facts.wants_structures() {
-            facts.structure(Some(old.sb.node()), Some(new.sb.node()))?;
-            self.tell_groups(old, new, facts)?;
+            if !old.state.sb.is_same(&new.state.sb) {
+                facts.structure(Some(old.sb.node()), Some(new.sb.node()))?;
+            }
+            let of_groups = self
+                .groups
+                .iter()
+                .map(|group| group / new.geometry.descs_per_block);
+            let numbers: BTreeSet<_> = of_groups
+                .chain(self.descriptor_blocks.iter().copied())
+                .collect();
+            group_diff::tell(Some(old), new, numbers, &self.groups, facts)?;
         }
+        if facts.evidence().is_some() {
+            audit::orphan_list(Some(old), new, facts);
+            self.tell_unused_inodes(old, new, facts)?;
+        }
+        let mut gained = BTreeMap::new();
         self.find_inodes(old, new)?;
         for (&inode, dirty) in &self.inodes {
             let slots = (old.slot(inode)?, new.slot(inode)?);
@@ -142,13 +198,27 @@ impl Written {
                 is.as_ref().map(|inode| Version { blocks: new, inode }),
             );
             inode_diff::diff(versions.0, versions.1, dirty, facts)?;
-            // A block that the inode points to for the first time may be new, or may be shared.
-            let block = FsBlock(is.map_or(0, |inode| inode.file_acl()));
-            if block.0 != 0 && self.all.contains(&block) {
-                self.xattr_blocks.entry(block).or_default();
+            let [before, after] = [was, is].map(|inode| inode.map_or(0, |inode| inode.file_acl()));
+            if after != 0 && after != before {
+                gained.insert(FsBlock(after), FileId::plain(inode));
             }
         }
-        self.tell_xattr_blocks(old, new, facts)
+        for (&block, owners) in &self.xattr_blocks {
+            gained.remove(&block);
+            facts.about(owners[0], |facts| {
+                if tell_xattr_block(Some(old), new, block, owners[0], facts)? {
+                    owners.iter().for_each(|owner| facts.touch(*owner));
+                }
+                Ok(())
+            })?;
+        }
+        // One that was not written is not new, whatever it is.
+        gained.into_iter().try_for_each(|(block, owner)| {
+            let old = (!self.all.contains(&block)).then_some(old);
+            facts.about(owner, |facts| {
+                tell_xattr_block(old, new, block, owner, facts).map(drop)
+            })
+        })
     }
 
     /// Adds the inodes that were allocated, freed or changed.
@@ -193,89 +263,32 @@ impl Written {
         Ok(())
     }
 
-    fn tell_xattr_blocks(
+    /// Tells the slots that were written, and that the bitmap shows as free.
+    fn tell_unused_inodes(
         &self,
         old: &Blocks<'_>,
         new: &Blocks<'_>,
         facts: &mut dyn Facts,
     ) -> Result<()> {
-        for (&block, owners) in &self.xattr_blocks {
-            let bytes = (
-                (!owners.is_empty()).then(|| old.read(block)).transpose()?,
+        let geometry = new.geometry;
+        for &(number, first) in &self.table_blocks {
+            let (group, bits) = (new.state.group(number)?, new.inode_bits(number)?);
+            let block = group.inode_table.plus(first / geometry.inodes_per_block);
+            let (was, is, size) = (
+                old.read(block)?,
                 new.read(block)?,
+                to_usize(geometry.inode_size),
             );
-            let was = bytes
-                .0
-                .as_ref()
-                .map(|bytes| old.parse_xattr_block(bytes, block))
-                .transpose()?;
-            let is = new.parse_xattr_block(&bytes.1, block)?;
-            facts.structure(was.as_ref().map(View::node), Some(is.node()))?;
-            // Most changes to a shared block are to its count of owners.
-            if let Some(was) = was
-                && was.xattrs()?.node().bytes() != is.xattrs()?.node().bytes()
-            {
-                owners.iter().for_each(|owner| facts.touch(*owner));
+            let slots = was
+                .chunks(size)
+                .zip(is.chunks(size))
+                .zip(first..group.used_inodes.into());
+            for (_, index) in slots.filter(|((was, is), index)| was != is && !bits.has(*index)) {
+                audit::unused_inode(
+                    &new.inode_in(&is, block, geometry.inode_number(number, index))?,
+                    facts,
+                );
             }
-        }
-        Ok(())
-    }
-
-    fn tell_groups(&self, old: &Blocks<'_>, new: &Blocks<'_>, facts: &mut dyn Facts) -> Result<()> {
-        let per_block = new.geometry.descs_per_block;
-        let numbers = self
-            .groups
-            .iter()
-            .map(|group| group / per_block)
-            .chain(self.descriptor_blocks.iter().copied());
-        for number in numbers.collect::<BTreeSet<_>>() {
-            new.with_descriptors(number, |after| {
-                let mut tell =
-                    |before: &mut dyn Iterator<Item = blksight_spec::Result<Ext4GroupDesc<'_>>>| {
-                        after.items()?.try_for_each(|is| {
-                            self.tell_group((old, before.next().transpose()?), (new, is?), facts)
-                        })
-                    };
-                match number < old.geometry.desc_blocks {
-                    true => old.with_descriptors(number, |before| tell(&mut before.items()?)),
-                    false => tell(&mut std::iter::empty()),
-                }
-            })?;
-        }
-        Ok(())
-    }
-
-    fn tell_group(
-        &self,
-        (old, was): (&Blocks<'_>, Option<Ext4GroupDesc<'_>>),
-        (new, is): (&Blocks<'_>, Ext4GroupDesc<'_>),
-        facts: &mut dyn Facts,
-    ) -> Result<()> {
-        if was.is_none_or(|was| was.node().bytes() != is.node().bytes()) {
-            facts.structure(was.as_ref().map(View::node), Some(is.node()))?;
-        }
-        for ty in [Ext4BlockBitmap::TYPE, Ext4InodeBitmap::TYPE] {
-            let bitmap = |desc: &Node<'_>| {
-                desc.pointers()
-                    .find(|pointer: &Pointer| pointer.target.is_a(ty))
-            };
-            let Some(pointer) =
-                bitmap(is.node()).filter(|pointer| self.all.contains(&FsBlock(pointer.address)))
-            else {
-                continue;
-            };
-            let (block, place) = (FsBlock(pointer.address), pointer.container(0).place);
-            let was = was.filter(|was| bitmap(was.node()).is_some());
-            let bytes = (was.map(|_| old.read(block)).transpose()?, new.read(block)?);
-            let before = was
-                .as_ref()
-                .zip(bytes.0.as_ref())
-                .map(|(was, bytes)| ty.parse(bytes, place, was.path()))
-                .transpose()?;
-            facts.structure(
-                before.as_ref(),
-                Some(&ty.parse(&bytes.1, place, is.path())?),
-            )?;
         }
         Ok(())
     }

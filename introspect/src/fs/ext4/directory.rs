@@ -16,16 +16,21 @@ fn visit_list<'a>(
     let is_encrypted = dir.i_flags().contains(Ext4InodeFlags::ENCRYPT);
     let dir = FileId::plain(dir.node().place().index);
     for entry in list.entries()? {
-        let entry = entry?.constrained()?;
+        let entry = entry?;
         let entry = EntryRef {
             file: FileId::plain(entry.inode().into()),
             dir,
             name: entry.name()?,
             is_encrypted,
         };
-        if entry.file != FileId::NONE && !entry.is_dot() {
-            visit(entry);
+        if entry.file == FileId::NONE || entry.is_dot() {
+            continue;
         }
+        // No path could be made of it. Whatever else is wrong with an entry is for verification.
+        if entry.name.is_empty() || !is_encrypted && entry.name.contains(&b'/') {
+            list.check()?;
+        }
+        visit(entry);
     }
     Ok(())
 }

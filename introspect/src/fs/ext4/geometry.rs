@@ -1,5 +1,6 @@
 //! The superblock, and the places that follow from it alone.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use blksight_spec::ext4::{Ext4Compat, Ext4Incompat, Ext4RoCompat, Ext4State, Ext4SuperBlock};
@@ -57,6 +58,11 @@ impl Superblock {
             )));
         }
         if sb.s_feature_compat().contains(Ext4Compat::HAS_JOURNAL) && sb.s_journal_inum() == 0 {
+            if sb.s_journal_dev() == 0 && sb.s_journal_uuid().iter().all(|byte| *byte == 0) {
+                return Err(Error::corrupt(
+                    "the superblock does not say where the journal is",
+                ));
+            }
             return Err(Error::unsupported("an external journal"));
         }
         let geometry = Geometry::new(&sb.constrained()?);
@@ -117,7 +123,7 @@ enum Backups {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Identity {
     uuid: [u8; 16],
-    checksum_seed: u64,
+    checksum_seed: Option<u64>,
     incompat: u64,
     ro_compat: u64,
 }
@@ -126,6 +132,8 @@ struct Identity {
 pub(super) struct Geometry {
     identity: Identity,
     pub(super) block_size: u64,
+    /// The bytes that one bit of a block bitmap stands for.
+    pub(super) cluster_size: u64,
     pub(super) inode_size: u64,
     pub(super) inodes_per_group: u64,
     pub(super) inodes_per_block: u64,
@@ -163,12 +171,13 @@ impl Geometry {
         Self {
             identity: Identity {
                 uuid: sb.s_uuid().try_into().unwrap_or_default(),
-                checksum_seed: sb.checksum_seed(),
+                checksum_seed: sb.has_group_checksums().then(|| sb.checksum_seed()),
                 incompat: (incompat & Ext4Incompat::_64BIT).bits(),
                 ro_compat: (ro_compat & (Ext4RoCompat::UNINIT_BG | Ext4RoCompat::METADATA_CSUM))
                     .bits(),
             },
             block_size: sb.block_size(),
+            cluster_size: sb.cluster_size(),
             inode_size: sb.inode_size(),
             inodes_per_group: sb.s_inodes_per_group().into(),
             inodes_per_block: sb.inodes_per_block(),
@@ -237,6 +246,40 @@ impl Geometry {
                 }
     }
 
+    /// Whether the two differ in more than a resize, or `tune2fs` on a mounted file system, can change.
+    pub(super) fn is_at_odds_with(&self, other: &Self) -> bool {
+        let retuned = Self {
+            identity: Identity {
+                uuid: other.identity.uuid,
+                ..self.identity
+            },
+            ..*self
+        };
+        !retuned.may_follow(other) && !other.may_follow(&retuned)
+    }
+
+    /// The blocks of a group. The last may be short.
+    pub(super) fn group_span(&self, group: u64) -> Span {
+        let first = self.first_data_block + group * self.blocks_per_group;
+        self.span(
+            FsBlock(first),
+            self.blocks_per_group.min(self.blocks.saturating_sub(first)),
+        )
+    }
+
+    pub(super) fn groups_of(&self, span: Span) -> Range<u64> {
+        let (start, size) = (
+            self.first_data_block * self.block_size,
+            self.blocks_per_group * self.block_size,
+        );
+        span.start.saturating_sub(start) / size
+            ..span
+                .end()
+                .saturating_sub(start)
+                .div_ceil(size)
+                .min(self.groups)
+    }
+
     pub(super) fn size(&self) -> u64 {
         self.blocks.saturating_mul(self.block_size)
     }
@@ -253,8 +296,8 @@ impl Geometry {
     }
 
     /// The blocks that a claim meets, and the claim's offset in each.
-    pub(super) fn blocks_of(&self, claim: &Claim) -> impl Iterator<Item = (FsBlock, u64)> {
-        let (span, size) = (claim.span, self.block_size);
+    pub(super) fn blocks_of(&self, claim: &Claim) -> impl Iterator<Item = (FsBlock, u64)> + use<> {
+        let (claim, span, size) = (*claim, claim.span, self.block_size);
         let offset = move |block: u64| {
             claim
                 .offset

@@ -18,7 +18,7 @@ pub(super) struct Group {
     pub(super) has_block_bitmap: bool,
     pub(super) has_inodes: bool,
     /// How many of its inodes have ever been used.
-    used_inodes: u32,
+    pub(super) used_inodes: u32,
 }
 
 impl Group {
@@ -131,7 +131,7 @@ impl Ext4 {
 }
 
 /// Tells the copies of the superblock and the descriptors that a group begins with.
-fn claim_head(
+pub(super) fn claim_head(
     geometry: &Geometry,
     group: u64,
     claim: &mut dyn FnMut(Claim) -> Result<()>,

@@ -4,7 +4,7 @@ use blksight_spec::View;
 use blksight_spec::ext4::{Ext4Inode, Ext4InodeFlags};
 
 use super::mapping::{Branch, Items, Run};
-use super::{Blocks, FsBlock, directory, types};
+use super::{Blocks, FsBlock, audit, directory, types};
 use crate::facts::{Facts, Side};
 use crate::intervals::{normalise, subtract};
 use crate::map::{Claim, DATA};
@@ -26,11 +26,11 @@ pub(super) struct Dirty {
 }
 
 impl Version<'_> {
-    fn number(&self) -> u64 {
+    pub(super) fn number(&self) -> u64 {
         self.inode.node().place().index
     }
 
-    fn content_type(&self) -> &'static BlockType {
+    pub(super) fn content_type(&self) -> &'static BlockType {
         let (special, number) = (&self.blocks.geometry.special, Some(self.number()));
         if self.inode.is_directory() {
             &types::DIRECTORY
@@ -48,8 +48,9 @@ impl Version<'_> {
     }
 
     /// If this differs between two versions, no block of one means the same in the other.
-    fn shape(&self) -> impl PartialEq {
-        let flags = self.inode.i_flags() & (Ext4InodeFlags::EXTENTS | Ext4InodeFlags::ENCRYPT);
+    pub(super) fn shape(&self) -> impl PartialEq {
+        let of_names = Ext4InodeFlags::ENCRYPT | Ext4InodeFlags::INDEX | Ext4InodeFlags::CASEFOLD;
+        let flags = self.inode.i_flags() & (Ext4InodeFlags::EXTENTS | of_names);
         (
             self.inode.i_generation(),
             self.content_type(),
@@ -71,20 +72,24 @@ pub(super) fn diff(
     };
     let file = FileId::plain(either.number());
     facts.touch(file);
-    facts.structure(
-        old.map(|old| old.inode.node()),
-        new.map(|new| new.inode.node()),
-    )?;
-    let mut differ = Differ { file, facts };
-    differ.xattr_block(old, new)?;
-    match (old, new) {
-        (Some(old), Some(new)) if old.shape() == new.shape() => {
-            differ.content(Some(old), Some(new), dirty)
+    facts.about(file, |facts| {
+        facts.structure(
+            old.map(|old| old.inode.node()),
+            new.map(|new| new.inode.node()),
+        )?;
+        let mut differ = Differ { file, facts };
+        differ.xattr_block(old, new)?;
+        match (old, new) {
+            (Some(old), Some(new)) if old.shape() == new.shape() => {
+                differ.content(Some(old), Some(new), dirty)?
+            }
+            _ => {
+                differ.content(old, None, &[])?;
+                differ.content(None, new, &[])?;
+            }
         }
-        _ => differ
-            .content(old, None, &[])
-            .and_then(|()| differ.content(None, new, &[])),
-    }
+        audit::inode(old, new, facts)
+    })
 }
 
 struct Differ<'f> {
@@ -140,6 +145,9 @@ impl Differ<'_> {
                 changed
                     .runs
                     .extend((*ty == types::DIRECTORY).then(|| Run::new(logical, block, 1, false)));
+                if let Some(new) = new.filter(|_| *ty == types::ORPHAN_FILE) {
+                    audit::orphan_block(new, block, logical, self.facts)?;
+                }
             }
         }
 
@@ -174,6 +182,7 @@ impl Differ<'_> {
                     self.facts.structure(Some(&nodes.0), Some(&nodes.1))?;
                     was.add_branch(&branch, &nodes.0)?;
                     is.add_branch(&branch, &nodes.1)?;
+                    audit::branch(new, Some(&nodes.0), &nodes.1, self.facts)?;
                 }
             }
         }
@@ -206,7 +215,11 @@ impl Differ<'_> {
         let bytes = version.blocks.read(branch.block)?;
         let node = branch.parse(&bytes, version.inode)?;
         self.facts.one_structure(side, &node)?;
-        items.add_branch(branch, &node)
+        items.add_branch(branch, &node)?;
+        match side {
+            Side::Old => Ok(()),
+            Side::New => audit::branch(version, None, &node, self.facts),
+        }
     }
 
     /// Tells the runs that only one side has, and returns those of a directory.
@@ -234,10 +247,22 @@ impl Differ<'_> {
             of_directory.extend((*ty == types::DIRECTORY).then_some(run));
         });
         result?;
+        for run in runs
+            .iter()
+            .filter(|_| side == Side::New && other.is_empty() && *ty == types::ORPHAN_FILE)
+        {
+            (0..run.blocks()).try_for_each(|n| {
+                audit::orphan_block(version, run.first().plus(n), run.start + n, self.facts)
+            })?;
+        }
         for run in &of_directory {
             directory::each_block(blocks, inode, run, |block| {
                 self.facts.one_structure(side, block.node())?;
-                directory::visit_block(inode, &block, &mut |entry| self.facts.entry(side, entry))
+                directory::visit_block(inode, &block, &mut |entry| self.facts.entry(side, entry))?;
+                match side {
+                    Side::Old => Ok(()),
+                    Side::New => audit::directory_block(version, None, &block, self.facts),
+                }
             })?;
         }
         Ok(of_directory)
@@ -256,6 +281,7 @@ impl Differ<'_> {
             directory::visit_block(old.inode, &before, &mut |entry| was.push(entry))?;
             directory::visit_block(new.inode, &after, &mut |entry| is.push(entry))?;
             self.facts.changed_entries(&was, &is);
+            audit::directory_block(new, Some(&before), &after, self.facts)?;
         }
         Ok(())
     }

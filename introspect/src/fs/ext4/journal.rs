@@ -1,5 +1,6 @@
 //! The transactions that are committed and not yet released, as an overlay on the file system.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use blksight_spec::ext4::{Jbd2BlockType, Jbd2Header, Jbd2Incompat, Jbd2Superblock};
@@ -18,6 +19,9 @@ pub(super) struct Journal {
     superblock: Arc<[u8]>,
     superblock_span: Span,
     is_async: bool,
+    /// The blocks of the circular log, and how many the journal has in all.
+    ring: Range<u64>,
+    blocks: u64,
     /// Where the next transaction will begin. `None` if the superblock must say so first.
     head: Option<LogBlock>,
     next_sequence: u32,
@@ -79,6 +83,8 @@ impl Journal {
             extents,
             superblock: Arc::from(&*bytes),
             superblock_span,
+            ring: jsb.s_first().into()..jsb.log_end(),
+            blocks: jsb.s_maxlen().into(),
             is_async: jsb
                 .s_feature_incompat()
                 .contains(Jbd2Incompat::ASYNC_COMMIT),
@@ -125,6 +131,35 @@ impl Journal {
             .unwrap_or(Role::None)
     }
 
+    pub(super) fn log<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Log<'a>> {
+        Ok(Log {
+            reader,
+            extents: &self.extents,
+            jsb: parse(&self.superblock)?,
+        })
+    }
+
+    /// Where each transaction that recovery needs begins, oldest first, and the blocks that it wrote.
+    pub(super) fn transactions(&self) -> impl Iterator<Item = &(Cursor, Arc<[FsBlock]>)> {
+        self.transactions.iter()
+    }
+
+    /// The blocks of the journal that recovery reads: its superblock, and the log from tail to head.
+    pub(super) fn needed(&self) -> [Range<u64>; 3] {
+        let (Some((tail, _)), Some(head)) = (self.transactions.front(), self.head) else {
+            return [0..1, 0..0, 0..0];
+        };
+        match tail.block.0 < head.0 {
+            true => [0..1, tail.block.0..head.0, 0..0],
+            false => [0..1, tail.block.0..self.ring.end, self.ring.start..head.0],
+        }
+    }
+
+    /// The blocks that fast commits are written to.
+    pub(super) fn fast_blocks(&self) -> Range<u64> {
+        self.ring.end..self.blocks
+    }
+
     /// See [`Log::transaction`].
     pub(super) fn next_transaction(
         &self,
@@ -134,12 +169,7 @@ impl Journal {
         let Some(block) = self.head else {
             return Ok(None);
         };
-        let log = Log {
-            reader,
-            extents: &self.extents,
-            jsb: parse(&self.superblock)?,
-        };
-        log.transaction(
+        self.log(reader)?.transaction(
             Cursor {
                 block,
                 sequence: self.next_sequence,

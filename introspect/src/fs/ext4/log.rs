@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use blksight_spec::ext4::{
     JBD2_MAGIC, Jbd2Block, Jbd2BlockType, Jbd2Compat, Jbd2Copy, Jbd2Descriptor, Jbd2Header,
-    Jbd2Incompat, Jbd2Superblock, Jbd2TagFlags,
+    Jbd2Incompat, Jbd2Superblock, Jbd2Tag, Jbd2TagFlags,
 };
 use blksight_spec::{Path, Place, View};
 
@@ -89,7 +89,7 @@ impl Extents {
 /// A block of the file system as it stands in the log.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Logged {
-    at: FsBlock,
+    pub(super) at: FsBlock,
     is_escaped: bool,
     pub(super) sequence: u32,
 }
@@ -112,6 +112,7 @@ pub(super) struct Transaction {
     pub(super) end: Cursor,
     pub(super) copies: Vec<(FsBlock, Logged)>,
     pub(super) revoked: Vec<FsBlock>,
+    pub(super) descriptors: Vec<LogBlock>,
 }
 
 /// The type and transaction of a block that is the log's own, and no copy.
@@ -127,7 +128,7 @@ pub(super) struct Log<'a> {
 }
 
 impl Log<'_> {
-    fn read(&self, block: LogBlock) -> Result<Bytes> {
+    pub(super) fn read(&self, block: LogBlock) -> Result<Bytes> {
         self.reader.read(self.extents.span(block)?)
     }
 
@@ -203,12 +204,30 @@ impl Log<'_> {
                     end,
                     copies,
                     revoked,
+                    descriptors,
                 }));
             } else {
                 break;
             }
         }
         Ok(None)
+    }
+
+    /// Visits the tags of a descriptor block, each with the place of its copy.
+    pub(super) fn each_tag(
+        &self,
+        bytes: &[u8],
+        at: LogBlock,
+        mut visit: impl FnMut(&Jbd2Tag<'_>, Place) -> Result<()>,
+    ) -> Result<()> {
+        let Some(descriptor) = Jbd2Descriptor::cast(*self.parse(bytes, at)?.node()) else {
+            return Ok(());
+        };
+        descriptor.tags()?.try_for_each(|tag| {
+            let tag = tag?;
+            tag.copy_pointer()
+                .map_or(Ok(()), |pointer| visit(&tag, pointer.container(0).place))
+        })
     }
 
     /// Whether the copies that `descriptors` list are the ones that were meant. Without async commit,
@@ -218,27 +237,19 @@ impl Log<'_> {
         if sum.is_none() && !is_async {
             return Ok(true);
         }
-        let mut digest = CRC.digest();
+        let (mut digest, mut is_sound) = (CRC.digest(), true);
         for &at in descriptors {
             let bytes = self.read(at)?;
             digest.update(&bytes);
-            let Some(descriptor) = Jbd2Descriptor::cast(*self.parse(&bytes, at)?.node()) else {
-                continue;
-            };
-            for tag in descriptor.tags()? {
-                let tag = tag?;
-                let Some(place) = tag.copy_pointer().map(|pointer| pointer.container(0).place)
-                else {
-                    continue;
-                };
+            self.each_tag(&bytes, at, |tag, place| {
                 let copy = self.read(LogBlock(place.id))?;
-                if sum.is_some() {
-                    digest.update(&copy);
-                } else if Jbd2Copy::parse(&copy, place, tag.path())?.check().is_err() {
-                    return Ok(false);
+                match sum {
+                    Some(_) => digest.update(&copy),
+                    None => is_sound &= Jbd2Copy::parse(&copy, place, tag.path())?.check().is_ok(),
                 }
-            }
+                Ok(())
+            })?;
         }
-        Ok(sum.is_none_or(|sum| sum == digest.finalize()))
+        Ok(is_sound && sum.is_none_or(|sum| sum == digest.finalize()))
     }
 }

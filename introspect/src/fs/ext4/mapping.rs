@@ -2,6 +2,8 @@
 //!
 //! Both are trees whose nodes list either further nodes or runs of content.
 
+use std::ops::Range;
+
 use blksight_spec::ext4::{
     EXT4_RESIZE_INODE, Ext4DoubleIndirect, Ext4ExtentBlock, Ext4ExtentNode, Ext4Inode,
     Ext4SingleIndirect, Ext4TripleIndirect,
@@ -123,20 +125,50 @@ impl Branch {
 pub(super) struct Items {
     pub(super) branches: Vec<Branch>,
     pub(super) runs: Vec<Run>,
+    /// If set, branches that map none of these logical blocks are left out.
+    wanted: Option<Range<u64>>,
 }
 
 impl Items {
     /// The runs of a whole file, in no order.
     pub(super) fn all_runs(blocks: &Blocks<'_>, inode: &Ext4Inode<'_>) -> Result<Vec<Run>> {
         let mut items = Self::default();
-        items.add_root(inode)?;
-        while let Some(branches) = items.highest_level().map(|level| items.take_level(level)) {
-            for branch in branches {
-                items.add_branch(&branch, &branch.parse(&blocks.read(branch.block)?, inode)?)?;
-            }
-        }
+        items.descend(blocks, inode)?;
         normalise(&mut items.runs);
         Ok(items.runs)
+    }
+
+    /// The runs that meet some logical blocks, in no order. It reads only the nodes above them.
+    pub(super) fn runs_within(
+        blocks: &Blocks<'_>,
+        inode: &Ext4Inode<'_>,
+        wanted: Range<u64>,
+    ) -> Result<Vec<Run>> {
+        let mut items = Self {
+            wanted: Some(wanted.clone()),
+            ..Self::default()
+        };
+        items.descend(blocks, inode)?;
+        items
+            .runs
+            .retain(|run| run.start < wanted.end && run.end > wanted.start);
+        Ok(items.runs)
+    }
+
+    fn descend(&mut self, blocks: &Blocks<'_>, inode: &Ext4Inode<'_>) -> Result<()> {
+        self.add_root(inode)?;
+        while let Some(branches) = self.highest_level().map(|level| self.take_level(level)) {
+            for branch in branches {
+                self.add_branch(&branch, &branch.parse(&blocks.read(branch.block)?, inode)?)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn wants(&self, logical: Range<u64>) -> bool {
+        self.wanted
+            .as_ref()
+            .is_none_or(|wanted| logical.start < wanted.end && logical.end > wanted.start)
     }
 
     pub(super) fn highest_level(&self) -> Option<u16> {
@@ -199,12 +231,18 @@ impl Items {
             }
             return Ok(());
         };
-        for index in node.indexes()? {
-            self.branches.push(Branch {
-                level,
-                block: FsBlock(index?.leaf()),
-                indirect_from: None,
-            });
+        let mut indexes = node.indexes()?.peekable();
+        while let Some(index) = indexes.next().transpose()? {
+            let next = indexes.peek().and_then(|next| next.as_ref().ok());
+            if self.wants(
+                index.ei_block().into()..next.map_or(u64::MAX, |next| next.ei_block().into()),
+            ) {
+                self.branches.push(Branch {
+                    level,
+                    block: FsBlock(index.leaf()),
+                    indirect_from: None,
+                });
+            }
         }
         Ok(())
     }
@@ -215,11 +253,16 @@ impl Items {
             .zip(INDIRECT_TYPES)
             .find(|(_, ty)| pointer.target.is_a(ty))
         {
-            Some((level, _)) => self.branches.push(Branch {
-                level,
-                block,
-                indirect_from: Some(pointer.first),
-            }),
+            Some((level, _)) => {
+                let reach = (pointer.size / size_of::<u32>() as u64).pow(u32::from(level) + 1);
+                if self.wants(pointer.first..pointer.first + reach) {
+                    self.branches.push(Branch {
+                        level,
+                        block,
+                        indirect_from: Some(pointer.first),
+                    });
+                }
+            }
             None => {
                 let run = Run::new(pointer.first, block, 1, false);
                 match self.runs.last_mut() {

@@ -4,15 +4,21 @@
 //! yet released. A commit block makes one more transaction part of that overlay.
 
 mod advance;
+mod allocation;
+mod audit;
 mod blocks;
 mod diff;
 mod directory;
 mod geometry;
+mod group_diff;
 mod groups;
 mod inode_diff;
 mod journal;
+mod journal_space;
 mod log;
 mod mapping;
+mod prescribed;
+mod spaces;
 mod tree;
 mod types;
 mod xattr;
@@ -21,16 +27,19 @@ use std::sync::Arc;
 
 use blksight_spec::ext4::{EXT4_MAGIC, Ext4Compat, Ext4Incompat, Ext4RoCompat, Ext4State};
 
+pub(super) use audit::RELATIONS;
 use blocks::Blocks;
 use geometry::{FsBlock, SUPERBLOCK, Superblock};
 use groups::Group;
 use journal::Journal;
 
 use super::{
-    Advance, Format, Role, State, Status, Step, Summary, Tree, Write, format_label, format_uuid,
+    Advance, Departure, Format, Role, State, Status, Step, Summary, Tree, Write, format_label,
+    format_uuid,
 };
 use crate::facts::Facts;
 use crate::map::BlockMap;
+use crate::structures::Spaces;
 use crate::volume::{Reader, Span};
 use crate::{Class, Error, Result};
 
@@ -115,6 +124,19 @@ impl Ext4 {
             .is_some_and(|journal| journal.copy_of(block).is_some())
     }
 
+    /// The blocks in `span` that a mounted driver changes only through the journal.
+    fn guarded_blocks(&self, map: &BlockMap, span: Span) -> impl Iterator<Item = FsBlock> {
+        let claims = map.structures(span).filter(|claim| {
+            claim.ty.class() == Class::Metadata && !types::is_written_in_place(claim.ty)
+        });
+        claims.flat_map(move |claim| {
+            let blocks = self.sb.geometry.blocks_of(&claim);
+            blocks.filter_map(move |(block, offset)| {
+                self.is_in_use(claim.ty, offset).then_some(block)
+            })
+        })
+    }
+
     fn committed_superblock(&self, reader: &Reader<'_>) -> Result<Superblock> {
         let geometry = &self.sb.geometry;
         let block = Blocks::new(self, reader)?.read(geometry.block_at(SUPERBLOCK.start))?;
@@ -164,18 +186,25 @@ impl State for Ext4 {
     }
 
     fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
-        let geometry = &self.sb.geometry;
-        let metadata = map
-            .structures(span)
-            .filter(|claim| claim.ty.class() == Class::Metadata);
-        metadata
-            .filter(|claim| !types::is_written_in_place(claim.ty))
-            .any(|claim| {
-                // A block that is read from the journal can change at home: that is its checkpoint.
-                geometry.blocks_of(&claim).any(|(block, offset)| {
-                    self.is_in_use(claim.ty, offset) && !self.is_in_journal(block)
-                })
-            })
+        // A block that is read from the journal can change at home: that is its checkpoint.
+        self.guarded_blocks(map, span)
+            .any(|block| !self.is_in_journal(block))
+    }
+
+    fn prescribes(&self, map: &BlockMap, span: Span) -> bool {
+        prescribed::covers(self, map, span)
+    }
+
+    fn departure(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<Option<Departure>> {
+        prescribed::departure(self, at, before)
+    }
+
+    fn read_at_mount(&self) -> Option<Span> {
+        self.journal.as_ref().map(Journal::superblock_span)
+    }
+
+    fn spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+        Ok(Box::new(Blocks::new(self, reader)?))
     }
 
     fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {

@@ -3,10 +3,12 @@
 use blksight_spec::ext4::{EXT4_ROOT_INODE, Ext4Inode};
 
 use super::mapping::Items;
-use super::{Blocks, directory, types};
+use super::{Blocks, audit, directory, types};
 use crate::files::{EntryRef, Xattr};
 use crate::fs::{Holder, Tree};
 use crate::map::Claim;
+use crate::review::{Relation, Rows, Term};
+use crate::volume::Span;
 use crate::{FileFlags, FileId, Kind, Result, Stat};
 
 fn stat(inode: &Ext4Inode<'_>) -> Option<Stat> {
@@ -56,6 +58,23 @@ impl Tree for Blocks<'_> {
                 directory::visit_block(&dir, &block, &mut |entry| visit(entry))
             })
         })
+    }
+
+    fn free(&self, span: Span) -> Result<Option<Vec<Span>>> {
+        self.free_spans(span).map(Some)
+    }
+
+    fn allocation_unit(&self) -> u64 {
+        let size = self.geometry.cluster_size;
+        if size > self.geometry.block_size {
+            size
+        } else {
+            1
+        }
+    }
+
+    fn answer(&self, relation: &Relation, inputs: &[Term<'_>], rows: Rows<'_>) -> Result<()> {
+        audit::answer(self, relation, inputs, rows)
     }
 
     fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {

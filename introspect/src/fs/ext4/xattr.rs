@@ -69,24 +69,30 @@ impl Blocks<'_> {
         )?)
     }
 
-    pub(super) fn xattrs_of(&self, inode: &Ext4Inode<'_>) -> Result<Vec<Xattr>> {
-        let mut xattrs = Vec::new();
-        if let Some(list) = inode.xattrs()? {
-            self.read_list(&list, &mut xattrs)?;
-        }
-        if let Some(block) = inode
+    /// Visits the attributes in the inode, and those in its block.
+    pub(super) fn each_list(
+        &self,
+        inode: &Ext4Inode<'_>,
+        mut visit: impl FnMut(&Ext4XattrList<'_>) -> Result<()>,
+    ) -> Result<()> {
+        inode.xattrs()?.map_or(Ok(()), |list| visit(&list))?;
+        let Some(block) = inode
             .file_acl_pointer()
             .map(|pointer| FsBlock(pointer.address))
-        {
-            let bytes = self.read(block)?;
-            self.read_list(
-                &self
-                    .parse_xattr_block(&bytes, block)?
-                    .constrained()?
-                    .xattrs()?,
-                &mut xattrs,
-            )?;
-        }
+        else {
+            return Ok(());
+        };
+        visit(
+            &self
+                .parse_xattr_block(&self.read(block)?, block)?
+                .constrained()?
+                .xattrs()?,
+        )
+    }
+
+    pub(super) fn xattrs_of(&self, inode: &Ext4Inode<'_>) -> Result<Vec<Xattr>> {
+        let mut xattrs = Vec::new();
+        self.each_list(inode, |list| self.read_list(list, &mut xattrs))?;
         Ok(xattrs)
     }
 

@@ -281,6 +281,10 @@ impl Emitter<'_> {
                 let bytes = self.bytes(scope, bytes)?;
                 Value::Int(quote!(rt::count_ones(#bytes)))
             }
+            ("find", [bytes, byte]) => {
+                let (bytes, byte) = (self.bytes(scope, bytes)?, self.int(scope, byte)?);
+                Value::Int(quote!(rt::find(#bytes, #byte)))
+            }
             ("crc16" | "crc32" | "crc32c", [seed, data @ ..]) => {
                 let (seed, data) = (self.int(scope, seed)?, parts(self, data)?);
                 Value::Int(quote!(rt::#function(#seed, #data)))

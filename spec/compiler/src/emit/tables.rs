@@ -7,7 +7,7 @@ use super::expression::Scope;
 use super::{Emitter, number, option, paths, runtime_int, type_name};
 use crate::error::Result;
 use crate::layout::model::{Checksum, Computed, Kind, Pointer, Region, Site, Source, StructId};
-use crate::syntax::ast::Expr;
+use crate::syntax::ast::{Expr, ExprKind};
 
 /// A structure's table, but for the names that it needs, which depend on all the others.
 pub(super) struct Unfinished {
@@ -240,7 +240,34 @@ impl Emitter<'_> {
 
     fn rule(&mut self, scope: Scope, expr: &Expr, message: &str) -> Result<TokenStream> {
         let holds = self.bool(scope, expr)?;
-        Ok(quote!(rt::Rule { message: #message, holds: |n| #holds }))
+        let mut operands = Vec::new();
+        self.own_members(scope, expr, &mut operands);
+        Ok(quote!(rt::Rule { message: #message, holds: |n| #holds, operands: &[#(#operands),*] }))
+    }
+
+    /// The members of the structure itself that `expr` reads, such as `header.eh_max`.
+    fn own_members(&self, scope: Scope, expr: &Expr, found: &mut Vec<String>) {
+        let parts = match &expr.kind {
+            ExprKind::Member(..) => {
+                let text = expr.to_string();
+                let (owner, member) = text.split_once('.').unwrap_or_default();
+                let is_named =
+                    |id: StructId| self.format.structs[id].binding.as_deref() == Some(owner);
+                let is_own = owner == "self" || self.format.lineage(scope.this).any(is_named);
+                if is_own && !found.iter().any(|known| known == member) {
+                    found.push(member.into());
+                }
+                return;
+            }
+            ExprKind::Call(_, arguments) => arguments.iter().collect(),
+            ExprKind::Unary(_, a) => vec![&**a],
+            ExprKind::Binary(_, a, b) | ExprKind::Index(a, b) => vec![&**a, b],
+            ExprKind::Choice(test, a, b) => vec![&**test, a, b],
+            ExprKind::Int(_) | ExprKind::Text(_) | ExprKind::Name(_) => return,
+        };
+        for part in parts {
+            self.own_members(scope, part, found);
+        }
     }
 
     fn amount(&mut self, scope: Scope, expr: &Expr) -> Result<TokenStream> {

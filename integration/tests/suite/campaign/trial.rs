@@ -1,0 +1,223 @@
+//! One commit, put before blksight and before the checker with a field gone wrong.
+
+use std::io;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use anyhow::Result;
+use blksight_introspect::{
+    Corruption, DiskOffset, Error, FileSystem, HeldRequest, Misplaced, Notice, Op, Patch, Proposal,
+    Source, Tracker, TrackerOptions, volumes,
+};
+use blksight_policies::{Finding, Judgement, Placement, Policies, Policy, Response, Verify};
+
+use super::Plan;
+use super::cases::Case;
+use super::memory::Memory;
+use super::recording::{Commit, Write};
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Ours {
+    Accepted,
+    /// With each rule and message.
+    Refused(Vec<(String, String)>),
+    /// It was let through, with an event other than a violation.
+    Noticed(String),
+}
+
+impl Ours {
+    pub(super) fn fires(&self, rule: &str) -> bool {
+        matches!(self, Self::Refused(violations) if violations.iter().any(|(name, _)| name == rule))
+    }
+}
+
+pub(super) struct Trial<'a> {
+    commit: &'a Commit,
+    /// It lasts from case to case, so that it examines the state before the commit only once.
+    verify: Arc<Mutex<Verify>>,
+}
+
+impl<'a> Trial<'a> {
+    pub(super) fn new(commit: &'a Commit) -> Self {
+        let verify = Arc::new(Mutex::new(Verify::new(Response::Refused, None)));
+        Self { commit, verify }
+    }
+
+    /// `None` if the field cannot take the value.
+    pub(super) fn patches(&self, case: &Case) -> Result<Option<Vec<Patch>>> {
+        let volume = volumes(&self.commit.after)?.remove(0);
+        let fs = FileSystem::open(&self.commit.after, &volume)?;
+        let mut corruption = Corruption::new(case.ty, case.id, &case.field, case.wrong.clone());
+        let mut patches = match fs.corrupt(&corruption) {
+            Err(Error::NotFound(why)) if why.contains("does not fit") => return Ok(None),
+            other => other?,
+        };
+        // Mending undoes a change to a checksum.
+        if patches.is_empty() {
+            corruption.mends_checksums = false;
+            patches = fs.corrupt(&corruption)?;
+        }
+        Ok(Some(patches).filter(|patches| {
+            patches
+                .iter()
+                .all(|patch| self.commit.writer(patch.offset.0).is_some())
+        }))
+    }
+
+    pub(super) fn checker(
+        &self,
+        patches: &[Patch],
+        plan: &Plan,
+        image: &Path,
+    ) -> Result<Option<String>> {
+        let disk = self.commit.after.clone();
+        patches
+            .iter()
+            .for_each(|patch| disk.write(patch.offset.0, &patch.bytes));
+        disk.save(image)?;
+        (plan.objection)(image)
+    }
+
+    /// Plays the commit's writes, with the patches in them.
+    pub(super) fn ours(&self, patches: &[Patch]) -> Ours {
+        let Commit {
+            start,
+            previous,
+            writes,
+            ..
+        } = self.commit;
+        let mut writes = writes.clone();
+        for (byte, value) in patches
+            .iter()
+            .flat_map(|patch| (patch.offset.0..).zip(&patch.bytes))
+        {
+            let write = &mut writes[self.commit.writer(byte).unwrap()];
+            write.data[usize::try_from(byte - write.offset).unwrap()] = *value;
+        }
+        let (disk, outcome) = (
+            Arc::new(start.clone()),
+            Arc::new(Mutex::new(Ours::Accepted)),
+        );
+        let witness = Witness {
+            verify: self.verify.clone(),
+            outcome: outcome.clone(),
+            skips: previous.is_some(),
+        };
+        let mut tracker = Tracker::new(
+            disk.clone(),
+            Box::new(Policies::default().with(witness)),
+            TrackerOptions::default(),
+        );
+        tracker.settle();
+        previous
+            .iter()
+            .chain(&writes)
+            .for_each(|write| submit(&mut tracker, &disk, write));
+        let outcome = outcome.lock().unwrap().clone();
+        match outcome {
+            Ours::Accepted if tracker.counters().commits == previous.iter().count() as u64 => {
+                Ours::Noticed("it was not taken as a commit".into())
+            }
+            outcome => outcome,
+        }
+    }
+}
+
+pub(super) fn submit(tracker: &mut Tracker, disk: &Memory, Write { offset, data }: &Write) {
+    let mut request = Request {
+        disk,
+        offset: *offset,
+        data,
+    };
+    match tracker
+        .gate()
+        .holds(Op::Write, request.offset(), request.len(), &|at, buf| {
+            request.peek(at, buf)
+        }) {
+        true => tracker.handle(&mut request),
+        false => disk.write(*offset, data),
+    }
+}
+
+struct Witness {
+    verify: Arc<Mutex<Verify>>,
+    outcome: Arc<Mutex<Ours>>,
+    /// The previous commit is not on trial.
+    skips: bool,
+}
+
+impl Policy for Witness {
+    fn name(&self) -> &'static str {
+        "witness"
+    }
+
+    fn verifies(&self) -> bool {
+        true
+    }
+
+    fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>, judgement: &mut Judgement) {
+        if !std::mem::take(&mut self.skips) {
+            self.verify
+                .lock()
+                .unwrap()
+                .review(source, proposal, judgement);
+        }
+    }
+
+    fn misplaced(&mut self, source: &Source<'_>, change: &Misplaced, judgement: &mut Judgement) {
+        Placement::new(Response::Refused).misplaced(source, change, judgement);
+    }
+
+    fn found(&mut self, _: &Source<'_>, finding: &Finding) {
+        let mut outcome = self.outcome.lock().unwrap();
+        match (finding, &mut *outcome) {
+            (Finding::Violation(found), Ours::Refused(all)) => {
+                all.push((found.rule.clone(), found.message.clone()))
+            }
+            (Finding::Violation(found), Ours::Accepted) if found.response == Response::Refused => {
+                *outcome = Ours::Refused(vec![(found.rule.clone(), found.message.clone())]);
+            }
+            _ => *outcome = Ours::Noticed(format!("{finding:?}")),
+        }
+    }
+
+    fn notice(&mut self, _: &Source<'_>, notice: &Notice) {
+        let mut outcome = self.outcome.lock().unwrap();
+        if *outcome == Ours::Accepted
+            && !matches!(notice, Notice::Attached { .. } | Notice::Resized { .. })
+        {
+            *outcome = Ours::Noticed(format!("{notice:?}"));
+        }
+    }
+}
+
+struct Request<'a> {
+    disk: &'a Memory,
+    offset: u64,
+    data: &'a [u8],
+}
+
+impl HeldRequest for Request<'_> {
+    fn op(&self) -> Op {
+        Op::Write
+    }
+
+    fn offset(&self) -> DiskOffset {
+        DiskOffset(self.offset)
+    }
+
+    fn len(&self) -> u64 {
+        self.data.len() as u64
+    }
+
+    fn data(&self) -> &[u8] {
+        self.data
+    }
+
+    fn execute(&mut self) -> io::Result<()> {
+        self.disk.write(self.offset, self.data);
+        Ok(())
+    }
+
+    fn refuse(&mut self) {}
+}

@@ -1,0 +1,106 @@
+//! An inode against what it maps.
+
+use blksight_spec::ext4::{EXT4_RESIZE_INODE, EXT4_ROOT_INODE, Ext4InodeFlags};
+
+use super::super::inode_diff::Version;
+use super::super::mapping::Items;
+use super::*;
+use crate::facts::Facts;
+use crate::review::shared::{INTERNAL, SPACE};
+use crate::{Kind, map::DATA};
+
+/// An inode that came, went or changed, or whose blocks did.
+pub(in crate::fs::ext4) fn inode(
+    old: Option<Version<'_>>,
+    new: Option<Version<'_>>,
+    facts: &mut dyn Facts,
+) -> Result<()> {
+    let (Some(evidence), Some(either)) = (facts.evidence(), new.or(old)) else {
+        return Ok(());
+    };
+    let (number, file) = (either.number(), FileId::plain(either.number()));
+    let is_directory =
+        |version: Option<Version<'_>>| version.is_some_and(|v| v.inode.is_directory());
+    let step = i32::from(is_directory(new)) - i32::from(is_directory(old));
+    if step != 0 {
+        let group = (number - 1) / either.blocks.geometry.inodes_per_group;
+        evidence.push(&EXT4_DIRECTORY_STEP, row![group, file, step]);
+    }
+    let Some(new @ Version { blocks, inode }) = new else {
+        return Ok(());
+    };
+    let is_reserved = number < blocks.sb.first_inode() && number != EXT4_ROOT_INODE;
+    if is_reserved || !inode.is_directory() && *new.content_type() != DATA {
+        evidence.push(&INTERNAL, row![file]);
+    }
+    if inode.i_dtime() != 0 {
+        evidence.push(&EXT4_DTIME, row![file, inode.i_dtime()]);
+    }
+    // The resize inode counts the reserved descriptor blocks, which are not its own.
+    if number != EXT4_RESIZE_INODE {
+        let before = old.map(space).transpose()?.unwrap_or(0);
+        evidence.push(&SPACE, row![file, before, space(new)?]);
+    }
+
+    let same = old.filter(|old| old.shape() == new.shape());
+    attributes::in_inode(same, new, evidence)?;
+    directory::in_inode(same, new, evidence)?;
+    if let Some(root) = inode.extent_root()? {
+        let before = same
+            .map(|old| old.inode.extent_root())
+            .transpose()?
+            .flatten();
+        extents::node(new, before.as_ref(), &root, u32::MAX.into(), evidence)?;
+    }
+    if inode.maps_blocks() && !is_reserved {
+        size(new, evidence)?;
+    }
+    Ok(())
+}
+
+/// What `i_blocks` says of the blocks that the inode itself has.
+fn space(version @ Version { blocks, inode }: Version<'_>) -> Result<i128> {
+    let has_high_bits = blocks
+        .sb
+        .s_feature_ro_compat()
+        .contains(Ext4RoCompat::HUGE_FILE);
+    let count = if has_high_bits {
+        inode.blocks()
+    } else {
+        inode.i_blocks_lo().into()
+    };
+    let is_huge = has_high_bits && inode.i_flags().contains(Ext4InodeFlags::HUGE_FILE);
+    let unit = if is_huge {
+        blocks.geometry.block_size
+    } else {
+        512
+    };
+    Ok(i128::from(count) * i128::from(unit) - i128::from(attributes::charged(version)?))
+}
+
+fn size(version @ Version { blocks, inode }: Version<'_>, evidence: &mut Evidence) -> Result<()> {
+    let (file, size, block_size) = (
+        FileId::plain(version.number()),
+        inode.size(),
+        blocks.geometry.block_size,
+    );
+    let runs = Items::runs_within(
+        blocks,
+        inode,
+        (size / block_size).saturating_sub(1)..u64::MAX,
+    )?;
+    if Kind::of_mode(inode.i_mode().into()) != Some(Kind::File) {
+        let end = runs.iter().map(|run| run.end).max().unwrap_or(0);
+        evidence.push(&EXT4_MAPPED, row![file, size, end * block_size, block_size]);
+        return Ok(());
+    }
+    // A verity file keeps its hash tree behind its content.
+    let written = runs.iter().filter(|run| !run.key.is_unwritten);
+    if let Some(end) = written.map(|run| run.end * block_size).max()
+        && end - block_size > size
+        && !inode.i_flags().contains(Ext4InodeFlags::VERITY)
+    {
+        evidence.push(&EXT4_PAST_SIZE, row![file, size, end]);
+    }
+    Ok(())
+}

@@ -1,0 +1,97 @@
+//! The hashes that indexed directories are ordered by.
+
+/// The state that MD4 starts from, which serves as the seed where none is given.
+pub(super) const DEFAULT_SEED: [u32; 4] = [0x6745_2301, 0xefcd_ab89, 0x98ba_dcfe, 0x1032_5476];
+
+/// A name, and how the C compiler that first hashed it took bytes above 127.
+#[derive(Clone, Copy)]
+pub(super) struct Hashed<'a> {
+    pub(super) name: &'a [u8],
+    pub(super) is_signed: bool,
+}
+
+impl Hashed<'_> {
+    pub(super) fn widen(self, byte: u8) -> u32 {
+        match self.is_signed {
+            true => i32::from(byte.cast_signed()).cast_unsigned(),
+            false => byte.into(),
+        }
+    }
+
+    /// The name in blocks of `N` words. Each word begins as the length of what is left, repeated,
+    /// and has four bytes of the name shifted in.
+    fn blocks<const N: usize>(self) -> impl Iterator<Item = [u32; N]> {
+        (0..self.name.len()).step_by(4 * N).map(move |start| {
+            let rest = &self.name[start..];
+            let left = u32::try_from(rest.len()).unwrap_or(0);
+            let mut quads = rest.chunks(4);
+            std::array::from_fn(|_| {
+                let bytes = quads.next().unwrap_or_default().iter();
+                bytes.fold(left.wrapping_mul(0x0101_0101), |word, byte| {
+                    (word << 8).wrapping_add(self.widen(*byte))
+                })
+            })
+        })
+    }
+
+    /// Sixteen rounds of the Tiny Encryption Algorithm for each block, keyed by the block.
+    pub(super) fn tea(self, seed: [u32; 4]) -> u32 {
+        let mix = |half: u32, sum: u32, a: u32, b: u32| {
+            (half << 4).wrapping_add(a) ^ half.wrapping_add(sum) ^ (half >> 5).wrapping_add(b)
+        };
+        let state = self
+            .blocks()
+            .fold((seed[0], seed[1]), |state, [a, b, c, d]| {
+                let (x, y) = (1..=16u32).fold(state, |(x, y), round| {
+                    let sum = round.wrapping_mul(0x9e37_79b9);
+                    let x = x.wrapping_add(mix(y, sum, a, b));
+                    (x, y.wrapping_add(mix(x, sum, c, d)))
+                });
+                (state.0.wrapping_add(x), state.1.wrapping_add(y))
+            });
+        state.0
+    }
+
+    /// MD4 with eight words to a block, and so half its steps.
+    pub(super) fn half_md4(self, seed: [u32; 4]) -> u32 {
+        const ROUNDS: [(u32, [usize; 8], [u32; 4]); 3] = [
+            (0, [0, 1, 2, 3, 4, 5, 6, 7], [3, 7, 11, 19]),
+            (0x5a82_7999, [1, 3, 5, 7, 0, 2, 4, 6], [3, 5, 9, 13]),
+            (0x6ed9_eba1, [3, 7, 2, 6, 1, 5, 0, 4], [3, 9, 11, 15]),
+        ];
+        let state = self.blocks::<8>().fold(seed, |state, block| {
+            let [mut a, mut b, mut c, mut d] = state;
+            for (round, (constant, order, shifts)) in ROUNDS.into_iter().enumerate() {
+                for (step, word) in order.into_iter().enumerate() {
+                    let mixed = [b & c | !b & d, b & c | b & d | c & d, b ^ c ^ d][round];
+                    let sum = a
+                        .wrapping_add(mixed)
+                        .wrapping_add(block[word])
+                        .wrapping_add(constant);
+                    (a, b, c, d) = (d, sum.rotate_left(shifts[step % 4]), b, c);
+                }
+            }
+            std::array::from_fn(|i| state[i].wrapping_add([a, b, c, d][i]))
+        });
+        state[1]
+    }
+
+    /// What the first indexed directories of Ext3 used.
+    pub(super) fn legacy(self) -> u32 {
+        let state = self.name.iter().fold(
+            (0x12a3_fe2d_u32, 0x37ab_e8f9_u32),
+            |(last, before), byte| {
+                let next = before.wrapping_add(last ^ self.widen(*byte).wrapping_mul(7_152_373));
+                (
+                    if next >> 31 == 1 {
+                        next.wrapping_sub(u32::MAX >> 1)
+                    } else {
+                        next
+                    },
+                    last,
+                )
+            },
+        );
+        state.0 << 1
+    }
+}

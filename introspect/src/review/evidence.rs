@@ -1,0 +1,193 @@
+//! What a format says about a step, beyond the facts that following it needs.
+
+use blksight_spec::{Cause, Node, Value, diff_fixed};
+
+use super::shared::{CHANGE, CHANGE_BYTES};
+use super::space::Use;
+use super::{Relation, Rows, Scope, Term, row};
+use crate::facts::Side;
+use crate::intervals::{Interval, normalise};
+use crate::map::Claim;
+use crate::records::id_of;
+use crate::volume::Span;
+use crate::{Class, Error, FileId, HashMap, Result};
+
+/// A state that is garbage throughout has one for every structure.
+const MAX_DEFECTS: usize = 1 << 16;
+
+/// A structure that breaks the rules of its format by itself, or that cannot be read at all.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Defect {
+    /// `checksum`, `constraint`, `location`, `bounds` or `unreadable`.
+    pub rule: &'static str,
+    /// The file that it belongs to, or [`FileId::NONE`].
+    pub file: FileId,
+    /// Tells the structure from all others, whatever is wrong with it.
+    pub subject: String,
+    /// What is wrong, with the values concerned.
+    pub message: String,
+}
+
+impl Defect {
+    /// `error` is [damage](Error::is_damage).
+    pub fn new(file: FileId, error: &Error) -> Self {
+        let (rule, subject, message) = match error {
+            Error::Structure(error) => {
+                let rule = match error.cause() {
+                    Cause::Checksum(_) => "checksum",
+                    Cause::Check(_) => "constraint",
+                    Cause::Misplaced(_) => "location",
+                    _ => "bounds",
+                };
+                let subject = format!("{} {:?}", error.ty().name(), error.place());
+                (rule, subject, error.to_string())
+            }
+            Error::Corrupt(what) => ("unreadable", what.clone(), what.clone()),
+            other => ("unreadable", other.to_string(), other.to_string()),
+        };
+        Self {
+            rule,
+            file,
+            subject,
+            message,
+        }
+    }
+}
+
+pub(crate) struct Evidence {
+    pub(super) scope: Scope,
+    /// The file whose structures are being told.
+    subject: FileId,
+    pub(super) defects: Vec<Defect>,
+    /// End to end, by relation.
+    rows: HashMap<usize, Vec<Term<'static>>>,
+    /// By side.
+    pub(super) claims: [Vec<Interval<Use>>; 2],
+}
+
+impl Evidence {
+    pub(crate) fn new(scope: Scope) -> Self {
+        Self {
+            scope,
+            subject: FileId::NONE,
+            defects: Vec::new(),
+            rows: HashMap::default(),
+            claims: Default::default(),
+        }
+    }
+
+    pub(crate) fn push<const N: usize>(&mut self, relation: &Relation, row: [Term<'static>; N]) {
+        assert_eq!(
+            (N, 0),
+            (relation.outputs.len(), relation.inputs.len()),
+            "{}",
+            relation.name
+        );
+        self.rows.entry(relation.key()).or_default().extend(row);
+    }
+
+    pub(super) fn rows(&self, relation: &Relation, rows: Rows<'_>) {
+        if let Some(terms) = self.rows.get(&relation.key()) {
+            terms.chunks(relation.outputs.len()).for_each(rows);
+        }
+    }
+
+    pub(crate) fn claim(&mut self, side: Side, claim: &Claim) {
+        let (claims, next) = (&mut self.claims[side as usize], Use::interval(claim));
+        match claims.last_mut() {
+            Some(last) if (last.key, last.end) == (next.key, next.start) => last.end = next.end,
+            _ => claims.push(next),
+        }
+    }
+
+    /// What has been claimed so far as other than file data, joined and in order.
+    pub(crate) fn new_structures(&self) -> Vec<Span> {
+        let claims = self.claims[Side::New as usize]
+            .iter()
+            .filter(|claim| claim.key.ty.class() != Class::Data);
+        let mut ranges = claims
+            .map(|claim| Interval {
+                key: (),
+                start: claim.start,
+                end: claim.end,
+            })
+            .collect();
+        normalise(&mut ranges);
+        ranges
+            .iter()
+            .map(|range| Span::new(range.start, range.end - range.start))
+            .collect()
+    }
+
+    /// Holds `new` to its header, and notes the fields that differ.
+    pub(crate) fn structure(&mut self, old: Option<&Node<'_>>, new: &Node<'_>) -> Result<()> {
+        if let Err(error) = new.check_with_pointers() {
+            let old = old.filter(|old| old.ty().is_a(error.ty()) && old.place() == error.place());
+            let earlier = error.operands().filter_map(|name| {
+                let value = old?
+                    .int(name)
+                    .filter(|value| Some(*value) != new.int(name))?;
+                Some(format!("; {name} was {value}"))
+            });
+            let earlier: String = earlier.collect();
+            self.note(&error.into(), &earlier);
+        }
+        let Some(old) = old else { return Ok(()) };
+        let (ty, id) = (new.ty().name(), id_of(new));
+        Ok(diff_fixed(old, new, &mut |change| {
+            let field = change.field.to_string();
+            match (change.old, change.new) {
+                (Some(Value::Int(old)), Some(Value::Int(new))) => {
+                    self.push(&CHANGE, row![ty, id, field, old, new]);
+                }
+                (Some(_), Some(_)) => self.push(&CHANGE_BYTES, row![ty, id, field]),
+                _ => {}
+            }
+        })?)
+    }
+
+    pub(crate) fn has_defects(&self) -> bool {
+        !self.defects.is_empty()
+    }
+
+    /// Notes damage that does not keep the step from being read.
+    pub(crate) fn defect(&mut self, error: &Error) {
+        self.note(error, "");
+    }
+
+    fn note(&mut self, error: &Error, more: &str) {
+        let mut defect = Defect::new(self.subject, error);
+        // What fails its check is often found unreadable next.
+        let is_known = self
+            .defects
+            .last()
+            .is_some_and(|last| last.subject == defect.subject);
+        if !is_known && self.defects.len() < MAX_DEFECTS {
+            defect.message += more;
+            self.defects.push(defect);
+        }
+    }
+
+    /// Returns the subject before.
+    pub(crate) fn turn_to(&mut self, file: FileId) -> FileId {
+        std::mem::replace(&mut self.subject, file)
+    }
+
+    pub(crate) fn turn_back(&mut self, outer: FileId, result: Result<()>) -> Result<()> {
+        let damage = result.as_ref().err().filter(|error| error.is_damage());
+        damage.into_iter().for_each(|error| self.defect(error));
+        self.subject = outer;
+        if damage.is_some() && self.scope == Scope::Image {
+            Ok(())
+        } else {
+            result
+        }
+    }
+
+    /// The step could not be read to its end.
+    pub(crate) fn abandon(&mut self, error: &Error) {
+        self.defect(error);
+        self.rows.clear();
+    }
+}

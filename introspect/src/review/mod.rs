@@ -1,0 +1,266 @@
+//! A step that is not on the disk yet, put before whoever may refuse it.
+//!
+//! A structure is held to its header here. What several structures must agree on is left to rules,
+//! which read the step as [relations](Relation). Some rows are pushed by the format as it reads the
+//! step, and the others are worked out when a rule asks for them.
+
+mod evidence;
+mod files;
+mod relation;
+pub(crate) mod shared;
+mod space;
+
+pub use evidence::Defect;
+pub(crate) use evidence::Evidence;
+use files::Files;
+pub use relation::{Relation, Sort, Term};
+pub(crate) use relation::{Rows, relations, row};
+use space::Space;
+
+use crate::facts::{Delta, FileDelta};
+use crate::files::{NameIndex, Namespace};
+use crate::fs::{State, Tree};
+use crate::index::Indexed;
+use crate::map::BlockMap;
+use crate::volume::{Reader, Span};
+use crate::{BlockType, DiskOffset, FileId, FileOperation, FilePath, Op, Result, Volume};
+
+/// Whether a held request may reach the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It may.
+    Accept,
+    /// The guest gets an I/O error.
+    Refuse,
+}
+
+/// What a [`Proposal`] is of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scope {
+    /// One transaction.
+    Commit,
+    /// A write that changes no file yet, such as an fsync log. It has defects, and no relations.
+    Log,
+    /// A whole state.
+    Image,
+}
+
+/// A write, discard or write-zeroes that the driver of a mounted file system would not make.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Misplaced {
+    /// The rule that it breaks, such as `metadata-overwritten`.
+    pub rule: &'static str,
+    /// What it asks for.
+    pub op: Op,
+    /// The first byte that it is wrong about.
+    pub offset: DiskOffset,
+    /// What lies there.
+    pub ty: &'static BlockType,
+    /// Whose that is, or [`FileId::NONE`].
+    pub file: FileId,
+    /// A name of that file.
+    pub path: Option<FilePath>,
+    /// What is wrong, to follow the name of the structure in a sentence.
+    pub complaint: String,
+}
+
+/// The state that a step makes.
+pub(crate) struct Outcome<'a> {
+    pub(crate) tree: &'a dyn Tree,
+    pub(crate) map: &'a BlockMap,
+    pub(crate) files: &'a FileDelta,
+    pub(crate) operations: &'a [FileOperation],
+}
+
+/// The state that a step starts from.
+#[derive(Clone, Copy)]
+pub(crate) struct Origin<'a> {
+    pub(crate) indexed: &'a Indexed,
+    pub(crate) tree: &'a dyn Tree,
+    pub(crate) reader: &'a Reader<'a>,
+}
+
+/// A step from one state to the next, or from nothing to a whole state.
+pub struct Proposal<'a> {
+    scope: Scope,
+    number: u64,
+    volume: &'a Volume,
+    evidence: &'a Evidence,
+    origin: Option<Origin<'a>>,
+    operations: &'a [FileOperation],
+    /// `None` if the step could not be read, or is of a log.
+    tables: Option<(Files<'a>, Space<'a>, &'a dyn Tree)>,
+}
+
+impl<'a> Proposal<'a> {
+    /// A step that has only defects.
+    pub(crate) fn bare(
+        scope: Scope,
+        number: u64,
+        volume: &'a Volume,
+        evidence: &'a Evidence,
+        origin: Option<Origin<'a>>,
+    ) -> Self {
+        Self {
+            scope,
+            number,
+            volume,
+            evidence,
+            origin,
+            operations: &[],
+            tables: None,
+        }
+    }
+
+    /// Adds the relations. `before` are the tables of the state that the step starts from.
+    pub(crate) fn leading_to(
+        self,
+        new: &Outcome<'a>,
+        before: (&'a NameIndex, &'a BlockMap),
+    ) -> Self {
+        let old = self
+            .origin
+            .map(|origin| Namespace::new(origin.tree, before.0));
+        let names = Namespace::after(new.tree, before.0, &new.files.removed, &new.files.added);
+        let files = Files::new(old, names, new.files, new.operations);
+        let space = Space::new(
+            new.tree,
+            [before.1, new.map],
+            self.volume.size(),
+            &self.evidence.claims,
+        );
+        Self {
+            operations: new.operations,
+            tables: Some((files, space, new.tree)),
+            ..self
+        }
+    }
+
+    /// What it is of.
+    pub fn scope(&self) -> Scope {
+        self.scope
+    }
+
+    /// The file system's own number for the commit.
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    /// What is wrong with single structures.
+    pub fn defects(&self) -> &[Defect] {
+        &self.evidence.defects
+    }
+
+    /// What a commit does to files.
+    pub fn operations(&self) -> &[FileOperation] {
+        self.operations
+    }
+
+    /// Whether there is any row at all. A log has none, nor has a commit that cannot be read.
+    pub fn has_rows(&self) -> bool {
+        self.tables.is_some()
+    }
+
+    /// Gives `rows` the outputs of each row of `relation` that has these `inputs`.
+    pub fn rows(
+        &self,
+        relation: &Relation,
+        inputs: &[Term<'_>],
+        rows: &mut dyn FnMut(&[Term<'_>]),
+    ) -> Result<()> {
+        let tables = self.tables.as_ref();
+        let Some((files, space, tree)) = tables.filter(|_| inputs.len() == relation.inputs.len())
+        else {
+            return Ok(());
+        };
+        if *relation == shared::SCOPE {
+            rows(&row![if self.scope == Scope::Image {
+                "image"
+            } else {
+                "commit"
+            }]);
+        } else if !files.rows(relation, inputs, rows)? && !space.rows(relation, inputs, rows)? {
+            self.evidence.rows(relation, rows);
+            tree.answer(relation, inputs, rows)?;
+        }
+        Ok(())
+    }
+
+    /// A path of `file` after the step, or failing that before it.
+    pub fn path(&self, file: FileId) -> Option<FilePath> {
+        match &self.tables {
+            Some((files, ..)) => files.path(file),
+            None => {
+                let Origin { indexed, tree, .. } = self.origin?;
+                Namespace::new(tree, &indexed.names)
+                    .paths(file)
+                    .next()?
+                    .ok()
+            }
+        }
+    }
+
+    /// Where on the disk a byte of the volume lies.
+    pub fn locate(&self, byte: u64) -> Option<DiskOffset> {
+        Some(self.volume.locate(Span::new(byte, 1)).next()?.disk)
+    }
+
+    /// Gives `judge` the whole state before this step, if there is one. That takes as long as a scan.
+    pub fn examine_origin<T>(&self, judge: impl FnOnce(&Proposal<'_>) -> T) -> Result<Option<T>> {
+        let examine =
+            |origin: Origin<'_>| examine(&*origin.indexed.state, origin.reader, self.volume, judge);
+        self.origin.map(examine).transpose()
+    }
+}
+
+/// Gives `judge` a state as the step from nothing.
+pub(crate) fn examine<T>(
+    state: &dyn State,
+    reader: &Reader<'_>,
+    volume: &Volume,
+    judge: impl FnOnce(&Proposal<'_>) -> T,
+) -> Result<T> {
+    let mut delta = Delta::new(volume.size(), false);
+    delta.evidence = Some(Evidence::new(Scope::Image));
+    let scanned = state.scan(reader, &mut delta);
+    let Delta {
+        claims,
+        mut files,
+        evidence,
+        ..
+    } = delta;
+    let mut evidence = evidence.unwrap_or_else(|| Evidence::new(Scope::Image));
+    let number = state.status().txn;
+    match scanned {
+        Err(error) if error.is_damage() => {
+            evidence.abandon(&error);
+            return Ok(judge(&Proposal::bare(
+                Scope::Image,
+                number,
+                volume,
+                &evidence,
+                None,
+            )));
+        }
+        other => other?,
+    }
+    files.added.sort_unstable();
+    let (mut map, nothing) = (
+        BlockMap::default(),
+        (NameIndex::default(), BlockMap::default()),
+    );
+    map.apply(claims)?;
+    let tree = state.tree(reader)?;
+    let outcome = Outcome {
+        tree: &*tree,
+        map: &map,
+        files: &files,
+        operations: &[],
+    };
+    let proposal = Proposal::bare(Scope::Image, number, volume, &evidence, None);
+    Ok(judge(
+        &proposal.leading_to(&outcome, (&nothing.0, &nothing.1)),
+    ))
+}

@@ -1,0 +1,187 @@
+//! One step from a state to the next: it is read, put before the observer, and adopted.
+
+use std::sync::Arc;
+
+use super::follow::Attached;
+use super::post::{Post, Report, Shared};
+use crate::facts::{Delta, FileDelta};
+use crate::files::infer;
+use crate::fs::{Advance, Role, State, Step};
+use crate::map::{BlockMap, Edits};
+use crate::review::{Evidence, Origin, Outcome};
+use crate::volume::{Reader, Span};
+use crate::{FileOperation, Notice, Proposal, Result, Scope, Transaction, Verdict};
+
+/// A write that bears on which state is the committed one.
+pub(super) struct HeldWrite<'a> {
+    /// The volume with the write in place.
+    pub(super) reader: &'a Reader<'a>,
+    pub(super) written: &'a [Span],
+    pub(super) role: Role,
+}
+
+pub(super) enum Stepped {
+    /// With the names that changed.
+    Adopted(FileDelta),
+    /// There was no further step.
+    Done,
+    Rewritten,
+    Refused,
+}
+
+/// Where a step leads.
+struct Next {
+    state: Arc<dyn State>,
+    map: BlockMap,
+    /// `None` unless the step is a commit.
+    operations: Option<Vec<FileOperation>>,
+}
+
+impl Attached {
+    pub(super) fn step(
+        &mut self,
+        write: &HeldWrite<'_>,
+        post: &mut Post,
+        shared: &mut Shared,
+    ) -> Result<Stepped> {
+        let is_live = post.liveness.is_live();
+        let mut delta = Delta::new(post.volume.size(), shared.observer.wants_records());
+        // A tool may leave a volume in any state on the way, but a commit must be sound.
+        let is_verified = shared.observer.verifies() && (is_live || write.role == Role::Commit);
+        delta.evidence = is_verified.then(|| Evidence::new(Scope::Commit));
+
+        let next = self.read_step(write, is_live, &mut delta);
+        if let Some(evidence) = &mut delta.evidence {
+            let sound = match &next {
+                Ok(Ok(next)) => Some(next),
+                Err(error) if error.is_damage() => {
+                    evidence.abandon(error);
+                    None
+                }
+                _ => None,
+            };
+            if self.review(write, sound, &delta.files, evidence, post, shared)? == Verdict::Refuse {
+                return Ok(Stepped::Refused);
+            }
+        }
+        Ok(match next? {
+            Ok(next) => self.adopt(next, delta, post),
+            Err(end) => end,
+        })
+    }
+
+    /// The inner error says why there is no next state.
+    fn read_step(
+        &self,
+        write: &HeldWrite<'_>,
+        is_live: bool,
+        delta: &mut Delta,
+    ) -> Result<std::result::Result<Next, Stepped>> {
+        let (old, reader) = (&self.indexed, write.reader);
+        let at = Advance {
+            reader,
+            written: write.written,
+            map: &old.map,
+            is_live,
+        };
+        let (state, operations) = match old.state.advance(&at, delta)? {
+            Step::Same => return Ok(Err(Stepped::Done)),
+            Step::Rewritten => return Ok(Err(Stepped::Rewritten)),
+            Step::Moved(state) => (state, None),
+            Step::Commit(state) => {
+                let operations = infer(
+                    &*old.state.tree(reader)?,
+                    &*state.tree(reader)?,
+                    &old.names,
+                    &mut delta.files,
+                )?;
+                (state, Some(operations))
+            }
+        };
+        let mut map = old.map.clone();
+        map.apply(std::mem::replace(&mut delta.claims, Edits::new(0)))?;
+        Ok(Ok(Next {
+            state,
+            map,
+            operations,
+        }))
+    }
+
+    fn review(
+        &self,
+        write: &HeldWrite<'_>,
+        next: Option<&Next>,
+        files: &FileDelta,
+        evidence: &Evidence,
+        post: &Post,
+        shared: &mut Shared,
+    ) -> Result<Verdict> {
+        let commit = next.and_then(|next| Some((next, next.operations.as_deref()?)));
+        if commit.is_none() && !evidence.has_defects() {
+            return Ok(Verdict::Accept);
+        }
+        let (indexed, reader) = (&self.indexed, write.reader);
+        let before = indexed.state.tree(reader)?;
+        let origin = Some(Origin {
+            indexed,
+            tree: &*before,
+            reader,
+        });
+        let txn = indexed.state.status().txn;
+        let Some((next, operations)) = commit else {
+            let (scope, number) = match (next, write.role) {
+                (None, Role::Commit) => (Scope::Commit, txn.wrapping_add(1)),
+                _ => (Scope::Log, txn),
+            };
+            let proposal = Proposal::bare(scope, number, &post.volume, evidence, origin);
+            return Ok(shared.observer.review(&post.source(), &proposal));
+        };
+        let tree = next.state.tree(reader)?;
+        let outcome = Outcome {
+            tree: &*tree,
+            map: &next.map,
+            files,
+            operations,
+        };
+        let proposal = Proposal::bare(
+            Scope::Commit,
+            next.state.status().txn,
+            &post.volume,
+            evidence,
+            origin,
+        )
+        .leading_to(&outcome, (&indexed.names, &indexed.map));
+        Ok(shared.observer.review(&post.source(), &proposal))
+    }
+
+    fn adopt(&mut self, next: Next, delta: Delta, post: &mut Post) -> Stepped {
+        let Next {
+            state,
+            map,
+            operations,
+        } = next;
+        let (old, new) = (self.indexed.state.status(), state.status());
+        if old.size != new.size {
+            post.staged.push(Report::Notice(Notice::Resized {
+                old_size: old.size,
+                size: new.size,
+            }));
+        }
+        post.liveness.observe(new.mounted, operations.is_some());
+        post.staged.extend(operations.map(|operations| {
+            let records = delta.records.unwrap_or_default();
+            Report::Committed(Transaction {
+                number: new.txn,
+                operations,
+                records,
+            })
+        }));
+        if !state.has_back_references() {
+            self.indexed
+                .names
+                .apply(&delta.files.removed, &delta.files.added);
+        }
+        (self.indexed.state, self.indexed.map) = (state, map);
+        Stepped::Adopted(delta.files)
+    }
+}

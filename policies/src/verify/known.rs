@@ -1,0 +1,69 @@
+//! The damage that a volume is known to have, which no later commit is blamed for.
+
+use std::collections::{BTreeMap, HashSet};
+
+use blksight_introspect::FileId;
+
+use super::rules::Fault;
+
+/// Damage spreads by honest work: a block that is wrongly free gets a second owner, and a link count
+/// that is too low frees a file that has a name. So a fault is known by what it concerns, and not by
+/// its rule.
+#[derive(Debug, Default)]
+pub(super) struct Known {
+    files: HashSet<FileId>,
+    structures: HashSet<String>,
+    /// The ends of ranges that do not touch, by their starts.
+    ranges: BTreeMap<u64, u64>,
+    /// Rules whose faults concern nothing in particular, or were too many to list.
+    rules: HashSet<String>,
+    /// The state could not be examined to its end, so it may have any damage at all.
+    pub(super) is_partial: bool,
+}
+
+impl Known {
+    pub(super) fn add(&mut self, fault: &Fault) {
+        self.files
+            .extend(Some(fault.file).filter(|file| *file != FileId::NONE));
+        self.structures.extend(fault.subject.clone());
+        if let Some(range) = &fault.range {
+            let (mut start, mut end) = (range.start, range.end.max(range.start));
+            while let Some((&from, &to)) = self
+                .ranges
+                .range(..=end)
+                .next_back()
+                .filter(|(_, to)| **to >= start)
+            {
+                self.ranges.remove(&from);
+                (start, end) = (start.min(from), end.max(to));
+            }
+            self.ranges.insert(start, end);
+        }
+        let is_vague =
+            fault.file == FileId::NONE && fault.subject.is_none() && fault.range.is_none();
+        if is_vague || fault.omitted > 0 {
+            self.rules.insert(fault.rule.clone());
+        }
+    }
+
+    pub(super) fn explains(&self, fault: &Fault) -> bool {
+        let meets = |range: &std::ops::Range<u64>| {
+            self.ranges
+                .range(..range.end)
+                .next_back()
+                .is_some_and(|(_, end)| *end > range.start)
+        };
+        self.files.contains(&fault.file)
+            || self.rules.contains(&fault.rule)
+            || fault
+                .subject
+                .as_ref()
+                .is_some_and(|subject| self.structures.contains(subject))
+            || fault.range.as_ref().is_some_and(meets)
+    }
+
+    /// Its number will be another file's.
+    pub(super) fn forget(&mut self, file: FileId) {
+        self.files.remove(&file);
+    }
+}
