@@ -267,6 +267,8 @@ FSSTRUCT(name=inode, NODE) f2fs_inode {
 	struct f2fs_node_footer footer;
 
 	COMPUTED(name=is_directory, type=bool, expr=IS_DIRECTORY(self.i_mode))
+	/* One that was removed while open keeps its blocks, and they may list what it once held. */
+	COMPUTED(name=has_entries, type=bool, expr=self.is_directory && self.i_links)
 	COMPUTED(name=has_content, type=bool,
 		 expr=IS_REGULAR(self.i_mode) || self.is_directory || IS_SYMLINK(self.i_mode))
 	COMPUTED(name=maps_blocks, type=bool,

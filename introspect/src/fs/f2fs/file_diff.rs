@@ -42,6 +42,7 @@ impl Version<'_> {
         (
             self.inode.i_generation(),
             self.content_type(),
+            self.inode.has_entries(),
             self.inode.inode_addrs(),
             self.inode.node_addrs(),
             self.inode.i_advise().contains(F2fsAdvise::ENCRYPT),
@@ -95,7 +96,7 @@ fn content(
         nodes.add_runs(inode, &node, &mut runs)
     })?;
     version.claim(side, &runs, facts)?;
-    if inode.is_directory() {
+    if inode.has_entries() {
         directory::visit_inline(inode, &mut |entry| facts.entry(side, entry))?;
         version.tell_blocks(side, &directory::blocks_of(&runs)?, facts)?;
     }
@@ -175,7 +176,7 @@ fn diff_content(
     subtract(&is, &was, |run| come.push(run));
     old.claim(Side::Old, &gone, facts)?;
     new.claim(Side::New, &come, facts)?;
-    match new.inode.is_directory() {
+    match new.inode.has_entries() {
         true => diff_entries((old, &gone), (new, &come), facts),
         false => Ok(()),
     }

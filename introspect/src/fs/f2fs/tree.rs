@@ -58,7 +58,7 @@ impl Tree for Nodes<'_> {
 
     fn entries(&self, dir: FileId, visit: &mut dyn FnMut(EntryRef<'_>)) -> Result<()> {
         let read = self.with_inode(dir.inode, |dir| {
-            if !dir.is_directory() {
+            if !dir.has_entries() {
                 return Ok(());
             }
             directory::visit_inline(dir, &mut |entry| visit(entry))?;
