@@ -37,7 +37,7 @@ fn package(program: &str) -> Option<&str> {
         "btrfs" | "mkfs.btrfs" => "btrfs-progs",
         "chattr" | "debugfs" | "dumpe2fs" | "e2fsck" | "e4defrag" | "mke2fs" => "e2fsprogs",
         "depmod" | "modprobe" => "kmod",
-        "dump.f2fs" | "fsck.f2fs" | "mkfs.f2fs" => "f2fs-tools",
+        tool if tool.contains("f2fs") => "f2fs-tools",
         "find" => "findutils",
         "grub-mkimage" => "grub-pc-bin",
         "mkfs.fat" => "dosfstools",

@@ -20,6 +20,9 @@ mod cloud_image;
 mod demo;
 mod device;
 mod ext4;
+mod f2fs_operations;
+mod f2fs_tools;
+mod f2fs_variants;
 mod foreign;
 mod life_cycle;
 mod lvm;
@@ -38,4 +41,4 @@ mod variants;
 use blksight_vm_images::FileSystem;
 
 /// The tests give every guest one disk for each of these.
-const FILE_SYSTEMS: &[FileSystem] = &[FileSystem::Ext4, FileSystem::Btrfs];
+const FILE_SYSTEMS: &[FileSystem] = &FileSystem::ALL;

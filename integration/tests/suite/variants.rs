@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use blksight_integration::{Daemon, Listing};
-use blksight_vm_images::FileSystem::{self, Btrfs, Ext4};
+use blksight_vm_images::FileSystem::{self, Btrfs, Ext4, F2fs};
 use blksight_vm_images::Kernel;
 
 use crate::rig::{self, Subject, each};
@@ -30,6 +30,7 @@ const VARIANTS: &[Variant] = &[
     (Ext4, "-O ea_inode", ""),
     (Ext4, "-O quota,project,orphan_file", ""),
     (Ext4, "-O fast_commit", ""),
+    (F2fs, "-s 4", "mode=lfs,fsync_mode=strict"),
 ];
 
 #[test]

@@ -1,4 +1,5 @@
 mod c_layout;
+mod f2fs;
 mod hostile;
 mod language;
 mod mkfs;
