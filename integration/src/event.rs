@@ -73,6 +73,10 @@ impl Event {
         fields.is_some_and(|fields| fields.iter().all(|(key, value)| self[key] == *value))
     }
 
+    pub(crate) fn rename(&mut self, name: &str) {
+        self.0["event"] = name.into();
+    }
+
     #[cfg(test)]
     pub(crate) fn unchecked(object: Value) -> Self {
         Self(object)

@@ -10,6 +10,7 @@
 mod command;
 mod daemon;
 mod event;
+mod flip;
 mod fold;
 mod listing;
 mod name;
@@ -20,6 +21,7 @@ mod scratch;
 pub use command::{Blksight, Owner};
 pub use daemon::Daemon;
 pub use event::Event;
+pub use flip::flip_entry;
 pub use fold::Fold;
 pub use listing::{Entry, Kind, Listing};
 pub use name::Name;

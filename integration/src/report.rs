@@ -27,9 +27,21 @@ impl Report {
             .with_context(|| format!("the log has no {name}=N:\n{}", self.log_tail()))
     }
 
+    /// Lets the checks pass over events called `name`, which the test has looked at itself.
+    pub fn excuse(&mut self, name: &str) {
+        let expected = self.events.iter_mut().filter(|event| event.name() == name);
+        expected.for_each(|event| event.rename("excused"));
+    }
+
     /// Fails on an alarm, a blind volume, a dropped event, or a gap in the numbering.
     pub fn check_healthy(&self) -> Result<()> {
-        let alarms = ["fs.blind", "violation", "events.dropped"];
+        let alarms = [
+            "fs.blind",
+            "fs.damage",
+            "fs.unverified",
+            "violation",
+            "events.dropped",
+        ];
         if let Some(alarm) = self.events.iter().find(|e| alarms.contains(&e.name())) {
             bail!("unexpected {alarm:?}\n{}", self.log_tail());
         }

@@ -86,7 +86,7 @@ impl Corrupt {
             .and_then(|fs| fs.corrupt(&corruption))
             .with_context(|| format!("cannot change {} of {} {}", self.field, self.ty, self.id))
             .context(Help(
-                "`blksight dump` shows the types, ids and fields of an image",
+                "the headers in spec/formats name the types and fields, and `blksight ls` gives inode numbers",
             ))?;
         for patch in &patches {
             disk.image

@@ -1,5 +1,6 @@
 //! A running guest.
 
+use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::{Command, Stdio};
@@ -118,9 +119,22 @@ impl Guest {
         self.timeout = timeout;
     }
 
+    /// The guest's RAM, to read and write while it runs.
+    pub fn memory(&self) -> Result<File> {
+        for descriptor in fs::read_dir(format!("/proc/{}/fd", self.qemu.id()))? {
+            let path = descriptor?.path();
+            if fs::read_link(&path)
+                .is_ok_and(|target| target.to_string_lossy().contains("memory-backend-memfd"))
+            {
+                return Ok(File::options().read(true).write(true).open(path)?);
+            }
+        }
+        bail!("QEMU has no shared memory open")
+    }
+
     /// All that the kernel has printed at error level or above.
     pub fn console(&self) -> String {
-        let console = std::fs::read(self.dir.path().join(CONSOLE_FILE)).unwrap_or_default();
+        let console = fs::read(self.dir.path().join(CONSOLE_FILE)).unwrap_or_default();
         String::from_utf8_lossy(&console).into_owned()
     }
 

@@ -53,7 +53,7 @@ fn package(program: &str) -> Option<&str> {
         "mksquashfs" => "squashfs-tools",
         "xz" => "xz-utils",
         "lvm" => "lvm2",
-        "dash" | "fsverity" | "genisoimage" | "gzip" | "zstd" => program,
+        "dash" | "fsverity" | "genisoimage" | "gzip" | "stress-ng" | "zstd" => program,
         _ => return None,
     })
 }

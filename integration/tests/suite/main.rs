@@ -37,6 +37,7 @@ mod rig;
 mod storm;
 mod upkeep;
 mod variants;
+mod verification;
 
 use blksight_vm_images::FileSystem;
 

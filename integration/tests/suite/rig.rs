@@ -164,6 +164,7 @@ impl Subject {
     /// Holds the unmounted image to its checker, `ls` to the guest and `owner` to the dump tool.
     pub(crate) fn check_image(&self, guest: &Listing) -> Result<()> {
         oracle::fsck(self.fs, &self.image)?;
+        host::bytes(blksight().command("check")?.arg(&self.image))?;
         blksight().ls(&self.image, &[])?.check_against(guest)?;
         oracle::check_owners(&blksight(), self.fs, &self.image, guest).map(drop)
     }

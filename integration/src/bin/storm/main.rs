@@ -49,6 +49,9 @@ struct Options {
     /// Go on until killed
     #[arg(long)]
     endless: bool,
+    /// Do nothing but make the file system commit, again and again, until killed
+    #[arg(long)]
+    commit_loop: bool,
 }
 
 /// What the operations work on. Paths are relative to the current directory.
@@ -93,10 +96,24 @@ struct Count {
     declined: usize,
 }
 
+/// Each commit has a file event, by which a reader can count them.
+fn commit_loop() -> Result<()> {
+    loop {
+        if std::fs::remove_file("tick").is_err() {
+            // Others may have filled the disk.
+            let _ = std::fs::write("tick", "");
+        }
+        rustix::fs::syncfs(std::fs::File::open(".")?)?;
+    }
+}
+
 fn main() -> Result<()> {
     let options = Options::parse();
     std::env::set_current_dir(&options.dir)
         .with_context(|| format!("cannot enter {}", options.dir.display()))?;
+    if options.commit_loop {
+        return commit_loop();
+    }
     let mut storm = Storm {
         rng: Rng::with_seed(options.seed),
         big: BigDirectory::open()?,

@@ -25,7 +25,7 @@ pub(super) const PLAN: Plan = Plan {
         ("-b 4096 -g 2048 -N 512", "commit=300", ""),
         ("-b 1024 -N 1024 -O orphan_file", "commit=300", DEEP),
         (
-            "-b 1024 -N 512 -O inline_data,ea_inode",
+            "-b 4096 -N 512 -O inline_data,ea_inode",
             "commit=300",
             LARGE_VALUE,
         ),
@@ -38,7 +38,7 @@ pub(super) const PLAN: Plan = Plan {
     aimed: &[
         ("dangling-entry", "ext4_dir_entry.inode", set_to::<500>),
         ("link-count", "ext4_inode.i_links_count", plus::<1>),
-        ("internal-file-named", "ext4_dir_entry.inode", set_to::<8>),
+        ("internal-file-named", "ext4_dir_entry.inode", set_to::<12>),
         ("directory-names", "ext4_dir_entry.inode", set_to::<11>),
         ("entry-kind", "ext4_dir_entry.file_type", set_to::<7>),
         (
@@ -62,7 +62,7 @@ pub(super) const PLAN: Plan = Plan {
             inverted::<false>,
         ),
         ("block-leaked", "ext4_block_bitmap.bits", inverted::<true>),
-        ("block-not-freed", "ext4_extent.ee_len", plus::<{ -1 }>),
+        ("block-not-freed", "ext4_extent.ee_start_lo", plus::<1000>),
         ("two-owners", "ext4_extent.ee_start_lo", borrowed),
         ("block-count", "ext4_inode.i_blocks_lo", plus::<8>),
         ("fixed-field", "ext4_super_block.s_mkfs_time", plus::<1>),
@@ -143,8 +143,8 @@ pub(super) const PLAN: Plan = Plan {
             "It can be changed while mounted, unless checksums depend on it",
         ),
         (
-            "jbd2_superblock.",
-            "It is written before the file system is known to be mounted",
+            "jbd2_superblock.s_feature",
+            "A feature that is unknown here may be a newer kernel's",
         ),
     ],
 };
