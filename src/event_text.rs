@@ -46,7 +46,7 @@ impl<W: Write> Write for EventText<W> {
     }
 }
 
-fn describe(event: &Map<String, Value>) -> String {
+pub(crate) fn describe(event: &Map<String, Value>) -> String {
     let plain = |value: &Value| {
         value
             .as_str()

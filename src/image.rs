@@ -8,11 +8,13 @@ use anyhow::{Context, Result, anyhow};
 use blksight_introspect::{Device, DiskOffset, Volume, volumes};
 use blksight_vhost_blk::{Error, Format, Image, ImageOptions};
 use clap::{Args, ValueEnum};
+use serde::Deserialize;
 
 use crate::output::Help;
 
-#[derive(Clone, Copy, ValueEnum)]
-enum FormatName {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum FormatName {
     Raw,
     Qcow2,
 }
@@ -25,14 +27,14 @@ pub(crate) struct ImageArgs {
 
     /// The image's format. It is never guessed [default: raw]
     #[arg(long)]
-    format: Option<FormatName>,
+    pub(crate) format: Option<FormatName>,
 
     /// The size of a sector to the guest: 512 or 4096 [default: 512]
     #[arg(long, value_name = "BYTES", value_parser = parse_sector_size)]
     pub(crate) sector_size: Option<u32>,
 }
 
-fn parse_sector_size(text: &str) -> Result<u32, &'static str> {
+pub(crate) fn parse_sector_size(text: &str) -> Result<u32, &'static str> {
     let size = text.parse().ok().filter(|size| matches!(size, 512 | 4096));
     size.ok_or("it must be 512 or 4096")
 }

@@ -2,20 +2,24 @@
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::{io, iter};
 
 use blksight_introspect::{Counters, DiskOffset, Gate, HeldRequest, Op, Tracker};
 use blksight_policies::DiskEvents;
-use blksight_vhost_blk::{self as device, CacheHint, Decision, DeviceEvent, Held, Hook, Request};
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, unbounded};
+use blksight_vhost_blk::{
+    self as device, CacheHint, Decision, DeviceEvent, Held, Histogram, Hook, Request,
+};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
 
 #[expect(
     clippy::large_enum_variant,
     reason = "nearly every message is the large one"
 )]
 enum Message {
-    Held(Held),
+    /// With the time at which it was held.
+    Held(Held, Instant),
+    Call(Box<dyn FnOnce(&mut Tracker) + Send>),
     Device(DeviceEvent),
     Stop,
 }
@@ -23,11 +27,15 @@ enum Message {
 /// The thread that follows one disk.
 pub(crate) struct Interpreter {
     sender: Sender<Message>,
-    thread: JoinHandle<Counters>,
+    thread: Option<JoinHandle<Counters>>,
 }
 
 impl Interpreter {
-    pub(crate) fn start(tracker: Tracker, events: DiskEvents) -> io::Result<(Self, Arc<dyn Hook>)> {
+    pub(crate) fn start(
+        tracker: Tracker,
+        events: DiskEvents,
+        hold_times: Arc<Histogram>,
+    ) -> io::Result<(Self, Arc<dyn Hook>)> {
         // The device bounds how many requests can be held.
         let (sender, receiver) = unbounded();
         let hook = Arc::new(Holder {
@@ -36,18 +44,77 @@ impl Interpreter {
         });
         let thread = thread::Builder::new()
             .name("interpreter".into())
-            .spawn(move || run(tracker, &events, &receiver))?;
-        Ok((Self { sender, thread }, hook))
+            .spawn(move || run(tracker, &events, &hold_times, &receiver))?;
+        Ok((
+            Self {
+                sender,
+                thread: Some(thread),
+            },
+            hook,
+        ))
+    }
+
+    pub(crate) fn remote(&self) -> Remote {
+        Remote(self.sender.clone())
     }
 
     /// Finishes what it has been given.
-    pub(crate) fn stop(self) -> Counters {
+    pub(crate) fn stop(mut self) -> Counters {
+        self.join()
+    }
+
+    fn join(&mut self) -> Counters {
         let _ = self.sender.send(Message::Stop);
-        self.thread.join().unwrap_or_default()
+        self.thread
+            .take()
+            .and_then(|thread| thread.join().ok())
+            .unwrap_or_default()
     }
 }
 
-fn run(mut tracker: Tracker, events: &DiskEvents, receiver: &Receiver<Message>) -> Counters {
+/// The thread holds the image's lock, which a disk that failed to start must not keep.
+impl Drop for Interpreter {
+    fn drop(&mut self) {
+        self.join();
+    }
+}
+
+/// Runs work on an interpreter's thread, between two requests.
+pub(crate) struct Remote(Sender<Message>);
+
+impl Remote {
+    fn send<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tracker) -> T + Send + 'static,
+    ) -> Receiver<T> {
+        let (sender, receiver) = bounded(1);
+        let _ = self.0.send(Message::Call(Box::new(move |tracker| {
+            drop(sender.send(work(tracker)))
+        })));
+        receiver
+    }
+
+    /// Returns once it is done, or the interpreter has stopped.
+    pub(crate) fn call(&self, work: impl FnOnce(&mut Tracker) + Send + 'static) {
+        let _ = self.send(work).recv();
+    }
+
+    /// `None` if the interpreter is too busy.
+    pub(crate) fn call_within<T: Send + 'static>(
+        &self,
+        patience: Duration,
+        work: impl FnOnce(&mut Tracker) -> T + Send + 'static,
+    ) -> Option<T> {
+        self.send(work).recv_timeout(patience).ok()
+    }
+}
+
+fn run(
+    mut tracker: Tracker,
+    events: &DiskEvents,
+    hold_times: &Histogram,
+    receiver: &Receiver<Message>,
+) -> Counters {
     loop {
         let first = match tracker.poll(Instant::now()) {
             Some(due) => receiver.recv_deadline(due),
@@ -59,7 +126,9 @@ fn run(mut tracker: Tracker, events: &DiskEvents, receiver: &Receiver<Message>) 
         };
         for message in iter::once(first).chain(receiver.try_iter().take(receiver.len())) {
             match message {
-                Message::Held(held) => {
+                Message::Call(call) => call(&mut tracker),
+                Message::Held(held, since) => {
+                    let commits = tracker.counters().commits;
                     let mut holding = Holding {
                         held,
                         is_refused: false,
@@ -67,6 +136,8 @@ fn run(mut tracker: Tracker, events: &DiskEvents, receiver: &Receiver<Message>) 
                     tracker.handle(&mut holding);
                     if holding.is_refused {
                         holding.held.refuse();
+                    } else if tracker.counters().commits > commits {
+                        hold_times.record(since.elapsed());
                     }
                 }
                 Message::Device(DeviceEvent::Connected) => events.connected(),
@@ -121,7 +192,7 @@ impl Hook for Holder {
 
     fn hold(&self, request: Held) {
         // If the thread is gone, the request is dropped here, and that carries it out.
-        let _ = self.sender.send(Message::Held(request));
+        let _ = self.sender.send(Message::Held(request, Instant::now()));
     }
 
     fn notify(&self, event: DeviceEvent) {

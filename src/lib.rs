@@ -1,6 +1,9 @@
 //! The `blksight` command: arguments, wiring and output.
 
+mod client;
 mod commands;
+mod config;
+mod daemon;
 mod event_text;
 mod image;
 mod interpreter;

@@ -101,14 +101,12 @@ pub(crate) fn is_closed_pipe(error: &anyhow::Error) -> bool {
         .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
-pub(crate) fn print_error(error: &anyhow::Error) {
+/// An error with its causes, and what to do about it.
+fn explain(error: &anyhow::Error) -> (String, Option<&'static str>) {
     let given = error.downcast_ref::<Help>().map(|help| help.0);
     let mut text = String::new();
-    for cause in error
-        .chain()
-        .skip(given.iter().count())
-        .map(ToString::to_string)
-    {
+    let causes = error.chain().map(ToString::to_string);
+    for cause in causes.filter(|cause| Some(cause.as_str()) != given) {
         // Some errors quote their source.
         if !text.ends_with(&cause) {
             text = if text.is_empty() {
@@ -118,10 +116,24 @@ pub(crate) fn print_error(error: &anyhow::Error) {
             };
         }
     }
-    let mut stderr = io::stderr().lock();
+    (
+        text,
+        given.or_else(|| error.downcast_ref::<blksight_vhost_blk::Error>()?.help()),
+    )
+}
+
+/// On one line, for a log or an event.
+pub(crate) fn describe_error(error: &anyhow::Error) -> String {
+    match explain(error) {
+        (text, Some(help)) => format!("{text} ({help})"),
+        (text, None) => text,
+    }
+}
+
+pub(crate) fn print_error(error: &anyhow::Error) {
+    let ((text, help), mut stderr) = (explain(error), io::stderr().lock());
     let _ = writeln!(stderr, "error: {}", Printable(text));
-    if let Some(help) = given.or_else(|| error.downcast_ref::<blksight_vhost_blk::Error>()?.help())
-    {
+    if let Some(help) = help {
         let _ = writeln!(stderr, "  help: {help}");
     }
 }

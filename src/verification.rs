@@ -6,10 +6,12 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use blksight_policies::{Placement, Policies, Response, Rules, Verify};
 use clap::{Args, ValueEnum};
+use serde::Deserialize;
 
 use crate::output::Help;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
 pub(crate) enum Mode {
     /// Check nothing.
     Off,

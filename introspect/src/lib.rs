@@ -36,7 +36,8 @@ pub use records::{Datum, Record};
 pub use review::{Defect, Misplaced, Proposal, Relation, Scope, Sort, Term, Verdict};
 pub use structures::{Corruption, Patch, Structure};
 pub use track::{
-    Counters, Gate, HeldRequest, Notice, Observer, Op, Source, Tracker, TrackerOptions, Transaction,
+    Condition, Counters, Gate, HeldRequest, Notice, Observer, Op, Source, Tracker, TrackerOptions,
+    Transaction, Usage, VolumeStatus,
 };
 pub use volume::{Scheme, Volume, volumes};
 

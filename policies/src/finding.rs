@@ -12,6 +12,16 @@ pub enum Response {
     Refused,
 }
 
+impl Response {
+    /// Its name in lower case.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Reported => "reported",
+            Self::Refused => "refused",
+        }
+    }
+}
+
 /// A write or a commit that breaks a rule.
 #[derive(Clone, Debug)]
 #[non_exhaustive]

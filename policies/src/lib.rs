@@ -5,12 +5,16 @@
 
 mod events;
 mod finding;
+mod globs;
 mod placement;
 mod policy;
 mod verify;
 
-pub use events::{DiskEvents, EventStream, FileFields, PathFields, ViolationFields, WhenFull};
+pub use events::{
+    DiskEvents, EventStream, FileFields, PathFields, PathFilter, ViolationFields, WhenFull,
+};
 pub use finding::{Finding, Judgement, Response, Violation};
+pub use globs::{GlobError, Globs};
 pub use placement::Placement;
 pub use policy::{Policies, Policy};
 pub use verify::{RuleError, Rules, Verify};

@@ -1,12 +1,14 @@
 //! One module for each subcommand.
 
 mod check;
+mod control;
 mod corrupt;
 mod inspect;
 mod ls;
 mod owner;
 mod replay;
 mod serve;
+mod top;
 
 use anyhow::Result;
 use blksight_introspect::TrackerOptions;
@@ -22,11 +24,26 @@ pub(crate) enum Outcome {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// Serve a disk to a VM, and stream the changes to its files.
+    /// Serve disks to VMs, and stream the changes to their files.
     #[command(
-        after_help = "Example:\n  blksight serve web1.raw --socket /run/web1.sock --events web1.jsonl"
+        after_help = "Examples:\n  blksight serve web1.raw --socket /run/web1.sock --events web1.jsonl\n  blksight serve --config blksight.toml"
     )]
-    Serve(serve::Serve),
+    Serve(Box<serve::Serve>),
+    /// Show the disks and volumes of a running daemon.
+    #[command(after_help = "Example:\n  blksight status --json")]
+    Status(control::Status),
+    /// Show a running daemon's I/O by disk, file, user and type of block, live.
+    #[command(after_help = "Example:\n  blksight top --control /run/blksight/control.sock")]
+    Top(top::Top),
+    /// Follow a running daemon's events.
+    #[command(after_help = "Example:\n  blksight watch --disk web1 --event file --path '/etc/**'")]
+    Watch(control::Watch),
+    /// Have a running daemon read its configuration and rules again. SIGHUP does the same.
+    #[command(after_help = "Example:\n  blksight reload")]
+    Reload(control::Reload),
+    /// Tell a running daemon that nothing on a disk is mounted, so that it takes writes again.
+    #[command(after_help = "Example:\n  blksight release web1")]
+    Release(control::Release),
     /// Show an image's volumes and file systems, and whether they are supported.
     #[command(after_help = "Example:\n  blksight inspect web1.raw")]
     Inspect(inspect::Inspect),
@@ -55,6 +72,11 @@ impl Command {
     pub(crate) fn run(self) -> Result<Outcome> {
         match self {
             Self::Serve(command) => command.run(),
+            Self::Status(command) => command.run(),
+            Self::Top(command) => command.run(),
+            Self::Watch(command) => command.run(),
+            Self::Reload(command) => command.run(),
+            Self::Release(command) => command.run(),
             Self::Inspect(command) => command.run(),
             Self::Ls(command) => command.run(),
             Self::Owner(command) => command.run(),

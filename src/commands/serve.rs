@@ -1,50 +1,67 @@
 //! `blksight serve`
 
-use std::fs::{self, File};
-use std::io;
-use std::os::fd::AsFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::thread;
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
-use blksight_introspect::Tracker;
-use blksight_policies::{EventStream, WhenFull};
-use blksight_vhost_blk::{Engine, Hook, Server, ServerOptions};
-use clap::{Args, ValueEnum};
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
+use anyhow::{Context, Result};
+use clap::{ArgGroup, Args};
 
 use super::{Outcome, TrackerArgs};
-use crate::image::ImageArgs;
-use crate::interpreter::{Connections, Interpreter};
-use crate::output::Help;
-use crate::verification::VerifyArgs;
+use crate::config::{Config, DiskConfig, EngineName};
+use crate::daemon::{self, Plan};
+use crate::image::{FormatName, parse_sector_size};
+use crate::verification::Mode;
 
-#[derive(Clone, Copy, ValueEnum)]
-enum EngineName {
-    Auto,
-    IoUring,
-    Threads,
+#[derive(Args)]
+#[command(group(ArgGroup::new("what").required(true).args(["image", "config"])))]
+pub(crate) struct Serve {
+    /// Serve the disks that this file lists.
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["OneDisk", "self_check"])]
+    config: Option<PathBuf>,
+
+    /// Only say whether the configuration and its rule files can be used.
+    #[arg(long, conflicts_with = "image")]
+    check: bool,
+
+    #[command(flatten)]
+    disk: OneDisk,
+
+    #[command(flatten)]
+    tracker: TrackerArgs,
 }
 
 #[derive(Args)]
-pub(crate) struct Serve {
-    #[command(flatten)]
-    image: ImageArgs,
+struct OneDisk {
+    /// A disk image or a block device.
+    #[arg(requires = "socket")]
+    image: Option<PathBuf>,
 
     /// Where the VMM connects. It appears when the disk is ready.
     #[arg(long, value_name = "PATH")]
-    socket: PathBuf,
+    socket: Option<PathBuf>,
 
     /// Append events to this file [default: standard output]
     #[arg(long, value_name = "PATH")]
     events: Option<PathBuf>,
 
+    /// What to do about a corrupt commit or a misplaced write [default: alarm]
+    #[arg(long, value_name = "MODE")]
+    verify: Option<Mode>,
+
+    /// A file of rules of your own. It can be given several times.
+    #[arg(long, value_name = "FILE")]
+    rules: Vec<PathBuf>,
+
+    /// Listen here for status, top, watch, reload and release.
+    #[arg(long, value_name = "PATH")]
+    control: Option<PathBuf>,
+
     /// What events call the disk [default: the image's name without its extension]
     #[arg(long)]
     name: Option<String>,
+
+    /// The image's format. It is never guessed [default: raw]
+    #[arg(long)]
+    format: Option<FormatName>,
 
     /// Let the guest only read.
     #[arg(long)]
@@ -62,115 +79,60 @@ pub(crate) struct Serve {
     #[arg(long, value_name = "TEXT")]
     serial: Option<String>,
 
-    /// How to wait for storage. `auto` is io_uring where the kernel allows it.
-    #[arg(long, default_value = "auto")]
-    engine: EngineName,
+    /// The size of a sector to the guest: 512 or 4096 [default: 512]
+    #[arg(long, value_name = "BYTES", value_parser = parse_sector_size)]
+    sector_size: Option<u32>,
+
+    /// How to wait for storage. `auto` is io_uring where the kernel allows it [default: auto]
+    #[arg(long)]
+    engine: Option<EngineName>,
 
     /// Serve the disk without looking at its contents.
-    #[arg(long, conflicts_with_all = ["self_check", "verify", "rules"])]
+    #[arg(long, conflicts_with = "self_check")]
     no_introspect: bool,
-
-    #[command(flatten)]
-    verify: VerifyArgs,
-
-    #[command(flatten)]
-    tracker: TrackerArgs,
 }
 
 impl Serve {
     pub(super) fn run(self) -> Result<Outcome> {
-        // From here on a signal waits, so that it never leaves a socket behind.
-        let mut signals = Signals::new([SIGTERM, SIGINT])?;
-        let policies = self.verify.policies()?;
-        let disk = self
-            .image
-            .open(|options| (options.read_only, options.direct) = (self.read_only, self.direct))?;
-        let stream = EventStream::start(self.open_events()?, WhenFull::Drop)?;
-        let events = stream.disk(&self.name.clone().unwrap_or_else(|| self.image.name()));
-
-        let (interpreter, hook): (_, Arc<dyn Hook>) = if self.no_introspect {
-            (None, Arc::new(Connections(events)))
-        } else {
-            let policies = policies.with(events.clone());
-            let tracker = Tracker::new(
-                Arc::new(disk.clone()),
-                Box::new(policies),
-                self.tracker.options(),
-            );
-            let (interpreter, hook) = Interpreter::start(tracker, events)?;
-            (Some(interpreter), hook)
+        let read_config = || match &self.config {
+            Some(path) => Config::read(path),
+            None => self.one_disk(),
         };
-
-        let server = Server::bind(&self.socket, disk.image, Some(hook), &self.server_options())?;
-        let stopper = server.stopper();
-        thread::Builder::new()
-            .name("signals".into())
-            .spawn(move || signals.forever().for_each(|_| stopper.stop()))?;
-        self.print_vmm_options();
-        let served = server.run();
-
-        let counters = interpreter.map(Interpreter::stop).unwrap_or_default();
-        drop(stream);
-        tracing::info!(
-            commits = counters.commits,
-            self_checks = counters.self_checks,
-            "stopped"
-        );
-        served?;
+        if self.check {
+            let disks = Plan::new(read_config()?)?.config.disks;
+            let names: Vec<_> = disks.into_keys().collect();
+            println!("the configuration is valid; its disks are {names:?}");
+        } else {
+            daemon::run(&read_config)?;
+        }
         Ok(Outcome::Fine)
     }
 
-    fn server_options(&self) -> ServerOptions {
-        let mut options = ServerOptions::default();
-        options.queues = self.queues;
-        options.serial = self.serial.clone().unwrap_or_default();
-        options.sector_size = self.image.sector_size;
-        options.engine = match self.engine {
-            EngineName::Auto => Engine::Auto,
-            EngineName::IoUring => Engine::IoUring,
-            EngineName::Threads => Engine::Threads,
+    fn one_disk(&self) -> Result<Config> {
+        let args = &self.disk;
+        let disk = DiskConfig {
+            image: args.image.clone().context("no image was given")?,
+            socket: args.socket.clone().context("no socket was given")?,
+            format: args.format,
+            direct: args.direct,
+            read_only: args.read_only,
+            queues: args.queues,
+            serial: args.serial.clone().unwrap_or_default(),
+            sector_size: args.sector_size,
+            engine: args.engine.unwrap_or_default(),
+            introspect: Some(!args.no_introspect),
+            self_check: self.tracker.self_check,
+            verify: args.verify,
+            rules: args.rules.clone(),
+            ..DiskConfig::default()
         };
-        options
+        let name = args
+            .name
+            .clone()
+            .unwrap_or_else(|| disk.image_args().name());
+        let mut config = Config::of_one_disk(name, disk);
+        (config.events, config.control) = (args.events.clone(), args.control.clone());
+        config.validate()?;
+        Ok(config)
     }
-
-    fn open_events(&self) -> Result<File> {
-        let file = match &self.events {
-            Some(path) => open_to_append(path)
-                .with_context(|| format!("cannot open {} for events", path.display()))
-                .context(Help(
-                    "give --events a file in a directory that exists and is writable",
-                ))?,
-            None => io::stdout().as_fd().try_clone_to_owned()?.into(),
-        };
-        let identity = |file: fs::Metadata| (file.dev(), file.ino());
-        ensure!(
-            identity(file.metadata()?) != identity(fs::metadata(&self.image.path)?),
-            "the events would be written into the image"
-        );
-        Ok(file)
-    }
-
-    fn print_vmm_options(&self) {
-        let socket = std::path::absolute(&self.socket).unwrap_or_else(|_| self.socket.clone());
-        let (image, socket) = (self.image.path.display(), socket.display());
-        tracing::info!("serving {image} on {socket}");
-        tracing::info!(
-            "for QEMU, with shared memory: -chardev socket,id=disk,path={socket} -device vhost-user-blk-pci,chardev=disk"
-        );
-        tracing::info!(
-            "for Cloud Hypervisor, with shared memory: --disk vhost_user=on,socket={socket}"
-        );
-    }
-}
-
-fn open_to_append(path: &Path) -> io::Result<File> {
-    // A named pipe that is also open for reading never waits for a reader, and outlasts each one.
-    let is_pipe = fs::metadata(path).is_ok_and(|file| file.file_type().is_fifo());
-    // Events name a customer's files.
-    File::options()
-        .read(is_pipe)
-        .append(true)
-        .create(true)
-        .mode(0o640)
-        .open(path)
 }

@@ -10,13 +10,14 @@ use crate::engine::Pools;
 use crate::held::Holds;
 use crate::request::{Failure, Job};
 use crate::server::Settings;
-use crate::{Decision, DeviceEvent, Held, Hook, Image, Request};
+use crate::{Decision, DeviceEvent, Held, Hook, Image, Meter, Request};
 
 pub(crate) struct Disk {
     pub(crate) image: Arc<Image>,
     pub(crate) settings: Settings,
     pub(crate) pools: Pools,
     pub(crate) holds: Holds,
+    pub(crate) meter: Option<Arc<Meter>>,
     hook: Option<Arc<dyn Hook>>,
     write_through: AtomicBool,
 }
@@ -28,6 +29,7 @@ impl Disk {
             settings,
             pools: Pools::new(),
             holds: Holds::default(),
+            meter: None,
             hook,
             write_through: AtomicBool::new(true),
         }

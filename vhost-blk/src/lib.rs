@@ -34,6 +34,7 @@ mod error;
 mod held;
 mod hook;
 mod image;
+mod meter;
 mod queue;
 mod request;
 mod server;
@@ -45,6 +46,7 @@ pub use error::Error;
 pub use held::Held;
 pub use hook::{CacheHint, Decision, DeviceEvent, Hook, Op, Request};
 pub use image::{Format, Image, ImageOptions};
+pub use meter::{Histogram, Meter, Tally};
 pub use server::{Server, ServerOptions, Stopper};
 
 /// The unit of every virtio-blk address, whatever block size the guest is told.

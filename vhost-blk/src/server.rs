@@ -16,7 +16,7 @@ use crate::disk::Disk;
 use crate::engine::Uring;
 use crate::socket::Socket;
 use crate::sync::{Latch, wait_readable};
-use crate::{Engine, Error, Hook, Image};
+use crate::{Engine, Error, Hook, Image, Meter};
 
 /// vhost-user has eight bits for a ring's number in some messages.
 const MAX_QUEUES: u16 = 256;
@@ -43,6 +43,36 @@ pub struct ServerOptions {
     /// The longest that a busy queue is watched for its next request before its thread sleeps, up
     /// to 10 ms. The default is 50 µs, and zero turns polling off. An idle queue is never polled.
     pub poll: Option<Duration>,
+    /// Where to count the requests.
+    pub meter: Option<Arc<Meter>>,
+}
+
+impl ServerOptions {
+    /// Says what is wrong with them, as far as that shows without an image.
+    pub fn validate(&self) -> Result<(), Error> {
+        let invalid = |option, reason| Err(Error::InvalidOption { option, reason });
+        if let Some(queues) = self
+            .queues
+            .filter(|queues| !(1..=MAX_QUEUES).contains(queues))
+        {
+            let reason = format!("{queues} is not between 1 and {MAX_QUEUES}");
+            return invalid("number of queues", reason);
+        }
+        if self.serial.len() > SERIAL_LEN {
+            let reason = format!("{:?} is longer than {SERIAL_LEN} bytes", self.serial);
+            return invalid("serial number", reason);
+        }
+        if let Some(size) = self.sector_size.filter(|size| !matches!(size, 512 | 4096)) {
+            return invalid("sector size", format!("{size} is neither 512 nor 4096"));
+        }
+        if let Some(poll) = self.poll.filter(|poll| *poll > MAX_POLL) {
+            return invalid(
+                "polling time",
+                format!("{poll:?} is longer than {MAX_POLL:?}"),
+            );
+        }
+        Ok(())
+    }
 }
 
 /// [`ServerOptions`], checked and with the defaults filled in.
@@ -57,34 +87,21 @@ pub(crate) struct Settings {
 
 impl Settings {
     fn new(options: &ServerOptions, image: &Image) -> Result<Self, Error> {
-        let invalid = |option, reason| Err(Error::InvalidOption { option, reason });
-
-        let queues = options.queues.unwrap_or(MAX_QUEUES);
-        if !(1..=MAX_QUEUES).contains(&queues) {
-            let reason = format!("{queues} is not between 1 and {MAX_QUEUES}");
-            return invalid("number of queues", reason);
-        }
-        let mut serial = [0; SERIAL_LEN];
-        let Some(prefix) = serial.get_mut(..options.serial.len()) else {
-            let reason = format!("{:?} is longer than {SERIAL_LEN} bytes", options.serial);
-            return invalid("serial number", reason);
-        };
-        prefix.copy_from_slice(options.serial.as_bytes());
-
+        options.validate()?;
+        let (queues, poll) = (
+            options.queues.unwrap_or(MAX_QUEUES),
+            options.poll.unwrap_or(DEFAULT_POLL),
+        );
+        let serial =
+            std::array::from_fn(|i| options.serial.as_bytes().get(i).copied().unwrap_or(0));
         let sector_size = options.sector_size.unwrap_or(512);
-        if !matches!(sector_size, 512 | 4096) {
-            let reason = format!("{sector_size} is neither 512 nor 4096");
-            return invalid("sector size", reason);
-        }
         if !image.size().is_multiple_of(sector_size.into()) {
             let image = image.path().display();
             let reason = format!("the size of {image} is not a multiple of {sector_size}");
-            return invalid("sector size", reason);
-        }
-        let poll = options.poll.unwrap_or(DEFAULT_POLL);
-        if poll > MAX_POLL {
-            let reason = format!("{poll:?} is longer than {MAX_POLL:?}");
-            return invalid("polling time", reason);
+            return Err(Error::InvalidOption {
+                option: "sector size",
+                reason,
+            });
         }
 
         let io_uring = options.engine != Engine::Threads
@@ -114,6 +131,7 @@ pub struct Server {
     image: Arc<Image>,
     hook: Option<Arc<dyn Hook>>,
     settings: Settings,
+    meter: Option<Arc<Meter>>,
     history: History,
     stop: Arc<Latch>,
 }
@@ -149,6 +167,7 @@ impl Server {
             image,
             hook,
             settings,
+            meter: options.meter.clone(),
             history: History::default(),
             stop: Arc::new(stop),
         })
@@ -183,7 +202,8 @@ impl Server {
 
     fn serve_connection(&mut self) -> io::Result<()> {
         let ended = Latch::new()?;
-        let disk = Disk::new(Arc::clone(&self.image), self.hook.clone(), self.settings);
+        let mut disk = Disk::new(Arc::clone(&self.image), self.hook.clone(), self.settings);
+        disk.meter = self.meter.clone();
         let device = Device::new(disk, self.history.clone())?;
         let mut daemon = device.daemon()?;
         daemon

@@ -1,11 +1,30 @@
-//! Downloads a Debian kernel package and unpacks it. Nothing is installed, and root is not needed.
+//! Downloads Debian packages and unpacks them. Nothing is installed, and root is not needed.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::host;
+use crate::{cache, host};
+
+/// A program whose package would start a service if it were installed. One that is installed is used.
+pub fn unpacked_program(package: &str, program: &str) -> Result<PathBuf> {
+    if let Ok(installed) = host::locate(Path::new(program)) {
+        return Ok(installed);
+    }
+    let dir = cache::entry(program, |dir| {
+        let work = tempfile::tempdir_in(dir)?;
+        let work = work.path();
+        let file =
+            fetch(package, work, &[]).or_else(|_| fetch(package, work, &private_lists(work)?))?;
+        host::bytes(host::command("dpkg")?.arg("-x").arg(file).arg(work))?;
+        Ok(fs::rename(
+            work.join("usr/bin").join(program),
+            dir.join(program),
+        )?)
+    })?;
+    Ok(dir.join(program))
+}
 
 /// Unpacks the newest kernel of `series` ("6.1") to `dir/vmlinuz` and `dir/modules`.
 pub(crate) fn fetch_kernel(series: &str, dir: &Path) -> Result<()> {
@@ -42,6 +61,10 @@ fn download(series: &str, dir: &Path, apt_options: &[String]) -> Result<PathBuf>
         .filter_map(|line| line.trim().strip_prefix("Depends: "))
         .find(|package| package.starts_with(&prefix))
         .with_context(|| format!("apt offers no Linux {series}"))?;
+    fetch(package, dir, apt_options)
+}
+
+fn fetch(package: &str, dir: &Path, apt_options: &[String]) -> Result<PathBuf> {
     host::bytes(
         host::command("apt-get")?
             .args(apt_options)

@@ -37,6 +37,7 @@ mod shell;
 mod vm;
 
 pub use cache::target_dir;
+pub use debian::unpacked_program;
 pub use disk::{Disk, device, partition, sparse_file};
 pub use file_system::FileSystem;
 pub use guest::Guest;

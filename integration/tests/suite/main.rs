@@ -23,6 +23,7 @@ mod ext4;
 mod f2fs_operations;
 mod f2fs_tools;
 mod f2fs_variants;
+mod fleet;
 mod foreign;
 mod life_cycle;
 mod lvm;

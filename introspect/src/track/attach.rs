@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::follow::Attached;
 use super::gate::Watch;
 use super::post::{Post, QUIET, Shared};
+use super::status::Condition;
 use crate::fs::{Format, State};
 use crate::index::Indexed;
 use crate::volume::Reader;
@@ -116,6 +117,15 @@ impl Retry {
 
     fn begin(&mut self) {
         (self.due, self.on_flush, self.began) = (None, false, Some(Instant::now()));
+    }
+
+    /// That of a volume that is not attached.
+    pub(super) fn condition(&self) -> Condition {
+        match self.reported {
+            Some(Notice::Blind { .. }) => Condition::Blind,
+            Some(_) => Condition::Unsupported,
+            None => Condition::Attaching,
+        }
     }
 
     pub(super) fn is_blind(&self) -> bool {

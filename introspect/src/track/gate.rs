@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use arc_swap::ArcSwap;
 
+use super::status::{Condition, VolumeStatus};
 use crate::device::{Footprint, Staged};
 use crate::fs::{Role, State, Write};
 use crate::map::BlockMap;
@@ -66,7 +67,9 @@ impl Change<'_> {
 }
 
 /// Which changes to a volume are held, besides those to its signature.
+#[derive(Default)]
 pub(super) enum Watch {
+    #[default]
     Nothing,
     /// For as long as it takes to find a state, and after a commit was refused.
     Everything,
@@ -77,7 +80,11 @@ pub(super) enum Watch {
     Maintenance(Arc<dyn State>, BlockMap),
 }
 
+#[derive(Default)]
 pub(super) struct Orders {
+    pub(super) fs: Option<&'static str>,
+    pub(super) condition: Condition,
+    pub(super) refuses_writes: bool,
     pub(super) watch: Watch,
     pub(super) signature: Arc<Footprint>,
     pub(super) holds_flushes: bool,
@@ -98,14 +105,8 @@ pub(super) struct Guard {
 
 impl Guard {
     pub(super) fn new() -> Self {
-        let orders = Orders {
-            watch: Watch::Nothing,
-            signature: Arc::default(),
-            holds_flushes: false,
-            verifies: false,
-        };
         Self {
-            orders: ArcSwap::from_pointee(orders),
+            orders: ArcSwap::default(),
             is_active: AtomicBool::new(false),
             is_probed: AtomicBool::new(false),
             passed: Mutex::default(),
@@ -200,6 +201,25 @@ pub(super) struct Layout {
 pub struct Gate(pub(super) Arc<ArcSwap<Layout>>);
 
 impl Gate {
+    /// The volumes, as the tracker last left them.
+    pub fn volumes(&self) -> Vec<VolumeStatus> {
+        let status = |(volume, guard): &(Arc<Volume>, Arc<Guard>)| {
+            let Orders {
+                fs,
+                condition,
+                refuses_writes,
+                ..
+            } = **guard.orders.load();
+            VolumeStatus {
+                name: volume.name().into(),
+                fs,
+                condition,
+                refuses_writes,
+            }
+        };
+        self.0.load().guards.iter().map(status).collect()
+    }
+
     /// Takes note of a read, which is never held. Some reads show that a volume is not mounted.
     pub fn reads(&self, offset: DiskOffset, len: u64) {
         for (volume, guard) in &self.0.load().guards {

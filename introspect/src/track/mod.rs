@@ -14,7 +14,9 @@ mod placement;
 mod post;
 mod shadow;
 mod slot;
+mod status;
 mod step;
+mod usage;
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -26,6 +28,8 @@ pub use gate::{Gate, Op};
 pub use observer::{Notice, Observer, Source, Transaction};
 use post::{QUIET, Shared};
 use slot::Slot;
+pub use status::{Condition, VolumeStatus};
+pub use usage::Usage;
 
 use crate::device::Footprint;
 use crate::{Device, DiskOffset, Error, Verdict, Volume, to_usize, volumes};
@@ -67,6 +71,8 @@ pub trait HeldRequest {
 pub struct TrackerOptions {
     /// Scan the whole file system after every commit, and go blind if what was kept up differs.
     pub self_check: bool,
+    /// Refuse every change to a volume while it is blind.
+    pub refuses_when_blind: bool,
 }
 
 /// What a [`Tracker`] has done.
@@ -122,6 +128,23 @@ impl Tracker {
         self.gate.clone()
     }
 
+    /// Replaces the observer and the options, between two requests. No volume is scanned again.
+    pub fn reconfigure(&mut self, observer: Box<dyn Observer>, options: TrackerOptions) {
+        (self.shared.observer, self.shared.options) = (observer, options);
+        self.slots
+            .iter_mut()
+            .for_each(|slot| slot.republish(&mut self.shared));
+    }
+
+    /// What each of some bytes is used for. `None` for one outside the attached volumes.
+    pub fn usages(&self, offsets: &[DiskOffset]) -> Vec<Option<Usage>> {
+        let mut usages = vec![None; offsets.len()];
+        self.slots
+            .iter()
+            .for_each(|slot| slot.usages(&self.shared, offsets, &mut usages));
+        usages
+    }
+
     /// What it has done so far.
     pub fn counters(&self) -> Counters {
         self.shared.counters
@@ -162,7 +185,7 @@ impl Tracker {
             .slots
             .iter_mut()
             .filter(is_met)
-            .any(|slot| slot.post.is_fenced)
+            .any(|slot| slot.post.refuses_writes())
         {
             request.refuse();
             Err(io::Error::other(
@@ -245,9 +268,7 @@ impl Tracker {
                 .find(|slot| volume.continues(&slot.post.volume))
             {
                 Some(slot) => slot.post.volume = Arc::new(volume),
-                None => self
-                    .slots
-                    .push(Slot::new(volume, self.shared.observer.verifies())),
+                None => self.slots.push(Slot::new(volume)),
             }
         }
         self.publish();

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::attach::Retry;
 use super::gate::{Change, Guard, Orders, Watch};
 use super::liveness::Liveness;
+use super::status::Condition;
 use super::{Counters, TrackerOptions};
 use crate::device::Footprint;
 use crate::fs::Format;
@@ -35,6 +36,8 @@ pub(super) struct Post {
     signature: Arc<Footprint>,
     fs: Option<&'static str>,
     verifies: bool,
+    refuses_when_blind: bool,
+    pub(super) condition: Condition,
     pub(super) liveness: Liveness,
     /// A commit was refused. The driver's later writes build on it, so they are refused too.
     pub(super) is_fenced: bool,
@@ -48,13 +51,15 @@ pub(super) struct Post {
 }
 
 impl Post {
-    pub(super) fn new(volume: Volume, verifies: bool) -> Self {
+    pub(super) fn new(volume: Volume) -> Self {
         Self {
             volume: Arc::new(volume),
             guard: Arc::new(Guard::new()),
             signature: Arc::default(),
             fs: None,
-            verifies,
+            verifies: false,
+            refuses_when_blind: false,
+            condition: Condition::Attaching,
             liveness: Liveness::default(),
             is_fenced: false,
             retry: Retry::default(),
@@ -64,9 +69,22 @@ impl Post {
         }
     }
 
+    /// Takes on the options and the observer that the tracker has now.
+    pub(super) fn configure(&mut self, shared: &Shared) {
+        self.verifies = shared.observer.verifies();
+        self.refuses_when_blind = shared.options.refuses_when_blind;
+    }
+
+    pub(super) fn refuses_writes(&self) -> bool {
+        self.is_fenced || self.refuses_when_blind && self.retry.is_blind()
+    }
+
     pub(super) fn publish(&self, watch: Watch, holds_flushes: bool) {
         self.guard.publish(Orders {
-            watch: if self.is_fenced {
+            fs: self.fs,
+            condition: self.condition,
+            refuses_writes: self.refuses_writes(),
+            watch: if self.refuses_writes() {
                 Watch::Everything
             } else {
                 watch

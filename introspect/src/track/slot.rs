@@ -15,7 +15,9 @@ use super::follow::Attached;
 use super::gate::{Change, Watch};
 use super::maintenance::Maintenance;
 use super::post::{Post, Report, Shared};
-use crate::{Error, Notice, Result, Verdict, Volume};
+use super::status::Condition;
+use super::usage::Usage;
+use crate::{DiskOffset, Error, Notice, Result, Verdict, Volume};
 
 #[derive(Default)]
 enum Phase {
@@ -75,9 +77,9 @@ pub(super) struct Slot {
 }
 
 impl Slot {
-    pub(super) fn new(volume: Volume, verifies: bool) -> Self {
+    pub(super) fn new(volume: Volume) -> Self {
         Self {
-            post: Post::new(volume, verifies),
+            post: Post::new(volume),
             phase: Phase::Unattached,
         }
     }
@@ -117,7 +119,13 @@ impl Slot {
         shared: &mut Shared,
         step: impl FnOnce(Phase, &mut Post, &mut Shared) -> Result<Phase>,
     ) {
+        self.post.configure(shared);
         self.step(shared, step);
+        self.post.condition = match &self.phase {
+            Phase::Attached(_) => Condition::Attached,
+            Phase::Maintenance(_) => Condition::Maintenance,
+            _ => self.post.retry.condition(),
+        };
         let (watch, holds_flushes) = match &self.phase {
             Phase::Unattached => (Watch::Nothing, self.post.retry.on_flush),
             Phase::Opened(opened) => (Watch::Scanning(Arc::clone(&opened.state)), false),
@@ -140,7 +148,7 @@ impl Slot {
         change: &Change<'_>,
         data: &[u8],
     ) -> Verdict {
-        if self.post.is_fenced {
+        if self.post.refuses_writes() {
             return Verdict::Refuse;
         }
         let mut verdict = Verdict::Accept;
@@ -269,6 +277,25 @@ impl Slot {
         {
             self.open(shared, false);
             self.run(shared, Phase::scanned);
+        }
+    }
+
+    /// Tells the gate of a change that came from outside.
+    pub(super) fn republish(&mut self, shared: &mut Shared) {
+        self.run(shared, |phase, _, _| Ok(phase));
+    }
+
+    /// Whatever goes wrong here costs only the answer.
+    pub(super) fn usages(
+        &self,
+        shared: &Shared,
+        offsets: &[DiskOffset],
+        usages: &mut [Option<Usage>],
+    ) {
+        if let Phase::Attached(attached) = &self.phase {
+            let _ = catch_unwind(AssertUnwindSafe(|| {
+                attached.usages(&*shared.device, &self.post.volume, offsets, usages)
+            }));
         }
     }
 

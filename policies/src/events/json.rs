@@ -12,7 +12,7 @@ use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::{Batch, Body};
-use crate::{Finding, Response, Violation};
+use crate::{Finding, Violation};
 
 /// Raised only if a field is removed or changes its meaning.
 const VERSION: u32 = 1;
@@ -88,13 +88,10 @@ pub(super) fn write_event(line: &mut Vec<u8>, head: &Head<'_>, batch: &Batch, in
     let (name, txn, fields) = match &batch.body {
         Body::Connected => ("disk.connect", None, json!({})),
         Body::Disconnected => ("disk.disconnect", None, json!({})),
+        Body::Failed(reason) => ("disk.error", None, json!({ "reason": reason })),
         Body::Notice(notice) => describe(notice),
         Body::Finding(Finding::Violation(violation)) => {
-            let action = if violation.response == Response::Refused {
-                "refused"
-            } else {
-                "reported"
-            };
+            let action = violation.response.name();
             let fields = Acted {
                 action,
                 fields: ViolationFields::new(violation),

@@ -3,6 +3,7 @@
 //! The interpreter only queues them. A thread of the stream's own formats and writes them, so a
 //! reader that is slow, or gone, costs events and never a guest's time.
 
+mod filter;
 mod json;
 mod queue;
 #[cfg(test)]
@@ -16,6 +17,7 @@ use std::time::{Duration, SystemTime};
 
 use blksight_introspect::{FileOperation, Notice, Source, Transaction};
 
+pub use filter::PathFilter;
 pub use json::{FileFields, PathFields, ViolationFields};
 use queue::Queue;
 pub use queue::WhenFull;
@@ -39,6 +41,7 @@ struct Batch {
 enum Body {
     Connected,
     Disconnected,
+    Failed(String),
     Notice(Notice),
     Finding(Finding),
     Files(u64, Vec<FileOperation>),
@@ -82,16 +85,26 @@ impl EventStream {
         DiskEvents {
             queue: Arc::clone(&self.queue),
             disk: name.into(),
+            filter: PathFilter::default(),
+        }
+    }
+
+    /// How many events the reader has been too slow for, or the output has failed to take.
+    pub fn dropped(&self) -> u64 {
+        self.queue.dropped()
+    }
+
+    /// Writes what is queued, for as long as the reader goes on taking it. So does dropping it.
+    pub fn close(&self) {
+        if !self.queue.close(PATIENCE) {
+            tracing::warn!("the reader of the events has stalled, and the last of them are lost");
         }
     }
 }
 
-/// Writes what is queued, for as long as the reader goes on taking it.
 impl Drop for EventStream {
     fn drop(&mut self) {
-        if !self.queue.close(PATIENCE) {
-            tracing::warn!("the reader of the events has stalled, and the last of them are lost");
-        }
+        self.close();
     }
 }
 
@@ -100,9 +113,21 @@ impl Drop for EventStream {
 pub struct DiskEvents {
     queue: Arc<Queue>,
     disk: Arc<str>,
+    filter: PathFilter,
 }
 
 impl DiskEvents {
+    /// Leaves out the file events that `filter` does not want.
+    #[must_use]
+    pub fn filtered(self, filter: PathFilter) -> Self {
+        Self { filter, ..self }
+    }
+
+    /// Reports that the disk cannot be served.
+    pub fn failed(&self, reason: String) {
+        self.push(None, Body::Failed(reason));
+    }
+
     /// Reports that a VMM has come.
     pub fn connected(&self) {
         self.push(None, Body::Connected);
@@ -130,11 +155,13 @@ impl Policy for DiskEvents {
     }
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
-        if !transaction.operations.is_empty() {
-            self.push(
-                Some(source),
-                Body::Files(transaction.number, transaction.operations.clone()),
-            );
+        let wanted = transaction
+            .operations
+            .iter()
+            .filter(|operation| self.filter.wants(operation));
+        let operations: Vec<_> = wanted.cloned().collect();
+        if !operations.is_empty() {
+            self.push(Some(source), Body::Files(transaction.number, operations));
         }
     }
 

@@ -31,6 +31,7 @@ struct State {
     events: usize,
     /// Counts the writer's successes, to tell a slow reader from a stalled one.
     progress: u64,
+    dropped: u64,
     is_closed: bool,
     is_finished: bool,
 }
@@ -67,6 +68,9 @@ impl Queue {
         let is_full =
             |state: &State| state.events > 0 && state.events + batch.len() > self.capacity;
         let mut state = self.wait_while(|state| self.when_full == WhenFull::Wait && is_full(state));
+        if is_full(&state) {
+            state.dropped += batch.len() as u64;
+        }
         if !is_full(&state) {
             state.events += batch.len();
             state.items.push_back(Item::Events(batch));
@@ -92,6 +96,14 @@ impl Queue {
         item
     }
 
+    pub(super) fn dropped(&self) -> u64 {
+        self.lock().dropped
+    }
+
+    pub(super) fn note_unwritten(&self, events: usize) {
+        self.lock().dropped += events as u64;
+    }
+
     pub(super) fn note_progress(&self) {
         self.lock().progress += 1;
     }
@@ -104,7 +116,9 @@ impl Queue {
     /// Waits for the writer to finish. False if it wrote nothing for as long as `patience`.
     pub(super) fn close(&self, patience: Duration) -> bool {
         let mut state = self.lock();
-        state.is_closed = true;
+        if mem::replace(&mut state.is_closed, true) {
+            return true;
+        }
         self.changed.notify_all();
         let mut progress = state.progress;
         loop {

@@ -33,7 +33,7 @@ pub(super) fn run(queue: &Queue, output: impl Write) {
                 writer.report_losses();
             }
             Item::Events(batch) if writer.report_losses() => writer.write_batch(&batch),
-            Item::Events(batch) => writer.lose(Arc::clone(&batch.disk), batch.len()),
+            Item::Events(batch) => writer.give_up(&batch, 0),
         }
     }
     if !writer.report_losses() && writer.is_failing {
@@ -62,6 +62,11 @@ impl<W: Write> Writer<'_, W> {
         *self.losses.entry(disk).or_default() += count;
     }
 
+    fn give_up(&mut self, batch: &Batch, written: usize) {
+        self.queue.note_unwritten(batch.len() - written);
+        self.lose(Arc::clone(&batch.disk), batch.len() - written);
+    }
+
     /// False if a gap is still unreported, so that no later event may be written.
     fn report_losses(&mut self) -> bool {
         while let Some((disk, count)) = self.losses.pop_first() {
@@ -88,7 +93,7 @@ impl<W: Write> Writer<'_, W> {
             if chunk.len() >= CHUNK || index + 1 == batch.len() {
                 written += self.write_lines(&mem::take(&mut chunk));
                 if written <= index {
-                    return self.lose(Arc::clone(&batch.disk), batch.len() - written);
+                    return self.give_up(batch, written);
                 }
             }
         }

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::Instant;
 use std::{fmt, mem};
 
 use tracing::{Level, debug, error, warn};
@@ -14,7 +15,7 @@ use vmm_sys_util::event::EventNotifier;
 use crate::disk::Disk;
 use crate::request::Failure;
 use crate::sync::{lock, wait_while};
-use crate::{Memory, SharedMemory};
+use crate::{Memory, Meter, Op, SharedMemory};
 
 /// Failures of one level that are all logged. After that only every power of two is, so that a
 /// guest cannot fill the host's log.
@@ -25,6 +26,7 @@ pub(super) struct Used {
     pub(super) name: String,
     /// The latest memory table that holds the ring.
     pub(super) memory: SharedMemory,
+    meter: Option<Arc<Meter>>,
     state: Mutex<State>,
     emptied: Condvar,
     taken: AtomicU64,
@@ -52,6 +54,7 @@ impl Used {
         Self {
             name: format!("{}, queue {index}", disk.image.path().display()),
             memory: SharedMemory::new(memory),
+            meter: disk.meter.clone(),
             state: Mutex::new(State {
                 queue,
                 call,
@@ -74,6 +77,7 @@ impl Used {
             used: Some(Arc::clone(self)),
             head,
             status,
+            metered: None,
         }
     }
 
@@ -166,9 +170,18 @@ pub(crate) struct Completion {
     used: Option<Arc<Used>>,
     head: u16,
     status: Option<GuestAddress>,
+    /// The request's kind and length, and when it was taken.
+    metered: Option<(Op, u64, Instant)>,
 }
 
 impl Completion {
+    /// Has the answer counted, if the disk has a meter.
+    pub(crate) fn meter(&mut self, op: Op, len: u64) {
+        if self.used.as_ref().is_some_and(|used| used.meter.is_some()) {
+            self.metered = Some((op, len, Instant::now()));
+        }
+    }
+
     /// Answers with the number of data bytes given to the guest, or a failure, and interrupts it.
     pub(crate) fn finish(mut self, outcome: Result<usize, Failure>) {
         self.publish(outcome, true);
@@ -183,6 +196,9 @@ impl Completion {
         let Some(used) = self.used.take() else {
             return;
         };
+        if let (Some(meter), Some((op, len, taken))) = (&used.meter, self.metered) {
+            meter.of(op).record(len, taken.elapsed(), outcome.is_ok());
+        }
         let (status, data_len) = match outcome {
             Ok(len) => (VIRTIO_BLK_S_OK, len),
             Err(failure) => {

@@ -156,9 +156,10 @@ impl Worker {
             };
             let head = chain.head_index();
             let (status, parsed) = parse(chain, &batch.memory, &self.disk);
-            let completion = self.used.take(head, status);
+            let mut completion = self.used.take(head, status);
             match parsed {
                 Ok(Parsed::Command(command)) => {
+                    completion.meter(command.op, command.len);
                     let job = Job {
                         command,
                         ticket: None,

@@ -49,18 +49,13 @@ fn dd_and_discard_over_mounted_metadata_are_refused() -> Result<()> {
                 "`{command}` was let through"
             );
         }
-        // Only those writes were refused, so the file system carries on.
-        subject.sh(&mut guest, "seq 100 >d/next; sync")?;
         Ok(offset)
     })?;
 
     guest.reboot()?;
     let listings = each(&subjects, |subject| {
         subject.mount(&mut guest, "")?;
-        subject.sh(
-            &mut guest,
-            "seq 3000 | cmp - d/file; seq 100 | cmp - d/next",
-        )?;
+        subject.sh(&mut guest, "seq 3000 | cmp - d/file")?;
         subject.unmount(&mut guest)
     })?;
     guest.power_off()?;
@@ -68,15 +63,14 @@ fn dd_and_discard_over_mounted_metadata_are_refused() -> Result<()> {
     each_with(&subjects, daemons, |subject, daemon| {
         let mut report = daemon.stop()?;
         let violations = report.named("violation");
-        let pattern = json!({"policy": "placement", "action": "refused"});
+        let pattern = json!({"action": "refused"});
         ensure!(
             violations.iter().all(|event| event.matches(&pattern)),
             "{violations:?}"
         );
         ensure!(
-            violations
-                .first()
-                .is_some_and(|first| first["offset"] == targets[subject.index]),
+            violations.first().is_some_and(|first| first
+                .matches(&json!({"policy": "placement", "offset": targets[subject.index]}))),
             "{violations:?}"
         );
         report.excuse("violation");

@@ -1,0 +1,58 @@
+//! Whose a byte of a live disk is.
+
+use super::follow::Attached;
+use crate::files::Namespace;
+use crate::map::FREE;
+use crate::volume::Reader;
+use crate::{BlockType, Device, DiskOffset, FileId, FilePath, HashMap, Result, Volume};
+
+/// What a byte of the disk is used for in the last commit.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Usage {
+    /// See [`Volume::name`].
+    pub volume: String,
+    /// Of the class `Free` for data that has been written, and whose owner is not committed yet.
+    pub ty: &'static BlockType,
+    /// A name of the file whose content it is, and that file's owner.
+    pub file: Option<(FilePath, u32)>,
+}
+
+impl Attached {
+    /// Fills in the `usages` of those `offsets` that lie in this volume.
+    pub(super) fn usages(
+        &self,
+        device: &dyn Device,
+        volume: &Volume,
+        offsets: &[DiskOffset],
+        usages: &mut [Option<Usage>],
+    ) -> Result<()> {
+        let reader = Reader::new(device, volume);
+        let tree = self.indexed.state.tree(&reader)?;
+        let mut names = Namespace::new(&*tree, &self.indexed.names);
+        let mut files = HashMap::<FileId, _>::default();
+        for (offset, usage) in offsets.iter().zip(usages) {
+            let Some(byte) = volume.on_disk(*offset, 1).next() else {
+                continue;
+            };
+            let claim = self.indexed.map.claims(byte.span).next();
+            let holders = claim
+                .filter(|claim| claim.ty.is_content())
+                .map(|claim| tree.holders(&claim))
+                .transpose()?;
+            let file = holders.unwrap_or_default().first().and_then(|holder| {
+                let describe = || {
+                    let path = names.paths(holder.file).next()?.ok()?;
+                    Some((path, tree.stat(holder.file).ok()??.uid))
+                };
+                files.entry(holder.file).or_insert_with(describe).clone()
+            });
+            *usage = Some(Usage {
+                volume: volume.name().into(),
+                ty: claim.map_or(&FREE, |claim| claim.ty),
+                file,
+            });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,64 @@
+//! The other end of the control socket.
+
+use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use clap::Args;
+use serde::de::DeserializeOwned;
+
+use crate::daemon::protocol::{Envelope, Request, VERSION};
+use crate::output::Help;
+
+#[derive(Args)]
+pub(crate) struct Client {
+    /// The daemon's control socket.
+    #[arg(
+        long,
+        value_name = "PATH",
+        default_value = "/run/blksight/control.sock"
+    )]
+    control: PathBuf,
+}
+
+impl Client {
+    pub(crate) fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
+        Ok(self.open(request)?.0)
+    }
+
+    /// The answer, and whatever follows it.
+    pub(crate) fn open<T: DeserializeOwned>(
+        &self,
+        request: Request,
+    ) -> Result<(T, BufReader<UnixStream>)> {
+        let mut socket = UnixStream::connect(&self.control).map_err(|error| {
+            let help = match error.kind() {
+                ErrorKind::PermissionDenied => "run this as the user that the daemon runs as",
+                _ => "give --control the path that the daemon has as `control` or --control",
+            };
+            anyhow!(
+                "cannot reach a daemon at {}: {error}",
+                self.control.display()
+            )
+            .context(Help(help))
+        })?;
+        let mut line = serde_json::to_string(&Envelope {
+            v: VERSION,
+            request,
+        })? + "\n";
+        socket
+            .write_all(line.as_bytes())
+            .map_err(|error| anyhow!("the daemon has gone: {error}"))?;
+        let mut socket = BufReader::new(socket);
+        line.clear();
+        socket.read_line(&mut line).context("the daemon has gone")?;
+        let answer: Result<T, String> = serde_json::from_str(&line).with_context(|| {
+            format!(
+                "{} does not answer as a control socket does",
+                self.control.display()
+            )
+        })?;
+        Ok((answer.map_err(anyhow::Error::msg)?, socket))
+    }
+}

@@ -1,0 +1,195 @@
+//! `blksight status`, `watch`, `reload` and `release`
+
+use std::fmt;
+use std::io::{self, BufRead, Write};
+
+use anyhow::{Result, bail};
+use blksight_policies::Globs;
+use clap::Args;
+use serde_json::Value;
+
+use super::Outcome;
+use crate::client::Client;
+use crate::daemon::protocol::{DiskStatus, Reloaded, Request};
+use crate::event_text::describe;
+use crate::output::{Output, Printable, Size, Style};
+
+#[derive(Args)]
+pub(crate) struct Status {
+    #[command(flatten)]
+    client: Client,
+
+    #[command(flatten)]
+    style: Style,
+}
+
+impl Status {
+    pub(super) fn run(self) -> Result<Outcome> {
+        let mut output = Output::new(self.style);
+        for disk in self.client.ask::<Vec<DiskStatus>>(Request::Status)? {
+            output.print(&disk)?;
+        }
+        output.finish()?;
+        Ok(Outcome::Fine)
+    }
+}
+
+impl fmt::Display for DiskStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            disk,
+            state,
+            image,
+            socket,
+            verify,
+            commits,
+            violations,
+            ..
+        } = self;
+        if let Some(error) = &self.error {
+            return write!(f, "{}", Printable(format_args!("{disk}: {state}: {error}")));
+        }
+        let bytes = |op| Size(self.io.get(op).map_or(0, |io| io.bytes));
+        writeln!(
+            f,
+            "{}",
+            Printable(format_args!(
+                "{disk}: {state}, {image} on {socket}, verify {verify}"
+            ))
+        )?;
+        write!(
+            f,
+            "  {} read, {} written, {commits} commits, {violations} violations",
+            bytes("read"),
+            bytes("write")
+        )?;
+        for volume in &self.volumes {
+            let fs = volume.fs.as_deref().unwrap_or("no file system");
+            write!(
+                f,
+                "\n  volume {}: {fs}, {}",
+                Printable(&volume.volume),
+                volume.state
+            )?;
+            if volume.refuses_writes {
+                f.write_str(", REFUSING WRITES")?;
+            }
+        }
+        self.alarms.first().map_or(Ok(()), |alarm| {
+            write!(
+                f,
+                "\n  last alarm: {}",
+                Printable(format_args!("{}: {}", alarm.what, alarm.message))
+            )
+        })
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Watch {
+    #[command(flatten)]
+    client: Client,
+
+    /// Only this disk. Each filter can be given several times.
+    #[arg(long, value_name = "NAME")]
+    disk: Vec<String>,
+
+    /// Only this event, such as file.create, or this family, such as file.
+    #[arg(long, value_name = "NAME")]
+    event: Vec<String>,
+
+    /// Only events with a path that matches, such as '/etc/**'.
+    #[arg(long, value_name = "GLOB")]
+    path: Vec<String>,
+
+    #[command(flatten)]
+    style: Style,
+}
+
+impl Watch {
+    pub(super) fn run(self) -> Result<Outcome> {
+        let paths = Globs::new(&self.path)?;
+        let ((), events) = self.client.open(Request::Watch)?;
+        tracing::info!("watching");
+        let mut stdout = io::stdout().lock();
+        for line in events.lines() {
+            let line = line?;
+            // A line that the event file had no room for is cut short here too.
+            let Ok(Value::Object(event)) = serde_json::from_str(&line) else {
+                continue;
+            };
+            let text = |key| event.get(key).and_then(Value::as_str);
+            let (disk, name) = (
+                text("disk").unwrap_or_default(),
+                text("event").unwrap_or_default(),
+            );
+            let is_named = |wanted: &String| {
+                let family = wanted.trim_end_matches('*').trim_end_matches('.');
+                name.strip_prefix(family)
+                    .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+            };
+            let has_path = || {
+                ["path", "old_path"]
+                    .into_iter()
+                    .filter_map(text)
+                    .any(|path| paths.matches_bytes(path.as_bytes()))
+            };
+            let is_wanted = (self.disk.is_empty() || self.disk.iter().any(|wanted| wanted == disk))
+                && (self.event.is_empty() || self.event.iter().any(is_named))
+                && (paths.is_empty() || has_path());
+            match is_wanted || name == "events.dropped" {
+                true if self.style.json => writeln!(stdout, "{line}")?,
+                true => writeln!(
+                    stdout,
+                    "{}",
+                    Printable(format_args!("{disk:<12} {}", describe(&event)))
+                )?,
+                false => {}
+            }
+        }
+        tracing::info!("the daemon has stopped");
+        Ok(Outcome::Fine)
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Reload {
+    #[command(flatten)]
+    client: Client,
+
+    #[command(flatten)]
+    style: Style,
+}
+
+impl Reload {
+    pub(super) fn run(self) -> Result<Outcome> {
+        let reloaded: Reloaded = self.client.ask(Request::Reload)?;
+        let mut output = Output::new(self.style);
+        output.print(&reloaded)?;
+        output.finish()?;
+        if !reloaded.problems.is_empty() {
+            bail!(
+                "the rest of the configuration is in force, but: {}",
+                reloaded.problems.join("; ")
+            );
+        }
+        Ok(Outcome::Fine)
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Release {
+    /// The disk's name.
+    disk: String,
+
+    #[command(flatten)]
+    client: Client,
+}
+
+impl Release {
+    pub(super) fn run(self) -> Result<Outcome> {
+        self.client
+            .ask::<()>(Request::Release { disk: self.disk })?;
+        Ok(Outcome::Fine)
+    }
+}

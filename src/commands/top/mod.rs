@@ -1,0 +1,92 @@
+//! `blksight top`
+
+mod screen;
+
+use std::io::{self, IsTerminal};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use clap::Args;
+use ratatui::DefaultTerminal;
+use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+
+use super::Outcome;
+use crate::client::Client;
+use crate::daemon::protocol::{Activity, DiskStatus, Request};
+use crate::output::{Help, Style};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Args)]
+pub(crate) struct Top {
+    #[command(flatten)]
+    client: Client,
+
+    #[command(flatten)]
+    style: Style,
+}
+
+/// What the daemon said at one moment.
+struct Look {
+    time: Instant,
+    disks: Vec<DiskStatus>,
+    activity: Vec<Activity>,
+}
+
+impl Top {
+    fn look(&self) -> Result<Look> {
+        let (disks, activity) = (
+            self.client.ask(Request::Status)?,
+            self.client.ask(Request::Activity)?,
+        );
+        Ok(Look {
+            time: Instant::now(),
+            disks,
+            activity,
+        })
+    }
+
+    pub(super) fn run(self) -> Result<Outcome> {
+        let first = self.look()?;
+        if self.style.json {
+            return self.print_for_ever();
+        }
+        if !io::stdout().is_terminal() {
+            return Err(anyhow!("top needs a terminal")
+                .context(Help("pass --json, or use `blksight status`")));
+        }
+        let shown = ratatui::try_init()
+            .map_err(Into::into)
+            .and_then(|mut terminal| self.show(&mut terminal, first));
+        ratatui::restore();
+        shown.map(|()| Outcome::Fine)
+    }
+
+    fn print_for_ever(&self) -> Result<Outcome> {
+        loop {
+            std::thread::sleep(INTERVAL);
+            for row in self.look()?.activity {
+                io::Write::write_all(
+                    &mut io::stdout(),
+                    (serde_json::to_string(&row)? + "\n").as_bytes(),
+                )?;
+            }
+        }
+    }
+
+    fn show(&self, terminal: &mut DefaultTerminal, mut latest: Look) -> Result<()> {
+        let mut earlier = None;
+        loop {
+            terminal.draw(|frame| screen::draw(frame, earlier.as_ref(), &latest))?;
+            if !event::poll(INTERVAL.saturating_sub(latest.time.elapsed()))? {
+                earlier = Some(std::mem::replace(&mut latest, self.look()?));
+            } else if let Event::Key(key) = event::read()?
+                && (matches!(key.code, KeyCode::Char('q') | KeyCode::Esc)
+                    || key.code == KeyCode::Char('c')
+                        && key.modifiers.contains(KeyModifiers::CONTROL))
+            {
+                return Ok(());
+            }
+        }
+    }
+}

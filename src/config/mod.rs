@@ -1,0 +1,220 @@
+//! The configuration file. `docs/configuration.md` describes each key.
+
+#[cfg_attr(not(test), expect(dead_code, reason = "no key takes a size"))]
+mod size;
+mod text;
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use blksight_vhost_blk::{Engine, ServerOptions};
+use clap::ValueEnum;
+use serde::Deserialize;
+
+use crate::image::{FormatName, ImageArgs};
+use crate::verification::Mode;
+
+/// The only version of the file so far. One without a version is of this one.
+const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Config {
+    version: Option<u32>,
+    pub(crate) events: Option<PathBuf>,
+    pub(crate) control: Option<PathBuf>,
+    pub(crate) metrics: Option<SocketAddr>,
+    #[serde(default, rename = "disk")]
+    pub(crate) disks: BTreeMap<String, DiskConfig>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum EngineName {
+    #[default]
+    Auto,
+    #[serde(alias = "io_uring")]
+    IoUring,
+    Threads,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum OnBlind {
+    #[default]
+    Serve,
+    Refuse,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct DiskConfig {
+    pub(crate) image: PathBuf,
+    pub(crate) socket: PathBuf,
+    pub(crate) format: Option<FormatName>,
+    #[serde(default)]
+    pub(crate) direct: bool,
+    #[serde(default)]
+    pub(crate) read_only: bool,
+    pub(crate) queues: Option<u16>,
+    #[serde(default)]
+    pub(crate) serial: String,
+    pub(crate) sector_size: Option<u32>,
+    #[serde(default)]
+    pub(crate) engine: EngineName,
+    /// True unless it is given.
+    pub(crate) introspect: Option<bool>,
+    #[serde(skip)]
+    pub(crate) self_check: bool,
+
+    pub(crate) verify: Option<Mode>,
+    #[serde(default)]
+    pub(crate) on_blind: OnBlind,
+    #[serde(default)]
+    pub(crate) rules: Vec<PathBuf>,
+    #[serde(default)]
+    pub(crate) watch: Vec<String>,
+    #[serde(default)]
+    pub(crate) ignore: Vec<String>,
+}
+
+impl Config {
+    /// A relative path in the file starts from the file's directory.
+    pub(crate) fn read(path: &Path) -> Result<Self> {
+        let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+        let mut config: Self = text::parse(&path.display().to_string(), &bytes)?;
+        let dir = std::path::absolute(path)?
+            .parent()
+            .unwrap_or(Path::new("/"))
+            .to_owned();
+        let disks = config.disks.values_mut();
+        let of_disks = disks.flat_map(|disk| {
+            [&mut disk.image, &mut disk.socket]
+                .into_iter()
+                .chain(&mut disk.rules)
+        });
+        for path in of_disks
+            .chain(&mut config.events)
+            .chain(&mut config.control)
+        {
+            *path = dir.join(&*path).components().collect();
+        }
+        config
+            .validate()
+            .with_context(|| format!("cannot use {}", path.display()))?;
+        Ok(config)
+    }
+
+    pub(crate) fn of_one_disk(name: String, disk: DiskConfig) -> Self {
+        Self {
+            disks: BTreeMap::from([(name, disk)]),
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        let version = self.version.unwrap_or(VERSION);
+        ensure!(
+            version == VERSION,
+            "it is of version {version}, and this blksight reads version {VERSION}"
+        );
+        let mut sockets: HashMap<_, _> = self
+            .control
+            .iter()
+            .map(|path| (path, "control".to_owned()))
+            .collect();
+        let mut images = HashMap::new();
+        for (name, disk) in &self.disks {
+            ensure!(!name.is_empty(), "a disk has an empty name");
+            disk.validate()
+                .with_context(|| format!("in disk {name:?}"))?;
+            if let Some(other) = sockets.insert(&disk.socket, format!("disk {name:?}")) {
+                bail!("{other} and disk {name:?} have the same socket");
+            }
+            if let Some((other, is_read_only)) = images.insert(&disk.image, (name, disk.read_only))
+            {
+                ensure!(
+                    is_read_only && disk.read_only,
+                    "disks {other:?} and {name:?} have the same image, and are not both read_only"
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+impl DiskConfig {
+    fn validate(&self) -> Result<()> {
+        self.server_options().validate()?;
+        let needs_files = self.verify.is_some_and(|mode| mode != Mode::Off)
+            || self.on_blind == OnBlind::Refuse
+            || !(self.rules.is_empty() && self.watch.is_empty() && self.ignore.is_empty());
+        ensure!(
+            self.is_introspected() || !needs_files,
+            "verify, on_blind, rules, watch and ignore need introspection"
+        );
+        ensure!(
+            self.rules.is_empty() || self.verify != Some(Mode::Off),
+            "rules have no effect with verify off"
+        );
+        Ok(())
+    }
+
+    pub(crate) fn is_introspected(&self) -> bool {
+        self.introspect != Some(false)
+    }
+
+    pub(crate) fn mode(&self) -> Mode {
+        if self.is_introspected() {
+            self.verify.unwrap_or_default()
+        } else {
+            Mode::Off
+        }
+    }
+
+    /// Whether the two differ only in what can change under a running guest.
+    pub(crate) fn is_same_device(&self, other: &Self) -> bool {
+        let device = |disk: &Self| {
+            let options = (
+                disk.format,
+                disk.direct,
+                disk.read_only,
+                disk.queues,
+                disk.sector_size,
+                disk.engine,
+            );
+            (
+                disk.image.clone(),
+                disk.socket.clone(),
+                disk.serial.clone(),
+                disk.is_introspected(),
+                options,
+            )
+        };
+        device(self) == device(other)
+    }
+
+    pub(crate) fn image_args(&self) -> ImageArgs {
+        ImageArgs {
+            path: self.image.clone(),
+            format: self.format,
+            sector_size: self.sector_size,
+        }
+    }
+
+    pub(crate) fn server_options(&self) -> ServerOptions {
+        let mut options = ServerOptions::default();
+        options.queues = self.queues;
+        options.serial = self.serial.clone();
+        options.sector_size = self.sector_size;
+        options.engine = match self.engine {
+            EngineName::Auto => Engine::Auto,
+            EngineName::IoUring => Engine::IoUring,
+            EngineName::Threads => Engine::Threads,
+        };
+        options
+    }
+}

@@ -1,0 +1,248 @@
+//! The running daemon: its disks, and how a new configuration is applied to them.
+
+mod activity;
+mod control;
+mod disk;
+mod event_file;
+mod metrics;
+mod plan;
+pub(crate) mod protocol;
+mod stats;
+mod watchers;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+
+use anyhow::{Result, anyhow};
+use blksight_policies::{EventStream, WhenFull};
+use crossbeam_channel::{Sender, unbounded};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use disk::{Handle, ServedDisk};
+use event_file::EventFile;
+pub(crate) use plan::Plan;
+use protocol::Reloaded;
+use watchers::Watchers;
+
+use crate::config::Config;
+use crate::output::describe_error;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// What the main thread is asked to do. It does one thing at a time.
+enum Order {
+    Stop,
+    Reload(Option<Sender<Result<Reloaded, String>>>),
+    /// A disk's server has ended.
+    Reap,
+}
+
+/// What the control socket and the metrics read, while the main thread may be busy.
+struct Shared {
+    /// A disk that could not be served has the reason.
+    disks: Mutex<BTreeMap<String, Result<Arc<Handle>, String>>>,
+    stream: EventStream,
+    watchers: Watchers,
+    orders: Sender<Order>,
+    /// Requests are counted only if something can read the counts.
+    is_metered: bool,
+}
+
+struct Daemon<'a> {
+    read_config: &'a dyn Fn() -> Result<Config>,
+    /// As it was at the start.
+    config: Config,
+    shared: Arc<Shared>,
+    event_file: EventFile,
+    disks: BTreeMap<String, ServedDisk>,
+}
+
+/// Serves until it is told to stop. `read_config` is called again for each reload.
+pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
+    // From here on a signal waits, so that it never leaves a socket behind.
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+    let Plan { config, disks } = Plan::new(read_config()?)?;
+    let event_file = EventFile::open(&config)?;
+    let (watchers, (orders, inbox)) = (Watchers::default(), unbounded());
+    let shared = Arc::new(Shared {
+        disks: Mutex::default(),
+        stream: EventStream::start(watchers.tee(event_file.clone()), WhenFull::Drop)?,
+        watchers,
+        orders: orders.clone(),
+        is_metered: config.control.is_some() || config.metrics.is_some(),
+    });
+    let control = config
+        .control
+        .as_deref()
+        .map(|path| control::listen(path, &shared))
+        .transpose()?;
+    config
+        .metrics
+        .map_or(Ok(()), |address| metrics::listen(address, &shared))?;
+
+    let mut daemon = Daemon {
+        read_config,
+        config,
+        shared,
+        event_file,
+        disks: BTreeMap::new(),
+    };
+    let is_alone = disks.len() == 1;
+    let mut failure = None;
+    for (name, plan) in disks {
+        match ServedDisk::start(&name, plan, &daemon.shared) {
+            Err(error) if is_alone => failure = Some(error),
+            started => {
+                failure = daemon
+                    .admit(&name, started)
+                    .err()
+                    .map(|_| anyhow!("no disk could be served"))
+            }
+        }
+    }
+    failure = failure.filter(|_| daemon.disks.is_empty());
+
+    if failure.is_none() {
+        thread::Builder::new()
+            .name("signals".into())
+            .spawn(move || {
+                let order = |signal| {
+                    if signal == SIGHUP {
+                        Order::Reload(None)
+                    } else {
+                        Order::Stop
+                    }
+                };
+                signals
+                    .forever()
+                    .try_for_each(|signal| orders.send(order(signal)))
+            })?;
+        for order in inbox {
+            match order {
+                Order::Stop => break,
+                Order::Reload(reply) => {
+                    let reloaded = daemon.reload().map_err(|error| describe_error(&error));
+                    match &reloaded {
+                        Ok(reloaded) => tracing::info!("reloaded: {reloaded}"),
+                        Err(error) => tracing::error!("nothing was reloaded: {error}"),
+                    }
+                    reply.map(|reply| reply.send(reloaded));
+                }
+                Order::Reap => {
+                    failure = daemon.reap();
+                    if failure.is_some() {
+                        break;
+                    }
+                }
+            }
+        }
+    }
+    let stopped = daemon.stop();
+    drop(control);
+    failure.map_or(stopped, Err)
+}
+
+impl Daemon<'_> {
+    /// A disk that fails does not take the others with it.
+    fn admit(&mut self, name: &str, started: Result<ServedDisk>) -> Result<(), String> {
+        let started = started.map_err(|error| describe_error(&error));
+        let handle = started
+            .as_ref()
+            .map(|disk| Arc::clone(&disk.handle))
+            .map_err(String::clone);
+        lock(&self.shared.disks).insert(name.into(), handle);
+        match started {
+            Ok(disk) => {
+                self.disks.insert(name.into(), disk);
+                Ok(())
+            }
+            Err(reason) => {
+                tracing::error!("disk {name} is not served: {reason}");
+                self.shared.stream.disk(name).failed(reason.clone());
+                Err(reason)
+            }
+        }
+    }
+
+    /// Returns an error if the last disk has ended by itself.
+    fn reap(&mut self) -> Option<anyhow::Error> {
+        let ended: Vec<_> = self
+            .disks
+            .extract_if(.., |_, disk| disk.has_ended())
+            .collect();
+        let any_ended = !ended.is_empty();
+        for (name, disk) in ended {
+            let error = disk
+                .finish()
+                .err()
+                .unwrap_or_else(|| anyhow!("its server ended"));
+            let _ = self.admit(&name, Err(error));
+        }
+        (any_ended && self.disks.is_empty()).then(|| anyhow!("no disk is served any more"))
+    }
+
+    /// Nothing changes unless the configuration and all its rule files can be used.
+    fn reload(&mut self) -> Result<Reloaded> {
+        let Plan { config, mut disks } = Plan::new((self.read_config)()?)?;
+        self.event_file.reopen(&config)?;
+        let mut outcome = Reloaded::default();
+        if (&config.control, config.metrics) != (&self.config.control, self.config.metrics) {
+            outcome
+                .problems
+                .push("control and metrics keep their addresses until a restart".into());
+        }
+
+        let mut ending = Vec::new();
+        for (name, disk) in &self.disks {
+            match disks.get(name) {
+                Some(plan) if plan.config.is_same_device(&disk.handle.config()) => {
+                    disks
+                        .remove(name)
+                        .into_iter()
+                        .for_each(|plan| disk.apply(plan));
+                    outcome.kept.push(name.clone());
+                }
+                Some(_) if disk.handle.stats.is_connected() => {
+                    disks.remove(name);
+                    outcome.problems.push(format!("disk {name} is as it was: its device cannot change while a VMM is connected"));
+                }
+                _ => ending.push(name.clone()),
+            }
+        }
+        // All end before any starts, since an image or a socket may pass from one disk to another.
+        for (name, disk) in ending
+            .iter()
+            .filter_map(|name| self.disks.remove_entry(name))
+        {
+            disk.stop();
+            outcome.problems.extend(
+                disk.finish()
+                    .err()
+                    .map(|error| format!("disk {name}: {}", describe_error(&error))),
+            );
+            outcome.stopped.push(name);
+        }
+        lock(&self.shared.disks).retain(|name, _| self.disks.contains_key(name));
+        for (name, plan) in disks {
+            match self.admit(&name, ServedDisk::start(&name, plan, &self.shared)) {
+                Ok(()) => outcome.started.push(name),
+                Err(reason) => outcome
+                    .problems
+                    .push(format!("disk {name} is not served: {reason}")),
+            }
+        }
+        Ok(outcome)
+    }
+
+    fn stop(self) -> Result<()> {
+        self.disks.values().for_each(ServedDisk::stop);
+        let finished: Vec<_> = self.disks.into_values().map(ServedDisk::finish).collect();
+        self.shared.stream.close();
+        self.shared.watchers.close();
+        finished.into_iter().collect()
+    }
+}

@@ -1,0 +1,42 @@
+//! A configuration, with everything loaded that could be wrong with it.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+use blksight_policies::{Globs, PathFilter, Rules};
+
+use crate::config::{Config, DiskConfig};
+use crate::verification::load_rules;
+
+pub(crate) struct Plan {
+    pub(crate) config: Config,
+    pub(super) disks: BTreeMap<String, DiskPlan>,
+}
+
+pub(super) struct DiskPlan {
+    pub(super) config: DiskConfig,
+    pub(super) rules: Option<Rules>,
+    pub(super) filter: PathFilter,
+}
+
+impl Plan {
+    pub(crate) fn new(config: Config) -> Result<Self> {
+        let mut disks = BTreeMap::new();
+        for (name, disk) in &config.disks {
+            let globs = |key, patterns| {
+                Globs::new(patterns).with_context(|| format!("in {key} of disk {name:?}"))
+            };
+            let filter =
+                PathFilter::new(globs("watch", &disk.watch)?, globs("ignore", &disk.ignore)?);
+            disks.insert(
+                name.clone(),
+                DiskPlan {
+                    config: disk.clone(),
+                    rules: load_rules(&disk.rules)?,
+                    filter,
+                },
+            );
+        }
+        Ok(Self { config, disks })
+    }
+}

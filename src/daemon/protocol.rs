@@ -1,0 +1,116 @@
+//! What is said on the control socket: one line of JSON each way, and for `watch` then the events.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Envelope {
+    pub(crate) v: u32,
+    #[serde(flatten)]
+    pub(crate) request: Request,
+}
+
+/// The answer to each is a `Result` of the type named, or of the reason.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "lowercase")]
+pub(crate) enum Request {
+    /// A list of [`DiskStatus`].
+    Status,
+    /// A list of [`Activity`].
+    Activity,
+    /// [`Reloaded`].
+    Reload,
+    /// Nothing.
+    Release { disk: String },
+    /// Nothing.
+    Watch,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct DiskStatus {
+    pub(crate) disk: String,
+    /// `connected`, `waiting` or `failed`.
+    pub(crate) state: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) error: Option<String>,
+    pub(crate) image: String,
+    pub(crate) socket: String,
+    pub(crate) verify: String,
+    pub(crate) volumes: Vec<VolumeStatus>,
+    /// By the kind of request.
+    pub(crate) io: BTreeMap<String, Io>,
+    pub(crate) commits: u64,
+    pub(crate) violations: u64,
+    pub(crate) alarms: Vec<Alarm>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct VolumeStatus {
+    pub(crate) volume: String,
+    pub(crate) fs: Option<String>,
+    pub(crate) state: String,
+    pub(crate) refuses_writes: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Io {
+    pub(crate) requests: u64,
+    pub(crate) bytes: u64,
+    pub(crate) errors: u64,
+    pub(crate) microseconds: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Alarm {
+    /// In seconds since 1970.
+    pub(crate) time: u64,
+    pub(crate) volume: String,
+    pub(crate) what: String,
+    pub(crate) message: String,
+}
+
+/// Bytes a second, of one type of block of one file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Activity {
+    pub(crate) disk: String,
+    pub(crate) volume: Option<String>,
+    pub(crate) block: String,
+    pub(crate) path: Option<String>,
+    pub(crate) uid: Option<u32>,
+    pub(crate) read: u64,
+    pub(crate) written: u64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Reloaded {
+    pub(crate) kept: Vec<String>,
+    pub(crate) stopped: Vec<String>,
+    pub(crate) started: Vec<String>,
+    /// What could not be applied.
+    pub(crate) problems: Vec<String>,
+}
+
+impl fmt::Display for Reloaded {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lists = [
+            ("kept", &self.kept),
+            ("stopped", &self.stopped),
+            ("started", &self.started),
+        ];
+        let lists = lists.iter().filter(|(_, disks)| !disks.is_empty());
+        let mut parts: Vec<_> = lists
+            .map(|(what, disks)| format!("{what} {}", disks.join(", ")))
+            .collect();
+        parts.extend_from_slice(&self.problems);
+        f.write_str(&if parts.is_empty() {
+            "there is no disk".into()
+        } else {
+            parts.join("; ")
+        })
+    }
+}

@@ -1,0 +1,106 @@
+//! What has happened to a disk, for `status` and the metrics.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use blksight_introspect::{Notice, Source, Transaction};
+use blksight_policies::{Finding, Policy};
+use blksight_vhost_blk::Histogram;
+
+use super::lock;
+use super::protocol::Alarm;
+
+const RECENT_ALARMS: usize = 10;
+
+#[derive(Default)]
+pub(super) struct Counts {
+    pub(super) is_connected: bool,
+    pub(super) commits: u64,
+    pub(super) unverified: u64,
+    /// By policy and action.
+    pub(super) violations: BTreeMap<(&'static str, &'static str), u64>,
+    /// Newest first.
+    pub(super) alarms: VecDeque<Alarm>,
+}
+
+/// It outlasts the other policies, which a reload replaces.
+#[derive(Clone, Default)]
+pub(super) struct Stats {
+    counts: Arc<Mutex<Counts>>,
+    hold_times: Arc<Histogram>,
+}
+
+impl Stats {
+    pub(super) fn counts(&self) -> MutexGuard<'_, Counts> {
+        lock(&self.counts)
+    }
+
+    /// How long each commit kept its guest waiting.
+    pub(super) fn hold_times(&self) -> Arc<Histogram> {
+        Arc::clone(&self.hold_times)
+    }
+
+    pub(super) fn is_connected(&self) -> bool {
+        self.counts().is_connected
+    }
+
+    pub(super) fn set_connected(&self, is_connected: bool) {
+        self.counts().is_connected = is_connected;
+    }
+
+    fn alarm(&self, source: &Source<'_>, what: String, message: &str) {
+        let time = SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_secs();
+        let alarms = &mut self.counts().alarms;
+        alarms.push_front(Alarm {
+            time,
+            volume: source.volume.into(),
+            what,
+            message: message.into(),
+        });
+        alarms.truncate(RECENT_ALARMS);
+    }
+}
+
+impl Policy for Stats {
+    fn name(&self) -> &'static str {
+        "stats"
+    }
+
+    fn found(&mut self, source: &Source<'_>, finding: &Finding) {
+        match finding {
+            Finding::Violation(violation) => {
+                let action = violation.response.name();
+                *self
+                    .counts()
+                    .violations
+                    .entry((violation.policy, action))
+                    .or_default() += violation.count;
+                self.alarm(
+                    source,
+                    format!("{} {action}", violation.rule),
+                    &violation.message,
+                );
+            }
+            Finding::Damage { message, .. } => self.alarm(source, "damaged".into(), message),
+            Finding::Unverified { reason, .. } => {
+                self.counts().unverified += 1;
+                self.alarm(source, "unverified".into(), reason);
+            }
+            _ => {}
+        }
+    }
+
+    fn committed(&mut self, _: &Source<'_>, _: &Transaction) {
+        self.counts().commits += 1;
+    }
+
+    fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
+        if let Notice::Blind { reason, .. } = notice {
+            self.alarm(source, "blind".into(), reason);
+        }
+    }
+}
