@@ -1,6 +1,6 @@
 //! The configuration file. `docs/configuration.md` describes each key.
 
-#[cfg_attr(not(test), expect(dead_code, reason = "no key takes a size"))]
+#[allow(dead_code, reason = "no key takes a size")]
 mod size;
 mod text;
 

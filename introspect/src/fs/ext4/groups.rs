@@ -166,7 +166,11 @@ pub(super) fn claim_head(
             .after_superblock(group)
             .plus(geometry.leading_desc_blocks);
         claim(Claim::new(
-            &types::RESERVED_DESCRIPTORS,
+            if group == 0 {
+                &types::RESERVED_DESCRIPTORS
+            } else {
+                &types::BACKUP_RESERVED
+            },
             geometry.span(reserved, geometry.reserved_desc_blocks),
         ))?;
     }

@@ -11,7 +11,9 @@ pub(super) static SUPERBLOCK: BlockType = metadata("superblock");
 /// Its offset is the place in the table of all descriptors.
 pub(super) static DESCRIPTORS: BlockType = metadata("group_descriptors");
 pub(super) static BACKUP_DESCRIPTORS: BlockType = metadata("group_descriptors");
+/// Until a resize needs them, they are the indirect blocks of the resize inode.
 pub(super) static RESERVED_DESCRIPTORS: BlockType = metadata("reserved_descriptors");
+pub(super) static BACKUP_RESERVED: BlockType = metadata("reserved_descriptors");
 /// The offsets of these three count as if each group's followed the one before.
 pub(super) static BLOCK_BITMAP: BlockType = metadata("block_bitmap");
 pub(super) static INODE_BITMAP: BlockType = metadata("inode_bitmap");
@@ -40,7 +42,7 @@ pub(super) fn is_written_in_place(ty: &BlockType) -> bool {
         &BOOT,
         &SUPERBLOCK,
         &BACKUP_DESCRIPTORS,
-        &RESERVED_DESCRIPTORS,
+        &BACKUP_RESERVED,
         &MMP,
     ]
     .contains(&ty)
