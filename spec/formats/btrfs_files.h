@@ -62,6 +62,8 @@ FSSTRUCT() btrfs_inode_item {
 	INODE_CHECK(MODE_IS(001) || MODE_IS(002) || MODE_IS(004) || MODE_IS(006) || MODE_IS(010) ||
 		    MODE_IS(012) || MODE_IS(014), "the mode is that of no type of file")
 	INODE_CHECK(!IS_DIRECTORY(self.mode) || self.nlink <= 1, "the directory has several links")
+	INODE_CHECK(!IS_SYMLINK(self.mode) || !(self.flags & (BTRFS_INODE_FLAGS_IMMUTABLE | BTRFS_INODE_FLAGS_APPEND)),
+		    "the symlink is immutable or append-only")
 	/* The upper half is for flags that a reader need not know. */
 	INODE_CHECK(!(self.flags & 0x7ffff000), "a flag is unknown")
 };
@@ -200,6 +202,11 @@ FSSTRUCT(base=struct btrfs_file_extent, when=self.type != BTRFS_EXTENT_KIND_INLI
 	CHECK(expr=IS_ALIGNED(self.ram_bytes | self.disk_bytenr | self.disk_num_bytes | self.offset | self.num_bytes),
 	      message="an address or a size is not in whole sectors")
 	CHECK(expr=item.key.offset + self.num_bytes <= ~0, message="it ends past the largest offset")
+	CHECK(expr=!self.disk_bytenr || (self.offset + self.num_bytes <= self.ram_bytes &&
+		   (self.compression || self.offset + self.num_bytes <= self.disk_num_bytes)),
+	      message="it ends past its extent")
+	CHECK(expr=self.type != BTRFS_EXTENT_KIND_PREALLOC || !self.compression,
+	      message="unwritten data is compressed")
 };
 
 /* One checksum for each sector, from the logical address that the key's offset gives. */
@@ -262,6 +269,8 @@ FSSTRUCT(size=MIN($self.size, sizeof(struct btrfs_root_item))) btrfs_root_item {
 	CHECK(expr=IS_PAST(self.generation) && IS_PAST(self.generation_v2) && IS_PAST(self.last_snapshot),
 	      message="the generation is yet to come")
 	CHECK(expr=IS_ALIGNED(self.bytenr), message="the address is impossible")
+	CHECK(expr=!IS_SUBVOLUME(item.key.objectid) || self.root_dirid == BTRFS_TOP_DIR,
+	      message="root_dirid is not the top directory")
 	CHECK(expr=self.level < BTRFS_LEVELS && self.drop_level < BTRFS_LEVELS, message="the tree is too deep")
 	CHECK(expr=!(self.flags & ~(BTRFS_ROOT_FLAGS_RDONLY | BTRFS_ROOT_FLAGS_DEAD)), message="a flag is unknown")
 };

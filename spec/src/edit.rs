@@ -86,14 +86,6 @@ impl<'a, T> Editor<'a, T> {
         Ok(self)
     }
 
-    /// Recomputes only the structure's own checksums, so what is inside it need not be readable.
-    pub fn seal(&mut self) -> Result<&mut Self> {
-        self.patch(|node| {
-            let patches = node.checksums().map(|sum| node.corrections(sum));
-            Ok(patches.collect::<Result<Vec<_>>>()?.concat())
-        })
-    }
-
     /// Mends the checksums, and then holds the result to [`Node::check`].
     pub fn finish(&mut self) -> Result<()> {
         self.mend()?;

@@ -89,7 +89,7 @@ impl Image {
     pub(crate) fn seal(&self, block: &mut Block) -> Result<()> {
         let sb = self.sb()?;
         let mut editor = BtrfsTreeBlock::edit(&mut block.bytes, at(block.address), sb.path());
-        Ok(editor.seal().map(drop)?)
+        Ok(editor.mend().map(drop)?)
     }
 
     /// Gives a new file system a block group tree, which older versions of mkfs cannot. It must have

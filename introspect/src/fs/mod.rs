@@ -21,7 +21,7 @@ use crate::{Error, FileId, Result, Stat};
 static FORMATS: &[&Format] = &[&ext4::FORMAT, &f2fs::FORMAT, &btrfs::FORMAT];
 
 /// The relations that only one format has rows of.
-pub(crate) static RELATIONS: &[&[&Relation]] = &[ext4::RELATIONS];
+pub(crate) static RELATIONS: &[&[&Relation]] = &[ext4::RELATIONS, btrfs::RELATIONS];
 
 pub(crate) struct Format {
     pub(crate) name: &'static str,

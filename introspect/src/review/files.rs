@@ -61,7 +61,9 @@ impl<'a> Files<'a> {
         if let Some(touched) = self.touched.get() {
             return Ok(touched);
         }
-        let touched = self.delta.files().into_iter().map(|file| {
+        let mut files = self.delta.files();
+        files.retain(|file| !self.new.borrow().tree.is_stub(*file));
+        let touched = files.into_iter().map(|file| {
             let (old, new) = (stat(self.old.as_ref(), file)?, stat(Some(&self.new), file)?);
             Ok(Touched {
                 file,

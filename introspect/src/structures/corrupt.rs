@@ -6,7 +6,6 @@ use blksight_spec::{Editor, Node};
 
 use super::{Spaces, Structure, walk};
 use crate::device::overlay;
-use crate::records::id_of;
 use crate::volume::{Reader, Span};
 use crate::{Datum, DiskOffset, Error, Result, Volume, to_usize};
 
@@ -34,8 +33,9 @@ impl<'a> Corruption<'a> {
         }
     }
 
-    fn is_of(&self, node: &Node<'_>) -> bool {
-        id_of(node) == self.id && node.ty().lineage().any(|ty| ty.name() == self.ty)
+    fn is_of(&self, structure: &Structure<'_>, node: &Node<'_>) -> bool {
+        node.ty().lineage().any(|ty| ty.name() == self.ty)
+            && structure.spaces.id(structure.node, node) == self.id
     }
 }
 
@@ -88,7 +88,7 @@ pub(crate) fn corrupt(
         let visited = structure.parts(&mut |name, node| {
             found.extend(
                 corruption
-                    .is_of(node)
+                    .is_of(structure, node)
                     .then(|| change(structure, name, corruption)),
             );
             if found.len() > 1 {

@@ -42,6 +42,11 @@ pub(crate) trait Spaces {
         Ok(true)
     }
 
+    /// The [id](crate::Record::id) of a part of a container.
+    fn id(&self, _container: &Node<'_>, part: &Node<'_>) -> u64 {
+        id_of(part)
+    }
+
     /// `patches` has changed `stored`. Mends the checksums over it that no header can describe.
     fn mend_around(&self, _stored: &Stored, _patches: &mut Patches) -> Result<()> {
         Ok(())

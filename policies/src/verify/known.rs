@@ -11,7 +11,8 @@ use super::rules::Fault;
 /// its rule.
 #[derive(Debug, Default)]
 pub(super) struct Known {
-    files: HashSet<FileId>,
+    /// Their numbers, since a snapshot has the damage of its source.
+    files: HashSet<u64>,
     structures: HashSet<String>,
     /// The ends of ranges that do not touch, by their starts.
     ranges: BTreeMap<u64, u64>,
@@ -24,7 +25,7 @@ pub(super) struct Known {
 impl Known {
     pub(super) fn add(&mut self, fault: &Fault) {
         self.files
-            .extend(Some(fault.file).filter(|file| *file != FileId::NONE));
+            .extend((fault.file != FileId::NONE).then(|| fault.file.inode()));
         self.structures.extend(fault.subject.clone());
         if let Some(range) = &fault.range {
             let (mut start, mut end) = (range.start, range.end.max(range.start));
@@ -53,7 +54,7 @@ impl Known {
                 .next_back()
                 .is_some_and(|(_, end)| *end > range.start)
         };
-        self.files.contains(&fault.file)
+        self.files.contains(&fault.file.inode())
             || self.rules.contains(&fault.rule)
             || fault
                 .subject
@@ -62,8 +63,10 @@ impl Known {
             || fault.range.as_ref().is_some_and(meets)
     }
 
-    /// Its number will be another file's.
+    /// Its number will be another file's, unless a snapshot still has it.
     pub(super) fn forget(&mut self, file: FileId) {
-        self.files.remove(&file);
+        if file.subvolume().is_none() {
+            self.files.remove(&file.inode());
+        }
     }
 }

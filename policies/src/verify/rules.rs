@@ -16,7 +16,13 @@ macro_rules! files {
 }
 
 /// All are loaded for every volume. A rule about one format finds no rows on another.
-const BUILT_IN: &[(&str, &str)] = files!["names.dl", "directories.dl", "blocks.dl", "ext4.dl"];
+const BUILT_IN: &[(&str, &str)] = files![
+    "names.dl",
+    "directories.dl",
+    "blocks.dl",
+    "ext4.dl",
+    "btrfs.dl"
+];
 
 /// The relations of the interpreter, in their order, and then the outputs.
 struct Vocabulary {

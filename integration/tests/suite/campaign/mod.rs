@@ -8,6 +8,7 @@
 //!
 //! The tables and a list of all cases are left in `target/tmp/campaign`.
 
+mod btrfs;
 mod cases;
 mod ext4;
 mod memory;
@@ -53,6 +54,11 @@ struct Plan {
     aimed: &'static [(&'static str, &'static str, Mutation)],
     /// Why a field is missed, by the start of `type.field`.
     reasons: &'static [(&'static str, &'static str)],
+}
+
+#[test]
+fn btrfs_commits_are_refused_where_btrfs_check_objects() -> Result<()> {
+    campaign(&btrfs::PLAN)
 }
 
 #[test]

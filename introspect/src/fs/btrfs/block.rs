@@ -1,10 +1,11 @@
 //! Tree blocks and their items.
 
+use std::fmt;
 use std::ops::{Range, RangeInclusive};
 use std::rc::Rc;
 
 use blksight_spec::btrfs::{
-    BtrfsItem, BtrfsKey, BtrfsKeyType, BtrfsLeaf, BtrfsNode, BtrfsTreeBlock,
+    BTRFS_ORPHAN_OBJECTID, BtrfsItem, BtrfsKey, BtrfsKeyType, BtrfsLeaf, BtrfsNode, BtrfsTreeBlock,
 };
 use blksight_spec::{Path, Place, View};
 
@@ -35,6 +36,18 @@ impl Key {
         Self::new(key.objectid(), key.r#type(), key.offset())
     }
 
+    /// Lists an inode in its subvolume, or a tree in the root tree, as still to be removed.
+    pub(super) fn orphan(id: u64) -> Self {
+        Self::new(BTRFS_ORPHAN_OBJECTID, BtrfsKeyType::ORPHAN_ITEM, id)
+    }
+
+    pub(super) fn type_name(self) -> String {
+        BtrfsKeyType::NAMES
+            .describe(self.kind.0)
+            .concat()
+            .to_uppercase()
+    }
+
     /// The keys of one object and type.
     pub(super) fn all(object: u64, kind: BtrfsKeyType) -> RangeInclusive<Self> {
         Self::new(object, kind, 0)..=Self::new(object, kind, u64::MAX)
@@ -49,6 +62,12 @@ impl Key {
             object,
             ..Self::MAX
         }
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "({} {} {})", self.object, self.type_name(), self.offset)
     }
 }
 
@@ -70,6 +89,8 @@ enum Slots {
 /// A node or a leaf whose header and checksum are right, and whose slots are in order.
 pub(super) struct Block {
     pub(super) at: BlockRef,
+    /// The tree that wrote it.
+    pub(super) owner: u64,
     pub(super) keys: Vec<Key>,
     slots: Slots,
     bytes: Bytes,
@@ -80,6 +101,13 @@ fn place(address: u64) -> Place {
         id: address,
         index: 0,
     }
+}
+
+/// Whether `bytes` were written whole for that address, whatever else is wrong with them.
+pub(super) fn is_sealed(bytes: &[u8], address: u64, sb: Path<'_>) -> bool {
+    BtrfsTreeBlock::parse(bytes, place(address), sb).is_ok_and(|view| {
+        view.header().bytenr() == address && view.node().check_checksums().is_ok()
+    })
 }
 
 impl Block {
@@ -93,6 +121,7 @@ impl Block {
             generation: header.generation(),
             level: header.level(),
         };
+        let owner = header.owner();
         let mut keys = Vec::with_capacity(to_usize(header.nritems().into()));
         let slots = match (view.as_node(), view.as_leaf()) {
             (Some(node), _) => Slots::Children(children(&node, &mut keys)?),
@@ -104,6 +133,7 @@ impl Block {
         }
         Ok(Self {
             at,
+            owner,
             keys,
             slots,
             bytes,
@@ -200,8 +230,19 @@ impl<'a> Item<'a> {
         }
     }
 
+    /// The item so many slots away, if the leaf has one there.
+    pub(super) fn beside(&self, slots: isize) -> Option<Self> {
+        let slot = self.slot.checked_add_signed(slots)?;
+        (slot < self.leaf.keys.len()).then(|| Self::new(&self.leaf, slot, self.sb))
+    }
+
     pub(super) fn body(&self) -> &[u8] {
         &self.leaf.bytes[self.leaf.bodies()[self.slot].clone()]
+    }
+
+    /// Holds it and its body to the header.
+    pub(super) fn check(&self) -> Result<()> {
+        Ok(self.view()?.node().check_with_pointers()?)
     }
 
     pub(super) fn view(&self) -> Result<BtrfsItem<'_>> {

@@ -15,6 +15,7 @@ use crate::{Error, Result};
 #[derive(Clone, Copy, Debug)]
 struct Chunk {
     len: u64,
+    flags: BtrfsGroupFlags,
     /// The byte of the volume where it starts.
     first: u64,
     /// The same for the second copy of a DUP chunk.
@@ -30,10 +31,16 @@ impl Chunk {
             let what = format!("a Btrfs chunk of the type {}", names.join(", "));
             return Err(Error::Unsupported(what));
         }
-        let stripes = chunk.stripes()?;
+        let (stripes, device) = (chunk.stripes()?, sb.dev_item());
         let start = |n| match stripes.get(n)? {
-            Some(stripe) if stripe.devid() != sb.dev_item().devid() => {
+            // A device has this number while it is being filled to replace another.
+            Some(_) if device.devid() == 0 => {
                 Err(Error::unsupported("a Btrfs chunk on another device"))
+            }
+            Some(stripe)
+                if (stripe.devid(), stripe.dev_uuid()) != (device.devid(), device.uuid()) =>
+            {
+                Err(Error::corrupt("a chunk does not lie on the only device"))
             }
             Some(stripe) if stripe.offset().checked_add(chunk.length()).is_none() => {
                 Err(Error::corrupt("a chunk lies past the end of any device"))
@@ -42,6 +49,7 @@ impl Chunk {
         };
         Ok(Self {
             len: chunk.length(),
+            flags: chunk.r#type(),
             first: start(0)?.ok_or_else(|| Error::corrupt("a chunk has no stripe"))?,
             second: start(1)?,
         })
@@ -96,6 +104,21 @@ impl Chunks {
             let Span { start, len } = logical;
             Error::corrupt(format!("no chunk holds the {len} bytes at address {start}"))
         })
+    }
+
+    /// The chunk that holds an address, and what it is for.
+    pub(super) fn around(&self, address: u64) -> Option<(Span, BtrfsGroupFlags)> {
+        let (&start, chunk) = self.0.get_prev(&address)?;
+        (address - start < chunk.len).then_some((Span::new(start, chunk.len), chunk.flags))
+    }
+
+    /// The parts of some logical addresses that chunks hold.
+    pub(super) fn within(&self, logical: Span) -> impl Iterator<Item = Span> {
+        let first = self
+            .around(logical.start)
+            .map_or(logical.start, |(chunk, _)| chunk.start);
+        let chunks = self.0.range(first..logical.end());
+        chunks.filter_map(move |(&start, chunk)| Span::new(start, chunk.len).within(logical))
     }
 
     /// The logical address of a byte of the volume.

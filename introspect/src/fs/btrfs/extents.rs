@@ -1,5 +1,7 @@
 //! The extent tree: what is allocated, and what refers to it.
 
+use std::fmt;
+
 use blksight_spec::View;
 use blksight_spec::btrfs::{
     BTRFS_EXTENT_TREE, BTRFS_ROOT_TREE, BtrfsExtentDataRef, BtrfsExtentItem, BtrfsKeyType,
@@ -15,53 +17,78 @@ use crate::map::{Claim, DATA};
 use crate::volume::Span;
 use crate::{Error, FileId, Result};
 
-/// Says where to look for the files that hold a data extent.
-#[derive(Clone, Copy, Debug)]
+/// Says where to look for the pointers to an extent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum BackRef {
     File {
         /// It need not be of a subvolume, and snapshots of it may hold the extent too.
         file: FileId,
         /// Where in the file the extent would start. It wraps.
         offset: u64,
-        /// How many of the file's items it stands for.
-        count: u64,
     },
-    /// The address of a leaf.
+    /// The address of a leaf that points to data.
     Leaf(u64),
+    /// The id of a tree that points to a block.
+    Tree(u64),
+    /// The address of a node that does.
+    Node(u64),
 }
 
-impl BackRef {
-    fn file(data: &BtrfsExtentDataRef<'_>) -> Self {
-        Self::File {
-            file: FileId {
-                subvolume: data.root(),
-                inode: data.objectid(),
-            },
-            offset: data.offset(),
-            count: data.count().into(),
+impl fmt::Display for BackRef {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File { file, offset } => {
+                let (inode, tree, offset) = (file.inode, file.subvolume, offset.cast_signed());
+                write!(f, "inode {inode} of tree {tree} at offset {offset}")
+            }
+            Self::Leaf(address) => write!(f, "leaf {address}"),
+            Self::Tree(id) => write!(f, "tree {id}"),
+            Self::Node(address) => write!(f, "node {address}"),
         }
+    }
+}
+
+/// Takes a back reference, and how many pointers it stands for.
+type Visit<'a> = &'a mut dyn FnMut(BackRef, u32);
+
+impl BackRef {
+    fn visit_file(data: &BtrfsExtentDataRef<'_>, visit: Visit<'_>) {
+        let file = FileId {
+            subvolume: data.root(),
+            inode: data.objectid(),
+        };
+        let offset = data.offset();
+        visit(Self::File { file, offset }, data.count());
     }
 
     /// Visits those that an item of the extent tree holds, or is.
-    pub(super) fn each(item: &Item<'_>, visit: &mut dyn FnMut(Self)) -> Result<()> {
+    pub(super) fn each(item: &Item<'_>, visit: Visit<'_>) -> Result<()> {
         let view = item.view()?;
         if let Some(extent) = view.body_as_extent_item()? {
             Self::each_inline(&extent, visit)?;
         } else if let Some(data) = view.body_as_extent_data_ref()? {
-            visit(Self::file(&data));
-        } else if item.key.kind == BtrfsKeyType::SHARED_DATA_REF {
-            visit(Self::Leaf(item.key.offset));
+            Self::visit_file(&data, visit);
+        } else if let Some(shared) = view.body_as_shared_data_ref()? {
+            visit(Self::Leaf(item.key.offset), shared.count());
+        } else if item.key.kind == BtrfsKeyType::TREE_BLOCK_REF {
+            visit(Self::Tree(item.key.offset), 1);
+        } else if item.key.kind == BtrfsKeyType::SHARED_BLOCK_REF {
+            visit(Self::Node(item.key.offset), 1);
         }
         Ok(())
     }
 
-    fn each_inline(extent: &BtrfsExtentItem<'_>, visit: &mut dyn FnMut(Self)) -> Result<()> {
+    fn each_inline(extent: &BtrfsExtentItem<'_>, visit: Visit<'_>) -> Result<()> {
         for inline in extent.inline_refs()? {
             let inline = inline?;
             if let Some(inline) = inline.as_inline_data_ref() {
-                visit(Self::file(&inline.data()));
+                Self::visit_file(&inline.data(), visit);
             } else if let Some(shared) = inline.as_inline_shared_data_ref() {
-                visit(Self::Leaf(shared.parent()));
+                visit(Self::Leaf(shared.parent()), shared.count());
+            } else if let Some(tree) = inline.as_inline_tree_ref() {
+                visit(Self::Tree(tree.root()), 1);
+            } else if let Some(shared) = inline.as_inline_shared_block_ref() {
+                visit(Self::Node(shared.parent()), 1);
             } else {
                 // Nothing after a reference of an unknown type can be found.
                 inline.constrained()?;
@@ -107,12 +134,10 @@ fn claim(item: &Item<'_>) -> Result<Option<Claim>> {
         return Ok(Some(Claim::new(&types::TREE_BLOCK, span)));
     }
     let mut only = None;
-    BackRef::each_inline(&extent, &mut |reference| match reference {
-        BackRef::File {
-            file,
-            offset,
-            count,
-        } if count == extent.refs() => only = Some((file, offset)),
+    BackRef::each_inline(&extent, &mut |reference, count| match reference {
+        BackRef::File { file, offset } if u64::from(count) == extent.refs() => {
+            only = Some((file, offset))
+        }
         _ => {}
     })?;
     Ok(Some(match only {

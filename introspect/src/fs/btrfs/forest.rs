@@ -1,13 +1,13 @@
 //! All the trees of one state, for the length of one operation.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use blksight_spec::btrfs::BtrfsSuperBlock;
 use blksight_spec::{Path, View};
 
-use super::block::{Block, BlockRef, Item, Key, damaged};
+use super::block::{Block, BlockRef, Item, Key, damaged, is_sealed};
 use super::chunks::Chunks;
 use super::cursor::{Cursor, Items};
 use super::superblock::Superblock;
@@ -20,11 +20,13 @@ const CACHE_BYTES: u64 = 4 << 20;
 pub(super) struct Forest<'a> {
     pub(super) sb: BtrfsSuperBlock<'a>,
     pub(super) chunks: &'a Chunks,
-    reader: &'a Reader<'a>,
+    pub(super) reader: &'a Reader<'a>,
     /// Spares a lookup from verifying the upper blocks of its tree again.
     blocks: RefCell<HashMap<u64, Rc<Block>>>,
     /// What [`root_of`](Self::root_of) has found.
     pub(super) roots: RefCell<HashMap<u64, Option<BlockRef>>>,
+    /// A block was found that is just as its writer meant it, and makes no sense.
+    pub(super) has_met_nonsense: Cell<bool>,
 }
 
 impl<'a> Forest<'a> {
@@ -39,6 +41,7 @@ impl<'a> Forest<'a> {
             reader,
             blocks: RefCell::default(),
             roots: RefCell::default(),
+            has_met_nonsense: Cell::new(false),
         })
     }
 
@@ -93,7 +96,16 @@ impl<'a> Forest<'a> {
             return Ok(Rc::clone(block));
         }
         let read = |copy| {
-            let block = Block::new(self.reader.read(copy)?, address, self.path())?;
+            let block =
+                Block::new(self.reader.read(copy)?, address, self.path()).inspect_err(|_| {
+                    if self
+                        .reader
+                        .read(copy)
+                        .is_ok_and(|bytes| is_sealed(&bytes, address, self.path()))
+                    {
+                        self.has_met_nonsense.set(true);
+                    }
+                })?;
             match is_wanted(block.at) {
                 true => Ok(Rc::new(block)),
                 false => Err(damaged(address, "is not the one that its pointer names")),

@@ -93,10 +93,11 @@ impl Forest<'_> {
     fn referring_files(&self, extent: u64) -> Result<BTreeSet<(u64, u64)>> {
         let (mut files, mut leaves) = (BTreeSet::new(), BTreeSet::new());
         for item in self.items(self.extent_tree()?, Key::all_of(extent))? {
-            BackRef::each(&item?, &mut |reference| {
+            BackRef::each(&item?, &mut |reference, _| {
                 match reference {
-                    BackRef::File { file, offset, .. } => files.insert((file.inode, offset)),
+                    BackRef::File { file, offset } => files.insert((file.inode, offset)),
                     BackRef::Leaf(address) => leaves.insert(address),
+                    BackRef::Tree(_) | BackRef::Node(_) => false,
                 };
             })?;
         }

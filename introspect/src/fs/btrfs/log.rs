@@ -8,6 +8,7 @@ use super::roots::Root;
 use super::types;
 use crate::facts::{Facts, Side};
 use crate::map::Claim;
+use crate::review::Evidence;
 use crate::{Error, Result};
 
 /// No extent tree lists these blocks, so the state keeps their addresses.
@@ -33,7 +34,7 @@ impl Log {
         self.blocks.iter().copied()
     }
 
-    /// The log of `new`, where this is that of `old`. Tells `visit` the blocks that went and came.
+    /// The log of `new`, where this is that of `old`. With it come the blocks that went and came.
     ///
     /// A log that cannot be read to its end takes nothing from the committed state. It may even be
     /// sound: an fsync does not wait for the blocks of another subvolume's that runs beside it.
@@ -41,58 +42,65 @@ impl Log {
         &self,
         old: Option<&Forest<'_>>,
         new: &Forest<'_>,
-        visit: &mut dyn FnMut(Side, u64) -> Result<()>,
-    ) -> Result<Self> {
+        mut evidence: Option<&mut Evidence>,
+    ) -> Result<(Self, Vec<(Side, u64)>)> {
         let old = old.filter(|old| self.is_whole && old.sb.generation() == new.sb.generation());
-        let (mut gone, mut came) = (Vec::new(), Vec::new());
+        let mut moved = Vec::new();
         if old.is_none() {
-            gone.extend(self.blocks());
+            moved.extend(self.blocks().map(|block| (Side::Old, block)));
         }
-        let walked = walk(old, new, &mut |side, block| match side {
-            Side::Old => gone.push(block),
-            Side::New => came.push(block),
-        });
+        let walked = walk(
+            old,
+            new,
+            &mut |difference| match (difference, &mut evidence) {
+                (Difference::Block(side, block), _) => moved.push((*side, block.at.address)),
+                (Difference::Item(change), Some(evidence)) => {
+                    change
+                        .new
+                        .iter()
+                        .filter_map(|item| item.check().err())
+                        .for_each(|error| evidence.defect(&error));
+                }
+                (Difference::Item(_), None) => {}
+            },
+        );
         let mut log = Self {
             blocks: self.blocks.clone(),
             is_whole: walked.is_ok(),
         };
-        match walked {
-            Err(error @ Error::Io(_)) => return Err(error),
-            Err(error) => tracing::debug!(%error, "the fsync log is incomplete"),
-            Ok(()) => {}
+        match (walked, evidence) {
+            (Err(error @ Error::Io(_)), _) => return Err(error),
+            (Err(error), Some(evidence)) if new.has_met_nonsense.get() => evidence.defect(&error),
+            (Err(error), _) => tracing::debug!(%error, "the fsync log is incomplete"),
+            (Ok(()), _) => {}
         }
-        for block in gone {
-            log.blocks.remove(&block);
-            visit(Side::Old, block)?;
+        moved.sort_by_key(|(side, _)| *side == Side::New);
+        for &(side, block) in &moved {
+            match side {
+                Side::Old => log.blocks.remove(&block),
+                Side::New => log.blocks.insert(block),
+            };
         }
-        for block in came {
-            log.blocks.insert(block);
-            visit(Side::New, block)?;
-        }
-        Ok(log)
+        Ok((log, moved))
     }
 }
 
 fn walk<'a>(
     old: Option<&'a Forest<'a>>,
     new: &'a Forest<'a>,
-    visit: &mut dyn FnMut(Side, u64),
+    visit: &mut dyn FnMut(&Difference<'_>),
 ) -> Result<()> {
     let list = |forest: &'a Forest<'a>| -> Version<'a> { Some((forest, forest.log_root_tree()?)) };
     for difference in Diff::new(old.and_then(list), list(new))? {
-        let change = match difference? {
-            Difference::Block(side, block) => {
-                visit(side, block.at.address);
-                continue;
-            }
-            Difference::Item(change) => change,
+        let difference = difference?;
+        visit(&difference);
+        let Difference::Item(change) = difference else {
+            continue;
         };
         let top = |root: Option<Root>| root.map(|root| root.top);
         let (was, is) = Root::pair(&change)?;
         for difference in Diff::new(old.zip(top(was)), Some(new).zip(top(is)))? {
-            if let Difference::Block(side, block) = difference? {
-                visit(side, block.at.address);
-            }
+            visit(&difference?);
         }
     }
     Ok(())

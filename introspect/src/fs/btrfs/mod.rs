@@ -5,8 +5,10 @@
 //! that did not change.
 
 mod advance;
+mod audit;
 mod block;
 mod chunks;
+mod commit;
 mod cursor;
 mod diff;
 mod extents;
@@ -15,6 +17,7 @@ mod forest;
 mod holders;
 mod log;
 mod roots;
+mod spaces;
 mod superblock;
 mod types;
 
@@ -22,16 +25,19 @@ use std::sync::Arc;
 
 use blksight_spec::btrfs::{BTRFS_SUPER_SIZE, BtrfsCompatRo, BtrfsIncompat};
 
+pub(super) use audit::RELATIONS;
 use chunks::Chunks;
 use forest::Forest;
 use log::Log;
 use superblock::{SUPERBLOCK, Superblock};
 
 use super::{
-    Advance, Format, Role, State, Status, Step, Summary, Tree, Write, format_label, format_uuid,
+    Advance, Departure, Format, Role, State, Status, Step, Summary, Tree, Write, format_label,
+    format_uuid,
 };
 use crate::facts::{Facts, Side};
 use crate::map::BlockMap;
+use crate::structures::Spaces;
 use crate::volume::{Reader, Span};
 use crate::{Result, to_usize};
 
@@ -69,12 +75,7 @@ fn describe(reader: &Reader<'_>) -> Result<Summary> {
 fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
     let sb = Superblock::new(&reader.read(SUPERBLOCK)?)?;
     let chunks = Chunks::read(&sb, None, reader)?;
-    let log =
-        Log::default().follow(
-            None,
-            &Forest::new(&sb, &chunks, reader)?,
-            &mut |_, _| Ok(()),
-        )?;
+    let (log, _) = Log::default().follow(None, &Forest::new(&sb, &chunks, reader)?, None)?;
     Ok(Arc::new(Btrfs { sb, chunks, log }))
 }
 
@@ -110,7 +111,12 @@ impl State for Btrfs {
         self.log
             .blocks()
             .try_for_each(|block| log::claim(&forest, Side::New, block, facts))?;
-        extents::claim_changes(None, &forest, facts)
+        extents::claim_changes(None, &forest, facts)?;
+        if let Some(evidence) = facts.evidence() {
+            Log::default().follow(None, &forest, Some(evidence))?;
+            commit::tell(None, &forest, facts)?;
+        }
+        Ok(())
     }
 
     fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
@@ -135,6 +141,30 @@ impl State for Btrfs {
     fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
         map.structures(span)
             .any(|claim| *claim.ty == types::TREE_BLOCK)
+    }
+
+    /// Holding the mirrors puts them behind the verdict on the first superblock.
+    fn prescribes(&self, _: &BlockMap, span: Span) -> bool {
+        self.sb.mirrors().any(|mirror| mirror.meets(span))
+    }
+
+    fn departure(&self, at: &Advance<'_>, _: &Reader<'_>) -> Result<Option<Departure>> {
+        for span in self.sb.mirrors() {
+            if at.written.iter().any(|written| written.meets(span))
+                && !superblock::is_mirror(&at.reader.read(span)?, span)
+            {
+                return Ok(Some(Departure {
+                    rule: "metadata-overwritten",
+                    span,
+                    complaint: "with what is no copy of it".into(),
+                }));
+            }
+        }
+        Ok(None)
+    }
+
+    fn spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+        Ok(Box::new(self.forest(reader)?))
     }
 
     fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {

@@ -1,8 +1,8 @@
 //! The root tree: where each tree starts, and how subvolumes hang together.
 
 use blksight_spec::btrfs::{
-    BTRFS_FIRST_FREE_OBJECTID, BTRFS_FS_TREE, BTRFS_LAST_FREE_OBJECTID, BTRFS_TOP_DIR,
-    BTRFS_UUID_TREE, BtrfsKeyType, BtrfsRootRef,
+    BTRFS_FIRST_FREE_OBJECTID, BTRFS_FS_TREE, BTRFS_LAST_FREE_OBJECTID, BTRFS_ORPHAN_OBJECTID,
+    BTRFS_RELOC_TREE, BTRFS_TOP_DIR, BTRFS_UUID_TREE, BtrfsKeyType, BtrfsRootRef,
 };
 
 use super::block::{BlockRef, Item, Key};
@@ -11,7 +11,7 @@ use super::forest::Forest;
 use crate::files::EntryRef;
 use crate::{FileId, Result};
 
-type Uuid = u128;
+pub(super) type Uuid = u128;
 
 pub(super) fn is_subvolume(tree: u64) -> bool {
     tree == BTRFS_FS_TREE || (BTRFS_FIRST_FREE_OBJECTID..=BTRFS_LAST_FREE_OBJECTID).contains(&tree)
@@ -51,8 +51,10 @@ pub(super) struct Root {
     pub(super) is_live: bool,
     /// It began as a copy of another tree, and shares that one's blocks.
     pub(super) is_copy: bool,
+    /// The bytes that it counts for its blocks.
+    pub(super) used: u64,
     uuid: Uuid,
-    parent_uuid: Uuid,
+    pub(super) parent_uuid: Uuid,
 }
 
 impl Root {
@@ -66,8 +68,11 @@ impl Root {
                 generation: root.generation(),
                 level: root.level(),
             },
-            is_live: root.refs() > 0,
+            // mkfs gives some of the other trees no references.
+            is_live: root.refs() > 0
+                || !(is_subvolume(item.key.object) || item.key.object == BTRFS_RELOC_TREE),
             is_copy: item.key.offset != 0,
+            used: root.bytes_used(),
             uuid: uuid(root.uuid()),
             parent_uuid: uuid(root.parent_uuid()),
         }))
@@ -81,11 +86,34 @@ impl Root {
 }
 
 impl Forest<'_> {
-    fn live_root(&self, tree: u64) -> Result<Option<Root>> {
+    /// Whether or not it is deleted.
+    pub(super) fn any_root(&self, tree: u64) -> Result<Option<Root>> {
         let last = Key::new(tree, BtrfsKeyType::ROOT_ITEM, u64::MAX);
         let item = self.floor(self.root_tree(), last)?;
         let root = item.map_or(Ok(None), |item| Root::of(&item))?;
-        Ok(root.filter(|root| root.id == tree && root.is_live))
+        Ok(root.filter(|root| root.id == tree))
+    }
+
+    fn live_root(&self, tree: u64) -> Result<Option<Root>> {
+        Ok(self.any_root(tree)?.filter(|root| root.is_live))
+    }
+
+    /// The tops of the trees that may have been dropped in part.
+    pub(super) fn doomed_trees(&self) -> Result<Vec<BlockRef>> {
+        let (top, mut roots) = (self.root_tree(), Vec::new());
+        for orphan in self.items(
+            top,
+            Key::all(BTRFS_ORPHAN_OBJECTID, BtrfsKeyType::ORPHAN_ITEM),
+        )? {
+            roots.extend(
+                self.any_root(orphan?.key.offset)?
+                    .filter(|root| !root.is_live),
+            );
+        }
+        for item in self.items(top, Key::all(BTRFS_RELOC_TREE, BtrfsKeyType::ROOT_ITEM))? {
+            roots.extend(Root::of(&item?)?);
+        }
+        Ok(roots.iter().map(|root| root.top).collect())
     }
 
     /// The top block of a tree that the root tree lists. `None` if there is none, or it is deleted.

@@ -69,29 +69,83 @@ impl Superblock {
         })
     }
 
+    /// Whether `other` is meant as a later commit. One of its two ids may have been damaged.
     pub(super) fn is_older_than(&self, other: &BtrfsSuperBlock<'_>) -> bool {
-        self.generation < other.generation() && self.is_continued_by(other)
+        let is_ours = |sb: BtrfsSuperBlock<'_>| {
+            sb.fsid() == other.fsid() || sb.dev_item().fsid() == other.dev_item().fsid()
+        };
+        self.generation < other.generation() && other.has_magic() && self.view().is_ok_and(is_ours)
     }
 
-    /// Claims every copy that the device has room for.
+    /// Fails if `next` changes what no driver can. Such damage would else pass for another file
+    /// system, or for one that is not supported.
+    pub(super) fn admit_successor(&self, next: &BtrfsSuperBlock<'_>) -> Result<()> {
+        let sb = self.view()?;
+        if sb.csum_type() == next.csum_type() {
+            next.node().check_checksums()?;
+        }
+        let set_by_mkfs =
+            BtrfsIncompat::MIXED_BACKREF | BtrfsIncompat::MIXED_GROUPS | never_understood();
+        let fixed = |sb: &BtrfsSuperBlock<'_>| {
+            [
+                ("sectorsize", sb.sectorsize().into()),
+                ("nodesize", sb.nodesize().into()),
+                ("csum_type", sb.csum_type().0),
+                ("incompat_flags", (sb.incompat_flags() & set_by_mkfs).bits()),
+                ("bytenr", sb.bytenr()),
+                ("dev_item.devid", sb.dev_item().devid()),
+            ]
+        };
+        let mut fields = fixed(&sb).into_iter().zip(fixed(next));
+        if let Some(((name, old), (_, new))) = fields.find(|(old, new)| old != new) {
+            return Err(Error::corrupt(format!(
+                "the superblock's {name} goes from {old} to {new}"
+            )));
+        }
+        if sb.num_devices() != next.num_devices() && sb.chunk_root() == next.chunk_root() {
+            return Err(Error::corrupt(format!(
+                "the superblock counts {} devices, and the chunk tree has gained none",
+                next.num_devices()
+            )));
+        }
+        // btrfstune can give it another fsid, and leave the one that its blocks carry.
+        if sb.fsid() != next.fsid() {
+            next.node().check_constraints()?;
+            if sb.dev_item().fsid() != next.dev_item().fsid() {
+                return Err(Error::corrupt("the superblock is of another file system"));
+            }
+        }
+        Ok(())
+    }
+
+    /// The further copies that the device has room for.
+    pub(super) fn mirrors(&self) -> impl Iterator<Item = Span> {
+        [BTRFS_FIRST_MIRROR_OFFSET, BTRFS_SECOND_MIRROR_OFFSET]
+            .into_iter()
+            .map(|start| Span::new(start, BTRFS_SUPER_SIZE))
+            .filter(|span| span.end() < self.device_size)
+    }
+
     pub(super) fn claim_copies(&self, side: Side, facts: &mut dyn Facts) -> Result<()> {
-        [
-            BTRFS_SUPER_OFFSET,
-            BTRFS_FIRST_MIRROR_OFFSET,
-            BTRFS_SECOND_MIRROR_OFFSET,
-        ]
-        .into_iter()
-        .map(|start| Span::new(start, BTRFS_SUPER_SIZE))
-        .filter(|span| span.end() < self.device_size)
-        .try_for_each(|span| facts.claim(side, Claim::new(&types::SUPERBLOCK, span)))
+        std::iter::once(SUPERBLOCK)
+            .chain(self.mirrors())
+            .try_for_each(|span| facts.claim(side, Claim::new(&types::SUPERBLOCK, span)))
     }
 }
 
+/// Whether `bytes` are an intact superblock that was made for that place.
+pub(super) fn is_mirror(bytes: &[u8], place: Span) -> bool {
+    parse(bytes).is_ok_and(|sb| {
+        sb.has_magic() && sb.bytenr() == place.start && sb.node().check_checksums().is_ok()
+    })
+}
+
+fn never_understood() -> BtrfsIncompat {
+    BtrfsIncompat::ZONED | BtrfsIncompat::EXTENT_TREE_V2 | BtrfsIncompat::RAID_STRIPE_TREE
+}
+
 fn unsupported(sb: &BtrfsSuperBlock<'_>) -> Option<String> {
-    let understood = BtrfsIncompat::all()
-        - BtrfsIncompat::ZONED
-        - BtrfsIncompat::EXTENT_TREE_V2
-        - BtrfsIncompat::RAID_STRIPE_TREE;
+    let understood = BtrfsIncompat::all() - never_understood();
     let features = sb.incompat_flags().bits() & !understood.bits();
     // A tool is halfway through a conversion, or the image holds only a dump of the metadata.
     let unfinished = sb.flags()

@@ -1,0 +1,175 @@
+//! The three records of a name in one subvolume: by its hash, by its index, and with its inode.
+
+use blksight_spec::btrfs::{BTRFS_TOP_DIR, BtrfsDirItem, BtrfsFileType, BtrfsKeyType};
+use smallvec::SmallVec;
+
+use super::BTRFS_HALF_NAME;
+use super::balance::{Balance, sign};
+use crate::facts::Side;
+use crate::files::{Entry, EntryRef};
+use crate::fs::btrfs::block::Item;
+use crate::fs::btrfs::roots::top_dir;
+use crate::review::shared::{ENTRY_KIND, NAME_REUSED};
+use crate::review::{Evidence, row};
+use crate::{FileId, Kind, Result};
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Name {
+    file: FileId,
+    dir: FileId,
+    bytes: SmallVec<[u8; 24]>,
+}
+
+impl Name {
+    pub(super) fn new(file: FileId, dir: FileId, bytes: &[u8]) -> Self {
+        let bytes = SmallVec::from_slice(bytes);
+        Self { file, dir, bytes }
+    }
+
+    /// The first of `items` has it and the second does not, or the reverse if `excess` is negative.
+    pub(super) fn report(
+        &self,
+        detail: String,
+        items: [&'static str; 2],
+        excess: i128,
+        evidence: &mut Evidence,
+    ) {
+        let entry = Entry::from(EntryRef {
+            file: self.file,
+            dir: self.dir,
+            name: &self.bytes,
+            is_encrypted: false,
+        });
+        let (has, lacks) = (
+            items[usize::from(excess < 0)],
+            items[usize::from(excess > 0)],
+        );
+        evidence.push(
+            &BTRFS_HALF_NAME,
+            row![
+                self.file,
+                self.dir,
+                entry.name.to_string(),
+                detail,
+                has,
+                lacks
+            ],
+        );
+    }
+}
+
+fn kind(entry: &BtrfsDirItem<'_>) -> &'static str {
+    let kind = match entry.r#type() {
+        BtrfsFileType::REGULAR => Kind::File,
+        BtrfsFileType::DIRECTORY => Kind::Dir,
+        BtrfsFileType::CHAR_DEVICE => Kind::Char,
+        BtrfsFileType::BLOCK_DEVICE => Kind::Block,
+        BtrfsFileType::FIFO => Kind::Fifo,
+        BtrfsFileType::SOCKET => Kind::Socket,
+        BtrfsFileType::SYMLINK => Kind::Symlink,
+        _ => return "unknown",
+    };
+    kind.name()
+}
+
+#[derive(Default)]
+pub(super) struct Names {
+    /// `DIR_INDEX` less `DIR_ITEM`, with the kind of file.
+    hashed: Balance<(Name, &'static str)>,
+    /// `DIR_INDEX` less `INODE_REF` and `INODE_EXTREF`, with the index.
+    referred: Balance<(Name, u64)>,
+}
+
+impl Names {
+    /// Takes an item of `owner`. Returns the bytes that it adds to the size of a directory.
+    pub(super) fn item(
+        &mut self,
+        owner: FileId,
+        side: Side,
+        item: &Item<'_>,
+        evidence: &mut Evidence,
+    ) -> Result<u64> {
+        let view = item.view()?;
+        let mut refer = |inode, bytes: &[u8], index| {
+            // The top directory names itself, and has no entry to match.
+            if (owner.inode, inode, bytes, index) != (BTRFS_TOP_DIR, BTRFS_TOP_DIR, b"..", 0) {
+                let name = Name::new(owner, FileId { inode, ..owner }, bytes);
+                self.referred.add((name, index), -sign(side));
+            }
+        };
+        if let Some(list) = view.body_as_inode_refs()? {
+            for name in list.entries()? {
+                let name = name?;
+                refer(item.key.offset, name.name()?, name.index());
+            }
+        } else if let Some(list) = view.body_as_inode_extrefs()? {
+            for name in list.entries()? {
+                let name = name?;
+                refer(name.parent_objectid(), name.name()?, name.index());
+            }
+        } else if let Some(list) = view.body_as_dir_items()? {
+            let mut names = SmallVec::<[_; 1]>::new();
+            for entry in list.entries()? {
+                names.push(self.entry(owner, side, item, &entry?, evidence)?);
+            }
+            names.sort_unstable_by(|a, b| a.bytes.cmp(&b.bytes));
+            for pair in names
+                .windows(2)
+                .filter(|pair| side == Side::New && pair[0].bytes == pair[1].bytes)
+            {
+                evidence.push(&NAME_REUSED, row![owner, pair[1].file]);
+            }
+            return Ok(names.iter().map(|name| name.bytes.len() as u64).sum());
+        }
+        Ok(0)
+    }
+
+    fn entry(
+        &mut self,
+        dir: FileId,
+        side: Side,
+        item: &Item<'_>,
+        entry: &BtrfsDirItem<'_>,
+        evidence: &mut Evidence,
+    ) -> Result<Name> {
+        let inode = entry.location().objectid();
+        let file = match entry.is_subvolume() {
+            true => top_dir(inode),
+            false => FileId { inode, ..dir },
+        };
+        let name = Name::new(file, dir, entry.name()?);
+        if item.key.kind == BtrfsKeyType::DIR_ITEM {
+            self.hashed.add((name.clone(), kind(entry)), -sign(side));
+            return Ok(name);
+        }
+        self.hashed.add((name.clone(), kind(entry)), sign(side));
+        // The root tree has the third record of a subvolume's name.
+        if !entry.is_subvolume() {
+            self.referred
+                .add((name.clone(), item.key.offset), sign(side));
+        }
+        if side == Side::New {
+            evidence.push(&ENTRY_KIND, row![dir, file, kind(entry)]);
+        }
+        Ok(name)
+    }
+
+    pub(super) fn finish(self, evidence: &mut Evidence) {
+        for ((name, kind), excess) in self.hashed.rest() {
+            name.report(
+                format!("as a {kind}"),
+                ["DIR_INDEX", "DIR_ITEM"],
+                excess,
+                evidence,
+            );
+        }
+        for ((name, index), excess) in self.referred.rest() {
+            name.report(
+                format!("at index {index}"),
+                ["DIR_INDEX", "INODE_REF"],
+                excess,
+                evidence,
+            );
+        }
+    }
+}
