@@ -2,6 +2,8 @@
 
 use std::io;
 
+use blksight_spec::{Node, Value, diff_fixed};
+
 /// The result of reading a disk.
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -47,6 +49,25 @@ impl Error {
     #[cold]
     pub(crate) fn corrupt(what: impl Into<String>) -> Self {
         Self::Corrupt(what.into())
+    }
+
+    /// Says how the superblock of a mounted file system has changed where it cannot.
+    pub(crate) fn at_odds(old: &Node<'_>, new: &Node<'_>) -> Self {
+        let mut changes = Vec::new();
+        let compared = diff_fixed(old, new, &mut |change| {
+            changes.push(match (change.old, change.new) {
+                (Some(Value::Int(old)), Some(Value::Int(new))) => {
+                    format!("{} from {old} to {new}", change.field)
+                }
+                _ => change.field.to_owned(),
+            });
+        });
+        compared.map_or_else(Self::from, |()| {
+            let changes = changes.join(", ");
+            Self::corrupt(format!(
+                "the superblock changes the layout while mounted: {changes}"
+            ))
+        })
     }
 
     #[cold]

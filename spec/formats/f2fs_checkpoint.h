@@ -142,6 +142,9 @@ FSSTRUCT(name=cp, BLOCK) f2fs_checkpoint {
 		    IS_NOT_AMONG(self.cur_node_segno[1], self.cur_data_segno) &&
 		    IS_NOT_AMONG(self.cur_node_segno[2], self.cur_data_segno)),
 	      message="two logs share a segment")
+	CHECK(expr=(self.alloc_type[0] | self.alloc_type[1] | self.alloc_type[2] | self.alloc_type[3] |
+		    self.alloc_type[4] | self.alloc_type[5]) <= F2FS_ALLOCATION_REUSE,
+	      message="a log finds its next block in an unknown way")
 	CHECKSUM(name=checksum, at=self.checksum_offset, type=__le32,
 		 expr=crc32(F2FS_MAGIC, bytes(0, self.checksum_offset),
 			    bytes(self.checksum_offset + 4, F2FS_BLOCK_SIZE)))
@@ -164,13 +167,14 @@ FSSTRUCT(BLOCK) f2fs_orphan_block {
 
 /* The journals. Their entries override those of the tables. */
 
-FSSTRUCT() f2fs_nat_journal_entry {
+/* The entry is a vector of one, so that its `$self.index` is what it would be in the table. */
+#define JOURNAL_ENTRY(member, of, number) VECTOR(name=member, type=struct of, count=1, first=self.number)
+
+FSSTRUCT(size=sizeof(__le32) + sizeof(struct f2fs_nat_entry)) f2fs_nat_journal_entry {
 	__le32 nid;
-	struct f2fs_nat_entry ne;
+	JOURNAL_ENTRY(ne, f2fs_nat_entry, nid)
 
 	CHECK(expr=self.nid < sb.node_ids, message="no node has that id")
-	CHECK(expr=!self.ne.is_in_use || IS_IN_MAIN(self.ne.block_addr),
-	      message="the node lies outside the main area")
 };
 
 FSSTRUCT(size=F2FS_JOURNAL_SIZE) f2fs_nat_journal {
@@ -178,9 +182,9 @@ FSSTRUCT(size=F2FS_JOURNAL_SIZE) f2fs_nat_journal {
 	VECTOR(name=entries, type=struct f2fs_nat_journal_entry, count=self.n_nats)
 };
 
-FSSTRUCT() f2fs_sit_journal_entry {
+FSSTRUCT(size=sizeof(__le32) + sizeof(struct f2fs_sit_entry)) f2fs_sit_journal_entry {
 	__le32 segno;
-	struct f2fs_sit_entry se;
+	JOURNAL_ENTRY(se, f2fs_sit_entry, segno)
 
 	CHECK(expr=self.segno < sb.segment_count_main, message="no segment has that number")
 };

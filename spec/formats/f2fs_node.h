@@ -13,6 +13,9 @@
 #define F2FS_XATTR_NODE_OFFSET 0x1fffffff
 #define F2FS_XATTR_MAGIC 0xf2f52011
 #define F2FS_SLOT_LEN 8
+/* A directory is a stack of hash tables. Each of the first so many is twice as large as the last. */
+#define F2FS_DOUBLING_LEVELS 31
+#define F2FS_MAX_DIR_DEPTH 63
 
 #define NODE BLOCK, location=IS_NODE_ID($self.id)
 
@@ -298,6 +301,15 @@ FSSTRUCT(name=inode, NODE) f2fs_inode {
 	       when=HAS_INLINE(F2FS_INLINE_XATTR) && self.i_xattr_nid)
 
 	CHECK(expr=self.footer.ino == $self.id && self.footer.offset == 0, message="it is not an inode")
+	CHECK(expr=HAS_FILE_TYPE(self.i_mode), message="the mode has no file type")
+	CHECK(expr=self.i_size <= (IS_SYMLINK(self.i_mode) ? 1ULL : 1ULL << 32) * F2FS_BLOCK_SIZE,
+	      message="the size is impossible")
+	CHECK(expr=!HAS_INLINE(F2FS_INLINE_DATA) || self.i_size <= XATTRS_AT - ADDRS_AT - 4,
+	      message="the inline data does not fit the inode")
+	CHECK(expr=self.i_namelen <= F2FS_NAME_LEN, message="the name is too long")
+	CHECK(expr=!self.is_directory || self.i_links != 1, message="i_links does not count both its name and its dot")
+	CHECK(expr=!self.is_directory || self.i_current_depth <= F2FS_MAX_DIR_DEPTH,
+	      message="the directory has too many levels")
 	CHECK(expr=self.i_blocks > 0, message="i_blocks does not count the inode")
 	CHECK(expr=self.i_xattr_nid != $self.id, message="it is its own attribute node")
 	CHECK(expr=!HAS_INLINE(F2FS_INLINE_EXTRA_ATTR) ||
@@ -326,6 +338,19 @@ FSSTRUCT(name=inode, NODE) f2fs_inode {
 FSSTRUCT(NODE) f2fs_node {
 	__le32 words[F2FS_NODE_WORDS];
 	struct f2fs_node_footer footer;
+};
+
+/* One that fsync wrote, as far as it can be judged without its inode. That may be in no checkpoint. */
+FSSTRUCT(NODE) f2fs_fsynced_node {
+	POINTER(aspc=block, type=f2fs_data_block, when=self.footer.offset > 0 && !self.footer.is_xattr)
+	__le32 addr[F2FS_NODE_WORDS];
+	struct f2fs_node_footer footer;
+
+	CHECK(expr=IS_NODE_ID(self.footer.ino), message="no inode has that number")
+	CHECK(expr=(self.footer.offset == 0) == (self.footer.ino == $self.id),
+	      message="its footer leaves open whether it is an inode")
+	CHECK(expr=self.footer.height == 0, message="fsync writes no indirect node")
+	CHECK(expr=IS_IN_MAIN(self.footer.next_blkaddr), message="the next node lies outside the main area")
 };
 
 #define OF_THE_INODE CHECK(expr=self.footer.ino == $inode.id, message="it belongs to another inode")

@@ -21,7 +21,8 @@ use crate::{Error, FileId, Result, Stat};
 static FORMATS: &[&Format] = &[&ext4::FORMAT, &f2fs::FORMAT, &btrfs::FORMAT];
 
 /// The relations that only one format has rows of.
-pub(crate) static RELATIONS: &[&[&Relation]] = &[ext4::RELATIONS, btrfs::RELATIONS];
+pub(crate) static RELATIONS: &[&[&Relation]] =
+    &[ext4::RELATIONS, btrfs::RELATIONS, f2fs::RELATIONS];
 
 pub(crate) struct Format {
     pub(crate) name: &'static str,
@@ -117,6 +118,8 @@ pub(crate) struct Write<'a> {
 pub(crate) enum Role {
     /// Not at all.
     None,
+    /// It changes no state, but recovery would read it. It is held only to be verified.
+    Log,
     /// It may move what the state is read from, or change the mount mark.
     Bookkeeping,
     /// It may complete a transaction.

@@ -7,8 +7,8 @@ super::relations! { ALL:
     /// The root directory.
     ROOT = root(Dir: File);
     /// A habit of this file system: `"dots"` (directories hold `.` and `..`),
-    /// `"subdirectory links"` (a directory's link count includes them), `"shared blocks"` or
-    /// `"orphan list"`.
+    /// `"subdirectory links"` (a directory's link count includes them), `"shared blocks"`,
+    /// `"orphan list"` or `"orphan blocks"`.
     CONVENTION = convention(Name: Text);
 
     /// An integer field differs in a structure that both states have. `Type` and `Field` are as in

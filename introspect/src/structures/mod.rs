@@ -34,6 +34,11 @@ pub(crate) trait Spaces {
     /// False for a pointer to file data, and to whatever else is not metadata of this state.
     fn follows(&self, pointer: &Pointer) -> bool;
 
+    /// Which of a pointer's containers hold anything, if most hold nothing.
+    fn occupied(&self, _pointer: &Pointer) -> Result<Option<Vec<u64>>> {
+        Ok(None)
+    }
+
     /// `None` if this one container holds nothing.
     fn read(&self, pointer: &Pointer, container: Container) -> Result<Option<Stored>>;
 
@@ -195,13 +200,16 @@ impl<B> Walk<'_, B> {
         depth: usize,
     ) -> Result<ControlFlow<B>> {
         let Structure { spaces, volume, .. } = *parent.0;
-        if pointer.count.saturating_mul(pointer.size.max(1)) > volume.size() {
+        let occupied = spaces.occupied(pointer)?;
+        let count = if occupied.is_some() { 0 } else { pointer.count };
+        if count.saturating_mul(pointer.size.max(1)) > volume.size() {
             return Err(Error::corrupt(format!(
                 "`{}` points to more than the volume holds",
                 pointer.name
             )));
         }
-        for container in (0..pointer.count).map(|n| pointer.container(n)) {
+        let numbers = (0..count).chain(occupied.into_iter().flatten());
+        for container in numbers.map(|n| pointer.container(n)) {
             if !self
                 .seen
                 .insert((pointer.target.name(), container.place.id, container.offset))

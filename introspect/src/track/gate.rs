@@ -97,8 +97,10 @@ pub(super) struct Guard {
     orders: ArcSwap<Orders>,
     /// Whether the volume has changed since this was last asked. Not kept while it is attached.
     is_active: AtomicBool,
-    /// Whether it has been read as only a tool would, or a driver that is mounting it.
+    /// Whether it has been read as only a tool would.
     is_probed: AtomicBool,
+    /// Whether it has been read as only a driver or a checker that is starting would.
+    is_opened: AtomicBool,
     /// What was passed while scanning.
     passed: Mutex<Vec<Span>>,
 }
@@ -109,6 +111,7 @@ impl Guard {
             orders: ArcSwap::default(),
             is_active: AtomicBool::new(false),
             is_probed: AtomicBool::new(false),
+            is_opened: AtomicBool::new(false),
             passed: Mutex::default(),
         }
     }
@@ -125,18 +128,23 @@ impl Guard {
         self.is_probed.swap(false, Ordering::Relaxed)
     }
 
+    pub(super) fn take_opening(&self) -> bool {
+        self.is_opened.swap(false, Ordering::Relaxed)
+    }
+
     fn note_read(&self, volume: &Volume, offset: DiskOffset, len: u64) {
         let orders = self.orders.load();
         let Watch::Attached(state, _) = &orders.watch else {
             return;
         };
-        let is_probe = match state.read_at_mount() {
-            Some(span) => volume
-                .on_disk(offset, len)
-                .any(|part| part.span.meets(span)),
-            None => orders.signature.meets(offset, len),
-        };
-        if is_probe {
+        let at_mount = state.read_at_mount();
+        let mut parts = volume.on_disk(offset, len);
+        if at_mount.is_some_and(|span| parts.any(|part| part.span.meets(span))) {
+            self.is_opened.store(true, Ordering::Relaxed);
+        }
+        if orders.signature.meets(offset, len)
+            && (at_mount.is_none() || state.status().mounted.is_none())
+        {
             self.is_probed.store(true, Ordering::Relaxed);
         }
     }
@@ -151,7 +159,7 @@ impl Guard {
         if !matches!(orders.watch, Watch::Attached(..)) && !self.is_active.load(Ordering::Relaxed) {
             self.is_active.store(true, Ordering::Relaxed);
         }
-        let has_role = |state: &Arc<dyn State>| change.role(volume, &**state) != Role::None;
+        let has_role = |state: &Arc<dyn State>| change.role(volume, &**state) > Role::Log;
         orders.signature.meets(change.offset, change.len)
             || match &orders.watch {
                 Watch::Nothing => false,
@@ -163,7 +171,9 @@ impl Guard {
                     }
                 }
                 Watch::Attached(state, map) => {
-                    has_role(state)
+                    let role = change.role(volume, &**state);
+                    role > Role::Log
+                        || orders.verifies && role == Role::Log
                         || change.spans(volume).any(|span| {
                             state.disturbs(map, span)
                                 || orders.verifies && state.prescribes(map, span)

@@ -23,11 +23,11 @@ impl Attached {
         data: &[u8],
     ) -> Result<Option<Misplaced>> {
         let state = &self.indexed.state;
+        if post.guard.take_opening() {
+            post.liveness.reset();
+        }
         if post.guard.take_probe() {
-            match state.read_at_mount() {
-                Some(_) => post.liveness.reset(),
-                None => post.liveness.probed(),
-            }
+            post.liveness.probed();
         }
         if !post.liveness.is_live() || !state.status().has_commits || !shared.observer.verifies() {
             return Ok(None);

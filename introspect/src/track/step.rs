@@ -47,7 +47,8 @@ impl Attached {
         let is_live = post.liveness.is_live();
         let mut delta = Delta::new(post.volume.size(), shared.observer.wants_records());
         // A tool may leave a volume in any state on the way, but a commit must be sound.
-        let is_verified = shared.observer.verifies() && (is_live || write.role == Role::Commit);
+        let is_verified = shared.observer.verifies()
+            && (is_live || matches!(write.role, Role::Commit | Role::Log));
         delta.evidence = is_verified.then(|| Evidence::new(Scope::Commit));
 
         let next = self.read_step(write, is_live, &mut delta);

@@ -21,7 +21,8 @@ const BUILT_IN: &[(&str, &str)] = files![
     "directories.dl",
     "blocks.dl",
     "ext4.dl",
-    "btrfs.dl"
+    "btrfs.dl",
+    "f2fs.dl"
 ];
 
 /// The relations of the interpreter, in their order, and then the outputs.

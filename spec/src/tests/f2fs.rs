@@ -85,7 +85,12 @@ impl Walker {
             None => F2fsLogSummary::cast(summary).unwrap().nat_journal(),
         };
         let journal = journal.unwrap().unwrap().entries().unwrap().flatten();
-        entries.extend(journal.map(|entry| (entry.nid().into(), entry.ne())));
+        entries.extend(journal.map(|entry| {
+            (
+                entry.nid().into(),
+                entry.ne().unwrap().next().unwrap().unwrap(),
+            )
+        }));
         for (id, entry) in entries.into_iter().filter(|(_, entry)| entry.is_in_use()) {
             let place = (entry.ino().into(), entry.block_addr().into());
             walker.nodes.insert(id, place);

@@ -11,6 +11,8 @@
 mod btrfs;
 mod cases;
 mod ext4;
+mod f2fs;
+mod f2fs_writes;
 mod memory;
 mod recording;
 mod table;
@@ -64,6 +66,11 @@ fn btrfs_commits_are_refused_where_btrfs_check_objects() -> Result<()> {
 #[test]
 fn ext4_commits_are_refused_where_e2fsck_objects() -> Result<()> {
     campaign(&ext4::PLAN)
+}
+
+#[test]
+fn f2fs_commits_are_refused_where_fsck_objects() -> Result<()> {
+    campaign(&f2fs::PLAN)
 }
 
 fn campaign(plan: &Plan) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use blksight_spec::{Value, View, diff_fixed};
+use blksight_spec::View;
 
 use super::diff::Written;
 use super::geometry::{SUPERBLOCK, Superblock};
@@ -44,7 +44,7 @@ fn reread_superblock(mut state: Ext4, has_moved: bool, at: &Advance<'_>) -> Resu
     };
     let ours = &state.sb.geometry;
     if is_guarded && home.geometry.is_at_odds_with(ours) {
-        return Err(at_odds(&state.sb, &home)?);
+        return Err(Error::at_odds(state.sb.view()?.node(), home.view()?.node()));
     }
     if sb.geometry != *ours || !(home.geometry.may_follow(ours) || ours.may_follow(&home.geometry))
     {
@@ -56,20 +56,6 @@ fn reread_superblock(mut state: Ext4, has_moved: bool, at: &Advance<'_>) -> Resu
     }
     (state.sb, state.mounted) = (sb, mounted);
     Ok(Step::Moved(Arc::new(state)))
-}
-
-/// Says how a superblock has changed where it cannot.
-fn at_odds(old: &Superblock, new: &Superblock) -> Result<Error> {
-    let mut changes = Vec::new();
-    diff_fixed(old.view()?.node(), new.view()?.node(), &mut |change| {
-        if let (Some(Value::Int(old)), Some(Value::Int(new))) = (change.old, change.new) {
-            changes.push(format!("{} from {old} to {new}", change.field));
-        }
-    })?;
-    Ok(Error::corrupt(format!(
-        "the superblock changes the layout while mounted: {}",
-        changes.join(", ")
-    )))
 }
 
 /// The journal's superblock is written when old transactions are no longer needed.
@@ -126,7 +112,7 @@ fn commit(
         if new.sb.geometry.is_at_odds_with(&old.sb.geometry)
             || new.sb.geometry.blocks < old.sb.geometry.blocks
         {
-            return Err(at_odds(&old.sb, &new.sb)?);
+            return Err(Error::at_odds(old.sb.view()?.node(), new.sb.view()?.node()));
         }
         if !new.sb.geometry.may_follow(&old.sb.geometry) {
             return Ok(Step::Rewritten);

@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
-use blksight_spec::f2fs::{F2FS_BLOCK_SIZE, F2FS_PACKS, F2FS_SEGMENT_BLOCKS};
+use blksight_spec::f2fs::{F2FS_BLOCK_SIZE, F2FS_PACKS, F2FS_SEGMENT_BLOCKS, F2fsCheckpoint};
+use blksight_spec::{Place, View};
 
+use super::geometry::Geometry;
 use super::pack::{checkpoint_in, is_later};
-use super::{F2fs, Nodes, Pack, SUPERBLOCKS, Superblock, diff};
+use super::{F2fs, FsBlock, Nodes, Pack, SUPERBLOCKS, Superblock, diff, fsync};
 use crate::facts::Facts;
 use crate::fs::{Advance, Role, Step, Write};
-use crate::{Result, to_usize};
+use crate::volume::Span;
+use crate::{Error, Result, to_usize};
 
 /// Both packs are looked at, so it does not matter which of them the state came from.
 pub(super) fn role(state: &F2fs, write: &Write<'_>) -> Role {
@@ -27,7 +30,12 @@ pub(super) fn role(state: &F2fs, write: &Write<'_>) -> Role {
         .into_iter()
         .filter(|copy| write.span.meets(*copy))
         .map(|_| Role::Bookkeeping);
-    of_blocks.chain(of_superblocks).max().unwrap_or(Role::None)
+    let of_nodes = fsync::is_in(state, write).then_some(Role::Log);
+    of_blocks
+        .chain(of_superblocks)
+        .chain(of_nodes)
+        .max()
+        .unwrap_or(Role::None)
 }
 
 /// The role of the block at byte `at`, which is at `position` in its pack.
@@ -41,7 +49,8 @@ fn role_in_pack(state: &F2fs, write: &Write<'_>, at: u64, position: u64) -> Role
         return Role::Commit;
     };
     match checkpoint_in(&bytes, position, &sb) {
-        None => Role::None,
+        // It may be a last block that is damaged.
+        None => Role::Bookkeeping,
         Some(last)
             if is_later(last.checkpoint_ver(), state.pack.version)
                 && last.user_block_count() == state.pack.user_blocks =>
@@ -57,22 +66,24 @@ fn role_in_pack(state: &F2fs, write: &Write<'_>, at: u64, position: u64) -> Role
 pub(super) fn advance(old: &F2fs, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
     let is_written = |span| at.written.iter().any(|written| written.meets(span));
     if SUPERBLOCKS.into_iter().any(is_written) {
-        match reread_superblock(old, at) {
+        match reread_superblock(old, at)? {
             Step::Same => {}
             step => return Ok(step),
         }
     }
     let mut others = (old.sb.geometry.packs.into_iter())
         .filter(|start| *start != old.pack.start && is_written(start.span(F2FS_SEGMENT_BLOCKS)));
-    let other = others
-        .next()
-        .map(|start| Pack::read(at.reader, &old.sb, start));
-    let Some(pack) = other.transpose()?.flatten() else {
+    let Some(start) = others.next() else {
+        fsync::audit(old, at, facts)?;
         return Ok(Step::Same);
     };
-    if !pack.supersedes(&old.pack) {
+    let pack = Pack::read(at.reader, &old.sb, start)?;
+    let Some(pack) = pack.filter(|pack| pack.supersedes(&old.pack)) else {
+        if facts.evidence().is_some() {
+            expect_no_commit(old, start, at)?;
+        }
         return Ok(Step::Same);
-    }
+    };
     if pack.version == old.pack.version || (!at.is_live && pack.user_blocks != old.pack.user_blocks)
     {
         return Ok(Step::Rewritten);
@@ -86,18 +97,65 @@ pub(super) fn advance(old: &F2fs, at: &Advance<'_>, facts: &mut dyn Facts) -> Re
     Ok(Step::Commit(Arc::new(new)))
 }
 
+/// A driver writes the first block of a pack, waits, and writes the last by itself. If that makes
+/// no commit, the driver would go on to overwrite a state that recovery still needs.
+fn expect_no_commit(old: &F2fs, start: FsBlock, at: &Advance<'_>) -> Result<()> {
+    let (sb, next) = (old.sb.view()?, old.pack.version.wrapping_add(1));
+    let ([written], first) = (at.written, at.reader.read(start.span(1))?) else {
+        return Ok(());
+    };
+    let position = start.met_by(F2FS_SEGMENT_BLOCKS, *written).start;
+    if position == 0 || *written != start.plus(position).span(1) {
+        return Ok(());
+    }
+    let bytes = at.reader.read(*written)?;
+    let parse = |bytes, id| F2fsCheckpoint::parse(bytes, Place { id, index: 0 }, sb.path());
+    let (head, last) = (parse(&first, 0)?, parse(&bytes, position)?);
+    // Each witness is enough, so that damage to one field does not hide the commit.
+    let ends_pack = |block: &F2fsCheckpoint<'_>| {
+        u64::from(block.cp_pack_total_block_count()) == position + 1
+            && (block.checkpoint_ver() == next
+                || at.is_live && block.user_block_count() == old.pack.user_blocks)
+    };
+    if !(ends_pack(&last) || ends_pack(&head) && head.checkpoint_ver() == next) {
+        return Ok(());
+    }
+    head.check()?;
+    last.check()?;
+    Err(Error::corrupt(format!(
+        "checkpoint {} is followed by a pack that begins as {} with {} blocks, and ends as {} after {}",
+        old.pack.version,
+        head.checkpoint_ver(),
+        head.cp_pack_total_block_count(),
+        last.checkpoint_ver(),
+        position + 1,
+    )))
+}
+
 /// A driver writes the superblock for a label or to record an error, and between two checkpoints
 /// when it shrinks the main area.
-fn reread_superblock(old: &F2fs, at: &Advance<'_>) -> Step {
-    let Ok(sb) = Superblock::read(at.reader) else {
-        return Step::Rewritten;
-    };
-    let (was, is) = (&old.sb.geometry, &sb.geometry);
-    if sb.is_same(&old.sb) {
-        Step::Same
-    } else if is == was || (at.is_live && is.has_areas_of(was) && is.size <= at.reader.size()) {
-        Step::Moved(Arc::new(F2fs { sb, ..old.clone() }))
-    } else {
-        Step::Rewritten
+fn reread_superblock(old: &F2fs, at: &Advance<'_>) -> Result<Step> {
+    let was = &old.sb.geometry;
+    let may_follow = |is: &Geometry| is.has_areas_of(was) && is.size <= at.reader.size();
+    let is_written = |copy: &Span| at.written.iter().any(|written| written.meets(*copy));
+    for copy in SUPERBLOCKS
+        .into_iter()
+        .filter(is_written)
+        .filter(|_| at.is_live)
+    {
+        match Superblock::new(&at.reader.read(copy)?) {
+            Ok(sb) if !may_follow(&sb.geometry) => {
+                return Err(Error::at_odds(old.sb.view()?.node(), sb.view()?.node()));
+            }
+            Err(error) if error.is_damage() => return Err(error),
+            _ => {}
+        }
     }
+    Ok(match Superblock::read(at.reader) {
+        Ok(sb) if sb.is_same(&old.sb) => Step::Same,
+        Ok(sb) if sb.geometry == *was || at.is_live && may_follow(&sb.geometry) => {
+            Step::Moved(Arc::new(F2fs { sb, ..old.clone() }))
+        }
+        _ => Step::Rewritten,
+    })
 }

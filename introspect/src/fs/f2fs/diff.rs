@@ -5,58 +5,89 @@
 
 use std::collections::BTreeMap;
 
-use blksight_spec::f2fs::{F2fsNatEntry, F2fsSitEntry};
+use blksight_spec::f2fs::{F2fsInode, F2fsNatEntry};
 use blksight_spec::{Node, View};
 
 use super::Nodes;
+use super::audit::Audit;
 use super::file_diff::{self, Version};
 use super::nodes::Located;
 use crate::facts::{Facts, Side};
-use crate::{Error, Result};
+use crate::fs::Tree;
+use crate::volume::Bytes;
+use crate::{Error, FileId, Result};
 
-/// At 12 bytes each, this is what a scan may hold. They would fill half a terabyte.
+/// At 16 bytes each, this is what a scan may hold. They would fill half a terabyte.
 const MAX_NODES: usize = 1 << 27;
 
 pub(super) fn scan(nodes: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
     for claim in nodes.geometry.areas() {
         facts.claim(Side::New, claim)?;
     }
-    let mut all = Vec::new();
+    let (mut all, mut audit) = (Vec::new(), Audit::new(nodes));
     nodes.state.nat.each(nodes.reader, |entry| {
-        all.extend(nodes.located(&entry)?);
+        facts.about(FileId::NONE, |facts| {
+            let node = nodes.located(&entry)?;
+            if node.is_some() && facts.evidence().is_some() {
+                let entry: F2fsNatEntry<'_> = entry.view(&nodes.sb)?;
+                facts.one_structure(Side::New, entry.node())?;
+            }
+            all.extend(node);
+            Ok(())
+        })?;
         match all.len() {
             ..=MAX_NODES => Ok(()),
             _ => Err(Error::Limit(format!("there are over {MAX_NODES} nodes"))),
         }
     })?;
     all.sort_unstable_by_key(|node| node.block());
-    all.iter()
-        .try_for_each(|node| facts.claim(Side::New, node.claim()))?;
+    for node in &all {
+        facts.claim(Side::New, node.claim())?;
+        audit.table_entry(Side::New, *node, facts)?;
+    }
     let mut children: Vec<_> = all.extract_if(.., |node| !node.is_inode()).collect();
     children.sort_by_key(|node| node.inode());
 
-    nodes.each(&all, Located::block, |node, bytes| {
-        let rest = &children[children.partition_point(|child| child.inode() < node.id())..];
-        let own = &rest[..rest.partition_point(|child| child.inode() == node.id())];
-        let inode = nodes.inode_in(bytes, node.id())?;
-        let version = Version {
-            nodes,
-            inode: &inode,
-        };
-        file_diff::whole(Side::New, version, own, facts)
-    })
+    nodes.each(&all, Located::block, |at, bytes| {
+        let rest = &children[children.partition_point(|child| child.inode() < at.id())..];
+        let own = &rest[..rest.partition_point(|child| child.inode() == at.id())];
+        facts.about(FileId::plain(at.id()), |facts| {
+            let inode = &nodes.inode_in(bytes, at.id())?;
+            file_diff::whole(
+                Side::New,
+                Version { nodes, inode, at },
+                own,
+                &mut audit,
+                facts,
+            )
+        })
+    })?;
+    if facts.evidence().is_none() {
+        return Ok(());
+    }
+    facts.touch(nodes.root());
+    all.iter()
+        .for_each(|inode| facts.touch(FileId::plain(inode.id())));
+    for child in children {
+        audit.child(child, facts)?;
+    }
+    tell_packs(None, nodes, facts)?;
+    nodes
+        .state
+        .sit
+        .each(nodes.reader, |entry| audit.segment(None, &entry, facts))?;
+    audit.end(None, facts)
 }
 
 /// The nodes below one inode that a checkpoint changed, by their id and then by side.
 pub(super) type Changed = BTreeMap<u64, [Option<Located>; 2]>;
 
 pub(super) fn commit(old: &Nodes<'_>, new: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
+    let mut audit = Audit::new(new);
     if facts.wants_structures() {
-        tell_packs(old, new, facts)?;
+        tell_packs(Some(old), new, facts)?;
         for [was, is] in old.state.sit.changes(&new.state.sit, new.reader)? {
-            let (was, is): (F2fsSitEntry<'_>, F2fsSitEntry<'_>) =
-                (was.view(&old.sb)?, is.view(&new.sb)?);
-            facts.structure(Some(was.node()), Some(is.node()))?;
+            audit.segment(Some(&was), &is, facts)?;
         }
     }
 
@@ -74,6 +105,7 @@ pub(super) fn commit(old: &Nodes<'_>, new: &Nodes<'_>, facts: &mut dyn Facts) ->
         ] {
             let Some(node) = node else { continue };
             facts.claim(side, node.claim())?;
+            audit.table_entry(side, node, facts)?;
             let changed = inodes.entry(node.inode()).or_default();
             if !node.is_inode() {
                 changed.entry(node.id()).or_default()[side as usize] = Some(node);
@@ -82,37 +114,63 @@ pub(super) fn commit(old: &Nodes<'_>, new: &Nodes<'_>, facts: &mut dyn Facts) ->
     }
 
     for (number, changed) in inodes {
-        let bytes = (old.inode_bytes(number)?, new.inode_bytes(number)?);
-        let was = bytes.0.as_ref().map(|bytes| old.inode_in(bytes, number));
-        let is = bytes.1.as_ref().map(|bytes| new.inode_in(bytes, number));
-        let (was, is) = (was.transpose()?, is.transpose()?);
-        file_diff::diff(
-            was.as_ref().map(|inode| Version { nodes: old, inode }),
-            is.as_ref().map(|inode| Version { nodes: new, inode }),
-            &changed,
-            facts,
-        )?;
+        facts.about(FileId::plain(number), |facts| {
+            for child in changed.values().filter_map(|[_, is]| *is) {
+                audit.child(child, facts)?;
+            }
+            let blocks = (old.inode_bytes(number)?, new.inode_bytes(number)?);
+            let (was, is) = (inode_of(old, &blocks.0)?, inode_of(new, &blocks.1)?);
+            file_diff::diff(
+                was.as_ref().map(|(at, inode)| Version {
+                    nodes: old,
+                    inode,
+                    at: *at,
+                }),
+                is.as_ref().map(|(at, inode)| Version {
+                    nodes: new,
+                    inode,
+                    at: *at,
+                }),
+                &changed,
+                &mut audit,
+                facts,
+            )
+        })?;
     }
-    Ok(())
+    audit.end(Some(old), facts)
+}
+
+fn inode_of<'a>(
+    nodes: &'a Nodes<'_>,
+    block: &'a Option<(Located, Bytes)>,
+) -> Result<Option<(Located, F2fsInode<'a>)>> {
+    let parse = |(at, bytes): &'a (Located, Bytes)| Ok((*at, nodes.inode_in(bytes, at.id())?));
+    block.as_ref().map(parse).transpose()
 }
 
 /// Pairs the blocks of two packs by their type and their number among that type.
-fn tell_packs(old: &Nodes<'_>, new: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
-    let (was, is) = (&old.state.pack, &new.state.pack);
-    let checkpoints = (was.checkpoint(&old.sb)?, is.checkpoint(&new.sb)?);
-    facts.structure(Some(checkpoints.0.node()), Some(checkpoints.1.node()))?;
+fn tell_packs(old: Option<&Nodes<'_>>, new: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
+    let was = old
+        .map(|old| old.state.pack.checkpoint(&old.sb))
+        .transpose()?;
+    let is = new.state.pack.checkpoint(&new.sb)?;
+    facts.structure(was.as_ref().map(View::node), Some(is.node()))?;
+    let before = old
+        .zip(was.as_ref())
+        .map(|(old, was)| old.state.pack.parts(was));
+    let sides = [
+        before.transpose()?.unwrap_or_default(),
+        new.state.pack.parts(&is)?,
+    ];
     let mut pairs = BTreeMap::<_, [Option<Node<'_>>; 2]>::new();
-    for (side, parts) in [was.parts(&checkpoints.0)?, is.parts(&checkpoints.1)?]
-        .into_iter()
-        .enumerate()
-    {
+    for (side, parts) in sides.into_iter().enumerate() {
         for part in parts {
             let key = (part.ty().name(), part.place().index);
             pairs.entry(key).or_default()[side] = Some(part);
         }
     }
     // The last block is a copy of the first.
-    pairs.remove(&(checkpoints.0.node().ty().name(), 0));
+    pairs.remove(&(is.node().ty().name(), 0));
     let mut changed = pairs
         .values()
         .filter(|[was, is]| was.map(|was| was.bytes()) != is.map(|is| is.bytes()));

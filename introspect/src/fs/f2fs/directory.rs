@@ -1,7 +1,8 @@
 //! The entries of a directory, in its blocks or in its inode.
 
 use blksight_spec::f2fs::{
-    F2FS_NAME_LEN, F2FS_SLOT_LEN, F2fsAdvise, F2fsDentries, F2fsDentryBlock, F2fsInode,
+    F2FS_NAME_LEN, F2FS_SLOT_LEN, F2fsAdvise, F2fsDentries, F2fsDentryBlock, F2fsDirEntry,
+    F2fsInode,
 };
 use blksight_spec::{Place, View};
 
@@ -10,13 +11,12 @@ use super::{FsBlock, Nodes};
 use crate::files::EntryRef;
 use crate::{Error, FileId, Result, to_usize};
 
-fn visit_list<'a>(
-    dir: &F2fsInode<'_>,
+/// Visits the first slot of each name, with its entry and the name. The dots are among them.
+pub(super) fn visit_slots<'a>(
+    dir: FileId,
     list: &F2fsDentries<'a>,
-    visit: &mut dyn FnMut(EntryRef<'a>),
+    mut visit: impl FnMut(usize, &F2fsDirEntry<'_>, &'a [u8]),
 ) -> Result<()> {
-    let is_encrypted = dir.i_advise().contains(F2fsAdvise::ENCRYPT);
-    let dir = FileId::plain(dir.node().place().id);
     let (bitmap, entries, names) = (list.bitmap()?, list.entries()?, list.names()?);
     let (slot_len, mut next) = (to_usize(F2FS_SLOT_LEN), 0);
     for slot in 0..names.len() / slot_len {
@@ -34,6 +34,19 @@ fn visit_list<'a>(
                 Error::corrupt(format!("a name in directory {} is too long", dir.inode))
             })?;
         next = slot + name.len().div_ceil(slot_len);
+        visit(slot, &entry, name);
+    }
+    Ok(())
+}
+
+fn visit_list<'a>(
+    dir: &F2fsInode<'_>,
+    list: &F2fsDentries<'a>,
+    visit: &mut dyn FnMut(EntryRef<'a>),
+) -> Result<()> {
+    let is_encrypted = dir.i_advise().contains(F2fsAdvise::ENCRYPT);
+    let dir = FileId::plain(dir.node().place().id);
+    visit_slots(dir, list, |_, entry, name| {
         let entry = EntryRef {
             file: FileId::plain(entry.ino().into()),
             dir,
@@ -43,8 +56,7 @@ fn visit_list<'a>(
         if entry.file != FileId::NONE && !entry.is_dot() {
             visit(entry);
         }
-    }
-    Ok(())
+    })
 }
 
 pub(super) fn parse_block<'a>(

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use blksight_spec::View;
-use blksight_spec::f2fs::{F2FS_BLOCK_SIZE, F2fsAdvise, F2fsInode};
+use blksight_spec::f2fs::{F2FS_BLOCK_SIZE, F2fsAdvise, F2fsInode, F2fsInodeFlags};
+use blksight_spec::{Node, View};
 
+use super::audit::{self, Audit, Held};
 use super::diff::Changed;
-use super::mapping::{Run, parse_child};
+use super::mapping::{ALL_BLOCKS, Run, parse_child};
 use super::nodes::Located;
 use super::{FsBlock, Nodes, directory, types};
 use crate::facts::{Facts, Side};
@@ -19,10 +20,24 @@ use crate::{BlockType, FileId, Result};
 pub(super) struct Version<'a> {
     pub(super) nodes: &'a Nodes<'a>,
     pub(super) inode: &'a F2fsInode<'a>,
+    pub(super) at: Located,
 }
 
-impl Version<'_> {
-    fn file(&self) -> FileId {
+impl<'a> Version<'a> {
+    /// One of its nodes.
+    fn holding(self, at: Located, node: &'a Node<'a>) -> Held<'a> {
+        Held {
+            inode: self.inode,
+            at,
+            node,
+        }
+    }
+
+    fn held(self) -> Held<'a> {
+        self.holding(self.at, self.inode.node())
+    }
+
+    pub(super) fn file(&self) -> FileId {
         FileId::plain(self.inode.node().place().id)
     }
 
@@ -46,6 +61,7 @@ impl Version<'_> {
             self.inode.inode_addrs(),
             self.inode.node_addrs(),
             self.inode.i_advise().contains(F2fsAdvise::ENCRYPT),
+            self.inode.i_flags().contains(F2fsInodeFlags::CASEFOLD) && self.inode.is_directory(),
         )
     }
 
@@ -66,6 +82,9 @@ impl Version<'_> {
     ) -> Result<()> {
         directory::each_block(self.nodes, self.inode, blocks, |block| {
             facts.one_structure(side, block.node())?;
+            if side == Side::New {
+                audit::directory_block(self.inode, None, &block, facts)?;
+            }
             directory::visit_block(self.inode, &block, &mut |entry| facts.entry(side, entry))
         })
     }
@@ -76,25 +95,43 @@ pub(super) fn whole(
     side: Side,
     version: Version<'_>,
     children: &[Located],
+    audit: &mut Audit<'_>,
     facts: &mut dyn Facts,
 ) -> Result<()> {
     facts.one_structure(side, version.inode.node())?;
-    content(side, version, children, facts)
+    audit.begin_file();
+    content(side, version, children, audit, facts)?;
+    let [old, new] = only(side, version);
+    audit.end_file(old, new, facts)
+}
+
+fn only<T>(side: Side, value: T) -> [Option<T>; 2] {
+    match side {
+        Side::Old => [Some(value), None],
+        Side::New => [None, Some(value)],
+    }
 }
 
 fn content(
     side: Side,
-    version @ Version { nodes, inode }: Version<'_>,
+    version @ Version { nodes, inode, .. }: Version<'_>,
     children: &[Located],
+    audit: &mut Audit<'_>,
     facts: &mut dyn Facts,
 ) -> Result<()> {
     let mut runs = Vec::new();
     nodes.add_runs(inode, inode.node(), &mut runs)?;
+    audit.node(only(side, version.held()), facts)?;
     nodes.each(children, Located::block, |child, bytes| {
         let node = parse_child(inode, bytes, child.id())?;
         facts.one_structure(side, &node)?;
-        nodes.add_runs(inode, &node, &mut runs)
+        nodes.add_runs(inode, &node, &mut runs)?;
+        audit.node(only(side, version.holding(child, &node)), facts)
     })?;
+    if side == Side::New {
+        audit::extent(None, version, (&[], &runs), facts)?;
+        audit::inline_directory(None, inode, facts)?;
+    }
     version.claim(side, &runs, facts)?;
     if inode.has_entries() {
         directory::visit_inline(inode, &mut |entry| facts.entry(side, entry))?;
@@ -108,6 +145,7 @@ pub(super) fn diff(
     old: Option<Version<'_>>,
     new: Option<Version<'_>>,
     changed: &Changed,
+    audit: &mut Audit<'_>,
     facts: &mut dyn Facts,
 ) -> Result<()> {
     let Some(either) = new.or(old) else {
@@ -120,36 +158,40 @@ pub(super) fn diff(
     };
     let (Some(old), Some(new)) = (old, new) else {
         let side = if new.is_some() { Side::New } else { Side::Old };
-        return whole(side, either, &children(side), facts);
+        return whole(side, either, &children(side), audit, facts);
     };
     if old.inode.node().bytes() != new.inode.node().bytes() {
         facts.structure(Some(old.inode.node()), Some(new.inode.node()))?;
     }
+    audit.begin_file();
     if old.shape() == new.shape() {
-        return diff_content(old, new, changed, facts);
+        diff_content(old, new, changed, audit, facts)?;
+        return audit.end_file(Some(old), Some(new), facts);
     }
-    for (side, version @ Version { nodes, inode }) in [(Side::Old, old), (Side::New, new)] {
+    for (side, version @ Version { nodes, inode, .. }) in [(Side::Old, old), (Side::New, new)] {
         let mut all = children(side);
-        nodes.descend(inode, inode.node(), &mut |child, _| {
+        nodes.descend(inode, inode.node(), &ALL_BLOCKS, &mut |child, _| {
             all.push(child);
             Ok(())
         })?;
         all.sort_unstable_by_key(|child| (child.block(), child.id()));
         all.dedup();
-        content(side, version, &all, facts)?;
+        content(side, version, &all, audit, facts)?;
     }
-    Ok(())
+    audit.end_file(Some(old), Some(new), facts)
 }
 
 fn diff_content(
     old: Version<'_>,
     new: Version<'_>,
     changed: &Changed,
+    audit: &mut Audit<'_>,
     facts: &mut dyn Facts,
 ) -> Result<()> {
     let (mut was, mut is) = (Vec::new(), Vec::new());
     old.nodes.add_runs(old.inode, old.inode.node(), &mut was)?;
     new.nodes.add_runs(new.inode, new.inode.node(), &mut is)?;
+    audit.node([Some(old.held()), Some(new.held())], facts)?;
     for (&id, sides) in changed {
         let [before, after] = sides.map(|node| node.map(|node| new.nodes.read(node.block())));
         let bytes = (before.transpose()?, after.transpose()?);
@@ -167,6 +209,13 @@ fn diff_content(
             old.nodes.add_runs(old.inode, &node, &mut was)
         })?;
         after.map_or(Ok(()), |node| new.nodes.add_runs(new.inode, &node, &mut is))?;
+        let before = sides[0]
+            .zip(before.as_ref())
+            .map(|(at, node)| old.holding(at, node));
+        let after = sides[1]
+            .zip(after.as_ref())
+            .map(|(at, node)| new.holding(at, node));
+        audit.node([before, after], facts)?;
     }
 
     normalise(&mut was);
@@ -176,6 +225,8 @@ fn diff_content(
     subtract(&is, &was, |run| come.push(run));
     old.claim(Side::Old, &gone, facts)?;
     new.claim(Side::New, &come, facts)?;
+    audit::extent(Some(old), new, (&gone, &is), facts)?;
+    audit::inline_directory(Some(old.inode), new.inode, facts)?;
     match new.inode.has_entries() {
         true => diff_entries((old, &gone), (new, &come), facts),
         false => Ok(()),
@@ -204,6 +255,7 @@ fn diff_entries(
         let before = directory::parse_block(old.inode, &bytes.0, (logical, former))?;
         let after = directory::parse_block(new.inode, &bytes.1, (logical, block))?;
         facts.structure(Some(before.node()), Some(after.node()))?;
+        audit::directory_block(new.inode, Some(&before), &after, facts)?;
         let (mut was, mut is) = (Vec::new(), Vec::new());
         directory::visit_block(old.inode, &before, &mut |entry| was.push(entry))?;
         directory::visit_block(new.inode, &after, &mut |entry| is.push(entry))?;

@@ -88,13 +88,16 @@ pub(super) struct Superblock {
 
 impl Superblock {
     pub(super) fn read(reader: &Reader<'_>) -> Result<Self> {
-        let bytes = best_copy(reader)?;
-        let sb = parse(&bytes)?;
+        Self::new(&best_copy(reader)?)
+    }
+
+    pub(super) fn new(bytes: &[u8]) -> Result<Self> {
+        let sb = parse(bytes)?;
         refuse_unsupported(&sb)?;
         sb.check()?;
         Ok(Self {
             geometry: Geometry::new(&sb),
-            bytes: Arc::from(&*bytes),
+            bytes: bytes.into(),
         })
     }
 
@@ -115,8 +118,8 @@ pub(super) struct Geometry {
     pub(super) packs: [FsBlock; 2],
     pub(super) sit: FsBlock,
     pub(super) nat: FsBlock,
-    ssa: FsBlock,
-    main: FsBlock,
+    pub(super) ssa: FsBlock,
+    pub(super) main: FsBlock,
     pub(super) main_blocks: u64,
     pub(super) node_ids: u64,
     /// Zero where there is none.
@@ -160,6 +163,35 @@ impl Geometry {
 
     pub(super) fn main_span(&self) -> Span {
         self.main.span(self.main_blocks)
+    }
+
+    pub(super) fn segments(&self) -> u64 {
+        self.main_blocks / F2FS_SEGMENT_BLOCKS
+    }
+
+    /// The first block of a segment of the main area.
+    pub(super) fn segment(&self, number: u64) -> FsBlock {
+        self.main.plus(number * F2FS_SEGMENT_BLOCKS)
+    }
+
+    /// The segments of the main area that `span` meets.
+    pub(super) fn segments_met_by(&self, span: Span) -> Range<u64> {
+        let blocks = self.main.met_by(self.main_blocks, span);
+        blocks.start / F2FS_SEGMENT_BLOCKS..blocks.end.div_ceil(F2FS_SEGMENT_BLOCKS)
+    }
+
+    /// Whether it was made once and for all, with two logs and no summaries.
+    pub(super) fn is_read_only(&self) -> bool {
+        self.features.contains(F2fsFeature::RO)
+    }
+
+    /// How many blocks of the SSA have a segment.
+    pub(super) fn summary_blocks(&self) -> u64 {
+        if self.is_read_only() {
+            0
+        } else {
+            self.segments()
+        }
     }
 
     /// The block at an address that came from the disk, if that lies in the main area.

@@ -6,13 +6,18 @@
 //! `fsync` wrote are in neither until a checkpoint gives them a place in the NAT.
 
 mod advance;
+mod audit;
 mod diff;
 mod directory;
 mod file_diff;
+mod fsync;
 mod geometry;
 mod mapping;
 mod nodes;
 mod pack;
+mod segments;
+mod spaces;
+mod summaries;
 mod table;
 mod tree;
 mod types;
@@ -22,14 +27,18 @@ use std::sync::Arc;
 
 use blksight_spec::f2fs::{F2FS_MAGIC, F2fsFeature};
 
+pub(super) use audit::RELATIONS;
 use geometry::{FsBlock, SUPERBLOCKS, Superblock};
 use nodes::Nodes;
 use pack::Pack;
 use table::Table;
 
-use super::{Advance, Format, Role, State, Status, Step, Summary, Tree, Write, format_uuid};
+use super::{
+    Advance, Departure, Format, Role, State, Status, Step, Summary, Tree, Write, format_uuid,
+};
 use crate::facts::Facts;
 use crate::map::BlockMap;
+use crate::structures::Spaces;
 use crate::volume::{Reader, Span};
 use crate::{Error, Result};
 
@@ -81,12 +90,25 @@ struct F2fs {
     pack: Pack,
     nat: Table,
     sit: Table,
+    /// In order.
+    orphans: Arc<[u64]>,
 }
 
 impl F2fs {
     fn new(sb: Superblock, pack: Pack) -> Result<Self> {
         let (nat, sit) = pack.tables(&sb)?;
-        Ok(Self { sb, pack, nat, sit })
+        let orphans = pack.orphans(&sb)?.into();
+        Ok(Self {
+            sb,
+            pack,
+            nat,
+            sit,
+            orphans,
+        })
+    }
+
+    fn is_orphan(&self, inode: u64) -> bool {
+        self.orphans.binary_search(&inode).is_ok()
     }
 }
 
@@ -123,6 +145,23 @@ impl State for F2fs {
         }
         map.structures(span)
             .any(|claim| types::is_never_overwritten(claim.ty))
+    }
+
+    fn prescribes(&self, _: &BlockMap, span: Span) -> bool {
+        span.meets(self.sb.geometry.ssa.span(self.sb.geometry.summary_blocks()))
+    }
+
+    fn departure(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<Option<Departure>> {
+        summaries::departure(self, at, before)
+    }
+
+    /// The first block would not do: a search for signatures reads where a pack usually begins.
+    fn read_at_mount(&self) -> Option<Span> {
+        Some(self.pack.last_block().span(1))
+    }
+
+    fn spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+        Ok(Box::new(Nodes::new(self, reader)?))
     }
 
     fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {

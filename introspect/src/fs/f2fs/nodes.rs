@@ -23,6 +23,8 @@ pub(super) struct Located {
     id: u32,
     inode: u32,
     block: u32,
+    /// The summaries of the blocks that it maps repeat it.
+    pub(super) version: u8,
 }
 
 impl Located {
@@ -77,7 +79,12 @@ impl<'a> Nodes<'a> {
         }
         let (inode, block) = (nat.ino(), nat.block_addr());
         match (u32::try_from(id), self.geometry.main_block(block.into())) {
-            (Ok(id), Some(_)) => Ok(Some(Located { id, inode, block })),
+            (Ok(id), Some(_)) => Ok(Some(Located {
+                id,
+                inode,
+                block,
+                version: nat.version(),
+            })),
             _ => Err(Error::corrupt(format!(
                 "node {id} lies outside the main area, at block {block}"
             ))),
@@ -148,9 +155,10 @@ impl<'a> Nodes<'a> {
     }
 
     /// The block of an inode, if that is in use.
-    pub(super) fn inode_bytes(&self, number: u64) -> Result<Option<Bytes>> {
+    pub(super) fn inode_bytes(&self, number: u64) -> Result<Option<(Located, Bytes)>> {
         let node = self.locate(number)?.filter(|node| node.is_inode());
-        node.map(|node| self.read(node.block())).transpose()
+        node.map(|node| Ok((node, self.read(node.block())?)))
+            .transpose()
     }
 
     /// Gives `work` the inode, if it is in use.
@@ -160,7 +168,7 @@ impl<'a> Nodes<'a> {
         work: impl FnOnce(&F2fsInode<'_>) -> Result<T>,
     ) -> Result<Option<T>> {
         self.inode_bytes(number)?
-            .map(|bytes| work(&self.inode_in(&bytes, number)?))
+            .map(|(_, bytes)| work(&self.inode_in(&bytes, number)?))
             .transpose()
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use blksight_spec::f2fs::{
     F2FS_BLOCK_SIZE, F2FS_SEGMENT_BLOCKS, F2fsCheckpoint, F2fsCheckpointFlags, F2fsCompactSummary,
-    F2fsLogSummary, F2fsSuperBlock,
+    F2fsLogSummary, F2fsOrphanBlock, F2fsSuperBlock,
 };
 use blksight_spec::{Node, Place, View};
 
@@ -22,6 +22,8 @@ pub(super) struct Pack {
     pub(super) is_of_unmount: bool,
     /// The size of the main area that it was written for, less what is set aside.
     pub(super) user_blocks: u64,
+    /// What the footer of each node bears that is written after it and before the next.
+    pub(super) stamp: u64,
 }
 
 /// The checkpoint in `bytes`, which are block `position` of a pack, if its checksum is right.
@@ -66,7 +68,15 @@ impl Pack {
         {
             return Ok(None);
         }
+        let has_checksum = head
+            .ckpt_flags()
+            .contains(F2fsCheckpointFlags::CRC_RECOVERY);
+        let checksum = first[to_usize(head.checksum_offset().into())..].first_chunk();
+        let checksum = checksum
+            .filter(|_| has_checksum)
+            .map_or(0, |sum| u32::from_le_bytes(*sum));
         Ok(Some(Self {
+            stamp: version | u64::from(checksum) << 32,
             start,
             bytes: Arc::from(&*reader.read(start.span(blocks))?),
             version,
@@ -77,6 +87,14 @@ impl Pack {
 
     pub(super) fn span(&self) -> Span {
         Span::new(self.start.span(1).start, self.bytes.len() as u64)
+    }
+
+    pub(super) fn blocks(&self) -> u64 {
+        self.bytes.len() as u64 / F2FS_BLOCK_SIZE
+    }
+
+    pub(super) fn last_block(&self) -> FsBlock {
+        self.start.plus(self.blocks() - 1)
     }
 
     /// Whether a driver would choose this pack over the `other`. The first wins a tie.
@@ -115,6 +133,26 @@ impl Pack {
         Ok(parts)
     }
 
+    /// The inodes that the next mount would free, in order.
+    pub(super) fn orphans(&self, superblock: &Superblock) -> Result<Vec<u64>> {
+        let (sb, mut orphans) = (superblock.view()?, Vec::new());
+        let checkpoint = self.checkpoint(&sb)?;
+        for block in self
+            .parts(&checkpoint)?
+            .into_iter()
+            .filter_map(F2fsOrphanBlock::cast)
+        {
+            orphans.extend(
+                block
+                    .ino()
+                    .iter()
+                    .take(to_usize(block.entry_count().into())),
+            );
+        }
+        orphans.sort_unstable();
+        Ok(orphans)
+    }
+
     /// The NAT and the SIT as of this pack.
     pub(super) fn tables(&self, superblock: &Superblock) -> Result<(Table, Table)> {
         let (sb, geometry) = (superblock.view()?, &superblock.geometry);
@@ -132,8 +170,9 @@ impl Pack {
                 .into_iter()
                 .flatten()
             {
-                let entry = entry?;
-                nats.add(entry.nid(), entry.ne().node());
+                entry?
+                    .ne()?
+                    .try_for_each(|entry| entry.map(|entry| nats.add(entry.node())))?;
             }
             for entry in sit
                 .map(|sit| sit.entries())
@@ -141,8 +180,9 @@ impl Pack {
                 .into_iter()
                 .flatten()
             {
-                let entry = entry?;
-                sits.add(entry.segno(), entry.se().node());
+                entry?
+                    .se()?
+                    .try_for_each(|entry| entry.map(|entry| sits.add(entry.node())))?;
             }
         }
         let nat_versions = self.bytes_at(

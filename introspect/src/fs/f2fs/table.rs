@@ -29,9 +29,9 @@ pub(super) struct Journal(BTreeMap<u64, Raw>);
 
 impl Journal {
     /// A driver stops at the first entry for a number.
-    pub(super) fn add(&mut self, number: u32, entry: &Node<'_>) {
+    pub(super) fn add(&mut self, entry: &Node<'_>) {
         self.0
-            .entry(number.into())
+            .entry(entry.place().index)
             .or_insert_with(|| entry.bytes().into());
     }
 }
@@ -110,7 +110,7 @@ impl Table {
     }
 
     /// Where a block of the table lies now.
-    fn locate(&self, block: u64) -> FsBlock {
+    pub(super) fn locate(&self, block: u64) -> FsBlock {
         let stripe = 2 * (block / self.stripe) + u64::from(self.is_in_second_copy(block));
         self.start.plus(stripe * self.stripe + block % self.stripe)
     }
@@ -122,6 +122,14 @@ impl Table {
             let block = n / (2 * self.stripe) * self.stripe + n % self.stripe;
             block < self.blocks && self.locate(block) == self.start.plus(n)
         })
+    }
+
+    /// Whether `entry` is the table's own, and the journal has another for its number.
+    pub(super) fn is_overridden(&self, entry: &Node<'_>) -> bool {
+        let number = entry.place().index;
+        // No entry of a journal lies where the table would have it.
+        entry.offset() == to_usize(number % self.per_block) * self.entry_size
+            && self.journal.0.contains_key(&number)
     }
 
     /// The numbers of a block's entries, and their bytes.

@@ -5,10 +5,13 @@ use blksight_spec::f2fs::{
 };
 use blksight_spec::{Place, View};
 
-use super::{FsBlock, Nodes, directory, types};
+use super::mapping::ALL_BLOCKS;
+use super::{FsBlock, Nodes, audit, directory, types};
 use crate::files::{EntryRef, Xattr};
 use crate::fs::{Holder, Tree};
 use crate::map::Claim;
+use crate::review::{Relation, Rows, Term};
+use crate::volume::Span;
 use crate::{FileFlags, FileId, Kind, Result, Stat};
 
 /// `lsattr` shows three flags that are not kept with the others.
@@ -23,7 +26,7 @@ fn flags(inode: &F2fsInode<'_>) -> FileFlags {
     )
 }
 
-fn stat(inode: &F2fsInode<'_>) -> Option<Stat> {
+fn stat(inode: &F2fsInode<'_>, is_orphan: bool) -> Option<Stat> {
     let mode = u32::from(inode.i_mode());
     Some(Stat {
         kind: Kind::of_mode(mode)?,
@@ -31,7 +34,8 @@ fn stat(inode: &F2fsInode<'_>) -> Option<Stat> {
         uid: inode.i_uid(),
         gid: inode.i_gid(),
         size: inode.i_size(),
-        links: inode.i_links(),
+        // A temporary file may be listed before its inode has been written without the link.
+        links: if is_orphan { 0 } else { inode.i_links() },
         mtime: inode.i_mtime(),
         mtime_ns: inode.i_mtime_nsec(),
         flags: flags(inode),
@@ -46,7 +50,9 @@ impl Tree for Nodes<'_> {
 
     fn stat(&self, file: FileId) -> Result<Option<Stat>> {
         Ok(self
-            .with_inode(file.inode, |inode| Ok(stat(inode)))?
+            .with_inode(file.inode, |inode| {
+                Ok(stat(inode, self.state.is_orphan(file.inode)))
+            })?
             .flatten())
     }
 
@@ -62,12 +68,20 @@ impl Tree for Nodes<'_> {
                 return Ok(());
             }
             directory::visit_inline(dir, &mut |entry| visit(entry))?;
-            let blocks = directory::blocks_of(&self.all_runs(dir)?)?;
+            let blocks = directory::blocks_of(&self.runs_around(dir, &ALL_BLOCKS)?)?;
             directory::each_block(self, dir, &blocks, |block| {
                 directory::visit_block(dir, &block, &mut |entry| visit(entry))
             })
         });
         read.map(drop)
+    }
+
+    fn free(&self, span: Span) -> Result<Option<Vec<Span>>> {
+        self.free_in(span).map(Some)
+    }
+
+    fn answer(&self, relation: &Relation, _: &[Term<'_>], rows: Rows<'_>) -> Result<()> {
+        audit::answer(self, relation, rows)
     }
 
     fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {
