@@ -1,6 +1,7 @@
 CARGO ?= cargo
+SUITE = $(CARGO) test --locked -p blksight-integration --test suite
 
-.PHONY: build test demo packages
+.PHONY: build test demo campaign soak packages
 .NOTPARALLEL:
 
 build:
@@ -14,6 +15,13 @@ test: packages
 demo: packages
 	$(CARGO) build --locked -p blksight-integration --bin blksight-under-test --bin demo
 	$(CARGO) run --quiet --locked -p blksight-integration --bin demo
+
+campaign: packages
+	BLKSIGHT_CASES=6 $(SUITE) campaign::
+	@echo "The tables are in target/tmp/campaign."
+
+soak: packages
+	BLKSIGHT_SOAK_COMMITS=10000 $(SUITE) verification::soak -- --nocapture
 
 packages:
 	@.ci/install-packages

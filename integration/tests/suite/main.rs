@@ -1,13 +1,6 @@
 //! blksight against real guests. All tests share one program, since each program costs a link.
 //!
-//! | Variable | Effect |
-//! |---|---|
-//! | `BLKSIGHT_FS` | The file systems to test, such as `btrfs,f2fs` |
-//! | `BLKSIGHT_SEED` | The seed of every storm |
-//! | `BLKSIGHT_PROGRAM` | Another build of blksight to test |
-//! | `BLKSIGHT_KEEP` | If set, images, events and logs are kept, and their places printed |
-//!
-//! `blksight_vm_images` lists those that choose the kernel and the accelerator.
+//! `docs/testing.md` lists the variables that steer them.
 
 mod btrfs_damage;
 mod btrfs_image;
@@ -27,6 +20,7 @@ mod fleet;
 mod foreign;
 mod life_cycle;
 mod lvm;
+mod manual;
 mod operations;
 mod oracles;
 mod partitions;

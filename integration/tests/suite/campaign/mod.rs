@@ -11,6 +11,7 @@
 mod btrfs;
 mod cases;
 mod ext4;
+mod ext4_strays;
 mod f2fs;
 mod f2fs_writes;
 mod memory;

@@ -72,7 +72,8 @@ impl fmt::Display for Commit {
 
 pub(super) fn commits(plan: &Plan, scratch: &Path) -> Result<Vec<Commit>> {
     let dir = env::var_os("BLKSIGHT_RECORDINGS").map_or(scratch.into(), PathBuf::from);
-    let path = |index: usize, what: &str| dir.join(format!("{}-{index}.{what}", plan.fs));
+    let path =
+        |index: usize, what: &str| dir.join(format!("{}-{}-{index}.{what}", plan.fs, plan.size));
     if !path(0, "done").exists() {
         fs::create_dir_all(&dir)?;
         record(plan, &path)?;

@@ -80,6 +80,15 @@ impl<'a> Trial<'a> {
 
     /// Plays the commit's writes, with the patches in them.
     pub(super) fn ours(&self, patches: &[Patch]) -> Ours {
+        self.play(patches, None)
+    }
+
+    /// Plays the commit, and then one more write.
+    pub(super) fn stray(&self, write: Write) -> Ours {
+        self.play(&[], Some(write))
+    }
+
+    fn play(&self, patches: &[Patch], stray: Option<Write>) -> Ours {
         let Commit {
             start,
             previous,
@@ -112,6 +121,7 @@ impl<'a> Trial<'a> {
         previous
             .iter()
             .chain(&writes)
+            .chain(&stray)
             .for_each(|write| submit(&mut tracker, &disk, write));
         let outcome = outcome.lock().unwrap().clone();
         match outcome {
