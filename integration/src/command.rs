@@ -90,6 +90,6 @@ pub(crate) fn verification(options: &[&str]) -> Option<String> {
     let is_given = options
         .iter()
         .any(|option| option.starts_with("--verify") || *option == "--no-introspect");
-    let mode = std::env::var("BLKSIGHT_VERIFY").unwrap_or("off".into());
+    let mode = std::env::var("BLKSIGHT_VERIFY").unwrap_or("enforce".into());
     (!is_given).then(|| format!("--verify={mode}"))
 }

@@ -121,6 +121,11 @@ impl Config {
             version == VERSION,
             "it is of version {version}, and this blksight reads version {VERSION}"
         );
+        // A reload that met a file half saved would otherwise stop every disk.
+        ensure!(
+            !self.disks.is_empty() || self.control.is_some(),
+            "it lists no disk, and no control socket to wait on for one"
+        );
         let mut sockets: HashMap<_, _> = self
             .control
             .iter()

@@ -36,14 +36,15 @@ pub(super) fn parse<T: DeserializeOwned>(name: &str, bytes: &[u8]) -> Result<T> 
 fn explain(message: &str, line: &str) -> String {
     // The message quotes the name that was given, and then each that would have been right.
     let mut names = message.split('`').skip(1).step_by(2);
-    let what = [("unknown field", "key"), ("unknown variant", "value")]
-        .into_iter()
-        .find(|(start, _)| message.starts_with(start));
-    if let (Some((_, what)), Some(given)) = (what, names.next())
-        && let Some(nearest) =
-            names.min_by_key(|name| strsim::damerau_levenshtein(&given.to_lowercase(), name))
-    {
-        return format!("unknown {what} `{given}`; the nearest valid {what} is `{nearest}`");
+    let (given, valid) = (names.next().unwrap_or_default(), names.collect::<Vec<_>>());
+    let nearest = valid
+        .iter()
+        .min_by_key(|name| strsim::damerau_levenshtein(&given.to_lowercase(), name));
+    if let Some(nearest) = nearest.filter(|_| message.starts_with("unknown field")) {
+        return format!("unknown key `{given}`; the nearest valid key is `{nearest}`");
+    }
+    if message.starts_with("unknown variant") {
+        return format!("unknown value `{given}`; write one of {}", valid.join(", "));
     }
     let hints = [
         ("“”‘’„", "use straight quotes"),

@@ -70,7 +70,7 @@ impl Attached {
             let claim = claims.find(|claim| state.disturbs(at.map, claim.span));
             let (rule, complaint) = match claim.map(|claim| claim.ty.class()) {
                 Some(Class::Journal) => ("log-overwritten", "which recovery still needs"),
-                _ => ("metadata-overwritten", "which is part of the last commit"),
+                _ => ("metadata-overwritten", "and would change the last commit"),
             };
             let span = claim.map_or(at.written[0], |claim| claim.span);
             return Ok(Some(Departure {

@@ -8,7 +8,7 @@ use ratatui::layout::Constraint::{self, Fill, Length, Max};
 use ratatui::layout::Layout;
 use ratatui::style::Stylize;
 use ratatui::text::Line;
-use ratatui::widgets::{Block, Row, Table};
+use ratatui::widgets::{Block, Paragraph, Row, Table, Wrap};
 
 use super::Look;
 use crate::daemon::protocol::{Activity, DiskStatus, Io};
@@ -165,7 +165,7 @@ fn ranking(
         .block(titled(title))
 }
 
-fn alarms(disks: &[DiskStatus]) -> Table<'static> {
+fn alarms(disks: &[DiskStatus]) -> Paragraph<'static> {
     let now = SystemTime::now()
         .duration_since(UNIX_EPOCH)
         .unwrap_or_default()
@@ -181,18 +181,15 @@ fn alarms(disks: &[DiskStatus]) -> Table<'static> {
             seconds @ ..7200 => format!("{} min", seconds / 60),
             seconds => format!("{} h", seconds / 3600),
         };
-        row(
-            2,
-            [
-                age,
-                format!(
-                    "{} {}: {}: {}",
-                    disk.disk, alarm.volume, alarm.what, alarm.message
-                ),
-            ],
-        )
+        let text = format!(
+            "{age} ago, {} volume {}: {}: {}",
+            disk.disk, alarm.volume, alarm.what, alarm.message
+        );
+        Line::from(Printable(text).to_string())
     });
-    Table::new(rows, [Length(7), Fill(1)]).block(titled("Recent alarms"))
+    Paragraph::new(rows.collect::<Vec<_>>())
+        .wrap(Wrap { trim: true })
+        .block(titled("Recent alarms"))
 }
 
 #[cfg(test)]

@@ -54,7 +54,7 @@ fn mistake_is_named_with_its_line() -> Result<()> {
         ),
         (
             with("verify = 'enforced'"),
-            "site.toml:4: unknown value `enforced`; the nearest valid value is `enforce`",
+            "site.toml:4: unknown value `enforced`; write one of off, alarm, enforce",
         ),
         (
             DISK.replace("[disk.", "[disks.").into(),
@@ -79,6 +79,7 @@ fn mistake_is_named_with_its_line() -> Result<()> {
             "have the same image",
         ),
         ("version = 2".into(), "it is of version 2"),
+        (Vec::new(), "it lists no disk"),
         (utf16, "saved as UTF-16"),
         (
             [DISK.as_bytes(), b"# caf\xe9"].concat(),
