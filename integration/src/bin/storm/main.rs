@@ -98,6 +98,8 @@ struct Count {
 
 /// Each commit has a file event, by which a reader can count them.
 fn commit_loop() -> Result<()> {
+    // The others then run while it waits for the disk, and are cut off in the middle of their work.
+    rustix::process::nice(-19)?;
     loop {
         if std::fs::remove_file("tick").is_err() {
             // Others may have filled the disk.

@@ -43,8 +43,8 @@ fn concurrent_writers_on_a_full_disk_raise_no_alarm() -> Result<()> {
     let mut guest = vm.boot()?;
     each(&subjects, |subject| {
         subject.mount(&mut guest, "")?;
-        let fill = "mkdir a b c; ! dd if=/dev/zero of=ballast bs=256k 2>/dev/null; sync
-            truncate -s $(($(stat -c %s ballast) - 1500000)) ballast; sync";
+        let fill = "mkdir a b c; dd if=/dev/zero of=spare bs=1M count=3; sync
+            ! dd if=/dev/zero of=ballast bs=256k; sync; rm spare; sync";
         let errors = format!("/tmp/errors{}", subject.index);
         let run = format!(
             "for w in a b c; do writer $w 6 2>>{errors} & done; wait; grep -c 'No space' {errors}"
