@@ -6,11 +6,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tracing::error;
 
+use crate::cache::Worth;
 use crate::engine::Pools;
 use crate::held::Holds;
 use crate::request::{Failure, Job};
 use crate::server::Settings;
-use crate::{Decision, DeviceEvent, Held, Hook, Image, Meter, Request};
+use crate::{CacheHint, Decision, DeviceEvent, DiskCache, Held, Hook, Image, Meter, Request};
 
 pub(crate) struct Disk {
     pub(crate) image: Arc<Image>,
@@ -49,7 +50,14 @@ impl Disk {
             job.ticket = Some(self.image.begin_write());
         }
         match self.call_hook(|hook| hook.decide(&Request(&job.command))) {
-            None | Some(Decision::Pass(_)) => return Some(job),
+            None => return Some(job),
+            Some(Decision::Pass(hint)) => {
+                if let Some(cache) = self.image.cache() {
+                    job.command.worth = Worth::from(&hint);
+                    self.read_ahead(cache, &hint);
+                }
+                return Some(job);
+            }
             Some(Decision::Hold) => {
                 job.ticket = None;
                 Holds::admit(self, job);
@@ -57,6 +65,17 @@ impl Disk {
             Some(Decision::Refuse) => job.completion.finish_quietly(Err(Failure::Refused)),
         }
         None
+    }
+
+    fn read_ahead(&self, cache: &Arc<DiskCache>, hint: &CacheHint) {
+        let worth = Worth::from(hint);
+        for (offset, len) in hint.read_ahead {
+            if len > 0 && cache.may_read_ahead() {
+                let (image, cache) = (Arc::clone(&self.image), Arc::clone(cache));
+                let read = move || cache.read_ahead(image.store(), offset, len.into(), worth);
+                self.pools.read_ahead.run(read);
+            }
+        }
     }
 
     /// Carries a job out on the thread pool.

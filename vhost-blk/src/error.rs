@@ -85,6 +85,14 @@ pub enum Error {
         /// What is wrong with the backing file.
         cause: Box<Error>,
     },
+    /// The file for a cache cannot be made, or is not ours to take.
+    #[error("cannot keep the cache in {}: {cause}", path.display())]
+    CacheFile {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong.
+        cause: io::Error,
+    },
     /// An option is out of range, or contradicts another.
     #[error("invalid {option}: {reason}")]
     InvalidOption {
@@ -162,6 +170,11 @@ impl Error {
                     "check the backing file's name, mode and format; qemu-img rebase -u records new ones"
                 }
                 _ => return cause.help(),
+            },
+            Self::CacheFile { cause, .. } => match cause.kind() {
+                ErrorKind::AlreadyExists => "choose another path, or remove what is there",
+                ErrorKind::ResourceBusy => "give each daemon a cache file of its own",
+                _ => "name a file in a directory that exists and is writable",
             },
             Self::InvalidOption { .. } => return None,
             Self::IoUringUnavailable { .. } => {

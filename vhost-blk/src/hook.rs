@@ -1,7 +1,7 @@
 //! The one place where the rest of the daemon meets the stream of requests.
 
-use crate::Held;
 use crate::request::Command;
+use crate::{CacheHint, Held};
 
 /// What a request asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -69,11 +69,6 @@ pub enum Decision {
     /// Leave the image alone and report an I/O error to the guest.
     Refuse,
 }
-
-/// What a hook knows about the worth of a passed request's blocks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct CacheHint {}
 
 /// A change in who is using the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -17,7 +17,7 @@
 //! `device` follows the VMM's messages and starts a `queue` for each ring that the guest uses. The
 //! queue's thread turns a descriptor chain into a validated `request`, asks the hook, and carries
 //! the request out itself or hands it to an `engine`. Whichever thread finishes a request tells
-//! the guest.
+//! the guest. An image may have a `cache` in front of it, and a `limit` paces the queues.
 //!
 //! The VMM is trusted. The guest is not: it may change its rings and buffers at any moment.
 
@@ -27,6 +27,7 @@
 )]
 
 mod buffers;
+mod cache;
 mod device;
 mod disk;
 mod engine;
@@ -34,6 +35,7 @@ mod error;
 mod held;
 mod hook;
 mod image;
+mod limit;
 mod meter;
 mod queue;
 mod request;
@@ -41,11 +43,16 @@ mod server;
 mod socket;
 mod sync;
 
+pub use cache::{
+    Cache, CacheClass, CacheCounters, CacheHint, CacheOptions, DiskCache, Priority, Replacement,
+    Tenant,
+};
 pub use engine::Engine;
 pub use error::Error;
 pub use held::Held;
-pub use hook::{CacheHint, Decision, DeviceEvent, Hook, Op, Request};
+pub use hook::{Decision, DeviceEvent, Hook, Op, Request};
 pub use image::{Format, Image, ImageOptions};
+pub use limit::{Limiter, Limits};
 pub use meter::{Histogram, Meter, Tally};
 pub use server::{Server, ServerOptions, Stopper};
 

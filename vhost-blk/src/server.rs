@@ -16,7 +16,7 @@ use crate::disk::Disk;
 use crate::engine::Uring;
 use crate::socket::Socket;
 use crate::sync::{Latch, wait_readable};
-use crate::{Engine, Error, Hook, Image, Meter};
+use crate::{Engine, Error, Hook, Image, Limiter, Meter};
 
 /// vhost-user has eight bits for a ring's number in some messages.
 const MAX_QUEUES: u16 = 256;
@@ -43,6 +43,8 @@ pub struct ServerOptions {
     /// The longest that a busy queue is watched for its next request before its thread sleeps, up
     /// to 10 ms. The default is 50 µs, and zero turns polling off. An idle queue is never polled.
     pub poll: Option<Duration>,
+    /// Paces the requests. Keep a clone to change the limits with.
+    pub limiter: Arc<Limiter>,
     /// Where to count the requests.
     pub meter: Option<Arc<Meter>>,
 }
@@ -76,13 +78,14 @@ impl ServerOptions {
 }
 
 /// [`ServerOptions`], checked and with the defaults filled in.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub(crate) queues: u16,
     pub(crate) serial: [u8; SERIAL_LEN],
     pub(crate) io_uring: bool,
     pub(crate) sector_size: u32,
     pub(crate) poll: Duration,
+    pub(crate) limiter: Arc<Limiter>,
 }
 
 impl Settings {
@@ -121,6 +124,7 @@ impl Settings {
             io_uring,
             sector_size,
             poll,
+            limiter: Arc::clone(&options.limiter),
         })
     }
 }
@@ -202,7 +206,11 @@ impl Server {
 
     fn serve_connection(&mut self) -> io::Result<()> {
         let ended = Latch::new()?;
-        let mut disk = Disk::new(Arc::clone(&self.image), self.hook.clone(), self.settings);
+        let mut disk = Disk::new(
+            Arc::clone(&self.image),
+            self.hook.clone(),
+            self.settings.clone(),
+        );
         disk.meter = self.meter.clone();
         let device = Device::new(disk, self.history.clone())?;
         let mut daemon = device.daemon()?;
@@ -223,6 +231,7 @@ impl Server {
             // Drain before hanging up. A VMM that loses its backend notes the used index at once,
             // and has the next backend repeat every request after it.
             self.history = device.close();
+            self.image.vacated();
             connection.inspect(|connection| connection.shutdown());
             waited.map(drop)
         })

@@ -30,6 +30,7 @@ pub(crate) struct Pools {
     pub(crate) writes: Pool,
     flushes: Pool,
     space: Pool,
+    pub(crate) read_ahead: Pool,
 }
 
 impl Pools {
@@ -39,6 +40,7 @@ impl Pools {
             writes: Pool::new("blk-write", 64),
             flushes: Pool::new("blk-flush", 16),
             space: Pool::new("blk-space", 16),
+            read_ahead: Pool::new("blk-ahead", 8),
         }
     }
 
@@ -53,7 +55,13 @@ impl Pools {
 
     /// Finishes all work and ends the threads.
     pub(crate) fn shut_down(&self) {
-        for pool in [&self.reads, &self.writes, &self.flushes, &self.space] {
+        for pool in [
+            &self.reads,
+            &self.writes,
+            &self.flushes,
+            &self.space,
+            &self.read_ahead,
+        ] {
             pool.shut_down();
         }
     }

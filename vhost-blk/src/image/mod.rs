@@ -2,7 +2,7 @@
 
 mod bounce;
 mod flush;
-mod lock;
+pub(crate) mod lock;
 mod qcow2;
 mod range_lock;
 mod raw;
@@ -20,8 +20,9 @@ pub(crate) use self::range_lock::RangeGuard;
 pub(crate) use self::raw::Raw;
 pub(crate) use self::writes::WriteTicket;
 use self::writes::Writes;
-use crate::Error;
 use crate::buffers::Buffers;
+use crate::cache::Worth;
+use crate::{DiskCache, Error, Tenant};
 
 /// How a disk's contents are laid out in its file.
 ///
@@ -54,6 +55,8 @@ pub struct ImageOptions {
     /// The image's format. `None` means raw, except that a file which begins like a qcow2 image is
     /// refused.
     pub format: Option<Format>,
+    /// Whose part of a cache to keep its blocks in. Nothing else may write to the image meanwhile.
+    pub cache: Option<Tenant>,
 }
 
 /// An image format. Every call blocks, and is given a range inside the image.
@@ -91,6 +94,8 @@ pub struct Image {
     path: PathBuf,
     read_only: bool,
     store: Box<dyn Store>,
+    cache: Option<Arc<DiskCache>>,
+    is_device: bool,
     flusher: Flusher,
     writes: Arc<Writes>,
 }
@@ -105,6 +110,7 @@ impl Image {
             });
         }
         let raw = Raw::open(path, options)?;
+        let is_device = raw.is_device;
         let store: Box<dyn Store> = match options.format {
             Some(Format::Qcow2) => Box::new(Qcow2::open(raw, path, options)?),
             None if begins_like_qcow2(&raw).map_err(|cause| Error::open(path, cause))? => {
@@ -116,6 +122,8 @@ impl Image {
             path: path.to_owned(),
             read_only: options.read_only,
             store,
+            cache: options.cache.as_ref().map(DiskCache::new).map(Arc::new),
+            is_device,
             flusher: Flusher::default(),
             writes: Arc::default(),
         })
@@ -126,22 +134,31 @@ impl Image {
         self.store.size()
     }
 
+    /// Its part of the cache, if it was opened with one.
+    pub fn cache(&self) -> Option<&Arc<DiskCache>> {
+        self.cache.as_ref()
+    }
+
     /// Fills `buf` from `offset`. Neither needs any alignment.
     pub fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
         self.check_range(offset, buf.len() as u64)?;
-        self.store.read(&Buffers::from_mut_slice(buf), offset)
+        let into = Buffers::from_mut_slice(buf);
+        if self.cache().is_some_and(|cache| cache.peek(&into, offset)) {
+            return Ok(());
+        }
+        self.store.read(&into, offset)
     }
 
     /// Writes all of `buf` at `offset`. Neither needs any alignment.
     pub fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
         self.check_writable(offset, buf.len() as u64)?;
-        self.store.write(&Buffers::from_slice(buf), offset)
+        self.write(&Buffers::from_slice(buf), offset, Worth::default())
     }
 
     /// Makes a range read as zeros, without freeing its space. It needs no alignment.
     pub fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
         self.check_writable(offset, len)?;
-        self.store.zero(offset, len, false)
+        self.erase(offset, len, |store| store.zero(offset, len, false))
     }
 
     /// Makes every finished write durable.
@@ -152,7 +169,9 @@ impl Image {
         if self.read_only {
             return Ok(());
         }
-        self.flusher.flush(|| self.store.sync())
+        // The cache must not go on showing writes that the image has lost.
+        let sync = || self.store.sync().inspect_err(|_| self.empty_cache());
+        self.flusher.flush(sync)
     }
 
     /// Waits for every write, discard and write-zeroes that was passed by a call of
@@ -169,6 +188,46 @@ impl Image {
     /// Counts a request as in flight for [`drain_writes`](Self::drain_writes).
     pub(crate) fn begin_write(&self) -> WriteTicket {
         self.writes.begin()
+    }
+
+    pub(crate) fn read(&self, into: &Buffers<'_>, offset: u64, worth: Worth) -> io::Result<()> {
+        match &self.cache {
+            Some(cache) => cache.read(self.store(), into, offset, worth),
+            None => self.store.read(into, offset),
+        }
+    }
+
+    pub(crate) fn write(&self, from: &Buffers<'_>, offset: u64, worth: Worth) -> io::Result<()> {
+        match &self.cache {
+            Some(cache) => cache.write(self.store(), from, offset, worth),
+            None => self.store.write(from, offset),
+        }
+    }
+
+    /// Has `erase` zero or discard a range.
+    pub(crate) fn erase(
+        &self,
+        offset: u64,
+        len: u64,
+        erase: impl FnOnce(&dyn Store) -> io::Result<()>,
+    ) -> io::Result<()> {
+        match &self.cache {
+            Some(cache) => cache.change(offset, len, || erase(self.store())),
+            None => erase(self.store()),
+        }
+    }
+
+    /// The VM has gone. It may be running on another host, where the lock on a device is not seen.
+    pub(crate) fn vacated(&self) {
+        if self.is_device {
+            self.empty_cache();
+        }
+    }
+
+    fn empty_cache(&self) {
+        if let Some(cache) = &self.cache {
+            cache.drop_range(0..self.size());
+        }
     }
 
     pub(crate) fn path(&self) -> &Path {

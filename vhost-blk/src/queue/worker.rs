@@ -2,6 +2,8 @@
 //!
 //! | Request | First choice | Otherwise |
 //! |---|---|---|
+//! | read of a cached image | here, if it hits | the pool |
+//! | write of a cached image | the pool | |
 //! | buffered read | here, with `RWF_NOWAIT` | io_uring, then the pool |
 //! | buffered write | here, with a [standby](super::relay) | the pool |
 //! | direct read or write | io_uring | the pool |
@@ -10,7 +12,7 @@
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::{hint, io};
 
 use smallvec::SmallVec;
@@ -23,6 +25,7 @@ use super::pacing::{BlockingCalls, PollWindow};
 use super::used::Used;
 use crate::disk::Disk;
 use crate::engine::Uring;
+use crate::limit::Turn;
 use crate::request::{Job, Parsed, parse};
 use crate::sync::{Latch, wait_readable};
 use crate::{Memory, Op};
@@ -59,6 +62,8 @@ pub(super) struct Worker {
     kick: EventConsumer,
     stop: Arc<Latch>,
     batch: Option<Batch>,
+    /// Set while the disk's limits keep the queue from taking requests.
+    turn: Option<Turn>,
     poll: PollWindow,
     blocking: BlockingCalls,
 }
@@ -84,6 +89,8 @@ impl Worker {
             kick,
             stop: Arc::clone(stop),
             batch: None,
+            // Restarting a queue must not be a way out of debt.
+            turn: disk.settings.limiter.charge(0, 0),
             poll: PollWindow::new(disk.settings.poll),
             blocking: BlockingCalls::new(),
         }
@@ -124,6 +131,13 @@ impl Worker {
                 if self.stop.is_set() {
                     return Ok(None);
                 }
+                if let Some(turn) = self.turn {
+                    match self.disk.settings.limiter.wait_for(turn) {
+                        Some(time) => self.pause(time)?,
+                        None => self.turn = None,
+                    }
+                    continue;
+                }
                 match self.waiting()? {
                     0 => self.idle()?,
                     waiting => {
@@ -160,6 +174,11 @@ impl Worker {
             match parsed {
                 Ok(Parsed::Command(command)) => {
                     completion.meter(command.op, command.len);
+                    let bytes = command.data().len() as u64;
+                    self.turn = self.disk.settings.limiter.charge(1, bytes);
+                    if self.turn.is_some() {
+                        batch.left = 0;
+                    }
                     let job = Job {
                         command,
                         ticket: None,
@@ -181,6 +200,17 @@ impl Worker {
     fn dispatch(&mut self, job: Job, has_standby: impl Fn() -> bool) -> Option<Job> {
         let command = &job.command;
         let is_read = command.op == Op::Read;
+        if let Some(cache) = self.disk.image.cache() {
+            if is_read
+                && command.len <= INLINE_LIMIT
+                && cache.read_now(command.data(), command.offset, command.worth)
+            {
+                job.finish_quietly(Ok(()));
+            } else {
+                self.disk.offload(job);
+            }
+            return None;
+        }
         let is_transfer = is_read || (command.op == Op::Write && !command.write_through);
         let Some(raw) = self.disk.image.store().as_raw().filter(|_| is_transfer) else {
             self.disk.offload(job);
@@ -245,6 +275,19 @@ impl Worker {
         self.avail
             .disable_notification(&*self.used.memory.memory())?;
         self.poll.missed(since.elapsed());
+        self.end_batch();
+        Ok(())
+    }
+
+    /// Leaves the ring alone for up to `time`, and still answers what finishes.
+    fn pause(&mut self, mut time: Duration) -> io::Result<()> {
+        if self.uring.as_mut().is_some_and(Uring::has_unsubmitted) {
+            time = time.min(Uring::RETRY);
+        }
+        let mut fds = SmallVec::<[_; 2]>::from_slice(&[self.stop.as_fd()]);
+        fds.extend(self.uring.as_ref().map(Uring::as_fd));
+        wait_readable(&fds, Some(time))?;
+        drop(fds);
         self.end_batch();
         Ok(())
     }

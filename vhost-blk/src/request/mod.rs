@@ -12,6 +12,7 @@ use std::io;
 pub(crate) use self::failure::Failure;
 pub(crate) use self::parse::{Parsed, parse};
 use crate::buffers::{Buffers, GuestBuffers};
+use crate::cache::Worth;
 use crate::image::WriteTicket;
 use crate::queue::Completion;
 use crate::{Image, Op};
@@ -24,6 +25,7 @@ pub(crate) struct Command {
     pub(crate) len: u64,
     /// The driver cannot flush, so the change has to be durable before it is answered.
     pub(crate) write_through: bool,
+    pub(crate) worth: Worth,
     /// A write-zeroes may free the range.
     unmap: bool,
     /// Empty unless this is a read or a write.
@@ -37,13 +39,15 @@ impl Command {
 
     /// Carries the command out on this thread, with `data` as its buffers.
     pub(crate) fn execute(&self, image: &Image, data: &Buffers<'_>) -> io::Result<()> {
-        let store = image.store();
+        let Self { offset, len, .. } = *self;
         match self.op {
-            Op::Read => store.read(data, self.offset),
-            Op::Write => store.write(data, self.offset),
+            Op::Read => image.read(data, offset, self.worth),
+            Op::Write => image.write(data, offset, self.worth),
             Op::Flush => image.flush(),
-            Op::Discard => store.discard(self.offset, self.len),
-            Op::WriteZeroes => store.zero(self.offset, self.len, self.unmap),
+            Op::Discard => image.erase(offset, len, |store| store.discard(offset, len)),
+            Op::WriteZeroes => {
+                image.erase(offset, len, |store| store.zero(offset, len, self.unmap))
+            }
         }?;
         if self.write_through {
             image.flush()?;

@@ -15,6 +15,7 @@ use vm_memory::{Address, GuestAddress};
 
 use super::{Command, Failure};
 use crate::buffers::GuestBuffers;
+use crate::cache::Worth;
 use crate::disk::Disk;
 use crate::{Memory, Op, SECTOR};
 
@@ -144,6 +145,7 @@ impl Streams {
             offset,
             len,
             write_through: op.modifies() && disk.is_write_through(),
+            worth: Worth::default(),
             unmap,
             data,
         }))

@@ -12,12 +12,14 @@
     reason = "the tests choose their own small numbers"
 )]
 
+mod cache;
 mod faults;
 mod front_ends;
 mod hook;
 mod image;
 mod libblkio;
 mod life_cycle;
+mod limits;
 mod locks;
 mod privileged;
 mod qcow2;

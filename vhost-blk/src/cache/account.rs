@@ -1,0 +1,76 @@
+//! What one tenant holds, and which of it goes first.
+
+use super::slots::{List, Segment, SlotId, Standing};
+use super::{CacheCounters, Priority};
+
+/// A lower priority keeps one part in this many of the tenant's blocks. Without it, a cache full of
+/// favoured blocks would have no room for new data that is waiting for its class.
+const PRIORITY_FLOOR: u64 = 32;
+/// Scans keep one part in this many of their priority's blocks, as room for their read-ahead.
+const SCAN_FLOOR: u64 = 16;
+/// New blocks keep one part in this many, as time to show that they are read again.
+const PROBATION_FLOOR: u64 = 8;
+
+#[derive(Default)]
+pub(super) struct Account {
+    pub(super) name: String,
+    /// In blocks, as are the next two.
+    pub(super) share: u64,
+    pub(super) held: u64,
+    /// Slots that it has been given, and is filling.
+    pub(super) reserved: u64,
+    /// The table's clock when it last read or wrote.
+    pub(super) last_active: u64,
+    /// By class.
+    counters: Vec<CacheCounters>,
+    /// By priority, lowest first, and then by segment.
+    lists: [[List; 3]; 3],
+}
+
+impl Account {
+    pub(super) fn named(name: &str) -> Self {
+        Self {
+            name: name.into(),
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn all_counters(&self) -> &[CacheCounters] {
+        &self.counters
+    }
+
+    pub(super) fn counters(&mut self, class: u8) -> &mut CacheCounters {
+        let class = usize::from(class);
+        if self.counters.len() <= class {
+            self.counters.resize(class + 1, CacheCounters::default());
+        }
+        &mut self.counters[class]
+    }
+
+    pub(super) fn list(&mut self, standing: Standing) -> &mut List {
+        let rank = match standing.class.priority {
+            Priority::Low | Priority::Bypass => 0,
+            Priority::Normal => 1,
+            Priority::High => 2,
+        };
+        &mut self.lists[rank][standing.segment as usize]
+    }
+
+    /// How many blocks it has beyond its share.
+    pub(super) fn borrowed(&self) -> u64 {
+        (self.held + self.reserved).saturating_sub(self.share)
+    }
+
+    pub(super) fn victim(&self) -> Option<SlotId> {
+        let len = |lists: &[List; 3]| lists.iter().map(List::len).sum::<u64>();
+        let mut priorities = self.lists.iter();
+        let lists = priorities.find(|lists| len(lists) * PRIORITY_FLOOR > self.held)?;
+        let above = |segment: Segment, floor: u64| {
+            let list = &lists[segment as usize];
+            list.oldest().filter(|_| list.len() * floor > len(lists))
+        };
+        above(Segment::Scanned, SCAN_FLOOR)
+            .or_else(|| above(Segment::Probation, PROBATION_FLOOR))
+            .or_else(|| lists[Segment::Protected as usize].oldest())
+    }
+}
