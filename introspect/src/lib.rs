@@ -22,6 +22,7 @@ mod records;
 mod review;
 mod structures;
 mod track;
+mod view;
 mod volume;
 
 pub use device::{Device, DiskOffset};
@@ -39,6 +40,7 @@ pub use track::{
     Condition, Counters, Gate, HeldRequest, Notice, Observer, Op, Source, Tracker, TrackerOptions,
     Transaction, Usage, VolumeStatus,
 };
+pub use view::{DiskMap, Extent, Files, MapChanges, View};
 pub use volume::{Scheme, Volume, volumes};
 
 /// Keys come from the guest, so the hasher is seeded at random.

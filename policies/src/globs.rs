@@ -79,6 +79,13 @@ impl Globs {
         !self.is_empty() && self.matches_bytes(&path.to_bytes())
     }
 
+    /// False only if no pattern can match anything below this directory.
+    pub(crate) fn may_match_below(&self, dir: &FilePath) -> bool {
+        let dir = [dir.to_bytes().as_slice(), b"/"].concat();
+        let mut stems = self.stems.iter().map(String::as_bytes);
+        stems.any(|stem| stem.starts_with(&dir) || dir.starts_with(stem))
+    }
+
     /// Whether a pattern names something below this directory, so that moving it moves that.
     pub(crate) fn lead_through(&self, dir: &FilePath) -> bool {
         let dir = [dir.to_bytes().as_slice(), b"/"].concat();

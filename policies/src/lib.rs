@@ -3,6 +3,7 @@
 //! A [`Policy`] sees transactions and file operations, which are the same for every file system.
 //! The [`EventStream`] is one. [`Verify`] and [`Placement`] judge writes before they are made.
 
+mod cache;
 mod events;
 mod finding;
 mod globs;
@@ -10,6 +11,7 @@ mod placement;
 mod policy;
 mod verify;
 
+pub use cache::{Advice, CacheClass, CachePolicy, Classes, Label, Priority, Relabelling};
 pub use events::{
     DiskEvents, EventStream, FileFields, PathFields, PathFilter, ViolationFields, WhenFull,
 };

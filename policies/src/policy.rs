@@ -2,7 +2,9 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use blksight_introspect::{Misplaced, Notice, Observer, Proposal, Source, Transaction, Verdict};
+use blksight_introspect::{
+    Misplaced, Notice, Observer, Proposal, Source, Transaction, Verdict, View,
+};
 
 use crate::{Finding, Judgement};
 
@@ -44,6 +46,10 @@ pub trait Policy: Send {
 
     /// A transaction is on the disk.
     fn committed(&mut self, _source: &Source<'_>, _transaction: &Transaction) {}
+
+    /// The volume is attached, and all that led to its state has been reported. It comes after the
+    /// scan, each commit and maintenance, and also at times when nothing has changed.
+    fn settled(&mut self, _source: &Source<'_>, _view: &View<'_>) {}
 
     /// Something happened to a file system as a whole.
     fn notice(&mut self, _source: &Source<'_>, _notice: &Notice) {}
@@ -117,6 +123,10 @@ impl Observer for Policies {
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
         self.each(|policy| policy.committed(source, transaction));
+    }
+
+    fn settled(&mut self, source: &Source<'_>, view: &View<'_>) {
+        self.each(|policy| policy.settled(source, view));
     }
 
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {

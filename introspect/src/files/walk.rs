@@ -18,7 +18,12 @@ pub(crate) struct Walk<'a> {
 
 impl<'a> Walk<'a> {
     pub(crate) fn new(tree: &'a dyn Tree) -> Self {
-        let unread = Some((tree.root(), FilePath::default()));
+        Self::below(tree, tree.root())
+    }
+
+    /// The paths start from `dir`.
+    pub(crate) fn below(tree: &'a dyn Tree, dir: FileId) -> Self {
+        let unread = Some((dir, FilePath::default()));
         Self {
             tree,
             unread,

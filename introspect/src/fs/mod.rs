@@ -287,6 +287,12 @@ pub(crate) trait Tree {
         Ok(())
     }
 
+    /// Divides a claim on data that names no owner into parts, each owned by one of the files that
+    /// hold it, if any does.
+    fn divide(&self, claim: Claim) -> Result<Vec<Claim>> {
+        Ok(vec![claim])
+    }
+
     /// The files that a claim on one byte stands for.
     fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {
         Ok(Holder::of(claim).into_iter().collect())

@@ -19,6 +19,18 @@ struct Key {
     ty: &'static BlockType,
 }
 
+impl Key {
+    fn claim(self, bucket: u64, start: u64, end: u64) -> Claim {
+        let span = Span::new(bucket * BUCKET_BYTES + start, end - start);
+        Claim {
+            span,
+            ty: self.ty,
+            owner: self.owner,
+            offset: span.start.wrapping_add(self.shift),
+        }
+    }
+}
+
 /// The part of a claim that lies in one bucket, counted from the bucket's start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Piece {
@@ -98,18 +110,26 @@ impl Bucket {
             .filter(move |piece| piece.end > start)
             .map(move |piece| {
                 let (start, end) = (piece.start.max(start), piece.end.min(end));
-                let span = Span::new(
-                    number * BUCKET_BYTES + u64::from(start),
-                    (end - start).into(),
-                );
-                let Key { owner, shift, ty } = piece.key;
-                Claim {
-                    span,
-                    ty,
-                    owner,
-                    offset: span.start.wrapping_add(shift),
-                }
+                piece.key.claim(number, start.into(), end.into())
             })
+    }
+
+    /// Tells the claims of bucket `number` that this version has and `other` lacks.
+    pub(super) fn without(&self, other: &Self, number: u64, mut tell: impl FnMut(Claim)) {
+        let only_in = |ours: &Self, theirs: &Self| {
+            let mut theirs = theirs.pieces.iter().peekable();
+            let is_only_ours = |piece: &&Piece| {
+                while theirs.next_if(|other| other < piece).is_some() {}
+                theirs.peek() != Some(piece)
+            };
+            let pieces = ours.pieces.iter().filter(is_only_ours);
+            let mut intervals = pieces.map(Piece::interval).collect();
+            normalise(&mut intervals);
+            intervals
+        };
+        subtract(&only_in(self, other), &only_in(other, self), |part| {
+            tell(part.key.claim(number, part.start, part.end));
+        });
     }
 
     /// This bucket without `removed`, and then with `added`.

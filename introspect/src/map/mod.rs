@@ -7,6 +7,7 @@ mod bucket;
 mod claim;
 
 use imbl::OrdMap;
+use imbl::ordmap::DiffItem;
 
 use bucket::{BUCKET_BYTES, Bucket, Piece, split};
 pub use claim::{BlockType, Class};
@@ -107,6 +108,21 @@ impl BlockMap {
     /// All the claims on `span`, each cut to it.
     pub(crate) fn claims(&self, span: Span) -> impl Iterator<Item = Claim> {
         self.structures(span).chain(claims(&self.data, span))
+    }
+
+    /// Tells the claims that only this map has as old, and those that only `later` has as new.
+    pub(crate) fn differences(&self, later: &Self, tell: &mut dyn FnMut(Side, Claim)) {
+        let empty = Bucket::default();
+        let structures = self.structures.diff(&later.structures);
+        for difference in structures.chain(self.data.diff(&later.data)) {
+            let (number, old, new) = match difference {
+                DiffItem::Add(number, new) => (number, &empty, new),
+                DiffItem::Remove(number, old) => (number, old, &empty),
+                DiffItem::Update { old, new } => (old.0, old.1, new.1),
+            };
+            old.without(new, *number, |claim| tell(Side::Old, claim));
+            new.without(old, *number, |claim| tell(Side::New, claim));
+        }
     }
 
     /// The first claim of this map that `other` does not have, and the reverse.

@@ -48,6 +48,7 @@ proptest! {
             for &(adds, claim) in &step {
                 edits.push(if adds { Side::New } else { Side::Old }, claim).unwrap();
             }
+            let (earlier, earlier_model) = (map.clone(), model.clone());
             map.apply(edits).unwrap();
             step.sort_by_key(|(adds, _)| *adds);
             for (adds, claim) in step {
@@ -55,6 +56,10 @@ proptest! {
                     if adds { model.insert(unit) } else { model.remove(&unit) };
                 }
             }
+
+            let mut told = [BTreeSet::new(), BTreeSet::new()];
+            earlier.differences(&map, &mut |side, claim| told[side as usize].extend(units(claim)));
+            prop_assert_eq!(told, [&earlier_model - &model, &model - &earlier_model]);
         }
 
         let found: BTreeSet<_> = map.claims(asked.span).flat_map(units).collect();

@@ -1,6 +1,6 @@
 //! What a tracker reports.
 
-use crate::{FileOperation, Misplaced, Proposal, Record, Summary, Verdict};
+use crate::{FileOperation, Misplaced, Proposal, Record, Summary, Verdict, View};
 
 /// Hears what happens to the volumes of one disk, in order, on the tracker's thread.
 ///
@@ -21,6 +21,10 @@ pub trait Observer: Send {
 
     /// A transaction is on the disk.
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction);
+
+    /// The volume is attached, and all that led to its state has been reported. It comes after the
+    /// scan, each commit and maintenance, and also at times when nothing has changed.
+    fn settled(&mut self, _source: &Source<'_>, _view: &View<'_>) {}
 
     /// Something happened to a file system as a whole.
     fn notice(&mut self, source: &Source<'_>, notice: &Notice);

@@ -17,7 +17,7 @@ use super::maintenance::Maintenance;
 use super::post::{Post, Report, Shared};
 use super::status::Condition;
 use super::usage::Usage;
-use crate::{DiskOffset, Error, Notice, Result, Verdict, Volume};
+use crate::{DiskOffset, Error, Notice, Result, Verdict, View, Volume};
 
 #[derive(Default)]
 enum Phase {
@@ -133,6 +133,14 @@ impl Slot {
             Phase::Maintenance(maintenance) => (maintenance.watch(), maintenance.holds_flushes()),
         };
         self.post.publish(watch, holds_flushes);
+        if let Phase::Attached(attached) = &self.phase {
+            let view = View {
+                device: &*shared.device,
+                volume: &self.post.volume,
+                indexed: &attached.indexed,
+            };
+            shared.observer.settled(&self.post.source(), &view);
+        }
     }
 
     pub(super) fn open(&mut self, shared: &mut Shared, is_tentative: bool) {

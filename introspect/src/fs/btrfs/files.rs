@@ -201,6 +201,10 @@ impl Tree for Forest<'_> {
         dir.inode == BTRFS_STUB_DIR_OBJECTID
     }
 
+    fn divide(&self, claim: Claim) -> Result<Vec<Claim>> {
+        self.divide_data(claim)
+    }
+
     fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {
         self.holders_of(claim)
     }

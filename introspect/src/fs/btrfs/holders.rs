@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 
 use blksight_spec::btrfs::{BTRFS_MAX_UNCOMPRESSED, BtrfsCompression, BtrfsKeyType};
 
-use super::block::{Item, Key};
+use super::block::{BlockRef, Item, Key};
 use super::extents::BackRef;
 use super::forest::Forest;
 use super::types;
@@ -66,18 +66,10 @@ impl Forest<'_> {
                     subvolume: subvolume.id,
                     inode,
                 };
-                // Offsets in files are below 2^63, so an origin above that has wrapped.
-                let key = |ahead: u64| {
-                    let offset = origin.cast_signed().saturating_add_unsigned(ahead).max(0);
-                    Key::new(inode, BtrfsKeyType::EXTENT_DATA, offset.cast_unsigned())
-                };
-                let keys = key(0)..=key(within.max(BTRFS_MAX_UNCOMPRESSED));
-                for item in self.items(subvolume.top, keys)? {
-                    let share = Share::of(&item?)?;
-                    let share = share.filter(|it| (it.extent, it.origin) == (extent, origin));
-                    let offset = match share.map(|share| share.part) {
-                        Some(None) => None,
-                        Some(Some(part)) if part.meets(Span::new(within, 1)) => {
+                for share in self.shares(subvolume.top, inode, (extent, origin), within)? {
+                    let offset = match share.part {
+                        None => None,
+                        Some(part) if part.meets(Span::new(within, 1)) => {
                             Some(origin.wrapping_add(within))
                         }
                         _ => continue,
@@ -87,6 +79,67 @@ impl Forest<'_> {
             }
         }
         Ok(holders)
+    }
+
+    /// What an inode of one tree holds of an extent, from no further into it than `reach`.
+    fn shares(
+        &self,
+        tree: BlockRef,
+        inode: u64,
+        (extent, origin): (u64, u64),
+        reach: u64,
+    ) -> Result<Vec<Share>> {
+        // Offsets in files are below 2^63, so an origin above that has wrapped.
+        let key = |ahead: u64| {
+            let offset = origin.cast_signed().saturating_add_unsigned(ahead).max(0);
+            Key::new(inode, BtrfsKeyType::EXTENT_DATA, offset.cast_unsigned())
+        };
+        let mut shares = Vec::new();
+        for item in self.items(tree, key(0)..=key(reach.max(BTRFS_MAX_UNCOMPRESSED)))? {
+            let share = Share::of(&item?)?;
+            shares.extend(share.filter(|it| (it.extent, it.origin) == (extent, origin)));
+        }
+        Ok(shares)
+    }
+
+    /// Gives each extent in a claim to the first file that holds any of it.
+    pub(super) fn divide_data(&self, claim: Claim) -> Result<Vec<Claim>> {
+        let (subvolumes, mut rest, mut parts) = (self.subvolumes()?, claim.span, Vec::new());
+        while rest.len > 0
+            && let Some(address) = self.chunks.logical(rest.start)
+            && let last = Key::all(address, BtrfsKeyType::EXTENT_ITEM)
+            && let Some(extent) = self.extent_before(*last.end())?
+            && extent.meets(Span::new(address, 1))
+        {
+            let len = rest.len.min(extent.end() - address);
+            let mut part = Claim::new(claim.ty, Span::new(rest.start, len));
+            let files = self.referring_files(extent.start)?;
+            let in_each = |subvolume| files.iter().map(move |file| (subvolume, *file));
+            for (root, (inode, origin)) in subvolumes.iter().flat_map(in_each) {
+                let shares = self.shares(root.top, inode, (extent.start, origin), extent.len)?;
+                if !shares.is_empty() {
+                    let subvolume = root.id;
+                    let offset = origin.wrapping_add(address - extent.start);
+                    part = part.owned_by(FileId { subvolume, inode }).at(offset);
+                    break;
+                }
+            }
+            parts.push(part);
+            rest = Span::new(rest.start + len, rest.len - len);
+        }
+        parts.extend((rest.len > 0).then(|| Claim::new(claim.ty, rest)));
+        Ok(parts)
+    }
+
+    /// The data extent that the last item up to `key` is about.
+    fn extent_before(&self, key: Key) -> Result<Option<Span>> {
+        let tree = self.extent_tree()?;
+        let Some(last) = self.floor(tree, key)? else {
+            return Ok(None);
+        };
+        let keys = Key::all(last.key.object, BtrfsKeyType::EXTENT_ITEM);
+        let item = self.items(tree, keys)?.next().transpose()?;
+        Ok(item.map(|item| Span::new(item.key.object, item.key.offset)))
     }
 
     /// The inode numbers that may hold a data extent, each with the extent's origin in it.

@@ -1,0 +1,139 @@
+//! Data extents, found by file and by place. Both tables are values that share their memory.
+
+use std::ops::{Range, RangeInclusive};
+
+use blksight_introspect::{Extent, FileId};
+use imbl::OrdMap;
+
+/// No entry is longer, which bounds the search for those that hold a byte of a file.
+const LONGEST: u64 = 16 << 20;
+
+/// The lengths of extents, by their file, offset in it and place on the disk. Two may hold the same
+/// part of a file: as two copies, or as an old extent that is partly overwritten and its successor.
+#[derive(Clone, Default)]
+pub(super) struct ByFile(OrdMap<(FileId, u64, u64), u64>);
+
+impl ByFile {
+    pub(super) fn insert(&mut self, extent: &Extent) {
+        let Some(file) = extent.file else { return };
+        let (mut offset, mut bytes) = (extent.offset, extent.bytes());
+        // A file that grows a block at a time would otherwise take an entry for each.
+        if let Some((&(owner, before, start), &len)) = self.0.get_prev(&(file, offset, 0))
+            && (owner, before.wrapping_add(len), start + len) == (file, offset, bytes.start)
+        {
+            (offset, bytes.start) = (before, start);
+        }
+        while !bytes.is_empty() {
+            let len = LONGEST.min(bytes.end - bytes.start);
+            self.0.insert((file, offset, bytes.start), len);
+            (offset, bytes.start) = (offset.wrapping_add(len), bytes.start + len);
+        }
+    }
+
+    pub(super) fn remove(&mut self, extent: &Extent) {
+        let Some(file) = extent.file else { return };
+        let (mut offset, mut bytes) = (extent.offset, extent.bytes());
+        while !bytes.is_empty() {
+            let holds = |&(before, start, len): &(u64, u64, u64)| {
+                let skip = offset.wrapping_sub(before);
+                skip < len && start + skip == bytes.start
+            };
+            // Btrfs can place the start of an extent before that of its file, so offsets wrap.
+            let from = offset.wrapping_sub(LONGEST);
+            let wrapped = (from > offset).then(|| self.starting(file, from..=u64::MAX));
+            let near = self.starting(file, offset.saturating_sub(LONGEST)..=offset);
+            let found = near.rev().chain(wrapped.into_iter().flatten()).find(holds);
+            let Some((before, start, len)) = found else {
+                return;
+            };
+            match bytes.start - start {
+                0 => self.0.remove(&(file, before, start)),
+                head => self.0.insert((file, before, start), head),
+            };
+            let end = bytes.end.min(start + len);
+            (offset, bytes.start) = (offset.wrapping_add(end - bytes.start), end);
+            if end < start + len {
+                self.0.insert((file, offset, end), start + len - end);
+            }
+        }
+    }
+
+    /// The offset, place and length of each extent that starts in that part of a file.
+    fn starting(
+        &self,
+        file: FileId,
+        offsets: RangeInclusive<u64>,
+    ) -> impl DoubleEndedIterator<Item = (u64, u64, u64)> {
+        let keys = (file, *offsets.start(), 0)..=(file, *offsets.end(), u64::MAX);
+        let entries = self.0.range(keys);
+        entries.map(|(&(_, offset, start), &len)| (offset, start, len))
+    }
+
+    /// The first file from `file` on that has any.
+    pub(super) fn next_file(&self, file: FileId) -> Option<FileId> {
+        self.0.get_next(&(file, 0, 0)).map(|(key, _)| key.0)
+    }
+
+    /// Where all of a file lies on the disk.
+    pub(super) fn all(&self, file: FileId) -> impl Iterator<Item = Range<u64>> {
+        let extents = self.starting(file, 0..=u64::MAX);
+        extents.map(|(_, start, len)| start..start + len)
+    }
+
+    /// Where a part of a file lies on the disk, in the file's order, each with the offset of its end.
+    pub(super) fn locate(
+        &self,
+        file: FileId,
+        part: Range<u64>,
+    ) -> impl Iterator<Item = (Range<u64>, u64)> {
+        let first = self.starting(file, 0..=part.start).next_back();
+        let extents = self.starting(file, first.map_or(part.start, |it| it.0)..=part.end);
+        let mut next = part.start;
+        extents.filter_map(move |(offset, start, len)| {
+            let (from, to) = (offset.max(next), offset.saturating_add(len).min(part.end));
+            (from < to).then(|| {
+                next = to;
+                (start + (from - offset)..start + (to - offset), to)
+            })
+        })
+    }
+}
+
+/// Extents that do not overlap, by their place on the disk.
+#[derive(Clone, Default)]
+pub(super) struct ByPlace(OrdMap<u64, Extent>);
+
+impl ByPlace {
+    pub(super) fn insert(&mut self, extent: Extent) {
+        self.0.insert(extent.start.0, extent);
+    }
+
+    /// The first that starts at `start` or later.
+    pub(super) fn next(&self, start: u64) -> Option<Extent> {
+        self.0.get_next(&start).map(|(_, extent)| *extent)
+    }
+
+    fn meeting(&self, bytes: Range<u64>) -> impl Iterator<Item = &Extent> {
+        let first = self.0.get_prev(&bytes.start).map_or(0, |(start, _)| *start);
+        let extents = self.0.range(first..bytes.end).map(|(_, extent)| extent);
+        extents.filter(move |extent| extent.bytes().end > bytes.start)
+    }
+
+    /// Those that meet some bytes, each cut to them.
+    pub(super) fn within(&self, bytes: Range<u64>) -> impl Iterator<Item = Extent> {
+        let extents = self.meeting(bytes.clone());
+        extents.filter_map(move |extent| extent.within(bytes.clone()))
+    }
+
+    /// Removes some bytes, and returns what was there.
+    pub(super) fn cut(&mut self, bytes: Range<u64>) -> Vec<Extent> {
+        let met: Vec<_> = self.meeting(bytes.clone()).copied().collect();
+        for extent in &met {
+            self.0.remove(&extent.start.0);
+            let rest = [0..bytes.start, bytes.end..u64::MAX].map(|side| extent.within(side));
+            rest.into_iter().flatten().for_each(|it| self.insert(it));
+        }
+        let parts = met.iter().map(|extent| extent.within(bytes.clone()));
+        parts.flatten().collect()
+    }
+}
