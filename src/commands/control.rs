@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::Outcome;
 use crate::client::Client;
-use crate::daemon::protocol::{DiskStatus, Reloaded, Request};
+use crate::daemon::protocol::{DiskStatus, Reloaded, Request, hit_ratio};
 use crate::event_text::describe;
 use crate::output::{Output, Printable, Size, Style};
 
@@ -63,6 +63,11 @@ impl fmt::Display for DiskStatus {
             bytes("read"),
             bytes("write")
         )?;
+        if let Some(cache) = &self.cache {
+            let (held, tenant) = (Size(cache.disk.bytes), Printable(&cache.tenant));
+            let hits = hit_ratio(cache.disk.hits, cache.disk.misses);
+            write!(f, "\n  cache: {held} held for tenant {tenant}, hits {hits}")?;
+        }
         for volume in &self.volumes {
             let fs = volume.fs.as_deref().unwrap_or("no file system");
             write!(

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::{ArgGroup, Args};
 
 use super::{Outcome, TrackerArgs};
-use crate::config::{Config, DiskConfig, EngineName};
+use crate::config::{ByteSize, CacheConfig, Config, DiskConfig, EngineName};
 use crate::daemon::{self, Plan};
 use crate::image::{FormatName, parse_sector_size};
 use crate::verification::Mode;
@@ -50,6 +50,10 @@ struct OneDisk {
     /// A file of rules of your own. It can be given several times.
     #[arg(long, value_name = "FILE")]
     rules: Vec<PathBuf>,
+
+    /// Keep this much of the disk in memory, such as 512M.
+    #[arg(long, value_name = "SIZE")]
+    cache: Option<ByteSize>,
 
     /// Listen here for status, top, watch, reload and release.
     #[arg(long, value_name = "PATH")]
@@ -132,6 +136,7 @@ impl Serve {
             .unwrap_or_else(|| disk.image_args().name());
         let mut config = Config::of_one_disk(name, disk);
         (config.events, config.control) = (args.events.clone(), args.control.clone());
+        config.cache = args.cache.map(CacheConfig::in_memory);
         config.validate()?;
         Ok(config)
     }

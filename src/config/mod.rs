@@ -1,19 +1,24 @@
 //! The configuration file. `docs/configuration.md` describes each key.
 
 #[allow(dead_code, reason = "no key takes a size")]
+mod cache;
+mod list;
 mod size;
 mod text;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::net::SocketAddr;
+use std::num::NonZeroU64;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use blksight_vhost_blk::{Engine, ServerOptions};
+use blksight_vhost_blk::{Engine, Limits, ServerOptions};
 use clap::ValueEnum;
 use serde::Deserialize;
 
+pub(crate) use self::cache::{CacheConfig, ClassConfig, DEFAULT_TENANT, TenantConfig};
+pub(crate) use self::size::ByteSize;
 use crate::image::{FormatName, ImageArgs};
 use crate::verification::Mode;
 
@@ -27,6 +32,9 @@ pub(crate) struct Config {
     pub(crate) events: Option<PathBuf>,
     pub(crate) control: Option<PathBuf>,
     pub(crate) metrics: Option<SocketAddr>,
+    pub(crate) cache: Option<CacheConfig>,
+    #[serde(default, rename = "tenant")]
+    pub(crate) tenants: BTreeMap<String, TenantConfig>,
     #[serde(default, rename = "disk")]
     pub(crate) disks: BTreeMap<String, DiskConfig>,
 }
@@ -69,7 +77,10 @@ pub(crate) struct DiskConfig {
     pub(crate) introspect: Option<bool>,
     #[serde(skip)]
     pub(crate) self_check: bool,
+    pub(crate) tenant: Option<String>,
 
+    pub(crate) iops_limit: Option<u64>,
+    pub(crate) bandwidth_limit: Option<ByteSize>,
     pub(crate) verify: Option<Mode>,
     #[serde(default)]
     pub(crate) on_blind: OnBlind,
@@ -99,6 +110,7 @@ impl Config {
         for path in of_disks
             .chain(&mut config.events)
             .chain(&mut config.control)
+            .chain(config.cache.iter_mut().flat_map(|cache| &mut cache.path))
         {
             *path = dir.join(&*path).components().collect();
         }
@@ -147,13 +159,17 @@ impl Config {
                 );
             }
         }
-        Ok(())
+        self.validate_cache()
     }
 }
 
 impl DiskConfig {
     fn validate(&self) -> Result<()> {
         self.server_options().validate()?;
+        ensure!(
+            self.iops_limit != Some(0) && self.bandwidth_limit != Some(ByteSize(0)),
+            "a limit of 0 would let nothing through; for no limit, leave the key out"
+        );
         let needs_files = self.verify.is_some_and(|mode| mode != Mode::Off)
             || self.on_blind == OnBlind::Refuse
             || !(self.rules.is_empty() && self.watch.is_empty() && self.ignore.is_empty());
@@ -170,6 +186,19 @@ impl DiskConfig {
 
     pub(crate) fn is_introspected(&self) -> bool {
         self.introspect != Some(false)
+    }
+
+    pub(crate) fn tenant(&self) -> &str {
+        self.tenant.as_deref().unwrap_or(DEFAULT_TENANT)
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        Limits {
+            iops: self.iops_limit.and_then(NonZeroU64::new),
+            bandwidth: self
+                .bandwidth_limit
+                .and_then(|size| NonZeroU64::new(size.0)),
+        }
     }
 
     pub(crate) fn mode(&self) -> Mode {
@@ -196,6 +225,7 @@ impl DiskConfig {
                 disk.socket.clone(),
                 disk.serial.clone(),
                 disk.is_introspected(),
+                disk.tenant().to_owned(),
                 options,
             )
         };

@@ -16,7 +16,7 @@ use serde::Serialize;
 use super::activity::activity;
 use super::disk::Handle;
 use super::metrics::OPS;
-use super::protocol::{DiskStatus, Envelope, Io, Request, VERSION, VolumeStatus};
+use super::protocol::{CacheStatus, DiskStatus, Envelope, Io, Request, VERSION, VolumeStatus};
 use super::{Order, Shared, lock};
 use crate::output::Help;
 
@@ -107,7 +107,7 @@ fn converse(client: &UnixStream, shared: &Shared) -> io::Result<()> {
             client,
             Ok(disks
                 .iter()
-                .map(|(name, disk)| status(name, disk))
+                .map(|(name, disk)| status(shared, name, disk))
                 .collect::<Vec<_>>()),
         ),
         Request::Activity => {
@@ -150,7 +150,7 @@ fn converse(client: &UnixStream, shared: &Shared) -> io::Result<()> {
     }
 }
 
-fn status(name: &str, disk: &Result<Arc<Handle>, String>) -> DiskStatus {
+fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> DiskStatus {
     let disk = match disk {
         Ok(disk) => disk,
         Err(error) => {
@@ -191,6 +191,12 @@ fn status(name: &str, disk: &Result<Arc<Handle>, String>) -> DiskStatus {
         )
     });
     let (config, counts) = (disk.config(), disk.stats.counts());
+    let caches = disk.cache.as_ref().zip(shared.cache.as_ref());
+    let cache = caches.map(|(own, host)| CacheStatus {
+        disk: own.counters().into(),
+        tenant: config.tenant().into(),
+        tenant_classes: host.classes(config.tenant()),
+    });
     DiskStatus {
         disk: name.into(),
         state: if counts.is_connected {
@@ -205,6 +211,7 @@ fn status(name: &str, disk: &Result<Arc<Handle>, String>) -> DiskStatus {
         verify: format!("{:?}", config.mode()).to_lowercase(),
         volumes: volumes.collect(),
         io: io.into(),
+        cache,
         commits: counts.commits,
         violations: counts.violations.values().sum(),
         alarms: counts.alarms.iter().cloned().collect(),

@@ -6,14 +6,16 @@ use std::thread::{self, JoinHandle};
 
 use anyhow::{Result, anyhow};
 use blksight_introspect::{Gate, Tracker, TrackerOptions};
-use blksight_policies::{DiskEvents, Policies};
-use blksight_vhost_blk::{Decision, DeviceEvent, Held, Hook, Meter, Request, Server, Stopper};
+use blksight_policies::{CachePolicy, DiskEvents, Policies};
+use blksight_vhost_blk::{
+    Decision, DeviceEvent, DiskCache, Held, Hook, Limiter, Meter, Request, Server, Stopper,
+};
 
 use super::activity::Sampler;
 use super::plan::DiskPlan;
 use super::stats::Stats;
-use super::{Order, Shared, lock};
-use crate::config::{DiskConfig, OnBlind};
+use super::{Order, Shared, cache, lock};
+use crate::config::{ClassConfig, DiskConfig, OnBlind};
 use crate::interpreter::{Connections, Interpreter, Remote};
 
 /// What other threads may know of a disk, and ask of it.
@@ -22,6 +24,7 @@ pub(super) struct Handle {
     pub(super) stats: Stats,
     pub(super) meter: Arc<Meter>,
     pub(super) sampler: Arc<Sampler>,
+    pub(super) cache: Option<Arc<DiskCache>>,
     /// `None` without introspection.
     pub(super) tracker: Option<(Gate, Remote)>,
 }
@@ -40,13 +43,23 @@ pub(super) struct ServedDisk {
     server: JoinHandle<Result<(), blksight_vhost_blk::Error>>,
     has_ended: Arc<AtomicBool>,
     interpreter: Option<Interpreter>,
+    limiter: Arc<Limiter>,
+    cache_policy: Option<CachePolicy>,
+    /// What its classes were made from.
+    classes: Mutex<Vec<ClassConfig>>,
 }
 
-fn policies(plan: DiskPlan, events: &DiskEvents, stats: &Stats) -> (Box<Policies>, TrackerOptions) {
+fn policies(
+    plan: DiskPlan,
+    events: &DiskEvents,
+    stats: &Stats,
+    cache: Option<&CachePolicy>,
+) -> (Box<Policies>, TrackerOptions) {
     let mut options = TrackerOptions::default();
     options.self_check = plan.config.self_check;
     options.refuses_when_blind = plan.config.on_blind == OnBlind::Refuse;
     let policies = plan.config.mode().add_to(Policies::default(), plan.rules);
+    let policies = cache.cloned().into_iter().fold(policies, Policies::with);
     (
         Box::new(
             policies
@@ -61,11 +74,16 @@ impl ServedDisk {
     pub(super) fn start(name: &str, plan: DiskPlan, shared: &Shared) -> Result<Self> {
         let config = plan.config.clone();
         let disk = config.image_args().open(|options| {
-            (options.read_only, options.direct) = (config.read_only, config.direct)
+            (options.read_only, options.direct) = (config.read_only, config.direct);
+            let cache = shared.cache.as_ref();
+            options.cache = cache.map(|cache| cache.store.tenant(config.tenant()));
         })?;
+        let (classes, written) = plan.classes.clone();
+        let cache = disk.image.cache().filter(|_| config.is_introspected());
+        let cache_policy = cache.map(|cache| cache::policy(cache, classes));
         let (events, stats) = (shared.stream.disk(name), Stats::default());
         let (interpreter, tracker, hook): (_, _, Arc<dyn Hook>) = if config.is_introspected() {
-            let (policies, options) = policies(plan, &events, &stats);
+            let (policies, options) = policies(plan, &events, &stats, cache_policy.as_ref());
             let tracker = Tracker::new(Arc::new(disk.clone()), policies, options);
             let gate = tracker.gate();
             let (interpreter, hook) =
@@ -80,12 +98,15 @@ impl ServedDisk {
             stats: stats.clone(),
             meter: Arc::default(),
             sampler: Arc::default(),
+            cache: disk.image.cache().cloned(),
             tracker,
         });
 
         let mut options = config.server_options();
         options.meter = shared.is_metered.then(|| Arc::clone(&handle.meter));
+        options.limiter.set(config.limits());
         let hook = Arc::new(Observed {
+            cache_policy: cache_policy.clone(),
             hook,
             stats,
             sampler: Arc::clone(&handle.sampler),
@@ -114,15 +135,31 @@ impl ServedDisk {
             server,
             has_ended,
             interpreter,
+            limiter: options.limiter,
+            cache_policy,
+            classes: Mutex::new(written),
         })
     }
 
     /// Takes on new policies between two requests.
     pub(super) fn apply(&self, plan: DiskPlan) {
         *lock(&self.handle.config) = plan.config.clone();
+        self.limiter.set(plan.config.limits());
         if let Some((_, remote)) = &self.handle.tracker {
-            let (policies, options) = policies(plan, &self.events, &self.handle.stats);
-            remote.call(|tracker| tracker.reconfigure(policies, options));
+            let (classes, written) = plan.classes.clone();
+            // Matching every file again holds up commits, so it is done only for new classes.
+            let are_new = std::mem::replace(&mut *lock(&self.classes), written) != plan.classes.1;
+            let cache_policy = self.cache_policy.clone().filter(|_| are_new);
+            let (policies, options) = policies(
+                plan,
+                &self.events,
+                &self.handle.stats,
+                self.cache_policy.as_ref(),
+            );
+            remote.call(|tracker| {
+                cache_policy.inspect(|policy| policy.set_classes(classes));
+                tracker.reconfigure(policies, options);
+            });
         }
     }
 
@@ -164,17 +201,21 @@ fn print_vmm_options(config: &DiskConfig) {
     );
 }
 
-/// A hook, with what `status` and `top` need to see of the requests.
+/// A hook, with what `status` and `top` need to see of the requests, and with hints for the cache.
 struct Observed {
     hook: Arc<dyn Hook>,
     stats: Stats,
     sampler: Arc<Sampler>,
+    cache_policy: Option<CachePolicy>,
 }
 
 impl Hook for Observed {
     fn decide(&self, request: &Request<'_>) -> Decision {
         self.sampler.note(request);
-        self.hook.decide(request)
+        match (self.hook.decide(request), &self.cache_policy) {
+            (Decision::Pass(_), Some(policy)) => Decision::Pass(cache::hint(policy, request)),
+            (decision, _) => decision,
+        }
     }
 
     fn hold(&self, request: Held) {

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use blksight_introspect::Condition;
 use blksight_vhost_blk::{Histogram, Op};
 
+use super::cache::HostCache;
 use super::{Shared, lock};
 use crate::output::Help;
 
@@ -147,6 +148,33 @@ impl Page {
     }
 }
 
+fn render_cache(page: &mut Page, cache: &HostCache) {
+    let help = "How much the cache can hold.";
+    page.gauge("cache_size_bytes", help, &[], cache.store.size());
+    let help = "Blocks that the cache's file failed to take or to give back.";
+    page.counter("cache_failures_total", help, &[], cache.store.failures());
+    for (tenant, share) in cache.shares() {
+        let of_tenant = ("tenant", tenant.as_str());
+        let help = "How much of the cache is guaranteed.";
+        page.gauge("cache_share_bytes", help, &[of_tenant], share);
+        for (class, used) in cache.classes(&tenant) {
+            let labels = &[of_tenant, ("class", &class)];
+            page.gauge(
+                "cache_held_bytes",
+                "How much is cached.",
+                labels,
+                used.bytes,
+            );
+            let help = "Blocks of 4 KiB that were read from the cache.";
+            page.counter("cache_hits_total", help, labels, used.hits);
+            let help = "Blocks of 4 KiB that were read from the image.";
+            page.counter("cache_misses_total", help, labels, used.misses);
+            let help = "Blocks of 4 KiB that were pushed out to make room.";
+            page.counter("cache_evictions_total", help, labels, used.evictions);
+        }
+    }
+}
+
 fn render(shared: &Shared) -> String {
     let mut page = Page::default();
     page.counter(
@@ -155,6 +183,9 @@ fn render(shared: &Shared) -> String {
         &[],
         shared.stream.dropped(),
     );
+    if let Some(cache) = &shared.cache {
+        render_cache(&mut page, cache);
+    }
     let disks = lock(&shared.disks).clone();
     for (name, disk) in &disks {
         let of_disk = ("disk", name.as_str());

@@ -1,6 +1,7 @@
 //! The running daemon: its disks, and how a new configuration is applied to them.
 
 mod activity;
+mod cache;
 mod control;
 mod disk;
 mod event_file;
@@ -20,6 +21,7 @@ use crossbeam_channel::{Sender, unbounded};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use cache::HostCache;
 use disk::{Handle, ServedDisk};
 use event_file::EventFile;
 pub(crate) use plan::Plan;
@@ -45,6 +47,7 @@ enum Order {
 struct Shared {
     /// A disk that could not be served has the reason.
     disks: Mutex<BTreeMap<String, Result<Arc<Handle>, String>>>,
+    cache: Option<HostCache>,
     stream: EventStream,
     watchers: Watchers,
     orders: Sender<Order>,
@@ -70,6 +73,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
     let (watchers, (orders, inbox)) = (Watchers::default(), unbounded());
     let shared = Arc::new(Shared {
         disks: Mutex::default(),
+        cache: HostCache::open(&config)?,
         stream: EventStream::start(watchers.tee(event_file.clone()), WhenFull::Drop)?,
         watchers,
         orders: orders.clone(),
@@ -194,6 +198,15 @@ impl Daemon<'_> {
             outcome
                 .problems
                 .push("control and metrics keep their addresses until a restart".into());
+        }
+
+        if config.cache != self.config.cache {
+            outcome
+                .problems
+                .push("[cache] stays as it was until a restart".into());
+        }
+        if let Some(cache) = &self.shared.cache {
+            cache.apply(&config);
         }
 
         let mut ending = Vec::new();

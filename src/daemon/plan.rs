@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use blksight_policies::{Globs, PathFilter, Rules};
+use blksight_policies::{Classes, Globs, PathFilter, Rules};
 
-use crate::config::{Config, DiskConfig};
+use crate::config::{ClassConfig, Config, DiskConfig};
 use crate::verification::load_rules;
 
 pub(crate) struct Plan {
@@ -17,6 +17,8 @@ pub(super) struct DiskPlan {
     pub(super) config: DiskConfig,
     pub(super) rules: Option<Rules>,
     pub(super) filter: PathFilter,
+    /// Those of its tenant, and what they were made from.
+    pub(super) classes: (Classes, Vec<ClassConfig>),
 }
 
 impl Plan {
@@ -28,12 +30,18 @@ impl Plan {
             };
             let filter =
                 PathFilter::new(globs("watch", &disk.watch)?, globs("ignore", &disk.ignore)?);
+            let tenant = config
+                .tenants
+                .get(disk.tenant())
+                .cloned()
+                .unwrap_or_default();
             disks.insert(
                 name.clone(),
                 DiskPlan {
                     config: disk.clone(),
                     rules: load_rules(&disk.rules)?,
                     filter,
+                    classes: (tenant.compile()?, tenant.classes),
                 },
             );
         }

@@ -44,6 +44,8 @@ pub(crate) struct DiskStatus {
     pub(crate) volumes: Vec<VolumeStatus>,
     /// By the kind of request.
     pub(crate) io: BTreeMap<String, Io>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) cache: Option<CacheStatus>,
     pub(crate) commits: u64,
     pub(crate) violations: u64,
     pub(crate) alarms: Vec<Alarm>,
@@ -63,6 +65,32 @@ pub(crate) struct Io {
     pub(crate) bytes: u64,
     pub(crate) errors: u64,
     pub(crate) microseconds: u64,
+}
+
+/// All but `bytes` count blocks of 4 KiB.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct CacheUse {
+    pub(crate) hits: u64,
+    pub(crate) misses: u64,
+    pub(crate) evictions: u64,
+    pub(crate) bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct CacheStatus {
+    #[serde(flatten)]
+    pub(crate) disk: CacheUse,
+    pub(crate) tenant: String,
+    /// Of all the tenant's disks together.
+    pub(crate) tenant_classes: BTreeMap<String, CacheUse>,
+}
+
+/// A part of all reads, in whole percent, or `-` if there were none.
+pub(crate) fn hit_ratio(hits: u64, misses: u64) -> String {
+    let percent = hits
+        .saturating_mul(100)
+        .checked_div(hits.saturating_add(misses));
+    percent.map_or("-".into(), |percent| format!("{percent}%"))
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

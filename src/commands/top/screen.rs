@@ -11,7 +11,7 @@ use ratatui::text::Line;
 use ratatui::widgets::{Block, Paragraph, Row, Table, Wrap};
 
 use super::Look;
-use crate::daemon::protocol::{Activity, DiskStatus, Io};
+use crate::daemon::protocol::{Activity, CacheUse, DiskStatus, Io, hit_ratio};
 use crate::output::{Printable, Size};
 
 const RATE: Constraint = Length(10);
@@ -96,6 +96,9 @@ fn disks(earlier: Option<&Look>, latest: &Look) -> Table<'static> {
                 true => Some("refusing"),
                 false => (volume.state == "blind").then_some("blind"),
             });
+        let cached = |of: fn(&CacheUse) -> u64| {
+            growth(&|disk| disk.cache.as_ref().map_or(0, |cache| of(&cache.disk)))
+        };
         let cells = [
             disk.disk.clone(),
             trouble.unwrap_or(&disk.state).into(),
@@ -103,6 +106,7 @@ fn disks(earlier: Option<&Look>, latest: &Look) -> Table<'static> {
             bytes("read"),
             bytes("write"),
             latency.map_or("-".into(), |latency| format!("{latency} µs")),
+            hit_ratio(cached(|it| it.hits), cached(|it| it.misses)),
             rate(&|disk| disk.commits).to_string(),
         ];
         if trouble.is_some() || disk.error.is_some() {
@@ -120,6 +124,7 @@ fn disks(earlier: Option<&Look>, latest: &Look) -> Table<'static> {
             RATE,
             RATE,
             Length(9),
+            Length(4),
             Length(9),
         ],
     )
@@ -133,6 +138,7 @@ fn disks(earlier: Option<&Look>, latest: &Look) -> Table<'static> {
                 "read/s",
                 "write/s",
                 "latency",
+                "hits",
                 "commits/s",
             ],
         )
@@ -200,6 +206,7 @@ mod tests {
     use ratatui::backend::TestBackend;
 
     use super::*;
+    use crate::daemon::protocol::CacheStatus;
 
     #[test]
     fn rates_are_shown_and_names_cannot_move_the_cursor() {
@@ -213,6 +220,14 @@ mod tests {
             let disk = DiskStatus {
                 disk: "web1".into(),
                 io: [("read".into(), io)].into(),
+                cache: Some(CacheStatus {
+                    disk: CacheUse {
+                        hits: 3 * requests,
+                        misses: requests,
+                        ..CacheUse::default()
+                    },
+                    ..CacheStatus::default()
+                }),
                 ..DiskStatus::default()
             };
             let (path, block) = (Some("/a\x1b[2J".into()), "data".into());
@@ -246,7 +261,7 @@ mod tests {
             .collect::<Vec<_>>()
             .join(" ");
         for shown in [
-            "web1 256 1 MiB 0 B 50 µs",
+            "web1 256 1 MiB 0 B 50 µs 75%",
             "web1 /a\\u{1b}[2J 2 KiB",
             "web1 33 2 KiB",
             "data 2 KiB",

@@ -43,6 +43,10 @@ fn file_is_read_with_any_line_ends_and_a_byte_order_mark() -> Result<()> {
 #[test]
 fn mistake_is_named_with_its_line() -> Result<()> {
     let with = |more: &str| format!("{DISK}{more}").into_bytes();
+    let class = |keys: &str| {
+        let head = "[cache]\nsize = '1M'\n[[tenant.a.cache_class]]\npriority = 'low'";
+        with(&format!("{head}\n{keys}"))
+    };
     let utf16: Vec<_> = format!("\u{feff}{DISK}")
         .encode_utf16()
         .flat_map(u16::to_le_bytes)
@@ -77,6 +81,31 @@ fn mistake_is_named_with_its_line() -> Result<()> {
         (
             with("[disk.b]\nimage = 'web1.raw'\nsocket = 'b'"),
             "have the same image",
+        ),
+        (with("iops_limit = 0"), "leave the key out"),
+        (with("tenant = 'acme'"), "there is no [tenant.acme]"),
+        (
+            with("[tenant.a]\ncache_share = '1M'"),
+            "there is no [cache]",
+        ),
+        (with("[cache]\nsize = 512"), "not between 1 MiB and 4 TiB"),
+        (
+            with("[cache]\nsize = '1M'\npath = 'web1.raw'"),
+            "that of an image",
+        ),
+        (
+            with("[cache]\nsize = '2 GB'\n[tenant.a]\ncache_share = '2G'"),
+            "shares come to",
+        ),
+        (class("uid = []"), "site.toml:8: the list is empty"),
+        (
+            class("block = 'metdata'"),
+            "the nearest valid value is `metadata`",
+        ),
+        (class("name = 'data'"), "a class called \"data\" already"),
+        (
+            class("min_size = '2M'\nmax_size = '1M'"),
+            "min_size is above max_size",
         ),
         ("version = 2".into(), "it is of version 2"),
         (Vec::new(), "it lists no disk"),

@@ -1,5 +1,6 @@
 //! One daemon with several disks: its configuration, its control socket and its metrics.
 
+mod cache;
 mod configuration;
 mod operation;
 

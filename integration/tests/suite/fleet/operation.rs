@@ -119,7 +119,10 @@ fn guest_is_watched_measured_ruled_and_released() -> Result<()> {
             disk("b", b, more),
             disk("c", c, "on_blind = 'refuse'"),
         ];
-        format!("metrics = '127.0.0.1:0'\n{}", disks.concat())
+        format!(
+            "metrics = '127.0.0.1:0'\n[cache]\nsize = '256M'\n{}",
+            disks.concat()
+        )
     };
     let fleet = Fleet::start(&config(""))?;
     let watch = fleet.spawn(
@@ -206,6 +209,7 @@ fn guest_is_watched_measured_ruled_and_released() -> Result<()> {
         r#"blksight_volumes{disk="c",state="blind"} 1"#,
         r#"blksight_request_errors_total{disk="c",op="write"} 1"#,
         "blksight_events_dropped_total 0",
+        r#"blksight_cache_evictions_total{tenant="default",class="metadata"} 0"#,
     ] {
         ensure!(
             page.lines().any(|ours| ours == line),
