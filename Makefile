@@ -1,7 +1,7 @@
 CARGO ?= cargo
 SUITE = $(CARGO) test --locked -p blksight-integration --test suite
 
-.PHONY: build test demo campaign soak packages
+.PHONY: build test demo campaign soak bench-cache packages
 .NOTPARALLEL:
 
 build:
@@ -22,6 +22,10 @@ campaign: packages
 
 soak: packages
 	BLKSIGHT_SOAK_COMMITS=10000 $(SUITE) verification::soak -- --nocapture
+
+bench-cache: packages
+	$(CARGO) build --locked -p blksight-integration --bin blksight-under-test --bin bench-cache
+	$(CARGO) run --quiet --locked -p blksight-integration --bin bench-cache
 
 packages:
 	@.ci/install-packages
