@@ -61,21 +61,22 @@ struct Plan {
 
 #[test]
 fn btrfs_commits_are_refused_where_btrfs_check_objects() -> Result<()> {
-    campaign(&btrfs::PLAN)
+    campaign(&btrfs::PLAN, 2)
 }
 
 #[test]
 fn ext4_commits_are_refused_where_e2fsck_objects() -> Result<()> {
-    campaign(&ext4::PLAN)
+    campaign(&ext4::PLAN, 2)
 }
 
 #[test]
 fn f2fs_commits_are_refused_where_fsck_objects() -> Result<()> {
-    campaign(&f2fs::PLAN)
+    // It has few fields, and with fewer cases each miss would cost over one percent.
+    campaign(&f2fs::PLAN, 6)
 }
 
-fn campaign(plan: &Plan) -> Result<()> {
-    let rounds = env::var("BLKSIGHT_CASES").map_or(Ok(2), |cases| cases.parse())?;
+fn campaign(plan: &Plan, rounds: usize) -> Result<()> {
+    let rounds = env::var("BLKSIGHT_CASES").map_or(Ok(rounds), |cases| cases.parse())?;
     let scratch = rig::scratch()?;
     let commits = recording::commits(plan, scratch.path())?;
     let image = scratch.path().join("judged.img");
