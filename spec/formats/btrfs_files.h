@@ -178,7 +178,9 @@ FSSTRUCT() btrfs_file_extent {
 	__u8 type;
 
 	CHECK(expr=self.type <= BTRFS_EXTENT_KIND_PREALLOC, message="the type is unknown")
-	CHECK(expr=self.compression <= BTRFS_COMPRESSION_ZSTD && !self.encryption, message="the encoding is unknown")
+	CHECK(expr=self.compression <= BTRFS_COMPRESSION_ZSTD && !self.encryption && !self.other_encoding,
+	      message="the encoding is unknown")
+	CHECK(expr=IS_PAST(self.generation), message="the generation is yet to come")
 	CHECK(expr=IS_ALIGNED(item.key.offset), message="it starts within a sector")
 	FILLS_ITEM
 };
@@ -269,7 +271,8 @@ FSSTRUCT(size=MIN($self.size, sizeof(struct btrfs_root_item))) btrfs_root_item {
 	CHECK(expr=IS_PAST(self.generation) && IS_PAST(self.generation_v2) && IS_PAST(self.last_snapshot),
 	      message="the generation is yet to come")
 	CHECK(expr=IS_ALIGNED(self.bytenr), message="the address is impossible")
-	CHECK(expr=!IS_SUBVOLUME(item.key.objectid) || self.root_dirid == BTRFS_TOP_DIR,
+	CHECK(expr=self.root_dirid == BTRFS_TOP_DIR || !(IS_SUBVOLUME(item.key.objectid) ||
+		   (item.key.objectid == BTRFS_RELOC_TREE && IS_SUBVOLUME(item.key.offset))),
 	      message="root_dirid is not the top directory")
 	CHECK(expr=self.level < BTRFS_LEVELS && self.drop_level < BTRFS_LEVELS, message="the tree is too deep")
 	CHECK(expr=!(self.flags & ~(BTRFS_ROOT_FLAGS_RDONLY | BTRFS_ROOT_FLAGS_DEAD)), message="a flag is unknown")

@@ -7,6 +7,7 @@ mod btrfs_image;
 mod btrfs_limits;
 mod btrfs_subvolumes;
 mod btrfs_variants;
+mod btrfs_verification;
 mod campaign;
 mod chronicle;
 mod cloud_image;

@@ -104,7 +104,20 @@ pub(super) const PLAN: Plan = Plan {
         ("inode-leaked", "btrfs_inode_item.nlink", set_to::<0>),
         ("subvolume-leaked", "btrfs_root_item.refs", set_to::<0>),
     ],
-    reasons: &[],
+    reasons: &[
+        (
+            "btrfs_super_block.incompat_flags",
+            "A feature that is unknown here may be a newer kernel's",
+        ),
+        (
+            "btrfs_super_block.compat_ro_flags",
+            "A feature that is unknown here may be a newer kernel's",
+        ),
+        (
+            "btrfs_super_block.flags",
+            "btrfstune sets these flags, and nothing on the disk shows that it is not mounted",
+        ),
+    ],
 };
 
 fn objection(image: &Path) -> Result<Option<String>> {

@@ -135,9 +135,9 @@ impl Devices {
         let key = Key::new(BTRFS_DEV_ITEMS_OBJECTID, BtrfsKeyType::DEV_ITEM, id);
         let item = new.get(new.chunk_tree(), key)?.ok_or_else(missing)?;
         let view = item.view()?;
-        let device = view
-            .body_as_dev_item()?
-            .filter(|device| device.uuid() == copy.uuid());
+        let device = view.body_as_dev_item()?.filter(|device| {
+            (device.devid(), device.uuid(), device.fsid()) == (id, copy.uuid(), copy.fsid())
+        });
         let size = device.ok_or_else(missing)?.total_bytes();
         let row = row![
             size,

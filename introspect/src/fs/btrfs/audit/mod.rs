@@ -44,7 +44,7 @@ relations! { RELATIONS:
     BTRFS_BACK_REFERENCE = btrfs_back_reference(File: File, Start: Int, End: Int, Address: Int, Holder: Text, Excess: Int);
     /// The pointers to `Length` bytes at `Address` change by `Excess` more than `refs` of that extent.
     BTRFS_REFERENCE_COUNT = btrfs_reference_count(Start: Int, End: Int, Address: Int, Length: Int, Excess: Int);
-    /// A `"level"` or `"generation"` that a new tree block and its extent item differ in.
+    /// A new tree block and its extent item differ in `"level"`, `"generation"` or `"full_backref"`.
     BTRFS_BLOCK_EXTENT = btrfs_block_extent(Start: Int, End: Int, Address: Int, Field: Text, InBlock: Int, InExtent: Int);
     /// A block of `Tree` has an owner that cannot have written it.
     BTRFS_FOREIGN_BLOCK = btrfs_foreign_block(Start: Int, End: Int, Address: Int, Tree: Int, Owner: Int);

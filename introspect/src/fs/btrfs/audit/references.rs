@@ -7,7 +7,8 @@
 use std::rc::Rc;
 
 use blksight_spec::btrfs::{
-    BTRFS_CHUNK_TREE, BTRFS_RELOC_TREE, BTRFS_ROOT_TREE, BtrfsExtentFlags, BtrfsKeyType,
+    BTRFS_CHUNK_TREE, BTRFS_RELOC_TREE, BTRFS_ROOT_TREE, BtrfsExtentFlags, BtrfsHeaderFlags,
+    BtrfsKeyType,
 };
 
 use super::balance::{Balance, sign};
@@ -103,9 +104,19 @@ impl References {
         let Some(listed) = self.unread[side as usize].remove(&address) else {
             return Ok(());
         };
+        // A header can demand references by address, and cannot rule them out.
+        let flags = block.view(forest.path())?.header().flags();
+        let by_address = listed.is_named_by_address
+            || flags.contains(BtrfsHeaderFlags::RELOC)
+            || !flags.contains(BtrfsHeaderFlags::MIXED_BACKREF);
         for (field, own, said) in [
             ("level", block.at.level.into(), listed.level),
             ("generation", block.at.generation, listed.generation),
+            (
+                "full_backref",
+                u64::from(by_address),
+                u64::from(listed.is_named_by_address),
+            ),
         ] {
             if side == Side::New && own != said {
                 let (start, end) = states.place(forest.block_span(address));
