@@ -131,6 +131,14 @@ pub(super) const PLAN: Plan = Plan {
     ],
     reasons: &[
         (
+            "ext4_dx_root.dots",
+            "The padding after the name `.`, which no driver reads",
+        ),
+        (
+            "ext4_orphan_block.inodes",
+            "A file in use becomes an orphan, as one does that is being truncated",
+        ),
+        (
             "ext4_super_block.s_state",
             "A driver that meets an error sets this flag itself",
         ),

@@ -159,8 +159,9 @@ fn commit(
         let is_metadata = |block| {
             let span = geometry.span(block, 1);
             let first = fresh.get(fresh.partition_point(|fresh| fresh.end() <= span.start));
-            first.is_some_and(|fresh| fresh.meets(span) && !span.meets(SUPERBLOCK))
-                || old.guarded_blocks(at.map, span).next().is_some()
+            let was_metadata = at.map.structures(span).next().is_some();
+            (was_metadata || first.is_some_and(|fresh| fresh.meets(span)))
+                && !span.meets(SUPERBLOCK)
         };
         journal.check_copies(transaction, at.reader, is_metadata, evidence)?;
         audit::revoked(&was, transaction, evidence);
