@@ -170,3 +170,28 @@ fn btrfs_trees_that_are_dropped_over_several_commits_raise_no_alarm() -> Result<
     }
     bail!("each subvolume was dropped in one commit")
 }
+
+/// About one commit in a hundred falls where a removed directory still has a child in its index.
+const REMOVALS: &str = r"chain=$(printf 'd/%.0s' $(seq 60))
+    for i in $(seq 24); do mkdir -p t$i/$chain; done; sync
+    storm . --commit-loop & loop=$!
+    for j in 0 1 2; do (for i in $(seq 8); do rm -r t$((8 * j + i)); done) & all=$all\ $!; done
+    wait $all; kill $loop; wait";
+
+#[test]
+fn btrfs_directories_that_are_removed_during_commits_raise_no_alarm() -> Result<()> {
+    let subjects = [subject()?];
+    let (subject, daemon) = (
+        &subjects[0],
+        blksight().serve(&subjects[0].image, &["--verify=enforce"])?,
+    );
+    let mut guest = daemon.plug_into(rig::vm(Kernel::V6_1, &subjects)).boot()?;
+    subject.mount(&mut guest, "")?;
+    subject.sh(&mut guest, REMOVALS)?;
+    let listing = subject.unmount(&mut guest)?;
+    guest.power_off()?;
+    daemon
+        .stop()?
+        .check_promise(&subject.first_names()?, &listing)?;
+    oracle::fsck(Btrfs, &subject.image)
+}

@@ -6,6 +6,7 @@ use blksight_spec::{Node, Path, Place, Value, View};
 use super::audit::Audit;
 use super::block::{BlockRef, Item};
 use super::diff::{Change, Diff, Difference, Version};
+use super::files::visit_references;
 use super::forest::Forest;
 use super::roots::{Root, Uuid, is_subvolume, subvolume_entry, top_dir};
 use crate::facts::{Facts, Side};
@@ -207,6 +208,19 @@ fn file_item(
                     Side::Old if tree.is_copy => facts.touch(entry.file),
                     _ => facts.entry(side, entry),
                 })?;
+            }
+        }
+        // Linux drops the pending changes to the index of a directory that it is about to remove,
+        // so a commit may catch a name that has gone everywhere but there.
+        BtrfsKeyType::INODE_REF | BtrfsKeyType::INODE_EXTREF
+            if change.old.is_some() && !tree.is_copy =>
+        {
+            let file = FileId {
+                subvolume: tree.id,
+                inode: change.key.object,
+            };
+            for (side, item) in change.sides().filter(|_| file != top_dir(tree.id)) {
+                visit_references(file, item, &mut |entry| facts.entry(side, entry))?;
             }
         }
         _ => {}

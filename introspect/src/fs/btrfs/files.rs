@@ -116,31 +116,40 @@ impl Forest<'_> {
 
     fn names_of_inode(&self, file: FileId) -> Result<Vec<Entry>> {
         let mut names = Vec::new();
-        let mut push = |inode, name: &[u8]| {
-            names.push(Entry::from(EntryRef {
-                file,
-                dir: FileId { inode, ..file },
-                name,
-                is_encrypted: false,
-            }));
-        };
         let plain = self.items_of(file, BtrfsKeyType::INODE_REF)?;
         for item in plain.chain(self.items_of(file, BtrfsKeyType::INODE_EXTREF)?) {
-            let item = item?;
-            let view = item.view()?;
-            if let Some(list) = view.body_as_inode_refs()? {
-                for name in list.entries()? {
-                    push(item.key.offset, name?.name()?);
-                }
-            } else if let Some(list) = view.body_as_inode_extrefs()? {
-                for name in list.entries()? {
-                    let name = name?;
-                    push(name.parent_objectid(), name.name()?);
-                }
-            }
+            visit_references(file, &item?, &mut |entry| names.push(entry.into()))?;
         }
         Ok(names)
     }
+}
+
+/// The entries that an item of `file` says it has.
+pub(super) fn visit_references(
+    file: FileId,
+    item: &Item<'_>,
+    visit: &mut dyn FnMut(EntryRef<'_>),
+) -> Result<()> {
+    let mut visit = |inode, name: &[u8]| {
+        visit(EntryRef {
+            file,
+            dir: FileId { inode, ..file },
+            name,
+            is_encrypted: false,
+        });
+    };
+    let view = item.view()?;
+    if let Some(list) = view.body_as_inode_refs()? {
+        for name in list.entries()? {
+            visit(item.key.offset, name?.name()?);
+        }
+    } else if let Some(list) = view.body_as_inode_extrefs()? {
+        for name in list.entries()? {
+            let name = name?;
+            visit(name.parent_objectid(), name.name()?);
+        }
+    }
+    Ok(())
 }
 
 impl Tree for Forest<'_> {
