@@ -100,7 +100,7 @@ fn mistake_is_named_with_its_line() -> Result<()> {
         (class("uid = []"), "site.toml:8: the list is empty"),
         (
             class("block = 'metdata'"),
-            "the nearest valid value is `metadata`",
+            "write one of metadata, journal, data",
         ),
         (class("name = 'data'"), "a class called \"data\" already"),
         (
