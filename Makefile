@@ -1,4 +1,6 @@
 CARGO ?= cargo
+# A guest often waits, so one more than there are cores keeps them busy.
+THREADS ?= $(shell echo $$(($$(nproc) + 1)))
 SUITE = $(CARGO) test --locked -p blksight-integration --test suite
 
 .PHONY: build test demo campaign soak bench-cache packages
@@ -10,7 +12,7 @@ build:
 test: packages
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets --locked -- -D warnings
-	$(CARGO) test --workspace --locked --no-fail-fast
+	$(CARGO) test --workspace --locked --no-fail-fast -- --test-threads $(THREADS)
 
 demo: packages
 	$(CARGO) build --locked -p blksight-integration --bin blksight-under-test --bin demo

@@ -72,6 +72,11 @@ impl Walker<'_> {
                         _ => self.journal_start + id,
                     };
                     let image = self.image;
+                    // Most of the log is copies, or unused. Its own blocks have the magic number.
+                    let magic = &ext4::JBD2_MAGIC.to_be_bytes()[4..];
+                    if pointer.name == "log" && !image[block * 1024..].starts_with(magic) {
+                        continue;
+                    }
                     self.visit(&pointer.target.parse(
                         &image[block * 1024..],
                         place,
