@@ -57,8 +57,14 @@ struct Walker<'a> {
 impl Walker<'_> {
     /// Checks a container, and then all that it points to, by reflection alone.
     fn visit(&mut self, container: &Node<'_>) {
-        container.check().unwrap();
+        container.check_placement().unwrap();
         let follow = &mut |node: &Node<'_>| {
+            // A slot that was never used holds no inode.
+            if node.ty() == Ext4Inode::TYPE && node.bytes().iter().all(|byte| *byte == 0) {
+                return Ok(());
+            }
+            node.check_constraints()?;
+            node.check_checksums()?;
             *self.seen.entry(node.ty().name()).or_default() += 1;
             for pointer in node.pointers() {
                 pointer.check_placement(node.path())?;
