@@ -145,12 +145,13 @@ fn damaged_name_in_a_btrfs_commit_or_log_reaches_no_superblock() -> Result<()> {
 const DROPS: &str = "btrfs subvolume create a; seq -f a/%0200g 1500 | xargs touch; seq 90000 >a/f
     btrfs subvolume snapshot a s; seq -f a/%0200g 1 30 1500 | xargs touch
     btrfs subvolume snapshot a t; seq -f t/%0200g 1 17 1500 | xargs touch; sync
-    (while [ ! -e stop ]; do : >tick; btrfs filesystem sync .; done) &
     for doomed in a 't s'; do
-        echo 3 >/proc/sys/vm/drop_caches; btrfs subvolume delete $doomed; btrfs subvolume sync .
-        btrfs balance start --full-balance .
-    done
-    touch stop; wait";
+        echo 3 >/proc/sys/vm/drop_caches; btrfs subvolume delete $doomed
+        storm . --commit-loop & loop=$!
+        btrfs filesystem sync .; sleep 3; kill $loop; wait; btrfs subvolume sync .
+        (while [ ! -e stop ]; do : >tick; btrfs filesystem sync .; done) &
+        btrfs balance start --full-balance .; touch stop; wait; rm stop
+    done";
 
 #[test]
 fn btrfs_trees_that_are_dropped_over_several_commits_raise_no_alarm() -> Result<()> {
