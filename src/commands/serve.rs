@@ -91,6 +91,11 @@ struct OneDisk {
     #[arg(long)]
     engine: Option<EngineName>,
 
+    /// The longest that a busy queue is watched for its next request, in microseconds. With 0 it
+    /// never is [default: 50]
+    #[arg(long, value_name = "N")]
+    poll_us: Option<u64>,
+
     /// Serve the disk without looking at its contents.
     #[arg(long, conflicts_with = "self_check")]
     no_introspect: bool,
@@ -124,6 +129,7 @@ impl Serve {
             serial: args.serial.clone().unwrap_or_default(),
             sector_size: args.sector_size,
             engine: args.engine.unwrap_or_default(),
+            poll_us: args.poll_us,
             introspect: Some(!args.no_introspect),
             self_check: self.tracker.self_check,
             verify: args.verify,

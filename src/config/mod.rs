@@ -1,6 +1,5 @@
 //! The configuration file. `docs/configuration.md` describes each key.
 
-#[allow(dead_code, reason = "no key takes a size")]
 mod cache;
 mod list;
 mod size;
@@ -11,6 +10,7 @@ use std::fs;
 use std::net::SocketAddr;
 use std::num::NonZeroU64;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use blksight_vhost_blk::{Engine, Limits, ServerOptions};
@@ -73,6 +73,7 @@ pub(crate) struct DiskConfig {
     pub(crate) sector_size: Option<u32>,
     #[serde(default)]
     pub(crate) engine: EngineName,
+    pub(crate) poll_us: Option<u64>,
     /// True unless it is given.
     pub(crate) introspect: Option<bool>,
     #[serde(skip)]
@@ -219,6 +220,7 @@ impl DiskConfig {
                 disk.queues,
                 disk.sector_size,
                 disk.engine,
+                disk.poll_us,
             );
             (
                 disk.image.clone(),
@@ -245,6 +247,7 @@ impl DiskConfig {
         options.queues = self.queues;
         options.serial = self.serial.clone();
         options.sector_size = self.sector_size;
+        options.poll = self.poll_us.map(Duration::from_micros);
         options.engine = match self.engine {
             EngineName::Auto => Engine::Auto,
             EngineName::IoUring => Engine::IoUring,
