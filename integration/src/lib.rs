@@ -6,7 +6,9 @@
 //! - [`Listing`] is every name of a file system, according to the guest or to `ls`.
 //! - [`Fold`] applies [`Event`]s to a listing, and objects to any that the interface rules out.
 //! - [`oracle`] asks the checkers and dump tools.
+//! - [`mod@bench`] is what the benchmarks share.
 
+pub mod bench;
 mod command;
 mod daemon;
 mod event;

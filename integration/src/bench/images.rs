@@ -1,0 +1,112 @@
+//! Images with many files, made by the file systems' own tools and kept between runs.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::{env, slice};
+
+use anyhow::{Context, Result};
+use blksight_vm_images::{FileSystem, host, target_dir};
+
+use crate::scratch_dir;
+
+/// The number of files in the images that checkers are compared on. Each has 3 KB.
+pub const CHECKED_FILES: u64 = 200_000;
+
+/// How many files a directory has.
+pub const FILES_PER_DIRECTORY: u64 = 500;
+
+/// The path of file number `index`, from the root of its image.
+pub fn file_path(index: u64) -> String {
+    format!("dir-{:04}/file-{index:07}", index / FILES_PER_DIRECTORY)
+}
+
+/// Outside the checkers' images, one file in sixteen is too large to be kept with its inode.
+fn file_size(index: u64, files: u64) -> usize {
+    match files {
+        CHECKED_FILES => 3000,
+        _ if index.is_multiple_of(16) => 5000,
+        _ => 100,
+    }
+}
+
+/// A sparse image of `fs` with this many files, and room for 50,000 more.
+///
+/// It is made on first use, in the directory that `BLKSIGHT_BENCH_DIR` names or else under Cargo's
+/// target directory. Whoever writes to it must take a copy.
+pub fn populated(fs: FileSystem, files: u64) -> Result<PathBuf> {
+    prepare(slice::from_ref(&fs), files)?;
+    Ok(path(fs, files))
+}
+
+/// Makes those of these images that are missing, all from one tree of files.
+pub fn prepare(file_systems: &[FileSystem], files: u64) -> Result<()> {
+    let mut tree = None;
+    for &fs in file_systems {
+        let image = path(fs, files);
+        if image.exists() {
+            continue;
+        }
+        let dir = directory();
+        fs::create_dir_all(&dir).with_context(|| format!("cannot create {}", dir.display()))?;
+        let lock = File::create(image.with_extension("lock"))?;
+        lock.lock()?;
+        // Another process may have held the lock in order to make it.
+        if image.exists() {
+            continue;
+        }
+        eprintln!("making {}", image.display());
+        let tree = match &mut tree {
+            Some(tree) => tree,
+            None => tree.insert(plant(files)?),
+        };
+        let partial = image.with_extension("partial");
+        format(fs, &partial, tree.path(), files)?;
+        fs::rename(&partial, &image)?;
+    }
+    Ok(())
+}
+
+fn directory() -> PathBuf {
+    env::var_os("BLKSIGHT_BENCH_DIR").map_or_else(|| target_dir().join("bench"), PathBuf::from)
+}
+
+fn path(fs: FileSystem, files: u64) -> PathBuf {
+    directory().join(format!("{fs}-{files}.img"))
+}
+
+/// The files to load, in memory if there is room for them.
+fn plant(files: u64) -> Result<tempfile::TempDir> {
+    let memory = Path::new("/dev/shm");
+    let has_room = rustix::fs::statvfs(memory)
+        .is_ok_and(|it| it.f_bavail * it.f_frsize > files * 8192 && it.f_favail > 2 * files);
+    let tree = match has_room {
+        true => scratch_dir(memory)?,
+        false => scratch_dir(&directory())?,
+    };
+    for index in 0..files {
+        let file = tree.path().join(file_path(index));
+        if index.is_multiple_of(FILES_PER_DIRECTORY) {
+            fs::create_dir(file.parent().context("a file has no directory")?)?;
+        }
+        fs::write(file, vec![b'x'; file_size(index, files)])?;
+    }
+    Ok(tree)
+}
+
+fn format(fs: FileSystem, image: &Path, tree: &Path, files: u64) -> Result<()> {
+    let size = (1 << 30) + files * (12 << 10);
+    let source = tree.to_str().context("the tree's path is not UTF-8")?;
+    match fs {
+        FileSystem::Ext4 => {
+            let inodes = (files + 60_000).to_string();
+            fs.create(image, size, &["-b", "4096", "-N", &inodes, "-d", source])?;
+            // mke2fs leaves directories without the index that Linux would give them.
+            host::bytes(host::command("e2fsck")?.arg("-fyD").arg(image)).map(drop)
+        }
+        FileSystem::Btrfs => fs.create(image, size, &["--rootdir", source]),
+        FileSystem::F2fs => {
+            fs.create(image, size, &[])?;
+            host::bytes(host::command("sload.f2fs")?.args(["-f", source]).arg(image)).map(drop)
+        }
+    }
+}
