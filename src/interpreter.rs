@@ -8,9 +8,11 @@ use std::{io, iter};
 use blksight_introspect::{Counters, DiskOffset, Gate, HeldRequest, Op, Tracker};
 use blksight_policies::DiskEvents;
 use blksight_vhost_blk::{
-    self as device, CacheHint, Decision, DeviceEvent, Held, Histogram, Hook, Request,
+    self as device, CacheHint, Decision, DeviceEvent, Held, Histogram, Hook, Record, Request,
 };
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
+
+use crate::fences::Fences;
 
 #[expect(
     clippy::large_enum_variant,
@@ -32,10 +34,12 @@ pub(crate) struct Interpreter {
 
 impl Interpreter {
     pub(crate) fn start(
-        tracker: Tracker,
+        mut tracker: Tracker,
+        record: Arc<Record>,
         events: DiskEvents,
         hold_times: Arc<Histogram>,
     ) -> io::Result<(Self, Arc<dyn Hook>)> {
+        let fences = Fences::inherit(record, &mut tracker);
         // The device bounds how many requests can be held.
         let (sender, receiver) = unbounded();
         let hook = Arc::new(Holder {
@@ -44,7 +48,7 @@ impl Interpreter {
         });
         let thread = thread::Builder::new()
             .name("interpreter".into())
-            .spawn(move || run(tracker, &events, &hold_times, &receiver))?;
+            .spawn(move || run(tracker, fences, &events, &hold_times, &receiver))?;
         Ok((
             Self {
                 sender,
@@ -111,6 +115,7 @@ impl Remote {
 
 fn run(
     mut tracker: Tracker,
+    mut fences: Fences,
     events: &DiskEvents,
     hold_times: &Histogram,
     receiver: &Receiver<Message>,
@@ -126,7 +131,10 @@ fn run(
         };
         for message in iter::once(first).chain(receiver.try_iter().take(receiver.len())) {
             match message {
-                Message::Call(call) => call(&mut tracker),
+                Message::Call(call) => {
+                    call(&mut tracker);
+                    fences.save(&tracker);
+                }
                 Message::Held(held, since) => {
                     let commits = tracker.counters().commits;
                     let mut holding = Holding {
@@ -135,24 +143,51 @@ fn run(
                     };
                     tracker.handle(&mut holding);
                     if holding.is_refused {
+                        fences.save(&tracker);
                         holding.held.refuse();
                     } else if tracker.counters().commits > commits {
                         hold_times.record(since.elapsed());
                     }
                 }
-                Message::Device(DeviceEvent::Connected) => events.connected(),
-                Message::Device(DeviceEvent::Disconnected) => {
-                    tracker.settle();
-                    events.disconnected();
-                }
-                Message::Device(DeviceEvent::Reset) => tracker.reset(),
-                Message::Device(_) => {}
+                Message::Device(event) => follow_device(event, &mut tracker, &mut fences, events),
                 Message::Stop => {
                     tracker.settle();
                     return tracker.counters();
                 }
             }
         }
+    }
+}
+
+fn follow_device(
+    event: DeviceEvent,
+    tracker: &mut Tracker,
+    fences: &mut Fences,
+    events: &DiskEvents,
+) {
+    match event {
+        // The VM has moved on, and whatever it comes back as is not known here.
+        DeviceEvent::Disconnected if tracker.is_suspended() => tracker.reset(),
+        DeviceEvent::Disconnected => tracker.settle(),
+        DeviceEvent::Reset => tracker.reset(),
+        DeviceEvent::Leaving => tracker.suspend(),
+        DeviceEvent::Restored => fences.restore(tracker),
+        _ => {}
+    }
+    report(event, events);
+    if event == DeviceEvent::Arrived {
+        tracker.resume();
+    }
+    fences.save(tracker);
+}
+
+fn report(event: DeviceEvent, events: &DiskEvents) {
+    match event {
+        DeviceEvent::Connected => events.connected(),
+        DeviceEvent::Disconnected => events.disconnected(),
+        DeviceEvent::Leaving => events.handed_over(),
+        DeviceEvent::Arrived => events.taken_over(),
+        _ => {}
     }
 }
 
@@ -197,6 +232,10 @@ impl Hook for Holder {
 
     fn notify(&self, event: DeviceEvent) {
         let _ = self.sender.send(Message::Device(event));
+        // The image must not be read once it is left, nor written before the gate is ready for it.
+        if let DeviceEvent::Leaving | DeviceEvent::Arrived | DeviceEvent::Restored = event {
+            Remote(self.sender.clone()).call(|_| ());
+        }
     }
 }
 
@@ -245,10 +284,6 @@ impl Hook for Connections {
     }
 
     fn notify(&self, event: DeviceEvent) {
-        match event {
-            DeviceEvent::Connected => self.0.connected(),
-            DeviceEvent::Disconnected => self.0.disconnected(),
-            _ => {}
-        }
+        report(event, &self.0);
     }
 }

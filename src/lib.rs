@@ -5,6 +5,7 @@ mod commands;
 mod config;
 mod daemon;
 mod event_text;
+mod fences;
 mod image;
 mod interpreter;
 mod output;

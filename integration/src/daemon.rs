@@ -4,8 +4,9 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use blksight_vm_images::{Disk, Health, Process, Vm, wait_until};
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::command::verification;
@@ -113,6 +114,23 @@ impl Daemon {
     pub fn restart(self, meanwhile: impl FnOnce() -> Result<()>) -> Result<(Report, Self)> {
         let report = self.terminate()?;
         meanwhile()?;
+        Ok((report, Self::spawn(self.command, Stdio::null(), self.dir)?))
+    }
+
+    /// Sends SIGKILL, and does not wait.
+    pub fn kill(&self) -> Result<()> {
+        self.health().check()?;
+        let process = Pid::from_raw(self.process.id().try_into()?).context("no process")?;
+        Ok(kill_process(process, Signal::KILL)?)
+    }
+
+    /// Starts another like it, once it has been [killed](Self::kill).
+    pub fn revive(self) -> Result<(Report, Self)> {
+        self.process.wait()?;
+        let report = Report {
+            events: self.events()?,
+            log: self.health().log(),
+        };
         Ok((report, Self::spawn(self.command, Stdio::null(), self.dir)?))
     }
 

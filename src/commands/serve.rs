@@ -71,6 +71,10 @@ struct OneDisk {
     #[arg(long)]
     read_only: bool,
 
+    /// Await a migrating VM: leave the image to its present daemon until the guest runs here.
+    #[arg(long)]
+    incoming: bool,
+
     /// Bypass the host's page cache.
     #[arg(long)]
     direct: bool,
@@ -125,6 +129,7 @@ impl Serve {
             format: args.format,
             direct: args.direct,
             read_only: args.read_only,
+            incoming: args.incoming,
             queues: args.queues,
             serial: args.serial.clone().unwrap_or_default(),
             sector_size: args.sector_size,

@@ -67,6 +67,8 @@ pub(crate) struct DiskConfig {
     pub(crate) direct: bool,
     #[serde(default)]
     pub(crate) read_only: bool,
+    #[serde(default)]
+    pub(crate) incoming: bool,
     pub(crate) queues: Option<u16>,
     #[serde(default)]
     pub(crate) serial: String,

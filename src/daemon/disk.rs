@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow};
 use blksight_introspect::{Gate, Tracker, TrackerOptions};
 use blksight_policies::{CachePolicy, DiskEvents, Policies};
 use blksight_vhost_blk::{
-    Decision, DeviceEvent, DiskCache, Held, Hook, Limiter, Meter, Request, Server, Stopper,
+    Decision, DeviceEvent, DiskCache, Held, Hook, Limiter, Meter, Record, Request, Server, Stopper,
 };
 
 use super::activity::Sampler;
@@ -73,8 +73,10 @@ fn policies(
 impl ServedDisk {
     pub(super) fn start(name: &str, plan: DiskPlan, shared: &Shared) -> Result<Self> {
         let config = plan.config.clone();
+        Record::await_predecessor(&config.socket, &config.image)?;
         let disk = config.image_args().open(|options| {
             (options.read_only, options.direct) = (config.read_only, config.direct);
+            (options.incoming, options.eager_tables) = (config.incoming, true);
             let cache = shared.cache.as_ref();
             options.cache = cache.map(|cache| cache.store.tenant(config.tenant()));
         })?;
@@ -82,12 +84,23 @@ impl ServedDisk {
         let cache = disk.image.cache().filter(|_| config.is_introspected());
         let cache_policy = cache.map(|cache| cache::policy(cache, classes));
         let (events, stats) = (shared.stream.disk(name), Stats::default());
+        let record = Arc::new(Record::open(&config.socket)?);
+        if record.was_abandoned() {
+            events.missed();
+        }
         let (interpreter, tracker, hook): (_, _, Arc<dyn Hook>) = if config.is_introspected() {
             let (policies, options) = policies(plan, &events, &stats, cache_policy.as_ref());
-            let tracker = Tracker::new(Arc::new(disk.clone()), policies, options);
+            let mut tracker = Tracker::suspended(Arc::new(disk.clone()), policies, options);
+            if !disk.image.is_away() {
+                tracker.resume();
+            }
             let gate = tracker.gate();
-            let (interpreter, hook) =
-                Interpreter::start(tracker, events.clone(), stats.hold_times())?;
+            let (interpreter, hook) = Interpreter::start(
+                tracker,
+                Arc::clone(&record),
+                events.clone(),
+                stats.hold_times(),
+            )?;
             let remote = interpreter.remote();
             (Some(interpreter), Some((gate, remote)), hook)
         } else {
@@ -104,6 +117,7 @@ impl ServedDisk {
 
         let mut options = config.server_options();
         options.meter = shared.is_metered.then(|| Arc::clone(&handle.meter));
+        options.record = Some(record);
         options.limiter.set(config.limits());
         let hook = Arc::new(Observed {
             cache_policy: cache_policy.clone(),

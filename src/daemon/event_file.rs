@@ -3,7 +3,7 @@
 use std::fs::{self, File, Metadata};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
@@ -44,6 +44,15 @@ fn open_to_append(path: &Path) -> io::Result<File> {
         .open(path)
 }
 
+/// Whether a file ends within a line, as it does if a daemon died while it wrote.
+fn is_torn(path: &Path) -> io::Result<bool> {
+    let (file, mut last) = (fs::metadata(path)?, [b'\n']);
+    if file.is_file() && file.len() > 0 {
+        File::open(path)?.read_exact_at(&mut last, file.len() - 1)?;
+    }
+    Ok(last != [b'\n'])
+}
+
 impl Target {
     fn open(config: &Config) -> Result<Self> {
         let file = match &config.events {
@@ -82,8 +91,14 @@ impl Target {
 
 impl EventFile {
     pub(super) fn open(config: &Config) -> Result<Self> {
+        let target = Target::open(config)?;
+        // Cutting the piece off would look like a rotation to whoever follows the file.
+        let path = target.path.as_deref().unwrap_or(Path::new("/dev/stdout"));
+        if is_torn(path).unwrap_or(false) {
+            let _ = (&*target.file).write_all(b"\n");
+        }
         Ok(Self {
-            next: Arc::new(Mutex::new(Target::open(config)?)),
+            next: Arc::new(Mutex::new(target)),
             unfinished: None,
         })
     }
@@ -107,6 +122,23 @@ impl Write for EventFile {
     }
 
     fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn line_that_a_crash_cut_short_does_not_take_the_next_event_with_it() -> Result<()> {
+        let file = tempfile::NamedTempFile::new()?;
+        let mut config = Config::default();
+        config.events = Some(file.path().into());
+        for piece in ["{1}\n", "{2}\n{3", "{4}\n"] {
+            EventFile::open(&config)?.write_all(piece.as_bytes())?;
+        }
+        assert_eq!(fs::read_to_string(&file)?, "{1}\n{2}\n{3\n{4}\n");
         Ok(())
     }
 }

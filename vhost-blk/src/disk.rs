@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use tracing::error;
 
 use crate::cache::Worth;
+use crate::dirty::DirtyLog;
 use crate::engine::Pools;
 use crate::held::Holds;
 use crate::request::{Failure, Job};
@@ -19,6 +20,7 @@ pub(crate) struct Disk {
     pub(crate) pools: Pools,
     pub(crate) holds: Holds,
     pub(crate) meter: Option<Arc<Meter>>,
+    pub(crate) dirty: Arc<DirtyLog>,
     hook: Option<Arc<dyn Hook>>,
     write_through: AtomicBool,
 }
@@ -31,6 +33,7 @@ impl Disk {
             pools: Pools::new(),
             holds: Holds::default(),
             meter: None,
+            dirty: Arc::default(),
             hook,
             write_through: AtomicBool::new(true),
         }

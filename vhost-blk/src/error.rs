@@ -127,6 +127,14 @@ pub enum Error {
         /// What the operating system said.
         cause: io::Error,
     },
+    /// The record of requests in flight cannot be made, or is not ours to take.
+    #[error("cannot keep the record of requests in {}: {cause}", path.display())]
+    Record {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong.
+        cause: io::Error,
+    },
     /// The last flush, on stopping, failed.
     #[error("cannot flush {}: {cause}", path.display())]
     Flush {
@@ -187,6 +195,12 @@ impl Error {
                 ErrorKind::PermissionDenied => "choose a directory that you can write to",
                 ErrorKind::InvalidInput => "a socket's path can be at most 107 bytes long",
                 _ => return None,
+            },
+            Self::Record { cause, .. } => match cause.kind() {
+                ErrorKind::InvalidData => {
+                    "start the version that wrote it; remove it only if no VM uses the socket"
+                }
+                _ => "check the file's owner, and that its directory has room",
             },
             Self::Flush { .. } => {
                 "recent writes may be lost: check the host's storage, then the guest's file systems"

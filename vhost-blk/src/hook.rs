@@ -83,6 +83,14 @@ pub enum DeviceEvent {
     ///
     /// It comes after the old driver's last request has finished and before the new one's first.
     Reset,
+    /// The VM is migrating, and the image is about to be left to another process. The hook must
+    /// have finished with the image when it returns.
+    Leaving,
+    /// The image was [away](crate::Image::is_away) and is locked again. Anything in it may have
+    /// changed.
+    Arrived,
+    /// The VMM has loaded a saved state of the device, with its [note](crate::Record::note).
+    Restored,
 }
 
 /// Sees every request before the image does.

@@ -29,6 +29,7 @@
 mod buffers;
 mod cache;
 mod device;
+mod dirty;
 mod disk;
 mod engine;
 mod error;
@@ -38,6 +39,7 @@ mod image;
 mod limit;
 mod meter;
 mod queue;
+mod record;
 mod request;
 mod server;
 mod socket;
@@ -54,13 +56,14 @@ pub use hook::{Decision, DeviceEvent, Hook, Op, Request};
 pub use image::{Format, Image, ImageOptions};
 pub use limit::{Limiter, Limits};
 pub use meter::{Histogram, Meter, Tally};
+pub use record::Record;
 pub use server::{Server, ServerOptions, Stopper};
 
 /// The unit of every virtio-blk address, whatever block size the guest is told.
 const SECTOR: u64 = 512;
 
 /// One version of the guest's memory table.
-type Memory = vm_memory::GuestMemoryMmap<()>;
+type Memory = vm_memory::GuestMemoryMmap<dirty::LogTap>;
 
 /// The current memory table, which the VMM may replace at any time.
 type SharedMemory = vm_memory::GuestMemoryAtomic<Memory>;

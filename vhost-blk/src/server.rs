@@ -16,10 +16,10 @@ use crate::disk::Disk;
 use crate::engine::Uring;
 use crate::socket::Socket;
 use crate::sync::{Latch, wait_readable};
-use crate::{Engine, Error, Hook, Image, Limiter, Meter};
+use crate::{Engine, Error, Hook, Image, Limiter, Meter, Record};
 
 /// vhost-user has eight bits for a ring's number in some messages.
-const MAX_QUEUES: u16 = 256;
+pub(crate) const MAX_QUEUES: u16 = 256;
 const SERIAL_LEN: usize = VIRTIO_BLK_ID_BYTES as usize;
 const DEFAULT_POLL: Duration = Duration::from_micros(50);
 const MAX_POLL: Duration = Duration::from_millis(10);
@@ -47,6 +47,8 @@ pub struct ServerOptions {
     pub limiter: Arc<Limiter>,
     /// Where to count the requests.
     pub meter: Option<Arc<Meter>>,
+    /// The socket's record. Without one, a VM does not survive the death of the process.
+    pub record: Option<Arc<Record>>,
 }
 
 impl ServerOptions {
@@ -86,6 +88,7 @@ pub(crate) struct Settings {
     pub(crate) sector_size: u32,
     pub(crate) poll: Duration,
     pub(crate) limiter: Arc<Limiter>,
+    pub(crate) record: Option<Arc<Record>>,
 }
 
 impl Settings {
@@ -125,6 +128,7 @@ impl Settings {
             sector_size,
             poll,
             limiter: Arc::clone(&options.limiter),
+            record: options.record.clone(),
         })
     }
 }
@@ -164,6 +168,9 @@ impl Server {
         options: &ServerOptions,
     ) -> Result<Self, Error> {
         let settings = Settings::new(options, &image)?;
+        let record = options.record.as_deref();
+        let marked = record.map_or(Ok(()), |record| record.mark(&image));
+        marked.map_err(|cause| Error::open(image.path(), cause))?;
         let socket = Socket::bind(socket)?;
         let stop = Latch::new().map_err(|cause| socket.error(cause))?;
         Ok(Self {
@@ -172,7 +179,7 @@ impl Server {
             hook,
             settings,
             meter: options.meter.clone(),
-            history: History::default(),
+            history: record.map(History::inherit).unwrap_or_default(),
             stop: Arc::new(stop),
         })
     }

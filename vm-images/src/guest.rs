@@ -44,7 +44,7 @@ impl Guest {
         port.set_read_timeout(Some(Duration::from_millis(200)))?;
         port.set_write_timeout(Some(timeout))?;
 
-        let mut guest = Self {
+        Ok(Self {
             qemu,
             dir,
             port,
@@ -52,9 +52,12 @@ impl Guest {
             requests: 0,
             backends,
             timeout,
-        };
-        guest.exchange::<1>("the boot", "")?;
-        Ok(guest)
+        })
+    }
+
+    pub(crate) fn booted(mut self) -> Result<Self> {
+        self.exchange::<1>("the boot", "")?;
+        Ok(self)
     }
 
     /// Runs a script under `set -e` in a fresh subshell, and returns whatever came of it.

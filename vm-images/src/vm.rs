@@ -32,6 +32,7 @@ pub struct Vm {
     programs: Vec<PathBuf>,
     modules: Vec<String>,
     backends: Vec<Health>,
+    options: Vec<String>,
     installed: bool,
 }
 
@@ -48,6 +49,7 @@ impl Vm {
                 .map(String::from)
                 .into(),
             backends: Vec::new(),
+            options: Vec::new(),
             installed: false,
         }
     }
@@ -94,6 +96,13 @@ impl Vm {
         self.module(fs.module())
     }
 
+    /// Adds an option to QEMU's command line.
+    #[must_use]
+    pub fn option(mut self, name: &str, value: impl Into<String>) -> Self {
+        self.options.extend([name.into(), value.into()]);
+        self
+    }
+
     /// Names a process that the guest would hang without. If it exits, the running script fails at
     /// once; and every failure quotes its log.
     #[must_use]
@@ -128,7 +137,17 @@ impl Vm {
         self.start(Accel::choose(self.kernel)?, crate::timeout())
     }
 
+    /// Starts a QEMU that waits on `socket` for a guest like this to migrate to it.
+    pub fn receive(self, socket: &Path) -> Result<Guest> {
+        let vm = self.option("-incoming", format!("unix:{}", socket.display()));
+        vm.launch(Accel::choose(vm.kernel)?, crate::timeout())
+    }
+
     pub(crate) fn start(&self, accel: Accel, timeout: Duration) -> Result<Guest> {
+        self.launch(accel, timeout)?.booted()
+    }
+
+    fn launch(&self, accel: Accel, timeout: Duration) -> Result<Guest> {
         let kernel = self.kernel.files()?;
         let dir = tempfile::Builder::new().prefix("blksight-vm-").tempdir()?;
 
@@ -171,6 +190,7 @@ impl Vm {
         for (index, disk) in self.disks.iter().enumerate() {
             qemu.args(disk.attach(index)?);
         }
+        qemu.args(&self.options);
         Guest::start(&qemu, dir, self.backends.clone(), timeout)
     }
 }

@@ -31,6 +31,7 @@ mod recovery;
 mod replay;
 mod rig;
 mod storm;
+mod survival;
 mod upkeep;
 mod variants;
 mod verification;

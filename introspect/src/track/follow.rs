@@ -11,7 +11,7 @@ use super::step::{HeldWrite, Stepped};
 use crate::fs::{Format, Role};
 use crate::index::Indexed;
 use crate::volume::Reader;
-use crate::{Error, Notice, Result, Summary};
+use crate::{Device, Error, Notice, Result, Summary};
 
 /// More steps than any log has room for transactions.
 const MAX_STEPS: usize = 1 << 24;
@@ -60,7 +60,7 @@ impl Attached {
             .iter()
             .any(|span| self.indexed.state.disturbs(&self.indexed.map, *span))
         {
-            return Ok(false);
+            return self.is_repeated_commit(post, &*device, change, data);
         }
         let staged = change.staged(&*device, data);
         let reader = Reader::new(&staged, &volume);
@@ -109,6 +109,24 @@ impl Attached {
         Err(Error::Internal(
             "one write never stops changing the state".into(),
         ))
+    }
+
+    /// A process that dies after it has written a commit leaves the guest waiting, and the next one
+    /// writes it again, over the state that it has just attached to.
+    fn is_repeated_commit(
+        &self,
+        post: &Post,
+        device: &dyn Device,
+        change: &Change<'_>,
+        data: &[u8],
+    ) -> Result<bool> {
+        let role = || change.role(&post.volume, &*self.indexed.state);
+        if post.liveness.is_live() || role() == Role::None {
+            return Ok(false);
+        }
+        let mut found = vec![0; data.len()];
+        device.read_at(&mut found, change.offset)?;
+        Ok(found == data)
     }
 
     /// Holds what was kept up to a fresh scan.

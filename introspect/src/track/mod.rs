@@ -4,6 +4,7 @@
 //! [`Tracker`] takes those one at a time, on a thread of its own.
 
 mod attach;
+mod custody;
 mod follow;
 mod gate;
 mod liveness;
@@ -96,6 +97,8 @@ pub struct Tracker {
     tables: Footprint,
     /// The tables no longer show a volume that is attached, but may be half written.
     layout_due: Option<Instant>,
+    /// While it is suspended: the volumes that will refuse writes when it resumes.
+    suspended: Option<Vec<String>>,
 }
 
 impl Tracker {
@@ -106,21 +109,31 @@ impl Tracker {
         observer: Box<dyn Observer>,
         options: TrackerOptions,
     ) -> Self {
+        let mut tracker = Self::suspended(device, observer, options);
+        tracker.resume();
+        tracker
+    }
+
+    /// One that reads nothing until it is told to [`resume`](Self::resume).
+    pub fn suspended(
+        device: Arc<dyn Device>,
+        observer: Box<dyn Observer>,
+        options: TrackerOptions,
+    ) -> Self {
         let shared = Shared {
             device,
             observer,
             options,
             counters: Counters::default(),
         };
-        let mut tracker = Self {
+        Self {
             shared,
             gate: Gate::default(),
             slots: Vec::new(),
             tables: Footprint::default(),
             layout_due: None,
-        };
-        tracker.read_layout(false);
-        tracker
+            suspended: Some(Vec::new()),
+        }
     }
 
     /// The gate that every write, erasure and flush of the disk must come through.
@@ -231,6 +244,7 @@ impl Tracker {
     /// Nothing is mounted: the guest's driver has begun afresh, or an operator says so. Volumes that
     /// had a commit refused take writes again.
     pub fn reset(&mut self) {
+        self.suspended.iter_mut().for_each(Vec::clear);
         for slot in &mut self.slots {
             slot.post.liveness.reset();
             slot.post.is_fenced = false;

@@ -88,6 +88,9 @@ pub(super) fn write_event(line: &mut Vec<u8>, head: &Head<'_>, batch: &Batch, in
     let (name, txn, fields) = match &batch.body {
         Body::Connected => ("disk.connect", None, json!({})),
         Body::Disconnected => ("disk.disconnect", None, json!({})),
+        Body::Missed => ("events.missed", None, json!({})),
+        Body::HandedOver => ("disk.handover", None, json!({})),
+        Body::TakenOver => ("disk.takeover", None, json!({})),
         Body::Failed(reason) => ("disk.error", None, json!({ "reason": reason })),
         Body::Notice(notice) => describe(notice),
         Body::Finding(Finding::Violation(violation)) => {

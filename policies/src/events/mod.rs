@@ -41,6 +41,9 @@ struct Batch {
 enum Body {
     Connected,
     Disconnected,
+    Missed,
+    HandedOver,
+    TakenOver,
     Failed(String),
     Notice(Notice),
     Finding(Finding),
@@ -136,6 +139,21 @@ impl DiskEvents {
     /// Reports that the VMM has gone.
     pub fn disconnected(&self) {
         self.push(None, Body::Disconnected);
+    }
+
+    /// Reports that the last daemon died, with events that it may not have written.
+    pub fn missed(&self) {
+        self.push(None, Body::Missed);
+    }
+
+    /// Reports that the disk is left to another daemon.
+    pub fn handed_over(&self) {
+        self.push(None, Body::HandedOver);
+    }
+
+    /// Reports that the disk is followed here from now on.
+    pub fn taken_over(&self) {
+        self.push(None, Body::TakenOver);
     }
 
     fn push(&self, source: Option<&Source<'_>>, body: Body) {

@@ -1,8 +1,13 @@
 //! The messages that concern the whole device.
 
+use std::fs::File;
 use std::io;
 
-use vhost::vhost_user::message::VhostUserProtocolFeatures;
+use tracing::error;
+use vhost::vhost_user::message::{
+    VhostTransferStateDirection, VhostTransferStatePhase, VhostUserProtocolFeatures,
+    VhostUserVirtioFeatures,
+};
 use vhost_user_backend::VhostUserBackend;
 use virtio_bindings::virtio_blk::VIRTIO_BLK_F_FLUSH;
 use vmm_sys_util::epoll::EventSet;
@@ -10,9 +15,10 @@ use vmm_sys_util::epoll::EventSet;
 use super::vring::Vring;
 use super::{Device, MAX_RING_SIZE, config};
 use crate::SharedMemory;
+use crate::dirty::LogTap;
 
 impl VhostUserBackend for Device {
-    type Bitmap = ();
+    type Bitmap = LogTap;
     type Vring = Vring;
 
     fn num_queues(&self) -> usize {
@@ -31,6 +37,8 @@ impl VhostUserBackend for Device {
     fn acked_features(&self, features: u64) {
         self.disk
             .set_write_through(features & 1 << VIRTIO_BLK_F_FLUSH == 0);
+        let logs = features & VhostUserVirtioFeatures::LOG_ALL.bits() != 0;
+        self.disk.dirty.set_on(logs);
     }
 
     fn protocol_features(&self) -> VhostUserProtocolFeatures {
@@ -39,6 +47,8 @@ impl VhostUserBackend for Device {
             | VhostUserProtocolFeatures::CONFIG
             | VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS
             | VhostUserProtocolFeatures::RESET_DEVICE
+            | VhostUserProtocolFeatures::LOG_SHMFD
+            | VhostUserProtocolFeatures::DEVICE_STATE
     }
 
     fn reset_device(&self) {
@@ -57,6 +67,26 @@ impl VhostUserBackend for Device {
     fn update_memory(&self, _memory: SharedMemory) -> io::Result<()> {
         self.share_memory();
         Ok(())
+    }
+
+    fn set_device_state_fd(
+        &self,
+        direction: VhostTransferStateDirection,
+        _: VhostTransferStatePhase,
+        channel: File,
+    ) -> io::Result<Option<File>> {
+        match direction {
+            VhostTransferStateDirection::LOAD => self.expect_state(channel),
+            VhostTransferStateDirection::SAVE => self
+                .save(channel)
+                .inspect_err(|error| error!("cannot save the device's state: {error}"))?,
+        }
+        Ok(None)
+    }
+
+    fn check_device_state(&self) -> io::Result<()> {
+        self.load()
+            .inspect_err(|error| error!("cannot load the device's state: {error}"))
     }
 
     /// None of the library's threads: they would all start at once, for at most 64 queues, and

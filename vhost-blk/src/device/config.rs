@@ -45,9 +45,9 @@ pub(super) fn features(disk: &Disk) -> u64 {
     } else {
         &[VIRTIO_BLK_F_DISCARD, VIRTIO_BLK_F_WRITE_ZEROES]
     };
-    let protocol = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
+    let protocol = VhostUserVirtioFeatures::PROTOCOL_FEATURES | VhostUserVirtioFeatures::LOG_ALL;
     let bits = always.iter().chain(access);
-    bits.fold(protocol, |features, bit| features | 1 << bit)
+    bits.fold(protocol.bits(), |features, bit| features | 1 << bit)
 }
 
 /// Exactly `size` bytes of the configuration space, with zeros for fields that we do not know.

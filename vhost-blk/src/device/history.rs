@@ -6,10 +6,9 @@
 use std::collections::HashMap;
 
 use virtio_queue::QueueState;
-use vm_memory::{Bytes, GuestAddress};
 
-use crate::Memory;
-use crate::queue::Progress;
+use crate::queue::{Place, Progress};
+use crate::{Memory, Record};
 
 /// The rings of the current driver, as they were when they last stopped. It outlives a connection.
 #[derive(Clone, Debug, Default)]
@@ -24,26 +23,20 @@ struct Past {
     used: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-struct Place {
-    size: u16,
-    addresses: [u64; 3],
-}
-
-impl Place {
-    fn of(ring: &QueueState) -> Self {
-        Self {
-            size: ring.size,
-            addresses: [ring.desc_table, ring.avail_ring, ring.used_ring],
-        }
-    }
-}
-
 impl History {
-    pub(super) fn record(&mut self, index: usize, ring: &QueueState, progress: &Progress) {
+    /// What an earlier process knew.
+    pub(crate) fn inherit(record: &Record) -> Self {
+        let mut history = Self::default();
+        for (index, place, progress) in record.rings() {
+            history.record(index, place, &progress);
+        }
+        history
+    }
+
+    pub(super) fn record(&mut self, index: usize, place: Place, progress: &Progress) {
         let used_before = self.rings.get(&index).is_some_and(|past| past.used);
         let past = Past {
-            place: Place::of(ring),
+            place,
             next_avail: progress.next_avail,
             used: used_before || progress.served_any || progress.next_avail != 0,
         };
@@ -66,9 +59,8 @@ impl History {
         if past.is_some_and(|past| past.next_avail == base && past.place == Place::of(ring)) {
             return base;
         }
-        let used = memory.read_obj(GuestAddress(ring.used_ring.wrapping_add(2)));
-        used.ok()
-            .map(u16::from_le)
+        Place::of(ring)
+            .used_index(memory)
             .filter(|&used| base.wrapping_sub(used) <= ring.size)
             .unwrap_or(base)
     }
@@ -82,15 +74,6 @@ impl History {
             return self.rings.values().any(|past| past.used);
         }
         // The index also comes round to zero by itself, after every 65,536 requests.
-        past.used && (past.next_avail != 0 || !has_wrapped(ring, memory))
+        past.used && (past.next_avail != 0 || !past.place.has_wrapped(memory))
     }
-}
-
-/// Whether the last entry of the used ring has been filled in. Drivers start with it zeroed, and
-/// the answer to a request never has a length of zero.
-fn has_wrapped(ring: &QueueState, memory: &Memory) -> bool {
-    let last_len = ring.used_ring.wrapping_add(8 * u64::from(ring.size));
-    memory
-        .read_obj::<u32>(GuestAddress(last_len))
-        .is_ok_and(|len| len != 0)
 }

@@ -6,9 +6,11 @@
 mod backend;
 mod config;
 mod history;
+mod migration;
 mod vring;
 
-use std::sync::{Arc, Mutex};
+use std::fs::File;
+use std::sync::{Arc, Mutex, Weak};
 use std::{io, mem};
 
 use tracing::{error, info};
@@ -19,14 +21,16 @@ use vmm_sys_util::event::EventNotifier;
 
 pub(crate) use self::history::History;
 use crate::disk::Disk;
-use crate::queue::{RunningQueue, Setup};
+use crate::queue::{Place, RunningQueue, Setup};
+use crate::record::Unanswered;
 use crate::sync::lock;
-use crate::{DeviceEvent, Memory, SharedMemory};
+use crate::{DeviceEvent, Memory, Record, SharedMemory};
 
 /// The longest ring that QEMU can be told to make.
-const MAX_RING_SIZE: u16 = 1024;
+pub(crate) const MAX_RING_SIZE: u16 = 1024;
 
 pub(crate) struct Device {
+    this: Weak<Self>,
     disk: Arc<Disk>,
     memory: SharedMemory,
     /// What the VMM has said about each ring. A running queue works from its own copy.
@@ -39,6 +43,17 @@ struct State {
     history: History,
     greeted: bool,
     closed: bool,
+    /// Why the image could not be taken over, at the last attempt.
+    obstacle: Option<String>,
+    is_retrying: bool,
+    /// Where the VMM is writing a saved state.
+    incoming: Option<File>,
+}
+
+impl State {
+    fn is_any_running(&self) -> bool {
+        self.queues.iter().any(Option::is_some)
+    }
 }
 
 impl Device {
@@ -53,8 +68,12 @@ impl Device {
             history,
             greeted: false,
             closed: false,
+            obstacle: None,
+            is_retrying: false,
+            incoming: None,
         };
-        Ok(Arc::new(Self {
+        Ok(Arc::new_cyclic(|this| Self {
+            this: this.clone(),
             disk: Arc::new(disk),
             memory,
             rings,
@@ -94,6 +113,10 @@ impl Device {
         }
     }
 
+    fn record(&self) -> Option<&Record> {
+        self.disk.settings.record.as_deref()
+    }
+
     fn announce(&self, event: DeviceEvent) {
         info!("{}: {event:?}", self.disk.image.path().display());
         self.disk.notify(event);
@@ -110,15 +133,19 @@ impl Device {
     fn begin_afresh(&self, state: &mut State) {
         self.halt_all(state);
         state.history.forget();
+        self.record().inspect(|record| record.forget_rings());
         self.announce(DeviceEvent::Reset);
     }
 
     /// Changes a setting that a running queue cannot follow, with the queue drained meanwhile.
     fn change<T>(&self, index: usize, change: impl FnOnce(&VringMutex<SharedMemory>) -> T) -> T {
         let mut state = lock(&self.state);
-        self.halt(&mut state, index);
+        let was_running = self.halt(&mut state, index);
         let result = change(&self.rings[index]);
         self.start_due(&mut state);
+        if was_running && !state.is_any_running() && self.disk.dirty.is_migrating() {
+            self.hand_over();
+        }
         result
     }
 
@@ -150,6 +177,7 @@ impl Device {
     /// Passes a new memory table on, without a drain: each request keeps its own table mapped.
     fn share_memory(&self) {
         let memory = self.memory.memory();
+        self.disk.dirty.cover(&memory);
         for queue in lock(&self.state).queues.iter().flatten() {
             queue.set_memory(&memory);
         }
@@ -172,9 +200,8 @@ impl Device {
         };
         let progress = queue.drain();
         self.rings[index].set_queue_next_avail(progress.next_avail);
-        state
-            .history
-            .record(index, &self.ring_state(index), &progress);
+        let place = Place::of(&self.ring_state(index));
+        state.history.record(index, place, &progress);
         true
     }
 
@@ -194,17 +221,33 @@ impl Device {
             .collect()
     }
 
+    fn is_enabled(&self, index: usize) -> bool {
+        self.rings[index].get_ref().is_enabled()
+    }
+
+    fn is_any_due(&self, state: &State) -> bool {
+        let is_enabled = |index| self.is_enabled(index);
+        !state.closed && self.stopped(state).into_iter().any(is_enabled)
+    }
+
+    /// What an earlier process left unanswered in a ring that is not running.
+    fn inheritance(&self, index: usize, memory: &Memory) -> Option<Unanswered> {
+        self.record()?
+            .unanswered(index, &self.ring_state(index), memory)
+    }
+
     /// Starts every ring that should be running.
     fn start_due(&self, state: &mut State) {
-        let is_enabled = |index: &usize| self.rings[*index].get_ref().is_enabled();
-        let mut stopped = self.stopped(state);
-        if state.closed || !stopped.iter().any(is_enabled) {
+        if !self.is_any_due(state) {
             return;
         }
-        let memory = self.memory.memory();
+        let (mut stopped, memory) = (self.stopped(state), self.memory.memory());
         for &index in &stopped {
             let ring = self.ring_state(index);
-            let base = state.history.resume_point(index, &ring, &memory);
+            let base = match self.inheritance(index, &memory) {
+                Some(inherited) => inherited.next_avail(),
+                None => state.history.resume_point(index, &ring, &memory),
+            };
             self.rings[index].set_queue_next_avail(base);
         }
         // The old driver may have left this ring alone, so the others are asked as well.
@@ -215,7 +258,10 @@ impl Device {
             self.begin_afresh(state);
             stopped = self.stopped(state);
         }
-        for index in stopped.into_iter().filter(is_enabled) {
+        if !self.take_over(state) {
+            return;
+        }
+        for index in stopped.into_iter().filter(|&index| self.is_enabled(index)) {
             match self.start(index) {
                 Ok(queue) => state.queues[index] = queue,
                 Err(error) => self.report(index, "cannot start", &error),
@@ -232,6 +278,7 @@ impl Device {
             index,
             state: self.ring_state(index),
             memory: Memory::clone(&self.memory.memory()),
+            inherited: self.inheritance(index, &self.memory.memory()),
             kick,
             call: self.call(index)?,
         };

@@ -7,7 +7,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 const USES: libc::off_t = 100;
 const FORBIDS: libc::off_t = 200;
@@ -58,7 +58,22 @@ pub(crate) fn release(file: &File) {
     }
 }
 
-/// Sets or tests a lock on one byte, and returns the lock type that the kernel left in the request.
+/// Leaves a sign, which keeps nobody out, for as long as the open file exists.
+pub(crate) fn mark(file: BorrowedFd<'_>, token: u64) -> io::Result<()> {
+    lock_at(file, libc::F_OFD_SETLK, libc::F_RDLCK, marked_byte(token)).map(drop)
+}
+
+/// Whether another open file has the [`mark`].
+pub(crate) fn is_marked(file: BorrowedFd<'_>, token: u64) -> io::Result<bool> {
+    Ok(lock_at(file, libc::F_OFD_GETLK, libc::F_WRLCK, marked_byte(token))? != libc::F_UNLCK)
+}
+
+/// Far from QEMU's bytes, and within what any lock manager can name.
+fn marked_byte(token: u64) -> libc::off_t {
+    const MARKS: u64 = 1 << 30;
+    (MARKS + token % MARKS).cast_signed()
+}
+
 fn byte_lock(
     file: &File,
     command: i32,
@@ -66,10 +81,15 @@ fn byte_lock(
     base: libc::off_t,
     access: Access,
 ) -> io::Result<i32> {
+    lock_at(file.as_fd(), command, kind, base + access as libc::off_t)
+}
+
+/// Sets or tests a lock on one byte, and returns the lock type that the kernel left in the request.
+fn lock_at(file: BorrowedFd<'_>, command: i32, kind: i32, byte: libc::off_t) -> io::Result<i32> {
     // SAFETY: `flock` holds only integers, for which zero is valid.
     let mut request: libc::flock = unsafe { std::mem::zeroed() };
     request.l_type = kind.try_into().map_err(io::Error::other)?;
-    request.l_start = base + access as libc::off_t;
+    request.l_start = byte;
     request.l_len = 1;
     // SAFETY: both commands take a pointer to one `flock`, and do not keep it.
     if unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut request) } < 0 {

@@ -2,6 +2,7 @@
 
 mod bounce;
 mod flush;
+mod handover;
 pub(crate) mod lock;
 mod qcow2;
 mod range_lock;
@@ -13,9 +14,10 @@ use std::fmt::Debug;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use self::flush::Flusher;
-use self::qcow2::Qcow2;
+use self::handover::Reopening;
 pub(crate) use self::range_lock::RangeGuard;
 pub(crate) use self::raw::Raw;
 pub(crate) use self::writes::WriteTicket;
@@ -37,7 +39,8 @@ pub enum Format {
     /// are locked against writers.
     ///
     /// Changes to its tables are stored by [`Image::flush`]. If the process is killed, the image is
-    /// sound, but writes since the last flush may be missing from it.
+    /// sound, but writes since the last flush may be missing from it, unless it was opened with
+    /// [`eager_tables`](ImageOptions::eager_tables).
     Qcow2,
 }
 
@@ -57,6 +60,13 @@ pub struct ImageOptions {
     pub format: Option<Format>,
     /// Whose part of a cache to keep its blocks in. Nothing else may write to the image meanwhile.
     pub cache: Option<Tenant>,
+    /// Another process may have it, for a VM that is to migrate here. It begins
+    /// [away](Image::is_away), and a server takes the lock when the guest runs. It has no effect
+    /// with `read_only`.
+    pub incoming: bool,
+    /// Store a qcow2 image's tables before a change to them returns. A guest that outlives the
+    /// process needs this, since it takes its finished writes to be there.
+    pub eager_tables: bool,
 }
 
 /// An image format. Every call blocks, and is given a range inside the image.
@@ -83,6 +93,19 @@ pub(crate) trait Store: Debug + Send + Sync {
     /// The file whose offsets are the guest's, if there is one. Without it, every request goes to
     /// the thread pool.
     fn as_raw(&self) -> Option<&Raw>;
+
+    /// Whether a finished change may need something that is only in this process's memory.
+    fn has_unstored_tables(&self) -> bool {
+        false
+    }
+
+    /// Lets another process write to it.
+    fn leave(&self, _path: &Path, _options: &ImageOptions) {}
+
+    /// Locks it again, and forgets what it held.
+    fn arrive(&self, _path: &Path, _options: &ImageOptions) -> Result<(), Error> {
+        Ok(())
+    }
 }
 
 /// A file or a block device, locked for as long as this value lives.
@@ -93,6 +116,9 @@ pub(crate) trait Store: Debug + Send + Sync {
 pub struct Image {
     path: PathBuf,
     read_only: bool,
+    /// With which it is opened again after it has been away.
+    options: ImageOptions,
+    is_away: AtomicBool,
     store: Box<dyn Store>,
     cache: Option<Arc<DiskCache>>,
     is_device: bool,
@@ -109,10 +135,14 @@ impl Image {
                 reason: "only a read-only image can be opened without its lock".into(),
             });
         }
+        let options = &ImageOptions {
+            incoming: options.incoming && !options.read_only,
+            ..options.clone()
+        };
         let raw = Raw::open(path, options)?;
         let is_device = raw.is_device;
         let store: Box<dyn Store> = match options.format {
-            Some(Format::Qcow2) => Box::new(Qcow2::open(raw, path, options)?),
+            Some(Format::Qcow2) => Box::new(Reopening::open(raw, path, options)?),
             None if begins_like_qcow2(&raw).map_err(|cause| Error::open(path, cause))? => {
                 return Err(Error::FormatNeeded { path: path.into() });
             }
@@ -121,6 +151,11 @@ impl Image {
         Ok(Self {
             path: path.to_owned(),
             read_only: options.read_only,
+            options: ImageOptions {
+                incoming: false,
+                ..options.clone()
+            },
+            is_away: options.incoming.into(),
             store,
             cache: options.cache.as_ref().map(DiskCache::new).map(Arc::new),
             is_device,
@@ -201,7 +236,8 @@ impl Image {
         match &self.cache {
             Some(cache) => cache.write(self.store(), from, offset, worth),
             None => self.store.write(from, offset),
-        }
+        }?;
+        self.store_tables()
     }
 
     /// Has `erase` zero or discard a range.
@@ -214,6 +250,15 @@ impl Image {
         match &self.cache {
             Some(cache) => cache.change(offset, len, || erase(self.store())),
             None => erase(self.store()),
+        }?;
+        self.store_tables()
+    }
+
+    /// Changes that finish together share one flush.
+    fn store_tables(&self) -> io::Result<()> {
+        match self.options.eager_tables && self.store.has_unstored_tables() {
+            true => self.flush(),
+            false => Ok(()),
         }
     }
 

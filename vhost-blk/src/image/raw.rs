@@ -39,7 +39,8 @@ pub(crate) struct Raw {
 }
 
 impl Raw {
-    pub(super) fn open(path: &Path, options: &ImageOptions) -> Result<Self, Error> {
+    /// Opens, claims and locks the file, and says whether it is a device.
+    pub(super) fn open_file(path: &Path, options: &ImageOptions) -> Result<(File, bool), Error> {
         let path_buf = || path.to_owned();
         let failed = |cause| Error::open(path, cause);
 
@@ -50,9 +51,9 @@ impl Raw {
             return Err(Error::NotAnImage { path: path_buf() });
         }
 
-        let claim = is_device && !options.read_only;
+        let claim = is_device && !options.read_only && !options.incoming;
         let flag = |wanted, flag| if wanted { flag } else { 0 };
-        let mut file = File::options()
+        let file = File::options()
             .read(true)
             .write(!options.read_only)
             .custom_flags(flag(options.direct, libc::O_DIRECT) | flag(claim, libc::O_EXCL))
@@ -68,14 +69,20 @@ impl Raw {
         if claim && is_read_only_device(&file).map_err(failed)? {
             return Err(failed(io::Error::from_raw_os_error(libc::EROFS)));
         }
-        if !options.unlocked && !lock::acquire(&file, options.read_only).map_err(failed)? {
+        let locks = !options.unlocked && !options.incoming;
+        if locks && !lock::acquire(&file, options.read_only).map_err(failed)? {
             lock::release(&file);
             return Err(Error::Locked {
                 path: path_buf(),
                 read_only: options.read_only,
             });
         }
+        Ok((file, is_device))
+    }
 
+    pub(super) fn open(path: &Path, options: &ImageOptions) -> Result<Self, Error> {
+        let failed = |cause| Error::open(path, cause);
+        let (mut file, is_device) = Self::open_file(path, options)?;
         Ok(Self {
             stored: file.seek(SeekFrom::End(0)).map_err(failed)?,
             block: if options.direct {
@@ -234,6 +241,14 @@ impl Store for Raw {
 
     fn as_raw(&self) -> Option<&Raw> {
         Some(self)
+    }
+
+    fn leave(&self, path: &Path, options: &ImageOptions) {
+        self.give_up(path, options);
+    }
+
+    fn arrive(&self, path: &Path, options: &ImageOptions) -> Result<(), Error> {
+        self.take_back(path, options)
     }
 }
 

@@ -4,7 +4,9 @@
 //! half, without a lock. Any thread that finishes a request adds it to the [`Used`] half.
 
 mod pacing;
+mod place;
 mod relay;
+mod replay;
 mod used;
 mod worker;
 
@@ -13,9 +15,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
 
+use tracing::warn;
 use virtio_queue::{Queue, QueueState, QueueT};
 use vmm_sys_util::event::{EventConsumer, EventNotifier};
 
+pub(crate) use self::place::Place;
 use self::relay::Relay;
 pub(crate) use self::used::Completion;
 use self::used::Used;
@@ -23,6 +27,7 @@ use self::worker::Worker;
 use crate::Memory;
 use crate::disk::Disk;
 use crate::image::Raw;
+use crate::record::{Ledger, Unanswered};
 use crate::sync::Latch;
 
 /// What the VMM has said about a ring.
@@ -30,8 +35,26 @@ pub(crate) struct Setup {
     pub(crate) index: usize,
     pub(crate) state: QueueState,
     pub(crate) memory: Memory,
+    /// What a dead process took from before the state's `next_avail`.
+    pub(crate) inherited: Option<Unanswered>,
     pub(crate) kick: EventConsumer,
     pub(crate) call: Option<EventNotifier>,
+}
+
+impl Setup {
+    /// A guest is better served without a record than not at all.
+    fn ledger(&self, disk: &Disk, used: u16) -> Option<Ledger> {
+        let (record, image) = (disk.settings.record.as_ref()?, disk.image.path().display());
+        Ledger::begin(
+            record,
+            self.index,
+            &self.state,
+            used,
+            self.inherited.as_ref(),
+        )
+        .inspect_err(|error| warn!("{image}: its VM would not survive a crash: {error}"))
+        .ok()
+    }
 }
 
 /// How far a queue got before it stopped.
@@ -58,12 +81,17 @@ impl RunningQueue {
         let next_used = used.used_idx(&setup.memory, Ordering::Acquire);
         used.set_next_used(next_used.map_err(io::Error::other)?.0);
 
-        let used = Arc::new(Used::new(disk, setup.index, used, setup.memory, setup.call));
+        let stop = Arc::new(Latch::new()?);
+        let ledger = setup.ledger(disk, used.next_used());
+        let used = Used::new(disk, setup.index, used, setup.memory, setup.call, ledger);
+        let used = Arc::new(used);
         if setup.state.next_avail != 0 {
             // Whoever served the ring before may have died between an answer and its interrupt.
             used.interrupt();
         }
-        let stop = Arc::new(Latch::new()?);
+        if let Some(inherited) = &setup.inherited {
+            replay::replay(disk, &used, inherited);
+        }
         let worker = Box::new(Worker::new(disk, avail, &used, setup.kick, &stop));
 
         let relay = Arc::new(Relay::default());
@@ -73,7 +101,8 @@ impl RunningQueue {
                 .name(format!("blk-queue-{}", setup.index))
                 .spawn(move || take_turns(&disk, &used, &relay, worker))
         };
-        let mut threads = vec![spawn(Some(worker))?];
+        let first = spawn(Some(worker)).inspect_err(|_| _ = used.drain())?;
+        let mut threads = vec![first];
         if !disk.image.store().as_raw().is_none_or(Raw::is_direct) {
             // Without a standby the worker makes no blocking call: slower, and still correct.
             threads.extend(spawn(None).ok());

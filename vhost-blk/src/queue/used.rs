@@ -12,7 +12,10 @@ use virtio_queue::{Queue, QueueT};
 use vm_memory::{Bytes, GuestAddress, GuestAddressSpace};
 use vmm_sys_util::event::EventNotifier;
 
+use super::Place;
+use crate::dirty::DirtyLog;
 use crate::disk::Disk;
+use crate::record::Ledger;
 use crate::request::Failure;
 use crate::sync::{lock, wait_while};
 use crate::{Memory, Meter, Op, SharedMemory};
@@ -26,6 +29,9 @@ pub(super) struct Used {
     pub(super) name: String,
     /// The latest memory table that holds the ring.
     pub(super) memory: SharedMemory,
+    pub(super) place: Place,
+    ledger: Option<Ledger>,
+    dirty: Arc<DirtyLog>,
     meter: Option<Arc<Meter>>,
     state: Mutex<State>,
     emptied: Condvar,
@@ -38,6 +44,8 @@ pub(super) struct Used {
 struct State {
     queue: Queue,
     call: Option<EventNotifier>,
+    /// How many entries this run has added.
+    answered: u64,
     /// There are answers for which no interrupt has been considered.
     unannounced: bool,
     draining: bool,
@@ -50,14 +58,19 @@ impl Used {
         queue: Queue,
         memory: Memory,
         call: Option<EventNotifier>,
+        ledger: Option<Ledger>,
     ) -> Self {
         Self {
             name: format!("{}, queue {index}", disk.image.path().display()),
             memory: SharedMemory::new(memory),
+            place: Place::of(&queue.state()),
+            ledger,
+            dirty: Arc::clone(&disk.dirty),
             meter: disk.meter.clone(),
             state: Mutex::new(State {
                 queue,
                 call,
+                answered: 0,
                 unannounced: false,
                 draining: false,
             }),
@@ -71,7 +84,15 @@ impl Used {
 
     /// Records that the chain at `head` has been taken from the ring.
     pub(super) fn take(self: &Arc<Self>, head: u16, status: Option<GuestAddress>) -> Completion {
-        self.taken.fetch_add(1, Ordering::Relaxed);
+        let nth = self.taken.fetch_add(1, Ordering::Relaxed);
+        if let Some(ledger) = &self.ledger {
+            ledger.take(head, nth);
+        }
+        self.inherit(head, status)
+    }
+
+    /// Takes on the duty to answer a chain that is in the record already.
+    pub(super) fn inherit(self: &Arc<Self>, head: u16, status: Option<GuestAddress>) -> Completion {
         self.unanswered.fetch_add(1, Ordering::Relaxed);
         Completion {
             used: Some(Arc::clone(self)),
@@ -99,7 +120,7 @@ impl Used {
         let mut state = lock(&self.state);
         state.call = call;
         // An interrupt may have gone to the old descriptor, or to none.
-        if self.taken.load(Ordering::Relaxed) > 0 {
+        if self.taken.load(Ordering::Relaxed) > 0 || state.queue.next_used() != 0 {
             state.interrupt();
         }
     }
@@ -119,7 +140,26 @@ impl Used {
         state.draining = true;
         state = wait_while(&self.emptied, state, |_| self.unanswered() > 0);
         state.notify(&self.memory.memory());
+        self.ledger.as_ref().inspect(|ledger| ledger.end());
+        // The worker writes to this half too, and a migration ends with a drain.
+        if self.dirty.is_on() {
+            self.log_ring();
+        }
         self.taken.load(Ordering::Relaxed)
+    }
+
+    /// The chain is read again, since logging may have begun after it was taken.
+    #[cold]
+    fn log_buffers(&self, head: u16, memory: &Memory) {
+        let chain = self.place.chain(head, memory);
+        let filled = chain.filter(|buffer| buffer.is_write_only());
+        self.dirty
+            .mark(filled.map(|buffer| (buffer.addr().0, buffer.len().into())));
+    }
+
+    #[cold]
+    fn log_ring(&self) {
+        self.dirty.mark([(self.place.used, self.place.used_len())]);
     }
 
     fn report(&self, failure: &Failure, level: Level) {
@@ -215,11 +255,22 @@ impl Completion {
         let len = u32::try_from(data_len + usize::from(has_status)).unwrap_or(u32::MAX);
 
         let mut state = lock(&used.state);
+        // Read after the lock's barrier: a VMM that asks for the log later sees the data.
+        let is_logged = used.dirty.is_on();
+        if is_logged {
+            used.log_buffers(self.head, &memory);
+        }
+        if let Some(ledger) = &used.ledger {
+            ledger.answer(self.head, state.answered);
+        }
         // Counted first, because the guest may reuse the chain the moment it sees the answer.
         let last = used.unanswered.fetch_sub(1, Ordering::Release) == 1;
         match state.queue.add_used(&*memory, self.head, len) {
-            Ok(()) => state.unannounced = true,
+            Ok(()) => (state.unannounced, state.answered) = (true, state.answered + 1),
             Err(error) => debug!("{}: cannot answer a request: {error}", used.name),
+        }
+        if is_logged {
+            used.log_ring();
         }
         if notify {
             state.notify(&memory);

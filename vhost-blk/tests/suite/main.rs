@@ -13,6 +13,7 @@
 )]
 
 mod cache;
+mod crashes;
 mod faults;
 mod front_ends;
 mod hook;
@@ -21,6 +22,7 @@ mod libblkio;
 mod life_cycle;
 mod limits;
 mod locks;
+mod migration;
 mod privileged;
 mod qcow2;
 mod qcow2_refusals;

@@ -6,9 +6,10 @@ use blksight_vhost_blk::{Error, Image, ImageOptions};
 use rustix::process::geteuid;
 
 use crate::locks::keeps_out;
+use crate::migration::{depart, there_and_back};
 use crate::support::{
-    Driver, IOERR, MIB, OK, Scratch, Setup, assert_same, attempt, client, command, noise, options,
-    qemu_img, resize, run,
+    Driver, IOERR, LINUX, MIB, OK, Scratch, Setup, assert_same, attempt, client, command, noise,
+    options, qemu_img, resize, run,
 };
 
 fn require_loop_devices() {
@@ -88,6 +89,30 @@ fn served_block_device_keeps_a_second_daemon_and_qemu_out() {
     let second = Image::open(&device.0, &ImageOptions::default());
     assert!(matches!(second, Err(Error::DeviceBusy { .. })));
     assert!(keeps_out("qemu-io -f raw -c flush", &device.0));
+}
+
+#[test]
+fn claim_on_a_block_device_moves_with_the_vm() {
+    let disk = Scratch::sparse(MIB);
+    let device = LoopDevice::over(&disk, "");
+    there_and_back(Setup::default, &device.0);
+}
+
+/// Two devices over one file have a page cache each, and see nothing of each other's locks.
+#[test]
+fn vm_that_returns_from_another_host_reads_what_it_wrote_there() {
+    let disk = Scratch::sparse(MIB);
+    let hosts = [(); 2].map(|()| LoopDevice::over(&disk, ""));
+    let daemons = (hosts.each_ref()).map(|device| Setup::default().serve(&device.0));
+    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemons[0]);
+    ring.write(0, &[1; 4096]);
+    let base = depart(vmm);
+    let mut visit = Driver::boot(&daemons[1]);
+    visit.ring.write(0, &[2; 4096]);
+    depart(&visit.vmm);
+    vmm.prepare(LINUX, guest);
+    vmm.start(0, ring, base);
+    assert_same(&ring.read(0, 4096), &[2; 4096]);
 }
 
 #[test]

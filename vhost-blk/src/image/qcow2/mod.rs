@@ -11,6 +11,7 @@ mod space;
 
 use std::ops::Range;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use std::{fmt, io};
 
@@ -37,6 +38,8 @@ pub(super) struct Qcow2 {
     /// Shared while a table changes, and exclusive while they are all written out, so that what is
     /// written is of one moment.
     tables: RwLock<()>,
+    /// Set before a table changes, so that a write into a cluster that is just being given sees it.
+    is_changed: AtomicBool,
 }
 
 /// A run of the disk that the top image stores in one way.
@@ -65,6 +68,7 @@ impl Qcow2 {
             alignment,
             ranges: Arc::default(),
             tables: RwLock::default(),
+            is_changed: AtomicBool::new(false),
         })
     }
 
@@ -93,7 +97,9 @@ impl Qcow2 {
     }
 
     fn change_tables(&self) -> RwLockReadGuard<'_, ()> {
-        self.tables.read().unwrap_or_else(PoisonError::into_inner)
+        let tables = self.tables.read().unwrap_or_else(PoisonError::into_inner);
+        self.is_changed.store(true, SeqCst);
+        tables
     }
 
     fn read_locked(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
@@ -225,7 +231,13 @@ impl Store for Qcow2 {
         // The bulk of the wait comes first, while clusters can still be allocated.
         self.layers.sync()?;
         let _tables = self.tables.write().unwrap_or_else(PoisonError::into_inner);
-        self.layers.flush()
+        self.layers.flush()?;
+        self.is_changed.store(false, SeqCst);
+        Ok(())
+    }
+
+    fn has_unstored_tables(&self) -> bool {
+        self.is_changed.load(SeqCst)
     }
 
     fn as_raw(&self) -> Option<&Raw> {

@@ -5,7 +5,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use blksight_vhost_blk::{
-    Engine, Error, Hook, Image, ImageOptions, Server, ServerOptions, Stopper,
+    Engine, Error, Hook, Image, ImageOptions, Record, Server, ServerOptions, Stopper,
 };
 use tempfile::TempDir;
 
@@ -53,10 +53,13 @@ impl Setup {
         self.try_serve(path).unwrap()
     }
 
-    pub(crate) fn try_serve(self, path: &Path) -> Result<Daemon, Error> {
+    pub(crate) fn try_serve(mut self, path: &Path) -> Result<Daemon, Error> {
         let image = Arc::new(Image::open(path, &self.image)?);
         let directory = TempDir::new().unwrap();
         let socket = directory.path().join("socket");
+        if self.server.record.is_none() {
+            self.server.record = Some(Arc::new(Record::open(&socket)?));
+        }
         let (bound, binding) = mpsc::channel();
         let thread = thread::spawn({
             let (image, socket) = (Arc::clone(&image), socket.clone());

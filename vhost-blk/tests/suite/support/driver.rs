@@ -1,5 +1,7 @@
 //! The VMM's side of the socket, and a whole mock VM for the tests that need nothing special.
 
+use std::path::Path;
+
 use vhost::VhostBackend;
 use vhost::vhost_user::message::{VhostUserConfigFlags, VhostUserHeaderFlag};
 use vhost::vhost_user::{Frontend, VhostUserFrontend, VhostUserProtocolFeatures};
@@ -11,8 +13,9 @@ use super::{Daemon, Guest, Ring};
 pub(crate) const FLUSH: u64 = 1 << VIRTIO_BLK_F_FLUSH;
 pub(crate) const EVENT_IDX: u64 = 1 << VIRTIO_RING_F_EVENT_IDX;
 pub(crate) const PROTOCOL: u64 = 1 << 30;
-/// Linux takes every feature that this device offers.
-pub(crate) const LINUX: u64 = u64::MAX;
+pub(crate) const LOG_ALL: u64 = 1 << 26;
+/// Linux takes every feature that this device offers to a driver.
+pub(crate) const LINUX: u64 = !LOG_ALL;
 
 pub(crate) struct Vmm {
     pub(crate) socket: Frontend,
@@ -26,7 +29,11 @@ impl Vmm {
     }
 
     pub(crate) fn connect_with(daemon: &Daemon, protocol: VhostUserProtocolFeatures) -> Self {
-        let mut socket = Frontend::connect(&daemon.socket, 256).unwrap();
+        Self::connect_to(&daemon.socket, protocol)
+    }
+
+    pub(crate) fn connect_to(socket: &Path, protocol: VhostUserProtocolFeatures) -> Self {
+        let mut socket = Frontend::connect(socket, 256).unwrap();
         socket.set_owner().unwrap();
         let offered = socket.get_features().unwrap();
         let protocol = protocol & socket.get_protocol_features().unwrap();

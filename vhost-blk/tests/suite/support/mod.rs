@@ -19,9 +19,9 @@ use blksight_vhost_blk::ImageOptions;
 use tempfile::TempDir;
 
 pub(crate) use self::daemon::{Daemon, Setup};
-pub(crate) use self::driver::{Driver, EVENT_IDX, FLUSH, LINUX, PROTOCOL, Vmm};
+pub(crate) use self::driver::{Driver, EVENT_IDX, FLUSH, LINUX, LOG_ALL, PROTOCOL, Vmm};
 pub(crate) use self::guest::{Answer, Guest, IOERR, OK, Request, Segment, UNSUPP};
-pub(crate) use self::ring::{Descriptor, NEXT, Ring, WRITE};
+pub(crate) use self::ring::{Descriptor, NEXT, Pending, Ring, WRITE};
 pub(crate) use self::script::{Script, pass};
 pub(crate) use self::tap::{Call, Tap, Verdict};
 

@@ -4,6 +4,7 @@
 //! notification in either direction hangs a test.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::{Ordering::SeqCst, fence};
 
@@ -131,6 +132,10 @@ impl Ring {
         let stored = memory.store(value.to_le(), GuestAddress(address), SeqCst);
         stored.unwrap();
         fence(SeqCst);
+    }
+
+    pub(crate) fn used_area(&self) -> Range<u64> {
+        self.used..self.used + 6 + 8 * u64::from(self.size)
     }
 
     pub(crate) fn used_index(&self) -> u16 {

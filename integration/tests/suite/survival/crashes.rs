@@ -1,0 +1,120 @@
+//! `kill -9`, again and again.
+
+use std::time::Duration;
+use std::{env, fs, thread};
+
+use anyhow::{Result, ensure};
+use blksight_integration::{Daemon, Report};
+use blksight_vm_images::{Disk, Guest};
+
+use super::{Scribe, await_commits, check_guest, notices, options, vm};
+use crate::rig::{Subject, blksight, each, each_with};
+
+const RULE: &str = r#"violation("forbidden", File, "{Path} is forbidden") :-
+    operation("file.create", File, Path), glob("/forbidden", Path)."#;
+
+#[test]
+fn guest_loses_nothing_however_often_its_daemons_are_killed() -> Result<()> {
+    let kills = env::var("BLKSIGHT_KILLS").map_or(Ok(50), |kills| kills.parse::<usize>())?;
+    let subjects = Subject::all()?;
+    let mut daemons = each(&subjects, |subject| {
+        let rules = subject.path("rules.dl");
+        fs::write(&rules, RULE)?;
+        let rules = format!("--rules={}", rules.display());
+        blksight().serve(&subject.image, &[options(subject), vec![&rules]].concat())
+    })?;
+    let disks = daemons.iter().map(|it| Disk::vhost_user(it.socket()));
+    let vm = disks.fold(vm(&subjects), |vm, disk| vm.disk(disk.reconnecting()));
+    let mut guest = vm.boot()?;
+    each(&subjects, |subject| subject.mount(&mut guest, ""))?;
+    let scribe = Scribe::start("load", &mut guest, &subjects)?;
+
+    let (mut rng, mut resumed) = (fastrand::Rng::with_seed(1), vec![0; subjects.len()]);
+    for life in 0..kills {
+        await_commits(&mut guest, &daemons)?;
+        thread::sleep(Duration::from_micros(rng.u64(..30_000)));
+        let reports;
+        (reports, daemons) = crash(daemons)?;
+        each_with(&subjects, reports, |subject, report| {
+            resumed[subject.index] += report.counter("requests").unwrap_or(0);
+            check_life(&report, life)
+        })?;
+    }
+    await_commits(&mut guest, &daemons)?;
+    scribe.finish(&mut guest)?;
+    println!("requests that were in flight at a kill: {resumed:?}");
+    ensure!(!resumed.contains(&0), "no kill met a request: {resumed:?}");
+
+    each(&subjects, |subject| {
+        let listing = subject.unmount(&mut guest)?;
+        subject.check_image(&listing)
+    })?;
+    check_guest(&mut guest)?;
+    refusal_outlives_the_daemon(&mut guest, &subjects, daemons)
+}
+
+fn crash(daemons: Vec<Daemon>) -> Result<(Vec<Report>, Vec<Daemon>)> {
+    daemons.iter().try_for_each(Daemon::kill)?;
+    daemons.into_iter().map(Daemon::revive).collect()
+}
+
+fn check_life(report: &Report, life: usize) -> Result<()> {
+    report.check_healthy()?;
+    let mut notices = notices(&report.events);
+    if life > 0 {
+        ensure!(notices.remove(0) == "events.missed", "the gap is not shown");
+    }
+    notices.sort_unstable();
+    let is_quiet = notices == ["disk.connect", "fs.attach"];
+    ensure!(is_quiet, "life {life} has {notices:?}");
+    Ok(())
+}
+
+fn refusal_outlives_the_daemon(
+    guest: &mut Guest,
+    subjects: &[Subject],
+    daemons: Vec<Daemon>,
+) -> Result<()> {
+    let takes_writes = |guest: &mut Guest, subject: &Subject| {
+        let (device, unused) = (&subject.device, "bs=4096 seek=100000 count=1");
+        let script = format!("dd if=/dev/zero of={device} {unused} oflag=direct");
+        anyhow::Ok(guest.run(&script)?.status == 0)
+    };
+    each_with(subjects, &daemons, |subject, daemon| {
+        subject.mount(guest, "")?;
+        subject.sh(guest, "touch forbidden; sync -f . || true")?;
+        daemon.wait_for("the refusal", |all| notices(all).contains(&"violation"))?;
+        ensure!(!takes_writes(guest, subject)?);
+        Ok(())
+    })?;
+
+    let mut daemons = crash(daemons)?.1;
+    each(subjects, |subject| {
+        ensure!(!takes_writes(guest, subject)?, "a kill ended the refusal");
+        guest.sh(&format!("umount {}", subject.mount_point))
+    })?;
+    let restart = |daemon: Daemon| Ok(daemon.restart(|| Ok(()))?.1);
+    daemons = daemons.into_iter().map(restart).collect::<Result<_>>()?;
+    each(subjects, |subject| {
+        ensure!(!takes_writes(guest, subject)?, "a stop ended the refusal");
+        Ok(())
+    })?;
+
+    // The driver begins afresh under a daemon that has never seen the old one.
+    let driver = "/sys/bus/virtio/drivers/virtio_blk";
+    guest.sh(&format!(
+        "cd {driver}; echo virtio* >/tmp/disks; for d in virtio*; do echo $d >unbind; done"
+    ))?;
+    daemons = crash(daemons)?.1;
+    each_with(subjects, &daemons, |_, daemon| {
+        daemon.wait_for("QEMU", |all| notices(all).contains(&"disk.connect"))
+    })?;
+    guest.sh(&format!(
+        "for d in $(cat /tmp/disks); do echo $d >{driver}/bind; done"
+    ))?;
+    each_with(subjects, daemons, |subject, daemon| {
+        ensure!(takes_writes(guest, subject)?, "a reset left the refusal");
+        daemon.stop()?.check_healthy()
+    })
+    .map(drop)
+}

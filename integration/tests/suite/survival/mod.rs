@@ -1,0 +1,83 @@
+//! A guest that goes on working while its daemons are killed, and while it migrates.
+
+mod crashes;
+mod migration;
+mod monitor;
+
+use anyhow::{Result, ensure};
+use blksight_integration::{Daemon, Event};
+use blksight_vm_images::{Guest, Kernel, Vm, wait_until};
+
+use crate::rig::Subject;
+
+fn vm(subjects: &[Subject]) -> Vm {
+    let vm = Vm::new(Kernel::V6_12).memory_mib(256);
+    let vm = vm.program(env!("CARGO_BIN_EXE_scribe"));
+    subjects.iter().fold(vm, |vm, s| vm.file_system(s.fs))
+}
+
+/// The options of the daemon for a subject. Each takes another way to the storage.
+fn options(subject: &Subject) -> Vec<&'static str> {
+    let ways: [&[_]; _] = [&["--direct"], &["--cache=16M"], &[]];
+    [ways[subject.index % ways.len()], &["--self-check"]].concat()
+}
+
+/// A `scribe` in the guest, at work in a directory of this name on every subject.
+struct Scribe(&'static str);
+
+impl Scribe {
+    fn start(name: &'static str, guest: &mut Guest, subjects: &[Subject]) -> Result<Self> {
+        let dir = |subject: &Subject| format!("{}/{name}", subject.mount_point);
+        let dirs = subjects.iter().map(dir).collect::<Vec<_>>().join(" ");
+        guest.sh(&format!(
+            "mkfifo /tmp/{name}; touch /tmp/errors
+            (cat /tmp/{name} | scribe {dirs} >/tmp/{name}.verified 2>>/tmp/errors) &"
+        ))?;
+        Ok(Self(name))
+    }
+
+    fn finish(self, guest: &mut Guest) -> Result<()> {
+        let name = self.0;
+        let verified = guest.sh(&format!(
+            ": >/tmp/{name}
+            until [ -s /tmp/{name}.verified -o -s /tmp/errors ]; do sleep 0.1; done
+            cat /tmp/{name}.verified"
+        ))?;
+        check_guest(guest)?;
+        ensure!(verified.parse::<u64>()? > 0, "nothing was verified");
+        Ok(())
+    }
+}
+
+fn check_guest(guest: &mut Guest) -> Result<()> {
+    let errors = guest.sh("cat /tmp/errors")? + &guest.console();
+    ensure!(errors.trim().is_empty(), "the guest complains: {errors}");
+    Ok(())
+}
+
+/// Waits until every daemon has seen a commit that it had not seen before.
+fn await_commits(guest: &mut Guest, daemons: &[Daemon]) -> Result<()> {
+    let count = |daemon: &Daemon| {
+        daemon.health().check()?;
+        let events = daemon.events()?.into_iter();
+        anyhow::Ok(events.filter(Event::changes_names_or_files).count())
+    };
+    let before = daemons.iter().map(count).collect::<Result<Vec<_>>>()?;
+    let mut polls = 0;
+    for (daemon, before) in daemons.iter().zip(before) {
+        wait_until("a commit", || {
+            polls += 1;
+            if polls % 300 == 0 {
+                check_guest(guest)?;
+            }
+            Ok((count(daemon)? > before).then_some(()))
+        })?;
+    }
+    Ok(())
+}
+
+/// The events that are not about files.
+fn notices(events: &[Event]) -> Vec<&str> {
+    let notices = events.iter().filter(|it| !it.changes_names_or_files());
+    notices.map(Event::name).collect()
+}

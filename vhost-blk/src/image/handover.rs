@@ -1,0 +1,175 @@
+//! Gives an image up to another process, and takes it back with nothing remembered of it.
+
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::path::Path;
+use std::sync::atomic::Ordering;
+use std::sync::{PoisonError, RwLock};
+
+use rustix::fs::{Advice, fadvise};
+use tracing::error;
+
+use super::qcow2::Qcow2;
+use super::{Image, ImageOptions, Raw, Store, lock};
+use crate::buffers::Buffers;
+use crate::{Error, SECTOR};
+
+impl Image {
+    /// Whether it is left to another process: it is not locked, and must not be read or written.
+    pub fn is_away(&self) -> bool {
+        self.is_away.load(Ordering::Acquire)
+    }
+
+    /// It must have been flushed, with no change since.
+    pub(crate) fn leave(&self) {
+        self.is_away.store(true, Ordering::Release);
+        self.store.leave(&self.path, &self.options);
+        self.empty_cache();
+    }
+
+    pub(crate) fn arrive(&self) -> Result<(), Error> {
+        self.store.arrive(&self.path, &self.options)?;
+        // Reading ahead may have gone on after the image was left.
+        self.empty_cache();
+        self.is_away.store(false, Ordering::Release);
+        Ok(())
+    }
+}
+
+impl Raw {
+    pub(super) fn give_up(&self, path: &Path, options: &ImageOptions) {
+        lock::release(&self.file);
+        // The claim on a device ends only with its open file.
+        if self.is_device {
+            let options = ImageOptions {
+                incoming: true,
+                ..options.clone()
+            };
+            let unclaimed = Self::open_file(path, &options);
+            if let Err(error) = unclaimed.and_then(|(file, _)| self.replace_file(path, &file)) {
+                error!("no other process on this host can have the device: {error}");
+            }
+        }
+    }
+
+    pub(super) fn take_back(&self, path: &Path, options: &ImageOptions) -> Result<(), Error> {
+        let (mut file, _) = Self::open_file(path, options)?;
+        let len = file.seek(SeekFrom::End(0));
+        let len = len.map_err(|cause| Error::open(path, cause))?;
+        check_size(path, self.size(), len.next_multiple_of(SECTOR))?;
+        drop_page_cache(path, &file)?;
+        self.replace_file(path, &file)
+    }
+
+    /// The descriptor keeps its number, so requests need no lock to find it.
+    fn replace_file(&self, path: &Path, file: &File) -> Result<(), Error> {
+        // SAFETY: both descriptors are open, and the one that is replaced stays open and ours.
+        match unsafe { libc::dup3(file.as_raw_fd(), self.file.as_raw_fd(), libc::O_CLOEXEC) } {
+            ..0 => Err(Error::open(path, io::Error::last_os_error())),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Another host may have written to the storage under this one's page cache.
+fn drop_page_cache(path: &Path, file: &File) -> Result<(), Error> {
+    fadvise(file, 0, None, Advice::DontNeed).map_err(|cause| Error::open(path, cause.into()))
+}
+
+/// The guest has been told the old size.
+fn check_size(path: &Path, old: u64, new: u64) -> Result<(), Error> {
+    match new >= old {
+        true => Ok(()),
+        false => Err(Error::open(path, io::Error::other("it has shrunk"))),
+    }
+}
+
+/// A qcow2 image that is closed while it is away, since any of its tables may change meanwhile.
+#[derive(Debug)]
+pub(super) struct Reopening {
+    open: RwLock<Option<Qcow2>>,
+    size: u64,
+    alignment: usize,
+}
+
+impl Reopening {
+    pub(super) fn open(raw: Raw, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
+        // Opening an image for writing may write to it.
+        let first = ImageOptions {
+            read_only: options.read_only || options.incoming,
+            ..options.clone()
+        };
+        let image = Qcow2::open(raw, path, &first)?;
+        Ok(Self {
+            size: image.size(),
+            alignment: image.alignment(),
+            open: RwLock::new((!options.incoming).then_some(image)),
+        })
+    }
+
+    fn with<T>(&self, call: impl FnOnce(&Qcow2) -> T) -> Option<T> {
+        let open = self.open.read().unwrap_or_else(PoisonError::into_inner);
+        open.as_ref().map(call)
+    }
+
+    fn access(&self, call: impl FnOnce(&Qcow2) -> io::Result<()>) -> io::Result<()> {
+        let away = || Err(io::Error::other("the image has been handed over"));
+        self.with(call).unwrap_or_else(away)
+    }
+
+    fn set(&self, image: Option<Qcow2>) {
+        *self.open.write().unwrap_or_else(PoisonError::into_inner) = image;
+    }
+}
+
+impl Store for Reopening {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn alignment(&self) -> usize {
+        self.alignment
+    }
+
+    fn read(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
+        self.access(|image| image.read(into, offset))
+    }
+
+    fn write(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+        self.access(|image| image.write(from, offset))
+    }
+
+    fn zero(&self, offset: u64, len: u64, unmap: bool) -> io::Result<()> {
+        self.access(|image| image.zero(offset, len, unmap))
+    }
+
+    fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.access(|image| image.discard(offset, len))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.with(Qcow2::sync).unwrap_or(Ok(()))
+    }
+
+    fn as_raw(&self) -> Option<&Raw> {
+        None
+    }
+
+    fn has_unstored_tables(&self) -> bool {
+        self.with(Qcow2::has_unstored_tables) == Some(true)
+    }
+
+    fn leave(&self, _: &Path, _: &ImageOptions) {
+        self.set(None);
+    }
+
+    fn arrive(&self, path: &Path, options: &ImageOptions) -> Result<(), Error> {
+        let raw = Raw::open(path, options)?;
+        drop_page_cache(path, &raw.file)?;
+        let image = Qcow2::open(raw, path, options)?;
+        check_size(path, self.size, image.size())?;
+        self.set(Some(image));
+        Ok(())
+    }
+}

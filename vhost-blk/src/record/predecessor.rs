@@ -1,0 +1,62 @@
+//! Waits for the transfers of a process that has been killed.
+//!
+//! What it gave to io_uring goes on after it has gone. A late write would land on a newer one, and a
+//! late read in a page that the guest has put to other use. Each transfer keeps the image's open
+//! file alive, and with it the locks that belong to that file. So a server marks its image with a
+//! lock on a byte that its record names, and when the mark has gone, so has the last transfer.
+
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::atomic::Ordering::Acquire;
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use super::{Record, TOKEN_AT, open, path_of, read_token};
+use crate::image::lock;
+use crate::{Error, Image};
+
+/// How long a process may take to die. One that lives on is reported by the lock that it holds.
+const DYING: Duration = Duration::from_secs(1);
+/// Twice the time after which Linux gives up on a disk's command.
+const LANDING: Duration = Duration::from_secs(60);
+const PAUSE: Duration = Duration::from_millis(5);
+
+impl Record {
+    /// Waits until nothing that the last server on `socket` began can reach `image` or the guest.
+    /// Call it before opening the image.
+    pub fn await_predecessor(socket: &Path, image: &Path) -> Result<(), Error> {
+        let mut options = File::options();
+        options.read(true).custom_flags(libc::O_NONBLOCK);
+        // What is wrong with either file is reported when it is opened for use.
+        let Ok(record) = open(&path_of(socket), false) else {
+            return Ok(());
+        };
+        let (Ok(Some(token)), Ok(file)) = (read_token(&record), options.open(image)) else {
+            return Ok(());
+        };
+        let began = Instant::now();
+        loop {
+            let is_alive = record.try_lock().is_err() || record.unlock().is_err();
+            if is_alive && began.elapsed() > DYING
+                || !is_alive && !lock::is_marked(file.as_fd(), token).unwrap_or(false)
+            {
+                return Ok(());
+            }
+            if began.elapsed() > LANDING {
+                let reason = "the storage has not finished the transfers of a process that died";
+                let cause = io::Error::new(io::ErrorKind::TimedOut, reason);
+                return Err(Error::open(image, cause));
+            }
+            thread::sleep(PAUSE);
+        }
+    }
+
+    /// Only a raw image's transfers can outlast the process.
+    pub(crate) fn mark(&self, image: &Image) -> io::Result<()> {
+        let token = self.words()[TOKEN_AT].load(Acquire);
+        let raw = image.store().as_raw();
+        raw.map_or(Ok(()), |raw| lock::mark(raw.as_fd(), token))
+    }
+}

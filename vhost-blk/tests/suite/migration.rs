@@ -1,0 +1,227 @@
+//! The dirty log, the handover of the image, and the device's saved state.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{Read, Write, pipe};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use blksight_vhost_blk::DeviceEvent::{Arrived, Connected, Leaving, Restored};
+use blksight_vhost_blk::{Cache, CacheOptions, Image, Record};
+use rustix::fs::{MemfdFlags, memfd_create};
+use vhost::vhost_user::VhostUserFrontend;
+use vhost::vhost_user::message::{
+    VhostTransferStateDirection as Direction, VhostTransferStatePhase::STOPPED,
+};
+use vhost::{VhostBackend, VhostUserDirtyLogRegion};
+
+use crate::support::{
+    Driver, Guest, LINUX, LOG_ALL, MIB, OK, Request, Ring, Scratch, Script, Setup, Vmm,
+    assert_same, noise, qemu_img, settle,
+};
+
+const PAGE: u64 = 4096;
+
+/// One bit for each page of the guest.
+struct Log(File);
+
+impl Log {
+    const LEN: u64 = Guest::END / PAGE / 8;
+
+    fn begin(vmm: &Vmm) -> Self {
+        let file = File::from(memfd_create("log", MemfdFlags::CLOEXEC).unwrap());
+        file.set_len(Self::LEN).unwrap();
+        let region = VhostUserDirtyLogRegion {
+            mmap_size: Self::LEN,
+            mmap_offset: 0,
+            mmap_handle: file.as_raw_fd(),
+        };
+        vmm.socket.set_log_base(0, Some(region)).unwrap();
+        vmm.socket.set_features(vmm.offered).unwrap();
+        Self(file)
+    }
+
+    fn pages(&self) -> BTreeSet<u64> {
+        let mut bits = vec![0; Self::LEN as usize];
+        self.0.read_exact_at(&mut bits, 0).unwrap();
+        let is_set = |page: &u64| bits[*page as usize / 8] >> (page % 8) & 1 == 1;
+        (0..Self::LEN * 8).filter(is_set).collect()
+    }
+}
+
+/// The pages that the device writes to, to answer these requests.
+fn written(ring: &Ring, requests: &[&Request]) -> BTreeSet<u64> {
+    let segments = requests.iter().flat_map(|request| &request.segments);
+    let ranges = segments.filter(|it| it.writable);
+    let ranges = ranges.map(|it| it.address..it.address + u64::from(it.len));
+    let ranges = ranges.chain([ring.used_area()]);
+    ranges
+        .flat_map(|range| range.start / PAGE..range.end.div_ceil(PAGE))
+        .collect()
+}
+
+fn cached(mut setup: Setup) -> Setup {
+    let mut options = CacheOptions::default();
+    options.size = 4 * MIB as u64;
+    setup.image.cache = Some(Cache::new(&options).unwrap().tenant("tenant"));
+    setup
+}
+
+#[test]
+fn log_has_exactly_the_pages_that_were_written_to() {
+    let disk = Scratch::with(&noise(1, MIB));
+    for setup in Setup::each().chain([cached(Setup::default())]) {
+        let script = Script::holding_from(MIB as u64 / 2);
+        let daemon = setup.hook(&script).serve(&disk.path);
+        let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+        ring.read(0, 65536);
+        let early = guest.read(MIB as u64 / 2, 8192);
+        let (pending, held) = (ring.offer_indirect(&early), script.next_held());
+        let region = guest.regions()[1];
+        vmm.socket.remove_mem_region(&region).unwrap();
+
+        let log = Log::begin(vmm);
+        held.complete();
+        assert_eq!(ring.wait(pending).status, OK);
+        vmm.socket.add_mem_region(&region).unwrap();
+        let (read, write) = (guest.read(0, 65536), guest.write(65536, &[1; 8192]));
+        let mut plugged = guest.read(0, 8192);
+        plugged.segments[1].address = Guest::END - 3 * PAGE + 512;
+        for request in [&read, &write, &plugged] {
+            assert_eq!(ring.status(request), OK);
+        }
+
+        // Cloud Hypervisor reads a log by replacing it.
+        let (next, late) = (Log::begin(vmm), guest.flush());
+        assert_eq!(ring.status(&late), OK);
+        vmm.prepare(LINUX, guest);
+        ring.round_trip();
+        assert_eq!(
+            log.pages(),
+            written(ring, &[&early, &read, &write, &plugged])
+        );
+        assert_eq!(next.pages(), written(ring, &[&late]));
+    }
+}
+
+/// Stops the ring as the end of a migration does, and returns its base.
+pub(crate) fn depart(vmm: &Vmm) -> u16 {
+    let _log = Log::begin(vmm);
+    vmm.stop(0)
+}
+
+/// Moves a VM from one server to another and back, each of which has read what the other changes.
+pub(crate) fn there_and_back(setup: impl Fn() -> Setup, image: &Path) {
+    let is_free = || Image::open(image, &setup().image).is_ok();
+    let (mut incoming, script) = (setup(), Script::passing());
+    incoming.image.incoming = true;
+    let daemons = [setup().hook(&script).serve(image), incoming.serve(image)];
+    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemons[0]);
+    let mut model = noise(0, 4096);
+    ring.write(0, &model);
+
+    let base = vmm.stop(0);
+    assert!(!is_free(), "a pause gave the image up");
+    vmm.start(0, ring, base);
+    let base = depart(vmm);
+    assert!(is_free());
+    vmm.start(0, ring, base);
+    assert!(!is_free(), "a failed migration left the image unlocked");
+    assert_eq!(script.events(), [Connected, Leaving, Arrived]);
+
+    for round in 1..5 {
+        let mut next = Vmm::connect(&daemons[round % 2]);
+        assert_eq!(next.config(0, 8), (MIB as u64 / 512).to_le_bytes());
+        assert_same(&ring.read(0, model.len()), &model);
+        let base = depart(vmm);
+        next.prepare(LINUX, guest);
+        next.start(0, ring, base);
+        *vmm = next;
+
+        assert_same(&ring.read(0, model.len()), &model);
+        assert!(!is_free());
+        model = noise(round as u64, round * (128 << 10));
+        ring.write(0, &model);
+    }
+}
+
+#[test]
+fn raw_image_moves_between_servers_whose_caches_remember_nothing() {
+    let disk = Scratch::sparse(MIB);
+    there_and_back(|| cached(Setup::default()), &disk.path);
+}
+
+#[test]
+fn qcow2_image_moves_between_servers_whose_tables_remember_nothing() {
+    let disk = Scratch::sparse(MIB);
+    let image = qemu_img::convert(&disk, "disk.qcow2", "");
+    there_and_back(|| qemu_img::setup(false), &image);
+    qemu_img::assert_holds(&image, &[noise(4, MIB / 2), vec![0; MIB / 2]].concat());
+}
+
+#[test]
+fn guest_waits_for_the_lock_and_its_vmm_does_not() {
+    let disk = Scratch::sparse(MIB);
+    let (owner, mut setup) = (Setup::default().serve(&disk.path), Setup::default());
+    setup.image.incoming = true;
+    let daemon = setup.serve(&disk.path);
+    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+    let pending = ring.offer(&guest.write(0, &[1; 512]));
+    assert_eq!(vmm.stop(0), 0);
+    vmm.start(0, ring, 0);
+    settle();
+    assert!(!ring.is_answered(&pending));
+    assert_same(&disk.contents(), &vec![0; MIB]);
+    drop(owner);
+    assert_eq!(ring.wait(pending).status, OK);
+}
+
+fn load(vmm: &Vmm, state: &[u8]) -> bool {
+    let (reader, mut writer) = pipe().unwrap();
+    let socket = &vmm.socket;
+    let channel = socket.set_device_state_fd(Direction::LOAD, STOPPED, reader.into());
+    assert!(channel.unwrap().is_none());
+    writer.write_all(state).unwrap();
+    drop(writer);
+    socket.check_device_state().is_ok()
+}
+
+#[test]
+fn cloud_hypervisor_moves_the_image_and_the_note_with_the_saved_state() {
+    let (disk, script) = (Scratch::sparse(MIB), Script::passing());
+    let records = ["a", "b"].map(|name| Arc::new(Record::open(&disk.beside(name)).unwrap()));
+    let [source, destination] = [0, 1].map(|index| {
+        let mut setup = Setup::default();
+        setup.server.record = Some(Arc::clone(&records[index]));
+        setup.image.incoming = index == 1;
+        setup
+    });
+    let source = source.serve(&disk.path);
+    let destination = destination.hook(&script).serve(&disk.path);
+    // The feature by itself, with no log, is no sign of a migration.
+    let Driver { vmm, guest, ring } = &mut Driver::boot_with(&source, LINUX | LOG_ALL);
+    ring.round_trip();
+    assert!(records[0].set_note(b"for the next hook"));
+
+    vmm.enable(0, false);
+    let (base, (mut reader, writer)) = (vmm.stop(0), pipe().unwrap());
+    assert!(!source.image.is_away());
+    let socket = &vmm.socket;
+    let channel = socket.set_device_state_fd(Direction::SAVE, STOPPED, writer.into());
+    assert!(channel.unwrap().is_none());
+    let mut state = Vec::new();
+    reader.read_to_end(&mut state).unwrap();
+    socket.check_device_state().unwrap();
+
+    let mut next = Vmm::connect(&destination);
+    assert!(!load(&next, &state[..state.len() - 1]));
+    assert!(!load(&next, &noise(1, state.len())));
+    assert!(load(&next, &state));
+    next.prepare(LINUX, guest);
+    next.start(0, ring, base);
+    ring.round_trip();
+    assert_eq!(records[1].note(), b"for the next hook");
+    assert_eq!(script.events(), [Connected, Restored, Arrived]);
+}
