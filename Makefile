@@ -2,8 +2,11 @@ CARGO ?= cargo
 # A guest often waits, so one more than there are cores keeps them busy.
 THREADS ?= $(shell echo $$(($$(nproc) + 1)))
 SUITE = $(CARGO) test --locked -p blksight-integration --test suite
+FUZZ_SECONDS ?= 600
+FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs rules
+FUZZ_SANITIZER ?= none
 
-.PHONY: build test demo campaign soak bench-cache packages
+.PHONY: build test demo campaign soak fuzz bench-cache packages
 .NOTPARALLEL:
 
 build:
@@ -24,6 +27,17 @@ campaign: packages
 
 soak: packages
 	BLKSIGHT_SOAK_COMMITS=10000 $(SUITE) verification::soak -- --nocapture
+
+# Inputs are choices and not raw bytes, so tracing comparisons would only slow them down. Each one
+# covers thousands of edges, and weighing those by entropy would cost more than running it.
+fuzz: packages
+	command -v cargo-fuzz >/dev/null || $(CARGO) install --locked cargo-fuzz
+	cp Cargo.lock fuzz/
+	for target in $(FUZZ_TARGETS); do \
+		$(CARGO) fuzz run -s $(FUZZ_SANITIZER) --no-trace-compares --codegen-units 8 $$target -- \
+			-max_total_time=$(FUZZ_SECONDS) -max_len=128 -len_control=0 -entropic=0 -timeout=60 \
+			|| failed="$$failed $$target"; \
+	done; test -z "$$failed" || { echo "These targets failed:$$failed"; exit 1; }
 
 bench-cache: packages
 	$(CARGO) build --locked -p blksight-integration --bin blksight-under-test --bin bench-cache

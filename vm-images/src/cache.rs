@@ -21,7 +21,7 @@ pub fn target_dir() -> PathBuf {
 ///
 /// Threads and processes may race here: one fills and the rest wait. An interrupted `fill` leaves
 /// nothing that a later call would trust.
-pub(crate) fn entry(name: &str, fill: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
+pub fn entry(name: &str, fill: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
     let root = target_dir().join("vm-images");
     fs::create_dir_all(&root).with_context(|| format!("cannot create {}", root.display()))?;
     let lock = File::create(root.join(format!("{name}.lock")))?;

@@ -36,7 +36,7 @@ mod root;
 mod shell;
 mod vm;
 
-pub use cache::target_dir;
+pub use cache::{entry as cached, target_dir};
 pub use debian::unpacked_program;
 pub use disk::{Disk, device, partition, sparse_file};
 pub use file_system::FileSystem;
