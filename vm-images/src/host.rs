@@ -40,6 +40,7 @@ fn package(program: &str) -> Option<&str> {
         tool if tool.contains("f2fs") => "f2fs-tools",
         "find" => "findutils",
         "grub-mkimage" => "grub-pc-bin",
+        "objcopy" => "binutils",
         "mkfs.fat" => "dosfstools",
         "getfattr" | "setfattr" => "attr",
         "qemu-img" => "qemu-utils",

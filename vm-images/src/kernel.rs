@@ -46,7 +46,7 @@ impl Kernel {
                 image: image.clone().into(),
                 bz_image: image.into(),
                 modules: fs::canonicalize(modules).context("cannot find BLKSIGHT_MODULES")?,
-                debian: false,
+                debian: None,
             }),
             [None, None] => self.debian_files().with_context(|| {
                 format!(
@@ -67,7 +67,7 @@ impl Kernel {
             image: dir.join("vmlinux"),
             bz_image: dir.join("vmlinuz"),
             modules: dir.join("modules"),
-            debian: true,
+            debian: Some(self),
         })
     }
 }
@@ -100,7 +100,8 @@ pub(crate) struct KernelFiles {
     /// The kernel for a boot loader to load.
     pub(crate) bz_image: PathBuf,
     modules: PathBuf,
-    pub(crate) debian: bool,
+    /// `None` for a kernel of the user's.
+    pub(crate) debian: Option<Kernel>,
 }
 
 impl KernelFiles {
@@ -130,8 +131,33 @@ impl KernelFiles {
                 }
             }
         }
-        Ok(files)
+        match &self.debian {
+            Some(kernel) => files.iter().map(|file| lean(*kernel, file)).collect(),
+            None => Ok(files),
+        }
     }
+}
+
+/// Tables for tracing and unwinding. Working through them, and through the signature, takes an
+/// emulated boot seconds, and no code of the module depends on them.
+const SPARE_SECTIONS: [&str; 5] = [
+    ".BTF",
+    ".orc_unwind",
+    ".orc_unwind_ip",
+    "_ftrace_eval_map",
+    "_ftrace_events",
+];
+
+/// A copy of a module without its [`SPARE_SECTIONS`].
+fn lean(kernel: Kernel, module: &Path) -> Result<PathBuf> {
+    let name = module.file_prefix().unwrap_or_default();
+    let dir = cache::entry(&format!("linux-{kernel}-{}", name.display()), |dir| {
+        fs::write(dir.join(name), host::decompress(module)?)?;
+        let mut objcopy = host::command("objcopy")?;
+        objcopy.args(SPARE_SECTIONS.map(|section| format!("--remove-section={section}")));
+        host::bytes(objcopy.arg("--strip-unneeded").arg(dir.join(name))).map(drop)
+    })?;
+    Ok(dir.join(name))
 }
 
 /// These refuse to load on a plain CPU, and always come with a generic twin.

@@ -16,6 +16,8 @@ const KERNEL_ARGUMENTS: &[&str] = &[
     "console=ttyS0 quiet oops=panic",
     // Hardening and self-tests cost much under emulation and change nothing on disk.
     "mitigations=off nokaslr init_on_alloc=0 cryptomgr.notests audit=0 lsm=capability",
+    "rodata=off initcall_blacklist=tracer_init_tracefs,trace_eval_init,init_blk_tracer,\
+     init_kprobe_trace,slab_sysfs_init",
     // A busy host makes an emulated clock look broken.
     "no_timer_check tsc=reliable nowatchdog",
 ];
@@ -154,7 +156,7 @@ impl Vm {
         let (accel, cpu) = match accel {
             Accel::Kvm => ("kvm", "host"),
             // Vector instructions are slow to emulate, but other distributions may require them.
-            Accel::Tcg if kernel.debian => ("tcg", "qemu64"),
+            Accel::Tcg if kernel.debian.is_some() => ("tcg", "qemu64"),
             Accel::Tcg => ("tcg", "max"),
         };
         let file = |name| escape(&dir.path().join(name));
