@@ -66,7 +66,8 @@ pub fn prepare(file_systems: &[FileSystem], files: u64) -> Result<()> {
     Ok(())
 }
 
-fn directory() -> PathBuf {
+/// Where the images are kept.
+pub fn directory() -> PathBuf {
     env::var_os("BLKSIGHT_BENCH_DIR").map_or_else(|| target_dir().join("bench"), PathBuf::from)
 }
 
