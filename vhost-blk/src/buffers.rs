@@ -14,6 +14,7 @@ use smallvec::{SmallVec, smallvec};
 use vm_memory::{GuestAddress, GuestMemoryBackend, VolatileSlice};
 
 use crate::Memory;
+use crate::memory::locate;
 
 /// The most segments that one system call takes.
 pub(crate) const IOV_MAX: usize = 1024;
@@ -147,16 +148,24 @@ impl<'a> Buffers<'a> {
     ) -> io::Result<usize> {
         assert!(self.writable);
         self.syscall(at, offset, |segments, count, offset| {
+            let file = file.as_raw_fd();
             // SAFETY: the segments are mapped and may be written.
-            unsafe { libc::preadv2(file.as_raw_fd(), segments, count, offset, flags) }
+            unsafe { libc::preadv2(file, segments.as_ptr(), count, offset, flags) }
         })
     }
 
     /// One `pwritev` of the bytes from `at` on. It may be short.
     pub(crate) fn pwrite(&self, at: usize, file: BorrowedFd<'_>, offset: u64) -> io::Result<usize> {
         self.syscall(at, offset, |segments, count, offset| {
+            let file = file.as_raw_fd();
             // SAFETY: the segments are mapped, and are only read.
-            unsafe { libc::pwritev(file.as_raw_fd(), segments, count, offset) }
+            unsafe {
+                match segments {
+                    // The kernel need not copy a list, which is a tenth of a small write.
+                    [one] => libc::pwrite(file, one.iov_base, one.iov_len, offset),
+                    _ => libc::pwritev(file, segments.as_ptr(), count, offset),
+                }
+            }
         })
     }
 
@@ -164,7 +173,7 @@ impl<'a> Buffers<'a> {
         &self,
         at: usize,
         offset: u64,
-        call: impl Fn(*const iovec, i32, libc::off_t) -> isize,
+        call: impl Fn(&[iovec], i32, libc::off_t) -> isize,
     ) -> io::Result<usize> {
         let rest: SmallVec<[iovec; 3]>;
         let segments = if at == 0 {
@@ -176,7 +185,7 @@ impl<'a> Buffers<'a> {
         let count = i32::try_from(segments.len()).map_err(io::Error::other)?;
         let offset = offset.try_into().map_err(io::Error::other)?;
         loop {
-            match usize::try_from(call(segments.as_ptr(), count, offset)) {
+            match usize::try_from(call(segments, count, offset)) {
                 Ok(done) => return Ok(done),
                 Err(_) => match io::Error::last_os_error() {
                     error if error.kind() == io::ErrorKind::Interrupted => {}
@@ -191,16 +200,28 @@ impl<'a> Buffers<'a> {
 #[derive(Debug)]
 pub(crate) struct GuestBuffers {
     buffers: Buffers<'static>,
-    memory: Arc<Memory>,
+    _memory: Arc<Memory>,
 }
 
-// SAFETY: the pointers lead into shared mappings that `memory` owns, and that belong to no thread.
+// SAFETY: the pointers lead into shared mappings that `_memory` owns, and that belong to no thread.
 unsafe impl Send for GuestBuffers {}
 // SAFETY: as above, and every access through them is volatile or made by the kernel.
 unsafe impl Sync for GuestBuffers {}
 
 impl GuestBuffers {
-    pub(crate) fn new(memory: Arc<Memory>, writable: bool) -> Self {
+    pub(crate) fn get(&self) -> &Buffers<'_> {
+        &self.buffers
+    }
+}
+
+/// Buffers in guest memory that are being put together.
+pub(crate) struct Stream<'a> {
+    buffers: Buffers<'static>,
+    memory: &'a Arc<Memory>,
+}
+
+impl<'a> Stream<'a> {
+    pub(crate) fn new(memory: &'a Arc<Memory>, writable: bool) -> Self {
         let buffers = Buffers {
             writable,
             ..Buffers::default()
@@ -209,26 +230,56 @@ impl GuestBuffers {
     }
 
     /// Appends a range, which may span regions. Returns false if part of it is not guest memory.
+    #[inline]
     pub(crate) fn push(&mut self, address: GuestAddress, len: usize) -> bool {
+        let mut append = |start: *mut u8, len| {
+            self.buffers.segments.push(iovec {
+                iov_base: start.cast(),
+                iov_len: len,
+            });
+            self.buffers.len += len;
+        };
+        if let Some(start) = locate(self.memory, address.0, len).filter(|_| len > 0) {
+            append(start, len);
+            return true;
+        }
         self.memory.get_slices(address, len).all(|slice| {
-            slice.is_ok_and(|slice| {
-                self.buffers.segments.push(iovec {
-                    iov_base: slice.ptr_guard_mut().as_ptr().cast(),
-                    iov_len: slice.len(),
-                });
-                self.buffers.len += slice.len();
-                true
-            })
+            let appended = slice.map(|slice| append(slice.ptr_guard_mut().as_ptr(), slice.len()));
+            appended.is_ok()
         })
     }
 
-    /// Keeps only the `len` bytes from `at`, or as many as there are.
-    pub(crate) fn narrow(&mut self, at: usize, len: usize) {
-        self.buffers = self.buffers.slice(at, len);
+    /// Drops the first `len` bytes, or as many as there are.
+    pub(crate) fn skip(&mut self, len: usize) {
+        match self.buffers.segments.first() {
+            Some(first) if first.iov_len == len => {
+                self.buffers.segments.remove(0);
+                self.buffers.len -= len;
+            }
+            _ => self.buffers = self.buffers.slice(len, usize::MAX),
+        }
+    }
+
+    /// Drops the last byte, if there is one.
+    pub(crate) fn drop_last_byte(&mut self) {
+        if let Some(last) = self.buffers.segments.last_mut() {
+            last.iov_len -= 1;
+            self.buffers.len -= 1;
+            if last.iov_len == 0 {
+                self.buffers.segments.pop();
+            }
+        }
     }
 
     pub(crate) fn get(&self) -> &Buffers<'_> {
         &self.buffers
+    }
+
+    pub(crate) fn keep(self) -> GuestBuffers {
+        GuestBuffers {
+            buffers: self.buffers,
+            _memory: Arc::clone(self.memory),
+        }
     }
 }
 

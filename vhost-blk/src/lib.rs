@@ -37,6 +37,7 @@ mod held;
 mod hook;
 mod image;
 mod limit;
+mod memory;
 mod meter;
 mod queue;
 mod record;

@@ -8,21 +8,24 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::thread;
 use std::time::Duration;
 
-use io_uring::{IoUring, opcode, types};
+use io_uring::opcode::{self, Read, Readv, Write, Writev};
+use io_uring::{IoUring, squeue, types};
 
 use crate::Op;
 use crate::buffers::IOV_MAX;
 use crate::disk::Disk;
 use crate::image::{RangeGuard, Raw};
-use crate::request::Job;
+use crate::queue::Answers;
+use crate::request::{Command, Job};
 
 /// The most transfers that one queue has in the kernel. More go to the thread pool.
 const DEPTH: u32 = 256;
 
 pub(crate) struct Uring {
     ring: IoUring,
-    /// Indexed by an entry's user data. Boxed, since the kernel is given addresses inside a job.
-    slots: Vec<Option<Box<Transfer>>>,
+    /// Indexed by an entry's user data. It never outgrows its first capacity, since the kernel is
+    /// given addresses inside a job.
+    slots: Vec<Option<Transfer>>,
     free: Vec<usize>,
 }
 
@@ -44,7 +47,7 @@ impl Uring {
         ring.completion().for_each(drop);
         Ok(Self {
             ring,
-            slots: Vec::new(),
+            slots: Vec::with_capacity(DEPTH as usize),
             free: Vec::new(),
         })
     }
@@ -88,20 +91,11 @@ impl Uring {
             self.slots.push(None);
             self.slots.len() - 1
         });
-        let transfer = self.slots[slot].insert(Box::new(Transfer { job, blocks }));
+        let transfer = self.slots[slot].insert(Transfer { job, blocks });
         let command = &transfer.job.command;
         let file = types::Fd(raw.as_fd().as_raw_fd());
-        let segments = command.data().segments();
-        #[expect(clippy::cast_possible_truncation, reason = "at most IOV_MAX")]
-        let count = segments.len() as u32;
-        let entry = if is_write {
-            let write = opcode::Writev::new(file, segments.as_ptr(), count);
-            write.offset(command.offset).build()
-        } else {
-            let read = opcode::Readv::new(file, segments.as_ptr(), count);
-            read.offset(command.offset).build()
-        };
-        // SAFETY: the segment list and the guest memory behind it belong to the box in the slot,
+        let entry = entry(file, command);
+        // SAFETY: the segment list and the guest memory behind it belong to the job in the slot,
         // which is neither moved nor dropped until this entry's completion has been seen.
         match unsafe { self.ring.submission().push(&entry.user_data(slot as u64)) } {
             Ok(()) => None,
@@ -109,17 +103,20 @@ impl Uring {
         }
     }
 
-    /// Submits what is queued and answers what has finished, without interrupting the guest.
-    pub(crate) fn advance(&mut self, disk: &Disk) {
+    /// Submits what is queued and adds what has finished to `answers`.
+    pub(crate) fn advance(&mut self, disk: &Disk, answers: &mut Answers) {
+        if self.is_idle() {
+            return;
+        }
         if self.has_unsubmitted() {
             // Entries that the kernel did not take stay queued for the next call.
             let _ = self.ring.submit();
         }
         while let Some((transfer, result)) = self.next_finished() {
-            let Transfer { job, blocks } = *transfer;
+            let Transfer { job, blocks } = transfer;
             drop(blocks);
             if u64::try_from(result) == Ok(job.command.len) {
-                job.finish_quietly(Ok(()));
+                job.finish_with(answers, Ok(()));
             } else {
                 disk.offload(job);
             }
@@ -133,16 +130,30 @@ impl Uring {
         }
     }
 
-    fn next_finished(&mut self) -> Option<(Box<Transfer>, i32)> {
+    fn next_finished(&mut self) -> Option<(Transfer, i32)> {
         let entry = self.ring.completion().next()?;
         let transfer = self.vacate(entry.user_data().try_into().ok()?)?;
         Some((transfer, entry.result()))
     }
 
-    fn vacate(&mut self, slot: usize) -> Option<Box<Transfer>> {
+    fn vacate(&mut self, slot: usize) -> Option<Transfer> {
         let transfer = self.slots.get_mut(slot)?.take()?;
         self.free.push(slot);
         Some(transfer)
+    }
+}
+
+#[expect(clippy::cast_possible_truncation, reason = "a chain's length is a u32")]
+fn entry(file: types::Fd, command: &Command) -> squeue::Entry {
+    let (segments, offset) = (command.data().segments(), command.offset);
+    let (list, count) = (segments.as_ptr(), segments.len() as u32);
+    let (start, len) = (segments.first().map(|it| it.iov_base), command.len as u32);
+    // One segment needs no list, which the kernel would copy.
+    match (command.op, start.filter(|_| count == 1)) {
+        (Op::Write, Some(start)) => Write::new(file, start.cast(), len).offset(offset).build(),
+        (Op::Write, None) => Writev::new(file, list, count).offset(offset).build(),
+        (_, Some(start)) => Read::new(file, start.cast(), len).offset(offset).build(),
+        (_, None) => Readv::new(file, list, count).offset(offset).build(),
     }
 }
 

@@ -3,6 +3,7 @@
 //! The ring's two halves have separate owners. A [`Worker`] alone takes requests from the available
 //! half, without a lock. Any thread that finishes a request adds it to the [`Used`] half.
 
+mod completion;
 mod pacing;
 mod place;
 mod relay;
@@ -19,9 +20,9 @@ use tracing::warn;
 use virtio_queue::{Queue, QueueState, QueueT};
 use vmm_sys_util::event::{EventConsumer, EventNotifier};
 
+pub(crate) use self::completion::{Answers, Completion};
 pub(crate) use self::place::Place;
 use self::relay::Relay;
-pub(crate) use self::used::Completion;
 use self::used::Used;
 use self::worker::Worker;
 use crate::Memory;
@@ -96,10 +97,10 @@ impl RunningQueue {
 
         let relay = Arc::new(Relay::default());
         let spawn = |worker: Option<Box<Worker>>| {
-            let (disk, used, relay) = (Arc::clone(disk), Arc::clone(&used), Arc::clone(&relay));
+            let (disk, relay) = (Arc::clone(disk), Arc::clone(&relay));
             thread::Builder::new()
                 .name(format!("blk-queue-{}", setup.index))
-                .spawn(move || take_turns(&disk, &used, &relay, worker))
+                .spawn(move || take_turns(&disk, &relay, worker))
         };
         let first = spawn(Some(worker)).inspect_err(|_| _ = used.drain())?;
         let mut threads = vec![first];
@@ -145,20 +146,19 @@ impl RunningQueue {
 }
 
 /// The life of either of a queue's threads: to run the worker, or to stand by for it.
-fn take_turns(disk: &Disk, used: &Used, relay: &Relay<Box<Worker>>, mut held: Option<Box<Worker>>) {
+fn take_turns(disk: &Disk, relay: &Relay<Box<Worker>>, mut held: Option<Box<Worker>>) {
     let _finish = relay.finish_on_exit();
     while let Some(mut worker) = held.take().or_else(|| relay.stand_by()) {
         worker.end_blocking_call();
         let Some(job) = worker.serve(|| relay.has_standby()) else {
             return;
         };
-        held = relay.lend(worker, || {
-            let result = job.execute(&disk.image);
-            job.finish_quietly(result);
-        });
-        if held.is_none() {
+        let result;
+        (held, result) = relay.lend(worker, || job.execute(&disk.image));
+        match &mut held {
+            Some(worker) => job.finish_with(&mut worker.answers, result),
             // The other thread has the worker, and may be asleep by now.
-            used.notify();
+            None => job.finish(result),
         }
     }
 }

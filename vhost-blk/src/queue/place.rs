@@ -1,13 +1,15 @@
-//! Reads a ring by its addresses, for the times when no worker is taking from it in order.
+//! The layout of a split ring in guest memory (virtio 1.2, section 2.7).
 
 use std::iter;
-use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU16, AtomicU32};
 
+use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::QueueState;
 use virtio_queue::desc::split::Descriptor;
-use vm_memory::{Bytes, GuestAddress};
 
 use crate::Memory;
+use crate::memory::{atomic, locate, prefetch, read};
 
 /// Both halves begin with flags and an index.
 const INDEX: u64 = 2;
@@ -26,13 +28,13 @@ pub(crate) struct Place {
 }
 
 fn load_u16(memory: &Memory, base: u64, offset: u64) -> Option<u16> {
-    let address = GuestAddress(base.checked_add(offset)?);
-    memory.load(address, Acquire).map(u16::from_le).ok()
+    let word = atomic::<AtomicU16>(memory, base.checked_add(offset)?)?;
+    Some(u16::from_le(word.load(Acquire)))
 }
 
 fn load_u32(memory: &Memory, base: u64, offset: u64) -> Option<u32> {
-    let address = GuestAddress(base.checked_add(offset)?);
-    memory.load(address, Acquire).map(u32::from_le).ok()
+    let word = atomic::<AtomicU32>(memory, base.checked_add(offset)?)?;
+    Some(u32::from_le(word.load(Acquire)))
 }
 
 impl Place {
@@ -65,6 +67,50 @@ impl Place {
         load_u32(memory, self.used, ENTRIES + USED_ENTRY * entry)
     }
 
+    /// Fills in the used half's entry for `index`.
+    pub(crate) fn answer_at(&self, index: u16, head: u16, len: u32, memory: &Memory) -> Option<()> {
+        let entry = index.checked_rem(self.size).filter(|_| head < self.size)?;
+        let entry = ENTRIES + USED_ENTRY * u64::from(entry);
+        for (at, value) in [(entry, head.into()), (entry + 4, len)] {
+            atomic::<AtomicU32>(memory, self.used.checked_add(at)?)?.store(value.to_le(), Relaxed);
+        }
+        Some(())
+    }
+
+    /// Shows the guest the entries before `index`.
+    pub(crate) fn set_used_index(&self, index: u16, memory: &Memory) {
+        if let Some(word) = atomic::<AtomicU16>(memory, self.used.wrapping_add(INDEX)) {
+            word.store(index.to_le(), Release);
+        }
+    }
+
+    /// Whether the answers from `old` up to `new` include the one that the guest waits for.
+    pub(crate) fn passes_event(&self, old: u16, new: u16, memory: &Memory) -> bool {
+        let after_entries = ENTRIES + AVAIL_ENTRY * u64::from(self.size);
+        load_u16(memory, self.avail, after_entries)
+            .is_none_or(|event| event.wrapping_sub(old) < new.wrapping_sub(old))
+    }
+
+    /// The flag of a driver without EVENT_IDX.
+    pub(crate) fn allows_interrupts(&self, memory: &Memory) -> bool {
+        load_u16(memory, self.avail, 0)
+            .is_none_or(|flags| u32::from(flags) & VRING_AVAIL_F_NO_INTERRUPT == 0)
+    }
+
+    /// Fetches the start of `count` requests from `first`. The guest's core has those cache lines,
+    /// and waiting for them all at once takes little longer than waiting for one.
+    pub(crate) fn prefetch(&self, first: u16, count: u16, memory: &Memory) {
+        let descriptors = (0..count).filter_map(|nth| {
+            let head = self.offered_at(first.wrapping_add(nth), memory)?;
+            self.table.checked_add((u32::from(head) * DESCRIPTOR).into())
+        });
+        let fetch = |address| locate(memory, address, 1).inspect(|&place| prefetch(place));
+        descriptors.clone().for_each(|address| _ = fetch(address));
+        for descriptor in descriptors.filter_map(|address| read::<Descriptor>(memory, address)) {
+            fetch(descriptor.addr().0);
+        }
+    }
+
     /// Whether the last entry of the used half has been filled in. Drivers start with it zeroed,
     /// and the answer to a request never has a length of zero.
     pub(crate) fn has_wrapped(&self, memory: &Memory) -> bool {
@@ -86,7 +132,7 @@ impl Place {
                 let index = next.take().filter(|&index| index < len)?;
                 left = left.checked_sub(1)?;
                 let address = table.checked_add((u32::from(index) * DESCRIPTOR).into())?;
-                let descriptor: Descriptor = memory.read_obj(GuestAddress(address)).ok()?;
+                let descriptor: Descriptor = read(memory, address)?;
                 if !descriptor.refers_to_indirect_table() {
                     bytes = bytes.checked_add(descriptor.len())?;
                     next = descriptor.has_next().then(|| descriptor.next());

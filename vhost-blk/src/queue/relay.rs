@@ -54,7 +54,7 @@ impl<T> Relay<T> {
 
     /// Makes `call` with the baton put down, and returns the baton unless the standby took it.
     /// There must [be a standby](Self::has_standby).
-    pub(super) fn lend(&self, baton: T, call: impl FnOnce()) -> Option<T> {
+    pub(super) fn lend<R>(&self, baton: T, call: impl FnOnce() -> R) -> (Option<T>, R) {
         let mut state = lock(&self.state);
         state.baton = Some(baton);
         state.calls += 1;
@@ -63,8 +63,8 @@ impl<T> Relay<T> {
         if asleep {
             self.wake.notify_one();
         }
-        call();
-        lock(&self.state).baton.take()
+        let result = call();
+        (lock(&self.state).baton.take(), result)
     }
 
     /// Waits for a baton that has been left too long. Returns `None` when the other thread has

@@ -1,24 +1,22 @@
-//! The half of a ring that carries answers, and the right to give one.
+//! The half of a ring that carries answers.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::mem;
+use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering, fence};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
-use std::time::Instant;
-use std::{fmt, mem};
 
 use tracing::{Level, debug, error, warn};
-use virtio_bindings::virtio_blk::VIRTIO_BLK_S_OK;
-use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::{Queue, QueueT};
-use vm_memory::{Bytes, GuestAddress, GuestAddressSpace};
+use vm_memory::{GuestAddress, GuestAddressSpace};
 use vmm_sys_util::event::EventNotifier;
 
-use super::Place;
+use super::{Completion, Place};
 use crate::dirty::DirtyLog;
 use crate::disk::Disk;
+use crate::memory::atomic;
 use crate::record::Ledger;
 use crate::request::Failure;
 use crate::sync::{lock, wait_while};
-use crate::{Memory, Meter, Op, SharedMemory};
+use crate::{Memory, Meter, SharedMemory};
 
 /// Failures of one level that are all logged. After that only every power of two is, so that a
 /// guest cannot fill the host's log.
@@ -32,11 +30,11 @@ pub(super) struct Used {
     pub(super) place: Place,
     ledger: Option<Ledger>,
     dirty: Arc<DirtyLog>,
-    meter: Option<Arc<Meter>>,
+    pub(super) meter: Option<Arc<Meter>>,
     state: Mutex<State>,
     emptied: Condvar,
     taken: AtomicU64,
-    unanswered: AtomicU32,
+    unanswered: AtomicUsize,
     warnings: AtomicU64,
     errors: AtomicU64,
 }
@@ -48,7 +46,18 @@ struct State {
     answered: u64,
     /// There are answers for which no interrupt has been considered.
     unannounced: bool,
+    /// The used index when one was last considered.
+    announced: u16,
     draining: bool,
+}
+
+/// What the guest is to be told of one request.
+pub(super) struct Answer {
+    pub(super) head: u16,
+    pub(super) status: Option<GuestAddress>,
+    pub(super) code: u8,
+    /// The bytes that it has been given.
+    pub(super) len: usize,
 }
 
 impl Used {
@@ -68,6 +77,7 @@ impl Used {
             dirty: Arc::clone(&disk.dirty),
             meter: disk.meter.clone(),
             state: Mutex::new(State {
+                announced: queue.next_used(),
                 queue,
                 call,
                 answered: 0,
@@ -76,7 +86,7 @@ impl Used {
             }),
             emptied: Condvar::new(),
             taken: AtomicU64::new(0),
-            unanswered: AtomicU32::new(0),
+            unanswered: AtomicUsize::new(0),
             warnings: AtomicU64::new(0),
             errors: AtomicU64::new(0),
         }
@@ -94,21 +104,64 @@ impl Used {
     /// Takes on the duty to answer a chain that is in the record already.
     pub(super) fn inherit(self: &Arc<Self>, head: u16, status: Option<GuestAddress>) -> Completion {
         self.unanswered.fetch_add(1, Ordering::Relaxed);
-        Completion {
-            used: Some(Arc::clone(self)),
-            head,
-            status,
-            metered: None,
+        Completion::new(self, head, status)
+    }
+
+    pub(super) fn publish(&self, answers: &mut [Answer], notify: bool) {
+        let memory = self.memory.memory();
+        for answer in &mut *answers {
+            if let Some(status) = (answer.status).and_then(|at| atomic::<AtomicU8>(&memory, at.0)) {
+                status.store(answer.code, Ordering::Relaxed);
+                answer.len += 1;
+            }
+        }
+        let mut state = lock(&self.state);
+        if !answers.is_empty() {
+            self.append(&mut state, answers, &memory);
+        }
+        if notify {
+            state.notify(&self.place, &memory);
         }
     }
 
-    pub(super) fn unanswered(&self) -> u32 {
+    fn append(&self, state: &mut State, answers: &[Answer], memory: &Memory) {
+        // Read after the lock's barrier: a VMM that asks for the log later sees the data.
+        let is_logged = self.dirty.is_on();
+        // Counted first, because the guest may reuse a chain the moment it sees the answer.
+        let left = self.unanswered.fetch_sub(answers.len(), Ordering::Release) - answers.len();
+        let mut index = state.queue.next_used();
+        for &Answer { head, len, .. } in answers {
+            if is_logged {
+                self.log_buffers(head, memory);
+            }
+            if let Some(ledger) = &self.ledger {
+                ledger.answer(head, state.answered);
+            }
+            let len = u32::try_from(len).unwrap_or(u32::MAX);
+            if self.place.answer_at(index, head, len, memory).is_some() {
+                (state.unannounced, state.answered) = (true, state.answered + 1);
+                index = index.wrapping_add(1);
+            } else {
+                debug!("{}: cannot answer for descriptor {head}", self.name);
+            }
+        }
+        state.queue.set_next_used(index);
+        self.place.set_used_index(index, memory);
+        if is_logged {
+            self.log_ring();
+        }
+        if left == 0 && state.draining {
+            self.emptied.notify_all();
+        }
+    }
+
+    pub(super) fn unanswered(&self) -> usize {
         self.unanswered.load(Ordering::Acquire)
     }
 
     /// Interrupts the guest if there are new answers and it wants to hear of them.
     pub(super) fn notify(&self) {
-        lock(&self.state).notify(&self.memory.memory());
+        self.publish(&mut [], true);
     }
 
     /// Interrupts the guest regardless, which is always harmless.
@@ -139,7 +192,7 @@ impl Used {
         let mut state = lock(&self.state);
         state.draining = true;
         state = wait_while(&self.emptied, state, |_| self.unanswered() > 0);
-        state.notify(&self.memory.memory());
+        state.notify(&self.place, &self.memory.memory());
         self.ledger.as_ref().inspect(|ledger| ledger.end());
         // The worker writes to this half too, and a migration ends with a drain.
         if self.dirty.is_on() {
@@ -162,7 +215,7 @@ impl Used {
         self.dirty.mark([(self.place.used, self.place.used_len())]);
     }
 
-    fn report(&self, failure: &Failure, level: Level) {
+    pub(super) fn report(&self, failure: &Failure, level: Level) {
         let name = &self.name;
         let counter = match level {
             Level::ERROR => &self.errors,
@@ -180,21 +233,20 @@ impl Used {
 }
 
 impl State {
-    fn notify(&mut self, memory: &Memory) {
-        if mem::take(&mut self.unannounced) && self.wants_interrupt(memory) {
-            self.interrupt();
+    fn notify(&mut self, place: &Place, memory: &Memory) {
+        let (old, new) = (self.announced, self.queue.next_used());
+        if mem::take(&mut self.unannounced) {
+            self.announced = new;
+            // The guest says that it wants an interrupt, and then looks at the ring once more.
+            fence(Ordering::SeqCst);
+            let is_wanted = match self.queue.event_idx_enabled() {
+                true => place.passes_event(old, new, memory),
+                false => place.allows_interrupts(memory),
+            };
+            if is_wanted {
+                self.interrupt();
+            }
         }
-    }
-
-    fn wants_interrupt(&mut self, memory: &Memory) -> bool {
-        // This also orders the answers before the load below.
-        let wanted = self.queue.needs_notification(memory).unwrap_or(true);
-        if self.queue.event_idx_enabled() {
-            return wanted;
-        }
-        // virtio-queue does not look at the flag that drivers without EVENT_IDX use.
-        let flags = memory.load(GuestAddress(self.queue.avail_ring()), Ordering::Relaxed);
-        u32::from(u16::from_le(flags.unwrap_or(0))) & VRING_AVAIL_F_NO_INTERRUPT == 0
     }
 
     fn interrupt(&self) {
@@ -202,97 +254,5 @@ impl State {
             // It fails when one is pending already, or when nobody is left to interrupt.
             let _ = call.notify();
         }
-    }
-}
-
-/// The right and the duty to answer one request. If it is dropped, the answer is an error.
-pub(crate) struct Completion {
-    used: Option<Arc<Used>>,
-    head: u16,
-    status: Option<GuestAddress>,
-    /// The request's kind and length, and when it was taken.
-    metered: Option<(Op, u64, Instant)>,
-}
-
-impl Completion {
-    /// Has the answer counted, if the disk has a meter.
-    pub(crate) fn meter(&mut self, op: Op, len: u64) {
-        if self.used.as_ref().is_some_and(|used| used.meter.is_some()) {
-            self.metered = Some((op, len, Instant::now()));
-        }
-    }
-
-    /// Answers with the number of data bytes given to the guest, or a failure, and interrupts it.
-    pub(crate) fn finish(mut self, outcome: Result<usize, Failure>) {
-        self.publish(outcome, true);
-    }
-
-    /// Answers, and leaves the interrupt to the queue's thread at the end of its batch.
-    pub(crate) fn finish_quietly(mut self, outcome: Result<usize, Failure>) {
-        self.publish(outcome, false);
-    }
-
-    fn publish(&mut self, outcome: Result<usize, Failure>, notify: bool) {
-        let Some(used) = self.used.take() else {
-            return;
-        };
-        if let (Some(meter), Some((op, len, taken))) = (&used.meter, self.metered) {
-            meter.of(op).record(len, taken.elapsed(), outcome.is_ok());
-        }
-        let (status, data_len) = match outcome {
-            Ok(len) => (VIRTIO_BLK_S_OK, len),
-            Err(failure) => {
-                let (status, level) = failure.classify();
-                used.report(&failure, level);
-                (status, 0)
-            }
-        };
-        let memory = used.memory.memory();
-        let [status, ..] = status.to_le_bytes();
-        let has_status = self
-            .status
-            .is_some_and(|address| memory.store(status, address, Ordering::Relaxed).is_ok());
-        let len = u32::try_from(data_len + usize::from(has_status)).unwrap_or(u32::MAX);
-
-        let mut state = lock(&used.state);
-        // Read after the lock's barrier: a VMM that asks for the log later sees the data.
-        let is_logged = used.dirty.is_on();
-        if is_logged {
-            used.log_buffers(self.head, &memory);
-        }
-        if let Some(ledger) = &used.ledger {
-            ledger.answer(self.head, state.answered);
-        }
-        // Counted first, because the guest may reuse the chain the moment it sees the answer.
-        let last = used.unanswered.fetch_sub(1, Ordering::Release) == 1;
-        match state.queue.add_used(&*memory, self.head, len) {
-            Ok(()) => (state.unannounced, state.answered) = (true, state.answered + 1),
-            Err(error) => debug!("{}: cannot answer a request: {error}", used.name),
-        }
-        if is_logged {
-            used.log_ring();
-        }
-        if notify {
-            state.notify(&memory);
-        }
-        if last && state.draining {
-            used.emptied.notify_all();
-        }
-    }
-}
-
-impl Drop for Completion {
-    fn drop(&mut self) {
-        if self.used.is_some() {
-            self.publish(Err(Failure::Abandoned), true);
-        }
-    }
-}
-
-impl fmt::Debug for Completion {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Completion")
-            .field("head", &self.head)
-            .finish_non_exhaustive()
     }
 }

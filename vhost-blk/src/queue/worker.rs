@@ -4,23 +4,24 @@
 //! |---|---|---|
 //! | read of a cached image | here, if it hits | the pool |
 //! | write of a cached image | the pool | |
-//! | buffered read | here, with `RWF_NOWAIT` | io_uring, then the pool |
+//! | buffered read, alone | here, with `RWF_NOWAIT` | io_uring, then the pool |
+//! | buffered reads, several | io_uring, in one call | as if alone |
 //! | buffered write | here, with a [standby](super::relay) | the pool |
 //! | direct read or write | io_uring | the pool |
 //! | anything else | the pool | |
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 use std::{hint, io};
 
 use smallvec::SmallVec;
 use tracing::{error, warn};
-use virtio_queue::{Queue, QueueOwnedT, QueueT};
+use virtio_queue::{Queue, QueueT};
 use vm_memory::GuestAddressSpace;
 use vmm_sys_util::event::EventConsumer;
 
+use super::Answers;
 use super::pacing::{BlockingCalls, PollWindow};
 use super::used::Used;
 use crate::disk::Disk;
@@ -32,6 +33,8 @@ use crate::{Memory, Op};
 
 /// Requests that share one submission and one interrupt.
 const BATCH: u16 = 16;
+/// A batch ends early at this many bytes, so that copying them keeps no answer waiting for long.
+const BATCH_BYTES: u64 = 128 << 10;
 
 /// The longest transfer that this thread copies itself. Longer ones are worth a thread's wake-up.
 const INLINE_LIMIT: u64 = 256 << 10;
@@ -41,6 +44,8 @@ const INLINE_LIMIT: u64 = 256 << 10;
 enum Broken {
     #[error("the guest has offered more requests than the ring holds")]
     Overfull,
+    #[error("the ring lies outside guest memory")]
+    Unmapped,
     #[error(transparent)]
     Ring(#[from] virtio_queue::Error),
     #[error("cannot wait for the guest: {0}")]
@@ -50,12 +55,14 @@ enum Broken {
 /// Requests that are known to be in the ring, and a memory table no older than they are.
 struct Batch {
     left: u16,
+    bytes: u64,
     memory: Arc<Memory>,
 }
 
 pub(super) struct Worker {
     // Dropped first, while the image that its transfers use is still open.
     uring: Option<Uring>,
+    pub(super) answers: Answers,
     disk: Arc<Disk>,
     avail: Queue,
     used: Arc<Used>,
@@ -83,6 +90,7 @@ impl Worker {
         });
         Self {
             uring,
+            answers: Answers::new(used),
             disk: Arc::clone(disk),
             avail,
             used: Arc::clone(used),
@@ -106,7 +114,7 @@ impl Worker {
         }
         // Whoever serves the ring next expects to be kicked.
         let _ = self.avail.enable_notification(&*self.used.memory.memory());
-        self.used.notify();
+        self.answers.send();
         while let Some(uring) = self.uring.as_mut().filter(|uring| !uring.is_idle()) {
             uring.wait();
             self.end_batch();
@@ -140,20 +148,28 @@ impl Worker {
                 }
                 match self.waiting()? {
                     0 => self.idle()?,
-                    waiting => {
-                        self.batch = Some(Batch {
-                            left: waiting.min(BATCH),
-                            memory: self.used.memory.memory().into_inner(),
-                        });
-                    }
+                    waiting if waiting > self.avail.size() => return Err(Broken::Overfull),
+                    waiting => self.begin_batch(waiting.min(BATCH)),
                 }
             }
         }
     }
 
+    fn begin_batch(&mut self, left: u16) {
+        let memory = self.used.memory.memory().into_inner();
+        if left > 1 {
+            (self.used.place).prefetch(self.avail.next_avail(), left, &memory);
+        }
+        self.batch = Some(Batch {
+            left,
+            bytes: 0,
+            memory,
+        });
+    }
+
     fn waiting(&self) -> Result<u16, Broken> {
-        let memory = self.used.memory.memory();
-        let offered = self.avail.avail_idx(&*memory, Ordering::Acquire)?.0;
+        let offered = self.used.place.avail_index(&self.used.memory.memory());
+        let offered = offered.ok_or(Broken::Unmapped)?;
         Ok(offered.wrapping_sub(self.avail.next_avail()))
     }
 
@@ -165,10 +181,11 @@ impl Worker {
             if self.used.unanswered() >= self.avail.size().into() {
                 return Err(Broken::Overfull);
             }
-            let Some(chain) = self.avail.iter(&*batch.memory)?.next() else {
-                break;
-            };
-            let head = chain.head_index();
+            let (place, index) = (&self.used.place, self.avail.next_avail());
+            let head = place.offered_at(index, &batch.memory);
+            let head = head.ok_or(Broken::Unmapped)?;
+            self.avail.set_next_avail(index.wrapping_add(1));
+            let chain = place.chain(head, &batch.memory);
             let (status, parsed) = parse(chain, &batch.memory, &self.disk);
             let mut completion = self.used.take(head, status);
             match parsed {
@@ -176,7 +193,8 @@ impl Worker {
                     completion.meter(command.op, command.len);
                     let bytes = command.data().len() as u64;
                     self.turn = self.disk.settings.limiter.charge(1, bytes);
-                    if self.turn.is_some() {
+                    batch.bytes += bytes;
+                    if self.turn.is_some() || batch.bytes >= BATCH_BYTES {
                         batch.left = 0;
                     }
                     let job = Job {
@@ -205,7 +223,7 @@ impl Worker {
                 && command.len <= INLINE_LIMIT
                 && cache.read_now(command.data(), command.offset, command.worth)
             {
-                job.finish_quietly(Ok(()));
+                job.finish_with(&mut self.answers, Ok(()));
             } else {
                 self.disk.offload(job);
             }
@@ -219,14 +237,20 @@ impl Worker {
 
         if !raw.is_direct() && command.len <= INLINE_LIMIT {
             if is_read && raw.can_read_cached() {
-                if raw.read_cached(command.data(), command.offset) {
-                    job.finish_quietly(Ok(()));
+                let more_follow = self.batch.as_ref().is_some_and(|batch| batch.left > 1);
+                let has_company = (self.uring.as_mut())
+                    .is_some_and(|uring| more_follow || uring.has_unsubmitted());
+                if !has_company && raw.read_cached(command.data(), command.offset) {
+                    job.finish_with(&mut self.answers, Ok(()));
                     return None;
                 }
             } else if has_standby()
                 // io_uring finishes a transfer on the thread that submitted it, so the standby
                 // could not take those over.
-                && self.uring.as_ref().is_none_or(Uring::is_idle)
+                && self.uring.as_mut().is_none_or(|uring| {
+                    uring.advance(&self.disk, &mut self.answers);
+                    uring.is_idle()
+                })
                 && self.blocking.try_begin()
             {
                 return Some(job);
@@ -247,9 +271,9 @@ impl Worker {
 
     fn end_batch(&mut self) {
         if let Some(uring) = &mut self.uring {
-            uring.advance(&self.disk);
+            uring.advance(&self.disk, &mut self.answers);
         }
-        self.used.notify();
+        self.answers.send();
     }
 
     /// Waits until there may be something to do.

@@ -14,7 +14,7 @@ pub(crate) use self::parse::{Parsed, parse};
 use crate::buffers::{Buffers, GuestBuffers};
 use crate::cache::Worth;
 use crate::image::WriteTicket;
-use crate::queue::Completion;
+use crate::queue::{Answers, Completion};
 use crate::{Image, Op};
 
 /// A valid request for a range inside the image.
@@ -82,6 +82,11 @@ impl Job {
     /// Carries the job out on this thread, answers it and interrupts the guest.
     pub(crate) fn run(self, image: &Image) {
         let result = self.execute(image);
+        self.finish(result);
+    }
+
+    /// Answers, and interrupts the guest.
+    pub(crate) fn finish(self, result: io::Result<()>) {
         drop(self.ticket);
         self.completion.finish(self.command.outcome(result));
     }
@@ -90,9 +95,10 @@ impl Job {
         self.command.execute(image, self.command.data())
     }
 
-    /// Answers, and leaves the interrupt to the caller, who may have more to answer.
-    pub(crate) fn finish_quietly(self, result: io::Result<()>) {
+    /// Answers along with `others`.
+    pub(crate) fn finish_with(self, others: &mut Answers, result: io::Result<()>) {
         drop(self.ticket);
-        self.completion.finish_quietly(self.command.outcome(result));
+        let outcome = self.command.outcome(result);
+        self.completion.finish_with(others, outcome);
     }
 }

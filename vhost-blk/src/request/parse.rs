@@ -14,7 +14,7 @@ use virtio_queue::desc::split::Descriptor;
 use vm_memory::{Address, GuestAddress};
 
 use super::{Command, Failure};
-use crate::buffers::GuestBuffers;
+use crate::buffers::Stream;
 use crate::cache::Worth;
 use crate::disk::Disk;
 use crate::{Memory, Op, SECTOR};
@@ -39,8 +39,8 @@ pub(crate) fn parse(
     disk: &Disk,
 ) -> (Option<GuestAddress>, Result<Parsed, Failure>) {
     let mut streams = Streams {
-        readable: GuestBuffers::new(Arc::clone(memory), false),
-        writable: GuestBuffers::new(Arc::clone(memory), true),
+        readable: Stream::new(memory, false),
+        writable: Stream::new(memory, true),
     };
     let mut status = None;
     let mut valid = Ok(());
@@ -61,12 +61,12 @@ pub(crate) fn parse(
     (status, parsed)
 }
 
-struct Streams {
-    readable: GuestBuffers,
-    writable: GuestBuffers,
+struct Streams<'a> {
+    readable: Stream<'a>,
+    writable: Stream<'a>,
 }
 
-impl Streams {
+impl Streams<'_> {
     fn push(&mut self, descriptor: &Descriptor) -> Result<(), Failure> {
         let stream = if descriptor.is_write_only() {
             &mut self.writable
@@ -96,8 +96,8 @@ impl Streams {
         let [k0, k1, k2, k3, _, _, _, _, sector @ ..] = header;
         let kind = u32::from_le_bytes([k0, k1, k2, k3]);
         let sector = u64::from_le_bytes(sector);
-        readable.narrow(HEADER_LEN, usize::MAX);
-        writable.narrow(0, writable.get().len() - 1);
+        readable.skip(HEADER_LEN);
+        writable.drop_last_byte();
 
         let (op, mut data, other) = match kind {
             VIRTIO_BLK_T_IN => (Op::Read, writable, readable),
@@ -147,7 +147,7 @@ impl Streams {
             write_through: op.modifies() && disk.is_write_through(),
             worth: Worth::default(),
             unmap,
-            data,
+            data: data.keep(),
         }))
     }
 }
@@ -162,7 +162,7 @@ struct Extent {
 
 impl Extent {
     /// Takes the range of a discard or a write-zeroes out of its data.
-    fn take(data: &mut GuestBuffers, op: Op) -> Result<Self, Failure> {
+    fn take(data: &mut Stream<'_>, op: Op) -> Result<Self, Failure> {
         let mut range = [0; RANGE_LEN];
         let len = data.get().len();
         if !len.is_multiple_of(RANGE_LEN) || !data.get().gather(0, &mut range) {
@@ -171,7 +171,7 @@ impl Extent {
         if len > RANGE_LEN {
             return Err(Failure::SeveralRanges);
         }
-        data.narrow(0, 0);
+        data.skip(RANGE_LEN);
 
         let [sector @ .., n0, n1, n2, n3, f0, f1, f2, f3] = range;
         let unmap = match u32::from_le_bytes([f0, f1, f2, f3]) {

@@ -1,0 +1,50 @@
+//! The short way to guest memory.
+//!
+//! A request touches it a dozen times, for a few bytes each. vm-memory's general accessors allow
+//! for ranges that span regions, and together cost as much as the transfer's system call.
+
+use vm_memory::{
+    AtomicInteger, ByteValued, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryRegion,
+};
+
+use crate::Memory;
+
+/// Where the host has `len` bytes of the guest's, unless they span regions or lie outside them.
+#[inline]
+pub(crate) fn locate(memory: &Memory, address: u64, len: usize) -> Option<*mut u8> {
+    let region = memory.find_region(GuestAddress(address))?;
+    let at = usize::try_from(address - region.start_addr().0).ok()?;
+    (len <= region.size() - at).then(|| region.as_ptr().wrapping_add(at))
+}
+
+/// The integer at an address, if that is aligned.
+#[inline]
+pub(crate) fn atomic<T: AtomicInteger>(memory: &Memory, address: u64) -> Option<&T> {
+    let place = locate(memory, address, size_of::<T>())?.cast::<T>();
+    // SAFETY: it is aligned and mapped for as long as `memory` lives, any bits are a valid `T`,
+    // and an atomic allows for the guest's own stores.
+    place.is_aligned().then(|| unsafe { &*place })
+}
+
+/// A copy of the value at an address.
+#[inline]
+pub(crate) fn read<T: ByteValued>(memory: &Memory, address: u64) -> Option<T> {
+    match locate(memory, address, size_of::<T>()).map(<*mut u8>::cast::<T>) {
+        // SAFETY: it is aligned and mapped, and any bits are a valid `T`.
+        Some(place) if place.is_aligned() => Some(unsafe { place.read_volatile() }),
+        _ => memory.read_obj(GuestAddress(address)).ok(),
+    }
+}
+
+/// Has the processor fetch a cache line while other work goes on.
+#[inline]
+pub(crate) fn prefetch<T>(place: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has SSE, and a prefetch of any address has no effect but on speed.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(place.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = place;
+}
