@@ -9,6 +9,7 @@ mod fences;
 mod image;
 mod interpreter;
 mod output;
+mod sandbox;
 mod verification;
 mod write_log;
 

@@ -63,6 +63,10 @@ impl fmt::Display for DiskStatus {
             bytes("read"),
             bytes("write")
         )?;
+        match &self.sandbox[..] {
+            [] => f.write_str("\n  sandbox: none")?,
+            parts => write!(f, "\n  sandbox: {}", Printable(parts.join(", ")))?,
+        }
         if let Some(cache) = &self.cache {
             let (held, tenant) = (Size(cache.disk.bytes), Printable(&cache.tenant));
             let hits = hit_ratio(cache.disk.hits, cache.disk.misses);

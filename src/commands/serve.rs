@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::{ArgGroup, Args};
 
 use super::{Outcome, TrackerArgs};
-use crate::config::{ByteSize, CacheConfig, Config, DiskConfig, EngineName};
+use crate::config::{ByteSize, CacheConfig, Config, DiskConfig, EngineName, SandboxMode};
 use crate::daemon::{self, Plan};
 use crate::image::{FormatName, parse_sector_size};
 use crate::verification::Mode;
@@ -100,6 +100,10 @@ struct OneDisk {
     #[arg(long, value_name = "N")]
     poll_us: Option<u64>,
 
+    /// Whether to confine the daemon with seccomp and Landlock [default: auto]
+    #[arg(long, value_name = "MODE")]
+    sandbox: Option<SandboxMode>,
+
     /// Serve the disk without looking at its contents.
     #[arg(long, conflicts_with = "self_check")]
     no_introspect: bool,
@@ -148,6 +152,7 @@ impl Serve {
         let mut config = Config::of_one_disk(name, disk);
         (config.events, config.control) = (args.events.clone(), args.control.clone());
         config.cache = args.cache.map(CacheConfig::in_memory);
+        config.sandbox.mode = args.sandbox.unwrap_or_default();
         config.validate()?;
         Ok(config)
     }

@@ -2,6 +2,7 @@
 
 mod cache;
 mod list;
+mod sandbox;
 mod size;
 mod text;
 
@@ -18,6 +19,7 @@ use clap::ValueEnum;
 use serde::Deserialize;
 
 pub(crate) use self::cache::{CacheConfig, ClassConfig, DEFAULT_TENANT, TenantConfig};
+pub(crate) use self::sandbox::{SandboxConfig, SandboxMode};
 pub(crate) use self::size::ByteSize;
 use crate::image::{FormatName, ImageArgs};
 use crate::verification::Mode;
@@ -29,10 +31,15 @@ const VERSION: u32 = 1;
 #[serde(deny_unknown_fields)]
 pub(crate) struct Config {
     version: Option<u32>,
+    /// The file that it was read from.
+    #[serde(skip)]
+    pub(crate) source: Option<PathBuf>,
     pub(crate) events: Option<PathBuf>,
     pub(crate) control: Option<PathBuf>,
     pub(crate) metrics: Option<SocketAddr>,
     pub(crate) cache: Option<CacheConfig>,
+    #[serde(default)]
+    pub(crate) sandbox: SandboxConfig,
     #[serde(default, rename = "tenant")]
     pub(crate) tenants: BTreeMap<String, TenantConfig>,
     #[serde(default, rename = "disk")]
@@ -113,10 +120,13 @@ impl Config {
         for path in of_disks
             .chain(&mut config.events)
             .chain(&mut config.control)
+            .chain(&mut config.sandbox.read)
+            .chain(&mut config.sandbox.write)
             .chain(config.cache.iter_mut().flat_map(|cache| &mut cache.path))
         {
             *path = dir.join(&*path).components().collect();
         }
+        config.source = Some(path.into());
         config
             .validate()
             .with_context(|| format!("cannot use {}", path.display()))?;

@@ -24,7 +24,7 @@ const LONGEST_REQUEST: u64 = 64 << 10;
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Removes the socket when it is dropped.
-pub(super) struct Listening(PathBuf);
+pub(super) struct Listening(PathBuf, UnixListener);
 
 impl Drop for Listening {
     fn drop(&mut self) {
@@ -53,13 +53,17 @@ fn bind(path: &Path) -> Result<UnixListener> {
     Ok(socket.into())
 }
 
-pub(super) fn listen(path: &Path, shared: &Arc<Shared>) -> Result<Listening> {
+pub(super) fn listen(path: &Path) -> Result<Listening> {
     let listener = bind(path)
         .with_context(|| format!("cannot listen for control on {}", path.display()))
         .context(Help(
             "choose an unused path of at most 107 bytes, in a directory that you can write to",
         ))?;
-    let (listening, shared) = (Listening(path.into()), Arc::clone(shared));
+    Ok(Listening(path.into(), listener))
+}
+
+pub(super) fn serve(listening: &Listening, shared: &Arc<Shared>) -> Result<()> {
+    let (listener, shared) = (listening.1.try_clone()?, Arc::clone(shared));
     thread::Builder::new()
         .name("control".into())
         .spawn(move || {
@@ -76,7 +80,7 @@ pub(super) fn listen(path: &Path, shared: &Arc<Shared>) -> Result<Listening> {
                 }
             }
         })?;
-    Ok(listening)
+    Ok(())
 }
 
 fn answer(mut client: &UnixStream, answer: Result<impl Serialize, String>) -> io::Result<()> {
@@ -209,6 +213,7 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> Di
         image: config.image.display().to_string(),
         socket: config.socket.display().to_string(),
         verify: format!("{:?}", config.mode()).to_lowercase(),
+        sandbox: shared.sandbox.in_force(),
         volumes: volumes.collect(),
         io: io.into(),
         cache,

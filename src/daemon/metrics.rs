@@ -35,11 +35,15 @@ const CONDITIONS: [Condition; 5] = [
 const PATIENCE: Duration = Duration::from_secs(2);
 const LONGEST_REQUEST: u64 = 16 << 10;
 
-pub(super) fn listen(address: SocketAddr, shared: &Arc<Shared>) -> Result<()> {
+pub(super) fn listen(address: SocketAddr) -> Result<TcpListener> {
     let listener = TcpListener::bind(address)
         .with_context(|| format!("cannot listen for metrics on {address}"))
         .context(Help("choose a free port on an address of this host"))?;
     tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
+    Ok(listener)
+}
+
+pub(super) fn serve(listener: TcpListener, shared: &Arc<Shared>) -> Result<()> {
     let shared = Arc::clone(shared);
     thread::Builder::new()
         .name("metrics".into())

@@ -30,6 +30,7 @@ use watchers::Watchers;
 
 use crate::config::Config;
 use crate::output::describe_error;
+use crate::sandbox::Sandbox;
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -48,6 +49,7 @@ struct Shared {
     /// A disk that could not be served has the reason.
     disks: Mutex<BTreeMap<String, Result<Arc<Handle>, String>>>,
     cache: Option<HostCache>,
+    sandbox: Sandbox,
     stream: EventStream,
     watchers: Watchers,
     orders: Sender<Order>,
@@ -70,23 +72,25 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let Plan { config, disks } = Plan::new(read_config()?)?;
     let event_file = EventFile::open(&config)?;
+    let cache = HostCache::open(&config)?;
+    let control = config.control.as_deref().map(control::listen).transpose()?;
+    let metrics = config.metrics.map(metrics::listen).transpose()?;
+    // No thread has been started yet, and nothing that a guest wrote has been read.
+    let sandbox = Sandbox::enter(&config)?;
     let (watchers, (orders, inbox)) = (Watchers::default(), unbounded());
     let shared = Arc::new(Shared {
         disks: Mutex::default(),
-        cache: HostCache::open(&config)?,
+        cache,
+        sandbox,
         stream: EventStream::start(watchers.tee(event_file.clone()), WhenFull::Drop)?,
         watchers,
         orders: orders.clone(),
         is_metered: config.control.is_some() || config.metrics.is_some(),
     });
-    let control = config
-        .control
-        .as_deref()
-        .map(|path| control::listen(path, &shared))
-        .transpose()?;
-    config
-        .metrics
-        .map_or(Ok(()), |address| metrics::listen(address, &shared))?;
+    if let Some(control) = &control {
+        control::serve(control, &shared)?;
+    }
+    metrics.map_or(Ok(()), |listener| metrics::serve(listener, &shared))?;
 
     let mut daemon = Daemon {
         read_config,
@@ -191,7 +195,11 @@ impl Daemon<'_> {
 
     /// Nothing changes unless the configuration and all its rule files can be used.
     fn reload(&mut self) -> Result<Reloaded> {
-        let Plan { config, mut disks } = Plan::new((self.read_config)()?)?;
+        let sandbox = &self.shared.sandbox;
+        sandbox.check_source(self.config.source.as_deref())?;
+        let config = (self.read_config)()?;
+        sandbox.check_shared(&config)?;
+        let Plan { config, mut disks } = Plan::new(config)?;
         self.event_file.reopen(&config)?;
         let mut outcome = Reloaded::default();
         if (&config.control, config.metrics) != (&self.config.control, self.config.metrics) {
@@ -200,6 +208,11 @@ impl Daemon<'_> {
                 .push("control and metrics keep their addresses until a restart".into());
         }
 
+        if config.sandbox != self.config.sandbox {
+            outcome
+                .problems
+                .push("[sandbox] stays as it was until a restart".into());
+        }
         if config.cache != self.config.cache {
             outcome
                 .problems
@@ -241,7 +254,9 @@ impl Daemon<'_> {
         }
         lock(&self.shared.disks).retain(|name, _| self.disks.contains_key(name));
         for (name, plan) in disks {
-            match self.admit(&name, ServedDisk::start(&name, plan, &self.shared)) {
+            let checked = self.shared.sandbox.check_disk(&plan.config);
+            let started = checked.and_then(|()| ServedDisk::start(&name, plan, &self.shared));
+            match self.admit(&name, started) {
                 Ok(()) => outcome.started.push(name),
                 Err(reason) => outcome
                     .problems

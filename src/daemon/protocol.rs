@@ -41,6 +41,8 @@ pub(crate) struct DiskStatus {
     pub(crate) image: String,
     pub(crate) socket: String,
     pub(crate) verify: String,
+    /// Which of `seccomp` and `landlock` are in force.
+    pub(crate) sandbox: Vec<String>,
     pub(crate) volumes: Vec<VolumeStatus>,
     /// By the kind of request.
     pub(crate) io: BTreeMap<String, Io>,

@@ -82,8 +82,9 @@ fn remove_if_stale(path: &Path) -> Result<(), Error> {
     if !found.file_type().is_socket() {
         return Err(Error::NotASocket { path: path.into() });
     }
-    // A live stream socket rejects a datagram for its type, so its owner sees no connection.
-    match UnixDatagram::unbound().map_err(failed)?.connect(path) {
+    // A live stream socket rejects a datagram for its type, so its owner sees nothing. Sending
+    // one needs no `connect`, which a sandbox can then forbid.
+    match UnixDatagram::unbound().map_err(failed)?.send_to(&[], path) {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
             fs::remove_file(path).map_err(failed)
         }

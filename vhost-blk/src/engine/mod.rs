@@ -1,6 +1,7 @@
 //! Where a request goes when it has to wait for storage.
 
 mod pool;
+mod restricted;
 mod uring;
 
 use self::pool::Pool;

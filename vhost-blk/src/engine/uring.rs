@@ -39,7 +39,7 @@ impl Uring {
     pub(crate) const RETRY: Duration = Duration::from_millis(1);
 
     pub(crate) fn new() -> io::Result<Self> {
-        let mut ring = IoUring::new(DEPTH)?;
+        let mut ring = super::restricted::ring(IoUring::builder(), DEPTH)?;
         // A sandbox may allow a ring to be made and still forbid its use.
         // SAFETY: a no-op refers to no memory.
         unsafe { ring.submission().push(&opcode::Nop::new().build()) }.map_err(io::Error::other)?;

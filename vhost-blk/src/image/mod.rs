@@ -164,6 +164,12 @@ impl Image {
         })
     }
 
+    /// The files that a qcow2 image rests on, nearest first. The list ends with the first that
+    /// cannot be read.
+    pub fn backing_files(path: &Path) -> Vec<PathBuf> {
+        qcow2::backing_files(path)
+    }
+
     /// The size in bytes. A file that ends within a 512-byte sector counts as padded with zeros.
     pub fn size(&self) -> u64 {
         self.store.size()

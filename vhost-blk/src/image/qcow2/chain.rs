@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
+use std::{fs, io, iter};
 
 use imago::FormatAccess;
 
@@ -31,6 +31,20 @@ pub(super) fn open(
     };
     chain.enter(path)?;
     chain.open_qcow2(raw, path, !options.read_only)
+}
+
+pub(crate) fn backing_files(path: &Path) -> Vec<PathBuf> {
+    let options = ImageOptions {
+        read_only: true,
+        unlocked: true,
+        ..ImageOptions::default()
+    };
+    let below = |(path, format): &(PathBuf, Format)| {
+        let raw = (*format == Format::Qcow2).then(|| Raw::open(path, &options))?;
+        Header::read(&raw.ok()?, path, false).ok()?.backing
+    };
+    let chain = iter::successors(Some((path.into(), Format::Qcow2)), below);
+    chain.take(MAX_FILES).skip(1).map(|file| file.0).collect()
 }
 
 struct Chain {

@@ -19,6 +19,7 @@ use imago::{Mapping, ShallowMapping};
 use smallvec::SmallVec;
 
 use self::chain::Layers;
+pub(super) use self::chain::backing_files;
 use self::file::HostFile;
 use self::header::Header;
 pub(super) use self::header::MAGIC;

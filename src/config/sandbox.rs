@@ -1,0 +1,27 @@
+//! The keys of `[sandbox]`. `docs/containment.md` describes them.
+
+use std::path::PathBuf;
+
+use clap::ValueEnum;
+use serde::Deserialize;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum SandboxMode {
+    /// Use seccomp and Landlock where the kernel has them.
+    #[default]
+    Auto,
+    /// Do not start without both.
+    Require,
+    /// Use neither.
+    Off,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct SandboxConfig {
+    pub(crate) mode: SandboxMode,
+    /// Directories and files that a later reload may need, besides those in use at the start.
+    pub(crate) read: Vec<PathBuf>,
+    pub(crate) write: Vec<PathBuf>,
+}

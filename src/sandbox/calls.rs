@@ -1,0 +1,116 @@
+//! seccomp: the system calls that can still be made.
+//!
+//! Any other fails with `ENOSYS`. Killing the process would take every disk from its guest, perhaps
+//! for no more than a new C library's habits, and libraries answer this error by trying an older call.
+
+use std::collections::BTreeMap;
+use std::{env, process};
+
+use anyhow::Result;
+use libc::*;
+use seccompiler::{
+    BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
+    SeccompRule,
+};
+
+/// The kernel runs no filter for a call that is allowed whatever its arguments.
+#[rustfmt::skip]
+const ALLOWED: &[c_long] = &[
+    // Files that are open.
+    SYS_read, SYS_readv, SYS_pread64, SYS_preadv, SYS_preadv2, SYS_lseek, SYS_readahead,
+    SYS_write, SYS_writev, SYS_pwrite64, SYS_pwritev, SYS_pwritev2, SYS_copy_file_range,
+    SYS_fsync, SYS_fdatasync, SYS_sync_file_range, SYS_fallocate, SYS_ftruncate, SYS_fadvise64,
+    SYS_fstat, SYS_fstatfs, SYS_fchmod, SYS_fcntl, SYS_flock, SYS_getdents64,
+    SYS_close, SYS_dup, SYS_dup3,
+    // Names. Landlock says which.
+    SYS_openat, SYS_newfstatat, SYS_statx, SYS_faccessat, SYS_faccessat2, SYS_readlinkat,
+    SYS_getcwd, SYS_linkat, SYS_unlinkat, SYS_renameat, SYS_renameat2,
+    // Sockets. There is no `connect`: Landlock would not keep it from other programs' sockets.
+    SYS_bind, SYS_listen, SYS_accept4, SYS_shutdown, SYS_getsockname, SYS_getsockopt,
+    SYS_setsockopt, SYS_recvfrom, SYS_recvmsg, SYS_sendto, SYS_sendmsg,
+    // Waiting.
+    SYS_futex, SYS_ppoll, SYS_epoll_create1, SYS_epoll_ctl, SYS_epoll_pwait, SYS_eventfd2,
+    SYS_pipe2, SYS_timerfd_create, SYS_timerfd_settime, SYS_nanosleep, SYS_clock_nanosleep,
+    SYS_restart_syscall,
+    // Memory.
+    SYS_brk, SYS_munmap, SYS_mremap, SYS_madvise, SYS_mincore, SYS_msync, SYS_membarrier,
+    SYS_memfd_create,
+    // Threads and signals.
+    SYS_exit, SYS_exit_group, SYS_set_robust_list, SYS_rseq, SYS_sigaltstack, SYS_rt_sigaction,
+    SYS_rt_sigprocmask, SYS_rt_sigreturn, SYS_sched_yield, SYS_sched_getaffinity,
+    SYS_sched_setaffinity, SYS_sched_getparam, SYS_sched_getscheduler, SYS_sched_getattr,
+    SYS_getpriority, SYS_setpriority, SYS_getcpu,
+    // Questions.
+    SYS_clock_gettime, SYS_clock_getres, SYS_gettimeofday, SYS_getrusage, SYS_times,
+    SYS_getrandom, SYS_getpid, SYS_gettid, SYS_getuid, SYS_geteuid, SYS_getgid, SYS_getegid,
+    SYS_uname, SYS_sysinfo,
+];
+
+/// Forms of the above that newer architectures do not have.
+#[cfg(target_arch = "x86_64")]
+#[rustfmt::skip]
+const OLDER_FORMS: &[c_long] = &[
+    SYS_open, SYS_stat, SYS_lstat, SYS_access, SYS_readlink, SYS_link, SYS_unlink, SYS_rename,
+    SYS_poll, SYS_epoll_wait, SYS_dup2,
+];
+#[cfg(not(target_arch = "x86_64"))]
+const OLDER_FORMS: &[c_long] = &[];
+
+const IO_URING: &[c_long] = &[
+    SYS_io_uring_setup,
+    SYS_io_uring_enter,
+    SYS_io_uring_register,
+];
+
+const IOCTLS: [u32; 8] = [
+    0x541b,      // FIONREAD
+    0x5421,      // FIONBIO
+    0x125e,      // BLKROGET
+    0x1261,      // BLKFLSBUF
+    0x1268,      // BLKSSZGET
+    0x1277,      // BLKDISCARD
+    0x127f,      // BLKZEROOUT
+    0x8008_1272, // BLKGETSIZE64
+];
+
+/// Allows a call if the bits of `mask` in one argument have any of `values`.
+fn argument(index: u8, mask: u32, values: &[u32]) -> Result<Vec<SeccompRule>> {
+    let rule = |value: &u32| {
+        let (len, test) = (SeccompCmpArgLen::Dword, SeccompCmpOp::MaskedEq(mask.into()));
+        let condition = SeccompCondition::new(index, len, test, (*value).into())?;
+        Ok(SeccompRule::new(vec![condition])?)
+    };
+    values.iter().map(rule).collect()
+}
+
+pub(super) fn enforce(io_uring: bool) -> Result<()> {
+    let io_uring = if io_uring { IO_URING } else { &[] };
+    let allowed = ALLOWED.iter().chain(OLDER_FORMS).chain(io_uring);
+    let mut rules: BTreeMap<_, _> = allowed.map(|call| (*call, Vec::new())).collect();
+
+    let one_of = |index, values: &[u32]| argument(index, u32::MAX, values);
+    let not_executable = argument(2, PROT_EXEC.cast_unsigned(), &[0])?;
+    let (thread, local) = (CLONE_THREAD.cast_unsigned(), AF_UNIX.cast_unsigned());
+    let settings = [PR_SET_NAME, PR_GET_NAME, PR_SET_TIMERSLACK, PR_SET_VMA];
+    rules.extend([
+        (SYS_mmap, not_executable.clone()),
+        (SYS_mprotect, not_executable),
+        // A filter cannot read the arguments of `clone3`, so the C library has to fall back on this.
+        (SYS_clone, argument(0, thread, &[thread])?),
+        (SYS_socket, one_of(0, &[local])?),
+        (SYS_socketpair, one_of(0, &[local])?),
+        (SYS_ioctl, one_of(1, &IOCTLS)?),
+        (SYS_prctl, one_of(0, &settings.map(i32::cast_unsigned))?),
+        (SYS_prlimit64, one_of(0, &[0])?),
+        (SYS_tgkill, one_of(0, &[process::id()])?),
+    ]);
+
+    let filter = SeccompFilter::new(
+        rules,
+        SeccompAction::Errno(ENOSYS.cast_unsigned()),
+        SeccompAction::Allow,
+        env::consts::ARCH.try_into()?,
+    )?;
+    let program = BpfProgram::try_from(filter)?;
+    Ok(seccompiler::apply_filter_all_threads(&program)?)
+}
