@@ -3,6 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result, anyhow};
 use blksight_introspect::{Device, DiskOffset, Volume, volumes};
@@ -59,6 +60,8 @@ impl ImageArgs {
         Ok(Disk {
             image: Arc::new(Image::open(&self.path, &options)?),
             sector_size: self.sector_size.unwrap_or(512),
+            calls: Arc::default(),
+            before_read: None,
         })
     }
 
@@ -81,6 +84,35 @@ impl ImageArgs {
 pub(crate) struct Disk {
     pub(crate) image: Arc<Image>,
     sector_size: u32,
+    pub(crate) calls: Arc<StorageCalls>,
+    pub(crate) before_read: Option<Arc<dyn Fn() + Send + Sync>>,
+}
+
+/// Shows whether the interpreter is waiting for storage.
+#[derive(Default)]
+pub(crate) struct StorageCalls {
+    begun: AtomicU64,
+    ended: AtomicU64,
+}
+
+impl StorageCalls {
+    fn count<T>(&self, call: impl FnOnce() -> T) -> T {
+        struct End<'a>(&'a AtomicU64);
+        impl Drop for End<'_> {
+            fn drop(&mut self) {
+                self.0.fetch_add(1, Relaxed);
+            }
+        }
+        self.begun.fetch_add(1, Relaxed);
+        let _end = End(&self.ended);
+        call()
+    }
+
+    /// If a call is under way, a number that stays the same until one ends.
+    pub(crate) fn current(&self) -> Option<u64> {
+        let ended = self.ended.load(Relaxed);
+        (self.begun.load(Relaxed) > ended).then_some(ended)
+    }
 }
 
 impl Disk {
@@ -107,10 +139,11 @@ impl Device for Disk {
     }
 
     fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()> {
-        self.image.read_at(buf, offset.0)
+        self.before_read.iter().for_each(|call| call());
+        self.calls.count(|| self.image.read_at(buf, offset.0))
     }
 
     fn drain_writes(&self) {
-        self.image.drain_writes();
+        self.calls.count(|| self.image.drain_writes());
     }
 }

@@ -14,10 +14,6 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
 
 use crate::fences::Fences;
 
-#[expect(
-    clippy::large_enum_variant,
-    reason = "nearly every message is the large one"
-)]
 enum Message {
     /// With the time at which it was held.
     Held(Held, Instant),
@@ -62,9 +58,19 @@ impl Interpreter {
         Remote(self.sender.clone())
     }
 
-    /// Finishes what it has been given.
-    pub(crate) fn stop(mut self) -> Counters {
-        self.join()
+    /// Finishes what it has been given. `None` if that takes too long: the thread is then left to
+    /// itself, and keeps the image locked for as long as it runs.
+    pub(crate) fn stop(mut self, patience: Duration) -> Option<Counters> {
+        let _ = self.sender.send(Message::Stop);
+        let began = Instant::now();
+        while self.thread.as_ref().is_some_and(|it| !it.is_finished()) {
+            if began.elapsed() > patience {
+                self.thread = None;
+                return None;
+            }
+            thread::sleep(Duration::from_millis(1));
+        }
+        Some(self.join())
     }
 
     fn join(&mut self) -> Counters {
@@ -135,6 +141,7 @@ fn run(
                     call(&mut tracker);
                     fences.save(&tracker);
                 }
+                Message::Held(held, _) if held.is_answered() => {}
                 Message::Held(held, since) => {
                     let commits = tracker.counters().commits;
                     let mut holding = Holding {

@@ -5,6 +5,7 @@ mod commands;
 mod config;
 mod daemon;
 mod event_text;
+mod extension;
 mod fences;
 mod image;
 mod interpreter;
@@ -16,10 +17,15 @@ mod write_log;
 use std::io;
 use std::process::ExitCode;
 
+use blksight_vhost_blk::CountingAllocator;
 use clap::Parser;
 use tracing::Level;
 
 use commands::{Command, Outcome};
+pub use extension::{Extension, main_with};
+
+#[global_allocator]
+static ALLOCATOR: CountingAllocator = CountingAllocator;
 
 /// Serves VM disks over vhost-user-blk, and understands the file systems inside them.
 #[derive(Parser)]

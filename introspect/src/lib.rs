@@ -37,8 +37,8 @@ pub use records::{Datum, Record};
 pub use review::{Defect, Misplaced, Proposal, Relation, Scope, Sort, Term, Verdict};
 pub use structures::{Corruption, Patch, Structure};
 pub use track::{
-    Condition, Counters, Gate, HeldRequest, Notice, Observer, Op, Source, Tracker, TrackerOptions,
-    Transaction, Usage, VolumeStatus,
+    Condition, Counters, Gate, Gauge, HeldRequest, Notice, Observer, Op, Restraint, Source,
+    Tracker, TrackerOptions, Transaction, Usage, VolumeStatus,
 };
 pub use view::{DiskMap, Extent, Files, MapChanges, View};
 pub use volume::{Scheme, Volume, volumes};

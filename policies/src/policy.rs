@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use blksight_introspect::{
-    Misplaced, Notice, Observer, Proposal, Source, Transaction, Verdict, View,
+    Misplaced, Notice, Observer, Proposal, Restraint, Source, Transaction, Verdict, View,
 };
 
 use crate::{Finding, Judgement};
@@ -56,7 +56,7 @@ pub trait Policy: Send {
 }
 
 /// The policies of one disk, called in the order they were added. One that panics does not keep
-/// the others from being called.
+/// the others from being called, and the volume then goes blind.
 #[derive(Default)]
 pub struct Policies(Vec<Box<dyn Policy>>);
 
@@ -77,6 +77,7 @@ impl Policies {
                     policy = policy.name(),
                     "a policy panicked, and has missed a report"
                 );
+                Restraint::fail_step(format!("the policy {:?} panicked", policy.name()));
                 is_whole = false;
             }
         }
@@ -84,6 +85,10 @@ impl Policies {
     }
 
     fn conclude(&mut self, source: &Source<'_>, judgement: Judgement) -> Verdict {
+        // What rests on reads that a limit cut short could be a false alarm.
+        if Restraint::check_step().is_err() {
+            return Verdict::Accept;
+        }
         for finding in &judgement.findings {
             self.each(|policy| policy.found(source, finding));
         }

@@ -59,9 +59,10 @@ impl fmt::Display for DiskStatus {
         )?;
         write!(
             f,
-            "  {} read, {} written, {commits} commits, {violations} violations",
+            "  {} read, {} written, {commits} commits, {violations} violations, {} of memory",
             bytes("read"),
-            bytes("write")
+            bytes("write"),
+            Size(self.memory)
         )?;
         match &self.sandbox[..] {
             [] => f.write_str("\n  sandbox: none")?,

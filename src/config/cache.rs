@@ -71,6 +71,11 @@ enum PriorityName {
 }
 
 impl CacheConfig {
+    /// The memory that its blocks take when it is full.
+    pub(crate) fn memory(&self) -> u64 {
+        if self.path.is_some() { 0 } else { self.size.0 }
+    }
+
     pub(crate) fn in_memory(size: ByteSize) -> Self {
         Self {
             size,

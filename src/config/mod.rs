@@ -27,6 +27,10 @@ use crate::verification::Mode;
 /// The only version of the file so far. One without a version is of this one.
 const VERSION: u32 = 1;
 
+const MEMORY_LIMIT: u64 = 4 << 30;
+/// Half of what a Windows guest waits for a disk.
+const HOLD_LIMIT: Duration = Duration::from_secs(30);
+
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Config {
@@ -91,6 +95,9 @@ pub(crate) struct DiskConfig {
 
     pub(crate) iops_limit: Option<u64>,
     pub(crate) bandwidth_limit: Option<ByteSize>,
+    pub(crate) memory_limit: Option<ByteSize>,
+    pub(crate) hold_limit_ms: Option<u64>,
+    pub(crate) transaction_limit: Option<u64>,
     pub(crate) verify: Option<Mode>,
     #[serde(default)]
     pub(crate) on_blind: OnBlind,
@@ -183,6 +190,18 @@ impl DiskConfig {
             self.iops_limit != Some(0) && self.bandwidth_limit != Some(ByteSize(0)),
             "a limit of 0 would let nothing through; for no limit, leave the key out"
         );
+        ensure!(
+            self.memory_limit() >= 1 << 20,
+            "memory_limit is below 1 MiB; give it a unit, as in \"512MiB\""
+        );
+        ensure!(
+            self.hold_limit() >= Duration::from_millis(100),
+            "hold_limit_ms is below 100"
+        );
+        ensure!(
+            self.transaction_limit != Some(0),
+            "a transaction_limit of 0 would let no commit be followed"
+        );
         let needs_files = self.verify.is_some_and(|mode| mode != Mode::Off)
             || self.on_blind == OnBlind::Refuse
             || !(self.rules.is_empty() && self.watch.is_empty() && self.ignore.is_empty());
@@ -212,6 +231,14 @@ impl DiskConfig {
                 .bandwidth_limit
                 .and_then(|size| NonZeroU64::new(size.0)),
         }
+    }
+
+    pub(crate) fn memory_limit(&self) -> u64 {
+        self.memory_limit.map_or(MEMORY_LIMIT, |size| size.0)
+    }
+
+    pub(crate) fn hold_limit(&self) -> Duration {
+        self.hold_limit_ms.map_or(HOLD_LIMIT, Duration::from_millis)
     }
 
     pub(crate) fn mode(&self) -> Mode {

@@ -214,6 +214,7 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> Di
         socket: config.socket.display().to_string(),
         verify: format!("{:?}", config.mode()).to_lowercase(),
         sandbox: shared.sandbox.in_force(),
+        memory: disk.warden.memory_in_use(),
         volumes: volumes.collect(),
         io: io.into(),
         cache,

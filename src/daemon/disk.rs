@@ -14,14 +14,17 @@ use blksight_vhost_blk::{
 use super::activity::Sampler;
 use super::plan::DiskPlan;
 use super::stats::Stats;
+use super::warden::{Warden, Watchdog};
 use super::{Order, Shared, cache, lock};
 use crate::config::{ClassConfig, DiskConfig, OnBlind};
+use crate::extension;
 use crate::interpreter::{Connections, Interpreter, Remote};
 
 /// What other threads may know of a disk, and ask of it.
 pub(super) struct Handle {
     config: Mutex<DiskConfig>,
     pub(super) stats: Stats,
+    pub(super) warden: Arc<Warden>,
     pub(super) meter: Arc<Meter>,
     pub(super) sampler: Arc<Sampler>,
     pub(super) cache: Option<Arc<DiskCache>>,
@@ -50,15 +53,20 @@ pub(super) struct ServedDisk {
 }
 
 fn policies(
-    plan: DiskPlan,
+    (name, plan): (&str, DiskPlan),
     events: &DiskEvents,
     stats: &Stats,
+    warden: &Warden,
     cache: Option<&CachePolicy>,
 ) -> (Box<Policies>, TrackerOptions) {
     let mut options = TrackerOptions::default();
     options.self_check = plan.config.self_check;
     options.refuses_when_blind = plan.config.on_blind == OnBlind::Refuse;
-    let policies = plan.config.mode().add_to(Policies::default(), plan.rules);
+    warden.configure(&plan.config, &mut options);
+    let policies = plan
+        .config
+        .mode()
+        .add_to(extension::policies(name), plan.rules);
     let policies = cache.cloned().into_iter().fold(policies, Policies::with);
     (
         Box::new(
@@ -74,12 +82,14 @@ impl ServedDisk {
     pub(super) fn start(name: &str, plan: DiskPlan, shared: &Shared) -> Result<Self> {
         let config = plan.config.clone();
         Record::await_predecessor(&config.socket, &config.image)?;
-        let disk = config.image_args().open(|options| {
+        let mut disk = config.image_args().open(|options| {
             (options.read_only, options.direct) = (config.read_only, config.direct);
             (options.incoming, options.eager_tables) = (config.incoming, true);
             let cache = shared.cache.as_ref();
             options.cache = cache.map(|cache| cache.store.tenant(config.tenant()));
         })?;
+        disk.before_read = extension::before_read(name);
+        let warden = Warden::new(shared.memory_pool)?;
         let (classes, written) = plan.classes.clone();
         let cache = disk.image.cache().filter(|_| config.is_introspected());
         let cache_policy = cache.map(|cache| cache::policy(cache, classes));
@@ -89,7 +99,13 @@ impl ServedDisk {
             events.missed();
         }
         let (interpreter, tracker, hook): (_, _, Arc<dyn Hook>) = if config.is_introspected() {
-            let (policies, options) = policies(plan, &events, &stats, cache_policy.as_ref());
+            let (policies, options) = policies(
+                (name, plan),
+                &events,
+                &stats,
+                &warden,
+                cache_policy.as_ref(),
+            );
             let mut tracker = Tracker::suspended(Arc::new(disk.clone()), policies, options);
             if !disk.image.is_away() {
                 tracker.resume();
@@ -101,6 +117,12 @@ impl ServedDisk {
                 events.clone(),
                 stats.hold_times(),
             )?;
+            let hook = Watchdog::start(
+                Arc::clone(&warden),
+                (hook, gate.clone(), interpreter.remote()),
+                Arc::clone(&disk.calls),
+                Policies::default().with(stats.clone()).with(events.clone()),
+            )?;
             let remote = interpreter.remote();
             (Some(interpreter), Some((gate, remote)), hook)
         } else {
@@ -109,6 +131,7 @@ impl ServedDisk {
         let handle = Arc::new(Handle {
             config: Mutex::new(config.clone()),
             stats: stats.clone(),
+            warden,
             meter: Arc::default(),
             sampler: Arc::default(),
             cache: disk.image.cache().cloned(),
@@ -165,12 +188,14 @@ impl ServedDisk {
             let are_new = std::mem::replace(&mut *lock(&self.classes), written) != plan.classes.1;
             let cache_policy = self.cache_policy.clone().filter(|_| are_new);
             let (policies, options) = policies(
-                plan,
+                (&self.name, plan),
                 &self.events,
                 &self.handle.stats,
+                &self.handle.warden,
                 self.cache_policy.as_ref(),
             );
-            remote.call(|tracker| {
+            // An interpreter that is too busy takes them on later.
+            remote.call_within(self.handle.warden.patience(), |tracker| {
                 cache_policy.inspect(|policy| policy.set_classes(classes));
                 tracker.reconfigure(policies, options);
             });
@@ -192,7 +217,12 @@ impl ServedDisk {
             .server
             .join()
             .map_err(|_| anyhow!("its server panicked"));
-        let counters = self.interpreter.map(Interpreter::stop).unwrap_or_default();
+        let patience = self.handle.warden.patience();
+        let counters = self.interpreter.map(|it| it.stop(patience));
+        if let Some(None) = counters {
+            tracing::error!(disk = self.name, "its interpreter does not stop");
+        }
+        let counters = counters.flatten().unwrap_or_default();
         tracing::info!(
             disk = self.name,
             commits = counters.commits,

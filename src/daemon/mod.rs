@@ -9,6 +9,7 @@ mod metrics;
 mod plan;
 pub(crate) mod protocol;
 mod stats;
+mod warden;
 mod watchers;
 
 use std::collections::BTreeMap;
@@ -28,7 +29,7 @@ pub(crate) use plan::Plan;
 use protocol::Reloaded;
 use watchers::Watchers;
 
-use crate::config::Config;
+use crate::config::{CacheConfig, Config};
 use crate::output::describe_error;
 use crate::sandbox::Sandbox;
 
@@ -50,6 +51,8 @@ struct Shared {
     disks: Mutex<BTreeMap<String, Result<Arc<Handle>, String>>>,
     cache: Option<HostCache>,
     sandbox: Sandbox,
+    /// What all interpreters together may take, if the process has a cap.
+    memory_pool: Option<u64>,
     stream: EventStream,
     watchers: Watchers,
     orders: Sender<Order>,
@@ -75,6 +78,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
     let cache = HostCache::open(&config)?;
     let control = config.control.as_deref().map(control::listen).transpose()?;
     let metrics = config.metrics.map(metrics::listen).transpose()?;
+    let memory_pool = warden::memory::pool(config.cache.as_ref().map_or(0, CacheConfig::memory));
     // No thread has been started yet, and nothing that a guest wrote has been read.
     let sandbox = Sandbox::enter(&config)?;
     let (watchers, (orders, inbox)) = (Watchers::default(), unbounded());
@@ -82,6 +86,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
         disks: Mutex::default(),
         cache,
         sandbox,
+        memory_pool,
         stream: EventStream::start(watchers.tee(event_file.clone()), WhenFull::Drop)?,
         watchers,
         orders: orders.clone(),

@@ -43,6 +43,8 @@ pub(crate) struct DiskStatus {
     pub(crate) verify: String,
     /// Which of `seccomp` and `landlock` are in force.
     pub(crate) sandbox: Vec<String>,
+    /// The bytes that count against `memory_limit`.
+    pub(crate) memory: u64,
     pub(crate) volumes: Vec<VolumeStatus>,
     /// By the kind of request.
     pub(crate) io: BTreeMap<String, Io>,

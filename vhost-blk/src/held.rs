@@ -1,7 +1,7 @@
 //! Requests that wait for the hook, and the bound on the memory that they take.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, TryLockError, Weak};
 use std::{fmt, io, mem};
 
 use crate::Op;
@@ -20,44 +20,96 @@ pub(crate) const BUDGET: u64 = 64 << 20;
 /// A write's payload is a private copy, and that copy is what is written. Dropping a `Held`
 /// [completes](Self::complete) it. Pausing, resetting and stopping the device all wait for it.
 pub struct Held {
+    op: Op,
+    offset: u64,
+    len: u64,
+    payload: Arc<AlignedBytes>,
+    progress: Arc<Mutex<Progress>>,
+}
+
+struct Progress {
+    /// `None` once the guest has been told.
+    unanswered: Option<Unanswered>,
+    result: Option<io::Result<()>>,
+}
+
+struct Unanswered {
     disk: Arc<Disk>,
     command: Command,
-    payload: AlignedBytes,
-    result: Option<io::Result<()>>,
-    completion: Option<Completion>,
+    payload: Arc<AlignedBytes>,
+    completion: Completion,
+}
+
+impl Progress {
+    fn execute(&mut self) -> io::Result<()> {
+        let result = self.result.get_or_insert_with(|| {
+            let Some(request) = &self.unanswered else {
+                return Err(io::Error::other("the request has been refused"));
+            };
+            let copy = Buffers::from_slice(&request.payload);
+            let data = match request.command.op {
+                Op::Write => &copy,
+                _ => request.command.data(),
+            };
+            request.command.execute(&request.disk.image, data)
+        });
+        result.as_ref().copied().map_err(duplicate)
+    }
+
+    fn answer(&mut self, is_refused: bool) {
+        let result = (!is_refused && self.unanswered.is_some()).then(|| self.execute());
+        if let Some(request) = self.unanswered.take() {
+            let outcome = result.map(|result| request.command.outcome(result));
+            Holds::release(&request.disk, cost(&request.command));
+            (request.completion).finish(outcome.unwrap_or(Err(Failure::Refused)));
+        }
+    }
 }
 
 #[expect(clippy::len_without_is_empty, reason = "a range, not a collection")]
 impl Held {
     fn new(disk: &Arc<Disk>, job: Job) -> Self {
+        let Command {
+            op, offset, len, ..
+        } = job.command;
         let mut payload = AlignedBytes::default();
-        if job.command.op == Op::Write {
+        if op == Op::Write {
             let data = job.command.data();
             payload = AlignedBytes::zeroed(data.len(), disk.image.store().alignment());
             data.gather(0, &mut payload);
         }
-        Self {
-            disk: Arc::clone(disk),
-            command: job.command,
-            payload,
+        let payload = Arc::new(payload);
+        let progress = Progress {
+            unanswered: Some(Unanswered {
+                disk: Arc::clone(disk),
+                command: job.command,
+                payload: Arc::clone(&payload),
+                completion: job.completion,
+            }),
             result: None,
-            completion: Some(job.completion),
+        };
+        Self {
+            op,
+            offset,
+            len,
+            payload,
+            progress: Arc::new(Mutex::new(progress)),
         }
     }
 
     /// What the request asks for.
     pub fn op(&self) -> Op {
-        self.command.op
+        self.op
     }
 
     /// The first byte of the range.
     pub fn offset(&self) -> u64 {
-        self.command.offset
+        self.offset
     }
 
     /// The length of the range in bytes.
     pub fn len(&self) -> u64 {
-        self.command.len
+        self.len
     }
 
     /// A write's payload. It is empty for every other request.
@@ -68,15 +120,7 @@ impl Held {
     /// Carries the request out on this thread, without telling the guest. Further calls only
     /// repeat the result.
     pub fn execute(&mut self) -> io::Result<()> {
-        let result = self.result.get_or_insert_with(|| {
-            let copy = Buffers::from_slice(&self.payload);
-            let data = match self.command.op {
-                Op::Write => &copy,
-                _ => self.command.data(),
-            };
-            self.command.execute(&self.disk.image, data)
-        });
-        result.as_ref().copied().map_err(duplicate)
+        lock(&self.progress).execute()
     }
 
     /// Carries the request out if that has not been done, and tells the guest how it went.
@@ -85,25 +129,24 @@ impl Held {
     }
 
     /// Reports an I/O error to the guest. This does not undo an [`execute`](Self::execute).
-    pub fn refuse(mut self) {
-        self.answer(Err(Failure::Refused));
+    pub fn refuse(self) {
+        lock(&self.progress).answer(true);
     }
 
-    fn answer(&mut self, outcome: Result<usize, Failure>) {
-        drop(mem::take(&mut self.payload));
-        Holds::release(&self.disk, cost(&self.command));
-        if let Some(completion) = self.completion.take() {
-            completion.finish(outcome);
-        }
+    /// The means for another thread to answer it.
+    pub fn lifeline(&self) -> Lifeline {
+        Lifeline(Arc::downgrade(&self.progress))
+    }
+
+    /// Whether its [`Lifeline`] has answered it. Nothing done with it then has any effect.
+    pub fn is_answered(&self) -> bool {
+        lock(&self.progress).unanswered.is_none()
     }
 }
 
 impl Drop for Held {
     fn drop(&mut self) {
-        if self.completion.is_some() {
-            let result = self.execute();
-            self.answer(self.command.outcome(result));
-        }
+        lock(&self.progress).answer(false);
     }
 }
 
@@ -113,8 +156,37 @@ impl fmt::Debug for Held {
             .field("op", &self.op())
             .field("offset", &self.offset())
             .field("len", &self.len())
-            .field("result", &self.result)
             .finish_non_exhaustive()
+    }
+}
+
+/// Answers a [`Held`] request whose holder takes too long.
+#[derive(Debug)]
+pub struct Lifeline(Weak<Mutex<Progress>>);
+
+impl Lifeline {
+    /// Whether the holder has let go of the request.
+    pub fn is_answered(&self) -> bool {
+        self.0.strong_count() == 0
+    }
+
+    /// Whether the holder is carrying it out just now.
+    pub fn is_executing(&self) -> bool {
+        let progress = self.0.upgrade();
+        progress.is_some_and(|it| matches!(it.try_lock(), Err(TryLockError::WouldBlock)))
+    }
+
+    /// Completes the request, unless it has not been carried out yet and `refuses` says so of its
+    /// operation, offset and length.
+    pub fn cut(self, refuses: impl FnOnce(Op, u64, u64) -> bool) {
+        let Some(progress) = self.0.upgrade() else {
+            return;
+        };
+        let mut progress = lock(&progress);
+        let waiting = (progress.unanswered.as_ref()).filter(|_| progress.result.is_none());
+        let command = waiting.map(|request| &request.command);
+        let is_refused = command.is_some_and(|it| refuses(it.op, it.offset, it.len));
+        progress.answer(is_refused);
     }
 }
 

@@ -33,6 +33,7 @@ mod dirty;
 mod disk;
 mod engine;
 mod error;
+mod heap;
 mod held;
 mod hook;
 mod image;
@@ -52,7 +53,8 @@ pub use cache::{
 };
 pub use engine::Engine;
 pub use error::Error;
-pub use held::Held;
+pub use heap::{CountingAllocator, HeapAccount};
+pub use held::{Held, Lifeline};
 pub use hook::{Decision, DeviceEvent, Hook, Op, Request};
 pub use image::{Format, Image, ImageOptions};
 pub use limit::{Limiter, Limits};

@@ -14,6 +14,8 @@ use crate::{Error, Notice, Result, Summary};
 
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
+/// A volume that fails again within this time of attaching has not been cured by it.
+const PROBATION: Duration = Duration::from_secs(600);
 
 /// A state that has not been scanned yet.
 pub(super) struct Opened {
@@ -76,6 +78,7 @@ impl Opened {
             Ok(Attached { indexed, .. }) => passed
                 .iter()
                 .any(|span| indexed.state.disturbs(&indexed.map, *span)),
+            Err(Error::Limit(_)) => false,
             Err(_) => !passed.is_empty() && !post.retry.is_blind(),
         };
         let attached = if is_disturbed {
@@ -103,16 +106,31 @@ pub(super) struct Retry {
     /// The last failure came from what the volume holds, and not from how it was reached.
     is_futile: bool,
     backoff: Option<Duration>,
+    /// When it was last attached, and the back-off if it should meet a limit or a fault soon after.
+    relapse: Option<(Instant, Duration)>,
     reported: Option<Notice>,
 }
 
 impl Retry {
-    /// Forgets all but which file system it is, so that going blind on it is reported only once.
+    /// Remembers which file system it is, so that going blind on it is reported only once.
     pub(super) fn succeeded(&mut self) {
+        let spent = self.began.map(|began| began.elapsed());
         *self = Self {
+            relapse: Some((Instant::now(), self.next_backoff(spent))),
             uuid: self.uuid.take(),
             ..Self::default()
         };
+    }
+
+    /// Attempts take no more than a tenth of the time.
+    fn next_backoff(&self, spent: Option<Duration>) -> Duration {
+        let doubled = self.backoff.map(|last| (2 * last).min(LONGEST_BACKOFF));
+        (doubled.unwrap_or(FIRST_BACKOFF)).max(10 * spent.unwrap_or_default())
+    }
+
+    /// The next attempt may go otherwise, even if no write has been seen.
+    pub(super) fn take_heart(&mut self) {
+        self.is_futile = false;
     }
 
     fn begin(&mut self) {
@@ -181,10 +199,11 @@ pub(super) fn fail(post: &mut Post, shared: &mut Shared, error: &Error) {
         (retry.due, retry.backoff) = (None, None);
         Notice::Unsupported { reason }
     } else {
-        let backoff = retry
-            .backoff
-            .map_or(FIRST_BACKOFF, |last| (2 * last).min(LONGEST_BACKOFF));
-        let backoff = backoff.max(10 * spent.unwrap_or_default());
+        // Otherwise a limit that every commit meets would cost a scan each second.
+        let relapse = retry.relapse.take().filter(|(attached, _)| {
+            matches!(error, Error::Limit(_) | Error::Internal(_)) && now < *attached + PROBATION
+        });
+        let backoff = relapse.map_or_else(|| retry.next_backoff(spent), |(_, backoff)| backoff);
         (retry.due, retry.backoff) = (Some(now + backoff), Some(backoff));
         Notice::Blind { reason }
     };

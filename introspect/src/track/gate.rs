@@ -120,6 +120,16 @@ impl Guard {
         self.orders.store(Arc::new(orders));
     }
 
+    pub(super) fn status(&self, volume: &Volume) -> VolumeStatus {
+        let orders = self.orders.load();
+        VolumeStatus {
+            name: volume.name().into(),
+            fs: orders.fs,
+            condition: orders.condition,
+            refuses_writes: orders.refuses_writes,
+        }
+    }
+
     pub(super) fn take_activity(&self) -> bool {
         self.is_active.swap(false, Ordering::Relaxed)
     }
@@ -213,20 +223,7 @@ pub struct Gate(pub(super) Arc<ArcSwap<Layout>>);
 impl Gate {
     /// The volumes, as the tracker last left them.
     pub fn volumes(&self) -> Vec<VolumeStatus> {
-        let status = |(volume, guard): &(Arc<Volume>, Arc<Guard>)| {
-            let Orders {
-                fs,
-                condition,
-                refuses_writes,
-                ..
-            } = **guard.orders.load();
-            VolumeStatus {
-                name: volume.name().into(),
-                fs,
-                condition,
-                refuses_writes,
-            }
-        };
+        let status = |(volume, guard): &(Arc<Volume>, Arc<Guard>)| guard.status(volume);
         self.0.load().guards.iter().map(status).collect()
     }
 

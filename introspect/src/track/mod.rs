@@ -13,6 +13,7 @@ mod observer;
 mod pace;
 mod placement;
 mod post;
+pub(crate) mod restraint;
 mod shadow;
 mod slot;
 mod status;
@@ -28,6 +29,7 @@ use gate::{Change, Layout};
 pub use gate::{Gate, Op};
 pub use observer::{Notice, Observer, Source, Transaction};
 use post::{QUIET, Shared};
+pub use restraint::{Gauge, Restraint};
 use slot::Slot;
 pub use status::{Condition, VolumeStatus};
 pub use usage::Usage;
@@ -74,6 +76,10 @@ pub struct TrackerOptions {
     pub self_check: bool,
     /// Refuse every change to a volume while it is blind.
     pub refuses_when_blind: bool,
+    /// The most files and names that one commit may change. `None` means 4,194,304.
+    pub transaction_limit: Option<u64>,
+    /// The limits on memory and time.
+    pub restraint: Restraint,
 }
 
 /// What a [`Tracker`] has done.
@@ -144,9 +150,11 @@ impl Tracker {
     /// Replaces the observer and the options, between two requests. No volume is scanned again.
     pub fn reconfigure(&mut self, observer: Box<dyn Observer>, options: TrackerOptions) {
         (self.shared.observer, self.shared.options) = (observer, options);
-        self.slots
-            .iter_mut()
-            .for_each(|slot| slot.republish(&mut self.shared));
+        for slot in &mut self.slots {
+            // A limit may have been raised.
+            slot.post.retry.take_heart();
+            slot.republish(&mut self.shared);
+        }
     }
 
     /// What each of some bytes is used for. `None` for one outside the attached volumes.
@@ -165,6 +173,7 @@ impl Tracker {
 
     /// Interprets a request, executes or refuses it, and reports what it did. Then the guest may be told.
     pub fn handle(&mut self, request: &mut dyn HeldRequest) {
+        self.resume();
         let (op, offset, len) = (request.op(), request.offset(), request.len());
         if op == Op::Flush {
             // Whoever completes the request has its outcome.
@@ -218,6 +227,7 @@ impl Tracker {
     /// Does the work that is due at `now`, and says when to call again. Handle any requests that
     /// are waiting first.
     pub fn poll(&mut self, now: Instant) -> Option<Instant> {
+        self.resume();
         if self.layout_due.is_some_and(|due| due <= now) {
             self.read_layout(false);
         }
@@ -250,6 +260,17 @@ impl Tracker {
             slot.post.is_fenced = false;
         }
         self.settle();
+    }
+
+    /// After a bypass, anything may have been written anywhere.
+    fn resume(&mut self) {
+        if let Some(reason) = self.shared.options.restraint.resume() {
+            self.shared.device.drain_writes();
+            for slot in &mut self.slots {
+                slot.lose_track(&mut self.shared, &reason);
+            }
+            self.read_layout(false);
+        }
     }
 
     /// Brings the slots in line with the partition tables. While those `may_be_half_written`, an

@@ -96,14 +96,10 @@ impl Slot {
         step: impl FnOnce(Phase, &mut Post, &mut Shared) -> Result<Phase>,
     ) {
         let (phase, post) = (mem::take(&mut self.phase), &mut self.post);
-        let result =
-            catch_unwind(AssertUnwindSafe(|| step(phase, post, shared))).unwrap_or_else(|panic| {
-                let text = panic
-                    .downcast_ref::<String>()
-                    .map(String::as_str)
-                    .or(panic.downcast_ref::<&str>().copied());
-                Err(Error::Internal(text.unwrap_or("it panicked").into()))
-            });
+        let result = shared.options.restraint.clone().step(
+            || step(phase, post, shared),
+            |phase| matches!(phase, Phase::Unattached),
+        );
         match result {
             Ok(phase) => self.phase = phase,
             Err(error) => {
@@ -133,14 +129,36 @@ impl Slot {
             Phase::Maintenance(maintenance) => (maintenance.watch(), maintenance.holds_flushes()),
         };
         self.post.publish(watch, holds_flushes);
-        if let Phase::Attached(attached) = &self.phase {
-            let view = View {
-                device: &*shared.device,
-                volume: &self.post.volume,
-                indexed: &attached.indexed,
-            };
-            shared.observer.settled(&self.post.source(), &view);
+        if matches!(self.phase, Phase::Attached(_)) {
+            self.step(shared, |phase, post, shared| {
+                if let Phase::Attached(attached) = &phase {
+                    let view = View {
+                        device: &*shared.device,
+                        volume: &post.volume,
+                        indexed: &attached.indexed,
+                    };
+                    shared.observer.settled(&post.source(), &view);
+                }
+                Ok(phase)
+            });
+            if !self.is_attached() {
+                self.republish(shared);
+            }
         }
+    }
+
+    /// The volume may have been written to unseen.
+    pub(super) fn lose_track(&mut self, shared: &mut Shared, reason: &str) {
+        match self.phase {
+            Phase::Unattached => self.post.retry.signature_written(),
+            _ => {
+                self.phase = Phase::Unattached;
+                self.post.retry.is_tentative = false;
+                fail(&mut self.post, shared, &Error::Limit(reason.into()));
+            }
+        }
+        self.post.retry.take_heart();
+        self.republish(shared);
     }
 
     pub(super) fn open(&mut self, shared: &mut Shared, is_tentative: bool) {

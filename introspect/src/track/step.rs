@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use super::TrackerOptions;
 use super::follow::Attached;
 use super::post::{Post, Report, Shared};
+use super::restraint::check_size;
 use crate::facts::{Delta, FileDelta};
 use crate::files::infer;
 use crate::fs::{Advance, Role, State, Step};
@@ -51,7 +53,7 @@ impl Attached {
             && (is_live || matches!(write.role, Role::Commit | Role::Log));
         delta.evidence = is_verified.then(|| Evidence::new(Scope::Commit));
 
-        let next = self.read_step(write, is_live, &mut delta);
+        let next = self.read_step(write, is_live, &shared.options, &mut delta);
         if let Some(evidence) = &mut delta.evidence {
             let sound = match &next {
                 Ok(Ok(next)) => Some(next),
@@ -76,6 +78,7 @@ impl Attached {
         &self,
         write: &HeldWrite<'_>,
         is_live: bool,
+        options: &TrackerOptions,
         delta: &mut Delta,
     ) -> Result<std::result::Result<Next, Stepped>> {
         let (old, reader) = (&self.indexed, write.reader);
@@ -90,6 +93,7 @@ impl Attached {
             Step::Rewritten => return Ok(Err(Stepped::Rewritten)),
             Step::Moved(state) => (state, None),
             Step::Commit(state) => {
+                check_size(&delta.files, options.transaction_limit)?;
                 let operations = infer(
                     &*old.state.tree(reader)?,
                     &*state.tree(reader)?,

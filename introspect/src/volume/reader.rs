@@ -84,6 +84,7 @@ impl<'a> Reader<'a> {
             let buf = &mut buf[to_usize(part.span.start - start)..][..to_usize(part.span.len)];
             self.device.read_at(buf, part.disk)?;
         }
-        Ok(())
+        // Afterwards, since the disk may change from the moment that a step is lost.
+        crate::track::restraint::check()
     }
 }

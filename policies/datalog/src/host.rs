@@ -21,6 +21,11 @@ pub trait Host {
         rows: &mut Rows<'_>,
     ) -> Result<(), Self::Error>;
 
+    /// Asked now and then while rows are derived. An error ends the evaluation.
+    fn may_continue(&mut self) -> Result<(), Self::Error> {
+        Ok(())
+    }
+
     /// Appends a value of the opaque type `ty` to `out`, for a template.
     fn format(&mut self, ty: Type, payload: u128, out: &mut String) -> Result<(), Self::Error>;
 }

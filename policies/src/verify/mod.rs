@@ -239,6 +239,8 @@ impl Policy for Verify {
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
         if !matches!(notice, Notice::Resized { .. }) {
             self.known.remove(source.volume);
+            // The room that it keeps counts against the disk's memory.
+            self.scratch = Scratch::new();
         }
     }
 }

@@ -231,6 +231,10 @@ impl Host for Facts<'_, '_> {
         )
     }
 
+    fn may_continue(&mut self) -> Result<(), Self::Error> {
+        blksight_introspect::Restraint::check_step()
+    }
+
     fn format(&mut self, _: Type, bits: u128, out: &mut String) -> Result<(), Error> {
         *out += &describe(self.0, FileId::from_bits(bits));
         Ok(())

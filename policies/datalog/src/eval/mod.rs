@@ -171,6 +171,9 @@ impl<E> Machine<'_, E> {
     }
 
     fn charge_rows(&mut self, rows: u64) -> Result<(), Cause<E>> {
+        if self.rows_left % 4096 < rows {
+            self.host.may_continue().map_err(Cause::Host)?;
+        }
         self.rows_left = self
             .rows_left
             .checked_sub(rows)

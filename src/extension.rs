@@ -1,0 +1,35 @@
+//! Code that another program adds to the daemon. The `blksight` binary adds none.
+
+use std::process::ExitCode;
+use std::sync::{Arc, OnceLock};
+
+use blksight_policies::Policies;
+
+/// What a program that is built on this library adds to each disk that `serve` follows.
+pub trait Extension: Send + Sync {
+    /// Adds policies, which run before the daemon's own.
+    fn add_policies(&self, disk: &str, policies: Policies) -> Policies;
+
+    /// Runs on the interpreter's thread, before each of its reads.
+    fn before_read(&self, disk: &str);
+}
+
+static EXTENSION: OnceLock<&dyn Extension> = OnceLock::new();
+
+/// Like [`main`](crate::main), with an extension.
+pub fn main_with(extension: &'static dyn Extension) -> ExitCode {
+    EXTENSION.get_or_init(|| extension);
+    crate::main()
+}
+
+pub(crate) fn policies(disk: &str) -> Policies {
+    match EXTENSION.get() {
+        Some(extension) => extension.add_policies(disk, Policies::default()),
+        None => Policies::default(),
+    }
+}
+
+pub(crate) fn before_read(disk: &str) -> Option<Arc<dyn Fn() + Send + Sync>> {
+    let (extension, disk) = (EXTENSION.get()?, disk.to_owned());
+    Some(Arc::new(move || extension.before_read(&disk)))
+}

@@ -1,0 +1,219 @@
+//! Counts heap memory by whose work allocated it.
+//!
+//! Each block ends in the number of its account, so any thread can free it. The C library rounds
+//! sizes up, and nearly always has those two bytes to spare.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::collections::BTreeSet;
+use std::ptr;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
+
+use crate::sync::lock;
+
+type Tag = u16;
+
+/// The account of all other work, which is not counted.
+const NOBODY: Tag = 0;
+/// A thread adds up this much by itself before it touches what is shared.
+const BATCH: usize = 32 << 10;
+
+static BALANCES: [AtomicIsize; 1 << Tag::BITS] = [const { AtomicIsize::new(0) }; _];
+static TOTAL: AtomicIsize = AtomicIsize::new(0);
+static OPEN: Mutex<BTreeSet<Tag>> = Mutex::new(BTreeSet::new());
+static OPEN_COUNT: AtomicUsize = AtomicUsize::new(0);
+
+thread_local! {
+    // Neither has a destructor, so using them never allocates.
+    static CURRENT: Cell<Tag> = const { Cell::new(NOBODY) };
+    static UNPOSTED: Cell<isize> = const { Cell::new(0) };
+}
+
+fn post(tag: Tag, bytes: isize) {
+    if tag != NOBODY && bytes != 0 {
+        BALANCES[usize::from(tag)].fetch_add(bytes, Relaxed);
+        TOTAL.fetch_add(bytes, Relaxed);
+    }
+}
+
+#[inline]
+fn count(tag: Tag, bytes: isize) {
+    if tag == NOBODY {
+        return;
+    }
+    if tag != CURRENT.get() {
+        return post(tag, bytes);
+    }
+    UNPOSTED.set(UNPOSTED.get().wrapping_add(bytes));
+    if UNPOSTED.get().unsigned_abs() >= BATCH {
+        post(tag, UNPOSTED.take());
+    }
+}
+
+/// Returns the account that was current.
+fn switch(tag: Tag) -> Tag {
+    post(CURRENT.get(), UNPOSTED.take());
+    CURRENT.replace(tag)
+}
+
+/// The system's allocator, with counts for each [`HeapAccount`].
+#[derive(Debug)]
+pub struct CountingAllocator;
+
+#[inline]
+fn with_tag(size: usize, align: usize) -> Option<Layout> {
+    Layout::from_size_align(size + size_of::<Tag>(), align).ok()
+}
+
+/// # Safety
+///
+/// `block` is null, or has room for a tag after `size` bytes.
+#[inline]
+unsafe fn mark(block: *mut u8, size: usize) -> *mut u8 {
+    if !block.is_null() {
+        let tag = CURRENT.get();
+        // SAFETY: the caller says that there is room.
+        unsafe { block.add(size).cast::<Tag>().write_unaligned(tag) };
+        count(tag, size.cast_signed());
+    }
+    block
+}
+
+/// A live block's tag, and the layout that the system knows it by.
+///
+/// # Safety
+///
+/// `block` came from [`CountingAllocator`], for `layout`.
+#[inline]
+unsafe fn examine(block: *mut u8, layout: Layout) -> (Tag, Layout) {
+    let (size, align) = (layout.size(), layout.align());
+    // SAFETY: `mark` wrote the tag there, and `with_tag` accepted this layout.
+    unsafe {
+        let whole = Layout::from_size_align_unchecked(size + size_of::<Tag>(), align);
+        (block.add(size).cast::<Tag>().read_unaligned(), whole)
+    }
+}
+
+// SAFETY: every block is the system's, with the same alignment and at least the size asked for, and
+// goes back with the layout that it came with. Nothing here allocates or unwinds.
+unsafe impl GlobalAlloc for CountingAllocator {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        with_tag(layout.size(), layout.align()).map_or(ptr::null_mut(), |whole| {
+            // SAFETY: `whole` is not empty, and has room for the tag.
+            unsafe { mark(System.alloc(whole), layout.size()) }
+        })
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        with_tag(layout.size(), layout.align()).map_or(ptr::null_mut(), |whole| {
+            // SAFETY: `whole` is not empty, and has room for the tag.
+            unsafe { mark(System.alloc_zeroed(whole), layout.size()) }
+        })
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller had the block from us, for this layout.
+        unsafe {
+            let (tag, whole) = examine(block, layout);
+            count(tag, -layout.size().cast_signed());
+            System.dealloc(block, whole);
+        }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        let Some(wanted) = with_tag(size, layout.align()) else {
+            return ptr::null_mut();
+        };
+        // SAFETY: the caller had the block from us, for this layout, and `wanted` has room for the tag.
+        unsafe {
+            let (tag, whole) = examine(block, layout);
+            let moved = System.realloc(block, whole, wanted.size());
+            if !moved.is_null() {
+                count(tag, -layout.size().cast_signed());
+            }
+            mark(moved, size)
+        }
+    }
+}
+
+/// The heap memory of one owner. It stays at 0 unless [`CountingAllocator`] is the global allocator.
+#[derive(Debug)]
+pub struct HeapAccount(Tag);
+
+impl HeapAccount {
+    /// `None` if 65,535 are open.
+    pub fn open() -> Option<Self> {
+        let mut open = lock(&OPEN);
+        // What a closed account has left behind must not be charged to the next.
+        let is_free = |tag: &Tag| !open.contains(tag) && balance(*tag) == 0;
+        let tag = (NOBODY + 1..=Tag::MAX).find(is_free)?;
+        open.insert(tag);
+        OPEN_COUNT.store(open.len(), Relaxed);
+        Some(Self(tag))
+    }
+
+    /// What this thread allocates during `work` is charged to the account until it is freed.
+    pub fn charge<T>(&self, work: impl FnOnce() -> T) -> T {
+        struct Restore(Tag);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                switch(self.0);
+            }
+        }
+        let _restore = Restore(switch(self.0));
+        work()
+    }
+
+    /// During a [`charge`](Self::charge), it may be out by 32 KiB.
+    pub fn bytes(&self) -> u64 {
+        balance(self.0)
+    }
+
+    /// The bytes of all accounts together, and how many are open.
+    pub fn all() -> (u64, usize) {
+        let bytes = TOTAL.load(Relaxed).try_into().unwrap_or(0);
+        (bytes, OPEN_COUNT.load(Relaxed))
+    }
+}
+
+fn balance(tag: Tag) -> u64 {
+    let bytes = BALANCES[usize::from(tag)].load(Relaxed);
+    bytes.try_into().unwrap_or(0)
+}
+
+impl Drop for HeapAccount {
+    fn drop(&mut self) {
+        let mut open = lock(&OPEN);
+        open.remove(&self.0);
+        OPEN_COUNT.store(open.len(), Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use super::*;
+
+    #[global_allocator]
+    static ALLOCATOR: CountingAllocator = CountingAllocator;
+
+    #[test]
+    fn block_is_charged_to_its_maker_until_any_thread_frees_it() {
+        let [maker, other] = [(); 2].map(|()| HeapAccount::open().unwrap());
+        let (small, mut large) = maker.charge(|| (vec![1u8; 7], vec![0u8; 1 << 20]));
+        assert_eq!((maker.bytes(), other.bytes()), (7 + (1 << 20), 0));
+
+        other.charge(|| large.reserve_exact(100));
+        assert_eq!((maker.bytes(), other.bytes()), (7, 100 + (1 << 20)));
+        assert!(large.iter().all(|byte| *byte == 0));
+
+        thread::spawn(|| drop((small, large))).join().unwrap();
+        assert_eq!((maker.bytes(), other.bytes()), (0, 0));
+    }
+}
