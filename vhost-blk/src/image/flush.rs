@@ -22,8 +22,24 @@ impl Flusher {
         // A sync that started while we waited has covered our writes as well.
         if failure.is_none() && self.started.load(Ordering::SeqCst) == on_arrival {
             self.started.fetch_add(1, Ordering::SeqCst);
+            // It stands if the sync panics, for those who have waited for it too.
+            *failure = Some(io::ErrorKind::Other.into());
             *failure = sync().err();
         }
         failure.as_ref().map(duplicate).map_or(Ok(()), Err)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::panic::catch_unwind;
+
+    use super::*;
+
+    #[test]
+    fn sync_that_panics_has_failed() {
+        let flusher = Flusher::default();
+        assert!(catch_unwind(|| flusher.flush(|| panic!())).is_err());
+        assert!(flusher.flush(|| Ok(())).is_err());
     }
 }
