@@ -11,6 +11,7 @@ mod btrfs_verification;
 mod campaign;
 mod chronicle;
 mod cloud_image;
+mod containment;
 mod demo;
 mod device;
 mod ext4;

@@ -14,6 +14,7 @@
 
 mod cache;
 mod crashes;
+mod durability;
 mod faults;
 mod front_ends;
 mod hook;

@@ -5,12 +5,12 @@ mod configuration;
 mod operation;
 
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
 use blksight_integration::{Event, scratch_dir};
-use blksight_vm_images::{Process, wait_until};
+use blksight_vm_images::{Process, host, wait_until};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -19,13 +19,13 @@ use crate::rig::blksight;
 const HEAD: &str = "events = 'events'\ncontrol = 'control'\n";
 
 /// A running `serve --config`, with a short directory for its sockets.
-struct Fleet {
-    process: Process,
+pub(crate) struct Fleet {
+    pub(crate) process: Process,
     dir: TempDir,
 }
 
 /// A disk's table, with its socket beside the configuration.
-fn disk(name: &str, image: &std::path::Path, more: &str) -> String {
+pub(crate) fn disk(name: &str, image: &Path, more: &str) -> String {
     format!(
         "[disk.{name}]\nimage = '{}'\nsocket = '{name}'\n{more}\n",
         image.display()
@@ -33,10 +33,24 @@ fn disk(name: &str, image: &std::path::Path, more: &str) -> String {
 }
 
 impl Fleet {
-    fn start(config: &str) -> Result<Self> {
+    pub(crate) fn start(config: &str) -> Result<Self> {
+        Self::start_under("", config, |_| Ok(()))
+    }
+
+    /// `wrapper` is a command that becomes the daemon. `prepare` is given the directory, which is
+    /// also where faults are injected.
+    pub(crate) fn start_under(
+        wrapper: &str,
+        config: &str,
+        prepare: impl FnOnce(&Path) -> Result<()>,
+    ) -> Result<Self> {
         let dir = scratch_dir(&std::env::temp_dir())?;
         fs::write(dir.path().join("config"), format!("{HEAD}{config}"))?;
-        let mut command = blksight().command("serve")?;
+        prepare(dir.path())?;
+        let (serve, mut command) = (blksight().command("serve")?, host::command("env")?);
+        command.arg(format!("BLKSIGHT_FAULTS={}", dir.path().display()));
+        command.args(wrapper.split_whitespace());
+        command.arg(serve.get_program()).args(serve.get_args());
         command.arg("--config").arg(dir.path().join("config"));
         let fleet = Self {
             process: Process::spawn(&command, Stdio::null(), &dir.path().join("log"))?,
@@ -51,11 +65,11 @@ impl Fleet {
         Ok(fleet)
     }
 
-    fn path(&self, name: &str) -> PathBuf {
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }
 
-    fn write_config(&self, config: &str) -> Result<()> {
+    pub(crate) fn write_config(&self, config: &str) -> Result<()> {
         Ok(fs::write(self.path("config"), format!("{HEAD}{config}"))?)
     }
 
@@ -70,7 +84,7 @@ impl Fleet {
     }
 
     /// The exit status and all that was printed.
-    fn run(&self, words: &str) -> Result<(i32, String)> {
+    pub(crate) fn run(&self, words: &str) -> Result<(i32, String)> {
         let output = self.command(words)?.output()?;
         let text = String::from_utf8([output.stdout, output.stderr].concat())?;
         Ok((output.status.code().context("it was killed")?, text))
@@ -85,7 +99,7 @@ impl Fleet {
         )
     }
 
-    fn status(&self, name: &str) -> Result<Value> {
+    pub(crate) fn status(&self, name: &str) -> Result<Value> {
         let (status, text) = self.run("status --json")?;
         ensure!(status == 0, "{text}");
         let disks = text
@@ -99,7 +113,7 @@ impl Fleet {
     }
 
     /// Waits until the file `name` has an event like `pattern`, and returns all its events.
-    fn wait_for(&self, name: &str, pattern: &Value) -> Result<Vec<Event>> {
+    pub(crate) fn wait_for(&self, name: &str, pattern: &Value) -> Result<Vec<Event>> {
         wait_until(&format!("{pattern} in {name}"), || {
             self.process.health().check()?;
             let bytes = fs::read(self.path(name)).unwrap_or_default();

@@ -1,0 +1,101 @@
+//! An Ext4 and the writes of a commit to it, both made by `debugfs`.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use blksight_vm_images::{FileSystem, host};
+use tempfile::TempDir;
+
+use super::run;
+use crate::rig::scratch;
+
+pub(super) const BLOCK: usize = 4096;
+
+pub(super) struct Write {
+    pub(super) offset: u64,
+    pub(super) data: Vec<u8>,
+}
+
+pub(super) struct Sample {
+    /// In the order of the disk, so the last is the commit block.
+    writes: Vec<Write>,
+    dir: TempDir,
+}
+
+fn debugfs(image: &Path, script: &str) -> Result<()> {
+    let file = image.with_extension("script");
+    fs::write(&file, script)?;
+    host::bytes(host::command("debugfs")?.arg("-wf").args([&file, image])).map(drop)
+}
+
+/// The blocks in which a copy of `image` differs after `script`.
+fn effect(image: &Path, script: &str) -> Result<Vec<Write>> {
+    let copy = image.with_extension("copy");
+    fs::copy(image, &copy)?;
+    debugfs(&copy, script)?;
+    let (old, new) = (fs::read(image)?, fs::read(copy)?);
+    let blocks = (0..).zip(old.chunks(BLOCK).zip(new.chunks(BLOCK)));
+    let changed = blocks.filter(|(_, (old, new))| old != new);
+    let write = |(number, (_, new)): (u64, (_, &[u8]))| Write {
+        offset: number * BLOCK as u64,
+        data: new.into(),
+    };
+    Ok(changed.map(write).collect())
+}
+
+impl Sample {
+    /// Its commit makes `/made`.
+    pub(super) fn small() -> Result<Self> {
+        Self::new(16, "", "", "mkdir made")
+    }
+
+    /// `before` fills the file system, and `change` is what the commit does.
+    pub(super) fn new(mib: u64, mkfs: &str, before: &str, change: &str) -> Result<Self> {
+        let dir = scratch()?;
+        let (image, blocks) = (dir.path().join("base"), dir.path().join("blocks"));
+        let options = format!("-b {BLOCK} -J size=4 {mkfs}");
+        let options: Vec<_> = options.split_whitespace().collect();
+        FileSystem::Ext4.create(&image, mib << 20, &options)?;
+        debugfs(&image, before)?;
+
+        let mut changed = effect(&image, change)?;
+        // The superblock's counts are only hints.
+        changed.retain(|write| write.offset > 0);
+        let numbers = changed.iter().map(|write| write.offset / BLOCK as u64);
+        let numbers: Vec<_> = numbers.map(|number| number.to_string()).collect();
+        let contents: Vec<_> = changed.into_iter().flat_map(|write| write.data).collect();
+        fs::write(&blocks, contents)?;
+        let script = format!("jo\njw -b {} {}\njc", numbers.join(","), blocks.display());
+        let writes = effect(&image, &script)?;
+        ensure!(writes.len() > numbers.len(), "debugfs wrote no journal");
+        Ok(Self { writes, dir })
+    }
+
+    /// A new image, without the commit.
+    pub(super) fn image(&self, name: &str) -> Result<PathBuf> {
+        let (base, image) = (self.dir.path().join("base"), self.dir.path().join(name));
+        run(&format!("cp {} {}", base.display(), image.display()))?;
+        Ok(image)
+    }
+
+    /// All that comes before the commit block.
+    pub(super) fn log(&self) -> &[Write] {
+        &self.writes[..self.writes.len() - 1]
+    }
+
+    pub(super) fn commit(&self) -> &[Write] {
+        &self.writes[self.writes.len() - 1..]
+    }
+
+    pub(super) fn all(&self) -> &[Write] {
+        &self.writes
+    }
+
+    pub(super) fn is_committed_on(&self, name: &str) -> Result<bool> {
+        let (commit, mut found) = (&self.commit()[0], vec![0; BLOCK]);
+        File::open(self.dir.path().join(name))?.read_exact_at(&mut found, commit.offset)?;
+        Ok(found == commit.data)
+    }
+}

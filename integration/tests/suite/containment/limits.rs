@@ -1,0 +1,223 @@
+//! A volume that passes a limit, or whose interpreter fails, beside one that does not.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use super::commits::Sample;
+use crate::fleet::{Fleet, disk};
+
+/// Two disks with the same commit to come, and a bystander.
+struct Scene {
+    fleet: Fleet,
+    sample: Sample,
+    small: Sample,
+    disks: [PathBuf; 3],
+}
+
+fn config([serves, refuses, other]: &[PathBuf; 3], keys: &str) -> String {
+    let keys = format!("verify = 'enforce'\n{keys}\n");
+    disk("serves", serves, &keys)
+        + &disk("refuses", refuses, &format!("{keys}on_blind = 'refuse'"))
+        + &disk("other", other, "verify = 'enforce'")
+}
+
+impl Scene {
+    fn start(sample: Sample, keys: &str, wrapper: &str) -> Result<Self> {
+        let small = Sample::small()?;
+        let disks = [
+            sample.image("serves")?,
+            sample.image("refuses")?,
+            small.image("other")?,
+        ];
+        Ok(Self {
+            fleet: Fleet::start_under(wrapper, &config(&disks, keys), |_| Ok(()))?,
+            sample,
+            small,
+            disks,
+        })
+    }
+
+    fn reconfigure(&self, keys: &str) -> Result<()> {
+        self.fleet.write_config(&config(&self.disks, keys))?;
+        let (status, said) = self.fleet.run("reload")?;
+        ensure!(status == 0, "{said}");
+        Ok(())
+    }
+
+    fn wait_for_both(&self, state: &str) -> Result<()> {
+        self.fleet.wait_for_state("serves", state)?;
+        self.fleet.wait_for_state("refuses", state)
+    }
+
+    /// Sends the commit to both disks, with `fault` on from just before its last block.
+    fn commit(&self, fault: Option<&str>) -> Result<()> {
+        self.wait_for_both("attached")?;
+        for (name, is_written) in [("serves", true), ("refuses", false)] {
+            let mut driver = self.fleet.driver(name)?;
+            driver.write(self.sample.log())?;
+            self.fleet.wait_for_state(name, "attached")?;
+            if let Some(fault) = fault {
+                self.fleet.inject(&format!("{name}.{fault}"))?;
+            }
+            assert_eq!(driver.write(self.sample.commit()).is_ok(), is_written);
+            assert_eq!(self.sample.is_committed_on(name)?, is_written);
+        }
+        Ok(())
+    }
+
+    fn heal(&self, fault: &str) -> Result<()> {
+        self.fleet.heal(&format!("serves.{fault}"))?;
+        self.fleet.heal(&format!("refuses.{fault}"))
+    }
+
+    /// Both are blind for this reason, and the bystander is followed as ever.
+    fn expect_blind(&self, reason: &str) -> Result<()> {
+        for name in ["serves", "refuses"] {
+            let pattern = json!({"event": "fs.blind", "disk": name});
+            let events = self.fleet.wait_for("events", &pattern)?;
+            let blind = events.iter().find(|event| event.matches(&pattern));
+            let said = blind.context("it is gone")?.text("reason")?;
+            ensure!(said.contains(reason), "not {reason:?}: {said}");
+        }
+        self.fleet.wait_for_state("other", "attached")?;
+        self.fleet.driver("other")?.write(self.small.all())?;
+        let made = json!({"event": "file.create", "disk": "other", "path": "/made"});
+        for event in self.fleet.wait_for("events", &made)? {
+            let is_harmed = event["disk"] == "other" && event.name() == "fs.blind";
+            ensure!(!is_harmed && event.name() != "violation", "{event:?}");
+        }
+        Ok(())
+    }
+
+    /// Both attach again, and the commit that was refused is now followed.
+    fn expect_recovery(&self, path: &str) -> Result<()> {
+        self.wait_for_both("attached")?;
+        self.fleet.driver("refuses")?.write(self.sample.commit())?;
+        let made = json!({"event": "file.create", "disk": "refuses", "path": path});
+        self.fleet.wait_for("events", &made)?;
+        self.stop()
+    }
+
+    fn stop(&self) -> Result<()> {
+        let process = &self.fleet.process;
+        ensure!(process.terminate()?.success(), process.health().report());
+        Ok(())
+    }
+}
+
+fn panic_costs_one_volume(fault: &str, reason: &str) -> Result<()> {
+    let scene = Scene::start(Sample::small()?, "", "")?;
+    scene.commit(Some(fault))?;
+    scene.heal(fault)?;
+    scene.expect_blind(reason)?;
+    scene.expect_recovery("/made")
+}
+
+#[test]
+fn panic_in_a_format_costs_one_volume_for_a_while() -> Result<()> {
+    panic_costs_one_volume("panic-in-format", "failed: a panic was injected")
+}
+
+#[test]
+fn panic_in_a_policy_costs_one_volume_for_a_while() -> Result<()> {
+    panic_costs_one_volume("panic-in-policy", "the policy \"faulty\" panicked")
+}
+
+/// Nothing else that is held takes this long, however loaded the machine.
+const HOLD: &str = "hold_limit_ms = 3000";
+
+#[test]
+fn stuck_interpreter_is_gone_around_until_it_comes_back() -> Result<()> {
+    let scene = Scene::start(Sample::small()?, HOLD, "")?;
+    scene.commit(Some("hang-in-policy"))?;
+    scene.expect_blind("held for longer than the hold_limit_ms of 3000")?;
+    scene.wait_for_both("blind")?;
+    scene.fleet.driver("serves")?.write(scene.sample.commit())?;
+    let mut refused = scene.fleet.driver("refuses")?;
+    ensure!(refused.write(scene.sample.log()).is_err() && refused.read(0).is_ok());
+    drop(refused);
+    scene.reconfigure("")?;
+    scene.heal("hang-in-policy")?;
+    scene.expect_recovery("/made")
+}
+
+#[test]
+fn daemon_stops_though_an_interpreter_is_stuck() -> Result<()> {
+    let scene = Scene::start(Sample::small()?, HOLD, "")?;
+    scene.wait_for_both("attached")?;
+    for (name, is_written) in [("serves", true), ("refuses", false)] {
+        scene.fleet.inject(&format!("{name}.hang-in-format"))?;
+        let written = scene.fleet.driver(name)?.write(scene.sample.all());
+        assert_eq!(written.is_ok(), is_written);
+    }
+    scene.expect_blind("hold_limit_ms")?;
+    ensure!(scene.sample.is_committed_on("serves")?);
+    scene.stop()
+}
+
+#[test]
+fn commit_that_changes_too_much_is_not_followed() -> Result<()> {
+    let change: String = (0..10).map(|name| format!("mkdir {name}\n")).collect();
+    let scene = Scene::start(
+        Sample::new(16, "", "", &change)?,
+        "transaction_limit = 9",
+        "",
+    )?;
+    scene.commit(None)?;
+    scene.expect_blind("the transaction_limit is 9")?;
+    scene.reconfigure("")?;
+    scene.expect_recovery("/9")
+}
+
+#[test]
+fn change_at_the_bottom_of_too_deep_a_tree_is_not_followed() -> Result<()> {
+    let (dig, descend) = ("mkdir d\ncd d\n".repeat(8200), "cd d\n".repeat(8200));
+    let sample = Sample::new(48, "-N 9000", &dig, &format!("{descend}mkdir made"))?;
+    let scene = Scene::start(sample, "", "")?;
+    scene.commit(None)?;
+    scene.expect_blind("nested over 8192 deep")?;
+    scene.stop()
+}
+
+#[test]
+fn scan_that_takes_too_much_memory_is_given_up_until_the_limit_is_raised() -> Result<()> {
+    // Their names alone take 2 MB.
+    let name = "n".repeat(250);
+    let files = (0..8000).map(|number| match number % 100 {
+        0 => format!("cd /\nmkdir {number}\ncd {number}\n"),
+        _ => format!("mknod {name}{number} p\n"),
+    });
+    let sample = Sample::new(24, "-N 9000", &files.collect::<String>(), "mkdir made")?;
+    let scene = Scene::start(sample, "memory_limit = '1MiB'", "")?;
+    scene.expect_blind("more memory than its memory_limit of 1 MiB")?;
+    let memory = |name| anyhow::Ok(scene.fleet.status(name)?["memory"].as_u64());
+    scene.fleet.driver("serves")?.write(scene.sample.all())?;
+    ensure!(scene.sample.is_committed_on("serves")?);
+
+    scene.reconfigure("")?;
+    scene.wait_for_both("attached")?;
+    ensure!(memory("serves")? > Some(2_000_000) && memory("other")? < Some(1 << 20));
+    scene.fleet.driver("refuses")?.write(scene.sample.log())?;
+    scene.expect_recovery("/made")
+}
+
+/// No `memory_limit` is set. The rule alone would take several times the cap.
+#[test]
+fn daemon_inside_a_real_cap_outlives_a_rule_that_would_exceed_it() -> Result<()> {
+    let scene = Scene::start(Sample::small()?, "", "prlimit --data=160000000")?;
+    let rules = r#"
+        number(0) :- operation(_, _, _).
+        number(M) :- number(N), N < 3000, M = N + 1.
+        pair(A, B, A, B) :- number(A), number(B).
+        violation("never", File, "") :- operation(_, File, _), pair(A, _, _, _), A < 0.
+    "#;
+    fs::write(scene.fleet.path("greedy.dl"), rules)?;
+    scene.reconfigure("rules = ['greedy.dl']")?;
+    scene.commit(None)?;
+    scene.expect_blind("the daemon's memory is capped")?;
+    scene.reconfigure("")?;
+    scene.expect_recovery("/made")
+}

@@ -1,0 +1,179 @@
+//! A file on FUSE that records all that reaches it, by whatever call, io_uring included.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::thread;
+use std::time::{Duration, UNIX_EPOCH};
+
+use fuser::{
+    BackgroundSession, Config, Errno, FileAttr, FileHandle, FileType, Filesystem, Generation,
+    INodeNo, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry, ReplyWrite,
+    Request, WriteFlags,
+};
+use tempfile::TempDir;
+
+const FILE: INodeNo = INodeNo(2);
+const TTL: Duration = Duration::from_secs(3600);
+
+pub(super) enum Entry {
+    Write(usize, Vec<u8>),
+    Sync,
+}
+
+pub(super) struct Tape {
+    contents: Vec<u8>,
+    pub(super) entries: Vec<Entry>,
+    /// The next sync fails, and those after it succeed, as they do on Linux.
+    pub(super) fails_once: bool,
+}
+
+pub(super) fn put(contents: &mut Vec<u8>, offset: usize, data: &[u8]) {
+    contents.resize(contents.len().max(offset + data.len()), 0);
+    contents[offset..][..data.len()].copy_from_slice(data);
+}
+
+pub(super) struct Recorder {
+    pub(super) path: PathBuf,
+    tape: Arc<Mutex<Tape>>,
+    _session: BackgroundSession,
+    _point: TempDir,
+}
+
+impl Recorder {
+    pub(super) fn with(contents: &[u8]) -> Self {
+        let tape = Arc::new(Mutex::new(Tape {
+            contents: contents.into(),
+            entries: Vec::new(),
+            fails_once: false,
+        }));
+        let point = TempDir::new().unwrap();
+        let session = fuser::spawn_mount(Server(Arc::clone(&tape)), &point, &Config::default())
+            .expect("this test needs /dev/fuse, and `apt-get install fuse3`");
+        let path = point.path().join("disk");
+        assert_eq!(fs::metadata(&path).unwrap().len(), contents.len() as u64);
+        Self {
+            path,
+            tape,
+            _session: session,
+            _point: point,
+        }
+    }
+
+    pub(super) fn tape(&self) -> MutexGuard<'_, Tape> {
+        self.tape.lock().unwrap()
+    }
+
+    /// Time, counted in entries.
+    pub(super) fn now(&self) -> usize {
+        self.tape().entries.len()
+    }
+}
+
+struct Server(Arc<Mutex<Tape>>);
+
+impl Server {
+    fn attributes(&self, ino: INodeNo) -> FileAttr {
+        let size = self.0.lock().unwrap().contents.len() as u64;
+        FileAttr {
+            ino,
+            size,
+            blocks: size.div_ceil(512),
+            atime: UNIX_EPOCH,
+            mtime: UNIX_EPOCH,
+            ctime: UNIX_EPOCH,
+            crtime: UNIX_EPOCH,
+            kind: match ino {
+                FILE => FileType::RegularFile,
+                _ => FileType::Directory,
+            },
+            perm: 0o700,
+            nlink: 1,
+            uid: 0,
+            gid: 0,
+            rdev: 0,
+            flags: 0,
+            blksize: 4096,
+        }
+    }
+}
+
+impl Filesystem for Server {
+    fn lookup(&self, _: &Request, _: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        if name == "disk" {
+            reply.entry(&TTL, &self.attributes(FILE), Generation(0));
+        } else {
+            reply.error(Errno::ENOENT);
+        }
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply.attr(&TTL, &self.attributes(ino));
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let tape = self.0.lock().unwrap();
+        let rest = tape.contents.get(offset as usize..).unwrap_or_default();
+        reply.data(&rest[..rest.len().min(size as usize)]);
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        _: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let mut tape = self.0.lock().unwrap();
+        put(&mut tape.contents, offset as usize, data);
+        (tape.entries).push(Entry::Write(offset as usize, data.into()));
+        reply.written(data.len() as u32);
+    }
+
+    /// It is asked only to punch holes and to zero, and never to grow the file.
+    fn fallocate(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        _: i32,
+        reply: ReplyEmpty,
+    ) {
+        let (mut tape, offset) = (self.0.lock().unwrap(), offset as usize);
+        let zeros = vec![0; tape.contents.len().saturating_sub(offset).min(len as usize)];
+        if !zeros.is_empty() {
+            put(&mut tape.contents, offset, &zeros);
+            tape.entries.push(Entry::Write(offset, zeros));
+        }
+        reply.ok();
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        // An answer that does not wait for the sync is then seen before it.
+        thread::sleep(Duration::from_millis(2));
+        let mut tape = self.0.lock().unwrap();
+        if std::mem::take(&mut tape.fails_once) {
+            return reply.error(Errno::EIO);
+        }
+        tape.entries.push(Entry::Sync);
+        reply.ok();
+    }
+}
