@@ -6,7 +6,7 @@ FUZZ_SECONDS ?= 600
 FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs rules
 FUZZ_SANITIZER ?= none
 
-.PHONY: build test demo campaign soak fuzz bench-cache packages
+.PHONY: build test demo campaign soak fuzz bench-cache bench-commit packages
 .NOTPARALLEL:
 
 build:
@@ -42,6 +42,10 @@ fuzz: packages
 bench-cache: packages
 	$(CARGO) build --locked -p blksight-integration --bin blksight-under-test --bin bench-cache
 	$(CARGO) run --quiet --locked -p blksight-integration --bin bench-cache
+
+bench-commit: packages
+	$(CARGO) build --release --locked -p blksight -p blksight-integration --bin blksight-under-test --bin bench-commit
+	$(CARGO) run --release --quiet --locked -p blksight-integration --bin bench-commit
 
 packages:
 	@.ci/install-packages

@@ -1,0 +1,188 @@
+//! Measures what `enforce` costs a guest that commits, and fails if a target is missed.
+
+mod player;
+mod recording;
+mod trial;
+mod workload;
+
+use std::path::{Path, PathBuf};
+use std::{env, fs};
+
+use anyhow::{Result, ensure};
+use blksight_integration::Blksight;
+use blksight_integration::bench::{images, interleave, median};
+use blksight_vm_images::FileSystem;
+use clap::Parser;
+
+use recording::Subject;
+use trial::{Bench, Mode};
+use workload::Workload;
+
+/// Recordings of other workloads, or in another form, need another name.
+const RECORDINGS: &str = "commit-v1";
+const SIZES: [u64; 2] = [10_000, 1_000_000];
+
+const MOST_OVERHEAD: f64 = 1.1;
+const LONGEST_HOLD_MICROS: f64 = 200.0;
+const MOST_GROWTH: f64 = 1.5;
+
+/// Plays recorded guests through the daemon, under `enforce` and under `--no-introspect`
+#[derive(Parser)]
+struct Options {
+    /// The blksight program; by default, the one built along with the benchmark
+    #[arg(long)]
+    program: Option<PathBuf>,
+    /// The file systems to measure
+    #[arg(long, value_delimiter = ',', default_value = "ext4,btrfs,f2fs")]
+    fs: Vec<FileSystem>,
+    /// The workloads to play
+    #[arg(long, value_delimiter = ',', default_value = "mail,bulk,single")]
+    workload: Vec<Workload>,
+    /// How many pairs of runs each workload gets; with 0, it is only recorded
+    #[arg(long, default_value_t = 9)]
+    pairs: usize,
+    #[arg(long, hide = true)]
+    in_guest: Option<Workload>,
+}
+
+fn verdict(is_met: bool) -> &'static str {
+    if is_met { "met" } else { "MISSED" }
+}
+
+fn on_empty_disk(dir: &Path, fs: FileSystem, workload: Workload) -> Result<Subject> {
+    let (pristine, partial) = (dir.join(format!("{fs}.img")), dir.join("partial.img"));
+    if !pristine.exists() {
+        fs.create(&partial, 1 << 30, &[])?;
+        fs::rename(partial, &pristine)?;
+    }
+    Ok(Subject {
+        fs,
+        workload,
+        pristine,
+        image: dir.join(format!("{fs}-{}.img", workload.name())),
+    })
+}
+
+fn on_full_disk(dir: &Path, fs: FileSystem, files: u64) -> Result<Subject> {
+    Ok(Subject {
+        fs,
+        workload: Workload::Single,
+        pristine: images::populated(fs, files)?,
+        image: dir.join(format!("{fs}-single-{files}.img")),
+    })
+}
+
+/// Prints a row, and says whether its target is met.
+fn throughput(bench: &Bench, subject: &Subject, pairs: usize) -> Result<bool> {
+    let (recording, mut commits) = (subject.recording()?, 0);
+    let [plain, enforced] = interleave(pairs, |contender| {
+        let mode = [Mode::Plain, Mode::Enforce][contender];
+        let (time, count) = bench.run(subject, &recording, mode, |player| player.play())?;
+        commits = commits.max(count);
+        Ok(time.as_secs_f64() * 1e3)
+    })?;
+    let ratios = || {
+        enforced
+            .iter()
+            .zip(&plain)
+            .map(|(ours, plain)| ours / plain)
+    };
+    let (least, most) = (
+        ratios().fold(f64::MAX, f64::min),
+        ratios().fold(0.0, f64::max),
+    );
+    let is_met = median(ratios()) <= MOST_OVERHEAD;
+    println!(
+        "| {} | {} | {} | {} | {commits} | {:.0} ms | {:.0} ms | {:.2} ({least:.2} to {most:.2}) | {} |",
+        subject.workload.name(),
+        subject.fs,
+        recording.data.len() >> 20,
+        recording.flushes(),
+        median(plain.iter().copied()),
+        median(enforced.iter().copied()),
+        median(ratios()),
+        verdict(is_met),
+    );
+    Ok(is_met)
+}
+
+/// The microseconds from the submission of each commit's write until its answer is seen.
+fn commit_times(bench: &Bench, subject: &Subject, mode: Mode) -> Result<Vec<f64>> {
+    let recording = subject.recording()?;
+    let (times, count) = bench.run(subject, &recording, mode, |player| player.play_singly())?;
+    let commits = recording.commits();
+    // Mounting and unmounting write a few blocks that look the same.
+    ensure!(
+        mode == Mode::Plain || count.abs_diff(commits.len() as u64) <= count / 20,
+        "{} writes look like commits, and the daemon has counted {count}",
+        commits.len()
+    );
+    let micros = |index: usize| times[index].as_secs_f64() * 1e6;
+    Ok(commits.into_iter().map(micros).collect())
+}
+
+/// Prints a row, and says whether its targets are met.
+fn holds(bench: &Bench, [small, large]: &[Subject; 2], pairs: usize) -> Result<bool> {
+    let times = interleave(pairs.div_ceil(3), |contender| match contender {
+        0 => commit_times(bench, small, Mode::Plain),
+        1 => commit_times(bench, small, Mode::Enforce),
+        _ => commit_times(bench, large, Mode::Enforce),
+    })?;
+    let [plain, few, many] = times.map(|runs| median(runs.concat()));
+    let is_met = few.max(many) < LONGEST_HOLD_MICROS && many <= MOST_GROWTH * few;
+    println!(
+        "| {} | {plain:.0} µs | {few:.0} µs | {many:.0} µs | {:.2} | {} |",
+        small.fs,
+        many / few,
+        verdict(is_met),
+    );
+    Ok(is_met)
+}
+
+fn main() -> Result<()> {
+    let options = Options::parse();
+    if let Some(workload) = options.in_guest {
+        return workload.run(Path::new("."));
+    }
+    let dir = images::directory().join(RECORDINGS);
+    fs::create_dir_all(&dir)?;
+    let (mut whole, mut single) = (Vec::new(), Vec::new());
+    for &workload in &options.workload {
+        for &fs in &options.fs {
+            if workload == Workload::Single {
+                let [small, large] = SIZES.map(|files| on_full_disk(&dir, fs, files));
+                single.push([small?, large?]);
+            } else {
+                whole.push(on_empty_disk(&dir, fs, workload)?);
+            }
+        }
+    }
+    recording::record(whole.iter().chain(single.as_flattened()))?;
+    if options.pairs == 0 {
+        return Ok(());
+    }
+
+    let sibling = env::current_exe()?.with_file_name("blksight-under-test");
+    let bench = Bench::new(Blksight::at(options.program.unwrap_or(sibling)))?;
+    let mut missed = 0;
+    if !whole.is_empty() {
+        println!(
+            "| Workload | File system | MiB | Flushes | Commits | `--no-introspect` | `enforce` | Ratio | At most {MOST_OVERHEAD} |\n\
+             |---|---|--:|--:|--:|--:|--:|--:|---|"
+        );
+    }
+    for subject in &whole {
+        missed += usize::from(!throughput(&bench, subject, options.pairs)?);
+    }
+    if !single.is_empty() {
+        println!(
+            "\n| A one-file commit | `--no-introspect` | 10,000 files | 1,000,000 files | Ratio | Under {LONGEST_HOLD_MICROS} µs, at most {MOST_GROWTH} |\n\
+             |---|--:|--:|--:|--:|---|"
+        );
+    }
+    for subjects in &single {
+        missed += usize::from(!holds(&bench, subjects, options.pairs)?);
+    }
+    ensure!(missed == 0, "{missed} targets were missed");
+    Ok(())
+}

@@ -1,0 +1,67 @@
+//! One run of a recording, through a daemon of its own.
+
+use std::{process, thread};
+
+use anyhow::{Result, ensure};
+use blksight_integration::{Blksight, Event};
+use blksight_vm_images::host;
+
+use crate::player::Player;
+use crate::recording::{Recording, Subject};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Plain,
+    Enforce,
+}
+
+pub(crate) struct Bench {
+    blksight: Blksight,
+    cores: usize,
+}
+
+/// Binds this thread, and the processes that it starts from now on.
+fn pin(cores: &str) -> Result<()> {
+    let this = process::id().to_string();
+    host::bytes(host::command("taskset")?.args(["-pc", cores, &this])).map(drop)
+}
+
+impl Bench {
+    pub(crate) fn new(blksight: Blksight) -> Result<Self> {
+        let cores = thread::available_parallelism()?.get();
+        ensure!(cores > 1, "the benchmark needs two cores");
+        Ok(Self { blksight, cores })
+    }
+
+    /// Returns what `play` does, and how many commits the daemon has followed.
+    pub(crate) fn run<T>(
+        &self,
+        subject: &Subject,
+        recording: &Recording,
+        mode: Mode,
+        play: impl FnOnce(&mut Player<'_>) -> Result<T>,
+    ) -> Result<(T, u64)> {
+        subject.restore(recording)?;
+        let option = match mode {
+            Mode::Plain => "--no-introspect",
+            Mode::Enforce => "--verify=enforce",
+        };
+        // The client has one core, and the daemon all the others.
+        pin(&format!("1-{}", self.cores - 1))?;
+        let daemon = self.blksight.serve(&subject.image, &[option])?;
+        pin("0")?;
+        if mode == Mode::Enforce {
+            let is_attach = |event: &Event| event.name() == "fs.attach";
+            daemon.wait_for("the scan", |events| events.iter().any(is_attach))?;
+        }
+        let outcome = play(&mut Player::connect(&daemon.socket(), recording)?)?;
+
+        let report = daemon.stop()?;
+        report.check_healthy()?;
+        let is_followed = report.named("fs.maintenance").is_empty();
+        ensure!(is_followed, "the daemon has not followed the commits");
+        let has_failed = ["WARN", "ERROR", "warning", "error"].map(|it| report.log.contains(it));
+        ensure!(has_failed == [false; 4], "{}", report.log);
+        Ok((outcome, report.counter("commits")?))
+    }
+}
