@@ -96,6 +96,12 @@ impl Queue {
         item
     }
 
+    /// Whether [`pop`](Self::pop) would wait.
+    pub(super) fn is_idle(&self) -> bool {
+        let state = self.lock();
+        state.items.is_empty() && !state.is_closed
+    }
+
     pub(super) fn dropped(&self) -> u64 {
         self.lock().dropped
     }

@@ -15,6 +15,10 @@ const CHUNK: usize = 32 << 10;
 /// How long to leave an output that was opened not to block, when it is full.
 const PAUSE: Duration = Duration::from_millis(10);
 
+/// How long events gather once the queue is empty. Waking this thread for every commit of a busy
+/// guest would take the processor just when that guest is waiting.
+const NAP: Duration = Duration::from_millis(5);
+
 pub(super) fn run(queue: &Queue, output: impl Write) {
     let mut writer = Writer {
         queue,
@@ -34,6 +38,9 @@ pub(super) fn run(queue: &Queue, output: impl Write) {
             }
             Item::Events(batch) if writer.report_losses() => writer.write_batch(&batch),
             Item::Events(batch) => writer.give_up(&batch, 0),
+        }
+        if queue.is_idle() {
+            thread::sleep(NAP);
         }
     }
     if !writer.report_losses() && writer.is_failing {
