@@ -6,7 +6,7 @@ FUZZ_SECONDS ?= 600
 FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs rules
 FUZZ_SANITIZER ?= none
 
-.PHONY: build test demo campaign soak fuzz bench-cache bench-commit packages
+.PHONY: build test demo campaign soak fuzz bench bench-io bench-commit bench-scan bench-cache packages
 .NOTPARALLEL:
 
 build:
@@ -39,13 +39,11 @@ fuzz: packages
 			|| failed="$$failed $$target"; \
 	done; test -z "$$failed" || { echo "These targets failed:$$failed"; exit 1; }
 
-bench-cache: packages
-	$(CARGO) build --locked -p blksight-integration --bin blksight-under-test --bin bench-cache
-	$(CARGO) run --quiet --locked -p blksight-integration --bin bench-cache
+bench: bench-io bench-commit bench-scan
 
-bench-commit: packages
-	$(CARGO) build --release --locked -p blksight -p blksight-integration --bin blksight-under-test --bin bench-commit
-	$(CARGO) run --release --quiet --locked -p blksight-integration --bin bench-commit
+bench-io bench-commit bench-scan bench-cache: packages
+	$(CARGO) build --release --locked -p blksight-integration --bin blksight-under-test --bin $@
+	$(CARGO) run --release --quiet --locked -p blksight-integration --bin $@
 
 packages:
 	@.ci/install-packages

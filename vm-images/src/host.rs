@@ -54,7 +54,7 @@ fn package(program: &str) -> Option<&str> {
         "mksquashfs" => "squashfs-tools",
         "xz" => "xz-utils",
         "lvm" => "lvm2",
-        "dash" | "fsverity" | "genisoimage" | "gzip" | "stress-ng" | "zstd" => program,
+        "dash" | "fsverity" | "genisoimage" | "gzip" | "stress-ng" | "time" | "zstd" => program,
         _ => return None,
     })
 }

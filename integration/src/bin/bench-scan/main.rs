@@ -1,11 +1,70 @@
-//! Makes the images that scans are measured on.
+//! Measures `check` beside the file systems' own checkers, and attaching to many files. It fails if
+//! a target is missed.
 
-use anyhow::Result;
-use blksight_integration::bench::images;
+mod attach;
+mod check;
+
+use std::env;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use blksight_integration::Blksight;
+use blksight_integration::bench::images::{self, CHECKED_FILES};
 use blksight_vm_images::FileSystem;
+use clap::{Parser, ValueEnum};
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    Check,
+    Attach,
+}
+
+/// Measures the commands that read a whole file system, on images in the page cache
+#[derive(Parser)]
+struct Options {
+    /// The blksight program; by default, the one built along with the benchmark
+    #[arg(long)]
+    program: Option<PathBuf>,
+
+    /// Only these file systems
+    #[arg(long, default_values_t = FileSystem::ALL)]
+    fs: Vec<FileSystem>,
+
+    /// Only this table
+    #[arg(long)]
+    only: Option<Part>,
+
+    /// How many runs each median is of
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+}
+
+fn verdict(is_met: bool) -> &'static str {
+    if is_met { "met" } else { "MISSED" }
+}
 
 fn main() -> Result<()> {
-    [10_000, images::CHECKED_FILES, 1_000_000, 100_000]
-        .into_iter()
-        .try_for_each(|files| images::prepare(&FileSystem::ALL, files))
+    let options = Options::parse();
+    let sibling = env::current_exe()?.with_file_name("blksight-under-test");
+    let blksight = &Blksight::at(options.program.unwrap_or(sibling));
+    let mut missed = 0;
+    if options.only != Some(Part::Attach) {
+        images::prepare(&options.fs, CHECKED_FILES)?;
+        println!("{}", check::HEAD);
+        for &fs in &options.fs {
+            missed += u32::from(!check::row(blksight, fs, options.rounds.into())?);
+        }
+        println!();
+    }
+    if options.only != Some(Part::Check) {
+        for files in attach::FILES {
+            images::prepare(&options.fs, files)?;
+        }
+        println!("{}", attach::HEAD);
+        for &fs in &options.fs {
+            missed += u32::from(!attach::row(blksight, fs, options.rounds.into())?);
+        }
+    }
+    ensure!(missed == 0, "{missed} targets were missed");
+    Ok(())
 }
