@@ -173,7 +173,7 @@ impl Tracker {
 
     /// Interprets a request, executes or refuses it, and reports what it did. Then the guest may be told.
     pub fn handle(&mut self, request: &mut dyn HeldRequest) {
-        self.resume();
+        self.end_bypass();
         let (op, offset, len) = (request.op(), request.offset(), request.len());
         if op == Op::Flush {
             // Whoever completes the request has its outcome.
@@ -227,7 +227,7 @@ impl Tracker {
     /// Does the work that is due at `now`, and says when to call again. Handle any requests that
     /// are waiting first.
     pub fn poll(&mut self, now: Instant) -> Option<Instant> {
-        self.resume();
+        self.end_bypass();
         if self.layout_due.is_some_and(|due| due <= now) {
             self.read_layout(false);
         }
@@ -263,8 +263,10 @@ impl Tracker {
     }
 
     /// After a bypass, anything may have been written anywhere.
-    fn resume(&mut self) {
-        if let Some(reason) = self.shared.options.restraint.resume() {
+    fn end_bypass(&mut self) {
+        if let Some(reason) = self.shared.options.restraint.resume()
+            && !self.is_suspended()
+        {
             self.shared.device.drain_writes();
             for slot in &mut self.slots {
                 slot.lose_track(&mut self.shared, &reason);

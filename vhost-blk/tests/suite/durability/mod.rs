@@ -13,7 +13,7 @@ use fastrand::Rng;
 
 use self::history::{BLANK, History, SIZE, after_cut};
 use self::recorder::{Entry, Recorder};
-use crate::support::{Driver, FLUSH, IOERR, LINUX, OK, Scratch, Setup, pass, qemu_img, run};
+use crate::support::{Driver, FLUSH, IOERR, LINUX, Scratch, Setup, pass, qemu_img, run};
 
 /// Holds every flush and some changes, and lets each go from a thread of its own.
 struct Holder;
