@@ -100,3 +100,33 @@ impl Grants {
         )
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use super::*;
+    use crate::config::{Config, DiskConfig};
+    use crate::sandbox::needs;
+
+    #[test]
+    fn image_can_be_cut_back_to_its_size() -> Result<()> {
+        let (images, sockets) = (tempfile::tempdir()?, tempfile::tempdir()?);
+        let [image, other] = ["image", "other"].map(|name| images.path().join(name));
+        fs::write(&image, [0; 4096])?;
+        fs::write(&other, [])?;
+        let disk = DiskConfig {
+            image: image.clone(),
+            socket: sockets.path().join("socket"),
+            ..DiskConfig::default()
+        };
+        let needs = needs::at_start(&Config::of_one_disk("a".into(), disk));
+        // Landlock binds only the thread that asks for it.
+        let confined = thread::spawn(move || {
+            Grants::enforce(&needs)?;
+            ensure!(File::open(other).is_err());
+            Ok(File::options().write(true).open(image)?.set_len(512)?)
+        });
+        confined.join().expect("it panicked")
+    }
+}

@@ -12,7 +12,8 @@ use crate::image::FormatName;
 pub(super) type Rights = BitFlags<AccessFs>;
 
 const READ: Rights = make_bitflags!(AccessFs::{ReadFile | IoctlDev});
-const WRITE: Rights = make_bitflags!(AccessFs::{ReadFile | WriteFile | IoctlDev});
+/// A direct write to an image's last, partial block makes it longer, and it is then cut back.
+const WRITE: Rights = make_bitflags!(AccessFs::{ReadFile | WriteFile | Truncate | IoctlDev});
 const APPEND: Rights = make_bitflags!(AccessFs::{WriteFile | MakeReg});
 /// A socket, and the daemon's own files beside it.
 const OWN: Rights = make_bitflags!(AccessFs::{
