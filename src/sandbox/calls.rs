@@ -19,12 +19,12 @@ const ALLOWED: &[c_long] = &[
     // Files that are open.
     SYS_read, SYS_readv, SYS_pread64, SYS_preadv, SYS_preadv2, SYS_lseek, SYS_readahead,
     SYS_write, SYS_writev, SYS_pwrite64, SYS_pwritev, SYS_pwritev2, SYS_copy_file_range,
-    SYS_fsync, SYS_fdatasync, SYS_sync_file_range, SYS_fallocate, SYS_ftruncate, SYS_fadvise64,
+    SYS_fsync, SYS_fdatasync, SYS_fallocate, SYS_ftruncate, SYS_fadvise64,
     SYS_fstat, SYS_fstatfs, SYS_fchmod, SYS_fcntl, SYS_flock, SYS_getdents64,
     SYS_close, SYS_dup, SYS_dup3,
     // Names. Landlock says which.
     SYS_openat, SYS_newfstatat, SYS_statx, SYS_faccessat, SYS_faccessat2, SYS_readlinkat,
-    SYS_getcwd, SYS_linkat, SYS_unlinkat, SYS_renameat, SYS_renameat2,
+    SYS_getcwd, SYS_linkat, SYS_unlinkat, SYS_renameat2,
     // Sockets. There is no `connect`: Landlock would not keep it from other programs' sockets.
     SYS_bind, SYS_listen, SYS_accept4, SYS_shutdown, SYS_getsockname, SYS_getsockopt,
     SYS_setsockopt, SYS_recvfrom, SYS_recvmsg, SYS_sendto, SYS_sendmsg,
@@ -51,7 +51,7 @@ const ALLOWED: &[c_long] = &[
 #[rustfmt::skip]
 const OLDER_FORMS: &[c_long] = &[
     SYS_open, SYS_stat, SYS_lstat, SYS_access, SYS_readlink, SYS_link, SYS_unlink, SYS_rename,
-    SYS_poll, SYS_epoll_wait, SYS_dup2,
+    SYS_renameat, SYS_poll, SYS_epoll_wait, SYS_dup2,
 ];
 #[cfg(not(target_arch = "x86_64"))]
 const OLDER_FORMS: &[c_long] = &[];
