@@ -10,6 +10,7 @@ mod migration;
 mod vring;
 
 use std::fs::File;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::{io, mem};
 
@@ -35,6 +36,8 @@ pub(crate) struct Device {
     memory: SharedMemory,
     /// What the VMM has said about each ring. A running queue works from its own copy.
     rings: Vec<VringMutex<SharedMemory>>,
+    /// The size that each was given. A ring passes over one that it cannot have, and keeps its last.
+    sizes: Vec<AtomicU16>,
     state: Mutex<State>,
 }
 
@@ -76,6 +79,7 @@ impl Device {
             this: this.clone(),
             disk: Arc::new(disk),
             memory,
+            sizes: rings.iter().map(|_| MAX_RING_SIZE.into()).collect(),
             rings,
             state: Mutex::new(state),
         }))
@@ -270,6 +274,12 @@ impl Device {
     }
 
     fn start(&self, index: usize) -> io::Result<Option<RunningQueue>> {
+        let size = self.sizes[index].load(Relaxed);
+        if !size.is_power_of_two() {
+            return Err(io::Error::other(format!(
+                "its size is {size}: set the VMM's queue size to a power of two"
+            )));
+        }
         let kick = match self.rings[index].get_ref().get_kick() {
             Some(kick) => kick.try_clone()?,
             None => return Ok(None),

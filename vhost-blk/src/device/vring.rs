@@ -6,6 +6,7 @@
 use std::cell::RefCell;
 use std::fs::File;
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, MutexGuard};
 
 use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
@@ -95,7 +96,7 @@ impl VringT<SharedMemory> for Vring {
     }
 
     fn set_queue_size(&self, size: u16) {
-        if self.state().size != size {
+        if self.device.sizes[self.index].swap(size, Relaxed) != size {
             self.device
                 .redefine(self.index, |ring| ring.set_queue_size(size));
         }

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use blksight_vhost_blk::DeviceEvent::Connected;
+use vhost::VhostBackend;
 
 use crate::support::{
-    Descriptor, Driver, EVENT_IDX, LINUX, MIB, OK, Scratch, Script, Setup, assert_same, eventually,
-    noise, settle,
+    Descriptor, Driver, EVENT_IDX, LINUX, MIB, OK, Ring, Scratch, Script, Setup, assert_same,
+    eventually, noise, settle,
 };
 
 #[test]
@@ -139,6 +140,28 @@ fn ruined_ring_stops_alone_and_works_after_a_reset() {
     vm.ring.clear();
     vm.vmm.start(0, &vm.ring, 0);
     vm.ring.round_trip();
+}
+
+#[test]
+fn ring_whose_size_is_no_power_of_two_is_left_untouched() {
+    let disk = Scratch::sparse(MIB);
+    let daemon = Setup::default().serve(&disk.path);
+    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+    let mut odd = Ring::new(guest, 100, true);
+    // A ring of the default size would reach this far.
+    let beyond = guest.allocate(16 << 10);
+    // The front end checks the size in a ring's addresses, though it does not send it.
+    let mut addresses = odd.addresses();
+    (addresses.queue_size, addresses.queue_max_size) = (128, 128);
+    vmm.socket.set_vring_num(1, odd.size).unwrap();
+    vmm.socket.set_vring_addr(1, &addresses).unwrap();
+    vmm.socket.set_vring_kick(1, &odd.kick).unwrap();
+    vmm.enable(1, true);
+    let _pending = odd.offer(&guest.read(0, 512));
+    ring.round_trip();
+    settle();
+    assert_eq!(vmm.stop(1), 0);
+    assert_same(&guest.get(beyond, 16 << 10), &[0; 16 << 10]);
 }
 
 #[test]
