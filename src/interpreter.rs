@@ -60,36 +60,29 @@ impl Interpreter {
 
     /// Finishes what it has been given. `None` if that takes too long: the thread is then left to
     /// itself, and keeps the image locked for as long as it runs.
-    pub(crate) fn stop(mut self, patience: Duration) -> Option<Counters> {
+    pub(crate) fn stop(&mut self, patience: Duration) -> Option<Counters> {
+        let thread = self.thread.take()?;
         let _ = self.sender.send(Message::Stop);
         let began = Instant::now();
-        while self.thread.as_ref().is_some_and(|it| !it.is_finished()) {
+        while !thread.is_finished() {
             if began.elapsed() > patience {
-                self.thread = None;
                 return None;
             }
             thread::sleep(Duration::from_millis(1));
         }
-        Some(self.join())
-    }
-
-    fn join(&mut self) -> Counters {
-        let _ = self.sender.send(Message::Stop);
-        self.thread
-            .take()
-            .and_then(|thread| thread.join().ok())
-            .unwrap_or_default()
+        Some(thread.join().unwrap_or_default())
     }
 }
 
 /// The thread holds the image's lock, which a disk that failed to start must not keep.
 impl Drop for Interpreter {
     fn drop(&mut self) {
-        self.join();
+        self.stop(Duration::from_secs(10));
     }
 }
 
 /// Runs work on an interpreter's thread, between two requests.
+#[derive(Clone)]
 pub(crate) struct Remote(Sender<Message>);
 
 impl Remote {
@@ -104,12 +97,7 @@ impl Remote {
         receiver
     }
 
-    /// Returns once it is done, or the interpreter has stopped.
-    pub(crate) fn call(&self, work: impl FnOnce(&mut Tracker) + Send + 'static) {
-        let _ = self.send(work).recv();
-    }
-
-    /// `None` if the interpreter is too busy.
+    /// `None` if the interpreter is too busy. It then does the work later.
     pub(crate) fn call_within<T: Send + 'static>(
         &self,
         patience: Duration,
@@ -238,11 +226,8 @@ impl Hook for Holder {
     }
 
     fn notify(&self, event: DeviceEvent) {
+        // The watchdog waits for those that must be followed before the device goes on.
         let _ = self.sender.send(Message::Device(event));
-        // The image must not be read once it is left, nor written before the gate is ready for it.
-        if let DeviceEvent::Leaving | DeviceEvent::Arrived | DeviceEvent::Restored = event {
-            Remote(self.sender.clone()).call(|_| ());
-        }
     }
 }
 

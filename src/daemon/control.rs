@@ -133,12 +133,17 @@ fn converse(client: &UnixStream, shared: &Shared) -> io::Result<()> {
         Request::Release { disk } => {
             let released = match disks.get(&disk) {
                 Some(Ok(served)) => {
-                    served
-                        .tracker
-                        .iter()
-                        .for_each(|(_, remote)| remote.call(|tracker| tracker.reset()));
                     tracing::info!(disk, "released");
-                    Ok(())
+                    let patience = served.warden.patience();
+                    served.tracker.iter().try_for_each(|(_, remote)| {
+                        let done = remote.call_within(patience, |tracker| tracker.reset());
+                        done.ok_or_else(|| {
+                            format!(
+                                "the interpreter of {disk:?} does not answer, and will release it \
+                                 when it does; `blksight status` shows when"
+                            )
+                        })
+                    })
                 }
                 _ => Err(format!(
                     "no disk called {disk:?} is served; `blksight status` lists them"

@@ -121,6 +121,7 @@ impl ServedDisk {
                 Arc::clone(&warden),
                 (hook, gate.clone(), interpreter.remote()),
                 Arc::clone(&disk.calls),
+                Arc::clone(&record),
                 Policies::default().with(stats.clone()).with(events.clone()),
             )?;
             let remote = interpreter.remote();
@@ -218,7 +219,7 @@ impl ServedDisk {
             .join()
             .map_err(|_| anyhow!("its server panicked"));
         let patience = self.handle.warden.patience();
-        let counters = self.interpreter.map(|it| it.stop(patience));
+        let counters = self.interpreter.map(|mut it| it.stop(patience));
         if let Some(None) = counters {
             tracing::error!(disk = self.name, "its interpreter does not stop");
         }

@@ -190,7 +190,13 @@ impl Gate {
     /// Shows and reports the volumes as blind, for a tracker that is stuck and cannot.
     pub fn declare_blind(&self, reason: &str, observer: &mut dyn Observer) {
         let reason = Error::Limit(reason.into()).to_string();
-        for (volume, guard) in &self.0.load().guards {
+        let layout = self.0.load();
+        // It is stuck before it has listed them.
+        if layout.guards.is_empty() {
+            let (volume, reason) = ("0", reason.clone());
+            observer.notice(&Source { volume, fs: None }, &Notice::Blind { reason });
+        }
+        for (volume, guard) in &layout.guards {
             let status = guard.status(volume);
             if matches!(status.condition, Condition::Blind | Condition::Unsupported) {
                 continue;
