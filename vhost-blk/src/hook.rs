@@ -83,8 +83,8 @@ pub enum DeviceEvent {
     ///
     /// It comes after the old driver's last request has finished and before the new one's first.
     Reset,
-    /// The VM is migrating, and the image is about to be left to another process. The hook must
-    /// have finished with the image when it returns.
+    /// The VM is migrating, and the image is about to be left to another process. What the hook
+    /// writes before it returns is flushed, and later writes fail.
     Leaving,
     /// The image was [away](crate::Image::is_away) and is locked again. Anything in it may have
     /// changed.

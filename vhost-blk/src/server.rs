@@ -171,6 +171,9 @@ impl Server {
         let record = options.record.as_deref();
         let marked = record.map_or(Ok(()), |record| record.mark(&image));
         marked.map_err(|cause| Error::open(image.path(), cause))?;
+        if let Some(record) = &options.record {
+            image.keep_failures_in(record);
+        }
         let socket = Socket::bind(socket)?;
         let stop = Latch::new().map_err(|cause| socket.error(cause))?;
         Ok(Self {

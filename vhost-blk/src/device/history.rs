@@ -43,6 +43,11 @@ impl History {
         self.rings.insert(index, past);
     }
 
+    /// Whether the driver is known to have made any request.
+    pub(super) fn is_used(&self) -> bool {
+        self.rings.values().any(|past| past.used)
+    }
+
     pub(super) fn forget(&mut self) {
         self.rings.clear();
     }
@@ -71,7 +76,7 @@ impl History {
             return false;
         };
         if past.place != Place::of(ring) {
-            return self.rings.values().any(|past| past.used);
+            return self.is_used();
         }
         // The index also comes round to zero by itself, after every 65,536 requests.
         past.used && (past.next_avail != 0 || !past.place.has_wrapped(memory))

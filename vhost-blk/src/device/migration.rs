@@ -23,18 +23,21 @@ const STATE_VERSION: u64 = 1;
 
 impl Device {
     /// No ring may be running.
-    pub(super) fn hand_over(&self) {
+    pub(super) fn hand_over(&self) -> io::Result<()> {
         let image = &self.disk.image;
         if image.is_away() || image.is_read_only() {
-            return;
+            return Ok(());
         }
-        // The next server could not know of the loss, and its flushes would hide it.
-        if let Err(error) = image.flush() {
+        // The next server could not know of a loss, and its flushes would hide it.
+        let left = image.flush().and_then(|()| {
+            self.announce(DeviceEvent::Leaving);
+            let left = image.leave();
+            left.inspect_err(|_| self.announce(DeviceEvent::Arrived))
+        });
+        left.inspect_err(|error| {
             let image = image.path().display();
-            return error!("{image} stays locked, since it cannot be flushed: {error}");
-        }
-        self.announce(DeviceEvent::Leaving);
-        image.leave();
+            error!("{image} stays locked, since it cannot be flushed: {error}");
+        })
     }
 
     /// Returns whether the image is ours. If not, the rings start once it is. The VMM is not kept
@@ -85,7 +88,7 @@ impl Device {
         if state.closed || state.is_any_running() {
             return Err(io::Error::other("the device is not stopped"));
         }
-        self.hand_over();
+        self.hand_over()?;
         let note = self.record().map(Record::note).unwrap_or_default();
         let size = self.disk.image.size();
         let header = [STATE_MAGIC, STATE_VERSION, size, note.len() as u64];
@@ -115,10 +118,12 @@ impl Device {
         let mut note = vec![0; len];
         channel.read_exact(&mut note)?;
 
-        let state = lock(&self.state);
+        let mut state = lock(&self.state);
         if state.closed || state.is_any_running() {
             return Err(io::Error::other("the device is not stopped"));
         }
+        // Rings from an earlier stay would make this driver seem new, and the note out of date.
+        self.forget_rings(&mut state);
         if self.record().is_some_and(|record| record.set_note(&note)) {
             self.announce(DeviceEvent::Restored);
         }

@@ -136,9 +136,14 @@ impl Device {
 
     fn begin_afresh(&self, state: &mut State) {
         self.halt_all(state);
+        self.disk.image.forget_inherited_failure();
+        self.forget_rings(state);
+        self.announce(DeviceEvent::Reset);
+    }
+
+    fn forget_rings(&self, state: &mut State) {
         state.history.forget();
         self.record().inspect(|record| record.forget_rings());
-        self.announce(DeviceEvent::Reset);
     }
 
     /// Changes a setting that a running queue cannot follow, with the queue drained meanwhile.
@@ -148,7 +153,8 @@ impl Device {
         let result = change(&self.rings[index]);
         self.start_due(&mut state);
         if was_running && !state.is_any_running() && self.disk.dirty.is_migrating() {
-            self.hand_over();
+            // The message that stops a ring has no way to fail.
+            let _ = self.hand_over();
         }
         result
     }
@@ -261,6 +267,11 @@ impl Device {
         }) {
             self.begin_afresh(state);
             stopped = self.stopped(state);
+        }
+        // A sync may have failed between two drivers, and the new one has written nothing yet.
+        let is_unused = |&index: &usize| self.ring_state(index).next_avail == 0;
+        if !state.is_any_running() && !state.history.is_used() && stopped.iter().all(is_unused) {
+            self.disk.image.forget_inherited_failure();
         }
         if !self.take_over(state) {
             return;

@@ -21,11 +21,16 @@ impl Image {
         self.is_away.load(Ordering::Acquire)
     }
 
-    /// It must have been flushed, with no change since.
-    pub(crate) fn leave(&self) {
+    /// It stays if it cannot be flushed. A page that was written back later would land on whatever
+    /// the other host had written by then.
+    pub(crate) fn leave(&self) -> io::Result<()> {
         self.is_away.store(true, Ordering::Release);
+        self.drain_writes();
+        self.flush()
+            .inspect_err(|_| self.is_away.store(false, Ordering::Release))?;
         self.store.leave(&self.path, &self.options);
         self.empty_cache();
+        Ok(())
     }
 
     pub(crate) fn arrive(&self) -> Result<(), Error> {
@@ -72,8 +77,12 @@ impl Raw {
     }
 }
 
-/// Another host may have written to the storage under this one's page cache.
-fn drop_page_cache(path: &Path, file: &File) -> Result<(), Error> {
+pub(super) fn away() -> io::Error {
+    io::Error::other("the image has been handed over")
+}
+
+/// For when the storage may no longer hold what this host's page cache does.
+pub(crate) fn drop_page_cache(path: &Path, file: &File) -> Result<(), Error> {
     fadvise(file, 0, None, Advice::DontNeed).map_err(|cause| Error::open(path, cause.into()))
 }
 
@@ -114,8 +123,7 @@ impl Reopening {
     }
 
     fn access(&self, call: impl FnOnce(&Qcow2) -> io::Result<()>) -> io::Result<()> {
-        let away = || Err(io::Error::other("the image has been handed over"));
-        self.with(call).unwrap_or_else(away)
+        self.with(call).unwrap_or_else(|| Err(away()))
     }
 
     fn set(&self, image: Option<Qcow2>) {

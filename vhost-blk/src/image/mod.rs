@@ -13,18 +13,19 @@ mod writes;
 use std::fmt::Debug;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, Weak};
 
 use self::flush::Flusher;
 use self::handover::Reopening;
+pub(crate) use self::handover::drop_page_cache;
 pub(crate) use self::range_lock::RangeGuard;
 pub(crate) use self::raw::Raw;
 pub(crate) use self::writes::WriteTicket;
 use self::writes::Writes;
 use crate::buffers::Buffers;
 use crate::cache::Worth;
-use crate::{DiskCache, Error, Tenant};
+use crate::{DiskCache, Error, Record, Tenant};
 
 /// How a disk's contents are laid out in its file.
 ///
@@ -123,6 +124,8 @@ pub struct Image {
     cache: Option<Arc<DiskCache>>,
     is_device: bool,
     flusher: Flusher,
+    /// Its server's, which tells a successor of a failed sync.
+    record: Mutex<Weak<Record>>,
     writes: Arc<Writes>,
 }
 
@@ -160,6 +163,7 @@ impl Image {
             cache: options.cache.as_ref().map(DiskCache::new).map(Arc::new),
             is_device,
             flusher: Flusher::default(),
+            record: Mutex::default(),
             writes: Arc::default(),
         })
     }
@@ -192,27 +196,14 @@ impl Image {
 
     /// Writes all of `buf` at `offset`. Neither needs any alignment.
     pub fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
-        self.check_writable(offset, buf.len() as u64)?;
+        let _ticket = self.begin_own_write(offset, buf.len() as u64)?;
         self.write(&Buffers::from_slice(buf), offset, Worth::default())
     }
 
     /// Makes a range read as zeros, without freeing its space. It needs no alignment.
     pub fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.check_writable(offset, len)?;
+        let _ticket = self.begin_own_write(offset, len)?;
         self.erase(offset, len, |store| store.zero(offset, len, false))
-    }
-
-    /// Makes every finished write durable.
-    ///
-    /// After one failure it always fails. The kernel forgets the pages that it could not write, so
-    /// a later success would vouch for data that is gone.
-    pub fn flush(&self) -> io::Result<()> {
-        if self.read_only {
-            return Ok(());
-        }
-        // The cache must not go on showing writes that the image has lost.
-        let sync = || self.store.sync().inspect_err(|_| self.empty_cache());
-        self.flusher.flush(sync)
     }
 
     /// Waits for every write, discard and write-zeroes that was passed by a call of
@@ -239,11 +230,11 @@ impl Image {
     }
 
     pub(crate) fn write(&self, from: &Buffers<'_>, offset: u64, worth: Worth) -> io::Result<()> {
-        match &self.cache {
+        let written = match &self.cache {
             Some(cache) => cache.write(self.store(), from, offset, worth),
             None => self.store.write(from, offset),
-        }?;
-        self.store_tables()
+        };
+        written.and(self.store_tables())
     }
 
     /// Has `erase` zero or discard a range.
@@ -253,14 +244,15 @@ impl Image {
         len: u64,
         erase: impl FnOnce(&dyn Store) -> io::Result<()>,
     ) -> io::Result<()> {
-        match &self.cache {
+        let erased = match &self.cache {
             Some(cache) => cache.change(offset, len, || erase(self.store())),
             None => erase(self.store()),
-        }?;
-        self.store_tables()
+        };
+        erased.and(self.store_tables())
     }
 
-    /// Changes that finish together share one flush.
+    /// Changes that finish together share one flush. It follows a failed change too, which may have
+    /// met a failed sync that the record has yet to hear of.
     fn store_tables(&self) -> io::Result<()> {
         match self.options.eager_tables && self.store.has_unstored_tables() {
             true => self.flush(),
@@ -307,12 +299,18 @@ impl Image {
         Err(io::Error::new(ErrorKind::UnexpectedEof, message))
     }
 
-    fn check_writable(&self, offset: u64, len: u64) -> io::Result<()> {
+    /// A hook that is late may come to write when the image is another process's.
+    fn begin_own_write(&self, offset: u64, len: u64) -> io::Result<WriteTicket> {
         if self.read_only {
             let message = "the image is open read-only";
             return Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, message));
         }
-        self.check_range(offset, len)
+        self.check_range(offset, len)?;
+        let ticket = self.begin_write();
+        match self.is_away() {
+            true => Err(handover::away()),
+            false => Ok(ticket),
+        }
     }
 }
 

@@ -102,7 +102,8 @@ impl Place {
     pub(crate) fn prefetch(&self, first: u16, count: u16, memory: &Memory) {
         let descriptors = (0..count).filter_map(|nth| {
             let head = self.offered_at(first.wrapping_add(nth), memory)?;
-            self.table.checked_add((u32::from(head) * DESCRIPTOR).into())
+            self.table
+                .checked_add((u32::from(head) * DESCRIPTOR).into())
         });
         let fetch = |address| locate(memory, address, 1).inspect(|&place| prefetch(place));
         descriptors.clone().for_each(|address| _ = fetch(address));

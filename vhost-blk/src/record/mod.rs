@@ -39,6 +39,8 @@ const TOKEN_AT: usize = 2;
 const IS_OPEN_AT: usize = 3;
 /// Twice the note's length in bytes, plus which of the two places has it.
 const NOTE_AT: usize = 4;
+/// Not zero if a sync has failed, and the driver may not know.
+const FAILED_SYNC_AT: usize = 5;
 const NOTES: [usize; 2] = [512, 768];
 const RINGS: usize = 1024;
 const RING_WORDS: usize = 8;
@@ -63,7 +65,7 @@ pub struct Record {
 
 impl Record {
     /// The most bytes that a [note](Self::set_note) can have.
-    pub const MAX_NOTE: usize = (NOTES[1] - NOTES[0]) * WORD;
+    pub(crate) const MAX_NOTE: usize = (NOTES[1] - NOTES[0]) * WORD;
 
     /// Opens or makes the record of `socket`, and locks it.
     pub fn open(socket: &Path) -> Result<Self, Error> {
@@ -119,8 +121,8 @@ impl Record {
         bytes.take((state / 2).min(Self::MAX_NOTE)).collect()
     }
 
-    /// Keeps a few bytes of the hook's for a successor, who finds either all of them or the last
-    /// note. Returns false if there are too many.
+    /// Keeps up to 2 KiB of the hook's for a successor, who finds either all of it or the last
+    /// note. Returns false if there is more.
     #[must_use]
     pub fn set_note(&self, note: &[u8]) -> bool {
         if note.len() > Self::MAX_NOTE {
@@ -137,6 +139,14 @@ impl Record {
         true
     }
 
+    pub(crate) fn has_failed_sync(&self) -> bool {
+        self.words()[FAILED_SYNC_AT].load(Acquire) != 0
+    }
+
+    pub(crate) fn set_failed_sync(&self, has_failed: bool) {
+        self.words()[FAILED_SYNC_AT].store(has_failed.into(), Release);
+    }
+
     fn words(&self) -> &[AtomicU64] {
         // SAFETY: the mapping is aligned to a page, has this many words, and lives as long as
         // `self`. It is touched only through these atomics.
@@ -148,7 +158,7 @@ impl Drop for Record {
     fn drop(&mut self) {
         self.words()[IS_OPEN_AT].store(0, Release);
         // A process that ends before the VMM has come back must pass on what it inherited.
-        if self.note().is_empty() && !self.may_have_unanswered() {
+        if self.note().is_empty() && !self.may_have_unanswered() && !self.has_failed_sync() {
             let _ = fs::remove_file(&self.path);
         }
         // Closing is not enough while a child process that has yet to `exec` shares the descriptor.

@@ -7,14 +7,14 @@
 
 use std::fs::File;
 use std::os::fd::AsFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use super::{Record, TOKEN_AT, open, path_of, read_token};
-use crate::image::lock;
+use super::{FAILED_SYNC_AT, Record, TOKEN_AT, WORD, open, path_of, read_token};
+use crate::image::{drop_page_cache, lock};
 use crate::{Error, Image};
 
 /// How long a process may take to die. One that lives on is reported by the lock that it holds.
@@ -25,6 +25,7 @@ const PAUSE: Duration = Duration::from_millis(5);
 
 impl Record {
     /// Waits until nothing that the last server on `socket` began can reach `image` or the guest.
+    /// If a sync of its failed, drops what the host's page cache shows and the storage may lack.
     /// Call it before opening the image.
     pub fn await_predecessor(socket: &Path, image: &Path) -> Result<(), Error> {
         let mut options = File::options();
@@ -39,10 +40,15 @@ impl Record {
         let began = Instant::now();
         loop {
             let is_alive = record.try_lock().is_err() || record.unlock().is_err();
-            if is_alive && began.elapsed() > DYING
-                || !is_alive && !lock::is_marked(file.as_fd(), token).unwrap_or(false)
-            {
+            if is_alive && began.elapsed() > DYING {
                 return Ok(());
+            }
+            if !is_alive && !lock::is_marked(file.as_fd(), token).unwrap_or(false) {
+                let mut failed = [0; WORD];
+                return match record.read_exact_at(&mut failed, (FAILED_SYNC_AT * WORD) as u64) {
+                    Ok(()) if failed != [0; WORD] => drop_page_cache(image, &file),
+                    _ => Ok(()),
+                };
             }
             if began.elapsed() > LANDING {
                 let reason = "the storage has not finished the transfers of a process that died";

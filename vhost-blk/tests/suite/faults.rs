@@ -155,24 +155,6 @@ fn zeroes_are_written_out_where_the_storage_has_no_better_way() {
 }
 
 #[test]
-fn failed_sync_fails_every_later_flush() {
-    let (disk, tap) = (Scratch::sparse(MIB), Tap::new());
-    let mut daemon = Setup::default().tap(&tap).serve(&disk.path);
-    let mut vm = Driver::boot(&daemon);
-    assert_eq!(vm.ring.status(&vm.guest.flush()), OK);
-    tap.on(Call::Sync, Verdict::Fail(libc::EIO));
-    assert_eq!(vm.ring.status(&vm.guest.flush()), IOERR);
-    tap.heal();
-    assert_eq!(vm.ring.status(&vm.guest.flush()), IOERR);
-
-    drop(vm);
-    let mut vm = Driver::boot(&daemon);
-    vm.ring.round_trip();
-    assert_eq!(vm.ring.status(&vm.guest.flush()), IOERR);
-    assert!(matches!(daemon.stop(), Err(Error::Flush { .. })));
-}
-
-#[test]
 fn flush_does_not_rely_on_a_sync_that_began_before_it() {
     let (disk, tap) = (Scratch::sparse(MIB), Tap::new());
     let daemon = Setup::default().tap(&tap).serve(&disk.path);

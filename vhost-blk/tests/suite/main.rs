@@ -15,6 +15,7 @@
 mod cache;
 mod crashes;
 mod durability;
+mod failed_syncs;
 mod faults;
 mod front_ends;
 mod hook;

@@ -6,10 +6,10 @@ use std::io::{Read, Write, pipe};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use blksight_vhost_blk::DeviceEvent::{Arrived, Connected, Leaving, Restored};
-use blksight_vhost_blk::{Cache, CacheOptions, Image, Record};
+use blksight_vhost_blk::{Cache, CacheOptions, DeviceEvent, Hook, Image, Record};
 use rustix::fs::{MemfdFlags, memfd_create};
 use vhost::vhost_user::VhostUserFrontend;
 use vhost::vhost_user::message::{
@@ -18,7 +18,7 @@ use vhost::vhost_user::message::{
 use vhost::{VhostBackend, VhostUserDirtyLogRegion};
 
 use crate::support::{
-    Driver, Guest, LINUX, LOG_ALL, MIB, OK, Request, Ring, Scratch, Script, Setup, Vmm,
+    Call, Driver, Guest, LINUX, LOG_ALL, MIB, OK, Request, Ring, Scratch, Script, Setup, Tap, Vmm,
     assert_same, noise, qemu_img, settle,
 };
 
@@ -178,6 +178,45 @@ fn guest_waits_for_the_lock_and_its_vmm_does_not() {
     assert_eq!(ring.wait(pending).status, OK);
 }
 
+#[test]
+fn hook_writes_are_flushed_before_the_image_leaves_and_fail_afterwards() {
+    struct LastWord(OnceLock<Arc<Image>>);
+    impl Hook for LastWord {
+        fn decide(&self, _: &blksight_vhost_blk::Request<'_>) -> blksight_vhost_blk::Decision {
+            crate::support::pass()
+        }
+
+        fn hold(&self, _: blksight_vhost_blk::Held) {}
+
+        fn notify(&self, event: DeviceEvent) {
+            if event == Leaving {
+                self.0.wait().write_at(&[1; 512], 512).unwrap();
+            }
+        }
+    }
+
+    let (disk, tap) = (Scratch::sparse(MIB), Tap::new());
+    let hook = Arc::new(LastWord(OnceLock::new()));
+    let daemon = Setup::default().hook(&hook).tap(&tap).serve(&disk.path);
+    let image = hook.0.get_or_init(|| Arc::clone(&daemon.image));
+    let vm = Driver::boot(&daemon);
+    depart(&vm.vmm);
+    assert!(tap.take_calls().ends_with(&[Call::Write(512), Call::Sync]));
+    assert!(image.write_at(&[2; 512], 512).is_err() && image.zero(512, 512).is_err());
+    assert_same(&disk.contents()[512..1024], &[1; 512]);
+}
+
+pub(crate) fn save(vmm: &Vmm) -> Option<Vec<u8>> {
+    let (mut reader, writer) = pipe().unwrap();
+    let socket = &vmm.socket;
+    let channel = socket.set_device_state_fd(Direction::SAVE, STOPPED, writer.into());
+    assert!(channel.ok()?.is_none());
+    let mut state = Vec::new();
+    reader.read_to_end(&mut state).unwrap();
+    socket.check_device_state().unwrap();
+    Some(state)
+}
+
 fn load(vmm: &Vmm, state: &[u8]) -> bool {
     let (reader, mut writer) = pipe().unwrap();
     let socket = &vmm.socket;
@@ -206,14 +245,9 @@ fn cloud_hypervisor_moves_the_image_and_the_note_with_the_saved_state() {
     assert!(records[0].set_note(b"for the next hook"));
 
     vmm.enable(0, false);
-    let (base, (mut reader, writer)) = (vmm.stop(0), pipe().unwrap());
+    let base = vmm.stop(0);
     assert!(!source.image.is_away());
-    let socket = &vmm.socket;
-    let channel = socket.set_device_state_fd(Direction::SAVE, STOPPED, writer.into());
-    assert!(channel.unwrap().is_none());
-    let mut state = Vec::new();
-    reader.read_to_end(&mut state).unwrap();
-    socket.check_device_state().unwrap();
+    let state = save(vmm).unwrap();
 
     let mut next = Vmm::connect(&destination);
     assert!(!load(&next, &state[..state.len() - 1]));
@@ -224,4 +258,24 @@ fn cloud_hypervisor_moves_the_image_and_the_note_with_the_saved_state() {
     ring.round_trip();
     assert_eq!(records[1].note(), b"for the next hook");
     assert_eq!(script.events(), [Connected, Restored, Arrived]);
+}
+
+#[test]
+fn vm_that_returns_with_other_rings_is_not_reset_and_so_keeps_its_note() {
+    let (disk, script) = (Scratch::sparse(MIB), Script::passing());
+    let daemon = Setup::default().hook(&script).serve(&disk.path);
+    let mut first = Driver::boot(&daemon);
+    first.ring.round_trip();
+    first.vmm.stop(0);
+    let state = save(&first.vmm).unwrap();
+    drop(first);
+
+    // It was rebooted elsewhere, and has not used this ring since.
+    let (mut vmm, guest) = (Vmm::connect(&daemon), Guest::new());
+    let mut ring = Ring::new(&guest, 64, true);
+    assert!(load(&vmm, &state));
+    vmm.prepare(LINUX, &guest);
+    vmm.start(0, &ring, 0);
+    ring.round_trip();
+    assert!(script.events().ends_with(&[Connected, Restored, Arrived]));
 }

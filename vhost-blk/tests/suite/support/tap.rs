@@ -23,6 +23,7 @@ pub(crate) enum Call {
     Write(u64),
     Fallocate(u64),
     Sync,
+    DropPageCache,
     IoUringSetup,
 }
 
@@ -34,8 +35,10 @@ pub(crate) enum Verdict {
     Stall,
 }
 
-const TAPPED: [libc::c_long; 5] = [
+const TAPPED: [libc::c_long; 7] = [
+    libc::SYS_fadvise64,
     libc::SYS_preadv2,
+    libc::SYS_pwrite64,
     libc::SYS_pwritev,
     libc::SYS_fallocate,
     libc::SYS_fdatasync,
@@ -168,7 +171,8 @@ fn decode(call: &seccomp_data) -> Call {
     match call.nr.into() {
         libc::SYS_preadv2 if call.args[5] as u32 == 0 => Call::Read(call.args[3]),
         libc::SYS_preadv2 => Call::ReadCached(call.args[3]),
-        libc::SYS_pwritev => Call::Write(call.args[3]),
+        libc::SYS_pwrite64 | libc::SYS_pwritev => Call::Write(call.args[3]),
+        libc::SYS_fadvise64 => Call::DropPageCache,
         libc::SYS_fallocate => Call::Fallocate(call.args[2]),
         libc::SYS_fdatasync => Call::Sync,
         _ => Call::IoUringSetup,
