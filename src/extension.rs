@@ -8,7 +8,9 @@ use blksight_policies::Policies;
 /// What a program that is built on this library adds to each disk that `serve` follows.
 pub trait Extension: Send + Sync {
     /// Adds policies, which run before the daemon's own.
-    fn add_policies(&self, disk: &str, policies: Policies) -> Policies;
+    fn add_policies(&self, _disk: &str, policies: Policies) -> Policies {
+        policies
+    }
 
     /// Runs on the interpreter's thread, before each of its reads.
     fn before_read(&self, disk: &str);

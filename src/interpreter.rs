@@ -267,14 +267,6 @@ impl HeldRequest for Holding {
 pub(crate) struct Connections(pub(crate) DiskEvents);
 
 impl Hook for Connections {
-    fn decide(&self, _: &Request<'_>) -> Decision {
-        Decision::Pass(CacheHint::default())
-    }
-
-    fn hold(&self, request: Held) {
-        request.complete();
-    }
-
     fn notify(&self, event: DeviceEvent) {
         report(event, &self.0);
     }

@@ -225,12 +225,10 @@ impl DiskConfig {
     }
 
     pub(crate) fn limits(&self) -> Limits {
-        Limits {
-            iops: self.iops_limit.and_then(NonZeroU64::new),
-            bandwidth: self
-                .bandwidth_limit
-                .and_then(|size| NonZeroU64::new(size.0)),
-        }
+        let mut limits = Limits::default();
+        limits.iops = self.iops_limit.and_then(NonZeroU64::new);
+        limits.bandwidth = self.bandwidth_limit.and_then(|it| NonZeroU64::new(it.0));
+        limits
     }
 
     pub(crate) fn memory_limit(&self) -> u64 {

@@ -84,10 +84,7 @@ fn class(label: Label) -> CacheClass {
         policies::Priority::Normal => Priority::Normal,
         policies::Priority::High => Priority::High,
     };
-    CacheClass {
-        id: label.id,
-        priority,
-    }
+    CacheClass::new(label.id, priority)
 }
 
 pub(super) fn policy(cache: &Arc<DiskCache>, classes: Classes) -> CachePolicy {

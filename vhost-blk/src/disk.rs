@@ -11,15 +11,14 @@ use crate::dirty::DirtyLog;
 use crate::engine::Pools;
 use crate::held::Holds;
 use crate::request::{Failure, Job};
-use crate::server::Settings;
-use crate::{CacheHint, Decision, DeviceEvent, DiskCache, Held, Hook, Image, Meter, Request};
+use crate::settings::Settings;
+use crate::{CacheHint, Decision, DeviceEvent, DiskCache, Held, Hook, Image, Request};
 
 pub(crate) struct Disk {
     pub(crate) image: Arc<Image>,
     pub(crate) settings: Settings,
     pub(crate) pools: Pools,
     pub(crate) holds: Holds,
-    pub(crate) meter: Option<Arc<Meter>>,
     pub(crate) dirty: Arc<DirtyLog>,
     hook: Option<Arc<dyn Hook>>,
     write_through: AtomicBool,
@@ -32,7 +31,6 @@ impl Disk {
             settings,
             pools: Pools::new(),
             holds: Holds::default(),
-            meter: None,
             dirty: Arc::default(),
             hook,
             write_through: AtomicBool::new(true),

@@ -97,17 +97,22 @@ pub enum DeviceEvent {
 ///
 /// The disk comes first: if a method panics, the request is carried out.
 pub trait Hook: Send + Sync + 'static {
-    /// Decides on a request. It runs on the queue's thread, and must not block.
-    fn decide(&self, request: &Request<'_>) -> Decision;
+    /// Decides on a request. It runs on the queue's thread, and must not block. By default every
+    /// request passes.
+    fn decide(&self, _request: &Request<'_>) -> Decision {
+        Decision::Pass(CacheHint::default())
+    }
 
     /// Takes a request for which [`decide`](Self::decide) said [`Decision::Hold`]. It must not
     /// block: send the request to another thread.
     ///
     /// The requests of one queue arrive in the order they were decided. While 64 MiB of writes are
     /// held, further ones wait their turn, so never keep a request until a later one arrives.
-    fn hold(&self, request: Held);
+    fn hold(&self, request: Held) {
+        request.complete();
+    }
 
     /// Hears of a change in who is using the disk. No request is in flight or held, and none
     /// starts until this returns.
-    fn notify(&self, event: DeviceEvent);
+    fn notify(&self, _event: DeviceEvent) {}
 }

@@ -44,6 +44,7 @@ mod queue;
 mod record;
 mod request;
 mod server;
+mod settings;
 mod socket;
 mod sync;
 
@@ -60,7 +61,8 @@ pub use image::{Format, Image, ImageOptions};
 pub use limit::{Limiter, Limits};
 pub use meter::{Histogram, Meter, Tally};
 pub use record::Record;
-pub use server::{Server, ServerOptions, Stopper};
+pub use server::{Server, Stopper};
+pub use settings::ServerOptions;
 
 /// The unit of every virtio-blk address, whatever block size the guest is told.
 const SECTOR: u64 = 512;

@@ -18,6 +18,7 @@ const RECHECK: Duration = Duration::from_millis(50);
 
 /// What a disk may do each second. `None` is no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Limits {
     /// Reads, writes, flushes, discards and write-zeroes, whether or not they hit a cache.
     pub iops: Option<NonZeroU64>,

@@ -6,132 +6,19 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io, thread};
 
-use tracing::{info, warn};
+use tracing::warn;
 use vhost::vhost_user::Error as ProtocolError;
 use vhost_user_backend::Error as DaemonError;
-use virtio_bindings::virtio_blk::VIRTIO_BLK_ID_BYTES;
 
 use crate::device::{Device, History};
 use crate::disk::Disk;
-use crate::engine::Uring;
+use crate::settings::Settings;
 use crate::socket::Socket;
 use crate::sync::{Latch, wait_readable};
-use crate::{Engine, Error, Hook, Image, Limiter, Meter, Record};
-
-/// vhost-user has eight bits for a ring's number in some messages.
-pub(crate) const MAX_QUEUES: u16 = 256;
-const SERIAL_LEN: usize = VIRTIO_BLK_ID_BYTES as usize;
-const DEFAULT_POLL: Duration = Duration::from_micros(50);
-const MAX_POLL: Duration = Duration::from_millis(10);
+use crate::{Error, Hook, Image, ServerOptions};
 
 /// The pause after a connection that could not be taken, for want of descriptors or threads.
 const RETRY: Duration = Duration::from_secs(1);
-
-/// How to serve an image.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct ServerOptions {
-    /// How many queues to offer, from 1 to 256. The default is 256, since QEMU asks for one for
-    /// each vCPU. Only those that the guest starts get threads.
-    pub queues: Option<u16>,
-    /// The serial number that the guest reads, of at most 20 bytes.
-    pub serial: String,
-    /// How reads and writes wait for storage.
-    pub engine: Engine,
-    /// The logical block size that the guest is told: 512, the default, or 4096.
-    pub sector_size: Option<u32>,
-    /// The longest that a busy queue is watched for its next request before its thread sleeps, up
-    /// to 10 ms. The default is 50 µs, and zero turns polling off. An idle queue is never polled.
-    pub poll: Option<Duration>,
-    /// Paces the requests. Keep a clone to change the limits with.
-    pub limiter: Arc<Limiter>,
-    /// Where to count the requests.
-    pub meter: Option<Arc<Meter>>,
-    /// The socket's record. Without one, a VM does not survive the death of the process.
-    pub record: Option<Arc<Record>>,
-}
-
-impl ServerOptions {
-    /// Says what is wrong with them, as far as that shows without an image.
-    pub fn validate(&self) -> Result<(), Error> {
-        let invalid = |option, reason| Err(Error::InvalidOption { option, reason });
-        if let Some(queues) = self
-            .queues
-            .filter(|queues| !(1..=MAX_QUEUES).contains(queues))
-        {
-            let reason = format!("{queues} is not between 1 and {MAX_QUEUES}");
-            return invalid("number of queues", reason);
-        }
-        if self.serial.len() > SERIAL_LEN {
-            let reason = format!("{:?} is longer than {SERIAL_LEN} bytes", self.serial);
-            return invalid("serial number", reason);
-        }
-        if let Some(size) = self.sector_size.filter(|size| !matches!(size, 512 | 4096)) {
-            return invalid("sector size", format!("{size} is neither 512 nor 4096"));
-        }
-        if let Some(poll) = self.poll.filter(|poll| *poll > MAX_POLL) {
-            return invalid(
-                "polling time",
-                format!("{poll:?} is longer than {MAX_POLL:?}"),
-            );
-        }
-        Ok(())
-    }
-}
-
-/// [`ServerOptions`], checked and with the defaults filled in.
-#[derive(Clone, Debug)]
-pub(crate) struct Settings {
-    pub(crate) queues: u16,
-    pub(crate) serial: [u8; SERIAL_LEN],
-    pub(crate) io_uring: bool,
-    pub(crate) sector_size: u32,
-    pub(crate) poll: Duration,
-    pub(crate) limiter: Arc<Limiter>,
-    pub(crate) record: Option<Arc<Record>>,
-}
-
-impl Settings {
-    fn new(options: &ServerOptions, image: &Image) -> Result<Self, Error> {
-        options.validate()?;
-        let (queues, poll) = (
-            options.queues.unwrap_or(MAX_QUEUES),
-            options.poll.unwrap_or(DEFAULT_POLL),
-        );
-        let serial =
-            std::array::from_fn(|i| options.serial.as_bytes().get(i).copied().unwrap_or(0));
-        let sector_size = options.sector_size.unwrap_or(512);
-        if !image.size().is_multiple_of(sector_size.into()) {
-            let image = image.path().display();
-            let reason = format!("the size of {image} is not a multiple of {sector_size}");
-            return Err(Error::InvalidOption {
-                option: "sector size",
-                reason,
-            });
-        }
-
-        let io_uring = options.engine != Engine::Threads
-            && match Uring::new() {
-                Ok(_) => true,
-                Err(cause) if options.engine == Engine::IoUring => {
-                    return Err(Error::IoUringUnavailable { cause });
-                }
-                Err(cause) => {
-                    info!("no io_uring, so using threads: {cause}");
-                    false
-                }
-            };
-        Ok(Self {
-            queues,
-            serial,
-            io_uring,
-            sector_size,
-            poll,
-            limiter: Arc::clone(&options.limiter),
-            record: options.record.clone(),
-        })
-    }
-}
 
 /// A vhost-user-blk device that listens on a socket. Dropping it removes the socket.
 pub struct Server {
@@ -139,7 +26,6 @@ pub struct Server {
     image: Arc<Image>,
     hook: Option<Arc<dyn Hook>>,
     settings: Settings,
-    meter: Option<Arc<Meter>>,
     history: History,
     stop: Arc<Latch>,
 }
@@ -181,7 +67,6 @@ impl Server {
             image,
             hook,
             settings,
-            meter: options.meter.clone(),
             history: record.map(History::inherit).unwrap_or_default(),
             stop: Arc::new(stop),
         })
@@ -216,12 +101,11 @@ impl Server {
 
     fn serve_connection(&mut self) -> io::Result<()> {
         let ended = Latch::new()?;
-        let mut disk = Disk::new(
+        let disk = Disk::new(
             Arc::clone(&self.image),
             self.hook.clone(),
             self.settings.clone(),
         );
-        disk.meter = self.meter.clone();
         let device = Device::new(disk, self.history.clone())?;
         let mut daemon = device.daemon()?;
         daemon

@@ -4,6 +4,7 @@ use std::ops::AddAssign;
 
 /// Which of a tenant's blocks give way to which. It has no weight against other tenants.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Priority {
     /// Evicted first.
     Low,
@@ -18,6 +19,7 @@ pub enum Priority {
 
 /// What some blocks are cached as.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct CacheClass {
     /// Which of the tenant's [counters](super::Tenant::counters) they count towards.
     pub id: u8,
@@ -27,10 +29,12 @@ pub struct CacheClass {
 
 impl CacheClass {
     /// Blocks that are given this class leave the cache.
-    pub const DROPPED: Self = Self {
-        id: 0,
-        priority: Priority::Bypass,
-    };
+    pub const DROPPED: Self = Self::new(0, Priority::Bypass);
+
+    /// The class that is counted under `id`.
+    pub const fn new(id: u8, priority: Priority) -> Self {
+        Self { id, priority }
+    }
 }
 
 /// What a hook knows about the worth of a passed request's blocks.

@@ -67,7 +67,7 @@ impl DiskCache {
     }
 
     /// Drops the blocks that a range of bytes touches.
-    pub fn drop_range(&self, bytes: Range<u64>) {
+    pub(crate) fn drop_range(&self, bytes: Range<u64>) {
         self.reclassify(&[(bytes, CacheClass::DROPPED)]);
     }
 

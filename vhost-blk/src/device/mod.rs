@@ -7,6 +7,7 @@ mod backend;
 mod config;
 mod history;
 mod migration;
+mod saved_state;
 mod vring;
 
 use std::fs::File;

@@ -7,6 +7,7 @@ pub(crate) mod lock;
 mod qcow2;
 mod range_lock;
 mod raw;
+mod reopening;
 mod space;
 mod writes;
 
@@ -17,10 +18,10 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, Weak};
 
 use self::flush::Flusher;
-use self::handover::Reopening;
 pub(crate) use self::handover::drop_page_cache;
 pub(crate) use self::range_lock::RangeGuard;
 pub(crate) use self::raw::Raw;
+use self::reopening::Reopening;
 pub(crate) use self::writes::WriteTicket;
 use self::writes::Writes;
 use crate::buffers::Buffers;

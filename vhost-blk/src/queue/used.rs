@@ -75,7 +75,7 @@ impl Used {
             place: Place::of(&queue.state()),
             ledger,
             dirty: Arc::clone(&disk.dirty),
-            meter: disk.meter.clone(),
+            meter: disk.settings.meter.clone(),
             state: Mutex::new(State {
                 announced: queue.next_used(),
                 queue,

@@ -24,7 +24,7 @@ use vm_memory::{FileOffset, MmapRegion};
 pub(crate) use self::ledger::{Ledger, Unanswered};
 use crate::Error;
 use crate::device::MAX_RING_SIZE;
-use crate::server::MAX_QUEUES;
+use crate::settings::MAX_QUEUES;
 use crate::sync::lock;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"blksight");

@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use blksight_vhost_blk::DeviceEvent::{Arrived, Connected, Leaving, Restored};
-use blksight_vhost_blk::{Cache, CacheOptions, DeviceEvent, Hook, Image, Record};
+use blksight_vhost_blk::{DeviceEvent, Hook, Image, Record};
 use rustix::fs::{MemfdFlags, memfd_create};
 use vhost::vhost_user::VhostUserFrontend;
 use vhost::vhost_user::message::{
@@ -62,17 +62,10 @@ fn written(ring: &Ring, requests: &[&Request]) -> BTreeSet<u64> {
         .collect()
 }
 
-fn cached(mut setup: Setup) -> Setup {
-    let mut options = CacheOptions::default();
-    options.size = 4 * MIB as u64;
-    setup.image.cache = Some(Cache::new(&options).unwrap().tenant("tenant"));
-    setup
-}
-
 #[test]
 fn log_has_exactly_the_pages_that_were_written_to() {
     let disk = Scratch::with(&noise(1, MIB));
-    for setup in Setup::each().chain([cached(Setup::default())]) {
+    for setup in Setup::each().chain([Setup::default().cached()]) {
         let script = Script::holding_from(MIB as u64 / 2);
         let daemon = setup.hook(&script).serve(&disk.path);
         let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
@@ -150,7 +143,7 @@ pub(crate) fn there_and_back(setup: impl Fn() -> Setup, image: &Path) {
 #[test]
 fn raw_image_moves_between_servers_whose_caches_remember_nothing() {
     let disk = Scratch::sparse(MIB);
-    there_and_back(|| cached(Setup::default()), &disk.path);
+    there_and_back(|| Setup::default().cached(), &disk.path);
 }
 
 #[test]
@@ -182,12 +175,6 @@ fn guest_waits_for_the_lock_and_its_vmm_does_not() {
 fn hook_writes_are_flushed_before_the_image_leaves_and_fail_afterwards() {
     struct LastWord(OnceLock<Arc<Image>>);
     impl Hook for LastWord {
-        fn decide(&self, _: &blksight_vhost_blk::Request<'_>) -> blksight_vhost_blk::Decision {
-            crate::support::pass()
-        }
-
-        fn hold(&self, _: blksight_vhost_blk::Held) {}
-
         fn notify(&self, event: DeviceEvent) {
             if event == Leaving {
                 self.0.wait().write_at(&[1; 512], 512).unwrap();

@@ -22,8 +22,7 @@ struct Reader {
 }
 
 fn class(priority: Priority) -> CacheClass {
-    let id = priority as u8;
-    CacheClass { id, priority }
+    CacheClass::new(priority as u8, priority)
 }
 
 fn bytes(blocks: Range<u64>) -> Range<u64> {
@@ -159,7 +158,7 @@ fn ranges_are_reclassified_and_dropped_whatever_their_length() {
             (bytes(0..128), class(Priority::High)),
             (bytes(256..end), CacheClass::DROPPED),
         ]);
-        cache.drop_range(1..2);
+        cache.reclassify(&[(1..2, CacheClass::DROPPED)]);
         assert_eq!(disk.held(), 255);
         disk.at(Priority::Normal).read(1024..3072);
         assert_eq!(disk.at(Priority::High).read(0..128), 127);

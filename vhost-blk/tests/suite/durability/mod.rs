@@ -6,9 +6,7 @@ mod recorder;
 use std::sync::Arc;
 use std::{env, fs, thread};
 
-use blksight_vhost_blk::{
-    Cache, CacheOptions, Decision, DeviceEvent, Engine, Error, Format, Held, Hook, Request,
-};
+use blksight_vhost_blk::{Decision, Engine, Error, Format, Held, Hook, Request};
 use fastrand::Rng;
 
 use self::history::{BLANK, History, SIZE, after_cut};
@@ -29,19 +27,10 @@ impl Hook for Holder {
     fn hold(&self, request: Held) {
         thread::spawn(|| request.complete());
     }
-
-    fn notify(&self, _: DeviceEvent) {}
 }
 
 fn held(setup: Setup) -> Setup {
     setup.hook(&Arc::new(Holder))
-}
-
-fn cached(mut setup: Setup) -> Setup {
-    let mut options = CacheOptions::default();
-    options.size = 1 << 20;
-    setup.image.cache = Some(Cache::new(&options).unwrap().tenant("all"));
-    setup
 }
 
 fn seeds() -> impl Iterator<Item = Rng> {
@@ -86,13 +75,13 @@ fn power_cut_loses_no_flushed_write_that_was_held() {
 
 #[test]
 fn power_cut_loses_no_flushed_write_behind_a_cache() {
-    raw_keeps_its_promises(cached, LINUX);
+    raw_keeps_its_promises(Setup::cached, LINUX);
 }
 
 #[test]
 fn power_cut_loses_no_answered_write_of_a_driver_without_flush() {
     raw_keeps_its_promises(held, LINUX & !FLUSH);
-    raw_keeps_its_promises(cached, LINUX & !FLUSH);
+    raw_keeps_its_promises(Setup::cached, LINUX & !FLUSH);
 }
 
 #[test]
@@ -117,7 +106,7 @@ fn power_cut_leaves_qcow2_sound_and_with_every_flushed_write() {
     for mut rng in seeds() {
         for (setup, features) in [
             (qemu_img::setup(false), LINUX),
-            (held(cached(qemu_img::setup(true))), LINUX),
+            (held(qemu_img::setup(true).cached()), LINUX),
             (qemu_img::setup(false), LINUX & !FLUSH),
         ] {
             let (history, entries) = record(setup, &start, features, &mut rng);
@@ -140,7 +129,7 @@ fn no_flush_on_any_queue_or_connection_hides_a_failed_sync() {
     for setup in [
         Setup::new(Engine::IoUring, true),
         held(Setup::new(Engine::Threads, false)),
-        cached(Setup::default()),
+        Setup::default().cached(),
         qemu_img::setup(false),
     ] {
         let disk = match setup.image.format {

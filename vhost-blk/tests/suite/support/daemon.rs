@@ -5,7 +5,8 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use blksight_vhost_blk::{
-    Engine, Error, Hook, Image, ImageOptions, Record, Server, ServerOptions, Stopper,
+    Cache, CacheOptions, Engine, Error, Hook, Image, ImageOptions, Record, Server, ServerOptions,
+    Stopper,
 };
 use tempfile::TempDir;
 
@@ -36,6 +37,14 @@ impl Setup {
                 println!("{engine:?}, direct: {direct}");
                 Self::new(engine, direct)
             })
+    }
+
+    /// With a cache of its own, of 4 MiB.
+    pub(crate) fn cached(mut self) -> Self {
+        let mut options = CacheOptions::default();
+        options.size = 4 << 20;
+        self.image.cache = Some(Cache::new(&options).unwrap().tenant("all"));
+        self
     }
 
     pub(crate) fn hook(mut self, hook: &Arc<impl Hook>) -> Self {

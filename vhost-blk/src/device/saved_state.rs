@@ -1,0 +1,63 @@
+//! The state that a VMM carries from one server to another. `docs/survival.md` gives the format.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Write};
+
+use super::Device;
+use crate::sync::lock;
+use crate::{DeviceEvent, Record};
+
+const STATE_MAGIC: u64 = u64::from_le_bytes(*b"blkstate");
+const STATE_VERSION: u64 = 1;
+
+impl Device {
+    /// Writes what the rings and the image do not hold. It fits in any pipe, so this cannot block.
+    ///
+    /// A VMM that passes its memory on, and does not copy it, gives no other sign of leaving.
+    pub(super) fn save(&self, mut channel: File) -> io::Result<()> {
+        let state = lock(&self.state);
+        if state.closed || state.is_any_running() {
+            return Err(io::Error::other("the device is not stopped"));
+        }
+        self.hand_over()?;
+        let note = self.record().map(Record::note).unwrap_or_default();
+        let size = self.disk.image.size();
+        let header = [STATE_MAGIC, STATE_VERSION, size, note.len() as u64];
+        channel.write_all(&[header.map(u64::to_le_bytes).as_flattened(), &note].concat())
+    }
+
+    /// The VMM writes only after it has had its reply, so the reading is left to [`Self::load`].
+    pub(super) fn expect_state(&self, channel: File) {
+        lock(&self.state).incoming = Some(channel);
+    }
+
+    pub(super) fn load(&self) -> io::Result<()> {
+        let Some(mut channel) = lock(&self.state).incoming.take() else {
+            return Ok(());
+        };
+        let invalid = |reason| Err(io::Error::new(ErrorKind::InvalidData, reason));
+        let mut header = [[0; 8]; 4];
+        channel.read_exact(header.as_flattened_mut())?;
+        let [magic, version, size, len] = header.map(u64::from_le_bytes);
+        let len = usize::try_from(len).unwrap_or(usize::MAX);
+        if (magic, version) != (STATE_MAGIC, STATE_VERSION) || len > Record::MAX_NOTE {
+            return invalid("it is of another kind of device, or of a later version");
+        }
+        if size > self.disk.image.size() {
+            return invalid("it is of a larger disk");
+        }
+        let mut note = vec![0; len];
+        channel.read_exact(&mut note)?;
+
+        let mut state = lock(&self.state);
+        if state.closed || state.is_any_running() {
+            return Err(io::Error::other("the device is not stopped"));
+        }
+        // Rings from an earlier stay would make this driver seem new, and the note out of date.
+        self.forget_rings(&mut state);
+        if self.record().is_some_and(|record| record.set_note(&note)) {
+            self.announce(DeviceEvent::Restored);
+        }
+        Ok(())
+    }
+}
