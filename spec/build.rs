@@ -7,7 +7,9 @@ use std::{env, fs};
 
 /// Each becomes the module of its file's name. Headers that these include need no entry.
 const FORMATS: &[&str] = &[
+    "formats/acl.h",
     "formats/btrfs.h",
+    "formats/conversion.h",
     "formats/ext4.h",
     "formats/f2fs.h",
     "formats/log_writes.h",

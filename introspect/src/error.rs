@@ -20,6 +20,12 @@ pub enum Error {
     /// The volume holds something that is known only by name, such as `xfs`.
     #[error("it holds {0}, which is not interpreted")]
     Foreign(&'static str),
+    /// The volume is between two file systems.
+    #[error("a conversion to F2FS is unfinished: run `blksight convert` again to finish it")]
+    Unfinished {
+        /// The byte of the volume where its record lies.
+        record: u64,
+    },
     /// The format is known, but not this variant of it.
     #[error("{0} is not supported")]
     Unsupported(String),

@@ -16,6 +16,7 @@ mod files;
 mod fs;
 mod index;
 mod intervals;
+mod inventory;
 mod map;
 mod offline;
 mod records;
@@ -30,7 +31,10 @@ pub use error::{Error, Result};
 pub use files::{
     Action, AttrChange, Digest, FileFlags, FileId, FileOperation, FilePath, Kind, Stat,
 };
-pub use fs::Summary;
+pub use fs::{Summary, f2fs_name_hash};
+pub use inventory::{
+    AclEntry, Attribute, Caveat, Details, Inode, Inventory, Standing, Stretch, Time,
+};
 pub use map::{BlockType, Class};
 pub use offline::{FileSystem, Listed, Owner, Owners};
 pub use records::{Datum, Record};

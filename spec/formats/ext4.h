@@ -334,6 +334,8 @@ FSSTRUCT(unit=container, size=BLOCK_SIZE, location=IN_VOLUME) ext4_inode_bitmap 
 };
 
 #define EXT4_MMP_MAGIC 0x004d4d50
+/* In place of a sequence number, while no host has it mounted. */
+#define EXT4_MMP_CLEAN 0xff4d4d50
 
 /* Multiple-mount protection: a heartbeat, written outside the journal. */
 FSSTRUCT(unit=container, location=IN_VOLUME) ext4_mmp_block {

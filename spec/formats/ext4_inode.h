@@ -154,6 +154,15 @@ FSSTRUCT(name=inode, size=sb.inode_size) ext4_inode {
 		 when=HAS_OWN_SEED && !is_zero(bytes(0, EXT4_OLD_INODE_SIZE)))
 };
 
+/* The i_block of a device. The second word counts only if the first is zero. */
+FSSTRUCT() ext4_device_number {
+	__le32 narrow;
+	__le32 wide;
+
+	COMPUTED(name=major, expr=self.narrow ? self.narrow >> 8 & 0xff : self.wide >> 8 & 0xfff)
+	COMPUTED(name=minor, expr=self.narrow ? self.narrow & 0xff : (self.wide & 0xff) | self.wide >> 20 << 8)
+};
+
 VECTOR(name=ext4_data_block, type=__u8, size=BLOCK_SIZE, location=IN_VOLUME)
 
 #define EXT4_ORPHAN_MAGIC 0x0b10ca04

@@ -24,6 +24,7 @@
 
 #define F2FS_NATS_PER_BLOCK 455
 #define F2FS_SITS_PER_BLOCK 55
+#define F2FS_SIT_LOG_SHIFT 10
 
 #define HAS_FEATURE(flag) (sb.feature & (flag))
 #define IS_IN_MAIN(block) ((block) >= sb.main_blkaddr && (block) < sb.main_end)
@@ -218,7 +219,7 @@ FSSTRUCT() f2fs_sit_entry {
 
 	COMPUTED(name=valid_blocks, expr=self.vblocks & 0x3ff)
 	/* An f2fs_log. */
-	COMPUTED(name=log, expr=self.vblocks >> 10)
+	COMPUTED(name=log, expr=self.vblocks >> F2FS_SIT_LOG_SHIFT)
 	CHECK(expr=self.valid_blocks == count_ones(self.valid_map),
 	      message="the count of valid blocks differs from the bitmap")
 	CHECK(expr=self.log < F2FS_LOGS, message="the segment belongs to no log")

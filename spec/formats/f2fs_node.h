@@ -11,6 +11,8 @@
 #define F2FS_EXTRA_ATTR_SIZE 36
 #define F2FS_DEFAULT_INLINE_XATTR_WORDS 50
 #define F2FS_XATTR_NODE_OFFSET 0x1fffffff
+#define F2FS_NODE_OFFSET_SHIFT 3
+#define F2FS_NODE_COLD 1
 #define F2FS_XATTR_MAGIC 0xf2f52011
 #define F2FS_SLOT_LEN 8
 /* A directory is a stack of hash tables. Each of the first so many is twice as large as the last. */
@@ -126,10 +128,10 @@ FSSTRUCT() f2fs_node_footer {
 	__le64 cp_ver;
 	__le32 next_blkaddr;
 
-	COMPUTED(name=is_cold, type=bool, expr=self.flag & 1)
+	COMPUTED(name=is_cold, type=bool, expr=self.flag & F2FS_NODE_COLD)
 	COMPUTED(name=is_fsynced, type=bool, expr=self.flag & 2)
 	COMPUTED(name=needs_dentry, type=bool, expr=self.flag & 4)
-	COMPUTED(name=offset, expr=self.flag >> 3)
+	COMPUTED(name=offset, expr=self.flag >> F2FS_NODE_OFFSET_SHIFT)
 	COMPUTED(name=is_xattr, type=bool, expr=self.offset == F2FS_XATTR_NODE_OFFSET)
 	/* How many nodes lie between this one and data. */
 	COMPUTED(name=height,

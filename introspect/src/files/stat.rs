@@ -80,6 +80,14 @@ impl Kind {
         })
     }
 
+    /// The upper bits of a POSIX mode of this type.
+    pub fn mode(self) -> u32 {
+        let mut modes = (0..=0o17).map(|bits| bits << 12);
+        modes
+            .find(|mode| Self::of_mode(*mode) == Some(self))
+            .unwrap_or(0)
+    }
+
     /// Its name in lower case.
     pub fn name(self) -> &'static str {
         match self {

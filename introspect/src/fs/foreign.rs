@@ -65,11 +65,11 @@ pub(super) fn further_in(reader: &Reader<'_>) -> Result<Option<&'static str>> {
     if is_physical_volume(reader)? {
         return Ok(Some(LVM_MEMBER));
     }
-    let near_end = |gap, alignment| reader.size().saturating_sub(gap) / alignment * alignment;
+    let [md_1_0, md_0_90] = md_near_end(reader);
     let signatures = [
         signature!(MD, MdSignature, MD_1_2_LOCATION),
-        signature!(MD, MdSignature, near_end(MD_1_0_GAP, MD_1_0_ALIGNMENT)),
-        signature!(MD, MdSignature, near_end(MD_0_90_GAP, MD_0_90_ALIGNMENT)),
+        md_1_0,
+        md_0_90,
         signature!("iso9660", Iso9660Signature, ISO9660_LOCATION),
         signature!("zfs_member", ZfsSignature, ZFS_LOCATION),
     ];
@@ -82,6 +82,20 @@ pub(super) fn further_in(reader: &Reader<'_>) -> Result<Option<&'static str>> {
     });
     // `mkswap` writes one page and leaves the rest as it was, so its signature is the newest.
     first_match(reader, swap.chain(signatures))
+}
+
+fn md_near_end(reader: &Reader<'_>) -> [Signature; 2] {
+    let near_end = |gap, alignment| reader.size().saturating_sub(gap) / alignment * alignment;
+    [
+        signature!(MD, MdSignature, near_end(MD_1_0_GAP, MD_1_0_ALIGNMENT)),
+        signature!(MD, MdSignature, near_end(MD_0_90_GAP, MD_0_90_ALIGNMENT)),
+    ]
+}
+
+/// Whether an md superblock follows a file system of `size` bytes.
+pub(crate) fn is_raid_member_beyond(reader: &Reader<'_>, size: u64) -> Result<bool> {
+    let beyond = md_near_end(reader).into_iter();
+    Ok(first_match(reader, beyond.filter(|it| it.span.start >= size))?.is_some())
 }
 
 fn first_match(

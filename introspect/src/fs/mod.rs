@@ -6,8 +6,12 @@ mod ext4;
 mod f2fs;
 pub(crate) mod foreign;
 mod name_hash;
+mod unfinished;
 
 use std::sync::Arc;
+
+use blksight_spec::conversion::{CONVERSION_HOME, CONVERSION_SECOND_PLACE};
+pub use name_hash::f2fs_name_hash;
 
 use crate::facts::Facts;
 use crate::files::{Entry, EntryRef, Xattr};
@@ -15,7 +19,7 @@ use crate::map::{BlockMap, Claim};
 use crate::review::{Relation, Rows, Term};
 use crate::structures::Spaces;
 use crate::volume::{Reader, Span};
-use crate::{Error, FileId, Result, Stat};
+use crate::{Details, Error, FileId, Result, Standing, Stat};
 
 /// In the order they are tried. A format that `mkfs` of another leaves recognisable comes later.
 static FORMATS: &[&Format] = &[&ext4::FORMAT, &f2fs::FORMAT, &btrfs::FORMAT];
@@ -42,11 +46,14 @@ impl Format {
         if let Some(name) = foreign::in_first_sector(reader)? {
             return Err(Error::Foreign(name));
         }
+        unfinished::expect_none(reader, CONVERSION_HOME)?;
         for format in FORMATS {
             if (format.recognises)(reader)? {
                 return Ok(format);
             }
         }
+        // Not every `mkfs` clears this place, so a record here may be older than a superblock.
+        unfinished::expect_none(reader, CONVERSION_SECOND_PLACE)?;
         Err(foreign::further_in(reader)?.map_or(Error::NoFileSystem, Error::Foreign))
     }
 
@@ -212,9 +219,22 @@ pub(crate) trait State: Send + Sync {
         Err(Error::unsupported("following this format's pointers"))
     }
 
+    /// What it takes to rebuild the file system in another format.
+    fn catalogue<'a>(&'a self, _reader: &'a Reader<'a>) -> Result<Box<dyn Catalogue + 'a>> {
+        Err(Error::unsupported("taking an inventory of this format"))
+    }
+
     /// Takes one step towards what is on the disk, and tells its facts. It is called again on the
     /// state that it returns, with the same write, until it says [`Step::Same`].
     fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step>;
+}
+
+/// What an [`Inventory`](crate::Inventory) needs beyond the tree.
+pub(crate) trait Catalogue: Tree {
+    fn standing(&self) -> Result<Standing>;
+
+    /// Inline data may run past the end of the file, and stretches may be in any order.
+    fn details(&self, file: FileId) -> Result<Details>;
 }
 
 /// A directory that is the root of a subvolume.

@@ -3,6 +3,15 @@
 /// The state that MD4 starts from, which serves as the seed where none is given.
 pub(super) const DEFAULT_SEED: [u32; 4] = [0x6745_2301, 0xefcd_ab89, 0x98ba_dcfe, 0x1032_5476];
 
+/// The hash by which F2FS finds a name, in a directory that neither folds case nor is encrypted.
+pub fn f2fs_name_hash(name: &[u8]) -> u32 {
+    let is_signed = false;
+    match name {
+        b"." | b".." => 0,
+        _ => Hashed { name, is_signed }.tea(DEFAULT_SEED),
+    }
+}
+
 /// A name, and how the C compiler that first hashed it took bytes above 127.
 #[derive(Clone, Copy)]
 pub(super) struct Hashed<'a> {

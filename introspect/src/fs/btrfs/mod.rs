@@ -7,6 +7,7 @@
 mod advance;
 mod audit;
 mod block;
+mod catalogue;
 mod chunks;
 mod commit;
 mod cursor;
@@ -164,6 +165,10 @@ impl State for Btrfs {
     }
 
     fn spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+        Ok(Box::new(self.forest(reader)?))
+    }
+
+    fn catalogue<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn super::Catalogue + 'a>> {
         Ok(Box::new(self.forest(reader)?))
     }
 

@@ -20,6 +20,18 @@ pub(super) const SUPERBLOCK: Span = Span {
     len: BTRFS_SUPER_SIZE,
 };
 
+/// The further copies, on a device that is large enough.
+pub(super) const MIRRORS: [Span; 2] = [
+    Span {
+        start: BTRFS_FIRST_MIRROR_OFFSET,
+        ..SUPERBLOCK
+    },
+    Span {
+        start: BTRFS_SECOND_MIRROR_OFFSET,
+        ..SUPERBLOCK
+    },
+];
+
 /// Verifies nothing but the size.
 pub(super) fn parse(bytes: &[u8]) -> Result<BtrfsSuperBlock<'_>> {
     let place = Place {
@@ -120,9 +132,8 @@ impl Superblock {
 
     /// The further copies that the device has room for.
     pub(super) fn mirrors(&self) -> impl Iterator<Item = Span> {
-        [BTRFS_FIRST_MIRROR_OFFSET, BTRFS_SECOND_MIRROR_OFFSET]
+        MIRRORS
             .into_iter()
-            .map(|start| Span::new(start, BTRFS_SUPER_SIZE))
             .filter(|span| span.end() < self.device_size)
     }
 

@@ -7,6 +7,7 @@ mod advance;
 mod allocation;
 mod audit;
 mod blocks;
+mod catalogue;
 mod diff;
 mod directory;
 mod geometry;
@@ -204,6 +205,10 @@ impl State for Ext4 {
     }
 
     fn spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+        Ok(Box::new(Blocks::new(self, reader)?))
+    }
+
+    fn catalogue<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn super::Catalogue + 'a>> {
         Ok(Box::new(Blocks::new(self, reader)?))
     }
 

@@ -17,7 +17,7 @@ const INLINE_DATA: &[u8] = b"data";
 const MAX_VALUE: u32 = 1 << 24;
 
 /// `None` for what the file system keeps for itself.
-fn prefix(entry: &Ext4XattrEntry<'_>) -> Result<Option<&'static str>> {
+pub(super) fn prefix(entry: &Ext4XattrEntry<'_>) -> Result<Option<&'static str>> {
     Ok(Some(match entry.e_name_index() {
         Ext4XattrIndex::USER => "user.",
         Ext4XattrIndex::POSIX_ACL_ACCESS => "system.posix_acl_access",
@@ -31,7 +31,7 @@ fn prefix(entry: &Ext4XattrEntry<'_>) -> Result<Option<&'static str>> {
     }))
 }
 
-fn stored_value<'a>(entry: &Ext4XattrEntry<'a>) -> Result<&'a [u8]> {
+pub(super) fn stored_value<'a>(entry: &Ext4XattrEntry<'a>) -> Result<&'a [u8]> {
     Ok(entry
         .value()?
         .map(|value| value.content())
@@ -114,7 +114,7 @@ impl Blocks<'_> {
         Ok(())
     }
 
-    fn value_of(&self, inode: u64, size: u32) -> Result<Vec<u8>> {
+    pub(super) fn value_of(&self, inode: u64, size: u32) -> Result<Vec<u8>> {
         let runs = self
             .with_inode(inode, |inode| Items::all_runs(self, inode))?
             .filter(|_| size <= MAX_VALUE);

@@ -9,7 +9,7 @@ use blksight_spec::f2fs::{
 use super::super::directory::visit_slots;
 use super::*;
 use crate::facts::Facts;
-use crate::fs::name_hash::{DEFAULT_SEED, Hashed};
+use crate::fs::name_hash::f2fs_name_hash;
 use crate::review::Evidence;
 use crate::review::shared::{DOTS, ENTRY_KIND, NAME_REUSED};
 use crate::{Kind, to_usize};
@@ -90,20 +90,12 @@ fn kind(ty: F2fsFileType) -> &'static str {
 
 /// `None` if it takes a key, or the tables of Unicode.
 fn hash(dir: &F2fsInode<'_>, name: &[u8]) -> Option<u32> {
-    let tea = |name: &[u8]| {
-        Hashed {
-            name,
-            is_signed: false,
-        }
-        .tea(DEFAULT_SEED)
-    };
-    if matches!(name, b"." | b"..") {
-        Some(0)
-    } else if dir.i_flags().contains(F2fsInodeFlags::CASEFOLD) {
+    let is_dot = matches!(name, b"." | b"..");
+    if !is_dot && dir.i_flags().contains(F2fsInodeFlags::CASEFOLD) {
         let is_plain = name.is_ascii() && !dir.i_advise().contains(F2fsAdvise::ENCRYPT);
-        is_plain.then(|| tea(&name.to_ascii_lowercase()))
+        is_plain.then(|| f2fs_name_hash(&name.to_ascii_lowercase()))
     } else {
-        Some(tea(name))
+        Some(f2fs_name_hash(name))
     }
 }
 

@@ -1,0 +1,81 @@
+/*
+ * What `blksight convert` keeps on a volume between the end of one file system and the start of
+ * the next. docs/convert.md has the order of the writes. Places are bytes of the volume.
+ */
+#pragma once
+
+#include "common.h"
+
+#define CONVERSION_VERSION 1
+#define CONVERSION_PAGE_SIZE 4096
+
+/*
+ * The record replaces the sector with the magic number of the source, and that of the target
+ * replaces the record. Ext4 and F2FS have theirs at the record's home, and Btrfs further in.
+ */
+#define CONVERSION_HOME 1024
+#define CONVERSION_SECOND_PLACE 0x10000
+
+ADDRSPACE(name=volume, size=1)
+
+/* In the order that they are carried out. */
+enum conversion_phase {
+	/* Erasing the superblocks from which a checker would bring the source back. */
+	CONVERSION_PHASE_RETIRE,
+	/* Writing over the source. */
+	CONVERSION_PHASE_BUILD,
+	/* Writing the target's magic numbers, each with a flush of its own. */
+	CONVERSION_PHASE_SEAL,
+};
+
+/* One sector, so that it is written whole or not at all. Every version begins with the first three. */
+FSSUPER(name=record, location=CONVERSION_HOME) conversion_record {
+	char magic[16];
+	/* Text, so that no other format's magic number can arise where it would be looked for. */
+	char advice[112];
+	__le32 version;
+	/* The first that may be incomplete. */
+	ENUM(type=enum conversion_phase)
+	__le32 phase;
+	/* How much of the volume the conversion takes. */
+	__le64 size;
+	POINTER(aspc=volume, type=struct conversion_page)
+	__le64 first_page;
+	__le32 first_page_sum;
+	__u8 reserved[352];
+	__le32 checksum;
+
+	COMPUTED(name=has_magic, type=bool, expr=self.magic == "blksight convert")
+	CHECK(expr=self.has_magic, message="the magic number is wrong")
+	CHECK(expr=self.version == CONVERSION_VERSION, message="the version is unknown")
+	CHECK(expr=self.phase <= CONVERSION_PHASE_SEAL, message="the phase is unknown")
+	CHECKSUM(field=checksum, expr=crc32c(~0, WHOLE))
+};
+
+/* A write that can be made any number of times. No step writes where another reads. */
+FSSTRUCT() conversion_step {
+	ENUM(type=enum conversion_phase)
+	__le32 phase;
+	/* The CRC-32C of what is copied. */
+	__le32 sum;
+	/* Zero for a step that writes zeros. */
+	__le64 from;
+	__le64 to;
+	__le64 len;
+
+	CHECK(expr=self.phase <= CONVERSION_PHASE_SEAL, message="the phase is unknown")
+	CHECK(expr=self.from + self.len <= record.size && self.to + self.len <= record.size,
+	      message="it lies outside the file system")
+};
+
+/* Whatever points to a page has its CRC-32C. */
+FSSTRUCT(unit=container, size=CONVERSION_PAGE_SIZE, location=$self.id + CONVERSION_PAGE_SIZE <= record.size)
+conversion_page {
+	POINTER(aspc=volume, type=struct conversion_page)
+	__le64 next;
+	__le32 next_sum;
+	__le32 count;
+	VECTOR(name=steps, type=struct conversion_step, count=self.count)
+
+	CHECK(expr=!self.next || self.next > $self.id, message="the pages are out of order")
+};
