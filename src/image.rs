@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result, anyhow};
-use blksight_introspect::{Device, DiskOffset, Volume, volumes};
+use blksight_introspect::{Device, DiskOffset, FileSystem, Volume, volumes};
 use blksight_vhost_blk::{Error, Format, Image, ImageOptions};
 use clap::{Args, ValueEnum};
 use serde::Deserialize;
@@ -126,6 +126,26 @@ impl Disk {
                 .context(Help("`blksight inspect` lists the volumes"))
         };
         Ok(vec![volume.ok_or_else(missing)?])
+    }
+
+    /// The volume to write to: the one that is named, or the only one that it could be.
+    pub(crate) fn one_volume(&self, name: Option<&str>) -> Result<Volume> {
+        use blksight_introspect::Error::{Foreign, NoFileSystem};
+        let mut volumes = self.volumes(name)?;
+        if volumes.len() > 1 {
+            volumes.retain(|it| {
+                !matches!(
+                    FileSystem::identify(self, it),
+                    Err(NoFileSystem | Foreign(_))
+                )
+            });
+        }
+        let [volume] = volumes.try_into().map_err(|all: Vec<_>| {
+            anyhow!("{} volumes have a supported file system", all.len()).context(Help(
+                "choose one with --volume; `blksight inspect` lists them",
+            ))
+        })?;
+        Ok(volume)
     }
 }
 

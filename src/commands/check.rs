@@ -3,13 +3,13 @@
 use std::fmt;
 
 use anyhow::{Result, anyhow};
-use blksight_introspect::{Defect, Error, FileId, FileSystem, Volume};
+use blksight_introspect::{Defect, Device, Error, FileId, FileSystem, Volume};
 use blksight_policies::{Finding, Response, Rules, Verify, Violation, ViolationFields};
 use clap::Args;
 use serde::Serialize;
 
 use super::Outcome;
-use crate::image::{Disk, ImageArgs};
+use crate::image::ImageArgs;
 use crate::output::{Help, Output, Printable, Style, print_error};
 use crate::verification::RuleArgs;
 
@@ -83,7 +83,11 @@ impl Check {
     }
 }
 
-fn check(disk: &Disk, volume: &Volume, rules: Option<&Rules>) -> Result<Vec<Finding>, Error> {
+pub(super) fn check(
+    disk: &dyn Device,
+    volume: &Volume,
+    rules: Option<&Rules>,
+) -> Result<Vec<Finding>, Error> {
     let examined = FileSystem::open(disk, volume)
         .and_then(|fs| fs.examine(|state| Verify::check(state, rules)));
     match examined {

@@ -1,6 +1,6 @@
 //! `blksight corrupt`
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use blksight_introspect::{Corruption, Datum, FileSystem};
 use clap::Args;
 
@@ -69,17 +69,7 @@ fn parse_value(text: &str) -> Result<Datum, &'static str> {
 impl Corrupt {
     pub(super) fn run(self) -> Result<Outcome> {
         let disk = self.image.open(|_| ())?;
-        let mut volumes = disk.volumes(self.volume.as_deref())?;
-        if volumes.len() > 1 {
-            volumes.retain(|volume| FileSystem::identify(&disk, volume).is_ok());
-        }
-        let [volume] = volumes.as_slice() else {
-            return Err(
-                anyhow!("{} volumes have a supported file system", volumes.len()).context(Help(
-                    "choose one with --volume; `blksight inspect` lists them",
-                )),
-            );
-        };
+        let volume = &disk.one_volume(self.volume.as_deref())?;
         let mut corruption = Corruption::new(&self.ty, self.id, &self.field, self.value.clone());
         corruption.mends_checksums = !self.keep_checksums;
         let patches = FileSystem::open(&disk, volume)

@@ -2,6 +2,7 @@
 
 mod check;
 mod control;
+mod convert;
 mod corrupt;
 mod inspect;
 mod ls;
@@ -61,6 +62,11 @@ pub(crate) enum Command {
         after_help = "Example:\n  blksight corrupt copy.raw --type ext4_inode --id 12 --field i_links_count --value 7"
     )]
     Corrupt(corrupt::Corrupt),
+    /// Turn Ext4 or Btrfs into F2FS, in place. After a crash, run it again.
+    #[command(
+        after_help = "Example:\n  blksight convert data.raw --to f2fs --dry-run\n  blksight convert data.raw --to f2fs --volume 1 --yes"
+    )]
+    Convert(convert::Convert),
     /// Apply a dm-log-writes log to an image, as if a guest were writing, and print the events.
     #[command(
         after_help = "Example:\n  cp --sparse=always before.raw copy.raw\n  blksight replay writes.log copy.raw"
@@ -82,6 +88,7 @@ impl Command {
             Self::Owner(command) => command.run(),
             Self::Check(command) => command.run(),
             Self::Corrupt(command) => command.run(),
+            Self::Convert(command) => command.run(),
             Self::Replay(command) => command.run(),
         }
     }
