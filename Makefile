@@ -6,7 +6,7 @@ FUZZ_SECONDS ?= 600
 FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs rules
 FUZZ_SANITIZER ?= none
 
-.PHONY: build test demo campaign soak fuzz bench bench-io bench-commit bench-scan bench-cache packages
+.PHONY: build test demo campaign soak fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
 .NOTPARALLEL:
 
 build:
@@ -41,7 +41,7 @@ fuzz: packages
 
 bench: bench-io bench-commit bench-scan
 
-bench-io bench-commit bench-scan bench-cache: packages
+bench-io bench-commit bench-scan bench-cache bench-convert: packages
 	$(CARGO) build --release --locked -p blksight-integration --bin blksight-under-test --bin $@
 	$(CARGO) run --release --quiet --locked -p blksight-integration --bin $@
 

@@ -12,6 +12,7 @@ mod campaign;
 mod chronicle;
 mod cloud_image;
 mod containment;
+mod convert;
 mod demo;
 mod device;
 mod ext4;

@@ -1,0 +1,103 @@
+//! Sources that the host's tools can make, and that must be left as they are.
+
+use std::io::Write;
+use std::process::Stdio;
+
+use anyhow::{Context, Result, ensure};
+use blksight_vm_images::FileSystem::{Btrfs, Ext4};
+use blksight_vm_images::host;
+
+use super::{MIB, convert, filled, find, noise, overwrite, plant, refused, sh};
+use crate::rig::{blksight, scratch};
+
+#[test]
+fn unfit_source_is_refused_with_its_cause() -> Result<()> {
+    let dir = scratch()?;
+    let tree = plant(dir.path())?;
+    let debugfs = |request| format!("debugfs -w -R '{request}' $1");
+    let md =
+        r"truncate -s +1M $1; printf '\374\116\053\251\1' | dd of=$1 bs=8K seek=12415 conv=notrunc";
+    // debugfs would clear the claim as it ends.
+    let claim = "at=$(dumpe2fs -h $1 | awk '/MMP block/ { print $4 }')
+        printf x | dd of=$1 bs=1 seek=$((at * 4096 + 4)) conv=notrunc";
+    #[rustfmt::skip]
+    let cases: &[(_, &[&str], &str, &str)] = &[
+        (Ext4, &["-b", "1024"], "", "(block-size)"),
+        (Ext4, &["-O", "quota"], "", "(quota)"),
+        (Ext4, &[], &debugfs("ssv state 3"), "(errors)"),
+        (Ext4, &["-O", "^has_journal"], &debugfs("ssv state 0"), "(dirty)"),
+        (Ext4, &["-O", "mmp,^metadata_csum"], claim, "(dirty)"),
+        (Ext4, &[], "echo 20000 >$1.bad; e2fsck -yl $1.bad $1 || [ $? = 1 ]", "(bad-blocks)"),
+        (Ext4, &[], &debugfs("sif large links_count 2"), "it is damaged: link-count"),
+        (Ext4, &[], &debugfs("unlink small"), "it is damaged"),
+        (Ext4, &[], &debugfs("fallocate large 2000 15000"), "(space)"),
+        (Ext4, &[], &debugfs("sif large size 0x40000000000"), "(too-large)"),
+        (Ext4, &[], &debugfs("ea_set large gnu.translator x"), "(xattr-namespace)"),
+        (Ext4, &[], "resize2fs $1 48M", "(size)"),
+        (Ext4, &[], md, "(raid-member)"),
+        (Ext4, &[], "wipefs -a $1", "no file system"),
+        (Btrfs, &[], "btrfstune -S 1 $1", "(seed)"),
+        (Btrfs, &[], "truncate -s 256M $1 $1.2; mkfs.btrfs -f $1 $1.2", "on 2 devices"),
+    ];
+    for (fs, options, script, cause) in cases {
+        let image = filled(*fs, &tree, options)?;
+        sh(script, &[&image])?;
+        refused(&image, &["--yes"], cause).with_context(|| format!("{options:?} {script}"))?;
+    }
+    Ok(())
+}
+
+#[test]
+fn duplicated_data_must_agree() -> Result<()> {
+    let dir = scratch()?;
+    let (tree, image) = (plant(dir.path())?, dir.path().join("dup.img"));
+    Btrfs.create(
+        &image,
+        256 * MIB,
+        &["-d", "dup", "--rootdir", &tree.to_string_lossy()],
+    )?;
+    let start = noise(0, 64)?;
+    let copy = find(&image, &start)?[0];
+    overwrite(&image, copy, b"rot")?;
+    let lines = refused(&image, &["--yes"], "(copies-differ)")?;
+    ensure!(lines[0]["paths"][0] == "/large", "{lines:?}");
+    overwrite(&image, copy, &start)?;
+    convert(&image, &["--no-extra-attr"])?;
+    super::compare_with_grub(&image, &tree, "")
+}
+
+#[test]
+fn nothing_is_written_without_consent_and_the_lock() -> Result<()> {
+    let dir = scratch()?;
+    let image = filled(Ext4, &plant(dir.path())?, &[])?;
+    let daemon = blksight().serve(&image, &[])?;
+    refused(&image, &["--yes"], "lock")?;
+    refused(&image, &["--dry-run"], "lock")?;
+    daemon.stop()?;
+    refused(&image, &[], "pass --yes")?;
+
+    let mut command = blksight().command("convert")?;
+    command.arg(&image).arg("--to=f2fs");
+    let plan = convert(&image, &["--dry-run"])?;
+    ensure!(plan["from"] == "ext4" && plan["inodes"] == 63, "{plan}");
+    for (answer, is_converted) in [("n", false), ("y", true)] {
+        ensure!(
+            image.metadata()?.modified()? == std::time::UNIX_EPOCH,
+            "it wrote"
+        );
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()?;
+        writeln!(child.stdin.take().context("no input")?, "{answer}")?;
+        let output = child.wait_with_output()?;
+        let said = host::tail(&output.stdout);
+        ensure!(
+            said.contains("data that moves") && output.status.success() == is_converted,
+            "{said}"
+        );
+    }
+    ensure!(convert(&image, &[])?["state"] == "f2fs");
+    Ok(())
+}
