@@ -12,7 +12,12 @@ use super::monitor::Monitor;
 use super::{Scribe, await_commits, check_guest, notices, options, vm};
 use crate::rig::{self, Subject, blksight, each, each_with};
 
-const DIMM: u64 = 128 << 20;
+// An emulating QEMU before 9.0 can miss a processor's write to a page that it sends just after it
+// has read the dirty log (its commit 03bfc2188f). That spares memory whose size is no multiple of
+// 256 KiB. A DIMM's size must be one, so it is the larger, which QEMU sends first. The migration
+// then ends before its turn comes again, and still needs the device's log of it.
+const MEMORY: &str = "262152K";
+const DIMM: u64 = 384 << 20;
 
 /// One QEMU.
 struct Machine {
@@ -25,8 +30,11 @@ impl Machine {
     fn start(vm: Vm, is_incoming: bool) -> Result<Self> {
         let dir = scratch_dir(&std::env::temp_dir())?;
         let socket = dir.path().join("monitor");
+        let memory = format!("memory-backend-memfd,id=odd,share=on,size={MEMORY}");
         let vm = vm
-            .option("-m", "slots=1,maxmem=1G")
+            .option("-object", memory)
+            .option("-machine", "memory-backend=odd")
+            .option("-m", format!("{MEMORY},slots=1,maxmem=1G"))
             .option("-qmp", format!("unix:{},server,nowait", socket.display()));
         let dimm = format!("memory-backend-memfd,id=more,share=on,size={DIMM}");
         let guest = match is_incoming {
@@ -63,7 +71,7 @@ impl Machine {
         let pause = json!([{ "capability": "pause-before-switchover", "state": true }]);
         let monitor = &mut self.monitor;
         monitor.run_with("migrate-set-capabilities", json!({ "capabilities": pause }))?;
-        let limits = json!({ "max-bandwidth": 128 << 20, "downtime-limit": 1000 });
+        let limits = json!({ "max-bandwidth": 64 << 20, "downtime-limit": 3000 });
         monitor.run_with("migrate-set-parameters", limits)?;
         monitor.run_with("migrate", json!({ "uri": uri }))?;
         monitor.await_migration(|report| report["status"] == "pre-switchover")
