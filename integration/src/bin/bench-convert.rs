@@ -152,6 +152,9 @@ fn main() -> Result<()> {
     for &fs in &options.fs {
         for &files in &options.files {
             let source = source(fs, options.gib, files)?;
+            if options.rounds == 0 {
+                continue;
+            }
             let rounds = (0..options.rounds).map(|_| round(&blksight, fs, &source));
             let rounds = rounds.collect::<Result<Vec<_>>>()?;
             let of = |figure: fn(&Round) -> f64| median(rounds.iter().map(figure));

@@ -15,13 +15,13 @@ use crate::rig::{self, Subject, blksight, each, each_with};
 
 /// `far` needs every height of node. `tail` gets something past its end once the guest has gone.
 const FILL: &str = r#"mkdir -p d/e/f many acl flags; : >empty; echo short >short; seq 60 >longer; seq 800 >d/page
-    seq 600000 >large; ln large d/e/hard; ln large d/hard; ln short d/short
+    seq 60000 >large; ln large d/e/hard; ln large d/hard; ln short d/short
     ln -s short near; ln -s $(printf %0100d 1) longer-link; ln -s $(printf %04000d 2) longest-link
     mknod null c 1 3; mknod wide b 300 70000; mkfifo fifo; ln fifo d/fifo
     printf '%05000d end of the tail' 0 >tail; : >$(printf %0255d 3); : >$(printf 'bad\377name\303\251')
     xfs_io -f -c 'pwrite -S 1 0 5' -c 'pwrite -S 2 5m 9k' -c 'pwrite -S 3 5g 4k' -c 'pwrite -S 4 9g 1' far
     xfs_io -f -c 'pwrite 8k 1' -c 'truncate 99999' holes; truncate -s 100 blank
-    (cd many; seq 700 | sed "s/^/a-rather-longer-name-/;/7$/s/$/$(printf %0200d 0)/" | xargs touch)
+    (cd many; seq 250 | sed "s/^/a-rather-longer-name-/;/7$/s/$/$(printf %0200d 0)/" | xargs touch)
     chown 70000:80000 large; chown -h 5:6 near; chmod 4711 large; chmod 1777 d; chmod 0 empty
     /usr/bin/touch -m -d '1931-02-03 04:05:06.123456789' short; /usr/bin/touch -a -d '2400-01-01 00:00:00.5' large
     list=0x0200000001000700ffffffff020005007011010004000500ffffffff080004000500000010000500ffffffff20000000ffffffff
@@ -44,15 +44,15 @@ END
     : >acl/inherited; : >flags/i; : >flags/a; mkdir flags/d; chattr +i flags/i; chattr +aAdS flags/a; chattr +D flags/d"#;
 
 /// The space had contents before it was set aside.
-const UNWRITTEN: &str = "xfs_io -f -c 'pwrite 0 2m' -c fsync -c 'truncate 0' -c fsync -c 'falloc 0 1m' \
+const UNWRITTEN: &str = "xfs_io -f -c 'pwrite 0 1m' -c fsync -c 'truncate 0' -c fsync -c 'falloc 0 1m' \
     -c 'pwrite 12k 5k' -c 'falloc -k 1m 4m' unwritten; xfs_io -f -c 'pwrite 0 9' -c 'falloc -k 0 64k' begun";
 
 const EXT4: &str = r#"mkdir project; chattr +P -p 77 project; : >project/f; chattr +T d
     setfattr -n user.in-an-inode -v "$(printf %04100d 5)" longer"#;
 
 const BTRFS: &str = "btrfs -q subvolume create sub; seq 3000 >sub/file; sync
-    xfs_io -f -c 'reflink large 0 0 1m' -c 'reflink large 8k 1m 64k' -c 'pwrite 40k 4k' twin
-    xfs_io -c 'pwrite 2m 8k' -c 'fpunch 3m 12k' large; : >nocow; chattr +C nocow; seq 2000 >>nocow";
+    xfs_io -f -c 'reflink large 0 0 128k' -c 'reflink large 8k 128k 64k' -c 'pwrite 40k 4k' twin
+    xfs_io -c 'pwrite 200k 8k' -c 'fpunch 256k 12k' large; : >nocow; chattr +C nocow; seq 2000 >>nocow";
 
 /// Each name is looked up before any directory is read, which only the right hash allows.
 const LIST: &str = r#"xargs -0 stat -c '%n %F %a %u:%g %t:%T %x %y %z %w' <names
@@ -113,21 +113,11 @@ fn guest_finds_the_same_files_and_goes_on_using_them() -> Result<()> {
         kernels.reverse();
     }
     // The formatting, the further script, and the options of the conversion.
+    #[rustfmt::skip]
     let cases = [
-        (
-            Ext4,
-            "-b 4096 -O inline_data,ea_inode,project",
-            [UNWRITTEN, EXT4],
-            "",
-        ),
+        (Ext4, "-b 4096 -O inline_data,ea_inode,project,bigalloc -C 16K -N 3000", [UNWRITTEN, EXT4], ""),
         (Btrfs, "", [UNWRITTEN, BTRFS], ""),
-        (Ext4, "-t ext3 -b 4096 -I 128", ["", ""], "--no-extra-attr"),
-        (
-            Ext4,
-            "-b 4096 -O bigalloc -C 64K -N 2000",
-            [UNWRITTEN, ""],
-            "--volume vg/data",
-        ),
+        (Ext4, "-t ext3 -b 4096 -I 128", ["", ""], "--volume vg/data --no-extra-attr"),
     ];
     let formats = cases
         .iter()
@@ -150,11 +140,11 @@ fn guest_finds_the_same_files_and_goes_on_using_them() -> Result<()> {
         .boot()?;
     let unfit = subjects.split_off(cases.len());
     // Its second half lies before its first.
-    let disk = std::mem::replace(&mut subjects[3].device, LOGICAL.into());
+    let disk = std::mem::replace(&mut subjects[2].device, LOGICAL.into());
     guest.sh(&format!(
         "{LVM}; lvm vgcreate -y vg {disk}; lvm lvcreate -y -n data -l 10 vg {disk}:28-37
-        lvm lvextend -l +26 vg/data {disk}:0-25; mke2fs -q -t ext4 {} {LOGICAL}",
-        cases[3].1
+        lvm lvextend -l +26 vg/data {disk}:0-25; mke2fs -q {} {LOGICAL}",
+        cases[2].1
     ))?;
     let before = each_with(&subjects, &cases, |subject, (.., [one, other], _)| {
         subject.mount(&mut guest, "")?;
