@@ -121,16 +121,10 @@ fn variants(kernel: Kernel, variants: &[Variant]) -> Result<()> {
     })?;
     guest.power_off()?;
 
-    let runs = subjects.iter().zip(daemons).zip(listings);
-    let failures: Vec<_> = runs
-        .filter_map(|((subject, daemon), listing)| {
-            let variant = &variants[subject.index];
-            let error = judge(subject, variant, daemon, &listing).err()?;
-            Some(format!("{variant:?}: {error:#}"))
-        })
-        .collect();
-    ensure!(failures.is_empty(), "{}", failures.join("\n\n"));
-    Ok(())
+    let judge = |subject: &Subject, daemon, listing: &Listing| {
+        judge(subject, &variants[subject.index], daemon, listing)
+    };
+    rig::judge_all(&subjects, variants, daemons, &listings, judge)
 }
 
 fn judge(subject: &Subject, variant: &Variant, daemon: Daemon, listing: &Listing) -> Result<()> {

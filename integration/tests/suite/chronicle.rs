@@ -13,7 +13,7 @@ use blksight_integration::{Daemon, Event, Fold, Listing};
 use blksight_vm_images::{FileSystem, Guest, Kernel, Vm, sparse_file};
 use tempfile::TempDir;
 
-use crate::rig::{Subject, blksight, scratch};
+use crate::rig::{Subject, all, blksight, scratch};
 
 const MARKER: &str = "step-";
 
@@ -217,11 +217,6 @@ fn print(stories: &BTreeMap<String, Vec<String>>) -> String {
 
 /// Checks them all, and fails with every complaint.
 pub(crate) fn check_all(disks: impl IntoIterator<Item = Chronicle>) -> Result<()> {
-    let failures = disks.into_iter().enumerate().filter_map(|(index, disk)| {
-        let error = disk.check().err()?;
-        Some(format!("disk {index}: {error:#}"))
-    });
-    let failures: Vec<_> = failures.collect();
-    ensure!(failures.is_empty(), "{}", failures.join("\n\n"));
-    Ok(())
+    let check = |(index, disk): (_, Chronicle)| disk.check().context(format!("disk {index}"));
+    all(disks.into_iter().enumerate().map(check))
 }

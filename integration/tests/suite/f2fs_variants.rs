@@ -104,15 +104,7 @@ fn run(kernel: Kernel, variants: &[Variant]) -> Result<()> {
     })?;
     guest.power_off()?;
 
-    let runs = subjects.iter().zip(daemons).zip(listings);
-    let failures: Vec<_> = runs
-        .filter_map(|((subject, daemon), listing)| {
-            let error = judge(subject, daemon, &listing).err()?;
-            Some(format!("{:?}: {error:#}", variants[subject.index]))
-        })
-        .collect();
-    ensure!(failures.is_empty(), "{}", failures.join("\n\n"));
-    Ok(())
+    rig::judge_all(&subjects, variants, daemons, &listings, judge)
 }
 
 fn fill(subject: &Subject, variant: &Variant, guest: &mut Guest) -> Result<Listing> {

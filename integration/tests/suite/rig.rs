@@ -1,9 +1,10 @@
 //! Formatted disks, and guests to use them.
 
 use std::env;
+use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use blksight_integration::{Blksight, Daemon, Listing, oracle, scratch_dir};
 use blksight_vm_images::{FileSystem, Guest, Kernel, Vm, device, host};
 use tempfile::TempDir;
@@ -58,6 +59,28 @@ pub(crate) fn each_with<I, T>(
 ) -> Result<Vec<T>> {
     let mut items = items.into_iter();
     each(subjects, |s| action(s, items.next().context("too few")?))
+}
+
+/// Fails with every one of the errors, so that one boot shows them all.
+pub(crate) fn all(results: impl IntoIterator<Item = Result<()>>) -> Result<()> {
+    let errors = results.into_iter().filter_map(Result::err);
+    let errors: Vec<_> = errors.map(|error| format!("{error:#}")).collect();
+    ensure!(errors.is_empty(), "{}", errors.join("\n\n"));
+    Ok(())
+}
+
+/// Judges what became of each subject, and fails with [`all`] the errors and their variants.
+pub(crate) fn judge_all(
+    subjects: &[Subject],
+    variants: &[impl Debug],
+    daemons: Vec<Daemon>,
+    listings: &[Listing],
+    judge: impl Fn(&Subject, Daemon, &Listing) -> Result<()>,
+) -> Result<()> {
+    all(subjects.iter().zip(daemons).map(|(subject, daemon)| {
+        let verdict = judge(subject, daemon, &listings[subject.index]);
+        verdict.with_context(|| format!("{:?}", variants[subject.index]))
+    }))
 }
 
 /// A disk that holds one file system.

@@ -60,15 +60,7 @@ fn promise_holds_on_every_variant() -> Result<()> {
     })?;
     guest.power_off()?;
 
-    let runs = subjects.iter().zip(daemons).zip(listings);
-    let failures: Vec<_> = runs
-        .filter_map(|((subject, daemon), listing)| {
-            let error = judge(subject, daemon, &listing).err()?;
-            Some(format!("{:?}: {error:#}", variants[subject.index]))
-        })
-        .collect();
-    ensure!(failures.is_empty(), "{}", failures.join("\n\n"));
-    Ok(())
+    rig::judge_all(&subjects, &variants, daemons, &listings, judge)
 }
 
 fn judge(subject: &Subject, daemon: Daemon, listing: &Listing) -> Result<()> {

@@ -15,7 +15,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use blksight_vm_images::{FileSystem, host};
 
-use crate::rig::Subject;
+use crate::rig::{Subject, all};
 
 const MIB: u64 = 1 << 20;
 
@@ -59,13 +59,5 @@ fn confirm(image: &Path, request: &str, expected: &str) -> Result<()> {
         (words.join(" ") + " ").contains(expected),
         "`{request}` does not show {expected:?}:\n{answer:.3000}"
     );
-    Ok(())
-}
-
-/// Fails with every one of the errors, so that one boot shows them all.
-fn all(results: impl IntoIterator<Item = Result<()>>) -> Result<()> {
-    let errors = results.into_iter().filter_map(Result::err);
-    let errors: Vec<_> = errors.map(|error| format!("{error:#}")).collect();
-    ensure!(errors.is_empty(), "{}", errors.join("\n\n"));
     Ok(())
 }
