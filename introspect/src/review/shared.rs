@@ -74,11 +74,16 @@ super::relations! { ALL:
     OWNER_IN = owner_in[From: Int, To: Int](File: File, Type: Text, Start: Int, End: Int);
     /// The parts that it has no use for.
     UNOWNED_IN = unowned_in[From: Int, To: Int](Start: Int, End: Int);
-    /// The parts that it has two uses for.
+    /// The same in the old state.
+    OLD_UNOWNED_IN = old_unowned_in[From: Int, To: Int](Start: Int, End: Int);
+    /// The parts that the new state has two uses for.
     OVERLAP_IN = overlap_in[From: Int, To: Int](
         File: File, Type: Text, Other: File, OtherType: Text, Start: Int, End: Int);
     /// The bytes that an inode says it takes up, before and after, if they or its blocks changed.
     SPACE = space(File: File, Old: Int, New: Int);
+    /// A file may be in the middle of an operation that lets go of up to so many bytes, and frees
+    /// them only in a later commit.
+    UNFINISHED = unfinished(File: File, Bytes: Int);
     /// The bytes that a file gained, less those that it lost, in whole units of allocation.
     GROWTH = growth[File: File](Bytes: Int);
 }

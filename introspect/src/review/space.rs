@@ -143,9 +143,9 @@ impl<'a> Space<'a> {
                 used.into_iter()
                     .for_each(|used| rows(&row![owner, ty.name(), used.start, used.end()]));
             }
-        } else if *relation == UNOWNED_IN {
+        } else if *relation == UNOWNED_IN || *relation == OLD_UNOWNED_IN {
             let span = self.widen(span());
-            let owned = self.maps[1]
+            let owned = self.maps[usize::from(*relation == UNOWNED_IN)]
                 .claims(span)
                 .map(|claim| range(self.widen(claim.span)));
             subtract(&[range(span)], &joined(owned), &mut ranges);

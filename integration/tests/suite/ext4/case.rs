@@ -8,8 +8,14 @@ use serde_json::Value;
 use super::{MIB, all, confirm, edit, format, keep_as_pristine};
 use crate::rig::{self, Subject, blksight};
 
-/// Shell functions for the scripts. `commit` waits for this file system alone.
-const PRELUDE: &str = "commit() { sync -f .; }";
+/// Shell functions for the scripts. `commit` waits for this file system alone. `interrupted` runs a
+/// script with nothing cached, while another process asks for one commit after another.
+const PRELUDE: &str = "commit() { sync -f .; }
+    interrupted() {
+        commit; echo 3 >/proc/sys/vm/drop_caches
+        storm . --commit-loop & loop=$!
+        until [ -e tick ]; do :; done; eval \"$1\"; kill $loop; wait
+    }";
 
 /// Files made before and after the part of a script that must give no events.
 const MARKS: [&str; 2] = ["/silence-begins", "/silence-ends"];

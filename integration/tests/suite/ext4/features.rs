@@ -60,6 +60,11 @@ fn layouts() -> Vec<Case> {
             .then_silently("beat() { dd if=$DISK iflag=direct bs=1M count=8 | md5sum; }
                 first=$(beat); while [ \"$(beat)\" = \"$first\" ]; do sleep 0.2; done")
             .shows("dump_mmp", "device_name: vd"),
+        // An orphan brings the superblock into the commits before and after tune2fs has changed it.
+        case("-O fast_commit", "exec 3>open; rm open; commit; ln -sf /proc/mounts /etc/mtab
+            tune2fs -O ^fast_commit,^dir_nlink,^extra_isize $DISK; exec 3>&-; commit")
+            .shows("stats -h", "dir_index filetype ")
+            .shows("stats -h", "huge_file metadata_csum "),
         case("-O quota,project", "mkdir d; chattr +P -p 77 d; commit; seq 9000 >d/f; chown 1234 d/f")
             .shows("get_quota project 77", "77 45056 ")
             .shows("get_quota user 1234", "1234 44032 ")
@@ -97,6 +102,29 @@ fn mappings() -> Vec<Case> {
             .shows("stat f", "Size: 819200 ")
             .shows("dump_extents f", " 208 - ")
             .gives(attr("/f", json!({"flags": [[], ["verity"]]}))),
+    ]
+}
+
+/// What Linux does in several transactions if a commit is waiting, as one is while it reads the disk.
+#[rustfmt::skip]
+fn interruptions() -> Vec<Case> {
+    vec![
+        // No extent begins its cluster, so each cluster is freed only with the next extent.
+        case("-b 1024 -O bigalloc -C 2048", "for file in cut punched gone; do
+                seq -f 'pwrite -q %.0f 1' 1024 2048 1500000 | xfs_io -f $file
+            done
+            interrupted 'truncate -s 0 cut; fallocate -p -l 2M punched; rm gone'")
+            .shows("stat cut", "Blockcount: 0 ")
+            .gives(json!({"event": "file.write", "path": "/cut", "old_size": 1_498_113})),
+        // Each byte has an indirect block, and those lie in many groups. They are read beforehand,
+        // since Linux 6.12 silently gives up if it is interrupted before the new tree is whole.
+        case("-t ext3 -g 256 -O extent", ": >f; chattr -e f
+            seq -f 'pwrite -q %.0f 1' 0 262144 200000000 | xfs_io f
+            interrupted 'filefrag f; chattr +e f'; chattr +e f")
+            .shows("dump_extents f", " 2/ 2 "),
+        case("", "seq -f 'pwrite -q %.0f 1' 0 2048 1000000 | xfs_io -f f
+            interrupted 'fallocate -i -o 1K -l 8K f; fallocate -c -o 2K -l 100K f; fallocate -z -l 99K f'")
+            .gives(json!({"event": "file.write", "path": "/f"})),
     ]
 }
 
@@ -157,11 +185,17 @@ fn nested(mount: &'static str) -> Case {
 
 #[test]
 fn every_feature_is_used_and_read_as_the_guest_reads_it() -> Result<()> {
-    let cases = [layouts(), mappings(), directories(), logged_contents()];
+    let cases = [
+        layouts(),
+        mappings(),
+        interruptions(),
+        directories(),
+        logged_contents(),
+    ];
     let cases: Vec<_> = cases.into_iter().flatten().collect();
     run(&cases, |vm| {
-        let programs =
-            "chattr dumpe2fs e4defrag fallocate filefrag fsverity lsattr mke2fs setfattr";
+        let programs = "chattr dumpe2fs e4defrag fallocate filefrag fsverity lsattr mke2fs \
+            seq setfattr tune2fs xfs_io";
         let vm = programs.split(' ').fold(vm, |vm, name| vm.program(name));
         vm.module("loop").module("quota_v2").module("utf8data")
     })

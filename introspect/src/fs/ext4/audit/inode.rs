@@ -1,12 +1,12 @@
 //! An inode against what it maps.
 
-use blksight_spec::ext4::{EXT4_RESIZE_INODE, EXT4_ROOT_INODE, Ext4InodeFlags};
+use blksight_spec::ext4::{EXT4_RESIZE_INODE, EXT4_ROOT_INODE, Ext4Inode, Ext4InodeFlags};
 
 use super::super::inode_diff::Version;
 use super::super::mapping::Items;
 use super::*;
 use crate::facts::Facts;
-use crate::review::shared::{INTERNAL, SPACE};
+use crate::review::shared::{INTERNAL, SPACE, UNFINISHED};
 use crate::{Kind, map::DATA};
 
 /// An inode that came, went or changed, or whose blocks did.
@@ -40,6 +40,15 @@ pub(in crate::fs::ext4) fn inode(
     if number != EXT4_RESIZE_INODE {
         let before = old.map(space).transpose()?.unwrap_or(0);
         evidence.push(&SPACE, row![file, before, space(new)?]);
+        let geometry = blocks.geometry;
+        let has_extents = |inode: &Ext4Inode<'_>| inode.i_flags().contains(Ext4InodeFlags::EXTENTS);
+        if old.is_some_and(|old| !has_extents(old.inode) && has_extents(inode)) {
+            // A file that is converted to extents frees its indirect blocks afterwards.
+            evidence.push(&UNFINISHED, row![file, before]);
+        } else if geometry.cluster_size > geometry.block_size {
+            // A cluster is freed only once the next extent is known to have no part of it.
+            evidence.push(&UNFINISHED, row![file, geometry.cluster_size]);
+        }
     }
 
     let same = old.filter(|old| old.shape() == new.shape());
