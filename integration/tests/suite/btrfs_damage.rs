@@ -5,6 +5,7 @@ use std::fs;
 use anyhow::{Context, Result, ensure};
 use blksight_integration::{Listing, oracle};
 use blksight_vm_images::FileSystem::Btrfs;
+use blksight_vm_images::{Disk, Kernel, device, sparse_file};
 
 use crate::btrfs_image::Image;
 use crate::rig::{self, Subject, blksight};
@@ -49,6 +50,46 @@ fn btrfs_is_read_from_the_second_copy_where_the_first_is_damaged() -> Result<()>
         "{ls:?}"
     );
     Ok(())
+}
+
+#[test]
+fn btrfs_may_mend_its_bad_copies_and_move_to_another_disk() -> Result<()> {
+    const SIZE: u64 = 128 << 20;
+    let subjects = [Subject::format(0, Btrfs, SIZE, &["-m", "dup"])?];
+    let (subject, mut daemons) = (&subjects[0], rig::serve(&subjects)?);
+    let spare = subject.path("spare.img");
+    sparse_file(&spare, SIZE)?;
+    let vm = rig::plug(rig::vm(Kernel::V6_12, &subjects), &daemons);
+    let mut guest = vm.program("btrfs").disk(Disk::plain(&spare)).boot()?;
+    subject.mount_without_timer(&mut guest)?;
+    subject.sh(&mut guest, "seq 300 | xargs touch; sync")?;
+
+    // A read mends the copy that it tries first, and a scrub the rest.
+    let image = Image::open(&subject.image)?;
+    let mut blocks = image.blocks()?;
+    blocks.sort_by_key(|block| (block.address, block.offset));
+    for (n, pair) in blocks.chunks_mut(2).enumerate() {
+        pair[n % 2].bytes[9000] ^= 1;
+        image.write(&pair[n % 2])?;
+    }
+    let script = "echo 3 >/proc/sys/vm/drop_caches; ls -l >/dev/null
+        btrfs scrub start -B . | grep 'Corrected: *[1-9]'
+        btrfs scrub start -B . | grep 'no errors found'; touch mended; sync";
+    subject.sh(&mut guest, script)?;
+    let listing = Listing::from_guest(&mut guest, &subject.mount_point)?;
+
+    let script = format!("btrfs replace start -BK {} {} .", subject.device, device(1));
+    subject.sh(&mut guest, &script)?;
+    subject.unmount(&mut guest)?;
+    guest.power_off()?;
+
+    let report = daemons.remove(0).stop()?;
+    report.check_promise(&subject.first_names()?, &listing)?;
+    let first = report.events.iter().take_while(|e| e["path"] != "/mended");
+    let notices: Vec<_> = first.filter(|e| e.name().starts_with("fs.")).collect();
+    ensure!(notices.len() == 1, "mending gave {notices:?}");
+    ensure!(report.named("fs.detach").len() == 1, "it was not wiped");
+    oracle::fsck(Btrfs, &spare)
 }
 
 #[test]

@@ -97,7 +97,7 @@ fn plan(fs: FileSystem) -> (u64, &'static str, &'static [&'static str], &'static
             &["debugfs", "e2fsck", "tune2fs", "resize2fs"],
             EXT4,
         ),
-        Btrfs => (256 << 20, "", &["btrfs"], BTRFS),
+        Btrfs => (256 << 20, "", &["btrfs", "btrfstune"], BTRFS),
         F2fs => (128 << 20, "", &["fsck.f2fs", "resize.f2fs"], F2FS),
     }
 }
@@ -162,15 +162,15 @@ fn keep_up(guest: &mut Guest, subject: &Subject, disk: &mut Chronicle) -> Result
         .check_against(&last)?;
     disk.expect_life("0", subject.first_names()?, last.clone());
 
-    if *fs == Ext4 {
-        // With another UUID it is another file system, to the guest's fstab as to the events.
-        let script = format!(
-            "e2fsck -fy {device} || [ $? = 1 ]
-            tune2fs -U random {device}; mount {device} {dir}"
-        );
-        step(guest, dir, "new-uuid", &script)?;
-        disk.expect("0", "maintenance detach attach:ext4 [new-uuid]");
-        disk.expect_life("0", last, unmount(guest, dir)?);
-    }
+    // With another UUID it is another file system, to the guest's fstab as to the events.
+    let renew = match fs {
+        Ext4 => format!("e2fsck -fy {device} || [ $? = 1 ]; tune2fs -U random {device}"),
+        Btrfs => format!("btrfstune -f -u {device}"),
+        F2fs => return Ok(()),
+    };
+    let script = format!("{renew}; mount -t {fs} {device} {dir}");
+    step(guest, dir, "new-uuid", &script)?;
+    disk.expect("0", &format!("maintenance detach attach:{fs} [new-uuid]"));
+    disk.expect_life("0", last, unmount(guest, dir)?);
     Ok(())
 }

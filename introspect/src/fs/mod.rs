@@ -198,6 +198,17 @@ pub(crate) trait State: Send + Sync {
     /// queue's thread for every write, discard and write-zeroes.
     fn disturbs(&self, map: &BlockMap, span: Span) -> bool;
 
+    /// Whether a write that [`disturbs`](Self::disturbs) this state only makes one copy of a
+    /// structure the same as another. `before` is the volume without the write.
+    fn is_mended_by(&self, _at: &Advance<'_>, _before: &Reader<'_>) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Whether the driver is moving to another device, and will then wipe the signature of this one.
+    fn is_being_vacated(&self, _reader: &Reader<'_>) -> Result<bool> {
+        Ok(false)
+    }
+
     /// Whether only its content can tell if a write to `span` is right. Runs on a queue's thread.
     fn prescribes(&self, _map: &BlockMap, _span: Span) -> bool {
         false

@@ -6,9 +6,10 @@ use smallvec::SmallVec;
 
 use super::gate::{Change, Watch};
 use super::liveness::Liveness;
+use super::placement::Breach;
 use super::post::{Post, Shared};
 use super::step::{HeldWrite, Stepped};
-use crate::fs::{Format, Role};
+use crate::fs::{Advance, Format, Role};
 use crate::index::Indexed;
 use crate::volume::Reader;
 use crate::{Device, Error, Notice, Result, Summary};
@@ -56,17 +57,18 @@ impl Attached {
     ) -> Result<bool> {
         let (volume, device) = (Arc::clone(&post.volume), Arc::clone(&shared.device));
         let written: SmallVec<[_; 2]> = change.spans(&volume).collect();
-        if written
-            .iter()
-            .any(|span| self.indexed.state.disturbs(&self.indexed.map, *span))
-        {
-            return self.is_repeated_commit(post, &*device, change, data);
-        }
         let staged = change.staged(&*device, data);
         let reader = Reader::new(&staged, &volume);
-        let is_ours = |format: &Format| format.name == self.format.name;
-        if post.changes_signature(change) && !Format::identify(&reader).is_ok_and(is_ours) {
-            return Ok(false);
+        let at = Advance {
+            reader: &reader,
+            written: &written,
+            map: &self.indexed.map,
+            is_live: post.liveness.is_live(),
+        };
+        match self.breach(post, change, &at, &Reader::new(&*device, &volume))? {
+            Some(Breach::State) => return self.is_repeated_commit(post, &*device, change, data),
+            Some(Breach::Signature) => return Ok(false),
+            None => {}
         }
         let role = change.role(&volume, &*self.indexed.state);
         if role == Role::None {

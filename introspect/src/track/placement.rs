@@ -13,6 +13,15 @@ use crate::map::{Claim, FREE};
 use crate::volume::{Reader, Span};
 use crate::{Class, Misplaced, Op, Result};
 
+/// What a change overwrites, that no commit would.
+#[derive(Clone, Copy)]
+pub(super) enum Breach {
+    /// A part of the committed state.
+    State,
+    /// What the format is recognised by.
+    Signature,
+}
+
 impl Attached {
     /// What is wrong with `change`, if the volume is live. It may turn out not to be.
     pub(super) fn misplacement(
@@ -45,12 +54,17 @@ impl Attached {
         };
         let meets_signature = post.changes_signature(change);
         let before = Reader::new(&*shared.device, &volume);
-        let Some(departure) = self.departure(&at, &before, meets_signature)? else {
+        let departure = match self.breach(post, change, &at, &before)? {
+            Some(breach) => Some(self.departure(breach, &at)),
+            None => state.departure(&at, &before)?,
+        };
+        let Some(departure) = departure else {
             return Ok(None);
         };
         if post
             .liveness
             .is_reformat(change.op == Op::Erase, meets_signature)
+            || meets_signature && state.is_being_vacated(&before)?
         {
             post.liveness.reset();
             return Ok(None);
@@ -58,37 +72,50 @@ impl Attached {
         self.describe(departure, change, &before, post).map(Some)
     }
 
-    fn departure(
+    /// What `change` does that no commit can explain. `before` is the volume without it.
+    pub(super) fn breach(
         &self,
+        post: &Post,
+        change: &Change<'_>,
         at: &Advance<'_>,
         before: &Reader<'_>,
-        meets_signature: bool,
-    ) -> Result<Option<Departure>> {
+    ) -> Result<Option<Breach>> {
         let state = &self.indexed.state;
-        let mut claims = at.written.iter().flat_map(|span| at.map.structures(*span));
         if at.written.iter().any(|span| state.disturbs(at.map, *span)) {
-            let claim = claims.find(|claim| state.disturbs(at.map, claim.span));
-            let (rule, complaint) = match claim.map(|claim| claim.ty.class()) {
-                Some(Class::Journal) => ("log-overwritten", "which recovery still needs"),
-                _ => ("metadata-overwritten", "and would change the last commit"),
-            };
-            let span = claim.map_or(at.written[0], |claim| claim.span);
-            return Ok(Some(Departure {
-                rule,
-                span,
-                complaint: complaint.into(),
-            }));
+            let is_mended = change.op == Op::Write
+                && match state.is_mended_by(at, before) {
+                    Err(error) if error.is_damage() => false,
+                    other => other?,
+                };
+            return Ok((!is_mended).then_some(Breach::State));
         }
         let is_ours = |format: &Format| format.name == self.format.name;
-        if meets_signature && !Format::identify(at.reader).is_ok_and(is_ours) {
-            let superblock = claims.find(|claim| claim.ty.name() == "superblock");
-            return Ok(Some(Departure {
-                rule: "signature-destroyed",
-                span: superblock.map_or(at.written[0], |claim| claim.span),
-                complaint: "after which the file system could not be recognised".into(),
-            }));
+        let is_wiped =
+            post.changes_signature(change) && !Format::identify(at.reader).is_ok_and(is_ours);
+        Ok(is_wiped.then_some(Breach::Signature))
+    }
+
+    fn departure(&self, breach: Breach, at: &Advance<'_>) -> Departure {
+        let mut claims = at.written.iter().flat_map(|span| at.map.structures(*span));
+        let claim = claims.find(|claim| match breach {
+            Breach::State => self.indexed.state.disturbs(at.map, claim.span),
+            Breach::Signature => claim.ty.name() == "superblock",
+        });
+        let (rule, complaint) = match (breach, claim.map(|claim| claim.ty.class())) {
+            (Breach::State, Some(Class::Journal)) => {
+                ("log-overwritten", "which recovery still needs")
+            }
+            (Breach::State, _) => ("metadata-overwritten", "and would change the last commit"),
+            (Breach::Signature, _) => (
+                "signature-destroyed",
+                "after which the file system could not be recognised",
+            ),
+        };
+        Departure {
+            rule,
+            span: claim.map_or(at.written[0], |claim| claim.span),
+            complaint: complaint.into(),
         }
-        state.departure(at, before)
     }
 
     fn describe(

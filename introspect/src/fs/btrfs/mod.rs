@@ -21,6 +21,7 @@ mod roots;
 mod spaces;
 mod superblock;
 mod types;
+mod upkeep;
 
 use std::sync::Arc;
 
@@ -142,6 +143,20 @@ impl State for Btrfs {
     fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
         map.structures(span)
             .any(|claim| *claim.ty == types::TREE_BLOCK)
+    }
+
+    fn is_mended_by(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<bool> {
+        let forest = self.forest(before)?;
+        for claim in at.written.iter().flat_map(|span| at.map.structures(*span)) {
+            if *claim.ty != types::TREE_BLOCK || !forest.is_mended(&claim, at.reader)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn is_being_vacated(&self, reader: &Reader<'_>) -> Result<bool> {
+        self.forest(reader)?.is_being_replaced()
     }
 
     /// Holding the mirrors puts them behind the verdict on the first superblock.

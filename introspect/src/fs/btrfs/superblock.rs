@@ -120,8 +120,9 @@ impl Superblock {
                 next.num_devices()
             )));
         }
-        // btrfstune can give it another fsid, and leave the one that its blocks carry.
-        if sb.fsid() != next.fsid() {
+        // btrfstune can give it another fsid. It leaves the one that the blocks carry, or marks the
+        // superblock while it rewrites them.
+        if sb.fsid() != next.fsid() && !next.flags().contains(BtrfsSuperFlags::CHANGING_FSID) {
             next.node().check_constraints()?;
             if sb.dev_item().fsid() != next.dev_item().fsid() {
                 return Err(Error::corrupt("the superblock is of another file system"));
