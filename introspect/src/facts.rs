@@ -53,20 +53,19 @@ pub(crate) trait Facts {
     /// The entries of one block of one directory, before and after. Those that both lists begin or
     /// end with are not told, which is nearly all of them.
     fn changed_entries(&mut self, old: &[EntryRef<'_>], new: &[EntryRef<'_>]) {
-        let head = old.iter().zip(new).take_while(|(a, b)| a == b).count();
-        let (old, new) = (&old[head..], &new[head..]);
-        let tail = old
-            .iter()
-            .rev()
-            .zip(new.iter().rev())
-            .take_while(|(a, b)| a == b)
-            .count();
-        for (side, entries) in [(Side::Old, old), (Side::New, new)] {
-            entries[..entries.len() - tail]
-                .iter()
-                .for_each(|entry| self.entry(side, *entry));
+        let [gone, come] = differing(old, new);
+        for (side, entries) in [(Side::Old, &old[gone]), (Side::New, &new[come])] {
+            entries.iter().for_each(|entry| self.entry(side, *entry));
         }
     }
+}
+
+/// The positions in each list, without those that both begin or end with.
+pub(crate) fn differing<T: PartialEq>(old: &[T], new: &[T]) -> [std::ops::Range<usize>; 2] {
+    let head = old.iter().zip(new).take_while(|(a, b)| a == b).count();
+    let tails = old[head..].iter().rev().zip(new[head..].iter().rev());
+    let tail = tails.take_while(|(a, b)| a == b).count();
+    [head..old.len() - tail, head..new.len() - tail]
 }
 
 impl dyn Facts + '_ {

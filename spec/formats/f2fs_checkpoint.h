@@ -89,6 +89,10 @@ FSSTRUCT(name=cp, BLOCK) f2fs_checkpoint {
 	VERSION_BITMAP(nat_bitmap, self.nat_bitmap_at, self.nat_ver_bitmap_bytesize)
 	VERSION_BITMAP(sit_bitmap, self.sit_bitmap_at, self.sit_ver_bitmap_bytesize)
 
+	/* The cp_ver of each node that is written after this checkpoint and before the next. */
+	COMPUTED(name=node_stamp,
+		 expr=self.checkpoint_ver |
+		      (HAS_FLAG(F2FS_CHECKPOINT_FLAGS_CRC_RECOVERY) ? le32_at(self.checksum_offset) << 32 : 0))
 	COMPUTED(name=is_compact, type=bool, expr=HAS_FLAG(F2FS_CHECKPOINT_FLAGS_COMPACT_SUM))
 	COMPUTED(name=has_node_summaries, type=bool,
 		 expr=HAS_FLAG(F2FS_CHECKPOINT_FLAGS_UMOUNT | F2FS_CHECKPOINT_FLAGS_FASTBOOT))

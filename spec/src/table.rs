@@ -35,6 +35,7 @@ impl Format {
 
 /// How a type is read from disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Unit {
     /// As a part of a container.
     Object,

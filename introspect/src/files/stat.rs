@@ -66,6 +66,20 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// The type that a directory entry gives, by the numbers that Linux's file systems share.
+    pub(crate) fn of_entry(ty: u64) -> Option<Self> {
+        Some(match ty {
+            1 => Self::File,
+            2 => Self::Dir,
+            3 => Self::Char,
+            4 => Self::Block,
+            5 => Self::Fifo,
+            6 => Self::Socket,
+            7 => Self::Symlink,
+            _ => return None,
+        })
+    }
+
     /// The type in the upper bits of a POSIX mode, if they are one.
     pub(crate) fn of_mode(mode: u32) -> Option<Self> {
         Some(match mode >> 12 & 0o17 {

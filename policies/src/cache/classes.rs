@@ -47,6 +47,7 @@ impl CacheClass {
 
 /// The class that some blocks fall in.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Label {
     /// Its position among the [built-in](Classes::BUILT_IN) classes and then the operator's.
     pub id: u8,

@@ -68,15 +68,8 @@ impl Pack {
         {
             return Ok(None);
         }
-        let has_checksum = head
-            .ckpt_flags()
-            .contains(F2fsCheckpointFlags::CRC_RECOVERY);
-        let checksum = first[to_usize(head.checksum_offset().into())..].first_chunk();
-        let checksum = checksum
-            .filter(|_| has_checksum)
-            .map_or(0, |sum| u32::from_le_bytes(*sum));
         Ok(Some(Self {
-            stamp: version | u64::from(checksum) << 32,
+            stamp: head.node_stamp(),
             start,
             bytes: Arc::from(&*reader.read(start.span(blocks))?),
             version,

@@ -1,6 +1,6 @@
 //! The three records of a name in one subvolume: by its hash, by its index, and with its inode.
 
-use blksight_spec::btrfs::{BTRFS_TOP_DIR, BtrfsDirItem, BtrfsFileType, BtrfsKeyType};
+use blksight_spec::btrfs::{BTRFS_TOP_DIR, BtrfsDirItem, BtrfsKeyType};
 use smallvec::SmallVec;
 
 use super::BTRFS_HALF_NAME;
@@ -59,17 +59,7 @@ impl Name {
 }
 
 fn kind(entry: &BtrfsDirItem<'_>) -> &'static str {
-    let kind = match entry.r#type() {
-        BtrfsFileType::REGULAR => Kind::File,
-        BtrfsFileType::DIRECTORY => Kind::Dir,
-        BtrfsFileType::CHAR_DEVICE => Kind::Char,
-        BtrfsFileType::BLOCK_DEVICE => Kind::Block,
-        BtrfsFileType::FIFO => Kind::Fifo,
-        BtrfsFileType::SOCKET => Kind::Socket,
-        BtrfsFileType::SYMLINK => Kind::Symlink,
-        _ => return "unknown",
-    };
-    kind.name()
+    Kind::of_entry(entry.r#type().0).map_or("unknown", Kind::name)
 }
 
 #[derive(Default)]

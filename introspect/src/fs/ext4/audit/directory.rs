@@ -35,17 +35,9 @@ pub(super) fn entries<'a>(list: Ext4DirEntries<'a>) -> Result<Vec<Entry<'a>>> {
 
 fn tell_kinds(dir: FileId, entries: &[Entry<'_>], evidence: &mut Evidence) {
     for entry in entries {
-        let kind = match entry.ty {
-            Ext4FileType::UNKNOWN => continue,
-            Ext4FileType::REGULAR => Kind::File,
-            Ext4FileType::DIRECTORY => Kind::Dir,
-            Ext4FileType::CHAR_DEVICE => Kind::Char,
-            Ext4FileType::BLOCK_DEVICE => Kind::Block,
-            Ext4FileType::FIFO => Kind::Fifo,
-            Ext4FileType::SOCKET => Kind::Socket,
-            _ => Kind::Symlink,
-        };
-        evidence.push(&ENTRY_KIND, row![dir, entry.file, kind.name()]);
+        if let Some(kind) = Kind::of_entry(entry.ty.0) {
+            evidence.push(&ENTRY_KIND, row![dir, entry.file, kind.name()]);
+        }
     }
 }
 

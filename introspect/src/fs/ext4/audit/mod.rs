@@ -19,6 +19,7 @@ pub(super) use orphans::{orphan_block, orphan_list};
 
 use super::Blocks;
 use super::log::Transaction;
+use crate::facts::differing;
 use crate::review::shared::CONVENTION;
 use crate::review::{Evidence, Relation, Rows, Term, relations, row};
 use crate::{FileId, HashSet, Result};
@@ -134,12 +135,4 @@ pub(super) fn revoked(old: &Blocks<'_>, transaction: &Transaction, evidence: &mu
     for span in cancelled.map(|block| old.geometry.span(*block, 1)) {
         evidence.push(&EXT4_REVOKED, row![span.start, span.end()]);
     }
-}
-
-/// The positions in each list, without those that both begin or end with.
-fn differing<T: PartialEq>(old: &[T], new: &[T]) -> [std::ops::Range<usize>; 2] {
-    let head = old.iter().zip(new).take_while(|(a, b)| a == b).count();
-    let tails = old[head..].iter().rev().zip(new[head..].iter().rev());
-    let tail = tails.take_while(|(a, b)| a == b).count();
-    [head..old.len() - tail, head..new.len() - tail]
 }

@@ -75,17 +75,7 @@ fn entries<'a>(dir: FileId, list: &F2fsDentries<'a>) -> Result<Vec<Entry<'a>>> {
 }
 
 fn kind(ty: F2fsFileType) -> &'static str {
-    let kind = match ty {
-        F2fsFileType::REGULAR => Kind::File,
-        F2fsFileType::DIRECTORY => Kind::Dir,
-        F2fsFileType::CHAR_DEVICE => Kind::Char,
-        F2fsFileType::BLOCK_DEVICE => Kind::Block,
-        F2fsFileType::FIFO => Kind::Fifo,
-        F2fsFileType::SOCKET => Kind::Socket,
-        F2fsFileType::SYMLINK => Kind::Symlink,
-        _ => return "file of no known kind",
-    };
-    kind.name()
+    Kind::of_entry(ty.0).map_or("file of no known kind", Kind::name)
 }
 
 /// `None` if it takes a key, or the tables of Unicode.
