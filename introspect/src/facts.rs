@@ -42,6 +42,11 @@ pub(crate) trait Facts {
         None
     }
 
+    /// The facts so far, and how many threads may add to them, if that is several.
+    fn divisible(&mut self) -> Option<(&mut Delta, usize)> {
+        None
+    }
+
     /// A structure that only one side has.
     fn one_structure(&mut self, side: Side, node: &Node<'_>) -> Result<()> {
         match side {
@@ -114,6 +119,8 @@ pub(crate) struct Delta {
     pub(crate) files: FileDelta,
     pub(crate) records: Option<Vec<Record>>,
     pub(crate) evidence: Option<Evidence>,
+    /// More than one only where a whole state is examined.
+    pub(crate) threads: usize,
 }
 
 impl Delta {
@@ -123,6 +130,7 @@ impl Delta {
             files: FileDelta::default(),
             records: with_records.then(Vec::new),
             evidence: None,
+            threads: 1,
         }
     }
 }
@@ -143,7 +151,10 @@ impl Facts for Delta {
     }
 
     fn touch(&mut self, file: FileId) {
-        self.files.touched.insert(file);
+        match self.evidence.as_mut().and_then(Evidence::census) {
+            Some(census) => census.touch(file),
+            None => drop(self.files.touched.insert(file)),
+        }
     }
 
     fn wants_structures(&self) -> bool {
@@ -152,6 +163,11 @@ impl Facts for Delta {
 
     fn evidence(&mut self) -> Option<&mut Evidence> {
         self.evidence.as_mut()
+    }
+
+    fn divisible(&mut self) -> Option<(&mut Delta, usize)> {
+        let threads = self.threads;
+        (threads > 1).then_some((self, threads))
     }
 
     fn structure(&mut self, old: Option<&Node<'_>>, new: Option<&Node<'_>>) -> Result<()> {

@@ -10,7 +10,8 @@ pub(crate) struct Interval<K> {
 
 /// Sorts, and joins intervals of one key that overlap or touch. Equal sets become equal lists.
 pub(crate) fn normalise<K: Ord + Copy>(intervals: &mut Vec<Interval<K>>) {
-    intervals.sort_unstable();
+    // Most lists are a few runs that are in order already, which the stable sort only merges.
+    intervals.sort();
     intervals.dedup_by(|next, last| {
         let joins = next.key == last.key && next.start <= last.end;
         if joins {
@@ -18,6 +19,11 @@ pub(crate) fn normalise<K: Ord + Copy>(intervals: &mut Vec<Interval<K>>) {
         }
         joins
     });
+}
+
+/// Whether [`normalise`] would leave them as they are.
+pub(crate) fn is_normal<K: Ord + Copy>(intervals: &[Interval<K>]) -> bool {
+    intervals.is_sorted_by(|last, next| (last.key, last.end) < (next.key, next.start))
 }
 
 /// Calls `keep` with what is in `from` and not in `taken`. Both are normalised.

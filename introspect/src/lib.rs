@@ -10,6 +10,7 @@
 
 mod bits;
 mod device;
+mod division;
 mod error;
 mod facts;
 mod files;

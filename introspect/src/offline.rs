@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::thread::available_parallelism;
 
 use crate::files::{Namespace, Walk};
 use crate::fs::{Format, State};
@@ -11,6 +12,9 @@ use crate::review::{Proposal, examine};
 use crate::structures::{self, Corruption, Patch, Structure};
 use crate::volume::Reader;
 use crate::{BlockType, Device, DiskOffset, FileId, FilePath, Result, Stat, Summary, Volume};
+
+/// Part of the work cannot be divided, so more would gain little.
+const MAX_THREADS: usize = 4;
 
 /// The last committed state of a volume. A journal that was not replayed is part of it.
 pub struct FileSystem<'a> {
@@ -83,7 +87,8 @@ impl<'a> FileSystem<'a> {
 
     /// Gives `judge` the whole state, as if one commit had made it from nothing.
     pub fn examine<T>(&self, judge: impl FnOnce(&Proposal<'_>) -> T) -> Result<T> {
-        examine(&*self.state, &self.reader, self.volume, judge)
+        let threads = available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS));
+        examine(&*self.state, &self.reader, self.volume, threads, judge)
     }
 
     /// Visits every container that the superblock leads to. One that cannot be read is visited as

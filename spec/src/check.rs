@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use crate::field::{Slot, Slots};
 use crate::operators::to_usize;
-use crate::table::{Checksum, Site};
+use crate::table::{Checksum, Kind, Member, Rule, Site};
 use crate::{Cause, Node, Result};
 
 /// Bytes to write at an offset of the container.
@@ -15,21 +15,48 @@ impl Node<'_> {
     /// placement. Pointers are not followed.
     pub fn check(&self) -> Result<()> {
         self.check_placement()?;
-        self.post_order(&mut |node| {
-            node.check_constraints()?;
-            node.check_checksums()
-        })
+        self.check_parts(false)
     }
 
     /// Like [`check`](Self::check), and also holds every pointer to the `location` of its target.
     pub fn check_with_pointers(&self) -> Result<()> {
         self.check_placement()?;
-        self.post_order(&mut |node| {
-            node.check_constraints()?;
-            node.check_checksums()?;
-            node.pointers()
-                .try_for_each(|pointer| pointer.check_placement(node.path()))
-        })
+        self.check_parts(true)
+    }
+
+    /// Everything inside the structure, and then the structure itself.
+    #[inline(always)]
+    fn check_parts(&self, with_pointers: bool) -> Result<()> {
+        (self.ty().check)(self, with_pointers)
+    }
+
+    /// Like the other steps of [`Type::check`](crate::Type::check), it is inlined where `member` is
+    /// a constant, so that nothing is left of the table.
+    #[inline(always)]
+    pub(crate) fn check_member(&self, member: &'static Member, with_pointers: bool) -> Result<()> {
+        match member.kind {
+            Kind::Object { .. } if self.has(member) => {
+                self.object(member, self.path())?.check_parts(with_pointers)
+            }
+            Kind::Objects(_) => {
+                for element in self.elements(member, self.path())? {
+                    element?.check_parts(with_pointers)?;
+                }
+                Ok(())
+            }
+            Kind::Ints { .. } => self.ints(member).map(drop),
+            _ => Ok(()),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn check_rule(&self, rule: &Rule) -> Result<()> {
+        match (rule.holds)(self) {
+            true => Ok(()),
+            false => Err(self
+                .error(Cause::Check(rule.message))
+                .quoting(self, rule.operands)),
+        }
     }
 
     /// The checksums of this structure that the one pointing to it stores, each under the name of
@@ -49,31 +76,31 @@ impl Node<'_> {
     /// The structure's own `CHECK`s, and those of its bases.
     #[inline]
     pub fn check_constraints(&self) -> Result<()> {
-        let mut rules = self.ty().lineage().flat_map(|ty| ty.checks);
-        match rules.find(|rule| !(rule.holds)(self)) {
-            Some(rule) => Err(self
-                .error(Cause::Check(rule.message))
-                .quoting(self, rule.operands)),
-            None => Ok(()),
-        }
+        (self.ty().constraints)(self)
     }
 
     /// The structure's own checksums, and those of its bases.
     pub fn check_checksums(&self) -> Result<()> {
-        for checksum in self.checksums() {
-            let is_right = match checksum.site {
-                Site::Elsewhere(stored) => {
-                    (checksum.value)(self).starts_with(&stored(self).to_le_bytes())
-                }
-                _ => self.corrections(checksum)?.is_empty(),
-            };
-            if !is_right {
-                return Err(self.error(Cause::Checksum(checksum.name)));
-            }
-        }
-        Ok(())
+        let mut all = self.ty().lineage().flat_map(|ty| ty.checksums);
+        all.try_for_each(|checksum| self.check_checksum(checksum))
     }
 
+    #[inline(always)]
+    pub(crate) fn check_checksum(&self, checksum: &Checksum) -> Result<()> {
+        let is_right = match checksum.site {
+            _ if !self.holds(checksum.when) => true,
+            Site::Elsewhere(stored) => {
+                (checksum.value)(self).starts_with(&stored(self).to_le_bytes())
+            }
+            _ => self.corrections(checksum)?.is_empty(),
+        };
+        match is_right {
+            true => Ok(()),
+            false => Err(self.error(Cause::Checksum(checksum.name))),
+        }
+    }
+
+    #[inline]
     pub(crate) fn check_placement(&self) -> Result<()> {
         let mut rules = self.ty().lineage().filter_map(|ty| ty.placement.as_ref());
         match rules.find(|rule| !(rule.holds)(self)) {
@@ -99,10 +126,10 @@ impl Node<'_> {
             Site::Bytes { .. } => Slots::new(),
             Site::Elsewhere(_) => return Ok(Vec::new()),
         };
-        let mut ranges: SmallVec<[_; 2]> = slots
-            .iter()
-            .map(|slot| (slot.offset, slot.int.width))
-            .collect();
+        let mut ranges = SmallVec::<[_; 2]>::new();
+        for slot in &slots {
+            ranges.push((slot.offset, slot.int.width));
+        }
         if let Site::Bytes { offset, size } = checksum.site {
             ranges.push((offset, size));
         }

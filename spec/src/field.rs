@@ -112,53 +112,59 @@ impl<'a> Node<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn has(&self, member: &Member) -> bool {
-        member
-            .fixed
-            .is_none_or(|(offset, size)| offset + size <= self.bytes().len())
-            && self.holds(member.when)
+        let (offset, size) = member.fixed.unwrap_or_default();
+        offset + size <= self.bytes().len() && self.holds(member.when)
+    }
+
+    #[inline(always)]
+    fn slot(&self, member: &Member, shift: usize) -> Option<Slot> {
+        match (&member.kind, member.fixed) {
+            (&Kind::Int { int, .. }, Some((offset, _))) if self.has(member) => {
+                Some(Slot { offset, int, shift })
+            }
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    fn halves(&self, member: &Member) -> [Option<Slot>; 2] {
+        match member.kind {
+            Kind::Split { lo, hi } => {
+                let shift = lo.fixed.map_or(0, |(_, size)| 8 * size);
+                [self.slot(lo, 0), self.slot(hi, shift)]
+            }
+            _ => [self.slot(member, 0), None],
+        }
     }
 
     /// The parts of an integer member that are present.
     pub(crate) fn slots(&self, member: &Member) -> Slots {
-        match (&member.kind, member.fixed) {
-            (Kind::Int { int, .. }, Some((offset, _))) if self.has(member) => {
-                Slots::from_slice(&[Slot {
-                    offset,
-                    int: *int,
-                    shift: 0,
-                }])
-            }
-            (Kind::Split { lo, hi }, _) => {
-                let shift = lo.fixed.map_or(0, |(_, size)| 8 * size);
-                let hi = self
-                    .slots(hi)
-                    .into_iter()
-                    .map(|slot| Slot { shift, ..slot });
-                self.slots(lo).into_iter().chain(hi).collect()
-            }
-            _ => Slots::new(),
-        }
+        let (mut slots, [lo, hi]) = (Slots::new(), self.halves(member));
+        lo.into_iter().chain(hi).for_each(|slot| slots.push(slot));
+        slots
     }
 
+    #[inline(always)]
     pub(crate) fn raw_int(&self, member: &Member) -> u64 {
         if let Kind::Computed(value) = member.kind {
             return low_bits(value(self));
         }
         let part =
-            |slot: &Slot| slot.int.read(self.range(slot.offset, slot.int.width)) << slot.shift;
-        self.slots(member).iter().map(part).sum()
+            |slot: Slot| slot.int.read(self.range(slot.offset, slot.int.width)) << slot.shift;
+        let [lo, hi] = self.halves(member);
+        lo.map_or(0, part) | hi.map_or(0, part)
     }
 
     /// Empty if the member is absent.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn ints(&self, member: &'static Member) -> Result<Ints<'a>> {
         Ok(self.locate_ints(member)?.1)
     }
 
     /// An array, and where it starts in the container.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn locate_ints(&self, member: &'static Member) -> Result<(usize, Ints<'a>)> {
         let Kind::Ints { int, region, .. } = &member.kind else {
             return Err(self.error(Cause::NoSuchField(member.name.into())));
@@ -182,7 +188,7 @@ impl<'a> Node<'a> {
         Ok((window.offset(), Ints::new(bytes, *int)))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn object(&self, member: &'static Member, path: Path<'a>) -> Result<Self> {
         match (&member.kind, member.fixed) {
             (Kind::Object { ty, .. }, Some((offset, size))) => {
@@ -196,7 +202,7 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// Like [`post_order`](Self::post_order), but passes over whatever cannot be read.
+    /// Calls `visit` on everything inside this structure that can be read, and then on itself.
     pub(crate) fn readable_parts(&self, visit: &mut dyn FnMut(&Node<'_>)) {
         for field in self.fields().filter(|field| !field.is_derived()) {
             match field.value() {
@@ -208,25 +214,5 @@ impl<'a> Node<'a> {
             }
         }
         visit(self);
-    }
-
-    /// Calls `visit` on everything inside this structure, and then on the structure itself.
-    pub(crate) fn post_order(&self, visit: &mut dyn FnMut(&Node<'_>) -> Result<()>) -> Result<()> {
-        let members = self.ty().lineage().flat_map(|ty| ty.members);
-        for member in members {
-            match member.kind {
-                Kind::Object { .. } if self.has(member) => {
-                    self.object(member, self.path())?.post_order(visit)?
-                }
-                Kind::Objects(_) => {
-                    for element in self.elements(member, self.path())? {
-                        element?.post_order(visit)?;
-                    }
-                }
-                Kind::Ints { .. } if member.fixed.is_none() => self.ints(member).map(drop)?,
-                _ => {}
-            }
-        }
-        visit(self)
     }
 }

@@ -20,10 +20,10 @@ impl Int {
     #[inline]
     pub(crate) fn read(self, bytes: &[u8]) -> u64 {
         let push = |value: u64, byte: &u8| value << 8 | u64::from(*byte);
-        if self.big_endian {
-            bytes.iter().fold(0, push)
-        } else {
-            bytes.iter().rev().fold(0, push)
+        match (self.big_endian, bytes) {
+            (false, &[a, b, c, d]) => u32::from_le_bytes([a, b, c, d]).into(),
+            (false, _) => bytes.iter().rev().fold(0, push),
+            (true, _) => bytes.iter().fold(0, push),
         }
     }
 
@@ -64,6 +64,7 @@ impl Default for Ints<'_> {
 }
 
 impl<'a> Ints<'a> {
+    #[inline]
     pub(crate) fn new(bytes: &'a [u8], int: Int) -> Self {
         Self { bytes, int }
     }

@@ -45,6 +45,7 @@ impl Type {
     /// Reads the start of `bytes` as this type, or as the variant of it that they turn out to be.
     ///
     /// Only the size is verified. See [`Node::check`] for the rest.
+    #[inline]
     pub fn parse<'a>(
         &'static self,
         bytes: &'a [u8],
@@ -52,6 +53,21 @@ impl Type {
         path: Path<'a>,
     ) -> Result<Node<'a>> {
         let node = Node::unmeasured(self, bytes, place, path);
+        node.require_path()?;
+        node.measured()
+    }
+
+    /// Like [`parse`](Self::parse), for a structure that was found at this
+    /// [offset](Node::offset) of its container before.
+    #[inline(always)]
+    pub fn parse_within<'a>(
+        &'static self,
+        container: &'a [u8],
+        offset: usize,
+        place: Place,
+        path: Path<'a>,
+    ) -> Result<Node<'a>> {
+        let node = Node::unmeasured(self, container, place, path).skip(offset, 0);
         node.require_path()?;
         node.measured()
     }
@@ -98,6 +114,7 @@ impl<'a> Node<'a> {
     }
 
     /// A node that spans all the room there is.
+    #[inline]
     pub(crate) fn unmeasured(
         ty: &'static Type,
         bytes: &'a [u8],
@@ -114,6 +131,7 @@ impl<'a> Node<'a> {
         }
     }
 
+    #[inline]
     pub(crate) fn require_path(&self) -> Result<()> {
         let bound = self
             .ancestors
@@ -127,7 +145,7 @@ impl<'a> Node<'a> {
     }
 
     /// Settles the variant, and cuts the bytes to its size.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn measured(mut self) -> Result<Self> {
         let declared = self.ty;
         if declared.base.is_some() || !declared.variants.is_empty() {
@@ -145,7 +163,7 @@ impl<'a> Node<'a> {
         Ok(self)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn claimed_size(&self) -> u64 {
         match self.ty.size {
             Size::Fixed => self.ty.fixed_size as u64,
@@ -154,11 +172,12 @@ impl<'a> Node<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn holds(&self, when: Option<Test>) -> bool {
         when.is_none_or(|when| when(self))
     }
 
+    #[cold]
     pub(crate) fn error(&self, cause: Cause) -> Error {
         Error::new(self, cause)
     }
@@ -210,7 +229,7 @@ impl<'a> Node<'a> {
     }
 
     /// The bytes of `region`, as a node of this same type.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn window(&self, region: &Region, name: &'static str) -> Result<Self> {
         let (space, start) = if region.in_container {
             (self.container, 0)
@@ -218,10 +237,10 @@ impl<'a> Node<'a> {
             (self.bytes, self.offset)
         };
         let at = to_usize((region.at)(self));
-        let bytes = space.get(at..).and_then(|rest| match region.size {
-            Some(size) => rest.get(..to_usize(size(self))),
-            None => Some(rest),
-        });
+        let bytes = match (space.get(at..), region.size) {
+            (Some(rest), Some(size)) => rest.get(..to_usize(size(self))),
+            (rest, _) => rest,
+        };
         let bytes = bytes.ok_or_else(|| self.error(Cause::OutOfBounds(name)))?;
         Ok(Self {
             bytes,

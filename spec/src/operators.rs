@@ -27,14 +27,21 @@ pub(crate) fn mul(a: i128, b: i128) -> i128 {
     a.saturating_mul(b)
 }
 
+/// Dividing 128 bits takes a call, and hardly any operand needs them.
 #[inline]
 pub(crate) fn div(a: i128, b: i128) -> i128 {
-    a.checked_div(b).unwrap_or(HUGE)
+    match (u64::try_from(a), u64::try_from(b)) {
+        (Ok(a), Ok(b @ 1..)) => (a / b).into(),
+        _ => a.checked_div(b).unwrap_or(HUGE),
+    }
 }
 
 #[inline]
 pub(crate) fn rem(a: i128, b: i128) -> i128 {
-    a.checked_rem(b).unwrap_or(HUGE)
+    match (u64::try_from(a), u64::try_from(b)) {
+        (Ok(a), Ok(b @ 1..)) => (a % b).into(),
+        _ => a.checked_rem(b).unwrap_or(HUGE),
+    }
 }
 
 #[inline]
@@ -91,14 +98,17 @@ pub(crate) fn low_bits(value: i128) -> u64 {
     u64::from_le_bytes(low_bytes(value))
 }
 
+#[inline]
 pub(crate) fn le16(value: i128) -> [u8; 2] {
     low_bytes(value)
 }
 
+#[inline]
 pub(crate) fn le32(value: i128) -> [u8; 4] {
     low_bytes(value)
 }
 
+#[inline]
 pub(crate) fn le64(value: i128) -> [u8; 8] {
     low_bytes(value)
 }
@@ -107,6 +117,7 @@ pub(crate) fn be32(value: i128) -> [u8; 4] {
     u32::from_le_bytes(low_bytes(value)).to_be_bytes()
 }
 
+#[inline]
 pub(crate) fn digest_of(value: i128) -> [u8; 32] {
     low_bytes(value)
 }
@@ -133,8 +144,10 @@ pub(crate) fn le32_at(bytes: &[u8], offset: i128) -> i128 {
     word.map_or(0, |word| u32::from_le_bytes(*word).into())
 }
 
+#[inline]
 pub(crate) fn is_zero(bytes: &[u8]) -> bool {
-    bytes.iter().all(|byte| *byte == 0)
+    let (words, rest) = bytes.as_chunks::<16>();
+    words.iter().all(|word| *word == [0; 16]) && rest.iter().all(|byte| *byte == 0)
 }
 
 pub(crate) fn count_ones(bytes: &[u8]) -> i128 {
@@ -142,8 +155,10 @@ pub(crate) fn count_ones(bytes: &[u8]) -> i128 {
 }
 
 /// Where `byte` first occurs, or the length if it does not.
+#[inline]
 pub(crate) fn find(bytes: &[u8], byte: i128) -> i128 {
-    let found = bytes.iter().position(|ours| i128::from(*ours) == byte);
+    let found = u8::try_from(byte).ok();
+    let found = found.and_then(|byte| bytes.iter().position(|ours| *ours == byte));
     found.unwrap_or(bytes.len()) as i128
 }
 

@@ -1,7 +1,8 @@
 //! Reflection over the pointers of a structure.
 
+use crate::operators::is_zero;
 use crate::table::{Kind, Link, Source};
-use crate::{Node, Path, Place, Result, Type};
+use crate::{Ints, Node, Path, Place, Result, Type};
 
 /// A pointer to a container, or to a run of them.
 #[derive(Clone, Copy, Debug)]
@@ -38,6 +39,7 @@ pub struct Container {
 
 impl Pointer {
     /// The container `n` places after the first.
+    #[inline]
     pub fn container(&self, n: u64) -> Container {
         let bytes = n.saturating_mul(self.size);
         let (ahead, offset) = match self.unit {
@@ -54,14 +56,16 @@ impl Pointer {
 
     /// Holds the first and last container to the target's `location`, without reading either.
     /// `path` is that of the structure with the pointer.
+    #[inline]
     pub fn check_placement(&self, path: Path<'_>) -> Result<()> {
-        [0, self.count.saturating_sub(1)]
-            .into_iter()
-            .try_for_each(|n| {
-                let unread = Node::unmeasured(self.target, &[], self.container(n).place, path);
-                unread.require_path()?;
-                unread.check_placement()
-            })
+        let unread = |n| Node::unmeasured(self.target, &[], self.container(n).place, path);
+        let first = unread(0);
+        first.require_path()?;
+        first.check_placement()?;
+        match self.count {
+            0 | 1 => Ok(()),
+            count => unread(count - 1).check_placement(),
+        }
     }
 }
 
@@ -72,6 +76,7 @@ impl Node<'_> {
         self.ty()
             .lineage()
             .flat_map(|ty| ty.pointers)
+            .filter(|link| !self.is_null(link))
             .flat_map(|link| self.follow(link))
     }
 
@@ -86,24 +91,57 @@ impl Node<'_> {
             .flat_map(|link| self.follow(link))
     }
 
-    fn follow(&self, link: &'static Link) -> impl Iterator<Item = Pointer> {
-        let (single, array) = match link.source {
-            _ if !self.holds(link.when) => (None, None),
-            Source::Implicit(address) => (Some(address(self)), None),
+    /// The one address that `link` has here, or its array of them.
+    #[inline(always)]
+    fn addresses(&self, link: &'static Link) -> (Option<u64>, Ints<'_>) {
+        let none = Ints::default();
+        match link.source {
+            _ if !self.holds(link.when) => (None, none),
+            Source::Implicit(address) => (Some(address(self)), none),
             Source::Member(member) if matches!(member.kind, Kind::Ints { .. }) => {
-                (None, self.ints(member).ok())
+                (None, self.ints(member).unwrap_or_default())
             }
             Source::Member(member) => (
                 Some(self.raw_int(member)).filter(|address| *address != 0),
-                None,
+                none,
             ),
-        };
-        let array = array.unwrap_or_default().nonzero();
-        let markers = link.markers.map(|first| first(self));
-        let addresses = single.map(|address| (0, address)).into_iter().chain(array);
-        addresses
-            .filter(move |(_, address)| markers.is_none_or(|first| *address < first))
+        }
+    }
+
+    /// Most links are null, which is much quicker to see than to follow.
+    #[inline(always)]
+    fn is_null(&self, link: &'static Link) -> bool {
+        let (single, array) = self.addresses(link);
+        single.is_none() && is_zero(array.bytes())
+    }
+
+    #[inline(always)]
+    fn is_marker(&self, link: &'static Link, address: u64) -> bool {
+        link.markers.is_some_and(|first| address >= first(self))
+    }
+
+    fn follow(&self, link: &'static Link) -> impl Iterator<Item = Pointer> {
+        let (single, array) = self.addresses(link);
+        let single = single.map(|address| (0, address));
+        (single.into_iter().chain(array.nonzero()))
+            .filter(move |(_, address)| !self.is_marker(link, *address))
             .map(move |(position, address)| self.pointer(link, position, address))
+    }
+
+    /// Holds the pointers of `link` to the `location` of their target.
+    #[inline(always)]
+    pub(crate) fn check_link(&self, link: &'static Link) -> Result<()> {
+        match self.addresses(link) {
+            (Some(address), _) if self.is_marker(link, address) => Ok(()),
+            (Some(address), _) => self.pointer(link, 0, address).check_placement(self.path()),
+            (None, array) if is_zero(array.bytes()) => Ok(()),
+            (None, _) => self.check_array(link),
+        }
+    }
+
+    fn check_array(&self, link: &'static Link) -> Result<()> {
+        self.follow(link)
+            .try_for_each(|pointer| pointer.check_placement(self.path()))
     }
 
     /// `position` is the pointer's index in its array.

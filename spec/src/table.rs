@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use crate::Node;
 use crate::int::Int;
+use crate::{Node, Result};
 
 /// A compiled expression.
 pub(crate) type Amount = fn(&Node<'_>) -> u64;
@@ -55,6 +55,7 @@ pub struct Type {
     pub(crate) c_name: Option<&'static str>,
     pub(crate) unit: Unit,
     pub(crate) base: Option<&'static Type>,
+    pub(crate) lineage: &'static [&'static Type],
     /// The names that it answers to, one bit each.
     pub(crate) names: u64,
     /// The names that must be on its path.
@@ -67,7 +68,11 @@ pub struct Type {
     pub(crate) members: &'static [Member],
     pub(crate) pointers: &'static [Link],
     pub(crate) variants: &'static [Variant],
-    pub(crate) checks: &'static [Rule],
+    /// Runs through the `CHECK`s of its lineage.
+    pub(crate) constraints: fn(&Node<'_>) -> Result<()>,
+    /// Runs through the members of its lineage, `constraints`, the checksums and, if told to, the
+    /// pointers. A scan does this millions of times, so the compiler writes the loops out.
+    pub(crate) check: fn(&Node<'_>, bool) -> Result<()>,
     pub(crate) checksums: &'static [Checksum],
     pub(crate) placement: Option<Rule>,
     pub(crate) run: Option<Run>,
@@ -96,11 +101,9 @@ impl Type {
     }
 
     /// The root base first, and this type last.
+    #[inline]
     pub fn lineage(&'static self) -> impl Iterator<Item = &'static Type> {
-        let up = move || std::iter::successors(Some(self), |ty| ty.base);
-        (0..up().count())
-            .rev()
-            .filter_map(move |steps| up().nth(steps))
+        self.lineage.iter().copied()
     }
 }
 

@@ -18,7 +18,7 @@ pub struct Elements<'a> {
 
 impl<'a> Node<'a> {
     /// No elements if the member is absent.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn elements(&self, member: &'static Member, path: Path<'a>) -> Result<Elements<'a>> {
         let Kind::Objects(walk) = &member.kind else {
             return Err(self.error(Cause::NoSuchField(member.name.into())));
@@ -44,7 +44,7 @@ impl<'a> Node<'a> {
 impl<'a> Iterator for Elements<'a> {
     type Item = Result<Node<'a>>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         // Running out of room is the end only where `size=` says so. Otherwise it is an error.
         let is_full = self.walk.region.size.is_some() && self.rest.bytes().is_empty();

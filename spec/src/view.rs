@@ -19,8 +19,21 @@ pub trait View<'a>: Wrap<'a> + Copy {
     fn node(&self) -> &Node<'a>;
 
     /// Reads the start of `bytes`, and verifies only the size.
+    #[inline]
     fn parse(bytes: &'a [u8], place: Place, path: Path<'a>) -> Result<Self> {
         Self::TYPE.parse(bytes, place, path).map(Self::from_node)
+    }
+
+    /// See [`Type::parse_within`].
+    #[inline(always)]
+    fn parse_within(
+        container: &'a [u8],
+        offset: usize,
+        place: Place,
+        path: Path<'a>,
+    ) -> Result<Self> {
+        let node = Self::TYPE.parse_within(container, offset, place, path)?;
+        Ok(Self::from_node(node))
     }
 
     /// Gives a node its Rust type, if it has that type.

@@ -5,6 +5,7 @@ use std::fmt;
 use anyhow::{Result, anyhow};
 use blksight_introspect::{Defect, Device, Error, FileId, FileSystem, Volume};
 use blksight_policies::{Finding, Response, Rules, Verify, Violation, ViolationFields};
+use blksight_vhost_blk::CountingAllocator;
 use clap::Args;
 use serde::Serialize;
 
@@ -31,6 +32,7 @@ pub(crate) struct Check {
 
 impl Check {
     pub(super) fn run(self) -> Result<Outcome> {
+        CountingAllocator::prefer_huge_pages();
         let (rules, disk) = (self.rules.load()?, self.image.read()?);
         let volumes = disk.volumes(self.volume.as_deref())?;
         let mut output = Output::new(self.style);

@@ -8,7 +8,7 @@ use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::ptr;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
 use crate::sync::lock;
 
@@ -18,11 +18,14 @@ type Tag = u16;
 const NOBODY: Tag = 0;
 /// A thread adds up this much by itself before it touches what is shared.
 const BATCH: usize = 32 << 10;
+const PAGE: usize = 4 << 10;
+const HUGE_PAGE: usize = 2 << 20;
 
 static BALANCES: [AtomicIsize; 1 << Tag::BITS] = [const { AtomicIsize::new(0) }; _];
 static TOTAL: AtomicIsize = AtomicIsize::new(0);
 static OPEN: Mutex<BTreeSet<Tag>> = Mutex::new(BTreeSet::new());
 static OPEN_COUNT: AtomicUsize = AtomicUsize::new(0);
+static WANTS_HUGE_PAGES: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
     // Neither has a destructor, so using them never allocates.
@@ -61,6 +64,22 @@ fn switch(tag: Tag) -> Tag {
 #[derive(Debug)]
 pub struct CountingAllocator;
 
+impl CountingAllocator {
+    /// From now on, large blocks ask for huge pages. That spares a short process most of its page
+    /// faults, and would only swell one that stays.
+    pub fn prefer_huge_pages() {
+        WANTS_HUGE_PAGES.store(true, Relaxed);
+    }
+}
+
+#[cold]
+fn advise_huge_pages(block: *mut u8, size: usize) {
+    let before = block.addr() % PAGE;
+    let (start, len) = (block.wrapping_sub(before), before + size + size_of::<Tag>());
+    // SAFETY: this advice changes no content and no mapping, and it may fail.
+    unsafe { libc::madvise(start.cast(), len, libc::MADV_HUGEPAGE) };
+}
+
 #[inline]
 fn with_tag(size: usize, align: usize) -> Option<Layout> {
     Layout::from_size_align(size + size_of::<Tag>(), align).ok()
@@ -72,6 +91,9 @@ fn with_tag(size: usize, align: usize) -> Option<Layout> {
 #[inline]
 unsafe fn mark(block: *mut u8, size: usize) -> *mut u8 {
     if !block.is_null() {
+        if size >= HUGE_PAGE && WANTS_HUGE_PAGES.load(Relaxed) {
+            advise_huge_pages(block, size);
+        }
         let tag = CURRENT.get();
         // SAFETY: the caller says that there is room.
         unsafe { block.add(size).cast::<Tag>().write_unaligned(tag) };

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::process::Stdio;
 use std::{env, slice};
 
 use anyhow::{Context, Result};
@@ -107,7 +108,10 @@ fn format(fs: FileSystem, image: &Path, tree: &Path, files: u64) -> Result<()> {
         FileSystem::Btrfs => fs.create(image, size, &["--rootdir", source]),
         FileSystem::F2fs => {
             fs.create(image, size, &[])?;
-            host::bytes(host::command("sload.f2fs")?.args(["-f", source]).arg(image)).map(drop)
+            // Debugging output replaces a progress line that counts every segment for every block.
+            let mut sload = host::command("sload.f2fs")?;
+            sload.args(["-d", "1", "-f", source]).stdout(Stdio::null());
+            host::bytes(sload.arg(image)).map(drop)
         }
     }
 }

@@ -19,6 +19,29 @@ pub(super) struct Hashed<'a> {
     pub(super) is_signed: bool,
 }
 
+/// The round is a constant so that its steps are unrolled, since a check hashes every name.
+#[inline(always)]
+fn md4_round<const ROUND: usize>(
+    [mut a, mut b, mut c, mut d]: [u32; 4],
+    block: &[u32; 8],
+) -> [u32; 4] {
+    const ROUNDS: [(u32, [usize; 8], [u32; 4]); 3] = [
+        (0, [0, 1, 2, 3, 4, 5, 6, 7], [3, 7, 11, 19]),
+        (0x5a82_7999, [1, 3, 5, 7, 0, 2, 4, 6], [3, 5, 9, 13]),
+        (0x6ed9_eba1, [3, 7, 2, 6, 1, 5, 0, 4], [3, 9, 11, 15]),
+    ];
+    let (constant, order, shifts) = ROUNDS[ROUND];
+    for step in 0..8 {
+        let mixed = [b & c | !b & d, b & c | b & d | c & d, b ^ c ^ d][ROUND];
+        let sum = a
+            .wrapping_add(mixed)
+            .wrapping_add(block[order[step]])
+            .wrapping_add(constant);
+        (a, b, c, d) = (d, sum.rotate_left(shifts[step % 4]), b, c);
+    }
+    [a, b, c, d]
+}
+
 impl Hashed<'_> {
     pub(super) fn widen(self, byte: u8) -> u32 {
         match self.is_signed {
@@ -33,13 +56,16 @@ impl Hashed<'_> {
         (0..self.name.len()).step_by(4 * N).map(move |start| {
             let rest = &self.name[start..];
             let left = u32::try_from(rest.len()).unwrap_or(0);
-            let mut quads = rest.chunks(4);
-            std::array::from_fn(|_| {
-                let bytes = quads.next().unwrap_or_default().iter();
-                bytes.fold(left.wrapping_mul(0x0101_0101), |word, byte| {
-                    (word << 8).wrapping_add(self.widen(*byte))
-                })
-            })
+            let mut words = [left.wrapping_mul(0x0101_0101); N];
+            for (word, quad) in words.iter_mut().zip(rest.chunks(4)) {
+                *word = match *quad {
+                    [a, b, c, d] if quad.is_ascii() => u32::from_be_bytes([a, b, c, d]),
+                    _ => quad.iter().fold(*word, |word, byte| {
+                        (word << 8).wrapping_add(self.widen(*byte))
+                    }),
+                };
+            }
+            words
         })
     }
 
@@ -63,24 +89,10 @@ impl Hashed<'_> {
 
     /// MD4 with eight words to a block, and so half its steps.
     pub(super) fn half_md4(self, seed: [u32; 4]) -> u32 {
-        const ROUNDS: [(u32, [usize; 8], [u32; 4]); 3] = [
-            (0, [0, 1, 2, 3, 4, 5, 6, 7], [3, 7, 11, 19]),
-            (0x5a82_7999, [1, 3, 5, 7, 0, 2, 4, 6], [3, 5, 9, 13]),
-            (0x6ed9_eba1, [3, 7, 2, 6, 1, 5, 0, 4], [3, 9, 11, 15]),
-        ];
         let state = self.blocks::<8>().fold(seed, |state, block| {
-            let [mut a, mut b, mut c, mut d] = state;
-            for (round, (constant, order, shifts)) in ROUNDS.into_iter().enumerate() {
-                for (step, word) in order.into_iter().enumerate() {
-                    let mixed = [b & c | !b & d, b & c | b & d | c & d, b ^ c ^ d][round];
-                    let sum = a
-                        .wrapping_add(mixed)
-                        .wrapping_add(block[word])
-                        .wrapping_add(constant);
-                    (a, b, c, d) = (d, sum.rotate_left(shifts[step % 4]), b, c);
-                }
-            }
-            std::array::from_fn(|i| state[i].wrapping_add([a, b, c, d][i]))
+            let mixed = md4_round::<0>(state, &block);
+            let mixed = md4_round::<2>(md4_round::<1>(mixed, &block), &block);
+            std::array::from_fn(|i| state[i].wrapping_add(mixed[i]))
         });
         state[1]
     }

@@ -134,6 +134,14 @@ impl Bucket {
 
     /// This bucket without `removed`, and then with `added`.
     pub(super) fn edited(&self, removed: &[Piece], added: &[Piece]) -> Self {
+        // A scan mostly tells a bucket in order, and then there is nothing to work out.
+        let is_apart = |a: &Piece, b: &Piece| a.end < b.start || a.end == b.start && a.key != b.key;
+        if self.pieces.is_empty() && added.is_sorted_by(is_apart) {
+            return Self {
+                pieces: added.into(),
+                has_overlaps: false,
+            };
+        }
         let (far, mut near) = self.apart_from(removed.iter().chain(added));
         let mut removed: Vec<_> = removed.iter().map(Piece::interval).collect();
         normalise(&mut removed);

@@ -70,6 +70,20 @@ impl Edits {
         }
         Ok(())
     }
+
+    /// Adds one side of `other`.
+    pub(crate) fn absorb(&mut self, side: Side, other: Self) -> Result<()> {
+        for (bucket, mut sides) in other.buckets {
+            let ours = &mut self.buckets.entry(bucket).or_default()[side as usize];
+            let theirs = &mut sides[side as usize];
+            self.pieces += theirs.len();
+            match ours.is_empty() {
+                true => std::mem::swap(ours, theirs),
+                false => ours.append(theirs),
+            }
+        }
+        within_limit(self.pieces)
+    }
 }
 
 fn within_limit(pieces: usize) -> Result<()> {

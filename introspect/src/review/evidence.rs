@@ -2,6 +2,8 @@
 
 use blksight_spec::{Cause, Node, Value, diff_fixed};
 
+use super::census::Census;
+use super::packed::Packed;
 use super::shared::{CHANGE, CHANGE_BYTES};
 use super::space::Use;
 use super::{Relation, Rows, Scope, Term, row};
@@ -60,8 +62,12 @@ pub(crate) struct Evidence {
     /// The file whose structures are being told.
     subject: FileId,
     pub(super) defects: Vec<Defect>,
-    /// End to end, by relation.
-    rows: HashMap<usize, Vec<Term<'static>>>,
+    /// By relation.
+    rows: HashMap<usize, Packed>,
+    /// Those of the evidence that this has absorbed.
+    later_rows: Vec<HashMap<usize, Packed>>,
+    /// Of a whole state only.
+    pub(super) census: Option<Census>,
     /// By side.
     pub(super) claims: [Vec<Interval<Use>>; 2],
 }
@@ -73,6 +79,8 @@ impl Evidence {
             subject: FileId::NONE,
             defects: Vec::new(),
             rows: HashMap::default(),
+            later_rows: Vec::new(),
+            census: (scope == Scope::Image).then(Census::default),
             claims: Default::default(),
         }
     }
@@ -84,12 +92,33 @@ impl Evidence {
             "{}",
             relation.name
         );
-        self.rows.entry(relation.key()).or_default().extend(row);
+        let rows = self.rows.entry(relation.key()).or_default();
+        row.into_iter().for_each(|term| rows.push(term));
+    }
+
+    /// Where a scan notes its inodes. A commit has none.
+    pub(crate) fn census(&mut self) -> Option<&mut Census> {
+        self.census.as_mut()
     }
 
     pub(super) fn rows(&self, relation: &Relation, rows: Rows<'_>) {
-        if let Some(terms) = self.rows.get(&relation.key()) {
-            terms.chunks(relation.outputs.len()).for_each(rows);
+        let parts = std::iter::once(&self.rows).chain(&self.later_rows);
+        for terms in parts.filter_map(|part| part.get(&relation.key())) {
+            terms.rows(relation.outputs.len(), rows);
+        }
+    }
+
+    /// Takes in the evidence of a later part of the same scan.
+    pub(crate) fn absorb(&mut self, mut later: Self) {
+        self.defects.append(&mut later.defects);
+        self.defects.truncate(MAX_DEFECTS);
+        self.later_rows.push(later.rows);
+        self.later_rows.append(&mut later.later_rows);
+        for (ours, theirs) in self.claims.iter_mut().zip(later.claims) {
+            ours.extend(theirs);
+        }
+        if let Some((ours, theirs)) = self.census.as_mut().zip(later.census) {
+            ours.files.extend(theirs.files);
         }
     }
 
@@ -189,5 +218,6 @@ impl Evidence {
     pub(crate) fn abandon(&mut self, error: &Error) {
         self.defect(error);
         self.rows.clear();
+        self.later_rows.clear();
     }
 }

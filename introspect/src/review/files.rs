@@ -1,20 +1,25 @@
 //! The rows of the relations about inodes, names and file operations.
 
 use std::cell::{OnceCell, RefCell};
+use std::hash::BuildHasher;
 
+use super::census::{Attributes, Census, Finger};
 use super::shared::*;
 use super::{Relation, Rows, Term, row};
 use crate::facts::FileDelta;
-use crate::files::Namespace;
+use crate::files::{Entry, Namespace};
 use crate::{Action, FileId, FileOperation, FilePath, Kind, Result, Stat};
 
 /// An inode that a step touched, or whose names it changed.
+#[derive(Clone, Copy)]
 struct Touched {
     file: FileId,
     was: Option<Kind>,
     is: Option<Kind>,
     links: u32,
     is_born: bool,
+    /// How many entries name it, if that is known without a search.
+    names: Option<u32>,
 }
 
 pub(super) struct Files<'a> {
@@ -22,8 +27,11 @@ pub(super) struct Files<'a> {
     old: Option<RefCell<Namespace<'a>>>,
     new: RefCell<Namespace<'a>>,
     delta: &'a FileDelta,
+    /// Of a whole state, where it stands in for the files that `delta` touches.
+    census: Option<&'a Census>,
     operations: &'a [FileOperation],
     touched: OnceCell<Vec<Touched>>,
+    finger: Finger,
 }
 
 fn stat(names: Option<&RefCell<Namespace<'_>>>, file: FileId) -> Result<Option<Stat>> {
@@ -34,11 +42,34 @@ fn stat(names: Option<&RefCell<Namespace<'_>>>, file: FileId) -> Result<Option<S
     }
 }
 
+/// The entries whose directory and name another has too, in their order.
+fn twins(entries: &[Entry]) -> Vec<&Entry> {
+    let hasher = foldhash::quality::RandomState::default();
+    let hash = |entry: &Entry| hasher.hash_one((entry.dir, entry.as_ref().name));
+    let mut hashes: Vec<_> = entries.iter().map(hash).collect();
+    hashes.sort_unstable();
+    let runs = hashes.chunk_by(u64::eq).filter(|run| run.len() > 1);
+    let shared: Vec<_> = runs.map(|run| run[0]).collect();
+    let is_suspect =
+        |entry: &&Entry| !shared.is_empty() && shared.binary_search(&hash(entry)).is_ok();
+    let mut suspects: Vec<_> = entries.iter().filter(is_suspect).collect();
+    suspects.sort_by_key(|entry| (entry.dir, &entry.name));
+    let alike = suspects.chunk_by(|a, b| (a.dir, &a.name) == (b.dir, &b.name));
+    let mut twins: Vec<_> = alike
+        .filter(|run| run.len() > 1)
+        .flatten()
+        .copied()
+        .collect();
+    twins.sort_unstable();
+    twins
+}
+
 impl<'a> Files<'a> {
     pub(super) fn new(
         old: Option<Namespace<'a>>,
         new: Namespace<'a>,
         delta: &'a FileDelta,
+        census: Option<&'a Census>,
         operations: &'a [FileOperation],
     ) -> Self {
         let (old, new) = (old.map(RefCell::new), RefCell::new(new));
@@ -46,8 +77,10 @@ impl<'a> Files<'a> {
             old,
             new,
             delta,
+            census,
             operations,
             touched: OnceCell::new(),
+            finger: Finger::default(),
         }
     }
 
@@ -71,10 +104,33 @@ impl<'a> Files<'a> {
                 is: new.map(|stat| stat.kind),
                 links: new.map_or(0, |stat| stat.links),
                 is_born: new.is_some_and(|new| !old.is_some_and(|old| old.is_same_file(&new))),
+                names: None,
             })
         });
         let touched = touched.collect::<Result<_>>()?;
         Ok(self.touched.get_or_init(|| touched))
+    }
+
+    fn each_touched(&self, mut visit: impl FnMut(Touched) -> Result<()>) -> Result<()> {
+        let Some(census) = self.census else {
+            return self.touched()?.iter().copied().try_for_each(visit);
+        };
+        let tree = self.new.borrow().tree;
+        for counted in census.files.iter().filter(|it| !tree.is_stub(it.file)) {
+            let new = match counted.attributes {
+                None => stat(Some(&self.new), counted.file)?.map(Attributes::from),
+                known => known,
+            };
+            visit(Touched {
+                file: counted.file,
+                was: None,
+                is: new.map(|new| new.kind),
+                links: new.map_or(0, |new| new.links),
+                is_born: new.is_some(),
+                names: counted.names,
+            })?;
+        }
+        Ok(())
     }
 
     /// False if the relation is not one of these.
@@ -95,15 +151,19 @@ impl<'a> Files<'a> {
         if *relation == ROOT {
             rows(&row![self.new.borrow().tree.root()]);
         } else if *relation == STAT || *relation == OLD_STAT {
-            if let Some(Stat {
+            let census = self.census.filter(|_| *relation == STAT);
+            let found = match census.and_then(|census| census.attributes(file, &self.finger)) {
+                None => stat(side(&STAT), file)?.map(Attributes::from),
+                known => known,
+            };
+            if let Some(Attributes {
                 kind,
                 mode,
                 uid,
                 gid,
                 size,
                 links,
-                ..
-            }) = stat(side(&STAT), file)?
+            }) = found
             {
                 rows(&row![kind.name(), mode, uid, gid, size, links]);
             }
@@ -126,29 +186,39 @@ impl<'a> Files<'a> {
             } {
                 rows(&row![entry.dir, entry.name.to_string(), entry.file]);
             }
-        } else if *relation == INODE {
-            for &Touched {
-                file, is, links, ..
-            } in self.touched()?
-            {
-                let names = self.new.borrow().entries(file)?.len() as u64;
-                rows(&row![file, is.map_or("none", Kind::name), links, names]);
+        } else if *relation == TWIN_ADDED {
+            for entry in twins(&self.delta.added) {
+                rows(&row![entry.dir, entry.name.to_string(), entry.file]);
             }
+        } else if *relation == INODE {
+            self.each_touched(|inode| {
+                let names = match inode.names {
+                    Some(names) => names.into(),
+                    None => self.new.borrow().entries(inode.file)?.len() as u64,
+                };
+                let kind = inode.is.map_or("none", Kind::name);
+                rows(&row![inode.file, kind, inode.links, names]);
+                Ok(())
+            })?;
         } else if *relation == BORN {
-            let born = self.touched()?.iter().filter(|inode| inode.is_born);
-            born.for_each(|inode| rows(&row![inode.file]));
+            self.each_touched(|inode| {
+                if inode.is_born {
+                    rows(&row![inode.file]);
+                }
+                Ok(())
+            })?;
         } else if *relation == NEW_PARENT || *relation == OLD_PARENT {
             let Some(names) = side(&NEW_PARENT) else {
                 return Ok(true);
             };
-            for &Touched { file, was, is, .. } in self.touched()? {
+            self.each_touched(|Touched { file, was, is, .. }| {
                 if (if *relation == NEW_PARENT { is } else { was }) == Some(Kind::Dir) {
-                    let entries = names.borrow().entries(file)?;
-                    entries
-                        .iter()
-                        .for_each(|entry| rows(&row![file, entry.dir]));
+                    for entry in names.borrow().entries(file)? {
+                        rows(&row![file, entry.dir]);
+                    }
                 }
-            }
+                Ok(())
+            })?;
         } else if *relation == OPERATION {
             for FileOperation {
                 action, file, path, ..

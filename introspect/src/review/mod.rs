@@ -4,22 +4,29 @@
 //! which read the step as [relations](Relation). Some rows are pushed by the format as it reads the
 //! step, and the others are worked out when a rule asks for them.
 
+mod census;
 mod evidence;
 mod files;
+mod packed;
 mod relation;
 pub(crate) mod shared;
 mod space;
+mod whole;
 
+pub(crate) use census::Census;
 pub use evidence::Defect;
 pub(crate) use evidence::Evidence;
 use files::Files;
 pub use relation::{Relation, Sort, Term};
 pub(crate) use relation::{Rows, relations, row};
 use space::Space;
+use whole::Whole;
+pub(crate) use whole::examine;
 
-use crate::facts::{Delta, FileDelta};
+use crate::division::both;
+use crate::facts::FileDelta;
 use crate::files::{NameIndex, Namespace};
-use crate::fs::{State, Tree};
+use crate::fs::Tree;
 use crate::index::Indexed;
 use crate::map::BlockMap;
 use crate::volume::{Reader, Span};
@@ -92,6 +99,8 @@ pub struct Proposal<'a> {
     operations: &'a [FileOperation],
     /// `None` if the step could not be read, or is of a log.
     tables: Option<(Files<'a>, Space<'a>, &'a dyn Tree)>,
+    /// The whole state that it is of, if another thread may look at that.
+    whole: Option<&'a Whole<'a>>,
 }
 
 impl<'a> Proposal<'a> {
@@ -111,6 +120,7 @@ impl<'a> Proposal<'a> {
             origin,
             operations: &[],
             tables: None,
+            whole: None,
         }
     }
 
@@ -124,7 +134,8 @@ impl<'a> Proposal<'a> {
             .origin
             .map(|origin| Namespace::new(origin.tree, before.0));
         let names = Namespace::after(new.tree, before.0, &new.files.removed, &new.files.added);
-        let files = Files::new(old, names, new.files, new.operations);
+        let census = self.evidence.census.as_ref();
+        let files = Files::new(old, names, new.files, census, new.operations);
         let space = Space::new(
             new.tree,
             [before.1, new.map],
@@ -188,6 +199,11 @@ impl<'a> Proposal<'a> {
         Ok(())
     }
 
+    /// Whether the [rows](Self::rows) of `relation` take less time to give again than to keep.
+    pub fn is_at_hand(&self, relation: &Relation) -> bool {
+        self.scope == Scope::Image && (*relation == shared::STAT || *relation == shared::GROWTH)
+    }
+
     /// A path of `file` after the step, or failing that before it.
     pub fn path(&self, file: FileId) -> Option<FilePath> {
         match &self.tables {
@@ -207,60 +223,23 @@ impl<'a> Proposal<'a> {
         Some(self.volume.locate(Span::new(byte, 1)).next()?.disk)
     }
 
+    /// Runs two judges of a whole state, at the same time if there is a thread to spare.
+    pub fn side_by_side<A, B: Send>(
+        &self,
+        first: impl FnOnce(&Proposal<'_>) -> A,
+        second: impl Fn(&Proposal<'_>) -> B + Sync,
+    ) -> (A, B) {
+        let (whole, second) = (self.whole, &second);
+        let elsewhere = || whole.and_then(|it| it.propose(&it.reader(), false, second).ok());
+        let (first, judged) = both(whole.is_some(), || first(self), elsewhere);
+        (first, judged.unwrap_or_else(|| second(self)))
+    }
+
     /// Gives `judge` the whole state before this step, if there is one. That takes as long as a scan.
     pub fn examine_origin<T>(&self, judge: impl FnOnce(&Proposal<'_>) -> T) -> Result<Option<T>> {
-        let examine =
-            |origin: Origin<'_>| examine(&*origin.indexed.state, origin.reader, self.volume, judge);
+        let examine = |origin: Origin<'_>| {
+            examine(&*origin.indexed.state, origin.reader, self.volume, 1, judge)
+        };
         self.origin.map(examine).transpose()
     }
-}
-
-/// Gives `judge` a state as the step from nothing.
-pub(crate) fn examine<T>(
-    state: &dyn State,
-    reader: &Reader<'_>,
-    volume: &Volume,
-    judge: impl FnOnce(&Proposal<'_>) -> T,
-) -> Result<T> {
-    let mut delta = Delta::new(volume.size(), false);
-    delta.evidence = Some(Evidence::new(Scope::Image));
-    let scanned = state.scan(reader, &mut delta);
-    let Delta {
-        claims,
-        mut files,
-        evidence,
-        ..
-    } = delta;
-    let mut evidence = evidence.unwrap_or_else(|| Evidence::new(Scope::Image));
-    let number = state.status().txn;
-    match scanned {
-        Err(error) if error.is_damage() => {
-            evidence.abandon(&error);
-            return Ok(judge(&Proposal::bare(
-                Scope::Image,
-                number,
-                volume,
-                &evidence,
-                None,
-            )));
-        }
-        other => other?,
-    }
-    files.added.sort_unstable();
-    let (mut map, nothing) = (
-        BlockMap::default(),
-        (NameIndex::default(), BlockMap::default()),
-    );
-    map.apply(claims)?;
-    let tree = state.tree(reader)?;
-    let outcome = Outcome {
-        tree: &*tree,
-        map: &map,
-        files: &files,
-        operations: &[],
-    };
-    let proposal = Proposal::bare(Scope::Image, number, volume, &evidence, None);
-    Ok(judge(
-        &proposal.leading_to(&outcome, (&nothing.0, &nothing.1)),
-    ))
 }

@@ -41,6 +41,8 @@ super::relations! { ALL:
     INTERNAL = internal(File: File);
     /// A name appeared.
     ENTRY_ADDED = entry_added(Dir: File, Name: Text, File: File);
+    /// The rows of `entry_added` whose `Dir` and `Name` another new entry has too.
+    TWIN_ADDED = twin_added(Dir: File, Name: Text, File: File);
     /// A name went.
     ENTRY_REMOVED = entry_removed(Dir: File, Name: Text, File: File);
     /// An entry that is new or changed says that its inode is of this kind.

@@ -1,11 +1,13 @@
 //! The rows of the relations about ranges of the volume.
 
+use std::borrow::Cow;
 use std::cell::OnceCell;
 
+use super::census::Finger;
 use super::shared::*;
 use super::{Relation, Rows, Term, row};
 use crate::fs::Tree;
-use crate::intervals::{Interval, normalise, subtract};
+use crate::intervals::{Interval, is_normal, normalise, subtract};
 use crate::map::{BlockMap, Claim};
 use crate::volume::Span;
 use crate::{BlockType, FileId, Result};
@@ -45,9 +47,14 @@ fn range(span: Span) -> Range {
 }
 
 fn joined(ranges: impl Iterator<Item = Range>) -> Vec<Range> {
-    let mut ranges = ranges.collect();
-    normalise(&mut ranges);
-    ranges
+    let mut all = Vec::<Range>::new();
+    // Most continue the one before, and so need neither room nor sorting.
+    ranges.for_each(|next| match all.last_mut() {
+        Some(last) if last.end == next.start => last.end = next.end,
+        _ => all.push(next),
+    });
+    normalise(&mut all);
+    all
 }
 
 pub(super) struct Space<'a> {
@@ -57,7 +64,8 @@ pub(super) struct Space<'a> {
     size: u64,
     told: &'a [Vec<Interval<Use>>; 2],
     /// What was lost and gained, sorted by owner.
-    net: OnceCell<[Vec<Interval<Use>>; 2]>,
+    net: OnceCell<[Cow<'a, [Interval<Use>]>; 2]>,
+    fingers: [Finger; 2],
 }
 
 impl<'a> Space<'a> {
@@ -73,17 +81,24 @@ impl<'a> Space<'a> {
             size,
             told,
             net: OnceCell::new(),
+            fingers: Default::default(),
         }
     }
 
-    fn net(&self) -> &[Vec<Interval<Use>>; 2] {
+    fn net(&self) -> &[Cow<'a, [Interval<Use>]>; 2] {
         self.net.get_or_init(|| {
+            if let [lost, gained] = self.told
+                && lost.is_empty()
+                && is_normal(gained)
+            {
+                return [lost.into(), gained.into()];
+            }
             let mut told = self.told.clone();
             told.iter_mut().for_each(normalise);
             [0, 1].map(|side| {
                 let mut only = Vec::new();
                 subtract(&told[side], &told[1 - side], |part| only.push(part));
-                only
+                only.into()
             })
         })
     }
@@ -104,7 +119,7 @@ impl<'a> Space<'a> {
         };
         let mut ranges = |range: Range| rows(&row![range.start, range.end]);
         if *relation == GAINED || *relation == LOST {
-            for part in &self.net()[usize::from(*relation == GAINED)] {
+            for part in self.net()[usize::from(*relation == GAINED)].iter() {
                 rows(&row![
                     part.key.owner,
                     part.key.ty.name(),
@@ -172,6 +187,14 @@ impl<'a> Space<'a> {
     /// Pairs each claim with the one before it that reaches furthest. Thousands of files may share a
     /// block, and this shows every claim that overlaps without listing every pair.
     fn overlaps(&self, span: Span, rows: Rows<'_>) {
+        let mut claimed = 0;
+        let covered = joined(self.maps[1].claims(span).map(|claim| {
+            claimed += u128::from(claim.span.len);
+            range(claim.span)
+        }));
+        if claimed == covered.iter().map(|it| u128::from(it.end - it.start)).sum() {
+            return;
+        }
         let mut claims: Vec<_> = self.maps[1].claims(span).collect();
         claims.sort_by_key(|claim| claim.span.start);
         let mut claims = claims.into_iter();
@@ -194,8 +217,8 @@ impl<'a> Space<'a> {
     }
 
     fn growth(&self, file: FileId) -> i128 {
-        let [lost, gained] = self.net().each_ref().map(|parts| {
-            let parts = &parts[parts.partition_point(|part| part.key.owner < file)..];
+        let [lost, gained] = [0, 1].map(|side| {
+            let parts = self.fingers[side].seek(&self.net()[side], |part| part.key.owner, file);
             parts.iter().take_while(move |part| part.key.owner == file)
         });
         let length = |start: u64, end: u64| i128::from(end - start);

@@ -33,6 +33,16 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// Makes readers of the same volume, on any thread.
+    pub(crate) fn factory(&self) -> impl Fn() -> Reader<'a> + Sync + use<'a> {
+        let (device, volume) = (self.device, self.volume);
+        move || Reader::new(device, volume)
+    }
+
+    pub(crate) fn device(&self) -> &'a dyn Device {
+        self.device
+    }
+
     pub(crate) fn size(&self) -> u64 {
         self.volume.size()
     }
@@ -47,6 +57,19 @@ impl<'a> Reader<'a> {
         if let Some(bytes) = self.cache.borrow().get(&span) {
             return Ok(Rc::clone(bytes));
         }
+        let bytes = self.read_once(span)?;
+        let mut cache = self.cache.borrow_mut();
+        if self.cached_bytes.get() > CACHE_BYTES {
+            cache.clear();
+            self.cached_bytes.set(0);
+        }
+        self.cached_bytes.update(|total| total + bytes.len());
+        cache.insert(span, Rc::clone(&bytes));
+        Ok(bytes)
+    }
+
+    /// Reads a structure past the cache.
+    pub(crate) fn read_once(&self, span: Span) -> Result<Bytes> {
         if span.len > LARGEST_READ {
             return Err(Error::corrupt(format!(
                 "a structure claims {} bytes",
@@ -55,13 +78,6 @@ impl<'a> Reader<'a> {
         }
         let mut bytes: Bytes = std::iter::repeat_n(0, to_usize(span.len)).collect();
         self.read_into(span.start, Rc::make_mut(&mut bytes))?;
-        let mut cache = self.cache.borrow_mut();
-        if self.cached_bytes.get() > CACHE_BYTES {
-            cache.clear();
-            self.cached_bytes.set(0);
-        }
-        self.cached_bytes.update(|total| total + bytes.len());
-        cache.insert(span, Rc::clone(&bytes));
         Ok(bytes)
     }
 

@@ -1,6 +1,6 @@
 //! How the engine asks for rows.
 
-use smallvec::SmallVec;
+use std::borrow::Borrow;
 
 use crate::eval::Table;
 use crate::schema::{Cell, opaque_cell};
@@ -13,7 +13,8 @@ pub trait Host {
     type Error;
 
     /// Gives the rows of an input relation, or those of an on-demand relation that start with
-    /// `key`. An input's `key` is empty. No question is asked twice in one evaluation.
+    /// `key`. An input's `key` is empty. No question is asked twice in one evaluation, unless
+    /// the relation [is at hand](Self::is_at_hand).
     fn rows(
         &mut self,
         relation: RelationId,
@@ -26,6 +27,12 @@ pub trait Host {
         Ok(())
     }
 
+    /// Whether asking for an on-demand relation again costs less than keeping every answer. It
+    /// must not change during an evaluation.
+    fn is_at_hand(&self, _relation: RelationId) -> bool {
+        false
+    }
+
     /// Appends a value of the opaque type `ty` to `out`, for a template.
     fn format(&mut self, ty: Type, payload: u128, out: &mut String) -> Result<(), Self::Error>;
 }
@@ -34,6 +41,8 @@ pub trait Host {
 pub struct Rows<'a> {
     pub(crate) table: &'a mut Table,
     pub(crate) texts: Dictionary<'a>,
+    /// Whether a repeated row must be left out.
+    pub(crate) is_counted: bool,
     pub(crate) key: &'a [Cell],
     /// The types of the columns after the key.
     pub(crate) columns: &'a [Type],
@@ -46,14 +55,20 @@ impl Rows<'_> {
     /// Adds a row, at the cost of one step. `values` are the columns *after* the key, so they are
     /// empty if the key is the whole row. A repeated row counts once.
     pub fn push(&mut self, values: &[Value<'_>]) {
+        self.push_from(values.iter());
+    }
+
+    /// Like [`push`](Self::push), for a host that makes the values as it goes.
+    #[inline]
+    pub fn push_from<'v>(&mut self, values: impl ExactSizeIterator<Item: Borrow<Value<'v>>>) {
         self.charge(1);
         self.misfit |= values.len() != self.columns.len();
         if self.is_exhausted() {
             return;
         }
-        let mut row = SmallVec::<[Cell; 12]>::from_slice(self.key);
-        for (value, ty) in values.iter().zip(self.columns) {
-            row.push(match (value, ty) {
+        self.key.iter().for_each(|cell| self.table.push(*cell));
+        for (value, ty) in values.zip(self.columns) {
+            self.table.push(match (value.borrow(), ty) {
                 (Value::Int(int), Type::Int) => *int,
                 (Value::Text(text), Type::Text) => self.texts.intern(text),
                 (Value::Opaque(payload), Type::Opaque(_)) => opaque_cell(*payload),
@@ -63,16 +78,22 @@ impl Rows<'_> {
                 }
             });
         }
-        self.table.insert(&row);
+        if self.is_counted {
+            self.table.end_distinct_row();
+        } else {
+            self.table.end_row();
+        }
     }
 
     /// Counts the host's own work against the evaluation's steps.
+    #[inline]
     pub fn charge(&mut self, steps: u64) {
         self.exhausted |= steps > *self.steps_left;
         *self.steps_left = self.steps_left.saturating_sub(steps);
     }
 
     /// Whether the evaluation will end when this call returns, so that more rows are of no use.
+    #[inline]
     pub fn is_exhausted(&self) -> bool {
         self.exhausted || self.misfit
     }

@@ -1,6 +1,6 @@
 //! A loaded set of rule files.
 
-use crate::ir::{Report, Rule, Stratum};
+use crate::ir::{Report, Rule, Stratum, TableId};
 use crate::texts::Texts;
 use crate::{EvalError, Host, Limits, LoadError, RelationId, Results, Schema, Scratch};
 
@@ -43,6 +43,8 @@ pub struct Program {
     pub(crate) arities: Vec<usize>,
     /// The most variables that a rule has.
     pub(crate) registers: usize,
+    /// The tables that aggregates read. In any other, a repeated row changes no result.
+    pub(crate) counted: Vec<TableId>,
     /// For each table, whether an output depends on it.
     pub(crate) used: Vec<bool>,
 }

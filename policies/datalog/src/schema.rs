@@ -9,6 +9,7 @@ pub(crate) const MAX_COLUMNS: usize = 32;
 pub(crate) type Cell = i128;
 
 /// Flips the top bit, so that cells are ordered as their unsigned payloads are.
+#[inline]
 pub(crate) fn opaque_cell(payload: u128) -> Cell {
     payload.cast_signed() ^ Cell::MIN
 }

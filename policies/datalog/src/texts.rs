@@ -14,6 +14,8 @@ pub(crate) struct Texts {
     spans: Vec<(usize, usize)>,
     numbers: HashTable<usize>,
     hasher: RandomState,
+    /// The last answer of a [`Dictionary`]. Row after row tends to have the same word.
+    last: Option<Cell>,
 }
 
 impl Texts {
@@ -37,6 +39,7 @@ impl Texts {
                 spans,
                 numbers,
                 hasher,
+                ..
             } = self;
             let number = spans.len();
             spans.push((buffer.len(), buffer.len() + text.len()));
@@ -54,6 +57,7 @@ impl Texts {
         if self.buffer.len() > 1 << 16 {
             *self = Self::default();
         }
+        self.last = None;
         self.buffer.clear();
         self.spans.clear();
         self.numbers.clear();
@@ -68,10 +72,14 @@ pub(crate) struct Dictionary<'a> {
 
 impl Dictionary<'_> {
     pub(crate) fn intern(&mut self, text: &str) -> Cell {
-        match self.literals.find(text) {
+        if let Some(last) = self.met.last.filter(|last| self.get(*last) == text) {
+            return last;
+        }
+        let cell = match self.literals.find(text) {
             Some(number) => number as Cell,
             None => self.met.intern(text) + self.literals.spans.len() as Cell,
-        }
+        };
+        *self.met.last.insert(cell)
     }
 
     pub(crate) fn get(&self, cell: Cell) -> &str {

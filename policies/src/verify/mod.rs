@@ -54,7 +54,10 @@ pub struct Verify {
 
 /// The defects of a proposal, and what the built-in rules find in it.
 fn find(proposal: &Proposal<'_>, scratch: &mut Scratch, limits: Limits) -> Run {
-    let mut run = Rules::built_in().run(proposal, scratch, limits);
+    with_defects(proposal, Rules::built_in().run(proposal, scratch, limits))
+}
+
+fn with_defects(proposal: &Proposal<'_>, mut run: Run) -> Run {
     let defects = proposal.defects().iter().cloned().map(|mut defect| {
         if defect.file != FileId::NONE {
             defect.message = format!("in {}, {}", describe(proposal, defect.file), defect.message);
@@ -126,7 +129,11 @@ impl Verify {
     /// Everything that is wrong with a whole state.
     pub fn check(state: &Proposal<'_>, own_rules: Option<&Rules>) -> Vec<Finding> {
         let mut scratch = Scratch::new();
-        let built_in = (POLICY, find(state, &mut scratch, FOR_AN_IMAGE));
+        let (first, second) = state.side_by_side(
+            |state| Rules::half(false).run(state, &mut scratch, FOR_AN_IMAGE),
+            |state| Rules::half(true).run(state, &mut Scratch::new(), FOR_AN_IMAGE),
+        );
+        let built_in = (POLICY, with_defects(state, first.followed_by(second)));
         let own = own_rules.map(|rules| (OWN_POLICY, rules.run(state, &mut scratch, FOR_AN_IMAGE)));
         let mut findings = Vec::new();
         for (policy, Run { faults, unfinished }) in [built_in].into_iter().chain(own) {

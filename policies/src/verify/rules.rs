@@ -25,6 +25,10 @@ const BUILT_IN: &[(&str, &str)] = files![
     "f2fs.dl"
 ];
 
+/// So many of those files, from the first, are about names. They must share no derived relation
+/// with the rest, since a whole state is held to each set on its own.
+const ABOUT_NAMES: usize = 2;
+
 /// The relations of the interpreter, in their order, and then the outputs.
 struct Vocabulary {
     schema: Schema,
@@ -117,6 +121,18 @@ pub(super) struct Run {
     pub(super) unfinished: Option<String>,
 }
 
+impl Run {
+    /// With what later rules found. Damage that ended both runs is told once.
+    pub(super) fn followed_by(mut self, mut later: Self) -> Self {
+        if let Some(damage) = self.faults.last().filter(|last| last.subject.is_some()) {
+            later.faults.retain(|fault| fault.subject != damage.subject);
+        }
+        self.faults.append(&mut later.faults);
+        self.unfinished = self.unfinished.or(later.unfinished);
+        self
+    }
+}
+
 impl Rules {
     /// Loads files, each given as its name and its bytes.
     pub fn load<'a>(
@@ -133,11 +149,23 @@ impl Rules {
 
     /// What every file system must hold to.
     pub(super) fn built_in() -> &'static Self {
-        static RULES: LazyLock<Rules> = LazyLock::new(|| {
-            let files = BUILT_IN.iter().map(|(name, text)| (*name, text.as_bytes()));
-            Rules::load(files).unwrap_or_else(|error| panic!("{error}"))
-        });
+        static RULES: LazyLock<Rules> = LazyLock::new(|| Rules::own(BUILT_IN));
         &RULES
+    }
+
+    /// One of two sets that together are the [built-in](Self::built_in) rules, and that take about
+    /// as long as each other on a whole state.
+    pub(super) fn half(is_second: bool) -> &'static Self {
+        static HALVES: [LazyLock<Rules>; 2] = [
+            LazyLock::new(|| Rules::own(&BUILT_IN[..ABOUT_NAMES])),
+            LazyLock::new(|| Rules::own(&BUILT_IN[ABOUT_NAMES..])),
+        ];
+        &HALVES[usize::from(is_second)]
+    }
+
+    fn own(files: &[(&str, &str)]) -> Self {
+        let files = files.iter().map(|(name, text)| (*name, text.as_bytes()));
+        Self::load(files).unwrap_or_else(|error| panic!("{error}"))
     }
 
     pub(super) fn run(
@@ -226,13 +254,17 @@ impl Host for Facts<'_, '_> {
                     Term::File(file) => Value::Opaque(file.to_bits()),
                     _ => Value::Int(0),
                 });
-                rows.push(&values.collect::<SmallVec<[_; 8]>>());
+                rows.push_from(values);
             },
         )
     }
 
     fn may_continue(&mut self) -> Result<(), Self::Error> {
         blksight_introspect::Restraint::check_step()
+    }
+
+    fn is_at_hand(&self, relation: RelationId) -> bool {
+        self.0.is_at_hand(VOCABULARY.relations[relation.index()])
     }
 
     fn format(&mut self, _: Type, bits: u128, out: &mut String) -> Result<(), Error> {
@@ -253,5 +285,28 @@ pub(super) fn describe(proposal: &Proposal<'_>, file: FileId) -> String {
     match proposal.path(file) {
         Some(path) => format!("{path} ({inode})"),
         None => inode,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    /// One that only reads the other's would fail to load.
+    #[test]
+    fn halves_derive_no_relation_in_common() {
+        let derived = |files: &[(&str, &'static str)]| -> BTreeSet<_> {
+            let lines = files.iter().flat_map(|(_, text)| text.lines());
+            let heads = lines.filter(|line| line.starts_with(char::is_alphabetic));
+            let names = heads.filter_map(|head| Some(head.split_once('(')?.0));
+            names
+                .filter(|name| !name.starts_with("violation"))
+                .collect()
+        };
+        let (first, second) = BUILT_IN.split_at(ABOUT_NAMES);
+        let (first, second) = (derived(first), derived(second));
+        assert!(first.contains("rooted") && first.is_disjoint(&second));
     }
 }

@@ -113,7 +113,7 @@ impl Walker {
     /// Checks a container, and then all that it points to, by reflection alone.
     fn visit(&mut self, container: &Node<'_>) {
         container.check().unwrap();
-        let follow = &mut |node: &Node<'_>| {
+        let mut follow = |node: &Node<'_>| -> crate::Result<()> {
             *self.seen.entry(node.ty().name()).or_default() += 1;
             for pointer in node.pointers() {
                 pointer.check_placement(node.path())?;
@@ -126,7 +126,7 @@ impl Walker {
             }
             Ok(())
         };
-        container.post_order(follow).unwrap();
+        container.readable_parts(&mut |node| follow(node).unwrap());
     }
 }
 

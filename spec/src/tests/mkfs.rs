@@ -58,7 +58,7 @@ impl Walker<'_> {
     /// Checks a container, and then all that it points to, by reflection alone.
     fn visit(&mut self, container: &Node<'_>) {
         container.check_placement().unwrap();
-        let follow = &mut |node: &Node<'_>| {
+        let mut follow = |node: &Node<'_>| -> crate::Result<()> {
             // A slot that was never used holds no inode.
             if node.ty() == Ext4Inode::TYPE && node.bytes().iter().all(|byte| *byte == 0) {
                 return Ok(());
@@ -92,7 +92,7 @@ impl Walker<'_> {
             }
             Ok(())
         };
-        container.post_order(follow).unwrap();
+        container.readable_parts(&mut |node| follow(node).unwrap());
     }
 }
 

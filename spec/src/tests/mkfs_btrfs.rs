@@ -66,7 +66,7 @@ impl Image {
     /// Checks a container, and then all that it points to, by reflection alone.
     fn visit(&self, container: &Node<'_>, seen: &mut BTreeMap<&'static str, usize>) {
         container.check().unwrap();
-        let follow = &mut |node: &Node<'_>| {
+        let mut follow = |node: &Node<'_>| -> crate::Result<()> {
             *seen.entry(node.ty().name()).or_default() += 1;
             for pointer in node.pointers() {
                 pointer.check_placement(node.path())?;
@@ -78,7 +78,7 @@ impl Image {
             }
             Ok(())
         };
-        container.post_order(follow).unwrap();
+        container.readable_parts(&mut |node| follow(node).unwrap());
     }
 }
 

@@ -245,10 +245,18 @@ impl<'a> Item<'a> {
         Ok(self.view()?.node().check_with_pointers()?)
     }
 
+    #[inline(always)]
     pub(super) fn view(&self) -> Result<BtrfsItem<'_>> {
-        let address = self.leaf.at.address;
-        let leaf = BtrfsLeaf::parse(&self.leaf.bytes, place(address), self.sb)?;
-        let item = leaf.items()?.get(self.slot)?;
-        item.ok_or_else(|| damaged(address, "has lost an item"))
+        let offset = BtrfsLeaf::FIXED_SIZE + self.slot * BtrfsItem::FIXED_SIZE;
+        let place = Place {
+            id: self.leaf.at.address,
+            index: self.slot as u64,
+        };
+        Ok(BtrfsItem::parse_within(
+            &self.leaf.bytes,
+            offset,
+            place,
+            self.sb,
+        )?)
     }
 }

@@ -6,11 +6,12 @@ use blksight_spec::{Node, Path, Place, Value, View};
 use super::audit::Audit;
 use super::block::{BlockRef, Item};
 use super::diff::{Change, Diff, Difference, Version};
-use super::files::visit_references;
+use super::files::{count, visit_references};
 use super::forest::Forest;
 use super::roots::{Root, Uuid, is_subvolume, subvolume_entry, top_dir};
 use crate::facts::{Facts, Side};
 use crate::files::EntryRef;
+use crate::review::Evidence;
 use crate::{FileId, HashMap, Result};
 
 /// Without `old`, it tells the step from nothing.
@@ -166,6 +167,11 @@ impl<'a> Commit<'a> {
                         inode: change.key.object,
                     };
                     let subject = if is_subvolume(id) { file } else { FileId::NONE };
+                    if let Some(item) = change.new.as_ref().filter(|_| is_subvolume(id))
+                        && let Some(census) = facts.evidence().and_then(Evidence::census)
+                    {
+                        count(file, item, !tree.is_copy, census);
+                    }
                     facts.about(subject, |facts| {
                         structure(&change, tree.is_copy, facts)?;
                         if is_subvolume(id) && (is_whole || !tree.is_copy) {
@@ -232,6 +238,12 @@ fn file_item(
 /// leaf is no change.
 fn structure(change: &Change<'_>, is_copy: bool, facts: &mut dyn Facts) -> Result<()> {
     if !facts.wants_structures() {
+        return Ok(());
+    }
+    // A scan wants no records, so only a fault needs the body told on its own.
+    let is_scan = facts.evidence().and_then(Evidence::census).is_some();
+    if is_scan && change.old.is_none() && change.new.as_ref().is_some_and(|new| new.check().is_ok())
+    {
         return Ok(());
     }
     let old = change.old.as_ref().map(Item::view).transpose()?;

@@ -11,6 +11,7 @@ use super::roots::{is_subvolume, subvolume_entry, top_dir};
 use crate::files::{Entry, EntryRef, Xattr};
 use crate::fs::{Holder, Subvolume, Tree};
 use crate::map::Claim;
+use crate::review::Census;
 use crate::{FileFlags, FileId, Kind, Result, Stat};
 
 /// `nocompress` is left out, since a driver sets it by itself on a file that would not shrink.
@@ -150,6 +151,29 @@ pub(super) fn visit_references(
         }
     }
     Ok(())
+}
+
+/// Notes what [`Tree::stat`] and [`Tree::names`] would find in an item of `file`. Unless
+/// `sees_all`, the scan passes over some of its items.
+pub(super) fn count(file: FileId, item: &Item<'_>, sees_all: bool, census: &mut Census) {
+    match item.key.kind {
+        BtrfsKeyType::INODE_ITEM
+            if item.key.offset == 0 && file.inode != BTRFS_STUB_DIR_OBJECTID =>
+        {
+            if let Ok(view) = item.view()
+                && let Ok(Some(inode)) = view.body_as_inode_item()
+            {
+                let names = (sees_all && file.inode != BTRFS_TOP_DIR).then_some(0);
+                census.inode(file, stat(&inode), names);
+            }
+        }
+        BtrfsKeyType::INODE_REF | BtrfsKeyType::INODE_EXTREF => {
+            let mut names = 0;
+            let read = visit_references(file, item, &mut |_| names += 1);
+            census.back_references(file, read.ok().map(|()| names));
+        }
+        _ => {}
+    }
 }
 
 impl Tree for Forest<'_> {

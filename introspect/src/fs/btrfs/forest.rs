@@ -1,6 +1,7 @@
 //! All the trees of one state, for the length of one operation.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 
@@ -17,12 +18,18 @@ use crate::{HashMap, Result};
 /// The cache starts afresh when it reaches this size.
 const CACHE_BYTES: u64 = 4 << 20;
 
+/// A scan looks back no further than this many leaves. Keeping more would only make it read into
+/// memory that the processor's cache has forgotten.
+const SCANNED_LEAVES: usize = 8;
+
 pub(super) struct Forest<'a> {
     pub(super) sb: BtrfsSuperBlock<'a>,
     pub(super) chunks: &'a Chunks,
     pub(super) reader: &'a Reader<'a>,
     /// Spares a lookup from verifying the upper blocks of its tree again.
     blocks: RefCell<HashMap<u64, Rc<Block>>>,
+    /// In a scan, the leaves among `blocks`, the oldest first.
+    passing: Option<RefCell<VecDeque<u64>>>,
     /// What [`root_of`](Self::root_of) has found.
     pub(super) roots: RefCell<HashMap<u64, Option<BlockRef>>>,
     /// A block was found that is just as its writer meant it, and makes no sense.
@@ -40,9 +47,18 @@ impl<'a> Forest<'a> {
             chunks,
             reader,
             blocks: RefCell::default(),
+            passing: None,
             roots: RefCell::default(),
             has_met_nonsense: Cell::new(false),
         })
+    }
+
+    /// Suits it to reading whole trees from end to end.
+    pub(super) fn for_scan(self) -> Self {
+        Self {
+            passing: Some(RefCell::default()),
+            ..self
+        }
     }
 
     pub(super) fn path(&self) -> Path<'_> {
@@ -96,16 +112,15 @@ impl<'a> Forest<'a> {
             return Ok(Rc::clone(block));
         }
         let read = |copy| {
-            let block =
-                Block::new(self.reader.read(copy)?, address, self.path()).inspect_err(|_| {
-                    if self
-                        .reader
-                        .read(copy)
-                        .is_ok_and(|bytes| is_sealed(&bytes, address, self.path()))
-                    {
-                        self.has_met_nonsense.set(true);
-                    }
-                })?;
+            let bytes = match self.passing {
+                Some(_) => self.reader.read_once(copy)?,
+                None => self.reader.read(copy)?,
+            };
+            let block = Block::new(Rc::clone(&bytes), address, self.path()).inspect_err(|_| {
+                if is_sealed(&bytes, address, self.path()) {
+                    self.has_met_nonsense.set(true);
+                }
+            })?;
             match is_wanted(block.at) {
                 true => Ok(Rc::new(block)),
                 false => Err(damaged(address, "is not the one that its pointer names")),
@@ -117,6 +132,15 @@ impl<'a> Forest<'a> {
             read(first).or_else(|error| second.and_then(|copy| read(copy).ok()).ok_or(error))?;
         if blocks.len() as u64 * span.len > CACHE_BYTES {
             blocks.clear();
+        }
+        if let Some(passing) = self.passing.as_ref().filter(|_| block.at.level == 0) {
+            let mut passing = passing.borrow_mut();
+            if passing.len() == SCANNED_LEAVES
+                && let Some(oldest) = passing.pop_front()
+            {
+                blocks.remove(&oldest);
+            }
+            passing.push_back(address);
         }
         blocks.insert(address, Rc::clone(&block));
         Ok(block)

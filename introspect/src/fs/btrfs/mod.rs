@@ -108,7 +108,7 @@ impl State for Btrfs {
     }
 
     fn scan(&self, reader: &Reader<'_>, facts: &mut dyn Facts) -> Result<()> {
-        let forest = self.forest(reader)?;
+        let forest = self.forest(reader)?.for_scan();
         self.sb.claim_copies(Side::New, facts)?;
         self.log
             .blocks()

@@ -1,6 +1,7 @@
 //! The facts of a whole state, and those of one transaction.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use blksight_spec::View;
 
@@ -25,8 +26,29 @@ pub(super) fn scan(blocks: &Blocks<'_>, facts: &mut dyn Facts) -> Result<()> {
             facts,
         )?;
     }
+    let state = blocks.state;
+    let inodes = state.groups.iter().map(|group| group.used_inodes.into());
+    let parts = facts.divide(blocks.reader, inodes, |reader, groups, facts| {
+        scan_inodes(&Blocks::new(state, reader)?, groups, facts)
+    })?;
+    let xattr_blocks: BTreeMap<_, _> = parts.into_iter().flatten().collect();
+    xattr_blocks.into_iter().try_for_each(|(block, owner)| {
+        facts.about(owner, |facts| {
+            tell_xattr_block(None, blocks, block, owner, facts).map(drop)
+        })
+    })
+}
+
+/// Returns the blocks of attributes that are left to be audited, each with an owner.
+fn scan_inodes(
+    blocks: &Blocks<'_>,
+    groups: Range<u64>,
+    facts: &mut dyn Facts,
+) -> Result<BTreeMap<FsBlock, FileId>> {
+    let (geometry, is_audited) = (blocks.geometry, facts.evidence().is_some());
     let mut xattr_blocks = BTreeMap::new();
-    for (number, group) in (0..).zip(&blocks.state.groups) {
+    for number in groups {
+        let group = blocks.state.group(number)?;
         let bits = blocks.inode_bits(number)?;
         let last = differing(&InodeBits::NONE, &bits, geometry.inodes_per_group).next_back();
         let ever_used = if is_audited {
@@ -61,11 +83,7 @@ pub(super) fn scan(blocks: &Blocks<'_>, facts: &mut dyn Facts) -> Result<()> {
             Ok(())
         })?;
     }
-    xattr_blocks.into_iter().try_for_each(|(block, owner)| {
-        facts.about(owner, |facts| {
-            tell_xattr_block(None, blocks, block, owner, facts).map(drop)
-        })
-    })
+    Ok(xattr_blocks)
 }
 
 /// Returns whether its attributes have changed. Most changes are to its count of owners.

@@ -4,10 +4,11 @@ use blksight_spec::View;
 use blksight_spec::ext4::{Ext4Inode, Ext4InodeFlags};
 
 use super::mapping::{Branch, Items, Run};
-use super::{Blocks, FsBlock, audit, directory, types};
+use super::{Blocks, FsBlock, audit, directory, tree, types};
 use crate::facts::{Facts, Side};
 use crate::intervals::{normalise, subtract};
 use crate::map::{Claim, DATA};
+use crate::review::Evidence;
 use crate::{BlockType, FileId, Result};
 
 /// An inode in one state.
@@ -72,6 +73,9 @@ pub(super) fn diff(
     };
     let file = FileId::plain(either.number());
     facts.touch(file);
+    if let Some(census) = facts.evidence().and_then(Evidence::census) {
+        census.inode(file, tree::stat(either.inode), None);
+    }
     facts.about(file, |facts| {
         facts.structure(
             old.map(|old| old.inode.node()),
@@ -83,6 +87,7 @@ pub(super) fn diff(
             (Some(old), Some(new)) if old.shape() == new.shape() => {
                 differ.content(Some(old), Some(new), dirty)?
             }
+            (None, _) => differ.content(None, new, &[])?,
             _ => {
                 differ.content(old, None, &[])?;
                 differ.content(None, new, &[])?;

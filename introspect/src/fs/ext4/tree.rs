@@ -11,7 +11,7 @@ use crate::review::{Relation, Rows, Term};
 use crate::volume::Span;
 use crate::{FileFlags, FileId, Kind, Result, Stat};
 
-fn stat(inode: &Ext4Inode<'_>) -> Option<Stat> {
+pub(super) fn stat(inode: &Ext4Inode<'_>) -> Option<Stat> {
     let mode = u32::from(inode.i_mode());
     Some(Stat {
         kind: Kind::of_mode(mode)?,

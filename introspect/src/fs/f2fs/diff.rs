@@ -12,10 +12,12 @@ use super::Nodes;
 use super::audit::Audit;
 use super::file_diff::{self, Version};
 use super::nodes::Located;
+use super::tree::stat;
 use crate::facts::{Facts, Side};
 use crate::fs::Tree;
+use crate::review::Evidence;
 use crate::volume::Bytes;
-use crate::{Error, FileId, Result};
+use crate::{Error, FileId, Result, to_usize};
 
 /// At 16 bytes each, this is what a scan may hold. They would fill half a terabyte.
 const MAX_NODES: usize = 1 << 27;
@@ -48,26 +50,16 @@ pub(super) fn scan(nodes: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
     let mut children: Vec<_> = all.extract_if(.., |node| !node.is_inode()).collect();
     children.sort_by_key(|node| node.inode());
 
-    nodes.each(&all, Located::block, |at, bytes| {
-        let rest = &children[children.partition_point(|child| child.inode() < at.id())..];
-        let own = &rest[..rest.partition_point(|child| child.inode() == at.id())];
-        facts.about(FileId::plain(at.id()), |facts| {
-            let inode = &nodes.inode_in(bytes, at.id())?;
-            file_diff::whole(
-                Side::New,
-                Version { nodes, inode, at },
-                own,
-                &mut audit,
-                facts,
-            )
-        })
+    let (state, weights) = (nodes.state, all.iter().map(|_| 1));
+    let counts = facts.divide(nodes.reader, weights, |reader, part, facts| {
+        let inodes = &all[to_usize(part.start)..to_usize(part.end)];
+        scan_inodes(&Nodes::new(state, reader)?, inodes, &children, facts)
     })?;
+    audit.add_blocks(counts.into_iter().sum());
     if facts.evidence().is_none() {
         return Ok(());
     }
     facts.touch(nodes.root());
-    all.iter()
-        .for_each(|inode| facts.touch(FileId::plain(inode.id())));
     for child in children {
         audit.child(child, facts)?;
     }
@@ -77,6 +69,31 @@ pub(super) fn scan(nodes: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
         .sit
         .each(nodes.reader, |entry| audit.segment(None, &entry, facts))?;
     audit.end(None, facts)
+}
+
+/// `children` are all the other nodes, by their inode. Returns the blocks that the files count.
+fn scan_inodes(
+    nodes: &Nodes<'_>,
+    inodes: &[Located],
+    children: &[Located],
+    facts: &mut dyn Facts,
+) -> Result<i128> {
+    let mut audit = Audit::new(nodes);
+    nodes.each(inodes, Located::block, |at, bytes| {
+        let rest = &children[children.partition_point(|child| child.inode() < at.id())..];
+        let own = &rest[..rest.partition_point(|child| child.inode() == at.id())];
+        let file = FileId::plain(at.id());
+        facts.touch(file);
+        facts.about(file, |facts| {
+            let inode = &nodes.inode_in(bytes, at.id())?;
+            if let Some(census) = facts.evidence().and_then(Evidence::census) {
+                census.inode(file, stat(inode, nodes.state.is_orphan(at.id())), None);
+            }
+            let version = Version { nodes, inode, at };
+            file_diff::whole(Side::New, version, own, &mut audit, facts)
+        })
+    })?;
+    Ok(audit.blocks())
 }
 
 /// The nodes below one inode that a checkpoint changed, by their id and then by side.

@@ -26,7 +26,7 @@ fn flags(inode: &F2fsInode<'_>) -> FileFlags {
     )
 }
 
-fn stat(inode: &F2fsInode<'_>, is_orphan: bool) -> Option<Stat> {
+pub(super) fn stat(inode: &F2fsInode<'_>, is_orphan: bool) -> Option<Stat> {
     let mode = u32::from(inode.i_mode());
     Some(Stat {
         kind: Kind::of_mode(mode)?,

@@ -37,7 +37,10 @@ impl<E> Machine<'_, E> {
                 Step::Exists { scan, wanted } => {
                     let key = self.gather(&scan.key);
                     let mut cursor = self.select(scan, &key)?;
-                    self.tables[scan.table].next(&mut cursor, &key).is_some() == *wanted
+                    let table = &mut self.tables[scan.table];
+                    let exists = table.next(&mut cursor, &key).is_some();
+                    table.release(&cursor);
+                    exists == *wanted
                 }
                 Step::Assign(var, expr) => self
                     .eval(expr)?
@@ -73,11 +76,15 @@ impl<E> Machine<'_, E> {
                 self.join(rest, sink)?;
             }
         }
+        self.tables[scan.table].release(&cursor);
         Ok(())
     }
 
     #[inline(always)]
     fn select(&mut self, scan: &Scan, key: &[Cell]) -> Result<Cursor, Stop<E>> {
+        if let Some(first) = self.borrow(scan, key)? {
+            return Ok(self.tables[scan.table].select_loan(first, scan.mask));
+        }
         self.supply(scan, key)?;
         let table = &mut self.tables[scan.table];
         Ok(if scan.delta {

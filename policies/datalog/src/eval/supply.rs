@@ -9,6 +9,22 @@ use crate::texts::Dictionary;
 use crate::{Cause, RelationId, Rows, Value};
 
 impl<E> Machine<'_, E> {
+    /// Fetches rows that are not worth keeping, and returns the first of them.
+    #[inline]
+    pub(super) fn borrow(&mut self, scan: &Scan, key: &[Cell]) -> Result<Option<u32>, Stop<E>> {
+        match scan.supply {
+            Supply::OnDemand { bound, .. }
+                if self.host.is_at_hand(RelationId(scan.table))
+                    && !self.program.counted.contains(&scan.table) =>
+            {
+                let first = self.tables[scan.table].len();
+                self.ask(scan.table, &key[..bound])?;
+                Ok(Some(first))
+            }
+            _ => Ok(None),
+        }
+    }
+
     #[inline]
     pub(super) fn supply(&mut self, scan: &Scan, key: &[Cell]) -> Result<(), Stop<E>> {
         match scan.supply {
@@ -30,17 +46,17 @@ impl<E> Machine<'_, E> {
         self.open(table);
         let relation = &self.program.schema.relations[table];
         let (key_types, columns) = relation.columns.split_at(key.len());
-        let values: SmallVec<[Value<'_>; 4]> = key_types
-            .iter()
-            .zip(key)
-            .map(|(&ty, &cell)| value(&self.texts, ty, cell))
-            .collect();
+        let mut values = SmallVec::<[Value<'_>; 4]>::new();
+        for (&ty, &cell) in key_types.iter().zip(key) {
+            values.push(value(&self.texts, ty, cell));
+        }
         let mut rows = Rows {
             table: &mut self.tables[table],
             texts: Dictionary {
                 literals: self.texts.literals,
                 met: self.texts.met,
             },
+            is_counted: self.program.counted.contains(&table),
             key,
             columns,
             steps_left: &mut self.steps_left,

@@ -1,4 +1,4 @@
-//! A set of rows, with the hash indexes that joins have asked for.
+//! A list of rows, with the hash indexes that joins have asked for.
 //!
 //! Rows are only ever appended, and an index links those of one key in ascending order. So a
 //! [`Cursor`] stays valid while its table grows, and no order depends on a hash.
@@ -11,12 +11,14 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use smallvec::SmallVec;
 
-use crate::schema::Cell;
+use crate::schema::{Cell, MAX_COLUMNS};
 
 /// Up to this many rows, looking at each is quicker than hashing.
 const TINY: u32 = 8;
 /// A table that grew beyond this gives its memory back, which also keeps clearing it cheap.
 const RETAINED: u32 = 4096;
+/// An index costs as much as looking at every row several times, and many goals run only once.
+const WALKS_BEFORE_INDEX: u8 = 6;
 const END: u32 = u32::MAX;
 
 /// The values of some of a row's columns, from left to right.
@@ -30,8 +32,10 @@ pub(crate) struct Table {
     pub(super) delta: Range<u32>,
     arity: usize,
     len: u32,
+    /// The first column is known to rise through so many rows.
+    ascending: u32,
     cells: Vec<Cell>,
-    /// Every row by all its columns, once there are more than `TINY`.
+    /// Every row by all its columns, if they were inserted and there are more than `TINY`.
     distinct: HashTable<Hashed>,
     indexes: Vec<Index>,
     hasher: RandomState,
@@ -47,6 +51,8 @@ struct Hashed {
 #[derive(Debug, Default)]
 struct Index {
     mask: u32,
+    /// How many lookups have done without it.
+    walks: u8,
     /// The first and the last row of each key.
     chains: HashTable<(Hashed, u32)>,
     /// For each row that is indexed so far, the next with its key.
@@ -57,6 +63,16 @@ struct Index {
 pub(super) struct Cursor {
     rows: Range<u32>,
     path: Path,
+    /// The first of the rows that were fetched for this cursor alone.
+    loan: Option<u32>,
+}
+
+impl Cursor {
+    #[inline]
+    fn new(rows: Range<u32>, path: Path) -> Self {
+        let loan = None;
+        Self { rows, path, loan }
+    }
 }
 
 enum Path {
@@ -103,16 +119,17 @@ impl Table {
     }
 
     pub(super) fn clear(&mut self) {
-        if self.len > RETAINED {
+        if self.len > RETAINED || self.cells.capacity() > RETAINED as usize * MAX_COLUMNS {
             *self = Self::default();
         } else if self.len > TINY {
             self.distinct.clear();
             for index in &mut self.indexes {
+                index.walks = 0;
                 index.chains.clear();
                 index.next.clear();
             }
         }
-        (self.open, self.delta, self.len) = (false, 0..0, 0);
+        (self.open, self.delta, self.len, self.ascending) = (false, 0..0, 0, 0);
         self.cells.clear();
     }
 
@@ -170,27 +187,65 @@ impl Table {
         true
     }
 
+    /// Adds a cell to a row that is yet to be ended.
+    #[inline]
+    pub(crate) fn push(&mut self, cell: Cell) {
+        self.cells.push(cell);
+    }
+
+    /// Keeps the row without looking whether it is new. That goes for all rows of a table or none.
+    #[inline]
+    pub(crate) fn end_row(&mut self) {
+        self.len += 1;
+    }
+
+    /// Keeps the row if it is new.
+    pub(crate) fn end_distinct_row(&mut self) {
+        let row: SmallVec<[Cell; 12]> =
+            self.cells.drain(self.len as usize * self.arity..).collect();
+        self.insert(&row);
+    }
+
+    /// Starts on the rows from `first` on, which are there only until they are
+    /// [released](Self::release).
+    #[inline]
+    pub(super) fn select_loan(&self, first: u32, mask: u32) -> Cursor {
+        Cursor {
+            rows: first..self.len,
+            path: Path::Filter(mask),
+            loan: Some(first),
+        }
+    }
+
+    #[inline]
+    pub(super) fn release(&mut self, cursor: &Cursor) {
+        if let Some(first) = cursor.loan {
+            self.cells.truncate(first as usize * self.arity);
+            self.len = first;
+        }
+    }
+
     /// Starts on the present rows that have `key` in the columns of `mask`.
     #[inline]
     pub(super) fn select(&mut self, mask: u32, key: &[Cell]) -> Cursor {
         if self.len <= TINY || mask == 0 {
-            return Cursor {
-                rows: 0..self.len,
-                path: Path::Filter(mask),
-            };
+            return Cursor::new(0..self.len, Path::Filter(mask));
         }
         self.look_up(mask, key)
     }
 
     fn look_up(&mut self, mask: u32, key: &[Cell]) -> Cursor {
-        if key.len() == self.arity {
+        if key.len() == self.arity && !self.distinct.is_empty() {
             let rows = self.position(key).map_or(0..0, |row| row..row + 1);
-            return Cursor {
-                rows,
-                path: Path::Filter(0),
-            };
+            return Cursor::new(rows, Path::Filter(0));
         }
-        let index = self.index(mask);
+        if mask & 1 == 1 && self.len > RETAINED && self.is_ascending() {
+            let row = self.search(key[0]);
+            return Cursor::new(row..self.len.min(row + 1), Path::Filter(mask));
+        }
+        let Some(index) = self.index(mask) else {
+            return Cursor::new(0..self.len, Path::Filter(mask));
+        };
         let hash = hash(&self.hasher, key.iter().copied());
         let first = self.indexes[index]
             .chains
@@ -198,18 +253,33 @@ impl Table {
                 first.hash == hash && matches(self.row(first.row), mask, key)
             })
             .map_or(END, |(first, _)| first.row);
-        Cursor {
-            rows: first..self.len,
-            path: Path::Chain(index),
+        Cursor::new(first..self.len, Path::Chain(index))
+    }
+
+    /// Whether the first column rises from row to row, which makes it an index as it is.
+    fn is_ascending(&mut self) -> bool {
+        let rises = |row: &u32| *row == 0 || self.row(row - 1)[0] < self.row(*row)[0];
+        let end = (self.ascending..self.len).find(|row| !rises(row));
+        self.ascending = end.unwrap_or(self.len);
+        end.is_none()
+    }
+
+    /// The first row that does not begin with less than `cell`, in a table that ascends.
+    fn search(&self, cell: Cell) -> u32 {
+        let (mut low, mut high) = (0, self.len);
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.row(middle)[0] < cell {
+                true => low = middle + 1,
+                false => high = middle,
+            }
         }
+        low
     }
 
     /// Like [`Self::select`], among the rows of `delta`.
     pub(super) fn select_delta(&self, mask: u32) -> Cursor {
-        Cursor {
-            rows: self.delta.clone(),
-            path: Path::Filter(mask),
-        }
+        Cursor::new(self.delta.clone(), Path::Filter(mask))
     }
 
     #[inline(always)]
@@ -228,8 +298,8 @@ impl Table {
         }
     }
 
-    /// Finds or makes the index for `mask`, and brings it up to date.
-    fn index(&mut self, mask: u32) -> usize {
+    /// Finds or makes the index for `mask`, and brings it up to date, once it is worth having.
+    fn index(&mut self, mask: u32) -> Option<usize> {
         let Self {
             arity,
             len,
@@ -248,7 +318,16 @@ impl Table {
                 });
                 indexes.len() - 1
             });
-        let Index { chains, next, .. } = &mut indexes[at];
+        let Index {
+            walks,
+            chains,
+            next,
+            ..
+        } = &mut indexes[at];
+        if *walks < WALKS_BEFORE_INDEX {
+            *walks += 1;
+            return None;
+        }
         for row in u32::try_from(next.len()).unwrap_or(END)..*len {
             let new = row_of(cells, *arity, row);
             let hash = hash(hasher, columns(mask).map(|column| new[column]));
@@ -265,6 +344,6 @@ impl Table {
                 Entry::Vacant(chain) => drop(chain.insert((Hashed { hash, row }, row))),
             }
         }
-        at
+        Some(at)
     }
 }

@@ -259,6 +259,9 @@ impl Planner<'_> {
         Ok(match goal {
             Goal::Atom(atom) => {
                 let scan = self.scan(atom);
+                if counted && !self.program.counted.contains(&scan.table) {
+                    self.program.counted.push(scan.table);
+                }
                 if atom.negated || (scan.binds.is_empty() && !counted) {
                     Step::Exists {
                         scan,

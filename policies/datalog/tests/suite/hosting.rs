@@ -25,6 +25,15 @@ fn host_is_asked_once_and_only_when_needed() {
 }
 
 #[test]
+fn answers_that_are_at_hand_are_not_kept() {
+    let mut world = World::new();
+    world.edges = (1..100).map(|n| (n, 0)).collect();
+    (world.is_at_hand, world.limits.derived_rows) = (true, 0);
+    let program = r#"out("{A}") :- edge(A, _), divisor(A, D), D > 40, divisor(D, 49)."#;
+    assert_eq!(lines(&world.run(program).unwrap()), ["49", "98"]);
+}
+
+#[test]
 fn program_uses_only_what_outputs_depend_on() {
     let world = World::new();
     let program = world
@@ -171,6 +180,24 @@ fn joins_groups_and_recursion_take_linear_work() {
         out("{N}") :- N = count : { reached(_) }.
         out("{N}") :- edge(A, B), edge(B, _), N = count : { edge(A, _) }."#;
     assert_eq!(lines(&world.run(program).unwrap()), ["1", "20000", "20001"]);
+}
+
+#[test]
+fn large_table_is_searched_whether_or_not_it_ascends() {
+    let program = r#"
+        wanted(-1). wanted(0). wanted(3). wanted(4). wanted(19998). wanted(20000).
+        out("{A}:{B}") :- wanted(A), edge(A, B)."#;
+    let mut world = World::new();
+    world.edges = (0..10_000).map(|n| (2 * n, n)).collect();
+    assert_eq!(
+        lines(&world.run(program).unwrap()),
+        ["0:0", "19998:9999", "4:2"]
+    );
+    world.edges.push((19_998, 7));
+    assert_eq!(
+        lines(&world.run(program).unwrap()),
+        ["0:0", "19998:7", "19998:9999", "4:2"]
+    );
 }
 
 #[test]

@@ -198,6 +198,7 @@ fn random_programs_agree_with_a_naive_evaluator() {
     for seed in 0..2000 {
         let rng = &mut Rng::with_seed(seed);
         let mut world = World::new();
+        world.is_at_hand = seed % 2 == 1;
         world.edges = (0..rng.u8(..25))
             .map(|_| (rng.i64(0..DOMAIN), rng.i64(0..DOMAIN)))
             .collect();

@@ -23,6 +23,8 @@ pub(crate) struct World {
     pub(crate) owned: RelationId,
     pub(crate) edges: Vec<(i64, i64)>,
     pub(crate) limits: Limits,
+    /// Whether it has every relation at hand.
+    pub(crate) is_at_hand: bool,
     pub(crate) asked: Vec<(RelationId, Vec<i128>)>,
     pub(crate) formatted: usize,
 }
@@ -44,6 +46,7 @@ impl World {
             schema,
             edges: vec![(1, 2), (2, 3), (3, 4), (1, 3), (1, 2)],
             limits: Limits::default(),
+            is_at_hand: false,
             asked: Vec::new(),
             formatted: 0,
         }
@@ -108,6 +111,10 @@ impl Host for World {
             _ => panic!("asked for {relation:?} with {key:?}"),
         }
         Ok(())
+    }
+
+    fn is_at_hand(&self, _: RelationId) -> bool {
+        self.is_at_hand
     }
 
     fn format(&mut self, _: Type, payload: u128, out: &mut String) -> Result<(), String> {

@@ -4,6 +4,7 @@ mod editors;
 mod expression;
 mod names;
 mod paths;
+mod procedures;
 mod tables;
 mod views;
 
@@ -79,6 +80,13 @@ impl Emitter<'_> {
     fn pointers_name(&self, id: StructId) -> Ident {
         format_ident!(
             "{}_POINTERS",
+            self.format.structs[id].name.to_shouty_snake_case()
+        )
+    }
+
+    fn checks_name(&self, id: StructId) -> Ident {
+        format_ident!(
+            "{}_CHECKS",
             self.format.structs[id].name.to_shouty_snake_case()
         )
     }

@@ -73,8 +73,11 @@ impl Emitter<'_> {
         let names = Literal::u64_unsuffixed(paths::own_names(format, id));
         let (members_name, member_count) = (self.members_name(id), number(members.len()));
         let (pointers_name, pointer_count) = (self.pointers_name(id), number(pointers.len()));
+        let (checks_name, check_count) = (self.checks_name(id), number(checks.len()));
+        let procedures = self.procedures(id);
         Ok(Unfinished {
             statics: quote! {
+                static #checks_name: [rt::Rule; #check_count] = [#(#checks),*];
                 static #members_name: [rt::Member; #member_count] = [#(#members),*];
                 static #pointers_name: [rt::Link; #pointer_count] = [#(#pointers),*];
             },
@@ -82,8 +85,7 @@ impl Emitter<'_> {
                 name: #name, c_name: #c_name, unit: rt::Unit::#unit, base: #base, names: #names,
                 location: #location, fixed_size: #fixed, size: #size, is_uniform: #is_uniform,
                 members: &#members_name, pointers: &#pointers_name, variants: &[#(#variants),*],
-                checks: &[#(#checks),*], checksums: &[#(#checksums),*], placement: #placement,
-                run: #run,
+                checksums: &[#(#checksums),*], placement: #placement, run: #run, #procedures
             },
         })
     }

@@ -201,8 +201,15 @@ impl Emitter<'_> {
                 )
             }
         };
+        // Only code that is compiled beside a table has its entries folded in.
+        let reads_table = match member.kind {
+            Kind::Ints(..) | Kind::Object(..) => member.fixed.is_none(),
+            Kind::Objects(..) => true,
+            Kind::Int(..) | Kind::Split { .. } | Kind::Computed(..) => false,
+        };
+        let inline = (!reads_table).then(|| quote!(#[inline]));
         Ok(quote! {
-            #[inline]
+            #inline
             pub fn #name(&self) -> #ty {
                 let n = self.raw();
                 #body

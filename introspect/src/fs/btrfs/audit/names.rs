@@ -13,7 +13,7 @@ use crate::review::shared::{ENTRY_KIND, NAME_REUSED};
 use crate::review::{Evidence, row};
 use crate::{FileId, Kind, Result};
 
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Name {
     file: FileId,
     dir: FileId,
@@ -102,46 +102,51 @@ impl Names {
             for entry in list.entries()? {
                 names.push(self.entry(owner, side, item, &entry?, evidence)?);
             }
-            names.sort_unstable_by(|a, b| a.bytes.cmp(&b.bytes));
+            names.sort_unstable_by_key(|entry| entry.name);
             for pair in names
                 .windows(2)
-                .filter(|pair| side == Side::New && pair[0].bytes == pair[1].bytes)
+                .filter(|pair| side == Side::New && pair[0].name == pair[1].name)
             {
                 evidence.push(&NAME_REUSED, row![owner, pair[1].file]);
             }
-            return Ok(names.iter().map(|name| name.bytes.len() as u64).sum());
+            return Ok(names.iter().map(|entry| entry.name.len() as u64).sum());
         }
         Ok(0)
     }
 
-    fn entry(
+    fn entry<'e>(
         &mut self,
         dir: FileId,
         side: Side,
         item: &Item<'_>,
-        entry: &BtrfsDirItem<'_>,
+        entry: &BtrfsDirItem<'e>,
         evidence: &mut Evidence,
-    ) -> Result<Name> {
+    ) -> Result<EntryRef<'e>> {
         let inode = entry.location().objectid();
         let file = match entry.is_subvolume() {
             true => top_dir(inode),
             false => FileId { inode, ..dir },
         };
-        let name = Name::new(file, dir, entry.name()?);
+        let found = EntryRef {
+            file,
+            dir,
+            name: entry.name()?,
+            is_encrypted: false,
+        };
+        let name = || Name::new(file, dir, found.name);
         if item.key.kind == BtrfsKeyType::DIR_ITEM {
-            self.hashed.add((name.clone(), kind(entry)), -sign(side));
-            return Ok(name);
+            self.hashed.add((name(), kind(entry)), -sign(side));
+            return Ok(found);
         }
-        self.hashed.add((name.clone(), kind(entry)), sign(side));
+        self.hashed.add((name(), kind(entry)), sign(side));
         // The root tree has the third record of a subvolume's name.
         if !entry.is_subvolume() {
-            self.referred
-                .add((name.clone(), item.key.offset), sign(side));
+            self.referred.add((name(), item.key.offset), sign(side));
         }
         if side == Side::New {
             evidence.push(&ENTRY_KIND, row![dir, file, kind(entry)]);
         }
-        Ok(name)
+        Ok(found)
     }
 
     pub(super) fn finish(self, evidence: &mut Evidence) {

@@ -1,6 +1,8 @@
 //! An inode against what it maps.
 
-use blksight_spec::ext4::{EXT4_RESIZE_INODE, EXT4_ROOT_INODE, Ext4Inode, Ext4InodeFlags};
+use blksight_spec::ext4::{
+    EXT4_RESIZE_INODE, EXT4_ROOT_INODE, Ext4Extent, Ext4Inode, Ext4InodeFlags,
+};
 
 use super::super::inode_diff::Version;
 use super::super::mapping::Items;
@@ -87,18 +89,34 @@ fn space(version @ Version { blocks, inode }: Version<'_>) -> Result<i128> {
     Ok(i128::from(count) * i128::from(unit) - i128::from(attributes::charged(version)?))
 }
 
+/// Whether the inode itself shows that it maps nothing from logical block `end` on.
+fn ends_within(inode: &Ext4Inode<'_>, end: u64) -> Result<bool> {
+    let Some(root) = inode
+        .extent_root()?
+        .filter(|root| root.header().eh_depth() == 0)
+    else {
+        return Ok(false);
+    };
+    let is_within = |extent: Ext4Extent<'_>| u64::from(extent.ee_block()) + extent.len() <= end;
+    Ok(root.extents()?.all(|extent| extent.is_ok_and(is_within)))
+}
+
 fn size(version @ Version { blocks, inode }: Version<'_>, evidence: &mut Evidence) -> Result<()> {
     let (file, size, block_size) = (
         FileId::plain(version.number()),
         inode.size(),
         blocks.geometry.block_size,
     );
+    let is_file = Kind::of_mode(inode.i_mode().into()) == Some(Kind::File);
+    if is_file && ends_within(inode, size / block_size + 1)? {
+        return Ok(());
+    }
     let runs = Items::runs_within(
         blocks,
         inode,
         (size / block_size).saturating_sub(1)..u64::MAX,
     )?;
-    if Kind::of_mode(inode.i_mode().into()) != Some(Kind::File) {
+    if !is_file {
         let end = runs.iter().map(|run| run.end).max().unwrap_or(0);
         evidence.push(&EXT4_MAPPED, row![file, size, end * block_size, block_size]);
         return Ok(());

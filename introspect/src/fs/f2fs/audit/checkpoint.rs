@@ -36,6 +36,16 @@ pub(super) fn free_segments(nodes: &Nodes<'_>) -> Result<u64> {
 }
 
 impl Audit<'_> {
+    /// The blocks that the files told so far have gained.
+    pub(in crate::fs::f2fs) fn blocks(&self) -> i128 {
+        self.steps.blocks
+    }
+
+    /// Counts those of files that were told to another audit.
+    pub(in crate::fs::f2fs) fn add_blocks(&mut self, blocks: i128) {
+        self.steps.blocks += blocks;
+    }
+
     /// A node that the NAT has on one side, and not in the same way on the other.
     pub(in crate::fs::f2fs) fn table_entry(
         &mut self,
