@@ -58,14 +58,15 @@ pub(crate) struct Printable<T>(pub(crate) T);
 impl<T: Display> Display for Printable<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.to_string().chars().try_for_each(|c| match c {
-            // The marks that reorder text can make one name look like another.
-            '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
-                write!(f, "{}", c.escape_unicode())
-            }
-            c if c.is_control() => write!(f, "{}", c.escape_default()),
-            c => f.write_char(c),
+            c if is_harmless(c) => f.write_char(c),
+            c => write!(f, "{}", c.escape_default()),
         })
     }
+}
+
+/// The marks that reorder text are not, since they can make one name look like another.
+pub(crate) fn is_harmless(c: char) -> bool {
+    !c.is_control() && !matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// A number of bytes, as people read it.

@@ -36,12 +36,17 @@ impl Blksight {
 
     /// Like [`inspect`](Self::inspect), with further options.
     pub fn inspect_with(&self, image: &Path, options: &[&str]) -> Result<Vec<Value>> {
-        json_lines(self.command("inspect")?.arg(image).args(options))
+        self.lines("inspect", image, options)
+    }
+
+    /// The JSON Lines of any command that takes an image.
+    pub fn lines(&self, subcommand: &str, image: &Path, options: &[&str]) -> Result<Vec<Value>> {
+        json_lines(self.command(subcommand)?.arg(image).args(options))
     }
 
     /// Every name. `options` must pick one volume if there are several.
     pub fn ls(&self, image: &Path, options: &[&str]) -> Result<Listing> {
-        Listing::from_ls(&json_lines(self.command("ls")?.arg(image).args(options))?)
+        Listing::from_ls(&self.lines("ls", image, options)?)
     }
 
     /// The owners of these bytes of an image.

@@ -21,7 +21,16 @@ pub(crate) struct Indexed {
 
 impl Indexed {
     pub(crate) fn scan(state: Arc<dyn State>, reader: &Reader<'_>) -> Result<Self> {
-        let names = (!state.has_back_references()).then(NameIndex::default);
+        let wants_names = !state.has_back_references();
+        Self::scan_with(state, reader, wants_names)
+    }
+
+    pub(crate) fn scan_with(
+        state: Arc<dyn State>,
+        reader: &Reader<'_>,
+        wants_names: bool,
+    ) -> Result<Self> {
+        let names = wants_names.then(NameIndex::default);
         let mut scan = Scan {
             claims: Edits::new(reader.size()),
             names,

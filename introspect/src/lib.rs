@@ -18,6 +18,7 @@ mod fs;
 mod index;
 mod intervals;
 mod inventory;
+mod layout;
 mod map;
 mod offline;
 mod records;
@@ -36,11 +37,12 @@ pub use fs::{Summary, f2fs_name_hash};
 pub use inventory::{
     AclEntry, Attribute, Caveat, Details, Inode, Inventory, Standing, Stretch, Time,
 };
+pub use layout::{Layout, Run};
 pub use map::{BlockType, Class};
 pub use offline::{FileSystem, Listed, Owner, Owners};
 pub use records::{Datum, Record};
 pub use review::{Defect, Misplaced, Proposal, Relation, Scope, Sort, Term, Verdict};
-pub use structures::{Corruption, Patch, Structure};
+pub use structures::{Corruption, Heading, Nest, Patch, Printer, Selection, Shown, Structure};
 pub use track::{
     Condition, Counters, Gate, Gauge, HeldRequest, Notice, Observer, Op, Restraint, Source,
     Tracker, TrackerOptions, Transaction, Usage, VolumeStatus,

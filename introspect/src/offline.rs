@@ -7,9 +7,10 @@ use std::thread::available_parallelism;
 use crate::files::{Namespace, Walk};
 use crate::fs::{Format, State};
 use crate::index::Indexed;
+use crate::layout::Layout;
 use crate::map::FREE;
 use crate::review::{Proposal, examine};
-use crate::structures::{self, Corruption, Patch, Structure};
+use crate::structures::{self, Corruption, Patch, Printer, Selection, Structure};
 use crate::volume::Reader;
 use crate::{BlockType, Device, DiskOffset, FileId, FilePath, Result, Stat, Summary, Volume};
 
@@ -65,6 +66,12 @@ impl<'a> FileSystem<'a> {
         (Format::identify(&reader)?.describe)(&reader)
     }
 
+    /// The names of the structures that the volume's format has.
+    pub fn types(device: &dyn Device, volume: &Volume) -> Result<Vec<&'static str>> {
+        let header = Format::identify(&Reader::new(device, volume))?.header;
+        Ok(header.types().iter().map(|ty| ty.name()).collect())
+    }
+
     /// Finds the last commit.
     pub fn open(device: &'a dyn Device, volume: &'a Volume) -> Result<Self> {
         let reader = Reader::new(device, volume);
@@ -98,6 +105,18 @@ impl<'a> FileSystem<'a> {
         mut visit: impl FnMut(Result<&Structure<'_>>) -> ControlFlow<B>,
     ) -> Result<ControlFlow<B>> {
         structures::walk(&*self.state.spaces(&self.reader)?, self.volume, &mut visit)
+    }
+
+    /// Gives `printer` every field of the selected structures, and the damage that is met on the
+    /// way, until it says to stop.
+    pub fn dump(&self, selection: &Selection, printer: &mut impl Printer) -> Result<()> {
+        let spaces = self.state.spaces(&self.reader)?;
+        structures::dump(&*spaces, self.volume, selection, printer)
+    }
+
+    /// Finds what is free, and what the rest is used for.
+    pub fn layout(&self) -> Result<Layout> {
+        Layout::read(&self.state, &self.reader, self.volume)
     }
 
     /// Works out the writes that would damage one field. It makes none of them.

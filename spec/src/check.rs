@@ -73,6 +73,17 @@ impl Node<'_> {
             })
     }
 
+    /// The checksums that it stores where no member is, each with its name and its stored value.
+    pub fn checksums_between_members(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.checksums().filter_map(|checksum| match checksum.site {
+            Site::At(at, int) => {
+                let bytes = self.range(to_usize(at(self)), int.width);
+                (!bytes.is_empty()).then(|| (checksum.name, int.read(bytes)))
+            }
+            _ => None,
+        })
+    }
+
     /// The structure's own `CHECK`s, and those of its bases.
     #[inline]
     pub fn check_constraints(&self) -> Result<()> {

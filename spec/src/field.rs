@@ -34,6 +34,7 @@ pub enum Value<'a> {
 
 impl<'a> Field<'a> {
     /// Its name in the header.
+    #[inline]
     pub fn name(&self) -> &'static str {
         self.member.name
     }
@@ -44,6 +45,7 @@ impl<'a> Field<'a> {
     }
 
     /// The names of its values, if it is a `FLAGS` or `ENUM` member.
+    #[inline]
     pub fn names(&self) -> Option<&'static Names> {
         match self.member.kind {
             Kind::Int { names, .. } => names,
@@ -52,6 +54,7 @@ impl<'a> Field<'a> {
     }
 
     /// Reads it.
+    #[inline]
     pub fn value(&self) -> Result<Value<'a>> {
         let Self { owner, member } = *self;
         Ok(match member.kind {
@@ -82,10 +85,26 @@ pub(crate) type Slots = SmallVec<[Slot; 2]>;
 
 impl<'a> Node<'a> {
     /// The members that are present, those of its bases first.
+    #[inline]
     pub fn fields(&self) -> impl Iterator<Item = Field<'_>> {
+        self.fields_where(|_| true)
+    }
+
+    /// Those of the [`fields`](Self::fields) that hold structures, or may fail to be read.
+    #[inline]
+    pub fn compound_fields(&self) -> impl Iterator<Item = Field<'_>> {
+        self.fields_where(|member| match member.kind {
+            Kind::Object { .. } | Kind::Objects(_) => true,
+            Kind::Ints { .. } => member.fixed.is_none(),
+            Kind::Int { .. } | Kind::Split { .. } | Kind::Computed(_) => false,
+        })
+    }
+
+    #[inline]
+    fn fields_where(&self, is_wanted: impl Fn(&Member) -> bool) -> impl Iterator<Item = Field<'_>> {
         let members = self.ty().lineage().flat_map(|ty| ty.members);
         members
-            .filter(|member| self.has(member))
+            .filter(move |member| is_wanted(member) && self.has(member))
             .map(|member| Field {
                 owner: self,
                 member,
@@ -204,7 +223,7 @@ impl<'a> Node<'a> {
 
     /// Calls `visit` on everything inside this structure that can be read, and then on itself.
     pub(crate) fn readable_parts(&self, visit: &mut dyn FnMut(&Node<'_>)) {
-        for field in self.fields().filter(|field| !field.is_derived()) {
+        for field in self.compound_fields() {
             match field.value() {
                 Ok(Value::Object(inner)) => inner.readable_parts(visit),
                 Ok(Value::Objects(all)) => {

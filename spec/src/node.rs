@@ -108,6 +108,14 @@ impl<'a> Node<'a> {
         }
     }
 
+    /// This structure if it is of the type `ty`, or else the nearest one on its path that is.
+    #[inline]
+    pub fn enclosing(&self, ty: &Type) -> Option<&Self> {
+        let mut nodes =
+            std::iter::once(self).chain(self.ancestors.nodes().map(|node| node as &Self));
+        nodes.find(|node| node.ty.is_a(ty))
+    }
+
     #[inline]
     pub(crate) fn ancestors(&self) -> Path<'a> {
         self.ancestors

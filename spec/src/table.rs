@@ -129,22 +129,34 @@ pub struct Names {
 }
 
 impl Names {
+    /// Whether a value has any number of names, and not just one.
+    pub fn are_flags(&self) -> bool {
+        self.are_flags
+    }
+
     /// The name of `value`, or of each flag in it. What has no name is given in hexadecimal.
     pub fn describe(&self, value: u64) -> Vec<String> {
-        let matches = |bits: u64| {
-            if self.are_flags {
-                bits != 0 && value & bits == bits
-            } else {
-                value == bits
-            }
-        };
-        let known = || self.values.iter().filter(|(_, bits)| matches(*bits));
-        let mut names: Vec<_> = known().map(|(name, _)| name.to_string()).collect();
-        let rest = known().fold(value, |rest, (_, bits)| rest & !bits);
-        if rest != 0 || (!self.are_flags && names.is_empty()) {
-            names.push(format!("{rest:#x}"));
-        }
+        let mut names = Vec::new();
+        self.each(value, |name| names.push(name.into()));
         names
+    }
+
+    /// Visits what [`describe`](Self::describe) returns.
+    #[inline]
+    pub fn each(&self, value: u64, mut visit: impl FnMut(&str)) {
+        let mut rest = value;
+        for &(name, bits) in self.values {
+            if !self.are_flags && value == bits {
+                return visit(name);
+            }
+            if self.are_flags && bits != 0 && value & bits == bits {
+                visit(name);
+                rest &= !bits;
+            }
+        }
+        if rest != 0 || !self.are_flags {
+            visit(&format!("{rest:#x}"));
+        }
     }
 }
 

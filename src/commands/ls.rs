@@ -4,14 +4,15 @@ use std::fmt;
 use std::ops::ControlFlow;
 
 use anyhow::{Result, anyhow};
-use blksight_introspect::{Error, FilePath, FileSystem, Listed, Stat};
+use blksight_introspect::{FilePath, Listed, Stat};
 use blksight_policies::FileFields;
 use clap::Args;
 use serde::Serialize;
 
 use super::Outcome;
+use super::survey::Survey;
 use crate::image::ImageArgs;
-use crate::output::{Help, Output, Printable, Style, print_error};
+use crate::output::{Output, Printable, Style};
 
 #[derive(Args)]
 pub(crate) struct Ls {
@@ -29,31 +30,13 @@ pub(crate) struct Ls {
 impl Ls {
     pub(super) fn run(self) -> Result<Outcome> {
         let disk = self.image.read()?;
-        let volumes = disk.volumes(self.volume.as_deref())?;
+        let survey = Survey::new(&disk, self.volume.as_deref(), "list")?;
         let mut output = Output::new(self.style);
-        let (mut listed, mut failures) = (0, 0);
-        let mut fail = |error: anyhow::Error| {
-            failures += 1;
-            print_error(&error);
-        };
-        for volume in &volumes {
+        survey.each(|volume, fs| {
             let name = volume.name();
-            let fs = match FileSystem::open(&disk, volume) {
-                // Most disks have a volume for the firmware or for swap.
-                Err(error @ (Error::NoFileSystem | Error::Foreign(_))) if volumes.len() > 1 => {
-                    tracing::info!("volume {} is not listed: {error}", Printable(name));
-                    continue;
-                }
-                Err(error) => {
-                    fail(anyhow!(error).context(format!("cannot list volume {name}")));
-                    continue;
-                }
-                Ok(fs) => fs,
-            };
-            if volumes.len() > 1 {
+            if survey.volumes.len() > 1 {
                 output.heading(format_args!("volume {}:", Printable(name)))?;
             }
-            listed += 1;
             let walked = fs.walk(|Listed { path, file, .. }| match file {
                 Ok((file, stat)) => {
                     let Stat {
@@ -77,23 +60,16 @@ impl Ls {
                 }
                 Err(error) => {
                     let what = format!("cannot list {path} of volume {name}");
-                    fail(anyhow!(error).context(what));
+                    survey.fail(&anyhow!(error).context(what));
                     ControlFlow::Continue(())
                 }
             });
-            match walked {
-                Ok(ControlFlow::Continue(())) => {}
-                Ok(ControlFlow::Break(error)) => return Err(error.into()),
-                Err(error) => fail(anyhow!(error).context(format!("cannot list volume {name}"))),
-            }
-        }
+            walked?
+                .break_value()
+                .map_or(Ok(()), |error| Err(error.into()))
+        })?;
         output.finish()?;
-        match (listed, failures) {
-            (0, 0) => Err(anyhow!("no volume has a supported file system")
-                .context(Help("`blksight inspect` shows what each holds"))),
-            (_, 0) => Ok(Outcome::Fine),
-            _ => Ok(Outcome::Incomplete),
-        }
+        survey.outcome()
     }
 }
 

@@ -4,11 +4,14 @@ mod check;
 mod control;
 mod convert;
 mod corrupt;
+mod dump;
 mod inspect;
 mod ls;
 mod owner;
 mod replay;
 mod serve;
+mod space;
+mod survey;
 mod top;
 
 use anyhow::Result;
@@ -57,6 +60,14 @@ pub(crate) enum Command {
     /// Hold a whole image to the rules that commits are held to. It never writes.
     #[command(after_help = "Example:\n  blksight check web1.raw --volume 1")]
     Check(check::Check),
+    /// Print every field of an image's metadata, as JSON Lines or XML.
+    #[command(
+        after_help = "Examples:\n  blksight dump web1.raw --type ext4_inode --inode 12\n  blksight dump web1.raw --output xml >web1.xml\n\nIt exits with 1 if it met a damaged structure."
+    )]
+    Dump(dump::Dump),
+    /// Show the sizes of an image's free extents, and a map of its blocks by type.
+    #[command(after_help = "Example:\n  blksight space web1.raw --volume 1")]
+    Space(space::Space),
     /// Damage one field of an image, to see what notices. Use it on a copy.
     #[command(
         after_help = "Example:\n  blksight corrupt copy.raw --type ext4_inode --id 12 --field i_links_count --value 7"
@@ -87,6 +98,8 @@ impl Command {
             Self::Ls(command) => command.run(),
             Self::Owner(command) => command.run(),
             Self::Check(command) => command.run(),
+            Self::Dump(command) => command.run(),
+            Self::Space(command) => command.run(),
             Self::Corrupt(command) => command.run(),
             Self::Convert(command) => command.run(),
             Self::Replay(command) => command.run(),

@@ -35,7 +35,9 @@ fn package(program: &str) -> Option<&str> {
     Some(match program {
         "busybox" => "busybox-static",
         "btrfs" | "mkfs.btrfs" => "btrfs-progs",
-        "chattr" | "debugfs" | "dumpe2fs" | "e2fsck" | "e4defrag" | "mke2fs" => "e2fsprogs",
+        "chattr" | "debugfs" | "dumpe2fs" | "e2freefrag" | "e2fsck" | "e4defrag" | "mke2fs" => {
+            "e2fsprogs"
+        }
         "depmod" | "modprobe" => "kmod",
         tool if tool.contains("f2fs") => "f2fs-tools",
         "find" => "findutils",
@@ -52,6 +54,7 @@ fn package(program: &str) -> Option<&str> {
         "mkfs.xfs" => "xfsprogs",
         "mkntfs" => "ntfs-3g",
         "mksquashfs" => "squashfs-tools",
+        "xmllint" => "libxml2-utils",
         "xz" => "xz-utils",
         "lvm" => "lvm2",
         "dash" | "fsverity" | "genisoimage" | "gzip" | "stress-ng" | "time" | "zstd" => program,

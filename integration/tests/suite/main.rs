@@ -24,6 +24,7 @@ mod foreign;
 mod life_cycle;
 mod lvm;
 mod manual;
+mod offline;
 mod operations;
 mod oracles;
 mod partitions;

@@ -3,6 +3,7 @@
 use std::env;
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
+use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
 use blksight_integration::{Blksight, Daemon, Listing, oracle, scratch_dir};
@@ -188,6 +189,8 @@ impl Subject {
     pub(crate) fn check_image(&self, guest: &Listing) -> Result<()> {
         oracle::fsck(self.fs, &self.image)?;
         host::bytes(blksight().command("check")?.arg(&self.image))?;
+        let mut dump = blksight().command("dump")?;
+        host::bytes(dump.arg(&self.image).stdout(Stdio::null()))?;
         blksight().ls(&self.image, &[])?.check_against(guest)?;
         oracle::check_owners(&blksight(), self.fs, &self.image, guest).map(drop)
     }

@@ -30,6 +30,8 @@ pub(crate) static RELATIONS: &[&[&Relation]] =
 
 pub(crate) struct Format {
     pub(crate) name: &'static str,
+    /// The structures of its header.
+    pub(crate) header: &'static blksight_spec::Format,
     /// Whether the volume has the format's signature. Writes to what this reads are always held.
     recognises: fn(&Reader<'_>) -> Result<bool>,
     /// Reads the superblock, whether or not its features are supported.
@@ -306,6 +308,11 @@ pub(crate) trait Tree {
     /// has no such maps.
     fn free(&self, _span: Span) -> Result<Option<Vec<Span>>> {
         Ok(None)
+    }
+
+    /// Where there are no such maps, the bytes that are free unless they are claimed.
+    fn allocatable(&self) -> Span {
+        Span::new(0, u64::MAX)
     }
 
     /// Space is allocated in multiples of this many bytes, where a claim may take less.

@@ -3,21 +3,24 @@
 //! A format says only how to read its address spaces.
 
 mod corrupt;
+mod dump;
+mod walk;
 
-use std::ops::ControlFlow;
+use std::fmt::Write;
+use std::ops::{ControlFlow, Range};
 
 use blksight_spec::{Container, Node, Path, Place, Pointer, Type, Value};
 use smallvec::SmallVec;
 
 pub use corrupt::{Corruption, Patch};
 pub(crate) use corrupt::{Patches, corrupt};
+pub(crate) use dump::dump;
+pub use dump::{Heading, Nest, Printer, Selection, Shown};
+pub(crate) use walk::walk;
 
 use crate::records::id_of;
 use crate::volume::{Bytes, Span};
-use crate::{DiskOffset, Error, HashSet, Result, Volume};
-
-/// No format's pointers lead this far, unless they are damaged.
-const MAX_DEPTH: usize = 64;
+use crate::{DiskOffset, FileId, Result, Volume};
 
 /// A container, as it was read.
 #[derive(Clone)]
@@ -25,6 +28,16 @@ pub(crate) struct Stored {
     pub(crate) bytes: Bytes,
     /// The byte of the volume at which each copy begins.
     pub(crate) copies: SmallVec<[u64; 2]>,
+}
+
+/// What a field is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Holding {
+    Metadata,
+    /// What a user wrote to a file.
+    Content,
+    /// Room that other fields share out, and that otherwise has what was deleted.
+    Leftovers,
 }
 
 /// The address spaces of one state.
@@ -35,7 +48,7 @@ pub(crate) trait Spaces {
     fn follows(&self, pointer: &Pointer) -> bool;
 
     /// Which of a pointer's containers hold anything, if most hold nothing.
-    fn occupied(&self, _pointer: &Pointer) -> Result<Option<Vec<u64>>> {
+    fn occupied(&self, _pointer: &Pointer) -> Result<Option<Vec<Range<u64>>>> {
         Ok(None)
     }
 
@@ -51,6 +64,12 @@ pub(crate) trait Spaces {
     fn id(&self, _container: &Node<'_>, part: &Node<'_>) -> u64 {
         id_of(part)
     }
+
+    /// The file that a part of a container describes, if any.
+    fn file(&self, container: &Node<'_>, part: &Node<'_>) -> Option<FileId>;
+
+    /// Asked of the fields that are bytes, text or one structure.
+    fn holding(&self, part: &Node<'_>, field: &str) -> Holding;
 
     /// `patches` has changed `stored`. Mends the checksums over it that no header can describe.
     fn mend_around(&self, _stored: &Stored, _patches: &mut Patches) -> Result<()> {
@@ -84,8 +103,16 @@ impl<'a> Structure<'a> {
 
     /// Where it begins on the disk.
     pub fn offset(&self) -> Option<DiskOffset> {
-        let first = Span::new(*self.stored.copies.first()?, 1);
-        Some(self.volume.locate(first).next()?.disk)
+        self.offset_of(self.node)
+    }
+
+    fn offset_of(&self, part: &Node<'_>) -> Option<DiskOffset> {
+        let start = self
+            .stored
+            .copies
+            .first()?
+            .checked_add(part.offset() as u64)?;
+        Some(self.volume.locate(Span::new(start, 1)).next()?.disk)
     }
 
     /// Visits the container and each structure in use inside it, outer ones first. Each comes with
@@ -117,9 +144,14 @@ impl<'a> Structure<'a> {
             }
         }
         let length = name.len();
-        for field in node.fields().filter(|field| !field.is_derived()) {
-            let mut descend = |step: String, inner: blksight_spec::Result<Node<'_>>| {
-                name.replace_range(length.., &step);
+        for field in node.compound_fields() {
+            let mut descend = |index: Option<usize>, inner: blksight_spec::Result<Node<'_>>| {
+                name.truncate(length);
+                name.push_str(field.name());
+                if let Some(index) = index {
+                    let _ = write!(name, "[{index}]");
+                }
+                name.push('.');
                 match inner {
                     Ok(inner) => self.parts_of(&inner, name, visit, damage)?,
                     Err(error) => *damage = Err(error.into()),
@@ -127,119 +159,16 @@ impl<'a> Structure<'a> {
                 ControlFlow::Continue(())
             };
             match field.value() {
-                Ok(Value::Object(inner)) => descend(format!("{}.", field.name()), Ok(inner))?,
+                Ok(Value::Object(inner)) => descend(None, Ok(inner))?,
                 Ok(Value::Objects(all)) => {
                     for (i, inner) in all.enumerate() {
-                        descend(format!("{}[{i}].", field.name()), inner)?;
+                        descend(Some(i), inner)?;
                     }
                 }
                 Ok(_) => {}
-                Err(error) => descend(String::new(), Err(error))?,
+                Err(error) => descend(None, Err(error))?,
             }
         }
         ControlFlow::Continue(())
-    }
-}
-
-type Visit<'v, B> = &'v mut dyn FnMut(Result<&Structure<'_>>) -> ControlFlow<B>;
-
-pub(crate) fn walk<B>(
-    spaces: &dyn Spaces,
-    volume: &Volume,
-    visit: Visit<'_, B>,
-) -> Result<ControlFlow<B>> {
-    let (declared, place, stored) = spaces.superblock()?;
-    let node = declared.parse(&stored.bytes, place, Path::ROOT)?;
-    let root = Structure {
-        node: &node,
-        declared,
-        path: Path::ROOT,
-        stored: &stored,
-        parent: None,
-        spaces,
-        volume,
-    };
-    Ok(Walk {
-        visit,
-        seen: HashSet::default(),
-    }
-    .container(&root, 0))
-}
-
-struct Walk<'v, B> {
-    visit: Visit<'v, B>,
-    /// Snapshots share blocks, and damaged pointers may form a loop.
-    seen: HashSet<(&'static str, u64, u64)>,
-}
-
-impl<B> Walk<'_, B> {
-    fn container(&mut self, structure: &Structure<'_>, depth: usize) -> ControlFlow<B> {
-        (self.visit)(Ok(structure))?;
-        if depth == MAX_DEPTH {
-            return (self.visit)(Err(Error::corrupt(format!(
-                "pointers lead over {MAX_DEPTH} deep"
-            ))));
-        }
-        let followed = structure.parts(&mut |name, part| {
-            let mut pointers = part
-                .pointers()
-                .filter(|pointer| structure.spaces.follows(pointer));
-            pointers.try_for_each(|pointer| {
-                self.follow((structure, name), part.path(), &pointer, depth)
-                    .unwrap_or_else(|error| (self.visit)(Err(error)))
-            })
-        });
-        followed.unwrap_or_else(|error| (self.visit)(Err(error)))
-    }
-
-    fn follow(
-        &mut self,
-        parent: (&Structure<'_>, &str),
-        path: Path<'_>,
-        pointer: &Pointer,
-        depth: usize,
-    ) -> Result<ControlFlow<B>> {
-        let Structure { spaces, volume, .. } = *parent.0;
-        let occupied = spaces.occupied(pointer)?;
-        let count = if occupied.is_some() { 0 } else { pointer.count };
-        if count.saturating_mul(pointer.size.max(1)) > volume.size() {
-            return Err(Error::corrupt(format!(
-                "`{}` points to more than the volume holds",
-                pointer.name
-            )));
-        }
-        let numbers = (0..count).chain(occupied.into_iter().flatten());
-        for container in numbers.map(|n| pointer.container(n)) {
-            if !self
-                .seen
-                .insert((pointer.target.name(), container.place.id, container.offset))
-            {
-                continue;
-            }
-            let Some(stored) = spaces.read(pointer, container)? else {
-                continue;
-            };
-            let declared = pointer.target;
-            let flow = match declared.parse(&stored.bytes, container.place, path) {
-                Ok(node) => {
-                    let parent = Some(parent);
-                    let structure = Structure {
-                        node: &node,
-                        declared,
-                        path,
-                        stored: &stored,
-                        parent,
-                        spaces,
-                        volume,
-                    };
-                    self.container(&structure, depth + 1)
-                }
-                Err(error) => (self.visit)(Err(error.into())),
-            };
-            if flow.is_break() {
-                return Ok(flow);
-            }
-        }
-        Ok(ControlFlow::Continue(()))
     }
 }

@@ -1,14 +1,12 @@
 //! `blksight check` beside a file system's own checker.
 
-use std::fs;
-use std::process::Command;
-use std::time::Instant;
-
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use blksight_integration::Blksight;
 use blksight_integration::bench::images::{self, CHECKED_FILES};
-use blksight_integration::bench::{interleave, median, median_ratio};
+use blksight_integration::bench::{interleave, median_ratio};
 use blksight_vm_images::{FileSystem, host};
+
+use crate::cost::{cell, cost};
 
 pub(crate) const HEAD: &str = "\
 Checking 200,000 files of 3 KB: time, CPU time and peak memory
@@ -43,43 +41,6 @@ fn checker(fs: FileSystem) -> Checker {
     }
 }
 
-struct Cost {
-    seconds: f64,
-    cpu_seconds: f64,
-    mib: f64,
-}
-
-fn cost(command: &Command, proof: &str) -> Result<Cost> {
-    let usage = tempfile::NamedTempFile::new()?;
-    let mut timed = host::command("time")?;
-    timed.args(["--format", "%U %S %M", "--output"]);
-    timed.arg(usage.path()).arg(command.get_program());
-    let start = Instant::now();
-    let said = host::text(timed.args(command.get_args()))?;
-    let seconds = start.elapsed().as_secs_f64();
-    ensure!(said.contains(proof), "{command:?} says:\n{said}");
-    let usage = fs::read_to_string(usage.path())?;
-    let figures = usage.split_whitespace().map(str::parse);
-    let [user, system, kib] = figures.collect::<Result<Vec<f64>, _>>()?[..] else {
-        anyhow::bail!("time says {usage:?}");
-    };
-    Ok(Cost {
-        seconds,
-        cpu_seconds: user + system,
-        mib: kib / 1024.0,
-    })
-}
-
-fn cell(costs: &[Cost]) -> String {
-    let of = |figure: fn(&Cost) -> f64| median(costs.iter().map(figure));
-    format!(
-        "{:.2} s, {:.2} s, {:.0} MiB",
-        of(|cost| cost.seconds),
-        of(|cost| cost.cpu_seconds),
-        of(|cost| cost.mib)
-    )
-}
-
 /// Prints a row of the table, and says whether its target is met.
 pub(crate) fn row(blksight: &Blksight, fs: FileSystem, rounds: usize) -> Result<bool> {
     let (image, peer) = (images::populated(fs, CHECKED_FILES)?, checker(fs));
@@ -87,8 +48,8 @@ pub(crate) fn row(blksight: &Blksight, fs: FileSystem, rounds: usize) -> Result<
     ours.arg(&image);
     theirs.args(&peer.command[1..]).arg(&image);
     let [ours, theirs] = interleave(rounds, |contender| match contender {
-        0 => cost(&ours, ": clean"),
-        _ => cost(&theirs, peer.proof),
+        0 => cost(&ours, Some(": clean")),
+        _ => cost(&theirs, Some(peer.proof)),
     })?;
     let ratio = median_ratio(&theirs, &ours, |cost| cost.seconds);
     let is_met = ratio >= peer.target;

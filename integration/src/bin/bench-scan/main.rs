@@ -1,8 +1,10 @@
-//! Measures `check` beside the file systems' own checkers, and attaching to many files. It fails if
-//! a target is missed.
+//! Measures `check` and `dump` beside the file systems' own tools, and attaching to many files. It
+//! fails if a target is missed.
 
 mod attach;
 mod check;
+mod cost;
+mod dump;
 
 use std::env;
 use std::path::PathBuf;
@@ -16,6 +18,7 @@ use clap::{Parser, ValueEnum};
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
     Check,
+    Dump,
     Attach,
 }
 
@@ -48,7 +51,8 @@ fn main() -> Result<()> {
     let sibling = env::current_exe()?.with_file_name("blksight-under-test");
     let blksight = &Blksight::at(options.program.unwrap_or(sibling));
     let mut missed = 0;
-    if options.only != Some(Part::Attach) {
+    let wants = |part| options.only.is_none_or(|only| only == part);
+    if wants(Part::Check) {
         images::prepare(&options.fs, CHECKED_FILES)?;
         println!("{}", check::HEAD);
         for &fs in &options.fs {
@@ -56,7 +60,12 @@ fn main() -> Result<()> {
         }
         println!();
     }
-    if options.only != Some(Part::Check) {
+    if wants(Part::Dump) && options.fs.contains(&FileSystem::Btrfs) {
+        println!("{}", dump::HEAD);
+        missed += dump::rows(blksight, options.rounds.into())?;
+        println!();
+    }
+    if wants(Part::Attach) {
         for files in attach::FILES {
             images::prepare(&options.fs, files)?;
         }

@@ -1,8 +1,8 @@
 //! The files of a committed state.
 
 use blksight_spec::btrfs::{
-    BTRFS_FS_TREE, BTRFS_STUB_DIR_OBJECTID, BTRFS_TOP_DIR, BtrfsInodeFlags, BtrfsInodeItem,
-    BtrfsKeyType,
+    BTRFS_FS_TREE, BTRFS_RESERVED_SIZE, BTRFS_STUB_DIR_OBJECTID, BTRFS_TOP_DIR, BtrfsInodeFlags,
+    BtrfsInodeItem, BtrfsKeyType,
 };
 
 use super::block::{Item, Key};
@@ -12,6 +12,7 @@ use crate::files::{Entry, EntryRef, Xattr};
 use crate::fs::{Holder, Subvolume, Tree};
 use crate::map::Claim;
 use crate::review::Census;
+use crate::volume::Span;
 use crate::{FileFlags, FileId, Kind, Result, Stat};
 
 /// `nocompress` is left out, since a driver sets it by itself on a file that would not shrink.
@@ -177,6 +178,10 @@ pub(super) fn count(file: FileId, item: &Item<'_>, sees_all: bool, census: &mut 
 }
 
 impl Tree for Forest<'_> {
+    fn allocatable(&self) -> Span {
+        Span::new(BTRFS_RESERVED_SIZE, u64::MAX)
+    }
+
     fn root(&self) -> FileId {
         top_dir(BTRFS_FS_TREE)
     }

@@ -45,6 +45,7 @@ use crate::{Result, to_usize};
 
 pub(super) static FORMAT: Format = Format {
     name: "btrfs",
+    header: &blksight_spec::btrfs::FORMAT,
     recognises,
     describe,
     open,

@@ -1,16 +1,24 @@
 //! Where the pointers of Btrfs's header lead.
 
 use blksight_spec::btrfs::{
-    BtrfsHeader, BtrfsInodeItem, BtrfsKeyType, BtrfsLeaf, BtrfsSuperBlock, BtrfsTreeBlock,
+    BTRFS_LAST_FREE_OBJECTID, BtrfsHeader, BtrfsInlineExtent, BtrfsInodeItem, BtrfsItem,
+    BtrfsKeyType, BtrfsLeaf, BtrfsSuperBlock, BtrfsTreeBlock,
 };
 use blksight_spec::{Container, Node, Place, Pointer, Type, View};
 use smallvec::smallvec;
 
 use super::forest::Forest;
+use super::roots::is_subvolume;
 use super::superblock::SUPERBLOCK;
-use crate::Result;
 use crate::records::id_of;
-use crate::structures::{Spaces, Stored};
+use crate::structures::{Holding, Spaces, Stored};
+use crate::{FileId, Result};
+
+/// The item that `part` is, or lies in. Further up its path is the one that leads to its tree.
+fn item_of<'a>(part: &Node<'a>) -> Option<BtrfsItem<'a>> {
+    let item = part.enclosing(BtrfsItem::TYPE)?;
+    BtrfsItem::cast(*item).filter(|_| item.place().id == part.place().id)
+}
 
 impl Spaces for Forest<'_> {
     fn superblock(&self) -> Result<(&'static Type, Place, Stored)> {
@@ -28,12 +36,28 @@ impl Spaces for Forest<'_> {
     fn read(&self, _: &Pointer, container: Container) -> Result<Option<Stored>> {
         let (first, second) = self.chunks.locate(self.block_span(container.place.id))?;
         Ok(Some(Stored {
-            bytes: self.reader.read(first)?,
+            bytes: self.reader.read_once(first)?,
             copies: std::iter::once(first)
                 .chain(second)
                 .map(|copy| copy.start)
                 .collect(),
         }))
+    }
+
+    /// The subvolume is the one that wrote the leaf, which snapshots of it may share.
+    fn file(&self, container: &Node<'_>, part: &Node<'_>) -> Option<FileId> {
+        let item = item_of(part)?;
+        let subvolume = BtrfsLeaf::cast(*container)?.header().owner();
+        let inode = item.key().objectid();
+        (is_subvolume(subvolume) && inode <= BTRFS_LAST_FREE_OBJECTID)
+            .then_some(FileId { subvolume, inode })
+    }
+
+    fn holding(&self, part: &Node<'_>, _field: &str) -> Holding {
+        match part.ty() == BtrfsInlineExtent::TYPE {
+            true => Holding::Content,
+            false => Holding::Metadata,
+        }
     }
 
     /// A header has the address of its block, and whatever is in an item's body its key's object id.
@@ -42,12 +66,9 @@ impl Spaces for Forest<'_> {
             return container.place().id;
         }
         let object = || {
-            let (leaf, at) = (BtrfsLeaf::cast(*container)?, part.offset() as u64);
-            let mut items = leaf.items().ok()?.map_while(|item| item.ok());
-            let item = items.find(|item| {
-                at.checked_sub(item.body_offset())
-                    .is_some_and(|within| within < item.size().into())
-            })?;
+            let item = item_of(part)?;
+            let within = (part.offset() as u64).checked_sub(item.body_offset())?;
+            (within < item.size().into()).then_some(())?;
             // What a root item begins with is no inode.
             let is_junk =
                 part.ty() == BtrfsInodeItem::TYPE && item.key().r#type() == BtrfsKeyType::ROOT_ITEM;

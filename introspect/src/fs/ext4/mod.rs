@@ -46,6 +46,7 @@ use crate::{Class, Error, Result};
 
 pub(super) static FORMAT: Format = Format {
     name: "ext4",
+    header: &blksight_spec::ext4::FORMAT,
     recognises,
     describe,
     open,

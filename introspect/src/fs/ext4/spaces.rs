@@ -1,15 +1,17 @@
 //! Where the pointers of Ext4's header lead.
 
-use blksight_spec::ext4::{Ext4DataBlock, Ext4Inode, Ext4SuperBlock, Jbd2Copy};
+use blksight_spec::ext4::{
+    Ext4DataBlock, Ext4Inode, Ext4SuperBlock, Ext4XattrEntry, Ext4XattrIndex, Jbd2Copy,
+};
 use blksight_spec::{Container, Node, Place, Pointer, Type, View};
 use smallvec::smallvec;
 
 use super::geometry::SUPERBLOCK;
 use super::log::LogBlock;
 use super::{Blocks, FsBlock};
-use crate::structures::{Patches, Spaces, Stored};
+use crate::structures::{Holding, Patches, Spaces, Stored};
 use crate::volume::Span;
-use crate::{Result, to_usize};
+use crate::{FileId, Kind, Result, to_usize};
 
 impl Blocks<'_> {
     /// Part of the committed copy of a block, which may be in the journal.
@@ -21,9 +23,9 @@ impl Blocks<'_> {
             .span(copy.map_or(block, |copy| copy.at), 1)
             .start;
         let bytes = self.read(block)?;
-        let part = bytes.iter().skip(to_usize(offset)).take(to_usize(size));
+        let rest = bytes.get(to_usize(offset)..).unwrap_or_default();
         Ok(Stored {
-            bytes: part.copied().collect(),
+            bytes: rest.get(..to_usize(size)).unwrap_or(rest).into(),
             copies: smallvec![start + offset],
         })
     }
@@ -72,7 +74,40 @@ impl Spaces for Blocks<'_> {
     }
 
     fn is_in_use(&self, node: &Node<'_>) -> Result<bool> {
-        Ok(node.ty() != Ext4Inode::TYPE || self.slot(node.place().index)?.is_some())
+        if node.ty() != Ext4Inode::TYPE {
+            return Ok(true);
+        }
+        let found = self.geometry.locate_inode(node.place().index);
+        found.map_or(Ok(false), |(group, index)| {
+            Ok(self.inode_bits(group)?.has(index))
+        })
+    }
+
+    fn file(&self, _: &Node<'_>, part: &Node<'_>) -> Option<FileId> {
+        Some(FileId::plain(
+            part.enclosing(Ext4Inode::TYPE)?.place().index,
+        ))
+    }
+
+    /// Inline data begins in the inode, and goes on in an attribute.
+    fn holding(&self, part: &Node<'_>, field: &str) -> Holding {
+        let is_place = match Ext4XattrEntry::cast(*part) {
+            Some(entry) => {
+                entry.e_name_index() == Ext4XattrIndex::SYSTEM
+                    && entry.e_name().is_ok_and(|name| name == b"data")
+            }
+            None => field == "i_block",
+        };
+        let inode = part.enclosing(Ext4Inode::TYPE).filter(|_| is_place);
+        match inode.and_then(|inode| Ext4Inode::cast(*inode)) {
+            Some(inode)
+                if inode.is_inline()
+                    && Kind::of_mode(inode.i_mode().into()) == Some(Kind::File) =>
+            {
+                Holding::Content
+            }
+            _ => Holding::Metadata,
+        }
     }
 
     fn mend_around(&self, stored: &Stored, patches: &mut Patches) -> Result<()> {

@@ -44,6 +44,7 @@ use crate::{Error, Result};
 
 pub(super) static FORMAT: Format = Format {
     name: "f2fs",
+    header: &blksight_spec::f2fs::FORMAT,
     recognises,
     describe,
     open,

@@ -1,0 +1,135 @@
+//! `blksight dump`
+
+mod json;
+mod stream;
+mod xml;
+
+use std::collections::BTreeSet;
+
+use anyhow::{Result, anyhow};
+use blksight_introspect::{FileSystem, Printer, Selection};
+use clap::{Args, ValueEnum};
+
+use super::Outcome;
+use super::survey::Survey;
+use crate::image::{Disk, ImageArgs};
+use crate::output::Help;
+use json::Json;
+use stream::Stream;
+use xml::Xml;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Syntax {
+    /// One object a line.
+    Json,
+    /// One document.
+    Xml,
+}
+
+#[derive(Args)]
+pub(crate) struct Dump {
+    #[command(flatten)]
+    image: ImageArgs,
+
+    /// Only this volume.
+    #[arg(long)]
+    volume: Option<String>,
+
+    /// Only structures of this type, such as ext4_inode. It can be repeated.
+    #[arg(long = "type", value_name = "TYPE", value_delimiter = ',')]
+    types: Vec<String>,
+
+    /// Only the structures of this inode. It can be repeated.
+    #[arg(long = "inode", value_name = "NUMBER", value_delimiter = ',')]
+    inodes: Vec<u64>,
+
+    /// Also show the content of small files, which is kept inside their metadata.
+    #[arg(long)]
+    contents: bool,
+
+    /// How to print the structures.
+    #[arg(long, value_name = "SYNTAX", default_value = "json")]
+    output: Syntax,
+
+    /// The same as --output json.
+    #[arg(long, conflicts_with = "output")]
+    json: bool,
+}
+
+/// A printer of several volumes.
+trait Document: Printer {
+    fn begin_volume(&mut self, name: &str, fs: &str);
+
+    fn end_volume(&mut self);
+
+    fn stream(&mut self) -> &mut Stream;
+
+    fn finish(self) -> Stream;
+}
+
+/// A misspelt type would else look like one that the image has none of.
+fn require_known(types: &[String], disk: &Disk, survey: &Survey<'_>) -> Result<()> {
+    let volumes = survey.volumes.iter();
+    let known = volumes.filter_map(|volume| FileSystem::types(disk, volume).ok());
+    let known: BTreeSet<_> = known.flatten().collect();
+    for given in types.iter().filter(|given| !known.contains(given.as_str())) {
+        let lower = given.to_lowercase();
+        let distance = |name: &&&str| {
+            let edits = strsim::damerau_levenshtein(&lower, name);
+            (!name.contains(&lower), edits)
+        };
+        if let Some(nearest) = known.iter().min_by_key(distance) {
+            let error =
+                anyhow!("no file system here has the type {given}; the nearest is {nearest}");
+            return Err(error.context(Help(
+                "a dump without --type gives the type of each structure",
+            )));
+        }
+    }
+    Ok(())
+}
+
+impl Dump {
+    pub(super) fn run(self) -> Result<Outcome> {
+        let disk = self.image.read()?;
+        let survey = Survey::new(&disk, self.volume.as_deref(), "dump")?;
+        require_known(&self.types, &disk, &survey)?;
+        let mut selection = Selection::default();
+        (selection.types, selection.inodes) = (self.types, self.inodes);
+        selection.with_contents = self.contents;
+        let mut stream = match self.output {
+            Syntax::Json => print(Json::default(), &disk, &survey, &selection),
+            Syntax::Xml => print(Xml::new(), &disk, &survey, &selection),
+        }?;
+        stream.flush()?;
+        let outcome = survey.outcome()?;
+        if stream.structures == 0 && matches!(outcome, Outcome::Fine) {
+            tracing::info!("no structure that is in use was selected");
+        }
+        if stream.damaged + stream.unread > 0 {
+            let (damaged, unread) = (stream.damaged, stream.unread);
+            tracing::warn!(damaged, unread, "the dump has records of damage");
+        }
+        Ok(match outcome {
+            Outcome::Fine if stream.unread > 0 => Outcome::Incomplete,
+            Outcome::Fine if stream.damaged > 0 => Outcome::Findings,
+            other => other,
+        })
+    }
+}
+
+fn print(
+    mut document: impl Document,
+    disk: &Disk,
+    survey: &Survey<'_>,
+    selection: &Selection,
+) -> Result<Stream> {
+    survey.each(|volume, fs| {
+        document.begin_volume(volume.name(), FileSystem::identify(disk, volume)?);
+        let dumped = fs.dump(selection, &mut document);
+        document.end_volume();
+        document.stream().flush()?;
+        Ok(dumped?)
+    })?;
+    Ok(document.finish())
+}

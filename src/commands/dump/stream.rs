@@ -1,0 +1,158 @@
+//! Standard output, and the forms of values that both syntaxes share.
+//!
+//! A dump has tens of millions of fields, so nothing here goes through `fmt`.
+
+use std::io::{self, Write};
+
+use blksight_introspect::{Error, Heading};
+use blksight_spec::Ints;
+
+/// The version of the records' form.
+pub(super) const VERSION: &str = "1";
+/// So much is gathered before it is written.
+const BUFFER: usize = 64 << 10;
+/// An array of more bytes than this is shown without the zeros at its end.
+const LONGEST_WHOLE: usize = 256;
+
+#[derive(Default)]
+pub(super) struct Stream {
+    buffer: Vec<u8>,
+    failure: Option<io::Error>,
+    pub(super) structures: u64,
+    pub(super) damaged: u64,
+    /// How often the disk or the interpreter failed.
+    pub(super) unread: u64,
+}
+
+/// Without the zeros that pad it.
+pub(super) fn unpadded(mut bytes: &[u8]) -> &[u8] {
+    while let Some((rest, &[0, 0, 0, 0, 0, 0, 0, 0])) = bytes.split_last_chunk() {
+        bytes = rest;
+    }
+    while let [rest @ .., 0] = bytes {
+        bytes = rest;
+    }
+    bytes
+}
+
+/// Whether every syntax takes the text as it is.
+pub(super) fn is_plain(text: &[u8]) -> bool {
+    let is_plain = |byte: &u8| matches!(byte, b' '..=b'~') && !b"\"\\<>&".contains(byte);
+    text.iter().all(is_plain)
+}
+
+/// The numbers of a heading, by their names.
+pub(super) fn numbers(heading: &Heading) -> impl Iterator<Item = (&'static str, u64)> {
+    let all = [
+        ("id", Some(heading.id)),
+        ("offset", heading.offset.map(|offset| offset.0)),
+        ("subvolume", heading.file.and_then(|file| file.subvolume())),
+        ("inode", heading.file.map(|file| file.inode())),
+    ];
+    all.into_iter()
+        .filter_map(|(name, value)| Some((name, value?)))
+}
+
+impl Stream {
+    #[inline(always)]
+    pub(super) fn put<const N: usize>(&mut self, parts: [&str; N]) {
+        for part in parts {
+            self.raw(part.as_bytes());
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn raw(&mut self, bytes: &[u8]) {
+        self.buffer.extend_from_slice(bytes);
+    }
+
+    /// Takes back `byte`, if that is the last. Nothing may have been [spilt](Self::spill) since.
+    #[inline]
+    pub(super) fn take_back(&mut self, byte: u8) {
+        self.buffer.pop_if(|last| *last == byte);
+    }
+
+    #[inline]
+    pub(super) fn int(&mut self, value: i128) {
+        match (u8::try_from(value), u64::try_from(value)) {
+            (Ok(digit @ ..10), _) => self.buffer.push(b'0' + digit),
+            (_, Ok(value)) => self.put([itoa::Buffer::new().format(value)]),
+            _ => self.put([itoa::Buffer::new().format(value)]),
+        }
+    }
+
+    pub(super) fn ints(&mut self, ints: Ints<'_>, separator: u8) {
+        let count = match ints.bytes() {
+            bytes if bytes.len() > LONGEST_WHOLE => {
+                unpadded(bytes).len().div_ceil(bytes.len() / ints.len())
+            }
+            _ => ints.len(),
+        };
+        for value in ints.iter().take(count) {
+            self.int(value.into());
+            self.buffer.push(separator);
+        }
+        self.take_back(separator);
+    }
+
+    pub(super) fn hex(&mut self, bytes: &[u8]) {
+        let bytes = match bytes.len() {
+            ..=LONGEST_WHOLE => bytes,
+            _ => unpadded(bytes),
+        };
+        let digit = |nibble: u8| nibble + if nibble < 10 { b'0' } else { b'a' - 10 };
+        let digits = bytes
+            .iter()
+            .flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]);
+        self.buffer.extend(digits);
+    }
+
+    /// Writes each character through `escape`, and a byte that is not UTF-8 as if it were `\xNN`.
+    pub(super) fn escaped(&mut self, text: &[u8], escape: fn(char, &mut Self)) {
+        for chunk in text.utf8_chunks() {
+            chunk.valid().chars().for_each(|c| escape(c, self));
+            for byte in chunk.invalid() {
+                format!("\\x{byte:02x}")
+                    .chars()
+                    .for_each(|c| escape(c, self));
+            }
+        }
+    }
+
+    pub(super) fn char(&mut self, c: char) {
+        self.put([c.encode_utf8(&mut [0; 4])]);
+    }
+
+    pub(super) fn count(&mut self, error: &Error) {
+        match error.is_damage() {
+            true => self.damaged += 1,
+            false => self.unread += 1,
+        }
+    }
+
+    /// Writes what has gathered, if that is worth a call.
+    #[inline]
+    pub(super) fn spill(&mut self) {
+        if self.buffer.len() >= BUFFER {
+            self.write();
+        }
+    }
+
+    fn write(&mut self) {
+        if self.failure.is_none() {
+            self.failure = io::stdout().write_all(&self.buffer).err();
+        }
+        self.buffer.clear();
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        self.failure.is_some()
+    }
+
+    pub(super) fn flush(&mut self) -> io::Result<()> {
+        self.write();
+        self.failure
+            .take()
+            .map_or_else(|| io::stdout().flush(), Err)
+    }
+}

@@ -1,0 +1,161 @@
+//! A dump as one XML document, with a line for each structure.
+//!
+//! Elements are named as in the headers, and a C identifier is always a name in XML.
+
+use blksight_introspect::{Error, Heading, Nest, Printer, Shown};
+
+use super::Document;
+use super::stream::{Stream, VERSION, is_plain, numbers, unpadded};
+use crate::output::is_harmless;
+
+pub(super) struct Xml(Stream);
+
+/// XML 1.0 has no way at all to write most of the others.
+fn is_allowed(c: char) -> bool {
+    is_harmless(c) && !matches!(c, '\u{fffe}' | '\u{ffff}')
+}
+
+fn escape(c: char, out: &mut Stream) {
+    match c {
+        '"' => out.put(["&quot;"]),
+        '&' => out.put(["&amp;"]),
+        '<' => out.put(["&lt;"]),
+        '>' => out.put(["&gt;"]),
+        c if is_allowed(c) => out.char(c),
+        c => c.escape_default().for_each(|c| out.char(c)),
+    }
+}
+
+impl Xml {
+    pub(super) fn new() -> Self {
+        let mut out = Stream::default();
+        out.put(["<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n"]);
+        out.put(["<dump version=\"", VERSION, "\">\n"]);
+        Self(out)
+    }
+
+    fn attribute(&mut self, name: &str, number: u64) {
+        self.0.put([" ", name, "=\""]);
+        self.0.int(number.into());
+        self.0.put(["\""]);
+    }
+
+    fn heading(&mut self, element: &str, heading: &Heading) {
+        self.0.put(["<", element, " type=\"", heading.ty, "\""]);
+        numbers(heading).for_each(|(name, number)| self.attribute(name, number));
+        self.0.put([">"]);
+    }
+
+    /// Follows the name of an element.
+    fn text(&mut self, text: &[u8]) {
+        if is_plain(text) {
+            self.0.put([">"]);
+            return self.0.raw(text);
+        }
+        if !str::from_utf8(text).is_ok_and(|text| text.chars().all(is_allowed)) {
+            self.0.put([" hex=\""]);
+            self.0.hex(text);
+            self.0.put(["\""]);
+        }
+        self.0.put([">"]);
+        self.0.escaped(text, escape);
+    }
+}
+
+impl Document for Xml {
+    fn begin_volume(&mut self, name: &str, fs: &str) {
+        self.0.put(["<volume name=\""]);
+        self.0.escaped(name.as_bytes(), escape);
+        self.0.put(["\" fs=\"", fs, "\">\n"]);
+    }
+
+    fn end_volume(&mut self) {
+        self.0.put(["</volume>\n"]);
+    }
+
+    fn stream(&mut self) -> &mut Stream {
+        &mut self.0
+    }
+
+    fn finish(mut self) -> Stream {
+        self.0.put(["</dump>\n"]);
+        self.0
+    }
+}
+
+impl Printer for Xml {
+    fn begin(&mut self, heading: &Heading) {
+        self.0.structures += 1;
+        self.heading("structure", heading);
+    }
+
+    fn end(&mut self) {
+        self.0.put(["</structure>\n"]);
+        self.0.spill();
+    }
+
+    #[inline(always)]
+    fn field(&mut self, name: &'static str, value: Shown<'_>) {
+        self.0.put(["<", name]);
+        match value {
+            Shown::Int(value) => {
+                self.0.put([">"]);
+                self.0.int(value);
+            }
+            Shown::Named(value, names) => {
+                let attribute = if names.are_flags() { "names" } else { "name" };
+                self.0.put([" ", attribute, "=\""]);
+                names.each(value, |name| self.0.put([name, " "]));
+                self.0.take_back(b' ');
+                self.0.put(["\">"]);
+                self.0.int(value.into());
+            }
+            Shown::Text(text) => self.text(unpadded(text)),
+            Shown::Bytes(bytes) => {
+                self.0.put([">"]);
+                self.0.hex(bytes);
+            }
+            Shown::Ints(ints) => {
+                self.0.put([">"]);
+                self.0.ints(ints, b' ');
+            }
+            Shown::Withheld(len) => {
+                self.attribute("withheld", len as u64);
+                self.0.put([">"]);
+            }
+        }
+        self.0.put(["</", name, ">"]);
+    }
+
+    #[inline]
+    fn open(&mut self, nest: Nest) {
+        self.0.spill();
+        match nest {
+            Nest::Member { name, ty } => self.0.put(["<", name, " type=\"", ty, "\">"]),
+            Nest::List(name) => self.0.put(["<", name, ">"]),
+            Nest::Element { ty, index } => {
+                self.0.put(["<", ty]);
+                self.attribute("index", index);
+                self.0.put([">"]);
+            }
+        }
+    }
+
+    #[inline]
+    fn close(&mut self, nest: Nest) {
+        let (Nest::Member { name, .. } | Nest::List(name) | Nest::Element { ty: name, .. }) = nest;
+        self.0.put(["</", name, ">"]);
+    }
+
+    fn damage(&mut self, heading: &Heading, error: &Error) {
+        self.0.count(error);
+        self.heading("damage", heading);
+        self.0.escaped(error.to_string().as_bytes(), escape);
+        self.0.put(["</damage>\n"]);
+        self.0.spill();
+    }
+
+    fn has_stopped(&self) -> bool {
+        self.0.has_failed()
+    }
+}

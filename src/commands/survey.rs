@@ -1,0 +1,80 @@
+//! Takes a command through the file systems of an image.
+
+use std::cell::Cell;
+use std::io;
+
+use anyhow::{Result, anyhow};
+use blksight_introspect::{Error, FileSystem, Volume};
+
+use super::Outcome;
+use crate::image::Disk;
+use crate::output::{Help, Printable, print_error};
+
+pub(super) struct Survey<'a> {
+    disk: &'a Disk,
+    pub(super) volumes: Vec<Volume>,
+    /// What the command does to a volume, to follow "cannot".
+    verb: &'static str,
+    has_opened: Cell<bool>,
+    has_failed: Cell<bool>,
+}
+
+impl<'a> Survey<'a> {
+    /// Of all the volumes, or of the one that is named.
+    pub(super) fn new(disk: &'a Disk, only: Option<&str>, verb: &'static str) -> Result<Self> {
+        Ok(Self {
+            disk,
+            volumes: disk.volumes(only)?,
+            verb,
+            has_opened: Cell::new(false),
+            has_failed: Cell::new(false),
+        })
+    }
+
+    /// Reports what could not be done, and goes on.
+    pub(super) fn fail(&self, error: &anyhow::Error) {
+        self.has_failed.set(true);
+        print_error(error);
+    }
+
+    /// A volume that fails is reported. Only a failure to print ends the survey.
+    pub(super) fn each(
+        &self,
+        mut work: impl FnMut(&Volume, &FileSystem<'_>) -> Result<()>,
+    ) -> Result<()> {
+        for volume in &self.volumes {
+            let name = volume.name();
+            let done = match FileSystem::open(self.disk, volume) {
+                // Most disks have a volume for the firmware or for swap.
+                Err(error @ (Error::NoFileSystem | Error::Foreign(_)))
+                    if self.volumes.len() > 1 =>
+                {
+                    tracing::info!("volume {} is left out: {error}", Printable(name));
+                    continue;
+                }
+                Err(error) => Err(error.into()),
+                Ok(fs) => {
+                    self.has_opened.set(true);
+                    work(volume, &fs)
+                }
+            };
+            match done {
+                Err(error) if error.is::<io::Error>() => return Err(error),
+                Err(error) => {
+                    self.fail(&error.context(format!("cannot {} volume {name}", self.verb)));
+                }
+                Ok(()) => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn outcome(&self) -> Result<Outcome> {
+        match (self.has_opened.get(), self.has_failed.get()) {
+            (_, true) => Ok(Outcome::Incomplete),
+            (true, false) => Ok(Outcome::Fine),
+            (false, false) => Err(anyhow!("no volume has a supported file system")
+                .context(Help("`blksight inspect` shows what each holds"))),
+        }
+    }
+}
