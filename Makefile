@@ -6,7 +6,7 @@ FUZZ_SECONDS ?= 600
 FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs rules
 FUZZ_SANITIZER ?= none
 
-.PHONY: build test demo campaign soak fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
+.PHONY: build test demo campaign soak acting fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
 .NOTPARALLEL:
 
 build:
@@ -27,6 +27,9 @@ campaign: packages
 
 soak: packages
 	BLKSIGHT_SOAK_COMMITS=10000 $(SUITE) verification::soak -- --nocapture
+
+acting: packages
+	BLKSIGHT_ROUNDS=5 $(SUITE) acting:: -- --nocapture
 
 # Inputs are choices and not raw bytes, so tracing comparisons would only slow them down. Each one
 # covers thousands of edges, and weighing those by entropy would cost more than running it.

@@ -13,7 +13,7 @@ pub trait Extension: Send + Sync {
     }
 
     /// Runs on the interpreter's thread, before each of its reads.
-    fn before_read(&self, disk: &str);
+    fn before_read(&self, _disk: &str) {}
 }
 
 static EXTENSION: OnceLock<&dyn Extension> = OnceLock::new();

@@ -186,10 +186,11 @@ fn report(event: DeviceEvent, events: &DiskEvents) {
     }
 }
 
-fn tracked(op: device::Op) -> Option<Op> {
+pub(crate) fn tracked(op: device::Op) -> Option<Op> {
     match op {
         device::Op::Write => Some(Op::Write),
-        device::Op::Discard | device::Op::WriteZeroes => Some(Op::Erase),
+        device::Op::WriteZeroes => Some(Op::Erase),
+        device::Op::Discard => Some(Op::Discard),
         device::Op::Flush => Some(Op::Flush),
         _ => None,
     }

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use blksight_policies::{Placement, Policies, Response, Rules, Verify};
+use blksight_policies::{Globs, Placement, Policies, Protect, Response, Rules, Verify};
 use clap::{Args, ValueEnum};
 use serde::Deserialize;
 
@@ -24,15 +24,24 @@ pub(crate) enum Mode {
 
 impl Mode {
     /// Adds the policies that this mode takes.
-    pub(crate) fn add_to(self, policies: Policies, own_rules: Option<Rules>) -> Policies {
+    pub(crate) fn add_to(
+        self,
+        policies: Policies,
+        own_rules: Option<Rules>,
+        protect: Globs,
+    ) -> Policies {
         let response = match self {
             Self::Off => return policies,
             Self::Alarm => Response::Reported,
             Self::Enforce => Response::Refused,
         };
-        policies
+        let policies = policies
             .with(Verify::new(response, own_rules))
-            .with(Placement::new(response))
+            .with(Placement::new(response));
+        match protect.is_empty() {
+            true => policies,
+            false => policies.with(Protect::new(protect, response)),
+        }
     }
 }
 
@@ -86,6 +95,8 @@ impl VerifyArgs {
             rules.is_none() || self.verify != Mode::Off,
             "--rules has no effect with --verify off"
         );
-        Ok(self.verify.add_to(Policies::default(), rules))
+        Ok(self
+            .verify
+            .add_to(Policies::default(), rules, Globs::default()))
     }
 }

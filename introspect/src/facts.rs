@@ -30,6 +30,9 @@ pub(crate) trait Facts {
     /// The file may have come, gone, or changed its attributes or content.
     fn touch(&mut self, file: FileId);
 
+    /// The file's blocks may have changed, in a format where that need not [touch](Self::touch) it.
+    fn remap(&mut self, _file: FileId) {}
+
     /// Whether [`structure`](Self::structure) does anything. If not, there is no need to read a
     /// structure for its sake.
     fn wants_structures(&self) -> bool;
@@ -96,6 +99,7 @@ pub(crate) struct FileDelta {
     pub(crate) removed: Vec<Entry>,
     pub(crate) added: Vec<Entry>,
     pub(crate) touched: HashSet<FileId>,
+    remapped: Vec<FileId>,
 }
 
 impl FileDelta {
@@ -108,6 +112,14 @@ impl FileDelta {
             .map(|entry| entry.file);
         let mut files: Vec<_> = named.chain(self.touched.iter().copied()).collect();
         files.sort_unstable();
+        files.dedup();
+        files
+    }
+
+    /// Those, and the files whose blocks have changed.
+    pub(crate) fn with_remapped(&self) -> Vec<FileId> {
+        let mut files = [self.files().as_slice(), &self.remapped].concat();
+        files.sort();
         files.dedup();
         files
     }
@@ -154,6 +166,13 @@ impl Facts for Delta {
         match self.evidence.as_mut().and_then(Evidence::census) {
             Some(census) => census.touch(file),
             None => drop(self.files.touched.insert(file)),
+        }
+    }
+
+    fn remap(&mut self, file: FileId) {
+        let is_scan = self.evidence.as_mut().and_then(Evidence::census).is_some();
+        if !is_scan && self.files.remapped.last() != Some(&file) {
+            self.files.remapped.push(file);
         }
     }
 

@@ -31,7 +31,7 @@ mod volume;
 pub use device::{Device, DiskOffset};
 pub use error::{Error, Result};
 pub use files::{
-    Action, AttrChange, Digest, FileFlags, FileId, FileOperation, FilePath, Kind, Stat,
+    Action, AttrChange, Digest, Effect, FileFlags, FileId, FileOperation, FilePath, Kind, Stat,
 };
 pub use fs::{Summary, f2fs_name_hash};
 pub use inventory::{
@@ -44,10 +44,11 @@ pub use records::{Datum, Record};
 pub use review::{Defect, Misplaced, Proposal, Relation, Scope, Sort, Term, Verdict};
 pub use structures::{Corruption, Heading, Nest, Patch, Printer, Selection, Shown, Structure};
 pub use track::{
-    Condition, Counters, Gate, Gauge, HeldRequest, Notice, Observer, Op, Restraint, Source,
-    Tracker, TrackerOptions, Transaction, Usage, VolumeStatus,
+    Condition, Counters, Gate, Gauge, HeldChange, HeldRequest, LoggedChange, Lookout, Notice,
+    Observer, Op, Parting, Restraint, Source, Tracker, TrackerOptions, Transaction, Usage,
+    VolumeStatus,
 };
-pub use view::{DiskMap, Extent, Files, MapChanges, View};
+pub use view::{Content, DiskMap, Extent, Files, MapChanges, Position, View};
 pub use volume::{Scheme, Volume, volumes};
 
 /// Keys come from the guest, so the hasher is seeded at random.

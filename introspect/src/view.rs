@@ -4,10 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::facts::Side;
-use crate::files::{Namespace, Walk};
+use crate::files::{Entry, Namespace, Stored, Walk};
 use crate::index::Indexed;
 use crate::map::{BlockMap, Claim};
-use crate::volume::Reader;
+use crate::volume::{Reader, Span};
 use crate::{BlockType, Device, DiskOffset, FileId, FilePath, Result, Stat, Volume};
 
 /// Some bytes of the disk that have one use.
@@ -98,14 +98,92 @@ impl DiskMap {
     }
 }
 
+/// Where a state stands among the others of its volume.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Position<'a> {
+    /// That of the file system.
+    pub uuid: &'a str,
+    /// The file system's own number for the last commit.
+    pub txn: u64,
+    /// Names the scan that the state stems from. States that share it are joined by commits that
+    /// were all followed.
+    pub scan: u64,
+    /// How many commits of the volume have been followed.
+    pub commits: u64,
+    /// How many earlier commits recovery can fall back on, if the last cannot be read.
+    pub fallbacks: u64,
+    /// Whether the driver may write to a block for its next owner before the commit that frees it.
+    /// The commit after that one then shows the new owner.
+    pub reuses_early: bool,
+    /// Whether it bears the mark of a clean unmount.
+    pub is_clean: bool,
+    /// Whether it refuses writes, since a commit was refused.
+    pub is_fenced: bool,
+}
+
+/// How the content of a file is stored.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Content {
+    /// The bytes of the disk that are allocated to it. Other files may share them.
+    pub blocks: Vec<Range<u64>>,
+    /// Whether some of it lies within metadata.
+    pub is_inline: bool,
+    /// Whether space is set aside for some of it that has not been written.
+    pub is_unwritten: bool,
+}
+
 /// The state that is on the disk now. It does no work until it is asked.
 pub struct View<'a> {
     pub(crate) device: &'a dyn Device,
     pub(crate) volume: &'a Arc<Volume>,
     pub(crate) indexed: &'a Indexed,
+    pub(crate) position: Position<'a>,
+}
+
+fn on_disk(volume: &Volume, span: Span) -> impl Iterator<Item = Range<u64>> {
+    let parts = volume.locate(span);
+    parts.map(|part| part.disk.0..part.disk.0 + part.span.len)
 }
 
 impl View<'_> {
+    /// Where it stands.
+    pub fn position(&self) -> Position<'_> {
+        self.position
+    }
+
+    /// False only if recovery would find no fsync log.
+    pub fn may_have_log(&self) -> Result<bool> {
+        let reader = Reader::new(self.device, self.volume);
+        self.indexed.state.may_have_log(&reader)
+    }
+
+    /// What is free of some bytes of the disk, and of the clusters that they lie in: nothing claims
+    /// it, and the format's allocation maps agree.
+    pub fn free(&self, bytes: impl IntoIterator<Item = Range<u64>>) -> Result<Vec<Range<u64>>> {
+        let reader = Reader::new(self.device, self.volume);
+        let (tree, mut free) = (self.indexed.state.tree(&reader)?, Vec::new());
+        let unit = tree.allocation_unit();
+        let parts = |it: Range<u64>| self.volume.on_disk(DiskOffset(it.start), it.end - it.start);
+        for part in bytes.into_iter().flat_map(parts) {
+            let start = part.span.start - part.span.start % unit;
+            let span = Span::new(start, part.span.end().next_multiple_of(unit) - start);
+            let spans = tree.free(span)?.unwrap_or_else(|| vec![span]);
+            for span in spans {
+                let mut claimed: Vec<_> = self.indexed.map.claims(span).map(|it| it.span).collect();
+                claimed.sort_unstable();
+                let mut start = span.start;
+                for claim in claimed.into_iter().chain([Span::new(span.end(), 0)]) {
+                    let gap = Span::new(start, claim.start.saturating_sub(start));
+                    free.extend(on_disk(self.volume, gap));
+                    start = start.max(claim.end());
+                }
+            }
+        }
+        Ok(free)
+    }
+
     /// Its block map.
     pub fn map(&self) -> DiskMap {
         DiskMap {
@@ -118,10 +196,8 @@ impl View<'_> {
     pub fn files<T>(&self, ask: impl FnOnce(&mut Files<'_>) -> T) -> Result<T> {
         let reader = Reader::new(self.device, self.volume);
         let tree = self.indexed.state.tree(&reader)?;
-        Ok(ask(&mut Files {
-            volume: self.volume,
-            names: Namespace::new(&*tree, &self.indexed.names),
-        }))
+        let names = Namespace::new(&*tree, &self.indexed.names);
+        Ok(ask(&mut Files::new(self.volume, names)))
     }
 }
 
@@ -131,7 +207,39 @@ pub struct Files<'a> {
     names: Namespace<'a>,
 }
 
-impl Files<'_> {
+impl<'a> Files<'a> {
+    pub(crate) fn new(volume: &'a Volume, names: Namespace<'a>) -> Self {
+        Self { volume, names }
+    }
+
+    /// The directory whose path is `/`.
+    pub fn root(&self) -> FileId {
+        self.names.tree.root()
+    }
+
+    /// What a directory holds, with paths that continue its own `path`.
+    pub fn entries(&self, dir: FileId, path: &FilePath) -> Result<Vec<(FileId, FilePath)>> {
+        let mut entries = Vec::new();
+        self.names.tree.entries(dir, &mut |entry| {
+            let Entry { file, name, .. } = entry.into();
+            entries.push((file, path.join(name)));
+        })?;
+        Ok(entries)
+    }
+
+    /// How a regular file or a symlink is stored. It costs in proportion to the file's extents.
+    pub fn content(&self, file: FileId) -> Result<Content> {
+        let (layout, stat) = (self.names.tree.layout(file)?, self.stat(file)?);
+        let size = stat.map_or(0, |stat| stat.size);
+        let pieces = || layout.pieces.iter().filter(|it| it.span.start < size);
+        let blocks = layout.blocks.iter();
+        Ok(Content {
+            blocks: blocks.flat_map(|it| on_disk(self.volume, *it)).collect(),
+            is_inline: pieces().any(|piece| matches!(piece.stored, Stored::Inline(_))),
+            is_unwritten: pieces().any(|piece| piece.stored == Stored::Unwritten),
+        })
+    }
+
     /// `None` if there is no such inode.
     pub fn stat(&self, file: FileId) -> Result<Option<Stat>> {
         self.names.tree.stat(file)

@@ -81,7 +81,8 @@ impl Globs {
 
     /// False only if no pattern can match anything below this directory.
     pub(crate) fn may_match_below(&self, dir: &FilePath) -> bool {
-        let dir = [dir.to_bytes().as_slice(), b"/"].concat();
+        let mut dir = dir.to_bytes();
+        dir.extend((dir != b"/").then_some(b'/'));
         let mut stems = self.stems.iter().map(String::as_bytes);
         stems.any(|stem| stem.starts_with(&dir) || dir.starts_with(stem))
     }

@@ -1,17 +1,24 @@
 //! What the daemon does with its knowledge of a guest's files.
 //!
 //! A [`Policy`] sees transactions and file operations, which are the same for every file system.
-//! The [`EventStream`] is one. [`Verify`] and [`Placement`] judge writes before they are made.
+//! The [`EventStream`] is one. [`Verify`] and [`Placement`] judge writes before they are made,
+//! and so does [`Protect`]. An [`Eraser`] shreds and reclaims what a guest has freed.
 
 mod cache;
+mod erase;
 mod events;
 mod finding;
+mod floods;
 mod globs;
 mod placement;
 mod policy;
+mod protect;
+mod ranges;
+mod selection;
 mod verify;
 
 pub use cache::{Advice, CacheClass, CachePolicy, Classes, Label, Priority, Relabelling};
+pub use erase::{Backing, Eraser, Erasure};
 pub use events::{
     DiskEvents, EventStream, FileFields, PathFields, PathFilter, ViolationFields, WhenFull,
 };
@@ -19,4 +26,5 @@ pub use finding::{Finding, Judgement, Response, Violation};
 pub use globs::{GlobError, Globs};
 pub use placement::Placement;
 pub use policy::{Policies, Policy};
+pub use protect::Protect;
 pub use verify::{RuleError, Rules, Verify};

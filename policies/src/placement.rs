@@ -1,14 +1,11 @@
 //! Writes to a mounted file system that did not come from its driver.
 
-use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use blksight_introspect::{FileId, Misplaced, Op, Source};
 
+use crate::floods::Floods;
 use crate::{Finding, Judgement, Policy, Response, Violation};
-
-/// A flood is over once it has paused for this long.
-const PAUSE: Duration = Duration::from_secs(10);
 
 /// Reports or refuses each misplaced write, discard and write-zeroes.
 ///
@@ -17,8 +14,7 @@ const PAUSE: Duration = Duration::from_secs(10);
 #[derive(Debug)]
 pub struct Placement {
     response: Response,
-    /// By volume and rule: how many there have been, and when the last was.
-    floods: HashMap<(String, &'static str), (u64, Instant)>,
+    floods: Floods,
 }
 
 impl Placement {
@@ -26,16 +22,8 @@ impl Placement {
     pub fn new(response: Response) -> Self {
         Self {
             response,
-            floods: HashMap::new(),
+            floods: Floods::default(),
         }
-    }
-
-    /// How many this one stands for, if it is to be reported.
-    fn count(&mut self, volume: &str, rule: &'static str, now: Instant) -> Option<u64> {
-        let (seen, last) = self.floods.entry((volume.into(), rule)).or_insert((0, now));
-        *seen = if now - *last < PAUSE { *seen + 1 } else { 1 };
-        *last = now;
-        seen.is_power_of_two().then(|| seen.div_ceil(2))
     }
 }
 
@@ -52,7 +40,10 @@ impl Policy for Placement {
         if self.response == Response::Refused {
             judgement.refuse();
         }
-        let Some(count) = self.count(source.volume, change.rule, Instant::now()) else {
+        let Some(count) = self
+            .floods
+            .count(source.volume, change.rule, Instant::now())
+        else {
             return;
         };
         let file = Some(change.file).filter(|file| *file != FileId::NONE);
@@ -79,22 +70,5 @@ impl Policy for Placement {
             count,
             ..Violation::new(self.name(), change.rule, self.response, message)
         }));
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn flood_is_summarised_until_it_pauses() {
-        let (mut placement, start) = (Placement::new(Response::Refused), Instant::now());
-        let counts: Vec<_> = (0..1024)
-            .filter_map(|_| placement.count("0", "rule", start))
-            .collect();
-        assert_eq!((counts.len(), counts.iter().sum()), (11, 1024u64));
-        assert_eq!(placement.count("0", "rule", start), None);
-        assert_eq!(placement.count("1", "rule", start), Some(1));
-        assert_eq!(placement.count("0", "rule", start + PAUSE), Some(1));
     }
 }

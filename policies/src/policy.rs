@@ -1,9 +1,11 @@
 //! The trait that every policy implements.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use blksight_introspect::{
-    Misplaced, Notice, Observer, Proposal, Restraint, Source, Transaction, Verdict, View,
+    HeldChange, Lookout, Misplaced, Notice, Observer, Proposal, Restraint, Source, Transaction,
+    Verdict, View,
 };
 
 use crate::{Finding, Judgement};
@@ -39,6 +41,28 @@ pub trait Policy: Send {
 
     /// A change to a mounted volume is about to be made where its driver would make none.
     fn misplaced(&mut self, _source: &Source<'_>, _change: &Misplaced, _judgement: &mut Judgement) {
+    }
+
+    /// What is to see every write of the disk, and can have one of file data held. With one,
+    /// [`Transaction::touched`] is filled in. The answer must not change.
+    fn lookout(&self) -> Option<Arc<dyn Lookout>> {
+        None
+    }
+
+    /// Whether it needs [`intercept`](Self::intercept). No change to a volume is then made between
+    /// the start of a scan and [`settled`](Self::settled). The answer must not change.
+    fn intercepts(&self) -> bool {
+        false
+    }
+
+    /// A change to an attached volume has been held, for any reason. Those that write an fsync log
+    /// are held if some policy [`verifies`](Self::verifies).
+    fn intercept(
+        &mut self,
+        _source: &Source<'_>,
+        _change: &HeldChange<'_>,
+        _judgement: &mut Judgement,
+    ) {
     }
 
     /// This policy or another has reported something.
@@ -123,6 +147,21 @@ impl Observer for Policies {
     fn misplaced(&mut self, source: &Source<'_>, change: &Misplaced) -> Verdict {
         let mut judgement = Judgement::default();
         self.each(|policy| policy.misplaced(source, change, &mut judgement));
+        self.conclude(source, judgement)
+    }
+
+    fn lookouts(&self) -> Vec<Arc<dyn Lookout>> {
+        let lookouts = self.0.iter().filter_map(|policy| policy.lookout());
+        lookouts.collect()
+    }
+
+    fn intercepts(&self) -> bool {
+        self.0.iter().any(|policy| policy.intercepts())
+    }
+
+    fn intercept(&mut self, source: &Source<'_>, change: &HeldChange<'_>) -> Verdict {
+        let mut judgement = Judgement::default();
+        self.each(|policy| policy.intercept(source, change, &mut judgement));
         self.conclude(source, judgement)
     }
 

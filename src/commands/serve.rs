@@ -51,6 +51,30 @@ struct OneDisk {
     #[arg(long, value_name = "FILE")]
     rules: Vec<PathBuf>,
 
+    /// Files that must stay as they are, such as '/usr/bin/**'. It can be given several times.
+    #[arg(long, value_name = "PATTERN")]
+    protect: Vec<String>,
+
+    /// Files whose blocks are overwritten once they are free. It can be given several times.
+    #[arg(long, value_name = "PATTERN")]
+    shred: Vec<String>,
+
+    /// How often those blocks are overwritten [default: 1]
+    #[arg(long, value_name = "N", requires = "shred")]
+    shred_passes: Option<u32>,
+
+    /// Give freed blocks back to the host.
+    #[arg(long)]
+    reclaim: bool,
+
+    /// Whether shred and reclaim wait until no older checkpoint has a block [default: true]
+    #[arg(long, value_name = "BOOL")]
+    keep_fallbacks: Option<bool>,
+
+    /// Where to keep what is still to be shredded [default: SOCKET.shred]
+    #[arg(long, value_name = "PATH")]
+    pending_file: Option<PathBuf>,
+
     /// Keep this much of the disk in memory, such as 512M.
     #[arg(long, value_name = "SIZE")]
     cache: Option<ByteSize>,
@@ -143,6 +167,12 @@ impl Serve {
             self_check: self.tracker.self_check,
             verify: args.verify,
             rules: args.rules.clone(),
+            protect: args.protect.clone(),
+            shred: args.shred.clone(),
+            shred_passes: args.shred_passes,
+            reclaim: args.reclaim,
+            keep_fallbacks: args.keep_fallbacks,
+            pending_file: args.pending_file.clone(),
             ..DiskConfig::default()
         };
         let name = args

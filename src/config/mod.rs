@@ -27,6 +27,7 @@ use crate::verification::Mode;
 /// The only version of the file so far. One without a version is of this one.
 const VERSION: u32 = 1;
 
+const MAX_PASSES: u32 = 100;
 const MEMORY_LIMIT: u64 = 4 << 30;
 /// Half of what a Windows guest waits for a disk.
 const HOLD_LIMIT: Duration = Duration::from_secs(30);
@@ -107,6 +108,15 @@ pub(crate) struct DiskConfig {
     pub(crate) watch: Vec<String>,
     #[serde(default)]
     pub(crate) ignore: Vec<String>,
+    #[serde(default)]
+    pub(crate) protect: Vec<String>,
+    #[serde(default)]
+    pub(crate) shred: Vec<String>,
+    pub(crate) shred_passes: Option<u32>,
+    #[serde(default)]
+    pub(crate) reclaim: bool,
+    pub(crate) keep_fallbacks: Option<bool>,
+    pub(crate) pending_file: Option<PathBuf>,
 }
 
 impl Config {
@@ -123,6 +133,7 @@ impl Config {
             [&mut disk.image, &mut disk.socket]
                 .into_iter()
                 .chain(&mut disk.rules)
+                .chain(&mut disk.pending_file)
         });
         for path in of_disks
             .chain(&mut config.events)
@@ -163,13 +174,16 @@ impl Config {
             .iter()
             .map(|path| (path, "control".to_owned()))
             .collect();
-        let mut images = HashMap::new();
+        let (mut images, mut pending_files) = (HashMap::new(), HashMap::new());
         for (name, disk) in &self.disks {
             ensure!(!name.is_empty(), "a disk has an empty name");
             disk.validate()
                 .with_context(|| format!("in disk {name:?}"))?;
             if let Some(other) = sockets.insert(&disk.socket, format!("disk {name:?}")) {
                 bail!("{other} and disk {name:?} have the same socket");
+            }
+            if let Some(other) = pending_files.insert(disk.pending_file(), name) {
+                bail!("disks {other:?} and {name:?} have the same pending_file");
             }
             if let Some((other, is_read_only)) = images.insert(&disk.image, (name, disk.read_only))
             {
@@ -213,7 +227,33 @@ impl DiskConfig {
             self.rules.is_empty() || self.verify != Some(Mode::Off),
             "rules have no effect with verify off"
         );
+        ensure!(
+            self.is_introspected() || self.protect.is_empty() && !self.erases(),
+            "protect, shred and reclaim need introspection"
+        );
+        ensure!(
+            self.protect.is_empty() || self.verify != Some(Mode::Off),
+            "protect has no effect with verify off; set it to \"alarm\" or \"enforce\""
+        );
+        ensure!(
+            !(self.read_only && self.erases()),
+            "shred and reclaim write to the image, which is read_only"
+        );
+        ensure!(
+            self.shred_passes
+                .is_none_or(|it| (1..=MAX_PASSES).contains(&it)),
+            "shred_passes must be from 1 to {MAX_PASSES}"
+        );
         Ok(())
+    }
+
+    pub(crate) fn erases(&self) -> bool {
+        self.reclaim || !self.shred.is_empty()
+    }
+
+    pub(crate) fn pending_file(&self) -> PathBuf {
+        let beside_socket = || self.socket.with_added_extension("shred");
+        self.pending_file.clone().unwrap_or_else(beside_socket)
     }
 
     pub(crate) fn is_introspected(&self) -> bool {
@@ -262,6 +302,7 @@ impl DiskConfig {
             (
                 disk.image.clone(),
                 disk.socket.clone(),
+                disk.pending_file(),
                 disk.serial.clone(),
                 disk.is_introspected(),
                 disk.tenant().to_owned(),

@@ -5,17 +5,18 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Result, anyhow};
-use blksight_introspect::{Gate, Tracker, TrackerOptions};
-use blksight_policies::{CachePolicy, DiskEvents, Policies};
+use blksight_introspect::{Gate, Parting, Tracker, TrackerOptions};
+use blksight_policies::{CachePolicy, DiskEvents, Eraser, Policies};
 use blksight_vhost_blk::{
-    Decision, DeviceEvent, DiskCache, Held, Hook, Limiter, Meter, Record, Request, Server, Stopper,
+    Decision, DeviceEvent, DiskCache, Held, Hook, Image, Limiter, Meter, Record, Request, Server,
+    Stopper,
 };
 
 use super::activity::Sampler;
 use super::plan::DiskPlan;
 use super::stats::Stats;
 use super::warden::{Warden, Watchdog};
-use super::{Order, Shared, cache, lock};
+use super::{Order, Shared, cache, erasure, lock};
 use crate::config::{ClassConfig, DiskConfig, OnBlind};
 use crate::extension;
 use crate::interpreter::{Connections, Interpreter, Remote};
@@ -50,6 +51,9 @@ pub(super) struct ServedDisk {
     cache_policy: Option<CachePolicy>,
     /// What its classes were made from.
     classes: Mutex<Vec<ClassConfig>>,
+    image: Arc<Image>,
+    /// Once there is one it stays, since its work must not miss a write.
+    eraser: Mutex<Option<Eraser>>,
 }
 
 fn policies(
@@ -57,7 +61,7 @@ fn policies(
     events: &DiskEvents,
     stats: &Stats,
     warden: &Warden,
-    cache: Option<&CachePolicy>,
+    (cache, eraser): (Option<&CachePolicy>, Option<&Eraser>),
 ) -> (Box<Policies>, TrackerOptions) {
     let mut options = TrackerOptions::default();
     options.self_check = plan.config.self_check;
@@ -66,16 +70,14 @@ fn policies(
     let policies = plan
         .config
         .mode()
-        .add_to(extension::policies(name), plan.rules);
+        .add_to(extension::policies(name), plan.rules, plan.protect);
     let policies = cache.cloned().into_iter().fold(policies, Policies::with);
-    (
-        Box::new(
-            policies
-                .with(stats.clone())
-                .with(events.clone().filtered(plan.filter)),
-        ),
-        options,
-    )
+    let policies = policies
+        .with(stats.clone())
+        .with(events.clone().filtered(plan.filter));
+    let erasing = eraser.map(|eraser| eraser.policy(plan.erasure));
+    let policies = erasing.into_iter().fold(policies, Policies::with);
+    (Box::new(policies), options)
 }
 
 impl ServedDisk {
@@ -98,13 +100,19 @@ impl ServedDisk {
         if record.was_abandoned() {
             events.missed();
         }
+        let image = Arc::clone(&disk.image);
+        erasure::check_inheritance(&config, image.is_away() && !record.was_abandoned(), &events)?;
+        let eraser = config
+            .erases()
+            .then(|| erasure::start(&config, &image, &events));
+        let eraser = eraser.transpose()?;
         let (interpreter, tracker, hook): (_, _, Arc<dyn Hook>) = if config.is_introspected() {
             let (policies, options) = policies(
                 (name, plan),
                 &events,
                 &stats,
                 &warden,
-                cache_policy.as_ref(),
+                (cache_policy.as_ref(), eraser.as_ref()),
             );
             let mut tracker = Tracker::suspended(Arc::new(disk.clone()), policies, options);
             if !disk.image.is_away() {
@@ -148,6 +156,7 @@ impl ServedDisk {
             hook,
             stats,
             sampler: Arc::clone(&handle.sampler),
+            gate: handle.tracker.as_ref().map(|(gate, _)| gate.clone()),
         });
         let server = Server::bind(&config.socket, disk.image, Some(hook), &options)?;
         let (stopper, orders, has_ended) = (
@@ -176,11 +185,17 @@ impl ServedDisk {
             limiter: options.limiter,
             cache_policy,
             classes: Mutex::new(written),
+            image,
+            eraser: Mutex::new(eraser),
         })
     }
 
     /// Takes on new policies between two requests.
-    pub(super) fn apply(&self, plan: DiskPlan) {
+    pub(super) fn apply(&self, plan: DiskPlan) -> Result<()> {
+        let mut eraser = lock(&self.eraser);
+        if eraser.is_none() && plan.config.erases() {
+            *eraser = Some(erasure::start(&plan.config, &self.image, &self.events)?);
+        }
         *lock(&self.handle.config) = plan.config.clone();
         self.limiter.set(plan.config.limits());
         if let Some((_, remote)) = &self.handle.tracker {
@@ -193,7 +208,7 @@ impl ServedDisk {
                 &self.events,
                 &self.handle.stats,
                 &self.handle.warden,
-                self.cache_policy.as_ref(),
+                (self.cache_policy.as_ref(), eraser.as_ref()),
             );
             // An interpreter that is too busy takes them on later.
             remote.call_within(self.handle.warden.patience(), |tracker| {
@@ -201,6 +216,7 @@ impl ServedDisk {
                 tracker.reconfigure(policies, options);
             });
         }
+        Ok(())
     }
 
     pub(super) fn has_ended(&self) -> bool {
@@ -223,6 +239,7 @@ impl ServedDisk {
         if let Some(None) = counters {
             tracing::error!(disk = self.name, "its interpreter does not stop");
         }
+        drop(self.eraser);
         let counters = counters.flatten().unwrap_or_default();
         tracing::info!(
             disk = self.name,
@@ -251,6 +268,7 @@ struct Observed {
     hook: Arc<dyn Hook>,
     stats: Stats,
     sampler: Arc<Sampler>,
+    gate: Option<Gate>,
     cache_policy: Option<CachePolicy>,
 }
 
@@ -268,9 +286,14 @@ impl Hook for Observed {
     }
 
     fn notify(&self, event: DeviceEvent) {
+        let part = |parting| self.gate.iter().for_each(|gate| gate.parted(parting));
         match event {
             DeviceEvent::Connected => self.stats.set_connected(true),
-            DeviceEvent::Disconnected => self.stats.set_connected(false),
+            DeviceEvent::Disconnected => {
+                self.stats.set_connected(false);
+                part(Parting::Disconnection);
+            }
+            DeviceEvent::Leaving => part(Parting::Handover),
             _ => {}
         }
         self.hook.notify(event);

@@ -4,6 +4,7 @@ mod activity;
 mod cache;
 mod control;
 mod disk;
+mod erasure;
 mod event_file;
 mod metrics;
 mod plan;
@@ -231,11 +232,13 @@ impl Daemon<'_> {
         for (name, disk) in &self.disks {
             match disks.get(name) {
                 Some(plan) if plan.config.is_same_device(&disk.handle.config()) => {
-                    disks
-                        .remove(name)
-                        .into_iter()
-                        .for_each(|plan| disk.apply(plan));
-                    outcome.kept.push(name.clone());
+                    match disks.remove(name).map_or(Ok(()), |plan| disk.apply(plan)) {
+                        Ok(()) => outcome.kept.push(name.clone()),
+                        Err(error) => outcome.problems.push(format!(
+                            "disk {name} is as it was: {}",
+                            describe_error(&error)
+                        )),
+                    }
                 }
                 Some(_) if disk.handle.stats.is_connected() => {
                     disks.remove(name);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use blksight_policies::{Classes, Globs, PathFilter, Rules};
+use blksight_policies::{Classes, Erasure, Globs, PathFilter, Rules};
 
 use crate::config::{ClassConfig, Config, DiskConfig};
 use crate::verification::load_rules;
@@ -17,6 +17,8 @@ pub(super) struct DiskPlan {
     pub(super) config: DiskConfig,
     pub(super) rules: Option<Rules>,
     pub(super) filter: PathFilter,
+    pub(super) protect: Globs,
+    pub(super) erasure: Erasure,
     /// Those of its tenant, and what they were made from.
     pub(super) classes: (Classes, Vec<ClassConfig>),
 }
@@ -30,6 +32,10 @@ impl Plan {
             };
             let filter =
                 PathFilter::new(globs("watch", &disk.watch)?, globs("ignore", &disk.ignore)?);
+            let mut erasure = Erasure::default();
+            (erasure.shred, erasure.reclaim) = (globs("shred", &disk.shred)?, disk.reclaim);
+            erasure.passes = disk.shred_passes.unwrap_or(erasure.passes);
+            erasure.keeps_fallbacks = disk.keep_fallbacks.unwrap_or(erasure.keeps_fallbacks);
             let tenant = config
                 .tenants
                 .get(disk.tenant())
@@ -41,6 +47,8 @@ impl Plan {
                     config: disk.clone(),
                     rules: load_rules(&disk.rules)?,
                     filter,
+                    protect: globs("protect", &disk.protect)?,
+                    erasure,
                     classes: (tenant.compile()?, tenant.classes),
                 },
             );

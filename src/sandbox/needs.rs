@@ -89,8 +89,12 @@ fn images(disk: &DiskConfig) -> impl Iterator<Item = Need> {
         .chain(backing.into_iter().map(Need::read))
 }
 
+fn own_files(disk: &DiskConfig) -> [Need; 2] {
+    [&disk.socket, &disk.pending_file()].map(|path| Need::socket(path))
+}
+
 pub(super) fn of_disk(disk: &DiskConfig) -> impl Iterator<Item = Need> {
-    images(disk).chain([Need::socket(&disk.socket)])
+    images(disk).chain(own_files(disk))
 }
 
 /// The event file and the rule files.
@@ -114,7 +118,7 @@ pub(super) fn at_start(config: &Config) -> Vec<Need> {
             Some(_) => needs.extend(images(disk).flat_map(Need::widened)),
             None => needs.extend(images(disk)),
         }
-        needs.push(Need::socket(&disk.socket));
+        needs.extend(own_files(disk));
     }
     needs.extend(config.control.as_deref().map(Need::socket));
     for (paths, rights) in [(&config.sandbox.read, READ), (&config.sandbox.write, OWN)] {

@@ -2,6 +2,7 @@
 //!
 //! `docs/testing.md` lists the variables that steer them.
 
+mod acting;
 mod btrfs_damage;
 mod btrfs_image;
 mod btrfs_limits;

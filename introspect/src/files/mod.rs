@@ -2,6 +2,8 @@
 
 mod compare;
 mod infer;
+mod layout;
+mod logged;
 mod name;
 mod name_index;
 mod namespace;
@@ -13,6 +15,9 @@ mod walk;
 
 pub(crate) use compare::{compare_trees, links_match_names};
 pub(crate) use infer::infer;
+pub(crate) use layout::{Layout, Packing, Piece, Stored};
+pub use logged::Effect;
+pub(crate) use logged::Replay;
 pub use name::FilePath;
 pub(crate) use name::{Entry, EntryRef};
 pub(crate) use name_index::NameIndex;

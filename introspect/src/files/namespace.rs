@@ -65,7 +65,7 @@ impl<'a> Namespace<'a> {
     }
 
     /// `None` if the entry's directory cannot be reached from the root.
-    pub(super) fn path(&mut self, entry: &Entry) -> Result<Option<FilePath>> {
+    pub(crate) fn path(&mut self, entry: &Entry) -> Result<Option<FilePath>> {
         Ok(self
             .dir_path(entry.dir)?
             .map(|dir| dir.join(entry.name.clone())))

@@ -18,6 +18,10 @@ impl Model {
 }
 
 impl Tree for Model {
+    fn layout(&self, _: FileId) -> Result<super::Layout> {
+        Ok(super::Layout::default())
+    }
+
     fn root(&self) -> FileId {
         FileId::plain(1)
     }

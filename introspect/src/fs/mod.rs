@@ -14,7 +14,7 @@ use blksight_spec::conversion::{CONVERSION_HOME, CONVERSION_SECOND_PLACE};
 pub use name_hash::f2fs_name_hash;
 
 use crate::facts::Facts;
-use crate::files::{Entry, EntryRef, Xattr};
+use crate::files::{Entry, EntryRef, Layout, Replay, Xattr};
 use crate::map::{BlockMap, Claim};
 use crate::review::{Relation, Rows, Term};
 use crate::structures::Spaces;
@@ -222,6 +222,22 @@ pub(crate) trait State: Send + Sync {
         Ok(None)
     }
 
+    /// How many earlier commits recovery can fall back on, if this one cannot be read.
+    fn fallbacks(&self) -> u64 {
+        0
+    }
+
+    /// Whether a driver may write to a block for its next owner before the commit that frees it.
+    fn reuses_early(&self) -> bool {
+        false
+    }
+
+    /// False only if recovery would find no fsync log.
+    fn may_have_log(&self, reader: &Reader<'_>) -> Result<bool>;
+
+    /// Tells what a write to the fsync log would make recovery do to this state's files.
+    fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()>;
+
     /// What a driver or checker reads as it starts, and nothing else has a reason to.
     fn read_at_mount(&self) -> Option<Span> {
         None
@@ -288,6 +304,26 @@ pub(crate) trait Tree {
 
     /// The entries of a directory, other than `.` and `..`.
     fn entries(&self, dir: FileId, visit: &mut dyn FnMut(EntryRef<'_>)) -> Result<()>;
+
+    /// The entry that has this name.
+    fn lookup(&self, dir: FileId, name: &[u8]) -> Result<Option<Entry>> {
+        let mut found = None;
+        self.entries(dir, &mut |entry| {
+            if entry.name == name {
+                found = Some(entry.into());
+            }
+        })?;
+        Ok(found)
+    }
+
+    /// Where the content of a file or a symlink is stored.
+    fn layout(&self, file: FileId) -> Result<Layout>;
+
+    /// The blocks in `span` that are read from a journal, in order, each with the number of the
+    /// commit that put it there.
+    fn copies(&self, _span: Span) -> Vec<(Span, u64)> {
+        Vec::new()
+    }
 
     /// The entries that name `file`. See [`State::has_back_references`].
     fn names(&self, _file: FileId) -> Result<Option<Vec<Entry>>> {

@@ -5,6 +5,7 @@
 //! step, and the others are worked out when a rule asks for them.
 
 mod census;
+mod content;
 mod evidence;
 mod files;
 mod packed;
@@ -97,6 +98,7 @@ pub struct Proposal<'a> {
     evidence: &'a Evidence,
     origin: Option<Origin<'a>>,
     operations: &'a [FileOperation],
+    outcome: Option<(&'a dyn Tree, &'a FileDelta)>,
     /// `None` if the step could not be read, or is of a log.
     tables: Option<(Files<'a>, Space<'a>, &'a dyn Tree)>,
     /// The whole state that it is of, if another thread may look at that.
@@ -119,6 +121,7 @@ impl<'a> Proposal<'a> {
             evidence,
             origin,
             operations: &[],
+            outcome: None,
             tables: None,
             whole: None,
         }
@@ -144,6 +147,7 @@ impl<'a> Proposal<'a> {
         );
         Self {
             operations: new.operations,
+            outcome: Some((new.tree, new.files)),
             tables: Some((files, space, new.tree)),
             ..self
         }

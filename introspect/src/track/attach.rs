@@ -1,6 +1,7 @@
 //! From an unknown volume to one that is followed, and when to try again.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::follow::Attached;
@@ -16,6 +17,8 @@ const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 /// A volume that fails again within this time of attaching has not been cured by it.
 const PROBATION: Duration = Duration::from_secs(600);
+
+static SCANS: AtomicU64 = AtomicU64::new(0);
 
 /// A state that has not been scanned yet.
 pub(super) struct Opened {
@@ -61,6 +64,7 @@ impl Opened {
             format: self.format,
             summary: self.summary,
             indexed,
+            scan: SCANS.fetch_add(1, Relaxed),
         })
     }
 

@@ -12,7 +12,7 @@ use super::step::{HeldWrite, Stepped};
 use crate::fs::{Advance, Format, Role};
 use crate::index::Indexed;
 use crate::volume::Reader;
-use crate::{Device, Error, Notice, Result, Summary};
+use crate::{Device, Error, Notice, Position, Result, Summary, View};
 
 /// More steps than any log has room for transactions.
 const MAX_STEPS: usize = 1 << 24;
@@ -22,9 +22,30 @@ pub(super) struct Attached {
     /// As it was when the volume was scanned.
     pub(super) summary: Summary,
     pub(super) indexed: Indexed,
+    /// No other scan in this process has the same number.
+    pub(super) scan: u64,
 }
 
 impl Attached {
+    pub(super) fn view<'a>(&'a self, post: &'a Post, device: &'a dyn Device) -> View<'a> {
+        let (state, status) = (&self.indexed.state, self.indexed.state.status());
+        View {
+            device,
+            volume: &post.volume,
+            indexed: &self.indexed,
+            position: Position {
+                uuid: &self.summary.uuid,
+                txn: status.txn,
+                scan: self.scan,
+                commits: post.commits,
+                fallbacks: state.fallbacks(),
+                reuses_early: state.reuses_early(),
+                is_clean: status.mounted == Some(false),
+                is_fenced: post.is_fenced,
+            },
+        }
+    }
+
     pub(super) fn watch(&self) -> Watch {
         Watch::Attached(Arc::clone(&self.indexed.state), self.indexed.map.clone())
     }

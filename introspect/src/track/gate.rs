@@ -10,7 +10,7 @@ use crate::device::{Footprint, Staged};
 use crate::fs::{Role, State, Write};
 use crate::map::BlockMap;
 use crate::volume::{Segment, Span};
-use crate::{Device, DiskOffset, Volume};
+use crate::{Device, DiskOffset, Lookout, Volume};
 
 /// Past this many writes during one scan, they are remembered as one that covers the volume.
 const MAX_PASSED: usize = 1 << 20;
@@ -21,8 +21,10 @@ const MAX_PASSED: usize = 1 << 20;
 pub enum Op {
     /// A write.
     Write,
-    /// A discard or a write-zeroes.
+    /// A write-zeroes.
     Erase,
+    /// A discard. It is taken to leave zeros, but the guest cannot rely on what it leaves.
+    Discard,
     /// A flush.
     Flush,
 }
@@ -213,10 +215,11 @@ pub(super) struct Layout {
     pub(super) tables: Footprint,
     pub(super) holds_flushes: bool,
     pub(super) guards: Vec<(Arc<Volume>, Arc<Guard>)>,
+    pub(super) lookouts: Vec<Arc<dyn Lookout>>,
 }
 
 /// Says which requests must go to the [`Tracker`](crate::Tracker). File data never does, except
-/// for the moment that it takes to attach, and the scan that ends maintenance.
+/// for a [`Lookout`], the moment that it takes to attach, and the scan that ends maintenance.
 #[derive(Clone, Default)]
 pub struct Gate(pub(super) Arc<ArcSwap<Layout>>);
 
@@ -263,7 +266,9 @@ impl Gate {
             .guards
             .iter()
             .filter(|(volume, _)| change.spans(volume).next().is_some());
-        layout.tables.meets(offset, len)
+        let mut lookouts = layout.lookouts.iter();
+        lookouts.any(|lookout| lookout.holds(op, offset.0..offset.0.saturating_add(len)))
+            || layout.tables.meets(offset, len)
             || guards.any(|(volume, guard)| guard.holds(volume, &change))
     }
 }

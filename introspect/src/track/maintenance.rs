@@ -185,6 +185,7 @@ impl Maintenance {
                     },
                     operations,
                     records: Vec::new(),
+                    touched: Vec::new(),
                 }),
             );
         }

@@ -8,6 +8,7 @@ mod custody;
 mod follow;
 mod gate;
 mod liveness;
+mod lookout;
 mod maintenance;
 mod observer;
 mod pace;
@@ -27,6 +28,7 @@ use std::time::Instant;
 
 use gate::{Change, Layout};
 pub use gate::{Gate, Op};
+pub use lookout::{HeldChange, LoggedChange, Lookout, Parting};
 pub use observer::{Notice, Observer, Source, Transaction};
 use post::{QUIET, Shared};
 pub use restraint::{Gauge, Restraint};
@@ -128,6 +130,7 @@ impl Tracker {
     ) -> Self {
         let shared = Shared {
             device,
+            lookouts: observer.lookouts(),
             observer,
             options,
             counters: Counters::default(),
@@ -149,12 +152,18 @@ impl Tracker {
 
     /// Replaces the observer and the options, between two requests. No volume is scanned again.
     pub fn reconfigure(&mut self, observer: Box<dyn Observer>, options: TrackerOptions) {
+        // The old lookouts stay until the new ones know what to hold.
+        let lookouts = observer.lookouts();
+        self.shared.lookouts.extend(lookouts.iter().cloned());
         (self.shared.observer, self.shared.options) = (observer, options);
+        self.publish();
         for slot in &mut self.slots {
             // A limit may have been raised.
             slot.post.retry.take_heart();
             slot.republish(&mut self.shared);
         }
+        self.shared.lookouts = lookouts;
+        self.publish();
     }
 
     /// What each of some bytes is used for. `None` for one outside the attached volumes.
@@ -214,6 +223,9 @@ impl Tracker {
                 "the write was refused for the sake of another volume",
             ))
         } else {
+            for lookout in &self.shared.lookouts {
+                lookout.before_change(op, offset.0..offset.0.saturating_add(len));
+            }
             request.execute()
         };
         for slot in self.slots.iter_mut().filter(is_met) {
@@ -354,6 +366,7 @@ impl Tracker {
             tables: self.tables.clone(),
             holds_flushes: self.layout_due.is_some(),
             guards: guards.collect(),
+            lookouts: self.shared.lookouts.clone(),
         };
         self.gate.0.store(Arc::new(layout));
     }

@@ -1,6 +1,10 @@
 //! What a tracker reports.
 
-use crate::{FileOperation, Misplaced, Proposal, Record, Summary, Verdict, View};
+use std::sync::Arc;
+
+use crate::{
+    FileId, FileOperation, HeldChange, Lookout, Misplaced, Proposal, Record, Summary, Verdict, View,
+};
 
 /// Hears what happens to the volumes of one disk, in order, on the tracker's thread.
 ///
@@ -18,6 +22,17 @@ pub trait Observer: Send {
 
     /// A change to a live volume is about to be made where its driver would make none.
     fn misplaced(&mut self, source: &Source<'_>, change: &Misplaced) -> Verdict;
+
+    /// What is to see every change of the disk. If there is any, [`Transaction::touched`] is
+    /// filled in. The answer must not change.
+    fn lookouts(&self) -> Vec<Arc<dyn Lookout>>;
+
+    /// Whether to call [`intercept`](Self::intercept). All changes to a volume then wait while it
+    /// is scanned, until [`settled`](Self::settled) has been called.
+    fn intercepts(&self) -> bool;
+
+    /// A change to an attached volume has been held, by a lookout or for another reason.
+    fn intercept(&mut self, source: &Source<'_>, change: &HeldChange<'_>) -> Verdict;
 
     /// A transaction is on the disk.
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction);
@@ -50,6 +65,9 @@ pub struct Transaction {
     pub operations: Vec<FileOperation>,
     /// Empty unless they are [wanted](Observer::wants_records), and for what maintenance changed.
     pub records: Vec<Record>,
+    /// The files whose inodes, names or blocks it may have changed. Empty unless there is a
+    /// [lookout](Observer::lookouts), and for what maintenance changed.
+    pub touched: Vec<FileId>,
 }
 
 /// Something that happened to a file system as a whole.

@@ -63,7 +63,7 @@ impl Attached {
         };
         if post
             .liveness
-            .is_reformat(change.op == Op::Erase, meets_signature)
+            .is_reformat(change.op != Op::Write, meets_signature)
             || meets_signature && state.is_being_vacated(&before)?
         {
             post.liveness.reset();

@@ -11,7 +11,7 @@ use super::{Counters, TrackerOptions};
 use crate::device::Footprint;
 use crate::fs::Format;
 use crate::volume::Reader;
-use crate::{Device, Error, Notice, Observer, Result, Source, Transaction, Volume};
+use crate::{Device, Error, Lookout, Notice, Observer, Result, Source, Transaction, Volume};
 
 /// A pause this long in a volume's writes is taken as the end of what was being done to it.
 pub(super) const QUIET: Duration = Duration::from_millis(300);
@@ -20,6 +20,8 @@ pub(super) const QUIET: Duration = Duration::from_millis(300);
 pub(super) struct Shared {
     pub(super) device: Arc<dyn Device>,
     pub(super) observer: Box<dyn Observer>,
+    /// Those of the observer.
+    pub(super) lookouts: Vec<Arc<dyn Lookout>>,
     pub(super) options: TrackerOptions,
     pub(super) counters: Counters,
 }
@@ -36,6 +38,11 @@ pub(super) struct Post {
     signature: Arc<Footprint>,
     fs: Option<&'static str>,
     verifies: bool,
+    intercepts: bool,
+    /// The observer has seen the state that is followed, and its lookouts know what to hold.
+    pub(super) is_briefed: bool,
+    /// How many have been followed.
+    pub(super) commits: u64,
     refuses_when_blind: bool,
     pub(super) condition: Condition,
     pub(super) liveness: Liveness,
@@ -58,6 +65,9 @@ impl Post {
             signature: Arc::default(),
             fs: None,
             verifies: false,
+            intercepts: false,
+            is_briefed: false,
+            commits: 0,
             refuses_when_blind: false,
             condition: Condition::Attaching,
             liveness: Liveness::default(),
@@ -72,6 +82,7 @@ impl Post {
     /// Takes on the options and the observer that the tracker has now.
     pub(super) fn configure(&mut self, shared: &Shared) {
         self.verifies = shared.observer.verifies();
+        self.intercepts = shared.observer.intercepts();
         self.refuses_when_blind = shared.options.refuses_when_blind;
     }
 
@@ -80,11 +91,14 @@ impl Post {
     }
 
     pub(super) fn publish(&self, watch: Watch, holds_flushes: bool) {
+        let awaits_observer = self.intercepts
+            && !self.is_briefed
+            && matches!(watch, Watch::Scanning(_) | Watch::Attached(..));
         self.guard.publish(Orders {
             fs: self.fs,
             condition: self.condition,
             refuses_writes: self.refuses_writes(),
-            watch: if self.refuses_writes() {
+            watch: if self.refuses_writes() || awaits_observer {
                 Watch::Everything
             } else {
                 watch

@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use super::gate::{Gate, Orders, Watch};
 use super::status::Condition;
 use crate::facts::FileDelta;
-use crate::{DiskOffset, Error, Notice, Observer, Result, Source};
+use crate::{DiskOffset, Error, Notice, Observer, Op, Result, Source};
 
 const TRANSACTION_LIMIT: u64 = 1 << 22;
 
@@ -185,6 +185,14 @@ impl Gate {
                 status.refuses_writes || when_blind && status.condition != Condition::Unsupported
             }
         })
+    }
+
+    /// Tells the lookouts of a change that is about to be made. It may block.
+    pub fn passes_unseen(&self, op: Op, offset: DiskOffset, len: u64) {
+        for lookout in &self.0.load_full().lookouts {
+            lookout.bypassed();
+            lookout.before_change(op, offset.0..offset.0.saturating_add(len));
+        }
     }
 
     /// Shows and reports the volumes as blind, for a tracker that is stuck and cannot.

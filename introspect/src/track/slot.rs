@@ -5,6 +5,7 @@
 //!      ^-----------+----------+-------------+        on any error or panic
 //! ```
 
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Instant;
@@ -17,7 +18,7 @@ use super::maintenance::Maintenance;
 use super::post::{Post, Report, Shared};
 use super::status::Condition;
 use super::usage::Usage;
-use crate::{DiskOffset, Error, Notice, Result, Verdict, View, Volume};
+use crate::{DiskOffset, Error, HeldChange, Notice, Result, Verdict, Volume};
 
 #[derive(Default)]
 enum Phase {
@@ -117,6 +118,7 @@ impl Slot {
     ) {
         self.post.configure(shared);
         self.step(shared, step);
+        self.post.is_briefed &= matches!(self.phase, Phase::Attached(_));
         self.post.condition = match &self.phase {
             Phase::Attached(_) => Condition::Attached,
             Phase::Maintenance(_) => Condition::Maintenance,
@@ -132,17 +134,18 @@ impl Slot {
         if matches!(self.phase, Phase::Attached(_)) {
             self.step(shared, |phase, post, shared| {
                 if let Phase::Attached(attached) = &phase {
-                    let view = View {
-                        device: &*shared.device,
-                        volume: &post.volume,
-                        indexed: &attached.indexed,
-                    };
+                    let view = attached.view(post, &*shared.device);
                     shared.observer.settled(&post.source(), &view);
                 }
                 Ok(phase)
             });
-            if !self.is_attached() {
-                self.republish(shared);
+            match &self.phase {
+                Phase::Attached(_) if self.post.is_briefed => {}
+                Phase::Attached(attached) => {
+                    self.post.is_briefed = true;
+                    self.post.publish(attached.watch(), false);
+                }
+                _ => self.republish(shared),
             }
         }
     }
@@ -174,6 +177,10 @@ impl Slot {
         change: &Change<'_>,
         data: &[u8],
     ) -> Verdict {
+        let intercepts = shared.observer.intercepts();
+        if intercepts && matches!(self.phase, Phase::Opened(_)) {
+            self.run(shared, Phase::scanned);
+        }
         if self.post.refuses_writes() {
             return Verdict::Refuse;
         }
@@ -184,8 +191,23 @@ impl Slot {
             {
                 verdict = shared.observer.misplaced(&post.source(), &misplaced);
             }
+            if let (Phase::Attached(attached), Verdict::Accept, true) =
+                (&phase, verdict, intercepts)
+            {
+                let held = HeldChange {
+                    view: attached.view(post, &*shared.device),
+                    change,
+                    data,
+                    is_log: Cell::new(false),
+                };
+                verdict = shared.observer.intercept(&post.source(), &held);
+                post.is_fenced = verdict == Verdict::Refuse && held.is_log.get();
+            }
             Ok(phase)
         });
+        if self.post.is_fenced {
+            self.republish(shared);
+        }
         verdict
     }
 
@@ -238,6 +260,7 @@ impl Slot {
                 .filter(|report| matches!(report, Report::Committed(_)))
                 .count() as u64;
             shared.counters.commits += commits;
+            post.commits += commits;
             if let Phase::Attached(attached) = &phase
                 && shared.options.self_check
                 && commits > 0

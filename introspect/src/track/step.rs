@@ -68,7 +68,7 @@ impl Attached {
             }
         }
         Ok(match next? {
-            Ok(next) => self.adopt(next, delta, post),
+            Ok(next) => self.adopt(next, delta, post, !shared.lookouts.is_empty()),
             Err(end) => end,
         })
     }
@@ -159,7 +159,7 @@ impl Attached {
         Ok(shared.observer.review(&post.source(), &proposal))
     }
 
-    fn adopt(&mut self, next: Next, delta: Delta, post: &mut Post) -> Stepped {
+    fn adopt(&mut self, next: Next, delta: Delta, post: &mut Post, tells_touched: bool) -> Stepped {
         let Next {
             state,
             map,
@@ -179,6 +179,10 @@ impl Attached {
                 number: new.txn,
                 operations,
                 records,
+                touched: match tells_touched {
+                    true => delta.files.with_remapped(),
+                    false => Vec::new(),
+                },
             })
         }));
         if !state.has_back_references() {

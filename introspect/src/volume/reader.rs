@@ -88,6 +88,20 @@ impl<'a> Reader<'a> {
             .transpose()
     }
 
+    /// The first byte of `span` that `other` reads otherwise.
+    pub(crate) fn first_difference(&self, other: &Self, span: Span) -> Result<Option<u64>> {
+        const STEP: u64 = 1 << 16;
+        for start in (span.start..span.end()).step_by(to_usize(STEP)) {
+            let part = Span::new(start, STEP.min(span.end() - start));
+            let (ours, theirs) = (self.read(part)?, other.read(part)?);
+            let mut pairs = (start..).zip(ours.iter().zip(&*theirs));
+            if let Some((byte, _)) = pairs.find(|(_, (a, b))| a != b) {
+                return Ok(Some(byte));
+            }
+        }
+        Ok(None)
+    }
+
     /// Reads in bulk, past the cache.
     pub(crate) fn read_into(&self, start: u64, buf: &mut [u8]) -> Result<()> {
         let span = Span::new(start, buf.len() as u64);

@@ -93,6 +93,7 @@ pub(super) fn write_event(line: &mut Vec<u8>, head: &Head<'_>, batch: &Batch, in
         Body::TakenOver => ("disk.takeover", None, json!({})),
         Body::Failed(reason) => ("disk.error", None, json!({ "reason": reason })),
         Body::Notice(notice) => describe(notice),
+        Body::Other(name, fields) => (*name, None, fields.clone().into()),
         Body::Finding(Finding::Violation(violation)) => {
             let action = violation.response.name();
             let fields = Acted {

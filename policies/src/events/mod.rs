@@ -16,6 +16,7 @@ use std::thread;
 use std::time::{Duration, SystemTime};
 
 use blksight_introspect::{FileOperation, Notice, Source, Transaction};
+use serde_json::{Map, Value};
 
 pub use filter::PathFilter;
 pub use json::{FileFields, PathFields, ViolationFields};
@@ -48,6 +49,7 @@ enum Body {
     Notice(Notice),
     Finding(Finding),
     Files(u64, Vec<FileOperation>),
+    Other(&'static str, Map<String, Value>),
 }
 
 impl Batch {
@@ -156,8 +158,22 @@ impl DiskEvents {
         self.push(None, Body::TakenOver);
     }
 
+    /// Reports an `event` of a policy's own, about a volume. Any thread may.
+    pub fn emit(
+        &self,
+        volume: &str,
+        fs: Option<&'static str>,
+        event: &'static str,
+        fields: Map<String, Value>,
+    ) {
+        self.enqueue(Some((volume.into(), fs)), Body::Other(event, fields));
+    }
+
     fn push(&self, source: Option<&Source<'_>>, body: Body) {
-        let volume = source.map(|source| (source.volume.into(), source.fs));
+        self.enqueue(source.map(|it| (it.volume.into(), it.fs)), body);
+    }
+
+    fn enqueue(&self, volume: Option<(String, Option<&'static str>)>, body: Body) {
         self.queue.push(Batch {
             time: SystemTime::now(),
             disk: Arc::clone(&self.disk),

@@ -23,7 +23,7 @@ use crossbeam_channel::{Sender, bounded};
 use super::Warden;
 use crate::daemon::lock;
 use crate::image::StorageCalls;
-use crate::interpreter::Remote;
+use crate::interpreter::{Remote, tracked};
 
 /// An interpreter that has not noticed a bypass after this long is stuck.
 pub(super) const GRACE: Duration = Duration::from_secs(1);
@@ -230,12 +230,17 @@ impl Kennel {
         }
     }
 
+    /// Unless it is refused, the request is then carried out unseen.
     fn refuses(&self, op: Op, offset: u64, len: u64) -> bool {
+        let Some(op) = tracked(op).filter(|_| is_change(op)) else {
+            return false;
+        };
         let when_blind = self.warden.refuses_when_blind.load(Relaxed);
-        is_change(op)
-            && self
-                .gate
-                .refuses_unseen(DiskOffset(offset), len, when_blind)
+        let is_refused = (self.gate).refuses_unseen(DiskOffset(offset), len, when_blind);
+        if !is_refused {
+            self.gate.passes_unseen(op, DiskOffset(offset), len);
+        }
+        is_refused
     }
 }
 

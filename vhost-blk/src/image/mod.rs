@@ -207,6 +207,24 @@ impl Image {
         self.erase(offset, len, |store| store.zero(offset, len, false))
     }
 
+    /// Like [`write_at`](Self::write_at), and leaves nothing of the range in the cache.
+    pub fn overwrite(&self, buf: &[u8], offset: u64) -> io::Result<()> {
+        let _ticket = self.begin_own_write(offset, buf.len() as u64)?;
+        let write = |store: &dyn Store| store.write(&Buffers::from_slice(buf), offset);
+        self.erase(offset, buf.len() as u64, write)
+    }
+
+    /// Frees a range's space if the storage can. It needs no alignment.
+    pub fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
+        let _ticket = self.begin_own_write(offset, len)?;
+        self.erase(offset, len, |store| store.discard(offset, len))
+    }
+
+    /// Whether it is a block device, whose lock other hosts do not see.
+    pub fn is_device(&self) -> bool {
+        self.is_device
+    }
+
     /// Waits for every write, discard and write-zeroes that was passed by a call of
     /// [`Hook::decide`](crate::Hook::decide) which started before this call. Held requests do not
     /// count.

@@ -1,6 +1,7 @@
 //! The sandbox and the limits, with libblkio in the place of a guest.
 
 mod commits;
+mod erasure;
 mod limits;
 mod sandbox;
 

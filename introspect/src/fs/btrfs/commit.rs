@@ -192,7 +192,7 @@ impl<'a> Commit<'a> {
     }
 }
 
-/// A file's extents are no part of this. Writing changes its inode too, and moving them does not.
+/// A file's extents do not touch it. Writing changes its inode too, and moving them does not.
 fn file_item(
     tree: Comparison<'_>,
     new: &Forest<'_>,
@@ -201,6 +201,10 @@ fn file_item(
 ) -> Result<()> {
     match change.key.kind {
         BtrfsKeyType::INODE_ITEM | BtrfsKeyType::XATTR_ITEM => facts.touch(FileId {
+            subvolume: tree.id,
+            inode: change.key.object,
+        }),
+        BtrfsKeyType::EXTENT_DATA => facts.remap(FileId {
             subvolume: tree.id,
             inode: change.key.object,
         }),

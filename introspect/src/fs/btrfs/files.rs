@@ -5,10 +5,10 @@ use blksight_spec::btrfs::{
     BtrfsInodeItem, BtrfsKeyType,
 };
 
-use super::block::{Item, Key};
+use super::block::{BlockRef, Item, Key};
 use super::forest::Forest;
 use super::roots::{is_subvolume, subvolume_entry, top_dir};
-use crate::files::{Entry, EntryRef, Xattr};
+use crate::files::{Entry, EntryRef, Layout, Xattr};
 use crate::fs::{Holder, Subvolume, Tree};
 use crate::map::Claim;
 use crate::review::Census;
@@ -28,7 +28,7 @@ const FLAGS: &[(BtrfsInodeFlags, &str)] = &[
     (BtrfsInodeFlags::NODATACOW, "nocow"),
 ];
 
-fn stat(inode: &BtrfsInodeItem<'_>) -> Option<Stat> {
+pub(super) fn stat(inode: &BtrfsInodeItem<'_>) -> Option<Stat> {
     let flags = FLAGS
         .iter()
         .filter(|(flag, _)| inode.flags().contains(*flag));
@@ -103,6 +103,20 @@ impl Forest<'_> {
             visit(entry);
         }
         Ok(())
+    }
+
+    /// What a subvolume's tree, or its log, has of an inode's attributes.
+    pub(super) fn xattrs_in(&self, tree: BlockRef, inode: u64) -> Result<Vec<Xattr>> {
+        let mut xattrs = Vec::new();
+        for item in self.items(tree, Key::all(inode, BtrfsKeyType::XATTR_ITEM))? {
+            if let Some(list) = item?.view()?.body_as_dir_items()? {
+                for entry in list.entries()? {
+                    let entry = entry?;
+                    xattrs.push(Xattr::new("", entry.name()?, entry.data()?));
+                }
+            }
+        }
+        Ok(xattrs)
     }
 
     fn names_of_subvolume(&self, id: u64) -> Result<Vec<Entry>> {
@@ -202,16 +216,25 @@ impl Tree for Forest<'_> {
     }
 
     fn xattrs(&self, file: FileId) -> Result<Vec<Xattr>> {
-        let mut xattrs = Vec::new();
-        for item in self.items_of(file, BtrfsKeyType::XATTR_ITEM)? {
-            if let Some(list) = item?.view()?.body_as_dir_items()? {
-                for entry in list.entries()? {
-                    let entry = entry?;
-                    xattrs.push(Xattr::new("", entry.name()?, entry.data()?));
-                }
-            }
+        let root = self.root_of(file.subvolume)?;
+        root.map_or(Ok(Vec::new()), |root| self.xattrs_in(root, file.inode))
+    }
+
+    fn lookup(&self, dir: FileId, name: &[u8]) -> Result<Option<Entry>> {
+        let hash = !crc32c::crc32c_append(1, name);
+        let key = Key::new(dir.inode, BtrfsKeyType::DIR_ITEM, hash.into());
+        let (root, mut entries) = (self.root_of(dir.subvolume)?, Vec::<Entry>::new());
+        if let Some(item) = root.map_or(Ok(None), |root| self.get(root, key))? {
+            self.visit_index(dir.subvolume, &item, &mut |it| entries.push(it.into()))?;
         }
-        Ok(xattrs)
+        Ok(entries.into_iter().find(|it| it.as_ref().name == name))
+    }
+
+    fn layout(&self, file: FileId) -> Result<Layout> {
+        match self.root_of(file.subvolume)? {
+            Some(root) => Ok(self.layout_in(root, file.inode)?.0),
+            None => Ok(Layout::default()),
+        }
     }
 
     fn entries(&self, dir: FileId, visit: &mut dyn FnMut(EntryRef<'_>)) -> Result<()> {

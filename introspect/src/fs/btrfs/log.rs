@@ -16,7 +16,7 @@ use crate::{Error, Result};
 pub(super) struct Log {
     blocks: OrdSet<u64>,
     /// Whether all of it could be read.
-    is_whole: bool,
+    pub(super) is_whole: bool,
 }
 
 pub(super) fn claim(

@@ -10,6 +10,7 @@ mod block;
 mod catalogue;
 mod chunks;
 mod commit;
+mod content;
 mod cursor;
 mod diff;
 mod extents;
@@ -17,6 +18,7 @@ mod files;
 mod forest;
 mod holders;
 mod log;
+mod replay;
 mod roots;
 mod spaces;
 mod superblock;
@@ -38,6 +40,7 @@ use super::{
     format_uuid,
 };
 use crate::facts::{Facts, Side};
+use crate::files::Replay;
 use crate::map::BlockMap;
 use crate::structures::Spaces;
 use crate::volume::{Reader, Span};
@@ -178,6 +181,19 @@ impl State for Btrfs {
             }
         }
         Ok(None)
+    }
+
+    /// The superblock lists the roots of this commit and of three before it.
+    fn fallbacks(&self) -> u64 {
+        3
+    }
+
+    fn may_have_log(&self, reader: &Reader<'_>) -> Result<bool> {
+        Ok(self.forest(reader)?.log_root_tree().is_some())
+    }
+
+    fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
+        replay::replay(self, at, to)
     }
 
     fn spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {

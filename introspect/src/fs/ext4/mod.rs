@@ -8,6 +8,7 @@ mod allocation;
 mod audit;
 mod blocks;
 mod catalogue;
+mod content;
 mod diff;
 mod directory;
 mod geometry;
@@ -39,6 +40,7 @@ use super::{
     format_uuid,
 };
 use crate::facts::Facts;
+use crate::files::Replay;
 use crate::map::BlockMap;
 use crate::structures::Spaces;
 use crate::volume::{Reader, Span};
@@ -199,6 +201,20 @@ impl State for Ext4 {
 
     fn departure(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<Option<Departure>> {
         prescribed::departure(self, at, before)
+    }
+
+    /// It does with `data=writeback`, which nothing on the disk shows.
+    fn reuses_early(&self) -> bool {
+        true
+    }
+
+    fn may_have_log(&self, _: &Reader<'_>) -> Result<bool> {
+        let has_room = |journal: &Journal| !journal.fast_blocks().is_empty();
+        Ok(self.mounted && self.journal.as_ref().is_some_and(has_room))
+    }
+
+    fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
+        content::replay(self, at, to)
     }
 
     fn read_at_mount(&self) -> Option<Span> {

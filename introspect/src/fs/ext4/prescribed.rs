@@ -73,7 +73,7 @@ pub(super) fn departure(
             .into_iter()
             .flat_map(|needed| in_journal(state, at.map, written, needed))
         {
-            if let Some(byte) = first_difference(at.reader, before, span)? {
+            if let Some(byte) = at.reader.first_difference(before, span)? {
                 return wrong(
                     "log-overwritten",
                     Span::new(byte, 1),
@@ -92,19 +92,16 @@ pub(super) fn departure(
                 );
             }
         }
-        for (span, start) in in_journal(state, at.map, written, journal.fast_blocks()) {
-            let size = blocks.geometry.block_size;
-            for block in start.div_ceil(size)..(start + span.len) / size {
-                match check_fast_block(&blocks, journal, LogBlock(block), at.reader) {
-                    Err(error) if error.is_damage() => {
-                        return wrong(
-                            "log-damaged",
-                            span,
-                            format!("and is no sound fast commit: {error}"),
-                        );
-                    }
-                    other => other?,
+        for (span, block) in fast_blocks_in(state, journal, at.map, written) {
+            match check_fast_block(&blocks, journal, block, at.reader) {
+                Err(error) if error.is_damage() => {
+                    return wrong(
+                        "log-damaged",
+                        span,
+                        format!("and is no sound fast commit: {error}"),
+                    );
                 }
+                other => other?,
             }
         }
         for block in state.guarded_blocks(at.map, written) {
@@ -119,19 +116,17 @@ pub(super) fn departure(
     Ok(None)
 }
 
-fn first_difference(new: &Reader<'_>, old: &Reader<'_>, span: Span) -> Result<Option<u64>> {
-    const STEP: u64 = 1 << 16;
-    for start in (span.start..span.end()).step_by(to_usize(STEP)) {
-        let part = Span::new(start, STEP.min(span.end() - start));
-        let (new, old) = (new.read(part)?, old.read(part)?);
-        if let Some((byte, _)) = (start..)
-            .zip(new.iter().zip(&*old))
-            .find(|(_, (a, b))| a != b)
-        {
-            return Ok(Some(byte));
-        }
-    }
-    Ok(None)
+/// The blocks for fast commits that `written` covers whole, each with the part that it lies in.
+pub(super) fn fast_blocks_in<'a>(
+    state: &Ext4,
+    journal: &Journal,
+    map: &'a BlockMap,
+    written: Span,
+) -> impl Iterator<Item = (Span, LogBlock)> + use<'a> {
+    let size = state.sb.geometry.block_size;
+    in_journal(state, map, written, journal.fast_blocks()).flat_map(move |(span, start)| {
+        (start.div_ceil(size)..(start + span.len) / size).map(move |block| (span, LogBlock(block)))
+    })
 }
 
 /// A block that is in the journal is later written to its home, and must arrive as it was committed.

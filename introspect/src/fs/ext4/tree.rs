@@ -4,7 +4,7 @@ use blksight_spec::ext4::{EXT4_ROOT_INODE, Ext4Inode};
 
 use super::mapping::Items;
 use super::{Blocks, audit, directory, types};
-use crate::files::{EntryRef, Xattr};
+use crate::files::{EntryRef, Layout, Xattr};
 use crate::fs::{Holder, Tree};
 use crate::map::Claim;
 use crate::review::{Relation, Rows, Term};
@@ -58,6 +58,15 @@ impl Tree for Blocks<'_> {
                 directory::visit_block(&dir, &block, &mut |entry| visit(entry))
             })
         })
+    }
+
+    fn layout(&self, file: FileId) -> Result<Layout> {
+        let layout = self.with_inode(file.inode, |inode| self.layout_of(inode))?;
+        Ok(layout.unwrap_or_default())
+    }
+
+    fn copies(&self, span: Span) -> Vec<(Span, u64)> {
+        self.copies_within(span)
     }
 
     fn free(&self, span: Span) -> Result<Option<Vec<Span>>> {

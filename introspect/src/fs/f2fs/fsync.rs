@@ -11,6 +11,7 @@ use blksight_spec::{Path, Place, View};
 use super::{F2fs, FsBlock, Nodes};
 use crate::facts::Facts;
 use crate::fs::{Advance, Write};
+use crate::volume::Span;
 use crate::{FileId, Result, to_usize};
 
 const FOOTER_SIZE: usize = F2fsNodeFooter::FIXED_SIZE;
@@ -23,6 +24,22 @@ const LONGEST_CHAIN: u64 = 1 << 18;
 fn stamped<'a>(state: &F2fs, bytes: &'a [u8]) -> Option<F2fsNodeFooter<'a>> {
     let footer = F2fsNodeFooter::parse(bytes, Place::default(), Path::ROOT).ok();
     footer.filter(|footer| footer.cp_ver() == state.pack.stamp)
+}
+
+/// The footer of a block, if that is a node which was written after this state.
+pub(super) fn footer_of<'a>(state: &F2fs, block: &'a [u8]) -> Option<F2fsNodeFooter<'a>> {
+    stamped(state, &block[to_usize(FOOTER_AT)..])
+}
+
+/// The blocks of the main area that a write covers whole.
+pub(super) fn whole_blocks(state: &F2fs, written: &[Span]) -> impl Iterator<Item = FsBlock> {
+    let geometry = &state.sb.geometry;
+    written.iter().flat_map(move |span| {
+        let blocks = geometry.main.met_by(geometry.main_blocks, *span);
+        blocks
+            .map(|n| geometry.main.plus(n))
+            .filter(|block| block.span(1).within(*span) == Some(block.span(1)))
+    })
 }
 
 /// Whether a write seems to have such a node. A segment holds either nodes or data, so of file data
@@ -48,28 +65,22 @@ pub(super) fn audit(state: &F2fs, at: &Advance<'_>, facts: &mut dyn Facts) -> Re
     if facts.evidence().is_none() {
         return Ok(());
     }
-    let (nodes, geometry) = (Nodes::new(state, at.reader)?, &state.sb.geometry);
-    for span in at.written {
-        let blocks = geometry.main.met_by(geometry.main_blocks, *span);
-        let blocks = blocks
-            .map(|n| geometry.main.plus(n))
-            .filter(|block| block.span(1).within(*span) == Some(block.span(1)));
-        for block in blocks {
-            let bytes = nodes.read(block)?;
-            let footer = stamped(state, &bytes[to_usize(FOOTER_AT)..]);
-            let Some(footer) = footer.filter(F2fsNodeFooter::is_fsynced) else {
-                continue;
-            };
-            // A file may hold anything, so only what recovery would reach is known to be a node.
-            if let Err(error) = check(&nodes, &bytes, footer.nid().into())
-                && is_in_chain(&nodes, block)?
-                && let Some(evidence) = facts.evidence()
-            {
-                let outer = evidence.turn_to(FileId::plain(footer.ino().into()));
-                evidence.defect(&error);
-                evidence.turn_to(outer);
-                return Ok(());
-            }
+    let nodes = Nodes::new(state, at.reader)?;
+    for block in whole_blocks(state, at.written) {
+        let bytes = nodes.read(block)?;
+        let footer = footer_of(state, &bytes);
+        let Some(footer) = footer.filter(F2fsNodeFooter::is_fsynced) else {
+            continue;
+        };
+        // A file may hold anything, so only what recovery would reach is known to be a node.
+        if let Err(error) = check(&nodes, &bytes, footer.nid().into())
+            && chain(&nodes)?.iter().any(|(link, _)| *link == block)
+            && let Some(evidence) = facts.evidence()
+        {
+            let outer = evidence.turn_to(FileId::plain(footer.ino().into()));
+            evidence.defect(&error);
+            evidence.turn_to(outer);
+            return Ok(());
         }
     }
     Ok(())
@@ -88,14 +99,16 @@ fn check(nodes: &Nodes<'_>, bytes: &[u8], id: u64) -> Result<()> {
     Ok(pointers.try_for_each(|pointer| pointer.check_placement(inode.path()))?)
 }
 
-fn is_in_chain(nodes: &Nodes<'_>, block: FsBlock) -> Result<bool> {
+/// The nodes that recovery would reach, each with its inode.
+pub(super) fn chain(nodes: &Nodes<'_>) -> Result<Vec<(FsBlock, u32)>> {
+    let mut chain = Vec::new();
     let log = nodes
         .logs()?
         .into_iter()
         .find(|log| log.number == F2fsLog::WARM_NODE.0);
     let mut next = log.map(|log| nodes.geometry.segment(log.segment).plus(log.next));
     for _ in 0..LONGEST_CHAIN.min(nodes.geometry.main_blocks) {
-        let Some(link) = next.filter(|link| *link != block) else {
+        let Some(link) = next else {
             break;
         };
         let mut bytes = [0; FOOTER_SIZE];
@@ -103,7 +116,8 @@ fn is_in_chain(nodes: &Nodes<'_>, block: FsBlock) -> Result<bool> {
             .reader
             .read_into(link.span(1).start + FOOTER_AT, &mut bytes)?;
         let footer = stamped(nodes.state, &bytes);
+        chain.extend(footer.map(|footer| (link, footer.ino())));
         next = footer.and_then(|footer| nodes.geometry.main_block(footer.next_blkaddr().into()));
     }
-    Ok(next == Some(block))
+    Ok(chain)
 }

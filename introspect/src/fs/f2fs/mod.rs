@@ -7,6 +7,7 @@
 
 mod advance;
 mod audit;
+mod content;
 mod diff;
 mod directory;
 mod file_diff;
@@ -37,6 +38,7 @@ use super::{
     Advance, Departure, Format, Role, State, Status, Step, Summary, Tree, Write, format_uuid,
 };
 use crate::facts::Facts;
+use crate::files::Replay;
 use crate::map::BlockMap;
 use crate::structures::Spaces;
 use crate::volume::{Reader, Span};
@@ -154,6 +156,19 @@ impl State for F2fs {
 
     fn departure(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<Option<Departure>> {
         summaries::departure(self, at, before)
+    }
+
+    /// The other pack.
+    fn fallbacks(&self) -> u64 {
+        1
+    }
+
+    fn may_have_log(&self, reader: &Reader<'_>) -> Result<bool> {
+        Ok(!fsync::chain(&Nodes::new(self, reader)?)?.is_empty())
+    }
+
+    fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
+        content::replay(self, at, to)
     }
 
     /// The first block would not do: a search for signatures reads where a pack usually begins.

@@ -7,7 +7,7 @@ use blksight_spec::{Place, View};
 
 use super::mapping::ALL_BLOCKS;
 use super::{FsBlock, Nodes, audit, directory, types};
-use crate::files::{EntryRef, Xattr};
+use crate::files::{EntryRef, Layout, Xattr};
 use crate::fs::{Holder, Tree};
 use crate::map::Claim;
 use crate::review::{Relation, Rows, Term};
@@ -74,6 +74,11 @@ impl Tree for Nodes<'_> {
             })
         });
         read.map(drop)
+    }
+
+    fn layout(&self, file: FileId) -> Result<Layout> {
+        let layout = self.with_inode(file.inode, |inode| self.layout_of(inode, &ALL_BLOCKS))?;
+        Ok(layout.unwrap_or_default())
     }
 
     fn free(&self, span: Span) -> Result<Option<Vec<Span>>> {

@@ -1,0 +1,42 @@
+//! What a commit does to the content of files.
+
+use super::Proposal;
+use crate::files::Namespace;
+use crate::{FileId, Files, Kind, Result};
+
+impl Proposal<'_> {
+    /// The files whose inodes, names or blocks a commit may change. Moving a block counts.
+    pub fn touched(&self) -> Vec<FileId> {
+        self.outcome
+            .map(|(_, files)| files.with_remapped())
+            .unwrap_or_default()
+    }
+
+    /// Lets `ask` look at the files as they are before the step, if there are any.
+    pub fn before<T>(&self, ask: impl FnOnce(&mut Files<'_>) -> T) -> Option<T> {
+        let origin = self.origin?;
+        let names = Namespace::new(origin.tree, &origin.indexed.names);
+        Some(ask(&mut Files::new(self.volume, names)))
+    }
+
+    /// Whether a file that both states have would read otherwise after the commit, whatever its
+    /// times say. Blocks that have moved are read in both places.
+    pub fn alters_content(&self, file: FileId) -> Result<bool> {
+        let (Some(origin), Some((tree, _))) = (self.origin, self.outcome) else {
+            return Ok(false);
+        };
+        let stats = origin.tree.stat(file)?.zip(tree.stat(file)?);
+        let Some((old, new)) = stats.filter(|(old, _)| old.kind != Kind::Dir) else {
+            return Ok(false);
+        };
+        let (mut was, mut is) = (origin.tree.layout(file)?, tree.layout(file)?);
+        let is_rewritten = is.blocks.iter().any(|span| {
+            let earlier = origin.tree.copies(*span);
+            let mut later = tree.copies(*span).into_iter();
+            later.any(|copy| earlier.binary_search(&copy).is_err())
+        });
+        Ok(is_rewritten
+            || old.size != new.size
+            || was.differs(&mut is, 0..old.size, origin.reader)?)
+    }
+}

@@ -1,0 +1,219 @@
+//! The pending-work file, which carries shredding over to the next daemon.
+//!
+//! It is JSON Lines: a header, and then entries that are each synced before anything rests on them.
+//! `docs/policies.md` gives the format.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Write};
+use std::ops::Range;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use blksight_introspect::{FileId, FilePath};
+use serde::{Deserialize, Serialize};
+
+const FORMAT: &str = "blksight-shred";
+const VERSION: u64 = 1;
+const LONGEST_HEADER: u64 = 64;
+/// The file is written afresh once it has grown by this much, and by its own size.
+const SLACK: usize = 1 << 20;
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    format: String,
+    version: u64,
+}
+
+/// A file whose blocks are to be shredded, as events name it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) struct Secret {
+    path: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    path_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    subvolume: Option<u64>,
+    inode: u64,
+}
+
+impl Secret {
+    pub(super) fn new(file: FileId, path: &FilePath) -> Self {
+        Self {
+            path: path.to_string(),
+            path_base64: (!path.is_plain()).then(|| STANDARD.encode(path.to_bytes())),
+            subvolume: file.subvolume(),
+            inode: file.inode(),
+        }
+    }
+}
+
+/// Says what some bytes of the disk are from now on.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Edit {
+    pub(super) bytes: Vec<Range<u64>>,
+    /// Whose content they hold. Without one, they are forgotten.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) file: Option<Secret>,
+    /// If they are free: the commit from which they may be overwritten.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) due: Option<u64>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(super) struct Edits(pub(super) Vec<Edit>);
+
+impl Edits {
+    pub(super) fn push(&mut self, bytes: Range<u64>, file: Option<&Secret>, due: Option<u64>) {
+        match self.0.last_mut() {
+            Some(last) if (last.file.as_ref(), last.due) == (file, due) => last.bytes.push(bytes),
+            _ => self.0.push(Edit {
+                bytes: vec![bytes],
+                file: file.cloned(),
+                due,
+            }),
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Entry {
+    pub(super) volume: String,
+    pub(super) uuid: String,
+    /// The last commit, or `None` if commits may go unseen from here on.
+    pub(super) txn: Option<u64>,
+    pub(super) edits: Edits,
+}
+
+pub(super) struct PendingFile {
+    path: PathBuf,
+    /// Open for appending, with the bytes that may still be appended.
+    open: Option<(File, usize)>,
+}
+
+fn push_line(text: &mut Vec<u8>, value: &impl Serialize) -> io::Result<()> {
+    serde_json::to_writer(&mut *text, value)?;
+    text.push(b'\n');
+    Ok(())
+}
+
+fn parse(text: &[u8]) -> Result<Vec<Entry>, String> {
+    let mut lines = text.split_inclusive(|byte| *byte == b'\n').peekable();
+    match lines.next().map(serde_json::from_slice::<Header>) {
+        None => {}
+        Some(Ok(header)) if header.format == FORMAT && header.version == VERSION => {}
+        Some(Ok(Header { format, version })) if format == FORMAT => {
+            return Err(format!("it is of version {version}, and not {VERSION}"));
+        }
+        Some(_) => return Err("it is another kind of file".into()),
+    }
+    let mut entries = Vec::new();
+    while let Some(line) = lines.next() {
+        match serde_json::from_slice(line) {
+            Ok(entry) => entries.push(entry),
+            // Nothing has rested on an entry that was not written whole.
+            Err(_) if lines.peek().is_none() => {}
+            Err(_) => return Err(format!("line {} is damaged", entries.len() + 2)),
+        }
+    }
+    Ok(entries)
+}
+
+impl PendingFile {
+    /// There need be no such file.
+    pub(super) fn read(path: &Path) -> io::Result<(Self, Vec<Entry>)> {
+        let mut text = Vec::new();
+        match fs::metadata(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Ok(found) if !found.is_file() => return Err(io::Error::other("it is no regular file")),
+            _ => {
+                // A file that was named by mistake may be of any size.
+                let mut file = File::open(path)?;
+                (&file).take(LONGEST_HEADER).read_to_end(&mut text)?;
+                parse(&text).map_err(io::Error::other)?;
+                file.read_to_end(&mut text)?;
+            }
+        }
+        let (path, open) = (path.into(), None);
+        Ok((Self { path, open }, parse(&text).map_err(io::Error::other)?))
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Whether [`append`](Self::append) will do, or it is time to [`replace`](Self::replace) it.
+    pub(super) fn has_room(&self) -> bool {
+        self.open.as_ref().is_some_and(|(_, room)| *room > 0)
+    }
+
+    pub(super) fn append(&mut self, entries: &[Entry]) -> io::Result<()> {
+        let (file, room) = self.open.as_mut().ok_or(ErrorKind::NotFound)?;
+        let mut text = Vec::new();
+        entries.iter().try_for_each(|it| push_line(&mut text, it))?;
+        *room = room.saturating_sub(text.len());
+        file.write_all(&text)?;
+        file.sync_data()
+    }
+
+    pub(super) fn replace(&mut self, entries: &[Entry]) -> io::Result<()> {
+        let (mut text, format, version) = (Vec::new(), FORMAT.into(), VERSION);
+        push_line(&mut text, &Header { format, version })?;
+        entries.iter().try_for_each(|it| push_line(&mut text, it))?;
+        let next = self.path.with_added_extension("new");
+        remove(&next)?;
+        let mut options = File::options();
+        let mut file = (options.write(true).create_new(true).mode(0o600)).open(&next)?;
+        file.write_all(&text)?;
+        file.sync_data()?;
+        fs::rename(&next, &self.path)?;
+        self.open = Some((file, text.len().max(SLACK)));
+        self.sync_directory()
+    }
+
+    pub(super) fn remove(&mut self) -> io::Result<()> {
+        let open = self.open.take();
+        match remove(&self.path) {
+            Ok(true) => self.sync_directory(),
+            Ok(false) => Ok(()),
+            // An empty one says as little.
+            Err(error) => open.map_or(Err(error), |(file, _)| {
+                file.set_len(0).and_then(|()| file.sync_data())
+            }),
+        }
+    }
+
+    fn sync_directory(&self) -> io::Result<()> {
+        let parent = self.path.parent().filter(|parent| *parent != "");
+        File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+    }
+}
+
+/// Returns whether there was such a file.
+fn remove(path: &Path) -> io::Result<bool> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+        other => other.map(|()| true),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HEADER: &str = "{\"format\":\"blksight-shred\",\"version\":1}\n";
+    const ENTRY: &str = "{\"volume\":\"0\",\"uuid\":\"u\",\"txn\":7,\"edits\":[{\"bytes\":\
+        [{\"start\":0,\"end\":512}],\"file\":{\"path\":\"/a\",\"inode\":12},\"due\":8}]}\n";
+
+    #[test]
+    fn only_the_last_entry_may_be_torn() {
+        let count = |text: String| parse(text.as_bytes()).map(|entries| entries.len());
+        assert_eq!(count(format!("{HEADER}{ENTRY}{ENTRY}")), Ok(2));
+        for torn in (0..ENTRY.len() - 1).map(|len| &ENTRY[..len]) {
+            assert_eq!(count(format!("{HEADER}{ENTRY}{torn}")), Ok(1));
+            let damaged = count(format!("{HEADER}{torn}\n{ENTRY}"));
+            assert_eq!(damaged, Err("line 2 is damaged".into()));
+        }
+    }
+}
