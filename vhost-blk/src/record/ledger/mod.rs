@@ -127,6 +127,11 @@ impl Record {
         }
         let answered = count.checked_sub(open.into())?;
 
+        // A ring that has had no answer may be a new driver's. All its entries are still in it.
+        let is_fresh = used == 0 && !place.has_wrapped(memory);
+        let may_be_open =
+            |head| !is_fresh || (0..open).any(|at| place.offered_at(at, memory) == Some(head));
+
         let mut chains = Vec::new();
         for (head, slot) in (0..place.size).zip(self.slots(index)) {
             let slot = slot.load(Acquire);
@@ -137,12 +142,12 @@ impl Record {
                     match position >= answered {
                         true => place.offered_at(at, memory) == Some(head),
                         // The guest may have written over its entry. Something has overtaken it.
-                        false => used != 0 || place.has_wrapped(memory),
+                        false => !is_fresh,
                     }
                 }
                 ANSWERED if position >= answered => {
                     chains.push((0, head));
-                    true
+                    may_be_open(head)
                 }
                 ANSWERED if position + u64::from(place.size) >= count => {
                     place.answered_at(at, memory) == Some(head.into())
