@@ -19,6 +19,7 @@ use super::{BLOCK, BLOCK_LEN};
 use crate::Error;
 use crate::buffers::Buffers;
 use crate::image::lock;
+use crate::memory::prefetch;
 
 /// A cache file's first block holds this and then [`VERSION`]. The slots follow.
 const MAGIC: &[u8] = b"blksight cache\n\0";
@@ -47,10 +48,15 @@ pub(super) struct CacheFile {
 impl Medium {
     pub(super) fn ram(slots: u32) -> Result<Self, Error> {
         let region = MmapRegion::new(slots as usize * BLOCK_LEN);
-        region.map(Self::Ram).map_err(|cause| Error::InvalidOption {
+        let region = region.map_err(|cause| Error::InvalidOption {
             option: "cache size",
             reason: format!("the memory cannot be had: {cause}"),
-        })
+        })?;
+        // Slots are used from the first on, so huge pages waste at most one. Without them nearly
+        // every hit walks the page tables.
+        // SAFETY: the range is the region's own, and this advice changes none of its contents.
+        unsafe { libc::madvise(region.as_ptr().cast(), region.size(), libc::MADV_HUGEPAGE) };
+        Ok(Self::Ram(region))
     }
 
     pub(super) fn file(path: &Path, slots: u32) -> Result<Self, Error> {
@@ -105,6 +111,14 @@ impl Medium {
                 true
             }
             Self::File(file) => file.store(slot, block),
+        }
+    }
+
+    /// Has the processor start on a slot that is about to be loaded.
+    pub(super) fn prefetch(&self, slot: SlotId) {
+        if let Self::Ram(region) = self {
+            let block = at(region, slot);
+            (0..4).for_each(|line| prefetch(block.wrapping_add(line * 64)));
         }
     }
 

@@ -5,6 +5,7 @@
 use std::hash::{BuildHasher, RandomState};
 
 use super::CacheClass;
+use crate::memory::prefetch;
 
 pub(super) type SlotId = u32;
 
@@ -149,6 +150,21 @@ impl Slots {
             id = self.slots[id as usize].same_hash;
         }
         (id != NONE).then_some(id)
+    }
+
+    /// Has the processor fetch what finding and moving these keys' slots will touch, and shows
+    /// `found` each slot. Every step is taken for all keys before the next, so their waits overlap.
+    pub(super) fn prefetch(&self, keys: impl Iterator<Item = Key> + Clone, found: impl Fn(SlotId)) {
+        let slot = |id: SlotId| prefetch(self.slots.as_ptr().wrapping_add(id as usize));
+        let buckets = keys.clone().map(|key| &self.buckets[self.bucket(key)]);
+        buckets.clone().for_each(|bucket| prefetch(bucket));
+        buckets.for_each(|&first| slot(first));
+        for id in keys.filter_map(|key| self.find(key)) {
+            let Slot { newer, older, .. } = self.slots[id as usize];
+            slot(newer);
+            slot(older);
+            found(id);
+        }
     }
 
     /// Makes a slot the one that is found by `key`.

@@ -19,6 +19,7 @@ use super::table::Table;
 use super::{BLOCK, BLOCK_LEN, DiskCache, Replacement, Shared, Worth};
 use crate::buffers::{AlignedBytes, Buffers};
 use crate::image::Store;
+use crate::memory::prefetch;
 use crate::sync::wait_while;
 
 /// The most that is copied at once, however long the request.
@@ -87,6 +88,16 @@ fn newcomer(worth: Worth, is_unread: bool) -> Standing {
 }
 
 impl DiskCache {
+    /// Reads at these offsets are about to be made. A hit is a chain of five misses of the
+    /// processor's own cache, and this lets the chains run side by side.
+    pub(crate) fn expect(&self, offsets: impl Iterator<Item = u64> + Clone) {
+        let keys = offsets.map(|offset| self.key(offset / BLOCK));
+        self.shared.table().slots.prefetch(keys, |slot| {
+            prefetch(&self.shared.pins[slot as usize]);
+            self.shared.medium.prefetch(slot);
+        });
+    }
+
     /// Serves a guest's read if all of it is cached and nothing has to be waited for.
     pub(crate) fn read_now(&self, into: &Buffers<'_>, offset: u64, worth: Worth) -> bool {
         self.read_whole(into, offset, Some(worth))

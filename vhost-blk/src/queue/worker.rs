@@ -69,6 +69,8 @@ pub(super) struct Worker {
     kick: EventConsumer,
     stop: Arc<Latch>,
     batch: Option<Batch>,
+    /// The batch's reads of a cached image, which are looked up together.
+    cached_reads: Vec<Job>,
     /// Set while the disk's limits keep the queue from taking requests.
     turn: Option<Turn>,
     poll: PollWindow,
@@ -97,6 +99,7 @@ impl Worker {
             kick,
             stop: Arc::clone(stop),
             batch: None,
+            cached_reads: Vec::new(),
             // Restarting a queue must not be a way out of debt.
             turn: disk.settings.limiter.charge(0, 0),
             poll: PollWindow::new(disk.settings.poll),
@@ -114,7 +117,7 @@ impl Worker {
         }
         // Whoever serves the ring next expects to be kicked.
         let _ = self.avail.enable_notification(&*self.used.memory.memory());
-        self.answers.send();
+        self.end_batch();
         while let Some(uring) = self.uring.as_mut().filter(|uring| !uring.is_idle()) {
             uring.wait();
             self.end_batch();
@@ -218,12 +221,9 @@ impl Worker {
     fn dispatch(&mut self, job: Job, has_standby: impl Fn() -> bool) -> Option<Job> {
         let command = &job.command;
         let is_read = command.op == Op::Read;
-        if let Some(cache) = self.disk.image.cache() {
-            if is_read
-                && command.len <= INLINE_LIMIT
-                && cache.read_now(command.data(), command.offset, command.worth)
-            {
-                job.finish_with(&mut self.answers, Ok(()));
+        if self.disk.image.cache().is_some() {
+            if is_read && command.len <= INLINE_LIMIT {
+                self.cached_reads.push(job);
             } else {
                 self.disk.offload(job);
             }
@@ -269,7 +269,25 @@ impl Worker {
         None
     }
 
+    fn serve_cached_reads(&mut self) {
+        let Some(cache) = self.disk.image.cache() else {
+            return;
+        };
+        if self.cached_reads.len() > 1 {
+            cache.expect(self.cached_reads.iter().map(|job| job.command.offset));
+        }
+        for job in self.cached_reads.drain(..) {
+            let command = &job.command;
+            if cache.read_now(command.data(), command.offset, command.worth) {
+                job.finish_with(&mut self.answers, Ok(()));
+            } else {
+                self.disk.offload(job);
+            }
+        }
+    }
+
     fn end_batch(&mut self) {
+        self.serve_cached_reads();
         if let Some(uring) = &mut self.uring {
             uring.advance(&self.disk, &mut self.answers);
         }

@@ -57,7 +57,7 @@ struct Bench {
 
 fn main() -> Result<()> {
     let options = Options::parse();
-    let sibling = env::current_exe()?.with_file_name("blksight");
+    let sibling = env::current_exe()?.with_file_name("blksight-under-test");
     let bench = Bench {
         blksight: Blksight::at(options.program.unwrap_or(sibling)),
         rounds: options.rounds,
