@@ -38,6 +38,8 @@ impl PollWindow {
 /// would add up, and which the thread pool can overlap.
 pub(super) struct BlockingCalls {
     started: Option<Instant>,
+    /// A bit for each of the last calls, set if it was slow.
+    history: u64,
     barred_until: Instant,
 }
 
@@ -51,6 +53,7 @@ impl BlockingCalls {
     pub(super) fn new() -> Self {
         Self {
             started: None,
+            history: 0,
             barred_until: Instant::now(),
         }
     }
@@ -61,13 +64,18 @@ impl BlockingCalls {
     }
 
     pub(super) fn end(&mut self) {
-        let Some(started) = self.started.take() else {
-            return;
-        };
-        let took = started.elapsed();
-        if took > Self::SLOW {
+        if let Some(started) = self.started.take() {
+            self.learn(started, started.elapsed());
+        }
+    }
+
+    fn learn(&mut self, started: Instant, took: Duration) {
+        // One slow call among many says only that this thread has had to share its core.
+        let is_slow = took > Self::SLOW;
+        if is_slow && self.history != 0 {
             self.barred_until = started + took + (took * Self::PENALTY).min(Self::MAX_PENALTY);
         }
+        self.history = self.history << 1 | u64::from(is_slow);
     }
 }
 
@@ -85,6 +93,17 @@ mod tests {
         assert_eq!(window.current(), LIMIT);
         (0..16).for_each(|_| window.missed(LIMIT * 2));
         assert_eq!(window.current(), Duration::ZERO);
+    }
+
+    #[test]
+    fn only_slow_calls_that_recur_bar_others() {
+        let (mut calls, now) = (BlockingCalls::new(), Instant::now());
+        let slow = 4 * BlockingCalls::SLOW;
+        for (quick_calls, is_barred) in [(0, false), (64, false), (63, true)] {
+            (0..quick_calls).for_each(|_| calls.learn(now, Duration::ZERO));
+            calls.learn(now, slow);
+            assert_eq!(calls.barred_until > now, is_barred);
+        }
     }
 
     #[test]
