@@ -5,7 +5,7 @@ use std::{env, fs, thread};
 
 use anyhow::{Result, ensure};
 use blksight_integration::{Daemon, Report};
-use blksight_vm_images::{Disk, Guest};
+use blksight_vm_images::{Disk, Guest, wait_until};
 
 use super::{Scribe, await_commits, check_guest, notices, options, vm};
 use crate::rig::{Subject, blksight, each, each_with};
@@ -30,7 +30,11 @@ fn guest_loses_nothing_however_often_its_daemons_are_killed() -> Result<()> {
     let scribe = Scribe::start("load", &mut guest, &subjects)?;
 
     let (mut rng, mut resumed) = (fastrand::Rng::with_seed(1), vec![0; subjects.len()]);
-    for life in 0..kills {
+    // Many kills fall between two requests, so it can take more until one has met each disk's.
+    for life in 0..kills + 200 {
+        if life >= kills && !resumed.contains(&0) {
+            break;
+        }
         await_commits(&mut guest, &daemons)?;
         thread::sleep(Duration::from_micros(rng.u64(..30_000)));
         let reports;
@@ -100,12 +104,20 @@ fn refusal_outlives_the_daemon(
         Ok(())
     })?;
 
-    // The driver begins afresh under a daemon that has never seen the old one.
+    // The driver begins afresh under a daemon that has never seen the old one. The kill comes
+    // first, since QEMU 7.2 recovers only if it loses its backend while the device runs.
+    daemons.iter().try_for_each(Daemon::kill)?;
+    wait_until("the daemons to die", || {
+        let is_dead = |daemon: &Daemon| daemon.health().check().is_err();
+        Ok(daemons.iter().all(is_dead).then_some(()))
+    })?;
+    guest.sh("true")?;
     let driver = "/sys/bus/virtio/drivers/virtio_blk";
     guest.sh(&format!(
         "cd {driver}; echo virtio* >/tmp/disks; for d in virtio*; do echo $d >unbind; done"
     ))?;
-    daemons = crash(daemons)?.1;
+    let revive = |daemon: Daemon| Ok(daemon.revive()?.1);
+    daemons = daemons.into_iter().map(revive).collect::<Result<_>>()?;
     each_with(subjects, &daemons, |_, daemon| {
         daemon.wait_for("QEMU", |all| notices(all).contains(&"disk.connect"))
     })?;

@@ -121,7 +121,8 @@ impl Served {
     /// By the judgement of QEMU's own locking.
     fn is_locked(&self) -> Result<bool> {
         let mut open = host::command("qemu-io")?;
-        open.args(["-r", "-f", self.format, "-c", "length"]);
+        // A reader of a raw image puts up with writers.
+        open.args(["-f", self.format, "-c", "length"]);
         let output = open.arg(&self.path).output()?;
         let complaint = String::from_utf8_lossy(&output.stderr);
         ensure!(
@@ -172,6 +173,12 @@ fn guest_under_load_is_paused_given_memory_and_migrated_there_and_back() -> Resu
     machine.begin_migration("exec:cat >/dev/null")?;
     expect_locked(false)?;
     machine.cancel_migration()?;
+    // The events of the last commits before the handover may still be on their way.
+    for daemon in &here {
+        daemon.wait_for("the takeover", |all| {
+            notices(all).contains(&"disk.takeover")
+        })?;
+    }
     await_commits(&mut machine.guest, &here)?;
     expect_locked(true)?;
 
