@@ -22,6 +22,7 @@ pub(crate) struct Contest {
     pub(crate) fs: FileSystem,
     load: Load,
     direct: bool,
+    large_folios: bool,
     ours: Backend,
     /// `None` is the peer at its best.
     against: Option<Backend>,
@@ -50,6 +51,7 @@ impl Contest {
                     pause: Duration::ZERO,
                 },
                 direct: false,
+                large_folios: false,
                 ours: Backend::Ours,
                 against: None,
                 target,
@@ -63,6 +65,7 @@ impl Contest {
             plain(read, 128, 8, Some(1.0)),
             plain(read, 4, 32, Some(1.0)).with("O_DIRECT", |it| it.direct = true),
             plain(write, 4, 32, Some(1.0)).with("O_DIRECT", |it| it.direct = true),
+            plain(write, 4, 32, None).with("large folios", |it| it.large_folios = true),
             plain(read, 4, 1, None).with("no polling", |it| it.ours = Backend::NoPolling),
             plain(read, 4, 1, None).with("200 µs apart", |it| {
                 it.load.pause = Duration::from_micros(200);
@@ -100,7 +103,7 @@ impl Contest {
         if self.direct {
             image.sync()?;
         } else {
-            image.warm()?;
+            image.warm(self.large_folios)?;
             // The first write to a clean page costs more, and would fall to whoever began.
             turn(Backend::NoIntrospect, self.load.is_write)?;
         }

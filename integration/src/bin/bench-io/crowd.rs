@@ -64,7 +64,7 @@ pub(crate) fn run(bench: &Bench, image: &Image) -> Result<()> {
          | Slowest disk over fastest |\n|---|---|---|---|---|---|"
     );
     for depth in [1, 8] {
-        copies.iter().try_for_each(Image::warm)?;
+        copies.iter().try_for_each(|copy| copy.warm(false))?;
         let turn = |backend: Backend| {
             let running = backend.start(&bench.blksight, &paths, false)?;
             let mut driver = Driver::connect(&running, DISKS, reads(depth), &places)?;

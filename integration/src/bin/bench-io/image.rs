@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use blksight_vm_images::{FileSystem, host};
+use rustix::fs::{Advice, fadvise};
 
 pub(crate) const BLOCK: usize = 4096;
 
@@ -63,9 +64,15 @@ impl Image {
         whole.map(|run| run[0]).collect()
     }
 
-    /// Brings the large file into the page cache.
-    pub(crate) fn warm(&self) -> Result<()> {
+    /// Brings the large file into the page cache afresh. Scattered requests fill that with single
+    /// pages. Read-ahead fills it with large folios, where the host's file system has them.
+    pub(crate) fn warm(&self, reads_ahead: bool) -> Result<()> {
         let (file, mut buffer) = (File::open(&self.path)?, vec![0; 32 * BLOCK]);
+        file.sync_all()?;
+        fadvise(&file, 0, None, Advice::DontNeed)?;
+        if !reads_ahead {
+            fadvise(&file, 0, None, Advice::Random)?;
+        }
         let mut places = self.places(buffer.len()).into_iter();
         Ok(places.try_for_each(|offset| file.read_exact_at(&mut buffer, offset))?)
     }
