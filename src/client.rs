@@ -1,6 +1,6 @@
 //! The other end of the control socket.
 
-use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
@@ -35,7 +35,7 @@ impl Client {
         let mut socket = UnixStream::connect(&self.control).map_err(|error| {
             let help = match error.kind() {
                 ErrorKind::PermissionDenied => "run this as the user that the daemon runs as",
-                _ => "give --control the path that the daemon has as `control` or --control",
+                _ => WHICH_SOCKET,
             };
             anyhow!(
                 "cannot reach a daemon at {}: {error}",
@@ -47,18 +47,23 @@ impl Client {
             v: VERSION,
             request,
         })? + "\n";
-        socket
-            .write_all(line.as_bytes())
-            .map_err(|error| anyhow!("the daemon has gone: {error}"))?;
+        socket.write_all(line.as_bytes()).map_err(gone)?;
         let mut socket = BufReader::new(socket);
         line.clear();
-        socket.read_line(&mut line).context("the daemon has gone")?;
-        let answer: Result<T, String> = serde_json::from_str(&line).with_context(|| {
-            format!(
-                "{} does not answer as a control socket does",
-                self.control.display()
-            )
-        })?;
-        Ok((answer.map_err(anyhow::Error::msg)?, socket))
+        socket.read_line(&mut line).map_err(gone)?;
+        let control = self.control.display();
+        let answer: Result<T, String> = serde_json::from_str(&line)
+            .with_context(|| format!("{control} does not answer as a control socket does"))
+            .context(Help(WHICH_SOCKET))?;
+        let answer = answer.map_err(anyhow::Error::msg);
+        Ok((answer.context(Help(REFUSED))?, socket))
     }
+}
+
+const WHICH_SOCKET: &str = "give --control the path that the daemon has as `control` or --control";
+const REFUSED: &str = "nothing has changed; mend that, and try again";
+
+/// It leaves out the cause's type, or a broken pipe would pass for our own reader's leaving.
+fn gone(error: io::Error) -> anyhow::Error {
+    anyhow!("the daemon has gone: {error}").context(Help("its log says why"))
 }

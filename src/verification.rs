@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use blksight_policies::{Globs, Placement, Policies, Protect, Response, Rules, Verify};
 use clap::{Args, ValueEnum};
 use serde::Deserialize;
@@ -91,10 +91,10 @@ pub(crate) struct VerifyArgs {
 impl VerifyArgs {
     pub(crate) fn policies(&self) -> Result<Policies> {
         let rules = self.rules.load()?;
-        anyhow::ensure!(
-            rules.is_none() || self.verify != Mode::Off,
-            "--rules has no effect with --verify off"
-        );
+        if rules.is_some() && self.verify == Mode::Off {
+            return Err(anyhow!("--rules has no effect with --verify off")
+                .context(Help("leave one of them out")));
+        }
         Ok(self
             .verify
             .add_to(Policies::default(), rules, Globs::default()))

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::io::{self, BufRead, Write};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow};
 use blksight_policies::Globs;
 use clap::Args;
 use serde_json::Value;
@@ -12,7 +12,7 @@ use super::Outcome;
 use crate::client::Client;
 use crate::daemon::protocol::{DiskStatus, Reloaded, Request, hit_ratio};
 use crate::event_text::describe;
-use crate::output::{Output, Printable, Size, Style};
+use crate::output::{Help, Output, Printable, Size, Style};
 
 #[derive(Args)]
 pub(crate) struct Status {
@@ -178,9 +178,10 @@ impl Reload {
         output.print(&reloaded)?;
         output.finish()?;
         if !reloaded.problems.is_empty() {
-            bail!(
-                "the rest of the configuration is in force, but: {}",
-                reloaded.problems.join("; ")
+            let problems = reloaded.problems.join("; ");
+            return Err(
+                anyhow!("the rest of the configuration is in force, but: {problems}")
+                    .context(Help("mend that, and reload again")),
             );
         }
         Ok(Outcome::Fine)

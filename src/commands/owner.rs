@@ -3,7 +3,7 @@
 use std::fmt;
 use std::num::ParseIntError;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow};
 use blksight_introspect::{Device, DiskOffset, FilePath, FileSystem, Volume};
 use blksight_policies::PathFields;
 use clap::Args;
@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::Outcome;
 use crate::image::{Disk, ImageArgs};
-use crate::output::{Output, Printable, Style};
+use crate::output::{Help, Output, Printable, Style};
 
 #[derive(Args)]
 pub(crate) struct Owner {
@@ -36,11 +36,13 @@ impl Owner {
     pub(super) fn run(self) -> Result<Outcome> {
         let disk = self.image.read()?;
         for DiskOffset(offset) in &self.offsets {
-            ensure!(
-                *offset < disk.size(),
-                "byte {offset} is past the end of the image, which has {}",
-                disk.size()
-            );
+            if *offset >= disk.size() {
+                let size = disk.size();
+                return Err(anyhow!(
+                    "byte {offset} is past the end of the image, which has {size}"
+                )
+                .context(Help("count bytes from the start of the disk, from 0")));
+            }
         }
         let volumes = disk.volumes(None)?;
         let mut output = Output::new(self.style);

@@ -16,7 +16,7 @@ use clap::Args;
 use super::{Outcome, TrackerArgs};
 use crate::event_text::EventText;
 use crate::image::{Disk, ImageArgs};
-use crate::output::Style;
+use crate::output::{Help, Style};
 use crate::verification::VerifyArgs;
 use crate::write_log::{self, Logged};
 
@@ -66,7 +66,10 @@ impl Replay {
             self.tracker.options(),
         );
         let gate = tracker.gate();
-        write_log::read(&self.log, disk.image.size(), |logged| {
+        let mut advice =
+            "give the log first, and then the image as it was when the recording began";
+        let played = write_log::read(&self.log, disk.image.size(), |logged| {
+            advice = "the image has a part of the log: start again from a fresh copy";
             tracker.poll(start);
             let mut request = Replayed {
                 disk: &disk,
@@ -82,7 +85,8 @@ impl Replay {
                 let _ = request.execute();
             }
             request.outcome.context("cannot write to the image")
-        })?;
+        });
+        played.context(Help(advice))?;
         tracker.settle();
         disk.image.flush().context("cannot write to the image")?;
 

@@ -9,6 +9,7 @@ use super::{Outcome, TrackerArgs};
 use crate::config::{ByteSize, CacheConfig, Config, DiskConfig, EngineName, SandboxMode};
 use crate::daemon::{self, Plan};
 use crate::image::{FormatName, parse_sector_size};
+use crate::output::Help;
 use crate::verification::Mode;
 
 #[derive(Args)]
@@ -136,8 +137,12 @@ struct OneDisk {
 impl Serve {
     pub(super) fn run(self) -> Result<Outcome> {
         let read_config = || match &self.config {
-            Some(path) => Config::read(path),
-            None => self.one_disk(),
+            Some(path) => Config::read(path).context(Help(
+                "correct the file or its path; docs/configuration.md describes each key",
+            )),
+            None => {
+                (self.one_disk()).context(Help("`blksight serve --help` describes each option"))
+            }
         };
         if self.check {
             let disks = Plan::new(read_config()?)?.config.disks;

@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow};
 
 use super::lock;
 use crate::config::Config;
@@ -68,10 +68,10 @@ impl Target {
             .disks
             .values()
             .filter_map(|disk| fs::metadata(&disk.image).ok());
-        ensure!(
-            images.all(|image| identity(image) != ours),
-            "the events would be written into the image"
-        );
+        if images.any(|image| identity(image) == ours) {
+            return Err(anyhow!("the events would be written into the image")
+                .context(Help("give the events a file of their own")));
+        }
         Ok(Self {
             path: config.events.clone(),
             file: Arc::new(file),

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use blksight_policies::{Classes, Erasure, Globs, PathFilter, Rules};
 
 use crate::config::{ClassConfig, Config, DiskConfig};
+use crate::output::Help;
 use crate::verification::load_rules;
 
 pub(crate) struct Plan {
@@ -28,7 +29,9 @@ impl Plan {
         let mut disks = BTreeMap::new();
         for (name, disk) in &config.disks {
             let globs = |key, patterns| {
-                Globs::new(patterns).with_context(|| format!("in {key} of disk {name:?}"))
+                Globs::new(patterns)
+                    .with_context(|| format!("in {key} of disk {name:?}"))
+                    .context(Help("write a whole path, such as \"/etc/**\""))
             };
             let filter =
                 PathFilter::new(globs("watch", &disk.watch)?, globs("ignore", &disk.ignore)?);

@@ -158,8 +158,13 @@ impl Error {
         Some(match self {
             Self::Open { cause, .. } => match cause.kind() {
                 ErrorKind::PermissionDenied => "check the image's owner and mode",
-                ErrorKind::ReadOnlyFilesystem => "pass --read-only",
-                _ => return None,
+                ErrorKind::ReadOnlyFilesystem => {
+                    "pass --read-only; under systemd, add its directory to ReadWritePaths"
+                }
+                ErrorKind::NotFound | ErrorKind::NotADirectory => {
+                    "check the path; `truncate -s 10G IMAGE` makes an empty disk"
+                }
+                _ => "check the path, and the storage under it",
             },
             Self::NotAnImage { .. } => "name a disk image or a block device",
             Self::Locked { .. } => "stop the VM, daemon or qemu-img that uses it",
@@ -184,7 +189,7 @@ impl Error {
                 ErrorKind::ResourceBusy => "give each daemon a cache file of its own",
                 _ => "name a file in a directory that exists and is writable",
             },
-            Self::InvalidOption { .. } => return None,
+            Self::InvalidOption { .. } => "give it another value, or leave it at its default",
             Self::IoUringUnavailable { .. } => {
                 "choose the thread engine, or allow io_uring (kernel.io_uring_disabled, seccomp)"
             }
@@ -194,7 +199,7 @@ impl Error {
                 ErrorKind::NotFound => "create the socket's directory",
                 ErrorKind::PermissionDenied => "choose a directory that you can write to",
                 ErrorKind::InvalidInput => "a socket's path can be at most 107 bytes long",
-                _ => return None,
+                _ => "choose a path on a local file system, such as under /run",
             },
             Self::Record { cause, .. } => match cause.kind() {
                 ErrorKind::InvalidData => {

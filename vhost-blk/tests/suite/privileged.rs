@@ -120,7 +120,7 @@ fn read_only_block_device_opens_only_for_reading() {
     let disk = Scratch::sparse(MIB);
     let device = LoopDevice::over(&disk, "--read-only");
     let refusal = Image::open(&device.0, &ImageOptions::default()).unwrap_err();
-    assert_eq!(refusal.help(), Some("pass --read-only"));
+    assert!(refusal.help().unwrap().starts_with("pass --read-only"));
     let image = Image::open(&device.0, &options(|it| it.read_only = true));
     assert_eq!(image.unwrap().size(), MIB as u64);
 }

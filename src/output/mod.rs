@@ -1,11 +1,15 @@
 //! Results on standard output, and errors on standard error.
 
+mod advice;
+
 use std::fmt::{self, Display, Write as _};
 use std::io::{self, BufWriter, StdoutLock, Write};
 
 use anyhow::Result;
 use clap::Args;
 use serde::Serialize;
+
+pub(crate) use self::advice::{Help, describe_error, print_error};
 
 /// How to print results.
 #[derive(Args, Clone, Copy)]
@@ -86,55 +90,8 @@ impl Display for Size {
     }
 }
 
-/// What to do about an error. Add it as the outermost context.
-#[derive(Debug)]
-pub(crate) struct Help(pub(crate) &'static str);
-
-impl Display for Help {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.0)
-    }
-}
-
 pub(crate) fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error
         .downcast_ref::<io::Error>()
         .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
-}
-
-/// An error with its causes, and what to do about it.
-fn explain(error: &anyhow::Error) -> (String, Option<&'static str>) {
-    let given = error.downcast_ref::<Help>().map(|help| help.0);
-    let mut text = String::new();
-    let causes = error.chain().map(ToString::to_string);
-    for cause in causes.filter(|cause| Some(cause.as_str()) != given) {
-        // Some errors quote their source.
-        if !text.ends_with(&cause) {
-            text = if text.is_empty() {
-                cause
-            } else {
-                format!("{text}: {cause}")
-            };
-        }
-    }
-    (
-        text,
-        given.or_else(|| error.downcast_ref::<blksight_vhost_blk::Error>()?.help()),
-    )
-}
-
-/// On one line, for a log or an event.
-pub(crate) fn describe_error(error: &anyhow::Error) -> String {
-    match explain(error) {
-        (text, Some(help)) => format!("{text} ({help})"),
-        (text, None) => text,
-    }
-}
-
-pub(crate) fn print_error(error: &anyhow::Error) {
-    let ((text, help), mut stderr) = (explain(error), io::stderr().lock());
-    let _ = writeln!(stderr, "error: {}", Printable(text));
-    if let Some(help) = help {
-        let _ = writeln!(stderr, "  help: {help}");
-    }
 }
