@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use blksight_vm_images::{Disk, Health, Process, Vm, wait_until};
+use blksight_vm_images::{Disk, Health, Process, Vm, host, wait_until};
 use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::command::verification;
@@ -14,6 +15,7 @@ use crate::{Blksight, Event, Report, scratch_dir};
 
 const SOCKET: &str = "socket";
 const EVENTS: &str = "events";
+const CONTROL: &str = "control";
 
 /// A daemon that serves one disk. Dropping it kills the process.
 pub struct Daemon {
@@ -31,6 +33,19 @@ impl Blksight {
     /// Like [`serve`](Self::serve), but the events go to `stdout` and the daemon records none.
     pub fn serve_into(&self, image: &Path, options: &[&str], stdout: Stdio) -> Result<Daemon> {
         self.start(image, options, Some(stdout))
+    }
+
+    /// Serves `image` as the disk `name`, from a configuration file. `config` follows the disk's
+    /// image and socket there.
+    pub fn serve_configured(&self, image: &Path, name: &str, config: &str) -> Result<Daemon> {
+        let dir = scratch_dir(&std::env::temp_dir())?;
+        let (file, image) = (dir.path().join("config"), image.display());
+        let head = format!("events = '{EVENTS}'\ncontrol = '{CONTROL}'\n[disk.{name}]");
+        let disk = format!("image = '{image}'\nsocket = '{SOCKET}'");
+        fs::write(&file, format!("{head}\n{disk}\n{config}"))?;
+        let mut command = self.command("serve")?;
+        command.arg("--config").arg(file);
+        Daemon::spawn(command, Stdio::null(), dir)
     }
 
     fn start(&self, image: &Path, options: &[&str], stdout: Option<Stdio>) -> Result<Daemon> {
@@ -66,6 +81,14 @@ impl Daemon {
     /// Where a VMM connects.
     pub fn socket(&self) -> PathBuf {
         self.dir.path().join(SOCKET)
+    }
+
+    /// What `status` says of a disk that is [configured](Blksight::serve_configured).
+    pub fn status(&self) -> Result<Value> {
+        let mut status = host::command(self.command.get_program())?;
+        status.args(["status", "--json", "--control"]);
+        let status = host::bytes(status.arg(self.dir.path().join(CONTROL)))?;
+        Ok(serde_json::from_slice(&status)?)
     }
 
     /// Whether the process runs, and its log so far.

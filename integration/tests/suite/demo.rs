@@ -4,17 +4,33 @@ use anyhow::Result;
 use blksight_vm_images::host;
 
 #[test]
-fn demo_shows_each_command_beside_its_event() -> Result<()> {
+fn demo_shows_file_events_a_favoured_user_and_a_refused_commit() -> Result<()> {
     let output = host::text(&mut host::command(env!("CARGO_BIN_EXE_demo"))?)?;
     for (command, event) in [
         ("$ mkdir", "file.create"),
         ("$ chmod", "file.attr"),
         ("$ mv", "file.rename"),
         ("$ rm", "file.delete"),
+        ("$ touch", "violation   refused"),
     ] {
         let mut lines = output.lines();
         let shown = lines.any(|line| line.contains(command) && line.contains(event));
         assert!(shown, "no {event} beside {command}:\n{output}");
     }
+    let last_hits = |user: &str| {
+        let line = output.lines().rfind(|line| line.contains(user))?;
+        line.split('%')
+            .next()?
+            .rsplit(' ')
+            .next()?
+            .parse::<u8>()
+            .ok()
+    };
+    let (alice, bob) = (last_hits("home/alice"), last_hits("home/bob"));
+    assert!(
+        alice > Some(90) && bob.is_some_and(|it| it < 50),
+        "{output}"
+    );
+    assert!(output.lines().any(|it| it.starts_with("42 ")), "{output}");
     Ok(())
 }

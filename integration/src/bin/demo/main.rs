@@ -1,48 +1,21 @@
-//! Boots a guest on a served disk, and shows its commands beside the events that they cause.
+//! Boots a guest on a served disk, and shows what blksight does for it.
 
+mod cache;
+mod files;
+mod flip;
 mod screen;
 
 use std::env;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use blksight_integration::{Blksight, Daemon, Event, Listing, scratch_dir};
-use blksight_vm_images::{FileSystem, Guest, Kernel, Vm};
+use blksight_integration::{Blksight, Listing, oracle, scratch_dir};
+use blksight_vm_images::{FileSystem, Kernel, Vm};
 use clap::Parser;
 
 use screen::Screen;
 
-/// Headings, each with commands that all cause events.
-const SCENES: &[(&str, &[&str])] = &[
-    (
-        "A site is set up",
-        &[
-            "mkdir -p srv/www etc",
-            "echo '<h1>Hi</h1>' > srv/www/index.html",
-            "echo 'port = 80' > etc/web.conf",
-            "chown 33:33 srv/www/index.html",
-        ],
-    ),
-    (
-        "It is looked after",
-        &[
-            "echo 'tls = on' >> etc/web.conf",
-            "ln etc/web.conf etc/web.bak",
-            "sed -i s/80/443/ etc/web.conf",
-            "mv srv/www srv/site",
-        ],
-    ),
-    (
-        "A back door comes and goes",
-        &[
-            "cp /usr/bin/dash srv/site/.sh",
-            "chmod u+s srv/site/.sh",
-            "rm -r srv/site",
-        ],
-    ),
-];
-
-/// Boots a guest on a disk that blksight serves, and shows its file operations arriving as events
+/// Boots a guest on a disk that blksight serves, and shows file events, the cache and a refused commit
 #[derive(Parser)]
 struct Options {
     /// ext4, btrfs or f2fs
@@ -70,47 +43,32 @@ fn main() -> Result<()> {
     let image = dir.path().join("demo.img");
     fs.create(&image, 256 << 20, &[])?;
     let at_attach = blksight.ls(&image, &[])?;
-    println!("Serving a new {fs} disk:  blksight serve demo.img --socket demo.sock");
-    let daemon = blksight.serve(&image, &[])?;
+    println!("Serving a new {fs} disk, with verify = \"enforce\" and a small cache.");
+    let config = format!("verify = 'enforce'\n{}", cache::CONFIG);
+    let daemon = blksight.serve_configured(&image, "demo", &config)?;
     println!("Booting Debian's stock Linux {kernel} on it. The first run downloads that kernel.");
-    println!("The guest has no agent: every event is worked out from the blocks that it writes.");
     let mut guest = daemon.plug_into(Vm::new(kernel).file_system(fs)).boot()?;
-    guest.mount(fs, "/dev/vda", "/mnt", "")?;
+    let mount = format!("mkdir -p /mnt; mount -t {fs} /dev/vda /mnt");
+    guest.sh(&mount)?;
 
-    play(&screen, &mut guest, &daemon)?;
+    files::play(&screen, &mut guest, &daemon)?;
+    cache::play(&screen, &mut guest, &daemon)?;
+    flip::play(&screen, &mut guest, &daemon, &mount)?;
 
     let listing = Listing::from_guest(&mut guest, "/mnt")?;
     guest.sh("umount /mnt")?;
     guest.power_off()?;
-    let report = daemon.stop()?;
+    let mut report = daemon.stop()?;
+    report.excuse("violation");
     report.check_promise(&at_attach, &listing)?;
-    let last = report.named("file.attr").pop().context("no file.attr")?;
-    println!("\nEach event is one line of JSON. This is the chmod:\n\n{last:?}\n");
+    oracle::fsck(fs, &image)?;
+    let chmod = report.named("file.attr").into_iter().nth(1);
+    let chmod = chmod.context("the chmod has no event")?;
+    println!("\nEach event is one line of JSON. This is the chmod:\n\n{chmod:?}\n");
     println!(
-        "Applied in order, the events give exactly the {} names that the guest's `find` lists.",
+        "Applied in order, the events give exactly the {} names that the guest's `find` lists.\n\
+         The file system's own checker finds the disk clean.",
         listing.entries.len()
     );
-    Ok(())
-}
-
-fn play(screen: &Screen, guest: &mut Guest, daemon: &Daemon) -> Result<()> {
-    screen.header();
-    let mut shown = 0;
-    for (heading, commands) in SCENES {
-        screen.heading(heading);
-        for command in *commands {
-            screen.command(command)?;
-            // Left alone, the guest would commit only after some seconds.
-            guest.sh(&format!("cd /mnt; {command}; sync"))?;
-            daemon.wait_for(command, |events| {
-                events[shown..].iter().any(Event::changes_names_or_files)
-            })?;
-            screen.pause();
-            let events = daemon.events()?;
-            let fresh = events[shown..].iter();
-            screen.events(fresh.filter(|event| event.changes_names_or_files()));
-            shown = events.len();
-        }
-    }
     Ok(())
 }

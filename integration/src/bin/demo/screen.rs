@@ -30,9 +30,10 @@ impl Screen {
         }
     }
 
-    pub(crate) fn header(&self) {
+    pub(crate) fn act(&self, title: &str) {
+        println!("\n{}", self.paint(BOLD, title));
         let titles = format!("{:LEFT$}│ On the host", "In the guest");
-        println!("\n{}", self.paint(BOLD, &titles));
+        println!("\n{}", self.paint(DIM, &titles));
         println!("{:─<LEFT$}┼{:─<RIGHT$}", "", "");
     }
 
@@ -52,6 +53,33 @@ impl Screen {
 
     pub(crate) fn events<'a>(&self, events: impl Iterator<Item = &'a Event>) {
         let lines: Vec<_> = events.map(|event| self.describe(event)).collect();
+        println!("{}", lines.join(&format!("\n{:LEFT$}│ ", "")));
+    }
+
+    /// Completes a row with nothing, and shows what the guest printed.
+    pub(crate) fn answer(&self, output: &str) {
+        println!("\n{output:LEFT$}│");
+    }
+
+    /// Completes a row with a bar.
+    pub(crate) fn hits(&self, hits: u64, misses: u64) {
+        let percent = (100 * hits).checked_div(hits + misses).unwrap_or(0);
+        let bar = (0..25).map(|cell| if 4 * cell < percent { '█' } else { '·' });
+        let bar = self.paint(GREEN, &bar.collect::<String>());
+        println!("{bar} {percent:3}% from the cache");
+    }
+
+    /// Completes a row with the event and its whole message.
+    pub(crate) fn violation(&self, event: &Event) {
+        let text = |field| event.text(field).unwrap_or_default();
+        let title = format!("violation   {}: {}", text("action"), text("rule"));
+        let mut lines = vec![self.paint(RED, &title), String::new()];
+        for word in text("message").split(' ') {
+            match lines.last_mut() {
+                Some(line) if line.len() + word.len() < RIGHT => *line += &format!("{word} "),
+                _ => lines.push(format!("{word} ")),
+            }
+        }
         println!("{}", lines.join(&format!("\n{:LEFT$}│ ", "")));
     }
 
