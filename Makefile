@@ -6,15 +6,23 @@ FUZZ_SECONDS ?= 600
 FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs rules
 FUZZ_SANITIZER ?= none
 
-.PHONY: build test demo campaign soak acting fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
+.PHONY: build deb lint quick test demo campaign soak acting fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
 .NOTPARALLEL:
 
 build:
 	$(CARGO) build --release --locked
 
-test: packages
+deb: packages build
+	$(CARGO) run --quiet --locked -p blksight-packaging -- target/release/blksight target/debian
+
+lint: packages
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets --locked -- -D warnings
+
+quick: lint
+	$(CARGO) test --workspace --locked --lib
+
+test: lint
 	$(CARGO) test --workspace --locked --no-fail-fast -- --test-threads $(THREADS)
 
 demo: packages

@@ -5,6 +5,7 @@ mod control;
 mod convert;
 mod corrupt;
 mod dump;
+mod generate;
 mod inspect;
 mod ls;
 mod owner;
@@ -83,6 +84,9 @@ pub(crate) enum Command {
         after_help = "Example:\n  cp --sparse=always before.raw copy.raw\n  blksight replay writes.log copy.raw"
     )]
     Replay(replay::Replay),
+    /// Write the man pages, and completions for bash, fish and zsh.
+    #[command(after_help = "Example:\n  blksight generate ~/.local/share")]
+    Generate(generate::Generate),
 }
 
 impl Command {
@@ -103,6 +107,7 @@ impl Command {
             Self::Corrupt(command) => command.run(),
             Self::Convert(command) => command.run(),
             Self::Replay(command) => command.run(),
+            Self::Generate(command) => command.run(),
         }
     }
 }

@@ -255,8 +255,11 @@ fn print_vmm_options(config: &DiskConfig) {
     let socket = std::path::absolute(&config.socket).unwrap_or_else(|_| config.socket.clone());
     let (image, socket) = (config.image.display(), socket.display());
     tracing::info!("serving {image} on {socket}");
+    // QEMU reads a single comma as the end of the path.
+    let path = socket.to_string().replace(',', ",,");
     tracing::info!(
-        "for QEMU, with shared memory: -chardev socket,id=disk,path={socket} -device vhost-user-blk-pci,chardev=disk"
+        "for QEMU, with shared memory: -chardev socket,id=disk,path={path},reconnect-ms=1000 \
+         -device vhost-user-blk-pci,chardev=disk (before QEMU 9.2, reconnect=1)"
     );
     tracing::info!(
         "for Cloud Hypervisor, with shared memory: --disk vhost_user=on,socket={socket}"

@@ -10,6 +10,7 @@ mod metrics;
 mod plan;
 pub(crate) mod protocol;
 mod stats;
+mod supervisor;
 mod warden;
 mod watchers;
 
@@ -28,11 +29,14 @@ use disk::{Handle, ServedDisk};
 use event_file::EventFile;
 pub(crate) use plan::Plan;
 use protocol::Reloaded;
+use supervisor::Supervisor;
 use watchers::Watchers;
 
 use crate::config::{CacheConfig, Config};
-use crate::output::describe_error;
+use crate::output::{Help, describe_error};
 use crate::sandbox::Sandbox;
+
+const SEE_LOG: Help = Help("the log above has each disk's reason, and what to do about it");
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -80,6 +84,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
     let control = config.control.as_deref().map(control::listen).transpose()?;
     let metrics = config.metrics.map(metrics::listen).transpose()?;
     let memory_pool = warden::memory::pool(config.cache.as_ref().map_or(0, CacheConfig::memory));
+    let supervisor = Supervisor::connect();
     // No thread has been started yet, and nothing that a guest wrote has been read.
     let sandbox = Sandbox::enter(&config)?;
     let (watchers, (orders, inbox)) = (Watchers::default(), unbounded());
@@ -114,7 +119,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
                 failure = daemon
                     .admit(&name, started)
                     .err()
-                    .map(|_| anyhow!("no disk could be served"))
+                    .map(|_| anyhow!("no disk could be served").context(SEE_LOG))
             }
         }
     }
@@ -135,6 +140,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
                     .forever()
                     .try_for_each(|signal| orders.send(order(signal)))
             })?;
+        supervisor.ready();
         for order in inbox {
             match order {
                 Order::Stop => break,
@@ -196,7 +202,8 @@ impl Daemon<'_> {
                 .unwrap_or_else(|| anyhow!("its server ended"));
             let _ = self.admit(&name, Err(error));
         }
-        (any_ended && self.disks.is_empty()).then(|| anyhow!("no disk is served any more"))
+        (any_ended && self.disks.is_empty())
+            .then(|| anyhow!("no disk is served any more").context(SEE_LOG))
     }
 
     /// Nothing changes unless the configuration and all its rule files can be used.
