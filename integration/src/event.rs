@@ -3,12 +3,12 @@
 use std::fmt;
 use std::ops::Deref;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde_json::Value;
 
-use crate::Name;
+use crate::{Name, schema};
 
-/// An event with the fields that all must have. Index it like a JSON object for the rest.
+/// An event that the manual's schema allows. Index it like a JSON object.
 #[derive(Clone)]
 pub struct Event(Value);
 
@@ -22,19 +22,9 @@ impl Event {
     }
 
     fn parse(line: &str) -> Result<Self> {
-        let event = Self(serde_json::from_str(line)?);
-        ensure!(event["v"] == 1, "v is not 1");
-        ensure!(event["seq"].is_u64(), "no seq");
-        ensure!(is_utc_time(event.text("time")?), "time is malformed");
-        event.text("event")?;
-        if event.changes_names_or_files() {
-            for field in ["disk", "volume", "fs"] {
-                event.text(field)?;
-            }
-            event.number("txn")?;
-            event.path()?;
-        }
-        Ok(event)
+        let event = serde_json::from_str(line)?;
+        schema::check(&event)?;
+        Ok(Self(event))
     }
 
     /// The `event` field, such as "file.create".
@@ -81,10 +71,6 @@ impl Event {
     pub(crate) fn unchecked(object: Value) -> Self {
         Self(object)
     }
-}
-
-fn is_utc_time(time: &str) -> bool {
-    time.replace(|c: char| c.is_ascii_digit(), "0") == "0000-00-00T00:00:00.000000Z"
 }
 
 impl Deref for Event {

@@ -18,6 +18,7 @@ mod listing;
 mod name;
 pub mod oracle;
 mod report;
+mod schema;
 mod scratch;
 
 pub use command::{Blksight, Owner};

@@ -26,7 +26,8 @@ fn reload_adds_and_removes_disks_and_a_bad_file_changes_nothing() -> Result<()> 
     let [one, two] =
         [("one", 0), ("two", 1)].map(|(name, index)| disk(name, &subjects[index].image, ""));
     let late = subjects[0].path("late.img");
-    let fleet = Fleet::start(&(disk("late", &late, "") + &one))?;
+    let sandbox = format!("[sandbox]\nwrite = [{:?}]\n", subjects[1].path(""));
+    let fleet = Fleet::start(&(disk("late", &late, "") + &one + &sandbox))?;
     assert_eq!(
         fs::metadata(fleet.path("control"))?.permissions().mode() & 0o777,
         0o600
@@ -52,7 +53,7 @@ fn reload_adds_and_removes_disks_and_a_bad_file_changes_nothing() -> Result<()> 
     // logrotate renames the file, and sends no signal.
     fs::rename(fleet.path("events"), fleet.path("events.1"))?;
     fs::copy(&subjects[0].pristine, &late)?;
-    fleet.write_config(&(disk("late", &late, "") + &two))?;
+    fleet.write_config(&(disk("late", &late, "") + &two + &sandbox))?;
     assert_eq!(
         fleet.run("reload")?,
         (0, "stopped one; started late, two\n".into())
@@ -101,6 +102,14 @@ fn metrics(fleet: &Fleet) -> Result<String> {
             .args(["check", "metrics"])
             .stdin(fs::File::open(fleet.path("page"))?),
     )?;
+    for rest in include_str!("../../../../docs/alerts.yml")
+        .split("blksight_")
+        .skip(1)
+    {
+        let name = rest.split([' ', '[', '{', ')']).next().unwrap_or_default();
+        let is_served = page.contains(&format!("# TYPE blksight_{name} "));
+        ensure!(is_served, "an alert needs the metric {name}");
+    }
     Ok(page.into())
 }
 

@@ -1,13 +1,11 @@
-//! The manual against the product.
+//! The page of relations is written from the code.
 
-use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use blksight_introspect::{Relation, Sort};
-use blksight_vm_images::host;
 
-use crate::rig::{blksight, scratch};
+use super::repository;
 
 const RELATIONS_HEAD: &str = "# Relations
 
@@ -18,12 +16,6 @@ ends before its `End`. A relation that begins with a format's name has no rows o
 | Relation | A row says |
 |---|---|
 ";
-
-fn page(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("../docs")
-        .join(name)
-}
 
 #[test]
 fn every_relation_is_documented() -> Result<()> {
@@ -44,41 +36,13 @@ fn every_relation_is_documented() -> Result<()> {
             relation.meaning()
         );
     }
+    let page = repository().join("docs/relations.md");
     if env::var_os("BLKSIGHT_UPDATE").is_some() {
-        fs::write(page("relations.md"), &text)?;
+        fs::write(&page, &text)?;
     }
     ensure!(
-        fs::read_to_string(page("relations.md"))? == text,
+        fs::read_to_string(&page)? == text,
         "run this test with BLKSIGHT_UPDATE=1"
     );
-    Ok(())
-}
-
-#[test]
-fn configuration_and_rule_of_the_manual_load() -> Result<()> {
-    let example = |name: &str, language: &str| {
-        let text = fs::read_to_string(page(name))?;
-        let block = text
-            .split(&format!("```{language}\n"))
-            .nth(1)
-            .and_then(|rest| rest.split("```").next());
-        block
-            .map(String::from)
-            .ok_or_else(|| anyhow::anyhow!("{name} has no example"))
-    };
-    let dir = scratch()?;
-    fs::write(dir.path().join("site.dl"), example("rules.md", "prolog")?)?;
-    let ruled = "[disk.ruled]\nimage = 'a'\nsocket = 'b'\nrules = ['site.dl']";
-    fs::write(
-        dir.path().join("site.toml"),
-        example("configuration.md", "toml")? + ruled,
-    )?;
-    let said = host::text(
-        blksight()
-            .command("serve")?
-            .args(["--check", "--config"])
-            .arg(dir.path().join("site.toml")),
-    )?;
-    ensure!(said.contains(r#"["db1", "ruled", "web1"]"#), "{said}");
     Ok(())
 }
