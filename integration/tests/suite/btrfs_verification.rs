@@ -35,6 +35,27 @@ fn record(subject: &Subject, script: &str) -> Result<()> {
     guest.power_off()
 }
 
+/// Linux sends each first superblock before its mirror. QEMU logs writes as they finish, which on a
+/// busy host can be the other way round.
+fn record_in_order(script: &str) -> Result<Subject> {
+    for _ in 0..8 {
+        let subject = subject()?;
+        record(&subject, script)?;
+        let (log, mut newest) = (fs::read(subject.path("log"))?, 0);
+        let blocks = log.windows(BtrfsSuperBlock::FIXED_SIZE).step_by(512);
+        let copies = blocks.flat_map(|it| BtrfsSuperBlock::parse(it, Place::default(), Path::ROOT));
+        if copies.filter(|sb| sb.has_magic()).all(|sb| {
+            if sb.bytenr() == BTRFS_SUPER_OFFSET {
+                newest = sb.generation();
+            }
+            sb.generation() <= newest
+        }) {
+            return Ok(subject);
+        }
+    }
+    bail!("every log has a mirror before its first superblock")
+}
+
 fn superblock(subject: &Subject, offset: u64) -> Result<Vec<u8>> {
     let mut bytes = vec![0; BtrfsSuperBlock::FIXED_SIZE];
     File::open(&subject.image)?.read_exact_at(&mut bytes, offset)?;
@@ -90,11 +111,9 @@ fn replay_damaged(
 
 #[test]
 fn damaged_name_in_a_btrfs_commit_or_log_reaches_no_superblock() -> Result<()> {
-    let subject = subject()?;
-    record(
-        &subject,
-        &format!("touch other; sync; echo >{NAME}; sync {NAME}; sync"),
-    )?;
+    let subject = record_in_order(&format!(
+        "touch other; sync; echo >{NAME}; sync {NAME}; sync"
+    ))?;
     let inode = ("body.entries[0].location.objectid", 257);
     for (owner, kind, change, rule) in [
         (BTRFS_FS_TREE, BtrfsKeyType::DIR_ITEM, inode, "name-records"),
