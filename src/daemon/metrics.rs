@@ -277,7 +277,7 @@ fn render(shared: &Shared) -> String {
         );
         // A series that appears with its first violation would hide that one from a rate.
         let mut violations = counts.violations.clone();
-        for policy in ["verify", "placement", "rules"] {
+        for policy in ["verify", "placement", "rules", "protect"] {
             for action in ["reported", "refused"] {
                 violations.entry((policy, action)).or_default();
             }
