@@ -65,7 +65,7 @@ pub(super) struct Ledger {
     pub(super) clock: u64,
     /// It is not attached, or a commit was refused.
     pub(super) is_paused: bool,
-    /// It has been found damaged since it was scanned.
+    /// Since it was scanned, it has been found damaged or a violation has reached it.
     pub(super) is_tainted: bool,
     /// Writes may have been made that were not seen here, and that the next commit will claim.
     pub(super) awaits_commit: bool,

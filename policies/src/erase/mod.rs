@@ -268,13 +268,11 @@ impl Policy for Finder {
         Some(self.core.clone())
     }
 
-    /// An operator's rule, or a protected file, says nothing of whether the block map is right.
+    /// What was let through may have freed blocks by mistake, or blocks that someone will want
+    /// back. What was refused has not reached the disk.
     fn found(&mut self, source: &Source<'_>, finding: &Finding) {
         let is_damage = match finding {
-            Finding::Violation(found) => {
-                found.response == Response::Reported
-                    && ["verify", "placement"].contains(&found.policy)
-            }
+            Finding::Violation(found) => found.response == Response::Reported,
             Finding::Damage { .. } => true,
             Finding::Unverified { .. } => false,
         };

@@ -14,7 +14,7 @@ use super::pending::Secret;
 use crate::ranges::{RangeMap, len};
 
 const UNSEEN: &str = "it was freed while the volume was not followed from commit to commit";
-const DAMAGED: &str = "it was freed after the volume was found damaged";
+const DAMAGED: &str = "it was freed after a violation, or after damage was found";
 const CHANGED: &str = "the volume may have changed since the pending-work file was written";
 
 /// How a state follows from the last one that a ledger knows.

@@ -103,6 +103,7 @@ fn nothing_is_erased_after_a_violation_or_while_blind() -> Result<()> {
         (&damaging, "verify = 'alarm'", "shred.lost"),
         (&damaging, "verify = 'enforce'", "violation"),
         (&sound, "transaction_limit = 1", "shred.lost"),
+        (&sound, "verify = 'alarm'\nprotect = ['/**']", "shred.lost"),
     ] {
         let image = sample.image("a")?;
         let (fleet, mut driver) = serve(&image, &format!("{SHRED}\nreclaim = true\n{more}"))?;
