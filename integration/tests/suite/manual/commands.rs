@@ -32,6 +32,7 @@ fn run_block(block: &str) -> Result<usize> {
     let mut lines = lines(block);
     lines.retain(|line| line.starts_with("blksight "));
     let stage = Stage::new()?;
+    stage.prepare(&lines.join(" "))?;
     for line in &lines {
         run(&stage, line).with_context(|| format!("in `{line}`"))?;
     }

@@ -36,15 +36,20 @@ impl Stage {
         self.0.path().join(name)
     }
 
-    /// Starts a line of shell, after making the files that it names.
-    pub(super) fn start(&self, line: &str) -> Result<Process> {
+    /// Makes the files that some shell names, and returns it with its paths moved here.
+    pub(super) fn prepare(&self, line: &str) -> Result<String> {
         let root = self.0.path().display();
         let moved = |line: String, from| line.replace(from, &format!("{root}{from}"));
         let line = ROOTS.into_iter().fold(line.to_owned(), moved);
         for word in line.split_whitespace() {
             self.provide(&self.path(word), line.contains("--volume"))?;
         }
-        self.start_bare(&line)
+        Ok(line)
+    }
+
+    /// Starts a line of shell, after making the files that it names.
+    pub(super) fn start(&self, line: &str) -> Result<Process> {
+        self.start_bare(&self.prepare(line)?)
     }
 
     pub(super) fn start_bare(&self, line: &str) -> Result<Process> {
