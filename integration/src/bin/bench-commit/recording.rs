@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::{env, iter};
 
 use anyhow::{Context, Result, ensure};
+use blksight_spec::btrfs::BTRFS_SUPER_OFFSET;
 use blksight_spec::log_writes::{LogWritesEntry, LogWritesFlags, LogWritesHeader};
 use blksight_spec::{Place, View};
 use blksight_vm_images::{Disk, FileSystem, Kernel, Vm, device, host};
@@ -115,7 +116,9 @@ impl Recording {
                 _ => None,
             });
             // `None` is less than any block.
-            commits.extend(blocks.min().flatten().map(|(_, index)| index));
+            let first = blocks.min().flatten();
+            let first = first.filter(|&(at, _)| stretch.len() == 1 || at == BTRFS_SUPER_OFFSET);
+            commits.extend(first.map(|(_, index)| index));
             start += stretch.len() + 1;
         }
         commits
