@@ -113,7 +113,7 @@ fn commit_times(bench: &Bench, subject: &Subject, mode: Mode) -> Result<Vec<f64>
     let commits = recording.commits();
     // A few other blocks look the same, too few to move the median.
     ensure!(
-        mode == Mode::Plain || count.abs_diff(commits.len() as u64) <= count / 8,
+        mode == Mode::Plain || count.abs_diff(commits.len() as u64) <= count / 20,
         "{} writes look like commits, and the daemon has counted {count}",
         commits.len()
     );

@@ -7,6 +7,7 @@ use std::{env, iter};
 
 use anyhow::{Context, Result, ensure};
 use blksight_spec::btrfs::BTRFS_SUPER_OFFSET;
+use blksight_spec::ext4::{JBD2_MAGIC, Jbd2BlockType, Jbd2Header};
 use blksight_spec::log_writes::{LogWritesEntry, LogWritesFlags, LogWritesHeader};
 use blksight_spec::{Place, View};
 use blksight_vm_images::{Disk, FileSystem, Kernel, Vm, device, host};
@@ -106,13 +107,23 @@ impl Recording {
         self.requests.iter().filter(is_flush).count()
     }
 
+    /// jbd2 also writes its superblock between two flushes.
+    fn may_commit(&self, write: &Write) -> bool {
+        let is_other = |header: Jbd2Header<'_>| {
+            u64::from(header.h_magic()) == JBD2_MAGIC
+                && header.h_blocktype() != Jbd2BlockType::COMMIT
+        };
+        let (data, root) = (&self.data[write.data..], blksight_spec::Path::ROOT);
+        write.len == 4096 && !Jbd2Header::parse(data, Place::default(), root).is_ok_and(is_other)
+    }
+
     /// Which requests are commits, if the guest logs no fsync. A commit is one block that stands
     /// between two flushes, alone or with the mirrors that lie behind it.
     pub(crate) fn commits(&self) -> Vec<usize> {
         let (mut commits, mut start) = (Vec::new(), 0);
         for stretch in self.requests.split(|it| matches!(it, Request::Flush)) {
             let blocks = iter::zip(stretch, start..).map(|(request, index)| match request {
-                Request::Write(write) if write.len == 4096 => Some((write.offset, index)),
+                Request::Write(write) if self.may_commit(write) => Some((write.offset, index)),
                 _ => None,
             });
             // `None` is less than any block.
