@@ -121,7 +121,8 @@ fn shred(disk: Served, guest: &mut Guest) -> Result<Served> {
         mv incoming secrets/dir; mv secrets/renamed plain; sync -f .",
     )?;
     let verify = "echo 3 >/proc/sys/vm/drop_caches; md5sum plain/kept secrets/kept secrets/moved";
-    let (sums, block) = (disk.sh(guest, verify)?, disk.find('A')?[0] / 4096);
+    // With smaller blocks, the first 4 KiB may begin before the file.
+    let (sums, block) = (disk.sh(guest, verify)?, disk.find('A')?[0] / 4096 + 1);
     let peek = format!("dd if=$dev bs=4096 skip={block} count=1 iflag=direct | tr -cd A | wc -c");
     assert_eq!(disk.sh(guest, &peek)?, "256");
 
