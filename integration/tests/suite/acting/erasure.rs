@@ -141,10 +141,13 @@ fn shred(disk: Served, guest: &mut Guest) -> Result<Served> {
     }
     ensure!(disk.left_of('P')? > 0, "another file has been shredded");
 
-    let place = disk.find('M')?;
-    disk.sh(guest, "move secrets/moved; commit 4")?;
-    disk.await_left('M', 2 * SIZE)?;
-    ensure!(disk.find('M')? != place, "the file has not moved");
+    // Ext4 moves no blocks under bigalloc.
+    if !disk.variant.1.contains("bigalloc") {
+        let place = disk.find('M')?;
+        disk.sh(guest, "move secrets/moved; commit 4")?;
+        disk.await_left('M', 2 * SIZE)?;
+        ensure!(disk.find('M')? != place, "the file has not moved");
+    }
 
     let disk = outlast_a_crash(disk, guest)?;
     assert_eq!(disk.sh(guest, verify)?, sums);
