@@ -17,7 +17,7 @@ const USUAL: &[Variant] = &[(Ext4, "-b 4096", ""), (Btrfs, "", ""), (F2fs, "", "
 const FURTHER: &[Variant] = &[
     (Ext4, "-b 1024 -O fast_commit", "data=writeback"),
     (Ext4, "-b 4096 -O bigalloc -C 16384", ""),
-    (Btrfs, "-d dup", "space_cache=v1"),
+    (Btrfs, "-d dup -R ^free-space-tree", "space_cache=v1"),
     (F2fs, "-s 2", "mode=lfs"),
 ];
 
