@@ -2,13 +2,18 @@
 
 use anyhow::{Context, Result};
 use blksight_integration::{Daemon, Event, flip_entry};
-use blksight_vm_images::Guest;
+use blksight_vm_images::{FileSystem, Guest};
 
 use crate::screen::Screen;
 
 const NAME: &str = "ledger-of-accounts";
 
-pub(crate) fn play(screen: &Screen, guest: &mut Guest, daemon: &Daemon, mount: &str) -> Result<()> {
+pub(crate) fn play(
+    screen: &Screen,
+    guest: &mut Guest,
+    daemon: &Daemon,
+    fs: FileSystem,
+) -> Result<()> {
     screen.act("3. Bad RAM");
     screen.heading("A file is safe on the disk");
     let command = format!("echo 42 > etc/{NAME}");
@@ -32,7 +37,7 @@ pub(crate) fn play(screen: &Screen, guest: &mut Guest, daemon: &Daemon, mount: &
     screen.heading("The disk is at its last good commit");
     screen.command("reboot")?;
     guest.reboot()?;
-    guest.sh(mount)?;
+    guest.mount(fs, "/dev/vda", "/mnt", "")?;
     println!();
     let command = format!("cat etc/{NAME}");
     screen.command(&command)?;

@@ -48,12 +48,11 @@ fn main() -> Result<()> {
     let daemon = blksight.serve_configured(&image, "demo", &config)?;
     println!("Booting Debian's stock Linux {kernel} on it. The first run downloads that kernel.");
     let mut guest = daemon.plug_into(Vm::new(kernel).file_system(fs)).boot()?;
-    let mount = format!("mkdir -p /mnt; mount -t {fs} /dev/vda /mnt");
-    guest.sh(&mount)?;
+    guest.mount(fs, "/dev/vda", "/mnt", "")?;
 
     files::play(&screen, &mut guest, &daemon)?;
     cache::play(&screen, &mut guest, &daemon)?;
-    flip::play(&screen, &mut guest, &daemon, &mount)?;
+    flip::play(&screen, &mut guest, &daemon, fs)?;
 
     let listing = Listing::from_guest(&mut guest, "/mnt")?;
     guest.sh("umount /mnt")?;
