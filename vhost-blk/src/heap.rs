@@ -6,6 +6,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::collections::BTreeSet;
+use std::hint::black_box;
 use std::ptr;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize, Ordering::Relaxed};
@@ -94,6 +95,7 @@ unsafe fn mark(block: *mut u8, size: usize) -> *mut u8 {
         if size >= HUGE_PAGE && WANTS_HUGE_PAGES.load(Relaxed) {
             advise_huge_pages(block, size);
         }
+        block.expose_provenance();
         let tag = CURRENT.get();
         // SAFETY: the caller says that there is room.
         unsafe { block.add(size).cast::<Tag>().write_unaligned(tag) };
@@ -102,25 +104,30 @@ unsafe fn mark(block: *mut u8, size: usize) -> *mut u8 {
     block
 }
 
-/// A live block's tag, and the layout that the system knows it by.
+/// A live block's tag, and the pointer and layout that the system knows it by.
+///
+/// To the compiler, the caller's pointer reaches only as far as the size that was asked for. Where
+/// it can see both that and a read of the tag, it takes the caller for unreachable.
 ///
 /// # Safety
 ///
 /// `block` came from [`CountingAllocator`], for `layout`.
 #[inline]
-unsafe fn examine(block: *mut u8, layout: Layout) -> (Tag, Layout) {
+unsafe fn examine(block: *mut u8, layout: Layout) -> (Tag, *mut u8, Layout) {
     let (size, align) = (layout.size(), layout.align());
+    let block = black_box(ptr::with_exposed_provenance_mut::<u8>(block.addr()));
     // SAFETY: `mark` wrote the tag there, and `with_tag` accepted this layout.
     unsafe {
         let whole = Layout::from_size_align_unchecked(size + size_of::<Tag>(), align);
-        (block.add(size).cast::<Tag>().read_unaligned(), whole)
+        (block.add(size).cast::<Tag>().read_unaligned(), block, whole)
     }
 }
 
 // SAFETY: every block is the system's, with the same alignment and at least the size asked for, and
-// goes back with the layout that it came with. Nothing here allocates or unwinds.
+// goes back with the layout that it came with. Nothing here allocates or unwinds. No method is
+// inlined, since the compiler must never see the inside of one beside its own idea of another.
 unsafe impl GlobalAlloc for CountingAllocator {
-    #[inline]
+    #[inline(never)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         with_tag(layout.size(), layout.align()).map_or(ptr::null_mut(), |whole| {
             // SAFETY: `whole` is not empty, and has room for the tag.
@@ -128,7 +135,7 @@ unsafe impl GlobalAlloc for CountingAllocator {
         })
     }
 
-    #[inline]
+    #[inline(never)]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         with_tag(layout.size(), layout.align()).map_or(ptr::null_mut(), |whole| {
             // SAFETY: `whole` is not empty, and has room for the tag.
@@ -136,24 +143,24 @@ unsafe impl GlobalAlloc for CountingAllocator {
         })
     }
 
-    #[inline]
+    #[inline(never)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: the caller had the block from us, for this layout.
         unsafe {
-            let (tag, whole) = examine(block, layout);
+            let (tag, block, whole) = examine(block, layout);
             count(tag, -layout.size().cast_signed());
             System.dealloc(block, whole);
         }
     }
 
-    #[inline]
+    #[inline(never)]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         let Some(wanted) = with_tag(size, layout.align()) else {
             return ptr::null_mut();
         };
         // SAFETY: the caller had the block from us, for this layout, and `wanted` has room for the tag.
         unsafe {
-            let (tag, whole) = examine(block, layout);
+            let (tag, block, whole) = examine(block, layout);
             let moved = System.realloc(block, whole, wanted.size());
             if !moved.is_null() {
                 count(tag, -layout.size().cast_signed());

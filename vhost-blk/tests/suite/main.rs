@@ -12,6 +12,7 @@
     reason = "the tests choose their own small numbers"
 )]
 
+mod allocator;
 mod cache;
 mod crashes;
 mod durability;
