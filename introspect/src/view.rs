@@ -120,6 +120,9 @@ pub struct Position<'a> {
     pub is_clean: bool,
     /// Whether it refuses writes, since a commit was refused.
     pub is_fenced: bool,
+    /// Whether the partition table or LVM has ceased to show the volume as it was. It is followed
+    /// until those writes pause, though it may have a snapshot by now.
+    pub is_in_doubt: bool,
 }
 
 /// How the content of a file is stored.

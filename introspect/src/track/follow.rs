@@ -42,6 +42,7 @@ impl Attached {
                 reuses_early: state.reuses_early(),
                 is_clean: status.mounted == Some(false),
                 is_fenced: post.is_fenced,
+                is_in_doubt: post.is_in_doubt,
             },
         }
     }

@@ -296,6 +296,9 @@ impl Tracker {
                 .iter()
                 .any(|volume| volume.continues(&slot.post.volume))
         };
+        for slot in &mut self.slots {
+            slot.post.is_in_doubt = is_lost(slot);
+        }
         if may_be_half_written
             && self
                 .slots

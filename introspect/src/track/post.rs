@@ -48,6 +48,8 @@ pub(super) struct Post {
     pub(super) liveness: Liveness,
     /// A commit was refused. The driver's later writes build on it, so they are refused too.
     pub(super) is_fenced: bool,
+    /// The tables no longer show the volume, but may be half written.
+    pub(super) is_in_doubt: bool,
     pub(super) retry: Retry,
     /// How long it last took to end maintenance.
     pub(super) last_rescan: Duration,
@@ -72,6 +74,7 @@ impl Post {
             condition: Condition::Attaching,
             liveness: Liveness::default(),
             is_fenced: false,
+            is_in_doubt: false,
             retry: Retry::default(),
             last_rescan: Duration::ZERO,
             last_number: 0,

@@ -63,7 +63,7 @@ pub(super) struct Ledger {
     pub(super) txn: Option<u64>,
     /// Counts commits.
     pub(super) clock: u64,
-    /// It is not attached, or a commit was refused.
+    /// It is not attached, or a commit was refused, or it may have a snapshot.
     pub(super) is_paused: bool,
     /// Since it was scanned, it has been found damaged or a violation has reached it.
     pub(super) is_tainted: bool,
@@ -221,7 +221,7 @@ impl Ledger {
 
     /// Takes on the facts of a state that has been accounted for.
     pub(super) fn stand(&mut self, position: &Position<'_>, is_new_commit: bool) {
-        self.is_paused = position.is_fenced;
+        self.is_paused = position.is_fenced || position.is_in_doubt;
         self.is_at_rest = position.is_clean && position.fallbacks == 0;
         if is_new_commit || self.is_at_rest {
             self.written = position.reuses_early.then(RangeMap::default);

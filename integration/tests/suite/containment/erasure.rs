@@ -12,6 +12,7 @@ use anyhow::{Context, Result, ensure};
 use blksight_integration::Blksight;
 use blksight_introspect::{Device, DiskOffset, HeldRequest, Op, Parting, Tracker, TrackerOptions};
 use blksight_policies::{Backing, Eraser, Erasure, EventStream, Globs, Policies, WhenFull};
+use blksight_vm_images::host;
 use serde_json::json;
 
 use super::commits::{BLOCK, Sample, Write};
@@ -260,17 +261,12 @@ fn submit(tracker: &mut Tracker, disk: &Stepped, writes: &[Write]) {
     }
 }
 
-/// Lets the eraser make `calls` calls and begin one more, and runs `meanwhile` beside that one.
-/// Returns all the calls, and the first byte of each block that the secret had.
-fn interrupt(
-    calls: usize,
-    meanwhile: impl FnOnce(&mut Tracker, &Stepped, u64) + Send,
-) -> Result<(Vec<Call>, Vec<u8>)> {
-    let sample = sample("")?;
-    let image = sample.image("a")?;
+/// Shreds and reclaims `/secret` on a copy of `image`. With the rest come the eraser's calls, and
+/// the means to let each go ahead.
+fn follow(image: &Path) -> Result<(Tracker, Arc<Stepped>, Eraser, Leash)> {
     let ((announce, announced), (permit, leave)) = (sync_channel(0), sync_channel(0));
     let disk = Arc::new(Stepped {
-        bytes: Mutex::new(fs::read(&image)?),
+        bytes: Mutex::new(fs::read(image)?),
         calls: announce,
         leave: Mutex::new(leave),
     });
@@ -285,6 +281,20 @@ fn interrupt(
     let policies = Box::new(Policies::default().with(eraser.policy(erasure)));
     let mut tracker = Tracker::new(disk.clone(), policies, TrackerOptions::default());
     tracker.poll(Instant::now());
+    Ok((tracker, disk, eraser, (announced, permit)))
+}
+
+type Leash = (Receiver<Call>, SyncSender<()>);
+
+/// Lets the eraser make `calls` calls and begin one more, and runs `meanwhile` beside that one.
+/// Returns all the calls, and the first byte of each block that the secret had.
+fn interrupt(
+    calls: usize,
+    meanwhile: impl FnOnce(&mut Tracker, &Stepped, u64) + Send,
+) -> Result<(Vec<Call>, Vec<u8>)> {
+    let sample = sample("")?;
+    let image = sample.image("a")?;
+    let (mut tracker, disk, eraser, (announced, permit)) = follow(&image)?;
     submit(&mut tracker, &disk, sample.all());
 
     let (places, mut seen) = (secrets(&image)?, Vec::new());
@@ -337,6 +347,47 @@ fn nothing_is_erased_after_a_handover() -> Result<()> {
             disk.with(at, BLOCKS * BLOCK, |bytes| bytes.fill(b'N'));
         })?;
         assert_eq!(left, [b'N'; BLOCKS], "after {calls} calls");
+    }
+    Ok(())
+}
+
+/// A volume is followed for a moment after that. `lvcreate --snapshot` causes it, and the snapshot
+/// still has what the origin then frees.
+#[test]
+fn nothing_is_erased_once_the_tables_cease_to_show_the_volume() -> Result<()> {
+    const START: usize = 1 << 20;
+    let sample = sample("")?;
+    let image = sample.image("a")?;
+    fs::write(&image, [vec![0; START], fs::read(&image)?].concat())?;
+    let script = image.with_extension("sfdisk");
+    fs::write(&script, format!("start={}", START / 512))?;
+    let mut sfdisk = host::command("sfdisk")?;
+    host::bytes(sfdisk.arg(&image).stdin(fs::File::open(script)?))?;
+
+    let at = |offset, data: &[u8]| Write {
+        offset,
+        data: data.into(),
+    };
+    let commit = sample.all().iter();
+    let commit: Vec<_> = commit
+        .map(|it| at(it.offset + START as u64, &it.data))
+        .collect();
+    let tables = [at(0, &[0; BLOCK]), at(0, &fs::read(&image)?[..BLOCK])];
+    // The table is left alone, or wiped, or wiped and put back.
+    for (writes, expected) in [(0, 0), (1, b'S'), (2, 0)] {
+        let (mut tracker, disk, eraser, leash) = follow(&image)?;
+        drop(leash);
+        submit(&mut tracker, &disk, &tables[..writes]);
+        submit(&mut tracker, &disk, &commit);
+        // It finishes whatever is due.
+        drop(eraser);
+        let first = |place| disk.with(place, 1, |bytes| bytes[0]);
+        let left: Vec<_> = secrets(&image)?.into_iter().map(first).collect();
+        assert_eq!(
+            left, [expected; BLOCKS],
+            "after {writes} writes to the table"
+        );
+        let _ = fs::remove_file(image.with_extension("shred"));
     }
     Ok(())
 }
