@@ -115,6 +115,8 @@ impl Lookout for Core {
     fn before_change(&self, op: Op, bytes: Range<u64>) {
         if op != Op::Discard {
             let mut book = self.book();
+            // It may have been held because the worker is too slow to take the notes.
+            book.catch_up();
             book.overwrite(&bytes);
             book.save();
             drop(book);

@@ -11,7 +11,7 @@ use crate::ranges::RangeMap;
 
 /// With this many notes, it is time to take them.
 const MANY: usize = 1 << 14;
-/// Past this many, they become one that covers the disk.
+/// With this many, writes are held until the notes have been taken.
 const TOO_MANY: usize = 1 << 20;
 
 #[derive(Default)]
@@ -59,12 +59,9 @@ impl Traffic {
 
     pub(super) fn admit(&self, bytes: Range<u64>) -> Passage {
         let mut state = self.lock();
-        if state.is_erasing(&bytes) || state.listed.meets(&bytes) {
+        if state.is_erasing(&bytes) || state.listed.meets(&bytes) || state.passed.len() >= TOO_MANY
+        {
             return Passage::Held;
-        }
-        if state.passed.len() >= TOO_MANY {
-            state.passed.clear();
-            state.passed.push(0..u64::MAX);
         }
         match state.passed.last_mut() {
             Some(last) if last.end == bytes.start => last.end = bytes.end,
@@ -96,5 +93,22 @@ impl Traffic {
     /// Waits until none of these bytes is being erased.
     pub(super) fn await_clear(&self, bytes: &Range<u64>) {
         drop((self.cleared).wait_while(self.lock(), |state| state.is_erasing(bytes)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A note of bytes that were not written would have a secret reported as gone.
+    #[test]
+    fn flood_of_writes_is_noted_exactly_or_held() {
+        let traffic = Traffic::default();
+        let writes = (0..).step_by(1024).map(|start| start..start + 512);
+        let is_passed = |bytes: &Range<u64>| !matches!(traffic.admit(bytes.clone()), Passage::Held);
+        let passed: Vec<_> = writes.take(TOO_MANY + 9).filter(is_passed).collect();
+        assert_eq!(passed.len(), TOO_MANY);
+        assert!(traffic.take_passed() == passed);
+        assert!(is_passed(&(0..512)));
     }
 }
