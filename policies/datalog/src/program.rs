@@ -2,14 +2,13 @@
 
 use crate::ir::{Report, Rule, Stratum, TableId};
 use crate::texts::Texts;
-use crate::{EvalError, Host, Limits, LoadError, RelationId, Results, Schema, Scratch};
+use crate::{EvalError, Host, Limits, LoadError, Results, Schema, Scratch};
 
 /// A named file of rules.
 #[derive(Clone, Copy, Debug)]
 pub struct Source<'a> {
     pub(crate) name: &'a str,
     pub(crate) bytes: &'a [u8],
-    pub(crate) library: bool,
 }
 
 impl<'a> Source<'a> {
@@ -18,15 +17,6 @@ impl<'a> Source<'a> {
         Self {
             name,
             bytes: text.as_ref(),
-            library: false,
-        }
-    }
-
-    /// A source whose derived relations later sources can use, but not extend.
-    pub fn library(name: &'a str, text: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
-        Self {
-            library: true,
-            ..Self::new(name, text)
         }
     }
 }
@@ -45,19 +35,12 @@ pub struct Program {
     pub(crate) registers: usize,
     /// The tables that aggregates read. In any other, a repeated row changes no result.
     pub(crate) counted: Vec<TableId>,
-    /// For each table, whether an output depends on it.
-    pub(crate) used: Vec<bool>,
 }
 
 impl Program {
     /// Loads `sources` in order, and stops at the first mistake.
     pub fn load(schema: &Schema, sources: &[Source<'_>]) -> Result<Self, LoadError> {
         crate::load::load(schema, sources)
-    }
-
-    /// Whether an evaluation can ever ask the host for `relation` or, for an output, give it rows.
-    pub fn uses(&self, relation: RelationId) -> bool {
-        self.used.get(relation.0) == Some(&true)
     }
 
     /// Runs every output rule against the rows that `host` gives.

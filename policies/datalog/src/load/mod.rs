@@ -51,14 +51,13 @@ pub(crate) fn load(schema: &Schema, sources: &[Source<'_>]) -> Result<Program, L
         types,
         names,
         supplies,
-        reads: Default::default(),
     };
     for source in sources {
         loader
             .add(source)
             .map_err(|fault| fault.in_file(source.name))?;
     }
-    Ok(loader.finish())
+    Ok(loader.program)
 }
 
 struct Loader {
@@ -67,8 +66,6 @@ struct Loader {
     names: Names,
     /// For every table that a goal can read.
     supplies: foldhash::HashMap<TableId, Supply>,
-    /// For every table that has rules, the tables that they read.
-    reads: foldhash::HashMap<TableId, Vec<TableId>>,
 }
 
 impl Loader {
@@ -100,7 +97,7 @@ impl Loader {
         for clause in &clauses {
             self.add_clause(clause, &file)?;
         }
-        self.names.end_source(source.library);
+        self.names.end_source();
         Ok(())
     }
 
@@ -118,26 +115,6 @@ impl Loader {
                 .map(|var| self.types.resolve(var.ty))
                 .collect(),
         });
-        let reads = self.reads.entry(clause.table).or_default();
-        reads.extend(clause.reads().iter().map(|read| read.table));
         Ok(())
-    }
-
-    fn finish(mut self) -> Program {
-        let mut used = vec![false; self.program.arities.len()];
-        let mut pending: Vec<_> = self
-            .program
-            .reports
-            .iter()
-            .map(|report| report.relation.0)
-            .collect();
-        while let Some(table) = pending.pop() {
-            used[table] = true;
-            pending.extend(self.reads.remove(&table).unwrap_or_default());
-        }
-        Program {
-            used,
-            ..self.program
-        }
     }
 }

@@ -15,7 +15,6 @@ pub(super) const GLOB: &str = "glob";
 
 pub(super) enum Owner {
     Host(Role),
-    Library(Arc<str>),
     ThisSource(Arc<str>),
 }
 
@@ -67,24 +66,21 @@ impl Names {
         types: &mut Types,
     ) -> Result<(), Fault> {
         let name = &head.name;
-        let taken = match self.visible.get(name).map(|relation| &relation.owner) {
-            Some(Owner::Host(Role::Output) | Owner::ThisSource(_)) => return Ok(()),
-            Some(Owner::Library(library)) => format!("belongs to the library {library}"),
-            Some(Owner::Host(_)) => "is built in".to_owned(),
-            None if name == GLOB => "is built in".to_owned(),
-            None => {
+        match self.visible.get(name).map(|relation| &relation.owner) {
+            Some(Owner::Host(Role::Output) | Owner::ThisSource(_)) => Ok(()),
+            None if name != GLOB => {
                 let relation = Relation {
                     table: program.add_table(head.args.len()),
                     columns: head.args.iter().map(|_| types.slot(None)).collect(),
                     owner: Owner::ThisSource(file.clone()),
                 };
                 self.visible.insert(name.clone(), relation);
-                return Ok(());
+                Ok(())
             }
-        };
-        head.pos.fail(format!(
-            "`{name}` {taken}, so rules cannot add to it; choose another name"
-        ))
+            _ => head.pos.fail(format!(
+                "`{name}` is built in, so rules cannot add to it; choose another name"
+            )),
+        }
     }
 
     pub(super) fn find(&self, atom: &Atom) -> Result<&Relation, Fault> {
@@ -108,17 +104,13 @@ impl Names {
             .map_or("", |(name, _)| name)
     }
 
-    pub(super) fn end_source(&mut self, library: bool) {
+    pub(super) fn end_source(&mut self) {
         self.visible.retain(|name, relation| {
             let Owner::ThisSource(file) = &relation.owner else {
                 return true;
             };
-            if library {
-                relation.owner = Owner::Library(file.clone());
-            } else {
-                self.hidden.insert(name.clone(), file.clone());
-            }
-            library
+            self.hidden.insert(name.clone(), file.clone());
+            false
         });
     }
 }

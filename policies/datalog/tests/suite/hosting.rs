@@ -34,33 +34,13 @@ fn answers_that_are_at_hand_are_not_kept() {
 }
 
 #[test]
-fn program_uses_only_what_outputs_depend_on() {
-    let world = World::new();
-    let program = world
-        .load(r#"unused(N) :- name(_, N). p :- 1 = count : { edge(_, _) }. out("a") :- not p."#)
-        .unwrap();
-    let relations = [
-        world.edge,
-        world.out,
-        world.name,
-        world.divisor,
-        world.owned,
-    ];
-    assert_eq!(
-        relations.map(|relation| program.uses(relation)),
-        [true, true, false, false, false]
-    );
-}
-
-#[test]
-fn sources_share_only_libraries_and_outputs() {
+fn sources_share_only_outputs() {
     let mut world = World::new();
     let sources = [
-        Source::library("lib.dl", "start(A) :- edge(A, _), not edge(_, A)."),
-        Source::new("a.dl", "own(5).\nowned(none, A + B) :- start(A), own(B)."),
+        Source::new("a.dl", "own(5).\nowned(none, A + B) :- edge(A, 2), own(B)."),
         Source::new(
             "b.dl",
-            "own(\"last\").\nout(\"x\").\nowned(F, A) :-\n start(A), own(N), name(F, N).",
+            "own(\"last\").\nout(\"x\").\nowned(F, A) :-\n edge(A, 2), own(N), name(F, N).",
         ),
     ];
     let program = Program::load(&world.schema, &sources).unwrap();

@@ -177,18 +177,12 @@ fn relations_keep_their_roles() {
     refused("p(X) :- out(X).", "1:9:", "is an output");
 
     let schema = World::new().schema;
-    let error = |first, second| {
-        Program::load(&schema, &[first, Source::new("b.dl", second)])
-            .unwrap_err()
-            .to_string()
-    };
-    assert!(
-        error(Source::library("a.dl", "p(1)."), "p(2).")
-            .starts_with("b.dl:1:1: `p` belongs to the library a.dl")
-    );
-    assert!(
-        error(Source::new("a.dl", "p(1)."), "q :- p(1).").contains("the one in a.dl is private")
-    );
+    let sources = [
+        Source::new("a.dl", "p(1)."),
+        Source::new("b.dl", "q :- p(1)."),
+    ];
+    let error = Program::load(&schema, &sources).unwrap_err();
+    assert!(error.to_string().contains("the one in a.dl is private"));
 }
 
 #[test]

@@ -17,8 +17,6 @@ pub(crate) struct World {
     upper: RelationId,
     /// `even(+int)`.
     even: RelationId,
-    /// `out(text)`.
-    pub(crate) out: RelationId,
     /// `owned(file, int)`, an output.
     pub(crate) owned: RelationId,
     pub(crate) edges: Vec<(i64, i64)>,
@@ -35,13 +33,13 @@ impl World {
         let file = schema.opaque("file");
         schema.constant("none", file, Value::Opaque(0));
         schema.constant("setuid", Type::Int, 0o4000.into());
+        schema.output("out", &[Type::Text]);
         Self {
             edge: schema.input("edge", &[Type::Int, Type::Int]),
             name: schema.input("name", &[file, Type::Text]),
             divisor: schema.on_demand("divisor", 1, &[Type::Int, Type::Int]),
             upper: schema.on_demand("upper", 1, &[Type::Text, Type::Text]),
             even: schema.on_demand("even", 1, &[Type::Int]),
-            out: schema.output("out", &[Type::Text]),
             owned: schema.output("owned", &[file, Type::Int]),
             schema,
             edges: vec![(1, 2), (2, 3), (3, 4), (1, 3), (1, 2)],
