@@ -12,7 +12,8 @@ pub trait Extension: Send + Sync {
         policies
     }
 
-    /// Runs on the interpreter's thread, before each of its reads.
+    /// Runs on the interpreter's thread, before each of its reads. The tests inject faults with it.
+    #[doc(hidden)]
     fn before_read(&self, _disk: &str) {}
 }
 

@@ -148,6 +148,7 @@ pub struct Stretch {
 
 /// An extended attribute.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Attribute {
     /// A name with its prefix, and a value that the file system does not interpret.
     Plain(Vec<u8>, Vec<u8>),

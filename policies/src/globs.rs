@@ -75,7 +75,7 @@ impl Globs {
     }
 
     /// Whether any pattern matches.
-    pub fn matches(&self, path: &FilePath) -> bool {
+    pub(crate) fn matches(&self, path: &FilePath) -> bool {
         !self.is_empty() && self.matches_bytes(&path.to_bytes())
     }
 

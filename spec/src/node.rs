@@ -60,7 +60,7 @@ impl Type {
     /// Like [`parse`](Self::parse), for a structure that was found at this
     /// [offset](Node::offset) of its container before.
     #[inline(always)]
-    pub fn parse_within<'a>(
+    pub(crate) fn parse_within<'a>(
         &'static self,
         container: &'a [u8],
         offset: usize,

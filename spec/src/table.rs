@@ -12,24 +12,13 @@ pub(crate) type Test = fn(&Node<'_>) -> bool;
 /// The types of one header.
 #[derive(Debug)]
 pub struct Format {
-    pub(crate) root: &'static Type,
     pub(crate) types: &'static [&'static Type],
 }
 
 impl Format {
-    /// The superblock, where every path starts.
-    pub fn root(&self) -> &'static Type {
-        self.root
-    }
-
     /// Every type, in the order of the header.
     pub fn types(&self) -> &'static [&'static Type] {
         self.types
-    }
-
-    /// The type with this C name.
-    pub fn find(&self, name: &str) -> Option<&'static Type> {
-        self.types.iter().copied().find(|ty| ty.name == name)
     }
 }
 
@@ -60,7 +49,6 @@ pub struct Type {
     pub(crate) names: u64,
     /// The names that must be on its path.
     pub(crate) needs: u64,
-    pub(crate) location: Option<u64>,
     pub(crate) fixed_size: usize,
     pub(crate) size: Size,
     /// All elements of one vector have the same size.
@@ -87,11 +75,6 @@ impl Type {
     /// How it is read from disk.
     pub fn unit(&self) -> Unit {
         self.unit
-    }
-
-    /// For a superblock, the byte of the volume where it starts.
-    pub fn location(&self) -> Option<u64> {
-        self.location
     }
 
     /// Whether this is `other` or derives from it.

@@ -24,7 +24,7 @@ pub trait View<'a>: Wrap<'a> + Copy {
         Self::TYPE.parse(bytes, place, path).map(Self::from_node)
     }
 
-    /// See [`Type::parse_within`].
+    /// Like [`parse`](Self::parse), for one that was found at this `offset` of its container before.
     #[inline(always)]
     fn parse_within(
         container: &'a [u8],

@@ -81,8 +81,8 @@ fn class(label: Label) -> CacheClass {
     let priority = match label.priority {
         policies::Priority::Bypass => Priority::Bypass,
         policies::Priority::Low => Priority::Low,
-        policies::Priority::Normal => Priority::Normal,
         policies::Priority::High => Priority::High,
+        _ => Priority::Normal,
     };
     CacheClass::new(label.id, priority)
 }

@@ -42,8 +42,8 @@ fn acl(entries: &[AclEntry]) -> Result<Vec<u8>> {
     Ok(value)
 }
 
-/// The list with the word that ends it, or nothing if it has no entry. It leaves out the names that
-/// cannot be [`split`]. `None` if an inode and one further node cannot hold it.
+/// The list with the word that ends it, or nothing if it has no entry. It leaves out what F2FS has
+/// no index for. `None` if an inode and one further node cannot hold it.
 pub(crate) fn list(attributes: &[Attribute]) -> Result<Option<Vec<u8>>> {
     let mut entries = Vec::new();
     for attribute in attributes {
@@ -54,6 +54,7 @@ pub(crate) fn list(attributes: &[Attribute]) -> Result<Option<Vec<u8>>> {
                 Some(name) => (name, value),
                 None => continue,
             },
+            _ => continue,
         };
         let (Ok(name_len), Ok(value_size)) = (name.len().try_into(), value.len().try_into()) else {
             return Ok(None);

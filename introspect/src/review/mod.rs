@@ -35,6 +35,7 @@ use crate::{BlockType, DiskOffset, FileId, FileOperation, FilePath, Op, Result, 
 
 /// Whether a held request may reach the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Verdict {
     /// It may.
     Accept,

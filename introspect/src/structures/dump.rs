@@ -63,6 +63,7 @@ pub enum Nest {
 
 /// The value of a field that holds no structure.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub enum Shown<'a> {
     /// An integer.
     Int(i128),

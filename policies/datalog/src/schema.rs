@@ -20,6 +20,7 @@ pub(crate) fn opaque_payload(cell: Cell) -> u128 {
 
 /// The type of a column.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Type {
     /// A signed integer of 128 bits.
     Int,
@@ -29,9 +30,9 @@ pub enum Type {
     Opaque(OpaqueId),
 }
 
-/// An opaque type. They are numbered from 0 in the order of their declaration.
+/// Tells one opaque type of a schema from its others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct OpaqueId(pub usize);
+pub struct OpaqueId(pub(crate) usize);
 
 /// A relation of a [`Schema`]. They are numbered from 0 in the order of their declaration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -46,6 +47,7 @@ impl RelationId {
 
 /// A value on its way into or out of the engine.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
 pub enum Value<'a> {
     /// An integer.
     Int(i128),
@@ -185,7 +187,7 @@ impl Schema {
     }
 
     /// What `ty` is called in messages.
-    pub fn type_name(&self, ty: Type) -> &str {
+    pub(crate) fn type_name(&self, ty: Type) -> &str {
         match ty {
             Type::Int => "int",
             Type::Text => "text",

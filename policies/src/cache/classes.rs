@@ -6,6 +6,7 @@ use crate::Globs;
 
 /// How readily blocks are evicted, in rising order of worth.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
 pub enum Priority {
     /// Never cached.
     Bypass,

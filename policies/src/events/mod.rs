@@ -159,7 +159,7 @@ impl DiskEvents {
     }
 
     /// Reports an `event` of a policy's own, about a volume. Any thread may.
-    pub fn emit(
+    pub(crate) fn emit(
         &self,
         volume: &str,
         fs: Option<&'static str>,

@@ -15,22 +15,10 @@ pub use rules::{RuleError, Rules};
 use crate::{Finding, Judgement, Policy, Response, Violation};
 
 /// A guest is waiting. This is a few seconds, and enough for a commit that changes a million names.
-const FOR_A_COMMIT: Limits = Limits {
-    steps: 200_000_000,
-    derived_rows: 8_000_000,
-    rows_per_rule: 1000,
-};
-const FOR_A_STATE: Limits = Limits {
-    steps: 4_000_000_000,
-    derived_rows: 32_000_000,
-    rows_per_rule: 65_536,
-};
+const FOR_A_COMMIT: Limits = Limits::new(200_000_000, 8_000_000, 1000);
+const FOR_A_STATE: Limits = Limits::new(4_000_000_000, 32_000_000, 65_536);
 /// An operator is waiting, and can give up.
-const FOR_AN_IMAGE: Limits = Limits {
-    steps: u64::MAX,
-    derived_rows: u64::MAX,
-    rows_per_rule: 65_536,
-};
+const FOR_AN_IMAGE: Limits = Limits::new(u64::MAX, u64::MAX, 65_536);
 
 /// Of the faults that one rule finds in one commit, this many get an event of their own.
 const REPORTS_PER_RULE: usize = 3;

@@ -238,9 +238,9 @@ impl Host for Facts<'_, '_> {
         rows: &mut datalog::Rows<'_>,
     ) -> Result<(), Error> {
         let inputs = key.iter().map(|value| match value {
-            Value::Int(int) => Term::Int(*int),
             Value::Text(text) => Term::from(&**text),
             Value::Opaque(bits) => Term::File(FileId::from_bits(*bits)),
+            other => Term::Int(other.as_int().unwrap_or(0)),
         });
         // A question may cost a read of the disk, which a step of a join does not.
         rows.charge(16);

@@ -26,10 +26,7 @@ fn integers_have_their_byte_order_and_sign() {
         (sb.magic(), sb.block_size(), sb.drift()),
         (0x746f_7921, 16, -2)
     );
-    assert_eq!(
-        (ToySuper::LOCATION, FORMAT.root().location()),
-        (512, Some(512))
-    );
+    assert_eq!(ToySuper::LOCATION, 512);
 }
 
 #[test]
@@ -273,8 +270,8 @@ fn finishing_mends_checksums() {
 #[test]
 fn any_field_is_set_by_type_and_name() {
     let (sb, mut bytes) = (superblock(&SUPER), LEAF);
-    let mut editor = FORMAT
-        .find("toy_leaf")
+    let mut editor = (FORMAT.types().iter())
+        .find(|ty| ty.name() == "toy_leaf")
         .unwrap()
         .edit(&mut bytes, HERE, sb.path());
     editor

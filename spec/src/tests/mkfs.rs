@@ -138,8 +138,7 @@ fn every_structure_that_e2fsprogs_wrote_passes_its_checks() {
             seen: BTreeMap::new(),
         };
         walker.visit(
-            &ext4::FORMAT
-                .root()
+            &ext4::Ext4SuperBlock::TYPE
                 .parse(&image[1024..], Place::default(), Path::ROOT)
                 .unwrap(),
         );

@@ -115,6 +115,10 @@ impl Printer for Json {
                 self.out.int(len as i128);
                 self.out.put(["}"]);
             }
+            _ => {
+                self.out.unread += 1;
+                self.out.put(["null"]);
+            }
         }
         self.out.put([","]);
     }

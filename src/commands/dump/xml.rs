@@ -123,6 +123,10 @@ impl Printer for Xml {
                 self.attribute("withheld", len as u64);
                 self.0.put([">"]);
             }
+            _ => {
+                self.0.unread += 1;
+                self.0.put([">"]);
+            }
         }
         self.0.put(["</", name, ">"]);
     }

@@ -54,6 +54,7 @@ impl Host for Facts<'_, '_> {
             Value::Int(int) => Term::Int(*int),
             Value::Text(text) => Term::from(&**text),
             Value::Opaque(bits) => Term::File(FileId::from_bits(*bits)),
+            other => panic!("{other:?} is of no type of the schema"),
         });
         rows.charge(16);
         self.0.rows(

@@ -83,11 +83,7 @@ const WORDS: &[&str] = &[
 ];
 
 /// Enough for every built-in rule on these commits.
-const LIMITS: Limits = Limits {
-    steps: 30_000,
-    derived_rows: 5000,
-    rows_per_rule: usize::MAX,
-};
+const LIMITS: Limits = Limits::new(30_000, 5000, usize::MAX);
 
 /// The target for the rule language.
 pub fn rules(input: &[u8]) {
@@ -184,8 +180,9 @@ impl Policy for Reviewer {
         if !is_finished {
             return;
         }
-        let (mut scratch, steps) = (Scratch::new(), whole.steps * 2 / 3);
-        let (part, _) = self.evaluate(proposal, &mut scratch, Limits { steps, ..LIMITS });
+        let (mut scratch, mut fewer) = (Scratch::new(), LIMITS);
+        fewer.steps = whole.steps * 2 / 3;
+        let (part, _) = self.evaluate(proposal, &mut scratch, fewer);
         let rows = |results: &Results| {
             let findings = results.findings.iter();
             let rows =

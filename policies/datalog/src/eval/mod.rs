@@ -23,6 +23,7 @@ const COUNTED_EXACTLY: usize = 1 << 16;
 
 /// How much one evaluation may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Limits {
     /// Bounds time. A step is a goal tried, a row visited or supplied, or what the host charges.
     pub steps: u64,
@@ -33,13 +34,20 @@ pub struct Limits {
     pub rows_per_rule: usize,
 }
 
+impl Limits {
+    /// Those with these values for the fields of the same names.
+    pub const fn new(steps: u64, derived_rows: u64, rows_per_rule: usize) -> Self {
+        Self {
+            steps,
+            derived_rows,
+            rows_per_rule,
+        }
+    }
+}
+
 impl Default for Limits {
     fn default() -> Self {
-        Self {
-            steps: 100_000_000,
-            derived_rows: 4_000_000,
-            rows_per_rule: 100,
-        }
+        Self::new(100_000_000, 4_000_000, 100)
     }
 }
 

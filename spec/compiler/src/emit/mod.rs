@@ -42,16 +42,13 @@ pub(crate) fn module(format: &Format) -> Result<String> {
         .zip(parts)
         .map(|(id, part)| emitter.finish_table(id, part, needs[id]));
     let tables: Vec<_> = tables.collect();
-    let all = ids.clone().map(|id| emitter.table_name(id));
-    let root = ids
-        .filter(|id| format.structs[*id].root.is_some())
-        .map(|id| emitter.table_name(id));
+    let all = ids.map(|id| emitter.table_name(id));
     let code = quote! {
         use crate::runtime as rt;
         #(#items)*
         #(#tables)*
         /// Every type of this format, for reflection.
-        pub static FORMAT: rt::Format = rt::Format { root: #(&#root)*, types: &[#(&#all),*] };
+        pub static FORMAT: rt::Format = rt::Format { types: &[#(&#all),*] };
     };
     Ok(prettyplease::unparse(
         &syn::parse2(code).expect("the emitter writes valid Rust"),

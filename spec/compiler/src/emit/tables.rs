@@ -69,7 +69,6 @@ impl Emitter<'_> {
                 .map(|t| quote!(&#t)),
         );
         let fixed = number(this.fixed.unwrap_or(0));
-        let location = option(this.root.map(Literal::u64_unsuffixed).map(|at| quote!(#at)));
         let names = Literal::u64_unsuffixed(paths::own_names(format, id));
         let (members_name, member_count) = (self.members_name(id), number(members.len()));
         let (pointers_name, pointer_count) = (self.pointers_name(id), number(pointers.len()));
@@ -83,7 +82,7 @@ impl Emitter<'_> {
             },
             fields: quote! {
                 name: #name, c_name: #c_name, unit: rt::Unit::#unit, base: #base, names: #names,
-                location: #location, fixed_size: #fixed, size: #size, is_uniform: #is_uniform,
+                fixed_size: #fixed, size: #size, is_uniform: #is_uniform,
                 members: &#members_name, pointers: &#pointers_name, variants: &[#(#variants),*],
                 checksums: &[#(#checksums),*], placement: #placement, run: #run, #procedures
             },
