@@ -9,19 +9,15 @@ use blksight_vhost_blk::CountingAllocator;
 use clap::Args;
 use serde::Serialize;
 
-use super::Outcome;
-use crate::image::ImageArgs;
-use crate::output::{Help, Output, Printable, Style, print_error};
+use super::survey::Survey;
+use super::{Outcome, VolumeArgs};
+use crate::output::{Output, Printable, Style, even_if_unread};
 use crate::verification::RuleArgs;
 
 #[derive(Args)]
 pub(crate) struct Check {
     #[command(flatten)]
-    image: ImageArgs,
-
-    /// Only this volume.
-    #[arg(long)]
-    volume: Option<String>,
+    volumes: VolumeArgs,
 
     #[command(flatten)]
     rules: RuleArgs,
@@ -33,56 +29,46 @@ pub(crate) struct Check {
 impl Check {
     pub(super) fn run(self) -> Result<Outcome> {
         CountingAllocator::prefer_huge_pages();
-        let (rules, disk) = (self.rules.load()?, self.image.read()?);
-        let volumes = disk.volumes(self.volume.as_deref())?;
-        let mut output = Output::new(self.style);
-        let (mut checked, mut violations, mut failures) = (0, 0, 0);
-        for volume in &volumes {
+        let (rules, (disk, volumes)) = (self.rules.load()?, self.volumes.read()?);
+        let (survey, mut checked) = (Survey::new(&disk, volumes, "check"), Vec::new());
+        let examine = |volume: &Volume| check(&disk, volume, rules.as_ref());
+        survey.each_with(examine, |volume, findings| {
             let name = volume.name();
-            let mut fail = |error: anyhow::Error| {
-                failures += 1;
-                print_error(&error.context(format!("cannot check volume {name}")));
-            };
-            let findings = match check(&disk, volume, rules.as_ref()) {
-                Err(error @ (Error::NoFileSystem | Error::Foreign(_))) if volumes.len() > 1 => {
-                    tracing::info!("volume {} is not checked: {error}", Printable(name));
-                    continue;
-                }
-                Err(error) => {
-                    fail(error.into());
-                    continue;
-                }
-                Ok(findings) => findings,
-            };
-            checked += 1;
-            if findings.is_empty() {
-                output.heading(format_args!("volume {}: clean", Printable(name)))?;
-            }
-            for finding in findings {
-                match finding {
-                    Finding::Violation(violation) => {
-                        violations += 1;
-                        let fields = ViolationFields::new(&violation);
-                        output.print(&Line {
-                            volume: name,
-                            fields,
-                            violation: &violation,
-                        })?;
-                    }
-                    Finding::Unverified { reason, .. } => fail(anyhow!(reason)),
-                    _ => {}
+            for finding in &findings {
+                if let Finding::Unverified { reason, .. } = finding {
+                    survey.fail(&anyhow!("cannot check volume {name}: {reason}"));
                 }
             }
+            checked.push((name.to_owned(), findings));
+            Ok(())
+        })?;
+        even_if_unread(print(&checked, self.style))?;
+        let mut findings = checked.iter().flat_map(|(_, findings)| findings);
+        let is_damaged = findings.any(|finding| matches!(finding, Finding::Violation(_)));
+        Ok(match survey.outcome()? {
+            Outcome::Fine if is_damaged => Outcome::Findings,
+            other => other,
+        })
+    }
+}
+
+fn print(checked: &[(String, Vec<Finding>)], style: Style) -> Result<()> {
+    let mut output = Output::new(style);
+    for (volume, findings) in checked {
+        if findings.is_empty() {
+            output.heading(format_args!("volume {}: clean", Printable(volume)))?;
         }
-        output.finish()?;
-        match (checked, violations, failures) {
-            (0, _, 0) => Err(anyhow!("no volume has a supported file system")
-                .context(Help("`blksight inspect` shows what each holds"))),
-            (_, 0, 0) => Ok(Outcome::Fine),
-            (_, _, 0) => Ok(Outcome::Findings),
-            _ => Ok(Outcome::Incomplete),
+        for finding in findings {
+            if let Finding::Violation(violation) = finding {
+                output.print(&Line {
+                    volume,
+                    fields: ViolationFields::new(violation),
+                    violation,
+                })?;
+            }
         }
     }
+    output.finish()
 }
 
 pub(super) fn check(

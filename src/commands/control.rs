@@ -12,7 +12,7 @@ use super::Outcome;
 use crate::client::Client;
 use crate::daemon::protocol::{DiskStatus, Reloaded, Request, hit_ratio};
 use crate::event_text::describe;
-use crate::output::{Help, Output, Printable, Size, Style};
+use crate::output::{Help, Output, Printable, Size, Style, even_if_unread};
 
 #[derive(Args)]
 pub(crate) struct Status {
@@ -175,8 +175,8 @@ impl Reload {
     pub(super) fn run(self) -> Result<Outcome> {
         let reloaded: Reloaded = self.client.ask(Request::Reload)?;
         let mut output = Output::new(self.style);
-        output.print(&reloaded)?;
-        output.finish()?;
+        let printed = output.print(&reloaded).map_err(Into::into);
+        even_if_unread(printed.and_then(|()| output.finish()))?;
         if !reloaded.problems.is_empty() {
             let problems = reloaded.problems.join("; ");
             return Err(

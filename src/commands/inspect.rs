@@ -7,18 +7,14 @@ use blksight_introspect::{Error, FileSystem, Volume};
 use clap::Args;
 use serde::Serialize;
 
-use super::Outcome;
-use crate::image::{Disk, ImageArgs};
+use super::{Outcome, VolumeArgs};
+use crate::image::Disk;
 use crate::output::{Output, Printable, Size, Style};
 
 #[derive(Args)]
 pub(crate) struct Inspect {
     #[command(flatten)]
-    image: ImageArgs,
-
-    /// Only this volume.
-    #[arg(long)]
-    volume: Option<String>,
+    volumes: VolumeArgs,
 
     #[command(flatten)]
     style: Style,
@@ -26,9 +22,8 @@ pub(crate) struct Inspect {
 
 impl Inspect {
     pub(super) fn run(self) -> Result<Outcome> {
-        let disk = self.image.read()?;
+        let (disk, volumes) = self.volumes.read()?;
         let mut output = Output::new(self.style);
-        let volumes = disk.volumes(self.volume.as_deref())?;
         if volumes.is_empty() {
             tracing::info!("the partition table is empty");
         }

@@ -9,19 +9,14 @@ use blksight_policies::FileFields;
 use clap::Args;
 use serde::Serialize;
 
-use super::Outcome;
 use super::survey::Survey;
-use crate::image::ImageArgs;
+use super::{Outcome, VolumeArgs};
 use crate::output::{Output, Printable, Style};
 
 #[derive(Args)]
 pub(crate) struct Ls {
     #[command(flatten)]
-    image: ImageArgs,
-
-    /// Only this volume.
-    #[arg(long)]
-    volume: Option<String>,
+    volumes: VolumeArgs,
 
     #[command(flatten)]
     style: Style,
@@ -29,8 +24,8 @@ pub(crate) struct Ls {
 
 impl Ls {
     pub(super) fn run(self) -> Result<Outcome> {
-        let disk = self.image.read()?;
-        let survey = Survey::new(&disk, self.volume.as_deref(), "list")?;
+        let (disk, volumes) = self.volumes.read()?;
+        let survey = Survey::new(&disk, volumes, "list");
         let mut output = Output::new(self.style);
         survey.each(|volume, fs| {
             let name = volume.name();

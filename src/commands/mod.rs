@@ -16,8 +16,10 @@ mod survey;
 mod top;
 
 use anyhow::Result;
-use blksight_introspect::TrackerOptions;
+use blksight_introspect::{TrackerOptions, Volume};
 use clap::{Args, Subcommand};
+
+use crate::image::{Disk, ImageArgs};
 
 /// How a command that ran to its end went.
 pub(crate) enum Outcome {
@@ -109,6 +111,25 @@ impl Command {
             Self::Replay(command) => command.run(),
             Self::Generate(command) => command.run(),
         }
+    }
+}
+
+/// An image that is only read: all its volumes, or one.
+#[derive(Args)]
+struct VolumeArgs {
+    #[command(flatten)]
+    image: ImageArgs,
+
+    /// Only this volume.
+    #[arg(long)]
+    volume: Option<String>,
+}
+
+impl VolumeArgs {
+    fn read(&self) -> Result<(Disk, Vec<Volume>)> {
+        let disk = self.image.read()?;
+        let volumes = disk.volumes(self.volume.as_deref())?;
+        Ok((disk, volumes))
     }
 }
 

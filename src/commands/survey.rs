@@ -20,15 +20,14 @@ pub(super) struct Survey<'a> {
 }
 
 impl<'a> Survey<'a> {
-    /// Of all the volumes, or of the one that is named.
-    pub(super) fn new(disk: &'a Disk, only: Option<&str>, verb: &'static str) -> Result<Self> {
-        Ok(Self {
+    pub(super) fn new(disk: &'a Disk, volumes: Vec<Volume>, verb: &'static str) -> Self {
+        Self {
             disk,
-            volumes: disk.volumes(only)?,
+            volumes,
             verb,
             has_opened: Cell::new(false),
             has_failed: Cell::new(false),
-        })
+        }
     }
 
     /// Reports what could not be done, and goes on.
@@ -42,9 +41,19 @@ impl<'a> Survey<'a> {
         &self,
         mut work: impl FnMut(&Volume, &FileSystem<'_>) -> Result<()>,
     ) -> Result<()> {
+        let open = |volume| FileSystem::open(self.disk, volume);
+        self.each_with(open, |volume, fs| work(volume, &fs))
+    }
+
+    /// Like [`each`](Self::each), for a command that has its own way to `open` a volume.
+    pub(super) fn each_with<'s, T>(
+        &'s self,
+        open: impl Fn(&'s Volume) -> Result<T, Error>,
+        mut work: impl FnMut(&Volume, T) -> Result<()>,
+    ) -> Result<()> {
         for volume in &self.volumes {
             let name = volume.name();
-            let done = match FileSystem::open(self.disk, volume) {
+            let done = match open(volume) {
                 // Most disks have a volume for the firmware or for swap.
                 Err(error @ (Error::NoFileSystem | Error::Foreign(_)))
                     if self.volumes.len() > 1 =>
@@ -53,9 +62,9 @@ impl<'a> Survey<'a> {
                     continue;
                 }
                 Err(error) => Err(error.into()),
-                Ok(fs) => {
+                Ok(opened) => {
                     self.has_opened.set(true);
-                    work(volume, &fs)
+                    work(volume, opened)
                 }
             };
             match done {

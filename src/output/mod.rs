@@ -90,6 +90,14 @@ impl Display for Size {
     }
 }
 
+/// For a command whose exit status is a verdict, which must not depend on whether anyone reads on.
+pub(crate) fn even_if_unread(printed: Result<()>) -> Result<()> {
+    match printed {
+        Err(error) if is_closed_pipe(&error) => Ok(()),
+        other => other,
+    }
+}
+
 pub(crate) fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error
         .downcast_ref::<io::Error>()

@@ -20,6 +20,11 @@ pub(crate) fn scratch() -> Result<TempDir> {
     scratch_dir(Path::new(env!("CARGO_TARGET_TMPDIR")))
 }
 
+/// An output whose reader has left.
+pub(crate) fn closed_pipe() -> Result<Stdio> {
+    Ok(std::io::pipe()?.1.into())
+}
+
 pub(crate) fn file_systems() -> Result<Vec<FileSystem>> {
     match env::var("BLKSIGHT_FS") {
         Ok(names) => names.split(',').map(str::parse).collect(),

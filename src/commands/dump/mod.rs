@@ -10,9 +10,9 @@ use anyhow::{Result, anyhow};
 use blksight_introspect::{FileSystem, Printer, Selection};
 use clap::{Args, ValueEnum};
 
-use super::Outcome;
 use super::survey::Survey;
-use crate::image::{Disk, ImageArgs};
+use super::{Outcome, VolumeArgs};
+use crate::image::Disk;
 use crate::output::Help;
 use json::Json;
 use stream::Stream;
@@ -29,11 +29,7 @@ enum Syntax {
 #[derive(Args)]
 pub(crate) struct Dump {
     #[command(flatten)]
-    image: ImageArgs,
-
-    /// Only this volume.
-    #[arg(long)]
-    volume: Option<String>,
+    volumes: VolumeArgs,
 
     /// Only structures of this type, such as ext4_inode. It can be repeated.
     #[arg(long = "type", value_name = "TYPE", value_delimiter = ',')]
@@ -91,8 +87,8 @@ fn require_known(types: &[String], disk: &Disk, survey: &Survey<'_>) -> Result<(
 
 impl Dump {
     pub(super) fn run(self) -> Result<Outcome> {
-        let disk = self.image.read()?;
-        let survey = Survey::new(&disk, self.volume.as_deref(), "dump")?;
+        let (disk, volumes) = self.volumes.read()?;
+        let survey = Survey::new(&disk, volumes, "dump");
         require_known(&self.types, &disk, &survey)?;
         let mut selection = Selection::default();
         (selection.types, selection.inodes) = (self.types, self.inodes);

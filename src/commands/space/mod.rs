@@ -11,9 +11,8 @@ use blksight_introspect::{FileSystem, Run};
 use clap::Args;
 use serde::Serialize;
 
-use super::Outcome;
 use super::survey::Survey;
-use crate::image::ImageArgs;
+use super::{Outcome, VolumeArgs};
 use crate::output::{Output, Printable, Style};
 use report::Report;
 
@@ -23,11 +22,7 @@ const VERSION: u32 = 1;
 #[derive(Args)]
 pub(crate) struct Space {
     #[command(flatten)]
-    image: ImageArgs,
-
-    /// Only this volume.
-    #[arg(long)]
-    volume: Option<String>,
+    volumes: VolumeArgs,
 
     /// The most cells that the map has, in rows of 64.
     #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u32).range(1..=1 << 20))]
@@ -43,8 +38,8 @@ pub(crate) struct Space {
 
 impl Space {
     pub(super) fn run(self) -> Result<Outcome> {
-        let disk = self.image.read()?;
-        let survey = Survey::new(&disk, self.volume.as_deref(), "map")?;
+        let (disk, volumes) = self.volumes.read()?;
+        let survey = Survey::new(&disk, volumes, "map");
         let mut output = Output::new(self.style);
         let has_colour = io::stdout().is_terminal()
             && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());

@@ -9,7 +9,7 @@ use blksight_vm_images::FileSystem::Ext4;
 use blksight_vm_images::{Kernel, host};
 use serde_json::json;
 
-use crate::rig::{self, Subject, blksight, scratch};
+use crate::rig::{self, Subject, blksight, closed_pipe, scratch};
 
 /// An image with the files `/a` and `/b`, and their inode numbers.
 fn image(index: usize) -> Result<(Subject, [u64; 2])> {
@@ -84,6 +84,19 @@ fn corrupt_sets_the_field_that_debugfs_reads_and_check_finds_it() -> Result<()> 
     ensure!(
         before == fs::read(&subject.image)?,
         "check wrote to the image"
+    );
+    Ok(())
+}
+
+#[test]
+fn damage_is_in_the_exit_status_even_if_nobody_reads_on() -> Result<()> {
+    let (subject, [a, _]) = image(0)?;
+    corrupt(&subject, a, "i_links_count", "7")?;
+    let mut check = blksight().command("check")?;
+    let output = check.arg(&subject.image).stdout(closed_pipe()?).output()?;
+    ensure!(
+        output.status.code() == Some(1) && output.stderr.is_empty(),
+        "{output:?}"
     );
     Ok(())
 }
