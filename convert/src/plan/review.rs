@@ -78,8 +78,8 @@ impl Review {
                 Caveat::DataChecksums => self.notes.add(
                     (
                         "data-checksums",
-                        "F2FS has no checksums of data, so damage to it will no longer show",
-                        "run `btrfs scrub` first",
+                        "the checksums of data are dropped unverified, so damage will no longer show",
+                        "first run `btrfs check --check-data-csum` on the volume, or `btrfs scrub` in the guest",
                     ),
                     None,
                 ),
@@ -175,7 +175,8 @@ impl Review {
             match attribute {
                 Attribute::Plain(name, _) if name.starts_with(b"btrfs.") => has_property = true,
                 Attribute::Plain(name, _) => has_foreign |= xattrs::split(name).is_none(),
-                _ => {}
+                Attribute::AccessAcl(_) | Attribute::DefaultAcl(_) => {}
+                _ => has_foreign = true,
             }
         }
         if has_property {

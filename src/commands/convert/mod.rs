@@ -1,11 +1,12 @@
 //! `blksight convert`
 
+mod mounts;
 mod progress;
 mod report;
 
 use std::io::{self, Write};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use blksight_convert::{Conversion, Options, Plan, Target};
 use blksight_introspect::{Device, DiskOffset, Error, FileSystem, Inventory, Volume, volumes};
 use blksight_policies::Finding;
@@ -60,6 +61,7 @@ impl Convert {
         let disk = self
             .image
             .open(|options| options.read_only = self.dry_run)?;
+        mounts::expect_no_loop_device(&self.image.path)?;
         let volume = disk.one_volume(self.volume.as_deref())?;
         let outcome = match FileSystem::identify(&disk, &volume) {
             Err(Error::Unfinished { record }) => self.resume(&disk, &volume, record),
@@ -85,7 +87,7 @@ impl Convert {
     }
 
     fn convert(&self, disk: &Disk, volume: &Volume) -> Result<()> {
-        expect_awake(disk)?;
+        mounts::expect_awake(disk)?;
         let meter = Meter::new();
         meter.during("checking the source", |_| first_damage(disk, volume))?.map_or(Ok(()), |damage| {
             Err(anyhow!("it is damaged: {damage}")
@@ -160,13 +162,14 @@ impl Convert {
             return Ok(!self.dry_run);
         }
         let image = Printable(self.image.path.display());
-        write!(
+        let mut answer = String::new();
+        // A question that cannot be shown has no answer.
+        let asked = write!(
             io::stderr(),
             "Convert {image}? There is no way back. [y/N] "
-        )?;
-        let mut answer = String::new();
-        if io::stdin().read_line(&mut answer)? == 0 {
-            writeln!(io::stderr())?;
+        );
+        if asked.is_ok() && io::stdin().read_line(&mut answer)? == 0 {
+            drop(writeln!(io::stderr()));
         }
         match answer.trim().to_lowercase().as_str() {
             "y" | "yes" => Ok(true),
@@ -186,19 +189,6 @@ fn first_damage(device: &dyn Device, volume: &Volume) -> Result<Option<String>> 
         }
     }
     Ok(None)
-}
-
-/// A guest that hibernates still has its file systems mounted, and Btrfs does not show that.
-fn expect_awake(disk: &Disk) -> Result<()> {
-    for volume in disk.volumes(None)? {
-        let found = FileSystem::identify(disk, &volume);
-        ensure!(
-            !matches!(found, Err(Error::Foreign("swsuspend"))),
-            anyhow!("volume {} holds a hibernated guest", volume.name())
-                .context(Help("resume the guest, and shut it down"))
-        );
-    }
-    Ok(())
 }
 
 impl Target for Disk {

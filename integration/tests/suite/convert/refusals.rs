@@ -8,7 +8,7 @@ use blksight_vm_images::FileSystem::{Btrfs, Ext4};
 use blksight_vm_images::host;
 
 use super::{MIB, convert, filled, find, noise, overwrite, plant, refused, sh};
-use crate::rig::{blksight, scratch};
+use crate::rig::{blksight, closed_pipe, scratch};
 
 #[test]
 fn unfit_source_is_refused_with_its_cause() -> Result<()> {
@@ -78,6 +78,8 @@ fn nothing_is_written_without_consent_and_the_lock() -> Result<()> {
 
     let mut command = blksight().command("convert")?;
     command.arg(&image).arg("--to=f2fs");
+    let unasked = command.stderr(closed_pipe()?).output()?;
+    ensure!(unasked.status.code() == Some(2), "{unasked:?}");
     let plan = convert(&image, &["--dry-run"])?;
     ensure!(plan["from"] == "ext4" && plan["inodes"] == 63, "{plan}");
     for (answer, is_converted) in [("n", false), ("y", true)] {
@@ -100,4 +102,22 @@ fn nothing_is_written_without_consent_and_the_lock() -> Result<()> {
     }
     ensure!(convert(&image, &[])?["state"] == "f2fs");
     Ok(())
+}
+
+mod privileged {
+    use super::*;
+
+    /// It takes no lock, and a Btrfs that is mounted through it looks like any other.
+    #[test]
+    fn image_behind_a_loop_device_is_refused() -> Result<()> {
+        let dir = scratch()?;
+        let image = filled(Btrfs, &plant(dir.path())?, &[])?;
+        let other_name = dir.path().join("link");
+        std::fs::hard_link(&image, &other_name)?;
+        let device = sh("losetup --find --show $1", &[&other_name])
+            .context("this test needs root; leave it out with `--skip privileged`")?;
+        let outcome = refused(&image, &["--yes"], device.trim());
+        sh("losetup --detach $1", &[device.trim().as_ref()])?;
+        outcome.map(drop)
+    }
 }

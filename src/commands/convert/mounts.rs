@@ -1,0 +1,47 @@
+//! Signs that a source is still mounted. Btrfs shows none itself, and these take no lock.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use anyhow::{Result, anyhow, ensure};
+use blksight_introspect::{Error, FileSystem};
+
+use crate::image::Disk;
+use crate::output::Help;
+
+/// A guest that hibernates keeps its file systems mounted.
+pub(super) fn expect_awake(disk: &Disk) -> Result<()> {
+    for volume in disk.volumes(None)? {
+        let found = FileSystem::identify(disk, &volume);
+        ensure!(
+            !matches!(found, Err(Error::Foreign("swsuspend"))),
+            anyhow!("volume {} holds a hibernated guest", volume.name())
+                .context(Help("resume the guest, and shut it down"))
+        );
+    }
+    Ok(())
+}
+
+/// `mount IMAGE DIR` on this host goes through a loop device.
+pub(super) fn expect_no_loop_device(image: &Path) -> Result<()> {
+    let identity = |path: &Path| fs::metadata(path).map(|file| (file.dev(), file.ino()));
+    let ours = identity(image)?;
+    for device in fs::read_dir("/sys/block").into_iter().flatten().flatten() {
+        let Ok(line) = fs::read(device.path().join("loop/backing_file")) else {
+            continue;
+        };
+        let backing = OsStr::from_bytes(line.strip_suffix(b"\n").unwrap_or(&line));
+        ensure!(
+            !identity(backing.as_ref()).is_ok_and(|theirs| theirs == ours),
+            anyhow!(
+                "the image is attached to /dev/{}, and may be mounted",
+                device.file_name().display()
+            )
+            .context(Help("unmount it, and detach it with `losetup --detach`"))
+        );
+    }
+    Ok(())
+}
