@@ -72,6 +72,10 @@ FAST_RECORD(self.fc_tag == EXT4_FAST_TAG_INODE) ext4_fast_inode {
 FAST_RECORD(self.fc_tag == EXT4_FAST_TAG_TAIL) ext4_fast_tail {
 	__le32 fc_tid;
 	__le32 fc_crc;
+
+	/* The byte of the block before which the sum ends. */
+	COMPUTED(name=summed_end,
+		 expr=$self.offset + sizeof(struct ext4_fast_record) + offsetof(struct ext4_fast_tail, fc_crc))
 };
 
 FSSTRUCT(unit=container, size=BLOCK_SIZE) ext4_fast_block {

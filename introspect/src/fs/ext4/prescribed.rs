@@ -176,8 +176,7 @@ fn check_fast_block(
     // The blocks of a longer fast commit may arrive in any order, so its sum cannot be checked.
     let tail = |block: &Ext4FastBlock<'_>| {
         let tail = Ext4FastTail::cast(*block.records().ok()?.last()?.ok()?.node())?;
-        let summed = tail.node().offset() + Ext4FastTail::FIXED_SIZE - size_of_val(&tail.fc_crc());
-        Some((tail.fc_tid(), tail.fc_crc(), summed))
+        Some((tail.fc_tid(), tail.fc_crc(), to_usize(tail.summed_end())))
     };
     let Some((transaction, sum, summed)) = tail(&block) else {
         return Ok(());
