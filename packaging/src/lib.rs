@@ -1,5 +1,7 @@
 //! Builds the Debian package with dpkg's own tools.
 
+mod maintainer;
+
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -87,6 +89,7 @@ fn describe(work: &Path, root: &Path) -> Result<()> {
     let control = fs::read_to_string(&path)?
         .replace("@VERSION@", env!("CARGO_PKG_VERSION"))
         .replace("@ARCHITECTURE@", &architecture()?)
+        .replace("@MAINTAINER@", &maintainer::maintainer()?)
         .replace("@SIZE@", usage.split('\t').next().unwrap_or_default())
         .replace("@LIBRARIES@", libraries.context("it needs no library")?);
     Ok(fs::write(path, control)?)

@@ -21,6 +21,9 @@ fn package_serves_a_disk_by_its_unit_and_has_its_manual() -> Result<()> {
     let mut dpkg = host::command("dpkg-deb")?;
     let depends = host::text(dpkg.arg("--field").arg(&package).arg("Depends"))?;
     ensure!(depends.contains("libc6 (>="), "{depends}");
+    let mut dpkg = host::command("dpkg-deb")?;
+    let maintainer = host::text(dpkg.arg("--field").arg(&package).arg("Maintainer"))?;
+    ensure!(maintainer.ends_with(">\n"), "{maintainer}");
 
     check_manual(&root.join("usr/share"))?;
     let unit = fs::read_to_string(root.join("lib/systemd/system/blksight.service"))?;
