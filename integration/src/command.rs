@@ -44,6 +44,11 @@ impl Blksight {
         json_lines(self.command(subcommand)?.arg(image).args(options))
     }
 
+    /// The disks of the daemon that listens on `control`.
+    pub fn status(&self, control: &Path) -> Result<Vec<Value>> {
+        json_lines(self.command("status")?.arg("--control").arg(control))
+    }
+
     /// Every name. `options` must pick one volume if there are several.
     pub fn ls(&self, image: &Path, options: &[&str]) -> Result<Listing> {
         Listing::from_ls(&self.lines("ls", image, options)?)

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use blksight_vm_images::{Disk, Health, Process, Vm, host, wait_until};
+use blksight_vm_images::{Disk, Health, Process, Vm, wait_until};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -85,10 +85,9 @@ impl Daemon {
 
     /// What `status` says of a disk that is [configured](Blksight::serve_configured).
     pub fn status(&self) -> Result<Value> {
-        let mut status = host::command(self.command.get_program())?;
-        status.args(["status", "--json", "--control"]);
-        let status = host::bytes(status.arg(self.dir.path().join(CONTROL)))?;
-        Ok(serde_json::from_slice(&status)?)
+        let blksight = Blksight::at(self.command.get_program());
+        let mut disks = blksight.status(&self.dir.path().join(CONTROL))?;
+        disks.pop().context("it has no disk")
     }
 
     /// Whether the process runs, and its log so far.

@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use blksight_integration::{Event, scratch_dir};
 use blksight_vm_images::{Process, host, wait_until};
 use serde_json::Value;
@@ -100,12 +100,7 @@ impl Fleet {
     }
 
     pub(crate) fn status(&self, name: &str) -> Result<Value> {
-        let (status, text) = self.run("status --json")?;
-        ensure!(status == 0, "{text}");
-        let disks = text
-            .lines()
-            .map(serde_json::from_str)
-            .collect::<Result<Vec<Value>, _>>()?;
+        let disks = blksight().status(&self.path("control"))?;
         Ok(disks
             .into_iter()
             .find(|disk| disk["disk"] == name)
