@@ -1,4 +1,7 @@
 //! Reads a dm-log-writes log.
+//!
+//! The campaign and the fuzz harness include this file by its path, which keeps it out of the
+//! public interface. So it must use nothing of this crate.
 
 use std::fs::File;
 use std::io::{BufReader, Read};

@@ -1,4 +1,7 @@
 //! Values for ranges of bytes.
+//!
+//! The queues' threads read one version while the next is made, at every commit. The `rangemap`
+//! crate would copy all of it for that, and this shares what has not changed.
 
 use std::ops::Range;
 
