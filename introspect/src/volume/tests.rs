@@ -53,6 +53,8 @@ impl Device for Memory {
 struct Damage {
     /// Which structure, where in it, and the new bytes.
     bytes: Vec<(u8, Index, Vec<u8>)>,
+    /// In place of the usual one.
+    text: Option<String>,
     /// Which word of the text, and what replaces it.
     words: Vec<(Index, String)>,
 }
@@ -69,7 +71,7 @@ impl Damage {
     }
 
     fn text(&self) -> String {
-        let mut words: Vec<_> = TEXT.split(' ').collect();
+        let mut words: Vec<_> = self.text.as_deref().unwrap_or(TEXT).split(' ').collect();
         for (at, word) in &self.words {
             *at.get_mut(&mut words) = word;
         }
@@ -88,7 +90,11 @@ fn damage() -> impl Strategy<Value = Damage> {
     ];
     let bytes = prop::collection::vec(change, 0..3);
     let words = prop::collection::vec((any::<Index>(), word), 0..3);
-    (bytes, words).prop_map(|(bytes, words)| Damage { bytes, words })
+    (bytes, words).prop_map(|(bytes, words)| Damage {
+        bytes,
+        text: None,
+        words,
+    })
 }
 
 fn edit<'a, V: View<'a>>(bytes: &'a mut [u8], id: u64) -> blksight_spec::Editor<'a, V> {
@@ -209,6 +215,18 @@ fn undamaged_disks_are_read_down_to_their_logical_volumes() -> Result<()> {
         let names: Vec<_> = found.iter().map(|volume| volume.name()).collect();
         assert_eq!(names.join(" "), expected);
     }
+    Ok(())
+}
+
+#[test]
+fn text_that_names_a_volume_twice_is_not_believed() -> Result<()> {
+    let twice = TEXT.replace("\nb {", "\na {");
+    let damage = Damage {
+        text: Some(twice),
+        ..Damage::default()
+    };
+    let found = volumes(&disk(true, &damage)?)?;
+    assert_eq!(Vec::from_iter(found.iter().map(|it| it.name())), ["1"]);
     Ok(())
 }
 

@@ -72,7 +72,8 @@ impl<'a> Group<'a> {
     pub(super) fn volumes(&self, extents: &Extents<'a>) -> Option<Vec<Volume>> {
         let all = || self.section.sections_of("logical_volumes");
         let segments = || all().flat_map(|(_, lv)| lv.sections()).map(|(_, s)| s);
-        if segments().count() > MAX_SEGMENTS {
+        let mut names = HashSet::default();
+        if segments().count() > MAX_SEGMENTS || !all().all(|(name, _)| names.insert(name)) {
             return None;
         }
         // To the text, both ends of a snapshot are plain volumes, which a third one joins.
