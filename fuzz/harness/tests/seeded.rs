@@ -65,6 +65,12 @@ fn rules_are_refused_or_run() {
     feed(blksight_harness::rules, 500, 3, 120, false);
 }
 
+#[test]
+fn rule_may_ask_any_file_for_its_index() {
+    let rule = br#"alert("a", F, "b") :- inode(F, _, _, _), ext4_index_leads(F, 0, _)."#;
+    blksight_harness::rule_text(rule, 0);
+}
+
 /// Otherwise the inputs above would stop at the first checksum.
 #[test]
 fn edits_get_past_the_checksums() {

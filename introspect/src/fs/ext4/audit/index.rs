@@ -82,6 +82,10 @@ fn with_root<T>(
 
 /// The blocks in which a lookup would search for `hash`.
 pub(super) fn leads(blocks: &Blocks<'_>, dir: &Ext4Inode<'_>, hash: u64) -> Result<Vec<u64>> {
+    // An operator's rule may ask this of any file, and a sound one must not look damaged.
+    if !(dir.is_directory() && dir.i_flags().contains(Ext4InodeFlags::INDEX)) {
+        return Ok(Vec::new());
+    }
     let mut found = vec![0];
     for _ in 0..=with_root(blocks, dir, |root| root.indirect_levels())? {
         for node in std::mem::take(&mut found) {
