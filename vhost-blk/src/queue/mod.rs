@@ -8,6 +8,7 @@ mod pacing;
 mod place;
 mod relay;
 mod replay;
+mod sharing;
 mod used;
 mod worker;
 

@@ -4,6 +4,7 @@ use std::iter;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU16, AtomicU32};
 
+use smallvec::SmallVec;
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::QueueState;
 use virtio_queue::desc::split::Descriptor;
@@ -100,15 +101,22 @@ impl Place {
     /// Fetches the start of `count` requests from `first`. The guest's core has those cache lines,
     /// and waiting for them all at once takes little longer than waiting for one.
     pub(crate) fn prefetch(&self, first: u16, count: u16, memory: &Memory) {
-        let descriptors = (0..count).filter_map(|nth| {
-            let head = self.offered_at(first.wrapping_add(nth), memory)?;
-            self.table
-                .checked_add((u32::from(head) * DESCRIPTOR).into())
-        });
         let fetch = |address| locate(memory, address, 1).inspect(|&place| prefetch(place));
-        descriptors.clone().for_each(|address| _ = fetch(address));
-        for descriptor in descriptors.filter_map(|address| read::<Descriptor>(memory, address)) {
-            fetch(descriptor.addr().0);
+        let entry = |index: u16| {
+            let address = (self.table).checked_add((u32::from(index) * DESCRIPTOR).into())?;
+            fetch(address).map(|_| address)
+        };
+        let heads = (0..count).filter_map(|nth| self.offered_at(first.wrapping_add(nth), memory));
+        let mut entries: SmallVec<[_; 16]> = heads.filter_map(entry).collect();
+        // The header or an indirect table, and then the data. That leaves only the status.
+        for _ in 0..2 {
+            entries.retain(|address| {
+                let next = read::<Descriptor>(memory, *address).and_then(|descriptor| {
+                    fetch(descriptor.addr().0);
+                    entry(descriptor.has_next().then(|| descriptor.next())?)
+                });
+                next.map(|next| *address = next).is_some()
+            });
         }
     }
 

@@ -23,6 +23,7 @@ use vmm_sys_util::event::EventConsumer;
 
 use super::Answers;
 use super::pacing::{BlockingCalls, PollWindow};
+use super::sharing::Share;
 use super::used::Used;
 use crate::disk::Disk;
 use crate::engine::Uring;
@@ -75,6 +76,9 @@ pub(super) struct Worker {
     turn: Option<Turn>,
     poll: PollWindow,
     blocking: BlockingCalls,
+    share: Share,
+    /// How many requests were unanswered when the last batch began.
+    backlog: usize,
 }
 
 impl Worker {
@@ -104,6 +108,8 @@ impl Worker {
             turn: disk.settings.limiter.charge(0, 0),
             poll: PollWindow::new(disk.settings.poll),
             blocking: BlockingCalls::new(),
+            share: Share::new(),
+            backlog: 0,
         }
     }
 
@@ -138,6 +144,7 @@ impl Worker {
                 }
             }
             self.end_batch();
+            self.share.give_way();
             while self.batch.is_none() {
                 if self.stop.is_set() {
                     return Ok(None);
@@ -160,6 +167,7 @@ impl Worker {
 
     fn begin_batch(&mut self, left: u16) {
         let memory = self.used.memory.memory().into_inner();
+        self.backlog = self.used.unanswered();
         if left > 1 {
             (self.used.place).prefetch(self.avail.next_avail(), left, &memory);
         }
@@ -297,7 +305,10 @@ impl Worker {
     /// Waits until there may be something to do.
     fn idle(&mut self) -> Result<(), Broken> {
         let since = Instant::now();
-        while since.elapsed() < self.poll.current() {
+        let has_handed_on = self.used.unanswered() > self.backlog
+            && self.uring.as_mut().is_none_or(|it| it.is_idle());
+        let polls = !has_handed_on || self.share.has_spare_core();
+        while polls && since.elapsed() < self.poll.current() {
             if self.waiting()? > 0 {
                 return Ok(());
             }
@@ -316,7 +327,9 @@ impl Worker {
         }
         self.avail
             .disable_notification(&*self.used.memory.memory())?;
-        self.poll.missed(since.elapsed());
+        if polls {
+            self.poll.missed(since.elapsed());
+        }
         self.end_batch();
         Ok(())
     }
@@ -328,7 +341,7 @@ impl Worker {
         }
         let mut fds = SmallVec::<[_; 2]>::from_slice(&[self.stop.as_fd()]);
         fds.extend(self.uring.as_ref().map(Uring::as_fd));
-        wait_readable(&fds, Some(time))?;
+        self.share.asleep(|| wait_readable(&fds, Some(time)))?;
         drop(fds);
         self.end_batch();
         Ok(())
@@ -340,7 +353,8 @@ impl Worker {
         let kick = unsafe { BorrowedFd::borrow_raw(self.kick.as_raw_fd()) };
         let mut fds = SmallVec::<[_; 3]>::from_slice(&[kick, self.stop.as_fd()]);
         fds.extend(self.uring.as_ref().map(Uring::as_fd));
-        if !wait_readable(&fds, backlog.then_some(Uring::RETRY))? {
+        let patience = backlog.then_some(Uring::RETRY);
+        if !self.share.asleep(|| wait_readable(&fds, patience))? {
             return Ok(());
         }
         match self.kick.consume() {
