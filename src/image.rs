@@ -163,6 +163,10 @@ impl Device for Disk {
         self.calls.count(|| self.image.read_at(buf, offset.0))
     }
 
+    fn expect(&self, offset: DiskOffset, len: u64) {
+        self.calls.count(|| self.image.expect(offset.0, len));
+    }
+
     fn drain_writes(&self) {
         self.calls.count(|| self.image.drain_writes());
     }

@@ -36,14 +36,34 @@ pub(crate) fn runs(words: impl Iterator<Item = u64>, bits: Range<u64>) -> Vec<Ra
             let first = word.trailing_zeros();
             let end = first + (word >> first).trailing_ones();
             word &= u64::MAX.checked_shl(end).unwrap_or(0);
-            let run = base + u64::from(first)..base + u64::from(end);
-            match runs.last_mut() {
-                Some(last) if last.end == run.start => last.end = run.end,
-                _ => runs.push(run),
-            }
+            extend(&mut runs, base + u64::from(first)..base + u64::from(end));
         }
     }
     runs
+}
+
+/// The runs of the first `len` bits that are set in `ours` and not in `theirs`.
+pub(crate) fn only_in(ours: &[u8], theirs: &[u8], len: u64) -> Vec<Range<u64>> {
+    const STRIDE: usize = 64;
+    let (mut all, mut others) = (Vec::<Range<u64>>::new(), theirs.chunks(STRIDE));
+    for (base, chunk) in (0..len).step_by(8 * STRIDE).zip(ours.chunks(STRIDE)) {
+        let other = others.next().unwrap_or_default();
+        if chunk == other {
+            continue;
+        }
+        let only = words(chunk).zip(words(other)).map(|(a, b)| a & !b);
+        for run in runs(only, 0..(len - base).min(8 * STRIDE as u64)) {
+            extend(&mut all, base + run.start..base + run.end);
+        }
+    }
+    all
+}
+
+fn extend(runs: &mut Vec<Range<u64>>, run: Range<u64>) {
+    match runs.last_mut() {
+        Some(last) if last.end == run.start => last.end = run.end,
+        _ => runs.push(run),
+    }
 }
 
 #[cfg(test)]
@@ -55,6 +75,18 @@ mod tests {
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn difference_is_that_of_the_words(
+            ours in prop::collection::vec(prop_oneof![9 => Just(255), 1 => any::<u8>()], 0..200),
+            theirs in prop::collection::vec(prop_oneof![Just(0u8), Just(255)], 0..200),
+            len in 0u64..2000,
+        ) {
+            for theirs in [&theirs, &[&ours[..ours.len() / 2], &theirs].concat()] {
+                let only = words(&ours).zip(words(theirs)).map(|(a, b)| a & !b);
+                prop_assert_eq!(only_in(&ours, theirs, len), runs(only, 0..len));
+            }
+        }
 
         #[test]
         fn runs_are_the_set_bits(

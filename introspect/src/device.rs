@@ -23,6 +23,9 @@ pub trait Device: Send + Sync {
     /// Fills `buf`, which may have any size and alignment.
     fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()>;
 
+    /// These bytes are about to be read. It should not wait for them.
+    fn expect(&self, _offset: DiskOffset, _len: u64) {}
+
     /// Waits for every write that a [`Gate`](crate::Gate) has let pass, or is about to.
     fn drain_writes(&self) {}
 }

@@ -9,7 +9,7 @@ use crate::files::{Entry, EntryRef};
 use crate::map::{Claim, Edits};
 use crate::records::{Record, push_records};
 use crate::review::Evidence;
-use crate::{FileId, HashSet, Result};
+use crate::{FileId, HashMap, HashSet, Result, Stat};
 
 /// Which of two states a fact holds in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +29,9 @@ pub(crate) trait Facts {
 
     /// The file may have come, gone, or changed its attributes or content.
     fn touch(&mut self, file: FileId);
+
+    /// What the two states' trees say of a file, for a format that has it at hand.
+    fn stats(&mut self, _file: FileId, _stats: [Option<Stat>; 2]) {}
 
     /// The file's blocks may have changed, in a format where that need not [touch](Self::touch) it.
     fn remap(&mut self, _file: FileId) {}
@@ -100,6 +103,26 @@ pub(crate) struct FileDelta {
     pub(crate) added: Vec<Entry>,
     pub(crate) touched: HashSet<FileId>,
     remapped: Vec<FileId>,
+    pub(crate) stats: Stats,
+}
+
+/// Some of the files of a step before and after it, so that they are read only once.
+#[derive(Debug, Default)]
+pub(crate) struct Stats(HashMap<FileId, [Option<Stat>; 2]>);
+
+impl Stats {
+    /// This many take about 10 MiB.
+    const MOST: usize = 56_000;
+
+    pub(crate) fn get(&self, file: FileId) -> Option<[Option<Stat>; 2]> {
+        self.0.get(&file).copied()
+    }
+
+    pub(crate) fn note(&mut self, file: FileId, stats: [Option<Stat>; 2]) {
+        if self.0.len() < Self::MOST {
+            self.0.insert(file, stats);
+        }
+    }
 }
 
 impl FileDelta {
@@ -167,6 +190,10 @@ impl Facts for Delta {
             Some(census) => census.touch(file),
             None => drop(self.files.touched.insert(file)),
         }
+    }
+
+    fn stats(&mut self, file: FileId, stats: [Option<Stat>; 2]) {
+        self.files.stats.note(file, stats);
     }
 
     fn remap(&mut self, file: FileId) {

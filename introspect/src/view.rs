@@ -85,6 +85,21 @@ impl DiskMap {
         claims.flat_map(|claim| Extent::of(claim, &self.volume))
     }
 
+    /// The short way to the usual answer of [`extents`](Self::extents), that all the bytes are one
+    /// piece of file data. It may fail where they are.
+    #[inline]
+    pub fn sole_data(&self, offset: DiskOffset, len: u64) -> Option<Extent> {
+        let part = self.volume.on_disk(offset, len).next()?;
+        let claim = self.map.sole_data(part.span)?;
+        (claim.span.len == len).then_some(Extent {
+            start: offset,
+            len,
+            ty: claim.ty,
+            file: (claim.owner != FileId::NONE).then_some(claim.owner),
+            offset: claim.offset,
+        })
+    }
+
     /// What has changed since an earlier map of the volume, or since nothing. Between commits it
     /// costs in proportion to the change.
     pub fn changes_since(&self, earlier: Option<&Self>) -> MapChanges {

@@ -36,6 +36,10 @@ impl Policy for Placement {
         true
     }
 
+    fn change_types(&self) -> Option<Vec<String>> {
+        Some(Vec::new())
+    }
+
     fn misplaced(&mut self, source: &Source<'_>, change: &Misplaced, judgement: &mut Judgement) {
         if self.response == Response::Refused {
             judgement.refuse();

@@ -29,6 +29,12 @@ pub trait Policy: Send {
         false
     }
 
+    /// The structures for which it reads the relations `change` and `change_bytes`. `None` is all
+    /// of them, which takes time. The answer must not change.
+    fn change_types(&self) -> Option<Vec<String>> {
+        (!self.verifies()).then(Vec::new)
+    }
+
     /// A commit or an fsync log is about to be written. If it is refused, so is every later change
     /// to the volume, until the device is reset or the disk is released.
     fn review(
@@ -38,6 +44,11 @@ pub trait Policy: Send {
         _judgement: &mut Judgement,
     ) {
     }
+
+    /// A commit is expected, and there is time to prepare its [review](Self::review), which will
+    /// have the same [`Proposal::rehearsal`]. It may never come, and may be half written, so
+    /// nothing must follow from this alone.
+    fn preview(&mut self, _source: &Source<'_>, _proposal: &Proposal<'_>) {}
 
     /// A change to a mounted volume is about to be made where its driver would make none.
     fn misplaced(&mut self, _source: &Source<'_>, _change: &Misplaced, _judgement: &mut Judgement) {
@@ -133,6 +144,11 @@ impl Observer for Policies {
         self.0.iter().any(|policy| policy.verifies())
     }
 
+    fn change_types(&self) -> Option<Vec<String>> {
+        let each = self.0.iter().map(|policy| policy.change_types());
+        Some(each.collect::<Option<Vec<_>>>()?.concat())
+    }
+
     fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) -> Verdict {
         let mut judgement = Judgement::default();
         if !self.each(|policy| policy.review(source, proposal, &mut judgement)) {
@@ -142,6 +158,10 @@ impl Observer for Policies {
             });
         }
         self.conclude(source, judgement)
+    }
+
+    fn preview(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) {
+        self.each(|policy| policy.preview(source, proposal));
     }
 
     fn misplaced(&mut self, source: &Source<'_>, change: &Misplaced) -> Verdict {

@@ -103,6 +103,12 @@ impl Node<'_> {
             Site::Elsewhere(stored) => {
                 (checksum.value)(self).starts_with(&stored(self).to_le_bytes())
             }
+            // Such a sum tends to leave out its own place, which spares a copy with that blanked.
+            Site::Bytes { offset, size }
+                if self.range(offset, size) == &(checksum.value)(self)[..size] =>
+            {
+                true
+            }
             _ => self.corrections(checksum)?.is_empty(),
         };
         match is_right {

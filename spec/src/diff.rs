@@ -1,7 +1,5 @@
 //! The difference between two versions of a structure, for any type.
 
-use std::fmt::Write;
-
 use crate::table::{Kind, Member};
 use crate::{Field, Node, Result, Value};
 
@@ -54,9 +52,7 @@ pub fn diff_fixed(
         };
         if differs {
             let (old, new) = (read(Some(old), member)?, read(Some(new), member)?);
-            differ.below(format_args!("{}", member.name), |this| {
-                this.values(old, new)
-            })?;
+            differ.below(&[member.name], |this| this.values(old, new))?;
         }
     }
     Ok(())
@@ -78,23 +74,24 @@ impl Differ<'_> {
                 new.filter(|node| node.ty().is_a(ty)),
             );
             for member in ty.members {
+                if let (Some(old), Some(new), Some((offset, size)), Kind::Int { .. }) =
+                    (old, new, member.fixed, &member.kind)
+                    && old.has(member) == new.has(member)
+                    && old.range(offset, size) == new.range(offset, size)
+                {
+                    continue;
+                }
                 let (old, new) = (read(old, member)?, read(new, member)?);
                 let dot = if self.name.is_empty() { "" } else { "." };
-                self.below(format_args!("{dot}{}", member.name), |this| {
-                    this.values(old, new)
-                })?;
+                self.below(&[dot, member.name], |this| this.values(old, new))?;
             }
         }
         Ok(())
     }
 
-    fn below(
-        &mut self,
-        step: std::fmt::Arguments<'_>,
-        work: impl FnOnce(&mut Self) -> Result<()>,
-    ) -> Result<()> {
+    fn below(&mut self, step: &[&str], work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         let length = self.name.len();
-        let _ = self.name.write_fmt(step);
+        self.name.extend(step.iter().copied());
         let result = work(self);
         self.name.truncate(length);
         result
@@ -118,7 +115,8 @@ impl Differ<'_> {
                     match (element(&mut old, i)?, element(&mut new, i)?) {
                         (None, None) => break,
                         (None, Some(Value::Int(0))) | (Some(Value::Int(0)), None) => {}
-                        (a, b) => self.below(format_args!("[{i}]"), |this| this.values(a, b))?,
+                        (Some(Value::Int(a)), Some(Value::Int(b))) if a == b => {}
+                        (a, b) => self.below(&[&format!("[{i}]")], |this| this.values(a, b))?,
                     }
                 }
             }

@@ -86,6 +86,14 @@ impl<'a, T> Editor<'a, T> {
         Ok(self)
     }
 
+    /// Recomputes the structure's own checksums, and none inside it.
+    pub fn seal(&mut self) -> Result<&mut Self> {
+        let node = self.ty.parse(self.bytes, self.place, self.path)?;
+        let corrections = node.checksums().map(|sum| node.corrections(sum));
+        self.apply(corrections.collect::<Result<Vec<_>>>()?.concat());
+        Ok(self)
+    }
+
     /// Mends the checksums, and then holds the result to [`Node::check`].
     pub fn finish(&mut self) -> Result<()> {
         self.mend()?;

@@ -79,6 +79,9 @@ impl Replay {
             let Logged {
                 op, offset, len, ..
             } = request.logged;
+            if op == Op::Flush && gate.expects_commit() {
+                tracker.rehearse();
+            }
             if gate.holds(op, offset, len, &|at, buf| request.peek(at, buf)) {
                 tracker.handle(&mut request);
             } else {
@@ -94,6 +97,7 @@ impl Replay {
         let counters = tracker.counters();
         tracing::info!(
             commits = counters.commits,
+            rehearsed = counters.rehearsed,
             self_checks = counters.self_checks,
             "replayed"
         );

@@ -244,6 +244,7 @@ impl ServedDisk {
         tracing::info!(
             disk = self.name,
             commits = counters.commits,
+            rehearsed = counters.rehearsed,
             self_checks = counters.self_checks,
             "stopped"
         );

@@ -150,7 +150,12 @@ impl<'a> Buffers<'a> {
         self.syscall(at, offset, |segments, count, offset| {
             let file = file.as_raw_fd();
             // SAFETY: the segments are mapped and may be written.
-            unsafe { libc::preadv2(file, segments.as_ptr(), count, offset, flags) }
+            unsafe {
+                match segments {
+                    [one] if flags == 0 => libc::pread(file, one.iov_base, one.iov_len, offset),
+                    _ => libc::preadv2(file, segments.as_ptr(), count, offset, flags),
+                }
+            }
         })
     }
 

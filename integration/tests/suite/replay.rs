@@ -29,6 +29,8 @@ fn recorded_storm_gives_the_guests_names_and_the_guests_disk() -> Result<()> {
         let report = blksight().replay(&log, replayed, &["--self-check"])?;
         report.check_promise(&at_attach, &listing)?;
         report.check_rescanned(20)?;
+        let rehearsed = report.counter("rehearsed")?;
+        ensure!(rehearsed >= 10, "only {rehearsed} commits were rehearsed");
         let attached = report.named("fs.attach");
         ensure!(!attached.is_empty(), "there was no fs.attach");
 

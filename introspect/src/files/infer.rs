@@ -19,7 +19,13 @@ pub(crate) fn infer(
     delta: &mut FileDelta,
 ) -> Result<Vec<FileOperation>> {
     cancel_unchanged(old, new, delta)?;
-    let FileDelta { removed, added, .. } = &*delta;
+    let files = delta.files();
+    let FileDelta {
+        removed,
+        added,
+        stats,
+        ..
+    } = delta;
     let (old, new) = (
         // No index or back reference names a stub, so its names are those that went.
         Namespace::after(old, index, &[], removed),
@@ -30,8 +36,16 @@ pub(crate) fn infer(
         new,
         operations: Vec::new(),
     };
-    for file in delta.files() {
-        inference.file(file, naming(removed, file), naming(added, file))?;
+    for file in files {
+        let sides = match stats.get(file) {
+            Some(known) => known,
+            None => [
+                inference.old.tree.stat(file)?,
+                inference.new.tree.stat(file)?,
+            ],
+        };
+        stats.note(file, sides);
+        inference.file(file, sides, naming(removed, file), naming(added, file))?;
     }
     let mut operations = inference.operations;
     operations.sort_by_key(|operation| match operation.action {
@@ -89,8 +103,14 @@ impl Inference<'_> {
         });
     }
 
-    fn file(&mut self, file: FileId, removed: &[Entry], added: &[Entry]) -> Result<()> {
-        match (self.old.tree.stat(file)?, self.new.tree.stat(file)?) {
+    fn file(
+        &mut self,
+        file: FileId,
+        [old, new]: [Option<Stat>; 2],
+        removed: &[Entry],
+        added: &[Entry],
+    ) -> Result<()> {
+        match (old, new) {
             (Some(old), Some(new)) if old.is_same_file(&new) => {
                 if removed.is_empty() && added.is_empty() {
                     return self.changed(file, old, new);

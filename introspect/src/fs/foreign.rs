@@ -13,6 +13,8 @@ use crate::volume::{LVM_MEMBER, Reader, Span, is_physical_volume};
 
 const MD: &str = "linux_raid_member";
 
+const SECTOR: u64 = 512;
+
 /// The page sizes of the machines that run Linux.
 const PAGE_SIZES: [u64; 3] = [4 << 10, 16 << 10, 64 << 10];
 
@@ -103,6 +105,11 @@ fn first_match(
     signatures: impl IntoIterator<Item = Signature>,
 ) -> Result<Option<&'static str>> {
     for Signature { name, ty, span } in signatures {
+        // Those of the first sector share one read.
+        let span = match span.start == 0 && span.len <= SECTOR {
+            true => Span::new(0, SECTOR),
+            false => span,
+        };
         let matches = reader.read_if_present(span)?.is_some_and(|bytes| {
             ty.parse(&bytes, Place::default(), Path::ROOT)
                 .is_ok_and(|node| node.check_constraints().is_ok())

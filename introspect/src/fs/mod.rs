@@ -253,6 +253,27 @@ pub(crate) trait State: Send + Sync {
         Err(Error::unsupported("taking an inventory of this format"))
     }
 
+    /// Whether a write to `span` is of a transaction whose commit it can
+    /// [`anticipate`](Self::anticipate). Runs on a queue's thread for every write.
+    fn precedes_commit(&self, _span: Span) -> bool {
+        false
+    }
+
+    /// The write with which a driver would commit what it has written so far. `written` are the
+    /// latest writes that [precede](Self::precedes_commit) it.
+    fn anticipate(
+        &self,
+        _reader: &Reader<'_>,
+        _written: &[Span],
+    ) -> Result<Option<(Span, Vec<u8>)>> {
+        Ok(None)
+    }
+
+    /// Whether [`advance`](Self::advance) is sure to make the same of both payloads.
+    fn is_as_anticipated(&self, anticipated: &[u8], written: &[u8]) -> bool {
+        anticipated == written
+    }
+
     /// Takes one step towards what is on the disk, and tells its facts. It is called again on the
     /// state that it returns, with the same write, until it says [`Step::Same`].
     fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step>;

@@ -119,6 +119,25 @@ impl BlockMap {
         claims(&self.structures, span)
     }
 
+    /// Whether there are no [`structures`](Self::structures) on `span`. It may fail where there are
+    /// none, and is quicker.
+    #[inline]
+    pub(crate) fn is_bare(&self, span: Span) -> bool {
+        within_one(span).is_some_and(|(number, start, end)| {
+            let bucket = self.structures.get(&number);
+            bucket.is_none_or(|bucket| bucket.claims(number, start, end).next().is_none())
+        })
+    }
+
+    /// The claim on `span`, if there is just one, of file data. It may fail where there is.
+    #[inline]
+    pub(crate) fn sole_data(&self, span: Span) -> Option<Claim> {
+        let (number, start, end) = within_one(span)?;
+        let mut claims = self.data.get(&number)?.claims(number, start, end);
+        let claim = claims.next()?;
+        (claims.next().is_none() && self.is_bare(span)).then_some(claim)
+    }
+
     /// All the claims on `span`, each cut to it.
     pub(crate) fn claims(&self, span: Span) -> impl Iterator<Item = Claim> {
         self.structures(span).chain(claims(&self.data, span))
@@ -150,6 +169,12 @@ impl BlockMap {
     }
 }
 
+#[inline]
+fn within_one(span: Span) -> Option<(u64, u32, u32)> {
+    let mut parts = split(span);
+    parts.next().filter(|_| parts.next().is_none())
+}
+
 fn claims(buckets: &OrdMap<u64, Bucket>, span: Span) -> impl Iterator<Item = Claim> {
     let (first, last) = (
         span.start / BUCKET_BYTES,
@@ -160,7 +185,8 @@ fn claims(buckets: &OrdMap<u64, Bucket>, span: Span) -> impl Iterator<Item = Cla
         .then(|| buckets.get_key_value(&first))
         .flatten();
     let many = (first < last)
-        .then(|| buckets.range(first..=last))
+        // Its walk is large, and would be copied about with every lookup.
+        .then(|| Box::new(buckets.range(first..=last)))
         .into_iter()
         .flatten();
     one.into_iter()

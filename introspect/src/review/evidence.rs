@@ -1,5 +1,7 @@
 //! What a format says about a step, beyond the facts that following it needs.
 
+use std::sync::Arc;
+
 use blksight_spec::{Cause, Node, Value, diff_fixed};
 
 use super::census::Census;
@@ -62,6 +64,8 @@ pub(crate) struct Evidence {
     /// The file whose structures are being told.
     subject: FileId,
     pub(super) defects: Vec<Defect>,
+    /// The structures whose changes are rows, unless it is all of them.
+    change_types: Option<Arc<[String]>>,
     /// By relation.
     rows: HashMap<usize, Packed>,
     /// Those of the evidence that this has absorbed.
@@ -78,10 +82,18 @@ impl Evidence {
             scope,
             subject: FileId::NONE,
             defects: Vec::new(),
+            change_types: None,
             rows: HashMap::default(),
             later_rows: Vec::new(),
             census: (scope == Scope::Image).then(Census::default),
             claims: Default::default(),
+        }
+    }
+
+    pub(crate) fn of_commit(change_types: Option<Arc<[String]>>) -> Self {
+        Self {
+            change_types,
+            ..Self::new(Scope::Commit)
         }
     }
 
@@ -162,8 +174,12 @@ impl Evidence {
             let earlier: String = earlier.collect();
             self.note(&error.into(), &earlier);
         }
-        let Some(old) = old else { return Ok(()) };
-        let (ty, id) = (new.ty().name(), id_of(new));
+        let ty = new.ty().name();
+        let is_wanted = |types: &[String]| types.iter().any(|it| it == ty);
+        let Some(old) = old.filter(|_| self.change_types.as_deref().is_none_or(is_wanted)) else {
+            return Ok(());
+        };
+        let id = id_of(new);
         Ok(diff_fixed(old, new, &mut |change| {
             let field = change.field.to_string();
             match (change.old, change.new) {

@@ -6,7 +6,7 @@ use std::hash::BuildHasher;
 use super::census::{Attributes, Census, Finger};
 use super::shared::*;
 use super::{Relation, Rows, Term, row};
-use crate::facts::FileDelta;
+use crate::facts::{FileDelta, Side};
 use crate::files::{Entry, Namespace};
 use crate::{Action, FileId, FileOperation, FilePath, Kind, Result, Stat};
 
@@ -32,14 +32,6 @@ pub(super) struct Files<'a> {
     operations: &'a [FileOperation],
     touched: OnceCell<Vec<Touched>>,
     finger: Finger,
-}
-
-fn stat(names: Option<&RefCell<Namespace<'_>>>, file: FileId) -> Result<Option<Stat>> {
-    match names.map(|names| names.borrow().tree.stat(file)) {
-        // An inode that cannot be read has been noted as a defect, and the rules go on without it.
-        Some(Err(error)) if error.is_damage() => Ok(None),
-        found => Ok(found.transpose()?.flatten()),
-    }
 }
 
 /// The entries whose directory and name another has too, in their order.
@@ -90,6 +82,18 @@ impl<'a> Files<'a> {
         sides.find_map(|names| names.borrow_mut().paths(file).next()?.ok())
     }
 
+    fn stat(&self, side: Side, file: FileId) -> Result<Option<Stat>> {
+        if let Some(known) = self.delta.stats.get(file) {
+            return Ok(known[side as usize]);
+        }
+        let names = [self.old.as_ref(), Some(&self.new)][side as usize];
+        match names.map(|names| names.borrow().tree.stat(file)) {
+            // An inode that cannot be read has been noted as a defect, and the rules go on without it.
+            Some(Err(error)) if error.is_damage() => Ok(None),
+            found => Ok(found.transpose()?.flatten()),
+        }
+    }
+
     fn touched(&self) -> Result<&[Touched]> {
         if let Some(touched) = self.touched.get() {
             return Ok(touched);
@@ -97,7 +101,7 @@ impl<'a> Files<'a> {
         let mut files = self.delta.files();
         files.retain(|file| !self.new.borrow().tree.is_stub(*file));
         let touched = files.into_iter().map(|file| {
-            let (old, new) = (stat(self.old.as_ref(), file)?, stat(Some(&self.new), file)?);
+            let (old, new) = (self.stat(Side::Old, file)?, self.stat(Side::New, file)?);
             Ok(Touched {
                 file,
                 was: old.map(|stat| stat.kind),
@@ -118,7 +122,7 @@ impl<'a> Files<'a> {
         let tree = self.new.borrow().tree;
         for counted in census.files.iter().filter(|it| !tree.is_stub(it.file)) {
             let new = match counted.attributes {
-                None => stat(Some(&self.new), counted.file)?.map(Attributes::from),
+                None => self.stat(Side::New, counted.file)?.map(Attributes::from),
                 known => known,
             };
             visit(Touched {
@@ -153,7 +157,8 @@ impl<'a> Files<'a> {
         } else if *relation == STAT || *relation == OLD_STAT {
             let census = self.census.filter(|_| *relation == STAT);
             let found = match census.and_then(|census| census.attributes(file, &self.finger)) {
-                None => stat(side(&STAT), file)?.map(Attributes::from),
+                None if *relation == STAT => self.stat(Side::New, file)?.map(Attributes::from),
+                None => self.stat(Side::Old, file)?.map(Attributes::from),
                 known => known,
             };
             if let Some(Attributes {

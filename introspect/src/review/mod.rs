@@ -104,6 +104,7 @@ pub struct Proposal<'a> {
     tables: Option<(Files<'a>, Space<'a>, &'a dyn Tree)>,
     /// The whole state that it is of, if another thread may look at that.
     whole: Option<&'a Whole<'a>>,
+    rehearsal: Option<u64>,
 }
 
 impl<'a> Proposal<'a> {
@@ -125,7 +126,12 @@ impl<'a> Proposal<'a> {
             outcome: None,
             tables: None,
             whole: None,
+            rehearsal: None,
         }
+    }
+
+    pub(crate) fn rehearsed_as(self, rehearsal: Option<u64>) -> Self {
+        Self { rehearsal, ..self }
     }
 
     /// Adds the relations. `before` are the tables of the state that the step starts from.
@@ -162,6 +168,12 @@ impl<'a> Proposal<'a> {
     /// The file system's own number for the commit.
     pub fn number(&self) -> u64 {
         self.number
+    }
+
+    /// Names it if it is, or has been, [previewed](crate::Observer::preview). Proposals with the
+    /// same name give the same answers to all that the preview asked.
+    pub fn rehearsal(&self) -> Option<u64> {
+        self.rehearsal
     }
 
     /// What is wrong with single structures.

@@ -87,7 +87,11 @@ impl Attached {
             map: &self.indexed.map,
             is_live: post.liveness.is_live(),
         };
-        match self.breach(post, change, &at, &Reader::new(&*device, &volume))? {
+        let breach = match post.is_in_place {
+            true => None,
+            false => self.breach(post, change, &at, &Reader::new(&*device, &volume))?,
+        };
+        match breach {
             Some(Breach::State) => return self.is_repeated_commit(post, &*device, change, data),
             Some(Breach::Signature) => return Ok(false),
             None => {}
@@ -109,9 +113,10 @@ impl Attached {
             self.indexed.map.clone(),
             post.liveness,
         );
-        let mut adopted = Vec::new();
+        let (mut adopted, mut foreseen) = (Vec::new(), post.redeem(&*state, change, data));
+        shared.counters.rehearsed += u64::from(foreseen.is_some());
         while adopted.len() < MAX_STEPS {
-            match self.step(&write, post, shared)? {
+            match self.step(&write, foreseen.take(), post, shared)? {
                 Stepped::Adopted(files) => adopted.push(files),
                 Stepped::Done => return Ok(true),
                 Stepped::Rewritten => return Ok(false),

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use arc_swap::ArcSwap;
 
+use super::rehearsal::Cues;
 use super::status::{Condition, VolumeStatus};
 use crate::device::{Footprint, Staged};
 use crate::fs::{Role, State, Write};
@@ -103,8 +104,9 @@ pub(super) struct Guard {
     is_probed: AtomicBool,
     /// Whether it has been read as only a driver or a checker that is starting would.
     is_opened: AtomicBool,
-    /// What was passed while scanning.
+    /// What was passed while scanning, or since a rehearsal.
     passed: Mutex<Vec<Span>>,
+    pub(super) cues: Cues,
 }
 
 impl Guard {
@@ -115,6 +117,7 @@ impl Guard {
             is_probed: AtomicBool::new(false),
             is_opened: AtomicBool::new(false),
             passed: Mutex::default(),
+            cues: Cues::default(),
         }
     }
 
@@ -184,12 +187,21 @@ impl Guard {
                 }
                 Watch::Attached(state, map) => {
                     let role = change.role(volume, &**state);
-                    role > Role::Log
+                    for span in change.spans(volume) {
+                        if role != Role::Commit && state.precedes_commit(span) {
+                            self.cues.note(span);
+                        }
+                    }
+                    let holds = role > Role::Log
                         || orders.verifies && role == Role::Log
                         || change.spans(volume).any(|span| {
                             state.disturbs(map, span)
                                 || orders.verifies && state.prescribes(map, span)
-                        })
+                        });
+                    if !holds && self.cues.is_watching() {
+                        self.note_passed(volume, change);
+                    }
+                    holds
                 }
                 Watch::Maintenance(state, map) => {
                     has_role(state)
@@ -237,6 +249,14 @@ impl Gate {
                 guard.note_read(volume, offset, len);
             }
         }
+    }
+
+    /// Takes note of a flush, and says whether to call [`rehearse`](crate::Tracker::rehearse)
+    /// while it runs.
+    pub fn expects_commit(&self) -> bool {
+        let layout = self.0.load();
+        let calls = layout.guards.iter().filter(|(_, guard)| guard.cues.call());
+        calls.count() > 0
     }
 
     /// `peek` fills a buffer from a write's payload, starting so many bytes into it, and says

@@ -14,6 +14,7 @@ mod observer;
 mod pace;
 mod placement;
 mod post;
+mod rehearsal;
 pub(crate) mod restraint;
 mod shadow;
 mod slot;
@@ -92,6 +93,8 @@ pub struct Counters {
     pub commits: u64,
     /// Those of them that passed a [self-check](TrackerOptions::self_check).
     pub self_checks: u64,
+    /// Transactions and fsync logs that were [rehearsed](Tracker::rehearse).
+    pub rehearsed: u64,
 }
 
 /// Follows the volumes of one disk.
@@ -131,6 +134,7 @@ impl Tracker {
         let shared = Shared {
             device,
             lookouts: observer.lookouts(),
+            change_types: observer.change_types().map(Arc::from),
             observer,
             options,
             counters: Counters::default(),
@@ -155,6 +159,7 @@ impl Tracker {
         // The old lookouts stay until the new ones know what to hold.
         let lookouts = observer.lookouts();
         self.shared.lookouts.extend(lookouts.iter().cloned());
+        self.shared.change_types = observer.change_types().map(Arc::from);
         (self.shared.observer, self.shared.options) = (observer, options);
         self.publish();
         for slot in &mut self.slots {
@@ -236,6 +241,14 @@ impl Tracker {
         }
     }
 
+    /// Interprets ahead of time the commits that the gate [expects](Gate::expects_commit). Nothing
+    /// depends on it but how long they are held.
+    pub fn rehearse(&mut self) {
+        for slot in &mut self.slots {
+            slot.rehearse(&mut self.shared);
+        }
+    }
+
     /// Does the work that is due at `now`, and says when to call again. Handle any requests that
     /// are waiting first.
     pub fn poll(&mut self, now: Instant) -> Option<Instant> {
@@ -272,6 +285,11 @@ impl Tracker {
             slot.post.is_fenced = false;
         }
         self.settle();
+    }
+
+    /// It has been interrupted, and can trust nothing that it knows. See [`Restraint::bypass`].
+    pub fn bypass(&self, reason: String) {
+        self.shared.options.restraint.bypass(reason);
     }
 
     /// After a bypass, anything may have been written anywhere.

@@ -16,9 +16,19 @@ pub trait Observer: Send {
     /// Whether to call [`review`](Self::review) and [`misplaced`](Self::misplaced), which takes time.
     fn verifies(&self) -> bool;
 
+    /// The structures for which it reads the relations `change` and `change_bytes`. `None` is all
+    /// of them, which takes time. The answer must not change.
+    fn change_types(&self) -> Option<Vec<String>> {
+        None
+    }
+
     /// A commit or an fsync log is about to be written. If it is refused, so is every later change
     /// to the volume until the tracker is [reset](crate::Tracker::reset).
     fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) -> Verdict;
+
+    /// A commit is expected, and there is time to prepare its [review](Self::review). It may never
+    /// come, and may be half written, so nothing must follow from this alone.
+    fn preview(&mut self, _source: &Source<'_>, _proposal: &Proposal<'_>) {}
 
     /// A change to a live volume is about to be made where its driver would make none.
     fn misplaced(&mut self, source: &Source<'_>, change: &Misplaced) -> Verdict;

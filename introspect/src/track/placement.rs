@@ -59,6 +59,7 @@ impl Attached {
             None => state.departure(&at, &before)?,
         };
         let Some(departure) = departure else {
+            post.is_in_place = true;
             return Ok(None);
         };
         if post

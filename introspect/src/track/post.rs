@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::attach::Retry;
 use super::gate::{Change, Guard, Orders, Watch};
 use super::liveness::Liveness;
+use super::rehearsal::Stage;
 use super::status::Condition;
 use super::{Counters, TrackerOptions};
 use crate::device::Footprint;
@@ -20,8 +21,9 @@ pub(super) const QUIET: Duration = Duration::from_millis(300);
 pub(super) struct Shared {
     pub(super) device: Arc<dyn Device>,
     pub(super) observer: Box<dyn Observer>,
-    /// Those of the observer.
+    /// These two are the observer's.
     pub(super) lookouts: Vec<Arc<dyn Lookout>>,
+    pub(super) change_types: Option<Arc<[String]>>,
     pub(super) options: TrackerOptions,
     pub(super) counters: Counters,
 }
@@ -50,6 +52,8 @@ pub(super) struct Post {
     pub(super) is_fenced: bool,
     /// The tables no longer show the volume, but may be half written.
     pub(super) is_in_doubt: bool,
+    /// The change that is being handled has been found to overwrite nothing that it must not.
+    pub(super) is_in_place: bool,
     pub(super) retry: Retry,
     /// How long it last took to end maintenance.
     pub(super) last_rescan: Duration,
@@ -57,6 +61,7 @@ pub(super) struct Post {
     pub(super) last_number: u64,
     /// What will be true once the held write is on the disk.
     pub(super) staged: Vec<Report>,
+    pub(super) stage: Stage,
 }
 
 impl Post {
@@ -75,10 +80,12 @@ impl Post {
             liveness: Liveness::default(),
             is_fenced: false,
             is_in_doubt: false,
+            is_in_place: false,
             retry: Retry::default(),
             last_rescan: Duration::ZERO,
             last_number: 0,
             staged: Vec::new(),
+            stage: Stage::default(),
         }
     }
 

@@ -104,6 +104,7 @@ impl Slot {
         match result {
             Ok(phase) => self.phase = phase,
             Err(error) => {
+                self.post.stage.clear();
                 self.post.staged.clear();
                 fail(&mut self.post, shared, &error);
             }
@@ -116,6 +117,7 @@ impl Slot {
         shared: &mut Shared,
         step: impl FnOnce(Phase, &mut Post, &mut Shared) -> Result<Phase>,
     ) {
+        self.post.stage.clear();
         self.post.configure(shared);
         self.step(shared, step);
         self.post.is_briefed &= matches!(self.phase, Phase::Attached(_));
@@ -170,6 +172,13 @@ impl Slot {
         });
     }
 
+    pub(super) fn rehearse(&mut self, shared: &mut Shared) {
+        let is_called = self.post.guard.cues.take_call();
+        if let (Phase::Attached(attached), true) = (&self.phase, is_called) {
+            attached.rehearse(&mut self.post, shared);
+        }
+    }
+
     /// Decides whether a change may be made at all, from its place.
     pub(super) fn admit(
         &mut self,
@@ -177,6 +186,7 @@ impl Slot {
         change: &Change<'_>,
         data: &[u8],
     ) -> Verdict {
+        self.post.is_in_place = false;
         let intercepts = shared.observer.intercepts();
         if intercepts && matches!(self.phase, Phase::Opened(_)) {
             self.run(shared, Phase::scanned);
@@ -291,7 +301,7 @@ impl Slot {
         match &self.phase {
             Phase::Unattached => self.post.retry.due,
             Phase::Opened(_) => Some(now),
-            Phase::Attached(_) => None,
+            Phase::Attached(_) => self.post.stage.due(),
             Phase::Maintenance(maintenance) => Some(maintenance.pace.due),
         }
     }

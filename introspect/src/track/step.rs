@@ -39,21 +39,63 @@ struct Next {
     operations: Option<Vec<FileOperation>>,
 }
 
+/// A step that was read before its write arrived.
+pub(super) struct Foreseen {
+    number: u64,
+    next: Next,
+    delta: Delta,
+}
+
+/// An empty record of a step's facts.
+fn blank(write: &HeldWrite<'_>, post: &Post, shared: &Shared) -> Delta {
+    let mut delta = Delta::new(post.volume.size(), shared.observer.wants_records());
+    // A tool may leave a volume in any state on the way, but a commit must be sound.
+    let is_verified = shared.observer.verifies()
+        && (post.liveness.is_live() || matches!(write.role, Role::Commit | Role::Log));
+    delta.evidence = is_verified.then(|| Evidence::of_commit(shared.change_types.clone()));
+    delta
+}
+
 impl Attached {
+    /// Reads the step that `write` would make, and shows it to the observer.
+    pub(super) fn foresee(
+        &self,
+        write: &HeldWrite<'_>,
+        number: u64,
+        post: &Post,
+        shared: &mut Shared,
+    ) -> Result<Option<Foreseen>> {
+        let mut delta = blank(write, post, shared);
+        let Ok(next) = self.read_step(write, true, &shared.options, &mut delta)? else {
+            return Ok(None);
+        };
+        if let Some(evidence) = &delta.evidence {
+            self.propose(write, Some(&next), &delta.files, evidence, post, |it| {
+                (shared.observer).preview(&post.source(), &it.rehearsed_as(Some(number)));
+            })?;
+        }
+        Ok(Some(Foreseen {
+            number,
+            next,
+            delta,
+        }))
+    }
+
     pub(super) fn step(
         &mut self,
         write: &HeldWrite<'_>,
+        foreseen: Option<Foreseen>,
         post: &mut Post,
         shared: &mut Shared,
     ) -> Result<Stepped> {
-        let is_live = post.liveness.is_live();
-        let mut delta = Delta::new(post.volume.size(), shared.observer.wants_records());
-        // A tool may leave a volume in any state on the way, but a commit must be sound.
-        let is_verified = shared.observer.verifies()
-            && (is_live || matches!(write.role, Role::Commit | Role::Log));
-        delta.evidence = is_verified.then(|| Evidence::new(Scope::Commit));
-
-        let next = self.read_step(write, is_live, &shared.options, &mut delta);
+        let (next, mut delta, rehearsal) = match foreseen {
+            Some(it) => (Ok(Ok(it.next)), it.delta, Some(it.number)),
+            None => {
+                let (mut delta, is_live) = (blank(write, post, shared), post.liveness.is_live());
+                let next = self.read_step(write, is_live, &shared.options, &mut delta);
+                (next, delta, None)
+            }
+        };
         if let Some(evidence) = &mut delta.evidence {
             let sound = match &next {
                 Ok(Ok(next)) => Some(next),
@@ -63,7 +105,10 @@ impl Attached {
                 }
                 _ => None,
             };
-            if self.review(write, sound, &delta.files, evidence, post, shared)? == Verdict::Refuse {
+            let verdict = self.propose(write, sound, &delta.files, evidence, post, |it| {
+                (shared.observer).review(&post.source(), &it.rehearsed_as(rehearsal))
+            })?;
+            if verdict == Some(Verdict::Refuse) {
                 return Ok(Stepped::Refused);
             }
         }
@@ -112,18 +157,19 @@ impl Attached {
         }))
     }
 
-    fn review(
+    /// `None` if there is nothing to judge.
+    fn propose<T>(
         &self,
         write: &HeldWrite<'_>,
         next: Option<&Next>,
         files: &FileDelta,
         evidence: &Evidence,
         post: &Post,
-        shared: &mut Shared,
-    ) -> Result<Verdict> {
+        judge: impl FnOnce(Proposal<'_>) -> T,
+    ) -> Result<Option<T>> {
         let commit = next.and_then(|next| Some((next, next.operations.as_deref()?)));
         if commit.is_none() && !evidence.has_defects() {
-            return Ok(Verdict::Accept);
+            return Ok(None);
         }
         let (indexed, reader) = (&self.indexed, write.reader);
         let before = indexed.state.tree(reader)?;
@@ -139,7 +185,7 @@ impl Attached {
                 _ => (Scope::Log, txn),
             };
             let proposal = Proposal::bare(scope, number, &post.volume, evidence, origin);
-            return Ok(shared.observer.review(&post.source(), &proposal));
+            return Ok(Some(judge(proposal)));
         };
         let tree = next.state.tree(reader)?;
         let outcome = Outcome {
@@ -156,7 +202,7 @@ impl Attached {
             origin,
         )
         .leading_to(&outcome, (&indexed.names, &indexed.map));
-        Ok(shared.observer.review(&post.source(), &proposal))
+        Ok(Some(judge(proposal)))
     }
 
     fn adopt(&mut self, next: Next, delta: Delta, post: &mut Post, tells_touched: bool) -> Stepped {

@@ -1,9 +1,10 @@
 //! Reads one volume for the length of one operation.
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{Span, Volume};
+use crate::intervals::{Interval, normalise};
 use crate::{Device, Error, HashMap, Result, to_usize};
 
 /// The cache starts afresh when it reaches this size.
@@ -13,7 +14,7 @@ const CACHE_BYTES: usize = 8 << 20;
 const LARGEST_READ: u64 = 16 << 20;
 
 /// Bytes that were read, shared with the reader's cache.
-pub(crate) type Bytes = Rc<[u8]>;
+pub(crate) type Bytes = Arc<[u8]>;
 
 /// It remembers what it has read, so it must not outlive the state that it reads.
 pub(crate) struct Reader<'a> {
@@ -31,6 +32,12 @@ impl<'a> Reader<'a> {
             cache: RefCell::default(),
             cached_bytes: Cell::new(0),
         }
+    }
+
+    /// Goes on with a device that differs only in `changed`.
+    pub(crate) fn through(mut self, device: &'a dyn Device, changed: Span) -> Self {
+        self.cache.get_mut().retain(|span, _| !span.meets(changed));
+        Self { device, ..self }
     }
 
     /// Makes readers of the same volume, on any thread.
@@ -55,7 +62,7 @@ impl<'a> Reader<'a> {
     /// Reads a structure that may be needed again.
     pub(crate) fn read(&self, span: Span) -> Result<Bytes> {
         if let Some(bytes) = self.cache.borrow().get(&span) {
-            return Ok(Rc::clone(bytes));
+            return Ok(Arc::clone(bytes));
         }
         let bytes = self.read_once(span)?;
         let mut cache = self.cache.borrow_mut();
@@ -64,7 +71,7 @@ impl<'a> Reader<'a> {
             self.cached_bytes.set(0);
         }
         self.cached_bytes.update(|total| total + bytes.len());
-        cache.insert(span, Rc::clone(&bytes));
+        cache.insert(span, Arc::clone(&bytes));
         Ok(bytes)
     }
 
@@ -77,7 +84,7 @@ impl<'a> Reader<'a> {
             )));
         }
         let mut bytes: Bytes = std::iter::repeat_n(0, to_usize(span.len)).collect();
-        self.read_into(span.start, Rc::make_mut(&mut bytes))?;
+        self.read_into(span.start, Arc::make_mut(&mut bytes))?;
         Ok(bytes)
     }
 
@@ -100,6 +107,21 @@ impl<'a> Reader<'a> {
             }
         }
         Ok(None)
+    }
+
+    /// Tells the device that these are about to be read.
+    pub(crate) fn expect(&self, spans: impl Iterator<Item = Span>) {
+        let interval = |span: Span| Interval {
+            key: (),
+            start: span.start,
+            end: span.end(),
+        };
+        let mut runs = spans.map(interval).collect();
+        normalise(&mut runs);
+        let spans = runs.iter().map(|it| Span::new(it.start, it.end - it.start));
+        for part in spans.flat_map(|span| self.volume.locate(span)) {
+            self.device.expect(part.disk, part.span.len);
+        }
     }
 
     /// Reads in bulk, past the cache.

@@ -1,8 +1,10 @@
 //! A loaded set of rule files.
 
-use crate::ir::{Report, Rule, Stratum, TableId};
+use std::collections::BTreeSet;
+
+use crate::ir::{Operand, Report, Rule, Step, Stratum, TableId};
 use crate::texts::Texts;
-use crate::{EvalError, Host, Limits, LoadError, Results, Schema, Scratch};
+use crate::{EvalError, Host, Limits, LoadError, RelationId, Results, Schema, Scratch, Type};
 
 /// A named file of rules.
 #[derive(Clone, Copy, Debug)]
@@ -41,6 +43,31 @@ impl Program {
     /// Loads `sources` in order, and stops at the first mistake.
     pub fn load(schema: &Schema, sources: &[Source<'_>]) -> Result<Self, LoadError> {
         crate::load::load(schema, sources)
+    }
+
+    /// The texts that a row of `relation` must begin with to be of use. `None` if any may be.
+    pub fn first_texts(&self, relation: RelationId) -> Option<Vec<String>> {
+        let columns = &self.schema.relations.get(relation.0)?.columns;
+        columns.first().filter(|ty| **ty == Type::Text)?;
+        let strata = self.strata.iter();
+        let plans = strata.flat_map(|stratum| stratum.base.iter().chain(&stratum.recursive));
+        let plans = plans.chain(self.reports.iter().map(|report| &report.plan));
+        let mut steps: Vec<_> = plans.flat_map(|plan| &plan.steps).collect();
+        let mut texts = BTreeSet::new();
+        while let Some(step) = steps.pop() {
+            match step {
+                Step::Each(scan) | Step::Exists { scan, .. } if scan.table == relation.0 => {
+                    let Operand::Const(cell) = scan.key.first().filter(|_| scan.mask & 1 == 1)?
+                    else {
+                        return None;
+                    };
+                    texts.insert(self.literals.get((*cell).try_into().ok()?).to_owned());
+                }
+                Step::Aggregate(aggregate) => steps.extend(&aggregate.body),
+                _ => {}
+            }
+        }
+        Some(texts.into_iter().collect())
     }
 
     /// Runs every output rule against the rows that `host` gives.

@@ -39,10 +39,13 @@ impl Known {
             let label = classes.label(extent.ty.class(), matches.copied().unwrap_or(0));
             visit(&extent, label);
         };
-        for extent in self
-            .map
-            .extents(DiskOffset(bytes.start), bytes.end - bytes.start)
+        let (offset, len) = (DiskOffset(bytes.start), bytes.end - bytes.start);
+        if let Some(extent) = self.map.sole_data(offset, len)
+            && !is_ownerless(&extent)
         {
+            return visit(extent);
+        }
+        for extent in self.map.extents(offset, len) {
             let mut rest = Some(extent);
             if is_ownerless(&extent) {
                 for held in self.shared.within(extent.bytes()) {

@@ -1,5 +1,6 @@
 //! Holds each commit to the structure checks and to the rules, before it reaches the disk.
 
+mod host;
 mod known;
 mod rules;
 
@@ -8,8 +9,9 @@ use std::collections::HashMap;
 use blksight_datalog::{Limits, Scratch};
 use blksight_introspect::{Action, FileId, Notice, Proposal, Scope, Source, Transaction};
 
+use host::describe;
 use known::Known;
-use rules::{Fault, Run, describe};
+use rules::{Fault, Run};
 pub use rules::{RuleError, Rules};
 
 use crate::{Finding, Judgement, Policy, Response, Violation};
@@ -38,6 +40,8 @@ pub struct Verify {
     scratch: Scratch,
     /// By volume, once its state has been examined.
     known: HashMap<String, Known>,
+    /// The last rehearsal in which no rule found anything.
+    cleared: Option<u64>,
 }
 
 /// The defects of a proposal, and what the built-in rules find in it.
@@ -111,6 +115,7 @@ impl Verify {
             own_rules,
             scratch: Scratch::new(),
             known: HashMap::new(),
+            cleared: None,
         }
     }
 
@@ -193,7 +198,27 @@ impl Policy for Verify {
         true
     }
 
+    fn change_types(&self) -> Option<Vec<String>> {
+        let mut types = Rules::built_in().change_types()?;
+        if let Some(rules) = &self.own_rules {
+            types.extend(rules.change_types()?);
+        }
+        Some(types)
+    }
+
+    fn preview(&mut self, _: &Source<'_>, proposal: &Proposal<'_>) {
+        let is_clean = |run: Run| run.faults.is_empty() && run.unfinished.is_none();
+        let scratch = &mut self.scratch;
+        let is_cleared = is_clean(find(proposal, scratch, FOR_A_COMMIT))
+            && (self.own_rules.as_ref())
+                .is_none_or(|rules| is_clean(rules.run(proposal, scratch, FOR_A_COMMIT)));
+        self.cleared = proposal.rehearsal().filter(|_| is_cleared);
+    }
+
     fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>, judgement: &mut Judgement) {
+        if self.cleared.is_some() && self.cleared == proposal.rehearsal() {
+            return;
+        }
         let mut run = find(proposal, &mut self.scratch, FOR_A_COMMIT);
         let response = match run.faults.is_empty() {
             true => self.response,

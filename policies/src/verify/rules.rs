@@ -3,11 +3,10 @@
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
-use blksight_datalog::{
-    self as datalog, Host, Limits, Program, RelationId, Schema, Scratch, Type, Value,
-};
-use blksight_introspect::{Defect, Error, FileId, Proposal, Relation, Sort, Term};
-use smallvec::SmallVec;
+use blksight_datalog::{self as datalog, Limits, Program, Scratch, Value};
+use blksight_introspect::{Defect, FileId, Proposal};
+
+use super::host::{Facts, VOCABULARY};
 
 macro_rules! files {
     ($($name:literal),*) => {
@@ -28,44 +27,6 @@ const BUILT_IN: &[(&str, &str)] = files![
 /// So many of those files, from the first, are about names. They must share no derived relation
 /// with the rest, since a whole state is held to each set on its own.
 const ABOUT_NAMES: usize = 2;
-
-/// The relations of the interpreter, in their order, and then the outputs.
-struct Vocabulary {
-    schema: Schema,
-    relations: Vec<&'static Relation>,
-    alert: RelationId,
-}
-
-static VOCABULARY: LazyLock<Vocabulary> = LazyLock::new(|| {
-    let (mut schema, relations) = (Schema::new(), Relation::all().collect::<Vec<_>>());
-    let file = schema.opaque("file");
-    schema.constant("none", file, Value::Opaque(FileId::NONE.to_bits()));
-    for relation in &relations {
-        let columns = relation.inputs().iter().chain(relation.outputs());
-        let columns: Vec<_> = columns
-            .map(|(_, sort)| match sort {
-                Sort::File => file,
-                Sort::Text => Type::Text,
-                _ => Type::Int,
-            })
-            .collect();
-        match relation.inputs().len() {
-            0 => schema.input(relation.name(), &columns),
-            inputs => schema.on_demand(relation.name(), inputs, &columns),
-        };
-    }
-    schema.output("violation", &[Type::Text, file, Type::Text]);
-    schema.output(
-        "violation_at",
-        &[Type::Text, file, Type::Int, Type::Int, Type::Text],
-    );
-    let alert = schema.output("alert", &[Type::Text, file, Type::Text]);
-    Vocabulary {
-        schema,
-        relations,
-        alert,
-    }
-});
 
 /// A mistake in a rule file. It displays as `file:line:column: cause`.
 #[derive(Debug, thiserror::Error)]
@@ -168,6 +129,12 @@ impl Rules {
         Self::load(files).unwrap_or_else(|error| panic!("{error}"))
     }
 
+    /// See [`Policy::change_types`](crate::Policy::change_types).
+    pub(super) fn change_types(&self) -> Option<Vec<String>> {
+        let each = VOCABULARY.changes.iter().map(|it| self.0.first_texts(*it));
+        Some(each.collect::<Option<Vec<_>>>()?.concat())
+    }
+
     pub(super) fn run(
         &self,
         proposal: &Proposal<'_>,
@@ -226,73 +193,26 @@ fn fault(row: &[Value<'_>], is_alert: bool) -> Fault {
     }
 }
 
-struct Facts<'a, 'p>(&'a Proposal<'p>);
-
-impl Host for Facts<'_, '_> {
-    type Error = Error;
-
-    fn rows(
-        &mut self,
-        relation: RelationId,
-        key: &[Value<'_>],
-        rows: &mut datalog::Rows<'_>,
-    ) -> Result<(), Error> {
-        let inputs = key.iter().map(|value| match value {
-            Value::Text(text) => Term::from(&**text),
-            Value::Opaque(bits) => Term::File(FileId::from_bits(*bits)),
-            other => Term::Int(other.as_int().unwrap_or(0)),
-        });
-        // A question may cost a read of the disk, which a step of a join does not.
-        rows.charge(16);
-        self.0.rows(
-            VOCABULARY.relations[relation.index()],
-            &inputs.collect::<SmallVec<[_; 4]>>(),
-            &mut |row| {
-                let values = row.iter().map(|term| match term {
-                    Term::Int(int) => Value::Int(*int),
-                    Term::Text(text) => Value::from(&**text),
-                    Term::File(file) => Value::Opaque(file.to_bits()),
-                    _ => Value::Int(0),
-                });
-                rows.push_from(values);
-            },
-        )
-    }
-
-    fn may_continue(&mut self) -> Result<(), Self::Error> {
-        blksight_introspect::Restraint::check_step()
-    }
-
-    fn is_at_hand(&self, relation: RelationId) -> bool {
-        self.0.is_at_hand(VOCABULARY.relations[relation.index()])
-    }
-
-    fn format(&mut self, _: Type, bits: u128, out: &mut String) -> Result<(), Error> {
-        *out += &describe(self.0, FileId::from_bits(bits));
-        Ok(())
-    }
-}
-
-/// A file, as a message names it.
-pub(super) fn describe(proposal: &Proposal<'_>, file: FileId) -> String {
-    if file == FileId::NONE {
-        return "no file".into();
-    }
-    let inode = match file.subvolume() {
-        Some(subvolume) => format!("inode {} of subvolume {subvolume}", file.inode()),
-        None => format!("inode {}", file.inode()),
-    };
-    match proposal.path(file) {
-        Some(path) => format!("{path} ({inode})"),
-        None => inode,
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
+
+    #[test]
+    fn changes_are_wanted_of_the_types_that_a_rule_can_match() {
+        let wanted = |body: &str| {
+            let text = format!("alert(\"a\", none, \"b\") :- {body}.");
+            let rules = Rules::load([("test.dl", text.as_bytes())]).unwrap();
+            rules.change_types().map(|types| types.join(" "))
+        };
+        assert_eq!(wanted("born(_)").unwrap(), "");
+        let two = r#"change("x", _, _, _, _), not change_bytes("y", _, _)"#;
+        assert_eq!(wanted(two).unwrap(), "x y");
+        assert_eq!(wanted(r#"change(_, _, "i_uid", _, _)"#), None);
+        assert_eq!(wanted(r#"change_bytes(T, _, _), T != "x""#), None);
+        assert!(Rules::built_in().change_types().is_some());
+    }
 
     /// One that only reads the other's would fail to load.
     #[test]

@@ -195,6 +195,14 @@ impl Image {
         self.store.read(&into, offset)
     }
 
+    /// Has the host start to read a range of a raw, buffered image that is about to be needed.
+    pub fn expect(&self, offset: u64, len: u64) {
+        let raw = self.store.as_raw().filter(|raw| !raw.is_direct());
+        if let Some((raw, len)) = raw.zip(std::num::NonZero::new(len)) {
+            let _ = rustix::fs::fadvise(raw, offset, Some(len), rustix::fs::Advice::WillNeed);
+        }
+    }
+
     /// Writes all of `buf` at `offset`. Neither needs any alignment.
     pub fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
         let _ticket = self.begin_own_write(offset, buf.len() as u64)?;

@@ -106,6 +106,7 @@ pub(super) struct Device {
 impl Device {
     pub(super) fn start(kind: Kind) -> Result<Self> {
         // The usual temporary directory may be a tmpfs, without direct I/O.
+        std::fs::create_dir_all(blksight_vm_images::target_dir())?;
         let file = tempfile::NamedTempFile::new_in(blksight_vm_images::target_dir())?;
         let content = (0..=u8::MAX).cycle().step_by(7).take(to_usize(DISK));
         fs::write(&file, content.collect::<Vec<_>>())?;

@@ -107,6 +107,9 @@ impl Session {
             is_refused: false,
         };
         let (gate, peek) = (self.tracker.gate(), |at, buf: &mut [u8]| held.peek(at, buf));
+        if request.op == Op::Flush && gate.expects_commit() {
+            self.tracker.rehearse();
+        }
         if !gate.holds(request.op, held.offset(), request.len, &peek) {
             let _ = held.execute();
             return;

@@ -2,7 +2,7 @@
 
 use blksight_introspect::Sort;
 
-use super::host::{OUTPUTS, RELATIONS};
+use super::host::{OUTPUTS, VOCABULARY};
 use crate::input::Choices;
 
 /// The file's own relations. Any rule may read or extend any of them.
@@ -116,7 +116,8 @@ impl Rule<'_, '_> {
                 (name, Vec::new(), columns.into())
             }
             other => {
-                let relation = RELATIONS[usize::from(other) % RELATIONS.len()];
+                let all = &VOCABULARY.relations;
+                let relation = all[usize::from(other) % all.len()];
                 (
                     relation.name(),
                     sorts(relation.inputs()),

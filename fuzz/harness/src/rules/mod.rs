@@ -3,6 +3,8 @@
 //! A file is either one of the project's or made up from the grammar, and then has some edits.
 
 mod generate;
+#[path = "../../../../policies/src/verify/host.rs"]
+#[expect(dead_code, reason = "the rest serves the daemon")]
 mod host;
 
 use std::sync::{Arc, LazyLock};
@@ -17,7 +19,7 @@ use crate::fs::Recording;
 use crate::input::Choices;
 use crate::watch::{self, tell};
 use crate::words;
-use host::{Facts, SCHEMA};
+use host::{Facts, VOCABULARY};
 
 macro_rules! files {
     ($($name:literal),*) => {
@@ -113,7 +115,7 @@ pub fn rule_text(text: &[u8], commit: u8) {
             "on commit {commit}:\n{}",
             String::from_utf8_lossy(text)
         ));
-        match Program::load(&SCHEMA, &[Source::new("input.dl", text)]) {
+        match Program::load(&VOCABULARY.schema, &[Source::new("input.dl", text)]) {
             Ok(program) => {
                 Rules::load([("input.dl", text)]).expect("the daemon has the same relations");
                 review(program, commit.into());

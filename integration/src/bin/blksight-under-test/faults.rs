@@ -46,6 +46,12 @@ impl Policy for Faulty {
         "faulty"
     }
 
+    /// It is asked between the steps that the tracker guards.
+    fn intercepts(&self) -> bool {
+        self.0.strike(&self.1, "tracker");
+        false
+    }
+
     fn review(&mut self, _: &Source<'_>, _: &Proposal<'_>, _: &mut Judgement) {
         self.0.strike(&self.1, "policy");
     }

@@ -109,10 +109,14 @@ fn campaign(plan: &Plan, rounds: usize) -> Result<()> {
     for (rule, kind, wrong) in plan.aimed {
         for case in fields.aimed(kind, *wrong, &mut random).take(ATTEMPTS) {
             let trial = &trials[case.commit];
-            if trial
-                .patches(&case)?
-                .is_some_and(|patches| trial.ours(&patches).fires(rule))
+            if let Some(patches) = trial.patches(&case)?
+                && trial.ours(&patches).fires(rule)
             {
+                let late = trial.overtaken(&patches);
+                ensure!(
+                    matches!(late, Ours::Refused(_)),
+                    "{rule} is escaped by damage that follows the flush: {late:?}"
+                );
                 unfired.remove(*rule);
                 break;
             }

@@ -80,15 +80,20 @@ impl<'a> Trial<'a> {
 
     /// Plays the commit's writes, with the patches in them.
     pub(super) fn ours(&self, patches: &[Patch]) -> Ours {
-        self.play(patches, None)
+        self.play(patches, None, false)
+    }
+
+    /// Plays the writes as they were, and a flush. The patches come just before the commit.
+    pub(super) fn overtaken(&self, patches: &[Patch]) -> Ours {
+        self.play(patches, None, true)
     }
 
     /// Plays the commit, and then one more write.
     pub(super) fn stray(&self, write: Write) -> Ours {
-        self.play(&[], Some(write))
+        self.play(&[], Some(write), false)
     }
 
-    fn play(&self, patches: &[Patch], stray: Option<Write>) -> Ours {
+    fn play(&self, patches: &[Patch], stray: Option<Write>, are_late: bool) -> Ours {
         let Commit {
             start,
             previous,
@@ -118,11 +123,18 @@ impl<'a> Trial<'a> {
             TrackerOptions::default(),
         );
         tracker.settle();
-        previous
-            .iter()
-            .chain(&writes)
-            .chain(&stray)
-            .for_each(|write| submit(&mut tracker, &disk, write));
+        let (last, sound) = (writes.len() - 1, &self.commit.writes);
+        let early = if are_late { sound } else { &writes };
+        for write in previous.iter().chain(&early[..last]) {
+            submit(&mut tracker, &disk, write);
+        }
+        if tracker.gate().expects_commit() {
+            tracker.rehearse();
+        }
+        let late = (0..=last).filter(|i| *i == last || writes[*i].data != early[*i].data);
+        for write in late.map(|i| &writes[i]).chain(&stray) {
+            submit(&mut tracker, &disk, write);
+        }
         let outcome = outcome.lock().unwrap().clone();
         match outcome {
             Ours::Accepted if tracker.counters().commits == previous.iter().count() as u64 => {
@@ -172,6 +184,10 @@ impl Policy for Witness {
                 .unwrap()
                 .review(source, proposal, judgement);
         }
+    }
+
+    fn preview(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) {
+        self.verify.lock().unwrap().preview(source, proposal);
     }
 
     fn misplaced(&mut self, source: &Source<'_>, change: &Misplaced, judgement: &mut Judgement) {

@@ -126,6 +126,11 @@ fn panic_in_a_policy_costs_one_volume_for_a_while() -> Result<()> {
     panic_costs_one_volume("panic-in-policy", "the policy \"faulty\" panicked")
 }
 
+#[test]
+fn panic_between_steps_costs_one_disk_for_a_while() -> Result<()> {
+    panic_costs_one_volume("panic-in-tracker", "the interpreter panicked")
+}
+
 /// Nothing else that is held takes this long, however loaded the machine.
 const HOLD: &str = "hold_limit_ms = 3000";
 

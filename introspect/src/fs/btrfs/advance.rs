@@ -31,7 +31,7 @@ pub(super) fn advance(state: &Btrfs, at: &Advance<'_>, facts: &mut dyn Facts) ->
         }
         sb => sb?,
     };
-    let old = state.forest(at.reader)?;
+    let old = state.forest(at.reader)?.remembering(&state.recent);
     let is_commit = sb.generation > state.sb.generation;
     let roots = |forest: &Forest<'_>| (forest.root_tree(), forest.chunk_tree());
     if !is_commit && roots(&old) != roots(&Forest::new(&sb, &state.chunks, at.reader)?) {
@@ -45,13 +45,18 @@ pub(super) fn advance(state: &Btrfs, at: &Advance<'_>, facts: &mut dyn Facts) ->
     }
 
     let chunks = Chunks::read(&sb, Some(&old), at.reader)?;
-    let new = Forest::new(&sb, &chunks, at.reader)?;
+    // Log blocks bear the next generation, and a tool that commits may write over them.
+    let recent = state.recent.up_to(match is_commit {
+        true => state.sb.generation,
+        false => u64::MAX,
+    });
+    let new = Forest::new(&sb, &chunks, at.reader)?.remembering(&recent);
     if sb.device_size != state.sb.device_size {
         state.sb.claim_copies(Side::Old, facts)?;
         sb.claim_copies(Side::New, facts)?;
     }
     let (log, moved) = state.log.follow(Some(&old), &new, facts.evidence())?;
-    for (side, block) in moved {
+    for &(side, block) in &moved {
         log::claim(
             if side == Side::Old { &old } else { &new },
             side,
@@ -65,8 +70,22 @@ pub(super) fn advance(state: &Btrfs, at: &Advance<'_>, facts: &mut dyn Facts) ->
     } else if let Some(evidence) = facts.evidence() {
         evidence.structure(None, new.sb.node())?;
     }
+    // What only the old side has come across has most likely gone.
+    recent.retain(|block| {
+        new.has_met(block) || !old.has_met(block) && !moved.contains(&(Side::Old, block))
+    });
+    let tree_space = match old.chunk_tree() == new.chunk_tree() {
+        true => Arc::clone(&state.tree_space),
+        false => chunks.tree_space(),
+    };
     drop(new);
-    let state = Arc::new(Btrfs { sb, chunks, log });
+    let state = Arc::new(Btrfs {
+        sb,
+        chunks,
+        log,
+        recent,
+        tree_space,
+    });
     Ok(match is_commit {
         true => Step::Commit(state),
         false => Step::Moved(state),

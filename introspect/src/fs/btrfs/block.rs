@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::ops::{Range, RangeInclusive};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use blksight_spec::btrfs::{
     BTRFS_ORPHAN_OBJECTID, BtrfsItem, BtrfsKey, BtrfsKeyType, BtrfsLeaf, BtrfsNode, BtrfsTreeBlock,
@@ -148,6 +148,26 @@ impl Block {
         )?)
     }
 
+    pub(super) fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// How many slots from `slot` on are the same as those of `other` from `theirs` on.
+    pub(super) fn common_run(&self, slot: usize, other: &Self, theirs: usize) -> usize {
+        let keys = self.keys[slot..].iter().zip(&other.keys[theirs..]);
+        let is_same = |n: usize| match (&self.slots, &other.slots) {
+            (Slots::Children(a), Slots::Children(b)) => a[slot + n] == b[theirs + n],
+            (Slots::Bodies(a), Slots::Bodies(b)) => {
+                self.bytes[a[slot + n].clone()] == other.bytes[b[theirs + n].clone()]
+            }
+            _ => false,
+        };
+        let pairs = keys.enumerate();
+        pairs
+            .take_while(|(n, (a, b))| a == b && is_same(*n))
+            .count()
+    }
+
     /// `None` in a leaf.
     pub(super) fn child(&self, slot: usize) -> Option<BlockRef> {
         match &self.slots {
@@ -214,17 +234,17 @@ fn bodies(leaf: &BtrfsLeaf<'_>, keys: &mut Vec<Key>) -> Result<Vec<Range<usize>>
 #[derive(Clone)]
 pub(super) struct Item<'a> {
     pub(super) key: Key,
-    pub(super) leaf: Rc<Block>,
+    pub(super) leaf: Arc<Block>,
     slot: usize,
     sb: Path<'a>,
 }
 
 impl<'a> Item<'a> {
     /// `slot` is one of the leaf's.
-    pub(super) fn new(leaf: &Rc<Block>, slot: usize, sb: Path<'a>) -> Self {
+    pub(super) fn new(leaf: &Arc<Block>, slot: usize, sb: Path<'a>) -> Self {
         Self {
             key: leaf.keys[slot],
-            leaf: Rc::clone(leaf),
+            leaf: Arc::clone(leaf),
             slot,
             sb,
         }

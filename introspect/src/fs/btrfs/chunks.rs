@@ -1,5 +1,7 @@
 //! From logical addresses to the bytes of the volume, and back.
 
+use std::sync::Arc;
+
 use blksight_spec::View;
 use blksight_spec::btrfs::{BtrfsChunk, BtrfsGroupFlags, BtrfsSuperBlock};
 use imbl::OrdMap;
@@ -119,6 +121,14 @@ impl Chunks {
             .map_or(logical.start, |(chunk, _)| chunk.start);
         let chunks = self.0.range(first..logical.end());
         chunks.filter_map(move |(&start, chunk)| Span::new(start, chunk.len).within(logical))
+    }
+
+    /// Where the first copies lie of the chunks that hold no data, in order.
+    pub(super) fn tree_space(&self) -> Arc<[Span]> {
+        let chunks = (self.0.values()).filter(|chunk| !chunk.flags.contains(BtrfsGroupFlags::DATA));
+        let mut spans: Vec<_> = chunks.map(|it| Span::new(it.first, it.len)).collect();
+        spans.sort_unstable();
+        spans.into()
     }
 
     /// The logical address of a byte of the volume.

@@ -9,6 +9,7 @@ use super::diff::{Change, Diff, Difference, Version};
 use super::files::{count, visit_references};
 use super::forest::Forest;
 use super::roots::{Root, Uuid, is_subvolume, subvolume_entry, top_dir};
+use super::scout;
 use crate::facts::{Facts, Side};
 use crate::files::EntryRef;
 use crate::review::Evidence;
@@ -144,8 +145,9 @@ impl<'a> Commit<'a> {
         let Comparison { id, base, top, .. } = tree;
         let (new, facts, is_whole) = (self.new, &mut *self.facts, self.old.is_none());
         let mut audit = self.audit.as_mut().map(|audit| audit.tree(id, base, top));
-        for difference in Diff::new(base, Some((new, top)))? {
-            match difference? {
+        let has_scout = base.is_none() && top.level > 0 && facts.divisible().is_some();
+        let mut take = |difference: Difference<'_>| {
+            match difference {
                 Difference::Block(side, block) => {
                     if let Some((audit, evidence)) = audit.as_mut().zip(facts.evidence()) {
                         // Both sides of a copy are of the new state, whose blocks count once.
@@ -184,6 +186,11 @@ impl<'a> Commit<'a> {
                     })?;
                 }
             }
+            Ok(())
+        };
+        match has_scout {
+            true => scout::each_difference(new, top, take)?,
+            false => Diff::new(base, Some((new, top)))?.try_for_each(|it| take(it?))?,
         }
         match audit.zip(facts.evidence()) {
             Some((audit, evidence)) => audit.finish(tree.roots, evidence),

@@ -1,7 +1,7 @@
 //! A walk through one tree, in the order of its keys.
 
 use std::ops::RangeInclusive;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
@@ -18,19 +18,35 @@ pub(super) struct Head {
     pub(super) subtree: Option<BlockRef>,
 }
 
+#[derive(Clone)]
 struct Frame {
-    block: Rc<Block>,
+    block: Arc<Block>,
     slot: usize,
     /// The first key after the block's subtree.
     limit: Option<Key>,
 }
 
+/// The way to the leaf of the last search. Searches tend to come in the order of their keys.
+#[derive(Default)]
+pub(super) struct Trail(SmallVec<[Frame; 4]>);
+
+impl Trail {
+    fn leads_to(&self, root: BlockRef, key: Key) -> bool {
+        let ends = self.0.first().zip(self.0.last());
+        ends.is_some_and(|(top, leaf)| {
+            top.block.at == root
+                && leaf.block.keys[0] <= key
+                && leaf.limit.is_none_or(|limit| key < limit)
+        })
+    }
+}
+
 /// It can pass a subtree without reading it. Each block that it enters is held to the keys that its
 /// parent gives it, so no damage can make it meet a block twice.
 pub(super) struct Cursor<'a> {
-    forest: &'a Forest<'a>,
+    pub(super) forest: &'a Forest<'a>,
     /// The root, until it is entered or passed.
-    root: Option<Rc<Block>>,
+    root: Option<Arc<Block>>,
     /// Every frame has a slot left.
     stack: SmallVec<[Frame; 4]>,
 }
@@ -47,13 +63,28 @@ impl<'a> Cursor<'a> {
 
     /// Stands before the last item whose key is not greater than `key`, or else before the first.
     pub(super) fn seek(forest: &'a Forest<'a>, root: BlockRef, key: Key) -> Result<Self> {
-        let mut cursor = Self::new(forest, root)?;
-        while cursor.enter()?.is_some() {
+        let aim = |cursor: &mut Self| {
             if let Some(top) = cursor.stack.last_mut() {
                 let after = top.block.keys.partition_point(|other| *other <= key);
                 top.slot = after.saturating_sub(1);
             }
+        };
+        let mut trail = forest.trail.borrow_mut();
+        if trail.leads_to(root, key) {
+            let (root, stack) = (None, trail.0.clone());
+            let mut cursor = Self {
+                forest,
+                root,
+                stack,
+            };
+            aim(&mut cursor);
+            return Ok(cursor);
         }
+        let mut cursor = Self::new(forest, root)?;
+        while cursor.enter()?.is_some() {
+            aim(&mut cursor);
+        }
+        trail.0.clone_from(&cursor.stack);
         Ok(cursor)
     }
 
@@ -89,8 +120,28 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// Passes the rest of the block that it is in.
+    pub(super) fn pass_block(&mut self) {
+        self.stack.pop();
+        self.pass();
+    }
+
+    /// Passes all that both stand before and that is the same, as far as their present blocks go.
+    pub(super) fn pass_common(&mut self, other: &mut Self) {
+        let (Some(ours), Some(theirs)) = (self.stack.last_mut(), other.stack.last_mut()) else {
+            return;
+        };
+        let run = ours.block.common_run(ours.slot, &theirs.block, theirs.slot);
+        if let Some(more) = run.checked_sub(1) {
+            ours.slot += more;
+            theirs.slot += more;
+            self.pass();
+            other.pass();
+        }
+    }
+
     /// Goes into the head, if it is a subtree, and returns its top block.
-    pub(super) fn enter(&mut self) -> Result<Option<Rc<Block>>> {
+    pub(super) fn enter(&mut self) -> Result<Option<Arc<Block>>> {
         let (block, limit) = match (self.root.take(), self.stack.last()) {
             (Some(root), _) if root.keys.is_empty() => return Ok(Some(root)),
             (Some(root), _) => (root, None),
@@ -110,7 +161,7 @@ impl<'a> Cursor<'a> {
             }
         };
         self.stack.push(Frame {
-            block: Rc::clone(&block),
+            block: Arc::clone(&block),
             slot: 0,
             limit,
         });

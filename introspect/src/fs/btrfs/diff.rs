@@ -5,7 +5,7 @@
 //! only one version has, however the tree was split or rebalanced.
 
 use std::cmp::{Ordering, Reverse};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::block::{Block, BlockRef, Item, Key};
 use super::cursor::{Cursor, Head};
@@ -18,7 +18,7 @@ pub(super) type Version<'a> = Option<(&'a Forest<'a>, BlockRef)>;
 
 pub(super) enum Difference<'a> {
     /// A block that only one version has. It comes before the changes within it.
-    Block(Side, Rc<Block>),
+    Block(Side, Arc<Block>),
     Item(Change<'a>),
 }
 
@@ -70,6 +70,9 @@ impl<'a> Diff<'a> {
         let rank = |head: Head| (head.key, Reverse(head.subtree.map(|top| top.level)));
         let head = |cursor: &Option<Cursor<'_>>| cursor.as_ref().and_then(Cursor::head);
         loop {
+            if let (Some(old), Some(new)) = (&mut self.old, &mut self.new) {
+                old.pass_common(new);
+            }
             let (old, new) = match (head(&self.old), head(&self.new)) {
                 (Some(old), Some(new)) => (old, new),
                 (Some(_), None) => return self.take(Side::Old),
@@ -90,11 +93,15 @@ impl<'a> Diff<'a> {
 
     /// Takes a head that the other side does not have.
     fn take(&mut self, side: Side) -> Result<Option<Difference<'a>>> {
+        let is_whole = self.old.is_none();
         let cursor = match side {
             Side::Old => &mut self.old,
             Side::New => &mut self.new,
         };
         if let Some(block) = cursor.as_mut().map_or(Ok(None), Cursor::enter)? {
+            if let Some(cursor) = cursor.as_ref().filter(|_| is_whole) {
+                cursor.forest.expect_children(&block);
+            }
             return Ok(Some(Difference::Block(side, block)));
         }
         Ok(pass(cursor).map(|item| {

@@ -3,20 +3,21 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use blksight_spec::btrfs::BtrfsSuperBlock;
 use blksight_spec::{Path, View};
 
 use super::block::{Block, BlockRef, Item, Key, damaged, is_sealed};
 use super::chunks::Chunks;
-use super::cursor::{Cursor, Items};
+use super::cursor::{Cursor, Items, Trail};
+use super::recent::Recent;
 use super::superblock::Superblock;
 use crate::volume::{Reader, Span};
 use crate::{HashMap, Result};
 
 /// The cache starts afresh when it reaches this size.
-const CACHE_BYTES: u64 = 4 << 20;
+const CACHE_BYTES: usize = 4 << 20;
 
 /// A scan looks back no further than this many leaves. Keeping more would only make it read into
 /// memory that the processor's cache has forgotten.
@@ -27,9 +28,12 @@ pub(super) struct Forest<'a> {
     pub(super) chunks: &'a Chunks,
     pub(super) reader: &'a Reader<'a>,
     /// Spares a lookup from verifying the upper blocks of its tree again.
-    blocks: RefCell<HashMap<u64, Rc<Block>>>,
+    blocks: RefCell<HashMap<u64, Arc<Block>>>,
     /// In a scan, the leaves among `blocks`, the oldest first.
     passing: Option<RefCell<VecDeque<u64>>>,
+    /// Spares the next operation the same.
+    recent: Option<&'a Recent>,
+    pub(super) trail: RefCell<Trail>,
     /// What [`root_of`](Self::root_of) has found.
     pub(super) roots: RefCell<HashMap<u64, Option<BlockRef>>>,
     /// A block was found that is just as its writer meant it, and makes no sense.
@@ -42,15 +46,25 @@ impl<'a> Forest<'a> {
         chunks: &'a Chunks,
         reader: &'a Reader<'a>,
     ) -> Result<Self> {
-        Ok(Self {
-            sb: sb.view()?,
+        Ok(Self::of_view(sb.view()?, chunks, reader))
+    }
+
+    pub(super) fn of_view(
+        sb: BtrfsSuperBlock<'a>,
+        chunks: &'a Chunks,
+        reader: &'a Reader<'a>,
+    ) -> Self {
+        Self {
+            sb,
+            trail: RefCell::default(),
             chunks,
             reader,
             blocks: RefCell::default(),
             passing: None,
+            recent: None,
             roots: RefCell::default(),
             has_met_nonsense: Cell::new(false),
-        })
+        }
     }
 
     /// Suits it to reading whole trees from end to end.
@@ -59,6 +73,19 @@ impl<'a> Forest<'a> {
             passing: Some(RefCell::default()),
             ..self
         }
+    }
+
+    /// `recent` belongs to the same state.
+    pub(super) fn remembering(self, recent: &'a Recent) -> Self {
+        Self {
+            recent: Some(recent),
+            ..self
+        }
+    }
+
+    /// Whether it has come across the block at this address.
+    pub(super) fn has_met(&self, address: u64) -> bool {
+        self.blocks.borrow().contains_key(&address)
     }
 
     pub(super) fn path(&self) -> Path<'_> {
@@ -96,41 +123,63 @@ impl<'a> Forest<'a> {
     }
 
     /// The block that a pointer leads to.
-    pub(super) fn follow(&self, pointer: BlockRef) -> Result<Rc<Block>> {
-        self.read(pointer.address, |at| at == pointer)
+    pub(super) fn follow(&self, pointer: BlockRef) -> Result<Arc<Block>> {
+        let is_wanted = |at| at == pointer;
+        let Some(recent) = self.recent.filter(|_| !self.has_met(pointer.address)) else {
+            return self.read(pointer.address, is_wanted);
+        };
+        if let Some(block) = recent.get(pointer) {
+            self.keep(&block);
+            return Ok(block);
+        }
+        let block = self.read(pointer.address, is_wanted)?;
+        recent.put(&block);
+        Ok(block)
     }
 
     /// The block at an address whose generation is not known.
-    pub(super) fn block_at(&self, address: u64) -> Result<Rc<Block>> {
+    pub(super) fn block_at(&self, address: u64) -> Result<Arc<Block>> {
         self.read(address, |_| true)
     }
 
     /// Like Linux, it takes the second copy if the first will not do.
-    fn read(&self, address: u64, is_wanted: impl Fn(BlockRef) -> bool) -> Result<Rc<Block>> {
-        let mut blocks = self.blocks.borrow_mut();
-        if let Some(block) = blocks.get(&address).filter(|block| is_wanted(block.at)) {
-            return Ok(Rc::clone(block));
+    fn read(&self, address: u64, is_wanted: impl Fn(BlockRef) -> bool) -> Result<Arc<Block>> {
+        if let Some(block) = (self.blocks.borrow().get(&address)).filter(|it| is_wanted(it.at)) {
+            return Ok(Arc::clone(block));
         }
         let read = |copy| {
             let bytes = match self.passing {
                 Some(_) => self.reader.read_once(copy)?,
                 None => self.reader.read(copy)?,
             };
-            let block = Block::new(Rc::clone(&bytes), address, self.path()).inspect_err(|_| {
+            let block = Block::new(Arc::clone(&bytes), address, self.path()).inspect_err(|_| {
                 if is_sealed(&bytes, address, self.path()) {
                     self.has_met_nonsense.set(true);
                 }
             })?;
             match is_wanted(block.at) {
-                true => Ok(Rc::new(block)),
+                true => Ok(Arc::new(block)),
                 false => Err(damaged(address, "is not the one that its pointer names")),
             }
         };
-        let span = self.block_span(address);
-        let (first, second) = self.chunks.locate(span)?;
+        let (first, second) = self.chunks.locate(self.block_span(address))?;
         let block =
             read(first).or_else(|error| second.and_then(|copy| read(copy).ok()).ok_or(error))?;
-        if blocks.len() as u64 * span.len > CACHE_BYTES {
+        self.keep(&block);
+        Ok(block)
+    }
+
+    /// In a scan, tells the device that the blocks below `node` are about to be read.
+    pub(super) fn expect_children(&self, node: &Block) {
+        let slots = (0..node.keys.len()).filter(|_| self.passing.is_some());
+        let children = slots.map_while(|slot| node.child(slot));
+        let places = children.filter_map(|it| self.chunks.locate(self.block_span(it.address)).ok());
+        self.reader.expect(places.map(|(first, _)| first));
+    }
+
+    pub(super) fn keep(&self, block: &Arc<Block>) {
+        let (mut blocks, address) = (self.blocks.borrow_mut(), block.at.address);
+        if blocks.len() * block.size() > CACHE_BYTES {
             blocks.clear();
         }
         if let Some(passing) = self.passing.as_ref().filter(|_| block.at.level == 0) {
@@ -142,8 +191,7 @@ impl<'a> Forest<'a> {
             }
             passing.push_back(address);
         }
-        blocks.insert(address, Rc::clone(&block));
-        Ok(block)
+        blocks.insert(address, Arc::clone(block));
     }
 
     /// The items of a tree that have those keys, in order.

@@ -15,11 +15,14 @@ mod cursor;
 mod diff;
 mod extents;
 mod files;
+mod forecast;
 mod forest;
 mod holders;
 mod log;
+mod recent;
 mod replay;
 mod roots;
+mod scout;
 mod spaces;
 mod superblock;
 mod types;
@@ -33,6 +36,7 @@ pub(super) use audit::RELATIONS;
 use chunks::Chunks;
 use forest::Forest;
 use log::Log;
+use recent::Recent;
 use superblock::{SUPERBLOCK, Superblock};
 
 use super::{
@@ -82,13 +86,22 @@ fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
     let sb = Superblock::new(&reader.read(SUPERBLOCK)?)?;
     let chunks = Chunks::read(&sb, None, reader)?;
     let (log, _) = Log::default().follow(None, &Forest::new(&sb, &chunks, reader)?, None)?;
-    Ok(Arc::new(Btrfs { sb, chunks, log }))
+    Ok(Arc::new(Btrfs {
+        tree_space: chunks.tree_space(),
+        sb,
+        chunks,
+        log,
+        recent: Recent::default(),
+    }))
 }
 
 struct Btrfs {
     sb: Superblock,
     chunks: Chunks,
     log: Log,
+    recent: Recent,
+    /// See [`Chunks::tree_space`].
+    tree_space: Arc<[Span]>,
 }
 
 impl Btrfs {
@@ -126,7 +139,7 @@ impl State for Btrfs {
     }
 
     fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
-        Ok(Box::new(self.forest(reader)?))
+        Ok(Box::new(self.forest(reader)?.remembering(&self.recent)))
     }
 
     fn role(&self, write: &Write<'_>) -> Role {
@@ -145,8 +158,7 @@ impl State for Btrfs {
     }
 
     fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
-        map.structures(span)
-            .any(|claim| *claim.ty == types::TREE_BLOCK)
+        !map.is_bare(span) && (map.structures(span)).any(|claim| *claim.ty == types::TREE_BLOCK)
     }
 
     fn is_mended_by(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<bool> {
@@ -202,6 +214,17 @@ impl State for Btrfs {
 
     fn catalogue<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn super::Catalogue + 'a>> {
         Ok(Box::new(self.forest(reader)?))
+    }
+
+    fn precedes_commit(&self, span: Span) -> bool {
+        let next = self.tree_space.partition_point(|it| it.end() <= span.start);
+        // A mirror may lie within a chunk.
+        self.tree_space.get(next).is_some_and(|it| it.meets(span))
+            && !self.sb.mirrors().any(|mirror| mirror == span)
+    }
+
+    fn anticipate(&self, reader: &Reader<'_>, written: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
+        Ok(forecast::superblock(self, reader, written)?.map(|bytes| (SUPERBLOCK, bytes)))
     }
 
     fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {

@@ -1,7 +1,7 @@
 //! Which blocks the bitmaps show as in use.
 
 use std::ops::Range;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::Blocks;
 use super::groups::claim_head;
@@ -33,7 +33,7 @@ impl Blocks<'_> {
                 *byte |= 1 << (bit % 8);
             }
         }
-        Ok(Rc::from(bytes))
+        Ok(Arc::from(bytes))
     }
 
     /// The clusters of a group that `span` meets.

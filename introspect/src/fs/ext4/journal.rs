@@ -3,7 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use blksight_spec::ext4::{Jbd2BlockType, Jbd2Header, Jbd2Incompat, Jbd2Superblock};
+use blksight_spec::ext4::{
+    JBD2_MAGIC, Jbd2Block, Jbd2BlockType, Jbd2Commit, Jbd2Header, Jbd2Incompat, Jbd2Superblock,
+};
 use blksight_spec::{Path, Place, View};
 
 use super::log::{Cursor, Extents, Log, LogBlock, Logged, Transaction, header};
@@ -11,7 +13,7 @@ use super::mapping::Items;
 use super::{Blocks, FsBlock};
 use crate::fs::{Role, Write};
 use crate::volume::{Reader, Span};
-use crate::{Error, Result};
+use crate::{Error, Result, to_usize};
 
 #[derive(Clone)]
 pub(super) struct Journal {
@@ -176,6 +178,49 @@ impl Journal {
             },
             is_ordered,
         )
+    }
+
+    /// With async commit, no flush comes between the log and the commit block.
+    pub(super) fn precedes_commit(&self, span: Span) -> bool {
+        !self.is_async
+            && self.extents.blocks_in(span).next().is_some()
+            && !span.meets(self.superblock_span)
+    }
+
+    /// The commit block that the next transaction lacks, without its time.
+    pub(super) fn anticipate(&self, reader: &Reader<'_>) -> Result<Option<(Span, Vec<u8>)>> {
+        let Some(block) = self.head else {
+            return Ok(None);
+        };
+        let sequence = self.next_sequence;
+        match self.log(reader)?.walk(Cursor { block, sequence }, true)? {
+            Err(end) if end != block => Ok(Some((self.extents.span(end)?, self.commit(0, 0)?))),
+            _ => Ok(None),
+        }
+    }
+
+    /// Whether `bytes` are that block, with any time. Nothing reads the time.
+    pub(super) fn is_anticipated(&self, bytes: &[u8]) -> bool {
+        let expected = || -> Result<_> {
+            let jsb = parse(&self.superblock)?;
+            let commit = Jbd2Commit::parse(bytes, Place::default(), jsb.path())?;
+            self.commit(commit.h_commit_sec(), commit.h_commit_nsec())
+        };
+        expected().is_ok_and(|expected| expected == bytes)
+    }
+
+    /// The block that commits the next transaction at this time.
+    fn commit(&self, seconds: u64, nanoseconds: u32) -> Result<Vec<u8>> {
+        let jsb = parse(&self.superblock)?;
+        let mut bytes = vec![0; to_usize(self.extents.block_size)];
+        Jbd2Block::edit(&mut bytes, Place::default(), jsb.path())
+            .set("header.h_magic", JBD2_MAGIC.into())?
+            .set("header.h_blocktype", Jbd2BlockType::COMMIT.0.into())?
+            .set("header.h_sequence", self.next_sequence.into())?
+            .set("h_commit_sec", seconds.into())?
+            .set("h_commit_nsec", nanoseconds.into())?
+            .seal()?;
+        Ok(bytes)
     }
 
     /// Fails if `written` holds a whole commit block for a transaction that has not been read. The

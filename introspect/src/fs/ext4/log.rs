@@ -1,6 +1,6 @@
 //! Reads transactions from the log, as recovery would.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use blksight_spec::ext4::{
     JBD2_MAGIC, Jbd2Block, Jbd2BlockType, Jbd2Compat, Jbd2Copy, Jbd2Descriptor, Jbd2Header,
@@ -98,7 +98,7 @@ impl Logged {
     pub(super) fn read(&self, reader: &Reader<'_>, geometry: &Geometry) -> Result<Bytes> {
         let mut bytes = reader.read(geometry.span(self.at, 1))?;
         if self.is_escaped {
-            Jbd2Header::edit(Rc::make_mut(&mut bytes), Place::default(), Path::ROOT)
+            Jbd2Header::edit(Arc::make_mut(&mut bytes), Place::default(), Path::ROOT)
                 .set("h_magic", JBD2_MAGIC.into())?;
         }
         Ok(bytes)
@@ -147,6 +147,15 @@ impl Log<'_> {
         start: Cursor,
         is_ordered: bool,
     ) -> Result<Option<Transaction>> {
+        Ok(self.walk(start, is_ordered)?.ok())
+    }
+
+    /// Like [`transaction`](Self::transaction). The inner error is where the reading stopped.
+    pub(super) fn walk(
+        &self,
+        start: Cursor,
+        is_ordered: bool,
+    ) -> Result<std::result::Result<Transaction, LogBlock>> {
         let (first, length) = (
             u64::from(self.jsb.s_first()),
             self.jsb.log_end() - u64::from(self.jsb.s_first()),
@@ -199,7 +208,7 @@ impl Log<'_> {
                     block: after(used),
                     sequence: start.sequence.wrapping_add(1),
                 };
-                return Ok(Some(Transaction {
+                return Ok(Ok(Transaction {
                     start,
                     end,
                     copies,
@@ -210,7 +219,7 @@ impl Log<'_> {
                 break;
             }
         }
-        Ok(None)
+        Ok(Err(after(used)))
     }
 
     /// Visits the tags of a descriptor block, each with the place of its copy.

@@ -191,8 +191,8 @@ impl State for Ext4 {
 
     fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
         // A block that is read from the journal can change at home: that is its checkpoint.
-        self.guarded_blocks(map, span)
-            .any(|block| !self.is_in_journal(block))
+        !map.is_bare(span)
+            && (self.guarded_blocks(map, span)).any(|block| !self.is_in_journal(block))
     }
 
     fn prescribes(&self, map: &BlockMap, span: Span) -> bool {
@@ -227,6 +227,18 @@ impl State for Ext4 {
 
     fn catalogue<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn super::Catalogue + 'a>> {
         Ok(Box::new(Blocks::new(self, reader)?))
+    }
+
+    fn precedes_commit(&self, span: Span) -> bool {
+        (self.journal.as_ref()).is_some_and(|journal| journal.precedes_commit(span))
+    }
+
+    fn anticipate(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
+        (self.journal.as_ref()).map_or(Ok(None), |journal| journal.anticipate(reader))
+    }
+
+    fn is_as_anticipated(&self, _: &[u8], written: &[u8]) -> bool {
+        (self.journal.as_ref()).is_some_and(|journal| journal.is_anticipated(written))
     }
 
     fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {

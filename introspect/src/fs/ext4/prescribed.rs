@@ -38,11 +38,7 @@ fn in_journal<'a>(
 }
 
 pub(super) fn covers(state: &Ext4, map: &BlockMap, span: Span) -> bool {
-    let Some(journal) = state
-        .journal
-        .as_ref()
-        .filter(|_| map.structures(span).next().is_some())
-    else {
+    let Some(journal) = state.journal.as_ref().filter(|_| !map.is_bare(span)) else {
         return false;
     };
     let mut watched = journal.needed().into_iter().chain([journal.fast_blocks()]);

@@ -10,7 +10,7 @@ use super::pack::{checkpoint_in, is_later};
 use super::{F2fs, FsBlock, Nodes, Pack, SUPERBLOCKS, Superblock, diff, fsync};
 use crate::facts::Facts;
 use crate::fs::{Advance, Role, Step, Write};
-use crate::volume::Span;
+use crate::volume::{Reader, Span};
 use crate::{Error, Result, to_usize};
 
 /// Both packs are looked at, so it does not matter which of them the state came from.
@@ -61,6 +61,17 @@ fn role_in_pack(state: &F2fs, write: &Write<'_>, at: u64, position: u64) -> Role
         // to come. The volume is half done then, and must not be taken for one that a driver uses.
         Some(_) => Role::Bookkeeping,
     }
+}
+
+/// The last block of a pack is a copy of the first.
+pub(super) fn anticipate(state: &F2fs, reader: &Reader<'_>) -> Result<Option<(Span, Vec<u8>)>> {
+    let (start, sb) = (state.other_pack(), state.sb.view()?);
+    let first = reader.read(start.span(1))?;
+    let blocks = checkpoint_in(&first, 0, &sb)
+        .filter(|head| is_later(head.checkpoint_ver(), state.pack.version))
+        .map(|head| u64::from(head.cp_pack_total_block_count()))
+        .filter(|blocks| (2..=F2FS_SEGMENT_BLOCKS).contains(blocks));
+    Ok(blocks.map(|blocks| (start.plus(blocks - 1).span(1), first.to_vec())))
 }
 
 pub(super) fn advance(old: &F2fs, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {

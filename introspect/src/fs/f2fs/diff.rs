@@ -137,6 +137,9 @@ pub(super) fn commit(old: &Nodes<'_>, new: &Nodes<'_>, facts: &mut dyn Facts) ->
             }
             let blocks = (old.inode_bytes(number)?, new.inode_bytes(number)?);
             let (was, is) = (inode_of(old, &blocks.0)?, inode_of(new, &blocks.1)?);
+            let stats = [(old, &was), (new, &is)]
+                .map(|(nodes, it)| stat(&it.as_ref()?.1, nodes.state.is_orphan(number)));
+            facts.stats(FileId::plain(number), stats);
             file_diff::diff(
                 was.as_ref().map(|(at, inode)| Version {
                     nodes: old,

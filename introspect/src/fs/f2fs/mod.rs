@@ -110,6 +110,16 @@ impl F2fs {
         })
     }
 
+    /// Where the next checkpoint goes.
+    fn other_pack(&self) -> FsBlock {
+        let [first, second] = self.sb.geometry.packs;
+        if self.pack.start == first {
+            second
+        } else {
+            first
+        }
+    }
+
     fn is_orphan(&self, inode: u64) -> bool {
         self.orphans.binary_search(&inode).is_ok()
     }
@@ -146,8 +156,8 @@ impl State for F2fs {
         {
             return true;
         }
-        map.structures(span)
-            .any(|claim| types::is_never_overwritten(claim.ty))
+        !map.is_bare(span)
+            && (map.structures(span)).any(|claim| types::is_never_overwritten(claim.ty))
     }
 
     fn prescribes(&self, _: &BlockMap, span: Span) -> bool {
@@ -178,6 +188,14 @@ impl State for F2fs {
 
     fn spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
         Ok(Box::new(Nodes::new(self, reader)?))
+    }
+
+    fn precedes_commit(&self, span: Span) -> bool {
+        span.meets(self.other_pack().span(1))
+    }
+
+    fn anticipate(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
+        advance::anticipate(self, reader)
     }
 
     fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {

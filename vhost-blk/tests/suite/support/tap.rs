@@ -37,6 +37,7 @@ pub(crate) enum Verdict {
 
 const TAPPED: [libc::c_long; 7] = [
     libc::SYS_fadvise64,
+    libc::SYS_pread64,
     libc::SYS_preadv2,
     libc::SYS_pwrite64,
     libc::SYS_pwritev,
@@ -169,6 +170,7 @@ impl Tap {
 
 fn decode(call: &seccomp_data) -> Call {
     match call.nr.into() {
+        libc::SYS_pread64 => Call::Read(call.args[3]),
         libc::SYS_preadv2 if call.args[5] as u32 == 0 => Call::Read(call.args[3]),
         libc::SYS_preadv2 => Call::ReadCached(call.args[3]),
         libc::SYS_pwrite64 | libc::SYS_pwritev => Call::Write(call.args[3]),

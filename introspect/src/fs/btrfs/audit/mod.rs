@@ -15,7 +15,7 @@ mod names;
 mod references;
 mod subvolumes;
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use blksight_spec::btrfs::{
     BTRFS_CHUNK_TREE, BTRFS_CSUM_TREE, BTRFS_DEV_TREE, BTRFS_EXTENT_TREE, BTRFS_ROOT_TREE,
@@ -177,7 +177,7 @@ impl TreeAudit<'_, '_> {
     pub(super) fn block(
         &mut self,
         side: Side,
-        block: &Rc<Block>,
+        block: &Arc<Block>,
         evidence: &mut Evidence,
     ) -> Result<()> {
         let states = self.audit.states;

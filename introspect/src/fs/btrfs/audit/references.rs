@@ -4,7 +4,7 @@
 //! lists it. So the pointers that a step adds and drops are those of the blocks that it allocates
 //! and frees, whichever tree they are in, and a snapshot costs one block.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use blksight_spec::btrfs::{
     BTRFS_CHUNK_TREE, BTRFS_RELOC_TREE, BTRFS_ROOT_TREE, BtrfsExtentFlags, BtrfsHeaderFlags,
@@ -97,7 +97,7 @@ impl References {
         &mut self,
         states: States<'_>,
         side: Side,
-        block: &Rc<Block>,
+        block: &Arc<Block>,
         evidence: &mut Evidence,
     ) -> Result<()> {
         let (forest, address) = (states.on(side), block.at.address);
@@ -198,7 +198,7 @@ impl References {
 }
 
 /// Holds to their header the items of a block that no comparison of trees has met.
-fn check_relocated(forest: &Forest<'_>, block: &Rc<Block>, evidence: &mut Evidence) -> Result<()> {
+fn check_relocated(forest: &Forest<'_>, block: &Arc<Block>, evidence: &mut Evidence) -> Result<()> {
     for slot in (0..block.keys.len()).filter(|_| block.at.level == 0) {
         let item = Item::new(block, slot, forest.path());
         let outer = evidence.turn_to(FileId {

@@ -27,18 +27,11 @@ pub(in crate::fs::ext4) fn group(
     let (had, has) = (old.map_or(0, |(old, _)| clusters(old)), clusters(new));
     let before = old.map(|(old, _)| old.cluster_bits(number)).transpose()?;
     let after = new.cluster_bits(number)?;
-    let (was, is) = (
-        bits::words(before.as_deref().unwrap_or_default()),
-        bits::words(&after),
-    );
-    let pairs = was.zip(is.clone());
+    let (before, is) = (before.as_deref().unwrap_or_default(), bits::words(&after));
     let changes = [
-        (
-            &ALLOCATED,
-            bits::runs(pairs.clone().map(|(was, is)| is & !was), 0..had),
-        ),
+        (&ALLOCATED, bits::only_in(&after, before, had)),
         (&ALLOCATED, bits::runs(is.clone(), had..has)),
-        (&FREED, bits::runs(pairs.map(|(was, is)| was & !is), 0..had)),
+        (&FREED, bits::only_in(before, &after, had)),
     ];
     for (relation, runs) in changes {
         for span in runs.iter().map(|run| new.span_of(number, run)) {
