@@ -54,6 +54,7 @@ impl Interpreter {
             fences,
             events,
             hold_times,
+            has_one_core: thread::available_parallelism().is_ok_and(|cores| cores.get() == 1),
         };
         let thread = thread::Builder::new()
             .name("interpreter".into())

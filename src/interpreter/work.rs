@@ -25,6 +25,7 @@ pub(super) struct Work {
     pub(super) fences: Fences,
     pub(super) events: DiskEvents,
     pub(super) hold_times: Arc<Histogram>,
+    pub(super) has_one_core: bool,
 }
 
 impl Work {
@@ -59,7 +60,7 @@ impl Work {
                         call(&mut self.tracker);
                         self.fences.save(&self.tracker);
                     }
-                    Message::Rehearse => self.tracker.rehearse(),
+                    Message::Rehearse => self.rehearse(),
                     Message::Held(held, _) if held.is_answered() => {}
                     Message::Held(held, since) => self.handle(held, since, current),
                     Message::Device(event) => self.follow_device(event),
@@ -67,6 +68,14 @@ impl Work {
                 }
             }
         }
+    }
+
+    fn rehearse(&mut self) {
+        // The flush must get to wait for storage first, or nothing would be gained.
+        if self.has_one_core {
+            thread::yield_now();
+        }
+        self.tracker.rehearse();
     }
 
     fn handle(&mut self, held: Held, since: Instant, current: &mut Option<Holding>) {
