@@ -12,14 +12,22 @@ use crate::locks::keeps_out;
 use crate::support::qemu_img::{assert_holds, assert_sound, convert, create, open, setup};
 use crate::support::{
     Call, Driver, IOERR, MIB, OK, Scratch, Script, Tap, Verdict, assert_same, attempt, client,
-    command, noise, options, run,
+    command, noise, options, run, settle,
 };
 
 const CLUSTER: usize = 64 << 10;
+/// A refcount block of this image covers 64 clusters.
+const TINY: &str = "-o size=64k,cluster_size=512,refcount_bits=64";
 
 /// Random, and yet worth compressing.
 fn text(seed: u64, len: usize) -> Vec<u8> {
     noise(seed, len).iter().map(|byte| byte % 16).collect()
+}
+
+fn qemu_io(path: &Path, steps: &[&str]) {
+    let mut qemu_io = command("qemu-io -f qcow2", &[path]);
+    qemu_io.args(steps.iter().flat_map(|step| ["-c", step]));
+    assert!(attempt(qemu_io).status.success());
 }
 
 fn exercise(path: &Path, mut model: Vec<u8>, direct: bool) {
@@ -78,9 +86,7 @@ fn chain_matches_the_model_and_its_backing_files_do_not_change() {
         let size = format!("size={}", client::SIZE);
         let flags = format!("-o {size},cluster_size=4k -F raw -b disk");
         let middle = create(&disk, "middle", &flags);
-        let mut qemu_io = command("qemu-io -f qcow2", &[&middle]);
-        qemu_io.args(["-c", "write -P 7 1M 100k", "-c", "write -z 2M 300k"]);
-        assert!(attempt(qemu_io).status.success());
+        qemu_io(&middle, &["write -P 7 1M 100k", "write -z 2M 300k"]);
         let before = fs::read(&middle).unwrap();
 
         let mut model = base.clone();
@@ -264,33 +270,103 @@ fn stuck_allocation_stalls_no_read_or_overwrite() {
     assert_eq!(ring.wait(stuck).status, OK);
 }
 
-/// The file is copied at every sync. A power cut leaves the last copy with any of the clusters that
-/// differ in the next: this tries each of them alone, and all but each.
+#[test]
+fn refcount_block_whose_link_could_not_be_written_is_linked_before_it_is_used() {
+    let (disk, tap) = (Scratch::with(&[]), Tap::new());
+    let path = create(&disk, "top", TINY);
+    let daemon = setup(false).tap(&tap).serve(&path);
+    let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
+    // The refcount table follows the header. While it cannot be written, clusters may leak.
+    tap.on(Call::Write(512 + 8), Verdict::Fail(libc::ENOSPC));
+    let model = noise(1, 64 << 10);
+    assert_eq!(ring.status(&guest.write(0, &model)), IOERR);
+    tap.heal();
+    ring.write(0, &model);
+    drop(daemon);
+    assert_sound(&path);
+    run("qemu-img convert -f qcow2", &[&path, &disk.path]);
+    assert_same(&disk.contents(), &model);
+}
+
 #[test]
 fn power_cut_at_any_moment_leaves_a_sound_image_with_every_flushed_write() {
-    const SMALL: usize = 4096;
-    let (disk, tap) = (Scratch::with(&vec![9; 4 * MIB]), Tap::new());
+    let disk = Scratch::with(&vec![9; 4 * MIB]);
     let path = create(&disk, "top", "-o cluster_size=4k -F raw -b disk");
-    let mut durable = fs::read(&path).unwrap();
+    // New L2 tables, clusters that are partly inherited, and a freed cluster that is used again.
+    let rounds: [&[Change]; _] = [
+        &[(512, 512, 1), (3 * MIB, 4096, 2)],
+        &[(4096 + 512, 512, 3), (1024, 512, 4)],
+        &[(3 * MIB, 4096, 0), (MIB, 4096, 5)],
+    ];
+    cut_power_throughout(&path, 4096, disk.contents(), &rounds);
+}
+
+#[test]
+fn new_table_does_not_land_on_a_compressed_cluster_that_the_disk_still_points_to() {
+    let mut model = text(1, 4096);
+    model.resize(4 * MIB, 0);
+    let disk = Scratch::with(&model);
+    let path = convert(&disk, "top", "-c -o cluster_size=4k");
+    cut_power_throughout(&path, 4096, model, &[&[(0, 512, 1), (3 * MIB, 512, 2)]]);
+}
+
+#[test]
+fn refcount_block_is_not_linked_before_it_is_counted() {
+    let disk = Scratch::with(&[]);
+    let path = create(&disk, "top", TINY);
+    // The last cluster that the first refcount block covers is kept for a range of zeros, which
+    // goes on beyond it. An earlier cluster is free.
+    let steps = ["write -P 7 0 30208", "write -z 29696 1024", "discard 0 512"];
+    qemu_io(&path, &steps);
+    assert_eq!(fs::metadata(&path).unwrap().len(), 64 * 512);
+    let mut model = vec![0; 64 << 10];
+    model[512..29696].fill(7);
+    cut_power_throughout(&path, 512, model, &[&[(29696, 1024, 1)]]);
+}
+
+/// A new refcount block could otherwise take that cluster, and be linked before it is counted.
+#[test]
+fn no_cluster_is_freed_during_an_allocation() {
+    let (disk, tap) = (Scratch::with(&[]), Tap::new());
+    let path = create(&disk, "top", TINY);
+    qemu_io(&path, &["write 0 512", "write 32k 512"]);
+    let daemon = setup(false).tap(&tap).serve(&path);
+    let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
+    let end = fs::metadata(&path).unwrap().len();
+    tap.on(Call::Write(end), Verdict::Stall);
+    let write = ring.offer(&guest.write(512, &[1; 512]));
+    tap.wait_for_stalls(1);
+    let discard = ring.offer(&guest.discard(32 << 10, 512));
+    settle();
+    assert!(!ring.is_answered(&discard));
+    tap.heal();
+    assert_eq!([write, discard].map(|it| ring.wait(it).status), [OK; 2]);
+}
+
+fn copy_at_each_sync(tap: &Tap, path: &Path) -> Arc<Mutex<Vec<Vec<u8>>>> {
     let copies = Arc::new(Mutex::new(Vec::new()));
-    let (log, watched) = (Arc::clone(&copies), path.clone());
+    let (log, watched) = (Arc::clone(&copies), path.to_owned());
     tap.set(move |call| {
         if call == Call::Sync {
             log.lock().unwrap().push(fs::read(&watched).unwrap());
         }
         Verdict::Run
     });
-    let daemon = setup(false).tap(&tap).serve(&path);
-    let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
+    copies
+}
 
-    // New L2 tables, clusters that are partly inherited, and a freed cluster that is used again.
-    let rounds: [&[(usize, usize, u8)]; _] = [
-        &[(512, 512, 1), (3 * MIB, SMALL, 2)],
-        &[(SMALL + 512, 512, 3), (1024, 512, 4)],
-        &[(3 * MIB, SMALL, 0), (MIB, SMALL, 5)],
-    ];
-    let (cut, mut model) = (disk.beside("cut"), disk.contents());
-    for changes in rounds {
+/// An offset, a length, and the byte to fill them with. Zeros also free the range.
+type Change = (usize, usize, u8);
+
+/// The file is copied at every sync. A power cut leaves the last copy with any of the clusters that
+/// differ in the next: this tries each of them alone, and all but each. A flush ends each round.
+fn cut_power_throughout(path: &Path, size: usize, mut model: Vec<u8>, rounds: &[&[Change]]) {
+    let (tap, mut durable) = (Tap::new(), fs::read(path).unwrap());
+    let copies = copy_at_each_sync(&tap, path);
+    let daemon = setup(false).tap(&tap).serve(path);
+    let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
+    let cut = path.with_file_name("cut");
+    for &changes in rounds {
         let flushed = model.clone();
         for &(offset, len, byte) in changes {
             let request = match byte {
@@ -304,14 +380,14 @@ fn power_cut_at_any_moment_leaves_a_sound_image_with_every_flushed_write() {
 
         for next in mem::take(&mut *copies.lock().unwrap()) {
             durable.resize(next.len(), 0);
-            let pairs = durable.chunks(SMALL).zip(next.chunks(SMALL)).enumerate();
+            let pairs = durable.chunks(size).zip(next.chunks(size)).enumerate();
             for (cluster, (old, new)) in pairs.filter(|(_, (old, new))| old != new) {
                 for (rest, odd_one) in [(&durable, new), (&next, old)] {
                     let mut bytes = rest.clone();
-                    bytes[cluster * SMALL..][..odd_one.len()].copy_from_slice(odd_one);
+                    bytes[cluster * size..][..odd_one.len()].copy_from_slice(odd_one);
                     fs::write(&cut, bytes).unwrap();
                     assert_sound(&cut);
-                    let found = disk.beside("found");
+                    let found = path.with_file_name("found");
                     run("qemu-img convert -f qcow2", &[&cut, &found]);
                     let found = fs::read(found).unwrap();
                     let choices = flushed.chunks(512).zip(model.chunks(512));

@@ -33,6 +33,8 @@ pub(super) struct HostFile {
     /// imago links a new L2 table into the L1 table before it has stored the new table's reference
     /// count. After a crash that cluster would be handed out again, so the link waits for a flush.
     links: Mutex<Vec<(u64, Vec<u8>)>>,
+    /// Links to refcount blocks that could not be written. imago goes on as if they had been.
+    owed: Mutex<Vec<(u64, Vec<u8>)>>,
     helper: CommonStorageHelper,
 }
 
@@ -46,6 +48,7 @@ impl HostFile {
             durable: AtomicU64::new(0),
             l1_table,
             links: Mutex::default(),
+            owed: Mutex::default(),
             helper: CommonStorageHelper::default(),
         }
     }
@@ -54,6 +57,15 @@ impl HostFile {
     pub(super) fn fill(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
         self.raw.write(from, offset)?;
         self.filled.fetch_add(1, SeqCst);
+        Ok(())
+    }
+
+    fn write_waiting(&self, waiting: &Mutex<Vec<(u64, Vec<u8>)>>) -> io::Result<()> {
+        let mut waiting = lock(waiting);
+        if !waiting.is_empty() {
+            self.write_tables(&waiting)?;
+            waiting.clear();
+        }
         Ok(())
     }
 
@@ -89,17 +101,18 @@ impl Storage for HostFile {
             lock(&self.links).push((offset, bytes));
             return Ok(());
         }
+        // Only the refcount table is left to be written an entry at a time.
+        if bytes.len() == size_of::<u64>() {
+            lock(&self.owed).push((offset, bytes));
+            return self.write_waiting(&self.owed);
+        }
+        self.write_waiting(&self.owed)?;
         self.write_tables(&[(offset, bytes)])
     }
 
     /// imago calls this once it has written every other table.
     fn flush(&self) -> io::Result<()> {
-        let mut links = lock(&self.links);
-        if !links.is_empty() {
-            self.write_tables(&links)?;
-            links.clear();
-        }
-        Ok(())
+        self.write_waiting(&self.links)
     }
 
     fn sync(&self) -> io::Result<()> {

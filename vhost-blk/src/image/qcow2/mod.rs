@@ -12,7 +12,7 @@ mod space;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::{fmt, io};
 
 use imago::{Mapping, ShallowMapping};
@@ -28,6 +28,7 @@ use super::range_lock::RangeLock;
 use super::{ImageOptions, RangeGuard, Raw, Store};
 use crate::Error;
 use crate::buffers::{AlignedBytes, Buffers};
+use crate::sync::lock;
 
 pub(super) struct Qcow2 {
     layers: Layers,
@@ -36,11 +37,20 @@ pub(super) struct Qcow2 {
     /// Ranges of the disk: shared while their clusters are used, and locked while those are given
     /// or taken away. A cluster that is freed under a transfer may become a table.
     ranges: Arc<RangeLock>,
-    /// Shared while a table changes, and exclusive while they are all written out, so that what is
-    /// written is of one moment.
-    tables: RwLock<()>,
+    /// Held while a table changes, and while they are all written out, so that what is written is of
+    /// one moment.
+    ///
+    /// imago links a new refcount block at once, which is safe only if the block counts itself. It
+    /// does if no earlier cluster is free, so none may be freed while a run of them is allocated.
+    tables: Mutex<Tables>,
     /// Set before a table changes, so that a write into a cluster that is just being given sees it.
     is_changed: AtomicBool,
+}
+
+#[derive(Default)]
+struct Tables {
+    /// A cluster may be free although a table on the disk still points to it.
+    has_freed: bool,
 }
 
 /// A run of the disk that the top image stores in one way.
@@ -49,10 +59,13 @@ struct Extent<'a> {
     kind: Kind<'a>,
 }
 
+#[derive(Clone, Copy)]
 enum Kind<'a> {
     /// In the image's own file from this offset, where it may be overwritten.
     Own(&'a HostFile, u64),
     Zeros,
+    /// Marked as zeros. Each cluster may have kept a place in the file.
+    Zeroed,
     /// Left to the backing file.
     Inherited,
     /// Compressed or shared: it has to be copied before it is changed.
@@ -68,7 +81,7 @@ impl Qcow2 {
             header,
             alignment,
             ranges: Arc::default(),
-            tables: RwLock::default(),
+            tables: Mutex::default(),
             is_changed: AtomicBool::new(false),
         })
     }
@@ -83,6 +96,7 @@ impl Qcow2 {
                 writable: true,
                 ..
             } => Kind::Own(storage, offset),
+            ShallowMapping::Zero { explicit: true, .. } => Kind::Zeroed,
             ShallowMapping::Zero { .. } => Kind::Zeros,
             ShallowMapping::Indirect { .. } => Kind::Inherited,
             _ => Kind::Fixed,
@@ -97,10 +111,23 @@ impl Qcow2 {
         self.ranges.lock(start..range.end.next_multiple_of(cluster))
     }
 
-    fn change_tables(&self) -> RwLockReadGuard<'_, ()> {
-        let tables = self.tables.read().unwrap_or_else(PoisonError::into_inner);
+    /// Makes ready to change clusters that are now of this kind.
+    fn change_tables(&self, kind: Kind<'_>) -> io::Result<MutexGuard<'_, Tables>> {
+        let mut tables = lock(&self.tables);
         self.is_changed.store(true, SeqCst);
-        tables
+        match kind {
+            Kind::Own(..) | Kind::Fixed => tables.has_freed = true,
+            // These may need a new L2 table, which imago writes at once to the first free cluster.
+            Kind::Zeros | Kind::Inherited if tables.has_freed => self.store(&mut tables)?,
+            _ => {}
+        }
+        Ok(tables)
+    }
+
+    fn store(&self, tables: &mut Tables) -> io::Result<()> {
+        self.layers.flush()?;
+        tables.has_freed = false;
+        Ok(())
     }
 
     fn read_locked(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
@@ -159,10 +186,10 @@ impl Qcow2 {
                 file.raw.write(&part(len), place)?;
             } else if skip == 0 && len >= cluster {
                 len -= len % cluster;
-                self.allocate(&part(len), range.start)?;
+                self.allocate(&part(len), range.start, kind)?;
             } else {
                 len = len.min(cluster - skip);
-                self.allocate_merged(&part(len), range.start)?;
+                self.allocate_merged(&part(len), range.start, kind)?;
             }
             rest.start += len;
         }
@@ -171,22 +198,27 @@ impl Qcow2 {
 
     /// Gives a new cluster to a write that covers only part of it. imago could copy the rest, but
     /// that would be taken for a table and synced.
-    fn allocate_merged(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    fn allocate_merged(&self, from: &Buffers<'_>, offset: u64, kind: Kind<'_>) -> io::Result<()> {
         let skip = offset % self.header.cluster;
         let start = offset - skip;
         let len = self.header.cluster.min(self.size() - start);
         let mut merged = AlignedBytes::zeroed(in_memory(len), self.alignment);
         self.read_locked(&Buffers::from_mut_slice(&mut merged), start)?;
         from.gather(0, &mut merged[in_memory(skip)..][..from.len()]);
-        self.allocate(&Buffers::from_slice(&merged), start)
+        self.allocate(&Buffers::from_slice(&merged), start, kind)
     }
 
     /// Stores whole clusters in new places.
-    fn allocate(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
-        let _tables = self.change_tables();
+    fn allocate(&self, from: &Buffers<'_>, offset: u64, kind: Kind<'_>) -> io::Result<()> {
+        let _tables = self.change_tables(kind)?;
+        // A run that went on from a place that was kept would pass free clusters by.
+        let longest = match kind {
+            Kind::Zeroed => self.header.cluster,
+            _ => u64::MAX,
+        };
         let mut at = 0;
         while at < from.len() {
-            let (position, left) = (offset + at as u64, (from.len() - at) as u64);
+            let (position, left) = (offset + at as u64, longest.min((from.len() - at) as u64));
             let place = self.layers.prepare_data_mapping(position, left, true)?;
             let part = from.slice(at, in_memory(place.length()));
             place.storage().fill(&part, place.offset())?;
@@ -231,8 +263,8 @@ impl Store for Qcow2 {
     fn sync(&self) -> io::Result<()> {
         // The bulk of the wait comes first, while clusters can still be allocated.
         self.layers.sync()?;
-        let _tables = self.tables.write().unwrap_or_else(PoisonError::into_inner);
-        self.layers.flush()?;
+        let mut tables = lock(&self.tables);
+        self.store(&mut tables)?;
         self.is_changed.store(false, SeqCst);
         Ok(())
     }

@@ -34,24 +34,24 @@ impl Qcow2 {
 
     fn clear_extent(&self, Extent { range, kind }: Extent<'_>, how: Clearing) -> io::Result<()> {
         match (kind, how) {
-            (Kind::Zeros, _) | (Kind::Inherited, Clearing::Discard) => {}
+            (Kind::Zeros | Kind::Zeroed, _) | (Kind::Inherited, Clearing::Discard) => {}
             (Kind::Inherited, _) if self.reads_as_zeros(&range)? => {}
             // The host gets its space back first, while these clusters cannot be another's.
             (Kind::Own(file, offset), Clearing::Zero { unmap }) => {
                 file.raw.zero(offset, span(&range), unmap)?;
                 if unmap {
-                    self.unmap(&range)?;
+                    self.unmap(&range, kind)?;
                 }
             }
             (Kind::Own(file, offset), Clearing::Discard) => {
                 file.raw.discard(offset, span(&range))?;
-                self.unmap(&range)?;
+                self.unmap(&range, kind)?;
             }
             (Kind::Fixed, Clearing::Discard) => {
-                self.unmap(&range)?;
+                self.unmap(&range, kind)?;
             }
             (Kind::Inherited | Kind::Fixed, Clearing::Zero { .. }) => {
-                let unmapped = self.unmap(&range)?;
+                let unmapped = self.unmap(&range, kind)?;
                 self.write_zeros(range.start..unmapped.start)?;
                 self.write_zeros(unmapped.end..range.end)?;
             }
@@ -65,7 +65,7 @@ impl Qcow2 {
     }
 
     /// Frees the whole clusters of a range, and returns the part that now reads as zeros.
-    fn unmap(&self, range: &Range<u64>) -> io::Result<Range<u64>> {
+    fn unmap(&self, range: &Range<u64>, kind: Kind<'_>) -> io::Result<Range<u64>> {
         let cluster = self.header.cluster;
         let inner = range.start.next_multiple_of(cluster)..range.end - range.end % cluster;
         // Version 2 can only forget a cluster, and the backing file would then show through.
@@ -73,7 +73,7 @@ impl Qcow2 {
         if inner.is_empty() || !(is_plain || self.header.has_zero_flag) {
             return Ok(range.end..range.end);
         }
-        let _tables = self.change_tables();
+        let _tables = self.change_tables(kind)?;
         let (layers, len) = (&self.layers, span(&inner));
         // SAFETY: the clusters are locked, so no transfer is using their places.
         unsafe {
