@@ -10,12 +10,14 @@ use vhost::vhost_user::message::{
 };
 use vhost_user_backend::VhostUserBackend;
 use virtio_bindings::virtio_blk::VIRTIO_BLK_F_FLUSH;
+use vm_memory::GuestAddressSpace;
 use vmm_sys_util::epoll::EventSet;
 
 use super::vring::Vring;
 use super::{Device, MAX_RING_SIZE, config};
 use crate::SharedMemory;
 use crate::dirty::LogTap;
+use crate::sync::lock;
 
 impl VhostUserBackend for Device {
     type Bitmap = LogTap;
@@ -63,9 +65,14 @@ impl VhostUserBackend for Device {
         config::read(&self.disk, offset, size)
     }
 
-    /// The new table is in `self.memory` already.
-    fn update_memory(&self, _memory: SharedMemory) -> io::Result<()> {
-        self.share_memory();
+    fn update_memory(&self, memory: SharedMemory) -> io::Result<()> {
+        self.share_memory(&memory.memory());
+        Ok(())
+    }
+
+    /// The ring has been drained already.
+    fn stop_vring(&self, _index: u32) -> io::Result<()> {
+        lock(&self.state).is_stopping = true;
         Ok(())
     }
 

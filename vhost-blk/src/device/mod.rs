@@ -8,6 +8,7 @@ mod config;
 mod history;
 mod migration;
 mod saved_state;
+mod unplugged;
 mod vring;
 
 use std::fs::File;
@@ -22,6 +23,7 @@ use vm_memory::GuestAddressSpace;
 use vmm_sys_util::event::EventNotifier;
 
 pub(crate) use self::history::History;
+use self::unplugged::Unplugged;
 use crate::disk::Disk;
 use crate::queue::{Place, RunningQueue, Setup};
 use crate::record::Unanswered;
@@ -45,7 +47,12 @@ pub(crate) struct Device {
 struct State {
     queues: Vec<Option<RunningQueue>>,
     history: History,
+    unplugged: Unplugged,
     greeted: bool,
+    /// A ring has been due on this connection.
+    has_begun: bool,
+    /// The library is stopping a ring, and is about to take its kick descriptor away.
+    is_stopping: bool,
     closed: bool,
     /// Why the image could not be taken over, at the last attempt.
     obstacle: Option<String>,
@@ -70,7 +77,10 @@ impl Device {
         let state = State {
             queues: rings.iter().map(|_| None).collect(),
             history,
+            unplugged: Unplugged::default(),
             greeted: false,
+            has_begun: false,
+            is_stopping: false,
             closed: false,
             obstacle: None,
             is_retrying: false,
@@ -185,15 +195,6 @@ impl Device {
         }
     }
 
-    /// Passes a new memory table on, without a drain: each request keeps its own table mapped.
-    fn share_memory(&self) {
-        let memory = self.memory.memory();
-        self.disk.dirty.cover(&memory);
-        for queue in lock(&self.state).queues.iter().flatten() {
-            queue.set_memory(&memory);
-        }
-    }
-
     fn call(&self, index: usize) -> io::Result<Option<EventNotifier>> {
         let ring = self.rings[index].get_ref();
         let call = ring.get_call().as_ref();
@@ -276,6 +277,9 @@ impl Device {
         }
         if !self.take_over(state) {
             return;
+        }
+        if !mem::replace(&mut state.has_begun, true) {
+            self.disk.image.occupied();
         }
         for index in stopped.into_iter().filter(|&index| self.is_enabled(index)) {
             match self.start(index) {

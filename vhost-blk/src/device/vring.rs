@@ -5,15 +5,22 @@
 
 use std::cell::RefCell;
 use std::fs::File;
-use std::io;
+use std::os::fd::{FromRawFd, IntoRawFd};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, MutexGuard};
+use std::time::Duration;
+use std::{io, mem};
 
 use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
 use virtio_queue::{Error, QueueState};
+use vmm_sys_util::timerfd::TimerFd;
 
 use super::Device;
 use crate::SharedMemory;
+use crate::sync::lock;
+
+/// How often to look at an idle ring whose VMM cannot kick it.
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 thread_local! {
     /// The next ring to hand out. The library makes rings by a function that takes no context.
@@ -29,6 +36,14 @@ pub(super) fn with_device<T>(device: &Arc<Device>, build: impl FnOnce() -> T) ->
     let built = build();
     NEXT.set(None);
     built
+}
+
+/// A descriptor that reads as if it were kicked over and over.
+fn metronome() -> io::Result<File> {
+    let mut timer = TimerFd::new()?;
+    timer.reset(POLL_INTERVAL, Some(POLL_INTERVAL))?;
+    // SAFETY: the timer gives its descriptor up.
+    Ok(unsafe { File::from_raw_fd(timer.into_raw_fd()) })
 }
 
 #[derive(Clone)]
@@ -86,7 +101,14 @@ impl VringT<SharedMemory> for Vring {
         }
     }
 
-    fn set_kick(&self, file: Option<File>) {
+    /// A VMM that sends no descriptor asks for the ring to be polled.
+    fn set_kick(&self, mut file: Option<File>) {
+        let is_stopping = mem::take(&mut lock(&self.device.state).is_stopping);
+        if file.is_none() && !is_stopping {
+            file = metronome()
+                .inspect_err(|error| self.device.report(self.index, "cannot be polled", error))
+                .ok();
+        }
         self.device.change(self.index, |ring| ring.set_kick(file));
     }
 

@@ -17,6 +17,8 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, Weak};
 
+use tracing::warn;
+
 use self::flush::Flusher;
 pub(crate) use self::handover::drop_page_cache;
 pub(crate) use self::range_lock::RangeGuard;
@@ -283,6 +285,15 @@ impl Image {
     pub(crate) fn vacated(&self) {
         if self.is_device {
             self.empty_cache();
+        }
+    }
+
+    /// A VM is about to run. Another host may have written to a device since this one last read it.
+    pub(crate) fn occupied(&self) {
+        if let Some(raw) = self.store.as_raw().filter(|raw| raw.is_device)
+            && let Err(error) = drop_page_cache(&self.path, &raw.file)
+        {
+            warn!("the host's page cache may be out of date: {error}");
         }
     }
 

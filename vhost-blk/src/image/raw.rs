@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use rustix::fs::{AtFlags, StatxFlags};
 
 use super::range_lock::{RangeGuard, RangeLock};
-use super::{ImageOptions, Store, lock};
+use super::{ImageOptions, Store, drop_page_cache, lock};
 use crate::buffers::Buffers;
 use crate::{Error, SECTOR};
 
@@ -83,6 +83,10 @@ impl Raw {
     pub(super) fn open(path: &Path, options: &ImageOptions) -> Result<Self, Error> {
         let failed = |cause| Error::open(path, cause);
         let (mut file, is_device) = Self::open_file(path, options)?;
+        // Its pages last for as long as any program has it open, whatever another host writes.
+        if is_device && !options.unlocked && !options.incoming {
+            drop_page_cache(path, &file)?;
+        }
         Ok(Self {
             stored: file.seek(SeekFrom::End(0)).map_err(failed)?,
             block: if options.direct {

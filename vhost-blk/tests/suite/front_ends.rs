@@ -1,15 +1,15 @@
 //! Each VMM's way of setting up, pausing, rebooting and reconnecting.
 
 use blksight_vhost_blk::DeviceEvent::{Connected, Disconnected, Reset};
-use vhost::VhostBackend;
 use vhost::vhost_user::{VhostUserFrontend, VhostUserProtocolFeatures as Protocol};
-use virtio_bindings::virtio_blk::VIRTIO_BLK_F_CONFIG_WCE;
+use vhost::{VhostBackend, VhostUserMemoryRegionInfo};
+use virtio_bindings::virtio_blk::{VIRTIO_BLK_F_CONFIG_WCE, VIRTIO_BLK_T_IN};
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use vmm_sys_util::eventfd::{EFD_NONBLOCK, EventFd};
 
 use crate::support::{
     Driver, EVENT_IDX, FLUSH, Guest, IOERR, LINUX, MIB, OK, PROTOCOL, Ring, Scratch, Script, Setup,
-    Vmm, assert_same, noise, settle,
+    Vmm, assert_same, eventually, noise, settle,
 };
 
 const FIRMWARE: u64 = 1 << VIRTIO_F_VERSION_1 | PROTOCOL;
@@ -137,7 +137,8 @@ fn request_keeps_its_memory_mapped_when_it_is_unplugged() {
     let held = script.next_held();
     let region = guest.regions()[1];
     vmm.socket.remove_mem_region(&region).unwrap();
-    assert_eq!(ring.status(&into_second_region(0)), IOERR);
+    let late = into_second_region(0);
+    eventually("the region has gone", || ring.status(&late) == IOERR);
 
     held.complete();
     assert_eq!(ring.wait(pending).status, OK);
@@ -145,6 +146,79 @@ fn request_keeps_its_memory_mapped_when_it_is_unplugged() {
     assert_same(&found, &contents[4096..8192]);
     vmm.socket.add_mem_region(&region).unwrap();
     assert_eq!(ring.status(&into_second_region(0)), OK);
+}
+
+/// QEMU splits a region by removing it and adding each part, while the guest runs.
+#[test]
+fn requests_outlive_the_splitting_of_their_region() {
+    let contents = noise(1, MIB);
+    let (disk, script) = (Scratch::with(&contents), Script::holding_from(4096));
+    let daemon = Setup::default().hook(&script).serve(&disk.path);
+    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+    let read =
+        |address, sector| guest.request_at(address, VIRTIO_BLK_T_IN, sector, &[0; 512], true);
+    let whole = guest.regions()[1];
+    let half = whole.memory_size / 2;
+    let halves = [0, half].map(|at| VhostUserMemoryRegionInfo {
+        guest_phys_addr: whole.guest_phys_addr + at,
+        userspace_addr: whole.userspace_addr + at,
+        mmap_offset: at,
+        memory_size: half,
+        ..whole
+    });
+    let before = ring.offer(&read(Guest::END - 8192, 8));
+    let held = script.next_held();
+
+    vmm.socket.remove_mem_region(&whole).unwrap();
+    held.complete();
+    assert_eq!(ring.wait(before).status, OK);
+    for part in &halves {
+        let between = ring.run(&read(Guest::END - 4096, 0));
+        assert_eq!(between.status, OK);
+        assert_same(&between.data, &contents[..512]);
+        vmm.socket.add_mem_region(part).unwrap();
+    }
+    assert_eq!(ring.status(&read(Guest::END - 4096, 0)), OK);
+}
+
+#[test]
+fn other_memory_takes_the_place_of_a_removed_region_at_once() {
+    let disk = Scratch::with(&[7; 4096]);
+    let daemon = Setup::default().serve(&disk.path);
+    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+    let other = Guest::new();
+    let smaller = VhostUserMemoryRegionInfo {
+        memory_size: MIB as u64,
+        ..other.regions()[1]
+    };
+    vmm.socket.remove_mem_region(&guest.regions()[1]).unwrap();
+    vmm.socket.add_mem_region(&smaller).unwrap();
+    let mut request = guest.read(0, 512);
+    request.segments[1].address = Guest::SECOND_REGION;
+    assert_eq!(ring.status(&request), OK);
+    assert_same(&other.get(Guest::SECOND_REGION, 512), &[7; 512]);
+    assert_same(&guest.get(Guest::SECOND_REGION, 512), &[0; 512]);
+}
+
+#[test]
+fn ring_without_a_kick_descriptor_is_polled_until_it_is_stopped() {
+    let disk = Scratch::sparse(MIB);
+    let daemon = Setup::default().serve(&disk.path);
+    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+    ring.round_trip();
+    vmm.ask_for_polling(0);
+    ring.round_trip();
+
+    let base = vmm.stop(0);
+    let stopped = ring.offer(&guest.read(0, 512));
+    // The library starts any ring that has a kick descriptor when it is given this one.
+    vmm.socket.set_vring_call(0, &ring.call).unwrap();
+    settle();
+    assert!(!ring.is_answered(&stopped));
+    vmm.socket.set_vring_base(0, base).unwrap();
+    vmm.ask_for_polling(0);
+    assert_eq!(ring.wait(stopped).status, OK);
+    ring.round_trip();
 }
 
 #[test]

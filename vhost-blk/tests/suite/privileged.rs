@@ -1,5 +1,7 @@
 //! Block devices and a file system that really fills up, both by way of loop devices.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use blksight_vhost_blk::{Error, Image, ImageOptions};
@@ -113,6 +115,28 @@ fn vm_that_returns_from_another_host_reads_what_it_wrote_there() {
     vmm.prepare(LINUX, guest);
     vmm.start(0, ring, base);
     assert_same(&ring.read(0, 4096), &[2; 4096]);
+}
+
+#[test]
+fn vm_that_ran_on_another_host_with_no_handover_reads_what_it_wrote_there() {
+    let disk = Scratch::sparse(MIB);
+    let [here, there] = [(); 2].map(|()| LoopDevice::over(&disk, ""));
+    // Linux keeps a device's pages for as long as any program has it open.
+    let bystander = File::open(&here.0).unwrap();
+    let run_there = |byte| {
+        bystander.read_exact_at(&mut [0; 4096], 0).unwrap();
+        let daemon = Setup::default().serve(&there.0);
+        Driver::boot(&daemon).ring.write(0, &[byte; 4096]);
+    };
+
+    run_there(1);
+    let (daemon, mut found) = (Setup::default().serve(&here.0), [0; 4096]);
+    daemon.image.read_at(&mut found, 0).unwrap();
+    assert_same(&found, &[1; 4096]);
+    for byte in [2, 3] {
+        run_there(byte);
+        assert_same(&Driver::boot(&daemon).ring.read(0, 4096), &[byte; 4096]);
+    }
 }
 
 #[test]

@@ -1,9 +1,10 @@
 //! The VMM's side of the socket, and a whole mock VM for the tests that need nothing special.
 
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::path::Path;
 
 use vhost::VhostBackend;
-use vhost::vhost_user::message::{VhostUserConfigFlags, VhostUserHeaderFlag};
+use vhost::vhost_user::message::{FrontendReq, VhostUserConfigFlags, VhostUserHeaderFlag};
 use vhost::vhost_user::{Frontend, VhostUserFrontend, VhostUserProtocolFeatures};
 use virtio_bindings::virtio_blk::VIRTIO_BLK_F_FLUSH;
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
@@ -64,6 +65,19 @@ impl Vmm {
         socket.set_vring_addr(index, &ring.addresses()).unwrap();
         socket.set_vring_kick(index, &ring.kick).unwrap();
         socket.set_vring_call(index, &ring.call).unwrap();
+    }
+
+    /// Gives a ring no kick descriptor, for which the front end has no call.
+    pub(crate) fn ask_for_polling(&self, index: u64) {
+        const VERSION: u32 = 1;
+        const INVALID_FD: u64 = 1 << 8;
+        let header = [FrontendReq::SET_VRING_KICK as u32, VERSION, 8].map(u32::to_ne_bytes);
+        let message = [header.as_flattened(), &(index | INVALID_FD).to_ne_bytes()].concat();
+        // SAFETY: `self.socket` owns the descriptor, and outlives this call.
+        let socket = unsafe { BorrowedFd::borrow_raw(self.socket.as_raw_fd()) };
+        assert_eq!(rustix::io::write(socket, &message), Ok(message.len()));
+        // The reply shows that the message has been dealt with.
+        self.socket.get_features().unwrap();
     }
 
     pub(crate) fn enable(&mut self, index: usize, enabled: bool) {
