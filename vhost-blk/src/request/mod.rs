@@ -60,12 +60,18 @@ impl Command {
         match result {
             Ok(()) if self.op == Op::Read => Ok(self.data().len()),
             Ok(()) => Ok(0),
-            Err(cause) => Err(Failure::Io {
-                op: self.op,
-                offset: self.offset,
-                len: self.len,
-                cause,
-            }),
+            Err(cause) => {
+                // An answer's length counts from the first writable byte, and is never zero.
+                if self.op == Op::Read {
+                    self.data().fill_with_zeros(0);
+                }
+                Err(Failure::Io {
+                    op: self.op,
+                    offset: self.offset,
+                    len: self.len,
+                    cause,
+                })
+            }
         }
     }
 }

@@ -112,7 +112,9 @@ fn host_error_reaches_the_guest_and_the_disk_goes_on() {
             .serve(&disk.path);
         let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
         tap.set(move |_| Verdict::Fail(errno));
-        assert_eq!(ring.status(&guest.read(0, 512)), IOERR);
+        let failed = ring.run(&guest.read(0, 512));
+        assert_eq!((failed.status, failed.len), (IOERR, 1));
+        assert_same(&failed.data, &[0; 512]);
         assert_eq!(ring.status(&guest.write(0, &[1; 512])), IOERR);
         assert_eq!(ring.status(&guest.discard(0, 4096)), IOERR);
         assert_eq!(ring.status(&guest.write_zeroes(0, 4096, true)), IOERR);
