@@ -17,7 +17,8 @@ use crate::rig::{self, Subject, blksight, each, each_with};
 // 256 KiB. A DIMM's size must be one, so it is the larger, which QEMU sends first. The migration
 // then ends before its turn comes again, and still needs the device's log of it.
 const MEMORY: &str = "262152K";
-const DIMM: u64 = 384 << 20;
+const DIMM_MIB: u32 = 384;
+const DIMM: u32 = DIMM_MIB << 20;
 
 /// One QEMU.
 struct Machine {
@@ -31,7 +32,10 @@ impl Machine {
         let dir = scratch_dir(&std::env::temp_dir())?;
         let socket = dir.path().join("monitor");
         let memory = format!("memory-backend-memfd,id=odd,share=on,size={MEMORY}");
+        // The usual memory is made and not used. An emulating QEMU 10.0 applies the DIMM's length
+        // to that block, and fails an assertion if it is shorter.
         let vm = vm
+            .memory_mib(DIMM_MIB)
             .option("-object", memory)
             .option("-machine", "memory-backend=odd")
             .option("-m", format!("{MEMORY},slots=1,maxmem=1G"))
