@@ -96,7 +96,8 @@ fn reload_works_within_the_named_directories_and_needs_no_forbidden_call() -> Re
         disk("top", &top, "format = 'qcow2'"),
     );
     let calls = images.path().join("calls");
-    let tracer = format!("strace -DfZ -o {}", calls.display());
+    // `clone3` is denied on purpose.
+    let tracer = format!("strace -DfZ -e trace=!clone3 -o {}", calls.display());
     let fleet = Fleet::start_under(&tracer, &start, |_| Ok(()))?;
 
     overlay(&late, &rules.with_file_name("template"))?;
@@ -124,8 +125,7 @@ fn reload_works_within_the_named_directories_and_needs_no_forbidden_call() -> Re
         Ok(calls.lines().any(has_ended).then_some(calls))
     })?;
     let is_denied = |call: &&str| call.contains("ENOSYS") || call.contains("EACCES");
-    let denied = calls.lines().filter(is_denied);
-    let denied: Vec<_> = denied.filter(|call| !call.contains("clone3")).collect();
+    let denied: Vec<_> = calls.lines().filter(is_denied).collect();
     ensure!(denied.is_empty(), "{denied:#?}");
     Ok(())
 }
