@@ -285,6 +285,7 @@ impl<'a> Node<'a> {
         }
     }
 
+    #[inline]
     pub(crate) fn with_bytes(self, bytes: &'a [u8]) -> Self {
         Self { bytes, ..self }
     }

@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use crate::operators::to_usize;
-use crate::table::{Kind, Member, Walk};
+use crate::table::{Kind, Member, Size, Walk};
 use crate::{Cause, Node, Path, Result, View};
 
 /// The elements of a vector, as nodes. It ends after the first one that cannot be read.
@@ -14,6 +14,8 @@ pub struct Elements<'a> {
     rest: Node<'a>,
     /// What is left of `count=`.
     count: Option<u64>,
+    /// The size of each, if that is fixed and they are all there is to it. Otherwise 0.
+    stride: usize,
 }
 
 impl<'a> Node<'a> {
@@ -28,8 +30,13 @@ impl<'a> Node<'a> {
                 walk,
                 rest: *self,
                 count: Some(0),
+                stride: 0,
             });
         }
+        let ty = walk.ty;
+        let is_plain = matches!(ty.size, Size::Fixed)
+            && (ty.base.is_none() && ty.variants.is_empty())
+            && (walk.sentinel.is_none() && walk.until.is_none());
         let first = walk.first.map_or(0, |first| first(self));
         Ok(Elements {
             walk,
@@ -37,6 +44,7 @@ impl<'a> Node<'a> {
                 .window(&walk.region, member.name)?
                 .recast(walk.ty, first, path),
             count: walk.region.count.map(|count| count(self)),
+            stride: if is_plain { ty.fixed_size } else { 0 },
         })
     }
 }
@@ -46,6 +54,12 @@ impl<'a> Iterator for Elements<'a> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
+        if self.count != Some(0) && (1..=self.rest.bytes().len()).contains(&self.stride) {
+            let element = self.rest.with_bytes(&self.rest.bytes()[..self.stride]);
+            self.rest = self.rest.skip(self.stride, 1);
+            self.count = self.count.map(|count| count - 1);
+            return Some(Ok(element));
+        }
         // Running out of room is the end only where `size=` says so. Otherwise it is an error.
         let is_full = self.walk.region.size.is_some() && self.rest.bytes().is_empty();
         if self.count == Some(0) || is_full || self.walk.until.is_some_and(|end| end(&self.rest)) {
@@ -72,7 +86,7 @@ impl<'a> Iterator for Elements<'a> {
     }
 
     /// Takes constant time if the elements have one size and no sentinel.
-    #[inline]
+    #[inline(always)]
     fn nth(&mut self, n: usize) -> Option<Self::Item> {
         let Walk {
             ty,
@@ -115,7 +129,7 @@ impl<'a, T: View<'a>> Vector<'a, T> {
 impl<'a, T: View<'a>> Iterator for Vector<'a, T> {
     type Item = Result<T>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         Some(self.0.next()?.map(T::from_node))
     }

@@ -113,7 +113,7 @@ impl Attached {
             self.indexed.map.clone(),
             post.liveness,
         );
-        let (mut adopted, mut foreseen) = (Vec::new(), post.redeem(&*state, change, data));
+        let (mut adopted, mut foreseen) = (Vec::new(), post.redeem(&state, change, data));
         shared.counters.rehearsed += u64::from(foreseen.is_some());
         while adopted.len() < MAX_STEPS {
             match self.step(&write, foreseen.take(), post, shared)? {

@@ -100,6 +100,8 @@ impl Drop for Vigil {
 struct Rehearsal {
     _vigil: Vigil,
     volume: Arc<Volume>,
+    /// What it is a step from.
+    state: Arc<dyn State>,
     footprint: Footprint,
     offset: DiskOffset,
     data: Vec<u8>,
@@ -115,9 +117,18 @@ pub(super) struct Stage {
 }
 
 impl Stage {
-    /// It must be called when any other write is held, and when the observer changes.
+    /// It must be called when the volume is not attached, and when the observer changes.
     pub(super) fn clear(&mut self) {
         self.ready = None;
+    }
+
+    pub(super) fn keep_for(&mut self, state: &Arc<dyn State>) {
+        self.ready.take_if(|it| !Arc::ptr_eq(&it.state, state));
+    }
+
+    /// Takes note of a change that was held, and so is not among those that the gate notes.
+    pub(super) fn note(&mut self, change: &Change<'_>) {
+        (self.ready).take_if(|it| it.footprint.meets(change.offset, change.len));
     }
 
     /// When to give up waiting for the commit.
@@ -131,16 +142,17 @@ impl Post {
     /// The rehearsed step, if `change` makes it. The writes before `change` have been drained.
     pub(super) fn redeem(
         &mut self,
-        state: &dyn State,
+        state: &Arc<dyn State>,
         change: &Change<'_>,
         data: &[u8],
     ) -> Option<Foreseen> {
-        let it = self.stage.ready.take()?;
+        let it = self.stage.ready.take_if(|it| it.offset == change.offset)?;
         let passed = self.guard.take_passed();
         let mut parts = passed.iter().flat_map(|span| self.volume.locate(*span));
         let holds = self.liveness.is_live()
             && Arc::ptr_eq(&it.volume, &self.volume)
-            && (change.offset, data.len()) == (it.offset, it.data.len())
+            && Arc::ptr_eq(&it.state, state)
+            && data.len() == it.data.len()
             && state.is_as_anticipated(&it.data, data)
             && !parts.any(|part| it.footprint.meets(part.disk, part.span.len));
         self.stage.unpaid.take_if(|_| holds).map(|_| it.step)
@@ -201,6 +213,7 @@ impl Attached {
             Box::new(Rehearsal {
                 _vigil: vigil,
                 volume,
+                state: Arc::clone(&self.indexed.state),
                 footprint,
                 offset,
                 data,

@@ -117,9 +117,12 @@ impl Slot {
         shared: &mut Shared,
         step: impl FnOnce(Phase, &mut Post, &mut Shared) -> Result<Phase>,
     ) {
-        self.post.stage.clear();
         self.post.configure(shared);
         self.step(shared, step);
+        match &self.phase {
+            Phase::Attached(attached) => self.post.stage.keep_for(&attached.indexed.state),
+            _ => self.post.stage.clear(),
+        }
         self.post.is_briefed &= matches!(self.phase, Phase::Attached(_));
         self.post.condition = match &self.phase {
             Phase::Attached(_) => Condition::Attached,
@@ -249,6 +252,7 @@ impl Slot {
             maintenance.preserve(post, shared, change)?;
             Ok(Phase::Maintenance(maintenance))
         });
+        self.post.stage.note(change);
         if matches!(self.phase, Phase::Unattached) && self.post.changes_signature(change) {
             self.post.retry.signature_written();
         }
@@ -310,6 +314,7 @@ impl Slot {
         if self.due(now).is_none_or(|due| due > now) {
             return;
         }
+        self.post.stage.clear();
         self.run(shared, |phase, post, shared| match phase {
             Phase::Unattached if post.retry.is_futile() && !post.guard.take_activity() => {
                 post.retry.postpone(now);
@@ -323,6 +328,7 @@ impl Slot {
 
     /// Does now whatever is waiting for a pause or for its turn.
     pub(super) fn settle(&mut self, shared: &mut Shared) {
+        self.post.stage.clear();
         self.run(shared, |phase, post, shared| match phase {
             Phase::Maintenance(maintenance) => {
                 Phase::after(&maintenance, post, shared)?.scanned(post, shared)
@@ -341,6 +347,7 @@ impl Slot {
 
     /// Tells the gate of a change that came from outside.
     pub(super) fn republish(&mut self, shared: &mut Shared) {
+        self.post.stage.clear();
         self.run(shared, |phase, _, _| Ok(phase));
     }
 

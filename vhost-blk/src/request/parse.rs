@@ -112,7 +112,10 @@ impl Streams<'_> {
             }
             _ => return Err(Failure::UnknownType(kind)),
         };
-        if other.get().len() > 0 {
+        // A driver should send no data with a flush, but it may.
+        if op == Op::Flush {
+            data.skip(data.get().len());
+        } else if other.get().len() > 0 {
             return Err(Failure::WrongBuffers);
         }
         let extent = match op {
@@ -121,7 +124,6 @@ impl Streams<'_> {
                 len: data.get().len() as u64,
                 unmap: false,
             },
-            Op::Flush if data.get().len() > 0 => return Err(Failure::WrongBuffers),
             Op::Flush => Extent::default(),
             Op::Discard | Op::WriteZeroes => Extent::take(&mut data, op)?,
         };

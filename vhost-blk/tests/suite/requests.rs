@@ -147,7 +147,7 @@ fn malformed_request_gets_an_error_and_changes_nothing() {
         ("data that leaves memory", altered(|it| it[1].address = Guest::END - 512), IOERR),
         ("data that wraps", altered(|it| it[1].address = u64::MAX - 511), IOERR),
         ("too many segments", guest.write(0, &[1; 4096]).cut(&[1]), IOERR),
-        ("flush with data", sent(VIRTIO_BLK_T_FLUSH, 0, &[1; 512]), IOERR),
+        ("flush with data", sent(VIRTIO_BLK_T_FLUSH, 0, &[1; 512]), OK),
         ("short range", sent(VIRTIO_BLK_T_DISCARD, 0, &range(0)[..8]), IOERR),
         ("two ranges", sent(VIRTIO_BLK_T_DISCARD, 0, &range(0).repeat(2)), UNSUPP),
         ("discard with unmap", sent(VIRTIO_BLK_T_DISCARD, 0, &range(1)), UNSUPP),

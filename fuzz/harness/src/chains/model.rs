@@ -151,10 +151,10 @@ impl Chain {
         let (kind, sector) = (number(&start[..4]).try_into(), number(&start[8..16]));
         let (effect, sector, len) = match kind.expect("it has four bytes") {
             VIRTIO_BLK_T_GET_ID => return Ok((Effect::Serial, 0..0)),
-            VIRTIO_BLK_T_FLUSH if given + wanted == 0 => return Ok((Effect::Nothing, 0..0)),
+            VIRTIO_BLK_T_FLUSH => return Ok((Effect::Nothing, 0..0)),
             VIRTIO_BLK_T_IN if given == 0 => (Effect::Read, sector, wanted),
             VIRTIO_BLK_T_OUT if wanted == 0 => (Effect::Write, sector, given),
-            VIRTIO_BLK_T_IN | VIRTIO_BLK_T_OUT | VIRTIO_BLK_T_FLUSH => return Err(IOERR),
+            VIRTIO_BLK_T_IN | VIRTIO_BLK_T_OUT => return Err(IOERR),
             kind @ (VIRTIO_BLK_T_DISCARD | VIRTIO_BLK_T_WRITE_ZEROES) => {
                 if wanted > 0 || given == 0 || given % 16 != 0 {
                     return Err(IOERR);

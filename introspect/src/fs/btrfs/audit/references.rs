@@ -129,6 +129,7 @@ impl References {
         for slot in 0..block.keys.len() {
             let pointer = match block.child(slot) {
                 Some(child) => Some((forest.block_span(child.address), listed.as_parent(block))),
+                None if !may_point(block.keys[slot].kind) => None,
                 None => item_pointer(forest, listed, &Item::new(block, slot, forest.path()))?,
             };
             pointer
@@ -208,6 +209,10 @@ fn check_relocated(forest: &Forest<'_>, block: &Arc<Block>, evidence: &mut Evide
         evidence.turn_back(outer, item.check())?;
     }
     Ok(())
+}
+
+fn may_point(kind: BtrfsKeyType) -> bool {
+    matches!(kind, BtrfsKeyType::ROOT_ITEM | BtrfsKeyType::EXTENT_DATA)
 }
 
 /// What an item points to, and the back reference that this calls for.
