@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-/// Long enough that changing threads costs little, and short enough that 64 have a turn in 10 ms.
-const TURN: Duration = Duration::from_micros(150);
+/// Long enough that changing threads costs little, and short enough that 64 have a turn in 25 ms.
+const TURN: Duration = Duration::from_micros(400);
 
 /// The queues of the whole process that are not asleep.
 static AWAKE: AtomicUsize = AtomicUsize::new(0);
@@ -32,15 +32,27 @@ impl Share {
         AWAKE.load(Relaxed) < self.cores
     }
 
-    /// Lets other queues run, if there are too few cores for all and this one has had its turn.
+    /// [Steps aside](Self::step_aside) if this queue has had its turn.
     #[inline]
     pub(super) fn give_way(&mut self) {
-        if AWAKE.load(Relaxed) > self.cores
-            && self.turn_began.get_or_insert_with(Instant::now).elapsed() > TURN
-        {
+        if self.is_crowded() && self.turn_began.get_or_insert_with(Instant::now).elapsed() > TURN {
+            self.step_aside();
+        }
+    }
+
+    /// Lets other queues run, if there are too few cores for all. Says whether it has.
+    pub(super) fn step_aside(&mut self) -> bool {
+        let is_crowded = self.is_crowded();
+        if is_crowded {
             thread::yield_now();
             self.turn_began = None;
         }
+        is_crowded
+    }
+
+    #[inline]
+    fn is_crowded(&self) -> bool {
+        AWAKE.load(Relaxed) > self.cores
     }
 
     pub(super) fn asleep<T>(&mut self, sleep: impl FnOnce() -> T) -> T {

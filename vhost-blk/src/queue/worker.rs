@@ -304,6 +304,9 @@ impl Worker {
 
     /// Waits until there may be something to do.
     fn idle(&mut self) -> Result<(), Broken> {
+        if self.share.step_aside() && self.waiting()? > 0 {
+            return Ok(());
+        }
         let since = Instant::now();
         let has_handed_on = self.used.unanswered() > self.backlog
             && self.uring.as_mut().is_none_or(|it| it.is_idle());
