@@ -106,8 +106,9 @@ fn throughput(bench: &Bench, subject: &Subject, pairs: usize) -> Result<bool> {
     Ok(is_met)
 }
 
-/// The microseconds from the submission of each commit's write until its answer is seen.
-fn commit_times(bench: &Bench, subject: &Subject, mode: Mode) -> Result<Vec<f64>> {
+/// The microseconds until the answer to each commit's write is seen: from its submission, and from
+/// that of the flush before it, during which most of the work is done.
+fn commit_times(bench: &Bench, subject: &Subject, mode: Mode) -> Result<Vec<[f64; 2]>> {
     let recording = subject.recording()?;
     let (times, count) = bench.run(subject, &recording, mode, |player| player.play_singly())?;
     let commits = recording.commits();
@@ -117,7 +118,10 @@ fn commit_times(bench: &Bench, subject: &Subject, mode: Mode) -> Result<Vec<f64>
         "{} writes look like commits, and the daemon has counted {count}",
         commits.len()
     );
-    let micros = |index: usize| times[index].as_secs_f64() * 1e6;
+    let micros = |index: usize| {
+        let with_flush = times[recording.since_flush(index)].iter().sum();
+        [times[index], with_flush].map(|time| time.as_secs_f64() * 1e6)
+    };
     Ok(commits.into_iter().map(micros).collect())
 }
 
@@ -128,10 +132,14 @@ fn holds(bench: &Bench, [small, large]: &[Subject; 2], pairs: usize) -> Result<b
         1 => commit_times(bench, small, Mode::Enforce),
         _ => commit_times(bench, large, Mode::Enforce),
     })?;
-    let [plain, few, many] = times.map(|runs| median(runs.concat()));
+    let medians = |column: usize| {
+        let sides = times.each_ref();
+        sides.map(|runs| median(runs.iter().flatten().map(|it| it[column])))
+    };
+    let ([plain, few, many], [flushed_plain, flushed_few, _]) = (medians(0), medians(1));
     let is_met = few.max(many) < LONGEST_HOLD_MICROS && many <= MOST_GROWTH * few;
     println!(
-        "| {} | {plain:.0} µs | {few:.0} µs | {many:.0} µs | {:.2} | {} |",
+        "| {} | {plain:.0} µs | {few:.0} µs | {many:.0} µs | {:.2} | {} | {flushed_plain:.0} / {flushed_few:.0} µs |",
         small.fs,
         many / few,
         verdict(is_met),
@@ -176,8 +184,8 @@ fn main() -> Result<()> {
     }
     if !single.is_empty() {
         println!(
-            "\n| A one-file commit | `--no-introspect` | 10,000 files | 1,000,000 files | Ratio | Under {LONGEST_HOLD_MICROS} µs, at most {MOST_GROWTH} |\n\
-             |---|--:|--:|--:|--:|---|"
+            "\n| A one-file commit | `--no-introspect` | 10,000 files | 1,000,000 files | Ratio | Under {LONGEST_HOLD_MICROS} µs, at most {MOST_GROWTH} | With the flush |\n\
+             |---|--:|--:|--:|--:|---|--:|"
         );
     }
     for subjects in &single {

@@ -1,6 +1,7 @@
 //! The requests that real guests made, recorded once and kept.
 
 use std::fs::{self, File};
+use std::ops::RangeInclusive;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::{env, iter};
@@ -105,6 +106,15 @@ impl Recording {
     pub(crate) fn flushes(&self) -> usize {
         let is_flush = |request: &&Request| matches!(request, Request::Flush);
         self.requests.iter().filter(is_flush).count()
+    }
+
+    /// The requests from the last flush before one up to that one.
+    pub(crate) fn since_flush(&self, index: usize) -> RangeInclusive<usize> {
+        let is_flush = |request: &Request| matches!(request, Request::Flush);
+        self.requests[..index]
+            .iter()
+            .rposition(is_flush)
+            .unwrap_or(index)..=index
     }
 
     /// jbd2 also writes its superblock between two flushes.
