@@ -2,11 +2,12 @@ CARGO ?= cargo
 # A guest often waits, so one more than there are cores keeps them busy.
 THREADS ?= $(shell echo $$(($$(nproc) + 1)))
 SUITE = $(CARGO) test --locked -p blksight-integration --test suite
+RELEASED = BLKSIGHT_PROGRAM=$(CURDIR)/target/release/blksight-under-test
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs rules
 FUZZ_SANITIZER ?= none
 
-.PHONY: build deb lint quick test demo campaign soak acting fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
+.PHONY: build deb lint quick test test-release program demo campaign soak acting fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
 .NOTPARALLEL:
 
 build:
@@ -25,6 +26,13 @@ quick: lint
 test: lint
 	$(CARGO) test --workspace --locked --no-fail-fast -- --test-threads $(THREADS)
 
+# What the optimiser makes of unsafe code shows only in the build that is shipped.
+test-release: program
+	$(RELEASED) $(SUITE) --no-fail-fast -- --test-threads $(THREADS)
+
+program: packages
+	$(CARGO) build --release --locked -p blksight-integration --bin blksight-under-test
+
 demo: packages
 	$(CARGO) build --locked -p blksight-integration --bin blksight-under-test --bin demo
 	$(CARGO) run --quiet --locked -p blksight-integration --bin demo
@@ -33,8 +41,8 @@ campaign: packages
 	BLKSIGHT_CASES=6 $(SUITE) campaign::
 	@echo "The tables are in target/tmp/campaign."
 
-soak: packages
-	BLKSIGHT_SOAK_COMMITS=10000 $(SUITE) verification::soak -- --nocapture
+soak: program
+	$(RELEASED) BLKSIGHT_SOAK_COMMITS=10000 $(SUITE) verification::soak -- --nocapture
 
 acting: packages
 	BLKSIGHT_ROUNDS=5 $(SUITE) acting:: -- --nocapture
@@ -52,8 +60,7 @@ fuzz: packages
 
 bench: bench-io bench-commit bench-scan
 
-bench-io bench-commit bench-scan bench-cache bench-convert: packages
-	$(CARGO) build --release --locked -p blksight-integration --bin blksight-under-test --bin $@
+bench-io bench-commit bench-scan bench-cache bench-convert: program
 	$(CARGO) run --release --quiet --locked -p blksight-integration --bin $@
 
 packages:
