@@ -47,6 +47,8 @@ fn judge(subject: &Subject, (daemon, listing): (Daemon, Listing)) -> Result<()> 
     let report = daemon.stop()?;
     report.check_promise(&subject.first_names()?, &listing)?;
     report.check_rescanned(100)?;
+    let rehearsed = report.counter("rehearsed")?;
+    ensure!(rehearsed >= 10, "only {rehearsed} commits were rehearsed");
     for name in FILE_EVENTS {
         ensure!(!report.named(name).is_empty(), "there was no {name}");
     }

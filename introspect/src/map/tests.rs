@@ -66,6 +66,13 @@ proptest! {
         let expected = model.iter().copied().filter(|unit| asked.span.meets(Span::new(unit.0, UNIT)));
         prop_assert_eq!(found, expected.collect());
 
+        if map.is_bare(asked.span) {
+            prop_assert_eq!(map.structures(asked.span).next(), None);
+        }
+        if let Some(sole) = map.sole_data(asked.span) {
+            prop_assert_eq!(Vec::from_iter(map.claims(asked.span)), [sole]);
+        }
+
         let (mut fresh, mut edits) = (BlockMap::default(), Edits::new(UNITS * UNIT));
         for &(start, ty, owner, offset) in &model {
             edits.push(Side::New, Claim { span: Span::new(start, UNIT), ty, owner, offset }).unwrap();

@@ -35,7 +35,7 @@ pub(crate) enum Verdict {
     Stall,
 }
 
-const TAPPED: [libc::c_long; 7] = [
+const TAPPED: [libc::c_long; 8] = [
     libc::SYS_fadvise64,
     libc::SYS_pread64,
     libc::SYS_preadv2,
