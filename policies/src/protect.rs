@@ -296,6 +296,10 @@ impl Policy for Protect {
         true
     }
 
+    fn change_types(&self) -> Option<Vec<String>> {
+        Some(Vec::new())
+    }
+
     fn intercepts(&self) -> bool {
         true
     }

@@ -134,6 +134,8 @@ pub(super) const PLAN: Plan = Plan {
             "ext4_dx_root.dots",
             "The padding after the name `.`, which no driver reads",
         ),
+        ("ext4_extent.ee_block", SIZE_LAGS),
+        ("ext4_inode.i_size", SIZE_LAGS),
         (
             "ext4_orphan_block.inodes",
             "A file in use becomes an orphan, as one does that is being truncated",
@@ -156,6 +158,8 @@ pub(super) const PLAN: Plan = Plan {
         ),
     ],
 };
+
+const SIZE_LAGS: &str = "A file that grows may have blocks past a size of whole pages";
 
 /// What e2fsck says of any file system that was not unmounted: the superblock's free counts are
 /// hints, and the orphan file is in use.

@@ -97,6 +97,15 @@ fn mappings() -> Vec<Case> {
                 dd if=/dev/zero bs=64K count=1 >>spacer; sync spacer
             done; ln -sf /proc/mounts /etc/mtab")
             .then_silently("before=$(filefrag -v f); e4defrag f; [ \"$(filefrag -v f)\" != \"$before\" ]"),
+        // The last byte waits for its block, and with it the size. Once space is short, the pages
+        // that are written through a mapping do not wait.
+        case("-t ext3 -b 4096 -m 0", "dd if=/dev/zero of=spare bs=4K count=1000
+            ! dd if=/dev/zero of=ballast bs=1M; commit; rm spare; commit
+            xfs_io -f -c 'pwrite -q 100k 1' f; dd if=/dev/zero of=spare bs=4K count=950 oflag=direct
+            xfs_io -c 'mmap 0 100k' -c 'mwrite 0 20k' f; sync .; chmod 600 f; sync .")
+            .gives(json!({"event": "file.create", "path": "/f", "size": 0}))
+            .gives(attr("/f", json!({"mode": [0o644, 0o600]})))
+            .shows("stat f", "Size: 102401 "),
         // The tree of hashes lies in blocks past the end of the file.
         case("-b 4096 -O verity", "dd if=/dev/urandom of=f bs=4K count=200; commit; fsverity enable f")
             .shows("stat f", "Size: 819200 ")

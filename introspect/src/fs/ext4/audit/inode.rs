@@ -64,7 +64,7 @@ pub(in crate::fs::ext4) fn inode(
         extents::node(new, before.as_ref(), &root, u32::MAX.into(), evidence)?;
     }
     if inode.maps_blocks() && !is_reserved {
-        size(new, evidence)?;
+        size(old, new, evidence)?;
     }
     Ok(())
 }
@@ -101,33 +101,40 @@ fn ends_within(inode: &Ext4Inode<'_>, end: u64) -> Result<bool> {
     Ok(root.extents()?.all(|extent| extent.is_ok_and(is_within)))
 }
 
-fn size(version @ Version { blocks, inode }: Version<'_>, evidence: &mut Evidence) -> Result<()> {
-    let (file, size, block_size) = (
-        FileId::plain(version.number()),
-        inode.size(),
-        blocks.geometry.block_size,
-    );
-    let is_file = Kind::of_mode(inode.i_mode().into()) == Some(Kind::File);
-    if is_file && ends_within(inode, size / block_size + 1)? {
-        return Ok(());
+fn is_file(inode: &Ext4Inode<'_>) -> bool {
+    Kind::of_mode(inode.i_mode().into()) == Some(Kind::File)
+}
+
+/// The byte up to which a regular file has written blocks, if that is over a block past its size.
+fn written_past_size(Version { blocks, inode }: Version<'_>) -> Result<Option<u64>> {
+    let block_size = blocks.geometry.block_size;
+    let first = inode.size() / block_size + 1;
+    // A verity file keeps its hash tree behind its content.
+    if inode.i_flags().contains(Ext4InodeFlags::VERITY) || ends_within(inode, first)? {
+        return Ok(None);
     }
-    let runs = Items::runs_within(
-        blocks,
-        inode,
-        (size / block_size).saturating_sub(1)..u64::MAX,
-    )?;
-    if !is_file {
+    let runs = Items::runs_within(blocks, inode, first..u64::MAX)?;
+    let written = runs.iter().filter(|run| !run.key.is_unwritten);
+    let end = written.map(|run| run.end).max().filter(|end| *end > first);
+    Ok(end.map(|end| end * block_size))
+}
+
+fn size(old: Option<Version<'_>>, new: Version<'_>, evidence: &mut Evidence) -> Result<()> {
+    let Version { blocks, inode } = new;
+    let (file, size) = (FileId::plain(new.number()), inode.size());
+    if !is_file(inode) {
+        let block_size = blocks.geometry.block_size;
+        let last = (size / block_size).saturating_sub(1);
+        let runs = Items::runs_within(blocks, inode, last..u64::MAX)?;
         let end = runs.iter().map(|run| run.end).max().unwrap_or(0);
         evidence.push(&EXT4_MAPPED, row![file, size, end * block_size, block_size]);
-        return Ok(());
-    }
-    // A verity file keeps its hash tree behind its content.
-    let written = runs.iter().filter(|run| !run.key.is_unwritten);
-    if let Some(end) = written.map(|run| run.end * block_size).max()
-        && end - block_size > size
-        && !inode.i_flags().contains(Ext4InodeFlags::VERITY)
-    {
+    } else if let Some(end) = written_past_size(new)? {
         evidence.push(&EXT4_PAST_SIZE, row![file, size, end]);
+        if let Some(old) = old.filter(|old| is_file(old.inode) && old.inode.maps_blocks())
+            && let Some(end) = written_past_size(old)?
+        {
+            evidence.push(&EXT4_WAS_PAST_SIZE, row![file, old.inode.size(), end]);
+        }
     }
     Ok(())
 }

@@ -52,6 +52,8 @@ relations! { RELATIONS:
     EXT4_ORPHAN_BREAK = ext4_orphan_break(File: File);
     /// A regular file has written blocks up to byte `End`, over a block past its size.
     EXT4_PAST_SIZE = ext4_past_size(File: File, Size: Int, End: Int);
+    /// A file of `ext4_past_size` had such blocks in the old state too.
+    EXT4_WAS_PAST_SIZE = ext4_was_past_size(File: File, Size: Int, End: Int);
     /// The size of a directory or symlink that has blocks, and the byte up to which it has them.
     EXT4_MAPPED = ext4_mapped(File: File, Size: Int, End: Int, BlockSize: Int);
     /// An entry of an extent node begins at logical block `Start`, and the one before reaches `Reach`.
