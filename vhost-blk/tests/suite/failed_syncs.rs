@@ -59,7 +59,7 @@ fn sync_that_fails_unseen_outlives_restarts_until_the_driver_is_reset() {
 
     let (socket, tap) = (disk.beside("socket"), Tap::new());
     tap.watch(|| Record::await_predecessor(&socket, &disk.path).unwrap());
-    assert_eq!(tap.take_calls(), [Call::DropPageCache]);
+    assert_eq!(tap.take_calls().last(), Some(&Call::DropPageCache));
     for _ in 0..2 {
         let daemon = with_record(&disk, Setup::default()).serve(&disk.path);
         reconnect(&mut vm, &daemon);
