@@ -159,7 +159,7 @@ pub(super) const PLAN: Plan = Plan {
     ],
 };
 
-const SIZE_LAGS: &str = "A file that grows may have blocks past a size of whole pages";
+const SIZE_LAGS: &str = "A file that gains blocks may have them past its size";
 
 /// What e2fsck says of any file system that was not unmounted: the superblock's free counts are
 /// hints, and the orphan file is in use.

@@ -102,8 +102,10 @@ fn mappings() -> Vec<Case> {
         case("-t ext3 -b 4096 -m 0", "dd if=/dev/zero of=spare bs=4K count=1000
             ! dd if=/dev/zero of=ballast bs=1M; commit; rm spare; commit
             xfs_io -f -c 'pwrite -q 100k 1' f; dd if=/dev/zero of=spare bs=4K count=950 oflag=direct
-            xfs_io -c 'mmap 0 100k' -c 'mwrite 0 20k' f; sync .; chmod 644 f; sync .")
+            xfs_io -c 'mmap 0 100k' -c 'mwrite 0 20k' f; sync .
+            xfs_io -c 'pwrite -q 0 100' -c 'mmap 0 100k' -c 'mwrite 20k 20k' f; sync .; chmod 644 f; sync .")
             .gives(json!({"event": "file.create", "path": "/f", "size": 0}))
+            .gives(json!({"event": "file.write", "path": "/f", "size": 100}))
             .gives(attr("/f", json!({"mode": [0o600, 0o644]})))
             .shows("stat f", "Size: 102401 "),
         // The tree of hashes lies in blocks past the end of the file.
