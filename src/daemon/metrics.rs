@@ -1,19 +1,12 @@
 //! Metrics for Prometheus, in its text format. No label holds anything that a guest can choose.
 
 use std::fmt::{Display, Write as _};
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::sync::Arc;
-use std::thread;
-use std::time::Duration;
 
-use anyhow::{Context, Result};
 use blksight_introspect::Condition;
 use blksight_vhost_blk::{Histogram, Op};
 
 use super::cache::HostCache;
 use super::{Shared, lock};
-use crate::output::Help;
 
 pub(super) const OPS: [(Op, &str); 5] = [
     (Op::Read, "read"),
@@ -30,57 +23,6 @@ const CONDITIONS: [Condition; 5] = [
     Condition::Blind,
     Condition::Unsupported,
 ];
-
-/// A client that says nothing keeps the next waiting for this long.
-const PATIENCE: Duration = Duration::from_secs(2);
-const LONGEST_REQUEST: u64 = 16 << 10;
-
-pub(super) fn listen(address: SocketAddr) -> Result<TcpListener> {
-    let listener = TcpListener::bind(address)
-        .with_context(|| format!("cannot listen for metrics on {address}"))
-        .context(Help("choose a free port on an address of this host"))?;
-    tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
-    Ok(listener)
-}
-
-pub(super) fn serve(listener: TcpListener, shared: &Arc<Shared>) -> Result<()> {
-    let shared = Arc::clone(shared);
-    thread::Builder::new()
-        .name("metrics".into())
-        .spawn(move || {
-            for client in listener.incoming() {
-                match client {
-                    Ok(client) => drop(respond(&client, &shared)),
-                    Err(_) => thread::sleep(PATIENCE),
-                }
-            }
-        })?;
-    Ok(())
-}
-
-fn respond(mut client: &TcpStream, shared: &Shared) -> io::Result<()> {
-    client.set_read_timeout(Some(PATIENCE))?;
-    client.set_write_timeout(Some(PATIENCE))?;
-    let lines = BufReader::new(client.take(LONGEST_REQUEST)).lines();
-    let head = lines
-        .take_while(|line| !line.as_ref().is_ok_and(String::is_empty))
-        .collect::<io::Result<Vec<_>>>()?;
-    let words: Vec<_> = head
-        .first()
-        .into_iter()
-        .flat_map(|line| line.split([' ', '?']))
-        .collect();
-    let (status, body) = match words[..] {
-        ["GET", "/metrics", ..] => ("200 OK", render(shared)),
-        _ => ("404 Not Found", "Try GET /metrics\n".into()),
-    };
-    let kind = "text/plain; version=0.0.4; charset=utf-8";
-    let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
-        body.len()
-    );
-    client.write_all((head + &body).as_bytes())
-}
 
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
@@ -179,7 +121,7 @@ fn render_cache(page: &mut Page, cache: &HostCache) {
     }
 }
 
-fn render(shared: &Shared) -> String {
+pub(super) fn render(shared: &Shared) -> String {
     let mut page = Page::default();
     page.counter(
         "events_dropped_total",

@@ -9,6 +9,7 @@ mod event_file;
 mod metrics;
 mod plan;
 pub(crate) mod protocol;
+mod scrapes;
 mod stats;
 mod supervisor;
 mod warden;
@@ -82,7 +83,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
     let event_file = EventFile::open(&config)?;
     let cache = HostCache::open(&config)?;
     let control = config.control.as_deref().map(control::listen).transpose()?;
-    let metrics = config.metrics.map(metrics::listen).transpose()?;
+    let metrics = config.metrics.map(scrapes::listen).transpose()?;
     let memory_pool = warden::memory::pool(config.cache.as_ref().map_or(0, CacheConfig::memory));
     let supervisor = Supervisor::connect();
     // No thread has been started yet, and nothing that a guest wrote has been read.
@@ -101,7 +102,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
     if let Some(control) = &control {
         control::serve(control, &shared)?;
     }
-    metrics.map_or(Ok(()), |listener| metrics::serve(listener, &shared))?;
+    metrics.map_or(Ok(()), |listener| scrapes::serve(listener, &shared))?;
 
     let mut daemon = Daemon {
         read_config,

@@ -109,11 +109,9 @@ impl<'a> Daemon<'a> {
     }
 
     pub(crate) fn status(&self, disk: &str) -> Result<Value> {
-        let mut command = self.blksight.command("status")?;
-        command.args(["--json", "--control"]);
-        let text = host::text(command.arg(self.dir.path().join("control")))?;
-        let mut disks = text.lines().flat_map(serde_json::from_str::<Value>);
+        let disks = self.blksight.status(&self.dir.path().join("control"))?;
         let status = disks
+            .into_iter()
             .find(|it| it["disk"] == disk)
             .context("no such disk")?;
         let is_sound = ["read", "write"].map(|op| status["io"][op]["errors"] == 0);
