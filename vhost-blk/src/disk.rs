@@ -83,7 +83,7 @@ impl Disk {
     pub(crate) fn offload(&self, job: Job) {
         let image = Arc::clone(&self.image);
         self.pools
-            .for_command(&job.command)
+            .for_op(job.command.op)
             .run(move || job.run(&image));
     }
 

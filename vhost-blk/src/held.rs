@@ -8,7 +8,7 @@ use crate::Op;
 use crate::buffers::{AlignedBytes, Buffers};
 use crate::disk::Disk;
 use crate::error::duplicate;
-use crate::queue::Completion;
+use crate::queue::{self, Completion};
 use crate::request::{Command, Failure, Job};
 use crate::sync::lock;
 
@@ -25,6 +25,7 @@ pub struct Held {
     len: u64,
     payload: Arc<AlignedBytes>,
     progress: Arc<Mutex<Progress>>,
+    disk: Weak<Disk>,
 }
 
 struct Progress {
@@ -94,6 +95,7 @@ impl Held {
             len,
             payload,
             progress: Arc::new(Mutex::new(progress)),
+            disk: Arc::downgrade(disk),
         }
     }
 
@@ -118,12 +120,13 @@ impl Held {
     }
 
     /// Carries the request out on this thread, without telling the guest. Further calls only
-    /// repeat the result.
+    /// repeat the result. It blocks, so it is not for the methods of a [`Hook`](crate::Hook).
     pub fn execute(&mut self) -> io::Result<()> {
         lock(&self.progress).execute()
     }
 
-    /// Carries the request out if that has not been done, and tells the guest how it went.
+    /// Carries the request out if that has not been done, and tells the guest how it went. On a
+    /// queue's thread, it leaves both to another.
     pub fn complete(self) {
         drop(self);
     }
@@ -146,7 +149,16 @@ impl Held {
 
 impl Drop for Held {
     fn drop(&mut self) {
-        lock(&self.progress).answer(false);
+        // It may have to wait for a transfer that only the queue's thread can finish.
+        if let Some(disk) = queue::is_this_thread()
+            .then(|| self.disk.upgrade())
+            .flatten()
+        {
+            let progress = Arc::clone(&self.progress);
+            (disk.pools.for_op(self.op)).run(move || lock(&progress).answer(false));
+        } else {
+            lock(&self.progress).answer(false);
+        }
     }
 }
 

@@ -7,7 +7,6 @@ mod uring;
 use self::pool::Pool;
 pub(crate) use self::uring::Uring;
 use crate::Op;
-use crate::request::Command;
 
 /// How reads and writes that have to wait for storage are carried out.
 ///
@@ -45,8 +44,8 @@ impl Pools {
         }
     }
 
-    pub(crate) fn for_command(&self, command: &Command) -> &Pool {
-        match command.op {
+    pub(crate) fn for_op(&self, op: Op) -> &Pool {
+        match op {
             Op::Read => &self.reads,
             Op::Write => &self.writes,
             Op::Flush => &self.flushes,

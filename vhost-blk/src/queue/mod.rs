@@ -12,6 +12,7 @@ mod sharing;
 mod used;
 mod worker;
 
+use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -31,6 +32,15 @@ use crate::disk::Disk;
 use crate::image::Raw;
 use crate::record::{Ledger, Unanswered};
 use crate::sync::Latch;
+
+thread_local! {
+    static IS_QUEUE: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether the calling thread is one that serves a queue.
+pub(crate) fn is_this_thread() -> bool {
+    IS_QUEUE.get()
+}
 
 /// What the VMM has said about a ring.
 pub(crate) struct Setup {
@@ -101,7 +111,10 @@ impl RunningQueue {
             let (disk, relay) = (Arc::clone(disk), Arc::clone(&relay));
             thread::Builder::new()
                 .name(format!("blk-queue-{}", setup.index))
-                .spawn(move || take_turns(&disk, &relay, worker))
+                .spawn(move || {
+                    IS_QUEUE.set(true);
+                    take_turns(&disk, &relay, worker);
+                })
         };
         let first = spawn(Some(worker)).inspect_err(|_| _ = used.drain())?;
         let mut threads = vec![first];

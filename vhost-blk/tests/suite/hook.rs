@@ -115,6 +115,40 @@ fn dropped_request_of_any_kind_is_carried_out() {
 }
 
 #[test]
+fn write_let_go_on_the_queue_may_overlap_one_of_its_batch() {
+    /// It lets go at once of what it holds, and keeps the queue at a flush.
+    struct Hasty(Barrier);
+
+    impl Hook for Hasty {
+        fn decide(&self, request: &Request<'_>) -> Decision {
+            if request.op() == Op::Flush {
+                self.0.wait();
+                self.0.wait();
+            }
+            match request.offset() {
+                0 => pass(),
+                _ => Decision::Hold,
+            }
+        }
+    }
+
+    for setup in Setup::each() {
+        let (disk, hook) = (Scratch::sparse(MIB), Arc::new(Hasty(Barrier::new(2))));
+        let daemon = setup.hook(&hook).serve(&disk.path);
+        let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
+        let flush = ring.offer(&guest.flush());
+        hook.0.wait();
+        let [passed, held] = [0, 4096].map(|offset| ring.offer(&guest.write(offset, &[1; 8192])));
+        hook.0.wait();
+        assert_eq!(
+            [flush, passed, held].map(|it| ring.wait(it).status),
+            [OK; 3]
+        );
+        assert_same(&disk.contents()[..12288], &[1; 12288]);
+    }
+}
+
+#[test]
 fn held_request_stalls_no_other() {
     for setup in Setup::each() {
         let (disk, script) = (Scratch::sparse(MIB), Script::holding_from(4096));
