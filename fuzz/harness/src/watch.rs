@@ -3,12 +3,16 @@
 use std::cell::{Cell, RefCell};
 use std::fmt::{Arguments, Write};
 use std::sync::Once;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{fs, panic};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// No base holds more than a few MiB of metadata.
 const MEMORY: u64 = 512 << 20;
+const STACK: u64 = 2 << 20;
+
+static THREADS: AtomicU64 = AtomicU64::new(0);
 
 thread_local! {
     static PANICS: Cell<u64> = const { Cell::new(0) };
@@ -43,6 +47,11 @@ pub(crate) fn tell(line: Arguments<'_>) {
     STORY.with_borrow_mut(|story| writeln!(story, "{line}").expect("it is a string"));
 }
 
+/// Has [`limit_memory`] leave room for so many stacks, which count in full though barely touched.
+pub(crate) fn expect_threads(count: usize) {
+    THREADS.store(count as u64, Relaxed);
+}
+
 /// Makes a huge allocation abort the process. Without a sanitizer libFuzzer sees only the pages
 /// that are touched, and only once a second.
 pub(crate) fn limit_memory() {
@@ -53,7 +62,7 @@ pub(crate) fn limit_memory() {
         kib.trim().parse::<u64>().ok()
     });
     let limit = Rlimit {
-        current: taken.map(|kib| 1024 * kib + MEMORY),
+        current: taken.map(|kib| 1024 * kib + MEMORY + STACK * THREADS.load(Relaxed)),
         ..getrlimit(Resource::Data)
     };
     setrlimit(Resource::Data, limit).expect("cannot limit memory");

@@ -20,6 +20,8 @@ pub fn chains(input: &[u8]) {
     // They last from input to input, since starting one costs as much as a hundred requests.
     static DEVICES: Mutex<[Option<Device>; KINDS.len()]> =
         Mutex::new([const { None }; KINDS.len()]);
+    // A full ring can take a thread for each request, in each of a device's four pools.
+    watch::expect_threads(KINDS.len() * 4 * usize::from(SIZE));
     watch::run(|| {
         let mut choices = Choices::new(input);
         let kind = choices.below(KINDS.len());
