@@ -40,7 +40,7 @@ struct OneDisk {
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
 
-    /// Append events to this file [default: standard output]
+    /// Append events to this file [default, or with '-': standard output]
     #[arg(long, value_name = "PATH")]
     events: Option<PathBuf>,
 
@@ -185,7 +185,8 @@ impl Serve {
             .clone()
             .unwrap_or_else(|| disk.image_args().name());
         let mut config = Config::of_one_disk(name, disk);
-        (config.events, config.control) = (args.events.clone(), args.control.clone());
+        config.events = args.events.clone().filter(|path| path.as_os_str() != "-");
+        config.control = args.control.clone();
         config.cache = args.cache.map(CacheConfig::in_memory);
         config.sandbox.mode = args.sandbox.unwrap_or_default();
         config.validate()?;

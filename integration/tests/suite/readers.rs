@@ -1,4 +1,4 @@
-//! Event readers that do not keep up.
+//! Events on standard output, and readers that do not keep up.
 
 use std::io::{self, Read};
 use std::thread;
@@ -12,6 +12,16 @@ use crate::rig::{self, Subject, blksight};
 const FILES: u64 = 5000;
 /// Each round changes every file, for more events in all than the daemon may queue.
 const ROUNDS: u64 = 20;
+
+#[test]
+fn dash_names_standard_output() -> Result<()> {
+    let subject = &Subject::of(&rig::file_systems()?[..1])?[0];
+    let (stream, end) = io::pipe()?;
+    let daemon = blksight().serve_into(&subject.image, &["--events", "-"], end.into())?;
+    daemon.stop()?;
+    assert!(io::read_to_string(stream)?.contains(r#""event":"fs.attach""#));
+    Ok(())
+}
 
 #[test]
 fn stalled_or_closed_reader_never_stalls_the_guest() -> Result<()> {
