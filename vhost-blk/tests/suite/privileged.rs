@@ -10,8 +10,8 @@ use rustix::process::geteuid;
 use crate::locks::keeps_out;
 use crate::migration::{depart, there_and_back};
 use crate::support::{
-    Driver, IOERR, LINUX, MIB, OK, Scratch, Setup, assert_same, attempt, client, command, noise,
-    options, qemu_img, resize, run,
+    Driver, IOERR, LINUX, MIB, OK, Scratch, Setup, alone, assert_same, attempt, client, command,
+    noise, options, qemu_img, resize, run,
 };
 
 fn require_loop_devices() {
@@ -95,9 +95,11 @@ fn served_block_device_keeps_a_second_daemon_and_qemu_out() {
 
 #[test]
 fn claim_on_a_block_device_moves_with_the_vm() {
-    let disk = Scratch::sparse(MIB);
-    let device = LoopDevice::over(&disk, "");
-    there_and_back(Setup::default, &device.0);
+    alone(|| {
+        let disk = Scratch::sparse(MIB);
+        let device = LoopDevice::over(&disk, "");
+        there_and_back(Setup::default, &device.0);
+    });
 }
 
 /// Two devices over one file have a page cache each, and see nothing of each other's locks.
@@ -119,24 +121,26 @@ fn vm_that_returns_from_another_host_reads_what_it_wrote_there() {
 
 #[test]
 fn vm_that_ran_on_another_host_with_no_handover_reads_what_it_wrote_there() {
-    let disk = Scratch::sparse(MIB);
-    let [here, there] = [(); 2].map(|()| LoopDevice::over(&disk, ""));
-    // Linux keeps a device's pages for as long as any program has it open.
-    let bystander = File::open(&here.0).unwrap();
-    let run_there = |byte| {
-        bystander.read_exact_at(&mut [0; 4096], 0).unwrap();
-        let daemon = Setup::default().serve(&there.0);
-        Driver::boot(&daemon).ring.write(0, &[byte; 4096]);
-    };
+    alone(|| {
+        let disk = Scratch::sparse(MIB);
+        let [here, there] = [(); 2].map(|()| LoopDevice::over(&disk, ""));
+        // Linux keeps a device's pages for as long as any program has it open.
+        let bystander = File::open(&here.0).unwrap();
+        let run_there = |byte| {
+            bystander.read_exact_at(&mut [0; 4096], 0).unwrap();
+            let daemon = Setup::default().serve(&there.0);
+            Driver::boot(&daemon).ring.write(0, &[byte; 4096]);
+        };
 
-    run_there(1);
-    let (daemon, mut found) = (Setup::default().serve(&here.0), [0; 4096]);
-    daemon.image.read_at(&mut found, 0).unwrap();
-    assert_same(&found, &[1; 4096]);
-    for byte in [2, 3] {
-        run_there(byte);
-        assert_same(&Driver::boot(&daemon).ring.read(0, 4096), &[byte; 4096]);
-    }
+        run_there(1);
+        let (daemon, mut found) = (Setup::default().serve(&here.0), [0; 4096]);
+        daemon.image.read_at(&mut found, 0).unwrap();
+        assert_same(&found, &[1; 4096]);
+        for byte in [2, 3] {
+            run_there(byte);
+            assert_same(&Driver::boot(&daemon).ring.read(0, 4096), &[byte; 4096]);
+        }
+    });
 }
 
 #[test]

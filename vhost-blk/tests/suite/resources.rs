@@ -1,26 +1,11 @@
 //! Descriptors, threads, mappings and CPU time, which can only be counted for a whole process.
 
 use std::collections::BTreeMap;
-use std::process::Command;
-use std::{env, fs, thread};
+use std::fs;
 
 use blksight_vhost_blk::DeviceEvent::Disconnected;
 
-use crate::support::{Driver, MIB, OK, Scratch, Script, Setup, attempt, eventually, settle};
-
-/// Runs the current test again, in a process that runs no other.
-fn alone(test: impl FnOnce()) {
-    const MARK: &str = "BLKSIGHT_TEST_ALONE";
-    if env::var_os(MARK).is_some() {
-        return test();
-    }
-    let mut command = Command::new(env::current_exe().unwrap());
-    let current = thread::current();
-    command.args(["--exact", current.name().unwrap()]);
-    command.env(MARK, "1");
-    let printed = String::from_utf8(attempt(command).stdout).unwrap();
-    assert!(printed.contains("ok. 1 passed"), "{printed}");
-}
+use crate::support::{Driver, MIB, OK, Scratch, Script, Setup, alone, eventually, settle};
 
 /// Open descriptors, threads, and mappings of guest memory or of an io_uring.
 fn census() -> [usize; 3] {

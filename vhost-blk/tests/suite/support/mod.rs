@@ -9,11 +9,10 @@ mod ring;
 mod script;
 mod tap;
 
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{env, fs, thread};
 
 use blksight_vhost_blk::ImageOptions;
 use tempfile::TempDir;
@@ -38,6 +37,21 @@ pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         thread::sleep(Duration::from_millis(2));
     }
+}
+
+/// Runs the current test again, in a process that runs no other. Another test's child has a copy of
+/// each descriptor until it starts its program, and so keeps a device claimed after it is closed.
+pub(crate) fn alone(test: impl FnOnce()) {
+    const MARK: &str = "BLKSIGHT_TEST_ALONE";
+    if env::var_os(MARK).is_some() {
+        return test();
+    }
+    let mut command = Command::new(env::current_exe().unwrap());
+    let current = thread::current();
+    command.args(["--exact", current.name().unwrap()]);
+    command.env(MARK, "1");
+    let printed = String::from_utf8(attempt(command).stdout).unwrap();
+    assert!(printed.contains("ok. 1 passed"), "{printed}");
 }
 
 /// Gives something that must not happen a chance to. Too short a chance can only hide a fault.
