@@ -14,6 +14,7 @@ const FORMATS: &[&str] = &[
     "formats/f2fs.h",
     "formats/log_writes.h",
     "formats/lvm.h",
+    "formats/metadump.h",
     "formats/partitions.h",
     "formats/signatures.h",
 ];

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result, anyhow};
-use blksight_introspect::{Device, DiskOffset, FileSystem, Volume, volumes};
+use blksight_introspect::{Device, DiskOffset, FileSystem, Metadump, Volume, volumes};
 use blksight_vhost_blk::{Error, Format, Image, ImageOptions};
 use clap::{Args, ValueEnum};
 use serde::Deserialize;
@@ -62,12 +62,14 @@ impl ImageArgs {
             sector_size: self.sector_size.unwrap_or(512),
             calls: Arc::default(),
             before_read: None,
+            dump: None,
         })
     }
 
-    /// Opens it to be read, even if a VM is using it.
+    /// Opens it to be read, even if a VM is using it. Unless a format is given, a dump from
+    /// `btrfs-image` reads as the disk that it was made of.
     pub(crate) fn read(&self) -> Result<Disk> {
-        Ok(match self.open(|options| options.read_only = true) {
+        let mut disk = match self.open(|options| options.read_only = true) {
             Err(Error::Locked { .. }) => {
                 tracing::warn!(
                     "the image is in use, and what changes while it is read may look damaged"
@@ -75,7 +77,17 @@ impl ImageArgs {
                 self.open(|options| (options.read_only, options.unlocked) = (true, true))?
             }
             other => other?,
-        })
+        };
+        if self.format.is_none() {
+            let path = self.path.display();
+            disk.dump = Metadump::open(disk.clone())
+                .with_context(|| format!("cannot read the Btrfs metadata dump {path}"))
+                .context(Help(
+                    "make the dump again, or restore it with `btrfs-image -r` and give the result",
+                ))?
+                .map(Arc::new);
+        }
+        Ok(disk)
     }
 }
 
@@ -86,6 +98,8 @@ pub(crate) struct Disk {
     sector_size: u32,
     pub(crate) calls: Arc<StorageCalls>,
     pub(crate) before_read: Option<Arc<dyn Fn() + Send + Sync>>,
+    /// Is read in place of the image, if that is a dump.
+    dump: Option<Arc<Metadump<Self>>>,
 }
 
 /// Shows whether the interpreter is waiting for storage.
@@ -151,7 +165,8 @@ impl Disk {
 
 impl Device for Disk {
     fn size(&self) -> u64 {
-        self.image.size()
+        let dump = self.dump.as_ref();
+        dump.map_or_else(|| self.image.size(), |dump| dump.size())
     }
 
     fn sector_size(&self) -> u64 {
@@ -159,12 +174,17 @@ impl Device for Disk {
     }
 
     fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()> {
+        if let Some(dump) = &self.dump {
+            return dump.read_at(buf, offset);
+        }
         self.before_read.iter().for_each(|call| call());
         self.calls.count(|| self.image.read_at(buf, offset.0))
     }
 
     fn expect(&self, offset: DiskOffset, len: u64) {
-        self.calls.count(|| self.image.expect(offset.0, len));
+        if self.dump.is_none() {
+            self.calls.count(|| self.image.expect(offset.0, len));
+        }
     }
 
     fn drain_writes(&self) {

@@ -17,9 +17,21 @@ pub enum Error {
     /// The volume has no signature that is known here.
     #[error("no file system was found")]
     NoFileSystem,
-    /// The volume holds something that is known only by name, such as `xfs`.
-    #[error("it holds {0}, which is not interpreted")]
+    /// The volume holds something that is known only by name, such as `xfs`. Or the whole disk is
+    /// in a container, such as `vmdk` or `gzip`.
+    #[error("{}", explain_foreign(.0))]
     Foreign(&'static str),
+    /// The disk's GPT is for a larger disk, so Linux finds no partitions on it.
+    #[error(
+        "it has a GPT partition table for {expected} bytes, and was cut short at {size}: copy it \
+         again, or if only unused space is missing, extend it with `truncate -s {expected}`"
+    )]
+    TruncatedGpt {
+        /// The bytes that the disk has.
+        size: u64,
+        /// Those that it had when the table was written.
+        expected: u64,
+    },
     /// The volume is between two file systems.
     #[error("a conversion to F2FS is unfinished: run `blksight convert` again to finish it")]
     Unfinished {
@@ -46,7 +58,20 @@ pub enum Error {
     Internal(String),
 }
 
+fn explain_foreign(name: &str) -> String {
+    let as_container = crate::fs::container::explain(name);
+    as_container.unwrap_or_else(|| format!("it holds {name}, which is not interpreted"))
+}
+
 impl Error {
+    /// Whether the volume holds none of the formats that are interpreted, sound or not.
+    pub(crate) fn is_other_content(&self) -> bool {
+        matches!(
+            self,
+            Self::NoFileSystem | Self::Foreign(_) | Self::TruncatedGpt { .. }
+        )
+    }
+
     /// Whether the volume is at fault, and not the disk or the interpreter.
     pub fn is_damage(&self) -> bool {
         matches!(self, Self::Structure(_) | Self::Corrupt(_))

@@ -33,7 +33,7 @@ pub use error::{Error, Result};
 pub use files::{
     Action, AttrChange, Digest, Effect, FileFlags, FileId, FileOperation, FilePath, Kind, Stat,
 };
-pub use fs::{Summary, f2fs_name_hash};
+pub use fs::{Metadump, Summary, f2fs_name_hash};
 pub use inventory::{
     AclEntry, Attribute, Caveat, Details, Inode, Inventory, Standing, Stretch, Time,
 };

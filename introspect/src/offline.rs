@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::thread::available_parallelism;
 
 use crate::files::{Namespace, Walk};
-use crate::fs::{Format, State};
+use crate::fs::{Format, State, swap};
 use crate::index::Indexed;
 use crate::layout::Layout;
 use crate::map::FREE;
@@ -72,10 +72,17 @@ impl<'a> FileSystem<'a> {
         Ok(header.types().iter().map(|ty| ty.name()).collect())
     }
 
+    /// Whether the volume comes from a [dump](crate::Metadump) of its metadata. It can then be
+    /// opened, and a tracker does not follow it.
+    pub fn is_metadata_only(device: &dyn Device, volume: &Volume) -> Result<bool> {
+        let reader = Reader::new(device, volume);
+        Format::identify(&reader)?.is_metadata_only(&reader)
+    }
+
     /// Finds the last commit.
     pub fn open(device: &'a dyn Device, volume: &'a Volume) -> Result<Self> {
         let reader = Reader::new(device, volume);
-        let state = Format::identify(&reader)?.open(&reader)?;
+        let state = Format::identify(&reader)?.open_metadata(&reader)?;
         Ok(Self {
             volume,
             reader,
@@ -90,6 +97,11 @@ impl<'a> FileSystem<'a> {
         Ok(Walk::new(&*tree)
             .map(|(path, file)| Listed { path, file })
             .try_for_each(visit))
+    }
+
+    /// The names of the swap files that hold a hibernation image.
+    pub fn hibernation_files(&self) -> Result<Vec<FilePath>> {
+        swap::hibernation_files(&*self.state.tree(&self.reader)?, &self.reader)
     }
 
     /// Gives `judge` the whole state, as if one commit had made it from nothing.

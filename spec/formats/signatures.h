@@ -75,12 +75,13 @@ FSSTRUCT() swap_signature {
 	CHECK(expr=self.magic == "SWAPSPACE2")
 };
 
-/* It takes the place of the above while the machine hibernates. */
+/* It takes the place of the above while the machine hibernates, through the kernel or uswsusp. */
 FSSTRUCT() hibernation_signature {
 	char magic[9];
 	__u8 end;
 
-	CHECK(expr=self.magic == "S1SUSPEND")
+	CHECK(expr=self.magic == "S1SUSPEND" || self.magic == "S2SUSPEND" || self.magic == "LINHIB000" ||
+		   self.magic == "ULSUSPEND")
 };
 
 #define ISO9660_LOCATION 32768

@@ -46,6 +46,8 @@ struct Inspected<'a> {
     supported: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<String>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    metadata_only: bool,
     #[serde(flatten)]
     superblock: Option<Superblock>,
 }
@@ -89,6 +91,7 @@ impl<'a> Inspected<'a> {
             },
             supported: reason.is_none(),
             reason,
+            metadata_only: FileSystem::is_metadata_only(disk, volume).unwrap_or(false),
             superblock: FileSystem::describe(disk, volume)
                 .ok()
                 .map(|summary| Superblock {
@@ -129,12 +132,10 @@ impl fmt::Display for Inspected<'_> {
             )?;
             line("features", &superblock.features.join(" "))?;
         }
-        line(
-            "supported",
-            &self
-                .reason
-                .as_ref()
-                .map_or("yes".into(), |reason| format!("no: {reason}")),
-        )
+        match &self.reason {
+            Some(reason) => line("supported", &format_args!("no: {reason}")),
+            None if self.metadata_only => line("supported", &"offline only: it is a metadata dump"),
+            None => line("supported", &"yes"),
+        }
     }
 }

@@ -24,6 +24,7 @@ fn for_volume(error: &blksight_introspect::Error) -> Option<&'static str> {
         Error::NoFileSystem | Error::Foreign(_) | Error::Unsupported(_) => {
             "`blksight inspect` shows what each volume holds, and docs/support.md what is understood"
         }
+        Error::TruncatedGpt { .. } => "`fdisk -l` shows the partitions once it is whole",
         Error::Structure(_) | Error::Corrupt(_) => {
             "if no VM is using the image, run the file system's own checker on a copy"
         }

@@ -16,7 +16,7 @@ const MD: &str = "linux_raid_member";
 const SECTOR: u64 = 512;
 
 /// The page sizes of the machines that run Linux.
-const PAGE_SIZES: [u64; 3] = [4 << 10, 16 << 10, 64 << 10];
+pub(super) const PAGE_SIZES: [u64; 3] = [4 << 10, 16 << 10, 64 << 10];
 
 struct Signature {
     name: &'static str,

@@ -2,15 +2,18 @@
 //! asks which it has.
 
 mod btrfs;
+pub(crate) mod container;
 mod ext4;
 mod f2fs;
 pub(crate) mod foreign;
 mod name_hash;
+pub(crate) mod swap;
 mod unfinished;
 
 use std::sync::Arc;
 
 use blksight_spec::conversion::{CONVERSION_HOME, CONVERSION_SECOND_PLACE};
+pub use btrfs::Metadump;
 pub use name_hash::f2fs_name_hash;
 
 use crate::facts::Facts;
@@ -18,7 +21,7 @@ use crate::files::{Entry, EntryRef, Layout, Replay, Xattr};
 use crate::map::{BlockMap, Claim};
 use crate::review::{Relation, Rows, Term};
 use crate::structures::Spaces;
-use crate::volume::{Reader, Span};
+use crate::volume::{Reader, Span, expect_whole_gpt};
 use crate::{Details, Error, FileId, Result, Standing, Stat};
 
 /// In the order they are tried. A format that `mkfs` of another leaves recognisable comes later.
@@ -49,26 +52,52 @@ impl Format {
             return Err(Error::Foreign(name));
         }
         unfinished::expect_none(reader, CONVERSION_HOME)?;
+        let container = container::by_header(reader)?;
         for format in FORMATS {
-            if (format.recognises)(reader)? {
+            // A sparse container may happen to store a superblock in its usual place.
+            if (format.recognises)(reader)? && (container.is_none() || format.fits(reader)) {
                 return Ok(format);
             }
         }
         // Not every `mkfs` clears this place, so a record here may be older than a superblock.
         unfinished::expect_none(reader, CONVERSION_SECOND_PLACE)?;
-        Err(foreign::further_in(reader)?.map_or(Error::NoFileSystem, Error::Foreign))
+        if let Some(name) = foreign::further_in(reader)?.or(container) {
+            return Err(Error::Foreign(name));
+        }
+        expect_whole_gpt(reader)?;
+        Err(container::by_footer(reader)?.map_or(Error::NoFileSystem, Error::Foreign))
+    }
+
+    fn fits(&self, reader: &Reader<'_>) -> bool {
+        !(self.describe)(reader).is_ok_and(|summary| summary.size > reader.size())
+    }
+
+    /// Whether the volume was restored from a dump, and so has no file contents.
+    pub(crate) fn is_metadata_only(&self, reader: &Reader<'_>) -> Result<bool> {
+        Ok(self.name == btrfs::FORMAT.name && btrfs::is_dump(reader)?)
+    }
+
+    /// Like [`open`](Self::open), for a caller that needs no file contents and follows no writes.
+    pub(crate) fn open_metadata(&self, reader: &Reader<'_>) -> Result<Arc<dyn State>> {
+        match self.is_metadata_only(reader)? {
+            true => within_volume(btrfs::open_dump(reader)?, reader),
+            false => self.open(reader),
+        }
     }
 
     pub(crate) fn open(&self, reader: &Reader<'_>) -> Result<Arc<dyn State>> {
-        let state = (self.open)(reader)?;
-        let (needed, size) = (state.status().size, reader.size());
-        if needed > size {
-            return Err(Error::corrupt(format!(
-                "the file system has {needed} bytes, and its volume only {size}"
-            )));
-        }
-        Ok(state)
+        within_volume((self.open)(reader)?, reader)
     }
+}
+
+fn within_volume(state: Arc<dyn State>, reader: &Reader<'_>) -> Result<Arc<dyn State>> {
+    let (needed, size) = (state.status().size, reader.size());
+    if needed > size {
+        return Err(Error::corrupt(format!(
+            "the file system has {needed} bytes, and its volume only {size}"
+        )));
+    }
+    Ok(state)
 }
 
 /// What a superblock says of its file system.

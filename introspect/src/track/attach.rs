@@ -199,7 +199,7 @@ pub(super) fn fail(post: &mut Post, shared: &mut Shared, error: &Error) {
         return;
     }
     let reason = error.to_string();
-    let notice = if matches!(error, Error::NoFileSystem | Error::Foreign(_)) {
+    let notice = if error.is_other_content() {
         (retry.due, retry.backoff) = (None, None);
         Notice::Unsupported { reason }
     } else {

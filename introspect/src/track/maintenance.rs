@@ -112,8 +112,8 @@ impl Maintenance {
                 .and_then(|format| Opened::as_format(format, post, shared))
             {
                 Ok(opened) if self.is_of(&opened) => self.latest = opened.state,
-                Ok(_) | Err(crate::Error::NoFileSystem | crate::Error::Foreign(_)) => return true,
-                Err(_) => {}
+                Ok(_) => return true,
+                Err(error) => return error.is_other_content(),
             }
         }
         false

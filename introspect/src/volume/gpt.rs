@@ -4,8 +4,8 @@ use blksight_spec::partitions::{GPT_PRIMARY_SECTOR, GptHeader, GptTable};
 use blksight_spec::{Path, Place, View};
 
 use super::table::{MAX_NUMBER, Partition};
-use super::{Reader, Span};
-use crate::Result;
+use super::{Reader, Span, mbr};
+use crate::{Error, Result};
 
 const SECTOR_SIZES: [u64; 2] = [512, 4096];
 
@@ -37,20 +37,48 @@ pub(super) fn partitions(
     Ok(None)
 }
 
+/// Fails for a disk that has no partitions only because it is shorter than its table says.
+pub(crate) fn expect_whole_gpt(disk: &Reader<'_>) -> Result<()> {
+    if !disk.is_whole_disk()
+        || !mbr::entries(disk, 0)?
+            .iter()
+            .flatten()
+            .any(|it| it.announces_gpt)
+    {
+        return Ok(());
+    }
+    for sector_size in SECTOR_SIZES {
+        let place = Span::new(GPT_PRIMARY_SECTOR * sector_size, sector_size);
+        if let Some(bytes) = disk.read_if_present(place)?
+            && let Some(header) = sound_header(&bytes, GPT_PRIMARY_SECTOR)
+            && header.last_usable() >= disk.size() / sector_size
+        {
+            let last = header.other_sector().max(header.last_usable());
+            return Err(Error::TruncatedGpt {
+                size: disk.size(),
+                expected: last.saturating_add(1).saturating_mul(sector_size),
+            });
+        }
+    }
+    Ok(())
+}
+
+fn sound_header(bytes: &[u8], sector: u64) -> Option<GptHeader<'_>> {
+    let place = Place {
+        id: sector,
+        index: 0,
+    };
+    let header = GptHeader::parse(bytes, place, Path::ROOT).ok()?;
+    header.check().is_ok().then_some(header)
+}
+
 fn read_copy(disk: &Reader<'_>, sector_size: u64, sector: u64) -> Result<Option<Vec<Partition>>> {
     let sectors = disk.size() / sector_size;
     let at = |sector: u64, len| Span::new(sector.saturating_mul(sector_size), len);
     let Some(bytes) = disk.read_if_present(at(sector, sector_size))? else {
         return Ok(None);
     };
-    let place = Place {
-        id: sector,
-        index: 0,
-    };
-    let Some(header) = GptHeader::parse(&bytes, place, Path::ROOT)
-        .ok()
-        .filter(|header| header.check().is_ok() && header.last_usable() < sectors)
-    else {
+    let Some(header) = sound_header(&bytes, sector).filter(|it| it.last_usable() < sectors) else {
         return Ok(None);
     };
     let Some(bytes) = disk.read_if_present(at(header.entries_sector(), header.entries_size()))?

@@ -8,6 +8,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use gpt::expect_whole_gpt;
 pub(crate) use lvm::{LVM_MEMBER, is_physical_volume};
 pub(crate) use reader::{Bytes, Reader};
 
@@ -90,7 +91,7 @@ pub struct Volume {
 ///
 /// Only a failure to read is an error. A table that is damaged is no table, as it is to the guest.
 pub fn volumes(device: &dyn Device) -> Result<Vec<Volume>> {
-    let disk = Volume::new("0".into(), Scheme::Disk, [(DiskOffset(0), device.size())]);
+    let disk = Volume::whole(device);
     let table = table::read(&Reader::new(device, &disk), device.sector_size())?;
     let Some((scheme, partitions)) = table else {
         return lvm::expand(device, vec![disk]);
@@ -106,6 +107,11 @@ pub fn volumes(device: &dyn Device) -> Result<Vec<Volume>> {
 }
 
 impl Volume {
+    /// All of a disk, whatever it holds.
+    pub(crate) fn whole(device: &dyn Device) -> Self {
+        Self::new("0".into(), Scheme::Disk, [(DiskOffset(0), device.size())])
+    }
+
     /// A volume made of the given starts and lengths, in that order.
     fn new(
         name: String,
@@ -207,5 +213,11 @@ impl Volume {
         };
         (&self.name, self.obstacle) == (&other.name, other.obstacle)
             && self.locate(shared).all(agrees)
+    }
+}
+
+impl Reader<'_> {
+    pub(crate) fn is_whole_disk(&self) -> bool {
+        self.size() == self.device().size()
     }
 }

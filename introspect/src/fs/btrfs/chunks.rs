@@ -63,19 +63,32 @@ impl Chunk {
 pub(super) struct Chunks(OrdMap<u64, Chunk>);
 
 impl Chunks {
+    /// The chunks that hold the chunk tree, which the superblock lists.
+    pub(super) fn system(sb: &Superblock) -> Result<Self> {
+        let (mut system, view) = (Self::default(), sb.view()?);
+        for entry in view.system_chunks()? {
+            let entry = entry?.constrained()?;
+            let chunk = Chunk::new(entry.chunk()?, &view)?;
+            system.0.insert(entry.key().offset(), chunk);
+        }
+        Ok(system)
+    }
+
+    /// The logical address of each chunk, with each place in the volume that it has.
+    pub(super) fn copies(&self) -> impl Iterator<Item = (u64, Span)> {
+        self.0.iter().flat_map(|(&address, chunk)| {
+            let starts = std::iter::once(chunk.first).chain(chunk.second);
+            starts.map(move |start| (address, Span::new(start, chunk.len)))
+        })
+    }
+
     /// The chunks of `sb`. Of its chunk tree, it reads only what differs from that of `before`.
     pub(super) fn read(
         sb: &Superblock,
         before: Option<&Forest<'_>>,
         reader: &Reader<'_>,
     ) -> Result<Self> {
-        let mut system = Self::default();
-        let view = sb.view()?;
-        for entry in view.system_chunks()? {
-            let entry = entry?.constrained()?;
-            let chunk = Chunk::new(entry.chunk()?, &view)?;
-            system.0.insert(entry.key().offset(), chunk);
-        }
+        let (system, view) = (Self::system(sb)?, sb.view()?);
         let new = Forest::new(sb, &system, reader)?;
         let mut chunks = before.map(|old| old.chunks.clone()).unwrap_or_default();
         let old = before.map(|old| (old, old.chunk_tree()));

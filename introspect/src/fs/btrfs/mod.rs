@@ -19,6 +19,7 @@ mod forecast;
 mod forest;
 mod holders;
 mod log;
+mod metadump;
 mod recent;
 mod replay;
 mod roots;
@@ -30,12 +31,13 @@ mod upkeep;
 
 use std::sync::Arc;
 
-use blksight_spec::btrfs::{BTRFS_SUPER_SIZE, BtrfsCompatRo, BtrfsIncompat};
+use blksight_spec::btrfs::{BTRFS_SUPER_SIZE, BtrfsCompatRo, BtrfsIncompat, BtrfsSuperFlags};
 
 pub(super) use audit::RELATIONS;
 use chunks::Chunks;
 use forest::Forest;
 use log::Log;
+pub use metadump::Metadump;
 use recent::Recent;
 use superblock::{SUPERBLOCK, Superblock};
 
@@ -83,7 +85,20 @@ fn describe(reader: &Reader<'_>) -> Result<Summary> {
 }
 
 fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
-    let sb = Superblock::new(&reader.read(SUPERBLOCK)?)?;
+    open_at(Superblock::new(&reader.read(SUPERBLOCK)?)?, reader)
+}
+
+/// Whether `btrfs-image -r` made it.
+pub(super) fn is_dump(reader: &Reader<'_>) -> Result<bool> {
+    let flags = superblock::parse(&reader.read(SUPERBLOCK)?)?.flags();
+    Ok(flags.contains(BtrfsSuperFlags::METADUMP_V2))
+}
+
+pub(super) fn open_dump(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
+    open_at(Superblock::of_dump(&reader.read(SUPERBLOCK)?)?, reader)
+}
+
+fn open_at(sb: Superblock, reader: &Reader<'_>) -> Result<Arc<dyn State>> {
     let chunks = Chunks::read(&sb, None, reader)?;
     let (log, _) = Log::default().follow(None, &Forest::new(&sb, &chunks, reader)?, None)?;
     Ok(Arc::new(Btrfs {

@@ -51,10 +51,19 @@ pub(super) struct Superblock {
 
 impl Superblock {
     pub(super) fn new(bytes: &[u8]) -> Result<Self> {
+        Self::allowing(BtrfsSuperFlags::empty(), bytes)
+    }
+
+    /// It may be marked as restored from a dump of the metadata.
+    pub(super) fn of_dump(bytes: &[u8]) -> Result<Self> {
+        Self::allowing(BtrfsSuperFlags::METADUMP_V2, bytes)
+    }
+
+    fn allowing(flags: BtrfsSuperFlags, bytes: &[u8]) -> Result<Self> {
         let sb = parse(bytes)?;
         // A flipped bit must not pass for an unknown feature.
         sb.node().check_checksums()?;
-        if let Some(what) = unsupported(&sb) {
+        if let Some(what) = unsupported(&sb, flags) {
             return Err(Error::Unsupported(what));
         }
         sb.node().check_constraints()?;
@@ -156,11 +165,11 @@ fn never_understood() -> BtrfsIncompat {
     BtrfsIncompat::ZONED | BtrfsIncompat::EXTENT_TREE_V2 | BtrfsIncompat::RAID_STRIPE_TREE
 }
 
-fn unsupported(sb: &BtrfsSuperBlock<'_>) -> Option<String> {
+fn unsupported(sb: &BtrfsSuperBlock<'_>, allowed: BtrfsSuperFlags) -> Option<String> {
     let understood = BtrfsIncompat::all() - never_understood();
     let features = sb.incompat_flags().bits() & !understood.bits();
     // A tool is halfway through a conversion, or the image holds only a dump of the metadata.
-    let unfinished = sb.flags()
+    let unfinished = (sb.flags() - allowed)
         & (BtrfsSuperFlags::METADUMP
             | BtrfsSuperFlags::METADUMP_V2
             | BtrfsSuperFlags::CHANGING_FSID
