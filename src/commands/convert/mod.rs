@@ -89,6 +89,15 @@ impl Convert {
     fn convert(&self, disk: &Disk, volume: &Volume) -> Result<()> {
         mounts::expect_awake(disk)?;
         let meter = Meter::new();
+        // It comes first, since the advice for a dirty journal would ruin the guest that resumes.
+        let found = meter.during("looking for swap files", |_| {
+            mounts::hibernation_files(disk)
+        })?;
+        if let Some((holder, files)) = found {
+            let name = holder.name();
+            let message = format!("a swap file on volume {name} holds a hibernated guest");
+            return self.refuse(volume, [Remark::hibernation(&message, &files)]);
+        }
         meter.during("checking the source", |_| first_damage(disk, volume))?.map_or(Ok(()), |damage| {
             Err(anyhow!("it is damaged: {damage}")
                 .context(Help("`blksight check` lists the damage; repair it with the file system's own checker")))
@@ -97,7 +106,9 @@ impl Convert {
         let (from, mut options) = (source.summary.fs, Options::default());
         options.extra_attr = !self.no_extra_attr;
         let plan = match meter.during("planning", |_| Plan::new(disk, volume, source, &options)) {
-            Err(blksight_convert::Error::Refused(reasons)) => return self.refuse(volume, &reasons),
+            Err(blksight_convert::Error::Refused(reasons)) => {
+                return self.refuse(volume, reasons.iter().map(Remark::new));
+            }
             plan => plan?,
         };
         self.say(volume, &Line::plan(from, &plan))?;
@@ -143,14 +154,19 @@ impl Convert {
         self.say(volume, &Line::Converted)
     }
 
-    fn refuse(&self, volume: &Volume, reasons: &[blksight_convert::Concern]) -> Result<()> {
-        for reason in reasons.iter().map(Remark::new) {
+    fn refuse<'a>(
+        &self,
+        volume: &Volume,
+        reasons: impl IntoIterator<Item = Remark<'a>>,
+    ) -> Result<()> {
+        let mut causes = Vec::new();
+        for reason in reasons {
+            causes.push(reason.cause);
             match self.style.json {
                 true => self.say(volume, &Line::Refused(reason))?,
                 false => drop(writeln!(io::stderr(), "refused: {reason}")),
             }
         }
-        let causes: Vec<_> = reasons.iter().map(|reason| reason.cause).collect();
         bail!(
             "it is refused ({}), and nothing was written",
             causes.join(", ")

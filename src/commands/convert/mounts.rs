@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use anyhow::{Result, anyhow, ensure};
-use blksight_introspect::{Error, FileSystem};
+use anyhow::{Context, Result, anyhow, ensure};
+use blksight_introspect::{Error, FilePath, FileSystem, Volume};
 
 use crate::image::Disk;
 use crate::output::Help;
@@ -23,6 +23,25 @@ pub(super) fn expect_awake(disk: &Disk) -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// The first volume that has swap files with a hibernation image, and their names.
+pub(super) fn hibernation_files(disk: &Disk) -> Result<Option<(Volume, Vec<FilePath>)>> {
+    for volume in disk.volumes(None)? {
+        let name = volume.name();
+        match FileSystem::open(disk, &volume).and_then(|fs| fs.hibernation_files()) {
+            Ok(files) if files.is_empty() => {}
+            Ok(files) => return Ok(Some((volume, files))),
+            Err(Error::NoFileSystem | Error::Foreign(_)) => {}
+            Err(error @ Error::Io(_)) => {
+                return Err(error).with_context(|| format!("cannot read volume {name}"));
+            }
+            Err(error) => {
+                tracing::warn!("volume {name} is not searched for a hibernation image: {error}");
+            }
+        }
+    }
+    Ok(None)
 }
 
 /// `mount IMAGE DIR` on this host goes through a loop device.

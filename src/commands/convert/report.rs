@@ -3,7 +3,7 @@
 use std::fmt;
 
 use blksight_convert::{Concern, Plan};
-use blksight_introspect::Volume;
+use blksight_introspect::{FilePath, Volume};
 use serde::Serialize;
 
 use crate::output::{Printable, Size};
@@ -33,7 +33,7 @@ pub(super) enum Line<'a> {
 
 #[derive(Serialize)]
 pub(super) struct Remark<'a> {
-    cause: &'a str,
+    pub(super) cause: &'a str,
     message: &'a str,
     help: &'a str,
     paths: Vec<String>,
@@ -78,11 +78,20 @@ impl<'a> Remark<'a> {
             paths: concern.files.iter().map(ToString::to_string).collect(),
         }
     }
+
+    pub(super) fn hibernation(message: &'a str, files: &[FilePath]) -> Self {
+        Self {
+            cause: "hibernation",
+            message,
+            help: "resume the guest, and shut it down; mount nothing of this disk before that",
+            paths: files.iter().map(ToString::to_string).collect(),
+        }
+    }
 }
 
 impl fmt::Display for Remark<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.message)?;
+        write!(f, "{}", Printable(self.message))?;
         for path in self.paths.iter().take(SHOWN) {
             write!(f, "\n    {}", Printable(path))?;
         }
