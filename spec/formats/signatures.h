@@ -126,3 +126,15 @@ FSSTRUCT() md_signature {
 
 	CHECK(expr=self.magic == 0xa92b4efc && self.major_version <= 1)
 };
+
+/* Internal metadata of the formats v08 and v09 takes the last whole block of this size. */
+#define DRBD_ALIGNMENT 4096
+
+FSSTRUCT() drbd_signature {
+	__u8 sizes_and_uuids[56];
+	__be32 flags;
+	__be32 magic;
+
+	/* v08, v08 after an unclean shutdown, and v09 */
+	CHECK(expr=self.magic >= 0x8374026b && self.magic <= 0x8374026d)
+};
