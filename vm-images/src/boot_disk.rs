@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::root::Root;
-use crate::{host, partition, shell, sparse_file};
+use crate::root::{self, Root};
+use crate::{FileSystem, Tools, host, partition, shell, sparse_file};
 
 const SECTOR: u64 = 512;
 const MIB: u64 = (1 << 20) / SECTOR;
@@ -27,12 +27,6 @@ const BOOT_NEXT_SECTOR: usize = 0x5c;
 /// Where that sector keeps the address of the rest.
 const CORE_NEXT_SECTOR: usize = 0x1f4;
 
-const SWITCH_ROOT: &str = "until [ -b /dev/vda1 ]; do :; done
-mount -t ext4 /dev/vda1 /mnt
-umount -l /sys /proc /dev
-exec switch_root /mnt /init
-";
-
 /// The shell's own files stay off the disk, so that only a script's changes reach it.
 const SCRATCH_MOUNTS: &str = "mount -t tmpfs run /run\nmount -t tmpfs tmp /tmp\n";
 
@@ -41,6 +35,7 @@ pub(crate) struct System<'a> {
     pub(crate) kernel: &'a Path,
     pub(crate) arguments: &'a str,
     pub(crate) modules: &'a [PathBuf],
+    pub(crate) tools: Tools,
     pub(crate) programs: &'a [PathBuf],
 }
 
@@ -67,11 +62,13 @@ impl System<'_> {
     fn write_root(&self, image: &Path) -> Result<()> {
         let tree = tempfile::tempdir()?;
         let init = format!("{SCRATCH_MOUNTS}{}", shell::serve());
-        Root::new(self.programs, &[], &init)?.write_tree(tree.path())?;
+        Root::new(self.tools, self.programs, &[], &init)?.write_tree(tree.path())?;
         let boot = tree.path().join("boot");
         fs::create_dir(&boot)?;
         fs::copy(self.kernel, boot.join("vmlinuz"))?;
-        Root::new(&[], self.modules, SWITCH_ROOT)?.write_archive(&boot.join("initrd"))?;
+        let switch_root = root::switch_to("/dev/vda1", FileSystem::Ext4, "rw", "/init");
+        Root::new(Tools::Host, &[], self.modules, &switch_root)?
+            .write_archive(&boot.join("initrd"))?;
 
         let mut mkfs = host::command("mke2fs")?;
         mkfs.args(["-q", "-F", "-t", "ext4", "-b", "4096"])

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::host;
+use crate::{Tools, host};
 
 /// Creates or replaces `path` with `size` bytes of zeroes that take no space.
 pub fn sparse_file(path: &Path, size: u64) -> Result<()> {
@@ -99,7 +99,7 @@ impl Disk {
     }
 
     /// Readies the disk's files, and returns the arguments that attach it.
-    pub(crate) fn attach(&self, index: usize) -> Result<[String; 4]> {
+    pub(crate) fn attach(&self, index: usize, qemu: Tools) -> Result<[String; 4]> {
         let id = format!("disk{index}");
         // A test never outlives the host, so its flushes need not reach the host's disk.
         let file = |prefix: &str, path: &Path| {
@@ -111,7 +111,11 @@ impl Disk {
         };
         let (option, backend, frontend) = match &self.backend {
             Backend::VhostUser { socket, reconnects } => {
-                let more = if *reconnects { reconnect_option()? } else { "" };
+                let more = if *reconnects {
+                    reconnect_option(qemu)?
+                } else {
+                    ""
+                };
                 let backend = format!("socket,id={id},path={}{more}", escape(socket));
                 ("-chardev", backend, "vhost-user-blk-pci,chardev")
             }
@@ -143,8 +147,8 @@ impl Disk {
 }
 
 /// QEMU 9.2 changed the option's name and unit.
-fn reconnect_option() -> Result<&'static str> {
-    let help = host::text(host::command("qemu-system-x86_64")?.arg("-help"))?;
+fn reconnect_option(qemu: Tools) -> Result<&'static str> {
+    let help = host::text(qemu.qemu()?.arg("-help"))?;
     Ok(match help.contains("reconnect-ms") {
         true => ",reconnect-ms=1000",
         false => ",reconnect=1",

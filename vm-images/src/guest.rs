@@ -103,12 +103,23 @@ impl Guest {
 
     /// Syncs and reboots within the same QEMU, without unmounting anything.
     pub fn reboot(&mut self) -> Result<()> {
-        self.exchange::<1>("the reboot", "reboot -f\n").map(drop)
+        self.reboot_with("reboot -f")
+    }
+
+    /// Reboots with a command such as `systemctl reboot`, and waits for the new shell.
+    pub fn reboot_with(&mut self, command: &str) -> Result<()> {
+        self.exchange::<1>("the reboot", &format!("{command}\n"))
+            .map(drop)
     }
 
     /// Syncs, powers off without unmounting anything, and waits for QEMU to exit.
-    pub fn power_off(mut self) -> Result<()> {
-        self.port.write_all(b"poweroff -f\n")?;
+    pub fn power_off(self) -> Result<()> {
+        self.power_off_with("poweroff -f")
+    }
+
+    /// Powers off with a command such as `systemctl poweroff`, and waits for QEMU to exit.
+    pub fn power_off_with(mut self, command: &str) -> Result<()> {
+        writeln!(self.port, "{command}")?;
         let status = self.qemu.wait().with_context(|| self.report())?;
         ensure!(status.success(), "QEMU ended ({status})\n{}", self.report());
         Ok(())

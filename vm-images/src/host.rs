@@ -57,7 +57,8 @@ fn package(program: &str) -> Option<&str> {
         "xmllint" => "libxml2-utils",
         "xz" => "xz-utils",
         "lvm" => "lvm2",
-        "dash" | "fsverity" | "genisoimage" | "gzip" | "stress-ng" | "time" | "zstd" => program,
+        "dash" | "fsverity" | "genisoimage" | "gzip" | "mmdebstrap" | "stress-ng" | "time"
+        | "zstd" => program,
         _ => return None,
     })
 }

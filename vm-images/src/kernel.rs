@@ -6,22 +6,30 @@ use std::{env, fmt, fs};
 
 use anyhow::{Context, Result, bail};
 
-use crate::{cache, debian, host};
+use crate::debian::{self, Suite};
+use crate::{cache, host};
 
 /// One of Debian's stock kernels.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
 pub enum Kernel {
+    /// Linux 5.10.
+    V5_10,
     /// Linux 6.1.
     V6_1,
     /// Linux 6.12.
     V6_12,
+    /// The newest in the backports of Debian's stable release. It runs under the newest QEMU.
+    Newest,
 }
 
 impl fmt::Display for Kernel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
+            Self::V5_10 => "5.10",
             Self::V6_1 => "6.1",
             Self::V6_12 => "6.12",
+            Self::Newest => "newest",
         })
     }
 }
@@ -31,13 +39,18 @@ impl FromStr for Kernel {
 
     fn from_str(name: &str) -> Result<Self> {
         let found = Self::ALL.into_iter().find(|k| k.to_string() == name);
-        found.context("the kernels are 6.1 and 6.12")
+        found.context("the kernels are 5.10, 6.1, 6.12 and newest")
     }
 }
 
 impl Kernel {
     /// Every kernel, oldest first.
-    pub const ALL: [Self; 2] = [Self::V6_1, Self::V6_12];
+    pub const ALL: [Self; 4] = [Self::V5_10, Self::V6_1, Self::V6_12, Self::Newest];
+
+    /// The kernel that `BLKSIGHT_LINUX` names, or else this one.
+    pub fn unless_overridden(self) -> Result<Self> {
+        env::var("BLKSIGHT_LINUX").map_or(Ok(self), |name| name.parse().context("BLKSIGHT_LINUX"))
+    }
 
     /// Finds the kernel's files, downloading them on first use.
     pub(crate) fn files(self) -> Result<KernelFiles> {
@@ -60,7 +73,12 @@ impl Kernel {
 
     fn debian_files(self) -> Result<KernelFiles> {
         let dir = cache::entry(&format!("linux-{self}"), |dir| {
-            debian::fetch_kernel(&self.to_string(), dir)?;
+            match self {
+                Self::V5_10 => debian::fetch_kernel(Suite::Bullseye, "5.10.", dir),
+                Self::V6_1 => debian::fetch_kernel(Suite::Host, "6.1.", dir),
+                Self::V6_12 => debian::fetch_kernel(Suite::Host, "6.12.", dir),
+                Self::Newest => debian::fetch_kernel(Suite::Backports, "", dir),
+            }?;
             extract_elf(&dir.join("vmlinuz"), &dir.join("vmlinux"))
         })?;
         Ok(KernelFiles {

@@ -17,7 +17,8 @@
 //!
 //! | Variable | Effect |
 //! |---|---|
-//! | `BLKSIGHT_KERNEL` | A kernel image to boot in place of both Debian kernels |
+//! | `BLKSIGHT_LINUX` | The [`Kernel`] that every guest boots, in place of the one that it asks for |
+//! | `BLKSIGHT_KERNEL` | A kernel image to boot in place of Debian's kernels |
 //! | `BLKSIGHT_MODULES` | That kernel's modules: the directory that holds `modules.dep` |
 //! | `BLKSIGHT_ACCEL` | `kvm` or `tcg`, in place of trying KVM |
 //! | `BLKSIGHT_TIMEOUT` | Seconds to wait for any one step; 300 by default |
@@ -26,6 +27,7 @@ mod accel;
 mod boot_disk;
 mod cache;
 mod debian;
+mod debian_root;
 mod disk;
 mod file_system;
 mod guest;
@@ -34,6 +36,7 @@ mod kernel;
 mod process;
 mod root;
 mod shell;
+mod tools;
 mod vm;
 
 pub use cache::{entry as cached, target_dir};
@@ -44,4 +47,5 @@ pub use guest::Guest;
 pub use kernel::Kernel;
 pub use process::{Health, Process, timeout, wait_until};
 pub use shell::{Output, quote};
+pub use tools::Tools;
 pub use vm::Vm;

@@ -8,10 +8,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use cpio::NewcBuilder;
 
-use crate::host;
+use crate::{FileSystem, Tools, host};
 
 const DIRECTORY: u32 = 0o040_755;
 const EXECUTABLE: u32 = 0o100_755;
@@ -24,6 +24,16 @@ mount -t proc proc /proc
 mount -t sysfs sys /sys
 ";
 
+/// The end of an init script that mounts the real root, and hands over to the program `init` there.
+pub(crate) fn switch_to(device: &str, fs: FileSystem, options: &str, init: &str) -> String {
+    format!(
+        "until [ -b {device} ]; do :; done\n\
+         mount -t {fs} -o {options} {device} /mnt\n\
+         umount -l /sys /proc /dev\n\
+         exec switch_root /mnt {init}\n"
+    )
+}
+
 /// Modes and contents by path. The map's order puts a directory before what it holds.
 pub(crate) struct Root(BTreeMap<PathBuf, (u32, Vec<u8>)>);
 
@@ -31,21 +41,26 @@ impl Root {
     /// A root whose /init loads `modules` and then runs the script `then`.
     ///
     /// `programs` go to /usr/bin, ahead of busybox's applets in /bin.
-    pub(crate) fn new(programs: &[PathBuf], modules: &[PathBuf], then: &str) -> Result<Self> {
+    pub(crate) fn new(
+        tools: Tools,
+        programs: &[PathBuf],
+        modules: &[PathBuf],
+        then: &str,
+    ) -> Result<Self> {
         let mut root = Self(BTreeMap::new());
         for dir in ["/dev", "/etc", "/mnt", "/proc", "/run", "/sys", "/tmp"] {
             root.add(dir, DIRECTORY, Vec::new());
         }
 
-        root.add_program(Path::new("busybox"))?;
+        root.add_program(Tools::Host, Path::new("busybox"))?;
         for applet in host::text(host::command("busybox")?.arg("--list"))?.lines() {
             root.add(format!("/bin/{applet}"), SYMLINK, "/usr/bin/busybox".into());
         }
         // Busybox's shell would prefer its own applets to the programs asked for.
-        root.add_program(Path::new("dash"))?;
+        root.add_program(tools, Path::new("dash"))?;
         root.add("/bin/sh", SYMLINK, "/usr/bin/dash".into());
         for program in programs {
-            root.add_program(program)?;
+            root.add_program(tools, program)?;
         }
 
         let mut init = String::from(INIT_START);
@@ -71,25 +86,16 @@ impl Root {
         self.0.insert(path, (mode, contents));
     }
 
-    fn add_program(&mut self, program: &Path) -> Result<()> {
-        let file = host::locate(program)?;
+    fn add_program(&mut self, tools: Tools, program: &Path) -> Result<()> {
+        let file = tools.locate(program)?;
         let name = program.file_name().context("a program needs a name")?;
         self.add(
             Path::new("/usr/bin").join(name),
             EXECUTABLE,
             fs::read(&file)?,
         );
-
-        // ldd fails on a static program, which rightly leaves the list empty.
-        let ldd = host::command("ldd")?.arg(&file).output()?;
-        let libraries = String::from_utf8_lossy(&ldd.stdout);
-        ensure!(
-            !libraries.contains("not found"),
-            "{} lacks a library:\n{libraries}",
-            file.display()
-        );
-        for library in libraries.split_whitespace().filter(|w| w.starts_with('/')) {
-            self.add(library, EXECUTABLE, fs::read(library)?);
+        for (in_guest, on_host) in tools.libraries(&file)? {
+            self.add(in_guest, EXECUTABLE, fs::read(on_host)?);
         }
         Ok(())
     }

@@ -8,8 +8,8 @@ use anyhow::Result;
 use crate::accel::Accel;
 use crate::disk::escape;
 use crate::guest::{CONSOLE_FILE, SHELL_SOCKET};
-use crate::root::Root;
-use crate::{Disk, FileSystem, Guest, Health, Kernel, boot_disk, host, shell};
+use crate::root::{self, Root};
+use crate::{Disk, FileSystem, Guest, Health, Kernel, Tools, boot_disk, debian_root, shell};
 
 const KERNEL_ARGUMENTS: &[&str] = &[
     // Errors reach the console, and an oops ends the test at once.
@@ -22,12 +22,25 @@ const KERNEL_ARGUMENTS: &[&str] = &[
     "no_timer_check tsc=reliable nowatchdog",
 ];
 
+/// Where a guest's system is.
+#[derive(Clone, Copy)]
+enum Boot {
+    /// In an initramfs.
+    Initramfs,
+    /// On the first disk, with the boot loader and the kernel.
+    Firmware,
+    /// Debian, on the first disk. QEMU loads the kernel.
+    Debian(FileSystem),
+}
+
 /// A guest that is yet to boot. It can boot any number of times.
 ///
 /// It always has dash, GNU find and busybox's applets.
 #[derive(Clone)]
 pub struct Vm {
     kernel: Kernel,
+    oldest_kernel: Kernel,
+    tools: Tools,
     cpus: u32,
     memory_mib: u32,
     disks: Vec<Disk>,
@@ -35,7 +48,7 @@ pub struct Vm {
     modules: Vec<String>,
     backends: Vec<Health>,
     options: Vec<String>,
-    installed: bool,
+    boot: Boot,
 }
 
 impl Vm {
@@ -43,6 +56,8 @@ impl Vm {
     pub fn new(kernel: Kernel) -> Self {
         Self {
             kernel,
+            oldest_kernel: Kernel::V5_10,
+            tools: Tools::Host,
             cpus: 1,
             memory_mib: 512,
             disks: Vec::new(),
@@ -52,8 +67,23 @@ impl Vm {
                 .into(),
             backends: Vec::new(),
             options: Vec::new(),
-            installed: false,
+            boot: Boot::Initramfs,
         }
+    }
+
+    /// Keeps `BLKSIGHT_LINUX` from choosing a kernel older than `oldest`, for a guest that uses a
+    /// feature which those lack.
+    #[must_use]
+    pub fn needs(mut self, oldest: Kernel) -> Self {
+        self.oldest_kernel = oldest;
+        self
+    }
+
+    /// Sets where the guest's [programs](Self::program) come from.
+    #[must_use]
+    pub fn tools(mut self, tools: Tools) -> Self {
+        self.tools = tools;
+        self
     }
 
     /// Sets the number of CPUs.
@@ -120,29 +150,45 @@ impl Vm {
     /// image. Programs and modules added later have no effect.
     pub fn install(mut self, image: &Path) -> Result<Self> {
         self = self.file_system(FileSystem::Ext4);
-        let kernel = self.kernel.files()?;
+        let kernel = self.kernel()?.files()?;
         let system = boot_disk::System {
             kernel: &kernel.bz_image,
             arguments: &KERNEL_ARGUMENTS.join(" "),
             modules: &kernel.module_files(&self.modules)?,
+            tools: self.tools,
             programs: &self.programs,
         };
         system.install(image)?;
-        self.installed = true;
+        self.boot = Boot::Firmware;
         Ok(self)
+    }
+
+    /// Writes Debian's stable release, with systemd, PostgreSQL and git, to a new `image` that is
+    /// one file system. The packages stay in its `/var/cache/apt/archives`. Needs root.
+    ///
+    /// From then on the guest's root is its first disk, which must hold that image.
+    pub fn install_debian(mut self, image: &Path, fs: FileSystem) -> Result<Self> {
+        debian_root::install(image, fs)?;
+        self.boot = Boot::Debian(fs);
+        Ok(self.file_system(fs))
+    }
+
+    /// The kernel that it boots.
+    pub fn kernel(&self) -> Result<Kernel> {
+        Ok(self.kernel.unless_overridden()?.max(self.oldest_kernel))
     }
 
     /// Starts QEMU and waits for the guest's shell.
     pub fn boot(&self) -> Result<Guest> {
         // A failure to fetch the kernel must not be remembered as a failure of KVM.
-        self.kernel.files()?;
-        self.start(Accel::choose(self.kernel)?, crate::timeout())
+        self.kernel()?.files()?;
+        self.start(Accel::choose(self.kernel()?)?, crate::timeout())
     }
 
     /// Starts a QEMU that waits on `socket` for a guest like this to migrate to it.
     pub fn receive(self, socket: &Path) -> Result<Guest> {
         let vm = self.option("-incoming", format!("unix:{}", socket.display()));
-        vm.launch(Accel::choose(vm.kernel)?, crate::timeout())
+        vm.launch(Accel::choose(vm.kernel()?)?, crate::timeout())
     }
 
     pub(crate) fn start(&self, accel: Accel, timeout: Duration) -> Result<Guest> {
@@ -150,7 +196,11 @@ impl Vm {
     }
 
     fn launch(&self, accel: Accel, timeout: Duration) -> Result<Guest> {
-        let kernel = self.kernel.files()?;
+        let kernel = self.kernel()?.files()?;
+        let vmm = match self.kernel()? {
+            Kernel::Newest => Tools::Newest,
+            _ => Tools::Host,
+        };
         let dir = tempfile::Builder::new().prefix("blksight-vm-").tempdir()?;
 
         let (accel, cpu) = match accel {
@@ -165,7 +215,7 @@ impl Vm {
             self.memory_mib
         );
 
-        let mut qemu = host::command("qemu-system-x86_64")?;
+        let mut qemu = vmm.qemu()?;
         qemu.args(["-nodefaults", "-no-user-config", "-display", "none"])
             .args(["-machine", "q35,sata=off,smbus=off,memory-backend=ram"])
             .args(["-object", &memory, "-m", &self.memory_mib.to_string()])
@@ -181,16 +231,21 @@ impl Vm {
             .args(["-serial", "chardev:console"])
             .args(["-device", "virtio-serial-pci,max_ports=2,addr=3"])
             .args(["-device", "virtserialport,chardev=shell,nr=1"]);
-        if !self.installed {
+        let init = match self.boot {
+            Boot::Initramfs => Some(shell::serve()),
+            Boot::Firmware => None,
+            Boot::Debian(fs) => Some(root::switch_to("/dev/vda", fs, "ro", "/sbin/init")),
+        };
+        if let Some(init) = init {
             let initrd = dir.path().join("initramfs");
             let modules = kernel.module_files(&self.modules)?;
-            Root::new(&self.programs, &modules, &shell::serve())?.write_archive(&initrd)?;
+            Root::new(self.tools, &self.programs, &modules, &init)?.write_archive(&initrd)?;
             qemu.args(["-append", &KERNEL_ARGUMENTS.join(" ")]);
             qemu.arg("-kernel").arg(&kernel.image);
             qemu.arg("-initrd").arg(initrd);
         }
         for (index, disk) in self.disks.iter().enumerate() {
-            qemu.args(disk.attach(index)?);
+            qemu.args(disk.attach(index, vmm)?);
         }
         qemu.args(&self.options);
         Guest::start(&qemu, dir, self.backends.clone(), timeout)

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use blksight_vm_images::{Disk, FileSystem, Kernel, Vm};
+use blksight_vm_images::{Disk, FileSystem, Kernel, Tools, Vm};
 use clap::Parser;
 
 /// Runs a shell script in a Linux guest, and exits with the script's status
@@ -16,7 +16,7 @@ use clap::Parser;
 struct Options {
     /// The script, or - for standard input
     script: PathBuf,
-    /// 6.1 or 6.12
+    /// 5.10, 6.1, 6.12 or newest
     #[arg(long, default_value_t = Kernel::V6_12)]
     kernel: Kernel,
     /// A raw image for QEMU to serve
@@ -31,6 +31,9 @@ struct Options {
     /// A host program to copy into the guest, by name or path
     #[arg(long)]
     program: Vec<PathBuf>,
+    /// Take the programs from Debian's newest packages, and not from the host
+    #[arg(long)]
+    newest_tools: bool,
     /// A file system whose driver to load; all three by default
     #[arg(long)]
     fs: Vec<FileSystem>,
@@ -63,6 +66,11 @@ impl Options {
         };
 
         let vm = disks.fold(Vm::new(self.kernel).cpus(self.cpus), Vm::disk);
+        let vm = vm.tools(if self.newest_tools {
+            Tools::Newest
+        } else {
+            Tools::Host
+        });
         let vm = self.program.iter().fold(vm, Vm::program);
         let vm = self.module.iter().fold(vm, |vm, name| vm.module(name));
         Ok(file_systems.iter().copied().fold(vm, Vm::file_system))
