@@ -5,6 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
+use blksight_policies::write_json_line;
 use clap::Args;
 use serde::de::DeserializeOwned;
 
@@ -43,13 +44,16 @@ impl Client {
             )
             .context(Help(help))
         })?;
-        let mut line = serde_json::to_string(&Envelope {
-            v: VERSION,
-            request,
-        })? + "\n";
-        socket.write_all(line.as_bytes()).map_err(gone)?;
-        let mut socket = BufReader::new(socket);
-        line.clear();
+        let mut question = Vec::new();
+        write_json_line(
+            &mut question,
+            &Envelope {
+                v: VERSION,
+                request,
+            },
+        )?;
+        socket.write_all(&question).map_err(gone)?;
+        let (mut socket, mut line) = (BufReader::new(socket), String::new());
         socket.read_line(&mut line).map_err(gone)?;
         let control = self.control.display();
         let answer: Result<T, String> = serde_json::from_str(&line)

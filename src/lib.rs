@@ -20,6 +20,8 @@ use std::process::ExitCode;
 use blksight_vhost_blk::CountingAllocator;
 use clap::Parser;
 use tracing::Level;
+use tracing_subscriber::field::MakeExt;
+use tracing_subscriber::fmt::format::debug_fn;
 
 use commands::{Command, Outcome};
 pub use extension::{Extension, main_with};
@@ -48,8 +50,17 @@ pub fn main() -> ExitCode {
         .ok()
         .and_then(|level| level.parse().ok());
     let log = tracing_subscriber::fmt().with_max_level(level.unwrap_or(Level::INFO));
+    // A message may quote a guest's names.
+    let fields = debug_fn(|line, field, value| {
+        let value = output::Printable(format_args!("{value:?}"));
+        match field.name() {
+            "message" => write!(line, "{value}"),
+            name => write!(line, "{name}={value}"),
+        }
+    });
     // A closed standard error must not take the disk down with it.
     let _ = log
+        .fmt_fields(fields.delimited(" "))
         .with_writer(io::stderr)
         .with_target(false)
         .log_internal_errors(false)

@@ -6,6 +6,7 @@
 
 mod cache;
 mod erase;
+mod escape;
 mod events;
 mod finding;
 mod floods;
@@ -19,6 +20,7 @@ mod verify;
 
 pub use cache::{Advice, CacheClass, CachePolicy, Classes, Label, Priority, Relabelling};
 pub use erase::{Backing, Eraser, Erasure};
+pub use escape::{is_printable, write_json_line};
 pub use events::{
     DiskEvents, EventStream, FileFields, PathFields, PathFilter, ViolationFields, WhenFull,
 };

@@ -9,6 +9,7 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use anyhow::{Context, Result, bail};
+use blksight_policies::write_json_line;
 use rustix::fs::Mode;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde::Serialize;
@@ -84,7 +85,9 @@ pub(super) fn serve(listening: &Listening, shared: &Arc<Shared>) -> Result<()> {
 }
 
 fn answer(mut client: &UnixStream, answer: Result<impl Serialize, String>) -> io::Result<()> {
-    client.write_all(&[serde_json::to_vec(&answer)?, vec![b'\n']].concat())
+    let mut line = Vec::new();
+    write_json_line(&mut line, &answer)?;
+    client.write_all(&line)
 }
 
 fn converse(client: &UnixStream, shared: &Shared) -> io::Result<()> {

@@ -6,6 +6,7 @@ use std::fmt::{self, Display, Write as _};
 use std::io::{self, BufWriter, StdoutLock, Write};
 
 use anyhow::Result;
+use blksight_policies::{is_printable, write_json_line};
 use clap::Args;
 use serde::Serialize;
 
@@ -35,8 +36,7 @@ impl Output {
     /// Prints one result, as one JSON object or as text for people.
     pub(crate) fn print(&mut self, result: &(impl Serialize + Display)) -> io::Result<()> {
         if self.json {
-            serde_json::to_writer(&mut self.stdout, result)?;
-            writeln!(self.stdout)
+            write_json_line(&mut self.stdout, result)
         } else {
             writeln!(self.stdout, "{result}")
         }
@@ -62,15 +62,10 @@ pub(crate) struct Printable<T>(pub(crate) T);
 impl<T: Display> Display for Printable<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.to_string().chars().try_for_each(|c| match c {
-            c if is_harmless(c) => f.write_char(c),
+            c if is_printable(c) => f.write_char(c),
             c => write!(f, "{}", c.escape_default()),
         })
     }
-}
-
-/// The marks that reorder text are not, since they can make one name look like another.
-pub(crate) fn is_harmless(c: char) -> bool {
-    !c.is_control() && !matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// A number of bytes, as people read it.

@@ -74,8 +74,7 @@ impl<'a, T: Serialize> Event<'a, T> {
             ..self
         };
         // Nothing can fail: the output is memory, and every key is a string.
-        let _ = serde_json::to_writer(&mut *line, &event);
-        line.push(b'\n');
+        let _ = crate::write_json_line(line, &event);
     }
 }
 

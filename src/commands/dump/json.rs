@@ -3,11 +3,11 @@
 //! Every value is followed by a comma, and whatever closes takes the last one back.
 
 use blksight_introspect::{Error, Heading, Nest, Printer, Shown};
+use blksight_policies::is_printable;
 use serde_json::Value;
 
 use super::Document;
 use super::stream::{Stream, VERSION, is_plain, numbers, unpadded};
-use crate::output::is_harmless;
 
 #[derive(Default)]
 pub(super) struct Json {
@@ -20,7 +20,7 @@ fn escape(c: char, out: &mut Stream) {
     match c {
         '"' => out.put(["\\\""]),
         '\\' => out.put(["\\\\"]),
-        c if is_harmless(c) => out.char(c),
+        c if is_printable(c) => out.char(c),
         c => out.put([&format!("\\u{:04x}", u32::from(c))]),
     }
 }

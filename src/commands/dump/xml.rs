@@ -3,16 +3,16 @@
 //! Elements are named as in the headers, and a C identifier is always a name in XML.
 
 use blksight_introspect::{Error, Heading, Nest, Printer, Shown};
+use blksight_policies::is_printable;
 
 use super::Document;
 use super::stream::{Stream, VERSION, is_plain, numbers, unpadded};
-use crate::output::is_harmless;
 
 pub(super) struct Xml(Stream);
 
 /// XML 1.0 has no way at all to write most of the others.
 fn is_allowed(c: char) -> bool {
-    is_harmless(c) && !matches!(c, '\u{fffe}' | '\u{ffff}')
+    is_printable(c) && !matches!(c, '\u{fffe}' | '\u{ffff}')
 }
 
 fn escape(c: char, out: &mut Stream) {

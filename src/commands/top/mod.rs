@@ -6,6 +6,7 @@ use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
+use blksight_policies::write_json_line;
 use clap::Args;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
@@ -66,10 +67,7 @@ impl Top {
         loop {
             std::thread::sleep(INTERVAL);
             for row in self.look()?.activity {
-                io::Write::write_all(
-                    &mut io::stdout(),
-                    (serde_json::to_string(&row)? + "\n").as_bytes(),
-                )?;
+                write_json_line(&mut io::stdout().lock(), &row)?;
             }
         }
     }
