@@ -25,6 +25,9 @@ const ALLOWED: &[c_long] = &[
     // Names. Landlock says which.
     SYS_openat, SYS_newfstatat, SYS_statx, SYS_faccessat, SYS_faccessat2, SYS_readlinkat,
     SYS_getcwd, SYS_linkat, SYS_unlinkat, SYS_renameat2,
+    // The C library's `rename` on aarch64.
+    #[cfg(not(target_arch = "riscv64"))]
+    SYS_renameat,
     // Sockets. There is no `connect`: Landlock would not keep it from other programs' sockets.
     SYS_bind, SYS_listen, SYS_accept4, SYS_shutdown, SYS_getsockname, SYS_getsockopt,
     SYS_setsockopt, SYS_recvfrom, SYS_recvmsg, SYS_sendto, SYS_sendmsg,
@@ -51,7 +54,7 @@ const ALLOWED: &[c_long] = &[
 #[rustfmt::skip]
 const OLDER_FORMS: &[c_long] = &[
     SYS_open, SYS_stat, SYS_lstat, SYS_access, SYS_readlink, SYS_link, SYS_unlink, SYS_rename,
-    SYS_renameat, SYS_poll, SYS_epoll_wait, SYS_dup2,
+    SYS_poll, SYS_epoll_wait, SYS_dup2,
 ];
 #[cfg(not(target_arch = "x86_64"))]
 const OLDER_FORMS: &[c_long] = &[];
@@ -114,3 +117,7 @@ pub(super) fn enforce(io_uring: bool) -> Result<()> {
     let program = BpfProgram::try_from(filter)?;
     Ok(seccompiler::apply_filter_all_threads(&program)?)
 }
+
+/// On aarch64 itself, every test of the daemon shows the same.
+#[cfg(all(test, target_arch = "x86_64"))]
+mod tests;
