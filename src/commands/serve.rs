@@ -100,6 +100,11 @@ struct OneDisk {
     #[arg(long)]
     incoming: bool,
 
+    /// Whether the VMM may save the device's state. Snapshots in Cloud Hypervisor v52 and v53 need
+    /// false [default: true]
+    #[arg(long, value_name = "BOOL")]
+    device_state: Option<bool>,
+
     /// Bypass the host's page cache.
     #[arg(long)]
     direct: bool,
@@ -163,6 +168,7 @@ impl Serve {
             direct: args.direct,
             read_only: args.read_only,
             incoming: args.incoming,
+            device_state: args.device_state,
             queues: args.queues,
             serial: args.serial.clone().unwrap_or_default(),
             sector_size: args.sector_size,

@@ -81,6 +81,8 @@ pub(crate) struct DiskConfig {
     pub(crate) read_only: bool,
     #[serde(default)]
     pub(crate) incoming: bool,
+    /// True unless it is given.
+    pub(crate) device_state: Option<bool>,
     pub(crate) queues: Option<u16>,
     #[serde(default)]
     pub(crate) serial: String,
@@ -298,6 +300,7 @@ impl DiskConfig {
                 disk.sector_size,
                 disk.engine,
                 disk.poll_us,
+                disk.server_options().no_device_state,
             );
             (
                 disk.image.clone(),
@@ -323,6 +326,7 @@ impl DiskConfig {
     pub(crate) fn server_options(&self) -> ServerOptions {
         let mut options = ServerOptions::default();
         options.queues = self.queues;
+        options.no_device_state = self.device_state == Some(false);
         options.serial = self.serial.clone();
         options.sector_size = self.sector_size;
         options.poll = self.poll_us.map(Duration::from_micros);

@@ -37,6 +37,9 @@ pub struct ServerOptions {
     pub meter: Option<Arc<Meter>>,
     /// The socket's record. Without one, a VM does not survive the death of the process.
     pub record: Option<Arc<Record>>,
+    /// Do not offer to save and load the device's state. Cloud Hypervisor v52 and v53 never restart
+    /// the rings of a VM that resumes after they have saved it.
+    pub no_device_state: bool,
 }
 
 impl ServerOptions {
@@ -78,6 +81,7 @@ pub(crate) struct Settings {
     pub(crate) limiter: Arc<Limiter>,
     pub(crate) meter: Option<Arc<Meter>>,
     pub(crate) record: Option<Arc<Record>>,
+    pub(crate) offers_device_state: bool,
 }
 
 impl Settings {
@@ -119,6 +123,7 @@ impl Settings {
             limiter: Arc::clone(&options.limiter),
             meter: options.meter.clone(),
             record: options.record.clone(),
+            offers_device_state: !options.no_device_state,
         })
     }
 }

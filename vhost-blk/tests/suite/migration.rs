@@ -11,10 +11,10 @@ use std::sync::{Arc, OnceLock};
 use blksight_vhost_blk::DeviceEvent::{Arrived, Connected, Leaving, Restored};
 use blksight_vhost_blk::{DeviceEvent, Hook, Image, Record};
 use rustix::fs::{MemfdFlags, memfd_create};
-use vhost::vhost_user::VhostUserFrontend;
 use vhost::vhost_user::message::{
     VhostTransferStateDirection as Direction, VhostTransferStatePhase::STOPPED,
 };
+use vhost::vhost_user::{VhostUserFrontend, VhostUserProtocolFeatures};
 use vhost::{VhostBackend, VhostUserDirtyLogRegion};
 
 use crate::support::{
@@ -245,6 +245,48 @@ fn cloud_hypervisor_moves_the_image_and_the_note_with_the_saved_state() {
     ring.round_trip();
     assert_eq!(records[1].note(), b"for the next hook");
     assert_eq!(script.events(), [Connected, Restored, Arrived]);
+}
+
+/// Pauses, takes a snapshot and resumes as Cloud Hypervisor v52 and v53 do. Once they have stopped
+/// a ring to save the device's state, they send nothing on resuming.
+fn snapshot_and_resume(vmm: &mut Vmm) {
+    vmm.enable(0, false);
+    let offered = vmm.socket.get_protocol_features().unwrap();
+    if offered.contains(VhostUserProtocolFeatures::DEVICE_STATE) {
+        vmm.stop(0);
+        save(vmm).unwrap();
+    } else {
+        vmm.enable(0, true);
+    }
+}
+
+#[test]
+fn cloud_hypervisor_52_resumes_after_a_snapshot_only_without_device_state() {
+    let disk = Scratch::sparse(MIB);
+    let daemon = Setup::default().serve(&disk.path);
+    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+    snapshot_and_resume(vmm);
+    let pending = ring.offer(&guest.read(0, 512));
+    settle();
+    assert!(!ring.is_answered(&pending));
+
+    // It sets the ring up anew for a server that has been restarted.
+    drop(daemon);
+    let mut setup = Setup::default();
+    setup.server.no_device_state = true;
+    let daemon = setup.serve(&disk.path);
+    let mut vmm = Vmm::connect(&daemon);
+    vmm.prepare(LINUX, guest);
+    vmm.start(0, ring, ring.next_avail);
+    assert_eq!(ring.wait(pending).status, OK);
+
+    snapshot_and_resume(&mut vmm);
+    ring.round_trip();
+
+    // A migration pauses with the log on, which hands the image over without any saved state.
+    let _log = Log::begin(&vmm);
+    vmm.enable(0, false);
+    assert!(daemon.image.is_away());
 }
 
 #[test]
