@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use blksight_introspect::{Gate, Parting, Tracker, TrackerOptions};
@@ -20,6 +21,10 @@ use super::{Order, Shared, cache, erasure, lock};
 use crate::config::{ClassConfig, DiskConfig, OnBlind};
 use crate::extension;
 use crate::interpreter::{Connections, Interpreter, Remote};
+
+/// How long all disks together wait for a killed daemon's transfers before they listen. It must be
+/// well below the 60 s for which Cloud Hypervisor tries to reconnect.
+const STARTUP_WAIT: Duration = Duration::from_secs(5);
 
 /// What other threads may know of a disk, and ask of it.
 pub(super) struct Handle {
@@ -83,10 +88,17 @@ fn policies(
 impl ServedDisk {
     pub(super) fn start(name: &str, plan: DiskPlan, shared: &Shared) -> Result<Self> {
         let config = plan.config.clone();
-        Record::await_predecessor(&config.socket, &config.image)?;
+        let deadline = shared.started + STARTUP_WAIT;
+        let is_idle = Record::await_predecessor_until(&config.socket, &config.image, deadline)?;
+        if !is_idle {
+            tracing::warn!(
+                disk = name,
+                "its guest waits for the last daemon's transfers to end"
+            );
+        }
         let mut disk = config.image_args().open(|options| {
             (options.read_only, options.direct) = (config.read_only, config.direct);
-            (options.incoming, options.eager_tables) = (config.incoming, true);
+            (options.incoming, options.eager_tables) = (config.incoming || !is_idle, true);
             let cache = shared.cache.as_ref();
             options.cache = cache.map(|cache| cache.store.tenant(config.tenant()));
         })?;
@@ -101,7 +113,7 @@ impl ServedDisk {
             events.missed();
         }
         let image = Arc::clone(&disk.image);
-        erasure::check_inheritance(&config, image.is_away() && !record.was_abandoned(), &events)?;
+        erasure::check_inheritance(&config, config.incoming && !record.was_abandoned(), &events)?;
         let eraser = config
             .erases()
             .then(|| erasure::start(&config, &image, &events));

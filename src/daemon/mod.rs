@@ -18,6 +18,7 @@ mod watchers;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
+use std::time::Instant;
 
 use anyhow::{Result, anyhow};
 use blksight_policies::{EventStream, WhenFull};
@@ -64,6 +65,7 @@ struct Shared {
     orders: Sender<Order>,
     /// Requests are counted only if something can read the counts.
     is_metered: bool,
+    started: Instant,
 }
 
 struct Daemon<'a> {
@@ -98,6 +100,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
         watchers,
         orders: orders.clone(),
         is_metered: config.control.is_some() || config.metrics.is_some(),
+        started: Instant::now(),
     });
     if let Some(control) = &control {
         control::serve(control, &shared)?;

@@ -38,19 +38,10 @@ impl Device {
     /// Returns whether the image is ours. If not, the rings start once it is. The VMM is not kept
     /// waiting, or it could not even be told to quit.
     pub(super) fn take_over(&self, state: &mut State) -> bool {
-        let image = &self.disk.image;
-        if !image.is_away() {
-            return true;
-        }
-        let Err(error) = image.arrive() else {
+        let Err(obstacle) = self.claim_image(state) else {
             state.obstacle = None;
-            if let Some(Err(error)) = self.record().map(|record| record.mark(image)) {
-                warn!("cannot mark {}: {error}", image.path().display());
-            }
-            self.announce(DeviceEvent::Arrived);
             return true;
         };
-        let obstacle = error.to_string();
         if state.obstacle.as_ref() != Some(&obstacle) {
             warn!("the guest's requests wait: {obstacle}");
             state.obstacle = Some(obstacle);
@@ -66,12 +57,28 @@ impl Device {
         false
     }
 
+    /// Fails with what keeps the rings from starting.
+    fn claim_image(&self, state: &State) -> Result<(), String> {
+        let image = &self.disk.image;
+        if let Some(record) = self.record().filter(|_| !state.has_begun) {
+            record.expect_no_predecessor(image)?;
+        }
+        if image.is_away() {
+            image.arrive().map_err(|error| error.to_string())?;
+            if let Some(Err(error)) = self.record().map(|record| record.mark(image)) {
+                warn!("cannot mark {}: {error}", image.path().display());
+            }
+            self.announce(DeviceEvent::Arrived);
+        }
+        Ok(())
+    }
+
     /// Returns whether to try again.
     fn retry(&self) -> bool {
         thread::sleep(RETRY);
         let mut state = lock(&self.state);
         self.start_due(&mut state);
-        state.is_retrying = self.is_any_due(&state) && self.disk.image.is_away();
+        state.is_retrying = self.is_any_due(&state) && state.obstacle.is_some();
         state.is_retrying
     }
 }

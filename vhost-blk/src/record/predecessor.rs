@@ -23,39 +23,67 @@ const DYING: Duration = Duration::from_secs(1);
 const LANDING: Duration = Duration::from_secs(60);
 const PAUSE: Duration = Duration::from_millis(5);
 
+const IN_FLIGHT: &str = "the storage has not finished the transfers of a process that died";
+
 impl Record {
     /// Waits until nothing that the last server on `socket` began can reach `image` or the guest.
     /// If a sync of its failed, drops what the host's page cache shows and the storage may lack.
     /// Call it before opening the image.
     pub fn await_predecessor(socket: &Path, image: &Path) -> Result<(), Error> {
+        if Self::await_predecessor_until(socket, image, Instant::now() + LANDING)? {
+            return Ok(());
+        }
+        let cause = io::Error::new(io::ErrorKind::TimedOut, IN_FLIGHT);
+        Err(Error::open(image, cause))
+    }
+
+    /// Like [`await_predecessor`](Self::await_predecessor), and returns false if transfers remain at
+    /// `deadline`. The image can then be opened as [`incoming`](crate::ImageOptions::incoming). A
+    /// server with this record answers its VMM, and starts no ring until they have ended.
+    pub fn await_predecessor_until(
+        socket: &Path,
+        image: &Path,
+        deadline: Instant,
+    ) -> Result<bool, Error> {
         let mut options = File::options();
         options.read(true).custom_flags(libc::O_NONBLOCK);
         // What is wrong with either file is reported when it is opened for use.
         let Ok(record) = open(&path_of(socket), false) else {
-            return Ok(());
+            return Ok(true);
         };
         let (Ok(Some(token)), Ok(file)) = (read_token(&record), options.open(image)) else {
-            return Ok(());
+            return Ok(true);
         };
         let began = Instant::now();
         loop {
             let is_alive = record.try_lock().is_err() || record.unlock().is_err();
             if is_alive && began.elapsed() > DYING {
-                return Ok(());
+                return Ok(true);
             }
             if !is_alive && !lock::is_marked(file.as_fd(), token).unwrap_or(false) {
                 let mut failed = [0; WORD];
                 return match record.read_exact_at(&mut failed, (FAILED_SYNC_AT * WORD) as u64) {
-                    Ok(()) if failed != [0; WORD] => drop_page_cache(image, &file),
-                    _ => Ok(()),
+                    Ok(()) if failed != [0; WORD] => drop_page_cache(image, &file).map(|()| true),
+                    _ => Ok(true),
                 };
             }
-            if began.elapsed() > LANDING {
-                let reason = "the storage has not finished the transfers of a process that died";
-                let cause = io::Error::new(io::ErrorKind::TimedOut, reason);
-                return Err(Error::open(image, cause));
+            if !is_alive && Instant::now() > deadline {
+                return Ok(false);
             }
             thread::sleep(PAUSE);
+        }
+    }
+
+    /// Fails while a transfer of an earlier server may still reach `image` or the guest.
+    pub(crate) fn expect_no_predecessor(&self, image: &Image) -> Result<(), String> {
+        let token = self.words()[TOKEN_AT].load(Acquire);
+        match image
+            .store()
+            .as_raw()
+            .map(|raw| lock::is_marked(raw.as_fd(), token))
+        {
+            Some(Ok(true)) => Err(format!("{}: {IN_FLIGHT}", image.path().display())),
+            _ => Ok(()),
         }
     }
 

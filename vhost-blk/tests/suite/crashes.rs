@@ -4,7 +4,7 @@ use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{env, fs, process, thread};
 
 use blksight_vhost_blk::{Decision, Error, Image, Record, Server};
@@ -14,8 +14,8 @@ use vhost::vhost_user::VhostUserProtocolFeatures as Protocol;
 use virtio_bindings::virtio_blk::{VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT};
 
 use crate::support::{
-    Guest, LINUX, MIB, OK, Pending, Ring, Scratch, Script, Setup, Vmm, assert_same, noise, pass,
-    qemu_img, settle,
+    Driver, Guest, LINUX, MIB, OK, Pending, Ring, Scratch, Script, Setup, Vmm, assert_same, noise,
+    pass, qemu_img, settle,
 };
 
 const KILLS: usize = 50;
@@ -282,6 +282,32 @@ fn successor_waits_for_the_last_transfer_even_on_a_read_only_image() {
         drop(image);
     });
     assert_eq!(Record::open(&socket).unwrap().note(), b"keeps the file");
+}
+
+#[test]
+fn successor_that_does_not_wait_answers_its_vmm_and_starts_no_ring() {
+    for read_only in [false, true] {
+        let disk = Scratch::sparse(MIB);
+        let socket = disk.beside("socket");
+        let setup = |incoming| {
+            let (record, mut setup) = (Record::open(&socket).unwrap(), Setup::default());
+            assert!(record.set_note(b"keeps the file"));
+            setup.server.record = Some(Arc::new(record));
+            (setup.image.read_only, setup.image.incoming) = (read_only, incoming);
+            setup
+        };
+        let transfer = Arc::clone(&setup(false).serve(&disk.path).image);
+        assert!(!Record::await_predecessor_until(&socket, &disk.path, Instant::now()).unwrap());
+
+        let daemon = setup(true).serve(&disk.path);
+        let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+        let pending = ring.offer(&guest.read(0, 512));
+        settle();
+        assert_eq!(vmm.config(0, 8), (MIB as u64 / 512).to_le_bytes());
+        assert!(!ring.is_answered(&pending));
+        drop(transfer);
+        assert_eq!(ring.wait(pending).status, OK);
+    }
 }
 
 #[test]
