@@ -119,8 +119,14 @@ FSSTRUCT(name=jb, unit=container, size=jsb.s_blocksize,
 	struct jbd2_header header;
 };
 
-/* Version 3 widens the flags to 32 bits. Their upper half, where older tags have a checksum, is zero. */
-FSSTRUCT(name=tag, size=jsb.tag_size + (self.t_flags & JBD2_TAG_FLAGS_SAME_UUID ? 0 : 16)) jbd2_tag {
+/*
+ * Version 3 widens the flags to 32 bits. Their upper half, where older tags have a checksum, is zero.
+ *
+ * A journal that aborts in mid-commit writes a descriptor with no last tag. The zeros after its tags
+ * then read as tags with a UUID each, and recovery lets the last UUID run past the block.
+ */
+FSSTRUCT(name=tag,
+	 size=MIN($self.size, jsb.tag_size + (self.t_flags & JBD2_TAG_FLAGS_SAME_UUID ? 0 : 16))) jbd2_tag {
 	__be32 t_blocknr;
 	OPTIONAL(when=JBD2_HAS(JBD2_INCOMPAT_CHECKSUM_V2))
 	__be16 t_checksum_v2;
