@@ -58,6 +58,10 @@ enum f2fs_feature {
 	F2FS_FEATURE_CASEFOLD = 0x1000,
 	F2FS_FEATURE_COMPRESSION = 0x2000,
 	F2FS_FEATURE_RO = 0x4000,
+	/* A file stands for the whole of a further device. */
+	F2FS_FEATURE_DEVICE_ALIAS = 0x8000,
+	/* Summaries take 4 KiB whatever the block size, so with blocks of 4 KiB nothing changes. */
+	F2FS_FEATURE_PACKED_SSA = 0x10000,
 };
 
 FSSTRUCT() f2fs_device {
