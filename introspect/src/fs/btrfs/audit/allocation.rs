@@ -1,6 +1,7 @@
 //! Extents against block groups, the superblock and the free space tree.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 
 use blksight_spec::btrfs::{
     BTRFS_FREE_SPACE_TREE, BtrfsCompatRo, BtrfsFreeSpaceFlags, BtrfsGroupFlags, BtrfsKeyType,
@@ -91,7 +92,7 @@ impl Allocation {
         Ok(())
     }
 
-    pub(super) fn finish(self, states: States<'_>, evidence: &mut Evidence) -> Result<()> {
+    pub(super) fn finish(mut self, states: States<'_>, evidence: &mut Evidence) -> Result<()> {
         for (&group, used) in &self.used {
             let (start, end) = states.first_byte(group);
             let row = row![start, end, "block group", group, used.counted, used.found];
@@ -121,9 +122,17 @@ impl Allocation {
         {
             return Ok(());
         }
+        let unlisted = self.follow_rebuild(states)?;
         for (span, excess) in self.cover.rest() {
             // mkfs leaves behind the free space of the chunks that it has removed.
             for part in states.new.chunks.within(span) {
+                if unlisted
+                    .range(..=Span::new(part.start, u64::MAX))
+                    .next_back()
+                    .is_some_and(|group| group.meets(part))
+                {
+                    continue;
+                }
                 let (start, end) = states.place(part);
                 evidence.push(
                     &BTRFS_FREE_SPACE,
@@ -131,7 +140,7 @@ impl Allocation {
                 );
             }
         }
-        for group in self.recount {
+        for &group in self.recount.difference(&unlisted) {
             let ((start, end), (counted, found)) = (
                 states.first_byte(group.start),
                 free_extents(states.new, group)?,
@@ -143,6 +152,47 @@ impl Allocation {
         }
         Ok(())
     }
+
+    /// `-o clear_cache` empties the free space tree and lists the block groups again, over several
+    /// transactions if need be, with the tree marked valid all along. Returns the groups that wait
+    /// for that. One that is listed again is compared with all of its extents.
+    fn follow_rebuild(&mut self, states: States<'_>) -> Result<BTreeSet<Span>> {
+        let mut unlisted = BTreeSet::new();
+        let Some(old) = states.old else {
+            return Ok(unlisted);
+        };
+        for &group in &self.recount {
+            if old.chunks.around(group.start).map(|(chunk, _)| chunk) != Some(group) {
+                continue;
+            }
+            if !is_listed(states.new, group)? {
+                unlisted.insert(group);
+            } else if !is_listed(old, group)? {
+                self.cover.add(group, -1);
+                for item in old.items(old.extent_tree()?, keys_in(group))? {
+                    let item = item?;
+                    if let Some(extent) = item.view()?.body_as_extent_item()? {
+                        self.cover
+                            .add(Span::new(item.key.object, extent.length()), 1);
+                    }
+                }
+            }
+        }
+        Ok(unlisted)
+    }
+}
+
+fn keys_in(group: Span) -> RangeInclusive<Key> {
+    *Key::all_of(group.start).start()..=*Key::all_of(group.end().saturating_sub(1)).end()
+}
+
+/// Whether the free space tree has any item for a block group.
+fn is_listed(forest: &Forest<'_>, group: Span) -> Result<bool> {
+    let Some(root) = forest.root_of(BTRFS_FREE_SPACE_TREE)? else {
+        return Ok(false);
+    };
+    let first = forest.items(root, keys_in(group))?.next().transpose()?;
+    Ok(first.is_some())
 }
 
 /// The bits at which a run of ones begins (1) or has ended (-1).

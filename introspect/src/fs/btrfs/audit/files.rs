@@ -1,8 +1,8 @@
 //! The inodes of one subvolume against their items.
 
 use blksight_spec::btrfs::{
-    BTRFS_LAST_FREE_OBJECTID, BTRFS_ORPHAN_OBJECTID, BtrfsCompression, BtrfsExtentKind,
-    BtrfsInodeFlags, BtrfsKeyType as Type,
+    BTRFS_FREE_INO_OBJECTID, BTRFS_LAST_FREE_OBJECTID, BTRFS_ORPHAN_OBJECTID, BtrfsCompression,
+    BtrfsExtentKind, BtrfsInodeFlags, BtrfsKeyType as Type,
 };
 
 use super::balance::sign;
@@ -12,6 +12,7 @@ use super::{BTRFS_INODE_BYTES, BTRFS_RETYPED, BTRFS_UNLINKED, States, layout};
 use crate::facts::Side;
 use crate::fs::btrfs::block::{BlockRef, Item, Key};
 use crate::fs::btrfs::diff::{Change, Version};
+use crate::review::shared::INTERNAL;
 use crate::review::{Evidence, row};
 use crate::volume::Span;
 use crate::{FileId, Kind, Result};
@@ -191,6 +192,10 @@ impl<'a> Files<'a> {
             }
         }
         let Some(is) = is else { return Ok(()) };
+        // The cache of free inode numbers, which `-o inode_cache` made up to Linux 5.10.
+        if file.inode == BTRFS_FREE_INO_OBJECTID {
+            evidence.push(&INTERNAL, row![file]);
+        }
         // Two subvolumes may each have given a number to a file in one transaction.
         let is_own_past = self
             .base
