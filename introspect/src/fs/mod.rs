@@ -164,6 +164,15 @@ pub(crate) enum Role {
     Commit,
 }
 
+/// Who wrote a commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Author {
+    Driver,
+    /// A tool that works on the unmounted file system, or a driver that has changed no file.
+    Tool,
+    Unknown,
+}
+
 /// What a held write does to a state.
 pub(crate) enum Step {
     /// Nothing, or nothing more.
@@ -208,6 +217,17 @@ pub(crate) trait State: Send + Sync {
     /// Whether it is marked as needing repair. A tool may set that mark for as long as it works.
     fn is_marked_damaged(&self) -> bool {
         false
+    }
+
+    /// Whether the driver has recorded that it has stopped committing after an error or a shutdown.
+    /// It then leaves the mount mark set when it unmounts.
+    fn is_aborted(&self) -> bool {
+        false
+    }
+
+    /// Who wrote the commit that `reader` has in place.
+    fn author(&self, _reader: &Reader<'_>) -> Author {
+        Author::Driver
     }
 
     /// Whether [`Tree::names`] answers. If not, an index is built from the entries told to [`Facts`].

@@ -9,7 +9,7 @@ use super::liveness::Liveness;
 use super::placement::Breach;
 use super::post::{Post, Shared};
 use super::step::{HeldWrite, Stepped};
-use crate::fs::{Advance, Format, Role};
+use crate::fs::{Advance, Author, Format, Role};
 use crate::index::Indexed;
 use crate::volume::Reader;
 use crate::{Device, Error, Notice, Position, Result, Summary, View};
@@ -107,6 +107,9 @@ impl Attached {
             reader: &reader,
             written: &written,
             role,
+            is_from_tool: role == Role::Commit
+                && post.liveness.admits_tool()
+                && self.indexed.state.author(&reader) == Author::Tool,
         };
         let (state, map, liveness) = (
             Arc::clone(&self.indexed.state),
@@ -114,12 +117,17 @@ impl Attached {
             post.liveness,
         );
         let (mut adopted, mut foreseen) = (Vec::new(), post.redeem(&state, change, data));
+        foreseen.take_if(|_| write.is_from_tool);
         shared.counters.rehearsed += u64::from(foreseen.is_some());
         while adopted.len() < MAX_STEPS {
             match self.step(&write, foreseen.take(), post, shared)? {
                 Stepped::Adopted(files) => adopted.push(files),
-                Stepped::Done => return Ok(true),
-                Stepped::Rewritten => return Ok(false),
+                end @ (Stepped::Done | Stepped::Rewritten) => {
+                    if write.is_from_tool {
+                        post.liveness.reset();
+                    }
+                    return Ok(matches!(end, Stepped::Done));
+                }
                 Stepped::Refused => {
                     for files in adopted
                         .iter_mut()

@@ -152,14 +152,14 @@ impl Guard {
         let Watch::Attached(state, _) = &orders.watch else {
             return;
         };
-        let at_mount = state.read_at_mount();
         let mut parts = volume.on_disk(offset, len);
-        if at_mount.is_some_and(|span| parts.any(|part| part.span.meets(span))) {
+        if state
+            .read_at_mount()
+            .is_some_and(|span| parts.any(|part| part.span.meets(span)))
+        {
             self.is_opened.store(true, Ordering::Relaxed);
         }
-        if orders.signature.meets(offset, len)
-            && (at_mount.is_none() || state.status().mounted.is_none())
-        {
+        if orders.signature.meets(offset, len) {
             self.is_probed.store(true, Ordering::Relaxed);
         }
     }

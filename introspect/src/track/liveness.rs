@@ -1,7 +1,7 @@
 //! Whether a driver has a volume mounted, as far as the disk can tell.
 
 /// A volume is live from the moment that its mount mark is set, or from a commit, until the mark is
-/// cleared or the device is reset. A mark that is merely found set may be that of a driver that
+/// cleared, the journal aborts or the device is reset. A mark that is merely found set may be that of a driver that
 /// crashed.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Liveness {
@@ -14,6 +14,11 @@ pub(super) struct Liveness {
 impl Liveness {
     pub(super) fn is_live(self) -> bool {
         self.is_live
+    }
+
+    /// Whether a tool may have the volume open. Each reads the signature before it writes.
+    pub(super) fn admits_tool(self) -> bool {
+        !self.is_live || self.is_probed
     }
 
     pub(super) fn reset(&mut self) {

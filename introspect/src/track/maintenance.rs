@@ -14,7 +14,7 @@ use super::pace::Pace;
 use super::post::{Post, Report, Shared};
 use super::shadow::{Shadow, Shadowed};
 use crate::files::{compare_trees, infer, links_match_names};
-use crate::fs::{Role, State};
+use crate::fs::{Author, Role, State};
 use crate::volume::Reader;
 use crate::{Error, Notice, Result, Transaction};
 
@@ -60,8 +60,18 @@ impl Maintenance {
         self.is_signature_written
     }
 
-    pub(super) fn is_ended_by(&self, post: &Post, change: &Change<'_>) -> bool {
+    /// A tool may commit many times before the file system is consistent again.
+    pub(super) fn is_ended_by(
+        &self,
+        post: &Post,
+        shared: &Shared,
+        change: &Change<'_>,
+        data: &[u8],
+    ) -> bool {
+        let staged = change.staged(&*shared.device, data);
         change.role(&post.volume, &*self.latest) == Role::Commit
+            && (post.liveness.is_live()
+                || self.latest.author(&Reader::new(&staged, &post.volume)) == Author::Driver)
     }
 
     /// Whether to try to [`end`](Self::end) it now.

@@ -205,6 +205,7 @@ impl Attached {
                 reader: &reader.through(&staged, span),
                 written: &[span],
                 role: Role::Commit,
+                is_from_tool: false,
             };
             let step = self.foresee(&write, REHEARSALS.fetch_add(1, Relaxed), post, shared)?;
             Ok(step.map(|step| (part.disk, data, step)))

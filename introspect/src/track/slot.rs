@@ -231,7 +231,9 @@ impl Slot {
             Phase::Opened(_) if !self.post.guard.holds(&self.post.volume, change) => return,
             Phase::Opened(_) => self.run(shared, Phase::scanned),
             Phase::Maintenance(_) => self.run(shared, |phase, post, shared| match phase {
-                Phase::Maintenance(maintenance) if maintenance.is_ended_by(post, change) => {
+                Phase::Maintenance(maintenance)
+                    if maintenance.is_ended_by(post, shared, change, data) =>
+                {
                     Phase::after(&maintenance, post, shared)?.scanned(post, shared)
                 }
                 other => Ok(other),

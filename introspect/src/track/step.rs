@@ -12,7 +12,7 @@ use crate::fs::{Advance, Role, State, Step};
 use crate::map::{BlockMap, Edits};
 use crate::review::{Evidence, Origin, Outcome};
 use crate::volume::{Reader, Span};
-use crate::{FileOperation, Notice, Proposal, Result, Scope, Transaction, Verdict};
+use crate::{Error, FileOperation, Notice, Proposal, Result, Scope, Transaction, Verdict};
 
 /// A write that bears on which state is the committed one.
 pub(super) struct HeldWrite<'a> {
@@ -20,6 +20,8 @@ pub(super) struct HeldWrite<'a> {
     pub(super) reader: &'a Reader<'a>,
     pub(super) written: &'a [Span],
     pub(super) role: Role,
+    /// It is a commit that a tool may have written, with the file system unmounted.
+    pub(super) is_from_tool: bool,
 }
 
 pub(super) enum Stepped {
@@ -49,8 +51,9 @@ pub(super) struct Foreseen {
 /// An empty record of a step's facts.
 fn blank(write: &HeldWrite<'_>, post: &Post, shared: &Shared) -> Delta {
     let mut delta = Delta::new(post.volume.size(), shared.observer.wants_records());
-    // A tool may leave a volume in any state on the way, but a commit must be sound.
+    // A tool may leave a volume in any state on the way, but a driver's commit must be sound.
     let is_verified = shared.observer.verifies()
+        && !write.is_from_tool
         && (post.liveness.is_live() || matches!(write.role, Role::Commit | Role::Log));
     delta.evidence = is_verified.then(|| Evidence::of_commit(shared.change_types.clone()));
     delta
@@ -96,6 +99,11 @@ impl Attached {
                 (next, delta, None)
             }
         };
+        let is_unreadable =
+            |error: &Error| error.is_damage() || matches!(error, Error::Unsupported(_));
+        if write.is_from_tool && next.as_ref().is_err_and(is_unreadable) {
+            return Ok(Stepped::Rewritten);
+        }
         if let Some(evidence) = &mut delta.evidence {
             let sound = match &next {
                 Ok(Ok(next)) => Some(next),
@@ -219,6 +227,9 @@ impl Attached {
             }));
         }
         post.liveness.observe(new.mounted, operations.is_some());
+        if state.is_aborted() && !self.indexed.state.is_aborted() {
+            post.liveness.reset();
+        }
         post.staged.extend(operations.map(|operations| {
             let records = delta.records.unwrap_or_default();
             Report::Committed(Transaction {

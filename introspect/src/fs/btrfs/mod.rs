@@ -6,6 +6,7 @@
 
 mod advance;
 mod audit;
+mod author;
 mod block;
 mod catalogue;
 mod chunks;
@@ -42,8 +43,8 @@ use recent::Recent;
 use superblock::{SUPERBLOCK, Superblock};
 
 use super::{
-    Advance, Departure, Format, Role, State, Status, Step, Summary, Tree, Write, format_label,
-    format_uuid,
+    Advance, Author, Departure, Format, Role, State, Status, Step, Summary, Tree, Write,
+    format_label, format_uuid,
 };
 use crate::facts::{Facts, Side};
 use crate::files::Replay;
@@ -133,6 +134,10 @@ impl State for Btrfs {
             mounted: None,
             has_commits: true,
         }
+    }
+
+    fn author(&self, reader: &Reader<'_>) -> Author {
+        author::of_commit(self, reader).unwrap_or(Author::Unknown)
     }
 
     fn has_back_references(&self) -> bool {

@@ -161,6 +161,16 @@ pub(super) fn is_mirror(bytes: &[u8], place: Span) -> bool {
     })
 }
 
+/// `btrfstune` sets one of these for as long as it converts the file system.
+const CONVERSIONS: BtrfsSuperFlags = BtrfsSuperFlags::CHANGING_FSID
+    .union(BtrfsSuperFlags::CHANGING_BG_TREE)
+    .union(BtrfsSuperFlags::CHANGING_DATA_CSUM)
+    .union(BtrfsSuperFlags::CHANGING_META_CSUM);
+
+pub(super) fn is_being_converted(sb: &BtrfsSuperBlock<'_>) -> bool {
+    sb.flags().intersects(CONVERSIONS)
+}
+
 fn never_understood() -> BtrfsIncompat {
     BtrfsIncompat::ZONED | BtrfsIncompat::EXTENT_TREE_V2 | BtrfsIncompat::RAID_STRIPE_TREE
 }
@@ -170,12 +180,7 @@ fn unsupported(sb: &BtrfsSuperBlock<'_>, allowed: BtrfsSuperFlags) -> Option<Str
     let features = sb.incompat_flags().bits() & !understood.bits();
     // A tool is halfway through a conversion, or the image holds only a dump of the metadata.
     let unfinished = (sb.flags() - allowed)
-        & (BtrfsSuperFlags::METADUMP
-            | BtrfsSuperFlags::METADUMP_V2
-            | BtrfsSuperFlags::CHANGING_FSID
-            | BtrfsSuperFlags::CHANGING_BG_TREE
-            | BtrfsSuperFlags::CHANGING_DATA_CSUM
-            | BtrfsSuperFlags::CHANGING_META_CSUM);
+        & (BtrfsSuperFlags::METADUMP | BtrfsSuperFlags::METADUMP_V2 | CONVERSIONS);
     if features != 0 {
         let names = BtrfsIncompat::NAMES.describe(features).join(", ");
         Some(format!("the Btrfs feature {names}"))

@@ -46,15 +46,18 @@ fn reread_superblock(mut state: Ext4, has_moved: bool, at: &Advance<'_>) -> Resu
     if is_guarded && home.geometry.is_at_odds_with(ours) {
         return Err(Error::at_odds(state.sb.view()?.node(), home.view()?.node()));
     }
+    let mounted = home.is_mounted()?;
+    let is_same_home = home.is_same(&state.tuning.home);
+    let tuning = state.tuning.with_home(home, &state.sb)?;
+    let (home, sb) = (&tuning.home, tuning.apply(sb, at.reader.size())?);
     if sb.geometry != *ours || !(home.geometry.may_follow(ours) || ours.may_follow(&home.geometry))
     {
         return Ok(Step::Rewritten);
     }
-    let mounted = home.is_mounted()?;
-    if !has_moved && mounted == state.mounted && sb.is_same(&state.sb) {
+    if !has_moved && is_same_home && sb.is_same(&state.sb) {
         return Ok(Step::Same);
     }
-    (state.sb, state.mounted) = (sb, mounted);
+    (state.sb, state.tuning, state.mounted) = (sb, tuning, mounted);
     Ok(Step::Moved(Arc::new(state)))
 }
 
@@ -108,15 +111,14 @@ fn commit(
         .filter(|block| new.is_in_journal(*block))
         .collect();
     if blocks.contains(&old.sb.geometry.block_at(SUPERBLOCK.start)) {
-        new.sb = new.committed_superblock(at.reader)?;
-        if new.sb.geometry.is_at_odds_with(&old.sb.geometry)
-            || new.sb.geometry.blocks < old.sb.geometry.blocks
+        let copy = new.committed_superblock(at.reader)?;
+        if copy.geometry.is_at_odds_with(&old.sb.geometry)
+            || copy.geometry.blocks < old.sb.geometry.blocks
         {
-            return Err(Error::at_odds(old.sb.view()?.node(), new.sb.view()?.node()));
+            return Err(Error::at_odds(old.sb.view()?.node(), copy.view()?.node()));
         }
-        if !new.sb.geometry.may_follow(&old.sb.geometry) {
-            return Ok(Step::Rewritten);
-        }
+        new.tuning = old.tuning.with_copy(&copy)?;
+        new.sb = new.tuning.apply(copy, at.reader.size())?;
     }
 
     let (was, geometry) = (Blocks::new(old, at.reader)?, new.sb.geometry);

@@ -107,6 +107,10 @@ impl Journal {
         self.next_sequence.wrapping_sub(1)
     }
 
+    pub(super) fn is_aborted(&self) -> bool {
+        parse(&self.superblock).is_ok_and(|jsb| jsb.s_errno() != 0)
+    }
+
     pub(super) fn superblock_span(&self) -> Span {
         self.superblock_span
     }

@@ -22,6 +22,7 @@ mod mapping;
 mod prescribed;
 mod spaces;
 mod tree;
+mod tuning;
 mod types;
 mod xattr;
 
@@ -34,6 +35,7 @@ use blocks::Blocks;
 use geometry::{FsBlock, SUPERBLOCK, Superblock};
 use groups::Group;
 use journal::Journal;
+use tuning::Tuning;
 
 use super::{
     Advance, Departure, Format, Role, State, Status, Step, Summary, Tree, Write, format_label,
@@ -83,7 +85,8 @@ fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
     let home = Superblock::new(&reader.read(SUPERBLOCK)?, reader.size())?;
     let mut state = Ext4 {
         mounted: home.is_mounted()?,
-        sb: home,
+        tuning: Tuning::new(home.clone(), &home)?,
+        sb: home.clone(),
         groups: imbl::Vector::new(),
         journal: None,
     };
@@ -99,14 +102,13 @@ fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
         let journal = Journal::open(&Blocks::new(&state, reader)?, inode)?;
         (state.journal, state.groups) = (Some(journal), imbl::Vector::new());
         let sb = state.committed_superblock(reader)?;
-        if !sb.geometry.may_follow(&state.sb.geometry)
-            && !state.sb.geometry.may_follow(&sb.geometry)
-        {
+        if sb.geometry.is_at_odds_with(&home.geometry) {
             return Err(Error::corrupt(
                 "the journal holds the superblock of another file system",
             ));
         }
-        state.sb = sb;
+        state.tuning = Tuning::new(home, &sb)?;
+        state.sb = state.tuning.apply(sb, reader.size())?;
     }
     state.load_groups(reader, state.sb.geometry.groups)?;
     Ok(Arc::new(state))
@@ -114,7 +116,9 @@ fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
 
 #[derive(Clone)]
 struct Ext4 {
+    /// The one in effect. See [`Tuning::apply`].
     sb: Superblock,
+    tuning: Tuning,
     /// From the superblock at home, which is written around the journal.
     mounted: bool,
     groups: imbl::Vector<Group>,
@@ -171,6 +175,10 @@ impl State for Ext4 {
     fn is_marked_damaged(&self) -> bool {
         let state = self.sb.view().map(|sb| sb.s_state());
         state.is_ok_and(|state| state.contains(Ext4State::ERRORS))
+    }
+
+    fn is_aborted(&self) -> bool {
+        self.journal.as_ref().is_some_and(Journal::is_aborted)
     }
 
     fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
