@@ -9,6 +9,7 @@
 //! those facts, and are the same for every format.
 
 mod bits;
+mod bounds;
 mod device;
 mod division;
 mod error;
@@ -28,6 +29,7 @@ mod track;
 mod view;
 mod volume;
 
+pub use bounds::Bounds;
 pub use device::{Device, DiskOffset};
 pub use error::{Error, Result};
 pub use files::{
@@ -48,7 +50,7 @@ pub use track::{
     Observer, Op, Parting, Restraint, Source, Tracker, TrackerOptions, Transaction, Usage,
     VolumeStatus,
 };
-pub use view::{Content, DiskMap, Extent, Files, MapChanges, Position, View};
+pub use view::{Content, DiskMap, Extent, Files, HomeBlocks, MapChanges, Position, View};
 pub use volume::{Scheme, Volume, volumes};
 
 /// Keys come from the guest, so the hasher is seeded at random.

@@ -2,13 +2,18 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::facts::Side;
 use crate::files::{Entry, Namespace, Stored, Walk};
 use crate::index::Indexed;
 use crate::map::{BlockMap, Claim};
+use crate::review::examine;
+use crate::track::restraint::attempt;
 use crate::volume::{Reader, Span};
-use crate::{BlockType, Device, DiskOffset, FileId, FilePath, Result, Stat, Volume};
+use crate::{
+    BlockType, Bounds, Device, DiskOffset, FileId, FilePath, Proposal, Result, Stat, Volume,
+};
 
 /// Some bytes of the disk that have one use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -152,6 +157,16 @@ pub struct Content {
     pub is_unwritten: bool,
 }
 
+/// Where a file's inode and mapping point at their home locations, while a journal has newer ones.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct HomeBlocks<Place = Range<u64>> {
+    /// What a reader that replays no journal may take for the file's.
+    pub blocks: Vec<Place>,
+    /// What that was read from. No other write changes it.
+    pub read_from: Vec<Place>,
+}
+
 /// The state that is on the disk now. It does no work until it is asked.
 pub struct View<'a> {
     pub(crate) device: &'a dyn Device,
@@ -160,7 +175,7 @@ pub struct View<'a> {
     pub(crate) position: Position<'a>,
 }
 
-fn on_disk(volume: &Volume, span: Span) -> impl Iterator<Item = Range<u64>> {
+pub(crate) fn on_disk(volume: &Volume, span: Span) -> impl Iterator<Item = Range<u64>> {
     let parts = volume.locate(span);
     parts.map(|part| part.disk.0..part.disk.0 + part.span.len)
 }
@@ -169,6 +184,32 @@ impl View<'_> {
     /// Where it stands.
     pub fn position(&self) -> Position<'_> {
         self.position
+    }
+
+    /// False if the file system overwrites its metadata in place.
+    pub fn has_commits(&self) -> bool {
+        self.indexed.state.status().has_commits
+    }
+
+    /// Where the file system lies.
+    pub fn bounds(&self) -> Bounds {
+        Bounds::new(self.volume, self.indexed.state.status().size)
+    }
+
+    /// blkid's name for it, if the volume lies on a member of an md RAID or of DRBD. It waits for
+    /// the writes that are in flight.
+    pub fn membership(&self) -> Result<Option<&'static str>> {
+        self.device.drain_writes();
+        self.bounds().membership(self.device)
+    }
+
+    /// Gives `judge` the whole state, as if one commit had made it from nothing. Past `limit`, or
+    /// the disk's limit on memory, this fails and the volume is still followed.
+    pub fn examine<T>(&self, limit: Duration, judge: impl FnOnce(&Proposal<'_>) -> T) -> Result<T> {
+        attempt(limit, || {
+            let reader = Reader::new(self.device, self.volume);
+            examine(&*self.indexed.state, &reader, self.volume, 1, judge)
+        })
     }
 
     /// False only if recovery would find no fsync log.

@@ -97,6 +97,9 @@ pub enum Finding {
 pub struct Judgement {
     pub(crate) findings: Vec<Finding>,
     pub(crate) is_refused: bool,
+    /// Whether the built-in rules ran to their end and found nothing, old damage included. `None`
+    /// until a policy has run them.
+    pub(crate) is_consistent: Option<bool>,
 }
 
 impl Judgement {

@@ -20,6 +20,29 @@ pub struct Globs {
     set: GlobSet,
     /// What each pattern begins with, up to its first wildcard.
     stems: Vec<String>,
+    /// As they were written.
+    patterns: Vec<String>,
+}
+
+/// A pattern without `//`, `.` and `..`, which no path has. A `..` stays if what comes before it
+/// may be more or less than one name.
+pub(crate) fn normalised(pattern: &str) -> String {
+    let is_one_name = |name: &&str| {
+        let is_balanced = |(open, close)| name.matches(open).count() == name.matches(close).count();
+        *name != ".."
+            && !name.contains("**")
+            && [('{', '}'), ('[', ']')].into_iter().all(is_balanced)
+    };
+    let mut names = Vec::new();
+    for name in pattern.split('/') {
+        match name {
+            "" | "." => {}
+            ".." if names.last().is_none_or(is_one_name) => drop(names.pop()),
+            _ => names.push(name),
+        }
+    }
+    let root = if pattern.starts_with('/') { "/" } else { "" };
+    format!("{root}{}", names.join("/"))
 }
 
 impl Globs {
@@ -43,17 +66,13 @@ impl Globs {
                     format!("can match no path; write \"{pattern}**\" for what lies below"),
                 ));
             }
-            let glob = GlobBuilder::new(pattern).literal_separator(true).build();
-            set.add(
-                glob.map_err(|cause| error(pattern, format!("is malformed: {}", cause.kind())))?,
-            );
-            stems.push(
-                pattern
-                    .split(['*', '?', '[', '{', '\\'])
-                    .next()
-                    .unwrap_or_default()
-                    .into(),
-            );
+            let build = |text: &str| GlobBuilder::new(text).literal_separator(true).build();
+            // A slash within brackets, or after a backslash, may not survive normalising.
+            let glob = (build(&normalised(pattern)).or_else(|_| build(pattern)))
+                .map_err(|cause| error(pattern, format!("is malformed: {}", cause.kind())))?;
+            let stem = glob.glob().split(['*', '?', '[', '{', '\\']).next();
+            stems.push(stem.unwrap_or_default().into());
+            set.add(glob);
         }
         let set = set.build().map_err(|cause| {
             error(
@@ -61,7 +80,16 @@ impl Globs {
                 format!("is too complex: {}", cause.kind()),
             )
         })?;
-        Ok(Self { set, stems })
+        let patterns = patterns.iter().map(|it| it.as_ref().into()).collect();
+        Ok(Self {
+            set,
+            stems,
+            patterns,
+        })
+    }
+
+    pub(crate) fn patterns(&self) -> impl Iterator<Item = &str> {
+        self.patterns.iter().map(String::as_str)
     }
 
     /// Whether there is no pattern.
@@ -93,5 +121,36 @@ impl Globs {
         self.stems
             .iter()
             .any(|stem| stem.as_bytes().starts_with(&dir))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn patterns_are_normalised() {
+        for (pattern, path) in [
+            ("/usr//bin/**", "/usr/bin/ls"),
+            ("//usr/./bin/./*", "/usr/bin/ls"),
+            ("/usr/lib/../bin/**", "/usr/bin/ls"),
+            ("/../usr/*/../{a,b}/../bin/ls/.", "/usr/bin/ls"),
+            ("**//./ls", "/usr/bin/ls"),
+            ("/{etc,usr//bin}/ls", "/usr/bin/ls"),
+            ("/usr/..", "/"),
+            ("/.../..a/.b", "/.../..a/.b"),
+        ] {
+            let globs = Globs::new(&[pattern]).unwrap();
+            assert!(globs.matches_bytes(path.as_bytes()), "{pattern}");
+            assert!(path.starts_with(&globs.stems[0]), "{pattern}");
+        }
+    }
+
+    #[test]
+    fn patterns_that_cannot_be_normalised_still_load() {
+        for pattern in ["/a/**/../b", "**/../../b", "/{a/c,d}/../b", "/a\\/."] {
+            let globs = Globs::new(&[pattern]).unwrap();
+            assert!(!globs.matches_bytes(b"/b") && !globs.matches_bytes(b"/a/b"));
+        }
     }
 }

@@ -2,10 +2,11 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::Instant;
 
 use blksight_introspect::{
     HeldChange, Lookout, Misplaced, Notice, Observer, Proposal, Restraint, Source, Transaction,
-    Verdict, View,
+    Verdict, View, VolumeStatus,
 };
 
 use crate::{Finding, Judgement};
@@ -86,8 +87,17 @@ pub trait Policy: Send {
     /// scan, each commit and maintenance, and also at times when nothing has changed.
     fn settled(&mut self, _source: &Source<'_>, _view: &View<'_>) {}
 
+    /// When to call [`settled`](Self::settled) for an attached volume, even if nothing happens.
+    /// After that call, the answer must be a later time or `None`.
+    fn revisit(&self, _source: &Source<'_>) -> Option<Instant> {
+        None
+    }
+
     /// Something happened to a file system as a whole.
     fn notice(&mut self, _source: &Source<'_>, _notice: &Notice) {}
+
+    /// These are all the volumes. It follows any change to them, and comes at other times too.
+    fn volumes(&mut self, _volumes: &[VolumeStatus]) {}
 }
 
 /// The policies of one disk, called in the order they were added. One that panics does not keep
@@ -195,5 +205,13 @@ impl Observer for Policies {
 
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
         self.each(|policy| policy.notice(source, notice));
+    }
+
+    fn revisit(&self, source: &Source<'_>) -> Option<Instant> {
+        self.0.iter().filter_map(|it| it.revisit(source)).min()
+    }
+
+    fn volumes(&mut self, volumes: &[VolumeStatus]) {
+        self.each(|policy| policy.volumes(volumes));
     }
 }

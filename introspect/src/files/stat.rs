@@ -198,6 +198,11 @@ impl Stat {
     /// The bits of a POSIX mode that go into [`mode`](Self::mode).
     pub(crate) const PERMISSIONS: u32 = 0o7777;
 
+    /// Tells apart the files that have had one inode number.
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
     /// Whether two versions of an inode are the same file.
     pub(crate) fn is_same_file(&self, other: &Self) -> bool {
         (self.generation, self.kind) == (other.generation, other.kind)

@@ -1,10 +1,10 @@
 //! Formats that are known only by name. The names are those of `blkid`.
 
 use blksight_spec::signatures::{
-    BitlockerSignature, ExfatSignature, FatSignature, HibernationSignature, ISO9660_LOCATION,
-    Iso9660Signature, LuksSignature, MD_0_90_ALIGNMENT, MD_0_90_GAP, MD_1_0_ALIGNMENT, MD_1_0_GAP,
-    MD_1_2_LOCATION, MdSignature, NtfsSignature, SquashfsSignature, SwapSignature, XfsSignature,
-    ZFS_LOCATION, ZfsSignature,
+    BitlockerSignature, DRBD_ALIGNMENT, DrbdSignature, ExfatSignature, FatSignature,
+    HibernationSignature, ISO9660_LOCATION, Iso9660Signature, LuksSignature, MD_0_90_ALIGNMENT,
+    MD_0_90_GAP, MD_1_0_ALIGNMENT, MD_1_0_GAP, MD_1_2_LOCATION, MdSignature, NtfsSignature,
+    SquashfsSignature, SwapSignature, XfsSignature, ZFS_LOCATION, ZfsSignature,
 };
 use blksight_spec::{Path, Place, Type, View};
 
@@ -18,10 +18,10 @@ const SECTOR: u64 = 512;
 /// The page sizes of the machines that run Linux.
 pub(super) const PAGE_SIZES: [u64; 3] = [4 << 10, 16 << 10, 64 << 10];
 
-struct Signature {
+pub(crate) struct Signature {
     name: &'static str,
     ty: &'static Type,
-    span: Span,
+    pub(crate) span: Span,
 }
 
 /// The signature that `$view` describes, at a byte of the volume.
@@ -67,11 +67,7 @@ pub(super) fn further_in(reader: &Reader<'_>) -> Result<Option<&'static str>> {
     if is_physical_volume(reader)? {
         return Ok(Some(LVM_MEMBER));
     }
-    let [md_1_0, md_0_90] = md_near_end(reader);
     let signatures = [
-        signature!(MD, MdSignature, MD_1_2_LOCATION),
-        md_1_0,
-        md_0_90,
         signature!("iso9660", Iso9660Signature, ISO9660_LOCATION),
         signature!("zfs_member", ZfsSignature, ZFS_LOCATION),
     ];
@@ -83,24 +79,33 @@ pub(super) fn further_in(reader: &Reader<'_>) -> Result<Option<&'static str>> {
         ]
     });
     // `mkswap` writes one page and leaves the rest as it was, so its signature is the newest.
-    first_match(reader, swap.chain(signatures))
+    let members = of_members(reader.size(), 0);
+    first_match(reader, swap.chain(members).chain(signatures))
 }
 
-fn md_near_end(reader: &Reader<'_>) -> [Signature; 2] {
-    let near_end = |gap, alignment| reader.size().saturating_sub(gap) / alignment * alignment;
-    [
+/// The signatures of md and DRBD on a device of `size` bytes. Those at its end count only beyond
+/// the first `used` bytes, where no file can hold a copy of one.
+pub(crate) fn of_members(size: u64, used: u64) -> impl Iterator<Item = Signature> {
+    let near_end = |gap, alignment| size.saturating_sub(gap) / alignment * alignment;
+    let at_end = [
         signature!(MD, MdSignature, near_end(MD_1_0_GAP, MD_1_0_ALIGNMENT)),
         signature!(MD, MdSignature, near_end(MD_0_90_GAP, MD_0_90_ALIGNMENT)),
-    ]
+        signature!(
+            "drbd",
+            DrbdSignature,
+            near_end(DRBD_ALIGNMENT, DRBD_ALIGNMENT)
+        ),
+    ];
+    let at_end = at_end.into_iter().filter(move |it| it.span.start >= used);
+    std::iter::once(signature!(MD, MdSignature, MD_1_2_LOCATION)).chain(at_end)
 }
 
-/// Whether an md superblock follows a file system of `size` bytes.
+/// Whether a file system of `size` bytes lies on a member of an md RAID or of DRBD.
 pub(crate) fn is_raid_member_beyond(reader: &Reader<'_>, size: u64) -> Result<bool> {
-    let beyond = md_near_end(reader).into_iter();
-    Ok(first_match(reader, beyond.filter(|it| it.span.start >= size))?.is_some())
+    Ok(first_match(reader, of_members(reader.size(), size))?.is_some())
 }
 
-fn first_match(
+pub(crate) fn first_match(
     reader: &Reader<'_>,
     signatures: impl IntoIterator<Item = Signature>,
 ) -> Result<Option<&'static str>> {

@@ -169,6 +169,7 @@ impl Tracker {
         }
         self.shared.lookouts = lookouts;
         self.publish();
+        self.list_volumes();
     }
 
     /// What each of some bytes is used for. `None` for one outside the attached volumes.
@@ -239,6 +240,12 @@ impl Tracker {
         if self.tables.meets(offset, len) {
             self.read_layout(true);
         }
+        // What lies around the volumes can bear on them, as the superblock of a RAID does.
+        if !self.slots.iter_mut().any(|slot| is_met(&slot)) {
+            for slot in self.slots.iter_mut().filter(|slot| slot.is_attached()) {
+                slot.republish(&mut self.shared);
+            }
+        }
     }
 
     /// Interprets ahead of time the commits that the gate [expects](Gate::expects_commit). Nothing
@@ -256,12 +263,21 @@ impl Tracker {
         if self.layout_due.is_some_and(|due| due <= now) {
             self.read_layout(false);
         }
-        self.slots
-            .iter_mut()
-            .for_each(|slot| slot.poll(&mut self.shared, now));
+        let revisit = |slot: &Slot, shared: &Shared| {
+            let is_attached = slot.post.condition == Condition::Attached;
+            (shared.observer.revisit(&slot.post.source())).filter(|_| is_attached)
+        };
+        for slot in &mut self.slots {
+            slot.poll(&mut self.shared, now);
+            if revisit(slot, &self.shared).is_some_and(|due| due <= now) {
+                slot.republish(&mut self.shared);
+            }
+        }
+        self.list_volumes();
         self.slots
             .iter()
-            .filter_map(|slot| slot.due(now))
+            .flat_map(|slot| [slot.due(now), revisit(slot, &self.shared)])
+            .flatten()
             .chain(self.layout_due)
             .min()
     }
@@ -274,6 +290,11 @@ impl Tracker {
         self.slots
             .iter_mut()
             .for_each(|slot| slot.settle(&mut self.shared));
+        self.list_volumes();
+    }
+
+    fn list_volumes(&mut self) {
+        self.shared.observer.volumes(&self.gate.volumes());
     }
 
     /// Nothing is mounted: the guest's driver has begun afresh, or an operator says so. Volumes that
@@ -315,7 +336,10 @@ impl Tracker {
                 .any(|volume| volume.continues(&slot.post.volume))
         };
         for slot in &mut self.slots {
-            slot.post.is_in_doubt = is_lost(slot);
+            if slot.post.is_in_doubt != is_lost(slot) {
+                slot.post.is_in_doubt ^= true;
+                slot.republish(&mut self.shared);
+            }
         }
         if may_be_half_written
             && self
@@ -337,7 +361,11 @@ impl Tracker {
                 .iter_mut()
                 .find(|slot| volume.continues(&slot.post.volume))
             {
-                Some(slot) => slot.post.volume = Arc::new(volume),
+                Some(slot) if *slot.post.volume == volume => {}
+                Some(slot) => {
+                    slot.post.volume = Arc::new(volume);
+                    slot.republish(&mut self.shared);
+                }
                 None => self.slots.push(Slot::new(volume)),
             }
         }

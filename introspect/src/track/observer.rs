@@ -1,9 +1,11 @@
 //! What a tracker reports.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use crate::{
-    FileId, FileOperation, HeldChange, Lookout, Misplaced, Proposal, Record, Summary, Verdict, View,
+    FileId, FileOperation, HeldChange, Lookout, Misplaced, Proposal, Record, Summary, Verdict,
+    View, VolumeStatus,
 };
 
 /// Hears what happens to the volumes of one disk, in order, on the tracker's thread.
@@ -51,8 +53,16 @@ pub trait Observer: Send {
     /// scan, each commit and maintenance, and also at times when nothing has changed.
     fn settled(&mut self, _source: &Source<'_>, _view: &View<'_>) {}
 
+    /// When to call [`settled`](Self::settled) for an attached volume, even if nothing happens.
+    fn revisit(&self, _source: &Source<'_>) -> Option<Instant> {
+        None
+    }
+
     /// Something happened to a file system as a whole.
     fn notice(&mut self, source: &Source<'_>, notice: &Notice);
+
+    /// These are all the volumes. It follows any change to them, and comes at other times too.
+    fn volumes(&mut self, _volumes: &[VolumeStatus]) {}
 }
 
 /// The volume that a report is about.

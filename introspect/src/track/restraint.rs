@@ -9,6 +9,7 @@ use std::fmt::Debug;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use super::gate::{Gate, Orders, Watch};
 use super::status::Condition;
@@ -44,6 +45,8 @@ struct Step {
     excess: Option<String>,
     /// One observer's failure, which leaves the others to finish.
     fault: Option<String>,
+    /// When an [`attempt`] began, and how long it may take.
+    time_limit: Option<(Instant, Duration)>,
 }
 
 thread_local! {
@@ -54,16 +57,38 @@ thread_local! {
 pub(crate) fn check() -> Result<()> {
     STEP.with_borrow_mut(|step| {
         let Some(Step {
-            restraint, excess, ..
+            restraint,
+            excess,
+            time_limit,
+            ..
         }) = step
         else {
             return Ok(());
         };
         if excess.is_none() {
-            *excess = restraint.excess();
+            let overrun = time_limit.filter(|(began, limit)| began.elapsed() > *limit);
+            let overrun = overrun.map(|(_, limit)| format!("it takes longer than {limit:.1?}"));
+            *excess = overrun.or_else(|| restraint.excess());
         }
         excess.clone().map(Error::Limit).map_or(Ok(()), Err)
     })
+}
+
+/// Does work that the step can do without. If it takes too much time or memory, only it is lost.
+pub(crate) fn attempt<T>(limit: Duration, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let begin = |time_limit| {
+        STEP.with_borrow_mut(|step| {
+            if let Some(step) = step {
+                (step.time_limit, step.excess) = (time_limit, None);
+            }
+        });
+    };
+    check()?;
+    begin(Some((Instant::now(), limit)));
+    let result = work();
+    let result = check().and(result);
+    begin(None);
+    result
 }
 
 /// Fails if one commit changes too many files and names.
@@ -150,6 +175,7 @@ impl Restraint {
             restraint: self.clone(),
             excess: None,
             fault: None,
+            time_limit: None,
         }));
         let (mut work, mut outcome) = (Some(work), None);
         let mut run = || outcome = work.take().map(|work| catch_unwind(AssertUnwindSafe(work)));

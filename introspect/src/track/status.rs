@@ -31,7 +31,7 @@ impl Condition {
 }
 
 /// A volume of a live disk.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct VolumeStatus {
     /// See [`Volume::name`](crate::Volume::name).

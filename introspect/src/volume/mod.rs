@@ -12,6 +12,8 @@ pub(crate) use gpt::expect_whole_gpt;
 pub(crate) use lvm::{LVM_MEMBER, is_physical_volume};
 pub(crate) use reader::{Bytes, Reader};
 
+use std::sync::Arc;
+
 use crate::{Device, DiskOffset, Result};
 
 /// Some bytes of a volume, counted from its start.
@@ -84,6 +86,16 @@ pub struct Volume {
     segments: Vec<Segment>,
     /// The name of what keeps it from being read as a file system.
     obstacle: Option<&'static str>,
+    /// The disk and the partitions that it lies within.
+    parents: Vec<Parent>,
+}
+
+/// A disk or a partition that is divided into volumes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Parent {
+    pub(crate) volume: Arc<Volume>,
+    /// How far from its start the last of them ends.
+    pub(crate) used: u64,
 }
 
 /// Finds the volumes of a disk: its partitions by number, and then its logical volumes. A disk that
@@ -94,7 +106,8 @@ pub fn volumes(device: &dyn Device) -> Result<Vec<Volume>> {
     let disk = Volume::whole(device);
     let table = table::read(&Reader::new(device, &disk), device.sector_size())?;
     let Some((scheme, partitions)) = table else {
-        return lvm::expand(device, vec![disk]);
+        let volumes = lvm::expand(device, vec![disk.clone()])?;
+        return Ok(with_parents(volumes, &[disk]));
     };
     let volume = |table::Partition { number, span }| {
         Volume::new(
@@ -103,7 +116,33 @@ pub fn volumes(device: &dyn Device) -> Result<Vec<Volume>> {
             [(DiskOffset(span.start), span.len)],
         )
     };
-    lvm::expand(device, partitions.into_iter().map(volume).collect())
+    let partitions: Vec<_> = partitions.into_iter().map(volume).collect();
+    let volumes = lvm::expand(device, partitions.clone())?;
+    Ok(with_parents(volumes, &[vec![disk], partitions].concat()))
+}
+
+/// `devices` are the disk and its partitions.
+fn with_parents(mut volumes: Vec<Volume>, devices: &[Volume]) -> Vec<Volume> {
+    for device in devices {
+        let end_within = |other: &Volume| {
+            let is_child = match device.scheme {
+                Scheme::Disk => other.scheme != Scheme::Disk,
+                _ => other.scheme == Scheme::Lvm,
+            };
+            let parts = other.extents().filter(|_| is_child);
+            let parts = parts.flat_map(|(start, len)| device.on_disk(start, len));
+            parts.map(|part| part.span.end()).max()
+        };
+        let Some(used) = volumes.iter().chain(devices).filter_map(end_within).max() else {
+            continue;
+        };
+        let volume = Arc::new(device.clone());
+        let parent = Parent { volume, used };
+        for child in volumes.iter_mut().filter(|it| end_within(it).is_some()) {
+            child.parents.push(parent.clone());
+        }
+    }
+    volumes
 }
 
 impl Volume {
@@ -132,6 +171,7 @@ impl Volume {
             size: segments.last().map_or(0, |last| last.span.end()),
             segments,
             obstacle: None,
+            parents: Vec::new(),
         }
     }
 
@@ -173,6 +213,10 @@ impl Volume {
     /// Whether that byte of the disk is one of its own.
     pub fn contains(&self, offset: DiskOffset) -> bool {
         self.on_disk(offset, 1).next().is_some()
+    }
+
+    pub(crate) fn parents(&self) -> &[Parent] {
+        &self.parents
     }
 
     /// Its share of a range of the disk.

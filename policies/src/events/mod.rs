@@ -169,6 +169,11 @@ impl DiskEvents {
         self.enqueue(Some((volume.into(), fs)), Body::Other(event, fields));
     }
 
+    /// Like [`emit`](Self::emit), about no volume in particular.
+    pub(crate) fn emit_for_disk(&self, event: &'static str, fields: Map<String, Value>) {
+        self.enqueue(None, Body::Other(event, fields));
+    }
+
     fn push(&self, source: Option<&Source<'_>>, body: Body) {
         self.enqueue(source.map(|it| (it.volume.into(), it.fs)), body);
     }

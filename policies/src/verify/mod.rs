@@ -1,5 +1,6 @@
 //! Holds each commit to the structure checks and to the rules, before it reaches the disk.
 
+mod consistency;
 mod host;
 mod known;
 mod rules;
@@ -9,6 +10,7 @@ use std::collections::HashMap;
 use blksight_datalog::{Limits, Scratch};
 use blksight_introspect::{Action, FileId, Notice, Proposal, Scope, Source, Transaction};
 
+pub(crate) use consistency::{Consistency, WholeCheck};
 use host::describe;
 use known::Known;
 use rules::{Fault, Run};
@@ -207,19 +209,20 @@ impl Policy for Verify {
     }
 
     fn preview(&mut self, _: &Source<'_>, proposal: &Proposal<'_>) {
-        let is_clean = |run: Run| run.faults.is_empty() && run.unfinished.is_none();
         let scratch = &mut self.scratch;
-        let is_cleared = is_clean(find(proposal, scratch, FOR_A_COMMIT))
+        let is_cleared = find(proposal, scratch, FOR_A_COMMIT).is_clean()
             && (self.own_rules.as_ref())
-                .is_none_or(|rules| is_clean(rules.run(proposal, scratch, FOR_A_COMMIT)));
+                .is_none_or(|rules| rules.run(proposal, scratch, FOR_A_COMMIT).is_clean());
         self.cleared = proposal.rehearsal().filter(|_| is_cleared);
     }
 
     fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>, judgement: &mut Judgement) {
         if self.cleared.is_some() && self.cleared == proposal.rehearsal() {
+            judgement.is_consistent = Some(true);
             return;
         }
         let mut run = find(proposal, &mut self.scratch, FOR_A_COMMIT);
+        judgement.is_consistent = Some(run.is_clean());
         let response = match run.faults.is_empty() {
             true => self.response,
             false => self.blame(source.volume, proposal, &mut run, judgement),

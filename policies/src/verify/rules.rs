@@ -83,6 +83,10 @@ pub(super) struct Run {
 }
 
 impl Run {
+    pub(super) fn is_clean(&self) -> bool {
+        self.faults.is_empty() && self.unfinished.is_none()
+    }
+
     /// With what later rules found. Damage that ended both runs is told once.
     pub(super) fn followed_by(mut self, mut later: Self) -> Self {
         if let Some(damage) = self.faults.last().filter(|last| last.subject.is_some()) {

@@ -1,0 +1,49 @@
+//! Where a file system lies on its disk, and whether that is one copy of several.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::fs::foreign::{first_match, of_members};
+use crate::view::on_disk;
+use crate::volume::{Reader, Span};
+use crate::{Device, Result, Volume};
+
+/// Where a file system lies. It changes when that, or anything that holds it, is resized.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bounds {
+    volume: Arc<Volume>,
+    size: u64,
+}
+
+impl Bounds {
+    pub(crate) fn new(volume: &Arc<Volume>, size: u64) -> Self {
+        let volume = Arc::clone(volume);
+        Self { volume, size }
+    }
+
+    /// The bytes of the disk that are within both the file system and its volume.
+    pub fn bytes(&self) -> impl Iterator<Item = Range<u64>> {
+        on_disk(&self.volume, Span::new(0, self.size))
+    }
+
+    /// The bytes of the disk that [`View::membership`](crate::View::membership) depends on.
+    pub fn member_signatures(&self) -> impl Iterator<Item = Range<u64>> {
+        self.devices().flat_map(|(device, used)| {
+            of_members(device.size(), used).flat_map(|signature| on_disk(device, signature.span))
+        })
+    }
+
+    pub(crate) fn membership(&self, disk: &dyn Device) -> Result<Option<&'static str>> {
+        let mut found = self.devices().map(|(device, used)| {
+            first_match(&Reader::new(disk, device), of_members(device.size(), used))
+        });
+        found.find_map(Result::transpose).transpose()
+    }
+
+    /// What the guest could have made a member, each with the bytes that its content takes.
+    fn devices(&self) -> impl Iterator<Item = (&Volume, u64)> {
+        let parents = self.volume.parents().iter();
+        let parents = parents.map(|parent| (&*parent.volume, parent.used));
+        std::iter::once((&*self.volume, self.size)).chain(parents)
+    }
+}
