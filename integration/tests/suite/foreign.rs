@@ -81,6 +81,9 @@ fn raid_zfs_bitlocker_and_hibernation_have_the_names_that_blkid_gives() -> Resul
         uberblocks.chain([(16384, nvlist.into())]).collect(),
         vec![(0, b"\xeb\x52\x90-FVE-FS-".into())],
         vec![(4086, b"S1SUSPEND".into())],
+        vec![(4086, b"S2SUSPEND".into())],
+        vec![(16374, b"ULSUSPEND".into())],
+        vec![(65526, b"LINHIB0001".into())],
     ];
     let dir = scratch()?;
     let image = dir.path().join("disk");

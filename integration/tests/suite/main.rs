@@ -22,6 +22,7 @@ mod f2fs_tools;
 mod f2fs_variants;
 mod fleet;
 mod foreign;
+mod inputs;
 mod life_cycle;
 mod lvm;
 mod manual;

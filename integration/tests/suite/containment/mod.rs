@@ -4,6 +4,7 @@ mod commits;
 mod erasure;
 mod limits;
 mod sandbox;
+mod vmm;
 
 use std::fs;
 use std::path::Path;

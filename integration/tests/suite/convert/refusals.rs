@@ -1,6 +1,7 @@
 //! Sources that the host's tools can make, and that must be left as they are.
 
 use std::io::Write;
+use std::path::Path;
 use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
@@ -43,6 +44,66 @@ fn unfit_source_is_refused_with_its_cause() -> Result<()> {
         let image = filled(*fs, &tree, options)?;
         sh(script, &[&image])?;
         refused(&image, &["--yes"], cause).with_context(|| format!("{options:?} {script}"))?;
+    }
+    Ok(())
+}
+
+/// Makes `tree/swapfile`, and returns the bytes that its signature follows.
+fn add_swap_file(tree: &Path, page_size: u64) -> Result<Vec<u8>> {
+    let file = tree.join("swapfile");
+    std::fs::write(&file, noise(100, MIB)?)?;
+    sh(&format!("mkswap --pagesize {page_size} $1"), &[&file])?;
+    let before = noise(101, 32)?;
+    overwrite(&file, page_size - 42, &before)?;
+    Ok(before)
+}
+
+/// Writes to the image, as the kernel writes past the file system.
+fn set_swap_signature(image: &Path, before: &[u8], signature: &str) -> Result<()> {
+    let at = find(image, before)?[0] + before.len() as u64;
+    overwrite(image, at, format!("{signature:\0<10}").as_bytes())
+}
+
+#[test]
+fn swap_file_is_refused_while_it_holds_a_hibernation_image() -> Result<()> {
+    let dir = scratch()?;
+    let tree = plant(dir.path())?;
+    for (fs, page_size, signature) in [
+        (Ext4, 4096, "S1SUSPEND"),
+        (Ext4, 16384, "S2SUSPEND"),
+        (Btrfs, 4096, "ULSUSPEND"),
+        (Btrfs, 65536, "LINHIB0001"),
+    ] {
+        let before = add_swap_file(&tree, page_size)?;
+        let image = filled(fs, &tree, &[])?;
+        convert(&image, &["--dry-run"])?;
+        set_swap_signature(&image, &before, signature)?;
+        let lines = refused(&image, &["--yes"], "(hibernation)")?;
+        ensure!(lines[0]["paths"][0] == "/swapfile", "{lines:?}");
+    }
+    Ok(())
+}
+
+/// A Btrfs that was mounted when its guest hibernated looks like any other.
+#[test]
+fn hibernation_image_in_a_file_of_another_volume_is_refused() -> Result<()> {
+    let dir = scratch()?;
+    let tree = plant(dir.path())?;
+    let home = filled(Btrfs, &tree, &[])?;
+    let before = add_swap_file(&tree, 4096)?;
+    let (root, disk) = (filled(Ext4, &tree, &[])?, dir.path().join("disk"));
+    set_swap_signature(&root, &before, "S1SUSPEND")?;
+    sh(
+        "debugfs -w -R 'feature needs_recovery' $1
+        truncate -s 227M $3; printf 'label: gpt\n2048,96M\n,128M\n' | sfdisk -q $3
+        dd if=$1 of=$3 bs=1M seek=1 conv=notrunc,sparse
+        dd if=$2 of=$3 bs=1M seek=97 conv=notrunc,sparse",
+        &[&root, &home, &disk],
+    )?;
+    for volume in ["--volume=1", "--volume=2"] {
+        let lines = refused(&disk, &["--yes", volume], "(hibernation)")?;
+        let message = lines[0]["message"].to_string();
+        ensure!(message.contains("on volume 1"), "{lines:?}");
     }
     Ok(())
 }
