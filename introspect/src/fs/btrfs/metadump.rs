@@ -169,6 +169,9 @@ fn read_index(reader: &Reader<'_>) -> Result<Vec<Item>> {
         for item in cluster.items()? {
             let item = item?;
             let stored = Span::new(position, item.stored_size().into());
+            if stored.len == 0 {
+                return Err(Error::corrupt("the dump's index has an empty item"));
+            }
             position = stored.end();
             items.push(Item {
                 address: item.address(),
