@@ -45,6 +45,7 @@ struct Cli {
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
+    CountingAllocator::handle_exhaustion();
     let cli = Cli::parse();
     let level = std::env::var("BLKSIGHT_LOG")
         .ok()

@@ -2,14 +2,18 @@
 //!
 //! Each block ends in the number of its account, so any thread can free it. The C library rounds
 //! sizes up, and nearly always has those two bytes to spare.
+//!
+//! An allocation cannot fail without aborting, so the allocator can also be told to
+//! [handle exhaustion](CountingAllocator::handle_exhaustion).
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::hint::black_box;
-use std::ptr;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicPtr, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+use std::{ptr, thread};
 
 use crate::sync::lock;
 
@@ -21,12 +25,19 @@ const NOBODY: Tag = 0;
 const BATCH: usize = 32 << 10;
 const PAGE: usize = 4 << 10;
 const HUGE_PAGE: usize = 2 << 20;
+/// How long to wait before trying a failed allocation again, and how often outside any account.
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const RETRIES: u32 = 100;
 
 static BALANCES: [AtomicIsize; 1 << Tag::BITS] = [const { AtomicIsize::new(0) }; _];
 static TOTAL: AtomicIsize = AtomicIsize::new(0);
 static OPEN: Mutex<BTreeSet<Tag>> = Mutex::new(BTreeSet::new());
 static OPEN_COUNT: AtomicUsize = AtomicUsize::new(0);
 static WANTS_HUGE_PAGES: AtomicBool = AtomicBool::new(false);
+static HANDLES_EXHAUSTION: AtomicBool = AtomicBool::new(false);
+/// An untouched mapping of [`RESERVE_BYTES`], given up when an allocation fails.
+static RESERVE: AtomicPtr<libc::c_void> = AtomicPtr::new(ptr::null_mut());
+const RESERVE_BYTES: usize = 8 << 20;
 
 thread_local! {
     // Neither has a destructor, so using them never allocates.
@@ -70,6 +81,96 @@ impl CountingAllocator {
     /// faults, and would only swell one that stays.
     pub fn prefer_huge_pages() {
         WANTS_HUGE_PAGES.store(true, Relaxed);
+    }
+
+    /// From now on, no allocation fails. One that the system refuses first takes the
+    /// [reserve](Self::keep_reserve). Then it waits for accounts to free memory: without end if it is
+    /// charged to one, since such work is under a watchdog, and otherwise for a few seconds. Last,
+    /// the process exits with a message and status 2.
+    pub fn handle_exhaustion() {
+        HANDLES_EXHAUSTION.store(true, Relaxed);
+    }
+
+    /// Sets memory aside for when it runs out, unless that has been done. False if there is none.
+    pub fn keep_reserve() -> bool {
+        if !RESERVE.load(Relaxed).is_null() {
+            return true;
+        }
+        // Taking the last of it would gain nothing.
+        let reserve = Self::has_room(2 * RESERVE_BYTES).then(|| map(RESERVE_BYTES));
+        let reserve = reserve.flatten();
+        reserve
+            .inspect(|it| unmap(RESERVE.swap(*it, Relaxed), RESERVE_BYTES))
+            .is_some()
+    }
+
+    /// Whether the system would give the process so many more bytes now.
+    pub fn has_room(bytes: usize) -> bool {
+        map(bytes).map(|it| unmap(it, bytes)).is_some()
+    }
+}
+
+/// It counts against the limits on address space and on data, and takes no RAM.
+fn map(bytes: usize) -> Option<*mut libc::c_void> {
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+    // SAFETY: a new anonymous mapping replaces nothing.
+    let start = unsafe { libc::mmap(ptr::null_mut(), bytes, access, flags, -1, 0) };
+    (start != libc::MAP_FAILED).then_some(start)
+}
+
+/// `start` is null, or the only copy of what [`map`] returned.
+fn unmap(start: *mut libc::c_void, bytes: usize) {
+    if !start.is_null() {
+        // SAFETY: nothing points into such a mapping.
+        unsafe { libc::munmap(start, bytes) };
+    }
+}
+
+#[inline]
+fn obtain(allocate: impl Fn() -> *mut u8) -> *mut u8 {
+    let block = allocate();
+    if block.is_null() {
+        retry(&allocate)
+    } else {
+        block
+    }
+}
+
+#[cold]
+fn retry(allocate: &dyn Fn() -> *mut u8) -> *mut u8 {
+    if !HANDLES_EXHAUSTION.load(Relaxed) {
+        return ptr::null_mut();
+    }
+    let mut retries = if OPEN_COUNT.load(Relaxed) > 0 {
+        RETRIES
+    } else {
+        0
+    };
+    unmap(RESERVE.swap(ptr::null_mut(), Relaxed), RESERVE_BYTES);
+    loop {
+        let block = allocate();
+        if !block.is_null() {
+            return block;
+        }
+        if CURRENT.get() == NOBODY {
+            retries = retries.checked_sub(1).unwrap_or_else(|| exit_for_memory());
+        }
+        thread::sleep(RETRY_PAUSE);
+    }
+}
+
+fn exit_for_memory() -> ! {
+    static IS_EXITING: AtomicBool = AtomicBool::new(false);
+    const MESSAGE: &str =
+        "error: out of memory\n  help: raise the process's limit, such as `ulimit -v` or `-d`\n";
+    while IS_EXITING.swap(true, Relaxed) {
+        thread::sleep(RETRY_PAUSE);
+    }
+    // SAFETY: the bytes are valid. Neither call allocates, or takes a lock that this thread may have.
+    unsafe {
+        libc::write(libc::STDERR_FILENO, MESSAGE.as_ptr().cast(), MESSAGE.len());
+        libc::_exit(2)
     }
 }
 
@@ -131,7 +232,7 @@ unsafe impl GlobalAlloc for CountingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         with_tag(layout.size(), layout.align()).map_or(ptr::null_mut(), |whole| {
             // SAFETY: `whole` is not empty, and has room for the tag.
-            unsafe { mark(System.alloc(whole), layout.size()) }
+            unsafe { mark(obtain(|| System.alloc(whole)), layout.size()) }
         })
     }
 
@@ -139,7 +240,7 @@ unsafe impl GlobalAlloc for CountingAllocator {
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         with_tag(layout.size(), layout.align()).map_or(ptr::null_mut(), |whole| {
             // SAFETY: `whole` is not empty, and has room for the tag.
-            unsafe { mark(System.alloc_zeroed(whole), layout.size()) }
+            unsafe { mark(obtain(|| System.alloc_zeroed(whole)), layout.size()) }
         })
     }
 
@@ -161,7 +262,7 @@ unsafe impl GlobalAlloc for CountingAllocator {
         // SAFETY: the caller had the block from us, for this layout, and `wanted` has room for the tag.
         unsafe {
             let (tag, block, whole) = examine(block, layout);
-            let moved = System.realloc(block, whole, wanted.size());
+            let moved = obtain(|| System.realloc(block, whole, wanted.size()));
             if !moved.is_null() {
                 count(tag, -layout.size().cast_signed());
             }

@@ -6,8 +6,18 @@ use std::process::Command;
 /// It frees a block where the compiler knows its size, as any function can after inlining.
 const PROGRAM: &str = r#"
 extern crate self as libc;
-const MADV_HUGEPAGE: i32 = 0;
-unsafe fn madvise(_: *mut u8, _: usize, _: i32) {}
+use std::ffi::c_void;
+use {UNUSED as MADV_HUGEPAGE, UNUSED as STDERR_FILENO, UNUSED as PROT_READ, UNUSED as PROT_WRITE};
+use {UNUSED as MAP_PRIVATE, UNUSED as MAP_ANONYMOUS, UNUSED as MAP_NORESERVE};
+const UNUSED: i32 = 0;
+const MAP_FAILED: *mut c_void = std::ptr::null_mut();
+unsafe extern "C" {
+    fn madvise(_: *mut c_void, _: usize, _: i32) -> i32;
+    fn mmap(_: *mut c_void, _: usize, _: i32, _: i32, _: i32, _: i64) -> *mut c_void;
+    fn munmap(_: *mut c_void, _: usize) -> i32;
+    fn write(_: i32, _: *const c_void, _: usize) -> isize;
+    fn _exit(_: i32) -> !;
+}
 mod sync {
     pub fn lock<T>(it: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> { it.lock().unwrap() }
 }
