@@ -33,8 +33,11 @@ pub(crate) trait Facts {
     /// What the two states' trees say of a file, for a format that has it at hand.
     fn stats(&mut self, _file: FileId, _stats: [Option<Stat>; 2]) {}
 
-    /// The file's blocks may have changed, in a format where that need not [touch](Self::touch) it.
+    /// The blocks or inline extents of a file may have changed. That need not [touch](Self::touch) it.
     fn remap(&mut self, _file: FileId) {}
+
+    /// The step has written some of the file's data through the journal.
+    fn journal_data(&mut self, _file: FileId) {}
 
     /// Whether [`structure`](Self::structure) does anything. If not, there is no need to read a
     /// structure for its sake.
@@ -102,7 +105,10 @@ pub(crate) struct FileDelta {
     pub(crate) removed: Vec<Entry>,
     pub(crate) added: Vec<Entry>,
     pub(crate) touched: HashSet<FileId>,
-    remapped: Vec<FileId>,
+    pub(crate) remapped: Vec<FileId>,
+    pub(crate) journalled: Vec<FileId>,
+    /// Further files to look at for a [backdated write](crate::files::Backdated).
+    pub(crate) maybe_written: Vec<FileId>,
     pub(crate) stats: Stats,
 }
 
@@ -128,12 +134,19 @@ impl Stats {
 impl FileDelta {
     /// The files that were touched, or gained or lost a name, in order.
     pub(crate) fn files(&self) -> Vec<FileId> {
+        self.files_and(&[])
+    }
+
+    /// Those, and some `others`.
+    pub(crate) fn files_and(&self, others: &[FileId]) -> Vec<FileId> {
         let named = self
             .removed
             .iter()
             .chain(&self.added)
             .map(|entry| entry.file);
-        let mut files: Vec<_> = named.chain(self.touched.iter().copied()).collect();
+        let mut files: Vec<_> = named
+            .chain(self.touched.iter().chain(others).copied())
+            .collect();
         files.sort_unstable();
         files.dedup();
         files
@@ -141,10 +154,7 @@ impl FileDelta {
 
     /// Those, and the files whose blocks have changed.
     pub(crate) fn with_remapped(&self) -> Vec<FileId> {
-        let mut files = [self.files().as_slice(), &self.remapped].concat();
-        files.sort();
-        files.dedup();
-        files
+        self.files_and(&self.remapped)
     }
 }
 
@@ -201,6 +211,10 @@ impl Facts for Delta {
         if !is_scan && self.files.remapped.last() != Some(&file) {
             self.files.remapped.push(file);
         }
+    }
+
+    fn journal_data(&mut self, file: FileId) {
+        self.files.journalled.push(file);
     }
 
     fn wants_structures(&self) -> bool {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::facts::Side;
 use crate::files::{Entry, Namespace, Stored, Walk};
+use crate::fs::{IsWanted, Tree};
 use crate::index::Indexed;
 use crate::map::{BlockMap, Claim};
 use crate::review::examine;
@@ -314,18 +315,48 @@ impl<'a> Files<'a> {
         Walk::below(self.names.tree, dir).filter_map(|(_, file)| Some(file.ok()?.0))
     }
 
+    /// For the `root` of a subvolume: its UUID, and that of its source if it is a snapshot. The
+    /// source may be gone. `None` for any other file.
+    pub fn lineage(&self, root: FileId) -> Result<Option<(u128, Option<u128>)>> {
+        self.names.tree.lineage(root)
+    }
+
+    /// Compares the subvolume that has this `root` with another, without reading what they share.
+    /// Gives the files that have a name, an attribute or an extent which the same inode in `base`
+    /// lacks, and then the roots of the subvolumes that are directly within it.
+    pub fn unshared(&self, root: FileId, base: FileId) -> Result<Vec<FileId>> {
+        self.names.tree.unshared(root, base)
+    }
+
     /// Divides data that has no owner in the map among the files that hold it, naming one file for
     /// each part. A part that no file holds yet, such as one that is being moved, has none.
     pub fn holders(&self, data: &Extent) -> Result<Vec<Extent>> {
-        let mut parts = Vec::new();
-        for part in self.volume.on_disk(data.start, data.len) {
-            let claims = self.names.tree.divide(Claim::new(data.ty, part.span))?;
-            parts.extend(
-                claims
-                    .into_iter()
-                    .flat_map(|it| Extent::of(it, self.volume)),
-            );
-        }
-        Ok(parts)
+        divide(self.names.tree, self.volume, data, &mut |_| Ok(true))
     }
+
+    /// The same for any data, naming only a file that `is_wanted`.
+    pub fn holders_among(
+        &mut self,
+        data: &Extent,
+        mut is_wanted: impl FnMut(&mut Self, FileId) -> Result<bool>,
+    ) -> Result<Vec<Extent>> {
+        let (tree, volume) = (self.names.tree, self.volume);
+        divide(tree, volume, data, &mut |file| is_wanted(self, file))
+    }
+}
+
+fn divide(
+    tree: &dyn Tree,
+    volume: &Volume,
+    data: &Extent,
+    is_wanted: IsWanted<'_>,
+) -> Result<Vec<Extent>> {
+    let mut parts = Vec::new();
+    for part in volume.on_disk(data.start, data.len) {
+        let claim = Claim::new(data.ty, part.span).owned_by(data.file.unwrap_or(FileId::NONE));
+        let offset = data.offset.wrapping_add(part.disk.0 - data.start.0);
+        let claims = tree.divide(claim.at(offset), is_wanted)?;
+        parts.extend(claims.into_iter().flat_map(|it| Extent::of(it, volume)));
+    }
+    Ok(parts)
 }

@@ -139,9 +139,12 @@ impl Watch {
                     .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
             };
             let has_path = || {
+                let others = event.get("paths").and_then(Value::as_array);
+                let others = others.filter(|_| matches!(name, "file.write" | "file.attr"));
                 ["path", "old_path"]
                     .into_iter()
                     .filter_map(text)
+                    .chain(others.into_iter().flatten().filter_map(Value::as_str))
                     .any(|path| paths.matches_bytes(path.as_bytes()))
             };
             let is_wanted = (self.disk.is_empty() || self.disk.iter().any(|wanted| wanted == disk))

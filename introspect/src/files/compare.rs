@@ -35,6 +35,7 @@ pub(crate) fn compare_trees(old: &dyn Tree, new: &dyn Tree) -> Result<FileDelta>
                 delta.added.push(entry);
             } else if differs(old, new, entry.file)? {
                 delta.touched.insert(entry.file);
+                delta.remapped.push(entry.file);
             }
         }
     }

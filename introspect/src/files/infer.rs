@@ -1,12 +1,17 @@
 //! From the entries and inodes that a step changed, to file operations.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::namespace::naming;
 use super::{Entry, NameIndex, Namespace};
 use crate::facts::FileDelta;
 use crate::fs::Tree;
 use crate::{Action, AttrChange, FileId, FileOperation, FilePath, Kind, Result, Stat};
+
+/// Says whether a file with the same size and mtime before and after was written. It is told whether
+/// the file's names or attributes change.
+type IsBackdated<'a> = &'a mut dyn FnMut(FileId, [&Stat; 2], bool) -> Result<bool>;
 
 /// The operations that lead from `old`, whose names are in `index`, to `new`.
 ///
@@ -17,9 +22,10 @@ pub(crate) fn infer(
     new: &dyn Tree,
     index: &NameIndex,
     delta: &mut FileDelta,
+    is_backdated: IsBackdated<'_>,
 ) -> Result<Vec<FileOperation>> {
     cancel_unchanged(old, new, delta)?;
-    let files = delta.files();
+    let files = delta.files_and(&delta.maybe_written);
     let FileDelta {
         removed,
         added,
@@ -34,6 +40,7 @@ pub(crate) fn infer(
     let mut inference = Inference {
         old,
         new,
+        is_backdated,
         operations: Vec::new(),
     };
     for file in files {
@@ -45,7 +52,15 @@ pub(crate) fn infer(
             ],
         };
         stats.note(file, sides);
+        let first = inference.operations.len();
         inference.file(file, sides, naming(removed, file), naming(added, file))?;
+        if let Some(stat) = sides[1] {
+            list_paths(
+                &mut inference.new,
+                &stat,
+                &mut inference.operations[first..],
+            )?;
+        }
     }
     let mut operations = inference.operations;
     operations.sort_by_key(|operation| match operation.action {
@@ -57,6 +72,48 @@ pub(crate) fn infer(
         _ => (1, operation.path.depth()),
     });
     Ok(operations)
+}
+
+/// Gives the `operations` of one inode number the paths of the file that now has it, with `stat`.
+fn list_paths(
+    names: &mut Namespace<'_>,
+    stat: &Stat,
+    operations: &mut [FileOperation],
+) -> Result<()> {
+    let may_have_several = stat.kind != Kind::Dir && stat.links > 1;
+    let Some(first) = operations.first().filter(|_| may_have_several) else {
+        return Ok(());
+    };
+    let paths: Arc<[_]> = names.paths(first.file).collect::<Result<_>>()?;
+    for operation in operations {
+        if paths.len() > 1 && operation.stat.is_same_file(stat) {
+            operation.paths = Arc::clone(&paths);
+        }
+    }
+    Ok(())
+}
+
+/// A write that has changed only the data of `file`. `None` if it has no name.
+pub(crate) fn backdated_write(
+    names: &mut Namespace<'_>,
+    file: FileId,
+) -> Result<Option<FileOperation>> {
+    let path = names.paths(file).next().transpose()?;
+    let Some((path, stat)) = path.zip(names.tree.stat(file)?) else {
+        return Ok(None);
+    };
+    let mut operation = FileOperation {
+        action: Action::Write {
+            old_size: stat.size,
+            is_backdated: true,
+        },
+        file,
+        path,
+        paths: Arc::default(),
+        stat,
+    };
+    list_paths(names, &stat, std::slice::from_mut(&mut operation))?;
+    Ok(Some(operation))
 }
 
 /// Drops the entries that are on both sides, unless their directory is another one now.
@@ -87,18 +144,20 @@ fn cancel_unchanged(old: &dyn Tree, new: &dyn Tree, delta: &mut FileDelta) -> Re
     Ok(())
 }
 
-struct Inference<'a> {
+struct Inference<'a, 'b> {
     old: Namespace<'a>,
     new: Namespace<'a>,
+    is_backdated: IsBackdated<'b>,
     operations: Vec<FileOperation>,
 }
 
-impl Inference<'_> {
+impl Inference<'_, '_> {
     fn push(&mut self, action: Action, file: FileId, path: FilePath, stat: Stat) {
         self.operations.push(FileOperation {
             action,
             file,
             path,
+            paths: Arc::default(),
             stat,
         });
     }
@@ -113,7 +172,7 @@ impl Inference<'_> {
         match (old, new) {
             (Some(old), Some(new)) if old.is_same_file(&new) => {
                 if removed.is_empty() && added.is_empty() {
-                    return self.changed(file, old, new);
+                    return self.changed(file, old, new, false);
                 }
                 // An inode without a name, such as an open file that was unlinked, is no file.
                 let was_named = self.old.paths(file).next().transpose()?.is_some();
@@ -121,7 +180,7 @@ impl Inference<'_> {
                 match (was_named, is_named) {
                     (true, true) => {
                         self.renamed(file, new, removed, added)?;
-                        self.changed(file, old, new)
+                        self.changed(file, old, new, true)
                     }
                     (true, false) => self.deleted(file, old),
                     (false, true) => self.created(file, new),
@@ -208,10 +267,12 @@ impl Inference<'_> {
         Ok(())
     }
 
-    fn changed(&mut self, file: FileId, old: Stat, new: Stat) -> Result<()> {
+    fn changed(&mut self, file: FileId, old: Stat, new: Stat, is_renamed: bool) -> Result<()> {
         let content = |stat: Stat| (stat.size, stat.mtime, stat.mtime_ns);
-        let is_written = new.kind != Kind::Dir && content(old) != content(new);
         let changes = attr_changes(self.old.tree, self.new.tree, file, old, new)?;
+        let is_backdated = content(old) == content(new)
+            && (self.is_backdated)(file, [&old, &new], is_renamed || !changes.is_empty())?;
+        let is_written = is_backdated || new.kind != Kind::Dir && content(old) != content(new);
         if !is_written && changes.is_empty() {
             return Ok(());
         }
@@ -220,7 +281,10 @@ impl Inference<'_> {
         };
         if is_written {
             self.push(
-                Action::Write { old_size: old.size },
+                Action::Write {
+                    old_size: old.size,
+                    is_backdated,
+                },
                 file,
                 path.clone(),
                 new,

@@ -7,6 +7,8 @@ use crate::{Result, to_usize};
 
 /// The most that is compared at once.
 const STRIDE: u64 = 256 << 10;
+/// What is compared of each piece once a budget is spent.
+const SAMPLE: u64 = 4 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Stored {
@@ -84,8 +86,23 @@ impl Layout {
     pub(crate) fn differs(
         &mut self,
         other: &mut Self,
+        bytes: Range<u64>,
+        reader: &Reader<'_>,
+    ) -> Result<bool> {
+        // Defragmenting may pack the same content anew, and leaves the inode's times alone.
+        let (minds_packed, mut unlimited) = (self.changed != other.changed, u64::MAX);
+        self.differs_within(other, bytes, reader, minds_packed, &mut unlimited)
+    }
+
+    /// The same, but past a `budget` of bytes it compares only the start of each piece. Packed
+    /// pieces are taken to be the same unless it `minds_packed`, and then only if stored the same.
+    pub(crate) fn differs_within(
+        &mut self,
+        other: &mut Self,
         mut bytes: Range<u64>,
         reader: &Reader<'_>,
+        minds_packed: bool,
+        budget: &mut u64,
     ) -> Result<bool> {
         for layout in [&mut *self, &mut *other] {
             layout.pieces.sort_by_key(|piece| piece.span);
@@ -99,13 +116,12 @@ impl Layout {
                 [None, None] => {
                     let skip = |piece: &Piece| bytes.start - piece.span.start;
                     let sides = pieces.map(|piece| piece.map(|piece| (piece, skip(piece))));
-                    stored_differs(sides, end - bytes.start, reader)?
+                    stored_differs(sides, end - bytes.start, reader, budget)?
                 }
-                // Defragmenting may pack the same content anew, and leaves the inode's times alone.
-                _ if self.changed == other.changed => false,
+                _ if !minds_packed => false,
                 [Some(ours), Some(theirs)] if ours == theirs => {
                     let whole = pieces.map(|piece| piece.map(|piece| (piece, 0)));
-                    stored_differs(whole, ours.stored_len, reader)?
+                    stored_differs(whole, ours.stored_len, reader, budget)?
                 }
                 _ => true,
             };
@@ -123,6 +139,7 @@ fn stored_differs(
     sides: [Option<(&Piece, u64)>; 2],
     len: u64,
     reader: &Reader<'_>,
+    budget: &mut u64,
 ) -> Result<bool> {
     let sides = sides.map(|side| side.filter(|(piece, _)| piece.stored != Stored::Unwritten));
     let place = |(piece, skip): (&Piece, u64)| match piece.stored {
@@ -134,12 +151,14 @@ fn stored_differs(
         [Some(Some(ours)), Some(Some(theirs))] if ours == theirs => return Ok(false),
         _ => {}
     }
+    let len = len.min(SAMPLE.max(*budget));
     for done in (0..len).step_by(to_usize(STRIDE)) {
         let [ours, theirs] = sides.map(|side| {
             let mut buf = vec![0; to_usize(STRIDE.min(len - done))];
             let read = side.map(|(piece, skip)| piece.read(skip + done, &mut buf, reader));
             read.transpose().map(|_| buf)
         });
+        *budget = budget.saturating_sub(STRIDE.min(len - done));
         if ours? != theirs? {
             return Ok(true);
         }

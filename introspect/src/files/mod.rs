@@ -1,5 +1,6 @@
 //! Files, their names and what happens to them, in the same terms for every format.
 
+mod backdated;
 mod compare;
 mod infer;
 mod layout;
@@ -13,8 +14,10 @@ mod stat;
 mod tests;
 mod walk;
 
+pub(crate) use backdated::{Backdated, Overwrites, Suspects};
 pub(crate) use compare::{compare_trees, links_match_names};
-pub(crate) use infer::infer;
+pub(crate) use infer::backdated_write;
+use infer::infer;
 pub(crate) use layout::{Layout, Packing, Piece, Stored};
 pub use logged::Effect;
 pub(crate) use logged::Replay;

@@ -89,6 +89,11 @@ impl FilePath {
         self.0.as_ref().map_or(0, |last| last.depth)
     }
 
+    /// The path of its directory, and its last name as it is stored. `None` for the root.
+    pub fn split_last(&self) -> Option<(&Self, &[u8])> {
+        (self.0.as_deref()).map(|last| (&last.parent, last.name.bytes.as_slice()))
+    }
+
     fn names(&self) -> SmallVec<[&Name; 16]> {
         let upwards =
             std::iter::successors(self.0.as_deref(), |component| component.parent.0.as_deref());

@@ -1,5 +1,7 @@
 //! What a transaction did to a file.
 
+use std::sync::Arc;
+
 use crate::{Digest, FileFlags, FileId, FilePath, Stat};
 
 /// One part of the net change of a transaction.
@@ -12,8 +14,20 @@ pub struct FileOperation {
     pub file: FileId,
     /// Its path after the transaction. For a name that went, its path before.
     pub path: FilePath,
+    /// All its paths after the transaction if it has several, and otherwise none.
+    pub paths: Arc<[FilePath]>,
     /// Its attributes after the transaction. For a file that went, those before.
     pub stat: Stat,
+}
+
+impl FileOperation {
+    /// The paths that it concerns: all of them for a change to the inode, and one for that to a name.
+    pub fn changed_paths(&self) -> &[FilePath] {
+        match self.action {
+            Action::Write { .. } | Action::Attr { .. } if !self.paths.is_empty() => &self.paths,
+            _ => std::slice::from_ref(&self.path),
+        }
+    }
 }
 
 /// What happened to a file.
@@ -34,11 +48,13 @@ pub enum Action {
         /// The path before the transaction.
         old_path: FilePath,
     },
-    /// Its size or modification time changed. Never reported of a directory.
+    /// Its content, size or modification time changed. Never reported of a directory.
     #[non_exhaustive]
     Write {
         /// The size before the transaction.
         old_size: u64,
+        /// Its size and modification time are as they were.
+        is_backdated: bool,
     },
     /// Its attributes changed.
     #[non_exhaustive]

@@ -1,5 +1,7 @@
 //! What is known about an inode.
 
+use crate::Time;
+
 /// An inode of a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileId {
@@ -37,6 +39,14 @@ impl FileId {
     /// Its number, which is unique within its subvolume.
     pub fn inode(self) -> u64 {
         self.inode
+    }
+
+    /// The inode of the same number in the subvolume of `other`. A snapshot keeps the numbers.
+    pub fn in_subvolume_of(self, other: Self) -> Self {
+        Self {
+            inode: self.inode,
+            ..other
+        }
     }
 
     /// The id of its subvolume, if the format has them.
@@ -159,11 +169,15 @@ impl FileFlags {
         Self(names.filter_map(bit).fold(0, |all, (bit, _)| all | bit))
     }
 
+    pub(crate) fn contains(self, bit: u64) -> bool {
+        self.0 & bit != 0
+    }
+
     /// The names of the flags that are set, such as `immutable`.
     pub fn names(self) -> impl Iterator<Item = &'static str> {
         FLAG_NAMES
             .iter()
-            .filter(move |(bit, _)| self.0 & bit != 0)
+            .filter(move |(bit, _)| self.contains(*bit))
             .map(|(_, name)| *name)
     }
 }
@@ -192,6 +206,10 @@ pub struct Stat {
     pub flags: FileFlags,
     /// Tells apart the files that have had this inode number.
     pub(crate) generation: u64,
+    pub(crate) ctime: Time,
+    /// Whether the last change of the inode set its atime to that moment, as `touch -a` does. Only a
+    /// format with packed content says so.
+    pub(crate) atime_is_ctime: bool,
 }
 
 impl Stat {

@@ -47,6 +47,8 @@ impl Tree for Model {
             mtime_ns: 0,
             flags: FileFlags::default(),
             generation,
+            ctime: crate::Time::default(),
+            atime_is_ctime: false,
         }))
     }
 
@@ -67,7 +69,8 @@ fn operations(
     let (old, new) = (Model(old.into()), Model(new.into()));
     let mut index = NameIndex::default();
     old.all().for_each(|entry| index.insert(entry));
-    let operations = infer(&old, &new, &index, &mut compare_trees(&old, &new).unwrap()).unwrap();
+    let mut delta = compare_trees(&old, &new).unwrap();
+    let operations = infer(&old, &new, &index, &mut delta, &mut |_, _, _| Ok(false)).unwrap();
     let line = |operation: &FileOperation| match &operation.action {
         Action::Rename { old_path } => format!("Rename {old_path} {}", operation.path),
         action => format!("{action:?} {}", operation.path),

@@ -255,6 +255,11 @@ pub(crate) trait State: Send + Sync {
         Ok(false)
     }
 
+    /// Whether a write to `span` would only bring home what a journal has. Runs on a queue's thread.
+    fn is_checkpoint(&self, _span: Span) -> bool {
+        false
+    }
+
     /// Whether the driver is moving to another device, and will then wipe the signature of this one.
     fn is_being_vacated(&self, _reader: &Reader<'_>) -> Result<bool> {
         Ok(false)
@@ -362,6 +367,8 @@ impl Holder {
     }
 }
 
+pub(crate) type IsWanted<'a> = &'a mut dyn FnMut(FileId) -> Result<bool>;
+
 /// The files of a [`State`].
 pub(crate) trait Tree {
     fn root(&self) -> FileId;
@@ -395,6 +402,11 @@ pub(crate) trait Tree {
         Vec::new()
     }
 
+    /// Where a file's inode and mapping point if no journal is replayed. `None` if they are as committed.
+    fn home_blocks(&self, _file: FileId) -> Result<Option<crate::HomeBlocks<Span>>> {
+        Ok(None)
+    }
+
     /// The entries that name `file`. See [`State::has_back_references`].
     fn names(&self, _file: FileId) -> Result<Option<Vec<Entry>>> {
         Ok(None)
@@ -402,6 +414,16 @@ pub(crate) trait Tree {
 
     fn subvolume(&self, _dir: FileId) -> Result<Option<Subvolume>> {
         Ok(None)
+    }
+
+    /// See [`Files::lineage`](crate::Files::lineage).
+    fn lineage(&self, _root: FileId) -> Result<Option<(u128, Option<u128>)>> {
+        Ok(None)
+    }
+
+    /// See [`Files::unshared`](crate::Files::unshared).
+    fn unshared(&self, _root: FileId, _base: FileId) -> Result<Vec<FileId>> {
+        Err(Error::unsupported("comparing subvolumes of this format"))
     }
 
     /// Whether `dir` is only a stand-in: always empty, under any number of names, and with no
@@ -431,10 +453,15 @@ pub(crate) trait Tree {
         Ok(())
     }
 
-    /// Divides a claim on data that names no owner into parts, each owned by one of the files that
-    /// hold it, if any does.
-    fn divide(&self, claim: Claim) -> Result<Vec<Claim>> {
-        Ok(vec![claim])
+    /// Divides a claim on data into parts, each owned by one of the files that hold it and that
+    /// `is_wanted`, if there is any.
+    fn divide(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
+        let is_wanted = claim.owner != FileId::NONE && is_wanted(claim.owner)?;
+        Ok(vec![if is_wanted {
+            claim
+        } else {
+            claim.owned_by(FileId::NONE)
+        }])
     }
 
     /// The files that a claim on one byte stands for.

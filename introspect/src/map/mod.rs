@@ -22,7 +22,7 @@ const MAX_PIECES: usize = 1 << 25;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct BlockMap {
-    /// File data stands apart. It is most of the map, and no write has to look at it.
+    /// File data stands apart. It is most of the map, and no write is held for it.
     data: OrdMap<u64, Bucket>,
     structures: OrdMap<u64, Bucket>,
     pieces: usize,
@@ -119,6 +119,11 @@ impl BlockMap {
         claims(&self.structures, span)
     }
 
+    /// The claims of file data on `span`, each cut to it.
+    pub(crate) fn data(&self, span: Span) -> impl Iterator<Item = Claim> {
+        claims(&self.data, span)
+    }
+
     /// Whether there are no [`structures`](Self::structures) on `span`. It may fail where there are
     /// none, and is quicker.
     #[inline]
@@ -140,7 +145,7 @@ impl BlockMap {
 
     /// All the claims on `span`, each cut to it.
     pub(crate) fn claims(&self, span: Span) -> impl Iterator<Item = Claim> {
-        self.structures(span).chain(claims(&self.data, span))
+        self.structures(span).chain(self.data(span))
     }
 
     /// Tells the claims that only this map has as old, and those that only `later` has as new.

@@ -225,11 +225,14 @@ impl<'a> Files<'a> {
                 Ok(())
             })?;
         } else if *relation == OPERATION {
-            for FileOperation {
-                action, file, path, ..
-            } in self.operations
-            {
-                rows(&row![action.event(), *file, path.to_string()]);
+            for operation in self.operations {
+                for path in operation.changed_paths() {
+                    rows(&row![
+                        operation.action.event(),
+                        operation.file,
+                        path.to_string()
+                    ]);
+                }
             }
         } else if *relation == RENAMED {
             for FileOperation {

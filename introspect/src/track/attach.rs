@@ -112,6 +112,8 @@ pub(super) struct Retry {
     backoff: Option<Duration>,
     /// When it was last attached, and the back-off if it should meet a limit or a fault soon after.
     relapse: Option<(Instant, Duration)>,
+    /// How long the scan took that attached it.
+    scan_time: Duration,
     reported: Option<Notice>,
 }
 
@@ -121,9 +123,17 @@ impl Retry {
         let spent = self.began.map(|began| began.elapsed());
         *self = Self {
             relapse: Some((Instant::now(), self.next_backoff(spent))),
+            scan_time: spent.unwrap_or_default(),
             uuid: self.uuid.take(),
             ..Self::default()
         };
+    }
+
+    /// The policies have read a volume that has just been scanned, as they will at each attempt.
+    pub(super) fn add_to_scan(&mut self, spent: Duration) {
+        if let Some((_, backoff)) = &mut self.relapse {
+            *backoff = (*backoff).max(10 * (self.scan_time + spent));
+        }
     }
 
     /// Attempts take no more than a tenth of the time.

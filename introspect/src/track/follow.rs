@@ -9,6 +9,7 @@ use super::liveness::Liveness;
 use super::placement::Breach;
 use super::post::{Post, Shared};
 use super::step::{HeldWrite, Stepped};
+use crate::files::Backdated;
 use crate::fs::{Advance, Author, Format, Role};
 use crate::index::Indexed;
 use crate::volume::Reader;
@@ -54,6 +55,8 @@ impl Attached {
     pub(super) fn announce(&self, post: &mut Post, shared: &mut Shared) {
         let status = self.indexed.state.status();
         post.retry.succeeded();
+        post.collect_overwrites();
+        post.backdated = Backdated::default();
         post.liveness = Liveness::default();
         post.liveness.observe(status.mounted, false);
         let summary = self.summary.clone();
@@ -103,6 +106,7 @@ impl Attached {
 
         // A commit covers writes that may still be in flight, and the reader must not see less.
         device.drain_writes();
+        post.collect_overwrites();
         let write = HeldWrite {
             reader: &reader,
             written: &written,

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use arc_swap::ArcSwap;
 
+use super::overwrites::OverwriteLog;
 use super::rehearsal::Cues;
 use super::status::{Condition, VolumeStatus};
 use crate::device::{Footprint, Staged};
@@ -107,6 +108,7 @@ pub(super) struct Guard {
     /// What was passed while scanning, or since a rehearsal.
     passed: Mutex<Vec<Span>>,
     pub(super) cues: Cues,
+    pub(super) overwrites: OverwriteLog,
 }
 
 impl Guard {
@@ -118,6 +120,7 @@ impl Guard {
             is_opened: AtomicBool::new(false),
             passed: Mutex::default(),
             cues: Cues::default(),
+            overwrites: OverwriteLog::default(),
         }
     }
 
@@ -174,6 +177,27 @@ impl Guard {
         if !matches!(orders.watch, Watch::Attached(..)) && !self.is_active.load(Ordering::Relaxed) {
             self.is_active.store(true, Ordering::Relaxed);
         }
+        let holds = self.must_hold(&orders, volume, change);
+        if !holds {
+            self.note_overwrites_in(&orders, volume, change);
+        }
+        holds
+    }
+
+    /// For a change that was held, and is about to be made.
+    pub(super) fn note_overwrites(&self, volume: &Volume, change: &Change<'_>) {
+        self.note_overwrites_in(&self.orders.load(), volume, change);
+    }
+
+    fn note_overwrites_in(&self, orders: &Orders, volume: &Volume, change: &Change<'_>) {
+        if let Watch::Attached(state, map) | Watch::Maintenance(state, map) = &orders.watch
+            && change.op == Op::Write
+        {
+            (change.spans(volume)).for_each(|span| self.overwrites.note(&**state, map, span));
+        }
+    }
+
+    fn must_hold(&self, orders: &Orders, volume: &Volume, change: &Change<'_>) -> bool {
         let has_role = |state: &Arc<dyn State>| change.role(volume, &**state) > Role::Log;
         orders.signature.meets(change.offset, change.len)
             || match &orders.watch {

@@ -13,7 +13,7 @@ use super::gate::{Change, Watch};
 use super::pace::Pace;
 use super::post::{Post, Report, Shared};
 use super::shadow::{Shadow, Shadowed};
-use crate::files::{compare_trees, infer, links_match_names};
+use crate::files::{compare_trees, links_match_names};
 use crate::fs::{Author, Role, State};
 use crate::volume::Reader;
 use crate::{Error, Notice, Result, Transaction};
@@ -159,7 +159,8 @@ impl Maintenance {
         }
         let after = opened.scan(post, shared)?;
         let (old, new) = (&self.before.indexed, &after.indexed);
-        let operations = {
+        post.collect_overwrites();
+        let (operations, suspects) = {
             let shadowed = Shadowed(&*shared.device, shadow);
             let readers = (
                 Reader::new(&shadowed, &post.volume),
@@ -171,8 +172,10 @@ impl Maintenance {
             if must_be_whole && !links_match_names(&*trees.1, &new.names, &delta)? {
                 return Err(Error::corrupt("an operation is half written"));
             }
-            infer(&*trees.0, &*trees.1, &old.names, &mut delta)?
+            let trees = [&*trees.0, &*trees.1];
+            (post.backdated).infer(trees, &readers.1, &old.names, &mut delta)?
         };
+        post.backdated.commit(&operations, suspects);
         let (old, new) = (old.state.status(), new.state.status());
         if old.size != new.size {
             post.notice(
@@ -184,15 +187,11 @@ impl Maintenance {
             );
         }
         if !operations.is_empty() {
-            post.last_number += 1;
+            let number = post.number_for(new);
             post.report(
                 shared,
                 &Report::Committed(Transaction {
-                    number: if new.has_commits {
-                        new.txn
-                    } else {
-                        post.last_number
-                    },
+                    number,
                     operations,
                     records: Vec::new(),
                     touched: Vec::new(),

@@ -11,6 +11,7 @@ mod liveness;
 mod lookout;
 mod maintenance;
 mod observer;
+mod overwrites;
 mod pace;
 mod placement;
 mod post;

@@ -10,7 +10,8 @@ use super::rehearsal::Stage;
 use super::status::Condition;
 use super::{Counters, TrackerOptions};
 use crate::device::Footprint;
-use crate::fs::Format;
+use crate::files::Backdated;
+use crate::fs::{Format, Status};
 use crate::volume::Reader;
 use crate::{Device, Error, Lookout, Notice, Observer, Result, Source, Transaction, Volume};
 
@@ -58,7 +59,8 @@ pub(super) struct Post {
     /// How long it last took to end maintenance.
     pub(super) last_rescan: Duration,
     /// The last number given to a change of a file system that has no commits to number.
-    pub(super) last_number: u64,
+    last_number: u64,
+    pub(super) backdated: Backdated,
     /// What will be true once the held write is on the disk.
     pub(super) staged: Vec<Report>,
     pub(super) stage: Stage,
@@ -84,6 +86,7 @@ impl Post {
             retry: Retry::default(),
             last_rescan: Duration::ZERO,
             last_number: 0,
+            backdated: Backdated::default(),
             staged: Vec::new(),
             stage: Stage::default(),
         }
@@ -144,6 +147,15 @@ impl Post {
 
     pub(super) fn changes_signature(&self, change: &Change<'_>) -> bool {
         self.signature.meets(change.offset, change.len)
+    }
+
+    /// The number under which to report changes that no commit has made.
+    pub(super) fn number_for(&mut self, status: Status) -> u64 {
+        self.last_number += 1;
+        match status.has_commits {
+            true => status.txn,
+            false => self.last_number,
+        }
     }
 
     pub(super) fn notice(&self, shared: &mut Shared, notice: Notice) {

@@ -170,6 +170,7 @@ impl Attached {
             return;
         }
         post.stage.clear();
+        post.collect_overwrites();
         // What is half written may look like anything, so no failure here means anything.
         let restraint = shared.options.restraint.clone();
         let outcome = restraint.step(|| self.read_ahead(&written, post, shared), Option::is_none);

@@ -139,8 +139,11 @@ impl Slot {
         if matches!(self.phase, Phase::Attached(_)) {
             self.step(shared, |phase, post, shared| {
                 if let Phase::Attached(attached) = &phase {
-                    let view = attached.view(post, &*shared.device);
+                    let (view, began) = (attached.view(post, &*shared.device), Instant::now());
                     shared.observer.settled(&post.source(), &view);
+                    if !post.is_briefed {
+                        post.retry.add_to_scan(began.elapsed());
+                    }
                 }
                 Ok(phase)
             });
@@ -255,6 +258,7 @@ impl Slot {
             Ok(Phase::Maintenance(maintenance))
         });
         self.post.stage.note(change);
+        self.post.guard.note_overwrites(&self.post.volume, change);
         if matches!(self.phase, Phase::Unattached) && self.post.changes_signature(change) {
             self.post.retry.signature_written();
         }
@@ -304,6 +308,27 @@ impl Slot {
 
     /// When [`poll`](Self::poll) next has work.
     pub(super) fn due(&self, now: Instant) -> Option<Instant> {
+        let dues = [self.phase_due(now), self.late_writes_due()];
+        dues.into_iter().flatten().min()
+    }
+
+    fn late_writes_due(&self) -> Option<Instant> {
+        (self.post.backdated.due()).filter(|_| matches!(self.phase, Phase::Attached(_)))
+    }
+
+    fn report_late_writes(&mut self, shared: &mut Shared, now: Option<Instant>) {
+        let is_due = |due| now.is_none_or(|now| due <= now);
+        if self.late_writes_due().is_some_and(is_due) {
+            self.run(shared, |phase, post, shared| {
+                if let Phase::Attached(attached) = &phase {
+                    attached.report_late_writes(post, shared, now)?;
+                }
+                Ok(phase)
+            });
+        }
+    }
+
+    fn phase_due(&self, now: Instant) -> Option<Instant> {
         match &self.phase {
             Phase::Unattached => self.post.retry.due,
             Phase::Opened(_) => Some(now),
@@ -313,7 +338,8 @@ impl Slot {
     }
 
     pub(super) fn poll(&mut self, shared: &mut Shared, now: Instant) {
-        if self.due(now).is_none_or(|due| due > now) {
+        self.report_late_writes(shared, Some(now));
+        if self.phase_due(now).is_none_or(|due| due > now) {
             return;
         }
         self.post.stage.clear();
@@ -337,6 +363,7 @@ impl Slot {
             }
             other => other.scanned(post, shared),
         });
+        self.report_late_writes(shared, None);
         let (retry, guard) = (&self.post.retry, &self.post.guard);
         if matches!(self.phase, Phase::Unattached)
             && retry.due.is_some()

@@ -7,7 +7,7 @@ use super::follow::Attached;
 use super::post::{Post, Report, Shared};
 use super::restraint::check_size;
 use crate::facts::{Delta, FileDelta};
-use crate::files::infer;
+use crate::files::Suspects;
 use crate::fs::{Advance, Role, State, Step};
 use crate::map::{BlockMap, Edits};
 use crate::review::{Evidence, Origin, Outcome};
@@ -39,6 +39,7 @@ struct Next {
     map: BlockMap,
     /// `None` unless the step is a commit.
     operations: Option<Vec<FileOperation>>,
+    suspects: Suspects,
 }
 
 /// A step that was read before its write arrived.
@@ -69,7 +70,7 @@ impl Attached {
         shared: &mut Shared,
     ) -> Result<Option<Foreseen>> {
         let mut delta = blank(write, post, shared);
-        let Ok(next) = self.read_step(write, true, &shared.options, &mut delta)? else {
+        let Ok(next) = self.read_step(write, true, post, &shared.options, &mut delta)? else {
             return Ok(None);
         };
         if let Some(evidence) = &delta.evidence {
@@ -95,7 +96,7 @@ impl Attached {
             Some(it) => (Ok(Ok(it.next)), it.delta, Some(it.number)),
             None => {
                 let (mut delta, is_live) = (blank(write, post, shared), post.liveness.is_live());
-                let next = self.read_step(write, is_live, &shared.options, &mut delta);
+                let next = self.read_step(write, is_live, post, &shared.options, &mut delta);
                 (next, delta, None)
             }
         };
@@ -131,6 +132,7 @@ impl Attached {
         &self,
         write: &HeldWrite<'_>,
         is_live: bool,
+        post: &Post,
         options: &TrackerOptions,
         delta: &mut Delta,
     ) -> Result<std::result::Result<Next, Stepped>> {
@@ -141,19 +143,18 @@ impl Attached {
             map: &old.map,
             is_live,
         };
-        let (state, operations) = match old.state.advance(&at, delta)? {
+        let (state, operations, suspects) = match old.state.advance(&at, delta)? {
             Step::Same => return Ok(Err(Stepped::Done)),
             Step::Rewritten => return Ok(Err(Stepped::Rewritten)),
-            Step::Moved(state) => (state, None),
+            Step::Moved(state) => (state, None, Suspects::new()),
             Step::Commit(state) => {
                 check_size(&delta.files, options.transaction_limit)?;
-                let operations = infer(
-                    &*old.state.tree(reader)?,
-                    &*state.tree(reader)?,
-                    &old.names,
-                    &mut delta.files,
-                )?;
-                (state, Some(operations))
+                let (before, after) = (old.state.tree(reader)?, state.tree(reader)?);
+                let (trees, files) = ([&*before, &*after], &mut delta.files);
+                let (operations, suspects) =
+                    post.backdated.infer(trees, reader, &old.names, files)?;
+                drop(after);
+                (state, Some(operations), suspects)
             }
         };
         let mut map = old.map.clone();
@@ -162,6 +163,7 @@ impl Attached {
             state,
             map,
             operations,
+            suspects,
         }))
     }
 
@@ -218,7 +220,11 @@ impl Attached {
             state,
             map,
             operations,
+            suspects,
         } = next;
+        if let Some(operations) = &operations {
+            post.backdated.commit(operations, suspects);
+        }
         let (old, new) = (self.indexed.state.status(), state.status());
         if old.size != new.size {
             post.staged.push(Report::Notice(Notice::Resized {

@@ -1,8 +1,15 @@
 //! Which file events an operator wants.
 
+use std::collections::HashSet;
+use std::sync::Arc;
+
 use blksight_introspect::{Action, FileOperation, FilePath};
 
 use crate::Globs;
+
+/// An inode with more names has them listed only in its first event of a transaction. Otherwise
+/// making them would give output in proportion to the square of their number.
+const ALWAYS_LISTED: usize = 16;
 
 /// By default, all of them.
 #[derive(Clone, Debug, Default)]
@@ -17,17 +24,33 @@ impl PathFilter {
         Self { watch, ignore }
     }
 
+    /// One operation for each event to write. A change to an inode gives one for each of its watched
+    /// names, or just one if no names are singled out.
+    pub(super) fn events(&self, operations: &[FileOperation]) -> Vec<FileOperation> {
+        let (mut events, mut listed) = (Vec::new(), HashSet::new());
+        let most = if self.watch.is_empty() { 1 } else { usize::MAX };
+        for operation in operations {
+            let paths = operation.changed_paths().iter();
+            for path in paths.filter(|it| self.wants(operation, it)).take(most) {
+                let mut event = operation.clone();
+                event.path = path.clone();
+                if event.paths.len() > ALWAYS_LISTED && !listed.insert(event.file) {
+                    event.paths = Arc::default();
+                }
+                events.push(event);
+            }
+        }
+        events
+    }
+
     /// A rename is wanted for either of its paths, and also if it moves what is watched.
-    pub(super) fn wants(&self, operation: &FileOperation) -> bool {
+    fn wants(&self, operation: &FileOperation, path: &FilePath) -> bool {
         let is_watched = |path: &FilePath| self.watch.is_empty() || self.watch.matches(path);
         match &operation.action {
-            Action::Rename { old_path, .. } => {
-                [old_path, &operation.path].into_iter().any(|path| {
-                    (is_watched(path) || self.watch.lead_through(path))
-                        && !self.ignore.matches(path)
-                })
-            }
-            _ => is_watched(&operation.path) && !self.ignore.matches(&operation.path),
+            Action::Rename { old_path, .. } => [old_path, path].into_iter().any(|path| {
+                (is_watched(path) || self.watch.lead_through(path)) && !self.ignore.matches(path)
+            }),
+            _ => is_watched(path) && !self.ignore.matches(path),
         }
     }
 }

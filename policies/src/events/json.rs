@@ -222,6 +222,11 @@ struct OperationFields<'a> {
     other_path: Option<PathFields<'a>>,
     #[serde(flatten)]
     file: FileFields<'a>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    paths: Vec<String>,
+    /// All of them, if any is not exact.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    paths_base64: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     old_size: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -231,9 +236,14 @@ struct OperationFields<'a> {
 impl<'a> OperationFields<'a> {
     fn new(operation: &'a FileOperation) -> Self {
         let file = FileFields::new(&operation.path, operation.file, &operation.stat);
+        let paths = operation.paths.iter();
+        let is_plain = paths.clone().all(FilePath::is_plain);
+        let encoded = paths.clone().filter(|_| !is_plain);
         let mut fields = Self {
             other_path: None,
             file,
+            paths: paths.map(ToString::to_string).collect(),
+            paths_base64: encoded.map(|it| STANDARD.encode(it.to_bytes())).collect(),
             old_size: None,
             changes: None,
         };

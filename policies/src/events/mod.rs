@@ -194,11 +194,7 @@ impl Policy for DiskEvents {
     }
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
-        let wanted = transaction
-            .operations
-            .iter()
-            .filter(|operation| self.filter.wants(operation));
-        let operations: Vec<_> = wanted.cloned().collect();
+        let operations = self.filter.events(&transaction.operations);
         if !operations.is_empty() {
             self.push(Some(source), Body::Files(transaction.number, operations));
         }

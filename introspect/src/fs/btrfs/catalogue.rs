@@ -2,25 +2,19 @@
 
 use blksight_spec::btrfs::{
     BTRFS_FS_TREE, BTRFS_QUOTA_TREE, BTRFS_ROOT_TREE_DIR_OBJECTID, BTRFS_TOP_DIR, BtrfsCompression,
-    BtrfsExtentKind, BtrfsFileExtent, BtrfsKeyType, BtrfsSuperFlags, BtrfsTimespec,
+    BtrfsExtentKind, BtrfsFileExtent, BtrfsKeyType, BtrfsSuperFlags,
 };
 
 use super::block::Key;
+use super::files::time;
 use super::forest::Forest;
 use super::superblock::{self, SUPERBLOCK};
 use crate::fs::Catalogue;
 use crate::volume::Span;
-use crate::{Attribute, Caveat, Details, FileId, Result, Standing, Stretch, Time};
+use crate::{Attribute, Caveat, Details, FileId, Result, Standing, Stretch};
 
 /// A device number is stored as Linux keeps it in memory, with the minor in the low bits.
 const MINOR_BITS: u32 = 20;
-
-fn time(time: BtrfsTimespec<'_>) -> Time {
-    Time {
-        seconds: time.sec(),
-        nanoseconds: time.nsec(),
-    }
-}
 
 impl Forest<'_> {
     fn has_other_default(&self) -> Result<bool> {

@@ -2,18 +2,19 @@
 
 use blksight_spec::btrfs::{
     BTRFS_FS_TREE, BTRFS_RESERVED_SIZE, BTRFS_STUB_DIR_OBJECTID, BTRFS_TOP_DIR, BtrfsInodeFlags,
-    BtrfsInodeItem, BtrfsKeyType,
+    BtrfsInodeItem, BtrfsKeyType, BtrfsTimespec,
 };
 
 use super::block::{BlockRef, Item, Key};
+use super::diff::Diff;
 use super::forest::Forest;
 use super::roots::{is_subvolume, subvolume_entry, top_dir};
 use crate::files::{Entry, EntryRef, Layout, Xattr};
-use crate::fs::{Holder, Subvolume, Tree};
+use crate::fs::{Holder, IsWanted, Subvolume, Tree};
 use crate::map::Claim;
 use crate::review::Census;
 use crate::volume::Span;
-use crate::{FileFlags, FileId, Kind, Result, Stat};
+use crate::{FileFlags, FileId, Kind, Result, Stat, Time};
 
 /// `nocompress` is left out, since a driver sets it by itself on a file that would not shrink.
 const FLAGS: &[(BtrfsInodeFlags, &str)] = &[
@@ -27,6 +28,13 @@ const FLAGS: &[(BtrfsInodeFlags, &str)] = &[
     (BtrfsInodeFlags::VERITY, "verity"),
     (BtrfsInodeFlags::NODATACOW, "nocow"),
 ];
+
+pub(super) fn time(time: BtrfsTimespec<'_>) -> Time {
+    Time {
+        seconds: time.sec(),
+        nanoseconds: time.nsec(),
+    }
+}
 
 pub(super) fn stat(inode: &BtrfsInodeItem<'_>) -> Option<Stat> {
     let flags = FLAGS
@@ -43,6 +51,8 @@ pub(super) fn stat(inode: &BtrfsInodeItem<'_>) -> Option<Stat> {
         mtime_ns: inode.mtime().nsec(),
         flags: FileFlags::named(flags.map(|(_, name)| *name)),
         generation: inode.generation(),
+        ctime: time(inode.ctime()),
+        atime_is_ctime: time(inode.atime()) == time(inode.ctime()),
     })
 }
 
@@ -59,6 +69,8 @@ fn stub_stat() -> Stat {
         mtime_ns: 0,
         flags: FileFlags::default(),
         generation: 0,
+        ctime: Time::default(),
+        atime_is_ctime: false,
     }
 }
 
@@ -258,12 +270,35 @@ impl Tree for Forest<'_> {
         Ok(Some(Subvolume { source }))
     }
 
+    fn lineage(&self, root: FileId) -> Result<Option<(u128, Option<u128>)>> {
+        if root.inode != BTRFS_TOP_DIR {
+            return Ok(None);
+        }
+        let root = self.any_root(root.subvolume)?;
+        Ok(root.map(|it| (it.uuid, it.is_copy.then_some(it.parent_uuid))))
+    }
+
+    fn unshared(&self, root: FileId, base: FileId) -> Result<Vec<FileId>> {
+        let version = |dir: FileId| Result::Ok(Some(self).zip(self.root_of(dir.subvolume)?));
+        let mut files = Vec::new();
+        for change in Diff::new(version(base)?, version(root)?)?.items() {
+            let inode = change?.new.map(|item| item.key.object);
+            let file = inode.map(|inode| FileId { inode, ..root });
+            files.extend(file.filter(|file| *file != root && files.last() != Some(file)));
+        }
+        let children = Key::all(root.subvolume, BtrfsKeyType::ROOT_REF);
+        for child in self.items(self.root_tree(), children)? {
+            files.push(top_dir(child?.key.offset));
+        }
+        Ok(files)
+    }
+
     fn is_stub(&self, dir: FileId) -> bool {
         dir.inode == BTRFS_STUB_DIR_OBJECTID
     }
 
-    fn divide(&self, claim: Claim) -> Result<Vec<Claim>> {
-        self.divide_data(claim)
+    fn divide(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
+        self.divide_data(claim, is_wanted)
     }
 
     fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {

@@ -12,7 +12,7 @@ use super::block::{BlockRef, Item, Key};
 use super::extents::BackRef;
 use super::forest::Forest;
 use super::types;
-use crate::fs::Holder;
+use crate::fs::{Holder, IsWanted};
 use crate::map::{Claim, DATA};
 use crate::volume::Span;
 use crate::{FileId, Result, to_usize};
@@ -102,8 +102,8 @@ impl Forest<'_> {
         Ok(shares)
     }
 
-    /// Gives each extent in a claim to the first file that holds any of it.
-    pub(super) fn divide_data(&self, claim: Claim) -> Result<Vec<Claim>> {
+    /// Gives each extent in a claim to the first file that holds any of it and `is_wanted`.
+    pub(super) fn divide_data(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
         let (subvolumes, mut rest, mut parts) = (self.subvolumes()?, claim.span, Vec::new());
         while rest.len > 0
             && let Some(address) = self.chunks.logical(rest.start)
@@ -117,8 +117,8 @@ impl Forest<'_> {
             let in_each = |subvolume| files.iter().map(move |file| (subvolume, *file));
             for (root, (inode, origin)) in subvolumes.iter().flat_map(in_each) {
                 let shares = self.shares(root.top, inode, (extent.start, origin), extent.len)?;
-                if !shares.is_empty() {
-                    let subvolume = root.id;
+                let subvolume = root.id;
+                if !shares.is_empty() && is_wanted(FileId { subvolume, inode })? {
                     let offset = origin.wrapping_add(address - extent.start);
                     part = part.owned_by(FileId { subvolume, inode }).at(offset);
                     break;

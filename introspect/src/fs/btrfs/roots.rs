@@ -53,7 +53,7 @@ pub(super) struct Root {
     pub(super) is_copy: bool,
     /// The bytes that it counts for its blocks.
     pub(super) used: u64,
-    uuid: Uuid,
+    pub(super) uuid: Uuid,
     pub(super) parent_uuid: Uuid,
 }
 

@@ -13,7 +13,7 @@ use crate::fs::Catalogue;
 use crate::{Attribute, Caveat, Details, FileId, Kind, Result, Standing, Stretch, Time};
 
 /// The two lowest bits of `extra` extend the seconds.
-fn time(seconds: i32, extra: u32) -> Time {
+pub(super) fn time(seconds: i32, extra: u32) -> Time {
     Time {
         seconds: i64::from(seconds) + (i64::from(extra & 3) << 32),
         nanoseconds: extra >> 2,

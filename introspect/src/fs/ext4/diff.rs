@@ -140,6 +140,8 @@ pub(super) struct Written {
     table_blocks: Vec<(u64, u64)>,
     xattr_blocks: BTreeMap<FsBlock, Vec<FileId>>,
     inodes: BTreeMap<u64, Vec<Dirty>>,
+    /// The files whose data is among them.
+    files: BTreeSet<FileId>,
     all: HashSet<FsBlock>,
 }
 
@@ -147,6 +149,8 @@ impl Written {
     pub(super) fn sort(old: &Blocks<'_>, map: &BlockMap, blocks: HashSet<FsBlock>) -> Self {
         let (geometry, mut written) = (old.geometry, Self::default());
         for &block in &blocks {
+            let data = map.data(geometry.span(block, 1));
+            written.files.extend(data.map(|claim| claim.owner));
             for claim in map.structures(geometry.span(block, 1)) {
                 let (ty, offset) = (claim.ty, claim.offset);
                 if *ty == types::DESCRIPTORS {
@@ -205,6 +209,7 @@ impl Written {
             audit::orphan_list(Some(old), new, facts);
             self.tell_unused_inodes(old, new, facts)?;
         }
+        self.files.iter().for_each(|file| facts.journal_data(*file));
         let mut gained = BTreeMap::new();
         self.find_inodes(old, new)?;
         for (&inode, dirty) in &self.inodes {

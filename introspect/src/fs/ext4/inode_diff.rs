@@ -195,6 +195,9 @@ impl Differ<'_> {
         [&mut was, &mut is, &mut changed]
             .into_iter()
             .for_each(|items| normalise(&mut items.runs));
+        if old.is_some() && was.runs != is.runs {
+            self.facts.remap(self.file);
+        }
         let gone = self.whole_runs(Side::Old, old, &was.runs, &is.runs)?;
         self.whole_runs(Side::New, new, &is.runs, &was.runs)?;
         let mut kept = Vec::new();

@@ -203,6 +203,11 @@ impl State for Ext4 {
             && (self.guarded_blocks(map, span)).any(|block| !self.is_in_journal(block))
     }
 
+    fn is_checkpoint(&self, span: Span) -> bool {
+        let size = self.sb.geometry.block_size;
+        (span.start / size..span.end().div_ceil(size)).all(|it| self.is_in_journal(FsBlock(it)))
+    }
+
     fn prescribes(&self, map: &BlockMap, span: Span) -> bool {
         prescribed::covers(self, map, span)
     }

@@ -2,6 +2,7 @@
 
 use blksight_spec::ext4::{EXT4_ROOT_INODE, Ext4Inode};
 
+use super::catalogue::time;
 use super::mapping::Items;
 use super::{Blocks, audit, directory, types};
 use crate::files::{EntryRef, Layout, Xattr};
@@ -24,6 +25,8 @@ pub(super) fn stat(inode: &Ext4Inode<'_>) -> Option<Stat> {
         mtime_ns: inode.mtime_ns().try_into().unwrap_or(u32::MAX),
         flags: FileFlags::new(inode.i_flags().bits()),
         generation: inode.i_generation().into(),
+        ctime: time(inode.i_ctime(), inode.i_ctime_extra()),
+        atime_is_ctime: false,
     })
 }
 

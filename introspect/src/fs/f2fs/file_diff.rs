@@ -223,6 +223,9 @@ fn diff_content(
     let (mut gone, mut come) = (Vec::new(), Vec::new());
     subtract(&was, &is, |run| gone.push(run));
     subtract(&is, &was, |run| come.push(run));
+    if was != is {
+        facts.remap(new.file());
+    }
     old.claim(Side::Old, &gone, facts)?;
     new.claim(Side::New, &come, facts)?;
     audit::extent(Some(old), new, (&gone, &is), facts)?;

@@ -12,7 +12,7 @@ use crate::fs::{Holder, Tree};
 use crate::map::Claim;
 use crate::review::{Relation, Rows, Term};
 use crate::volume::Span;
-use crate::{FileFlags, FileId, Kind, Result, Stat};
+use crate::{FileFlags, FileId, Kind, Result, Stat, Time};
 
 /// `lsattr` shows three flags that are not kept with the others.
 fn flags(inode: &F2fsInode<'_>) -> FileFlags {
@@ -40,6 +40,11 @@ pub(super) fn stat(inode: &F2fsInode<'_>, is_orphan: bool) -> Option<Stat> {
         mtime_ns: inode.i_mtime_nsec(),
         flags: flags(inode),
         generation: inode.i_generation().into(),
+        ctime: Time {
+            seconds: inode.i_ctime(),
+            nanoseconds: inode.i_ctime_nsec(),
+        },
+        atime_is_ctime: false,
     })
 }
 
