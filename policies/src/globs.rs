@@ -22,6 +22,7 @@ pub struct Globs {
     stems: Vec<String>,
     /// As they were written.
     patterns: Vec<String>,
+    regexes: Vec<String>,
 }
 
 /// A pattern without `//`, `.` and `..`, which no path has. A `..` stays if what comes before it
@@ -48,7 +49,7 @@ pub(crate) fn normalised(pattern: &str) -> String {
 impl Globs {
     /// Each pattern is for a whole path, and so begins with `/` or `**`.
     pub fn new(patterns: &[impl AsRef<str>]) -> Result<Self, GlobError> {
-        let (mut set, mut stems) = (GlobSet::builder(), Vec::new());
+        let (mut set, mut stems, mut regexes) = (GlobSet::builder(), Vec::new(), Vec::new());
         let error = |pattern: &str, cause| GlobError {
             pattern: pattern.into(),
             cause,
@@ -72,6 +73,7 @@ impl Globs {
                 .map_err(|cause| error(pattern, format!("is malformed: {}", cause.kind())))?;
             let stem = glob.glob().split(['*', '?', '[', '{', '\\']).next();
             stems.push(stem.unwrap_or_default().into());
+            regexes.push(glob.regex().into());
             set.add(glob);
         }
         let set = set.build().map_err(|cause| {
@@ -85,7 +87,13 @@ impl Globs {
             set,
             stems,
             patterns,
+            regexes,
         })
+    }
+
+    /// Each is for the bytes of a whole path.
+    pub(crate) fn regexes(&self) -> &[String] {
+        &self.regexes
     }
 
     pub(crate) fn patterns(&self) -> impl Iterator<Item = &str> {

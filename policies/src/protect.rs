@@ -1,28 +1,28 @@
 //! Keeps files as they are.
+//!
+//! No list of the protected files is kept, since snapshots multiply them. A file is looked up by its
+//! names when something would change it. Only their blocks are kept, for the queues' threads.
 
-use std::collections::HashMap;
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use blksight_introspect::{
-    Action, DiskOffset, Effect, FileId, FilePath, Files, HeldChange, Kind, Lookout, Notice, Op,
-    Proposal, Restraint, Result, Source, Transaction, View,
+    Action, Class, DiskMap, DiskOffset, Effect, FileId, FilePath, Files, HeldChange, Kind, Lookout,
+    Notice, Op, Proposal, Restraint, Result, Source, Transaction, View,
 };
-use smallvec::SmallVec;
 
 use crate::floods::Floods;
-use crate::ranges::RangeMap;
-use crate::selection::{Match, Selection, matching_below, sound};
+use crate::ranges::{RangeMap, len};
+use crate::selection::{Covered, Matcher, Selection, Walk, sound};
 use crate::{Finding, Globs, Judgement, Policy, Response, Violation};
 
 const POLICY: &str = "protect";
 /// Of the files that one commit or log harms, this many get an event of their own.
 const REPORTS: usize = 10;
-
-/// The protected files that each byte of the disk belongs to.
-type Owners = RangeMap<SmallVec<[FileId; 1]>>;
 
 /// Reports or refuses whatever would change, rename or delete a file that has a matching name.
 pub struct Protect {
@@ -33,51 +33,72 @@ pub struct Protect {
     floods: Floods,
 }
 
-/// The [`Owners`] of every volume.
+/// The [blocks](Guarded::blocks) of every volume.
 #[derive(Default)]
-struct Blocks(ArcSwap<Vec<Owners>>);
+struct Blocks(ArcSwap<Vec<RangeMap<()>>>);
 
 impl Lookout for Blocks {
     fn holds(&self, _: Op, bytes: Range<u64>) -> bool {
-        self.0.load().iter().any(|owners| owners.meets(&bytes))
+        self.0.load().iter().any(|blocks| blocks.meets(&bytes))
     }
 }
 
-#[derive(Default)]
 struct Guarded {
     selection: Selection,
-    /// With their blocks. A new file is left out until its content has reached the disk.
-    files: HashMap<FileId, Vec<Range<u64>>>,
-    owners: Owners,
+    /// Those of every matching file, and some that have ceased to be. A block leaves when it is
+    /// freed, or when a write finds no matching file there.
+    blocks: RangeMap<()>,
+    /// New files are not protected until their content has reached the disk.
+    incomplete: HashSet<FileId>,
+    /// As of the last update, with its count of commits.
+    map: Option<(DiskMap, u64)>,
 }
 
 impl Guarded {
-    fn set(&mut self, file: FileId, found: Option<Match>, is_old: bool) {
-        let before = self.files.remove(&file);
-        let is_written = |found: &Match| {
-            found.stat.kind != Kind::File || found.stat.size > 0 && !found.content.is_unwritten
-        };
-        let found = found.filter(|found| is_old || before.is_some() || is_written(found));
-        let after = found.map(|found| found.content.blocks);
-        if before != after {
-            for (blocks, is_owned) in [(&before, false), (&after, true)] {
-                for bytes in blocks.iter().flatten() {
-                    self.own(file, bytes.clone(), is_owned);
-                }
-            }
+    fn new() -> Self {
+        Self {
+            selection: Selection::of_blocks(),
+            blocks: RangeMap::default(),
+            incomplete: HashSet::new(),
+            map: None,
         }
-        self.files.extend(after.map(|blocks| (file, blocks)));
     }
 
-    fn own(&mut self, file: FileId, bytes: Range<u64>, is_owned: bool) {
-        for (part, owners) in self.owners.parts(bytes) {
-            let mut owners = owners.unwrap_or_default();
-            owners.retain(|owner| *owner != file);
-            owners.extend(is_owned.then_some(file));
-            match owners.is_empty() {
-                true => self.owners.cut(part),
-                false => self.owners.insert(part, owners),
-            };
+    /// Returns whether the blocks may have changed.
+    fn update(&mut self, globs: &Globs, view: &View<'_>) -> Result<bool> {
+        let (update, commits) = (self.selection.update(globs, view)?, view.position().commits);
+        if update.is_whole {
+            (self.blocks, self.incomplete, self.map) = Default::default();
+        } else if self.map.as_ref().is_some_and(|(_, it)| *it == commits) {
+            return Ok(false);
+        }
+        if let Some((earlier, _)) = self.map.replace((view.map(), commits)) {
+            self.drop_freed(&earlier, &view.map());
+        }
+        for (file, found) in update.files {
+            let was_incomplete = self.incomplete.remove(&file);
+            let Some(found) = found else { continue };
+            let lacks_content = found.stat.size == 0 || found.content.is_unwritten;
+            if (found.is_new || was_incomplete) && found.stat.kind == Kind::File && lacks_content {
+                self.incomplete.insert(file);
+            }
+            for bytes in found.content.blocks {
+                self.blocks.insert(bytes, ());
+            }
+        }
+        Ok(true)
+    }
+
+    fn drop_freed(&mut self, earlier: &DiskMap, map: &DiskMap) {
+        let (changes, mut freed) = (map.changes_since(Some(earlier)), RangeMap::default());
+        for lost in (changes.lost.iter()).filter(|it| self.blocks.meets(&it.bytes())) {
+            freed.insert(lost.bytes(), ());
+        }
+        for gained in (changes.gained.iter()).filter(|it| it.ty.class() == Class::Data) {
+            freed.cut(gained.bytes());
+        }
+        for (bytes, ()) in freed.iter() {
+            self.blocks.cut(bytes);
         }
     }
 }
@@ -88,9 +109,158 @@ struct Harm {
     /// To stand before the path in a sentence.
     verb: &'static str,
     file: FileId,
-    path: Option<FilePath>,
+    path: FilePath,
     /// The directory that it would go with.
     parent: Option<FilePath>,
+}
+
+/// Finds what is harmed on one volume.
+struct Inspector<'a> {
+    guarded: &'a Guarded,
+    matcher: &'a Matcher,
+}
+
+impl Inspector<'_> {
+    fn matching_path(&self, files: &mut Files<'_>, file: FileId) -> Result<Option<FilePath>> {
+        let mut paths = sound(files.paths(file))?.into_iter();
+        Ok(paths.find(|path| self.matcher.matches(path)))
+    }
+
+    /// `None` unless the file is protected.
+    fn change(&self, files: &mut Files<'_>, file: FileId, effect: Effect) -> Result<Option<Harm>> {
+        if self.guarded.incomplete.contains(&file) {
+            return Ok(None);
+        }
+        let (rule, verb) = match effect {
+            Effect::Attributes => ("attributes-changed", "change the attributes of"),
+            _ => ("content-changed", "change"),
+        };
+        Ok(self.matching_path(files, file)?.map(|path| Harm {
+            rule,
+            verb,
+            file,
+            path,
+            parent: None,
+        }))
+    }
+
+    /// What is lost if `file` loses the name `path`. With a `walk`, what it holds counts too.
+    fn unnaming(
+        &self,
+        files: &mut Files<'_>,
+        walk: Option<&mut Walk<'_>>,
+        (file, path): (FileId, &FilePath),
+    ) -> Result<Option<Harm>> {
+        let harm = |(file, path), parent| Harm {
+            rule: "name-removed",
+            verb: "delete, replace or rename",
+            file,
+            path,
+            parent,
+        };
+        if self.matcher.matches(path) {
+            return Ok(Some(harm((file, path.clone()), None)));
+        }
+        let Some(walk) = walk else { return Ok(None) };
+        walk.add(files, file, path)?;
+        let found = walk.next(files)?.inspect(|_| walk.restart());
+        Ok(found.map(|found| harm(found, Some(path.clone()))))
+    }
+
+    fn harms_of_commit(
+        &self,
+        proposal: &Proposal<'_>,
+        before: &mut Files<'_>,
+    ) -> Result<Vec<Harm>> {
+        let (mut harms, mut covered) = (Vec::new(), Covered::default());
+        let mut walk = Walk::new(self.matcher, Some(&mut covered));
+        for operation in proposal.operations() {
+            let (file, path, walk) = (operation.file, &operation.path, Some(&mut walk));
+            harms.extend(match &operation.action {
+                // What a deleted directory held has operations of its own.
+                Action::Delete | Action::Unlink => self.unnaming(before, None, (file, path))?,
+                Action::DeleteSubvolume => self.unnaming(before, walk, (file, path))?,
+                Action::Rename { old_path, .. } => self.unnaming(before, walk, (file, old_path))?,
+                // A backdated write may have put the same bytes back, and is compared below.
+                Action::Write {
+                    is_backdated: false,
+                    ..
+                } => self.change(before, file, Effect::Content)?,
+                Action::Attr { .. } => self.change(before, file, Effect::Attributes)?,
+                _ => None,
+            });
+        }
+        // The times can be set back, or be written later than the content.
+        let mut harmed: Vec<_> = harms.iter().map(|harm| harm.file).collect();
+        harmed.sort_unstable();
+        for file in proposal.touched() {
+            if harmed.binary_search(&file).is_err()
+                && let Some(harm) = self.change(before, file, Effect::Content)?
+                && sound(proposal.alters_content(file))?
+            {
+                harms.push(harm);
+            }
+        }
+        Ok(harms)
+    }
+
+    fn harms_of_log(&self, change: &HeldChange<'_>, files: &mut Files<'_>) -> Result<Vec<Harm>> {
+        let lent = RefCell::new(&mut *files);
+        // An error comes again below, if the log does anything to the file.
+        let minds_file = |file| {
+            let harm = self.change(&mut lent.borrow_mut(), file, Effect::Content);
+            !matches!(harm, Ok(None))
+        };
+        let logged = change.logged(&minds_file, &|dir| self.matcher.below(dir).is_some())?;
+        let (mut harms, mut covered) = (Vec::new(), Covered::default());
+        let mut walk = Walk::new(self.matcher, Some(&mut covered));
+        for change in logged {
+            harms.extend(match &change.path {
+                Some(path) => self.unnaming(files, Some(&mut walk), (change.file, path))?,
+                None => self.change(files, change.file, change.effect)?,
+            });
+        }
+        harms.dedup_by_key(|harm| (harm.file, harm.rule));
+        Ok(harms)
+    }
+
+    /// The first byte of a protected file that a change would alter where it lies. The blocks that
+    /// turn out to be no matching file's are added to `stale`.
+    fn overwritten(
+        &self,
+        change: &HeldChange<'_>,
+        files: &mut Files<'_>,
+        stale: &mut Vec<Range<u64>>,
+    ) -> Result<Option<(Harm, DiskOffset)>> {
+        let map = change.view().map();
+        for (bytes, ()) in self.guarded.blocks.within(change.bytes()) {
+            if change.first_altered(bytes.clone())?.is_none() {
+                continue;
+            }
+            let extents = map.extents(DiskOffset(bytes.start), len(&bytes));
+            let mut extents: Vec<_> = extents.filter(|it| it.ty.class() == Class::Data).collect();
+            extents.sort_unstable_by_key(|extent| extent.start.0);
+            for extent in extents {
+                let mut has_match = false;
+                let parts = files.holders_among(&extent, |files, file| {
+                    let is_match = self.matching_path(files, file)?.is_some();
+                    has_match |= is_match;
+                    Ok(is_match && !self.guarded.incomplete.contains(&file))
+                });
+                for part in sound(parts)? {
+                    if let Some(file) = part.file
+                        && let Some(offset) = change.first_altered(part.bytes())?
+                        && let Some(harm) = self.change(files, file, Effect::Content)?
+                    {
+                        let rule = "overwritten";
+                        return Ok(Some((Harm { rule, ..harm }, offset)));
+                    }
+                }
+                stale.extend((!has_match).then(|| extent.bytes()));
+            }
+        }
+        Ok(None)
+    }
 }
 
 impl Protect {
@@ -106,125 +276,18 @@ impl Protect {
     }
 
     fn publish(&self) {
-        let owners = self.volumes.values().map(|volume| volume.owners.clone());
-        self.blocks.0.store(Arc::new(owners.collect()));
+        let blocks = self.volumes.values().map(|volume| volume.blocks.clone());
+        self.blocks.0.store(Arc::new(blocks.collect()));
     }
 
-    fn change(&self, files: &mut Files<'_>, file: FileId, effect: Effect) -> Harm {
-        let (rule, verb) = match effect {
-            Effect::Attributes => ("attributes-changed", "change the attributes of"),
-            _ => ("content-changed", "change"),
-        };
-        let mut paths = files.paths(file).unwrap_or_default().into_iter();
-        Harm {
-            rule,
-            verb,
-            file,
-            path: paths.find(|path| self.globs.matches(path)),
-            parent: None,
-        }
-    }
-
-    /// What is lost if `file` loses the name `path`.
-    fn unnaming(&self, files: &Files<'_>, file: FileId, path: &FilePath) -> Result<Option<Harm>> {
-        let harm = |(file, path), parent| Harm {
-            rule: "name-removed",
-            verb: "delete, replace or rename",
-            file,
-            path: Some(path),
-            parent,
-        };
-        if self.globs.matches(path) {
-            return Ok(Some(harm((file, path.clone()), None)));
-        }
-        if !self.globs.may_match_below(path)
-            || files.stat(file)?.is_none_or(|stat| stat.kind != Kind::Dir)
-        {
-            return Ok(None);
-        }
-        let below = matching_below(&self.globs, files, (file, path.clone()))?;
-        Ok((below.into_iter().next()).map(|found| harm(found, Some(path.clone()))))
-    }
-
-    fn harms_of_commit(
-        &self,
-        guarded: &Guarded,
-        proposal: &Proposal<'_>,
-        before: &mut Files<'_>,
-    ) -> Result<Vec<Harm>> {
-        let mut harms = Vec::new();
-        for operation in proposal.operations() {
-            let (file, is_guarded) = (operation.file, guarded.files.contains_key(&operation.file));
-            harms.extend(match &operation.action {
-                Action::Delete | Action::Unlink | Action::DeleteSubvolume => {
-                    sound(self.unnaming(before, file, &operation.path))?
-                }
-                Action::Rename { old_path, .. } => sound(self.unnaming(before, file, old_path))?,
-                Action::Write { .. } if is_guarded => {
-                    Some(self.change(before, file, Effect::Content))
-                }
-                Action::Attr { .. } if is_guarded => {
-                    Some(self.change(before, file, Effect::Attributes))
-                }
-                _ => None,
-            });
-        }
-        // The times can be set back, or be written later than the content.
-        let mut harmed: Vec<_> = harms.iter().map(|harm| harm.file).collect();
-        harmed.sort_unstable();
-        for file in proposal.touched() {
-            if guarded.files.contains_key(&file)
-                && harmed.binary_search(&file).is_err()
-                && sound(proposal.alters_content(file))?
-            {
-                harms.push(self.change(before, file, Effect::Content));
-            }
-        }
-        Ok(harms)
-    }
-
-    fn harms_of_log(&self, guarded: &Guarded, change: &HeldChange<'_>) -> Result<Vec<Harm>> {
-        let logged = change.logged(&|file| guarded.files.contains_key(&file), &|dir| {
-            self.globs.may_match_below(dir)
-        })?;
-        if logged.is_empty() {
-            return Ok(Vec::new());
-        }
-        change.view().files(|files| {
-            let mut harms = Vec::new();
-            for change in logged {
-                harms.extend(match &change.path {
-                    Some(path) => sound(self.unnaming(files, change.file, path))?,
-                    None => Some(self.change(files, change.file, change.effect)),
-                });
-            }
-            harms.dedup_by_key(|harm| (harm.file, harm.rule));
-            Ok(harms)
-        })?
-    }
-
-    /// The first byte of a protected file that a change would alter where it lies.
-    fn overwritten(
-        &self,
-        guarded: &Guarded,
-        change: &HeldChange<'_>,
-    ) -> Result<Option<(Harm, DiskOffset)>> {
-        for (bytes, owners) in guarded.owners.within(change.bytes()) {
-            if let (Some(offset), Some(&file)) = (change.first_altered(bytes)?, owners.first()) {
-                let mut harm =
-                    (change.view()).files(|it| self.change(it, file, Effect::Content))?;
-                harm.rule = "overwritten";
-                return Ok(Some((harm, offset)));
-            }
-        }
-        Ok(None)
+    fn inspector(&self, source: &Source<'_>) -> Option<Inspector<'_>> {
+        let guarded = self.volumes.get(source.volume)?;
+        let matcher = guarded.selection.matcher(&self.globs);
+        Some(Inspector { guarded, matcher })
     }
 
     fn violation(&self, subject: &str, harm: Harm) -> Violation {
-        let name = (harm.path.as_ref()).map_or_else(
-            || format!("inode {}", harm.file.inode()),
-            ToString::to_string,
-        );
+        let name = &harm.path;
         let message = match harm.parent {
             Some(parent) => format!("{parent}, which holds the protected {name}"),
             None => format!("{name}, which is protected"),
@@ -232,7 +295,7 @@ impl Protect {
         let message = format!("{subject} would {} {message}", harm.verb);
         Violation {
             file: Some(harm.file),
-            path: harm.path,
+            path: Some(harm.path),
             ..Violation::new(POLICY, harm.rule, self.response, message)
         }
     }
@@ -254,12 +317,24 @@ impl Protect {
         change: &HeldChange<'_>,
         judgement: &mut Judgement,
     ) -> Result<()> {
-        let Some(guarded) = self.volumes.get(source.volume) else {
+        let Some(inspector) = self.inspector(source) else {
             return Ok(());
         };
-        let logged = self.harms_of_log(guarded, change)?;
-        self.report("an fsync log", None, logged, judgement);
-        let Some((harm, offset)) = self.overwritten(guarded, change)? else {
+        let mut stale = Vec::new();
+        let overwritten = change.view().files(|files| {
+            let logged = inspector.harms_of_log(change, files)?;
+            self.report("an fsync log", None, logged, judgement);
+            inspector.overwritten(change, files, &mut stale)
+        })??;
+        if let Some(guarded) = self.volumes.get_mut(source.volume)
+            && !stale.is_empty()
+        {
+            stale
+                .into_iter()
+                .for_each(|it| drop(guarded.blocks.cut(it)));
+            self.publish();
+        }
+        let Some((harm, offset)) = overwritten else {
             return Ok(());
         };
         if self.response == Response::Refused {
@@ -309,10 +384,10 @@ impl Policy for Protect {
     }
 
     fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>, judgement: &mut Judgement) {
-        let Some(guarded) = self.volumes.get(source.volume) else {
+        let Some(inspector) = self.inspector(source) else {
             return;
         };
-        match proposal.before(|before| self.harms_of_commit(guarded, proposal, before)) {
+        match proposal.before(|before| inspector.harms_of_commit(proposal, before)) {
             Some(Ok(harms)) => self.report("a commit", Some(proposal.number()), harms, judgement),
             Some(Err(error)) => give_up(error),
             None => {}
@@ -330,19 +405,15 @@ impl Policy for Protect {
     }
 
     fn settled(&mut self, source: &Source<'_>, view: &View<'_>) {
-        let guarded = self.volumes.entry(source.volume.into()).or_default();
-        let update = match guarded.selection.update(&self.globs, view) {
-            Ok(update) if update.is_whole || !update.files.is_empty() => update,
-            Ok(_) => return,
-            Err(error) => return give_up(error),
-        };
-        if update.is_whole {
-            (guarded.files, guarded.owners) = Default::default();
+        let guarded = self.volumes.entry(source.volume.into());
+        match guarded
+            .or_insert_with(Guarded::new)
+            .update(&self.globs, view)
+        {
+            Ok(true) => self.publish(),
+            Ok(false) => {}
+            Err(error) => give_up(error),
         }
-        for (file, found) in update.files {
-            guarded.set(file, found, update.is_whole);
-        }
-        self.publish();
     }
 
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {

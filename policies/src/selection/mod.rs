@@ -1,0 +1,211 @@
+//! The files of one volume that some patterns match, kept up from commit to commit.
+
+mod matcher;
+mod walk;
+
+use std::cell::OnceCell;
+use std::collections::HashMap;
+use std::mem;
+
+use blksight_introspect::{
+    Action, Content, FileId, FilePath, Files, Kind, Result, Stat, Transaction, View,
+};
+
+pub(crate) use self::matcher::Matcher;
+pub(crate) use self::walk::{Covered, Walk};
+use crate::Globs;
+
+/// A file that has a matching name.
+pub(crate) struct Match {
+    pub(crate) path: FilePath,
+    pub(crate) stat: Stat,
+    pub(crate) content: Content,
+    /// It had no matching name at the last update. What a scan or a snapshot brings is not new.
+    pub(crate) is_new: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Update {
+    /// It lists all that match, and what was known before is void.
+    pub(crate) is_whole: bool,
+    /// The files that may have changed, each with its match if it has one.
+    pub(crate) files: Vec<(FileId, Option<Match>)>,
+}
+
+/// What the commits since the last update have done.
+#[derive(Default)]
+struct Changes {
+    touched: Vec<FileId>,
+    /// How many matching names each file has gained.
+    named: HashMap<FileId, usize>,
+    /// Directories below which other paths match than before.
+    moved: Vec<FileId>,
+    /// The roots of new subvolumes.
+    subvolumes: Vec<FileId>,
+    has_deleted_subvolume: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Selection {
+    matcher: OnceCell<Matcher>,
+    /// The scan that the last update stems from.
+    scan: Option<u64>,
+    covered: Option<Covered>,
+    changes: Changes,
+}
+
+/// Damage is for verification to report. Here it hides what lies behind it.
+pub(crate) fn sound<T: Default>(result: Result<T>) -> Result<T> {
+    match result {
+        Err(error) if error.is_damage() => Ok(T::default()),
+        other => other,
+    }
+}
+
+fn describe(
+    files: &Files<'_>,
+    file: FileId,
+    path: FilePath,
+    is_new: bool,
+) -> Result<Option<Match>> {
+    let Some(stat) = files.stat(file)? else {
+        return Ok(None);
+    };
+    let content = match stat.kind {
+        Kind::File | Kind::Symlink => files.content(file)?,
+        _ => Content::default(),
+    };
+    Ok(Some(Match {
+        path,
+        stat,
+        content,
+        is_new,
+    }))
+}
+
+impl Selection {
+    /// One that lists a file only once, however many snapshots share it. The blocks of the files
+    /// that it lists are still those of all that match.
+    pub(crate) fn of_blocks() -> Self {
+        Self {
+            covered: Some(Covered::default()),
+            ..Self::default()
+        }
+    }
+
+    /// `globs` are the same in every call.
+    pub(crate) fn matcher(&self, globs: &Globs) -> &Matcher {
+        self.matcher.get_or_init(|| Matcher::new(globs))
+    }
+
+    pub(crate) fn note(&mut self, globs: &Globs, transaction: &Transaction) {
+        let matcher = self.matcher.get_or_init(|| Matcher::new(globs));
+        let changes = &mut self.changes;
+        changes.touched.extend(&transaction.touched);
+        for operation in &transaction.operations {
+            let (file, path) = (operation.file, &operation.path);
+            if let Action::Create | Action::Link | Action::Rename { .. } = operation.action
+                && matcher.matches(path)
+            {
+                *changes.named.entry(file).or_default() += 1;
+            }
+            match &operation.action {
+                Action::Rename { old_path, .. }
+                    if operation.stat.kind == Kind::Dir
+                        && matcher.below(old_path) != matcher.below(path) =>
+                {
+                    changes.moved.push(file);
+                }
+                Action::CreateSubvolume { .. } => changes.subvolumes.push(file),
+                Action::DeleteSubvolume => changes.has_deleted_subvolume = true,
+                _ => {}
+            }
+        }
+    }
+
+    /// Catches up with the disk.
+    pub(crate) fn update(&mut self, globs: &Globs, view: &View<'_>) -> Result<Update> {
+        let is_whole = self.scan.take() != Some(view.position().scan);
+        let (changes, mut files) = (mem::take(&mut self.changes), Vec::new());
+        if !globs.is_empty() {
+            if is_whole {
+                self.covered = self.covered.take().map(|_| Covered::default());
+                files = view.files(|it| self.search(globs, it, &[it.root()]))??;
+            } else if !changes.touched.is_empty() {
+                files = view.files(|it| self.follow(globs, it, changes))??;
+            }
+            let matcher = self.matcher(globs);
+            matcher.forget_paths();
+            let (name_bytes, files) = (matcher.steps.take(), files.len());
+            if is_whole {
+                tracing::debug!(files, name_bytes, "selected the files that match");
+            }
+        }
+        self.scan = Some(view.position().scan);
+        Ok(Update { is_whole, files })
+    }
+
+    /// The matching names below some directories, sorted by file.
+    fn names_below(
+        &mut self,
+        globs: &Globs,
+        files: &mut Files<'_>,
+        dirs: &[FileId],
+    ) -> Result<Vec<(FileId, FilePath)>> {
+        let matcher = self.matcher.get_or_init(|| Matcher::new(globs));
+        let (mut walk, mut names) = (Walk::new(matcher, self.covered.as_mut()), Vec::new());
+        for &dir in dirs {
+            for path in sound(files.paths(dir))? {
+                walk.add(files, dir, &path)?;
+            }
+        }
+        while let Some(name) = walk.next(files)? {
+            names.push(name);
+        }
+        names.sort_by_key(|(file, _)| *file);
+        Ok(names)
+    }
+
+    /// The matching files below some directories, none of which are new.
+    fn search(
+        &mut self,
+        globs: &Globs,
+        files: &mut Files<'_>,
+        dirs: &[FileId],
+    ) -> Result<Vec<(FileId, Option<Match>)>> {
+        let mut names = self.names_below(globs, files, dirs)?;
+        names.dedup_by_key(|(file, _)| *file);
+        let look = |(file, path)| Ok((file, sound(describe(files, file, path, false))?));
+        names.into_iter().map(look).collect()
+    }
+
+    fn follow(
+        &mut self,
+        globs: &Globs,
+        files: &mut Files<'_>,
+        mut changes: Changes,
+    ) -> Result<Vec<(FileId, Option<Match>)>> {
+        if let (Some(covered), Some(matcher)) = (&mut self.covered, self.matcher.get())
+            && (changes.has_deleted_subvolume || !changes.moved.is_empty())
+        {
+            covered.revise(matcher, files)?;
+        }
+        for (file, _) in self.names_below(globs, files, &changes.moved)? {
+            changes.touched.push(file);
+            *changes.named.entry(file).or_default() += 1;
+        }
+        let mut found = self.search(globs, files, &changes.subvolumes)?;
+        changes.touched.sort_unstable();
+        changes.touched.dedup();
+        let matcher = self.matcher(globs);
+        for file in changes.touched {
+            let mut paths = sound(files.paths(file))?;
+            paths.retain(|path| matcher.matches(path));
+            let is_new = changes.named.get(&file) >= Some(&paths.len());
+            let path = paths.into_iter().next();
+            let described = path.map(|path| sound(describe(files, file, path, is_new)));
+            found.push((file, described.transpose()?.flatten()));
+        }
+        Ok(found)
+    }
+}
