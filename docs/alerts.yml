@@ -34,6 +34,12 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: "A volume of {{ $labels.disk }} is not checked. Its fs.blind event says why."
+      - alert: BlksightPolicyInactive
+        expr: blksight_policies_inactive > 0
+        for: 5m
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.policy }} does not work on {{ $labels.disk }}. `blksight status` says why."
       - alert: BlksightEventsDropped
         expr: increase(blksight_events_dropped_total[15m]) > 0
         labels: { severity: ticket }

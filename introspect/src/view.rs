@@ -244,6 +244,27 @@ impl View<'_> {
         Ok(free)
     }
 
+    /// Those of some files whose inodes or mappings have yet to be checkpointed from a journal. It
+    /// costs in proportion to their extents.
+    pub fn home_blocks(
+        &self,
+        files: impl IntoIterator<Item = FileId>,
+    ) -> Result<Vec<(FileId, HomeBlocks)>> {
+        let reader = Reader::new(self.device, self.volume);
+        let (tree, mut found) = (self.indexed.state.tree(&reader)?, Vec::new());
+        let locate = |spans: Vec<Span>| {
+            let spans = spans.into_iter();
+            spans.flat_map(|it| on_disk(self.volume, it)).collect()
+        };
+        for file in files {
+            if let Some(home) = tree.home_blocks(file)? {
+                let (blocks, read_from) = (locate(home.blocks), locate(home.read_from));
+                found.push((file, HomeBlocks { blocks, read_from }));
+            }
+        }
+        Ok(found)
+    }
+
     /// Its block map.
     pub fn map(&self) -> DiskMap {
         DiskMap {

@@ -5,6 +5,7 @@
 //! and so does [`Protect`]. An [`Eraser`] shreds and reclaims what a guest has freed.
 
 mod cache;
+mod coverage;
 mod erase;
 mod escape;
 mod events;
@@ -19,6 +20,7 @@ mod selection;
 mod verify;
 
 pub use cache::{Advice, CacheClass, CachePolicy, Classes, Label, Priority, Relabelling};
+pub use coverage::{Configured, Coverage, Inactive};
 pub use erase::{Backing, Eraser, Erasure};
 pub use escape::{is_printable, write_json_line};
 pub use events::{

@@ -1,6 +1,5 @@
-//! `blksight status`, `watch`, `reload` and `release`
+//! `blksight watch`, `reload` and `release`
 
-use std::fmt;
 use std::io::{self, BufRead, Write};
 
 use anyhow::{Result, anyhow};
@@ -10,90 +9,9 @@ use serde_json::Value;
 
 use super::Outcome;
 use crate::client::Client;
-use crate::daemon::protocol::{DiskStatus, Reloaded, Request, hit_ratio};
+use crate::daemon::protocol::{Reloaded, Request};
 use crate::event_text::describe;
-use crate::output::{Help, Output, Printable, Size, Style, even_if_unread};
-
-#[derive(Args)]
-pub(crate) struct Status {
-    #[command(flatten)]
-    client: Client,
-
-    #[command(flatten)]
-    style: Style,
-}
-
-impl Status {
-    pub(super) fn run(self) -> Result<Outcome> {
-        let mut output = Output::new(self.style);
-        for disk in self.client.ask::<Vec<DiskStatus>>(Request::Status)? {
-            output.print(&disk)?;
-        }
-        output.finish()?;
-        Ok(Outcome::Fine)
-    }
-}
-
-impl fmt::Display for DiskStatus {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            disk,
-            state,
-            image,
-            socket,
-            verify,
-            commits,
-            violations,
-            ..
-        } = self;
-        if let Some(error) = &self.error {
-            return write!(f, "{}", Printable(format_args!("{disk}: {state}: {error}")));
-        }
-        let bytes = |op| Size(self.io.get(op).map_or(0, |io| io.bytes));
-        writeln!(
-            f,
-            "{}",
-            Printable(format_args!(
-                "{disk}: {state}, {image} on {socket}, verify {verify}"
-            ))
-        )?;
-        write!(
-            f,
-            "  {} read, {} written, {commits} commits, {violations} violations, {} of memory",
-            bytes("read"),
-            bytes("write"),
-            Size(self.memory)
-        )?;
-        match &self.sandbox[..] {
-            [] => f.write_str("\n  sandbox: none")?,
-            parts => write!(f, "\n  sandbox: {}", Printable(parts.join(", ")))?,
-        }
-        if let Some(cache) = &self.cache {
-            let (held, tenant) = (Size(cache.disk.bytes), Printable(&cache.tenant));
-            let hits = hit_ratio(cache.disk.hits, cache.disk.misses);
-            write!(f, "\n  cache: {held} held for tenant {tenant}, hits {hits}")?;
-        }
-        for volume in &self.volumes {
-            let fs = volume.fs.as_deref().unwrap_or("no file system");
-            write!(
-                f,
-                "\n  volume {}: {fs}, {}",
-                Printable(&volume.volume),
-                volume.state
-            )?;
-            if volume.refuses_writes {
-                f.write_str(", REFUSING WRITES")?;
-            }
-        }
-        self.alarms.first().map_or(Ok(()), |alarm| {
-            write!(
-                f,
-                "\n  last alarm: {}",
-                Printable(format_args!("{}: {}", alarm.what, alarm.message))
-            )
-        })
-    }
-}
+use crate::output::{Help, Output, Printable, Style, even_if_unread};
 
 #[derive(Args)]
 pub(crate) struct Watch {

@@ -12,6 +12,7 @@ mod owner;
 mod replay;
 mod serve;
 mod space;
+mod status;
 mod survey;
 mod top;
 
@@ -37,8 +38,8 @@ pub(crate) enum Command {
     )]
     Serve(Box<serve::Serve>),
     /// Show the disks and volumes of a running daemon.
-    #[command(after_help = "Example:\n  blksight status --json")]
-    Status(control::Status),
+    #[command(after_help = "Examples:\n  blksight status --json\n  blksight status --check")]
+    Status(status::Status),
     /// Show a running daemon's I/O by disk, file, user and type of block, live.
     #[command(after_help = "Example:\n  blksight top --control /run/blksight/control.sock")]
     Top(top::Top),

@@ -6,7 +6,9 @@ use anyhow::{Context, Result};
 use clap::{ArgGroup, Args};
 
 use super::{Outcome, TrackerArgs};
-use crate::config::{ByteSize, CacheConfig, Config, DiskConfig, EngineName, SandboxMode};
+use crate::config::{
+    ByteSize, CacheConfig, Config, DiskConfig, EngineName, HumanDuration, SandboxMode,
+};
 use crate::daemon::{self, Plan};
 use crate::image::{FormatName, parse_sector_size};
 use crate::output::Help;
@@ -64,6 +66,10 @@ struct OneDisk {
     #[arg(long, value_name = "N", requires = "shred")]
     shred_passes: Option<u32>,
 
+    /// The longest that they wait for older checkpoints to let go of them [default: 2m]
+    #[arg(long, value_name = "DURATION", requires = "shred")]
+    shred_deadline: Option<HumanDuration>,
+
     /// Give freed blocks back to the host.
     #[arg(long)]
     reclaim: bool,
@@ -75,6 +81,11 @@ struct OneDisk {
     /// Where to keep what is still to be shredded [default: SOCKET.shred]
     #[arg(long, value_name = "PATH")]
     pending_file: Option<PathBuf>,
+
+    /// A volume on which policies need not work, or a pattern that need not match. It can be given
+    /// several times.
+    #[arg(long, value_name = "VOLUME|PATTERN")]
+    accept_inactive: Vec<String>,
 
     /// Keep this much of the disk in memory, such as 512M.
     #[arg(long, value_name = "SIZE")]
@@ -181,7 +192,9 @@ impl Serve {
             protect: args.protect.clone(),
             shred: args.shred.clone(),
             shred_passes: args.shred_passes,
+            shred_deadline: args.shred_deadline,
             reclaim: args.reclaim,
+            accept_inactive: args.accept_inactive.clone(),
             keep_fallbacks: args.keep_fallbacks,
             pending_file: args.pending_file.clone(),
             ..DiskConfig::default()

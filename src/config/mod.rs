@@ -1,6 +1,7 @@
 //! The configuration file. `docs/configuration.md` describes each key.
 
 mod cache;
+mod duration;
 mod list;
 mod sandbox;
 mod size;
@@ -19,6 +20,7 @@ use clap::ValueEnum;
 use serde::Deserialize;
 
 pub(crate) use self::cache::{CacheConfig, ClassConfig, DEFAULT_TENANT, TenantConfig};
+pub(crate) use self::duration::HumanDuration;
 pub(crate) use self::sandbox::{SandboxConfig, SandboxMode};
 pub(crate) use self::size::ByteSize;
 use crate::image::{FormatName, ImageArgs};
@@ -115,10 +117,13 @@ pub(crate) struct DiskConfig {
     #[serde(default)]
     pub(crate) shred: Vec<String>,
     pub(crate) shred_passes: Option<u32>,
+    pub(crate) shred_deadline: Option<HumanDuration>,
     #[serde(default)]
     pub(crate) reclaim: bool,
     pub(crate) keep_fallbacks: Option<bool>,
     pub(crate) pending_file: Option<PathBuf>,
+    #[serde(default)]
+    pub(crate) accept_inactive: Vec<String>,
 }
 
 impl Config {

@@ -174,11 +174,13 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> Di
             };
         }
     };
+    let (config, counts) = (disk.config(), disk.stats.counts());
     let volumes = disk
         .tracker
         .iter()
         .flat_map(|(gate, _)| gate.volumes())
         .map(|volume| VolumeStatus {
+            damaged: counts.damaged.contains(&volume.name),
             volume: volume.name,
             fs: volume.fs.map(String::from),
             state: volume.condition.name().into(),
@@ -202,7 +204,6 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> Di
             },
         )
     });
-    let (config, counts) = (disk.config(), disk.stats.counts());
     let caches = disk.cache.as_ref().zip(shared.cache.as_ref());
     let cache = caches.map(|(own, host)| CacheStatus {
         disk: own.counters().into(),
@@ -224,6 +225,7 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> Di
         sandbox: shared.sandbox.in_force(),
         memory: disk.warden.memory_in_use(),
         volumes: volumes.collect(),
+        inactive: disk.coverage.inactive(),
         io: io.into(),
         cache,
         commits: counts.commits,

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use blksight_introspect::{Gate, Parting, Tracker, TrackerOptions};
-use blksight_policies::{CachePolicy, DiskEvents, Eraser, Policies};
+use blksight_policies::{CachePolicy, Coverage, DiskEvents, Eraser, Policies};
 use blksight_vhost_blk::{
     Decision, DeviceEvent, DiskCache, Held, Hook, Image, Limiter, Meter, Record, Request, Server,
     Stopper,
@@ -30,6 +30,7 @@ const STARTUP_WAIT: Duration = Duration::from_secs(5);
 pub(super) struct Handle {
     config: Mutex<DiskConfig>,
     pub(super) stats: Stats,
+    pub(super) coverage: Coverage,
     pub(super) warden: Arc<Warden>,
     pub(super) meter: Arc<Meter>,
     pub(super) sampler: Arc<Sampler>,
@@ -64,7 +65,7 @@ pub(super) struct ServedDisk {
 fn policies(
     (name, plan): (&str, DiskPlan),
     events: &DiskEvents,
-    stats: &Stats,
+    (stats, coverage): (&Stats, &Coverage),
     warden: &Warden,
     (cache, eraser): (Option<&CachePolicy>, Option<&Eraser>),
 ) -> (Box<Policies>, TrackerOptions) {
@@ -79,7 +80,8 @@ fn policies(
     let policies = cache.cloned().into_iter().fold(policies, Policies::with);
     let policies = policies
         .with(stats.clone())
-        .with(events.clone().filtered(plan.filter));
+        .with(events.clone().filtered(plan.filter))
+        .with(coverage.policy(plan.configured));
     let erasing = eraser.map(|eraser| eraser.policy(plan.erasure));
     let policies = erasing.into_iter().fold(policies, Policies::with);
     (Box::new(policies), options)
@@ -108,6 +110,7 @@ impl ServedDisk {
         let cache = disk.image.cache().filter(|_| config.is_introspected());
         let cache_policy = cache.map(|cache| cache::policy(cache, classes));
         let (events, stats) = (shared.stream.disk(name), Stats::default());
+        let coverage = Coverage::new(events.clone());
         let record = Arc::new(Record::open(&config.socket)?);
         if record.was_abandoned() {
             events.missed();
@@ -116,13 +119,13 @@ impl ServedDisk {
         erasure::check_inheritance(&config, config.incoming && !record.was_abandoned(), &events)?;
         let eraser = config
             .erases()
-            .then(|| erasure::start(&config, &image, &events));
+            .then(|| erasure::start(&config, &image, &events, &coverage));
         let eraser = eraser.transpose()?;
         let (interpreter, tracker, hook): (_, _, Arc<dyn Hook>) = if config.is_introspected() {
             let (policies, options) = policies(
                 (name, plan),
                 &events,
-                &stats,
+                (&stats, &coverage),
                 &warden,
                 (cache_policy.as_ref(), eraser.as_ref()),
             );
@@ -152,6 +155,7 @@ impl ServedDisk {
         let handle = Arc::new(Handle {
             config: Mutex::new(config.clone()),
             stats: stats.clone(),
+            coverage,
             warden,
             meter: Arc::default(),
             sampler: Arc::default(),
@@ -206,7 +210,12 @@ impl ServedDisk {
     pub(super) fn apply(&self, plan: DiskPlan) -> Result<()> {
         let mut eraser = lock(&self.eraser);
         if eraser.is_none() && plan.config.erases() {
-            *eraser = Some(erasure::start(&plan.config, &self.image, &self.events)?);
+            *eraser = Some(erasure::start(
+                &plan.config,
+                &self.image,
+                &self.events,
+                &self.handle.coverage,
+            )?);
         }
         *lock(&self.handle.config) = plan.config.clone();
         self.limiter.set(plan.config.limits());
@@ -218,7 +227,7 @@ impl ServedDisk {
             let (policies, options) = policies(
                 (&self.name, plan),
                 &self.events,
-                &self.handle.stats,
+                (&self.handle.stats, &self.handle.coverage),
                 &self.handle.warden,
                 (self.cache_policy.as_ref(), eraser.as_ref()),
             );

@@ -3,6 +3,7 @@
 use std::fmt::{Display, Write as _};
 
 use blksight_introspect::Condition;
+use blksight_policies::Coverage;
 use blksight_vhost_blk::{Histogram, Op};
 
 use super::cache::HostCache;
@@ -197,6 +198,16 @@ pub(super) fn render(shared: &Shared) -> String {
             &[of_disk],
             refusing as u64,
         );
+
+        let inactive = disk.coverage.inactive();
+        for policy in Coverage::POLICIES {
+            page.gauge(
+                "policies_inactive",
+                "Volumes on which a policy cannot work, and its patterns that match no file.",
+                &[of_disk, ("policy", policy)],
+                inactive.iter().filter(|it| it.policy == policy).count() as u64,
+            );
+        }
 
         let counts = disk.stats.counts();
         page.gauge(

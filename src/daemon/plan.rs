@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use blksight_policies::{Classes, Erasure, Globs, PathFilter, Rules};
+use blksight_policies::{Classes, Configured, Erasure, Globs, PathFilter, Rules};
 
-use crate::config::{ClassConfig, Config, DiskConfig};
+use crate::config::{ClassConfig, Config, DiskConfig, OnBlind};
 use crate::output::Help;
-use crate::verification::load_rules;
+use crate::verification::{Mode, load_rules};
 
 pub(crate) struct Plan {
     pub(crate) config: Config,
@@ -20,6 +20,7 @@ pub(super) struct DiskPlan {
     pub(super) filter: PathFilter,
     pub(super) protect: Globs,
     pub(super) erasure: Erasure,
+    pub(super) configured: Configured,
     /// Those of its tenant, and what they were made from.
     pub(super) classes: (Classes, Vec<ClassConfig>),
 }
@@ -33,10 +34,20 @@ impl Plan {
                     .with_context(|| format!("in {key} of disk {name:?}"))
                     .context(Help("write a whole path, such as \"/etc/**\""))
             };
-            let filter =
-                PathFilter::new(globs("watch", &disk.watch)?, globs("ignore", &disk.ignore)?);
+            let mut configured = Configured::default();
+            configured.watch = globs("watch", &disk.watch)?;
+            configured.protect = globs("protect", &disk.protect)?;
+            configured.shred = globs("shred", &disk.shred)?;
+            configured.reclaim = disk.reclaim;
+            // A read-only disk has no commit to refuse.
+            configured.enforce = disk.mode() == Mode::Enforce && !disk.read_only;
+            configured.refuses_when_blind = disk.on_blind == OnBlind::Refuse;
+            configured.accepted = disk.accept_inactive.clone();
+            let filter = PathFilter::new(configured.watch.clone(), globs("ignore", &disk.ignore)?);
             let mut erasure = Erasure::default();
-            (erasure.shred, erasure.reclaim) = (globs("shred", &disk.shred)?, disk.reclaim);
+            (erasure.shred, erasure.reclaim) = (configured.shred.clone(), disk.reclaim);
+            erasure.deadline = disk.shred_deadline.map_or(erasure.deadline, |it| it.0);
+            erasure.check_limit = disk.hold_limit() / 3;
             erasure.passes = disk.shred_passes.unwrap_or(erasure.passes);
             erasure.keeps_fallbacks = disk.keep_fallbacks.unwrap_or(erasure.keeps_fallbacks);
             let tenant = config
@@ -50,8 +61,9 @@ impl Plan {
                     config: disk.clone(),
                     rules: load_rules(&disk.rules)?,
                     filter,
-                    protect: globs("protect", &disk.protect)?,
+                    protect: configured.protect.clone(),
                     erasure,
+                    configured,
                     classes: (tenant.compile()?, tenant.classes),
                 },
             );

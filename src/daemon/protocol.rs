@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use blksight_policies::Inactive;
 use serde::{Deserialize, Serialize};
 
 pub(crate) const VERSION: u32 = 1;
@@ -46,6 +47,7 @@ pub(crate) struct DiskStatus {
     /// The bytes that count against `memory_limit`.
     pub(crate) memory: u64,
     pub(crate) volumes: Vec<VolumeStatus>,
+    pub(crate) inactive: Vec<Inactive>,
     /// By the kind of request.
     pub(crate) io: BTreeMap<String, Io>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -61,6 +63,9 @@ pub(crate) struct VolumeStatus {
     pub(crate) fs: Option<String>,
     pub(crate) state: String,
     pub(crate) refuses_writes: bool,
+    /// Damage was found, or has reached it, since it was last scanned.
+    #[serde(default)]
+    pub(crate) damaged: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -1,11 +1,11 @@
 //! What has happened to a disk, for `status` and the metrics.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use blksight_introspect::{Notice, Source, Transaction};
-use blksight_policies::{Finding, Policy};
+use blksight_policies::{Finding, Policy, Response};
 use blksight_vhost_blk::Histogram;
 
 use super::lock;
@@ -20,6 +20,8 @@ pub(super) struct Counts {
     pub(super) unverified: u64,
     /// By policy and action.
     pub(super) violations: BTreeMap<(&'static str, &'static str), u64>,
+    /// The volumes on which damage was found, or let through, since they were last scanned.
+    pub(super) damaged: BTreeSet<String>,
     /// Newest first.
     pub(super) alarms: VecDeque<Alarm>,
 }
@@ -71,6 +73,11 @@ impl Policy for Stats {
     }
 
     fn found(&mut self, source: &Source<'_>, finding: &Finding) {
+        let is_damage = match finding {
+            Finding::Violation(it) => it.policy == "verify" && it.response == Response::Reported,
+            other => matches!(other, Finding::Damage { .. }),
+        };
+        (self.counts().damaged).extend(is_damage.then(|| source.volume.into()));
         match finding {
             Finding::Violation(violation) => {
                 let action = violation.response.name();
@@ -99,6 +106,9 @@ impl Policy for Stats {
     }
 
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
+        if !matches!(notice, Notice::Resized { .. }) {
+            self.counts().damaged.remove(source.volume);
+        }
         if let Notice::Blind { reason, .. } = notice {
             self.alarm(source, "blind".into(), reason);
         }

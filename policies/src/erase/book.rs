@@ -8,10 +8,12 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use super::Erasure;
 use super::ledger::{Ledger, Tally};
-use super::pending::{Entry, PendingFile, Secret};
+use super::pending::{Entry, PendingFile, Secret, Timestamp};
 use super::traffic::Traffic;
-use crate::DiskEvents;
+use crate::ranges::RangeMap;
+use crate::{Coverage, DiskEvents, Inactive};
 
 pub(super) const EVERYTHING: Range<u64> = 0..u64::MAX;
 
@@ -20,8 +22,11 @@ pub(super) struct Book {
     pub(super) traffic: Arc<Traffic>,
     /// That of the latest [`Freed`](super::ledger::Freed).
     pub(super) serial: u64,
-    pub(super) passes: u32,
-    pub(super) reclaims: bool,
+    /// That of the policy which last saw a volume.
+    pub(super) erasure: Arc<Erasure>,
+    /// Why the worker cannot erase at all.
+    pub(super) failure: Option<String>,
+    pub(super) coverage: Option<Coverage>,
     events: DiskEvents,
     file: PendingFile,
     has_failed: bool,
@@ -34,8 +39,9 @@ impl Book {
             ledgers: BTreeMap::new(),
             traffic: Arc::default(),
             serial: 0,
-            passes: 1,
-            reclaims: false,
+            erasure: Arc::default(),
+            failure: None,
+            coverage: None,
             events,
             file,
             has_failed: false,
@@ -141,6 +147,51 @@ impl Book {
         self.save();
         self.report_lost(volume, lost, reason);
         self.ledgers.remove(volume);
+        self.report_obstacles();
+    }
+
+    /// Has writes held wherever they could make a volume a member of a RAID.
+    pub(super) fn watch_signatures(&self) {
+        let mut all = RangeMap::default();
+        for ledger in self.ledgers.values() {
+            for bytes in &ledger.membership.signatures {
+                all.insert(bytes.clone(), ());
+            }
+        }
+        self.traffic.watch(all);
+    }
+
+    /// Reports the secrets that are overdue, and returns when one next becomes due or overdue.
+    pub(super) fn review(&mut self, now: Timestamp) -> Option<Timestamp> {
+        let ledgers = self.ledgers.values_mut();
+        let next = ledgers.filter_map(|it| it.review(self.erasure.deadline, now));
+        let next = next.min();
+        self.report_obstacles();
+        next
+    }
+
+    /// Says where shred and reclaim do not work, and why.
+    pub(super) fn report_obstacles(&self) {
+        let Some(coverage) = &self.coverage else {
+            return;
+        };
+        let shreds = !self.erasure.shred.is_empty();
+        let policies = [("shred", shreds), ("reclaim", self.erasure.reclaim)];
+        let mut inactive = Vec::new();
+        for (policy, _) in policies.into_iter().filter(|(_, is_on)| *is_on) {
+            inactive.extend(self.failure.clone().map(|it| Inactive::new(policy, it)));
+            for (volume, ledger) in &self.ledgers {
+                let member = ledger.membership.of.map(|kind| {
+                    format!("the volume lies on a {kind} device, whose other copies may need what is free here")
+                });
+                let overdue = ledger.overdue.filter(|_| policy == "shred");
+                let overdue =
+                    overdue.map(|it| format!("blocks are past shred_deadline, and wait for {it}"));
+                let reason = member.or_else(|| ledger.health.obstacle()).or(overdue);
+                inactive.extend(reason.map(|it| Inactive::new(policy, it).on(volume, ledger.fs)));
+            }
+        }
+        coverage.set_of_eraser(inactive);
     }
 
     pub(super) fn report_lost(&self, volume: &str, lost: Vec<(Arc<Secret>, u64)>, reason: &str) {
@@ -155,7 +206,7 @@ impl Book {
 
     pub(super) fn report(&self, volume: &str, event: &'static str, secret: &Secret, more: Value) {
         let fs = self.ledgers.get(volume).and_then(|ledger| ledger.fs);
-        let objects = [json!(secret), more].into_iter();
+        let objects = [json!(secret.name), more].into_iter();
         let fields = objects.filter_map(|object| match object {
             Value::Object(fields) => Some(fields),
             _ => None,

@@ -1,16 +1,18 @@
 //! Shreds and reclaims the blocks that a guest has freed. `docs/policies.md` says why that is safe.
 //!
-//! On the interpreter's thread, a [`Step`] enters what each commit frees in the volume's ledger.
+//! On the interpreter's thread, a [`Step`](step::Step) enters what each commit frees in the volume's ledger.
 //! [`Traffic`] strikes out what the guest writes. The [worker] erases what is left, once it is due.
 
 mod book;
+mod finder;
+mod health;
+mod home;
 mod ledger;
 mod pending;
 mod step;
 mod traffic;
 mod worker;
 
-use std::collections::{HashMap, HashSet};
 use std::io;
 use std::ops::Range;
 use std::path::Path;
@@ -18,18 +20,14 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
-use blksight_introspect::{
-    Action, FileId, Kind, Lookout, Notice, Op, Parting, Restraint, Result, Source, Transaction,
-    View,
-};
+use blksight_introspect::{Lookout, Op, Parting};
 
 use book::{Book, EVERYTHING};
-use pending::{PendingFile, Secret};
-use step::Step;
+use finder::Finder;
+use pending::PendingFile;
 use traffic::{Passage, Traffic};
 
-use crate::selection::Selection;
-use crate::{DiskEvents, Finding, Globs, Policy, Response};
+use crate::{Coverage, DiskEvents, Globs, Policy};
 
 /// How long an eraser that is dropped goes on with what is due.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -61,6 +59,10 @@ pub struct Erasure {
     pub reclaim: bool,
     /// Whether to wait until no earlier commit that recovery can fall back on has the block.
     pub keeps_fallbacks: bool,
+    /// The longest that shredding waits for that.
+    pub deadline: Duration,
+    /// The longest that commits may wait for a check of a whole file system.
+    pub check_limit: Duration,
 }
 
 impl Default for Erasure {
@@ -70,6 +72,9 @@ impl Default for Erasure {
             passes: 1,
             reclaim: false,
             keeps_fallbacks: true,
+            // A busy Btrfs takes 90 s to drop a backup root.
+            deadline: Duration::from_secs(120),
+            check_limit: Duration::from_secs(10),
         }
     }
 }
@@ -192,13 +197,15 @@ impl Eraser {
         PendingFile::read(pending)?.0.remove()
     }
 
-    /// The policy that finds what `erasure` asks for.
+    /// Has it say where it does not work.
+    pub fn report_to(&self, coverage: Coverage) {
+        self.core.book().coverage = Some(coverage);
+    }
+
+    /// The policy that finds what `erasure` asks for. It runs the built-in rules itself, unless a
+    /// [`Verify`](crate::Verify) comes before it.
     pub fn policy(&self, erasure: Erasure) -> impl Policy + use<> {
-        Finder {
-            core: Arc::clone(&self.core),
-            erasure,
-            volumes: HashMap::new(),
-        }
+        Finder::new(Arc::clone(&self.core), erasure)
     }
 }
 
@@ -208,118 +215,5 @@ impl Drop for Eraser {
         self.core.wake();
         self.worker.take().map(JoinHandle::join);
         self.core.book().close();
-    }
-}
-
-struct Finder {
-    core: Arc<Core>,
-    erasure: Erasure,
-    /// With the matching files whose content lies within metadata.
-    volumes: HashMap<String, (Selection, HashSet<FileId>)>,
-}
-
-impl Finder {
-    fn follow(&mut self, source: &Source<'_>, view: &View<'_>) -> Result<()> {
-        let (core, erasure) = (&self.core, &self.erasure);
-        let (selection, inline) = self.volumes.entry(source.volume.into()).or_default();
-        let update = selection.update(&erasure.shred, view)?;
-        let mut book = core.book();
-        (book.passes, book.reclaims) = (erasure.passes.max(1), erasure.reclaim);
-        let step = Step::plan(&mut book, source, view);
-        drop(book);
-        let step = step.read(view)?;
-
-        let fallbacks = view.position().fallbacks * u64::from(erasure.keeps_fallbacks);
-        let (mut book, terms) = (core.book(), (fallbacks, core.backing.is_shared()));
-        let readiness = |book: &Book| {
-            let ledger = book.ledgers.get(source.volume)?;
-            let reused = ledger.reused.sums.len();
-            Some((ledger.clock, ledger.is_stopped(), ledger.is_at_rest, reused))
-        };
-        let before = readiness(&book);
-        if !step.apply(&mut book, source.volume, view, terms) {
-            return Ok(());
-        }
-        inline.retain(|_| !update.is_whole);
-        for (file, found) in update.files {
-            inline.remove(&file);
-            let Some((found, ledger)) = found.zip(book.ledgers.get_mut(source.volume)) else {
-                continue;
-            };
-            inline
-                .extend((found.content.is_inline && found.stat.kind == Kind::File).then_some(file));
-            let secret = Arc::new(Secret::new(file, &found.path));
-            for bytes in found.content.blocks {
-                ledger.mark(bytes, &secret);
-            }
-        }
-        book.save();
-        if readiness(&book) != before {
-            core.wake();
-        }
-        Ok(())
-    }
-}
-
-impl Policy for Finder {
-    fn name(&self) -> &'static str {
-        "erase"
-    }
-
-    fn lookout(&self) -> Option<Arc<dyn Lookout>> {
-        Some(self.core.clone())
-    }
-
-    /// What was let through may have freed blocks by mistake, or blocks that someone will want
-    /// back. What was refused has not reached the disk.
-    fn found(&mut self, source: &Source<'_>, finding: &Finding) {
-        let is_damage = match finding {
-            Finding::Violation(found) => found.response == Response::Reported,
-            Finding::Damage { .. } => true,
-            Finding::Unverified { .. } => false,
-        };
-        let mut book = self.core.book();
-        if let Some(ledger) = book.ledgers.get_mut(source.volume).filter(|_| is_damage) {
-            if !std::mem::replace(&mut ledger.is_tainted, true) {
-                let volume = source.volume;
-                tracing::warn!(
-                    volume,
-                    "nothing is erased until the volume is scanned again"
-                );
-            }
-            book.lose_sight(Some(source.volume));
-        }
-    }
-
-    fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
-        let volume = self.volumes.get_mut(source.volume);
-        let Some((selection, inline)) = volume.filter(|_| !self.erasure.shred.is_empty()) else {
-            return;
-        };
-        selection.note(&self.erasure.shred, transaction);
-        let deleted = transaction.operations.iter();
-        let deleted =
-            deleted.filter(|it| matches!(it.action, Action::Delete) && inline.contains(&it.file));
-        let lost = deleted.map(|it| (Arc::new(Secret::new(it.file, &it.path)), it.stat.size));
-        let reason = "its content lay within metadata";
-        (self.core.book()).report_lost(source.volume, lost.collect(), reason);
-    }
-
-    fn settled(&mut self, source: &Source<'_>, view: &View<'_>) {
-        if let Err(error) = self.follow(source, view) {
-            Restraint::fail_step(format!("what is to be erased cannot be read: {error}"));
-        }
-    }
-
-    fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
-        let mut book = self.core.book();
-        match notice {
-            Notice::Attached { .. } | Notice::Resized { .. } => return,
-            Notice::Detached | Notice::Unsupported { .. } => {
-                book.abandon(source.volume, true, "the file system is gone");
-            }
-            _ => book.lose_sight(Some(source.volume)),
-        }
-        self.volumes.remove(source.volume);
     }
 }

@@ -4,15 +4,19 @@
 //! `docs/policies.md` gives the format.
 
 use std::fs::{self, File};
+use std::hash::{Hash, Hasher};
 use std::io::{self, ErrorKind, Read, Write};
 use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use blksight_introspect::{FileId, FilePath};
+use blksight_introspect::{FileId, FilePath, Stat};
 use serde::{Deserialize, Serialize};
+
+use crate::write_json_line;
 
 const FORMAT: &str = "blksight-shred";
 const VERSION: u64 = 1;
@@ -26,9 +30,19 @@ struct Header {
     version: u64,
 }
 
-/// A file whose blocks are to be shredded, as events name it.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// A file whose blocks are to be shredded. It stays the same file under another name.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Secret {
+    #[serde(flatten)]
+    pub(super) name: Name,
+    /// The first release kept none, and told files apart by their paths.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    generation: Option<u64>,
+}
+
+/// How events name a file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Name {
     path: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     path_base64: Option<String>,
@@ -38,13 +52,56 @@ pub(super) struct Secret {
 }
 
 impl Secret {
-    pub(super) fn new(file: FileId, path: &FilePath) -> Self {
-        Self {
+    pub(super) fn new(file: FileId, path: &FilePath, stat: &Stat) -> Self {
+        let name = Name {
             path: path.to_string(),
             path_base64: (!path.is_plain()).then(|| STANDARD.encode(path.to_bytes())),
             subvolume: file.subvolume(),
             inode: file.inode(),
-        }
+        };
+        let generation = Some(stat.generation());
+        Self { name, generation }
+    }
+
+    pub(super) fn file(&self) -> FileId {
+        let subvolume = u128::from(self.name.subvolume.unwrap_or(0));
+        FileId::from_bits(subvolume << 64 | u128::from(self.name.inode))
+    }
+
+    fn identity(&self) -> (FileId, Result<u64, &str>) {
+        (self.file(), self.generation.ok_or(&self.name.path))
+    }
+}
+
+impl PartialEq for Secret {
+    fn eq(&self, other: &Self) -> bool {
+        self.identity() == other.identity()
+    }
+}
+
+impl Eq for Secret {}
+
+impl Hash for Secret {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.identity().hash(state);
+    }
+}
+
+/// A time that means the same to the next daemon: milliseconds since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Timestamp(u64);
+
+impl Timestamp {
+    pub(super) fn now() -> Self {
+        Self(0).plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
+    }
+
+    pub(super) fn plus(self, time: Duration) -> Self {
+        Self((self.0).saturating_add(time.as_millis().try_into().unwrap_or(u64::MAX)))
+    }
+
+    pub(super) fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0))
     }
 }
 
@@ -58,6 +115,9 @@ pub(super) struct Edit {
     /// If they are free: the commit from which they may be overwritten.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) due: Option<u64>,
+    /// When they became free. The first release kept none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) freed_at: Option<Timestamp>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -65,13 +125,21 @@ pub(super) struct Edit {
 pub(super) struct Edits(pub(super) Vec<Edit>);
 
 impl Edits {
-    pub(super) fn push(&mut self, bytes: Range<u64>, file: Option<&Secret>, due: Option<u64>) {
-        match self.0.last_mut() {
-            Some(last) if (last.file.as_ref(), last.due) == (file, due) => last.bytes.push(bytes),
-            _ => self.0.push(Edit {
+    pub(super) fn push(
+        &mut self,
+        bytes: Range<u64>,
+        file: Option<&Secret>,
+        freed: Option<(u64, Timestamp)>,
+    ) {
+        let (due, freed_at) = freed.unzip();
+        let is_same = |it: &Edit| (it.file.as_ref(), it.due, it.freed_at) == (file, due, freed_at);
+        match self.0.last_mut().filter(|last| is_same(last)) {
+            Some(last) => last.bytes.push(bytes),
+            None => self.0.push(Edit {
                 bytes: vec![bytes],
                 file: file.cloned(),
                 due,
+                freed_at,
             }),
         }
     }
@@ -90,12 +158,6 @@ pub(super) struct PendingFile {
     path: PathBuf,
     /// Open for appending, with the bytes that may still be appended.
     open: Option<(File, usize)>,
-}
-
-fn push_line(text: &mut Vec<u8>, value: &impl Serialize) -> io::Result<()> {
-    serde_json::to_writer(&mut *text, value)?;
-    text.push(b'\n');
-    Ok(())
 }
 
 fn parse(text: &[u8]) -> Result<Vec<Entry>, String> {
@@ -151,7 +213,9 @@ impl PendingFile {
     pub(super) fn append(&mut self, entries: &[Entry]) -> io::Result<()> {
         let (file, room) = self.open.as_mut().ok_or(ErrorKind::NotFound)?;
         let mut text = Vec::new();
-        entries.iter().try_for_each(|it| push_line(&mut text, it))?;
+        entries
+            .iter()
+            .try_for_each(|it| write_json_line(&mut text, it))?;
         *room = room.saturating_sub(text.len());
         file.write_all(&text)?;
         file.sync_data()
@@ -159,8 +223,10 @@ impl PendingFile {
 
     pub(super) fn replace(&mut self, entries: &[Entry]) -> io::Result<()> {
         let (mut text, format, version) = (Vec::new(), FORMAT.into(), VERSION);
-        push_line(&mut text, &Header { format, version })?;
-        entries.iter().try_for_each(|it| push_line(&mut text, it))?;
+        write_json_line(&mut text, &Header { format, version })?;
+        entries
+            .iter()
+            .try_for_each(|it| write_json_line(&mut text, it))?;
         let next = self.path.with_added_extension("new");
         remove(&next)?;
         let mut options = File::options();

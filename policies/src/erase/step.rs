@@ -2,19 +2,25 @@
 //!
 //! The disk is read between two holdings of the book's lock, which a guest's write may need.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use blksight_introspect::{Class, Extent, Position, Restraint, Result, Source, View};
+use blksight_introspect::{
+    Class, Extent, FileId, HomeBlocks, Position, Restraint, Result, Source, View,
+};
 use serde_json::json;
 
 use super::book::{Book, EVERYTHING};
+use super::home::Lost;
 use super::ledger::{Ledger, Seen, Tally};
-use super::pending::Secret;
+use super::pending::{Secret, Timestamp};
 use crate::ranges::{RangeMap, len};
 
 const UNSEEN: &str = "it was freed while the volume was not followed from commit to commit";
-const DAMAGED: &str = "it was freed after a violation, or after damage was found";
+pub(super) const DAMAGED: &str = "the file system was found damaged";
+const MEMBER: &str = "the volume lies on a member of a RAID or of DRBD";
+const OUTSIDE: &str = "it lies outside the file system, which has shrunk";
 const CHANGED: &str = "the volume may have changed since the pending-work file was written";
 
 /// How a state follows from the last one that a ledger knows.
@@ -36,10 +42,41 @@ pub(super) struct Step {
     free: Vec<Range<u64>>,
     claimed: Vec<Range<u64>>,
     may_have_log: bool,
+    /// The files that may still point at what they have lost, and those that were found to.
+    lost: Lost,
+    homes: HashMap<FileId, HomeBlocks>,
+    /// Whether to find out if the volume is a member, and what was found.
+    probes: bool,
+    member_of: Option<&'static str>,
+}
+
+/// Forgets what lies outside the file system, if that may have changed.
+fn follow_bounds(book: &mut Book, volume: &str, view: &View<'_>) {
+    let bounds = view.bounds();
+    let ledger = book.ledgers.get_mut(volume);
+    let Some(ledger) = ledger.filter(|it| it.bounds.as_ref() != Some(&bounds)) else {
+        return;
+    };
+    let mut outside = RangeMap::default();
+    outside.insert(EVERYTHING, ());
+    bounds.bytes().for_each(|bytes| drop(outside.cut(bytes)));
+    let lost = outside.iter().flat_map(|(bytes, ())| ledger.forget(bytes));
+    let lost = lost.collect();
+    ledger.membership.signatures = bounds.member_signatures().collect();
+    (ledger.bounds, ledger.membership.is_current) = (Some(bounds), false);
+    book.report_lost(volume, lost, OUTSIDE);
+    book.watch_signatures();
+    book.catch_up();
 }
 
 impl Step {
-    pub(super) fn plan(book: &mut Book, source: &Source<'_>, view: &View<'_>) -> Self {
+    /// `verified` is how many commits have passed the rules since the last step.
+    pub(super) fn plan(
+        book: &mut Book,
+        source: &Source<'_>,
+        view: &View<'_>,
+        verified: u64,
+    ) -> Self {
         let position = view.position();
         if (book.ledgers.get(source.volume)).is_some_and(|ledger| ledger.uuid != position.uuid) {
             book.abandon(source.volume, true, "the file system is gone");
@@ -48,17 +85,29 @@ impl Step {
         if ledger.seen.is_none() {
             (ledger.uuid, ledger.fs) = (position.uuid.into(), source.fs);
         }
-        let (mut free, mut claimed) = (Vec::new(), Vec::new());
+        follow_bounds(book, source.volume, view);
+        let ledger = book.ledgers.entry(source.volume.into()).or_default();
+        let (mut free, mut claimed, mut lost) = (Vec::new(), Vec::new(), Lost::new());
         let link = match &ledger.seen {
             Some(seen) if seen.scan != position.scan => Link::Scan,
             Some(seen) if seen.commits == position.commits => Link::Same,
             Some(seen) => {
-                let changes = view.map().changes_since(Some(&seen.map));
+                let map = view.map();
+                let changes = map.changes_since(Some(&seen.map));
                 // The blocks of an fsync log are used again without waiting for any commit.
-                let lost = changes.lost.iter();
-                let lost = lost.filter(|extent| extent.ty.class() != Class::Journal);
-                free.extend(lost.map(Extent::bytes));
-                free.retain(|bytes| book.reclaims || ledger.marks.meets(bytes));
+                let extents = changes.lost.iter().filter(|extent| {
+                    extent.ty.class() != Class::Journal
+                        && (book.erasure.reclaim || ledger.marks.meets(&extent.bytes()))
+                });
+                for extent in extents {
+                    free.push(extent.bytes());
+                    // Defragmentation passes a block to another file, which then frees it.
+                    let kept = map.extents(extent.start, extent.len);
+                    let kept = kept.filter(|it| it.file == extent.file).map(|it| it.len);
+                    if let Some(file) = extent.file.filter(|_| kept.sum::<u64>() < extent.len) {
+                        lost.entry(file).or_default().push(extent.bytes());
+                    }
+                }
                 claimed.extend(changes.gained.iter().map(Extent::bytes));
                 Link::Commits(position.commits - seen.commits)
             }
@@ -68,13 +117,37 @@ impl Step {
         if matches!(link, Link::Scan | Link::Inheritance) {
             free.extend(ledger.marks.iter().map(|(bytes, _)| bytes));
             free.extend(ledger.freed.iter().map(|(bytes, _)| bytes));
+            ledger.home.outdate_all();
+            ledger.membership.is_current = false;
         }
+        match link {
+            Link::Commits(count) if count > verified => ledger.health.suspect(),
+            Link::Scan => ledger.health.rescanned(),
+            Link::Inheritance => {
+                let freed = ledger.freed.iter();
+                let freed = freed.filter_map(|(bytes, it)| Some((bytes, it.secret.as_ref()?)));
+                for (bytes, secret) in freed.chain(ledger.marks.iter()) {
+                    lost.entry(secret.file()).or_default().push(bytes);
+                }
+            }
+            _ => {}
+        }
+        ledger.home.add_outdated(&mut lost);
         Self {
             link,
             free,
             claimed,
             may_have_log: false,
+            lost,
+            homes: HashMap::new(),
+            probes: !ledger.membership.is_current,
+            member_of: ledger.membership.of,
         }
+    }
+
+    /// Whether it may end the wait of some blocks for a checkpoint.
+    pub(super) fn rereads_homes(&self) -> bool {
+        !self.lost.is_empty()
     }
 
     pub(super) fn read(mut self, view: &View<'_>) -> Result<Self> {
@@ -82,13 +155,22 @@ impl Step {
             self.free = view.free(self.free)?;
         }
         self.may_have_log = self.link == Link::Inheritance && view.may_have_log()?;
+        if !self.lost.is_empty() {
+            // Neighbours share a block of the inode table.
+            let mut files: Vec<_> = self.lost.keys().copied().collect();
+            files.sort_unstable();
+            self.homes = view.home_blocks(files)?.into_iter().collect();
+        }
+        if self.probes {
+            self.member_of = view.membership()?;
+        }
         Ok(self)
     }
 
     /// `fallbacks` is how many earlier commits are to keep their blocks. Returns false, and changes
     /// nothing, if the guest may have gone on without waiting for this.
     pub(super) fn apply(
-        self,
+        mut self,
         book: &mut Book,
         volume: &str,
         view: &View<'_>,
@@ -115,12 +197,19 @@ impl Step {
         };
         book.serial += 1;
 
-        let (mut stale, mut lost) = (Vec::new(), Vec::new());
-        let objection = self.carry_over(ledger, &free, &position, &mut stale);
+        let (mut stale, mut lost, now) = (Vec::new(), Vec::new(), Timestamp::now());
+        let mut objection = self.carry_over(ledger, &free, &position, &mut stale);
+        (ledger.membership.of, ledger.membership.is_current) = (self.member_of, true);
+        if self.member_of.is_some() {
+            (objection, lost) = (Some(MEMBER), ledger.release(EVERYTHING));
+        }
+        for (file, bytes) in self.lost.drain() {
+            ledger.home.set(file, bytes, self.homes.remove(&file));
+        }
         if self.link == Link::Inheritance {
             ledger.awaits_commit = self.may_have_log || is_shared;
         }
-        ledger.txn = (!ledger.is_tainted).then_some(position.txn);
+        ledger.txn = (!ledger.health.is_damaged()).then_some(position.txn);
         let (mut waiting, mut longest) = (Tally::default(), 0);
         for (bytes, ()) in free.iter() {
             if objection.is_some() {
@@ -130,11 +219,11 @@ impl Step {
             }
             for (part, wait) in waits(ledger, bytes, &position, fallbacks) {
                 for (bytes, secret) in ledger.marks.within(part.clone()).filter(|_| wait > 0) {
-                    waiting.add(secret, len(&bytes));
+                    waiting.add(ledger.named(secret), len(&bytes));
                     longest = longest.max(wait);
                 }
-                let reclaims = book.reclaims && self.link != Link::Inheritance;
-                ledger.free(part, wait, book.serial, reclaims);
+                let reclaims = book.erasure.reclaim && self.link != Link::Inheritance;
+                ledger.free(part, wait, (book.serial, now), reclaims);
             }
         }
         if self.link != Link::Same {
@@ -169,12 +258,9 @@ impl Step {
             Link::Commits(count) => {
                 (ledger.clock, ledger.awaits_commit) = (ledger.clock.saturating_add(count), false);
                 self.claimed.iter().for_each(|it| ledger.claim(it.clone()));
-                return ledger.is_tainted.then_some(DAMAGED);
+                return ledger.health.is_damaged().then_some(DAMAGED);
             }
-            Link::Scan => {
-                ledger.is_tainted = false;
-                Some(UNSEEN)
-            }
+            Link::Scan => Some(UNSEEN),
             // A guest is told of a commit only once the file has it, so it may be one behind.
             Link::Inheritance => match ledger.txn.and_then(|txn| position.txn.checked_sub(txn)) {
                 Some(0) => Some(UNSEEN),

@@ -25,6 +25,8 @@ struct State {
     passed: Vec<Range<u64>>,
     /// What the pending-work file may list as free. It has to be told before the guest writes there.
     listed: RangeMap<()>,
+    /// Where a write can make a volume a member of a RAID.
+    signatures: RangeMap<()>,
     /// What is being erased just now.
     erasing: Range<u64>,
 }
@@ -59,7 +61,10 @@ impl Traffic {
 
     pub(super) fn admit(&self, bytes: Range<u64>) -> Passage {
         let mut state = self.lock();
-        if state.is_erasing(&bytes) || state.listed.meets(&bytes) || state.passed.len() >= TOO_MANY
+        if state.is_erasing(&bytes)
+            || state.listed.meets(&bytes)
+            || state.signatures.meets(&bytes)
+            || state.passed.len() >= TOO_MANY
         {
             return Passage::Held;
         }
@@ -82,6 +87,11 @@ impl Traffic {
         let mut listed = self.lock().listed.clone();
         edit(&mut listed);
         mem::swap(&mut self.lock().listed, &mut listed);
+    }
+
+    /// Has writes to these places held, and no longer those to the last ones.
+    pub(super) fn watch(&self, signatures: RangeMap<()>) {
+        self.lock().signatures = signatures;
     }
 
     /// There can be one at a time. The notes have to be taken after this.

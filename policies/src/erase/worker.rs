@@ -9,8 +9,8 @@ use serde_json::json;
 
 use super::Core;
 use super::book::Book;
-use super::ledger::{Freed, Ledger, Tally};
-use super::pending::Secret;
+use super::ledger::{Ledger, Tally};
+use super::pending::{Secret, Timestamp};
 use crate::ranges::len;
 
 /// A guest's write may have to wait for one of these.
@@ -35,19 +35,23 @@ struct Round {
 }
 
 impl Round {
-    fn plan(book: &mut Book, volume: String) -> Option<Self> {
+    fn plan(book: &mut Book, volume: String, now: Timestamp) -> Option<Self> {
         let ledger = book
             .ledgers
             .get_mut(&volume)
             .filter(|it| !it.is_stopped())?;
         let (mut ranges, mut room) = (Vec::new(), ROUND_BYTES);
-        let due = ledger.freed.iter().filter(|(_, it)| ledger.is_due(it));
-        for (mut bytes, Freed { secret, .. }) in due.take(ROUND_RANGES) {
-            if secret.is_some() {
+        let due = ledger.freed.iter();
+        let due = due.filter(|(_, it)| ledger.is_due(it, book.erasure.deadline, now));
+        let due = due.flat_map(|(bytes, freed)| {
+            (ledger.home.unreferenced(bytes)).map(|part| (part, freed.secret.is_some()))
+        });
+        for (mut bytes, is_secret) in due.take(ROUND_RANGES) {
+            if is_secret {
                 bytes.end = bytes.end.min(bytes.start.saturating_add(room));
                 room -= len(&bytes);
             }
-            ranges.extend((!bytes.is_empty()).then_some((bytes, secret.is_some())));
+            ranges.extend((!bytes.is_empty()).then_some((bytes, is_secret)));
         }
         let reused = mem::take(&mut ledger.reused);
         (!ranges.is_empty() || !reused.sums.is_empty()).then_some(Self {
@@ -55,8 +59,8 @@ impl Round {
             ranges,
             reused,
             serial: book.serial,
-            passes: book.passes,
-            reclaims: book.reclaims,
+            passes: book.erasure.passes.max(1),
+            reclaims: book.erasure.reclaim,
         })
     }
 
@@ -135,21 +139,21 @@ impl Round {
         }
         for (bytes, _) in self.ranges.iter().filter(|_| is_done) {
             for part in self.left(ledger, bytes.clone()) {
-                let released = ledger.release(part);
-                released.iter().for_each(|(it, len)| shredded.add(it, *len));
+                let taken = ledger.take_freed(part);
+                taken.iter().for_each(|(it, len)| shredded.add(it, *len));
             }
         }
-        let with_rest = |(secret, bytes): (Arc<Secret>, u64)| {
-            let unreported = ledger.reusing.get(&secret) + ledger.reused.get(&secret);
+        let credit = |(secret, bytes): &(Arc<Secret>, u64)| {
+            let progress = ledger.credit(secret, *bytes, self.reused.get(secret))?;
             let fields = json!({
                 "bytes": bytes,
                 "passes": self.passes,
-                "reused": self.reused.get(&secret),
-                "remaining": ledger.owed(&secret) + unreported,
+                "reused": progress.reused,
+                "remaining": progress.remaining,
             });
-            (secret, fields)
+            Some((progress.secret, fields))
         };
-        let events: Vec<_> = shredded.sums.into_iter().map(with_rest).collect();
+        let events: Vec<_> = shredded.sums.iter().filter_map(credit).collect();
         book.save();
         for (secret, fields) in events {
             book.report(&self.volume, "shred.done", &secret, fields);
@@ -158,7 +162,7 @@ impl Round {
 }
 
 /// Makes a round on each volume that has work, and returns whether one had.
-fn make_rounds(core: &Core) -> io::Result<bool> {
+fn make_rounds(core: &Core, now: Timestamp) -> io::Result<bool> {
     let Some(mut book) = core.book_for_erasing() else {
         return Ok(false);
     };
@@ -168,7 +172,7 @@ fn make_rounds(core: &Core) -> io::Result<bool> {
     let mut has_worked = false;
     for volume in volumes {
         let planned = core.book_for_erasing();
-        if let Some(round) = planned.and_then(|mut book| Round::plan(&mut book, volume)) {
+        if let Some(round) = planned.and_then(|mut book| Round::plan(&mut book, volume, now)) {
             let outcome = round.run(core);
             round.finish(&mut core.book(), matches!(outcome, Ok(true)));
             has_worked = true;
@@ -179,19 +183,34 @@ fn make_rounds(core: &Core) -> io::Result<bool> {
 }
 
 pub(super) fn run(core: &Core) {
-    let mut has_failed = false;
     loop {
         let (began, is_closing) = (Instant::now(), core.deadline.get().is_some());
-        let outcome = make_rounds(core);
-        if let (Err(error), false) = (&outcome, has_failed) {
-            tracing::error!("cannot erase freed blocks, and will keep trying: {error}");
+        let now = Timestamp::now();
+        let outcome = make_rounds(core, now);
+        let failure = match &outcome {
+            Err(error) => Some(format!(
+                "cannot erase freed blocks, and will keep trying: {error}"
+            )),
+            Ok(_) if core.book.is_poisoned() => {
+                Some("the eraser has failed; restart the daemon".into())
+            }
+            Ok(_) => None,
+        };
+        let mut book = core.book();
+        if let (Some(failure), None) = (&failure, &book.failure) {
+            tracing::error!("{failure}");
         }
-        has_failed = outcome.is_err();
+        book.failure = failure;
+        let next = book.review(now);
+        drop(book);
         match outcome {
             Ok(false) | Err(_) if is_closing => return,
             Ok(true) if is_closing => {}
             Ok(true) => thread::sleep(PAUSE.saturating_sub(began.elapsed())),
-            Ok(false) => thread::park(),
+            Ok(false) => match next {
+                Some(next) => thread::park_timeout(next.since(Timestamp::now())),
+                None => thread::park(),
+            },
             Err(_) => {
                 while began.elapsed() < RETRY && core.deadline.get().is_none() {
                     thread::park_timeout(RETRY);

@@ -1,5 +1,6 @@
 //! What shred and reclaim leave in an image, and what they take from it.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
@@ -30,7 +31,7 @@ const PUT: &str = "put() { yes \"<<<-marker-$2->>\" | head -c 262144 >>$1; }";
 
 impl Served {
     /// The bytes of the image at which a marker begins.
-    fn find(&self, letter: char) -> Result<Vec<u64>> {
+    pub(super) fn find(&self, letter: char) -> Result<Vec<u64>> {
         let (image, marker) = (
             File::open(&self.subject.image)?,
             format!("-marker-{letter}-"),
@@ -51,18 +52,18 @@ impl Served {
         Ok(self.find(letter)?.len() * LINE / copies)
     }
 
-    fn put(&self, guest: &mut Guest, script: &str) -> Result<String> {
+    pub(super) fn put(&self, guest: &mut Guest, script: &str) -> Result<String> {
         self.sh(guest, &format!("{PUT}; {script}"))
     }
 
-    fn await_event(&self, pattern: &serde_json::Value) -> Result<Event> {
+    pub(super) fn await_event(&self, pattern: &serde_json::Value) -> Result<Event> {
         let is_there = |events: &[Event]| events.iter().any(|it| it.matches(pattern));
         let events = self.daemon.wait_for(&pattern.to_string(), is_there)?;
         let found = events.into_iter().find(|it| it.matches(pattern));
         found.context("it has gone")
     }
 
-    fn await_shredded(&self, path: &str) -> Result<Event> {
+    pub(super) fn await_shredded(&self, path: &str) -> Result<Event> {
         self.await_event(&json!({ "event": "shred.done", "path": path, "remaining": 0 }))
     }
 
@@ -82,7 +83,7 @@ fn freed_blocks_are_shredded_and_reclaimed() -> Result<()> {
 fn erase(kernel: Kernel) -> Result<()> {
     let (variants, mut disks) = (variants(USUAL, FURTHER)?, Vec::new());
     for options in [
-        "--shred /secrets/** --shred-passes 2 --cache 8M",
+        "--shred /secrets/** --shred-passes 2 --shred-deadline 1h --cache 8M",
         "--reclaim",
     ] {
         for variant in &variants {
@@ -102,7 +103,25 @@ fn erase(kernel: Kernel) -> Result<()> {
         let report = disk.daemon.stop()?;
         report.check_healthy()?;
         ensure!(report.named("shred.lost").is_empty());
+        check_done(&report.named("shred.done"))?;
         disk.subject.check_image(&listing)?;
+    }
+    Ok(())
+}
+
+/// Each event has something to say, and no file is finished twice.
+fn check_done(events: &[&Event]) -> Result<()> {
+    let mut finished = HashSet::new();
+    for event in events {
+        let is_last = event["remaining"] == 0;
+        ensure!(
+            event["bytes"] != 0 || is_last && event["reused"] != 0,
+            "{event:?}"
+        );
+        ensure!(
+            !is_last || finished.insert(event.text("path")?),
+            "{events:?}"
+        );
     }
     Ok(())
 }

@@ -4,6 +4,7 @@
 //! many power cuts.
 
 mod erasure;
+mod needed;
 mod protect;
 mod storm;
 

@@ -13,6 +13,7 @@ use crate::rig::scratch;
 
 pub(super) const BLOCK: usize = 4096;
 
+#[derive(Clone)]
 pub(super) struct Write {
     pub(super) offset: u64,
     pub(super) data: Vec<u8>,
@@ -21,6 +22,8 @@ pub(super) struct Write {
 pub(super) struct Sample {
     /// In the order of the disk, so the last is the commit block.
     writes: Vec<Write>,
+    /// The same blocks, at their home locations.
+    checkpoint: Vec<Write>,
     dir: TempDir,
 }
 
@@ -30,12 +33,11 @@ fn debugfs(image: &Path, script: &str) -> Result<()> {
     host::bytes(host::command("debugfs")?.arg("-wf").args([&file, image])).map(drop)
 }
 
-/// The blocks in which a copy of `image` differs after `script`.
+/// The blocks that `script` changes in `image`.
 fn effect(image: &Path, script: &str) -> Result<Vec<Write>> {
-    let copy = image.with_extension("copy");
-    fs::copy(image, &copy)?;
-    debugfs(&copy, script)?;
-    let (old, new) = (fs::read(image)?, fs::read(copy)?);
+    let old = fs::read(image)?;
+    debugfs(image, script)?;
+    let new = fs::read(image)?;
     let blocks = (0..).zip(old.chunks(BLOCK).zip(new.chunks(BLOCK)));
     let changed = blocks.filter(|(_, (old, new))| old != new);
     let write = |(number, (_, new)): (u64, (_, &[u8]))| Write {
@@ -54,23 +56,40 @@ impl Sample {
     /// `before` fills the file system, and `change` is what the commit does.
     pub(super) fn new(mib: u64, mkfs: &str, before: &str, change: &str) -> Result<Self> {
         let dir = scratch()?;
-        let (image, blocks) = (dir.path().join("base"), dir.path().join("blocks"));
+        let image = dir.path().join("base");
         let options = format!("-b {BLOCK} -J size=4 {mkfs}");
         let options: Vec<_> = options.split_whitespace().collect();
         FileSystem::Ext4.create(&image, mib << 20, &options)?;
         debugfs(&image, before)?;
+        let mut sample = Self {
+            writes: Vec::new(),
+            checkpoint: Vec::new(),
+            dir,
+        };
+        sample.image("home")?;
+        sample.image("logged")?;
+        sample.go_on(change)?;
+        Ok(sample)
+    }
 
-        let mut changed = effect(&image, change)?;
+    /// From here on, its writes are those of the next commit, which does `change`.
+    pub(super) fn go_on(&mut self, change: &str) -> Result<()> {
+        let [home, logged, blocks] =
+            ["home", "logged", "blocks"].map(|it| self.dir.path().join(it));
+        let mut changed = effect(&home, change)?;
         // The superblock's counts are only hints.
         changed.retain(|write| write.offset > 0);
         let numbers = changed.iter().map(|write| write.offset / BLOCK as u64);
         let numbers: Vec<_> = numbers.map(|number| number.to_string()).collect();
-        let contents: Vec<_> = changed.into_iter().flat_map(|write| write.data).collect();
+        let contents: Vec<_> = changed.iter().flat_map(|it| it.data.clone()).collect();
         fs::write(&blocks, contents)?;
         let script = format!("jo\njw -b {} {}\njc", numbers.join(","), blocks.display());
-        let writes = effect(&image, &script)?;
-        ensure!(writes.len() > numbers.len(), "debugfs wrote no journal");
-        Ok(Self { writes, dir })
+        (self.writes, self.checkpoint) = (effect(&logged, &script)?, changed);
+        ensure!(
+            self.writes.len() > numbers.len(),
+            "debugfs wrote no journal"
+        );
+        Ok(())
     }
 
     /// A new image, without the commit.
@@ -91,6 +110,15 @@ impl Sample {
 
     pub(super) fn all(&self) -> &[Write] {
         &self.writes
+    }
+
+    pub(super) fn checkpoint(&self) -> &[Write] {
+        &self.checkpoint
+    }
+
+    /// The commit, and then its checkpoint.
+    pub(super) fn synced(&self) -> Vec<Write> {
+        [self.all(), self.checkpoint()].concat()
     }
 
     pub(super) fn is_committed_on(&self, name: &str) -> Result<bool> {

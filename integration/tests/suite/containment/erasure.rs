@@ -1,5 +1,8 @@
 //! When the daemon may write on its own, with a commit that deletes one file.
 
+mod health;
+mod needed;
+
 use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -61,7 +64,7 @@ fn block_that_is_reused_before_the_commit_is_spared() -> Result<()> {
     fleet.write_config(&disk("a", &image, &format!("{SHRED}\nreclaim = true")))?;
     fleet.run("reload")?;
     let reused = new_data(secrets(&image)?[3]);
-    [sample.log(), &reused, sample.commit()]
+    [sample.log(), &reused, sample.commit(), sample.checkpoint()]
         .into_iter()
         .try_for_each(|it| driver.write(it))?;
     let done = json!({ "event": "shred.done", "bytes": (BLOCKS - 1) * BLOCK, "remaining": BLOCK });
@@ -90,7 +93,7 @@ fn qcow2_image_is_shredded_in_place() -> Result<()> {
     ))?;
     assert_eq!(secrets(&image)?.len(), BLOCKS);
     let (fleet, mut driver) = serve(&image, &format!("{SHRED}\nformat = 'qcow2'"))?;
-    driver.write(sample.all())?;
+    driver.write(&sample.synced())?;
     fleet.wait_for("events", &json!({ "event": "shred.done", "remaining": 0 }))?;
     ensure!(fleet.process.terminate()?.success());
     ensure!(secrets(&image)?.is_empty());
@@ -98,17 +101,17 @@ fn qcow2_image_is_shredded_in_place() -> Result<()> {
 }
 
 #[test]
-fn nothing_is_erased_after_a_violation_or_while_blind() -> Result<()> {
+fn nothing_is_erased_after_damage_or_while_blind() -> Result<()> {
     let (damaging, sound) = (sample("sif other links_count 9")?, sample("")?);
     for (sample, more, sign) in [
         (&damaging, "verify = 'alarm'", "shred.lost"),
         (&damaging, "verify = 'enforce'", "violation"),
         (&sound, "transaction_limit = 1", "shred.lost"),
-        (&sound, "verify = 'alarm'\nprotect = ['/**']", "shred.lost"),
+        (&damaging, "verify = 'off'", "shred.lost"),
     ] {
         let image = sample.image("a")?;
         let (fleet, mut driver) = serve(&image, &format!("{SHRED}\nreclaim = true\n{more}"))?;
-        assert_eq!(driver.write(sample.all()).is_err(), sign == "violation");
+        assert_eq!(driver.write(&sample.synced()).is_err(), sign == "violation");
         fleet.wait_for("events", &json!({ "event": sign }))?;
         // It finishes whatever is due before it exits.
         ensure!(fleet.process.terminate()?.success());
@@ -128,6 +131,7 @@ fn bad_settings_and_foreign_files_are_refused() -> Result<()> {
         (pending(image), "another kind of file"),
         (pending(&later), "version 2"),
         ("--shred /a --shred-passes 0".into(), "from 1 to 100"),
+        ("--shred /a --shred-deadline 90".into(), "is no duration"),
         ("--shred a".into(), "can match no path"),
         ("--reclaim --read-only".into(), "read_only"),
         ("--reclaim --no-introspect".into(), "need introspection"),
@@ -295,7 +299,7 @@ fn interrupt(
     let sample = sample("")?;
     let image = sample.image("a")?;
     let (mut tracker, disk, eraser, (announced, permit)) = follow(&image)?;
-    submit(&mut tracker, &disk, sample.all());
+    submit(&mut tracker, &disk, &sample.synced());
 
     let (places, mut seen) = (secrets(&image)?, Vec::new());
     for _ in 0..calls {
@@ -368,7 +372,7 @@ fn nothing_is_erased_once_the_tables_cease_to_show_the_volume() -> Result<()> {
         offset,
         data: data.into(),
     };
-    let commit = sample.all().iter();
+    let commit = sample.synced().into_iter();
     let commit: Vec<_> = commit
         .map(|it| at(it.offset + START as u64, &it.data))
         .collect();

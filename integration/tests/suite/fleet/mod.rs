@@ -2,6 +2,7 @@
 
 mod cache;
 mod configuration;
+mod coverage;
 mod operation;
 
 use std::fs::{self, File};

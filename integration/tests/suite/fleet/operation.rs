@@ -85,7 +85,7 @@ fn reload_adds_and_removes_disks_and_a_bad_file_changes_nothing() -> Result<()> 
 }
 
 /// The daemon's own metrics, from the port that it was left to choose.
-fn metrics(fleet: &Fleet) -> Result<String> {
+pub(super) fn metrics(fleet: &Fleet) -> Result<String> {
     let log = fleet.process.health().log();
     let address = log
         .split_once("metrics are at http://")

@@ -14,6 +14,7 @@ mod directory;
 mod geometry;
 mod group_diff;
 mod groups;
+mod home;
 mod inode_diff;
 mod journal;
 mod journal_space;

@@ -10,7 +10,7 @@ use crate::fs::{Holder, Tree};
 use crate::map::Claim;
 use crate::review::{Relation, Rows, Term};
 use crate::volume::Span;
-use crate::{FileFlags, FileId, Kind, Result, Stat};
+use crate::{FileFlags, FileId, HomeBlocks, Kind, Result, Stat};
 
 pub(super) fn stat(inode: &Ext4Inode<'_>) -> Option<Stat> {
     let mode = u32::from(inode.i_mode());
@@ -70,6 +70,10 @@ impl Tree for Blocks<'_> {
 
     fn copies(&self, span: Span) -> Vec<(Span, u64)> {
         self.copies_within(span)
+    }
+
+    fn home_blocks(&self, file: FileId) -> Result<Option<HomeBlocks<Span>>> {
+        self.home_blocks_of(file.inode)
     }
 
     fn free(&self, span: Span) -> Result<Option<Vec<Span>>> {

@@ -1,0 +1,165 @@
+//! Reports the configured policies that cannot work, so that none fails silently.
+
+mod patterns;
+mod survey;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use serde::{Deserialize, Serialize};
+use serde_json::Map;
+
+use crate::{DiskEvents, Globs, Policy};
+
+/// The policies that a disk is configured with.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Configured {
+    /// Whether corrupt commits are to be refused.
+    pub enforce: bool,
+    /// The files to protect.
+    pub protect: Globs,
+    /// The files to shred.
+    pub shred: Globs,
+    /// The files that give events.
+    pub watch: Globs,
+    /// Whether freed blocks are to be discarded.
+    pub reclaim: bool,
+    /// Whether a blind volume refuses writes, so that nothing on it can change unverified.
+    pub refuses_when_blind: bool,
+    /// The volumes and patterns that are not to be reported.
+    pub accepted: Vec<String>,
+}
+
+/// A configured policy that does not work.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Inactive {
+    /// One of [`Coverage::POLICIES`].
+    pub policy: String,
+    /// The volume on which it does not, unless it concerns the whole disk.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub volume: Option<String>,
+    /// The pattern that matches no file, as it was written.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pattern: Option<String>,
+    /// Why, for people.
+    pub reason: String,
+    #[serde(skip)]
+    fs: Option<&'static str>,
+}
+
+impl Inactive {
+    pub(crate) fn new(policy: &str, reason: String) -> Self {
+        Self {
+            policy: policy.into(),
+            volume: None,
+            pattern: None,
+            reason,
+            fs: None,
+        }
+    }
+
+    pub(crate) fn on(self, volume: &str, fs: Option<&'static str>) -> Self {
+        let volume = Some(volume.into());
+        Self { volume, fs, ..self }
+    }
+
+    fn key(&self) -> Key {
+        let (volume, pattern) = (self.volume.clone(), self.pattern.clone());
+        (self.policy.clone(), volume, pattern)
+    }
+}
+
+/// A policy, a volume and a pattern.
+type Key = (String, Option<String>, Option<String>);
+
+/// Which of a disk's policies are inactive. It outlasts them, so a reload repeats no event.
+#[derive(Clone)]
+pub struct Coverage(Arc<Mutex<State>>);
+
+struct State {
+    events: DiskEvents,
+    accepted: Vec<String>,
+    of_survey: Vec<Inactive>,
+    of_eraser: Vec<Inactive>,
+    reported: BTreeMap<Key, Inactive>,
+}
+
+impl Coverage {
+    /// The policies that can be inactive.
+    pub const POLICIES: [&str; 5] = ["enforce", "protect", "reclaim", "shred", "watch"];
+
+    /// It puts `policy.inactive` and `policy.active` into `events`.
+    pub fn new(events: DiskEvents) -> Self {
+        Self(Arc::new(Mutex::new(State {
+            events,
+            accepted: Vec::new(),
+            of_survey: Vec::new(),
+            of_eraser: Vec::new(),
+            reported: BTreeMap::new(),
+        })))
+    }
+
+    /// The policy that finds out which of those `configured` can work.
+    pub fn policy(&self, configured: Configured) -> impl Policy + use<> {
+        survey::Survey::new(self.clone(), configured)
+    }
+
+    /// What is inactive now.
+    pub fn inactive(&self) -> Vec<Inactive> {
+        self.lock().reported.values().cloned().collect()
+    }
+
+    pub(crate) fn set_of_eraser(&self, inactive: Vec<Inactive>) {
+        let mut state = self.lock();
+        if state.of_eraser != inactive {
+            state.of_eraser = inactive;
+            state.report();
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl State {
+    /// Gives an event for each difference from what was reported last.
+    fn report(&mut self) {
+        let is_accepted = |it: &Inactive| {
+            (it.volume.iter().chain(&it.pattern)).any(|name| self.accepted.contains(name))
+        };
+        let all = self.of_eraser.iter().chain(&self.of_survey);
+        let all = all.filter(|it| !is_accepted(it));
+        let now: BTreeMap<_, _> = all.map(|it| (it.key(), it.clone())).collect();
+        for (key, was) in &self.reported {
+            if !now.contains_key(key) {
+                let reason = format!("this no longer applies: {}", was.reason);
+                self.emit("policy.active", was, reason);
+            }
+        }
+        for (key, is) in &now {
+            if self.reported.get(key) != Some(is) {
+                self.emit("policy.inactive", is, is.reason.clone());
+            }
+        }
+        self.reported = now;
+    }
+
+    fn emit(&self, event: &'static str, about: &Inactive, reason: String) {
+        let texts = [
+            ("policy", Some(about.policy.clone())),
+            ("pattern", about.pattern.clone()),
+            ("reason", Some(reason)),
+        ];
+        let fields = texts.into_iter();
+        let fields: Map<_, _> = fields
+            .filter_map(|(name, text)| Some((name.into(), text?.into())))
+            .collect();
+        match &about.volume {
+            Some(volume) => self.events.emit(volume, about.fs, event, fields),
+            None => self.events.emit_for_disk(event, fields),
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! The policy that marks the blocks of matching files, and enters what each commit frees.
+
+use std::collections::{HashMap, HashSet};
+use std::mem;
+use std::sync::Arc;
+use std::time::Instant;
+
+use blksight_introspect::{
+    Action, FileId, Kind, Lookout, Misplaced, Notice, Proposal, Restraint, Result, Scope, Source,
+    Transaction, View,
+};
+
+use super::book::{Book, EVERYTHING};
+use super::pending::Secret;
+use super::step::{DAMAGED, Step};
+use super::{Core, Erasure};
+use crate::selection::Selection;
+use crate::verify::{Consistency, WholeCheck};
+use crate::{Finding, Judgement, Policy};
+
+#[derive(Default)]
+struct Followed {
+    selection: Selection,
+    /// The matching files whose content lies within metadata.
+    inline: HashSet<FileId>,
+    /// How many commits have passed the rules since the volume last settled.
+    verified: u64,
+    next_check: Option<Instant>,
+}
+
+pub(super) struct Finder {
+    core: Arc<Core>,
+    erasure: Arc<Erasure>,
+    volumes: HashMap<String, Followed>,
+    /// `None` until a review shows that no other policy runs the rules.
+    consistency: Option<Consistency>,
+}
+
+impl Finder {
+    pub(super) fn new(core: Arc<Core>, erasure: Erasure) -> Self {
+        Self {
+            core,
+            erasure: Arc::new(erasure),
+            volumes: HashMap::new(),
+            consistency: None,
+        }
+    }
+
+    fn follow(&mut self, source: &Source<'_>, view: &View<'_>) -> Result<()> {
+        let (core, erasure) = (&self.core, &self.erasure);
+        let followed = self.volumes.entry(source.volume.into()).or_default();
+        let update = followed.selection.update(&erasure.shred, view)?;
+        let readiness = |book: &Book| {
+            let ledger = book.ledgers.get(source.volume)?;
+            let reused = ledger.reused.sums.len();
+            Some((ledger.clock, ledger.is_stopped(), ledger.is_at_rest, reused))
+        };
+        let mut book = core.book();
+        let before = readiness(&book);
+        let replaced = mem::replace(&mut book.erasure, Arc::clone(erasure));
+        let step = Step::plan(&mut book, source, view, mem::take(&mut followed.verified));
+        drop(book);
+        let may_have_work = step.rereads_homes() || !Arc::ptr_eq(&replaced, erasure);
+        let step = step.read(view)?;
+
+        let fallbacks = view.position().fallbacks * u64::from(erasure.keeps_fallbacks);
+        let (mut book, terms) = (core.book(), (fallbacks, core.backing.is_shared()));
+        if !step.apply(&mut book, source.volume, view, terms) {
+            return Ok(());
+        }
+        let inline = &mut followed.inline;
+        inline.retain(|_| !update.is_whole);
+        for (file, found) in update.files {
+            inline.remove(&file);
+            let Some((found, ledger)) = found.zip(book.ledgers.get_mut(source.volume)) else {
+                continue;
+            };
+            inline
+                .extend((found.content.is_inline && found.stat.kind == Kind::File).then_some(file));
+            let secret = Arc::new(Secret::new(file, &found.path, &found.stat));
+            for bytes in found.content.blocks {
+                ledger.mark(bytes, &secret);
+            }
+        }
+
+        let (state, now) = (
+            (view.position().scan, view.position().commits),
+            Instant::now(),
+        );
+        let next_check = |book: &Book| {
+            let ledger = book.ledgers.get(source.volume)?;
+            (ledger.health).next_check(state, !ledger.freed.is_empty(), now)
+        };
+        if next_check(&book).is_some_and(|due| due <= now) {
+            drop(book);
+            let result = WholeCheck::of(view, erasure.check_limit);
+            book = core.book();
+            if let Some(ledger) = book.ledgers.get_mut(source.volume) {
+                let was_damaged = ledger.health.is_damaged();
+                ledger.health.checked(state, result, now, Instant::now());
+                // What was freed since the last clean state may have been freed by mistake.
+                if ledger.health.is_damaged() && !was_damaged {
+                    let lost = ledger.release(EVERYTHING);
+                    book.report_lost(source.volume, lost, DAMAGED);
+                }
+            }
+        }
+        followed.next_check = next_check(&book);
+        book.save();
+        book.report_obstacles();
+        if may_have_work || readiness(&book) != before {
+            core.wake();
+        }
+        Ok(())
+    }
+
+    /// Stops erasing until the whole state has been checked.
+    fn suspect(&self, source: &Source<'_>) {
+        let mut book = self.core.book();
+        if let Some(ledger) = book.ledgers.get_mut(source.volume) {
+            ledger.health.suspect();
+            book.lose_sight(Some(source.volume));
+        }
+    }
+}
+
+impl Policy for Finder {
+    fn name(&self) -> &'static str {
+        "erase"
+    }
+
+    fn verifies(&self) -> bool {
+        true
+    }
+
+    fn change_types(&self) -> Option<Vec<String>> {
+        Consistency::change_types()
+    }
+
+    fn lookout(&self) -> Option<Arc<dyn Lookout>> {
+        Some(self.core.clone())
+    }
+
+    fn preview(&mut self, _: &Source<'_>, proposal: &Proposal<'_>) {
+        if let Some(consistency) = &mut self.consistency {
+            consistency.passes(proposal);
+        }
+    }
+
+    /// What is refused does not reach the disk.
+    fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>, judgement: &mut Judgement) {
+        let is_consistent = (judgement.is_consistent)
+            .unwrap_or_else(|| self.consistency.get_or_insert_default().passes(proposal));
+        match (judgement.is_refused, is_consistent) {
+            (true, _) => {}
+            (false, false) => self.suspect(source),
+            (false, true) => {
+                if let Some(followed) = self.volumes.get_mut(source.volume) {
+                    followed.verified += u64::from(proposal.scope() == Scope::Commit);
+                }
+            }
+        }
+    }
+
+    fn misplaced(&mut self, source: &Source<'_>, _: &Misplaced, judgement: &mut Judgement) {
+        if !judgement.is_refused {
+            self.suspect(source);
+        }
+    }
+
+    fn found(&mut self, source: &Source<'_>, finding: &Finding) {
+        if matches!(finding, Finding::Damage { .. }) {
+            self.suspect(source);
+        }
+    }
+
+    fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
+        let followed = self.volumes.get_mut(source.volume);
+        let Some(followed) = followed.filter(|_| !self.erasure.shred.is_empty()) else {
+            return;
+        };
+        followed.selection.note(&self.erasure.shred, transaction);
+        let deleted = (transaction.operations.iter())
+            .filter(|it| matches!(it.action, Action::Delete) && followed.inline.contains(&it.file));
+        let lost = deleted.map(|it| {
+            (
+                Arc::new(Secret::new(it.file, &it.path, &it.stat)),
+                it.stat.size,
+            )
+        });
+        let reason = "its content lay within metadata";
+        (self.core.book()).report_lost(source.volume, lost.collect(), reason);
+    }
+
+    fn settled(&mut self, source: &Source<'_>, view: &View<'_>) {
+        if let Err(error) = self.follow(source, view) {
+            Restraint::fail_step(format!("what is to be erased cannot be read: {error}"));
+        }
+    }
+
+    fn revisit(&self, source: &Source<'_>) -> Option<Instant> {
+        self.volumes.get(source.volume)?.next_check
+    }
+
+    fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
+        let mut book = self.core.book();
+        match notice {
+            Notice::Attached { .. } | Notice::Resized { .. } => return,
+            Notice::Detached | Notice::Unsupported { .. } => {
+                book.abandon(source.volume, true, "the file system is gone");
+            }
+            _ => book.lose_sight(Some(source.volume)),
+        }
+        self.volumes.remove(source.volume);
+        // The room that it keeps counts against the disk's memory.
+        self.consistency = None;
+    }
+}

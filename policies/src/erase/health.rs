@@ -1,0 +1,163 @@
+//! Whether a volume's metadata can be trusted about what is free, and when to check all of it.
+
+use std::time::{Duration, Instant};
+
+use crate::verify::WholeCheck;
+
+/// Commits wait for a check, so checks take no more than this part of the time.
+const DUTY_DIVISOR: u32 = 20;
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(3600);
+
+/// The scan that a state stems from, and the commits that have been followed.
+pub(super) type StateId = (u64, u64);
+
+#[derive(Debug, Default, PartialEq)]
+enum Trust {
+    /// It has not been checked since it was scanned, and nothing is known against it.
+    #[default]
+    Unchecked,
+    /// It was clean, and every commit since has passed the rules.
+    Clean,
+    /// The first check did not finish. Every commit since has passed the rules.
+    TooLarge,
+    /// A commit or a write broke a rule, or was not verified.
+    Suspect,
+    /// It was suspect, and the check did not finish for this reason.
+    Unproven(String),
+    /// The last check, of this state, found damage.
+    Damaged(String, StateId),
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Health {
+    trust: Trust,
+    earliest_check: Option<Instant>,
+    backoff: Duration,
+}
+
+impl Health {
+    pub(super) fn allows_erasing(&self) -> bool {
+        matches!(self.trust, Trust::Clean | Trust::TooLarge)
+    }
+
+    pub(super) fn is_damaged(&self) -> bool {
+        matches!(self.trust, Trust::Damaged(..))
+    }
+
+    /// Why erasing has stopped, unless the next check may yet clear the volume.
+    pub(super) fn obstacle(&self) -> Option<String> {
+        match &self.trust {
+            Trust::Unproven(reason) => Some(format!(
+                "erasing has stopped, since a commit was not verified or broke a rule, and the \
+                 check of the whole file system did not finish: {reason}"
+            )),
+            Trust::Damaged(fault, _) => Some(format!(
+                "erasing has stopped until the file system is repaired: {fault}"
+            )),
+            _ => None,
+        }
+    }
+
+    pub(super) fn suspect(&mut self) {
+        if self.allows_erasing() || self.trust == Trust::Unchecked {
+            self.trust = Trust::Suspect;
+        }
+    }
+
+    /// It has changed otherwise than by commits, as it does under `fsck`.
+    pub(super) fn rescanned(&mut self) {
+        match self.trust {
+            Trust::Clean => (self.trust, self.earliest_check) = (Trust::Unchecked, None),
+            Trust::Damaged(..) => (self.earliest_check, self.backoff) = (None, Duration::ZERO),
+            _ => {}
+        }
+    }
+
+    /// When to check `state`, if at all. `has_work` says whether anything waits to be erased.
+    pub(super) fn next_check(
+        &self,
+        state: StateId,
+        has_work: bool,
+        now: Instant,
+    ) -> Option<Instant> {
+        let is_wanted = match self.trust {
+            Trust::Unchecked => has_work,
+            Trust::Clean | Trust::TooLarge => false,
+            Trust::Suspect | Trust::Unproven(_) => true,
+            Trust::Damaged(_, checked) => checked != state,
+        };
+        is_wanted.then(|| self.earliest_check.unwrap_or(now))
+    }
+
+    /// Takes on the result of a check of `state`, which ran from `began` until `now`.
+    pub(super) fn checked(
+        &mut self,
+        state: StateId,
+        result: WholeCheck,
+        began: Instant,
+        now: Instant,
+    ) {
+        // The first reason is kept, so that a repeated check gives no further event.
+        self.trust = match (std::mem::take(&mut self.trust), result) {
+            (_, WholeCheck::Clean) => Trust::Clean,
+            (Trust::Damaged(fault, _), _) | (_, WholeCheck::Damaged(fault)) => {
+                Trust::Damaged(fault, state)
+            }
+            (Trust::Unchecked, WholeCheck::Unfinished(reason)) => {
+                tracing::warn!("erasing relies on the verification of commits alone: {reason}");
+                Trust::TooLarge
+            }
+            (Trust::Unproven(reason), _) | (_, WholeCheck::Unfinished(reason)) => {
+                Trust::Unproven(reason)
+            }
+        };
+        let pause = (now - began) * DUTY_DIVISOR;
+        self.backoff = match self.allows_erasing() {
+            true => Duration::ZERO,
+            false => (2 * self.backoff.max(pause)).clamp(FIRST_BACKOFF, LONGEST_BACKOFF),
+        };
+        self.earliest_check = Some(now + pause.max(self.backoff));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn unfinished() -> WholeCheck {
+        WholeCheck::Unfinished("too large".into())
+    }
+
+    #[test]
+    fn unfinished_check_stops_only_a_suspect_volume() {
+        let (mut health, now) = (Health::default(), Instant::now());
+        assert_eq!(health.next_check((0, 0), false, now), None);
+        health.checked((0, 0), unfinished(), now, now);
+        assert!(health.allows_erasing());
+
+        health.suspect();
+        assert!(!health.allows_erasing() && health.obstacle().is_none());
+        health.checked((0, 1), unfinished(), now, now);
+        health.rescanned();
+        assert!(!health.allows_erasing() && health.obstacle().is_some());
+        health.checked((1, 1), WholeCheck::Clean, now, now);
+        assert!(health.allows_erasing() && health.obstacle().is_none());
+    }
+
+    #[test]
+    fn damaged_volume_is_checked_ever_more_rarely_and_only_after_a_change() {
+        let (mut health, now) = (Health::default(), Instant::now());
+        for (commits, seconds) in [(1, 1), (2, 2), (3, 4)] {
+            let fault = WholeCheck::Damaged(format!("fault {commits}"));
+            health.checked((0, commits), fault, now, now);
+            assert_eq!(health.next_check((0, commits), true, now), None);
+            let next = health.next_check((0, commits + 1), false, now);
+            assert_eq!(next, Some(now + Duration::from_secs(seconds)));
+            assert!(health.obstacle().unwrap().ends_with("fault 1"));
+        }
+        health.rescanned();
+        assert!(!health.allows_erasing());
+        assert_eq!(health.next_check((1, 3), false, now), Some(now));
+    }
+}

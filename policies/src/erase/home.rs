@@ -1,0 +1,97 @@
+//! The blocks that a reader which replays no journal, such as GRUB, can still reach.
+//!
+//! A commit takes a block from a file in the journal first. The file's inode and extent tree at
+//! their home locations keep pointing at it until they are checkpointed. The journal's tail does
+//! not tell when that is: it lags on an idle volume, and passes blocks that were logged again.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+
+use blksight_introspect::{FileId, HomeBlocks};
+use smallvec::SmallVec;
+
+use crate::ranges::RangeMap;
+
+/// Bytes that each of some files has lost.
+pub(super) type Lost = HashMap<FileId, Vec<Range<u64>>>;
+
+#[derive(Default)]
+pub(super) struct HomeReferences {
+    /// What each file has lost, and still points at from home.
+    files: Lost,
+    /// How many of those entries cover each byte.
+    counts: RangeMap<usize>,
+    /// The blocks that this was read from, and the files for which one has been written since.
+    read_from: RangeMap<SmallVec<[FileId; 1]>>,
+    outdated: HashSet<FileId>,
+}
+
+impl HomeReferences {
+    pub(super) fn meets(&self, bytes: &Range<u64>) -> bool {
+        self.counts.meets(bytes)
+    }
+
+    /// The parts of some bytes that nothing points at.
+    pub(super) fn unreferenced(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let parts = self.counts.parts(bytes).into_iter();
+        parts.filter_map(|(part, count)| count.is_none().then_some(part))
+    }
+
+    pub(super) fn note_write(&mut self, bytes: Range<u64>) {
+        let files = self.read_from.cut(bytes).into_iter();
+        self.outdated.extend(files.flat_map(|(_, files)| files));
+    }
+
+    pub(super) fn outdate_all(&mut self) {
+        self.outdated.extend(self.files.keys());
+    }
+
+    /// Adds what has to be looked up again, so that [`set`](Self::set) can replace it.
+    pub(super) fn add_outdated(&mut self, lost: &mut Lost) {
+        for file in self.outdated.drain() {
+            lost.entry(file).or_default();
+        }
+        for (file, bytes) in lost {
+            bytes.extend(self.files.get(file).into_iter().flatten().cloned());
+        }
+    }
+
+    /// Keeps those of a file's `lost` bytes that are among its blocks at `home`.
+    pub(super) fn set(&mut self, file: FileId, lost: Vec<Range<u64>>, home: Option<HomeBlocks>) {
+        for bytes in self.files.remove(&file).into_iter().flatten() {
+            self.count(bytes, |count| count - 1);
+        }
+        let (mut candidates, home) = (RangeMap::default(), home.unwrap_or_default());
+        for bytes in lost.into_iter().filter(|_| !home.blocks.is_empty()) {
+            candidates.insert(bytes, ());
+        }
+        let kept = home.blocks.into_iter().flat_map(|it| candidates.cut(it));
+        let kept: Vec<_> = kept.map(|(bytes, ())| bytes).collect();
+        if kept.is_empty() {
+            if self.files.is_empty() {
+                self.read_from = RangeMap::default();
+            }
+            return;
+        }
+        for bytes in &kept {
+            self.count(bytes.clone(), |count| count + 1);
+        }
+        self.files.insert(file, kept);
+        for bytes in home.read_from {
+            for (part, files) in self.read_from.parts(bytes) {
+                let mut files = files.unwrap_or_default();
+                files.extend((!files.contains(&file)).then_some(file));
+                self.read_from.insert(part, files);
+            }
+        }
+    }
+
+    fn count(&mut self, bytes: Range<u64>, change: fn(usize) -> usize) {
+        for (part, count) in self.counts.parts(bytes) {
+            match change(count.unwrap_or(0)) {
+                0 => self.counts.cut(part),
+                count => self.counts.insert(part, count),
+            };
+        }
+    }
+}
