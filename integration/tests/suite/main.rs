@@ -10,6 +10,7 @@ mod btrfs_subvolumes;
 mod btrfs_variants;
 mod btrfs_verification;
 mod campaign;
+mod changes;
 mod chronicle;
 mod cloud_image;
 mod containment;

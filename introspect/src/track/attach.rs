@@ -230,3 +230,17 @@ pub(super) fn fail(post: &mut Post, shared: &mut Shared, error: &Error) {
         post.notice(shared, notice);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pause_after_a_relapse_is_ten_times_what_the_policies_took() {
+        let mut retry = Retry::default();
+        retry.succeeded();
+        retry.add_to_scan(Duration::from_secs(7));
+        retry.add_to_scan(Duration::ZERO);
+        assert_eq!(retry.relapse.unwrap().1, Duration::from_secs(70));
+    }
+}

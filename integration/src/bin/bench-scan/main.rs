@@ -1,10 +1,11 @@
-//! Measures `check` and `dump` beside the file systems' own tools, and attaching to many files. It
-//! fails if a target is missed.
+//! Measures `check` and `dump` beside the file systems' own tools, attaching to many files, and
+//! protecting them. It fails if a target is missed.
 
 mod attach;
 mod check;
 mod cost;
 mod dump;
+mod protect;
 
 use std::env;
 use std::path::PathBuf;
@@ -20,6 +21,7 @@ enum Part {
     Check,
     Dump,
     Attach,
+    Protect,
 }
 
 /// Measures the commands that read a whole file system, on images in the page cache
@@ -63,6 +65,11 @@ fn main() -> Result<()> {
     if wants(Part::Dump) && options.fs.contains(&FileSystem::Btrfs) {
         println!("{}", dump::HEAD);
         missed += dump::rows(blksight, options.rounds.into())?;
+        println!();
+    }
+    if wants(Part::Protect) && options.fs.contains(&FileSystem::Btrfs) {
+        println!("{}", protect::HEAD);
+        missed += protect::rows(blksight, options.rounds.into())?;
         println!();
     }
     if wants(Part::Attach) {

@@ -1,6 +1,7 @@
 //! Faults in an interpreter. Each lasts for as long as a file `DISK.FAULT` is in a directory.
 
 use std::fs::{self, File};
+use std::hint::black_box;
 use std::net::{TcpListener, UdpSocket};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -9,7 +10,7 @@ use std::thread;
 use std::time::Duration;
 
 use blksight::Extension;
-use blksight_introspect::{Notice, Proposal, Source};
+use blksight_introspect::{Notice, Proposal, Restraint, Source};
 use blksight_policies::{Judgement, Policies, Policy};
 
 #[derive(Clone)]
@@ -25,6 +26,14 @@ impl Faults {
         assert!(!is_on("panic"), "a panic was injected");
         while is_on("hang") {
             thread::sleep(Duration::from_millis(10));
+        }
+        // Neither touches its memory.
+        if is_on("hoard") {
+            black_box(Vec::<u8>::with_capacity(1 << 30));
+        }
+        let mut hogged = Vec::new();
+        while is_on("hog") && Restraint::check_step().is_ok() {
+            hogged.push(black_box(Vec::<u8>::with_capacity(1 << 20)));
         }
     }
 }

@@ -3,11 +3,15 @@
 use std::fs;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use blksight_integration::oracle::number_after;
+use blksight_vm_images::host;
 use serde_json::json;
 
 use super::commits::Sample;
+use super::run;
 use crate::fleet::{Fleet, disk};
+use crate::rig::blksight;
 
 /// Two disks with the same commit to come, and a bystander.
 struct Scene {
@@ -66,6 +70,17 @@ impl Scene {
             assert_eq!(self.sample.is_committed_on(name)?, is_written);
         }
         Ok(())
+    }
+
+    /// Sets a limit of which the daemon does not know, `room` bytes above the data that it has.
+    fn cap(&self, room: Option<u64>) -> Result<()> {
+        let id = self.fleet.process.id();
+        let kib = number_after(
+            &fs::read_to_string(format!("/proc/{id}/status"))?,
+            "VmData:",
+        )?;
+        let limit = room.map_or("unlimited".into(), |room| (kib * 1024 + room).to_string());
+        run(&format!("prlimit --pid {id} --data={limit}:")).map(drop)
     }
 
     fn heal(&self, fault: &str) -> Result<()> {
@@ -225,4 +240,54 @@ fn daemon_inside_a_real_cap_outlives_a_rule_that_would_exceed_it() -> Result<()>
     scene.expect_blind("the daemon's memory is capped")?;
     scene.reconfigure("")?;
     scene.expect_recovery("/made")
+}
+
+#[test]
+fn volume_goes_blind_before_the_system_refuses_memory() -> Result<()> {
+    let scene = Scene::start(Sample::small()?, "", "")?;
+    scene.cap(Some(200 << 20))?;
+    scene.commit(Some("hog-in-policy"))?;
+    scene.heal("hog-in-policy")?;
+    scene.expect_blind("memory is capped and running out")?;
+    scene.expect_recovery("/made")
+}
+
+#[test]
+fn allocation_that_is_refused_costs_one_disk_until_there_is_memory() -> Result<()> {
+    let scene = Scene::start(Sample::small()?, HOLD, "")?;
+    scene.cap(Some(200 << 20))?;
+    scene.commit(Some("hoard-in-policy"))?;
+    scene.expect_blind("hold_limit_ms")?;
+    scene.heal("hoard-in-policy")?;
+    scene.cap(None)?;
+    scene.expect_recovery("/made")
+}
+
+#[test]
+fn offline_command_without_enough_memory_says_so() -> Result<()> {
+    let sample = Sample::small()?;
+    let image = sample.image("offline")?;
+    for name in ["check", "ls", "dump"] {
+        let (command, mut statuses) = (blksight().command(name)?, Vec::new());
+        for kib in (3000..100_000).step_by(256) {
+            let mut capped = host::command("prlimit")?;
+            capped
+                .arg(format!("--data={}", kib << 10))
+                .arg(command.get_program());
+            let output = capped.args(command.get_args()).arg(&image).output()?;
+            let said = String::from_utf8_lossy(&output.stderr);
+            statuses.push(output.status.code());
+            match output.status.code() {
+                Some(0) => break,
+                Some(2) if said.contains("memory") => {}
+                _ => bail!("{name} in {kib} KiB ends with {}: {said}", output.status),
+            }
+        }
+        ensure!(statuses.ends_with(&[Some(0)]), "{name} never succeeds");
+        ensure!(
+            name != "check" || statuses.len() > 1,
+            "memory never runs out"
+        );
+    }
+    Ok(())
 }

@@ -4,6 +4,7 @@ mod commits;
 mod erasure;
 mod limits;
 mod sandbox;
+mod selection;
 mod vmm;
 
 use std::fs;
