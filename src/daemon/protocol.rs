@@ -64,7 +64,7 @@ pub(crate) struct VolumeStatus {
     pub(crate) state: String,
     pub(crate) refuses_writes: bool,
     /// Damage was found, or has reached it, since it was last scanned.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) damaged: bool,
 }
 

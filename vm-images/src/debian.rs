@@ -31,7 +31,9 @@ pub fn unpacked_program(package: &str, program: &str) -> Result<PathBuf> {
     let dir = cache::entry(program, |dir| {
         let root = tempfile::tempdir_in(dir)?;
         Apt::new(Suite::Host, dir)?.unpack(&[package], root.path())?;
-        let file = root.path().join("usr/bin").join(program);
+        let places = ["usr/bin", "usr/sbin", "sbin"].map(|it| root.path().join(it).join(program));
+        let file = places.into_iter().find(|place| place.is_file());
+        let file = file.with_context(|| format!("{package} has no {program}"))?;
         Ok(fs::rename(file, dir.join(program))?)
     })?;
     Ok(dir.join(program))

@@ -45,7 +45,7 @@ fn refusal_for(caveat: Caveat) -> Text {
         ),
         Caveat::RaidMember => (
             "raid-member",
-            "it is one leg of an md array",
+            "it is one leg of an md array or of a DRBD device",
             "assemble the array, and convert that",
         ),
         Caveat::DefaultSubvolume => (

@@ -137,6 +137,7 @@ impl Chronicle {
         let mut volumes = BTreeMap::<String, Vec<Event>>::new();
         for event in &report.events {
             if let Some(volume) = event["volume"].as_str()
+                && !event.name().starts_with("policy.")
                 && !self.ignored.contains(&volume)
             {
                 volumes

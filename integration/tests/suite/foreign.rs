@@ -25,9 +25,13 @@ fn check_name(image: &Path) -> Result<()> {
     let is_named = matches!(&volumes[..], [v] if v["fs"] == name && v["supported"] == false);
     ensure!(is_named, "blkid says {name}, and inspect {volumes:?}");
 
-    let events = blksight().serve(image, &[])?.stop()?.events;
-    let expected = json!({"event": "fs.unsupported", "volume": "0", "fs": name});
-    let is_reported = matches!(&events[..], [event] if event.matches(&expected));
+    let events = blksight()
+        .serve(image, &["--verify", "enforce"])?
+        .stop()?
+        .events;
+    let about = |event| json!({"event": event, "volume": "0", "fs": name});
+    let is_reported = matches!(&events[..], [first, second]
+        if first.matches(&about("fs.unsupported")) && second.matches(&about("policy.inactive")));
     ensure!(is_reported, "blkid says {name}, and the daemon {events:?}");
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use blksight_vm_images::FileSystem::{Btrfs, Ext4, F2fs};
-use blksight_vm_images::{Guest, Kernel, host};
+use blksight_vm_images::{Guest, Kernel, host, unpacked_program};
 use serde_json::json;
 
 use super::{Served, vm};
@@ -61,7 +61,8 @@ fn raid_members_repairs_and_shrinking_lose_nothing() -> Result<()> {
     let serve = |index| Served::new(index, (Btrfs, "", ""), 384, options);
     let disks = (0..3).map(serve).collect::<Result<Vec<_>>>()?;
     let vm = vm(Kernel::V6_12, &disks).file_system(Ext4).module("raid1");
-    let programs = ["mdadm", "mke2fs", "sfdisk", "wipefs"];
+    let vm = vm.program(unpacked_program("mdadm", "mdadm")?);
+    let programs = ["mke2fs", "sfdisk", "wipefs"];
     let mut guest = programs
         .into_iter()
         .fold(vm, |vm, it| vm.program(it))
@@ -79,9 +80,9 @@ fn repair(disk: &Served, guest: &mut Guest) -> Result<()> {
     disk.mount(guest)?;
     let sums = disk.put(guest, "for i in $(seq 20); do put f$i K; done; md5sum f*")?;
     let (device, dir) = (&disk.subject.device, &disk.subject.mount_point);
-    guest.sh(&format!(
-        "umount {dir}; btrfs check --force --init-extent-tree {device} || true"
-    ))?;
+    let script = format!("umount {dir}; btrfs check --force --init-extent-tree {device} 2>&1");
+    let said = guest.sh(&script)?;
+    ensure!(said.contains("Creating a new extent tree"), "{said}");
     disk.mount(guest)?;
     assert_eq!(disk.sh(guest, "md5sum f*")?, sums);
 

@@ -268,6 +268,13 @@ fn submit(tracker: &mut Tracker, disk: &Stepped, writes: &[Write]) {
 /// Shreds and reclaims `/secret` on a copy of `image`. With the rest come the eraser's calls, and
 /// the means to let each go ahead.
 fn follow(image: &Path) -> Result<(Tracker, Arc<Stepped>, Eraser, Leash)> {
+    follow_with(image, Erasure::default())
+}
+
+fn follow_with(
+    image: &Path,
+    mut erasure: Erasure,
+) -> Result<(Tracker, Arc<Stepped>, Eraser, Leash)> {
     let ((announce, announced), (permit, leave)) = (sync_channel(0), sync_channel(0));
     let disk = Arc::new(Stepped {
         bytes: Mutex::new(fs::read(image)?),
@@ -280,7 +287,6 @@ fn follow(image: &Path) -> Result<(Tracker, Arc<Stepped>, Eraser, Leash)> {
         &image.with_extension("shred"),
         events.disk("a"),
     )?;
-    let mut erasure = Erasure::default();
     (erasure.shred, erasure.passes, erasure.reclaim) = (Globs::new(&["/secret"])?, 2, true);
     let policies = Box::new(Policies::default().with(eraser.policy(erasure)));
     let mut tracker = Tracker::new(disk.clone(), policies, TrackerOptions::default());

@@ -12,7 +12,9 @@ use crate::rig::{self, blksight};
 /// Fails unless the last that was said of the file system is that it is blind, for this reason.
 fn check_blind(report: &Report, reason: &str) -> Result<()> {
     let events = report.events.iter();
-    let events: Vec<_> = events.filter(|e| !e.name().starts_with("disk.")).collect();
+    let events: Vec<_> = events
+        .filter(|e| !e.name().starts_with("disk.") && !e.name().starts_with("policy."))
+        .collect();
     let blind = report.named("fs.blind");
     ensure!(
         blind.len() == 1 && blind[0].text("reason")?.contains(reason),

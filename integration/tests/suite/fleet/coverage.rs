@@ -65,11 +65,9 @@ fn inactive(fleet: &Fleet) -> Result<Vec<String>> {
         .flatten()
         .map(describe)
         .collect();
-    assert_eq!(
-        fleet.run("status --check")?.0,
-        i32::from(!all.is_empty()),
-        "{status}"
-    );
+    let needs_a_person = !all.is_empty() || status["volumes"].to_string().contains("blind");
+    let (checked, _) = fleet.run("status --check")?;
+    assert_eq!(checked, i32::from(needs_a_person), "{status}");
     assert_eq!(fleet.run("status")?.0, 0);
     Ok(all)
 }

@@ -86,7 +86,10 @@ fn every_command_names_a_vmdk_even_if_it_has_a_superblock_in_place() -> Result<(
             "{run:?}"
         );
     }
-    let events = blksight().serve(&dir.join("packed"), &[])?.stop()?.events;
+    let events = blksight()
+        .serve(&dir.join("packed"), &["--verify", "alarm"])?
+        .stop()?
+        .events;
     let named = json!({"event": "fs.unsupported", "fs": "vmdk"});
     ensure!(
         matches!(&events[..], [it] if it.matches(&named)),
@@ -136,7 +139,10 @@ fn truncated_gpt_is_named_and_the_advised_size_restores_it() -> Result<()> {
         ensure!(ls.status == 2 && ls.err.contains("GPT"), "{ls:?}");
         ensure!(advice(&ls.err)? == format!("truncate -s {}", 24 << 20));
 
-        let events = blksight().serve(&image, &[])?.stop()?.events;
+        let events = blksight()
+            .serve(&image, &["--verify", "alarm"])?
+            .stop()?
+            .events;
         let is_named = matches!(&events[..], [it] if it.name() == "fs.unsupported"
             && it.text("reason")?.contains("GPT"));
         ensure!(is_named, "{events:?}");

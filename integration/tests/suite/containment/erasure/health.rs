@@ -1,12 +1,16 @@
 //! What stops the eraser, what does not, and how it resumes.
 
 use std::fs;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use blksight_integration::Event;
+use blksight_introspect::Condition;
+use blksight_policies::Erasure;
 use serde_json::json;
 
 use super::super::commits::{BLOCK, Sample};
-use super::{BLOCKS, SHRED, sample, secrets, serve};
+use super::{BLOCKS, SHRED, follow_with, sample, secrets, serve, submit};
 use crate::rig::scratch;
 
 #[test]
@@ -66,7 +70,7 @@ fn damage_stops_it_until_a_check_is_clean() -> Result<()> {
         ensure!(fleet.process.terminate()?.success());
         assert_eq!(secrets(&image)?.len(), BLOCKS, "with {verify}");
 
-        let events = fleet.wait_for("events", &stopped)?;
+        let events = Event::parse_all(&fs::read(fleet.path("events"))?)?;
         let count = |prefix| {
             events
                 .iter()
@@ -76,5 +80,54 @@ fn damage_stops_it_until_a_check_is_clean() -> Result<()> {
         assert_eq!(count("policy."), 2, "{events:?}");
         ensure!(verify != "off" || count("violation") + count("fs.damage") == 0);
     }
+    Ok(())
+}
+
+#[test]
+fn check_that_does_not_finish_blinds_nothing_and_clears_no_suspicion() -> Result<()> {
+    for (more, expected) in [("", 0), ("sif other links_count 9", b'S')] {
+        let (sample, mut erasure) = (sample(more)?, Erasure::default());
+        let image = sample.image("a")?;
+        erasure.check_limit = Duration::ZERO;
+        let (mut tracker, disk, eraser, leash) = follow_with(&image, erasure)?;
+        drop(leash);
+        submit(&mut tracker, &disk, &sample.synced());
+        assert_eq!(tracker.gate().volumes()[0].condition, Condition::Attached);
+        drop(eraser);
+        let first = |place| disk.with(place, 1, |bytes| bytes[0]);
+        let left: Vec<_> = secrets(&image)?.into_iter().map(first).collect();
+        assert_eq!(left, [expected; BLOCKS]);
+    }
+    Ok(())
+}
+
+#[test]
+fn pattern_is_active_from_its_first_file_on() -> Result<()> {
+    let mut sample = Sample::new(16, "", "", "mkdir root\ncd root\nwrite /dev/null key")?;
+    let (fleet, mut driver) = serve(&sample.image("a")?, "shred = ['/key']")?;
+    let inactive = |reason| json!({ "event": "policy.inactive", "reason": reason });
+    fleet.wait_for("events", &inactive("/key matches no file"))?;
+    driver.write(sample.all())?;
+    fleet.wait_for(
+        "events",
+        &inactive("/key matches no file; did you mean /root/key?"),
+    )?;
+    for change in [
+        "write /dev/null key",
+        "rm key",
+        "write /dev/null key",
+        "rm key",
+    ] {
+        sample.go_on(change)?;
+        driver.write(sample.all())?;
+    }
+    ensure!(fleet.process.terminate()?.success());
+    let events = Event::parse_all(&fs::read(fleet.path("events"))?)?;
+    let events = events.iter().filter(|it| it["pattern"] == "/key");
+    let said: Vec<_> = events.map(Event::name).collect();
+    assert_eq!(
+        said,
+        ["policy.inactive", "policy.inactive", "policy.active"]
+    );
     Ok(())
 }

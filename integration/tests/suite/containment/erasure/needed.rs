@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use blksight_integration::Event;
-use blksight_vm_images::host;
+use blksight_vm_images::{host, unpacked_program};
 use serde_json::{Value, json};
 
 use super::super::commits::{BLOCK, Sample, Write};
@@ -78,9 +78,10 @@ fn drbd_superblock(version: &str, size: usize) -> Result<Write> {
     let device = dir.path().join("device");
     File::create(&device)?.set_len(size as u64)?;
     let peers = if version == "v09" { "1" } else { "" };
-    let path = device.display();
+    let program = unpacked_program("drbd-utils", "drbdmeta")?;
+    let (program, path) = (program.display(), device.display());
     run(&format!(
-        "drbdmeta --force - {version} {path} internal create-md {peers}"
+        "{program} --force - {version} {path} internal create-md {peers}"
     ))?;
     let data = fs::read(device)?.split_off(size - BLOCK);
     let offset = (size - BLOCK) as u64;
