@@ -55,6 +55,7 @@ impl Interpreter {
             events,
             hold_times,
             has_one_core: thread::available_parallelism().is_ok_and(|cores| cores.get() == 1),
+            is_migrating: false,
         };
         let thread = thread::Builder::new()
             .name("interpreter".into())

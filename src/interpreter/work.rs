@@ -26,6 +26,8 @@ pub(super) struct Work {
     pub(super) events: DiskEvents,
     pub(super) hold_times: Arc<Histogram>,
     pub(super) has_one_core: bool,
+    /// The VM is leaving or arriving. A tracker is also suspended while it waits after a kill.
+    pub(super) is_migrating: bool,
 }
 
 impl Work {
@@ -95,8 +97,15 @@ impl Work {
     fn follow_device(&mut self, event: DeviceEvent) {
         let tracker = &mut self.tracker;
         match event {
+            DeviceEvent::Leaving | DeviceEvent::Restored => self.is_migrating = true,
+            DeviceEvent::Arrived => self.is_migrating = false,
+            _ => {}
+        }
+        match event {
             // The VM has moved on, and whatever it comes back as is not known here.
-            DeviceEvent::Disconnected if tracker.is_suspended() => tracker.reset(),
+            DeviceEvent::Disconnected if self.is_migrating && tracker.is_suspended() => {
+                tracker.reset()
+            }
             DeviceEvent::Disconnected => tracker.settle(),
             DeviceEvent::Reset => tracker.reset(),
             DeviceEvent::Leaving => tracker.suspend(),

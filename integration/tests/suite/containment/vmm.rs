@@ -2,7 +2,10 @@
 
 use std::fs;
 use std::io::{Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use blksight_integration::Daemon;
@@ -13,13 +16,14 @@ use super::Driver;
 use super::commits::Sample;
 use crate::rig::blksight;
 
-/// A VMM gives up on a socket that nothing listens on. A copy of the dead daemon's descriptor of
-/// its image keeps that file open, as a transfer does.
-#[test]
-fn vmm_is_answered_and_its_guest_waits_for_the_last_transfer() -> Result<()> {
-    let sample = Sample::small()?;
-    let image = sample.image("a")?.canonicalize()?;
-    let daemon = blksight().serve(&image, &[])?;
+/// Kills a daemon, and returns the next once that listens. With it comes a copy of the dead one's
+/// descriptor of its image, which keeps that file open as a transfer does.
+fn restart_during_transfer(
+    image: &Path,
+    meanwhile: impl FnOnce(&Daemon) -> Result<()>,
+) -> Result<(Daemon, OwnedFd)> {
+    let image = image.canonicalize()?;
+    let daemon = blksight().serve_configured(&image, "a", "verify = 'enforce'")?;
     let id = daemon.usage("status", "Tgid")?;
     let process = Pid::from_raw(id.try_into()?).context("no process")?;
     let mut descriptors = fs::read_dir(format!("/proc/{id}/fd"))?.flatten();
@@ -31,12 +35,21 @@ fn vmm_is_answered_and_its_guest_waits_for_the_last_transfer() -> Result<()> {
         PidfdGetfdFlags::empty(),
     )?;
     daemon.kill()?;
+    meanwhile(&daemon)?;
 
     let (_, daemon) = daemon.revive()?;
     wait_until("the new daemon to listen", || {
         daemon.health().check()?;
         Ok(UnixStream::connect(daemon.socket()).ok())
     })?;
+    Ok((daemon, transfer))
+}
+
+/// A VMM gives up on a socket that nothing listens on.
+#[test]
+fn vmm_is_answered_and_its_guest_waits_for_the_last_transfer() -> Result<()> {
+    let sample = Sample::small()?;
+    let (daemon, transfer) = restart_during_transfer(&sample.image("a")?, |_| Ok(()))?;
     let mut driver = Driver::connect(&daemon.socket())?;
     driver.0.read(0, 0);
     driver.0.send()?;
@@ -57,6 +70,33 @@ fn vmm_is_answered_and_its_guest_waits_for_the_last_transfer() -> Result<()> {
             .any(|it| it.text("path").is_ok_and(|path| path == "/made"))
     })?;
     daemon.stop().map(drop)
+}
+
+#[test]
+fn refusal_of_writes_outlasts_a_reconnect_during_that_wait() -> Result<()> {
+    // The record's note, and the word that gives its length and its place.
+    let refuse_writes = |daemon: &Daemon| {
+        let (note, path) = (
+            br#"["0"]"#,
+            daemon.socket().with_added_extension("inflight"),
+        );
+        let record = fs::File::options().write(true).open(path)?;
+        record.write_all_at(note, 512 * 8)?;
+        Ok(record.write_all_at(&(2 * note.len() as u64).to_ne_bytes(), 4 * 8)?)
+    };
+    let sample = Sample::small()?;
+    let (daemon, transfer) = restart_during_transfer(&sample.image("a")?, refuse_writes)?;
+    drop(Driver::connect(&daemon.socket())?);
+    daemon.wait_for("the disconnect", |events| {
+        events.iter().any(|it| it.name() == "disk.disconnect")
+    })?;
+    drop(transfer);
+    let _driver = Driver::connect(&daemon.socket())?;
+    daemon.wait_for("the scan", |events| {
+        events.iter().any(|it| it.name() == "fs.attach")
+    })?;
+    assert_eq!(daemon.status()?["volumes"][0]["refuses_writes"], true);
+    Ok(())
 }
 
 /// Whether the reply to `VHOST_USER_GET_PROTOCOL_FEATURES` has `VHOST_USER_PROTOCOL_F_DEVICE_STATE`.
