@@ -3,10 +3,10 @@
 use anyhow::{Context, Result, ensure};
 use blksight_integration::{Daemon, Listing, oracle};
 use blksight_vm_images::FileSystem::Btrfs;
-use blksight_vm_images::Kernel;
+use blksight_vm_images::{Kernel, host};
 
 use crate::btrfs_image::Image;
-use crate::rig::{self, Subject, each};
+use crate::rig::{self, Subject, blksight, each};
 
 #[derive(Debug)]
 struct Variant {
@@ -134,6 +134,15 @@ fn judge(subject: &Subject, variant: &Variant, daemon: Daemon, listing: &Listing
     let unexplained = report.named("fs.maintenance");
     ensure!(unexplained.is_empty(), "unexpected {unexplained:?}");
     subject.check_image(listing)?;
+
+    let metadump = subject.path("metadump");
+    host::bytes(
+        host::command("btrfs-image")?
+            .arg("-c1")
+            .args([&subject.image, &metadump]),
+    )?;
+    blksight().ls(&metadump, &[])?.check_against(listing)?;
+    host::bytes(blksight().command("check")?.arg(&metadump))?;
 
     let dump = oracle::dump_btrfs(&subject.image)?;
     for sign in variant.shows.iter().chain(ALWAYS_SHOWS) {
