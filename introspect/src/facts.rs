@@ -33,7 +33,7 @@ pub(crate) trait Facts {
     /// What the two states' trees say of a file, for a format that has it at hand.
     fn stats(&mut self, _file: FileId, _stats: [Option<Stat>; 2]) {}
 
-    /// The blocks or inline extents of a file may have changed. That need not [touch](Self::touch) it.
+    /// The blocks or inline data of a file may have changed. That need not [touch](Self::touch) it.
     fn remap(&mut self, _file: FileId) {}
 
     /// The step has written some of the file's data through the journal.

@@ -43,6 +43,7 @@ impl Lookout for Blocks {
     }
 }
 
+#[derive(Default)]
 struct Guarded {
     selection: Selection,
     /// Those of every matching file, and some that have ceased to be. A block leaves when it is
@@ -55,15 +56,6 @@ struct Guarded {
 }
 
 impl Guarded {
-    fn new() -> Self {
-        Self {
-            selection: Selection::of_blocks(),
-            blocks: RangeMap::default(),
-            incomplete: HashSet::new(),
-            map: None,
-        }
-    }
-
     /// Returns whether the blocks may have changed.
     fn update(&mut self, globs: &Globs, view: &View<'_>) -> Result<bool> {
         let (update, commits) = (self.selection.update(globs, view)?, view.position().commits);
@@ -173,7 +165,7 @@ impl Inspector<'_> {
         before: &mut Files<'_>,
     ) -> Result<Vec<Harm>> {
         let (mut harms, mut covered) = (Vec::new(), Covered::default());
-        let mut walk = Walk::new(self.matcher, Some(&mut covered));
+        let mut walk = Walk::new(self.matcher, &mut covered);
         for operation in proposal.operations() {
             let (file, path, walk) = (operation.file, &operation.path, Some(&mut walk));
             harms.extend(match &operation.action {
@@ -213,7 +205,7 @@ impl Inspector<'_> {
         };
         let logged = change.logged(&minds_file, &|dir| self.matcher.below(dir).is_some())?;
         let (mut harms, mut covered) = (Vec::new(), Covered::default());
-        let mut walk = Walk::new(self.matcher, Some(&mut covered));
+        let mut walk = Walk::new(self.matcher, &mut covered);
         for change in logged {
             harms.extend(match &change.path {
                 Some(path) => self.unnaming(files, Some(&mut walk), (change.file, path))?,
@@ -406,10 +398,7 @@ impl Policy for Protect {
 
     fn settled(&mut self, source: &Source<'_>, view: &View<'_>) {
         let guarded = self.volumes.entry(source.volume.into());
-        match guarded
-            .or_insert_with(Guarded::new)
-            .update(&self.globs, view)
-        {
+        match guarded.or_default().update(&self.globs, view) {
             Ok(true) => self.publish(),
             Ok(false) => {}
             Err(error) => give_up(error),

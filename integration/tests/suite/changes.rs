@@ -21,12 +21,12 @@ fn prelude(subject: &Subject) -> String {
     let (commit, mover) = match subject.fs {
         Ext4 => ("sync .", "e4defrag $1 || true"),
         Btrfs => (
-            "btrfs filesystem label .. $RANDOM",
+            "btrfs filesystem label .. $(cat /proc/sys/kernel/random/uuid)",
             "btrfs filesystem defragment -f $1; btrfs balance start -d ..",
         ),
         F2fs => (
-            "mkdir ../$RANDOM$RANDOM; sync ..",
-            "f2fs_io defrag_file 0 1000000 $1",
+            "mktemp -d -p ..; sync ..",
+            "f2fs_io defrag_file 0 1048576 $1",
         ),
     };
     format!(
@@ -47,20 +47,20 @@ const BACKDATED: &[Step] = &[
     ("poke small A", &["write /w/small"]),
     ("poke big A", &["write /w/big"]),
     ("poke sparse A", &["write /w/sparse"]),
+    ("touch -a big; sync; move big", &[]),
     (
         "touch -a big small; chmod 644 big small; cat big >/dev/null",
         &[],
     ),
-    ("touch -a big; sync; move big", &[]),
     (
         "poke big B; chmod 600 big",
         &["write /w/big", "attr /w/big"],
     ),
 ];
 
-/// The inode is committed before the data is written.
+/// The inode is committed before the data is written. Its ctime may have only whole seconds.
 const LATE: &[Step] = &[
-    ("poke small C; commit", &["write /w/small"]),
+    ("sleep 1; poke small C; commit", &["write /w/small"]),
     ("poke big C; commit", &["write /w/big"]),
 ];
 
@@ -112,12 +112,14 @@ fn run(variants: &[Variant]) -> Result<()> {
     let programs = ["btrfs", "e4defrag", "f2fs_io"].into_iter();
     let vm = programs.fold(rig::vm(Kernel::V6_12, &subjects), |vm, it| vm.program(it));
     let mut guest = rig::plug(vm, &daemons).boot()?;
-    let disks = subjects.iter().zip(daemons).zip(variants);
+    let disks = subjects.iter().zip(&daemons).zip(variants);
     rig::all(disks.map(|((subject, daemon), variant)| {
         subject.mount(&mut guest, variant.2)?;
-        let tried = try_steps(subject, &daemon, &mut guest);
-        (tried.and(daemon.stop()?.check_healthy())).with_context(|| format!("on {variant:?}"))
-    }))
+        let tried = try_steps(subject, daemon, &mut guest);
+        tried.with_context(|| format!("on {variant:?}"))
+    }))?;
+    guest.power_off()?;
+    rig::all(daemons.into_iter().map(|it| it.stop()?.check_healthy()))
 }
 
 fn try_steps(subject: &Subject, daemon: &Daemon, guest: &mut Guest) -> Result<()> {

@@ -26,8 +26,6 @@ const GENERATION_FILES: usize = 1 << 16;
 const MAX_UNOWNED: usize = 1 << 16;
 /// One commit compares this much moved data in full, and then only the start of each extent.
 const BUDGET: u64 = 256 << 20;
-/// No format keeps more in an inode.
-const MAX_INLINE: u64 = 4096;
 
 /// Committed file data that has been written in place.
 #[derive(Default)]
@@ -248,11 +246,12 @@ impl Search<'_> {
     }
 
     fn differs(&mut self, file: FileId, size: u64, suspect: Suspect) -> Result<bool> {
-        if size == 0 || size > MAX_INLINE && self.remapped.binary_search(&file).is_err() {
+        if size == 0 || self.remapped.binary_search(&file).is_err() {
             return Ok(false);
         }
         let (mut old, mut new) = (self.trees[0].layout(file)?, self.trees[1].layout(file)?);
         let (reader, budget) = (self.reader, &mut self.budget);
-        old.differs_within(&mut new, 0..size, reader, !suspect.is_explained, budget)
+        Ok(new.is_journalled_since(self.trees[0], self.trees[1])
+            || old.differs_within(&mut new, 0..size, reader, !suspect.is_explained, budget)?)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::fs::Tree;
 use crate::volume::{Reader, Span};
 use crate::{Result, to_usize};
 
@@ -10,7 +11,7 @@ const STRIDE: u64 = 256 << 10;
 /// What is compared of each piece once a budget is spent.
 const SAMPLE: u64 = 4 << 10;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Stored {
     /// From this byte of the volume.
     At(u64),
@@ -21,7 +22,7 @@ pub(crate) enum Stored {
 }
 
 /// Says that what is stored is not the content, but unpacks to it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Packing {
     /// Where in the file the unpacked bytes would start. It wraps.
     pub(crate) origin: u64,
@@ -29,7 +30,7 @@ pub(crate) struct Packing {
 }
 
 /// A stretch of a file that is stored in one way.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Piece {
     /// In the file.
     pub(crate) span: Span,
@@ -50,7 +51,7 @@ impl Piece {
 }
 
 /// What no piece covers is a hole.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Layout {
     pub(crate) pieces: Vec<Piece>,
     /// All that is allocated to it: every copy, and all of an extent that it uses a part of.
@@ -70,6 +71,15 @@ impl Layout {
 
     pub(crate) fn add_inline(&mut self, bytes: Vec<u8>) {
         self.add(Span::new(0, bytes.len() as u64), Stored::Inline(bytes));
+    }
+
+    /// Whether the journal of `new` has a copy of one of its blocks that `old` lacks. What lies at
+    /// that block's home is then not its content.
+    pub(crate) fn is_journalled_since(&self, old: &dyn Tree, new: &dyn Tree) -> bool {
+        self.blocks.iter().any(|span| {
+            let (earlier, mut later) = (old.copies(*span), new.copies(*span).into_iter());
+            later.any(|copy| earlier.binary_search(&copy).is_err())
+        })
     }
 
     /// The piece at a byte of the file, and where that piece or hole ends.

@@ -29,14 +29,18 @@ impl Proposal<'_> {
         let Some((old, new)) = stats.filter(|(old, _)| old.kind != Kind::Dir) else {
             return Ok(false);
         };
-        let (mut was, mut is) = (origin.tree.layout(file)?, tree.layout(file)?);
-        let is_rewritten = is.blocks.iter().any(|span| {
-            let earlier = origin.tree.copies(*span);
-            let mut later = tree.copies(*span).into_iter();
-            later.any(|copy| earlier.binary_search(&copy).is_err())
-        });
-        Ok(is_rewritten
-            || old.size != new.size
-            || was.differs(&mut is, 0..old.size, origin.reader)?)
+        let mut moved = ([origin.tree.layout(file)?, tree.layout(file)?], old.size);
+        if old.size != new.size || moved.0[1].is_journalled_since(origin.tree, tree) {
+            return Ok(true);
+        }
+        if moved.0[0].pieces == moved.0[1].pieces || self.moves.borrow().contains(&moved) {
+            return Ok(false);
+        }
+        let [was, is] = &mut moved.0;
+        let differs = was.differs(is, 0..old.size, origin.reader)?;
+        if !differs && file.subvolume().is_some() {
+            self.moves.borrow_mut().insert(moved);
+        }
+        Ok(differs)
     }
 }

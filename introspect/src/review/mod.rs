@@ -14,6 +14,8 @@ pub(crate) mod shared;
 mod space;
 mod whole;
 
+use std::cell::RefCell;
+
 pub(crate) use census::Census;
 pub use evidence::Defect;
 pub(crate) use evidence::Evidence;
@@ -26,12 +28,12 @@ pub(crate) use whole::examine;
 
 use crate::division::both;
 use crate::facts::FileDelta;
-use crate::files::{NameIndex, Namespace};
+use crate::files::{Layout, NameIndex, Namespace};
 use crate::fs::Tree;
 use crate::index::Indexed;
 use crate::map::BlockMap;
 use crate::volume::{Reader, Span};
-use crate::{BlockType, DiskOffset, FileId, FileOperation, FilePath, Op, Result, Volume};
+use crate::{BlockType, DiskOffset, FileId, FileOperation, FilePath, HashSet, Op, Result, Volume};
 
 /// Whether a held request may reach the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,6 +107,8 @@ pub struct Proposal<'a> {
     /// The whole state that it is of, if another thread may look at that.
     whole: Option<&'a Whole<'a>>,
     rehearsal: Option<u64>,
+    /// The moves that have left a file of some size as it was. Each snapshot repeats them.
+    moves: RefCell<HashSet<([Layout; 2], u64)>>,
 }
 
 impl<'a> Proposal<'a> {
@@ -127,6 +131,7 @@ impl<'a> Proposal<'a> {
             tables: None,
             whole: None,
             rehearsal: None,
+            moves: RefCell::default(),
         }
     }
 

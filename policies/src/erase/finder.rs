@@ -14,14 +14,14 @@ use super::book::{Book, EVERYTHING};
 use super::pending::Secret;
 use super::step::{DAMAGED, Step};
 use super::{Core, Erasure};
-use crate::selection::Selection;
+use crate::selection::{Selection, sound};
 use crate::verify::{Consistency, WholeCheck};
 use crate::{Finding, Judgement, Policy};
 
 #[derive(Default)]
 struct Followed {
     selection: Selection,
-    /// The matching files whose content lies within metadata.
+    /// The matching files that the commits under review delete, and whose content is inline.
     inline: HashSet<FileId>,
     /// How many commits have passed the rules since the volume last settled.
     verified: u64,
@@ -68,15 +68,11 @@ impl Finder {
         if !step.apply(&mut book, source.volume, view, terms) {
             return Ok(());
         }
-        let inline = &mut followed.inline;
-        inline.retain(|_| !update.is_whole);
+        followed.inline.clear();
         for (file, found) in update.files {
-            inline.remove(&file);
             let Some((found, ledger)) = found.zip(book.ledgers.get_mut(source.volume)) else {
                 continue;
             };
-            inline
-                .extend((found.content.is_inline && found.stat.kind == Kind::File).then_some(file));
             let secret = Arc::new(Secret::new(file, &found.path, &found.stat));
             for bytes in found.content.blocks {
                 ledger.mark(bytes, &secret);
@@ -114,6 +110,28 @@ impl Finder {
         Ok(())
     }
 
+    fn note_inline(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) -> Result<()> {
+        let (followed, shred) = (self.volumes.get_mut(source.volume), &self.erasure.shred);
+        let Some(followed) = followed.filter(|_| !shred.is_empty()) else {
+            return Ok(());
+        };
+        let matcher = followed.selection.matcher(shred);
+        let noted = proposal.before(|files| {
+            for operation in proposal.operations() {
+                let file = operation.file;
+                if matches!(operation.action, Action::Delete | Action::Unlink)
+                    && operation.stat.kind == Kind::File
+                    && matcher.matches(&operation.path)
+                    && sound(files.content(file))?.is_inline
+                {
+                    followed.inline.insert(file);
+                }
+            }
+            Ok(())
+        });
+        noted.unwrap_or(Ok(()))
+    }
+
     /// Stops erasing until the whole state has been checked.
     fn suspect(&self, source: &Source<'_>) {
         let mut book = self.core.book();
@@ -122,6 +140,10 @@ impl Finder {
             book.lose_sight(Some(source.volume));
         }
     }
+}
+
+fn give_up(error: blksight_introspect::Error) {
+    Restraint::fail_step(format!("what is to be erased cannot be read: {error}"));
 }
 
 impl Policy for Finder {
@@ -149,6 +171,7 @@ impl Policy for Finder {
 
     /// What is refused does not reach the disk.
     fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>, judgement: &mut Judgement) {
+        self.note_inline(source, proposal).unwrap_or_else(give_up);
         let is_consistent = (judgement.is_consistent)
             .unwrap_or_else(|| self.consistency.get_or_insert_default().passes(proposal));
         match (judgement.is_refused, is_consistent) {
@@ -193,9 +216,7 @@ impl Policy for Finder {
     }
 
     fn settled(&mut self, source: &Source<'_>, view: &View<'_>) {
-        if let Err(error) = self.follow(source, view) {
-            Restraint::fail_step(format!("what is to be erased cannot be read: {error}"));
-        }
+        self.follow(source, view).unwrap_or_else(give_up);
     }
 
     fn revisit(&self, source: &Source<'_>) -> Option<Instant> {

@@ -1,4 +1,7 @@
 //! The files of one volume that some patterns match, kept up from commit to commit.
+//!
+//! A file that snapshots share is listed for only one of them, which is enough to know the blocks of
+//! all that match.
 
 mod matcher;
 mod walk;
@@ -26,7 +29,7 @@ pub(crate) struct Match {
 
 #[derive(Default)]
 pub(crate) struct Update {
-    /// It lists all that match, and what was known before is void.
+    /// It lists the blocks of all that match, and what was known before is void.
     pub(crate) is_whole: bool,
     /// The files that may have changed, each with its match if it has one.
     pub(crate) files: Vec<(FileId, Option<Match>)>,
@@ -50,7 +53,7 @@ pub(crate) struct Selection {
     matcher: OnceCell<Matcher>,
     /// The scan that the last update stems from.
     scan: Option<u64>,
-    covered: Option<Covered>,
+    covered: Covered,
     changes: Changes,
 }
 
@@ -84,15 +87,6 @@ fn describe(
 }
 
 impl Selection {
-    /// One that lists a file only once, however many snapshots share it. The blocks of the files
-    /// that it lists are still those of all that match.
-    pub(crate) fn of_blocks() -> Self {
-        Self {
-            covered: Some(Covered::default()),
-            ..Self::default()
-        }
-    }
-
     /// `globs` are the same in every call.
     pub(crate) fn matcher(&self, globs: &Globs) -> &Matcher {
         self.matcher.get_or_init(|| Matcher::new(globs))
@@ -129,7 +123,7 @@ impl Selection {
         let (changes, mut files) = (mem::take(&mut self.changes), Vec::new());
         if !globs.is_empty() {
             if is_whole {
-                self.covered = self.covered.take().map(|_| Covered::default());
+                self.covered = Covered::default();
                 files = view.files(|it| self.search(globs, it, &[it.root()]))??;
             } else if !changes.touched.is_empty() {
                 files = view.files(|it| self.follow(globs, it, changes))??;
@@ -153,7 +147,7 @@ impl Selection {
         dirs: &[FileId],
     ) -> Result<Vec<(FileId, FilePath)>> {
         let matcher = self.matcher.get_or_init(|| Matcher::new(globs));
-        let (mut walk, mut names) = (Walk::new(matcher, self.covered.as_mut()), Vec::new());
+        let (mut walk, mut names) = (Walk::new(matcher, &mut self.covered), Vec::new());
         for &dir in dirs {
             for path in sound(files.paths(dir))? {
                 walk.add(files, dir, &path)?;
@@ -185,10 +179,10 @@ impl Selection {
         files: &mut Files<'_>,
         mut changes: Changes,
     ) -> Result<Vec<(FileId, Option<Match>)>> {
-        if let (Some(covered), Some(matcher)) = (&mut self.covered, self.matcher.get())
+        if let Some(matcher) = self.matcher.get()
             && (changes.has_deleted_subvolume || !changes.moved.is_empty())
         {
-            covered.revise(matcher, files)?;
+            self.covered.revise(matcher, files)?;
         }
         for (file, _) in self.names_below(globs, files, &changes.moved)? {
             changes.touched.push(file);

@@ -75,8 +75,8 @@ fn is_dir(files: &Files<'_>, file: FileId) -> Result<bool> {
 /// It enters only directories that can hold a match, and none of them twice.
 pub(crate) struct Walk<'a> {
     matcher: &'a Matcher,
-    /// With it, the files that a covered subvolume has too are left out.
-    covered: Option<&'a mut Covered>,
+    /// The files that a covered subvolume has too are left out.
+    covered: &'a mut Covered,
     unread: Vec<(FileId, FilePath)>,
     /// They wait until `unread` is empty, and go in the order that they were made.
     subvolumes: BTreeMap<FileId, (FilePath, (u128, Option<u128>))>,
@@ -85,7 +85,7 @@ pub(crate) struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
-    pub(crate) fn new(matcher: &'a Matcher, covered: Option<&'a mut Covered>) -> Self {
+    pub(crate) fn new(matcher: &'a Matcher, covered: &'a mut Covered) -> Self {
         Self {
             matcher,
             covered,
@@ -111,9 +111,8 @@ impl<'a> Walk<'a> {
 
     /// Gives up the search. It may then be used for another.
     pub(crate) fn restart(&mut self) {
-        let mut covered = self.covered.take();
-        covered.iter_mut().for_each(|it| **it = Covered::default());
-        *self = Self::new(self.matcher, covered);
+        *self.covered = Covered::default();
+        (self.unread, self.subvolumes, self.entered, self.found) = Default::default();
     }
 
     /// A file and a matching name of it. It may come more than once.
@@ -122,8 +121,8 @@ impl<'a> Walk<'a> {
             if let Some((dir, path)) = self.unread.pop() {
                 self.read(files, dir, &path)?;
             } else if let Some((root, (path, lineage))) = self.subvolumes.pop_first() {
-                let covered = self.covered.as_mut().zip(self.matcher.below(&path));
-                let base = covered.and_then(|(it, state)| it.insert(root, lineage, state));
+                let state = self.matcher.below(&path);
+                let base = state.and_then(|state| self.covered.insert(root, lineage, state));
                 let unshared = base.map(|base| sound(files.unshared(root, base).map(Some)));
                 match base.zip(unshared.transpose()?.flatten()) {
                     Some((base, unshared)) => self.compare(files, (root, base), unshared)?,

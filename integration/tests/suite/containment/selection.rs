@@ -1,4 +1,4 @@
-//! What `protect` reads of snapshots and deep trees, and that it still guards each block.
+//! What patterns select among snapshots, deep trees and many links, and how much is read for that.
 
 use std::collections::HashMap;
 use std::fs;
@@ -8,9 +8,10 @@ use blksight_integration::oracle::number_after;
 use blksight_vm_images::FileSystem::Btrfs;
 use blksight_vm_images::{Disk, Kernel, Vm, wait_until};
 
+use super::Driver;
 use super::commits::{BLOCK, Sample, Write};
 use crate::fleet::{Fleet, disk};
-use crate::rig::Subject;
+use crate::rig::{Subject, blksight};
 
 const DEBUG: &str = "BLKSIGHT_LOG=debug";
 const FILES: u64 = 500;
@@ -120,5 +121,23 @@ fn deep_tree_is_matched_one_name_at_a_time() -> Result<()> {
         files == DEPTH as u64 && name_bytes < 10 * files,
         "{files}, {name_bytes}"
     );
+    Ok(())
+}
+
+#[test]
+fn without_watch_patterns_an_inode_has_one_event_that_lists_its_names() -> Result<()> {
+    const NAMES: usize = 20;
+    let links: String = (1..NAMES).map(|name| format!("ln 0 {name}\n")).collect();
+    let before = format!("mknod 0 p\n{links}sif 0 links_count {NAMES}");
+    let sample = Sample::new(16, "", &before, "sif 0 uid 7")?;
+    for (keys, count) in [("", 1), ("watch = ['/**']", NAMES)] {
+        let daemon = blksight().serve_configured(&sample.image("d")?, "d", keys)?;
+        Driver::connect(&daemon.socket())?.write(sample.all())?;
+        let report = daemon.stop()?;
+        let events = report.named("file.attr");
+        let lists = events.iter().filter_map(|it| it["paths"].as_array());
+        assert_eq!(events.len(), count);
+        assert_eq!(lists.map(Vec::len).collect::<Vec<_>>(), [NAMES]);
+    }
     Ok(())
 }

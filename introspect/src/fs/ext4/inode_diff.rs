@@ -81,6 +81,11 @@ pub(super) fn diff(
             old.map(|old| old.inode.node()),
             new.map(|new| new.inode.node()),
         )?;
+        if let (Some(old), Some(new)) = (old, new)
+            && (old.inode.is_inline() || old.shape() != new.shape())
+        {
+            facts.remap(file);
+        }
         let mut differ = Differ { file, facts };
         differ.xattr_block(old, new)?;
         match (old, new) {
@@ -195,7 +200,7 @@ impl Differ<'_> {
         [&mut was, &mut is, &mut changed]
             .into_iter()
             .for_each(|items| normalise(&mut items.runs));
-        if old.is_some() && was.runs != is.runs {
+        if old.and(new).is_some() && was.runs != is.runs {
             self.facts.remap(self.file);
         }
         let gone = self.whole_runs(Side::Old, old, &was.runs, &is.runs)?;

@@ -163,6 +163,9 @@ pub(super) fn diff(
     if old.inode.node().bytes() != new.inode.node().bytes() {
         facts.structure(Some(old.inode.node()), Some(new.inode.node()))?;
     }
+    if old.shape() != new.shape() || old.inode.inline_data()? != new.inode.inline_data()? {
+        facts.remap(new.file());
+    }
     audit.begin_file();
     if old.shape() == new.shape() {
         diff_content(old, new, changed, audit, facts)?;
