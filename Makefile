@@ -3,11 +3,12 @@ CARGO ?= cargo
 THREADS ?= $(shell echo $$(($$(nproc) + 1)))
 SUITE = $(CARGO) test --locked -p blksight-integration --test suite
 RELEASED = BLKSIGHT_PROGRAM=$(CURDIR)/target/release/blksight-under-test
+KERNELS ?= 5.10 6.1 6.12 newest
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs rules
 FUZZ_SANITIZER ?= none
 
-.PHONY: build deb lint quick test test-release program demo campaign soak acting fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
+.PHONY: build deb lint quick test long debian test-release program demo campaign soak acting fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
 .NOTPARALLEL:
 
 build:
@@ -25,6 +26,16 @@ quick: lint
 
 test: lint
 	$(CARGO) test --workspace --locked --no-fail-fast -- --test-threads $(THREADS)
+
+# Every guest test, with the slow ones, on each kernel.
+long: packages
+	for kernel in $(KERNELS); do \
+		BLKSIGHT_LINUX=$$kernel $(SUITE) -- --include-ignored --test-threads $(THREADS) \
+			|| failed="$$failed $$kernel"; \
+	done; test -z "$$failed" || { echo "Tests failed on these kernels:$$failed"; exit 1; }
+
+debian: packages
+	$(SUITE) debian:: -- --ignored
 
 # What the optimiser makes of unsafe code shows only in the build that is shipped.
 test-release: program

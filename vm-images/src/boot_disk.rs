@@ -61,7 +61,7 @@ impl System<'_> {
 
     fn write_root(&self, image: &Path) -> Result<()> {
         let tree = tempfile::tempdir()?;
-        let init = format!("{SCRATCH_MOUNTS}{}", shell::serve());
+        let init = format!("{SCRATCH_MOUNTS}{}", shell::serve(shell::Port::Virtio));
         Root::new(self.tools, self.programs, &[], &init)?.write_tree(tree.path())?;
         let boot = tree.path().join("boot");
         fs::create_dir(&boot)?;

@@ -41,7 +41,10 @@ fn bootstrap(root: &Path) -> Result<()> {
     host::bytes(mmdebstrap.arg(STABLE).arg(root).arg(debian::mirror()?))?;
 
     fs::write(root.join("etc/fstab"), "/dev/vda / auto defaults 0 1\n")?;
-    fs::write(root.join("usr/local/bin/test-shell"), shell::serve())?;
+    fs::write(
+        root.join("usr/local/bin/test-shell"),
+        shell::serve(shell::Port::Virtio),
+    )?;
     let units = root.join("etc/systemd/system");
     fs::write(units.join("test-shell.service"), SHELL_UNIT)?;
     let wanted = units.join("multi-user.target.wants/test-shell.service");

@@ -1,16 +1,23 @@
-//! The conversation with the guest. Its init is a shell that reads from a virtio serial port.
+//! The conversation with the guest. Its init is a shell that reads from a port.
 
 /// The guest prints this when it has booted and after each part of a reply.
 const MARK: &str = "::end-7c1f0b9e54d2a683::";
 
+/// What the shell talks to the host through.
+#[derive(Clone, Copy)]
+pub(crate) enum Port {
+    Virtio,
+    /// The second serial port. It is slow, and unlike the virtio port still works after a suspend.
+    Serial,
+}
+
 /// The end of the guest's init script. The port appears a moment after its driver loads.
-pub(crate) fn serve() -> String {
-    format!(
-        "until set -- /dev/vport*p1; [ -c $1 ]; do :; done\n\
-         exec <>$1 >&0\n\
-         printf {MARK}\n\
-         exec sh\n"
-    )
+pub(crate) fn serve(port: Port) -> String {
+    let open = match port {
+        Port::Virtio => "until set -- /dev/vport*p1; [ -c $1 ]; do :; done\nexec <>$1 >&0",
+        Port::Serial => "exec <>/dev/ttyS1 >&0\nstty raw -echo clocal",
+    };
+    format!("{open}\nprintf {MARK}\nexec sh +i\n")
 }
 
 /// Makes `text` one word for the shell.

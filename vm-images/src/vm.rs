@@ -1,5 +1,6 @@
 //! Describes a guest, and turns that into a QEMU command line.
 
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use crate::accel::Accel;
 use crate::disk::escape;
 use crate::guest::{CONSOLE_FILE, SHELL_SOCKET};
 use crate::root::{self, Root};
+use crate::shell::Port;
 use crate::{Disk, FileSystem, Guest, Health, Kernel, Tools, boot_disk, debian_root, shell};
 
 const KERNEL_ARGUMENTS: &[&str] = &[
@@ -39,7 +41,7 @@ enum Boot {
 #[derive(Clone)]
 pub struct Vm {
     kernel: Kernel,
-    oldest_kernel: Kernel,
+    supported_kernels: RangeInclusive<Kernel>,
     tools: Tools,
     cpus: u32,
     memory_mib: u32,
@@ -49,6 +51,7 @@ pub struct Vm {
     backends: Vec<Health>,
     options: Vec<String>,
     boot: Boot,
+    port: Port,
 }
 
 impl Vm {
@@ -56,7 +59,7 @@ impl Vm {
     pub fn new(kernel: Kernel) -> Self {
         Self {
             kernel,
-            oldest_kernel: Kernel::V5_10,
+            supported_kernels: Kernel::V5_10..=Kernel::Newest,
             tools: Tools::Host,
             cpus: 1,
             memory_mib: 512,
@@ -68,14 +71,14 @@ impl Vm {
             backends: Vec::new(),
             options: Vec::new(),
             boot: Boot::Initramfs,
+            port: Port::Virtio,
         }
     }
 
-    /// Keeps `BLKSIGHT_LINUX` from choosing a kernel older than `oldest`, for a guest that uses a
-    /// feature which those lack.
+    /// Keeps `BLKSIGHT_LINUX` within `kernels`, for a guest that uses a feature which others lack.
     #[must_use]
-    pub fn needs(mut self, oldest: Kernel) -> Self {
-        self.oldest_kernel = oldest;
+    pub fn only_on(mut self, kernels: RangeInclusive<Kernel>) -> Self {
+        self.supported_kernels = kernels;
         self
     }
 
@@ -83,6 +86,13 @@ impl Vm {
     #[must_use]
     pub fn tools(mut self, tools: Tools) -> Self {
         self.tools = tools;
+        self
+    }
+
+    /// Lets a guest that boots from its initramfs suspend and hibernate. Its shell is then slower.
+    #[must_use]
+    pub fn suspendable(mut self) -> Self {
+        self.port = Port::Serial;
         self
     }
 
@@ -175,7 +185,8 @@ impl Vm {
 
     /// The kernel that it boots.
     pub fn kernel(&self) -> Result<Kernel> {
-        Ok(self.kernel.unless_overridden()?.max(self.oldest_kernel))
+        let (oldest, newest) = self.supported_kernels.clone().into_inner();
+        Ok(self.kernel.unless_overridden()?.clamp(oldest, newest))
     }
 
     /// Starts QEMU and waits for the guest's shell.
@@ -228,11 +239,15 @@ impl Vm {
                 "-chardev",
                 &format!("socket,id=shell,path={}", file(SHELL_SOCKET)),
             ])
-            .args(["-serial", "chardev:console"])
-            .args(["-device", "virtio-serial-pci,max_ports=2,addr=3"])
-            .args(["-device", "virtserialport,chardev=shell,nr=1"]);
+            .args(["-serial", "chardev:console"]);
+        match self.port {
+            Port::Virtio => qemu
+                .args(["-device", "virtio-serial-pci,max_ports=2,addr=3"])
+                .args(["-device", "virtserialport,chardev=shell,nr=1"]),
+            Port::Serial => qemu.args(["-serial", "chardev:shell"]),
+        };
         let init = match self.boot {
-            Boot::Initramfs => Some(shell::serve()),
+            Boot::Initramfs => Some(shell::serve(self.port)),
             Boot::Firmware => None,
             Boot::Debian(fs) => Some(root::switch_to("/dev/vda", fs, "ro", "/sbin/init")),
         };

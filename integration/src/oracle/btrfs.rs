@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use blksight_vm_images::host;
+use blksight_vm_images::{Tools, host};
 use serde_json::{Value, json};
 
 use super::{Claim, WITHIN, number_after, word_after};
@@ -14,8 +14,8 @@ use super::{Claim, WITHIN, number_after, word_after};
 const SUPERBLOCKS: [u64; 3] = [64 << 10, 64 << 20, 256 << 30];
 const SECTOR: u64 = 4096;
 
-pub(super) fn fsck(image: &Path) -> Result<()> {
-    let mut check = host::command("btrfs")?;
+pub(super) fn fsck(tools: Tools, image: &Path) -> Result<()> {
+    let mut check = tools.command("btrfs")?;
     check.args(["check", "--readonly", "--check-data-csum"]);
     host::bytes(check.arg(image)).map(drop)
 }

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use blksight_vm_images::host;
+use blksight_vm_images::{Tools, host};
 use serde_json::{Value, json};
 
 use super::{Claim, WITHIN, number_after};
@@ -25,8 +25,8 @@ const GROUP_STRUCTURES: &[(&str, &str)] = &[
     ("Inode table at ", "inode_table"),
 ];
 
-pub(super) fn fsck(image: &Path) -> Result<()> {
-    let output = host::text(host::command("e2fsck")?.arg("-fn").arg(image))?;
+pub(super) fn fsck(tools: Tools, image: &Path) -> Result<()> {
+    let output = host::text(tools.command("e2fsck")?.arg("-fn").arg(image))?;
     // Some problems leave the exit status at 0, but each comes with a question.
     let mut questions = output.lines().filter(|line| line.ends_with("? no"));
     ensure!(

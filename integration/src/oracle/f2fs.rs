@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use blksight_vm_images::host;
+use blksight_vm_images::{Tools, host};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -31,13 +31,17 @@ impl Scratch {
     }
 
     fn run(&self, tool: &str, options: &[&str]) -> Result<String> {
-        let mut tool = host::command(tool)?;
+        self.run_with(Tools::Host, tool, options)
+    }
+
+    fn run_with(&self, tools: Tools, tool: &str, options: &[&str]) -> Result<String> {
+        let mut tool = tools.command(tool)?;
         host::text(tool.args(options).arg("image").current_dir(&self.0))
     }
 }
 
-pub(super) fn fsck(image: &Path) -> Result<()> {
-    let output = Scratch::of(image)?.run("fsck.f2fs", &["--dry-run", "-f"])?;
+pub(super) fn fsck(tools: Tools, image: &Path) -> Result<()> {
+    let output = Scratch::of(image)?.run_with(tools, "fsck.f2fs", &["--dry-run", "-f"])?;
     ensure!(
         output.contains("[Ok..]") && !output.contains("[Fail]") && !output.contains("[ASSERT]"),
         "fsck.f2fs is not content:\n{}",

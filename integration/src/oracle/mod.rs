@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use blksight_vm_images::FileSystem;
+use blksight_vm_images::{FileSystem, Tools};
 use serde_json::Value;
 
 pub use btrfs::dump as dump_btrfs;
@@ -29,10 +29,15 @@ pub struct Claim {
 
 /// Fails unless the file system's checker finds nothing wrong. The image is not changed.
 pub fn fsck(fs: FileSystem, image: &Path) -> Result<()> {
+    fsck_with(Tools::Host, fs, image)
+}
+
+/// Like [`fsck`], with the checker from `tools`.
+pub fn fsck_with(tools: Tools, fs: FileSystem, image: &Path) -> Result<()> {
     match fs {
-        FileSystem::Ext4 => ext4::fsck(image),
-        FileSystem::Btrfs => btrfs::fsck(image),
-        FileSystem::F2fs => f2fs::fsck(image),
+        FileSystem::Ext4 => ext4::fsck(tools, image),
+        FileSystem::Btrfs => btrfs::fsck(tools, image),
+        FileSystem::F2fs => f2fs::fsck(tools, image),
     }
 }
 

@@ -3,6 +3,7 @@
 //! `docs/testing.md` lists the variables that steer them.
 
 mod acting;
+mod administration;
 mod btrfs_damage;
 mod btrfs_image;
 mod btrfs_limits;
@@ -15,6 +16,7 @@ mod chronicle;
 mod cloud_image;
 mod containment;
 mod convert;
+mod debian;
 mod demo;
 mod device;
 mod ext4;

@@ -17,13 +17,13 @@ const FILE_EVENTS: [&str; 7] = [
 ];
 
 #[test]
-fn events_names_and_owners_are_right_on_linux_6_1() -> Result<()> {
-    storm(Kernel::V6_1, 0)
+fn events_names_and_owners_are_right_on_the_oldest_kernel() -> Result<()> {
+    storm(Kernel::V5_10, 0)
 }
 
 #[test]
-fn events_names_and_owners_are_right_on_linux_6_12() -> Result<()> {
-    storm(Kernel::V6_12, 1)
+fn events_names_and_owners_are_right_on_the_newest_kernel() -> Result<()> {
+    storm(Kernel::Newest, 1)
 }
 
 fn storm(kernel: Kernel, round: u64) -> Result<()> {

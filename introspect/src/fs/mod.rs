@@ -219,10 +219,10 @@ pub(crate) trait State: Send + Sync {
         false
     }
 
-    /// Whether the driver has recorded that it has stopped committing after an error or a shutdown.
+    /// Whether a write shows that the driver has stopped committing, after an error or a shutdown.
     /// It then leaves the mount mark set when it unmounts.
-    fn is_aborted(&self) -> bool {
-        false
+    fn is_aborted_by(&self, _at: &Advance<'_>) -> Result<bool> {
+        Ok(false)
     }
 
     /// Who wrote the commit that `reader` has in place.

@@ -115,6 +115,7 @@ impl Attached {
                 && post.liveness.admits_tool()
                 && self.indexed.state.author(&reader) == Author::Tool,
         };
+        let ends_liveness = write.is_from_tool || self.indexed.state.is_aborted_by(&at)?;
         let (state, map, liveness) = (
             Arc::clone(&self.indexed.state),
             self.indexed.map.clone(),
@@ -127,7 +128,7 @@ impl Attached {
             match self.step(&write, foreseen.take(), post, shared)? {
                 Stepped::Adopted(files) => adopted.push(files),
                 end @ (Stepped::Done | Stepped::Rewritten) => {
-                    if write.is_from_tool {
+                    if ends_liveness {
                         post.liveness.reset();
                     }
                     return Ok(matches!(end, Stepped::Done));

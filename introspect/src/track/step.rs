@@ -233,9 +233,6 @@ impl Attached {
             }));
         }
         post.liveness.observe(new.mounted, operations.is_some());
-        if state.is_aborted() && !self.indexed.state.is_aborted() {
-            post.liveness.reset();
-        }
         post.staged.extend(operations.map(|operations| {
             let records = delta.records.unwrap_or_default();
             Report::Committed(Transaction {

@@ -22,7 +22,7 @@ struct Options {
     #[arg(long, default_value_t = FileSystem::Ext4)]
     fs: FileSystem,
     /// 6.1 or 6.12
-    #[arg(long, default_value_t = Kernel::V6_12)]
+    #[arg(long, default_value_t = Kernel::Newest)]
     kernel: Kernel,
     /// The blksight program; by default, the one built along with the demo
     #[arg(long)]

@@ -11,7 +11,7 @@ use blksight_spec::{Path, Place, View};
 use super::log::{Cursor, Extents, Log, LogBlock, Logged, Transaction, header};
 use super::mapping::Items;
 use super::{Blocks, FsBlock};
-use crate::fs::{Role, Write};
+use crate::fs::{Advance, Role, Write};
 use crate::volume::{Reader, Span};
 use crate::{Error, Result, to_usize};
 
@@ -107,8 +107,18 @@ impl Journal {
         self.next_sequence.wrapping_sub(1)
     }
 
-    pub(super) fn is_aborted(&self) -> bool {
-        parse(&self.superblock).is_ok_and(|jsb| jsb.s_errno() != 0)
+    /// An abort writes its error to the superblock. A shutdown writes zero there, and is the only
+    /// thing that writes the superblock without changing it.
+    pub(super) fn is_aborted_by(&self, at: &Advance<'_>) -> Result<bool> {
+        if !at
+            .written
+            .iter()
+            .any(|span| span.meets(self.superblock_span))
+        {
+            return Ok(false);
+        }
+        let bytes = at.reader.read(self.superblock_span)?;
+        Ok(*bytes == *self.superblock || parse(&bytes)?.s_errno() != 0)
     }
 
     pub(super) fn superblock_span(&self) -> Span {

@@ -178,8 +178,8 @@ impl State for Ext4 {
         state.is_ok_and(|state| state.contains(Ext4State::ERRORS))
     }
 
-    fn is_aborted(&self) -> bool {
-        self.journal.as_ref().is_some_and(Journal::is_aborted)
+    fn is_aborted_by(&self, at: &Advance<'_>) -> Result<bool> {
+        (self.journal.as_ref()).map_or(Ok(false), |journal| journal.is_aborted_by(at))
     }
 
     fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
