@@ -239,7 +239,7 @@ impl Search<'_> {
         };
         let is_written = self.journalled.binary_search(&file).is_ok()
             || self.known.is_overwritten(self.trees[0], file, suspect)?
-            || (is_changed || earlier.is_some()) && self.differs(file, new.size, suspect)?;
+            || self.differs(file, new.size, suspect)?;
         self.suspects
             .extend((is_changed && !is_written).then_some((file, suspect)));
         Ok(is_written)
