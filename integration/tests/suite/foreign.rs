@@ -140,6 +140,7 @@ fn disk_of_random_bytes_is_served_unharmed() -> Result<()> {
         event.text("reason")?.contains("no file system"),
         "{event:?}"
     );
-    assert_eq!(events.count(), 0, "{:?}", report.events);
+    let mut others = events.filter(|event| event.name() != "policy.inactive");
+    assert!(others.next().is_none(), "{:?}", report.events);
     Ok(())
 }

@@ -7,12 +7,12 @@ use std::time::Instant;
 
 use blksight_introspect::{
     Action, FileId, Kind, Lookout, Misplaced, Notice, Proposal, Restraint, Result, Scope, Source,
-    Transaction, View,
+    Transaction, View, VolumeStatus,
 };
 
 use super::book::{Book, EVERYTHING};
 use super::pending::Secret;
-use super::step::{DAMAGED, Step};
+use super::step::Step;
 use super::{Core, Erasure};
 use crate::selection::{Selection, sound};
 use crate::verify::{Consistency, WholeCheck};
@@ -85,19 +85,19 @@ impl Finder {
         );
         let next_check = |book: &Book| {
             let ledger = book.ledgers.get(source.volume)?;
-            (ledger.health).next_check(state, !ledger.freed.is_empty(), now)
+            let has_work = !ledger.freed.is_empty() || !ledger.reused.sums.is_empty();
+            ledger.health.next_check(state, has_work, now)
         };
         if next_check(&book).is_some_and(|due| due <= now) {
             drop(book);
             let result = WholeCheck::of(view, erasure.check_limit);
             book = core.book();
             if let Some(ledger) = book.ledgers.get_mut(source.volume) {
-                let was_damaged = ledger.health.is_damaged();
                 ledger.health.checked(state, result, now, Instant::now());
                 // What was freed since the last clean state may have been freed by mistake.
-                if ledger.health.is_damaged() && !was_damaged {
+                if ledger.health.is_damaged() {
                     let lost = ledger.release(EVERYTHING);
-                    book.report_lost(source.volume, lost, DAMAGED);
+                    book.report_lost(source.volume, lost, "the file system was found damaged");
                 }
             }
         }
@@ -221,6 +221,17 @@ impl Policy for Finder {
 
     fn revisit(&self, source: &Source<'_>) -> Option<Instant> {
         self.volumes.get(source.volume)?.next_check
+    }
+
+    /// A volume that goes while it is not attached gives no notice. There are none at all until the
+    /// disk is ours.
+    fn volumes(&mut self, volumes: &[VolumeStatus]) {
+        let mut book = self.core.book();
+        let is_gone = |name: &&String| volumes.iter().all(|volume| volume.name != **name);
+        let gone = book.ledgers.keys().filter(|_| !volumes.is_empty());
+        for volume in Vec::from_iter(gone.filter(is_gone).cloned()) {
+            book.abandon(&volume, true, "the volume is gone");
+        }
     }
 
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {

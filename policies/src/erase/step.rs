@@ -18,7 +18,6 @@ use super::pending::{Secret, Timestamp};
 use crate::ranges::{RangeMap, len};
 
 const UNSEEN: &str = "it was freed while the volume was not followed from commit to commit";
-pub(super) const DAMAGED: &str = "the file system was found damaged";
 const MEMBER: &str = "the volume lies on a member of a RAID or of DRBD";
 const OUTSIDE: &str = "it lies outside the file system, which has shrunk";
 const CHANGED: &str = "the volume may have changed since the pending-work file was written";
@@ -222,7 +221,10 @@ impl Step {
                     waiting.add(ledger.named(secret), len(&bytes));
                     longest = longest.max(wait);
                 }
-                let reclaims = book.erasure.reclaim && self.link != Link::Inheritance;
+                // A secret waits for the next check, which may find the damage repaired.
+                let reclaims = book.erasure.reclaim
+                    && self.link != Link::Inheritance
+                    && !ledger.health.is_damaged();
                 ledger.free(part, wait, (book.serial, now), reclaims);
             }
         }
@@ -258,7 +260,7 @@ impl Step {
             Link::Commits(count) => {
                 (ledger.clock, ledger.awaits_commit) = (ledger.clock.saturating_add(count), false);
                 self.claimed.iter().for_each(|it| ledger.claim(it.clone()));
-                return ledger.health.is_damaged().then_some(DAMAGED);
+                return None;
             }
             Link::Scan => Some(UNSEEN),
             // A guest is told of a commit only once the file has it, so it may be one behind.

@@ -131,3 +131,23 @@ fn pattern_is_active_from_its_first_file_on() -> Result<()> {
     );
     Ok(())
 }
+
+/// The check that sees the repair is not due until a second after the one that saw the damage.
+#[test]
+fn secret_that_is_freed_right_after_a_repair_is_shredded() -> Result<()> {
+    let dir = scratch()?;
+    let content = dir.path().join("content");
+    fs::write(&content, [b'S'; BLOCKS * BLOCK])?;
+    let before = format!("write {} secret\nmkdir other", content.display());
+    let mut sample = Sample::new(16, "", &before, "sif other links_count 9")?;
+    let (image, mut writes) = (sample.image("a")?, sample.synced());
+    for change in ["sif other links_count 2", "rm secret"] {
+        sample.go_on(change)?;
+        writes.extend(sample.synced());
+    }
+    let (fleet, mut driver) = serve(&image, SHRED)?;
+    driver.write(&writes)?;
+    fleet.wait_for("events", &json!({ "event": "shred.done", "remaining": 0 }))?;
+    ensure!(secrets(&image)?.is_empty());
+    Ok(())
+}

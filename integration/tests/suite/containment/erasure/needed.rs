@@ -170,10 +170,11 @@ fn pending_work_outside_the_file_system_is_forgotten() -> Result<()> {
         { "bytes": [{ "start": end - BLOCK, "end": end + BLOCK }], "file": file("/a"), "due": 0 },
         { "bytes": [{ "start": end + BLOCK, "end": end + 2 * BLOCK }], "file": file("/b") },
     ]});
-    fs::write(
-        &pending,
-        format!("{{\"format\":\"blksight-shred\",\"version\":1}}\n{entry}\n"),
-    )?;
+    let of_lost_volume = json!({ "volume": "7", "uuid": "u", "txn": 1, "edits": [
+        { "bytes": [{ "start": 2 * end, "end": 2 * end + BLOCK }], "file": file("/c"), "due": 0 },
+    ]});
+    let header = json!({ "format": "blksight-shred", "version": 1 });
+    fs::write(&pending, format!("{header}\n{entry}\n{of_lost_volume}\n"))?;
     let (fleet, _) = serve(
         &image,
         &format!("shred = ['/a']\npending_file = {pending:?}"),
@@ -181,6 +182,7 @@ fn pending_work_outside_the_file_system_is_forgotten() -> Result<()> {
     for (event, path) in [
         ("shred.lost", "/a"),
         ("shred.lost", "/b"),
+        ("shred.lost", "/c"),
         ("shred.done", "/a"),
     ] {
         fleet.wait_for(
