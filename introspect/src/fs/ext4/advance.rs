@@ -5,7 +5,7 @@ use std::sync::Arc;
 use blksight_spec::View;
 
 use super::diff::Written;
-use super::geometry::{SUPERBLOCK, Superblock};
+use super::geometry::SUPERBLOCK;
 use super::journal::Journal;
 use super::log::Transaction;
 use super::{Blocks, Ext4, audit};
@@ -36,7 +36,7 @@ pub(super) fn advance(old: &Ext4, at: &Advance<'_>, facts: &mut dyn Facts) -> Re
 /// Takes in what the superblock may change outside a transaction, which is nothing about places.
 fn reread_superblock(mut state: Ext4, has_moved: bool, at: &Advance<'_>) -> Result<Step> {
     let is_guarded = at.is_live && state.journal.is_some();
-    let home = Superblock::new(&at.reader.read(SUPERBLOCK)?, at.reader.size());
+    let home = state.home_superblock(at.reader);
     let (home, sb) = match (home, state.committed_superblock(at.reader)) {
         (Ok(home), Ok(sb)) => (home, sb),
         (Err(error), _) | (_, Err(error)) if is_guarded && error.is_damage() => return Err(error),

@@ -42,6 +42,8 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Ext4SuperBlock<'_>> {
 pub(super) struct Superblock {
     bytes: Arc<[u8]>,
     pub(super) geometry: Geometry,
+    /// The checksum on the disk, if it had to be [corrected](super::tuning::Tuning::parse).
+    pub(super) wrong_checksum: Option<u32>,
 }
 
 impl Superblock {
@@ -80,6 +82,7 @@ impl Superblock {
         Ok(Self {
             bytes: sb.node().bytes().into(),
             geometry,
+            wrong_checksum: None,
         })
     }
 

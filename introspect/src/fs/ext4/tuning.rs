@@ -3,11 +3,14 @@
 //! It writes the home block directly, and the driver acts on that at once. The journal may still
 //! hold an older copy, or be about to commit one. So what `tune2fs` changed is read from home until
 //! a committed copy has it too.
+//!
+//! It also takes no lock: it writes the fields one by one, and then a checksum of the superblock as
+//! it read it. The checksum can thus be wrong, at home or in a copy, until the driver next updates it.
 
 use blksight_spec::ext4::{Ext4Compat, Ext4Incompat, Ext4RoCompat, Ext4SuperBlock};
-use blksight_spec::{Path, Place, View};
+use blksight_spec::{Path, Place, View, diff_fixed};
 
-use super::geometry::Superblock;
+use super::geometry::{self, Superblock};
 use crate::Result;
 
 /// One of the superblock's three feature words.
@@ -44,11 +47,27 @@ const WORDS: [Word; 3] = {
         },
         Word {
             field: "s_feature_ro_compat",
-            settable: ro_compat | Ext4RoCompat::VERITY.bits(),
+            settable: ro_compat | Ext4RoCompat::SPARSE_SUPER.bits() | Ext4RoCompat::VERITY.bits(),
             clearable: ro_compat,
         },
     ]
 };
+
+/// The fields that `tune2fs` sets on a mounted file system.
+const FIELDS: &str = "s_r_blocks_count_lo s_r_blocks_count_hi s_wtime s_mnt_count s_max_mnt_count \
+    s_state s_errors s_lastcheck s_checkinterval s_def_resuid s_def_resgid s_feature_compat \
+    s_feature_incompat s_feature_ro_compat s_uuid s_volume_name s_last_mounted s_def_hash_version \
+    s_default_mount_opts s_flags s_raid_stride s_raid_stripe_width s_mount_opts s_checksum_seed";
+
+/// Whether `tune2fs` can explain the wrong checksum of `new`, which follows `known`.
+fn explains_checksum(known: &Superblock, new: &Ext4SuperBlock<'_>) -> Result<bool> {
+    let mut is_tuned = known.wrong_checksum == Some(new.s_checksum());
+    diff_fixed(known.view()?.node(), new.node(), &mut |change| {
+        let field = change.field.to_string();
+        is_tuned |= FIELDS.split(' ').any(|name| name == field);
+    })?;
+    Ok(is_tuned)
+}
 
 fn features(sb: &Superblock) -> Result<[u64; 3]> {
     let sb = sb.view()?;
@@ -72,6 +91,30 @@ impl Tuning {
         let (at_home, in_copy) = (features(&home)?, features(committed)?);
         let pending = [0, 1, 2].map(|i| at_home[i] & !in_copy[i] & WORDS[i].settable);
         Ok(Self { home, pending })
+    }
+
+    /// Reads a superblock that follows `current`, and corrects a checksum that `tune2fs` left wrong.
+    pub(super) fn parse(
+        &self,
+        bytes: &[u8],
+        current: &Superblock,
+        volume_size: u64,
+    ) -> Result<Superblock> {
+        let new = geometry::parse(bytes)?;
+        let needs_correction = new.node().check_checksums().is_err()
+            && self.home.is_mounted()?
+            && (explains_checksum(&self.home, &new)? || explains_checksum(current, &new)?);
+        if !needs_correction {
+            return Superblock::new(bytes, volume_size);
+        }
+        // The seed is written after the feature that puts it to use.
+        let mut bytes = new.node().bytes().to_vec();
+        Ext4SuperBlock::edit(&mut bytes, Place::default(), Path::ROOT)
+            .set("s_checksum_seed", current.view()?.checksum_seed().into())?
+            .seal()?;
+        let mut corrected = Superblock::new(&bytes, volume_size)?;
+        corrected.wrong_checksum = Some(new.s_checksum());
+        Ok(corrected)
     }
 
     /// After a write to the home block. `current` is the superblock that was in effect.
@@ -115,6 +158,8 @@ impl Tuning {
             .set("s_checksum_seed", home.s_checksum_seed().into())?
             .set_bytes("s_uuid", home.s_uuid())?
             .seal()?;
-        Superblock::new(&bytes, volume_size)
+        let mut merged = Superblock::new(&bytes, volume_size)?;
+        merged.wrong_checksum = committed.wrong_checksum;
+        Ok(merged)
     }
 }
