@@ -13,7 +13,7 @@ use crate::output::Help;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Mode {
-    /// Check nothing.
+    /// Report and refuse nothing.
     Off,
     /// Report corrupt commits and misplaced writes.
     #[default]

@@ -26,14 +26,14 @@ impl Bounds {
         on_disk(&self.volume, Span::new(0, self.size))
     }
 
-    /// The bytes of the disk that [`View::membership`](crate::View::membership) depends on.
+    /// The bytes of the disk that [`View::raid_member_type`](crate::View::raid_member_type) depends on.
     pub fn member_signatures(&self) -> impl Iterator<Item = Range<u64>> {
         self.devices().flat_map(|(device, used)| {
             of_members(device.size(), used).flat_map(|signature| on_disk(device, signature.span))
         })
     }
 
-    pub(crate) fn membership(&self, disk: &dyn Device) -> Result<Option<&'static str>> {
+    pub(crate) fn raid_member_type(&self, disk: &dyn Device) -> Result<Option<&'static str>> {
         let mut found = self.devices().map(|(device, used)| {
             first_match(&Reader::new(disk, device), of_members(device.size(), used))
         });

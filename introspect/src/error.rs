@@ -26,6 +26,7 @@ pub enum Error {
         "it has a GPT partition table for {expected} bytes, and was cut short at {size}: copy it \
          again, or if only unused space is missing, extend it with `truncate -s {expected}`"
     )]
+    #[non_exhaustive]
     TruncatedGpt {
         /// The bytes that the disk has.
         size: u64,

@@ -2,15 +2,18 @@
 //! another.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use blksight_spec::acl::AclList;
 use blksight_spec::{Node, Path, Place, View};
 
 use crate::files::{Entry, EntryRef};
-use crate::fs::{Catalogue, Format, foreign};
+use crate::fs::{Catalogue, Format};
 use crate::index::Indexed;
 use crate::volume::{Reader, Span};
-use crate::{Device, Error, FileId, FilePath, HashMap, Kind, Result, Stat, Summary, Volume};
+use crate::{
+    Bounds, Device, Error, FileId, FilePath, HashMap, Kind, Result, Stat, Summary, Volume,
+};
 
 /// A whole file system but for the data in its blocks. Places are bytes of its volume.
 #[derive(Debug)]
@@ -205,7 +208,8 @@ impl Inventory {
         let (summary, state) = ((format.describe)(&reader)?, format.open(&reader)?);
         let catalogue = state.catalogue(&reader)?;
         let mut standing = catalogue.standing()?;
-        if foreign::is_raid_member_beyond(&reader, summary.size)? {
+        let bounds = Bounds::new(&Arc::new(volume.clone()), summary.size);
+        if bounds.raid_member_type(device)?.is_some() {
             standing.caveats.push(Caveat::RaidMember);
         }
         let unit = catalogue.allocation_unit();

@@ -50,7 +50,7 @@ pub use track::{
     Observer, Op, Parting, Restraint, Source, Tracker, TrackerOptions, Transaction, Usage,
     VolumeStatus,
 };
-pub use view::{Content, DiskMap, Extent, Files, HomeBlocks, MapChanges, Position, View};
+pub use view::{Content, DiskMap, Extent, Files, HomeBlocks, Lineage, MapChanges, Position, View};
 pub use volume::{Scheme, Volume, volumes};
 
 /// Keys come from the guest, so the hasher is seeded at random.

@@ -168,6 +168,16 @@ pub struct HomeBlocks<Place = Range<u64>> {
     pub read_from: Vec<Place>,
 }
 
+/// How a subvolume is related to others.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Lineage {
+    /// Its own UUID.
+    pub uuid: u128,
+    /// That of its source, if it is a snapshot. The source may be gone.
+    pub source: Option<u128>,
+}
+
 /// The state that is on the disk now. It does no work until it is asked.
 pub struct View<'a> {
     pub(crate) device: &'a dyn Device,
@@ -197,11 +207,11 @@ impl View<'_> {
         Bounds::new(self.volume, self.indexed.state.status().size)
     }
 
-    /// blkid's name for it, if the volume lies on a member of an md RAID or of DRBD. It waits for
-    /// the writes that are in flight.
-    pub fn membership(&self) -> Result<Option<&'static str>> {
+    /// blkid's type, if `bounds` lie on a member of an md RAID or of DRBD. It waits for the writes
+    /// that are in flight.
+    pub fn raid_member_type(&self, bounds: &Bounds) -> Result<Option<&'static str>> {
         self.device.drain_writes();
-        self.bounds().membership(self.device)
+        bounds.raid_member_type(self.device)
     }
 
     /// Gives `judge` the whole state, as if one commit had made it from nothing. Past `limit`, or
@@ -229,6 +239,9 @@ impl View<'_> {
         for part in bytes.into_iter().flat_map(parts) {
             let start = part.span.start - part.span.start % unit;
             let span = Span::new(start, part.span.end().next_multiple_of(unit) - start);
+            let Some(span) = span.within(Span::new(0, self.indexed.state.status().size)) else {
+                continue;
+            };
             let spans = tree.free(span)?.unwrap_or_else(|| vec![span]);
             for span in spans {
                 let mut claimed: Vec<_> = self.indexed.map.claims(span).map(|it| it.span).collect();
@@ -336,9 +349,8 @@ impl<'a> Files<'a> {
         Walk::below(self.names.tree, dir).filter_map(|(_, file)| Some(file.ok()?.0))
     }
 
-    /// For the `root` of a subvolume: its UUID, and that of its source if it is a snapshot. The
-    /// source may be gone. `None` for any other file.
-    pub fn lineage(&self, root: FileId) -> Result<Option<(u128, Option<u128>)>> {
+    /// `None` unless `root` is the root of a subvolume.
+    pub fn lineage(&self, root: FileId) -> Result<Option<Lineage>> {
         self.names.tree.lineage(root)
     }
 

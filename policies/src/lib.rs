@@ -5,7 +5,6 @@
 //! and so does [`Protect`]. An [`Eraser`] shreds and reclaims what a guest has freed.
 
 mod cache;
-mod coverage;
 mod erase;
 mod escape;
 mod events;
@@ -14,13 +13,13 @@ mod floods;
 mod globs;
 mod placement;
 mod policy;
+mod policy_status;
 mod protect;
 mod ranges;
 mod selection;
 mod verify;
 
 pub use cache::{Advice, CacheClass, CachePolicy, Classes, Label, Priority, Relabelling};
-pub use coverage::{Configured, Coverage, Inactive};
 pub use erase::{Backing, Eraser, Erasure};
 pub use escape::{is_printable, write_json_line};
 pub use events::{
@@ -30,5 +29,6 @@ pub use finding::{Finding, Judgement, Response, Violation};
 pub use globs::{GlobError, Globs};
 pub use placement::Placement;
 pub use policy::{Policies, Policy};
+pub use policy_status::{ConfiguredPolicies, InactivePolicy, PolicyStatus};
 pub use protect::Protect;
 pub use verify::{RuleError, Rules, Verify};

@@ -96,7 +96,7 @@ pub trait Policy: Send {
     /// Something happened to a file system as a whole.
     fn notice(&mut self, _source: &Source<'_>, _notice: &Notice) {}
 
-    /// These are all the volumes. It follows any change to them, and comes at other times too.
+    /// Called with all volumes after any change to them, and possibly without one.
     fn volumes(&mut self, _volumes: &[VolumeStatus]) {}
 }
 

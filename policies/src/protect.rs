@@ -199,11 +199,11 @@ impl Inspector<'_> {
     fn harms_of_log(&self, change: &HeldChange<'_>, files: &mut Files<'_>) -> Result<Vec<Harm>> {
         let lent = RefCell::new(&mut *files);
         // An error comes again below, if the log does anything to the file.
-        let minds_file = |file| {
+        let is_protected = |file| {
             let harm = self.change(&mut lent.borrow_mut(), file, Effect::Content);
             !matches!(harm, Ok(None))
         };
-        let logged = change.logged(&minds_file, &|dir| self.matcher.below(dir).is_some())?;
+        let logged = change.logged(&is_protected, &|dir| self.matcher.below(dir).is_some())?;
         let (mut harms, mut covered) = (Vec::new(), Covered::default());
         let mut walk = Walk::new(self.matcher, &mut covered);
         for change in logged {

@@ -66,7 +66,8 @@ struct OneDisk {
     #[arg(long, value_name = "N", requires = "shred")]
     shred_passes: Option<u32>,
 
-    /// The longest that they wait for older checkpoints to let go of them [default: 2m]
+    /// Shred freed blocks after this long, even if a Btrfs backup root or an older F2FS checkpoint
+    /// still refers to them [default: 2m]
     #[arg(long, value_name = "DURATION", requires = "shred")]
     shred_deadline: Option<HumanDuration>,
 

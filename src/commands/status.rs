@@ -8,7 +8,7 @@ use clap::Args;
 
 use super::Outcome;
 use crate::client::Client;
-use crate::daemon::protocol::{Alarm, DiskStatus, Request, VolumeStatus, hit_ratio};
+use crate::daemon::protocol::{DiskStatus, Request, VolumeStatus, hit_ratio};
 use crate::output::{Output, Printable, Size, Style, even_if_unread};
 
 /// As long as the shipped alert for a violation lasts.
@@ -45,16 +45,14 @@ impl Status {
 
 impl DiskStatus {
     fn needs_a_person(&self) -> bool {
-        let is_unwell = |it: &VolumeStatus| it.state == "blind" || it.damaged || it.refuses_writes;
+        let has_problem =
+            |it: &VolumeStatus| it.state == "blind" || it.damaged || it.refuses_writes;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let is_recent_violation = |it: &Alarm| {
-            (it.what.ends_with(" reported") || it.what.ends_with(" refused"))
-                && now.saturating_sub(Duration::from_secs(it.time)) < RECENT
-        };
+        let is_recent = |time| now.saturating_sub(Duration::from_secs(time)) < RECENT;
         self.error.is_some()
             || !self.inactive.is_empty()
-            || self.volumes.iter().any(is_unwell)
-            || self.alarms.iter().any(is_recent_violation)
+            || self.volumes.iter().any(has_problem)
+            || self.last_violation.is_some_and(is_recent)
     }
 }
 

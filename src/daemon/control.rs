@@ -225,11 +225,12 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> Di
         sandbox: shared.sandbox.in_force(),
         memory: disk.warden.memory_in_use(),
         volumes: volumes.collect(),
-        inactive: disk.coverage.inactive(),
+        inactive: disk.policy_status.inactive(),
         io: io.into(),
         cache,
         commits: counts.commits,
         violations: counts.violations.values().sum(),
+        last_violation: counts.last_violation,
         alarms: counts.alarms.iter().cloned().collect(),
     }
 }

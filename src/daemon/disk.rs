@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use blksight_introspect::{Gate, Parting, Tracker, TrackerOptions};
-use blksight_policies::{CachePolicy, Coverage, DiskEvents, Eraser, Policies};
+use blksight_policies::{CachePolicy, DiskEvents, Eraser, Policies, PolicyStatus};
 use blksight_vhost_blk::{
     Decision, DeviceEvent, DiskCache, Held, Hook, Image, Limiter, Meter, Record, Request, Server,
     Stopper,
@@ -30,7 +30,7 @@ const STARTUP_WAIT: Duration = Duration::from_secs(5);
 pub(super) struct Handle {
     config: Mutex<DiskConfig>,
     pub(super) stats: Stats,
-    pub(super) coverage: Coverage,
+    pub(super) policy_status: PolicyStatus,
     pub(super) warden: Arc<Warden>,
     pub(super) meter: Arc<Meter>,
     pub(super) sampler: Arc<Sampler>,
@@ -65,7 +65,7 @@ pub(super) struct ServedDisk {
 fn policies(
     (name, plan): (&str, DiskPlan),
     events: &DiskEvents,
-    (stats, coverage): (&Stats, &Coverage),
+    (stats, policy_status): (&Stats, &PolicyStatus),
     warden: &Warden,
     (cache, eraser): (Option<&CachePolicy>, Option<&Eraser>),
 ) -> (Box<Policies>, TrackerOptions) {
@@ -81,7 +81,7 @@ fn policies(
     let policies = policies
         .with(stats.clone())
         .with(events.clone().filtered(plan.filter))
-        .with(coverage.policy(plan.configured));
+        .with(policy_status.policy(plan.configured));
     let erasing = eraser.map(|eraser| eraser.policy(plan.erasure));
     let policies = erasing.into_iter().fold(policies, Policies::with);
     (Box::new(policies), options)
@@ -110,7 +110,7 @@ impl ServedDisk {
         let cache = disk.image.cache().filter(|_| config.is_introspected());
         let cache_policy = cache.map(|cache| cache::policy(cache, classes));
         let (events, stats) = (shared.stream.disk(name), Stats::default());
-        let coverage = Coverage::new(events.clone());
+        let policy_status = PolicyStatus::new(events.clone());
         let record = Arc::new(Record::open(&config.socket)?);
         if record.was_abandoned() {
             events.missed();
@@ -119,13 +119,13 @@ impl ServedDisk {
         erasure::check_inheritance(&config, config.incoming && !record.was_abandoned(), &events)?;
         let eraser = config
             .erases()
-            .then(|| erasure::start(&config, &image, &events, &coverage));
+            .then(|| erasure::start(&config, &image, &events, &policy_status));
         let eraser = eraser.transpose()?;
         let (interpreter, tracker, hook): (_, _, Arc<dyn Hook>) = if config.is_introspected() {
             let (policies, options) = policies(
                 (name, plan),
                 &events,
-                (&stats, &coverage),
+                (&stats, &policy_status),
                 &warden,
                 (cache_policy.as_ref(), eraser.as_ref()),
             );
@@ -155,7 +155,7 @@ impl ServedDisk {
         let handle = Arc::new(Handle {
             config: Mutex::new(config.clone()),
             stats: stats.clone(),
-            coverage,
+            policy_status,
             warden,
             meter: Arc::default(),
             sampler: Arc::default(),
@@ -214,7 +214,7 @@ impl ServedDisk {
                 &plan.config,
                 &self.image,
                 &self.events,
-                &self.handle.coverage,
+                &self.handle.policy_status,
             )?);
         }
         *lock(&self.handle.config) = plan.config.clone();
@@ -227,7 +227,7 @@ impl ServedDisk {
             let (policies, options) = policies(
                 (&self.name, plan),
                 &self.events,
-                (&self.handle.stats, &self.handle.coverage),
+                (&self.handle.stats, &self.handle.policy_status),
                 &self.handle.warden,
                 (self.cache_policy.as_ref(), eraser.as_ref()),
             );

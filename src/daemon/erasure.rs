@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use blksight_policies::{Backing, Coverage, DiskEvents, Eraser};
+use blksight_policies::{Backing, DiskEvents, Eraser, PolicyStatus};
 use blksight_vhost_blk::Image;
 
 use crate::config::DiskConfig;
@@ -59,9 +59,9 @@ pub(super) fn start(
     config: &DiskConfig,
     image: &Arc<Image>,
     events: &DiskEvents,
-    coverage: &Coverage,
+    policy_status: &PolicyStatus,
 ) -> Result<Eraser> {
     let storage = Arc::new(Storage(Arc::clone(image)));
     let eraser = Eraser::start(storage, &config.pending_file(), events.clone());
-    explain(eraser, config).inspect(|eraser| eraser.report_to(coverage.clone()))
+    explain(eraser, config).inspect(|eraser| eraser.report_to(policy_status.clone()))
 }

@@ -3,7 +3,7 @@
 use std::fmt::{Display, Write as _};
 
 use blksight_introspect::Condition;
-use blksight_policies::Coverage;
+use blksight_policies::PolicyStatus;
 use blksight_vhost_blk::{Histogram, Op};
 
 use super::cache::HostCache;
@@ -199,8 +199,8 @@ pub(super) fn render(shared: &Shared) -> String {
             refusing as u64,
         );
 
-        let inactive = disk.coverage.inactive();
-        for policy in Coverage::POLICIES {
+        let inactive = disk.policy_status.inactive();
+        for policy in PolicyStatus::POLICIES {
             page.gauge(
                 "policies_inactive",
                 "Volumes on which a policy cannot work, and its patterns that match no file.",

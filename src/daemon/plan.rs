@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use blksight_policies::{Classes, Configured, Erasure, Globs, PathFilter, Rules};
+use blksight_policies::{Classes, ConfiguredPolicies, Erasure, Globs, PathFilter, Rules};
 
 use crate::config::{ClassConfig, Config, DiskConfig, OnBlind};
 use crate::output::Help;
@@ -20,7 +20,7 @@ pub(super) struct DiskPlan {
     pub(super) filter: PathFilter,
     pub(super) protect: Globs,
     pub(super) erasure: Erasure,
-    pub(super) configured: Configured,
+    pub(super) configured: ConfiguredPolicies,
     /// Those of its tenant, and what they were made from.
     pub(super) classes: (Classes, Vec<ClassConfig>),
 }
@@ -34,7 +34,7 @@ impl Plan {
                     .with_context(|| format!("in {key} of disk {name:?}"))
                     .context(Help("write a whole path, such as \"/etc/**\""))
             };
-            let mut configured = Configured::default();
+            let mut configured = ConfiguredPolicies::default();
             configured.watch = globs("watch", &disk.watch)?;
             configured.protect = globs("protect", &disk.protect)?;
             configured.shred = globs("shred", &disk.shred)?;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use blksight_policies::Inactive;
+use blksight_policies::InactivePolicy;
 use serde::{Deserialize, Serialize};
 
 pub(crate) const VERSION: u32 = 1;
@@ -47,13 +47,16 @@ pub(crate) struct DiskStatus {
     /// The bytes that count against `memory_limit`.
     pub(crate) memory: u64,
     pub(crate) volumes: Vec<VolumeStatus>,
-    pub(crate) inactive: Vec<Inactive>,
+    pub(crate) inactive: Vec<InactivePolicy>,
     /// By the kind of request.
     pub(crate) io: BTreeMap<String, Io>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) cache: Option<CacheStatus>,
     pub(crate) commits: u64,
     pub(crate) violations: u64,
+    /// In seconds since 1970.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) last_violation: Option<u64>,
     pub(crate) alarms: Vec<Alarm>,
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 use blksight_introspect::{Notice, Source, Transaction};
 use blksight_policies::{Finding, Policy, Response};
@@ -22,6 +22,8 @@ pub(super) struct Counts {
     pub(super) violations: BTreeMap<(&'static str, &'static str), u64>,
     /// The volumes on which damage was found, or let through, since they were last scanned.
     pub(super) damaged: BTreeSet<String>,
+    /// In seconds since 1970.
+    pub(super) last_violation: Option<u64>,
     /// Newest first.
     pub(super) alarms: VecDeque<Alarm>,
 }
@@ -31,6 +33,10 @@ pub(super) struct Counts {
 pub(super) struct Stats {
     counts: Arc<Mutex<Counts>>,
     hold_times: Arc<Histogram>,
+}
+
+fn now() -> u64 {
+    UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
 }
 
 impl Stats {
@@ -52,13 +58,9 @@ impl Stats {
     }
 
     fn alarm(&self, source: &Source<'_>, what: String, message: &str) {
-        let time = SystemTime::now()
-            .duration_since(UNIX_EPOCH)
-            .unwrap_or_default()
-            .as_secs();
         let alarms = &mut self.counts().alarms;
         alarms.push_front(Alarm {
-            time,
+            time: now(),
             volume: source.volume.into(),
             what,
             message: message.into(),
@@ -81,6 +83,7 @@ impl Policy for Stats {
         match finding {
             Finding::Violation(violation) => {
                 let action = violation.response.name();
+                self.counts().last_violation = Some(now());
                 *self
                     .counts()
                     .violations

@@ -28,6 +28,8 @@ const HUGE_PAGE: usize = 2 << 20;
 /// How long to wait before trying a failed allocation again, and how often outside any account.
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const RETRIES: u32 = 100;
+/// Within an account the wait is two minutes. It must end, since the thread may own a lock.
+const CHARGED_RETRIES: u32 = 2400;
 
 static BALANCES: [AtomicIsize; 1 << Tag::BITS] = [const { AtomicIsize::new(0) }; _];
 static TOTAL: AtomicIsize = AtomicIsize::new(0);
@@ -84,7 +86,7 @@ impl CountingAllocator {
     }
 
     /// From now on, no allocation fails. One that the system refuses first takes the
-    /// [reserve](Self::keep_reserve). Then it waits for accounts to free memory: without end if it is
+    /// [reserve](Self::keep_reserve). Then it waits for accounts to free memory: for minutes if it is
     /// charged to one, since such work is under a watchdog, and otherwise for a few seconds. Last,
     /// the process exits with a message and status 2.
     pub fn handle_exhaustion() {
@@ -142,10 +144,10 @@ fn retry(allocate: &dyn Fn() -> *mut u8) -> *mut u8 {
     if !HANDLES_EXHAUSTION.load(Relaxed) {
         return ptr::null_mut();
     }
-    let mut retries = if OPEN_COUNT.load(Relaxed) > 0 {
-        RETRIES
-    } else {
-        0
+    let mut retries = match (CURRENT.get(), OPEN_COUNT.load(Relaxed)) {
+        (NOBODY, 0) => 0,
+        (NOBODY, _) => RETRIES,
+        _ => CHARGED_RETRIES,
     };
     unmap(RESERVE.swap(ptr::null_mut(), Relaxed), RESERVE_BYTES);
     loop {
@@ -153,9 +155,7 @@ fn retry(allocate: &dyn Fn() -> *mut u8) -> *mut u8 {
         if !block.is_null() {
             return block;
         }
-        if CURRENT.get() == NOBODY {
-            retries = retries.checked_sub(1).unwrap_or_else(|| exit_for_memory());
-        }
+        retries = retries.checked_sub(1).unwrap_or_else(|| exit_for_memory());
         thread::sleep(RETRY_PAUSE);
     }
 }

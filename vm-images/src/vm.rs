@@ -24,6 +24,11 @@ const KERNEL_ARGUMENTS: &[&str] = &[
     "no_timer_check tsc=reliable nowatchdog",
 ];
 
+/// For a guest that runs programs from a served disk. QEMU does not see the daemon's writes to guest
+/// memory, and would go on running code that it translated from a page before. Zeroing the page first
+/// makes it drop that.
+const ZERO_NEW_PAGES: &str = "init_on_alloc=1";
+
 /// Where a guest's system is.
 #[derive(Clone, Copy)]
 enum Boot {
@@ -163,7 +168,7 @@ impl Vm {
         let kernel = self.kernel()?.files()?;
         let system = boot_disk::System {
             kernel: &kernel.bz_image,
-            arguments: &KERNEL_ARGUMENTS.join(" "),
+            arguments: &format!("{} {ZERO_NEW_PAGES}", KERNEL_ARGUMENTS.join(" ")),
             modules: &kernel.module_files(&self.modules)?,
             tools: self.tools,
             programs: &self.programs,
@@ -184,7 +189,7 @@ impl Vm {
     }
 
     /// The kernel that it boots.
-    pub fn kernel(&self) -> Result<Kernel> {
+    fn kernel(&self) -> Result<Kernel> {
         let (oldest, newest) = self.supported_kernels.clone().into_inner();
         Ok(self.kernel.unless_overridden()?.clamp(oldest, newest))
     }
@@ -255,7 +260,9 @@ impl Vm {
             let initrd = dir.path().join("initramfs");
             let modules = kernel.module_files(&self.modules)?;
             Root::new(self.tools, &self.programs, &modules, &init)?.write_archive(&initrd)?;
-            qemu.args(["-append", &KERNEL_ARGUMENTS.join(" ")]);
+            let mut arguments = KERNEL_ARGUMENTS.to_vec();
+            arguments.extend(matches!(self.boot, Boot::Debian(_)).then_some(ZERO_NEW_PAGES));
+            qemu.args(["-append", &arguments.join(" ")]);
             qemu.arg("-kernel").arg(&kernel.image);
             qemu.arg("-initrd").arg(initrd);
         }

@@ -46,7 +46,7 @@ fn refusal_for(caveat: Caveat) -> Text {
         Caveat::RaidMember => (
             "raid-member",
             "it is one leg of an md array or of a DRBD device",
-            "assemble the array, and convert that",
+            "start the md array or the DRBD device, and convert that",
         ),
         Caveat::DefaultSubvolume => (
             "default-subvolume",

@@ -215,3 +215,29 @@ fn btrfs_directories_that_are_removed_during_commits_raise_no_alarm() -> Result<
         .check_promise(&subject.first_names()?, &listing)?;
     oracle::fsck(Btrfs, &subject.image)
 }
+
+/// Linux 7.3.4 runs no delayed references in such a commit, which is damage and must be refused.
+#[test]
+#[ignore = "long"]
+fn commit_within_a_rebuild_of_the_free_space_tree_is_not_blamed_for_free_space() -> Result<()> {
+    // There are many block groups, and a busy process slows the mount.
+    const SCRIPT: &str = "mount -t btrfs /dev/vda /mnt; fallocate -l 900G /mnt/space; umount /mnt
+        (until [ -e /tmp/end ]; do :; done) &
+        sh -c 'renice -n 19 -p $$; exec mount -t btrfs -o clear_cache,commit=1 /dev/vda /mnt' || true
+        : >/tmp/end; wait; umount /mnt || true";
+    let subjects = [Subject::format(0, Btrfs, 1 << 40, &[])?];
+    let daemon = blksight().serve(&subjects[0].image, &[])?;
+    let vm = rig::vm(Kernel::Newest, &subjects).program("fallocate");
+    let mut guest = daemon.plug_into(vm).boot()?;
+    guest.sh(SCRIPT)?;
+    guest.power_off()?;
+
+    let mut report = daemon.stop()?;
+    for violation in report.named("violation") {
+        let rule = violation.text("rule")?;
+        ensure!(rule.contains("reference"), "{violation:?}");
+    }
+    report.excuse("violation");
+    report.check_healthy()?;
+    oracle::fsck(Btrfs, &subjects[0].image)
+}

@@ -100,18 +100,18 @@ impl Layout {
         reader: &Reader<'_>,
     ) -> Result<bool> {
         // Defragmenting may pack the same content anew, and leaves the inode's times alone.
-        let (minds_packed, mut unlimited) = (self.changed != other.changed, u64::MAX);
-        self.differs_within(other, bytes, reader, minds_packed, &mut unlimited)
+        let (compares_compressed, mut unlimited) = (self.changed != other.changed, u64::MAX);
+        self.differs_within(other, bytes, reader, compares_compressed, &mut unlimited)
     }
 
     /// The same, but past a `budget` of bytes it compares only the start of each piece. Packed
-    /// pieces are taken to be the same unless it `minds_packed`, and then only if stored the same.
+    /// pieces are taken to be the same unless it `compares_compressed`, and then only if stored the same.
     pub(crate) fn differs_within(
         &mut self,
         other: &mut Self,
         mut bytes: Range<u64>,
         reader: &Reader<'_>,
-        minds_packed: bool,
+        compares_compressed: bool,
         budget: &mut u64,
     ) -> Result<bool> {
         for layout in [&mut *self, &mut *other] {
@@ -128,7 +128,7 @@ impl Layout {
                     let sides = pieces.map(|piece| piece.map(|piece| (piece, skip(piece))));
                     stored_differs(sides, end - bytes.start, reader, budget)?
                 }
-                _ if !minds_packed => false,
+                _ if !compares_compressed => false,
                 [Some(ours), Some(theirs)] if ours == theirs => {
                     let whole = pieces.map(|piece| piece.map(|piece| (piece, 0)));
                     stored_differs(whole, ours.stored_len, reader, budget)?

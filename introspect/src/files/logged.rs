@@ -19,7 +19,7 @@ pub enum Effect {
 /// Takes the effects of a log, and says which are worth working out.
 pub(crate) trait Replay {
     /// Whether the content and attributes of this file matter.
-    fn minds_file(&mut self, file: FileId) -> bool;
+    fn is_protected(&mut self, file: FileId) -> bool;
 
     /// Whether the names in this directory matter.
     fn minds_names_in(&mut self, dir: FileId) -> Result<bool>;

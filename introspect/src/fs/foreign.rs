@@ -100,11 +100,6 @@ pub(crate) fn of_members(size: u64, used: u64) -> impl Iterator<Item = Signature
     std::iter::once(signature!(MD, MdSignature, MD_1_2_LOCATION)).chain(at_end)
 }
 
-/// Whether a file system of `size` bytes lies on a member of an md RAID or of DRBD.
-pub(crate) fn is_raid_member_beyond(reader: &Reader<'_>, size: u64) -> Result<bool> {
-    Ok(first_match(reader, of_members(reader.size(), size))?.is_some())
-}
-
 pub(crate) fn first_match(
     reader: &Reader<'_>,
     signatures: impl IntoIterator<Item = Signature>,

@@ -22,7 +22,7 @@ use crate::map::{BlockMap, Claim};
 use crate::review::{Relation, Rows, Term};
 use crate::structures::Spaces;
 use crate::volume::{Reader, Span, expect_whole_gpt};
-use crate::{Details, Error, FileId, Result, Standing, Stat};
+use crate::{Details, Error, FileId, Lineage, Result, Standing, Stat};
 
 /// In the order they are tried. A format that `mkfs` of another leaves recognisable comes later.
 static FORMATS: &[&Format] = &[&ext4::FORMAT, &f2fs::FORMAT, &btrfs::FORMAT];
@@ -170,6 +170,7 @@ pub(crate) enum Author {
     Driver,
     /// A tool that works on the unmounted file system, or a driver that has changed no file.
     Tool,
+    /// The commit cannot be read far enough to tell.
     Unknown,
 }
 
@@ -417,7 +418,7 @@ pub(crate) trait Tree {
     }
 
     /// See [`Files::lineage`](crate::Files::lineage).
-    fn lineage(&self, _root: FileId) -> Result<Option<(u128, Option<u128>)>> {
+    fn lineage(&self, _root: FileId) -> Result<Option<Lineage>> {
         Ok(None)
     }
 

@@ -109,14 +109,14 @@ impl HeldChange<'_> {
         Ok(None)
     }
 
-    /// If it completes a part of an fsync log: what that does to the files that `minds_file`, and
+    /// If it completes a part of an fsync log: what that does to the files that `is_protected`, and
     /// to the names in the directories that `minds_names_in`. It may tell of others too.
     ///
     /// If there is any and the change is refused, so is every later change to the volume, as after
     /// a commit. A log is read as far as it is whole.
     pub fn logged(
         &self,
-        minds_file: &dyn Fn(FileId) -> bool,
+        is_protected: &dyn Fn(FileId) -> bool,
         minds_names_in: &dyn Fn(&FilePath) -> bool,
     ) -> Result<Vec<LoggedChange>> {
         let View {
@@ -139,7 +139,7 @@ impl HeldChange<'_> {
         );
         let mut effects = Effects {
             names: Namespace::new(&*tree, &indexed.names),
-            minds_file,
+            is_protected,
             minds_names_in,
             found: Vec::new(),
         };
@@ -159,14 +159,14 @@ impl HeldChange<'_> {
 
 struct Effects<'a> {
     names: Namespace<'a>,
-    minds_file: &'a dyn Fn(FileId) -> bool,
+    is_protected: &'a dyn Fn(FileId) -> bool,
     minds_names_in: &'a dyn Fn(&FilePath) -> bool,
     found: Vec<LoggedChange>,
 }
 
 impl Replay for Effects<'_> {
-    fn minds_file(&mut self, file: FileId) -> bool {
-        (self.minds_file)(file)
+    fn is_protected(&mut self, file: FileId) -> bool {
+        (self.is_protected)(file)
     }
 
     fn minds_names_in(&mut self, dir: FileId) -> Result<bool> {

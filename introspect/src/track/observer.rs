@@ -61,7 +61,7 @@ pub trait Observer: Send {
     /// Something happened to a file system as a whole.
     fn notice(&mut self, source: &Source<'_>, notice: &Notice);
 
-    /// These are all the volumes. It follows any change to them, and comes at other times too.
+    /// Called with all volumes after any change to them, and possibly without one.
     fn volumes(&mut self, _volumes: &[VolumeStatus]) {}
 }
 

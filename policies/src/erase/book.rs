@@ -13,7 +13,7 @@ use super::ledger::{Ledger, Tally};
 use super::pending::{Entry, PendingFile, Secret, Timestamp};
 use super::traffic::Traffic;
 use crate::ranges::RangeMap;
-use crate::{Coverage, DiskEvents, Inactive};
+use crate::{DiskEvents, InactivePolicy, PolicyStatus};
 
 pub(super) const EVERYTHING: Range<u64> = 0..u64::MAX;
 
@@ -22,11 +22,11 @@ pub(super) struct Book {
     pub(super) traffic: Arc<Traffic>,
     /// That of the latest [`Freed`](super::ledger::Freed).
     pub(super) serial: u64,
-    /// That of the policy which last saw a volume.
+    /// The current settings.
     pub(super) erasure: Arc<Erasure>,
     /// Why the worker cannot erase at all.
     pub(super) failure: Option<String>,
-    pub(super) coverage: Option<Coverage>,
+    pub(super) policy_status: Option<PolicyStatus>,
     events: DiskEvents,
     file: PendingFile,
     has_failed: bool,
@@ -41,7 +41,7 @@ impl Book {
             serial: 0,
             erasure: Arc::default(),
             failure: None,
-            coverage: None,
+            policy_status: None,
             events,
             file,
             has_failed: false,
@@ -147,7 +147,7 @@ impl Book {
         self.save();
         self.report_lost(volume, lost, reason);
         self.ledgers.remove(volume);
-        self.report_obstacles();
+        self.report_inactive();
     }
 
     /// Has writes held wherever they could make a volume a member of a RAID.
@@ -162,36 +162,41 @@ impl Book {
     }
 
     /// Reports the secrets that are overdue, and returns when one next becomes due or overdue.
-    pub(super) fn review(&mut self, now: Timestamp) -> Option<Timestamp> {
+    pub(super) fn update_overdue(&mut self, now: Timestamp) -> Option<Timestamp> {
         let ledgers = self.ledgers.values_mut();
-        let next = ledgers.filter_map(|it| it.review(self.erasure.deadline, now));
+        let next = ledgers.filter_map(|it| it.update_overdue(self.erasure.deadline, now));
         let next = next.min();
-        self.report_obstacles();
+        self.report_inactive();
         next
     }
 
     /// Says where shred and reclaim do not work, and why.
-    pub(super) fn report_obstacles(&self) {
-        let Some(coverage) = &self.coverage else {
+    pub(super) fn report_inactive(&self) {
+        let Some(policy_status) = &self.policy_status else {
             return;
         };
         let shreds = !self.erasure.shred.is_empty();
         let policies = [("shred", shreds), ("reclaim", self.erasure.reclaim)];
         let mut inactive = Vec::new();
         for (policy, _) in policies.into_iter().filter(|(_, is_on)| *is_on) {
-            inactive.extend(self.failure.clone().map(|it| Inactive::new(policy, it)));
+            inactive.extend(
+                self.failure
+                    .clone()
+                    .map(|it| InactivePolicy::new(policy, it)),
+            );
             for (volume, ledger) in &self.ledgers {
-                let member = ledger.membership.of.map(|kind| {
-                    format!("the volume lies on a {kind} device, whose other copies may need what is free here")
+                let member = ledger.membership.of.as_ref().map(|(kind, _)| {
+                    format!("a resync may need free blocks, since the volume lies on a RAID or DRBD member ({kind})")
                 });
                 let overdue = ledger.overdue.filter(|_| policy == "shred");
                 let overdue =
                     overdue.map(|it| format!("blocks are past shred_deadline, and wait for {it}"));
-                let reason = member.or_else(|| ledger.health.obstacle()).or(overdue);
-                inactive.extend(reason.map(|it| Inactive::new(policy, it).on(volume, ledger.fs)));
+                let reason = member.or_else(|| ledger.health.stop_reason()).or(overdue);
+                inactive
+                    .extend(reason.map(|it| InactivePolicy::new(policy, it).on(volume, ledger.fs)));
             }
         }
-        coverage.set_of_eraser(inactive);
+        policy_status.set_from_eraser(inactive);
     }
 
     pub(super) fn report_lost(&self, volume: &str, lost: Vec<(Arc<Secret>, u64)>, reason: &str) {

@@ -103,7 +103,7 @@ impl Finder {
         }
         followed.next_check = next_check(&book);
         book.save();
-        book.report_obstacles();
+        book.report_inactive();
         if may_have_work || readiness(&book) != before {
             core.wake();
         }

@@ -19,11 +19,9 @@ enum Trust {
     Unchecked,
     /// It was clean, and every commit since has passed the rules.
     Clean,
-    /// The first check did not finish. Every commit since has passed the rules.
-    TooLarge,
     /// A commit or a write broke a rule, or was not verified.
     Suspect,
-    /// It was suspect, and the check did not finish for this reason.
+    /// The last check did not finish, for this reason.
     Unproven(String),
     /// The last check, of this state, found damage.
     Damaged(String, StateId),
@@ -38,7 +36,7 @@ pub(super) struct Health {
 
 impl Health {
     pub(super) fn allows_erasing(&self) -> bool {
-        matches!(self.trust, Trust::Clean | Trust::TooLarge)
+        self.trust == Trust::Clean
     }
 
     pub(super) fn is_damaged(&self) -> bool {
@@ -46,11 +44,10 @@ impl Health {
     }
 
     /// Why erasing has stopped, unless the next check may yet clear the volume.
-    pub(super) fn obstacle(&self) -> Option<String> {
+    pub(super) fn stop_reason(&self) -> Option<String> {
         match &self.trust {
             Trust::Unproven(reason) => Some(format!(
-                "erasing has stopped, since a commit was not verified or broke a rule, and the \
-                 check of the whole file system did not finish: {reason}"
+                "erasing has stopped until a check of the whole file system finishes: {reason}"
             )),
             Trust::Damaged(fault, _) => Some(format!(
                 "erasing has stopped until the file system is repaired: {fault}"
@@ -83,7 +80,7 @@ impl Health {
     ) -> Option<Instant> {
         let is_wanted = match self.trust {
             Trust::Unchecked => has_work,
-            Trust::Clean | Trust::TooLarge => false,
+            Trust::Clean => false,
             Trust::Suspect | Trust::Unproven(_) => true,
             Trust::Damaged(_, checked) => checked != state,
         };
@@ -103,10 +100,6 @@ impl Health {
             (_, WholeCheck::Clean) => Trust::Clean,
             (Trust::Damaged(fault, _), _) | (_, WholeCheck::Damaged(fault)) => {
                 Trust::Damaged(fault, state)
-            }
-            (Trust::Unchecked, WholeCheck::Unfinished(reason)) => {
-                tracing::warn!("erasing relies on the verification of commits alone: {reason}");
-                Trust::TooLarge
             }
             (Trust::Unproven(reason), _) | (_, WholeCheck::Unfinished(reason)) => {
                 Trust::Unproven(reason)
@@ -130,19 +123,21 @@ mod tests {
     }
 
     #[test]
-    fn unfinished_check_stops_only_a_suspect_volume() {
+    fn only_a_finished_check_allows_erasing() {
         let (mut health, now) = (Health::default(), Instant::now());
         assert_eq!(health.next_check((0, 0), false, now), None);
         health.checked((0, 0), unfinished(), now, now);
+        assert!(!health.allows_erasing() && health.stop_reason().is_some());
+        health.checked((0, 0), WholeCheck::Clean, now, now);
         assert!(health.allows_erasing());
 
         health.suspect();
-        assert!(!health.allows_erasing() && health.obstacle().is_none());
+        assert!(!health.allows_erasing() && health.stop_reason().is_none());
         health.checked((0, 1), unfinished(), now, now);
         health.rescanned();
-        assert!(!health.allows_erasing() && health.obstacle().is_some());
+        assert!(!health.allows_erasing() && health.stop_reason().is_some());
         health.checked((1, 1), WholeCheck::Clean, now, now);
-        assert!(health.allows_erasing() && health.obstacle().is_none());
+        assert!(health.allows_erasing() && health.stop_reason().is_none());
     }
 
     #[test]
@@ -154,7 +149,7 @@ mod tests {
             assert_eq!(health.next_check((0, commits), true, now), None);
             let next = health.next_check((0, commits + 1), false, now);
             assert_eq!(next, Some(now + Duration::from_secs(seconds)));
-            assert!(health.obstacle().unwrap().ends_with("fault 1"));
+            assert!(health.stop_reason().unwrap().ends_with("fault 1"));
         }
         health.rescanned();
         assert!(!health.allows_erasing());

@@ -17,7 +17,7 @@ use crate::ranges::{RangeMap, len};
 const MAX_WRITTEN: usize = 1 << 18;
 /// A wait that the deadline cannot end is reported after this long, or the deadline if that is
 /// longer. Linux writes a committed block home within 35 s.
-const LEAST_PATIENCE: Duration = Duration::from_secs(120);
+const MIN_OVERDUE_AFTER: Duration = Duration::from_secs(120);
 
 /// Bytes that a commit has freed, and that the guest has not written since.
 #[derive(Clone, Debug, PartialEq)]
@@ -32,7 +32,7 @@ pub(super) struct Freed {
 }
 
 /// What is still to be reported of one file.
-struct Account {
+struct FileProgress {
     /// With its latest name.
     secret: Arc<Secret>,
     /// The bytes that are marked or freed, or that the guest's write has yet to be durable on.
@@ -51,7 +51,9 @@ pub(super) struct Progress {
 /// Whether the volume is one copy of several, as a member of md RAID or DRBD is.
 #[derive(Default)]
 pub(super) struct Membership {
-    pub(super) of: Option<&'static str>,
+    /// blkid's type, and the bounds at whose end it was found. The signature stays there for a
+    /// while after the volume has grown.
+    pub(super) of: Option<(&'static str, Bounds)>,
     /// Where that is read from, and whether those bytes are unchanged since.
     pub(super) signatures: Vec<Range<u64>>,
     pub(super) is_current: bool,
@@ -115,7 +117,7 @@ pub(super) struct Ledger {
     pub(super) freed: RangeMap<Freed>,
     /// What the guest has written since the last commit, if that is known and matters.
     pub(super) written: Option<RangeMap<()>>,
-    accounts: HashMap<Arc<Secret>, Account>,
+    files: HashMap<Arc<Secret>, FileProgress>,
     /// What the guest is about to write over, and what it has written over.
     reusing: Tally,
     pub(super) reused: Tally,
@@ -165,14 +167,18 @@ impl Ledger {
     }
 
     /// Finds out whether any secret is overdue, and returns when one next becomes due or overdue.
-    pub(super) fn review(&mut self, deadline: Duration, now: Timestamp) -> Option<Timestamp> {
+    pub(super) fn update_overdue(
+        &mut self,
+        deadline: Duration,
+        now: Timestamp,
+    ) -> Option<Timestamp> {
         if self.is_paused {
             return None;
         }
         let (mut overdue, mut next) = (None, None);
         let freed = self.freed.iter().take_while(|_| self.has_secrets());
         for (bytes, freed) in freed.filter(|(_, it)| it.secret.is_some()) {
-            let times = [deadline, deadline.max(LEAST_PATIENCE)].map(|it| freed.at.plus(it));
+            let times = [deadline, deadline.max(MIN_OVERDUE_AFTER)].map(|it| freed.at.plus(it));
             next = times.into_iter().filter(|it| *it > now).chain(next).min();
             overdue = overdue.max(if times[1] > now {
                 None
@@ -189,37 +195,37 @@ impl Ledger {
     }
 
     pub(super) fn has_secrets(&self) -> bool {
-        !self.accounts.is_empty()
+        !self.files.is_empty()
     }
 
     /// The same file, with its latest name.
     pub(super) fn named<'a>(&'a self, secret: &'a Arc<Secret>) -> &'a Arc<Secret> {
-        self.accounts.get(secret).map_or(secret, |it| &it.secret)
+        self.files.get(secret).map_or(secret, |it| &it.secret)
     }
 
     fn deduct(&mut self, secret: &Secret, bytes: u64) {
-        if let Some(account) = self.accounts.get_mut(secret) {
-            account.remaining = account.remaining.saturating_sub(bytes);
-            if account.remaining == 0 {
-                self.accounts.remove(secret);
+        if let Some(file) = self.files.get_mut(secret) {
+            file.remaining = file.remaining.saturating_sub(bytes);
+            if file.remaining == 0 {
+                self.files.remove(secret);
             }
         }
     }
 
     /// Some bytes of a file are durably `shredded`, or `reused` by the guest. Those that were
     /// reused are reported with the next that are shredded, or when none remain.
-    pub(super) fn credit(
+    pub(super) fn record_done(
         &mut self,
         secret: &Secret,
         shredded: u64,
         reused: u64,
     ) -> Option<Progress> {
-        let account = self.accounts.get_mut(secret)?;
-        account.reused += reused;
-        let remaining = account.remaining.saturating_sub(shredded + reused);
+        let file = self.files.get_mut(secret)?;
+        file.reused += reused;
+        let remaining = file.remaining.saturating_sub(shredded + reused);
         let progress = (shredded > 0 || remaining == 0).then(|| Progress {
-            secret: Arc::clone(&account.secret),
-            reused: mem::take(&mut account.reused),
+            secret: Arc::clone(&file.secret),
+            reused: mem::take(&mut file.reused),
             remaining,
         });
         self.deduct(secret, shredded + reused);
@@ -230,14 +236,14 @@ impl Ledger {
         let is_renamed = self.named(secret).name != secret.name;
         for (part, before) in self.marks.parts(bytes) {
             if before.as_ref() != Some(secret) || is_renamed {
-                let account = self.accounts.entry(Arc::clone(secret));
-                let account = account.or_insert_with(|| Account {
+                let file = self.files.entry(Arc::clone(secret));
+                let file = file.or_insert_with(|| FileProgress {
                     secret: Arc::clone(secret),
                     remaining: 0,
                     reused: 0,
                 });
-                account.secret = Arc::clone(secret);
-                account.remaining += len(&part);
+                file.secret = Arc::clone(secret);
+                file.remaining += len(&part);
                 before.inspect(|before| self.deduct(before, len(&part)));
                 self.marks.insert(part.clone(), Arc::clone(secret));
                 self.edits.push(part, Some(secret), None);
@@ -284,37 +290,40 @@ impl Ledger {
     }
 
     /// Removes the freed among some bytes, and returns whose they were. They still count as
-    /// remaining, until they are [credited](Self::credit).
+    /// remaining, until they are [recorded as done](Self::record_done).
     pub(super) fn take_freed(&mut self, bytes: Range<u64>) -> Vec<(Arc<Secret>, u64)> {
         let cut = self.freed.cut(bytes).into_iter();
-        self.unlist(cut.filter_map(|(part, freed)| Some((part, freed.secret?))))
+        self.remove_from_pending_file(cut.filter_map(|(part, freed)| Some((part, freed.secret?))))
     }
 
     /// Gives up the freed among some bytes, and returns whose they were.
     pub(super) fn release(&mut self, bytes: Range<u64>) -> Vec<(Arc<Secret>, u64)> {
         let freed = self.take_freed(bytes);
-        self.write_off(freed)
+        self.deduct_all(freed)
     }
 
     /// Gives up all that is known of some bytes, and returns whose they were.
     pub(super) fn forget(&mut self, bytes: Range<u64>) -> Vec<(Arc<Secret>, u64)> {
         let marked = self.marks.cut(bytes.clone());
-        let all = [self.take_freed(bytes), self.unlist(marked.into_iter())];
-        self.write_off(all.concat())
+        let all = [
+            self.take_freed(bytes),
+            self.remove_from_pending_file(marked.into_iter()),
+        ];
+        self.deduct_all(all.concat())
     }
 
-    fn unlist(
+    fn remove_from_pending_file(
         &mut self,
         parts: impl Iterator<Item = (Range<u64>, Arc<Secret>)>,
     ) -> Vec<(Arc<Secret>, u64)> {
-        let unlist = |(part, secret): (Range<u64>, Arc<Secret>)| {
+        let remove_from_pending_file = |(part, secret): (Range<u64>, Arc<Secret>)| {
             self.edits.push(part.clone(), None, None);
             (Arc::clone(self.named(&secret)), len(&part))
         };
-        parts.map(unlist).collect()
+        parts.map(remove_from_pending_file).collect()
     }
 
-    fn write_off(&mut self, parts: Vec<(Arc<Secret>, u64)>) -> Vec<(Arc<Secret>, u64)> {
+    fn deduct_all(&mut self, parts: Vec<(Arc<Secret>, u64)>) -> Vec<(Arc<Secret>, u64)> {
         parts.iter().for_each(|(it, bytes)| self.deduct(it, *bytes));
         parts
     }
@@ -393,7 +402,7 @@ mod tests {
     fn shred(ledger: &mut Ledger, bytes: Range<u64>) -> (serde_json::Value, u64, u64) {
         ledger.free(bytes.clone(), 0, (1, Timestamp::now()), false);
         let (secret, len) = ledger.take_freed(bytes).remove(0);
-        let done = ledger.credit(&secret, len, 0).unwrap();
+        let done = ledger.record_done(&secret, len, 0).unwrap();
         let path = serde_json::json!(done.secret.name)["path"].take();
         (path, done.reused, done.remaining)
     }
@@ -423,12 +432,12 @@ mod tests {
         let reuse = |ledger: &mut Ledger, bytes: Range<u64>| {
             ledger.free(bytes.clone(), 3, (1, Timestamp::now()), false);
             ledger.overwrite(bytes);
-            let done = ledger.credit(&key, 0, 10);
+            let done = ledger.record_done(&key, 0, 10);
             done.map(|done| (done.reused, done.remaining))
         };
         assert_eq!(reuse(&mut ledger, 0..10), None);
         assert_eq!(shred(&mut ledger, 10..20), ("/key".into(), 10, 10));
         assert_eq!(reuse(&mut ledger, 20..30), Some((10, 0)));
-        assert!(ledger.credit(&key, 0, 0).is_none());
+        assert!(ledger.record_done(&key, 0, 0).is_none());
     }
 }

@@ -27,7 +27,7 @@ use finder::Finder;
 use pending::PendingFile;
 use traffic::{Passage, Traffic};
 
-use crate::{Coverage, DiskEvents, Globs, Policy};
+use crate::{DiskEvents, Globs, Policy, PolicyStatus};
 
 /// How long an eraser that is dropped goes on with what is due.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -197,9 +197,9 @@ impl Eraser {
         PendingFile::read(pending)?.0.remove()
     }
 
-    /// Has it say where it does not work.
-    pub fn report_to(&self, coverage: Coverage) {
-        self.core.book().coverage = Some(coverage);
+    /// Reports to `policy_status` the volumes on which erasing has stopped.
+    pub fn report_to(&self, policy_status: PolicyStatus) {
+        self.core.book().policy_status = Some(policy_status);
     }
 
     /// The policy that finds what `erasure` asks for. It runs the built-in rules itself, unless a

@@ -35,7 +35,7 @@ struct Header {
 pub(super) struct Secret {
     #[serde(flatten)]
     pub(super) name: Name,
-    /// The first release kept none, and told files apart by their paths.
+    /// Absent in older files, whose secrets are told apart by their paths.
     #[serde(skip_serializing_if = "Option::is_none")]
     generation: Option<u64>,
 }
@@ -115,7 +115,7 @@ pub(super) struct Edit {
     /// If they are free: the commit from which they may be overwritten.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) due: Option<u64>,
-    /// When they became free. The first release kept none.
+    /// When they became free. Absent in older files.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) freed_at: Option<Timestamp>,
 }

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use blksight_introspect::{
-    Class, Extent, FileId, HomeBlocks, Position, Restraint, Result, Source, View,
+    Bounds, Class, Extent, FileId, HomeBlocks, Position, Restraint, Result, Source, View,
 };
 use serde_json::json;
 
@@ -46,7 +46,7 @@ pub(super) struct Step {
     homes: HashMap<FileId, HomeBlocks>,
     /// Whether to find out if the volume is a member, and what was found.
     probes: bool,
-    member_of: Option<&'static str>,
+    member_of: Option<(&'static str, Bounds)>,
 }
 
 /// Forgets what lies outside the file system, if that may have changed.
@@ -61,7 +61,9 @@ fn follow_bounds(book: &mut Book, volume: &str, view: &View<'_>) {
     bounds.bytes().for_each(|bytes| drop(outside.cut(bytes)));
     let lost = outside.iter().flat_map(|(bytes, ())| ledger.forget(bytes));
     let lost = lost.collect();
-    ledger.membership.signatures = bounds.member_signatures().collect();
+    let earlier = ledger.membership.of.iter().map(|(_, bounds)| bounds);
+    let signatures = earlier.chain([&bounds]).flat_map(Bounds::member_signatures);
+    ledger.membership.signatures = signatures.collect();
     (ledger.bounds, ledger.membership.is_current) = (Some(bounds), false);
     book.report_lost(volume, lost, OUTSIDE);
     book.watch_signatures();
@@ -140,7 +142,7 @@ impl Step {
             lost,
             homes: HashMap::new(),
             probes: !ledger.membership.is_current,
-            member_of: ledger.membership.of,
+            member_of: ledger.membership.of.clone(),
         }
     }
 
@@ -161,7 +163,12 @@ impl Step {
             self.homes = view.home_blocks(files)?.into_iter().collect();
         }
         if self.probes {
-            self.member_of = view.membership()?;
+            let earlier = self.member_of.take().map(|(_, bounds)| bounds);
+            for bounds in earlier.into_iter().chain([view.bounds()]) {
+                if let Some(kind) = view.raid_member_type(&bounds)? {
+                    self.member_of = Some((kind, bounds));
+                }
+            }
         }
         Ok(self)
     }
@@ -198,8 +205,8 @@ impl Step {
 
         let (mut stale, mut lost, now) = (Vec::new(), Vec::new(), Timestamp::now());
         let mut objection = self.carry_over(ledger, &free, &position, &mut stale);
-        (ledger.membership.of, ledger.membership.is_current) = (self.member_of, true);
-        if self.member_of.is_some() {
+        (ledger.membership.of, ledger.membership.is_current) = (self.member_of.take(), true);
+        if ledger.membership.of.is_some() {
             (objection, lost) = (Some(MEMBER), ledger.release(EVERYTHING));
         }
         for (file, bytes) in self.lost.drain() {

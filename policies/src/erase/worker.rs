@@ -143,8 +143,8 @@ impl Round {
                 taken.iter().for_each(|(it, len)| shredded.add(it, *len));
             }
         }
-        let credit = |(secret, bytes): &(Arc<Secret>, u64)| {
-            let progress = ledger.credit(secret, *bytes, self.reused.get(secret))?;
+        let record_done = |(secret, bytes): &(Arc<Secret>, u64)| {
+            let progress = ledger.record_done(secret, *bytes, self.reused.get(secret))?;
             let fields = json!({
                 "bytes": bytes,
                 "passes": self.passes,
@@ -153,7 +153,7 @@ impl Round {
             });
             Some((progress.secret, fields))
         };
-        let events: Vec<_> = shredded.sums.iter().filter_map(credit).collect();
+        let events: Vec<_> = shredded.sums.iter().filter_map(record_done).collect();
         book.save();
         for (secret, fields) in events {
             book.report(&self.volume, "shred.done", &secret, fields);
@@ -201,7 +201,7 @@ pub(super) fn run(core: &Core) {
             tracing::error!("{failure}");
         }
         book.failure = failure;
-        let next = book.review(now);
+        let next = book.update_overdue(now);
         drop(book);
         match outcome {
             Ok(false) | Err(_) if is_closing => return,

@@ -7,7 +7,7 @@ mod matcher;
 mod walk;
 
 use std::cell::OnceCell;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::mem;
 
 use blksight_introspect::{
@@ -23,7 +23,8 @@ pub(crate) struct Match {
     pub(crate) path: FilePath,
     pub(crate) stat: Stat,
     pub(crate) content: Content,
-    /// It had no matching name at the last update. What a scan or a snapshot brings is not new.
+    /// It is a regular file that had no matching name at the last update.
+    /// What a scan or a snapshot brings is not new.
     pub(crate) is_new: bool,
 }
 
@@ -39,8 +40,9 @@ pub(crate) struct Update {
 #[derive(Default)]
 struct Changes {
     touched: Vec<FileId>,
-    /// How many matching names each file has gained.
-    named: HashMap<FileId, usize>,
+    /// The matching names that each file has gained, and the files that have lost one.
+    named: HashMap<FileId, Vec<FilePath>>,
+    unnamed: HashSet<FileId>,
     /// Directories below which other paths match than before.
     moved: Vec<FileId>,
     /// The roots of new subvolumes.
@@ -65,12 +67,7 @@ pub(crate) fn sound<T: Default>(result: Result<T>) -> Result<T> {
     }
 }
 
-fn describe(
-    files: &Files<'_>,
-    file: FileId,
-    path: FilePath,
-    is_new: bool,
-) -> Result<Option<Match>> {
+fn describe(files: &Files<'_>, file: FileId, path: FilePath) -> Result<Option<Match>> {
     let Some(stat) = files.stat(file)? else {
         return Ok(None);
     };
@@ -82,7 +79,7 @@ fn describe(
         path,
         stat,
         content,
-        is_new,
+        is_new: false,
     }))
 }
 
@@ -101,7 +98,15 @@ impl Selection {
             if let Action::Create | Action::Link | Action::Rename { .. } = operation.action
                 && matcher.matches(path)
             {
-                *changes.named.entry(file).or_default() += 1;
+                changes.named.entry(file).or_default().push(path.clone());
+            }
+            let lost = match &operation.action {
+                Action::Rename { old_path, .. } => Some(old_path),
+                Action::Unlink => Some(path),
+                _ => None,
+            };
+            if lost.is_some_and(|path| matcher.matches(path)) {
+                changes.unnamed.insert(file);
             }
             match &operation.action {
                 Action::Rename { old_path, .. }
@@ -169,7 +174,7 @@ impl Selection {
     ) -> Result<Vec<(FileId, Option<Match>)>> {
         let mut names = self.names_below(globs, files, dirs)?;
         names.dedup_by_key(|(file, _)| *file);
-        let look = |(file, path)| Ok((file, sound(describe(files, file, path, false))?));
+        let look = |(file, path)| Ok((file, sound(describe(files, file, path))?));
         names.into_iter().map(look).collect()
     }
 
@@ -184,9 +189,9 @@ impl Selection {
         {
             self.covered.revise(matcher, files)?;
         }
-        for (file, _) in self.names_below(globs, files, &changes.moved)? {
+        for (file, path) in self.names_below(globs, files, &changes.moved)? {
             changes.touched.push(file);
-            *changes.named.entry(file).or_default() += 1;
+            changes.named.entry(file).or_default().push(path);
         }
         let mut found = self.search(globs, files, &changes.subvolumes)?;
         changes.touched.sort_unstable();
@@ -195,10 +200,18 @@ impl Selection {
         for file in changes.touched {
             let mut paths = sound(files.paths(file))?;
             paths.retain(|path| matcher.matches(path));
-            let is_new = changes.named.get(&file) >= Some(&paths.len());
-            let path = paths.into_iter().next();
-            let described = path.map(|path| sound(describe(files, file, path, is_new)));
-            found.push((file, described.transpose()?.flatten()));
+            let described = paths
+                .first()
+                .map(|path| sound(describe(files, file, path.clone())));
+            let mut described = described.transpose()?.flatten();
+            if let Some(it) = described.as_mut().filter(|it| it.stat.kind == Kind::File)
+                && let Some(gained) = changes.named.get(&file)
+                && !changes.unnamed.contains(&file)
+            {
+                let gained: HashSet<_> = gained.iter().map(FilePath::to_string).collect();
+                it.is_new = paths.iter().all(|path| gained.contains(&path.to_string()));
+            }
+            found.push((file, described));
         }
         Ok(found)
     }

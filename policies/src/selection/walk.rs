@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use blksight_introspect::{FileId, FilePath, Files, Kind, Result};
+use blksight_introspect::{FileId, FilePath, Files, Kind, Lineage, Result};
 
 use super::matcher::{Matcher, State};
 use super::sound;
 
 /// How a subvolume is found by one that is likely to share its blocks.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Kin {
+enum RelatedBy {
     Uuid(u128),
     SnapshotOf(u128),
     Any,
@@ -21,31 +21,32 @@ enum Kin {
 pub(crate) struct Covered {
     /// By their roots.
     states: HashMap<FileId, State>,
-    latest: HashMap<(Kin, State), FileId>,
+    latest: HashMap<(RelatedBy, State), FileId>,
 }
 
 impl Covered {
     /// Adds a subvolume, and returns one to compare it with.
-    fn insert(
-        &mut self,
-        root: FileId,
-        lineage: (u128, Option<u128>),
-        state: State,
-    ) -> Option<FileId> {
-        let (uuid, source) = lineage;
-        let (siblings, children) = (source.map(Kin::SnapshotOf), Some(Kin::SnapshotOf(uuid)));
+    fn insert(&mut self, root: FileId, lineage: Lineage, state: State) -> Option<FileId> {
+        let Lineage { uuid, source, .. } = lineage;
+        let (siblings, children) = (
+            source.map(RelatedBy::SnapshotOf),
+            Some(RelatedBy::SnapshotOf(uuid)),
+        );
         let nearest = [
             siblings,
-            source.map(Kin::Uuid),
+            source.map(RelatedBy::Uuid),
             children,
-            source.and(Some(Kin::Any)),
+            source.and(Some(RelatedBy::Any)),
         ];
         let bases = nearest
             .into_iter()
             .filter_map(|kin| self.latest.get(&(kin?, state)));
         let base = bases.copied().find(|base| *base != root);
         self.states.insert(root, state);
-        for kin in [Kin::Uuid(uuid), Kin::Any].into_iter().chain(siblings) {
+        for kin in [RelatedBy::Uuid(uuid), RelatedBy::Any]
+            .into_iter()
+            .chain(siblings)
+        {
             self.latest.insert((kin, state), root);
         }
         base
@@ -79,7 +80,7 @@ pub(crate) struct Walk<'a> {
     covered: &'a mut Covered,
     unread: Vec<(FileId, FilePath)>,
     /// They wait until `unread` is empty, and go in the order that they were made.
-    subvolumes: BTreeMap<FileId, (FilePath, (u128, Option<u128>))>,
+    subvolumes: BTreeMap<FileId, (FilePath, Lineage)>,
     entered: HashSet<FileId>,
     found: Vec<(FileId, FilePath)>,
 }

@@ -21,7 +21,7 @@ struct Options {
     /// ext4, btrfs or f2fs
     #[arg(long, default_value_t = FileSystem::Ext4)]
     fs: FileSystem,
-    /// 6.1 or 6.12
+    /// 5.10, 6.1, 6.12 or newest
     #[arg(long, default_value_t = Kernel::Newest)]
     kernel: Kernel,
     /// The blksight program; by default, the one built along with the demo

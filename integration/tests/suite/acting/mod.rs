@@ -1,6 +1,6 @@
 //! The policies that act on files, under real guests.
 //!
-//! With `BLKSIGHT_ROUNDS`, they run on further variants and on both kernels, and the storm has that
+//! With `BLKSIGHT_ROUNDS`, they run on further variants and on Linux 6.1 too, and the storm has that
 //! many power cuts.
 
 mod erasure;

@@ -99,6 +99,11 @@ fn other_cases() -> Result<()> {
 
 fn run(kernel: Kernel, is_wanted: impl Fn(&Case) -> bool) -> Result<()> {
     let cases = cases(kernel, is_wanted)?;
+    let is_filtered = env::var_os("BLKSIGHT_FS").is_some();
+    ensure!(
+        is_filtered || !cases.is_empty(),
+        "no such case runs on Linux {kernel}"
+    );
     rig::all(
         cases
             .chunks(CASES_PER_BOOT)

@@ -68,12 +68,12 @@ impl Sample {
         };
         sample.image("home")?;
         sample.image("logged")?;
-        sample.go_on(change)?;
+        sample.next_commit(change)?;
         Ok(sample)
     }
 
     /// From here on, its writes are those of the next commit, which does `change`.
-    pub(super) fn go_on(&mut self, change: &str) -> Result<()> {
+    pub(super) fn next_commit(&mut self, change: &str) -> Result<()> {
         let [home, logged, blocks] =
             ["home", "logged", "blocks"].map(|it| self.dir.path().join(it));
         let mut changed = effect(&home, change)?;

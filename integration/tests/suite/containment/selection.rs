@@ -111,6 +111,23 @@ fn snapshots_are_read_only_where_they_differ_and_each_block_is_protected() -> Re
     Ok(())
 }
 
+/// Only a file that is new to the patterns may still receive its content.
+#[test]
+fn empty_file_stays_protected_when_it_gains_a_name() -> Result<()> {
+    let before = "mkdir etc\nmkdir d\ncd etc\nwrite /dev/null f";
+    let change = "ln etc/f d/f\nsif etc/f links_count 2\nln d etc/d\nunlink d\n\
+        unlink etc/d/..\nln etc etc/d/..\nsif / links_count 4\nsif etc links_count 3";
+    let mut sample = Sample::new(16, "", before, change)?;
+    let keys = "verify = 'enforce'\nprotect = ['/etc/**']";
+    let daemon = blksight().serve_configured(&sample.image("d")?, "d", keys)?;
+    let mut driver = Driver::connect(&daemon.socket())?;
+    driver.write(sample.all())?;
+    sample.next_commit("sif etc/f uid 7")?;
+    ensure!(driver.write(sample.all()).is_err(), "the change was made");
+    assert_eq!(daemon.stop()?.named("violation")[0]["policy"], "protect");
+    Ok(())
+}
+
 #[test]
 fn deep_tree_is_matched_one_name_at_a_time() -> Result<()> {
     const DEPTH: usize = 1000;

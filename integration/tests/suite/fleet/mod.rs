@@ -2,7 +2,7 @@
 
 mod cache;
 mod configuration;
-mod coverage;
+mod inactive;
 mod operation;
 
 use std::fs::{self, File};

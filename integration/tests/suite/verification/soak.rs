@@ -1,7 +1,7 @@
 //! stress-ng's file-system stressors under `enforce`, with a commit as often as the guest can make one.
 //!
 //! The suite runs each stressor briefly. `make soak` sets `BLKSIGHT_SOAK_COMMITS`, and the stressors
-//! then go round until each file system has made that many commits on each kernel.
+//! then go round until each file system has made that many commits on Linux 6.1 and 6.12.
 
 use std::env;
 

@@ -27,7 +27,7 @@ pub(super) fn of_commit(state: &Btrfs, reader: &Reader<'_>) -> Result<Author> {
     Ok(if is_tool {
         Author::Tool
     } else {
-        Author::Unknown
+        Author::Driver
     })
 }
 

@@ -14,7 +14,7 @@ use crate::fs::{Holder, IsWanted, Subvolume, Tree};
 use crate::map::Claim;
 use crate::review::Census;
 use crate::volume::Span;
-use crate::{FileFlags, FileId, Kind, Result, Stat, Time};
+use crate::{FileFlags, FileId, Kind, Lineage, Result, Stat, Time};
 
 /// `nocompress` is left out, since a driver sets it by itself on a file that would not shrink.
 const FLAGS: &[(BtrfsInodeFlags, &str)] = &[
@@ -270,12 +270,15 @@ impl Tree for Forest<'_> {
         Ok(Some(Subvolume { source }))
     }
 
-    fn lineage(&self, root: FileId) -> Result<Option<(u128, Option<u128>)>> {
+    fn lineage(&self, root: FileId) -> Result<Option<Lineage>> {
         if root.inode != BTRFS_TOP_DIR {
             return Ok(None);
         }
         let root = self.any_root(root.subvolume)?;
-        Ok(root.map(|it| (it.uuid, it.is_copy.then_some(it.parent_uuid))))
+        Ok(root.map(|it| Lineage {
+            uuid: it.uuid,
+            source: it.is_copy.then_some(it.parent_uuid),
+        }))
     }
 
     fn unshared(&self, root: FileId, base: FileId) -> Result<Vec<FileId>> {

@@ -194,9 +194,7 @@ fn unpack(reader: &Reader<'_>, item: Item) -> Result<Vec<u8>> {
     }
     decompress_to_vec_zlib_with_limit(&stored, MAX_ITEM).map_err(|_| {
         let start = item.stored.start;
-        Error::corrupt(format!(
-            "byte {start} of the dump begins no sound zlib stream"
-        ))
+        Error::corrupt(format!("the dump has invalid zlib data at byte {start}"))
     })
 }
 

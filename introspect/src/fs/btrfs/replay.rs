@@ -92,7 +92,7 @@ impl<'a> SubvolumeLog<'a> {
             }
         }
         for file in files.into_iter().map(|inode| self.file(inode)) {
-            if to.minds_file(file) {
+            if to.is_protected(file) {
                 self.inode(tree, file, to)?;
             }
         }

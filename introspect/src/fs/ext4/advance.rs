@@ -36,7 +36,8 @@ pub(super) fn advance(old: &Ext4, at: &Advance<'_>, facts: &mut dyn Facts) -> Re
 /// Takes in what the superblock may change outside a transaction, which is nothing about places.
 fn reread_superblock(mut state: Ext4, has_moved: bool, at: &Advance<'_>) -> Result<Step> {
     let is_guarded = at.is_live && state.journal.is_some();
-    let home = state.home_superblock(at.reader);
+    let home = at.reader.read(SUPERBLOCK)?;
+    let home = state.tuning.parse(&home, &state.sb, at.reader.size());
     let (home, sb) = match (home, state.committed_superblock(at.reader)) {
         (Ok(home), Ok(sb)) => (home, sb),
         (Err(error), _) | (_, Err(error)) if is_guarded && error.is_damage() => return Err(error),

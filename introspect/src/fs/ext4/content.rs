@@ -91,7 +91,7 @@ impl Blocks<'_> {
         is_mapped: bool,
         replay: &mut dyn Replay,
     ) -> Result<()> {
-        if !replay.minds_file(file) {
+        if !replay.is_protected(file) {
             return Ok(());
         }
         let runs = self.with_inode(file.inode, |inode| {
@@ -109,7 +109,7 @@ impl Blocks<'_> {
 
     /// Recovery lays the record over the inode in the table.
     fn replay_inode(&self, file: FileId, logged: &[u8], replay: &mut dyn Replay) -> Result<()> {
-        if !replay.minds_file(file) {
+        if !replay.is_protected(file) {
             return Ok(());
         }
         let read = self.with_inode(file.inode, |old| {

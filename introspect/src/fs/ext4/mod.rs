@@ -39,8 +39,8 @@ use journal::Journal;
 use tuning::Tuning;
 
 use super::{
-    Advance, Author, Departure, Format, Role, State, Status, Step, Summary, Tree, Write,
-    format_label, format_uuid,
+    Advance, Departure, Format, Role, State, Status, Step, Summary, Tree, Write, format_label,
+    format_uuid,
 };
 use crate::facts::Facts;
 use crate::files::Replay;
@@ -146,11 +146,6 @@ impl Ext4 {
         })
     }
 
-    fn home_superblock(&self, reader: &Reader<'_>) -> Result<Superblock> {
-        self.tuning
-            .parse(&reader.read(SUPERBLOCK)?, &self.sb, reader.size())
-    }
-
     fn committed_superblock(&self, reader: &Reader<'_>) -> Result<Superblock> {
         let geometry = &self.sb.geometry;
         let block = Blocks::new(self, reader)?.read(geometry.block_at(SUPERBLOCK.start))?;
@@ -182,15 +177,6 @@ impl State for Ext4 {
     fn is_marked_damaged(&self) -> bool {
         let state = self.sb.view().map(|sb| sb.s_state());
         state.is_ok_and(|state| state.contains(Ext4State::ERRORS))
-    }
-
-    /// A tool that moves the journal writes old commit blocks, with the mount mark clear.
-    fn author(&self, reader: &Reader<'_>) -> Author {
-        let is_mounted = || self.home_superblock(reader)?.is_mounted();
-        match is_mounted() {
-            Ok(true) => Author::Driver,
-            _ => Author::Unknown,
-        }
     }
 
     fn is_aborted_by(&self, at: &Advance<'_>) -> Result<bool> {

@@ -53,20 +53,24 @@ const WORDS: [Word; 3] = {
     ]
 };
 
-/// The fields that `tune2fs` sets on a mounted file system.
-const FIELDS: &str = "s_r_blocks_count_lo s_r_blocks_count_hi s_wtime s_mnt_count s_max_mnt_count \
-    s_state s_errors s_lastcheck s_checkinterval s_def_resuid s_def_resgid s_feature_compat \
-    s_feature_incompat s_feature_ro_compat s_uuid s_volume_name s_last_mounted s_def_hash_version \
-    s_default_mount_opts s_flags s_raid_stride s_raid_stripe_width s_mount_opts s_checksum_seed";
+/// How the names begin of the fields that `tune2fs` sets on a mounted file system.
+const TUNED_FIELDS: &str = "r_blocks_count s_r_blocks_count s_wtime s_mnt_count s_max_mnt_count \
+    s_state s_errors s_lastcheck s_checkinterval s_def_res s_feature_ s_uuid s_volume_name \
+    s_last_mounted s_def_hash_version s_default_mount_opts s_flags s_raid_ s_mount_opts \
+    s_checksum_seed";
+/// The same for those that the driver may update meanwhile.
+const DRIVER_FIELDS: &str = "free_blocks_count s_free_ s_last_orphan s_kbytes_written s_checksum";
 
 /// Whether `tune2fs` can explain the wrong checksum of `new`, which follows `known`.
 fn explains_checksum(known: &Superblock, new: &Ext4SuperBlock<'_>) -> Result<bool> {
     let mut is_tuned = known.wrong_checksum == Some(new.s_checksum());
+    let mut has_other_change = false;
     diff_fixed(known.view()?.node(), new.node(), &mut |change| {
-        let field = change.field.to_string();
-        is_tuned |= FIELDS.split(' ').any(|name| name == field);
+        let is_among = |names: &str| names.split(' ').any(|name| change.field.starts_with(name));
+        is_tuned |= is_among(TUNED_FIELDS);
+        has_other_change |= !is_among(TUNED_FIELDS) && !is_among(DRIVER_FIELDS);
     })?;
-    Ok(is_tuned)
+    Ok(is_tuned && !has_other_change)
 }
 
 fn features(sb: &Superblock) -> Result<[u64; 3]> {

@@ -112,7 +112,7 @@ pub(super) fn replay(state: &F2fs, at: &Advance<'_>, to: &mut dyn Replay) -> Res
         };
         written.push((block, footer.ino()));
         let file = FileId::plain(footer.ino().into());
-        if footer.is_fsynced() && !files.contains(&footer.ino()) && to.minds_file(file) {
+        if footer.is_fsynced() && !files.contains(&footer.ino()) && to.is_protected(file) {
             files.push(footer.ino());
         }
         if footer.is_fsynced() && footer.needs_dentry() && footer.nid() == footer.ino() {

@@ -62,10 +62,10 @@ fn damage_stops_it_until_a_check_is_clean() -> Result<()> {
             "{said}"
         );
 
-        sample.go_on("sif other links_count 2")?;
+        sample.next_commit("sif other links_count 2")?;
         driver.write(&sample.synced())?;
         fleet.wait_for("events", &json!({ "event": "policy.active" }))?;
-        sample.go_on("rm second")?;
+        sample.next_commit("rm second")?;
         driver.write(&sample.synced())?;
         ensure!(fleet.process.terminate()?.success());
         assert_eq!(secrets(&image)?.len(), BLOCKS, "with {verify}");
@@ -84,8 +84,8 @@ fn damage_stops_it_until_a_check_is_clean() -> Result<()> {
 }
 
 #[test]
-fn check_that_does_not_finish_blinds_nothing_and_clears_no_suspicion() -> Result<()> {
-    for (more, expected) in [("", 0), ("sif other links_count 9", b'S')] {
+fn check_that_does_not_finish_blinds_nothing_and_erases_nothing() -> Result<()> {
+    for more in ["", "sif other links_count 9"] {
         let (sample, mut erasure) = (sample(more)?, Erasure::default());
         let image = sample.image("a")?;
         erasure.check_limit = Duration::ZERO;
@@ -96,7 +96,7 @@ fn check_that_does_not_finish_blinds_nothing_and_clears_no_suspicion() -> Result
         drop(eraser);
         let first = |place| disk.with(place, 1, |bytes| bytes[0]);
         let left: Vec<_> = secrets(&image)?.into_iter().map(first).collect();
-        assert_eq!(left, [expected; BLOCKS]);
+        assert_eq!(left, [b'S'; BLOCKS]);
     }
     Ok(())
 }
@@ -118,7 +118,7 @@ fn pattern_is_active_from_its_first_file_on() -> Result<()> {
         "write /dev/null key",
         "rm key",
     ] {
-        sample.go_on(change)?;
+        sample.next_commit(change)?;
         driver.write(sample.all())?;
     }
     ensure!(fleet.process.terminate()?.success());
@@ -142,7 +142,7 @@ fn secret_that_is_freed_right_after_a_repair_is_shredded() -> Result<()> {
     let mut sample = Sample::new(16, "", &before, "sif other links_count 9")?;
     let (image, mut writes) = (sample.image("a")?, sample.synced());
     for change in ["sif other links_count 2", "rm secret"] {
-        sample.go_on(change)?;
+        sample.next_commit(change)?;
         writes.extend(sample.synced());
     }
     let (fleet, mut driver) = serve(&image, SHRED)?;

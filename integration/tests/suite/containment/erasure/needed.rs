@@ -134,6 +134,39 @@ fn member_of_drbd_is_left_alone_until_it_is_none() -> Result<()> {
     Ok(())
 }
 
+/// The signature stays where it was until `drbdadm resize`.
+#[test]
+fn member_of_drbd_is_left_alone_after_its_partition_has_grown() -> Result<()> {
+    let sample = sample("")?;
+    let image = sample.image("a")?;
+    let size = enlarge(&image, MIB)?;
+    File::options()
+        .write(true)
+        .open(&image)?
+        .set_len(2 * size as u64)?;
+    let table = |mib: usize| {
+        let script = format!("start=2048,size={}", mib * MIB / 512);
+        blksight_vm_images::partition(&image, &script)?;
+        let data = fs::read(&image)?[..BLOCK].to_vec();
+        anyhow::Ok(Write { offset: 0, data })
+    };
+    let (grown, _) = (table(20)?, table(17)?);
+    let (fleet, mut driver) = serve(&image, SHRED)?;
+    driver.write(&[drbd_superblock("v08", 18 * MIB)?])?;
+    fleet.wait_for(
+        "events",
+        &json!({ "event": "policy.inactive", "volume": "1" }),
+    )?;
+
+    let mut writes = sample.synced();
+    writes.iter_mut().for_each(|it| it.offset += MIB as u64);
+    driver.write(&[grown])?;
+    driver.write(&writes)?;
+    ensure!(fleet.process.terminate()?.success());
+    assert_eq!(secrets(&image)?.len(), BLOCKS);
+    Ok(())
+}
+
 /// Otherwise any user who can fill the last blocks with a file could stop shredding.
 #[test]
 fn signature_within_the_file_system_makes_no_member() -> Result<()> {

@@ -6,7 +6,7 @@ use std::mem;
 use blksight_introspect::{Condition, Notice, Source, Transaction, View, VolumeStatus};
 
 use super::patterns::{Outcome, Pattern, Search};
-use super::{Configured, Coverage, Inactive};
+use super::{ConfiguredPolicies, InactivePolicy, PolicyStatus};
 use crate::Policy;
 
 const BLIND: &str = "the volume is blind";
@@ -25,8 +25,8 @@ struct Followed {
 }
 
 pub(super) struct Survey {
-    coverage: Coverage,
-    configured: Configured,
+    policy_status: PolicyStatus,
+    configured: ConfiguredPolicies,
     patterns: Vec<Pattern>,
     followed: HashMap<String, Followed>,
     /// Those that the last report was made from, unless something has changed since.
@@ -34,7 +34,7 @@ pub(super) struct Survey {
 }
 
 impl Survey {
-    pub(super) fn new(coverage: Coverage, configured: Configured) -> Self {
+    pub(super) fn new(policy_status: PolicyStatus, configured: ConfiguredPolicies) -> Self {
         let lists = [
             ("protect", &configured.protect),
             ("shred", &configured.shred),
@@ -45,7 +45,7 @@ impl Survey {
         });
         Self {
             patterns: patterns.collect(),
-            coverage,
+            policy_status,
             configured,
             followed: HashMap::new(),
             volumes: None,
@@ -66,7 +66,11 @@ impl Survey {
     }
 
     /// While a volume is between two states, what was said of it `before` stands.
-    fn of_volumes(&self, volumes: &[VolumeStatus], before: &[Inactive]) -> Vec<Inactive> {
+    fn of_volumes(
+        &self,
+        volumes: &[VolumeStatus],
+        before: &[InactivePolicy],
+    ) -> Vec<InactivePolicy> {
         let (mut inactive, has_others) = (Vec::new(), !volumes.iter().all(is_auxiliary));
         for volume in volumes
             .iter()
@@ -89,7 +93,8 @@ impl Survey {
                         .find(|it| it.policy == policy && it.volume.as_ref() == Some(&volume.name))
                         .map(|it| it.reason.clone()),
                 };
-                let entry = |reason| Inactive::new(policy, reason).on(&volume.name, volume.fs);
+                let entry =
+                    |reason| InactivePolicy::new(policy, reason).on(&volume.name, volume.fs);
                 inactive.extend(reason.map(entry));
             }
         }
@@ -97,7 +102,11 @@ impl Survey {
     }
 
     /// A pattern needs a match on one volume only, so all must have been searched to blame it.
-    fn of_patterns(&self, volumes: &[VolumeStatus], before: &[Inactive]) -> Vec<Inactive> {
+    fn of_patterns(
+        &self,
+        volumes: &[VolumeStatus],
+        before: &[InactivePolicy],
+    ) -> Vec<InactivePolicy> {
         let searchable = volumes.iter();
         let searchable = searchable.filter(|it| it.condition != Condition::Unsupported);
         let searches: Vec<_> = searchable
@@ -113,7 +122,7 @@ impl Survey {
             }
             let text = &pattern.text;
             if searches.iter().any(Option::is_none) {
-                let is_it = |it: &&Inactive| it.pattern.as_ref() == Some(text);
+                let is_it = |it: &&InactivePolicy| it.pattern.as_ref() == Some(text);
                 let mut before = before.iter().filter(is_it);
                 return before.find(|it| it.policy == pattern.policy).cloned();
             }
@@ -123,9 +132,9 @@ impl Survey {
             }
             let advice = suggestion.map(|likely| format!("; did you mean {likely}?"));
             let reason = format!("{text} matches no file{}", advice.unwrap_or_default());
-            Some(Inactive {
+            Some(InactivePolicy {
                 pattern: Some(text.clone()),
-                ..Inactive::new(pattern.policy, reason)
+                ..InactivePolicy::new(pattern.policy, reason)
             })
         };
         let patterns = self.patterns.iter().enumerate();
@@ -135,7 +144,7 @@ impl Survey {
 
 impl Policy for Survey {
     fn name(&self) -> &'static str {
-        "coverage"
+        "policy_status"
     }
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
@@ -174,9 +183,9 @@ impl Policy for Survey {
             return;
         }
         self.volumes = Some(volumes.into());
-        let mut state = self.coverage.lock();
-        let before = &state.of_survey;
-        state.of_survey = [
+        let mut state = self.policy_status.lock();
+        let before = &state.from_survey;
+        state.from_survey = [
             self.of_volumes(volumes, before),
             self.of_patterns(volumes, before),
         ]

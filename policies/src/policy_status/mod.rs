@@ -14,7 +14,7 @@ use crate::{DiskEvents, Globs, Policy};
 /// The policies that a disk is configured with.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
-pub struct Configured {
+pub struct ConfiguredPolicies {
     /// Whether corrupt commits are to be refused.
     pub enforce: bool,
     /// The files to protect.
@@ -34,8 +34,8 @@ pub struct Configured {
 /// A configured policy that does not work.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Inactive {
-    /// One of [`Coverage::POLICIES`].
+pub struct InactivePolicy {
+    /// One of [`PolicyStatus::POLICIES`].
     pub policy: String,
     /// The volume on which it does not, unless it concerns the whole disk.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -49,7 +49,7 @@ pub struct Inactive {
     fs: Option<&'static str>,
 }
 
-impl Inactive {
+impl InactivePolicy {
     pub(crate) fn new(policy: &str, reason: String) -> Self {
         Self {
             policy: policy.into(),
@@ -76,17 +76,17 @@ type Key = (String, Option<String>, Option<String>);
 
 /// Which of a disk's policies are inactive. It outlasts them, so a reload repeats no event.
 #[derive(Clone)]
-pub struct Coverage(Arc<Mutex<State>>);
+pub struct PolicyStatus(Arc<Mutex<State>>);
 
 struct State {
     events: DiskEvents,
     accepted: Vec<String>,
-    of_survey: Vec<Inactive>,
-    of_eraser: Vec<Inactive>,
-    reported: BTreeMap<Key, Inactive>,
+    from_survey: Vec<InactivePolicy>,
+    from_eraser: Vec<InactivePolicy>,
+    reported: BTreeMap<Key, InactivePolicy>,
 }
 
-impl Coverage {
+impl PolicyStatus {
     /// The policies that can be inactive.
     pub const POLICIES: [&str; 5] = ["enforce", "protect", "reclaim", "shred", "watch"];
 
@@ -95,26 +95,26 @@ impl Coverage {
         Self(Arc::new(Mutex::new(State {
             events,
             accepted: Vec::new(),
-            of_survey: Vec::new(),
-            of_eraser: Vec::new(),
+            from_survey: Vec::new(),
+            from_eraser: Vec::new(),
             reported: BTreeMap::new(),
         })))
     }
 
     /// The policy that finds out which of those `configured` can work.
-    pub fn policy(&self, configured: Configured) -> impl Policy + use<> {
+    pub fn policy(&self, configured: ConfiguredPolicies) -> impl Policy + use<> {
         survey::Survey::new(self.clone(), configured)
     }
 
     /// What is inactive now.
-    pub fn inactive(&self) -> Vec<Inactive> {
+    pub fn inactive(&self) -> Vec<InactivePolicy> {
         self.lock().reported.values().cloned().collect()
     }
 
-    pub(crate) fn set_of_eraser(&self, inactive: Vec<Inactive>) {
+    pub(crate) fn set_from_eraser(&self, inactive: Vec<InactivePolicy>) {
         let mut state = self.lock();
-        if state.of_eraser != inactive {
-            state.of_eraser = inactive;
+        if state.from_eraser != inactive {
+            state.from_eraser = inactive;
             state.report();
         }
     }
@@ -127,11 +127,11 @@ impl Coverage {
 impl State {
     /// Gives an event for each difference from what was reported last.
     fn report(&mut self) {
-        let is_accepted = |it: &Inactive| {
+        let is_accepted = |it: &InactivePolicy| {
             (it.volume.iter().chain(&it.pattern)).any(|name| self.accepted.contains(name))
         };
-        let all = self.of_eraser.iter().chain(&self.of_survey);
-        let all = all.filter(|it| !is_accepted(it));
+        let surveyed = self.from_survey.iter().filter(|it| !is_accepted(it));
+        let all = self.from_eraser.iter().chain(surveyed);
         let now: BTreeMap<_, _> = all.map(|it| (it.key(), it.clone())).collect();
         for (key, was) in &self.reported {
             if !now.contains_key(key) {
@@ -147,7 +147,7 @@ impl State {
         self.reported = now;
     }
 
-    fn emit(&self, event: &'static str, about: &Inactive, reason: String) {
+    fn emit(&self, event: &'static str, about: &InactivePolicy, reason: String) {
         let texts = [
             ("policy", Some(about.policy.clone())),
             ("pattern", about.pattern.clone()),
