@@ -104,7 +104,7 @@ impl Gauge for Memory {
         }
         self.lacks_room(own).then(|| {
             format!(
-                "the daemon is running out of memory, of which following this disk takes {}",
+                "the daemon's memory is capped and running out, with {} taken by following the disk",
                 Size(own)
             )
         })

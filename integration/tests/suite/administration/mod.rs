@@ -129,15 +129,24 @@ fn vm(kernel: Kernel, subjects: &[Subject]) -> Vm {
     programs.into_iter().fold(vm, Vm::program)
 }
 
-fn boot(kernel: Kernel, cases: &[(FileSystem, Case)]) -> Result<()> {
-    let mut subjects = Vec::new();
-    for (index, (fs, case)) in cases.iter().enumerate() {
-        let options: Vec<_> = case.mkfs.split_whitespace().collect();
-        let subject = Subject::format(index, *fs, FS_SIZE, &options)?;
-        let image = File::options().write(true).open(&subject.image)?;
-        image.set_len(DISK_SIZE)?;
-        subjects.push(subject);
+fn format(index: usize, fs: FileSystem, case: &Case) -> Result<Subject> {
+    let options: Vec<_> = case.mkfs.split_whitespace().collect();
+    let subject = Subject::format(index, fs, FS_SIZE, if fs == Btrfs { &[] } else { &options })?;
+    if fs == Btrfs {
+        // The newest checker rejects the stale free space that an older mkfs.btrfs lists.
+        let mut mkfs = Tools::Newest.command("mkfs.btrfs")?;
+        mkfs.args(["-qf", "-O", "^block-group-tree"]).args(&options);
+        host::bytes(mkfs.arg(&subject.image))?;
     }
+    let image = File::options().write(true).open(&subject.image)?;
+    image.set_len(DISK_SIZE)?;
+    Ok(subject)
+}
+
+fn boot(kernel: Kernel, cases: &[(FileSystem, Case)]) -> Result<()> {
+    let subjects = cases.iter().enumerate();
+    let subjects = subjects.map(|(index, (fs, case))| format(index, *fs, case));
+    let subjects = subjects.collect::<Result<Vec<_>>>()?;
     let spare = subjects[0].path("spare");
     sparse_file(&spare, DISK_SIZE)?;
     let daemons = rig::serve(&subjects)?;

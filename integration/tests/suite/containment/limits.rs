@@ -248,7 +248,7 @@ fn volume_goes_blind_before_the_system_refuses_memory() -> Result<()> {
     scene.cap(Some(200 << 20))?;
     scene.commit(Some("hog-in-policy"))?;
     scene.heal("hog-in-policy")?;
-    scene.expect_blind("is running out of memory")?;
+    scene.expect_blind("memory is capped and running out")?;
     scene.expect_recovery("/made")
 }
 
