@@ -139,7 +139,12 @@ impl KernelFiles {
                     .args(["--show-depends", "-C", "/dev/null", "-S", "guest", "-d"])
                     .arg(root.path())
                     .arg(name),
-            )?;
+            );
+            // Newer kernels have the plain hash functions in libraries, and no modules for them.
+            let plan = match plan {
+                Err(_) if name.ends_with("_generic") => continue,
+                plan => plan?,
+            };
             for file in plan.lines().filter_map(|line| line.strip_prefix("insmod ")) {
                 let file = self
                     .modules

@@ -87,6 +87,12 @@ impl Vm {
         self
     }
 
+    /// Like [`only_on`](Self::only_on), for `oldest` and all later kernels.
+    #[must_use]
+    pub fn since(self, oldest: Kernel) -> Self {
+        self.only_on(oldest..=Kernel::Newest)
+    }
+
     /// Sets where the guest's [programs](Self::program) come from.
     #[must_use]
     pub fn tools(mut self, tools: Tools) -> Self {

@@ -95,9 +95,11 @@ fn btrfs_made_by_the_guest_is_blind_only_while_it_has_a_second_device() -> Resul
     guest.sh(&format!("mkfs.btrfs -f -n 4096 {}", subject.device))?;
     subject.mount_without_timer(&mut guest)?;
     let second = device(1);
+    // Linux 5.10 writes the new count of devices only with a further commit.
     let script = format!(
         "touch before; sync; btrfs device add {second} .
-        seq 9000 >during; sync; btrfs device remove {second} .; sync"
+        seq 9000 >during; sync; btrfs device remove {second} .
+        btrfs filesystem label . committed"
     );
     subject.sh(&mut guest, &script)?;
     daemons[0].wait_for("the file system to be attached again", |events| {

@@ -111,6 +111,14 @@ fn variants(kernel: Kernel, variants: &[Variant]) -> Result<()> {
     let subjects = subjects.collect::<Result<Vec<_>>>()?;
     let daemons = rig::serve(&subjects)?;
     let vm = rig::vm(kernel, &subjects).module("xxhash_generic");
+    let has_tree = variants
+        .iter()
+        .any(|it| it.shows.contains(&BLOCK_GROUP_TREE));
+    let vm = vm.since(if has_tree {
+        Kernel::V6_1
+    } else {
+        Kernel::V5_10
+    });
     let vm = vm.module("blake2b_generic").program("btrfs");
     let mut guest = rig::plug(vm.program("cp").program("setfattr"), &daemons).boot()?;
     let listings = each(&subjects, |subject| {

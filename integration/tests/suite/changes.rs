@@ -110,7 +110,11 @@ fn run(variants: &[Variant]) -> Result<()> {
         subjects.push(subject);
     }
     let programs = ["btrfs", "e4defrag", "f2fs_io"].into_iter();
-    let vm = programs.fold(rig::vm(Kernel::V6_12, &subjects), |vm, it| vm.program(it));
+    // Linux 5.10 declines to defragment a file on so small an F2FS.
+    let vm = programs.fold(
+        rig::vm(Kernel::V6_12, &subjects).since(Kernel::V6_1),
+        |vm, it| vm.program(it),
+    );
     let mut guest = rig::plug(vm, &daemons).boot()?;
     let disks = subjects.iter().zip(&daemons).zip(variants);
     rig::all(disks.map(|((subject, daemon), variant)| {

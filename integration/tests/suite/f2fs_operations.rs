@@ -62,7 +62,10 @@ fn only_changes_to_files_give_events_on_linux_6_12() -> Result<()> {
 fn run(kernel: Kernel, mkfs: &[&str]) -> Result<()> {
     let subjects = [Subject::format(0, F2fs, 256 << 20, mkfs)?];
     let daemons = rig::serve(&subjects)?;
-    let vm = rig::vm(kernel, &subjects).program("f2fs_io");
+    // Linux 5.10 declines to defragment a file on so small an F2FS.
+    let vm = rig::vm(kernel, &subjects)
+        .since(Kernel::V6_1)
+        .program("f2fs_io");
     let mut guest = rig::plug(vm, &daemons).boot()?;
     let listings = each(&subjects, |subject| take_steps(subject, &mut guest))?;
     guest.power_off()?;

@@ -95,7 +95,14 @@ fn run(kernel: Kernel, variants: &[Variant]) -> Result<()> {
     let subjects = variants.iter().enumerate().map(format);
     let subjects = subjects.collect::<Result<Vec<_>>>()?;
     let daemons = rig::serve(&subjects)?;
+    // Debian's Linux 5.10 has no casefold.
+    let has_casefold = variants.iter().any(|it| it.mkfs.contains("casefold"));
     let vm = rig::vm(kernel, &subjects).module("quota_v2");
+    let vm = vm.since(if has_casefold {
+        Kernel::V6_1
+    } else {
+        Kernel::V5_10
+    });
     let vm = vm.program("f2fs_io").program("chattr");
     let mut guest = rig::plug(vm, &daemons).boot()?;
     let listings = each(&subjects, |subject| {
@@ -180,7 +187,9 @@ fn encrypted_names_are_those_that_a_guest_without_the_key_sees() -> Result<()> {
     let subjects = [Subject::format(0, F2fs, SMALL, &["-O", "encrypt"])?];
     let (subject, mut daemons) = (&subjects[0], rig::serve(&subjects)?);
     let vm = rig::vm(Kernel::V6_12, &subjects);
-    let vm = ["xts", "cts"].into_iter().fold(vm, |vm, m| vm.module(m));
+    let vm = ["cts", "sha512_generic", "xts"]
+        .into_iter()
+        .fold(vm, |vm, m| vm.module(m));
     let mut guest = rig::plug(vm, &daemons).boot()?;
     subject.mount(&mut guest, "test_dummy_encryption")?;
     let script = "mkdir -p d/few; cd d; seq 400 | xargs touch; seq 9000 >few/numbers; sync

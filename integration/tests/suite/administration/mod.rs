@@ -124,7 +124,15 @@ fn vm(kernel: Kernel, subjects: &[Subject]) -> Vm {
         .tools(Tools::Newest)
         .program(env!("CARGO_BIN_EXE_ioctl"))
         .file_system(Ext4);
-    let modules = ["cbc", "cts", "ecb", "lz4", "quota_v2", "xts"];
+    let modules = [
+        "cbc",
+        "cts",
+        "ecb",
+        "lz4",
+        "quota_v2",
+        "sha512_generic",
+        "xts",
+    ];
     let vm = modules.into_iter().fold(vm, Vm::module);
     programs.into_iter().fold(vm, Vm::program)
 }
@@ -205,9 +213,7 @@ fn conclude(
 
 fn judge(subject: &Subject, daemon: Daemon, case: &Case, listing: Result<Listing>) -> Result<()> {
     let mut report = daemon.stop()?;
-    for name in &case.gives {
-        ensure!(!report.named(name).is_empty(), "there was no {name}");
-    }
+    let missing = case.gives.iter().find(|it| report.named(it).is_empty());
     let is_expected = |name: &str| case.gives.iter().any(|it| it == name);
     if is_expected("fs.damage") {
         report.excuse("fs.damage");
@@ -215,6 +221,7 @@ fn judge(subject: &Subject, daemon: Daemon, case: &Case, listing: Result<Listing
     // An alarm says more than the failure that it causes in the guest.
     report.check_healthy()?;
     let listing = listing?;
+    ensure!(missing.is_none(), "there was no {missing:?}");
     let created = report.named("file.create");
     let is_followed = created.iter().any(|event| event["path"] == "/last");
     ensure!(is_followed, "the last change was not reported");

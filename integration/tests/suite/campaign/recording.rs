@@ -94,6 +94,7 @@ pub(super) fn commits(plan: &Plan, scratch: &Path) -> Result<Vec<Commit>> {
 
 fn record(plan: &Plan, path: &dyn Fn(usize, &str) -> PathBuf) -> Result<()> {
     let mut vm = Vm::new(Kernel::V6_12)
+        .since(Kernel::V6_1)
         .file_system(plan.fs)
         .module("quota_v2");
     vm = ["setfattr", "seq"]

@@ -133,7 +133,8 @@ fn guest_finds_the_same_files_and_goes_on_using_them() -> Result<()> {
     let first = programs
         .fold(vm(kernels[0], &subjects), Vm::program)
         .module("quota_v2")
-        .module("utf8data");
+        .module("utf8data")
+        .since(Kernel::V6_1);
     let mut guest = subjects
         .iter()
         .fold(first, |vm, it| vm.disk(Disk::plain(&it.image)))

@@ -62,7 +62,10 @@ fn encrypted_names_are_those_that_the_guest_sees_without_the_key() -> Result<()>
     let subjects = VARIANTS.into_iter().enumerate().map(make);
     let subjects = subjects.collect::<Result<Vec<_>>>()?;
     let daemons = rig::serve(&subjects)?;
-    let vm = rig::vm(Kernel::V6_12, &subjects).program("chattr");
+    // Debian's Linux 5.10 has no casefold.
+    let vm = rig::vm(Kernel::V6_12, &subjects)
+        .since(Kernel::V6_1)
+        .program("chattr");
     let modules = ["cbc", "cts", "ecb", "sha512_generic", "utf8data", "xts"];
     let vm = modules.into_iter().fold(vm, |vm, name| vm.module(name));
     let mut guest = rig::plug(vm, &daemons).boot()?;

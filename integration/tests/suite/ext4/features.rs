@@ -208,6 +208,8 @@ fn every_feature_is_used_and_read_as_the_guest_reads_it() -> Result<()> {
         let programs = "chattr dumpe2fs e4defrag fallocate filefrag fsverity lsattr mke2fs \
             seq setfattr tune2fs xfs_io";
         let vm = programs.split(' ').fold(vm, |vm, name| vm.program(name));
+        // Debian's Linux 5.10 has no casefold.
+        let vm = vm.since(blksight_vm_images::Kernel::V6_1);
         vm.module("loop").module("quota_v2").module("utf8data")
     })
 }

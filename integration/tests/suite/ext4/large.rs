@@ -35,7 +35,10 @@ fn sparse_8_tib_disk_costs_what_its_used_metadata_does() -> Result<()> {
     let empty = cost_of_attaching(&subject.image)?;
 
     let daemon = blksight().serve(&subject.image, &[])?;
-    let mut guest = daemon.plug_into(rig::vm(Kernel::V6_12, &subjects)).boot()?;
+    // Linux 5.10 lacks two of the mount options.
+    let mut guest = daemon
+        .plug_into(rig::vm(Kernel::V6_12, &subjects).since(Kernel::V6_1))
+        .boot()?;
     // The guest is to visit no group in the background, and to put a block beside its inode.
     let options = "noinit_itable,no_prefetch_block_bitmaps,mb_optimize_scan=0";
     subject.mount(&mut guest, options)?;

@@ -48,7 +48,8 @@ fn promise_holds_across_a_power_cut_in_every_mode() -> Result<()> {
     let subjects = subjects.collect::<Result<Vec<_>>>()?;
     let (stormy, scripted) = subjects.split_at(STORMY.len());
     let mut daemons = rig::serve(&subjects)?;
-    let vm = rig::vm(Kernel::V6_12, &subjects);
+    // Linux 5.10 makes a full commit for some of the changes that are to be fast ones.
+    let vm = rig::vm(Kernel::V6_12, &subjects).since(Kernel::V6_1);
 
     let mut guest = rig::plug(vm.clone(), &daemons).boot()?;
     each(&subjects, |s| s.mount(&mut guest, modes[s.index].1))?;
