@@ -19,7 +19,11 @@ type Step = (&'static str, &'static [&'static str]);
 /// `commit` leaves dirty data in the page cache. `move` has the file system move a file's blocks.
 fn prelude(subject: &Subject) -> String {
     let (commit, mover) = match subject.fs {
-        Ext4 => ("sync .", "e4defrag $1 || true"),
+        // With `data=journal`, Linux declines to move blocks.
+        Ext4 => (
+            "sync .",
+            r#"e4defrag $1 || grep " ${PWD%/w} .*data=journal" /proc/mounts"#,
+        ),
         Btrfs => (
             "btrfs filesystem label .. $(cat /proc/sys/kernel/random/uuid)",
             "btrfs filesystem defragment -f $1; btrfs balance start -d ..",
@@ -89,6 +93,7 @@ fn backdated_writes_are_reported_however_data_is_stored() -> Result<()> {
         (Ext4, "-b 1024 -I 128", "commit=300"),
         (Ext4, "-b 4096", "commit=300,data=journal"),
         (Ext4, "-b 4096 -O ^has_journal", ""),
+        (Ext4, "-b 4096", "noload"),
         (Btrfs, "", "commit=300,nodatacow"),
         (Btrfs, "", "commit=300,compress=zstd"),
         (F2fs, "", "background_gc=off,mode=lfs,noinline_data"),

@@ -33,6 +33,13 @@ const FOR_ALL: &[Step] = &[
 /// The last files lie in the last groups, so a shrink must move their blocks and inodes.
 const FILL: &str = "for i in $(seq 24); do mkdir $dir/far$i; seq 2000 >$dir/far$i/file; done";
 
+/// A tool may rewrite file data beside its own blocks. That is no write, even after a `chmod`.
+const CHECK: &str = "seq 2000 >$dir/kept; sync; chmod 600 $dir/kept; check() {
+        block=$(debugfs -R 'bmap kept 0' $dev)
+        dd if=$dev of=$dev bs=1k skip=$block seek=$block count=1 conv=fsync
+        e2fsck -fyD $dev
+    }; offline check";
+
 /// A tool that is slow, and meanwhile leaves the group descriptors unreadable.
 const DAWDLE: &str = "dawdle() {
         dd if=$dev of=/tmp/block bs=1k skip=2 count=1
@@ -52,7 +59,7 @@ const RENEW_JOURNAL: &str =
 const EXT4: &[Step] = &[
     ("filled", FILL, ""),
     ("labelled", "tune2fs -L new -m 1 -c 30 $dev", ""),
-    ("checked", "offline e2fsck -fyD $dev", "maintenance"),
+    ("checked", CHECK, "maintenance"),
     ("paused", DAWDLE, "maintenance"),
     ("paused-with-mark", MARK_AND_DAWDLE, "maintenance"),
     ("journal-renewed", RENEW_JOURNAL, "maintenance"),

@@ -256,9 +256,10 @@ pub(crate) trait State: Send + Sync {
         Ok(false)
     }
 
-    /// Whether a write to `span` would only bring home what a journal has. Runs on a queue's thread.
-    fn is_checkpoint(&self, _span: Span) -> bool {
-        false
+    /// Whether a write to the file data in `span` may be a write to that file. Runs on a queue's
+    /// thread.
+    fn may_change_file(&self, _span: Span) -> bool {
+        true
     }
 
     /// Whether the driver is moving to another device, and will then wipe the signature of this one.

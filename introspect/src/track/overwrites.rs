@@ -43,7 +43,7 @@ impl OverwriteLog {
             let key = claim.owner.inode ^ claim.owner.subvolume.reverse_bits();
             let slot = &self.recent[to_usize(key) % SLOTS];
             let is_noted = claim.owner != FileId::NONE && slot.load(Relaxed) == key;
-            if !is_noted && !state.is_checkpoint(claim.span) {
+            if !is_noted && state.may_change_file(claim.span) {
                 let mut noted = self.lock();
                 noted.insert(&claim);
                 slot.store(key, Relaxed);

@@ -205,9 +205,14 @@ impl State for Ext4 {
             && (self.guarded_blocks(map, span)).any(|block| !self.is_in_journal(block))
     }
 
-    fn is_checkpoint(&self, span: Span) -> bool {
+    /// A checkpoint does not. Nor does a tool: it writes whole pages, and so rewrites the file data
+    /// that shares a page with the blocks that it changes.
+    fn may_change_file(&self, span: Span) -> bool {
         let size = self.sb.geometry.block_size;
-        (span.start / size..span.end().div_ceil(size)).all(|it| self.is_in_journal(FsBlock(it)))
+        let mut blocks = (span.start / size..span.end().div_ceil(size)).map(FsBlock);
+        // A mount with `noload` leaves the journal alone, and shows only in the state.
+        let is_clean = || (self.sb.view()).is_ok_and(|sb| sb.s_state().contains(Ext4State::CLEAN));
+        (self.mounted || !is_clean()) && !blocks.all(|block| self.is_in_journal(block))
     }
 
     fn prescribes(&self, map: &BlockMap, span: Span) -> bool {
