@@ -70,6 +70,17 @@ pub fn command(program: impl AsRef<Path>) -> Result<Command> {
     Ok(command)
 }
 
+/// A shell that runs `script` and stops at the first error. Further arguments are `$1` and so on.
+pub fn shell(script: &str) -> Result<Command> {
+    let mut shell = command("sh")?;
+    shell.args([
+        "-ec",
+        &format!("PATH=$PATH:/usr/sbin:/sbin\n{script}"),
+        "sh",
+    ]);
+    Ok(shell)
+}
+
 /// Runs a command that must succeed, and returns its standard output.
 pub fn bytes(command: &mut Command) -> Result<Vec<u8>> {
     let output = command

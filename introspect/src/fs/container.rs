@@ -96,7 +96,7 @@ pub(super) fn by_footer(reader: &Reader<'_>) -> Result<Option<&'static str>> {
 pub(crate) fn explain(name: &str) -> Option<String> {
     let found = CONTAINERS.iter().find(|it| it.name == name)?;
     Some(format!(
-        "it is {}: unless a guest wrote that signature, unpack it with `{}`",
+        "it is {}: if no guest could have written the file, unpack it with `{}`",
         found.description, found.unpack
     ))
 }

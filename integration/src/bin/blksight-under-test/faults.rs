@@ -28,12 +28,12 @@ impl Faults {
             thread::sleep(Duration::from_millis(10));
         }
         // Neither touches its memory.
-        if is_on("hoard") {
+        if is_on("large-allocation") {
             black_box(Vec::<u8>::with_capacity(1 << 30));
         }
-        let mut hogged = Vec::new();
-        while is_on("hog") && Restraint::check_step().is_ok() {
-            hogged.push(black_box(Vec::<u8>::with_capacity(1 << 20)));
+        let mut leaked = Vec::new();
+        while is_on("leak") && Restraint::check_step().is_ok() {
+            leaked.push(black_box(Vec::<u8>::with_capacity(1 << 20)));
         }
     }
 }

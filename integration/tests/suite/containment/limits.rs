@@ -246,8 +246,8 @@ fn daemon_inside_a_real_cap_outlives_a_rule_that_would_exceed_it() -> Result<()>
 fn volume_goes_blind_before_the_system_refuses_memory() -> Result<()> {
     let scene = Scene::start(Sample::small()?, "", "")?;
     scene.cap(Some(200 << 20))?;
-    scene.commit(Some("hog-in-policy"))?;
-    scene.heal("hog-in-policy")?;
+    scene.commit(Some("leak-in-policy"))?;
+    scene.heal("leak-in-policy")?;
     scene.expect_blind("memory is capped and running out")?;
     scene.expect_recovery("/made")
 }
@@ -256,9 +256,9 @@ fn volume_goes_blind_before_the_system_refuses_memory() -> Result<()> {
 fn allocation_that_is_refused_costs_one_disk_until_there_is_memory() -> Result<()> {
     let scene = Scene::start(Sample::small()?, HOLD, "")?;
     scene.cap(Some(200 << 20))?;
-    scene.commit(Some("hoard-in-policy"))?;
+    scene.commit(Some("large-allocation-in-policy"))?;
     scene.expect_blind("hold_limit_ms")?;
-    scene.heal("hoard-in-policy")?;
+    scene.heal("large-allocation-in-policy")?;
     scene.cap(None)?;
     scene.expect_recovery("/made")
 }

@@ -67,12 +67,7 @@ fn refused(image: &Path, options: &[&str], what: &str) -> Result<Vec<Value>> {
 
 /// Runs a script of the host's tools, with `$1` and so on.
 fn sh(script: &str, paths: &[&Path]) -> Result<String> {
-    let script = format!("PATH=$PATH:/usr/sbin:/sbin\n{script}");
-    host::text(
-        host::command("sh")?
-            .args(["-ec", &script, "sh"])
-            .args(paths),
-    )
+    host::text(host::shell(script)?.args(paths))
 }
 
 fn noise(seed: u64, len: u64) -> Result<Vec<u8>> {

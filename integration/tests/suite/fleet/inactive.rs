@@ -37,8 +37,7 @@ fn partitioned(dir: &Path, parts: &[(u64, &str)]) -> Result<PathBuf> {
     }
     File::create(dir.join("disk"))?.set_len((start + 1) << 20)?;
     script += &format!("printf '{table}' | sfdisk -q --label gpt disk");
-    let script = format!("PATH=$PATH:/usr/sbin:/sbin\n{script}");
-    host::bytes(host::command("sh")?.current_dir(dir).args(["-ec", &script]))?;
+    host::bytes(host::shell(&script)?.current_dir(dir))?;
     Ok(dir.join("disk"))
 }
 

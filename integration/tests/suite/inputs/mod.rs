@@ -13,8 +13,7 @@ use crate::rig::blksight;
 
 /// Runs a script of the host's tools in `dir`.
 fn sh(dir: &Path, script: &str) -> Result<String> {
-    let script = format!("PATH=$PATH:/usr/sbin:/sbin\n{script}");
-    host::text(host::command("sh")?.args(["-ec", &script]).current_dir(dir))
+    host::text(host::shell(script)?.current_dir(dir))
 }
 
 #[derive(Debug)]
