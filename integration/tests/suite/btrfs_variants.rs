@@ -20,6 +20,8 @@ struct Variant {
 const SIZE: u64 = 2 << 30;
 /// A variant that is to show this is converted after mkfs.
 const BLOCK_GROUP_TREE: &str = "owner BLOCK_GROUP_TREE";
+/// The newest kernel accepts `space_cache=v1`, and writes no such cache.
+const SPACE_CACHE: &str = "(FREE_SPACE UNTYPED";
 
 const FOR_LINUX_6_1: &[Variant] = &[
     Variant {
@@ -41,7 +43,7 @@ const FOR_LINUX_6_1: &[Variant] = &[
     Variant {
         mkfs: "-n 32768 -R ^free-space-tree",
         mount: "space_cache=v1,nodatacow,max_inline=0",
-        shows: &["(FREE_SPACE UNTYPED", "NODATACOW", "METADATA|DUP"],
+        shows: &[SPACE_CACHE, "NODATACOW", "METADATA|DUP"],
     },
 ];
 
@@ -153,7 +155,9 @@ fn judge(subject: &Subject, variant: &Variant, daemon: Daemon, listing: &Listing
     host::bytes(blksight().command("check")?.arg(&metadump))?;
 
     let dump = oracle::dump_btrfs(&subject.image)?;
-    for sign in variant.shows.iter().chain(ALWAYS_SHOWS) {
+    let is_newest = Kernel::V6_1.unless_overridden()? == Kernel::Newest;
+    let signs = variant.shows.iter().chain(ALWAYS_SHOWS);
+    for sign in signs.filter(|sign| !(is_newest && **sign == SPACE_CACHE)) {
         dump.find(sign)
             .with_context(|| format!("the disk has no {sign:?}"))?;
     }

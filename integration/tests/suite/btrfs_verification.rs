@@ -22,10 +22,13 @@ fn subject() -> Result<Subject> {
     Subject::format(0, Btrfs, 256 << 20, &["-n", &NODE_SIZE.to_string()])
 }
 
-/// Runs a script, and leaves a log of its writes.
-fn record(subject: &Subject, script: &str) -> Result<()> {
+/// Runs a script on a kernel no later than `newest`, and leaves a log of its writes.
+fn record(subject: &Subject, newest: Kernel, script: &str) -> Result<()> {
     let vm = rig::vm(Kernel::V6_12, std::slice::from_ref(subject));
-    let vm = vm.program("btrfs").program("seq");
+    let vm = vm
+        .only_on(Kernel::V5_10..=newest)
+        .program("btrfs")
+        .program("seq");
     let mut guest = vm
         .disk(Disk::recorded(&subject.image, subject.path("log")))
         .boot()?;
@@ -35,12 +38,12 @@ fn record(subject: &Subject, script: &str) -> Result<()> {
     guest.power_off()
 }
 
-/// Linux sends each first superblock before its mirror. QEMU logs writes as they finish, which on a
-/// busy host can be the other way round.
+/// Up to 6.12, Linux sends each first superblock before its mirror. QEMU logs writes as they finish,
+/// which on a busy host can be the other way round.
 fn record_in_order(script: &str) -> Result<Subject> {
     for _ in 0..8 {
         let subject = subject()?;
-        record(&subject, script)?;
+        record(&subject, Kernel::V6_12, script)?;
         let (log, mut newest) = (fs::read(subject.path("log"))?, 0);
         let blocks = log.windows(BtrfsSuperBlock::FIXED_SIZE).step_by(512);
         let copies = blocks.flat_map(|it| BtrfsSuperBlock::parse(it, Place::default(), Path::ROOT));
@@ -179,7 +182,7 @@ fn btrfs_trees_that_are_dropped_over_several_commits_raise_no_alarm() -> Result<
     // Whether a commit falls within a drop is up to the guest's scheduler.
     for _ in 0..8 {
         let subject = subject()?;
-        record(&subject, DROPS)?;
+        record(&subject, Kernel::Newest, DROPS)?;
         let options = ["--verify=enforce", "--changes"];
         let report = blksight().replay(&subject.path("log"), &subject.pristine, &options)?;
         report.check_healthy()?;

@@ -96,8 +96,8 @@ impl Disk<'_> {
     fn check_writable(&mut self, mut model: Vec<u8>) -> Result<()> {
         self.expect("ro", "0")?;
         self.expect("queue/write_cache", "write back")?;
-        self.expect("mq/0/cpu_list", "0")?;
-        self.expect("mq/1/cpu_list", "1")?;
+        let cpus = self.sh("sort mq/*/cpu_list")?;
+        ensure!(cpus == "0\n1", "the queues have the CPUs {cpus:?}");
 
         // Each CPU, and so each queue, makes a copy at once: one of large requests, one of sectors.
         self.sh(

@@ -49,6 +49,16 @@ while_busy() {
     wait $! || true
 }
 
+# tune2fs gives up if the kernel changes the superblock while tune2fs reads it.
+tune_busy() {
+    for try in 1 2 3 4 5; do
+        said=$(tune2fs "$@" 2>&1) && return
+        echo "$said" | grep -q 'checksum does not match' || break
+    done
+    echo "$said" >&2
+    return 1
+}
+
 # Makes an encrypted directory with a file in it, and removes both.
 encrypt() {
     key=$(head -c 64 /dev/zero | xfs_io -c add_enckey . | sed 's/.* //')

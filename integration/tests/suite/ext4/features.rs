@@ -1,6 +1,7 @@
 //! Valid file systems that are easy to misread. A small one has 1 KiB blocks unless told otherwise.
 
 use anyhow::Result;
+use blksight_vm_images::Kernel;
 use serde_json::{Value, json};
 
 use super::case::{Case, case, run};
@@ -73,7 +74,9 @@ fn layouts() -> Vec<Case> {
 }
 
 #[rustfmt::skip]
-fn mappings() -> Vec<Case> {
+fn mappings(kernel: Kernel) -> Vec<Case> {
+    // The newest kernel commits no size before the last byte has its block.
+    let early_size = if kernel == Kernel::Newest { 0 } else { 100 };
     vec![
         // A node has room for 84 entries, and the inode for 4.
         case("", "storm . --operations 0 --big-directory 0 --extents 1500; mv deep-* cut
@@ -105,7 +108,7 @@ fn mappings() -> Vec<Case> {
             xfs_io -c 'mmap 0 100k' -c 'mwrite 0 20k' f; sync .
             xfs_io -c 'pwrite -q 0 100' -c 'mmap 0 100k' -c 'mwrite 20k 20k' f; sync .; chmod 644 f; sync .")
             .gives(json!({"event": "file.create", "path": "/f", "size": 0}))
-            .gives(json!({"event": "file.write", "path": "/f", "size": 100}))
+            .gives(json!({"event": "file.write", "path": "/f", "size": early_size}))
             .gives(attr("/f", json!({"mode": [0o600, 0o644]})))
             .shows("stat f", "Size: 102401 "),
         // The tree of hashes lies in blocks past the end of the file.
@@ -198,7 +201,7 @@ fn nested(mount: &'static str) -> Case {
 fn every_feature_is_used_and_read_as_the_guest_reads_it() -> Result<()> {
     let cases = [
         layouts(),
-        mappings(),
+        mappings(Kernel::V6_12.unless_overridden()?),
         interruptions(),
         directories(),
         logged_contents(),
@@ -209,7 +212,7 @@ fn every_feature_is_used_and_read_as_the_guest_reads_it() -> Result<()> {
             seq setfattr tune2fs xfs_io";
         let vm = programs.split(' ').fold(vm, |vm, name| vm.program(name));
         // Debian's Linux 5.10 has no casefold.
-        let vm = vm.since(blksight_vm_images::Kernel::V6_1);
+        let vm = vm.since(Kernel::V6_1);
         vm.module("loop").module("quota_v2").module("utf8data")
     })
 }

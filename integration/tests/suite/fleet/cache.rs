@@ -135,6 +135,8 @@ fn follow(guest: &mut Guest, fleet: &Fleet, subject: &Subject) -> Result<()> {
     ensure!(hits == 64, "{hits} blocks of 64 hit");
     run(guest, AFTER_MOVING)?;
 
+    // The newest Btrfs may answer a direct read from the guest's page cache.
+    guest.sh("echo 1 >/proc/sys/vm/drop_caches")?;
     let script = "dd if=srv/www/x of=/dev/null bs=4k count=24 iflag=direct";
     subject.sh(guest, script)?;
     let held = wait_until("two more extents to be read ahead", || {
@@ -165,9 +167,10 @@ fn cache_classes_follow_files() -> Result<()> {
     let (status, said) = fleet.run("reload")?;
     ensure!(status == 0, "{said}");
     rig::each(&subjects, |subject| {
-        wait_until("the new classes to apply to what is cached", || {
+        let applied = wait_until("the new classes to apply to what is cached", || {
             Ok((held(&fleet, subject)?[0] == 192).then_some(()))
-        })?;
+        });
+        applied.with_context(|| format!("with {:?} KiB held", held(&fleet, subject)))?;
         let status = fleet.status(&subject.fs.to_string())?;
         let metadata = &status["cache"]["tenant_classes"]["metadata"];
         let is_sound = status["violations"] == 0 && status["volumes"][0]["state"] == "attached";

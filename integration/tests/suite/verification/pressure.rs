@@ -1,6 +1,6 @@
 //! Several writers at once on a disk that is full, and then a power cut.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use blksight_vm_images::FileSystem::{Btrfs, Ext4, F2fs};
 use blksight_vm_images::Kernel;
 
@@ -55,8 +55,13 @@ fn concurrent_writers_on_a_full_disk_raise_no_alarm() -> Result<()> {
     })?;
     for daemon in &daemons {
         let earlier = daemon.events()?.len();
-        daemon.wait_for("the writers to get going", |events| {
+        let going = daemon.wait_for("the writers to get going", |events| {
             guest.sh("sync").is_err() || events.len() > earlier + 10
+        });
+        going.with_context(|| {
+            let state = guest.sh("df; cat /proc/mounts; ps; dmesg | tail -20");
+            let last = daemon.events().map(|mut events| events.pop());
+            format!("after {last:?}, with {}", state.unwrap_or_default())
         })?;
     }
     guest.kill();
