@@ -84,7 +84,13 @@ fn work(fs: FileSystem, own_upkeep: &str) -> Result<()> {
         reported > seen.entries.len() / 2,
         "{reported} files of the clone"
     );
-    oracle::fsck_with(Tools::Newest, fs, &image)?;
+    // The newest checker rejects the stale free space that the host's mkfs.btrfs lists, and only
+    // the newest kernel removes it.
+    let tools = match Kernel::Newest.unless_overridden()? {
+        Kernel::Newest => Tools::Newest,
+        _ => Tools::Host,
+    };
+    oracle::fsck_with(tools, fs, &image)?;
     host::bytes(blksight().command("check")?.arg(&image))
         .context("check")
         .map(drop)

@@ -186,7 +186,8 @@ fn marked_blocks(image: &Path) -> Result<BTreeMap<u64, u64>> {
 fn encrypted_names_are_those_that_a_guest_without_the_key_sees() -> Result<()> {
     let subjects = [Subject::format(0, F2fs, SMALL, &["-O", "encrypt"])?];
     let (subject, mut daemons) = (&subjects[0], rig::serve(&subjects)?);
-    let vm = rig::vm(Kernel::V6_12, &subjects);
+    // Linux 5.10 shows such names in another base64.
+    let vm = rig::vm(Kernel::V6_12, &subjects).since(Kernel::V6_1);
     let vm = ["cts", "sha512_generic", "xts"]
         .into_iter()
         .fold(vm, |vm, m| vm.module(m));

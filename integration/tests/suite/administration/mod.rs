@@ -125,6 +125,7 @@ fn vm(kernel: Kernel, subjects: &[Subject]) -> Vm {
         .program(env!("CARGO_BIN_EXE_ioctl"))
         .file_system(Ext4);
     let modules = [
+        "aes_generic",
         "cbc",
         "cts",
         "ecb",
