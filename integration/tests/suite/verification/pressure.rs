@@ -1,6 +1,6 @@
 //! Several writers at once on a disk that is full, and then a power cut.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use blksight_vm_images::FileSystem::{Btrfs, Ext4, F2fs};
 use blksight_vm_images::Kernel;
 
@@ -51,19 +51,17 @@ fn concurrent_writers_on_a_full_disk_raise_no_alarm() -> Result<()> {
         );
         let full = subject.sh(&mut guest, &format!("{WRITERS}\n{fill}\n{run}"))?;
         ensure!(full.parse::<u64>()? > 0, "the disk was never full");
-        subject.sh(&mut guest, &format!("{WRITERS}\nrm -r b c; sync; mkdir d e\nfor w in d e; do writer $w 9999 >/dev/null 2>&1 & done"))
-    })?;
-    for daemon in &daemons {
+        subject.sh(&mut guest, "rm -r b c; sync; mkdir d e; sync")?;
+
+        // They are watched at once, since Btrfs may soon have no room even to delete a file.
+        let daemon = &daemons[subject.index];
         let earlier = daemon.events()?.len();
-        let going = daemon.wait_for("the writers to get going", |events| {
+        let run = "for w in d e; do writer $w 9999 >/dev/null 2>&1 & done";
+        subject.sh(&mut guest, &format!("{WRITERS}\n{run}"))?;
+        daemon.wait_for("the writers to get going", |events| {
             guest.sh("sync").is_err() || events.len() > earlier + 10
-        });
-        going.with_context(|| {
-            let state = guest.sh("df; cat /proc/mounts; ps; dmesg | tail -20");
-            let last = daemon.events().map(|mut events| events.pop());
-            format!("after {last:?}, with {}", state.unwrap_or_default())
-        })?;
-    }
+        })
+    })?;
     guest.kill();
 
     let mut guest = vm.boot()?;
