@@ -10,10 +10,13 @@ use blksight_introspect::{Action, FileId, FilePath, Files, Kind, Transaction, Vi
 
 use crate::Globs;
 use crate::globs::normalised;
+use crate::selection::Matcher;
 
 /// The most names that are read in search of a match, and of a suggestion. Commits wait meanwhile.
 const NAMES_FOR_MATCHES: usize = 500_000;
 const NAMES_FOR_SUGGESTIONS: usize = 20_000;
+/// The most directories that are tried in the place of a pattern's first name.
+const PLACES_FOR_SUGGESTIONS: usize = 32;
 
 type Named = (FileId, FilePath);
 
@@ -50,16 +53,42 @@ impl Pattern {
         };
         let (first, rest) = relative.split_at(relative.find('/').unwrap_or(relative.len()));
         // The root may be a subvolume, /home may be /@home, and /bin may be a link to /usr/bin.
-        let moved = names.iter().filter(|it| it.is_plain()).filter_map(|path| {
-            let path = path.to_string();
-            let name = path.rsplit('/').next()?.trim_start_matches('@');
-            (name.eq_ignore_ascii_case(first)).then(|| globset::escape(&path) + rest)
-        });
+        let ends_in_first = |path: &&FilePath| {
+            let name = path.split_last().and_then(|it| str::from_utf8(it.1).ok());
+            name.is_some_and(|it| it.trim_start_matches('@').eq_ignore_ascii_case(first))
+        };
+        let moved = names
+            .iter()
+            .filter(ends_in_first)
+            .take(PLACES_FOR_SUGGESTIONS);
+        let moved = moved.filter(|path| path.is_plain());
+        let moved = moved.map(|path| globset::escape(&path.to_string()) + rest);
         // The volume may be mounted at the first name.
         let is_named = rest.chars().nth(1).is_some_and(|next| next != '*');
         let paths = moved.chain(is_named.then(|| rest.into()));
         // It may name a directory, and mean what lies below.
         (paths.flat_map(|path| [path.clone(), path + "/**"])).collect()
+    }
+}
+
+/// A pattern during one walk. Its matcher makes the cost of a path independent of its depth.
+struct Sought<'a> {
+    index: usize,
+    pattern: &'a Pattern,
+    matcher: Matcher,
+}
+
+impl<'a> Sought<'a> {
+    fn new(index: usize, pattern: &'a Pattern) -> Self {
+        Self {
+            index,
+            pattern,
+            matcher: Matcher::new(&pattern.glob),
+        }
+    }
+
+    fn may_match_below(&self, dir: &FilePath) -> bool {
+        self.matcher.below(dir).is_some()
     }
 }
 
@@ -106,16 +135,15 @@ impl<'a, 'f> Walk<'a, 'f> {
     }
 
     /// Removes the patterns that match. Directories stay unread only if it reaches its limit.
-    fn remove_matching<T>(&mut self, left: &mut Vec<(T, &Pattern)>) {
-        let leads_on = |left: &[(T, &Pattern)], path: &FilePath| {
-            left.iter().any(|(_, it)| it.glob.may_match_below(path))
-        };
+    fn remove_matching(&mut self, left: &mut Vec<Sought<'_>>) {
+        let leads_on =
+            |left: &[Sought<'_>], path: &FilePath| left.iter().any(|it| it.may_match_below(path));
         while let Some(entries) = self.next_entries(|dir| leads_on(left, dir)) {
             for entry @ (_, path) in &entries {
-                if (leads_on(left, path) || left.iter().any(|(_, it)| it.glob.matches(path)))
+                if (leads_on(left, path) || left.iter().any(|it| it.matcher.matches(path)))
                     && let Some(kind) = self.visit(entry)
                 {
-                    left.retain(|(_, it)| !(it.counts(kind) && it.glob.matches(path)));
+                    left.retain(|it| !(it.pattern.counts(kind) && it.matcher.matches(path)));
                 }
             }
         }
@@ -140,7 +168,10 @@ fn suggest(pattern: &Pattern, files: &Files<'_>, names: &[FilePath]) -> Option<S
     pattern.variants(names).into_iter().find(|text| {
         let variant = (names_left > 0).then(|| Pattern::new(pattern.policy, text));
         variant.flatten().is_some_and(|variant| {
-            let (mut walk, mut left) = (Walk::from_root(files, names_left), vec![((), &variant)]);
+            let (mut walk, mut left) = (
+                Walk::from_root(files, names_left),
+                vec![Sought::new(0, &variant)],
+            );
             walk.remove_matching(&mut left);
             names_left = walk.names_left;
             left.is_empty()
@@ -251,15 +282,17 @@ impl Search {
         };
         let is_unmatched = |index: &usize| matches!(self.outcome(*index), Outcome::Unmatched(_));
         let sought: Vec<_> = (0..patterns.len()).filter(is_unmatched).collect();
-        let mut left = sought.iter().map(|it| (*it, &patterns[*it])).collect();
+        let mut left = (sought.iter().map(|it| Sought::new(*it, &patterns[*it]))).collect();
         walk.remove_matching(&mut left);
         for index in sought {
-            let Pattern { text, glob, .. } = &patterns[index];
-            if left.iter().all(|(unmatched, _)| *unmatched != index) {
-                self.outcomes[index].0 = Outcome::Matched;
-            } else if walk.unread.iter().any(|(_, dir)| glob.may_match_below(dir)) {
-                tracing::warn!("{text} matches none of the first {NAMES_FOR_MATCHES} names");
-                self.outcomes[index].0 = Outcome::Undecided;
+            match left.iter().find(|it| it.index == index) {
+                None => self.outcomes[index].0 = Outcome::Matched,
+                Some(it) if walk.unread.iter().any(|(_, dir)| it.may_match_below(dir)) => {
+                    let text = &it.pattern.text;
+                    tracing::warn!("{text} matches none of the first {NAMES_FOR_MATCHES} names");
+                    self.outcomes[index].0 = Outcome::Undecided;
+                }
+                Some(_) => {}
             }
         }
     }

@@ -40,7 +40,7 @@ fn or_blind<T>(result: Result<T, impl Display>) -> Option<T> {
 }
 
 impl Matcher {
-    pub(super) fn new(globs: &Globs) -> Self {
+    pub(crate) fn new(globs: &Globs) -> Self {
         let config = DFA::config()
             .match_kind(MatchKind::All)
             .cache_capacity(MAX_AUTOMATON_BYTES)
