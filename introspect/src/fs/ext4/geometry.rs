@@ -100,8 +100,13 @@ impl Superblock {
             Some(_) => sb
                 .s_feature_incompat()
                 .contains(Ext4Incompat::NEEDS_RECOVERY),
-            None => !sb.s_state().contains(Ext4State::CLEAN),
+            None => !self.is_clean()?,
         })
+    }
+
+    /// A mount that uses no journal clears this mark.
+    pub(super) fn is_clean(&self) -> Result<bool> {
+        Ok(self.view()?.s_state().contains(Ext4State::CLEAN))
     }
 }
 

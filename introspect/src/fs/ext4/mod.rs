@@ -211,8 +211,8 @@ impl State for Ext4 {
         let size = self.sb.geometry.block_size;
         let mut blocks = (span.start / size..span.end().div_ceil(size)).map(FsBlock);
         // A mount with `noload` leaves the journal alone, and shows only in the state.
-        let is_clean = || (self.sb.view()).is_ok_and(|sb| sb.s_state().contains(Ext4State::CLEAN));
-        (self.mounted || !is_clean()) && !blocks.all(|block| self.is_in_journal(block))
+        let is_in_use = self.mounted || !self.sb.is_clean().unwrap_or(false);
+        is_in_use && !blocks.all(|block| self.is_in_journal(block))
     }
 
     fn prescribes(&self, map: &BlockMap, span: Span) -> bool {
