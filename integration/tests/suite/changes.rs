@@ -28,9 +28,10 @@ fn prelude(subject: &Subject) -> String {
             "btrfs filesystem label .. $(cat /proc/sys/kernel/random/uuid)",
             "btrfs filesystem defragment -f $1; btrfs balance start -d ..",
         ),
+        // Linux 5.10 declines to defragment a file on so small an F2FS.
         F2fs => (
             "mktemp -d -p ..; sync ..",
-            "f2fs_io defrag_file 0 1048576 $1",
+            "f2fs_io defrag_file 0 1048576 $1 || uname -r | grep ^5.10",
         ),
     };
     format!(
@@ -79,17 +80,18 @@ const LINKED: &[Step] = &[
 
 #[test]
 fn backdated_writes_and_writes_through_other_names_are_reported() -> Result<()> {
-    run(&[
+    let variants = [
         (Ext4, "-b 4096 -O inline_data", "commit=300"),
         (Btrfs, "", "commit=300"),
         (F2fs, "", "background_gc=off"),
-    ])
+    ];
+    run(Kernel::V5_10, &variants)
 }
 
 #[test]
 #[ignore = "long"]
 fn backdated_writes_are_reported_however_data_is_stored() -> Result<()> {
-    run(&[
+    let variants = [
         (Ext4, "-b 1024 -I 128", "commit=300"),
         (Ext4, "-b 4096", "commit=300,data=journal"),
         (Ext4, "-b 4096 -O ^has_journal", ""),
@@ -97,10 +99,13 @@ fn backdated_writes_are_reported_however_data_is_stored() -> Result<()> {
         (Btrfs, "", "commit=300,nodatacow"),
         (Btrfs, "", "commit=300,compress=zstd"),
         (F2fs, "", "background_gc=off,mode=lfs,noinline_data"),
-    ])
+    ];
+    // Compressed data is not compared in a commit that also has a `chmod`. On Linux 5.10, the step
+    // that does both sometimes gives no write.
+    run(Kernel::V6_1, &variants)
 }
 
-fn run(variants: &[Variant]) -> Result<()> {
+fn run(oldest: Kernel, variants: &[Variant]) -> Result<()> {
     let chosen = rig::file_systems()?;
     let variants: Vec<_> = variants
         .iter()
@@ -115,11 +120,9 @@ fn run(variants: &[Variant]) -> Result<()> {
         subjects.push(subject);
     }
     let programs = ["btrfs", "e4defrag", "f2fs_io"].into_iter();
-    // Linux 5.10 declines to defragment a file on so small an F2FS.
-    let vm = programs.fold(
-        rig::vm(Kernel::V6_12, &subjects).since(Kernel::V6_1),
-        |vm, it| vm.program(it),
-    );
+    let vm = programs.fold(rig::vm(Kernel::V6_12, &subjects).since(oldest), |vm, it| {
+        vm.program(it)
+    });
     let mut guest = rig::plug(vm, &daemons).boot()?;
     let disks = subjects.iter().zip(&daemons).zip(variants);
     rig::all(disks.map(|((subject, daemon), variant)| {
