@@ -42,9 +42,9 @@ impl Event {
         Name::from_json(self, "path")
     }
 
-    /// The exact `old_path`.
+    /// The `old_path`, fit to be split into its names.
     pub fn old_path(&self) -> Result<Name> {
-        Name::from_json(self, "old_path")
+        Name::splittable(self, "old_path")
     }
 
     /// A field that must be a string.

@@ -4,12 +4,30 @@ use std::fmt;
 
 use anyhow::{Context, Result, ensure};
 use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use serde_json::Value;
 
 /// A path from the root of a volume, byte for byte. A directory sorts before its contents.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name(pub Vec<u8>);
+
+/// The `exact` bytes of a path, but an encrypted name that holds a `/` stays as `readable` has it.
+fn without_slashes_in_names(mut exact: &[u8], readable: &str) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for name in readable.split('/') {
+        let stored = URL_SAFE_NO_PAD.decode(name).unwrap_or_default();
+        if stored.contains(&b'/') && exact.starts_with(&stored) {
+            bytes.extend(name.as_bytes());
+            exact = &exact[stored.len()..];
+        }
+        let end = exact.iter().position(|&byte| byte == b'/');
+        let (taken, rest) = exact.split_at(end.map_or(exact.len(), |at| at + 1));
+        bytes.extend(taken);
+        exact = rest;
+    }
+    bytes.extend(exact);
+    bytes
+}
 
 impl Name {
     /// Reads the path in `field` of an object, or the exact bytes in its `_base64` twin.
@@ -23,6 +41,13 @@ impl Name {
         };
         ensure!(bytes.starts_with(b"/"), "{field} does not start with /");
         Ok(Self(bytes))
+    }
+
+    /// Like [`from_json`](Self::from_json), for a path that is to be split into its names.
+    pub(crate) fn splittable(object: &Value, field: &str) -> Result<Self> {
+        let exact = Self::from_json(object, field)?;
+        let readable = object[field].as_str().unwrap_or_default();
+        Ok(Self(without_slashes_in_names(&exact.0, readable)))
     }
 
     pub(crate) fn components(&self) -> impl DoubleEndedIterator<Item = &[u8]> {
@@ -49,5 +74,21 @@ impl From<&str> for Name {
 impl fmt::Debug for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\"{}\"", self.0.escape_ascii())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slash_in_an_encrypted_name_does_not_split_it() {
+        let exact = b"/secret/a/b/\xff/a/b";
+        let event = serde_json::json!({
+            "path": "/secret/YS9i/\\xff/YS9i",
+            "path_base64": STANDARD.encode(exact),
+        });
+        let name = Name::splittable(&event, "path").unwrap();
+        assert_eq!(name.0, b"/secret/YS9i/\xff/YS9i");
     }
 }

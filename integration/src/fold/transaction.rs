@@ -39,7 +39,7 @@ impl Fold {
             ) {
                 continue;
             }
-            let path = event.path()?;
+            let path = Name::splittable(event, "path")?;
             if self.in_snapshot(&path) {
                 continue;
             }
@@ -67,7 +67,9 @@ impl Fold {
         let mut departures = Vec::new();
         for event in events {
             let old = match event.name() {
-                "file.delete" | "file.unlink" | "subvolume.delete" => event.path()?,
+                "file.delete" | "file.unlink" | "subvolume.delete" => {
+                    Name::splittable(event, "path")?
+                }
                 "file.rename" => blame(event, event.old_path())?,
                 "file.create" | "file.link" | "subvolume.create" => {
                     arrivals.push(Arrival::new(event, None)?);
@@ -206,7 +208,7 @@ impl Fold {
 
 impl<'a> Arrival<'a> {
     fn new(event: &'a Event, moved: Option<Id>) -> Result<Self> {
-        let path = event.path()?;
+        let path = Name::splittable(event, "path")?;
         Ok(Self { event, path, moved })
     }
 }
