@@ -10,6 +10,7 @@
 
 mod bits;
 mod bounds;
+mod clock;
 mod device;
 mod division;
 mod error;
@@ -30,6 +31,7 @@ mod view;
 mod volume;
 
 pub use bounds::Bounds;
+pub use clock::Clock;
 pub use device::{Device, DiskOffset};
 pub use error::{Error, Result};
 pub use files::{

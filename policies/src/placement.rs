@@ -1,7 +1,5 @@
 //! Writes to a mounted file system that did not come from its driver.
 
-use std::time::Instant;
-
 use blksight_introspect::{FileId, Misplaced, Op, Source};
 
 use crate::floods::Floods;
@@ -46,7 +44,7 @@ impl Policy for Placement {
         }
         let Some(count) = self
             .floods
-            .count(source.volume, change.rule, Instant::now())
+            .count(source.volume, change.rule, source.clock.now())
         else {
             return;
         };

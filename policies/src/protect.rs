@@ -7,7 +7,6 @@ use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use blksight_introspect::{
@@ -332,7 +331,10 @@ impl Protect {
         if self.response == Response::Refused {
             judgement.refuse();
         }
-        if let Some(count) = self.floods.count(source.volume, harm.rule, Instant::now()) {
+        if let Some(count) = self
+            .floods
+            .count(source.volume, harm.rule, source.clock.now())
+        {
             let what = match change.op() {
                 Op::Write => "write",
                 Op::Discard => "discard",

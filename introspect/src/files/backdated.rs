@@ -183,7 +183,12 @@ impl Backdated {
     }
 
     /// Moves on past a step.
-    pub(crate) fn commit(&mut self, operations: &[FileOperation], suspects: Suspects) {
+    pub(crate) fn commit(
+        &mut self,
+        operations: &[FileOperation],
+        suspects: Suspects,
+        now: Instant,
+    ) {
         for FileOperation { action, file, .. } in operations {
             if matches!(
                 action,
@@ -198,7 +203,7 @@ impl Backdated {
                 self.age();
             }
             self.suspects[0].insert(file, suspect);
-            self.due.get_or_insert_with(|| Instant::now() + INTERVAL);
+            self.due.get_or_insert(now + INTERVAL);
         }
     }
 }

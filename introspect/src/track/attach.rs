@@ -35,7 +35,7 @@ impl Opened {
         post.guard.take_passed();
         let format = post.identify(shared);
         post.name_format(&format);
-        post.retry.begin();
+        post.retry.begin(post.clock.now());
         Self::as_format(format?, post, shared)
     }
 
@@ -119,10 +119,10 @@ pub(super) struct Retry {
 
 impl Retry {
     /// Remembers which file system it is, so that going blind on it is reported only once.
-    pub(super) fn succeeded(&mut self) {
-        let spent = self.began.map(|began| began.elapsed());
+    pub(super) fn succeeded(&mut self, now: Instant) {
+        let spent = self.began.map(|began| now - began);
         *self = Self {
-            relapse: Some((Instant::now(), self.next_backoff(spent))),
+            relapse: Some((now, self.next_backoff(spent))),
             scan_time: spent.unwrap_or_default(),
             uuid: self.uuid.take(),
             ..Self::default()
@@ -147,8 +147,8 @@ impl Retry {
         self.is_futile = false;
     }
 
-    fn begin(&mut self) {
-        (self.due, self.on_flush, self.began) = (None, false, Some(Instant::now()));
+    fn begin(&mut self, now: Instant) {
+        (self.due, self.on_flush, self.began) = (None, false, Some(now));
     }
 
     /// That of a volume that is not attached.
@@ -169,10 +169,10 @@ impl Retry {
         self.is_futile && !self.on_flush
     }
 
-    pub(super) fn signature_written(&mut self) {
+    pub(super) fn signature_written(&mut self, now: Instant) {
         self.on_flush = true;
         if !self.is_blind() {
-            self.due = Some(Instant::now() + QUIET);
+            self.due = Some(now + QUIET);
         }
     }
 
@@ -201,7 +201,7 @@ pub(super) fn is_worth_trying(post: &mut Post, shared: &Shared) -> bool {
 
 /// Says why the volume is not followed, unless that has been said, and plans the next attempt.
 pub(super) fn fail(post: &mut Post, shared: &mut Shared, error: &Error) {
-    let (retry, now) = (&mut post.retry, Instant::now());
+    let (retry, now) = (&mut post.retry, post.clock.now());
     let spent = retry.began.take().map(|began| now - began);
     retry.is_futile = spent.is_some() && !retry.is_tentative && !matches!(error, Error::Io(_));
     if std::mem::take(&mut retry.is_tentative) {
@@ -238,7 +238,7 @@ mod tests {
     #[test]
     fn pause_after_a_relapse_is_ten_times_what_the_policies_took() {
         let mut retry = Retry::default();
-        retry.succeeded();
+        retry.succeeded(Instant::now());
         retry.add_to_scan(Duration::from_secs(7));
         retry.add_to_scan(Duration::ZERO);
         assert_eq!(retry.relapse.unwrap().1, Duration::from_secs(70));

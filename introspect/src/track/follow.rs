@@ -54,7 +54,7 @@ impl Attached {
 
     pub(super) fn announce(&self, post: &mut Post, shared: &mut Shared) {
         let status = self.indexed.state.status();
-        post.retry.succeeded();
+        post.retry.succeeded(post.clock.now());
         post.collect_overwrites();
         post.backdated = Backdated::default();
         post.liveness = Liveness::default();

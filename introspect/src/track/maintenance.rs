@@ -43,7 +43,7 @@ impl Maintenance {
             shadow,
             latest,
             is_signature_written: false,
-            pace: Pace::new(Instant::now(), post.last_rescan),
+            pace: Pace::new(post.clock.now(), post.last_rescan),
             can_wait: false,
         }
     }
@@ -136,7 +136,7 @@ impl Maintenance {
 
     /// Scans the volume and reports what changed. `None` if it holds something else now.
     pub(super) fn end(&self, post: &mut Post, shared: &mut Shared) -> Result<Option<Attached>> {
-        let began = Instant::now();
+        let began = post.clock.now();
         post.freeze(shared);
         let opened = match post.identify(shared) {
             Ok(format) if format.name == self.before.format.name => {
@@ -175,7 +175,8 @@ impl Maintenance {
             let trees = [&*trees.0, &*trees.1];
             (post.backdated).infer(trees, &readers.1, &old.names, &mut delta)?
         };
-        post.backdated.commit(&operations, suspects);
+        post.backdated
+            .commit(&operations, suspects, post.clock.now());
         let (old, new) = (old.state.status(), new.state.status());
         if old.size != new.size {
             post.notice(
@@ -199,7 +200,7 @@ impl Maintenance {
             );
         }
         post.liveness.observe(new.mounted, false);
-        post.last_rescan = began.elapsed();
+        post.last_rescan = post.clock.since(began);
         Ok(Some(after))
     }
 }

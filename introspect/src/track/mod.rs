@@ -39,7 +39,7 @@ pub use status::{Condition, VolumeStatus};
 pub use usage::Usage;
 
 use crate::device::Footprint;
-use crate::{Device, DiskOffset, Error, Verdict, Volume, to_usize, volumes};
+use crate::{Clock, Device, DiskOffset, Error, Verdict, Volume, to_usize, volumes};
 
 /// A request that the [`Gate`] has held, and that the guest is waiting for.
 #[expect(clippy::len_without_is_empty, reason = "a range, not a collection")]
@@ -84,6 +84,8 @@ pub struct TrackerOptions {
     pub transaction_limit: Option<u64>,
     /// The limits on memory and time.
     pub restraint: Restraint,
+    /// Times every timeout and back-off.
+    pub clock: Clock,
 }
 
 /// What a [`Tracker`] has done.
@@ -348,7 +350,7 @@ impl Tracker {
                 .iter()
                 .any(|slot| slot.is_attached() && is_lost(slot))
         {
-            self.layout_due = Some(Instant::now() + QUIET);
+            self.layout_due = Some(self.shared.options.clock.now() + QUIET);
             return self.publish();
         }
         self.layout_due = None;
@@ -367,7 +369,9 @@ impl Tracker {
                     slot.post.volume = Arc::new(volume);
                     slot.republish(&mut self.shared);
                 }
-                None => self.slots.push(Slot::new(volume)),
+                None => self
+                    .slots
+                    .push(Slot::new(volume, &self.shared.options.clock)),
             }
         }
         self.publish();
@@ -397,6 +401,7 @@ impl Tracker {
                 &Source {
                     volume: "0",
                     fs: None,
+                    clock: &self.shared.options.clock,
                 },
                 &notice,
             );

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use crate::{
-    FileId, FileOperation, HeldChange, Lookout, Misplaced, Proposal, Record, Summary, Verdict,
-    View, VolumeStatus,
+    Clock, FileId, FileOperation, HeldChange, Lookout, Misplaced, Proposal, Record, Summary,
+    Verdict, View, VolumeStatus,
 };
 
 /// Hears what happens to the volumes of one disk, in order, on the tracker's thread.
@@ -73,6 +73,8 @@ pub struct Source<'a> {
     pub volume: &'a str,
     /// Its format, if that is known.
     pub fs: Option<&'static str>,
+    /// The clock that timeouts on this disk must use.
+    pub clock: &'a Clock,
 }
 
 /// The net change from one committed state to the next.

@@ -13,7 +13,7 @@ use crate::device::Footprint;
 use crate::files::Backdated;
 use crate::fs::{Format, Status};
 use crate::volume::Reader;
-use crate::{Device, Error, Lookout, Notice, Observer, Result, Source, Transaction, Volume};
+use crate::{Clock, Device, Error, Lookout, Notice, Observer, Result, Source, Transaction, Volume};
 
 /// A pause this long in a volume's writes is taken as the end of what was being done to it.
 pub(super) const QUIET: Duration = Duration::from_millis(300);
@@ -37,6 +37,7 @@ pub(super) enum Report {
 pub(super) struct Post {
     pub(super) volume: Arc<Volume>,
     pub(super) guard: Arc<Guard>,
+    pub(super) clock: Clock,
     /// What the format was recognised from.
     signature: Arc<Footprint>,
     fs: Option<&'static str>,
@@ -67,10 +68,11 @@ pub(super) struct Post {
 }
 
 impl Post {
-    pub(super) fn new(volume: Volume) -> Self {
+    pub(super) fn new(volume: Volume, clock: &Clock) -> Self {
         Self {
             volume: Arc::new(volume),
             guard: Arc::new(Guard::new()),
+            clock: clock.clone(),
             signature: Arc::default(),
             fs: None,
             verifies: false,
@@ -166,6 +168,7 @@ impl Post {
         Source {
             volume: self.volume.name(),
             fs: self.fs,
+            clock: &self.clock,
         }
     }
 

@@ -161,7 +161,7 @@ impl Post {
 
 impl Attached {
     pub(super) fn rehearse(&self, post: &mut Post, shared: &mut Shared) {
-        let (began, written) = (Instant::now(), mem::take(&mut *post.guard.cues.written()));
+        let (began, written) = (post.clock.now(), mem::take(&mut *post.guard.cues.written()));
         let is_barred = |(ended, cost): (Instant, Duration)| began < ended + cost * PENALTY;
         if !post.liveness.is_live()
             || post.refuses_writes()
@@ -173,10 +173,14 @@ impl Attached {
         post.collect_overwrites();
         // What is half written may look like anything, so no failure here means anything.
         let restraint = shared.options.restraint.clone();
-        let outcome = restraint.step(|| self.read_ahead(&written, post, shared), Option::is_none);
+        let outcome = restraint.step(
+            &post.clock,
+            || self.read_ahead(&written, post, shared),
+            Option::is_none,
+        );
         post.stage = Stage {
             ready: outcome.ok().flatten(),
-            unpaid: Some((Instant::now(), began.elapsed())),
+            unpaid: Some((post.clock.now(), post.clock.since(began))),
         };
     }
 

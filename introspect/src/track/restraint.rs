@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use super::gate::{Gate, Orders, Watch};
 use super::status::Condition;
 use crate::facts::FileDelta;
-use crate::{DiskOffset, Error, Notice, Observer, Op, Result, Source};
+use crate::{Clock, DiskOffset, Error, Notice, Observer, Op, Result, Source};
 
 const TRANSACTION_LIMIT: u64 = 1 << 22;
 
@@ -41,6 +41,7 @@ struct State {
 
 struct Step {
     restraint: Restraint,
+    clock: Clock,
     /// It stays, even if the memory is freed.
     excess: Option<String>,
     /// One observer's failure, which leaves the others to finish.
@@ -58,6 +59,7 @@ pub(crate) fn check() -> Result<()> {
     STEP.with_borrow_mut(|step| {
         let Some(Step {
             restraint,
+            clock,
             excess,
             time_limit,
             ..
@@ -66,7 +68,7 @@ pub(crate) fn check() -> Result<()> {
             return Ok(());
         };
         if excess.is_none() {
-            let overrun = time_limit.filter(|(began, limit)| began.elapsed() > *limit);
+            let overrun = time_limit.filter(|(began, limit)| clock.since(*began) > *limit);
             let overrun = overrun.map(|(_, limit)| format!("it takes longer than {limit:.1?}"));
             *excess = overrun.or_else(|| restraint.excess());
         }
@@ -76,15 +78,16 @@ pub(crate) fn check() -> Result<()> {
 
 /// Does work that the step can do without. If it takes too much time or memory, only it is lost.
 pub(crate) fn attempt<T>(limit: Duration, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let begin = |time_limit| {
+    let begin = |limit: Option<Duration>| {
         STEP.with_borrow_mut(|step| {
             if let Some(step) = step {
-                (step.time_limit, step.excess) = (time_limit, None);
+                step.time_limit = limit.map(|limit| (step.clock.now(), limit));
+                step.excess = None;
             }
         });
     };
     check()?;
-    begin(Some((Instant::now(), limit)));
+    begin(Some(limit));
     let result = work();
     let result = check().and(result);
     begin(None);
@@ -168,11 +171,13 @@ impl Restraint {
     /// that `is_empty` has nothing to lose.
     pub(super) fn step<T>(
         &self,
+        clock: &Clock,
         work: impl FnOnce() -> Result<T>,
         is_empty: impl FnOnce(&T) -> bool,
     ) -> Result<T> {
         let outer = STEP.replace(Some(Step {
             restraint: self.clone(),
+            clock: clock.clone(),
             excess: None,
             fault: None,
             time_limit: None,
@@ -224,11 +229,18 @@ impl Gate {
     /// Shows and reports the volumes as blind, for a tracker that is stuck and cannot.
     pub fn declare_blind(&self, reason: &str, observer: &mut dyn Observer) {
         let reason = Error::Limit(reason.into()).to_string();
-        let layout = self.0.load();
+        let (layout, clock) = (self.0.load(), &Clock::default());
         // It is stuck before it has listed them.
         if layout.guards.is_empty() {
             let (volume, reason) = ("0", reason.clone());
-            observer.notice(&Source { volume, fs: None }, &Notice::Blind { reason });
+            observer.notice(
+                &Source {
+                    volume,
+                    fs: None,
+                    clock,
+                },
+                &Notice::Blind { reason },
+            );
         }
         for (volume, guard) in &layout.guards {
             let status = guard.status(volume);
@@ -245,6 +257,7 @@ impl Gate {
             let source = Source {
                 volume: volume.name(),
                 fs: status.fs,
+                clock,
             };
             let reason = reason.clone();
             observer.notice(&source, &Notice::Blind { reason });

@@ -18,7 +18,7 @@ use super::maintenance::Maintenance;
 use super::post::{Post, Report, Shared};
 use super::status::Condition;
 use super::usage::Usage;
-use crate::{DiskOffset, Error, HeldChange, Notice, Result, Verdict, Volume};
+use crate::{Clock, DiskOffset, Error, HeldChange, Notice, Result, Verdict, Volume};
 
 #[derive(Default)]
 enum Phase {
@@ -51,10 +51,10 @@ impl Phase {
         shared: &mut Shared,
     ) -> Result<Self> {
         if maintenance.is_ripe(now, post.guard.take_activity()) {
-            let began = Instant::now();
+            let began = post.clock.now();
             match Self::after(&maintenance, post, shared) {
                 Err(_) if maintenance.can_wait && !post.retry.is_tentative => {
-                    let cost = began.elapsed();
+                    let cost = post.clock.since(began);
                     maintenance.pace.failed(now + cost, cost);
                 }
                 result => return result,
@@ -78,9 +78,9 @@ pub(super) struct Slot {
 }
 
 impl Slot {
-    pub(super) fn new(volume: Volume) -> Self {
+    pub(super) fn new(volume: Volume, clock: &Clock) -> Self {
         Self {
-            post: Post::new(volume),
+            post: Post::new(volume, clock),
             phase: Phase::Unattached,
         }
     }
@@ -98,6 +98,7 @@ impl Slot {
     ) {
         let (phase, post) = (mem::take(&mut self.phase), &mut self.post);
         let result = shared.options.restraint.clone().step(
+            &post.clock.clone(),
             || step(phase, post, shared),
             |phase| matches!(phase, Phase::Unattached),
         );
@@ -139,10 +140,10 @@ impl Slot {
         if matches!(self.phase, Phase::Attached(_)) {
             self.step(shared, |phase, post, shared| {
                 if let Phase::Attached(attached) = &phase {
-                    let (view, began) = (attached.view(post, &*shared.device), Instant::now());
+                    let (view, began) = (attached.view(post, &*shared.device), post.clock.now());
                     shared.observer.settled(&post.source(), &view);
                     if !post.is_briefed {
-                        post.retry.add_to_scan(began.elapsed());
+                        post.retry.add_to_scan(post.clock.since(began));
                     }
                 }
                 Ok(phase)
@@ -161,7 +162,7 @@ impl Slot {
     /// The volume may have been written to unseen.
     pub(super) fn lose_track(&mut self, shared: &mut Shared, reason: &str) {
         match self.phase {
-            Phase::Unattached => self.post.retry.signature_written(),
+            Phase::Unattached => self.post.retry.signature_written(self.post.clock.now()),
             _ => {
                 self.phase = Phase::Unattached;
                 self.post.retry.is_tentative = false;
@@ -260,7 +261,7 @@ impl Slot {
         self.post.stage.note(change);
         self.post.guard.note_overwrites(&self.post.volume, change);
         if matches!(self.phase, Phase::Unattached) && self.post.changes_signature(change) {
-            self.post.retry.signature_written();
+            self.post.retry.signature_written(self.post.clock.now());
         }
     }
 

@@ -223,7 +223,8 @@ impl Attached {
             suspects,
         } = next;
         if let Some(operations) = &operations {
-            post.backdated.commit(operations, suspects);
+            post.backdated
+                .commit(operations, suspects, post.clock.now());
         }
         let (old, new) = (self.indexed.state.status(), state.status());
         if old.size != new.size {

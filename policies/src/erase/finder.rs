@@ -81,7 +81,7 @@ impl Finder {
 
         let (state, now) = (
             (view.position().scan, view.position().commits),
-            Instant::now(),
+            source.clock.now(),
         );
         let next_check = |book: &Book| {
             let ledger = book.ledgers.get(source.volume)?;
@@ -93,7 +93,9 @@ impl Finder {
             let result = WholeCheck::of(view, erasure.check_limit);
             book = core.book();
             if let Some(ledger) = book.ledgers.get_mut(source.volume) {
-                ledger.health.checked(state, result, now, Instant::now());
+                ledger
+                    .health
+                    .checked(state, result, now, source.clock.now());
                 // What was freed since the last clean state may have been freed by mistake.
                 if ledger.health.is_damaged() {
                     let lost = ledger.release(EVERYTHING);
