@@ -51,11 +51,17 @@ pub struct Listing {
 impl Listing {
     /// What the guest sees below the mount point `dir`, according to GNU find.
     pub fn from_guest(guest: &mut Guest, dir: &str) -> Result<Self> {
+        Self::parse(&guest.bytes(&Self::command(dir))?)
+    }
+
+    /// The shell command that lists `dir`.
+    pub fn command(dir: &str) -> String {
         let format = r"%i %y %m %U %G %s %n %T@ /%P\0";
-        let output = guest.bytes(&format!(
-            "find {} -mindepth 1 -printf '{format}'",
-            quote(dir)
-        ))?;
+        format!("find {} -mindepth 1 -printf '{format}'", quote(dir))
+    }
+
+    /// Reads the output of [`command`](Self::command).
+    pub fn parse(output: &[u8]) -> Result<Self> {
         let records = output.split(|&byte| byte == 0).filter(|r| !r.is_empty());
         let entries = records.map(|record| {
             parse_record(record).with_context(|| format!("find printed {}", record.escape_ascii()))

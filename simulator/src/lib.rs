@@ -1,0 +1,42 @@
+//! A deterministic simulator of one disk's request path.
+//!
+//! A [`Simulation`] runs the guest, the queue, the interpreter and the watchdog on one thread, with
+//! a manual clock and storage in memory. The guest replays a [`Workload`] that a real Linux guest
+//! recorded. A seed chooses the order of requests and the faults, so a failure can be repeated.
+//!
+//! Every run is checked by four oracles:
+//!
+//! 1. The disk equals what was acknowledged, and after a power cut what was flushed.
+//! 2. The file events add up to the real guest's listings, unless a gap was reported.
+//! 3. A valid commit is never refused or reported.
+//! 4. A refused commit never reaches the disk, and nor does any later write to its volume.
+
+mod disk;
+mod guest;
+mod process;
+mod random;
+mod simulation;
+mod storage;
+mod transcript;
+mod workload;
+mod world;
+#[path = "../../src/write_log.rs"]
+mod write_log;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use disk::MemoryDisk;
+pub use process::Settings;
+pub use random::run_with_random_faults;
+pub use simulation::{Migration, Simulation};
+pub use storage::Fault;
+pub use transcript::Outcome;
+pub use workload::{Request, Workload};
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn to_usize(size: u64) -> usize {
+    usize::try_from(size).expect("simulated disks are small")
+}

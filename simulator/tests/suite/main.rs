@@ -1,0 +1,3 @@
+//! The request path under simulation. `docs/testing.md` lists the variables that steer it.
+
+mod transitions;
