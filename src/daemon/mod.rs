@@ -7,13 +7,13 @@ mod disk;
 mod erasure;
 mod event_file;
 mod metrics;
+mod metrics_http;
 mod plan;
 pub(crate) mod protocol;
-mod scrapes;
+mod sd_notify;
 mod stats;
-mod supervisor;
+mod subscribers;
 mod warden;
-mod watchers;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -31,8 +31,8 @@ use disk::{Handle, ServedDisk};
 use event_file::EventFile;
 pub(crate) use plan::Plan;
 use protocol::Reloaded;
-use supervisor::Supervisor;
-use watchers::Watchers;
+use sd_notify::Supervisor;
+use subscribers::Watchers;
 
 use crate::config::{CacheConfig, Config};
 use crate::output::{Help, describe_error};
@@ -85,7 +85,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
     let event_file = EventFile::open(&config)?;
     let cache = HostCache::open(&config)?;
     let control = config.control.as_deref().map(control::listen).transpose()?;
-    let metrics = config.metrics.map(scrapes::listen).transpose()?;
+    let metrics = config.metrics.map(metrics_http::listen).transpose()?;
     let memory_pool = warden::memory::pool(config.cache.as_ref().map_or(0, CacheConfig::memory));
     let supervisor = Supervisor::connect();
     // No thread has been started yet, and nothing that a guest wrote has been read.
@@ -105,7 +105,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
     if let Some(control) = &control {
         control::serve(control, &shared)?;
     }
-    metrics.map_or(Ok(()), |listener| scrapes::serve(listener, &shared))?;
+    metrics.map_or(Ok(()), |listener| metrics_http::serve(listener, &shared))?;
 
     let mut daemon = Daemon {
         read_config,
