@@ -21,13 +21,13 @@ use super::protocol::{CacheStatus, DiskStatus, Envelope, Io, Request, VERSION, V
 use super::{Order, Shared, lock};
 use crate::output::Help;
 
-const LONGEST_REQUEST: u64 = 64 << 10;
-const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_REQUEST_BYTES: u64 = 64 << 10;
+const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Removes the socket when it is dropped.
-pub(super) struct Listening(PathBuf, UnixListener);
+pub(super) struct ControlSocket(PathBuf, UnixListener);
 
-impl Drop for Listening {
+impl Drop for ControlSocket {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.0);
     }
@@ -36,9 +36,9 @@ impl Drop for Listening {
 fn bind(path: &Path) -> Result<UnixListener> {
     if let Ok(found) = fs::symlink_metadata(path) {
         match UnixStream::connect(path) {
-            _ if !found.file_type().is_socket() => bail!("a file that is no socket is in the way"),
+            _ if !found.file_type().is_socket() => bail!("the path exists and is not a socket"),
             Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path)?,
-            _ => bail!("another process listens there"),
+            _ => bail!("another process is listening on it"),
         }
     }
     let socket = net::socket_with(
@@ -47,24 +47,24 @@ fn bind(path: &Path) -> Result<UnixListener> {
         SocketFlags::CLOEXEC,
         None,
     )?;
-    // The name is made with this mode, so there is no moment at which others could connect.
+    // `bind` creates the socket file with this mode, so other users can never connect.
     rustix::fs::fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
     net::bind(&socket, &SocketAddrUnix::new(path)?)?;
     net::listen(&socket, 64)?;
     Ok(socket.into())
 }
 
-pub(super) fn listen(path: &Path) -> Result<Listening> {
+pub(super) fn listen(path: &Path) -> Result<ControlSocket> {
     let listener = bind(path)
         .with_context(|| format!("cannot listen for control on {}", path.display()))
         .context(Help(
             "choose an unused path of at most 107 bytes, in a directory that you can write to",
         ))?;
-    Ok(Listening(path.into(), listener))
+    Ok(ControlSocket(path.into(), listener))
 }
 
-pub(super) fn serve(listening: &Listening, shared: &Arc<Shared>) -> Result<()> {
-    let (listener, shared) = (listening.1.try_clone()?, Arc::clone(shared));
+pub(super) fn serve(socket: &ControlSocket, shared: &Arc<Shared>) -> Result<()> {
+    let (listener, shared) = (socket.1.try_clone()?, Arc::clone(shared));
     thread::Builder::new()
         .name("control".into())
         .spawn(move || {
@@ -73,10 +73,10 @@ pub(super) fn serve(listening: &Listening, shared: &Arc<Shared>) -> Result<()> {
                 let serve = |client| {
                     thread::Builder::new()
                         .name("client".into())
-                        .spawn(move || converse(&client, &shared))
+                        .spawn(move || handle_client(&client, &shared))
                 };
                 if let Err(error) = client.and_then(serve) {
-                    tracing::warn!("cannot take a connection to the control socket: {error}");
+                    tracing::warn!("cannot accept a connection on the control socket: {error}");
                     thread::sleep(Duration::from_secs(1));
                 }
             }
@@ -84,82 +84,71 @@ pub(super) fn serve(listening: &Listening, shared: &Arc<Shared>) -> Result<()> {
     Ok(())
 }
 
-fn answer(mut client: &UnixStream, answer: Result<impl Serialize, String>) -> io::Result<()> {
+fn reply(mut client: &UnixStream, response: Result<impl Serialize, String>) -> io::Result<()> {
     let mut line = Vec::new();
-    write_json_line(&mut line, &answer)?;
+    write_json_line(&mut line, &response)?;
     client.write_all(&line)
 }
 
-fn converse(client: &UnixStream, shared: &Shared) -> io::Result<()> {
-    client.set_read_timeout(Some(PATIENCE))?;
+fn handle_client(client: &UnixStream, shared: &Shared) -> io::Result<()> {
+    client.set_read_timeout(Some(READ_TIMEOUT))?;
     let mut line = String::new();
-    BufReader::new(client.take(LONGEST_REQUEST)).read_line(&mut line)?;
-    let request = match serde_json::from_str(&line) {
-        Ok(Envelope {
-            v: VERSION,
-            request,
-        }) => request,
-        _ => {
-            return answer(
-                client,
-                Err::<(), _>(
-                    "the daemon does not know that request; it may be of another version".into(),
-                ),
-            );
-        }
+    BufReader::new(client.take(MAX_REQUEST_BYTES)).read_line(&mut line)?;
+    let Ok(Envelope {
+        v: VERSION,
+        request,
+    }) = serde_json::from_str(&line)
+    else {
+        let reason = "the daemon does not know that request; it may be a different version";
+        return reply(client, Err::<(), _>(reason.into()));
     };
     let disks = lock(&shared.disks).clone();
     match request {
-        Request::Status => answer(
-            client,
-            Ok(disks
-                .iter()
-                .map(|(name, disk)| status(shared, name, disk))
-                .collect::<Vec<_>>()),
-        ),
+        Request::Status => {
+            let statuses = disks.iter().map(|(name, disk)| status(shared, name, disk));
+            reply(client, Ok(statuses.collect::<Vec<_>>()))
+        }
         Request::Activity => {
             let served = disks
                 .iter()
                 .filter_map(|(name, disk)| Some(activity(name, disk.as_ref().ok()?)));
-            answer(client, Ok(served.flatten().collect::<Vec<_>>()))
+            reply(client, Ok(served.flatten().collect::<Vec<_>>()))
         }
         Request::Reload => {
-            let (reply, reloaded) = crossbeam_channel::bounded(1);
-            let _ = shared.orders.send(Order::Reload(Some(reply)));
-            answer(
-                client,
-                reloaded
-                    .recv()
-                    .unwrap_or_else(|_| Err("the daemon is stopping".into())),
-            )
+            let (sender, reloaded) = crossbeam_channel::bounded(1);
+            let _ = shared.orders.send(Order::Reload(Some(sender)));
+            let stopping = |_| Err("the daemon is stopping".into());
+            reply(client, reloaded.recv().unwrap_or_else(stopping))
         }
-        Request::Release { disk } => {
-            let released = match disks.get(&disk) {
-                Some(Ok(served)) => {
-                    tracing::info!(disk, "released");
-                    let patience = served.warden.patience();
-                    served.tracker.iter().try_for_each(|(_, remote)| {
-                        let done = remote.call_within(patience, |tracker| tracker.reset());
-                        done.ok_or_else(|| {
-                            format!(
-                                "the interpreter of {disk:?} does not answer, and will release it \
-                                 when it does; `blksight status` shows when"
-                            )
-                        })
-                    })
-                }
-                _ => Err(format!(
-                    "no disk called {disk:?} is served; `blksight status` lists them"
-                )),
-            };
-            answer(client, released)
-        }
+        Request::Release { disk: name } => match disks.get(&name) {
+            Some(Ok(disk)) => reply(client, release(&name, disk)),
+            _ => {
+                let reason =
+                    format!("no disk called {name:?} is served; `blksight status` lists them");
+                reply(client, Err::<(), _>(reason))
+            }
+        },
         Request::Watch => {
-            let watch = shared.watchers.join();
-            answer(client, Ok(()))?;
-            watch.forward(client)
+            let subscription = shared.subscribers.subscribe();
+            reply(client, Ok(()))?;
+            subscription.forward(client)
         }
     }
+}
+
+/// Resets the disk's tracker, so that its volumes accept writes again.
+fn release(name: &str, disk: &Handle) -> Result<(), String> {
+    tracing::info!(disk = name, "released");
+    let Some((_, remote)) = &disk.tracker else {
+        return Ok(());
+    };
+    let done = remote.call_within(disk.warden.patience(), |tracker| tracker.reset());
+    done.ok_or_else(|| {
+        format!(
+            "the interpreter of {name:?} is not responding; the disk will be released when it \
+             does, which `blksight status` will show"
+        )
+    })
 }
 
 fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> DiskStatus {
@@ -187,22 +176,15 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> Di
             refuses_writes: volume.refuses_writes,
         });
     let io = OPS.map(|(op, name)| {
-        let tally = disk.meter.of(op);
-        let microseconds = tally
-            .latency()
-            .sum()
-            .as_micros()
-            .try_into()
-            .unwrap_or(u64::MAX);
-        (
-            name.to_owned(),
-            Io {
-                requests: tally.latency().count(),
-                bytes: tally.bytes(),
-                errors: tally.errors(),
-                microseconds,
-            },
-        )
+        let counters = disk.meter.of(op);
+        let latency = counters.latency();
+        let io = Io {
+            requests: latency.count(),
+            bytes: counters.bytes(),
+            errors: counters.errors(),
+            microseconds: latency.sum().as_micros().try_into().unwrap_or(u64::MAX),
+        };
+        (name.to_owned(), io)
     });
     let caches = disk.cache.as_ref().zip(shared.cache.as_ref());
     let cache = caches.map(|(own, host)| CacheStatus {

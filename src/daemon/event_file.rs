@@ -1,4 +1,4 @@
-//! Where the events go. A file that is renamed or removed is made again, so logrotate needs no signal.
+//! The event stream's output file. It is recreated if renamed or removed, so logrotate needs no signal.
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, Write};
@@ -22,20 +22,21 @@ struct Target {
 
 #[derive(Clone)]
 pub(super) struct EventFile {
-    /// It is never locked during a write, which may wait for a reader for ever.
+    /// Where the next line goes. Never locked during a write, which may block indefinitely on a pipe.
     next: Arc<Mutex<Target>>,
-    /// The file that has the start of a line, and must get its end.
+    /// The file with a partly written line. The rest must go there, even after a rotation.
     unfinished: Option<Arc<File>>,
 }
 
-fn identity(file: Metadata) -> (u64, u64) {
+fn file_id(file: Metadata) -> (u64, u64) {
     (file.dev(), file.ino())
 }
 
 fn open_to_append(path: &Path) -> io::Result<File> {
-    // A named pipe that is also open for reading never waits for a reader, and outlasts each one.
+    // Opening a FIFO for reading as well means that `open` does not block until a reader comes,
+    // and that writes do not fail when one leaves.
     let is_pipe = fs::metadata(path).is_ok_and(|file| file.file_type().is_fifo());
-    // Events name a customer's files.
+    // Not world-readable, since events contain a customer's file names.
     File::options()
         .read(is_pipe)
         .append(true)
@@ -44,8 +45,8 @@ fn open_to_append(path: &Path) -> io::Result<File> {
         .open(path)
 }
 
-/// Whether a file ends within a line, as it does if a daemon died while it wrote.
-fn is_torn(path: &Path) -> io::Result<bool> {
+/// Whether a file ends within a line, as it does if a daemon died during a write.
+fn ends_in_partial_line(path: &Path) -> io::Result<bool> {
     let (file, mut last) = (fs::metadata(path)?, [b'\n']);
     if file.is_file() && file.len() > 0 {
         File::open(path)?.read_exact_at(&mut last, file.len() - 1)?;
@@ -63,12 +64,12 @@ impl Target {
                 ))?,
             None => io::stdout().as_fd().try_clone_to_owned()?.into(),
         };
-        let ours = identity(file.metadata()?);
+        let event_file = file_id(file.metadata()?);
         let mut images = config
             .disks
             .values()
             .filter_map(|disk| fs::metadata(&disk.image).ok());
-        if images.any(|image| identity(image) == ours) {
+        if images.any(|image| file_id(image) == event_file) {
             return Err(anyhow!("the events would be written into the image")
                 .context(Help("give the events a file of their own")));
         }
@@ -78,10 +79,10 @@ impl Target {
         })
     }
 
-    /// If the name cannot be made again, the events go on into the file that had it.
-    fn follow_name(&mut self) {
+    /// Reopens the path if it no longer names the open file. If that fails, keeps the open file.
+    fn reopen_if_rotated(&mut self) {
         let Some(path) = &self.path else { return };
-        if fs::metadata(path).ok().map(identity) != self.file.metadata().ok().map(identity)
+        if fs::metadata(path).ok().map(file_id) != self.file.metadata().ok().map(file_id)
             && let Ok(file) = open_to_append(path)
         {
             self.file = Arc::new(file);
@@ -92,9 +93,9 @@ impl Target {
 impl EventFile {
     pub(super) fn open(config: &Config) -> Result<Self> {
         let target = Target::open(config)?;
-        // Cutting the piece off would look like a rotation to whoever follows the file.
+        // End a partial line. Truncating it would look like a rotation to a log shipper.
         let path = target.path.as_deref().unwrap_or(Path::new("/dev/stdout"));
-        if is_torn(path).unwrap_or(false) {
+        if ends_in_partial_line(path).unwrap_or(false) {
             let _ = (&*target.file).write_all(b"\n");
         }
         Ok(Self {
@@ -113,12 +114,12 @@ impl Write for EventFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let file = self.unfinished.take().unwrap_or_else(|| {
             let mut target = lock(&self.next);
-            target.follow_name();
+            target.reopen_if_rotated();
             Arc::clone(&target.file)
         });
-        let taken = (&*file).write(bytes)?;
-        self.unfinished = (!bytes[..taken].ends_with(b"\n")).then_some(file);
-        Ok(taken)
+        let written = (&*file).write(bytes)?;
+        self.unfinished = (!bytes[..written].ends_with(b"\n")).then_some(file);
+        Ok(written)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -131,7 +132,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn line_that_a_crash_cut_short_does_not_take_the_next_event_with_it() -> Result<()> {
+    fn partial_line_left_by_a_crash_does_not_corrupt_the_next_event() -> Result<()> {
         let file = tempfile::NamedTempFile::new()?;
         let mut config = Config::default();
         config.events = Some(file.path().into());

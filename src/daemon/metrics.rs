@@ -7,6 +7,7 @@ use blksight_policies::PolicyStatus;
 use blksight_vhost_blk::{Histogram, Op};
 
 use super::cache::HostCache;
+use super::disk::Handle;
 use super::{Shared, lock};
 
 pub(super) const OPS: [(Op, &str); 5] = [
@@ -27,7 +28,7 @@ const CONDITIONS: [Condition; 5] = [
 
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
-/// The families, each with its samples, in the order of their first use.
+/// Each metric family's name and rendered text, in order of first use.
 #[derive(Default)]
 struct Page(Vec<(&'static str, String)>);
 
@@ -96,152 +97,131 @@ impl Page {
 }
 
 fn render_cache(page: &mut Page, cache: &HostCache) {
-    let help = "How much the cache can hold.";
+    let help = "The cache's capacity.";
     page.gauge("cache_size_bytes", help, &[], cache.store.size());
-    let help = "Blocks that the cache's file failed to take or to give back.";
+    let help = "Blocks that could not be written to or read from the cache file.";
     page.counter("cache_failures_total", help, &[], cache.store.failures());
     for (tenant, share) in cache.shares() {
-        let of_tenant = ("tenant", tenant.as_str());
-        let help = "How much of the cache is guaranteed.";
-        page.gauge("cache_share_bytes", help, &[of_tenant], share);
+        let tenant_label = ("tenant", tenant.as_str());
+        let help = "Cache space guaranteed to the tenant.";
+        page.gauge("cache_share_bytes", help, &[tenant_label], share);
         for (class, used) in cache.classes(&tenant) {
-            let labels = &[of_tenant, ("class", &class)];
-            page.gauge(
-                "cache_held_bytes",
-                "How much is cached.",
-                labels,
-                used.bytes,
-            );
+            let labels = &[tenant_label, ("class", &class)];
+            let help = "Cache space in use.";
+            page.gauge("cache_held_bytes", help, labels, used.bytes);
             let help = "Blocks of 4 KiB that were read from the cache.";
             page.counter("cache_hits_total", help, labels, used.hits);
             let help = "Blocks of 4 KiB that were read from the image.";
             page.counter("cache_misses_total", help, labels, used.misses);
-            let help = "Blocks of 4 KiB that were pushed out to make room.";
+            let help = "Blocks of 4 KiB that were evicted.";
             page.counter("cache_evictions_total", help, labels, used.evictions);
         }
     }
 }
 
+fn render_disk(page: &mut Page, disk_label: (&str, &str), disk: &Handle) {
+    for (op, name) in OPS {
+        let (counters, labels) = (disk.meter.of(op), &[disk_label, ("op", name)]);
+        let help = "Bytes of requests that succeeded.";
+        page.counter("request_bytes_total", help, labels, counters.bytes());
+        let help = "Requests that failed or were refused.";
+        page.counter("request_errors_total", help, labels, counters.errors());
+        let help = "Time from receiving a request to completing it.";
+        page.histogram("request_duration_seconds", help, labels, counters.latency());
+    }
+    let help = "How long a commit was held, including its write.";
+    page.histogram(
+        "commit_hold_seconds",
+        help,
+        &[disk_label],
+        &disk.stats.hold_times(),
+    );
+
+    let volumes: Vec<_> = disk
+        .tracker
+        .iter()
+        .flat_map(|(gate, _)| gate.volumes())
+        .collect();
+    for condition in CONDITIONS {
+        let count = volumes
+            .iter()
+            .filter(|volume| volume.condition == condition)
+            .count();
+        let help = "Volumes in each state.";
+        page.gauge(
+            "volumes",
+            help,
+            &[disk_label, ("state", condition.name())],
+            count as u64,
+        );
+    }
+    let refusing = volumes
+        .iter()
+        .filter(|volume| volume.refuses_writes)
+        .count();
+    let help = "Volumes that refuse all writes.";
+    page.gauge(
+        "volumes_refusing_writes",
+        help,
+        &[disk_label],
+        refusing as u64,
+    );
+
+    let inactive = disk.policy_status.inactive();
+    for policy in PolicyStatus::POLICIES {
+        let help = "Volumes on which a policy cannot work, and its patterns that match no file.";
+        page.gauge(
+            "policies_inactive",
+            help,
+            &[disk_label, ("policy", policy)],
+            inactive.iter().filter(|it| it.policy == policy).count() as u64,
+        );
+    }
+
+    let counts = disk.stats.counts();
+    let help = "Whether a VMM is connected.";
+    page.gauge("disk_connected", help, &[disk_label], counts.is_connected);
+    let help = "Transactions that were interpreted.";
+    page.counter("commits_total", help, &[disk_label], counts.commits);
+    let help = "Commits that were not checked against all the rules.";
+    page.counter(
+        "commits_unverified_total",
+        help,
+        &[disk_label],
+        counts.unverified,
+    );
+    // Export zeros: `rate()` misses the first violation if the series only appears with it.
+    let mut violations = counts.violations.clone();
+    for policy in ["verify", "placement", "rules", "protect"] {
+        for action in ["reported", "refused"] {
+            violations.entry((policy, action)).or_default();
+        }
+    }
+    for ((policy, action), count) in violations {
+        let help = "Rule violations.";
+        page.counter(
+            "violations_total",
+            help,
+            &[disk_label, ("policy", policy), ("action", action)],
+            count,
+        );
+    }
+}
+
 pub(super) fn render(shared: &Shared) -> String {
     let mut page = Page::default();
-    page.counter(
-        "events_dropped_total",
-        "Events that the reader was too slow for.",
-        &[],
-        shared.stream.dropped(),
-    );
+    let help = "Events dropped because the output was too slow or failed.";
+    page.counter("events_dropped_total", help, &[], shared.stream.dropped());
     if let Some(cache) = &shared.cache {
         render_cache(&mut page, cache);
     }
     let disks = lock(&shared.disks).clone();
     for (name, disk) in &disks {
-        let of_disk = ("disk", name.as_str());
-        page.gauge(
-            "disk_up",
-            "Whether the disk is served.",
-            &[of_disk],
-            disk.is_ok(),
-        );
-        let Ok(disk) = disk else { continue };
-        for (op, name) in OPS {
-            let (tally, labels) = (disk.meter.of(op), &[of_disk, ("op", name)]);
-            page.counter(
-                "request_bytes_total",
-                "Bytes of requests that succeeded.",
-                labels,
-                tally.bytes(),
-            );
-            page.counter(
-                "request_errors_total",
-                "Requests that failed or were refused.",
-                labels,
-                tally.errors(),
-            );
-            page.histogram(
-                "request_duration_seconds",
-                "From taking a request to answering it.",
-                labels,
-                tally.latency(),
-            );
-        }
-        page.histogram(
-            "commit_hold_seconds",
-            "How long a commit was held, its write included.",
-            &[of_disk],
-            &disk.stats.hold_times(),
-        );
-
-        let volumes: Vec<_> = disk
-            .tracker
-            .iter()
-            .flat_map(|(gate, _)| gate.volumes())
-            .collect();
-        for condition in CONDITIONS {
-            let count = volumes
-                .iter()
-                .filter(|volume| volume.condition == condition)
-                .count();
-            page.gauge(
-                "volumes",
-                "Volumes in each state.",
-                &[of_disk, ("state", condition.name())],
-                count as u64,
-            );
-        }
-        let refusing = volumes
-            .iter()
-            .filter(|volume| volume.refuses_writes)
-            .count();
-        page.gauge(
-            "volumes_refusing_writes",
-            "Volumes whose every write is refused.",
-            &[of_disk],
-            refusing as u64,
-        );
-
-        let inactive = disk.policy_status.inactive();
-        for policy in PolicyStatus::POLICIES {
-            page.gauge(
-                "policies_inactive",
-                "Volumes on which a policy cannot work, and its patterns that match no file.",
-                &[of_disk, ("policy", policy)],
-                inactive.iter().filter(|it| it.policy == policy).count() as u64,
-            );
-        }
-
-        let counts = disk.stats.counts();
-        page.gauge(
-            "disk_connected",
-            "Whether a VMM is connected.",
-            &[of_disk],
-            counts.is_connected,
-        );
-        page.counter(
-            "commits_total",
-            "Transactions that were interpreted.",
-            &[of_disk],
-            counts.commits,
-        );
-        page.counter(
-            "commits_unverified_total",
-            "Commits that were not held to all the rules.",
-            &[of_disk],
-            counts.unverified,
-        );
-        // A series that appears with its first violation would hide that one from a rate.
-        let mut violations = counts.violations.clone();
-        for policy in ["verify", "placement", "rules", "protect"] {
-            for action in ["reported", "refused"] {
-                violations.entry((policy, action)).or_default();
-            }
-        }
-        for ((policy, action), count) in violations {
-            page.counter(
-                "violations_total",
-                "Violations of rules.",
-                &[of_disk, ("policy", policy), ("action", action)],
-                count,
-            );
+        let disk_label = ("disk", name.as_str());
+        let help = "Whether the disk is served.";
+        page.gauge("disk_up", help, &[disk_label], disk.is_ok());
+        if let Ok(disk) = disk {
+            render_disk(&mut page, disk_label, disk);
         }
     }
     page.0.into_iter().map(|(_, text)| text).collect()

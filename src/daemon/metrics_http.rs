@@ -1,4 +1,4 @@
-//! Just enough HTTP for Prometheus to fetch the metrics, one client at a time.
+//! A minimal HTTP server for Prometheus metrics. It serves one client at a time.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -11,9 +11,9 @@ use anyhow::{Context, Result};
 use super::{Shared, metrics};
 use crate::output::Help;
 
-/// How long a client has for its request, and then for the answer. The next one waits meanwhile.
-const PATIENCE: Duration = Duration::from_secs(2);
-const LONGEST_REQUEST: u64 = 16 << 10;
+/// The time allowed for the request, and again for the response. Other clients wait meanwhile.
+const TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_REQUEST_BYTES: u64 = 16 << 10;
 
 pub(super) fn listen(address: SocketAddr) -> Result<TcpListener> {
     let listener = TcpListener::bind(address)
@@ -31,22 +31,23 @@ pub(super) fn serve(listener: TcpListener, shared: &Arc<Shared>) -> Result<()> {
             for client in listener.incoming() {
                 match client {
                     Ok(client) => drop(respond(&client, || metrics::render(&shared))),
-                    Err(_) => thread::sleep(PATIENCE),
+                    Err(_) => thread::sleep(TIMEOUT),
                 }
             }
         })?;
     Ok(())
 }
 
-/// A socket's own timeout starts afresh with each byte, so it alone would wait out a trickle.
-struct Hurried<'a> {
+/// A stream with one deadline for all its I/O. A socket timeout restarts with each byte, so it
+/// would not stop a client that sends slowly.
+struct DeadlineStream<'a> {
     client: &'a TcpStream,
     deadline: Instant,
 }
 
-impl<'a> Hurried<'a> {
+impl<'a> DeadlineStream<'a> {
     fn new(client: &'a TcpStream) -> Self {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         Self { client, deadline }
     }
 
@@ -57,14 +58,14 @@ impl<'a> Hurried<'a> {
     }
 }
 
-impl Read for Hurried<'_> {
+impl Read for DeadlineStream<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.client.set_read_timeout(Some(self.time_left()?))?;
         self.client.read(buffer)
     }
 }
 
-impl Write for Hurried<'_> {
+impl Write for DeadlineStream<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.client.set_write_timeout(Some(self.time_left()?))?;
         self.client.write(bytes)
@@ -76,7 +77,7 @@ impl Write for Hurried<'_> {
 }
 
 fn respond(client: &TcpStream, render: impl FnOnce() -> String) -> io::Result<()> {
-    let lines = BufReader::new(Hurried::new(client).take(LONGEST_REQUEST)).lines();
+    let lines = BufReader::new(DeadlineStream::new(client).take(MAX_REQUEST_BYTES)).lines();
     let head = lines
         .take_while(|line| !line.as_ref().is_ok_and(String::is_empty))
         .collect::<io::Result<Vec<_>>>()?;
@@ -89,12 +90,12 @@ fn respond(client: &TcpStream, render: impl FnOnce() -> String) -> io::Result<()
         ["GET", "/metrics", ..] => ("200 OK", render()),
         _ => ("404 Not Found", "Try GET /metrics\n".into()),
     };
-    let kind = "text/plain; version=0.0.4; charset=utf-8";
+    let content_type = "text/plain; version=0.0.4; charset=utf-8";
     let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+        "HTTP/1.1 {status}\r\nContent-Type: {content_type}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
         body.len()
     );
-    Hurried::new(client).write_all((head + &body).as_bytes())
+    DeadlineStream::new(client).write_all((head + &body).as_bytes())
 }
 
 #[cfg(test)]
@@ -102,18 +103,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn client_that_trickles_is_dropped_before_it_has_finished() -> io::Result<()> {
+    fn slow_client_is_disconnected_at_the_deadline() -> io::Result<()> {
         let listener = TcpListener::bind("127.0.0.1:0")?;
         let mut client = TcpStream::connect(listener.local_addr()?)?;
-        let trickle = thread::spawn(move || {
+        let slow_client = thread::spawn(move || {
             for byte in b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n" {
                 client.write_all(&[*byte])?;
-                thread::sleep(PATIENCE / 4);
+                thread::sleep(TIMEOUT / 4);
             }
             io::Result::Ok(())
         });
         assert!(respond(&listener.accept()?.0, String::new).is_err());
-        assert!(trickle.join().unwrap().is_err());
+        assert!(slow_client.join().unwrap().is_err());
         Ok(())
     }
 }

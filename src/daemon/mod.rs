@@ -22,17 +22,18 @@ use std::time::Instant;
 
 use anyhow::{Result, anyhow};
 use blksight_policies::{EventStream, WhenFull};
-use crossbeam_channel::{Sender, unbounded};
+use crossbeam_channel::{Receiver, Sender, unbounded};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use cache::HostCache;
 use disk::{Handle, ServedDisk};
 use event_file::EventFile;
+use plan::DiskPlan;
 pub(crate) use plan::Plan;
 use protocol::Reloaded;
-use sd_notify::Supervisor;
-use subscribers::Watchers;
+use sd_notify::SdNotify;
+use subscribers::Subscribers;
 
 use crate::config::{CacheConfig, Config};
 use crate::output::{Help, describe_error};
@@ -44,24 +45,25 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// What the main thread is asked to do. It does one thing at a time.
+/// A command for the main thread, which runs them one at a time.
 enum Order {
     Stop,
+    /// Has a channel for the reply if it came from the control socket.
     Reload(Option<Sender<Result<Reloaded, String>>>),
-    /// A disk's server has ended.
+    /// A disk's server thread has exited and must be joined.
     Reap,
 }
 
-/// What the control socket and the metrics read, while the main thread may be busy.
+/// State that the control socket and the metrics server read without waiting for the main thread.
 struct Shared {
-    /// A disk that could not be served has the reason.
+    /// Each configured disk, or the reason why it is not served.
     disks: Mutex<BTreeMap<String, Result<Arc<Handle>, String>>>,
     cache: Option<HostCache>,
     sandbox: Sandbox,
-    /// What all interpreters together may take, if the process has a cap.
+    /// The bytes that all interpreters together may use, if the process has a memory limit.
     memory_pool: Option<u64>,
     stream: EventStream,
-    watchers: Watchers,
+    subscribers: Subscribers,
     orders: Sender<Order>,
     /// Requests are counted only if something can read the counts.
     is_metered: bool,
@@ -70,34 +72,34 @@ struct Shared {
 
 struct Daemon<'a> {
     read_config: &'a dyn Fn() -> Result<Config>,
-    /// As it was at the start.
+    /// The configuration at startup. A reload does not update it.
     config: Config,
     shared: Arc<Shared>,
     event_file: EventFile,
     disks: BTreeMap<String, ServedDisk>,
 }
 
-/// Serves until it is told to stop. `read_config` is called again for each reload.
+/// Serves until SIGTERM or SIGINT, or until no disk is left. `read_config` is called again for each reload.
 pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
-    // From here on a signal waits, so that it never leaves a socket behind.
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+    // From here on signals are queued, so that none kills the process and leaves a socket behind.
+    let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let Plan { config, disks } = Plan::new(read_config()?)?;
     let event_file = EventFile::open(&config)?;
     let cache = HostCache::open(&config)?;
     let control = config.control.as_deref().map(control::listen).transpose()?;
     let metrics = config.metrics.map(metrics_http::listen).transpose()?;
     let memory_pool = warden::memory::pool(config.cache.as_ref().map_or(0, CacheConfig::memory));
-    let supervisor = Supervisor::connect();
+    let sd_notify = SdNotify::connect();
     // No thread has been started yet, and nothing that a guest wrote has been read.
     let sandbox = Sandbox::enter(&config)?;
-    let (watchers, (orders, inbox)) = (Watchers::default(), unbounded());
+    let (subscribers, (orders, inbox)) = (Subscribers::default(), unbounded());
     let shared = Arc::new(Shared {
         disks: Mutex::default(),
         cache,
         sandbox,
         memory_pool,
-        stream: EventStream::start(watchers.tee(event_file.clone()), WhenFull::Drop)?,
-        watchers,
+        stream: EventStream::start(subscribers.tee(event_file.clone()), WhenFull::Drop)?,
+        subscribers,
         orders: orders.clone(),
         is_metered: config.control.is_some() || config.metrics.is_some(),
         started: Instant::now(),
@@ -114,65 +116,65 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
         event_file,
         disks: BTreeMap::new(),
     };
-    let is_alone = disks.len() == 1;
-    let mut failure = None;
-    for (name, plan) in disks {
-        match ServedDisk::start(&name, plan, &daemon.shared) {
-            Err(error) if is_alone => failure = Some(error),
-            started => {
-                failure = daemon
-                    .admit(&name, started)
-                    .err()
-                    .map(|_| anyhow!("no disk could be served").context(SEE_LOG))
+    let served = daemon.start_disks(disks).and_then(|()| {
+        forward_signals(signals, orders)?;
+        sd_notify.ready();
+        daemon.main_loop(inbox)
+    });
+    let stopped = daemon.stop();
+    drop(control);
+    served.and(stopped)
+}
+
+fn forward_signals(mut signals: Signals, orders: Sender<Order>) -> Result<()> {
+    thread::Builder::new()
+        .name("signals".into())
+        .spawn(move || {
+            signals.forever().try_for_each(|signal| match signal {
+                SIGHUP => orders.send(Order::Reload(None)),
+                _ => orders.send(Order::Stop),
+            })
+        })?;
+    Ok(())
+}
+
+impl Daemon<'_> {
+    /// Fails if disks are configured and none of them starts.
+    fn start_disks(&mut self, plans: BTreeMap<String, DiskPlan>) -> Result<()> {
+        let configured = plans.len();
+        for (name, plan) in plans {
+            match ServedDisk::start(&name, plan, &self.shared) {
+                Err(error) if configured == 1 => return Err(error),
+                started => drop(self.register(&name, started)),
             }
         }
+        if configured > 0 && self.disks.is_empty() {
+            return Err(anyhow!("no disk could be served").context(SEE_LOG));
+        }
+        Ok(())
     }
-    failure = failure.filter(|_| daemon.disks.is_empty());
 
-    if failure.is_none() {
-        thread::Builder::new()
-            .name("signals".into())
-            .spawn(move || {
-                let order = |signal| {
-                    if signal == SIGHUP {
-                        Order::Reload(None)
-                    } else {
-                        Order::Stop
-                    }
-                };
-                signals
-                    .forever()
-                    .try_for_each(|signal| orders.send(order(signal)))
-            })?;
-        supervisor.ready();
+    /// Drops `inbox` when it returns, so that a pending reload is answered with an error.
+    fn main_loop(&mut self, inbox: Receiver<Order>) -> Result<()> {
         for order in inbox {
             match order {
                 Order::Stop => break,
                 Order::Reload(reply) => {
-                    let reloaded = daemon.reload().map_err(|error| describe_error(&error));
+                    let reloaded = self.reload().map_err(|error| describe_error(&error));
                     match &reloaded {
                         Ok(reloaded) => tracing::info!("reloaded: {reloaded}"),
                         Err(error) => tracing::error!("nothing was reloaded: {error}"),
                     }
                     reply.map(|reply| reply.send(reloaded));
                 }
-                Order::Reap => {
-                    failure = daemon.reap();
-                    if failure.is_some() {
-                        break;
-                    }
-                }
+                Order::Reap => self.reap()?,
             }
         }
+        Ok(())
     }
-    let stopped = daemon.stop();
-    drop(control);
-    failure.map_or(stopped, Err)
-}
 
-impl Daemon<'_> {
-    /// A disk that fails does not take the others with it.
-    fn admit(&mut self, name: &str, started: Result<ServedDisk>) -> Result<(), String> {
+    /// Records whether a disk started. A failure is reported, and does not affect other disks.
+    fn register(&mut self, name: &str, started: Result<ServedDisk>) -> Result<(), String> {
         let started = started.map_err(|error| describe_error(&error));
         let handle = started
             .as_ref()
@@ -192,8 +194,8 @@ impl Daemon<'_> {
         }
     }
 
-    /// Returns an error if the last disk has ended by itself.
-    fn reap(&mut self) -> Option<anyhow::Error> {
+    /// Joins the disks whose servers have exited. Returns an error if that leaves no disk.
+    fn reap(&mut self) -> Result<()> {
         let ended: Vec<_> = self
             .disks
             .extract_if(.., |_, disk| disk.has_ended())
@@ -203,14 +205,16 @@ impl Daemon<'_> {
             let error = disk
                 .finish()
                 .err()
-                .unwrap_or_else(|| anyhow!("its server ended"));
-            let _ = self.admit(&name, Err(error));
+                .unwrap_or_else(|| anyhow!("its vhost-user server exited"));
+            let _ = self.register(&name, Err(error));
         }
-        (any_ended && self.disks.is_empty())
-            .then(|| anyhow!("no disk is served any more").context(SEE_LOG))
+        if any_ended && self.disks.is_empty() {
+            return Err(anyhow!("no disk is served any more").context(SEE_LOG));
+        }
+        Ok(())
     }
 
-    /// Nothing changes unless the configuration and all its rule files can be used.
+    /// Applies the configuration again. Changes nothing if it or any of its rule files is invalid.
     fn reload(&mut self) -> Result<Reloaded> {
         let sandbox = &self.shared.sandbox;
         sandbox.check_source(self.config.source.as_deref())?;
@@ -220,11 +224,10 @@ impl Daemon<'_> {
         self.event_file.reopen(&config)?;
         let mut outcome = Reloaded::default();
         if (&config.control, config.metrics) != (&self.config.control, self.config.metrics) {
-            outcome
-                .problems
-                .push("control and metrics keep their addresses until a restart".into());
+            outcome.problems.push(
+                "a new `control` or `metrics` address takes effect only after a restart".into(),
+            );
         }
-
         if config.sandbox != self.config.sandbox {
             outcome
                 .problems
@@ -239,27 +242,29 @@ impl Daemon<'_> {
             cache.apply(&config);
         }
 
-        let mut ending = Vec::new();
+        let mut to_stop = Vec::new();
         for (name, disk) in &self.disks {
             match disks.get(name) {
                 Some(plan) if plan.config.is_same_device(&disk.handle.config()) => {
                     match disks.remove(name).map_or(Ok(()), |plan| disk.apply(plan)) {
                         Ok(()) => outcome.kept.push(name.clone()),
                         Err(error) => outcome.problems.push(format!(
-                            "disk {name} is as it was: {}",
+                            "disk {name} is unchanged: {}",
                             describe_error(&error)
                         )),
                     }
                 }
                 Some(_) if disk.handle.stats.is_connected() => {
                     disks.remove(name);
-                    outcome.problems.push(format!("disk {name} is as it was: its device cannot change while a VMM is connected"));
+                    outcome.problems.push(format!(
+                        "disk {name} is unchanged: its device cannot change while a VMM is connected"
+                    ));
                 }
-                _ => ending.push(name.clone()),
+                _ => to_stop.push(name.clone()),
             }
         }
-        // All end before any starts, since an image or a socket may pass from one disk to another.
-        for (name, disk) in ending
+        // Stop disks before starting any, since an image or a socket may move between disks.
+        for (name, disk) in to_stop
             .iter()
             .filter_map(|name| self.disks.remove_entry(name))
         {
@@ -275,7 +280,7 @@ impl Daemon<'_> {
         for (name, plan) in disks {
             let checked = self.shared.sandbox.check_disk(&plan.config);
             let started = checked.and_then(|()| ServedDisk::start(&name, plan, &self.shared));
-            match self.admit(&name, started) {
+            match self.register(&name, started) {
                 Ok(()) => outcome.started.push(name),
                 Err(reason) => outcome
                     .problems
@@ -289,7 +294,7 @@ impl Daemon<'_> {
         self.disks.values().for_each(ServedDisk::stop);
         let finished: Vec<_> = self.disks.into_values().map(ServedDisk::finish).collect();
         self.shared.stream.close();
-        self.shared.watchers.close();
+        self.shared.subscribers.close();
         finished.into_iter().collect()
     }
 }

@@ -1,4 +1,4 @@
-//! A configuration, with everything loaded that could be wrong with it.
+//! A validated configuration, with its rule files loaded and its patterns compiled.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +21,7 @@ pub(super) struct DiskPlan {
     pub(super) protect: Globs,
     pub(super) erasure: Erasure,
     pub(super) configured: ConfiguredPolicies,
-    /// Those of its tenant, and what they were made from.
+    /// The tenant's compiled cache classes, and the configuration that they were compiled from.
     pub(super) classes: (Classes, Vec<ClassConfig>),
 }
 

@@ -1,4 +1,4 @@
-//! What is said on the control socket: one line of JSON each way, and for `watch` then the events.
+//! The control socket's protocol: one line of JSON each way. For `watch`, the event stream follows.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -15,7 +15,7 @@ pub(crate) struct Envelope {
     pub(crate) request: Request,
 }
 
-/// The answer to each is a `Result` of the type named, or of the reason.
+/// Each reply is a `Result<T, String>`, with the `T` that the variant's comment names.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "lowercase")]
 pub(crate) enum Request {
@@ -25,9 +25,9 @@ pub(crate) enum Request {
     Activity,
     /// [`Reloaded`].
     Reload,
-    /// Nothing.
+    /// `()`.
     Release { disk: String },
-    /// Nothing.
+    /// `()`.
     Watch,
 }
 
@@ -48,7 +48,7 @@ pub(crate) struct DiskStatus {
     pub(crate) memory: u64,
     pub(crate) volumes: Vec<VolumeStatus>,
     pub(crate) inactive: Vec<InactivePolicy>,
-    /// By the kind of request.
+    /// Counters by request type.
     pub(crate) io: BTreeMap<String, Io>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) cache: Option<CacheStatus>,
@@ -66,7 +66,7 @@ pub(crate) struct VolumeStatus {
     pub(crate) fs: Option<String>,
     pub(crate) state: String,
     pub(crate) refuses_writes: bool,
-    /// Damage was found, or has reached it, since it was last scanned.
+    /// Damage was found on the volume, or written to it, since its last scan.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) damaged: bool,
 }
@@ -79,7 +79,7 @@ pub(crate) struct Io {
     pub(crate) microseconds: u64,
 }
 
-/// All but `bytes` count blocks of 4 KiB.
+/// Cache counters. All but `bytes` count 4 KiB blocks.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct CacheUse {
     pub(crate) hits: u64,
@@ -93,11 +93,11 @@ pub(crate) struct CacheStatus {
     #[serde(flatten)]
     pub(crate) disk: CacheUse,
     pub(crate) tenant: String,
-    /// Of all the tenant's disks together.
+    /// Counters by class, summed over all the tenant's disks.
     pub(crate) tenant_classes: BTreeMap<String, CacheUse>,
 }
 
-/// A part of all reads, in whole percent, or `-` if there were none.
+/// Hits as a whole percentage of all reads, or `-` if there were no reads.
 pub(crate) fn hit_ratio(hits: u64, misses: u64) -> String {
     let percent = hits
         .saturating_mul(100)
@@ -114,7 +114,7 @@ pub(crate) struct Alarm {
     pub(crate) message: String,
 }
 
-/// Bytes a second, of one type of block of one file.
+/// Throughput in bytes per second, for one block type of one file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Activity {
     pub(crate) disk: String,
@@ -131,7 +131,7 @@ pub(crate) struct Reloaded {
     pub(crate) kept: Vec<String>,
     pub(crate) stopped: Vec<String>,
     pub(crate) started: Vec<String>,
-    /// What could not be applied.
+    /// The changes that could not be applied, each with its reason.
     pub(crate) problems: Vec<String>,
 }
 
@@ -148,7 +148,7 @@ impl fmt::Display for Reloaded {
             .collect();
         parts.extend_from_slice(&self.problems);
         f.write_str(&if parts.is_empty() {
-            "there is no disk".into()
+            "no disks are configured".into()
         } else {
             parts.join("; ")
         })

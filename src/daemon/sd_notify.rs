@@ -1,14 +1,14 @@
-//! Tells systemd when the disks are served, so that it starts their VMs no sooner.
+//! sd_notify(3): reports readiness to systemd, so that it starts VMs only once their disks are served.
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::{env, io};
 
-pub(super) struct Supervisor(Option<UnixDatagram>);
+pub(super) struct SdNotify(Option<UnixDatagram>);
 
-impl Supervisor {
-    /// Call it before the sandbox, which forbids connecting.
+impl SdNotify {
+    /// Must be called before entering the sandbox, which forbids `connect`.
     pub(super) fn connect() -> Self {
         let connect = |name: std::ffi::OsString| -> io::Result<_> {
             let address = match name.as_bytes().strip_prefix(b"@") {

@@ -1,4 +1,5 @@
-//! Copies of the event stream for `blksight watch`. A watcher that is slow loses events, and is told.
+//! Copies the event stream to `blksight watch` clients. A slow client loses events, and gets an
+//! `events.dropped` event with their number.
 
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -10,57 +11,61 @@ use crossbeam_channel::{Receiver, Sender, TrySendError, bounded};
 
 use super::lock;
 
-/// Writes of the stream that may wait for one watcher. Each is at most about 32 KiB.
+/// How many chunks of the stream may be queued for one subscriber. Each is at most about 32 KiB.
 const BACKLOG: usize = 256;
-/// How long the daemon's end waits for watchers to take the last events.
-const FAREWELL: Duration = Duration::from_secs(1);
+/// How long shutdown waits for subscribers to read the last events.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 
-struct Watcher {
-    /// Whole lines, and how many were lost just before them.
+struct Subscriber {
+    /// Carries the number of events lost since the previous chunk, and a chunk of whole lines.
     sender: Sender<(usize, Arc<[u8]>)>,
     lost: Arc<AtomicUsize>,
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Watchers(Arc<Mutex<Vec<Watcher>>>);
+pub(super) struct Subscribers(Arc<Mutex<Vec<Subscriber>>>);
 
-pub(super) struct Watch {
+pub(super) struct Subscription {
     receiver: Receiver<(usize, Arc<[u8]>)>,
     lost: Arc<AtomicUsize>,
 }
 
-impl Watchers {
-    pub(super) fn join(&self) -> Watch {
+impl Subscribers {
+    pub(super) fn subscribe(&self) -> Subscription {
         let ((sender, receiver), lost) = (bounded(BACKLOG), Arc::default());
-        lock(&self.0).push(Watcher {
+        lock(&self.0).push(Subscriber {
             sender,
             lost: Arc::clone(&lost),
         });
-        Watch { receiver, lost }
+        Subscription { receiver, lost }
     }
 
-    /// An output that passes on to the watchers whatever `output` has taken.
+    /// Wraps `output`, so that every line written to it also goes to the subscribers.
     pub(super) fn tee<W: Write>(&self, output: W) -> impl Write + use<W> {
         Tee {
             output,
-            watchers: self.clone(),
+            subscribers: self.clone(),
             line: Vec::new(),
         }
     }
 
+    /// Ends all subscriptions, and waits up to [`DRAIN_TIMEOUT`] for their queues to drain.
     pub(super) fn close(&self) {
-        let watchers = std::mem::take(&mut *lock(&self.0));
-        let forwarding: Vec<_> = watchers.into_iter().map(|watcher| watcher.lost).collect();
-        let deadline = Instant::now() + FAREWELL;
+        let subscribers = std::mem::take(&mut *lock(&self.0));
+        let forwarding: Vec<_> = subscribers
+            .into_iter()
+            .map(|subscriber| subscriber.lost)
+            .collect();
+        let deadline = Instant::now() + DRAIN_TIMEOUT;
         while forwarding.iter().any(|lost| Arc::strong_count(lost) > 1) && Instant::now() < deadline
         {
-            thread::sleep(FAREWELL / 100);
+            thread::sleep(DRAIN_TIMEOUT / 100);
         }
     }
 
     fn send(&self, lines: &[u8]) {
         let mut shared = None::<Arc<[u8]>>;
-        lock(&self.0).retain(|Watcher { sender, lost }| {
+        lock(&self.0).retain(|Subscriber { sender, lost }| {
             let before = lost.swap(0, Ordering::Relaxed);
             let sent = sender.try_send((
                 before,
@@ -77,7 +82,7 @@ impl Watchers {
     }
 }
 
-impl Watch {
+impl Subscription {
     pub(super) fn forward(self, mut client: impl Write) -> io::Result<()> {
         let report = |client: &mut dyn Write, count: usize| match count {
             0 => Ok(()),
@@ -98,20 +103,20 @@ impl Watch {
 
 struct Tee<W> {
     output: W,
-    watchers: Watchers,
-    /// What has been written of a line that is not whole yet.
+    subscribers: Subscribers,
+    /// The start of a line whose newline has not been written yet.
     line: Vec<u8>,
 }
 
 impl<W: Write> Write for Tee<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let taken = self.output.write(bytes)?;
-        self.line.extend_from_slice(&bytes[..taken]);
+        let written = self.output.write(bytes)?;
+        self.line.extend_from_slice(&bytes[..written]);
         if let Some(last) = self.line.iter().rposition(|byte| *byte == b'\n') {
-            self.watchers.send(&self.line[..=last]);
+            self.subscribers.send(&self.line[..=last]);
             self.line.drain(..=last);
         }
-        Ok(taken)
+        Ok(written)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -124,16 +129,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn slow_watcher_is_told_how_many_events_it_lost() -> io::Result<()> {
-        let watchers = Watchers::default();
-        let (watch, mut tee) = (watchers.join(), watchers.tee(io::sink()));
+    fn slow_subscriber_gets_a_count_of_dropped_events() -> io::Result<()> {
+        let subscribers = Subscribers::default();
+        let (subscription, mut tee) = (subscribers.subscribe(), subscribers.tee(io::sink()));
         for _ in 0..BACKLOG + 7 {
             tee.write_all(b"{")?;
             tee.write_all(b"}\n")?;
         }
-        lock(&watchers.0).clear();
+        lock(&subscribers.0).clear();
         let mut seen = Vec::new();
-        watch.forward(&mut seen)?;
+        subscription.forward(&mut seen)?;
         let expected =
             "{}\n".repeat(BACKLOG) + "{\"v\":1,\"event\":\"events.dropped\",\"count\":7}\n";
         assert_eq!(String::from_utf8_lossy(&seen), expected);
