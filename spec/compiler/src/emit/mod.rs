@@ -1,10 +1,10 @@
 //! Writes the Rust module: constants, typed views, editors, and the tables behind reflection.
 
+mod checks;
 mod editors;
 mod expression;
 mod names;
 mod paths;
-mod procedures;
 mod tables;
 mod views;
 
