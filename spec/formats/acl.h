@@ -6,7 +6,7 @@
 #include "common.h"
 
 enum acl_version {
-	/* Ext4 and F2FS leave out the ids that mean nothing. */
+	/* Ext4 and F2FS omit the id from entries that do not use it. */
 	ACL_VERSION_COMPACT = 1,
 	/* Btrfs stores what getxattr returns. */
 	ACL_VERSION_FULL = 2,

@@ -20,7 +20,7 @@
 #define BTRFS_STRIPE_LEN 65536
 #define BTRFS_LEVELS 8
 
-/* The ids of trees. Those of subvolumes, like inode numbers, lie in FIRST_FREE..LAST_FREE. */
+/* Tree ids. Subvolume ids, like inode numbers, are in FIRST_FREE..LAST_FREE. */
 #define BTRFS_ROOT_TREE 1
 #define BTRFS_EXTENT_TREE 2
 #define BTRFS_CHUNK_TREE 3
@@ -59,7 +59,7 @@
 /* The fsync log belongs to the transaction after the superblock's. */
 #define IS_PAST(generation_) ((generation_) <= sb.generation + 1)
 
-/* Chunks map it to the device, and each lies there in one piece for each copy. */
+/* Chunks map logical addresses to the device. Each copy of a chunk is contiguous there. */
 ADDRSPACE(name=logical, size=1)
 
 enum btrfs_csum_type {
@@ -210,7 +210,7 @@ FSSTRUCT(size=CHUNK_SIZE(self.num_stripes)) btrfs_chunk {
 
 #define SYSTEM_STRIPES (le32_at(sizeof(struct btrfs_key) + offsetof(struct btrfs_chunk, num_stripes)) & 0xffff)
 
-/* The superblock repeats the chunks that the chunk tree itself lies in. */
+/* The superblock repeats the chunks that contain the chunk tree itself. */
 FSSTRUCT(size=sizeof(struct btrfs_key) + CHUNK_SIZE(SYSTEM_STRIPES)) btrfs_system_chunk {
 	struct btrfs_key key;
 	FIELD(name=chunk, type=struct btrfs_chunk)
@@ -261,7 +261,7 @@ enum btrfs_incompat {
 	BTRFS_INCOMPAT_SIMPLE_QUOTA = 1 << 16,
 };
 
-/* The roots of a recent commit. They are no POINTERs, since their blocks may have been reused. */
+/* The roots of a recent commit. They are not POINTERs, since their blocks may have been reused. */
 FSSTRUCT() btrfs_root_backup {
 	__le64 tree_root, tree_root_gen;
 	__le64 chunk_root, chunk_root_gen;
@@ -327,7 +327,7 @@ FSSUPER(name=sb, location=BTRFS_SUPER_OFFSET, size=BTRFS_SUPER_SIZE) btrfs_super
 
 	VECTOR(name=system_chunks, type=struct btrfs_system_chunk,
 	       at=offsetof(struct btrfs_super_block, sys_chunk_array), size=self.sys_chunk_array_size)
-	/* Until it has finished, mkfs writes another first character. */
+	/* mkfs writes a different first character until it has finished. */
 	COMPUTED(name=has_magic, type=bool, expr=self.magic == "_BHRfS_M")
 	COMPUTED(name=csum_size, expr=self.csum_type == BTRFS_CSUM_TYPE_CRC32C ? 4 :
 				      self.csum_type == BTRFS_CSUM_TYPE_XXHASH64 ? 8 : 32)
@@ -372,7 +372,7 @@ FSSTRUCT() btrfs_header {
 	__le64 flags;
 	__u8 chunk_tree_uuid[BTRFS_UUID_SIZE];
 	__le64 generation;
-	/* The tree that wrote the block. A snapshot may hold it long after that tree has gone. */
+	/* The tree that wrote the block. A snapshot may keep the block after that tree is deleted. */
 	__le64 owner;
 	__le32 nritems;
 	__u8 level;
@@ -391,7 +391,7 @@ FSSTRUCT(unit=container, size=sb.nodesize, location=IS_ALIGNED($self.id)) btrfs_
 	CHECKSUMS
 };
 
-/* The key is the first one below the pointer, and the generation that of the block it leads to. */
+/* `key` is the first key in the child block, and `generation` is that block's generation. */
 FSSTRUCT() btrfs_key_ptr {
 	struct btrfs_key key;
 	TREE_POINTER __le64 blockptr;
@@ -423,12 +423,12 @@ FSSTRUCT(base=struct btrfs_tree_block, when=self.header.level == 0) btrfs_leaf {
 #define BODY(body_type, condition) \
 	FIELD(name=body, type=struct body_type, expr=self.body_offset, size=self.size, when=condition)
 #define KEY_CHECK(kind, condition, text) CHECK(expr=!KEY_IS(kind) || (condition), message=text)
-/* For a body of a fixed size, which would else pass with bytes to spare. */
+/* For a fixed-size body, which would otherwise be accepted in an item that is too large. */
 #define FILLS_ITEM CHECK(expr=$self.size == item.size, message="the item has the wrong size")
 #define IS_INODE_NUMBER(id) \
 	(IS_FREE_OBJECTID(id) || (id) == BTRFS_ROOT_TREE_DIR_OBJECTID || (id) == BTRFS_FREE_INO_OBJECTID)
 
-/* The bodies fill the leaf from its end, without gaps. Some types say all in their key, and have none. */
+/* The bodies fill the leaf from its end, without gaps. Some types have only a key and no body. */
 FSSTRUCT(name=item) btrfs_item {
 	struct btrfs_key key;
 	__le32 offset;

@@ -4,7 +4,7 @@
 #define BTRFS_NAME_LEN 255
 /* The inode of the top directory of every subvolume. */
 #define BTRFS_TOP_DIR 256
-/* The most that one compressed extent unpacks to. */
+/* The largest uncompressed size of a compressed extent. */
 #define BTRFS_MAX_UNCOMPRESSED 0x20000
 
 #define NAME_CHECK CHECK(expr=self.name_len > 0 && self.name_len <= BTRFS_NAME_LEN, \
@@ -32,7 +32,7 @@ enum btrfs_inode_flags {
 	BTRFS_INODE_FLAGS_VERITY = 1ULL << 32,
 };
 
-/* A root item begins with one too, which is no inode and may hold anything. */
+/* A root item also begins with an inode item, which is not a real inode and may contain anything. */
 #define INODE_CHECK(condition, text) KEY_CHECK(BTRFS_KEY_TYPE_INODE_ITEM, condition, text)
 #define MODE_IS(kind) (self.mode >> 12 == (kind))
 
@@ -64,7 +64,7 @@ FSSTRUCT() btrfs_inode_item {
 	INODE_CHECK(!IS_DIRECTORY(self.mode) || self.nlink <= 1, "the directory has several links")
 	INODE_CHECK(!IS_SYMLINK(self.mode) || !(self.flags & (BTRFS_INODE_FLAGS_IMMUTABLE | BTRFS_INODE_FLAGS_APPEND)),
 		    "the symlink is immutable or append-only")
-	/* The upper half is for flags that a reader need not know. */
+	/* The upper half has the flags that a reader need not know. */
 	INODE_CHECK(!(self.flags & 0x7ffff000), "a flag is unknown")
 };
 
@@ -76,7 +76,7 @@ FSSTRUCT(size=sizeof(struct btrfs_inode_ref) + self.name_len) btrfs_inode_ref {
 	NAME_CHECK
 };
 
-/* A name that the item above had no room for. */
+/* A name that did not fit the btrfs_inode_ref item. */
 FSSTRUCT(size=sizeof(struct btrfs_inode_extref) + self.name_len) btrfs_inode_extref {
 	__le64 parent_objectid;
 	__le64 index;
@@ -112,7 +112,7 @@ enum btrfs_file_type {
 	BTRFS_FILE_TYPE_XATTR,
 };
 
-/* A name in a directory, kept both by its hash and by its index; or an extended attribute. */
+/* A directory entry, which is stored both by its hash and by its index; or an extended attribute. */
 FSSTRUCT(size=sizeof(struct btrfs_dir_item) + self.name_len + self.data_len) btrfs_dir_item {
 	struct btrfs_key location;
 	__le64 transid;
@@ -193,7 +193,7 @@ FSSTRUCT(base=struct btrfs_file_extent, when=self.type == BTRFS_EXTENT_KIND_INLI
 	      message="ram_bytes is not the size of the data")
 };
 
-/* `num_bytes` of the file, from `offset` bytes into what the extent unpacks to. A hole has no address. */
+/* `num_bytes` of the file, from `offset` bytes into the uncompressed extent. A hole has no address. */
 FSSTRUCT(base=struct btrfs_file_extent, when=self.type != BTRFS_EXTENT_KIND_INLINE) btrfs_disk_extent {
 	POINTER(aspc=logical, type=btrfs_data_sector, count=self.disk_num_bytes / sb.sectorsize)
 	__le64 disk_bytenr;

@@ -6,7 +6,7 @@
 enum btrfs_extent_flags {
 	BTRFS_EXTENT_FLAGS_DATA = 1 << 0,
 	BTRFS_EXTENT_FLAGS_TREE_BLOCK = 1 << 1,
-	/* What this block points to refers back to its address, and not to its tree. */
+	/* The back references of this block's children name its address, and not its tree. */
 	BTRFS_EXTENT_FLAGS_FULL_BACKREF = 1 << 8,
 };
 
@@ -16,7 +16,7 @@ FSSTRUCT() btrfs_tree_block_info {
 	CHECK(expr=self.level < BTRFS_LEVELS, message="the tree is too deep")
 };
 
-/* `offset` is where in the file the extent would start, and wraps if that is before the file does. */
+/* `offset` is the file offset at which the whole extent would start. It wraps if that is negative. */
 FSSTRUCT() btrfs_extent_data_ref {
 	__le64 root;
 	__le64 objectid;
@@ -77,7 +77,7 @@ INLINE_REF(BTRFS_KEY_TYPE_EXTENT_OWNER_REF) btrfs_inline_owner_ref {
 
 /* The key gives the address, and then the length or, in a METADATA_ITEM, the level. */
 FSSTRUCT() btrfs_extent_item {
-	/* Those that do not fit here are items of their own, which follow. */
+	/* The reference count. References that do not fit inline follow as separate items. */
 	__le64 refs;
 	__le64 generation;
 	FLAGS(type=enum btrfs_extent_flags)
@@ -145,7 +145,7 @@ FSSTRUCT() btrfs_free_space_header {
 
 /* Devices */
 
-/* The key gives the device and the byte of it where a stripe starts. */
+/* The key gives the device, and the byte offset of a stripe on it. */
 FSSTRUCT() btrfs_dev_extent {
 	__le64 chunk_tree;
 	__le64 chunk_objectid;
@@ -206,7 +206,7 @@ FSSTRUCT() btrfs_balance_args {
 	__le64 unused[6];
 };
 
-/* A balance that is to go on at the next mount. */
+/* A balance that resumes at the next mount. */
 FSSTRUCT() btrfs_balance_item {
 	__le64 flags;
 	struct btrfs_balance_args data;

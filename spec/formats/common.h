@@ -1,4 +1,4 @@
-/* What several formats share. */
+/* Macros that several formats share. */
 #pragma once
 
 #include "annotations.h"
@@ -8,7 +8,7 @@
 #define ROUND_UP(a, b) (DIV_ROUND_UP(a, b) * (b))
 #define IS_POWER_OF_TWO(n) ((n) != 0 && ((n) & ((n) - 1)) == 0)
 
-/* All the bytes of a structure. A checksum reads its own place among them as zeros. */
+/* All the bytes of a structure. A checksum reads its own field as zeros. */
 #define WHOLE bytes(0, $self.size)
 
 #define IS_DIRECTORY(mode) (((mode) & 0170000) == 0040000)

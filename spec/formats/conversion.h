@@ -1,6 +1,6 @@
 /*
- * What `blksight convert` keeps on a volume between the end of one file system and the start of
- * the next. docs/convert.md has the order of the writes. Places are bytes of the volume.
+ * The record and redo log that `blksight convert` keeps on a volume while it replaces one file
+ * system with another. docs/convert.md has the order of the writes. Addresses are byte offsets.
  */
 #pragma once
 
@@ -10,17 +10,17 @@
 #define CONVERSION_PAGE_SIZE 4096
 
 /*
- * The record replaces the sector with the magic number of the source, and that of the target
- * replaces the record. Ext4 and F2FS have theirs at the record's home, and Btrfs further in.
+ * The record overwrites the sector with the source's magic number, and the target's magic number
+ * overwrites the record. That sector is at HOME in Ext4 and F2FS, and at SECOND_PLACE in Btrfs.
  */
 #define CONVERSION_HOME 1024
 #define CONVERSION_SECOND_PLACE 0x10000
 
 ADDRSPACE(name=volume, size=1)
 
-/* In the order that they are carried out. */
+/* The phases, in the order in which they run. */
 enum conversion_phase {
-	/* Erasing the superblocks from which a checker would bring the source back. */
+	/* Erasing the backup superblocks, from which fsck would restore the source. */
 	CONVERSION_PHASE_RETIRE,
 	/* Writing over the source. */
 	CONVERSION_PHASE_BUILD,
@@ -28,16 +28,16 @@ enum conversion_phase {
 	CONVERSION_PHASE_SEAL,
 };
 
-/* One sector, so that it is written whole or not at all. Every version begins with the first three. */
+/* One sector, so that its write is atomic. Every version begins with the same three members. */
 FSSUPER(name=record, location=CONVERSION_HOME) conversion_record {
 	char magic[16];
-	/* Text, so that no other format's magic number can arise where it would be looked for. */
+	/* Text, so that no other format's magic number can appear by chance at its usual offset. */
 	char advice[112];
 	__le32 version;
-	/* The first that may be incomplete. */
+	/* The first phase that may be incomplete. */
 	ENUM(type=enum conversion_phase)
 	__le32 phase;
-	/* How much of the volume the conversion takes. */
+	/* The number of bytes of the volume that the conversion uses. */
 	__le64 size;
 	POINTER(aspc=volume, type=struct conversion_page)
 	__le64 first_page;
@@ -52,11 +52,11 @@ FSSUPER(name=record, location=CONVERSION_HOME) conversion_record {
 	CHECKSUM(field=checksum, expr=crc32c(~0, WHOLE))
 };
 
-/* A write that can be made any number of times. No step writes where another reads. */
+/* An idempotent write. No step writes where another reads. */
 FSSTRUCT() conversion_step {
 	ENUM(type=enum conversion_phase)
 	__le32 phase;
-	/* The CRC-32C of what is copied. */
+	/* The CRC-32C of the copied data. */
 	__le32 sum;
 	/* Zero for a step that writes zeros. */
 	__le64 from;
@@ -68,7 +68,7 @@ FSSTRUCT() conversion_step {
 	      message="it lies outside the file system")
 };
 
-/* Whatever points to a page has its CRC-32C. */
+/* A page of the log. Its CRC-32C is stored next to the pointer to it. */
 FSSTRUCT(unit=container, size=CONVERSION_PAGE_SIZE, location=$self.id + CONVERSION_PAGE_SIZE <= record.size)
 conversion_page {
 	POINTER(aspc=volume, type=struct conversion_page)

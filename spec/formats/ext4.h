@@ -288,7 +288,7 @@ FSSTRUCT(name=gd, size=sb.desc_size) ext4_group_desc {
 	__le16 bg_inode_bitmap_csum_hi;
 	__le32 bg_reserved;
 
-	/* The bitmaps of an uninitialised group have their places, but are not written there. */
+	/* The bitmaps of an uninitialised group are allocated, but not written. */
 	COMPUTED(name=has_block_bitmap, type=bool, expr=!(self.bg_flags & EXT4_GROUP_FLAGS_BLOCK_UNINIT))
 	COMPUTED(name=has_inodes, type=bool, expr=!(self.bg_flags & EXT4_GROUP_FLAGS_INODE_UNINIT))
 	COMPUTED(name=first_inode, expr=$self.index * sb.s_inodes_per_group + 1)
@@ -334,7 +334,7 @@ FSSTRUCT(unit=container, size=BLOCK_SIZE, location=IN_VOLUME) ext4_inode_bitmap 
 };
 
 #define EXT4_MMP_MAGIC 0x004d4d50
-/* In place of a sequence number, while no host has it mounted. */
+/* The value of mmp_seq while no host has the file system mounted. */
 #define EXT4_MMP_CLEAN 0xff4d4d50
 
 /* Multiple-mount protection: a heartbeat, written outside the journal. */
@@ -357,6 +357,6 @@ FSSTRUCT(unit=container, location=IN_VOLUME) ext4_mmp_block {
 #include "ext4_fast_commit.h"
 
 VECTOR(name=ext4_inode_block, type=struct ext4_inode, size=BLOCK_SIZE, location=IN_VOLUME)
-/* The part of the table that was ever used. What follows it need not be initialised. */
+/* The part of the inode table that has ever been used. The rest may be uninitialised. */
 VECTOR(name=ext4_inode_table, type=ext4_inode_block, stride=sb.inodes_per_block,
        count=DIV_ROUND_UP(sb.s_inodes_per_group - gd.itable_unused, sb.inodes_per_block))

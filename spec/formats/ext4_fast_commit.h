@@ -68,12 +68,12 @@ FAST_RECORD(self.fc_tag == EXT4_FAST_TAG_INODE) ext4_fast_inode {
 	      message="the inode's length is impossible")
 };
 
-/* It ends one fast commit, and its block. The sum runs from where the one before ended. */
+/* Ends a fast commit and its block. The checksum covers everything since the previous tail. */
 FAST_RECORD(self.fc_tag == EXT4_FAST_TAG_TAIL) ext4_fast_tail {
 	__le32 fc_tid;
 	__le32 fc_crc;
 
-	/* The byte of the block before which the sum ends. */
+	/* The offset in the block at which the checksummed bytes end. */
 	COMPUTED(name=summed_end,
 		 expr=$self.offset + sizeof(struct ext4_fast_record) + offsetof(struct ext4_fast_tail, fc_crc))
 };

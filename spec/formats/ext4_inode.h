@@ -1,4 +1,4 @@
-/* Ext4: inodes and what they hold. A part of ext4.h. */
+/* Ext4: inodes and the structures that they refer to. A part of ext4.h. */
 #pragma once
 
 #define EXT4_DIRECT_BLOCKS 12
@@ -12,8 +12,8 @@
 #define INODE_SEED crc32c(sb.checksum_seed, le32($inode.index), le32(inode.i_generation))
 #define INODE_HAS(flag) (inode.i_flags & (flag))
 /*
- * While Linux converts a file to extents, it builds the tree in an inode without links, and sums
- * both with the seed of the file.
+ * While Linux converts a file to extents, it builds the tree in an inode without links, and
+ * checksums that inode and the tree with the seed of the original file.
  */
 #define HAS_OWN_SEED (HAS_CHECKSUMS && (inode.i_links_count || inode.i_dtime || !IS_REGULAR(inode.i_mode)))
 
@@ -176,7 +176,7 @@ FSSTRUCT(unit=container, size=BLOCK_SIZE, location=IN_VOLUME) ext4_orphan_block 
 		 expr=crc32c(INODE_SEED, le64($self.id), bytes(0, $self.size - 8)))
 };
 
-/* What a mapping ends in depends on whose it is. */
+/* The type of a mapped block depends on the inode that maps it. */
 #define CONTENT(first_block, blocks) \
 	POINTER(aspc=block, type=struct ext4_dir_block, first=first_block, count=blocks, \
 		when=inode.is_directory) \
@@ -299,7 +299,7 @@ enum ext4_file_type {
 #define ENTRY_SIZE (BLOCK_SIZE == 65536 && (self.rec_len == 0 || self.rec_len == 65535) ? 65536 : self.rec_len)
 
 FSSTRUCT(size=ENTRY_SIZE) ext4_dir_entry {
-	/* Zero in free space, and in what hides an index or a checksum from older kernels. */
+	/* Zero in free space, and in the entries that hide an index or a checksum from older kernels. */
 	__le32 inode;
 	__le16 rec_len;
 	__u8 name_len;
@@ -333,7 +333,7 @@ FSSTRUCT() ext4_inline_dir {
 	FIELD(name=list, type=struct ext4_dir_entries)
 };
 
-/* Every block reads as a list of entries, the blocks of a hash index too. */
+/* Every directory block, even one of a hash index, can be read as a list of entries. */
 FSSTRUCT(unit=container, size=BLOCK_SIZE, location=IN_VOLUME) ext4_dir_block {
 	FIELD(name=list, type=struct ext4_dir_entries)
 };
@@ -383,7 +383,10 @@ ext4_dx_root {
 	      message="the index is too deep")
 };
 
-/* One free entry spans the block. Without checksums so does that of an emptied leaf, which has no limit. */
+/*
+ * An index node has one free entry that spans the block. Without checksums, so does an emptied
+ * leaf, but a leaf has no limit.
+ */
 FSSTRUCT(base=struct ext4_dir_block,
 	 when=INODE_HAS(EXT4_INODE_FLAGS_INDEX) && le32_at(0) == 0 && le32_at(4) == MIN(BLOCK_SIZE, 65535) &&
 	      (HAS_CHECKSUMS || (le32_at(8) & 0xffff) == DX_LIMIT(8)))

@@ -15,10 +15,10 @@
 #define F2FS_PACKS 2
 #define F2FS_LOGS 6
 #define F2FS_DATA_LOGS 3
-/* The ids below the root's stand for no node, though the NAT has entries for them. */
+/* The ids below the root's are reserved and have no node, though the NAT has entries for them. */
 #define F2FS_ROOT_INODE 3
 
-/* In place of an address: the start of a compressed cluster, and a block that is only reserved. */
+/* Special addresses: the start of a compressed cluster, and a block that is only reserved. */
 #define F2FS_COMPRESS_ADDR 0xfffffffe
 #define F2FS_NEW_ADDR 0xffffffff
 
@@ -32,14 +32,14 @@
 #define BLOCK unit=container, size=F2FS_BLOCK_SIZE
 
 ADDRSPACE(name=block, size=F2FS_BLOCK_SIZE, markers=F2FS_COMPRESS_ADDR)
-/* The blocks of the newer of the two valid packs. The other is no part of the state. */
+/* The blocks of the newer of the two valid packs. The older pack is not part of the state. */
 ADDRSPACE(name=pack, size=F2FS_BLOCK_SIZE)
 /* The blocks of a table, each in the copy that the checkpoint's version bitmap selects. */
 ADDRSPACE(name=nat, size=F2FS_BLOCK_SIZE)
 ADDRSPACE(name=sit, size=F2FS_BLOCK_SIZE)
 /* Blocks by node id, through the NAT and its journal. */
 ADDRSPACE(name=node, size=F2FS_BLOCK_SIZE)
-/* The same, but an id that is free or not an inode's is a hole. */
+/* Like `node`, but an id that is free or not an inode's is a hole. */
 ADDRSPACE(name=inode, size=F2FS_BLOCK_SIZE)
 
 enum f2fs_feature {
@@ -58,7 +58,7 @@ enum f2fs_feature {
 	F2FS_FEATURE_CASEFOLD = 0x1000,
 	F2FS_FEATURE_COMPRESSION = 0x2000,
 	F2FS_FEATURE_RO = 0x4000,
-	/* A file stands for the whole of a further device. */
+	/* A file represents the whole of an additional device. */
 	F2FS_FEATURE_DEVICE_ALIAS = 0x8000,
 	/* Summaries take 4 KiB whatever the block size, so with blocks of 4 KiB nothing changes. */
 	F2FS_FEATURE_PACKED_SSA = 0x10000,
@@ -75,7 +75,7 @@ FSSTRUCT() f2fs_extension {
 
 #define AREA_END(start, segments) (self.start + self.segments * F2FS_SEGMENT_BLOCKS)
 
-/* A second copy lies one block further on. */
+/* A second copy follows one block later. */
 FSSUPER(name=sb, location=1024) f2fs_super_block {
 	__le32 magic;
 	__le16 major_ver;
@@ -131,7 +131,7 @@ FSSUPER(name=sb, location=1024) f2fs_super_block {
 	__le32 crc;
 
 	COMPUTED(name=main_end, expr=AREA_END(main_blkaddr, segment_count_main))
-	/* These two count one copy. */
+	/* The size of one copy of each table. */
 	COMPUTED(name=nat_blocks, expr=self.segment_count_nat / 2 * F2FS_SEGMENT_BLOCKS)
 	COMPUTED(name=sit_blocks, expr=self.segment_count_sit / 2 * F2FS_SEGMENT_BLOCKS)
 	COMPUTED(name=sit_blocks_in_use, expr=DIV_ROUND_UP(self.segment_count_main, F2FS_SITS_PER_BLOCK))
@@ -185,7 +185,7 @@ FSSUPER(name=sb, location=1024) f2fs_super_block {
 
 /* The node address table (NAT) */
 
-/* One in the table may be out of date, and even lie beyond a shrunk volume, if the journal has it. */
+/* An entry that the journal overrides may be stale, and may even point beyond a shrunk volume. */
 FSSTRUCT() f2fs_nat_entry {
 	__u8 version;
 	__le32 ino;

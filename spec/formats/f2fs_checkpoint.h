@@ -46,7 +46,7 @@ enum f2fs_allocation {
 	 self.cur_data_segno[i] < sb.segment_count_main && self.cur_data_blkoff[i] < F2FS_SEGMENT_BLOCKS)
 #define ALL_DIFFER(a) (a[0] != a[1] && a[0] != a[2] && a[1] != a[2])
 #define IS_NOT_AMONG(n, a) (n != a[0] && n != a[1] && n != a[2])
-/* As much of a version bitmap as this block holds. The first block of a table is the highest bit. */
+/* The part of a version bitmap that is in this block. A table's first block is the highest bit. */
 #define VERSION_BITMAP(member, start, length) \
 	VECTOR(name=member, type=__u8, at=start, size=MIN(length, F2FS_BLOCK_SIZE - start), \
 	       when=start < F2FS_BLOCK_SIZE)
@@ -54,7 +54,7 @@ enum f2fs_allocation {
 FSSTRUCT(name=cp, BLOCK) f2fs_checkpoint {
 	__le64 checkpoint_ver;
 	__le64 user_block_count;
-	/* Reserved blocks count too, though the SIT does not have them. */
+	/* Includes reserved blocks, which are not in the SIT. */
 	__le64 valid_block_count;
 	__le32 rsvd_segment_count;
 	__le32 overprov_segment_count;
@@ -79,7 +79,7 @@ FSSTRUCT(name=cp, BLOCK) f2fs_checkpoint {
 	__u8 alloc_type[16];
 
 	COMPUTED(name=has_large_bitmap, type=bool, expr=HAS_FLAG(F2FS_CHECKPOINT_FLAGS_LARGE_NAT_BITMAP))
-	/* These two count from the start of the pack, and the bitmaps may run on into the payload. */
+	/* Offsets from the start of the pack. The bitmaps may continue into the payload. */
 	COMPUTED(name=nat_bitmap_at,
 		 expr=BITMAPS_AT + (self.has_large_bitmap ? sizeof(__le32) :
 				    sb.cp_payload ? 0 : self.sit_ver_bitmap_bytesize))
@@ -163,7 +163,7 @@ FSSTRUCT(BLOCK) f2fs_orphan_block {
 	__le16 blk_addr;
 	__le16 blk_count;
 	__le32 entry_count;
-	/* Nothing computes it. */
+	/* Unused: nothing computes it. */
 	__le32 check_sum;
 
 	CHECK(expr=self.entry_count <= F2FS_ORPHANS_PER_BLOCK, message="the orphans do not fit the block")
@@ -200,7 +200,7 @@ FSSTRUCT(size=F2FS_JOURNAL_SIZE) f2fs_sit_journal {
 
 /* Summaries, and the segment summary area (SSA) */
 
-/* The way back from a block. It means something only while the SIT has the block as valid. */
+/* The owner of a block. It is meaningful only while the SIT marks the block as valid. */
 FSSTRUCT() f2fs_summary {
 	/* The node itself, or the node that has the address of the data. */
 	__le32 nid;
@@ -213,14 +213,14 @@ enum f2fs_summary_type {
 	F2FS_SUMMARY_TYPE_NODE,
 };
 
-/* That of a segment which a log is writing is out of date. The pack has it instead. */
+/* The summary of a log's current segment is stale here. The pack has the current one. */
 FSSTRUCT(BLOCK) f2fs_summary_block {
 	struct f2fs_summary entries[F2FS_SEGMENT_BLOCKS];
-	/* Whatever the log's journal held when it left the segment. */
+	/* A stale copy of the log's journal, from when the log left this segment. */
 	__u8 journal[F2FS_JOURNAL_SIZE];
 	ENUM(type=enum f2fs_summary_type)
 	__u8 entry_type;
-	/* Nothing computes it. */
+	/* Unused: nothing computes it. */
 	__le32 check_sum;
 };
 

@@ -1,5 +1,5 @@
 /*
- * F2FS: nodes, and the directories and attributes that they hold. A part of f2fs.h.
+ * F2FS: nodes, directories and extended attributes. A part of f2fs.h.
  *
  * `$self.id` of a node is its node id. The id of an inode is its number.
  */
@@ -15,7 +15,7 @@
 #define F2FS_NODE_COLD 1
 #define F2FS_XATTR_MAGIC 0xf2f52011
 #define F2FS_SLOT_LEN 8
-/* A directory is a stack of hash tables. Each of the first so many is twice as large as the last. */
+/* A directory has one hash table for each level. The size doubles for this many levels. */
 #define F2FS_DOUBLING_LEVELS 31
 #define F2FS_MAX_DIR_DEPTH 63
 
@@ -38,7 +38,7 @@ FSSTRUCT() f2fs_name {
 	VECTOR(name=text, type=char, size=$self.size)
 };
 
-/* `$self.index` is its slot. A long name takes the slots after it too, whose entries mean nothing. */
+/* `$self.index` is the slot. A long name also takes the following slots, whose entries are unused. */
 FSSTRUCT() f2fs_dir_entry {
 	__le32 hash_code;
 	__le32 ino;
@@ -60,7 +60,7 @@ FSSTRUCT() f2fs_dir_entry {
 	      message="the file type is unknown")
 };
 
-/* As many slots as there is room for. Each is a bit, an entry and eight bytes of name. */
+/* As many slots as fit. Each has a bit, an entry and eight bytes of name. */
 FSSTRUCT(name=dentries) f2fs_dentries {
 	COMPUTED(name=slots, expr=$self.size * 8 / ((sizeof(struct f2fs_dir_entry) + F2FS_SLOT_LEN) * 8 + 1))
 	COMPUTED(name=names_at, expr=$self.size - self.slots * F2FS_SLOT_LEN)
@@ -100,8 +100,8 @@ f2fs_xattr_entry {
 };
 
 /*
- * The list starts in the inode and goes on in a node of its own, even in the middle of an entry.
- * Where it has both parts they are given as bytes, to be joined and read as this.
+ * The list starts in the inode and continues in its own node, even in the middle of an entry. If
+ * both parts exist, they are exposed as bytes, to be joined and parsed as this structure.
  */
 FSSTRUCT() f2fs_xattr_list {
 	/* Zero until the first attribute is set. */
@@ -133,7 +133,7 @@ FSSTRUCT() f2fs_node_footer {
 	COMPUTED(name=needs_dentry, type=bool, expr=self.flag & 4)
 	COMPUTED(name=offset, expr=self.flag >> F2FS_NODE_OFFSET_SHIFT)
 	COMPUTED(name=is_xattr, type=bool, expr=self.offset == F2FS_XATTR_NODE_OFFSET)
-	/* How many nodes lie between this one and data. */
+	/* The number of levels of nodes between this node and the data. */
 	COMPUTED(name=height,
 		 expr=self.offset == DOUBLE_INDIRECT ? 2 :
 		      self.offset == 3 || self.offset == SECOND_INDIRECT ||
@@ -198,7 +198,7 @@ FSSTRUCT() f2fs_extent {
 
 VECTOR(name=f2fs_data_block, type=__u8, size=F2FS_BLOCK_SIZE, location=IS_IN_MAIN($self.id))
 
-/* What an address leads to depends on whose it is. */
+/* The type of a mapped block depends on the inode that maps it. */
 #define CONTENT(first_block) \
 	POINTER(aspc=block, type=struct f2fs_dentry_block, first=first_block, when=inode.is_directory) \
 	POINTER(aspc=block, type=f2fs_data_block, first=first_block, when=!inode.is_directory)
@@ -224,7 +224,7 @@ FSSTRUCT(name=inode, NODE) f2fs_inode {
 	__le32 i_gid;
 	__le32 i_links;
 	__le64 i_size;
-	/* Its nodes, itself among them, and its blocks, written or reserved. */
+	/* Counts the inode, its other nodes, and its written or reserved data blocks. */
 	__le64 i_blocks;
 	__sle64 i_atime;
 	__sle64 i_ctime;
@@ -246,7 +246,7 @@ FSSTRUCT(name=inode, NODE) f2fs_inode {
 	__u8 i_dir_level;
 	struct f2fs_extent i_ext;
 
-	/* The words from here to the node ids hold extra fields, then content, then attributes. */
+	/* The words from here to the node ids contain extra fields, then content, then attributes. */
 	OPTIONAL(when=HAS_INLINE(F2FS_INLINE_EXTRA_ATTR))
 	__le16 i_extra_isize;
 	EXTRA(i_inline_xattr_size, 2) __le16 i_inline_xattr_size;
@@ -272,17 +272,17 @@ FSSTRUCT(name=inode, NODE) f2fs_inode {
 	struct f2fs_node_footer footer;
 
 	COMPUTED(name=is_directory, type=bool, expr=IS_DIRECTORY(self.i_mode))
-	/* One that was removed while open keeps its blocks, and they may list what it once held. */
+	/* A directory that was removed while open keeps its blocks, which may list stale entries. */
 	COMPUTED(name=has_entries, type=bool, expr=self.is_directory && self.i_links)
 	COMPUTED(name=has_content, type=bool,
 		 expr=IS_REGULAR(self.i_mode) || self.is_directory || IS_SYMLINK(self.i_mode))
 	COMPUTED(name=maps_blocks, type=bool,
 		 expr=self.has_content && !HAS_INLINE(F2FS_INLINE_DATA | F2FS_INLINE_DENTRY))
-	/* A directory has the flag only to pass it on. */
+	/* A directory has the flag only so that new files inherit it. */
 	COMPUTED(name=is_compressed, type=bool,
 		 expr=IS_REGULAR(self.i_mode) && self.i_flags & F2FS_INODE_FLAGS_COMPR &&
 		      HAS_FEATURE(F2FS_FEATURE_COMPRESSION) && self.i_extra_isize >= F2FS_EXTRA_ATTR_SIZE)
-	/* An inline directory leaves this room even if it has no use for it. */
+	/* An inline directory reserves this space even if it has no attributes. */
 	COMPUTED(name=xattr_words,
 		 expr=HAS_FEATURE(F2FS_FEATURE_FLEXIBLE_INLINE_XATTR) ? self.i_inline_xattr_size :
 		      HAS_INLINE(F2FS_INLINE_XATTR | F2FS_INLINE_DENTRY) ? F2FS_DEFAULT_INLINE_XATTR_WORDS : 0)
@@ -318,7 +318,7 @@ FSSTRUCT(name=inode, NODE) f2fs_inode {
 		   (HAS_FEATURE(F2FS_FEATURE_EXTRA_ATTR) && self.i_extra_isize >= 4 &&
 		    self.i_extra_isize <= F2FS_EXTRA_ATTR_SIZE && self.i_extra_isize % 4 == 0),
 	      message="i_extra_isize is impossible")
-	/* What is left must hold a reserved word and the two dots. */
+	/* The remaining space must fit a reserved word and the entries `.` and `..`. */
 	CHECK(expr=self.xattr_words * 4 + F2FS_EXTRA_ATTR_SIZE + 4 + 40 <= F2FS_INODE_WORDS * 4 &&
 		   (!HAS_INLINE(F2FS_INLINE_XATTR) || self.xattr_words * 4 >= sizeof(struct f2fs_xattr_list)),
 	      message="i_inline_xattr_size is impossible")
@@ -336,13 +336,13 @@ FSSTRUCT(name=inode, NODE) f2fs_inode {
 		 expr=crc32(~0, sb.uuid, le32(self.footer.ino), le32(self.i_generation), WHOLE))
 };
 
-/* Any node, for whoever has yet to learn which kind it is. */
+/* A node whose kind is not known yet. */
 FSSTRUCT(NODE) f2fs_node {
 	__le32 words[F2FS_NODE_WORDS];
 	struct f2fs_node_footer footer;
 };
 
-/* One that fsync wrote, as far as it can be judged without its inode. That may be in no checkpoint. */
+/* A node that fsync wrote. It is checked without its inode, which may not be in any checkpoint. */
 FSSTRUCT(NODE) f2fs_fsynced_node {
 	POINTER(aspc=block, type=f2fs_data_block, when=self.footer.offset > 0 && !self.footer.is_xattr)
 	__le32 addr[F2FS_NODE_WORDS];

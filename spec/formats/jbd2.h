@@ -90,7 +90,7 @@ FSSTRUCT(name=jsb, unit=container) jbd2_superblock {
 	COMPUTED(name=has_checksums, type=bool,
 		 expr=JBD2_HAS(JBD2_INCOMPAT_CHECKSUM_V2 | JBD2_INCOMPAT_CHECKSUM_V3))
 	COMPUTED(name=checksum_seed, expr=crc32c(~0, self.s_uuid))
-	/* Fast commits have the end of the journal to themselves. */
+	/* Fast commits use the end of the journal. */
 	COMPUTED(name=log_end,
 		 expr=self.s_maxlen - (!JBD2_HAS(JBD2_INCOMPAT_FAST_COMMIT) ? 0 :
 				       self.s_num_fc_blks ? self.s_num_fc_blks :
@@ -141,7 +141,7 @@ FSSTRUCT(name=tag,
 	POINTER(name=copy, aspc=log, type=struct jbd2_copy, expr=JBD2_WRAP($jb.id + 1 + $self.index))
 };
 
-/* A block of the file system as it stands in the log. */
+/* The log's copy of a block of the file system. */
 FSSTRUCT(unit=container, size=jsb.s_blocksize) jbd2_copy {
 	VECTOR(name=content, type=__u8, size=$self.size)
 

@@ -2,13 +2,13 @@
  * A physical volume of LVM2.
  *
  * A label in one of the first sectors lists the metadata areas. Each area is a header and then a
- * ring of texts, of which the header names the one in force. The text describes the whole group.
+ * ring buffer of texts. The header points to the current text, which describes the volume group.
  */
 #pragma once
 
 #include "common.h"
 
-/* LVM counts in these, whatever the disk's own sectors are. */
+/* LVM's sector size, whatever the disk's own is. */
 #define LVM_SECTOR_SIZE 512
 #define LVM_LABEL_SECTORS 4
 #define LVM_CRC(data) crc32(0xf597a6cf, data)
@@ -66,7 +66,7 @@ FSSTRUCT(name=ring, unit=container, size=LVM_SECTOR_SIZE) lvm_ring {
 	/* A change that is being prepared, and may yet be dropped. */
 	struct lvm_text_place prepared;
 
-	/* A text that reaches the end of the area goes on behind this header. */
+	/* A text that reaches the end of the area wraps around to just after this header. */
 	COMPUTED(name=head_length, expr=MIN(self.committed.length, self.length - self.committed.start))
 
 	CHECK(expr=self.magic == " LVM2 x[5A%r0N*>" && self.version == 1,

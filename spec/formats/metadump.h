@@ -18,7 +18,7 @@ enum metadump_compression {
 	METADUMP_COMPRESSION_ZLIB,
 };
 
-/* The superblock, some tree blocks, or an extent of the free space cache. Each is compressed by itself. */
+/* The superblock, some tree blocks, or an extent of the free space cache. Each is compressed separately. */
 FSSTRUCT() metadump_item {
 	/* A logical address, except that of the superblock. */
 	__le64 address;

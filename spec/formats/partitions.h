@@ -1,5 +1,5 @@
 /*
- * Partition tables: the MBR, and the GPT that an MBR can stand in front of.
+ * Partition tables: the MBR, and the GPT that follows a protective MBR.
  *
  * Both count in sectors, and neither says how large a sector is.
  */
@@ -49,7 +49,7 @@ FSSUPER(name=mbr, location=0) mbr_sector {
 };
 
 #define GPT_PRIMARY_SECTOR 1
-/* Linux takes no larger table. The usual one has 128 entries. */
+/* The largest table that Linux accepts. The usual one has 128 entries. */
 #define GPT_MAX_ENTRIES 32768
 #define GPT_CRC(data) (~crc32(~0, data) & 0xffffffff)
 
@@ -64,7 +64,7 @@ FSSTRUCT() gpt_entry {
 	COMPUTED(name=is_used, type=bool, expr=!is_zero(self.type_guid))
 };
 
-/* It has a sector to itself. `$self.id` is that sector's number. */
+/* The header fills one sector. `$self.id` is that sector's number. */
 FSSTRUCT(name=gpt, unit=container, size=self.header_size) gpt_header {
 	char magic[8];
 	__le32 revision;

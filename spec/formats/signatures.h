@@ -1,5 +1,5 @@
 /*
- * Just enough of other formats to tell each by name. A structure whose checks hold is a match.
+ * Just enough of other formats to identify them. A structure whose checks pass is a match.
  */
 #pragma once
 
@@ -68,14 +68,14 @@ FSSTRUCT() squashfs_signature {
 	CHECK(expr=self.magic == "hsqs" && IS_BLOCK_SIZE(self.block_size, 1 << 20))
 };
 
-/* It ends the first page, whose size is that of the machine that made it. */
+/* At the end of the first page. The page size is that of the machine that made the swap area. */
 FSSTRUCT() swap_signature {
 	char magic[10];
 
 	CHECK(expr=self.magic == "SWAPSPACE2")
 };
 
-/* It takes the place of the above while the machine hibernates, through the kernel or uswsusp. */
+/* Replaces the swap signature while the machine hibernates, through the kernel or uswsusp. */
 FSSTRUCT() hibernation_signature {
 	char magic[9];
 	__u8 end;
@@ -111,8 +111,8 @@ FSSTRUCT() zfs_signature {
 };
 
 /*
- * Version 1.1 has it at the start and 1.2 a little way in. Versions 1.0 and 0.90 step back from
- * the end by their gap, and round down to their alignment.
+ * The md superblock is at the start in version 1.1, and at 4 KiB in 1.2. Versions 1.0 and 0.90
+ * subtract their gap from the device's size, and round down to their alignment.
  */
 #define MD_1_2_LOCATION 4096
 #define MD_1_0_GAP 8192

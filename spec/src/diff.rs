@@ -3,14 +3,14 @@
 use crate::table::{Kind, Member};
 use crate::{Field, Node, Result, Value};
 
-/// One integer or byte array that differs. `None` is a side on which it does not exist.
+/// One integer or byte array that differs. A side is `None` if the field does not exist there.
 #[non_exhaustive]
 pub struct Change<'a> {
-    /// Its name as [`Editor::set`](crate::Editor::set) takes it, such as `items[3].key.offset`.
+    /// The field's name as [`Editor::set`](crate::Editor::set) takes it: `items[3].key.offset`.
     pub field: &'a str,
-    /// A [`Value::Int`], [`Value::Bytes`] or [`Value::Text`].
+    /// The old value: a [`Value::Int`], [`Value::Bytes`] or [`Value::Text`].
     pub old: Option<Value<'a>>,
-    /// Likewise.
+    /// The new value, of the same kind.
     pub new: Option<Value<'a>>,
 }
 
@@ -28,8 +28,8 @@ pub fn diff(
     .nodes(old, new)
 }
 
-/// Like [`diff`], but only of the members that C knows, and those that are `SPLIT`. It takes no
-/// longer for a structure that holds long vectors.
+/// Like [`diff`], but compares only the members declared in C and the `SPLIT` ones, so the cost
+/// does not grow with the structure's variable-length vectors.
 pub fn diff_fixed(
     old: &Node<'_>,
     new: &Node<'_>,
@@ -52,7 +52,7 @@ pub fn diff_fixed(
         };
         if differs {
             let (old, new) = (read(Some(old), member)?, read(Some(new), member)?);
-            differ.below(&[member.name], |this| this.values(old, new))?;
+            differ.with_suffix(&[member.name], |this| this.values(old, new))?;
         }
     }
     Ok(())
@@ -83,21 +83,25 @@ impl Differ<'_> {
                 }
                 let (old, new) = (read(old, member)?, read(new, member)?);
                 let dot = if self.name.is_empty() { "" } else { "." };
-                self.below(&[dot, member.name], |this| this.values(old, new))?;
+                self.with_suffix(&[dot, member.name], |this| this.values(old, new))?;
             }
         }
         Ok(())
     }
 
-    fn below(&mut self, step: &[&str], work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+    fn with_suffix(
+        &mut self,
+        suffix: &[&str],
+        work: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
         let length = self.name.len();
-        self.name.extend(step.iter().copied());
+        self.name.extend(suffix.iter().copied());
         let result = work(self);
         self.name.truncate(length);
         result
     }
 
-    /// Both sides are the same member, and so of the same kind.
+    /// Compares two values of the same member, which are therefore of the same kind.
     fn values(&mut self, old: Option<Value<'_>>, new: Option<Value<'_>>) -> Result<()> {
         match (&old, &new) {
             (None, None) => {}
@@ -116,7 +120,9 @@ impl Differ<'_> {
                         (None, None) => break,
                         (None, Some(Value::Int(0))) | (Some(Value::Int(0)), None) => {}
                         (Some(Value::Int(a)), Some(Value::Int(b))) if a == b => {}
-                        (a, b) => self.below(&[&format!("[{i}]")], |this| this.values(a, b))?,
+                        (a, b) => {
+                            self.with_suffix(&[&format!("[{i}]")], |this| this.values(a, b))?
+                        }
                     }
                 }
             }
@@ -144,7 +150,7 @@ fn object<'v, 'a>(value: Option<&'v Value<'a>>) -> Option<&'v Node<'a>> {
     }
 }
 
-/// The next element of an array, which is its `i`th.
+/// Returns element `i` of an array. A vector is consumed, so `i` must count up from zero.
 fn element<'a>(array: &mut Option<Value<'a>>, i: usize) -> Result<Option<Value<'a>>> {
     Ok(match array {
         Some(Value::Ints(ints)) => ints.get(i).map(|raw| Value::Int(ints.int.extend(raw))),

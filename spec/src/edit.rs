@@ -1,4 +1,4 @@
-//! Serialisation: changing structures in place, or building them in zeros.
+//! Serialisation: changing structures in place, or building them in a zeroed buffer.
 
 use std::marker::PhantomData;
 
@@ -12,8 +12,8 @@ use crate::{Cause, Field, Node, Path, Place, Result, Type, Value, View};
 
 /// Writes the members of one structure. `T` is its view, which gives it typed setters.
 ///
-/// Each setter writes at once, so set a length or a condition before what depends on it.
-/// [`finish`](Self::finish) makes the result valid or says why it is not.
+/// Each setter writes at once, so set a length or a condition before the members that depend on it.
+/// [`finish`](Self::finish) updates the checksums and checks the result.
 pub struct Editor<'a, T = ()> {
     ty: &'static Type,
     bytes: &'a mut [u8],
@@ -23,7 +23,7 @@ pub struct Editor<'a, T = ()> {
 }
 
 impl Type {
-    /// Starts to change the structure of this type in `bytes`.
+    /// Returns an editor for the structure of this type in `bytes`.
     pub fn edit<'a>(
         &'static self,
         bytes: &'a mut [u8],
@@ -68,14 +68,14 @@ impl<'a, T> Editor<'a, T> {
     /// Recomputes every checksum in the structure, the inner ones first. Parts that cannot be read
     /// are left as they are.
     pub fn mend(&mut self) -> Result<&mut Self> {
-        // One checksum may cover another. Each round settles at least one more level.
+        // One checksum may cover another. Each round fixes at least one more level of nesting.
         const ROUNDS: usize = 8;
         for _ in 0..ROUNDS {
             let mut patches = Vec::new();
             self.ty
                 .parse(self.bytes, self.place, self.path)?
-                .readable_parts(&mut |node| {
-                    let corrections = node.checksums().flat_map(|sum| node.corrections(sum));
+                .visit_readable(&mut |node| {
+                    let corrections = node.checksums().flat_map(|sum| node.checksum_patches(sum));
                     patches.extend(corrections.flatten());
                 });
             if patches.is_empty() {
@@ -86,15 +86,15 @@ impl<'a, T> Editor<'a, T> {
         Ok(self)
     }
 
-    /// Recomputes the structure's own checksums, and none inside it.
+    /// Recomputes the structure's own checksums, but not those of the structures inside it.
     pub fn seal(&mut self) -> Result<&mut Self> {
         let node = self.ty.parse(self.bytes, self.place, self.path)?;
-        let corrections = node.checksums().map(|sum| node.corrections(sum));
+        let corrections = node.checksums().map(|sum| node.checksum_patches(sum));
         self.apply(corrections.collect::<Result<Vec<_>>>()?.concat());
         Ok(self)
     }
 
-    /// Mends the checksums, and then holds the result to [`Node::check`].
+    /// Recomputes every checksum, and then runs [`Node::check`] on the result.
     pub fn finish(&mut self) -> Result<()> {
         self.mend()?;
         self.ty.parse(self.bytes, self.place, self.path)?.check()
@@ -125,12 +125,18 @@ impl<'a, T> Editor<'a, T> {
         Editor::new(P::TYPE, bytes, self.place, self.path)
     }
 
-    fn patch(&mut self, plan: impl FnOnce(&Node<'_>) -> Result<Vec<Patch>>) -> Result<&mut Self> {
-        let room = Node::unmeasured(self.ty, self.bytes, self.place, self.path);
-        room.require_path()?;
-        // A structure that is half built may not know its size or its variant yet.
-        let measured = room.measured().ok().filter(|node| !node.bytes().is_empty());
-        let patches = plan(&measured.unwrap_or(room))?;
+    fn patch(
+        &mut self,
+        make_patches: impl FnOnce(&Node<'_>) -> Result<Vec<Patch>>,
+    ) -> Result<&mut Self> {
+        let unresolved = Node::unresolved(self.ty, self.bytes, self.place, self.path);
+        unresolved.require_path()?;
+        // The size or variant of a partly built structure may not be valid yet.
+        let resolved = unresolved
+            .resolve()
+            .ok()
+            .filter(|node| !node.bytes().is_empty());
+        let patches = make_patches(&resolved.unwrap_or(unresolved))?;
         self.apply(patches);
         Ok(self)
     }
@@ -142,10 +148,10 @@ impl<'a, T> Editor<'a, T> {
     }
 }
 
-type Plan<'p> = &'p dyn Fn(Field<'_>, Option<usize>) -> Result<Vec<Patch>>;
+type MakePatches<'p> = &'p dyn Fn(Field<'_>, Option<usize>) -> Result<Vec<Patch>>;
 
-/// Finds the field that `name` leads to, and gives it to `plan` with its index if it has one.
-fn descend(node: &Node<'_>, name: &str, plan: Plan<'_>) -> Result<Vec<Patch>> {
+/// Finds the field at the path `name`, and passes it and its index, if any, to `make_patches`.
+fn descend(node: &Node<'_>, name: &str, make_patches: MakePatches<'_>) -> Result<Vec<Patch>> {
     let missing = || node.error(Cause::NoSuchField(name.into()));
     let (step, rest) = name
         .split_once('.')
@@ -156,12 +162,12 @@ fn descend(node: &Node<'_>, name: &str, plan: Plan<'_>) -> Result<Vec<Patch>> {
     };
     let field = node.field(member).ok_or_else(missing)?;
     let Some(rest) = rest else {
-        return plan(field, index);
+        return make_patches(field, index);
     };
     match (field.value()?, index) {
-        (Value::Object(inner), None) => descend(&inner, rest, plan),
+        (Value::Object(inner), None) => descend(&inner, rest, make_patches),
         (Value::Objects(mut all), Some(index)) => {
-            descend(&all.nth(index).ok_or_else(missing)??, rest, plan)
+            descend(&all.nth(index).ok_or_else(missing)??, rest, make_patches)
         }
         _ => Err(missing()),
     }
@@ -181,7 +187,7 @@ fn int_patches(Field { owner, member }: Field<'_>, value: i128) -> Result<Vec<Pa
     let slots = owner.slots(member);
     if !slots
         .last()
-        .map_or(value == 0, |top| top.int.holds(value >> top.shift))
+        .map_or(value == 0, |top| top.int.can_represent(value >> top.shift))
     {
         return Err(owner.error(Cause::DoesNotFit(member.name)));
     }
@@ -203,7 +209,7 @@ fn element_patches(
     let (start, array) = owner.locate_ints(member)?;
     let int = array.int;
     if first.saturating_add(values.len()) > array.len()
-        || !values.iter().all(|value| int.holds(*value))
+        || !values.iter().all(|value| int.can_represent(*value))
     {
         return Err(owner.error(Cause::DoesNotFit(member.name)));
     }

@@ -1,4 +1,4 @@
-//! Why some bytes are not a valid structure.
+//! Errors in reading, checking and editing structures.
 
 use std::fmt;
 
@@ -43,16 +43,16 @@ struct Details {
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Cause {
-    /// It claims more bytes than there are, or none at all.
+    /// The structure's size is zero, or larger than the buffer.
     #[error("its size is {size} bytes, where there is room for {room}")]
     Size {
-        /// The size that it claims.
+        /// The size that the structure claims.
         size: u64,
-        /// The bytes that it was given.
+        /// The bytes available.
         room: usize,
     },
-    /// A member lies outside the structure or its container.
-    #[error("`{0}` lies out of bounds")]
+    /// A member is outside the structure or its container.
+    #[error("`{0}` is out of bounds")]
     OutOfBounds(&'static str),
     /// The bytes are another variant of the same base.
     #[error("it is not a {0}")]
@@ -60,19 +60,19 @@ pub enum Cause {
     /// The caller's path lacks a named structure that the type refers to.
     #[error("a structure that it refers to is not on its path")]
     IncompletePath,
-    /// A `CHECK` does not hold.
+    /// A `CHECK` failed.
     #[error("{0}")]
     Check(&'static str),
     /// The `CHECKSUM` of this name does not match the content.
     #[error("`{0}` does not match the content")]
     Checksum(&'static str),
-    /// Its `location` constraint does not hold.
-    #[error("it cannot lie at that address: {0}")]
+    /// The structure's address violates its `location` constraint.
+    #[error("it cannot be at that address: {0}")]
     Misplaced(&'static str),
     /// An edit named a field that does not exist, or cannot be written.
     #[error("it has no writable field `{0}`")]
     NoSuchField(String),
-    /// An edit gave a value that the field cannot hold.
+    /// An edit gave a value that does not fit the field.
     #[error("the value does not fit `{0}`")]
     DoesNotFit(&'static str),
 }
@@ -88,9 +88,9 @@ impl Error {
         }))
     }
 
-    /// Adds the values of those members of `node` that are integers.
+    /// Records the values of the integers among `members`, for the message.
     #[cold]
-    pub(crate) fn quoting(mut self, node: &Node<'_>, members: &[&'static str]) -> Self {
+    pub(crate) fn with_operands(mut self, node: &Node<'_>, members: &[&'static str]) -> Self {
         let values = members
             .iter()
             .filter_map(|name| Some((*name, node.int(name)?)));
@@ -98,7 +98,7 @@ impl Error {
         self
     }
 
-    /// Where the structure at fault was found.
+    /// Where the invalid structure was found.
     pub fn place(&self) -> Place {
         self.0.place
     }
@@ -108,12 +108,12 @@ impl Error {
         self.0.operands.iter().map(|(name, _)| *name)
     }
 
-    /// The type of the structure at fault.
+    /// The type of the invalid structure.
     pub fn ty(&self) -> &'static Type {
         self.0.ty
     }
 
-    /// What is wrong with it.
+    /// What is wrong with the structure.
     pub fn cause(&self) -> &Cause {
         &self.0.cause
     }

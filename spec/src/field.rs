@@ -14,7 +14,7 @@ pub struct Field<'a> {
     pub(crate) member: &'static Member,
 }
 
-/// What a [`Field`] holds.
+/// The value of a [`Field`].
 #[derive(Clone)]
 #[non_exhaustive]
 pub enum Value<'a> {
@@ -33,18 +33,18 @@ pub enum Value<'a> {
 }
 
 impl<'a> Field<'a> {
-    /// Its name in the header.
+    /// The member's name in the header.
     #[inline]
     pub fn name(&self) -> &'static str {
         self.member.name
     }
 
-    /// Whether it is a `SPLIT` or `COMPUTED` member, which follows from the others.
+    /// Whether this is a `SPLIT` or `COMPUTED` member, whose value is derived from other members.
     pub fn is_derived(&self) -> bool {
         matches!(self.member.kind, Kind::Split { .. } | Kind::Computed(_))
     }
 
-    /// The names of its values, if it is a `FLAGS` or `ENUM` member.
+    /// The names of the values of a `FLAGS` or `ENUM` member.
     #[inline]
     pub fn names(&self) -> Option<&'static Names> {
         match self.member.kind {
@@ -53,7 +53,7 @@ impl<'a> Field<'a> {
         }
     }
 
-    /// Reads it.
+    /// Reads the member's value.
     #[inline]
     pub fn value(&self) -> Result<Value<'a>> {
         let Self { owner, member } = *self;
@@ -73,7 +73,7 @@ impl<'a> Field<'a> {
     }
 }
 
-/// Some bits of an integer member, and where in the structure they are.
+/// The location of an integer member in its structure, or of one half of a `SPLIT` member.
 #[derive(Clone, Copy)]
 pub(crate) struct Slot {
     pub(crate) offset: usize,
@@ -90,7 +90,7 @@ impl<'a> Node<'a> {
         self.fields_where(|_| true)
     }
 
-    /// Those of the [`fields`](Self::fields) that hold structures, or may fail to be read.
+    /// The [`fields`](Self::fields) that contain structures, or whose reading can fail.
     #[inline]
     pub fn compound_fields(&self) -> impl Iterator<Item = Field<'_>> {
         self.fields_where(|member| match member.kind {
@@ -121,7 +121,7 @@ impl<'a> Node<'a> {
         })
     }
 
-    /// The integer called `name`, which may lie in a structure within: `header.level`.
+    /// The integer called `name`, which may be in a nested structure: `header.level`.
     pub fn int(&self, name: &str) -> Option<i128> {
         let (first, rest) = name.split_once('.').unwrap_or((name, ""));
         match self.field(first)?.value().ok()? {
@@ -134,7 +134,7 @@ impl<'a> Node<'a> {
     #[inline(always)]
     pub(crate) fn has(&self, member: &Member) -> bool {
         let (offset, size) = member.fixed.unwrap_or_default();
-        offset + size <= self.bytes().len() && self.holds(member.when)
+        offset + size <= self.bytes().len() && self.satisfies(member.when)
     }
 
     #[inline(always)]
@@ -176,13 +176,13 @@ impl<'a> Node<'a> {
         lo.map_or(0, part) | hi.map_or(0, part)
     }
 
-    /// Empty if the member is absent.
+    /// Reads an array of integers. It is empty if the member is absent.
     #[inline(always)]
     pub(crate) fn ints(&self, member: &'static Member) -> Result<Ints<'a>> {
         Ok(self.locate_ints(member)?.1)
     }
 
-    /// An array, and where it starts in the container.
+    /// Reads an array of integers, and returns its offset in the container too.
     #[inline(always)]
     pub(crate) fn locate_ints(&self, member: &'static Member) -> Result<(usize, Ints<'a>)> {
         let Kind::Ints { int, region, .. } = &member.kind else {
@@ -192,13 +192,13 @@ impl<'a> Node<'a> {
             return Ok((0, Ints::new(&[], *int)));
         }
         let window = self.window(region, member.name)?;
-        let room = window.bytes().len();
+        let available = window.bytes().len();
         let size = match region
             .count
             .map(|count| to_usize(count(self)).saturating_mul(int.width))
         {
             Some(size) if region.size.is_none() => size,
-            size => size.unwrap_or(room).min(room),
+            size => size.unwrap_or(available).min(available),
         };
         let bytes = window
             .bytes()
@@ -216,18 +216,18 @@ impl<'a> Node<'a> {
             (Kind::Object { ty, region }, None) => self
                 .window(region, member.name)?
                 .recast(ty, self.place().index, path)
-                .measured(),
+                .resolve(),
             _ => Err(self.error(Cause::NoSuchField(member.name.into()))),
         }
     }
 
-    /// Calls `visit` on everything inside this structure that can be read, and then on itself.
-    pub(crate) fn readable_parts(&self, visit: &mut dyn FnMut(&Node<'_>)) {
+    /// Calls `visit` on every nested structure that can be read, and then on this one.
+    pub(crate) fn visit_readable(&self, visit: &mut dyn FnMut(&Node<'_>)) {
         for field in self.compound_fields() {
             match field.value() {
-                Ok(Value::Object(inner)) => inner.readable_parts(visit),
+                Ok(Value::Object(inner)) => inner.visit_readable(visit),
                 Ok(Value::Objects(all)) => {
-                    all.flatten().for_each(|inner| inner.readable_parts(visit))
+                    all.flatten().for_each(|inner| inner.visit_readable(visit))
                 }
                 _ => {}
             }

@@ -16,7 +16,7 @@ impl Int {
         signed: false,
     };
 
-    /// `bytes` is `width` long.
+    /// Decodes `bytes`, which must be `width` long.
     #[inline]
     pub(crate) fn read(self, bytes: &[u8]) -> u64 {
         let push = |value: u64, byte: &u8| value << 8 | u64::from(*byte);
@@ -35,7 +35,7 @@ impl Int {
         }
     }
 
-    /// The number that the low bits of `raw` stand for.
+    /// Truncates `raw` to this width, and extends its sign if the type is signed.
     pub(crate) fn extend(self, raw: u64) -> i128 {
         let unused = 64 - 8 * self.width;
         if self.signed {
@@ -45,7 +45,7 @@ impl Int {
         }
     }
 
-    pub(crate) fn holds(self, value: i128) -> bool {
+    pub(crate) fn can_represent(self, value: i128) -> bool {
         self.extend(low_bits(value)) == value
     }
 }
@@ -74,12 +74,12 @@ impl<'a> Ints<'a> {
         self.bytes
     }
 
-    /// How many integers there are.
+    /// The number of integers.
     pub fn len(&self) -> usize {
         self.bytes.len() / self.int.width
     }
 
-    /// Whether there are none.
+    /// Whether the array is empty.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -93,21 +93,21 @@ impl<'a> Ints<'a> {
             .map(|bytes| self.int.read(bytes))
     }
 
-    /// Each integer that is not zero, after its index. Stretches of zeros cost next to nothing.
+    /// The index and value of each non-zero integer. Runs of zeros are skipped quickly.
     #[inline]
     pub fn nonzero(&self) -> impl Iterator<Item = (u64, u64)> + use<'a> {
-        const STRETCH: usize = 128;
+        const CHUNK: usize = 128;
         let int = self.int;
-        let stretches = (0..).zip(self.bytes.chunks(STRETCH));
-        stretches
-            .filter(|(_, bytes)| **bytes != [0; STRETCH][..bytes.len()])
+        let chunks = (0..).zip(self.bytes.chunks(CHUNK));
+        chunks
+            .filter(|(_, bytes)| **bytes != [0; CHUNK][..bytes.len()])
             .flat_map(move |(n, bytes)| {
-                (n * (STRETCH / int.width) as u64..).zip(Self::new(bytes, int).iter())
+                (n * (CHUNK / int.width) as u64..).zip(Self::new(bytes, int).iter())
             })
             .filter(|(_, value)| *value != 0)
     }
 
-    /// Each integer in turn.
+    /// Iterates over the integers.
     #[inline]
     pub fn iter(&self) -> impl ExactSizeIterator<Item = u64> + use<'a> {
         let int = self.int;

@@ -1,9 +1,9 @@
 //! Zero-copy views of on-disk structures, generated from the annotated C headers in `formats/`.
 //!
 //! Each header becomes a module with one [`View`] for each structure. A view borrows its bytes and
-//! the [`Path`] of named structures above it. No content of those bytes makes it panic, loop or
-//! allocate without bound. Under every view is a [`Node`], the same structure without its Rust
-//! type, for code that works on any format.
+//! the [`Path`] of named structures above it. No input makes a view panic, loop forever or allocate
+//! without bound. Every view wraps a [`Node`], the same structure without its Rust type, for code
+//! that works on any format.
 //!
 //! ```
 //! use blksight_spec::ext4::Ext4SuperBlock;
@@ -44,7 +44,7 @@ pub use table::{Format, Names, Type, Unit};
 pub use vector::{Elements, Vector};
 pub use view::View;
 
-/// What the generated code calls.
+/// The items that the generated code uses.
 mod runtime {
     pub(crate) use crate::int::Int;
     pub(crate) use crate::operators::*;

@@ -3,15 +3,15 @@
 use std::fmt;
 
 use crate::operators::to_usize;
-use crate::table::{Region, Size, Test};
+use crate::table::{ConditionFn, Region, Size};
 use crate::{Cause, Error, Result, Type};
 
 /// Where a structure was found. Annotations read it as `$self.id` and `$self.index`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Place {
-    /// The address of its container.
+    /// The address of the structure's container.
     pub id: u64,
-    /// Its number among its kind, such as an inode's or a group's.
+    /// The structure's number, such as an inode number or a group number.
     pub index: u64,
 }
 
@@ -42,7 +42,7 @@ pub struct Node<'a> {
 }
 
 impl Type {
-    /// Reads the start of `bytes` as this type, or as the variant of it that they turn out to be.
+    /// Parses the start of `bytes` as this type, or as the variant of it whose condition they meet.
     ///
     /// Only the size is verified. See [`Node::check`] for the rest.
     #[inline]
@@ -52,13 +52,12 @@ impl Type {
         place: Place,
         path: Path<'a>,
     ) -> Result<Node<'a>> {
-        let node = Node::unmeasured(self, bytes, place, path);
+        let node = Node::unresolved(self, bytes, place, path);
         node.require_path()?;
-        node.measured()
+        node.resolve()
     }
 
-    /// Like [`parse`](Self::parse), for a structure that was found at this
-    /// [offset](Node::offset) of its container before.
+    /// Like [`parse`](Self::parse), at a known [offset](Node::offset) of the container.
     #[inline(always)]
     pub(crate) fn parse_within<'a>(
         &'static self,
@@ -67,9 +66,9 @@ impl Type {
         place: Place,
         path: Path<'a>,
     ) -> Result<Node<'a>> {
-        let node = Node::unmeasured(self, container, place, path).skip(offset, 0);
+        let node = Node::unresolved(self, container, place, path).skip(offset, 0);
         node.require_path()?;
-        node.measured()
+        node.resolve()
     }
 }
 
@@ -86,22 +85,22 @@ impl<'a> Node<'a> {
         self.bytes
     }
 
-    /// Where it starts in its container.
+    /// The structure's offset in its container.
     #[inline]
     pub fn offset(&self) -> usize {
         self.offset
     }
 
-    /// Its container's address and its own number.
+    /// The container's address and the structure's number.
     #[inline]
     pub fn place(&self) -> Place {
         self.place
     }
 
-    /// The path of whatever this structure holds or points to.
+    /// The path for parsing the structures that this one contains or points to.
     #[inline]
     pub fn path(&self) -> Path<'_> {
-        if self.ty.names == 0 {
+        if self.ty.bindings == 0 {
             self.ancestors
         } else {
             Path(Some(self))
@@ -121,9 +120,9 @@ impl<'a> Node<'a> {
         self.ancestors
     }
 
-    /// A node that spans all the room there is.
+    /// A node that spans all of `bytes`. Its variant and size are not determined yet.
     #[inline]
-    pub(crate) fn unmeasured(
+    pub(crate) fn unresolved(
         ty: &'static Type,
         bytes: &'a [u8],
         place: Place,
@@ -144,21 +143,21 @@ impl<'a> Node<'a> {
         let bound = self
             .ancestors
             .nodes()
-            .fold(self.ty.names, |names, node| names | node.ty.names);
-        if self.ty.needs & !bound == 0 {
+            .fold(self.ty.bindings, |names, node| names | node.ty.bindings);
+        if self.ty.required_bindings & !bound == 0 {
             Ok(())
         } else {
             Err(self.error(Cause::IncompletePath))
         }
     }
 
-    /// Settles the variant, and cuts the bytes to its size.
+    /// Determines the variant, and truncates the bytes to its size.
     #[inline(always)]
-    pub(crate) fn measured(mut self) -> Result<Self> {
+    pub(crate) fn resolve(mut self) -> Result<Self> {
         let declared = self.ty;
         if declared.base.is_some() || !declared.variants.is_empty() {
             self.ty = declared.lineage().next().unwrap_or(declared);
-            while let Some(variant) = self.ty.variants.iter().find(|v| self.holds(v.when)) {
+            while let Some(variant) = self.ty.variants.iter().find(|v| self.satisfies(v.when)) {
                 self.ty = variant.ty;
             }
             if !self.ty.is_a(declared) {
@@ -176,12 +175,12 @@ impl<'a> Node<'a> {
         match self.ty.size {
             Size::Fixed => self.ty.fixed_size as u64,
             Size::Given(size) => size(self),
-            Size::AllTheRoom => self.bytes.len().max(self.ty.fixed_size) as u64,
+            Size::WholeBuffer => self.bytes.len().max(self.ty.fixed_size) as u64,
         }
     }
 
     #[inline(always)]
-    pub(crate) fn holds(&self, when: Option<Test>) -> bool {
+    pub(crate) fn satisfies(&self, when: Option<ConditionFn>) -> bool {
         when.is_none_or(|when| when(self))
     }
 
@@ -190,17 +189,17 @@ impl<'a> Node<'a> {
         Error::new(self, cause)
     }
 
-    /// The nearest structure on the path that answers to `name`. The compiler and
-    /// [`Type::parse`] between them see to it that there is one.
+    /// The nearest structure on the path whose binding has the bit `name`. The compiler's path
+    /// check and [`Type::parse`] together guarantee that there is one.
     #[inline]
-    pub(crate) fn named(&self, name: u64) -> &Self {
+    pub(crate) fn ancestor(&self, name: u64) -> &Self {
         self.ancestors
             .nodes()
-            .find(|node| node.ty.names & name != 0)
+            .find(|node| node.ty.bindings & name != 0)
             .unwrap_or(self)
     }
 
-    /// A member beyond the end of a short structure reads as zeros.
+    /// The `N` bytes at `offset`. A member beyond the end of a short structure reads as zeros.
     #[inline]
     pub(crate) fn array<const N: usize>(&self, offset: usize) -> [u8; N] {
         self.bytes
@@ -257,7 +256,7 @@ impl<'a> Node<'a> {
         })
     }
 
-    /// The same bytes, to be measured as another structure.
+    /// The same bytes as an unresolved node of another type.
     #[inline]
     pub(crate) fn recast(self, ty: &'static Type, index: u64, ancestors: Path<'a>) -> Self {
         Self {
@@ -271,7 +270,7 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// What is left after `size` bytes and `count` elements.
+    /// Advances by `size` bytes and `count` elements.
     #[inline]
     pub(crate) fn skip(self, size: usize, count: u64) -> Self {
         Self {

@@ -1,4 +1,4 @@
-//! The operators and functions of the annotation language. Each has a value for every input.
+//! The operators and functions of the annotation language. None panics on any input.
 
 #![allow(
     dead_code,
@@ -9,8 +9,8 @@ use sha2::Digest;
 
 use crate::Ints;
 
-/// Stands for a result that does not exist. It fails any bound that it is held to.
-const HUGE: i128 = i128::MAX;
+/// The result of an undefined operation, such as a division by zero. It exceeds any upper bound.
+const UNDEFINED: i128 = i128::MAX;
 
 #[inline]
 pub(crate) fn add(a: i128, b: i128) -> i128 {
@@ -27,12 +27,12 @@ pub(crate) fn mul(a: i128, b: i128) -> i128 {
     a.saturating_mul(b)
 }
 
-/// Dividing 128 bits takes a call, and hardly any operand needs them.
+/// A 128-bit division is a library call, and nearly all operands fit 64 bits.
 #[inline]
 pub(crate) fn div(a: i128, b: i128) -> i128 {
     match (u64::try_from(a), u64::try_from(b)) {
         (Ok(a), Ok(b @ 1..)) => (a / b).into(),
-        _ => a.checked_div(b).unwrap_or(HUGE),
+        _ => a.checked_div(b).unwrap_or(UNDEFINED),
     }
 }
 
@@ -40,7 +40,7 @@ pub(crate) fn div(a: i128, b: i128) -> i128 {
 pub(crate) fn rem(a: i128, b: i128) -> i128 {
     match (u64::try_from(a), u64::try_from(b)) {
         (Ok(a), Ok(b @ 1..)) => (a % b).into(),
-        _ => a.checked_rem(b).unwrap_or(HUGE),
+        _ => a.checked_rem(b).unwrap_or(UNDEFINED),
     }
 }
 
@@ -51,7 +51,7 @@ pub(crate) fn shl(a: i128, bits: i128) -> i128 {
         if (0..127).contains(&bits) {
             1 << bits
         } else {
-            HUGE
+            UNDEFINED
         },
     )
 }
@@ -71,7 +71,7 @@ pub(crate) fn neg(a: i128) -> i128 {
     a.saturating_neg()
 }
 
-/// A negative size or address becomes too large, rather than a plausible zero.
+/// A negative size or address becomes `u64::MAX`, rather than a plausible zero.
 #[inline]
 pub(crate) fn to_u64(value: i128) -> u64 {
     u64::try_from(value).unwrap_or(u64::MAX)
@@ -154,7 +154,7 @@ pub(crate) fn count_ones(bytes: &[u8]) -> i128 {
     bytes.iter().map(|byte| i128::from(byte.count_ones())).sum()
 }
 
-/// Where `byte` first occurs, or the length if it does not.
+/// The index of the first `byte`, or the length of `bytes` if there is none.
 #[inline]
 pub(crate) fn find(bytes: &[u8], byte: i128) -> i128 {
     let found = u8::try_from(byte).ok();
@@ -162,7 +162,7 @@ pub(crate) fn find(bytes: &[u8], byte: i128) -> i128 {
     found.unwrap_or(bytes.len()) as i128
 }
 
-// The CRCs are the bare register, as the kernel has them: nothing is inverted before or after.
+// As in the kernel, the CRC functions invert neither the seed nor the result.
 
 pub(crate) fn crc32c(seed: i128, parts: &[&[u8]]) -> i128 {
     let seed = u32::from_le_bytes(low_bytes(seed));

@@ -5,9 +5,10 @@ use std::fmt;
 use crate::int::Int;
 use crate::{Node, Result};
 
-/// A compiled expression.
-pub(crate) type Amount = fn(&Node<'_>) -> u64;
-pub(crate) type Test = fn(&Node<'_>) -> bool;
+/// A compiled expression that gives a size, a count or an address.
+pub(crate) type NumberFn = fn(&Node<'_>) -> u64;
+/// A compiled condition.
+pub(crate) type ConditionFn = fn(&Node<'_>) -> bool;
 
 /// The types of one header.
 #[derive(Debug)]
@@ -45,34 +46,34 @@ pub struct Type {
     pub(crate) unit: Unit,
     pub(crate) base: Option<&'static Type>,
     pub(crate) lineage: &'static [&'static Type],
-    /// The names that it answers to, one bit each.
-    pub(crate) names: u64,
-    /// The names that must be on its path.
-    pub(crate) needs: u64,
+    /// The `name=` bindings of this type and its bases, one bit each.
+    pub(crate) bindings: u64,
+    /// The bindings that must be on the path of a structure of this type.
+    pub(crate) required_bindings: u64,
     pub(crate) fixed_size: usize,
     pub(crate) size: Size,
-    /// All elements of one vector have the same size.
+    /// Whether all elements of one vector of this type have the same size.
     pub(crate) is_uniform: bool,
     pub(crate) members: &'static [Member],
-    pub(crate) pointers: &'static [Link],
+    pub(crate) pointers: &'static [PointerDef],
     pub(crate) variants: &'static [Variant],
-    /// Runs through the `CHECK`s of its lineage.
+    /// Evaluates the `CHECK`s of the type and its bases.
     pub(crate) constraints: fn(&Node<'_>) -> Result<()>,
-    /// Runs through the members of its lineage, `constraints`, the checksums and, if told to, the
-    /// pointers. A scan does this millions of times, so the compiler writes the loops out.
+    /// Checks the members, constraints, checksums and, if the flag is set, pointers of the type and
+    /// its bases. A scan does this millions of times, so the compiler unrolls the loops.
     pub(crate) check: fn(&Node<'_>, bool) -> Result<()>,
     pub(crate) checksums: &'static [Checksum],
     pub(crate) placement: Option<Rule>,
-    pub(crate) run: Option<Run>,
+    pub(crate) extent: Option<ExtentLayout>,
 }
 
 impl Type {
-    /// Its name in the header.
+    /// The type's name in the header.
     pub fn name(&self) -> &'static str {
         self.name
     }
 
-    /// How it is read from disk.
+    /// How the type is read from disk.
     pub fn unit(&self) -> Unit {
         self.unit
     }
@@ -83,7 +84,7 @@ impl Type {
         self == other || self.base.is_some_and(|base| base.is_a(other))
     }
 
-    /// The root base first, and this type last.
+    /// The type's bases, starting at the root, and then the type itself.
     #[inline]
     pub fn lineage(&'static self) -> impl Iterator<Item = &'static Type> {
         self.lineage.iter().copied()
@@ -112,19 +113,19 @@ pub struct Names {
 }
 
 impl Names {
-    /// Whether a value has any number of names, and not just one.
+    /// Whether a value is a set of flags, rather than one value of an enumeration.
     pub fn are_flags(&self) -> bool {
         self.are_flags
     }
 
-    /// The name of `value`, or of each flag in it. What has no name is given in hexadecimal.
+    /// The name of `value`, or of each flag in it. Unnamed values are given in hexadecimal.
     pub fn describe(&self, value: u64) -> Vec<String> {
         let mut names = Vec::new();
         self.each(value, |name| names.push(name.into()));
         names
     }
 
-    /// Visits what [`describe`](Self::describe) returns.
+    /// Calls `visit` on each name that [`describe`](Self::describe) would return.
     #[inline]
     pub fn each(&self, value: u64, mut visit: impl FnMut(&str)) {
         let mut rest = value;
@@ -145,19 +146,19 @@ impl Names {
 
 pub(crate) enum Size {
     Fixed,
-    Given(Amount),
-    AllTheRoom,
+    Given(NumberFn),
+    WholeBuffer,
 }
 
 pub(crate) struct Variant {
     pub(crate) ty: &'static Type,
-    pub(crate) when: Option<Test>,
+    pub(crate) when: Option<ConditionFn>,
 }
 
 pub(crate) struct Member {
     pub(crate) name: &'static str,
-    pub(crate) when: Option<Test>,
-    /// The offset and size of a member that C knows.
+    pub(crate) when: Option<ConditionFn>,
+    /// The offset and size, if the member is declared in C.
     pub(crate) fixed: Option<(usize, usize)>,
     pub(crate) kind: Kind,
 }
@@ -181,65 +182,65 @@ pub(crate) enum Kind {
         ty: &'static Type,
         region: Region,
     },
-    Objects(Walk),
+    Objects(VectorLayout),
 }
 
 pub(crate) struct Region {
-    pub(crate) at: Amount,
+    pub(crate) at: NumberFn,
     pub(crate) in_container: bool,
-    pub(crate) count: Option<Amount>,
-    pub(crate) size: Option<Amount>,
+    pub(crate) count: Option<NumberFn>,
+    pub(crate) size: Option<NumberFn>,
 }
 
-pub(crate) struct Walk {
+pub(crate) struct VectorLayout {
     pub(crate) ty: &'static Type,
     pub(crate) region: Region,
-    pub(crate) first: Option<Amount>,
-    /// True of the last element.
-    pub(crate) sentinel: Option<Test>,
-    /// True of what follows the last element.
-    pub(crate) until: Option<Test>,
+    pub(crate) first: Option<NumberFn>,
+    /// True for the last element.
+    pub(crate) sentinel: Option<ConditionFn>,
+    /// True for the bytes after the last element.
+    pub(crate) until: Option<ConditionFn>,
 }
 
-/// What an extent is made of.
-pub(crate) struct Run {
+/// The containers that make up an extent.
+pub(crate) struct ExtentLayout {
     pub(crate) ty: &'static Type,
-    pub(crate) count: Amount,
-    pub(crate) stride: Option<Amount>,
+    pub(crate) count: NumberFn,
+    pub(crate) stride: Option<NumberFn>,
 }
 
 /// One `POINTER` annotation.
-pub(crate) struct Link {
+pub(crate) struct PointerDef {
     pub(crate) name: &'static str,
     pub(crate) source: Source,
     pub(crate) space: &'static str,
-    pub(crate) unit: Option<Amount>,
-    pub(crate) markers: Option<Amount>,
+    pub(crate) unit: Option<NumberFn>,
+    pub(crate) markers: Option<NumberFn>,
     pub(crate) target: &'static Type,
-    pub(crate) when: Option<Test>,
-    pub(crate) size: Option<Amount>,
-    pub(crate) count: Option<Amount>,
-    pub(crate) first: Option<Amount>,
-    pub(crate) stride: Option<Amount>,
+    pub(crate) when: Option<ConditionFn>,
+    pub(crate) size: Option<NumberFn>,
+    pub(crate) count: Option<NumberFn>,
+    pub(crate) first: Option<NumberFn>,
+    pub(crate) stride: Option<NumberFn>,
 }
 
 pub(crate) enum Source {
     Member(&'static Member),
-    Implicit(Amount),
+    Implicit(NumberFn),
 }
 
 pub(crate) struct Rule {
     pub(crate) message: &'static str,
-    pub(crate) holds: Test,
-    /// The structure's own members that it reads.
+    pub(crate) condition: ConditionFn,
+    /// The structure's own members that the condition reads.
     pub(crate) operands: &'static [&'static str],
 }
 
 pub(crate) struct Checksum {
     pub(crate) name: &'static str,
-    pub(crate) when: Option<Test>,
-    pub(crate) site: Site,
-    /// A number is given in little-endian order.
+    pub(crate) when: Option<ConditionFn>,
+    pub(crate) location: ChecksumLocation,
+    /// Computes the checksum. An integer is returned in little-endian order.
     pub(crate) value: fn(&Node<'_>) -> [u8; 32],
 }
 
@@ -247,9 +248,9 @@ pub(crate) struct Checksum {
     dead_code,
     reason = "which parts of the language are used is up to the headers"
 )]
-pub(crate) enum Site {
+pub(crate) enum ChecksumLocation {
     Member(&'static Member),
     Bytes { offset: usize, size: usize },
-    At(Amount, Int),
-    Elsewhere(Amount),
+    At(NumberFn, Int),
+    Elsewhere(NumberFn),
 }

@@ -3,47 +3,47 @@
 use std::marker::PhantomData;
 
 use crate::operators::to_usize;
-use crate::table::{Kind, Member, Size, Walk};
+use crate::table::{Kind, Member, Size, VectorLayout};
 use crate::{Cause, Node, Path, Result, View};
 
-/// The elements of a vector, as nodes. It ends after the first one that cannot be read.
+/// The elements of a vector, as nodes. Iteration ends after the first one that cannot be read.
 #[derive(Clone)]
 pub struct Elements<'a> {
-    walk: &'static Walk,
-    /// The next element, with all the room that is left.
+    layout: &'static VectorLayout,
+    /// An unresolved node that starts at the next element and spans the remaining bytes.
     rest: Node<'a>,
-    /// What is left of `count=`.
+    /// The number of elements left, if the vector has `count=`.
     count: Option<u64>,
-    /// The size of each, if that is fixed and they are all there is to it. Otherwise 0.
+    /// The element size, if it is fixed and there is no variant, sentinel or `until=`. Otherwise 0.
     stride: usize,
 }
 
 impl<'a> Node<'a> {
-    /// No elements if the member is absent.
+    /// Iterates over a vector member. There are no elements if the member is absent.
     #[inline(always)]
     pub(crate) fn elements(&self, member: &'static Member, path: Path<'a>) -> Result<Elements<'a>> {
-        let Kind::Objects(walk) = &member.kind else {
+        let Kind::Objects(layout) = &member.kind else {
             return Err(self.error(Cause::NoSuchField(member.name.into())));
         };
         if !self.has(member) {
             return Ok(Elements {
-                walk,
+                layout,
                 rest: *self,
                 count: Some(0),
                 stride: 0,
             });
         }
-        let ty = walk.ty;
+        let ty = layout.ty;
         let is_plain = matches!(ty.size, Size::Fixed)
             && (ty.base.is_none() && ty.variants.is_empty())
-            && (walk.sentinel.is_none() && walk.until.is_none());
-        let first = walk.first.map_or(0, |first| first(self));
+            && (layout.sentinel.is_none() && layout.until.is_none());
+        let first = layout.first.map_or(0, |first| first(self));
         Ok(Elements {
-            walk,
+            layout,
             rest: self
-                .window(&walk.region, member.name)?
-                .recast(walk.ty, first, path),
-            count: walk.region.count.map(|count| count(self)),
+                .window(&layout.region, member.name)?
+                .recast(layout.ty, first, path),
+            count: layout.region.count.map(|count| count(self)),
             stride: if is_plain { ty.fixed_size } else { 0 },
         })
     }
@@ -60,14 +60,15 @@ impl<'a> Iterator for Elements<'a> {
             self.count = self.count.map(|count| count - 1);
             return Some(Ok(element));
         }
-        // Running out of room is the end only where `size=` says so. Otherwise it is an error.
-        let is_full = self.walk.region.size.is_some() && self.rest.bytes().is_empty();
-        if self.count == Some(0) || is_full || self.walk.until.is_some_and(|end| end(&self.rest)) {
+        // Running out of bytes ends a vector with `size=`. In any other vector it is an error.
+        let is_full = self.layout.region.size.is_some() && self.rest.bytes().is_empty();
+        if self.count == Some(0) || is_full || self.layout.until.is_some_and(|end| end(&self.rest))
+        {
             return None;
         }
         let element = self
             .rest
-            .measured()
+            .resolve()
             .and_then(|element| match element.bytes() {
                 [] => Err(element.error(Cause::Size {
                     size: 0,
@@ -76,7 +77,7 @@ impl<'a> Iterator for Elements<'a> {
                 _ => Ok(element),
             });
         match &element {
-            Ok(element) if !self.walk.sentinel.is_some_and(|is_last| is_last(element)) => {
+            Ok(element) if !self.layout.sentinel.is_some_and(|is_last| is_last(element)) => {
                 self.rest = self.rest.skip(element.bytes().len(), 1);
                 self.count = self.count.map(|count| count - 1);
             }
@@ -88,12 +89,12 @@ impl<'a> Iterator for Elements<'a> {
     /// Takes constant time if the elements have one size and no sentinel.
     #[inline(always)]
     fn nth(&mut self, n: usize) -> Option<Self::Item> {
-        let Walk {
+        let VectorLayout {
             ty,
             sentinel,
             until,
             ..
-        } = self.walk;
+        } = self.layout;
         if ty.is_uniform && sentinel.is_none() && until.is_none() {
             let size = to_usize(self.rest.claimed_size());
             self.rest = self.rest.skip(size.saturating_mul(n), n as u64);
@@ -119,7 +120,7 @@ impl<'a, T: View<'a>> Vector<'a, T> {
         Self(elements, PhantomData)
     }
 
-    /// The element `n` places on, in constant time if all have one size.
+    /// The `n`th remaining element. Takes constant time if all elements have the same size.
     #[inline]
     pub fn get(&self, n: usize) -> Result<Option<T>> {
         self.clone().nth(n).transpose()

@@ -1,4 +1,4 @@
-//! What all generated views have in common.
+//! The trait that all generated views implement.
 
 use crate::{Editor, Node, Path, Place, Result, Type};
 
@@ -12,10 +12,10 @@ pub(crate) use sealed::Wrap;
 
 /// A structure with typed accessors.
 pub trait View<'a>: Wrap<'a> + Copy {
-    /// Its description.
+    /// The static description of the structure's type.
     const TYPE: &'static Type;
 
-    /// The same structure, for reflection.
+    /// The untyped structure, for reflection.
     fn node(&self) -> &Node<'a>;
 
     /// Reads the start of `bytes`, and verifies only the size.
@@ -24,7 +24,7 @@ pub trait View<'a>: Wrap<'a> + Copy {
         Self::TYPE.parse(bytes, place, path).map(Self::from_node)
     }
 
-    /// Like [`parse`](Self::parse), for one that was found at this `offset` of its container before.
+    /// Like [`parse`](Self::parse), for a structure at a known `offset` of its container.
     #[inline(always)]
     fn parse_within(
         container: &'a [u8],
@@ -36,17 +36,17 @@ pub trait View<'a>: Wrap<'a> + Copy {
         Ok(Self::from_node(node))
     }
 
-    /// Gives a node its Rust type, if it has that type.
+    /// Converts a node to this view, if the node has this type.
     fn cast(node: Node<'a>) -> Option<Self> {
         node.ty().is_a(Self::TYPE).then(|| Self::from_node(node))
     }
 
-    /// Starts to change the structure in `bytes`, or to build one in zeros.
+    /// Returns an editor, to change the structure in `bytes` or to build one in a zeroed buffer.
     fn edit(bytes: &'a mut [u8], place: Place, path: Path<'a>) -> Editor<'a, Self> {
         Editor::new(Self::TYPE, bytes, place, path)
     }
 
-    /// The path of whatever this structure holds or points to.
+    /// The path for parsing the structures that this one contains or points to.
     fn path<'p>(&'p self) -> Path<'p>
     where
         'a: 'p,
@@ -59,7 +59,7 @@ pub trait View<'a>: Wrap<'a> + Copy {
         self.node().check()
     }
 
-    /// The view, if its own `CHECK`s hold. See [`Node::check_constraints`].
+    /// Returns the view if its own `CHECK`s pass. See [`Node::check_constraints`].
     fn constrained(self) -> Result<Self> {
         self.node().check_constraints().map(|()| self)
     }

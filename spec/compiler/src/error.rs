@@ -20,7 +20,7 @@ impl Span {
     }
 }
 
-/// A mistake in a header. Displays as `file:line: cause`.
+/// An error in a header. Displays as `file:line: cause`.
 #[derive(Debug)]
 pub struct Error {
     file: String,

@@ -1,4 +1,4 @@
-//! Each mistake in a header is reported with its file, line and cause.
+//! Each error in a header is reported with its file, line and cause.
 
 use std::fs;
 
@@ -20,9 +20,9 @@ fn error_of(text: &str) -> String {
 }
 
 #[test]
-fn mistakes_name_their_line_and_cause() {
+fn errors_name_their_line_and_cause() {
     let cases = [
-        ("/* open", "this comment never ends"),
+        ("/* open", "unterminated comment"),
         ("#if 0", "only `#define`"),
         ("#include \"gone.h\"", "cannot read gone.h"),
         ("#define A 0x", "`0x` is not a number"),
@@ -104,7 +104,7 @@ fn mistakes_name_their_line_and_cause() {
         ),
         (
             "FSSTRUCT() a { POINTER(aspc=byte, type=top) };",
-            "this POINTER must stand before",
+            "this POINTER must come before",
         ),
         (
             "FSSTRUCT() a { POINTER(aspc=nid, type=top) __le32 x; };",
@@ -116,7 +116,7 @@ fn mistakes_name_their_line_and_cause() {
         ),
         (
             "FSSTRUCT() a { CHECKSUM(field=x, expr=0) };",
-            "`x` is no integer or byte array",
+            "`x` is not an integer or byte array",
         ),
         (
             "FSSTRUCT() a { FIELD(name=f, type=a, expr=0) };",
@@ -137,7 +137,7 @@ fn mistakes_name_their_line_and_cause() {
 }
 
 #[test]
-fn a_mistake_in_an_included_file_names_that_file() {
+fn an_error_in_an_included_file_names_that_file() {
     let error = error_of("#include \"inner.h\"\n");
     assert!(
         error.starts_with("inner.h:3: unknown type `int`"),
@@ -146,7 +146,7 @@ fn a_mistake_in_an_included_file_names_that_file() {
 }
 
 #[test]
-fn a_mistake_inside_a_macro_names_the_line_that_uses_it() {
+fn an_error_inside_a_macro_names_the_line_that_uses_it() {
     let error = error_of(&format!(
         "{SUPER}#define N \\\n self.n\n\nFSSTRUCT(size=N) a {{ }};"
     ));

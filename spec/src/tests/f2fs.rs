@@ -30,7 +30,7 @@ fn load(dir: &std::path::Path, image: &std::path::Path) {
     }
     fs::write(tree.join("large"), vec![1; 13 << 20]).unwrap();
     symlink("large", tree.join("link")).unwrap();
-    // It ends with a run of fsck, and exits with 1 if that has mended anything.
+    // sload.f2fs ends by running fsck, and exits with 1 if that repaired anything.
     let script = "sload.f2fs -f \"$0\" \"$1\"; test $? -le 1";
     run(
         Command::new("sh").args(["-c", script]).arg(tree).arg(image),
@@ -98,7 +98,7 @@ impl Walker {
         walker
     }
 
-    /// Of the NAT, only the first block has anything in it.
+    /// The block at address `id` of `space`. Only the first block of the NAT is in use.
     fn locate(&self, space: &str, id: u64) -> Option<u64> {
         match space {
             "block" => Some(id),
@@ -110,7 +110,7 @@ impl Walker {
         }
     }
 
-    /// Checks a container, and then all that it points to, by reflection alone.
+    /// Checks a container and everything that it points to, using only reflection.
     fn visit(&mut self, container: &Node<'_>) {
         container.check().unwrap();
         let mut follow = |node: &Node<'_>| -> crate::Result<()> {
@@ -126,7 +126,7 @@ impl Walker {
             }
             Ok(())
         };
-        container.readable_parts(&mut |node| follow(node).unwrap());
+        container.visit_readable(&mut |node| follow(node).unwrap());
     }
 }
 
@@ -158,8 +158,8 @@ fn every_structure_that_f2fs_tools_wrote_passes_its_checks() {
         let seen = walk(&image).seen;
         assert!(seen.contains_key(expected), "{options:?} gave {seen:?}");
         assert_eq!(seen["f2fs_indirect_node"], 1);
-        let is_whole = seen["f2fs_data_block"] >= 13 << 8 && seen["f2fs_name"] > 200;
-        assert!(is_whole, "{options:?} gave {seen:?}");
+        let is_complete = seen["f2fs_data_block"] >= 13 << 8 && seen["f2fs_name"] > 200;
+        assert!(is_complete, "{options:?} gave {seen:?}");
     }
 }
 

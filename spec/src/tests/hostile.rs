@@ -1,4 +1,4 @@
-//! No bytes make any type of any format panic or loop.
+//! No input makes any type of any format panic or loop forever.
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -21,8 +21,8 @@ fn exercise(node: &Node<'_>) {
     }
 }
 
-/// Puts every named type on the path, whatever its bytes, and then tries all the types below it.
-fn below(
+/// Puts every named type on the path, valid or not, and counts the types that then parse.
+fn parse_all_types(
     format: &Format,
     named: &[&'static Type],
     bytes: &[u8],
@@ -30,8 +30,8 @@ fn below(
     path: Path<'_>,
 ) -> usize {
     if let Some((ty, rest)) = named.split_first() {
-        let node = Node::unmeasured(ty, bytes, place, path);
-        return below(format, rest, &bytes[1..], place, node.path());
+        let node = Node::unresolved(ty, bytes, place, path);
+        return parse_all_types(format, rest, &bytes[1..], place, node.path());
     }
     let parsed = format.types().iter().filter_map(|ty| {
         let _ = ty.edit(&mut bytes.to_vec(), place, path).finish();
@@ -46,10 +46,10 @@ proptest! {
     #![proptest_config(Config { cases: 200, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
     #[test]
-    fn no_bytes_panic(bytes in bytes(), id in prop_oneof![0..9u64, any::<u64>()], index in prop_oneof![0..9u64, Just(u64::MAX)]) {
+    fn arbitrary_bytes_never_panic(bytes in bytes(), id in prop_oneof![0..9u64, any::<u64>()], index in prop_oneof![0..9u64, Just(u64::MAX)]) {
         for (_, format) in crate::HEADERS {
-            let named: Vec<_> = format.types().iter().copied().filter(|ty| ty.names != 0).collect();
-            let parsed = below(format, &named, &bytes, Place { id, index }, Path::ROOT);
+            let named: Vec<_> = format.types().iter().copied().filter(|ty| ty.bindings != 0).collect();
+            let parsed = parse_all_types(format, &named, &bytes, Place { id, index }, Path::ROOT);
             prop_assert!(parsed > 0);
         }
     }

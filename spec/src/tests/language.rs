@@ -1,9 +1,9 @@
-//! What each annotation means, on the format of `sample.h`.
+//! The meaning of each annotation, tested on the format in `sample.h`.
 
 use crate::sample::*;
 use crate::{Cause, Container, Node, Path, Place, Unit, Value, View};
 
-const HERE: Place = Place { id: 2, index: 0 };
+const PLACE: Place = Place { id: 2, index: 0 };
 const SUPER: [u8; 20] = [
     b't', b'o', b'y', b'!', 0, 0, 16, 0, 0x34, 0x12, 1, 0, 0xfe, 0xff, 0, 7, 0, 0, 0, 0,
 ];
@@ -11,7 +11,7 @@ const SUPER: [u8; 20] = [
 const LEAF: [u8; 16] = [0, 0, 0, 0, 2, 1, 11, 2, 2, 13, 3, 8, 9, b'a', b'b', b'c'];
 
 fn superblock(bytes: &[u8]) -> ToySuper<'_> {
-    ToySuper::parse(bytes, HERE, Path::ROOT).unwrap()
+    ToySuper::parse(bytes, PLACE, Path::ROOT).unwrap()
 }
 
 fn changed<const N: usize>(mut bytes: [u8; N], at: usize, value: u8) -> [u8; N] {
@@ -71,18 +71,18 @@ fn a_failed_check_gives_its_message() {
 
 #[test]
 fn too_few_bytes_are_an_error() {
-    let error = ToySuper::parse(&SUPER[..19], HERE, Path::ROOT).unwrap_err();
+    let error = ToySuper::parse(&SUPER[..19], PLACE, Path::ROOT).unwrap_err();
     assert_eq!(*error.cause(), Cause::Size { size: 20, room: 19 });
 }
 
 #[test]
 fn a_path_without_a_needed_name_is_an_error() {
-    let error = ToyLeaf::parse(&LEAF, HERE, Path::ROOT).unwrap_err();
+    let error = ToyLeaf::parse(&LEAF, PLACE, Path::ROOT).unwrap_err();
     assert_eq!(*error.cause(), Cause::IncompletePath);
 }
 
 #[test]
-fn a_pointer_takes_the_type_whose_condition_holds() {
+fn a_pointer_takes_the_type_whose_condition_is_true() {
     let pointer = superblock(&SUPER).root_pointer().unwrap();
     assert_eq!(
         (pointer.space, pointer.address, pointer.size),
@@ -117,10 +117,10 @@ fn an_extent_is_read_one_container_at_a_time() {
 }
 
 #[test]
-fn an_array_of_pointers_skips_nulls_and_is_held_to_placement() {
+fn an_array_of_pointers_skips_nulls_and_checks_placement() {
     let sb = superblock(&SUPER);
     let bytes = [1, 0, 0, 0, 9, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
-    let index = ToyIndex::parse(&bytes, HERE, sb.path()).unwrap();
+    let index = ToyIndex::parse(&bytes, PLACE, sb.path()).unwrap();
     let found = index
         .node()
         .pointers()
@@ -129,9 +129,9 @@ fn an_array_of_pointers_skips_nulls_and_is_held_to_placement() {
 }
 
 #[test]
-fn a_field_lies_anywhere_in_its_container() {
+fn a_field_can_be_anywhere_in_its_container() {
     let sb = superblock(&SUPER);
-    let leaf = ToyLeaf::parse(&LEAF, HERE, sb.path()).unwrap();
+    let leaf = ToyLeaf::parse(&LEAF, PLACE, sb.path()).unwrap();
     let items: Vec<_> = leaf.items().unwrap().map(Result::unwrap).collect();
     assert_eq!(items[0].body_as_point().unwrap().unwrap().y(), 9);
     assert!(items[0].body_as_label().unwrap().is_none());
@@ -142,7 +142,7 @@ fn a_field_lies_anywhere_in_its_container() {
     );
 
     let bytes = changed(LEAF, 10, 4);
-    let leaf = ToyLeaf::parse(&bytes, HERE, sb.path()).unwrap();
+    let leaf = ToyLeaf::parse(&bytes, PLACE, sb.path()).unwrap();
     let item = leaf.items().unwrap().get(1).unwrap().unwrap();
     assert_eq!(
         *item.body_as_label().unwrap_err().cause(),
@@ -154,7 +154,7 @@ fn a_field_lies_anywhere_in_its_container() {
 fn a_name_resolves_to_the_structure_above() {
     let sb = superblock(&SUPER);
     let first_item = |bytes: &[u8]| {
-        let leaf = ToyLeaf::parse(bytes, HERE, sb.path()).unwrap();
+        let leaf = ToyLeaf::parse(bytes, PLACE, sb.path()).unwrap();
         leaf.items().unwrap().next().unwrap().unwrap().check()
     };
     first_item(&LEAF).unwrap();
@@ -162,9 +162,9 @@ fn a_name_resolves_to_the_structure_above() {
 }
 
 #[test]
-fn a_count_beyond_the_room_is_an_error() {
+fn a_count_beyond_the_buffer_is_an_error() {
     let (sb, bytes) = (superblock(&SUPER), changed(LEAF, 4, 200));
-    let leaf = ToyLeaf::parse(&bytes, HERE, sb.path()).unwrap();
+    let leaf = ToyLeaf::parse(&bytes, PLACE, sb.path()).unwrap();
     let read: Vec<_> = leaf.items().unwrap().map(|item| item.is_ok()).collect();
     assert_eq!(read, [true, true, true, false]);
 }
@@ -198,14 +198,14 @@ fn elements_take_the_size_of_their_variant_up_to_the_sentinel() {
     let point = records[0].as_point_record().unwrap();
     assert_eq!((point.tag(), point.at().y()), (b'p', 2));
     assert!(records[1].as_point_record().is_none());
-    let error = ToyPointRecord::parse(b"x12", HERE, Path::ROOT).unwrap_err();
+    let error = ToyPointRecord::parse(b"x12", PLACE, Path::ROOT).unwrap_err();
     assert_eq!(*error.cause(), Cause::OtherVariant("toy_point_record"));
 }
 
 #[test]
 fn an_element_of_no_size_ends_the_vector_with_an_error() {
     let sb = superblock(&SUPER);
-    let page = ToyPage::parse(b"s\0--------------", HERE, sb.path()).unwrap();
+    let page = ToyPage::parse(b"s\0--------------", PLACE, sb.path()).unwrap();
     assert_eq!(
         page.items().unwrap().map(|r| r.is_ok()).collect::<Vec<_>>(),
         [false]
@@ -215,7 +215,7 @@ fn an_element_of_no_size_ends_the_vector_with_an_error() {
 /// The check values of the CRC catalogue.
 #[test]
 fn crcs_match_their_published_check_values() {
-    let digests = ToyDigests::parse(b"123456789", HERE, Path::ROOT).unwrap();
+    let digests = ToyDigests::parse(b"123456789", PLACE, Path::ROOT).unwrap();
     assert!(digests.is_count());
     assert_eq!(
         (digests.of_crc16(), digests.of_crc32(), digests.of_crc32c()),
@@ -226,7 +226,7 @@ fn crcs_match_their_published_check_values() {
 #[test]
 fn a_structure_built_from_zeros_has_the_right_bytes() {
     let mut bytes = [0; 20];
-    let mut editor = ToySuper::edit(&mut bytes, HERE, Path::ROOT);
+    let mut editor = ToySuper::edit(&mut bytes, PLACE, Path::ROOT);
     editor
         .set_block_size(16)
         .unwrap()
@@ -254,14 +254,14 @@ fn a_structure_built_from_zeros_has_the_right_bytes() {
 }
 
 #[test]
-fn finishing_mends_checksums() {
+fn finish_recomputes_checksums() {
     let mut bytes = changed(SUPER, 4, 2);
     assert_eq!(
         *superblock(&bytes).check().unwrap_err().cause(),
         Cause::Checksum("sum")
     );
     let expected = !crc32c::crc32c(&bytes);
-    ToySuper::edit(&mut bytes, HERE, Path::ROOT)
+    ToySuper::edit(&mut bytes, PLACE, Path::ROOT)
         .finish()
         .unwrap();
     assert_eq!(bytes[16..], expected.to_be_bytes());
@@ -273,7 +273,7 @@ fn any_field_is_set_by_type_and_name() {
     let mut editor = (FORMAT.types().iter())
         .find(|ty| ty.name() == "toy_leaf")
         .unwrap()
-        .edit(&mut bytes, HERE, sb.path());
+        .edit(&mut bytes, PLACE, sb.path());
     editor
         .set("items[0].body.x", 200)
         .unwrap()
@@ -331,8 +331,8 @@ fn a_diff_names_each_field_that_differs() {
         found
     };
     let (sb, bytes) = (superblock(&SUPER), changed(changed(LEAF, 12, 5), 4, 1));
-    let old = ToyLeaf::parse(&LEAF, HERE, sb.path()).unwrap();
-    let new = ToyLeaf::parse(&bytes, HERE, sb.path()).unwrap();
+    let old = ToyLeaf::parse(&LEAF, PLACE, sb.path()).unwrap();
+    let new = ToyLeaf::parse(&bytes, PLACE, sb.path()).unwrap();
     assert!(changes(Some(old.node()), Some(old.node())).is_empty());
     assert_eq!(
         changes(Some(old.node()), Some(new.node())),

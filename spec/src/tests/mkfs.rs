@@ -55,11 +55,11 @@ struct Walker<'a> {
 }
 
 impl Walker<'_> {
-    /// Checks a container, and then all that it points to, by reflection alone.
+    /// Checks a container and everything that it points to, using only reflection.
     fn visit(&mut self, container: &Node<'_>) {
         container.check_placement().unwrap();
         let mut follow = |node: &Node<'_>| -> crate::Result<()> {
-            // A slot that was never used holds no inode.
+            // A slot that was never used contains no inode.
             if node.ty() == Ext4Inode::TYPE && node.bytes().iter().all(|byte| *byte == 0) {
                 return Ok(());
             }
@@ -78,7 +78,7 @@ impl Walker<'_> {
                         _ => self.journal_start + id,
                     };
                     let image = self.image;
-                    // Most of the log is copies, or unused. Its own blocks have the magic number.
+                    // Skip the log's data copies and unused blocks, which lack the magic number.
                     let magic = &ext4::JBD2_MAGIC.to_be_bytes()[4..];
                     if pointer.name == "log" && !image[block * 1024..].starts_with(magic) {
                         continue;
@@ -92,7 +92,7 @@ impl Walker<'_> {
             }
             Ok(())
         };
-        container.readable_parts(&mut |node| follow(node).unwrap());
+        container.visit_readable(&mut |node| follow(node).unwrap());
     }
 }
 

@@ -13,7 +13,7 @@ use crate::{Cause, Node, Path, Place, View};
 
 struct Image {
     dir: TempDir,
-    /// What `btrfs inspect-internal dump-tree` prints.
+    /// The output of `btrfs inspect-internal dump-tree`.
     dump: String,
 }
 
@@ -47,7 +47,7 @@ impl Image {
         self.read(BtrfsSuperBlock::LOCATION, 4096)
     }
 
-    /// Where the dump puts the first copy of a logical address.
+    /// The physical offset of the first copy of a logical address, according to the dump.
     fn locate(&self, logical: u64) -> u64 {
         let number = |text: &str, label: &str| -> u64 {
             let rest = text.split_once(label).unwrap().1;
@@ -63,7 +63,7 @@ impl Image {
         stripe + (logical - start)
     }
 
-    /// Checks a container, and then all that it points to, by reflection alone.
+    /// Checks a container and everything that it points to, using only reflection.
     fn visit(&self, container: &Node<'_>, seen: &mut BTreeMap<&'static str, usize>) {
         container.check().unwrap();
         let mut follow = |node: &Node<'_>| -> crate::Result<()> {
@@ -78,7 +78,7 @@ impl Image {
             }
             Ok(())
         };
-        container.readable_parts(&mut |node| follow(node).unwrap());
+        container.visit_readable(&mut |node| follow(node).unwrap());
     }
 }
 
@@ -112,7 +112,7 @@ fn every_structure_that_btrfs_progs_wrote_passes_its_checks() {
 }
 
 #[test]
-fn each_checksum_notices_an_edit_and_can_be_mended() {
+fn each_checksum_detects_an_edit_and_can_be_recomputed() {
     for csum in ["crc32c", "xxhash", "sha256", "blake2"] {
         let image = Image::new(&format!("--csum {csum}"));
         let bytes = image.superblock();

@@ -1,4 +1,4 @@
-//! The code that checks each structure: a call for each entry of its tables.
+//! Generates each structure's check functions, with one call for each entry of its tables.
 
 use proc_macro2::TokenStream;
 use quote::quote;
@@ -6,7 +6,7 @@ use quote::quote;
 use super::{Emitter, number};
 use crate::layout::model::{Kind, Member, StructId};
 
-/// Whether it can lie out of bounds, or holds structures.
+/// Whether `member` can be out of bounds, or contains structures.
 fn needs_check(member: &Member) -> bool {
     match member.kind {
         Kind::Object(..) | Kind::Objects(..) => true,
@@ -17,13 +17,16 @@ fn needs_check(member: &Member) -> bool {
 
 impl Emitter<'_> {
     /// The fields `lineage`, `constraints` and `check` of a structure's table.
-    pub(super) fn procedures(&self, id: StructId) -> TokenStream {
+    pub(super) fn check_functions(&self, id: StructId) -> TokenStream {
         let mut lineage: Vec<_> = self.format.lineage(id).collect();
         lineage.reverse();
         let [mut members, mut rules, mut checksums, mut links] = [const { Vec::new() }; 4];
         for &owner in &lineage {
             let (this, table) = (&self.format.structs[owner], self.table_name(owner));
-            let (checks, pointers) = (self.checks_name(owner), self.pointers_name(owner));
+            let (checks, pointers) = (
+                self.static_name(owner, "CHECKS"),
+                self.static_name(owner, "POINTERS"),
+            );
             let indexes = |count: usize| (0..count).map(number);
             let checked = (0..this.members.len()).filter(|i| needs_check(&this.members[*i]));
             members.extend(checked.map(|i| self.member_entry(owner, i)));
@@ -44,7 +47,7 @@ impl Emitter<'_> {
                 (#table.constraints)(n)?;
                 #(n.check_checksum(#checksums)?;)*
                 if with_pointers {
-                    #(n.check_link(#links)?;)*
+                    #(n.check_pointer_def(#links)?;)*
                 }
                 Ok(())
             },

@@ -1,7 +1,7 @@
 //! Resolves the names in an expression and turns it into Rust.
 //!
-//! The code reads the structure through `n: &Node`. Integers are `i128`, so that no sum or product
-//! of fields can wrap around and slip past a check.
+//! The generated code reads the structure through `n: &Node`. Integers are `i128`, so that no sum
+//! or product of fields can wrap around and pass a check.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,10 +15,10 @@ use crate::syntax::ast::{Expr, ExprKind};
 
 pub(super) type MemberId = (StructId, usize);
 
-/// Where an expression stands.
+/// The context in which an expression is evaluated.
 #[derive(Clone, Copy)]
 pub(super) struct Scope {
-    /// The structure that `self` means.
+    /// The structure that `self` refers to.
     pub(super) this: StructId,
     /// The member whose value depends on the expression.
     pub(super) defines: Option<MemberId>,
@@ -33,22 +33,22 @@ impl From<StructId> for Scope {
     }
 }
 
-/// What the expressions of a format refer to.
+/// The structures and members that the expressions of a format refer to.
 #[derive(Default)]
-pub(super) struct Uses {
-    /// A structure, the named structure that it reads, and the first place where it does.
+pub(super) struct References {
+    /// The first reference from each structure to each named ancestor, keyed by (user, ancestor).
     pub(super) ancestors: BTreeMap<(StructId, StructId), Span>,
     reads: BTreeSet<(MemberId, MemberId)>,
     /// Counts reads of `self` and `$self`.
     pub(super) self_reads: usize,
 }
 
-impl Uses {
-    pub(super) fn depend(&mut self, member: MemberId, on: MemberId) {
+impl References {
+    pub(super) fn add_dependency(&mut self, member: MemberId, on: MemberId) {
         self.reads.insert((member, on));
     }
 
-    pub(super) fn refuse_cycles(&self, format: &Format) -> Result<()> {
+    pub(super) fn reject_cycles(&self, format: &Format) -> Result<()> {
         for &(start, _) in &self.reads {
             let mut seen = BTreeSet::new();
             let mut pending = vec![start];
@@ -93,7 +93,7 @@ impl Emitter<'_> {
         }
     }
 
-    /// The value of a checksum.
+    /// Compiles the expression of a checksum.
     pub(super) fn digest(&mut self, scope: Scope, expr: &Expr) -> Result<TokenStream> {
         if let Value::Digest(code) = self.value(scope, expr)? {
             return Ok(code);
@@ -136,7 +136,7 @@ impl Emitter<'_> {
                     _ => {
                         return Err(expr
                             .span
-                            .error(format!("`{array}` is no array of integers")));
+                            .error(format!("`{array}` is not an array of integers")));
                     }
                 }
             }
@@ -187,7 +187,7 @@ impl Emitter<'_> {
         Ok(Value::Int(quote!(rt::#function(#a, #b))))
     }
 
-    /// The node that `name` stands for: this structure, or the nearest one so named on its path.
+    /// Resolves `name` to this structure, or to the nearest one with that name on its path.
     fn structure(
         &mut self,
         scope: Scope,
@@ -200,18 +200,18 @@ impl Emitter<'_> {
             .position(|s| s.binding.as_deref() == Some(name));
         match named {
             Some(id) if !self.format.lineage(scope.this).any(|own| own == id) => {
-                self.uses
+                self.references
                     .ancestors
                     .entry((scope.this, id))
                     .or_insert_with(|| span.clone());
-                let bit = Literal::u64_unsuffixed(super::paths::bit(self.format, id));
-                Ok((quote!(n.named(#bit)), id))
+                let bit = Literal::u64_unsuffixed(super::paths::binding_bit(self.format, id));
+                Ok((quote!(n.ancestor(#bit)), id))
             }
             None if name != "self" => Err(span.error(format!(
                 "unknown name `{name}`: not a constant, `self`, or the `name=` of a structure"
             ))),
             _ => {
-                self.uses.self_reads += 1;
+                self.references.self_reads += 1;
                 Ok((quote!(n), scope.this))
             }
         }
@@ -241,7 +241,7 @@ impl Emitter<'_> {
             ))
         })?;
         if let Some(defined) = scope.defines {
-            self.uses.depend(defined, found);
+            self.references.add_dependency(defined, found);
         }
         let method = method_name(name);
         read(
@@ -261,7 +261,7 @@ impl Emitter<'_> {
         Ok(match (name, arguments) {
             ("bytes", [from, to]) => {
                 let (from, to) = (self.int(scope, from)?, self.int(scope, to)?);
-                self.uses.self_reads += 1;
+                self.references.self_reads += 1;
                 Value::Bytes(quote!(rt::slice(n.bytes(), #from, #to)))
             }
             ("le16" | "le32" | "le64" | "be32", [value]) => {
@@ -270,7 +270,7 @@ impl Emitter<'_> {
             }
             ("le32_at", [offset]) => {
                 let offset = self.int(scope, offset)?;
-                self.uses.self_reads += 1;
+                self.references.self_reads += 1;
                 Value::Int(quote!(rt::le32_at(n.bytes(), #offset)))
             }
             ("is_zero", [bytes]) => {
@@ -307,7 +307,7 @@ impl Emitter<'_> {
     }
 }
 
-/// What an expression sees of `member`, given a call to its accessor.
+/// The value of `member` in an expression, given a call to its accessor.
 fn read(member: &Member, call: TokenStream) -> Option<Value> {
     let whole = if member.fixed.is_some() {
         call.clone()

@@ -14,18 +14,18 @@ use quote::{format_ident, quote};
 
 use crate::error::Result;
 use crate::layout::model::{Format, Int, StructId};
-use expression::Uses;
+use expression::References;
 
-/// A format being written out, and what its expressions have referred to so far.
+/// Generates the code of a format, and records what its expressions refer to.
 struct Emitter<'a> {
     format: &'a Format,
-    uses: Uses,
+    references: References,
 }
 
 pub(crate) fn module(format: &Format) -> Result<String> {
     let mut emitter = Emitter {
         format,
-        uses: Uses::default(),
+        references: References::default(),
     };
     let ids = 0..format.structs.len();
     let mut items = vec![names::constants(format), names::types(format)?];
@@ -35,8 +35,8 @@ pub(crate) fn module(format: &Format) -> Result<String> {
         items.push(emitter.editor(id));
         parts.push(emitter.table(id)?);
     }
-    emitter.uses.refuse_cycles(format)?;
-    let needs = paths::check(format, &emitter.uses)?;
+    emitter.references.reject_cycles(format)?;
+    let needs = paths::check(format, &emitter.references)?;
     let tables = ids
         .clone()
         .zip(parts)
@@ -60,37 +60,19 @@ impl Emitter<'_> {
         type_name(&self.format.structs[id].name)
     }
 
+    /// The static that describes a structure (`TYPE`), or one of its lists, such as `MEMBERS`.
+    fn static_name(&self, id: StructId, suffix: &str) -> Ident {
+        let name = self.format.structs[id].name.to_shouty_snake_case();
+        format_ident!("{name}_{suffix}")
+    }
+
     fn table_name(&self, id: StructId) -> Ident {
-        format_ident!(
-            "{}_TYPE",
-            self.format.structs[id].name.to_shouty_snake_case()
-        )
-    }
-
-    fn members_name(&self, id: StructId) -> Ident {
-        format_ident!(
-            "{}_MEMBERS",
-            self.format.structs[id].name.to_shouty_snake_case()
-        )
-    }
-
-    fn pointers_name(&self, id: StructId) -> Ident {
-        format_ident!(
-            "{}_POINTERS",
-            self.format.structs[id].name.to_shouty_snake_case()
-        )
-    }
-
-    fn checks_name(&self, id: StructId) -> Ident {
-        format_ident!(
-            "{}_CHECKS",
-            self.format.structs[id].name.to_shouty_snake_case()
-        )
+        self.static_name(id, "TYPE")
     }
 
     /// The entry of a member in its structure's table.
     fn member_entry(&self, id: StructId, index: usize) -> TokenStream {
-        let (members, index) = (self.members_name(id), number(index));
+        let (members, index) = (self.static_name(id, "MEMBERS"), number(index));
         quote!(&#members[#index])
     }
 }
@@ -99,7 +81,7 @@ fn type_name(c_name: &str) -> Ident {
     format_ident!("{}", c_name.to_upper_camel_case())
 }
 
-/// A C name as a Rust one, keywords included.
+/// Converts a C name to a Rust identifier, which is raw if the name is a keyword.
 fn method_name(name: &str) -> Ident {
     syn::parse_str(name).unwrap_or_else(|_| Ident::new_raw(name, Span::call_site()))
 }
@@ -108,12 +90,12 @@ fn number(value: usize) -> Literal {
     Literal::usize_unsuffixed(value)
 }
 
-/// The Rust type that holds `int`.
+/// The Rust type of `int`.
 fn rust_int(int: Int) -> Ident {
     format_ident!("{}{}", if int.signed { "i" } else { "u" }, int.width * 8)
 }
 
-/// `int` as the runtime describes it.
+/// The runtime's description of `int`.
 fn runtime_int(int: Int) -> TokenStream {
     let Int {
         big_endian, signed, ..

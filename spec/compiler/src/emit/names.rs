@@ -26,7 +26,7 @@ pub(super) fn types(format: &Format) -> Result<TokenStream> {
             let name = &format.enums[index].name;
             return Err(member
                 .span
-                .error(format!("`{name}` serves both FLAGS and ENUM")));
+                .error(format!("`{name}` is used by both FLAGS and ENUM")));
         }
     }
     let types = format.enums.iter().zip(uses);

@@ -1,29 +1,30 @@
 //! Proves that every name a structure uses is bound on every path that leads to it.
 
-use super::expression::Uses;
+use super::expression::References;
 use crate::error::Result;
-use crate::layout::model::{Format, Member, StructId};
+use crate::layout::model::{Format, Member, Struct, StructId};
 
-/// The bit that stands for the name of `id` in a set of names.
-pub(super) fn bit(format: &Format, id: StructId) -> u64 {
-    let earlier = format.structs[..id]
-        .iter()
-        .filter(|s| s.binding.is_some())
-        .count();
+fn named_structs(structs: &[Struct]) -> impl Iterator<Item = &Struct> {
+    structs.iter().filter(|s| s.binding.is_some())
+}
+
+/// The bit for the `name=` binding of `id`, or zero if it has none.
+pub(super) fn binding_bit(format: &Format, id: StructId) -> u64 {
+    let earlier = named_structs(&format.structs[..id]).count();
     match format.structs[id].binding {
         Some(_) if earlier < 64 => 1 << earlier,
         _ => 0,
     }
 }
 
-/// The names that `id` answers to, its bases' included.
-pub(super) fn own_names(format: &Format, id: StructId) -> u64 {
+/// The bindings of `id` and its bases.
+pub(super) fn own_bindings(format: &Format, id: StructId) -> u64 {
     format
         .lineage(id)
-        .fold(0, |names, s| names | bit(format, s))
+        .fold(0, |names, s| names | binding_bit(format, s))
 }
 
-/// What is parsed as a part of `id`: its members' types, its variants and its base.
+/// The types that are parsed as parts of `id`: its members' types, its variants and its base.
 fn parts(format: &Format, id: StructId) -> Vec<StructId> {
     let members = format.structs[id]
         .members
@@ -35,28 +36,22 @@ fn parts(format: &Format, id: StructId) -> Vec<StructId> {
         .collect()
 }
 
-/// Returns, for each structure, the names that whoever parses it must supply.
-pub(super) fn check(format: &Format, uses: &Uses) -> Result<Vec<u64>> {
-    if let Some(extra) = format
-        .structs
-        .iter()
-        .filter(|s| s.binding.is_some())
-        .nth(64)
-    {
-        return Err(extra
-            .span
-            .error("a format can have at most 64 named structures"));
+/// Checks the paths, and returns the bindings that each structure needs from its caller.
+pub(super) fn check(format: &Format, references: &References) -> Result<Vec<u64>> {
+    if let Some(extra) = named_structs(&format.structs).nth(64) {
+        let cause = "a format can have at most 64 named structures";
+        return Err(extra.span.error(cause));
     }
-    let bound = bound_names(format);
+    let bound = guaranteed_bindings(format);
     let mut needs = vec![0; format.structs.len()];
-    for (&(user, named), span) in &uses.ancestors {
-        if bound[user] & bit(format, named) == 0 {
+    for (&(user, named), span) in &references.ancestors {
+        if bound[user] & binding_bit(format, named) == 0 {
             let name = format.structs[named].binding.as_deref().unwrap_or_default();
             let user = &format.structs[user].name;
             let cause = format!("`{name}` is not on every path from the superblock to `{user}`");
             return Err(span.error(cause));
         }
-        needs[user] |= bit(format, named);
+        needs[user] |= binding_bit(format, named);
     }
     loop {
         let before = needs.clone();
@@ -64,7 +59,7 @@ pub(super) fn check(format: &Format, uses: &Uses) -> Result<Vec<u64>> {
             let inner = parts(format, id)
                 .iter()
                 .fold(0, |all, part| all | before[*part]);
-            *need |= inner & !own_names(format, id);
+            *need |= inner & !own_bindings(format, id);
         }
         if needs == before {
             return Ok(needs);
@@ -72,19 +67,23 @@ pub(super) fn check(format: &Format, uses: &Uses) -> Result<Vec<u64>> {
     }
 }
 
-/// The names above each structure on all of its paths. One that no path reaches has them all.
-fn bound_names(format: &Format) -> Vec<u64> {
+/// The bindings on every path to each structure. An unreachable structure has all of them.
+fn guaranteed_bindings(format: &Format) -> Vec<u64> {
     let start = |root: Option<u64>| if root.is_some() { 0 } else { u64::MAX };
-    let mut bound: Vec<_> = format.structs.iter().map(|s| start(s.root)).collect();
+    let mut bound: Vec<_> = format
+        .structs
+        .iter()
+        .map(|s| start(s.superblock_offset))
+        .collect();
     loop {
         let before = bound.clone();
         for (id, this) in format.structs.iter().enumerate() {
             let targets = this.pointers.iter().map(|pointer| pointer.target);
             let below = targets
-                .chain(this.run.as_ref().map(|run| run.ty))
+                .chain(this.extent.as_ref().map(|run| run.ty))
                 .chain(parts(format, id));
             for next in below {
-                bound[next] &= before[id] | own_names(format, id);
+                bound[next] &= before[id] | own_bindings(format, id);
             }
         }
         if bound == before {

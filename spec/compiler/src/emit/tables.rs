@@ -6,17 +6,19 @@ use quote::{format_ident, quote};
 use super::expression::Scope;
 use super::{Emitter, number, option, paths, runtime_int, type_name};
 use crate::error::Result;
-use crate::layout::model::{Checksum, Computed, Kind, Pointer, Region, Site, Source, StructId};
+use crate::layout::model::{
+    Checksum, ChecksumLocation, Computed, Kind, Pointer, Region, Source, StructId,
+};
 use crate::syntax::ast::{Expr, ExprKind};
 
-/// A structure's table, but for the names that it needs, which depend on all the others.
-pub(super) struct Unfinished {
+/// A structure's table without `required_bindings`, which depends on all the other structures.
+pub(super) struct PartialTable {
     statics: TokenStream,
     fields: TokenStream,
 }
 
 impl Emitter<'_> {
-    pub(super) fn table(&mut self, id: StructId) -> Result<Unfinished> {
+    pub(super) fn table(&mut self, id: StructId) -> Result<PartialTable> {
         let format = self.format;
         let this = &format.structs[id];
         let scope = Scope::from(id);
@@ -37,20 +39,23 @@ impl Emitter<'_> {
             checks.push(self.rule(scope, &check.expr, &check.message)?);
         }
         let placement = (this.placement.as_ref())
-            .map(|expr| self.rule(scope, expr, &format!("`{expr}` does not hold")));
+            .map(|expr| self.rule(scope, expr, &format!("`{expr}` is false")));
         let placement = option(placement.transpose()?);
         let mut variants = Vec::new();
         for variant in format.variants(id) {
             let table = self.table_name(variant);
             let when = format.structs[variant].base.as_ref().map(|(_, when)| when);
-            let when = self.test(scope, when)?;
+            let when = self.condition_fn(scope, when)?;
             variants.push(quote!(rt::Variant { ty: &#table, when: #when }));
         }
-        let run = match &this.run {
-            Some(run) => {
-                let (ty, count) = (self.table_name(run.ty), self.amount(scope, &run.count)?);
-                let stride = self.maybe_amount(scope, run.stride.as_ref())?;
-                quote!(Some(rt::Run { ty: &#ty, count: #count, stride: #stride }))
+        let extent = match &this.extent {
+            Some(extent) => {
+                let (ty, count) = (
+                    self.table_name(extent.ty),
+                    self.number_fn(scope, &extent.count)?,
+                );
+                let stride = self.optional_number_fn(scope, extent.stride.as_ref())?;
+                quote!(Some(rt::ExtentLayout { ty: &#ty, count: #count, stride: #stride }))
             }
             None => quote!(None),
         };
@@ -69,36 +74,42 @@ impl Emitter<'_> {
                 .map(|t| quote!(&#t)),
         );
         let fixed = number(this.fixed.unwrap_or(0));
-        let names = Literal::u64_unsuffixed(paths::own_names(format, id));
-        let (members_name, member_count) = (self.members_name(id), number(members.len()));
-        let (pointers_name, pointer_count) = (self.pointers_name(id), number(pointers.len()));
-        let (checks_name, check_count) = (self.checks_name(id), number(checks.len()));
-        let procedures = self.procedures(id);
-        Ok(Unfinished {
+        let names = Literal::u64_unsuffixed(paths::own_bindings(format, id));
+        let (members_name, member_count) = (self.static_name(id, "MEMBERS"), number(members.len()));
+        let (pointers_name, pointer_count) =
+            (self.static_name(id, "POINTERS"), number(pointers.len()));
+        let (checks_name, check_count) = (self.static_name(id, "CHECKS"), number(checks.len()));
+        let check_functions = self.check_functions(id);
+        Ok(PartialTable {
             statics: quote! {
                 static #checks_name: [rt::Rule; #check_count] = [#(#checks),*];
                 static #members_name: [rt::Member; #member_count] = [#(#members),*];
-                static #pointers_name: [rt::Link; #pointer_count] = [#(#pointers),*];
+                static #pointers_name: [rt::PointerDef; #pointer_count] = [#(#pointers),*];
             },
             fields: quote! {
-                name: #name, c_name: #c_name, unit: rt::Unit::#unit, base: #base, names: #names,
+                name: #name, c_name: #c_name, unit: rt::Unit::#unit, base: #base, bindings: #names,
                 fixed_size: #fixed, size: #size, is_uniform: #is_uniform,
                 members: &#members_name, pointers: &#pointers_name, variants: &[#(#variants),*],
-                checksums: &[#(#checksums),*], placement: #placement, run: #run, #procedures
+                checksums: &[#(#checksums),*], placement: #placement, extent: #extent, #check_functions
             },
         })
     }
 
-    pub(super) fn finish_table(&self, id: StructId, table: Unfinished, needs: u64) -> TokenStream {
-        let Unfinished { statics, fields } = table;
+    pub(super) fn finish_table(
+        &self,
+        id: StructId,
+        table: PartialTable,
+        needs: u64,
+    ) -> TokenStream {
+        let PartialTable { statics, fields } = table;
         let (name, needs) = (self.table_name(id), Literal::u64_unsuffixed(needs));
         quote! {
             #statics
-            static #name: rt::Type = rt::Type { #fields needs: #needs };
+            static #name: rt::Type = rt::Type { #fields required_bindings: #needs };
         }
     }
 
-    /// How to find the size, and whether all elements of a vector of this type share it.
+    /// The table's `size` field, and whether all elements of a vector of this type have one size.
     fn size_table(&mut self, id: StructId) -> Result<(TokenStream, bool)> {
         let format = self.format;
         let sized = format
@@ -108,13 +119,13 @@ impl Emitter<'_> {
         let mut variants = (0..format.structs.len()).filter(is_below);
         Ok(match sized {
             Some((owner, size)) => {
-                let before = self.uses.self_reads;
-                let size = self.amount(owner.into(), size)?;
-                let is_uniform = self.uses.self_reads == before
+                let before = self.references.self_reads;
+                let size = self.number_fn(owner.into(), size)?;
+                let is_uniform = self.references.self_reads == before
                     && variants.all(|variant| format.structs[variant].size.is_none());
                 (quote!(rt::Size::Given(#size)), is_uniform)
             }
-            None if format.is_open_ended(id) => (quote!(rt::Size::AllTheRoom), false),
+            None if format.is_open_ended(id) => (quote!(rt::Size::WholeBuffer), false),
             None => (quote!(rt::Size::Fixed), variants.next().is_none()),
         })
     }
@@ -152,19 +163,19 @@ impl Emitter<'_> {
                 let (ty, region) = (self.table_name(*ty), self.region(scope, region)?);
                 quote!(Object { ty: &#ty, region: #region })
             }
-            Kind::Objects(ty, region, walk) => {
+            Kind::Objects(ty, region, layout) => {
                 let region = self.region(scope, region)?;
-                let first = self.maybe_amount(scope, walk.first.as_ref())?;
-                let sentinel = self.test((*ty).into(), walk.sentinel.as_ref())?;
-                let until = self.test((*ty).into(), walk.until.as_ref())?;
+                let first = self.optional_number_fn(scope, layout.first.as_ref())?;
+                let sentinel = self.condition_fn((*ty).into(), layout.sentinel.as_ref())?;
+                let until = self.condition_fn((*ty).into(), layout.until.as_ref())?;
                 let ty = self.table_name(*ty);
-                quote!(Objects(rt::Walk {
+                quote!(Objects(rt::VectorLayout {
                     ty: &#ty, region: #region, first: #first, sentinel: #sentinel, until: #until
                 }))
             }
         };
         let name = &member.name;
-        let when = self.test(scope, member.when.as_ref())?;
+        let when = self.condition_fn(scope, member.when.as_ref())?;
         let fixed = member
             .fixed
             .map(|(offset, size)| (number(offset), number(size)));
@@ -173,9 +184,9 @@ impl Emitter<'_> {
     }
 
     fn region(&mut self, scope: Scope, region: &Region) -> Result<TokenStream> {
-        let at = self.amount(scope, &region.at)?;
-        let count = self.maybe_amount(scope, region.count.as_ref())?;
-        let size = self.maybe_amount(scope, region.size.as_ref())?;
+        let at = self.number_fn(scope, &region.at)?;
+        let count = self.optional_number_fn(scope, region.count.as_ref())?;
+        let size = self.optional_number_fn(scope, region.size.as_ref())?;
         let in_container = region.in_container;
         Ok(quote!(rt::Region { at: #at, in_container: #in_container, count: #count, size: #size }))
     }
@@ -188,14 +199,14 @@ impl Emitter<'_> {
                 quote!(Member(#member))
             }
             Source::Implicit(expr) => {
-                let address = self.amount(scope, expr)?;
+                let address = self.number_fn(scope, expr)?;
                 quote!(Implicit(#address))
             }
         };
         let space = &self.format.spaces[pointer.space];
         let (name, space_name) = (&pointer.name, &space.name);
         let target = self.table_name(pointer.target);
-        let when = self.test(scope, pointer.when.as_ref())?;
+        let when = self.condition_fn(scope, pointer.when.as_ref())?;
         let [unit, size, count, first, stride] = [
             &space.size,
             &pointer.size,
@@ -203,50 +214,52 @@ impl Emitter<'_> {
             &pointer.first,
             &pointer.stride,
         ]
-        .map(|expr| self.maybe_amount(scope, expr.as_ref()));
+        .map(|expr| self.optional_number_fn(scope, expr.as_ref()));
         let (unit, size, count, first, stride) = (unit?, size?, count?, first?, stride?);
-        let markers = self.maybe_amount(scope, space.markers.as_ref())?;
-        Ok(quote!(rt::Link {
+        let markers = self.optional_number_fn(scope, space.markers.as_ref())?;
+        Ok(quote!(rt::PointerDef {
             name: #name, source: rt::Source::#source, space: #space_name, unit: #unit, markers: #markers,
             target: &#target, when: #when, size: #size, count: #count, first: #first, stride: #stride
         }))
     }
 
     fn checksum_table(&mut self, scope: Scope, checksum: &Checksum) -> Result<TokenStream> {
-        let site = match &checksum.site {
-            Site::Member(owner, index) => {
+        let location = match &checksum.location {
+            ChecksumLocation::Member(owner, index) => {
                 let member = self.member_entry(*owner, *index);
                 quote!(Member(#member))
             }
-            Site::Bytes { offset, size } => {
+            ChecksumLocation::Bytes { offset, size } => {
                 let (offset, size) = (number(*offset), number(*size));
                 quote!(Bytes { offset: #offset, size: #size })
             }
-            Site::At(at, int) => {
-                let (at, int) = (self.amount(scope, at)?, runtime_int(*int));
+            ChecksumLocation::At(at, int) => {
+                let (at, int) = (self.number_fn(scope, at)?, runtime_int(*int));
                 quote!(At(#at, #int))
             }
-            Site::Elsewhere(stored) => {
-                let stored = self.amount(scope, stored)?;
+            ChecksumLocation::Elsewhere(stored) => {
+                let stored = self.number_fn(scope, stored)?;
                 quote!(Elsewhere(#stored))
             }
         };
         let name = &checksum.name;
-        let when = self.test(scope, checksum.when.as_ref())?;
+        let when = self.condition_fn(scope, checksum.when.as_ref())?;
         let value = self.digest(scope, &checksum.expr)?;
         Ok(
-            quote!(rt::Checksum { name: #name, when: #when, site: rt::Site::#site, value: |n| #value }),
+            quote!(rt::Checksum { name: #name, when: #when, location: rt::ChecksumLocation::#location, value: |n| #value }),
         )
     }
 
     fn rule(&mut self, scope: Scope, expr: &Expr, message: &str) -> Result<TokenStream> {
-        let holds = self.bool(scope, expr)?;
+        let condition = self.bool(scope, expr)?;
         let mut operands = Vec::new();
         self.own_members(scope, expr, &mut operands);
-        Ok(quote!(rt::Rule { message: #message, holds: |n| #holds, operands: &[#(#operands),*] }))
+        Ok(
+            quote!(rt::Rule { message: #message, condition: |n| #condition, operands: &[#(#operands),*] }),
+        )
     }
 
-    /// The members of the structure itself that `expr` reads, such as `header.eh_max`.
+    /// Collects the structure's own members that `expr` reads, such as `header.eh_max`.
     fn own_members(&self, scope: Scope, expr: &Expr, found: &mut Vec<String>) {
         let parts = match &expr.kind {
             ExprKind::Member(..) => {
@@ -271,19 +284,19 @@ impl Emitter<'_> {
         }
     }
 
-    fn amount(&mut self, scope: Scope, expr: &Expr) -> Result<TokenStream> {
+    fn number_fn(&mut self, scope: Scope, expr: &Expr) -> Result<TokenStream> {
         let value = self.int(scope, expr)?;
         Ok(quote!(|n| rt::to_u64(#value)))
     }
 
-    fn maybe_amount(&mut self, scope: Scope, expr: Option<&Expr>) -> Result<TokenStream> {
+    fn optional_number_fn(&mut self, scope: Scope, expr: Option<&Expr>) -> Result<TokenStream> {
         Ok(option(
-            expr.map(|expr| self.amount(scope, expr)).transpose()?,
+            expr.map(|expr| self.number_fn(scope, expr)).transpose()?,
         ))
     }
 
-    fn test(&mut self, scope: Scope, expr: Option<&Expr>) -> Result<TokenStream> {
-        let holds = expr.map(|expr| self.bool(scope, expr)).transpose()?;
-        Ok(option(holds.map(|holds| quote!(|n| #holds))))
+    fn condition_fn(&mut self, scope: Scope, expr: Option<&Expr>) -> Result<TokenStream> {
+        let condition = expr.map(|expr| self.bool(scope, expr)).transpose()?;
+        Ok(option(condition.map(|condition| quote!(|n| #condition))))
     }
 }

@@ -17,7 +17,10 @@ impl Emitter<'_> {
         let accessors = accessors.collect::<Result<Vec<_>>>()?;
         let pointers = self.pointer_accessors(id);
         let size = number(this.fixed.unwrap_or(0));
-        let location = this.root.map(Literal::u64_unsuffixed).into_iter();
+        let location = this
+            .superblock_offset
+            .map(Literal::u64_unsuffixed)
+            .into_iter();
         let variants = self.format.variants(id).map(|variant| {
             let method = format_ident!("as_{}", self.short_name(id, variant));
             let (view, table) = (self.view_name(variant), self.table_name(variant));
@@ -28,7 +31,7 @@ impl Emitter<'_> {
                 }
             }
         });
-        // A variant holds its base's view, so that it can lend it through `Deref`.
+        // A variant wraps its base's view, so that `Deref` can return a reference to it.
         let (inner, node, wrap, deref) = match &this.base {
             None => (quote!(rt::Node<'a>), quote!(&self.0), quote!(node), None),
             Some((base, _)) => {
@@ -63,10 +66,10 @@ impl Emitter<'_> {
                 fn node(&self) -> &rt::Node<'a> { self.raw() }
             }
             impl<'a> #name<'a> {
-                /// The size of the members that C knows, with those of the bases.
+                /// The size of the members declared in C, including those of the bases.
                 pub const FIXED_SIZE: usize = #size;
                 #(
-                    /// The byte of the volume where the superblock starts.
+                    /// The superblock's byte offset in the volume.
                     pub const LOCATION: u64 = #location;
                 )*
                 #[inline]
@@ -80,7 +83,7 @@ impl Emitter<'_> {
         })
     }
 
-    /// The name of `other`, less the format's prefix that it shares with `id`.
+    /// The name of `other`, without the format prefix that it shares with `id`.
     fn short_name(&self, id: StructId, other: StructId) -> String {
         let prefix = self.format.structs[id]
             .name
@@ -113,8 +116,8 @@ impl Emitter<'_> {
             Some(when) => quote!((if #when { #code } else { Default::default() })),
             None => code,
         };
-        // A named structure lends itself to its children, which therefore cannot outlive it.
-        let (life, path) = match paths::own_names(self.format, id) {
+        // The children of a named structure borrow it for their path, so they cannot outlive it.
+        let (lifetime, path) = match paths::own_bindings(self.format, id) {
             0 => (quote!('a), quote!(n.ancestors())),
             _ => (quote!('_), quote!(n.path())),
         };
@@ -134,8 +137,8 @@ impl Emitter<'_> {
                 )
             }
             Kind::Split { lo, hi } => {
-                self.uses.depend((id, index), (id, *lo));
-                self.uses.depend((id, index), (id, *hi));
+                self.references.add_dependency((id, index), (id, *lo));
+                self.references.add_dependency((id, index), (id, *hi));
                 let bits = |half: &Member| half.fixed.map_or(0, |(_, size)| size * 8);
                 let (lo, hi) = (&members[*lo], &members[*hi]);
                 let ty = format_ident!("u{}", (bits(lo) + bits(hi)).next_power_of_two());
@@ -172,36 +175,32 @@ impl Emitter<'_> {
             Kind::Ints(..) => (quote!(rt::Result<rt::Ints<'a>>), quote!(n.ints(#entry))),
             Kind::Object(ty, _) => {
                 let (view, table) = (self.view_name(*ty), self.table_name(*ty));
-                if members
-                    .iter()
-                    .filter(|other| other.name == member.name)
-                    .count()
-                    > 1
-                {
+                let same_name = members.iter().filter(|other| other.name == member.name);
+                if same_name.count() > 1 {
                     name = format_ident!("{}_as_{}", member.name, self.short_name(id, *ty));
                 }
                 let object = quote!(n.object(#entry, #path).map(#view::wrap));
                 match (member.fixed, &when) {
                     (Some(_), _) => (
-                        quote!(#view<#life>),
+                        quote!(#view<#lifetime>),
                         quote!(#view::wrap(n.part(&#table, #offset, #size, #path))),
                     ),
                     (None, Some(when)) => (
-                        quote!(rt::Result<Option<#view<#life>>>),
+                        quote!(rt::Result<Option<#view<#lifetime>>>),
                         quote!(#when.then(|| #object).transpose()),
                     ),
-                    (None, None) => (quote!(rt::Result<#view<#life>>), object),
+                    (None, None) => (quote!(rt::Result<#view<#lifetime>>), object),
                 }
             }
             Kind::Objects(ty, ..) => {
                 let view = self.view_name(*ty);
                 (
-                    quote!(rt::Result<rt::Vector<#life, #view<#life>>>),
+                    quote!(rt::Result<rt::Vector<#lifetime, #view<#lifetime>>>),
                     quote!(n.elements(#entry, #path).map(rt::Vector::new)),
                 )
             }
         };
-        // Only code that is compiled beside a table has its entries folded in.
+        // A table's entries are constant-folded only in this crate, so its readers are not inlined.
         let reads_table = match member.kind {
             Kind::Ints(..) | Kind::Object(..) => member.fixed.is_none(),
             Kind::Objects(..) => true,
@@ -239,7 +238,7 @@ impl Emitter<'_> {
     /// One accessor for each name: `x_pointer()`, or `x_pointers()` for an array.
     fn pointer_accessors(&self, id: StructId) -> Vec<TokenStream> {
         let this = &self.format.structs[id];
-        let table = self.pointers_name(id);
+        let table = self.static_name(id, "POINTERS");
         let firsts = this.pointers.iter().enumerate().filter(|(i, pointer)| {
             !this.pointers[..*i]
                 .iter()

@@ -7,7 +7,7 @@ use crate::syntax::ast::{Annotation, Expr, ExprKind};
 pub(super) struct Arguments<'a>(&'a Annotation);
 
 impl<'a> Arguments<'a> {
-    /// Refuses keys that are repeated or not in `known`.
+    /// Rejects keys that are repeated or not in `known`.
     pub(super) fn new(annotation: &'a Annotation, known: &[&str]) -> Result<Self> {
         for (i, (key, value)) in annotation.arguments.iter().enumerate() {
             if !known.contains(&key.as_str()) {
@@ -15,10 +15,8 @@ impl<'a> Arguments<'a> {
                 let cause = format!("{keyword} has no argument `{key}` here; it takes {known}");
                 return Err(value.span.error(cause));
             }
-            if annotation.arguments[..i]
-                .iter()
-                .any(|(earlier, _)| earlier == key)
-            {
+            let mut earlier = annotation.arguments[..i].iter();
+            if earlier.any(|(other, _)| other == key) {
                 return Err(value.span.error(format!("`{key}` is given twice")));
             }
         }

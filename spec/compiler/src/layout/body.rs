@@ -2,8 +2,8 @@
 
 use super::arguments::{Arguments, element};
 use super::model::{
-    Check, Checksum, Computed, Element, Format, Kind, Member, Names, Pointer, Region, Site, Source,
-    StructId, Walk,
+    Check, Checksum, ChecksumLocation, Computed, Element, Format, Kind, Member, Names, Pointer,
+    Region, Source, StructId, VectorLayout,
 };
 use crate::error::Result;
 use crate::syntax::ast::{Annotation, BodyItem, Expr, Length, MemberDecl};
@@ -15,7 +15,7 @@ const VECTOR: &[&str] = &[
     "name", "type", "at", "when", "count", "size", "sentinel", "until", "first",
 ];
 
-/// Structures are packed, so each C member starts where the one before it ends.
+/// Lays out a structure's body. It is packed, so each C member starts where the previous one ends.
 pub(super) fn lay_out(
     format: &mut Format,
     id: StructId,
@@ -48,11 +48,11 @@ pub(super) fn lay_out(
                         body.add(member, &std::mem::take(&mut prefixes))?;
                     }
                 }
-                refuse_dangling(&prefixes)?;
+                reject_dangling(&prefixes)?;
             }
         }
     }
-    refuse_dangling(&prefixes)?;
+    reject_dangling(&prefixes)?;
     body.format.structs[id].fixed = Some(body.end);
     checksums
         .into_iter()
@@ -69,10 +69,10 @@ fn is_prefix(annotation: &Annotation) -> bool {
     }
 }
 
-fn refuse_dangling(prefixes: &[&Annotation]) -> Result<()> {
+fn reject_dangling(prefixes: &[&Annotation]) -> Result<()> {
     prefixes.first().map_or(Ok(()), |prefix| {
         let cause = format!(
-            "this {} must stand before the member it describes",
+            "this {} must come before the member it describes",
             prefix.keyword
         );
         Err(prefix.span.error(cause))
@@ -101,19 +101,19 @@ pub(super) fn vector(
         }
         Element::Int(int) => Kind::Ints(int, region),
         Element::Struct(ty) => {
-            let walk = Walk {
+            let layout = VectorLayout {
                 first: arguments.optional("first"),
                 sentinel: arguments.optional("sentinel"),
                 until: arguments.optional("until"),
             };
-            Kind::Objects(ty, region, walk.into())
+            Kind::Objects(ty, region, layout.into())
         }
     };
-    Ok(implied(arguments, name, kind))
+    Ok(implicit_member(arguments, name, kind))
 }
 
-/// A member that C does not see.
-fn implied(arguments: &Arguments<'_>, name: String, kind: Kind) -> Member {
+/// A member that an annotation declares, and that a C compiler does not see.
+fn implicit_member(arguments: &Arguments<'_>, name: String, kind: Kind) -> Member {
     Member {
         span: arguments.span().clone(),
         name,
@@ -126,7 +126,7 @@ fn implied(arguments: &Arguments<'_>, name: String, kind: Kind) -> Member {
 struct Body<'a> {
     format: &'a mut Format,
     id: StructId,
-    /// Where the C members so far end.
+    /// The end offset of the C members so far.
     end: usize,
 }
 
@@ -231,7 +231,7 @@ impl Body<'_> {
                 Kind::Computed(arguments.required("expr")?, ty)
             }
         };
-        Ok(implied(&arguments, name, kind))
+        Ok(implicit_member(&arguments, name, kind))
     }
 
     fn split(&self, arguments: &Arguments<'_>) -> Result<Kind> {
@@ -245,7 +245,9 @@ impl Body<'_> {
                     Kind::Int(int, _) if member.name == name && !int.signed => Some((i, int.width)),
                     _ => None,
                 });
-            found.ok_or_else(|| arguments.error(format!("`{name}` is no unsigned member above")))
+            found.ok_or_else(|| {
+                arguments.error(format!("`{name}` is not an unsigned member defined above"))
+            })
         };
         let ((lo, lo_width), (hi, hi_width)) = (half("lo")?, half("hi")?);
         if lo_width + hi_width > 8 {
@@ -256,7 +258,7 @@ impl Body<'_> {
 
     fn add(&mut self, mut member: Member, prefixes: &[&Annotation]) -> Result<()> {
         if let Some((owner, index)) = self.format.member(self.id, &member.name) {
-            // One name may stand for several types, each under its own condition.
+            // One name may have several types, each under its own condition.
             let is_choice = |m: &Member| m.when.is_some() && matches!(m.kind, Kind::Object(..));
             let earlier = &self.format.structs[owner].members[index];
             if owner != self.id || !is_choice(earlier) || !is_choice(&member) {
@@ -314,17 +316,13 @@ impl Body<'_> {
             ),
         };
         let space = arguments.name("aspc")?;
+        let index = self.format.spaces.iter().position(|s| s.name == space);
         let unknown = || arguments.error(format!("no ADDRSPACE is called `{space}`"));
         let pointer = Pointer {
             span: annotation.span.clone(),
             name,
             source,
-            space: self
-                .format
-                .spaces
-                .iter()
-                .position(|s| s.name == space)
-                .ok_or_else(unknown)?,
+            space: index.ok_or_else(unknown)?,
             target: arguments.structure("type", self.format)?,
             when: arguments.optional("when"),
             size: arguments.optional("size"),
@@ -340,7 +338,7 @@ impl Body<'_> {
         let arguments = Arguments::new(annotation, &["expr", "message"])?;
         let expr = arguments.required("expr")?;
         let message = arguments.optional_text("message")?;
-        let message = message.unwrap_or_else(|| format!("`{expr}` does not hold"));
+        let message = message.unwrap_or_else(|| format!("`{expr}` is false"));
         self.format.structs[self.id]
             .checks
             .push(Check { expr, message });
@@ -352,17 +350,17 @@ impl Body<'_> {
             "field", "size", "name", "at", "type", "stored", "when", "expr",
         ];
         let arguments = Arguments::new(annotation, &known)?;
-        let site = match (
+        let location = match (
             arguments.has("field"),
             arguments.optional("at"),
             arguments.optional("stored"),
         ) {
             (true, None, None) => self.checksum_field(&arguments)?,
             (false, Some(at), None) => match arguments.element(self.format)? {
-                Element::Int(int) => Site::At(at, int),
+                Element::Int(int) => ChecksumLocation::At(at, int),
                 Element::Struct(_) => return Err(arguments.error("`type=` takes an integer here")),
             },
-            (false, None, Some(stored)) => Site::Elsewhere(stored),
+            (false, None, Some(stored)) => ChecksumLocation::Elsewhere(stored),
             _ => return Err(arguments.error("CHECKSUM needs one of `field=`, `at=` and `stored=`")),
         };
         let name = arguments
@@ -371,24 +369,24 @@ impl Body<'_> {
         let checksum = Checksum {
             name: name.unwrap_or_else(|| "checksum".into()),
             when: arguments.optional("when"),
-            site,
+            location,
             expr: arguments.required("expr")?,
         };
         self.format.structs[self.id].checksums.push(checksum);
         Ok(())
     }
 
-    fn checksum_field(&self, arguments: &Arguments<'_>) -> Result<Site> {
+    fn checksum_field(&self, arguments: &Arguments<'_>) -> Result<ChecksumLocation> {
         let name = arguments.name("field")?;
-        let unfit = || {
+        let wrong_type = || {
             arguments.error(format!(
-                "`{name}` is no integer or byte array of this structure"
+                "`{name}` is not an integer or byte array of this structure"
             ))
         };
-        let (owner, index) = self.format.member(self.id, &name).ok_or_else(unfit)?;
+        let (owner, index) = self.format.member(self.id, &name).ok_or_else(wrong_type)?;
         let member = &self.format.structs[owner].members[index];
         match (&member.kind, member.fixed) {
-            (Kind::Int(..) | Kind::Split { .. }, _) => Ok(Site::Member(owner, index)),
+            (Kind::Int(..) | Kind::Split { .. }, _) => Ok(ChecksumLocation::Member(owner, index)),
             (Kind::Ints(int, _), Some((offset, room))) if int.width == 1 => {
                 let size = self
                     .format
@@ -396,9 +394,9 @@ impl Body<'_> {
                 if size > room.min(32) {
                     return Err(arguments.error(format!("{size} bytes do not fit `{name}`")));
                 }
-                Ok(Site::Bytes { offset, size })
+                Ok(ChecksumLocation::Bytes { offset, size })
             }
-            _ => Err(unfit()),
+            _ => Err(wrong_type()),
         }
     }
 }

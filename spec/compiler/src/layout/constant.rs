@@ -1,4 +1,4 @@
-//! Expressions whose value is known without a disk.
+//! Evaluates constant expressions.
 
 use super::arguments::element;
 use super::model::{Element, Format};
@@ -12,7 +12,7 @@ impl Format {
             ExprKind::Int(value) => Some((*value).into()),
             ExprKind::Name(name) => self.enum_value(name).map(i128::from),
             ExprKind::Call(name, arguments) if name == "sizeof" || name == "offsetof" => {
-                Some(self.measure(expr, name, arguments)? as i128)
+                Some(self.size_or_offset(expr, name, arguments)? as i128)
             }
             ExprKind::Unary(op, a) => self.constant(a)?.map(|a| match *op {
                 "!" => (a == 0).into(),
@@ -44,8 +44,8 @@ impl Format {
         T::try_from(value).map_err(|_| error("out of range"))
     }
 
-    /// `sizeof(type)` and `offsetof(type, member)`. As in C, a base does not count.
-    fn measure(&self, call: &Expr, function: &str, arguments: &[Expr]) -> Result<usize> {
+    /// Evaluates `sizeof(type)` and `offsetof(type, member)`. As in C, a base does not count.
+    fn size_or_offset(&self, call: &Expr, function: &str, arguments: &[Expr]) -> Result<usize> {
         let span = &call.span;
         let names: Option<Vec<_>> = arguments.iter().map(Expr::as_name).collect();
         let (ty, member) = match (function, names.as_deref()) {

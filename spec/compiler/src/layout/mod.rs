@@ -1,4 +1,4 @@
-//! Gives each member its place, and checks that the annotations make sense together.
+//! Gives each member its offset, and checks that the annotations are consistent.
 
 mod arguments;
 mod body;
@@ -10,7 +10,9 @@ use std::collections::BTreeSet;
 use crate::error::{Result, Span};
 use crate::syntax::ast::{Annotation, EnumDecl, Expr, Header, Item, StructDecl};
 use arguments::Arguments;
-use model::{Element, Enum, Format, Int, Kind, Member, Run, Space, Struct, StructId, Unit};
+use model::{
+    Element, Enum, ExtentLayout, Format, Int, Kind, Member, Space, Struct, StructId, Unit,
+};
 
 const VECTOR_TYPE: &[&str] = &[
     "name", "type", "count", "size", "sentinel", "until", "first", "stride", "location",
@@ -49,25 +51,25 @@ pub(crate) fn lay_out(header: &Header) -> Result<Format> {
         vector_type(&mut format, id, annotation)?;
     }
     for (name, value) in &header.defines {
-        // A macro that is no constant is checked wherever it is used.
+        // A macro that is not a constant is checked wherever it is used.
         if let Ok(Some(value)) = format.constant(value) {
             format.constants.push((name.clone(), value));
         }
     }
     check_units(&format)?;
-    refuse_nesting_in_itself(&format)?;
-    match format
+    reject_recursive_types(&format)?;
+    let mut superblocks = format
         .structs
         .iter()
-        .filter(|s| s.root.is_some())
-        .collect::<Vec<_>>()[..]
-    {
-        [_] => Ok(format),
-        [] => Err(header
-            .start
-            .error("a format needs one FSSUPER, where its paths start")),
-        [_, second, ..] => Err(second.span.error("a format has only one FSSUPER")),
+        .filter(|s| s.superblock_offset.is_some());
+    if superblocks.next().is_none() {
+        let cause = "a format needs one FSSUPER, where its paths start";
+        return Err(header.start.error(cause));
     }
+    if let Some(second) = superblocks.next() {
+        return Err(second.span.error("a format has only one FSSUPER"));
+    }
+    Ok(format)
 }
 
 fn declare(format: &mut Format, name: &str, span: &Span) -> Result<StructId> {
@@ -81,7 +83,7 @@ fn declare(format: &mut Format, name: &str, span: &Span) -> Result<StructId> {
         unit: Unit::Object,
         base: None,
         size: None,
-        root: None,
+        superblock_offset: None,
         placement: None,
         c_name: None,
         fixed: None,
@@ -89,14 +91,17 @@ fn declare(format: &mut Format, name: &str, span: &Span) -> Result<StructId> {
         pointers: Vec::new(),
         checks: Vec::new(),
         checksums: Vec::new(),
-        run: None,
+        extent: None,
     });
     Ok(format.structs.len() - 1)
 }
 
 fn space(format: &mut Format, annotation: &Annotation) -> Result<()> {
     if annotation.keyword != "ADDRSPACE" {
-        let cause = format!("`{}` cannot stand outside a structure", annotation.keyword);
+        let cause = format!(
+            "`{}` is not allowed outside a structure",
+            annotation.keyword
+        );
         return Err(annotation.span.error(cause));
     }
     let arguments = Arguments::new(annotation, &["name", "size", "markers"])?;
@@ -136,7 +141,7 @@ fn structure(format: &mut Format, decl: &StructDecl) -> Result<()> {
     let known = ["name", "unit", "base", "when", "size", "location"];
     let arguments = Arguments::new(&decl.head, &known)?;
     let id = format.find(&decl.name).expect("declared in the first pass");
-    let is_root = decl.head.keyword == "FSSUPER";
+    let is_superblock = decl.head.keyword == "FSSUPER";
 
     let base = match (arguments.has("base"), arguments.optional("when")) {
         (true, Some(when)) => Some((arguments.structure("base", format)?, when)),
@@ -148,7 +153,7 @@ fn structure(format: &mut Format, decl: &StructDecl) -> Result<()> {
         return Err(arguments.error(format!("the base `{}` must be defined first", base.name)));
     }
     let unit = match arguments.optional_name("unit")?.as_deref() {
-        None if is_root => Unit::Container,
+        None if is_superblock => Unit::Container,
         None => inherited.map_or(Unit::Object, |base| base.unit),
         Some("object") => Unit::Object,
         Some("container") => Unit::Container,
@@ -164,7 +169,7 @@ fn structure(format: &mut Format, decl: &StructDecl) -> Result<()> {
     {
         return Err(arguments.error(format!("the name `{name}` is already taken")));
     }
-    let root = is_root.then(|| format.required_constant(&arguments.required("location")?));
+    let root = is_superblock.then(|| format.required_constant(&arguments.required("location")?));
     let root = root.transpose()?;
 
     let this = &mut format.structs[id];
@@ -172,8 +177,8 @@ fn structure(format: &mut Format, decl: &StructDecl) -> Result<()> {
     this.unit = unit;
     this.base = base;
     this.size = arguments.optional("size");
-    this.root = root;
-    this.placement = arguments.optional("location").filter(|_| !is_root);
+    this.superblock_offset = root;
+    this.placement = arguments.optional("location").filter(|_| !is_superblock);
     this.c_name = Some(decl.c_name.clone());
     body::lay_out(format, id, start, &decl.body)
 }
@@ -194,7 +199,7 @@ fn vector_type(format: &mut Format, id: StructId, annotation: &Annotation) -> Re
             let (count, stride) = (arguments.required("count")?, arguments.optional("stride"));
             let this = &mut format.structs[id];
             (this.unit, this.fixed) = (Unit::Extent, Some(0));
-            this.run = Some(Run { ty, count, stride });
+            this.extent = Some(ExtentLayout { ty, count, stride });
             return Ok(());
         }
     }
@@ -202,8 +207,9 @@ fn vector_type(format: &mut Format, id: StructId, annotation: &Annotation) -> Re
         return Err(arguments.error("`stride=` is for a vector of containers"));
     }
     let mut items = body::vector("items".into(), element, Expr::int(span, 0), &arguments)?;
-    if let Kind::Objects(_, _, walk) = &mut items.kind {
-        walk.first
+    if let Kind::Objects(_, _, layout) = &mut items.kind {
+        layout
+            .first
             .get_or_insert(Expr::member(span, "$self", "index"));
     }
     let size = match (arguments.optional("size"), element) {
@@ -220,7 +226,7 @@ fn check_units(format: &Format) -> Result<()> {
     for this in &format.structs {
         for pointer in &this.pointers {
             let target = &format.structs[pointer.target];
-            let is_sized = target.run.is_some()
+            let is_sized = target.extent.is_some()
                 || pointer.size.is_some()
                 || !format.is_open_ended(pointer.target)
                 || format
@@ -238,19 +244,17 @@ fn check_units(format: &Format) -> Result<()> {
             return Err(pointer.span.error(cause));
         }
         for member in &this.members {
-            if member
-                .element()
-                .is_some_and(|ty| format.structs[ty].unit == Unit::Extent)
-            {
-                return Err(member.span.error("an extent cannot lie inside a container"));
+            let element = member.element();
+            if element.is_some_and(|ty| format.structs[ty].unit == Unit::Extent) {
+                return Err(member.span.error("an extent cannot be inside a container"));
             }
         }
     }
     Ok(())
 }
 
-/// Checks and diffs recurse over members, so a disk must not be able to choose their depth.
-fn refuse_nesting_in_itself(format: &Format) -> Result<()> {
+/// Checks and diffs recurse over members, so a disk's content must not control their depth.
+fn reject_recursive_types(format: &Format) -> Result<()> {
     for (id, this) in format.structs.iter().enumerate() {
         let mut seen = BTreeSet::new();
         let mut pending = vec![id];

@@ -1,4 +1,4 @@
-//! A format with every member in its place. Expressions are still as written.
+//! A format whose members have their offsets. Expressions are still as written.
 
 use crate::error::Span;
 use crate::syntax::ast::Expr;
@@ -10,15 +10,15 @@ pub(crate) struct Format {
     pub(crate) structs: Vec<Struct>,
     pub(crate) enums: Vec<Enum>,
     pub(crate) spaces: Vec<Space>,
-    /// The macros that stand for numbers.
+    /// The macros whose values are constant numbers.
     pub(crate) constants: Vec<(String, i128)>,
 }
 
 pub(crate) struct Space {
     pub(crate) name: String,
-    /// Bytes per address, if consecutive addresses are consecutive places.
+    /// Bytes per address, if the space is linear.
     pub(crate) size: Option<Expr>,
-    /// A member that holds this value or a higher one is a marker, and points nowhere.
+    /// Values from this one upwards are markers, not addresses.
     pub(crate) markers: Option<Expr>,
 }
 
@@ -43,21 +43,21 @@ pub(crate) struct Struct {
     pub(crate) base: Option<(StructId, Expr)>,
     pub(crate) size: Option<Expr>,
     /// For the superblock, its byte offset.
-    pub(crate) root: Option<u64>,
+    pub(crate) superblock_offset: Option<u64>,
     pub(crate) placement: Option<Expr>,
     /// How to write the type in C. A vector type exists only in annotations.
     pub(crate) c_name: Option<String>,
-    /// The size of the C members, those of the bases included. `None` until it is known.
+    /// The size of the C members, including those of the bases. `None` until it is known.
     pub(crate) fixed: Option<usize>,
     pub(crate) members: Vec<Member>,
     pub(crate) pointers: Vec<Pointer>,
     pub(crate) checks: Vec<Check>,
     pub(crate) checksums: Vec<Checksum>,
-    pub(crate) run: Option<Run>,
+    pub(crate) extent: Option<ExtentLayout>,
 }
 
-/// What an extent is made of.
-pub(crate) struct Run {
+/// The containers that make up an extent.
+pub(crate) struct ExtentLayout {
     pub(crate) ty: StructId,
     pub(crate) count: Expr,
     pub(crate) stride: Option<Expr>,
@@ -102,13 +102,13 @@ pub(crate) struct Member {
     pub(crate) span: Span,
     pub(crate) name: String,
     pub(crate) when: Option<Expr>,
-    /// The offset and size of a member that C knows.
+    /// The offset and size, if the member is declared in C.
     pub(crate) fixed: Option<(usize, usize)>,
     pub(crate) kind: Kind,
 }
 
 impl Member {
-    /// The type of the structures that this member holds.
+    /// The type of the structures that this member contains.
     pub(crate) fn element(&self) -> Option<StructId> {
         match self.kind {
             Kind::Object(ty, _) | Kind::Objects(ty, ..) => Some(ty),
@@ -133,7 +133,7 @@ pub(crate) enum Kind {
     Computed(Expr, Computed),
     Ints(Int, Region),
     Object(StructId, Region),
-    Objects(StructId, Region, Box<Walk>),
+    Objects(StructId, Region, Box<VectorLayout>),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -143,7 +143,7 @@ pub(crate) enum Computed {
     Bool,
 }
 
-/// The bytes of a member that is more than one integer.
+/// The location of an array or a nested structure.
 pub(crate) struct Region {
     pub(crate) at: Expr,
     /// `at` counts from the start of the container, not of the structure.
@@ -152,9 +152,9 @@ pub(crate) struct Region {
     pub(crate) size: Option<Expr>,
 }
 
-/// How a vector of structures numbers its elements, and where else it ends.
+/// The index of a vector's first element, and the conditions that end the vector.
 #[derive(Default)]
-pub(crate) struct Walk {
+pub(crate) struct VectorLayout {
     pub(crate) first: Option<Expr>,
     pub(crate) sentinel: Option<Expr>,
     pub(crate) until: Option<Expr>,
@@ -186,12 +186,12 @@ pub(crate) struct Check {
 pub(crate) struct Checksum {
     pub(crate) name: String,
     pub(crate) when: Option<Expr>,
-    pub(crate) site: Site,
+    pub(crate) location: ChecksumLocation,
     pub(crate) expr: Expr,
 }
 
-/// Where a checksum is kept.
-pub(crate) enum Site {
+/// Where a checksum is stored.
+pub(crate) enum ChecksumLocation {
     /// An integer or split member.
     Member(StructId, usize),
     /// The first bytes of an array.
@@ -217,7 +217,7 @@ impl Format {
         (0..self.structs.len()).filter(move |other| self.lineage(*other).nth(1) == Some(id))
     }
 
-    /// The member called `name` in `id` or a base: its structure and its index there.
+    /// Finds the member `name` in `id` or a base, and returns its structure and its index there.
     pub(crate) fn member(&self, id: StructId, name: &str) -> Option<(StructId, usize)> {
         self.lineage(id).find_map(|owner| {
             let index = self.structs[owner]

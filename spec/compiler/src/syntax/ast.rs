@@ -80,23 +80,19 @@ pub(crate) enum ExprKind {
 }
 
 impl Expr {
+    pub(crate) fn new(span: &Span, kind: ExprKind) -> Self {
+        let span = span.clone();
+        Self { span, kind }
+    }
+
     pub(crate) fn int(span: &Span, value: usize) -> Self {
-        Self {
-            span: span.clone(),
-            kind: ExprKind::Int(value as u64),
-        }
+        Self::new(span, ExprKind::Int(value as u64))
     }
 
     /// `owner.member`.
     pub(crate) fn member(span: &Span, owner: &str, member: &str) -> Self {
-        let owner = Self {
-            span: span.clone(),
-            kind: ExprKind::Name(owner.into()),
-        };
-        Self {
-            span: span.clone(),
-            kind: ExprKind::Member(Box::new(owner), member.into()),
-        }
+        let owner = Self::new(span, ExprKind::Name(owner.into()));
+        Self::new(span, ExprKind::Member(Box::new(owner), member.into()))
     }
 
     pub(crate) fn as_name(&self) -> Option<&str> {

@@ -25,7 +25,7 @@ impl<'a> Cursor<'a> {
         self.rest.get(ahead)
     }
 
-    pub(super) fn sees(&self, ahead: usize, text: &str) -> bool {
+    pub(super) fn peek_is(&self, ahead: usize, text: &str) -> bool {
         self.peek(ahead).is_some_and(|token| token.is(text))
     }
 
@@ -38,7 +38,7 @@ impl<'a> Cursor<'a> {
     }
 
     pub(super) fn eat(&mut self, text: &str) -> bool {
-        let found = self.sees(0, text);
+        let found = self.peek_is(0, text);
         if found {
             self.advance();
         }
@@ -60,7 +60,7 @@ impl<'a> Cursor<'a> {
         Ok(name.into())
     }
 
-    /// Items separated by commas, up to and including `close`.
+    /// Parses items separated by commas, up to and including `close`.
     pub(super) fn list<T>(
         &mut self,
         close: &str,
@@ -69,7 +69,7 @@ impl<'a> Cursor<'a> {
         let mut items = Vec::new();
         while !self.eat(close) {
             items.push(item(self)?);
-            if !self.eat(",") && !self.sees(0, close) {
+            if !self.eat(",") && !self.peek_is(0, close) {
                 return Err(self.expected(&format!("`,` or `{close}`")));
             }
         }

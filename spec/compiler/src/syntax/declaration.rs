@@ -12,13 +12,13 @@ pub(super) fn items(cursor: &mut Cursor<'_>) -> Result<Vec<Item>> {
             continue;
         }
         let is_typedef = cursor.eat("typedef");
-        if cursor.sees(0, "FSSTRUCT") || cursor.sees(0, "FSSUPER") {
+        if cursor.peek_is(0, "FSSTRUCT") || cursor.peek_is(0, "FSSUPER") {
             items.push(Item::Struct(structure(cursor, is_typedef)?));
-        } else if cursor.sees(0, "enum") && !is_typedef {
+        } else if cursor.peek_is(0, "enum") && !is_typedef {
             items.push(Item::Enum(enumeration(cursor)?));
-        } else if cursor.sees(0, "struct") || is_typedef {
+        } else if cursor.peek_is(0, "struct") || is_typedef {
             skip_declaration(cursor)?;
-        } else if cursor.sees(1, "(") {
+        } else if cursor.peek_is(1, "(") {
             items.push(Item::Annotation(annotation(cursor)?));
         } else {
             return Err(cursor.expected("a structure, an enum or an annotation"));
@@ -27,14 +27,14 @@ pub(super) fn items(cursor: &mut Cursor<'_>) -> Result<Vec<Item>> {
     Ok(items)
 }
 
-/// Structures without an annotation are not on disk.
+/// Skips a declaration without an annotation, which describes nothing on disk.
 fn skip_declaration(cursor: &mut Cursor<'_>) -> Result<()> {
     let mut depth = 0;
     while depth > 0 || !cursor.eat(";") {
         if cursor.is_done() {
             return Err(cursor.expected("`;`"));
         }
-        depth += i32::from(cursor.sees(0, "{")) - i32::from(cursor.sees(0, "}"));
+        depth += i32::from(cursor.peek_is(0, "{")) - i32::from(cursor.peek_is(0, "}"));
         cursor.advance();
     }
     Ok(())
@@ -69,7 +69,7 @@ fn structure(cursor: &mut Cursor<'_>, is_typedef: bool) -> Result<StructDecl> {
         if cursor.eat(";") {
             continue;
         }
-        body.push(if cursor.sees(1, "(") {
+        body.push(if cursor.peek_is(1, "(") {
             BodyItem::Annotation(annotation(cursor)?)
         } else {
             BodyItem::Members(members(cursor)?)

@@ -5,7 +5,7 @@ use super::cursor::Cursor;
 use super::lex::Kind;
 use crate::error::Result;
 
-/// From the loosest to the tightest.
+/// The binary operators, from the lowest precedence to the highest.
 const BINARY: &[&[&str]] = &[
     &["||"],
     &["&&"],
@@ -65,10 +65,7 @@ fn unary(cursor: &mut Cursor<'_>) -> Result<Expr> {
         } else {
             return Ok(value);
         };
-        value = Expr {
-            span: span.clone(),
-            kind,
-        };
+        value = Expr::new(&span, kind);
     }
 }
 

@@ -17,7 +17,7 @@ pub(super) enum Kind {
 pub(super) struct Token {
     pub(super) kind: Kind,
     pub(super) span: Span,
-    /// Tells `#define F(x)` from `#define F (x)`.
+    /// Distinguishes `#define F(x)` from `#define F (x)`.
     pub(super) after_space: bool,
 }
 
@@ -102,13 +102,13 @@ fn next(text: &str, span: &Span) -> Result<(Option<Kind>, usize)> {
         let end = body.find("*/");
         Ok((
             None,
-            end.ok_or_else(|| span.error("this comment never ends"))? + 4,
+            end.ok_or_else(|| span.error("unterminated comment"))? + 4,
         ))
     } else if let Some(body) = text.strip_prefix('"') {
         let end = body
             .find(['"', '\n'])
             .filter(|end| body[*end..].starts_with('"'));
-        let end = end.ok_or_else(|| span.error("this string never ends"))?;
+        let end = end.ok_or_else(|| span.error("unterminated string"))?;
         Ok((Some(Kind::Text(body[..end].into())), end + 2))
     } else if let [b'\'', byte, b'\'', ..] = text.as_bytes() {
         Ok((Some(Kind::Int((*byte).into())), 3))

@@ -1,4 +1,4 @@
-//! From text to declarations.
+//! Parses the text of a header into declarations.
 
 pub(crate) mod ast;
 mod cursor;
@@ -15,7 +15,7 @@ use cursor::Cursor;
 
 pub(crate) fn parse(path: &Path) -> Result<Header> {
     let source = preprocess::run(path)?;
-    // A macro may hold any tokens. Those that read as an expression may turn out to be constants.
+    // A macro may contain any tokens. Those that parse as an expression may be constants.
     let defines = source
         .defines
         .iter()

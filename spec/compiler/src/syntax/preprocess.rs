@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use super::lex::{self, Kind, Token};
 use crate::error::{Result, Span};
 
-/// Defines the annotations away for a C compiler. Here they are built in.
+/// The header that defines the annotations as empty for a C compiler. This compiler skips it.
 const BUILT_IN: &str = "annotations.h";
 
 pub(super) struct Source {
@@ -42,11 +42,8 @@ pub(super) fn run(path: &Path) -> Result<Source> {
     state.include(path, &start)?;
     let mut defines = Vec::new();
     for name in &state.order {
-        if let Macro {
-            parameters: None,
-            body,
-        } = &state.macros[name]
-        {
+        let Macro { parameters, body } = &state.macros[name];
+        if parameters.is_none() {
             defines.push((name.clone(), state.expand(body, &mut vec![name.clone()])?));
         }
     }
@@ -86,31 +83,21 @@ impl Preprocessor {
     }
 
     fn directive(&mut self, path: &Path, span: &Span, tokens: &[Token]) -> Result<()> {
-        match tokens {
-            [pragma, once] if pragma.is("pragma") && once.is("once") => Ok(()),
-            [
-                include,
-                Token {
-                    kind: Kind::Text(name),
-                    ..
-                },
-            ] if include.is("include") => {
+        let kind = tokens.get(1).map(|token| &token.kind);
+        match (tokens, kind) {
+            ([pragma, once], _) if pragma.is("pragma") && once.is("once") => Ok(()),
+            ([include, _], Some(Kind::Text(name))) if include.is("include") => {
                 if Path::new(name).ends_with(BUILT_IN) {
                     return Ok(());
                 }
                 self.include(&path.with_file_name(name), span)
             }
-            [
-                define,
-                Token {
-                    kind: Kind::Name(name),
-                    ..
-                },
-                rest @ ..,
-            ] if define.is("define") => self.define(span, name, rest),
+            ([define, _, rest @ ..], Some(Kind::Name(name))) if define.is("define") => {
+                self.define(span, name, rest)
+            }
             _ => {
-                Err(span
-                    .error("only `#define`, `#include \"file\"` and `#pragma once` are supported"))
+                let cause = "only `#define`, `#include \"file\"` and `#pragma once` are supported";
+                Err(span.error(cause))
             }
         }
     }
@@ -119,32 +106,28 @@ impl Preprocessor {
         let (parameters, body) = match rest.first() {
             Some(open) if open.is("(") && !open.after_space => {
                 let (lists, body) = arguments(rest, span)?;
-                let names = lists.iter().map(|list| match list {
-                    [
-                        Token {
-                            kind: Kind::Name(name),
-                            ..
-                        },
-                    ] => Ok(name.clone()),
-                    _ => Err(span.error("a macro's parameter must be one name")),
+                let names = lists.iter().map(|list| {
+                    let name = list
+                        .first()
+                        .and_then(Token::name)
+                        .filter(|_| list.len() == 1);
+                    name.map(String::from)
+                        .ok_or_else(|| span.error("a macro's parameter must be one name"))
                 });
                 (Some(names.collect::<Result<_>>()?), body)
             }
             _ => (None, rest),
         };
         let body = body.to_vec();
-        if self
-            .macros
-            .insert(name.into(), Macro { parameters, body })
-            .is_some()
-        {
+        let definition = Macro { parameters, body };
+        if self.macros.insert(name.into(), definition).is_some() {
             return Err(span.error(format!("`{name}` is defined twice")));
         }
         self.order.push(name.into());
         Ok(())
     }
 
-    /// `active` holds the macros being expanded, which stand for themselves as they do in C.
+    /// Expands macros. As in C, those in `active` are being expanded and are not expanded again.
     fn expand(&self, mut tokens: &[Token], active: &mut Vec<String>) -> Result<Vec<Token>> {
         let mut out = Vec::new();
         while let Some((token, rest)) = tokens.split_first() {
@@ -175,7 +158,7 @@ impl Preprocessor {
             for part in &definition.body {
                 match part.name().and_then(|name| values.get(name)) {
                     Some(value) => body.extend(value.iter().cloned()),
-                    // Whether a name resolves depends on where the macro is used.
+                    // Errors point at the macro's use, since names are resolved there.
                     None => body.push(Token {
                         span: token.span.clone(),
                         ..part.clone()
@@ -190,7 +173,7 @@ impl Preprocessor {
     }
 }
 
-/// Splits the `(a, b)` that starts `tokens` into its arguments and what follows it.
+/// Splits the `(a, b)` that starts `tokens` into its arguments and the remaining tokens.
 fn arguments<'a>(tokens: &'a [Token], span: &Span) -> Result<(Vec<&'a [Token]>, &'a [Token])> {
     let mut lists = Vec::new();
     let mut depth = 0;
