@@ -11,7 +11,7 @@ use blksight_vm_images::host;
 
 const PROGRAM: &str = "usr/bin/blksight";
 
-/// What is copied from the repository, and the directory of the package that it goes to.
+/// Each path to copy from the repository, and its destination directory in the package.
 const CONTENTS: &[(&str, &str)] = &[
     ("packaging/files/blksight.toml", "etc/blksight"),
     ("packaging/files/logrotate.d", "etc"),
@@ -29,8 +29,8 @@ const CONTENTS: &[(&str, &str)] = &[
 pub fn build(program: &Path, directory: &Path) -> Result<PathBuf> {
     let work = tempfile::tempdir()?;
     let root = work.path().join("debian/blksight");
-    lay_out(program, &root)?;
-    describe(work.path(), &root)?;
+    install_files(program, &root)?;
+    write_control(work.path(), &root)?;
 
     let mut chmod = host::command("chmod")?;
     host::bytes(chmod.args(["-R", "u=rwX,go=rX"]).arg(&root))?;
@@ -43,7 +43,7 @@ pub fn build(program: &Path, directory: &Path) -> Result<PathBuf> {
     Ok(package)
 }
 
-fn lay_out(program: &Path, root: &Path) -> Result<()> {
+fn install_files(program: &Path, root: &Path) -> Result<()> {
     let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
     for (from, to) in CONTENTS {
         fs::create_dir_all(root.join(to))?;
@@ -72,7 +72,7 @@ fn lay_out(program: &Path, root: &Path) -> Result<()> {
 }
 
 /// Fills in the control file.
-fn describe(work: &Path, root: &Path) -> Result<()> {
+fn write_control(work: &Path, root: &Path) -> Result<()> {
     // dpkg-shlibdeps insists on a source package.
     fs::write(work.join("debian/control"), "")?;
     let mut shlibdeps = host::command("dpkg-shlibdeps")?;
@@ -91,7 +91,10 @@ fn describe(work: &Path, root: &Path) -> Result<()> {
         .replace("@ARCHITECTURE@", &architecture()?)
         .replace("@MAINTAINER@", &maintainer::maintainer()?)
         .replace("@SIZE@", usage.split('\t').next().unwrap_or_default())
-        .replace("@LIBRARIES@", libraries.context("it needs no library")?);
+        .replace(
+            "@LIBRARIES@",
+            libraries.context("dpkg-shlibdeps printed no dependencies")?,
+        );
     Ok(fs::write(path, control)?)
 }
 

@@ -1,4 +1,4 @@
-//! Whoever builds the package answers for it.
+//! Finds the package's maintainer, who is the user that builds it.
 
 use std::env;
 
@@ -16,15 +16,15 @@ fn from_git(key: &str) -> Option<String> {
     Some(value.trim().to_owned()).filter(|value| !value.is_empty())
 }
 
-fn ask(program: &str, option: &str) -> Result<String> {
+fn output_of(program: &str, option: &str) -> Result<String> {
     let answer = host::text(host::command(program)?.arg(option))?;
     Ok(answer.trim().into())
 }
 
-/// `Name <address>`, from Debian's variables, or else from git, or else of the local account.
+/// `Name <address>`, from `DEBFULLNAME` and `DEBEMAIL`, or else git, or else the local account.
 pub(crate) fn maintainer() -> Result<String> {
     let email = variable("DEBEMAIL");
-    // That variable may have the name too.
+    // `DEBEMAIL` may contain the name too.
     let (named, address) = match email.as_deref().and_then(|it| it.split_once('<')) {
         Some((name, rest)) => (
             Some(name.trim().to_owned()).filter(|name| !name.is_empty()),
@@ -35,11 +35,11 @@ pub(crate) fn maintainer() -> Result<String> {
     let name = variable("DEBFULLNAME").or(named);
     let name = match name.or_else(|| from_git("user.name")) {
         Some(name) => name,
-        None => ask("id", "-un")?,
+        None => output_of("id", "-un")?,
     };
     let address = match address.or_else(|| from_git("user.email")) {
         Some(address) => address,
-        None => format!("{}@{}", ask("id", "-un")?, ask("uname", "-n")?),
+        None => format!("{}@{}", output_of("id", "-un")?, output_of("uname", "-n")?),
     };
     Ok(format!("{name} <{address}>"))
 }

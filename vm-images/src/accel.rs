@@ -14,8 +14,8 @@ pub(crate) enum Accel {
 }
 
 impl Accel {
-    /// KVM if it can boot `kernel`. Inside some VMs /dev/kvm opens and the guest then hangs, so
-    /// only a trial tells. Its result is kept until the host reboots.
+    /// Chooses KVM if it can boot `kernel`. Inside some VMs /dev/kvm opens and the guest then
+    /// hangs, so this boots a trial guest. The result is cached until the host reboots.
     pub(crate) fn choose(kernel: Kernel) -> Result<Self> {
         match std::env::var("BLKSIGHT_ACCEL").as_deref() {
             Ok("kvm") => return Ok(Self::Kvm),
@@ -23,7 +23,7 @@ impl Accel {
             Ok(other) => bail!("BLKSIGHT_ACCEL must be kvm or tcg, not {other}"),
             Err(_) => {}
         }
-        if !kvm_is_offered() {
+        if !kvm_is_available() {
             return Ok(Self::Tcg);
         }
         let boot_id = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
@@ -41,7 +41,7 @@ impl Accel {
     }
 }
 
-fn kvm_is_offered() -> bool {
+fn kvm_is_available() -> bool {
     let cpu = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     cpu.split_whitespace()
         .any(|flag| matches!(flag, "vmx" | "svm"))

@@ -12,7 +12,7 @@ use crate::{FileSystem, Tools, host, partition, shell, sparse_file};
 const SECTOR: u64 = 512;
 const MIB: u64 = (1 << 20) / SECTOR;
 
-// Places and sizes, in sectors.
+// Offsets and sizes, in sectors.
 const LOADER_START: u64 = MIB;
 const FAT_START: u64 = 4 * MIB;
 const ROOT_START: u64 = 16 * MIB;
@@ -22,15 +22,15 @@ const DISK_SIZE: u64 = 256 * MIB;
 const GRUB_DIR: &str = "/usr/lib/grub/i386-pc";
 /// The part of the first sector that comes before the disk signature and the partition table.
 const BOOT_CODE_LENGTH: usize = 440;
-/// Where GRUB's boot sector keeps the address of the core image's first sector.
+/// The offset, in GRUB's boot sector, of the address of the core image's first sector.
 const BOOT_NEXT_SECTOR: usize = 0x5c;
-/// Where that sector keeps the address of the rest.
+/// The offset, in the core image's first sector, of the address of the rest of that image.
 const CORE_NEXT_SECTOR: usize = 0x1f4;
 
 /// The shell's own files stay off the disk, so that only a script's changes reach it.
 const SCRATCH_MOUNTS: &str = "mount -t tmpfs run /run\nmount -t tmpfs tmp /tmp\n";
 
-/// What goes on the disk.
+/// The software to install on a boot disk.
 pub(crate) struct System<'a> {
     pub(crate) kernel: &'a Path,
     pub(crate) arguments: &'a str,

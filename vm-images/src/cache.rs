@@ -17,10 +17,10 @@ pub fn target_dir() -> PathBuf {
         )
 }
 
-/// The directory called `name`, which `fill` populates on first use.
+/// Returns the cache directory called `name`, which `fill` populates on first use.
 ///
-/// Threads and processes may race here: one fills and the rest wait. An interrupted `fill` leaves
-/// nothing that a later call would trust.
+/// Threads and processes may race here: one fills and the rest wait. If `fill` is interrupted, the
+/// next call starts again.
 pub fn entry(name: &str, fill: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
     let root = target_dir().join("vm-images");
     fs::create_dir_all(&root).with_context(|| format!("cannot create {}", root.display()))?;

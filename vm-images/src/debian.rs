@@ -23,7 +23,8 @@ pub(crate) enum Suite {
     Backports,
 }
 
-/// A program whose package would start a service if it were installed. One that is installed is used.
+/// Finds `program` on the host, or else unpacks it from `package`. This is for packages that would
+/// start a service if they were installed.
 pub fn unpacked_program(package: &str, program: &str) -> Result<PathBuf> {
     if let Ok(installed) = host::locate(Path::new(program)) {
         return Ok(installed);
@@ -31,8 +32,9 @@ pub fn unpacked_program(package: &str, program: &str) -> Result<PathBuf> {
     let dir = cache::entry(program, |dir| {
         let root = tempfile::tempdir_in(dir)?;
         Apt::new(Suite::Host, dir)?.unpack(&[package], root.path())?;
-        let places = ["usr/bin", "usr/sbin", "sbin"].map(|it| root.path().join(it).join(program));
-        let file = places.into_iter().find(|place| place.is_file());
+        let candidates =
+            ["usr/bin", "usr/sbin", "sbin"].map(|it| root.path().join(it).join(program));
+        let file = candidates.into_iter().find(|path| path.is_file());
         let file = file.with_context(|| format!("{package} has no {program}"))?;
         Ok(fs::rename(file, dir.join(program))?)
     })?;
@@ -133,7 +135,7 @@ impl Apt {
         self.download(&["download"], packages, root)
     }
 
-    /// Unpacks `packages`, and all that they depend on, into `root`.
+    /// Unpacks `packages` and all their dependencies into `root`.
     pub(crate) fn unpack_with_dependencies(&self, packages: &[&str], root: &Path) -> Result<()> {
         let install = [
             "install",
@@ -158,7 +160,7 @@ impl Apt {
         Ok(())
     }
 
-    /// What `packages` depend on directly. Those that do not exist are passed over.
+    /// The direct dependencies of `packages`. Packages that do not exist are ignored.
     fn dependencies(&self, packages: &[&str]) -> Result<Vec<String>> {
         let text = host::text(self.command("apt-cache")?.arg("depends").args(packages))?;
         let names = text
@@ -179,5 +181,5 @@ fn find(dir: &Path, prefix: &str) -> Result<PathBuf> {
         .flatten()
         .find(|entry| entry.file_name().to_string_lossy().starts_with(prefix))
         .map(|entry| entry.path())
-        .with_context(|| format!("{} holds no {prefix}*", dir.display()))
+        .with_context(|| format!("{} contains no {prefix}*", dir.display()))
 }

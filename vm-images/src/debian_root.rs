@@ -12,7 +12,7 @@ use crate::{FileSystem, cache, host, shell};
 const PACKAGES: &str = "btrfs-progs,dbus,e2fsprogs,git,postgresql,systemd-sysv,udev";
 const SIZE: u64 = 3 << 30;
 
-/// Runs the shell that the host talks to, once the system is up.
+/// The systemd unit that runs the test shell once the system is up.
 const SHELL_UNIT: &str = "[Unit]
 After=multi-user.target
 
@@ -20,8 +20,8 @@ After=multi-user.target
 ExecStart=/bin/sh /usr/local/bin/test-shell
 ";
 
-/// Writes a new `image` that is one file system, with Debian's stable release on it. The packages
-/// that it was made from stay in `/var/cache/apt/archives`. Needs root.
+/// Creates `image` as one file system with Debian's stable release on it. The downloaded packages
+/// stay in `/var/cache/apt/archives`. Needs root.
 pub(crate) fn install(image: &Path, fs: FileSystem) -> Result<()> {
     let root = cache::entry("debian-root", |dir| bootstrap(&dir.join("root")))?.join("root");
     let root = root.to_string_lossy();

@@ -59,7 +59,7 @@ impl Disk {
         })
     }
 
-    /// Makes QEMU wait for a new backend when that of a vhost-user disk goes away.
+    /// Makes QEMU reconnect when the backend of a vhost-user disk goes away.
     #[must_use]
     pub fn reconnecting(mut self) -> Self {
         if let Backend::VhostUser { reconnects, .. } = &mut self.backend {
@@ -98,7 +98,7 @@ impl Disk {
         }
     }
 
-    /// Readies the disk's files, and returns the arguments that attach it.
+    /// Creates the disk's log, if it has one, and returns the QEMU arguments that attach the disk.
     pub(crate) fn attach(&self, index: usize, qemu: Tools) -> Result<[String; 4]> {
         let id = format!("disk{index}");
         // A test never outlives the host, so its flushes need not reach the host's disk.
@@ -126,7 +126,7 @@ impl Disk {
             ),
             Backend::Recorded { image, log } => {
                 sparse_file(log, 0)?;
-                // Counting every entry at once keeps the log whole when QEMU is killed.
+                // Updating the count after every entry keeps the log valid if QEMU is killed.
                 let backend = format!(
                     "node-name={id},driver=blklogwrites,discard=unmap,log-sector-size=512,\
                      log-super-update-interval=1,{},{}",
@@ -146,7 +146,7 @@ impl Disk {
     }
 }
 
-/// QEMU 9.2 changed the option's name and unit.
+/// The chardev option for reconnecting. QEMU 9.2 changed its name and unit.
 fn reconnect_option(qemu: Tools) -> Result<&'static str> {
     let help = host::text(qemu.qemu()?.arg("-help"))?;
     Ok(match help.contains("reconnect-ms") {
@@ -155,7 +155,7 @@ fn reconnect_option(qemu: Tools) -> Result<&'static str> {
     })
 }
 
-/// A path as the value of a QEMU option.
+/// Escapes a path for use as the value of a QEMU option.
 pub(crate) fn escape(path: &Path) -> String {
     path.to_string_lossy().replace(',', ",,")
 }

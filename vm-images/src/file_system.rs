@@ -23,7 +23,7 @@ impl FileSystem {
     /// Every file system.
     pub const ALL: [Self; 3] = [Self::Ext4, Self::Btrfs, Self::F2fs];
 
-    /// Creates a sparse image of `size` bytes, and formats it with these further mkfs options.
+    /// Creates a sparse image of `size` bytes, and formats it with these extra mkfs options.
     pub fn create(self, image: &Path, size: u64, options: &[&str]) -> Result<()> {
         sparse_file(image, size)?;
         let (mkfs, defaults): (_, &[&str]) = match self {

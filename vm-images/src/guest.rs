@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use tempfile::TempDir;
 
 use crate::process::{Health, Process, wait_until};
-use crate::shell::{self, Output, Parts};
+use crate::shell::{self, Output, ReplyParser};
 use crate::{FileSystem, host};
 
 pub(crate) const CONSOLE_FILE: &str = "console";
@@ -21,8 +21,8 @@ pub struct Guest {
     qemu: Process,
     dir: TempDir,
     port: UnixStream,
-    parts: Parts,
-    requests: u64,
+    parser: ReplyParser,
+    request_count: u64,
     backends: Vec<Health>,
     timeout: Duration,
 }
@@ -48,24 +48,24 @@ impl Guest {
             qemu,
             dir,
             port,
-            parts: Parts::default(),
-            requests: 0,
+            parser: ReplyParser::default(),
+            request_count: 0,
             backends,
             timeout,
         })
     }
 
-    pub(crate) fn booted(mut self) -> Result<Self> {
+    pub(crate) fn wait_for_boot(mut self) -> Result<Self> {
         self.exchange::<1>("the boot", "")?;
         Ok(self)
     }
 
-    /// Runs a script under `set -e` in a fresh subshell, and returns whatever came of it.
+    /// Runs a script under `set -e` in a fresh subshell, and returns its status and output.
     ///
-    /// A job started with `&` runs on after the script has returned.
+    /// A job started with `&` keeps running after the script has returned.
     pub fn run(&mut self, script: &str) -> Result<Output> {
-        self.requests += 1;
-        let request = shell::request(self.requests, script);
+        self.request_count += 1;
+        let request = shell::request(self.request_count, script);
         let [stdout, stderr, status] = self.exchange(&format!("`{script}`"), &request)?;
         Ok(Output {
             status: str::from_utf8(&status)?.parse()?,
@@ -146,7 +146,7 @@ impl Guest {
         bail!("QEMU has no shared memory open")
     }
 
-    /// All that the kernel has printed at error level or above.
+    /// The kernel's messages so far, at error level or above.
     pub fn console(&self) -> String {
         let console = fs::read(self.dir.path().join(CONSOLE_FILE)).unwrap_or_default();
         String::from_utf8_lossy(&console).into_owned()
@@ -156,21 +156,22 @@ impl Guest {
     fn exchange<const N: usize>(&mut self, what: &str, request: &str) -> Result<[Vec<u8>; N]> {
         let deadline = Instant::now() + self.timeout;
         let mut reply = [const { Vec::new() }; N];
-        let mut converse = || {
+        let mut round_trip = || {
             self.port.write_all(request.as_bytes())?;
             for part in &mut reply {
                 *part = self.read_part(deadline)?;
             }
             anyhow::Ok(())
         };
-        converse().map_err(|error| anyhow!("{what} did not finish: {error}\n{}", self.report()))?;
+        round_trip()
+            .map_err(|error| anyhow!("{what} did not finish: {error}\n{}", self.report()))?;
         Ok(reply)
     }
 
     fn read_part(&mut self, deadline: Instant) -> Result<Vec<u8>> {
         let mut buffer = vec![0; 1 << 16];
         loop {
-            if let Some(part) = self.parts.pop() {
+            if let Some(part) = self.parser.pop() {
                 return Ok(part);
             }
             ensure!(
@@ -180,7 +181,7 @@ impl Guest {
             );
             match self.port.read(&mut buffer) {
                 Ok(0) => bail!("QEMU ended ({})", self.qemu.wait()?),
-                Ok(count) => self.parts.push(&buffer[..count]),
+                Ok(count) => self.parser.push(&buffer[..count]),
                 Err(e) if matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
                     ensure!(
                         !self.console().contains("Kernel panic"),

@@ -101,7 +101,7 @@ pub fn text(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&bytes(command)?).into_owned())
 }
 
-/// As much of the end of some output as suits a failure message.
+/// The last 8,000 bytes of `output`, for a failure message.
 pub fn tail(output: &[u8]) -> String {
     let start = output.len().saturating_sub(8000);
     String::from_utf8_lossy(&output[start..]).trim().to_owned()

@@ -90,7 +90,7 @@ impl Kernel {
     }
 }
 
-/// Decompresses a bzImage. QEMU starts the ELF file within at its PVH entry point, which spares an
+/// Extracts the ELF kernel from a bzImage. QEMU starts it at its PVH entry point, which saves an
 /// emulated CPU seconds of decompression on every boot.
 fn extract_elf(bz_image: &Path, elf: &Path) -> Result<()> {
     fs::write(
@@ -108,7 +108,7 @@ fn payload(image: &[u8]) -> Option<&[u8]> {
     let field = |at: usize| Some(u32::from_le_bytes(*image.get(at..)?.first_chunk()?) as usize);
 
     let start = (usize::from(*image.get(SETUP_SECTS)?) + 1) * 512 + field(PAYLOAD_OFFSET)?;
-    // The last four bytes are the uncompressed size, which xz and zstd take for garbage.
+    // The last four bytes are the uncompressed size, which xz and zstd reject as garbage.
     image.get(start..start + field(PAYLOAD_LENGTH)?.checked_sub(4)?)
 }
 
@@ -118,12 +118,12 @@ pub(crate) struct KernelFiles {
     /// The kernel for a boot loader to load.
     pub(crate) bz_image: PathBuf,
     modules: PathBuf,
-    /// `None` for a kernel of the user's.
+    /// `None` for the kernel that `BLKSIGHT_KERNEL` names.
     pub(crate) debian: Option<Kernel>,
 }
 
 impl KernelFiles {
-    /// The files to load, in order, to have the named modules. Built-in ones need none.
+    /// The files of these modules and their dependencies, in load order. Built-in ones have none.
     pub(crate) fn module_files(&self, names: &[String]) -> Result<Vec<PathBuf>> {
         // modprobe looks only below lib/modules/RELEASE of some root.
         let root = tempfile::tempdir()?;
@@ -134,18 +134,21 @@ impl KernelFiles {
 
         let mut files = Vec::new();
         for name in names {
-            let plan = host::text(
+            let commands = host::text(
                 host::command("modprobe")?
                     .args(["--show-depends", "-C", "/dev/null", "-S", "guest", "-d"])
                     .arg(root.path())
                     .arg(name),
             );
             // Newer kernels have the plain hash functions in libraries, and no modules for them.
-            let plan = match plan {
+            let commands = match commands {
                 Err(_) if name.ends_with("_generic") => continue,
-                plan => plan?,
+                commands => commands?,
             };
-            for file in plan.lines().filter_map(|line| line.strip_prefix("insmod ")) {
+            for file in commands
+                .lines()
+                .filter_map(|line| line.strip_prefix("insmod "))
+            {
                 let file = self
                     .modules
                     .join(Path::new(file.trim()).strip_prefix(&link)?);
@@ -155,15 +158,18 @@ impl KernelFiles {
             }
         }
         match &self.debian {
-            Some(kernel) => files.iter().map(|file| lean(*kernel, file)).collect(),
+            Some(kernel) => files
+                .iter()
+                .map(|file| stripped_module(*kernel, file))
+                .collect(),
             None => Ok(files),
         }
     }
 }
 
-/// Tables for tracing and unwinding. Working through them, and through the signature, takes an
-/// emulated boot seconds, and no code of the module depends on them.
-const SPARE_SECTIONS: [&str; 5] = [
+/// Tables for tracing and unwinding, which no code of a module needs. Processing them, and the
+/// signature, adds seconds to an emulated boot.
+const UNNEEDED_SECTIONS: [&str; 5] = [
     ".BTF",
     ".orc_unwind",
     ".orc_unwind_ip",
@@ -171,19 +177,19 @@ const SPARE_SECTIONS: [&str; 5] = [
     "_ftrace_events",
 ];
 
-/// A copy of a module without its [`SPARE_SECTIONS`].
-fn lean(kernel: Kernel, module: &Path) -> Result<PathBuf> {
+/// A copy of a module without its [`UNNEEDED_SECTIONS`].
+fn stripped_module(kernel: Kernel, module: &Path) -> Result<PathBuf> {
     let name = module.file_prefix().unwrap_or_default();
     let dir = cache::entry(&format!("linux-{kernel}-{}", name.display()), |dir| {
         fs::write(dir.join(name), host::decompress(module)?)?;
         let mut objcopy = host::command("objcopy")?;
-        objcopy.args(SPARE_SECTIONS.map(|section| format!("--remove-section={section}")));
+        objcopy.args(UNNEEDED_SECTIONS.map(|section| format!("--remove-section={section}")));
         host::bytes(objcopy.arg("--strip-unneeded").arg(dir.join(name))).map(drop)
     })?;
     Ok(dir.join(name))
 }
 
-/// These refuse to load on a plain CPU, and always come with a generic twin.
+/// Whether the module fails to load on a basic CPU. Each such module has a generic equivalent.
 fn needs_cpu_support(module: &Path) -> bool {
     let name = module.file_name().unwrap_or_default().to_string_lossy();
     name.starts_with("crc32c-intel.") || name.starts_with("crc32-pclmul.")

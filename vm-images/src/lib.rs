@@ -19,7 +19,7 @@
 //! |---|---|
 //! | `BLKSIGHT_LINUX` | The [`Kernel`] that every guest boots, in place of the one that it asks for |
 //! | `BLKSIGHT_KERNEL` | A kernel image to boot in place of Debian's kernels |
-//! | `BLKSIGHT_MODULES` | That kernel's modules: the directory that holds `modules.dep` |
+//! | `BLKSIGHT_MODULES` | That kernel's modules: the directory that contains `modules.dep` |
 //! | `BLKSIGHT_ACCEL` | `kvm` or `tcg`, in place of trying KVM |
 //! | `BLKSIGHT_TIMEOUT` | Seconds to wait for any one step; 300 by default |
 

@@ -39,21 +39,21 @@ pub struct Process {
 impl Process {
     /// Starts the program of `command` with its arguments. Standard error goes to the file `log`.
     pub fn spawn(command: &Command, stdout: Stdio, log: &Path) -> Result<Self> {
-        let mut tethered = host::command("setpriv")?;
-        tethered
+        let mut setpriv = host::command("setpriv")?;
+        setpriv
             .args(["--pdeathsig", "KILL"])
             .arg(command.get_program())
             .args(command.get_args())
             .stdout(stdout)
             .stderr(File::create(log)?);
 
-        // The death signal is sent when the spawning *thread* ends, so that thread must last as
-        // long as this value, wherever it moves.
+        // The death signal is sent when the spawning *thread* ends, so that thread must live as
+        // long as the `Process`, which may move to another thread.
         let (started, child) = mpsc::channel();
         let (parent_thread, dropped) = mpsc::channel();
         thread::spawn(move || {
-            let _ = started.send(tethered.spawn());
-            drop(tethered);
+            let _ = started.send(setpriv.spawn());
+            drop(setpriv);
             let _ = dropped.recv();
         });
 
@@ -69,7 +69,7 @@ impl Process {
         })
     }
 
-    /// A view of the process for those who depend on it.
+    /// A handle for checking that the process is still running.
     pub fn health(&self) -> &Health {
         &self.health
     }
@@ -103,7 +103,7 @@ impl Drop for Process {
     }
 }
 
-/// Tells whether a [`Process`] still runs, and what it has logged.
+/// Reports whether a [`Process`] is still running, and what it has logged.
 #[derive(Clone)]
 pub struct Health {
     name: String,
@@ -140,14 +140,14 @@ impl Health {
 mod tests {
     use super::*;
 
-    fn sleeper(log: &Path) -> Result<Process> {
+    fn spawn_sleep(log: &Path) -> Result<Process> {
         Process::spawn(host::command("sleep")?.arg("1000"), Stdio::null(), log)
     }
 
     #[test]
     fn dropped_process_is_gone() -> Result<()> {
         let log = tempfile::NamedTempFile::new()?;
-        let id = sleeper(log.path())?.id();
+        let id = spawn_sleep(log.path())?.id();
         assert!(!Path::new(&format!("/proc/{id}")).exists());
         Ok(())
     }
@@ -158,7 +158,7 @@ mod tests {
 
         let log = tempfile::NamedTempFile::new()?;
         let start = || {
-            let process = sleeper(log.path())?;
+            let process = spawn_sleep(log.path())?;
             let name = format!("/proc/{}/comm", process.id());
             wait_until("the exec", || {
                 Ok((fs::read(&name)? == b"sleep\n").then_some(()))

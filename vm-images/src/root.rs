@@ -24,7 +24,7 @@ mount -t proc proc /proc
 mount -t sysfs sys /sys
 ";
 
-/// The end of an init script that mounts the real root, and hands over to the program `init` there.
+/// The end of an init script that mounts the real root and runs the program `init` from it.
 pub(crate) fn switch_to(device: &str, fs: FileSystem, options: &str, init: &str) -> String {
     format!(
         "until [ -b {device} ]; do :; done\n\
@@ -34,18 +34,18 @@ pub(crate) fn switch_to(device: &str, fs: FileSystem, options: &str, init: &str)
     )
 }
 
-/// Modes and contents by path. The map's order puts a directory before what it holds.
+/// Modes and contents by path. The map's order puts a directory before its entries.
 pub(crate) struct Root(BTreeMap<PathBuf, (u32, Vec<u8>)>);
 
 impl Root {
-    /// A root whose /init loads `modules` and then runs the script `then`.
+    /// A root whose /init loads `modules` and then runs the script `init_tail`.
     ///
     /// `programs` go to /usr/bin, ahead of busybox's applets in /bin.
     pub(crate) fn new(
         tools: Tools,
         programs: &[PathBuf],
         modules: &[PathBuf],
-        then: &str,
+        init_tail: &str,
     ) -> Result<Self> {
         let mut root = Self(BTreeMap::new());
         for dir in ["/dev", "/etc", "/mnt", "/proc", "/run", "/sys", "/tmp"] {
@@ -70,7 +70,7 @@ impl Root {
             init += &format!("insmod {path}\n");
             root.add(path, EXECUTABLE, host::decompress(module)?);
         }
-        root.add("/init", EXECUTABLE, (init + then).into());
+        root.add("/init", EXECUTABLE, (init + init_tail).into());
         Ok(root)
     }
 

@@ -1,9 +1,9 @@
-//! The conversation with the guest. Its init is a shell that reads from a port.
+//! The protocol between the host and the guest, whose init is a shell that reads from a port.
 
 /// The guest prints this when it has booted and after each part of a reply.
-const MARK: &str = "::end-7c1f0b9e54d2a683::";
+const DELIMITER: &str = "::end-7c1f0b9e54d2a683::";
 
-/// What the shell talks to the host through.
+/// The port that connects the shell to the host.
 #[derive(Clone, Copy)]
 pub(crate) enum Port {
     Virtio,
@@ -17,28 +17,28 @@ pub(crate) fn serve(port: Port) -> String {
         Port::Virtio => "until set -- /dev/vport*p1; [ -c $1 ]; do :; done\nexec <>$1 >&0",
         Port::Serial => "exec <>/dev/ttyS1 >&0\nstty raw -echo clocal",
     };
-    format!("{open}\nprintf {MARK}\nexec sh +i\n")
+    format!("{open}\nprintf {DELIMITER}\nexec sh +i\n")
 }
 
-/// Makes `text` one word for the shell.
+/// Quotes `text` as one shell word.
 pub fn quote(text: &str) -> String {
     format!("'{}'", text.replace('\'', r"'\''"))
 }
 
 /// The line that runs `script` and sends back its output, its errors and its status.
 ///
-/// Each request has files of its own, so that a job which an earlier one left running cannot write
-/// into the reply. Only a part with contents costs a process, which is slow under emulation.
+/// Each request has its own files, so that an earlier request's background job cannot write into
+/// the reply. `cat` runs only for a non-empty part, because processes are slow under emulation.
 pub(crate) fn request(number: u64, script: &str) -> String {
     format!(
         "(set -e; eval {script}) </dev/null >/run/{number}.1 2>/run/{number}.2; status=$?; \
          for f in /run/{number}.1 /run/{number}.2; do \
-         [ -s $f ] && cat $f && : >$f; printf {MARK}; done; printf $status{MARK}\n",
+         [ -s $f ] && cat $f && : >$f; printf {DELIMITER}; done; printf $status{DELIMITER}\n",
         script = quote(script)
     )
 }
 
-/// What a script did in the guest.
+/// The result of a script in the guest.
 #[derive(Debug)]
 pub struct Output {
     /// The exit status.
@@ -49,27 +49,27 @@ pub struct Output {
     pub stderr: Vec<u8>,
 }
 
-/// Splits the stream from the guest at each [`MARK`].
+/// Splits the stream from the guest at each [`DELIMITER`].
 #[derive(Default)]
-pub(crate) struct Parts {
+pub(crate) struct ReplyParser {
     pending: Vec<u8>,
     searched: usize,
 }
 
-impl Parts {
+impl ReplyParser {
     pub(crate) fn push(&mut self, bytes: &[u8]) {
         self.pending.extend_from_slice(bytes);
     }
 
     pub(crate) fn pop(&mut self) -> Option<Vec<u8>> {
-        let mut windows = self.pending[self.searched..].windows(MARK.len());
-        let Some(at) = windows.position(|window| window == MARK.as_bytes()) else {
-            self.searched = self.pending.len().saturating_sub(MARK.len());
+        let mut windows = self.pending[self.searched..].windows(DELIMITER.len());
+        let Some(at) = windows.position(|window| window == DELIMITER.as_bytes()) else {
+            self.searched = self.pending.len().saturating_sub(DELIMITER.len());
             return None;
         };
         let end = std::mem::take(&mut self.searched) + at;
         let part = self.pending[..end].to_vec();
-        self.pending.drain(..end + MARK.len());
+        self.pending.drain(..end + DELIMITER.len());
         Some(part)
     }
 }
@@ -79,14 +79,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn mark_is_found_however_the_stream_is_cut() {
-        let stream = format!("one\0:{MARK}{MARK}three{MARK}").into_bytes();
+    fn delimiter_is_found_across_chunk_boundaries() {
+        let stream = format!("one\0:{DELIMITER}{DELIMITER}three{DELIMITER}").into_bytes();
         for size in 1..=stream.len() {
-            let mut parts = Parts::default();
+            let mut parser = ReplyParser::default();
             let mut found = Vec::new();
             for chunk in stream.chunks(size) {
-                parts.push(chunk);
-                found.extend(std::iter::from_fn(|| parts.pop()));
+                parser.push(chunk);
+                found.extend(std::iter::from_fn(|| parser.pop()));
             }
             assert_eq!(found, [&b"one\0:"[..], b"", b"three"]);
         }

@@ -72,7 +72,7 @@ impl Tools {
             Self::Host => host::command("ldd")?,
             Self::Newest => loader("ldd")?,
         };
-        // This fails on a static program, which rightly leaves the list empty.
+        // This fails on a static program, and the empty list is then correct.
         let output = list
             .args((self == Self::Newest).then_some("--list"))
             .arg(file)
@@ -101,7 +101,7 @@ fn newest_root() -> Result<PathBuf> {
     .context("cannot fetch Debian's newest tools")
 }
 
-/// The newest dynamic loader, linked as `name` so that failures name the program that it runs.
+/// Runs the newest dynamic loader through a symlink `name`, so that errors name the real program.
 fn loader(name: &str) -> Result<Command> {
     let libraries = newest_root()?.join(LIBRARIES);
     let dir = cache::entry(&format!("newest-tools-{name}"), |dir| {

@@ -16,7 +16,7 @@ use crate::{Disk, FileSystem, Guest, Health, Kernel, Tools, boot_disk, debian_ro
 const KERNEL_ARGUMENTS: &[&str] = &[
     // Errors reach the console, and an oops ends the test at once.
     "console=ttyS0 quiet oops=panic",
-    // Hardening and self-tests cost much under emulation and change nothing on disk.
+    // Hardening and self-tests are slow under emulation and change nothing on disk.
     "mitigations=off nokaslr init_on_alloc=0 cryptomgr.notests audit=0 lsm=capability",
     "rodata=off initcall_blacklist=tracer_init_tracefs,trace_eval_init,init_blk_tracer,\
      init_kprobe_trace,slab_sysfs_init",
@@ -24,12 +24,12 @@ const KERNEL_ARGUMENTS: &[&str] = &[
     "no_timer_check tsc=reliable nowatchdog",
 ];
 
-/// For a guest that runs programs from a served disk. QEMU does not see the daemon's writes to guest
-/// memory, and would go on running code that it translated from a page before. Zeroing the page first
-/// makes it drop that.
+/// For a guest that runs programs from a served disk. QEMU does not see the daemon's writes to
+/// guest memory, and would keep running code that it translated from the page's old content.
+/// Zeroing each new page makes QEMU discard that translation.
 const ZERO_NEW_PAGES: &str = "init_on_alloc=1";
 
-/// Where a guest's system is.
+/// Where a guest's root file system is.
 #[derive(Clone, Copy)]
 enum Boot {
     /// In an initramfs.
@@ -40,7 +40,7 @@ enum Boot {
     Debian(FileSystem),
 }
 
-/// A guest that is yet to boot. It can boot any number of times.
+/// The configuration of a guest. It can be booted any number of times.
 ///
 /// It always has dash, GNU find and busybox's applets.
 #[derive(Clone)]
@@ -80,7 +80,7 @@ impl Vm {
         }
     }
 
-    /// Keeps `BLKSIGHT_LINUX` within `kernels`, for a guest that uses a feature which others lack.
+    /// Keeps `BLKSIGHT_LINUX` within `kernels`, for a guest that needs a feature that others lack.
     #[must_use]
     pub fn only_on(mut self, kernels: RangeInclusive<Kernel>) -> Self {
         self.supported_kernels = kernels;
@@ -156,8 +156,8 @@ impl Vm {
         self
     }
 
-    /// Names a process that the guest would hang without. If it exits, the running script fails at
-    /// once; and every failure quotes its log.
+    /// Registers a process that the guest would hang without. If the process exits, the running
+    /// script fails at once. Every failure quotes its log.
     #[must_use]
     pub fn depends_on(mut self, backend: &Health) -> Self {
         self.backends.push(backend.clone());
@@ -165,9 +165,9 @@ impl Vm {
     }
 
     /// Writes the guest's kernel, modules and programs to a new `image`, laid out like a cloud
-    /// image: partitions 14 (boot loader) and 15 (FAT), and behind them 1 (the Ext4 root).
+    /// image: partitions 14 (boot loader) and 15 (FAT), followed by 1 (the Ext4 root).
     ///
-    /// From then on the guest boots through the firmware from its first disk, which must hold that
+    /// From then on the guest boots through the firmware from its first disk, which must be that
     /// image. Programs and modules added later have no effect.
     pub fn install(mut self, image: &Path) -> Result<Self> {
         self = self.file_system(FileSystem::Ext4);
@@ -187,14 +187,14 @@ impl Vm {
     /// Writes Debian's stable release, with systemd, PostgreSQL and git, to a new `image` that is
     /// one file system. The packages stay in its `/var/cache/apt/archives`. Needs root.
     ///
-    /// From then on the guest's root is its first disk, which must hold that image.
+    /// From then on the guest's root is its first disk, which must be that image.
     pub fn install_debian(mut self, image: &Path, fs: FileSystem) -> Result<Self> {
         debian_root::install(image, fs)?;
         self.boot = Boot::Debian(fs);
         Ok(self.file_system(fs))
     }
 
-    /// The kernel that it boots.
+    /// The kernel to boot, after `BLKSIGHT_LINUX` and [`only_on`](Self::only_on) are applied.
     fn kernel(&self) -> Result<Kernel> {
         let (oldest, newest) = self.supported_kernels.clone().into_inner();
         Ok(self.kernel.unless_overridden()?.clamp(oldest, newest))
@@ -202,19 +202,19 @@ impl Vm {
 
     /// Starts QEMU and waits for the guest's shell.
     pub fn boot(&self) -> Result<Guest> {
-        // A failure to fetch the kernel must not be remembered as a failure of KVM.
+        // A failure to fetch the kernel must not be cached as a failure of KVM.
         self.kernel()?.files()?;
         self.start(Accel::choose(self.kernel()?)?, crate::timeout())
     }
 
-    /// Starts a QEMU that waits on `socket` for a guest like this to migrate to it.
+    /// Starts a QEMU that waits on `socket` for a guest with this configuration to migrate to it.
     pub fn receive(self, socket: &Path) -> Result<Guest> {
         let vm = self.option("-incoming", format!("unix:{}", socket.display()));
         vm.launch(Accel::choose(vm.kernel()?)?, crate::timeout())
     }
 
     pub(crate) fn start(&self, accel: Accel, timeout: Duration) -> Result<Guest> {
-        self.launch(accel, timeout)?.booted()
+        self.launch(accel, timeout)?.wait_for_boot()
     }
 
     fn launch(&self, accel: Accel, timeout: Duration) -> Result<Guest> {
