@@ -9,7 +9,7 @@ use blksight_policies::FileFields;
 use clap::Args;
 use serde::Serialize;
 
-use super::survey::Survey;
+use super::volume_runner::Survey;
 use super::{Outcome, VolumeArgs};
 use crate::output::{Output, Printable, Style};
 

@@ -13,8 +13,8 @@ mod replay;
 mod serve;
 mod space;
 mod status;
-mod survey;
 mod top;
+mod volume_runner;
 
 use anyhow::Result;
 use blksight_introspect::{TrackerOptions, Volume};

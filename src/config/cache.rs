@@ -9,7 +9,7 @@ use blksight_policies::{CacheClass, Classes, Globs, Priority};
 use blksight_vhost_blk::{CacheOptions, Replacement};
 use serde::Deserialize;
 
-use super::list::OneOrMore;
+use super::one_or_more::OneOrMore;
 use super::{ByteSize, Config};
 
 /// The tenant of a disk that names none.

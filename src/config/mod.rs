@@ -2,10 +2,10 @@
 
 mod cache;
 mod duration;
-mod list;
+mod one_or_more;
+mod parse;
 mod sandbox;
 mod size;
-mod text;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
@@ -130,7 +130,7 @@ impl Config {
     /// A relative path in the file starts from the file's directory.
     pub(crate) fn read(path: &Path) -> Result<Self> {
         let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        let mut config: Self = text::parse(&path.display().to_string(), &bytes)?;
+        let mut config: Self = parse::parse(&path.display().to_string(), &bytes)?;
         let dir = std::path::absolute(path)?
             .parent()
             .unwrap_or(Path::new("/"))

@@ -1,6 +1,6 @@
 //! Results on standard output, and errors on standard error.
 
-mod advice;
+mod errors;
 
 use std::fmt::{self, Display, Write as _};
 use std::io::{self, BufWriter, StdoutLock, Write};
@@ -10,7 +10,7 @@ use blksight_policies::{is_printable, write_json_line};
 use clap::Args;
 use serde::Serialize;
 
-pub(crate) use self::advice::{Help, describe_error, print_error};
+pub(crate) use self::errors::{Help, describe_error, print_error};
 
 /// How to print results.
 #[derive(Args, Clone, Copy)]

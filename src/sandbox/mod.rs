@@ -1,16 +1,16 @@
 //! What the daemon gives up before it serves anything. `docs/containment.md` describes it.
 
-mod calls;
-mod files;
-mod needs;
+mod landlock;
+mod paths;
+mod seccomp;
 
 use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 
-use self::files::Grants;
-use self::needs::Need;
+use self::landlock::Grants;
+use self::paths::Need;
 use crate::config::{Config, DiskConfig, EngineName, SandboxMode};
 use crate::output::Help;
 
@@ -35,14 +35,14 @@ impl Sandbox {
         let grants = if threads > 1 {
             Err(anyhow!("other threads are running already"))
         } else {
-            Grants::enforce(&needs::at_start(config))
+            Grants::enforce(&paths::at_start(config))
         };
         let grants = settle(mode, "Landlock", grants)?;
         let is_threaded = |disk: &DiskConfig| disk.engine == EngineName::Threads;
         let io_uring = config.disks.is_empty() || !config.disks.values().all(is_threaded);
         let sandbox = Self {
             grants,
-            filters_calls: settle(mode, "seccomp", calls::enforce(io_uring))?.is_some(),
+            filters_calls: settle(mode, "seccomp", seccomp::enforce(io_uring))?.is_some(),
         };
         match &sandbox.in_force()[..] {
             [] => tracing::warn!("sandbox: none"),
@@ -74,11 +74,11 @@ impl Sandbox {
 
     /// Checks what a reload opens before it changes anything.
     pub(crate) fn check_shared(&self, config: &Config) -> Result<()> {
-        self.check(needs::shared(config))
+        self.check(paths::shared(config))
     }
 
     pub(crate) fn check_disk(&self, disk: &DiskConfig) -> Result<()> {
-        self.check(needs::of_disk(disk))
+        self.check(paths::of_disk(disk))
     }
 }
 

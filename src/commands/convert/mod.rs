@@ -1,6 +1,6 @@
 //! `blksight convert`
 
-mod mounts;
+mod in_use;
 mod progress;
 mod report;
 
@@ -61,7 +61,7 @@ impl Convert {
         let disk = self
             .image
             .open(|options| options.read_only = self.dry_run)?;
-        mounts::expect_no_loop_device(&self.image.path)?;
+        in_use::expect_no_loop_device(&self.image.path)?;
         let volume = disk.one_volume(self.volume.as_deref())?;
         let outcome = match FileSystem::identify(&disk, &volume) {
             Err(Error::Unfinished { record }) => self.resume(&disk, &volume, record),
@@ -87,11 +87,11 @@ impl Convert {
     }
 
     fn convert(&self, disk: &Disk, volume: &Volume) -> Result<()> {
-        mounts::expect_awake(disk)?;
+        in_use::expect_awake(disk)?;
         let meter = Meter::new();
         // It comes first, since the advice for a dirty journal would ruin the guest that resumes.
         let found = meter.during("looking for swap files", |_| {
-            mounts::hibernation_files(disk)
+            in_use::hibernation_files(disk)
         })?;
         if let Some((holder, files)) = found {
             let name = holder.name();

@@ -10,7 +10,7 @@ use anyhow::{Result, anyhow};
 use blksight_introspect::{FileSystem, Printer, Selection};
 use clap::{Args, ValueEnum};
 
-use super::survey::Survey;
+use super::volume_runner::Survey;
 use super::{Outcome, VolumeArgs};
 use crate::image::Disk;
 use crate::output::Help;

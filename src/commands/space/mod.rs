@@ -11,7 +11,7 @@ use blksight_introspect::{FileSystem, Run};
 use clap::Args;
 use serde::Serialize;
 
-use super::survey::Survey;
+use super::volume_runner::Survey;
 use super::{Outcome, VolumeArgs};
 use crate::output::{Output, Printable, Style};
 use report::Report;

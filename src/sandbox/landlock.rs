@@ -12,7 +12,7 @@ use landlock::{
 };
 use rustix::fs::{FsWord, Mode, OFlags};
 
-use super::needs::{Need, Rights, directory_of};
+use super::paths::{Need, Rights, directory_of};
 
 /// The newest that the tests have run on. An older kernel enforces the part that it knows.
 const VERSION: ABI = ABI::V6;
@@ -107,7 +107,7 @@ mod tests {
 
     use super::*;
     use crate::config::{Config, DiskConfig};
-    use crate::sandbox::needs;
+    use crate::sandbox::paths;
 
     #[test]
     fn image_can_be_cut_back_to_its_size() -> Result<()> {
@@ -120,7 +120,7 @@ mod tests {
             socket: sockets.path().join("socket"),
             ..DiskConfig::default()
         };
-        let needs = needs::at_start(&Config::of_one_disk("a".into(), disk));
+        let needs = paths::at_start(&Config::of_one_disk("a".into(), disk));
         // Landlock binds only the thread that asks for it.
         let confined = thread::spawn(move || {
             Grants::enforce(&needs)?;
