@@ -1,4 +1,4 @@
-//! The other end of the control socket.
+//! The client side of the control socket.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
@@ -28,46 +28,41 @@ impl Client {
         Ok(self.open(request)?.0)
     }
 
-    /// The answer, and whatever follows it.
+    /// Sends `request`. Returns the reply, and the connection for reading whatever follows it.
     pub(crate) fn open<T: DeserializeOwned>(
         &self,
         request: Request,
     ) -> Result<(T, BufReader<UnixStream>)> {
+        let control = self.control.display();
         let mut socket = UnixStream::connect(&self.control).map_err(|error| {
             let help = match error.kind() {
                 ErrorKind::PermissionDenied => "run this as the user that the daemon runs as",
-                _ => WHICH_SOCKET,
+                _ => CHECK_SOCKET_PATH,
             };
-            anyhow!(
-                "cannot reach a daemon at {}: {error}",
-                self.control.display()
-            )
-            .context(Help(help))
+            anyhow!("cannot reach a daemon at {control}: {error}").context(Help(help))
         })?;
-        let mut question = Vec::new();
-        write_json_line(
-            &mut question,
-            &Envelope {
-                v: VERSION,
-                request,
-            },
-        )?;
-        socket.write_all(&question).map_err(gone)?;
+        let mut encoded = Vec::new();
+        let envelope = Envelope {
+            v: VERSION,
+            request,
+        };
+        write_json_line(&mut encoded, &envelope)?;
+        socket.write_all(&encoded).map_err(disconnected)?;
         let (mut socket, mut line) = (BufReader::new(socket), String::new());
-        socket.read_line(&mut line).map_err(gone)?;
-        let control = self.control.display();
-        let answer: Result<T, String> = serde_json::from_str(&line)
-            .with_context(|| format!("{control} does not answer as a control socket does"))
-            .context(Help(WHICH_SOCKET))?;
-        let answer = answer.map_err(anyhow::Error::msg);
-        Ok((answer.context(Help(REFUSED))?, socket))
+        socket.read_line(&mut line).map_err(disconnected)?;
+        let reply: Result<T, String> = serde_json::from_str(&line)
+            .with_context(|| format!("{control} did not send a valid control socket reply"))
+            .context(Help(CHECK_SOCKET_PATH))?;
+        let reply = reply.map_err(anyhow::Error::msg);
+        Ok((reply.context(Help(REFUSED))?, socket))
     }
 }
 
-const WHICH_SOCKET: &str = "give --control the path that the daemon has as `control` or --control";
-const REFUSED: &str = "nothing has changed; mend that, and try again";
+const CHECK_SOCKET_PATH: &str =
+    "give --control the path from the daemon's `control` key or --control option";
+const REFUSED: &str = "nothing has changed; fix the problem and try again";
 
-/// It leaves out the cause's type, or a broken pipe would pass for our own reader's leaving.
-fn gone(error: io::Error) -> anyhow::Error {
-    anyhow!("the daemon has gone: {error}").context(Help("its log says why"))
+/// Keeps only the error's text. A `BrokenPipe` would be mistaken for a closed standard output.
+fn disconnected(error: io::Error) -> anyhow::Error {
+    anyhow!("the daemon closed the connection: {error}").context(Help("its log says why"))
 }

@@ -1,4 +1,4 @@
-//! Events as lines for people.
+//! Formats events as human-readable lines.
 
 use std::fmt::Write as _;
 use std::io::{self, Write};
@@ -7,12 +7,12 @@ use serde_json::{Map, Value};
 
 use crate::output::Printable;
 
-/// Shown by their place in the line, or not at all.
+/// Fields that have a fixed column or are omitted. The others are shown as `key=value`.
 const UNLABELLED: &[&str] = &[
     "v", "seq", "time", "disk", "volume", "fs", "txn", "event", "old_path", "path",
 ];
 
-/// Takes JSON Lines, and passes them on as text.
+/// A writer that converts JSON Lines events to text.
 pub(crate) struct EventText<W> {
     output: W,
     line: Vec<u8>,

@@ -1,4 +1,4 @@
-//! How an operator asks for verification.
+//! The `--verify` and `--rules` options, and the policies that they select.
 
 use std::fs;
 use std::path::PathBuf;
@@ -13,21 +13,21 @@ use crate::output::Help;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Mode {
-    /// Report and refuse nothing.
+    /// Do not verify.
     Off,
     /// Report corrupt commits and misplaced writes.
     #[default]
     Alarm,
-    /// Report them, and keep them from the disk.
+    /// Report them, and refuse to write them to the disk.
     Enforce,
 }
 
 impl Mode {
-    /// Adds the policies that this mode takes.
+    /// Adds the policies that this mode enables.
     pub(crate) fn add_to(
         self,
         policies: Policies,
-        own_rules: Option<Rules>,
+        custom_rules: Option<Rules>,
         protect: Globs,
     ) -> Policies {
         let response = match self {
@@ -36,7 +36,7 @@ impl Mode {
             Self::Enforce => Response::Refused,
         };
         let policies = policies
-            .with(Verify::new(response, own_rules))
+            .with(Verify::new(response, custom_rules))
             .with(Placement::new(response));
         match protect.is_empty() {
             true => policies,
@@ -47,7 +47,7 @@ impl Mode {
 
 #[derive(Args)]
 pub(crate) struct RuleArgs {
-    /// A file of rules of your own. It can be given several times.
+    /// A file of custom rules. Can be repeated.
     #[arg(long, value_name = "FILE")]
     rules: Vec<PathBuf>,
 }
@@ -65,16 +65,12 @@ pub(crate) fn load_rules(paths: &[PathBuf]) -> Result<Option<Rules>> {
         Ok((path.display().to_string(), bytes))
     };
     let files = paths.iter().map(read).collect::<Result<Vec<_>>>()?;
-    let load = || {
-        Rules::load(
-            files
-                .iter()
-                .map(|(name, bytes)| (name.as_str(), bytes.as_slice())),
-        )
-    };
-    let rules = (!files.is_empty()).then(load).transpose();
+    let sources = files.iter().map(|(name, text)| (&name[..], &text[..]));
+    let rules = (!files.is_empty())
+        .then(|| Rules::load(sources))
+        .transpose();
     rules.context(Help(
-        "docs/rules.md describes the relations, and docs/rule-language.md the language",
+        "docs/extend.md describes the rule language and the relations",
     ))
 }
 

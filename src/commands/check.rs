@@ -9,9 +9,9 @@ use blksight_vhost_blk::CountingAllocator;
 use clap::Args;
 use serde::Serialize;
 
-use super::volume_runner::Survey;
+use super::volume_runner::VolumeRunner;
 use super::{Outcome, VolumeArgs};
-use crate::output::{Output, Printable, Style, even_if_unread};
+use crate::output::{Output, Printable, Style, ignore_closed_pipe};
 use crate::verification::RuleArgs;
 
 #[derive(Args)]
@@ -30,22 +30,22 @@ impl Check {
     pub(super) fn run(self) -> Result<Outcome> {
         CountingAllocator::prefer_huge_pages();
         let (rules, (disk, volumes)) = (self.rules.load()?, self.volumes.read()?);
-        let (survey, mut checked) = (Survey::new(&disk, volumes, "check"), Vec::new());
+        let (runner, mut checked) = (VolumeRunner::new(&disk, volumes, "check"), Vec::new());
         let examine = |volume: &Volume| check(&disk, volume, rules.as_ref());
-        survey.each_with(examine, |volume, findings| {
+        runner.for_each_with(examine, |volume, findings| {
             let name = volume.name();
             for finding in &findings {
                 if let Finding::Unverified { reason, .. } = finding {
-                    survey.fail(&anyhow!("cannot check volume {name}: {reason}"));
+                    runner.fail(&anyhow!("cannot check volume {name}: {reason}"));
                 }
             }
             checked.push((name.to_owned(), findings));
             Ok(())
         })?;
-        even_if_unread(print(&checked, self.style))?;
+        ignore_closed_pipe(print(&checked, self.style))?;
         let mut findings = checked.iter().flat_map(|(_, findings)| findings);
         let is_damaged = findings.any(|finding| matches!(finding, Finding::Violation(_)));
-        Ok(match survey.outcome()? {
+        Ok(match runner.outcome()? {
             Outcome::Fine if is_damaged => Outcome::Findings,
             other => other,
         })
@@ -81,12 +81,8 @@ pub(super) fn check(
     match examined {
         Err(error) if error.is_damage() => {
             let Defect { rule, message, .. } = Defect::new(FileId::NONE, &error);
-            Ok(vec![Finding::Violation(Violation::new(
-                "verify",
-                rule,
-                Response::Reported,
-                message,
-            ))])
+            let violation = Violation::new("verify", rule, Response::Reported, message);
+            Ok(vec![Finding::Violation(violation)])
         }
         other => other,
     }
@@ -109,11 +105,8 @@ impl fmt::Display for Line<'_> {
             count,
             ..
         } = self.violation;
-        write!(
-            f,
-            "{}",
-            Printable(format_args!("volume {}: {rule}: {message}", self.volume))
-        )?;
+        let line = format!("volume {}: {rule}: {message}", self.volume);
+        write!(f, "{}", Printable(line))?;
         match count {
             1 => Ok(()),
             _ => write!(f, " (and {} more)", count - 1),

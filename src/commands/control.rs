@@ -11,14 +11,14 @@ use super::Outcome;
 use crate::client::Client;
 use crate::daemon::protocol::{Reloaded, Request};
 use crate::event_text::describe;
-use crate::output::{Help, Output, Printable, Style, even_if_unread};
+use crate::output::{Help, Printable, Style, ignore_closed_pipe, print_all};
 
 #[derive(Args)]
 pub(crate) struct Watch {
     #[command(flatten)]
     client: Client,
 
-    /// Only this disk. Each filter can be given several times.
+    /// Only this disk. Each filter can be repeated.
     #[arg(long, value_name = "NAME")]
     disk: Vec<String>,
 
@@ -42,21 +42,19 @@ impl Watch {
         let mut stdout = io::stdout().lock();
         for line in events.lines() {
             let line = line?;
-            // A line that the event file had no room for is cut short here too.
+            // A line that was truncated because the event file was full is truncated here too.
             let Ok(Value::Object(event)) = serde_json::from_str(&line) else {
                 continue;
             };
             let text = |key| event.get(key).and_then(Value::as_str);
-            let (disk, name) = (
-                text("disk").unwrap_or_default(),
-                text("event").unwrap_or_default(),
-            );
-            let is_named = |wanted: &String| {
+            let disk = text("disk").unwrap_or_default();
+            let name = text("event").unwrap_or_default();
+            let matches_name = |wanted: &String| {
                 let family = wanted.trim_end_matches('*').trim_end_matches('.');
                 name.strip_prefix(family)
                     .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
             };
-            let has_path = || {
+            let matches_path = || {
                 let others = event.get("paths").and_then(Value::as_array);
                 let others = others.filter(|_| matches!(name, "file.write" | "file.attr"));
                 ["path", "old_path"]
@@ -66,15 +64,14 @@ impl Watch {
                     .any(|path| paths.matches_bytes(path.as_bytes()))
             };
             let is_wanted = (self.disk.is_empty() || self.disk.iter().any(|wanted| wanted == disk))
-                && (self.event.is_empty() || self.event.iter().any(is_named))
-                && (paths.is_empty() || has_path());
+                && (self.event.is_empty() || self.event.iter().any(matches_name))
+                && (paths.is_empty() || matches_path());
             match is_wanted || name == "events.dropped" {
                 true if self.style.json => writeln!(stdout, "{line}")?,
-                true => writeln!(
-                    stdout,
-                    "{}",
-                    Printable(format_args!("{disk:<12} {}", describe(&event)))
-                )?,
+                true => {
+                    let line = format!("{disk:<12} {}", describe(&event));
+                    writeln!(stdout, "{}", Printable(line))?;
+                }
                 false => {}
             }
         }
@@ -95,14 +92,12 @@ pub(crate) struct Reload {
 impl Reload {
     pub(super) fn run(self) -> Result<Outcome> {
         let reloaded: Reloaded = self.client.ask(Request::Reload)?;
-        let mut output = Output::new(self.style);
-        let printed = output.print(&reloaded).map_err(Into::into);
-        even_if_unread(printed.and_then(|()| output.finish()))?;
+        ignore_closed_pipe(print_all(self.style, &[&reloaded]))?;
         if !reloaded.problems.is_empty() {
             let problems = reloaded.problems.join("; ");
             return Err(
-                anyhow!("the rest of the configuration is in force, but: {problems}")
-                    .context(Help("mend that, and reload again")),
+                anyhow!("the rest of the configuration was applied, but: {problems}")
+                    .context(Help("fix the problem and reload again")),
             );
         }
         Ok(Outcome::Fine)

@@ -13,7 +13,7 @@ pub(crate) struct Corrupt {
     #[command(flatten)]
     image: ImageArgs,
 
-    /// The volume, if several have a file system.
+    /// The volume. Required if several have a file system.
     #[arg(long)]
     volume: Option<String>,
 
@@ -21,7 +21,7 @@ pub(crate) struct Corrupt {
     #[arg(long = "type", value_name = "TYPE")]
     ty: String,
 
-    /// Its number, such as an inode's. For a structure that fills a block, its address.
+    /// The structure's number, such as an inode number, or its address if it fills a block.
     #[arg(long, value_parser = parse_id)]
     id: u64,
 
@@ -29,12 +29,12 @@ pub(crate) struct Corrupt {
     #[arg(long)]
     field: String,
 
-    /// A number, in decimal or after 0x or 0o. For an array of bytes, text:TEXT or hex:DIGITS.
+    /// The new value: a number (decimal, 0x or 0o), or for a byte array text:TEXT or hex:DIGITS.
     #[arg(long, value_parser = parse_value, allow_negative_numbers = true)]
     value: Datum,
 
-    /// Leave the checksums as they are, as a failing disk would. By default they are made to match,
-    /// as a guest with bad RAM would make them.
+    /// Do not update checksums, which simulates a failing disk. By default they are recomputed,
+    /// which simulates a guest with bad RAM.
     #[arg(long)]
     keep_checksums: bool,
 }

@@ -11,7 +11,7 @@ use super::Outcome;
 use crate::Cli;
 use crate::output::Help;
 
-/// Where each shell looks, below a directory of shared data.
+/// Each shell's completion directory, relative to the data directory, and the file name to use.
 const COMPLETIONS: [(Shell, &str, &str); 3] = [
     (Shell::Bash, "bash-completion/completions", "blksight"),
     (Shell::Fish, "fish/vendor_completions.d", "blksight.fish"),
@@ -20,14 +20,14 @@ const COMPLETIONS: [(Shell, &str, &str); 3] = [
 
 #[derive(Args)]
 pub(crate) struct Generate {
-    /// A directory of shared data, such as /usr/local/share.
+    /// The data directory to write into, such as /usr/local/share.
     directory: PathBuf,
 }
 
 impl Generate {
     pub(super) fn run(self) -> Result<Outcome> {
         write_all(&self.directory)
-            .with_context(|| format!("cannot write below {}", self.directory.display()))
+            .with_context(|| format!("cannot write into {}", self.directory.display()))
             .context(Help("name a directory that you can write to"))?;
         Ok(Outcome::Fine)
     }
@@ -36,10 +36,10 @@ impl Generate {
 fn write_all(share: &Path) -> Result<()> {
     let directory = |name| fs::create_dir_all(share.join(name)).map(|()| share.join(name));
     clap_mangen::generate_to(Cli::command(), directory("man/man1")?)?;
-    for (shell, place, name) in COMPLETIONS {
+    for (shell, subdirectory, name) in COMPLETIONS {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut Cli::command(), "blksight", &mut script);
-        fs::write(directory(place)?.join(name), script)?;
+        fs::write(directory(subdirectory)?.join(name), script)?;
     }
     Ok(())
 }

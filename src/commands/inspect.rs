@@ -28,14 +28,14 @@ impl Inspect {
             tracing::info!("the partition table is empty");
         }
         for volume in volumes {
-            output.print(&Inspected::new(&disk, &volume)?)?;
+            output.print(&VolumeReport::new(&disk, &volume)?)?;
         }
         output.finish().map(|()| Outcome::Fine)
     }
 }
 
 #[derive(Serialize)]
-struct Inspected<'a> {
+struct VolumeReport<'a> {
     volume: &'a str,
     scheme: &'static str,
     offset: Option<u64>,
@@ -67,7 +67,7 @@ struct Superblock {
     features: Vec<String>,
 }
 
-impl<'a> Inspected<'a> {
+impl<'a> VolumeReport<'a> {
     fn new(disk: &Disk, volume: &'a Volume) -> Result<Self> {
         let reason = match FileSystem::open(disk, volume) {
             Err(error @ Error::Io(_)) => return Err(error.into()),
@@ -105,7 +105,7 @@ impl<'a> Inspected<'a> {
     }
 }
 
-impl fmt::Display for Inspected<'_> {
+impl fmt::Display for VolumeReport<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (name, scheme) = (Printable(self.volume), self.scheme);
         write!(f, "volume {name} ({scheme}): {}", Size(self.size))?;
@@ -122,14 +122,8 @@ impl fmt::Display for Inspected<'_> {
                 line("label", &superblock.label)?;
             }
             line("uuid", &superblock.uuid)?;
-            line(
-                "size",
-                &format_args!(
-                    "{}, in blocks of {}",
-                    Size(superblock.fs_size),
-                    Size(superblock.block_size)
-                ),
-            )?;
+            let (size, block) = (Size(superblock.fs_size), Size(superblock.block_size));
+            line("size", &format_args!("{size}, in blocks of {block}"))?;
             line("features", &superblock.features.join(" "))?;
         }
         match &self.reason {

@@ -9,7 +9,7 @@ use blksight_policies::FileFields;
 use clap::Args;
 use serde::Serialize;
 
-use super::volume_runner::Survey;
+use super::volume_runner::VolumeRunner;
 use super::{Outcome, VolumeArgs};
 use crate::output::{Output, Printable, Style};
 
@@ -25,28 +25,21 @@ pub(crate) struct Ls {
 impl Ls {
     pub(super) fn run(self) -> Result<Outcome> {
         let (disk, volumes) = self.volumes.read()?;
-        let survey = Survey::new(&disk, volumes, "list");
+        let runner = VolumeRunner::new(&disk, volumes, "list");
         let mut output = Output::new(self.style);
-        survey.each(|volume, fs| {
+        runner.for_each(|volume, fs| {
             let name = volume.name();
-            if survey.volumes.len() > 1 {
+            if runner.volumes.len() > 1 {
                 output.heading(format_args!("volume {}:", Printable(name)))?;
             }
             let walked = fs.walk(|Listed { path, file, .. }| match file {
                 Ok((file, stat)) => {
-                    let Stat {
-                        links,
-                        mtime,
-                        mtime_ns,
-                        ..
-                    } = stat;
-                    let fields = FileFields::new(&path, file, &stat);
                     let line = Line {
                         volume: name,
-                        fields,
-                        links,
-                        mtime,
-                        mtime_ns,
+                        fields: FileFields::new(&path, file, &stat),
+                        links: stat.links,
+                        mtime: stat.mtime,
+                        mtime_ns: stat.mtime_ns,
                         text: (&path, file.inode(), stat),
                     };
                     output
@@ -55,7 +48,7 @@ impl Ls {
                 }
                 Err(error) => {
                     let what = format!("cannot list {path} of volume {name}");
-                    survey.fail(&anyhow!(error).context(what));
+                    runner.fail(&anyhow!(error).context(what));
                     ControlFlow::Continue(())
                 }
             });
@@ -64,7 +57,7 @@ impl Ls {
                 .map_or(Ok(()), |error| Err(error.into()))
         })?;
         output.finish()?;
-        survey.outcome()
+        runner.outcome()
     }
 }
 
@@ -76,29 +69,20 @@ struct Line<'a> {
     links: u32,
     mtime: i64,
     mtime_ns: u32,
+    /// The path, inode number and attributes, for the text format.
     #[serde(skip)]
     text: (&'a FilePath, u64, Stat),
 }
 
 impl fmt::Display for Line<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (
-            path,
-            inode,
-            Stat {
-                kind,
-                mode,
-                links,
-                uid,
-                gid,
-                size,
-                ..
-            },
-        ) = self.text;
+        let (path, inode, stat) = self.text;
+        let (mode, links, size) = (stat.mode, stat.links, stat.size);
+        let (uid, gid) = (stat.uid, stat.gid);
         write!(
             f,
             "{inode:>9} {:<7} {mode:04o} {links:>3} {uid:>5} {gid:>5} {size:>12} {}",
-            kind.name(),
+            stat.kind.name(),
             Printable(path)
         )
     }

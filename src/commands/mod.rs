@@ -22,11 +22,12 @@ use clap::{Args, Subcommand};
 
 use crate::image::{Disk, ImageArgs};
 
-/// How a command that ran to its end went.
+/// The result of a command that ran to completion. It determines the exit status.
 pub(crate) enum Outcome {
     Fine,
+    /// The command found damage, a violation or another problem.
     Findings,
-    /// It has said what it could not do.
+    /// Part of the work failed, and the errors have been printed.
     Incomplete,
 }
 
@@ -40,44 +41,44 @@ pub(crate) enum Command {
     /// Show the disks and volumes of a running daemon.
     #[command(after_help = "Examples:\n  blksight status --json\n  blksight status --check")]
     Status(status::Status),
-    /// Show a running daemon's I/O by disk, file, user and type of block, live.
+    /// Show a running daemon's live I/O by disk, file, user and block type.
     #[command(after_help = "Example:\n  blksight top --control /run/blksight/control.sock")]
     Top(top::Top),
     /// Follow a running daemon's events.
     #[command(after_help = "Example:\n  blksight watch --disk web1 --event file --path '/etc/**'")]
     Watch(control::Watch),
-    /// Have a running daemon read its configuration and rules again. SIGHUP does the same.
+    /// Reload a running daemon's configuration and rules, as SIGHUP does.
     #[command(after_help = "Example:\n  blksight reload")]
     Reload(control::Reload),
-    /// Tell a running daemon that nothing on a disk is mounted, so that it takes writes again.
+    /// Let a disk accept writes again after a refusal. Nothing on it may be mounted.
     #[command(after_help = "Example:\n  blksight release web1")]
     Release(control::Release),
     /// Show an image's volumes and file systems, and whether they are supported.
     #[command(after_help = "Example:\n  blksight inspect web1.raw")]
     Inspect(inspect::Inspect),
-    /// List every name in an image.
+    /// List every file and directory in an image.
     #[command(after_help = "Example:\n  blksight ls web1.raw --volume 1 --json")]
     Ls(ls::Ls),
-    /// Show the structure or file at a byte of an image.
+    /// Show which file or structure owns a byte offset of an image.
     #[command(after_help = "Example:\n  blksight owner web1.raw 0x8200000")]
     Owner(owner::Owner),
-    /// Hold a whole image to the rules that commits are held to. It never writes.
+    /// Check an image's file systems for corruption (read-only).
     #[command(after_help = "Example:\n  blksight check web1.raw --volume 1")]
     Check(check::Check),
     /// Print every field of an image's metadata, as JSON Lines or XML.
     #[command(
-        after_help = "Examples:\n  blksight dump web1.raw --type ext4_inode --inode 12\n  blksight dump web1.raw --output xml >web1.xml\n\nIt exits with 1 if it met a damaged structure."
+        after_help = "Examples:\n  blksight dump web1.raw --type ext4_inode --inode 12\n  blksight dump web1.raw --output xml >web1.xml\n\nThe exit status is 1 if a damaged structure was found."
     )]
     Dump(dump::Dump),
     /// Show the sizes of an image's free extents, and a map of its blocks by type.
     #[command(after_help = "Example:\n  blksight space web1.raw --volume 1")]
     Space(space::Space),
-    /// Damage one field of an image, to see what notices. Use it on a copy.
+    /// Corrupt one metadata field of an image, to test detection. Use it on a copy.
     #[command(
         after_help = "Example:\n  blksight corrupt copy.raw --type ext4_inode --id 12 --field i_links_count --value 7"
     )]
     Corrupt(corrupt::Corrupt),
-    /// Turn Ext4 or Btrfs into F2FS, in place. After a crash, run it again.
+    /// Convert Ext4 or Btrfs to F2FS in place. After a crash, run it again to resume.
     #[command(
         after_help = "Example:\n  blksight convert data.raw --to f2fs --dry-run\n  blksight convert data.raw --to f2fs --volume 1 --yes"
     )]
@@ -115,7 +116,7 @@ impl Command {
     }
 }
 
-/// An image that is only read: all its volumes, or one.
+/// Selects all volumes of an image, or one, for reading.
 #[derive(Args)]
 struct VolumeArgs {
     #[command(flatten)]
@@ -134,11 +135,11 @@ impl VolumeArgs {
     }
 }
 
-/// How to follow a disk.
+/// Options for tracking a disk's file systems.
 #[derive(Args)]
 struct TrackerArgs {
-    /// Scan the whole file system after every commit, and report fs.blind if the block map that
-    /// was kept up differs. Slow: this is for testing blksight.
+    /// Rescan the file system after every commit, and report fs.blind if the result differs from
+    /// the incrementally updated block map. Slow: for testing blksight.
     #[arg(long)]
     self_check: bool,
 }

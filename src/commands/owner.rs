@@ -18,7 +18,7 @@ pub(crate) struct Owner {
     #[command(flatten)]
     image: ImageArgs,
 
-    /// A byte of the disk, in decimal or as 0x and hexadecimal. Several share one scan.
+    /// Byte offsets on the disk, in decimal or 0x hexadecimal. One scan serves all of them.
     #[arg(value_name = "OFFSET", required = true, value_parser = parse_offset)]
     offsets: Vec<DiskOffset>,
 
@@ -35,31 +35,21 @@ fn parse_offset(text: &str) -> Result<DiskOffset, ParseIntError> {
 impl Owner {
     pub(super) fn run(self) -> Result<Outcome> {
         let disk = self.image.read()?;
-        for DiskOffset(offset) in &self.offsets {
-            if *offset >= disk.size() {
-                let size = disk.size();
-                return Err(anyhow!(
-                    "byte {offset} is past the end of the image, which has {size}"
-                )
-                .context(Help("count bytes from the start of the disk, from 0")));
-            }
+        let size = disk.size();
+        if let Some(DiskOffset(offset)) = self.offsets.iter().find(|offset| offset.0 >= size) {
+            let error = anyhow!("byte {offset} is past the end of the image ({size} bytes)");
+            return Err(error.context(Help("count bytes from the start of the disk, from 0")));
         }
         let volumes = disk.volumes(None)?;
         let mut output = Output::new(self.style);
-        for offset in self
-            .offsets
-            .iter()
-            .filter(|offset| !volumes.iter().any(|volume| volume.contains(**offset)))
-        {
-            output.print(&Line::new(*offset, "no_volume"))?;
+        for &offset in &self.offsets {
+            if !volumes.iter().any(|volume| volume.contains(offset)) {
+                output.print(&Line::new(offset, "no_volume"))?;
+            }
         }
         for volume in &volumes {
-            let offsets: Vec<_> = self
-                .offsets
-                .iter()
-                .copied()
-                .filter(|offset| volume.contains(*offset))
-                .collect();
+            let mut offsets = self.offsets.clone();
+            offsets.retain(|offset| volume.contains(*offset));
             if !offsets.is_empty() {
                 print_owners(&disk, volume, &offsets, &mut output)?;
             }
@@ -80,8 +70,8 @@ fn print_owners(
     let owners = fs.owners().with_context(unreadable)?;
     for &offset in offsets {
         for owner in owners.at(offset).with_context(unreadable)? {
-            let nameless = owner.paths.is_empty().then_some(None);
-            for path in owner.paths.iter().map(Some).chain(nameless) {
+            let no_path = owner.paths.is_empty().then_some(None);
+            for path in owner.paths.iter().map(Some).chain(no_path) {
                 output.print(&Line {
                     volume: Some(volume.name()),
                     fs: Some(name),
@@ -137,13 +127,8 @@ impl fmt::Display for Line<'_> {
         let (Some(volume), Some(fs)) = (self.volume, self.fs) else {
             return write!(f, "{}: in no volume", self.offset);
         };
-        write!(
-            f,
-            "{}: volume {} ({fs}), {}",
-            self.offset,
-            Printable(volume),
-            self.ty
-        )?;
+        let volume = Printable(volume);
+        write!(f, "{}: volume {volume} ({fs}), {}", self.offset, self.ty)?;
         self.subvolume
             .map_or(Ok(()), |id| write!(f, ", subvolume {id}"))?;
         self.inode

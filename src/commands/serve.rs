@@ -21,7 +21,7 @@ pub(crate) struct Serve {
     #[arg(long, value_name = "FILE", conflicts_with_all = ["OneDisk", "self_check"])]
     config: Option<PathBuf>,
 
-    /// Only say whether the configuration and its rule files can be used.
+    /// Validate the configuration and its rule files, and exit.
     #[arg(long, conflicts_with = "image")]
     check: bool,
 
@@ -38,7 +38,7 @@ struct OneDisk {
     #[arg(requires = "socket")]
     image: Option<PathBuf>,
 
-    /// Where the VMM connects. It appears when the disk is ready.
+    /// The vhost-user socket for the VMM. It is created when the disk is ready.
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
 
@@ -50,19 +50,19 @@ struct OneDisk {
     #[arg(long, value_name = "MODE")]
     verify: Option<Mode>,
 
-    /// A file of rules of your own. It can be given several times.
+    /// A file of custom rules. Can be repeated.
     #[arg(long, value_name = "FILE")]
     rules: Vec<PathBuf>,
 
-    /// Files that must stay as they are, such as '/usr/bin/**'. It can be given several times.
+    /// Files that must not change, such as '/usr/bin/**'. Can be repeated.
     #[arg(long, value_name = "PATTERN")]
     protect: Vec<String>,
 
-    /// Files whose blocks are overwritten once they are free. It can be given several times.
+    /// Files whose blocks are overwritten once the guest frees them. Can be repeated.
     #[arg(long, value_name = "PATTERN")]
     shred: Vec<String>,
 
-    /// How often those blocks are overwritten [default: 1]
+    /// How many times --shred overwrites each block [default: 1]
     #[arg(long, value_name = "N", requires = "shred")]
     shred_passes: Option<u32>,
 
@@ -71,44 +71,45 @@ struct OneDisk {
     #[arg(long, value_name = "DURATION", requires = "shred")]
     shred_deadline: Option<HumanDuration>,
 
-    /// Give freed blocks back to the host.
+    /// Discard the blocks that the guest frees, to return their space to the host.
     #[arg(long)]
     reclaim: bool,
 
-    /// Whether shred and reclaim wait until no older checkpoint has a block [default: true]
+    /// Whether shred and reclaim wait until no older checkpoint refers to a block [default: true]
     #[arg(long, value_name = "BOOL")]
     keep_fallbacks: Option<bool>,
 
-    /// Where to keep what is still to be shredded [default: SOCKET.shred]
+    /// The file that records pending shred work [default: SOCKET.shred]
     #[arg(long, value_name = "PATH")]
     pending_file: Option<PathBuf>,
 
-    /// A volume on which policies need not work, or a pattern that need not match. It can be given
-    /// several times.
+    /// Do not report a policy as inactive for this volume, or because this pattern matches no file.
+    /// Can be repeated.
     #[arg(long, value_name = "VOLUME|PATTERN")]
     accept_inactive: Vec<String>,
 
-    /// Keep this much of the disk in memory, such as 512M.
+    /// The size of an in-memory read cache, such as 512M.
     #[arg(long, value_name = "SIZE")]
     cache: Option<ByteSize>,
 
-    /// Listen here for status, top, watch, reload and release.
+    /// The control socket to create, for status, top, watch, reload and release.
     #[arg(long, value_name = "PATH")]
     control: Option<PathBuf>,
 
-    /// What events call the disk [default: the image's name without its extension]
+    /// The disk's name in events [default: the image's name without its extension]
     #[arg(long)]
     name: Option<String>,
 
-    /// The image's format. It is never guessed [default: raw]
+    /// The image's format, which is never detected automatically [default: raw]
     #[arg(long)]
     format: Option<FormatName>,
 
-    /// Let the guest only read.
+    /// Serve the disk read-only.
     #[arg(long)]
     read_only: bool,
 
-    /// Await a migrating VM: leave the image to its present daemon until the guest runs here.
+    /// Be the destination of a live migration: leave the image to the source daemon until the
+    /// guest runs here.
     #[arg(long)]
     incoming: bool,
 
@@ -121,24 +122,24 @@ struct OneDisk {
     #[arg(long)]
     direct: bool,
 
-    /// How many queues to offer. Only those that the guest uses cost anything [default: 256]
+    /// How many queues to offer. Queues that the guest does not use cost nothing [default: 256]
     #[arg(long, value_name = "N")]
     queues: Option<u16>,
 
-    /// The serial number that the guest reads, of at most 20 bytes.
+    /// The serial number that the guest sees, at most 20 bytes.
     #[arg(long, value_name = "TEXT")]
     serial: Option<String>,
 
-    /// The size of a sector to the guest: 512 or 4096 [default: 512]
+    /// The logical sector size that the guest sees: 512 or 4096 [default: 512]
     #[arg(long, value_name = "BYTES", value_parser = parse_sector_size)]
     sector_size: Option<u32>,
 
-    /// How to wait for storage. `auto` is io_uring where the kernel allows it [default: auto]
+    /// The I/O engine. `auto` uses io_uring if the kernel allows it [default: auto]
     #[arg(long)]
     engine: Option<EngineName>,
 
-    /// The longest that a busy queue is watched for its next request, in microseconds. With 0 it
-    /// never is [default: 50]
+    /// The maximum time to poll a busy queue for its next request, in microseconds. 0 disables
+    /// polling [default: 50]
     #[arg(long, value_name = "N")]
     poll_us: Option<u64>,
 
@@ -146,7 +147,7 @@ struct OneDisk {
     #[arg(long, value_name = "MODE")]
     sandbox: Option<SandboxMode>,
 
-    /// Serve the disk without looking at its contents.
+    /// Serve the disk without interpreting its file systems.
     #[arg(long, conflicts_with = "self_check")]
     no_introspect: bool,
 }
@@ -204,7 +205,7 @@ impl Serve {
             .name
             .clone()
             .unwrap_or_else(|| disk.image_args().name());
-        let mut config = Config::of_one_disk(name, disk);
+        let mut config = Config::with_one_disk(name, disk);
         config.events = args.events.clone().filter(|path| path.as_os_str() != "-");
         config.control = args.control.clone();
         config.cache = args.cache.map(CacheConfig::in_memory);

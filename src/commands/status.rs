@@ -9,19 +9,19 @@ use clap::Args;
 use super::Outcome;
 use crate::client::Client;
 use crate::daemon::protocol::{DiskStatus, Request, VolumeStatus, hit_ratio};
-use crate::output::{Output, Printable, Size, Style, even_if_unread};
+use crate::output::{Printable, Size, Style, ignore_closed_pipe, print_all};
 
-/// As long as the shipped alert for a violation lasts.
-const RECENT: Duration = Duration::from_secs(15 * 60);
+/// Matches the duration of the violation alert in `docs/alerts.yml`.
+const RECENT_VIOLATION: Duration = Duration::from_secs(15 * 60);
 
 #[derive(Args)]
 pub(crate) struct Status {
     #[command(flatten)]
     client: Client,
 
-    /// Show only the disks that need a person, and exit with 1 if there is one: it is not served,
-    /// a policy is inactive, a volume is blind or damaged or refuses writes, or there was a
-    /// violation in the last 15 minutes.
+    /// Show only the disks that need attention, and exit with 1 if there are any. A disk needs
+    /// attention if it is not served, a policy is inactive, a volume is blind, damaged or refusing
+    /// writes, or there was a violation in the last 15 minutes.
     #[arg(long)]
     check: bool,
 
@@ -32,10 +32,8 @@ pub(crate) struct Status {
 impl Status {
     pub(super) fn run(self) -> Result<Outcome> {
         let mut disks = self.client.ask::<Vec<DiskStatus>>(Request::Status)?;
-        disks.retain(|disk| !self.check || disk.needs_a_person());
-        let mut output = Output::new(self.style);
-        let printed = disks.iter().try_for_each(|disk| output.print(disk));
-        even_if_unread(printed.map_err(Into::into).and_then(|()| output.finish()))?;
+        disks.retain(|disk| !self.check || disk.needs_attention());
+        ignore_closed_pipe(print_all(self.style, &disks))?;
         Ok(match self.check && !disks.is_empty() {
             true => Outcome::Findings,
             false => Outcome::Fine,
@@ -44,11 +42,11 @@ impl Status {
 }
 
 impl DiskStatus {
-    fn needs_a_person(&self) -> bool {
+    fn needs_attention(&self) -> bool {
         let has_problem =
             |it: &VolumeStatus| it.state == "blind" || it.damaged || it.refuses_writes;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let is_recent = |time| now.saturating_sub(Duration::from_secs(time)) < RECENT;
+        let is_recent = |time| now.saturating_sub(Duration::from_secs(time)) < RECENT_VIOLATION;
         self.error.is_some()
             || !self.inactive.is_empty()
             || self.volumes.iter().any(has_problem)
@@ -72,13 +70,8 @@ impl fmt::Display for DiskStatus {
             return write!(f, "{}", Printable(format_args!("{disk}: {state}: {error}")));
         }
         let bytes = |op| Size(self.io.get(op).map_or(0, |io| io.bytes));
-        writeln!(
-            f,
-            "{}",
-            Printable(format_args!(
-                "{disk}: {state}, {image} on {socket}, verify {verify}"
-            ))
-        )?;
+        let heading = format!("{disk}: {state}, {image} on {socket}, verify {verify}");
+        writeln!(f, "{}", Printable(heading))?;
         write!(
             f,
             "  {} read, {} written, {commits} commits, {violations} violations, {} of memory",
@@ -91,18 +84,14 @@ impl fmt::Display for DiskStatus {
             parts => write!(f, "\n  sandbox: {}", Printable(parts.join(", ")))?,
         }
         if let Some(cache) = &self.cache {
-            let (held, tenant) = (Size(cache.disk.bytes), Printable(&cache.tenant));
+            let (used, tenant) = (Size(cache.disk.bytes), Printable(&cache.tenant));
             let hits = hit_ratio(cache.disk.hits, cache.disk.misses);
-            write!(f, "\n  cache: {held} held for tenant {tenant}, hits {hits}")?;
+            write!(f, "\n  cache: {used} used for tenant {tenant}, hits {hits}")?;
         }
         for volume in &self.volumes {
             let fs = volume.fs.as_deref().unwrap_or("no file system");
-            write!(
-                f,
-                "\n  volume {}: {fs}, {}",
-                Printable(&volume.volume),
-                volume.state
-            )?;
+            let name = Printable(&volume.volume);
+            write!(f, "\n  volume {name}: {fs}, {}", volume.state)?;
             if volume.damaged {
                 f.write_str(", DAMAGED")?;
             }
@@ -111,23 +100,17 @@ impl fmt::Display for DiskStatus {
             }
         }
         for inactive in &self.inactive {
-            let place = inactive
-                .volume
-                .as_ref()
-                .map(|it| format!(" on volume {it}"));
             let (policy, reason) = (&inactive.policy, &inactive.reason);
-            let line = format!(
-                "{policy} is INACTIVE{}: {reason}",
-                place.unwrap_or_default()
-            );
+            let line = match &inactive.volume {
+                Some(volume) => format!("{policy} is INACTIVE on volume {volume}: {reason}"),
+                None => format!("{policy} is INACTIVE: {reason}"),
+            };
             write!(f, "\n  {}", Printable(line))?;
         }
-        self.alarms.first().map_or(Ok(()), |alarm| {
-            write!(
-                f,
-                "\n  last alarm: {}",
-                Printable(format_args!("{}: {}", alarm.what, alarm.message))
-            )
-        })
+        if let Some(alarm) = self.alarms.first() {
+            let (what, message) = (Printable(&alarm.what), Printable(&alarm.message));
+            write!(f, "\n  last alarm: {what}: {message}")?;
+        }
+        Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Takes a command through the file systems of an image.
+//! Runs a command on each file system of an image, and works out its exit status.
 
 use std::cell::Cell;
 use std::io;
@@ -10,16 +10,16 @@ use super::Outcome;
 use crate::image::Disk;
 use crate::output::{Help, Printable, print_error};
 
-pub(super) struct Survey<'a> {
+pub(super) struct VolumeRunner<'a> {
     disk: &'a Disk,
     pub(super) volumes: Vec<Volume>,
-    /// What the command does to a volume, to follow "cannot".
+    /// The verb for error messages, as in "cannot list volume 1".
     verb: &'static str,
     has_opened: Cell<bool>,
     has_failed: Cell<bool>,
 }
 
-impl<'a> Survey<'a> {
+impl<'a> VolumeRunner<'a> {
     pub(super) fn new(disk: &'a Disk, volumes: Vec<Volume>, verb: &'static str) -> Self {
         Self {
             disk,
@@ -30,23 +30,23 @@ impl<'a> Survey<'a> {
         }
     }
 
-    /// Reports what could not be done, and goes on.
+    /// Prints an error and marks the command as incomplete, without stopping it.
     pub(super) fn fail(&self, error: &anyhow::Error) {
         self.has_failed.set(true);
         print_error(error);
     }
 
-    /// A volume that fails is reported. Only a failure to print ends the survey.
-    pub(super) fn each(
+    /// Calls `work` on each file system. Reports failures and continues, except for output errors.
+    pub(super) fn for_each(
         &self,
         mut work: impl FnMut(&Volume, &FileSystem<'_>) -> Result<()>,
     ) -> Result<()> {
         let open = |volume| FileSystem::open(self.disk, volume);
-        self.each_with(open, |volume, fs| work(volume, &fs))
+        self.for_each_with(open, |volume, fs| work(volume, &fs))
     }
 
-    /// Like [`each`](Self::each), for a command that has its own way to `open` a volume.
-    pub(super) fn each_with<'s, T>(
+    /// Like [`for_each`](Self::for_each), with a custom function to `open` each volume.
+    pub(super) fn for_each_with<'s, T>(
         &'s self,
         open: impl Fn(&'s Volume) -> Result<T, Error>,
         mut work: impl FnMut(&Volume, T) -> Result<()>,
@@ -58,7 +58,7 @@ impl<'a> Survey<'a> {
                 Err(error @ (Error::NoFileSystem | Error::Foreign(_)))
                     if self.volumes.len() > 1 =>
                 {
-                    tracing::info!("volume {} is left out: {error}", Printable(name));
+                    tracing::info!("volume {} is skipped: {error}", Printable(name));
                     continue;
                 }
                 Err(error) => Err(error.into()),
@@ -83,7 +83,7 @@ impl<'a> Survey<'a> {
             (_, true) => Ok(Outcome::Incomplete),
             (true, false) => Ok(Outcome::Fine),
             (false, false) => Err(anyhow!("no volume has a supported file system")
-                .context(Help("`blksight inspect` shows what each holds"))),
+                .context(Help("`blksight inspect` shows what each volume contains"))),
         }
     }
 }

@@ -71,7 +71,7 @@ enum PriorityName {
 }
 
 impl CacheConfig {
-    /// The memory that its blocks take when it is full.
+    /// The bytes of memory that the cached blocks use when the cache is full.
     pub(crate) fn memory(&self) -> u64 {
         if self.path.is_some() { 0 } else { self.size.0 }
     }
@@ -100,7 +100,7 @@ impl TenantConfig {
         self.cache_share.map_or(0, |share| share.0)
     }
 
-    /// In the order of their numbers in the cache.
+    /// The names of the built-in and configured classes, indexed by class number.
     pub(crate) fn class_names(&self) -> Vec<String> {
         let name = |(number, class): (usize, &ClassConfig)| {
             class.name.clone().unwrap_or(format!("class{number}"))
@@ -114,7 +114,7 @@ impl TenantConfig {
         for name in self.class_names() {
             ensure!(!name.is_empty(), "a cache_class has an empty name");
             let is_new = names.insert(name.clone());
-            ensure!(is_new, "there is a class called {name:?} already");
+            ensure!(is_new, "a class called {name:?} already exists");
         }
         let compile = |(number, class): (usize, &ClassConfig)| {
             class
@@ -123,21 +123,21 @@ impl TenantConfig {
         };
         let classes = (1..).zip(&self.classes).map(compile);
         Classes::new(classes.collect::<Result<_>>()?)
-            .with_context(|| format!("it has more than {} cache classes", Classes::MAX))
+            .with_context(|| format!("there are more than {} cache classes", Classes::MAX))
     }
 }
 
 impl ClassConfig {
     fn compile(&self) -> Result<CacheClass> {
         let mut class = CacheClass::default();
-        (class.uid, class.gid) = (listed(&self.uid), listed(&self.gid));
-        class.path = Globs::new(&listed(&self.path))?;
+        (class.uid, class.gid) = (to_vec(&self.uid), to_vec(&self.gid));
+        class.path = Globs::new(&to_vec(&self.path))?;
         let block = |name| match name {
             BlockName::Metadata => Class::Metadata,
             BlockName::Journal => Class::Journal,
             BlockName::Data => Class::Data,
         };
-        class.block = listed(&self.block).into_iter().map(block).collect();
+        class.block = to_vec(&self.block).into_iter().map(block).collect();
         class.min_size = self.min_size.map(|size| size.0);
         class.max_size = self.max_size.map(|size| size.0);
         ensure!(
@@ -154,7 +154,7 @@ impl ClassConfig {
     }
 }
 
-fn listed<T: Clone>(values: &Option<OneOrMore<T>>) -> Vec<T> {
+fn to_vec<T: Clone>(values: &Option<OneOrMore<T>>) -> Vec<T> {
     values.iter().flat_map(|it| it.0.clone()).collect()
 }
 
@@ -164,7 +164,7 @@ impl Config {
             let tenant = disk.tenant();
             ensure!(
                 tenant == DEFAULT_TENANT || self.tenants.contains_key(tenant),
-                "disk {name:?} belongs to tenant {tenant:?}, and there is no [tenant.{tenant}]"
+                "disk {name:?} belongs to tenant {tenant:?}, but there is no [tenant.{tenant}]"
             );
         }
         for (name, tenant) in &self.tenants {
@@ -174,7 +174,7 @@ impl Config {
                 .with_context(|| format!("in tenant {name:?}"))?;
             ensure!(
                 self.cache.is_some() || tenant.share() == 0 && tenant.classes.is_empty(),
-                "tenant {name:?} has a cache_share or a cache_class, and there is no [cache]"
+                "tenant {name:?} has a cache_share or a cache_class, but there is no [cache]"
             );
         }
         let Some(cache) = &self.cache else {
@@ -185,13 +185,13 @@ impl Config {
         let (shares, size) = (shares.fold(0, u64::saturating_add), cache.size.0);
         ensure!(
             shares <= size,
-            "the tenants' shares come to {shares} bytes, and the cache has only {size}"
+            "the tenants' shares come to {shares} bytes, but the cache has only {size}"
         );
         let images = self.disks.values().map(|disk| &disk.image);
         let mut others = images.chain(&self.events);
         ensure!(
             !others.any(|other| Some(other) == cache.path.as_ref()),
-            "the cache's path is that of an image or of the events"
+            "the cache's path is that of an image or of the event file"
         );
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Durations, as people write them.
+//! Durations with units.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 
-/// Such as `90s`, `2m`, `1h 30m` or `7d`.
+/// A duration such as `90s`, `2m`, `1h 30m` or `7d`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct HumanDuration(pub(crate) Duration);
 
@@ -16,7 +16,7 @@ impl FromStr for HumanDuration {
     fn from_str(text: &str) -> Result<Self, String> {
         humantime::parse_duration(text).map(Self).map_err(|_| {
             format!(
-                "{text:?} is no duration; write one with a unit, such as \"90s\", \"2m\" or \"7d\""
+                "{text:?} is not a duration; write one with a unit, such as \"90s\", \"2m\" or \"7d\""
             )
         })
     }
@@ -24,13 +24,13 @@ impl FromStr for HumanDuration {
 
 impl<'de> Deserialize<'de> for HumanDuration {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_str(Text)
+        deserializer.deserialize_str(DurationVisitor)
     }
 }
 
-struct Text;
+struct DurationVisitor;
 
-impl Visitor<'_> for Text {
+impl Visitor<'_> for DurationVisitor {
     type Value = HumanDuration;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -26,19 +26,19 @@ pub(crate) use self::size::ByteSize;
 use crate::image::{FormatName, ImageArgs};
 use crate::verification::Mode;
 
-/// The only version of the file so far. One without a version is of this one.
+/// The file format's only version so far, and the default for `version`.
 const VERSION: u32 = 1;
 
-const MAX_PASSES: u32 = 100;
-const MEMORY_LIMIT: u64 = 4 << 30;
-/// Half of what a Windows guest waits for a disk.
-const HOLD_LIMIT: Duration = Duration::from_secs(30);
+const MAX_SHRED_PASSES: u32 = 100;
+const DEFAULT_MEMORY_LIMIT: u64 = 4 << 30;
+/// Half of a Windows guest's disk timeout.
+const DEFAULT_HOLD_LIMIT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Config {
     version: Option<u32>,
-    /// The file that it was read from.
+    /// The file that this configuration was read from.
     #[serde(skip)]
     pub(crate) source: Option<PathBuf>,
     pub(crate) events: Option<PathBuf>,
@@ -83,7 +83,7 @@ pub(crate) struct DiskConfig {
     pub(crate) read_only: bool,
     #[serde(default)]
     pub(crate) incoming: bool,
-    /// True unless it is given.
+    /// Defaults to true.
     pub(crate) device_state: Option<bool>,
     pub(crate) queues: Option<u16>,
     #[serde(default)]
@@ -92,7 +92,7 @@ pub(crate) struct DiskConfig {
     #[serde(default)]
     pub(crate) engine: EngineName,
     pub(crate) poll_us: Option<u64>,
-    /// True unless it is given.
+    /// Defaults to true.
     pub(crate) introspect: Option<bool>,
     #[serde(skip)]
     pub(crate) self_check: bool,
@@ -127,7 +127,7 @@ pub(crate) struct DiskConfig {
 }
 
 impl Config {
-    /// A relative path in the file starts from the file's directory.
+    /// Reads and validates the file. Relative paths in it are relative to its directory.
     pub(crate) fn read(path: &Path) -> Result<Self> {
         let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
         let mut config: Self = parse::parse(&path.display().to_string(), &bytes)?;
@@ -136,13 +136,13 @@ impl Config {
             .unwrap_or(Path::new("/"))
             .to_owned();
         let disks = config.disks.values_mut();
-        let of_disks = disks.flat_map(|disk| {
+        let disk_paths = disks.flat_map(|disk| {
             [&mut disk.image, &mut disk.socket]
                 .into_iter()
                 .chain(&mut disk.rules)
                 .chain(&mut disk.pending_file)
         });
-        for path in of_disks
+        for path in disk_paths
             .chain(&mut config.events)
             .chain(&mut config.control)
             .chain(&mut config.sandbox.read)
@@ -158,7 +158,7 @@ impl Config {
         Ok(config)
     }
 
-    pub(crate) fn of_one_disk(name: String, disk: DiskConfig) -> Self {
+    pub(crate) fn with_one_disk(name: String, disk: DiskConfig) -> Self {
         Self {
             disks: BTreeMap::from([(name, disk)]),
             ..Self::default()
@@ -169,12 +169,12 @@ impl Config {
         let version = self.version.unwrap_or(VERSION);
         ensure!(
             version == VERSION,
-            "it is of version {version}, and this blksight reads version {VERSION}"
+            "it is of version {version}, but this blksight reads version {VERSION}"
         );
-        // A reload that met a file half saved would otherwise stop every disk.
+        // Otherwise, reloading a partly saved file would stop every disk.
         ensure!(
             !self.disks.is_empty() || self.control.is_some(),
-            "it lists no disk, and no control socket to wait on for one"
+            "it lists no disk and no control socket; add a [disk.NAME] table or `control`"
         );
         let mut sockets: HashMap<_, _> = self
             .control
@@ -209,7 +209,7 @@ impl DiskConfig {
         self.server_options().validate()?;
         ensure!(
             self.iops_limit != Some(0) && self.bandwidth_limit != Some(ByteSize(0)),
-            "a limit of 0 would let nothing through; for no limit, leave the key out"
+            "a limit of 0 would block all I/O; for no limit, leave the key out"
         );
         ensure!(
             self.memory_limit() >= 1 << 20,
@@ -221,13 +221,13 @@ impl DiskConfig {
         );
         ensure!(
             self.transaction_limit != Some(0),
-            "a transaction_limit of 0 would let no commit be followed"
+            "transaction_limit must be at least 1, or no commit could be tracked"
         );
-        let needs_files = self.verify.is_some_and(|mode| mode != Mode::Off)
+        let needs_introspection = self.verify.is_some_and(|mode| mode != Mode::Off)
             || self.on_blind == OnBlind::Refuse
             || !(self.rules.is_empty() && self.watch.is_empty() && self.ignore.is_empty());
         ensure!(
-            self.is_introspected() || !needs_files,
+            self.is_introspected() || !needs_introspection,
             "verify, on_blind, rules, watch and ignore need introspection"
         );
         ensure!(
@@ -248,12 +248,13 @@ impl DiskConfig {
         );
         ensure!(
             self.shred_passes
-                .is_none_or(|it| (1..=MAX_PASSES).contains(&it)),
-            "shred_passes must be from 1 to {MAX_PASSES}"
+                .is_none_or(|it| (1..=MAX_SHRED_PASSES).contains(&it)),
+            "shred_passes must be from 1 to {MAX_SHRED_PASSES}"
         );
         Ok(())
     }
 
+    /// Whether shred or reclaim is enabled.
     pub(crate) fn erases(&self) -> bool {
         self.reclaim || !self.shred.is_empty()
     }
@@ -279,11 +280,13 @@ impl DiskConfig {
     }
 
     pub(crate) fn memory_limit(&self) -> u64 {
-        self.memory_limit.map_or(MEMORY_LIMIT, |size| size.0)
+        self.memory_limit
+            .map_or(DEFAULT_MEMORY_LIMIT, |size| size.0)
     }
 
     pub(crate) fn hold_limit(&self) -> Duration {
-        self.hold_limit_ms.map_or(HOLD_LIMIT, Duration::from_millis)
+        self.hold_limit_ms
+            .map_or(DEFAULT_HOLD_LIMIT, Duration::from_millis)
     }
 
     pub(crate) fn mode(&self) -> Mode {
@@ -294,7 +297,7 @@ impl DiskConfig {
         }
     }
 
-    /// Whether the two differ only in what can change under a running guest.
+    /// Whether the two differ only in settings that can change while a guest is running.
     pub(crate) fn is_same_device(&self, other: &Self) -> bool {
         let device = |disk: &Self| {
             let options = (

@@ -1,4 +1,4 @@
-//! From the bytes that an editor saved to values, or to a message that names the line and the cause.
+//! Parses TOML, accepting a byte order mark and any line ending. Errors name the line and the cause.
 
 use anyhow::{Result, anyhow, bail};
 use serde::de::DeserializeOwned;
@@ -8,14 +8,11 @@ pub(super) fn parse<T: DeserializeOwned>(name: &str, bytes: &[u8]) -> Result<T> 
         || bytes.starts_with(b"\xfe\xff")
         || bytes.iter().take(2).any(|byte| *byte == 0)
     {
-        bail!("{name}: it is saved as UTF-16; save it as UTF-8");
+        bail!("{name}: the file is saved as UTF-16; save it as UTF-8");
     }
-    let line_of = |at: usize| bytes.iter().take(at).filter(|byte| **byte == b'\n').count() + 1;
     let text = str::from_utf8(bytes).map_err(|error| {
-        anyhow!(
-            "{name}:{}: it is not UTF-8; save it as UTF-8",
-            line_of(error.valid_up_to())
-        )
+        let number = line_number(bytes, error.valid_up_to());
+        anyhow!("{name}:{number}: it is not UTF-8; save it as UTF-8")
     })?;
     let text = text
         .trim_start_matches('\u{feff}')
@@ -23,18 +20,18 @@ pub(super) fn parse<T: DeserializeOwned>(name: &str, bytes: &[u8]) -> Result<T> 
         .replace('\r', "\n");
     toml::from_str(&text).map_err(|error| {
         let at = error.span().map_or(0, |span| span.start);
-        let number = text.bytes().take(at).filter(|byte| *byte == b'\n').count();
-        let line = text.lines().nth(number).unwrap_or_default();
-        anyhow!(
-            "{name}:{}: {}",
-            number + 1,
-            explain(error.message().trim(), line)
-        )
+        let number = line_number(text.as_bytes(), at);
+        let line = text.lines().nth(number - 1).unwrap_or_default();
+        anyhow!("{name}:{number}: {}", explain(error.message().trim(), line))
     })
 }
 
+fn line_number(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|it| **it == b'\n').count()
+}
+
 fn explain(message: &str, line: &str) -> String {
-    // The message quotes the name that was given, and then each that would have been right.
+    // serde's message quotes the given name first, and then each valid name.
     let mut names = message.split('`').skip(1).step_by(2);
     let (given, valid) = (names.next().unwrap_or_default(), names.collect::<Vec<_>>());
     let nearest = valid
@@ -54,7 +51,7 @@ fn explain(message: &str, line: &str) -> String {
         ),
         (
             "\\",
-            "a backslash needs another before it, or single quotes around the text",
+            "double the backslash, or put the text in single quotes",
         ),
     ];
     let message = message

@@ -1,4 +1,4 @@
-//! The keys of `[sandbox]`. `docs/containment.md` describes them.
+//! The keys of `[sandbox]`. `docs/security.md` describes them.
 
 use std::path::PathBuf;
 
@@ -8,10 +8,10 @@ use serde::Deserialize;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum SandboxMode {
-    /// Use seccomp and Landlock where the kernel has them.
+    /// Use seccomp and Landlock if the kernel supports them.
     #[default]
     Auto,
-    /// Do not start without both.
+    /// Fail to start unless both are available.
     Require,
     /// Use neither.
     Off,
@@ -21,7 +21,7 @@ pub(crate) enum SandboxMode {
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct SandboxConfig {
     pub(crate) mode: SandboxMode,
-    /// Directories and files that a later reload may need, besides those in use at the start.
+    /// Directories and files that a later reload may need, besides those in use at startup.
     pub(crate) read: Vec<PathBuf>,
     pub(crate) write: Vec<PathBuf>,
 }

@@ -1,4 +1,4 @@
-//! Sizes, as people write them.
+//! Sizes with units.
 
 use std::fmt;
 use std::str::FromStr;
@@ -14,17 +14,13 @@ impl FromStr for ByteSize {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (number, unit) = text.trim().split_at(
-            text.trim()
-                .find(|c| !matches!(c, '0'..='9' | '.' | '_'))
-                .unwrap_or(text.trim().len()),
-        );
+        let trimmed = text.trim();
+        let unit = trimmed.trim_start_matches(|c| matches!(c, '0'..='9' | '.' | '_'));
+        let number = &trimmed[..trimmed.len() - unit.len()];
         let unit = unit.trim().to_ascii_lowercase();
-        let power = unit.chars().next().and_then(|prefix| {
-            (1..)
-                .zip("kmgtp".chars())
-                .find(|(_, known)| *known == prefix)
-        });
+        let power = (1..)
+            .zip("kmgtp".chars())
+            .find(|(_, prefix)| unit.starts_with(*prefix));
         let scale = match (power, unit.get(1..).unwrap_or_default()) {
             (None, _) if matches!(unit.as_str(), "" | "b" | "bytes") => Some(1),
             (Some((power, _)), "" | "i" | "ib") => Some(1024u128.pow(power)),
@@ -40,20 +36,20 @@ impl FromStr for ByteSize {
             (digits.checked_mul(scale)? / divisor).try_into().ok()
         };
         bytes().map(Self).ok_or_else(|| {
-            format!("{text:?} is no size; write one such as 4096, 512M, 1.5GiB or \"2 GB\"")
+            format!("{text:?} is not a size; write one such as 4096, 512M, 1.5GiB or \"2 GB\"")
         })
     }
 }
 
 impl<'de> Deserialize<'de> for ByteSize {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(TextOrNumber)
+        deserializer.deserialize_any(SizeVisitor)
     }
 }
 
-struct TextOrNumber;
+struct SizeVisitor;
 
-impl Visitor<'_> for TextOrNumber {
+impl Visitor<'_> for SizeVisitor {
     type Value = ByteSize;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -74,7 +70,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn sizes_read_as_people_write_them() {
+    fn sizes_parse_with_binary_and_decimal_units() {
         let sizes = [
             ("4096", 4096),
             ("512M", 512 << 20),

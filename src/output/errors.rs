@@ -1,4 +1,4 @@
-//! Errors, and what to do about each.
+//! Formats errors, each with advice on what to do.
 
 use std::fmt::{self, Display};
 use std::io::{self, ErrorKind, Write};
@@ -15,44 +15,48 @@ impl Display for Help {
     }
 }
 
-const UNFORESEEN: &str = "the log above may say more; so may another run with BLKSIGHT_LOG=debug";
+const DEFAULT_HELP: &str = "see the log above, or run again with BLKSIGHT_LOG=debug";
 
-fn for_volume(error: &blksight_introspect::Error) -> Option<&'static str> {
+fn help_for_volume(error: &blksight_introspect::Error) -> Option<&'static str> {
     use blksight_introspect::Error;
     Some(match error {
         Error::Io(_) => "check the storage under the image, and the host's kernel log",
         Error::NoFileSystem | Error::Foreign(_) | Error::Unsupported(_) => {
-            "`blksight inspect` shows what each volume holds, and docs/support.md what is understood"
+            "`blksight inspect` shows what each volume contains; docs/install.md lists what is supported"
         }
-        Error::TruncatedGpt { .. } => "`fdisk -l` shows the partitions once it is whole",
+        Error::TruncatedGpt { .. } => {
+            "restore the image to its full size, then check the partitions with `fdisk -l`"
+        }
         Error::Structure(_) | Error::Corrupt(_) => {
             "if no VM is using the image, run the file system's own checker on a copy"
         }
-        Error::Limit(_) => "use the file system's own tools; docs/containment.md lists the limits",
-        Error::Internal(_) => "this is a fault in blksight: please report it, with this message",
+        Error::Limit(_) => {
+            "use the file system's own tools; docs/configuration.md lists the limits"
+        }
+        Error::Internal(_) => "this is a bug in blksight: please report it, with this message",
         _ => return None,
     })
 }
 
-fn for_system(error: &io::Error) -> Option<&'static str> {
+fn help_for_io(error: &io::Error) -> Option<&'static str> {
     Some(match error.kind() {
         ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::IsADirectory => {
             "check the path"
         }
         ErrorKind::PermissionDenied => "check the owner and mode of the file and its directories",
-        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => "make room, and try again",
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => "free some space and try again",
         _ => return None,
     })
 }
 
-fn for_cause(cause: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
-    let of_device = cause.downcast_ref::<blksight_vhost_blk::Error>();
-    (of_device.and_then(blksight_vhost_blk::Error::help))
-        .or_else(|| for_volume(cause.downcast_ref()?))
-        .or_else(|| for_system(cause.downcast_ref()?))
+fn help_for(cause: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
+    let device_error = cause.downcast_ref::<blksight_vhost_blk::Error>();
+    (device_error.and_then(blksight_vhost_blk::Error::help))
+        .or_else(|| help_for_volume(cause.downcast_ref()?))
+        .or_else(|| help_for_io(cause.downcast_ref()?))
 }
 
-/// An error with its causes, and what to do about it.
+/// Returns the error's message with its causes, and the advice for it.
 fn explain(error: &anyhow::Error) -> (String, Option<&'static str>) {
     let given = error.downcast_ref::<Help>().map(|help| help.0);
     let mut text = String::new();
@@ -67,10 +71,10 @@ fn explain(error: &anyhow::Error) -> (String, Option<&'static str>) {
             };
         }
     }
-    (text, given.or_else(|| error.chain().find_map(for_cause)))
+    (text, given.or_else(|| error.chain().find_map(help_for)))
 }
 
-/// On one line, for a log or an event.
+/// The error and its advice on one line, for a log or an event.
 pub(crate) fn describe_error(error: &anyhow::Error) -> String {
     match explain(error) {
         (text, Some(help)) => format!("{text} ({help})"),
@@ -81,5 +85,5 @@ pub(crate) fn describe_error(error: &anyhow::Error) -> String {
 pub(crate) fn print_error(error: &anyhow::Error) {
     let ((text, help), mut stderr) = (explain(error), io::stderr().lock());
     let _ = writeln!(stderr, "error: {}", Printable(text));
-    let _ = writeln!(stderr, "  help: {}", help.unwrap_or(UNFORESEEN));
+    let _ = writeln!(stderr, "  help: {}", help.unwrap_or(DEFAULT_HELP));
 }

@@ -33,7 +33,7 @@ impl Output {
         }
     }
 
-    /// Prints one result, as one JSON object or as text for people.
+    /// Prints one result, as one JSON object or as human-readable text.
     pub(crate) fn print(&mut self, result: &(impl Serialize + Display)) -> io::Result<()> {
         if self.json {
             write_json_line(&mut self.stdout, result)
@@ -42,7 +42,7 @@ impl Output {
         }
     }
 
-    /// Prints a line that only people need.
+    /// Prints a line of text, unless the output is JSON.
     pub(crate) fn heading(&mut self, text: impl Display) -> io::Result<()> {
         if self.json {
             Ok(())
@@ -56,7 +56,14 @@ impl Output {
     }
 }
 
-/// Text that a guest chose, made harmless to a terminal.
+/// Prints `results` and flushes standard output.
+pub(crate) fn print_all(style: Style, results: &[impl Serialize + Display]) -> Result<()> {
+    let mut output = Output::new(style);
+    results.iter().try_for_each(|result| output.print(result))?;
+    output.finish()
+}
+
+/// Escapes unprintable characters, so that guest-controlled text is safe on a terminal.
 pub(crate) struct Printable<T>(pub(crate) T);
 
 impl<T: Display> Display for Printable<T> {
@@ -68,16 +75,14 @@ impl<T: Display> Display for Printable<T> {
     }
 }
 
-/// A number of bytes, as people read it.
+/// A number of bytes, displayed in binary units.
 pub(crate) struct Size(pub(crate) u64);
 
 impl Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let power = self.0.checked_ilog(1024).unwrap_or(0);
-        let (unit, name) = (
-            1024u64.pow(power),
-            ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power as usize],
-        );
+        let unit = 1024u64.pow(power);
+        let name = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power as usize];
         match self.0 % unit {
             0 => write!(f, "{} {name}", self.0 / unit),
             _ => write!(f, "{:.1} {name}", self.0 as f64 / unit as f64),
@@ -85,8 +90,8 @@ impl Display for Size {
     }
 }
 
-/// For a command whose exit status is a verdict, which must not depend on whether anyone reads on.
-pub(crate) fn even_if_unread(printed: Result<()>) -> Result<()> {
+/// For a command whose exit status reports findings, and so must not change if its reader exits.
+pub(crate) fn ignore_closed_pipe(printed: Result<()>) -> Result<()> {
     match printed {
         Err(error) if is_closed_pipe(&error) => Ok(()),
         other => other,

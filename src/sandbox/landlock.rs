@@ -1,4 +1,4 @@
-//! Landlock: the files that can still be opened. No TCP port can be bound or connected to.
+//! Landlock: restricts which files can be opened, and forbids TCP `bind` and `connect`.
 
 use std::collections::HashMap;
 use std::fs::{self, File, Metadata};
@@ -12,91 +12,96 @@ use landlock::{
 };
 use rustix::fs::{FsWord, Mode, OFlags};
 
-use super::paths::{Need, Rights, directory_of};
+use super::paths::{PathAccess, Rights, parent_directory};
 
-/// The newest that the tests have run on. An older kernel enforces the part that it knows.
-const VERSION: ABI = ABI::V6;
+/// The newest ABI that the tests have run on. An older kernel enforces the subset that it supports.
+const ABI_VERSION: ABI = ABI::V6;
 
-/// The file systems of pipes and sockets that have no name, which Landlock leaves alone.
-const NAMELESS: [FsWord; 2] = [0x5049_5045, 0x534f_434b];
+/// The magic numbers of pipefs and sockfs. Landlock does not restrict anonymous pipes and sockets.
+const ANONYMOUS_FS: [FsWord; 2] = [0x5049_5045, 0x534f_434b];
 
-/// The rules, as the kernel keeps them: by device and inode.
-pub(super) struct Grants(HashMap<(u64, u64), Rights>);
+/// A copy of the active rules, keyed by device and inode as in the kernel.
+pub(super) struct LandlockRules(HashMap<(u64, u64), Rights>);
 
-fn identity(file: &Metadata) -> (u64, u64) {
+fn file_id(file: &Metadata) -> (u64, u64) {
     (file.dev(), file.ino())
 }
 
-/// Those of `rights` that mean something for a file of this kind.
+/// The subset of `rights` that applies to this type of file.
 fn applicable(rights: Rights, file: &Metadata) -> Rights {
     if file.is_dir() {
         rights
     } else {
-        rights & AccessFs::from_file(VERSION)
+        rights & AccessFs::from_file(ABI_VERSION)
     }
 }
 
-fn locate(path: &Path) -> Option<File> {
+fn open_path(path: &Path) -> Option<File> {
     let file = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()?;
-    let kind = rustix::fs::fstatfs(&file).ok()?.f_type;
-    (!NAMELESS.contains(&kind)).then(|| file.into())
+    let magic = rustix::fs::fstatfs(&file).ok()?.f_type;
+    (!ANONYMOUS_FS.contains(&magic)).then(|| file.into())
 }
 
-impl Grants {
-    /// What does not exist is left out. Whoever needs it reports that.
-    pub(super) fn enforce(needs: &[Need]) -> Result<Self> {
+impl LandlockRules {
+    /// Skips paths that do not exist. The code that opens them reports the error.
+    pub(super) fn enforce(accesses: &[PathAccess]) -> Result<Self> {
         let mut rules = Ruleset::default()
-            .handle_access(AccessFs::from_all(VERSION))?
-            .handle_access(AccessNet::from_all(VERSION))?
-            .scope(Scope::from_all(VERSION))?
+            .handle_access(AccessFs::from_all(ABI_VERSION))?
+            .handle_access(AccessNet::from_all(ABI_VERSION))?
+            .scope(Scope::from_all(ABI_VERSION))?
             .create()?;
         let mut grants = HashMap::<_, Rights>::new();
-        for need in needs {
-            let Some(file) = locate(&need.path) else {
+        for access in accesses {
+            let Some(file) = open_path(&access.path) else {
                 continue;
             };
-            let found = file.metadata()?;
-            let rights = applicable(need.rights, &found);
-            tracing::debug!("the sandbox has {} for {rights:?}", need.path.display());
+            let metadata = file.metadata()?;
+            let rights = applicable(access.rights, &metadata);
+            tracing::debug!(
+                "the sandbox allows {} for {rights:?}",
+                access.path.display()
+            );
             rules = rules.add_rule(PathBeneath::new(file, rights))?;
-            *grants.entry(identity(&found)).or_default() |= rights;
+            *grants.entry(file_id(&metadata)).or_default() |= rights;
         }
         ensure!(
             rules.restrict_self()?.ruleset != RulesetStatus::NotEnforced,
-            "the kernel does not have it, or has it turned off"
+            "the kernel does not support it, or it is disabled"
         );
         Ok(Self(grants))
     }
 
-    /// A path that leads nowhere passes, since opening it gives the better message.
-    pub(super) fn check(&self, need: &Need) -> Result<()> {
-        let is_made = need.rights.contains(AccessFs::MakeReg) && !need.path.exists();
-        let path = if is_made {
-            directory_of(&need.path)
+    /// Checks `access` against the rules. A missing path passes, since `open` gives a better error.
+    pub(super) fn check(&self, access: &PathAccess) -> Result<()> {
+        let will_create = access.rights.contains(AccessFs::MakeReg) && !access.path.exists();
+        let path = if will_create {
+            parent_directory(&access.path)
         } else {
-            &need.path
+            &access.path
         };
-        let (Ok(real), Ok(found)) = (fs::canonicalize(path), fs::metadata(path)) else {
+        let (Ok(real_path), Ok(metadata)) = (fs::canonicalize(path), fs::metadata(path)) else {
             return Ok(());
         };
-        let above = real.ancestors().filter_map(|path| fs::metadata(path).ok());
-        let granted = above.filter_map(|file| self.0.get(&identity(&file)).copied());
+        let ancestors = real_path
+            .ancestors()
+            .filter_map(|path| fs::metadata(path).ok());
+        let granted = ancestors.filter_map(|file| self.0.get(&file_id(&file)).copied());
         if granted
             .collect::<Rights>()
-            .contains(applicable(need.rights, &found))
+            .contains(applicable(access.rights, &metadata))
         {
             return Ok(());
         }
-        let directory = if found.is_dir() {
-            &real
+        let directory = if metadata.is_dir() {
+            &real_path
         } else {
-            directory_of(&real)
+            parent_directory(&real_path)
         };
         bail!(
             "{} is outside the sandbox, which is fixed when the daemon starts: \
-             restart it, with {directory:?} in `{}` of [sandbox] for the next time",
-            need.path.display(),
-            need.key()
+             put {directory:?} in `{}` of [sandbox], and restart the daemon",
+            access.path.display(),
+            access.config_key()
         )
     }
 }
@@ -110,7 +115,7 @@ mod tests {
     use crate::sandbox::paths;
 
     #[test]
-    fn image_can_be_cut_back_to_its_size() -> Result<()> {
+    fn image_can_be_truncated_inside_the_sandbox() -> Result<()> {
         let (images, sockets) = (tempfile::tempdir()?, tempfile::tempdir()?);
         let [image, other] = ["image", "other"].map(|name| images.path().join(name));
         fs::write(&image, [0; 4096])?;
@@ -120,13 +125,13 @@ mod tests {
             socket: sockets.path().join("socket"),
             ..DiskConfig::default()
         };
-        let needs = paths::at_start(&Config::of_one_disk("a".into(), disk));
-        // Landlock binds only the thread that asks for it.
+        let accesses = paths::at_startup(&Config::with_one_disk("a".into(), disk));
+        // Landlock applies only to the calling thread.
         let confined = thread::spawn(move || {
-            Grants::enforce(&needs)?;
+            LandlockRules::enforce(&accesses)?;
             ensure!(File::open(other).is_err());
             Ok(File::options().write(true).open(image)?.set_len(512)?)
         });
-        confined.join().expect("it panicked")
+        confined.join().expect("the sandboxed thread panicked")
     }
 }

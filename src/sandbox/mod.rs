@@ -1,4 +1,4 @@
-//! What the daemon gives up before it serves anything. `docs/containment.md` describes it.
+//! The seccomp and Landlock sandbox that the daemon enters before it serves. See `docs/security.md`.
 
 mod landlock;
 mod paths;
@@ -9,21 +9,21 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 
-use self::landlock::Grants;
-use self::paths::Need;
+use self::landlock::LandlockRules;
+use self::paths::PathAccess;
 use crate::config::{Config, DiskConfig, EngineName, SandboxMode};
 use crate::output::Help;
 
-/// What is in force.
+/// The parts of the sandbox that are active.
 #[derive(Default)]
 pub(crate) struct Sandbox {
-    grants: Option<Grants>,
-    filters_calls: bool,
+    landlock: Option<LandlockRules>,
+    has_seccomp: bool,
 }
 
 impl Sandbox {
-    /// Confines this process for good. Landlock binds only the calling thread and those that it
-    /// starts later, so there must be no other yet.
+    /// Confines this process irreversibly. Landlock applies only to the calling thread and those
+    /// that it starts later, so no other thread may exist yet.
     pub(crate) fn enter(config: &Config) -> Result<Self> {
         let mode = config.sandbox.mode;
         if mode == SandboxMode::Off {
@@ -31,18 +31,18 @@ impl Sandbox {
             return Ok(Self::default());
         }
         let threads = fs::read_dir("/proc/self/task").map_or(1, Iterator::count);
-        // A library that is preloaded can have started one.
-        let grants = if threads > 1 {
-            Err(anyhow!("other threads are running already"))
+        // A preloaded library may have started a thread.
+        let landlock = if threads > 1 {
+            Err(anyhow!("other threads are already running"))
         } else {
-            Grants::enforce(&paths::at_start(config))
+            LandlockRules::enforce(&paths::at_startup(config))
         };
-        let grants = settle(mode, "Landlock", grants)?;
+        let landlock = apply_mode(mode, "Landlock", landlock)?;
         let is_threaded = |disk: &DiskConfig| disk.engine == EngineName::Threads;
         let io_uring = config.disks.is_empty() || !config.disks.values().all(is_threaded);
         let sandbox = Self {
-            grants,
-            filters_calls: settle(mode, "seccomp", seccomp::enforce(io_uring))?.is_some(),
+            landlock,
+            has_seccomp: apply_mode(mode, "seccomp", seccomp::enforce(io_uring))?.is_some(),
         };
         match &sandbox.in_force()[..] {
             [] => tracing::warn!("sandbox: none"),
@@ -53,45 +53,48 @@ impl Sandbox {
 
     pub(crate) fn in_force(&self) -> Vec<String> {
         let parts = [
-            ("seccomp", self.filters_calls),
-            ("landlock", self.grants.is_some()),
+            ("seccomp", self.has_seccomp),
+            ("landlock", self.landlock.is_some()),
         ];
         let parts = parts.into_iter().filter(|(_, is_on)| *is_on);
         parts.map(|(name, _)| name.into()).collect()
     }
 
-    /// The kernel would only say "permission denied". This says why, and what to do.
-    fn check(&self, needs: impl IntoIterator<Item = Need>) -> Result<()> {
-        let Some(grants) = &self.grants else {
+    /// Fails with advice if Landlock would deny an access. The kernel only says "permission denied".
+    fn check(&self, accesses: impl IntoIterator<Item = PathAccess>) -> Result<()> {
+        let Some(landlock) = &self.landlock else {
             return Ok(());
         };
-        needs.into_iter().try_for_each(|need| grants.check(&need))
+        accesses
+            .into_iter()
+            .try_for_each(|access| landlock.check(&access))
     }
 
+    /// Checks that the configuration file can be read again.
     pub(crate) fn check_source(&self, path: Option<&Path>) -> Result<()> {
-        self.check(path.map(Need::read))
+        self.check(path.map(PathAccess::read))
     }
 
-    /// Checks what a reload opens before it changes anything.
+    /// Checks the event file and rule files, which a reload opens before it changes anything.
     pub(crate) fn check_shared(&self, config: &Config) -> Result<()> {
         self.check(paths::shared(config))
     }
 
     pub(crate) fn check_disk(&self, disk: &DiskConfig) -> Result<()> {
-        self.check(paths::of_disk(disk))
+        self.check(paths::for_disk(disk))
     }
 }
 
-/// `None` if the daemon is to go on without that part.
-fn settle<T>(mode: SandboxMode, part: &str, entered: Result<T>) -> Result<Option<T>> {
+/// In `auto` mode, a failure to enable `part` gives a warning and `None`. Otherwise it is an error.
+fn apply_mode<T>(mode: SandboxMode, part: &str, entered: Result<T>) -> Result<Option<T>> {
     match entered {
         Err(error) if mode == SandboxMode::Auto => {
-            tracing::warn!("going on without {part}: {error:#}");
+            tracing::warn!("continuing without {part}: {error:#}");
             Ok(None)
         }
         entered => entered
             .map(Some)
             .with_context(|| format!("cannot use {part}"))
-            .context(Help("set the sandbox's mode to auto to go on without it")),
+            .context(Help("set the sandbox's mode to auto to run without it")),
     }
 }

@@ -1,4 +1,4 @@
-//! Which files a configuration needs, and for what.
+//! The paths that a configuration needs, and the access rights for each.
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};
@@ -12,15 +12,15 @@ use crate::image::FormatName;
 pub(super) type Rights = BitFlags<AccessFs>;
 
 const READ: Rights = make_bitflags!(AccessFs::{ReadFile | IoctlDev});
-/// A direct write to an image's last, partial block makes it longer, and it is then cut back.
+/// A direct write to an image's last, partial block extends the file, which is then truncated.
 const WRITE: Rights = make_bitflags!(AccessFs::{ReadFile | WriteFile | Truncate | IoctlDev});
 const APPEND: Rights = make_bitflags!(AccessFs::{WriteFile | MakeReg});
-/// A socket, and the daemon's own files beside it.
-const OWN: Rights = make_bitflags!(AccessFs::{
+/// For a directory in which the daemon creates and removes a socket and its own files.
+const MANAGE: Rights = make_bitflags!(AccessFs::{
     ReadFile | WriteFile | IoctlDev | Truncate | ReadDir | MakeReg | MakeSock | RemoveFile
 });
 
-/// Where the C library and the standard library learn of processors and memory.
+/// The C library and the standard library read CPU and memory information from these.
 const SYSTEM: [&str; 4] = [
     "/proc/self",
     "/proc/sys/vm/overcommit_memory",
@@ -29,12 +29,12 @@ const SYSTEM: [&str; 4] = [
 ];
 
 #[derive(Clone)]
-pub(super) struct Need {
+pub(super) struct PathAccess {
     pub(super) path: PathBuf,
     pub(super) rights: Rights,
 }
 
-impl Need {
+impl PathAccess {
     fn new(path: impl Into<PathBuf>, rights: Rights) -> Self {
         let path = path.into();
         Self { path, rights }
@@ -45,11 +45,11 @@ impl Need {
     }
 
     fn socket(path: &Path) -> Self {
-        Self::new(directory_of(path), OWN)
+        Self::new(parent_directory(path), MANAGE)
     }
 
-    /// The key of `[sandbox]` that would meet it.
-    pub(super) fn key(&self) -> &'static str {
+    /// The key of `[sandbox]` that would grant this access.
+    pub(super) fn config_key(&self) -> &'static str {
         if READ.contains(self.rights) {
             "read"
         } else {
@@ -57,14 +57,14 @@ impl Need {
         }
     }
 
-    /// A rule for a file is lost when the file is replaced, so the rule is for its directory, and
-    /// for that of a link to it. A device or a pipe does not bring in its neighbours.
-    fn widened(self) -> Vec<Self> {
-        if fs::metadata(&self.path).is_ok_and(|found| !found.is_file()) {
+    /// Adds the directories of the path and of its symlink target, because a rule for a file is lost
+    /// when the file is replaced. Devices and pipes get no rule for their directory.
+    fn with_directories(self) -> Vec<Self> {
+        if fs::metadata(&self.path).is_ok_and(|file| !file.is_file()) {
             return vec![self];
         }
         let names = [fs::canonicalize(&self.path).ok(), Some(self.path.clone())];
-        let directories = names.iter().flatten().map(|name| directory_of(name));
+        let directories = names.iter().flatten().map(|name| parent_directory(name));
         directories
             .filter(|directory| fs::canonicalize(directory).is_ok_and(|it| it != Path::new("/dev")))
             .map(|directory| Self::new(directory, self.rights))
@@ -73,67 +73,70 @@ impl Need {
     }
 }
 
-pub(super) fn directory_of(path: &Path) -> &Path {
+pub(super) fn parent_directory(path: &Path) -> &Path {
     let parent = path.parent().filter(|parent| *parent != "");
     parent.unwrap_or(Path::new("."))
 }
 
-fn images(disk: &DiskConfig) -> impl Iterator<Item = Need> {
-    let image = Need::new(&disk.image, if disk.read_only { READ } else { WRITE });
+fn images(disk: &DiskConfig) -> impl Iterator<Item = PathAccess> {
+    let image = PathAccess::new(&disk.image, if disk.read_only { READ } else { WRITE });
     let backing = match disk.format {
         Some(FormatName::Qcow2) => Image::backing_files(&disk.image),
         _ => Vec::new(),
     };
     [image]
         .into_iter()
-        .chain(backing.into_iter().map(Need::read))
+        .chain(backing.into_iter().map(PathAccess::read))
 }
 
-fn own_files(disk: &DiskConfig) -> [Need; 2] {
-    [&disk.socket, &disk.pending_file()].map(|path| Need::socket(path))
+fn runtime_files(disk: &DiskConfig) -> [PathAccess; 2] {
+    [&disk.socket, &disk.pending_file()].map(|path| PathAccess::socket(path))
 }
 
-pub(super) fn of_disk(disk: &DiskConfig) -> impl Iterator<Item = Need> {
-    images(disk).chain(own_files(disk))
+pub(super) fn for_disk(disk: &DiskConfig) -> impl Iterator<Item = PathAccess> {
+    images(disk).chain(runtime_files(disk))
 }
 
 /// The event file and the rule files.
-pub(super) fn shared(config: &Config) -> impl Iterator<Item = Need> {
+pub(super) fn shared(config: &Config) -> impl Iterator<Item = PathAccess> {
     let events = config.events.iter().map(|path| {
         // A named pipe is opened for reading too.
-        let is_special = fs::metadata(path).is_ok_and(|found| !found.is_file());
-        Need::new(path, if is_special { WRITE } else { APPEND })
+        let is_special = fs::metadata(path).is_ok_and(|file| !file.is_file());
+        PathAccess::new(path, if is_special { WRITE } else { APPEND })
     });
     let rules = config.disks.values().flat_map(|disk| &disk.rules);
-    events.chain(rules.map(Need::read))
+    events.chain(rules.map(PathAccess::read))
 }
 
-/// All that the daemon may ever open.
-pub(super) fn at_start(config: &Config) -> Vec<Need> {
-    let files = shared(config).chain(config.source.iter().map(Need::read));
-    let mut needs: Vec<_> = files.flat_map(Need::widened).collect();
+/// Every path that the daemon may open during its lifetime.
+pub(super) fn at_startup(config: &Config) -> Vec<PathAccess> {
+    let files = shared(config).chain(config.source.iter().map(PathAccess::read));
+    let mut accesses: Vec<_> = files.flat_map(PathAccess::with_directories).collect();
     for disk in config.disks.values() {
-        // Without a file to read again, no other image can come.
+        // Without a configuration file, a reload cannot add an image.
         match config.source {
-            Some(_) => needs.extend(images(disk).flat_map(Need::widened)),
-            None => needs.extend(images(disk)),
+            Some(_) => accesses.extend(images(disk).flat_map(PathAccess::with_directories)),
+            None => accesses.extend(images(disk)),
         }
-        needs.extend(own_files(disk));
+        accesses.extend(runtime_files(disk));
     }
-    needs.extend(config.control.as_deref().map(Need::socket));
-    for (paths, rights) in [(&config.sandbox.read, READ), (&config.sandbox.write, OWN)] {
+    accesses.extend(config.control.as_deref().map(PathAccess::socket));
+    for (paths, rights) in [
+        (&config.sandbox.read, READ),
+        (&config.sandbox.write, MANAGE),
+    ] {
         for path in paths {
             if let Err(error) = fs::metadata(path) {
                 tracing::warn!("{} is left out of the sandbox: {error}", path.display());
             }
-            needs.push(Need::new(path, rights));
+            accesses.push(PathAccess::new(path, rights));
         }
     }
-    // A backtrace reads the program.
+    // Printing a backtrace reads the executable.
     let system = SYSTEM
         .map(PathBuf::from)
         .into_iter()
         .chain(env::current_exe());
-    needs.extend(system.map(Need::read));
-    needs
+    accesses.extend(system.map(PathAccess::read));
+    accesses
 }

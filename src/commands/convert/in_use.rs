@@ -1,4 +1,5 @@
-//! Signs that a source is still mounted. Btrfs shows none itself, and these take no lock.
+//! Detects a source that is still mounted, by a hibernated guest or through a loop device. Neither
+//! locks the image, and Btrfs has no on-disk flag for being mounted.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -13,12 +14,12 @@ use crate::image::Disk;
 use crate::output::Help;
 
 /// A guest that hibernates keeps its file systems mounted.
-pub(super) fn expect_awake(disk: &Disk) -> Result<()> {
+pub(super) fn ensure_not_hibernated(disk: &Disk) -> Result<()> {
     for volume in disk.volumes(None)? {
         let found = FileSystem::identify(disk, &volume);
         ensure!(
             !matches!(found, Err(Error::Foreign("swsuspend"))),
-            anyhow!("volume {} holds a hibernated guest", volume.name())
+            anyhow!("volume {} contains a hibernated guest", volume.name())
                 .context(Help("resume the guest, and shut it down"))
         );
     }
@@ -45,16 +46,16 @@ pub(super) fn hibernation_files(disk: &Disk) -> Result<Option<(Volume, Vec<FileP
 }
 
 /// `mount IMAGE DIR` on this host goes through a loop device.
-pub(super) fn expect_no_loop_device(image: &Path) -> Result<()> {
-    let identity = |path: &Path| fs::metadata(path).map(|file| (file.dev(), file.ino()));
-    let ours = identity(image)?;
+pub(super) fn ensure_no_loop_device(image: &Path) -> Result<()> {
+    let file_id = |path: &Path| fs::metadata(path).map(|file| (file.dev(), file.ino()));
+    let image_id = file_id(image)?;
     for device in fs::read_dir("/sys/block").into_iter().flatten().flatten() {
         let Ok(line) = fs::read(device.path().join("loop/backing_file")) else {
             continue;
         };
         let backing = OsStr::from_bytes(line.strip_suffix(b"\n").unwrap_or(&line));
         ensure!(
-            !identity(backing.as_ref()).is_ok_and(|theirs| theirs == ours),
+            !file_id(backing.as_ref()).is_ok_and(|id| id == image_id),
             anyhow!(
                 "the image is attached to /dev/{}, and may be mounted",
                 device.file_name().display()

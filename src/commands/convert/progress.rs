@@ -1,4 +1,4 @@
-//! Says what is being done, once that has taken a while.
+//! Reports the progress of stages that take a while.
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -10,25 +10,25 @@ use crossbeam_channel::RecvTimeoutError;
 
 use crate::output::Size;
 
-/// Back to the start of the line, and erase it.
-const CLEAR: &str = "\r\x1b[K";
+const CLEAR_LINE: &str = "\r\x1b[K";
 
-pub(super) struct Meter {
+pub(super) struct ProgressMeter {
     is_terminal: bool,
-    began: Instant,
+    started: Instant,
 }
 
-impl Meter {
+impl ProgressMeter {
     pub(super) fn new() -> Self {
         Self {
             is_terminal: io::stderr().is_terminal(),
-            began: Instant::now(),
+            started: Instant::now(),
         }
     }
 
-    /// A terminal gets one line that changes, and a log a new line every two seconds.
+    /// Runs `work` and shows its progress: one updating line on a terminal, or else a log line
+    /// every two seconds.
     pub(super) fn during<T>(&self, stage: &str, work: impl FnOnce(Progress<'_>) -> T) -> T {
-        let (done, total, began) = (AtomicU64::new(0), AtomicU64::new(0), Instant::now());
+        let (done, total, started) = (AtomicU64::new(0), AtomicU64::new(0), Instant::now());
         let period = Duration::from_millis(if self.is_terminal { 200 } else { 2000 });
         let (working, ended) = crossbeam_channel::bounded::<()>(0);
         let show = || {
@@ -37,14 +37,17 @@ impl Meter {
                     (_, 0) => String::new(),
                     (done, total) => format!(": {}% of {}", done * 100 / total, Size(total)),
                 };
-                let seconds = self.began.elapsed().as_secs();
+                let seconds = self.started.elapsed().as_secs();
                 match self.is_terminal {
-                    true => drop(write!(io::stderr(), "{CLEAR}[{seconds} s] {stage}{share}")),
+                    true => drop(write!(
+                        io::stderr(),
+                        "{CLEAR_LINE}[{seconds} s] {stage}{share}"
+                    )),
                     false => tracing::info!("{stage}{share}"),
                 }
             }
             if self.is_terminal {
-                drop(write!(io::stderr(), "{CLEAR}"));
+                drop(write!(io::stderr(), "{CLEAR_LINE}"));
             }
         };
         let result = thread::scope(|scope| {
@@ -55,7 +58,7 @@ impl Meter {
                 total.store(all, Relaxed);
             })
         });
-        tracing::debug!("{stage} took {:.1?}", began.elapsed());
+        tracing::debug!("{stage} took {:.1?}", started.elapsed());
         result
     }
 }

@@ -1,4 +1,4 @@
-//! What `convert` prints.
+//! The output of `convert`.
 
 use std::fmt;
 
@@ -8,8 +8,8 @@ use serde::Serialize;
 
 use crate::output::{Printable, Size};
 
-/// How many of a concern's files people are shown.
-const SHOWN: usize = 10;
+/// The most paths that the text format lists for one note.
+const MAX_PATHS_SHOWN: usize = 10;
 
 #[derive(Serialize)]
 #[serde(tag = "state", rename_all = "lowercase")]
@@ -22,17 +22,18 @@ pub(super) enum Line<'a> {
         metadata_bytes: u64,
         logged_bytes: u64,
         free_bytes: u64,
-        notes: Vec<Remark<'a>>,
+        notes: Vec<Note<'a>>,
     },
-    Refused(Remark<'a>),
+    Refused(Note<'a>),
     Unfinished,
     Converted,
     #[serde(rename = "f2fs")]
-    Already,
+    AlreadyF2fs,
 }
 
+/// A warning about the plan, or a reason for refusing the conversion.
 #[derive(Serialize)]
-pub(super) struct Remark<'a> {
+pub(super) struct Note<'a> {
     pub(super) cause: &'a str,
     message: &'a str,
     help: &'a str,
@@ -40,7 +41,7 @@ pub(super) struct Remark<'a> {
 }
 
 #[derive(Serialize)]
-pub(super) struct OfVolume<'a> {
+pub(super) struct VolumeLine<'a> {
     volume: &'a str,
     #[serde(flatten)]
     line: &'a Line<'a>,
@@ -57,19 +58,19 @@ impl<'a> Line<'a> {
             metadata_bytes: figures.metadata,
             logged_bytes: figures.logged,
             free_bytes: figures.free,
-            notes: plan.notes().iter().map(Remark::new).collect(),
+            notes: plan.notes().iter().map(Note::new).collect(),
         }
     }
 
-    pub(super) fn of(&'a self, volume: &'a Volume) -> OfVolume<'a> {
-        OfVolume {
+    pub(super) fn for_volume(&'a self, volume: &'a Volume) -> VolumeLine<'a> {
+        VolumeLine {
             volume: volume.name(),
             line: self,
         }
     }
 }
 
-impl<'a> Remark<'a> {
+impl<'a> Note<'a> {
     pub(super) fn new(concern: &'a Concern) -> Self {
         Self {
             cause: concern.cause,
@@ -83,26 +84,26 @@ impl<'a> Remark<'a> {
         Self {
             cause: "hibernation",
             message,
-            help: "resume the guest, and shut it down; mount nothing of this disk before that",
+            help: "resume the guest, and shut it down; until then, do not mount any volume of this disk",
             paths: files.iter().map(ToString::to_string).collect(),
         }
     }
 }
 
-impl fmt::Display for Remark<'_> {
+impl fmt::Display for Note<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", Printable(self.message))?;
-        for path in self.paths.iter().take(SHOWN) {
+        for path in self.paths.iter().take(MAX_PATHS_SHOWN) {
             write!(f, "\n    {}", Printable(path))?;
         }
-        if let Some(more @ 1..) = self.paths.len().checked_sub(SHOWN) {
+        if let Some(more @ 1..) = self.paths.len().checked_sub(MAX_PATHS_SHOWN) {
             write!(f, "\n    and {more} more, which --json lists")?;
         }
         write!(f, "\n  help: {}", self.help)
     }
 }
 
-impl fmt::Display for OfVolume<'_> {
+impl fmt::Display for VolumeLine<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "volume {}: ", Printable(self.volume))?;
         match self.line {
@@ -131,11 +132,11 @@ impl fmt::Display for OfVolume<'_> {
                     .try_for_each(|note| write!(f, "\nnote: {note}"))
             }
             Line::Refused(reason) => write!(f, "refused: {reason}"),
-            Line::Unfinished => f.write_str("a conversion is unfinished, and can be finished"),
+            Line::Unfinished => f.write_str("a conversion is unfinished, and can be resumed"),
             Line::Converted => {
                 f.write_str("converted to f2fs; change its type in the guest's fstab")
             }
-            Line::Already => f.write_str("it is f2fs already"),
+            Line::AlreadyF2fs => f.write_str("it is f2fs already"),
         }
     }
 }

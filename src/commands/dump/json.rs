@@ -1,18 +1,18 @@
 //! A dump as JSON Lines.
 //!
-//! Every value is followed by a comma, and whatever closes takes the last one back.
+//! Every value is followed by a comma, and closing an object or array removes the last one.
 
 use blksight_introspect::{Error, Heading, Nest, Printer, Shown};
 use blksight_policies::is_printable;
 use serde_json::Value;
 
 use super::Document;
-use super::stream::{Stream, VERSION, is_plain, numbers, unpadded};
+use super::stream::{Stream, VERSION, heading_numbers, needs_no_escaping, unpadded};
 
 #[derive(Default)]
 pub(super) struct Json {
     out: Stream,
-    /// What every line of this volume begins with.
+    /// The start of every line for the current volume.
     prefix: String,
 }
 
@@ -28,14 +28,14 @@ fn escape(c: char, out: &mut Stream) {
 impl Json {
     fn heading(&mut self, heading: &Heading) {
         self.out.put([&self.prefix, heading.ty, "\","]);
-        for (name, number) in numbers(heading) {
+        for (name, number) in heading_numbers(heading) {
             self.field(name, Shown::Int(number.into()));
         }
     }
 
     fn text(&mut self, name: &str, text: &[u8]) {
         self.out.put(["\""]);
-        if is_plain(text) {
+        if needs_no_escaping(text) {
             self.out.raw(text);
         } else {
             self.out.escaped(text, escape);
@@ -49,7 +49,7 @@ impl Json {
 
     #[inline]
     fn close_with(&mut self, closer: &str) {
-        self.out.take_back(b',');
+        self.out.strip_last(b',');
         self.out.put([closer]);
     }
 }
@@ -80,7 +80,7 @@ impl Printer for Json {
 
     fn end(&mut self) {
         self.close_with("}}\n");
-        self.out.spill();
+        self.out.write_if_full();
     }
 
     #[inline(always)]
@@ -125,7 +125,7 @@ impl Printer for Json {
 
     #[inline]
     fn open(&mut self, nest: Nest) {
-        self.out.spill();
+        self.out.write_if_full();
         match nest {
             Nest::Member { name, ty } => self.out.put(["\"", name, "\":{\"_type\":\"", ty, "\","]),
             Nest::List(name) => self.out.put(["\"", name, "\":["]),
@@ -146,11 +146,11 @@ impl Printer for Json {
     }
 
     fn damage(&mut self, heading: &Heading, error: &Error) {
-        self.out.count(error);
+        self.out.count_error(error);
         self.heading(heading);
         self.field("damage", Shown::Text(error.to_string().as_bytes()));
         self.close_with("}\n");
-        self.out.spill();
+        self.out.write_if_full();
     }
 
     fn has_stopped(&self) -> bool {

@@ -10,7 +10,7 @@ use anyhow::{Result, anyhow};
 use blksight_introspect::{FileSystem, Printer, Selection};
 use clap::{Args, ValueEnum};
 
-use super::volume_runner::Survey;
+use super::volume_runner::VolumeRunner;
 use super::{Outcome, VolumeArgs};
 use crate::image::Disk;
 use crate::output::Help;
@@ -20,7 +20,7 @@ use xml::Xml;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Syntax {
-    /// One object a line.
+    /// One object per line.
     Json,
     /// One document.
     Xml,
@@ -31,19 +31,19 @@ pub(crate) struct Dump {
     #[command(flatten)]
     volumes: VolumeArgs,
 
-    /// Only structures of this type, such as ext4_inode. It can be repeated.
+    /// Only structures of this type, such as ext4_inode. Can be repeated.
     #[arg(long = "type", value_name = "TYPE", value_delimiter = ',')]
     types: Vec<String>,
 
-    /// Only the structures of this inode. It can be repeated.
+    /// Only the structures of this inode. Can be repeated.
     #[arg(long = "inode", value_name = "NUMBER", value_delimiter = ',')]
     inodes: Vec<u64>,
 
-    /// Also show the content of small files, which is kept inside their metadata.
+    /// Also show the content of small files, which is stored inline in their metadata.
     #[arg(long)]
     contents: bool,
 
-    /// How to print the structures.
+    /// The output format.
     #[arg(long, value_name = "SYNTAX", default_value = "json")]
     output: Syntax,
 
@@ -52,7 +52,7 @@ pub(crate) struct Dump {
     json: bool,
 }
 
-/// A printer of several volumes.
+/// A [`Printer`] whose output covers several volumes.
 trait Document: Printer {
     fn begin_volume(&mut self, name: &str, fs: &str);
 
@@ -63,9 +63,9 @@ trait Document: Printer {
     fn finish(self) -> Stream;
 }
 
-/// A misspelt type would else look like one that the image has none of.
-fn require_known(types: &[String], disk: &Disk, survey: &Survey<'_>) -> Result<()> {
-    let volumes = survey.volumes.iter();
+/// Rejects unknown types. A misspelt one would otherwise just select nothing.
+fn check_type_names(types: &[String], disk: &Disk, runner: &VolumeRunner<'_>) -> Result<()> {
+    let volumes = runner.volumes.iter();
     let known = volumes.filter_map(|volume| FileSystem::types(disk, volume).ok());
     let known: BTreeSet<_> = known.flatten().collect();
     for given in types.iter().filter(|given| !known.contains(given.as_str())) {
@@ -88,23 +88,27 @@ fn require_known(types: &[String], disk: &Disk, survey: &Survey<'_>) -> Result<(
 impl Dump {
     pub(super) fn run(self) -> Result<Outcome> {
         let (disk, volumes) = self.volumes.read()?;
-        let survey = Survey::new(&disk, volumes, "dump");
-        require_known(&self.types, &disk, &survey)?;
+        let runner = VolumeRunner::new(&disk, volumes, "dump");
+        check_type_names(&self.types, &disk, &runner)?;
         let mut selection = Selection::default();
         (selection.types, selection.inodes) = (self.types, self.inodes);
         selection.with_contents = self.contents;
         let mut stream = match self.output {
-            Syntax::Json => print(Json::default(), &disk, &survey, &selection),
-            Syntax::Xml => print(Xml::new(), &disk, &survey, &selection),
+            Syntax::Json => print(Json::default(), &disk, &runner, &selection),
+            Syntax::Xml => print(Xml::new(), &disk, &runner, &selection),
         }?;
         stream.flush()?;
-        let outcome = survey.outcome()?;
+        let outcome = runner.outcome()?;
         if stream.structures == 0 && matches!(outcome, Outcome::Fine) {
-            tracing::info!("no structure that is in use was selected");
+            tracing::info!("no structure in use matches the selection");
         }
         if stream.damaged + stream.unread > 0 {
             let (damaged, unread) = (stream.damaged, stream.unread);
-            tracing::warn!(damaged, unread, "the dump has records of damage");
+            tracing::warn!(
+                damaged,
+                unread,
+                "the dump includes damaged or unreadable structures"
+            );
         }
         Ok(match outcome {
             Outcome::Fine if stream.unread > 0 => Outcome::Incomplete,
@@ -117,10 +121,10 @@ impl Dump {
 fn print(
     mut document: impl Document,
     disk: &Disk,
-    survey: &Survey<'_>,
+    runner: &VolumeRunner<'_>,
     selection: &Selection,
 ) -> Result<Stream> {
-    survey.each(|volume, fs| {
+    runner.for_each(|volume, fs| {
         document.begin_volume(volume.name(), FileSystem::identify(disk, volume)?);
         let dumped = fs.dump(selection, &mut document);
         document.end_volume();

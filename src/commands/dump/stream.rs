@@ -1,4 +1,4 @@
-//! Standard output, and the forms of values that both syntaxes share.
+//! Buffered standard output, and the value formatting that JSON and XML share.
 //!
 //! A dump has tens of millions of fields, so nothing here goes through `fmt`.
 
@@ -7,12 +7,12 @@ use std::io::{self, Write};
 use blksight_introspect::{Error, Heading};
 use blksight_spec::Ints;
 
-/// The version of the records' form.
+/// The version of the record format.
 pub(super) const VERSION: &str = "1";
-/// So much is gathered before it is written.
-const BUFFER: usize = 64 << 10;
-/// An array of more bytes than this is shown without the zeros at its end.
-const LONGEST_WHOLE: usize = 256;
+/// Output is written once this much is buffered.
+const BUFFER_BYTES: usize = 64 << 10;
+/// Longer arrays are shown without their trailing zeros.
+const MAX_UNTRIMMED_BYTES: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Stream {
@@ -20,11 +20,11 @@ pub(super) struct Stream {
     failure: Option<io::Error>,
     pub(super) structures: u64,
     pub(super) damaged: u64,
-    /// How often the disk or the interpreter failed.
+    /// Structures that could not be read because of an I/O error or a failure in blksight.
     pub(super) unread: u64,
 }
 
-/// Without the zeros that pad it.
+/// Strips trailing zeros.
 pub(super) fn unpadded(mut bytes: &[u8]) -> &[u8] {
     while let Some((rest, &[0, 0, 0, 0, 0, 0, 0, 0])) = bytes.split_last_chunk() {
         bytes = rest;
@@ -35,14 +35,14 @@ pub(super) fn unpadded(mut bytes: &[u8]) -> &[u8] {
     bytes
 }
 
-/// Whether every syntax takes the text as it is.
-pub(super) fn is_plain(text: &[u8]) -> bool {
+/// Whether `text` can be written unchanged in both JSON and XML.
+pub(super) fn needs_no_escaping(text: &[u8]) -> bool {
     let is_plain = |byte: &u8| matches!(byte, b' '..=b'~') && !b"\"\\<>&".contains(byte);
     text.iter().all(is_plain)
 }
 
-/// The numbers of a heading, by their names.
-pub(super) fn numbers(heading: &Heading) -> impl Iterator<Item = (&'static str, u64)> {
+/// The numeric fields that `heading` has, with their names.
+pub(super) fn heading_numbers(heading: &Heading) -> impl Iterator<Item = (&'static str, u64)> {
     let all = [
         ("id", Some(heading.id)),
         ("offset", heading.offset.map(|offset| offset.0)),
@@ -66,9 +66,9 @@ impl Stream {
         self.buffer.extend_from_slice(bytes);
     }
 
-    /// Takes back `byte`, if that is the last. Nothing may have been [spilt](Self::spill) since.
+    /// Removes the last byte if it is `byte`. That byte must still be in the buffer.
     #[inline]
-    pub(super) fn take_back(&mut self, byte: u8) {
+    pub(super) fn strip_last(&mut self, byte: u8) {
         self.buffer.pop_if(|last| *last == byte);
     }
 
@@ -83,7 +83,7 @@ impl Stream {
 
     pub(super) fn ints(&mut self, ints: Ints<'_>, separator: u8) {
         let count = match ints.bytes() {
-            bytes if bytes.len() > LONGEST_WHOLE => {
+            bytes if bytes.len() > MAX_UNTRIMMED_BYTES => {
                 unpadded(bytes).len().div_ceil(bytes.len() / ints.len())
             }
             _ => ints.len(),
@@ -92,12 +92,12 @@ impl Stream {
             self.int(value.into());
             self.buffer.push(separator);
         }
-        self.take_back(separator);
+        self.strip_last(separator);
     }
 
     pub(super) fn hex(&mut self, bytes: &[u8]) {
         let bytes = match bytes.len() {
-            ..=LONGEST_WHOLE => bytes,
+            ..=MAX_UNTRIMMED_BYTES => bytes,
             _ => unpadded(bytes),
         };
         let digit = |nibble: u8| nibble + if nibble < 10 { b'0' } else { b'a' - 10 };
@@ -123,17 +123,16 @@ impl Stream {
         self.put([c.encode_utf8(&mut [0; 4])]);
     }
 
-    pub(super) fn count(&mut self, error: &Error) {
+    pub(super) fn count_error(&mut self, error: &Error) {
         match error.is_damage() {
             true => self.damaged += 1,
             false => self.unread += 1,
         }
     }
 
-    /// Writes what has gathered, if that is worth a call.
     #[inline]
-    pub(super) fn spill(&mut self) {
-        if self.buffer.len() >= BUFFER {
+    pub(super) fn write_if_full(&mut self) {
+        if self.buffer.len() >= BUFFER_BYTES {
             self.write();
         }
     }

@@ -1,16 +1,16 @@
 //! A dump as one XML document, with a line for each structure.
 //!
-//! Elements are named as in the headers, and a C identifier is always a name in XML.
+//! Elements are named as in the headers, and a C identifier is always a valid XML name.
 
 use blksight_introspect::{Error, Heading, Nest, Printer, Shown};
 use blksight_policies::is_printable;
 
 use super::Document;
-use super::stream::{Stream, VERSION, is_plain, numbers, unpadded};
+use super::stream::{Stream, VERSION, heading_numbers, needs_no_escaping, unpadded};
 
 pub(super) struct Xml(Stream);
 
-/// XML 1.0 has no way at all to write most of the others.
+/// Whether `c` is written as itself. XML 1.0 cannot represent most other characters, even escaped.
 fn is_allowed(c: char) -> bool {
     is_printable(c) && !matches!(c, '\u{fffe}' | '\u{ffff}')
 }
@@ -42,13 +42,13 @@ impl Xml {
 
     fn heading(&mut self, element: &str, heading: &Heading) {
         self.0.put(["<", element, " type=\"", heading.ty, "\""]);
-        numbers(heading).for_each(|(name, number)| self.attribute(name, number));
+        heading_numbers(heading).for_each(|(name, number)| self.attribute(name, number));
         self.0.put([">"]);
     }
 
-    /// Follows the name of an element.
+    /// Ends the open start tag and writes `text`. Adds a `hex` attribute if XML cannot represent it.
     fn text(&mut self, text: &[u8]) {
-        if is_plain(text) {
+        if needs_no_escaping(text) {
             self.0.put([">"]);
             return self.0.raw(text);
         }
@@ -91,7 +91,7 @@ impl Printer for Xml {
 
     fn end(&mut self) {
         self.0.put(["</structure>\n"]);
-        self.0.spill();
+        self.0.write_if_full();
     }
 
     #[inline(always)]
@@ -106,7 +106,7 @@ impl Printer for Xml {
                 let attribute = if names.are_flags() { "names" } else { "name" };
                 self.0.put([" ", attribute, "=\""]);
                 names.each(value, |name| self.0.put([name, " "]));
-                self.0.take_back(b' ');
+                self.0.strip_last(b' ');
                 self.0.put(["\">"]);
                 self.0.int(value.into());
             }
@@ -133,7 +133,7 @@ impl Printer for Xml {
 
     #[inline]
     fn open(&mut self, nest: Nest) {
-        self.0.spill();
+        self.0.write_if_full();
         match nest {
             Nest::Member { name, ty } => self.0.put(["<", name, " type=\"", ty, "\">"]),
             Nest::List(name) => self.0.put(["<", name, ">"]),
@@ -152,11 +152,11 @@ impl Printer for Xml {
     }
 
     fn damage(&mut self, heading: &Heading, error: &Error) {
-        self.0.count(error);
+        self.0.count_error(error);
         self.heading("damage", heading);
         self.0.escaped(error.to_string().as_bytes(), escape);
         self.0.put(["</damage>\n"]);
-        self.0.spill();
+        self.0.write_if_full();
     }
 
     fn has_stopped(&self) -> bool {

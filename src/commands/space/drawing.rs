@@ -1,4 +1,4 @@
-//! A report for a terminal of 80 columns.
+//! Draws a space report for an 80-column terminal.
 
 use std::fmt::{self, Display, Formatter};
 
@@ -7,9 +7,9 @@ use blksight_introspect::Class;
 use super::report::{Map, Report};
 use crate::output::{Printable, Size};
 
-const ROW: usize = 64;
-const BAR: u128 = 28;
-/// ANSI's, for the types in the order of their size.
+const CELLS_PER_ROW: usize = 64;
+const BAR_WIDTH: u128 = 28;
+/// ANSI colour codes, assigned to block types from the largest to the smallest.
 const COLOURS: [u8; 12] = [32, 33, 34, 35, 36, 31, 92, 93, 94, 95, 96, 91];
 
 fn size(bytes: u64) -> String {
@@ -20,7 +20,7 @@ fn percent(part: u64, whole: u64) -> String {
     format!("{:.1}%", 100.0 * part as f64 / whole.max(1) as f64)
 }
 
-/// How one type is drawn.
+/// How one block type is drawn.
 struct Symbol {
     ty: &'static str,
     letter: char,
@@ -28,8 +28,8 @@ struct Symbol {
 }
 
 impl Symbol {
-    fn draw(&self, is_capital: bool, f: &mut Formatter<'_>) -> fmt::Result {
-        let letter = match is_capital {
+    fn draw(&self, is_uppercase: bool, f: &mut Formatter<'_>) -> fmt::Result {
+        let letter = match is_uppercase {
             true => self.letter.to_ascii_uppercase(),
             false => self.letter,
         };
@@ -40,7 +40,7 @@ impl Symbol {
     }
 }
 
-/// Each type takes the first letter of its name that no larger one has.
+/// Gives each block type the first letter of its name that no larger type has taken.
 fn symbols(map: &Map, has_colour: bool) -> Vec<Symbol> {
     let (mut symbols, mut colours) = (Vec::<Symbol>::new(), COLOURS.into_iter().cycle());
     for total in &map.types {
@@ -70,7 +70,7 @@ impl Report<'_> {
             "Extent size", "Extents", "Free", "Share"
         )?;
         for bucket in &self.histogram {
-            let bar = (BAR * u128::from(bucket.bytes)).div_ceil(most.into());
+            let bar = (BAR_WIDTH * u128::from(bucket.bytes)).div_ceil(most.into());
             let line = format!(
                 "{:>8} to {:>8} {:>9} {:>11} {:>7} {}",
                 size(bucket.from),
@@ -90,10 +90,14 @@ impl Report<'_> {
         let cell = size(map.cell_size);
         write!(
             f,
-            "\n\nA cell is {cell}, and a small letter if less than half of it is in use.\n"
+            "\n\nA cell is {cell}. Lower case means that less than half of it is in use.\n"
         )?;
-        for (number, row) in (0..).zip(map.cells.chunks(ROW)) {
-            write!(f, "\n{:>11}  ", size(number * ROW as u64 * map.cell_size))?;
+        for (number, row) in (0..).zip(map.cells.chunks(CELLS_PER_ROW)) {
+            write!(
+                f,
+                "\n{:>11}  ",
+                size(number * CELLS_PER_ROW as u64 * map.cell_size)
+            )?;
             for cell in row {
                 let symbol = symbols.iter().find(|symbol| symbol.ty == cell.ty);
                 symbol.map_or(Ok(()), |it| it.draw(cell.used >= map.cell_size / 2, f))?;

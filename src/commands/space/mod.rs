@@ -11,12 +11,12 @@ use blksight_introspect::{FileSystem, Run};
 use clap::Args;
 use serde::Serialize;
 
-use super::volume_runner::Survey;
+use super::volume_runner::VolumeRunner;
 use super::{Outcome, VolumeArgs};
 use crate::output::{Output, Printable, Style};
 use report::Report;
 
-/// The version of the JSON's form.
+/// The version of the JSON format.
 const VERSION: u32 = 1;
 
 #[derive(Args)]
@@ -24,11 +24,11 @@ pub(crate) struct Space {
     #[command(flatten)]
     volumes: VolumeArgs,
 
-    /// The most cells that the map has, in rows of 64.
+    /// The maximum number of cells in the map, which has 64 per row.
     #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u32).range(1..=1 << 20))]
     cells: u32,
 
-    /// In place of the histogram and the map, list every run of blocks of one type.
+    /// List every extent with its block type, instead of the histogram and the map.
     #[arg(long, conflicts_with = "cells")]
     extents: bool,
 
@@ -39,11 +39,11 @@ pub(crate) struct Space {
 impl Space {
     pub(super) fn run(self) -> Result<Outcome> {
         let (disk, volumes) = self.volumes.read()?;
-        let survey = Survey::new(&disk, volumes, "map");
+        let runner = VolumeRunner::new(&disk, volumes, "map");
         let mut output = Output::new(self.style);
         let has_colour = io::stdout().is_terminal()
             && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-        survey.each(|volume, fs| {
+        runner.for_each(|volume, fs| {
             let (layout, name) = (fs.layout()?, volume.name());
             if !self.extents {
                 let summary = FileSystem::describe(&disk, volume)?;
@@ -51,7 +51,7 @@ impl Space {
                 output.print(&report)?;
                 return Ok(layout.runs.map(drop)?);
             }
-            if survey.volumes.len() > 1 {
+            if runner.volumes.len() > 1 {
                 output.heading(format_args!("volume {}:", Printable(name)))?;
             }
             for run in layout.runs? {
@@ -60,7 +60,7 @@ impl Space {
             Ok(())
         })?;
         output.finish()?;
-        survey.outcome()
+        runner.outcome()
     }
 }
 

@@ -1,4 +1,4 @@
-//! The figures of one volume's space.
+//! Computes one volume's free-space histogram and block type map.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -18,7 +18,7 @@ pub(super) struct Report<'a> {
     pub(super) smallest: u64,
     pub(super) largest: u64,
     pub(super) histogram: Vec<Bucket>,
-    /// `None` if damage kept the blocks from being told apart.
+    /// `None` if damage prevented the blocks from being classified.
     #[serde(flatten)]
     pub(super) map: Option<Map>,
     #[serde(skip)]
@@ -36,7 +36,7 @@ pub(super) struct Bucket {
 
 #[derive(Serialize)]
 pub(super) struct Map {
-    /// The largest first.
+    /// The total for each block type, largest first.
     pub(super) types: Vec<Total>,
     pub(super) cell_size: u64,
     pub(super) cells: Vec<Cell>,
@@ -52,13 +52,13 @@ pub(super) struct Total {
 
 #[derive(Serialize)]
 pub(super) struct Cell {
-    /// What most of its bytes in use are, so that a little metadata shows among much free space.
+    /// The most common type among the cell's used bytes, so that free space does not hide metadata.
     #[serde(rename = "type")]
     pub(super) ty: &'static str,
     pub(super) used: u64,
 }
 
-/// Every power of two from the smallest extent's to the largest's.
+/// One bucket for each power of two, from the smallest extent to the largest.
 fn histogram(free: &[u64]) -> Vec<Bucket> {
     let powers = || free.iter().filter_map(|len| len.checked_ilog2());
     let (Some(least), Some(most)) = (powers().min(), powers().max()) else {
@@ -79,7 +79,7 @@ fn histogram(free: &[u64]) -> Vec<Bucket> {
     buckets
 }
 
-/// The types of the bytes of `runs` between `start` and `end`, the largest first.
+/// Sums the bytes of `runs` between `start` and `end` by type, largest first.
 fn totals(runs: &[Run], start: u64, end: u64) -> Vec<Total> {
     let rest = &runs[runs.partition_point(|run| run.start + run.len <= start)..];
     let mut sums = BTreeMap::<_, u64>::new();

@@ -27,30 +27,26 @@ pub(crate) struct Top {
     style: Style,
 }
 
-/// What the daemon said at one moment.
-struct Look {
+/// The daemon's counters at one point in time.
+struct Sample {
     time: Instant,
     disks: Vec<DiskStatus>,
     activity: Vec<Activity>,
 }
 
 impl Top {
-    fn look(&self) -> Result<Look> {
-        let (disks, activity) = (
-            self.client.ask(Request::Status)?,
-            self.client.ask(Request::Activity)?,
-        );
-        Ok(Look {
+    fn sample(&self) -> Result<Sample> {
+        Ok(Sample {
+            disks: self.client.ask(Request::Status)?,
+            activity: self.client.ask(Request::Activity)?,
             time: Instant::now(),
-            disks,
-            activity,
         })
     }
 
     pub(super) fn run(self) -> Result<Outcome> {
-        let first = self.look()?;
+        let first = self.sample()?;
         if self.style.json {
-            return self.print_for_ever();
+            return self.print_json();
         }
         if !io::stdout().is_terminal() {
             return Err(anyhow!("top needs a terminal")
@@ -63,21 +59,21 @@ impl Top {
         shown.map(|()| Outcome::Fine)
     }
 
-    fn print_for_ever(&self) -> Result<Outcome> {
+    fn print_json(&self) -> Result<Outcome> {
         loop {
             std::thread::sleep(INTERVAL);
-            for row in self.look()?.activity {
+            for row in self.sample()?.activity {
                 write_json_line(&mut io::stdout().lock(), &row)?;
             }
         }
     }
 
-    fn show(&self, terminal: &mut DefaultTerminal, mut latest: Look) -> Result<()> {
+    fn show(&self, terminal: &mut DefaultTerminal, mut latest: Sample) -> Result<()> {
         let mut earlier = None;
         loop {
             terminal.draw(|frame| screen::draw(frame, earlier.as_ref(), &latest))?;
             if !event::poll(INTERVAL.saturating_sub(latest.time.elapsed()))? {
-                earlier = Some(std::mem::replace(&mut latest, self.look()?));
+                earlier = Some(std::mem::replace(&mut latest, self.sample()?));
             } else if let Event::Key(key) = event::read()?
                 && (matches!(key.code, KeyCode::Char('q') | KeyCode::Esc)
                     || key.code == KeyCode::Char('c')

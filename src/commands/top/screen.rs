@@ -1,7 +1,7 @@
-//! What `top` draws.
+//! Draws the screen of `top`.
 
 use std::collections::HashMap;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 use ratatui::Frame;
 use ratatui::layout::Constraint::{self, Fill, Length, Max};
@@ -10,13 +10,23 @@ use ratatui::style::Stylize;
 use ratatui::text::Line;
 use ratatui::widgets::{Block, Paragraph, Row, Table, Wrap};
 
-use super::Look;
+use super::Sample;
 use crate::daemon::protocol::{Activity, CacheUse, DiskStatus, Io, hit_ratio};
 use crate::output::{Printable, Size};
 
-const RATE: Constraint = Length(10);
+const RATE_WIDTH: Constraint = Length(10);
+const DISK_COLUMNS: [(&str, Constraint); 8] = [
+    ("disk", Fill(1)),
+    ("state", Length(9)),
+    ("IOPS", Length(7)),
+    ("read/s", RATE_WIDTH),
+    ("write/s", RATE_WIDTH),
+    ("latency", Length(9)),
+    ("hits", Length(4)),
+    ("commits/s", Length(9)),
+];
 
-pub(super) fn draw(frame: &mut Frame<'_>, earlier: Option<&Look>, latest: &Look) {
+pub(super) fn draw(frame: &mut Frame<'_>, earlier: Option<&Sample>, latest: &Sample) {
     let height = u16::try_from(latest.disks.len())
         .unwrap_or(u16::MAX)
         .saturating_add(3);
@@ -29,30 +39,21 @@ pub(super) fn draw(frame: &mut Frame<'_>, earlier: Option<&Look>, latest: &Look)
     let [top, files, groups, bottom] = rows.areas(frame.area());
     let [users, blocks] = Layout::horizontal([Fill(1); 2]).areas(groups);
     frame.render_widget(disks(earlier, latest), top);
+    let activity = &latest.activity;
     let file = |row: &Activity| Some(format!("{} {}", row.disk, row.path.as_ref()?));
-    frame.render_widget(
-        ranking("Files", "disk and path", &latest.activity, file),
-        files,
-    );
+    frame.render_widget(ranking("Files", "disk and path", activity, file), files);
     let user = |row: &Activity| Some(format!("{} {}", row.disk, row.uid?));
-    frame.render_widget(
-        ranking("Users", "disk and uid", &latest.activity, user),
-        users,
-    );
-    frame.render_widget(
-        ranking("Blocks", "type", &latest.activity, |row| {
-            Some(row.block.clone())
-        }),
-        blocks,
-    );
+    frame.render_widget(ranking("Users", "disk and uid", activity, user), users);
+    let block = |row: &Activity| Some(row.block.clone());
+    frame.render_widget(ranking("Blocks", "type", activity, block), blocks);
     frame.render_widget(alarms(&latest.disks), bottom);
 }
 
-/// The first `texts` columns stand on the left, and the others on the right.
-fn row(texts: usize, cells: impl IntoIterator<Item = impl ToString>) -> Row<'static> {
+/// The first `text_columns` cells are left-aligned, and the others right-aligned.
+fn row(text_columns: usize, cells: impl IntoIterator<Item = impl ToString>) -> Row<'static> {
     let cell = |(column, text): (usize, _)| {
         let line = Line::from(Printable(text).to_string());
-        if column < texts {
+        if column < text_columns {
             line
         } else {
             line.right_aligned()
@@ -71,7 +72,7 @@ fn titled(title: &str) -> Block<'static> {
     Block::bordered().title(format!(" {title} "))
 }
 
-fn disks(earlier: Option<&Look>, latest: &Look) -> Table<'static> {
+fn disks(earlier: Option<&Sample>, latest: &Sample) -> Table<'static> {
     let milliseconds = earlier.map_or(1, |earlier| {
         (latest.time - earlier.time)
             .as_millis()
@@ -83,13 +84,13 @@ fn disks(earlier: Option<&Look>, latest: &Look) -> Table<'static> {
         let before = earlier
             .and_then(|earlier| earlier.disks.iter().find(|other| other.disk == disk.disk))
             .unwrap_or(disk);
-        let growth = |of: &dyn Fn(&DiskStatus) -> u64| of(disk).saturating_sub(of(before));
-        let rate = |of: &dyn Fn(&DiskStatus) -> u64| growth(of).saturating_mul(1000) / milliseconds;
+        let delta = |of: &dyn Fn(&DiskStatus) -> u64| of(disk).saturating_sub(of(before));
+        let rate = |of: &dyn Fn(&DiskStatus) -> u64| delta(of).saturating_mul(1000) / milliseconds;
         let total = |of: fn(&Io) -> u64| move |disk: &DiskStatus| disk.io.values().map(of).sum();
         let bytes = |op| Size(rate(&|disk| disk.io.get(op).map_or(0, |io| io.bytes))).to_string();
         let latency =
-            growth(&total(|io| io.microseconds)).checked_div(growth(&total(|io| io.requests)));
-        let trouble = disk
+            delta(&total(|io| io.microseconds)).checked_div(delta(&total(|io| io.requests)));
+        let problem = disk
             .volumes
             .iter()
             .find_map(|volume| match volume.refuses_writes {
@@ -97,11 +98,11 @@ fn disks(earlier: Option<&Look>, latest: &Look) -> Table<'static> {
                 false => (volume.state == "blind").then_some("blind"),
             });
         let cached = |of: fn(&CacheUse) -> u64| {
-            growth(&|disk| disk.cache.as_ref().map_or(0, |cache| of(&cache.disk)))
+            delta(&|disk| disk.cache.as_ref().map_or(0, |cache| of(&cache.disk)))
         };
         let cells = [
             disk.disk.clone(),
-            trouble.unwrap_or(&disk.state).into(),
+            problem.unwrap_or(&disk.state).into(),
             rate(&total(|io| io.requests)).to_string(),
             bytes("read"),
             bytes("write"),
@@ -109,45 +110,18 @@ fn disks(earlier: Option<&Look>, latest: &Look) -> Table<'static> {
             hit_ratio(cached(|it| it.hits), cached(|it| it.misses)),
             rate(&|disk| disk.commits).to_string(),
         ];
-        if trouble.is_some() || disk.error.is_some() {
+        if problem.is_some() || disk.error.is_some() {
             row(2, cells).red()
         } else {
             row(2, cells)
         }
     });
-    Table::new(
-        rows,
-        [
-            Fill(1),
-            Length(9),
-            Length(7),
-            RATE,
-            RATE,
-            Length(9),
-            Length(4),
-            Length(9),
-        ],
-    )
-    .header(
-        row(
-            2,
-            [
-                "disk",
-                "state",
-                "IOPS",
-                "read/s",
-                "write/s",
-                "latency",
-                "hits",
-                "commits/s",
-            ],
-        )
-        .bold(),
-    )
-    .block(titled("Disks").title(Line::from(" q quits ").right_aligned()))
+    Table::new(rows, DISK_COLUMNS.map(|(_, width)| width))
+        .header(row(2, DISK_COLUMNS.map(|(heading, _)| heading)).bold())
+        .block(titled("Disks").title(Line::from(" q quits ").right_aligned()))
 }
 
-/// The busiest groups first.
+/// A table of throughput summed by `group`, busiest first.
 fn ranking(
     title: &str,
     heading: &str,
@@ -166,16 +140,13 @@ fn ranking(
     let rows = totals.into_iter().map(|(name, (read, written))| {
         row(1, [name, Size(read).to_string(), Size(written).to_string()])
     });
-    Table::new(rows, [Fill(1), RATE, RATE])
+    Table::new(rows, [Fill(1), RATE_WIDTH, RATE_WIDTH])
         .header(row(1, [heading, "read/s", "write/s"]).bold())
         .block(titled(title))
 }
 
 fn alarms(disks: &[DiskStatus]) -> Paragraph<'static> {
-    let now = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default()
-        .as_secs();
+    let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     let mut alarms: Vec<_> = disks
         .iter()
         .flat_map(|disk| disk.alarms.iter().map(move |alarm| (disk, alarm)))
@@ -209,8 +180,8 @@ mod tests {
     use crate::daemon::protocol::CacheStatus;
 
     #[test]
-    fn rates_are_shown_and_names_cannot_move_the_cursor() {
-        let look = |time, requests: u64| {
+    fn rates_are_shown_and_control_characters_are_escaped() {
+        let sample = |time, requests: u64| {
             let io = Io {
                 requests,
                 bytes: 4096 * requests,
@@ -240,7 +211,7 @@ mod tests {
                 read: 2048,
                 written: 0,
             };
-            Look {
+            Sample {
                 time,
                 disks: vec![disk],
                 activity: vec![row],
@@ -250,7 +221,10 @@ mod tests {
             Instant::now(),
             Terminal::new(TestBackend::new(80, 24)).unwrap(),
         );
-        let (earlier, latest) = (look(start, 100), look(start + Duration::from_secs(2), 612));
+        let (earlier, latest) = (
+            sample(start, 100),
+            sample(start + Duration::from_secs(2), 612),
+        );
         terminal
             .draw(|frame| draw(frame, Some(&earlier), &latest))
             .unwrap();

@@ -1,11 +1,11 @@
-//! The filter as it would be on aarch64, against the machine code of that architecture's glibc.
+//! Checks the aarch64 allowlist against the machine code of that architecture's glibc.
 
 use std::collections::{BTreeSet, HashMap};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{ALLOWED, OLDER_FORMS};
+use super::{ALLOWED, LEGACY_CALLS};
 
 const AARCH64: &str = "/usr/aarch64-linux-gnu";
 
@@ -65,26 +65,26 @@ fn calls_of(function: &str, symbols: &str) -> Result<BTreeSet<i64>> {
 }
 
 #[test]
-fn aarch64_is_allowed_what_glibc_calls_in_place_of_each_older_form() -> Result<()> {
-    let ours = system_calls(&[])?;
-    let theirs = system_calls(&["-nostdinc", &format!("-I{AARCH64}/include")])?;
+fn aarch64_allows_the_calls_that_glibc_uses_instead_of_legacy_calls() -> Result<()> {
+    let native = system_calls(&[])?;
+    let aarch64 = system_calls(&["-nostdinc", &format!("-I{AARCH64}/include")])?;
     let library = format!("{AARCH64}/lib/libc.so.6");
     let symbols = run("aarch64-linux-gnu-nm", &["-DS", &library])?;
-    let allowed: BTreeSet<_> = ALLOWED.iter().map(|number| &ours[number]).collect();
+    let allowed: BTreeSet<_> = ALLOWED.iter().map(|number| &native[number]).collect();
     for name in &allowed {
         assert!(
-            theirs.values().any(|it| it == *name),
+            aarch64.values().any(|it| it == *name),
             "aarch64 has no {name}"
         );
     }
-    for function in OLDER_FORMS.iter().map(|number| &ours[number]) {
+    for function in LEGACY_CALLS.iter().map(|number| &native[number]) {
         assert!(
-            theirs.values().all(|it| it != function),
+            aarch64.values().all(|it| it != function),
             "aarch64 has {function} too"
         );
         let calls = calls_of(function, &symbols)?;
         assert!(!calls.is_empty(), "no system call was found in {function}");
-        for call in calls.iter().map(|number| &theirs[number]) {
+        for call in calls.iter().map(|number| &aarch64[number]) {
             assert!(allowed.contains(call), "{function} calls {call}");
         }
     }
