@@ -9,13 +9,13 @@ mod erase;
 mod escape;
 mod events;
 mod finding;
-mod floods;
 mod globs;
 mod placement;
 mod policy;
 mod policy_status;
 mod protect;
 mod ranges;
+mod rate_limit;
 mod selection;
 mod verify;
 

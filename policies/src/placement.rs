@@ -2,7 +2,7 @@
 
 use blksight_introspect::{FileId, Misplaced, Op, Source};
 
-use crate::floods::Floods;
+use crate::rate_limit::Floods;
 use crate::{Finding, Judgement, Policy, Response, Violation};
 
 /// Reports or refuses each misplaced write, discard and write-zeroes.

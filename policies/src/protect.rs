@@ -14,8 +14,8 @@ use blksight_introspect::{
     Notice, Op, Proposal, Restraint, Result, Source, Transaction, View,
 };
 
-use crate::floods::Floods;
 use crate::ranges::{RangeMap, len};
+use crate::rate_limit::Floods;
 use crate::selection::{Covered, Matcher, Selection, Walk, sound};
 use crate::{Finding, Globs, Judgement, Policy, Response, Violation};
 

@@ -1,16 +1,16 @@
 //! Shreds and reclaims the blocks that a guest has freed. `docs/policies.md` says why that is safe.
 //!
-//! On the interpreter's thread, a [`Step`](step::Step) enters what each commit frees in the volume's ledger.
+//! On the interpreter's thread, a [`Step`](transition::Step) enters what each commit frees in the volume's ledger.
 //! [`Traffic`] strikes out what the guest writes. The [worker] erases what is left, once it is due.
 
-mod book;
-mod finder;
 mod health;
-mod home;
-mod ledger;
+mod home_references;
+mod interlock;
 mod pending;
-mod step;
-mod traffic;
+mod policy;
+mod state;
+mod transition;
+mod work_list;
 mod worker;
 
 use std::io;
@@ -22,10 +22,10 @@ use std::time::{Duration, Instant};
 
 use blksight_introspect::{Lookout, Op, Parting};
 
-use book::{Book, EVERYTHING};
-use finder::Finder;
+use interlock::{Passage, Traffic};
 use pending::PendingFile;
-use traffic::{Passage, Traffic};
+use policy::Finder;
+use state::{Book, EVERYTHING};
 
 use crate::{DiskEvents, Globs, Policy, PolicyStatus};
 

@@ -8,9 +8,9 @@ use std::{io, mem, thread};
 use serde_json::json;
 
 use super::Core;
-use super::book::Book;
-use super::ledger::{Ledger, Tally};
 use super::pending::{Secret, Timestamp};
+use super::state::Book;
+use super::work_list::{Ledger, Tally};
 use crate::ranges::len;
 
 /// A guest's write may have to wait for one of these.

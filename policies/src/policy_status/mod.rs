@@ -1,7 +1,7 @@
 //! Reports the configured policies that cannot work, so that none fails silently.
 
+mod monitor;
 mod patterns;
-mod survey;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -103,7 +103,7 @@ impl PolicyStatus {
 
     /// The policy that finds out which of those `configured` can work.
     pub fn policy(&self, configured: ConfiguredPolicies) -> impl Policy + use<> {
-        survey::Survey::new(self.clone(), configured)
+        monitor::Survey::new(self.clone(), configured)
     }
 
     /// What is inactive now.

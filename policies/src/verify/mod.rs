@@ -1,8 +1,8 @@
 //! Holds each commit to the structure checks and to the rules, before it reaches the disk.
 
+mod baseline;
 mod consistency;
 mod host;
-mod known;
 mod rules;
 
 use std::collections::HashMap;
@@ -10,9 +10,9 @@ use std::collections::HashMap;
 use blksight_datalog::{Limits, Scratch};
 use blksight_introspect::{Action, FileId, Notice, Proposal, Scope, Source, Transaction};
 
+use baseline::Known;
 pub(crate) use consistency::{Consistency, WholeCheck};
 use host::describe;
-use known::Known;
 use rules::{Fault, Run};
 pub use rules::{RuleError, Rules};
 

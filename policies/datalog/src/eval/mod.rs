@@ -5,9 +5,9 @@
 //! are sets. That keeps the depth of the stack independent of the length of a chain of relations.
 
 mod expr;
+mod fetch;
 mod glob;
 mod join;
-mod supply;
 mod table;
 
 use self::join::Sink;

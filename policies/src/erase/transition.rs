@@ -11,10 +11,10 @@ use blksight_introspect::{
 };
 use serde_json::json;
 
-use super::book::{Book, EVERYTHING};
-use super::home::Lost;
-use super::ledger::{Ledger, Seen, Tally};
+use super::home_references::Lost;
 use super::pending::{Secret, Timestamp};
+use super::state::{Book, EVERYTHING};
+use super::work_list::{Ledger, Seen, Tally};
 use crate::ranges::{RangeMap, len};
 
 const UNSEEN: &str = "it was freed while the volume was not followed from commit to commit";

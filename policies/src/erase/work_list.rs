@@ -9,7 +9,7 @@ use std::time::Duration;
 use blksight_introspect::{Bounds, DiskMap, Position};
 
 use super::health::Health;
-use super::home::HomeReferences;
+use super::home_references::HomeReferences;
 use super::pending::{Edits, Entry, Secret, Timestamp};
 use crate::ranges::{RangeMap, len};
 

@@ -10,9 +10,9 @@ use blksight_introspect::{
     Transaction, View, VolumeStatus,
 };
 
-use super::book::{Book, EVERYTHING};
 use super::pending::Secret;
-use super::step::Step;
+use super::state::{Book, EVERYTHING};
+use super::transition::Step;
 use super::{Core, Erasure};
 use crate::selection::{Selection, sound};
 use crate::verify::{Consistency, WholeCheck};

@@ -9,9 +9,9 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::Erasure;
-use super::ledger::{Ledger, Tally};
+use super::interlock::Traffic;
 use super::pending::{Entry, PendingFile, Secret, Timestamp};
-use super::traffic::Traffic;
+use super::work_list::{Ledger, Tally};
 use crate::ranges::RangeMap;
 use crate::{DiskEvents, InactivePolicy, PolicyStatus};
 
@@ -20,7 +20,7 @@ pub(super) const EVERYTHING: Range<u64> = 0..u64::MAX;
 pub(super) struct Book {
     pub(super) ledgers: BTreeMap<String, Ledger>,
     pub(super) traffic: Arc<Traffic>,
-    /// That of the latest [`Freed`](super::ledger::Freed).
+    /// That of the latest [`Freed`](super::work_list::Freed).
     pub(super) serial: u64,
     /// The current settings.
     pub(super) erasure: Arc<Erasure>,
