@@ -1,4 +1,4 @@
-//! Keeps the names that a guest chose from acting on a terminal or a log viewer.
+//! Escapes guest-chosen names, so that they cannot control a terminal or a log viewer.
 
 use std::io::{self, Write};
 
@@ -15,7 +15,7 @@ pub fn is_printable(c: char) -> bool {
     !(c.is_control() || is_bidi_control || matches!(c, '\u{2028}' | '\u{2029}'))
 }
 
-/// Writes one line of JSON, in which all that is not [printable](is_printable) is escaped.
+/// Writes one line of JSON, escaping every character that is not [printable](is_printable).
 pub fn write_json_line(output: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
     value.serialize(&mut Serializer::with_formatter(&mut *output, Escaping))?;
     output.write_all(b"\n")

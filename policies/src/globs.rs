@@ -18,15 +18,15 @@ pub struct GlobError {
 #[derive(Clone, Debug, Default)]
 pub struct Globs {
     set: GlobSet,
-    /// What each pattern begins with, up to its first wildcard.
-    stems: Vec<String>,
-    /// As they were written.
+    /// The literal start of each pattern, up to its first wildcard.
+    prefixes: Vec<String>,
+    /// The patterns as the operator wrote them.
     patterns: Vec<String>,
     regexes: Vec<String>,
 }
 
-/// A pattern without `//`, `.` and `..`, which no path has. A `..` stays if what comes before it
-/// may be more or less than one name.
+/// Removes `//`, `.` and `..`, which no path contains. A `..` stays if the part before it may match
+/// more or less than one name.
 pub(crate) fn normalised(pattern: &str) -> String {
     let is_one_name = |name: &&str| {
         let is_balanced = |(open, close)| name.matches(open).count() == name.matches(close).count();
@@ -47,51 +47,45 @@ pub(crate) fn normalised(pattern: &str) -> String {
 }
 
 impl Globs {
-    /// Each pattern is for a whole path, and so begins with `/` or `**`.
+    /// Compiles `patterns`. Each matches a whole path, and so must begin with `/` or `**`.
     pub fn new(patterns: &[impl AsRef<str>]) -> Result<Self, GlobError> {
-        let (mut set, mut stems, mut regexes) = (GlobSet::builder(), Vec::new(), Vec::new());
+        let (mut set, mut prefixes, mut regexes) = (GlobSet::builder(), Vec::new(), Vec::new());
         let error = |pattern: &str, cause| GlobError {
             pattern: pattern.into(),
             cause,
         };
         for pattern in patterns.iter().map(AsRef::as_ref) {
             if !pattern.starts_with('/') && !pattern.starts_with("**") {
-                return Err(error(
-                    pattern,
-                    format!("can match no path; write \"/{pattern}\" or \"**/{pattern}\""),
-                ));
+                let cause = format!("can match no path; write \"/{pattern}\" or \"**/{pattern}\"");
+                return Err(error(pattern, cause));
             }
             if pattern.len() > 1 && pattern.ends_with('/') {
-                return Err(error(
-                    pattern,
-                    format!("can match no path; write \"{pattern}**\" for what lies below"),
-                ));
+                let cause = format!("can match no path; write \"{pattern}**\" for its contents");
+                return Err(error(pattern, cause));
             }
             let build = |text: &str| GlobBuilder::new(text).literal_separator(true).build();
             // A slash within brackets, or after a backslash, may not survive normalising.
             let glob = (build(&normalised(pattern)).or_else(|_| build(pattern)))
                 .map_err(|cause| error(pattern, format!("is malformed: {}", cause.kind())))?;
-            let stem = glob.glob().split(['*', '?', '[', '{', '\\']).next();
-            stems.push(stem.unwrap_or_default().into());
+            let prefix = glob.glob().split(['*', '?', '[', '{', '\\']).next();
+            prefixes.push(prefix.unwrap_or_default().into());
             regexes.push(glob.regex().into());
             set.add(glob);
         }
         let set = set.build().map_err(|cause| {
-            error(
-                cause.glob().unwrap_or_default(),
-                format!("is too complex: {}", cause.kind()),
-            )
+            let pattern = cause.glob().unwrap_or_default();
+            error(pattern, format!("is too complex: {}", cause.kind()))
         })?;
         let patterns = patterns.iter().map(|it| it.as_ref().into()).collect();
         Ok(Self {
             set,
-            stems,
+            prefixes,
             patterns,
             regexes,
         })
     }
 
-    /// Each is for the bytes of a whole path.
+    /// The patterns as regular expressions over the bytes of a whole path.
     pub(crate) fn regexes(&self) -> &[String] {
         &self.regexes
     }
@@ -102,7 +96,7 @@ impl Globs {
 
     /// Whether there is no pattern.
     pub fn is_empty(&self) -> bool {
-        self.stems.is_empty()
+        self.prefixes.is_empty()
     }
 
     /// Whether any pattern matches these bytes of a path.
@@ -119,16 +113,16 @@ impl Globs {
     pub(crate) fn may_match_below(&self, dir: &FilePath) -> bool {
         let mut dir = dir.to_bytes();
         dir.extend((dir != b"/").then_some(b'/'));
-        let mut stems = self.stems.iter().map(String::as_bytes);
-        stems.any(|stem| stem.starts_with(&dir) || dir.starts_with(stem))
+        let mut prefixes = self.prefixes.iter().map(String::as_bytes);
+        prefixes.any(|prefix| prefix.starts_with(&dir) || dir.starts_with(prefix))
     }
 
-    /// Whether a pattern names something below this directory, so that moving it moves that.
-    pub(crate) fn lead_through(&self, dir: &FilePath) -> bool {
+    /// Whether a pattern's literal prefix names a path below `dir`, which then moves with `dir`.
+    pub(crate) fn names_path_below(&self, dir: &FilePath) -> bool {
         let dir = [dir.to_bytes().as_slice(), b"/"].concat();
-        self.stems
+        self.prefixes
             .iter()
-            .any(|stem| stem.as_bytes().starts_with(&dir))
+            .any(|prefix| prefix.as_bytes().starts_with(&dir))
     }
 }
 
@@ -150,7 +144,7 @@ mod tests {
         ] {
             let globs = Globs::new(&[pattern]).unwrap();
             assert!(globs.matches_bytes(path.as_bytes()), "{pattern}");
-            assert!(path.starts_with(&globs.stems[0]), "{pattern}");
+            assert!(path.starts_with(&globs.prefixes[0]), "{pattern}");
         }
     }
 

@@ -1,8 +1,8 @@
 //! What the daemon does with its knowledge of a guest's files.
 //!
 //! A [`Policy`] sees transactions and file operations, which are the same for every file system.
-//! The [`EventStream`] is one. [`Verify`] and [`Placement`] judge writes before they are made,
-//! and so does [`Protect`]. An [`Eraser`] shreds and reclaims what a guest has freed.
+//! [`Verify`], [`Placement`] and [`Protect`] check writes before they are made. An [`EventStream`]
+//! reports changes, a [`CachePolicy`] classifies blocks, and an [`Eraser`] erases freed blocks.
 
 mod cache;
 mod erase;

@@ -1,26 +1,25 @@
-//! Writes to a mounted file system that did not come from its driver.
+//! Detects writes to a mounted file system that its driver would not make.
 
 use blksight_introspect::{FileId, Misplaced, Op, Source};
 
-use crate::rate_limit::Floods;
+use crate::rate_limit::RateLimiter;
 use crate::{Finding, Judgement, Policy, Response, Violation};
 
 /// Reports or refuses each misplaced write, discard and write-zeroes.
 ///
-/// Of a flood it reports the first, the second, the fourth, the eighth and so on, each with a count
-/// of those since the last.
+/// Of a burst, the first, second, fourth, eighth and so on are reported, each with a count.
 #[derive(Debug)]
 pub struct Placement {
     response: Response,
-    floods: Floods,
+    rate_limiter: RateLimiter,
 }
 
 impl Placement {
-    /// A policy that gives this response.
+    /// Creates the policy, with its `response` to a violation.
     pub fn new(response: Response) -> Self {
         Self {
             response,
-            floods: Floods::default(),
+            rate_limiter: RateLimiter::default(),
         }
     }
 }
@@ -42,10 +41,8 @@ impl Policy for Placement {
         if self.response == Response::Refused {
             judgement.refuse();
         }
-        let Some(count) = self
-            .floods
-            .count(source.volume, change.rule, source.clock.now())
-        else {
+        let now = source.clock.now();
+        let Some(count) = self.rate_limiter.admit(source.volume, change.rule, now) else {
             return;
         };
         let file = Some(change.file).filter(|file| *file != FileId::NONE);
@@ -54,13 +51,12 @@ impl Policy for Placement {
             (None, Some(file)) => format!(" of inode {}", file.inode()),
             (None, None) => String::new(),
         };
+        let op = match change.op {
+            Op::Write => "write",
+            _ => "discard or write-zeroes",
+        };
         let message = format!(
-            "a {} at byte {} of the disk hits the {}{owner} on a mounted file system, {}",
-            if change.op == Op::Write {
-                "write"
-            } else {
-                "discard or write-zeroes"
-            },
+            "a {op} at byte {} of the disk hits the {}{owner} on a mounted file system, {}",
             change.offset.0,
             change.ty.name().replace('_', " "),
             change.complaint,

@@ -1,7 +1,7 @@
-//! Keeps files as they are.
+//! Prevents changes to the files that match some patterns.
 //!
-//! No list of the protected files is kept, since snapshots multiply them. A file is looked up by its
-//! names when something would change it. Only their blocks are kept, for the queues' threads.
+//! No list of the protected files is kept, since snapshots multiply them. A file's names are looked
+//! up when something would change it. Only the protected blocks are kept, for the queue threads.
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
@@ -15,50 +15,50 @@ use blksight_introspect::{
 };
 
 use crate::ranges::{RangeMap, len};
-use crate::rate_limit::Floods;
-use crate::selection::{Covered, Matcher, Selection, Walk, sound};
+use crate::rate_limit::RateLimiter;
+use crate::selection::{Matcher, SearchedSubvolumes, Selection, Walk, ignore_damage};
 use crate::{Finding, Globs, Judgement, Policy, Response, Violation};
 
 const POLICY: &str = "protect";
-/// Of the files that one commit or log harms, this many get an event of their own.
-const REPORTS: usize = 10;
+/// The most violations that are reported individually for one commit or fsync log.
+const MAX_REPORTS: usize = 10;
 
 /// Reports or refuses whatever would change, rename or delete a file that has a matching name.
 pub struct Protect {
     globs: Globs,
     response: Response,
-    volumes: HashMap<String, Guarded>,
-    blocks: Arc<Blocks>,
-    floods: Floods,
+    volumes: HashMap<String, ProtectedVolume>,
+    blocks: Arc<ProtectedBlocks>,
+    rate_limiter: RateLimiter,
 }
 
-/// The [blocks](Guarded::blocks) of every volume.
+/// The [blocks](ProtectedVolume::blocks) of every volume. Writes to them are held.
 #[derive(Default)]
-struct Blocks(ArcSwap<Vec<RangeMap<()>>>);
+struct ProtectedBlocks(ArcSwap<Vec<RangeMap<()>>>);
 
-impl Lookout for Blocks {
+impl Lookout for ProtectedBlocks {
     fn holds(&self, _: Op, bytes: Range<u64>) -> bool {
         self.0.load().iter().any(|blocks| blocks.meets(&bytes))
     }
 }
 
 #[derive(Default)]
-struct Guarded {
+struct ProtectedVolume {
     selection: Selection,
-    /// Those of every matching file, and some that have ceased to be. A block leaves when it is
-    /// freed, or when a write finds no matching file there.
+    /// The blocks of every matching file, and of some that no longer match. A block is removed when
+    /// it is freed, or when a write finds no matching file there.
     blocks: RangeMap<()>,
     /// New files are not protected until their content has reached the disk.
     incomplete: HashSet<FileId>,
-    /// As of the last update, with its count of commits.
+    /// The block map and the commit count at the last update.
     map: Option<(DiskMap, u64)>,
 }
 
-impl Guarded {
+impl ProtectedVolume {
     /// Returns whether the blocks may have changed.
     fn update(&mut self, globs: &Globs, view: &View<'_>) -> Result<bool> {
         let (update, commits) = (self.selection.update(globs, view)?, view.position().commits);
-        if update.is_whole {
+        if update.is_full {
             (self.blocks, self.incomplete, self.map) = Default::default();
         } else if self.map.as_ref().is_some_and(|(_, it)| *it == commits) {
             return Ok(false);
@@ -94,55 +94,62 @@ impl Guarded {
     }
 }
 
-/// What would be done to one protected file.
-struct Harm {
+/// A change that a request would make to one protected file.
+struct ForbiddenChange {
     rule: &'static str,
-    /// To stand before the path in a sentence.
+    /// The verb that precedes the path in the message.
     verb: &'static str,
     file: FileId,
     path: FilePath,
-    /// The directory that it would go with.
+    /// The directory whose removal or rename would take the file with it.
     parent: Option<FilePath>,
 }
 
-/// Finds what is harmed on one volume.
+/// Finds the forbidden changes on one volume.
 struct Inspector<'a> {
-    guarded: &'a Guarded,
+    volume: &'a ProtectedVolume,
     matcher: &'a Matcher,
 }
 
 impl Inspector<'_> {
     fn matching_path(&self, files: &mut Files<'_>, file: FileId) -> Result<Option<FilePath>> {
-        let mut paths = sound(files.paths(file))?.into_iter();
+        let mut paths = ignore_damage(files.paths(file))?.into_iter();
         Ok(paths.find(|path| self.matcher.matches(path)))
     }
 
     /// `None` unless the file is protected.
-    fn change(&self, files: &mut Files<'_>, file: FileId, effect: Effect) -> Result<Option<Harm>> {
-        if self.guarded.incomplete.contains(&file) {
+    fn check_change(
+        &self,
+        files: &mut Files<'_>,
+        file: FileId,
+        effect: Effect,
+    ) -> Result<Option<ForbiddenChange>> {
+        if self.volume.incomplete.contains(&file) {
             return Ok(None);
         }
         let (rule, verb) = match effect {
             Effect::Attributes => ("attributes-changed", "change the attributes of"),
             _ => ("content-changed", "change"),
         };
-        Ok(self.matching_path(files, file)?.map(|path| Harm {
-            rule,
-            verb,
-            file,
-            path,
-            parent: None,
-        }))
+        Ok(self
+            .matching_path(files, file)?
+            .map(|path| ForbiddenChange {
+                rule,
+                verb,
+                file,
+                path,
+                parent: None,
+            }))
     }
 
-    /// What is lost if `file` loses the name `path`. With a `walk`, what it holds counts too.
-    fn unnaming(
+    /// Checks the removal of `file`'s name `path`. With a `walk`, also checks the files below it.
+    fn check_name_removal(
         &self,
         files: &mut Files<'_>,
         walk: Option<&mut Walk<'_>>,
         (file, path): (FileId, &FilePath),
-    ) -> Result<Option<Harm>> {
-        let harm = |(file, path), parent| Harm {
+    ) -> Result<Option<ForbiddenChange>> {
+        let forbidden = |(file, path), parent| ForbiddenChange {
             rule: "name-removed",
             verb: "delete, replace or rename",
             file,
@@ -150,81 +157,92 @@ impl Inspector<'_> {
             parent,
         };
         if self.matcher.matches(path) {
-            return Ok(Some(harm((file, path.clone()), None)));
+            return Ok(Some(forbidden((file, path.clone()), None)));
         }
         let Some(walk) = walk else { return Ok(None) };
         walk.add(files, file, path)?;
         let found = walk.next(files)?.inspect(|_| walk.restart());
-        Ok(found.map(|found| harm(found, Some(path.clone()))))
+        Ok(found.map(|found| forbidden(found, Some(path.clone()))))
     }
 
-    fn harms_of_commit(
+    fn check_commit(
         &self,
         proposal: &Proposal<'_>,
         before: &mut Files<'_>,
-    ) -> Result<Vec<Harm>> {
-        let (mut harms, mut covered) = (Vec::new(), Covered::default());
-        let mut walk = Walk::new(self.matcher, &mut covered);
+    ) -> Result<Vec<ForbiddenChange>> {
+        let (mut changes, mut searched) = (Vec::new(), SearchedSubvolumes::default());
+        let mut walk = Walk::new(self.matcher, &mut searched);
         for operation in proposal.operations() {
             let (file, path, walk) = (operation.file, &operation.path, Some(&mut walk));
-            harms.extend(match &operation.action {
-                // What a deleted directory held has operations of its own.
-                Action::Delete | Action::Unlink => self.unnaming(before, None, (file, path))?,
-                Action::DeleteSubvolume => self.unnaming(before, walk, (file, path))?,
-                Action::Rename { old_path, .. } => self.unnaming(before, walk, (file, old_path))?,
+            changes.extend(match &operation.action {
+                // The entries of a deleted directory have operations of their own.
+                Action::Delete | Action::Unlink => {
+                    self.check_name_removal(before, None, (file, path))?
+                }
+                Action::DeleteSubvolume => self.check_name_removal(before, walk, (file, path))?,
+                Action::Rename { old_path, .. } => {
+                    self.check_name_removal(before, walk, (file, old_path))?
+                }
                 // A backdated write may have put the same bytes back, and is compared below.
                 Action::Write {
                     is_backdated: false,
                     ..
-                } => self.change(before, file, Effect::Content)?,
-                Action::Attr { .. } => self.change(before, file, Effect::Attributes)?,
+                } => self.check_change(before, file, Effect::Content)?,
+                Action::Attr { .. } => self.check_change(before, file, Effect::Attributes)?,
                 _ => None,
             });
         }
-        // The times can be set back, or be written later than the content.
-        let mut harmed: Vec<_> = harms.iter().map(|harm| harm.file).collect();
-        harmed.sort_unstable();
+        // Timestamps can be set back, or be written later than the content, so compare content.
+        let mut reported: Vec<_> = changes.iter().map(|forbidden| forbidden.file).collect();
+        reported.sort_unstable();
         for file in proposal.touched() {
-            if harmed.binary_search(&file).is_err()
-                && let Some(harm) = self.change(before, file, Effect::Content)?
-                && sound(proposal.alters_content(file))?
+            if reported.binary_search(&file).is_err()
+                && let Some(forbidden) = self.check_change(before, file, Effect::Content)?
+                && ignore_damage(proposal.alters_content(file))?
             {
-                harms.push(harm);
+                changes.push(forbidden);
             }
         }
-        Ok(harms)
+        Ok(changes)
     }
 
-    fn harms_of_log(&self, change: &HeldChange<'_>, files: &mut Files<'_>) -> Result<Vec<Harm>> {
-        let lent = RefCell::new(&mut *files);
-        // An error comes again below, if the log does anything to the file.
+    fn check_fsync_log(
+        &self,
+        change: &HeldChange<'_>,
+        files: &mut Files<'_>,
+    ) -> Result<Vec<ForbiddenChange>> {
+        let shared_files = RefCell::new(&mut *files);
+        // If the log changes the file, the same error occurs again below.
         let is_protected = |file| {
-            let harm = self.change(&mut lent.borrow_mut(), file, Effect::Content);
-            !matches!(harm, Ok(None))
+            let forbidden =
+                self.check_change(&mut shared_files.borrow_mut(), file, Effect::Content);
+            !matches!(forbidden, Ok(None))
         };
         let logged = change.logged(&is_protected, &|dir| self.matcher.below(dir).is_some())?;
-        let (mut harms, mut covered) = (Vec::new(), Covered::default());
-        let mut walk = Walk::new(self.matcher, &mut covered);
+        let (mut changes, mut searched) = (Vec::new(), SearchedSubvolumes::default());
+        let mut walk = Walk::new(self.matcher, &mut searched);
         for change in logged {
-            harms.extend(match &change.path {
-                Some(path) => self.unnaming(files, Some(&mut walk), (change.file, path))?,
-                None => self.change(files, change.file, change.effect)?,
+            changes.extend(match &change.path {
+                Some(path) => {
+                    self.check_name_removal(files, Some(&mut walk), (change.file, path))?
+                }
+                None => self.check_change(files, change.file, change.effect)?,
             });
         }
-        harms.dedup_by_key(|harm| (harm.file, harm.rule));
-        Ok(harms)
+        changes.dedup_by_key(|forbidden| (forbidden.file, forbidden.rule));
+        Ok(changes)
     }
 
-    /// The first byte of a protected file that a change would alter where it lies. The blocks that
-    /// turn out to be no matching file's are added to `stale`.
-    fn overwritten(
+    /// Finds the first byte of a protected file that `change` would alter in place. Blocks that
+    /// turn out to belong to no matching file are added to `stale`.
+    fn check_overwrite(
         &self,
         change: &HeldChange<'_>,
         files: &mut Files<'_>,
         stale: &mut Vec<Range<u64>>,
-    ) -> Result<Option<(Harm, DiskOffset)>> {
+    ) -> Result<Option<(ForbiddenChange, DiskOffset)>> {
         let map = change.view().map();
-        for (bytes, ()) in self.guarded.blocks.within(change.bytes()) {
+        for (bytes, ()) in self.volume.blocks.within(change.bytes()) {
             if change.first_altered(bytes.clone())?.is_none() {
                 continue;
             }
@@ -236,15 +254,15 @@ impl Inspector<'_> {
                 let parts = files.holders_among(&extent, |files, file| {
                     let is_match = self.matching_path(files, file)?.is_some();
                     has_match |= is_match;
-                    Ok(is_match && !self.guarded.incomplete.contains(&file))
+                    Ok(is_match && !self.volume.incomplete.contains(&file))
                 });
-                for part in sound(parts)? {
+                for part in ignore_damage(parts)? {
                     if let Some(file) = part.file
                         && let Some(offset) = change.first_altered(part.bytes())?
-                        && let Some(harm) = self.change(files, file, Effect::Content)?
+                        && let Some(forbidden) = self.check_change(files, file, Effect::Content)?
                     {
                         let rule = "overwritten";
-                        return Ok(Some((Harm { rule, ..harm }, offset)));
+                        return Ok(Some((ForbiddenChange { rule, ..forbidden }, offset)));
                     }
                 }
                 stale.extend((!has_match).then(|| extent.bytes()));
@@ -255,14 +273,14 @@ impl Inspector<'_> {
 }
 
 impl Protect {
-    /// A policy that gives this response, for the files that `globs` match.
+    /// Creates the policy for the files that `globs` match, with its `response` to a violation.
     pub fn new(globs: Globs, response: Response) -> Self {
         Self {
             globs,
             response,
             volumes: HashMap::new(),
             blocks: Arc::default(),
-            floods: Floods::default(),
+            rate_limiter: RateLimiter::default(),
         }
     }
 
@@ -272,37 +290,43 @@ impl Protect {
     }
 
     fn inspector(&self, source: &Source<'_>) -> Option<Inspector<'_>> {
-        let guarded = self.volumes.get(source.volume)?;
-        let matcher = guarded.selection.matcher(&self.globs);
-        Some(Inspector { guarded, matcher })
+        let volume = self.volumes.get(source.volume)?;
+        let matcher = volume.selection.matcher(&self.globs);
+        Some(Inspector { volume, matcher })
     }
 
-    fn violation(&self, subject: &str, harm: Harm) -> Violation {
-        let name = &harm.path;
-        let message = match harm.parent {
-            Some(parent) => format!("{parent}, which holds the protected {name}"),
+    fn violation(&self, subject: &str, forbidden: ForbiddenChange) -> Violation {
+        let name = &forbidden.path;
+        let message = match forbidden.parent {
+            Some(parent) => format!("{parent}, which contains the protected {name}"),
             None => format!("{name}, which is protected"),
         };
-        let message = format!("{subject} would {} {message}", harm.verb);
+        let message = format!("{subject} would {} {message}", forbidden.verb);
         Violation {
-            file: Some(harm.file),
-            path: Some(harm.path),
-            ..Violation::new(POLICY, harm.rule, self.response, message)
+            file: Some(forbidden.file),
+            path: Some(forbidden.path),
+            ..Violation::new(POLICY, forbidden.rule, self.response, message)
         }
     }
 
-    fn report(&self, subject: &str, txn: Option<u64>, harms: Vec<Harm>, to: &mut Judgement) {
-        let omitted = harms.len().saturating_sub(REPORTS) as u64;
-        for (number, harm) in (1..=REPORTS).zip(harms) {
-            to.report(Finding::Violation(Violation {
+    fn report(
+        &self,
+        subject: &str,
+        txn: Option<u64>,
+        changes: Vec<ForbiddenChange>,
+        judgement: &mut Judgement,
+    ) {
+        let omitted = changes.len().saturating_sub(MAX_REPORTS) as u64;
+        for (number, forbidden) in (1..=MAX_REPORTS).zip(changes) {
+            judgement.report(Finding::Violation(Violation {
                 txn,
-                count: 1 + if number == REPORTS { omitted } else { 0 },
-                ..self.violation(subject, harm)
+                count: 1 + if number == MAX_REPORTS { omitted } else { 0 },
+                ..self.violation(subject, forbidden)
             }));
         }
     }
 
-    fn judge(
+    fn check_held_write(
         &mut self,
         source: &Source<'_>,
         change: &HeldChange<'_>,
@@ -313,28 +337,24 @@ impl Protect {
         };
         let mut stale = Vec::new();
         let overwritten = change.view().files(|files| {
-            let logged = inspector.harms_of_log(change, files)?;
+            let logged = inspector.check_fsync_log(change, files)?;
             self.report("an fsync log", None, logged, judgement);
-            inspector.overwritten(change, files, &mut stale)
+            inspector.check_overwrite(change, files, &mut stale)
         })??;
-        if let Some(guarded) = self.volumes.get_mut(source.volume)
+        if let Some(volume) = self.volumes.get_mut(source.volume)
             && !stale.is_empty()
         {
-            stale
-                .into_iter()
-                .for_each(|it| drop(guarded.blocks.cut(it)));
+            stale.into_iter().for_each(|it| drop(volume.blocks.cut(it)));
             self.publish();
         }
-        let Some((harm, offset)) = overwritten else {
+        let Some((forbidden, offset)) = overwritten else {
             return Ok(());
         };
         if self.response == Response::Refused {
             judgement.refuse();
         }
-        if let Some(count) = self
-            .floods
-            .count(source.volume, harm.rule, source.clock.now())
-        {
+        let now = source.clock.now();
+        if let Some(count) = self.rate_limiter.admit(source.volume, forbidden.rule, now) {
             let what = match change.op() {
                 Op::Write => "write",
                 Op::Discard => "discard",
@@ -344,15 +364,15 @@ impl Protect {
             judgement.report(Finding::Violation(Violation {
                 offset: Some(offset),
                 count,
-                ..self.violation(&subject, harm)
+                ..self.violation(&subject, forbidden)
             }));
         }
         Ok(())
     }
 }
 
-/// Makes the volume blind, and so says that its files are not protected.
-fn give_up(error: blksight_introspect::Error) {
+/// Makes the volume blind, which reports that its files are not protected.
+fn fail_volume(error: blksight_introspect::Error) {
     Restraint::fail_step(format!("the protected files cannot be read: {error}"));
 }
 
@@ -381,29 +401,37 @@ impl Policy for Protect {
         let Some(inspector) = self.inspector(source) else {
             return;
         };
-        match proposal.before(|before| inspector.harms_of_commit(proposal, before)) {
-            Some(Ok(harms)) => self.report("a commit", Some(proposal.number()), harms, judgement),
-            Some(Err(error)) => give_up(error),
+        match proposal.before(|before| inspector.check_commit(proposal, before)) {
+            Some(Ok(changes)) => {
+                self.report("a commit", Some(proposal.number()), changes, judgement)
+            }
+            Some(Err(error)) => fail_volume(error),
             None => {}
         }
     }
 
-    fn intercept(&mut self, source: &Source<'_>, change: &HeldChange<'_>, to: &mut Judgement) {
-        self.judge(source, change, to).unwrap_or_else(give_up);
+    fn intercept(
+        &mut self,
+        source: &Source<'_>,
+        change: &HeldChange<'_>,
+        judgement: &mut Judgement,
+    ) {
+        self.check_held_write(source, change, judgement)
+            .unwrap_or_else(fail_volume);
     }
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
-        if let Some(guarded) = self.volumes.get_mut(source.volume) {
-            guarded.selection.note(&self.globs, transaction);
+        if let Some(volume) = self.volumes.get_mut(source.volume) {
+            volume.selection.record_commit(&self.globs, transaction);
         }
     }
 
     fn settled(&mut self, source: &Source<'_>, view: &View<'_>) {
-        let guarded = self.volumes.entry(source.volume.into());
-        match guarded.or_default().update(&self.globs, view) {
+        let volume = self.volumes.entry(source.volume.into());
+        match volume.or_default().update(&self.globs, view) {
             Ok(true) => self.publish(),
             Ok(false) => {}
-            Err(error) => give_up(error),
+            Err(error) => fail_volume(error),
         }
     }
 

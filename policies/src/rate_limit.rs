@@ -1,21 +1,25 @@
-//! Keeps a flood of violations from becoming a flood of events.
+//! Limits the number of events that a burst of violations produces.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-/// A flood is over once it has paused for this long.
-const PAUSE: Duration = Duration::from_secs(10);
+/// A burst ends after a pause of this length.
+const RESET_AFTER: Duration = Duration::from_secs(10);
 
-/// By volume and rule: how many there have been, and when the last was.
+/// For each volume and rule: the number of violations in the burst, and the time of the last.
 #[derive(Debug, Default)]
-pub(crate) struct Floods(HashMap<(String, &'static str), (u64, Instant)>);
+pub(crate) struct RateLimiter(HashMap<(String, &'static str), (u64, Instant)>);
 
-impl Floods {
-    /// How many this one stands for, if it is to be reported: the first, the second, the fourth,
-    /// the eighth and so on are.
-    pub(crate) fn count(&mut self, volume: &str, rule: &'static str, now: Instant) -> Option<u64> {
+impl RateLimiter {
+    /// Counts a violation. The first, second, fourth, eighth and so on are to be reported, and for
+    /// those this returns the number since the last report.
+    pub(crate) fn admit(&mut self, volume: &str, rule: &'static str, now: Instant) -> Option<u64> {
         let (seen, last) = self.0.entry((volume.into(), rule)).or_insert((0, now));
-        *seen = if now - *last < PAUSE { *seen + 1 } else { 1 };
+        *seen = if now - *last < RESET_AFTER {
+            *seen + 1
+        } else {
+            1
+        };
         *last = now;
         seen.is_power_of_two().then(|| seen.div_ceil(2))
     }
@@ -26,14 +30,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn flood_is_summarised_until_it_pauses() {
-        let (mut floods, start) = (Floods::default(), Instant::now());
+    fn burst_is_summarised_until_it_pauses() {
+        let (mut rate_limiter, start) = (RateLimiter::default(), Instant::now());
         let counts: Vec<_> = (0..1024)
-            .filter_map(|_| floods.count("0", "rule", start))
+            .filter_map(|_| rate_limiter.admit("0", "rule", start))
             .collect();
         assert_eq!((counts.len(), counts.iter().sum()), (11, 1024u64));
-        assert_eq!(floods.count("0", "rule", start), None);
-        assert_eq!(floods.count("1", "rule", start), Some(1));
-        assert_eq!(floods.count("0", "rule", start + PAUSE), Some(1));
+        assert_eq!(rate_limiter.admit("0", "rule", start), None);
+        assert_eq!(rate_limiter.admit("1", "rule", start), Some(1));
+        assert_eq!(
+            rate_limiter.admit("0", "rule", start + RESET_AFTER),
+            Some(1)
+        );
     }
 }

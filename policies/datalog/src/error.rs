@@ -24,9 +24,9 @@ pub struct LoadError {
 pub struct EvalError<E> {
     /// The rule that was running.
     pub rule: Origin,
-    /// What stopped it.
+    /// Why the evaluation stopped.
     pub cause: Cause<E>,
-    /// What had been found by then. Every row of it is true, but some may be missing.
+    /// The results so far. Every row is valid, but some may be missing.
     pub partial: Results,
 }
 
@@ -57,7 +57,7 @@ pub(crate) struct Pos {
 
 /// A [`LoadError`] that does not know its file yet.
 #[derive(Debug)]
-pub(crate) struct Fault {
+pub(crate) struct SourceError {
     pos: Pos,
     cause: String,
 }
@@ -65,8 +65,8 @@ pub(crate) struct Fault {
 impl Pos {
     pub(crate) const START: Self = Self { line: 1, column: 1 };
 
-    pub(crate) fn fail<T>(self, cause: impl Into<String>) -> Result<T, Fault> {
-        Err(Fault {
+    pub(crate) fn fail<T>(self, cause: impl Into<String>) -> Result<T, SourceError> {
+        Err(SourceError {
             pos: self,
             cause: cause.into(),
         })
@@ -74,17 +74,15 @@ impl Pos {
 
     pub(crate) fn advance(&mut self, over: char) {
         if over == '\n' {
-            *self = Self {
-                line: self.line.saturating_add(1),
-                column: 1,
-            };
+            self.line = self.line.saturating_add(1);
+            self.column = 1;
         } else {
             self.column = self.column.saturating_add(1);
         }
     }
 }
 
-impl Fault {
+impl SourceError {
     pub(crate) fn in_file(self, file: &str) -> LoadError {
         LoadError {
             file: file.to_owned(),

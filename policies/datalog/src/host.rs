@@ -1,4 +1,4 @@
-//! How the engine asks for rows.
+//! The interface through which the engine gets its facts.
 
 use std::borrow::Borrow;
 
@@ -12,9 +12,9 @@ pub trait Host {
     /// A failure, which ends the evaluation.
     type Error;
 
-    /// Gives the rows of an input relation, or those of an on-demand relation that start with
-    /// `key`. An input's `key` is empty. No question is asked twice in one evaluation, unless
-    /// the relation [is at hand](Self::is_at_hand).
+    /// Supplies the rows of an input relation, or those of an on-demand relation that start with
+    /// `key`. An input's `key` is empty. No query is repeated within one evaluation, unless
+    /// [`is_at_hand`](Self::is_at_hand) is true for the relation.
     fn rows(
         &mut self,
         relation: RelationId,
@@ -22,13 +22,13 @@ pub trait Host {
         rows: &mut Rows<'_>,
     ) -> Result<(), Self::Error>;
 
-    /// Asked now and then while rows are derived. An error ends the evaluation.
+    /// Called periodically while rows are derived. An error ends the evaluation.
     fn may_continue(&mut self) -> Result<(), Self::Error> {
         Ok(())
     }
 
-    /// Whether asking for an on-demand relation again costs less than keeping every answer. It
-    /// must not change during an evaluation.
+    /// Whether an on-demand relation is cheaper to query again than to cache. The answer must not
+    /// change during an evaluation.
     fn is_at_hand(&self, _relation: RelationId) -> bool {
         false
     }
@@ -37,7 +37,7 @@ pub trait Host {
     fn format(&mut self, ty: Type, payload: u128, out: &mut String) -> Result<(), Self::Error>;
 }
 
-/// Takes the answer to one call of [`Host::rows`].
+/// Collects the rows of one call of [`Host::rows`].
 pub struct Rows<'a> {
     pub(crate) table: &'a mut Table,
     pub(crate) texts: Dictionary<'a>,
@@ -48,7 +48,7 @@ pub struct Rows<'a> {
     pub(crate) columns: &'a [Type],
     pub(crate) steps_left: &'a mut u64,
     pub(crate) exhausted: bool,
-    pub(crate) misfit: bool,
+    pub(crate) has_bad_row: bool,
 }
 
 impl Rows<'_> {
@@ -62,7 +62,7 @@ impl Rows<'_> {
     #[inline]
     pub fn push_from<'v>(&mut self, values: impl ExactSizeIterator<Item: Borrow<Value<'v>>>) {
         self.charge(1);
-        self.misfit |= values.len() != self.columns.len();
+        self.has_bad_row |= values.len() != self.columns.len();
         if self.is_exhausted() {
             return;
         }
@@ -73,7 +73,7 @@ impl Rows<'_> {
                 (Value::Text(text), Type::Text) => self.texts.intern(text),
                 (Value::Opaque(payload), Type::Opaque(_)) => opaque_cell(*payload),
                 _ => {
-                    self.misfit = true;
+                    self.has_bad_row = true;
                     return;
                 }
             });
@@ -92,9 +92,9 @@ impl Rows<'_> {
         *self.steps_left = self.steps_left.saturating_sub(steps);
     }
 
-    /// Whether the evaluation will end when this call returns, so that more rows are of no use.
+    /// Whether the evaluation will end when this call returns, so that further rows are ignored.
     #[inline]
     pub fn is_exhausted(&self) -> bool {
-        self.exhausted || self.misfit
+        self.exhausted || self.has_bad_row
     }
 }

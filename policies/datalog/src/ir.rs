@@ -1,10 +1,10 @@
-//! The form in which rules are run: numbered tables and variables, and goals in their order.
+//! The intermediate representation of rules: numbered tables and variables, and ordered goals.
 
 use crate::schema::Cell;
 use crate::syntax::ast::{Arithmetic, Comparison, Fold, Radix};
 use crate::{Origin, RelationId, Type};
 
-/// A variable of a rule, and the register that holds it.
+/// A variable of a rule, which is also the index of its register.
 pub(crate) type Var = usize;
 pub(crate) type TableId = usize;
 
@@ -53,14 +53,23 @@ pub(crate) enum Piece {
 pub(crate) struct Test {
     pub(crate) comparison: Comparison,
     /// A variable of the type that is compared, since text is not ordered by its cells.
-    pub(crate) like: Var,
+    pub(crate) typed_var: Var,
+}
+
+impl Test {
+    pub(crate) fn new(comparison: Comparison, typed_var: Var) -> Self {
+        Self {
+            comparison,
+            typed_var,
+        }
+    }
 }
 
 /// Where a table's rows come from.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Supply {
+pub(crate) enum RowSource {
     Input,
-    /// `asked` holds the keys that the host has answered.
+    /// `asked` is the table of keys that the host has answered.
     OnDemand {
         bound: usize,
         asked: TableId,
@@ -73,13 +82,13 @@ pub(crate) enum Supply {
 #[derive(Debug)]
 pub(crate) struct Scan {
     pub(crate) table: TableId,
-    pub(crate) supply: Supply,
+    pub(crate) source: RowSource,
     /// The columns whose values are known, as a set of bits.
     pub(crate) mask: u32,
     /// Those values, from left to right.
     pub(crate) key: Vec<Operand>,
     pub(crate) binds: Vec<(usize, Var)>,
-    /// Pairs of columns that hold the same new variable.
+    /// Pairs of columns that bind the same new variable.
     pub(crate) repeats: Vec<(usize, usize)>,
     /// Read only the rows that the previous round added.
     pub(crate) delta: bool,
@@ -100,9 +109,9 @@ pub(crate) struct Aggregate {
 
 #[derive(Debug)]
 pub(crate) enum Step {
-    /// Goes on once for each matching row.
+    /// Continues the join once for each matching row.
     Each(Scan),
-    /// Goes on once, if whether a row matches is as `wanted`.
+    /// Continues the join once, if the existence of a matching row equals `wanted`.
     Exists {
         scan: Scan,
         wanted: bool,
@@ -145,11 +154,11 @@ pub(crate) struct Stratum {
 
 /// A rule for an output relation.
 ///
-/// Its plan collects the head's variables, and `head` makes rows of the few that are kept, so
-/// that a flood does not pay for its templates.
+/// `plan` collects the head's variables, and `head` builds only the rows that are kept. So
+/// templates are not rendered for rows that are only counted.
 #[derive(Debug)]
-pub(crate) struct Report {
-    /// A table without whose rows the rule gives nothing.
+pub(crate) struct OutputRule {
+    /// If this table is empty, the rule has no results.
     pub(crate) driver: Option<TableId>,
     pub(crate) relation: RelationId,
     pub(crate) plan: Plan,

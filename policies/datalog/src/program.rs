@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::ir::{Operand, Report, Rule, Step, Stratum, TableId};
+use crate::ir::{Operand, OutputRule, Rule, Step, Stratum, TableId};
 use crate::texts::Texts;
 use crate::{EvalError, Host, Limits, LoadError, RelationId, Results, Schema, Scratch, Type};
 
@@ -14,7 +14,7 @@ pub struct Source<'a> {
 }
 
 impl<'a> Source<'a> {
-    /// A source whose derived relations are its own.
+    /// Creates a source. Its derived relations are private to it.
     pub fn new(name: &'a str, text: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
         Self {
             name,
@@ -29,7 +29,7 @@ pub struct Program {
     pub(crate) schema: Schema,
     pub(crate) literals: Texts,
     pub(crate) rules: Vec<Rule>,
-    pub(crate) reports: Vec<Report>,
+    pub(crate) output_rules: Vec<OutputRule>,
     pub(crate) strata: Vec<Stratum>,
     /// The number of columns of each table. The schema's relations come first.
     pub(crate) arities: Vec<usize>,
@@ -45,13 +45,14 @@ impl Program {
         crate::load::load(schema, sources)
     }
 
-    /// The texts that a row of `relation` must begin with to be of use. `None` if any may be.
+    /// The constants that the rules match against the first column of `relation`. `None` if a rule
+    /// can match any text there.
     pub fn first_texts(&self, relation: RelationId) -> Option<Vec<String>> {
         let columns = &self.schema.relations.get(relation.0)?.columns;
         columns.first().filter(|ty| **ty == Type::Text)?;
         let strata = self.strata.iter();
         let plans = strata.flat_map(|stratum| stratum.base.iter().chain(&stratum.recursive));
-        let plans = plans.chain(self.reports.iter().map(|report| &report.plan));
+        let plans = plans.chain(self.output_rules.iter().map(|output| &output.plan));
         let mut steps: Vec<_> = plans.flat_map(|plan| &plan.steps).collect();
         let mut texts = BTreeSet::new();
         while let Some(step) = steps.pop() {

@@ -21,7 +21,7 @@ impl fmt::Display for Origin {
     }
 }
 
-/// The rows that one rule gave to an output relation.
+/// The rows that one rule added to an output relation.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Finding {
@@ -39,7 +39,7 @@ pub struct Finding {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Results {
-    /// One for each output rule that gave a row, in the order of the sources.
+    /// One for each output rule that produced a row, in source order.
     pub findings: Vec<Finding>,
     /// How much of [`Limits::steps`](crate::Limits::steps) was used.
     pub steps: u64,

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 /// The most columns that a relation can have, so that a set of them fits a `u32`.
 pub(crate) const MAX_COLUMNS: usize = 32;
 
-/// A value inside the engine. Its type is known from where it stands.
+/// A value inside the engine. Its type is that of its column or variable.
 pub(crate) type Cell = i128;
 
 /// Flips the top bit, so that cells are ordered as their unsigned payloads are.
@@ -30,7 +30,7 @@ pub enum Type {
     Opaque(OpaqueId),
 }
 
-/// Tells one opaque type of a schema from its others.
+/// Identifies an opaque type within its schema.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct OpaqueId(pub(crate) usize);
 
@@ -45,7 +45,7 @@ impl RelationId {
     }
 }
 
-/// A value on its way into or out of the engine.
+/// A value that is passed into or out of the engine.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Value<'a> {

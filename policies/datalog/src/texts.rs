@@ -14,7 +14,7 @@ pub(crate) struct Texts {
     spans: Vec<(usize, usize)>,
     numbers: HashTable<usize>,
     hasher: RandomState,
-    /// The last answer of a [`Dictionary`]. Row after row tends to have the same word.
+    /// The last cell that a [`Dictionary`] returned. Consecutive rows often repeat a string.
     last: Option<Cell>,
 }
 
@@ -34,17 +34,12 @@ impl Texts {
 
     pub(crate) fn intern(&mut self, text: &str) -> Cell {
         let number = self.find(text).unwrap_or_else(|| {
-            let Self {
-                buffer,
-                spans,
-                numbers,
-                hasher,
-                ..
-            } = self;
+            let (buffer, spans, hasher) = (&mut self.buffer, &mut self.spans, &self.hasher);
             let number = spans.len();
             spans.push((buffer.len(), buffer.len() + text.len()));
             buffer.push_str(text);
-            numbers.insert_unique(hasher.hash_one(text), number, |&other| {
+            let hash = hasher.hash_one(text);
+            self.numbers.insert_unique(hash, number, |&other| {
                 hasher.hash_one(&buffer[spans[other].0..spans[other].1])
             });
             number
@@ -52,7 +47,7 @@ impl Texts {
         number as Cell
     }
 
-    /// Forgets every string, and gives the memory back if there was much of it.
+    /// Removes every string, and frees the buffer if it has grown large.
     pub(crate) fn clear(&mut self) {
         if self.buffer.len() > 1 << 16 {
             *self = Self::default();
@@ -64,28 +59,28 @@ impl Texts {
     }
 }
 
-/// A program's literals, followed by the text met during one evaluation.
+/// A program's literals, followed by the strings interned during one evaluation.
 pub(crate) struct Dictionary<'a> {
     pub(crate) literals: &'a Texts,
-    pub(crate) met: &'a mut Texts,
+    pub(crate) dynamic: &'a mut Texts,
 }
 
 impl Dictionary<'_> {
     pub(crate) fn intern(&mut self, text: &str) -> Cell {
-        if let Some(last) = self.met.last.filter(|last| self.get(*last) == text) {
+        if let Some(last) = self.dynamic.last.filter(|last| self.get(*last) == text) {
             return last;
         }
         let cell = match self.literals.find(text) {
             Some(number) => number as Cell,
-            None => self.met.intern(text) + self.literals.spans.len() as Cell,
+            None => self.dynamic.intern(text) + self.literals.spans.len() as Cell,
         };
-        *self.met.last.insert(cell)
+        *self.dynamic.last.insert(cell)
     }
 
     pub(crate) fn get(&self, cell: Cell) -> &str {
         let number = usize::try_from(cell).expect("a cell of type text comes from `intern`");
         match number.checked_sub(self.literals.spans.len()) {
-            Some(number) => self.met.get(number),
+            Some(number) => self.dynamic.get(number),
             None => self.literals.get(number),
         }
     }

@@ -1,10 +1,10 @@
-//! The operator's classes, and the ones that hold without any.
+//! The operator's cache classes, and the built-in ones.
 
 use blksight_introspect::{Class, FileId, Files, Result};
 
 use crate::Globs;
 
-/// How readily blocks are evicted, in rising order of worth.
+/// The eviction priority of cached blocks, from lowest to highest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Priority {
@@ -19,7 +19,7 @@ pub enum Priority {
     High,
 }
 
-/// Some conditions, all of which must hold. An empty list is no condition.
+/// A cache class: the blocks that satisfy all of its conditions. An empty list matches everything.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct CacheClass {
@@ -29,30 +29,31 @@ pub struct CacheClass {
     pub gid: Vec<u32>,
     /// One of the file's names matches.
     pub path: Globs,
-    /// The block is one of these. Without them, a condition on files selects only their data.
+    /// The block's class is one of these. If empty, conditions on files select only their data.
     pub block: Vec<Class>,
     /// The file has at least this many bytes.
     pub min_size: Option<u64>,
     /// The file has at most this many bytes.
     pub max_size: Option<u64>,
-    /// What the blocks are worth.
+    /// The eviction priority of the blocks.
     pub priority: Priority,
 }
 
 impl CacheClass {
-    fn is_about_files(&self) -> bool {
+    fn has_file_conditions(&self) -> bool {
         !(self.uid.is_empty() && self.gid.is_empty() && self.path.is_empty())
             || self.min_size.or(self.max_size).is_some()
     }
 }
 
-/// The class that some blocks fall in.
+/// The cache class that some blocks belong to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Label {
-    /// Its position among the [built-in](Classes::BUILT_IN) classes and then the operator's.
+    /// The class's index: the [built-in](Classes::BUILT_IN) classes come first, then the
+    /// operator's.
     pub id: u8,
-    /// What the blocks are worth.
+    /// The eviction priority of the blocks.
     pub priority: Priority,
 }
 
@@ -64,7 +65,7 @@ impl Label {
     }
 }
 
-/// A bit for each class whose conditions on files one file meets.
+/// One bit for each class whose file conditions a file satisfies.
 pub(super) type Matches = u64;
 
 /// Classes in the order that they are tried.
@@ -72,10 +73,10 @@ pub(super) type Matches = u64;
 pub struct Classes(Vec<CacheClass>);
 
 impl Classes {
-    /// The most that there can be.
+    /// The maximum number of classes.
     pub const MAX: usize = Matches::BITS as usize;
 
-    /// The classes of what matches none of the operator's. `unknown` is what no commit has claimed.
+    /// The classes of blocks that match none of the operator's. `unknown` blocks are in no commit.
     pub const BUILT_IN: [&str; 4] = ["unknown", "data", "metadata", "journal"];
 
     /// `None` if there are too many.
@@ -83,8 +84,8 @@ impl Classes {
         (classes.len() <= Self::MAX).then_some(Self(classes))
     }
 
-    pub(super) fn are_about_files(&self) -> bool {
-        self.0.iter().any(CacheClass::is_about_files)
+    pub(super) fn have_file_conditions(&self) -> bool {
+        self.0.iter().any(CacheClass::has_file_conditions)
     }
 
     pub(super) fn globs(&self) -> impl Iterator<Item = &Globs> {
@@ -99,28 +100,28 @@ impl Classes {
         let (mut matches, mut paths) = (0, None);
         for (bit, class) in self.0.iter().enumerate() {
             let sizes = class.min_size.unwrap_or(0)..=class.max_size.unwrap_or(u64::MAX);
-            let mut is_met = class.is_about_files()
+            let mut is_match = class.has_file_conditions()
                 && allows(&class.uid, stat.uid)
                 && allows(&class.gid, stat.gid)
                 && sizes.contains(&stat.size);
-            if is_met && !class.path.is_empty() {
+            if is_match && !class.path.is_empty() {
                 if paths.is_none() {
                     paths = Some(files.paths(file)?);
                 }
-                is_met = paths.iter().flatten().any(|path| class.path.matches(path));
+                is_match = paths.iter().flatten().any(|path| class.path.matches(path));
             }
-            matches |= Matches::from(is_met) << bit;
+            matches |= Matches::from(is_match) << bit;
         }
         Ok(matches)
     }
 
     pub(super) fn label(&self, block: Class, matches: Matches) -> Label {
-        let is_met = |&(bit, class): &(u8, &CacheClass)| match class.is_about_files() {
+        let is_match = |&(bit, class): &(u8, &CacheClass)| match class.has_file_conditions() {
             true if matches >> bit & 1 == 0 => false,
             true if class.block.is_empty() => block == Class::Data,
             _ => class.block.is_empty() || class.block.contains(&block),
         };
-        match ((0..).zip(&self.0).find(is_met), block) {
+        match ((0..).zip(&self.0).find(is_match), block) {
             (Some((bit, class)), _) => Label::new(4 + bit, class.priority),
             (None, Class::Data) => Label::new(1, Priority::Normal),
             (None, Class::Metadata) => Label::new(2, Priority::High),
@@ -135,7 +136,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn first_match_wins_and_a_class_of_files_spares_their_metadata() {
+    fn first_match_wins_and_file_conditions_select_only_data() {
         let class = |uid: &[u32], block: &[Class], priority| CacheClass {
             uid: uid.into(),
             block: block.into(),

@@ -1,15 +1,15 @@
-//! Data extents, found by file and by place. Both tables are values that share their memory.
+//! Data extents, indexed by file and by disk offset. Both indexes are persistent maps.
 
 use std::ops::{Range, RangeInclusive};
 
 use blksight_introspect::{Extent, FileId};
 use imbl::OrdMap;
 
-/// No entry is longer, which bounds the search for those that hold a byte of a file.
-const LONGEST: u64 = 16 << 20;
+/// Longer extents are split, which bounds the search for the entries that contain a file offset.
+const MAX_ENTRY_LEN: u64 = 16 << 20;
 
-/// The lengths of extents, by their file, offset in it and place on the disk. Two may hold the same
-/// part of a file: as two copies, or as an old extent that is partly overwritten and its successor.
+/// Extent lengths, keyed by file, file offset and disk offset. Two entries may cover the same part
+/// of a file: as two copies, or as a partly overwritten extent and its replacement.
 #[derive(Clone, Default)]
 pub(super) struct ByFile(OrdMap<(FileId, u64, u64), u64>);
 
@@ -24,7 +24,7 @@ impl ByFile {
             (offset, bytes.start) = (before, start);
         }
         while !bytes.is_empty() {
-            let len = LONGEST.min(bytes.end - bytes.start);
+            let len = MAX_ENTRY_LEN.min(bytes.end - bytes.start);
             self.0.insert((file, offset, bytes.start), len);
             (offset, bytes.start) = (offset.wrapping_add(len), bytes.start + len);
         }
@@ -34,15 +34,18 @@ impl ByFile {
         let Some(file) = extent.file else { return };
         let (mut offset, mut bytes) = (extent.offset, extent.bytes());
         while !bytes.is_empty() {
-            let holds = |&(before, start, len): &(u64, u64, u64)| {
+            let contains = |&(before, start, len): &(u64, u64, u64)| {
                 let skip = offset.wrapping_sub(before);
                 skip < len && start + skip == bytes.start
             };
             // Btrfs can place the start of an extent before that of its file, so offsets wrap.
-            let from = offset.wrapping_sub(LONGEST);
+            let from = offset.wrapping_sub(MAX_ENTRY_LEN);
             let wrapped = (from > offset).then(|| self.starting(file, from..=u64::MAX));
-            let near = self.starting(file, offset.saturating_sub(LONGEST)..=offset);
-            let found = near.rev().chain(wrapped.into_iter().flatten()).find(holds);
+            let near = self.starting(file, offset.saturating_sub(MAX_ENTRY_LEN)..=offset);
+            let found = near
+                .rev()
+                .chain(wrapped.into_iter().flatten())
+                .find(contains);
             let Some((before, start, len)) = found else {
                 return;
             };
@@ -58,7 +61,7 @@ impl ByFile {
         }
     }
 
-    /// The offset, place and length of each extent that starts in that part of a file.
+    /// The file offset, disk offset and length of each extent that starts within `offsets`.
     fn starting(
         &self,
         file: FileId,
@@ -69,18 +72,18 @@ impl ByFile {
         entries.map(|(&(_, offset, start), &len)| (offset, start, len))
     }
 
-    /// The first file from `file` on that has any.
+    /// The first file with extents, starting from `file`.
     pub(super) fn next_file(&self, file: FileId) -> Option<FileId> {
         self.0.get_next(&(file, 0, 0)).map(|(key, _)| key.0)
     }
 
-    /// Where all of a file lies on the disk.
+    /// The disk ranges of a whole file.
     pub(super) fn all(&self, file: FileId) -> impl Iterator<Item = Range<u64>> {
         let extents = self.starting(file, 0..=u64::MAX);
         extents.map(|(_, start, len)| start..start + len)
     }
 
-    /// Where a part of a file lies on the disk, in the file's order, each with the offset of its end.
+    /// The disk ranges of `part` of a file, in file order, each with the file offset of its end.
     pub(super) fn locate(
         &self,
         file: FileId,
@@ -99,41 +102,43 @@ impl ByFile {
     }
 }
 
-/// Extents that do not overlap, by their place on the disk.
+/// Disjoint extents, keyed by disk offset.
 #[derive(Clone, Default)]
-pub(super) struct ByPlace(OrdMap<u64, Extent>);
+pub(super) struct ByDiskOffset(OrdMap<u64, Extent>);
 
-impl ByPlace {
+impl ByDiskOffset {
     pub(super) fn insert(&mut self, extent: Extent) {
         self.0.insert(extent.start.0, extent);
     }
 
-    /// The first that starts at `start` or later.
+    /// The first extent that starts at `start` or later.
     pub(super) fn next(&self, start: u64) -> Option<Extent> {
         self.0.get_next(&start).map(|(_, extent)| *extent)
     }
 
-    fn meeting(&self, bytes: Range<u64>) -> impl Iterator<Item = &Extent> {
+    fn overlapping(&self, bytes: Range<u64>) -> impl Iterator<Item = &Extent> {
         let first = self.0.get_prev(&bytes.start).map_or(0, |(start, _)| *start);
         let extents = self.0.range(first..bytes.end).map(|(_, extent)| extent);
         extents.filter(move |extent| extent.bytes().end > bytes.start)
     }
 
-    /// Those that meet some bytes, each cut to them.
+    /// The extents that overlap `bytes`, clipped to it.
     pub(super) fn within(&self, bytes: Range<u64>) -> impl Iterator<Item = Extent> {
-        let extents = self.meeting(bytes.clone());
+        let extents = self.overlapping(bytes.clone());
         extents.filter_map(move |extent| extent.within(bytes.clone()))
     }
 
-    /// Removes some bytes, and returns what was there.
+    /// Removes `bytes`, and returns the removed parts.
     pub(super) fn cut(&mut self, bytes: Range<u64>) -> Vec<Extent> {
-        let met: Vec<_> = self.meeting(bytes.clone()).copied().collect();
-        for extent in &met {
+        let overlapping: Vec<_> = self.overlapping(bytes.clone()).copied().collect();
+        for extent in &overlapping {
             self.0.remove(&extent.start.0);
             let rest = [0..bytes.start, bytes.end..u64::MAX].map(|side| extent.within(side));
             rest.into_iter().flatten().for_each(|it| self.insert(it));
         }
-        let parts = met.iter().map(|extent| extent.within(bytes.clone()));
+        let parts = overlapping
+            .iter()
+            .map(|extent| extent.within(bytes.clone()));
         parts.flatten().collect()
     }
 }

@@ -1,8 +1,8 @@
-//! Tells a cache what each block is worth.
+//! Classifies blocks for the cache.
 //!
-//! After each commit the policy publishes the block map with the files that match a class, and
-//! relabels the cached blocks that the commit concerned. A queue's thread classifies its requests
-//! from what is published, without a lock and without reading the disk.
+//! After each commit the policy publishes the block map and the files that match a class, and
+//! relabels the cached blocks that the commit affected. Queue threads classify requests from the
+//! published map, without a lock and without reading the disk.
 
 mod classes;
 mod extents;
@@ -18,35 +18,35 @@ use blksight_introspect::{Class, DiskOffset, Extent, Notice, Source, Transaction
 
 pub use self::classes::{CacheClass, Classes, Label, Priority};
 use self::streams::Streams;
-use self::volume::{Followed, Known};
+use self::volume::{VolumeMap, VolumeState};
 use crate::Policy;
 
 /// What the cache should do with a request.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Advice {
-    /// The class of its blocks, or the best of them.
+    /// The cache class of the request's blocks. If they differ, the one with the highest priority.
     pub label: Label,
-    /// Its blocks are not all of one class.
+    /// The blocks are not all of one cache class.
     pub is_mixed: bool,
-    /// It is part of a long pass over a file.
+    /// The request is part of a long sequential read of a file.
     pub is_scan: bool,
-    /// Where the file goes on, in its own order. Unused entries are empty.
+    /// The disk ranges of the next part of the file, in file order. Unused entries are empty.
     pub read_ahead: [Range<u64>; 4],
 }
 
-/// New classes for ranges of the disk, in order and without overlaps. Those without one are free.
+/// New labels for ranges of the disk, sorted and disjoint. `None` means that the range is free.
 pub type Relabelling = [(Range<u64>, Option<Label>)];
 
 #[derive(Default)]
 struct Published {
     classes: Arc<Classes>,
-    volumes: Vec<Known>,
+    volumes: Vec<VolumeMap>,
 }
 
 struct Tracking {
     classes: Arc<Classes>,
-    volumes: BTreeMap<String, Followed>,
+    volumes: BTreeMap<String, VolumeState>,
 }
 
 struct Shared {
@@ -56,7 +56,7 @@ struct Shared {
     relabel: Box<dyn Fn(&Relabelling) + Send + Sync>,
 }
 
-/// The cache policy of one disk. Clones are the same policy.
+/// The cache policy of one disk. Clones share their state.
 #[derive(Clone)]
 pub struct CachePolicy(Arc<Shared>);
 
@@ -74,29 +74,29 @@ impl CachePolicy {
         }))
     }
 
-    /// Every file is matched afresh when the policy next sees its volume.
+    /// Replaces the classes. Every file is matched again when the policy next sees its volume.
     pub fn set_classes(&self, classes: Classes) {
         let mut tracking = self.tracking();
         tracking.classes = Arc::new(classes);
         tracking.volumes.clear();
     }
 
-    /// Advises on a write. It does not block.
+    /// Classifies a write, without blocking.
     pub fn write(&self, offset: DiskOffset, len: u64) -> Advice {
         self.0.published.load().classify(offset, len).0
     }
 
-    /// Advises on a read, and takes note of it. It does not block.
+    /// Classifies a read and records it for read-ahead, without blocking.
     pub fn read(&self, offset: DiskOffset, len: u64) -> Advice {
         let published = self.0.published.load();
         let (mut advice, data) = published.classify(offset, len);
-        if let Some((known, extent)) = data
+        if let Some((volume_map, extent)) = data
             && let Some(file) = extent.file
         {
             let pattern = self.0.streams.read(file, extent.offset, extent.len);
             advice.is_scan = pattern.is_scan;
             if !pattern.ahead.is_empty() && !advice.is_mixed {
-                let parts = known.data.locate(file, pattern.ahead);
+                let parts = volume_map.data.locate(file, pattern.ahead);
                 for (range, (bytes, end)) in advice.read_ahead.iter_mut().zip(parts) {
                     *range = bytes;
                     self.0.streams.fetched(file, end);
@@ -106,7 +106,7 @@ impl CachePolicy {
         advice
     }
 
-    /// After a panic half way through an update, everything is worked out again.
+    /// Locks the tracking state. After a panic during an update, it is rebuilt from scratch.
     fn tracking(&self) -> MutexGuard<'_, Tracking> {
         self.0.tracking.lock().unwrap_or_else(|poisoned| {
             self.0.tracking.clear_poison();
@@ -120,18 +120,18 @@ impl CachePolicy {
         let volumes = tracking.volumes.values();
         self.0.published.store(Arc::new(Published {
             classes: Arc::clone(&tracking.classes),
-            volumes: volumes.filter_map(|it| it.known.clone()).collect(),
+            volumes: volumes.filter_map(|it| it.volume_map.clone()).collect(),
         }));
     }
 }
 
 impl Published {
-    /// Also gives the file data that the request ends with, joined to what it continues.
-    fn classify(&self, offset: DiskOffset, len: u64) -> (Advice, Option<(&Known, Extent)>) {
+    /// Classifies a request. Also returns its last run of data that is contiguous within one file.
+    fn classify(&self, offset: DiskOffset, len: u64) -> (Advice, Option<(&VolumeMap, Extent)>) {
         let (mut best, mut is_mixed, mut claimed) = (None::<Label>, false, 0);
-        let mut data = None::<(&Known, Extent)>;
-        for known in &self.volumes {
-            known.visit(&self.classes, offset.0..offset.0 + len, |extent, label| {
+        let mut data = None::<(&VolumeMap, Extent)>;
+        for volume_map in &self.volumes {
+            volume_map.visit(&self.classes, offset.0..offset.0 + len, |extent, label| {
                 claimed += extent.len;
                 is_mixed |= best.is_some_and(|best| best != label);
                 if best.is_none_or(|best| best.priority < label.priority) {
@@ -145,7 +145,7 @@ impl Published {
                     {
                         last.len += extent.len;
                     }
-                    _ => data = Some((known, *extent)),
+                    _ => data = Some((volume_map, *extent)),
                 }
             });
         }
@@ -158,9 +158,9 @@ impl Published {
     }
 }
 
-/// The classes that `touched` has now.
+/// The current labels of the `touched` ranges.
 fn relabelling(
-    known: &Known,
+    volume_map: &VolumeMap,
     classes: &Classes,
     mut touched: Vec<Range<u64>>,
 ) -> Vec<(Range<u64>, Option<Label>)> {
@@ -172,7 +172,7 @@ fn relabelling(
     });
     let (mut ranges, mut uses) = (Vec::new(), Vec::new());
     for Range { start: mut at, end } in touched {
-        known.visit(classes, at..end, |it, label| uses.push((it.bytes(), label)));
+        volume_map.visit(classes, at..end, |it, label| uses.push((it.bytes(), label)));
         uses.sort_by_key(|(bytes, _)| bytes.start);
         for (bytes, label) in uses.drain(..) {
             ranges.extend((at < bytes.start).then_some((at..bytes.start, None)));
@@ -194,7 +194,7 @@ impl Policy for CachePolicy {
         let Tracking { classes, volumes } = &mut *self.tracking();
         if let Some(volume) = volumes.get_mut(source.volume) {
             let operations = transaction.operations.iter();
-            operations.for_each(|operation| volume.note(classes, operation));
+            operations.for_each(|operation| volume.record_operation(classes, operation));
         }
     }
 
@@ -203,16 +203,16 @@ impl Policy for CachePolicy {
         let classes = Arc::clone(&tracking.classes);
         let volume = tracking.volumes.entry(source.volume.into()).or_default();
         if let Some(touched) = volume.update(&classes, view)
-            && let Some(known) = volume.known.clone()
+            && let Some(volume_map) = volume.volume_map.clone()
         {
-            // First, so that no later request brings in a block under its old class.
+            // Publish first, so that no later request caches a block under its old label.
             self.publish(&tracking);
-            (self.0.relabel)(&relabelling(&known, &classes, touched));
+            (self.0.relabel)(&relabelling(&volume_map, &classes, touched));
         }
     }
 
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
-        // Through maintenance the last map is still the best guess.
+        // During maintenance, the last map is still the best guess.
         if !matches!(notice, Notice::Maintenance | Notice::Resized { .. }) {
             let mut tracking = self.tracking();
             if tracking.volumes.remove(source.volume).is_some() {

@@ -1,4 +1,4 @@
-//! What is known of one volume's blocks, and how a commit changes that.
+//! One volume's map for classifying requests, and its update at each commit.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -9,25 +9,25 @@ use blksight_introspect::{
 use imbl::OrdMap;
 
 use super::classes::{Classes, Label, Matches};
-use super::extents::{ByFile, ByPlace};
+use super::extents::{ByDiskOffset, ByFile};
 
-/// How much data without a holder is looked at again in a commit, besides twice what it frees.
-/// A balance frees each old extent no sooner than the new one has a holder.
+/// How much data without a known owner is looked up again at a commit, in addition to twice what
+/// the commit frees. A Btrfs balance frees an old extent only once the new one has an owner.
 const RETRY_BYTES: u64 = 4 << 20;
 
-/// All that a queue's thread needs to classify a request. A clone costs nothing.
+/// All that a queue thread needs to classify a request. Cloning it is cheap.
 #[derive(Clone)]
-pub(super) struct Known {
+pub(super) struct VolumeMap {
     map: DiskMap,
-    /// The files that meet the conditions of some class.
+    /// The files that satisfy the conditions of some class.
     matches: OrdMap<FileId, Matches>,
     pub(super) data: ByFile,
-    /// A holder for the data that has no owner in the map.
-    shared: ByPlace,
+    /// One owner for each extent that has none in the block map, such as a shared one.
+    shared: ByDiskOffset,
 }
 
-impl Known {
-    /// The uses of some bytes, with holders filled in, and their classes.
+impl VolumeMap {
+    /// Calls `visit` with each extent in `bytes`, with its owner filled in, and its label.
     pub(super) fn visit(
         &self,
         classes: &Classes,
@@ -48,10 +48,10 @@ impl Known {
         for extent in self.map.extents(offset, len) {
             let mut rest = Some(extent);
             if is_ownerless(&extent) {
-                for held in self.shared.within(extent.bytes()) {
-                    let before = rest.and_then(|rest| rest.within(0..held.start.0));
-                    before.into_iter().chain([held]).for_each(&mut visit);
-                    rest = extent.within(held.bytes().end..u64::MAX);
+                for owned in self.shared.within(extent.bytes()) {
+                    let before = rest.and_then(|rest| rest.within(0..owned.start.0));
+                    before.into_iter().chain([owned]).for_each(&mut visit);
+                    rest = extent.within(owned.bytes().end..u64::MAX);
                 }
             }
             rest.into_iter().for_each(&mut visit);
@@ -69,7 +69,7 @@ fn is_ownerless(extent: &Extent) -> bool {
 
 /// What the transactions since the last update did to files.
 #[derive(Default)]
-struct News {
+struct FileChanges {
     changed: BTreeSet<FileId>,
     deleted: Vec<FileId>,
     deleted_subvolumes: Vec<FileId>,
@@ -77,137 +77,143 @@ struct News {
 }
 
 #[derive(Default)]
-pub(super) struct Followed {
-    pub(super) known: Option<Known>,
-    news: News,
-    /// Data for which no holder has been found.
-    unheld: ByPlace,
-    /// Where the next search for its holders starts.
+pub(super) struct VolumeState {
+    pub(super) volume_map: Option<VolumeMap>,
+    file_changes: FileChanges,
+    /// Data for which no owner has been found.
+    unowned: ByDiskOffset,
+    /// The disk offset at which the next search for those owners starts.
     retry_from: u64,
 }
 
-impl Followed {
-    pub(super) fn note(&mut self, classes: &Classes, operation: &FileOperation) {
-        let (news, file) = (&mut self.news, operation.file);
-        news.changed.insert(file);
+impl VolumeState {
+    pub(super) fn record_operation(&mut self, classes: &Classes, operation: &FileOperation) {
+        let (file_changes, file) = (&mut self.file_changes, operation.file);
+        file_changes.changed.insert(file);
         match &operation.action {
-            Action::Delete => news.deleted.push(file),
-            Action::DeleteSubvolume => news.deleted_subvolumes.push(file),
+            Action::Delete => file_changes.deleted.push(file),
+            Action::DeleteSubvolume => file_changes.deleted_subvolumes.push(file),
             Action::Rename { old_path, .. } if operation.stat.kind == Kind::Dir => {
                 let dirs = [old_path, &operation.path];
                 let mut globs = classes.globs();
                 if globs.any(|globs| dirs.iter().any(|dir| globs.may_match_below(dir))) {
-                    news.moved_dirs.push(file);
+                    file_changes.moved_dirs.push(file);
                 }
             }
             _ => {}
         }
     }
 
-    /// Catches up with the disk. Returns the bytes whose class may have changed, or `None` if
-    /// nothing has happened.
+    /// Updates the map. Returns the ranges whose label may have changed, or `None` if nothing
+    /// happened.
     pub(super) fn update(&mut self, classes: &Classes, view: &View<'_>) -> Option<Vec<Range<u64>>> {
-        let (map, mut news) = (view.map(), std::mem::take(&mut self.news));
-        let changes = map.changes_since(self.known.as_ref().map(|known| &known.map));
+        let (map, mut file_changes) = (view.map(), std::mem::take(&mut self.file_changes));
+        let changes = map.changes_since(self.volume_map.as_ref().map(|volume_map| &volume_map.map));
         let extents = || changes.lost.iter().chain(&changes.gained);
-        if extents().next().is_none() && news.changed.is_empty() {
-            // After a scan the two are equal and share nothing, which makes them slow to compare.
-            self.known.as_mut()?.map = map;
+        if extents().next().is_none() && file_changes.changed.is_empty() {
+            // After a scan the two maps are equal but share no memory, so they are slow to compare.
+            self.volume_map.as_mut()?.map = map;
             return None;
         }
-        let mut known = self.known.take().unwrap_or_else(|| Known {
+        let mut volume_map = self.volume_map.take().unwrap_or_else(|| VolumeMap {
             map: map.clone(),
             matches: OrdMap::new(),
             data: ByFile::default(),
-            shared: ByPlace::default(),
+            shared: ByDiskOffset::default(),
         });
-        known.map = map;
+        volume_map.map = map;
         let mut touched: Vec<_> = extents().map(Extent::bytes).collect();
-        news.changed.extend(extents().filter_map(|it| it.file));
+        file_changes
+            .changed
+            .extend(extents().filter_map(|it| it.file));
 
         let mut retry_bytes = RETRY_BYTES;
         for lost in changes.lost.iter().filter(|it| is_data(it)) {
             retry_bytes = retry_bytes.saturating_add(2 * lost.len);
-            known.data.remove(lost);
+            volume_map.data.remove(lost);
             if is_ownerless(lost) {
-                self.unheld.cut(lost.bytes());
-                for held in known.shared.cut(lost.bytes()) {
-                    known.data.remove(&held);
-                    news.changed.extend(held.file);
+                self.unowned.cut(lost.bytes());
+                for owned in volume_map.shared.cut(lost.bytes()) {
+                    volume_map.data.remove(&owned);
+                    file_changes.changed.extend(owned.file);
                 }
             }
         }
-        let mut ownerless = known.release(&mut news);
+        let mut ownerless = volume_map.disown_deleted(&mut file_changes);
         for gained in changes.gained.iter().filter(|it| is_data(it)) {
-            known.data.insert(gained);
+            volume_map.data.insert(gained);
             ownerless.extend(is_ownerless(gained).then_some(*gained));
         }
-        ownerless.extend(self.retries(retry_bytes));
+        ownerless.extend(self.take_retries(retry_bytes));
 
-        let is_about_files = classes.are_about_files();
-        if is_about_files || !ownerless.is_empty() {
-            let asked = view.files(|files| {
-                for held in self.find_holders(files, ownerless) {
-                    known.shared.insert(held);
-                    known.data.insert(&held);
-                    news.changed.extend(held.file);
-                    touched.push(held.bytes());
+        let has_file_conditions = classes.have_file_conditions();
+        if has_file_conditions || !ownerless.is_empty() {
+            let result = view.files(|files| {
+                for owned in self.find_owners(files, ownerless) {
+                    volume_map.shared.insert(owned);
+                    volume_map.data.insert(&owned);
+                    file_changes.changed.extend(owned.file);
+                    touched.push(owned.bytes());
                 }
-                if is_about_files {
-                    known.rematch(classes, files, news, &mut touched);
+                if has_file_conditions {
+                    volume_map.rematch(classes, files, file_changes, &mut touched);
                 }
             });
-            if let Err(error) = asked {
+            if let Err(error) = result {
                 tracing::warn!("some files keep their old cache classes: {error}");
             }
         }
-        self.known = Some(known);
+        self.volume_map = Some(volume_map);
         Some(touched)
     }
 
-    /// Takes the next `bytes` or so of the data that had no holder, going round.
-    fn retries(&mut self, mut bytes: u64) -> Vec<Extent> {
+    /// Takes about `bytes` of the unowned data, round robin.
+    fn take_retries(&mut self, mut bytes: u64) -> Vec<Extent> {
         let mut taken = Vec::new();
         while bytes > 0
-            && let Some(next) = self.unheld.next(self.retry_from).or(self.unheld.next(0))
+            && let Some(next) = self.unowned.next(self.retry_from).or(self.unowned.next(0))
         {
-            taken.extend(self.unheld.cut(next.bytes()));
+            taken.extend(self.unowned.cut(next.bytes()));
             (bytes, self.retry_from) = (bytes.saturating_sub(next.len), next.bytes().end);
         }
         taken
     }
 
-    fn find_holders(&mut self, files: &Files<'_>, ownerless: Vec<Extent>) -> Vec<Extent> {
+    fn find_owners(&mut self, files: &Files<'_>, ownerless: Vec<Extent>) -> Vec<Extent> {
         let parts = |data| files.holders(&data).unwrap_or_else(|_| vec![data]);
         let parts = ownerless.into_iter().flat_map(parts);
-        let (held, unheld): (Vec<_>, Vec<_>) = parts.partition(|part| part.file.is_some());
-        unheld.into_iter().for_each(|it| self.unheld.insert(it));
-        held
+        let (owned, unowned): (Vec<_>, Vec<_>) = parts.partition(|part| part.file.is_some());
+        unowned.into_iter().for_each(|it| self.unowned.insert(it));
+        owned
     }
 }
 
-impl Known {
-    /// Takes their shared data from the files that went. Another file may hold it still.
-    fn release(&mut self, news: &mut News) -> Vec<Extent> {
-        for top in &news.deleted_subvolumes {
+impl VolumeMap {
+    /// Removes deleted files as owners of shared data, and returns it: another file may still use
+    /// it.
+    fn disown_deleted(&mut self, file_changes: &mut FileChanges) -> Vec<Extent> {
+        for top in &file_changes.deleted_subvolumes {
             let first = FileId::from_bits(top.to_bits() & !u128::from(u64::MAX));
             let is_inside = |file: &FileId| file.subvolume() == top.subvolume();
             let matching = self.matches.range(first..).map(|(file, _)| *file);
-            news.changed.extend(matching.take_while(is_inside));
+            file_changes.changed.extend(matching.take_while(is_inside));
             let after = |file: &FileId| {
                 let next = FileId::from_bits(file.to_bits().checked_add(1)?);
                 self.data.next_file(next)
             };
             let with_data = std::iter::successors(self.data.next_file(first), after);
-            news.deleted.extend(with_data.take_while(is_inside));
+            file_changes.deleted.extend(with_data.take_while(is_inside));
         }
-        let places = news.deleted.iter().flat_map(|&file| self.data.all(file));
-        let places: Vec<_> = places.collect();
+        let ranges = file_changes
+            .deleted
+            .iter()
+            .flat_map(|&file| self.data.all(file));
+        let ranges: Vec<_> = ranges.collect();
         let mut released = Vec::new();
-        for mut held in places.into_iter().flat_map(|bytes| self.shared.cut(bytes)) {
-            self.data.remove(&held);
-            held.file = None;
-            released.push(held);
+        for mut owned in ranges.into_iter().flat_map(|bytes| self.shared.cut(bytes)) {
+            self.data.remove(&owned);
+            owned.file = None;
+            released.push(owned);
         }
         released
     }
@@ -216,14 +222,14 @@ impl Known {
         &mut self,
         classes: &Classes,
         files: &mut Files<'_>,
-        mut news: News,
+        mut file_changes: FileChanges,
         touched: &mut Vec<Range<u64>>,
     ) {
-        for dir in news.moved_dirs {
-            news.changed.extend(files.below(dir));
+        for dir in file_changes.moved_dirs {
+            file_changes.changed.extend(files.below(dir));
         }
-        for file in news.changed {
-            // Damage is for verification to report. Here it costs the file only its class.
+        for file in file_changes.changed {
+            // Verification reports damage. Here a damaged file only loses its class.
             let matches = classes.matches(files, file).unwrap_or(0);
             if self.matches.get(&file).copied().unwrap_or(0) != matches {
                 match matches {

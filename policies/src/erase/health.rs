@@ -2,27 +2,27 @@
 
 use std::time::{Duration, Instant};
 
-use crate::verify::WholeCheck;
+use crate::verify::FullCheck;
 
-/// Commits wait for a check, so checks take no more than this part of the time.
+/// Commits wait during a check, so checks may take only one part in this many of the time.
 const DUTY_DIVISOR: u32 = 20;
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(3600);
 
-/// The scan that a state stems from, and the commits that have been followed.
+/// Identifies a file system state: the number of its scan, and the count of tracked commits.
 pub(super) type StateId = (u64, u64);
 
 #[derive(Debug, Default, PartialEq)]
 enum Trust {
-    /// It has not been checked since it was scanned, and nothing is known against it.
+    /// The volume has not been checked since it was scanned, and no problem is known.
     #[default]
     Unchecked,
-    /// It was clean, and every commit since has passed the rules.
+    /// The last check was clean, and every commit since has passed the rules.
     Clean,
     /// A commit or a write broke a rule, or was not verified.
     Suspect,
     /// The last check did not finish, for this reason.
-    Unproven(String),
+    CheckUnfinished(String),
     /// The last check, of this state, found damage.
     Damaged(String, StateId),
 }
@@ -43,10 +43,10 @@ impl Health {
         matches!(self.trust, Trust::Damaged(..))
     }
 
-    /// Why erasing has stopped, unless the next check may yet clear the volume.
+    /// Why erasing has stopped. `None` while it runs, or only waits for a check.
     pub(super) fn stop_reason(&self) -> Option<String> {
         match &self.trust {
-            Trust::Unproven(reason) => Some(format!(
+            Trust::CheckUnfinished(reason) => Some(format!(
                 "erasing has stopped until a check of the whole file system finishes: {reason}"
             )),
             Trust::Damaged(fault, _) => Some(format!(
@@ -62,7 +62,7 @@ impl Health {
         }
     }
 
-    /// It has changed otherwise than by commits, as it does under `fsck`.
+    /// Records that the volume has changed other than by commits, as it does under `fsck`.
     pub(super) fn rescanned(&mut self) {
         match self.trust {
             Trust::Clean => (self.trust, self.earliest_check) = (Trust::Unchecked, None),
@@ -81,28 +81,28 @@ impl Health {
         let is_wanted = match self.trust {
             Trust::Unchecked => has_work,
             Trust::Clean => false,
-            Trust::Suspect | Trust::Unproven(_) => true,
+            Trust::Suspect | Trust::CheckUnfinished(_) => true,
             Trust::Damaged(_, checked) => checked != state,
         };
         is_wanted.then(|| self.earliest_check.unwrap_or(now))
     }
 
-    /// Takes on the result of a check of `state`, which ran from `began` until `now`.
-    pub(super) fn checked(
+    /// Records the result of a check of `state`, which ran from `began` until `now`.
+    pub(super) fn record_check(
         &mut self,
         state: StateId,
-        result: WholeCheck,
+        result: FullCheck,
         began: Instant,
         now: Instant,
     ) {
         // The first reason is kept, so that a repeated check gives no further event.
         self.trust = match (std::mem::take(&mut self.trust), result) {
-            (_, WholeCheck::Clean) => Trust::Clean,
-            (Trust::Damaged(fault, _), _) | (_, WholeCheck::Damaged(fault)) => {
+            (_, FullCheck::Clean) => Trust::Clean,
+            (Trust::Damaged(fault, _), _) | (_, FullCheck::Damaged(fault)) => {
                 Trust::Damaged(fault, state)
             }
-            (Trust::Unproven(reason), _) | (_, WholeCheck::Unfinished(reason)) => {
-                Trust::Unproven(reason)
+            (Trust::CheckUnfinished(reason), _) | (_, FullCheck::Unfinished(reason)) => {
+                Trust::CheckUnfinished(reason)
             }
         };
         let pause = (now - began) * DUTY_DIVISOR;
@@ -118,25 +118,25 @@ impl Health {
 mod tests {
     use super::*;
 
-    fn unfinished() -> WholeCheck {
-        WholeCheck::Unfinished("too large".into())
+    fn unfinished() -> FullCheck {
+        FullCheck::Unfinished("too large".into())
     }
 
     #[test]
     fn only_a_finished_check_allows_erasing() {
         let (mut health, now) = (Health::default(), Instant::now());
         assert_eq!(health.next_check((0, 0), false, now), None);
-        health.checked((0, 0), unfinished(), now, now);
+        health.record_check((0, 0), unfinished(), now, now);
         assert!(!health.allows_erasing() && health.stop_reason().is_some());
-        health.checked((0, 0), WholeCheck::Clean, now, now);
+        health.record_check((0, 0), FullCheck::Clean, now, now);
         assert!(health.allows_erasing());
 
         health.suspect();
         assert!(!health.allows_erasing() && health.stop_reason().is_none());
-        health.checked((0, 1), unfinished(), now, now);
+        health.record_check((0, 1), unfinished(), now, now);
         health.rescanned();
         assert!(!health.allows_erasing() && health.stop_reason().is_some());
-        health.checked((1, 1), WholeCheck::Clean, now, now);
+        health.record_check((1, 1), FullCheck::Clean, now, now);
         assert!(health.allows_erasing() && health.stop_reason().is_none());
     }
 
@@ -144,8 +144,8 @@ mod tests {
     fn damaged_volume_is_checked_ever_more_rarely_and_only_after_a_change() {
         let (mut health, now) = (Health::default(), Instant::now());
         for (commits, seconds) in [(1, 1), (2, 2), (3, 4)] {
-            let fault = WholeCheck::Damaged(format!("fault {commits}"));
-            health.checked((0, commits), fault, now, now);
+            let fault = FullCheck::Damaged(format!("fault {commits}"));
+            health.record_check((0, commits), fault, now, now);
             assert_eq!(health.next_check((0, commits), true, now), None);
             let next = health.next_check((0, commits + 1), false, now);
             assert_eq!(next, Some(now + Duration::from_secs(seconds)));

@@ -1,8 +1,9 @@
-//! The blocks that a reader which replays no journal, such as GRUB, can still reach.
+//! Freed blocks that a reader which does not replay the journal, such as GRUB, can still reach.
 //!
-//! A commit takes a block from a file in the journal first. The file's inode and extent tree at
-//! their home locations keep pointing at it until they are checkpointed. The journal's tail does
-//! not tell when that is: it lags on an idle volume, and passes blocks that were logged again.
+//! A commit removes a block from a file in the journal first. The file's inode and extent tree at
+//! their home locations (outside the journal) point at the block until they are checkpointed. The
+//! journal's tail does not show when that is: it lags on an idle volume, and passes blocks that
+//! were logged again.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -12,16 +13,17 @@ use smallvec::SmallVec;
 
 use crate::ranges::RangeMap;
 
-/// Bytes that each of some files has lost.
-pub(super) type Lost = HashMap<FileId, Vec<Range<u64>>>;
+/// The bytes that commits have removed from each file.
+pub(super) type RemovedBlocks = HashMap<FileId, Vec<Range<u64>>>;
 
 #[derive(Default)]
 pub(super) struct HomeReferences {
-    /// What each file has lost, and still points at from home.
-    files: Lost,
+    /// The removed bytes that each file's home metadata still points at.
+    files: RemovedBlocks,
     /// How many of those entries cover each byte.
     counts: RangeMap<usize>,
-    /// The blocks that this was read from, and the files for which one has been written since.
+    /// The home metadata that was read for each file, and the files for which it has been written
+    /// since.
     read_from: RangeMap<SmallVec<[FileId; 1]>>,
     outdated: HashSet<FileId>,
 }
@@ -31,7 +33,7 @@ impl HomeReferences {
         self.counts.meets(bytes)
     }
 
-    /// The parts of some bytes that nothing points at.
+    /// The parts of `bytes` that no home metadata points at.
     pub(super) fn unreferenced(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<u64>> {
         let parts = self.counts.parts(bytes).into_iter();
         parts.filter_map(|(part, count)| count.is_none().then_some(part))
@@ -46,8 +48,8 @@ impl HomeReferences {
         self.outdated.extend(self.files.keys());
     }
 
-    /// Adds what has to be looked up again, so that [`set`](Self::set) can replace it.
-    pub(super) fn add_outdated(&mut self, lost: &mut Lost) {
+    /// Adds to `lost` all that must be looked up again and passed to [`update`](Self::update).
+    pub(super) fn add_outdated(&mut self, lost: &mut RemovedBlocks) {
         for file in self.outdated.drain() {
             lost.entry(file).or_default();
         }
@@ -56,8 +58,8 @@ impl HomeReferences {
         }
     }
 
-    /// Keeps those of a file's `lost` bytes that are among its blocks at `home`.
-    pub(super) fn set(&mut self, file: FileId, lost: Vec<Range<u64>>, home: Option<HomeBlocks>) {
+    /// Replaces a file's references by the `lost` bytes that its `home` metadata points at.
+    pub(super) fn update(&mut self, file: FileId, lost: Vec<Range<u64>>, home: Option<HomeBlocks>) {
         for bytes in self.files.remove(&file).into_iter().flatten() {
             self.count(bytes, |count| count - 1);
         }

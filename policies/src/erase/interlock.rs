@@ -1,7 +1,8 @@
-//! Keeps the guest's writes and the eraser's apart.
+//! Prevents the eraser from overwriting a guest's write.
 //!
-//! Every write is either noted here before it is made, or held. The eraser announces a range and
-//! takes the notes in one step, so it knows of every earlier write, and every later one waits.
+//! Every write is either logged here before it is submitted, or held. The worker announces a range
+//! and then takes the log, both under the state's lock. So it knows of every earlier write to the
+//! range, and every later one waits until the range has been erased.
 
 use std::mem;
 use std::ops::Range;
@@ -9,100 +10,99 @@ use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 
 use crate::ranges::RangeMap;
 
-/// With this many notes, it is time to take them.
-const MANY: usize = 1 << 14;
-/// With this many, writes are held until the notes have been taken.
-const TOO_MANY: usize = 1 << 20;
+/// The length of the write log at which the worker is woken to take it.
+const WAKE_WORKER_AT: usize = 1 << 14;
+/// The length at which writes are held until the log has been taken.
+const MAX_LOGGED: usize = 1 << 20;
 
 #[derive(Default)]
-pub(super) struct Traffic {
-    state: Mutex<State>,
-    cleared: Condvar,
+pub(super) struct Interlock {
+    inner: Mutex<Inner>,
+    erase_finished: Condvar,
 }
 
 #[derive(Default)]
-struct State {
-    passed: Vec<Range<u64>>,
-    /// What the pending-work file may list as free. It has to be told before the guest writes there.
+struct Inner {
+    write_log: Vec<Range<u64>>,
+    /// Blocks that the pending-work file may list as free. It must be corrected before a write.
     listed: RangeMap<()>,
     /// Where a write can make a volume a member of a RAID.
     signatures: RangeMap<()>,
-    /// What is being erased just now.
+    /// The range that is being erased.
     erasing: Range<u64>,
 }
 
-impl State {
+impl Inner {
     fn is_erasing(&self, bytes: &Range<u64>) -> bool {
         self.erasing.start < bytes.end && bytes.start < self.erasing.end
     }
 }
 
-pub(super) enum Passage {
+pub(super) enum Admission {
     Held,
     Passed,
-    /// And the notes should be taken.
-    Crowded,
+    /// The write has passed, and the worker should take the log.
+    PassedWakeWorker,
 }
 
-/// Keeps writes from a range until it is dropped.
-pub(super) struct Erasing<'a>(&'a Traffic);
+/// Holds writes to a range until it is dropped.
+pub(super) struct EraseGuard<'a>(&'a Interlock);
 
-impl Drop for Erasing<'_> {
+impl Drop for EraseGuard<'_> {
     fn drop(&mut self) {
         self.0.lock().erasing = 0..0;
-        self.0.cleared.notify_all();
+        self.0.erase_finished.notify_all();
     }
 }
 
-impl Traffic {
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+impl Interlock {
+    fn lock(&self) -> MutexGuard<'_, Inner> {
+        self.inner.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn admit(&self, bytes: Range<u64>) -> Passage {
-        let mut state = self.lock();
-        if state.is_erasing(&bytes)
-            || state.listed.meets(&bytes)
-            || state.signatures.meets(&bytes)
-            || state.passed.len() >= TOO_MANY
+    pub(super) fn admit(&self, bytes: Range<u64>) -> Admission {
+        let mut inner = self.lock();
+        if inner.is_erasing(&bytes)
+            || inner.listed.meets(&bytes)
+            || inner.signatures.meets(&bytes)
+            || inner.write_log.len() >= MAX_LOGGED
         {
-            return Passage::Held;
+            return Admission::Held;
         }
-        match state.passed.last_mut() {
+        match inner.write_log.last_mut() {
             Some(last) if last.end == bytes.start => last.end = bytes.end,
-            _ => state.passed.push(bytes),
+            _ => inner.write_log.push(bytes),
         }
-        match state.passed.len() {
-            MANY => Passage::Crowded,
-            _ => Passage::Passed,
+        match inner.write_log.len() {
+            WAKE_WORKER_AT => Admission::PassedWakeWorker,
+            _ => Admission::Passed,
         }
     }
 
-    pub(super) fn take_passed(&self) -> Vec<Range<u64>> {
-        mem::take(&mut self.lock().passed)
+    pub(super) fn take_write_log(&self) -> Vec<Range<u64>> {
+        mem::take(&mut self.lock().write_log)
     }
 
-    /// Changes what is listed. Calls must not overlap.
-    pub(super) fn relist(&self, edit: impl FnOnce(&mut RangeMap<()>)) {
+    /// Edits the listed blocks without blocking the queue threads. Calls must not overlap.
+    pub(super) fn edit_listed(&self, edit: impl FnOnce(&mut RangeMap<()>)) {
         let mut listed = self.lock().listed.clone();
         edit(&mut listed);
         mem::swap(&mut self.lock().listed, &mut listed);
     }
 
-    /// Has writes to these places held, and no longer those to the last ones.
-    pub(super) fn watch(&self, signatures: RangeMap<()>) {
+    pub(super) fn set_signatures(&self, signatures: RangeMap<()>) {
         self.lock().signatures = signatures;
     }
 
-    /// There can be one at a time. The notes have to be taken after this.
-    pub(super) fn begin_erasing(&self, bytes: Range<u64>) -> Erasing<'_> {
+    /// Announces an erase, one at a time. The caller must take the write log afterwards.
+    pub(super) fn begin_erasing(&self, bytes: Range<u64>) -> EraseGuard<'_> {
         self.lock().erasing = bytes;
-        Erasing(self)
+        EraseGuard(self)
     }
 
-    /// Waits until none of these bytes is being erased.
-    pub(super) fn await_clear(&self, bytes: &Range<u64>) {
-        drop((self.cleared).wait_while(self.lock(), |state| state.is_erasing(bytes)));
+    /// Waits until no part of `bytes` is being erased.
+    pub(super) fn wait_for_erase(&self, bytes: &Range<u64>) {
+        drop((self.erase_finished).wait_while(self.lock(), |inner| inner.is_erasing(bytes)));
     }
 }
 
@@ -110,15 +110,16 @@ impl Traffic {
 mod tests {
     use super::*;
 
-    /// A note of bytes that were not written would have a secret reported as gone.
+    /// Logging bytes that were not written would report a target's data as overwritten.
     #[test]
-    fn flood_of_writes_is_noted_exactly_or_held() {
-        let traffic = Traffic::default();
+    fn every_write_is_logged_exactly_or_held() {
+        let interlock = Interlock::default();
         let writes = (0..).step_by(1024).map(|start| start..start + 512);
-        let is_passed = |bytes: &Range<u64>| !matches!(traffic.admit(bytes.clone()), Passage::Held);
-        let passed: Vec<_> = writes.take(TOO_MANY + 9).filter(is_passed).collect();
-        assert_eq!(passed.len(), TOO_MANY);
-        assert!(traffic.take_passed() == passed);
+        let is_passed =
+            |bytes: &Range<u64>| !matches!(interlock.admit(bytes.clone()), Admission::Held);
+        let passed: Vec<_> = writes.take(MAX_LOGGED + 9).filter(is_passed).collect();
+        assert_eq!(passed.len(), MAX_LOGGED);
+        assert!(interlock.take_write_log() == passed);
         assert!(is_passed(&(0..512)));
     }
 }

@@ -1,7 +1,27 @@
-//! Shreds and reclaims the blocks that a guest has freed. `docs/policies.md` says why that is safe.
+//! Shreds (overwrites) and reclaims (discards) the blocks that a guest has freed.
 //!
-//! On the interpreter's thread, a [`Step`](transition::Step) enters what each commit frees in the volume's ledger.
-//! [`Traffic`] strikes out what the guest writes. The [worker] erases what is left, once it is due.
+//! Three kinds of thread share one [`EraseState`], which has a work list for each volume:
+//!
+//! - The interpreter's thread runs the [`policy`]. It marks the blocks of files that are to be
+//!   shredded, and adds the blocks that each commit frees to the work list ([`transition`]).
+//! - Queue threads pass each guest write through the [`Interlock`], which logs it or holds it.
+//! - The [`worker`] erases the blocks in the work list that are due.
+//!
+//! # Why erasing is safe
+//!
+//! A block is erased only if all of these are true. `docs/protect-and-shred.md` has the details.
+//!
+//! 1. A tracked commit freed it, and no later commit has allocated it ([`transition`]).
+//! 2. That commit is durable: the [`worker`] flushes before each round, and skips later frees.
+//! 3. The guest has not written it since, and is not writing it ([`interlock`]).
+//! 4. No fallback commit needs it, it cannot have been reused before the commit ([`work_list`]),
+//!    and no boot loader can reach it ([`home_references`]).
+//! 5. The file system passed a full check, and every commit since passed the rules ([`health`]).
+//! 6. The volume is attached and is not a RAID member, and no other host may be using the disk.
+//!
+//! A write to a block that the [`pending`]-work file lists as free is held until the file has been
+//! corrected and synced. So after a crash, the next daemon erases nothing that the guest has
+//! written.
 
 mod health;
 mod home_references;
@@ -22,44 +42,44 @@ use std::time::{Duration, Instant};
 
 use blksight_introspect::{Lookout, Op, Parting};
 
-use interlock::{Passage, Traffic};
+use interlock::{Admission, Interlock};
 use pending::PendingFile;
-use policy::Finder;
-use state::{Book, EVERYTHING};
+use policy::ErasePolicy;
+use state::{EraseState, WHOLE_DISK};
 
 use crate::{DiskEvents, Globs, Policy, PolicyStatus};
 
-/// How long an eraser that is dropped goes on with what is due.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long a dropped [`Eraser`] keeps erasing the blocks that are due.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 
-/// A disk, as an [`Eraser`] changes it. A change must also drop its bytes from any cache.
+/// The storage that an [`Eraser`] writes to. Each change must also invalidate any cached copy.
 pub trait Backing: Send + Sync {
-    /// Writes over what is stored from this byte on.
+    /// Overwrites the stored bytes at `offset` with `pattern`.
     fn overwrite(&self, pattern: &[u8], offset: u64) -> io::Result<()>;
 
-    /// Gives the space of some bytes back to the storage, if that can take it.
+    /// Deallocates `bytes`, if the storage supports that.
     fn discard(&self, bytes: Range<u64>) -> io::Result<()>;
 
-    /// Makes every finished change durable, the guest's too.
+    /// Makes every completed write durable, including the guest's.
     fn flush(&self) -> io::Result<()>;
 
-    /// Whether another host could write to it without knowing of this one's lock.
+    /// Whether another host could write to the storage without seeing this host's lock.
     fn is_shared(&self) -> bool;
 }
 
-/// What to erase.
+/// The settings of shred and reclaim.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Erasure {
     /// The files whose blocks are overwritten once they are free.
     pub shred: Globs,
-    /// How often: with random bytes, and the last time with zeros.
+    /// The number of overwrites. The last writes zeros, and the others random bytes.
     pub passes: u32,
     /// Whether to discard every block that is freed.
     pub reclaim: bool,
-    /// Whether to wait until no earlier commit that recovery can fall back on has the block.
+    /// Whether to keep a block while an earlier commit that recovery can fall back on uses it.
     pub keeps_fallbacks: bool,
-    /// The longest that shredding waits for that.
+    /// The longest that `keeps_fallbacks` may delay shredding.
     pub deadline: Duration,
     /// The longest that commits may wait for a check of a whole file system.
     pub check_limit: Duration,
@@ -79,24 +99,25 @@ impl Default for Erasure {
     }
 }
 
-struct Core {
-    book: Mutex<Book>,
-    traffic: Arc<Traffic>,
+struct Shared {
+    state: Mutex<EraseState>,
+    interlock: Arc<Interlock>,
     backing: Arc<dyn Backing>,
     worker: OnceLock<Thread>,
-    /// When the worker has to stop.
-    deadline: OnceLock<Instant>,
+    /// When the worker must stop. Set when the [`Eraser`] is dropped.
+    stop_at: OnceLock<Instant>,
 }
 
-impl Core {
-    fn book(&self) -> MutexGuard<'_, Book> {
-        self.book.lock().unwrap_or_else(PoisonError::into_inner)
+impl Shared {
+    fn state(&self) -> MutexGuard<'_, EraseState> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// `None` if nothing more may be erased. A panic may have cost the book a write.
-    fn book_for_erasing(&self) -> Option<MutexGuard<'_, Book>> {
-        let is_late = self.deadline.get().is_some_and(|it| Instant::now() > *it);
-        self.book.lock().ok().filter(|_| !is_late)
+    /// Locks the state, unless erasing must stop: either the shutdown grace has run out, or a panic
+    /// has poisoned the lock, so that a guest write may be missing from the state.
+    fn state_for_erasing(&self) -> Option<MutexGuard<'_, EraseState>> {
+        let is_late = self.stop_at.get().is_some_and(|it| Instant::now() > *it);
+        self.state.lock().ok().filter(|_| !is_late)
     }
 
     fn wake(&self) {
@@ -104,116 +125,113 @@ impl Core {
     }
 }
 
-/// A discard is passed over. It does not put a block to use, and may leave its content where it is.
-impl Lookout for Core {
+/// Discards are ignored: they do not put a block to use, and may leave its content in place.
+impl Lookout for Shared {
     fn holds(&self, op: Op, bytes: Range<u64>) -> bool {
         if op == Op::Discard {
             return false;
         }
-        let passage = self.traffic.admit(bytes);
-        if matches!(passage, Passage::Crowded) {
+        let admission = self.interlock.admit(bytes);
+        if matches!(admission, Admission::PassedWakeWorker) {
             self.wake();
         }
-        matches!(passage, Passage::Held)
+        matches!(admission, Admission::Held)
     }
 
     fn before_change(&self, op: Op, bytes: Range<u64>) {
         if op != Op::Discard {
-            let mut book = self.book();
-            // It may have been held because the worker is too slow to take the notes.
-            book.catch_up();
-            book.overwrite(&bytes);
-            book.save();
-            drop(book);
-            self.traffic.await_clear(&bytes);
+            let mut state = self.state();
+            // The write may have been held because the log is full.
+            state.apply_write_log();
+            state.record_write(&bytes);
+            state.save();
+            drop(state);
+            self.interlock.wait_for_erase(&bytes);
         }
     }
 
     fn bypassed(&self) {
-        self.book().lose_sight(None);
+        self.state().pause(None);
     }
 
     fn parted(&self, parting: Parting) {
-        let mut book = self.book();
+        let mut state = self.state();
         if parting == Parting::Handover {
-            for volume in Vec::from_iter(book.ledgers.keys().cloned()) {
-                book.abandon(&volume, false, "the disk was handed over");
-            }
+            state.abandon_all("the disk was handed over");
         } else if self.backing.is_shared() {
-            (book.ledgers.values_mut()).for_each(|ledger| ledger.awaits_commit = true);
+            (state.work_lists.values_mut()).for_each(|work| work.needs_commit = true);
         } else {
             return;
         }
-        drop(book);
-        // A write that lingered in this host's memory would land on top of another host's.
-        self.traffic.await_clear(&EVERYTHING);
+        drop(state);
+        // An erase left in this host's page cache could later overwrite another host's data.
+        self.interlock.wait_for_erase(&WHOLE_DISK);
         if let Err(error) = self.backing.flush() {
             tracing::error!("cannot flush what has been erased: {error}");
         }
     }
 }
 
-/// Erases freed blocks of one disk, on a thread of its own, as its [policy](Self::policy) finds them.
+/// Erases the freed blocks that its [policy](Self::policy) finds on one disk, on its own thread.
 ///
-/// One policy can take the place of another, but there must be one from before the disk's first
-/// request until this is dropped. It then goes on for a few seconds with what is due.
+/// The policy may be replaced, but one must be installed from before the disk's first request until
+/// the eraser is dropped. Dropping it erases the blocks that are due, for a few seconds at most.
 pub struct Eraser {
-    core: Arc<Core>,
+    shared: Arc<Shared>,
     worker: Option<JoinHandle<()>>,
 }
 
 impl Eraser {
-    /// Takes on the work in the file `pending`, if there is one, and keeps its own there. Nothing
-    /// but an eraser may have served the guest since that was written.
+    /// Resumes the work in the file `pending`, if it exists, and saves new work there. Since that
+    /// file was written, the guest must not have been served without an eraser.
     pub fn start(
         backing: Arc<dyn Backing>,
         pending: &Path,
         events: DiskEvents,
     ) -> io::Result<Self> {
-        let mut book = Book::open(pending, events)?;
-        book.rewrite()?;
-        let core = Arc::new(Core {
-            traffic: Arc::clone(&book.traffic),
-            book: Mutex::new(book),
+        let mut state = EraseState::open(pending, events)?;
+        state.rewrite()?;
+        let shared = Arc::new(Shared {
+            interlock: Arc::clone(&state.interlock),
+            state: Mutex::new(state),
             backing,
             worker: OnceLock::new(),
-            deadline: OnceLock::new(),
+            stop_at: OnceLock::new(),
         });
-        let theirs = Arc::clone(&core);
+        let for_worker = Arc::clone(&shared);
         let worker = thread::Builder::new().name("eraser".into());
-        let worker = worker.spawn(move || worker::run(&theirs))?;
-        core.worker.get_or_init(|| worker.thread().clone());
+        let worker = worker.spawn(move || worker::run(&for_worker))?;
+        shared.worker.get_or_init(|| worker.thread().clone());
         let worker = Some(worker);
-        Ok(Self { core, worker })
+        Ok(Self { shared, worker })
     }
 
-    /// Reports the work in the file `pending` as lost, and removes the file. That has to be done
-    /// before a guest's writes can go unseen.
+    /// Reports the work in the file `pending` as lost, and removes the file. Call this before
+    /// serving the guest without an eraser.
     pub fn abandon(pending: &Path, events: DiskEvents, reason: &str) -> io::Result<()> {
-        let mut book = Book::open(pending, events)?;
-        for volume in Vec::from_iter(book.ledgers.keys().cloned()) {
-            book.abandon(&volume, false, reason);
-        }
+        EraseState::open(pending, events)?.abandon_all(reason);
         PendingFile::read(pending)?.0.remove()
     }
 
     /// Reports to `policy_status` the volumes on which erasing has stopped.
     pub fn report_to(&self, policy_status: PolicyStatus) {
-        self.core.book().policy_status = Some(policy_status);
+        self.shared.state().policy_status = Some(policy_status);
     }
 
-    /// The policy that finds what `erasure` asks for. It runs the built-in rules itself, unless a
-    /// [`Verify`](crate::Verify) comes before it.
+    /// Returns the policy that finds the blocks to erase. It runs the built-in rules itself, unless
+    /// a [`Verify`](crate::Verify) comes before it.
     pub fn policy(&self, erasure: Erasure) -> impl Policy + use<> {
-        Finder::new(Arc::clone(&self.core), erasure)
+        ErasePolicy::new(Arc::clone(&self.shared), erasure)
     }
 }
 
 impl Drop for Eraser {
     fn drop(&mut self) {
-        self.core.deadline.get_or_init(|| Instant::now() + PATIENCE);
-        self.core.wake();
+        self.shared
+            .stop_at
+            .get_or_init(|| Instant::now() + SHUTDOWN_GRACE);
+        self.shared.wake();
         self.worker.take().map(JoinHandle::join);
-        self.core.book().close();
+        self.shared.state().close();
     }
 }

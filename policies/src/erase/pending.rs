@@ -1,7 +1,7 @@
 //! The pending-work file, which carries shredding over to the next daemon.
 //!
-//! It is JSON Lines: a header, and then entries that are each synced before anything rests on them.
-//! `docs/policies.md` gives the format.
+//! The format is JSON Lines: a header, and then entries, each synced before anything depends on it.
+//! `docs/protect-and-shred.md` describes it.
 
 use std::fs::{self, File};
 use std::hash::{Hash, Hasher};
@@ -20,9 +20,9 @@ use crate::write_json_line;
 
 const FORMAT: &str = "blksight-shred";
 const VERSION: u64 = 1;
-const LONGEST_HEADER: u64 = 64;
-/// The file is written afresh once it has grown by this much, and by its own size.
-const SLACK: usize = 1 << 20;
+const MAX_HEADER_LEN: u64 = 64;
+/// The file is rewritten once it has grown by this much, and has at least doubled.
+const MIN_APPEND_BYTES: usize = 1 << 20;
 
 #[derive(Serialize, Deserialize)]
 struct Header {
@@ -30,19 +30,19 @@ struct Header {
     version: u64,
 }
 
-/// A file whose blocks are to be shredded. It stays the same file under another name.
+/// A file whose blocks are to be shredded. A rename does not change its identity.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Secret {
+pub(super) struct ShredTarget {
     #[serde(flatten)]
-    pub(super) name: Name,
-    /// Absent in older files, whose secrets are told apart by their paths.
+    pub(super) name: EventName,
+    /// Absent in older pending-work files, whose targets are distinguished by path.
     #[serde(skip_serializing_if = "Option::is_none")]
     generation: Option<u64>,
 }
 
 /// How events name a file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Name {
+pub(super) struct EventName {
     path: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     path_base64: Option<String>,
@@ -51,9 +51,9 @@ pub(super) struct Name {
     inode: u64,
 }
 
-impl Secret {
+impl ShredTarget {
     pub(super) fn new(file: FileId, path: &FilePath, stat: &Stat) -> Self {
-        let name = Name {
+        let name = EventName {
             path: path.to_string(),
             path_base64: (!path.is_plain()).then(|| STANDARD.encode(path.to_bytes())),
             subvolume: file.subvolume(),
@@ -73,21 +73,21 @@ impl Secret {
     }
 }
 
-impl PartialEq for Secret {
+impl PartialEq for ShredTarget {
     fn eq(&self, other: &Self) -> bool {
         self.identity() == other.identity()
     }
 }
 
-impl Eq for Secret {}
+impl Eq for ShredTarget {}
 
-impl Hash for Secret {
+impl Hash for ShredTarget {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.identity().hash(state);
     }
 }
 
-/// A time that means the same to the next daemon: milliseconds since 1970.
+/// Wall-clock time, which stays valid across restarts: milliseconds since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Timestamp(u64);
 
@@ -105,13 +105,13 @@ impl Timestamp {
     }
 }
 
-/// Says what some bytes of the disk are from now on.
+/// Sets the status of some ranges of the disk: marked, freed or forgotten.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Edit {
     pub(super) bytes: Vec<Range<u64>>,
-    /// Whose content they hold. Without one, they are forgotten.
+    /// The file whose content they contain. `None` forgets them.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) file: Option<Secret>,
+    pub(super) file: Option<ShredTarget>,
     /// If they are free: the commit from which they may be overwritten.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) due: Option<u64>,
@@ -128,7 +128,7 @@ impl Edits {
     pub(super) fn push(
         &mut self,
         bytes: Range<u64>,
-        file: Option<&Secret>,
+        file: Option<&ShredTarget>,
         freed: Option<(u64, Timestamp)>,
     ) {
         let (due, freed_at) = freed.unzip();
@@ -174,7 +174,7 @@ fn parse(text: &[u8]) -> Result<Vec<Entry>, String> {
     while let Some(line) = lines.next() {
         match serde_json::from_slice(line) {
             Ok(entry) => entries.push(entry),
-            // Nothing has rested on an entry that was not written whole.
+            // The last entry may be torn. It was never synced, so nothing depends on it.
             Err(_) if lines.peek().is_none() => {}
             Err(_) => return Err(format!("line {} is damaged", entries.len() + 2)),
         }
@@ -183,7 +183,7 @@ fn parse(text: &[u8]) -> Result<Vec<Entry>, String> {
 }
 
 impl PendingFile {
-    /// There need be no such file.
+    /// Reads the entries. A missing file has none.
     pub(super) fn read(path: &Path) -> io::Result<(Self, Vec<Entry>)> {
         let mut text = Vec::new();
         match fs::metadata(path) {
@@ -192,7 +192,7 @@ impl PendingFile {
             _ => {
                 // A file that was named by mistake may be of any size.
                 let mut file = File::open(path)?;
-                (&file).take(LONGEST_HEADER).read_to_end(&mut text)?;
+                (&file).take(MAX_HEADER_LEN).read_to_end(&mut text)?;
                 parse(&text).map_err(io::Error::other)?;
                 file.read_to_end(&mut text)?;
             }
@@ -205,7 +205,7 @@ impl PendingFile {
         &self.path
     }
 
-    /// Whether [`append`](Self::append) will do, or it is time to [`replace`](Self::replace) it.
+    /// Whether [`append`](Self::append) may be used. If not, [`replace`](Self::replace) the file.
     pub(super) fn has_room(&self) -> bool {
         self.open.as_ref().is_some_and(|(_, room)| *room > 0)
     }
@@ -213,9 +213,9 @@ impl PendingFile {
     pub(super) fn append(&mut self, entries: &[Entry]) -> io::Result<()> {
         let (file, room) = self.open.as_mut().ok_or(ErrorKind::NotFound)?;
         let mut text = Vec::new();
-        entries
-            .iter()
-            .try_for_each(|it| write_json_line(&mut text, it))?;
+        for entry in entries {
+            write_json_line(&mut text, entry)?;
+        }
         *room = room.saturating_sub(text.len());
         file.write_all(&text)?;
         file.sync_data()
@@ -224,9 +224,9 @@ impl PendingFile {
     pub(super) fn replace(&mut self, entries: &[Entry]) -> io::Result<()> {
         let (mut text, format, version) = (Vec::new(), FORMAT.into(), VERSION);
         write_json_line(&mut text, &Header { format, version })?;
-        entries
-            .iter()
-            .try_for_each(|it| write_json_line(&mut text, it))?;
+        for entry in entries {
+            write_json_line(&mut text, entry)?;
+        }
         let next = self.path.with_added_extension("new");
         remove(&next)?;
         let mut options = File::options();
@@ -234,7 +234,7 @@ impl PendingFile {
         file.write_all(&text)?;
         file.sync_data()?;
         fs::rename(&next, &self.path)?;
-        self.open = Some((file, text.len().max(SLACK)));
+        self.open = Some((file, text.len().max(MIN_APPEND_BYTES)));
         self.sync_directory()
     }
 
@@ -243,7 +243,7 @@ impl PendingFile {
         match remove(&self.path) {
             Ok(true) => self.sync_directory(),
             Ok(false) => Ok(()),
-            // An empty one says as little.
+            // An empty file is equivalent to none.
             Err(error) => open.map_or(Err(error), |(file, _)| {
                 file.set_len(0).and_then(|()| file.sync_data())
             }),
@@ -256,7 +256,7 @@ impl PendingFile {
     }
 }
 
-/// Returns whether there was such a file.
+/// Returns whether the file existed.
 fn remove(path: &Path) -> io::Result<bool> {
     match fs::remove_file(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),

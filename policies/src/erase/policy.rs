@@ -1,4 +1,4 @@
-//! The policy that marks the blocks of matching files, and enters what each commit frees.
+//! The policy that marks the blocks of matching files, and records what each commit frees.
 
 use std::collections::{HashMap, HashSet};
 use std::mem;
@@ -10,145 +10,152 @@ use blksight_introspect::{
     Transaction, View, VolumeStatus,
 };
 
-use super::pending::Secret;
-use super::state::{Book, EVERYTHING};
-use super::transition::Step;
-use super::{Core, Erasure};
-use crate::selection::{Selection, sound};
-use crate::verify::{Consistency, WholeCheck};
+use super::pending::ShredTarget;
+use super::state::{EraseState, WHOLE_DISK};
+use super::transition::Transition;
+use super::{Erasure, Shared};
+use crate::selection::{Selection, ignore_damage};
+use crate::verify::{Consistency, FullCheck};
 use crate::{Finding, Judgement, Policy};
 
 #[derive(Default)]
-struct Followed {
+struct VolumeSelection {
     selection: Selection,
     /// The matching files that the commits under review delete, and whose content is inline.
-    inline: HashSet<FileId>,
+    inline_deletions: HashSet<FileId>,
     /// How many commits have passed the rules since the volume last settled.
-    verified: u64,
+    verified_commits: u64,
     next_check: Option<Instant>,
 }
 
-pub(super) struct Finder {
-    core: Arc<Core>,
+pub(super) struct ErasePolicy {
+    shared: Arc<Shared>,
     erasure: Arc<Erasure>,
-    volumes: HashMap<String, Followed>,
+    volumes: HashMap<String, VolumeSelection>,
     /// `None` until a review shows that no other policy runs the rules.
     consistency: Option<Consistency>,
 }
 
-impl Finder {
-    pub(super) fn new(core: Arc<Core>, erasure: Erasure) -> Self {
+impl ErasePolicy {
+    pub(super) fn new(shared: Arc<Shared>, erasure: Erasure) -> Self {
         Self {
-            core,
+            shared,
             erasure: Arc::new(erasure),
             volumes: HashMap::new(),
             consistency: None,
         }
     }
 
-    fn follow(&mut self, source: &Source<'_>, view: &View<'_>) -> Result<()> {
-        let (core, erasure) = (&self.core, &self.erasure);
-        let followed = self.volumes.entry(source.volume.into()).or_default();
-        let update = followed.selection.update(&erasure.shred, view)?;
-        let readiness = |book: &Book| {
-            let ledger = book.ledgers.get(source.volume)?;
-            let reused = ledger.reused.sums.len();
-            Some((ledger.clock, ledger.is_stopped(), ledger.is_at_rest, reused))
+    fn update(&mut self, source: &Source<'_>, view: &View<'_>) -> Result<()> {
+        let (shared, erasure) = (&self.shared, &self.erasure);
+        let volume = self.volumes.entry(source.volume.into()).or_default();
+        let update = volume.selection.update(&erasure.shred, view)?;
+        let readiness = |state: &EraseState| {
+            let work = state.work_lists.get(source.volume)?;
+            let reused = work.reused.sums.len();
+            Some((work.commit_count, work.is_stopped(), work.is_final, reused))
         };
-        let mut book = core.book();
-        let before = readiness(&book);
-        let replaced = mem::replace(&mut book.erasure, Arc::clone(erasure));
-        let step = Step::plan(&mut book, source, view, mem::take(&mut followed.verified));
-        drop(book);
-        let may_have_work = step.rereads_homes() || !Arc::ptr_eq(&replaced, erasure);
-        let step = step.read(view)?;
+        let mut state = shared.state();
+        let before = readiness(&state);
+        let replaced = mem::replace(&mut state.erasure, Arc::clone(erasure));
+        let transition = Transition::plan(
+            &mut state,
+            source,
+            view,
+            mem::take(&mut volume.verified_commits),
+        );
+        drop(state);
+        let may_have_work = transition.rereads_homes() || !Arc::ptr_eq(&replaced, erasure);
+        let transition = transition.read(view)?;
 
         let fallbacks = view.position().fallbacks * u64::from(erasure.keeps_fallbacks);
-        let (mut book, terms) = (core.book(), (fallbacks, core.backing.is_shared()));
-        if !step.apply(&mut book, source.volume, view, terms) {
+        let mut state = shared.state();
+        let is_shared = shared.backing.is_shared();
+        if !transition.apply(&mut state, source.volume, view, fallbacks, is_shared) {
             return Ok(());
         }
-        followed.inline.clear();
+        volume.inline_deletions.clear();
         for (file, found) in update.files {
-            let Some((found, ledger)) = found.zip(book.ledgers.get_mut(source.volume)) else {
+            let Some((found, work)) = found.zip(state.work_lists.get_mut(source.volume)) else {
                 continue;
             };
-            let secret = Arc::new(Secret::new(file, &found.path, &found.stat));
+            let target = Arc::new(ShredTarget::new(file, &found.path, &found.stat));
             for bytes in found.content.blocks {
-                ledger.mark(bytes, &secret);
+                work.mark(bytes, &target);
             }
         }
 
-        let (state, now) = (
-            (view.position().scan, view.position().commits),
-            source.clock.now(),
-        );
-        let next_check = |book: &Book| {
-            let ledger = book.ledgers.get(source.volume)?;
-            let has_work = !ledger.freed.is_empty() || !ledger.reused.sums.is_empty();
-            ledger.health.next_check(state, has_work, now)
+        let state_id = (view.position().scan, view.position().commits);
+        let now = source.clock.now();
+        let next_check = |state: &EraseState| {
+            let work = state.work_lists.get(source.volume)?;
+            let has_work = !work.freed.is_empty() || !work.reused.sums.is_empty();
+            work.health.next_check(state_id, has_work, now)
         };
-        if next_check(&book).is_some_and(|due| due <= now) {
-            drop(book);
-            let result = WholeCheck::of(view, erasure.check_limit);
-            book = core.book();
-            if let Some(ledger) = book.ledgers.get_mut(source.volume) {
-                ledger
-                    .health
-                    .checked(state, result, now, source.clock.now());
+        if next_check(&state).is_some_and(|due| due <= now) {
+            drop(state);
+            let result = FullCheck::of(view, erasure.check_limit);
+            state = shared.state();
+            if let Some(work) = state.work_lists.get_mut(source.volume) {
+                work.health
+                    .record_check(state_id, result, now, source.clock.now());
                 // What was freed since the last clean state may have been freed by mistake.
-                if ledger.health.is_damaged() {
-                    let lost = ledger.release(EVERYTHING);
-                    book.report_lost(source.volume, lost, "the file system was found damaged");
+                if work.health.is_damaged() {
+                    let lost = work.drop_freed(WHOLE_DISK);
+                    state.report_lost(source.volume, lost, "the file system was found damaged");
                 }
             }
         }
-        followed.next_check = next_check(&book);
-        book.save();
-        book.report_inactive();
-        if may_have_work || readiness(&book) != before {
-            core.wake();
+        volume.next_check = next_check(&state);
+        state.save();
+        state.report_inactive();
+        if may_have_work || readiness(&state) != before {
+            shared.wake();
         }
         Ok(())
     }
 
-    fn note_inline(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) -> Result<()> {
-        let (followed, shred) = (self.volumes.get_mut(source.volume), &self.erasure.shred);
-        let Some(followed) = followed.filter(|_| !shred.is_empty()) else {
+    fn find_inline_deletions(
+        &mut self,
+        source: &Source<'_>,
+        proposal: &Proposal<'_>,
+    ) -> Result<()> {
+        let (volume, shred) = (self.volumes.get_mut(source.volume), &self.erasure.shred);
+        let Some(volume) = volume.filter(|_| !shred.is_empty()) else {
             return Ok(());
         };
-        let matcher = followed.selection.matcher(shred);
-        let noted = proposal.before(|files| {
+        let matcher = volume.selection.matcher(shred);
+        let found = proposal.before(|files| {
             for operation in proposal.operations() {
                 let file = operation.file;
                 if matches!(operation.action, Action::Delete | Action::Unlink)
                     && operation.stat.kind == Kind::File
                     && matcher.matches(&operation.path)
-                    && sound(files.content(file))?.is_inline
+                    && ignore_damage(files.content(file))?.is_inline
                 {
-                    followed.inline.insert(file);
+                    volume.inline_deletions.insert(file);
                 }
             }
             Ok(())
         });
-        noted.unwrap_or(Ok(()))
+        found.unwrap_or(Ok(()))
     }
 
     /// Stops erasing until the whole state has been checked.
     fn suspect(&self, source: &Source<'_>) {
-        let mut book = self.core.book();
-        if let Some(ledger) = book.ledgers.get_mut(source.volume) {
-            ledger.health.suspect();
-            book.lose_sight(Some(source.volume));
+        let mut state = self.shared.state();
+        if let Some(work) = state.work_lists.get_mut(source.volume) {
+            work.health.suspect();
+            state.pause(Some(source.volume));
         }
     }
 }
 
-fn give_up(error: blksight_introspect::Error) {
-    Restraint::fail_step(format!("what is to be erased cannot be read: {error}"));
+fn fail_volume(error: blksight_introspect::Error) {
+    Restraint::fail_step(format!("the blocks to erase cannot be determined: {error}"));
 }
 
-impl Policy for Finder {
+impl Policy for ErasePolicy {
     fn name(&self) -> &'static str {
         "erase"
     }
@@ -162,7 +169,7 @@ impl Policy for Finder {
     }
 
     fn lookout(&self) -> Option<Arc<dyn Lookout>> {
-        Some(self.core.clone())
+        Some(self.shared.clone())
     }
 
     fn preview(&mut self, _: &Source<'_>, proposal: &Proposal<'_>) {
@@ -171,17 +178,18 @@ impl Policy for Finder {
         }
     }
 
-    /// What is refused does not reach the disk.
+    /// A refused commit does not reach the disk, so it is no reason to suspect the volume.
     fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>, judgement: &mut Judgement) {
-        self.note_inline(source, proposal).unwrap_or_else(give_up);
+        self.find_inline_deletions(source, proposal)
+            .unwrap_or_else(fail_volume);
         let is_consistent = (judgement.is_consistent)
             .unwrap_or_else(|| self.consistency.get_or_insert_default().passes(proposal));
         match (judgement.is_refused, is_consistent) {
             (true, _) => {}
             (false, false) => self.suspect(source),
             (false, true) => {
-                if let Some(followed) = self.volumes.get_mut(source.volume) {
-                    followed.verified += u64::from(proposal.scope() == Scope::Commit);
+                if let Some(volume) = self.volumes.get_mut(source.volume) {
+                    volume.verified_commits += u64::from(proposal.scope() == Scope::Commit);
                 }
             }
         }
@@ -200,53 +208,54 @@ impl Policy for Finder {
     }
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
-        let followed = self.volumes.get_mut(source.volume);
-        let Some(followed) = followed.filter(|_| !self.erasure.shred.is_empty()) else {
+        let volume = self.volumes.get_mut(source.volume);
+        let Some(volume) = volume.filter(|_| !self.erasure.shred.is_empty()) else {
             return;
         };
-        followed.selection.note(&self.erasure.shred, transaction);
-        let deleted = (transaction.operations.iter())
-            .filter(|it| matches!(it.action, Action::Delete) && followed.inline.contains(&it.file));
-        let lost = deleted.map(|it| {
-            (
-                Arc::new(Secret::new(it.file, &it.path, &it.stat)),
-                it.stat.size,
-            )
+        volume
+            .selection
+            .record_commit(&self.erasure.shred, transaction);
+        let deleted = (transaction.operations.iter()).filter(|it| {
+            matches!(it.action, Action::Delete) && volume.inline_deletions.contains(&it.file)
         });
-        let reason = "its content lay within metadata";
-        (self.core.book()).report_lost(source.volume, lost.collect(), reason);
+        let lost = deleted.map(|it| {
+            let target = ShredTarget::new(it.file, &it.path, &it.stat);
+            (Arc::new(target), it.stat.size)
+        });
+        let reason = "its content was stored within metadata";
+        (self.shared.state()).report_lost(source.volume, lost.collect(), reason);
     }
 
     fn settled(&mut self, source: &Source<'_>, view: &View<'_>) {
-        self.follow(source, view).unwrap_or_else(give_up);
+        self.update(source, view).unwrap_or_else(fail_volume);
     }
 
     fn revisit(&self, source: &Source<'_>) -> Option<Instant> {
         self.volumes.get(source.volume)?.next_check
     }
 
-    /// A volume that goes while it is not attached gives no notice. There are none at all until the
-    /// disk is ours.
+    /// Drops the work of volumes that vanished while not attached, which gives no notice. The list
+    /// is empty until this daemon owns the disk.
     fn volumes(&mut self, volumes: &[VolumeStatus]) {
-        let mut book = self.core.book();
+        let mut state = self.shared.state();
         let is_gone = |name: &&String| volumes.iter().all(|volume| volume.name != **name);
-        let gone = book.ledgers.keys().filter(|_| !volumes.is_empty());
+        let gone = state.work_lists.keys().filter(|_| !volumes.is_empty());
         for volume in Vec::from_iter(gone.filter(is_gone).cloned()) {
-            book.abandon(&volume, true, "the volume is gone");
+            state.abandon(&volume, true, "the volume is gone");
         }
     }
 
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
-        let mut book = self.core.book();
+        let mut state = self.shared.state();
         match notice {
             Notice::Attached { .. } | Notice::Resized { .. } => return,
             Notice::Detached | Notice::Unsupported { .. } => {
-                book.abandon(source.volume, true, "the file system is gone");
+                state.abandon(source.volume, true, "the file system is gone");
             }
-            _ => book.lose_sight(Some(source.volume)),
+            _ => state.pause(Some(source.volume)),
         }
         self.volumes.remove(source.volume);
-        // The room that it keeps counts against the disk's memory.
+        // Its scratch memory counts against the disk's memory limit.
         self.consistency = None;
     }
 }

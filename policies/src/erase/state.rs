@@ -1,4 +1,4 @@
-//! The ledgers of a disk's volumes, with the file that keeps them and the events that they give.
+//! The work lists of a disk's volumes, the file that persists them, and the events about them.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -9,60 +9,59 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::Erasure;
-use super::interlock::Traffic;
-use super::pending::{Entry, PendingFile, Secret, Timestamp};
-use super::work_list::{Ledger, Tally};
+use super::interlock::Interlock;
+use super::pending::{Entry, PendingFile, ShredTarget, Timestamp};
+use super::work_list::{BytesPerFile, WorkList};
 use crate::ranges::RangeMap;
 use crate::{DiskEvents, InactivePolicy, PolicyStatus};
 
-pub(super) const EVERYTHING: Range<u64> = 0..u64::MAX;
+pub(super) const WHOLE_DISK: Range<u64> = 0..u64::MAX;
 
-pub(super) struct Book {
-    pub(super) ledgers: BTreeMap<String, Ledger>,
-    pub(super) traffic: Arc<Traffic>,
-    /// That of the latest [`Freed`](super::work_list::Freed).
+pub(super) struct EraseState {
+    pub(super) work_lists: BTreeMap<String, WorkList>,
+    pub(super) interlock: Arc<Interlock>,
+    /// The serial number of the latest [`Freed`](super::work_list::Freed).
     pub(super) serial: u64,
-    /// The current settings.
     pub(super) erasure: Arc<Erasure>,
     /// Why the worker cannot erase at all.
     pub(super) failure: Option<String>,
     pub(super) policy_status: Option<PolicyStatus>,
     events: DiskEvents,
-    file: PendingFile,
-    has_failed: bool,
+    pending_file: PendingFile,
+    last_save_failed: bool,
 }
 
-impl Book {
+impl EraseState {
     pub(super) fn open(path: &Path, events: DiskEvents) -> io::Result<Self> {
-        let (file, entries) = PendingFile::read(path)?;
-        let mut book = Self {
-            ledgers: BTreeMap::new(),
-            traffic: Arc::default(),
+        let (pending_file, entries) = PendingFile::read(path)?;
+        let mut state = Self {
+            work_lists: BTreeMap::new(),
+            interlock: Arc::default(),
             serial: 0,
             erasure: Arc::default(),
             failure: None,
             policy_status: None,
             events,
-            file,
-            has_failed: false,
+            pending_file,
+            last_save_failed: false,
         };
         for entry in entries {
-            let ledger = book.ledgers.entry(entry.volume.clone()).or_default();
-            ledger.inherit(entry);
+            let work = state.work_lists.entry(entry.volume.clone()).or_default();
+            work.restore(entry);
         }
-        book.ledgers.retain(|_, ledger| ledger.has_secrets());
-        book.list(&book.whole());
-        Ok(book)
+        state.work_lists.retain(|_, work| work.has_targets());
+        state.update_listed(&state.snapshot());
+        Ok(state)
     }
 
-    fn whole(&self) -> Vec<Entry> {
-        let ledgers = self.ledgers.iter().filter(|(_, it)| it.has_secrets());
-        ledgers.map(|(name, ledger)| ledger.whole(name)).collect()
+    fn snapshot(&self) -> Vec<Entry> {
+        let work_lists = self.work_lists.iter().filter(|(_, it)| it.has_targets());
+        work_lists.map(|(name, work)| work.snapshot(name)).collect()
     }
 
-    /// Has writes held where the file now lists free blocks, and no longer where it does not.
-    fn list(&self, entries: &[Entry]) {
-        self.traffic.relist(|listed| {
+    /// Makes the interlock hold writes to exactly the blocks that the file lists as free.
+    fn update_listed(&self, entries: &[Entry]) {
+        self.interlock.edit_listed(|listed| {
             for edit in entries.iter().flat_map(|entry| &entry.edits.0) {
                 for bytes in edit.bytes.iter().cloned() {
                     match edit.due {
@@ -74,103 +73,111 @@ impl Book {
         });
     }
 
-    /// Writes the file afresh, which shows whether it can be written.
+    /// Rewrites the whole file, which also tests that it is writable.
     pub(super) fn rewrite(&mut self) -> io::Result<()> {
-        let whole = self.whole();
-        self.file.replace(&whole)
+        let snapshot = self.snapshot();
+        self.pending_file.replace(&snapshot)
     }
 
-    /// Makes the file say what the ledgers do. If that fails, it is made to say nothing.
+    /// Brings the file up to date. If that fails, removes it, since a stale file is unsafe.
     pub(super) fn save(&mut self) {
-        let ledgers = self.ledgers.iter_mut();
-        let news: Vec<_> = ledgers
-            .filter_map(|(name, it)| it.take_news(name))
+        let work_lists = self.work_lists.iter_mut();
+        let changes: Vec<_> = work_lists
+            .filter_map(|(name, it)| it.take_changes(name))
             .collect();
-        if news.is_empty() {
+        if changes.is_empty() {
             return;
         }
-        let saved = match self.file.has_room() {
-            true => self.file.append(&news),
+        let saved = match self.pending_file.has_room() {
+            true => self.pending_file.append(&changes),
             false => self.rewrite(),
         };
         if let Err(error) = &saved {
-            let removed = self.file.remove();
-            let path = self.file.path().display();
-            if !self.has_failed {
-                tracing::error!("shredding will not outlast a crash: cannot write {path}: {error}");
+            let removed = self.pending_file.remove();
+            let path = self.pending_file.path().display();
+            if !self.last_save_failed {
+                tracing::error!("shredding will not survive a crash: cannot write {path}: {error}");
             }
             if let Err(error) = removed {
                 tracing::error!("{path} is out of date; remove it before the next start: {error}");
             }
         }
-        self.has_failed = saved.is_err();
-        self.list(&news);
+        self.last_save_failed = saved.is_err();
+        self.update_listed(&changes);
     }
 
-    /// Leaves no file if it would have nothing to say.
+    /// Removes the file if no work is pending.
     pub(super) fn close(&mut self) {
-        if !self.ledgers.values().any(Ledger::has_secrets) {
-            let _ = self.file.remove();
+        if !self.work_lists.values().any(WorkList::has_targets) {
+            let _ = self.pending_file.remove();
         }
     }
 
-    pub(super) fn overwrite(&mut self, bytes: &Range<u64>) {
-        for ledger in self.ledgers.values_mut() {
-            ledger.overwrite(bytes.clone());
+    pub(super) fn record_write(&mut self, bytes: &Range<u64>) {
+        for work in self.work_lists.values_mut() {
+            work.record_write(bytes.clone());
         }
     }
 
-    /// Takes account of the writes that have passed.
-    pub(super) fn catch_up(&mut self) {
-        for bytes in self.traffic.take_passed() {
-            self.overwrite(&bytes);
+    /// Removes from the work lists the blocks that the guest has written.
+    pub(super) fn apply_write_log(&mut self) {
+        for bytes in self.interlock.take_write_log() {
+            self.record_write(&bytes);
         }
     }
 
-    /// Commits may go unseen until the volume is attached again.
-    pub(super) fn lose_sight(&mut self, volume: Option<&str>) {
-        for (name, ledger) in &mut self.ledgers {
+    /// Stops erasing on one volume, or on all, because commits may be missed from here on.
+    pub(super) fn pause(&mut self, volume: Option<&str>) {
+        for (name, work) in &mut self.work_lists {
             if volume.is_none_or(|volume| volume == name) {
-                (ledger.is_paused, ledger.txn) = (true, None);
+                (work.is_paused, work.txn) = (true, None);
             }
         }
         self.save();
     }
 
-    /// Forgets a volume. Its marks are a loss only if `are_files_gone`.
+    /// Drops a volume's work, and reports its freed blocks as lost. Blocks that are only marked
+    /// count as lost if `are_files_gone`.
     pub(super) fn abandon(&mut self, volume: &str, are_files_gone: bool, reason: &str) {
-        let Some(ledger) = self.ledgers.get_mut(volume) else {
+        let Some(work) = self.work_lists.get_mut(volume) else {
             return;
         };
-        let (mut lost, marked) = (ledger.release(EVERYTHING), ledger.forget(EVERYTHING));
+        let (mut lost, marked) = (work.drop_freed(WHOLE_DISK), work.forget(WHOLE_DISK));
         lost.extend(marked.into_iter().filter(|_| are_files_gone));
         self.save();
         self.report_lost(volume, lost, reason);
-        self.ledgers.remove(volume);
+        self.work_lists.remove(volume);
         self.report_inactive();
     }
 
-    /// Has writes held wherever they could make a volume a member of a RAID.
+    /// Drops the work of every volume. The files still exist, so only freed blocks count as lost.
+    pub(super) fn abandon_all(&mut self, reason: &str) {
+        for volume in Vec::from_iter(self.work_lists.keys().cloned()) {
+            self.abandon(&volume, false, reason);
+        }
+    }
+
+    /// Makes the interlock hold the writes that could add a RAID signature to a volume.
     pub(super) fn watch_signatures(&self) {
         let mut all = RangeMap::default();
-        for ledger in self.ledgers.values() {
-            for bytes in &ledger.membership.signatures {
+        for work in self.work_lists.values() {
+            for bytes in &work.raid.signatures {
                 all.insert(bytes.clone(), ());
             }
         }
-        self.traffic.watch(all);
+        self.interlock.set_signatures(all);
     }
 
-    /// Reports the secrets that are overdue, and returns when one next becomes due or overdue.
+    /// Reports overdue shredding, and returns when a block next becomes due or overdue.
     pub(super) fn update_overdue(&mut self, now: Timestamp) -> Option<Timestamp> {
-        let ledgers = self.ledgers.values_mut();
-        let next = ledgers.filter_map(|it| it.update_overdue(self.erasure.deadline, now));
+        let work_lists = self.work_lists.values_mut();
+        let next = work_lists.filter_map(|it| it.update_overdue(self.erasure.deadline, now));
         let next = next.min();
         self.report_inactive();
         next
     }
 
-    /// Says where shred and reclaim do not work, and why.
+    /// Reports where shred and reclaim do not work, and why.
     pub(super) fn report_inactive(&self) {
         let Some(policy_status) = &self.policy_status else {
             return;
@@ -179,44 +186,53 @@ impl Book {
         let policies = [("shred", shreds), ("reclaim", self.erasure.reclaim)];
         let mut inactive = Vec::new();
         for (policy, _) in policies.into_iter().filter(|(_, is_on)| *is_on) {
-            inactive.extend(
-                self.failure
-                    .clone()
-                    .map(|it| InactivePolicy::new(policy, it)),
-            );
-            for (volume, ledger) in &self.ledgers {
-                let member = ledger.membership.of.as_ref().map(|(kind, _)| {
-                    format!("a resync may need free blocks, since the volume lies on a RAID or DRBD member ({kind})")
+            if let Some(failure) = &self.failure {
+                inactive.push(InactivePolicy::new(policy, failure.clone()));
+            }
+            for (volume, work) in &self.work_lists {
+                let member = work.raid.member_of.as_ref().map(|(kind, _)| {
+                    format!("a resync may need free blocks, since the volume is on a RAID or DRBD member ({kind})")
                 });
-                let overdue = ledger.overdue.filter(|_| policy == "shred");
+                let overdue = work.overdue.filter(|_| policy == "shred");
                 let overdue =
                     overdue.map(|it| format!("blocks are past shred_deadline, and wait for {it}"));
-                let reason = member.or_else(|| ledger.health.stop_reason()).or(overdue);
+                let reason = member.or_else(|| work.health.stop_reason()).or(overdue);
                 inactive
-                    .extend(reason.map(|it| InactivePolicy::new(policy, it).on(volume, ledger.fs)));
+                    .extend(reason.map(|it| InactivePolicy::new(policy, it).on(volume, work.fs)));
             }
         }
         policy_status.set_from_eraser(inactive);
     }
 
-    pub(super) fn report_lost(&self, volume: &str, lost: Vec<(Arc<Secret>, u64)>, reason: &str) {
-        let mut tally = Tally::default();
+    pub(super) fn report_lost(
+        &self,
+        volume: &str,
+        lost: Vec<(Arc<ShredTarget>, u64)>,
+        reason: &str,
+    ) {
+        let mut per_file = BytesPerFile::default();
         lost.iter()
-            .for_each(|(secret, len)| tally.add(secret, *len));
-        for (secret, bytes) in tally.sums {
+            .for_each(|(target, len)| per_file.add(target, *len));
+        for (target, bytes) in per_file.sums {
             let fields = json!({ "bytes": bytes, "reason": reason });
-            self.report(volume, "shred.lost", &secret, fields);
+            self.report(volume, "shred.lost", &target, fields);
         }
     }
 
-    pub(super) fn report(&self, volume: &str, event: &'static str, secret: &Secret, more: Value) {
-        let fs = self.ledgers.get(volume).and_then(|ledger| ledger.fs);
-        let objects = [json!(secret.name), more].into_iter();
+    pub(super) fn report(
+        &self,
+        volume: &str,
+        event: &'static str,
+        target: &ShredTarget,
+        more: Value,
+    ) {
+        let fs = self.work_lists.get(volume).and_then(|work| work.fs);
+        let objects = [json!(target.name), more].into_iter();
         let fields = objects.filter_map(|object| match object {
             Value::Object(fields) => Some(fields),
             _ => None,
         });
         self.events
-            .emit(volume, fs, event, fields.flatten().collect());
+            .emit(Some((volume, fs)), event, fields.flatten().collect());
     }
 }

@@ -1,6 +1,7 @@
-//! What a new state of a volume frees, and whether that may be erased.
+//! Updates a work list for a new state of its volume: what is freed, and whether it may be erased.
 //!
-//! The disk is read between two holdings of the book's lock, which a guest's write may need.
+//! `plan` and `apply` run under the state's lock. `read` runs between them without it, because it
+//! reads the disk and a guest's write may need the lock.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -11,94 +12,94 @@ use blksight_introspect::{
 };
 use serde_json::json;
 
-use super::home_references::Lost;
-use super::pending::{Secret, Timestamp};
-use super::state::{Book, EVERYTHING};
-use super::work_list::{Ledger, Seen, Tally};
+use super::home_references::RemovedBlocks;
+use super::pending::{ShredTarget, Timestamp};
+use super::state::{EraseState, WHOLE_DISK};
+use super::work_list::{BytesPerFile, LastState, WorkList};
 use crate::ranges::{RangeMap, len};
 
-const UNSEEN: &str = "it was freed while the volume was not followed from commit to commit";
-const MEMBER: &str = "the volume lies on a member of a RAID or of DRBD";
-const OUTSIDE: &str = "it lies outside the file system, which has shrunk";
-const CHANGED: &str = "the volume may have changed since the pending-work file was written";
+const FREED_UNTRACKED: &str =
+    "it was freed while the volume was not followed from commit to commit";
+const RAID_MEMBER: &str = "the volume is on a member of a RAID or of DRBD";
+const OUT_OF_BOUNDS: &str = "it is outside the file system, which has shrunk";
+const STALE_FILE: &str = "the volume may have changed since the pending-work file was written";
 
-/// How a state follows from the last one that a ledger knows.
+/// How the new state relates to the last one that the work list knows.
 #[derive(Clone, Copy, PartialEq)]
-enum Link {
-    /// It is the same.
-    Same,
-    /// By so many commits, which were all followed.
+enum Continuity {
+    Unchanged,
+    /// This many commits lead to it, and all were tracked.
     Commits(u64),
-    /// Every write between them was seen, but not what it meant.
-    Scan,
-    /// The last one is known from the pending-work file.
-    Inheritance,
+    /// Every write between the two was logged, but not interpreted.
+    Rescanned,
+    /// The last state is known only from the pending-work file.
+    Restored,
 }
 
-pub(super) struct Step {
-    link: Link,
+pub(super) struct Transition {
+    continuity: Continuity,
     /// Bytes that may be free, and after [`read`](Self::read) those that are.
     free: Vec<Range<u64>>,
     claimed: Vec<Range<u64>>,
     may_have_log: bool,
-    /// The files that may still point at what they have lost, and those that were found to.
-    lost: Lost,
+    /// Files whose home metadata may still point at removed blocks, and what that metadata maps.
+    lost: RemovedBlocks,
     homes: HashMap<FileId, HomeBlocks>,
-    /// Whether to find out if the volume is a member, and what was found.
-    probes: bool,
+    /// Whether to probe for a RAID signature, and the result.
+    needs_raid_probe: bool,
     member_of: Option<(&'static str, Bounds)>,
 }
 
-/// Forgets what lies outside the file system, if that may have changed.
-fn follow_bounds(book: &mut Book, volume: &str, view: &View<'_>) {
+/// If the file system's bounds have changed, drops the work outside them.
+fn update_bounds(state: &mut EraseState, volume: &str, view: &View<'_>) {
     let bounds = view.bounds();
-    let ledger = book.ledgers.get_mut(volume);
-    let Some(ledger) = ledger.filter(|it| it.bounds.as_ref() != Some(&bounds)) else {
+    let work = state.work_lists.get_mut(volume);
+    let Some(work) = work.filter(|it| it.bounds.as_ref() != Some(&bounds)) else {
         return;
     };
     let mut outside = RangeMap::default();
-    outside.insert(EVERYTHING, ());
+    outside.insert(WHOLE_DISK, ());
     bounds.bytes().for_each(|bytes| drop(outside.cut(bytes)));
-    let lost = outside.iter().flat_map(|(bytes, ())| ledger.forget(bytes));
+    let lost = outside.iter().flat_map(|(bytes, ())| work.forget(bytes));
     let lost = lost.collect();
-    let earlier = ledger.membership.of.iter().map(|(_, bounds)| bounds);
+    let earlier = work.raid.member_of.iter().map(|(_, bounds)| bounds);
     let signatures = earlier.chain([&bounds]).flat_map(Bounds::member_signatures);
-    ledger.membership.signatures = signatures.collect();
-    (ledger.bounds, ledger.membership.is_current) = (Some(bounds), false);
-    book.report_lost(volume, lost, OUTSIDE);
-    book.watch_signatures();
-    book.catch_up();
+    work.raid.signatures = signatures.collect();
+    (work.bounds, work.raid.is_current) = (Some(bounds), false);
+    state.report_lost(volume, lost, OUT_OF_BOUNDS);
+    state.watch_signatures();
+    state.apply_write_log();
 }
 
-impl Step {
-    /// `verified` is how many commits have passed the rules since the last step.
+impl Transition {
+    /// `verified` is how many commits have passed the rules since the last transition.
     pub(super) fn plan(
-        book: &mut Book,
+        state: &mut EraseState,
         source: &Source<'_>,
         view: &View<'_>,
         verified: u64,
     ) -> Self {
         let position = view.position();
-        if (book.ledgers.get(source.volume)).is_some_and(|ledger| ledger.uuid != position.uuid) {
-            book.abandon(source.volume, true, "the file system is gone");
+        if (state.work_lists.get(source.volume)).is_some_and(|work| work.uuid != position.uuid) {
+            state.abandon(source.volume, true, "the file system is gone");
         }
-        let ledger = book.ledgers.entry(source.volume.into()).or_default();
-        if ledger.seen.is_none() {
-            (ledger.uuid, ledger.fs) = (position.uuid.into(), source.fs);
+        let work = state.work_lists.entry(source.volume.into()).or_default();
+        if work.last_state.is_none() {
+            (work.uuid, work.fs) = (position.uuid.into(), source.fs);
         }
-        follow_bounds(book, source.volume, view);
-        let ledger = book.ledgers.entry(source.volume.into()).or_default();
-        let (mut free, mut claimed, mut lost) = (Vec::new(), Vec::new(), Lost::new());
-        let link = match &ledger.seen {
-            Some(seen) if seen.scan != position.scan => Link::Scan,
-            Some(seen) if seen.commits == position.commits => Link::Same,
-            Some(seen) => {
+        update_bounds(state, source.volume, view);
+        let work = state.work_lists.entry(source.volume.into()).or_default();
+        let (mut free, mut claimed, mut lost) = (Vec::new(), Vec::new(), RemovedBlocks::new());
+        let continuity = match &work.last_state {
+            Some(last_state) if last_state.scan != position.scan => Continuity::Rescanned,
+            Some(last_state) if last_state.commits == position.commits => Continuity::Unchanged,
+            Some(last_state) => {
                 let map = view.map();
-                let changes = map.changes_since(Some(&seen.map));
+                let changes = map.changes_since(Some(&last_state.map));
                 // The blocks of an fsync log are used again without waiting for any commit.
                 let extents = changes.lost.iter().filter(|extent| {
                     extent.ty.class() != Class::Journal
-                        && (book.erasure.reclaim || ledger.marks.meets(&extent.bytes()))
+                        && (state.erasure.reclaim || work.marks.meets(&extent.bytes()))
                 });
                 for extent in extents {
                     free.push(extent.bytes());
@@ -110,43 +111,43 @@ impl Step {
                     }
                 }
                 claimed.extend(changes.gained.iter().map(Extent::bytes));
-                Link::Commits(position.commits - seen.commits)
+                Continuity::Commits(position.commits - last_state.commits)
             }
-            None if ledger.has_secrets() => Link::Inheritance,
-            None => Link::Scan,
+            None if work.has_targets() => Continuity::Restored,
+            None => Continuity::Rescanned,
         };
-        if matches!(link, Link::Scan | Link::Inheritance) {
-            free.extend(ledger.marks.iter().map(|(bytes, _)| bytes));
-            free.extend(ledger.freed.iter().map(|(bytes, _)| bytes));
-            ledger.home.outdate_all();
-            ledger.membership.is_current = false;
+        if matches!(continuity, Continuity::Rescanned | Continuity::Restored) {
+            free.extend(work.marks.iter().map(|(bytes, _)| bytes));
+            free.extend(work.freed.iter().map(|(bytes, _)| bytes));
+            work.home_refs.outdate_all();
+            work.raid.is_current = false;
         }
-        match link {
-            Link::Commits(count) if count > verified => ledger.health.suspect(),
-            Link::Scan => ledger.health.rescanned(),
-            Link::Inheritance => {
-                let freed = ledger.freed.iter();
-                let freed = freed.filter_map(|(bytes, it)| Some((bytes, it.secret.as_ref()?)));
-                for (bytes, secret) in freed.chain(ledger.marks.iter()) {
-                    lost.entry(secret.file()).or_default().push(bytes);
+        match continuity {
+            Continuity::Commits(count) if count > verified => work.health.suspect(),
+            Continuity::Rescanned => work.health.rescanned(),
+            Continuity::Restored => {
+                let freed = work.freed.iter();
+                let freed = freed.filter_map(|(bytes, it)| Some((bytes, it.target.as_ref()?)));
+                for (bytes, target) in freed.chain(work.marks.iter()) {
+                    lost.entry(target.file()).or_default().push(bytes);
                 }
             }
             _ => {}
         }
-        ledger.home.add_outdated(&mut lost);
+        work.home_refs.add_outdated(&mut lost);
         Self {
-            link,
+            continuity,
             free,
             claimed,
             may_have_log: false,
             lost,
             homes: HashMap::new(),
-            probes: !ledger.membership.is_current,
-            member_of: ledger.membership.of.clone(),
+            needs_raid_probe: !work.raid.is_current,
+            member_of: work.raid.member_of.clone(),
         }
     }
 
-    /// Whether it may end the wait of some blocks for a checkpoint.
+    /// Whether the transition may release blocks that wait for a journal checkpoint.
     pub(super) fn rereads_homes(&self) -> bool {
         !self.lost.is_empty()
     }
@@ -155,14 +156,14 @@ impl Step {
         if !self.free.is_empty() {
             self.free = view.free(self.free)?;
         }
-        self.may_have_log = self.link == Link::Inheritance && view.may_have_log()?;
+        self.may_have_log = self.continuity == Continuity::Restored && view.may_have_log()?;
         if !self.lost.is_empty() {
             // Neighbours share a block of the inode table.
             let mut files: Vec<_> = self.lost.keys().copied().collect();
             files.sort_unstable();
             self.homes = view.home_blocks(files)?.into_iter().collect();
         }
-        if self.probes {
+        if self.needs_raid_probe {
             let earlier = self.member_of.take().map(|(_, bounds)| bounds);
             for bounds in earlier.into_iter().chain([view.bounds()]) {
                 if let Some(kind) = view.raid_member_type(&bounds)? {
@@ -173,132 +174,136 @@ impl Step {
         Ok(self)
     }
 
-    /// `fallbacks` is how many earlier commits are to keep their blocks. Returns false, and changes
-    /// nothing, if the guest may have gone on without waiting for this.
+    /// `fallbacks` is how many earlier commits must keep their blocks. Returns false, and frees
+    /// nothing, if a limit was exceeded, since the guest may then have continued without waiting.
     pub(super) fn apply(
         mut self,
-        book: &mut Book,
+        state: &mut EraseState,
         volume: &str,
         view: &View<'_>,
-        (fallbacks, is_shared): (u64, bool),
+        fallbacks: u64,
+        is_shared: bool,
     ) -> bool {
         let (position, mut free) = (view.position(), RangeMap::default());
         for bytes in &self.free {
             free.insert(bytes.clone(), ());
         }
-        let Some(ledger) = book.ledgers.get(volume) else {
+        let Some(work) = state.work_lists.get(volume) else {
             return false;
         };
-        // From here on a write to these is held. One that came earlier is in the notes.
+        // From here on, writes to these blocks are held. Earlier ones are in the write log.
         if !free.is_empty() {
-            book.traffic.relist(|listed| {
-                for (bytes, _) in free.iter().flat_map(|(it, ())| ledger.marks.within(it)) {
+            state.interlock.edit_listed(|listed| {
+                for (bytes, _) in free.iter().flat_map(|(it, ())| work.marks.within(it)) {
                     listed.insert(bytes, ());
                 }
             });
         }
-        book.catch_up();
-        let (Some(ledger), Ok(())) = (book.ledgers.get_mut(volume), Restraint::check_step()) else {
+        state.apply_write_log();
+        let (Some(work), Ok(())) = (state.work_lists.get_mut(volume), Restraint::check_step())
+        else {
             return false;
         };
-        book.serial += 1;
+        state.serial += 1;
 
         let (mut stale, mut lost, now) = (Vec::new(), Vec::new(), Timestamp::now());
-        let mut objection = self.carry_over(ledger, &free, &position, &mut stale);
-        (ledger.membership.of, ledger.membership.is_current) = (self.member_of.take(), true);
-        if ledger.membership.of.is_some() {
-            (objection, lost) = (Some(MEMBER), ledger.release(EVERYTHING));
+        let mut skip_reason = self.carry_over(work, &free, &position, &mut stale);
+        (work.raid.member_of, work.raid.is_current) = (self.member_of.take(), true);
+        if work.raid.member_of.is_some() {
+            (skip_reason, lost) = (Some(RAID_MEMBER), work.drop_freed(WHOLE_DISK));
         }
         for (file, bytes) in self.lost.drain() {
-            ledger.home.set(file, bytes, self.homes.remove(&file));
+            work.home_refs.update(file, bytes, self.homes.remove(&file));
         }
-        if self.link == Link::Inheritance {
-            ledger.awaits_commit = self.may_have_log || is_shared;
+        if self.continuity == Continuity::Restored {
+            work.needs_commit = self.may_have_log || is_shared;
         }
-        ledger.txn = (!ledger.health.is_damaged()).then_some(position.txn);
-        let (mut waiting, mut longest) = (Tally::default(), 0);
+        work.txn = (!work.health.is_damaged()).then_some(position.txn);
+        let (mut waiting, mut longest) = (BytesPerFile::default(), 0);
         for (bytes, ()) in free.iter() {
-            if objection.is_some() {
-                let marked: Vec<_> = ledger.marks.within(bytes).map(|(it, _)| it).collect();
-                lost.extend(marked.into_iter().flat_map(|it| ledger.forget(it)));
+            if skip_reason.is_some() {
+                let marked: Vec<_> = work.marks.within(bytes).map(|(it, _)| it).collect();
+                lost.extend(marked.into_iter().flat_map(|it| work.forget(it)));
                 continue;
             }
-            for (part, wait) in waits(ledger, bytes, &position, fallbacks) {
-                for (bytes, secret) in ledger.marks.within(part.clone()).filter(|_| wait > 0) {
-                    waiting.add(ledger.named(secret), len(&bytes));
+            for (part, wait) in commits_to_wait(work, bytes, &position, fallbacks) {
+                for (bytes, target) in work.marks.within(part.clone()).filter(|_| wait > 0) {
+                    waiting.add(work.with_latest_name(target), len(&bytes));
                     longest = longest.max(wait);
                 }
-                // A secret waits for the next check, which may find the damage repaired.
-                let reclaims = book.erasure.reclaim
-                    && self.link != Link::Inheritance
-                    && !ledger.health.is_damaged();
-                ledger.free(part, wait, (book.serial, now), reclaims);
+                // Marked blocks wait for the next check, which may find the damage repaired.
+                let reclaims = state.erasure.reclaim
+                    && self.continuity != Continuity::Restored
+                    && !work.health.is_damaged();
+                work.free(part, wait, (state.serial, now), reclaims);
             }
         }
-        if self.link != Link::Same {
-            ledger.seen = Some(Seen {
+        if self.continuity != Continuity::Unchanged {
+            work.last_state = Some(LastState {
                 map: view.map(),
                 scan: position.scan,
                 commits: position.commits,
             });
         }
-        ledger.stand(&position, matches!(self.link, Link::Commits(_)));
+        work.enter_state(&position, matches!(self.continuity, Continuity::Commits(_)));
 
-        book.report_lost(volume, stale, CHANGED);
-        book.report_lost(volume, lost, objection.unwrap_or_default());
-        for (secret, bytes) in waiting.sums {
+        state.report_lost(volume, stale, STALE_FILE);
+        state.report_lost(volume, lost, skip_reason.unwrap_or_default());
+        for (target, bytes) in waiting.sums {
             let fields = json!({ "bytes": bytes, "commits": longest });
-            book.report(volume, "shred.pending", &secret, fields);
+            state.report(volume, "shred.pending", &target, fields);
         }
         true
     }
 
-    /// Brings what was freed earlier into the new state. Says why not, if what that state frees
-    /// must be left alone.
+    /// Carries the blocks that were freed earlier over to the new state. Returns a reason if the
+    /// blocks that the new state frees must not be erased.
     fn carry_over(
         &self,
-        ledger: &mut Ledger,
+        work: &mut WorkList,
         free: &RangeMap<()>,
         position: &Position<'_>,
-        stale: &mut Vec<(Arc<Secret>, u64)>,
+        stale: &mut Vec<(Arc<ShredTarget>, u64)>,
     ) -> Option<&'static str> {
-        let objection = match self.link {
-            Link::Same => return None,
-            Link::Commits(count) => {
-                (ledger.clock, ledger.awaits_commit) = (ledger.clock.saturating_add(count), false);
-                self.claimed.iter().for_each(|it| ledger.claim(it.clone()));
+        let skip_reason = match self.continuity {
+            Continuity::Unchanged => return None,
+            Continuity::Commits(count) => {
+                (work.commit_count, work.needs_commit) =
+                    (work.commit_count.saturating_add(count), false);
+                self.claimed.iter().for_each(|it| work.claim(it.clone()));
                 return None;
             }
-            Link::Scan => Some(UNSEEN),
-            // A guest is told of a commit only once the file has it, so it may be one behind.
-            Link::Inheritance => match ledger.txn.and_then(|txn| position.txn.checked_sub(txn)) {
-                Some(0) => Some(UNSEEN),
+            Continuity::Rescanned => Some(FREED_UNTRACKED),
+            // A commit is written before the file records it, and acknowledged only afterwards. So
+            // the file may be one commit behind.
+            Continuity::Restored => match work.txn.and_then(|txn| position.txn.checked_sub(txn)) {
+                Some(0) => Some(FREED_UNTRACKED),
                 Some(1) => {
-                    ledger.clock = position.txn;
+                    work.commit_count = position.txn;
                     None
                 }
                 _ => {
-                    *stale = ledger.release(EVERYTHING);
-                    Some(CHANGED)
+                    *stale = work.drop_freed(WHOLE_DISK);
+                    Some(STALE_FILE)
                 }
             },
         };
-        let parts = ledger.freed.iter().flat_map(|(bytes, _)| free.parts(bytes));
+        let parts = work.freed.iter().flat_map(|(bytes, _)| free.parts(bytes));
         let in_use: Vec<_> = parts.filter(|(_, free)| free.is_none()).collect();
-        in_use.into_iter().for_each(|(it, _)| ledger.claim(it));
-        objection
+        in_use.into_iter().for_each(|(it, _)| work.claim(it));
+        skip_reason
     }
 }
 
-/// How many more commits each part of some bytes that have just been freed has to wait for.
-fn waits(
-    ledger: &Ledger,
+/// Splits newly freed `bytes` by the number of further commits that each part must wait for.
+fn commits_to_wait(
+    work: &WorkList,
     bytes: Range<u64>,
     position: &Position<'_>,
     fallbacks: u64,
 ) -> Vec<(Range<u64>, u64)> {
     let wait = |is_written: bool| fallbacks.max((is_written && position.reuses_early).into());
-    match &ledger.written {
+    match &work.written {
         Some(written) => {
             let parts = written.parts(bytes).into_iter();
             parts.map(|(part, it)| (part, wait(it.is_some()))).collect()

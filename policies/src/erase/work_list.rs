@@ -1,4 +1,8 @@
-//! What is to be erased on one volume, and when it may be.
+//! The blocks to erase on one volume, and when each is due.
+//!
+//! A block of a file that is to be shredded is first *marked*. It becomes *freed* when a commit
+//! frees it, and leaves the list when it is erased or the guest writes it. If a commit allocates it
+//! before that, it is marked again. Reclaim adds unmarked blocks as freed.
 
 use std::collections::HashMap;
 use std::mem;
@@ -10,7 +14,7 @@ use blksight_introspect::{Bounds, DiskMap, Position};
 
 use super::health::Health;
 use super::home_references::HomeReferences;
-use super::pending::{Edits, Entry, Secret, Timestamp};
+use super::pending::{Edits, Entry, ShredTarget, Timestamp};
 use crate::ranges::{RangeMap, len};
 
 /// Past this many ranges, everything counts as written since the last commit.
@@ -22,126 +26,127 @@ const MIN_OVERDUE_AFTER: Duration = Duration::from_secs(120);
 /// Bytes that a commit has freed, and that the guest has not written since.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Freed {
-    /// Without one, they are only to be reclaimed.
-    pub(super) secret: Option<Arc<Secret>>,
-    /// What the clock must show before they are erased.
+    /// The file whose content they contain. `None` if they are only to be reclaimed.
+    pub(super) target: Option<Arc<ShredTarget>>,
+    /// The [`WorkList::commit_count`] from which they may be erased.
     pub(super) due: u64,
-    /// Tells this freeing of them from a later one.
+    /// Distinguishes this free from a later free of the same bytes.
     pub(super) serial: u64,
     pub(super) at: Timestamp,
 }
 
-/// What is still to be reported of one file.
+/// The progress of one file's shredding that has not been reported yet.
 struct FileProgress {
-    /// With its latest name.
-    secret: Arc<Secret>,
-    /// The bytes that are marked or freed, or that the guest's write has yet to be durable on.
+    /// The file, with its latest name.
+    target: Arc<ShredTarget>,
+    /// The bytes that are marked, freed, or overwritten by a guest write that is not yet durable.
     remaining: u64,
-    /// Those on which it is durable.
+    /// The bytes that the guest has durably overwritten.
     reused: u64,
 }
 
-/// What a `shred.done` says.
+/// The fields of a `shred.done` event.
 pub(super) struct Progress {
-    pub(super) secret: Arc<Secret>,
+    pub(super) target: Arc<ShredTarget>,
     pub(super) reused: u64,
     pub(super) remaining: u64,
 }
 
 /// Whether the volume is one copy of several, as a member of md RAID or DRBD is.
 #[derive(Default)]
-pub(super) struct Membership {
+pub(super) struct RaidMembership {
     /// blkid's type, and the bounds at whose end it was found. The signature stays there for a
     /// while after the volume has grown.
-    pub(super) of: Option<(&'static str, Bounds)>,
-    /// Where that is read from, and whether those bytes are unchanged since.
+    pub(super) member_of: Option<(&'static str, Bounds)>,
+    /// Where signatures can be, and whether those bytes are unchanged since they were probed.
     pub(super) signatures: Vec<Range<u64>>,
     pub(super) is_current: bool,
 }
 
-/// Some bytes for each of some files, in the order that they were met.
+/// A byte count for each file, in order of insertion.
 #[derive(Default)]
-pub(super) struct Tally {
-    pub(super) sums: Vec<(Arc<Secret>, u64)>,
-    places: HashMap<Arc<Secret>, usize>,
+pub(super) struct BytesPerFile {
+    pub(super) sums: Vec<(Arc<ShredTarget>, u64)>,
+    index_of: HashMap<Arc<ShredTarget>, usize>,
 }
 
-impl Tally {
-    pub(super) fn add(&mut self, secret: &Arc<Secret>, bytes: u64) {
-        let place = *self.places.entry(Arc::clone(secret)).or_insert_with(|| {
-            self.sums.push((Arc::clone(secret), 0));
+impl BytesPerFile {
+    pub(super) fn add(&mut self, target: &Arc<ShredTarget>, bytes: u64) {
+        let index = *self.index_of.entry(Arc::clone(target)).or_insert_with(|| {
+            self.sums.push((Arc::clone(target), 0));
             self.sums.len() - 1
         });
-        self.sums[place].1 += bytes;
+        self.sums[index].1 += bytes;
     }
 
-    pub(super) fn get(&self, secret: &Secret) -> u64 {
-        self.places.get(secret).map_or(0, |at| self.sums[*at].1)
+    pub(super) fn get(&self, target: &ShredTarget) -> u64 {
+        self.index_of.get(target).map_or(0, |at| self.sums[*at].1)
     }
 }
 
-/// The state that was seen last.
+/// The last file system state that the work list was updated for.
 #[derive(Clone)]
-pub(super) struct Seen {
+pub(super) struct LastState {
     pub(super) map: DiskMap,
     pub(super) scan: u64,
     pub(super) commits: u64,
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct WorkList {
     pub(super) uuid: String,
     pub(super) fs: Option<&'static str>,
-    /// `None` for what another process left, until the volume is attached.
-    pub(super) seen: Option<Seen>,
-    /// The last commit. `None` while commits may go unseen, or are not to be believed.
+    /// `None` for work restored from the pending-work file, until the volume is attached.
+    pub(super) last_state: Option<LastState>,
+    /// The number of the last commit. `None` while commits may be missed or cannot be trusted.
     pub(super) txn: Option<u64>,
-    /// Counts commits.
-    pub(super) clock: u64,
-    /// It is not attached, or it may have a snapshot.
+    pub(super) commit_count: u64,
+    /// The volume is not attached, or may have a snapshot.
     pub(super) is_paused: bool,
     pub(super) health: Health,
     pub(super) bounds: Option<Bounds>,
-    pub(super) membership: Membership,
-    pub(super) home: HomeReferences,
-    /// Why some secrets are long past their deadline.
+    pub(super) raid: RaidMembership,
+    pub(super) home_refs: HomeReferences,
+    /// What the blocks that are long past their deadline are waiting for.
     pub(super) overdue: Option<&'static str>,
-    /// A wait for commits is for a block's next owner, and not for a fallback.
+    /// The driver may write a block for its next owner before the commit that frees it. Blocks then
+    /// wait for the commit that would show that owner, and the deadline must not end the wait.
     reuses_early: bool,
-    /// Writes may have been made that were not seen here, and that the next commit will claim.
-    pub(super) awaits_commit: bool,
-    /// It is unmounted and has no fallback, so no commit can have anything to add.
-    pub(super) is_at_rest: bool,
-    /// The blocks of matching files. They stay marked until they are free, whoever holds them.
-    pub(super) marks: RangeMap<Arc<Secret>>,
+    /// Writes may have been missed, so erasing waits for the next commit, which will claim them.
+    pub(super) needs_commit: bool,
+    /// The volume is unmounted and has no fallback commit, so no block needs to wait for a commit.
+    pub(super) is_final: bool,
+    /// The blocks of matching files. They stay marked until they are free, whichever file owns
+    /// them.
+    pub(super) marks: RangeMap<Arc<ShredTarget>>,
     pub(super) freed: RangeMap<Freed>,
-    /// What the guest has written since the last commit, if that is known and matters.
+    /// The guest's writes since the last commit. `None` if unknown, or unless `reuses_early`.
     pub(super) written: Option<RangeMap<()>>,
-    files: HashMap<Arc<Secret>, FileProgress>,
-    /// What the guest is about to write over, and what it has written over.
-    reusing: Tally,
-    pub(super) reused: Tally,
-    /// What the pending-work file has yet to be told, and the last commit that it was told of.
+    files: HashMap<Arc<ShredTarget>, FileProgress>,
+    /// Freed bytes that the guest is about to overwrite, and those that it has overwritten.
+    being_reused: BytesPerFile,
+    pub(super) reused: BytesPerFile,
+    /// The changes that are not yet in the pending-work file, and the last commit that is.
     edits: Edits,
     saved_txn: Option<u64>,
 }
 
-impl Ledger {
-    /// Takes on what another process wrote.
-    pub(super) fn inherit(&mut self, entry: Entry) {
+impl WorkList {
+    /// Applies an entry that an earlier daemon wrote to the pending-work file.
+    pub(super) fn restore(&mut self, entry: Entry) {
         (self.uuid, self.txn, self.is_paused) = (entry.uuid, entry.txn, true);
-        self.clock = entry.txn.unwrap_or(0);
+        self.commit_count = entry.txn.unwrap_or(0);
         let now = Timestamp::now();
         for edit in entry.edits.0 {
             let file = edit.file.map(Arc::new);
             for bytes in edit.bytes.into_iter().filter(|bytes| !bytes.is_empty()) {
                 self.forget(bytes.clone());
-                let Some(secret) = &file else { continue };
-                self.mark(bytes.clone(), secret);
+                let Some(target) = &file else { continue };
+                self.mark(bytes.clone(), target);
                 if let Some(due) = edit.due {
                     self.marks.cut(bytes.clone());
                     let freed = Freed {
-                        secret: Some(Arc::clone(secret)),
+                        target: Some(Arc::clone(target)),
                         due,
                         serial: 0,
                         at: edit.freed_at.map_or(now, |at| at.min(now)),
@@ -155,18 +160,19 @@ impl Ledger {
 
     pub(super) fn is_stopped(&self) -> bool {
         self.is_paused
-            || self.awaits_commit
-            || self.membership.of.is_some()
+            || self.needs_commit
+            || self.raid.member_of.is_some()
             || !self.health.allows_erasing()
     }
 
-    /// Whether its wait for commits is over. That of a secret for fallbacks ends at `deadline`.
+    /// Whether `freed` has waited for enough commits. Shredding waits for fallbacks only until
+    /// `deadline`.
     pub(super) fn is_due(&self, freed: &Freed, deadline: Duration, now: Timestamp) -> bool {
         let has_expired = || !self.reuses_early && freed.at.plus(deadline) <= now;
-        freed.due <= self.clock || self.is_at_rest || freed.secret.is_some() && has_expired()
+        freed.due <= self.commit_count || self.is_final || freed.target.is_some() && has_expired()
     }
 
-    /// Finds out whether any secret is overdue, and returns when one next becomes due or overdue.
+    /// Updates `overdue`, and returns when a block to be shredded next becomes due or overdue.
     pub(super) fn update_overdue(
         &mut self,
         deadline: Duration,
@@ -176,15 +182,15 @@ impl Ledger {
             return None;
         }
         let (mut overdue, mut next) = (None, None);
-        let freed = self.freed.iter().take_while(|_| self.has_secrets());
-        for (bytes, freed) in freed.filter(|(_, it)| it.secret.is_some()) {
+        let freed = self.freed.iter().take_while(|_| self.has_targets());
+        for (bytes, freed) in freed.filter(|(_, it)| it.target.is_some()) {
             let times = [deadline, deadline.max(MIN_OVERDUE_AFTER)].map(|it| freed.at.plus(it));
             next = times.into_iter().filter(|it| *it > now).chain(next).min();
             overdue = overdue.max(if times[1] > now {
                 None
-            } else if self.home.meets(&bytes) {
+            } else if self.home_refs.meets(&bytes) {
                 Some("a checkpoint of the journal, which `sync` or a mount in the guest brings")
-            } else if self.awaits_commit || !self.is_due(freed, deadline, now) {
+            } else if self.needs_commit || !self.is_due(freed, deadline, now) {
                 Some("the guest's next commit, which shows that they have no new owner")
             } else {
                 None
@@ -194,75 +200,80 @@ impl Ledger {
         next
     }
 
-    pub(super) fn has_secrets(&self) -> bool {
+    pub(super) fn has_targets(&self) -> bool {
         !self.files.is_empty()
     }
 
-    /// The same file, with its latest name.
-    pub(super) fn named<'a>(&'a self, secret: &'a Arc<Secret>) -> &'a Arc<Secret> {
-        self.files.get(secret).map_or(secret, |it| &it.secret)
+    pub(super) fn with_latest_name<'a>(
+        &'a self,
+        target: &'a Arc<ShredTarget>,
+    ) -> &'a Arc<ShredTarget> {
+        self.files.get(target).map_or(target, |it| &it.target)
     }
 
-    fn deduct(&mut self, secret: &Secret, bytes: u64) {
-        if let Some(file) = self.files.get_mut(secret) {
+    fn deduct(&mut self, target: &ShredTarget, bytes: u64) {
+        if let Some(file) = self.files.get_mut(target) {
             file.remaining = file.remaining.saturating_sub(bytes);
             if file.remaining == 0 {
-                self.files.remove(secret);
+                self.files.remove(target);
             }
         }
     }
 
-    /// Some bytes of a file are durably `shredded`, or `reused` by the guest. Those that were
-    /// reused are reported with the next that are shredded, or when none remain.
+    /// Records that bytes of a file are durably `shredded`, or `reused` by the guest, and returns
+    /// the event that is due. Reused bytes are reported with the next shredded ones, or at the end.
     pub(super) fn record_done(
         &mut self,
-        secret: &Secret,
+        target: &ShredTarget,
         shredded: u64,
         reused: u64,
     ) -> Option<Progress> {
-        let file = self.files.get_mut(secret)?;
+        let file = self.files.get_mut(target)?;
         file.reused += reused;
         let remaining = file.remaining.saturating_sub(shredded + reused);
         let progress = (shredded > 0 || remaining == 0).then(|| Progress {
-            secret: Arc::clone(&file.secret),
+            target: Arc::clone(&file.target),
             reused: mem::take(&mut file.reused),
             remaining,
         });
-        self.deduct(secret, shredded + reused);
+        self.deduct(target, shredded + reused);
         progress
     }
 
-    pub(super) fn mark(&mut self, bytes: Range<u64>, secret: &Arc<Secret>) {
-        let is_renamed = self.named(secret).name != secret.name;
+    pub(super) fn mark(&mut self, bytes: Range<u64>, target: &Arc<ShredTarget>) {
+        let is_renamed = self.with_latest_name(target).name != target.name;
         for (part, before) in self.marks.parts(bytes) {
-            if before.as_ref() != Some(secret) || is_renamed {
-                let file = self.files.entry(Arc::clone(secret));
+            if before.as_ref() != Some(target) || is_renamed {
+                let file = self.files.entry(Arc::clone(target));
                 let file = file.or_insert_with(|| FileProgress {
-                    secret: Arc::clone(secret),
+                    target: Arc::clone(target),
                     remaining: 0,
                     reused: 0,
                 });
-                file.secret = Arc::clone(secret);
+                file.target = Arc::clone(target);
                 file.remaining += len(&part);
                 before.inspect(|before| self.deduct(before, len(&part)));
-                self.marks.insert(part.clone(), Arc::clone(secret));
-                self.edits.push(part, Some(secret), None);
+                self.marks.insert(part.clone(), Arc::clone(target));
+                self.edits.push(part, Some(target), None);
             }
         }
     }
 
-    /// Some free bytes are in use again. If nothing has been written to them they still hold their
-    /// secret, which must wait for the new owner.
+    /// Records that a commit has allocated `bytes`. Those that the guest has not written still
+    /// contain the target's data, so they are marked again until the new owner frees them.
     pub(super) fn claim(&mut self, bytes: Range<u64>) {
         for (part, freed) in self.freed.cut(bytes) {
-            if let Some(secret) = freed.secret.map(|it| Arc::clone(self.named(&it))) {
-                self.edits.push(part.clone(), Some(&secret), None);
-                self.marks.insert(part, secret);
+            if let Some(target) = freed
+                .target
+                .map(|it| Arc::clone(self.with_latest_name(&it)))
+            {
+                self.edits.push(part.clone(), Some(&target), None);
+                self.marks.insert(part, target);
             }
         }
     }
 
-    /// Some bytes are free, and are to be erased after `wait` more commits.
+    /// Records that `bytes` are free, and may be erased after `wait` more commits.
     pub(super) fn free(
         &mut self,
         bytes: Range<u64>,
@@ -270,18 +281,18 @@ impl Ledger {
         (serial, at): (u64, Timestamp),
         reclaims: bool,
     ) {
-        for (part, secret) in self.marks.parts(bytes) {
-            let secret = secret.map(|it| Arc::clone(self.named(&it)));
-            if secret.is_some() {
+        for (part, target) in self.marks.parts(bytes) {
+            let target = target.map(|it| Arc::clone(self.with_latest_name(&it)));
+            if target.is_some() {
                 self.marks.cut(part.clone());
                 let due = self.txn.unwrap_or(0).saturating_add(wait);
-                (self.edits).push(part.clone(), secret.as_deref(), Some((due, at)));
+                (self.edits).push(part.clone(), target.as_deref(), Some((due, at)));
             } else if !reclaims || self.freed.meets(&part) {
                 continue;
             }
             let freed = Freed {
-                secret,
-                due: self.clock.saturating_add(wait),
+                target,
+                due: self.commit_count.saturating_add(wait),
                 serial,
                 at,
             };
@@ -289,21 +300,22 @@ impl Ledger {
         }
     }
 
-    /// Removes the freed among some bytes, and returns whose they were. They still count as
-    /// remaining, until they are [recorded as done](Self::record_done).
-    pub(super) fn take_freed(&mut self, bytes: Range<u64>) -> Vec<(Arc<Secret>, u64)> {
+    /// Removes the freed parts of `bytes`, and returns their targets and lengths. They still count
+    /// as remaining until they are [recorded as done](Self::record_done).
+    pub(super) fn take_freed(&mut self, bytes: Range<u64>) -> Vec<(Arc<ShredTarget>, u64)> {
         let cut = self.freed.cut(bytes).into_iter();
-        self.remove_from_pending_file(cut.filter_map(|(part, freed)| Some((part, freed.secret?))))
+        self.remove_from_pending_file(cut.filter_map(|(part, freed)| Some((part, freed.target?))))
     }
 
-    /// Gives up the freed among some bytes, and returns whose they were.
-    pub(super) fn release(&mut self, bytes: Range<u64>) -> Vec<(Arc<Secret>, u64)> {
+    /// Drops the freed parts of `bytes` without erasing them, and returns their targets and
+    /// lengths.
+    pub(super) fn drop_freed(&mut self, bytes: Range<u64>) -> Vec<(Arc<ShredTarget>, u64)> {
         let freed = self.take_freed(bytes);
         self.deduct_all(freed)
     }
 
-    /// Gives up all that is known of some bytes, and returns whose they were.
-    pub(super) fn forget(&mut self, bytes: Range<u64>) -> Vec<(Arc<Secret>, u64)> {
+    /// Drops the freed and the marked parts of `bytes`, and returns their targets and lengths.
+    pub(super) fn forget(&mut self, bytes: Range<u64>) -> Vec<(Arc<ShredTarget>, u64)> {
         let marked = self.marks.cut(bytes.clone());
         let all = [
             self.take_freed(bytes),
@@ -314,43 +326,43 @@ impl Ledger {
 
     fn remove_from_pending_file(
         &mut self,
-        parts: impl Iterator<Item = (Range<u64>, Arc<Secret>)>,
-    ) -> Vec<(Arc<Secret>, u64)> {
-        let remove_from_pending_file = |(part, secret): (Range<u64>, Arc<Secret>)| {
+        parts: impl Iterator<Item = (Range<u64>, Arc<ShredTarget>)>,
+    ) -> Vec<(Arc<ShredTarget>, u64)> {
+        let remove = |(part, target): (Range<u64>, Arc<ShredTarget>)| {
             self.edits.push(part.clone(), None, None);
-            (Arc::clone(self.named(&secret)), len(&part))
+            (Arc::clone(self.with_latest_name(&target)), len(&part))
         };
-        parts.map(remove_from_pending_file).collect()
+        parts.map(remove).collect()
     }
 
-    fn deduct_all(&mut self, parts: Vec<(Arc<Secret>, u64)>) -> Vec<(Arc<Secret>, u64)> {
+    fn deduct_all(&mut self, parts: Vec<(Arc<ShredTarget>, u64)>) -> Vec<(Arc<ShredTarget>, u64)> {
         parts.iter().for_each(|(it, bytes)| self.deduct(it, *bytes));
         parts
     }
 
-    /// The guest writes these bytes.
-    pub(super) fn overwrite(&mut self, bytes: Range<u64>) {
-        for (secret, len) in self.take_freed(bytes.clone()) {
-            self.reusing.add(&secret, len);
+    /// Records a guest write. The bytes that it covers must no longer be erased.
+    pub(super) fn record_write(&mut self, bytes: Range<u64>) {
+        for (target, len) in self.take_freed(bytes.clone()) {
+            self.being_reused.add(&target, len);
         }
-        self.home.note_write(bytes.clone());
-        let is_missed = |it: &Range<u64>| it.end <= bytes.start || bytes.end <= it.start;
-        self.membership.is_current &= self.membership.signatures.iter().all(is_missed);
+        self.home_refs.note_write(bytes.clone());
+        let is_disjoint = |it: &Range<u64>| it.end <= bytes.start || bytes.end <= it.start;
+        self.raid.is_current &= self.raid.signatures.iter().all(is_disjoint);
         self.written.take_if(|written| written.len() >= MAX_WRITTEN);
         if let Some(written) = &mut self.written {
             written.insert(bytes, ());
         }
     }
 
-    /// Takes on the facts of a state that has been accounted for.
-    pub(super) fn stand(&mut self, position: &Position<'_>, is_new_commit: bool) {
+    /// Finishes the transition to the state at `position`.
+    pub(super) fn enter_state(&mut self, position: &Position<'_>, is_new_commit: bool) {
         (self.is_paused, self.reuses_early) = (position.is_in_doubt, position.reuses_early);
-        self.is_at_rest = position.is_clean && position.fallbacks == 0;
-        if is_new_commit || self.is_at_rest {
+        self.is_final = position.is_clean && position.fallbacks == 0;
+        if is_new_commit || self.is_final {
             self.written = position.reuses_early.then(RangeMap::default);
         }
-        for (secret, bytes) in mem::take(&mut self.reusing).sums {
-            self.reused.add(&secret, bytes);
+        for (target, bytes) in mem::take(&mut self.being_reused).sums {
+            self.reused.add(&target, bytes);
         }
     }
 
@@ -363,9 +375,9 @@ impl Ledger {
         }
     }
 
-    /// What has changed since this was last asked.
-    pub(super) fn take_news(&mut self, volume: &str) -> Option<Entry> {
-        if self.edits.0.is_empty() && (self.txn == self.saved_txn || !self.has_secrets()) {
+    /// Takes the changes that the pending-work file lacks.
+    pub(super) fn take_changes(&mut self, volume: &str) -> Option<Entry> {
+        if self.edits.0.is_empty() && (self.txn == self.saved_txn || !self.has_targets()) {
             return None;
         }
         self.saved_txn = self.txn;
@@ -373,17 +385,17 @@ impl Ledger {
         Some(self.entry(volume, edits))
     }
 
-    /// All that another process would need.
-    pub(super) fn whole(&self, volume: &str) -> Entry {
+    /// The whole list, as an entry of the pending-work file.
+    pub(super) fn snapshot(&self, volume: &str) -> Entry {
         let mut edits = Edits::default();
-        for (bytes, secret) in self.marks.iter() {
-            edits.push(bytes, Some(self.named(secret)), None);
+        for (bytes, target) in self.marks.iter() {
+            edits.push(bytes, Some(self.with_latest_name(target)), None);
         }
-        for (bytes, freed) in self.freed.iter().filter(|(_, it)| it.secret.is_some()) {
-            let wait = freed.due.saturating_sub(self.clock);
+        for (bytes, freed) in self.freed.iter().filter(|(_, it)| it.target.is_some()) {
+            let wait = freed.due.saturating_sub(self.commit_count);
             let due = self.txn.unwrap_or(0).saturating_add(wait);
-            let secret = freed.secret.as_ref().map(|it| &**self.named(it));
-            edits.push(bytes, secret, Some((due, freed.at)));
+            let target = freed.target.as_ref().map(|it| &**self.with_latest_name(it));
+            edits.push(bytes, target, Some((due, freed.at)));
         }
         self.entry(volume, edits)
     }
@@ -393,51 +405,51 @@ impl Ledger {
 mod tests {
     use super::*;
 
-    fn secret(path: &str, generation: u64) -> Arc<Secret> {
+    fn target(path: &str, generation: u64) -> Arc<ShredTarget> {
         let file = serde_json::json!({ "path": path, "inode": 12, "generation": generation });
         Arc::new(serde_json::from_value(file).unwrap())
     }
 
     /// Frees and shreds some bytes. Returns the path, `reused` and `remaining` of the event.
-    fn shred(ledger: &mut Ledger, bytes: Range<u64>) -> (serde_json::Value, u64, u64) {
-        ledger.free(bytes.clone(), 0, (1, Timestamp::now()), false);
-        let (secret, len) = ledger.take_freed(bytes).remove(0);
-        let done = ledger.record_done(&secret, len, 0).unwrap();
-        let path = serde_json::json!(done.secret.name)["path"].take();
+    fn shred(work: &mut WorkList, bytes: Range<u64>) -> (serde_json::Value, u64, u64) {
+        work.free(bytes.clone(), 0, (1, Timestamp::now()), false);
+        let (target, len) = work.take_freed(bytes).remove(0);
+        let done = work.record_done(&target, len, 0).unwrap();
+        let path = serde_json::json!(done.target.name)["path"].take();
         (path, done.reused, done.remaining)
     }
 
     #[test]
     fn renamed_file_is_finished_once_under_its_last_name() {
-        let mut ledger = Ledger::default();
-        ledger.mark(0..30, &secret("/old", 1));
-        ledger.mark(10..30, &secret("/new", 1));
-        assert_eq!(shred(&mut ledger, 0..10), ("/new".into(), 0, 20));
-        assert_eq!(shred(&mut ledger, 10..30), ("/new".into(), 0, 0));
-        assert!(!ledger.has_secrets());
+        let mut work = WorkList::default();
+        work.mark(0..30, &target("/old", 1));
+        work.mark(10..30, &target("/new", 1));
+        assert_eq!(shred(&mut work, 0..10), ("/new".into(), 0, 20));
+        assert_eq!(shred(&mut work, 10..30), ("/new".into(), 0, 0));
+        assert!(!work.has_targets());
     }
 
     #[test]
     fn next_file_with_the_same_name_and_number_is_another() {
-        let mut ledger = Ledger::default();
-        ledger.mark(0..10, &secret("/key", 1));
-        ledger.mark(10..30, &secret("/key", 2));
-        assert_eq!(shred(&mut ledger, 0..10), ("/key".into(), 0, 0));
+        let mut work = WorkList::default();
+        work.mark(0..10, &target("/key", 1));
+        work.mark(10..30, &target("/key", 2));
+        assert_eq!(shred(&mut work, 0..10), ("/key".into(), 0, 0));
     }
 
     #[test]
     fn reuse_alone_is_reported_only_when_it_finishes_a_file() {
-        let (mut ledger, key) = (Ledger::default(), secret("/key", 1));
-        ledger.mark(0..30, &key);
-        let reuse = |ledger: &mut Ledger, bytes: Range<u64>| {
-            ledger.free(bytes.clone(), 3, (1, Timestamp::now()), false);
-            ledger.overwrite(bytes);
-            let done = ledger.record_done(&key, 0, 10);
+        let (mut work, key) = (WorkList::default(), target("/key", 1));
+        work.mark(0..30, &key);
+        let reuse = |work: &mut WorkList, bytes: Range<u64>| {
+            work.free(bytes.clone(), 3, (1, Timestamp::now()), false);
+            work.record_write(bytes);
+            let done = work.record_done(&key, 0, 10);
             done.map(|done| (done.reused, done.remaining))
         };
-        assert_eq!(reuse(&mut ledger, 0..10), None);
-        assert_eq!(shred(&mut ledger, 10..20), ("/key".into(), 10, 10));
-        assert_eq!(reuse(&mut ledger, 20..30), Some((10, 0)));
-        assert!(ledger.record_done(&key, 0, 0).is_none());
+        assert_eq!(reuse(&mut work, 0..10), None);
+        assert_eq!(shred(&mut work, 10..20), ("/key".into(), 10, 10));
+        assert_eq!(reuse(&mut work, 20..30), Some((10, 0)));
+        assert!(work.record_done(&key, 0, 0).is_none());
     }
 }

@@ -7,11 +7,11 @@ use blksight_introspect::{Action, FileOperation, FilePath};
 
 use crate::Globs;
 
-/// An inode with more names has them listed only in its first event of a transaction. Otherwise
-/// making them would give output in proportion to the square of their number.
-const ALWAYS_LISTED: usize = 16;
+/// An inode with more names has them listed only in its first event of a transaction. Otherwise the
+/// output would be quadratic in the number of links created.
+const MAX_REPEATED_PATHS: usize = 16;
 
-/// By default, all of them.
+/// Selects file events by path. The default selects all.
 #[derive(Clone, Debug, Default)]
 pub struct PathFilter {
     watch: Globs,
@@ -19,13 +19,13 @@ pub struct PathFilter {
 }
 
 impl PathFilter {
-    /// The paths that `watch` matches, or all if it is empty, without those that `ignore` matches.
+    /// Selects the paths that match `watch` (all, if it is empty) and do not match `ignore`.
     pub fn new(watch: Globs, ignore: Globs) -> Self {
         Self { watch, ignore }
     }
 
-    /// One operation for each event to write. A change to an inode gives one for each of its watched
-    /// names, or just one if no names are singled out.
+    /// Returns one operation for each event to write. A change to an inode gives one for each of
+    /// its watched names, or just one if `watch` is empty.
     pub(super) fn events(&self, operations: &[FileOperation]) -> Vec<FileOperation> {
         let (mut events, mut listed) = (Vec::new(), HashSet::new());
         let most = if self.watch.is_empty() { 1 } else { usize::MAX };
@@ -34,7 +34,7 @@ impl PathFilter {
             for path in paths.filter(|it| self.wants(operation, it)).take(most) {
                 let mut event = operation.clone();
                 event.path = path.clone();
-                if event.paths.len() > ALWAYS_LISTED && !listed.insert(event.file) {
+                if event.paths.len() > MAX_REPEATED_PATHS && !listed.insert(event.file) {
                     event.paths = Arc::default();
                 }
                 events.push(event);
@@ -48,7 +48,8 @@ impl PathFilter {
         let is_watched = |path: &FilePath| self.watch.is_empty() || self.watch.matches(path);
         match &operation.action {
             Action::Rename { old_path, .. } => [old_path, path].into_iter().any(|path| {
-                (is_watched(path) || self.watch.lead_through(path)) && !self.ignore.matches(path)
+                (is_watched(path) || self.watch.names_path_below(path))
+                    && !self.ignore.matches(path)
             }),
             _ => is_watched(path) && !self.ignore.matches(path),
         }

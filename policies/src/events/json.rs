@@ -17,16 +17,16 @@ use crate::{Finding, Violation};
 /// Raised only if a field is removed or changes its meaning.
 const VERSION: u32 = 1;
 
-/// What every event begins with.
+/// The fields that every event begins with.
 #[derive(Serialize)]
-pub(super) struct Head<'a> {
+pub(super) struct Header<'a> {
     v: u32,
     pub(super) seq: u64,
     time: String,
     disk: &'a str,
 }
 
-impl<'a> Head<'a> {
+impl<'a> Header<'a> {
     pub(super) fn new(seq: u64, time: SystemTime, disk: &'a str) -> Self {
         let time = format!("{:.6}", jiff::Timestamp::try_from(time).unwrap_or_default());
         Self {
@@ -41,7 +41,7 @@ impl<'a> Head<'a> {
 #[derive(Serialize)]
 struct Event<'a, T> {
     #[serde(flatten)]
-    head: &'a Head<'a>,
+    header: &'a Header<'a>,
     #[serde(skip_serializing_if = "Option::is_none")]
     volume: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -53,38 +53,33 @@ struct Event<'a, T> {
     fields: T,
 }
 
-impl<'a, T: Serialize> Event<'a, T> {
-    fn new(head: &'a Head<'a>, event: &'static str, fields: T) -> Self {
-        Self {
-            head,
-            volume: None,
-            fs: None,
-            txn: None,
-            event,
-            fields,
-        }
-    }
-
-    fn write(self, line: &mut Vec<u8>, batch: Option<&'a Batch>, txn: Option<u64>) {
-        let source = batch.and_then(|batch| batch.volume.as_ref());
-        let event = Self {
-            volume: source.map(|(name, _)| name.as_str()),
-            fs: source.and_then(|(_, fs)| *fs),
-            txn,
-            ..self
-        };
-        // Nothing can fail: the output is memory, and every key is a string.
-        let _ = crate::write_json_line(line, &event);
-    }
+fn write(
+    line: &mut Vec<u8>,
+    header: &Header<'_>,
+    volume: Option<&(String, Option<&'static str>)>,
+    (event, txn, fields): (&'static str, Option<u64>, impl Serialize),
+) {
+    let event = Event {
+        header,
+        volume: volume.map(|(name, _)| name.as_str()),
+        fs: volume.and_then(|(_, fs)| *fs),
+        txn,
+        event,
+        fields,
+    };
+    // Nothing can fail: the output is memory, and every key is a string.
+    let _ = crate::write_json_line(line, &event);
 }
 
-pub(super) fn write_dropped(line: &mut Vec<u8>, head: &Head<'_>, count: usize) {
-    Event::new(head, "events.dropped", json!({ "count": count })).write(line, None, None);
+pub(super) fn write_dropped(line: &mut Vec<u8>, header: &Header<'_>, count: usize) {
+    let fields = json!({ "count": count });
+    write(line, header, None, ("events.dropped", None, fields));
 }
 
 /// Writes event `index` of a batch.
-pub(super) fn write_event(line: &mut Vec<u8>, head: &Head<'_>, batch: &Batch, index: usize) {
-    let (name, txn, fields) = match &batch.body {
+pub(super) fn write_event(line: &mut Vec<u8>, header: &Header<'_>, batch: &Batch, index: usize) {
+    let volume = batch.volume.as_ref();
+    let event = match &batch.body {
         Body::Connected => ("disk.connect", None, json!({})),
         Body::Disconnected => ("disk.disconnect", None, json!({})),
         Body::Missed => ("events.missed", None, json!({})),
@@ -94,12 +89,11 @@ pub(super) fn write_event(line: &mut Vec<u8>, head: &Head<'_>, batch: &Batch, in
         Body::Notice(notice) => describe(notice),
         Body::Other(name, fields) => (*name, None, fields.clone().into()),
         Body::Finding(Finding::Violation(violation)) => {
-            let action = violation.response.name();
-            let fields = Acted {
-                action,
+            let fields = ViolationEvent {
+                action: violation.response.name(),
                 fields: ViolationFields::new(violation),
             };
-            return Event::new(head, "violation", fields).write(line, Some(batch), violation.txn);
+            return write(line, header, volume, ("violation", violation.txn, fields));
         }
         Body::Finding(Finding::Damage { count, message }) => (
             "fs.damage",
@@ -112,10 +106,10 @@ pub(super) fn write_event(line: &mut Vec<u8>, head: &Head<'_>, batch: &Batch, in
         Body::Files(txn, operations) => {
             let operation = &operations[index];
             let (name, fields) = (operation.action.event(), OperationFields::new(operation));
-            return Event::new(head, name, fields).write(line, Some(batch), Some(*txn));
+            return write(line, header, volume, (name, Some(*txn), fields));
         }
     };
-    Event::new(head, name, fields).write(line, Some(batch), txn);
+    write(line, header, volume, event);
 }
 
 fn describe(notice: &Notice) -> (&'static str, Option<u64>, Value) {
@@ -194,24 +188,15 @@ pub struct FileFields<'a> {
 impl<'a> FileFields<'a> {
     /// The fields for one name of a file, to be flattened into an object.
     pub fn new(path: &'a FilePath, file: FileId, stat: &Stat) -> Self {
-        let Stat {
-            kind,
-            mode,
-            uid,
-            gid,
-            size,
-            ..
-        } = *stat;
-        let path = PathFields::new("path", path);
         Self {
-            path,
+            path: PathFields::new("path", path),
             subvolume: file.subvolume(),
             inode: file.inode(),
-            kind: kind.name(),
-            mode,
-            uid,
-            gid,
-            size,
+            kind: stat.kind.name(),
+            mode: stat.mode,
+            uid: stat.uid,
+            gid: stat.gid,
+            size: stat.size,
         }
     }
 }
@@ -224,7 +209,7 @@ struct OperationFields<'a> {
     file: FileFields<'a>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     paths: Vec<String>,
-    /// All of them, if any is not exact.
+    /// Every path, if any of them is not exact in `paths`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     paths_base64: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -255,11 +240,8 @@ impl<'a> OperationFields<'a> {
             Action::Attr { changes, .. } => {
                 fields.changes = Some(changes.iter().filter_map(change).collect())
             }
-            Action::CreateSubvolume {
-                source: Some(source),
-                ..
-            } => {
-                fields.other_path = Some(PathFields::new("source", source));
+            Action::CreateSubvolume { source, .. } => {
+                fields.other_path = source.as_ref().map(|it| PathFields::new("source", it));
             }
             _ => {}
         }
@@ -304,7 +286,7 @@ impl<'a> ViolationFields<'a> {
 }
 
 #[derive(Serialize)]
-struct Acted<'a> {
+struct ViolationEvent<'a> {
     action: &'static str,
     #[serde(flatten)]
     fields: ViolationFields<'a>,

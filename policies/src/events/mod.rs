@@ -1,7 +1,7 @@
 //! The stream of events, as JSON Lines.
 //!
-//! The interpreter only queues them. A thread of the stream's own formats and writes them, so a
-//! reader that is slow, or gone, costs events and never a guest's time.
+//! The interpreter only queues events. A dedicated thread formats and writes them, so a slow or
+//! absent reader loses events and never delays a guest.
 
 mod filter;
 mod json;
@@ -25,13 +25,13 @@ pub use queue::WhenFull;
 
 use crate::{Finding, Policy};
 
-/// How many events may wait for the reader. One transaction may have more, if it waits alone.
+/// The most events in the queue. A larger transaction is accepted if the queue is empty.
 const CAPACITY: usize = 1 << 16;
 
-/// How long the end of the stream waits for a reader that takes nothing.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long closing the stream waits for a reader that makes no progress.
+const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Events that stand together in the stream.
+/// Events that are queued, written or dropped together.
 struct Batch {
     time: SystemTime,
     disk: Arc<str>,
@@ -78,10 +78,10 @@ impl EventStream {
         capacity: usize,
     ) -> io::Result<Self> {
         let queue = Arc::new(Queue::new(capacity, when_full));
-        let theirs = Arc::clone(&queue);
+        let for_writer = Arc::clone(&queue);
         thread::Builder::new()
             .name("events".into())
-            .spawn(move || writer::run(&theirs, output))?;
+            .spawn(move || writer::run(&for_writer, output))?;
         Ok(Self { queue })
     }
 
@@ -94,14 +94,14 @@ impl EventStream {
         }
     }
 
-    /// How many events the reader has been too slow for, or the output has failed to take.
+    /// The number of events lost to a slow reader or a failing output.
     pub fn dropped(&self) -> u64 {
         self.queue.dropped()
     }
 
-    /// Writes what is queued, for as long as the reader goes on taking it. So does dropping it.
+    /// Writes the queued events, unless the reader stalls. Dropping the stream does the same.
     pub fn close(&self) {
-        if !self.queue.close(PATIENCE) {
+        if !self.queue.close(STALL_TIMEOUT) {
             tracing::warn!("the reader of the events has stalled, and the last of them are lost");
         }
     }
@@ -133,12 +133,12 @@ impl DiskEvents {
         self.push(None, Body::Failed(reason));
     }
 
-    /// Reports that a VMM has come.
+    /// Reports that a VMM has connected.
     pub fn connected(&self) {
         self.push(None, Body::Connected);
     }
 
-    /// Reports that the VMM has gone.
+    /// Reports that the VMM has disconnected.
     pub fn disconnected(&self) {
         self.push(None, Body::Disconnected);
     }
@@ -148,41 +148,35 @@ impl DiskEvents {
         self.push(None, Body::Missed);
     }
 
-    /// Reports that the disk is left to another daemon.
+    /// Reports that the disk has been handed over to another daemon.
     pub fn handed_over(&self) {
         self.push(None, Body::HandedOver);
     }
 
-    /// Reports that the disk is followed here from now on.
+    /// Reports that this daemon has taken the disk over.
     pub fn taken_over(&self) {
         self.push(None, Body::TakenOver);
     }
 
-    /// Reports an `event` of a policy's own, about a volume. Any thread may.
+    /// Reports a policy's own `event`, about a volume (its name and file system) or the whole disk.
     pub(crate) fn emit(
         &self,
-        volume: &str,
-        fs: Option<&'static str>,
+        volume: Option<(&str, Option<&'static str>)>,
         event: &'static str,
         fields: Map<String, Value>,
     ) {
-        self.enqueue(Some((volume.into(), fs)), Body::Other(event, fields));
-    }
-
-    /// Like [`emit`](Self::emit), about no volume in particular.
-    pub(crate) fn emit_for_disk(&self, event: &'static str, fields: Map<String, Value>) {
-        self.enqueue(None, Body::Other(event, fields));
+        self.enqueue(volume, Body::Other(event, fields));
     }
 
     fn push(&self, source: Option<&Source<'_>>, body: Body) {
-        self.enqueue(source.map(|it| (it.volume.into(), it.fs)), body);
+        self.enqueue(source.map(|it| (it.volume, it.fs)), body);
     }
 
-    fn enqueue(&self, volume: Option<(String, Option<&'static str>)>, body: Body) {
+    fn enqueue(&self, volume: Option<(&str, Option<&'static str>)>, body: Body) {
         self.queue.push(Batch {
             time: SystemTime::now(),
             disk: Arc::clone(&self.disk),
-            volume,
+            volume: volume.map(|(name, fs)| (name.into(), fs)),
             body,
         });
     }

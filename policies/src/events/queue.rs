@@ -11,9 +11,9 @@ use super::Batch;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum WhenFull {
-    /// They are counted, and `events.dropped` stands in their place.
+    /// The events are dropped, and an `events.dropped` with their count replaces them.
     Drop,
-    /// Their sender waits. This is for work that no guest depends on.
+    /// The sender blocks. Use this only for work that no guest depends on.
     Wait,
 }
 
@@ -25,15 +25,23 @@ pub(super) enum Item {
     Gap(Losses),
 }
 
+#[derive(Default, PartialEq)]
+enum Phase {
+    #[default]
+    Open,
+    /// The writer is draining the queue.
+    Closing,
+    Finished,
+}
+
 #[derive(Default)]
 struct State {
     items: VecDeque<Item>,
     events: usize,
-    /// Counts the writer's successes, to tell a slow reader from a stalled one.
+    /// Counts successful writes, to distinguish a slow reader from a stalled one.
     progress: u64,
     dropped: u64,
-    is_closed: bool,
-    is_finished: bool,
+    phase: Phase,
 }
 
 pub(super) struct Queue {
@@ -70,24 +78,22 @@ impl Queue {
         let mut state = self.wait_while(|state| self.when_full == WhenFull::Wait && is_full(state));
         if is_full(&state) {
             state.dropped += batch.len() as u64;
-        }
-        if !is_full(&state) {
+            let (disk, count) = (Arc::clone(&batch.disk), batch.len());
+            match state.items.back_mut() {
+                Some(Item::Gap(losses)) => *losses.entry(disk).or_default() += count,
+                _ => state.items.push_back(Item::Gap([(disk, count)].into())),
+            }
+        } else {
             state.events += batch.len();
             state.items.push_back(Item::Events(batch));
-        } else if let Some(Item::Gap(losses)) = state.items.back_mut() {
-            *losses.entry(Arc::clone(&batch.disk)).or_default() += batch.len();
-        } else {
-            state.items.push_back(Item::Gap(Losses::from([(
-                Arc::clone(&batch.disk),
-                batch.len(),
-            )])));
         }
         self.changed.notify_all();
     }
 
     /// Waits for the next item. `None` when the queue is closed and empty.
     pub(super) fn pop(&self) -> Option<Item> {
-        let mut state = self.wait_while(|state| state.items.is_empty() && !state.is_closed);
+        let mut state =
+            self.wait_while(|state| state.items.is_empty() && state.phase == Phase::Open);
         let item = state.items.pop_front();
         if let Some(Item::Events(batch)) = &item {
             state.events -= batch.len();
@@ -99,7 +105,7 @@ impl Queue {
     /// Whether [`pop`](Self::pop) would wait.
     pub(super) fn is_idle(&self) -> bool {
         let state = self.lock();
-        state.items.is_empty() && !state.is_closed
+        state.items.is_empty() && state.phase == Phase::Open
     }
 
     pub(super) fn dropped(&self) -> u64 {
@@ -115,26 +121,28 @@ impl Queue {
     }
 
     pub(super) fn note_finished(&self) {
-        self.lock().is_finished = true;
+        self.lock().phase = Phase::Finished;
         self.changed.notify_all();
     }
 
-    /// Waits for the writer to finish. False if it wrote nothing for as long as `patience`.
-    pub(super) fn close(&self, patience: Duration) -> bool {
+    /// Waits for the writer to finish. Returns false if it wrote nothing for `stall_timeout`.
+    pub(super) fn close(&self, stall_timeout: Duration) -> bool {
         let mut state = self.lock();
-        if mem::replace(&mut state.is_closed, true) {
+        if state.phase != Phase::Open {
             return true;
         }
+        state.phase = Phase::Closing;
         self.changed.notify_all();
         let mut progress = state.progress;
         loop {
             let waited = self
                 .changed
-                .wait_timeout_while(state, patience, |state| !state.is_finished);
+                .wait_timeout_while(state, stall_timeout, |state| state.phase != Phase::Finished);
             state = waited.unwrap_or_else(PoisonError::into_inner).0;
             let is_stalled = mem::replace(&mut progress, state.progress) == state.progress;
-            if state.is_finished || (is_stalled && self.when_full == WhenFull::Drop) {
-                return state.is_finished;
+            let is_finished = state.phase == Phase::Finished;
+            if is_finished || (is_stalled && self.when_full == WhenFull::Drop) {
+                return is_finished;
             }
         }
     }

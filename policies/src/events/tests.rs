@@ -77,7 +77,7 @@ fn a_stalled_reader_loses_events_and_is_told_how_many_of_each_disk() {
 }
 
 #[test]
-fn an_output_that_recovers_gets_whole_lines_and_word_of_the_gap() {
+fn an_output_that_recovers_gets_whole_lines_and_a_report_of_the_gap() {
     let lines = lines_of(|stream, questions, answer| {
         let disk = stream.disk("a");
         disk.connected();

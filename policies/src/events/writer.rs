@@ -6,18 +6,18 @@ use std::time::{Duration, SystemTime};
 use std::{mem, thread};
 
 use super::Batch;
-use super::json::{Head, write_dropped, write_event};
+use super::json::{Header, write_dropped, write_event};
 use super::queue::{Item, Losses, Queue};
 
 /// Lines are gathered up to this size, and a write ends only where a line does.
-const CHUNK: usize = 32 << 10;
+const CHUNK_LEN: usize = 32 << 10;
 
-/// How long to leave an output that was opened not to block, when it is full.
-const PAUSE: Duration = Duration::from_millis(10);
+/// How long to wait before retrying a non-blocking output that is full.
+const WOULD_BLOCK_DELAY: Duration = Duration::from_millis(10);
 
-/// How long events gather once the queue is empty. Waking this thread for every commit of a busy
-/// guest would take the processor just when that guest is waiting.
-const NAP: Duration = Duration::from_millis(5);
+/// How long events accumulate once the queue is empty. Waking this thread for every commit of a
+/// busy guest would take the processor just when that guest is waiting.
+const BATCH_DELAY: Duration = Duration::from_millis(5);
 
 pub(super) fn run(queue: &Queue, output: impl Write) {
     let mut writer = Writer {
@@ -26,28 +26,26 @@ pub(super) fn run(queue: &Queue, output: impl Write) {
         seq: 0,
         losses: Losses::new(),
         is_failing: false,
-        is_in_line: false,
+        has_partial_line: false,
     };
     while let Some(item) = queue.pop() {
         match item {
             Item::Gap(losses) => {
                 losses
                     .into_iter()
-                    .for_each(|(disk, count)| writer.lose(disk, count));
+                    .for_each(|(disk, count)| writer.add_loss(disk, count));
                 writer.report_losses();
             }
             Item::Events(batch) if writer.report_losses() => writer.write_batch(&batch),
-            Item::Events(batch) => writer.give_up(&batch, 0),
+            Item::Events(batch) => writer.drop_rest(&batch, 0),
         }
         if queue.is_idle() {
-            thread::sleep(NAP);
+            thread::sleep(BATCH_DELAY);
         }
     }
     if !writer.report_losses() && writer.is_failing {
-        tracing::debug!(
-            count = writer.losses.values().sum::<usize>(),
-            "events were never written"
-        );
+        let count: usize = writer.losses.values().sum();
+        tracing::debug!(count, "events were never written");
     }
     queue.note_finished();
 }
@@ -61,30 +59,27 @@ struct Writer<'a, W> {
     losses: Losses,
     is_failing: bool,
     /// A failure left half a line in the output.
-    is_in_line: bool,
+    has_partial_line: bool,
 }
 
 impl<W: Write> Writer<'_, W> {
-    fn lose(&mut self, disk: Arc<str>, count: usize) {
+    fn add_loss(&mut self, disk: Arc<str>, count: usize) {
         *self.losses.entry(disk).or_default() += count;
     }
 
-    fn give_up(&mut self, batch: &Batch, written: usize) {
+    fn drop_rest(&mut self, batch: &Batch, written: usize) {
         self.queue.note_unwritten(batch.len() - written);
-        self.lose(Arc::clone(&batch.disk), batch.len() - written);
+        self.add_loss(Arc::clone(&batch.disk), batch.len() - written);
     }
 
     /// False if a gap is still unreported, so that no later event may be written.
     fn report_losses(&mut self) -> bool {
         while let Some((disk, count)) = self.losses.pop_first() {
             let mut line = Vec::new();
-            write_dropped(
-                &mut line,
-                &Head::new(self.seq + 1, SystemTime::now(), &disk),
-                count,
-            );
+            let header = Header::new(self.seq + 1, SystemTime::now(), &disk);
+            write_dropped(&mut line, &header, count);
             if self.write_lines(&line) == 0 {
-                self.lose(disk, count);
+                self.add_loss(disk, count);
                 return false;
             }
         }
@@ -93,24 +88,24 @@ impl<W: Write> Writer<'_, W> {
 
     fn write_batch(&mut self, batch: &Batch) {
         let (mut chunk, mut written) = (Vec::new(), 0);
-        let mut head = Head::new(self.seq, batch.time, &batch.disk);
+        let mut header = Header::new(self.seq, batch.time, &batch.disk);
         for index in 0..batch.len() {
-            head.seq += 1;
-            write_event(&mut chunk, &head, batch, index);
-            if chunk.len() >= CHUNK || index + 1 == batch.len() {
+            header.seq += 1;
+            write_event(&mut chunk, &header, batch, index);
+            if chunk.len() >= CHUNK_LEN || index + 1 == batch.len() {
                 written += self.write_lines(&mem::take(&mut chunk));
                 if written <= index {
-                    return self.give_up(batch, written);
+                    return self.drop_rest(batch, written);
                 }
             }
         }
     }
 
-    /// Returns how many were written whole.
+    /// Returns how many lines were written completely.
     fn write_lines(&mut self, lines: &[u8]) -> usize {
         let mut rest = lines;
         let result = (|| {
-            if self.is_in_line {
+            if self.has_partial_line {
                 self.write_all(&mut &b"\n"[..])?;
             }
             self.write_all(&mut rest)?;
@@ -137,12 +132,14 @@ impl<W: Write> Writer<'_, W> {
             match self.output.write(rest) {
                 Ok(0) => return Err(ErrorKind::WriteZero.into()),
                 Ok(taken) => {
-                    self.is_in_line = rest[taken - 1] != b'\n';
+                    self.has_partial_line = rest[taken - 1] != b'\n';
                     *rest = &rest[taken..];
                     self.queue.note_progress();
                 }
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) if error.kind() == ErrorKind::WouldBlock => thread::sleep(PAUSE),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    thread::sleep(WOULD_BLOCK_DELAY)
+                }
                 Err(error) => return Err(error),
             }
         }

@@ -21,7 +21,7 @@ pub struct ConfiguredPolicies {
     pub protect: Globs,
     /// The files to shred.
     pub shred: Globs,
-    /// The files that give events.
+    /// The files whose changes are reported as events.
     pub watch: Globs,
     /// Whether freed blocks are to be discarded.
     pub reclaim: bool,
@@ -37,13 +37,13 @@ pub struct ConfiguredPolicies {
 pub struct InactivePolicy {
     /// One of [`PolicyStatus::POLICIES`].
     pub policy: String,
-    /// The volume on which it does not, unless it concerns the whole disk.
+    /// The affected volume. `None` if the whole disk is affected.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub volume: Option<String>,
     /// The pattern that matches no file, as it was written.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pattern: Option<String>,
-    /// Why, for people.
+    /// A human-readable explanation.
     pub reason: String,
     #[serde(skip)]
     fs: Option<&'static str>,
@@ -74,14 +74,14 @@ impl InactivePolicy {
 /// A policy, a volume and a pattern.
 type Key = (String, Option<String>, Option<String>);
 
-/// Which of a disk's policies are inactive. It outlasts them, so a reload repeats no event.
+/// Which of a disk's policies are inactive. It outlives the policies, so a reload repeats no event.
 #[derive(Clone)]
 pub struct PolicyStatus(Arc<Mutex<State>>);
 
 struct State {
     events: DiskEvents,
     accepted: Vec<String>,
-    from_survey: Vec<InactivePolicy>,
+    from_monitor: Vec<InactivePolicy>,
     from_eraser: Vec<InactivePolicy>,
     reported: BTreeMap<Key, InactivePolicy>,
 }
@@ -90,23 +90,23 @@ impl PolicyStatus {
     /// The policies that can be inactive.
     pub const POLICIES: [&str; 5] = ["enforce", "protect", "reclaim", "shred", "watch"];
 
-    /// It puts `policy.inactive` and `policy.active` into `events`.
+    /// Creates a status that emits `policy.inactive` and `policy.active` to `events`.
     pub fn new(events: DiskEvents) -> Self {
         Self(Arc::new(Mutex::new(State {
             events,
             accepted: Vec::new(),
-            from_survey: Vec::new(),
+            from_monitor: Vec::new(),
             from_eraser: Vec::new(),
             reported: BTreeMap::new(),
         })))
     }
 
-    /// The policy that finds out which of those `configured` can work.
+    /// Returns the policy that monitors whether the `configured` policies can work.
     pub fn policy(&self, configured: ConfiguredPolicies) -> impl Policy + use<> {
-        monitor::Survey::new(self.clone(), configured)
+        monitor::StatusMonitor::new(self.clone(), configured)
     }
 
-    /// What is inactive now.
+    /// The policies that are currently inactive.
     pub fn inactive(&self) -> Vec<InactivePolicy> {
         self.lock().reported.values().cloned().collect()
     }
@@ -125,13 +125,13 @@ impl PolicyStatus {
 }
 
 impl State {
-    /// Gives an event for each difference from what was reported last.
+    /// Emits an event for each change since the last report.
     fn report(&mut self) {
         let is_accepted = |it: &InactivePolicy| {
             (it.volume.iter().chain(&it.pattern)).any(|name| self.accepted.contains(name))
         };
-        let surveyed = self.from_survey.iter().filter(|it| !is_accepted(it));
-        let all = self.from_eraser.iter().chain(surveyed);
+        let monitored = self.from_monitor.iter().filter(|it| !is_accepted(it));
+        let all = self.from_eraser.iter().chain(monitored);
         let now: BTreeMap<_, _> = all.map(|it| (it.key(), it.clone())).collect();
         for (key, was) in &self.reported {
             if !now.contains_key(key) {
@@ -148,18 +148,13 @@ impl State {
     }
 
     fn emit(&self, event: &'static str, about: &InactivePolicy, reason: String) {
-        let texts = [
-            ("policy", Some(about.policy.clone())),
-            ("pattern", about.pattern.clone()),
-            ("reason", Some(reason)),
-        ];
-        let fields = texts.into_iter();
-        let fields: Map<_, _> = fields
-            .filter_map(|(name, text)| Some((name.into(), text?.into())))
-            .collect();
-        match &about.volume {
-            Some(volume) => self.events.emit(volume, about.fs, event, fields),
-            None => self.events.emit_for_disk(event, fields),
+        let mut fields = Map::new();
+        fields.insert("policy".into(), about.policy.clone().into());
+        if let Some(pattern) = &about.pattern {
+            fields.insert("pattern".into(), pattern.clone().into());
         }
+        fields.insert("reason".into(), reason.into());
+        let volume = about.volume.as_deref().map(|name| (name, about.fs));
+        self.events.emit(volume, event, fields);
     }
 }

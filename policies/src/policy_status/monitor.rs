@@ -1,4 +1,4 @@
-//! Decides from a disk's volumes, and from what the patterns match there, what cannot work.
+//! Decides which policies cannot work, from a disk's volumes and the patterns' matches on them.
 
 use std::collections::HashMap;
 use std::mem;
@@ -12,28 +12,27 @@ use crate::Policy;
 const BLIND: &str = "the volume is blind";
 const NO_JOURNAL: &str = "the file system has no journal, and so no commits to follow";
 
-/// Whether it is what an ordinary disk has beside its file systems: a boot partition, swap, or
-/// unused space.
+/// Whether `volume` is a boot partition, swap or unused space, which any ordinary disk may have.
 fn is_auxiliary(volume: &VolumeStatus) -> bool {
     let is_usual = |fs| matches!(fs, "vfat" | "swap" | "swsuspend" | "LVM2_member");
     volume.condition == Condition::Unsupported && volume.fs.is_none_or(is_usual)
 }
 
-struct Followed {
+struct AttachedVolume {
     has_commits: bool,
     search: Search,
 }
 
-pub(super) struct Survey {
+pub(super) struct StatusMonitor {
     policy_status: PolicyStatus,
     configured: ConfiguredPolicies,
     patterns: Vec<Pattern>,
-    followed: HashMap<String, Followed>,
-    /// Those that the last report was made from, unless something has changed since.
+    attached: HashMap<String, AttachedVolume>,
+    /// The volumes at the last report. `None` if something has changed since.
     volumes: Option<Vec<VolumeStatus>>,
 }
 
-impl Survey {
+impl StatusMonitor {
     pub(super) fn new(policy_status: PolicyStatus, configured: ConfiguredPolicies) -> Self {
         let lists = [
             ("protect", &configured.protect),
@@ -47,13 +46,13 @@ impl Survey {
             patterns: patterns.collect(),
             policy_status,
             configured,
-            followed: HashMap::new(),
+            attached: HashMap::new(),
             volumes: None,
         }
     }
 
     /// The policies that act on a volume, each with whether refusing every write fulfils it.
-    fn acting(&self) -> impl Iterator<Item = (&'static str, bool)> {
+    fn volume_policies(&self) -> impl Iterator<Item = (&'static str, bool)> {
         let configured = &self.configured;
         [
             configured.enforce.then_some(("enforce", true)),
@@ -65,8 +64,8 @@ impl Survey {
         .flatten()
     }
 
-    /// While a volume is between two states, what was said of it `before` stands.
-    fn of_volumes(
+    /// A volume that is between two states keeps its entries from `before`.
+    fn inactive_on_volumes(
         &self,
         volumes: &[VolumeStatus],
         before: &[InactivePolicy],
@@ -76,8 +75,8 @@ impl Survey {
             .iter()
             .filter(|it| !(has_others && is_auxiliary(it)))
         {
-            for (policy, is_fulfilled_by_refusal) in self.acting() {
-                let reason = match (volume.condition, self.followed.get(&volume.name)) {
+            for (policy, is_fulfilled_by_refusal) in self.volume_policies() {
+                let reason = match (volume.condition, self.attached.get(&volume.name)) {
                     (Condition::Unsupported, _) => Some(match volume.fs {
                         Some(fs) => format!("the volume holds {fs}, which is not interpreted"),
                         None => "the volume holds no known file system".into(),
@@ -86,8 +85,8 @@ impl Survey {
                         let is_safe = is_fulfilled_by_refusal && self.configured.refuses_when_blind;
                         (!is_safe).then(|| BLIND.into())
                     }
-                    (Condition::Attached, Some(followed)) => {
-                        (!followed.has_commits).then(|| NO_JOURNAL.into())
+                    (Condition::Attached, Some(attached)) => {
+                        (!attached.has_commits).then(|| NO_JOURNAL.into())
                     }
                     _ => (before.iter())
                         .find(|it| it.policy == policy && it.volume.as_ref() == Some(&volume.name))
@@ -101,8 +100,8 @@ impl Survey {
         inactive
     }
 
-    /// A pattern needs a match on one volume only, so all must have been searched to blame it.
-    fn of_patterns(
+    /// A match on any volume is enough, so a pattern is reported only once all have been searched.
+    fn unmatched_patterns(
         &self,
         volumes: &[VolumeStatus],
         before: &[InactivePolicy],
@@ -110,7 +109,7 @@ impl Survey {
         let searchable = volumes.iter();
         let searchable = searchable.filter(|it| it.condition != Condition::Unsupported);
         let searches: Vec<_> = searchable
-            .map(|volume| Some(&self.followed.get(&volume.name)?.search))
+            .map(|volume| Some(&self.attached.get(&volume.name)?.search))
             .collect();
         let unmatched = |(index, pattern): (usize, &Pattern)| {
             let mut suggestion = None;
@@ -122,11 +121,11 @@ impl Survey {
             }
             let text = &pattern.text;
             if searches.iter().any(Option::is_none) {
-                let is_it = |it: &&InactivePolicy| it.pattern.as_ref() == Some(text);
-                let mut before = before.iter().filter(is_it);
+                let has_pattern = |it: &&InactivePolicy| it.pattern.as_ref() == Some(text);
+                let mut before = before.iter().filter(has_pattern);
                 return before.find(|it| it.policy == pattern.policy).cloned();
             }
-            // With no volume to search, the others are reported for each volume.
+            // With no volume to search, protect and shred are already reported for each volume.
             if searches.is_empty() && (pattern.policy != "watch" || volumes.is_empty()) {
                 return None;
             }
@@ -142,38 +141,32 @@ impl Survey {
     }
 }
 
-impl Policy for Survey {
+impl Policy for StatusMonitor {
     fn name(&self) -> &'static str {
         "policy_status"
     }
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
-        if let Some(followed) = self.followed.get_mut(source.volume) {
-            followed.search.note(&self.patterns, transaction);
+        if let Some(attached) = self.attached.get_mut(source.volume) {
+            attached.search.record_commit(&self.patterns, transaction);
         }
     }
 
     fn settled(&mut self, source: &Source<'_>, view: &View<'_>) {
         let has_commits = view.has_commits();
-        let mut has_changed = false;
-        if !self.followed.contains_key(source.volume) {
-            let search = Search::new(&self.patterns);
-            let followed = Followed {
-                has_commits,
-                search,
-            };
-            self.followed.insert(source.volume.into(), followed);
-        }
-        if let Some(followed) = self.followed.get_mut(source.volume) {
-            has_changed |= mem::replace(&mut followed.has_commits, has_commits) != has_commits;
-            has_changed |= followed.search.update(&self.patterns, view);
-        }
+        let volume = self.attached.entry(source.volume.into());
+        let volume = volume.or_insert_with(|| AttachedVolume {
+            has_commits,
+            search: Search::new(&self.patterns),
+        });
+        let mut has_changed = mem::replace(&mut volume.has_commits, has_commits) != has_commits;
+        has_changed |= volume.search.update(&self.patterns, view);
         self.volumes.take_if(|_| has_changed);
     }
 
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
         if !matches!(notice, Notice::Resized { .. } | Notice::Maintenance) {
-            self.followed.remove(source.volume);
+            self.attached.remove(source.volume);
             self.volumes = None;
         }
     }
@@ -184,10 +177,10 @@ impl Policy for Survey {
         }
         self.volumes = Some(volumes.into());
         let mut state = self.policy_status.lock();
-        let before = &state.from_survey;
-        state.from_survey = [
-            self.of_volumes(volumes, before),
-            self.of_patterns(volumes, before),
+        let before = &state.from_monitor;
+        state.from_monitor = [
+            self.inactive_on_volumes(volumes, before),
+            self.unmatched_patterns(volumes, before),
         ]
         .concat();
         state.accepted.clone_from(&self.configured.accepted);

@@ -1,7 +1,7 @@
-//! Finds out whether each pattern matches a file of one volume, and what it may have meant if not.
+//! Checks that each pattern matches a file of one volume, and suggests a correction if not.
 //!
-//! A search ends at the first match, which then stands. So files that come and go give no events,
-//! and a commit costs nothing once every pattern has matched.
+//! The first match is final. So files that come and go cause no events, and a commit costs nothing
+//! once every pattern has matched.
 
 use std::collections::{HashSet, VecDeque};
 use std::mem;
@@ -13,39 +13,39 @@ use crate::globs::normalised;
 use crate::selection::Matcher;
 
 /// The most names that are read in search of a match, and of a suggestion. Commits wait meanwhile.
-const NAMES_FOR_MATCHES: usize = 500_000;
-const NAMES_FOR_SUGGESTIONS: usize = 20_000;
+const MAX_SEARCH_NAMES: usize = 500_000;
+const MAX_SUGGESTION_NAMES: usize = 20_000;
 /// The most directories that are tried in the place of a pattern's first name.
-const PLACES_FOR_SUGGESTIONS: usize = 32;
+const MAX_SUGGESTION_DIRS: usize = 32;
 
-type Named = (FileId, FilePath);
+type Entry = (FileId, FilePath);
 
 pub(super) struct Pattern {
     pub(super) policy: &'static str,
-    /// As it was written.
+    /// The pattern as the operator wrote it.
     pub(super) text: String,
     glob: Globs,
-    /// Paths that would be worth a suggestion.
-    near: Globs,
+    /// Paths whose appearance triggers another search for a suggestion.
+    near_misses: Globs,
 }
 
 impl Pattern {
     pub(super) fn new(policy: &'static str, text: &str) -> Option<Self> {
-        let near = [format!("**/{text}"), format!("{text}/**")];
+        let near_misses = [format!("**/{text}"), format!("{text}/**")];
         Some(Self {
             policy,
             text: text.into(),
             glob: Globs::new(&[text]).ok()?,
-            near: Globs::new(&near).unwrap_or_default(),
+            near_misses: Globs::new(&near_misses).unwrap_or_default(),
         })
     }
 
     /// A directory gives events, but has no content to protect or to shred.
-    fn counts(&self, kind: Kind) -> bool {
+    fn applies_to(&self, kind: Kind) -> bool {
         kind != Kind::Dir || self.policy == "watch"
     }
 
-    /// What it may have been meant as, the likeliest first. `names` are those near the root.
+    /// Possible corrections, the likeliest first. `names` are the paths near the root.
     fn variants(&self, names: &[FilePath]) -> Vec<String> {
         let text = normalised(&self.text);
         let Some(relative) = text.strip_prefix('/') else {
@@ -57,28 +57,25 @@ impl Pattern {
             let name = path.split_last().and_then(|it| str::from_utf8(it.1).ok());
             name.is_some_and(|it| it.trim_start_matches('@').eq_ignore_ascii_case(first))
         };
-        let moved = names
-            .iter()
-            .filter(ends_in_first)
-            .take(PLACES_FOR_SUGGESTIONS);
+        let moved = names.iter().filter(ends_in_first).take(MAX_SUGGESTION_DIRS);
         let moved = moved.filter(|path| path.is_plain());
         let moved = moved.map(|path| globset::escape(&path.to_string()) + rest);
         // The volume may be mounted at the first name.
         let is_named = rest.chars().nth(1).is_some_and(|next| next != '*');
         let paths = moved.chain(is_named.then(|| rest.into()));
-        // It may name a directory, and mean what lies below.
+        // The pattern may name a directory where its contents were meant.
         (paths.flat_map(|path| [path.clone(), path + "/**"])).collect()
     }
 }
 
-/// A pattern during one walk. Its matcher makes the cost of a path independent of its depth.
-struct Sought<'a> {
+/// A pattern that a walk looks for. Its matcher makes a path's cost independent of its depth.
+struct Candidate<'a> {
     index: usize,
     pattern: &'a Pattern,
     matcher: Matcher,
 }
 
-impl<'a> Sought<'a> {
+impl<'a> Candidate<'a> {
     fn new(index: usize, pattern: &'a Pattern) -> Self {
         Self {
             index,
@@ -92,19 +89,19 @@ impl<'a> Sought<'a> {
     }
 }
 
-/// Breadth-first, with a limit on the names that it reads. Damage hides what lies behind it.
+/// A breadth-first walk that reads a limited number of names. It skips damaged directories.
 struct Walk<'a, 'f> {
     files: &'a Files<'f>,
-    unread: VecDeque<Named>,
+    unread: VecDeque<Entry>,
     seen: HashSet<FileId>,
     names_left: usize,
 }
 
 impl<'a, 'f> Walk<'a, 'f> {
-    fn new(files: &'a Files<'f>, tops: Vec<Named>, names_left: usize) -> Self {
+    fn new(files: &'a Files<'f>, roots: Vec<Entry>, names_left: usize) -> Self {
         Self {
             files,
-            unread: tops.into(),
+            unread: roots.into(),
             seen: HashSet::new(),
             names_left,
         }
@@ -114,8 +111,8 @@ impl<'a, 'f> Walk<'a, 'f> {
         Self::new(files, vec![(files.root(), FilePath::default())], names_left)
     }
 
-    /// What the next directory holds, of those that are `wanted`.
-    fn next_entries(&mut self, wanted: impl Fn(&FilePath) -> bool) -> Option<Vec<Named>> {
+    /// The entries of the next directory that is `wanted`.
+    fn next_entries(&mut self, wanted: impl Fn(&FilePath) -> bool) -> Option<Vec<Entry>> {
         while self.names_left > 0 {
             let (dir, path) = self.unread.pop_front()?;
             if wanted(&path) && self.seen.insert(dir) {
@@ -127,23 +124,24 @@ impl<'a, 'f> Walk<'a, 'f> {
         None
     }
 
-    /// The kind of a file. A directory is read later.
-    fn visit(&mut self, (file, path): &Named) -> Option<Kind> {
+    /// Returns a file's kind, and queues it if it is a directory.
+    fn visit(&mut self, (file, path): &Entry) -> Option<Kind> {
         let kind = self.files.stat(*file).ok()??.kind;
         (self.unread).extend((kind == Kind::Dir).then(|| (*file, path.clone())));
         Some(kind)
     }
 
-    /// Removes the patterns that match. Directories stay unread only if it reaches its limit.
-    fn remove_matching(&mut self, left: &mut Vec<Sought<'_>>) {
-        let leads_on =
-            |left: &[Sought<'_>], path: &FilePath| left.iter().any(|it| it.may_match_below(path));
-        while let Some(entries) = self.next_entries(|dir| leads_on(left, dir)) {
+    /// Removes from `left` the patterns that match. Directories stay unread only at the limit.
+    fn remove_matching(&mut self, left: &mut Vec<Candidate<'_>>) {
+        let may_match_below = |left: &[Candidate<'_>], path: &FilePath| {
+            left.iter().any(|it| it.may_match_below(path))
+        };
+        while let Some(entries) = self.next_entries(|dir| may_match_below(left, dir)) {
             for entry @ (_, path) in &entries {
-                if (leads_on(left, path) || left.iter().any(|it| it.matcher.matches(path)))
+                if (may_match_below(left, path) || left.iter().any(|it| it.matcher.matches(path)))
                     && let Some(kind) = self.visit(entry)
                 {
-                    left.retain(|it| !(it.pattern.counts(kind) && it.matcher.matches(path)));
+                    left.retain(|it| !(it.pattern.applies_to(kind) && it.matcher.matches(path)));
                 }
             }
         }
@@ -151,10 +149,10 @@ impl<'a, 'f> Walk<'a, 'f> {
 }
 
 /// The names nearest to the root, in that order.
-fn first_names(files: &Files<'_>) -> Vec<FilePath> {
-    let (mut walk, mut names) = (Walk::from_root(files, NAMES_FOR_SUGGESTIONS), Vec::new());
+fn names_near_root(files: &Files<'_>) -> Vec<FilePath> {
+    let (mut walk, mut names) = (Walk::from_root(files, MAX_SUGGESTION_NAMES), Vec::new());
     while let Some(entries) = walk.next_entries(|_| true) {
-        for entry in entries.into_iter().take(NAMES_FOR_SUGGESTIONS) {
+        for entry in entries.into_iter().take(MAX_SUGGESTION_NAMES) {
             walk.visit(&entry);
             names.push(entry.1);
         }
@@ -164,14 +162,12 @@ fn first_names(files: &Files<'_>) -> Vec<FilePath> {
 
 /// The likeliest variant of a pattern that does match.
 fn suggest(pattern: &Pattern, files: &Files<'_>, names: &[FilePath]) -> Option<String> {
-    let mut names_left = NAMES_FOR_SUGGESTIONS;
+    let mut names_left = MAX_SUGGESTION_NAMES;
     pattern.variants(names).into_iter().find(|text| {
         let variant = (names_left > 0).then(|| Pattern::new(pattern.policy, text));
         variant.flatten().is_some_and(|variant| {
-            let (mut walk, mut left) = (
-                Walk::from_root(files, names_left),
-                vec![Sought::new(0, &variant)],
-            );
+            let mut walk = Walk::from_root(files, names_left);
+            let mut left = vec![Candidate::new(0, &variant)];
             walk.remove_matching(&mut left);
             names_left = walk.names_left;
             left.is_empty()
@@ -195,16 +191,16 @@ enum Suggest {
     First,
     /// Once a path appears that nearly matches.
     OnNearMatch,
-    /// One has appeared.
+    /// Such a path has appeared, so one last search is due.
     Last,
     Never,
 }
 
 pub(super) struct Search {
-    /// By pattern.
+    /// Indexed like the patterns.
     outcomes: Vec<(Outcome, Suggest)>,
-    /// Directories that have appeared with all that they hold. `None` until the first search.
-    unread: Option<Vec<Named>>,
+    /// Directories that have appeared with contents. `None` until the first search.
+    unread: Option<Vec<Entry>>,
     has_changed: bool,
 }
 
@@ -221,26 +217,26 @@ impl Search {
         &self.outcomes[pattern].0
     }
 
-    pub(super) fn note(&mut self, patterns: &[Pattern], transaction: &Transaction) {
+    pub(super) fn record_commit(&mut self, patterns: &[Pattern], transaction: &Transaction) {
         for (pattern, (outcome, suggest)) in patterns.iter().zip(&mut self.outcomes) {
             for operation in &transaction.operations {
                 if !matches!(outcome, Outcome::Unmatched(_)) {
                     break;
                 }
                 let (path, kind) = (&operation.path, operation.stat.kind);
-                let brings_more = match operation.action {
+                let adds_subtree = match operation.action {
                     Action::Create | Action::Link => false,
                     Action::Rename { .. } | Action::CreateSubvolume { .. } => kind == Kind::Dir,
                     _ => continue,
                 };
-                if pattern.counts(kind) && pattern.glob.matches(path) {
+                if pattern.applies_to(kind) && pattern.glob.matches(path) {
                     (*outcome, self.has_changed) = (Outcome::Matched, true);
-                } else if brings_more && pattern.glob.may_match_below(path) {
+                } else if adds_subtree && pattern.glob.may_match_below(path) {
                     let unread = self.unread.iter_mut();
                     unread.for_each(|unread| unread.push((operation.file, path.clone())));
                 } else if *suggest == Suggest::OnNearMatch
-                    && pattern.counts(kind)
-                    && pattern.near.matches(path)
+                    && pattern.applies_to(kind)
+                    && pattern.near_misses.matches(path)
                 {
                     *suggest = Suggest::Last;
                 }
@@ -248,22 +244,23 @@ impl Search {
         }
     }
 
-    /// Catches up with the disk, and returns whether any outcome has changed.
+    /// Runs the searches that are due, and returns whether any outcome has changed.
     pub(super) fn update(&mut self, patterns: &[Pattern], view: &View<'_>) -> bool {
-        let tops = self.unread.replace(Vec::new());
+        let roots = self.unread.replace(Vec::new());
         let is_due = |(outcome, suggest): &(Outcome, Suggest)| {
             *outcome == Outcome::Unmatched(None)
                 && matches!(suggest, Suggest::First | Suggest::Last)
         };
-        if tops.as_ref().is_some_and(|tops| !tops.is_empty()) || self.outcomes.iter().any(is_due) {
+        if roots.as_ref().is_some_and(|roots| !roots.is_empty()) || self.outcomes.iter().any(is_due)
+        {
             self.has_changed = true;
             // A volume whose files cannot be read goes blind, which is reported.
             let _ = view.files(|files| {
-                self.search(patterns, files, tops);
+                self.search(patterns, files, roots);
                 let mut names = None;
                 let each = patterns.iter().zip(&mut self.outcomes);
                 for (pattern, (outcome, next)) in each.filter(|(_, it)| is_due(it)) {
-                    let names = names.get_or_insert_with(|| first_names(files));
+                    let names = names.get_or_insert_with(|| names_near_root(files));
                     *outcome = Outcome::Unmatched(suggest(pattern, files, names));
                     *next = match next {
                         Suggest::First => Suggest::OnNearMatch,
@@ -275,21 +272,24 @@ impl Search {
         mem::take(&mut self.has_changed)
     }
 
-    fn search(&mut self, patterns: &[Pattern], files: &Files<'_>, tops: Option<Vec<Named>>) {
-        let mut walk = match tops {
-            Some(tops) => Walk::new(files, tops, NAMES_FOR_MATCHES),
-            None => Walk::from_root(files, NAMES_FOR_MATCHES),
+    fn search(&mut self, patterns: &[Pattern], files: &Files<'_>, roots: Option<Vec<Entry>>) {
+        let mut walk = match roots {
+            Some(roots) => Walk::new(files, roots, MAX_SEARCH_NAMES),
+            None => Walk::from_root(files, MAX_SEARCH_NAMES),
         };
         let is_unmatched = |index: &usize| matches!(self.outcome(*index), Outcome::Unmatched(_));
-        let sought: Vec<_> = (0..patterns.len()).filter(is_unmatched).collect();
-        let mut left = (sought.iter().map(|it| Sought::new(*it, &patterns[*it]))).collect();
+        let unmatched: Vec<_> = (0..patterns.len()).filter(is_unmatched).collect();
+        let mut left = (unmatched
+            .iter()
+            .map(|it| Candidate::new(*it, &patterns[*it])))
+        .collect();
         walk.remove_matching(&mut left);
-        for index in sought {
+        for index in unmatched {
             match left.iter().find(|it| it.index == index) {
                 None => self.outcomes[index].0 = Outcome::Matched,
                 Some(it) if walk.unread.iter().any(|(_, dir)| it.may_match_below(dir)) => {
                     let text = &it.pattern.text;
-                    tracing::warn!("{text} matches none of the first {NAMES_FOR_MATCHES} names");
+                    tracing::warn!("{text} matches none of the first {MAX_SEARCH_NAMES} names");
                     self.outcomes[index].0 = Outcome::Undecided;
                 }
                 Some(_) => {}

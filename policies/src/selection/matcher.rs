@@ -1,8 +1,8 @@
 //! Matches paths one name at a time.
 //!
-//! The patterns are one automaton, so its state after a directory's path says all that can match
-//! below. Two directories with the same state select the same relative paths, and a path costs only
-//! its last name.
+//! The patterns form one automaton, whose state after a directory's path determines what can match
+//! below it. Two directories with the same state select the same relative paths, and matching a
+//! path costs only its last name.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -17,7 +17,7 @@ use regex_automata::{Anchored, MatchKind};
 
 use crate::Globs;
 
-/// The automaton grows as paths need it, and is never cleared, since states are kept.
+/// The automaton is built lazily. It is never cleared, because callers keep its states.
 const MAX_AUTOMATON_BYTES: usize = 1 << 30;
 /// More than the deepest path has directories.
 const MAX_DIRS: usize = 1 << 16;
@@ -28,13 +28,13 @@ pub(crate) type State = LazyStateID;
 /// If the automaton cannot be built, nothing matches and the volume goes blind.
 pub(crate) struct Matcher {
     automaton: Option<(DFA, RefCell<Cache>)>,
-    /// By the address of the last name, which the path keeps in use.
+    /// Cached states, keyed by the address of the last name. The stored path keeps that address
+    /// valid.
     dirs: RefCell<HashMap<usize, (FilePath, Option<State>)>>,
-    /// How many bytes of names it has read.
-    pub(super) steps: Cell<usize>,
+    pub(super) bytes_matched: Cell<usize>,
 }
 
-fn or_blind<T>(result: Result<T, impl Display>) -> Option<T> {
+fn or_fail_volume<T>(result: Result<T, impl Display>) -> Option<T> {
     let fail = |error| Restraint::fail_step(format!("the patterns are too complex: {error}"));
     result.map_err(fail).ok()
 }
@@ -56,9 +56,9 @@ impl Matcher {
             (dfa, RefCell::new(cache))
         };
         Self {
-            automaton: or_blind(dfa).map(with_cache),
+            automaton: or_fail_volume(dfa).map(with_cache),
             dirs: RefCell::default(),
-            steps: Cell::new(0),
+            bytes_matched: Cell::new(0),
         }
     }
 
@@ -66,9 +66,10 @@ impl Matcher {
     fn advance(&self, mut state: State, bytes: &[u8]) -> Option<State> {
         let (dfa, cache) = self.automaton.as_ref()?;
         let cache = &mut cache.borrow_mut();
-        self.steps.update(|it| it.wrapping_add(bytes.len()));
+        self.bytes_matched.update(|it| it.wrapping_add(bytes.len()));
         for &byte in bytes {
-            state = or_blind(dfa.next_state(cache, state, byte)).filter(|it| !it.is_dead())?;
+            state =
+                or_fail_volume(dfa.next_state(cache, state, byte)).filter(|it| !it.is_dead())?;
         }
         Some(state)
     }
@@ -76,7 +77,7 @@ impl Matcher {
     fn below_root(&self) -> Option<State> {
         let (dfa, cache) = self.automaton.as_ref()?;
         let anchored = start::Config::new().anchored(Anchored::Yes);
-        let start = or_blind(dfa.start_state(&mut cache.borrow_mut(), &anchored))?;
+        let start = or_fail_volume(dfa.start_state(&mut cache.borrow_mut(), &anchored))?;
         self.advance(start, b"/")
     }
 
@@ -92,7 +93,8 @@ impl Matcher {
         self.advance(self.advance(parent, name)?, b"/")
     }
 
-    /// The same for a directory that further paths are likely to lead through.
+    /// Like [`below`](Self::below), but cached, for a directory that more paths are likely to
+    /// share.
     fn below_parent(&self, mut dir: &FilePath) -> Option<State> {
         let (mut dirs, mut unknown) = (self.dirs.borrow_mut(), Vec::new());
         if dirs.len() > MAX_DIRS {
@@ -123,10 +125,11 @@ impl Matcher {
         let Some((state, (dfa, cache))) = state.zip(self.automaton.as_ref()) else {
             return false;
         };
-        or_blind(dfa.next_eoi_state(&mut cache.borrow_mut(), state)).is_some_and(|it| it.is_match())
+        or_fail_volume(dfa.next_eoi_state(&mut cache.borrow_mut(), state))
+            .is_some_and(|it| it.is_match())
     }
 
-    /// Frees the paths that it has kept.
+    /// Frees the cached paths.
     pub(super) fn forget_paths(&self) {
         self.dirs.take();
     }

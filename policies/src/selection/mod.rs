@@ -1,7 +1,7 @@
-//! The files of one volume that some patterns match, kept up from commit to commit.
+//! The files of one volume that match some patterns, updated at each commit.
 //!
-//! A file that snapshots share is listed for only one of them, which is enough to know the blocks of
-//! all that match.
+//! A file that snapshots share is listed for only one of them. That is enough to find the blocks of
+//! every matching file.
 
 mod matcher;
 mod walk;
@@ -15,7 +15,7 @@ use blksight_introspect::{
 };
 
 pub(crate) use self::matcher::Matcher;
-pub(crate) use self::walk::{Covered, Walk};
+pub(crate) use self::walk::{SearchedSubvolumes, Walk};
 use crate::Globs;
 
 /// A file that has a matching name.
@@ -23,15 +23,15 @@ pub(crate) struct Match {
     pub(crate) path: FilePath,
     pub(crate) stat: Stat,
     pub(crate) content: Content,
-    /// It is a regular file that had no matching name at the last update.
-    /// What a scan or a snapshot brings is not new.
+    /// The file is a regular file that had no matching name at the last update. Files that a scan
+    /// finds or a snapshot adds are not new.
     pub(crate) is_new: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Update {
-    /// It lists the blocks of all that match, and what was known before is void.
-    pub(crate) is_whole: bool,
+    /// The update covers every matching file, and replaces all earlier ones.
+    pub(crate) is_full: bool,
     /// The files that may have changed, each with its match if it has one.
     pub(crate) files: Vec<(FileId, Option<Match>)>,
 }
@@ -41,9 +41,9 @@ pub(crate) struct Update {
 struct Changes {
     touched: Vec<FileId>,
     /// The matching names that each file has gained, and the files that have lost one.
-    named: HashMap<FileId, Vec<FilePath>>,
-    unnamed: HashSet<FileId>,
-    /// Directories below which other paths match than before.
+    gained_names: HashMap<FileId, Vec<FilePath>>,
+    lost_name: HashSet<FileId>,
+    /// Directories that have moved to where different paths match below them.
     moved: Vec<FileId>,
     /// The roots of new subvolumes.
     subvolumes: Vec<FileId>,
@@ -53,14 +53,14 @@ struct Changes {
 #[derive(Default)]
 pub(crate) struct Selection {
     matcher: OnceCell<Matcher>,
-    /// The scan that the last update stems from.
+    /// The number of the scan that the last update was based on.
     scan: Option<u64>,
-    covered: Covered,
+    searched: SearchedSubvolumes,
     changes: Changes,
 }
 
-/// Damage is for verification to report. Here it hides what lies behind it.
-pub(crate) fn sound<T: Default>(result: Result<T>) -> Result<T> {
+/// Treats a damaged structure as empty. Reporting damage is the job of verification.
+pub(crate) fn ignore_damage<T: Default>(result: Result<T>) -> Result<T> {
     match result {
         Err(error) if error.is_damage() => Ok(T::default()),
         other => other,
@@ -84,12 +84,12 @@ fn describe(files: &Files<'_>, file: FileId, path: FilePath) -> Result<Option<Ma
 }
 
 impl Selection {
-    /// `globs` are the same in every call.
+    /// `globs` must be the same in every call.
     pub(crate) fn matcher(&self, globs: &Globs) -> &Matcher {
         self.matcher.get_or_init(|| Matcher::new(globs))
     }
 
-    pub(crate) fn note(&mut self, globs: &Globs, transaction: &Transaction) {
+    pub(crate) fn record_commit(&mut self, globs: &Globs, transaction: &Transaction) {
         let matcher = self.matcher.get_or_init(|| Matcher::new(globs));
         let changes = &mut self.changes;
         changes.touched.extend(&transaction.touched);
@@ -98,7 +98,11 @@ impl Selection {
             if let Action::Create | Action::Link | Action::Rename { .. } = operation.action
                 && matcher.matches(path)
             {
-                changes.named.entry(file).or_default().push(path.clone());
+                changes
+                    .gained_names
+                    .entry(file)
+                    .or_default()
+                    .push(path.clone());
             }
             let lost = match &operation.action {
                 Action::Rename { old_path, .. } => Some(old_path),
@@ -106,7 +110,7 @@ impl Selection {
                 _ => None,
             };
             if lost.is_some_and(|path| matcher.matches(path)) {
-                changes.unnamed.insert(file);
+                changes.lost_name.insert(file);
             }
             match &operation.action {
                 Action::Rename { old_path, .. }
@@ -122,26 +126,26 @@ impl Selection {
         }
     }
 
-    /// Catches up with the disk.
+    /// Returns what has changed since the last update.
     pub(crate) fn update(&mut self, globs: &Globs, view: &View<'_>) -> Result<Update> {
-        let is_whole = self.scan.take() != Some(view.position().scan);
+        let is_full = self.scan.take() != Some(view.position().scan);
         let (changes, mut files) = (mem::take(&mut self.changes), Vec::new());
         if !globs.is_empty() {
-            if is_whole {
-                self.covered = Covered::default();
+            if is_full {
+                self.searched = SearchedSubvolumes::default();
                 files = view.files(|it| self.search(globs, it, &[it.root()]))??;
             } else if !changes.touched.is_empty() {
-                files = view.files(|it| self.follow(globs, it, changes))??;
+                files = view.files(|it| self.apply_changes(globs, it, changes))??;
             }
             let matcher = self.matcher(globs);
             matcher.forget_paths();
-            let (name_bytes, files) = (matcher.steps.take(), files.len());
-            if is_whole {
+            let (name_bytes, files) = (matcher.bytes_matched.take(), files.len());
+            if is_full {
                 tracing::debug!(files, name_bytes, "selected the files that match");
             }
         }
         self.scan = Some(view.position().scan);
-        Ok(Update { is_whole, files })
+        Ok(Update { is_full, files })
     }
 
     /// The matching names below some directories, sorted by file.
@@ -152,9 +156,9 @@ impl Selection {
         dirs: &[FileId],
     ) -> Result<Vec<(FileId, FilePath)>> {
         let matcher = self.matcher.get_or_init(|| Matcher::new(globs));
-        let (mut walk, mut names) = (Walk::new(matcher, &mut self.covered), Vec::new());
+        let (mut walk, mut names) = (Walk::new(matcher, &mut self.searched), Vec::new());
         for &dir in dirs {
-            for path in sound(files.paths(dir))? {
+            for path in ignore_damage(files.paths(dir))? {
                 walk.add(files, dir, &path)?;
             }
         }
@@ -174,11 +178,11 @@ impl Selection {
     ) -> Result<Vec<(FileId, Option<Match>)>> {
         let mut names = self.names_below(globs, files, dirs)?;
         names.dedup_by_key(|(file, _)| *file);
-        let look = |(file, path)| Ok((file, sound(describe(files, file, path))?));
-        names.into_iter().map(look).collect()
+        let describe_name = |(file, path)| Ok((file, ignore_damage(describe(files, file, path))?));
+        names.into_iter().map(describe_name).collect()
     }
 
-    fn follow(
+    fn apply_changes(
         &mut self,
         globs: &Globs,
         files: &mut Files<'_>,
@@ -187,26 +191,26 @@ impl Selection {
         if let Some(matcher) = self.matcher.get()
             && (changes.has_deleted_subvolume || !changes.moved.is_empty())
         {
-            self.covered.revise(matcher, files)?;
+            self.searched.drop_stale(matcher, files)?;
         }
         for (file, path) in self.names_below(globs, files, &changes.moved)? {
             changes.touched.push(file);
-            changes.named.entry(file).or_default().push(path);
+            changes.gained_names.entry(file).or_default().push(path);
         }
         let mut found = self.search(globs, files, &changes.subvolumes)?;
         changes.touched.sort_unstable();
         changes.touched.dedup();
         let matcher = self.matcher(globs);
         for file in changes.touched {
-            let mut paths = sound(files.paths(file))?;
+            let mut paths = ignore_damage(files.paths(file))?;
             paths.retain(|path| matcher.matches(path));
             let described = paths
                 .first()
-                .map(|path| sound(describe(files, file, path.clone())));
+                .map(|path| ignore_damage(describe(files, file, path.clone())));
             let mut described = described.transpose()?.flatten();
             if let Some(it) = described.as_mut().filter(|it| it.stat.kind == Kind::File)
-                && let Some(gained) = changes.named.get(&file)
-                && !changes.unnamed.contains(&file)
+                && let Some(gained) = changes.gained_names.get(&file)
+                && !changes.lost_name.contains(&file)
             {
                 let gained: HashSet<_> = gained.iter().map(FilePath::to_string).collect();
                 it.is_new = paths.iter().all(|path| gained.contains(&path.to_string()));

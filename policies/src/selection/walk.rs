@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use blksight_introspect::{FileId, FilePath, Files, Kind, Lineage, Result};
 
+use super::ignore_damage;
 use super::matcher::{Matcher, State};
-use super::sound;
 
-/// How a subvolume is found by one that is likely to share its blocks.
+/// A key for finding a subvolume that is likely to share blocks with another.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum RelatedBy {
     Uuid(u128),
@@ -15,23 +15,21 @@ enum RelatedBy {
     Any,
 }
 
-/// The subvolumes whose matching files are all accounted for. In another with the same [`State`], a
-/// file that is stored in the same way, under the same names, needs no second look.
+/// The subvolumes that have been searched. In another with the same [`State`], a file with the same
+/// storage and the same names can be skipped.
 #[derive(Default)]
-pub(crate) struct Covered {
-    /// By their roots.
+pub(crate) struct SearchedSubvolumes {
+    /// The matcher's state at each subvolume's root.
     states: HashMap<FileId, State>,
     latest: HashMap<(RelatedBy, State), FileId>,
 }
 
-impl Covered {
+impl SearchedSubvolumes {
     /// Adds a subvolume, and returns one to compare it with.
     fn insert(&mut self, root: FileId, lineage: Lineage, state: State) -> Option<FileId> {
         let Lineage { uuid, source, .. } = lineage;
-        let (siblings, children) = (
-            source.map(RelatedBy::SnapshotOf),
-            Some(RelatedBy::SnapshotOf(uuid)),
-        );
+        let siblings = source.map(RelatedBy::SnapshotOf);
+        let children = Some(RelatedBy::SnapshotOf(uuid));
         let nearest = [
             siblings,
             source.map(RelatedBy::Uuid),
@@ -40,20 +38,20 @@ impl Covered {
         ];
         let bases = nearest
             .into_iter()
-            .filter_map(|kin| self.latest.get(&(kin?, state)));
+            .filter_map(|relation| self.latest.get(&(relation?, state)));
         let base = bases.copied().find(|base| *base != root);
         self.states.insert(root, state);
-        for kin in [RelatedBy::Uuid(uuid), RelatedBy::Any]
+        for relation in [RelatedBy::Uuid(uuid), RelatedBy::Any]
             .into_iter()
             .chain(siblings)
         {
-            self.latest.insert((kin, state), root);
+            self.latest.insert((relation, state), root);
         }
         base
     }
 
-    /// Drops those that are gone, or have moved to where other files match.
-    pub(super) fn revise(&mut self, matcher: &Matcher, files: &mut Files<'_>) -> Result<()> {
+    /// Drops the subvolumes that are gone, or have moved to where other files match.
+    pub(super) fn drop_stale(&mut self, matcher: &Matcher, files: &mut Files<'_>) -> Result<()> {
         for (root, state) in std::mem::take(&mut self.states) {
             if state_below(matcher, files, root)? == Some(state) {
                 self.states.insert(root, state);
@@ -65,31 +63,31 @@ impl Covered {
 }
 
 fn state_below(matcher: &Matcher, files: &mut Files<'_>, dir: FileId) -> Result<Option<State>> {
-    let paths = sound(files.paths(dir))?;
+    let paths = ignore_damage(files.paths(dir))?;
     Ok(paths.first().and_then(|path| matcher.below(path)))
 }
 
 fn is_dir(files: &Files<'_>, file: FileId) -> Result<bool> {
-    Ok(sound(files.stat(file))?.is_some_and(|stat| stat.kind == Kind::Dir))
+    Ok(ignore_damage(files.stat(file))?.is_some_and(|stat| stat.kind == Kind::Dir))
 }
 
-/// It enters only directories that can hold a match, and none of them twice.
+/// A search that enters only the directories that can contain a match, each at most once.
 pub(crate) struct Walk<'a> {
     matcher: &'a Matcher,
-    /// The files that a covered subvolume has too are left out.
-    covered: &'a mut Covered,
+    /// Files that are shared with these subvolumes are skipped.
+    searched: &'a mut SearchedSubvolumes,
     unread: Vec<(FileId, FilePath)>,
-    /// They wait until `unread` is empty, and go in the order that they were made.
+    /// Subvolumes are read once `unread` is empty, in order of creation.
     subvolumes: BTreeMap<FileId, (FilePath, Lineage)>,
     entered: HashSet<FileId>,
     found: Vec<(FileId, FilePath)>,
 }
 
 impl<'a> Walk<'a> {
-    pub(crate) fn new(matcher: &'a Matcher, covered: &'a mut Covered) -> Self {
+    pub(crate) fn new(matcher: &'a Matcher, searched: &'a mut SearchedSubvolumes) -> Self {
         Self {
             matcher,
-            covered,
+            searched,
             unread: Vec::new(),
             subvolumes: BTreeMap::new(),
             entered: HashSet::new(),
@@ -97,34 +95,34 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// Has what is below `file` searched, if it is a directory.
+    /// Queues `file` to be searched, if it is a directory.
     pub(crate) fn add(&mut self, files: &Files<'_>, file: FileId, path: &FilePath) -> Result<()> {
         if self.matcher.below(path).is_none() || !is_dir(files, file)? || !self.entered.insert(file)
         {
             return Ok(());
         }
-        match sound(files.lineage(file))? {
+        match ignore_damage(files.lineage(file))? {
             Some(lineage) => drop(self.subvolumes.insert(file, (path.clone(), lineage))),
             None => self.unread.push((file, path.clone())),
         }
         Ok(())
     }
 
-    /// Gives up the search. It may then be used for another.
+    /// Abandons the search, so that the walk can be reused.
     pub(crate) fn restart(&mut self) {
-        *self.covered = Covered::default();
+        *self.searched = SearchedSubvolumes::default();
         (self.unread, self.subvolumes, self.entered, self.found) = Default::default();
     }
 
-    /// A file and a matching name of it. It may come more than once.
+    /// The next matching name and its file. A file may be returned more than once.
     pub(crate) fn next(&mut self, files: &mut Files<'_>) -> Result<Option<(FileId, FilePath)>> {
         while self.found.is_empty() {
             if let Some((dir, path)) = self.unread.pop() {
                 self.read(files, dir, &path)?;
             } else if let Some((root, (path, lineage))) = self.subvolumes.pop_first() {
                 let state = self.matcher.below(&path);
-                let base = state.and_then(|state| self.covered.insert(root, lineage, state));
-                let unshared = base.map(|base| sound(files.unshared(root, base).map(Some)));
+                let base = state.and_then(|state| self.searched.insert(root, lineage, state));
+                let unshared = base.map(|base| ignore_damage(files.unshared(root, base).map(Some)));
                 match base.zip(unshared.transpose()?.flatten()) {
                     Some((base, unshared)) => self.compare(files, (root, base), unshared)?,
                     None => self.read(files, root, &path)?,
@@ -137,8 +135,8 @@ impl<'a> Walk<'a> {
     }
 
     fn read(&mut self, files: &Files<'_>, dir: FileId, path: &FilePath) -> Result<()> {
-        let mut entries = sound(files.entries(dir, path))?;
-        // That is the order of their inodes on the disk.
+        let mut entries = ignore_damage(files.entries(dir, path))?;
+        // Read the inodes in their order on the disk.
         entries.sort_unstable_by_key(|(file, _)| *file);
         for (file, path) in entries {
             self.add(files, file, &path)?;
@@ -147,7 +145,8 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
-    /// Shared files have the same paths as in `base`, except below a directory that has moved.
+    /// Searches only the `unshared` files. Shared files have the same paths as in `base`, except
+    /// below a directory that has moved.
     fn compare(
         &mut self,
         files: &mut Files<'_>,
@@ -157,7 +156,7 @@ impl<'a> Walk<'a> {
         for file in unshared {
             let in_base =
                 (file.subvolume() == root.subvolume()).then(|| file.in_subvolume_of(base));
-            for path in sound(files.paths(file))? {
+            for path in ignore_damage(files.paths(file))? {
                 if is_dir(files, file)? {
                     let before = in_base.map(|it| state_below(self.matcher, files, it));
                     if before.transpose()?.flatten() != self.matcher.below(&path) {

@@ -6,23 +6,23 @@ use blksight_introspect::FileId;
 
 use super::rules::Fault;
 
-/// Damage spreads by honest work: a block that is wrongly free gets a second owner, and a link count
-/// that is too low frees a file that has a name. So a fault is known by what it concerns, and not by
-/// its rule.
+/// A correct driver spreads existing damage: a block that is wrongly free gets a second owner, and
+/// a link count that is too low frees a file that has a name. So a fault is matched by the file,
+/// structure or range that it concerns, and not by its rule.
 #[derive(Debug, Default)]
-pub(super) struct Known {
-    /// Their numbers, since a snapshot has the damage of its source.
+pub(super) struct Baseline {
+    /// Inode numbers without the subvolume, since a snapshot has the damage of its source.
     files: HashSet<u64>,
     structures: HashSet<String>,
     /// The ends of ranges that do not touch, by their starts.
     ranges: BTreeMap<u64, u64>,
     /// Rules whose faults concern nothing in particular, or were too many to list.
     rules: HashSet<String>,
-    /// The state could not be examined to its end, so it may have any damage at all.
+    /// The check of the state did not finish, so the volume may have any damage.
     pub(super) is_partial: bool,
 }
 
-impl Known {
+impl Baseline {
     pub(super) fn add(&mut self, fault: &Fault) {
         self.files
             .extend((fault.file != FileId::NONE).then(|| fault.file.inode()));
@@ -40,9 +40,9 @@ impl Known {
             }
             self.ranges.insert(start, end);
         }
-        let is_vague =
+        let has_no_subject =
             fault.file == FileId::NONE && fault.subject.is_none() && fault.range.is_none();
-        if is_vague || fault.omitted > 0 {
+        if has_no_subject || fault.omitted > 0 {
             self.rules.insert(fault.rule.clone());
         }
     }
@@ -63,7 +63,8 @@ impl Known {
             || fault.range.as_ref().is_some_and(meets)
     }
 
-    /// Its number will be another file's, unless a snapshot still has it.
+    /// Forgets a deleted file, whose inode number will be reused, unless a snapshot may still have
+    /// it.
     pub(super) fn forget(&mut self, file: FileId) {
         if file.subvolume().is_none() {
             self.files.remove(&file.inode());

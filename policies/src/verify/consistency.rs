@@ -1,4 +1,4 @@
-//! The built-in rules as a yes or no, for a policy that relies on them and reports nothing.
+//! Runs the built-in rules for a pass or fail, for a policy that reports no violations itself.
 
 use std::time::Duration;
 
@@ -6,19 +6,21 @@ use blksight_datalog::Scratch;
 use blksight_introspect::{Proposal, View};
 
 use super::rules::Rules;
-use super::{FOR_A_COMMIT, FOR_A_STATE, find};
+use super::{COMMIT_LIMITS, FULL_CHECK_LIMITS, run_built_in};
 
 /// What a check of a whole state found.
-pub(crate) enum WholeCheck {
+pub(crate) enum FullCheck {
     Clean,
-    /// With the first fault.
+    /// Contains the message of the first fault.
     Damaged(String),
     Unfinished(String),
 }
 
-impl WholeCheck {
+impl FullCheck {
     pub(crate) fn of(view: &View<'_>, limit: Duration) -> Self {
-        match view.examine(limit, |state| find(state, &mut Scratch::new(), FOR_A_STATE)) {
+        match view.examine(limit, |state| {
+            run_built_in(state, &mut Scratch::new(), FULL_CHECK_LIMITS)
+        }) {
             Ok(run) => match (run.faults.into_iter().next(), run.unfinished) {
                 (Some(fault), _) => Self::Damaged(fault.message),
                 (None, Some(reason)) => Self::Unfinished(reason),
@@ -33,8 +35,8 @@ impl WholeCheck {
 #[derive(Default)]
 pub(crate) struct Consistency {
     scratch: Scratch,
-    /// The last rehearsal that passed.
-    cleared: Option<u64>,
+    /// The last speculation that passed.
+    passed_speculation: Option<u64>,
 }
 
 impl Consistency {
@@ -45,9 +47,10 @@ impl Consistency {
 
     /// Whether every rule ran to its end, and found nothing.
     pub(crate) fn passes(&mut self, proposal: &Proposal<'_>) -> bool {
-        let passes = self.cleared.is_some() && self.cleared == proposal.rehearsal()
-            || find(proposal, &mut self.scratch, FOR_A_COMMIT).is_clean();
-        self.cleared = proposal.rehearsal().filter(|_| passes);
+        let passes = self.passed_speculation.is_some()
+            && self.passed_speculation == proposal.rehearsal()
+            || run_built_in(proposal, &mut self.scratch, COMMIT_LIMITS).is_clean();
+        self.passed_speculation = proposal.rehearsal().filter(|_| passes);
         passes
     }
 }

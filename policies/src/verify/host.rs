@@ -21,7 +21,7 @@ pub(super) const OUTPUTS: [(&str, &[Sort]); 3] = [
 pub(super) struct Vocabulary {
     pub(super) schema: Schema,
     pub(super) relations: Vec<&'static Relation>,
-    /// Those that begin with the type of a structure that has changed.
+    /// The relations whose first column is the type of a changed structure.
     pub(super) changes: Vec<RelationId>,
     pub(super) alert: RelationId,
 }
@@ -71,7 +71,7 @@ impl Host for Facts<'_, '_> {
             Value::Opaque(bits) => Term::File(FileId::from_bits(*bits)),
             other => Term::Int(other.as_int().unwrap_or(0)),
         });
-        // A question may cost a read of the disk, which a step of a join does not.
+        // A lookup may read the disk, so it costs more than a step of a join.
         rows.charge(16);
         self.0.rows(
             VOCABULARY.relations[relation.index()],
@@ -102,7 +102,7 @@ impl Host for Facts<'_, '_> {
     }
 }
 
-/// A file, as a message names it.
+/// Names a file for a message.
 pub(super) fn describe(proposal: &Proposal<'_>, file: FileId) -> String {
     if file == FileId::NONE {
         return "no file".into();

@@ -1,4 +1,4 @@
-//! Holds each commit to the structure checks and to the rules, before it reaches the disk.
+//! Checks each commit's structures and runs the rules on it, before it reaches the disk.
 
 mod baseline;
 mod consistency;
@@ -10,48 +10,48 @@ use std::collections::HashMap;
 use blksight_datalog::{Limits, Scratch};
 use blksight_introspect::{Action, FileId, Notice, Proposal, Scope, Source, Transaction};
 
-use baseline::Known;
-pub(crate) use consistency::{Consistency, WholeCheck};
+use baseline::Baseline;
+pub(crate) use consistency::{Consistency, FullCheck};
 use host::describe;
-use rules::{Fault, Run};
+use rules::{Fault, RunResult};
 pub use rules::{RuleError, Rules};
 
 use crate::{Finding, Judgement, Policy, Response, Violation};
 
 /// A guest is waiting. This is a few seconds, and enough for a commit that changes a million names.
-const FOR_A_COMMIT: Limits = Limits::new(200_000_000, 8_000_000, 1000);
-const FOR_A_STATE: Limits = Limits::new(4_000_000_000, 32_000_000, 65_536);
+const COMMIT_LIMITS: Limits = Limits::new(200_000_000, 8_000_000, 1000);
+const FULL_CHECK_LIMITS: Limits = Limits::new(4_000_000_000, 32_000_000, 65_536);
 /// An operator is waiting, and can give up.
-const FOR_AN_IMAGE: Limits = Limits::new(u64::MAX, u64::MAX, 65_536);
+const OFFLINE_LIMITS: Limits = Limits::new(u64::MAX, u64::MAX, 65_536);
 
-/// Of the faults that one rule finds in one commit, this many get an event of their own.
+/// The most faults of one rule in one commit that are reported individually.
 const REPORTS_PER_RULE: usize = 3;
 
 const POLICY: &str = "verify";
-/// What the operator's own rules are reported under.
-const OWN_POLICY: &str = "rules";
+/// The policy name under which the operator's rules are reported.
+const CUSTOM_POLICY: &str = "rules";
 
 /// The policy that verifies commits and fsync logs.
 ///
-/// The first time that a commit looks wrong, the whole state before it is examined. What was damaged
-/// already is reported once, and no commit is blamed for it.
+/// The first time that a commit breaks a rule, the whole state before it is checked. Damage found
+/// there is the baseline: it is reported once, and no commit is blamed for it.
 #[derive(Debug)]
 pub struct Verify {
     response: Response,
-    own_rules: Option<Rules>,
+    custom_rules: Option<Rules>,
     scratch: Scratch,
-    /// By volume, once its state has been examined.
-    known: HashMap<String, Known>,
-    /// The last rehearsal in which no rule found anything.
-    cleared: Option<u64>,
+    /// The baseline of each volume whose whole state has been checked.
+    baselines: HashMap<String, Baseline>,
+    /// The last speculation in which no rule found a fault.
+    passed_speculation: Option<u64>,
 }
 
-/// The defects of a proposal, and what the built-in rules find in it.
-fn find(proposal: &Proposal<'_>, scratch: &mut Scratch, limits: Limits) -> Run {
+/// Returns a proposal's structural defects, and the faults that the built-in rules find in it.
+fn run_built_in(proposal: &Proposal<'_>, scratch: &mut Scratch, limits: Limits) -> RunResult {
     with_defects(proposal, Rules::built_in().run(proposal, scratch, limits))
 }
 
-fn with_defects(proposal: &Proposal<'_>, mut run: Run) -> Run {
+fn with_defects(proposal: &Proposal<'_>, mut run: RunResult) -> RunResult {
     let defects = proposal.defects().iter().cloned().map(|mut defect| {
         if defect.file != FileId::NONE {
             defect.message = format!("in {}, {}", describe(proposal, defect.file), defect.message);
@@ -89,17 +89,33 @@ fn violation(
     }
 }
 
-/// Keeps the first few faults of each rule. The last of those stands for the rest.
+/// A violation for each fault, and then a report if the rules did not finish.
+fn findings(
+    proposal: &Proposal<'_>,
+    policy: &'static str,
+    response: Response,
+    run: RunResult,
+) -> impl Iterator<Item = Finding> {
+    let txn = proposal.number();
+    let unverified = run
+        .unfinished
+        .map(|reason| Finding::Unverified { txn, reason });
+    let faults = run.faults.into_iter();
+    let violations = faults.map(move |fault| violation(proposal, policy, response, fault));
+    violations.map(Finding::Violation).chain(unverified)
+}
+
+/// Keeps the first few faults of each rule, and counts the rest in the last one kept.
 fn summarised(faults: Vec<Fault>) -> Vec<Fault> {
     let (mut kept, mut by_rule) = (Vec::<Fault>::new(), HashMap::<_, Vec<usize>>::new());
     for fault in faults {
-        let places = by_rule
+        let indexes = by_rule
             .entry((fault.rule.clone(), fault.is_alert))
             .or_default();
-        match places.get(REPORTS_PER_RULE - 1) {
+        match indexes.get(REPORTS_PER_RULE - 1) {
             Some(&last) => kept[last].omitted += 1 + fault.omitted,
             None => {
-                places.push(kept.len());
+                indexes.push(kept.len());
                 kept.push(fault);
             }
         }
@@ -108,60 +124,56 @@ fn summarised(faults: Vec<Fault>) -> Vec<Fault> {
 }
 
 impl Verify {
-    /// A policy that gives this response, to the built-in rules and to the operator's `own_rules`.
-    pub fn new(response: Response, own_rules: Option<Rules>) -> Self {
+    /// Creates the policy, with its `response` to violations of the built-in and `custom_rules`.
+    pub fn new(response: Response, custom_rules: Option<Rules>) -> Self {
         // Loading takes a moment, which no commit should wait for.
         Rules::built_in();
         Self {
             response,
-            own_rules,
+            custom_rules,
             scratch: Scratch::new(),
-            known: HashMap::new(),
-            cleared: None,
+            baselines: HashMap::new(),
+            passed_speculation: None,
         }
     }
 
-    /// Everything that is wrong with a whole state.
-    pub fn check(state: &Proposal<'_>, own_rules: Option<&Rules>) -> Vec<Finding> {
+    /// Checks a whole state, and returns everything that is wrong with it.
+    pub fn check(state: &Proposal<'_>, custom_rules: Option<&Rules>) -> Vec<Finding> {
         let mut scratch = Scratch::new();
         let (first, second) = state.side_by_side(
-            |state| Rules::half(false).run(state, &mut scratch, FOR_AN_IMAGE),
-            |state| Rules::half(true).run(state, &mut Scratch::new(), FOR_AN_IMAGE),
+            |state| Rules::halves()[0].run(state, &mut scratch, OFFLINE_LIMITS),
+            |state| Rules::halves()[1].run(state, &mut Scratch::new(), OFFLINE_LIMITS),
         );
         let built_in = (POLICY, with_defects(state, first.followed_by(second)));
-        let own = own_rules.map(|rules| (OWN_POLICY, rules.run(state, &mut scratch, FOR_AN_IMAGE)));
-        let mut findings = Vec::new();
-        for (policy, Run { faults, unfinished }) in [built_in].into_iter().chain(own) {
-            let violations = faults
-                .into_iter()
-                .map(|fault| violation(state, policy, Response::Reported, fault));
-            findings.extend(violations.map(Finding::Violation));
-            findings.extend(unfinished.map(|reason| Finding::Unverified {
-                txn: state.number(),
-                reason,
-            }));
-        }
-        findings
+        let custom = custom_rules.map(|rules| {
+            (
+                CUSTOM_POLICY,
+                rules.run(state, &mut scratch, OFFLINE_LIMITS),
+            )
+        });
+        let runs = [built_in].into_iter().chain(custom);
+        runs.flat_map(|(policy, run)| findings(state, policy, Response::Reported, run))
+            .collect()
     }
 
-    /// Leaves out the faults that the state before `proposal` explains, and says how to respond to
-    /// the others.
-    fn blame(
+    /// Removes from `run` the faults that the baseline explains, and returns the response to the
+    /// rest.
+    fn subtract_baseline(
         &mut self,
         volume: &str,
         proposal: &Proposal<'_>,
-        run: &mut Run,
+        run: &mut RunResult,
         judgement: &mut Judgement,
     ) -> Response {
-        let known = self.known.entry(volume.into()).or_insert_with(|| {
+        let baseline = self.baselines.entry(volume.into()).or_insert_with(|| {
             let examined = proposal.examine_origin(|state| {
-                let run = find(state, &mut Scratch::new(), FOR_A_STATE);
+                let run = run_built_in(state, &mut Scratch::new(), FULL_CHECK_LIMITS);
                 (run, state.has_rows())
             });
-            let (before, is_whole) = examined.ok().flatten().unwrap_or_default();
-            let mut known = Known::default();
-            known.is_partial = !is_whole || before.unfinished.is_some();
-            before.faults.iter().for_each(|fault| known.add(fault));
+            let (before, has_rows) = examined.ok().flatten().unwrap_or_default();
+            let mut baseline = Baseline::default();
+            baseline.is_partial = !has_rows || before.unfinished.is_some();
+            before.faults.iter().for_each(|fault| baseline.add(fault));
             if let Some(first) = before.faults.first() {
                 let count = before.faults.iter().map(|fault| 1 + fault.omitted).sum();
                 judgement.report(Finding::Damage {
@@ -169,23 +181,22 @@ impl Verify {
                     message: first.message.clone(),
                 });
             }
-            known
+            baseline
         });
-        let (inherited, own): (Vec<_>, _) = run
+        let (old_faults, new_faults): (Vec<_>, _) = run
             .faults
             .drain(..)
-            .partition(|fault| known.explains(fault));
-        run.faults = own;
-        let response = if known.is_partial {
+            .partition(|fault| baseline.explains(fault));
+        run.faults = new_faults;
+        let response = if baseline.is_partial {
             Response::Reported
         } else {
             self.response
         };
         if run.faults.is_empty() || response == Response::Reported {
-            inherited
-                .iter()
-                .chain(&run.faults)
-                .for_each(|fault| known.add(fault));
+            for fault in old_faults.iter().chain(&run.faults) {
+                baseline.add(fault);
+            }
         }
         response
     }
@@ -202,7 +213,7 @@ impl Policy for Verify {
 
     fn change_types(&self) -> Option<Vec<String>> {
         let mut types = Rules::built_in().change_types()?;
-        if let Some(rules) = &self.own_rules {
+        if let Some(rules) = &self.custom_rules {
             types.extend(rules.change_types()?);
         }
         Some(types)
@@ -210,59 +221,48 @@ impl Policy for Verify {
 
     fn preview(&mut self, _: &Source<'_>, proposal: &Proposal<'_>) {
         let scratch = &mut self.scratch;
-        let is_cleared = find(proposal, scratch, FOR_A_COMMIT).is_clean()
-            && (self.own_rules.as_ref())
-                .is_none_or(|rules| rules.run(proposal, scratch, FOR_A_COMMIT).is_clean());
-        self.cleared = proposal.rehearsal().filter(|_| is_cleared);
+        let passes = run_built_in(proposal, scratch, COMMIT_LIMITS).is_clean()
+            && (self.custom_rules.as_ref())
+                .is_none_or(|rules| rules.run(proposal, scratch, COMMIT_LIMITS).is_clean());
+        self.passed_speculation = proposal.rehearsal().filter(|_| passes);
     }
 
     fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>, judgement: &mut Judgement) {
-        if self.cleared.is_some() && self.cleared == proposal.rehearsal() {
+        if self.passed_speculation.is_some() && self.passed_speculation == proposal.rehearsal() {
             judgement.is_consistent = Some(true);
             return;
         }
-        let mut run = find(proposal, &mut self.scratch, FOR_A_COMMIT);
+        let mut run = run_built_in(proposal, &mut self.scratch, COMMIT_LIMITS);
         judgement.is_consistent = Some(run.is_clean());
         let response = match run.faults.is_empty() {
             true => self.response,
-            false => self.blame(source.volume, proposal, &mut run, judgement),
+            false => self.subtract_baseline(source.volume, proposal, &mut run, judgement),
         };
-        let own = self
-            .own_rules
+        let custom = self
+            .custom_rules
             .as_ref()
-            .map(|rules| rules.run(proposal, &mut self.scratch, FOR_A_COMMIT));
-        let own = own.map(|run| (OWN_POLICY, self.response, run));
-        for (policy, response, Run { faults, unfinished }) in
-            [(POLICY, response, run)].into_iter().chain(own)
-        {
-            for fault in summarised(faults) {
-                judgement.report(Finding::Violation(violation(
-                    proposal, policy, response, fault,
-                )));
-            }
-            if let Some(reason) = unfinished {
-                judgement.report(Finding::Unverified {
-                    txn: proposal.number(),
-                    reason,
-                });
-            }
+            .map(|rules| rules.run(proposal, &mut self.scratch, COMMIT_LIMITS));
+        let custom = custom.map(|run| (CUSTOM_POLICY, self.response, run));
+        for (policy, response, mut run) in [(POLICY, response, run)].into_iter().chain(custom) {
+            run.faults = summarised(run.faults);
+            findings(proposal, policy, response, run).for_each(|it| judgement.report(it));
         }
     }
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
-        if let Some(known) = self.known.get_mut(source.volume) {
-            let deleted = transaction
-                .operations
-                .iter()
-                .filter(|operation| matches!(operation.action, Action::Delete));
-            deleted.for_each(|operation| known.forget(operation.file));
+        if let Some(baseline) = self.baselines.get_mut(source.volume) {
+            for operation in &transaction.operations {
+                if matches!(operation.action, Action::Delete) {
+                    baseline.forget(operation.file);
+                }
+            }
         }
     }
 
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
         if !matches!(notice, Notice::Resized { .. }) {
-            self.known.remove(source.volume);
-            // The room that it keeps counts against the disk's memory.
+            self.baselines.remove(source.volume);
+            // Scratch memory counts against the disk's memory limit.
             self.scratch = Scratch::new();
         }
     }

@@ -24,9 +24,9 @@ const BUILT_IN: &[(&str, &str)] = files![
     "f2fs.dl"
 ];
 
-/// So many of those files, from the first, are about names. They must share no derived relation
-/// with the rest, since a whole state is held to each set on its own.
-const ABOUT_NAMES: usize = 2;
+/// The first this many files are about names. They must share no derived relation with the rest,
+/// since `check` runs the two sets separately.
+const NAME_RULE_FILES: usize = 2;
 
 /// A mistake in a rule file. It displays as `file:line:column: cause`.
 #[derive(Debug, thiserror::Error)]
@@ -37,57 +37,49 @@ pub struct RuleError(datalog::LoadError);
 #[derive(Clone, Debug)]
 pub struct Rules(Arc<Program>);
 
-/// One thing that is wrong.
+/// One violation of a rule, or one structural defect.
 #[derive(Clone, Debug)]
 pub(super) struct Fault {
     pub(super) rule: String,
     pub(super) file: FileId,
     /// Bytes of the volume.
     pub(super) range: Option<Range<u64>>,
-    /// Tells the structure concerned from all others, if it is a single one.
+    /// Identifies the affected structure, if there is a single one.
     pub(super) subject: Option<String>,
     pub(super) message: String,
     /// The rule never refuses.
     pub(super) is_alert: bool,
-    /// How many more its rule found, which were not kept.
+    /// How many further faults of this rule were counted but not kept.
     pub(super) omitted: u64,
 }
 
 impl From<Defect> for Fault {
-    fn from(
-        Defect {
-            rule,
-            file,
-            subject,
-            message,
-            ..
-        }: Defect,
-    ) -> Self {
+    fn from(defect: Defect) -> Self {
         Self {
-            rule: rule.into(),
-            file,
+            rule: defect.rule.into(),
+            file: defect.file,
             range: None,
-            subject: Some(subject),
-            message,
+            subject: Some(defect.subject),
+            message: defect.message,
             is_alert: false,
             omitted: 0,
         }
     }
 }
 
-/// What a run found. If it did not finish, what it found is true but may not be all.
+/// What a run of rules found. If the run did not finish, the faults are real but may be incomplete.
 #[derive(Default)]
-pub(super) struct Run {
+pub(super) struct RunResult {
     pub(super) faults: Vec<Fault>,
     pub(super) unfinished: Option<String>,
 }
 
-impl Run {
+impl RunResult {
     pub(super) fn is_clean(&self) -> bool {
         self.faults.is_empty() && self.unfinished.is_none()
     }
 
-    /// With what later rules found. Damage that ended both runs is told once.
+    /// Appends the result of `later` rules. Damage that ended both runs is reported once.
     pub(super) fn followed_by(mut self, mut later: Self) -> Self {
         if let Some(damage) = self.faults.last().filter(|last| last.subject.is_some()) {
             later.faults.retain(|fault| fault.subject != damage.subject);
@@ -103,32 +95,29 @@ impl Rules {
     pub fn load<'a>(
         files: impl IntoIterator<Item = (&'a str, &'a [u8])>,
     ) -> Result<Self, RuleError> {
-        let sources: Vec<_> = files
-            .into_iter()
-            .map(|(name, bytes)| datalog::Source::new(name, bytes))
-            .collect();
-        Ok(Self(Arc::new(
-            Program::load(&VOCABULARY.schema, &sources).map_err(RuleError)?,
-        )))
+        let source = |(name, bytes)| datalog::Source::new(name, bytes);
+        let sources: Vec<_> = files.into_iter().map(source).collect();
+        let program = Program::load(&VOCABULARY.schema, &sources).map_err(RuleError)?;
+        Ok(Self(Arc::new(program)))
     }
 
-    /// What every file system must hold to.
+    /// The rules that every file system must satisfy.
     pub(super) fn built_in() -> &'static Self {
-        static RULES: LazyLock<Rules> = LazyLock::new(|| Rules::own(BUILT_IN));
+        static RULES: LazyLock<Rules> = LazyLock::new(|| Rules::load_built_in(BUILT_IN));
         &RULES
     }
 
-    /// One of two sets that together are the [built-in](Self::built_in) rules, and that take about
-    /// as long as each other on a whole state.
-    pub(super) fn half(is_second: bool) -> &'static Self {
+    /// The built-in rules about names, and the rest. The two take about equally long on a whole
+    /// state, so `check` runs them in parallel.
+    pub(super) fn halves() -> &'static [LazyLock<Self>; 2] {
         static HALVES: [LazyLock<Rules>; 2] = [
-            LazyLock::new(|| Rules::own(&BUILT_IN[..ABOUT_NAMES])),
-            LazyLock::new(|| Rules::own(&BUILT_IN[ABOUT_NAMES..])),
+            LazyLock::new(|| Rules::load_built_in(&BUILT_IN[..NAME_RULE_FILES])),
+            LazyLock::new(|| Rules::load_built_in(&BUILT_IN[NAME_RULE_FILES..])),
         ];
-        &HALVES[usize::from(is_second)]
+        &HALVES
     }
 
-    fn own(files: &[(&str, &str)]) -> Self {
+    fn load_built_in(files: &[(&str, &str)]) -> Self {
         let files = files.iter().map(|(name, text)| (*name, text.as_bytes()));
         Self::load(files).unwrap_or_else(|error| panic!("{error}"))
     }
@@ -144,8 +133,8 @@ impl Rules {
         proposal: &Proposal<'_>,
         scratch: &mut Scratch,
         limits: Limits,
-    ) -> Run {
-        let mut run = Run::default();
+    ) -> RunResult {
+        let mut run = RunResult::default();
         if !proposal.has_rows() {
             return run;
         }
@@ -176,19 +165,12 @@ impl Rules {
 }
 
 fn fault(row: &[Value<'_>], is_alert: bool) -> Fault {
-    let text = |value: Option<&Value<'_>>| {
-        value
-            .and_then(Value::as_text)
-            .unwrap_or_default()
-            .to_owned()
-    };
+    let text = |value: Option<&Value<'_>>| value.and_then(Value::as_text).unwrap_or("").to_owned();
+    let file = row.get(1).and_then(Value::as_opaque);
     let byte = |column: usize| row.get(column)?.as_int()?.try_into().ok();
     Fault {
         rule: text(row.first()),
-        file: row
-            .get(1)
-            .and_then(Value::as_opaque)
-            .map_or(FileId::NONE, FileId::from_bits),
+        file: file.map_or(FileId::NONE, FileId::from_bits),
         range: byte(2).zip(byte(3)).map(|(start, end)| start..end),
         subject: None,
         message: text(row.last()),
@@ -218,7 +200,7 @@ mod tests {
         assert!(Rules::built_in().change_types().is_some());
     }
 
-    /// One that only reads the other's would fail to load.
+    /// Reading a relation that only the other half derives needs no test: it would fail to load.
     #[test]
     fn halves_derive_no_relation_in_common() {
         let derived = |files: &[(&str, &'static str)]| -> BTreeSet<_> {
@@ -229,7 +211,7 @@ mod tests {
                 .filter(|name| !name.starts_with("violation"))
                 .collect()
         };
-        let (first, second) = BUILT_IN.split_at(ABOUT_NAMES);
+        let (first, second) = BUILT_IN.split_at(NAME_RULE_FILES);
         let (first, second) = (derived(first), derived(second));
         assert!(first.contains("rooted") && first.is_disjoint(&second));
     }

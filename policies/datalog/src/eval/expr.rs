@@ -9,7 +9,7 @@ use crate::syntax::ast::{Arithmetic, Comparison, Radix};
 use crate::{Cause, Type, Value};
 
 /// A template stops growing at about this length, so that no single one can exhaust memory.
-const LONGEST_TEXT: usize = 1 << 20;
+const MAX_TEXT_LEN: usize = 1 << 20;
 const BYTES_PER_ROW: u64 = 64;
 
 /// The exact result, if there is one and it fits.
@@ -77,7 +77,8 @@ impl<E> Machine<'_, E> {
         Ok(self.eval(&sides[0])?.zip(self.eval(&sides[1])?))
     }
 
-    /// A column of a kept output row. It costs no work, so it can be had after the limit.
+    /// Evaluates a column of an output row. It is not charged, so it works after a limit is
+    /// reached.
     pub(super) fn output(&mut self, expr: &Expr, ty: Type) -> Result<Value<'static>, Cause<E>> {
         match expr {
             Expr::Template(pieces) => self.render(pieces).map(|()| self.buffer.clone().into()),
@@ -90,7 +91,7 @@ impl<E> Machine<'_, E> {
 
     #[inline]
     pub(super) fn passes(&self, test: Test, a: Cell, b: Cell) -> bool {
-        let order = || match self.type_of(test.like) {
+        let order = || match self.type_of(test.typed_var) {
             Type::Text => self.texts.get(a).cmp(self.texts.get(b)),
             Type::Int | Type::Opaque(_) => a.cmp(&b),
         };
@@ -113,7 +114,7 @@ impl<E> Machine<'_, E> {
         self.buffer.clear();
         for piece in pieces {
             match *piece {
-                _ if self.buffer.len() > LONGEST_TEXT => break,
+                _ if self.buffer.len() > MAX_TEXT_LEN => break,
                 Piece::Text(ref text) => self.buffer.push_str(text),
                 Piece::Hole(var, radix) => {
                     let cell = self.registers[var];

@@ -6,11 +6,11 @@ use crate::ir::{Aggregate, Operand, Plan, Scan, Step, Test};
 use crate::schema::Cell;
 use crate::syntax::ast::Fold;
 
-/// What becomes of each solution of a join.
+/// The consumer of a join's solutions.
 pub(super) enum Sink<'a> {
     Derive(&'a Plan),
     /// Rows beyond `room` are only counted, in `overflow`.
-    Report {
+    Output {
         plan: &'a Plan,
         room: usize,
         overflow: &'a mut u64,
@@ -32,7 +32,7 @@ impl<E> Machine<'_, E> {
     pub(super) fn join(&mut self, mut steps: &[Step], sink: &mut Sink<'_>) -> Result<(), Stop<E>> {
         while let Some((step, rest)) = steps.split_first() {
             self.charge(1)?;
-            let holds = match step {
+            let is_true = match step {
                 Step::Each(scan) => return self.each(scan, rest, sink),
                 Step::Exists { scan, wanted } => {
                     let key = self.gather(&scan.key);
@@ -55,7 +55,7 @@ impl<E> Machine<'_, E> {
                 },
                 Step::Aggregate(aggregate) => self.aggregate(aggregate)?,
             };
-            if !holds {
+            if !is_true {
                 return Ok(());
             }
             steps = rest;
@@ -67,12 +67,12 @@ impl<E> Machine<'_, E> {
         let key = self.gather(&scan.key);
         let mut cursor = self.select(scan, &key)?;
         while let Some(row) = self.tables[scan.table].next(&mut cursor, &key) {
-            let holds = scan.repeats.iter().all(|&(a, b)| row[a] == row[b]);
+            let is_true = scan.repeats.iter().all(|&(a, b)| row[a] == row[b]);
             for &(column, var) in &scan.binds {
                 self.registers[var] = row[column];
             }
             self.charge(1)?;
-            if holds {
+            if is_true {
                 self.join(rest, sink)?;
             }
         }
@@ -82,10 +82,10 @@ impl<E> Machine<'_, E> {
 
     #[inline(always)]
     fn select(&mut self, scan: &Scan, key: &[Cell]) -> Result<Cursor, Stop<E>> {
-        if let Some(first) = self.borrow(scan, key)? {
-            return Ok(self.tables[scan.table].select_loan(first, scan.mask));
+        if let Some(first) = self.fetch_temporary(scan, key)? {
+            return Ok(self.tables[scan.table].select_temporary(first, scan.mask));
         }
-        self.supply(scan, key)?;
+        self.fetch(scan, key)?;
         let table = &mut self.tables[scan.table];
         Ok(if scan.delta {
             table.select_delta(scan.mask)
@@ -111,7 +111,7 @@ impl<E> Machine<'_, E> {
                     self.charge_rows(1)?;
                 }
             }
-            Sink::Report {
+            Sink::Output {
                 plan,
                 room,
                 overflow,
@@ -137,18 +137,14 @@ impl<E> Machine<'_, E> {
             (Total::Value(old), Fold::Sum) => {
                 old.checked_add(new).map_or(Total::Overflowed, Total::Value)
             }
-            (Total::Value(old), Fold::Choose(comparison)) => Total::Value(self.choose(
-                Test {
-                    comparison,
-                    like: aggregate.target,
-                },
-                old,
-                new,
-            )),
+            (Total::Value(old), Fold::Choose(comparison)) => {
+                let test = Test::new(comparison, aggregate.target);
+                Total::Value(self.choose(test, old, new))
+            }
         }
     }
 
-    /// Binds the result, and says whether the goal holds. Each group is computed once, or else
+    /// Binds the result, and returns whether the goal is true. Each group is computed once, or else
     /// comparing every member of a group with the group's total would be quadratic.
     #[inline(never)]
     fn aggregate(&mut self, aggregate: &Aggregate) -> Result<bool, Stop<E>> {
@@ -167,13 +163,11 @@ impl<E> Machine<'_, E> {
             } else {
                 Total::Nothing
             };
-            self.join(
-                &aggregate.body,
-                &mut Sink::Fold {
-                    aggregate,
-                    total: &mut total,
-                },
-            )?;
+            let mut sink = Sink::Fold {
+                aggregate,
+                total: &mut total,
+            };
+            self.join(&aggregate.body, &mut sink)?;
             let result = match total {
                 Total::Value(result) => Some(result),
                 Total::Nothing | Total::Overflowed => None,

@@ -1,4 +1,4 @@
-//! Runs a program's output rules, and whatever they turn out to need.
+//! Evaluates a program's output rules, and the relations that they need.
 //!
 //! A derived relation is computed when a join first reaches it. The join is abandoned, the
 //! relation's stratum is computed, and the join starts again, which is harmless because tables
@@ -13,7 +13,7 @@ mod table;
 use self::join::Sink;
 use self::table::Key;
 pub(crate) use self::table::Table;
-use crate::ir::{Operand, Plan, Report, TableId};
+use crate::ir::{Operand, OutputRule, Plan, TableId};
 use crate::schema::{Cell, opaque_payload};
 use crate::texts::{Dictionary, Texts};
 use crate::{Cause, EvalError, Finding, Host, Program, Results, Type, Value};
@@ -21,7 +21,7 @@ use crate::{Cause, EvalError, Finding, Host, Program, Results, Type, Value};
 /// How many of an output rule's further rows are remembered, so that each is counted once.
 const COUNTED_EXACTLY: usize = 1 << 16;
 
-/// How much one evaluation may do.
+/// The resource limits of one evaluation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
@@ -35,7 +35,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// Those with these values for the fields of the same names.
+    /// Creates limits from the values of the three fields.
     pub const fn new(steps: u64, derived_rows: u64, rows_per_rule: usize) -> Self {
         Self {
             steps,
@@ -51,7 +51,7 @@ impl Default for Limits {
     }
 }
 
-/// Memory that evaluations reuse. It carries no facts from one to the next, and suits any program.
+/// Memory that evaluations of any program can reuse. No facts carry over between them.
 #[derive(Debug, Default)]
 pub struct Scratch {
     tables: Vec<Table>,
@@ -59,11 +59,11 @@ pub struct Scratch {
     registers: Vec<Cell>,
     texts: Texts,
     buffer: String,
-    agenda: Vec<Progress>,
+    pending_strata: Vec<Progress>,
 }
 
 impl Scratch {
-    /// An empty one.
+    /// Creates empty scratch memory.
     pub fn new() -> Self {
         Self::default()
     }
@@ -73,11 +73,11 @@ impl Scratch {
             self.tables[table].clear();
         }
         self.texts.clear();
-        self.agenda.clear();
+        self.pending_strata.clear();
     }
 }
 
-/// How far the computation of a stratum has got.
+/// The progress of a stratum's computation.
 #[derive(Clone, Copy, Debug)]
 struct Progress {
     stratum: usize,
@@ -111,7 +111,7 @@ struct Machine<'a, E> {
     registers: &'a mut [Cell],
     texts: Dictionary<'a>,
     buffer: &'a mut String,
-    agenda: &'a mut Vec<Progress>,
+    pending_strata: &'a mut Vec<Progress>,
 }
 
 pub(crate) fn evaluate<E>(
@@ -140,18 +140,18 @@ pub(crate) fn evaluate<E>(
         registers: &mut scratch.registers,
         texts: Dictionary {
             literals: &program.literals,
-            met: &mut scratch.texts,
+            dynamic: &mut scratch.texts,
         },
         buffer: &mut scratch.buffer,
-        agenda: &mut scratch.agenda,
+        pending_strata: &mut scratch.pending_strata,
     };
     let mut findings = Vec::new();
-    let outcome = program.reports.iter().try_for_each(|report| {
-        let driver = report.driver.map(|table| &machine.tables[table]);
+    let outcome = program.output_rules.iter().try_for_each(|output| {
+        let driver = output.driver.map(|table| &machine.tables[table]);
         if driver.is_some_and(|table| table.open && table.len() == 0) {
             return Ok(());
         }
-        machine.report(report, &mut findings)
+        machine.run_output_rule(output, &mut findings)
     });
     let results = Results {
         findings,
@@ -198,21 +198,23 @@ impl<E> Machine<'_, E> {
         table
     }
 
-    fn report(&mut self, report: &Report, findings: &mut Vec<Finding>) -> Result<(), Cause<E>> {
-        let plan = &report.plan;
+    fn run_output_rule(
+        &mut self,
+        output: &OutputRule,
+        findings: &mut Vec<Finding>,
+    ) -> Result<(), Cause<E>> {
+        let plan = &output.plan;
         let room = self.limits.rows_per_rule.saturating_add(COUNTED_EXACTLY);
         let mut overflow;
         let outcome = loop {
             overflow = 0;
             self.rule = plan.rule;
-            match self.join(
-                &plan.steps,
-                &mut Sink::Report {
-                    plan,
-                    room,
-                    overflow: &mut overflow,
-                },
-            ) {
+            let mut sink = Sink::Output {
+                plan,
+                room,
+                overflow: &mut overflow,
+            };
+            match self.join(&plan.steps, &mut sink) {
                 Ok(()) => break Ok(()),
                 Err(Stop::Failed(cause)) => break Err(*cause),
                 Err(Stop::Needs { stratum }) => {
@@ -225,10 +227,10 @@ impl<E> Machine<'_, E> {
         if self.tables[plan.table].len() == 0 {
             return outcome;
         }
-        // The rows found before a failure are true all the same, and the failure keeps its rule.
+        // Rows found before a failure are still valid. The error must name the rule that failed.
         let running = std::mem::replace(&mut self.rule, plan.rule);
         let finding = self
-            .finding(report, overflow)
+            .finding(output, overflow)
             .map(|finding| findings.push(finding));
         self.tables[plan.table].clear();
         if outcome.is_err() {
@@ -237,9 +239,9 @@ impl<E> Machine<'_, E> {
         outcome.and(finding)
     }
 
-    fn finding(&mut self, report: &Report, overflow: u64) -> Result<Finding, Cause<E>> {
-        let (program, plan) = (self.program, &report.plan);
-        let columns = &program.schema.relations[report.relation.0].columns;
+    fn finding(&mut self, output: &OutputRule, overflow: u64) -> Result<Finding, Cause<E>> {
+        let (program, plan) = (self.program, &output.plan);
+        let columns = &program.schema.relations[output.relation.0].columns;
         let found = self.tables[plan.table].len();
         let mut rows = Vec::new();
         for row in (0..found).take(self.limits.rows_per_rule) {
@@ -248,7 +250,7 @@ impl<E> Machine<'_, E> {
                     self.registers[*var] = cell;
                 }
             }
-            let values = report
+            let values = output
                 .head
                 .iter()
                 .zip(columns)
@@ -257,7 +259,7 @@ impl<E> Machine<'_, E> {
         }
         let omitted = u64::from(found) - rows.len() as u64 + overflow;
         Ok(Finding {
-            relation: report.relation,
+            relation: output.relation,
             rule: program.rules[plan.rule].origin.clone(),
             rows,
             omitted,
@@ -267,12 +269,12 @@ impl<E> Machine<'_, E> {
     /// Computes a stratum, by semi-naive rounds if it is recursive.
     fn derive(&mut self, stratum: usize) -> Result<(), Cause<E>> {
         self.schedule(stratum);
-        while let Some(mut progress) = self.agenda.pop() {
+        while let Some(mut progress) = self.pending_strata.pop() {
             match self.resume(&mut progress) {
                 Ok(()) => {}
                 Err(Stop::Failed(cause)) => return Err(*cause),
                 Err(Stop::Needs { stratum }) => {
-                    self.agenda.push(progress);
+                    self.pending_strata.push(progress);
                     self.schedule(stratum);
                 }
             }
@@ -284,7 +286,7 @@ impl<E> Machine<'_, E> {
         for &table in &self.program.strata[stratum].tables {
             self.open(table);
         }
-        self.agenda.push(Progress {
+        self.pending_strata.push(Progress {
             stratum,
             recursing: false,
             next_plan: 0,

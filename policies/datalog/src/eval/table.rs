@@ -13,12 +13,12 @@ use smallvec::SmallVec;
 
 use crate::schema::{Cell, MAX_COLUMNS};
 
-/// Up to this many rows, looking at each is quicker than hashing.
-const TINY: u32 = 8;
-/// A table that grew beyond this gives its memory back, which also keeps clearing it cheap.
-const RETAINED: u32 = 4096;
-/// An index costs as much as looking at every row several times, and many goals run only once.
-const WALKS_BEFORE_INDEX: u8 = 6;
+/// Up to this many rows, a linear search is faster than hashing.
+const MAX_LINEAR_ROWS: u32 = 8;
+/// A table that grew beyond this frees its memory, which also keeps clearing it cheap.
+const MAX_RETAINED_ROWS: u32 = 4096;
+/// Building an index costs as much as several full scans, and many goals run only once.
+const SCANS_BEFORE_INDEX: u8 = 6;
 const END: u32 = u32::MAX;
 
 /// The values of some of a row's columns, from left to right.
@@ -32,10 +32,10 @@ pub(crate) struct Table {
     pub(super) delta: Range<u32>,
     arity: usize,
     len: u32,
-    /// The first column is known to rise through so many rows.
+    /// The first column is known to be strictly ascending in this many leading rows.
     ascending: u32,
     cells: Vec<Cell>,
-    /// Every row by all its columns, if they were inserted and there are more than `TINY`.
+    /// An index on all columns, if rows were inserted and there are more than `MAX_LINEAR_ROWS`.
     distinct: HashTable<Hashed>,
     indexes: Vec<Index>,
     hasher: RandomState,
@@ -51,8 +51,8 @@ struct Hashed {
 #[derive(Debug, Default)]
 struct Index {
     mask: u32,
-    /// How many lookups have done without it.
-    walks: u8,
+    /// How many lookups have scanned the table instead of building this index.
+    scans: u8,
     /// The first and the last row of each key.
     chains: HashTable<(Hashed, u32)>,
     /// For each row that is indexed so far, the next with its key.
@@ -64,14 +64,18 @@ pub(super) struct Cursor {
     rows: Range<u32>,
     path: Path,
     /// The first of the rows that were fetched for this cursor alone.
-    loan: Option<u32>,
+    temporary_from: Option<u32>,
 }
 
 impl Cursor {
     #[inline]
     fn new(rows: Range<u32>, path: Path) -> Self {
-        let loan = None;
-        Self { rows, path, loan }
+        let temporary_from = None;
+        Self {
+            rows,
+            path,
+            temporary_from,
+        }
     }
 }
 
@@ -119,12 +123,14 @@ impl Table {
     }
 
     pub(super) fn clear(&mut self) {
-        if self.len > RETAINED || self.cells.capacity() > RETAINED as usize * MAX_COLUMNS {
+        if self.len > MAX_RETAINED_ROWS
+            || self.cells.capacity() > MAX_RETAINED_ROWS as usize * MAX_COLUMNS
+        {
             *self = Self::default();
-        } else if self.len > TINY {
+        } else if self.len > MAX_LINEAR_ROWS {
             self.distinct.clear();
             for index in &mut self.indexes {
-                index.walks = 0;
+                index.scans = 0;
                 index.chains.clear();
                 index.next.clear();
             }
@@ -144,7 +150,7 @@ impl Table {
     }
 
     pub(super) fn position(&self, cells: &[Cell]) -> Option<u32> {
-        if self.len <= TINY {
+        if self.len <= MAX_LINEAR_ROWS {
             return (0..self.len).find(|&row| self.row(row) == cells);
         }
         let hash = hash(&self.hasher, cells.iter().copied());
@@ -155,9 +161,9 @@ impl Table {
             .map(|old| old.row)
     }
 
-    /// Adds a row, and says whether it is new.
+    /// Adds a row, and returns whether it is new.
     pub(crate) fn insert(&mut self, new: &[Cell]) -> bool {
-        if self.len <= TINY && self.position(new).is_some() {
+        if self.len <= MAX_LINEAR_ROWS && self.position(new).is_some() {
             return false;
         }
         let Self {
@@ -168,13 +174,13 @@ impl Table {
             hasher,
             ..
         } = self;
-        if *len == TINY {
-            for row in 0..TINY {
+        if *len == MAX_LINEAR_ROWS {
+            for row in 0..MAX_LINEAR_ROWS {
                 let hash = hash(hasher, row_of(cells, *arity, row).iter().copied());
                 distinct.insert_unique(widen(hash), Hashed { hash, row }, |old| widen(old.hash));
             }
         }
-        if *len >= TINY {
+        if *len >= MAX_LINEAR_ROWS {
             let hash = hash(hasher, new.iter().copied());
             let same = |old: &Hashed| old.hash == hash && row_of(cells, *arity, old.row) == new;
             match distinct.entry(widen(hash), same, |old| widen(old.hash)) {
@@ -187,48 +193,47 @@ impl Table {
         true
     }
 
-    /// Adds a cell to a row that is yet to be ended.
+    /// Appends a cell to the row under construction.
     #[inline]
     pub(crate) fn push(&mut self, cell: Cell) {
         self.cells.push(cell);
     }
 
-    /// Keeps the row without looking whether it is new. That goes for all rows of a table or none.
+    /// Ends the row without checking for a duplicate. A table uses this for all rows or for none.
     #[inline]
     pub(crate) fn end_row(&mut self) {
         self.len += 1;
     }
 
-    /// Keeps the row if it is new.
+    /// Ends the row, and drops it if it is a duplicate.
     pub(crate) fn end_distinct_row(&mut self) {
         let row: SmallVec<[Cell; 12]> =
             self.cells.drain(self.len as usize * self.arity..).collect();
         self.insert(&row);
     }
 
-    /// Starts on the rows from `first` on, which are there only until they are
-    /// [released](Self::release).
+    /// A cursor over the rows from `first` on, which [`release`](Self::release) removes again.
     #[inline]
-    pub(super) fn select_loan(&self, first: u32, mask: u32) -> Cursor {
+    pub(super) fn select_temporary(&self, first: u32, mask: u32) -> Cursor {
         Cursor {
             rows: first..self.len,
             path: Path::Filter(mask),
-            loan: Some(first),
+            temporary_from: Some(first),
         }
     }
 
     #[inline]
     pub(super) fn release(&mut self, cursor: &Cursor) {
-        if let Some(first) = cursor.loan {
+        if let Some(first) = cursor.temporary_from {
             self.cells.truncate(first as usize * self.arity);
             self.len = first;
         }
     }
 
-    /// Starts on the present rows that have `key` in the columns of `mask`.
+    /// A cursor over the current rows that have `key` in the columns of `mask`.
     #[inline]
     pub(super) fn select(&mut self, mask: u32, key: &[Cell]) -> Cursor {
-        if self.len <= TINY || mask == 0 {
+        if self.len <= MAX_LINEAR_ROWS || mask == 0 {
             return Cursor::new(0..self.len, Path::Filter(mask));
         }
         self.look_up(mask, key)
@@ -239,7 +244,7 @@ impl Table {
             let rows = self.position(key).map_or(0..0, |row| row..row + 1);
             return Cursor::new(rows, Path::Filter(0));
         }
-        if mask & 1 == 1 && self.len > RETAINED && self.is_ascending() {
+        if mask & 1 == 1 && self.len > MAX_RETAINED_ROWS && self.is_ascending() {
             let row = self.search(key[0]);
             return Cursor::new(row..self.len.min(row + 1), Path::Filter(mask));
         }
@@ -256,7 +261,8 @@ impl Table {
         Cursor::new(first..self.len, Path::Chain(index))
     }
 
-    /// Whether the first column rises from row to row, which makes it an index as it is.
+    /// Whether the first column is strictly ascending, so that a binary search can replace an
+    /// index.
     fn is_ascending(&mut self) -> bool {
         let rises = |row: &u32| *row == 0 || self.row(row - 1)[0] < self.row(*row)[0];
         let end = (self.ascending..self.len).find(|row| !rises(row));
@@ -264,7 +270,7 @@ impl Table {
         end.is_none()
     }
 
-    /// The first row that does not begin with less than `cell`, in a table that ascends.
+    /// The first row whose first column is at least `cell`, in an ascending table.
     fn search(&self, cell: Cell) -> u32 {
         let (mut low, mut high) = (0, self.len);
         while low < high {
@@ -298,7 +304,7 @@ impl Table {
         }
     }
 
-    /// Finds or makes the index for `mask`, and brings it up to date, once it is worth having.
+    /// Returns the up-to-date index for `mask`, or `None` while it is not yet worth building.
     fn index(&mut self, mask: u32) -> Option<usize> {
         let Self {
             arity,
@@ -308,26 +314,20 @@ impl Table {
             hasher,
             ..
         } = self;
-        let at = indexes
-            .iter()
-            .position(|index| index.mask == mask)
-            .unwrap_or_else(|| {
-                indexes.push(Index {
-                    mask,
-                    ..Index::default()
-                });
-                indexes.len() - 1
+        let found = indexes.iter().position(|index| index.mask == mask);
+        let at = found.unwrap_or_else(|| {
+            indexes.push(Index {
+                mask,
+                ..Index::default()
             });
-        let Index {
-            walks,
-            chains,
-            next,
-            ..
-        } = &mut indexes[at];
-        if *walks < WALKS_BEFORE_INDEX {
-            *walks += 1;
+            indexes.len() - 1
+        });
+        let index = &mut indexes[at];
+        if index.scans < SCANS_BEFORE_INDEX {
+            index.scans += 1;
             return None;
         }
+        let Index { chains, next, .. } = index;
         for row in u32::try_from(next.len()).unwrap_or(END)..*len {
             let new = row_of(cells, *arity, row);
             let hash = hash(hasher, columns(mask).map(|column| new[column]));

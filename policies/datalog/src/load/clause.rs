@@ -15,7 +15,7 @@ pub(super) struct Clause {
 }
 
 pub(super) struct Variable {
-    /// Empty for one that stands for a computed value.
+    /// Empty for a temporary that stores a computed value.
     pub(super) name: String,
     /// Where it first occurs.
     pub(super) pos: Pos,

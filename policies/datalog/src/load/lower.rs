@@ -3,7 +3,7 @@
 use super::clause::{Atom, Clause, Goal, Variable};
 use super::names::{GLOB, Names, Owner, check_arity, suggest};
 use super::types::{Slot, Types};
-use crate::error::{Fault, Pos};
+use crate::error::{Pos, SourceError};
 use crate::ir::{Expr, Operand, Piece, Test, Var};
 use crate::schema::Role;
 use crate::syntax::ast::{self, Comparison, Fold, Radix, Term, TermKind};
@@ -14,7 +14,7 @@ pub(super) fn lower(
     names: &Names,
     types: &mut Types,
     program: &mut Program,
-) -> Result<Clause, Fault> {
+) -> Result<Clause, SourceError> {
     let mut lowering = Lowering {
         names,
         types,
@@ -69,8 +69,8 @@ impl<'a> Lowering<'a> {
         self.vars.len() - 1
     }
 
-    /// Brings into scope the variables that stand outside any aggregate of `goals`. Doing so
-    /// beforehand lets an aggregate share a variable with a goal that is written after it.
+    /// Declares the variables that occur outside any aggregate of `goals`. Doing so beforehand lets
+    /// an aggregate share a variable with a goal that is written after it.
     fn declare(&mut self, terms: &'a [Term], goals: &'a [ast::Goal]) {
         for term in terms {
             match &term.kind {
@@ -115,7 +115,7 @@ impl<'a> Lowering<'a> {
         var
     }
 
-    fn goals(&mut self, written: &'a [ast::Goal]) -> Result<Vec<Goal>, Fault> {
+    fn goals(&mut self, written: &'a [ast::Goal]) -> Result<Vec<Goal>, SourceError> {
         let mut goals = Vec::new();
         for goal in written {
             let goal = match goal {
@@ -141,10 +141,8 @@ impl<'a> Lowering<'a> {
                 } => {
                     let (aggregate, var) = self.aggregate(*fold, target, body)?;
                     goals.push(aggregate);
-                    equation(
-                        var,
-                        self.typed(result, self.vars[var].ty, || "the aggregate".to_owned())?,
-                    )
+                    let place = || "the aggregate".to_owned();
+                    equation(var, self.typed(result, self.vars[var].ty, place)?)
                 }
             };
             goals.push(goal);
@@ -157,7 +155,7 @@ impl<'a> Lowering<'a> {
         atom: &ast::Atom,
         negated: bool,
         goals: &mut Vec<Goal>,
-    ) -> Result<Goal, Fault> {
+    ) -> Result<Goal, SourceError> {
         let relation = self.names.find(atom)?;
         if matches!(relation.owner, Owner::Host(Role::Output)) {
             return atom.pos.fail(format!(
@@ -184,16 +182,14 @@ impl<'a> Lowering<'a> {
         fold: Fold,
         term: &'a Term,
         body: &'a [ast::Goal],
-    ) -> Result<(Goal, Var), Fault> {
+    ) -> Result<(Goal, Var), SourceError> {
         let first_local = self.vars.len();
         self.declare(std::slice::from_ref(term), body);
         let mut body = self.goals(body)?;
         let ty = self.types.slot((fold == Fold::Sum).then_some(Type::Int));
         let target = self.add_var("", term.pos, ty);
-        body.push(equation(
-            target,
-            self.typed(term, ty, || "a sum".to_owned())?,
-        ));
+        let value = self.typed(term, ty, || "a sum".to_owned())?;
+        body.push(equation(target, value));
         self.scope.retain(|_, var| *var < first_local);
 
         let mut group = Vec::new();
@@ -201,36 +197,32 @@ impl<'a> Lowering<'a> {
         group.retain(|&var| var < first_local);
         group.sort_unstable();
         group.dedup();
-        check_width(
-            group.len() + 2,
-            term.pos,
-            "this aggregate shares too many variables with its rule",
-        )?;
+        let cause = "this aggregate shares too many variables with its rule";
+        check_width(group.len() + 2, term.pos, cause)?;
         let result = self.add_var("", term.pos, ty);
-        Ok((
-            Goal::Aggregate {
-                fold,
-                group,
-                body,
-                target,
-                result,
-            },
+        let goal = Goal::Aggregate {
+            fold,
+            group,
+            body,
+            target,
             result,
-        ))
+        };
+        Ok((goal, result))
     }
 
     fn comparison(
         &mut self,
         comparison: Comparison,
         [left, right]: &[Term; 2],
-    ) -> Result<(Test, [Expr; 2]), Fault> {
+    ) -> Result<(Test, [Expr; 2]), SourceError> {
         let (left, ty) = self.term(left)?;
-        let like = self.add_var("", right.pos, ty);
+        let typed_var = self.add_var("", right.pos, ty);
         let right = self.typed(right, ty, || "what it is compared with".to_owned())?;
-        Ok((Test { comparison, like }, [left, right]))
+        Ok((Test::new(comparison, typed_var), [left, right]))
     }
 
-    /// Gives `expr` to a new variable, by a goal added to `goals`, unless it is simple already.
+    /// Assigns `expr` to a new variable by a goal added to `goals`, unless it is an operand
+    /// already.
     fn operand(&mut self, expr: Expr, pos: Pos, ty: Slot, goals: &mut Vec<Goal>) -> Operand {
         if let Expr::Operand(operand) = expr {
             return operand;
@@ -240,7 +232,7 @@ impl<'a> Lowering<'a> {
         Operand::Var(var)
     }
 
-    fn argument(&mut self, atom: &ast::Atom, column: usize, ty: Slot) -> Result<Expr, Fault> {
+    fn argument(&mut self, atom: &ast::Atom, column: usize, ty: Slot) -> Result<Expr, SourceError> {
         self.typed(&atom.args[column], ty, || {
             format!("column {} of `{}`", column + 1, atom.name)
         })
@@ -251,7 +243,7 @@ impl<'a> Lowering<'a> {
         term: &Term,
         wanted: Slot,
         place: impl Fn() -> String,
-    ) -> Result<Expr, Fault> {
+    ) -> Result<Expr, SourceError> {
         let (expr, found) = self.term(term)?;
         let name = match &term.kind {
             TermKind::Variable(name) | TermKind::Constant(name) => Some(name.as_str()),
@@ -268,7 +260,7 @@ impl<'a> Lowering<'a> {
         found: Slot,
         wanted: Slot,
         place: impl Fn() -> String,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), SourceError> {
         self.types.unify(found, wanted).or_else(|(found, wanted)| {
             let subject = name.map_or("this value".to_owned(), |name| format!("`{name}`"));
             let [found, wanted] = [found, wanted].map(|ty| self.program.schema.type_name(ty));
@@ -279,7 +271,7 @@ impl<'a> Lowering<'a> {
         })
     }
 
-    fn term(&mut self, term: &Term) -> Result<(Expr, Slot), Fault> {
+    fn term(&mut self, term: &Term) -> Result<(Expr, Slot), SourceError> {
         let constant = |cell| Expr::Operand(Operand::Const(cell));
         let (expr, ty) = match &term.kind {
             TermKind::Variable(name) => {
@@ -288,7 +280,10 @@ impl<'a> Lowering<'a> {
             }
             TermKind::Choose(comparison, sides) => {
                 let (test, sides) = self.comparison(*comparison, sides)?;
-                return Ok((Expr::Choose(test, Box::new(sides)), self.vars[test.like].ty));
+                return Ok((
+                    Expr::Choose(test, Box::new(sides)),
+                    self.vars[test.typed_var].ty,
+                ));
             }
             TermKind::Constant(name) => {
                 let constants = &self.program.schema.constants;
@@ -322,7 +317,7 @@ impl<'a> Lowering<'a> {
         Ok((expr, self.types.slot(Some(ty))))
     }
 
-    fn template(&mut self, written: &[ast::Piece]) -> Result<Expr, Fault> {
+    fn template(&mut self, written: &[ast::Piece]) -> Result<Expr, SourceError> {
         let mut pieces = Vec::new();
         for piece in written {
             pieces.push(match piece {
@@ -344,17 +339,11 @@ impl<'a> Lowering<'a> {
 }
 
 fn equation(var: Var, expr: Expr) -> Goal {
-    Goal::Compare(
-        Test {
-            comparison: Comparison::Equal,
-            like: var,
-        },
-        [Expr::var(var), expr],
-    )
+    Goal::Compare(Test::new(Comparison::Equal, var), [Expr::var(var), expr])
 }
 
-/// Refuses a table of the engine's own that would be wider than a relation can be.
-pub(super) fn check_width(columns: usize, pos: Pos, cause: &str) -> Result<(), Fault> {
+/// Rejects an internal table that would have more columns than a relation may.
+pub(super) fn check_width(columns: usize, pos: Pos, cause: &str) -> Result<(), SourceError> {
     if columns > crate::schema::MAX_COLUMNS {
         pos.fail(cause)
     } else {

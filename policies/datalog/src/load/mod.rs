@@ -15,47 +15,41 @@ use std::sync::Arc;
 use self::clause::Clause;
 use self::names::Names;
 use self::types::Types;
-use crate::error::Fault;
-use crate::ir::{Rule, Stratum, Supply, TableId};
+use crate::error::SourceError;
+use crate::ir::{RowSource, Rule, Stratum, TableId};
 use crate::schema::Role;
 use crate::{LoadError, Origin, Program, Schema, Source, syntax};
 
 pub(crate) fn load(schema: &Schema, sources: &[Source<'_>]) -> Result<Program, LoadError> {
     let mut program = Program {
         schema: schema.clone(),
-        arities: schema
-            .relations
-            .iter()
-            .map(|relation| relation.columns.len())
-            .collect(),
+        arities: schema.relations.iter().map(|it| it.columns.len()).collect(),
         ..Program::default()
     };
     let mut types = Types::default();
     let names = Names::new(schema, &mut types);
-    let mut supplies = foldhash::HashMap::default();
+    let mut row_sources = foldhash::HashMap::default();
     for (table, relation) in schema.relations.iter().enumerate() {
-        match relation.role {
-            Role::Input => supplies.insert(table, Supply::Input),
-            Role::OnDemand { bound } => supplies.insert(
-                table,
-                Supply::OnDemand {
-                    bound,
-                    asked: program.add_table(bound),
-                },
-            ),
+        let source = match relation.role {
+            Role::Input => RowSource::Input,
+            Role::OnDemand { bound } => RowSource::OnDemand {
+                bound,
+                asked: program.add_table(bound),
+            },
             Role::Output => continue,
         };
+        row_sources.insert(table, source);
     }
     let mut loader = Loader {
         program,
         types,
         names,
-        supplies,
+        row_sources,
     };
     for source in sources {
         loader
             .add(source)
-            .map_err(|fault| fault.in_file(source.name))?;
+            .map_err(|error| error.in_file(source.name))?;
     }
     Ok(loader.program)
 }
@@ -65,11 +59,11 @@ struct Loader {
     types: Types,
     names: Names,
     /// For every table that a goal can read.
-    supplies: foldhash::HashMap<TableId, Supply>,
+    row_sources: foldhash::HashMap<TableId, RowSource>,
 }
 
 impl Loader {
-    fn add(&mut self, source: &Source<'_>) -> Result<(), Fault> {
+    fn add(&mut self, source: &Source<'_>) -> Result<(), SourceError> {
         let rules = syntax::parse(source.bytes)?;
         let file: Arc<str> = source.name.into();
         let first = self.program.arities.len();
@@ -84,11 +78,10 @@ impl Loader {
             .collect::<Result<Vec<_>, _>>()?;
         for tables in strata::stratify(derived, &clauses, &self.names)? {
             let stratum = self.program.strata.len();
-            self.supplies.extend(
-                tables
-                    .iter()
-                    .map(|&table| (table, Supply::Derived { stratum })),
-            );
+            for &table in &tables {
+                self.row_sources
+                    .insert(table, RowSource::Derived { stratum });
+            }
             self.program.strata.push(Stratum {
                 tables,
                 ..Stratum::default()
@@ -101,8 +94,8 @@ impl Loader {
         Ok(())
     }
 
-    fn add_clause(&mut self, clause: &Clause, file: &Arc<str>) -> Result<(), Fault> {
-        plan::plan(clause, &self.names, &self.supplies, &mut self.program)?;
+    fn add_clause(&mut self, clause: &Clause, file: &Arc<str>) -> Result<(), SourceError> {
+        plan::plan(clause, &self.names, &self.row_sources, &mut self.program)?;
         self.program.registers = self.program.registers.max(clause.vars.len());
         self.program.rules.push(Rule {
             origin: Origin {

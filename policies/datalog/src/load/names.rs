@@ -1,10 +1,10 @@
-//! Which relation a name means in the source that is being loaded.
+//! Resolves relation names in the source that is being loaded.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::types::{Slot, Types};
-use crate::error::Fault;
+use crate::error::SourceError;
 use crate::ir::TableId;
 use crate::schema::Role;
 use crate::syntax::ast::Atom;
@@ -32,27 +32,18 @@ pub(super) struct Names {
 
 impl Names {
     pub(super) fn new(schema: &Schema, types: &mut Types) -> Self {
-        let relations = schema
-            .relations
-            .iter()
-            .enumerate()
-            .map(|(table, relation)| {
-                let columns = relation
-                    .columns
-                    .iter()
-                    .map(|&ty| types.slot(Some(ty)))
-                    .collect();
-                (
-                    relation.name.clone(),
-                    Relation {
-                        table,
-                        columns,
-                        owner: Owner::Host(relation.role),
-                    },
-                )
-            });
+        let mut visible = BTreeMap::new();
+        for (table, declared) in schema.relations.iter().enumerate() {
+            let columns = declared.columns.iter().map(|&ty| types.slot(Some(ty)));
+            let relation = Relation {
+                table,
+                columns: columns.collect(),
+                owner: Owner::Host(declared.role),
+            };
+            visible.insert(declared.name.clone(), relation);
+        }
         Self {
-            visible: relations.collect(),
+            visible,
             hidden: BTreeMap::new(),
         }
     }
@@ -64,7 +55,7 @@ impl Names {
         file: &Arc<str>,
         program: &mut Program,
         types: &mut Types,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), SourceError> {
         let name = &head.name;
         match self.visible.get(name).map(|relation| &relation.owner) {
             Some(Owner::Host(Role::Output) | Owner::ThisSource(_)) => Ok(()),
@@ -83,7 +74,7 @@ impl Names {
         }
     }
 
-    pub(super) fn find(&self, atom: &Atom) -> Result<&Relation, Fault> {
+    pub(super) fn find(&self, atom: &Atom) -> Result<&Relation, SourceError> {
         let name = &atom.name;
         let Some(relation) = self.visible.get(name) else {
             let hint = match self.hidden.get(name) {
@@ -115,7 +106,7 @@ impl Names {
     }
 }
 
-pub(super) fn check_arity(atom: &Atom, columns: usize) -> Result<(), Fault> {
+pub(super) fn check_arity(atom: &Atom, columns: usize) -> Result<(), SourceError> {
     let (name, given) = (&atom.name, atom.args.len());
     if given == columns {
         return Ok(());
@@ -126,11 +117,11 @@ pub(super) fn check_arity(atom: &Atom, columns: usize) -> Result<(), Fault> {
     ))
 }
 
-/// The end of a message that offers the nearest of `known`, if any is near.
+/// A "did you mean" suffix with the most similar of `known`, if any is similar enough.
 pub(super) fn suggest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> Option<String> {
-    const LONGEST: usize = 100;
+    const MAX_NAME_LEN: usize = 100;
     let (distance, nearest) = known
-        .filter(|other| other.len().max(name.len()) <= LONGEST)
+        .filter(|other| other.len().max(name.len()) <= MAX_NAME_LEN)
         .map(|other| (strsim::osa_distance(name, other), other))
         .min()?;
     (distance <= name.len().max(nearest.len()) / 2).then(|| format!("; did you mean `{nearest}`?"))

@@ -6,36 +6,36 @@
 use super::clause::{Atom, Clause, Goal, Variable};
 use super::lower::check_width;
 use super::names::Names;
-use crate::error::Fault;
-use crate::ir::{Aggregate, Expr, Operand, Plan, Report, Scan, Step, Supply, TableId, Var};
+use crate::error::SourceError;
+use crate::ir::{Aggregate, Expr, Operand, OutputRule, Plan, RowSource, Scan, Step, TableId, Var};
 use crate::syntax::ast::Comparison;
 use crate::{Program, RelationId};
 
-type Supplies = foldhash::HashMap<TableId, Supply>;
+type RowSources = foldhash::HashMap<TableId, RowSource>;
 
 /// Adds the plans of `clause` to `program`, as those of its next rule.
 pub(super) fn plan(
     clause: &Clause,
     names: &Names,
-    supplies: &Supplies,
+    row_sources: &RowSources,
     program: &mut Program,
-) -> Result<(), Fault> {
+) -> Result<(), SourceError> {
     let mut planner = Planner {
         clause,
         names,
-        supplies,
+        row_sources,
         program,
         bound: Vec::new(),
     };
     // The written order is planned even for a recursive rule, so that errors refer to it.
     let written = planner.plan(None)?;
-    let Some(&Supply::Derived { stratum }) = supplies.get(&clause.table) else {
-        return planner.add_report(written);
+    let Some(&RowSource::Derived { stratum }) = row_sources.get(&clause.table) else {
+        return planner.add_output_rule(written);
     };
     let mut recursive = Vec::new();
     for (at, goal) in clause.body.iter().enumerate() {
         if let Goal::Atom(atom) = goal
-            && matches!(supplies[&atom.table], Supply::Derived { stratum: other } if other == stratum)
+            && matches!(row_sources[&atom.table], RowSource::Derived { stratum: other } if other == stratum)
         {
             recursive.push(planner.plan(Some(at))?);
         }
@@ -51,31 +51,28 @@ pub(super) fn plan(
 struct Planner<'a> {
     clause: &'a Clause,
     names: &'a Names,
-    supplies: &'a Supplies,
+    row_sources: &'a RowSources,
     program: &'a mut Program,
     bound: Vec<bool>,
 }
 
 impl Planner<'_> {
-    fn add_report(&mut self, mut plan: Plan) -> Result<(), Fault> {
+    fn add_output_rule(&mut self, mut plan: Plan) -> Result<(), SourceError> {
         let mut vars = self.head_vars();
         vars.sort_unstable();
         vars.dedup();
-        check_width(
-            vars.len(),
-            self.clause.pos,
-            "this head has too many variables",
-        )?;
+        let cause = "this head has too many variables";
+        check_width(vars.len(), self.clause.pos, cause)?;
         plan.table = self.program.add_table(vars.len());
         plan.row = vars.into_iter().map(Operand::Var).collect();
         let driver = match plan.steps.first() {
             Some(Step::Each(scan) | Step::Exists { scan, wanted: true }) => {
-                (!matches!(scan.supply, Supply::OnDemand { .. })).then_some(scan.table)
+                (!matches!(scan.source, RowSource::OnDemand { .. })).then_some(scan.table)
             }
             _ => None,
         };
         let relation = RelationId(self.clause.table);
-        self.program.reports.push(Report {
+        self.program.output_rules.push(OutputRule {
             driver,
             relation,
             plan,
@@ -86,15 +83,14 @@ impl Planner<'_> {
 
     fn head_vars(&self) -> Vec<Var> {
         let mut vars = Vec::new();
-        self.clause
-            .head
-            .iter()
-            .for_each(|expr| expr.collect_vars(&mut vars));
+        for expr in &self.clause.head {
+            expr.collect_vars(&mut vars);
+        }
         vars
     }
 
     /// With `delta`, that goal comes first and reads only the newest rows.
-    fn plan(&mut self, delta: Option<usize>) -> Result<Plan, Fault> {
+    fn plan(&mut self, delta: Option<usize>) -> Result<Plan, SourceError> {
         let clause = self.clause;
         self.bound = vec![false; clause.vars.len()];
         let mut pending: Vec<_> = clause.body.iter().collect();
@@ -144,17 +140,15 @@ impl Planner<'_> {
     }
 
     fn inputs<'b>(&self, atom: &'b Atom) -> &'b [Operand] {
-        match self.supplies[&atom.table] {
-            Supply::OnDemand { bound, .. } => &atom.args[..bound],
+        match self.row_sources[&atom.table] {
+            RowSource::OnDemand { bound, .. } => &atom.args[..bound],
             _ => &[],
         }
     }
 
-    fn first_ready(&self, pending: &[&Goal]) -> Result<usize, Fault> {
-        match pending
-            .iter()
-            .position(|goal| self.missing(goal).is_empty())
-        {
+    fn first_ready(&self, pending: &[&Goal]) -> Result<usize, SourceError> {
+        let is_ready = |goal: &&Goal| self.missing(goal).is_empty();
+        match pending.iter().position(is_ready) {
             Some(at) => Ok(at),
             None => self.explain(pending),
         }
@@ -182,7 +176,8 @@ impl Planner<'_> {
         vars
     }
 
-    /// An equation with a lone unknown variable on one side gives it the value of the other.
+    /// If `goal` is an equation with a lone unbound variable on one side, that variable and the
+    /// other side.
     fn assignment<'b>(&self, goal: &'b Goal) -> Option<(Var, &'b Expr)> {
         let Goal::Compare(test, [left, right]) = goal else {
             return None;
@@ -199,10 +194,10 @@ impl Planner<'_> {
             })
     }
 
-    /// Blames a variable that no waiting goal could bind, since the others only follow from it.
-    fn explain<T>(&self, pending: &[&Goal]) -> Result<T, Fault> {
-        let mut promised = vec![false; self.bound.len()];
-        let mut suspects = Vec::new();
+    /// Reports an unsafe variable, preferring one that no pending goal could bind: it is the cause.
+    fn explain<T>(&self, pending: &[&Goal]) -> Result<T, SourceError> {
+        let mut is_bindable = vec![false; self.bound.len()];
+        let mut candidates = Vec::new();
         for &goal in pending {
             let missing = self.missing(goal);
             let mut gives = Vec::from_iter(self.assignment(goal).map(|(var, _)| var));
@@ -214,16 +209,16 @@ impl Planner<'_> {
             gives
                 .into_iter()
                 .filter(|var| !missing.contains(var))
-                .for_each(|var| promised[var] = true);
-            suspects.extend(missing.into_iter().map(|var| (var, goal)));
+                .for_each(|var| is_bindable[var] = true);
+            candidates.extend(missing.into_iter().map(|var| (var, goal)));
         }
         let vars = &self.clause.vars;
-        let (var, goal) = suspects
+        let (var, goal) = candidates
             .into_iter()
             .min_by_key(|&(var, goal)| {
                 (
                     vars[var].name.is_empty(),
-                    promised[var],
+                    is_bindable[var],
                     !matches!(goal, Goal::Atom(_)),
                 )
             })
@@ -251,7 +246,7 @@ impl Planner<'_> {
     }
 
     /// With `counted`, rows that differ only in a wildcard are told apart.
-    fn step(&mut self, goal: &Goal, counted: bool) -> Result<Step, Fault> {
+    fn step(&mut self, goal: &Goal, counted: bool) -> Result<Step, SourceError> {
         if let Some((var, value)) = self.assignment(goal) {
             self.bound[var] = true;
             return Ok(Step::Assign(var, value.clone()));
@@ -307,7 +302,7 @@ impl Planner<'_> {
     fn scan(&mut self, atom: &Atom) -> Scan {
         let mut scan = Scan {
             table: atom.table,
-            supply: self.supplies[&atom.table],
+            source: self.row_sources[&atom.table],
             mask: 0,
             key: Vec::new(),
             binds: Vec::new(),
@@ -336,7 +331,7 @@ impl Planner<'_> {
     }
 }
 
-fn unsafe_variable<T>(var: &Variable, note: &str) -> Result<T, Fault> {
+fn unsafe_variable<T>(var: &Variable, note: &str) -> Result<T, SourceError> {
     var.pos.fail(format!(
         "variable `{}` is unsafe: nothing gives it a value{note}; bind it with a relation or with `=`",
         var.name

@@ -1,11 +1,11 @@
-//! Groups a source's relations by mutual recursion, and refuses cycles that have no meaning.
+//! Groups a source's relations into strata, and rejects recursion through negation or aggregates.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::clause::Clause;
 use super::names::Names;
-use crate::error::Fault;
+use crate::error::SourceError;
 use crate::ir::TableId;
 
 /// For each node, the nodes that it points at.
@@ -15,18 +15,12 @@ pub(super) fn stratify(
     tables: Range<TableId>,
     clauses: &[Clause],
     names: &Names,
-) -> Result<Vec<Vec<TableId>>, Fault> {
+) -> Result<Vec<Vec<TableId>>, SourceError> {
     let mut graph: Graph = vec![Vec::new(); tables.len()];
     let mut barriers = Vec::new();
-    for clause in clauses
-        .iter()
-        .filter(|clause| tables.contains(&clause.table))
-    {
-        for read in clause
-            .reads()
-            .into_iter()
-            .filter(|read| tables.contains(&read.table))
-        {
+    for clause in clauses.iter().filter(|it| tables.contains(&it.table)) {
+        let reads = clause.reads().into_iter();
+        for read in reads.filter(|it| tables.contains(&it.table)) {
             let (from, to) = (clause.table - tables.start, read.table - tables.start);
             graph[from].push(to);
             barriers.extend(read.barrier.map(|barrier| (from, to, read.pos, barrier)));
@@ -43,7 +37,7 @@ pub(super) fn stratify(
             .map(|node| names.of(tables.start + node))
             .collect();
         return pos.fail(format!(
-            "`{}` depends on itself through {barrier} ({}); `{}` must be complete before it is used so",
+            "`{}` depends on itself through {barrier} ({}); `{}` must be complete before it can be used that way",
             cycle[0],
             cycle.join(" -> "),
             cycle[1]

@@ -1,4 +1,4 @@
-//! Type inference, by merging the sets of things that must have one type.
+//! Type inference by unification, with a union-find structure.
 
 use crate::Type;
 
@@ -21,7 +21,7 @@ impl Types {
         Slot(self.0.len() - 1)
     }
 
-    /// Makes the two the same, or gives their types if those differ.
+    /// Unifies two slots, or returns their types if those conflict.
     pub(super) fn unify(&mut self, a: Slot, b: Slot) -> Result<(), (Type, Type)> {
         match (self.root(a), self.root(b)) {
             ((_, Some(a)), (_, Some(b))) if a != b => return Err((a, b)),

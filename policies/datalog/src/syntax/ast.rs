@@ -1,4 +1,4 @@
-//! Rules as they were written.
+//! The syntax tree of a rule.
 
 use crate::error::Pos;
 

@@ -3,16 +3,16 @@
 use std::fmt;
 
 use super::ast::{Piece, Radix};
-use crate::error::{Fault, Pos};
+use crate::error::{Pos, SourceError};
 
-/// A symbol stands before those that are a prefix of it.
+/// A symbol must precede any symbol that is a prefix of it.
 const SYMBOLS: [&str; 24] = [
     ":-", "!=", "<=", ">=", "<<", ">>", "(", ")", "{", "}", ",", ".", ":", "=", "<", ">", "+", "-",
     "*", "/", "&", "|", "^", "~",
 ];
 
-/// What people bring from other languages, and what it is here.
-const FOREIGN: [(&str, &str); 9] = [
+/// Syntax from other languages, and its equivalent here.
+const FOREIGN_SYMBOLS: [(&str, &str); 9] = [
     ("==", "`=`"),
     ("=<", "`<=`"),
     ("\\=", "`!=`"),
@@ -50,7 +50,7 @@ impl fmt::Display for Token<'_> {
 }
 
 /// The tokens of `text`. The last is [`Token::End`], placed just after the one before it.
-pub(super) fn tokens(text: &str) -> Result<Vec<(Pos, Token<'_>)>, Fault> {
+pub(super) fn tokens(text: &str) -> Result<Vec<(Pos, Token<'_>)>, SourceError> {
     let mut lexer = Lexer {
         rest: text,
         pos: Pos::START,
@@ -110,7 +110,7 @@ impl<'a> Lexer<'a> {
         Some(c)
     }
 
-    fn token(&mut self, first: char) -> Result<Token<'a>, Fault> {
+    fn token(&mut self, first: char) -> Result<Token<'a>, SourceError> {
         if first.is_ascii_digit() {
             return self.number();
         } else if starts_variable(first) {
@@ -120,7 +120,7 @@ impl<'a> Lexer<'a> {
         } else if first == '"' {
             return self.text();
         }
-        if let Some((theirs, ours)) = FOREIGN
+        if let Some((theirs, ours)) = FOREIGN_SYMBOLS
             .iter()
             .find(|(theirs, _)| self.rest.starts_with(theirs))
         {
@@ -135,13 +135,13 @@ impl<'a> Lexer<'a> {
         }
     }
 
-    fn number(&mut self) -> Result<Token<'a>, Fault> {
+    fn number(&mut self) -> Result<Token<'a>, SourceError> {
         let pos = self.pos;
         let word = self.take_while(is_word);
         let (radix, digits) = match word.split_at_checked(2) {
             Some(("0x", digits)) => (16, digits),
             Some(("0o", digits)) => (8, digits),
-            // Whoever writes the mode 0644 does not mean six hundred and forty-four.
+            // A mode such as 0644 is meant as octal, so it must not be read as decimal.
             Some(_) if word.starts_with('0') && word.bytes().all(|b| b.is_ascii_digit()) => {
                 return pos.fail(format!("`{word}` is ambiguous; start an octal number with 0o, and a decimal one without 0"));
             }
@@ -156,7 +156,7 @@ impl<'a> Lexer<'a> {
         }
     }
 
-    fn text(&mut self) -> Result<Token<'a>, Fault> {
+    fn text(&mut self) -> Result<Token<'a>, SourceError> {
         let start = self.pos;
         self.take(1);
         let mut pieces = Vec::new();
@@ -197,7 +197,7 @@ impl<'a> Lexer<'a> {
         Ok(Token::Text(pieces))
     }
 
-    fn hole(&mut self, brace: Pos) -> Result<Piece, Fault> {
+    fn hole(&mut self, brace: Pos) -> Result<Piece, SourceError> {
         let pos = self.pos;
         let name = self.take_while(is_word);
         let ends = [

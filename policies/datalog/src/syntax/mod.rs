@@ -1,16 +1,16 @@
-//! From the bytes of a source to its rules as they were written.
+//! Parses the bytes of a source into a syntax tree.
 
 pub(crate) mod ast;
 mod lexer;
 mod parser;
 
-use crate::error::{Fault, Pos};
+use crate::error::{Pos, SourceError};
 
-pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<ast::Rule>, Fault> {
+pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<ast::Rule>, SourceError> {
     parser::parse(lexer::tokens(decode(bytes)?)?)
 }
 
-fn decode(bytes: &[u8]) -> Result<&str, Fault> {
+fn decode(bytes: &[u8]) -> Result<&str, SourceError> {
     if matches!(
         bytes,
         [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 1..=255, 0, ..] | [1..=255, 0, _, 0, ..]

@@ -5,7 +5,7 @@
 
 use super::ast::{Arithmetic, Atom, Comparison, Fold, Goal, Rule, Term, TermKind};
 use super::lexer::Token;
-use crate::error::{Fault, Pos};
+use crate::error::{Pos, SourceError};
 use crate::schema::MAX_COLUMNS;
 
 const MAX_NESTING: usize = 32;
@@ -23,7 +23,7 @@ const COMPARISONS: [(&str, Comparison); 6] = [
     (">=", Comparison::AtLeast),
 ];
 
-/// Each with how tightly it binds.
+/// The binary operators, with their precedence.
 const OPERATORS: [(&str, Arithmetic, u8); 10] = [
     ("|", Arithmetic::Or, 0),
     ("^", Arithmetic::Xor, 1),
@@ -37,7 +37,7 @@ const OPERATORS: [(&str, Arithmetic, u8); 10] = [
     ("mod", Arithmetic::Remainder, 5),
 ];
 
-pub(super) fn parse(tokens: Vec<(Pos, Token<'_>)>) -> Result<Vec<Rule>, Fault> {
+pub(super) fn parse(tokens: Vec<(Pos, Token<'_>)>) -> Result<Vec<Rule>, SourceError> {
     let mut parser = Parser {
         tokens,
         at: 0,
@@ -81,12 +81,12 @@ impl<'a> Parser<'a> {
         found
     }
 
-    fn unexpected<T>(&self, expected: &str) -> Result<T, Fault> {
+    fn unexpected<T>(&self, expected: &str) -> Result<T, SourceError> {
         self.pos()
             .fail(format!("expected {expected}, but found {}", self.peek(0)))
     }
 
-    fn expect(&mut self, word: &str, expected: &str) -> Result<(), Fault> {
+    fn expect(&mut self, word: &str, expected: &str) -> Result<(), SourceError> {
         if self.eat(word) {
             Ok(())
         } else {
@@ -94,7 +94,10 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn nested<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T, Fault>) -> Result<T, Fault> {
+    fn nested<T>(
+        &mut self,
+        parse: impl FnOnce(&mut Self) -> Result<T, SourceError>,
+    ) -> Result<T, SourceError> {
         if self.nesting == MAX_NESTING {
             return self.pos().fail(format!(
                 "this is nested more than {MAX_NESTING} deep; split the rule"
@@ -106,7 +109,10 @@ impl<'a> Parser<'a> {
         parsed
     }
 
-    fn list<T>(&mut self, item: fn(&mut Self) -> Result<T, Fault>) -> Result<Vec<T>, Fault> {
+    fn list<T>(
+        &mut self,
+        item: fn(&mut Self) -> Result<T, SourceError>,
+    ) -> Result<Vec<T>, SourceError> {
         let mut items = vec![item(self)?];
         while self.eat(",") {
             items.push(item(self)?);
@@ -114,7 +120,7 @@ impl<'a> Parser<'a> {
         Ok(items)
     }
 
-    fn rule(&mut self) -> Result<Rule, Fault> {
+    fn rule(&mut self) -> Result<Rule, SourceError> {
         (self.goals, self.operators) = (0, 0);
         let head = self.atom()?;
         if self.eat(".") {
@@ -129,7 +135,7 @@ impl<'a> Parser<'a> {
         Ok(Rule { head, body })
     }
 
-    fn atom(&mut self) -> Result<Atom, Fault> {
+    fn atom(&mut self) -> Result<Atom, SourceError> {
         let pos = self.pos();
         let name = match self.peek(0) {
             Token::Name(name) if KEYWORDS.contains(name) => {
@@ -152,7 +158,7 @@ impl<'a> Parser<'a> {
         Ok(Atom { pos, name, args })
     }
 
-    fn goal(&mut self) -> Result<Goal, Fault> {
+    fn goal(&mut self) -> Result<Goal, SourceError> {
         self.goals += 1;
         if self.goals > MAX_GOALS {
             return self.pos().fail(format!(
@@ -196,7 +202,7 @@ impl<'a> Parser<'a> {
             Token::Name("max") => Comparison::Greater,
             _ => return None,
         };
-        // Only the comma tells `min(A, B)` from `min (A + B) : { ... }`.
+        // Only the comma distinguishes `min(A, B)` from `min (A + B) : { ... }`.
         let mut depth = 0_usize;
         for ahead in 1.. {
             match self.peek(ahead) {
@@ -213,7 +219,7 @@ impl<'a> Parser<'a> {
         Some(Fold::Choose(comparison))
     }
 
-    fn aggregate(&mut self, result: Term, fold: Fold) -> Result<Goal, Fault> {
+    fn aggregate(&mut self, result: Term, fold: Fold) -> Result<Goal, SourceError> {
         let pos = self.pos();
         let target = if self.eat("count") {
             Term {
@@ -236,15 +242,15 @@ impl<'a> Parser<'a> {
         })
     }
 
-    fn term(&mut self) -> Result<Term, Fault> {
+    fn term(&mut self) -> Result<Term, SourceError> {
         self.operation(0)
     }
 
-    fn operation(&mut self, weakest: u8) -> Result<Term, Fault> {
+    fn operation(&mut self, min_precedence: u8) -> Result<Term, SourceError> {
         let mut left = self.nested(Self::primary)?;
         while let Some((_, operator, strength)) = OPERATORS
             .into_iter()
-            .find(|&(symbol, _, strength)| strength >= weakest && self.eat(symbol))
+            .find(|&(symbol, _, strength)| strength >= min_precedence && self.eat(symbol))
         {
             self.operators += 1;
             if self.operators > MAX_OPERATORS {
@@ -262,7 +268,7 @@ impl<'a> Parser<'a> {
         Ok(left)
     }
 
-    fn primary(&mut self) -> Result<Term, Fault> {
+    fn primary(&mut self) -> Result<Term, SourceError> {
         let pos = self.pos();
         let kind = match self.peek(0) {
             Token::Symbol("(") => {
@@ -291,7 +297,7 @@ impl<'a> Parser<'a> {
     }
 
     /// A prefix operator, as the binary one with `left` on its left.
-    fn prefixed(&mut self, left: i128, operator: Arithmetic) -> Result<Term, Fault> {
+    fn prefixed(&mut self, left: i128, operator: Arithmetic) -> Result<Term, SourceError> {
         let pos = self.pos();
         self.at += 1;
         let sides = [
@@ -307,7 +313,7 @@ impl<'a> Parser<'a> {
         })
     }
 
-    fn choice(&mut self, comparison: Comparison) -> Result<Term, Fault> {
+    fn choice(&mut self, comparison: Comparison) -> Result<Term, SourceError> {
         let pos = self.pos();
         self.at += 1;
         self.expect("(", "`(` and two values")?;

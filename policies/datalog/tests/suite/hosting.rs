@@ -2,11 +2,11 @@
 
 use blksight_datalog::{Cause, Program, Scratch, Source, Type, Value};
 
-use crate::world::{World, lines};
+use crate::host::{TestHost, lines};
 
 #[test]
 fn host_is_asked_once_and_only_when_needed() {
-    let mut world = World::new();
+    let mut host = TestHost::new();
     let program = r#"
         unused(N) :- name(_, N).
         unreached(N) :- name(_, N).
@@ -14,28 +14,28 @@ fn host_is_asked_once_and_only_when_needed() {
         out("{D}") :- edge(_, B), divisor(B, D).
         out("{B}") :- edge(_, B), not divisor(B, 2)."#;
     assert_eq!(
-        lines(&world.run(program).unwrap()),
+        lines(&host.run(program).unwrap()),
         ["1", "2", "3", "3", "4"]
     );
-    let divisor = |n| (world.divisor, vec![n]);
+    let divisor = |n| (host.divisor, vec![n]);
     assert_eq!(
-        world.asked,
-        [(world.edge, vec![]), divisor(2), divisor(3), divisor(4)]
+        host.asked,
+        [(host.edge, vec![]), divisor(2), divisor(3), divisor(4)]
     );
 }
 
 #[test]
-fn answers_that_are_at_hand_are_not_kept() {
-    let mut world = World::new();
-    world.edges = (1..100).map(|n| (n, 0)).collect();
-    (world.is_at_hand, world.limits.derived_rows) = (true, 0);
+fn cheap_relations_are_not_cached() {
+    let mut host = TestHost::new();
+    host.edges = (1..100).map(|n| (n, 0)).collect();
+    (host.is_at_hand, host.limits.derived_rows) = (true, 0);
     let program = r#"out("{A}") :- edge(A, _), divisor(A, D), D > 40, divisor(D, 49)."#;
-    assert_eq!(lines(&world.run(program).unwrap()), ["49", "98"]);
+    assert_eq!(lines(&host.run(program).unwrap()), ["49", "98"]);
 }
 
 #[test]
 fn sources_share_only_outputs() {
-    let mut world = World::new();
+    let mut host = TestHost::new();
     let sources = [
         Source::new("a.dl", "own(5).\nowned(none, A + B) :- edge(A, 2), own(B)."),
         Source::new(
@@ -43,10 +43,10 @@ fn sources_share_only_outputs() {
             "own(\"last\").\nout(\"x\").\nowned(F, A) :-\n edge(A, 2), own(N), name(F, N).",
         ),
     ];
-    let program = Program::load(&world.schema, &sources).unwrap();
-    let results = world.evaluate(&program, &mut Scratch::new()).unwrap();
+    let program = Program::load(&host.schema, &sources).unwrap();
+    let results = host.evaluate(&program, &mut Scratch::new()).unwrap();
     let found: Vec<_> = results
-        .of(world.owned)
+        .of(host.owned)
         .map(|finding| (finding.rule.to_string(), finding.rows.concat()))
         .collect();
     assert_eq!(
@@ -62,11 +62,11 @@ fn sources_share_only_outputs() {
 }
 
 #[test]
-fn flood_is_counted_and_hides_no_other_rule() {
-    let mut world = World::new();
-    world.edges = (0..70_000).map(|n| (n, 0)).collect();
-    (world.limits.rows_per_rule, world.limits.derived_rows) = (2, 10);
-    let results = world
+fn excess_rows_are_counted_and_hide_no_other_rule() {
+    let mut host = TestHost::new();
+    host.edges = (0..70_000).map(|n| (n, 0)).collect();
+    (host.limits.rows_per_rule, host.limits.derived_rows) = (2, 10);
+    let results = host
         .run(r#"out("{F} {A}") :- edge(A, _), name(F, "seven"). out("other")."#)
         .unwrap();
     assert_eq!(lines(&results), ["#7 0", "#7 1", "other"]);
@@ -74,7 +74,7 @@ fn flood_is_counted_and_hides_no_other_rule() {
         (
             results.findings[0].omitted,
             results.findings[1].omitted,
-            world.formatted
+            host.formatted
         ),
         (69_998, 0, 2)
     );
@@ -83,9 +83,9 @@ fn flood_is_counted_and_hides_no_other_rule() {
 #[test]
 fn limits_name_the_running_rule_and_keep_earlier_findings() {
     let endless = "out(\"first\").\nn(0).\nn(N + 1) :- n(N).\nout(\"{N}\") :- n(N).";
-    let mut world = World::new();
-    world.limits.derived_rows = 1000;
-    let error = world.run(endless).unwrap_err();
+    let mut host = TestHost::new();
+    host.limits.derived_rows = 1000;
+    let error = host.run(endless).unwrap_err();
     assert_eq!(
         error.to_string(),
         "the rule at test.dl:3 did not finish: the limit of 1000 derived rows was reached"
@@ -94,23 +94,22 @@ fn limits_name_the_running_rule_and_keep_earlier_findings() {
 
     let doubling = r#"t("a"). t("{T}{T}") :- t(T). out(T) :- t(T)."#;
     assert_eq!(
-        world.run(doubling).unwrap_err().cause,
+        host.run(doubling).unwrap_err().cause,
         Cause::DerivedRows(1000)
     );
 
-    world.limits.steps = 500;
-    let error = world.run(endless).unwrap_err();
+    host.limits.steps = 500;
+    let error = host.run(endless).unwrap_err();
     assert_eq!((error.rule.line, error.cause), (3, Cause::Steps(500)));
 }
 
 #[test]
 fn host_can_charge_for_its_work() {
-    let mut world = World::new();
-    world.limits.steps = 500;
-    assert!(world.run(r#"out("a") :- divisor(400, 2)."#).unwrap().steps > 400);
+    let mut host = TestHost::new();
+    host.limits.steps = 500;
+    assert!(host.run(r#"out("a") :- divisor(400, 2)."#).unwrap().steps > 400);
     assert_eq!(
-        world
-            .run(r#"out("a") :- not divisor(600, 2)."#)
+        host.run(r#"out("a") :- not divisor(600, 2)."#)
             .unwrap_err()
             .cause,
         Cause::Steps(500)
@@ -119,19 +118,19 @@ fn host_can_charge_for_its_work() {
 
 #[test]
 fn host_error_ends_the_evaluation_and_leaves_nothing_in_the_scratch() {
-    let mut world = World::new();
-    let program = world
+    let mut host = TestHost::new();
+    let program = host
         .load(r#"p(D) :- edge(A, _), divisor(A, D). out("{D}") :- p(D)."#)
         .unwrap();
     let mut scratch = Scratch::new();
-    world.edges = vec![(6, 0), (-1, 0)];
+    host.edges = vec![(6, 0), (-1, 0)];
     assert_eq!(
-        world.evaluate(&program, &mut scratch).unwrap_err().cause,
+        host.evaluate(&program, &mut scratch).unwrap_err().cause,
         Cause::Host("-1 is out of range".to_owned())
     );
-    world.edges = vec![(5, 0)];
+    host.edges = vec![(5, 0)];
     assert_eq!(
-        lines(&world.evaluate(&program, &mut scratch).unwrap()),
+        lines(&host.evaluate(&program, &mut scratch).unwrap()),
         ["1", "5"]
     );
 }
@@ -139,10 +138,10 @@ fn host_error_ends_the_evaluation_and_leaves_nothing_in_the_scratch() {
 #[test]
 fn row_of_the_wrong_shape_is_an_error() {
     for columns in [&[Type::Int][..], &[Type::Int, Type::Text]] {
-        let mut world = World::new();
-        world.edge = world.schema.input("odd", columns);
+        let mut host = TestHost::new();
+        host.edge = host.schema.input("odd", columns);
         let wildcards = vec!["_"; columns.len()].join(", ");
-        let error = world
+        let error = host
             .run(&format!(r#"out("a") :- odd({wildcards})."#))
             .unwrap_err();
         assert_eq!(error.cause, Cause::BadRow("odd".to_owned()));
@@ -151,15 +150,15 @@ fn row_of_the_wrong_shape_is_an_error() {
 
 #[test]
 fn joins_groups_and_recursion_take_linear_work() {
-    let mut world = World::new();
-    world.edges = (0..20_000).flat_map(|n| [(n, n + 1), (-1, n)]).collect();
-    world.limits.steps = 1_000_000;
+    let mut host = TestHost::new();
+    host.edges = (0..20_000).flat_map(|n| [(n, n + 1), (-1, n)]).collect();
+    host.limits.steps = 1_000_000;
     let program = r#"
         reached(0).
         reached(C) :- edge(B, C), reached(B).
         out("{N}") :- N = count : { reached(_) }.
         out("{N}") :- edge(A, B), edge(B, _), N = count : { edge(A, _) }."#;
-    assert_eq!(lines(&world.run(program).unwrap()), ["1", "20000", "20001"]);
+    assert_eq!(lines(&host.run(program).unwrap()), ["1", "20000", "20001"]);
 }
 
 #[test]
@@ -167,28 +166,30 @@ fn large_table_is_searched_whether_or_not_it_ascends() {
     let program = r#"
         wanted(-1). wanted(0). wanted(3). wanted(4). wanted(19998). wanted(20000).
         out("{A}:{B}") :- wanted(A), edge(A, B)."#;
-    let mut world = World::new();
-    world.edges = (0..10_000).map(|n| (2 * n, n)).collect();
+    let mut host = TestHost::new();
+    host.edges = (0..10_000).map(|n| (2 * n, n)).collect();
     assert_eq!(
-        lines(&world.run(program).unwrap()),
+        lines(&host.run(program).unwrap()),
         ["0:0", "19998:9999", "4:2"]
     );
-    world.edges.push((19_998, 7));
+    host.edges.push((19_998, 7));
     assert_eq!(
-        lines(&world.run(program).unwrap()),
+        lines(&host.run(program).unwrap()),
         ["0:0", "19998:7", "19998:9999", "4:2"]
     );
 }
 
 #[test]
 fn threads_can_share_a_program() {
-    let program = World::new().load(r#"out("{B}") :- edge(1, B)."#).unwrap();
+    let program = TestHost::new()
+        .load(r#"out("{B}") :- edge(1, B)."#)
+        .unwrap();
     std::thread::scope(|scope| {
         for mut scratch in [Scratch::new(), Scratch::new()] {
             let program = &program;
             scope.spawn(move || {
                 assert_eq!(
-                    lines(&World::new().evaluate(program, &mut scratch).unwrap()),
+                    lines(&TestHost::new().evaluate(program, &mut scratch).unwrap()),
                     ["2", "3"]
                 )
             });

@@ -2,15 +2,15 @@
 
 use std::fmt::Write;
 
-use crate::world::gives;
+use crate::host::assert_output;
 
 #[test]
 fn facts_and_joins_give_sets() {
-    gives(r#"out("a")."#, "a");
-    gives(r#"out("{A}{C}") :- edge(A, B), edge(B, C)."#, "13 14 24");
-    gives(r#"out("{A}") :- edge(A, _)."#, "1 2 3");
-    gives(r#"p(1, 1). p(2, 3). out("{A}") :- p(A, A)."#, "1");
-    gives(
+    assert_output(r#"out("a")."#, "a");
+    assert_output(r#"out("{A}{C}") :- edge(A, B), edge(B, C)."#, "13 14 24");
+    assert_output(r#"out("{A}") :- edge(A, _)."#, "1 2 3");
+    assert_output(r#"p(1, 1). p(2, 3). out("{A}") :- p(A, A)."#, "1");
+    assert_output(
         r#"on. off() :- edge(9, _). out("yes") :- on, not off."#,
         "yes",
     );
@@ -18,19 +18,19 @@ fn facts_and_joins_give_sets() {
 
 #[test]
 fn recursion_reaches_a_fixed_point() {
-    gives(
+    assert_output(
         r#"p(A, B) :- edge(A, B). p(A, C) :- p(A, B), p(B, C). out("{A}{B}") :- p(A, B)."#,
         "12 13 14 23 24 34",
     );
-    gives(
+    assert_output(
         r#"e(0). o(N + 1) :- e(N), N < 6. e(N + 1) :- o(N). out("{N}") :- o(N)."#,
         "1 3 5",
     );
 }
 
 #[test]
-fn recursion_can_pause_for_a_relation_that_it_meets_late() {
-    gives(
+fn recursion_can_pause_for_a_relation_that_it_needs_late() {
+    assert_output(
         r#"jump(3, 7). n(0). n(N + 1) :- n(N), N < 3. n(M) :- n(N), N > 2, jump(N, M). out("{N}") :- n(N)."#,
         "0 1 2 3 7",
     );
@@ -38,12 +38,12 @@ fn recursion_can_pause_for_a_relation_that_it_meets_late() {
 
 #[test]
 fn goals_wait_for_their_variables() {
-    gives(
+    assert_output(
         r#"out("{Z}") :- Z = Y + 1, not edge(Y, _), Y > 3, edge(_, Y)."#,
         "5",
     );
-    gives(r#"out("{D}") :- divisor(N, D), 4 = N."#, "1 2 4");
-    gives(r#"out("{A}") :- edge(A, A + 2)."#, "1");
+    assert_output(r#"out("{D}") :- divisor(N, D), 4 = N."#, "1 2 4");
+    assert_output(r#"out("{A}") :- edge(A, A + 2)."#, "1");
 }
 
 #[test]
@@ -60,7 +60,7 @@ fn arithmetic_is_exact() {
         ("min(3, 2) * max(3, (2))", "6"),
         ("setuid", "2048"),
     ] {
-        gives(&format!(r#"out("{{X}}") :- X = {expr}."#), value);
+        assert_output(&format!(r#"out("{{X}}") :- X = {expr}."#), value);
     }
 }
 
@@ -76,61 +76,61 @@ fn arithmetic_without_a_result_fails_only_its_instance() {
         "(1 << 126) * 2",
         "(-1 << 127) / -1",
     ] {
-        gives(&format!(r#"out("{{X}}") :- X = {expr}."#), "");
+        assert_output(&format!(r#"out("{{X}}") :- X = {expr}."#), "");
     }
-    gives(r#"out("{X}") :- edge(A, _), X = 6 / (A - 1)."#, "3 6");
-    gives(r#"out("{S}") :- S = sum 1 << 126 : { edge(_, _) }."#, "");
+    assert_output(r#"out("{X}") :- edge(A, _), X = 6 / (A - 1)."#, "3 6");
+    assert_output(r#"out("{S}") :- S = sum 1 << 126 : { edge(_, _) }."#, "");
 }
 
 #[test]
 fn each_type_has_its_order() {
-    gives(
+    assert_output(
         r#"out(N) :- name(_, N), N < "o", N >= "last"."#,
         "last nothing",
     );
-    gives(r#"out(N) :- name(F, N), name(G, "seven"), F > G."#, "last");
-    gives(r#"out(N) :- name(F, N), none != F."#, "last seven");
-    gives(r#"out(min("b", "a"))."#, "a");
+    assert_output(r#"out(N) :- name(F, N), name(G, "seven"), F > G."#, "last");
+    assert_output(r#"out(N) :- name(F, N), none != F."#, "last seven");
+    assert_output(r#"out(min("b", "a"))."#, "a");
 }
 
 #[test]
 fn aggregates_range_over_distinct_bindings() {
-    gives(
+    assert_output(
         r#"out("{A}:{N}") :- edge(A, _), N = count : { edge(A, _) }."#,
         "1:2 2:1 3:1",
     );
-    gives(r#"out("{S}") :- S = sum A : { edge(A, _) }."#, "7");
-    gives(
+    assert_output(r#"out("{S}") :- S = sum A : { edge(A, _) }."#, "7");
+    assert_output(
         r#"out("{L}{H}") :- L = min (B + 1) : { edge(_, B) }, H = max B : { edge(_, B) }."#,
         "34",
     );
-    gives(r#"out(M) :- M = max N : { name(_, N) }."#, "seven");
-    gives(
+    assert_output(r#"out(M) :- M = max N : { name(_, N) }."#, "seven");
+    assert_output(
         r#"out("{A}") :- 2 = count : { edge(A, _) }, edge(A, _)."#,
         "1",
     );
-    gives(
+    assert_output(
         r#"out("{M}") :- M = max N : { edge(A, _), N = count : { edge(A, _) } }."#,
         "2",
     );
 }
 
 #[test]
-fn only_count_and_sum_hold_over_nothing() {
-    gives(
+fn only_count_and_sum_are_defined_for_an_empty_group() {
+    assert_output(
         r#"out("{N}{S}") :- N = count : { edge(9, _) }, S = sum B : { edge(9, B) }."#,
         "00",
     );
-    gives(r#"out("{M}") :- M = min B : { edge(9, B) }."#, "");
+    assert_output(r#"out("{M}") :- M = min B : { edge(9, B) }."#, "");
 }
 
 #[test]
 fn templates_print_every_type() {
-    gives(
+    assert_output(
         r#"out("{F}={N},{{{X:x}}},{Y:o}\"") :- name(F, N), N = "seven", X = 255, Y = -8."#,
         "#7=seven,{ff},-10\"",
     );
-    gives(
+    assert_output(
         r#"p("{A}ven") :- A = "se". out("{F}") :- p(N), name(F, N)."#,
         "#7",
     );
@@ -138,8 +138,8 @@ fn templates_print_every_type() {
 
 #[test]
 fn on_demand_relations_take_text_and_can_be_tests() {
-    gives(r#"out(U) :- name(none, N), upper(N, U)."#, "NOTHING");
-    gives(r#"out("{B}") :- edge(_, B), not even(B)."#, "3");
+    assert_output(r#"out(U) :- name(none, N), upper(N, U)."#, "NOTHING");
+    assert_output(r#"out("{B}") :- edge(_, B), not even(B)."#, "3");
 }
 
 #[test]
@@ -158,7 +158,7 @@ fn globs_respect_directories() {
         ("", "", true),
     ] {
         let goal = format!(r#"glob("{pattern}", "{text}")"#);
-        gives(
+        assert_output(
             &format!(r#"out("true") :- {goal}. out("false") :- not {goal}."#),
             &matches.to_string(),
         );
@@ -167,18 +167,18 @@ fn globs_respect_directories() {
 
 #[test]
 fn files_from_any_editor_load() {
-    gives(
+    assert_output(
         "\u{feff}% “note”\r\nout(\"a\") :-\r\n\tedge(1, 2). % no newline",
         "a",
     );
-    gives("", "");
+    assert_output("", "");
 }
 
 #[test]
 fn long_chain_of_relations_needs_no_stack() {
     let mut program = r#"out("{X}") :- p0(X). p20000(1)."#.to_owned();
     (0..20_000).for_each(|n| writeln!(program, "p{n}(X) :- p{}(X).", n + 1).unwrap());
-    gives(&program, "1");
+    assert_output(&program, "1");
 }
 
 #[test]
@@ -190,7 +190,7 @@ fn largest_rule_fits_the_stack() {
         " + X62".repeat(256),
         ")".repeat(30)
     );
-    gives(
+    assert_output(
         &format!(r#"p(1, 1). out("{{S}}") :- {goals} S = {sum}."#),
         "257",
     );

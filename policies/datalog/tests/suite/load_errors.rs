@@ -2,11 +2,11 @@
 
 use blksight_datalog::{Program, Source};
 
-use crate::world::World;
+use crate::host::TestHost;
 
 #[track_caller]
-fn refused(text: &(impl AsRef<[u8]> + ?Sized), place: &str, cause: &str) {
-    let error = World::new().load(text).unwrap_err().to_string();
+fn assert_load_error(text: &(impl AsRef<[u8]> + ?Sized), place: &str, cause: &str) {
+    let error = TestHost::new().load(text).unwrap_err().to_string();
     assert!(
         error.starts_with(&format!("test.dl:{place}")) && error.contains(cause),
         "{error}"
@@ -15,100 +15,100 @@ fn refused(text: &(impl AsRef<[u8]> + ?Sized), place: &str, cause: &str) {
 
 #[test]
 fn syntax_errors_say_what_was_expected() {
-    refused(
+    assert_load_error(
         "p(1).\np(2)\n\n",
         "2:5:",
         "`.` to end a fact, but found the end of the file",
     );
-    refused(
+    assert_load_error(
         "p(X) :- edge(X, _)\r\nq(1).",
         "2:1:",
         "`.` to end the rule, but found `q`",
     );
-    refused("p(X) :- edge(X, Y), X == Y.", "1:23:", "write `=`");
-    refused("P(1).", "1:1:", "small letter");
-    refused("count(1).", "1:1:", "word of the language");
-    refused(
+    assert_load_error("p(X) :- edge(X, Y), X == Y.", "1:23:", "write `=`");
+    assert_load_error("P(1).", "1:1:", "small letter");
+    assert_load_error("count(1).", "1:1:", "word of the language");
+    assert_load_error(
         "p :- 1 < count : { edge(_, _) }.",
         "1:10:",
         "must follow `=`",
     );
-    refused("p(@).", "1:3:", "unexpected character '@'");
+    assert_load_error("p(@).", "1:3:", "unexpected character '@'");
 }
 
 #[test]
 fn bad_literals_are_explained() {
-    refused("p(0644).", "1:3:", "0o");
-    refused("p(12ab).", "1:3:", "not a number");
-    refused(&format!("p({}).", "9".repeat(40)), "1:3:", "too large");
-    refused("p(\"a).\n", "1:3:", "no closing quote");
-    refused(r#"p("\q")."#, "1:4:", "unknown escape");
-    refused(r#"p("{x}")."#, "1:4:", "{Variable}");
-    refused(r#"p("}")."#, "1:4:", "`}}`");
+    assert_load_error("p(0644).", "1:3:", "0o");
+    assert_load_error("p(12ab).", "1:3:", "not a number");
+    assert_load_error(&format!("p({}).", "9".repeat(40)), "1:3:", "too large");
+    assert_load_error("p(\"a).\n", "1:3:", "no closing quote");
+    assert_load_error(r#"p("\q")."#, "1:4:", "unknown escape");
+    assert_load_error(r#"p("{x}")."#, "1:4:", "{Variable}");
+    assert_load_error(r#"p("}")."#, "1:4:", "`}}`");
 }
 
 #[test]
 fn encodings_and_curly_quotes_are_named() {
     for text in ["\u{feff}p(1).", "p(1)."] {
         for order in [u16::to_le_bytes, u16::to_be_bytes] {
-            refused(
+            assert_load_error(
                 &text.encode_utf16().flat_map(order).collect::<Vec<_>>(),
                 "1:1:",
                 "UTF-16",
             );
         }
     }
-    refused(b"p(1).\n% caf\xe9\n", "2:6:", "not valid UTF-8");
-    refused("out(“a”).", "1:5:", "curly quote");
-    refused("out(\"a”).", "1:7:", "curly quote");
+    assert_load_error(b"p(1).\n% caf\xe9\n", "2:6:", "not valid UTF-8");
+    assert_load_error("out(“a”).", "1:5:", "curly quote");
+    assert_load_error("out(\"a”).", "1:7:", "curly quote");
 }
 
 #[test]
 fn unknown_names_come_with_the_nearest() {
-    refused(
+    assert_load_error(
         "p(X) :- egde(X, _).",
         "1:9:",
         "unknown relation `egde`; did you mean `edge`?",
     );
-    refused("p :- name(nome, _).", "1:11:", "did you mean `none`?");
-    refused("p :- name(_, passwd).", "1:14:", "text stands in quotes");
+    assert_load_error("p :- name(nome, _).", "1:11:", "did you mean `none`?");
+    assert_load_error("p :- name(_, passwd).", "1:14:", "text stands in quotes");
 }
 
 #[test]
 fn arity_must_match() {
-    refused(
+    assert_load_error(
         "p(X) :- edge(X).",
         "1:9:",
         "`edge` has 2 columns, but is given 1",
     );
-    refused("p(1). p(1, 2).", "1:7:", "`p` has 1 column, but is given 2");
-    refused(r#"p :- glob("a")."#, "1:6:", "2 columns");
+    assert_load_error("p(1). p(1, 2).", "1:7:", "`p` has 1 column, but is given 2");
+    assert_load_error(r#"p :- glob("a")."#, "1:6:", "2 columns");
 }
 
 #[test]
 fn types_must_match() {
-    refused(
+    assert_load_error(
         "out(X) :- edge(X, _).",
         "1:5:",
         "`X` has type int, but column 1 of `out` has type text",
     );
-    refused(
+    assert_load_error(
         "out(X) :- p(X).\np(X) :- q(X).\nq(1).",
         "3:3:",
         "column 1 of `q` has type text",
     );
-    refused("p(F + 1) :- name(F, _).", "1:3:", "`F` has type file");
-    refused(
+    assert_load_error("p(F + 1) :- name(F, _).", "1:3:", "`F` has type file");
+    assert_load_error(
         "p :- name(F, _), F = 0.",
         "1:22:",
         "compared with has type file",
     );
-    refused(
+    assert_load_error(
         r#"out("{N:x}") :- name(_, N)."#,
         "1:7:",
         "`N` has type text",
     );
-    refused(
+    assert_load_error(
         "p(S) :- S = sum N : { name(_, N) }.",
         "1:17:",
         "a sum has type int",
@@ -117,16 +117,16 @@ fn types_must_match() {
 
 #[test]
 fn unsafe_variables_are_named() {
-    refused("p(X) :- not edge(X, _).", "1:3:", "`X` is unsafe");
-    refused("p(X, X).", "1:3:", "`X` is unsafe");
-    refused("p(_).", "1:3:", "`_` is unsafe");
-    refused("p(Y) :- Y > 1, Y = X + 1, X < 3.", "1:20:", "`X` is unsafe");
-    refused(
+    assert_load_error("p(X) :- not edge(X, _).", "1:3:", "`X` is unsafe");
+    assert_load_error("p(X, X).", "1:3:", "`X` is unsafe");
+    assert_load_error("p(_).", "1:3:", "`_` is unsafe");
+    assert_load_error("p(Y) :- Y > 1, Y = X + 1, X < 3.", "1:20:", "`X` is unsafe");
+    assert_load_error(
         "p(A, N) :- N = count : { edge(A, _) }.",
         "1:3:",
         "outside the aggregate",
     );
-    refused(
+    assert_load_error(
         "p(N) :- N = count : { X > 1, X < 5 }.",
         "1:23:",
         "`X` is unsafe",
@@ -135,24 +135,24 @@ fn unsafe_variables_are_named() {
 
 #[test]
 fn lone_variable_is_taken_for_a_typing_mistake() {
-    refused(
+    assert_load_error(
         "p(A) :- edge(A, Other).",
         "1:17:",
         "`Other` is used only once",
     );
-    World::new()
+    TestHost::new()
         .load("p(A) :- edge(A, _Other), not edge(_Any, A).")
         .unwrap();
 }
 
 #[test]
 fn unstratifiable_rules_name_their_cycle() {
-    refused(
+    assert_load_error(
         "a :- not b.\nb :- c.\nc :- a.",
         "1:10:",
         "through negation (a -> b -> c -> a)",
     );
-    refused(
+    assert_load_error(
         "a(N) :- N = count : { a(_) }.",
         "1:23:",
         "through an aggregate (a -> a)",
@@ -161,22 +161,22 @@ fn unstratifiable_rules_name_their_cycle() {
 
 #[test]
 fn on_demand_relation_needs_its_input() {
-    refused(
+    assert_load_error(
         "p(N) :- divisor(N, 2).",
         "1:9:",
         "column 1 must be known, but no other goal gives `N`",
     );
-    refused("p :- not divisor(_, 2).", "1:10:", "on demand");
-    refused("p(A) :- divisor(A, B), divisor(B, A).", "1:9:", "on demand");
+    assert_load_error("p :- not divisor(_, 2).", "1:10:", "on demand");
+    assert_load_error("p(A) :- divisor(A, B), divisor(B, A).", "1:9:", "on demand");
 }
 
 #[test]
 fn relations_keep_their_roles() {
-    refused("edge(1, 2).", "1:1:", "built in");
-    refused("glob(1, 2).", "1:1:", "built in");
-    refused("p(X) :- out(X).", "1:9:", "is an output");
+    assert_load_error("edge(1, 2).", "1:1:", "built in");
+    assert_load_error("glob(1, 2).", "1:1:", "built in");
+    assert_load_error("p(X) :- out(X).", "1:9:", "is an output");
 
-    let schema = World::new().schema;
+    let schema = TestHost::new().schema;
     let sources = [
         Source::new("a.dl", "p(1)."),
         Source::new("b.dl", "q :- p(1)."),
@@ -193,24 +193,24 @@ fn oversized_rules_are_refused() {
         ("min(", "nested"),
         ("1 + ", "operators"),
     ] {
-        refused(&format!("p({}1).", piece.repeat(100_000)), "1:", cause);
+        assert_load_error(&format!("p({}1).", piece.repeat(100_000)), "1:", cause);
     }
-    refused(&format!("p({}1).", "1, ".repeat(32)), "1:1:", "32 columns");
-    refused(
+    assert_load_error(&format!("p({}1).", "1, ".repeat(32)), "1:1:", "32 columns");
+    assert_load_error(
         &format!("p :- {}", "N = count : { ".repeat(100_000)),
         "1:",
         "nested",
     );
-    refused(&format!("p :- {}", "q, ".repeat(100)), "1:", "64 goals");
+    assert_load_error(&format!("p :- {}", "q, ".repeat(100)), "1:", "64 goals");
 
     let holes: String = (0..33).map(|n| format!("{{X{n}}}")).collect();
     let goals: String = (0..33).map(|n| format!("X{n} = 1, ")).collect();
-    refused(
+    assert_load_error(
         &format!(r#"out("{holes}") :- {goals} 1 = 1."#),
         "1:1:",
         "too many variables",
     );
-    refused(
+    assert_load_error(
         &format!(r#"p :- {goals} 1 = count : {{ name(_, "{holes}") }}."#),
         "1:",
         "too many variables",

@@ -3,7 +3,7 @@
 use blksight_datalog::Scratch;
 use fastrand::Rng;
 
-use crate::world::World;
+use crate::host::TestHost;
 
 const PROGRAM: &str = r#"
     path ( A , B ) :- edge ( A , B ) .
@@ -36,15 +36,15 @@ fn mutate(rng: &mut Rng) -> Vec<u8> {
 
 #[test]
 fn mutated_programs_are_refused_or_run() {
-    let mut world = World::new();
-    world.limits.steps = 20_000;
-    assert_eq!(world.run(PROGRAM).unwrap().findings.len(), 2);
+    let mut host = TestHost::new();
+    host.limits.steps = 20_000;
+    assert_eq!(host.run(PROGRAM).unwrap().findings.len(), 2);
     let mut scratch = Scratch::new();
     let mut finished = 0;
     for seed in 0..20_000 {
         let text = mutate(&mut Rng::with_seed(seed));
-        match world.load(&text) {
-            Ok(program) => finished += usize::from(world.evaluate(&program, &mut scratch).is_ok()),
+        match host.load(&text) {
+            Ok(program) => finished += usize::from(host.evaluate(&program, &mut scratch).is_ok()),
             Err(error) => {
                 let lines = text.split(|&byte| byte == b'\n').count();
                 assert!(

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use blksight_datalog::Scratch;
 use fastrand::Rng;
 
-use crate::world::{World, lines};
+use crate::host::{TestHost, lines};
 
 const DOMAIN: i64 = 5;
 const VARS: usize = 3;
@@ -197,9 +197,9 @@ fn random_programs_agree_with_a_naive_evaluator() {
     let mut rows = 0;
     for seed in 0..2000 {
         let rng = &mut Rng::with_seed(seed);
-        let mut world = World::new();
-        world.is_at_hand = seed % 2 == 1;
-        world.edges = (0..rng.u8(..25))
+        let mut host = TestHost::new();
+        host.is_at_hand = seed % 2 == 1;
+        host.edges = (0..rng.u8(..25))
             .map(|_| (rng.i64(0..DOMAIN), rng.i64(0..DOMAIN)))
             .collect();
         let rules: Vec<_> = (4..4 * RELATIONS)
@@ -221,17 +221,17 @@ fn random_programs_agree_with_a_naive_evaluator() {
         let text = text.join("\n");
 
         let mut facts = Facts::default();
-        facts[0].extend(world.edges.iter().map(|&(a, b)| [a, b]));
+        facts[0].extend(host.edges.iter().map(|&(a, b)| [a, b]));
         solve(&rules, &mut facts);
         let expected: Vec<_> = (1..RELATIONS)
             .flat_map(|n| facts[n].iter().map(move |[a, b]| format!("{n} {a} {b}")))
             .collect();
 
-        let program = world
+        let program = host
             .load(&text)
             .unwrap_or_else(|error| panic!("seed {seed}: {error}\n{text}"));
         assert_eq!(
-            lines(&world.evaluate(&program, &mut scratch).unwrap()),
+            lines(&host.evaluate(&program, &mut scratch).unwrap()),
             expected,
             "seed {seed}\n{text}"
         );

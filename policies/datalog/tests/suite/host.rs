@@ -5,7 +5,7 @@ use blksight_datalog::{
     Source, Type, Value,
 };
 
-pub(crate) struct World {
+pub(crate) struct TestHost {
     pub(crate) schema: Schema,
     /// `edge(int, int)`, an input that gives `edges`.
     pub(crate) edge: RelationId,
@@ -21,13 +21,13 @@ pub(crate) struct World {
     pub(crate) owned: RelationId,
     pub(crate) edges: Vec<(i64, i64)>,
     pub(crate) limits: Limits,
-    /// Whether it has every relation at hand.
+    /// The answer of `is_at_hand` for every relation.
     pub(crate) is_at_hand: bool,
     pub(crate) asked: Vec<(RelationId, Vec<i128>)>,
     pub(crate) formatted: usize,
 }
 
-impl World {
+impl TestHost {
     pub(crate) fn new() -> Self {
         let mut schema = Schema::new();
         let file = schema.opaque("file");
@@ -69,7 +69,7 @@ impl World {
     }
 }
 
-impl Host for World {
+impl Host for TestHost {
     type Error = String;
 
     fn rows(
@@ -134,9 +134,9 @@ pub(crate) fn lines(results: &Results) -> Vec<String> {
 
 /// Asserts the rows of `out`, joined by spaces.
 #[track_caller]
-pub(crate) fn gives(program: &str, expected: &str) {
+pub(crate) fn assert_output(program: &str, expected: &str) {
     assert_eq!(
-        lines(&World::new().run(program).unwrap()).join(" "),
+        lines(&TestHost::new().run(program).unwrap()).join(" "),
         expected,
         "{program}"
     );
