@@ -29,6 +29,9 @@ pub struct Advice {
     pub label: Label,
     /// The blocks are not all of one cache class.
     pub is_mixed: bool,
+    /// What the file system uses all of the blocks for: data, metadata or journal. `None` if that
+    /// is unknown, because they differ or the last commit does not use them all.
+    pub class: Option<Class>,
     /// The request is part of a long sequential read of a file.
     pub is_scan: bool,
     /// The disk ranges of the next part of the file, in file order. Unused entries are empty.
@@ -130,9 +133,11 @@ impl Published {
     fn classify(&self, offset: DiskOffset, len: u64) -> (Advice, Option<(&VolumeMap, Extent)>) {
         let (mut best, mut is_mixed, mut claimed) = (None::<Label>, false, 0);
         let mut data = None::<(&VolumeMap, Extent)>;
+        let (mut class, mut is_one_class) = (None, true);
         for volume_map in &self.volumes {
             volume_map.visit(&self.classes, offset.0..offset.0 + len, |extent, label| {
                 claimed += extent.len;
+                is_one_class &= *class.get_or_insert(extent.ty.class()) == extent.ty.class();
                 is_mixed |= best.is_some_and(|best| best != label);
                 if best.is_none_or(|best| best.priority < label.priority) {
                     best = Some(label);
@@ -152,6 +157,7 @@ impl Published {
         let advice = Advice {
             label: best.unwrap_or(Label::UNKNOWN),
             is_mixed: is_mixed || (best.is_some() && claimed < len),
+            class: class.filter(|it| is_one_class && claimed >= len && *it != Class::Free),
             ..Advice::default()
         };
         (advice, data)
