@@ -11,17 +11,17 @@
 //! The source is known only as an [`Inventory`](blksight_introspect::Inventory). It is trusted, so
 //! the caller must have checked it.
 
-mod concern;
 mod disk;
 mod error;
 mod f2fs;
+mod issue;
 mod plan;
 mod redo;
 mod stage;
 
-pub use concern::Concern;
 pub use disk::{Progress, Target};
 pub use error::{Error, Result};
+pub use issue::Concern;
 pub use plan::{Figures, Options, Plan};
 pub use redo::Conversion;
 

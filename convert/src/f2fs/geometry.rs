@@ -6,7 +6,7 @@ use blksight_spec::f2fs::{
     F2FS_NATS_PER_BLOCK, F2FS_PACKS, F2FS_SEGMENT_BLOCKS, F2FS_SITS_PER_BLOCK, F2fsCheckpoint,
 };
 
-use crate::concern::refusal;
+use crate::issue::refusal;
 use crate::{BLOCK, Result};
 
 pub(crate) const SEGMENT: u64 = F2FS_SEGMENT_BLOCKS;

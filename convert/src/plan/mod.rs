@@ -10,11 +10,11 @@ use std::ops::Range;
 use blksight_introspect::{Inode, Inventory, Kind, Volume};
 use blksight_spec::f2fs::{F2FS_ROOT_INODE, F2fsLog};
 
-use crate::concern::{Concerns, refusal};
 use crate::disk::Window;
 use crate::f2fs::geometry::{Geometry, SEGMENT};
 use crate::f2fs::inode::Room;
 use crate::f2fs::{directory, superblock, tables, tree, xattrs};
+use crate::issue::{Concerns, refusal};
 use crate::{BLOCK, Blocks, Concern, Error, Result, Target, index, length, redo};
 use content::{Fill, Run};
 use review::Review;

@@ -3,9 +3,9 @@
 use blksight_introspect::{Attribute, Caveat, Inode, Inventory, Kind, Time};
 
 use super::Options;
-use crate::concern::{Concerns, Text};
 use crate::disk::{CHUNK, Window, pieces};
 use crate::f2fs::{inode, tree, xattrs};
+use crate::issue::{Concerns, Text};
 use crate::{BLOCK, Result};
 
 const MOVE_AWAY: &str = "copy them elsewhere and remove them, and copy them back afterwards";
