@@ -1,16 +1,16 @@
-//! The volume, as the converter reads and writes it.
+//! Reads and writes of the volume that is being converted.
 
 use std::io;
 use std::ops::Range;
 
 use blksight_introspect::{Device, DiskOffset, Volume};
 
-use crate::{index, length};
+use crate::{length, to_usize};
 
-/// The most that is read or written at once.
+/// The largest single read or write, in bytes.
 pub(crate) const CHUNK: u64 = 1 << 20;
 
-/// A disk that can be written. In a crash, a sector of 512 bytes is written whole or not at all.
+/// A writable disk. A write of one 512-byte sector must be atomic across a crash.
 pub trait Target: Device {
     /// Writes all of `buf`.
     fn write_at(&self, buf: &[u8], offset: DiskOffset) -> io::Result<()>;
@@ -22,19 +22,20 @@ pub trait Target: Device {
     fn flush(&self) -> io::Result<()>;
 }
 
-/// Is told how many bytes of a stage are done, and how many it has.
+/// A callback that receives the bytes done and the total bytes of a stage.
 pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);
 
-/// Reaches nothing outside its volume.
+/// A volume of a [`Target`]. Offsets are relative to the volume, and are checked against its size.
 #[derive(Clone, Copy)]
-pub(crate) struct Window<'a> {
+pub(crate) struct TargetVolume<'a> {
     pub(crate) disk: &'a dyn Target,
     pub(crate) volume: &'a Volume,
 }
 
-impl Window<'_> {
-    /// Visits the place on the disk of each part of some bytes, and which of them the part is.
-    fn parts(
+impl TargetVolume<'_> {
+    /// Splits a byte range at the volume's extents. `visit` gets each part's offset on the disk,
+    /// and its position within the range.
+    fn for_each_part(
         &self,
         start: u64,
         len: u64,
@@ -42,13 +43,15 @@ impl Window<'_> {
     ) -> io::Result<()> {
         let end = start.saturating_add(len);
         if end > self.volume.extents().map(|(_, len)| len).sum() {
-            return Err(io::Error::other(format!("the volume has no byte {end}")));
+            let message = format!("the volume ends before byte {end}");
+            return Err(io::Error::other(message));
         }
         let mut first = 0;
-        for (place, len) in self.volume.extents() {
+        for (offset, len) in self.volume.extents() {
             let (from, to) = (start.max(first), end.min(first + len));
             if from < to {
-                visit(DiskOffset(place.0 + from - first), from - start..to - start)?;
+                let on_disk = DiskOffset(offset.0 + from - first);
+                visit(on_disk, from - start..to - start)?;
             }
             first += len;
         }
@@ -56,8 +59,8 @@ impl Window<'_> {
     }
 
     pub(crate) fn read(&self, buf: &mut [u8], start: u64) -> io::Result<()> {
-        self.parts(start, buf.len() as u64, |place, part| {
-            (self.disk).read_at(&mut buf[index(part.start)..index(part.end)], place)
+        self.for_each_part(start, buf.len() as u64, |offset, part| {
+            (self.disk).read_at(&mut buf[to_usize(part.start)..to_usize(part.end)], offset)
         })
     }
 
@@ -67,22 +70,22 @@ impl Window<'_> {
     }
 
     pub(crate) fn write(&self, buf: &[u8], start: u64) -> io::Result<()> {
-        self.parts(start, buf.len() as u64, |place, part| {
-            (self.disk).write_at(&buf[index(part.start)..index(part.end)], place)
+        self.for_each_part(start, buf.len() as u64, |offset, part| {
+            (self.disk).write_at(&buf[to_usize(part.start)..to_usize(part.end)], offset)
         })
     }
 
     pub(crate) fn zero(&self, start: u64, len: u64) -> io::Result<()> {
-        self.parts(start, len, |place, part| {
-            self.disk.zero(place, length(&part))
+        self.for_each_part(start, len, |offset, part| {
+            self.disk.zero(offset, length(&part))
         })
     }
 }
 
-/// A range in pieces of at most `size`.
-pub(crate) fn pieces(range: Range<u64>, size: u64) -> impl Iterator<Item = Range<u64>> {
+/// Splits `range` into consecutive chunks of at most `size`.
+pub(crate) fn chunks(range: Range<u64>, size: u64) -> impl Iterator<Item = Range<u64>> {
     let end = range.end;
     range
-        .step_by(index(size))
+        .step_by(to_usize(size))
         .map(move |start| start..end.min(start + size))
 }

@@ -1,29 +1,29 @@
-//! Why a volume is not converted.
+//! The errors of a conversion.
 
 use std::io;
 
-use crate::Concern;
+use crate::Issue;
 
 /// The result of a stage.
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// Why a stage has stopped.
+/// The reason that a stage failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// The source cannot be converted as it is.
     #[error("the file system cannot be converted as it is")]
-    Refused(Vec<Concern>),
+    Refused(Vec<Issue>),
     /// The disk itself failed.
     #[error("the disk failed: {0}")]
     Io(#[from] io::Error),
-    /// The record was written by a release that has another format for it.
+    /// The conversion record was written by a release with a different record format.
     #[error("its record has version {0}, which this release of blksight does not know")]
     Version(u32),
-    /// What an earlier run left on the volume is not as it was written.
+    /// The record or the redo log that an earlier run left on the volume is damaged.
     #[error("its redo log is damaged: {0}")]
     Log(String),
-    /// The converter is at fault.
+    /// A bug in the converter.
     #[error("the converter failed: {0}")]
     Internal(String),
 }

@@ -1,29 +1,29 @@
-//! What the source has that F2FS will not, and what to do about it.
+//! Reasons to refuse a conversion, and notes on what it drops.
 
 use blksight_introspect::FilePath;
 
-/// A reason to refuse, or something that the result will lack.
+/// A reason to refuse the conversion, or a note on something that it drops.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Concern {
-    /// A name that scripts can rely on, such as `compressed`.
+pub struct Issue {
+    /// A stable name for scripts, such as `compressed`.
     pub cause: &'static str,
-    /// What is the matter.
+    /// A description of the problem.
     pub message: String,
-    /// What to do about it.
+    /// What the operator can do about it.
     pub help: &'static str,
-    /// One name of each file that it is about.
+    /// One path of each affected file.
     pub files: Vec<FilePath>,
 }
 
-/// A concern that needs no figures: its cause, its message and its help.
-pub(crate) type Text = (&'static str, &'static str, &'static str);
+/// The cause, message and help of an issue whose message is constant.
+pub(crate) type IssueText = (&'static str, &'static str, &'static str);
 
-/// Each is listed once, with all its files.
+/// Issues, each listed once with all the files that it affects.
 #[derive(Default)]
-pub(crate) struct Concerns(pub(crate) Vec<Concern>);
+pub(crate) struct IssueList(pub(crate) Vec<Issue>);
 
-impl Concerns {
+impl IssueList {
     pub(crate) fn add(
         &mut self,
         (cause, message, help): (&'static str, &str, &'static str),
@@ -31,7 +31,7 @@ impl Concerns {
     ) {
         match self.0.iter_mut().find(|it| it.message == message) {
             Some(known) => known.files.extend(file.cloned()),
-            None => self.0.push(Concern {
+            None => self.0.push(Issue {
                 cause,
                 message: message.into(),
                 help,
@@ -48,9 +48,9 @@ impl Concerns {
     }
 }
 
-/// A refusal for one reason.
+/// The error for a refusal that has a single reason and names no file.
 pub(crate) fn refusal(cause: &'static str, message: String, help: &'static str) -> crate::Error {
-    crate::Error::Refused(vec![Concern {
+    crate::Error::Refused(vec![Issue {
         cause,
         message,
         help,

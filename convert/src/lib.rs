@@ -3,14 +3,15 @@
 //! The stages are types:
 //!
 //! 1. A [`Plan`] decides everything, and writes nothing.
-//! 2. [`Plan::stage`] writes only where the source has nothing. What belongs anywhere else goes
-//!    into a redo log, which lies in free space too.
-//! 3. [`Conversion::finish`] replaces the source's magic number with a record of that log, and
-//!    replays it. After a crash, [`Conversion::resume`] finds the same [`Conversion`] again.
+//! 2. [`Plan::stage`] writes only to the source's free space. Blocks whose destination the source
+//!    still uses go into a redo log, which is in free space too.
+//! 3. [`Conversion::finish`] overwrites the source's magic number with a record that points to the
+//!    log, and replays the log. After a crash, [`Conversion::resume`] reopens the conversion.
 //!
-//! The source is known only as an [`Inventory`](blksight_introspect::Inventory). It is trusted, so
-//! the caller must have checked it.
+//! The source file system is described by an [`Inventory`](blksight_introspect::Inventory). The
+//! converter trusts it, so the caller must have checked the file system.
 
+mod compat;
 mod disk;
 mod error;
 mod f2fs;
@@ -19,30 +20,31 @@ mod plan;
 mod redo;
 mod stage;
 
+pub use compat::*;
 pub use disk::{Progress, Target};
 pub use error::{Error, Result};
-pub use issue::Concern;
-pub use plan::{Figures, Options, Plan};
+pub use issue::Issue;
+pub use plan::{Options, Plan, PlanStats};
 pub use redo::Conversion;
 
-/// The bytes of a block, in the source and in the result.
+/// The block size in bytes, of both the source and F2FS.
 const BLOCK: u64 = blksight_spec::f2fs::F2FS_BLOCK_SIZE;
 
-/// Some blocks of the volume.
+/// A set of block numbers of the volume.
 type Blocks = rangemap::RangeSet<u64>;
 
-/// A number as the type of the field that it goes into.
+/// Converts a number to the type of an on-disk field, or fails if it does not fit.
 fn fit<T: TryFrom<u64>>(value: u64) -> Result<T> {
     T::try_from(value).map_err(|_| Error::Internal(format!("{value} does not fit its field")))
 }
 
-/// A size that is to index memory. One that cannot do so becomes one that no slice has.
-fn index(size: u64) -> usize {
+/// Converts a size or an index. One that is too large becomes `usize::MAX`, so indexing fails.
+fn to_usize(size: u64) -> usize {
     usize::try_from(size).unwrap_or(usize::MAX)
 }
 
 fn zeros(len: u64) -> Vec<u8> {
-    vec![0; index(len)]
+    vec![0; to_usize(len)]
 }
 
 fn length(range: &std::ops::Range<u64>) -> u64 {

@@ -9,19 +9,19 @@ use blksight_spec::f2fs::{
 use super::geometry::{BITMAP_PER_SEGMENT, CHECKSUM_AT, Geometry};
 use super::place;
 use crate::stage::Stager;
-use crate::{BLOCK, Plan, Result, fit, index, zeros};
+use crate::{BLOCK, Plan, Result, fit, to_usize, zeros};
 
 pub(super) fn pack_blocks(geometry: &Geometry) -> u64 {
     1 + geometry.payload + F2FS_LOGS + 1
 }
 
-/// It differs between file systems, so that no node of an earlier one passes for fsynced in this.
-/// It is odd, as that of the first pack always is.
+/// The checkpoint version. It depends on the UUID, so that recovery does not mistake a node of an
+/// earlier F2FS on this volume for an fsynced one. It is odd, as the first pack's always is.
 pub(super) fn version(sb: &F2fsSuperBlock<'_>) -> u32 {
     crc32c::crc32c(sb.uuid()) >> 2 | 3
 }
 
-/// `used` is the number of segments that hold anything.
+/// Writes both packs. `used` is the number of segments that have valid blocks.
 pub(super) fn write(
     plan: &Plan<'_>,
     sb: &F2fsSuperBlock<'_>,
@@ -29,13 +29,13 @@ pub(super) fn write(
     out: &mut Stager<'_>,
 ) -> Result<()> {
     let geometry = &plan.geometry;
-    let (data_logs, node_logs) = plan.logs.split_at(index(F2FS_DATA_LOGS));
+    let (data_logs, node_logs) = plan.logs.split_at(to_usize(F2FS_DATA_LOGS));
     let (mut head, unused) = (zeros(BLOCK), [u32::MAX.into(); 8]);
     F2fsCheckpoint::edit(&mut head, place(0, 0), sb.path())
         .set_user_block_count(geometry.user_blocks())?
         .set_valid_block_count(plan.valid_blocks())?
         .set_rsvd_segment_count(fit(geometry.reserved_segments)?)?
-        .set_overprov_segment_count(fit(geometry.overprovided_segments)?)?
+        .set_overprov_segment_count(fit(geometry.overprovision_segments)?)?
         .set_free_segment_count(fit(geometry.main_segments - used - F2FS_LOGS)?)?
         .set_cur_node_segno(&unused)?
         .set_cur_node_segno(node_logs)?
@@ -58,16 +58,13 @@ pub(super) fn write(
         let mut pack = [head.clone(), zeros(geometry.payload * BLOCK)].concat();
         for log in 0..F2FS_LOGS {
             let mut summary = zeros(BLOCK);
-            F2fsLogSummary::edit(
-                &mut summary,
-                place(1 + geometry.payload + log, log),
-                cp.path(),
-            )
-            .set_entry_type(match log < F2FS_DATA_LOGS {
+            let at = place(1 + geometry.payload + log, log);
+            let entry_type = match log < F2FS_DATA_LOGS {
                 true => F2fsSummaryType::DATA,
                 false => F2fsSummaryType::NODE,
-            })?
-            .finish()?;
+            };
+            let mut editor = F2fsLogSummary::edit(&mut summary, at, cp.path());
+            editor.set_entry_type(entry_type)?.finish()?;
             pack.extend(summary);
         }
         pack.extend(&head);

@@ -1,4 +1,4 @@
-//! Directories: a stack of hash tables, each with twice the buckets of the one before.
+//! Directories: levels of hash tables, each with twice as many buckets as the one before.
 
 use std::collections::BTreeMap;
 
@@ -8,14 +8,14 @@ use blksight_spec::f2fs::{
 };
 use blksight_spec::{Path, Place, View};
 
-use super::inode::Room;
+use super::inode::InodeLimits;
 use super::span;
-use crate::{Plan, Result, fit, index};
+use crate::{Plan, Result, fit, to_usize};
 
 const BUCKET_BLOCKS: u64 = 2;
 
-/// The number of names in a directory, the dots being the first two.
-pub(super) fn names(dir: &Inode) -> usize {
+/// The number of names in a directory. `.` and `..` are the first two.
+pub(super) fn name_count(dir: &Inode) -> usize {
     2 + dir.entries.len()
 }
 
@@ -31,51 +31,44 @@ fn slots_of(name: &[u8]) -> u64 {
     (name.len() as u64).div_ceil(F2FS_SLOT_LEN)
 }
 
-/// How many slots all its names take.
+/// The number of dentry slots that the directory's names need.
 pub(crate) fn slots(dir: &Inode) -> u64 {
-    (0..names(dir))
+    (0..name_count(dir))
         .map(|number| slots_of(name(dir, number)))
         .sum()
 }
 
+/// One dentry block.
 #[derive(Default)]
 pub(crate) struct Block {
     slots: u64,
+    /// The numbers of the names in the block.
     pub(crate) names: Vec<usize>,
 }
 
-/// The blocks of a directory that is not inline.
-pub(crate) struct Layout {
-    pub(crate) blocks: BTreeMap<u64, Block>,
-}
-
-impl Layout {
-    /// Each name goes into the first table whose bucket has room, which is where Linux would put it.
-    /// A name that finds none lands past the largest file.
-    pub(crate) fn of(dir: &Inode, room: &Room) -> Self {
-        let mut blocks = BTreeMap::<u64, Block>::new();
-        for number in 0..names(dir) {
-            let name = name(dir, number);
-            let (hash, slots) = (u64::from(f2fs_name_hash(name)), slots_of(name));
-            let mut candidates = (0..F2FS_DOUBLING_LEVELS).flat_map(|level| {
-                let bucket = (1 << level) - 1 + hash % (1 << level);
-                bucket * BUCKET_BLOCKS..(bucket + 1) * BUCKET_BLOCKS
-            });
-            let has_room = |at: &u64| {
-                blocks
-                    .get(at)
-                    .is_none_or(|it| it.slots + slots <= room.block_slots)
-            };
-            let logical = candidates.find(has_room).unwrap_or(u32::MAX.into());
-            let block = blocks.entry(logical).or_default();
-            block.slots += slots;
-            block.names.push(number);
-        }
-        Self { blocks }
+/// The blocks of a directory that is not inline, by logical block number.
+///
+/// As in Linux, each name goes into the first level whose bucket has room. A name that fits no level
+/// gets a block past the largest file size, which makes the plan refuse the directory.
+pub(crate) fn layout(dir: &Inode, limits: &InodeLimits) -> BTreeMap<u64, Block> {
+    let mut blocks = BTreeMap::<u64, Block>::new();
+    for number in 0..name_count(dir) {
+        let name = name(dir, number);
+        let (hash, slots) = (u64::from(f2fs_name_hash(name)), slots_of(name));
+        let mut candidates = (0..F2FS_DOUBLING_LEVELS).flat_map(|level| {
+            let bucket = (1 << level) - 1 + hash % (1 << level);
+            bucket * BUCKET_BLOCKS..(bucket + 1) * BUCKET_BLOCKS
+        });
+        let fits = |block: &Block| block.slots + slots <= limits.block_slots;
+        let found = candidates.find(|logical| blocks.get(logical).is_none_or(fits));
+        let block = blocks.entry(found.unwrap_or(u32::MAX.into())).or_default();
+        block.slots += slots;
+        block.names.push(number);
     }
+    blocks
 }
 
-/// How many tables a directory of so many blocks has.
+/// The number of hash levels in a directory of `blocks` blocks.
 pub(super) fn levels(blocks: u64) -> u32 {
     blocks.div_ceil(BUCKET_BLOCKS).max(1).ilog2() + 1
 }
@@ -93,10 +86,11 @@ fn file_type(kind: Kind) -> F2fsFileType {
     }
 }
 
-/// Writes some names of inode number `dir` of the plan into `bytes`, which are zeros.
+/// Writes the names `numbers` of the plan's directory `dir` into the zeroed dentry area `bytes`.
 pub(crate) fn fill(
     bytes: &mut [u8],
-    (plan, dir): (&Plan<'_>, usize),
+    plan: &Plan<'_>,
+    dir: usize,
     numbers: impl IntoIterator<Item = usize>,
     sb: Path<'_>,
 ) -> Result<()> {
@@ -116,7 +110,7 @@ pub(crate) fn fill(
             .set_ino(fit(plan.files[file].nid)?)?
             .set_name_len(fit(name.len() as u64)?)?
             .set_file_type(file_type(plan.source.inodes[file].stat.kind))?;
-        text[slot * index(F2FS_SLOT_LEN)..][..name.len()].copy_from_slice(name);
+        text[slot * to_usize(F2FS_SLOT_LEN)..][..name.len()].copy_from_slice(name);
         for _ in 0..slots_of(name) {
             bitmap[slot / 8] |= 1 << (slot % 8);
             slot += 1;

@@ -1,4 +1,4 @@
-//! The areas of the result. They have the sizes that `mkfs.f2fs` gives them.
+//! The areas of the new file system, with the sizes that `mkfs.f2fs` gives them.
 
 use std::ops::Range;
 
@@ -11,28 +11,28 @@ use crate::{BLOCK, Result};
 
 pub(crate) const SEGMENT: u64 = F2FS_SEGMENT_BLOCKS;
 
-/// The checkpoint's checksum ends its block.
+/// The offset of the checkpoint's checksum, which is at the end of its block.
 pub(super) const CHECKSUM_AT: u64 = BLOCK - size_of::<u32>() as u64;
 
-/// The bytes of a version bitmap that stand for one segment of its table.
+/// The bytes of version bitmap for each segment of the NAT or the SIT.
 pub(super) const BITMAP_PER_SEGMENT: u64 = SEGMENT / 8;
 
-/// In fewer, the logs and the cleaner's reserve leave no room for a file.
-const LEAST_SEGMENTS: u64 = 32;
+/// With fewer segments, the logs and the reserve for garbage collection leave no space for files.
+const MIN_SEGMENTS: u64 = 32;
 
 pub(crate) struct Geometry {
     pub(crate) blocks: u64,
-    /// These two count one copy.
+    /// The size of one copy of the SIT. `nat_segments` also counts one copy.
     pub(super) sit_segments: u64,
     pub(super) nat_segments: u64,
     pub(super) ssa_segments: u64,
     pub(crate) main_segments: u64,
-    /// The blocks after the checkpoint that hold the SIT's version bitmap.
+    /// The number of blocks after the checkpoint that contain the SIT's version bitmap.
     pub(super) payload: u64,
-    /// How many segments the cleaner keeps free.
+    /// The number of segments that are kept free for garbage collection.
     pub(crate) reserved_segments: u64,
-    /// Those, and as many more as let it find segments that are partly free.
-    pub(super) overprovided_segments: u64,
+    /// The reserved segments, plus enough for garbage collection to find partly free ones.
+    pub(super) overprovision_segments: u64,
 }
 
 impl Geometry {
@@ -41,35 +41,32 @@ impl Geometry {
             let message = "it is larger than the 16 TiB that F2FS allows".into();
             return Err(refusal("size", message, "shrink it"));
         }
-        if blocks < LEAST_SEGMENTS * SEGMENT {
+        if blocks < MIN_SEGMENTS * SEGMENT {
             let message = "it is smaller than the 64 MiB that F2FS needs".into();
-            return Err(refusal(
-                "size",
-                message,
-                "grow the volume and its file system",
-            ));
+            let help = "grow the volume and its file system";
+            return Err(refusal("size", message, help));
         }
         let table = |entries: u64, per_block| entries.div_ceil(per_block).div_ceil(SEGMENT);
         let segments = blocks / SEGMENT - 1;
         let sit_segments = table(segments, F2FS_SITS_PER_BLOCK);
         let rest = segments - F2FS_PACKS - 2 * sit_segments;
 
-        // The NAT can only be as large as its bitmap, which lies in the checkpoint's own block.
-        let room = CHECKSUM_AT - F2fsCheckpoint::FIXED_SIZE as u64;
-        let (payload, room) = match sit_segments * BITMAP_PER_SEGMENT {
-            bitmap if bitmap > room / 2 => (bitmap.div_ceil(BLOCK), room),
-            bitmap => (0, room - bitmap),
+        // The NAT's size is limited by its version bitmap, which must fit the checkpoint block.
+        let bitmap_space = CHECKSUM_AT - F2fsCheckpoint::FIXED_SIZE as u64;
+        let (payload, nat_bitmap) = match sit_segments * BITMAP_PER_SEGMENT {
+            bitmap if bitmap > bitmap_space / 2 => (bitmap.div_ceil(BLOCK), bitmap_space),
+            bitmap => (0, bitmap_space - bitmap),
         };
         let nat_segments =
-            table(rest * SEGMENT, F2FS_NATS_PER_BLOCK).min(room / BITMAP_PER_SEGMENT);
+            table(rest * SEGMENT, F2FS_NATS_PER_BLOCK).min(nat_bitmap / BITMAP_PER_SEGMENT);
         let rest = rest - 2 * nat_segments;
         let ssa_segments = table(rest + 1, 1);
         let main_segments = rest - ssa_segments;
 
-        // If one block in n is held back, freeing a segment takes cleaning n, and that writes 2n.
-        // The sum of both costs is least at this 2n.
-        let cleaning = (2 * main_segments).isqrt();
-        let reserved_segments = cleaning + 8;
+        // If one block in n is overprovisioned, freeing a segment means collecting n segments,
+        // which needs a reserve of 2n. This value of 2n minimises the sum of both costs.
+        let gc_reserve = (2 * main_segments).isqrt();
+        let reserved_segments = gc_reserve + 8;
         Ok(Self {
             blocks,
             sit_segments,
@@ -78,8 +75,8 @@ impl Geometry {
             main_segments,
             payload,
             reserved_segments,
-            overprovided_segments: reserved_segments
-                + (main_segments - reserved_segments) * 2 / cleaning,
+            overprovision_segments: reserved_segments
+                + (main_segments - reserved_segments) * 2 / gc_reserve,
         })
     }
 
@@ -95,7 +92,7 @@ impl Geometry {
         self.sit() + 2 * self.sit_segments * SEGMENT
     }
 
-    /// The first copy of a block of the NAT. The copies take turns by segment.
+    /// The address of the first copy of a NAT block. The two copies alternate by segment.
     pub(super) fn nat_block(&self, number: u64) -> u64 {
         self.nat() + number / SEGMENT * 2 * SEGMENT + number % SEGMENT
     }
@@ -114,7 +111,7 @@ impl Geometry {
         start..start + SEGMENT
     }
 
-    /// The parts of `blocks` that lie in the main area, each after the number of its segment.
+    /// Splits the part of `blocks` that is in the main area by segment, with each segment's number.
     pub(crate) fn by_segment(
         &self,
         blocks: &Range<u64>,
@@ -129,7 +126,7 @@ impl Geometry {
     }
 
     pub(crate) fn user_blocks(&self) -> u64 {
-        (self.main_segments - self.overprovided_segments) * SEGMENT
+        (self.main_segments - self.overprovision_segments) * SEGMENT
     }
 
     pub(crate) fn node_ids(&self) -> u64 {

@@ -1,4 +1,4 @@
-//! An inode, and the nodes that follow it.
+//! Builds an inode, its attribute node and its tree of nodes.
 
 use std::ops::Range;
 
@@ -9,8 +9,8 @@ use blksight_spec::f2fs::{
 };
 use blksight_spec::{Editor, Place, View};
 
-use super::tables::Owned;
-use super::tree::{self, TOP_HEIGHTS, Tree, footer};
+use super::tables::OwnedBlocks;
+use super::tree::{self, TOP_HEIGHTS, Tree, set_footer};
 use super::{checkpoint, directory, place, span, xattrs};
 use crate::plan::File;
 use crate::stage::Stager;
@@ -18,7 +18,7 @@ use crate::{BLOCK, Plan, Result, fit, zeros};
 
 type InodeEditor<'a> = Editor<'a, F2fsInode<'a>>;
 
-/// The flag that F2FS has for a `chattr` flag.
+/// The F2FS equivalent of a `chattr` flag.
 pub(crate) fn flag(name: &str) -> Option<F2fsInodeFlags> {
     Some(match name {
         "sync" => F2fsInodeFlags::SYNC,
@@ -32,11 +32,11 @@ pub(crate) fn flag(name: &str) -> Option<F2fsInodeFlags> {
     })
 }
 
-/// How much the structures of one file system hold.
-pub(crate) struct Room {
-    /// What every inode has in `i_inline`.
-    form: F2fsInline,
-    /// How many blocks an inode maps itself.
+/// The capacity and layout of inodes and dentry blocks, which depend on the features.
+pub(crate) struct InodeLimits {
+    /// The `i_inline` flags that every inode has.
+    inline_flags: F2fsInline,
+    /// The number of block addresses in the inode itself.
     pub(super) addresses: u64,
     pub(crate) inline_bytes: u64,
     pub(crate) inline_slots: u64,
@@ -45,41 +45,33 @@ pub(crate) struct Room {
     inline_xattrs: Range<usize>,
 }
 
-fn begin<'a>(
+fn init_inode<'a>(
     bytes: &'a mut [u8],
     nid: u64,
     mode: u16,
-    form: F2fsInline,
+    inline_flags: F2fsInline,
     sb: &'a F2fsSuperBlock<'_>,
 ) -> Result<InodeEditor<'a>> {
     let mut editor = F2fsInode::edit(bytes, place(nid, nid), sb.path());
-    editor.set_i_mode(mode)?.set_i_inline(form)?;
-    if form.contains(F2fsInline::EXTRA_ATTR) {
+    editor.set_i_mode(mode)?.set_i_inline(inline_flags)?;
+    if inline_flags.contains(F2fsInline::EXTRA_ATTR) {
         editor.set_i_extra_isize(fit(F2FS_EXTRA_ATTR_SIZE)?)?;
     }
     Ok(editor)
 }
 
-impl Room {
-    /// Measures a blank inode.
+impl InodeLimits {
+    /// Reads the limits from a blank inode.
     pub(crate) fn new(sb: &F2fsSuperBlock<'_>) -> Result<Self> {
-        let mut form = F2fsInline::XATTR;
-        form.set(
-            F2fsInline::EXTRA_ATTR,
-            sb.feature().contains(F2fsFeature::EXTRA_ATTR),
-        );
+        let mut inline_flags = F2fsInline::XATTR;
+        let has_extra_attr = sb.feature().contains(F2fsFeature::EXTRA_ATTR);
+        inline_flags.set(F2fsInline::EXTRA_ATTR, has_extra_attr);
         let (mut bytes, blank) = (zeros(BLOCK), zeros(BLOCK));
-        let both = F2fsInline::DATA | F2fsInline::DENTRY;
-        begin(
-            &mut bytes,
-            0,
-            fit(Kind::Dir.mode().into())?,
-            form | both,
-            sb,
-        )?;
+        let all_inline = inline_flags | F2fsInline::DATA | F2fsInline::DENTRY;
+        init_inode(&mut bytes, 0, fit(Kind::Dir.mode().into())?, all_inline, sb)?;
         let inode = F2fsInode::parse(&bytes, Place::default(), sb.path())?;
         Ok(Self {
-            form,
+            inline_flags,
             addresses: inode.inode_addrs(),
             inline_bytes: inode.inline_data()?.len() as u64,
             inline_slots: inode.inline_dentries()?.map_or(0, |list| list.slots()),
@@ -90,7 +82,7 @@ impl Room {
     }
 }
 
-fn attributes(editor: &mut InodeEditor<'_>, inode: &Inode, room: &Room) -> Result<()> {
+fn set_attributes(editor: &mut InodeEditor<'_>, inode: &Inode, limits: &InodeLimits) -> Result<()> {
     let (stat, details) = (&inode.stat, &inode.details);
     editor
         .set_i_uid(stat.uid)?
@@ -103,27 +95,32 @@ fn attributes(editor: &mut InodeEditor<'_>, inode: &Inode, room: &Room) -> Resul
         .set_i_mtime(stat.mtime)?
         .set_i_mtime_nsec(stat.mtime_ns)?
         .set_i_flags(stat.flags.names().filter_map(flag).collect())?;
-    if room.form.contains(F2fsInline::EXTRA_ATTR) {
+    if limits.inline_flags.contains(F2fsInline::EXTRA_ATTR) {
         editor
             .set_i_projid(details.project)?
             .set_i_crtime(details.born.seconds)?
             .set_i_crtime_nsec(details.born.nanoseconds)?;
     }
     if matches!(stat.kind, Kind::Char | Kind::Block) {
-        // The wide encoding, which holds every number.
+        // Linux's new encoding, which can represent every device number.
         let (major, minor) = details.device;
         editor.set_i_rdev(&[0, (minor >> 8 << 20 | major << 8 | minor & 0xff).into()])?;
     }
     Ok(())
 }
 
-fn content(editor: &mut InodeEditor<'_>, inode: &Inode, file: &File, room: &Room) -> Result<()> {
+fn set_content(
+    editor: &mut InodeEditor<'_>,
+    inode: &Inode,
+    file: &File,
+    limits: &InodeLimits,
+) -> Result<()> {
     let end = file.runs.last().map_or(0, |last| last.end());
     let blocks: u64 = file.runs.iter().map(|run| run.blocks).sum();
     editor.set_i_blocks(file.nodes + blocks)?;
     if inode.stat.kind == Kind::Dir {
         let size = if file.is_inline {
-            room.inline_bytes
+            limits.inline_bytes
         } else {
             end * BLOCK
         };
@@ -134,7 +131,7 @@ fn content(editor: &mut InodeEditor<'_>, inode: &Inode, file: &File, room: &Room
     }
     let mut advice = F2fsAdvise::empty();
     advice.set(F2fsAdvise::KEEP_SIZE, end > inode.stat.size.div_ceil(BLOCK));
-    // Without this, recovery would take the one name in the inode for the only one.
+    // Otherwise recovery would assume that the name in the inode is the file's only name.
     advice.set(F2fsAdvise::LOST_PINO, inode.stat.links > 1);
     editor.set_i_size(inode.stat.size)?.set_i_advise(advice)?;
     if file.is_inline {
@@ -143,43 +140,41 @@ fn content(editor: &mut InodeEditor<'_>, inode: &Inode, file: &File, room: &Room
     Ok(())
 }
 
-/// Writes the nodes of the plan's inode of that number, and adds what they map to `owned`.
+/// Writes the nodes of the plan's inode `number`, and adds the blocks that they map to `owned`.
 pub(crate) fn write(
-    (plan, number): (&Plan<'_>, usize),
+    plan: &Plan<'_>,
+    number: usize,
     sb: &F2fsSuperBlock<'_>,
-    owned: &mut Vec<Owned>,
+    owned: &mut Vec<OwnedBlocks>,
     out: &mut Stager<'_>,
 ) -> Result<()> {
-    let (inode, file, room) = (&plan.source.inodes[number], &plan.files[number], &plan.room);
+    let (inode, file) = (&plan.source.inodes[number], &plan.files[number]);
+    let limits = &plan.limits;
     let (nid, is_directory) = (file.nid, inode.stat.kind == Kind::Dir);
     let list = xattrs::list(&inode.details.attributes)?.unwrap_or_default();
     let xattr_nid = xattrs::needs_node(&list).then_some(nid + 1);
-    let (list, rest_of_list) = list.split_at(list.len().min(room.inline_xattrs.len()));
+    let (list, rest_of_list) = list.split_at(list.len().min(limits.inline_xattrs.len()));
     let tree = Tree {
         runs: &file.runs,
-        nodes: tree::nodes(&file.runs, room),
+        nodes: tree::nodes(&file.runs, limits),
         first_nid: xattr_nid.unwrap_or(nid) + 1,
     };
 
-    let (mut bytes, mut form) = (zeros(BLOCK), room.form);
-    bytes[room.inline_xattrs.clone()][..list.len()].copy_from_slice(list);
+    let (mut bytes, mut inline_flags) = (zeros(BLOCK), limits.inline_flags);
+    bytes[limits.inline_xattrs.clone()][..list.len()].copy_from_slice(list);
     if file.is_inline && is_directory {
-        form |= F2fsInline::DENTRY;
-        let names = 0..directory::names(inode);
-        directory::fill(
-            &mut bytes[room.inline_dentries.clone()],
-            (plan, number),
-            names,
-            sb.path(),
-        )?;
+        inline_flags |= F2fsInline::DENTRY;
+        let names = 0..directory::name_count(inode);
+        let area = &mut bytes[limits.inline_dentries.clone()];
+        directory::fill(area, plan, number, names, sb.path())?;
     } else if file.is_inline {
-        form |= F2fsInline::DATA;
-        form.set(F2fsInline::DATA_EXIST, inode.stat.size > 0);
+        inline_flags |= F2fsInline::DATA;
+        inline_flags.set(F2fsInline::DATA_EXIST, inode.stat.size > 0);
     }
     let mode = fit((inode.stat.kind.mode() | inode.stat.mode).into())?;
-    let mut editor = begin(&mut bytes, nid, mode, form, sb)?;
-    attributes(&mut editor, inode, room)?;
-    content(&mut editor, inode, file, room)?;
+    let mut editor = init_inode(&mut bytes, nid, mode, inline_flags, sb)?;
+    set_attributes(&mut editor, inode, limits)?;
+    set_content(&mut editor, inode, file, limits)?;
     if number > 0 {
         let (name, _) = &plan.source.inodes[inode.parent].entries[inode.entry];
         editor
@@ -190,12 +185,12 @@ pub(crate) fn write(
     if !file.runs.is_empty() {
         let top = tree.children(None, TOP_HEIGHTS.len());
         editor
-            .set_i_addr(&tree.addresses(nid, 0..room.addresses, owned))?
+            .set_i_addr(&tree.addresses(nid, 0..limits.addresses, owned))?
             .set_i_direct_nid(&top[..2])?
             .set_i_indirect_nid(&top[2..4])?
             .set_i_double_indirect_nid(fit(top[4])?)?;
     }
-    footer(editor.footer(), (nid, nid), 0, is_directory)?;
+    set_footer(editor.footer(), nid, nid, 0, is_directory)?;
     editor
         .set_i_generation(checkpoint::version(sb))?
         .set_i_xattr_nid(fit(xattr_nid.unwrap_or(0))?)?;
@@ -206,12 +201,8 @@ pub(crate) fn write(
     if let Some(xattr_nid) = xattr_nid {
         let mut bytes = zeros(BLOCK);
         let mut editor = F2fsXattrNode::edit(&mut bytes, place(xattr_nid, 0), view.path());
-        footer(
-            editor.footer(),
-            (xattr_nid, nid),
-            F2FS_XATTR_NODE_OFFSET,
-            is_directory,
-        )?;
+        let offset = F2FS_XATTR_NODE_OFFSET;
+        set_footer(editor.footer(), xattr_nid, nid, offset, is_directory)?;
         editor.set_xattrs_rest(rest_of_list)?.finish()?;
         out.put(plan.node_address(xattr_nid), &bytes)?;
     }

@@ -1,5 +1,5 @@
-//! The structures of the result. Each is built in zeros by its generated editor, and held to the
-//! checks of its header.
+//! The structures of the new file system. Each is built in a zeroed buffer by its generated editor,
+//! and validated by the checks in its header.
 
 pub(crate) mod checkpoint;
 pub(crate) mod directory;
@@ -14,7 +14,7 @@ use std::ops::Range;
 
 use blksight_spec::{Place, View};
 
-/// Where a structure lies in its container.
+/// The byte range of a structure in its container.
 fn span<'a>(view: Option<impl View<'a>>) -> Range<usize> {
     view.map_or(0..0, |view| {
         let node = view.node();

@@ -9,7 +9,7 @@ use blksight_spec::{Path, Place, View};
 use super::geometry::{Geometry, SEGMENT};
 use crate::{Error, Options, Result, fit};
 
-const MAKER: &[u8] = concat!("blksight ", env!("CARGO_PKG_VERSION")).as_bytes();
+const CREATOR: &[u8] = concat!("blksight ", env!("CARGO_PKG_VERSION")).as_bytes();
 
 pub(crate) fn view(bytes: &[u8]) -> Result<F2fsSuperBlock<'_>> {
     Ok(F2fsSuperBlock::parse(bytes, Place::default(), Path::ROOT)?)
@@ -17,11 +17,9 @@ pub(crate) fn view(bytes: &[u8]) -> Result<F2fsSuperBlock<'_>> {
 
 fn features(source: &Inventory, options: &Options) -> F2fsFeature {
     let mut features = F2fsFeature::SB_CHECKSUM;
-    features.set(
-        F2fsFeature::EXTRA_ATTR | F2fsFeature::INODE_CRTIME,
-        options.extra_attr,
-    );
-    // A kernel without quota mounts this only to read, so it is set only where it is needed.
+    let extra_attr = F2fsFeature::EXTRA_ATTR | F2fsFeature::INODE_CRTIME;
+    features.set(extra_attr, options.extra_attr);
+    // A kernel without quota support mounts this feature read-only, so set it only if needed.
     let has_projects = source.inodes.iter().any(|it| it.details.project != 0);
     features.set(F2fsFeature::PROJECT_QUOTA, has_projects);
     features
@@ -34,13 +32,13 @@ pub(crate) fn build(
     options: &Options,
 ) -> Result<Vec<u8>> {
     let uuid = u128::from_str_radix(&source.summary.uuid.replace('-', ""), 16)
-        .map_err(|error| Error::Internal(format!("the UUID is not one: {error}")))?;
+        .map_err(|error| Error::Internal(format!("the UUID is invalid: {error}")))?;
     let label: Vec<_> = source.summary.label.encode_utf16().map(u64::from).collect();
     let (log_sector, main) = (sector_size.ilog2(), geometry.main());
     let mut bytes = vec![0; F2fsSuperBlock::FIXED_SIZE];
     F2fsSuperBlock::edit(&mut bytes, Place::default(), Path::ROOT)
         .set_magic(fit(F2FS_MAGIC)?)?
-        // The release of f2fs-tools whose format this is.
+        // The release of f2fs-tools that writes this format.
         .set_major_ver(1)?
         .set_minor_ver(15)?
         .set_log_sectorsize(log_sector)?
@@ -70,8 +68,8 @@ pub(crate) fn build(
         .set_uuid(&uuid.to_be_bytes())?
         .set_volume_name(&label)?
         .set_cp_payload(fit(geometry.payload)?)?
-        .set_version(MAKER)?
-        .set_init_version(MAKER)?
+        .set_version(CREATOR)?
+        .set_init_version(CREATOR)?
         .set_feature(features(source, options))?
         .finish()?;
     Ok(bytes)

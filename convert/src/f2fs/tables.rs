@@ -1,4 +1,4 @@
-//! What lies before the main area: the NAT, the SIT and the summaries.
+//! The tables before the main area: the NAT, the SIT and the summaries (SSA).
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -12,19 +12,20 @@ use blksight_spec::f2fs::{
 
 use super::geometry::{Geometry, SEGMENT};
 use super::{checkpoint, place, span};
-use crate::disk::pieces;
+use crate::disk::chunks;
 use crate::stage::Stager;
-use crate::{BLOCK, Plan, Result, fit, index, length, zeros};
+use crate::{BLOCK, Plan, Result, fit, length, to_usize, zeros};
 
-/// Blocks whose addresses lie side by side in one node.
-pub(crate) struct Owned {
+/// Consecutive blocks whose addresses are in consecutive slots of one node.
+pub(crate) struct OwnedBlocks {
     pub(super) blocks: Range<u64>,
     pub(super) nid: u64,
-    /// The slot of the first.
+    /// The slot of the first block.
     pub(super) slot: u64,
 }
 
-/// How many blocks [`write`] writes and the superblock takes, for so many nodes and used segments.
+/// The number of blocks for the superblock and for all that [`write`] writes, given the number of
+/// nodes and of used segments.
 pub(crate) fn blocks(geometry: &Geometry, nodes: u64, segments: u64) -> u64 {
     1 + F2FS_PACKS * checkpoint::pack_blocks(geometry)
         + geometry.main_segments.div_ceil(F2FS_SITS_PER_BLOCK)
@@ -33,15 +34,15 @@ pub(crate) fn blocks(geometry: &Geometry, nodes: u64, segments: u64) -> u64 {
 }
 
 /// The log and the valid blocks of each segment that is not free.
-type Segments = BTreeMap<u64, (F2fsLog, Vec<Owned>)>;
+type Segments = BTreeMap<u64, (F2fsLog, Vec<OwnedBlocks>)>;
 
 pub(crate) fn write(
     plan: &Plan<'_>,
     sb: &F2fsSuperBlock<'_>,
-    data: Vec<Owned>,
+    data: Vec<OwnedBlocks>,
     out: &mut Stager<'_>,
 ) -> Result<()> {
-    let nodes = plan.node_places().map(|(nid, blocks)| Owned {
+    let nodes = plan.node_ranges().map(|(nid, blocks)| OwnedBlocks {
         blocks,
         nid,
         slot: 0,
@@ -52,7 +53,7 @@ pub(crate) fn write(
         for (number, blocks) in plan.geometry.by_segment(&owned.blocks) {
             let slot = owned.slot + (blocks.start - owned.blocks.start);
             let (_, parts) = segments.entry(number).or_insert((log, Vec::new()));
-            parts.push(Owned {
+            parts.push(OwnedBlocks {
                 blocks,
                 slot,
                 ..owned
@@ -60,28 +61,24 @@ pub(crate) fn write(
         }
     }
     checkpoint::write(plan, sb, segments.len() as u64, out)?;
-    summaries(&plan.geometry, sb, &segments, out)?;
-    segments.extend(
-        (0..)
-            .zip(&plan.logs)
-            .map(|(log, at)| (*at, (F2fsLog(log), Vec::new()))),
-    );
-    sit(&plan.geometry, sb, &segments, out)?;
-    nat(plan, sb, out)
+    write_summaries(&plan.geometry, sb, &segments, out)?;
+    for (log, segment) in (0..).zip(&plan.logs) {
+        segments.insert(*segment, (F2fsLog(log), Vec::new()));
+    }
+    write_sit(&plan.geometry, sb, &segments, out)?;
+    write_nat(plan, sb, out)
 }
 
-fn nat(plan: &Plan<'_>, sb: &F2fsSuperBlock<'_>, out: &mut Stager<'_>) -> Result<()> {
-    // The id 0 is none. The next two are taken, and have the address 1.
+fn write_nat(plan: &Plan<'_>, sb: &F2fsSuperBlock<'_>, out: &mut Stager<'_>) -> Result<()> {
+    // Node id 0 is unused. Ids 1 and 2 are reserved, and have the address 1.
     let reserved = (0..F2FS_ROOT_INODE).map(|nid| (nid, nid.min(1)));
     let mut entries = reserved.chain(plan.files.iter().flat_map(|file| {
         (file.nid..file.nid + file.nodes).map(|nid| (file.nid, plan.node_address(nid)))
     }));
     for number in 0..(F2FS_ROOT_INODE + plan.nodes()).div_ceil(F2FS_NATS_PER_BLOCK) {
         let (mut block, at) = (zeros(BLOCK), place(number, number * F2FS_NATS_PER_BLOCK));
-        for (bytes, (ino, address)) in block
-            .chunks_exact_mut(F2fsNatEntry::FIXED_SIZE)
-            .zip(&mut entries)
-        {
+        let slots = block.chunks_exact_mut(F2fsNatEntry::FIXED_SIZE);
+        for (bytes, (ino, address)) in slots.zip(&mut entries) {
             F2fsNatEntry::edit(bytes, at, sb.path())
                 .set_ino(fit(ino)?)?
                 .set_block_addr(fit(address)?)?;
@@ -92,35 +89,35 @@ fn nat(plan: &Plan<'_>, sb: &F2fsSuperBlock<'_>, out: &mut Stager<'_>) -> Result
     Ok(())
 }
 
-fn sit(
+fn write_sit(
     geometry: &Geometry,
     sb: &F2fsSuperBlock<'_>,
     segments: &Segments,
     out: &mut Stager<'_>,
 ) -> Result<()> {
-    for (number, range) in (0..).zip(pieces(0..geometry.main_segments, F2FS_SITS_PER_BLOCK)) {
+    for (number, range) in (0..).zip(chunks(0..geometry.main_segments, F2FS_SITS_PER_BLOCK)) {
         let (mut block, at) = (zeros(BLOCK), place(number, range.start));
         for (segment, (log, parts)) in segments.range(range) {
             let (mut map, mut count) = (zeros(SEGMENT / 8), 0);
             for part in parts {
                 count += length(&part.blocks);
-                for bit in part.blocks.clone().map(|block| index(block % SEGMENT)) {
+                for bit in part.blocks.clone().map(|block| to_usize(block % SEGMENT)) {
                     map[bit / 8] |= 0x80 >> (bit % 8);
                 }
             }
-            let bytes = &mut block[index(segment - at.index) * F2fsSitEntry::FIXED_SIZE..];
+            let bytes = &mut block[to_usize(segment - at.index) * F2fsSitEntry::FIXED_SIZE..];
             F2fsSitEntry::edit(bytes, at, sb.path())
                 .set_vblocks(fit(log.0 << F2FS_SIT_LOG_SHIFT | count)?)?
                 .set_valid_map(&map)?;
         }
-        // The count differs from the bitmap if a block was given out twice.
+        // This check fails if a block was allocated twice: the count then differs from the bitmap.
         F2fsSitBlock::parse(&block, at, sb.path())?.check()?;
         out.put(geometry.sit() + number, &block)?;
     }
     Ok(())
 }
 
-fn summaries(
+fn write_summaries(
     geometry: &Geometry,
     sb: &F2fsSuperBlock<'_>,
     segments: &Segments,
@@ -134,43 +131,38 @@ fn summaries(
             .set_ofs_in_node(fit(slot)?)?;
         Ok(bytes)
     };
-    // There is an entry for every block of data, so each is the union of two that are built once.
+    // Every data block has an entry. For speed, each is the OR of a prebuilt slot and node id.
     let slots = (0..F2FS_NODE_WORDS)
         .map(|slot| entry(0, slot))
         .collect::<Result<Vec<_>>>()?;
     let blank = zeros(BLOCK);
-    let start = span(
-        F2fsSummaryBlock::parse(&blank, place(0, 0), sb.path())?
-            .entries()?
-            .get(0)?,
-    )
-    .start;
+    let blank_view = F2fsSummaryBlock::parse(&blank, place(0, 0), sb.path())?;
+    let start = span(blank_view.entries()?.get(0)?).start;
     for (number, (log, parts)) in segments {
         let (mut block, address) = (blank.clone(), geometry.ssa() + number);
         let has_nodes = *log == F2fsLog::WARM_NODE;
         let (entries, _) = block[start..].as_chunks_mut::<SIZE>();
         for part in parts {
-            let entries =
-                &mut entries[index(part.blocks.start % SEGMENT)..][..index(length(&part.blocks))];
+            let entries = &mut entries[to_usize(part.blocks.start % SEGMENT)..]
+                [..to_usize(length(&part.blocks))];
             if has_nodes {
                 for (bytes, nid) in entries.iter_mut().zip(part.nid..) {
                     *bytes = entry(nid, 0)?;
                 }
             } else {
-                entries.copy_from_slice(&slots[index(part.slot)..][..entries.len()]);
+                entries.copy_from_slice(&slots[to_usize(part.slot)..][..entries.len()]);
                 let node = entry(part.nid, 0)?;
                 for bytes in entries {
                     *bytes = std::array::from_fn(|i| bytes[i] | node[i]);
                 }
             }
         }
-        F2fsSummaryBlock::edit(&mut block, place(address, *number), sb.path()).set_entry_type(
-            if has_nodes {
-                F2fsSummaryType::NODE
-            } else {
-                F2fsSummaryType::DATA
-            },
-        )?;
+        let entry_type = match has_nodes {
+            true => F2fsSummaryType::NODE,
+            false => F2fsSummaryType::DATA,
+        };
+        F2fsSummaryBlock::edit(&mut block, place(address, *number), sb.path())
+            .set_entry_type(entry_type)?;
         out.put(address, &block)?;
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! The nodes between an inode and its blocks.
+//! The direct and indirect nodes that map a file's blocks.
 
 use std::ops::Range;
 
@@ -8,68 +8,64 @@ use blksight_spec::f2fs::{
 };
 use blksight_spec::{Editor, View};
 
-use super::inode::Room;
+use super::inode::InodeLimits;
 use super::place;
-use super::tables::Owned;
-use crate::plan::content::{Fill, Run};
-use crate::{BLOCK, Result, fit, index, length, zeros};
+use super::tables::OwnedBlocks;
+use crate::plan::content::{Origin, Run};
+use crate::{BLOCK, Result, fit, length, to_usize, zeros};
 
-/// The height of each node that an inode can point to. One of height zero has addresses.
+/// The height of each node that an inode points to. A direct node has height zero.
 pub(super) const TOP_HEIGHTS: [u32; 5] = [0, 0, 1, 1, 2];
 
-/// The most blocks that Linux lets a file have. It does not count those that the inode maps.
-pub(crate) const MAX_BLOCKS: u64 = 2 * reach(0) + 2 * reach(1) + reach(2);
+/// Linux's limit on the blocks of a file. Linux leaves out those that the inode itself maps.
+pub(crate) const MAX_BLOCKS: u64 = 2 * blocks_mapped(0) + 2 * blocks_mapped(1) + blocks_mapped(2);
 
-/// How many blocks a node maps.
-const fn reach(height: u32) -> u64 {
+/// The number of blocks that a node of this height maps.
+const fn blocks_mapped(height: u32) -> u64 {
     F2FS_NODE_WORDS.pow(height + 1)
 }
 
-/// How many nodes a full subtree has.
-fn size(height: u32) -> u64 {
+/// The number of nodes in a full subtree of this height.
+fn subtree_nodes(height: u32) -> u64 {
     (0..=height).map(|level| F2FS_NODE_WORDS.pow(level)).sum()
 }
 
 pub(crate) struct Node {
-    /// The position of its parent in the list, unless that is the inode.
+    /// The index of the parent in the list of nodes, or `None` if the parent is the inode.
     parent: Option<usize>,
-    /// Which of its parent's pointers leads to it.
+    /// The index of the parent's pointer to this node.
     slot: usize,
     height: u32,
-    /// Its number in a file without holes, counted depth first.
+    /// The node's number in a file without holes, counted depth first.
     offset: u64,
-    /// The first block of the file that it maps.
+    /// The first logical block that the node maps.
     first: u64,
 }
 
-/// The runs that meet some blocks of their file.
-fn within<'a>(runs: &'a [Run], blocks: &Range<u64>) -> &'a [Run] {
+/// The runs that overlap a range of logical blocks.
+fn overlapping<'a>(runs: &'a [Run], blocks: &Range<u64>) -> &'a [Run] {
     let runs = &runs[runs.partition_point(|run| run.end() <= blocks.start)..];
     &runs[..runs.partition_point(|run| run.logical < blocks.end)]
 }
 
-/// The nodes that it takes to map `runs`, depth first.
-pub(crate) fn nodes(runs: &[Run], room: &Room) -> Vec<Node> {
+/// The nodes needed to map `runs`, in depth-first order.
+pub(crate) fn nodes(runs: &[Run], limits: &InodeLimits) -> Vec<Node> {
     let mut nodes = Vec::new();
-    descend(
-        runs,
-        None,
-        (1, room.addresses),
-        &mut TOP_HEIGHTS.into_iter(),
-        &mut nodes,
-    );
+    let heights = &mut TOP_HEIGHTS.into_iter();
+    collect_nodes(runs, None, 1, limits.addresses, heights, &mut nodes);
     nodes
 }
 
-fn descend(
+fn collect_nodes(
     runs: &[Run],
     parent: Option<usize>,
-    (mut offset, mut first): (u64, u64),
+    mut offset: u64,
+    mut first: u64,
     heights: &mut dyn Iterator<Item = u32>,
     nodes: &mut Vec<Node>,
 ) {
     for (slot, height) in heights.enumerate() {
-        let runs = within(runs, &(first..first + reach(height)));
+        let runs = overlapping(runs, &(first..first + blocks_mapped(height)));
         if !runs.is_empty() {
             nodes.push(Node {
                 parent,
@@ -79,17 +75,13 @@ fn descend(
                 first,
             });
             if let Some(below) = height.checked_sub(1) {
-                let heights = &mut std::iter::repeat_n(below, index(F2FS_NODE_WORDS));
-                descend(
-                    runs,
-                    Some(nodes.len() - 1),
-                    (offset + 1, first),
-                    heights,
-                    nodes,
-                );
+                let heights = &mut std::iter::repeat_n(below, to_usize(F2FS_NODE_WORDS));
+                let parent = Some(nodes.len() - 1);
+                collect_nodes(runs, parent, offset + 1, first, heights, nodes);
             }
         }
-        (offset, first) = (offset + size(height), first + reach(height));
+        offset += subtree_nodes(height);
+        first += blocks_mapped(height);
     }
 }
 
@@ -97,36 +89,36 @@ fn descend(
 pub(super) struct Tree<'a> {
     pub(super) runs: &'a [Run],
     pub(super) nodes: Vec<Node>,
-    /// The id of the first of those.
+    /// The node id of `nodes[0]`. The others follow in order.
     pub(super) first_nid: u64,
 }
 
 impl Tree<'_> {
-    /// The addresses of some blocks of the file, up to the last that it has, for node `nid` to hold.
+    /// The address array of node `nid`, which maps the logical `blocks`. It omits a trailing hole.
     pub(super) fn addresses(
         &self,
         nid: u64,
         blocks: Range<u64>,
-        owned: &mut Vec<Owned>,
+        owned: &mut Vec<OwnedBlocks>,
     ) -> Vec<u64> {
         let mut words = Vec::new();
-        for run in within(self.runs, &blocks) {
+        for run in overlapping(self.runs, &blocks) {
             let part = run.logical.max(blocks.start)..run.end().min(blocks.end);
             let slot = part.start - blocks.start;
-            words.resize(index(slot), 0);
-            if run.fill == Fill::Reserved {
-                words.resize(index(slot + length(&part)), F2FS_NEW_ADDR);
+            words.resize(to_usize(slot), 0);
+            if run.origin == Origin::Reserved {
+                words.resize(to_usize(slot + length(&part)), F2FS_NEW_ADDR);
             } else {
                 let address = run.address + (part.start - run.logical);
                 let blocks = address..address + length(&part);
                 words.extend(blocks.clone());
-                owned.push(Owned { blocks, nid, slot });
+                owned.push(OwnedBlocks { blocks, nid, slot });
             }
         }
         words
     }
 
-    /// The ids that a node points to, or the inode.
+    /// The node ids that `parent` points to. `None` means the inode.
     pub(super) fn children(&self, parent: Option<usize>, slots: usize) -> Vec<u64> {
         let mut words = vec![0; slots];
         for (nid, node) in (self.first_nid..).zip(&self.nodes) {
@@ -141,40 +133,32 @@ impl Tree<'_> {
         &self,
         position: usize,
         inode: &F2fsInode<'_>,
-        owned: &mut Vec<Owned>,
+        owned: &mut Vec<OwnedBlocks>,
     ) -> Result<Vec<u8>> {
         let (node, nid) = (&self.nodes[position], self.first_nid + position as u64);
-        let (words, ty) = match node.height {
-            0 => (
-                self.addresses(nid, node.first..node.first + reach(0), owned),
-                F2fsDirectNode::TYPE,
-            ),
-            1 => (
-                self.children(Some(position), index(F2FS_NODE_WORDS)),
-                F2fsIndirectNode::TYPE,
-            ),
-            _ => (
-                self.children(Some(position), index(F2FS_NODE_WORDS)),
-                F2fsDoubleIndirectNode::TYPE,
-            ),
+        let words = match node.height {
+            0 => self.addresses(nid, node.first..node.first + blocks_mapped(0), owned),
+            _ => self.children(Some(position), to_usize(F2FS_NODE_WORDS)),
+        };
+        let ty = match node.height {
+            0 => F2fsDirectNode::TYPE,
+            1 => F2fsIndirectNode::TYPE,
+            _ => F2fsDoubleIndirectNode::TYPE,
         };
         let (mut block, at) = (zeros(BLOCK), place(nid, node.first));
         let mut editor = F2fsNode::edit(&mut block, at, inode.path());
-        let ids = (nid, inode.node().place().id);
-        footer(
-            editor.set_words(&words)?.footer(),
-            ids,
-            node.offset,
-            inode.is_directory(),
-        )?;
+        let (ino, is_directory) = (inode.node().place().id, inode.is_directory());
+        editor.set_words(&words)?;
+        set_footer(editor.footer(), nid, ino, node.offset, is_directory)?;
         ty.parse(&block, at, inode.path())?.check()?;
         Ok(block)
     }
 }
 
-pub(super) fn footer<'a>(
+pub(super) fn set_footer<'a>(
     mut footer: Editor<'a, F2fsNodeFooter<'a>>,
-    (nid, ino): (u64, u64),
+    nid: u64,
+    ino: u64,
     offset: u64,
     is_directory: bool,
 ) -> Result<()> {

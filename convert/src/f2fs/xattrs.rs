@@ -12,7 +12,7 @@ use crate::{Result, fit};
 
 const WORD: u64 = size_of::<u32>() as u64;
 
-/// The index that stands for the prefix of a name, and the rest of it.
+/// Splits a name into the index of its namespace and the rest. `None` if F2FS lacks the namespace.
 pub(crate) fn split(name: &[u8]) -> Option<(F2fsXattrIndex, &[u8])> {
     let prefixes = [
         ("user.", F2fsXattrIndex::USER),
@@ -32,18 +32,15 @@ fn acl(entries: &[AclEntry]) -> Result<Vec<u8>> {
             .set_tag(AclTag(entry.tag.into()))?
             .set_permissions(entry.permissions)?
             .set_id(entry.id)?;
-        value.extend(
-            AclCompactEntry::parse(&bytes, Place::default(), Path::ROOT)?
-                .node()
-                .bytes(),
-        );
+        let view = AclCompactEntry::parse(&bytes, Place::default(), Path::ROOT)?;
+        value.extend(view.node().bytes());
     }
     AclList::parse(&value, Place::default(), Path::ROOT)?.check()?;
     Ok(value)
 }
 
-/// The list with the word that ends it, or nothing if it has no entry. It leaves out what F2FS has
-/// no index for. `None` if an inode and one further node cannot hold it.
+/// Encodes the attributes with a terminating zero word, and skips namespaces that F2FS lacks. The
+/// list is empty if there is no entry, and `None` if it does not fit the inode and one more node.
 pub(crate) fn list(attributes: &[Attribute]) -> Result<Option<Vec<u8>>> {
     let mut entries = Vec::new();
     for attribute in attributes {
@@ -72,18 +69,14 @@ pub(crate) fn list(attributes: &[Attribute]) -> Result<Option<Vec<u8>>> {
     if entries.is_empty() {
         return Ok(Some(entries));
     }
-    let mut list = [
-        vec![0; F2fsXattrList::FIXED_SIZE],
-        entries,
-        crate::zeros(WORD),
-    ]
-    .concat();
+    let header = vec![0; F2fsXattrList::FIXED_SIZE];
+    let mut list = [header, entries, crate::zeros(WORD)].concat();
     F2fsXattrList::edit(&mut list, Place::default(), Path::ROOT)
         .set_h_magic(fit(F2FS_XATTR_MAGIC)?)?
         .set_h_refcount(1)?
         .finish()?;
-    let room = (F2FS_DEFAULT_INLINE_XATTR_WORDS + F2FS_NODE_WORDS) * WORD;
-    Ok((list.len() as u64 <= room).then_some(list))
+    let capacity = (F2FS_DEFAULT_INLINE_XATTR_WORDS + F2FS_NODE_WORDS) * WORD;
+    Ok((list.len() as u64 <= capacity).then_some(list))
 }
 
 pub(crate) fn needs_node(list: &[u8]) -> bool {

@@ -1,4 +1,4 @@
-//! Which blocks each file will have, and which of them stay where they are.
+//! The blocks of each file, and whether they stay in place or are copied.
 
 use std::ops::Range;
 use std::panic::resume_unwind;
@@ -6,33 +6,33 @@ use std::{io, thread};
 
 use blksight_introspect::{Inode, Kind};
 
-use super::space::Pool;
-use crate::disk::Window;
+use super::space::FreeList;
+use crate::disk::TargetVolume;
 use crate::{BLOCK, Blocks, Result, length};
 
-/// Each file costs one small read, and storage answers several at once as fast as one.
+/// Threads that read files' last blocks. Storage serves several small reads as fast as one.
 const READERS: usize = 8;
 
-/// Where the bytes of a run come from.
+/// Where the data of a run comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Fill {
-    /// They are in place.
+pub(crate) enum Origin {
+    /// The data stays where it is.
     Kept,
-    /// From this block of the source on.
+    /// The data is copied from the source, starting at this block.
     Copied(u64),
-    /// From the inventory: the names of a directory, or what was inline.
+    /// The data is built from the inventory: directory entries, or data that was inline.
     Built,
-    /// Nowhere. F2FS counts the blocks as the file's, reads them as zeros, and gives them no place.
+    /// There is no data. F2FS charges the blocks to the file and reads zeros, but allocates none.
     Reserved,
 }
 
-/// Blocks that lie side by side both in a file and in the volume.
+/// Blocks that are consecutive both in a file and in the volume.
 #[derive(Clone, Copy)]
 pub(crate) struct Run {
     pub(crate) logical: u64,
     pub(crate) blocks: u64,
     pub(crate) address: u64,
-    pub(crate) fill: Fill,
+    pub(crate) origin: Origin,
 }
 
 impl Run {
@@ -41,7 +41,7 @@ impl Run {
             logical,
             blocks,
             address: 0,
-            fill: Fill::Built,
+            origin: Origin::Built,
         }
     }
 
@@ -49,50 +49,50 @@ impl Run {
         self.logical + self.blocks
     }
 
-    pub(crate) fn place(&self) -> Range<u64> {
+    pub(crate) fn addresses(&self) -> Range<u64> {
         self.address..self.address + self.blocks
     }
 
     pub(crate) fn is_new(&self) -> bool {
-        matches!(self.fill, Fill::Copied(_) | Fill::Built)
+        matches!(self.origin, Origin::Copied(_) | Origin::Built)
     }
 
-    /// The part of a kept run that lies in `place`, if there is one.
-    fn part(&self, place: Range<u64>, fill: Fill) -> Option<Self> {
-        (!place.is_empty()).then(|| Self {
-            logical: self.logical + (place.start - self.address),
-            blocks: length(&place),
-            address: place.start,
-            fill,
+    /// The part of a kept run at the addresses `blocks`, or `None` if that range is empty.
+    fn part(&self, blocks: Range<u64>, origin: Origin) -> Option<Self> {
+        (!blocks.is_empty()).then(|| Self {
+            logical: self.logical + (blocks.start - self.address),
+            blocks: length(&blocks),
+            address: blocks.start,
+            origin,
         })
     }
 
-    /// Adds it to `runs`, with whatever it keeps in `places` to be copied instead.
-    pub(super) fn evict(self, places: &Blocks, runs: &mut Vec<Self>) {
-        if self.fill != Fill::Kept {
+    /// Appends the run to `runs`, with any kept blocks that are in `forbidden` marked for copying.
+    pub(super) fn evict(self, forbidden: &Blocks, runs: &mut Vec<Self>) {
+        if self.origin != Origin::Kept {
             return runs.push(self);
         }
-        let mut rest = self.place();
-        for hit in places.overlapping(self.place()) {
+        let mut rest = self.addresses();
+        for hit in forbidden.overlapping(self.addresses()) {
             let hit = hit.start.max(rest.start)..hit.end.min(rest.end);
-            runs.extend(self.part(rest.start..hit.start, Fill::Kept));
+            runs.extend(self.part(rest.start..hit.start, Origin::Kept));
             rest.start = hit.end;
-            runs.extend(self.part(hit.clone(), Fill::Copied(hit.start)));
+            runs.extend(self.part(hit.clone(), Origin::Copied(hit.start)));
         }
-        runs.extend(self.part(rest, Fill::Kept));
+        runs.extend(self.part(rest, Origin::Kept));
     }
 
-    /// Adds it to `runs`, with a place from `pool` if it needs one.
-    pub(super) fn settle(mut self, pool: &mut Pool, runs: &mut Vec<Self>) -> Result<()> {
+    /// Appends the run to `runs`, and allocates its blocks from `pool` if it needs new ones.
+    pub(super) fn allocate(mut self, pool: &mut FreeList, runs: &mut Vec<Self>) -> Result<()> {
         if !self.is_new() {
             runs.push(self);
             return Ok(());
         }
-        for place in pool.take(self.blocks)? {
-            (self.address, self.blocks) = (place.start, length(&place));
+        for range in pool.take(self.blocks)? {
+            (self.address, self.blocks) = (range.start, length(&range));
             runs.push(self);
             self.logical += self.blocks;
-            if let Fill::Copied(from) = &mut self.fill {
+            if let Origin::Copied(from) = &mut self.origin {
                 *from += self.blocks;
             }
         }
@@ -100,66 +100,65 @@ impl Run {
     }
 }
 
-/// The runs of a file or a symlink that is not inline, as if all of its blocks could stay.
+/// The runs of a file or symlink that is not inline, assuming that all its blocks can stay.
 pub(super) fn runs(file: &Inode) -> Vec<Run> {
     let inline = file.details.inline.len() as u64;
     let mut runs = vec![Run::built(0, inline.div_ceil(BLOCK))];
-    for stretch in &file.details.stretches {
-        let (logical, blocks) = (stretch.offset / BLOCK, stretch.len / BLOCK);
-        // Data past the end would show once the file grew.
-        let within = file.stat.size.div_ceil(BLOCK).saturating_sub(logical);
-        let written = if stretch.is_unwritten {
-            0
-        } else {
-            blocks.min(within)
+    for extent in &file.details.stretches {
+        let (logical, blocks) = (extent.offset / BLOCK, extent.len / BLOCK);
+        // Data past the end of the file would become visible if the file grew.
+        let before_eof = file.stat.size.div_ceil(BLOCK).saturating_sub(logical);
+        let written = match extent.is_unwritten {
+            true => 0,
+            false => blocks.min(before_eof),
         };
         runs.push(Run {
             logical,
             blocks: written,
-            address: stretch.start / BLOCK,
-            fill: Fill::Kept,
+            address: extent.start / BLOCK,
+            origin: Origin::Kept,
         });
         runs.push(Run {
             logical: logical + written,
             blocks: blocks - written,
             address: 0,
-            fill: Fill::Reserved,
+            origin: Origin::Reserved,
         });
     }
     runs.retain(|run| run.blocks > 0);
     runs
 }
 
-/// The last blocks of files that have something other than zeros past the end. F2FS would show it
-/// once the file grew, and the source's block cannot be touched.
-pub(super) fn soiled_tails(files: &[Inode], window: Window<'_>) -> Result<Blocks> {
+/// Finds the last blocks of files that have non-zero bytes past the end of the file. F2FS would
+/// expose those if the file grew. The source's blocks must not be changed, so these are copied.
+pub(super) fn nonzero_tails(files: &[Inode], target: TargetVolume<'_>) -> Result<Blocks> {
     let end_of = |file: &Inode| {
         let size = file.stat.size;
-        let mut stretches = file.details.stretches.iter().rev();
-        let last = stretches.find(|it| it.offset < size && size < it.offset + it.len)?;
+        let mut extents = file.details.stretches.iter().rev();
+        let last = extents.find(|it| it.offset < size && size < it.offset + it.len)?;
         (!last.is_unwritten && file.stat.kind != Kind::Dir)
             .then(|| last.start + (size - last.offset))
     };
     let mut ends: Vec<_> = files.iter().filter_map(end_of).collect();
     ends.retain(|end| end % BLOCK != 0);
     ends.sort_unstable();
-    let clean = crate::zeros(BLOCK);
+    let zero_block = crate::zeros(BLOCK);
     let search = |ends: &[u64]| {
-        let mut soiled = Vec::new();
+        let mut tails = Vec::new();
         for &end in ends {
-            if !clean.starts_with(&window.bytes(end, BLOCK - end % BLOCK)?) {
-                soiled.push(end / BLOCK..end / BLOCK + 1);
+            if !zero_block.starts_with(&target.bytes(end, BLOCK - end % BLOCK)?) {
+                tails.push(end / BLOCK..end / BLOCK + 1);
             }
         }
-        io::Result::Ok(soiled)
+        io::Result::Ok(tails)
     };
     thread::scope(|scope| {
-        let shares = ends.chunks(ends.len() / READERS + 1);
-        let readers: Vec<_> = shares.map(|ends| scope.spawn(|| search(ends))).collect();
-        let mut soiled = Blocks::new();
+        let batches = ends.chunks(ends.len() / READERS + 1);
+        let readers: Vec<_> = batches.map(|ends| scope.spawn(|| search(ends))).collect();
+        let mut tails = Blocks::new();
         for reader in readers {
-            soiled.extend(reader.join().unwrap_or_else(|it| resume_unwind(it))?);
+            tails.extend(reader.join().unwrap_or_else(|it| resume_unwind(it))?);
         }
-        Ok(soiled)
+        Ok(tails)
     })
 }

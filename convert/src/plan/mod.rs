@@ -1,4 +1,4 @@
-//! Where everything will lie, worked out before the first write.
+//! Plans the location of every block before the first write.
 
 pub(crate) mod content;
 mod review;
@@ -10,21 +10,21 @@ use std::ops::Range;
 use blksight_introspect::{Inode, Inventory, Kind, Volume};
 use blksight_spec::f2fs::{F2FS_ROOT_INODE, F2fsLog};
 
-use crate::disk::Window;
+use crate::disk::TargetVolume;
 use crate::f2fs::geometry::{Geometry, SEGMENT};
-use crate::f2fs::inode::Room;
+use crate::f2fs::inode::InodeLimits;
 use crate::f2fs::{directory, superblock, tables, tree, xattrs};
-use crate::issue::{Concerns, refusal};
-use crate::{BLOCK, Blocks, Concern, Error, Result, Target, index, length, redo};
-use content::{Fill, Run};
+use crate::issue::{IssueList, refusal};
+use crate::{BLOCK, Blocks, Error, Issue, Result, Target, length, redo, to_usize};
+use content::{Origin, Run};
 use review::Review;
-use space::{Pool, Space};
+use space::{FreeList, SegmentPlan};
 
-/// What the result should be like.
+/// Options for the new file system.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
-    /// Whether it has the feature that holds birth times and project ids.
+    /// Whether to enable the `extra_attr` feature, which stores birth times and project ids.
     pub extra_attr: bool,
 }
 
@@ -34,11 +34,11 @@ impl Default for Options {
     }
 }
 
-/// What a plan comes to. Sizes are in bytes.
+/// The totals of a plan. Sizes are in bytes.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
-pub struct Figures {
-    /// How many inodes there are.
+pub struct PlanStats {
+    /// The number of inodes.
     pub inodes: u64,
     /// File data that stays where it is.
     pub kept: u64,
@@ -46,51 +46,48 @@ pub struct Figures {
     pub moved: u64,
     /// New nodes, directories and tables.
     pub metadata: u64,
-    /// How much of the above two is written twice, since the source is in its way.
+    /// The moved data and metadata that go through the redo log, and so are written twice.
     pub logged: u64,
-    /// What F2FS will have free for files.
+    /// The space that F2FS will have free for files.
     pub free: u64,
 }
 
-/// What becomes of one inode.
+/// The plan for one inode.
 pub(crate) struct File {
-    /// Its inode's node id. Those of its other nodes follow.
+    /// The inode's node id. The ids of the file's other nodes follow it.
     pub(crate) nid: u64,
     pub(crate) nodes: u64,
     pub(crate) is_inline: bool,
-    /// In the file's order.
+    /// Sorted by logical block.
     pub(crate) runs: Vec<Run>,
 }
 
 /// A conversion that is known to be possible.
 pub struct Plan<'a> {
-    pub(crate) window: Window<'a>,
+    pub(crate) target: TargetVolume<'a>,
     pub(crate) source: Inventory,
     pub(crate) geometry: Geometry,
     pub(crate) superblock: Vec<u8>,
-    pub(crate) room: Room,
+    pub(crate) limits: InodeLimits,
     /// One for each inode of the source.
     pub(crate) files: Vec<File>,
-    /// Nodes fill these in the order of their ids.
+    /// The segments for nodes, which fill them in the order of their ids.
     pub(crate) node_segments: Vec<u64>,
     /// The segment of each log.
     pub(crate) logs: Vec<u64>,
-    /// The blocks that cannot be written while the source lives.
+    /// The blocks that must not be written until the source is given up.
     pub(crate) busy: Blocks,
-    /// Those that neither file system has a use for.
-    pub(crate) spare: Pool,
-    figures: Figures,
-    notes: Vec<Concern>,
+    /// The blocks that neither file system uses, and that are available for the redo log.
+    pub(crate) spare: FreeList,
+    stats: PlanStats,
+    notes: Vec<Issue>,
 }
 
 fn too_little_space(blocks: u64, purpose: &str) -> Error {
     let mib = (blocks * BLOCK).div_ceil(1 << 20);
     let message = format!("it has too little space: {purpose} needs {mib} MiB more");
-    refusal(
-        "space",
-        message,
-        "delete files, or grow the volume and its file system",
-    )
+    let help = "delete files, or grow the volume and its file system";
+    refusal("space", message, help)
 }
 
 fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
@@ -98,48 +95,48 @@ fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
 }
 
 impl<'a> Plan<'a> {
-    /// Plans to convert `source`, which is what `volume` holds now. It only reads.
+    /// Plans to convert `source`, the file system that is on `volume` now. It writes nothing.
     pub fn new(
         disk: &'a dyn Target,
         volume: &'a Volume,
         source: Inventory,
         options: &Options,
     ) -> Result<Self> {
-        let window = Window { disk, volume };
-        let review = Review::of(&source, window, options)?;
+        let target = TargetVolume { disk, volume };
+        let review = Review::new(&source, target, options)?;
         review.refusals.refuse_if_any()?;
         let geometry = Geometry::new(source.summary.size / BLOCK)?;
         let superblock = superblock::build(&geometry, &source, disk.sector_size(), options)?;
-        let room = Room::new(&superblock::view(&superblock)?)?;
+        let limits = InodeLimits::new(&superblock::view(&superblock)?)?;
         let mut plan = Self {
-            files: outline(&source.inodes, &room)?,
+            files: plan_files(&source.inodes, &limits)?,
             busy: Blocks::new(),
             node_segments: Vec::new(),
             logs: Vec::new(),
-            spare: Pool::new([]),
-            figures: Figures::default(),
+            spare: FreeList::new([]),
+            stats: PlanStats::default(),
             notes: review.notes.0,
-            window,
+            target,
             source,
             geometry,
             superblock,
-            room,
+            limits,
         };
         plan.check_capacity()?;
         plan.find_busy_blocks();
         plan.evict_misplaced_data()?;
-        plan.place()?;
-        plan.make_room_for_log()?;
+        plan.allocate_blocks()?;
+        plan.reserve_log_space()?;
         Ok(plan)
     }
 
-    /// What it comes to.
-    pub fn figures(&self) -> Figures {
-        self.figures
+    /// The plan's totals.
+    pub fn stats(&self) -> PlanStats {
+        self.stats
     }
 
-    /// What the source has and the result will not. None of it changes what a file reads as.
-    pub fn notes(&self) -> &[Concern] {
+    /// The properties of the source that the conversion drops. None affects the content of a file.
+    pub fn notes(&self) -> &[Issue] {
         &self.notes
     }
 
@@ -158,31 +155,36 @@ impl<'a> Plan<'a> {
             .map_or(0, |last| last.nid + last.nodes - F2FS_ROOT_INODE)
     }
 
-    /// As the checkpoint counts them.
+    /// The checkpoint's `valid_block_count`, which includes nodes and reserved blocks.
     pub(crate) fn valid_blocks(&self) -> u64 {
         self.nodes() + self.blocks(|_| true)
     }
 
     pub(crate) fn node_address(&self, nid: u64) -> u64 {
         let number = nid - F2FS_ROOT_INODE;
-        let segment = self.node_segments[index(number / SEGMENT)];
+        let segment = self.node_segments[to_usize(number / SEGMENT)];
         self.geometry.segment(segment).start + number % SEGMENT
     }
 
-    /// The blocks of each segment of nodes that are in use.
-    pub(crate) fn node_places(&self) -> impl Iterator<Item = (u64, Range<u64>)> {
+    /// For each node segment, its first node id and its blocks in use.
+    pub(crate) fn node_ranges(&self) -> impl Iterator<Item = (u64, Range<u64>)> {
         let nids = F2FS_ROOT_INODE..F2FS_ROOT_INODE + self.nodes();
-        crate::disk::pieces(nids, SEGMENT).map(|nids| {
+        crate::disk::chunks(nids, SEGMENT).map(|nids| {
             let first = self.node_address(nids.start);
             (nids.start, first..first + length(&nids))
         })
     }
 
-    /// Where a mount looks for what `fsync` wrote after the checkpoint.
+    /// The block where a mount starts to look for nodes that `fsync` wrote after the checkpoint.
     pub(crate) fn recovery_block(&self) -> u64 {
-        self.geometry
-            .segment(self.logs[index(F2fsLog::WARM_NODE.0)])
-            .start
+        let segment = self.logs[to_usize(F2fsLog::WARM_NODE.0)];
+        self.geometry.segment(segment).start
+    }
+
+    /// The blocks of the file data that stays in place.
+    fn kept_ranges(&self) -> impl Iterator<Item = Range<u64>> {
+        let kept = self.runs().filter(|run| run.origin == Origin::Kept);
+        kept.map(Run::addresses)
     }
 
     fn check_capacity(&mut self) -> Result<()> {
@@ -195,46 +197,41 @@ impl<'a> Plan<'a> {
             let message = format!("its files need {nodes} nodes, and F2FS has room for {ids}");
             return Err(refusal("nodes", message, "delete files"));
         }
-        self.figures.inodes = self.files.len() as u64;
-        self.figures.free = (capacity - valid) * BLOCK;
+        self.stats.inodes = self.files.len() as u64;
+        self.stats.free = (capacity - valid) * BLOCK;
         Ok(())
     }
 
     fn find_busy_blocks(&mut self) {
         let used = take(&mut self.source.used);
-        let used = used
-            .iter()
-            .chain(&self.source.standing.backups)
-            .map(blocks_of);
-        // Data is among what is used, unless the source's own maps are wrong.
-        let data = self
-            .runs()
-            .filter(|run| run.fill == Fill::Kept)
-            .map(Run::place);
+        let backups = &self.source.standing.backups;
+        let used = used.iter().chain(backups).map(blocks_of);
+        // File data is already in `used`, unless the source's allocation maps are wrong.
+        let data = self.kept_ranges();
         let all = used.chain(data).chain(Some(0..self.geometry.main().start));
         self.busy = all.filter(|blocks| !blocks.is_empty()).collect();
     }
 
-    /// Data cannot stay outside the main area, or in a block that another file has kept.
+    /// Marks data for copying if it is outside the main area, in a backup superblock's place, in a
+    /// last block with a non-zero tail, or in a block that another file already keeps.
     fn evict_misplaced_data(&mut self) -> Result<()> {
         let main = self.geometry.main();
-        let mut taken = content::soiled_tails(&self.source.inodes, self.window)?;
+        let mut taken = content::nonzero_tails(&self.source.inodes, self.target)?;
         taken.extend([0..main.start, main.end..u64::MAX]);
         taken.extend(self.source.standing.backups.iter().map(blocks_of));
         for file in &mut self.files {
             for run in take(&mut file.runs) {
                 run.evict(&taken, &mut file.runs);
-                taken.extend((run.fill == Fill::Kept).then(|| run.place()));
+                taken.extend((run.origin == Origin::Kept).then(|| run.addresses()));
             }
         }
         Ok(())
     }
 
-    fn place(&mut self) -> Result<()> {
-        let kept = self.runs().filter(|run| run.fill == Fill::Kept);
-        let kept = kept.map(Run::place).collect();
-        let wanted = (self.blocks(Run::is_new), self.nodes());
-        let mut space = Space::arrange(&self.geometry, (&kept, &self.busy), wanted)
+    fn allocate_blocks(&mut self) -> Result<()> {
+        let kept = self.kept_ranges().collect();
+        let (data, nodes) = (self.blocks(Run::is_new), self.nodes());
+        let mut space = SegmentPlan::new(&self.geometry, &kept, &self.busy, data, nodes)
             .map_err(|segments| too_little_space(segments * SEGMENT, "F2FS"))?;
         let mut runs = Vec::new();
         for file in &mut self.files {
@@ -242,84 +239,73 @@ impl<'a> Plan<'a> {
                 run.evict(&space.cleared, &mut runs);
             }
             for run in runs.drain(..) {
-                run.settle(&mut space.data, &mut file.runs)?;
+                run.allocate(&mut space.data, &mut file.runs)?;
             }
         }
         (self.node_segments, self.logs) = (space.node_segments, space.logs);
-        self.figures.kept = self.blocks(|run| run.fill == Fill::Kept) * BLOCK;
-        self.figures.moved = self.blocks(|run| matches!(run.fill, Fill::Copied(_))) * BLOCK;
+        self.stats.kept = self.blocks(|run| run.origin == Origin::Kept) * BLOCK;
+        self.stats.moved = self.blocks(|run| matches!(run.origin, Origin::Copied(_))) * BLOCK;
         Ok(())
     }
 
-    fn make_room_for_log(&mut self) -> Result<()> {
-        let nodes = || self.node_places().map(|(_, place)| place);
-        let data = self.runs().filter(|run| run.fill != Fill::Reserved);
-        let census = space::census(
-            &self.geometry,
-            &data.map(Run::place).chain(nodes()).collect(),
-        );
-        let segments = census.iter().filter(|blocks| **blocks > 0).count() as u64;
+    fn reserve_log_space(&mut self) -> Result<()> {
+        let nodes = || self.node_ranges().map(|(_, blocks)| blocks);
+        let data = self.runs().filter(|run| run.origin != Origin::Reserved);
+        let valid = data.map(Run::addresses).chain(nodes()).collect();
+        let counts = space::count_per_segment(&self.geometry, &valid);
+        let segments = counts.iter().filter(|blocks| **blocks > 0).count() as u64;
         let tables = tables::blocks(&self.geometry, self.nodes(), segments);
 
         let (mut taken, mut logged) = (self.busy.clone(), tables);
-        for place in self
-            .runs()
-            .filter(|run| run.is_new())
-            .map(Run::place)
-            .chain(nodes())
-        {
-            let direct: u64 = self.busy.gaps(&place).map(|gap| length(&gap)).sum();
-            logged += length(&place) - direct;
-            taken.insert(place);
+        let new_data = self.runs().filter(|run| run.is_new()).map(Run::addresses);
+        for range in new_data.chain(nodes()) {
+            let direct: u64 = self.busy.gaps(&range).map(|gap| length(&gap)).sum();
+            logged += length(&range) - direct;
+            taken.insert(range);
         }
         taken.insert(self.recovery_block()..self.recovery_block() + 1);
-        self.spare = Pool::new(taken.gaps(&(0..self.geometry.blocks)));
+        self.spare = FreeList::new(taken.gaps(&(0..self.geometry.blocks)));
         let needed = redo::blocks(logged, self.source.standing.backups.len() as u64);
-        if let Some(lacking @ 1..) = needed.checked_sub(self.spare.blocks()) {
-            return Err(too_little_space(lacking, "the conversion"));
+        if let Some(missing @ 1..) = needed.checked_sub(self.spare.blocks()) {
+            return Err(too_little_space(missing, "the conversion"));
         }
-        let built = self.blocks(|run| run.fill == Fill::Built);
-        self.figures.metadata = (tables + self.nodes() + built) * BLOCK;
-        self.figures.logged = logged * BLOCK;
+        let built = self.blocks(|run| run.origin == Origin::Built);
+        self.stats.metadata = (tables + self.nodes() + built) * BLOCK;
+        self.stats.logged = logged * BLOCK;
         Ok(())
     }
 }
 
-/// The nodes and runs of each file, which do not depend on where anything lies.
-fn outline(inodes: &[Inode], room: &Room) -> Result<Vec<File>> {
+/// Works out the node ids and runs of each file, which do not depend on where blocks are allocated.
+fn plan_files(inodes: &[Inode], limits: &InodeLimits) -> Result<Vec<File>> {
     let (mut files, mut nid) = (Vec::with_capacity(inodes.len()), F2FS_ROOT_INODE);
-    let mut refusals = Concerns::default();
+    let mut refusals = IssueList::default();
     for inode in inodes {
         let is_inline = match inode.stat.kind {
-            // The checker cannot add to an inline root what it finds without a name.
-            Kind::Dir => !files.is_empty() && directory::slots(inode) <= room.inline_slots,
-            // A symlink needs a zero after its target.
+            // fsck.f2fs cannot reconnect lost files to an inline root directory.
+            Kind::Dir => !files.is_empty() && directory::slots(inode) <= limits.inline_slots,
+            // A symlink needs a terminating zero after its target.
             Kind::File | Kind::Symlink => {
-                inode.details.stretches.is_empty() && inode.stat.size < room.inline_bytes
+                inode.details.stretches.is_empty() && inode.stat.size < limits.inline_bytes
             }
             _ => false,
         };
         let runs = match inode.stat.kind {
             _ if is_inline => Vec::new(),
             Kind::Dir => {
-                let blocks = directory::Layout::of(inode, room).blocks.into_keys();
+                let blocks = directory::layout(inode, limits).into_keys();
                 blocks.map(|logical| Run::built(logical, 1)).collect()
             }
             _ => content::runs(inode),
         };
-        if runs
-            .last()
-            .is_some_and(|last| last.end() > tree::MAX_BLOCKS)
-        {
+        if runs.last().map_or(0, Run::end) > tree::MAX_BLOCKS {
             let message = "directories have too many names with the same hash";
-            refusals.add(
-                ("hash-collisions", message, "split them"),
-                Some(&inode.path),
-            );
+            let text = ("hash-collisions", message, "split them");
+            refusals.add(text, Some(&inode.path));
         }
         let list = xattrs::list(&inode.details.attributes)?.unwrap_or_default();
         let nodes =
-            1 + u64::from(xattrs::needs_node(&list)) + tree::nodes(&runs, room).len() as u64;
+            1 + u64::from(xattrs::needs_node(&list)) + tree::nodes(&runs, limits).len() as u64;
         files.push(File {
             nid,
             nodes,

@@ -1,22 +1,28 @@
-//! Everything in an inventory that cannot be carried over as it is.
+//! Finds everything in an inventory that F2FS cannot represent.
 
 use blksight_introspect::{Attribute, Caveat, Inode, Inventory, Kind, Time};
 
 use super::Options;
-use crate::disk::{CHUNK, Window, pieces};
+use crate::disk::{CHUNK, TargetVolume, chunks};
 use crate::f2fs::{inode, tree, xattrs};
-use crate::issue::{Concerns, Text};
+use crate::issue::{IssueList, IssueText};
 use crate::{BLOCK, Result};
 
 const MOVE_AWAY: &str = "copy them elsewhere and remove them, and copy them back afterwards";
 
+const DATA_CHECKSUMS: IssueText = (
+    "data-checksums",
+    "data checksums are dropped without being verified, so damage will no longer be detected",
+    "first run `btrfs check --check-data-csum` on the volume, or `btrfs scrub` in the guest",
+);
+
 #[derive(Default)]
 pub(super) struct Review {
-    pub(super) refusals: Concerns,
-    pub(super) notes: Concerns,
+    pub(super) refusals: IssueList,
+    pub(super) notes: IssueList,
 }
 
-fn refusal_for(caveat: Caveat) -> Text {
+fn refusal_for(caveat: Caveat) -> IssueText {
     match caveat {
         Caveat::Dirty => (
             "dirty",
@@ -26,7 +32,7 @@ fn refusal_for(caveat: Caveat) -> Text {
         Caveat::Errors => (
             "errors",
             "it is marked as having errors",
-            "repair it with its own checker",
+            "repair it with its own fsck",
         ),
         Caveat::Quota => (
             "quota",
@@ -36,16 +42,16 @@ fn refusal_for(caveat: Caveat) -> Text {
         Caveat::BadBlocks => (
             "bad-blocks",
             "it has a list of bad blocks, which F2FS would use",
-            "copy it to a sound disk, and empty the list with `e2fsck -L /dev/null`",
+            "copy it to a healthy disk, and empty the list with `e2fsck -L /dev/null`",
         ),
         Caveat::Seed => (
             "seed",
-            "it is a seed device, on which other file systems may rest",
+            "it is a seed device, which other file systems may depend on",
             "if none does, clear the mark with `btrfstune -f -S 0`",
         ),
         Caveat::RaidMember => (
             "raid-member",
-            "it is one leg of an md array or of a DRBD device",
+            "it is a member of an md array or of a DRBD device",
             "start the md array or the DRBD device, and convert that",
         ),
         Caveat::DefaultSubvolume => (
@@ -62,83 +68,70 @@ fn refusal_for(caveat: Caveat) -> Text {
 }
 
 impl Review {
-    pub(super) fn of(source: &Inventory, window: Window<'_>, options: &Options) -> Result<Self> {
+    pub(super) fn new(
+        source: &Inventory,
+        target: TargetVolume<'_>,
+        options: &Options,
+    ) -> Result<Self> {
         let mut review = Self::default();
-        review.whole(source, options);
+        review.check_file_system(source, options);
         for file in &source.inodes {
-            review.content(file, window)?;
-            review.attributes(file, options)?;
+            review.check_content(file, target)?;
+            review.check_attributes(file, options)?;
         }
         Ok(review)
     }
 
-    fn whole(&mut self, source: &Inventory, options: &Options) {
+    fn check_file_system(&mut self, source: &Inventory, options: &Options) {
         for caveat in &source.standing.caveats {
             match caveat {
-                Caveat::DataChecksums => self.notes.add(
-                    (
-                        "data-checksums",
-                        "the checksums of data are dropped unverified, so damage will no longer show",
-                        "first run `btrfs check --check-data-csum` on the volume, or `btrfs scrub` in the guest",
-                    ),
-                    None,
-                ),
+                Caveat::DataChecksums => self.notes.add(DATA_CHECKSUMS, None),
                 other => self.refusals.add(refusal_for(*other), None),
             }
         }
         let size = source.summary.block_size;
         if size != BLOCK {
-            let message = format!("its blocks have {size} bytes, and those of F2FS {BLOCK}");
+            let message = format!("its block size is {size} bytes, and F2FS needs {BLOCK}");
             let text = ("block-size", &*message, "copy the files instead");
             self.refusals.add(text, None);
         }
         if source.summary.label.contains(char::REPLACEMENT_CHARACTER) {
-            let message = "the label is not UTF-8, and loses the bytes that are not";
+            let message = "the label is not valid UTF-8, and its invalid bytes are lost";
             self.notes.add(("label", message, "change it first"), None);
         }
-        let is_dated = |file: &Inode| file.details.born != Time::default();
-        if !options.extra_attr && source.inodes.iter().any(is_dated) {
-            let text = (
-                "birth-times",
-                "birth times are dropped",
-                "leave out --no-extra-attr",
-            );
-            self.notes.add(text, None);
+        let has_birth_time = |file: &Inode| file.details.born != Time::default();
+        if !options.extra_attr && source.inodes.iter().any(has_birth_time) {
+            let (message, help) = ("birth times are dropped", "leave out --no-extra-attr");
+            self.notes.add(("birth-times", message, help), None);
         }
     }
 
-    fn content(&mut self, file: &Inode, window: Window<'_>) -> Result<()> {
+    fn check_content(&mut self, file: &Inode, target: TargetVolume<'_>) -> Result<()> {
         let (details, path) = (&file.details, Some(&file.path));
         let mut refuse = |text| self.refusals.add(text, path);
         if details.is_compressed {
             refuse((
                 "compressed",
                 "files have compressed extents",
-                "write them anew with `cp --reflink=never`, on a mount that does not compress",
+                "rewrite them with `cp --reflink=never`, on a mount that does not compress",
             ));
         }
         let last = details.stretches.last();
         let end = last.map_or(0, |last| last.offset.saturating_add(last.len));
         if file.stat.kind != Kind::Dir && end.max(file.stat.size) > tree::MAX_BLOCKS * BLOCK {
-            refuse((
-                "too-large",
-                "files are larger than the 3.9 TiB that F2FS allows",
-                MOVE_AWAY,
-            ));
+            let message = "files are larger than the 3.9 TiB that F2FS allows";
+            refuse(("too-large", message, MOVE_AWAY));
         }
-        if copies_differ(file, window)? {
+        if copies_differ(file, target)? {
             refuse((
                 "copies-differ",
                 "files have two copies that differ, of which F2FS would keep the first",
-                "run `btrfs scrub`, or write them anew if they have no checksums",
+                "run `btrfs scrub`, or rewrite them if they have no checksums",
             ));
         }
         if details.is_snapshot {
-            refuse((
-                "snapshot",
-                "it has snapshots",
-                "delete them with `btrfs subvolume delete`",
-            ));
+            let help = "delete them with `btrfs subvolume delete`";
+            refuse(("snapshot", "it has snapshots", help));
         } else if details.is_subvolume {
             let message = "subvolumes become plain directories, and none is read-only";
             let help = "change the mounts that use subvol= to bind mounts";
@@ -147,65 +140,63 @@ impl Review {
         Ok(())
     }
 
-    fn attributes(&mut self, file: &Inode, options: &Options) -> Result<()> {
+    fn check_attributes(&mut self, file: &Inode, options: &Options) -> Result<()> {
         let (details, path) = (&file.details, Some(&file.path));
         let mut refuse = |text| self.refusals.add(text, path);
         for flag in file.stat.flags.names() {
             match flag {
                 "encrypt" => refuse(("encrypted", "files are encrypted", MOVE_AWAY)),
-                "verity" => refuse(("verity", "files are sealed with fs-verity", MOVE_AWAY)),
-                "casefold" => refuse(("casefold", "directories fold case", MOVE_AWAY)),
+                "verity" => refuse(("verity", "files use fs-verity", MOVE_AWAY)),
+                "casefold" => refuse(("casefold", "directories are case-insensitive", MOVE_AWAY)),
                 _ if inode::flag(flag).is_none() => {
                     let message = format!("the flag {flag} is dropped");
-                    let help = "it only says how the source stores a file";
+                    let help = "it only affects how the source stores a file";
                     self.notes.add(("flag", &message, help), path);
                 }
                 _ => {}
             }
         }
         if details.project != 0 && !options.extra_attr {
-            refuse((
-                "project",
-                "files have project ids",
-                "leave out --no-extra-attr",
-            ));
+            let help = "leave out --no-extra-attr";
+            refuse(("project", "files have project ids", help));
         }
-        let (mut has_property, mut has_foreign) = (false, false);
+        let (mut has_property, mut has_unsupported) = (false, false);
         for attribute in &details.attributes {
             match attribute {
                 Attribute::Plain(name, _) if name.starts_with(b"btrfs.") => has_property = true,
-                Attribute::Plain(name, _) => has_foreign |= xattrs::split(name).is_none(),
+                Attribute::Plain(name, _) => has_unsupported |= xattrs::split(name).is_none(),
                 Attribute::AccessAcl(_) | Attribute::DefaultAcl(_) => {}
-                _ => has_foreign = true,
+                _ => has_unsupported = true,
             }
         }
         if has_property {
-            let help = "they only say how the source stores a file";
+            let help = "they only affect how the source stores a file";
             self.notes
                 .add(("property", "Btrfs properties are dropped", help), path);
         }
         let help = "save them with `getfattr -d -m -`, and remove them with `setfattr -x`";
-        if has_foreign {
+        if has_unsupported {
             let message = "files have extended attributes in a namespace that F2FS lacks";
             refuse(("xattr-namespace", message, help));
         }
         if xattrs::list(&details.attributes)?.is_none() {
-            let message = "files have more extended attributes than the 4 KiB that F2FS holds";
+            let message = "files have more extended attributes than the 4 KiB that F2FS allows";
             refuse(("xattr-size", message, help));
         }
         Ok(())
     }
 }
 
-/// The source would have read the other copy in place of a bad one.
-fn copies_differ(file: &Inode, window: Window<'_>) -> Result<bool> {
-    for stretch in file.details.stretches.iter().filter(|it| !it.is_unwritten) {
-        let Some(mirror) = stretch.mirror else {
+/// Whether the two copies of any DUP extent differ. The source could read the good copy in place of
+/// a bad one, but F2FS keeps only the first.
+fn copies_differ(file: &Inode, target: TargetVolume<'_>) -> Result<bool> {
+    for extent in file.details.stretches.iter().filter(|it| !it.is_unwritten) {
+        let Some(mirror) = extent.mirror else {
             continue;
         };
-        for piece in pieces(0..stretch.len, CHUNK) {
-            let read = |start| window.bytes(start + piece.start, crate::length(&piece));
-            if read(stretch.start)? != read(mirror)? {
+        for chunk in chunks(0..extent.len, CHUNK) {
+            let read = |start| target.bytes(start + chunk.start, crate::length(&chunk));
+            if read(extent.start)? != read(mirror)? {
                 return Ok(true);
             }
         }

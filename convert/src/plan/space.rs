@@ -1,7 +1,7 @@
-//! What each segment of the main area will be for.
+//! Assigns each segment of the main area to data, to nodes, to a log or to free space.
 //!
-//! A segment holds data or nodes, never both, and the cleaner needs some that hold nothing. The
-//! source knows none of this, so its data may have to leave the segments where it lies thinnest.
+//! A segment contains data or nodes, never both, and garbage collection needs some empty ones. The
+//! source has no such rules, so data may have to move out of the segments that have the least.
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;
@@ -10,13 +10,13 @@ use std::ops::Range;
 use blksight_spec::f2fs::F2FS_LOGS;
 
 use crate::f2fs::geometry::{Geometry, SEGMENT};
-use crate::{Blocks, Error, Result, index, length};
+use crate::{Blocks, Error, Result, length, to_usize};
 
-/// Blocks to hand out, in order.
+/// Free blocks, which are allocated in order.
 #[derive(Clone)]
-pub(crate) struct Pool(VecDeque<Range<u64>>);
+pub(crate) struct FreeList(VecDeque<Range<u64>>);
 
-impl Pool {
+impl FreeList {
     pub(super) fn new(ranges: impl IntoIterator<Item = Range<u64>>) -> Self {
         Self(ranges.into_iter().collect())
     }
@@ -28,8 +28,8 @@ impl Pool {
     pub(crate) fn take(&mut self, mut blocks: u64) -> Result<Vec<Range<u64>>> {
         let mut taken = Vec::new();
         while blocks > 0 {
-            let short = || Error::Internal("the plan has set too few blocks aside".into());
-            let first = self.0.front_mut().ok_or_else(short)?;
+            let exhausted = || Error::Internal("the plan reserved too few blocks".into());
+            let first = self.0.front_mut().ok_or_else(exhausted)?;
             let count = blocks.min(length(first));
             taken.push(first.start..first.start + count);
             (first.start, blocks) = (first.start + count, blocks - count);
@@ -41,54 +41,56 @@ impl Pool {
     }
 }
 
-pub(super) struct Space {
-    /// The segments that data must leave.
+pub(super) struct SegmentPlan {
+    /// The blocks of the segments that data must move out of.
     pub(super) cleared: Blocks,
-    /// For new data, and for what leaves those.
-    pub(super) data: Pool,
+    /// The blocks for new data, and for the data that moves.
+    pub(super) data: FreeList,
     pub(super) node_segments: Vec<u64>,
-    /// An empty segment for each log to begin in.
+    /// An empty segment for each log to start in.
     pub(super) logs: Vec<u64>,
 }
 
-/// How many blocks of each segment are among `blocks`.
-pub(super) fn census(geometry: &Geometry, blocks: &Blocks) -> Vec<u64> {
-    let mut counts = vec![0; index(geometry.main_segments)];
+/// Counts the `blocks` in each segment of the main area.
+pub(super) fn count_per_segment(geometry: &Geometry, blocks: &Blocks) -> Vec<u64> {
+    let mut counts = vec![0; to_usize(geometry.main_segments)];
     for range in blocks.iter() {
         for (segment, part) in geometry.by_segment(range) {
-            counts[index(segment)] += length(&part);
+            counts[to_usize(segment)] += length(&part);
         }
     }
     counts
 }
 
-impl Space {
-    /// Finds room beside the `kept` blocks, and where it can, not on those that are `busy` in the
-    /// source. The error is the number of segments that are lacking.
-    pub(super) fn arrange(
+impl SegmentPlan {
+    /// Finds space for new data and nodes around the `kept` blocks, and avoids the source's `busy`
+    /// blocks where it can. The error is the number of segments that are missing.
+    pub(super) fn new(
         geometry: &Geometry,
-        (kept, busy): (&Blocks, &Blocks),
-        (mut data_blocks, node_blocks): (u64, u64),
+        kept: &Blocks,
+        busy: &Blocks,
+        mut data_blocks: u64,
+        node_blocks: u64,
     ) -> std::result::Result<Self, u64> {
-        let (fill, load) = (census(geometry, kept), census(geometry, busy));
+        let kept_counts = count_per_segment(geometry, kept);
+        let busy_counts = count_per_segment(geometry, busy);
         let mut segments: Vec<_> = (0..geometry.main_segments).collect();
-        segments.sort_by_key(|segment| fill[index(*segment)]);
+        segments.sort_by_key(|segment| kept_counts[to_usize(*segment)]);
         let for_nodes = node_blocks.div_ceil(SEGMENT);
-        // With no more than the reserve, the first write would have to wait for the cleaner.
+        // One more than the reserve, so that the first write need not wait for garbage collection.
         let without_data = for_nodes + F2FS_LOGS + geometry.reserved_segments + 1;
 
         let (mut cleared, mut empty) = (Blocks::new(), 0);
-        let mut gaps: u64 = fill.iter().map(|kept| SEGMENT - kept).sum();
+        let mut gaps: u64 = kept_counts.iter().map(|kept| SEGMENT - kept).sum();
         loop {
             let needed = without_data + data_blocks.saturating_sub(gaps).div_ceil(SEGMENT);
-            let Some(&segment) = segments.get(index(empty)) else {
-                break if empty < needed {
-                    Err(needed - empty)
-                } else {
-                    Ok(())
-                }?;
+            let Some(&segment) = segments.get(to_usize(empty)) else {
+                if empty < needed {
+                    return Err(needed - empty);
+                }
+                break;
             };
-            let kept = fill[index(segment)];
+            let kept = kept_counts[to_usize(segment)];
             if kept > 0 && empty >= needed {
                 break;
             }
@@ -96,11 +98,11 @@ impl Space {
             (empty, gaps, data_blocks) = (empty + 1, gaps - (SEGMENT - kept), data_blocks + kept);
         }
 
-        let (unused, shared) = segments.split_at_mut(index(empty));
-        unused.sort_by_key(|segment| (load[index(*segment)], *segment));
+        let (unused, shared) = segments.split_at_mut(to_usize(empty));
+        unused.sort_by_key(|segment| (busy_counts[to_usize(*segment)], *segment));
         let for_data = data_blocks.div_ceil(SEGMENT).min(empty - without_data);
-        let (node_segments, rest) = unused.split_at(index(for_nodes));
-        let (data_segments, rest) = rest.split_at(index(for_data));
+        let (node_segments, rest) = unused.split_at(to_usize(for_nodes));
+        let (data_segments, rest) = rest.split_at(to_usize(for_data));
         let mut data: Vec<_> = data_segments
             .iter()
             .map(|it| geometry.segment(*it))
@@ -115,9 +117,9 @@ impl Space {
         }
         Ok(Self {
             cleared,
-            data: Pool::new(data),
+            data: FreeList::new(data),
             node_segments: node_segments.into(),
-            logs: rest[..index(F2FS_LOGS)].into(),
+            logs: rest[..to_usize(F2FS_LOGS)].into(),
         })
     }
 }

@@ -1,4 +1,4 @@
-//! The log on the disk: a record, and a chain of pages that list the steps.
+//! The on-disk redo log: a record, and a chain of pages that list the steps.
 
 use std::ops::Range;
 
@@ -9,9 +9,9 @@ use blksight_spec::conversion::{
 use blksight_spec::{Path, Place, View};
 use crc32c::crc32c;
 
-use crate::disk::{CHUNK, Window};
-use crate::plan::space::Pool;
-use crate::{BLOCK, Error, Result, fit, index, length, zeros};
+use crate::disk::{CHUNK, TargetVolume};
+use crate::plan::space::FreeList;
+use crate::{BLOCK, Error, Result, fit, length, to_usize, zeros};
 
 const MAGIC: &[u8] = b"blksight convert";
 const ADVICE: &[u8] =
@@ -20,12 +20,12 @@ const ADVICE: &[u8] =
 const STEPS_PER_PAGE: u64 =
     (CONVERSION_PAGE_SIZE - ConversionPage::FIXED_SIZE as u64) / ConversionStep::FIXED_SIZE as u64;
 
-/// Those that no logged block and no backup stands for: the zeros, and the parts of the superblocks.
-const FURTHER_STEPS: u64 = 6;
+/// The number of steps that every log has: two that write zeros, and four for the superblocks.
+const FIXED_STEPS: u64 = 6;
 
 const _: () = assert!(CONVERSION_PAGE_SIZE == BLOCK);
 
-/// A `conversion_step`.
+/// One idempotent write of the log, stored as a `conversion_step`.
 #[derive(Clone, Copy)]
 pub(crate) struct Step {
     pub(super) phase: ConversionPhase,
@@ -46,7 +46,7 @@ impl Step {
         }
     }
 
-    /// Of `bytes`, which lie at `from`.
+    /// A step that copies `bytes`, which are stored at `from`, to `to`.
     pub(crate) fn copy(phase: ConversionPhase, bytes: &[u8], from: u64, to: u64) -> Self {
         Self {
             phase,
@@ -57,22 +57,22 @@ impl Step {
         }
     }
 
-    /// What it writes, unless that is zeros.
-    fn content(&self, window: Window<'_>) -> Result<Option<Vec<u8>>> {
-        let read = |from| verified(window, from, self.len.min(CHUNK), self.sum);
+    /// Reads and verifies the data that the step copies. `None` if the step writes zeros.
+    fn content(&self, target: TargetVolume<'_>) -> Result<Option<Vec<u8>>> {
+        let read = |from| read_verified(target, from, self.len.min(CHUNK), self.sum);
         self.from.map(read).transpose()
     }
 
-    pub(super) fn make(&self, window: Window<'_>) -> Result<()> {
-        Ok(match self.content(window)? {
-            Some(bytes) => window.write(&bytes, self.to),
-            None => window.zero(self.to, self.len),
+    pub(super) fn apply(&self, target: TargetVolume<'_>) -> Result<()> {
+        Ok(match self.content(target)? {
+            Some(bytes) => target.write(&bytes, self.to),
+            None => target.zero(self.to, self.len),
         }?)
     }
 }
 
-fn verified(window: Window<'_>, start: u64, len: u64, sum: u32) -> Result<Vec<u8>> {
-    let bytes = window.bytes(start, len)?;
+fn read_verified(target: TargetVolume<'_>, start: u64, len: u64, sum: u32) -> Result<Vec<u8>> {
+    let bytes = target.bytes(start, len)?;
     match crc32c(&bytes) == sum {
         true => Ok(bytes),
         false => Err(Error::Log(format!(
@@ -81,46 +81,34 @@ fn verified(window: Window<'_>, start: u64, len: u64, sum: u32) -> Result<Vec<u8
     }
 }
 
-/// The most blocks that a log takes, for so many blocks to copy and backups to erase.
+/// An upper bound on the blocks of a log that copies `copied` blocks and erases `backups` backups.
 pub(crate) fn blocks(copied: u64, backups: u64) -> u64 {
-    copied + (copied + backups + FURTHER_STEPS).div_ceil(STEPS_PER_PAGE)
+    copied + (copied + backups + FIXED_STEPS).div_ceil(STEPS_PER_PAGE)
 }
 
-/// Writes the pages for a file system of `size` bytes, and returns the record that leads to them.
+/// Writes the log's pages for a file system of `size` bytes, and returns the record for them.
 pub(crate) fn write(
-    window: Window<'_>,
+    target: TargetVolume<'_>,
     steps: &[Step],
     size: u64,
-    spare: &mut Pool,
+    spare: &mut FreeList,
 ) -> Result<Vec<u8>> {
+    let step_ends = steps.iter().map(|step| step.to + step.len);
     let mut bytes = vec![0; ConversionRecord::FIXED_SIZE];
     ConversionRecord::edit(&mut bytes, Place::default(), Path::ROOT)
         .set_magic(MAGIC)?
         .set_advice(ADVICE)?
         .set_version(fit(CONVERSION_VERSION)?)?
         .set_phase(ConversionPhase::RETIRE)?
-        .set_size(
-            steps
-                .iter()
-                .map(|step| step.to + step.len)
-                .fold(size, u64::max),
-        )?;
+        .set_size(step_ends.fold(size, u64::max))?;
     let record = ConversionRecord::parse(&bytes, Place::default(), Path::ROOT)?;
-    let pages = steps.chunks(index(STEPS_PER_PAGE));
-    let blocks: Vec<_> = spare
-        .take(pages.len() as u64)?
-        .into_iter()
-        .flatten()
-        .collect();
+    let pages = steps.chunks(to_usize(STEPS_PER_PAGE));
+    let ranges = spare.take(pages.len() as u64)?;
+    let blocks: Vec<_> = ranges.into_iter().flatten().collect();
     let (mut next, mut next_sum) = (0, 0);
     for (steps, block) in pages.zip(blocks).rev() {
-        let (mut page, place) = (
-            zeros(BLOCK),
-            Place {
-                id: block * BLOCK,
-                index: 0,
-            },
-        );
+        let (mut page, id) = (zeros(BLOCK), block * BLOCK);
+        let place = Place { id, index: 0 };
         let slots = page[ConversionPage::FIXED_SIZE..].chunks_mut(ConversionStep::FIXED_SIZE);
         for (slot, step) in slots.zip(steps) {
             ConversionStep::edit(slot, place, record.path())
@@ -135,7 +123,7 @@ pub(crate) fn write(
             .set_next_sum(next_sum)?
             .set_count(fit(steps.len() as u64)?)?
             .finish()?;
-        window.write(&page, place.id)?;
+        target.write(&page, place.id)?;
         (next, next_sum) = (place.id, crc32c(&page));
     }
     ConversionRecord::edit(&mut bytes, Place::default(), Path::ROOT)
@@ -145,15 +133,15 @@ pub(crate) fn write(
     Ok(bytes)
 }
 
-/// The steps that `record` leaves to make. It fails unless all that they need is intact.
-pub(super) fn read(window: Window<'_>, record: &[u8]) -> Result<Vec<Step>> {
+/// Reads the steps that may still be incomplete. Fails unless the log and all its data are intact.
+pub(super) fn read(target: TargetVolume<'_>, record: &[u8]) -> Result<Vec<Step>> {
     let damaged = |error: blksight_spec::Error| Error::Log(error.to_string());
     let record = ConversionRecord::parse(record, Place::default(), Path::ROOT)?;
     if u64::from(record.version()) != CONVERSION_VERSION {
         return Err(Error::Version(record.version()));
     }
     record.check().map_err(damaged)?;
-    if record.size() > window.volume.size() {
+    if record.size() > target.volume.size() {
         return Err(Error::Log(format!(
             "the volume had {} bytes, and has shrunk",
             record.size()
@@ -161,11 +149,8 @@ pub(super) fn read(window: Window<'_>, record: &[u8]) -> Result<Vec<Step>> {
     }
     let (mut next, mut sum, mut steps) = (record.first_page(), record.first_page_sum(), Vec::new());
     while next != 0 {
-        let (bytes, place) = (
-            verified(window, next, BLOCK, sum)?,
-            Place { id: next, index: 0 },
-        );
-        let page = ConversionPage::parse(&bytes, place, record.path())?;
+        let bytes = read_verified(target, next, BLOCK, sum)?;
+        let page = ConversionPage::parse(&bytes, Place { id: next, index: 0 }, record.path())?;
         page.check().map_err(damaged)?;
         for step in page.steps()? {
             let step = step?;
@@ -181,7 +166,7 @@ pub(super) fn read(window: Window<'_>, record: &[u8]) -> Result<Vec<Step>> {
     }
     steps.sort_by_key(|step| step.phase);
     for step in &steps {
-        step.content(window)?;
+        step.content(target)?;
     }
     Ok(steps)
 }

@@ -1,4 +1,4 @@
-//! The writes that end the source, kept so that they can be made again.
+//! The redo log: the writes that overwrite the source, which can be replayed after a crash.
 
 mod log;
 mod preview;
@@ -9,81 +9,82 @@ use blksight_spec::{Path, Place, View};
 
 pub(crate) use log::{Step, blocks, write};
 
-use crate::disk::Window;
+use crate::disk::TargetVolume;
 use crate::{Progress, Result, Target};
 
-/// A conversion that needs nothing more from its source.
+/// A staged conversion. Its redo log is complete, and it no longer needs the source.
 pub struct Conversion<'a> {
-    window: Window<'a>,
-    /// Where the record lies, or is about to.
-    place: u64,
+    target: TargetVolume<'a>,
+    /// The byte offset of the record in the volume. The record may not be written there yet.
+    record_offset: u64,
     record: Vec<u8>,
-    /// Those that may still have to be made, in order.
+    /// The steps that may still be incomplete, in order.
     steps: Vec<Step>,
 }
 
 impl<'a> Conversion<'a> {
-    /// Takes up the conversion whose record lies at a byte of `volume`. It only reads.
+    /// Reopens the conversion whose record is at the byte offset `record`. It writes nothing.
     pub fn resume(disk: &'a dyn Target, volume: &'a Volume, record: u64) -> Result<Self> {
-        let window = Window { disk, volume };
-        Self::open(
-            window,
-            record,
-            window.bytes(record, ConversionRecord::FIXED_SIZE as u64)?,
-        )
+        let target = TargetVolume { disk, volume };
+        let bytes = target.bytes(record, ConversionRecord::FIXED_SIZE as u64)?;
+        Self::open(target, record, bytes)
     }
 
-    /// A first run reads its log back too, so it gives up the source only for one that works.
-    pub(crate) fn open(window: Window<'a>, place: u64, record: Vec<u8>) -> Result<Self> {
+    /// Reads and verifies the log. A first run does this too, before it overwrites the source.
+    pub(crate) fn open(
+        target: TargetVolume<'a>,
+        record_offset: u64,
+        record: Vec<u8>,
+    ) -> Result<Self> {
         Ok(Self {
-            steps: log::read(window, &record)?,
-            window,
-            place,
+            steps: log::read(target, &record)?,
+            target,
+            record_offset,
             record,
         })
     }
 
-    /// The volume as it will be, as a disk of its own.
+    /// A read-only disk with the content that the volume will have after the conversion.
     pub fn preview(&self) -> impl Device + use<'a> {
-        preview::Preview::new(self.window, &self.steps)
+        preview::Preview::new(self.target, &self.steps)
     }
 
-    /// Gives up the source. If this fails, the volume holds either the source, the result, or a
-    /// conversion to [`resume`](Self::resume).
+    /// Overwrites the source. If this fails, the volume contains the source, the finished F2FS, or
+    /// a conversion to [`resume`](Self::resume).
     pub fn finish(mut self, progress: Progress<'_>) -> Result<()> {
-        let (window, steps) = (self.window, std::mem::take(&mut self.steps));
+        let (target, steps) = (self.target, std::mem::take(&mut self.steps));
         let (total, mut done) = (steps.iter().map(|step| step.len).sum(), 0);
-        let mut make = |steps: &mut dyn Iterator<Item = &Step>| -> Result<()> {
+        let mut apply = |steps: &mut dyn Iterator<Item = &Step>| -> Result<()> {
             for step in steps {
-                step.make(window)?;
+                step.apply(target)?;
                 done += step.len;
                 progress(done, total);
             }
-            Ok(window.disk.flush()?)
+            Ok(target.disk.flush()?)
         };
-        let of = |phase| steps.iter().filter(move |step| step.phase == phase);
+        let in_phase = |phase| steps.iter().filter(move |step| step.phase == phase);
 
         // A record that an earlier run left may be only in the host's cache.
-        self.store_record()?;
-        if of(ConversionPhase::BUILD).next().is_some() {
-            make(&mut of(ConversionPhase::RETIRE))?;
-            // No sooner, since a source that a checker brought back would leave a record here alive.
-            if self.place != CONVERSION_HOME {
-                self.place = CONVERSION_HOME;
-                self.store_record()?;
+        self.write_record()?;
+        if in_phase(ConversionPhase::BUILD).next().is_some() {
+            apply(&mut in_phase(ConversionPhase::RETIRE))?;
+            // Only now: if fsck restored the source from a backup, a record here would survive.
+            if self.record_offset != CONVERSION_HOME {
+                self.record_offset = CONVERSION_HOME;
+                self.write_record()?;
             }
-            make(&mut of(ConversionPhase::BUILD))?;
-            // Once it can be mounted, building it again would undo what a guest has written.
+            apply(&mut in_phase(ConversionPhase::BUILD))?;
+            // Once F2FS can be mounted, repeating the build phase would undo a guest's writes.
             ConversionRecord::edit(&mut self.record, Place::default(), Path::ROOT)
                 .set_phase(ConversionPhase::SEAL)?
                 .finish()?;
-            self.store_record()?;
+            self.write_record()?;
         }
-        of(ConversionPhase::SEAL).try_for_each(|step| make(&mut std::iter::once(step)))
+        in_phase(ConversionPhase::SEAL).try_for_each(|step| apply(&mut std::iter::once(step)))
     }
 
-    fn store_record(&self) -> Result<()> {
-        self.window.write(&self.record, self.place)?;
-        Ok(self.window.disk.flush()?)
+    fn write_record(&self) -> Result<()> {
+        self.target.write(&self.record, self.record_offset)?;
+        Ok(self.target.disk.flush()?)
     }
 }
