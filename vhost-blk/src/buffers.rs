@@ -1,205 +1,12 @@
-//! Scattered memory that the kernel reads or fills.
-//!
-//! The guest may change its memory at any moment, so no Rust reference to it is ever made. It is
-//! touched only by volatile copies and by system calls.
+//! A request's buffers in guest memory.
 
-use std::io;
-use std::marker::PhantomData;
-use std::ops::{Deref, DerefMut};
-use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 
-use libc::iovec;
-use smallvec::{SmallVec, smallvec};
-use vm_memory::{GuestAddress, GuestMemoryBackend, VolatileSlice};
+use blksight_storage::Buffers;
+use vm_memory::{GuestAddress, GuestMemoryBackend};
 
 use crate::Memory;
 use crate::memory::locate;
-
-/// The most segments that one system call takes.
-pub(crate) const IOV_MAX: usize = 1024;
-
-/// A run of bytes in pieces, all of which stay mapped for `'a`. No piece is empty.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Buffers<'a> {
-    segments: SmallVec<[iovec; 3]>,
-    len: usize,
-    writable: bool,
-    borrow: PhantomData<&'a [u8]>,
-}
-
-impl<'a> Buffers<'a> {
-    pub(crate) fn from_slice(bytes: &'a [u8]) -> Self {
-        Self::single(bytes.as_ptr().cast_mut(), bytes.len(), false)
-    }
-
-    pub(crate) fn from_mut_slice(bytes: &'a mut [u8]) -> Self {
-        Self::single(bytes.as_mut_ptr(), bytes.len(), true)
-    }
-
-    fn single(base: *mut u8, len: usize, writable: bool) -> Self {
-        let segment = iovec {
-            iov_base: base.cast(),
-            iov_len: len,
-        };
-        Self {
-            segments: smallvec![segment; usize::from(len > 0)],
-            len,
-            writable,
-            borrow: PhantomData,
-        }
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        self.len
-    }
-
-    pub(crate) fn segments(&self) -> &[iovec] {
-        &self.segments
-    }
-
-    /// Whether every piece starts and ends on a multiple of `block`.
-    pub(crate) fn is_aligned(&self, block: usize) -> bool {
-        self.segments
-            .iter()
-            .all(|segment| (segment.iov_base.addr() | segment.iov_len).is_multiple_of(block))
-    }
-
-    /// The pieces of `len` bytes from `at`, or of as many as there are.
-    fn window(&self, mut at: usize, mut len: usize) -> impl Iterator<Item = iovec> {
-        self.segments
-            .iter()
-            .map_while(move |segment| {
-                (len > 0).then(|| {
-                    let skip = at.min(segment.iov_len);
-                    let take = len.min(segment.iov_len - skip);
-                    at -= skip;
-                    len -= take;
-                    iovec {
-                        iov_base: segment.iov_base.wrapping_byte_add(skip),
-                        iov_len: take,
-                    }
-                })
-            })
-            .filter(|segment| segment.iov_len > 0)
-    }
-
-    /// The `len` bytes from `at`, or as many as there are.
-    pub(crate) fn slice(&self, at: usize, len: usize) -> Self {
-        Self {
-            segments: self.window(at, len).collect(),
-            len: len.min(self.len.saturating_sub(at)),
-            ..*self
-        }
-    }
-
-    fn volatile(&self, at: usize, len: usize) -> impl Iterator<Item = VolatileSlice<'_>> {
-        // SAFETY: each piece lies inside a segment, which is mapped for longer than `self` lives.
-        self.window(at, len)
-            .map(|piece| unsafe { VolatileSlice::new(piece.iov_base.cast(), piece.iov_len) })
-    }
-
-    fn holds(&self, at: usize, len: usize) -> bool {
-        at.checked_add(len).is_some_and(|end| end <= self.len)
-    }
-
-    /// Fills `out` from the bytes at `at`. Returns false, and copies nothing, if they end too soon.
-    pub(crate) fn gather(&self, at: usize, out: &mut [u8]) -> bool {
-        if !self.holds(at, out.len()) {
-            return false;
-        }
-        let mut done = 0;
-        for piece in self.volatile(at, out.len()) {
-            done += piece.copy_to(&mut out[done..]);
-        }
-        true
-    }
-
-    /// Copies `bytes` to `at`, or as many of them as fit.
-    pub(crate) fn scatter(&self, at: usize, bytes: &[u8]) {
-        assert!(self.writable);
-        let mut done = 0;
-        for piece in self.volatile(at, bytes.len()) {
-            piece.copy_from(&bytes[done..]);
-            done += piece.len();
-        }
-    }
-
-    /// Zeroes the bytes from `at` on.
-    pub(crate) fn fill_with_zeros(&self, at: usize) {
-        static ZEROS: [u8; 4096] = [0; _];
-        assert!(self.writable);
-        for mut piece in self.volatile(at, self.len) {
-            piece.copy_from(&ZEROS);
-            while let Ok(rest) = piece.offset(ZEROS.len()) {
-                piece = rest;
-                piece.copy_from(&ZEROS);
-            }
-        }
-    }
-
-    /// One `preadv2` into the bytes from `at` on. It may be short.
-    pub(crate) fn pread(
-        &self,
-        at: usize,
-        file: BorrowedFd<'_>,
-        offset: u64,
-        flags: i32,
-    ) -> io::Result<usize> {
-        assert!(self.writable);
-        self.syscall(at, offset, |segments, count, offset| {
-            let file = file.as_raw_fd();
-            // SAFETY: the segments are mapped and may be written.
-            unsafe {
-                match segments {
-                    [one] if flags == 0 => libc::pread(file, one.iov_base, one.iov_len, offset),
-                    _ => libc::preadv2(file, segments.as_ptr(), count, offset, flags),
-                }
-            }
-        })
-    }
-
-    /// One `pwritev` of the bytes from `at` on. It may be short.
-    pub(crate) fn pwrite(&self, at: usize, file: BorrowedFd<'_>, offset: u64) -> io::Result<usize> {
-        self.syscall(at, offset, |segments, count, offset| {
-            let file = file.as_raw_fd();
-            // SAFETY: the segments are mapped, and are only read.
-            unsafe {
-                match segments {
-                    // The kernel need not copy a list, which is a tenth of a small write.
-                    [one] => libc::pwrite(file, one.iov_base, one.iov_len, offset),
-                    _ => libc::pwritev(file, segments.as_ptr(), count, offset),
-                }
-            }
-        })
-    }
-
-    fn syscall(
-        &self,
-        at: usize,
-        offset: u64,
-        call: impl Fn(&[iovec], i32, libc::off_t) -> isize,
-    ) -> io::Result<usize> {
-        let rest: SmallVec<[iovec; 3]>;
-        let segments = if at == 0 {
-            &self.segments[..self.segments.len().min(IOV_MAX)]
-        } else {
-            rest = self.window(at, self.len).take(IOV_MAX).collect();
-            &rest
-        };
-        let count = i32::try_from(segments.len()).map_err(io::Error::other)?;
-        let offset = offset.try_into().map_err(io::Error::other)?;
-        loop {
-            match usize::try_from(call(segments, count, offset)) {
-                Ok(done) => return Ok(done),
-                Err(_) => match io::Error::last_os_error() {
-                    error if error.kind() == io::ErrorKind::Interrupted => {}
-                    error => return Err(error),
-                },
-            }
-        }
-    }
-}
 
 /// Buffers in guest memory, which they keep mapped even if the VMM unplugs it or exits.
 #[derive(Debug)]
@@ -227,23 +34,15 @@ pub(crate) struct Stream<'a> {
 
 impl<'a> Stream<'a> {
     pub(crate) fn new(memory: &'a Arc<Memory>, writable: bool) -> Self {
-        let buffers = Buffers {
-            writable,
-            ..Buffers::default()
-        };
+        let buffers = Buffers::empty(writable);
         Self { buffers, memory }
     }
 
     /// Appends a range, which may span regions. Returns false if part of it is not guest memory.
     #[inline]
     pub(crate) fn push(&mut self, address: GuestAddress, len: usize) -> bool {
-        let mut append = |start: *mut u8, len| {
-            self.buffers.segments.push(iovec {
-                iov_base: start.cast(),
-                iov_len: len,
-            });
-            self.buffers.len += len;
-        };
+        // SAFETY: the range is in `self.memory`, which stays mapped while the buffers can be reached.
+        let mut append = |start, len| unsafe { self.buffers.push(start, len) };
         if let Some(start) = locate(self.memory, address.0, len).filter(|_| len > 0) {
             append(start, len);
             return true;
@@ -254,26 +53,12 @@ impl<'a> Stream<'a> {
         })
     }
 
-    /// Drops the first `len` bytes, or as many as there are.
     pub(crate) fn skip(&mut self, len: usize) {
-        match self.buffers.segments.first() {
-            Some(first) if first.iov_len == len => {
-                self.buffers.segments.remove(0);
-                self.buffers.len -= len;
-            }
-            _ => self.buffers = self.buffers.slice(len, usize::MAX),
-        }
+        self.buffers.skip(len);
     }
 
-    /// Drops the last byte, if there is one.
     pub(crate) fn drop_last_byte(&mut self) {
-        if let Some(last) = self.buffers.segments.last_mut() {
-            last.iov_len -= 1;
-            self.buffers.len -= 1;
-            if last.iov_len == 0 {
-                self.buffers.segments.pop();
-            }
-        }
+        self.buffers.drop_last_byte();
     }
 
     pub(crate) fn get(&self) -> &Buffers<'_> {
@@ -285,40 +70,5 @@ impl<'a> Stream<'a> {
             buffers: self.buffers,
             _memory: Arc::clone(self.memory),
         }
-    }
-}
-
-/// Zeroed memory of our own, aligned for direct I/O.
-#[derive(Debug, Default)]
-pub(crate) struct AlignedBytes {
-    storage: Vec<u8>,
-    start: usize,
-    len: usize,
-}
-
-impl AlignedBytes {
-    pub(crate) fn zeroed(len: usize, alignment: usize) -> Self {
-        let storage = vec![0; len + alignment - 1];
-        let address = storage.as_ptr().addr();
-        let start = address.next_multiple_of(alignment) - address;
-        Self {
-            storage,
-            start,
-            len,
-        }
-    }
-}
-
-impl Deref for AlignedBytes {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.storage[self.start..][..self.len]
-    }
-}
-
-impl DerefMut for AlignedBytes {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.storage[self.start..][..self.len]
     }
 }

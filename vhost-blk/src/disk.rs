@@ -6,13 +6,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tracing::error;
 
-use crate::cache::Worth;
 use crate::dirty::DirtyLog;
 use crate::engine::Pools;
 use crate::held::Holds;
 use crate::request::{Failure, Job};
 use crate::settings::Settings;
 use crate::{CacheHint, Decision, DeviceEvent, DiskCache, Held, Hook, Image, Request};
+use blksight_storage::Worth;
 
 pub(crate) struct Disk {
     pub(crate) image: Arc<Image>,

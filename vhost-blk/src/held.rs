@@ -5,12 +5,12 @@ use std::sync::{Arc, Mutex, TryLockError, Weak};
 use std::{fmt, io, mem};
 
 use crate::Op;
-use crate::buffers::{AlignedBytes, Buffers};
 use crate::disk::Disk;
-use crate::error::duplicate;
 use crate::queue::{self, Completion};
 use crate::request::{Command, Failure, Job};
 use crate::sync::lock;
+use blksight_storage::duplicate;
+use blksight_storage::{AlignedBytes, Buffers};
 
 /// The most payload that is copied for one disk's held writes at a time.
 pub(crate) const BUDGET: u64 = 64 << 20;

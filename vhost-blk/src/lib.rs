@@ -27,16 +27,14 @@
 )]
 
 mod buffers;
-mod cache;
+mod compat;
 mod device;
 mod dirty;
 mod disk;
 mod engine;
-mod error;
 mod heap;
 mod held;
 mod hook;
-mod image;
 mod limit;
 mod memory;
 mod meter;
@@ -48,16 +46,12 @@ mod settings;
 mod socket;
 mod sync;
 
-pub use cache::{
-    Cache, CacheClass, CacheCounters, CacheHint, CacheOptions, DiskCache, Priority, Replacement,
-    Tenant,
-};
+pub use blksight_storage::Error;
+pub use compat::*;
 pub use engine::Engine;
-pub use error::Error;
 pub use heap::{CountingAllocator, HeapAccount};
 pub use held::{Held, Lifeline};
 pub use hook::{Decision, DeviceEvent, Hook, Op, Request};
-pub use image::{Format, Image, ImageOptions};
 pub use limit::{Limiter, Limits};
 pub use meter::{Histogram, Meter, Tally};
 pub use record::Record;

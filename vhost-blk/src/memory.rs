@@ -35,16 +35,3 @@ pub(crate) fn read<T: ByteValued>(memory: &Memory, address: u64) -> Option<T> {
         _ => memory.read_obj(GuestAddress(address)).ok(),
     }
 }
-
-/// Has the processor fetch a cache line while other work goes on.
-#[inline]
-pub(crate) fn prefetch<T>(place: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 has SSE, and a prefetch of any address has no effect but on speed.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(place.cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = place;
-}

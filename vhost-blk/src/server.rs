@@ -58,7 +58,7 @@ impl Server {
         let marked = record.map_or(Ok(()), |record| record.mark(&image));
         marked.map_err(|cause| Error::open(image.path(), cause))?;
         if let Some(record) = &options.record {
-            image.keep_failures_in(record);
+            image.keep_failures_in(&(Arc::clone(record) as _));
         }
         let socket = Socket::bind(socket)?;
         let stop = Latch::new().map_err(|cause| socket.error(cause))?;

@@ -1,43 +1,14 @@
-//! Locks that ignore poisoning, and a wake-up that can be polled.
-//!
-//! No lock in this crate guards a state that a panic could leave half changed, and one thread's
-//! panic must not take the disk away from the guest.
+//! A wake-up that can be polled, and waiting for descriptors.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+pub(crate) use blksight_storage::sync::{lock, wait_timeout_while, wait_while};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use rustix::io::Errno;
 use smallvec::SmallVec;
-
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-pub(crate) fn wait_while<'a, T>(
-    condvar: &Condvar,
-    guard: MutexGuard<'a, T>,
-    condition: impl FnMut(&mut T) -> bool,
-) -> MutexGuard<'a, T> {
-    condvar
-        .wait_while(guard, condition)
-        .unwrap_or_else(PoisonError::into_inner)
-}
-
-pub(crate) fn wait_timeout_while<'a, T>(
-    condvar: &Condvar,
-    guard: MutexGuard<'a, T>,
-    timeout: Duration,
-    condition: impl FnMut(&mut T) -> bool,
-) -> MutexGuard<'a, T> {
-    condvar
-        .wait_timeout_while(guard, timeout, condition)
-        .unwrap_or_else(PoisonError::into_inner)
-        .0
-}
 
 /// A flag that is set once and for all. Its descriptor is readable from then on.
 #[derive(Debug)]

@@ -12,11 +12,11 @@ use io_uring::opcode::{self, Read, Readv, Write, Writev};
 use io_uring::{IoUring, squeue, types};
 
 use crate::Op;
-use crate::buffers::IOV_MAX;
 use crate::disk::Disk;
-use crate::image::{RangeGuard, Raw};
 use crate::queue::Answers;
 use crate::request::{Command, Job};
+use blksight_storage::IOV_MAX;
+use blksight_storage::{RangeGuard, Raw};
 
 /// The most transfers that one queue has in the kernel. More go to the thread pool.
 const DEPTH: u32 = 256;

@@ -29,9 +29,9 @@ use self::used::Used;
 use self::worker::Worker;
 use crate::Memory;
 use crate::disk::Disk;
-use crate::image::Raw;
 use crate::record::{Ledger, Unanswered};
 use crate::sync::Latch;
+use blksight_storage::Raw;
 
 thread_local! {
     static IS_QUEUE: Cell<bool> = const { Cell::new(false) };

@@ -10,7 +10,8 @@ use virtio_queue::QueueState;
 use virtio_queue::desc::split::Descriptor;
 
 use crate::Memory;
-use crate::memory::{atomic, locate, prefetch, read};
+use crate::memory::{atomic, locate, read};
+use blksight_storage::prefetch;
 
 /// Both halves begin with flags and an index.
 const INDEX: u64 = 2;

@@ -17,6 +17,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::{fmt, io, slice};
 
+use blksight_storage::SyncFailureFlag;
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 use vm_memory::{FileOffset, MmapRegion};
@@ -139,18 +140,20 @@ impl Record {
         true
     }
 
-    pub(crate) fn has_failed_sync(&self) -> bool {
-        self.words()[FAILED_SYNC_AT].load(Acquire) != 0
-    }
-
-    pub(crate) fn set_failed_sync(&self, has_failed: bool) {
-        self.words()[FAILED_SYNC_AT].store(has_failed.into(), Release);
-    }
-
     fn words(&self) -> &[AtomicU64] {
         // SAFETY: the mapping is aligned to a page, has this many words, and lives as long as
         // `self`. It is touched only through these atomics.
         unsafe { slice::from_raw_parts(self.map.as_ptr().cast(), WORDS) }
+    }
+}
+
+impl SyncFailureFlag for Record {
+    fn has_failed_sync(&self) -> bool {
+        self.words()[FAILED_SYNC_AT].load(Acquire) != 0
+    }
+
+    fn set_failed_sync(&self, has_failed: bool) {
+        self.words()[FAILED_SYNC_AT].store(has_failed.into(), Release);
     }
 }
 

@@ -14,8 +14,8 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use super::{FAILED_SYNC_AT, Record, TOKEN_AT, WORD, open, path_of, read_token};
-use crate::image::{drop_page_cache, lock};
 use crate::{Error, Image};
+use blksight_storage::{drop_page_cache, lock};
 
 /// How long a process may take to die. One that lives on is reported by the lock that it holds.
 const DYING: Duration = Duration::from_secs(1);

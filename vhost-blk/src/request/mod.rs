@@ -11,11 +11,12 @@ use std::io;
 
 pub(crate) use self::failure::Failure;
 pub(crate) use self::parse::{Parsed, parse};
-use crate::buffers::{Buffers, GuestBuffers};
-use crate::cache::Worth;
-use crate::image::WriteTicket;
+use crate::buffers::GuestBuffers;
 use crate::queue::{Answers, Completion};
 use crate::{Image, Op};
+use blksight_storage::Buffers;
+use blksight_storage::Worth;
+use blksight_storage::WriteTicket;
 
 /// A valid request for a range inside the image.
 #[derive(Debug)]

@@ -15,9 +15,9 @@ use vm_memory::{Address, GuestAddress};
 
 use super::{Command, Failure};
 use crate::buffers::Stream;
-use crate::cache::Worth;
 use crate::disk::Disk;
 use crate::{Memory, Op, SECTOR};
+use blksight_storage::Worth;
 
 const HEADER_LEN: usize = 16;
 const RANGE_LEN: usize = 16;

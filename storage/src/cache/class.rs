@@ -53,7 +53,7 @@ pub struct CacheHint {
 
 /// The part of a [`CacheHint`] that travels with a request.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Worth {
+pub struct Worth {
     pub(super) class: CacheClass,
     /// Whether `class` overrides that of a block which is cached.
     pub(super) is_exact: bool,

@@ -20,7 +20,7 @@ enum Access {
 }
 
 /// Locks `file` until it is closed or [released](release). Returns false if another holder conflicts.
-pub(crate) fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
+pub fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
     let used: &[Access] = if read_only {
         &[Access::Read]
     } else {
@@ -50,7 +50,7 @@ pub(crate) fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
 }
 
 /// Closing is not enough while a child process that has yet to `exec` shares the descriptor.
-pub(crate) fn release(file: &File) {
+pub fn release(file: &File) {
     for access in [Access::Read, Access::Write, Access::Resize] {
         for base in [USES, FORBIDS] {
             let _ = byte_lock(file, libc::F_OFD_SETLK, libc::F_UNLCK, base, access);
@@ -59,12 +59,12 @@ pub(crate) fn release(file: &File) {
 }
 
 /// Leaves a sign, which keeps nobody out, for as long as the open file exists.
-pub(crate) fn mark(file: BorrowedFd<'_>, token: u64) -> io::Result<()> {
+pub fn mark(file: BorrowedFd<'_>, token: u64) -> io::Result<()> {
     lock_at(file, libc::F_OFD_SETLK, libc::F_RDLCK, marked_byte(token)).map(drop)
 }
 
 /// Whether another open file has the [`mark`].
-pub(crate) fn is_marked(file: BorrowedFd<'_>, token: u64) -> io::Result<bool> {
+pub fn is_marked(file: BorrowedFd<'_>, token: u64) -> io::Result<bool> {
     Ok(lock_at(file, libc::F_OFD_GETLK, libc::F_WRLCK, marked_byte(token))? != libc::F_UNLCK)
 }
 

@@ -1,5 +1,9 @@
 //! A raw file or a block device: the guest's offsets are the host's.
 
+mod bounce;
+pub(crate) mod handover;
+mod space;
+
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::ops::Range;
@@ -11,10 +15,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::{AtFlags, StatxFlags};
 
-use super::range_lock::{RangeGuard, RangeLock};
-use super::{ImageOptions, Store, drop_page_cache, lock};
 use crate::buffers::Buffers;
+use crate::range_lock::{RangeGuard, RangeLock};
 use crate::{Error, SECTOR};
+use crate::{ImageOptions, Store, drop_page_cache, lock};
 
 /// Satisfies direct I/O on a file system that does not say what it needs.
 const SAFE_ALIGNMENT: usize = 4096;
@@ -23,15 +27,15 @@ const SAFE_ALIGNMENT: usize = 4096;
 const BLKROGET: rustix::ioctl::Opcode = rustix::ioctl::opcode::none(0x12, 94);
 
 #[derive(Debug)]
-pub(crate) struct Raw {
-    pub(super) file: File,
-    pub(super) is_device: bool,
+pub struct Raw {
+    pub(crate) file: File,
+    pub(crate) is_device: bool,
     /// It is a file whose length is the disk's size, and so must not change.
-    pub(super) keeps_length: bool,
+    pub(crate) keeps_length: bool,
     /// The file's length when it was opened, which may fall short of a whole sector.
     stored: u64,
     /// What direct I/O needs offsets, lengths and memory to be multiples of; 1 if buffered.
-    pub(super) block: usize,
+    pub(crate) block: usize,
     /// Taken by every direct write. One that covers part of a block reads the block and writes it
     /// back, and would undo any other write that landed between the two.
     writers: Arc<RangeLock>,
@@ -40,7 +44,7 @@ pub(crate) struct Raw {
 
 impl Raw {
     /// Opens, claims and locks the file, and says whether it is a device.
-    pub(super) fn open_file(path: &Path, options: &ImageOptions) -> Result<(File, bool), Error> {
+    pub(crate) fn open_file(path: &Path, options: &ImageOptions) -> Result<(File, bool), Error> {
         let path_buf = || path.to_owned();
         let failed = |cause| Error::open(path, cause);
 
@@ -80,7 +84,7 @@ impl Raw {
         Ok((file, is_device))
     }
 
-    pub(super) fn open(path: &Path, options: &ImageOptions) -> Result<Self, Error> {
+    pub(crate) fn open(path: &Path, options: &ImageOptions) -> Result<Self, Error> {
         let failed = |cause| Error::open(path, cause);
         let (mut file, is_device) = Self::open_file(path, options)?;
         // Its pages last for as long as any program has it open, whatever another host writes.
@@ -103,28 +107,28 @@ impl Raw {
     }
 
     /// Makes this the container of another format: written past its end, where it reads as zeros.
-    pub(super) fn growable(mut self) -> Self {
+    pub(crate) fn growable(mut self) -> Self {
         self.keeps_length = false;
         self
     }
 
-    pub(crate) fn is_direct(&self) -> bool {
+    pub fn is_direct(&self) -> bool {
         self.block > 1
     }
 
     /// Whether the kernel takes this transfer as it is.
-    pub(crate) fn accepts(&self, buffers: &Buffers<'_>, offset: u64) -> bool {
+    pub fn accepts(&self, buffers: &Buffers<'_>, offset: u64) -> bool {
         !self.is_direct()
             || (offset.is_multiple_of(self.block as u64) && buffers.is_aligned(self.block))
     }
 
     /// Whether [`read_cached`](Self::read_cached) can ever succeed.
-    pub(crate) fn can_read_cached(&self) -> bool {
+    pub fn can_read_cached(&self) -> bool {
         !self.is_direct() && self.has_nowait.load(Ordering::Relaxed)
     }
 
     /// Reads from the page cache without waiting. Returns false unless all of it was there.
-    pub(crate) fn read_cached(&self, into: &Buffers<'_>, offset: u64) -> bool {
+    pub fn read_cached(&self, into: &Buffers<'_>, offset: u64) -> bool {
         match into.pread(0, self.as_fd(), offset, libc::RWF_NOWAIT) {
             Ok(done) => done == into.len(),
             Err(error) => {
@@ -137,7 +141,7 @@ impl Raw {
     }
 
     /// Claims the blocks of a direct write that bypasses [`Store::write`], if they are free.
-    pub(crate) fn try_lock(&self, offset: u64, len: u64) -> Option<RangeGuard> {
+    pub fn try_lock(&self, offset: u64, len: u64) -> Option<RangeGuard> {
         self.writers.try_lock(self.covering_blocks(offset, len))
     }
 
@@ -146,13 +150,13 @@ impl Raw {
             .then(|| self.writers.lock(self.covering_blocks(offset, len)))
     }
 
-    pub(super) fn covering_blocks(&self, offset: u64, len: u64) -> Range<u64> {
+    pub(crate) fn covering_blocks(&self, offset: u64, len: u64) -> Range<u64> {
         let block = self.block as u64;
         offset - offset % block..(offset + len).next_multiple_of(block)
     }
 
     /// Reads a transfer that the kernel [accepts](Self::accepts).
-    pub(super) fn read_exact(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    pub(crate) fn read_exact(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
         let mut done = 0;
         while done < into.len() {
             let count = into.pread(done, self.as_fd(), offset + done as u64, 0)?;
@@ -174,7 +178,7 @@ impl Raw {
     }
 
     /// Writes a transfer that the kernel [accepts](Self::accepts).
-    pub(super) fn write_all(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    pub(crate) fn write_all(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
         let mut done = 0;
         while done < from.len() {
             match from.pwrite(done, self.as_fd(), offset + done as u64)? {
@@ -186,7 +190,7 @@ impl Raw {
     }
 
     /// Writes any transfer, with its blocks locked by the caller.
-    pub(super) fn write_locked(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    pub(crate) fn write_locked(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
         if self.accepts(from, offset) {
             self.write_all(from, offset)
         } else {

@@ -146,7 +146,7 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn open(path: &Path, cause: io::Error) -> Self {
+    pub fn open(path: &Path, cause: io::Error) -> Self {
         Self::Open {
             path: path.to_owned(),
             cause,
@@ -215,7 +215,7 @@ impl Error {
 }
 
 /// A copy of an error that has to be reported more than once.
-pub(crate) fn duplicate(error: &io::Error) -> io::Error {
+pub fn duplicate(error: &io::Error) -> io::Error {
     match error.raw_os_error() {
         Some(code) => io::Error::from_raw_os_error(code),
         None => io::Error::new(error.kind(), error.to_string()),

@@ -1,46 +1,17 @@
-//! Gives an image up to another process, and takes it back with nothing remembered of it.
+//! Unlocks a raw file for another process, and opens it again afterwards.
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::path::Path;
-use std::sync::atomic::Ordering;
 
 use rustix::fs::{Advice, fadvise};
 use tracing::error;
 
-use super::{Image, ImageOptions, Raw, Store, lock};
-use crate::{Error, SECTOR};
-
-impl Image {
-    /// Whether it is left to another process: it is not locked, and must not be read or written.
-    pub fn is_away(&self) -> bool {
-        self.is_away.load(Ordering::Acquire)
-    }
-
-    /// It stays if it cannot be flushed. A page that was written back later would land on whatever
-    /// the other host had written by then.
-    pub(crate) fn leave(&self) -> io::Result<()> {
-        self.is_away.store(true, Ordering::Release);
-        self.drain_writes();
-        self.flush()
-            .inspect_err(|_| self.is_away.store(false, Ordering::Release))?;
-        self.store.leave(&self.path, &self.options);
-        self.empty_cache();
-        Ok(())
-    }
-
-    pub(crate) fn arrive(&self) -> Result<(), Error> {
-        self.store.arrive(&self.path, &self.options)?;
-        // Reading ahead may have gone on after the image was left.
-        self.empty_cache();
-        self.is_away.store(false, Ordering::Release);
-        Ok(())
-    }
-}
+use crate::{Error, ImageOptions, Raw, SECTOR, Store, lock};
 
 impl Raw {
-    pub(super) fn give_up(&self, path: &Path, options: &ImageOptions) {
+    pub(crate) fn give_up(&self, path: &Path, options: &ImageOptions) {
         lock::release(&self.file);
         // The claim on a device ends only with its open file.
         if self.is_device {
@@ -55,7 +26,7 @@ impl Raw {
         }
     }
 
-    pub(super) fn take_back(&self, path: &Path, options: &ImageOptions) -> Result<(), Error> {
+    pub(crate) fn take_back(&self, path: &Path, options: &ImageOptions) -> Result<(), Error> {
         let (mut file, _) = Self::open_file(path, options)?;
         let len = file.seek(SeekFrom::End(0));
         let len = len.map_err(|cause| Error::open(path, cause))?;
@@ -74,17 +45,17 @@ impl Raw {
     }
 }
 
-pub(super) fn away() -> io::Error {
+pub(crate) fn away() -> io::Error {
     io::Error::other("the image has been handed over")
 }
 
 /// For when the storage may no longer hold what this host's page cache does.
-pub(crate) fn drop_page_cache(path: &Path, file: &File) -> Result<(), Error> {
+pub fn drop_page_cache(path: &Path, file: &File) -> Result<(), Error> {
     fadvise(file, 0, None, Advice::DontNeed).map_err(|cause| Error::open(path, cause.into()))
 }
 
 /// The guest has been told the old size.
-pub(super) fn check_size(path: &Path, old: u64, new: u64) -> Result<(), Error> {
+pub(crate) fn check_size(path: &Path, old: u64, new: u64) -> Result<(), Error> {
     match new >= old {
         true => Ok(()),
         false => Err(Error::open(path, io::Error::other("it has shrunk"))),

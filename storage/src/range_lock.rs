@@ -6,7 +6,7 @@ use std::sync::{Arc, Condvar, Mutex};
 use crate::sync::{lock, wait_while};
 
 #[derive(Debug, Default)]
-pub(super) struct RangeLock {
+pub(crate) struct RangeLock {
     state: Mutex<State>,
     released: Condvar,
 }
@@ -35,18 +35,18 @@ impl State {
 }
 
 impl RangeLock {
-    pub(super) fn lock(self: &Arc<Self>, range: Range<u64>) -> RangeGuard {
+    pub(crate) fn lock(self: &Arc<Self>, range: Range<u64>) -> RangeGuard {
         let shared = false;
         self.wait_for(Claim { range, shared })
     }
 
     /// Keeps out only those who [`lock`](Self::lock).
-    pub(super) fn share(self: &Arc<Self>, range: Range<u64>) -> RangeGuard {
+    pub(crate) fn share(self: &Arc<Self>, range: Range<u64>) -> RangeGuard {
         let shared = true;
         self.wait_for(Claim { range, shared })
     }
 
-    pub(super) fn try_lock(self: &Arc<Self>, range: Range<u64>) -> Option<RangeGuard> {
+    pub(crate) fn try_lock(self: &Arc<Self>, range: Range<u64>) -> Option<RangeGuard> {
         let shared = false;
         let claim = Claim { range, shared };
         let mut state = lock(&self.state);
@@ -72,7 +72,7 @@ impl RangeLock {
 
 /// Holds a range until it is dropped.
 #[derive(Debug)]
-pub(crate) struct RangeGuard {
+pub struct RangeGuard {
     owner: Arc<RangeLock>,
     claim: Claim,
 }

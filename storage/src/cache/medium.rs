@@ -18,8 +18,8 @@ use super::slots::SlotId;
 use super::{BLOCK, BLOCK_LEN};
 use crate::Error;
 use crate::buffers::Buffers;
-use crate::image::lock;
-use crate::memory::prefetch;
+use crate::buffers::prefetch;
+use crate::lock;
 
 /// A cache file's first block holds this and then [`VERSION`]. The slots follow.
 const MAGIC: &[u8] = b"blksight cache\n\0";

@@ -22,7 +22,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 
 use self::account::Account;
-pub(crate) use self::class::Worth;
+pub use self::class::Worth;
 pub use self::class::{CacheClass, CacheCounters, CacheHint, Priority};
 pub use self::disk::DiskCache;
 use self::medium::Medium;

@@ -9,7 +9,7 @@ use imago::FormatAccess;
 use super::file::HostFile;
 use super::header::Header;
 use crate::Error;
-use crate::image::{Format, ImageOptions, Raw};
+use crate::{Format, ImageOptions, Raw};
 
 pub(super) type Layers = FormatAccess<HostFile>;
 

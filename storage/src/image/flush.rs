@@ -2,14 +2,22 @@
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
 use tracing::{info, warn};
 
 use super::Image;
-use crate::Record;
 use crate::error::duplicate;
 use crate::sync::lock;
+
+/// Remembers a failed sync for the next process that serves the image.
+pub trait SyncFailureFlag: Send + Sync {
+    /// Whether a sync has failed that the guest may not know of.
+    fn has_failed_sync(&self) -> bool;
+
+    /// Sets or clears the flag.
+    fn set_failed_sync(&self, has_failed: bool);
+}
 
 impl Image {
     /// Makes every finished write durable.
@@ -21,7 +29,7 @@ impl Image {
         if self.read_only {
             return Ok(());
         }
-        let record = lock(&self.record).upgrade();
+        let record = lock(&self.record).as_ref().and_then(Weak::upgrade);
         let note_failure = || record.iter().for_each(|it| it.set_failed_sync(true));
         let sync = || {
             self.store.sync().inspect_err(|_| {
@@ -38,8 +46,8 @@ impl Image {
         }
     }
 
-    pub(crate) fn keep_failures_in(&self, record: &Arc<Record>) {
-        *lock(&self.record) = Arc::downgrade(record);
+    pub fn keep_failures_in(&self, record: &Arc<dyn SyncFailureFlag>) {
+        *lock(&self.record) = Some(Arc::downgrade(record));
         if record.has_failed_sync() {
             let image = self.path.display();
             warn!("{image} has lost writes: every flush fails until its guest is rebooted");
@@ -48,8 +56,8 @@ impl Image {
 
     /// The driver whose writes an earlier process lost has gone. A failure of this process stands,
     /// since the host's page cache, qcow2's tables and the hook may all still show what was lost.
-    pub(crate) fn forget_inherited_failure(&self) {
-        if let Some(record) = lock(&self.record).upgrade()
+    pub fn forget_inherited_failure(&self) {
+        if let Some(record) = lock(&self.record).as_ref().and_then(Weak::upgrade)
             && record.has_failed_sync()
             && lock(&self.flusher.failure).is_none()
         {
@@ -62,13 +70,13 @@ impl Image {
 /// Runs syncs one at a time. The kernel reports a lost page to only one of several that overlap,
 /// and the others would report success.
 #[derive(Debug, Default)]
-pub(super) struct Flusher {
+pub(crate) struct Flusher {
     started: AtomicU64,
     failure: Mutex<Option<io::Error>>,
 }
 
 impl Flusher {
-    pub(super) fn flush(&self, sync: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    pub(crate) fn flush(&self, sync: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         let on_arrival = self.started.load(Ordering::SeqCst);
         let mut failure = lock(&self.failure);
         // A sync that started while we waited has covered our writes as well.

@@ -9,7 +9,7 @@ use rustix::fs::FallocateFlags;
 use rustix::io::{Errno, retry_on_intr};
 use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
-use super::Raw;
+use crate::Raw;
 use crate::buffers::{AlignedBytes, Buffers};
 
 const BLKDISCARD: Opcode = opcode::none(0x12, 119);
@@ -18,7 +18,7 @@ const BLKDISCARD: Opcode = opcode::none(0x12, 119);
 const CHUNK: usize = 1 << 20;
 
 impl Raw {
-    pub(super) fn zero_locked(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
+    pub(crate) fn zero_locked(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
         let Some(inner) = self.whole_blocks(&range)? else {
             return self.write_zeros(range);
         };
@@ -32,7 +32,7 @@ impl Raw {
     }
 
     /// A discard is advice, so storage that cannot follow it has not failed.
-    pub(super) fn discard_locked(&self, range: Range<u64>) -> io::Result<()> {
+    pub(crate) fn discard_locked(&self, range: Range<u64>) -> io::Result<()> {
         let Some(inner) = self.whole_blocks(&range)? else {
             return Ok(());
         };

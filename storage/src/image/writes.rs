@@ -60,7 +60,7 @@ impl Writes {
 
 /// One write in flight, until this is dropped.
 #[derive(Debug)]
-pub(crate) struct WriteTicket {
+pub struct WriteTicket {
     writes: Arc<Writes>,
     counter: usize,
 }

@@ -9,8 +9,8 @@ use std::ops::Range;
 use imago::Mapping;
 
 use super::{Extent, Kind, Qcow2, in_memory, span};
+use crate::Store;
 use crate::buffers::{AlignedBytes, Buffers};
-use crate::image::Store;
 
 /// The most zeros that are written at once: a multiple of every cluster size.
 const CHUNK: u64 = 2 << 20;

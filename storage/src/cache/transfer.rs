@@ -17,9 +17,9 @@ use super::medium::Unread;
 use super::slots::{Segment, SlotId, Standing};
 use super::table::Table;
 use super::{BLOCK, BLOCK_LEN, DiskCache, Replacement, Shared, Worth};
+use crate::Store;
+use crate::buffers::prefetch;
 use crate::buffers::{AlignedBytes, Buffers};
-use crate::image::Store;
-use crate::memory::prefetch;
 use crate::sync::wait_while;
 
 /// The most that is copied at once, however long the request.
@@ -90,7 +90,7 @@ fn newcomer(worth: Worth, is_unread: bool) -> Standing {
 impl DiskCache {
     /// Reads at these offsets are about to be made. A hit is a chain of five misses of the
     /// processor's own cache, and this lets the chains run side by side.
-    pub(crate) fn expect(&self, offsets: impl Iterator<Item = u64> + Clone) {
+    pub fn expect(&self, offsets: impl Iterator<Item = u64> + Clone) {
         let keys = offsets.map(|offset| self.key(offset / BLOCK));
         self.shared.table().slots.prefetch(keys, |slot| {
             prefetch(&self.shared.pins[slot as usize]);
@@ -99,12 +99,12 @@ impl DiskCache {
     }
 
     /// Serves a guest's read if all of it is cached and nothing has to be waited for.
-    pub(crate) fn read_now(&self, into: &Buffers<'_>, offset: u64, worth: Worth) -> bool {
+    pub fn read_now(&self, into: &Buffers<'_>, offset: u64, worth: Worth) -> bool {
         self.read_whole(into, offset, Some(worth))
     }
 
     /// Serves a read of the host's own if all of it is cached. It leaves no trace.
-    pub(crate) fn peek(&self, into: &Buffers<'_>, offset: u64) -> bool {
+    pub fn peek(&self, into: &Buffers<'_>, offset: u64) -> bool {
         self.read_whole(into, offset, None)
     }
 
@@ -132,7 +132,7 @@ impl DiskCache {
     }
 
     /// Serves a guest's read, and caches what was missing.
-    pub(crate) fn read(
+    pub fn read(
         &self,
         store: &dyn Store,
         into: &Buffers<'_>,
@@ -200,14 +200,14 @@ impl DiskCache {
     }
 
     /// Whether [`read_ahead`](Self::read_ahead) may be called once more. If so, it must be.
-    pub(crate) fn may_read_ahead(&self) -> bool {
+    pub fn may_read_ahead(&self) -> bool {
         let one_more = |count| (count < MAX_READ_AHEADS).then_some(count + 1);
         let counter = &self.reading_ahead;
         self.shared.replacement != Replacement::Lru
             && (counter.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more)).is_ok()
     }
 
-    pub(crate) fn read_ahead(&self, store: &dyn Store, offset: u64, len: u64, worth: Worth) {
+    pub fn read_ahead(&self, store: &dyn Store, offset: u64, len: u64, worth: Worth) {
         let end = offset.saturating_add(len.min(CHUNK - BLOCK));
         let table = self.shared.table();
         let missing = self.missing(&table, covering(&(offset..end.min(store.size()))));
@@ -224,7 +224,7 @@ impl DiskCache {
     }
 
     /// Writes to the image, and then caches the whole blocks of what was written.
-    pub(crate) fn write(
+    pub fn write(
         &self,
         store: &dyn Store,
         from: &Buffers<'_>,
@@ -261,7 +261,7 @@ impl DiskCache {
     }
 
     /// Changes a range of the image in a way that leaves none of it cached.
-    pub(crate) fn change(
+    pub fn change(
         &self,
         offset: u64,
         len: u64,

@@ -9,10 +9,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use crate::buffers::Buffers;
-use crate::image::{Format, Raw, Store};
 use crate::{Error, SECTOR};
+use crate::{Format, Raw, Store};
 
-pub(in crate::image) const MAGIC: [u8; 4] = *b"QFI\xfb";
+pub(crate) const MAGIC: [u8; 4] = *b"QFI\xfb";
 
 const CLUSTER_BITS: Range<u64> = 9..22;
 const V2_LEN: u64 = 72;

@@ -3,8 +3,8 @@
 use std::io;
 use std::ops::Range;
 
-use super::{Raw, Store};
 use crate::buffers::{AlignedBytes, Buffers};
+use crate::{Raw, Store};
 
 /// The most that is bounced at once, however long the transfer.
 const CHUNK: usize = 1 << 20;
@@ -21,7 +21,7 @@ struct Chunk {
 }
 
 impl Raw {
-    pub(super) fn read_bounced(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    pub(crate) fn read_bounced(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
         self.for_each_chunk(offset, into.len(), |chunk, bounce| {
             self.read_exact(&Buffers::from_mut_slice(bounce), chunk.offset)?;
             into.scatter(chunk.at, &bounce[chunk.wanted]);
@@ -30,7 +30,7 @@ impl Raw {
     }
 
     /// The caller has locked the blocks that the transfer touches.
-    pub(super) fn write_bounced(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    pub(crate) fn write_bounced(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
         self.for_each_chunk(offset, from.len(), |chunk, bounce| {
             let last = chunk.len - self.block;
             let head = (chunk.wanted.start > 0).then_some(0);

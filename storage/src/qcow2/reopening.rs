@@ -4,21 +4,21 @@ use std::io;
 use std::path::Path;
 use std::sync::{PoisonError, RwLock};
 
-use super::handover::{away, check_size, drop_page_cache};
-use super::qcow2::Qcow2;
-use super::{ImageOptions, Raw, Store};
 use crate::Error;
 use crate::buffers::Buffers;
+use crate::qcow2::Qcow2;
+use crate::raw::handover::{away, check_size, drop_page_cache};
+use crate::{ImageOptions, Raw, Store};
 
 #[derive(Debug)]
-pub(super) struct Reopening {
+pub(crate) struct Reopening {
     open: RwLock<Option<Qcow2>>,
     size: u64,
     alignment: usize,
 }
 
 impl Reopening {
-    pub(super) fn open(raw: Raw, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
+    pub(crate) fn open(raw: Raw, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
         // Opening an image for writing may write to it.
         let first = ImageOptions {
             read_only: options.read_only || options.incoming,

@@ -5,7 +5,7 @@
 use std::hash::{BuildHasher, RandomState};
 
 use super::CacheClass;
-use crate::memory::prefetch;
+use crate::buffers::prefetch;
 
 pub(super) type SlotId = u32;
 

@@ -7,6 +7,7 @@
 mod chain;
 mod file;
 mod header;
+pub(crate) mod reopening;
 mod space;
 
 use std::ops::Range;
@@ -19,18 +20,18 @@ use imago::{Mapping, ShallowMapping};
 use smallvec::SmallVec;
 
 use self::chain::Layers;
-pub(super) use self::chain::backing_files;
+pub(crate) use self::chain::backing_files;
 use self::file::HostFile;
 use self::header::Header;
-pub(super) use self::header::MAGIC;
+pub(crate) use self::header::MAGIC;
 use self::space::Clearing;
-use super::range_lock::RangeLock;
-use super::{ImageOptions, RangeGuard, Raw, Store};
 use crate::Error;
 use crate::buffers::{AlignedBytes, Buffers};
+use crate::range_lock::RangeLock;
 use crate::sync::lock;
+use crate::{ImageOptions, RangeGuard, Raw, Store};
 
-pub(super) struct Qcow2 {
+pub(crate) struct Qcow2 {
     layers: Layers,
     header: Header,
     alignment: usize,
@@ -73,7 +74,7 @@ enum Kind<'a> {
 }
 
 impl Qcow2 {
-    pub(super) fn open(raw: Raw, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
+    pub(crate) fn open(raw: Raw, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
         let alignment = raw.alignment();
         let (layers, header) = chain::open(raw, path, options)?;
         Ok(Self {

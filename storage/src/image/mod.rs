@@ -1,14 +1,7 @@
 //! The disk's contents, and the promises that hold whatever stores them.
 
-mod bounce;
-mod flush;
+pub(crate) mod flush;
 mod handover;
-pub(crate) mod lock;
-mod qcow2;
-mod range_lock;
-mod raw;
-mod reopening;
-mod space;
 mod writes;
 
 use std::fmt::Debug;
@@ -20,15 +13,13 @@ use std::sync::{Arc, Mutex, Weak};
 use tracing::warn;
 
 use self::flush::Flusher;
-pub(crate) use self::handover::drop_page_cache;
-pub(crate) use self::range_lock::RangeGuard;
-pub(crate) use self::raw::Raw;
-use self::reopening::Reopening;
-pub(crate) use self::writes::WriteTicket;
+pub use self::writes::WriteTicket;
 use self::writes::Writes;
 use crate::buffers::Buffers;
 use crate::cache::Worth;
-use crate::{DiskCache, Error, Record, Tenant};
+use crate::qcow2::reopening::Reopening;
+use crate::raw::handover::away;
+use crate::{DiskCache, Error, Raw, SyncFailureFlag, Tenant, drop_page_cache, qcow2};
 
 /// How a disk's contents are laid out in its file.
 ///
@@ -74,7 +65,7 @@ pub struct ImageOptions {
 }
 
 /// An image format. Every call blocks, and is given a range inside the image.
-pub(crate) trait Store: Debug + Send + Sync {
+pub trait Store: Debug + Send + Sync {
     /// The size in bytes, a whole number of sectors.
     fn size(&self) -> u64;
 
@@ -128,7 +119,7 @@ pub struct Image {
     is_device: bool,
     flusher: Flusher,
     /// Its server's, which tells a successor of a failed sync.
-    record: Mutex<Weak<Record>>,
+    record: Mutex<Option<Weak<dyn SyncFailureFlag>>>,
     writes: Arc<Writes>,
 }
 
@@ -247,18 +238,18 @@ impl Image {
     }
 
     /// Counts a request as in flight for [`drain_writes`](Self::drain_writes).
-    pub(crate) fn begin_write(&self) -> WriteTicket {
+    pub fn begin_write(&self) -> WriteTicket {
         self.writes.begin()
     }
 
-    pub(crate) fn read(&self, into: &Buffers<'_>, offset: u64, worth: Worth) -> io::Result<()> {
+    pub fn read(&self, into: &Buffers<'_>, offset: u64, worth: Worth) -> io::Result<()> {
         match &self.cache {
             Some(cache) => cache.read(self.store(), into, offset, worth),
             None => self.store.read(into, offset),
         }
     }
 
-    pub(crate) fn write(&self, from: &Buffers<'_>, offset: u64, worth: Worth) -> io::Result<()> {
+    pub fn write(&self, from: &Buffers<'_>, offset: u64, worth: Worth) -> io::Result<()> {
         let written = match &self.cache {
             Some(cache) => cache.write(self.store(), from, offset, worth),
             None => self.store.write(from, offset),
@@ -267,7 +258,7 @@ impl Image {
     }
 
     /// Has `erase` zero or discard a range.
-    pub(crate) fn erase(
+    pub fn erase(
         &self,
         offset: u64,
         len: u64,
@@ -290,14 +281,14 @@ impl Image {
     }
 
     /// The VM has gone. It may be running on another host, where the lock on a device is not seen.
-    pub(crate) fn vacated(&self) {
+    pub fn vacated(&self) {
         if self.is_device {
             self.empty_cache();
         }
     }
 
     /// A VM is about to run. Another host may have written to a device since this one last read it.
-    pub(crate) fn occupied(&self) {
+    pub fn occupied(&self) {
         if let Some(raw) = self.store.as_raw().filter(|raw| raw.is_device)
             && let Err(error) = drop_page_cache(&self.path, &raw.file)
         {
@@ -311,19 +302,19 @@ impl Image {
         }
     }
 
-    pub(crate) fn path(&self) -> &Path {
+    pub fn path(&self) -> &Path {
         &self.path
     }
 
-    pub(crate) fn is_read_only(&self) -> bool {
+    pub fn is_read_only(&self) -> bool {
         self.read_only
     }
 
-    pub(crate) fn store(&self) -> &dyn Store {
+    pub fn store(&self) -> &dyn Store {
         &*self.store
     }
 
-    pub(crate) fn contains(&self, offset: u64, len: u64) -> bool {
+    pub fn contains(&self, offset: u64, len: u64) -> bool {
         offset
             .checked_add(len)
             .is_some_and(|end| end <= self.size())
@@ -346,7 +337,7 @@ impl Image {
         self.check_range(offset, len)?;
         let ticket = self.begin_write();
         match self.is_away() {
-            true => Err(handover::away()),
+            true => Err(away()),
             false => Ok(ticket),
         }
     }

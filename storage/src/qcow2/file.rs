@@ -17,8 +17,8 @@ use imago::storage::drivers::CommonStorageHelper;
 use super::in_memory;
 use crate::buffers::Buffers;
 use crate::image::flush::Flusher;
-use crate::image::{Raw, Store};
 use crate::sync::lock;
+use crate::{Raw, Store};
 
 #[derive(Debug)]
 pub(super) struct HostFile {
