@@ -8,6 +8,7 @@
 mod buffers;
 mod cache;
 mod error;
+mod hint;
 mod image;
 pub mod lock;
 mod qcow2;

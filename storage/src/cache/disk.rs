@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use super::flights::meet;
+use super::pending::meet;
 use super::slots::{Key, SlotId};
 use super::table::Table;
 use super::{BLOCK, CacheClass, CacheCounters, Shared, Tenant};

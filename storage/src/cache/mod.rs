@@ -8,10 +8,9 @@
 //! are cached, never the guest's memory.
 
 mod account;
-mod class;
+mod backend;
 mod disk;
-mod flights;
-mod medium;
+mod pending;
 mod slots;
 mod table;
 mod transfer;
@@ -22,12 +21,12 @@ use std::sync::atomic::AtomicU32;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 
 use self::account::Account;
-pub use self::class::Worth;
-pub use self::class::{CacheClass, CacheCounters, CacheHint, Priority};
+use self::backend::Medium;
 pub use self::disk::DiskCache;
-use self::medium::Medium;
 use self::table::Table;
 use crate::Error;
+pub use crate::hint::Worth;
+pub use crate::hint::{CacheClass, CacheCounters, CacheHint, Priority};
 use crate::sync::lock;
 
 const BLOCK_LEN: usize = 4096;

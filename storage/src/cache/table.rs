@@ -1,7 +1,7 @@
 //! All the bookkeeping of a cache. It is behind one lock, which is never held for a copy or for I/O.
 
 use super::account::Account;
-use super::flights::Flights;
+use super::pending::Flights;
 use super::slots::{Key, List, Segment, SlotId, Slots, Standing};
 use super::{BLOCK, CacheClass, CacheCounters, Priority, Replacement, Worth};
 

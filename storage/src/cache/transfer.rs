@@ -11,9 +11,9 @@ use std::{io, iter};
 
 use smallvec::SmallVec;
 
+use super::backend::Unread;
 use super::disk::{STRIDE, covering};
-use super::flights::Purpose;
-use super::medium::Unread;
+use super::pending::Purpose;
 use super::slots::{Segment, SlotId, Standing};
 use super::table::Table;
 use super::{BLOCK, BLOCK_LEN, DiskCache, Replacement, Shared, Worth};
@@ -43,7 +43,7 @@ impl Drop for Pinned<'_> {
     }
 }
 
-/// A transfer that is [in the air](super::flights) until this is dropped.
+/// A transfer that is [in the air](super::pending) until this is dropped.
 struct Flight<'a> {
     cache: &'a DiskCache,
     number: u64,

@@ -17,7 +17,7 @@ pub use self::writes::WriteTicket;
 use self::writes::Writes;
 use crate::buffers::Buffers;
 use crate::cache::Worth;
-use crate::qcow2::reopening::Reopening;
+use crate::qcow2::handover::Reopening;
 use crate::raw::handover::away;
 use crate::{DiskCache, Error, Raw, SyncFailureFlag, Tenant, drop_page_cache, qcow2};
 

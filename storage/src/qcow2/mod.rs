@@ -6,8 +6,8 @@
 
 mod chain;
 mod file;
+pub(crate) mod handover;
 mod header;
-pub(crate) mod reopening;
 mod space;
 
 use std::ops::Range;

@@ -5,10 +5,10 @@
 
 mod backend;
 mod config;
-mod history;
+mod driver;
 mod migration;
+mod retired_regions;
 mod saved_state;
-mod unplugged;
 mod vring;
 
 use std::fs::File;
@@ -22,11 +22,11 @@ use virtio_queue::{QueueState, QueueT};
 use vm_memory::GuestAddressSpace;
 use vmm_sys_util::event::EventNotifier;
 
-pub(crate) use self::history::History;
-use self::unplugged::Unplugged;
+pub(crate) use self::driver::History;
+use self::retired_regions::Unplugged;
 use crate::disk::Disk;
+use crate::inflight::Unanswered;
 use crate::queue::{Place, RunningQueue, Setup};
-use crate::record::Unanswered;
 use crate::sync::lock;
 use crate::{DeviceEvent, Memory, Record, SharedMemory};
 

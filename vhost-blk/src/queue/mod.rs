@@ -3,12 +3,12 @@
 //! The ring's two halves have separate owners. A [`Worker`] alone takes requests from the available
 //! half, without a lock. Any thread that finishes a request adds it to the [`Used`] half.
 
+mod adaptive;
 mod completion;
-mod pacing;
-mod place;
-mod relay;
-mod replay;
-mod sharing;
+mod cpu_share;
+mod layout;
+mod resubmit;
+mod standby;
 mod used;
 mod worker;
 
@@ -23,13 +23,13 @@ use virtio_queue::{Queue, QueueState, QueueT};
 use vmm_sys_util::event::{EventConsumer, EventNotifier};
 
 pub(crate) use self::completion::{Answers, Completion};
-pub(crate) use self::place::Place;
-use self::relay::Relay;
+pub(crate) use self::layout::Place;
+use self::standby::Relay;
 use self::used::Used;
 use self::worker::Worker;
 use crate::Memory;
 use crate::disk::Disk;
-use crate::record::{Ledger, Unanswered};
+use crate::inflight::{Ledger, Unanswered};
 use crate::sync::Latch;
 use blksight_storage::Raw;
 
@@ -102,7 +102,7 @@ impl RunningQueue {
             used.interrupt();
         }
         if let Some(inherited) = &setup.inherited {
-            replay::replay(disk, &used, inherited);
+            resubmit::replay(disk, &used, inherited);
         }
         let worker = Box::new(Worker::new(disk, avail, &used, setup.kick, &stop));
 

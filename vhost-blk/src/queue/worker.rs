@@ -6,7 +6,7 @@
 //! | write of a cached image | the pool | |
 //! | buffered read, alone | here, with `RWF_NOWAIT` | io_uring, then the pool |
 //! | buffered reads, several | io_uring, in one call | as if alone |
-//! | buffered write | here, with a [standby](super::relay) | the pool |
+//! | buffered write | here, with a [standby](super::standby) | the pool |
 //! | direct read or write | io_uring | the pool |
 //! | anything else | the pool | |
 
@@ -22,8 +22,8 @@ use vm_memory::GuestAddressSpace;
 use vmm_sys_util::event::EventConsumer;
 
 use super::Answers;
-use super::pacing::{BlockingCalls, PollWindow};
-use super::sharing::Share;
+use super::adaptive::{BlockingCalls, PollWindow};
+use super::cpu_share::Share;
 use super::used::Used;
 use crate::disk::Disk;
 use crate::engine::Uring;

@@ -10,7 +10,7 @@ use vm_memory::GuestAddressSpace;
 
 use super::used::Used;
 use crate::disk::Disk;
-use crate::record::Unanswered;
+use crate::inflight::Unanswered;
 use crate::request::{Job, Parsed, parse};
 
 /// The hook sees them in their first order, and before any new request.

@@ -54,10 +54,10 @@ pub struct CacheHint {
 /// The part of a [`CacheHint`] that travels with a request.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Worth {
-    pub(super) class: CacheClass,
+    pub(crate) class: CacheClass,
     /// Whether `class` overrides that of a block which is cached.
-    pub(super) is_exact: bool,
-    pub(super) is_scan: bool,
+    pub(crate) is_exact: bool,
+    pub(crate) is_scan: bool,
 }
 
 impl From<&CacheHint> for Worth {

@@ -4,8 +4,8 @@
 //! which. The record says which. It has to outlive the process and not the host, so it is kept by
 //! plain stores and never synced. `docs/survival.md` gives the format.
 
-mod ledger;
-mod predecessor;
+mod ring;
+mod stale_io;
 
 use std::fs::{self, File, TryLockError};
 use std::hash::{BuildHasher, RandomState};
@@ -22,7 +22,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 use vm_memory::{FileOffset, MmapRegion};
 
-pub(crate) use self::ledger::{Ledger, Unanswered};
+pub(crate) use self::ring::{Ledger, Unanswered};
 use crate::Error;
 use crate::device::MAX_RING_SIZE;
 use crate::settings::MAX_QUEUES;
