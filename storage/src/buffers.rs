@@ -24,11 +24,16 @@ pub struct Buffers<'a> {
     borrow: PhantomData<&'a [u8]>,
 }
 
+#[expect(clippy::len_without_is_empty, reason = "no caller needs it")]
 impl<'a> Buffers<'a> {
+    /// Buffers that can only be read.
+    #[inline]
     pub fn from_slice(bytes: &'a [u8]) -> Self {
         Self::single(bytes.as_ptr().cast_mut(), bytes.len(), false)
     }
 
+    /// Buffers that can be filled.
+    #[inline]
     pub fn from_mut_slice(bytes: &'a mut [u8]) -> Self {
         Self::single(bytes.as_mut_ptr(), bytes.len(), true)
     }
@@ -94,16 +99,20 @@ impl<'a> Buffers<'a> {
         }
     }
 
+    /// The total length in bytes.
+    #[inline]
     pub fn len(&self) -> usize {
         self.len
     }
 
+    /// The segments, for a system call.
+    #[inline]
     pub fn segments(&self) -> &[iovec] {
         &self.segments
     }
 
     /// Whether every piece starts and ends on a multiple of `block`.
-    pub fn is_aligned(&self, block: usize) -> bool {
+    pub(crate) fn is_aligned(&self, block: usize) -> bool {
         self.segments
             .iter()
             .all(|segment| (segment.iov_base.addr() | segment.iov_len).is_multiple_of(block))
@@ -143,13 +152,14 @@ impl<'a> Buffers<'a> {
             .map(|piece| unsafe { VolatileSlice::new(piece.iov_base.cast(), piece.iov_len) })
     }
 
-    fn holds(&self, at: usize, len: usize) -> bool {
+    fn contains(&self, at: usize, len: usize) -> bool {
         at.checked_add(len).is_some_and(|end| end <= self.len)
     }
 
     /// Fills `out` from the bytes at `at`. Returns false, and copies nothing, if they end too soon.
+    #[inline]
     pub fn gather(&self, at: usize, out: &mut [u8]) -> bool {
-        if !self.holds(at, out.len()) {
+        if !self.contains(at, out.len()) {
             return false;
         }
         let mut done = 0;
@@ -160,6 +170,7 @@ impl<'a> Buffers<'a> {
     }
 
     /// Copies `bytes` to `at`, or as many of them as fit.
+    #[inline]
     pub fn scatter(&self, at: usize, bytes: &[u8]) {
         assert!(self.writable);
         let mut done = 0;
@@ -183,7 +194,7 @@ impl<'a> Buffers<'a> {
     }
 
     /// One `preadv2` into the bytes from `at` on. It may be short.
-    pub fn pread(
+    pub(crate) fn pread(
         &self,
         at: usize,
         file: BorrowedFd<'_>,
@@ -204,7 +215,7 @@ impl<'a> Buffers<'a> {
     }
 
     /// One `pwritev` of the bytes from `at` on. It may be short.
-    pub fn pwrite(&self, at: usize, file: BorrowedFd<'_>, offset: u64) -> io::Result<usize> {
+    pub(crate) fn pwrite(&self, at: usize, file: BorrowedFd<'_>, offset: u64) -> io::Result<usize> {
         self.syscall(at, offset, |segments, count, offset| {
             let file = file.as_raw_fd();
             // SAFETY: the segments are mapped, and are only read.
@@ -254,6 +265,7 @@ pub struct AlignedBytes {
 }
 
 impl AlignedBytes {
+    /// `len` zeros, at an address that is a multiple of `alignment`.
     pub fn zeroed(len: usize, alignment: usize) -> Self {
         let storage = vec![0; len + alignment - 1];
         let address = storage.as_ptr().addr();

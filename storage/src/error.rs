@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-/// Why an image cannot be opened or served.
+/// Why an image cannot be opened or served. Servers share this type, so it has their errors too.
 ///
 /// The message is complete: it includes the operating system's own.
 #[derive(Debug, thiserror::Error)]
@@ -101,7 +101,7 @@ pub enum Error {
         /// What is wrong with it.
         reason: String,
     },
-    /// [`Engine::IoUring`](crate::Engine::IoUring) was asked for, and the kernel refuses.
+    /// io_uring was asked for, and the kernel refuses.
     #[error("cannot use io_uring: {cause}")]
     IoUringUnavailable {
         /// What the operating system said.
@@ -146,6 +146,7 @@ pub enum Error {
 }
 
 impl Error {
+    /// An [`Open`](Self::Open) error.
     pub fn open(path: &Path, cause: io::Error) -> Self {
         Self::Open {
             path: path.to_owned(),
@@ -215,9 +216,13 @@ impl Error {
 }
 
 /// A copy of an error that has to be reported more than once.
-pub fn duplicate(error: &io::Error) -> io::Error {
+pub fn clone_io_error(error: &io::Error) -> io::Error {
     match error.raw_os_error() {
         Some(code) => io::Error::from_raw_os_error(code),
         None => io::Error::new(error.kind(), error.to_string()),
     }
+}
+
+pub(crate) fn inactive_error() -> io::Error {
+    io::Error::other("the image has been handed over")
 }

@@ -1,8 +1,22 @@
-//! What blocks are worth, and what has become of them.
+//! What the sender of a request knows about its blocks.
 
-use std::ops::AddAssign;
+/// What a request's blocks are to the guest's file system. A wrong class may cost speed, and never
+/// correctness.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum IoClass {
+    /// Not known, or of several classes.
+    #[default]
+    Unknown,
+    /// File contents.
+    Data,
+    /// File system structures other than the journal.
+    Metadata,
+    /// A journal or an fsync log.
+    Journal,
+}
 
-/// Which of a tenant's blocks give way to which. It has no weight against other tenants.
+/// The order in which one tenant's blocks are evicted. It has no effect on other tenants.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Priority {
@@ -17,11 +31,11 @@ pub enum Priority {
     Bypass,
 }
 
-/// What some blocks are cached as.
+/// How the cache counts and evicts some blocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CacheClass {
-    /// Which of the tenant's [counters](super::Tenant::counters) they count towards.
+    /// Which of the tenant's [counters](crate::Tenant::counters) they count towards.
     pub id: u8,
     /// How readily they are evicted.
     pub priority: Priority,
@@ -37,13 +51,15 @@ impl CacheClass {
     }
 }
 
-/// What a hook knows about the worth of a passed request's blocks.
+/// What a hook knows about a request's blocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CacheHint {
-    /// The class of the blocks. A read gives it to those that are cached already, too.
+    /// What the blocks are to the file system.
+    pub io_class: IoClass,
+    /// The cache class of the blocks. A read also gives it to those that are already cached.
     pub class: CacheClass,
-    /// Only some of the blocks are of that class, so those that are cached keep their own.
+    /// Only some of the blocks are of that cache class, so those that are cached keep their own.
     pub is_mixed: bool,
     /// The request is part of a long pass over data that is unlikely to be read again soon.
     pub is_scan: bool,
@@ -51,44 +67,41 @@ pub struct CacheHint {
     pub read_ahead: [(u64, u32); 4],
 }
 
-/// The part of a [`CacheHint`] that travels with a request.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Worth {
-    pub(crate) class: CacheClass,
-    /// Whether `class` overrides that of a block which is cached.
-    pub(crate) is_exact: bool,
-    pub(crate) is_scan: bool,
+/// The part of a [`CacheHint`] that travels with a request to every layer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct IoHint {
+    /// What the blocks are to the file system.
+    pub io_class: IoClass,
+    /// The cache class of the blocks.
+    pub cache_class: CacheClass,
+    /// Whether `cache_class` also replaces the class of blocks that are already cached.
+    pub reclassifies: bool,
+    /// See [`CacheHint::is_scan`].
+    pub is_scan: bool,
+    /// The request adds nothing to the cache. A read may still be served from it, uncounted, and a
+    /// write still removes the blocks that it changes.
+    pub is_uncached: bool,
 }
 
-impl From<&CacheHint> for Worth {
-    fn from(hint: &CacheHint) -> Self {
+impl IoHint {
+    pub(crate) fn uncached() -> Self {
         Self {
-            class: hint.class,
-            is_exact: !hint.is_mixed,
-            is_scan: hint.is_scan,
+            is_uncached: true,
+            ..Self::default()
         }
     }
 }
 
-/// The cache's work for one class or one disk. All but `bytes` count blocks, and only rise.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct CacheCounters {
-    /// Read by a guest from the cache.
-    pub hits: u64,
-    /// Read by a guest from the image.
-    pub misses: u64,
-    /// Pushed out to make room.
-    pub evictions: u64,
-    /// What is cached now.
-    pub bytes: u64,
-}
-
-impl AddAssign for CacheCounters {
-    fn add_assign(&mut self, other: Self) {
-        self.hits += other.hits;
-        self.misses += other.misses;
-        self.evictions += other.evictions;
-        self.bytes += other.bytes;
+impl From<&CacheHint> for IoHint {
+    #[inline]
+    fn from(hint: &CacheHint) -> Self {
+        Self {
+            io_class: hint.io_class,
+            cache_class: hint.class,
+            reclassifies: !hint.is_mixed,
+            is_scan: hint.is_scan,
+            is_uncached: false,
+        }
     }
 }

@@ -1,32 +1,38 @@
-//! Disk images: raw, qcow2 and a cache.
+//! Disk images as stacks of storage layers. Nothing here knows about virtio or file systems.
+//!
+//! An [`Image`] owns a stack of [`Store`]s: the cache, if it is on, over a raw or a qcow2 file.
+//! Every request carries an [`IoHint`] down the stack. A thread that must not block asks the stack
+//! for a transfer's [`Route`], and can then make the transfer itself or give it to io_uring.
 
-#![allow(
-    unsafe_code,
-    reason = "guest memory is handed to the kernel by address, without a copy"
-)]
-
+#[allow(unsafe_code, reason = "guest memory goes to the kernel by address")]
 mod buffers;
+#[allow(unsafe_code, reason = "slots are copied outside the table's lock")]
 mod cache;
+mod compat;
 mod error;
+mod flusher;
 mod hint;
 mod image;
+#[allow(unsafe_code, reason = "rustix has no open-file-description locks")]
 pub mod lock;
+mod options;
+#[allow(unsafe_code, reason = "parts of imago's interface are unsafe")]
 mod qcow2;
 mod range_lock;
+#[allow(unsafe_code, reason = "block device ioctls, and `dup3`")]
 mod raw;
+mod store;
 pub mod sync;
 
 pub use buffers::{AlignedBytes, Buffers, IOV_MAX, prefetch};
-pub use cache::{
-    Cache, CacheClass, CacheCounters, CacheHint, CacheOptions, DiskCache, Priority, Replacement,
-    Tenant, Worth,
-};
-pub use error::{Error, duplicate};
-pub use image::flush::SyncFailureFlag;
-pub use image::{Format, Image, ImageOptions, Store, WriteTicket};
+pub use cache::{Cache, CacheCounters, CacheOptions, DiskCache, Replacement, Tenant};
+pub use error::{Error, clone_io_error};
+pub use hint::{CacheClass, CacheHint, IoClass, IoHint, Priority};
+pub use image::{Image, SyncFailureFlag, WriteTicket};
+pub use options::{Format, ImageOptions};
 pub use range_lock::RangeGuard;
-pub use raw::Raw;
-pub use raw::handover::drop_page_cache;
+pub use raw::{RawFile, drop_page_cache};
+pub use store::{Direction, Route, Store, Transfer};
 
 /// An image's size is a multiple of this.
 const SECTOR: u64 = 512;

@@ -20,7 +20,7 @@ enum Access {
 }
 
 /// Locks `file` until it is closed or [released](release). Returns false if another holder conflicts.
-pub fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
+pub(crate) fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
     let used: &[Access] = if read_only {
         &[Access::Read]
     } else {
@@ -50,7 +50,7 @@ pub fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
 }
 
 /// Closing is not enough while a child process that has yet to `exec` shares the descriptor.
-pub fn release(file: &File) {
+pub(crate) fn release(file: &File) {
     for access in [Access::Read, Access::Write, Access::Resize] {
         for base in [USES, FORBIDS] {
             let _ = byte_lock(file, libc::F_OFD_SETLK, libc::F_UNLCK, base, access);

@@ -6,10 +6,12 @@
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+/// [`Mutex::lock`], ignoring poison.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// [`Condvar::wait_while`], ignoring poison.
 pub fn wait_while<'a, T>(
     condvar: &Condvar,
     guard: MutexGuard<'a, T>,
@@ -20,6 +22,7 @@ pub fn wait_while<'a, T>(
         .unwrap_or_else(PoisonError::into_inner)
 }
 
+/// [`Condvar::wait_timeout_while`], ignoring poison.
 pub fn wait_timeout_while<'a, T>(
     condvar: &Condvar,
     guard: MutexGuard<'a, T>,

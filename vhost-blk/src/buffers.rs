@@ -1,5 +1,7 @@
-//! A request's buffers in guest memory.
+//! A request's buffers, and the memory behind them.
 
+use std::fmt;
+use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 
 use blksight_storage::Buffers;
@@ -8,21 +10,41 @@ use vm_memory::{GuestAddress, GuestMemoryBackend};
 use crate::Memory;
 use crate::memory::locate;
 
-/// Buffers in guest memory, which they keep mapped even if the VMM unplugs it or exits.
-#[derive(Debug)]
-pub(crate) struct GuestBuffers {
+/// Buffers that keep their memory mapped: a guest's, even if the VMM unplugs it or exits, or the
+/// private memory of a [local](crate::LocalQueue) request.
+#[derive(Clone)]
+pub(crate) struct OwnedBuffers {
     buffers: Buffers<'static>,
-    _memory: Arc<Memory>,
+    _owner: Arc<dyn RefUnwindSafe + Send + Sync>,
 }
 
-// SAFETY: the pointers lead into shared mappings that `_memory` owns, and that belong to no thread.
-unsafe impl Send for GuestBuffers {}
+// SAFETY: the pointers lead into memory that `_owner` keeps alive, and that belongs to no thread.
+unsafe impl Send for OwnedBuffers {}
 // SAFETY: as above, and every access through them is volatile or made by the kernel.
-unsafe impl Sync for GuestBuffers {}
+unsafe impl Sync for OwnedBuffers {}
 
-impl GuestBuffers {
+impl OwnedBuffers {
+    pub(crate) fn from_vec(mut bytes: Vec<u8>) -> Self {
+        let mut buffers = Buffers::empty(true);
+        if !bytes.is_empty() {
+            // SAFETY: moving the vector does not move its bytes, and it is never used again except
+            // to be dropped with the last copy of the buffers.
+            unsafe { buffers.push(bytes.as_mut_ptr(), bytes.len()) };
+        }
+        Self {
+            buffers,
+            _owner: Arc::new(bytes),
+        }
+    }
+
     pub(crate) fn get(&self) -> &Buffers<'_> {
         &self.buffers
+    }
+}
+
+impl fmt::Debug for OwnedBuffers {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.buffers.fmt(f)
     }
 }
 
@@ -65,10 +87,10 @@ impl<'a> Stream<'a> {
         &self.buffers
     }
 
-    pub(crate) fn keep(self) -> GuestBuffers {
-        GuestBuffers {
+    pub(crate) fn keep(self) -> OwnedBuffers {
+        OwnedBuffers {
             buffers: self.buffers,
-            _memory: Arc::clone(self.memory),
+            _owner: Arc::<Memory>::clone(self.memory),
         }
     }
 }

@@ -4,16 +4,13 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, TryLockError, Weak};
 use std::{fmt, io, mem};
 
+use blksight_storage::{AlignedBytes, Buffers, CacheHint, IoHint, clone_io_error};
+
 use crate::Op;
 use crate::disk::Disk;
 use crate::queue::{self, Completion};
 use crate::request::{Command, Failure, Job};
 use crate::sync::lock;
-use blksight_storage::duplicate;
-use blksight_storage::{AlignedBytes, Buffers};
-
-/// The most payload that is copied for one disk's held writes at a time.
-pub(crate) const BUDGET: u64 = 64 << 20;
 
 /// A request that the guest is waiting for, and that goes no further until it is told to.
 ///
@@ -28,10 +25,12 @@ pub struct Held {
     disk: Weak<Disk>,
 }
 
-struct Progress {
-    /// `None` once the guest has been told.
-    unanswered: Option<Unanswered>,
-    result: Option<io::Result<()>>,
+/// How far a held request has got. Its lock is kept while the request executes.
+enum Progress {
+    Waiting(Unanswered),
+    Executed(Unanswered, io::Result<()>),
+    /// The guest has its answer. There is no result if the request was refused while it waited.
+    Answered(Option<io::Result<()>>),
 }
 
 struct Unanswered {
@@ -41,28 +40,57 @@ struct Unanswered {
     completion: Completion,
 }
 
+impl Unanswered {
+    fn execute(&self) -> io::Result<()> {
+        let copy = Buffers::from_slice(&self.payload);
+        let data = match self.command.op {
+            Op::Write => &copy,
+            _ => self.command.data(),
+        };
+        self.command.execute(&self.disk.image, data)
+    }
+}
+
 impl Progress {
+    /// Executes a waiting request, and returns the result of its one execution.
     fn execute(&mut self) -> io::Result<()> {
-        let result = self.result.get_or_insert_with(|| {
-            let Some(request) = &self.unanswered else {
-                return Err(io::Error::other("the request has been refused"));
-            };
-            let copy = Buffers::from_slice(&request.payload);
-            let data = match request.command.op {
-                Op::Write => &copy,
-                _ => request.command.data(),
-            };
-            request.command.execute(&request.disk.image, data)
-        });
-        result.as_ref().copied().map_err(duplicate)
+        if let Self::Waiting(request) = self {
+            // A panic in here leaves the request waiting.
+            let result = request.execute();
+            if let Self::Waiting(request) = mem::replace(self, Self::Answered(None)) {
+                *self = Self::Executed(request, result);
+            }
+        }
+        match self {
+            Self::Executed(_, result) | Self::Answered(Some(result)) => {
+                result.as_ref().copied().map_err(clone_io_error)
+            }
+            _ => Err(io::Error::other("the request has been refused")),
+        }
     }
 
-    fn answer(&mut self, is_refused: bool) {
-        let result = (!is_refused && self.unanswered.is_some()).then(|| self.execute());
-        if let Some(request) = self.unanswered.take() {
-            let outcome = result.map(|result| request.command.outcome(result));
-            Holds::release(&request.disk, cost(&request.command));
-            (request.completion).finish(outcome.unwrap_or(Err(Failure::Refused)));
+    fn complete(&mut self) {
+        if !matches!(self, Self::Answered(_)) {
+            let result = self.execute();
+            self.answer(|command| command.outcome(result));
+        }
+    }
+
+    fn refuse(&mut self) {
+        self.answer(|_| Err(Failure::Refused));
+    }
+
+    fn answer(&mut self, outcome: impl FnOnce(&Command) -> Result<usize, Failure>) {
+        let (request, result) = match mem::replace(self, Self::Answered(None)) {
+            Self::Waiting(request) => (Some(request), None),
+            Self::Executed(request, result) => (Some(request), Some(result)),
+            Self::Answered(result) => (None, result),
+        };
+        *self = Self::Answered(result);
+        if let Some(request) = request {
+            let outcome = outcome(&request.command);
+            HoldQueue::release(&request.disk, cost(&request.command));
+            request.completion.finish(outcome);
         }
     }
 }
@@ -80,15 +108,12 @@ impl Held {
             data.gather(0, &mut payload);
         }
         let payload = Arc::new(payload);
-        let progress = Progress {
-            unanswered: Some(Unanswered {
-                disk: Arc::clone(disk),
-                command: job.command,
-                payload: Arc::clone(&payload),
-                completion: job.completion,
-            }),
-            result: None,
-        };
+        let progress = Progress::Waiting(Unanswered {
+            disk: Arc::clone(disk),
+            command: job.command,
+            payload: Arc::clone(&payload),
+            completion: job.completion,
+        });
         Self {
             op,
             offset,
@@ -119,6 +144,15 @@ impl Held {
         &self.payload
     }
 
+    /// Sets the hint that the storage layers get with the request. It has no effect once the request
+    /// has been executed, and its read-ahead is ignored. Without a hint the class is unknown, and
+    /// cached blocks keep their cache class.
+    pub fn set_hint(&mut self, hint: &CacheHint) {
+        if let Progress::Waiting(request) = &mut *lock(&self.progress) {
+            request.command.hint = IoHint::from(hint);
+        }
+    }
+
     /// Carries the request out on this thread, without telling the guest. Further calls only
     /// repeat the result. It blocks, so it is not for the methods of a [`Hook`](crate::Hook).
     pub fn execute(&mut self) -> io::Result<()> {
@@ -133,17 +167,17 @@ impl Held {
 
     /// Reports an I/O error to the guest. This does not undo an [`execute`](Self::execute).
     pub fn refuse(self) {
-        lock(&self.progress).answer(true);
+        lock(&self.progress).refuse();
     }
 
     /// The means for another thread to answer it.
-    pub fn lifeline(&self) -> Lifeline {
-        Lifeline(Arc::downgrade(&self.progress))
+    pub fn completion_handle(&self) -> CompletionHandle {
+        CompletionHandle(Arc::downgrade(&self.progress))
     }
 
-    /// Whether its [`Lifeline`] has answered it. Nothing done with it then has any effect.
+    /// Whether its [`CompletionHandle`] has answered it. Nothing done with it then has any effect.
     pub fn is_answered(&self) -> bool {
-        lock(&self.progress).unanswered.is_none()
+        matches!(*lock(&self.progress), Progress::Answered(_))
     }
 }
 
@@ -155,9 +189,9 @@ impl Drop for Held {
             .flatten()
         {
             let progress = Arc::clone(&self.progress);
-            (disk.pools.for_op(self.op)).run(move || lock(&progress).answer(false));
+            (disk.pools.for_op(self.op)).run(move || lock(&progress).complete());
         } else {
-            lock(&self.progress).answer(false);
+            lock(&self.progress).complete();
         }
     }
 }
@@ -174,9 +208,9 @@ impl fmt::Debug for Held {
 
 /// Answers a [`Held`] request whose holder takes too long.
 #[derive(Debug)]
-pub struct Lifeline(Weak<Mutex<Progress>>);
+pub struct CompletionHandle(Weak<Mutex<Progress>>);
 
-impl Lifeline {
+impl CompletionHandle {
     /// Whether the holder has let go of the request.
     pub fn is_answered(&self) -> bool {
         self.0.strong_count() == 0
@@ -190,15 +224,19 @@ impl Lifeline {
 
     /// Completes the request, unless it has not been carried out yet and `refuses` says so of its
     /// operation, offset and length.
-    pub fn cut(self, refuses: impl FnOnce(Op, u64, u64) -> bool) {
+    pub fn force_answer(self, refuses: impl FnOnce(Op, u64, u64) -> bool) {
         let Some(progress) = self.0.upgrade() else {
             return;
         };
         let mut progress = lock(&progress);
-        let waiting = (progress.unanswered.as_ref()).filter(|_| progress.result.is_none());
-        let command = waiting.map(|request| &request.command);
-        let is_refused = command.is_some_and(|it| refuses(it.op, it.offset, it.len));
-        progress.answer(is_refused);
+        match &*progress {
+            Progress::Waiting(Unanswered { command, .. })
+                if refuses(command.op, command.offset, command.len) =>
+            {
+                progress.refuse()
+            }
+            _ => progress.complete(),
+        }
     }
 }
 
@@ -209,65 +247,69 @@ fn cost(command: &Command) -> u64 {
     }
 }
 
-/// Lets requests through to the hook, in order, as the budget allows. One that has to wait stays
-/// in guest memory and holds up nothing but later holds.
-#[derive(Default)]
-pub(crate) struct Holds(Mutex<Line>);
+/// Hands held requests to the hook, in order, as the memory budget allows. A request that has to
+/// wait stays in guest memory, and delays only later held requests.
+pub(crate) struct HoldQueue(Mutex<Backlog>);
 
-#[derive(Default)]
-struct Line {
-    spent: u64,
+struct Backlog {
+    /// The part of the budget that is not in use, in bytes.
+    available: u64,
     waiting: VecDeque<Job>,
     /// A pool thread is working through `waiting`.
-    moving: bool,
+    is_draining: bool,
 }
 
-impl Line {
-    fn try_spend(&mut self, cost: u64) -> bool {
-        let fits = self.spent + cost <= BUDGET;
-        if fits {
-            self.spent += cost;
-        }
-        fits
+impl Backlog {
+    fn try_reserve(&mut self, cost: u64) -> bool {
+        let left = self.available.checked_sub(cost);
+        left.inspect(|&left| self.available = left).is_some()
     }
 }
 
-impl Holds {
+impl HoldQueue {
+    pub(crate) fn new(budget: u64) -> Self {
+        Self(Mutex::new(Backlog {
+            available: budget,
+            waiting: VecDeque::new(),
+            is_draining: false,
+        }))
+    }
+
     pub(crate) fn admit(disk: &Arc<Disk>, job: Job) {
         let cost = cost(&job.command);
-        if cost > BUDGET {
+        if cost > disk.settings.hold_budget {
             return job.completion.finish(Err(Failure::TooLargeToHold(cost)));
         }
-        let mut line = lock(&disk.holds.0);
-        if line.waiting.is_empty() && !line.moving && line.try_spend(cost) {
-            drop(line);
+        let mut backlog = lock(&disk.holds.0);
+        if backlog.waiting.is_empty() && !backlog.is_draining && backlog.try_reserve(cost) {
+            drop(backlog);
             disk.hold(Held::new(disk, job));
         } else {
-            line.waiting.push_back(job);
+            backlog.waiting.push_back(job);
         }
     }
 
     fn release(disk: &Arc<Disk>, cost: u64) {
-        let mut line = lock(&disk.holds.0);
-        line.spent -= cost;
-        if !line.waiting.is_empty() && !mem::replace(&mut line.moving, true) {
-            drop(line);
-            // Not on this thread: it is the hook's own, and may hold the hook's locks.
+        let mut backlog = lock(&disk.holds.0);
+        backlog.available += cost;
+        if !backlog.waiting.is_empty() && !mem::replace(&mut backlog.is_draining, true) {
+            drop(backlog);
+            // Not on this thread: it is the hook's own, and may own the hook's locks.
             let owner = Arc::clone(disk);
-            disk.pools.writes.run(move || Self::move_line(&owner));
+            disk.pools.writes.run(move || Self::drain(&owner));
         }
     }
 
-    fn move_line(disk: &Arc<Disk>) {
+    fn drain(disk: &Arc<Disk>) {
         loop {
-            let mut line = lock(&disk.holds.0);
-            let next = line.waiting.front().map(|job| cost(&job.command));
-            line.moving = next.is_some_and(|cost| line.try_spend(cost));
-            let moving = line.moving;
-            let Some(job) = line.waiting.pop_front_if(|_| moving) else {
+            let mut backlog = lock(&disk.holds.0);
+            let next = backlog.waiting.front().map(|job| cost(&job.command));
+            let fits = next.is_some_and(|cost| backlog.try_reserve(cost));
+            backlog.is_draining = fits;
+            let Some(job) = backlog.waiting.pop_front_if(|_| fits) else {
                 return;
             };
-            drop(line);
+            drop(backlog);
             disk.hold(Held::new(disk, job));
         }
     }

@@ -1,7 +1,9 @@
 //! The one place where the rest of the daemon meets the stream of requests.
 
+use blksight_storage::CacheHint;
+
+use crate::Held;
 use crate::request::Command;
-use crate::{CacheHint, Held};
 
 /// What a request asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -86,10 +88,10 @@ pub enum DeviceEvent {
     /// The VM is migrating, and the image is about to be left to another process. What the hook
     /// writes before it returns is flushed, and later writes fail.
     Leaving,
-    /// The image was [away](crate::Image::is_away) and is locked again. Anything in it may have
+    /// The image was [inactive](blksight_storage::Image::is_inactive) and is locked again. Anything in it may have
     /// changed.
     Arrived,
-    /// The VMM has loaded a saved state of the device, with its [note](crate::Record::note).
+    /// The VMM has loaded a saved state of the device, with its [note](crate::InflightFile::note).
     Restored,
 }
 

@@ -5,7 +5,8 @@
 //!
 //! ```no_run
 //! use std::{path::Path, sync::Arc};
-//! use blksight_vhost_blk::{Image, ImageOptions, Server, ServerOptions};
+//! use blksight_storage::{Image, ImageOptions};
+//! use blksight_vhost_blk::{Server, ServerOptions};
 //!
 //! let image = Arc::new(Image::open(Path::new("web1.raw"), &ImageOptions::default())?);
 //! Server::bind(Path::new("web1.sock"), image, None, &ServerOptions::default())?.run()?;
@@ -37,6 +38,7 @@ mod held;
 mod hook;
 mod inflight;
 mod limit;
+mod local;
 mod memory;
 mod meter;
 mod queue;
@@ -50,11 +52,12 @@ pub use blksight_storage::Error;
 pub use compat::*;
 pub use engine::Engine;
 pub use heap::{CountingAllocator, HeapAccount};
-pub use held::{Held, Lifeline};
+pub use held::{CompletionHandle, Held};
 pub use hook::{Decision, DeviceEvent, Hook, Op, Request};
-pub use inflight::Record;
+pub use inflight::InflightFile;
 pub use limit::{Limiter, Limits};
-pub use meter::{Histogram, Meter, Tally};
+pub use local::{LocalQueue, Passed, Reply};
+pub use meter::{Histogram, Meter, OpStats};
 pub use server::{Server, Stopper};
 pub use settings::ServerOptions;
 

@@ -53,13 +53,13 @@ impl Histogram {
 
 /// The requests of one kind that have been answered.
 #[derive(Debug, Default)]
-pub struct Tally {
+pub struct OpStats {
     bytes: AtomicU64,
     errors: AtomicU64,
     latency: Histogram,
 }
 
-impl Tally {
+impl OpStats {
     /// The bytes of those that succeeded.
     pub fn bytes(&self) -> u64 {
         self.bytes.load(Ordering::Relaxed)
@@ -86,11 +86,11 @@ impl Tally {
 
 /// What a device has served. It costs two readings of the clock a request.
 #[derive(Debug, Default)]
-pub struct Meter([Tally; 5]);
+pub struct Meter([OpStats; 5]);
 
 impl Meter {
     /// Those of one kind.
-    pub fn of(&self, op: Op) -> &Tally {
+    pub fn of(&self, op: Op) -> &OpStats {
         &self.0[op as usize]
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io, thread};
 
+use blksight_storage::Image;
 use tracing::warn;
 use vhost::vhost_user::Error as ProtocolError;
 use vhost_user_backend::Error as DaemonError;
@@ -15,7 +16,7 @@ use crate::disk::Disk;
 use crate::settings::Settings;
 use crate::socket::Socket;
 use crate::sync::{Latch, wait_readable};
-use crate::{Error, Hook, Image, ServerOptions};
+use crate::{Error, Hook, ServerOptions};
 
 /// The pause after a connection that could not be taken, for want of descriptors or threads.
 const RETRY: Duration = Duration::from_secs(1);
@@ -58,7 +59,7 @@ impl Server {
         let marked = record.map_or(Ok(()), |record| record.mark(&image));
         marked.map_err(|cause| Error::open(image.path(), cause))?;
         if let Some(record) = &options.record {
-            image.keep_failures_in(&(Arc::clone(record) as _));
+            image.set_failure_flag(&(Arc::clone(record) as _));
         }
         let socket = Socket::bind(socket)?;
         let stop = Latch::new().map_err(|cause| socket.error(cause))?;
@@ -125,7 +126,7 @@ impl Server {
             // Drain before hanging up. A VMM that loses its backend notes the used index at once,
             // and has the next backend repeat every request after it.
             self.history = device.close();
-            self.image.vacated();
+            self.image.invalidate_after_disconnect();
             connection.inspect(|connection| connection.shutdown());
             waited.map(drop)
         })

@@ -3,14 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use blksight_storage::Image;
 use tracing::info;
 use virtio_bindings::virtio_blk::VIRTIO_BLK_ID_BYTES;
 
 use crate::engine::Uring;
-use crate::{Engine, Error, Image, Limiter, Meter, Record};
+use crate::{Engine, Error, InflightFile, Limiter, Meter};
 
 /// vhost-user has eight bits for a ring's number in some messages.
 pub(crate) const MAX_QUEUES: u16 = 256;
+/// The most payload that is copied for one disk's held writes at a time.
+pub(crate) const HOLD_BUDGET: u64 = 64 << 20;
 const SERIAL_LEN: usize = VIRTIO_BLK_ID_BYTES as usize;
 const DEFAULT_POLL: Duration = Duration::from_micros(50);
 const MAX_POLL: Duration = Duration::from_millis(10);
@@ -36,7 +39,7 @@ pub struct ServerOptions {
     /// Where to count the requests.
     pub meter: Option<Arc<Meter>>,
     /// The socket's record. Without one, a VM does not survive the death of the process.
-    pub record: Option<Arc<Record>>,
+    pub record: Option<Arc<InflightFile>>,
     /// Do not offer to save and load the device's state. Cloud Hypervisor v52 and v53 never restart
     /// the rings of a VM that resumes after they have saved it.
     pub no_device_state: bool,
@@ -80,20 +83,17 @@ pub(crate) struct Settings {
     pub(crate) poll: Duration,
     pub(crate) limiter: Arc<Limiter>,
     pub(crate) meter: Option<Arc<Meter>>,
-    pub(crate) record: Option<Arc<Record>>,
+    pub(crate) inflight: Option<Arc<InflightFile>>,
     pub(crate) offers_device_state: bool,
+    pub(crate) hold_budget: u64,
+    pub(crate) reads_ahead: bool,
 }
 
 impl Settings {
     pub(crate) fn new(options: &ServerOptions, image: &Image) -> Result<Self, Error> {
         options.validate()?;
-        let (queues, poll) = (
-            options.queues.unwrap_or(MAX_QUEUES),
-            options.poll.unwrap_or(DEFAULT_POLL),
-        );
-        let serial =
-            std::array::from_fn(|i| options.serial.as_bytes().get(i).copied().unwrap_or(0));
-        let sector_size = options.sector_size.unwrap_or(512);
+        let settings = Self::unchecked(options);
+        let sector_size = settings.sector_size;
         if !image.size().is_multiple_of(sector_size.into()) {
             let image = image.path().display();
             let reason = format!("the size of {image} is not a multiple of {sector_size}");
@@ -115,15 +115,34 @@ impl Settings {
                 }
             };
         Ok(Self {
-            queues,
-            serial,
             io_uring,
-            sector_size,
-            poll,
+            ..settings
+        })
+    }
+
+    /// For a [`LocalQueue`](crate::LocalQueue): nothing that would need another thread.
+    pub(crate) fn local() -> Self {
+        Self {
+            hold_budget: u64::MAX,
+            reads_ahead: false,
+            ..Self::unchecked(&ServerOptions::default())
+        }
+    }
+
+    fn unchecked(options: &ServerOptions) -> Self {
+        let serial = options.serial.as_bytes();
+        Self {
+            queues: options.queues.unwrap_or(MAX_QUEUES),
+            serial: std::array::from_fn(|i| serial.get(i).copied().unwrap_or(0)),
+            io_uring: false,
+            sector_size: options.sector_size.unwrap_or(512),
+            poll: options.poll.unwrap_or(DEFAULT_POLL),
             limiter: Arc::clone(&options.limiter),
             meter: options.meter.clone(),
-            record: options.record.clone(),
+            inflight: options.record.clone(),
             offers_device_state: !options.no_device_state,
-        })
+            hold_budget: HOLD_BUDGET,
+            reads_ahead: true,
+        }
     }
 }

@@ -1,7 +1,9 @@
 //! What one tenant holds, and which of it goes first.
 
+use std::ops::AddAssign;
+
 use super::slots::{List, Segment, SlotId, Standing};
-use super::{CacheCounters, Priority};
+use crate::Priority;
 
 /// A lower priority keeps one part in this many of the tenant's blocks. Without it, a cache full of
 /// favoured blocks would have no room for new data that is waiting for its class.
@@ -72,5 +74,28 @@ impl Account {
         above(Segment::Scanned, SCAN_FLOOR)
             .or_else(|| above(Segment::Probation, PROBATION_FLOOR))
             .or_else(|| lists[Segment::Protected as usize].oldest())
+    }
+}
+
+/// The cache's work for one class or one disk. All but `bytes` count blocks, and only rise.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CacheCounters {
+    /// Read by a guest from the cache.
+    pub hits: u64,
+    /// Read by a guest from the image.
+    pub misses: u64,
+    /// Pushed out to make room.
+    pub evictions: u64,
+    /// What is cached now.
+    pub bytes: u64,
+}
+
+impl AddAssign for CacheCounters {
+    fn add_assign(&mut self, other: Self) {
+        self.hits += other.hits;
+        self.misses += other.misses;
+        self.evictions += other.evictions;
+        self.bytes += other.bytes;
     }
 }

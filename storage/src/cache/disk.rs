@@ -8,7 +8,8 @@ use std::sync::atomic::AtomicU32;
 use super::pending::meet;
 use super::slots::{Key, SlotId};
 use super::table::Table;
-use super::{BLOCK, CacheClass, CacheCounters, Shared, Tenant};
+use super::{BLOCK, CacheCounters, Shared, Tenant};
+use crate::CacheClass;
 
 /// The most blocks that are looked at in one holding of the lock.
 pub(super) const STRIDE: usize = 512;

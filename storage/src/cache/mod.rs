@@ -10,6 +10,7 @@
 mod account;
 mod backend;
 mod disk;
+mod layer;
 mod pending;
 mod slots;
 mod table;
@@ -21,12 +22,12 @@ use std::sync::atomic::AtomicU32;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 
 use self::account::Account;
+pub use self::account::CacheCounters;
 use self::backend::Medium;
 pub use self::disk::DiskCache;
+pub(crate) use self::layer::CacheLayer;
 use self::table::Table;
 use crate::Error;
-pub use crate::hint::Worth;
-pub use crate::hint::{CacheClass, CacheCounters, CacheHint, Priority};
 use crate::sync::lock;
 
 const BLOCK_LEN: usize = 4096;

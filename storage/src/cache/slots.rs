@@ -4,7 +4,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 
-use super::CacheClass;
+use crate::CacheClass;
 use crate::buffers::prefetch;
 
 pub(super) type SlotId = u32;

@@ -3,7 +3,8 @@
 use super::account::Account;
 use super::pending::Flights;
 use super::slots::{Key, List, Segment, SlotId, Slots, Standing};
-use super::{BLOCK, CacheClass, CacheCounters, Priority, Replacement, Worth};
+use super::{BLOCK, CacheCounters, Replacement};
+use crate::{CacheClass, IoHint, Priority};
 
 #[derive(Default)]
 pub(super) struct Member {
@@ -104,16 +105,16 @@ impl Table {
     }
 
     /// A guest reads a cached block. Reading on from the middle of one is not a `new_use`.
-    pub(super) fn touch(&mut self, id: SlotId, worth: Worth, new_use: bool) {
+    pub(super) fn touch(&mut self, id: SlotId, hint: IoHint, new_use: bool) {
         let clock = self.clock;
         self.account(self.slots.key(id).disk).last_active = clock;
-        if worth.is_exact && !self.admits(worth.class) {
+        if hint.reclassifies && !self.admits(hint.cache_class) {
             self.remove(id);
             return;
         }
         let mut standing = self.delist(id);
-        if worth.is_exact {
-            standing.class = worth.class;
+        if hint.reclassifies {
+            standing.class = hint.cache_class;
         }
         if !std::mem::take(&mut standing.is_unread) && new_use {
             standing.segment = Segment::Protected;

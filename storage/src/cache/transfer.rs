@@ -16,11 +16,11 @@ use super::disk::{STRIDE, covering};
 use super::pending::Purpose;
 use super::slots::{Segment, SlotId, Standing};
 use super::table::Table;
-use super::{BLOCK, BLOCK_LEN, DiskCache, Replacement, Shared, Worth};
-use crate::Store;
+use super::{BLOCK, BLOCK_LEN, DiskCache, Replacement, Shared};
 use crate::buffers::prefetch;
 use crate::buffers::{AlignedBytes, Buffers};
 use crate::sync::wait_while;
+use crate::{IoHint, Store};
 
 /// The most that is copied at once, however long the request.
 const CHUNK: u64 = STRIDE as u64 * BLOCK;
@@ -76,10 +76,10 @@ fn deliver(into: &Buffers<'_>, offset: u64, bytes: &[u8], start: u64) {
     into.scatter(start.saturating_sub(offset) as usize, &bytes[skip..]);
 }
 
-fn newcomer(worth: Worth, is_unread: bool) -> Standing {
+fn newcomer(hint: IoHint, is_unread: bool) -> Standing {
     Standing {
-        class: worth.class,
-        segment: match worth.is_scan {
+        class: hint.cache_class,
+        segment: match hint.is_scan {
             true => Segment::Scanned,
             false => Segment::Probation,
         },
@@ -90,7 +90,7 @@ fn newcomer(worth: Worth, is_unread: bool) -> Standing {
 impl DiskCache {
     /// Reads at these offsets are about to be made. A hit is a chain of five misses of the
     /// processor's own cache, and this lets the chains run side by side.
-    pub fn expect(&self, offsets: impl Iterator<Item = u64> + Clone) {
+    pub(super) fn prefetch(&self, offsets: impl Iterator<Item = u64> + Clone) {
         let keys = offsets.map(|offset| self.key(offset / BLOCK));
         self.shared.table().slots.prefetch(keys, |slot| {
             prefetch(&self.shared.pins[slot as usize]);
@@ -98,17 +98,9 @@ impl DiskCache {
         });
     }
 
-    /// Serves a guest's read if all of it is cached and nothing has to be waited for.
-    pub fn read_now(&self, into: &Buffers<'_>, offset: u64, worth: Worth) -> bool {
-        self.read_whole(into, offset, Some(worth))
-    }
-
-    /// Serves a read of the host's own if all of it is cached. It leaves no trace.
-    pub fn peek(&self, into: &Buffers<'_>, offset: u64) -> bool {
-        self.read_whole(into, offset, None)
-    }
-
-    fn read_whole(&self, into: &Buffers<'_>, offset: u64, worth: Option<Worth>) -> bool {
+    /// Serves a read if all of it is cached. A guest's read is counted, and fails rather than wait
+    /// for the cache's file. An [uncached](IoHint::is_uncached) read waits, and leaves no trace.
+    pub(super) fn read_if_cached(&self, into: &Buffers<'_>, offset: u64, hint: IoHint) -> bool {
         let blocks = covering(&(offset..offset + into.len() as u64));
         if into.len() as u64 > CHUNK {
             return false;
@@ -118,30 +110,30 @@ impl DiskCache {
         if pinned.blocks.len() as u64 != blocks.end - blocks.start {
             return false;
         }
-        // Memory cannot fail, so its hits are noted at once, and the lock is taken only once.
-        let is_sure = self.shared.medium.is_memory();
-        if let Some(worth) = worth.filter(|_| is_sure) {
-            self.note_read(&mut table, &pinned.blocks, offset, worth);
+        // Memory cannot fail, so its hits are counted at once, and the lock is taken only once.
+        let is_memory = self.shared.medium.is_memory();
+        if is_memory && !hint.is_uncached {
+            self.note_read(&mut table, &pinned.blocks, offset, hint);
         }
         drop(table);
-        let is_served = self.copy(&pinned, 0..usize::MAX, into, offset, worth.is_none());
-        if let Some(worth) = worth.filter(|_| is_served && !is_sure) {
-            self.note_read(&mut self.shared.table(), &pinned.blocks, offset, worth);
+        let is_served = self.copy(&pinned, 0..usize::MAX, into, offset, hint.is_uncached);
+        if is_served && !is_memory && !hint.is_uncached {
+            self.note_read(&mut self.shared.table(), &pinned.blocks, offset, hint);
         }
         is_served
     }
 
     /// Serves a guest's read, and caches what was missing.
-    pub fn read(
+    pub(super) fn read(
         &self,
         store: &dyn Store,
         into: &Buffers<'_>,
         offset: u64,
-        worth: Worth,
+        hint: IoHint,
     ) -> io::Result<()> {
         chunks(offset, into.len()).try_for_each(|(at, bytes)| {
             let into = into.slice(at, (bytes.end - bytes.start) as usize);
-            self.read_chunk(store, &into, &bytes, worth)
+            self.read_chunk(store, &into, &bytes, hint)
         })
     }
 
@@ -150,7 +142,7 @@ impl DiskCache {
         store: &dyn Store,
         into: &Buffers<'_>,
         bytes: &Range<u64>,
-        worth: Worth,
+        hint: IoHint,
     ) -> io::Result<()> {
         let (blocks, offset) = (covering(bytes), bytes.start);
         let is_coming = |table: &mut Table| {
@@ -162,7 +154,10 @@ impl DiskCache {
             self.shared.table(),
             is_coming,
         );
-        let (pinned, is_admitted) = (self.pin(&table, blocks.clone()), table.admits(worth.class));
+        let (pinned, is_admitted) = (
+            self.pin(&table, blocks.clone()),
+            table.admits(hint.cache_class),
+        );
         // One read of the image takes in all that is missing, and whatever lies between.
         let mut missing = self.missing(&table, blocks.clone());
         drop(table);
@@ -175,9 +170,9 @@ impl DiskCache {
         }
         let mut table = self.shared.table();
         let misses = missing.end - missing.start;
-        self.note_read(&mut table, &pinned.blocks, offset, worth);
+        self.note_read(&mut table, &pinned.blocks, offset, hint);
         let surplus = pinned.blocks.len() as u64 + misses - (blocks.end - blocks.start);
-        table.count(self.id, worth.class.id, |it| {
+        table.count(self.id, hint.cache_class.id, |it| {
             it.hits -= surplus;
             it.misses += misses;
         });
@@ -187,52 +182,54 @@ impl DiskCache {
             Ok(())
         } else if is_admitted {
             let flight = self.take_off(missing.clone(), Purpose::Read);
-            let Ok(data) = fetch(store, &missing) else {
+            let Ok(data) = fetch(store, &missing, hint) else {
                 // The fault may lie in a part of a block that was not asked for.
-                return store.read(into, offset);
+                return store.read(into, offset, hint);
             };
             deliver(into, offset, &data, missing.start * BLOCK);
-            flight.keep(missing.start, &data, |_| newcomer(worth, false));
+            flight.keep(missing.start, &data, |_| newcomer(hint, false));
             Ok(())
         } else {
-            store.read(into, offset)
+            store.read(into, offset, hint)
         }
     }
 
     /// Whether [`read_ahead`](Self::read_ahead) may be called once more. If so, it must be.
-    pub fn may_read_ahead(&self) -> bool {
+    pub(super) fn reserve_read_ahead(&self) -> bool {
         let one_more = |count| (count < MAX_READ_AHEADS).then_some(count + 1);
         let counter = &self.reading_ahead;
         self.shared.replacement != Replacement::Lru
             && (counter.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more)).is_ok()
     }
 
-    pub fn read_ahead(&self, store: &dyn Store, offset: u64, len: u64, worth: Worth) {
+    pub(super) fn read_ahead(&self, store: &dyn Store, offset: u64, len: u64, hint: IoHint) {
         let end = offset.saturating_add(len.min(CHUNK - BLOCK));
         let table = self.shared.table();
         let missing = self.missing(&table, covering(&(offset..end.min(store.size()))));
-        let is_wanted = table.admits(worth.class) && !missing.is_empty();
+        let is_wanted = table.admits(hint.cache_class) && !missing.is_empty();
         drop(table);
         if is_wanted {
             let flight = self.take_off(missing.clone(), Purpose::ReadAhead);
             // If the guest does come to read it, it will hear of the failure then.
-            if let Ok(data) = fetch(store, &missing) {
-                flight.keep(missing.start, &data, |_| newcomer(worth, true));
+            if let Ok(data) = fetch(store, &missing, hint) {
+                flight.keep(missing.start, &data, |_| newcomer(hint, true));
             }
         }
         self.reading_ahead.fetch_sub(1, Ordering::Relaxed);
     }
 
     /// Writes to the image, and then caches the whole blocks of what was written.
-    pub fn write(
+    pub(super) fn write(
         &self,
         store: &dyn Store,
         from: &Buffers<'_>,
         offset: u64,
-        worth: Worth,
+        hint: IoHint,
     ) -> io::Result<()> {
-        if !self.shared.table().admits(worth.class) {
-            return self.change(offset, from.len() as u64, || store.write(from, offset));
+        if hint.is_uncached || !self.shared.table().admits(hint.cache_class) {
+            return self.change(offset, from.len() as u64, || {
+                store.write(from, offset, hint)
+            });
         }
         chunks(offset, from.len()).try_for_each(|(at, bytes)| {
             let len = (bytes.end - bytes.start) as usize;
@@ -240,16 +237,16 @@ impl DiskCache {
             from.gather(at, &mut data);
 
             let blocks = covering(&bytes);
-            let mut standings = vec![newcomer(worth, true); (blocks.end - blocks.start) as usize];
+            let mut standings = vec![newcomer(hint, true); (blocks.end - blocks.start) as usize];
             let flight = self.begin_change(blocks.clone(), |block, old| {
-                let class = if worth.is_exact {
-                    worth.class
+                let class = if hint.reclassifies {
+                    hint.cache_class
                 } else {
                     old.class
                 };
                 standings[(block - blocks.start) as usize] = Standing { class, ..old };
             });
-            store.write(&Buffers::from_slice(&data), bytes.start)?;
+            store.write(&Buffers::from_slice(&data), bytes.start, hint)?;
 
             let first = bytes.start.div_ceil(BLOCK);
             let whole = data.get((first * BLOCK - bytes.start) as usize..);
@@ -261,7 +258,7 @@ impl DiskCache {
     }
 
     /// Changes a range of the image in a way that leaves none of it cached.
-    pub fn change(
+    pub(super) fn change(
         &self,
         offset: u64,
         len: u64,
@@ -340,22 +337,24 @@ impl DiskCache {
     }
 
     /// Counts pinned blocks as hits, and as used if they are still cached.
-    fn note_read(&self, table: &mut Table, found: &[(u64, SlotId)], offset: u64, worth: Worth) {
-        table.count(self.id, worth.class.id, |it| it.hits += found.len() as u64);
+    fn note_read(&self, table: &mut Table, found: &[(u64, SlotId)], offset: u64, hint: IoHint) {
+        table.count(self.id, hint.cache_class.id, |it| {
+            it.hits += found.len() as u64
+        });
         for &(block, slot) in found {
             if table.slots.key(slot) == self.key(block) {
-                table.touch(slot, worth, block * BLOCK >= offset);
+                table.touch(slot, hint, block * BLOCK >= offset);
             }
         }
     }
 }
 
 /// Reads whole blocks. What lies past the image's end is zeros.
-fn fetch(store: &dyn Store, blocks: &Range<u64>) -> io::Result<AlignedBytes> {
+fn fetch(store: &dyn Store, blocks: &Range<u64>, hint: IoHint) -> io::Result<AlignedBytes> {
     let (start, end) = (blocks.start * BLOCK, blocks.end * BLOCK);
     let mut data = AlignedBytes::zeroed((end - start) as usize, store.alignment());
     let stored = &mut data[..(end.min(store.size()) - start) as usize];
-    store.read(&Buffers::from_mut_slice(stored), start)?;
+    store.read(&Buffers::from_mut_slice(stored), start, hint)?;
     Ok(data)
 }
 

@@ -1,33 +1,55 @@
-//! Gives an image up to another process, and takes it back with nothing remembered of it.
+//! Hands an image over to another process, and takes it back with nothing cached.
 
 use std::io;
 use std::sync::atomic::Ordering;
 
-use crate::{Error, Image};
+use tracing::warn;
+
+use super::Image;
+use crate::{Error, drop_page_cache};
 
 impl Image {
-    /// Whether it is left to another process: it is not locked, and must not be read or written.
-    pub fn is_away(&self) -> bool {
-        self.is_away.load(Ordering::Acquire)
+    /// Whether the image is handed over: it is not locked, and must not be read or written.
+    pub fn is_inactive(&self) -> bool {
+        self.is_inactive.load(Ordering::Acquire)
     }
 
-    /// It stays if it cannot be flushed. A page that was written back later would land on whatever
-    /// the other host had written by then.
-    pub fn leave(&self) -> io::Result<()> {
-        self.is_away.store(true, Ordering::Release);
+    /// Flushes and unlocks the image. If the flush fails, the image stays active: a page that was
+    /// written back later would overwrite whatever the other host had written by then.
+    pub fn inactivate(&self) -> io::Result<()> {
+        self.is_inactive.store(true, Ordering::Release);
         self.drain_writes();
         self.flush()
-            .inspect_err(|_| self.is_away.store(false, Ordering::Release))?;
-        self.store.leave(&self.path, &self.options);
-        self.empty_cache();
+            .inspect_err(|_| self.is_inactive.store(false, Ordering::Release))?;
+        self.store.inactivate();
+        self.store.invalidate();
         Ok(())
     }
 
-    pub fn arrive(&self) -> Result<(), Error> {
-        self.store.arrive(&self.path, &self.options)?;
-        // Reading ahead may have gone on after the image was left.
-        self.empty_cache();
-        self.is_away.store(false, Ordering::Release);
+    /// Locks an inactive image again.
+    pub fn activate(&self) -> Result<(), Error> {
+        self.store.activate()?;
+        // Read-ahead may have gone on after the image was inactivated.
+        self.store.invalidate();
+        self.is_inactive.store(false, Ordering::Release);
         Ok(())
+    }
+
+    /// Empties the cache of a block device whose VM has gone. The VM may be running on another host,
+    /// which does not see the lock.
+    pub fn invalidate_after_disconnect(&self) {
+        if self.is_device {
+            self.store.invalidate();
+        }
+    }
+
+    /// Drops the host's page cache of a raw block device before a VM runs. Another host may have
+    /// written to the device since this one last read it.
+    pub fn drop_stale_page_cache(&self) {
+        if let Some(raw) = self.store.raw_file().filter(|raw| raw.is_device)
+            && let Err(error) = drop_page_cache(&self.path, &raw.file)
+        {
+            warn!("the host's page cache may be out of date: {error}");
+        }
     }
 }

@@ -20,6 +20,7 @@ pub(super) struct Writes {
 }
 
 impl Writes {
+    #[inline]
     pub(super) fn begin(self: &Arc<Self>) -> WriteTicket {
         let counter = self.current.load(SeqCst);
         self.counters[counter].fetch_add(1, SeqCst);

@@ -9,7 +9,7 @@ use imago::FormatAccess;
 use super::file::HostFile;
 use super::header::Header;
 use crate::Error;
-use crate::{Format, ImageOptions, Raw};
+use crate::{Format, ImageOptions, RawFile};
 
 pub(super) type Layers = FormatAccess<HostFile>;
 
@@ -18,7 +18,7 @@ const MAX_FILES: usize = 256;
 
 /// Returns the whole chain, and the header of the image on top.
 pub(super) fn open(
-    raw: Raw,
+    raw: RawFile,
     path: &Path,
     options: &ImageOptions,
 ) -> Result<(Layers, Header), Error> {
@@ -40,7 +40,7 @@ pub(crate) fn backing_files(path: &Path) -> Vec<PathBuf> {
         ..ImageOptions::default()
     };
     let below = |(path, format): &(PathBuf, Format)| {
-        let raw = (*format == Format::Qcow2).then(|| Raw::open(path, &options))?;
+        let raw = (*format == Format::Qcow2).then(|| RawFile::open(path, &options))?;
         Header::read(&raw.ok()?, path, false).ok()?.backing
     };
     let chain = iter::successors(Some((path.into(), Format::Qcow2)), below);
@@ -77,7 +77,7 @@ impl Chain {
 
     fn open_qcow2(
         &mut self,
-        raw: Raw,
+        raw: RawFile,
         path: &Path,
         writable: bool,
     ) -> Result<(Layers, Header), Error> {
@@ -97,7 +97,7 @@ impl Chain {
 
     fn open_backing(&mut self, path: &Path, format: Format) -> Result<Layers, Error> {
         self.enter(path)?;
-        let raw = Raw::open(path, &self.options)?;
+        let raw = RawFile::open(path, &self.options)?;
         match format {
             Format::Qcow2 => Ok(self.open_qcow2(raw, path, false)?.0),
             Format::Raw => imago::raw::Raw::open_image(HostFile::new(raw, path, 0..0), false)

@@ -16,13 +16,13 @@ use imago::storage::drivers::CommonStorageHelper;
 
 use super::in_memory;
 use crate::buffers::Buffers;
-use crate::image::flush::Flusher;
+use crate::flusher::Flusher;
 use crate::sync::lock;
-use crate::{Raw, Store};
+use crate::{RawFile, Store};
 
 #[derive(Debug)]
 pub(super) struct HostFile {
-    pub(super) raw: Raw,
+    pub(super) raw: RawFile,
     path: PathBuf,
     /// A sync that fails between two tables must fail the guest's next flush as well.
     flusher: Flusher,
@@ -39,7 +39,7 @@ pub(super) struct HostFile {
 }
 
 impl HostFile {
-    pub(super) fn new(raw: Raw, path: &Path, l1_table: Range<u64>) -> Self {
+    pub(super) fn new(raw: RawFile, path: &Path, l1_table: Range<u64>) -> Self {
         Self {
             raw,
             path: path.to_owned(),
@@ -55,7 +55,7 @@ impl HostFile {
 
     /// Writes clusters that no table points to yet.
     pub(super) fn fill(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
-        self.raw.write(from, offset)?;
+        self.raw.write_at(from, offset)?;
         self.filled.fetch_add(1, SeqCst);
         Ok(())
     }
@@ -74,7 +74,7 @@ impl HostFile {
             self.sync()?;
         }
         for (offset, bytes) in writes {
-            self.raw.write(&Buffers::from_slice(bytes), *offset)?;
+            self.raw.write_at(&Buffers::from_slice(bytes), *offset)?;
         }
         self.sync()
     }
@@ -88,7 +88,7 @@ impl Storage for HostFile {
     unsafe fn pure_readv(&self, into: IoVectorMut<'_>, mut offset: u64) -> io::Result<()> {
         for mut piece in into.into_inner() {
             self.raw
-                .read(&Buffers::from_mut_slice(&mut piece), offset)?;
+                .read_at(&Buffers::from_mut_slice(&mut piece), offset)?;
             offset += piece.len() as u64;
         }
         Ok(())

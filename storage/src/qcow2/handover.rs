@@ -1,24 +1,25 @@
 //! A qcow2 image that is closed while it is away, since any of its tables may change meanwhile.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{PoisonError, RwLock};
 
-use crate::Error;
-use crate::buffers::Buffers;
-use crate::qcow2::Qcow2;
-use crate::raw::handover::{away, check_size, drop_page_cache};
-use crate::{ImageOptions, Raw, Store};
+use super::Qcow2;
+use crate::error::inactive_error;
+use crate::raw::check_size;
+use crate::{Buffers, Error, ImageOptions, IoHint, RawFile, Store, drop_page_cache};
 
 #[derive(Debug)]
-pub(crate) struct Reopening {
+pub(crate) struct Qcow2Store {
     open: RwLock<Option<Qcow2>>,
+    path: PathBuf,
+    options: ImageOptions,
     size: u64,
     alignment: usize,
 }
 
-impl Reopening {
-    pub(crate) fn open(raw: Raw, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
+impl Qcow2Store {
+    pub(crate) fn open(raw: RawFile, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
         // Opening an image for writing may write to it.
         let first = ImageOptions {
             read_only: options.read_only || options.incoming,
@@ -26,6 +27,8 @@ impl Reopening {
         };
         let image = Qcow2::open(raw, path, &first)?;
         Ok(Self {
+            path: path.to_owned(),
+            options: options.for_activation(),
             size: image.size(),
             alignment: image.alignment(),
             open: RwLock::new((!options.incoming).then_some(image)),
@@ -38,7 +41,7 @@ impl Reopening {
     }
 
     fn access(&self, call: impl FnOnce(&Qcow2) -> io::Result<()>) -> io::Result<()> {
-        self.with(call).unwrap_or_else(|| Err(away()))
+        self.with(call).unwrap_or_else(|| Err(inactive_error()))
     }
 
     fn set(&self, image: Option<Qcow2>) {
@@ -46,7 +49,7 @@ impl Reopening {
     }
 }
 
-impl Store for Reopening {
+impl Store for Qcow2Store {
     fn size(&self) -> u64 {
         self.size
     }
@@ -55,40 +58,37 @@ impl Store for Reopening {
         self.alignment
     }
 
-    fn read(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
-        self.access(|image| image.read(into, offset))
+    fn read(&self, into: &Buffers<'_>, offset: u64, hint: IoHint) -> io::Result<()> {
+        self.access(|image| image.read(into, offset, hint))
     }
 
-    fn write(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
-        self.access(|image| image.write(from, offset))
+    fn write(&self, from: &Buffers<'_>, offset: u64, hint: IoHint) -> io::Result<()> {
+        self.access(|image| image.write(from, offset, hint))
     }
 
-    fn zero(&self, offset: u64, len: u64, unmap: bool) -> io::Result<()> {
-        self.access(|image| image.zero(offset, len, unmap))
+    fn zero(&self, offset: u64, len: u64, unmap: bool, hint: IoHint) -> io::Result<()> {
+        self.access(|image| image.zero(offset, len, unmap, hint))
     }
 
-    fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.access(|image| image.discard(offset, len))
+    fn discard(&self, offset: u64, len: u64, hint: IoHint) -> io::Result<()> {
+        self.access(|image| image.discard(offset, len, hint))
     }
 
     fn sync(&self) -> io::Result<()> {
         self.with(Qcow2::sync).unwrap_or(Ok(()))
     }
 
-    fn as_raw(&self) -> Option<&Raw> {
-        None
+    fn has_dirty_tables(&self) -> bool {
+        self.with(Qcow2::has_dirty_tables) == Some(true)
     }
 
-    fn has_unstored_tables(&self) -> bool {
-        self.with(Qcow2::has_unstored_tables) == Some(true)
-    }
-
-    fn leave(&self, _: &Path, _: &ImageOptions) {
+    fn inactivate(&self) {
         self.set(None);
     }
 
-    fn arrive(&self, path: &Path, options: &ImageOptions) -> Result<(), Error> {
-        let raw = Raw::open(path, options)?;
+    fn activate(&self) -> Result<(), Error> {
+        let (path, options) = (&self.path, &self.options);
+        let raw = RawFile::open(path, options)?;
         drop_page_cache(path, &raw.file)?;
         let image = Qcow2::open(raw, path, options)?;
         check_size(path, self.size, image.size())?;

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use crate::buffers::Buffers;
 use crate::{Error, SECTOR};
-use crate::{Format, Raw, Store};
+use crate::{Format, RawFile, Store};
 
 pub(crate) const MAGIC: [u8; 4] = *b"QFI\xfb";
 
@@ -60,7 +60,7 @@ pub(super) struct Header {
 }
 
 impl Header {
-    pub(super) fn read(file: &Raw, path: &Path, writable: bool) -> Result<Self, Error> {
+    pub(super) fn read(file: &RawFile, path: &Path, writable: bool) -> Result<Self, Error> {
         let start = Reader::new(file, path, SECTOR)?;
         if !start.bytes.starts_with(&MAGIC) {
             return Err(Error::NotQcow2 { path: path.into() });
@@ -122,9 +122,9 @@ struct Extensions<'a> {
 }
 
 impl<'a> Reader<'a> {
-    fn new(file: &Raw, path: &'a Path, len: u64) -> Result<Self, Error> {
+    fn new(file: &RawFile, path: &'a Path, len: u64) -> Result<Self, Error> {
         let mut bytes = vec![0; super::in_memory(len)];
-        file.read(&Buffers::from_mut_slice(&mut bytes), 0)
+        file.read_at(&Buffers::from_mut_slice(&mut bytes), 0)
             .map_err(|cause| Error::open(path, cause))?;
         Ok(Self { path, bytes })
     }

@@ -6,7 +6,7 @@
 
 mod chain;
 mod file;
-pub(crate) mod handover;
+mod handover;
 mod header;
 mod space;
 
@@ -22,6 +22,7 @@ use smallvec::SmallVec;
 use self::chain::Layers;
 pub(crate) use self::chain::backing_files;
 use self::file::HostFile;
+pub(crate) use self::handover::Qcow2Store;
 use self::header::Header;
 pub(crate) use self::header::MAGIC;
 use self::space::Clearing;
@@ -29,7 +30,7 @@ use crate::Error;
 use crate::buffers::{AlignedBytes, Buffers};
 use crate::range_lock::RangeLock;
 use crate::sync::lock;
-use crate::{ImageOptions, RangeGuard, Raw, Store};
+use crate::{ImageOptions, IoHint, RangeGuard, RawFile, Store};
 
 pub(crate) struct Qcow2 {
     layers: Layers,
@@ -74,7 +75,7 @@ enum Kind<'a> {
 }
 
 impl Qcow2 {
-    pub(crate) fn open(raw: Raw, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
+    pub(crate) fn open(raw: RawFile, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
         let alignment = raw.alignment();
         let (layers, header) = chain::open(raw, path, options)?;
         Ok(Self {
@@ -142,7 +143,7 @@ impl Qcow2 {
             match mapping {
                 Mapping::Raw {
                     storage, offset, ..
-                } => storage.raw.read(&part, offset)?,
+                } => storage.raw.read_at(&part, offset)?,
                 Mapping::Zero { .. } => part.fill_with_zeros(0),
                 _ => {
                     let mut inflated = vec![0; part.len()];
@@ -169,7 +170,7 @@ impl Qcow2 {
         }
         let mut at = 0;
         for (file, offset, len) in places {
-            file.raw.write(&from.slice(at, len), offset)?;
+            file.raw.write_at(&from.slice(at, len), offset)?;
             at += len;
         }
         Ok(true)
@@ -184,7 +185,7 @@ impl Qcow2 {
             let part = |len| from.slice(in_memory(range.start - offset), in_memory(len));
             let (skip, mut len) = (range.start % cluster, span(&range));
             if let Kind::Own(file, place) = kind {
-                file.raw.write(&part(len), place)?;
+                file.raw.write_at(&part(len), place)?;
             } else if skip == 0 && len >= cluster {
                 len -= len % cluster;
                 self.allocate(&part(len), range.start, kind)?;
@@ -239,12 +240,12 @@ impl Store for Qcow2 {
         self.alignment
     }
 
-    fn read(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    fn read(&self, into: &Buffers<'_>, offset: u64, _: IoHint) -> io::Result<()> {
         let _clusters = self.ranges.share(offset..offset + into.len() as u64);
         self.read_locked(into, offset)
     }
 
-    fn write(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    fn write(&self, from: &Buffers<'_>, offset: u64, _: IoHint) -> io::Result<()> {
         let range = offset..offset + from.len() as u64;
         if self.overwrite(from, range.clone())? {
             return Ok(());
@@ -253,11 +254,11 @@ impl Store for Qcow2 {
         self.write_locked(from, offset)
     }
 
-    fn zero(&self, offset: u64, len: u64, unmap: bool) -> io::Result<()> {
+    fn zero(&self, offset: u64, len: u64, unmap: bool, _: IoHint) -> io::Result<()> {
         self.clear(offset..offset + len, Clearing::Zero { unmap })
     }
 
-    fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
+    fn discard(&self, offset: u64, len: u64, _: IoHint) -> io::Result<()> {
         self.clear(offset..offset + len, Clearing::Discard)
     }
 
@@ -270,12 +271,8 @@ impl Store for Qcow2 {
         Ok(())
     }
 
-    fn has_unstored_tables(&self) -> bool {
+    fn has_dirty_tables(&self) -> bool {
         self.is_changed.load(SeqCst)
-    }
-
-    fn as_raw(&self) -> Option<&Raw> {
-        None
     }
 }
 

@@ -9,8 +9,8 @@ use std::ops::Range;
 use imago::Mapping;
 
 use super::{Extent, Kind, Qcow2, in_memory, span};
-use crate::Store;
 use crate::buffers::{AlignedBytes, Buffers};
+use crate::{IoHint, Store};
 
 /// The most zeros that are written at once: a multiple of every cluster size.
 const CHUNK: u64 = 2 << 20;
@@ -38,13 +38,14 @@ impl Qcow2 {
             (Kind::Inherited, _) if self.reads_as_zeros(&range)? => {}
             // The host gets its space back first, while these clusters cannot be another's.
             (Kind::Own(file, offset), Clearing::Zero { unmap }) => {
-                file.raw.zero(offset, span(&range), unmap)?;
+                file.raw
+                    .zero(offset, span(&range), unmap, IoHint::default())?;
                 if unmap {
                     self.unmap(&range, kind)?;
                 }
             }
             (Kind::Own(file, offset), Clearing::Discard) => {
-                file.raw.discard(offset, span(&range))?;
+                file.raw.discard(offset, span(&range), IoHint::default())?;
                 self.unmap(&range, kind)?;
             }
             (Kind::Fixed, Clearing::Discard) => {

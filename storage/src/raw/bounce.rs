@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use crate::buffers::{AlignedBytes, Buffers};
-use crate::{Raw, Store};
+use crate::{RawFile, Store};
 
 /// The most that is bounced at once, however long the transfer.
 const CHUNK: usize = 1 << 20;
@@ -20,7 +20,7 @@ struct Chunk {
     at: usize,
 }
 
-impl Raw {
+impl RawFile {
     pub(crate) fn read_bounced(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
         self.for_each_chunk(offset, into.len(), |chunk, bounce| {
             self.read_exact(&Buffers::from_mut_slice(bounce), chunk.offset)?;

@@ -8,10 +8,11 @@ use std::path::Path;
 use rustix::fs::{Advice, fadvise};
 use tracing::error;
 
-use crate::{Error, ImageOptions, Raw, SECTOR, Store, lock};
+use crate::{Error, ImageOptions, RawFile, SECTOR, Store, lock};
 
-impl Raw {
-    pub(crate) fn give_up(&self, path: &Path, options: &ImageOptions) {
+impl RawFile {
+    pub(super) fn unlock(&self) {
+        let (path, options) = (&self.path, &self.options);
         lock::release(&self.file);
         // The claim on a device ends only with its open file.
         if self.is_device {
@@ -26,7 +27,8 @@ impl Raw {
         }
     }
 
-    pub(crate) fn take_back(&self, path: &Path, options: &ImageOptions) -> Result<(), Error> {
+    pub(super) fn reopen(&self) -> Result<(), Error> {
+        let (path, options) = (&self.path, &self.options);
         let (mut file, _) = Self::open_file(path, options)?;
         let len = file.seek(SeekFrom::End(0));
         let len = len.map_err(|cause| Error::open(path, cause))?;
@@ -43,10 +45,6 @@ impl Raw {
             _ => Ok(()),
         }
     }
-}
-
-pub(crate) fn away() -> io::Error {
-    io::Error::other("the image has been handed over")
 }
 
 /// For when the storage may no longer hold what this host's page cache does.

@@ -1,7 +1,7 @@
 //! A raw file or a block device: the guest's offsets are the host's.
 
 mod bounce;
-pub(crate) mod handover;
+mod handover;
 mod space;
 
 use std::fs::{self, File};
@@ -9,16 +9,16 @@ use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::{AtFlags, StatxFlags};
 
-use crate::buffers::Buffers;
+pub(crate) use self::handover::check_size;
+pub use self::handover::drop_page_cache;
 use crate::range_lock::{RangeGuard, RangeLock};
-use crate::{Error, SECTOR};
-use crate::{ImageOptions, Store, drop_page_cache, lock};
+use crate::{Buffers, Error, ImageOptions, IoHint, Route, SECTOR, Store, Transfer, lock};
 
 /// Satisfies direct I/O on a file system that does not say what it needs.
 const SAFE_ALIGNMENT: usize = 4096;
@@ -26,9 +26,13 @@ const SAFE_ALIGNMENT: usize = 4096;
 /// `BLKROGET`, which asks whether a block device is read-only.
 const BLKROGET: rustix::ioctl::Opcode = rustix::ioctl::opcode::none(0x12, 94);
 
+/// An open raw image, or the file that contains an image of another format.
 #[derive(Debug)]
-pub struct Raw {
+pub struct RawFile {
     pub(crate) file: File,
+    path: PathBuf,
+    /// How to open it again after a handover.
+    options: ImageOptions,
     pub(crate) is_device: bool,
     /// It is a file whose length is the disk's size, and so must not change.
     pub(crate) keeps_length: bool,
@@ -42,7 +46,7 @@ pub struct Raw {
     has_nowait: AtomicBool,
 }
 
-impl Raw {
+impl RawFile {
     /// Opens, claims and locks the file, and says whether it is a device.
     pub(crate) fn open_file(path: &Path, options: &ImageOptions) -> Result<(File, bool), Error> {
         let path_buf = || path.to_owned();
@@ -99,6 +103,8 @@ impl Raw {
                 1
             },
             file,
+            path: path.to_owned(),
+            options: options.for_activation(),
             is_device,
             keeps_length: !is_device,
             writers: Arc::default(),
@@ -112,17 +118,21 @@ impl Raw {
         self
     }
 
+    /// Whether the file was opened with `O_DIRECT`.
+    #[inline]
     pub fn is_direct(&self) -> bool {
         self.block > 1
     }
 
     /// Whether the kernel takes this transfer as it is.
+    #[inline]
     pub fn accepts(&self, buffers: &Buffers<'_>, offset: u64) -> bool {
         !self.is_direct()
             || (offset.is_multiple_of(self.block as u64) && buffers.is_aligned(self.block))
     }
 
     /// Whether [`read_cached`](Self::read_cached) can ever succeed.
+    #[inline]
     pub fn can_read_cached(&self) -> bool {
         !self.is_direct() && self.has_nowait.load(Ordering::Relaxed)
     }
@@ -153,6 +163,19 @@ impl Raw {
     pub(crate) fn covering_blocks(&self, offset: u64, len: u64) -> Range<u64> {
         let block = self.block as u64;
         offset - offset % block..(offset + len).next_multiple_of(block)
+    }
+
+    pub(crate) fn read_at(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
+        if self.accepts(into, offset) {
+            self.read_exact(into, offset)
+        } else {
+            self.read_bounced(into, offset)
+        }
+    }
+
+    pub(crate) fn write_at(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+        let _blocks = self.lock(offset, from.len() as u64);
+        self.write_locked(from, offset)
     }
 
     /// Reads a transfer that the kernel [accepts](Self::accepts).
@@ -199,19 +222,19 @@ impl Raw {
     }
 }
 
-impl Drop for Raw {
+impl Drop for RawFile {
     fn drop(&mut self) {
         lock::release(&self.file);
     }
 }
 
-impl AsFd for Raw {
+impl AsFd for RawFile {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.file.as_fd()
     }
 }
 
-impl Store for Raw {
+impl Store for RawFile {
     fn size(&self) -> u64 {
         self.stored.next_multiple_of(SECTOR)
     }
@@ -220,25 +243,20 @@ impl Store for Raw {
         self.block
     }
 
-    fn read(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
-        if self.accepts(into, offset) {
-            self.read_exact(into, offset)
-        } else {
-            self.read_bounced(into, offset)
-        }
+    fn read(&self, into: &Buffers<'_>, offset: u64, _: IoHint) -> io::Result<()> {
+        self.read_at(into, offset)
     }
 
-    fn write(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
-        let _blocks = self.lock(offset, from.len() as u64);
-        self.write_locked(from, offset)
+    fn write(&self, from: &Buffers<'_>, offset: u64, _: IoHint) -> io::Result<()> {
+        self.write_at(from, offset)
     }
 
-    fn zero(&self, offset: u64, len: u64, unmap: bool) -> io::Result<()> {
+    fn zero(&self, offset: u64, len: u64, unmap: bool, _: IoHint) -> io::Result<()> {
         let _blocks = self.lock(offset, len);
         self.zero_locked(offset..offset + len, unmap)
     }
 
-    fn discard(&self, offset: u64, len: u64) -> io::Result<()> {
+    fn discard(&self, offset: u64, len: u64, _: IoHint) -> io::Result<()> {
         let _blocks = self.lock(offset, len);
         self.discard_locked(offset..offset + len)
     }
@@ -247,16 +265,20 @@ impl Store for Raw {
         self.file.sync_data()
     }
 
-    fn as_raw(&self) -> Option<&Raw> {
+    fn route(&self, &Transfer { offset, .. }: &Transfer<'_>) -> Route<'_> {
+        Route::File { file: self, offset }
+    }
+
+    fn raw_file(&self) -> Option<&RawFile> {
         Some(self)
     }
 
-    fn leave(&self, path: &Path, options: &ImageOptions) {
-        self.give_up(path, options);
+    fn inactivate(&self) {
+        self.unlock();
     }
 
-    fn arrive(&self, path: &Path, options: &ImageOptions) -> Result<(), Error> {
-        self.take_back(path, options)
+    fn activate(&self) -> Result<(), Error> {
+        self.reopen()
     }
 }
 

@@ -9,7 +9,7 @@ use rustix::fs::FallocateFlags;
 use rustix::io::{Errno, retry_on_intr};
 use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
-use crate::Raw;
+use crate::RawFile;
 use crate::buffers::{AlignedBytes, Buffers};
 
 const BLKDISCARD: Opcode = opcode::none(0x12, 119);
@@ -17,7 +17,7 @@ const BLKDISCARD: Opcode = opcode::none(0x12, 119);
 /// The most zeros that are written at once.
 const CHUNK: usize = 1 << 20;
 
-impl Raw {
+impl RawFile {
     pub(crate) fn zero_locked(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
         let Some(inner) = self.whole_blocks(&range)? else {
             return self.write_zeros(range);

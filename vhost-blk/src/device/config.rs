@@ -11,15 +11,16 @@ use virtio_bindings::virtio_blk::{
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 
+use crate::SECTOR;
 use crate::disk::Disk;
-use crate::{SECTOR, held};
+use crate::settings::HOLD_BUDGET;
 
 /// With its header and status, the longest request fits QEMU's default ring of 128 even without
 /// indirect descriptors. The driver reads this before we learn the ring's size.
 const SEG_MAX: u32 = 126;
 const SIZE_MAX: u32 = 512 << 10;
 const _: () = assert!(
-    SEG_MAX as u64 * SIZE_MAX as u64 <= held::BUDGET,
+    SEG_MAX as u64 * SIZE_MAX as u64 <= HOLD_BUDGET,
     "any write within the limits can be held"
 );
 

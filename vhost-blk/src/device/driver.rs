@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use virtio_queue::QueueState;
 
 use crate::queue::{Place, Progress};
-use crate::{Memory, Record};
+use crate::{InflightFile, Memory};
 
 /// The rings of the current driver, as they were when they last stopped. It outlives a connection.
 #[derive(Clone, Debug, Default)]
@@ -25,7 +25,7 @@ struct Past {
 
 impl History {
     /// What an earlier process knew.
-    pub(crate) fn inherit(record: &Record) -> Self {
+    pub(crate) fn inherit(record: &InflightFile) -> Self {
         let mut history = Self::default();
         for (index, place, progress) in record.rings() {
             history.record(index, place, &progress);

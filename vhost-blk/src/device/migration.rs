@@ -4,8 +4,8 @@
 //! memory, with the dirty log still on. The image is given up then, and taken again when a ring is
 //! to run: on the destination, or here if the migration fails. No ring runs without the lock.
 
+use std::thread;
 use std::time::Duration;
-use std::{io, thread};
 
 use tracing::{error, warn};
 
@@ -17,24 +17,6 @@ use crate::sync::lock;
 const RETRY: Duration = Duration::from_millis(20);
 
 impl Device {
-    /// No ring may be running.
-    pub(super) fn hand_over(&self) -> io::Result<()> {
-        let image = &self.disk.image;
-        if image.is_away() || image.is_read_only() {
-            return Ok(());
-        }
-        // The next server could not know of a loss, and its flushes would hide it.
-        let left = image.flush().and_then(|()| {
-            self.announce(DeviceEvent::Leaving);
-            let left = image.leave();
-            left.inspect_err(|_| self.announce(DeviceEvent::Arrived))
-        });
-        left.inspect_err(|error| {
-            let image = image.path().display();
-            error!("{image} stays locked, since it cannot be flushed: {error}");
-        })
-    }
-
     /// Returns whether the image is ours. If not, the rings start once it is. The VMM is not kept
     /// waiting, or it could not even be told to quit.
     pub(super) fn take_over(&self, state: &mut State) -> bool {
@@ -63,12 +45,12 @@ impl Device {
         if let Some(record) = self.record().filter(|_| !state.has_begun) {
             record.expect_no_predecessor(image)?;
         }
-        if image.is_away() {
-            image.arrive().map_err(|error| error.to_string())?;
+        if image.is_inactive() {
+            image.activate().map_err(|error| error.to_string())?;
             if let Some(Err(error)) = self.record().map(|record| record.mark(image)) {
                 warn!("cannot mark {}: {error}", image.path().display());
             }
-            self.announce(DeviceEvent::Arrived);
+            self.disk.announce(DeviceEvent::Arrived);
         }
         Ok(())
     }

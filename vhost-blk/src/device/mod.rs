@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::{io, mem};
 
-use tracing::{error, info};
+use tracing::error;
 use vhost_user_backend::{VhostUserDaemon, VringMutex, VringT};
 use virtio_queue::{QueueState, QueueT};
 use vm_memory::GuestAddressSpace;
@@ -28,7 +28,7 @@ use crate::disk::Disk;
 use crate::inflight::Unanswered;
 use crate::queue::{Place, RunningQueue, Setup};
 use crate::sync::lock;
-use crate::{DeviceEvent, Memory, Record, SharedMemory};
+use crate::{DeviceEvent, InflightFile, Memory, SharedMemory};
 
 /// The longest ring that QEMU can be told to make.
 pub(crate) const MAX_RING_SIZE: u16 = 1024;
@@ -115,7 +115,7 @@ impl Device {
             if let Err(error) = self.disk.image.flush() {
                 error!("cannot flush {}: {error}", self.disk.image.path().display());
             }
-            self.announce(DeviceEvent::Disconnected);
+            self.disk.announce(DeviceEvent::Disconnected);
         }
         mem::take(&mut state.history)
     }
@@ -124,17 +124,12 @@ impl Device {
     fn greet(&self) {
         let mut state = lock(&self.state);
         if !state.closed && !mem::replace(&mut state.greeted, true) {
-            self.announce(DeviceEvent::Connected);
+            self.disk.announce(DeviceEvent::Connected);
         }
     }
 
-    fn record(&self) -> Option<&Record> {
-        self.disk.settings.record.as_deref()
-    }
-
-    fn announce(&self, event: DeviceEvent) {
-        info!("{}: {event:?}", self.disk.image.path().display());
-        self.disk.notify(event);
+    fn record(&self) -> Option<&InflightFile> {
+        self.disk.settings.inflight.as_deref()
     }
 
     fn reset(&self) {
@@ -147,9 +142,9 @@ impl Device {
 
     fn begin_afresh(&self, state: &mut State) {
         self.halt_all(state);
-        self.disk.image.forget_inherited_failure();
+        self.disk.image.clear_inherited_failure();
         self.forget_rings(state);
-        self.announce(DeviceEvent::Reset);
+        self.disk.announce(DeviceEvent::Reset);
     }
 
     fn forget_rings(&self, state: &mut State) {
@@ -165,7 +160,7 @@ impl Device {
         self.start_due(&mut state);
         if was_running && !state.is_any_running() && self.disk.dirty.is_migrating() {
             // The message that stops a ring has no way to fail.
-            let _ = self.hand_over();
+            let _ = self.disk.hand_over();
         }
         result
     }
@@ -273,13 +268,13 @@ impl Device {
         // A sync may have failed between two drivers, and the new one has written nothing yet.
         let is_unused = |&index: &usize| self.ring_state(index).next_avail == 0;
         if !state.is_any_running() && !state.history.is_used() && stopped.iter().all(is_unused) {
-            self.disk.image.forget_inherited_failure();
+            self.disk.image.clear_inherited_failure();
         }
         if !self.take_over(state) {
             return;
         }
         if !mem::replace(&mut state.has_begun, true) {
-            self.disk.image.occupied();
+            self.disk.image.drop_stale_page_cache();
         }
         for index in stopped.into_iter().filter(|&index| self.is_enabled(index)) {
             match self.start(index) {

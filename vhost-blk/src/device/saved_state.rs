@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, Read, Write};
 
 use super::Device;
 use crate::sync::lock;
-use crate::{DeviceEvent, Record};
+use crate::{DeviceEvent, InflightFile};
 
 const STATE_MAGIC: u64 = u64::from_le_bytes(*b"blkstate");
 const STATE_VERSION: u64 = 1;
@@ -19,8 +19,8 @@ impl Device {
         if state.closed || state.is_any_running() {
             return Err(io::Error::other("the device is not stopped"));
         }
-        self.hand_over()?;
-        let note = self.record().map(Record::note).unwrap_or_default();
+        self.disk.hand_over()?;
+        let note = self.record().map(InflightFile::note).unwrap_or_default();
         let size = self.disk.image.size();
         let header = [STATE_MAGIC, STATE_VERSION, size, note.len() as u64];
         channel.write_all(&[header.map(u64::to_le_bytes).as_flattened(), &note].concat())
@@ -40,7 +40,7 @@ impl Device {
         channel.read_exact(header.as_flattened_mut())?;
         let [magic, version, size, len] = header.map(u64::from_le_bytes);
         let len = usize::try_from(len).unwrap_or(usize::MAX);
-        if (magic, version) != (STATE_MAGIC, STATE_VERSION) || len > Record::MAX_NOTE {
+        if (magic, version) != (STATE_MAGIC, STATE_VERSION) || len > InflightFile::MAX_NOTE {
             return invalid("it is of another kind of device, or of a later version");
         }
         if size > self.disk.image.size() {
@@ -56,7 +56,7 @@ impl Device {
         // Rings from an earlier stay would make this driver seem new, and the note out of date.
         self.forget_rings(&mut state);
         if self.record().is_some_and(|record| record.set_note(&note)) {
-            self.announce(DeviceEvent::Restored);
+            self.disk.announce(DeviceEvent::Restored);
         }
         Ok(())
     }

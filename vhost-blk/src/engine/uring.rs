@@ -8,15 +8,14 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::thread;
 use std::time::Duration;
 
+use blksight_storage::{IOV_MAX, RangeGuard, RawFile};
 use io_uring::opcode::{self, Read, Readv, Write, Writev};
 use io_uring::{IoUring, squeue, types};
 
 use crate::Op;
 use crate::disk::Disk;
-use crate::queue::Answers;
+use crate::queue::AnswerBatch;
 use crate::request::{Command, Job};
-use blksight_storage::IOV_MAX;
-use blksight_storage::{RangeGuard, Raw};
 
 /// The most transfers that one queue has in the kernel. More go to the thread pool.
 const DEPTH: u32 = 256;
@@ -68,20 +67,20 @@ impl Uring {
         !self.ring.submission().is_empty()
     }
 
-    /// Queues a read or a write for the next [`advance`](Self::advance), or gives it back if it
-    /// needs more than one plain transfer.
-    pub(crate) fn offer(&mut self, raw: &Raw, job: Job) -> Option<Job> {
+    /// Queues a read or a write of `raw` at `offset` for the next [`advance`](Self::advance),
+    /// or gives it back if it needs more than one plain transfer.
+    pub(crate) fn offer(&mut self, raw: &RawFile, offset: u64, job: Job) -> Option<Job> {
         let command = &job.command;
         if self.in_flight() >= DEPTH as usize
             || command.data().segments().len() > IOV_MAX
-            || !raw.accepts(command.data(), command.offset)
+            || !raw.accepts(command.data(), offset)
         {
             return Some(job);
         }
         let is_write = command.op == Op::Write;
         let mut blocks = None;
         if is_write {
-            blocks = raw.try_lock(command.offset, command.len);
+            blocks = raw.try_lock(offset, command.len);
             if blocks.is_none() {
                 return Some(job);
             }
@@ -94,7 +93,7 @@ impl Uring {
         let transfer = self.slots[slot].insert(Transfer { job, blocks });
         let command = &transfer.job.command;
         let file = types::Fd(raw.as_fd().as_raw_fd());
-        let entry = entry(file, command);
+        let entry = entry(file, offset, command);
         // SAFETY: the segment list and the guest memory behind it belong to the job in the slot,
         // which is neither moved nor dropped until this entry's completion has been seen.
         match unsafe { self.ring.submission().push(&entry.user_data(slot as u64)) } {
@@ -104,7 +103,7 @@ impl Uring {
     }
 
     /// Submits what is queued and adds what has finished to `answers`.
-    pub(crate) fn advance(&mut self, disk: &Disk, answers: &mut Answers) {
+    pub(crate) fn advance(&mut self, disk: &Disk, answers: &mut AnswerBatch) {
         if self.is_idle() {
             return;
         }
@@ -144,8 +143,8 @@ impl Uring {
 }
 
 #[expect(clippy::cast_possible_truncation, reason = "a chain's length is a u32")]
-fn entry(file: types::Fd, command: &Command) -> squeue::Entry {
-    let (segments, offset) = (command.data().segments(), command.offset);
+fn entry(file: types::Fd, offset: u64, command: &Command) -> squeue::Entry {
+    let segments = command.data().segments();
     let (list, count) = (segments.as_ptr(), segments.len() as u32);
     let (start, len) = (segments.first().map(|it| it.iov_base), command.len as u32);
     // One segment needs no list, which the kernel would copy.

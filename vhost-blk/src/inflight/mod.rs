@@ -56,15 +56,15 @@ const WORD: usize = size_of::<u64>();
 /// `kill -9` answers each of them exactly once.
 ///
 /// Dropping it removes the file, unless that has something to say to a successor.
-pub struct Record {
-    path: PathBuf,
-    file: File,
+pub struct InflightFile {
+    /// `None` if it is only [in memory](Self::in_memory).
+    file: Option<(PathBuf, File)>,
     map: MmapRegion,
     was_abandoned: bool,
     note: Mutex<()>,
 }
 
-impl Record {
+impl InflightFile {
     /// The most bytes that a [note](Self::set_note) can have.
     pub(crate) const MAX_NOTE: usize = (NOTES[1] - NOTES[0]) * WORD;
 
@@ -97,14 +97,23 @@ impl Record {
         };
         let map = prepare(&file).map_err(failed)?;
         let mut record = Self {
-            path,
-            file,
+            file: Some((path, file)),
             map,
             was_abandoned: false,
             note: Mutex::default(),
         };
         record.was_abandoned = record.words()[IS_OPEN_AT].swap(1, Release) != 0;
         Ok(record)
+    }
+
+    /// An in-flight file that exists only in this process's memory, for replay and simulation.
+    pub fn in_memory() -> io::Result<Self> {
+        Ok(Self {
+            file: None,
+            map: MmapRegion::new(WORDS * WORD).map_err(io::Error::other)?,
+            was_abandoned: false,
+            note: Mutex::default(),
+        })
     }
 
     /// Whether the last process that had it ended without closing it.
@@ -147,7 +156,7 @@ impl Record {
     }
 }
 
-impl SyncFailureFlag for Record {
+impl SyncFailureFlag for InflightFile {
     fn has_failed_sync(&self) -> bool {
         self.words()[FAILED_SYNC_AT].load(Acquire) != 0
     }
@@ -157,21 +166,25 @@ impl SyncFailureFlag for Record {
     }
 }
 
-impl Drop for Record {
+impl Drop for InflightFile {
     fn drop(&mut self) {
+        let Some((path, file)) = &self.file else {
+            return;
+        };
         self.words()[IS_OPEN_AT].store(0, Release);
         // A process that ends before the VMM has come back must pass on what it inherited.
         if self.note().is_empty() && !self.may_have_unanswered() && !self.has_failed_sync() {
-            let _ = fs::remove_file(&self.path);
+            let _ = fs::remove_file(path);
         }
         // Closing is not enough while a child process that has yet to `exec` shares the descriptor.
-        let _ = self.file.unlock();
+        let _ = file.unlock();
     }
 }
 
-impl fmt::Debug for Record {
+impl fmt::Debug for InflightFile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Record").field(&self.path).finish()
+        let path = self.file.as_ref().map(|(path, _)| path);
+        f.debug_tuple("InflightFile").field(&path).finish()
     }
 }
 

@@ -13,9 +13,10 @@ use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use super::{FAILED_SYNC_AT, Record, TOKEN_AT, WORD, open, path_of, read_token};
-use crate::{Error, Image};
-use blksight_storage::{drop_page_cache, lock};
+use blksight_storage::{Image, drop_page_cache, lock};
+
+use super::{FAILED_SYNC_AT, InflightFile, TOKEN_AT, WORD, open, path_of, read_token};
+use crate::Error;
 
 /// How long a process may take to die. One that lives on is reported by the lock that it holds.
 const DYING: Duration = Duration::from_secs(1);
@@ -25,22 +26,22 @@ const PAUSE: Duration = Duration::from_millis(5);
 
 const IN_FLIGHT: &str = "the storage has not finished the transfers of a process that died";
 
-impl Record {
+impl InflightFile {
     /// Waits until nothing that the last server on `socket` began can reach `image` or the guest.
     /// If a sync of its failed, drops what the host's page cache shows and the storage may lack.
     /// Call it before opening the image.
-    pub fn await_predecessor(socket: &Path, image: &Path) -> Result<(), Error> {
-        if Self::await_predecessor_until(socket, image, Instant::now() + LANDING)? {
+    pub fn wait_for_stale_io(socket: &Path, image: &Path) -> Result<(), Error> {
+        if Self::wait_for_stale_io_until(socket, image, Instant::now() + LANDING)? {
             return Ok(());
         }
         let cause = io::Error::new(io::ErrorKind::TimedOut, IN_FLIGHT);
         Err(Error::open(image, cause))
     }
 
-    /// Like [`await_predecessor`](Self::await_predecessor), and returns false if transfers remain at
-    /// `deadline`. The image can then be opened as [`incoming`](crate::ImageOptions::incoming). A
+    /// Like [`wait_for_stale_io`](Self::wait_for_stale_io), and returns false if transfers remain at
+    /// `deadline`. The image can then be opened as [`incoming`](blksight_storage::ImageOptions::incoming). A
     /// server with this record answers its VMM, and starts no ring until they have ended.
-    pub fn await_predecessor_until(
+    pub fn wait_for_stale_io_until(
         socket: &Path,
         image: &Path,
         deadline: Instant,
@@ -79,7 +80,7 @@ impl Record {
         let token = self.words()[TOKEN_AT].load(Acquire);
         match image
             .store()
-            .as_raw()
+            .raw_file()
             .map(|raw| lock::is_marked(raw.as_fd(), token))
         {
             Some(Ok(true)) => Err(format!("{}: {IN_FLIGHT}", image.path().display())),
@@ -90,7 +91,7 @@ impl Record {
     /// Only a raw image's transfers can outlast the process.
     pub(crate) fn mark(&self, image: &Image) -> io::Result<()> {
         let token = self.words()[TOKEN_AT].load(Acquire);
-        let raw = image.store().as_raw();
+        let raw = image.store().raw_file();
         raw.map_or(Ok(()), |raw| lock::mark(raw.as_fd(), token))
     }
 }

@@ -13,26 +13,43 @@ use crate::request::Failure;
 
 /// The right and the duty to answer one request. If it is dropped, the answer is an error.
 pub(crate) struct Completion {
-    used: Option<Arc<Used>>,
+    /// `None` once the request is answered.
+    target: Option<Target>,
     head: u16,
     status: Option<GuestAddress>,
     /// The request's kind and length, and when it was taken.
     metered: Option<(Op, u64, Instant)>,
 }
 
+/// Where an answer goes.
+enum Target {
+    Ring(Arc<Used>),
+    Local(Box<dyn FnOnce(Result<usize, Failure>) + Send>),
+}
+
 impl Completion {
     pub(super) fn new(used: &Arc<Used>, head: u16, status: Option<GuestAddress>) -> Self {
         Self {
-            used: Some(Arc::clone(used)),
+            target: Some(Target::Ring(Arc::clone(used))),
             head,
             status,
             metered: None,
         }
     }
 
-    /// Has the answer counted, if the disk has a meter.
+    /// For a request that came from no ring.
+    pub(crate) fn local(on_answer: impl FnOnce(Result<usize, Failure>) + Send + 'static) -> Self {
+        Self {
+            target: Some(Target::Local(Box::new(on_answer))),
+            head: 0,
+            status: None,
+            metered: None,
+        }
+    }
+
+    /// Starts timing the request, if the disk has a meter.
     pub(crate) fn meter(&mut self, op: Op, len: u64) {
-        if self.used.as_ref().is_some_and(|used| used.meter.is_some()) {
+        if matches!(&self.target, Some(Target::Ring(used)) if used.meter.is_some()) {
             self.metered = Some((op, len, Instant::now()));
         }
     }
@@ -48,16 +65,21 @@ impl Completion {
     }
 
     /// Answers along with others of the same ring.
-    pub(crate) fn finish_with(mut self, others: &mut Answers, outcome: Result<usize, Failure>) {
-        if let Some(used) = self.used.take() {
-            debug_assert!(Arc::ptr_eq(&used, &others.used));
-            others.answers.push(self.answer(&used, outcome));
+    pub(crate) fn finish_with(mut self, others: &mut AnswerBatch, outcome: Result<usize, Failure>) {
+        if let Some(Target::Ring(used)) = &self.target {
+            debug_assert!(Arc::ptr_eq(used, &others.used));
+            others.answers.push(self.answer(used, outcome));
+            self.target = None;
+        } else {
+            self.finish(outcome);
         }
     }
 
     fn publish(&mut self, outcome: Result<usize, Failure>, notify: bool) {
-        if let Some(used) = self.used.take() {
-            used.publish(&mut [self.answer(&used, outcome)], notify);
+        match self.target.take() {
+            Some(Target::Ring(used)) => used.publish(&mut [self.answer(&used, outcome)], notify),
+            Some(Target::Local(on_answer)) => on_answer(outcome),
+            None => {}
         }
     }
 
@@ -85,7 +107,7 @@ impl Completion {
 
 impl Drop for Completion {
     fn drop(&mut self) {
-        if self.used.is_some() {
+        if self.target.is_some() {
             self.publish(Err(Failure::Abandoned), true);
         }
     }
@@ -101,12 +123,12 @@ impl fmt::Debug for Completion {
 
 /// Answers that go to the guest together. Each store to the ring takes a cache line from the
 /// guest's core, and a batch takes each only once.
-pub(crate) struct Answers {
+pub(crate) struct AnswerBatch {
     used: Arc<Used>,
     answers: Vec<Answer>,
 }
 
-impl Answers {
+impl AnswerBatch {
     pub(super) fn new(used: &Arc<Used>) -> Self {
         Self {
             used: Arc::clone(used),
@@ -121,7 +143,7 @@ impl Answers {
     }
 }
 
-impl Drop for Answers {
+impl Drop for AnswerBatch {
     fn drop(&mut self) {
         self.send();
     }

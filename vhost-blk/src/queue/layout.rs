@@ -4,6 +4,7 @@ use std::iter;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU16, AtomicU32};
 
+use blksight_storage::prefetch;
 use smallvec::SmallVec;
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::QueueState;
@@ -11,7 +12,6 @@ use virtio_queue::desc::split::Descriptor;
 
 use crate::Memory;
 use crate::memory::{atomic, locate, read};
-use blksight_storage::prefetch;
 
 /// Both halves begin with flags and an index.
 const INDEX: u64 = 2;

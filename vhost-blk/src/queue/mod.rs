@@ -18,11 +18,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
 
+use blksight_storage::RawFile;
 use tracing::warn;
 use virtio_queue::{Queue, QueueState, QueueT};
 use vmm_sys_util::event::{EventConsumer, EventNotifier};
 
-pub(crate) use self::completion::{Answers, Completion};
+pub(crate) use self::completion::{AnswerBatch, Completion};
 pub(crate) use self::layout::Place;
 use self::standby::Relay;
 use self::used::Used;
@@ -31,7 +32,6 @@ use crate::Memory;
 use crate::disk::Disk;
 use crate::inflight::{Ledger, Unanswered};
 use crate::sync::Latch;
-use blksight_storage::Raw;
 
 thread_local! {
     static IS_QUEUE: Cell<bool> = const { Cell::new(false) };
@@ -56,7 +56,10 @@ pub(crate) struct Setup {
 impl Setup {
     /// A guest is better served without a record than not at all.
     fn ledger(&self, disk: &Disk, used: u16) -> Option<Ledger> {
-        let (record, image) = (disk.settings.record.as_ref()?, disk.image.path().display());
+        let (record, image) = (
+            disk.settings.inflight.as_ref()?,
+            disk.image.path().display(),
+        );
         Ledger::begin(
             record,
             self.index,
@@ -118,7 +121,7 @@ impl RunningQueue {
         };
         let first = spawn(Some(worker)).inspect_err(|_| _ = used.drain())?;
         let mut threads = vec![first];
-        if !disk.image.store().as_raw().is_none_or(Raw::is_direct) {
+        if !disk.image.store().raw_file().is_none_or(RawFile::is_direct) {
             // Without a standby the worker makes no blocking call: slower, and still correct.
             threads.extend(spawn(None).ok());
         }

@@ -11,7 +11,7 @@ use vm_memory::GuestAddressSpace;
 use super::used::Used;
 use crate::disk::Disk;
 use crate::inflight::Unanswered;
-use crate::request::{Job, Parsed, parse};
+use crate::request::parse;
 
 /// The hook sees them in their first order, and before any new request.
 pub(super) fn replay(disk: &Arc<Disk>, used: &Arc<Used>, inherited: &Unanswered) {
@@ -19,21 +19,8 @@ pub(super) fn replay(disk: &Arc<Disk>, used: &Arc<Used>, inherited: &Unanswered)
     info!(requests = heads.len(), "{}: resuming", used.name);
     for head in heads {
         let (status, parsed) = parse(used.place.chain(head, &memory), &memory, disk);
-        let mut completion = used.inherit(head, status);
-        match parsed {
-            Ok(Parsed::Command(command)) => {
-                completion.meter(command.op, command.len);
-                let job = Job {
-                    command,
-                    ticket: None,
-                    completion,
-                };
-                if let Some(job) = disk.screen(job) {
-                    disk.offload(job);
-                }
-            }
-            Ok(Parsed::Answered(len)) => completion.finish_quietly(Ok(len)),
-            Err(failure) => completion.finish_quietly(Err(failure)),
+        if let Some(job) = disk.admit(parsed, used.inherit(head, status)) {
+            disk.offload(job);
         }
     }
     used.notify();

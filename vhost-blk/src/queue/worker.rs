@@ -1,27 +1,27 @@
 //! Takes requests from a ring and sends each the cheapest way that stalls no other.
 //!
-//! | Request | First choice | Otherwise |
-//! |---|---|---|
-//! | read of a cached image | here, if it hits | the pool |
-//! | write of a cached image | the pool | |
-//! | buffered read, alone | here, with `RWF_NOWAIT` | io_uring, then the pool |
-//! | buffered reads, several | io_uring, in one call | as if alone |
-//! | buffered write | here, with a [standby](super::standby) | the pool |
-//! | direct read or write | io_uring | the pool |
-//! | anything else | the pool | |
+//! | [`Route`] | Request | First choice | Otherwise |
+//! |---|---|---|---|
+//! | inline | read of a cached image | this thread, if it hits | the pool |
+//! | file | buffered read, alone | this thread, with `RWF_NOWAIT` | io_uring, then the pool |
+//! | file | buffered reads, several | io_uring, in one call | as if alone |
+//! | file | buffered write | this thread, with a [standby](super::standby) | the pool |
+//! | file | direct read or write | io_uring | the pool |
+//! | thread | anything else | the pool | |
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{hint, io};
 
+use blksight_storage::Route;
 use smallvec::SmallVec;
 use tracing::{error, warn};
 use virtio_queue::{Queue, QueueT};
 use vm_memory::GuestAddressSpace;
 use vmm_sys_util::event::EventConsumer;
 
-use super::Answers;
+use super::AnswerBatch;
 use super::adaptive::{BlockingCalls, PollWindow};
 use super::cpu_share::Share;
 use super::used::Used;
@@ -63,15 +63,15 @@ struct Batch {
 pub(super) struct Worker {
     // Dropped first, while the image that its transfers use is still open.
     uring: Option<Uring>,
-    pub(super) answers: Answers,
+    pub(super) answers: AnswerBatch,
     disk: Arc<Disk>,
     avail: Queue,
     used: Arc<Used>,
     kick: EventConsumer,
     stop: Arc<Latch>,
     batch: Option<Batch>,
-    /// The batch's reads of a cached image, which are looked up together.
-    cached_reads: Vec<Job>,
+    /// The batch's transfers that a layer may answer at once. They are looked up together.
+    inline: Vec<Job>,
     /// Set while the disk's limits keep the queue from taking requests.
     turn: Option<Turn>,
     poll: PollWindow,
@@ -96,14 +96,14 @@ impl Worker {
         });
         Self {
             uring,
-            answers: Answers::new(used),
+            answers: AnswerBatch::new(used),
             disk: Arc::clone(disk),
             avail,
             used: Arc::clone(used),
             kick,
             stop: Arc::clone(stop),
             batch: None,
-            cached_reads: Vec::new(),
+            inline: Vec::new(),
             // Restarting a queue must not be a way out of debt.
             turn: disk.settings.limiter.charge(0, 0),
             poll: PollWindow::new(disk.settings.poll),
@@ -198,27 +198,17 @@ impl Worker {
             self.avail.set_next_avail(index.wrapping_add(1));
             let chain = place.chain(head, &batch.memory);
             let (status, parsed) = parse(chain, &batch.memory, &self.disk);
-            let mut completion = self.used.take(head, status);
-            match parsed {
-                Ok(Parsed::Command(command)) => {
-                    completion.meter(command.op, command.len);
-                    let bytes = command.data().len() as u64;
-                    self.turn = self.disk.settings.limiter.charge(1, bytes);
-                    batch.bytes += bytes;
-                    if self.turn.is_some() || batch.bytes >= BATCH_BYTES {
-                        batch.left = 0;
-                    }
-                    let job = Job {
-                        command,
-                        ticket: None,
-                        completion,
-                    };
-                    if let Some(job) = self.disk.screen(job) {
-                        return Ok(Some(job));
-                    }
+            let completion = self.used.take(head, status);
+            if let Ok(Parsed::Command(command)) = &parsed {
+                let bytes = command.data().len() as u64;
+                self.turn = self.disk.settings.limiter.charge(1, bytes);
+                batch.bytes += bytes;
+                if self.turn.is_some() || batch.bytes >= BATCH_BYTES {
+                    batch.left = 0;
                 }
-                Ok(Parsed::Answered(len)) => completion.finish_quietly(Ok(len)),
-                Err(failure) => completion.finish_quietly(Err(failure)),
+            }
+            if let Some(job) = self.disk.admit(parsed, completion) {
+                return Ok(Some(job));
             }
         }
         self.batch = None;
@@ -229,18 +219,20 @@ impl Worker {
     fn dispatch(&mut self, job: Job, has_standby: impl Fn() -> bool) -> Option<Job> {
         let command = &job.command;
         let is_read = command.op == Op::Read;
-        if self.disk.image.cache().is_some() {
-            if is_read && command.len <= INLINE_LIMIT {
-                self.cached_reads.push(job);
-            } else {
-                self.disk.offload(job);
+        let route = match is_read || (command.op == Op::Write && !command.write_through) {
+            true => self.disk.image.store().route(&command.transfer()),
+            false => Route::Thread,
+        };
+        let (raw, offset) = match route {
+            Route::File { file, offset } => (file, offset),
+            Route::Inline if command.len <= INLINE_LIMIT => {
+                self.inline.push(job);
+                return None;
             }
-            return None;
-        }
-        let is_transfer = is_read || (command.op == Op::Write && !command.write_through);
-        let Some(raw) = self.disk.image.store().as_raw().filter(|_| is_transfer) else {
-            self.disk.offload(job);
-            return None;
+            Route::Inline | Route::Thread => {
+                self.disk.offload(job);
+                return None;
+            }
         };
 
         if !raw.is_direct() && command.len <= INLINE_LIMIT {
@@ -248,7 +240,7 @@ impl Worker {
                 let more_follow = self.batch.as_ref().is_some_and(|batch| batch.left > 1);
                 let has_company = (self.uring.as_mut())
                     .is_some_and(|uring| more_follow || uring.has_unsubmitted());
-                if !has_company && raw.read_cached(command.data(), command.offset) {
+                if !has_company && raw.read_cached(command.data(), offset) {
                     job.finish_with(&mut self.answers, Ok(()));
                     return None;
                 }
@@ -268,7 +260,7 @@ impl Worker {
         // For buffered I/O that it cannot try without waiting, io_uring is only a slower pool.
         let suits_uring = raw.is_direct() || (is_read && raw.can_read_cached());
         let declined = match &mut self.uring {
-            Some(uring) if suits_uring => uring.offer(raw, job),
+            Some(uring) if suits_uring => uring.offer(raw, offset, job),
             _ => Some(job),
         };
         if let Some(job) = declined {
@@ -277,16 +269,14 @@ impl Worker {
         None
     }
 
-    fn serve_cached_reads(&mut self) {
-        let Some(cache) = self.disk.image.cache() else {
-            return;
-        };
-        if self.cached_reads.len() > 1 {
-            cache.expect(self.cached_reads.iter().map(|job| job.command.offset));
+    fn serve_inline(&mut self) {
+        let store = self.disk.image.store();
+        if self.inline.len() > 1 {
+            let offsets = self.inline.iter().map(|job| job.command.offset);
+            store.prepare_inline(&offsets.collect::<SmallVec<[_; BATCH as usize]>>());
         }
-        for job in self.cached_reads.drain(..) {
-            let command = &job.command;
-            if cache.read_now(command.data(), command.offset, command.worth) {
+        for job in self.inline.drain(..) {
+            if store.try_inline(&job.command.transfer()) {
                 job.finish_with(&mut self.answers, Ok(()));
             } else {
                 self.disk.offload(job);
@@ -295,7 +285,7 @@ impl Worker {
     }
 
     fn end_batch(&mut self) {
-        self.serve_cached_reads();
+        self.serve_inline();
         if let Some(uring) = &mut self.uring {
             uring.advance(&self.disk, &mut self.answers);
         }

@@ -9,14 +9,29 @@ mod parse;
 
 use std::io;
 
+use blksight_storage::{Buffers, Direction, Image, IoHint, Transfer, WriteTicket};
+
 pub(crate) use self::failure::Failure;
-pub(crate) use self::parse::{Parsed, parse};
-use crate::buffers::GuestBuffers;
-use crate::queue::{Answers, Completion};
-use crate::{Image, Op};
-use blksight_storage::Buffers;
-use blksight_storage::Worth;
-use blksight_storage::WriteTicket;
+pub(crate) use self::parse::parse;
+use crate::buffers::OwnedBuffers;
+use crate::disk::Disk;
+use crate::queue::{AnswerBatch, Completion};
+use crate::{Op, SECTOR};
+
+#[derive(Debug)]
+pub(crate) enum Parsed {
+    Command(Command),
+    /// The request needed nothing from the image, and this many bytes have been given to the guest.
+    Answered(usize),
+}
+
+/// The range that a request names, not yet validated.
+#[derive(Default)]
+pub(crate) struct Extent {
+    pub(crate) sector: u64,
+    pub(crate) len: u64,
+    pub(crate) unmap: bool,
+}
 
 /// A valid request for a range inside the image.
 #[derive(Debug)]
@@ -26,29 +41,73 @@ pub(crate) struct Command {
     pub(crate) len: u64,
     /// The driver cannot flush, so the change has to be durable before it is answered.
     pub(crate) write_through: bool,
-    pub(crate) worth: Worth,
+    pub(crate) hint: IoHint,
     /// A write-zeroes may free the range.
     unmap: bool,
     /// Empty unless this is a read or a write.
-    data: GuestBuffers,
+    data: OwnedBuffers,
 }
 
 impl Command {
+    /// Checks a request against the disk. `data` is called only for one that becomes a command.
+    #[inline]
+    pub(crate) fn validate(
+        disk: &Disk,
+        op: Op,
+        extent: Extent,
+        data: impl FnOnce() -> OwnedBuffers,
+    ) -> Result<Parsed, Failure> {
+        if op.modifies() && disk.image.is_read_only() {
+            return Err(Failure::ReadOnly);
+        }
+        let Extent { sector, len, unmap } = extent;
+        if !len.is_multiple_of(SECTOR) {
+            return Err(Failure::PartialSector(len));
+        }
+        let offset = sector
+            .checked_mul(SECTOR)
+            .filter(|&offset| disk.image.contains(offset, len))
+            .ok_or(Failure::OutOfRange { sector, len })?;
+        if len == 0 && op != Op::Flush {
+            return Ok(Parsed::Answered(0));
+        }
+        Ok(Parsed::Command(Self {
+            op,
+            offset,
+            len,
+            write_through: op.modifies() && disk.is_write_through(),
+            hint: IoHint::default(),
+            unmap,
+            data: data(),
+        }))
+    }
+
+    /// The command as a transfer. It must be a read or a write.
+    pub(crate) fn transfer(&self) -> Transfer<'_> {
+        Transfer {
+            direction: match self.op {
+                Op::Read => Direction::Read,
+                _ => Direction::Write,
+            },
+            buffers: self.data(),
+            offset: self.offset,
+            hint: self.hint,
+        }
+    }
+
     pub(crate) fn data(&self) -> &Buffers<'_> {
         self.data.get()
     }
 
     /// Carries the command out on this thread, with `data` as its buffers.
     pub(crate) fn execute(&self, image: &Image, data: &Buffers<'_>) -> io::Result<()> {
-        let Self { offset, len, .. } = *self;
+        let (offset, len, hint) = (self.offset, self.len, self.hint);
         match self.op {
-            Op::Read => image.read(data, offset, self.worth),
-            Op::Write => image.write(data, offset, self.worth),
+            Op::Read => image.store().read(data, offset, hint),
+            Op::Write => image.modify(|store| store.write(data, offset, hint)),
             Op::Flush => image.flush(),
-            Op::Discard => image.erase(offset, len, |store| store.discard(offset, len)),
-            Op::WriteZeroes => {
-                image.erase(offset, len, |store| store.zero(offset, len, self.unmap))
-            }
+            Op::Discard => image.modify(|store| store.discard(offset, len, hint)),
+            Op::WriteZeroes => image.modify(|store| store.zero(offset, len, self.unmap, hint)),
         }?;
         if self.write_through {
             image.flush()?;
@@ -103,7 +162,7 @@ impl Job {
     }
 
     /// Answers along with `others`.
-    pub(crate) fn finish_with(self, others: &mut Answers, result: io::Result<()>) {
+    pub(crate) fn finish_with(self, others: &mut AnswerBatch, result: io::Result<()>) {
         drop(self.ticket);
         let outcome = self.command.outcome(result);
         self.completion.finish_with(others, outcome);

@@ -13,24 +13,16 @@ use virtio_bindings::virtio_blk::{
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::{Address, GuestAddress};
 
-use super::{Command, Failure};
+use super::{Command, Extent, Failure, Parsed};
 use crate::buffers::Stream;
 use crate::disk::Disk;
 use crate::{Memory, Op, SECTOR};
-use blksight_storage::Worth;
 
 const HEADER_LEN: usize = 16;
 const RANGE_LEN: usize = 16;
 
 /// Far more than the guest is told it may send. It bounds the memory that a request costs us.
 const MAX_SEGMENTS: usize = 2048;
-
-#[derive(Debug)]
-pub(crate) enum Parsed {
-    Command(Command),
-    /// It needed nothing from the image, and this many bytes have been given to the guest.
-    Answered(usize),
-}
 
 /// Returns where the status goes, which even a malformed request may have, and the request.
 pub(crate) fn parse(
@@ -128,38 +120,8 @@ impl Streams<'_> {
             Op::Discard | Op::WriteZeroes => Extent::take(&mut data, op)?,
         };
 
-        if op.modifies() && disk.image.is_read_only() {
-            return Err(Failure::ReadOnly);
-        }
-        let Extent { sector, len, unmap } = extent;
-        if !len.is_multiple_of(SECTOR) {
-            return Err(Failure::PartialSector(len));
-        }
-        let offset = sector
-            .checked_mul(SECTOR)
-            .filter(|&offset| disk.image.contains(offset, len))
-            .ok_or(Failure::OutOfRange { sector, len })?;
-        if len == 0 && op != Op::Flush {
-            return Ok(Parsed::Answered(0));
-        }
-        Ok(Parsed::Command(Command {
-            op,
-            offset,
-            len,
-            write_through: op.modifies() && disk.is_write_through(),
-            worth: Worth::default(),
-            unmap,
-            data: data.keep(),
-        }))
+        Command::validate(disk, op, extent, || data.keep())
     }
-}
-
-/// The range that a request names, not yet checked.
-#[derive(Default)]
-struct Extent {
-    sector: u64,
-    len: u64,
-    unmap: bool,
 }
 
 impl Extent {

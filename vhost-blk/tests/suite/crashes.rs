@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{env, fs, process, thread};
 
-use blksight_vhost_blk::{Decision, Error, Image, Record, Server};
+use blksight_storage::Image;
+use blksight_vhost_blk::{Decision, Error, InflightFile, Server};
 use fastrand::Rng;
 use vhost::VhostBackend;
 use vhost::vhost_user::VhostUserProtocolFeatures as Protocol;
@@ -57,9 +58,9 @@ impl Victim {
         };
         setup.image.eager_tables = true;
         let socket = socket_of(&image);
-        Record::await_predecessor(&socket, &image).unwrap();
+        InflightFile::wait_for_stale_io(&socket, &image).unwrap();
         let image = Arc::new(Image::open(&image, &setup.image).unwrap());
-        let record = Record::open(&socket).unwrap();
+        let record = InflightFile::open(&socket).unwrap();
         assert_eq!(record.was_abandoned(), life > 0);
         setup.server.record = Some(Arc::new(record));
         let script = Script::new(|request| match request.offset() / BLOCK as u64 % 4 {
@@ -255,9 +256,9 @@ fn record_is_handed_on_by_a_server_that_stops_before_the_vmm_returns() {
     ring.write(BLOCK as u64, &[2; BLOCK]);
     drop(victim);
 
-    assert!(Record::open(&socket).unwrap().was_abandoned());
+    assert!(InflightFile::open(&socket).unwrap().was_abandoned());
     let mut setup = Setup::default();
-    setup.server.record = Some(Arc::new(Record::open(&socket).unwrap()));
+    setup.server.record = Some(Arc::new(InflightFile::open(&socket).unwrap()));
     let daemon = setup.serve(&disk.path);
     let _vmm = qemu(&daemon.socket, &guest, &ring);
     assert_eq!(ring.wait(stuck).status, OK);
@@ -271,17 +272,20 @@ fn record_is_handed_on_by_a_server_that_stops_before_the_vmm_returns() {
 fn successor_waits_for_the_last_transfer_even_on_a_read_only_image() {
     let (disk, mut setup) = (Scratch::sparse(MIB), Setup::default());
     let socket = disk.beside("socket");
-    let record = Arc::new(Record::open(&socket).unwrap());
+    let record = Arc::new(InflightFile::open(&socket).unwrap());
     assert!(record.set_note(b"keeps the file"));
     (setup.server.record, setup.image.read_only) = (Some(record), true);
     let image = Arc::clone(&setup.serve(&disk.path).image);
     thread::scope(|scope| {
-        let waiting = scope.spawn(|| Record::await_predecessor(&socket, &disk.path).unwrap());
+        let waiting = scope.spawn(|| InflightFile::wait_for_stale_io(&socket, &disk.path).unwrap());
         settle();
         assert!(!waiting.is_finished());
         drop(image);
     });
-    assert_eq!(Record::open(&socket).unwrap().note(), b"keeps the file");
+    assert_eq!(
+        InflightFile::open(&socket).unwrap().note(),
+        b"keeps the file"
+    );
 }
 
 #[test]
@@ -290,14 +294,16 @@ fn successor_that_does_not_wait_answers_its_vmm_and_starts_no_ring() {
         let disk = Scratch::sparse(MIB);
         let socket = disk.beside("socket");
         let setup = |incoming| {
-            let (record, mut setup) = (Record::open(&socket).unwrap(), Setup::default());
+            let (record, mut setup) = (InflightFile::open(&socket).unwrap(), Setup::default());
             assert!(record.set_note(b"keeps the file"));
             setup.server.record = Some(Arc::new(record));
             (setup.image.read_only, setup.image.incoming) = (read_only, incoming);
             setup
         };
         let transfer = Arc::clone(&setup(false).serve(&disk.path).image);
-        assert!(!Record::await_predecessor_until(&socket, &disk.path, Instant::now()).unwrap());
+        assert!(
+            !InflightFile::wait_for_stale_io_until(&socket, &disk.path, Instant::now()).unwrap()
+        );
 
         let daemon = setup(true).serve(&disk.path);
         let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
@@ -314,8 +320,8 @@ fn successor_that_does_not_wait_answers_its_vmm_and_starts_no_ring() {
 fn record_that_is_in_use_or_not_understood_is_left_alone() {
     let disk = Scratch::sparse(0);
     let (socket, path) = (disk.beside("socket"), disk.beside("socket.inflight"));
-    let record = Record::open(&socket).unwrap();
-    let second = Record::open(&socket);
+    let record = InflightFile::open(&socket).unwrap();
+    let second = InflightFile::open(&socket);
     assert!(matches!(second, Err(Error::SocketInUse { .. })));
     let mut later = fs::read(&path).unwrap();
     later[8..16].copy_from_slice(&2u64.to_ne_bytes());
@@ -323,7 +329,7 @@ fn record_that_is_in_use_or_not_understood_is_left_alone() {
 
     for (contents, words) in [(&later[..], "version 2"), (b"precious", "another kind")] {
         fs::write(&path, contents).unwrap();
-        let refusal = Record::open(&socket).unwrap_err().to_string();
+        let refusal = InflightFile::open(&socket).unwrap_err().to_string();
         assert!(refusal.contains(words), "{refusal}");
         assert_same(&fs::read(&path).unwrap(), contents);
     }

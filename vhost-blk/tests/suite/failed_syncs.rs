@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use blksight_vhost_blk::{Error, Record};
+use blksight_vhost_blk::{Error, InflightFile};
 use vhost::vhost_user::VhostUserFrontend;
 
 use crate::migration::{depart, save};
@@ -12,7 +12,9 @@ use crate::support::{
 
 /// Every server of one disk has the same record.
 fn with_record(disk: &Scratch, mut setup: Setup) -> Setup {
-    setup.server.record = Some(Arc::new(Record::open(&disk.beside("socket")).unwrap()));
+    setup.server.record = Some(Arc::new(
+        InflightFile::open(&disk.beside("socket")).unwrap(),
+    ));
     setup
 }
 
@@ -58,7 +60,7 @@ fn sync_that_fails_unseen_outlives_restarts_until_the_driver_is_reset() {
     stop_with_a_loss(daemon);
 
     let (socket, tap) = (disk.beside("socket"), Tap::new());
-    tap.watch(|| Record::await_predecessor(&socket, &disk.path).unwrap());
+    tap.watch(|| InflightFile::wait_for_stale_io(&socket, &disk.path).unwrap());
     assert_eq!(tap.take_calls().last(), Some(&Call::DropPageCache));
     for _ in 0..2 {
         let daemon = with_record(&disk, Setup::default()).serve(&disk.path);
@@ -114,6 +116,6 @@ fn image_that_has_lost_writes_is_not_handed_over() {
     depart(&vm.vmm);
     tap.heal();
     assert_eq!(save(&vm.vmm), None);
-    assert!(!daemon.image.is_away());
+    assert!(!daemon.image.is_inactive());
     stop_with_a_loss(daemon);
 }

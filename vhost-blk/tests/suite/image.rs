@@ -3,7 +3,8 @@
 use std::io::ErrorKind;
 use std::thread;
 
-use blksight_vhost_blk::{Error, Image, ImageOptions};
+use blksight_storage::{Image, ImageOptions};
+use blksight_vhost_blk::Error;
 
 use crate::support::{MIB, Scratch, assert_same, noise, options, run};
 

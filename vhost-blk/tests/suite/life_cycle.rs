@@ -8,8 +8,9 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
+use blksight_storage::{Image, ImageOptions};
 use blksight_vhost_blk::DeviceEvent::{Connected, Disconnected, Reset};
-use blksight_vhost_blk::{Error, Image, ImageOptions, Server, ServerOptions};
+use blksight_vhost_blk::{Error, Server, ServerOptions};
 use tempfile::TempDir;
 
 use crate::support::{

@@ -4,7 +4,8 @@ use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{Child, Stdio};
 
-use blksight_vhost_blk::{Error, Format, Image};
+use blksight_storage::{Format, Image};
+use blksight_vhost_blk::Error;
 
 use crate::support::{INSTALL, MIB, Scratch, Setup, attempt, command, options, run};
 

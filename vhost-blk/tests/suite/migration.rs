@@ -8,8 +8,9 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
+use blksight_storage::Image;
 use blksight_vhost_blk::DeviceEvent::{Arrived, Connected, Leaving, Restored};
-use blksight_vhost_blk::{DeviceEvent, Hook, Image, Record};
+use blksight_vhost_blk::{DeviceEvent, Hook, InflightFile};
 use rustix::fs::{MemfdFlags, memfd_create};
 use vhost::vhost_user::message::{
     VhostTransferStateDirection as Direction, VhostTransferStatePhase::STOPPED,
@@ -217,7 +218,7 @@ fn load(vmm: &Vmm, state: &[u8]) -> bool {
 #[test]
 fn cloud_hypervisor_moves_the_image_and_the_note_with_the_saved_state() {
     let (disk, script) = (Scratch::sparse(MIB), Script::passing());
-    let records = ["a", "b"].map(|name| Arc::new(Record::open(&disk.beside(name)).unwrap()));
+    let records = ["a", "b"].map(|name| Arc::new(InflightFile::open(&disk.beside(name)).unwrap()));
     let [source, destination] = [0, 1].map(|index| {
         let mut setup = Setup::default();
         setup.server.record = Some(Arc::clone(&records[index]));
@@ -233,7 +234,7 @@ fn cloud_hypervisor_moves_the_image_and_the_note_with_the_saved_state() {
 
     vmm.enable(0, false);
     let base = vmm.stop(0);
-    assert!(!source.image.is_away());
+    assert!(!source.image.is_inactive());
     let state = save(vmm).unwrap();
 
     let mut next = Vmm::connect(&destination);
@@ -286,7 +287,7 @@ fn cloud_hypervisor_52_resumes_after_a_snapshot_only_without_device_state() {
     // A migration pauses with the log on, which hands the image over without any saved state.
     let _log = Log::begin(&vmm);
     vmm.enable(0, false);
-    assert!(daemon.image.is_away());
+    assert!(daemon.image.is_inactive());
 }
 
 #[test]

@@ -4,7 +4,8 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use blksight_vhost_blk::{Error, Image, ImageOptions};
+use blksight_storage::{Image, ImageOptions};
+use blksight_vhost_blk::Error;
 use rustix::process::geteuid;
 
 use crate::locks::keeps_out;

@@ -5,8 +5,9 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::{fs, mem};
 
+use blksight_storage::{Format, Image};
 use blksight_vhost_blk::DeviceEvent::{Connected, Disconnected};
-use blksight_vhost_blk::{Error, Format, Image};
+use blksight_vhost_blk::Error;
 
 use crate::locks::keeps_out;
 use crate::support::qemu_img::{assert_holds, assert_sound, convert, create, open, setup};

@@ -4,7 +4,8 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use blksight_vhost_blk::{Error, Format, Image, ImageOptions};
+use blksight_storage::{Format, Image, ImageOptions};
+use blksight_vhost_blk::Error;
 
 use crate::support::qemu_img::{convert, create, open};
 use crate::support::{MIB, Scratch, assert_same, attempt, command, noise, options, resize, run};

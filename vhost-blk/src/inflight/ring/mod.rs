@@ -17,7 +17,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use virtio_queue::QueueState;
 
-use super::{RING_COUNT, RING_WORDS, RINGS, Record, SLOT_WORDS, SLOTS, reserve};
+use super::{InflightFile, RING_COUNT, RING_WORDS, RINGS, SLOT_WORDS, SLOTS, reserve};
 use crate::Memory;
 use crate::queue::{Place, Progress};
 
@@ -62,7 +62,7 @@ impl Unanswered {
     }
 }
 
-impl Record {
+impl InflightFile {
     fn ring(&self, index: usize) -> &[AtomicU64] {
         &self.words()[RINGS + index * RING_WORDS..][..RING_WORDS]
     }
@@ -165,7 +165,7 @@ impl Record {
 
 /// Keeps the record of a ring that runs.
 pub(crate) struct Ledger {
-    record: Arc<Record>,
+    record: Arc<InflightFile>,
     index: usize,
     /// The positions of this run's first new request and of its first answer.
     first_taken: u64,
@@ -175,7 +175,7 @@ pub(crate) struct Ledger {
 impl Ledger {
     /// `used` is the ring's used index.
     pub(crate) fn begin(
-        record: &Arc<Record>,
+        record: &Arc<InflightFile>,
         index: usize,
         ring: &QueueState,
         used: u16,
@@ -191,7 +191,9 @@ impl Ledger {
         } else {
             words[PHASE].store(UNKNOWN, Release);
             let first = SLOTS + index * SLOT_WORDS;
-            reserve(&record.file, first..first + SLOT_WORDS)?;
+            if let Some((_, file)) = &record.file {
+                reserve(file, first..first + SLOT_WORDS)?;
+            }
             slots.iter().for_each(|slot| slot.store(0, Release));
             let count = ORIGIN + u64::from(ring.next_avail);
             let place = Place::of(ring);

@@ -13,7 +13,7 @@ const AVAIL: u64 = 0x1000;
 const USED: u64 = 0x2000;
 
 struct Model {
-    record: Arc<Record>,
+    record: Arc<InflightFile>,
     memory: Memory,
     rng: Rng,
     /// The driver's view: the chains that it waits for, and its indices.
@@ -27,7 +27,7 @@ impl Model {
     fn new(seed: u64, start: u16) -> Self {
         let directory = TempDir::new().unwrap();
         let mut model = Self {
-            record: Arc::new(Record::open(&directory.path().join("socket")).unwrap()),
+            record: Arc::new(InflightFile::open(&directory.path().join("socket")).unwrap()),
             memory: Memory::from_ranges(&[(GuestAddress(0), 0x3000)]).unwrap(),
             rng: Rng::with_seed(seed),
             waiting: BTreeSet::new(),

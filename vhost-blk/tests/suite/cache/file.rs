@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 
-use blksight_vhost_blk::{Image, ImageOptions};
+use blksight_storage::{Image, ImageOptions};
 
 use super::{BLOCK, cached, counters, try_cache};
 use crate::support::{Driver, MIB, Scratch, assert_same, noise, resize};

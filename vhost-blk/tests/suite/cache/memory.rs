@@ -3,7 +3,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
-use blksight_vhost_blk::Image;
+use blksight_storage::Image;
 
 use super::{BLOCK, try_cache};
 use crate::support::{MIB, Scratch, options};

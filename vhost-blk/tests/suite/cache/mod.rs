@@ -7,7 +7,8 @@ mod replacement;
 
 use std::path::Path;
 
-use blksight_vhost_blk::{Cache, CacheCounters, CacheOptions, Engine, Error};
+use blksight_storage::{Cache, CacheCounters, CacheOptions};
+use blksight_vhost_blk::{Engine, Error};
 
 use crate::support::{Daemon, Setup};
 

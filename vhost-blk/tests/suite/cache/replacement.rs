@@ -3,9 +3,8 @@
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use blksight_vhost_blk::{
-    Cache, CacheClass, CacheHint, CacheOptions, Decision, Priority, Replacement,
-};
+use blksight_storage::{Cache, CacheClass, CacheHint, CacheOptions, Priority, Replacement};
+use blksight_vhost_blk::Decision;
 
 use super::{BLOCK, cached, counters, ram};
 use crate::support::{Daemon, Driver, MIB, OK, Scratch, Script, eventually};

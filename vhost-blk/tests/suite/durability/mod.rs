@@ -6,7 +6,8 @@ mod recorder;
 use std::sync::Arc;
 use std::{env, fs, thread};
 
-use blksight_vhost_blk::{Decision, Engine, Error, Format, Held, Hook, Request};
+use blksight_storage::Format;
+use blksight_vhost_blk::{Decision, Engine, Error, Held, Hook, Request};
 use fastrand::Rng;
 
 use self::history::{BLANK, History, SIZE, after_cut};

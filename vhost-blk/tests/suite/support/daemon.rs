@@ -4,10 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
-use blksight_vhost_blk::{
-    Cache, CacheOptions, Engine, Error, Hook, Image, ImageOptions, Record, Server, ServerOptions,
-    Stopper,
-};
+use blksight_storage::{Cache, CacheOptions, Image, ImageOptions};
+use blksight_vhost_blk::{Engine, Error, Hook, InflightFile, Server, ServerOptions, Stopper};
 use tempfile::TempDir;
 
 use super::Tap;
@@ -62,12 +60,17 @@ impl Setup {
         self.try_serve(path).unwrap()
     }
 
-    pub(crate) fn try_serve(mut self, path: &Path) -> Result<Daemon, Error> {
-        let image = Arc::new(Image::open(path, &self.image)?);
+    pub(crate) fn try_serve(self, path: &Path) -> Result<Daemon, Error> {
+        let image = Image::open(path, &self.image)?;
+        self.serve_image(image)
+    }
+
+    pub(crate) fn serve_image(mut self, image: Image) -> Result<Daemon, Error> {
+        let image = Arc::new(image);
         let directory = TempDir::new().unwrap();
         let socket = directory.path().join("socket");
         if self.server.record.is_none() {
-            self.server.record = Some(Arc::new(Record::open(&socket)?));
+            self.server.record = Some(Arc::new(InflightFile::open(&socket)?));
         }
         let (bound, binding) = mpsc::channel();
         let thread = thread::spawn({

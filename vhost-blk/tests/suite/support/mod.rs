@@ -14,7 +14,7 @@ use std::process::{Command, Output};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use blksight_vhost_blk::ImageOptions;
+use blksight_storage::ImageOptions;
 use tempfile::TempDir;
 
 pub(crate) use self::daemon::{Daemon, Setup};

@@ -3,7 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use blksight_vhost_blk::{Engine, Error, Format, Image};
+use blksight_storage::{Format, Image};
+use blksight_vhost_blk::{Engine, Error};
 
 use super::{Scratch, Setup, attempt, command, options, run};
 

@@ -3,7 +3,8 @@
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex};
 
-use blksight_vhost_blk::{CacheHint, Decision, DeviceEvent, Held, Hook, Request};
+use blksight_storage::CacheHint;
+use blksight_vhost_blk::{Decision, DeviceEvent, Held, Hook, Request};
 
 use super::{PATIENCE, eventually};
 
