@@ -95,7 +95,7 @@ impl ProtectedVolume {
 }
 
 /// A change that a request would make to one protected file.
-struct ForbiddenChange {
+struct Breach {
     rule: &'static str,
     /// The verb that precedes the path in the message.
     verb: &'static str,
@@ -123,7 +123,7 @@ impl Inspector<'_> {
         files: &mut Files<'_>,
         file: FileId,
         effect: Effect,
-    ) -> Result<Option<ForbiddenChange>> {
+    ) -> Result<Option<Breach>> {
         if self.volume.incomplete.contains(&file) {
             return Ok(None);
         }
@@ -131,25 +131,23 @@ impl Inspector<'_> {
             Effect::Attributes => ("attributes-changed", "change the attributes of"),
             _ => ("content-changed", "change"),
         };
-        Ok(self
-            .matching_path(files, file)?
-            .map(|path| ForbiddenChange {
-                rule,
-                verb,
-                file,
-                path,
-                parent: None,
-            }))
+        Ok(self.matching_path(files, file)?.map(|path| Breach {
+            rule,
+            verb,
+            file,
+            path,
+            parent: None,
+        }))
     }
 
     /// Checks the removal of `file`'s name `path`. With a `walk`, also checks the files below it.
-    fn check_name_removal(
+    fn check_unlink(
         &self,
         files: &mut Files<'_>,
         walk: Option<&mut Walk<'_>>,
         (file, path): (FileId, &FilePath),
-    ) -> Result<Option<ForbiddenChange>> {
-        let forbidden = |(file, path), parent| ForbiddenChange {
+    ) -> Result<Option<Breach>> {
+        let breach = |(file, path), parent| Breach {
             rule: "name-removed",
             verb: "delete, replace or rename",
             file,
@@ -157,31 +155,25 @@ impl Inspector<'_> {
             parent,
         };
         if self.matcher.matches(path) {
-            return Ok(Some(forbidden((file, path.clone()), None)));
+            return Ok(Some(breach((file, path.clone()), None)));
         }
         let Some(walk) = walk else { return Ok(None) };
         walk.add(files, file, path)?;
         let found = walk.next(files)?.inspect(|_| walk.restart());
-        Ok(found.map(|found| forbidden(found, Some(path.clone()))))
+        Ok(found.map(|found| breach(found, Some(path.clone()))))
     }
 
-    fn check_commit(
-        &self,
-        proposal: &Proposal<'_>,
-        before: &mut Files<'_>,
-    ) -> Result<Vec<ForbiddenChange>> {
-        let (mut changes, mut searched) = (Vec::new(), SearchedSubvolumes::default());
+    fn check_commit(&self, proposal: &Proposal<'_>, before: &mut Files<'_>) -> Result<Vec<Breach>> {
+        let (mut breaches, mut searched) = (Vec::new(), SearchedSubvolumes::default());
         let mut walk = Walk::new(self.matcher, &mut searched);
         for operation in proposal.operations() {
             let (file, path, walk) = (operation.file, &operation.path, Some(&mut walk));
-            changes.extend(match &operation.action {
+            breaches.extend(match &operation.action {
                 // The entries of a deleted directory have operations of their own.
-                Action::Delete | Action::Unlink => {
-                    self.check_name_removal(before, None, (file, path))?
-                }
-                Action::DeleteSubvolume => self.check_name_removal(before, walk, (file, path))?,
+                Action::Delete | Action::Unlink => self.check_unlink(before, None, (file, path))?,
+                Action::DeleteSubvolume => self.check_unlink(before, walk, (file, path))?,
                 Action::Rename { old_path, .. } => {
-                    self.check_name_removal(before, walk, (file, old_path))?
+                    self.check_unlink(before, walk, (file, old_path))?
                 }
                 // A backdated write may have put the same bytes back, and is compared below.
                 Action::Write {
@@ -193,44 +185,41 @@ impl Inspector<'_> {
             });
         }
         // Timestamps can be set back, or be written later than the content, so compare content.
-        let mut reported: Vec<_> = changes.iter().map(|forbidden| forbidden.file).collect();
+        let mut reported: Vec<_> = breaches.iter().map(|breach| breach.file).collect();
         reported.sort_unstable();
         for file in proposal.touched() {
             if reported.binary_search(&file).is_err()
-                && let Some(forbidden) = self.check_change(before, file, Effect::Content)?
+                && let Some(breach) = self.check_change(before, file, Effect::Content)?
                 && ignore_damage(proposal.alters_content(file))?
             {
-                changes.push(forbidden);
+                breaches.push(breach);
             }
         }
-        Ok(changes)
+        Ok(breaches)
     }
 
     fn check_fsync_log(
         &self,
         change: &HeldChange<'_>,
         files: &mut Files<'_>,
-    ) -> Result<Vec<ForbiddenChange>> {
-        let shared_files = RefCell::new(&mut *files);
-        // If the log changes the file, the same error occurs again below.
+    ) -> Result<Vec<Breach>> {
+        let files_cell = RefCell::new(&mut *files);
+        // If the log breaches the file, the same error occurs again below.
         let is_protected = |file| {
-            let forbidden =
-                self.check_change(&mut shared_files.borrow_mut(), file, Effect::Content);
-            !matches!(forbidden, Ok(None))
+            let breach = self.check_change(&mut files_cell.borrow_mut(), file, Effect::Content);
+            !matches!(breach, Ok(None))
         };
         let logged = change.logged(&is_protected, &|dir| self.matcher.below(dir).is_some())?;
-        let (mut changes, mut searched) = (Vec::new(), SearchedSubvolumes::default());
+        let (mut breaches, mut searched) = (Vec::new(), SearchedSubvolumes::default());
         let mut walk = Walk::new(self.matcher, &mut searched);
         for change in logged {
-            changes.extend(match &change.path {
-                Some(path) => {
-                    self.check_name_removal(files, Some(&mut walk), (change.file, path))?
-                }
+            breaches.extend(match &change.path {
+                Some(path) => self.check_unlink(files, Some(&mut walk), (change.file, path))?,
                 None => self.check_change(files, change.file, change.effect)?,
             });
         }
-        changes.dedup_by_key(|forbidden| (forbidden.file, forbidden.rule));
-        Ok(changes)
+        breaches.dedup_by_key(|breach| (breach.file, breach.rule));
+        Ok(breaches)
     }
 
     /// Finds the first byte of a protected file that `change` would alter in place. Blocks that
@@ -240,7 +229,7 @@ impl Inspector<'_> {
         change: &HeldChange<'_>,
         files: &mut Files<'_>,
         stale: &mut Vec<Range<u64>>,
-    ) -> Result<Option<(ForbiddenChange, DiskOffset)>> {
+    ) -> Result<Option<(Breach, DiskOffset)>> {
         let map = change.view().map();
         for (bytes, ()) in self.volume.blocks.within(change.bytes()) {
             if change.first_altered(bytes.clone())?.is_none() {
@@ -259,10 +248,10 @@ impl Inspector<'_> {
                 for part in ignore_damage(parts)? {
                     if let Some(file) = part.file
                         && let Some(offset) = change.first_altered(part.bytes())?
-                        && let Some(forbidden) = self.check_change(files, file, Effect::Content)?
+                        && let Some(breach) = self.check_change(files, file, Effect::Content)?
                     {
                         let rule = "overwritten";
-                        return Ok(Some((ForbiddenChange { rule, ..forbidden }, offset)));
+                        return Ok(Some((Breach { rule, ..breach }, offset)));
                     }
                 }
                 stale.extend((!has_match).then(|| extent.bytes()));
@@ -295,17 +284,17 @@ impl Protect {
         Some(Inspector { volume, matcher })
     }
 
-    fn violation(&self, subject: &str, forbidden: ForbiddenChange) -> Violation {
-        let name = &forbidden.path;
-        let message = match forbidden.parent {
+    fn violation(&self, subject: &str, breach: Breach) -> Violation {
+        let name = &breach.path;
+        let message = match breach.parent {
             Some(parent) => format!("{parent}, which contains the protected {name}"),
             None => format!("{name}, which is protected"),
         };
-        let message = format!("{subject} would {} {message}", forbidden.verb);
+        let message = format!("{subject} would {} {message}", breach.verb);
         Violation {
-            file: Some(forbidden.file),
-            path: Some(forbidden.path),
-            ..Violation::new(POLICY, forbidden.rule, self.response, message)
+            file: Some(breach.file),
+            path: Some(breach.path),
+            ..Violation::new(POLICY, breach.rule, self.response, message)
         }
     }
 
@@ -313,15 +302,15 @@ impl Protect {
         &self,
         subject: &str,
         txn: Option<u64>,
-        changes: Vec<ForbiddenChange>,
+        breaches: Vec<Breach>,
         judgement: &mut Judgement,
     ) {
-        let omitted = changes.len().saturating_sub(MAX_REPORTS) as u64;
-        for (number, forbidden) in (1..=MAX_REPORTS).zip(changes) {
+        let omitted = breaches.len().saturating_sub(MAX_REPORTS) as u64;
+        for (number, breach) in (1..=MAX_REPORTS).zip(breaches) {
             judgement.report(Finding::Violation(Violation {
                 txn,
                 count: 1 + if number == MAX_REPORTS { omitted } else { 0 },
-                ..self.violation(subject, forbidden)
+                ..self.violation(subject, breach)
             }));
         }
     }
@@ -347,14 +336,14 @@ impl Protect {
             stale.into_iter().for_each(|it| drop(volume.blocks.cut(it)));
             self.publish();
         }
-        let Some((forbidden, offset)) = overwritten else {
+        let Some((breach, offset)) = overwritten else {
             return Ok(());
         };
         if self.response == Response::Refused {
             judgement.refuse();
         }
         let now = source.clock.now();
-        if let Some(count) = self.rate_limiter.admit(source.volume, forbidden.rule, now) {
+        if let Some(count) = self.rate_limiter.admit(source.volume, breach.rule, now) {
             let what = match change.op() {
                 Op::Write => "write",
                 Op::Discard => "discard",
@@ -364,7 +353,7 @@ impl Protect {
             judgement.report(Finding::Violation(Violation {
                 offset: Some(offset),
                 count,
-                ..self.violation(&subject, forbidden)
+                ..self.violation(&subject, breach)
             }));
         }
         Ok(())
@@ -401,23 +390,17 @@ impl Policy for Protect {
         let Some(inspector) = self.inspector(source) else {
             return;
         };
+        let txn = Some(proposal.number());
         match proposal.before(|before| inspector.check_commit(proposal, before)) {
-            Some(Ok(changes)) => {
-                self.report("a commit", Some(proposal.number()), changes, judgement)
-            }
+            Some(Ok(breaches)) => self.report("a commit", txn, breaches, judgement),
             Some(Err(error)) => fail_volume(error),
             None => {}
         }
     }
 
-    fn intercept(
-        &mut self,
-        source: &Source<'_>,
-        change: &HeldChange<'_>,
-        judgement: &mut Judgement,
-    ) {
-        self.check_held_write(source, change, judgement)
-            .unwrap_or_else(fail_volume);
+    fn intercept(&mut self, source: &Source<'_>, held: &HeldChange<'_>, judgement: &mut Judgement) {
+        let result = self.check_held_write(source, held, judgement);
+        result.unwrap_or_else(fail_volume);
     }
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {

@@ -62,10 +62,12 @@ pub(crate) struct SourceError {
     cause: String,
 }
 
+pub(crate) type LoadResult<T> = Result<T, SourceError>;
+
 impl Pos {
     pub(crate) const START: Self = Self { line: 1, column: 1 };
 
-    pub(crate) fn fail<T>(self, cause: impl Into<String>) -> Result<T, SourceError> {
+    pub(crate) fn fail<T>(self, cause: impl Into<String>) -> LoadResult<T> {
         Err(SourceError {
             pos: self,
             cause: cause.into(),

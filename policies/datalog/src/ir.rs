@@ -85,7 +85,7 @@ pub(crate) struct Scan {
     pub(crate) source: RowSource,
     /// The columns whose values are known, as a set of bits.
     pub(crate) mask: u32,
-    /// Those values, from left to right.
+    /// The values of those columns, from left to right.
     pub(crate) key: Vec<Operand>,
     pub(crate) binds: Vec<(usize, Var)>,
     /// Pairs of columns that bind the same new variable.

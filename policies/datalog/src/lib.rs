@@ -1,8 +1,7 @@
 //! A small Datalog engine for rules that are loaded at run time.
 //!
-//! A host declares its relations in a [`Schema`], loads a [`Program`] once, and evaluates it any
-//! number of times against a [`Host`] that supplies the rows. `docs/extend.md` describes the
-//! language.
+//! A host declares its relations in a [`Schema`], loads a [`Program`] once, and evaluates it
+//! repeatedly against a [`Host`] that supplies the rows. `docs/extend.md` describes the language.
 
 mod error;
 mod eval;

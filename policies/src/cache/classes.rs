@@ -50,8 +50,7 @@ impl CacheClass {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Label {
-    /// The class's index: the [built-in](Classes::BUILT_IN) classes come first, then the
-    /// operator's.
+    /// The class's index. The [built-in](Classes::BUILT_IN) classes come before the operator's.
     pub id: u8,
     /// The eviction priority of the blocks.
     pub priority: Priority,

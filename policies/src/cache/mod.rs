@@ -18,7 +18,7 @@ use blksight_introspect::{Class, DiskOffset, Extent, Notice, Source, Transaction
 
 pub use self::classes::{CacheClass, Classes, Label, Priority};
 use self::streams::Streams;
-use self::volume::{VolumeMap, VolumeState};
+use self::volume::{Classifier, VolumeState};
 use crate::Policy;
 
 /// What the cache should do with a request.
@@ -44,7 +44,7 @@ pub type Relabelling = [(Range<u64>, Option<Label>)];
 #[derive(Default)]
 struct Published {
     classes: Arc<Classes>,
-    volumes: Vec<VolumeMap>,
+    volumes: Vec<Classifier>,
 }
 
 struct Tracking {
@@ -93,13 +93,13 @@ impl CachePolicy {
     pub fn read(&self, offset: DiskOffset, len: u64) -> Advice {
         let published = self.0.published.load();
         let (mut advice, data) = published.classify(offset, len);
-        if let Some((volume_map, extent)) = data
+        if let Some((classifier, extent)) = data
             && let Some(file) = extent.file
         {
             let pattern = self.0.streams.read(file, extent.offset, extent.len);
             advice.is_scan = pattern.is_scan;
             if !pattern.ahead.is_empty() && !advice.is_mixed {
-                let parts = volume_map.data.locate(file, pattern.ahead);
+                let parts = classifier.data.locate(file, pattern.ahead);
                 for (range, (bytes, end)) in advice.read_ahead.iter_mut().zip(parts) {
                     *range = bytes;
                     self.0.streams.fetched(file, end);
@@ -123,19 +123,19 @@ impl CachePolicy {
         let volumes = tracking.volumes.values();
         self.0.published.store(Arc::new(Published {
             classes: Arc::clone(&tracking.classes),
-            volumes: volumes.filter_map(|it| it.volume_map.clone()).collect(),
+            volumes: volumes.filter_map(|it| it.classifier.clone()).collect(),
         }));
     }
 }
 
 impl Published {
     /// Classifies a request. Also returns its last run of data that is contiguous within one file.
-    fn classify(&self, offset: DiskOffset, len: u64) -> (Advice, Option<(&VolumeMap, Extent)>) {
+    fn classify(&self, offset: DiskOffset, len: u64) -> (Advice, Option<(&Classifier, Extent)>) {
         let (mut best, mut is_mixed, mut claimed) = (None::<Label>, false, 0);
-        let mut data = None::<(&VolumeMap, Extent)>;
+        let mut data = None::<(&Classifier, Extent)>;
         let (mut class, mut is_one_class) = (None, true);
-        for volume_map in &self.volumes {
-            volume_map.visit(&self.classes, offset.0..offset.0 + len, |extent, label| {
+        for classifier in &self.volumes {
+            classifier.visit(&self.classes, offset.0..offset.0 + len, |extent, label| {
                 claimed += extent.len;
                 is_one_class &= *class.get_or_insert(extent.ty.class()) == extent.ty.class();
                 is_mixed |= best.is_some_and(|best| best != label);
@@ -150,14 +150,14 @@ impl Published {
                     {
                         last.len += extent.len;
                     }
-                    _ => data = Some((volume_map, *extent)),
+                    _ => data = Some((classifier, *extent)),
                 }
             });
         }
         let advice = Advice {
             label: best.unwrap_or(Label::UNKNOWN),
             is_mixed: is_mixed || (best.is_some() && claimed < len),
-            class: class.filter(|it| is_one_class && claimed >= len && *it != Class::Free),
+            class: class.filter(|_| is_one_class && claimed >= len),
             ..Advice::default()
         };
         (advice, data)
@@ -166,7 +166,7 @@ impl Published {
 
 /// The current labels of the `touched` ranges.
 fn relabelling(
-    volume_map: &VolumeMap,
+    classifier: &Classifier,
     classes: &Classes,
     mut touched: Vec<Range<u64>>,
 ) -> Vec<(Range<u64>, Option<Label>)> {
@@ -178,7 +178,7 @@ fn relabelling(
     });
     let (mut ranges, mut uses) = (Vec::new(), Vec::new());
     for Range { start: mut at, end } in touched {
-        volume_map.visit(classes, at..end, |it, label| uses.push((it.bytes(), label)));
+        classifier.visit(classes, at..end, |it, label| uses.push((it.bytes(), label)));
         uses.sort_by_key(|(bytes, _)| bytes.start);
         for (bytes, label) in uses.drain(..) {
             ranges.extend((at < bytes.start).then_some((at..bytes.start, None)));
@@ -209,11 +209,11 @@ impl Policy for CachePolicy {
         let classes = Arc::clone(&tracking.classes);
         let volume = tracking.volumes.entry(source.volume.into()).or_default();
         if let Some(touched) = volume.update(&classes, view)
-            && let Some(volume_map) = volume.volume_map.clone()
+            && let Some(classifier) = volume.classifier.clone()
         {
             // Publish first, so that no later request caches a block under its old label.
             self.publish(&tracking);
-            (self.0.relabel)(&relabelling(&volume_map, &classes, touched));
+            (self.0.relabel)(&relabelling(&classifier, &classes, touched));
         }
     }
 

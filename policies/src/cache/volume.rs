@@ -17,7 +17,7 @@ const RETRY_BYTES: u64 = 4 << 20;
 
 /// All that a queue thread needs to classify a request. Cloning it is cheap.
 #[derive(Clone)]
-pub(super) struct VolumeMap {
+pub(super) struct Classifier {
     map: DiskMap,
     /// The files that satisfy the conditions of some class.
     matches: OrdMap<FileId, Matches>,
@@ -26,7 +26,7 @@ pub(super) struct VolumeMap {
     shared: ByDiskOffset,
 }
 
-impl VolumeMap {
+impl Classifier {
     /// Calls `visit` with each extent in `bytes`, with its owner filled in, and its label.
     pub(super) fn visit(
         &self,
@@ -78,7 +78,7 @@ struct FileChanges {
 
 #[derive(Default)]
 pub(super) struct VolumeState {
-    pub(super) volume_map: Option<VolumeMap>,
+    pub(super) classifier: Option<Classifier>,
     file_changes: FileChanges,
     /// Data for which no owner has been found.
     unowned: ByDiskOffset,
@@ -104,24 +104,23 @@ impl VolumeState {
         }
     }
 
-    /// Updates the map. Returns the ranges whose label may have changed, or `None` if nothing
-    /// happened.
+    /// Returns the ranges whose label may have changed, or `None` if nothing has happened.
     pub(super) fn update(&mut self, classes: &Classes, view: &View<'_>) -> Option<Vec<Range<u64>>> {
         let (map, mut file_changes) = (view.map(), std::mem::take(&mut self.file_changes));
-        let changes = map.changes_since(self.volume_map.as_ref().map(|volume_map| &volume_map.map));
+        let changes = map.changes_since(self.classifier.as_ref().map(|classifier| &classifier.map));
         let extents = || changes.lost.iter().chain(&changes.gained);
         if extents().next().is_none() && file_changes.changed.is_empty() {
             // After a scan the two maps are equal but share no memory, so they are slow to compare.
-            self.volume_map.as_mut()?.map = map;
+            self.classifier.as_mut()?.map = map;
             return None;
         }
-        let mut volume_map = self.volume_map.take().unwrap_or_else(|| VolumeMap {
+        let mut classifier = self.classifier.take().unwrap_or_else(|| Classifier {
             map: map.clone(),
             matches: OrdMap::new(),
             data: ByFile::default(),
             shared: ByDiskOffset::default(),
         });
-        volume_map.map = map;
+        classifier.map = map;
         let mut touched: Vec<_> = extents().map(Extent::bytes).collect();
         file_changes
             .changed
@@ -130,18 +129,18 @@ impl VolumeState {
         let mut retry_bytes = RETRY_BYTES;
         for lost in changes.lost.iter().filter(|it| is_data(it)) {
             retry_bytes = retry_bytes.saturating_add(2 * lost.len);
-            volume_map.data.remove(lost);
+            classifier.data.remove(lost);
             if is_ownerless(lost) {
                 self.unowned.cut(lost.bytes());
-                for owned in volume_map.shared.cut(lost.bytes()) {
-                    volume_map.data.remove(&owned);
+                for owned in classifier.shared.cut(lost.bytes()) {
+                    classifier.data.remove(&owned);
                     file_changes.changed.extend(owned.file);
                 }
             }
         }
-        let mut ownerless = volume_map.disown_deleted(&mut file_changes);
+        let mut ownerless = classifier.disown_deleted(&mut file_changes);
         for gained in changes.gained.iter().filter(|it| is_data(it)) {
-            volume_map.data.insert(gained);
+            classifier.data.insert(gained);
             ownerless.extend(is_ownerless(gained).then_some(*gained));
         }
         ownerless.extend(self.take_retries(retry_bytes));
@@ -150,20 +149,20 @@ impl VolumeState {
         if has_file_conditions || !ownerless.is_empty() {
             let result = view.files(|files| {
                 for owned in self.find_owners(files, ownerless) {
-                    volume_map.shared.insert(owned);
-                    volume_map.data.insert(&owned);
+                    classifier.shared.insert(owned);
+                    classifier.data.insert(&owned);
                     file_changes.changed.extend(owned.file);
                     touched.push(owned.bytes());
                 }
                 if has_file_conditions {
-                    volume_map.rematch(classes, files, file_changes, &mut touched);
+                    classifier.rematch(classes, files, file_changes, &mut touched);
                 }
             });
             if let Err(error) = result {
                 tracing::warn!("some files keep their old cache classes: {error}");
             }
         }
-        self.volume_map = Some(volume_map);
+        self.classifier = Some(classifier);
         Some(touched)
     }
 
@@ -188,9 +187,8 @@ impl VolumeState {
     }
 }
 
-impl VolumeMap {
-    /// Removes deleted files as owners of shared data, and returns it: another file may still use
-    /// it.
+impl Classifier {
+    /// Returns the shared data of deleted files, without its owner: another file may still use it.
     fn disown_deleted(&mut self, file_changes: &mut FileChanges) -> Vec<Extent> {
         for top in &file_changes.deleted_subvolumes {
             let first = FileId::from_bits(top.to_bits() & !u128::from(u64::MAX));

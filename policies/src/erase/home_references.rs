@@ -22,8 +22,7 @@ pub(super) struct HomeReferences {
     files: RemovedBlocks,
     /// How many of those entries cover each byte.
     counts: RangeMap<usize>,
-    /// The home metadata that was read for each file, and the files for which it has been written
-    /// since.
+    /// The home metadata read for each file, and the files whose metadata was written since.
     read_from: RangeMap<SmallVec<[FileId; 1]>>,
     outdated: HashSet<FileId>,
 }

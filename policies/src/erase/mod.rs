@@ -19,9 +19,8 @@
 //! 5. The file system passed a full check, and every commit since passed the rules ([`health`]).
 //! 6. The volume is attached and is not a RAID member, and no other host may be using the disk.
 //!
-//! A write to a block that the [`pending`]-work file lists as free is held until the file has been
-//! corrected and synced. So after a crash, the next daemon erases nothing that the guest has
-//! written.
+//! A write to a block that the [`pending`]-work file lists as free is held until the file is
+//! corrected and synced. So after a crash, the next daemon erases nothing that the guest wrote.
 
 mod health;
 mod home_references;

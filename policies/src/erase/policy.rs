@@ -19,19 +19,19 @@ use crate::verify::{Consistency, FullCheck};
 use crate::{Finding, Judgement, Policy};
 
 #[derive(Default)]
-struct VolumeSelection {
+struct VolumeState {
     selection: Selection,
     /// The matching files that the commits under review delete, and whose content is inline.
-    inline_deletions: HashSet<FileId>,
+    deleted_inline: HashSet<FileId>,
     /// How many commits have passed the rules since the volume last settled.
-    verified_commits: u64,
+    verified: u64,
     next_check: Option<Instant>,
 }
 
 pub(super) struct ErasePolicy {
     shared: Arc<Shared>,
     erasure: Arc<Erasure>,
-    volumes: HashMap<String, VolumeSelection>,
+    volumes: HashMap<String, VolumeState>,
     /// `None` until a review shows that no other policy runs the rules.
     consistency: Option<Consistency>,
 }
@@ -58,12 +58,8 @@ impl ErasePolicy {
         let mut state = shared.state();
         let before = readiness(&state);
         let replaced = mem::replace(&mut state.erasure, Arc::clone(erasure));
-        let transition = Transition::plan(
-            &mut state,
-            source,
-            view,
-            mem::take(&mut volume.verified_commits),
-        );
+        let verified = mem::take(&mut volume.verified);
+        let transition = Transition::plan(&mut state, source, view, verified);
         drop(state);
         let may_have_work = transition.rereads_homes() || !Arc::ptr_eq(&replaced, erasure);
         let transition = transition.read(view)?;
@@ -74,7 +70,7 @@ impl ErasePolicy {
         if !transition.apply(&mut state, source.volume, view, fallbacks, is_shared) {
             return Ok(());
         }
-        volume.inline_deletions.clear();
+        volume.deleted_inline.clear();
         for (file, found) in update.files {
             let Some((found, work)) = found.zip(state.work_lists.get_mut(source.volume)) else {
                 continue;
@@ -115,11 +111,7 @@ impl ErasePolicy {
         Ok(())
     }
 
-    fn find_inline_deletions(
-        &mut self,
-        source: &Source<'_>,
-        proposal: &Proposal<'_>,
-    ) -> Result<()> {
+    fn find_inline(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) -> Result<()> {
         let (volume, shred) = (self.volumes.get_mut(source.volume), &self.erasure.shred);
         let Some(volume) = volume.filter(|_| !shred.is_empty()) else {
             return Ok(());
@@ -133,7 +125,7 @@ impl ErasePolicy {
                     && matcher.matches(&operation.path)
                     && ignore_damage(files.content(file))?.is_inline
                 {
-                    volume.inline_deletions.insert(file);
+                    volume.deleted_inline.insert(file);
                 }
             }
             Ok(())
@@ -180,7 +172,7 @@ impl Policy for ErasePolicy {
 
     /// A refused commit does not reach the disk, so it is no reason to suspect the volume.
     fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>, judgement: &mut Judgement) {
-        self.find_inline_deletions(source, proposal)
+        self.find_inline(source, proposal)
             .unwrap_or_else(fail_volume);
         let is_consistent = (judgement.is_consistent)
             .unwrap_or_else(|| self.consistency.get_or_insert_default().passes(proposal));
@@ -189,7 +181,7 @@ impl Policy for ErasePolicy {
             (false, false) => self.suspect(source),
             (false, true) => {
                 if let Some(volume) = self.volumes.get_mut(source.volume) {
-                    volume.verified_commits += u64::from(proposal.scope() == Scope::Commit);
+                    volume.verified += u64::from(proposal.scope() == Scope::Commit);
                 }
             }
         }
@@ -208,16 +200,14 @@ impl Policy for ErasePolicy {
     }
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
-        let volume = self.volumes.get_mut(source.volume);
-        let Some(volume) = volume.filter(|_| !self.erasure.shred.is_empty()) else {
+        let (volume, shred) = (self.volumes.get_mut(source.volume), &self.erasure.shred);
+        let Some(volume) = volume.filter(|_| !shred.is_empty()) else {
             return;
         };
-        volume
-            .selection
-            .record_commit(&self.erasure.shred, transaction);
-        let deleted = (transaction.operations.iter()).filter(|it| {
-            matches!(it.action, Action::Delete) && volume.inline_deletions.contains(&it.file)
-        });
+        volume.selection.record_commit(shred, transaction);
+        let inline = &volume.deleted_inline;
+        let deleted = (transaction.operations.iter())
+            .filter(|it| matches!(it.action, Action::Delete) && inline.contains(&it.file));
         let lost = deleted.map(|it| {
             let target = ShredTarget::new(it.file, &it.path, &it.stat);
             (Arc::new(target), it.stat.size)

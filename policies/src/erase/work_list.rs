@@ -116,8 +116,7 @@ pub(super) struct WorkList {
     pub(super) needs_commit: bool,
     /// The volume is unmounted and has no fallback commit, so no block needs to wait for a commit.
     pub(super) is_final: bool,
-    /// The blocks of matching files. They stay marked until they are free, whichever file owns
-    /// them.
+    /// The blocks of matching files. They stay marked until freed, whichever file owns them.
     pub(super) marks: RangeMap<Arc<ShredTarget>>,
     pub(super) freed: RangeMap<Freed>,
     /// The guest's writes since the last commit. `None` if unknown, or unless `reuses_early`.
@@ -165,8 +164,8 @@ impl WorkList {
             || !self.health.allows_erasing()
     }
 
-    /// Whether `freed` has waited for enough commits. Shredding waits for fallbacks only until
-    /// `deadline`.
+    /// Whether `freed` has waited for enough commits. `deadline` limits the wait for fallbacks, but
+    /// only for shredding.
     pub(super) fn is_due(&self, freed: &Freed, deadline: Duration, now: Timestamp) -> bool {
         let has_expired = || !self.reuses_early && freed.at.plus(deadline) <= now;
         freed.due <= self.commit_count || self.is_final || freed.target.is_some() && has_expired()
@@ -307,8 +306,7 @@ impl WorkList {
         self.remove_from_pending_file(cut.filter_map(|(part, freed)| Some((part, freed.target?))))
     }
 
-    /// Drops the freed parts of `bytes` without erasing them, and returns their targets and
-    /// lengths.
+    /// Drops the freed parts of `bytes` unerased, and returns their targets and lengths.
     pub(super) fn drop_freed(&mut self, bytes: Range<u64>) -> Vec<(Arc<ShredTarget>, u64)> {
         let freed = self.take_freed(bytes);
         self.deduct_all(freed)

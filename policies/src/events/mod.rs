@@ -165,14 +165,14 @@ impl DiskEvents {
         event: &'static str,
         fields: Map<String, Value>,
     ) {
-        self.enqueue(volume, Body::Other(event, fields));
+        self.push(volume, Body::Other(event, fields));
     }
 
-    fn push(&self, source: Option<&Source<'_>>, body: Body) {
-        self.enqueue(source.map(|it| (it.volume, it.fs)), body);
+    fn push_for(&self, source: &Source<'_>, body: Body) {
+        self.push(Some((source.volume, source.fs)), body);
     }
 
-    fn enqueue(&self, volume: Option<(&str, Option<&'static str>)>, body: Body) {
+    fn push(&self, volume: Option<(&str, Option<&'static str>)>, body: Body) {
         self.queue.push(Batch {
             time: SystemTime::now(),
             disk: Arc::clone(&self.disk),
@@ -190,15 +190,15 @@ impl Policy for DiskEvents {
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
         let operations = self.filter.events(&transaction.operations);
         if !operations.is_empty() {
-            self.push(Some(source), Body::Files(transaction.number, operations));
+            self.push_for(source, Body::Files(transaction.number, operations));
         }
     }
 
     fn found(&mut self, source: &Source<'_>, finding: &Finding) {
-        self.push(Some(source), Body::Finding(finding.clone()));
+        self.push_for(source, Body::Finding(finding.clone()));
     }
 
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
-        self.push(Some(source), Body::Notice(notice.clone()));
+        self.push_for(source, Body::Notice(notice.clone()));
     }
 }

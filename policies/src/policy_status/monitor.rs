@@ -78,8 +78,8 @@ impl StatusMonitor {
             for (policy, is_fulfilled_by_refusal) in self.volume_policies() {
                 let reason = match (volume.condition, self.attached.get(&volume.name)) {
                     (Condition::Unsupported, _) => Some(match volume.fs {
-                        Some(fs) => format!("the volume holds {fs}, which is not interpreted"),
-                        None => "the volume holds no known file system".into(),
+                        Some(fs) => format!("the volume contains {fs}, which is not interpreted"),
+                        None => "the volume contains no known file system".into(),
                     }),
                     (Condition::Blind, _) => {
                         let is_safe = is_fulfilled_by_refusal && self.configured.refuses_when_blind;

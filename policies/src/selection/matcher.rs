@@ -28,8 +28,7 @@ pub(crate) type State = LazyStateID;
 /// If the automaton cannot be built, nothing matches and the volume goes blind.
 pub(crate) struct Matcher {
     automaton: Option<(DFA, RefCell<Cache>)>,
-    /// Cached states, keyed by the address of the last name. The stored path keeps that address
-    /// valid.
+    /// Cached states, keyed by the address of the last name, which the stored path keeps valid.
     dirs: RefCell<HashMap<usize, (FilePath, Option<State>)>>,
     pub(super) bytes_matched: Cell<usize>,
 }
@@ -93,8 +92,7 @@ impl Matcher {
         self.advance(self.advance(parent, name)?, b"/")
     }
 
-    /// Like [`below`](Self::below), but cached, for a directory that more paths are likely to
-    /// share.
+    /// Like [`below`](Self::below), but cached, since other paths are likely to share `dir`.
     fn below_parent(&self, mut dir: &FilePath) -> Option<State> {
         let (mut dirs, mut unknown) = (self.dirs.borrow_mut(), Vec::new());
         if dirs.len() > MAX_DIRS {

@@ -63,8 +63,7 @@ impl Baseline {
             || fault.range.as_ref().is_some_and(meets)
     }
 
-    /// Forgets a deleted file, whose inode number will be reused, unless a snapshot may still have
-    /// it.
+    /// Forgets a deleted file, since its number will be reused, unless a snapshot may have it.
     pub(super) fn forget(&mut self, file: FileId) {
         if file.subvolume().is_none() {
             self.files.remove(&file.inode());

@@ -156,8 +156,7 @@ impl Verify {
             .collect()
     }
 
-    /// Removes from `run` the faults that the baseline explains, and returns the response to the
-    /// rest.
+    /// Removes the faults that the baseline explains, and returns the response to the rest.
     fn subtract_baseline(
         &mut self,
         volume: &str,

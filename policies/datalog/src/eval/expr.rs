@@ -77,8 +77,7 @@ impl<E> Machine<'_, E> {
         Ok(self.eval(&sides[0])?.zip(self.eval(&sides[1])?))
     }
 
-    /// Evaluates a column of an output row. It is not charged, so it works after a limit is
-    /// reached.
+    /// Evaluates a column of an output row. It costs no steps, so it works past the limit.
     pub(super) fn output(&mut self, expr: &Expr, ty: Type) -> Result<Value<'static>, Cause<E>> {
         match expr {
             Expr::Template(pieces) => self.render(pieces).map(|()| self.buffer.clone().into()),

@@ -261,8 +261,7 @@ impl Table {
         Cursor::new(first..self.len, Path::Chain(index))
     }
 
-    /// Whether the first column is strictly ascending, so that a binary search can replace an
-    /// index.
+    /// Whether the first column is strictly ascending, so that binary search needs no index.
     fn is_ascending(&mut self) -> bool {
         let rises = |row: &u32| *row == 0 || self.row(row - 1)[0] < self.row(*row)[0];
         let end = (self.ascending..self.len).find(|row| !rises(row));

@@ -3,7 +3,7 @@
 use super::clause::{Atom, Clause, Goal, Variable};
 use super::names::{GLOB, Names, Owner, check_arity, suggest};
 use super::types::{Slot, Types};
-use crate::error::{Pos, SourceError};
+use crate::error::{LoadResult, Pos};
 use crate::ir::{Expr, Operand, Piece, Test, Var};
 use crate::schema::Role;
 use crate::syntax::ast::{self, Comparison, Fold, Radix, Term, TermKind};
@@ -14,7 +14,7 @@ pub(super) fn lower(
     names: &Names,
     types: &mut Types,
     program: &mut Program,
-) -> Result<Clause, SourceError> {
+) -> LoadResult<Clause> {
     let mut lowering = Lowering {
         names,
         types,
@@ -115,7 +115,7 @@ impl<'a> Lowering<'a> {
         var
     }
 
-    fn goals(&mut self, written: &'a [ast::Goal]) -> Result<Vec<Goal>, SourceError> {
+    fn goals(&mut self, written: &'a [ast::Goal]) -> LoadResult<Vec<Goal>> {
         let mut goals = Vec::new();
         for goal in written {
             let goal = match goal {
@@ -150,12 +150,7 @@ impl<'a> Lowering<'a> {
         Ok(goals)
     }
 
-    fn atom(
-        &mut self,
-        atom: &ast::Atom,
-        negated: bool,
-        goals: &mut Vec<Goal>,
-    ) -> Result<Goal, SourceError> {
+    fn atom(&mut self, atom: &ast::Atom, negated: bool, goals: &mut Vec<Goal>) -> LoadResult<Goal> {
         let relation = self.names.find(atom)?;
         if matches!(relation.owner, Owner::Host(Role::Output)) {
             return atom.pos.fail(format!(
@@ -182,7 +177,7 @@ impl<'a> Lowering<'a> {
         fold: Fold,
         term: &'a Term,
         body: &'a [ast::Goal],
-    ) -> Result<(Goal, Var), SourceError> {
+    ) -> LoadResult<(Goal, Var)> {
         let first_local = self.vars.len();
         self.declare(std::slice::from_ref(term), body);
         let mut body = self.goals(body)?;
@@ -214,15 +209,14 @@ impl<'a> Lowering<'a> {
         &mut self,
         comparison: Comparison,
         [left, right]: &[Term; 2],
-    ) -> Result<(Test, [Expr; 2]), SourceError> {
+    ) -> LoadResult<(Test, [Expr; 2])> {
         let (left, ty) = self.term(left)?;
         let typed_var = self.add_var("", right.pos, ty);
         let right = self.typed(right, ty, || "what it is compared with".to_owned())?;
         Ok((Test::new(comparison, typed_var), [left, right]))
     }
 
-    /// Assigns `expr` to a new variable by a goal added to `goals`, unless it is an operand
-    /// already.
+    /// Makes `expr` an operand, if necessary by adding a goal that assigns it to a new variable.
     fn operand(&mut self, expr: Expr, pos: Pos, ty: Slot, goals: &mut Vec<Goal>) -> Operand {
         if let Expr::Operand(operand) = expr {
             return operand;
@@ -232,18 +226,13 @@ impl<'a> Lowering<'a> {
         Operand::Var(var)
     }
 
-    fn argument(&mut self, atom: &ast::Atom, column: usize, ty: Slot) -> Result<Expr, SourceError> {
+    fn argument(&mut self, atom: &ast::Atom, column: usize, ty: Slot) -> LoadResult<Expr> {
         self.typed(&atom.args[column], ty, || {
             format!("column {} of `{}`", column + 1, atom.name)
         })
     }
 
-    fn typed(
-        &mut self,
-        term: &Term,
-        wanted: Slot,
-        place: impl Fn() -> String,
-    ) -> Result<Expr, SourceError> {
+    fn typed(&mut self, term: &Term, wanted: Slot, place: impl Fn() -> String) -> LoadResult<Expr> {
         let (expr, found) = self.term(term)?;
         let name = match &term.kind {
             TermKind::Variable(name) | TermKind::Constant(name) => Some(name.as_str()),
@@ -260,7 +249,7 @@ impl<'a> Lowering<'a> {
         found: Slot,
         wanted: Slot,
         place: impl Fn() -> String,
-    ) -> Result<(), SourceError> {
+    ) -> LoadResult<()> {
         self.types.unify(found, wanted).or_else(|(found, wanted)| {
             let subject = name.map_or("this value".to_owned(), |name| format!("`{name}`"));
             let [found, wanted] = [found, wanted].map(|ty| self.program.schema.type_name(ty));
@@ -271,7 +260,7 @@ impl<'a> Lowering<'a> {
         })
     }
 
-    fn term(&mut self, term: &Term) -> Result<(Expr, Slot), SourceError> {
+    fn term(&mut self, term: &Term) -> LoadResult<(Expr, Slot)> {
         let constant = |cell| Expr::Operand(Operand::Const(cell));
         let (expr, ty) = match &term.kind {
             TermKind::Variable(name) => {
@@ -317,7 +306,7 @@ impl<'a> Lowering<'a> {
         Ok((expr, self.types.slot(Some(ty))))
     }
 
-    fn template(&mut self, written: &[ast::Piece]) -> Result<Expr, SourceError> {
+    fn template(&mut self, written: &[ast::Piece]) -> LoadResult<Expr> {
         let mut pieces = Vec::new();
         for piece in written {
             pieces.push(match piece {
@@ -343,7 +332,7 @@ fn equation(var: Var, expr: Expr) -> Goal {
 }
 
 /// Rejects an internal table that would have more columns than a relation may.
-pub(super) fn check_width(columns: usize, pos: Pos, cause: &str) -> Result<(), SourceError> {
+pub(super) fn check_width(columns: usize, pos: Pos, cause: &str) -> LoadResult<()> {
     if columns > crate::schema::MAX_COLUMNS {
         pos.fail(cause)
     } else {

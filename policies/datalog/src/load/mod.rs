@@ -15,7 +15,7 @@ use std::sync::Arc;
 use self::clause::Clause;
 use self::names::Names;
 use self::types::Types;
-use crate::error::SourceError;
+use crate::error::LoadResult;
 use crate::ir::{RowSource, Rule, Stratum, TableId};
 use crate::schema::Role;
 use crate::{LoadError, Origin, Program, Schema, Source, syntax};
@@ -63,7 +63,7 @@ struct Loader {
 }
 
 impl Loader {
-    fn add(&mut self, source: &Source<'_>) -> Result<(), SourceError> {
+    fn add(&mut self, source: &Source<'_>) -> LoadResult<()> {
         let rules = syntax::parse(source.bytes)?;
         let file: Arc<str> = source.name.into();
         let first = self.program.arities.len();
@@ -94,7 +94,7 @@ impl Loader {
         Ok(())
     }
 
-    fn add_clause(&mut self, clause: &Clause, file: &Arc<str>) -> Result<(), SourceError> {
+    fn add_clause(&mut self, clause: &Clause, file: &Arc<str>) -> LoadResult<()> {
         plan::plan(clause, &self.names, &self.row_sources, &mut self.program)?;
         self.program.registers = self.program.registers.max(clause.vars.len());
         self.program.rules.push(Rule {

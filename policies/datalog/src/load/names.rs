@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::types::{Slot, Types};
-use crate::error::SourceError;
+use crate::error::LoadResult;
 use crate::ir::TableId;
 use crate::schema::Role;
 use crate::syntax::ast::Atom;
@@ -55,7 +55,7 @@ impl Names {
         file: &Arc<str>,
         program: &mut Program,
         types: &mut Types,
-    ) -> Result<(), SourceError> {
+    ) -> LoadResult<()> {
         let name = &head.name;
         match self.visible.get(name).map(|relation| &relation.owner) {
             Some(Owner::Host(Role::Output) | Owner::ThisSource(_)) => Ok(()),
@@ -74,7 +74,7 @@ impl Names {
         }
     }
 
-    pub(super) fn find(&self, atom: &Atom) -> Result<&Relation, SourceError> {
+    pub(super) fn find(&self, atom: &Atom) -> LoadResult<&Relation> {
         let name = &atom.name;
         let Some(relation) = self.visible.get(name) else {
             let hint = match self.hidden.get(name) {
@@ -106,7 +106,7 @@ impl Names {
     }
 }
 
-pub(super) fn check_arity(atom: &Atom, columns: usize) -> Result<(), SourceError> {
+pub(super) fn check_arity(atom: &Atom, columns: usize) -> LoadResult<()> {
     let (name, given) = (&atom.name, atom.args.len());
     if given == columns {
         return Ok(());

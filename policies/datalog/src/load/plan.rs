@@ -6,7 +6,7 @@
 use super::clause::{Atom, Clause, Goal, Variable};
 use super::lower::check_width;
 use super::names::Names;
-use crate::error::SourceError;
+use crate::error::LoadResult;
 use crate::ir::{Aggregate, Expr, Operand, OutputRule, Plan, RowSource, Scan, Step, TableId, Var};
 use crate::syntax::ast::Comparison;
 use crate::{Program, RelationId};
@@ -19,7 +19,7 @@ pub(super) fn plan(
     names: &Names,
     row_sources: &RowSources,
     program: &mut Program,
-) -> Result<(), SourceError> {
+) -> LoadResult<()> {
     let mut planner = Planner {
         clause,
         names,
@@ -57,7 +57,7 @@ struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    fn add_output_rule(&mut self, mut plan: Plan) -> Result<(), SourceError> {
+    fn add_output_rule(&mut self, mut plan: Plan) -> LoadResult<()> {
         let mut vars = self.head_vars();
         vars.sort_unstable();
         vars.dedup();
@@ -90,7 +90,7 @@ impl Planner<'_> {
     }
 
     /// With `delta`, that goal comes first and reads only the newest rows.
-    fn plan(&mut self, delta: Option<usize>) -> Result<Plan, SourceError> {
+    fn plan(&mut self, delta: Option<usize>) -> LoadResult<Plan> {
         let clause = self.clause;
         self.bound = vec![false; clause.vars.len()];
         let mut pending: Vec<_> = clause.body.iter().collect();
@@ -146,7 +146,7 @@ impl Planner<'_> {
         }
     }
 
-    fn first_ready(&self, pending: &[&Goal]) -> Result<usize, SourceError> {
+    fn first_ready(&self, pending: &[&Goal]) -> LoadResult<usize> {
         let is_ready = |goal: &&Goal| self.missing(goal).is_empty();
         match pending.iter().position(is_ready) {
             Some(at) => Ok(at),
@@ -195,7 +195,7 @@ impl Planner<'_> {
     }
 
     /// Reports an unsafe variable, preferring one that no pending goal could bind: it is the cause.
-    fn explain<T>(&self, pending: &[&Goal]) -> Result<T, SourceError> {
+    fn explain<T>(&self, pending: &[&Goal]) -> LoadResult<T> {
         let mut is_bindable = vec![false; self.bound.len()];
         let mut candidates = Vec::new();
         for &goal in pending {
@@ -245,8 +245,8 @@ impl Planner<'_> {
         unsafe_variable(&vars[var], note)
     }
 
-    /// With `counted`, rows that differ only in a wildcard are told apart.
-    fn step(&mut self, goal: &Goal, counted: bool) -> Result<Step, SourceError> {
+    /// With `counted`, rows that differ only in a wildcard count as distinct.
+    fn step(&mut self, goal: &Goal, counted: bool) -> LoadResult<Step> {
         if let Some((var, value)) = self.assignment(goal) {
             self.bound[var] = true;
             return Ok(Step::Assign(var, value.clone()));
@@ -331,7 +331,7 @@ impl Planner<'_> {
     }
 }
 
-fn unsafe_variable<T>(var: &Variable, note: &str) -> Result<T, SourceError> {
+fn unsafe_variable<T>(var: &Variable, note: &str) -> LoadResult<T> {
     var.pos.fail(format!(
         "variable `{}` is unsafe: nothing gives it a value{note}; bind it with a relation or with `=`",
         var.name

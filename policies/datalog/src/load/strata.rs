@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::clause::Clause;
 use super::names::Names;
-use crate::error::SourceError;
+use crate::error::LoadResult;
 use crate::ir::TableId;
 
 /// For each node, the nodes that it points at.
@@ -15,7 +15,7 @@ pub(super) fn stratify(
     tables: Range<TableId>,
     clauses: &[Clause],
     names: &Names,
-) -> Result<Vec<Vec<TableId>>, SourceError> {
+) -> LoadResult<Vec<Vec<TableId>>> {
     let mut graph: Graph = vec![Vec::new(); tables.len()];
     let mut barriers = Vec::new();
     for clause in clauses.iter().filter(|it| tables.contains(&it.table)) {

@@ -47,6 +47,12 @@ pub(crate) enum TermKind {
     Choose(Comparison, Box<[Term; 2]>),
 }
 
+impl TermKind {
+    pub(super) fn at(self, pos: Pos) -> Term {
+        Term { pos, kind: self }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) enum Piece {
     Text(String),

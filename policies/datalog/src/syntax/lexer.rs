@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::ast::{Piece, Radix};
-use crate::error::{Pos, SourceError};
+use crate::error::{LoadResult, Pos};
 
 /// A symbol must precede any symbol that is a prefix of it.
 const SYMBOLS: [&str; 24] = [
@@ -50,7 +50,7 @@ impl fmt::Display for Token<'_> {
 }
 
 /// The tokens of `text`. The last is [`Token::End`], placed just after the one before it.
-pub(super) fn tokens(text: &str) -> Result<Vec<(Pos, Token<'_>)>, SourceError> {
+pub(super) fn tokens(text: &str) -> LoadResult<Vec<(Pos, Token<'_>)>> {
     let mut lexer = Lexer {
         rest: text,
         pos: Pos::START,
@@ -110,7 +110,7 @@ impl<'a> Lexer<'a> {
         Some(c)
     }
 
-    fn token(&mut self, first: char) -> Result<Token<'a>, SourceError> {
+    fn token(&mut self, first: char) -> LoadResult<Token<'a>> {
         if first.is_ascii_digit() {
             return self.number();
         } else if starts_variable(first) {
@@ -120,12 +120,12 @@ impl<'a> Lexer<'a> {
         } else if first == '"' {
             return self.text();
         }
-        if let Some((theirs, ours)) = FOREIGN_SYMBOLS
+        if let Some((foreign, equivalent)) = FOREIGN_SYMBOLS
             .iter()
-            .find(|(theirs, _)| self.rest.starts_with(theirs))
+            .find(|(foreign, _)| self.rest.starts_with(foreign))
         {
             return self.pos.fail(format!(
-                "`{theirs}` is not part of the language; write {ours}"
+                "`{foreign}` is not part of the language; write {equivalent}"
             ));
         }
         match SYMBOLS.into_iter().find(|symbol| self.eat(symbol)) {
@@ -135,7 +135,7 @@ impl<'a> Lexer<'a> {
         }
     }
 
-    fn number(&mut self) -> Result<Token<'a>, SourceError> {
+    fn number(&mut self) -> LoadResult<Token<'a>> {
         let pos = self.pos;
         let word = self.take_while(is_word);
         let (radix, digits) = match word.split_at_checked(2) {
@@ -156,7 +156,7 @@ impl<'a> Lexer<'a> {
         }
     }
 
-    fn text(&mut self) -> Result<Token<'a>, SourceError> {
+    fn text(&mut self) -> LoadResult<Token<'a>> {
         let start = self.pos;
         self.take(1);
         let mut pieces = Vec::new();
@@ -176,7 +176,7 @@ impl<'a> Lexer<'a> {
                     Some('n') => '\n',
                     Some('t') => '\t',
                     Some(c @ ('\\' | '"')) => c,
-                    _ => return pos.fail(r#"unknown escape; text can hold \\, \", \n and \t"#),
+                    _ => return pos.fail(r#"unknown escape; text can contain \\, \", \n and \t"#),
                 }),
                 Some('{') if self.eat("{") => text.push('{'),
                 Some('}') if self.eat("}") => text.push('}'),
@@ -197,7 +197,7 @@ impl<'a> Lexer<'a> {
         Ok(Token::Text(pieces))
     }
 
-    fn hole(&mut self, brace: Pos) -> Result<Piece, SourceError> {
+    fn hole(&mut self, brace: Pos) -> LoadResult<Piece> {
         let pos = self.pos;
         let name = self.take_while(is_word);
         let ends = [

@@ -4,13 +4,13 @@ pub(crate) mod ast;
 mod lexer;
 mod parser;
 
-use crate::error::{Pos, SourceError};
+use crate::error::{LoadResult, Pos};
 
-pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<ast::Rule>, SourceError> {
+pub(crate) fn parse(bytes: &[u8]) -> LoadResult<Vec<ast::Rule>> {
     parser::parse(lexer::tokens(decode(bytes)?)?)
 }
 
-fn decode(bytes: &[u8]) -> Result<&str, SourceError> {
+fn decode(bytes: &[u8]) -> LoadResult<&str> {
     if matches!(
         bytes,
         [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 1..=255, 0, ..] | [1..=255, 0, _, 0, ..]

@@ -5,7 +5,7 @@
 
 use super::ast::{Arithmetic, Atom, Comparison, Fold, Goal, Rule, Term, TermKind};
 use super::lexer::Token;
-use crate::error::{Pos, SourceError};
+use crate::error::{LoadResult, Pos};
 use crate::schema::MAX_COLUMNS;
 
 const MAX_NESTING: usize = 32;
@@ -37,7 +37,7 @@ const OPERATORS: [(&str, Arithmetic, u8); 10] = [
     ("mod", Arithmetic::Remainder, 5),
 ];
 
-pub(super) fn parse(tokens: Vec<(Pos, Token<'_>)>) -> Result<Vec<Rule>, SourceError> {
+pub(super) fn parse(tokens: Vec<(Pos, Token<'_>)>) -> LoadResult<Vec<Rule>> {
     let mut parser = Parser {
         tokens,
         at: 0,
@@ -81,12 +81,12 @@ impl<'a> Parser<'a> {
         found
     }
 
-    fn unexpected<T>(&self, expected: &str) -> Result<T, SourceError> {
+    fn unexpected<T>(&self, expected: &str) -> LoadResult<T> {
         self.pos()
             .fail(format!("expected {expected}, but found {}", self.peek(0)))
     }
 
-    fn expect(&mut self, word: &str, expected: &str) -> Result<(), SourceError> {
+    fn expect(&mut self, word: &str, expected: &str) -> LoadResult<()> {
         if self.eat(word) {
             Ok(())
         } else {
@@ -94,10 +94,7 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn nested<T>(
-        &mut self,
-        parse: impl FnOnce(&mut Self) -> Result<T, SourceError>,
-    ) -> Result<T, SourceError> {
+    fn nested<T>(&mut self, parse: impl FnOnce(&mut Self) -> LoadResult<T>) -> LoadResult<T> {
         if self.nesting == MAX_NESTING {
             return self.pos().fail(format!(
                 "this is nested more than {MAX_NESTING} deep; split the rule"
@@ -109,10 +106,7 @@ impl<'a> Parser<'a> {
         parsed
     }
 
-    fn list<T>(
-        &mut self,
-        item: fn(&mut Self) -> Result<T, SourceError>,
-    ) -> Result<Vec<T>, SourceError> {
+    fn list<T>(&mut self, item: fn(&mut Self) -> LoadResult<T>) -> LoadResult<Vec<T>> {
         let mut items = vec![item(self)?];
         while self.eat(",") {
             items.push(item(self)?);
@@ -120,31 +114,28 @@ impl<'a> Parser<'a> {
         Ok(items)
     }
 
-    fn rule(&mut self) -> Result<Rule, SourceError> {
+    fn rule(&mut self) -> LoadResult<Rule> {
         (self.goals, self.operators) = (0, 0);
         let head = self.atom()?;
-        if self.eat(".") {
-            return Ok(Rule {
-                head,
-                body: Vec::new(),
-            });
+        let mut body = Vec::new();
+        if !self.eat(".") {
+            self.expect(":-", "`:-`, or `.` to end a fact")?;
+            body = self.list(Self::goal)?;
+            self.expect(".", "`,` before another goal, or `.` to end the rule")?;
         }
-        self.expect(":-", "`:-`, or `.` to end a fact")?;
-        let body = self.list(Self::goal)?;
-        self.expect(".", "`,` before another goal, or `.` to end the rule")?;
         Ok(Rule { head, body })
     }
 
-    fn atom(&mut self) -> Result<Atom, SourceError> {
+    fn atom(&mut self) -> LoadResult<Atom> {
         let pos = self.pos();
         let name = match self.peek(0) {
             Token::Name(name) if KEYWORDS.contains(name) => {
-                return pos.fail(format!(
-                    "`{name}` is a word of the language and cannot name a relation"
-                ));
+                return pos.fail(format!("`{name}` is a keyword and cannot name a relation"));
             }
             Token::Name(name) => (*name).to_owned(),
-            _ => return self.unexpected("a relation's name, which starts with a small letter"),
+            _ => {
+                return self.unexpected("a relation's name, which starts with a lower-case letter");
+            }
         };
         self.at += 1;
         let mut args = Vec::new();
@@ -158,7 +149,7 @@ impl<'a> Parser<'a> {
         Ok(Atom { pos, name, args })
     }
 
-    fn goal(&mut self) -> Result<Goal, SourceError> {
+    fn goal(&mut self) -> LoadResult<Goal> {
         self.goals += 1;
         if self.goals > MAX_GOALS {
             return self.pos().fail(format!(
@@ -167,10 +158,8 @@ impl<'a> Parser<'a> {
         }
         let negated = self.eat("not");
         if negated || self.at_atom() {
-            return Ok(Goal::Atom {
-                atom: self.atom()?,
-                negated,
-            });
+            let atom = self.atom()?;
+            return Ok(Goal::Atom { atom, negated });
         }
         let left = self.term()?;
         let Some((_, comparison)) = COMPARISONS.into_iter().find(|(symbol, _)| self.eat(symbol))
@@ -219,13 +208,10 @@ impl<'a> Parser<'a> {
         Some(Fold::Choose(comparison))
     }
 
-    fn aggregate(&mut self, result: Term, fold: Fold) -> Result<Goal, SourceError> {
+    fn aggregate(&mut self, result: Term, fold: Fold) -> LoadResult<Goal> {
         let pos = self.pos();
         let target = if self.eat("count") {
-            Term {
-                pos,
-                kind: TermKind::Int(1),
-            }
+            TermKind::Int(1).at(pos)
         } else {
             self.at += 1;
             self.term()?
@@ -242,15 +228,15 @@ impl<'a> Parser<'a> {
         })
     }
 
-    fn term(&mut self) -> Result<Term, SourceError> {
+    fn term(&mut self) -> LoadResult<Term> {
         self.operation(0)
     }
 
-    fn operation(&mut self, min_precedence: u8) -> Result<Term, SourceError> {
+    fn operation(&mut self, min_precedence: u8) -> LoadResult<Term> {
         let mut left = self.nested(Self::primary)?;
-        while let Some((_, operator, strength)) = OPERATORS
+        while let Some((_, operator, precedence)) = OPERATORS
             .into_iter()
-            .find(|&(symbol, _, strength)| strength >= min_precedence && self.eat(symbol))
+            .find(|&(symbol, _, precedence)| precedence >= min_precedence && self.eat(symbol))
         {
             self.operators += 1;
             if self.operators > MAX_OPERATORS {
@@ -259,16 +245,13 @@ impl<'a> Parser<'a> {
                 ));
             }
             let pos = left.pos;
-            let sides = Box::new([left, self.operation(strength + 1)?]);
-            left = Term {
-                pos,
-                kind: TermKind::Arithmetic(operator, sides),
-            };
+            let sides = Box::new([left, self.operation(precedence + 1)?]);
+            left = TermKind::Arithmetic(operator, sides).at(pos);
         }
         Ok(left)
     }
 
-    fn primary(&mut self) -> Result<Term, SourceError> {
+    fn primary(&mut self) -> LoadResult<Term> {
         let pos = self.pos();
         let kind = match self.peek(0) {
             Token::Symbol("(") => {
@@ -293,27 +276,18 @@ impl<'a> Parser<'a> {
             _ => return self.unexpected("a variable or a value"),
         };
         self.at += 1;
-        Ok(Term { pos, kind })
+        Ok(kind.at(pos))
     }
 
     /// A prefix operator, as the binary one with `left` on its left.
-    fn prefixed(&mut self, left: i128, operator: Arithmetic) -> Result<Term, SourceError> {
+    fn prefixed(&mut self, left: i128, operator: Arithmetic) -> LoadResult<Term> {
         let pos = self.pos();
         self.at += 1;
-        let sides = [
-            Term {
-                pos,
-                kind: TermKind::Int(left),
-            },
-            self.nested(Self::primary)?,
-        ];
-        Ok(Term {
-            pos,
-            kind: TermKind::Arithmetic(operator, Box::new(sides)),
-        })
+        let sides = [TermKind::Int(left).at(pos), self.nested(Self::primary)?];
+        Ok(TermKind::Arithmetic(operator, Box::new(sides)).at(pos))
     }
 
-    fn choice(&mut self, comparison: Comparison) -> Result<Term, SourceError> {
+    fn choice(&mut self, comparison: Comparison) -> LoadResult<Term> {
         let pos = self.pos();
         self.at += 1;
         self.expect("(", "`(` and two values")?;
@@ -321,9 +295,6 @@ impl<'a> Parser<'a> {
         self.expect(",", "`,` and a second value")?;
         let second = self.term()?;
         self.expect(")", "`)` after two values")?;
-        Ok(Term {
-            pos,
-            kind: TermKind::Choose(comparison, Box::new([first, second])),
-        })
+        Ok(TermKind::Choose(comparison, Box::new([first, second])).at(pos))
     }
 }

@@ -26,8 +26,8 @@ fn syntax_errors_say_what_was_expected() {
         "`.` to end the rule, but found `q`",
     );
     assert_load_error("p(X) :- edge(X, Y), X == Y.", "1:23:", "write `=`");
-    assert_load_error("P(1).", "1:1:", "small letter");
-    assert_load_error("count(1).", "1:1:", "word of the language");
+    assert_load_error("P(1).", "1:1:", "lower-case letter");
+    assert_load_error("count(1).", "1:1:", "is a keyword");
     assert_load_error(
         "p :- 1 < count : { edge(_, _) }.",
         "1:10:",
