@@ -12,17 +12,17 @@ groups:
         expr: blksight_disk_up == 0
         labels: { severity: page }
         annotations:
-          summary: "{{ $labels.disk }} is not served. `blksight status` says why."
+          summary: "{{ $labels.disk }} is not being served. `blksight status` says why."
       - alert: BlksightRefusingWrites
         expr: blksight_volumes_refusing_writes > 0
         labels: { severity: page }
         annotations:
-          summary: "A volume of {{ $labels.disk }} takes no writes. Read its violation, and reboot the guest."
+          summary: "Writes to a volume of {{ $labels.disk }} are blocked. Read its violation event, and reboot the guest."
       - alert: BlksightRequestsFail
         expr: increase(blksight_request_errors_total[5m]) > 0
         labels: { severity: page }
         annotations:
-          summary: "Requests to {{ $labels.disk }} fail. The daemon's log says why."
+          summary: "Requests to {{ $labels.disk }} are failing. The daemon's log says why."
       - alert: BlksightViolation
         expr: increase(blksight_violations_total[15m]) > 0
         labels: { severity: ticket }
@@ -33,7 +33,7 @@ groups:
         for: 5m
         labels: { severity: ticket }
         annotations:
-          summary: "A volume of {{ $labels.disk }} is not checked. Its fs.blind event says why."
+          summary: "A volume of {{ $labels.disk }} is not being checked. Its fs.blind event says why."
       - alert: BlksightPolicyInactive
         expr: blksight_policies_inactive > 0
         for: 5m

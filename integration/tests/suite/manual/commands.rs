@@ -27,7 +27,7 @@ pub(super) fn subcommands() -> Result<Vec<String>> {
     Ok(names.map(String::from).collect())
 }
 
-/// Returns how many commands there were.
+/// Runs the `blksight` commands of a code block, and returns how many there were.
 fn run_block(block: &str) -> Result<usize> {
     let mut lines = lines(block);
     lines.retain(|line| line.starts_with("blksight "));
@@ -41,13 +41,13 @@ fn run_block(block: &str) -> Result<usize> {
 
 fn run(stage: &Stage, line: &str) -> Result<()> {
     let name = line.split(' ').nth(1).unwrap_or_default();
-    let asks_daemon = ["status", "top", "watch", "reload", "release"].contains(&name);
-    let _daemon = asks_daemon.then(|| stage.daemon()).transpose()?;
+    let needs_daemon = ["status", "top", "watch", "reload", "release"].contains(&name);
+    let _daemon = needs_daemon.then(|| stage.daemon()).transpose()?;
     let mut line = line.to_owned();
-    if asks_daemon && !line.contains("--control") {
+    if needs_daemon && !line.contains("--control") {
         line = line.replacen(name, &format!("{name} {}", stage.control()), 1);
     }
-    // These two need a terminal otherwise.
+    // Without these options, the two commands need a terminal.
     match name {
         "top" => line += " --json",
         "convert" if !line.contains("--yes") && !line.contains("--dry-run") => line += " --yes",
@@ -69,8 +69,8 @@ fn run(stage: &Stage, line: &str) -> Result<()> {
         }
         _ => process.wait()?,
     };
-    let is_fine = status.success() || (name == "check" && status.code() == Some(1));
-    ensure!(is_fine, "{status}\n{}", process.health().report());
+    let succeeded = status.success() || (name == "check" && status.code() == Some(1));
+    ensure!(succeeded, "{status}\n{}", process.health().report());
     Ok(())
 }
 
@@ -95,7 +95,7 @@ fn every_help_has_an_example_that_works() -> Result<()> {
 }
 
 #[test]
-fn qemu_connects_by_each_recipe_for_its_version_and_by_what_serve_prints() -> Result<()> {
+fn qemu_connects_with_the_documented_and_the_logged_options() -> Result<()> {
     let help = host::text(host::command("qemu-system-x86_64")?.arg("-help"))?;
     let (new, old) = ("reconnect-ms=1000", "reconnect=1");
     let option = if help.contains("reconnect-ms") {

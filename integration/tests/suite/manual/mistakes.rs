@@ -1,4 +1,4 @@
-//! What a new user gets wrong, and whether the error says what to do next.
+//! Checks that the error for each common mistake says what to do next.
 
 use std::fs;
 
@@ -7,7 +7,7 @@ use blksight_vm_images::sparse_file;
 
 use super::stage::{SOCKET, Stage};
 
-/// A command, and a part of its help.
+/// A failing command, and text that the `help:` line of its error must contain.
 const MISTAKES: &[(&str, &str)] = &[
     ("serve missing --socket s", "check the path"),
     ("serve bin --socket s", "name a disk image"),
@@ -22,7 +22,7 @@ const MISTAKES: &[(&str, &str)] = &[
     ("serve a.raw --socket s --queues 0", "serve --help"),
     ("serve a.raw --socket s --cache 1", "serve --help"),
     ("serve a.raw --socket s --rules missing", "check the path"),
-    ("serve a.raw --socket s --rules typo", "rule-language.md"),
+    ("serve a.raw --socket s --rules typo", "extend.md"),
     ("serve --config missing", "its path"),
     ("serve --config typo", "configuration.md"),
     ("serve --config glob", "a whole path"),

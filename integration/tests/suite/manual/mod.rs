@@ -1,4 +1,4 @@
-//! The manual against the product.
+//! Checks the manual against the product.
 
 mod commands;
 mod mistakes;
@@ -33,7 +33,7 @@ fn pages() -> Result<Vec<(PathBuf, String)>> {
     Ok(pages)
 }
 
-/// The blocks of code in one of `languages`, of which there must be some.
+/// The manual's code blocks in any of `languages`. Fails if there are none.
 fn examples(languages: &[&str]) -> Result<Vec<String>> {
     let mut examples = Vec::new();
     for (_, text) in pages()? {
@@ -49,28 +49,29 @@ fn examples(languages: &[&str]) -> Result<Vec<String>> {
 #[test]
 fn configurations_load() -> Result<()> {
     let packaged = fs::read_to_string(repository().join("packaging/files/blksight.toml"))?;
-    // A setting that is commented out has no space after its mark.
+    // A commented-out setting has no space after its `#`, unlike a real comment.
     let uncommented = packaged.replace("\n# ", "\n## ").replace("\n#", "\n");
     let mut configurations = examples(&["toml"])?;
     configurations.extend([packaged, uncommented]);
 
-    let (dir, rules) = (scratch()?, repository().join("docs/rules.md"));
-    let rules = fs::read_to_string(rules)?;
+    // The first code block of this page is a complete rule file.
+    let rules = fs::read_to_string(repository().join("docs/extend.md"))?;
+    let dir = scratch()?;
     let rules = rules.split("```").nth(1).and_then(|it| it.split_once('\n'));
     fs::write(dir.path().join("site.dl"), rules.context("no rule")?.1)?;
-    let ruled = "\n[disk.ruled]\nimage = 'a'\nsocket = 'b'\nrules = ['site.dl']";
+    let disk_with_rules = "\n[disk.ruled]\nimage = 'a'\nsocket = 'b'\nrules = ['site.dl']";
     for configuration in configurations {
         let file = dir.path().join("site.toml");
-        fs::write(&file, configuration.clone() + ruled)?;
+        fs::write(&file, configuration.clone() + disk_with_rules)?;
         let mut check = blksight().command("serve")?;
-        let said = host::text(check.args(["--check", "--config"]).arg(file));
-        ensure!(said.context(configuration)?.contains("\"ruled\""));
+        let output = host::text(check.args(["--check", "--config"]).arg(file));
+        ensure!(output.context(configuration)?.contains("\"ruled\""));
     }
     Ok(())
 }
 
 #[test]
-fn schema_allows_the_events_that_are_shown_and_no_broken_one() -> Result<()> {
+fn schema_accepts_the_example_events_and_rejects_broken_ones() -> Result<()> {
     let shown = examples(&["json"])?.concat();
     let events: Vec<_> = shown.lines().filter(|it| it.contains("\"seq\"")).collect();
     Event::parse_all(events.join("\n").as_bytes())?;
@@ -118,12 +119,12 @@ fn links_lead_to_files_and_headings() -> Result<()> {
                 let mut headings = text.lines().filter(|line| line.starts_with('#'));
                 headings.any(|it| anchor(it) == heading)
             };
-            let is_sound = match heading {
+            let is_valid = match heading {
                 _ if link.starts_with("https://") => true,
                 "" => target.exists(),
                 _ => fs::read_to_string(target).is_ok_and(has_heading),
             };
-            broken.extend((!is_sound).then(|| format!("{link} in {}", page.display())));
+            broken.extend((!is_valid).then(|| format!("{link} in {}", page.display())));
         }
     }
     ensure!(broken.is_empty(), "{broken:#?}");

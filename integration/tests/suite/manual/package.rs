@@ -1,4 +1,4 @@
-//! The Debian package, unpacked outside the checkout.
+//! Tests the Debian package, unpacked outside the checkout.
 
 use std::fs;
 use std::os::unix::net::UnixDatagram;
@@ -11,7 +11,7 @@ use super::commands::subcommands;
 use super::stage::{Stage, read_block};
 
 #[test]
-fn package_serves_a_disk_by_its_unit_and_has_its_manual() -> Result<()> {
+fn package_has_man_pages_and_its_unit_serves_a_disk() -> Result<()> {
     let stage = Stage::new()?;
     let program = fs::read_link(stage.path("bin/blksight"))?;
     let package = blksight_packaging::build(&program, &stage.path("out"))?;
@@ -54,10 +54,10 @@ fn check_unit(stage: &Stage, unit: &str) -> Result<()> {
     let file = stage.path("blksight.service");
     fs::write(&file, unit)?;
     let mut verify = host::command("systemd-analyze")?;
-    let said = verify.args(["verify", "--man=no"]).arg(&file).output()?;
-    let is_named = String::from_utf8_lossy(&said.stderr).contains("blksight.service");
-    ensure!(said.status.success() && !is_named, "{said:?}");
-    // Of 100. A unit without hardening has 96.
+    let output = verify.args(["verify", "--man=no"]).arg(&file).output()?;
+    let has_warning = String::from_utf8_lossy(&output.stderr).contains("blksight.service");
+    ensure!(output.status.success() && !has_warning, "{output:?}");
+    // The exposure score is out of 100. A unit without hardening scores 96.
     let mut security = host::command("systemd-analyze")?;
     security.args(["security", "--offline=true", "--threshold=25"]);
     host::bytes(security.arg(file)).map(drop)

@@ -1,25 +1,21 @@
-//! The page of relations is written from the code.
+//! Generates the manual's table of relations from the code.
 
 use std::{env, fs};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use blksight_introspect::{Relation, Sort};
 
 use super::repository;
 
-const RELATIONS_HEAD: &str = "# Relations
-
-What [rules](rules.md) can read. A column is a number unless it is marked as a *file* or as *text*. A
-column marked `+` must have a value before the goal runs. Places are bytes of the volume, and a range
-ends before its `End`. A relation that begins with a format's name has no rows on other formats.
-
-| Relation | A row says |
-|---|---|
-";
+/// The header of the table, whose rows end the page.
+const TABLE_HEADER: &str = "| Relation | Meaning of a row |\n|---|---|\n";
 
 #[test]
 fn every_relation_is_documented() -> Result<()> {
-    let mut text = RELATIONS_HEAD.to_owned();
+    let page = repository().join("docs/extend.md");
+    let current = fs::read_to_string(&page)?;
+    let (prose, _) = current.split_once(TABLE_HEADER).context("no table")?;
+    let mut text = format!("{prose}{TABLE_HEADER}");
     for relation in Relation::all() {
         let column = |mark: &str, (name, sort): &(&str, Sort)| match sort {
             Sort::Int => format!("{mark}{name}"),
@@ -36,7 +32,6 @@ fn every_relation_is_documented() -> Result<()> {
             relation.meaning()
         );
     }
-    let page = repository().join("docs/relations.md");
     if env::var_os("BLKSIGHT_UPDATE").is_some() {
         fs::write(&page, &text)?;
     }

@@ -1,4 +1,4 @@
-//! A directory that stands for the reader's host, with whatever files an example names.
+//! A temporary directory that simulates the reader's host, with the files that an example names.
 
 use std::fs::{self, File};
 use std::os::unix::fs::symlink;
@@ -13,7 +13,7 @@ use tempfile::{NamedTempFile, TempDir};
 use super::repository;
 use crate::rig::blksight;
 
-/// The host's directories that examples use. Each moves into the stage.
+/// The host directories that examples use. Paths in them are redirected into the stage.
 const ROOTS: [&str; 5] = ["/etc/blksight", "/run/", "/shared/", "/srv/vm", "/var/log/"];
 
 pub(super) const SOCKET: &str = "run/blksight/web1.sock";
@@ -36,18 +36,19 @@ impl Stage {
         self.0.path().join(name)
     }
 
-    /// Makes the files that some shell names, and returns it with its paths moved here.
+    /// Creates the files that a shell command names, and returns the command with its paths
+    /// redirected into the stage.
     pub(super) fn prepare(&self, line: &str) -> Result<String> {
         let root = self.0.path().display();
         let moved = |line: String, from| line.replace(from, &format!("{root}{from}"));
         let line = ROOTS.into_iter().fold(line.to_owned(), moved);
         for word in line.split_whitespace() {
-            self.provide(&self.path(word), line.contains("--volume"))?;
+            self.create_named_file(&self.path(word), line.contains("--volume"))?;
         }
         Ok(line)
     }
 
-    /// Starts a line of shell, after making the files that it names.
+    /// Starts a shell command, after creating the files that it names.
     pub(super) fn start(&self, line: &str) -> Result<Process> {
         self.start_bare(&self.prepare(line)?)
     }
@@ -61,7 +62,7 @@ impl Stage {
         Process::spawn(shell.args(["-c", &script]), output.into(), &log)
     }
 
-    /// The option that turns a command from the host's own daemon to [this one](Self::daemon).
+    /// The option that directs a command to [the stage's daemon](Self::daemon), and not the host's.
     pub(super) fn control(&self) -> String {
         format!("--control {CONTROL}")
     }
@@ -75,7 +76,7 @@ impl Stage {
         Ok(daemon)
     }
 
-    fn provide(&self, path: &Path, is_partitioned: bool) -> Result<()> {
+    fn create_named_file(&self, path: &Path, is_partitioned: bool) -> Result<()> {
         if path.exists() {
             return Ok(());
         }
@@ -95,7 +96,7 @@ impl Stage {
         }
     }
 
-    /// Ext4 with one file, `/a`.
+    /// Creates an Ext4 image with one file, `/a`.
     fn image(&self, path: &Path, is_partitioned: bool) -> Result<()> {
         let tree = self.path("tree");
         fs::create_dir_all(&tree)?;
@@ -111,7 +112,7 @@ impl Stage {
         host::bytes(mkfs.args(options).arg(path).arg("256M")).map(drop)
     }
 
-    /// One write, far from any metadata.
+    /// Creates a dm-log-writes log with one write, far from any metadata.
     fn log(&self, path: &Path) -> Result<()> {
         let disk = self.path("logged");
         sparse_file(&disk, 256 << 20)?;
@@ -127,7 +128,7 @@ impl Stage {
     }
 }
 
-/// The first block of the disk on [`SOCKET`].
+/// Reads the first block of the disk on [`SOCKET`].
 pub(super) fn read_block(stage: &Stage) -> Result<Vec<u8>> {
     let (mut client, mut done) = (Client::connect(&stage.path(SOCKET), 1, 4096)?, Vec::new());
     client.read(0, 0);
