@@ -15,7 +15,7 @@ use vm_memory::VolatileSlice;
 /// The most segments that one system call takes.
 pub const IOV_MAX: usize = 1024;
 
-/// A run of bytes in pieces, all of which stay mapped for `'a`. No piece is empty.
+/// A scatter-gather list whose segments stay mapped for `'a`. No segment is empty.
 #[derive(Clone, Debug, Default)]
 pub struct Buffers<'a> {
     segments: SmallVec<[iovec; 3]>,
@@ -111,14 +111,14 @@ impl<'a> Buffers<'a> {
         &self.segments
     }
 
-    /// Whether every piece starts and ends on a multiple of `block`.
+    /// Whether every segment starts and ends on a multiple of `block`.
     pub(crate) fn is_aligned(&self, block: usize) -> bool {
         self.segments
             .iter()
             .all(|segment| (segment.iov_base.addr() | segment.iov_len).is_multiple_of(block))
     }
 
-    /// The pieces of `len` bytes from `at`, or of as many as there are.
+    /// The segments of `len` bytes from `at`, or of as many as there are.
     fn window(&self, mut at: usize, mut len: usize) -> impl Iterator<Item = iovec> {
         self.segments
             .iter()
@@ -147,7 +147,7 @@ impl<'a> Buffers<'a> {
     }
 
     fn volatile(&self, at: usize, len: usize) -> impl Iterator<Item = VolatileSlice<'_>> {
-        // SAFETY: each piece lies inside a segment, which is mapped for longer than `self` lives.
+        // SAFETY: each piece is inside a segment, which is mapped for longer than `self` lives.
         self.window(at, len)
             .map(|piece| unsafe { VolatileSlice::new(piece.iov_base.cast(), piece.iov_len) })
     }
@@ -221,7 +221,8 @@ impl<'a> Buffers<'a> {
             // SAFETY: the segments are mapped, and are only read.
             unsafe {
                 match segments {
-                    // The kernel need not copy a list, which is a tenth of a small write.
+                    // This spares the kernel a copy of the list, which costs a tenth of a small
+                    // write.
                     [one] => libc::pwrite(file, one.iov_base, one.iov_len, offset),
                     _ => libc::pwritev(file, segments.as_ptr(), count, offset),
                 }
@@ -256,7 +257,7 @@ impl<'a> Buffers<'a> {
     }
 }
 
-/// Zeroed memory of our own, aligned for direct I/O.
+/// A zeroed heap buffer, aligned for direct I/O.
 #[derive(Debug, Default)]
 pub struct AlignedBytes {
     storage: Vec<u8>,
@@ -292,7 +293,7 @@ impl DerefMut for AlignedBytes {
     }
 }
 
-/// Has the processor fetch a cache line while other work goes on.
+/// Starts to load a CPU cache line in the background.
 #[inline]
 pub fn prefetch<T>(place: *const T) {
     #[cfg(target_arch = "x86_64")]

@@ -14,7 +14,7 @@ pub enum Error {
     Open {
         /// The image.
         path: PathBuf,
-        /// What the operating system said.
+        /// The operating system's error.
         cause: io::Error,
     },
     /// The path names a directory, a pipe or the like.
@@ -23,7 +23,7 @@ pub enum Error {
         /// The path.
         path: PathBuf,
     },
-    /// Another process uses the image in a way that excludes ours.
+    /// Another process has a conflicting lock on the image.
     #[error(
         "cannot open {} for {}: another process holds its lock",
         path.display(),
@@ -32,7 +32,7 @@ pub enum Error {
     Locked {
         /// The image.
         path: PathBuf,
-        /// Whether we asked only to read.
+        /// Whether only read access was requested.
         read_only: bool,
     },
     /// The block device is mounted, or claimed by something else on the host.
@@ -59,12 +59,12 @@ pub enum Error {
         /// The image.
         path: PathBuf,
     },
-    /// The image needs something of its format that we do not do.
+    /// The image uses a feature of its format that is not supported.
     #[error("cannot open {}: {reason}", path.display())]
     Unsupported {
         /// The image.
         path: PathBuf,
-        /// What it needs.
+        /// The feature.
         reason: String,
         /// What to do about it.
         help: &'static str,
@@ -85,7 +85,7 @@ pub enum Error {
         /// What is wrong with the backing file.
         cause: Box<Error>,
     },
-    /// The file for a cache cannot be made, or is not ours to take.
+    /// The cache's file cannot be created, is in use, or is another kind of file.
     #[error("cannot keep the cache in {}: {cause}", path.display())]
     CacheFile {
         /// The file.
@@ -104,7 +104,7 @@ pub enum Error {
     /// io_uring was asked for, and the kernel refuses.
     #[error("cannot use io_uring: {cause}")]
     IoUringUnavailable {
-        /// What the operating system said.
+        /// The operating system's error.
         cause: io::Error,
     },
     /// Something already listens on the socket.
@@ -124,11 +124,11 @@ pub enum Error {
     Listen {
         /// The socket.
         path: PathBuf,
-        /// What the operating system said.
+        /// The operating system's error.
         cause: io::Error,
     },
-    /// The record of requests in flight cannot be made, or is not ours to take.
-    #[error("cannot keep the record of requests in {}: {cause}", path.display())]
+    /// The in-flight file cannot be created, or has an unknown format.
+    #[error("cannot use the in-flight file {}: {cause}", path.display())]
     Record {
         /// The file.
         path: PathBuf,
@@ -140,7 +140,7 @@ pub enum Error {
     Flush {
         /// The image.
         path: PathBuf,
-        /// What the operating system said.
+        /// The operating system's error.
         cause: io::Error,
     },
 }
@@ -154,7 +154,7 @@ impl Error {
         }
     }
 
-    /// What to do next, where there is something to say.
+    /// What the operator should do next.
     pub fn help(&self) -> Option<&'static str> {
         Some(match self {
             Self::Open { cause, .. } => match cause.kind() {

@@ -26,7 +26,7 @@ impl Flusher {
         // A sync that started while we waited has covered our writes as well.
         if failure.is_none() && self.started.load(Ordering::SeqCst) == on_arrival {
             self.started.fetch_add(1, Ordering::SeqCst);
-            // It stands if the sync panics, for those who have waited for it too.
+            // If the sync panics, this error remains for every waiter.
             *failure = Some(io::ErrorKind::Other.into());
             *failure = sync().err();
         }

@@ -1,7 +1,7 @@
 //! The image lock that QEMU's programs understand.
 //!
-//! Each kind of access has a number. A process that makes the access holds a shared
-//! open-file-description lock on byte 100 plus that number, and one that forbids it to others holds
+//! Each kind of access has a number. A process that makes the access takes a shared
+//! open-file-description lock on byte 100 plus that number, and one that forbids it to others locks
 //! byte 200 plus that number. Everyone marks their own bytes first and then looks for a conflict,
 //! so two that race cannot both win.
 
@@ -9,8 +9,8 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-const USES: libc::off_t = 100;
-const FORBIDS: libc::off_t = 200;
+const PERM_BASE: libc::off_t = 100;
+const UNSHARED_PERM_BASE: libc::off_t = 200;
 
 #[derive(Clone, Copy)]
 enum Access {
@@ -19,7 +19,8 @@ enum Access {
     Resize = 3,
 }
 
-/// Locks `file` until it is closed or [released](release). Returns false if another holder conflicts.
+/// Locks `file` until it is closed or [released](release). Returns false if another holder
+/// conflicts.
 pub(crate) fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
     let used: &[Access] = if read_only {
         &[Access::Read]
@@ -28,8 +29,10 @@ pub(crate) fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
     };
     let forbidden = [Access::Write, Access::Resize];
     let claims = || {
-        let used = used.iter().map(|&access| (access, USES, FORBIDS));
-        used.chain(forbidden.map(|access| (access, FORBIDS, USES)))
+        let used = used
+            .iter()
+            .map(|&access| (access, PERM_BASE, UNSHARED_PERM_BASE));
+        used.chain(forbidden.map(|access| (access, UNSHARED_PERM_BASE, PERM_BASE)))
     };
 
     for (access, ours, _) in claims() {
@@ -52,13 +55,14 @@ pub(crate) fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
 /// Closing is not enough while a child process that has yet to `exec` shares the descriptor.
 pub(crate) fn release(file: &File) {
     for access in [Access::Read, Access::Write, Access::Resize] {
-        for base in [USES, FORBIDS] {
+        for base in [PERM_BASE, UNSHARED_PERM_BASE] {
             let _ = byte_lock(file, libc::F_OFD_SETLK, libc::F_UNLCK, base, access);
         }
     }
 }
 
-/// Leaves a sign, which keeps nobody out, for as long as the open file exists.
+/// Takes a shared lock on a byte that `token` selects. This mark excludes nobody, and lasts as long
+/// as the open file description.
 pub fn mark(file: BorrowedFd<'_>, token: u64) -> io::Result<()> {
     lock_at(file, libc::F_OFD_SETLK, libc::F_RDLCK, marked_byte(token)).map(drop)
 }
@@ -86,7 +90,7 @@ fn byte_lock(
 
 /// Sets or tests a lock on one byte, and returns the lock type that the kernel left in the request.
 fn lock_at(file: BorrowedFd<'_>, command: i32, kind: i32, byte: libc::off_t) -> io::Result<i32> {
-    // SAFETY: `flock` holds only integers, for which zero is valid.
+    // SAFETY: `flock` contains only integers, for which zero is valid.
     let mut request: libc::flock = unsafe { std::mem::zeroed() };
     request.l_type = kind.try_into().map_err(io::Error::other)?;
     request.l_start = byte;

@@ -2,7 +2,7 @@
 
 use crate::Tenant;
 
-/// How a disk's contents are laid out in its file.
+/// How a disk's contents are stored in its file.
 ///
 /// It is never guessed. A guest can write a qcow2 header to a raw disk, and name any file of the
 /// host as its backing file.
@@ -14,9 +14,9 @@ pub enum Format {
     /// qcow2, version 2 or 3, on any chain of raw and qcow2 backing files. Those are only read, and
     /// are locked against writers.
     ///
-    /// Changes to its tables are stored by [`Image::flush`](crate::Image::flush). If the process is killed, the image is
-    /// sound, but writes since the last flush may be missing from it, unless it was opened with
-    /// [`eager_tables`](ImageOptions::eager_tables).
+    /// Changes to its tables are stored by [`Image::flush`](crate::Image::flush). If the process is
+    /// killed, the image is consistent, but writes since the last flush may be missing from it,
+    /// unless it was opened with [`eager_tables`](ImageOptions::eager_tables).
     Qcow2,
 }
 
@@ -34,14 +34,15 @@ pub struct ImageOptions {
     /// The image's format. `None` means raw, except that a file which begins like a qcow2 image is
     /// refused.
     pub format: Option<Format>,
-    /// Whose part of a cache to keep its blocks in. Nothing else may write to the image meanwhile.
+    /// The cache tenant that its blocks are charged to. Nothing else may write to the image
+    /// meanwhile.
     pub cache: Option<Tenant>,
-    /// Another process may have it, for a VM that is to migrate here. It begins
-    /// [inactive](crate::Image::is_inactive), and a server takes the lock when the guest runs. It has no effect
-    /// with `read_only`.
+    /// The image is a migration's destination, and another process may have it locked. It starts
+    /// [inactive](crate::Image::is_inactive), and a server takes the lock when the guest runs. It
+    /// has no effect with `read_only`.
     pub incoming: bool,
     /// Store a qcow2 image's tables before a change to them returns. A guest that outlives the
-    /// process needs this, since it takes its finished writes to be there.
+    /// process needs this, since it assumes that its completed writes are in the image.
     pub eager_tables: bool,
 }
 

@@ -40,7 +40,7 @@ impl RangeLock {
         self.wait_for(Claim { range, shared })
     }
 
-    /// Keeps out only those who [`lock`](Self::lock).
+    /// Takes a shared lock, which conflicts only with exclusive [`lock`](Self::lock)s.
     pub(crate) fn share(self: &Arc<Self>, range: Range<u64>) -> RangeGuard {
         let shared = true;
         self.wait_for(Claim { range, shared })
@@ -70,7 +70,7 @@ impl RangeLock {
     }
 }
 
-/// Holds a range until it is dropped.
+/// Keeps a range locked until it is dropped.
 #[derive(Debug)]
 pub struct RangeGuard {
     owner: Arc<RangeLock>,

@@ -48,7 +48,7 @@ impl fmt::Debug for OwnedBuffers {
     }
 }
 
-/// Buffers in guest memory that are being put together.
+/// Collects the guest buffers of one direction of a descriptor chain.
 pub(crate) struct Stream<'a> {
     buffers: Buffers<'static>,
     memory: &'a Arc<Memory>,
@@ -63,7 +63,8 @@ impl<'a> Stream<'a> {
     /// Appends a range, which may span regions. Returns false if part of it is not guest memory.
     #[inline]
     pub(crate) fn push(&mut self, address: GuestAddress, len: usize) -> bool {
-        // SAFETY: the range is in `self.memory`, which stays mapped while the buffers can be reached.
+        // SAFETY: the range is in `self.memory`, which stays mapped while the buffers can be
+        // reached.
         let mut append = |start, len| unsafe { self.buffers.push(start, len) };
         if let Some(start) = locate(self.memory, address.0, len).filter(|_| len > 0) {
             append(start, len);

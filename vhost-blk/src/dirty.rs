@@ -1,7 +1,8 @@
 //! The log of the guest's pages that we have written to, which a VMM reads while it migrates.
 //!
-//! The kernel fills most buffers, unseen by vm-memory. So its own tracking is left off, and a request
-//! is logged as a whole just before it is answered. That costs one load while nothing migrates.
+//! The kernel fills most buffers, unseen by vm-memory. So its own tracking is left off, and a
+//! request is logged as a whole just before it is answered. That costs one load while nothing
+//! migrates.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,7 +15,7 @@ use vm_memory::{GuestMemoryBackend, GuestMemoryRegion, MmapRegion};
 
 use crate::Memory;
 
-/// The bytes that one bit stands for, whatever the host's page size.
+/// The bytes that one bit covers, whatever the host's page size.
 const PAGE: u64 = 4096;
 
 #[derive(Debug, Default)]
@@ -27,7 +28,8 @@ pub(crate) struct DirtyLog {
 #[derive(Debug, Default)]
 struct State {
     bits: Option<Arc<MmapLogReg>>,
-    /// The highest address that `bits` is known to have room for. It does not tell its length.
+    /// The highest address that `bits` is known to have room for. `MmapLogReg` does not expose its
+    /// length.
     covered: u64,
     /// The highest address of guest memory.
     top: u64,
@@ -52,7 +54,7 @@ impl DirtyLog {
         self.state.write().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Takes on a new memory table, before any request can use it.
+    /// Registers a new memory table, before any request can use it.
     pub(crate) fn cover(self: &Arc<Self>, memory: &Memory) {
         let mut state = self.state();
         state.top = memory.last_addr().0;
@@ -60,7 +62,7 @@ impl DirtyLog {
             MmapRegion::bitmap(region)
                 .0
                 .get_or_init(|| Arc::clone(self));
-            match state.bits.clone().map(|bits| Offer::new(region, bits)) {
+            match state.bits.clone().map(|bits| CheckedLog::new(region, bits)) {
                 Some(Ok(_)) => state.covered = state.covered.max(region.last_addr().0),
                 Some(Err(_)) if self.is_on() => {
                     error!("the VMM has added memory that its dirty log has no room for");
@@ -85,36 +87,36 @@ impl DirtyLog {
     }
 }
 
-/// Stands where a region's bitmap would, since vhost-user-backend hands a new log to those alone.
+/// Takes the place of a region's bitmap, since vhost-user-backend passes a new log only to those.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct LogTap(OnceLock<Arc<DirtyLog>>);
+pub(crate) struct DirtyLogBitmap(OnceLock<Arc<DirtyLog>>);
 
 /// A log that has room for a region.
-pub(crate) struct Offer(Arc<MmapLogReg>);
+pub(crate) struct CheckedLog(Arc<MmapLogReg>);
 
-impl MemRegionBitmap for Offer {
+impl MemRegionBitmap for CheckedLog {
     fn new<R: GuestMemoryRegion>(region: &R, bits: Arc<MmapLogReg>) -> io::Result<Self> {
         AtomicBitmapMmap::new(region, Arc::clone(&bits)).map(|_| Self(bits))
     }
 }
 
-impl BitmapReplace for LogTap {
-    type InnerBitmap = Offer;
+impl BitmapReplace for DirtyLogBitmap {
+    type InnerBitmap = CheckedLog;
 
-    /// No region gets its offer unless every region has one.
-    fn replace(&self, offer: Offer) {
+    /// The library calls this only if the log has room for every region.
+    fn replace(&self, checked: CheckedLog) {
         if let Some(log) = self.0.get() {
             let mut state = log.state();
-            (state.bits, state.covered) = (Some(offer.0), state.top);
+            (state.bits, state.covered) = (Some(checked.0), state.top);
         }
     }
 }
 
-impl WithBitmapSlice<'_> for LogTap {
+impl WithBitmapSlice<'_> for DirtyLogBitmap {
     type S = ();
 }
 
-impl Bitmap for LogTap {
+impl Bitmap for DirtyLogBitmap {
     #[inline]
     fn mark_dirty(&self, _offset: usize, _len: usize) {}
 
@@ -126,7 +128,7 @@ impl Bitmap for LogTap {
     fn slice_at(&self, _offset: usize) {}
 }
 
-impl NewBitmap for LogTap {
+impl NewBitmap for DirtyLogBitmap {
     fn with_len(_len: usize) -> Self {
         Self::default()
     }

@@ -1,4 +1,4 @@
-//! Counts heap memory by whose work allocated it.
+//! A global allocator that charges heap memory to accounts.
 //!
 //! Each block ends in the number of its account, so any thread can free it. The C library rounds
 //! sizes up, and nearly always has those two bytes to spare.
@@ -20,8 +20,8 @@ use crate::sync::lock;
 type Tag = u16;
 
 /// The account of all other work, which is not counted.
-const NOBODY: Tag = 0;
-/// A thread adds up this much by itself before it touches what is shared.
+const UNCHARGED: Tag = 0;
+/// A thread accumulates this many bytes locally before it updates the shared counters.
 const BATCH: usize = 32 << 10;
 const PAGE: usize = 4 << 10;
 const HUGE_PAGE: usize = 2 << 20;
@@ -43,12 +43,12 @@ const RESERVE_BYTES: usize = 8 << 20;
 
 thread_local! {
     // Neither has a destructor, so using them never allocates.
-    static CURRENT: Cell<Tag> = const { Cell::new(NOBODY) };
-    static UNPOSTED: Cell<isize> = const { Cell::new(0) };
+    static CURRENT: Cell<Tag> = const { Cell::new(UNCHARGED) };
+    static LOCAL_BALANCE: Cell<isize> = const { Cell::new(0) };
 }
 
-fn post(tag: Tag, bytes: isize) {
-    if tag != NOBODY && bytes != 0 {
+fn add_to_balance(tag: Tag, bytes: isize) {
+    if tag != UNCHARGED && bytes != 0 {
         BALANCES[usize::from(tag)].fetch_add(bytes, Relaxed);
         TOTAL.fetch_add(bytes, Relaxed);
     }
@@ -56,21 +56,21 @@ fn post(tag: Tag, bytes: isize) {
 
 #[inline]
 fn count(tag: Tag, bytes: isize) {
-    if tag == NOBODY {
+    if tag == UNCHARGED {
         return;
     }
     if tag != CURRENT.get() {
-        return post(tag, bytes);
+        return add_to_balance(tag, bytes);
     }
-    UNPOSTED.set(UNPOSTED.get().wrapping_add(bytes));
-    if UNPOSTED.get().unsigned_abs() >= BATCH {
-        post(tag, UNPOSTED.take());
+    LOCAL_BALANCE.set(LOCAL_BALANCE.get().wrapping_add(bytes));
+    if LOCAL_BALANCE.get().unsigned_abs() >= BATCH {
+        add_to_balance(tag, LOCAL_BALANCE.take());
     }
 }
 
 /// Returns the account that was current.
 fn switch(tag: Tag) -> Tag {
-    post(CURRENT.get(), UNPOSTED.take());
+    add_to_balance(CURRENT.get(), LOCAL_BALANCE.take());
     CURRENT.replace(tag)
 }
 
@@ -80,25 +80,25 @@ pub struct CountingAllocator;
 
 impl CountingAllocator {
     /// From now on, large blocks ask for huge pages. That spares a short process most of its page
-    /// faults, and would only swell one that stays.
+    /// faults, but would only bloat a long-running one.
     pub fn prefer_huge_pages() {
         WANTS_HUGE_PAGES.store(true, Relaxed);
     }
 
     /// From now on, no allocation fails. One that the system refuses first takes the
-    /// [reserve](Self::keep_reserve). Then it waits for accounts to free memory: for minutes if it is
-    /// charged to one, since such work is under a watchdog, and otherwise for a few seconds. Last,
-    /// the process exits with a message and status 2.
+    /// [reserve](Self::keep_reserve). Then it waits for accounts to free memory: for minutes if it
+    /// is charged to one, since such work is under a watchdog, and otherwise for a few seconds.
+    /// Last, the process exits with a message and status 2.
     pub fn handle_exhaustion() {
         HANDLES_EXHAUSTION.store(true, Relaxed);
     }
 
-    /// Sets memory aside for when it runs out, unless that has been done. False if there is none.
+    /// Sets an emergency reserve aside, unless there is one. Returns false if memory is too short.
     pub fn keep_reserve() -> bool {
         if !RESERVE.load(Relaxed).is_null() {
             return true;
         }
-        // Taking the last of it would gain nothing.
+        // Reserving the last free memory would gain nothing.
         let reserve = Self::has_room(2 * RESERVE_BYTES).then(|| map(RESERVE_BYTES));
         let reserve = reserve.flatten();
         reserve
@@ -112,7 +112,8 @@ impl CountingAllocator {
     }
 }
 
-/// It counts against the limits on address space and on data, and takes no RAM.
+/// Maps untouched memory, which counts against the limits on address space and on data, and takes
+/// no RAM.
 fn map(bytes: usize) -> Option<*mut libc::c_void> {
     let access = libc::PROT_READ | libc::PROT_WRITE;
     let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
@@ -130,7 +131,7 @@ fn unmap(start: *mut libc::c_void, bytes: usize) {
 }
 
 #[inline]
-fn obtain(allocate: impl Fn() -> *mut u8) -> *mut u8 {
+fn allocate_or_retry(allocate: impl Fn() -> *mut u8) -> *mut u8 {
     let block = allocate();
     if block.is_null() {
         retry(&allocate)
@@ -145,8 +146,8 @@ fn retry(allocate: &dyn Fn() -> *mut u8) -> *mut u8 {
         return ptr::null_mut();
     }
     let mut retries = match (CURRENT.get(), OPEN_COUNT.load(Relaxed)) {
-        (NOBODY, 0) => 0,
-        (NOBODY, _) => RETRIES,
+        (UNCHARGED, 0) => 0,
+        (UNCHARGED, _) => RETRIES,
         _ => CHARGED_RETRIES,
     };
     unmap(RESERVE.swap(ptr::null_mut(), Relaxed), RESERVE_BYTES);
@@ -167,7 +168,8 @@ fn exit_for_memory() -> ! {
     while IS_EXITING.swap(true, Relaxed) {
         thread::sleep(RETRY_PAUSE);
     }
-    // SAFETY: the bytes are valid. Neither call allocates, or takes a lock that this thread may have.
+    // SAFETY: the bytes are valid. Neither call allocates, or takes a lock that this thread may
+    // have.
     unsafe {
         libc::write(libc::STDERR_FILENO, MESSAGE.as_ptr().cast(), MESSAGE.len());
         libc::_exit(2)
@@ -191,7 +193,7 @@ fn with_tag(size: usize, align: usize) -> Option<Layout> {
 ///
 /// `block` is null, or has room for a tag after `size` bytes.
 #[inline]
-unsafe fn mark(block: *mut u8, size: usize) -> *mut u8 {
+unsafe fn write_tag(block: *mut u8, size: usize) -> *mut u8 {
     if !block.is_null() {
         if size >= HUGE_PAGE && WANTS_HUGE_PAGES.load(Relaxed) {
             advise_huge_pages(block, size);
@@ -208,16 +210,16 @@ unsafe fn mark(block: *mut u8, size: usize) -> *mut u8 {
 /// A live block's tag, and the pointer and layout that the system knows it by.
 ///
 /// To the compiler, the caller's pointer reaches only as far as the size that was asked for. Where
-/// it can see both that and a read of the tag, it takes the caller for unreachable.
+/// it can see both that and a read of the tag, it treats the caller as unreachable.
 ///
 /// # Safety
 ///
 /// `block` came from [`CountingAllocator`], for `layout`.
 #[inline]
-unsafe fn examine(block: *mut u8, layout: Layout) -> (Tag, *mut u8, Layout) {
+unsafe fn read_tag(block: *mut u8, layout: Layout) -> (Tag, *mut u8, Layout) {
     let (size, align) = (layout.size(), layout.align());
     let block = black_box(ptr::with_exposed_provenance_mut::<u8>(block.addr()));
-    // SAFETY: `mark` wrote the tag there, and `with_tag` accepted this layout.
+    // SAFETY: `write_tag` wrote the tag there, and `with_tag` accepted this layout.
     unsafe {
         let whole = Layout::from_size_align_unchecked(size + size_of::<Tag>(), align);
         (block.add(size).cast::<Tag>().read_unaligned(), block, whole)
@@ -226,13 +228,14 @@ unsafe fn examine(block: *mut u8, layout: Layout) -> (Tag, *mut u8, Layout) {
 
 // SAFETY: every block is the system's, with the same alignment and at least the size asked for, and
 // goes back with the layout that it came with. Nothing here allocates or unwinds. No method is
-// inlined, since the compiler must never see the inside of one beside its own idea of another.
+// inlined, since the compiler must never combine the body of one with its built-in model of
+// another.
 unsafe impl GlobalAlloc for CountingAllocator {
     #[inline(never)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         with_tag(layout.size(), layout.align()).map_or(ptr::null_mut(), |whole| {
             // SAFETY: `whole` is not empty, and has room for the tag.
-            unsafe { mark(obtain(|| System.alloc(whole)), layout.size()) }
+            unsafe { write_tag(allocate_or_retry(|| System.alloc(whole)), layout.size()) }
         })
     }
 
@@ -240,7 +243,12 @@ unsafe impl GlobalAlloc for CountingAllocator {
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         with_tag(layout.size(), layout.align()).map_or(ptr::null_mut(), |whole| {
             // SAFETY: `whole` is not empty, and has room for the tag.
-            unsafe { mark(obtain(|| System.alloc_zeroed(whole)), layout.size()) }
+            unsafe {
+                write_tag(
+                    allocate_or_retry(|| System.alloc_zeroed(whole)),
+                    layout.size(),
+                )
+            }
         })
     }
 
@@ -248,7 +256,7 @@ unsafe impl GlobalAlloc for CountingAllocator {
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: the caller had the block from us, for this layout.
         unsafe {
-            let (tag, block, whole) = examine(block, layout);
+            let (tag, block, whole) = read_tag(block, layout);
             count(tag, -layout.size().cast_signed());
             System.dealloc(block, whole);
         }
@@ -259,29 +267,31 @@ unsafe impl GlobalAlloc for CountingAllocator {
         let Some(wanted) = with_tag(size, layout.align()) else {
             return ptr::null_mut();
         };
-        // SAFETY: the caller had the block from us, for this layout, and `wanted` has room for the tag.
+        // SAFETY: the caller had the block from us, for this layout, and `wanted` has room for the
+        // tag.
         unsafe {
-            let (tag, block, whole) = examine(block, layout);
-            let moved = obtain(|| System.realloc(block, whole, wanted.size()));
+            let (tag, block, whole) = read_tag(block, layout);
+            let moved = allocate_or_retry(|| System.realloc(block, whole, wanted.size()));
             if !moved.is_null() {
                 count(tag, -layout.size().cast_signed());
             }
-            mark(moved, size)
+            write_tag(moved, size)
         }
     }
 }
 
-/// The heap memory of one owner. It stays at 0 unless [`CountingAllocator`] is the global allocator.
+/// The heap memory of one owner. It stays at 0 unless [`CountingAllocator`] is the global
+/// allocator.
 #[derive(Debug)]
 pub struct HeapAccount(Tag);
 
 impl HeapAccount {
-    /// `None` if 65,535 are open.
+    /// Opens an account. `None` if 65,535 are open.
     pub fn open() -> Option<Self> {
         let mut open = lock(&OPEN);
-        // What a closed account has left behind must not be charged to the next.
+        // Blocks of a closed account that are still live must not be charged to a new one.
         let is_free = |tag: &Tag| !open.contains(tag) && balance(*tag) == 0;
-        let tag = (NOBODY + 1..=Tag::MAX).find(is_free)?;
+        let tag = (UNCHARGED + 1..=Tag::MAX).find(is_free)?;
         open.insert(tag);
         OPEN_COUNT.store(open.len(), Relaxed);
         Some(Self(tag))
@@ -299,7 +309,7 @@ impl HeapAccount {
         work()
     }
 
-    /// During a [`charge`](Self::charge), it may be out by 32 KiB.
+    /// The bytes in use. During a [`charge`](Self::charge), the figure may be off by 32 KiB.
     pub fn bytes(&self) -> u64 {
         balance(self.0)
     }

@@ -12,7 +12,8 @@ use crate::queue::{self, Completion};
 use crate::request::{Command, Failure, Job};
 use crate::sync::lock;
 
-/// A request that the guest is waiting for, and that goes no further until it is told to.
+/// A request that the guest is waiting for, and that is delayed until its owner completes or
+/// refuses it.
 ///
 /// A write's payload is a private copy, and that copy is what is written. Dropping a `Held`
 /// [completes](Self::complete) it. Pausing, resetting and stopping the device all wait for it.
@@ -144,23 +145,23 @@ impl Held {
         &self.payload
     }
 
-    /// Sets the hint that the storage layers get with the request. It has no effect once the request
-    /// has been executed, and its read-ahead is ignored. Without a hint the class is unknown, and
-    /// cached blocks keep their cache class.
+    /// Sets the hint that the storage layers get with the request. It has no effect once the
+    /// request has been executed, and its read-ahead is ignored. Without a hint the class is
+    /// unknown, and cached blocks keep their cache class.
     pub fn set_hint(&mut self, hint: &CacheHint) {
         if let Progress::Waiting(request) = &mut *lock(&self.progress) {
             request.command.hint = IoHint::from(hint);
         }
     }
 
-    /// Carries the request out on this thread, without telling the guest. Further calls only
+    /// Carries the request out on this thread, without answering the guest. Further calls only
     /// repeat the result. It blocks, so it is not for the methods of a [`Hook`](crate::Hook).
     pub fn execute(&mut self) -> io::Result<()> {
         lock(&self.progress).execute()
     }
 
-    /// Carries the request out if that has not been done, and tells the guest how it went. On a
-    /// queue's thread, it leaves both to another.
+    /// Carries the request out if that has not been done, and answers the guest. On a queue's
+    /// thread, both are left to the thread pool.
     pub fn complete(self) {
         drop(self);
     }
@@ -170,12 +171,13 @@ impl Held {
         lock(&self.progress).refuse();
     }
 
-    /// The means for another thread to answer it.
+    /// A handle with which another thread can answer the request.
     pub fn completion_handle(&self) -> CompletionHandle {
         CompletionHandle(Arc::downgrade(&self.progress))
     }
 
-    /// Whether its [`CompletionHandle`] has answered it. Nothing done with it then has any effect.
+    /// Whether its [`CompletionHandle`] has answered the request. If so, no further call has any
+    /// effect.
     pub fn is_answered(&self) -> bool {
         matches!(*lock(&self.progress), Progress::Answered(_))
     }
@@ -183,7 +185,7 @@ impl Held {
 
 impl Drop for Held {
     fn drop(&mut self) {
-        // It may have to wait for a transfer that only the queue's thread can finish.
+        // Executing may have to wait for a transfer that only the queue's thread can finish.
         if let Some(disk) = queue::is_this_thread()
             .then(|| self.disk.upgrade())
             .flatten()
@@ -211,19 +213,19 @@ impl fmt::Debug for Held {
 pub struct CompletionHandle(Weak<Mutex<Progress>>);
 
 impl CompletionHandle {
-    /// Whether the holder has let go of the request.
+    /// Whether the [`Held`] has been completed, refused or dropped.
     pub fn is_answered(&self) -> bool {
         self.0.strong_count() == 0
     }
 
-    /// Whether the holder is carrying it out just now.
+    /// Whether the request is being executed at this moment.
     pub fn is_executing(&self) -> bool {
         let progress = self.0.upgrade();
         progress.is_some_and(|it| matches!(it.try_lock(), Err(TryLockError::WouldBlock)))
     }
 
-    /// Completes the request, unless it has not been carried out yet and `refuses` says so of its
-    /// operation, offset and length.
+    /// Answers the request. It is refused if it has not been executed and `refuses` returns true
+    /// for its operation, offset and length. Otherwise it is completed.
     pub fn force_answer(self, refuses: impl FnOnce(Op, u64, u64) -> bool) {
         let Some(progress) = self.0.upgrade() else {
             return;

@@ -1,4 +1,4 @@
-//! The one place where the rest of the daemon meets the stream of requests.
+//! The hook: the only way for the rest of the daemon to see and control requests.
 
 use blksight_storage::CacheHint;
 
@@ -15,7 +15,7 @@ pub enum Op {
     Write,
     /// Make completed writes durable. Its offset and length are zero.
     Flush,
-    /// Give up a range. Afterwards it may read as zeros, or as before.
+    /// Deallocate a range. Afterwards it may read as zeros, or as before.
     Discard,
     /// Make a range read as zeros.
     WriteZeroes,
@@ -53,8 +53,8 @@ impl Request<'_> {
     /// Fills `buf` from a write's payload, starting `at` bytes into it. Returns false if this is
     /// not a write, or if the payload ends too soon.
     ///
-    /// The bytes are still the guest's to change. They are good for choosing what to hold; only
-    /// [`Held::data`] is sure to be what is written.
+    /// The guest can still change these bytes. Use them to choose what to hold; only [`Held::data`]
+    /// is certain to be what is written.
     pub fn peek(&self, at: u64, buf: &mut [u8]) -> bool {
         self.op() == Op::Write && usize::try_from(at).is_ok_and(|at| self.0.data().gather(at, buf))
     }
@@ -76,20 +76,20 @@ pub enum Decision {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum DeviceEvent {
-    /// A VMM has connected and spoken.
+    /// A VMM has connected and sent its first message.
     Connected,
     /// The VMM has gone and all its requests have finished, held ones too.
     Disconnected,
-    /// The guest's driver began afresh: a reboot, a rebind, the step from firmware to kernel, or a
+    /// The guest's driver has restarted: a reboot, a rebind, the step from firmware to kernel, or a
     /// new VM on the socket. A pause is not a reset, and neither is a reconnect of the same VM.
     ///
     /// It comes after the old driver's last request has finished and before the new one's first.
     Reset,
-    /// The VM is migrating, and the image is about to be left to another process. What the hook
-    /// writes before it returns is flushed, and later writes fail.
+    /// The VM is migrating, and the image is about to be handed over to another process. What the
+    /// hook writes before it returns is flushed, and later writes fail.
     Leaving,
-    /// The image was [inactive](blksight_storage::Image::is_inactive) and is locked again. Anything in it may have
-    /// changed.
+    /// The image was [inactive](blksight_storage::Image::is_inactive) and is locked again. Anything
+    /// in it may have changed.
     Arrived,
     /// The VMM has loaded a saved state of the device, with its [note](crate::InflightFile::note).
     Restored,
@@ -114,7 +114,7 @@ pub trait Hook: Send + Sync + 'static {
         request.complete();
     }
 
-    /// Hears of a change in who is using the disk. No request is in flight or held, and none
+    /// Is told of a change in who is using the disk. No request is in flight or held, and none
     /// starts until this returns.
     fn notify(&self, _event: DeviceEvent) {}
 }

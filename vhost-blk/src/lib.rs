@@ -1,7 +1,8 @@
 //! A virtio-blk device served over vhost-user, with one hook.
 //!
-//! A [`Server`] serves an [`Image`] to one VMM after another. A [`Hook`] sees every request before
-//! the image does, and passes, holds or refuses it. Nothing here knows about file systems.
+//! A [`Server`] serves an [`Image`](blksight_storage::Image) to one VMM after another. A [`Hook`]
+//! sees every request before the image does, and passes, holds or refuses it. Nothing here knows
+//! about file systems.
 //!
 //! ```no_run
 //! use std::{path::Path, sync::Arc};
@@ -13,12 +14,12 @@
 //! # Ok::<(), blksight_vhost_blk::Error>(())
 //! ```
 //!
-//! # The way of a request
+//! # The request path
 //!
 //! `device` follows the VMM's messages and starts a `queue` for each ring that the guest uses. The
 //! queue's thread turns a descriptor chain into a validated `request`, asks the hook, and carries
-//! the request out itself or hands it to an `engine`. Whichever thread finishes a request tells
-//! the guest. An image may have a `cache` in front of it, and a `limit` paces the queues.
+//! the request out itself or hands it to an `engine`. Whichever thread finishes a request answers
+//! the guest. A `limit` throttles the queues. A [`LocalQueue`] takes the same path without a ring.
 //!
 //! The VMM is trusted. The guest is not: it may change its rings and buffers at any moment.
 
@@ -65,7 +66,7 @@ pub use settings::ServerOptions;
 const SECTOR: u64 = 512;
 
 /// One version of the guest's memory table.
-type Memory = vm_memory::GuestMemoryMmap<dirty::LogTap>;
+type Memory = vm_memory::GuestMemoryMmap<dirty::DirtyLogBitmap>;
 
 /// The current memory table, which the VMM may replace at any time.
 type SharedMemory = vm_memory::GuestMemoryAtomic<Memory>;

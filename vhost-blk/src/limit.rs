@@ -1,8 +1,9 @@
 //! Limits on the requests and bytes that a disk takes each second.
 //!
-//! A request that has been taken is never delayed. It is paid for afterwards: its queue takes no
-//! other until the buckets have refilled. So what waits is still in the guest's ring, where it costs
-//! nothing and holds up no drain, and queues get their turns in the order that they paid.
+//! A request that has been taken is never delayed. It is charged to the token buckets afterwards,
+//! and its queue takes no other until they have refilled. So waiting requests stay in the guest's
+//! ring, where they cost nothing and delay no drain, and queues resume in the order that they were
+//! charged.
 
 use std::num::NonZeroU64;
 use std::sync::Mutex;
@@ -11,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use crate::sync::lock;
 
-/// A full bucket holds what its limit allows in this time.
+/// A full bucket contains what its limit allows in this time.
 const BURST: Duration = Duration::from_millis(100);
 /// How soon a queue that is waiting notices new limits.
 const RECHECK: Duration = Duration::from_millis(50);
@@ -26,12 +27,12 @@ pub struct Limits {
     pub bandwidth: Option<NonZeroU64>,
 }
 
-/// Holds the queues of a disk to [`Limits`], which may change while it is served.
+/// Throttles the queues of a disk to [`Limits`], which may change while it is served.
 #[derive(Debug, Default)]
 pub struct Limiter {
     is_limited: AtomicBool,
     /// Counts the changes of the limits.
-    edition: AtomicU64,
+    generation: AtomicU64,
     buckets: Mutex<Buckets>,
 }
 
@@ -44,13 +45,13 @@ struct Buckets {
 
 /// When a queue may take its next request.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Turn {
-    at: Instant,
-    edition: u64,
+pub(crate) struct Throttle {
+    until: Instant,
+    generation: u64,
 }
 
 impl Buckets {
-    /// Takes tokens, on credit if need be, and says when the debt is paid.
+    /// Takes tokens, even if that leaves a deficit. Returns when the deficit ends, if there is one.
     fn take(&mut self, now: Instant, requests: u64, bytes: u64) -> Option<Instant> {
         let costs = [(requests, self.limits.iops), (bytes, self.limits.bandwidth)];
         let take =
@@ -65,33 +66,33 @@ impl Buckets {
 }
 
 impl Limiter {
-    /// Changes the limits. Debts that were run up under other limits are forgiven.
+    /// Changes the limits. Any deficit from the old limits is cleared.
     pub fn set(&self, limits: Limits) {
         let mut buckets = lock(&self.buckets);
         if buckets.limits != limits {
             (buckets.limits, buckets.full_at) = (limits, [None; 2]);
-            self.edition.fetch_add(1, Ordering::Relaxed);
+            self.generation.fetch_add(1, Ordering::Relaxed);
             let is_limited = limits != Limits::default();
             self.is_limited.store(is_limited, Ordering::Relaxed);
         }
     }
 
-    /// Pays for what a queue has taken. `None` if it may go straight on.
-    pub(crate) fn charge(&self, requests: u64, bytes: u64) -> Option<Turn> {
+    /// Charges for the requests that a queue has taken. `None` if the queue need not wait.
+    pub(crate) fn charge(&self, requests: u64, bytes: u64) -> Option<Throttle> {
         if !self.is_limited.load(Ordering::Relaxed) {
             return None;
         }
         let mut buckets = lock(&self.buckets);
-        Some(Turn {
-            at: buckets.take(Instant::now(), requests, bytes)?,
-            edition: self.edition.load(Ordering::Relaxed),
+        Some(Throttle {
+            until: buckets.take(Instant::now(), requests, bytes)?,
+            generation: self.generation.load(Ordering::Relaxed),
         })
     }
 
-    /// How long to sleep before asking again, unless the turn has come.
-    pub(crate) fn wait_for(&self, turn: Turn) -> Option<Duration> {
-        let left = turn.at.checked_duration_since(Instant::now())?;
-        (turn.edition == self.edition.load(Ordering::Relaxed)).then(|| left.min(RECHECK))
+    /// How long to sleep before asking again, or `None` if the queue may resume.
+    pub(crate) fn wait_for(&self, throttle: Throttle) -> Option<Duration> {
+        let left = throttle.until.checked_duration_since(Instant::now())?;
+        (throttle.generation == self.generation.load(Ordering::Relaxed)).then(|| left.min(RECHECK))
     }
 }
 
@@ -99,7 +100,7 @@ impl Limiter {
 mod tests {
     use super::*;
 
-    /// How many requests of `len` bytes a queue that never rests takes in ten seconds.
+    /// How many requests of `len` bytes a queue that is never idle takes in ten seconds.
     fn taken(buckets: &mut Buckets, start: Instant, len: u64) -> usize {
         let next = |&now: &Instant| Some(buckets.take(now, 1, len).unwrap_or(now));
         let times = std::iter::successors(Some(start), next);
@@ -126,7 +127,7 @@ mod tests {
     }
 
     #[test]
-    fn rest_earns_no_more_than_one_burst() {
+    fn idle_time_earns_no_more_than_one_burst() {
         let (now, mut buckets) = (Instant::now(), buckets(100, 0));
         taken(&mut buckets, now, 0);
         assert_eq!(taken(&mut buckets, now + Duration::from_secs(999), 0), 1010);

@@ -1,4 +1,4 @@
-//! The short way to guest memory.
+//! Fast access to guest memory.
 //!
 //! A request touches it a dozen times, for a few bytes each. vm-memory's general accessors allow
 //! for ranges that span regions, and together cost as much as the transfer's system call.
@@ -9,7 +9,7 @@ use vm_memory::{
 
 use crate::Memory;
 
-/// Where the host has `len` bytes of the guest's, unless they span regions or lie outside them.
+/// The host address of `len` bytes of guest memory, unless they span regions or are outside them.
 #[inline]
 pub(crate) fn locate(memory: &Memory, address: u64, len: usize) -> Option<*mut u8> {
     let region = memory.find_region(GuestAddress(address))?;
@@ -20,10 +20,10 @@ pub(crate) fn locate(memory: &Memory, address: u64, len: usize) -> Option<*mut u
 /// The integer at an address, if that is aligned.
 #[inline]
 pub(crate) fn atomic<T: AtomicInteger>(memory: &Memory, address: u64) -> Option<&T> {
-    let place = locate(memory, address, size_of::<T>())?.cast::<T>();
+    let host = locate(memory, address, size_of::<T>())?.cast::<T>();
     // SAFETY: it is aligned and mapped for as long as `memory` lives, any bits are a valid `T`,
     // and an atomic allows for the guest's own stores.
-    place.is_aligned().then(|| unsafe { &*place })
+    host.is_aligned().then(|| unsafe { &*host })
 }
 
 /// A copy of the value at an address.
@@ -31,7 +31,7 @@ pub(crate) fn atomic<T: AtomicInteger>(memory: &Memory, address: u64) -> Option<
 pub(crate) fn read<T: ByteValued>(memory: &Memory, address: u64) -> Option<T> {
     match locate(memory, address, size_of::<T>()).map(<*mut u8>::cast::<T>) {
         // SAFETY: it is aligned and mapped, and any bits are a valid `T`.
-        Some(place) if place.is_aligned() => Some(unsafe { place.read_volatile() }),
+        Some(host) if host.is_aligned() => Some(unsafe { host.read_volatile() }),
         _ => memory.read_obj(GuestAddress(address)).ok(),
     }
 }

@@ -7,7 +7,7 @@ use crate::Op;
 
 const BUCKETS: usize = 12;
 
-/// Durations, counted without a lock in buckets that each reach four times as far as the last.
+/// Durations, counted without a lock in buckets whose bounds grow by a factor of four.
 #[derive(Debug, Default)]
 pub struct Histogram {
     /// The last has no bound.
@@ -21,7 +21,7 @@ impl Histogram {
         (1..=BUCKETS).map(|bucket| Duration::from_micros(1 << (2 * bucket)))
     }
 
-    /// Counts one.
+    /// Adds one duration.
     pub fn record(&self, duration: Duration) {
         let bucket = Self::bounds().take_while(|bound| *bound < duration).count();
         self.buckets[bucket].fetch_add(1, Ordering::Relaxed);
@@ -40,18 +40,18 @@ impl Histogram {
         })
     }
 
-    /// How many there were.
+    /// The number of durations.
     pub fn count(&self) -> u64 {
         self.cumulative().last().map_or(0, |(_, total)| total)
     }
 
-    /// How long they took together.
+    /// The sum of the durations.
     pub fn sum(&self) -> Duration {
         Duration::from_nanos(self.nanoseconds.load(Ordering::Relaxed))
     }
 }
 
-/// The requests of one kind that have been answered.
+/// Statistics of the answered requests of one kind.
 #[derive(Debug, Default)]
 pub struct OpStats {
     bytes: AtomicU64,
@@ -60,7 +60,7 @@ pub struct OpStats {
 }
 
 impl OpStats {
-    /// The bytes of those that succeeded.
+    /// The bytes of the requests that succeeded.
     pub fn bytes(&self) -> u64 {
         self.bytes.load(Ordering::Relaxed)
     }
@@ -70,7 +70,7 @@ impl OpStats {
         self.errors.load(Ordering::Relaxed)
     }
 
-    /// From when each was taken from its ring until it was answered.
+    /// The time from when each request was taken from its ring until it was answered.
     pub fn latency(&self) -> &Histogram {
         &self.latency
     }
@@ -89,7 +89,7 @@ impl OpStats {
 pub struct Meter([OpStats; 5]);
 
 impl Meter {
-    /// Those of one kind.
+    /// The statistics for one kind of request.
     pub fn of(&self, op: Op) -> &OpStats {
         &self.0[op as usize]
     }

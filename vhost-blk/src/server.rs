@@ -11,14 +11,14 @@ use tracing::warn;
 use vhost::vhost_user::Error as ProtocolError;
 use vhost_user_backend::Error as DaemonError;
 
-use crate::device::{Device, History};
+use crate::device::{Device, DriverHistory};
 use crate::disk::Disk;
 use crate::settings::Settings;
 use crate::socket::Socket;
 use crate::sync::{Latch, wait_readable};
 use crate::{Error, Hook, ServerOptions};
 
-/// The pause after a connection that could not be taken, for want of descriptors or threads.
+/// The pause after a connection that could not be taken, for lack of descriptors or threads.
 const RETRY: Duration = Duration::from_secs(1);
 
 /// A vhost-user-blk device that listens on a socket. Dropping it removes the socket.
@@ -27,7 +27,7 @@ pub struct Server {
     image: Arc<Image>,
     hook: Option<Arc<dyn Hook>>,
     settings: Settings,
-    history: History,
+    history: DriverHistory,
     stop: Arc<Latch>,
 }
 
@@ -55,11 +55,11 @@ impl Server {
         options: &ServerOptions,
     ) -> Result<Self, Error> {
         let settings = Settings::new(options, &image)?;
-        let record = options.record.as_deref();
-        let marked = record.map_or(Ok(()), |record| record.mark(&image));
+        let inflight = options.record.as_deref();
+        let marked = inflight.map_or(Ok(()), |inflight| inflight.mark(&image));
         marked.map_err(|cause| Error::open(image.path(), cause))?;
-        if let Some(record) = &options.record {
-            image.set_failure_flag(&(Arc::clone(record) as _));
+        if let Some(inflight) = &options.record {
+            image.set_failure_flag(&(Arc::clone(inflight) as _));
         }
         let socket = Socket::bind(socket)?;
         let stop = Latch::new().map_err(|cause| socket.error(cause))?;
@@ -68,7 +68,7 @@ impl Server {
             image,
             hook,
             settings,
-            history: record.map(History::inherit).unwrap_or_default(),
+            history: inflight.map(DriverHistory::inherit).unwrap_or_default(),
             stop: Arc::new(stop),
         })
     }

@@ -1,4 +1,4 @@
-//! A server's options, and what they come to for one image.
+//! A server's options, and the validated settings for one image.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,14 +31,14 @@ pub struct ServerOptions {
     pub engine: Engine,
     /// The logical block size that the guest is told: 512, the default, or 4096.
     pub sector_size: Option<u32>,
-    /// The longest that a busy queue is watched for its next request before its thread sleeps, up
-    /// to 10 ms. The default is 50 µs, and zero turns polling off. An idle queue is never polled.
+    /// The longest that a busy queue is polled for its next request before its thread sleeps, up to
+    /// 10 ms. The default is 50 µs, and zero turns polling off. An idle queue is never polled.
     pub poll: Option<Duration>,
-    /// Paces the requests. Keep a clone to change the limits with.
+    /// Throttles the requests. Keep a clone to change the limits with.
     pub limiter: Arc<Limiter>,
     /// Where to count the requests.
     pub meter: Option<Arc<Meter>>,
-    /// The socket's record. Without one, a VM does not survive the death of the process.
+    /// The socket's in-flight file. Without one, a VM does not survive the death of the process.
     pub record: Option<Arc<InflightFile>>,
     /// Do not offer to save and load the device's state. Cloud Hypervisor v52 and v53 never restart
     /// the rings of a VM that resumes after they have saved it.
@@ -46,7 +46,7 @@ pub struct ServerOptions {
 }
 
 impl ServerOptions {
-    /// Says what is wrong with them, as far as that shows without an image.
+    /// Checks everything that can be checked without an image.
     pub fn validate(&self) -> Result<(), Error> {
         let invalid = |option, reason| Err(Error::InvalidOption { option, reason });
         if let Some(queues) = self

@@ -1,16 +1,16 @@
-//! What one tenant holds, and which of it goes first.
+//! One tenant's cached blocks, and the order in which they are evicted.
 
 use std::ops::AddAssign;
 
-use super::slots::{List, Segment, SlotId, Standing};
+use super::slots::{BlockState, List, Segment, SlotId};
 use crate::Priority;
 
 /// A lower priority keeps one part in this many of the tenant's blocks. Without it, a cache full of
-/// favoured blocks would have no room for new data that is waiting for its class.
+/// high-priority blocks would have no room for new data that is waiting for its class.
 const PRIORITY_FLOOR: u64 = 32;
 /// Scans keep one part in this many of their priority's blocks, as room for their read-ahead.
 const SCAN_FLOOR: u64 = 16;
-/// New blocks keep one part in this many, as time to show that they are read again.
+/// New blocks keep one part in this many, so that they have time to be read again.
 const PROBATION_FLOOR: u64 = 8;
 
 #[derive(Default)]
@@ -18,10 +18,10 @@ pub(super) struct Account {
     pub(super) name: String,
     /// In blocks, as are the next two.
     pub(super) share: u64,
-    pub(super) held: u64,
-    /// Slots that it has been given, and is filling.
+    pub(super) cached: u64,
+    /// Slots that are reserved for the tenant, and are being filled.
     pub(super) reserved: u64,
-    /// The table's clock when it last read or wrote.
+    /// The table's clock when the tenant last read or wrote.
     pub(super) last_active: u64,
     /// By class.
     counters: Vec<CacheCounters>,
@@ -49,24 +49,24 @@ impl Account {
         &mut self.counters[class]
     }
 
-    pub(super) fn list(&mut self, standing: Standing) -> &mut List {
-        let rank = match standing.class.priority {
+    pub(super) fn list(&mut self, state: BlockState) -> &mut List {
+        let rank = match state.class.priority {
             Priority::Low | Priority::Bypass => 0,
             Priority::Normal => 1,
             Priority::High => 2,
         };
-        &mut self.lists[rank][standing.segment as usize]
+        &mut self.lists[rank][state.segment as usize]
     }
 
-    /// How many blocks it has beyond its share.
+    /// How many blocks the tenant has beyond its share.
     pub(super) fn borrowed(&self) -> u64 {
-        (self.held + self.reserved).saturating_sub(self.share)
+        (self.cached + self.reserved).saturating_sub(self.share)
     }
 
     pub(super) fn victim(&self) -> Option<SlotId> {
         let len = |lists: &[List; 3]| lists.iter().map(List::len).sum::<u64>();
         let mut priorities = self.lists.iter();
-        let lists = priorities.find(|lists| len(lists) * PRIORITY_FLOOR > self.held)?;
+        let lists = priorities.find(|lists| len(lists) * PRIORITY_FLOOR > self.cached)?;
         let above = |segment: Segment, floor: u64| {
             let list = &lists[segment as usize];
             list.oldest().filter(|_| list.len() * floor > len(lists))

@@ -21,18 +21,18 @@ use crate::buffers::Buffers;
 use crate::buffers::prefetch;
 use crate::lock;
 
-/// A cache file's first block holds this and then [`VERSION`]. The slots follow.
+/// A cache file's first block contains this and then [`VERSION`]. The slots follow.
 const MAGIC: &[u8] = b"blksight cache\n\0";
 const VERSION: u32 = 1;
 
-pub(super) enum Medium {
+pub(super) enum Backend {
     Ram(MmapRegion<()>),
     File(CacheFile),
 }
 
-/// Why a slot was not read.
+/// Why a slot could not be loaded.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Unread {
+pub(super) enum LoadError {
     WouldBlock,
     Lost,
 }
@@ -40,17 +40,17 @@ pub(super) enum Unread {
 pub(super) struct CacheFile {
     file: File,
     path: PathBuf,
-    /// By slot. A device that drops a write gives back a block of another disk, without an error.
+    /// By slot. A device that drops a write returns a block of another disk, without an error.
     checksums: Box<[AtomicU32]>,
     failures: AtomicU64,
 }
 
-impl Medium {
+impl Backend {
     pub(super) fn ram(slots: u32) -> Result<Self, Error> {
         let region = MmapRegion::new(slots as usize * BLOCK_LEN);
         let region = region.map_err(|cause| Error::InvalidOption {
             option: "cache size",
-            reason: format!("the memory cannot be had: {cause}"),
+            reason: format!("cannot allocate the memory: {cause}"),
         })?;
         // Slots are used from the first on, so huge pages waste at most one. Without them nearly
         // every hit walks the page tables.
@@ -72,7 +72,7 @@ impl Medium {
         }))
     }
 
-    /// Shows `take` the block in a slot.
+    /// Passes the block in a slot to `take`.
     ///
     /// # Safety
     ///
@@ -82,10 +82,11 @@ impl Medium {
         slot: SlotId,
         may_block: bool,
         take: impl FnOnce(&[u8]),
-    ) -> Result<(), Unread> {
+    ) -> Result<(), LoadError> {
         match self {
             Self::Ram(region) => {
-                // SAFETY: the block lies in the region, and nobody writes to a slot that is pinned.
+                // SAFETY: the block is inside the region, and nobody writes to a slot that is
+                // pinned.
                 take(unsafe { slice::from_raw_parts(at(region, slot), BLOCK_LEN) });
             }
             Self::File(file) => {
@@ -105,7 +106,8 @@ impl Medium {
     pub(super) unsafe fn store(&self, slot: SlotId, block: &[u8]) -> bool {
         match self {
             Self::Ram(region) => {
-                // SAFETY: the block lies in the region, and nobody else can reach a reserved slot.
+                // SAFETY: the block is inside the region, and nobody else can reach a reserved
+                // slot.
                 unsafe { slice::from_raw_parts_mut(at(region, slot), BLOCK_LEN) }
                     .copy_from_slice(block);
                 true
@@ -114,7 +116,7 @@ impl Medium {
         }
     }
 
-    /// Has the processor start on a slot that is about to be loaded.
+    /// Prefetches the start of a slot that is about to be loaded.
     pub(super) fn prefetch(&self, slot: SlotId) {
         if let Self::Ram(region) = self {
             let block = at(region, slot);
@@ -153,7 +155,7 @@ fn claim(path: &Path, slots: u32) -> io::Result<File> {
     let mut options = File::options();
     options.read(true).write(true).create(true).mode(0o600);
     let file = options.open(path)?;
-    // The lock of an image, so that neither can be taken for the other while it is in use.
+    // The same lock as an image's, so that a file in use as one cannot be opened as the other.
     if !lock::acquire(&file, false)? {
         let reason = "another process holds its lock";
         return Err(io::Error::new(ErrorKind::ResourceBusy, reason));
@@ -163,7 +165,7 @@ fn claim(path: &Path, slots: u32) -> io::Result<File> {
         let mut found = vec![0; header.len()];
         match file.read_exact_at(&mut found, 0) {
             Err(error) if error.kind() != ErrorKind::UnexpectedEof => return Err(error),
-            _ if !found.starts_with(MAGIC) => return foreign("it holds something else"),
+            _ if !found.starts_with(MAGIC) => return foreign("it contains something else"),
             _ if found != header => return foreign("it belongs to another version of blksight"),
             _ => {}
         }
@@ -178,18 +180,18 @@ fn claim(path: &Path, slots: u32) -> io::Result<File> {
 }
 
 impl CacheFile {
-    fn load(&self, slot: SlotId, may_block: bool, block: &mut [u8]) -> Result<(), Unread> {
+    fn load(&self, slot: SlotId, may_block: bool, block: &mut [u8]) -> Result<(), LoadError> {
         let flags = if may_block { 0 } else { libc::RWF_NOWAIT };
         let read =
             Buffers::from_mut_slice(block).pread(0, self.file.as_fd(), position(slot), flags);
         let checksum = self.checksums[slot as usize].load(Ordering::Relaxed);
         match read {
             Ok(BLOCK_LEN) if crc32c::crc32c(block) == checksum => return Ok(()),
-            _ if !may_block => return Err(Unread::WouldBlock),
+            _ if !may_block => return Err(LoadError::WouldBlock),
             Ok(_) => self.fail(&io::Error::other("a block is not what was written")),
             Err(error) => self.fail(&error),
         }
-        Err(Unread::Lost)
+        Err(LoadError::Lost)
     }
 
     fn store(&self, slot: SlotId, block: &[u8]) -> bool {
@@ -208,7 +210,7 @@ impl CacheFile {
 }
 
 impl Drop for CacheFile {
-    /// Guests' data is not left lying about.
+    /// Truncates the file, so that no guest data remains in it.
     fn drop(&mut self) {
         let _ = self.file.set_len(BLOCK);
         lock::release(&self.file);

@@ -5,16 +5,16 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use super::pending::meet;
+use super::pending::overlaps;
 use super::slots::{Key, SlotId};
 use super::table::Table;
 use super::{BLOCK, CacheCounters, Shared, Tenant};
 use crate::CacheClass;
 
-/// The most blocks that are looked at in one holding of the lock.
-pub(super) const STRIDE: usize = 512;
+/// The most blocks that are visited before the lock is released.
+pub(super) const BLOCKS_PER_LOCK: usize = 512;
 
-/// What the cache holds of one image. The blocks leave when it is dropped.
+/// One image's part of a cache. Dropping it evicts the image's blocks.
 pub struct DiskCache {
     pub(super) shared: Arc<Shared>,
     pub(super) id: u32,
@@ -51,12 +51,12 @@ impl DiskCache {
         let class_of = |blocks: &Range<u64>| {
             let first = ranges.partition_point(|(bytes, _)| covering(bytes).end <= blocks.start);
             let (bytes, class) = ranges.get(first)?;
-            meet(&covering(bytes), blocks).then_some(*class)
+            overlaps(&covering(bytes), blocks).then_some(*class)
         };
-        // What is on its way in was given its class before this call.
+        // A pending fill was given its class before this call, so it must not be cached.
         let mut table = self.shared.table();
-        let flights = &mut table.disk(self.id).flights;
-        flights.spoil(|blocks| class_of(blocks).is_some());
+        let pending = &mut table.disk(self.id).pending;
+        pending.mark_stale(|blocks| class_of(blocks).is_some());
         drop(table);
 
         let blocks = ranges.iter().map(|(bytes, _)| covering(bytes));
@@ -93,13 +93,13 @@ impl DiskCache {
         }
         let lengths = ranges.clone().map(|blocks| blocks.end - blocks.start);
         if lengths.fold(0, u64::saturating_add) <= slots.into() {
-            self.in_strides(ranges.flatten(), |table, block| {
+            self.visit_in_batches(ranges.flatten(), |table, block| {
                 if let Some(slot) = table.slots.find(self.key(block)) {
                     visit(table, slot, block);
                 }
             });
         } else {
-            self.in_strides(0..slots, |table, slot| {
+            self.visit_in_batches(0..slots, |table, slot| {
                 let key = table.slots.key(slot);
                 if key.disk == self.id {
                     visit(table, slot, key.block);
@@ -108,12 +108,16 @@ impl DiskCache {
         }
     }
 
-    fn in_strides<T>(&self, items: impl Iterator<Item = T>, mut visit: impl FnMut(&mut Table, T)) {
+    fn visit_in_batches<T>(
+        &self,
+        items: impl Iterator<Item = T>,
+        mut visit: impl FnMut(&mut Table, T),
+    ) {
         let mut items = items.peekable();
         while items.peek().is_some() {
             let mut table = self.shared.table();
-            let stride = items.by_ref().take(STRIDE);
-            stride.for_each(|item| visit(&mut table, item));
+            let batch = items.by_ref().take(BLOCKS_PER_LOCK);
+            batch.for_each(|item| visit(&mut table, item));
         }
     }
 }

@@ -1,11 +1,12 @@
 //! One write-through cache for many disks.
 //!
 //! A [`Cache`] is divided among [`Tenant`]s, and an image that is opened for a tenant has a
-//! [`DiskCache`]. Every read and change of that image goes through it, whoever makes it.
+//! [`DiskCache`]. Its `CacheLayer` is the top of the image's stack, so every read and change goes
+//! through it.
 //!
-//! A block that can be found always equals the image's. A change removes its blocks before it
-//! starts, and `flights` keeps out whatever was read or written while it ran. Only private copies
-//! are cached, never the guest's memory.
+//! A cached block always equals the image's. A change removes its blocks before it starts, and
+//! `pending` keeps out whatever was read or written while it ran. Only private copies are cached,
+//! never the guest's memory.
 
 mod account;
 mod backend;
@@ -23,7 +24,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 
 use self::account::Account;
 pub use self::account::CacheCounters;
-use self::backend::Medium;
+use self::backend::Backend;
 pub use self::disk::DiskCache;
 pub(crate) use self::layer::CacheLayer;
 use self::table::Table;
@@ -80,8 +81,8 @@ struct Shared {
     table: Mutex<Table>,
     /// By slot, how many threads are copying from it. It rises only under the table's lock.
     pins: Box<[AtomicU32]>,
-    read_ahead_landed: Condvar,
-    medium: Medium,
+    read_ahead_ended: Condvar,
+    backend: Backend,
     replacement: Replacement,
 }
 
@@ -99,27 +100,27 @@ impl Cache {
     /// Makes an empty cache. Memory and disk space are taken as it fills.
     pub fn new(options: &CacheOptions) -> Result<Self, Error> {
         let slots = options.slots()?;
-        let medium = match &options.path {
-            Some(path) => Medium::file(path, slots)?,
-            None => Medium::ram(slots)?,
+        let backend = match &options.path {
+            Some(path) => Backend::file(path, slots)?,
+            None => Backend::ram(slots)?,
         };
         Ok(Self(Arc::new(Shared {
             table: Mutex::new(Table::new(slots, options.replacement)),
             pins: (0..slots).map(|_| AtomicU32::new(0)).collect(),
-            read_ahead_landed: Condvar::new(),
-            medium,
+            read_ahead_ended: Condvar::new(),
+            backend,
             replacement: options.replacement,
         })))
     }
 
-    /// How many bytes it can hold.
+    /// The capacity in bytes.
     pub fn size(&self) -> u64 {
         self.0.pins.len() as u64 * BLOCK
     }
 
-    /// How many blocks its file has failed to take or to give back.
+    /// How many reads and writes of the cache's file have failed or returned a damaged block.
     pub fn failures(&self) -> u64 {
-        self.0.medium.failures()
+        self.0.backend.failures()
     }
 
     /// The tenant of that name. A new one has no share.
@@ -145,13 +146,14 @@ pub struct Tenant {
 }
 
 impl Tenant {
-    /// While it holds no more than this many bytes, no other tenant evicts any of them. What it
-    /// does not fill is lent. It can count on getting its share if all of them fit in the cache.
+    /// Sets the tenant's share. While it uses no more than that, no other tenant evicts its blocks.
+    /// Others may borrow the unused part. A share is guaranteed if all shares together fit in the
+    /// cache.
     pub fn set_share(&self, bytes: u64) {
         self.shared.table().accounts[self.index].share = bytes / BLOCK;
     }
 
-    /// By [class](CacheClass::id), up to the highest that has been used.
+    /// The counters of each [class](crate::CacheClass::id), up to the highest that has been used.
     pub fn counters(&self) -> Vec<CacheCounters> {
         let table = self.shared.table();
         table.accounts[self.index].all_counters().to_vec()

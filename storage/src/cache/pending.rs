@@ -1,8 +1,9 @@
-//! The transfers of one disk that are under way, and which of them may still be cached.
+//! The pending transfers of one disk, and which of them may still be cached.
 //!
-//! A fill or a write takes off before it touches the image, and lands after its blocks are in the
-//! cache. If a write to the same block is in the air at any time between, nobody knows which bytes
-//! the image ended up with, or which of them the fill saw. Such a flight is spoiled.
+//! A fill or a write is registered before it touches the image, and removed after its blocks are in
+//! the cache. If a write to the same block is pending at any time between, it is unknown which
+//! bytes the image ended up with, or which of them the fill saw. Such a transfer is stale, and its
+//! data is not cached.
 
 use std::ops::Range;
 
@@ -13,57 +14,57 @@ pub(super) enum Purpose {
     Change,
 }
 
-struct Flight {
+struct Entry {
     number: u64,
     blocks: Range<u64>,
     purpose: Purpose,
-    is_spoiled: bool,
+    is_stale: bool,
 }
 
-/// There are no more than there are I/O threads.
+/// A plain list, since each I/O thread has at most one entry.
 #[derive(Default)]
-pub(super) struct Flights {
-    flights: Vec<Flight>,
+pub(super) struct PendingTransfers {
+    entries: Vec<Entry>,
     count: u64,
 }
 
-pub(super) fn meet(a: &Range<u64>, b: &Range<u64>) -> bool {
+pub(super) fn overlaps(a: &Range<u64>, b: &Range<u64>) -> bool {
     a.start < b.end && b.start < a.end
 }
 
-impl Flights {
-    pub(super) fn take_off(&mut self, blocks: Range<u64>, purpose: Purpose) -> u64 {
-        let is_spoiled = self.any(&blocks, Purpose::Change);
+impl PendingTransfers {
+    pub(super) fn begin(&mut self, blocks: Range<u64>, purpose: Purpose) -> u64 {
+        let is_stale = self.any(&blocks, Purpose::Change);
         if purpose == Purpose::Change {
-            self.spoil(|other| meet(other, &blocks));
+            self.mark_stale(|other| overlaps(other, &blocks));
         }
         self.count += 1;
-        self.flights.push(Flight {
+        self.entries.push(Entry {
             number: self.count,
             blocks,
             purpose,
-            is_spoiled,
+            is_stale,
         });
         self.count
     }
 
-    pub(super) fn land(&mut self, number: u64) {
-        self.flights.retain(|flight| flight.number != number);
+    pub(super) fn end(&mut self, number: u64) {
+        self.entries.retain(|entry| entry.number != number);
     }
 
     pub(super) fn any(&self, blocks: &Range<u64>, purpose: Purpose) -> bool {
-        let mut flights = self.flights.iter();
-        flights.any(|flight| flight.purpose == purpose && meet(&flight.blocks, blocks))
+        let mut entries = self.entries.iter();
+        entries.any(|entry| entry.purpose == purpose && overlaps(&entry.blocks, blocks))
     }
 
-    pub(super) fn spoil(&mut self, is_affected: impl Fn(&Range<u64>) -> bool) {
-        for flight in &mut self.flights {
-            flight.is_spoiled |= is_affected(&flight.blocks);
+    pub(super) fn mark_stale(&mut self, is_affected: impl Fn(&Range<u64>) -> bool) {
+        for entry in &mut self.entries {
+            entry.is_stale |= is_affected(&entry.blocks);
         }
     }
 
-    pub(super) fn is_sound(&self, number: u64) -> bool {
-        let mut flights = self.flights.iter();
-        flights.any(|flight| flight.number == number && !flight.is_spoiled)
+    pub(super) fn is_valid(&self, number: u64) -> bool {
+        let mut entries = self.entries.iter();
+        entries.any(|entry| entry.number == number && !entry.is_stale)
     }
 }

@@ -1,4 +1,4 @@
-//! What each place in the cache holds, how it is found, and the lists that order the places.
+//! The cache's slots, the hash table that finds them, and the LRU lists that order them.
 //!
 //! Everything is allocated once and linked by index, so nothing is ever rehashed under the lock.
 
@@ -18,31 +18,31 @@ pub(super) struct Key {
     pub(super) block: u64,
 }
 
-/// How much use a block has shown.
+/// A block's segment in the segmented LRU.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Segment {
     Scanned,
     Probation,
-    /// It has been read again while it was cached.
+    /// The block has been read again while it was cached.
     Protected,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Standing {
+pub(super) struct BlockState {
     pub(super) class: CacheClass,
     pub(super) segment: Segment,
-    /// It was written or read ahead, so its first hit is no sign of reuse.
+    /// The block was written or read ahead, so its first hit is no sign of reuse.
     pub(super) is_unread: bool,
 }
 
 struct Slot {
     block: u64,
-    /// `NONE` unless the slot can be found.
+    /// `NONE` unless the slot is in the hash table.
     disk: u32,
     same_hash: SlotId,
     newer: SlotId,
     older: SlotId,
-    standing: Standing,
+    state: BlockState,
 }
 
 /// Slots in order of use.
@@ -99,7 +99,7 @@ impl Slots {
     }
 
     /// A slot that has never been used.
-    pub(super) fn fresh(&mut self) -> Option<SlotId> {
+    pub(super) fn take_unused(&mut self) -> Option<SlotId> {
         let id = self.used();
         (id < self.capacity).then(|| {
             self.slots.push(Slot {
@@ -108,7 +108,7 @@ impl Slots {
                 same_hash: NONE,
                 newer: NONE,
                 older: NONE,
-                standing: Standing {
+                state: BlockState {
                     class: CacheClass::default(),
                     segment: Segment::Probation,
                     is_unread: false,
@@ -136,12 +136,12 @@ impl Slots {
         Key { disk, block }
     }
 
-    pub(super) fn standing(&self, id: SlotId) -> Standing {
-        self.slots[id as usize].standing
+    pub(super) fn state(&self, id: SlotId) -> BlockState {
+        self.slots[id as usize].state
     }
 
-    pub(super) fn set_standing(&mut self, id: SlotId, standing: Standing) {
-        self.at(id).standing = standing;
+    pub(super) fn set_state(&mut self, id: SlotId, state: BlockState) {
+        self.at(id).state = state;
     }
 
     pub(super) fn find(&self, key: Key) -> Option<SlotId> {
@@ -152,8 +152,9 @@ impl Slots {
         (id != NONE).then_some(id)
     }
 
-    /// Has the processor fetch what finding and moving these keys' slots will touch, and shows
-    /// `found` each slot. Every step is taken for all keys before the next, so their waits overlap.
+    /// Prefetches the memory that a lookup and an LRU update of these keys will touch, and calls
+    /// `found` with each slot. Every step is taken for all keys before the next, so their waits
+    /// overlap.
     pub(super) fn prefetch(&self, keys: impl Iterator<Item = Key> + Clone, found: impl Fn(SlotId)) {
         let slot = |id: SlotId| prefetch(self.slots.as_ptr().wrapping_add(id as usize));
         let buckets = keys.clone().map(|key| &self.buckets[self.bucket(key)]);
@@ -167,15 +168,15 @@ impl Slots {
         }
     }
 
-    /// Makes a slot the one that is found by `key`.
-    pub(super) fn name(&mut self, id: SlotId, key: Key) {
+    /// Adds a slot to the hash table under `key`.
+    pub(super) fn hash(&mut self, id: SlotId, key: Key) {
         let bucket = self.bucket(key);
         let next = std::mem::replace(&mut self.buckets[bucket], id);
         let slot = self.at(id);
         (slot.disk, slot.block, slot.same_hash) = (key.disk, key.block, next);
     }
 
-    pub(super) fn unname(&mut self, id: SlotId) {
+    pub(super) fn unhash(&mut self, id: SlotId) {
         let (bucket, next) = (self.bucket(self.key(id)), self.at(id).same_hash);
         self.at(id).disk = NONE;
         let mut before = self.buckets[bucket];
@@ -201,7 +202,7 @@ impl Slots {
         list.len += 1;
     }
 
-    pub(super) fn pull(&mut self, list: &mut List, id: SlotId) {
+    pub(super) fn remove(&mut self, list: &mut List, id: SlotId) {
         let Slot { newer, older, .. } = *self.at(id);
         match newer {
             NONE => list.newest = older,

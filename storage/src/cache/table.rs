@@ -1,25 +1,26 @@
-//! All the bookkeeping of a cache. It is behind one lock, which is never held for a copy or for I/O.
+//! All the bookkeeping of a cache. It is behind one lock, which is never kept during a copy or for
+//! I/O.
 
 use super::account::Account;
-use super::pending::Flights;
-use super::slots::{Key, List, Segment, SlotId, Slots, Standing};
+use super::pending::PendingTransfers;
+use super::slots::{BlockState, Key, List, Segment, SlotId, Slots};
 use super::{BLOCK, CacheCounters, Replacement};
 use crate::{CacheClass, IoHint, Priority};
 
 #[derive(Default)]
-pub(super) struct Member {
+pub(super) struct DiskEntry {
     tenant: usize,
     is_open: bool,
     pub(super) counters: CacheCounters,
-    pub(super) flights: Flights,
+    pub(super) pending: PendingTransfers,
 }
 
 pub(super) struct Table {
     pub(super) slots: Slots,
     pub(super) accounts: Vec<Account>,
-    disks: Vec<Member>,
+    disks: Vec<DiskEntry>,
     /// With plain LRU, the one list that every block is in.
-    plain: Option<List>,
+    global_lru: Option<List>,
     free: List,
     /// Free slots that someone was still copying from when their turn came.
     busy: Vec<SlotId>,
@@ -33,7 +34,7 @@ impl Table {
             slots: Slots::new(capacity),
             accounts: Vec::new(),
             disks: Vec::new(),
-            plain: (replacement == Replacement::Lru).then(List::default),
+            global_lru: (replacement == Replacement::Lru).then(List::default),
             free: List::default(),
             busy: Vec::new(),
             clock: 0,
@@ -44,23 +45,23 @@ impl Table {
     pub(super) fn open_disk(&mut self, tenant: usize) -> u32 {
         let vacant = self.disks.iter().position(|disk| !disk.is_open);
         let index = vacant.unwrap_or_else(|| {
-            self.disks.push(Member::default());
+            self.disks.push(DiskEntry::default());
             self.disks.len() - 1
         });
-        self.disks[index] = Member {
+        self.disks[index] = DiskEntry {
             tenant,
             is_open: true,
-            ..Member::default()
+            ..DiskEntry::default()
         };
         index as u32
     }
 
-    /// None of its blocks may be left.
+    /// The disk must have no cached block left.
     pub(super) fn close_disk(&mut self, disk: u32) {
         self.disk(disk).is_open = false;
     }
 
-    pub(super) fn disk(&mut self, disk: u32) -> &mut Member {
+    pub(super) fn disk(&mut self, disk: u32) -> &mut DiskEntry {
         &mut self.disks[disk as usize]
     }
 
@@ -74,37 +75,38 @@ impl Table {
     }
 
     pub(super) fn admits(&self, class: CacheClass) -> bool {
-        class.priority != Priority::Bypass || self.plain.is_some()
+        class.priority != Priority::Bypass || self.global_lru.is_some()
     }
 
-    fn enlist(&mut self, id: SlotId, standing: Standing) {
+    fn link(&mut self, id: SlotId, state: BlockState) {
         let disk = self.slots.key(id).disk;
-        self.slots.set_standing(id, standing);
-        self.count(disk, standing.class.id, |it| it.bytes += BLOCK);
+        self.slots.set_state(id, state);
+        self.count(disk, state.class.id, |it| it.bytes += BLOCK);
         let account = &mut self.accounts[self.disks[disk as usize].tenant];
-        account.held += 1;
-        let list = self.plain.as_mut().unwrap_or(account.list(standing));
+        account.cached += 1;
+        let list = self.global_lru.as_mut().unwrap_or(account.list(state));
         self.slots.push(list, id);
     }
 
-    fn delist(&mut self, id: SlotId) -> Standing {
-        let (disk, standing) = (self.slots.key(id).disk, self.slots.standing(id));
-        self.count(disk, standing.class.id, |it| it.bytes -= BLOCK);
+    fn unlink(&mut self, id: SlotId) -> BlockState {
+        let (disk, state) = (self.slots.key(id).disk, self.slots.state(id));
+        self.count(disk, state.class.id, |it| it.bytes -= BLOCK);
         let account = &mut self.accounts[self.disks[disk as usize].tenant];
-        account.held -= 1;
-        let list = self.plain.as_mut().unwrap_or(account.list(standing));
-        self.slots.pull(list, id);
-        standing
+        account.cached -= 1;
+        let list = self.global_lru.as_mut().unwrap_or(account.list(state));
+        self.slots.remove(list, id);
+        state
     }
 
-    pub(super) fn remove(&mut self, id: SlotId) -> Standing {
-        let standing = self.delist(id);
-        self.slots.unname(id);
+    pub(super) fn remove(&mut self, id: SlotId) -> BlockState {
+        let state = self.unlink(id);
+        self.slots.unhash(id);
         self.slots.push(&mut self.free, id);
-        standing
+        state
     }
 
-    /// A guest reads a cached block. Reading on from the middle of one is not a `new_use`.
+    /// Records a guest's read of a cached block. A read that starts in mid-block continues an
+    /// earlier one, and is not a `new_use`.
     pub(super) fn touch(&mut self, id: SlotId, hint: IoHint, new_use: bool) {
         let clock = self.clock;
         self.account(self.slots.key(id).disk).last_active = clock;
@@ -112,26 +114,26 @@ impl Table {
             self.remove(id);
             return;
         }
-        let mut standing = self.delist(id);
+        let mut state = self.unlink(id);
         if hint.reclassifies {
-            standing.class = hint.cache_class;
+            state.class = hint.cache_class;
         }
-        if !std::mem::take(&mut standing.is_unread) && new_use {
-            standing.segment = Segment::Protected;
+        if !std::mem::take(&mut state.is_unread) && new_use {
+            state.segment = Segment::Protected;
         }
-        self.enlist(id, standing);
+        self.link(id, state);
     }
 
     pub(super) fn reclassify(&mut self, id: SlotId, class: CacheClass) {
         if class.priority == Priority::Bypass {
             self.remove(id);
-        } else if self.slots.standing(id).class != class {
-            let standing = self.delist(id);
-            self.enlist(id, Standing { class, ..standing });
+        } else if self.slots.state(id).class != class {
+            let state = self.unlink(id);
+            self.link(id, BlockState { class, ..state });
         }
     }
 
-    /// Takes a slot that nobody else can reach, until it is [settled](Self::settle).
+    /// Takes a slot that nobody else can reach, until [`end_reservation`](Self::end_reservation).
     pub(super) fn reserve(
         &mut self,
         disk: u32,
@@ -140,35 +142,35 @@ impl Table {
         self.clock += 1;
         self.account(disk).last_active = self.clock;
         self.account(disk).reserved += 1;
-        let slot = self.vacancy(self.disks[disk as usize].tenant, is_pinned);
+        let slot = self.find_slot(self.disks[disk as usize].tenant, is_pinned);
         self.account(disk).reserved -= u64::from(slot.is_none());
         slot
     }
 
-    /// Ends a reservation. Without a standing, or if the block is cached already, the slot is freed.
-    pub(super) fn settle(&mut self, id: SlotId, key: Key, standing: Option<Standing>) {
+    /// Ends a reservation. Without a state, or if the block is cached already, the slot is freed.
+    pub(super) fn end_reservation(&mut self, id: SlotId, key: Key, state: Option<BlockState>) {
         self.account(key.disk).reserved -= 1;
-        match standing.filter(|_| self.slots.find(key).is_none()) {
-            Some(standing) => {
-                self.slots.name(id, key);
-                self.enlist(id, standing);
+        match state.filter(|_| self.slots.find(key).is_none()) {
+            Some(state) => {
+                self.slots.hash(id, key);
+                self.link(id, state);
             }
             None => self.slots.push(&mut self.free, id),
         }
     }
 
-    fn vacancy(&mut self, tenant: usize, is_pinned: impl Fn(SlotId) -> bool) -> Option<SlotId> {
+    fn find_slot(&mut self, tenant: usize, is_pinned: impl Fn(SlotId) -> bool) -> Option<SlotId> {
         if let Some(index) = self.busy.iter().position(|&id| !is_pinned(id)) {
             return Some(self.busy.swap_remove(index));
         }
         loop {
             if let Some(id) = self.free.oldest() {
-                self.slots.pull(&mut self.free, id);
+                self.slots.remove(&mut self.free, id);
                 if !is_pinned(id) {
                     return Some(id);
                 }
                 self.busy.push(id);
-            } else if let Some(id) = self.slots.fresh() {
+            } else if let Some(id) = self.slots.take_unused() {
                 return Some(id);
             } else {
                 let victim = self.victim(tenant)?;
@@ -179,16 +181,16 @@ impl Table {
         }
     }
 
-    /// Borrowed space is taken back from a tenant that has let the whole cache turn over without
-    /// using it, or else from the one that has most. Priorities play no part between tenants.
+    /// Borrowed space is taken back from a tenant that was idle while the whole cache turned over,
+    /// or else from the one that has borrowed most. Priorities play no part between tenants.
     fn victim(&self, tenant: usize) -> Option<SlotId> {
-        if let Some(list) = &self.plain {
+        if let Some(list) = &self.global_lru {
             return list.oldest();
         }
         let is_idle = |it: &Account| self.clock - it.last_active > self.slots.used().into();
         let accounts = self.accounts.iter();
-        let borrowers = accounts.filter(|it| it.borrowed() > 0 && it.held > 0);
-        let loser = borrowers.max_by_key(|it| (is_idle(it), it.borrowed()));
-        loser.unwrap_or(&self.accounts[tenant]).victim()
+        let borrowers = accounts.filter(|it| it.borrowed() > 0 && it.cached > 0);
+        let victim_account = borrowers.max_by_key(|it| (is_idle(it), it.borrowed()));
+        victim_account.unwrap_or(&self.accounts[tenant]).victim()
     }
 }

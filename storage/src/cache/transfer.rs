@@ -1,4 +1,4 @@
-//! Reads and changes of an image, by way of the cache.
+//! Reads and changes of an image, through the cache.
 
 #![expect(
     clippy::cast_possible_truncation,
@@ -11,10 +11,10 @@ use std::{io, iter};
 
 use smallvec::SmallVec;
 
-use super::backend::Unread;
-use super::disk::{STRIDE, covering};
+use super::backend::LoadError;
+use super::disk::{BLOCKS_PER_LOCK, covering};
 use super::pending::Purpose;
-use super::slots::{Segment, SlotId, Standing};
+use super::slots::{BlockState, Segment, SlotId};
 use super::table::Table;
 use super::{BLOCK, BLOCK_LEN, DiskCache, Replacement, Shared};
 use crate::buffers::prefetch;
@@ -23,13 +23,13 @@ use crate::sync::wait_while;
 use crate::{IoHint, Store};
 
 /// The most that is copied at once, however long the request.
-const CHUNK: u64 = STRIDE as u64 * BLOCK;
+const CHUNK: u64 = BLOCKS_PER_LOCK as u64 * BLOCK;
 /// The most slots that one thread has reserved at a time.
 const RESERVATION: usize = 16;
-/// The most ranges of one disk that are waiting to be read ahead. More are passed over.
+/// The most ranges of one disk that are waiting to be read ahead. More are skipped.
 const MAX_READ_AHEADS: u32 = 16;
 
-/// Cached blocks, whose slots are not reused while this lives, even if the blocks leave.
+/// Cached blocks, whose slots are not reused while this lives, even if the blocks are evicted.
 struct Pinned<'a> {
     shared: &'a Shared,
     blocks: SmallVec<[(u64, SlotId); 8]>,
@@ -43,24 +43,24 @@ impl Drop for Pinned<'_> {
     }
 }
 
-/// A transfer that is [in the air](super::pending) until this is dropped.
-struct Flight<'a> {
+/// A transfer that is [pending](super::pending) until this is dropped.
+struct PendingGuard<'a> {
     cache: &'a DiskCache,
     number: u64,
     purpose: Purpose,
 }
 
-impl Drop for Flight<'_> {
+impl Drop for PendingGuard<'_> {
     fn drop(&mut self) {
         let DiskCache { shared, id, .. } = self.cache;
-        shared.table().disk(*id).flights.land(self.number);
+        shared.table().disk(*id).pending.end(self.number);
         if self.purpose == Purpose::ReadAhead {
-            shared.read_ahead_landed.notify_all();
+            shared.read_ahead_ended.notify_all();
         }
     }
 }
 
-/// The parts of a transfer, each with its place in the transfer's buffers.
+/// The parts of a transfer, each with its offset in the transfer's buffers.
 fn chunks(offset: u64, len: usize) -> impl Iterator<Item = (usize, Range<u64>)> {
     let end = offset + len as u64;
     let starts = (offset - offset % BLOCK..end).step_by(CHUNK as usize);
@@ -70,14 +70,15 @@ fn chunks(offset: u64, len: usize) -> impl Iterator<Item = (usize, Range<u64>)> 
     })
 }
 
-/// Gives `into`, which stands for the bytes from `offset`, its part of those from `start`.
-fn deliver(into: &Buffers<'_>, offset: u64, bytes: &[u8], start: u64) {
+/// Copies the overlap of `bytes`, which are at disk offset `start`, to `into`, which is at
+/// `offset`.
+fn copy_overlap(into: &Buffers<'_>, offset: u64, bytes: &[u8], start: u64) {
     let skip = offset.saturating_sub(start) as usize;
     into.scatter(start.saturating_sub(offset) as usize, &bytes[skip..]);
 }
 
-fn newcomer(hint: IoHint, is_unread: bool) -> Standing {
-    Standing {
+fn new_block_state(hint: IoHint, is_unread: bool) -> BlockState {
+    BlockState {
         class: hint.cache_class,
         segment: match hint.is_scan {
             true => Segment::Scanned,
@@ -88,13 +89,13 @@ fn newcomer(hint: IoHint, is_unread: bool) -> Standing {
 }
 
 impl DiskCache {
-    /// Reads at these offsets are about to be made. A hit is a chain of five misses of the
-    /// processor's own cache, and this lets the chains run side by side.
+    /// Prefetches for a batch of reads. A hit takes five dependent CPU cache misses, and this
+    /// overlaps those of different reads.
     pub(super) fn prefetch(&self, offsets: impl Iterator<Item = u64> + Clone) {
         let keys = offsets.map(|offset| self.key(offset / BLOCK));
         self.shared.table().slots.prefetch(keys, |slot| {
             prefetch(&self.shared.pins[slot as usize]);
-            self.shared.medium.prefetch(slot);
+            self.shared.backend.prefetch(slot);
         });
     }
 
@@ -111,14 +112,14 @@ impl DiskCache {
             return false;
         }
         // Memory cannot fail, so its hits are counted at once, and the lock is taken only once.
-        let is_memory = self.shared.medium.is_memory();
+        let is_memory = self.shared.backend.is_memory();
         if is_memory && !hint.is_uncached {
-            self.note_read(&mut table, &pinned.blocks, offset, hint);
+            self.record_hits(&mut table, &pinned.blocks, offset, hint);
         }
         drop(table);
         let is_served = self.copy(&pinned, 0..usize::MAX, into, offset, hint.is_uncached);
         if is_served && !is_memory && !hint.is_uncached {
-            self.note_read(&mut self.shared.table(), &pinned.blocks, offset, hint);
+            self.record_hits(&mut self.shared.table(), &pinned.blocks, offset, hint);
         }
         is_served
     }
@@ -145,20 +146,20 @@ impl DiskCache {
         hint: IoHint,
     ) -> io::Result<()> {
         let (blocks, offset) = (covering(bytes), bytes.start);
-        let is_coming = |table: &mut Table| {
-            let flights = &table.disk(self.id).flights;
-            flights.any(&blocks, Purpose::ReadAhead)
+        let is_being_read_ahead = |table: &mut Table| {
+            let pending = &table.disk(self.id).pending;
+            pending.any(&blocks, Purpose::ReadAhead)
         };
         let table = wait_while(
-            &self.shared.read_ahead_landed,
+            &self.shared.read_ahead_ended,
             self.shared.table(),
-            is_coming,
+            is_being_read_ahead,
         );
         let (pinned, is_admitted) = (
             self.pin(&table, blocks.clone()),
             table.admits(hint.cache_class),
         );
-        // One read of the image takes in all that is missing, and whatever lies between.
+        // One read of the image covers all missing blocks, and any cached ones between them.
         let mut missing = self.missing(&table, blocks.clone());
         drop(table);
         let head = pinned.blocks.partition_point(|it| it.0 < missing.start);
@@ -170,10 +171,10 @@ impl DiskCache {
         }
         let mut table = self.shared.table();
         let misses = missing.end - missing.start;
-        self.note_read(&mut table, &pinned.blocks, offset, hint);
-        let surplus = pinned.blocks.len() as u64 + misses - (blocks.end - blocks.start);
+        self.record_hits(&mut table, &pinned.blocks, offset, hint);
+        let reread = pinned.blocks.len() as u64 + misses - (blocks.end - blocks.start);
         table.count(self.id, hint.cache_class.id, |it| {
-            it.hits -= surplus;
+            it.hits -= reread;
             it.misses += misses;
         });
         drop((table, pinned));
@@ -181,13 +182,13 @@ impl DiskCache {
         if missing.is_empty() {
             Ok(())
         } else if is_admitted {
-            let flight = self.take_off(missing.clone(), Purpose::Read);
+            let guard = self.begin_transfer(missing.clone(), Purpose::Read);
             let Ok(data) = fetch(store, &missing, hint) else {
-                // The fault may lie in a part of a block that was not asked for.
+                // The error may be in a part of a block that was not asked for.
                 return store.read(into, offset, hint);
             };
-            deliver(into, offset, &data, missing.start * BLOCK);
-            flight.keep(missing.start, &data, |_| newcomer(hint, false));
+            copy_overlap(into, offset, &data, missing.start * BLOCK);
+            guard.insert(missing.start, &data, |_| new_block_state(hint, false));
             Ok(())
         } else {
             store.read(into, offset, hint)
@@ -209,10 +210,10 @@ impl DiskCache {
         let is_wanted = table.admits(hint.cache_class) && !missing.is_empty();
         drop(table);
         if is_wanted {
-            let flight = self.take_off(missing.clone(), Purpose::ReadAhead);
-            // If the guest does come to read it, it will hear of the failure then.
+            let guard = self.begin_transfer(missing.clone(), Purpose::ReadAhead);
+            // If the guest does come to read it, it gets the error then.
             if let Ok(data) = fetch(store, &missing, hint) {
-                flight.keep(missing.start, &data, |_| newcomer(hint, true));
+                guard.insert(missing.start, &data, |_| new_block_state(hint, true));
             }
         }
         self.reading_ahead.fetch_sub(1, Ordering::Relaxed);
@@ -237,21 +238,22 @@ impl DiskCache {
             from.gather(at, &mut data);
 
             let blocks = covering(&bytes);
-            let mut standings = vec![newcomer(hint, true); (blocks.end - blocks.start) as usize];
-            let flight = self.begin_change(blocks.clone(), |block, old| {
+            let mut states =
+                vec![new_block_state(hint, true); (blocks.end - blocks.start) as usize];
+            let guard = self.begin_change(blocks.clone(), |block, old| {
                 let class = if hint.reclassifies {
                     hint.cache_class
                 } else {
                     old.class
                 };
-                standings[(block - blocks.start) as usize] = Standing { class, ..old };
+                states[(block - blocks.start) as usize] = BlockState { class, ..old };
             });
             store.write(&Buffers::from_slice(&data), bytes.start, hint)?;
 
             let first = bytes.start.div_ceil(BLOCK);
             let whole = data.get((first * BLOCK - bytes.start) as usize..);
-            flight.keep(first, whole.unwrap_or_default(), |block| {
-                standings[(block - blocks.start) as usize]
+            guard.insert(first, whole.unwrap_or_default(), |block| {
+                states[(block - blocks.start) as usize]
             });
             Ok(())
         })
@@ -264,25 +266,29 @@ impl DiskCache {
         len: u64,
         change: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
-        let _flight = self.begin_change(covering(&(offset..offset + len)), |_, _| {});
+        let _guard = self.begin_change(covering(&(offset..offset + len)), |_, _| {});
         change()
     }
 
-    fn begin_change(&self, blocks: Range<u64>, mut was: impl FnMut(u64, Standing)) -> Flight<'_> {
-        let flight = self.take_off(blocks.clone(), Purpose::Change);
+    fn begin_change(
+        &self,
+        blocks: Range<u64>,
+        mut on_evict: impl FnMut(u64, BlockState),
+    ) -> PendingGuard<'_> {
+        let guard = self.begin_transfer(blocks.clone(), Purpose::Change);
         self.each_cached(iter::once(blocks.clone()), |table, slot, block| {
             if blocks.contains(&block) {
-                was(block, table.remove(slot));
+                on_evict(block, table.remove(slot));
             }
         });
-        flight
+        guard
     }
 
-    fn take_off(&self, blocks: Range<u64>, purpose: Purpose) -> Flight<'_> {
+    fn begin_transfer(&self, blocks: Range<u64>, purpose: Purpose) -> PendingGuard<'_> {
         let mut table = self.shared.table();
-        Flight {
+        PendingGuard {
             cache: self,
-            number: table.disk(self.id).flights.take_off(blocks, purpose),
+            number: table.disk(self.id).pending.begin(blocks, purpose),
             purpose,
         }
     }
@@ -307,8 +313,8 @@ impl DiskCache {
         }
     }
 
-    /// Delivers `part` of the pinned blocks, and says whether it could. Those that the medium has
-    /// lost are dropped.
+    /// Copies `part` of the pinned blocks to `into`, and returns whether all were copied. Blocks
+    /// that the backend has lost are evicted.
     fn copy(
         &self,
         pinned: &Pinned<'_>,
@@ -317,15 +323,15 @@ impl DiskCache {
         offset: u64,
         may_block: bool,
     ) -> bool {
-        let mut is_whole = true;
+        let mut is_complete = true;
         for &(block, slot) in pinned.blocks.iter().take(part.end).skip(part.start) {
-            let take = |bytes: &[u8]| deliver(into, offset, bytes, block * BLOCK);
-            // SAFETY: `pinned` holds the slot.
-            match unsafe { self.shared.medium.load(slot, may_block, take) } {
+            let take = |bytes: &[u8]| copy_overlap(into, offset, bytes, block * BLOCK);
+            // SAFETY: the slot is pinned by `pinned`.
+            match unsafe { self.shared.backend.load(slot, may_block, take) } {
                 Ok(()) => {}
-                Err(Unread::WouldBlock) => return false,
-                Err(Unread::Lost) => {
-                    is_whole = false;
+                Err(LoadError::WouldBlock) => return false,
+                Err(LoadError::Lost) => {
+                    is_complete = false;
                     let mut table = self.shared.table();
                     if table.slots.key(slot) == self.key(block) {
                         table.remove(slot);
@@ -333,11 +339,11 @@ impl DiskCache {
                 }
             }
         }
-        is_whole
+        is_complete
     }
 
     /// Counts pinned blocks as hits, and as used if they are still cached.
-    fn note_read(&self, table: &mut Table, found: &[(u64, SlotId)], offset: u64, hint: IoHint) {
+    fn record_hits(&self, table: &mut Table, found: &[(u64, SlotId)], offset: u64, hint: IoHint) {
         table.count(self.id, hint.cache_class.id, |it| {
             it.hits += found.len() as u64
         });
@@ -349,7 +355,7 @@ impl DiskCache {
     }
 }
 
-/// Reads whole blocks. What lies past the image's end is zeros.
+/// Reads whole blocks. Bytes past the image's end are zeros.
 fn fetch(store: &dyn Store, blocks: &Range<u64>, hint: IoHint) -> io::Result<AlignedBytes> {
     let (start, end) = (blocks.start * BLOCK, blocks.end * BLOCK);
     let mut data = AlignedBytes::zeroed((end - start) as usize, store.alignment());
@@ -358,14 +364,15 @@ fn fetch(store: &dyn Store, blocks: &Range<u64>, hint: IoHint) -> io::Result<Ali
     Ok(data)
 }
 
-impl Flight<'_> {
-    /// Caches the whole blocks of `data`, which begins at block `first`, unless it is spoiled.
-    fn keep(&self, first: u64, data: &[u8], standing: impl Fn(u64) -> Standing) {
+impl PendingGuard<'_> {
+    /// Caches the whole blocks of `data`, which begins at block `first`, unless the transfer is
+    /// stale.
+    fn insert(&self, first: u64, data: &[u8], state: impl Fn(u64) -> BlockState) {
         let DiskCache { shared, id, .. } = self.cache;
         let is_pinned = |slot: SlotId| shared.pins[slot as usize].load(Ordering::Acquire) > 0;
         let mut blocks = (first..).zip(data.chunks_exact(BLOCK_LEN)).peekable();
         let mut table = shared.table();
-        while blocks.peek().is_some() && table.disk(*id).flights.is_sound(self.number) {
+        while blocks.peek().is_some() && table.disk(*id).pending.is_valid(self.number) {
             let mut batch = SmallVec::<[_; RESERVATION]>::new();
             for (block, bytes) in blocks.by_ref().take(RESERVATION) {
                 if table.slots.find(self.cache.key(block)).is_none()
@@ -376,14 +383,14 @@ impl Flight<'_> {
             }
             drop(table);
             for (_, bytes, slot, is_stored) in &mut batch {
-                // SAFETY: the slot is reserved until it is settled below.
-                *is_stored = unsafe { shared.medium.store(*slot, bytes) };
+                // SAFETY: the slot is reserved until `end_reservation` below.
+                *is_stored = unsafe { shared.backend.store(*slot, bytes) };
             }
             table = shared.table();
-            let is_sound = table.disk(*id).flights.is_sound(self.number);
+            let is_valid = table.disk(*id).pending.is_valid(self.number);
             for (block, _, slot, is_stored) in batch {
-                let standing = (is_sound && is_stored).then(|| standing(block));
-                table.settle(slot, self.cache.key(block), standing);
+                let state = (is_valid && is_stored).then(|| state(block));
+                table.end_reservation(slot, self.cache.key(block), state);
             }
         }
     }

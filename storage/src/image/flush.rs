@@ -63,7 +63,7 @@ impl Image {
             && !self.flusher.has_failed()
         {
             flag.set_failed_sync(false);
-            info!("{} takes flushes again", self.path.display());
+            info!("{}: flushes succeed again", self.path.display());
         }
     }
 }

@@ -35,8 +35,8 @@ impl Image {
         Ok(())
     }
 
-    /// Empties the cache of a block device whose VM has gone. The VM may be running on another host,
-    /// which does not see the lock.
+    /// Empties the cache of a block device whose VM has gone. The VM may be running on another
+    /// host, which does not see the lock.
     pub fn invalidate_after_disconnect(&self) {
         if self.is_device {
             self.store.invalidate();

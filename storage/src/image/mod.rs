@@ -193,8 +193,8 @@ impl Image {
     }
 
     /// Waits for every write whose [`WriteTicket`] was taken before this call. A device takes one
-    /// before it calls its hook's `decide` for a write, discard or write-zeroes, and drops it if the
-    /// request is held.
+    /// before it calls its hook's `decide` for a write, discard or write-zeroes, and drops it if
+    /// the request is held.
     ///
     /// So a hook can publish a new filter, call this, and know that nothing passed under the old
     /// one is still in flight. Later requests neither wait nor keep this waiting. It must not be

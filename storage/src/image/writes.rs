@@ -12,8 +12,8 @@ use crate::sync::{lock, wait_while};
 pub(super) struct Writes {
     counters: [AtomicUsize; 2],
     current: AtomicUsize,
-    /// Held for a whole drain: two at once would steer writes into each other's counter.
-    turn: Mutex<()>,
+    /// Locked for a whole drain: two at once would steer writes into each other's counter.
+    drain_lock: Mutex<()>,
     draining: AtomicBool,
     sleep: Mutex<()>,
     emptied: Condvar,
@@ -38,7 +38,7 @@ impl Writes {
         if self.is_empty(0) && self.is_empty(1) {
             return;
         }
-        let _turn = lock(&self.turn);
+        let _drain_lock = lock(&self.drain_lock);
         let current = self.current.load(SeqCst);
         self.draining.store(true, SeqCst);
         // A write that chose its counter just before the last switch may be in the idle one.

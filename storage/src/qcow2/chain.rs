@@ -11,7 +11,7 @@ use super::header::Header;
 use crate::Error;
 use crate::{Format, ImageOptions, RawFile};
 
-pub(super) type Layers = FormatAccess<HostFile>;
+pub(super) type FileChain = FormatAccess<HostFile>;
 
 /// Far longer than any chain that is usable. It bounds descriptors, and the depth of recursion.
 const MAX_FILES: usize = 256;
@@ -21,7 +21,7 @@ pub(super) fn open(
     raw: RawFile,
     path: &Path,
     options: &ImageOptions,
-) -> Result<(Layers, Header), Error> {
+) -> Result<(FileChain, Header), Error> {
     let mut chain = Chain {
         options: ImageOptions {
             read_only: true,
@@ -80,35 +80,35 @@ impl Chain {
         raw: RawFile,
         path: &Path,
         writable: bool,
-    ) -> Result<(Layers, Header), Error> {
+    ) -> Result<(FileChain, Header), Error> {
         let header = Header::read(&raw, path, writable)?;
         let backing = header.backing.as_ref();
         let backing = backing
             .map(|(name, format)| self.open_backing(name, *format))
             .transpose()
-            .map_err(|cause| blame(path.into(), cause))?;
+            .map_err(|cause| backing_error(path.into(), cause))?;
 
         let file = HostFile::new(raw.growable(), path, header.l1_table.clone());
         let mut image = imago::qcow2::Qcow2::open_image(file, writable)
-            .map_err(|cause| refusal(path, cause))?;
+            .map_err(|cause| open_error(path, cause))?;
         image.set_backing(backing);
-        Ok((Layers::new(image), header))
+        Ok((FileChain::new(image), header))
     }
 
-    fn open_backing(&mut self, path: &Path, format: Format) -> Result<Layers, Error> {
+    fn open_backing(&mut self, path: &Path, format: Format) -> Result<FileChain, Error> {
         self.enter(path)?;
         let raw = RawFile::open(path, &self.options)?;
         match format {
             Format::Qcow2 => Ok(self.open_qcow2(raw, path, false)?.0),
             Format::Raw => imago::raw::Raw::open_image(HostFile::new(raw, path, 0..0), false)
-                .map(Layers::new)
-                .map_err(|cause| refusal(path, cause)),
+                .map(FileChain::new)
+                .map_err(|cause| open_error(path, cause)),
         }
     }
 }
 
 /// Names only the two files that matter, however long the chain: the faulty one and its overlay.
-fn blame(overlay: PathBuf, cause: Error) -> Error {
+fn backing_error(overlay: PathBuf, cause: Error) -> Error {
     match cause {
         Error::Backing { .. } => cause,
         cause => Error::Backing {
@@ -118,7 +118,7 @@ fn blame(overlay: PathBuf, cause: Error) -> Error {
     }
 }
 
-fn refusal(path: &Path, cause: io::Error) -> Error {
+fn open_error(path: &Path, cause: io::Error) -> Error {
     match cause.kind() {
         io::ErrorKind::InvalidData => Error::Malformed {
             path: path.into(),

@@ -1,8 +1,8 @@
 //! One file of a chain, as imago sees it.
 //!
 //! Guest data does not come this way, so whatever imago writes is a table. It writes tables in a
-//! safe order but never syncs between them, and the storage may reorder what is not synced. Here
-//! each table is made durable in its turn, after the new clusters that it may point to.
+//! safe order but never syncs between them, and the storage may reorder what is not synced. This
+//! module makes each table durable in order, after the new clusters that it may point to.
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -14,7 +14,7 @@ use imago::Storage;
 use imago::io_buffers::{IoVector, IoVectorMut};
 use imago::storage::drivers::CommonStorageHelper;
 
-use super::in_memory;
+use super::to_usize;
 use crate::buffers::Buffers;
 use crate::flusher::Flusher;
 use crate::sync::lock;
@@ -32,9 +32,9 @@ pub(super) struct HostFile {
     l1_table: Range<u64>,
     /// imago links a new L2 table into the L1 table before it has stored the new table's reference
     /// count. After a crash that cluster would be handed out again, so the link waits for a flush.
-    links: Mutex<Vec<(u64, Vec<u8>)>>,
+    l1_links: Mutex<Vec<(u64, Vec<u8>)>>,
     /// Links to refcount blocks that could not be written. imago goes on as if they had been.
-    owed: Mutex<Vec<(u64, Vec<u8>)>>,
+    refcount_links: Mutex<Vec<(u64, Vec<u8>)>>,
     helper: CommonStorageHelper,
 }
 
@@ -47,8 +47,8 @@ impl HostFile {
             filled: AtomicU64::new(0),
             durable: AtomicU64::new(0),
             l1_table,
-            links: Mutex::default(),
-            owed: Mutex::default(),
+            l1_links: Mutex::default(),
+            refcount_links: Mutex::default(),
             helper: CommonStorageHelper::default(),
         }
     }
@@ -95,24 +95,24 @@ impl Storage for HostFile {
     }
 
     unsafe fn pure_writev(&self, from: IoVector<'_>, offset: u64) -> io::Result<()> {
-        let mut bytes = vec![0; in_memory(from.len())];
+        let mut bytes = vec![0; to_usize(from.len())];
         from.copy_into_slice(&mut bytes);
         if self.l1_table.contains(&offset) {
-            lock(&self.links).push((offset, bytes));
+            lock(&self.l1_links).push((offset, bytes));
             return Ok(());
         }
         // Only the refcount table is left to be written an entry at a time.
         if bytes.len() == size_of::<u64>() {
-            lock(&self.owed).push((offset, bytes));
-            return self.write_waiting(&self.owed);
+            lock(&self.refcount_links).push((offset, bytes));
+            return self.write_waiting(&self.refcount_links);
         }
-        self.write_waiting(&self.owed)?;
+        self.write_waiting(&self.refcount_links)?;
         self.write_tables(&[(offset, bytes)])
     }
 
     /// imago calls this once it has written every other table.
     fn flush(&self) -> io::Result<()> {
-        self.write_waiting(&self.links)
+        self.write_waiting(&self.l1_links)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -123,7 +123,7 @@ impl Storage for HostFile {
     }
 
     unsafe fn invalidate_cache(&self) -> io::Result<()> {
-        lock(&self.links).clear();
+        lock(&self.l1_links).clear();
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! A qcow2 image that is closed while it is away, since any of its tables may change meanwhile.
+//! A qcow2 image that is closed while it is inactive, since any of its tables may change meanwhile.
 
 use std::io;
 use std::path::{Path, PathBuf};

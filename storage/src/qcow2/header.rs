@@ -24,7 +24,7 @@ const BITMAPS_EXTENSION: u64 = 0x2385_2875;
 const CONVERT: &str = "make a plain copy with qemu-img convert";
 const REPAIR: &str = "run qemu-img check -r all on it";
 
-/// The incompatible feature bits, from bit 0: what each says of an image, and the way out.
+/// The incompatible feature bits, from bit 0: what each means, and the remedy.
 const INCOMPATIBLE: [(&str, &str); 5] = [
     ("it was not closed cleanly, and is marked dirty", REPAIR),
     ("it is marked corrupt", REPAIR),
@@ -33,7 +33,7 @@ const INCOMPATIBLE: [(&str, &str); 5] = [
     ("it has extended L2 entries", CONVERT),
 ];
 
-/// Where a big-endian number lies.
+/// The byte range of a big-endian number.
 type Field = Range<u64>;
 
 const VERSION: Field = 4..8;
@@ -123,7 +123,7 @@ struct Extensions<'a> {
 
 impl<'a> Reader<'a> {
     fn new(file: &RawFile, path: &'a Path, len: u64) -> Result<Self, Error> {
-        let mut bytes = vec![0; super::in_memory(len)];
+        let mut bytes = vec![0; super::to_usize(len)];
         file.read_at(&Buffers::from_mut_slice(&mut bytes), 0)
             .map_err(|cause| Error::open(path, cause))?;
         Ok(Self { path, bytes })

@@ -1,8 +1,7 @@
 //! qcow2, with imago keeping the tables.
 //!
-//! imago says where a range lies and finds room for new clusters. The data itself moves between the
-//! guest and the files without it, and without a copy unless a cluster is compressed or only partly
-//! written.
+//! imago maps guest ranges to the files, and allocates clusters. The data itself bypasses imago,
+//! and moves without a copy unless a cluster is compressed or only partly written.
 
 mod chain;
 mod file;
@@ -19,7 +18,7 @@ use std::{fmt, io};
 use imago::{Mapping, ShallowMapping};
 use smallvec::SmallVec;
 
-use self::chain::Layers;
+use self::chain::FileChain;
 pub(crate) use self::chain::backing_files;
 use self::file::HostFile;
 pub(crate) use self::handover::Qcow2Store;
@@ -33,19 +32,20 @@ use crate::sync::lock;
 use crate::{ImageOptions, IoHint, RangeGuard, RawFile, Store};
 
 pub(crate) struct Qcow2 {
-    layers: Layers,
+    files: FileChain,
     header: Header,
     alignment: usize,
-    /// Ranges of the disk: shared while their clusters are used, and locked while those are given
-    /// or taken away. A cluster that is freed under a transfer may become a table.
+    /// Ranges of the disk: shared while their clusters are used, and locked while those are
+    /// allocated or freed. A cluster that is freed under a transfer may become a table.
     ranges: Arc<RangeLock>,
-    /// Held while a table changes, and while they are all written out, so that what is written is of
-    /// one moment.
+    /// Locked while a table changes, and while all are written out, so that they are written as one
+    /// consistent snapshot.
     ///
     /// imago links a new refcount block at once, which is safe only if the block counts itself. It
     /// does if no earlier cluster is free, so none may be freed while a run of them is allocated.
     tables: Mutex<Tables>,
-    /// Set before a table changes, so that a write into a cluster that is just being given sees it.
+    /// Set before a table changes, so that a write into a cluster that is just being allocated sees
+    /// it.
     is_changed: AtomicBool,
 }
 
@@ -64,22 +64,22 @@ struct Extent<'a> {
 #[derive(Clone, Copy)]
 enum Kind<'a> {
     /// In the image's own file from this offset, where it may be overwritten.
-    Own(&'a HostFile, u64),
+    Allocated(&'a HostFile, u64),
     Zeros,
-    /// Marked as zeros. Each cluster may have kept a place in the file.
+    /// Marked as zeros. Each cluster may still be allocated in the file.
     Zeroed,
-    /// Left to the backing file.
-    Inherited,
+    /// Read from the backing file.
+    Backing,
     /// Compressed or shared: it has to be copied before it is changed.
-    Fixed,
+    CopyOnWrite,
 }
 
 impl Qcow2 {
     pub(crate) fn open(raw: RawFile, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
         let alignment = raw.alignment();
-        let (layers, header) = chain::open(raw, path, options)?;
+        let (files, header) = chain::open(raw, path, options)?;
         Ok(Self {
-            layers,
+            files,
             header,
             alignment,
             ranges: Arc::default(),
@@ -90,20 +90,20 @@ impl Qcow2 {
 
     /// The first extent of a range that is not empty.
     fn extent(&self, range: &Range<u64>) -> io::Result<Extent<'_>> {
-        let (mapping, len) = self.layers.get_shallow_mapping(range.start, span(range))?;
+        let (mapping, len) = self.files.get_shallow_mapping(range.start, span(range))?;
         let kind = match mapping {
             ShallowMapping::Raw {
                 storage,
                 offset,
                 writable: true,
                 ..
-            } => Kind::Own(storage, offset),
+            } => Kind::Allocated(storage, offset),
             ShallowMapping::Zero { explicit: true, .. } => Kind::Zeroed,
             ShallowMapping::Zero { .. } => Kind::Zeros,
-            ShallowMapping::Indirect { .. } => Kind::Inherited,
-            _ => Kind::Fixed,
+            ShallowMapping::Indirect { .. } => Kind::Backing,
+            _ => Kind::CopyOnWrite,
         };
-        let range = range.start..range.start + progress(len)?;
+        let range = range.start..range.start + nonzero_len(len)?;
         Ok(Extent { range, kind })
     }
 
@@ -113,21 +113,21 @@ impl Qcow2 {
         self.ranges.lock(start..range.end.next_multiple_of(cluster))
     }
 
-    /// Makes ready to change clusters that are now of this kind.
+    /// Locks the tables, to change clusters that are currently of this kind.
     fn change_tables(&self, kind: Kind<'_>) -> io::Result<MutexGuard<'_, Tables>> {
         let mut tables = lock(&self.tables);
         self.is_changed.store(true, SeqCst);
         match kind {
-            Kind::Own(..) | Kind::Fixed => tables.has_freed = true,
+            Kind::Allocated(..) | Kind::CopyOnWrite => tables.has_freed = true,
             // These may need a new L2 table, which imago writes at once to the first free cluster.
-            Kind::Zeros | Kind::Inherited if tables.has_freed => self.store(&mut tables)?,
+            Kind::Zeros | Kind::Backing if tables.has_freed => self.write_tables(&mut tables)?,
             _ => {}
         }
         Ok(tables)
     }
 
-    fn store(&self, tables: &mut Tables) -> io::Result<()> {
-        self.layers.flush()?;
+    fn write_tables(&self, tables: &mut Tables) -> io::Result<()> {
+        self.files.flush()?;
         tables.has_freed = false;
         Ok(())
     }
@@ -136,10 +136,8 @@ impl Qcow2 {
         let mut at = 0;
         while at < into.len() {
             let position = offset + at as u64;
-            let (mapping, len) = self
-                .layers
-                .get_mapping(position, (into.len() - at) as u64)?;
-            let part = into.slice(at, in_memory(progress(len)?));
+            let (mapping, len) = self.files.get_mapping(position, (into.len() - at) as u64)?;
+            let part = into.slice(at, to_usize(nonzero_len(len)?));
             match mapping {
                 Mapping::Raw {
                     storage, offset, ..
@@ -147,7 +145,7 @@ impl Qcow2 {
                 Mapping::Zero { .. } => part.fill_with_zeros(0),
                 _ => {
                     let mut inflated = vec![0; part.len()];
-                    self.layers.read(&mut inflated[..], position)?;
+                    self.files.read(&mut inflated[..], position)?;
                     part.scatter(0, &inflated);
                 }
             }
@@ -156,20 +154,20 @@ impl Qcow2 {
         Ok(())
     }
 
-    /// Writes in place, or returns false without writing if any of the range has no place yet.
+    /// Writes in place, or returns false without writing if any of the range is not allocated yet.
     fn overwrite(&self, from: &Buffers<'_>, mut range: Range<u64>) -> io::Result<bool> {
         let _clusters = self.ranges.share(range.clone());
-        let mut places = SmallVec::<[_; 2]>::new();
+        let mut runs = SmallVec::<[_; 2]>::new();
         while !range.is_empty() {
             let extent = self.extent(&range)?;
-            let Kind::Own(file, offset) = extent.kind else {
+            let Kind::Allocated(file, offset) = extent.kind else {
                 return Ok(false);
             };
-            places.push((file, offset, in_memory(span(&extent.range))));
+            runs.push((file, offset, to_usize(span(&extent.range))));
             range.start = extent.range.end;
         }
         let mut at = 0;
-        for (file, offset, len) in places {
+        for (file, offset, len) in runs {
             file.raw.write_at(&from.slice(at, len), offset)?;
             at += len;
         }
@@ -182,10 +180,10 @@ impl Qcow2 {
         let mut rest = offset..offset + from.len() as u64;
         while !rest.is_empty() {
             let Extent { range, kind } = self.extent(&rest)?;
-            let part = |len| from.slice(in_memory(range.start - offset), in_memory(len));
+            let part = |len| from.slice(to_usize(range.start - offset), to_usize(len));
             let (skip, mut len) = (range.start % cluster, span(&range));
-            if let Kind::Own(file, place) = kind {
-                file.raw.write_at(&part(len), place)?;
+            if let Kind::Allocated(file, host) = kind {
+                file.raw.write_at(&part(len), host)?;
             } else if skip == 0 && len >= cluster {
                 len -= len % cluster;
                 self.allocate(&part(len), range.start, kind)?;
@@ -198,22 +196,22 @@ impl Qcow2 {
         Ok(())
     }
 
-    /// Gives a new cluster to a write that covers only part of it. imago could copy the rest, but
-    /// that would be taken for a table and synced.
+    /// Allocates a cluster for a write that covers only part of it. imago could copy the rest, but
+    /// `HostFile` would mistake that write for a table, and sync it.
     fn allocate_merged(&self, from: &Buffers<'_>, offset: u64, kind: Kind<'_>) -> io::Result<()> {
         let skip = offset % self.header.cluster;
         let start = offset - skip;
         let len = self.header.cluster.min(self.size() - start);
-        let mut merged = AlignedBytes::zeroed(in_memory(len), self.alignment);
+        let mut merged = AlignedBytes::zeroed(to_usize(len), self.alignment);
         self.read_locked(&Buffers::from_mut_slice(&mut merged), start)?;
-        from.gather(0, &mut merged[in_memory(skip)..][..from.len()]);
+        from.gather(0, &mut merged[to_usize(skip)..][..from.len()]);
         self.allocate(&Buffers::from_slice(&merged), start, kind)
     }
 
-    /// Stores whole clusters in new places.
+    /// Allocates and writes whole clusters.
     fn allocate(&self, from: &Buffers<'_>, offset: u64, kind: Kind<'_>) -> io::Result<()> {
         let _tables = self.change_tables(kind)?;
-        // A run that went on from a place that was kept would pass free clusters by.
+        // A run that continued from a preallocated cluster would skip earlier free clusters.
         let longest = match kind {
             Kind::Zeroed => self.header.cluster,
             _ => u64::MAX,
@@ -221,10 +219,10 @@ impl Qcow2 {
         let mut at = 0;
         while at < from.len() {
             let (position, left) = (offset + at as u64, longest.min((from.len() - at) as u64));
-            let place = self.layers.prepare_data_mapping(position, left, true)?;
-            let part = from.slice(at, in_memory(place.length()));
-            place.storage().fill(&part, place.offset())?;
-            self.layers.commit_data_mapping(place)?;
+            let host = self.files.prepare_data_mapping(position, left, true)?;
+            let part = from.slice(at, to_usize(host.length()));
+            host.storage().fill(&part, host.offset())?;
+            self.files.commit_data_mapping(host)?;
             at += part.len();
         }
         Ok(())
@@ -264,9 +262,9 @@ impl Store for Qcow2 {
 
     fn sync(&self) -> io::Result<()> {
         // The bulk of the wait comes first, while clusters can still be allocated.
-        self.layers.sync()?;
+        self.files.sync()?;
         let mut tables = lock(&self.tables);
-        self.store(&mut tables)?;
+        self.write_tables(&mut tables)?;
         self.is_changed.store(false, SeqCst);
         Ok(())
     }
@@ -276,10 +274,10 @@ impl Store for Qcow2 {
     }
 }
 
-/// imago's own would print every table.
+/// imago's `Debug` would print every table.
 impl fmt::Debug for Qcow2 {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(&self.layers, f)
+        fmt::Display::fmt(&self.files, f)
     }
 }
 
@@ -288,12 +286,13 @@ fn span(range: &Range<u64>) -> u64 {
 }
 
 #[expect(clippy::cast_possible_truncation, reason = "it is part of a buffer")]
-fn in_memory(len: u64) -> usize {
+fn to_usize(len: u64) -> usize {
     len as usize
 }
 
-/// imago maps nothing only past the end of the disk, where a loop over its mappings would not end.
-fn progress(len: u64) -> io::Result<u64> {
+/// imago returns an empty mapping only past the end of the disk, where a loop over its mappings
+/// would not end.
+fn nonzero_len(len: u64) -> io::Result<u64> {
     match len {
         0 => Err(io::ErrorKind::UnexpectedEof.into()),
         len => Ok(len),

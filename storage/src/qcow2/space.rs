@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use imago::Mapping;
 
-use super::{Extent, Kind, Qcow2, in_memory, span};
+use super::{Extent, Kind, Qcow2, span, to_usize};
 use crate::buffers::{AlignedBytes, Buffers};
 use crate::{IoHint, Store};
 
@@ -34,24 +34,24 @@ impl Qcow2 {
 
     fn clear_extent(&self, Extent { range, kind }: Extent<'_>, how: Clearing) -> io::Result<()> {
         match (kind, how) {
-            (Kind::Zeros | Kind::Zeroed, _) | (Kind::Inherited, Clearing::Discard) => {}
-            (Kind::Inherited, _) if self.reads_as_zeros(&range)? => {}
-            // The host gets its space back first, while these clusters cannot be another's.
-            (Kind::Own(file, offset), Clearing::Zero { unmap }) => {
+            (Kind::Zeros | Kind::Zeroed, _) | (Kind::Backing, Clearing::Discard) => {}
+            (Kind::Backing, _) if self.reads_as_zeros(&range)? => {}
+            // The host gets its space back first, before these clusters can be reused.
+            (Kind::Allocated(file, offset), Clearing::Zero { unmap }) => {
                 file.raw
                     .zero(offset, span(&range), unmap, IoHint::default())?;
                 if unmap {
                     self.unmap(&range, kind)?;
                 }
             }
-            (Kind::Own(file, offset), Clearing::Discard) => {
+            (Kind::Allocated(file, offset), Clearing::Discard) => {
                 file.raw.discard(offset, span(&range), IoHint::default())?;
                 self.unmap(&range, kind)?;
             }
-            (Kind::Fixed, Clearing::Discard) => {
+            (Kind::CopyOnWrite, Clearing::Discard) => {
                 self.unmap(&range, kind)?;
             }
-            (Kind::Inherited | Kind::Fixed, Clearing::Zero { .. }) => {
+            (Kind::Backing | Kind::CopyOnWrite, Clearing::Zero { .. }) => {
                 let unmapped = self.unmap(&range, kind)?;
                 self.write_zeros(range.start..unmapped.start)?;
                 self.write_zeros(unmapped.end..range.end)?;
@@ -61,7 +61,7 @@ impl Qcow2 {
     }
 
     fn reads_as_zeros(&self, range: &Range<u64>) -> io::Result<bool> {
-        let (mapping, len) = self.layers.get_mapping(range.start, span(range))?;
+        let (mapping, len) = self.files.get_mapping(range.start, span(range))?;
         Ok(matches!(mapping, Mapping::Zero { .. }) && len == span(range))
     }
 
@@ -70,28 +70,28 @@ impl Qcow2 {
         let cluster = self.header.cluster;
         let inner = range.start.next_multiple_of(cluster)..range.end - range.end % cluster;
         // Version 2 can only forget a cluster, and the backing file would then show through.
-        let is_plain = self.header.backing.is_none();
-        if inner.is_empty() || !(is_plain || self.header.has_zero_flag) {
+        let has_no_backing = self.header.backing.is_none();
+        if inner.is_empty() || !(has_no_backing || self.header.has_zero_flag) {
             return Ok(range.end..range.end);
         }
         let _tables = self.change_tables(kind)?;
-        let (layers, len) = (&self.layers, span(&inner));
-        // SAFETY: the clusters are locked, so no transfer is using their places.
+        let (files, len) = (&self.files, span(&inner));
+        // SAFETY: the clusters are locked, so no transfer is using them.
         unsafe {
-            if is_plain {
-                layers.discard_to_backing_unsafe(inner.start, len)
+            if has_no_backing {
+                files.discard_to_backing_unsafe(inner.start, len)
             } else {
-                layers.discard_to_zero_unsafe(inner.start, len)
+                files.discard_to_zero_unsafe(inner.start, len)
             }
         }?;
         Ok(inner)
     }
 
     fn write_zeros(&self, mut range: Range<u64>) -> io::Result<()> {
-        let zeros = AlignedBytes::zeroed(in_memory(span(&range).min(CHUNK)), self.alignment);
+        let zeros = AlignedBytes::zeroed(to_usize(span(&range).min(CHUNK)), self.alignment);
         while !range.is_empty() {
             let len = span(&range).min(CHUNK - range.start % CHUNK);
-            self.write_locked(&Buffers::from_slice(&zeros[..in_memory(len)]), range.start)?;
+            self.write_locked(&Buffers::from_slice(&zeros[..to_usize(len)]), range.start)?;
             range.start += len;
         }
         Ok(())

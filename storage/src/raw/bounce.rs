@@ -1,4 +1,4 @@
-//! Direct I/O that is not aligned, by way of a buffer that is.
+//! Unaligned direct I/O, through an aligned bounce buffer.
 
 use std::io;
 use std::ops::Range;
@@ -9,14 +9,14 @@ use crate::{RawFile, Store};
 /// The most that is bounced at once, however long the transfer.
 const CHUNK: usize = 1 << 20;
 
-/// One buffer's worth of a transfer.
+/// The part of a transfer that fits in the bounce buffer.
 struct Chunk {
-    /// Where its whole blocks lie in the file.
+    /// The file offset of its first whole block.
     offset: u64,
     len: usize,
     /// The part of those blocks that belongs to the transfer.
     wanted: Range<usize>,
-    /// Where that part lies in the transfer.
+    /// The offset of that part in the transfer.
     at: usize,
 }
 

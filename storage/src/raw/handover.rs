@@ -14,7 +14,7 @@ impl RawFile {
     pub(super) fn unlock(&self) {
         let (path, options) = (&self.path, &self.options);
         lock::release(&self.file);
-        // The claim on a device ends only with its open file.
+        // An `O_EXCL` claim on a device ends only when its open file is closed.
         if self.is_device {
             let options = ImageOptions {
                 incoming: true,
@@ -47,12 +47,12 @@ impl RawFile {
     }
 }
 
-/// For when the storage may no longer hold what this host's page cache does.
+/// Drops a file's pages from the host's page cache, when they may no longer match the storage.
 pub fn drop_page_cache(path: &Path, file: &File) -> Result<(), Error> {
     fadvise(file, 0, None, Advice::DontNeed).map_err(|cause| Error::open(path, cause.into()))
 }
 
-/// The guest has been told the old size.
+/// Fails if an image has shrunk, since the guest has been told the old size.
 pub(crate) fn check_size(path: &Path, old: u64, new: u64) -> Result<(), Error> {
     match new >= old {
         true => Ok(()),

@@ -34,7 +34,7 @@ pub struct RawFile {
     /// How to open it again after a handover.
     options: ImageOptions,
     pub(crate) is_device: bool,
-    /// It is a file whose length is the disk's size, and so must not change.
+    /// This is a regular file whose length is the disk's size, and so must not change.
     pub(crate) keeps_length: bool,
     /// The file's length when it was opened, which may fall short of a whole sector.
     stored: u64,
@@ -91,7 +91,8 @@ impl RawFile {
     pub(crate) fn open(path: &Path, options: &ImageOptions) -> Result<Self, Error> {
         let failed = |cause| Error::open(path, cause);
         let (mut file, is_device) = Self::open_file(path, options)?;
-        // Its pages last for as long as any program has it open, whatever another host writes.
+        // A device's pages stay cached for as long as any program has it open, whatever another
+        // host writes.
         if is_device && !options.unlocked && !options.incoming {
             drop_page_cache(path, &file)?;
         }

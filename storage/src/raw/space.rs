@@ -84,8 +84,8 @@ impl RawFile {
     }
 }
 
-/// Tells "cannot do that here" from a failure. `EINVAL` is how some file systems refuse a range that
-/// is not aligned to their liking.
+/// Maps "not supported" to `Ok(false)`. Some file systems refuse a range with `EINVAL` if it lacks
+/// the alignment that they need.
 fn supported(result: Result<(), Errno>) -> io::Result<bool> {
     match result {
         Ok(()) => Ok(true),

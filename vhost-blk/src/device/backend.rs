@@ -16,11 +16,11 @@ use vmm_sys_util::epoll::EventSet;
 use super::vring::Vring;
 use super::{Device, MAX_RING_SIZE, config};
 use crate::SharedMemory;
-use crate::dirty::LogTap;
+use crate::dirty::DirtyLogBitmap;
 use crate::sync::lock;
 
 impl VhostUserBackend for Device {
-    type Bitmap = LogTap;
+    type Bitmap = DirtyLogBitmap;
     type Vring = Vring;
 
     fn num_queues(&self) -> usize {
@@ -32,7 +32,7 @@ impl VhostUserBackend for Device {
     }
 
     fn features(&self) -> u64 {
-        self.greet();
+        self.announce_connected();
         config::features(&self.disk)
     }
 
@@ -60,7 +60,7 @@ impl VhostUserBackend for Device {
         self.disk.set_write_through(true);
     }
 
-    /// Each ring is told as well.
+    /// Nothing to do, since the library also tells each ring.
     fn set_event_idx(&self, _enabled: bool) {}
 
     fn get_config(&self, offset: u32, size: u32) -> Vec<u8> {
@@ -99,7 +99,7 @@ impl VhostUserBackend for Device {
     }
 
     /// None of the library's threads: they would all start at once, for at most 64 queues, and
-    /// could neither poll nor stand in for one another.
+    /// could neither poll nor act as standbys.
     fn queues_per_thread(&self) -> Vec<u64> {
         Vec::new()
     }

@@ -1,42 +1,42 @@
-//! Tells a new driver from an old one that resumes.
+//! Distinguishes a new guest driver from an old one that resumes.
 //!
-//! Most VMMs send the same messages for a reboot as for a pause, and a VM that reconnects looks like
-//! a new VM. Only the rings differ: a new driver's start from nothing.
+//! Most VMMs send the same messages for a reboot as for a pause, and a VM that reconnects looks
+//! like a new VM. Only the rings differ: a new driver's start from nothing.
 
 use std::collections::HashMap;
 
 use virtio_queue::QueueState;
 
-use crate::queue::{Place, Progress};
+use crate::queue::{QueueProgress, VringAddrs};
 use crate::{InflightFile, Memory};
 
 /// The rings of the current driver, as they were when they last stopped. It outlives a connection.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct History {
-    rings: HashMap<usize, Past>,
+pub(crate) struct DriverHistory {
+    rings: HashMap<usize, RingHistory>,
 }
 
 #[derive(Clone, Debug)]
-struct Past {
-    place: Place,
+struct RingHistory {
+    addrs: VringAddrs,
     next_avail: u16,
     used: bool,
 }
 
-impl History {
-    /// What an earlier process knew.
-    pub(crate) fn inherit(record: &InflightFile) -> Self {
+impl DriverHistory {
+    /// The rings that an earlier process recorded.
+    pub(crate) fn inherit(inflight: &InflightFile) -> Self {
         let mut history = Self::default();
-        for (index, place, progress) in record.rings() {
-            history.record(index, place, &progress);
+        for (index, addrs, progress) in inflight.rings() {
+            history.record(index, addrs, &progress);
         }
         history
     }
 
-    pub(super) fn record(&mut self, index: usize, place: Place, progress: &Progress) {
+    pub(super) fn record(&mut self, index: usize, addrs: VringAddrs, progress: &QueueProgress) {
         let used_before = self.rings.get(&index).is_some_and(|past| past.used);
-        let past = Past {
-            place,
+        let past = RingHistory {
+            addrs,
             next_avail: progress.next_avail,
             used: used_before || progress.served_any || progress.next_avail != 0,
         };
@@ -59,12 +59,12 @@ impl History {
     /// before the used index, so that is where the rest begin.
     pub(super) fn resume_point(&self, index: usize, ring: &QueueState, memory: &Memory) -> u16 {
         let base = ring.next_avail;
-        // The used index lags for good behind a request that could not be answered.
+        // The used index lags permanently behind a request that could not be answered.
         let past = self.rings.get(&index);
-        if past.is_some_and(|past| past.next_avail == base && past.place == Place::of(ring)) {
+        if past.is_some_and(|past| past.next_avail == base && past.addrs == VringAddrs::of(ring)) {
             return base;
         }
-        Place::of(ring)
+        VringAddrs::of(ring)
             .used_index(memory)
             .filter(|&used| base.wrapping_sub(used) <= ring.size)
             .unwrap_or(base)
@@ -75,10 +75,10 @@ impl History {
         let Some(past) = self.rings.get(&index).filter(|_| ring.next_avail == 0) else {
             return false;
         };
-        if past.place != Place::of(ring) {
+        if past.addrs != VringAddrs::of(ring) {
             return self.is_used();
         }
         // The index also comes round to zero by itself, after every 65,536 requests.
-        past.used && (past.next_avail != 0 || !past.place.has_wrapped(memory))
+        past.used && (past.next_avail != 0 || !past.addrs.has_wrapped(memory))
     }
 }

@@ -1,7 +1,7 @@
 //! Hands the image from one server to another as its VM moves.
 //!
 //! No message says that a VM has left. But a VMM stops every ring before it sends the last of the
-//! memory, with the dirty log still on. The image is given up then, and taken again when a ring is
+//! memory, with the dirty log still on. The image is released then, and taken again when a ring is
 //! to run: on the destination, or here if the migration fails. No ring runs without the lock.
 
 use std::thread;
@@ -17,16 +17,16 @@ use crate::sync::lock;
 const RETRY: Duration = Duration::from_millis(20);
 
 impl Device {
-    /// Returns whether the image is ours. If not, the rings start once it is. The VMM is not kept
-    /// waiting, or it could not even be told to quit.
+    /// Returns whether the image is locked and ready. If not, the rings start once it is. The VMM
+    /// is not kept waiting, or it could not even be told to quit.
     pub(super) fn take_over(&self, state: &mut State) -> bool {
-        let Err(obstacle) = self.claim_image(state) else {
-            state.obstacle = None;
+        let Err(takeover_error) = self.claim_image(state) else {
+            state.takeover_error = None;
             return true;
         };
-        if state.obstacle.as_ref() != Some(&obstacle) {
-            warn!("the guest's requests wait: {obstacle}");
-            state.obstacle = Some(obstacle);
+        if state.takeover_error.as_ref() != Some(&takeover_error) {
+            warn!("the guest's requests wait: {takeover_error}");
+            state.takeover_error = Some(takeover_error);
         }
         if !state.is_retrying {
             let retry = thread::Builder::new().name("blk-takeover".into());
@@ -39,15 +39,15 @@ impl Device {
         false
     }
 
-    /// Fails with what keeps the rings from starting.
+    /// Activates the image, or returns why the rings cannot start yet.
     fn claim_image(&self, state: &State) -> Result<(), String> {
         let image = &self.disk.image;
-        if let Some(record) = self.record().filter(|_| !state.has_begun) {
-            record.expect_no_predecessor(image)?;
+        if let Some(inflight) = self.inflight().filter(|_| !state.has_started) {
+            inflight.check_no_stale_io(image)?;
         }
         if image.is_inactive() {
             image.activate().map_err(|error| error.to_string())?;
-            if let Some(Err(error)) = self.record().map(|record| record.mark(image)) {
+            if let Some(Err(error)) = self.inflight().map(|inflight| inflight.mark(image)) {
                 warn!("cannot mark {}: {error}", image.path().display());
             }
             self.disk.announce(DeviceEvent::Arrived);
@@ -59,8 +59,8 @@ impl Device {
     fn retry(&self) -> bool {
         thread::sleep(RETRY);
         let mut state = lock(&self.state);
-        self.start_due(&mut state);
-        state.is_retrying = self.is_any_due(&state) && state.obstacle.is_some();
+        self.start_pending(&mut state);
+        state.is_retrying = self.has_pending_start(&state) && state.takeover_error.is_some();
         state.is_retrying
     }
 }

@@ -22,11 +22,11 @@ use virtio_queue::{QueueState, QueueT};
 use vm_memory::GuestAddressSpace;
 use vmm_sys_util::event::EventNotifier;
 
-pub(crate) use self::driver::History;
-use self::retired_regions::Unplugged;
+pub(crate) use self::driver::DriverHistory;
+use self::retired_regions::RetiredRegions;
 use crate::disk::Disk;
 use crate::inflight::Unanswered;
-use crate::queue::{Place, RunningQueue, Setup};
+use crate::queue::{RunningQueue, Setup, VringAddrs};
 use crate::sync::lock;
 use crate::{DeviceEvent, InflightFile, Memory, SharedMemory};
 
@@ -39,23 +39,24 @@ pub(crate) struct Device {
     memory: SharedMemory,
     /// What the VMM has said about each ring. A running queue works from its own copy.
     rings: Vec<VringMutex<SharedMemory>>,
-    /// The size that each was given. A ring passes over one that it cannot have, and keeps its last.
+    /// The size that the VMM gave each ring. `rings` ignores an invalid size, and keeps the
+    /// previous one.
     sizes: Vec<AtomicU16>,
     state: Mutex<State>,
 }
 
 struct State {
     queues: Vec<Option<RunningQueue>>,
-    history: History,
-    unplugged: Unplugged,
-    greeted: bool,
-    /// A ring has been due on this connection.
-    has_begun: bool,
+    history: DriverHistory,
+    retired: RetiredRegions,
+    is_connected: bool,
+    /// A ring has been started on this connection.
+    has_started: bool,
     /// The library is stopping a ring, and is about to take its kick descriptor away.
     is_stopping: bool,
     closed: bool,
     /// Why the image could not be taken over, at the last attempt.
-    obstacle: Option<String>,
+    takeover_error: Option<String>,
     is_retrying: bool,
     /// Where the VMM is writing a saved state.
     incoming: Option<File>,
@@ -68,7 +69,7 @@ impl State {
 }
 
 impl Device {
-    pub(crate) fn new(disk: Disk, history: History) -> io::Result<Arc<Self>> {
+    pub(crate) fn new(disk: Disk, history: DriverHistory) -> io::Result<Arc<Self>> {
         let memory = SharedMemory::new(Memory::new());
         let rings: Vec<_> = (0..disk.settings.queues)
             .map(|_| VringMutex::new(memory.clone(), MAX_RING_SIZE))
@@ -77,12 +78,12 @@ impl Device {
         let state = State {
             queues: rings.iter().map(|_| None).collect(),
             history,
-            unplugged: Unplugged::default(),
-            greeted: false,
-            has_begun: false,
+            retired: RetiredRegions::default(),
+            is_connected: false,
+            has_started: false,
             is_stopping: false,
             closed: false,
-            obstacle: None,
+            takeover_error: None,
             is_retrying: false,
             incoming: None,
         };
@@ -105,12 +106,12 @@ impl Device {
     }
 
     /// Drains every ring for good, and returns what the next connection needs to know.
-    pub(crate) fn close(&self) -> History {
+    pub(crate) fn close(&self) -> DriverHistory {
         let mut state = lock(&self.state);
         state.closed = true;
-        self.halt_all(&mut state);
+        self.drain_all(&mut state);
         self.disk.pools.shut_down();
-        if state.greeted {
+        if state.is_connected {
             // The next VMM may be days away, and a qcow2 image's tables are in memory until then.
             if let Err(error) = self.disk.image.flush() {
                 error!("cannot flush {}: {error}", self.disk.image.path().display());
@@ -120,44 +121,44 @@ impl Device {
         mem::take(&mut state.history)
     }
 
-    /// A peer that connects and leaves without a word was only looking for the socket.
-    fn greet(&self) {
+    /// Announces the VMM at its first message. A peer that sends none was only probing the socket.
+    fn announce_connected(&self) {
         let mut state = lock(&self.state);
-        if !state.closed && !mem::replace(&mut state.greeted, true) {
+        if !state.closed && !mem::replace(&mut state.is_connected, true) {
             self.disk.announce(DeviceEvent::Connected);
         }
     }
 
-    fn record(&self) -> Option<&InflightFile> {
+    fn inflight(&self) -> Option<&InflightFile> {
         self.disk.settings.inflight.as_deref()
     }
 
     fn reset(&self) {
         let mut state = lock(&self.state);
         if !state.closed {
-            self.begin_afresh(&mut state);
-            (0..self.rings.len()).for_each(|index| self.unstart(index));
+            self.reset_driver(&mut state);
+            (0..self.rings.len()).for_each(|index| self.mark_stopped(index));
         }
     }
 
-    fn begin_afresh(&self, state: &mut State) {
-        self.halt_all(state);
+    fn reset_driver(&self, state: &mut State) {
+        self.drain_all(state);
         self.disk.image.clear_inherited_failure();
-        self.forget_rings(state);
+        self.clear_rings(state);
         self.disk.announce(DeviceEvent::Reset);
     }
 
-    fn forget_rings(&self, state: &mut State) {
+    fn clear_rings(&self, state: &mut State) {
         state.history.forget();
-        self.record().inspect(|record| record.forget_rings());
+        self.inflight().inspect(|inflight| inflight.clear_rings());
     }
 
     /// Changes a setting that a running queue cannot follow, with the queue drained meanwhile.
     fn change<T>(&self, index: usize, change: impl FnOnce(&VringMutex<SharedMemory>) -> T) -> T {
         let mut state = lock(&self.state);
-        let was_running = self.halt(&mut state, index);
+        let was_running = self.drain_ring(&mut state, index);
         let result = change(&self.rings[index]);
-        self.start_due(&mut state);
+        self.start_pending(&mut state);
         if was_running && !state.is_any_running() && self.disk.dirty.is_migrating() {
             // The message that stops a ring has no way to fail.
             let _ = self.disk.hand_over();
@@ -169,13 +170,13 @@ impl Device {
     /// anew without having stopped it, so it waits for the kick descriptor that ends a set-up.
     fn redefine<T>(&self, index: usize, change: impl FnOnce(&VringMutex<SharedMemory>) -> T) -> T {
         let mut state = lock(&self.state);
-        if self.halt(&mut state, index) {
-            self.unstart(index);
+        if self.drain_ring(&mut state, index) {
+            self.mark_stopped(index);
         }
         change(&self.rings[index])
     }
 
-    fn unstart(&self, index: usize) {
+    fn mark_stopped(&self, index: usize) {
         self.rings[index].set_queue_ready(false);
         self.rings[index].set_kick(None);
     }
@@ -201,22 +202,22 @@ impl Device {
     }
 
     /// Drains a ring, and returns whether it was running.
-    fn halt(&self, state: &mut State, index: usize) -> bool {
+    fn drain_ring(&self, state: &mut State, index: usize) -> bool {
         let Some(queue) = state.queues[index].take() else {
             return false;
         };
         let progress = queue.drain();
         self.rings[index].set_queue_next_avail(progress.next_avail);
-        let place = Place::of(&self.ring_state(index));
-        state.history.record(index, place, &progress);
+        let addrs = VringAddrs::of(&self.ring_state(index));
+        state.history.record(index, addrs, &progress);
         true
     }
 
-    fn halt_all(&self, state: &mut State) {
+    fn drain_all(&self, state: &mut State) {
         let running = state.queues.iter().flatten();
         running.for_each(RunningQueue::request_stop);
         for index in 0..self.rings.len() {
-            self.halt(state, index);
+            self.drain_ring(state, index);
         }
     }
 
@@ -232,37 +233,37 @@ impl Device {
         self.rings[index].get_ref().is_enabled()
     }
 
-    fn is_any_due(&self, state: &State) -> bool {
+    fn has_pending_start(&self, state: &State) -> bool {
         let is_enabled = |index| self.is_enabled(index);
         !state.closed && self.stopped(state).into_iter().any(is_enabled)
     }
 
     /// What an earlier process left unanswered in a ring that is not running.
-    fn inheritance(&self, index: usize, memory: &Memory) -> Option<Unanswered> {
-        self.record()?
+    fn unanswered_requests(&self, index: usize, memory: &Memory) -> Option<Unanswered> {
+        self.inflight()?
             .unanswered(index, &self.ring_state(index), memory)
     }
 
     /// Starts every ring that should be running.
-    fn start_due(&self, state: &mut State) {
-        if !self.is_any_due(state) {
+    fn start_pending(&self, state: &mut State) {
+        if !self.has_pending_start(state) {
             return;
         }
         let (mut stopped, memory) = (self.stopped(state), self.memory.memory());
         for &index in &stopped {
             let ring = self.ring_state(index);
-            let base = match self.inheritance(index, &memory) {
+            let base = match self.unanswered_requests(index, &memory) {
                 Some(inherited) => inherited.next_avail(),
                 None => state.history.resume_point(index, &ring, &memory),
             };
             self.rings[index].set_queue_next_avail(base);
         }
-        // The old driver may have left this ring alone, so the others are asked as well.
+        // The old driver may have left this ring alone, so all stopped rings are checked.
         if stopped.iter().any(|&index| {
             let ring = self.ring_state(index);
             state.history.is_new_driver(index, &ring, &memory)
         }) {
-            self.begin_afresh(state);
+            self.reset_driver(state);
             stopped = self.stopped(state);
         }
         // A sync may have failed between two drivers, and the new one has written nothing yet.
@@ -273,7 +274,7 @@ impl Device {
         if !self.take_over(state) {
             return;
         }
-        if !mem::replace(&mut state.has_begun, true) {
+        if !mem::replace(&mut state.has_started, true) {
             self.disk.image.drop_stale_page_cache();
         }
         for index in stopped.into_iter().filter(|&index| self.is_enabled(index)) {
@@ -299,7 +300,7 @@ impl Device {
             index,
             state: self.ring_state(index),
             memory: Memory::clone(&self.memory.memory()),
-            inherited: self.inheritance(index, &self.memory.memory()),
+            inherited: self.unanswered_requests(index, &self.memory.memory()),
             kick,
             call: self.call(index)?,
         };

@@ -1,8 +1,8 @@
 //! Keeps a region of guest memory for a few seconds after the VMM has removed it.
 //!
-//! QEMU changes a region by removing it and adding its successors, one message each, while the guest
-//! runs. No message says that a change is complete. Meanwhile a request would find its buffers gone,
-//! or have nowhere to put its status.
+//! QEMU changes a region by removing it and adding its replacements, one message each, while the
+//! guest runs. No message says that a change is complete. Meanwhile a request would find its
+//! buffers gone, or have nowhere to put its status.
 
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
@@ -13,19 +13,19 @@ use vm_memory::{GuestMemoryBackend, GuestMemoryRegion, GuestRegionMmap};
 
 use super::{Device, State};
 use crate::Memory;
-use crate::dirty::LogTap;
+use crate::dirty::DirtyLogBitmap;
 use crate::sync::lock;
 
 /// Time is counted in ticks, so that a host that is suspended uses none of it up.
 const TICK: Duration = Duration::from_millis(250);
 const TICKS: u8 = 12;
 /// Each costs a descriptor.
-const MOST_REGIONS: usize = 64;
+const MAX_REGIONS: usize = 64;
 
-type Region = GuestRegionMmap<LogTap>;
+type Region = GuestRegionMmap<DirtyLogBitmap>;
 
 #[derive(Default)]
-pub(super) struct Unplugged {
+pub(super) struct RetiredRegions {
     /// The VMM's last table.
     table: Memory,
     /// Each with the ticks that it has left, the latest first.
@@ -33,8 +33,8 @@ pub(super) struct Unplugged {
     is_ticking: bool,
 }
 
-impl Unplugged {
-    fn follow(&mut self, table: &Memory) {
+impl RetiredRegions {
+    fn update(&mut self, table: &Memory) {
         let is_missing = |region: &Region| !table.check_range(region.start_addr(), region.size());
         let last = mem::replace(&mut self.table, table.clone());
         for region in last.iter().filter(|region| is_missing(region)) {
@@ -45,10 +45,11 @@ impl Unplugged {
         self.regions.retain(|(region, _)| {
             is_missing(region) && overlapping(table, region).all(|new| is_part_of(new, region))
         });
-        self.regions.truncate(MOST_REGIONS);
+        self.regions.truncate(MAX_REGIONS);
     }
 
-    /// The VMM's table, with each region that is kept in the place of those parts that are back.
+    /// The VMM's table, with each retired region replacing those of its parts that have been added
+    /// again.
     fn whole(&self) -> Option<Memory> {
         let mut whole = self.table.clone();
         for (region, _) in &self.regions {
@@ -66,12 +67,12 @@ fn overlapping<'a>(table: &'a Memory, with: &'a Region) -> impl Iterator<Item = 
         .filter(|it| it.start_addr() <= with.last_addr() && with.start_addr() <= it.last_addr())
 }
 
-/// Whether its addresses are among those of `whole`, and lead to the same bytes.
+/// Whether the addresses of `part` are among those of `whole`, and lead to the same bytes.
 fn is_part_of(part: &Region, whole: &Region) -> bool {
     let origin = |region: &Region| {
-        let place = region.file_offset()?;
-        let file = place.file().metadata().ok()?;
-        let shift = region.start_addr().0.wrapping_sub(place.start());
+        let mapping = region.file_offset()?;
+        let file = mapping.file().metadata().ok()?;
+        let shift = region.start_addr().0.wrapping_sub(mapping.start());
         Some((file.dev(), file.ino(), shift))
     };
     whole.start_addr() <= part.start_addr()
@@ -84,9 +85,9 @@ impl Device {
     pub(super) fn share_memory(&self, table: &Memory) {
         self.disk.dirty.cover(table);
         let mut state = lock(&self.state);
-        let unplugged = &mut state.unplugged;
-        unplugged.follow(table);
-        if !unplugged.regions.is_empty() && !unplugged.is_ticking {
+        let retired = &mut state.retired;
+        retired.update(table);
+        if !retired.regions.is_empty() && !retired.is_ticking {
             let device = self.this.clone();
             let ticks = move || {
                 thread::sleep(TICK);
@@ -95,33 +96,33 @@ impl Device {
                 }
             };
             let timer = thread::Builder::new().name("blk-unplug".into());
-            unplugged.is_ticking = timer.spawn(ticks).is_ok();
-            if !unplugged.is_ticking {
-                unplugged.regions.clear();
+            retired.is_ticking = timer.spawn(ticks).is_ok();
+            if !retired.is_ticking {
+                retired.regions.clear();
             }
         }
-        state.tell_queues();
+        state.update_queue_memory();
     }
 
     /// Returns whether any region is still kept.
     fn tick(&self) -> bool {
         let mut state = lock(&self.state);
-        let unplugged = &mut state.unplugged;
-        unplugged.regions.retain_mut(|(_, ticks)| {
+        let retired = &mut state.retired;
+        retired.regions.retain_mut(|(_, ticks)| {
             *ticks -= 1;
             *ticks > 0
         });
-        unplugged.is_ticking = !unplugged.regions.is_empty();
-        state.tell_queues();
-        state.unplugged.is_ticking
+        retired.is_ticking = !retired.regions.is_empty();
+        state.update_queue_memory();
+        state.retired.is_ticking
     }
 }
 
 impl State {
-    fn tell_queues(&self) {
-        let whole = self.unplugged.whole();
+    fn update_queue_memory(&self) {
+        let whole = self.retired.whole();
         for queue in self.queues.iter().flatten() {
-            queue.set_memory(whole.as_ref().unwrap_or(&self.unplugged.table));
+            queue.set_memory(whole.as_ref().unwrap_or(&self.retired.table));
         }
     }
 }

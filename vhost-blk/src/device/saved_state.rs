@@ -1,4 +1,4 @@
-//! The state that a VMM carries from one server to another. `docs/survival.md` gives the format.
+//! The state that a VMM carries from one server to another. `docs/run-vms.md` gives the format.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
@@ -11,7 +11,8 @@ const STATE_MAGIC: u64 = u64::from_le_bytes(*b"blkstate");
 const STATE_VERSION: u64 = 1;
 
 impl Device {
-    /// Writes what the rings and the image do not hold. It fits in any pipe, so this cannot block.
+    /// Writes the state that is in neither the rings nor the image. It fits in any pipe, so this
+    /// cannot block.
     ///
     /// A VMM that passes its memory on, and does not copy it, gives no other sign of leaving.
     pub(super) fn save(&self, mut channel: File) -> io::Result<()> {
@@ -20,7 +21,7 @@ impl Device {
             return Err(io::Error::other("the device is not stopped"));
         }
         self.disk.hand_over()?;
-        let note = self.record().map(InflightFile::note).unwrap_or_default();
+        let note = self.inflight().map(InflightFile::note).unwrap_or_default();
         let size = self.disk.image.size();
         let header = [STATE_MAGIC, STATE_VERSION, size, note.len() as u64];
         channel.write_all(&[header.map(u64::to_le_bytes).as_flattened(), &note].concat())
@@ -53,9 +54,13 @@ impl Device {
         if state.closed || state.is_any_running() {
             return Err(io::Error::other("the device is not stopped"));
         }
-        // Rings from an earlier stay would make this driver seem new, and the note out of date.
-        self.forget_rings(&mut state);
-        if self.record().is_some_and(|record| record.set_note(&note)) {
+        // Rings from when the VM last ran here would make this driver seem new, and the note out of
+        // date.
+        self.clear_rings(&mut state);
+        if self
+            .inflight()
+            .is_some_and(|inflight| inflight.set_note(&note))
+        {
             self.disk.announce(DeviceEvent::Restored);
         }
         Ok(())

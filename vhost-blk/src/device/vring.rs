@@ -38,8 +38,8 @@ pub(super) fn with_device<T>(device: &Arc<Device>, build: impl FnOnce() -> T) ->
     built
 }
 
-/// A descriptor that reads as if it were kicked over and over.
-fn metronome() -> io::Result<File> {
+/// A periodic timer that takes the place of a kick descriptor.
+fn poll_timer() -> io::Result<File> {
     let mut timer = TimerFd::new()?;
     timer.reset(POLL_INTERVAL, Some(POLL_INTERVAL))?;
     // SAFETY: the timer gives its descriptor up.
@@ -53,7 +53,7 @@ pub(crate) struct Vring {
 }
 
 impl Vring {
-    fn record(&self) -> &VringMutex<SharedMemory> {
+    fn inner(&self) -> &VringMutex<SharedMemory> {
         &self.device.rings[self.index]
     }
 
@@ -71,7 +71,7 @@ impl<'a> VringStateMutGuard<'a, SharedMemory> for Vring {
 }
 
 /// A message that changes nothing leaves a running queue alone. VMMs repeat a ring's settings while
-/// it runs, for one when a migration starts.
+/// it runs, for example when a migration starts.
 impl VringT<SharedMemory> for Vring {
     fn new(_memory: SharedMemory, _max_size: u16) -> Result<Self, Error> {
         NEXT.with_borrow_mut(|next| {
@@ -105,7 +105,7 @@ impl VringT<SharedMemory> for Vring {
     fn set_kick(&self, mut file: Option<File>) {
         let is_stopping = mem::take(&mut lock(&self.device.state).is_stopping);
         if file.is_none() && !is_stopping {
-            file = metronome()
+            file = poll_timer()
                 .inspect_err(|error| self.device.report(self.index, "cannot be polled", error))
                 .ok();
         }
@@ -113,7 +113,7 @@ impl VringT<SharedMemory> for Vring {
     }
 
     fn set_call(&self, file: Option<File>) {
-        self.record().set_call(file);
+        self.inner().set_call(file);
         self.device.update_call(self.index);
     }
 
@@ -138,53 +138,53 @@ impl VringT<SharedMemory> for Vring {
             .redefine(self.index, |ring| ring.set_queue_next_avail(base));
     }
 
-    // The rest touch only the record, which no running queue reads.
+    // The rest touch only the library's copy of the ring, which no running queue reads.
 
     fn get_ref(&self) -> MutexGuard<'_, VringState<SharedMemory>> {
-        self.record().get_ref()
+        self.inner().get_ref()
     }
 
     fn get_mut(&self) -> MutexGuard<'_, VringState<SharedMemory>> {
-        self.record().get_mut()
+        self.inner().get_mut()
     }
 
     fn queue_next_avail(&self) -> u16 {
-        self.record().queue_next_avail()
+        self.inner().queue_next_avail()
     }
 
     fn set_queue_next_used(&self, index: u16) {
-        self.record().set_queue_next_used(index);
+        self.inner().set_queue_next_used(index);
     }
 
     fn queue_used_idx(&self) -> Result<u16, Error> {
-        self.record().queue_used_idx()
+        self.inner().queue_used_idx()
     }
 
     fn set_err(&self, file: Option<File>) {
-        self.record().set_err(file);
+        self.inner().set_err(file);
     }
 
     fn read_kick(&self) -> io::Result<bool> {
-        self.record().read_kick()
+        self.inner().read_kick()
     }
 
     fn add_used(&self, head: u16, len: u32) -> Result<(), Error> {
-        self.record().add_used(head, len)
+        self.inner().add_used(head, len)
     }
 
     fn signal_used_queue(&self) -> io::Result<()> {
-        self.record().signal_used_queue()
+        self.inner().signal_used_queue()
     }
 
     fn enable_notification(&self) -> Result<bool, Error> {
-        self.record().enable_notification()
+        self.inner().enable_notification()
     }
 
     fn disable_notification(&self) -> Result<(), Error> {
-        self.record().disable_notification()
+        self.inner().disable_notification()
     }
 
     fn needs_notification(&self) -> Result<bool, Error> {
-        self.record().needs_notification()
+        self.inner().needs_notification()
     }
 }

@@ -24,7 +24,7 @@ pub enum Engine {
     Threads,
 }
 
-/// A pool for each kind of wait, so that a pile of one kind leaves threads for the others.
+/// A pool for each kind of wait, so that a backlog of one kind leaves threads for the others.
 pub(crate) struct Pools {
     reads: Pool,
     pub(crate) writes: Pool,

@@ -164,7 +164,8 @@ impl AsFd for Uring {
 }
 
 impl Drop for Uring {
-    /// Closing a ring does not wait for its transfers, and they use memory that goes with us.
+    /// Closing a ring does not wait for its transfers, and they use memory that is freed with this
+    /// value.
     fn drop(&mut self) {
         while !self.is_idle() {
             self.wait();

@@ -1,8 +1,8 @@
-//! What a server leaves for its successor, in a mapped file beside its socket.
+//! The in-flight file: a mapped file beside the socket, from which the next server recovers.
 //!
 //! Requests are answered out of order, so a ring's indices say how many are unanswered and not
-//! which. The record says which. It has to outlive the process and not the host, so it is kept by
-//! plain stores and never synced. `docs/survival.md` gives the format.
+//! which. This file says which. It has to outlive the process and not the host, so it is kept by
+//! plain stores and never synced. `docs/run-vms.md` gives the format.
 
 mod ring;
 mod stale_io;
@@ -22,7 +22,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 use vm_memory::{FileOffset, MmapRegion};
 
-pub(crate) use self::ring::{Ledger, Unanswered};
+pub(crate) use self::ring::{InflightRing, Unanswered};
 use crate::Error;
 use crate::device::MAX_RING_SIZE;
 use crate::settings::MAX_QUEUES;
@@ -34,11 +34,11 @@ const VERSION: u64 = 1;
 // The file is an array of 64-bit words. These are indices into it.
 const MAGIC_AT: usize = 0;
 const VERSION_AT: usize = 1;
-/// A random number, which names the mark that the record's owner puts on the image.
+/// A random number, which selects the byte that the file's owner locks as a mark on the image.
 const TOKEN_AT: usize = 2;
-/// Not zero while a process has the record.
+/// Not zero while a process has the file open.
 const IS_OPEN_AT: usize = 3;
-/// Twice the note's length in bytes, plus which of the two places has it.
+/// Twice the note's length in bytes, plus which of the two `NOTES` buffers has it.
 const NOTE_AT: usize = 4;
 /// Not zero if a sync has failed, and the driver may not know.
 const FAILED_SYNC_AT: usize = 5;
@@ -52,10 +52,11 @@ const WORDS: usize = SLOTS + RING_COUNT * SLOT_WORDS;
 const RING_COUNT: usize = MAX_QUEUES as usize;
 const WORD: usize = size_of::<u64>();
 
-/// The record of one socket's unanswered requests, with which a server that is started after a
-/// `kill -9` answers each of them exactly once.
+/// Lists one socket's unanswered requests, so that a server that is started after a `kill -9`
+/// answers each of them exactly once.
 ///
-/// Dropping it removes the file, unless that has something to say to a successor.
+/// Dropping it removes the file, unless it has unanswered requests, a note or a failed sync for the
+/// next server.
 pub struct InflightFile {
     /// `None` if it is only [in memory](Self::in_memory).
     file: Option<(PathBuf, File)>,
@@ -68,7 +69,7 @@ impl InflightFile {
     /// The most bytes that a [note](Self::set_note) can have.
     pub(crate) const MAX_NOTE: usize = (NOTES[1] - NOTES[0]) * WORD;
 
-    /// Opens or makes the record of `socket`, and locks it.
+    /// Opens or creates the in-flight file of `socket`, and locks it.
     pub fn open(socket: &Path) -> Result<Self, Error> {
         let path = path_of(socket);
         let failed = |cause| Error::Record {
@@ -96,14 +97,14 @@ impl InflightFile {
             }
         };
         let map = prepare(&file).map_err(failed)?;
-        let mut record = Self {
+        let mut inflight = Self {
             file: Some((path, file)),
             map,
             was_abandoned: false,
             note: Mutex::default(),
         };
-        record.was_abandoned = record.words()[IS_OPEN_AT].swap(1, Release) != 0;
-        Ok(record)
+        inflight.was_abandoned = inflight.words()[IS_OPEN_AT].swap(1, Release) != 0;
+        Ok(inflight)
     }
 
     /// An in-flight file that exists only in this process's memory, for replay and simulation.
@@ -124,28 +125,28 @@ impl InflightFile {
     /// What was last given to [`set_note`](Self::set_note), by this process or an earlier one, or
     /// came with the device's state from a VMM.
     pub fn note(&self) -> Vec<u8> {
-        let _turn = lock(&self.note);
+        let _guard = lock(&self.note);
         let state = usize::try_from(self.words()[NOTE_AT].load(Acquire)).unwrap_or(0);
         let words = self.words()[NOTES[state % 2]..].iter();
         let bytes = words.flat_map(|word| word.load(Acquire).to_ne_bytes());
         bytes.take((state / 2).min(Self::MAX_NOTE)).collect()
     }
 
-    /// Keeps up to 2 KiB of the hook's for a successor, who finds either all of it or the last
-    /// note. Returns false if there is more.
+    /// Stores up to 2 KiB of the hook's state for the next server. The update is atomic, even if
+    /// the process dies. Returns false if the note is too long.
     #[must_use]
     pub fn set_note(&self, note: &[u8]) -> bool {
         if note.len() > Self::MAX_NOTE {
             return false;
         }
-        let _turn = lock(&self.note);
-        let place = usize::from(self.words()[NOTE_AT].load(Acquire).is_multiple_of(2));
-        for (word, part) in self.words()[NOTES[place]..].iter().zip(note.chunks(WORD)) {
+        let _guard = lock(&self.note);
+        let buffer = usize::from(self.words()[NOTE_AT].load(Acquire).is_multiple_of(2));
+        for (word, part) in self.words()[NOTES[buffer]..].iter().zip(note.chunks(WORD)) {
             let mut bytes = [0; WORD];
             bytes[..part.len()].copy_from_slice(part);
             word.store(u64::from_ne_bytes(bytes), Release);
         }
-        self.words()[NOTE_AT].store((2 * note.len() + place) as u64, Release);
+        self.words()[NOTE_AT].store((2 * note.len() + buffer) as u64, Release);
         true
     }
 
@@ -205,7 +206,7 @@ fn open(path: &Path, creates: bool) -> io::Result<File> {
         .open(path)
 }
 
-/// The token of a record, or `None` if the file is empty.
+/// The token of an in-flight file, or `None` if the file is empty.
 fn read_token(file: &File) -> io::Result<Option<u64>> {
     let metadata = file.metadata()?;
     if metadata.is_file() && metadata.len() == 0 {

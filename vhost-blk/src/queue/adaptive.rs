@@ -1,8 +1,8 @@
-//! Two bets that a queue's thread makes, each placed only while it has been paying.
+//! Adaptive polling and inline I/O. Each is turned off while it does not help.
 
 use std::time::{Duration, Instant};
 
-/// How long to watch an empty ring before sleeping.
+/// How long to poll an empty ring before sleeping.
 ///
 /// A request that arrives meanwhile costs the guest no kick and us no wake-up.
 pub(super) struct PollWindow {
@@ -22,7 +22,7 @@ impl PollWindow {
         self.current
     }
 
-    /// Learns from a wait that ended in sleep, and lasted `idle` in all.
+    /// Adapts to a wait that ended in sleep, and lasted `idle` in all.
     pub(super) fn missed(&mut self, idle: Duration) {
         self.current = if idle < self.limit {
             self.limit
@@ -40,13 +40,14 @@ pub(super) struct BlockingCalls {
     started: Option<Instant>,
     /// A bit for each of the last calls, set if it was slow.
     history: u64,
-    barred_until: Instant,
+    suspended_until: Instant,
 }
 
 impl BlockingCalls {
     /// Longer than the page cache takes over any transfer that is tried this way.
     const SLOW: Duration = Duration::from_micros(250);
-    /// A slow call bars others for this many times its length, which bounds their share of time.
+    /// A slow call suspends inline calls for this many times its length, which bounds their share
+    /// of time.
     const PENALTY: u32 = 8;
     const MAX_PENALTY: Duration = Duration::from_millis(100);
 
@@ -54,26 +55,26 @@ impl BlockingCalls {
         Self {
             started: None,
             history: 0,
-            barred_until: Instant::now(),
+            suspended_until: Instant::now(),
         }
     }
 
     pub(super) fn try_begin(&mut self) -> bool {
-        self.started = Some(Instant::now()).filter(|&now| now >= self.barred_until);
+        self.started = Some(Instant::now()).filter(|&now| now >= self.suspended_until);
         self.started.is_some()
     }
 
     pub(super) fn end(&mut self) {
         if let Some(started) = self.started.take() {
-            self.learn(started, started.elapsed());
+            self.record(started, started.elapsed());
         }
     }
 
-    fn learn(&mut self, started: Instant, took: Duration) {
+    fn record(&mut self, started: Instant, took: Duration) {
         // One slow call among many says only that this thread has had to share its core.
         let is_slow = took > Self::SLOW;
         if is_slow && self.history != 0 {
-            self.barred_until = started + took + (took * Self::PENALTY).min(Self::MAX_PENALTY);
+            self.suspended_until = started + took + (took * Self::PENALTY).min(Self::MAX_PENALTY);
         }
         self.history = self.history << 1 | u64::from(is_slow);
     }
@@ -96,13 +97,13 @@ mod tests {
     }
 
     #[test]
-    fn only_slow_calls_that_recur_bar_others() {
+    fn only_recurring_slow_calls_suspend_inline_calls() {
         let (mut calls, now) = (BlockingCalls::new(), Instant::now());
         let slow = 4 * BlockingCalls::SLOW;
-        for (quick_calls, is_barred) in [(0, false), (64, false), (63, true)] {
-            (0..quick_calls).for_each(|_| calls.learn(now, Duration::ZERO));
-            calls.learn(now, slow);
-            assert_eq!(calls.barred_until > now, is_barred);
+        for (quick_calls, is_suspended) in [(0, false), (64, false), (63, true)] {
+            (0..quick_calls).for_each(|_| calls.record(now, Duration::ZERO));
+            calls.record(now, slow);
+            assert_eq!(calls.suspended_until > now, is_suspended);
         }
     }
 

@@ -1,4 +1,4 @@
-//! The right to answer a request, and answers on their way to the ring.
+//! Completions, which answer one request each, and batches of answers.
 
 use std::fmt;
 use std::sync::Arc;

@@ -20,9 +20,9 @@ const AVAIL_ENTRY: u64 = 2;
 const USED_ENTRY: u64 = 8;
 const DESCRIPTOR: u32 = 16;
 
-/// Where a ring lies in guest memory.
+/// A ring's size and its addresses in guest memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Place {
+pub(crate) struct VringAddrs {
     pub(crate) size: u16,
     pub(crate) table: u64,
     pub(crate) avail: u64,
@@ -39,7 +39,7 @@ fn load_u32(memory: &Memory, base: u64, offset: u64) -> Option<u32> {
     Some(u32::from_le(word.load(Acquire)))
 }
 
-impl Place {
+impl VringAddrs {
     pub(crate) fn of(ring: &QueueState) -> Self {
         Self {
             size: ring.size,
@@ -58,19 +58,25 @@ impl Place {
     }
 
     /// The head in the available half's entry for `index`.
-    pub(crate) fn offered_at(&self, index: u16, memory: &Memory) -> Option<u16> {
+    pub(crate) fn avail_entry(&self, index: u16, memory: &Memory) -> Option<u16> {
         let entry = u64::from(index.checked_rem(self.size)?);
         load_u16(memory, self.avail, ENTRIES + AVAIL_ENTRY * entry)
     }
 
     /// The head in the used half's entry for `index`.
-    pub(crate) fn answered_at(&self, index: u16, memory: &Memory) -> Option<u32> {
+    pub(crate) fn used_entry(&self, index: u16, memory: &Memory) -> Option<u32> {
         let entry = u64::from(index.checked_rem(self.size)?);
         load_u32(memory, self.used, ENTRIES + USED_ENTRY * entry)
     }
 
     /// Fills in the used half's entry for `index`.
-    pub(crate) fn answer_at(&self, index: u16, head: u16, len: u32, memory: &Memory) -> Option<()> {
+    pub(crate) fn set_used_entry(
+        &self,
+        index: u16,
+        head: u16,
+        len: u32,
+        memory: &Memory,
+    ) -> Option<()> {
         let entry = index.checked_rem(self.size).filter(|_| head < self.size)?;
         let entry = ENTRIES + USED_ENTRY * u64::from(entry);
         for (at, value) in [(entry, head.into()), (entry + 4, len)] {
@@ -79,7 +85,7 @@ impl Place {
         Some(())
     }
 
-    /// Shows the guest the entries before `index`.
+    /// Publishes the used entries before `index`.
     pub(crate) fn set_used_index(&self, index: u16, memory: &Memory) {
         if let Some(word) = atomic::<AtomicU16>(memory, self.used.wrapping_add(INDEX)) {
             word.store(index.to_le(), Release);
@@ -87,7 +93,7 @@ impl Place {
     }
 
     /// Whether the answers from `old` up to `new` include the one that the guest waits for.
-    pub(crate) fn passes_event(&self, old: u16, new: u16, memory: &Memory) -> bool {
+    pub(crate) fn needs_event(&self, old: u16, new: u16, memory: &Memory) -> bool {
         let after_entries = ENTRIES + AVAIL_ENTRY * u64::from(self.size);
         load_u16(memory, self.avail, after_entries)
             .is_none_or(|event| event.wrapping_sub(old) < new.wrapping_sub(old))
@@ -99,15 +105,15 @@ impl Place {
             .is_none_or(|flags| u32::from(flags) & VRING_AVAIL_F_NO_INTERRUPT == 0)
     }
 
-    /// Fetches the start of `count` requests from `first`. The guest's core has those cache lines,
-    /// and waiting for them all at once takes little longer than waiting for one.
+    /// Prefetches the start of `count` requests from `first`. The guest's core has those cache
+    /// lines, and waiting for them all at once takes little longer than waiting for one.
     pub(crate) fn prefetch(&self, first: u16, count: u16, memory: &Memory) {
-        let fetch = |address| locate(memory, address, 1).inspect(|&place| prefetch(place));
+        let fetch = |address| locate(memory, address, 1).inspect(|&host| prefetch(host));
         let entry = |index: u16| {
             let address = (self.table).checked_add((u32::from(index) * DESCRIPTOR).into())?;
             fetch(address).map(|_| address)
         };
-        let heads = (0..count).filter_map(|nth| self.offered_at(first.wrapping_add(nth), memory));
+        let heads = (0..count).filter_map(|nth| self.avail_entry(first.wrapping_add(nth), memory));
         let mut entries: SmallVec<[_; 16]> = heads.filter_map(entry).collect();
         // The header or an indirect table, and then the data. That leaves only the status.
         for _ in 0..2 {

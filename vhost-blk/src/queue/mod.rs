@@ -24,13 +24,13 @@ use virtio_queue::{Queue, QueueState, QueueT};
 use vmm_sys_util::event::{EventConsumer, EventNotifier};
 
 pub(crate) use self::completion::{AnswerBatch, Completion};
-pub(crate) use self::layout::Place;
-use self::standby::Relay;
+pub(crate) use self::layout::VringAddrs;
+use self::standby::Standby;
 use self::used::Used;
 use self::worker::Worker;
 use crate::Memory;
 use crate::disk::Disk;
-use crate::inflight::{Ledger, Unanswered};
+use crate::inflight::{InflightRing, Unanswered};
 use crate::sync::Latch;
 
 thread_local! {
@@ -47,21 +47,21 @@ pub(crate) struct Setup {
     pub(crate) index: usize,
     pub(crate) state: QueueState,
     pub(crate) memory: Memory,
-    /// What a dead process took from before the state's `next_avail`.
+    /// The requests before the state's `next_avail` that a dead process left unanswered.
     pub(crate) inherited: Option<Unanswered>,
     pub(crate) kick: EventConsumer,
     pub(crate) call: Option<EventNotifier>,
 }
 
 impl Setup {
-    /// A guest is better served without a record than not at all.
-    fn ledger(&self, disk: &Disk, used: u16) -> Option<Ledger> {
-        let (record, image) = (
+    /// A failure is only logged: serving without crash recovery is better than not serving.
+    fn inflight_ring(&self, disk: &Disk, used: u16) -> Option<InflightRing> {
+        let (inflight, image) = (
             disk.settings.inflight.as_ref()?,
             disk.image.path().display(),
         );
-        Ledger::begin(
-            record,
+        InflightRing::begin(
+            inflight,
             self.index,
             &self.state,
             used,
@@ -73,7 +73,7 @@ impl Setup {
 }
 
 /// How far a queue got before it stopped.
-pub(crate) struct Progress {
+pub(crate) struct QueueProgress {
     pub(crate) next_avail: u16,
     pub(crate) served_any: bool,
 }
@@ -90,33 +90,40 @@ impl RunningQueue {
         let half = || Queue::try_from(setup.state).map_err(io::Error::other);
         let (avail, mut used) = (half()?, half()?);
         if !avail.is_valid(&setup.memory) {
-            return Err(io::Error::other("the ring lies outside guest memory"));
+            return Err(io::Error::other("the ring is outside guest memory"));
         }
         // The protocol carries only the available index. The ring itself knows the other.
         let next_used = used.used_idx(&setup.memory, Ordering::Acquire);
         used.set_next_used(next_used.map_err(io::Error::other)?.0);
 
         let stop = Arc::new(Latch::new()?);
-        let ledger = setup.ledger(disk, used.next_used());
-        let used = Used::new(disk, setup.index, used, setup.memory, setup.call, ledger);
+        let inflight_ring = setup.inflight_ring(disk, used.next_used());
+        let used = Used::new(
+            disk,
+            setup.index,
+            used,
+            setup.memory,
+            setup.call,
+            inflight_ring,
+        );
         let used = Arc::new(used);
         if setup.state.next_avail != 0 {
-            // Whoever served the ring before may have died between an answer and its interrupt.
+            // The previous server of the ring may have died between an answer and its interrupt.
             used.interrupt();
         }
         if let Some(inherited) = &setup.inherited {
-            resubmit::replay(disk, &used, inherited);
+            resubmit::resubmit(disk, &used, inherited);
         }
         let worker = Box::new(Worker::new(disk, avail, &used, setup.kick, &stop));
 
-        let relay = Arc::new(Relay::default());
+        let standby = Arc::new(Standby::default());
         let spawn = |worker: Option<Box<Worker>>| {
-            let (disk, relay) = (Arc::clone(disk), Arc::clone(&relay));
+            let (disk, standby) = (Arc::clone(disk), Arc::clone(&standby));
             thread::Builder::new()
                 .name(format!("blk-queue-{}", setup.index))
                 .spawn(move || {
                     IS_QUEUE.set(true);
-                    take_turns(&disk, &relay, worker);
+                    run_queue_thread(&disk, &standby, worker);
                 })
         };
         let first = spawn(Some(worker)).inspect_err(|_| _ = used.drain())?;
@@ -147,7 +154,7 @@ impl RunningQueue {
     }
 
     /// Stops taking requests, and waits until all that were taken are answered.
-    pub(crate) fn drain(self) -> Progress {
+    pub(crate) fn drain(self) -> QueueProgress {
         self.request_stop();
         for thread in self.threads {
             // A panic has been reported already, and unwinding has answered its requests.
@@ -155,24 +162,24 @@ impl RunningQueue {
         }
         let taken = self.used.drain();
         #[expect(clippy::cast_possible_truncation, reason = "ring indices wrap")]
-        Progress {
+        QueueProgress {
             next_avail: self.base.wrapping_add(taken as u16),
             served_any: taken > 0,
         }
     }
 }
 
-/// The life of either of a queue's threads: to run the worker, or to stand by for it.
-fn take_turns(disk: &Disk, relay: &Relay<Box<Worker>>, mut held: Option<Box<Worker>>) {
-    let _finish = relay.finish_on_exit();
-    while let Some(mut worker) = held.take().or_else(|| relay.stand_by()) {
+/// The main loop of both of a queue's threads: each runs the worker, or is its standby.
+fn run_queue_thread(disk: &Disk, standby: &Standby<Box<Worker>>, mut owned: Option<Box<Worker>>) {
+    let _finish = standby.finish_on_exit();
+    while let Some(mut worker) = owned.take().or_else(|| standby.wait_for_worker()) {
         worker.end_blocking_call();
-        let Some(job) = worker.serve(|| relay.has_standby()) else {
+        let Some(job) = worker.serve(|| standby.is_ready()) else {
             return;
         };
         let result;
-        (held, result) = relay.lend(worker, || job.execute(&disk.image));
-        match &mut held {
+        (owned, result) = standby.park_during(worker, || job.execute(&disk.image));
+        match &mut owned {
             Some(worker) => job.finish_with(&mut worker.answers, result),
             // The other thread has the worker, and may be asleep by now.
             None => job.finish(result),

@@ -1,4 +1,4 @@
-//! The half of a ring that carries answers.
+//! The used ring, to which any thread may add answers.
 
 use std::mem;
 use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering, fence};
@@ -9,10 +9,10 @@ use virtio_queue::{Queue, QueueT};
 use vm_memory::{GuestAddress, GuestAddressSpace};
 use vmm_sys_util::event::EventNotifier;
 
-use super::{Completion, Place};
+use super::{Completion, VringAddrs};
 use crate::dirty::DirtyLog;
 use crate::disk::Disk;
-use crate::inflight::Ledger;
+use crate::inflight::InflightRing;
 use crate::memory::atomic;
 use crate::request::Failure;
 use crate::sync::{lock, wait_while};
@@ -25,10 +25,10 @@ const LOG_IN_FULL: u64 = 16;
 pub(super) struct Used {
     /// The image and the queue, for the log.
     pub(super) name: String,
-    /// The latest memory table that holds the ring.
+    /// The latest memory table that contains the ring.
     pub(super) memory: SharedMemory,
-    pub(super) place: Place,
-    ledger: Option<Ledger>,
+    pub(super) addrs: VringAddrs,
+    inflight_ring: Option<InflightRing>,
     dirty: Arc<DirtyLog>,
     pub(super) meter: Option<Arc<Meter>>,
     state: Mutex<State>,
@@ -56,7 +56,7 @@ pub(super) struct Answer {
     pub(super) head: u16,
     pub(super) status: Option<GuestAddress>,
     pub(super) code: u8,
-    /// The bytes that it has been given.
+    /// The bytes that were written to the guest's buffers.
     pub(super) len: usize,
 }
 
@@ -67,13 +67,13 @@ impl Used {
         queue: Queue,
         memory: Memory,
         call: Option<EventNotifier>,
-        ledger: Option<Ledger>,
+        inflight_ring: Option<InflightRing>,
     ) -> Self {
         Self {
             name: format!("{}, queue {index}", disk.image.path().display()),
             memory: SharedMemory::new(memory),
-            place: Place::of(&queue.state()),
-            ledger,
+            addrs: VringAddrs::of(&queue.state()),
+            inflight_ring,
             dirty: Arc::clone(&disk.dirty),
             meter: disk.settings.meter.clone(),
             state: Mutex::new(State {
@@ -95,13 +95,13 @@ impl Used {
     /// Records that the chain at `head` has been taken from the ring.
     pub(super) fn take(self: &Arc<Self>, head: u16, status: Option<GuestAddress>) -> Completion {
         let nth = self.taken.fetch_add(1, Ordering::Relaxed);
-        if let Some(ledger) = &self.ledger {
-            ledger.take(head, nth);
+        if let Some(inflight_ring) = &self.inflight_ring {
+            inflight_ring.take(head, nth);
         }
         self.inherit(head, status)
     }
 
-    /// Takes on the duty to answer a chain that is in the record already.
+    /// The completion for a chain that the in-flight file already lists.
     pub(super) fn inherit(self: &Arc<Self>, head: u16, status: Option<GuestAddress>) -> Completion {
         self.unanswered.fetch_add(1, Ordering::Relaxed);
         Completion::new(self, head, status)
@@ -120,7 +120,7 @@ impl Used {
             self.append(&mut state, answers, &memory);
         }
         if notify {
-            state.notify(&self.place, &memory);
+            state.notify(&self.addrs, &memory);
         }
     }
 
@@ -134,11 +134,15 @@ impl Used {
             if is_logged {
                 self.log_buffers(head, memory);
             }
-            if let Some(ledger) = &self.ledger {
-                ledger.answer(head, state.answered);
+            if let Some(inflight_ring) = &self.inflight_ring {
+                inflight_ring.answer(head, state.answered);
             }
             let len = u32::try_from(len).unwrap_or(u32::MAX);
-            if self.place.answer_at(index, head, len, memory).is_some() {
+            if self
+                .addrs
+                .set_used_entry(index, head, len, memory)
+                .is_some()
+            {
                 (state.unannounced, state.answered) = (true, state.answered + 1);
                 index = index.wrapping_add(1);
             } else {
@@ -146,7 +150,7 @@ impl Used {
             }
         }
         state.queue.set_next_used(index);
-        self.place.set_used_index(index, memory);
+        self.addrs.set_used_index(index, memory);
         if is_logged {
             self.log_ring();
         }
@@ -159,7 +163,7 @@ impl Used {
         self.unanswered.load(Ordering::Acquire)
     }
 
-    /// Interrupts the guest if there are new answers and it wants to hear of them.
+    /// Interrupts the guest if there are new answers and it has asked for an interrupt.
     pub(super) fn notify(&self) {
         self.publish(&mut [], true);
     }
@@ -179,7 +183,7 @@ impl Used {
     }
 
     /// QEMU changes a region by removing it and adding it again, while the rings run. The table
-    /// between the two is passed over if it lacks the ring, or answers would have nowhere to go.
+    /// between the two is skipped if it lacks the ring, or answers would have nowhere to go.
     pub(super) fn set_memory(&self, memory: &Memory) {
         if lock(&self.state).queue.is_valid(memory) {
             let table = self.memory.lock().unwrap_or_else(PoisonError::into_inner);
@@ -192,8 +196,10 @@ impl Used {
         let mut state = lock(&self.state);
         state.draining = true;
         state = wait_while(&self.emptied, state, |_| self.unanswered() > 0);
-        state.notify(&self.place, &self.memory.memory());
-        self.ledger.as_ref().inspect(|ledger| ledger.end());
+        state.notify(&self.addrs, &self.memory.memory());
+        self.inflight_ring
+            .as_ref()
+            .inspect(|inflight_ring| inflight_ring.end());
         // The worker writes to this half too, and a migration ends with a drain.
         if self.dirty.is_on() {
             self.log_ring();
@@ -204,7 +210,7 @@ impl Used {
     /// The chain is read again, since logging may have begun after it was taken.
     #[cold]
     fn log_buffers(&self, head: u16, memory: &Memory) {
-        let chain = self.place.chain(head, memory);
+        let chain = self.addrs.chain(head, memory);
         let filled = chain.filter(|buffer| buffer.is_write_only());
         self.dirty
             .mark(filled.map(|buffer| (buffer.addr().0, buffer.len().into())));
@@ -212,7 +218,7 @@ impl Used {
 
     #[cold]
     fn log_ring(&self) {
-        self.dirty.mark([(self.place.used, self.place.used_len())]);
+        self.dirty.mark([(self.addrs.used, self.addrs.used_len())]);
     }
 
     pub(super) fn report(&self, failure: &Failure, level: Level) {
@@ -233,15 +239,15 @@ impl Used {
 }
 
 impl State {
-    fn notify(&mut self, place: &Place, memory: &Memory) {
+    fn notify(&mut self, addrs: &VringAddrs, memory: &Memory) {
         let (old, new) = (self.announced, self.queue.next_used());
         if mem::take(&mut self.unannounced) {
             self.announced = new;
             // The guest says that it wants an interrupt, and then looks at the ring once more.
             fence(Ordering::SeqCst);
             let is_wanted = match self.queue.event_idx_enabled() {
-                true => place.passes_event(old, new, memory),
-                false => place.allows_interrupts(memory),
+                true => addrs.needs_event(old, new, memory),
+                false => addrs.allows_interrupts(memory),
             };
             if is_wanted {
                 self.interrupt();

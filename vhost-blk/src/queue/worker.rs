@@ -23,11 +23,11 @@ use vmm_sys_util::event::EventConsumer;
 
 use super::AnswerBatch;
 use super::adaptive::{BlockingCalls, PollWindow};
-use super::cpu_share::Share;
+use super::cpu_share::CpuShare;
 use super::used::Used;
 use crate::disk::Disk;
 use crate::engine::Uring;
-use crate::limit::Turn;
+use crate::limit::Throttle;
 use crate::request::{Job, Parsed, parse};
 use crate::sync::{Latch, wait_readable};
 use crate::{Memory, Op};
@@ -42,10 +42,10 @@ const INLINE_LIMIT: u64 = 256 << 10;
 
 /// Why a ring cannot be served any further.
 #[derive(Debug, thiserror::Error)]
-enum Broken {
+enum RingError {
     #[error("the guest has offered more requests than the ring holds")]
     Overfull,
-    #[error("the ring lies outside guest memory")]
+    #[error("the ring is outside guest memory")]
     Unmapped,
     #[error(transparent)]
     Ring(#[from] virtio_queue::Error),
@@ -73,10 +73,10 @@ pub(super) struct Worker {
     /// The batch's transfers that a layer may answer at once. They are looked up together.
     inline: Vec<Job>,
     /// Set while the disk's limits keep the queue from taking requests.
-    turn: Option<Turn>,
+    throttle: Option<Throttle>,
     poll: PollWindow,
     blocking: BlockingCalls,
-    share: Share,
+    cpu: CpuShare,
     /// How many requests were unanswered when the last batch began.
     backlog: usize,
 }
@@ -104,11 +104,11 @@ impl Worker {
             stop: Arc::clone(stop),
             batch: None,
             inline: Vec::new(),
-            // Restarting a queue must not be a way out of debt.
-            turn: disk.settings.limiter.charge(0, 0),
+            // Restarting a queue must not get around the limits.
+            throttle: disk.settings.limiter.charge(0, 0),
             poll: PollWindow::new(disk.settings.poll),
             blocking: BlockingCalls::new(),
-            share: Share::new(),
+            cpu: CpuShare::new(),
             backlog: 0,
         }
     }
@@ -119,7 +119,7 @@ impl Worker {
         match self.serve_ring(has_standby) {
             Ok(Some(job)) => return Some(job),
             Ok(None) => {}
-            Err(broken) => error!("{}: stopped until it is reset: {broken}", self.used.name),
+            Err(error) => error!("{}: stopped until it is reset: {error}", self.used.name),
         }
         // Whoever serves the ring next expects to be kicked.
         let _ = self.avail.enable_notification(&*self.used.memory.memory());
@@ -136,7 +136,7 @@ impl Worker {
         self.blocking.end();
     }
 
-    fn serve_ring(&mut self, has_standby: impl Fn() -> bool) -> Result<Option<Job>, Broken> {
+    fn serve_ring(&mut self, has_standby: impl Fn() -> bool) -> Result<Option<Job>, RingError> {
         loop {
             while let Some(job) = self.next_job()? {
                 if let Some(job) = self.dispatch(job, &has_standby) {
@@ -144,21 +144,21 @@ impl Worker {
                 }
             }
             self.end_batch();
-            self.share.give_way();
+            self.cpu.yield_after_time_slice();
             while self.batch.is_none() {
                 if self.stop.is_set() {
                     return Ok(None);
                 }
-                if let Some(turn) = self.turn {
-                    match self.disk.settings.limiter.wait_for(turn) {
+                if let Some(throttle) = self.throttle {
+                    match self.disk.settings.limiter.wait_for(throttle) {
                         Some(time) => self.pause(time)?,
-                        None => self.turn = None,
+                        None => self.throttle = None,
                     }
                     continue;
                 }
                 match self.waiting()? {
                     0 => self.idle()?,
-                    waiting if waiting > self.avail.size() => return Err(Broken::Overfull),
+                    waiting if waiting > self.avail.size() => return Err(RingError::Overfull),
                     waiting => self.begin_batch(waiting.min(BATCH)),
                 }
             }
@@ -169,7 +169,7 @@ impl Worker {
         let memory = self.used.memory.memory().into_inner();
         self.backlog = self.used.unanswered();
         if left > 1 {
-            (self.used.place).prefetch(self.avail.next_avail(), left, &memory);
+            (self.used.addrs).prefetch(self.avail.next_avail(), left, &memory);
         }
         self.batch = Some(Batch {
             left,
@@ -178,32 +178,32 @@ impl Worker {
         });
     }
 
-    fn waiting(&self) -> Result<u16, Broken> {
-        let offered = self.used.place.avail_index(&self.used.memory.memory());
-        let offered = offered.ok_or(Broken::Unmapped)?;
+    fn waiting(&self) -> Result<u16, RingError> {
+        let offered = self.used.addrs.avail_index(&self.used.memory.memory());
+        let offered = offered.ok_or(RingError::Unmapped)?;
         Ok(offered.wrapping_sub(self.avail.next_avail()))
     }
 
     /// The batch's next request that is valid and that the hook passes.
-    fn next_job(&mut self) -> Result<Option<Job>, Broken> {
+    fn next_job(&mut self) -> Result<Option<Job>, RingError> {
         while let Some(batch) = self.batch.as_mut().filter(|batch| batch.left > 0) {
             batch.left -= 1;
             // A guest that offers the same chains again and again could take any amount of memory.
             if self.used.unanswered() >= self.avail.size().into() {
-                return Err(Broken::Overfull);
+                return Err(RingError::Overfull);
             }
-            let (place, index) = (&self.used.place, self.avail.next_avail());
-            let head = place.offered_at(index, &batch.memory);
-            let head = head.ok_or(Broken::Unmapped)?;
+            let (addrs, index) = (&self.used.addrs, self.avail.next_avail());
+            let head = addrs.avail_entry(index, &batch.memory);
+            let head = head.ok_or(RingError::Unmapped)?;
             self.avail.set_next_avail(index.wrapping_add(1));
-            let chain = place.chain(head, &batch.memory);
+            let chain = addrs.chain(head, &batch.memory);
             let (status, parsed) = parse(chain, &batch.memory, &self.disk);
             let completion = self.used.take(head, status);
             if let Ok(Parsed::Command(command)) = &parsed {
                 let bytes = command.data().len() as u64;
-                self.turn = self.disk.settings.limiter.charge(1, bytes);
+                self.throttle = self.disk.settings.limiter.charge(1, bytes);
                 batch.bytes += bytes;
-                if self.turn.is_some() || batch.bytes >= BATCH_BYTES {
+                if self.throttle.is_some() || batch.bytes >= BATCH_BYTES {
                     batch.left = 0;
                 }
             }
@@ -238,9 +238,9 @@ impl Worker {
         if !raw.is_direct() && command.len <= INLINE_LIMIT {
             if is_read && raw.can_read_cached() {
                 let more_follow = self.batch.as_ref().is_some_and(|batch| batch.left > 1);
-                let has_company = (self.uring.as_mut())
+                let is_batched = (self.uring.as_mut())
                     .is_some_and(|uring| more_follow || uring.has_unsubmitted());
-                if !has_company && raw.read_cached(command.data(), offset) {
+                if !is_batched && raw.read_cached(command.data(), offset) {
                     job.finish_with(&mut self.answers, Ok(()));
                     return None;
                 }
@@ -293,14 +293,14 @@ impl Worker {
     }
 
     /// Waits until there may be something to do.
-    fn idle(&mut self) -> Result<(), Broken> {
-        if self.share.step_aside() && self.waiting()? > 0 {
+    fn idle(&mut self) -> Result<(), RingError> {
+        if self.cpu.yield_if_crowded() && self.waiting()? > 0 {
             return Ok(());
         }
         let since = Instant::now();
-        let has_handed_on = self.used.unanswered() > self.backlog
+        let has_offloaded = self.used.unanswered() > self.backlog
             && self.uring.as_mut().is_none_or(|it| it.is_idle());
-        let polls = !has_handed_on || self.share.has_spare_core();
+        let polls = !has_offloaded || self.cpu.has_spare_core();
         while polls && since.elapsed() < self.poll.current() {
             if self.waiting()? > 0 {
                 return Ok(());
@@ -334,7 +334,7 @@ impl Worker {
         }
         let mut fds = SmallVec::<[_; 2]>::from_slice(&[self.stop.as_fd()]);
         fds.extend(self.uring.as_ref().map(Uring::as_fd));
-        self.share.asleep(|| wait_readable(&fds, Some(time)))?;
+        self.cpu.asleep(|| wait_readable(&fds, Some(time)))?;
         drop(fds);
         self.end_batch();
         Ok(())
@@ -346,8 +346,8 @@ impl Worker {
         let kick = unsafe { BorrowedFd::borrow_raw(self.kick.as_raw_fd()) };
         let mut fds = SmallVec::<[_; 3]>::from_slice(&[kick, self.stop.as_fd()]);
         fds.extend(self.uring.as_ref().map(Uring::as_fd));
-        let patience = backlog.then_some(Uring::RETRY);
-        if !self.share.asleep(|| wait_readable(&fds, patience))? {
+        let timeout = backlog.then_some(Uring::RETRY);
+        if !self.cpu.asleep(|| wait_readable(&fds, timeout))? {
             return Ok(());
         }
         match self.kick.consume() {

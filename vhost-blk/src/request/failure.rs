@@ -1,4 +1,4 @@
-//! Why a request fails, and who needs to know.
+//! Why a request fails, and how that is reported to the guest and in the log.
 
 use std::io;
 

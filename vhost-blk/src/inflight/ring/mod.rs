@@ -1,4 +1,4 @@
-//! One ring's part of the record.
+//! One ring's part of the in-flight file.
 //!
 //! Positions in the two halves of the ring are counted in 64 bits, whose low 16 are the ring's own
 //! indices. Each chain has a slot, which says at which position it was last taken or answered:
@@ -19,11 +19,11 @@ use virtio_queue::QueueState;
 
 use super::{InflightFile, RING_COUNT, RING_WORDS, RINGS, SLOT_WORDS, SLOTS, reserve};
 use crate::Memory;
-use crate::queue::{Place, Progress};
+use crate::queue::{QueueProgress, VringAddrs};
 
 // The words of a ring.
 const PHASE: usize = 0;
-const PLACE: usize = 1;
+const ADDRS: usize = 1;
 const COUNT: usize = 5;
 
 // Its phases.
@@ -67,14 +67,14 @@ impl InflightFile {
         &self.words()[RINGS + index * RING_WORDS..][..RING_WORDS]
     }
 
-    /// They may be touched only once the ring has been [begun](Ledger::begin).
+    /// A ring's slots, which may be touched only after [`InflightRing::begin`] has allocated them.
     fn slots(&self, index: usize) -> &[AtomicU64] {
         &self.words()[SLOTS + index * SLOT_WORDS..][..SLOT_WORDS]
     }
 
-    fn place(&self, index: usize) -> Place {
-        let word = |at: usize| self.ring(index)[PLACE + at].load(Acquire);
-        Place {
+    fn addrs(&self, index: usize) -> VringAddrs {
+        let word = |at: usize| self.ring(index)[ADDRS + at].load(Acquire);
+        VringAddrs {
             size: word(0).try_into().unwrap_or(0),
             table: word(1),
             avail: word(2),
@@ -83,20 +83,20 @@ impl InflightFile {
     }
 
     /// The rings of the last driver, and how far each had got.
-    pub(crate) fn rings(&self) -> impl Iterator<Item = (usize, Place, Progress)> {
+    pub(crate) fn rings(&self) -> impl Iterator<Item = (usize, VringAddrs, QueueProgress)> {
         let is_known = |&index: &usize| self.ring(index)[PHASE].load(Acquire) != UNKNOWN;
         (0..RING_COUNT).filter(is_known).map(|index| {
             let count = self.ring(index)[COUNT].load(Acquire);
-            let progress = Progress {
+            let progress = QueueProgress {
                 next_avail: index_of(count),
                 served_any: count > ORIGIN,
             };
-            (index, self.place(index), progress)
+            (index, self.addrs(index), progress)
         })
     }
 
     /// The driver has gone, and nobody waits for its requests.
-    pub(crate) fn forget_rings(&self) {
+    pub(crate) fn clear_rings(&self) {
         (0..RING_COUNT).for_each(|index| self.ring(index)[PHASE].store(UNKNOWN, Release));
     }
 
@@ -107,40 +107,40 @@ impl InflightFile {
     }
 
     /// What is unanswered in a ring that is about to start. `None` if nothing is, or if the ring
-    /// itself contradicts the record, which is then of another driver.
+    /// itself contradicts the file, which then describes another driver.
     pub(crate) fn unanswered(
         &self,
         index: usize,
         ring: &QueueState,
         memory: &Memory,
     ) -> Option<Unanswered> {
-        let (words, place) = (self.ring(index), Place::of(ring));
-        if words[PHASE].load(Acquire) != RUNNING || self.place(index) != place {
+        let (words, addrs) = (self.ring(index), VringAddrs::of(ring));
+        if words[PHASE].load(Acquire) != RUNNING || self.addrs(index) != addrs {
             return None;
         }
-        let (count, used) = (words[COUNT].load(Acquire), place.used_index(memory)?);
+        let (count, used) = (words[COUNT].load(Acquire), addrs.used_index(memory)?);
         let ahead = |index: u16| index.wrapping_sub(used);
-        let (open, offered) = (ahead(index_of(count)), ahead(place.avail_index(memory)?));
+        let (open, offered) = (ahead(index_of(count)), ahead(addrs.avail_index(memory)?));
         // VMMs name the used index or the available one as the base.
-        if open == 0 || open.max(ahead(ring.next_avail)) > offered || offered > place.size {
+        if open == 0 || open.max(ahead(ring.next_avail)) > offered || offered > addrs.size {
             return None;
         }
         let answered = count.checked_sub(open.into())?;
 
         // A ring that has had no answer may be a new driver's. All its entries are still in it.
-        let is_fresh = used == 0 && !place.has_wrapped(memory);
+        let is_fresh = used == 0 && !addrs.has_wrapped(memory);
         let may_be_open =
-            |head| !is_fresh || (0..open).any(|at| place.offered_at(at, memory) == Some(head));
+            |head| !is_fresh || (0..open).any(|at| addrs.avail_entry(at, memory) == Some(head));
 
         let mut chains = Vec::new();
-        for (head, slot) in (0..place.size).zip(self.slots(index)) {
+        for (head, slot) in (0..addrs.size).zip(self.slots(index)) {
             let slot = slot.load(Acquire);
             let (position, at) = (slot & POSITION, index_of(slot));
             let agrees = match slot & !POSITION {
                 TAKEN if position < count => {
                     chains.push((position, head));
                     match position >= answered {
-                        true => place.offered_at(at, memory) == Some(head),
+                        true => addrs.avail_entry(at, memory) == Some(head),
                         // The guest may have written over its entry. Something has overtaken it.
                         false => !is_fresh,
                     }
@@ -149,8 +149,8 @@ impl InflightFile {
                     chains.push((0, head));
                     may_be_open(head)
                 }
-                ANSWERED if position + u64::from(place.size) >= count => {
-                    place.answered_at(at, memory) == Some(head.into())
+                ANSWERED if position + u64::from(addrs.size) >= count => {
+                    addrs.used_entry(at, memory) == Some(head.into())
                 }
                 _ => true,
             };
@@ -163,27 +163,27 @@ impl InflightFile {
     }
 }
 
-/// Keeps the record of a ring that runs.
-pub(crate) struct Ledger {
-    record: Arc<InflightFile>,
+/// Records the requests of a running ring in the in-flight file.
+pub(crate) struct InflightRing {
+    inflight: Arc<InflightFile>,
     index: usize,
     /// The positions of this run's first new request and of its first answer.
     first_taken: u64,
     first_answered: u64,
 }
 
-impl Ledger {
+impl InflightRing {
     /// `used` is the ring's used index.
     pub(crate) fn begin(
-        record: &Arc<InflightFile>,
+        inflight: &Arc<InflightFile>,
         index: usize,
         ring: &QueueState,
         used: u16,
         inherited: Option<&Unanswered>,
     ) -> io::Result<Self> {
-        let (words, slots) = (record.ring(index), record.slots(index));
+        let (words, slots) = (inflight.ring(index), inflight.slots(index));
         let count = if let Some(inherited) = inherited {
-            // An answer that was begun would seem given once another had taken its position.
+            // Otherwise a half-recorded answer would look complete once another took its position.
             for &(position, head) in &inherited.chains {
                 slots[usize::from(head)].store(TAKEN | position, Release);
             }
@@ -191,14 +191,14 @@ impl Ledger {
         } else {
             words[PHASE].store(UNKNOWN, Release);
             let first = SLOTS + index * SLOT_WORDS;
-            if let Some((_, file)) = &record.file {
+            if let Some((_, file)) = &inflight.file {
                 reserve(file, first..first + SLOT_WORDS)?;
             }
             slots.iter().for_each(|slot| slot.store(0, Release));
             let count = ORIGIN + u64::from(ring.next_avail);
-            let place = Place::of(ring);
-            let values = [place.size.into(), place.table, place.avail, place.used];
-            for (word, value) in words[PLACE..].iter().zip(values) {
+            let addrs = VringAddrs::of(ring);
+            let values = [addrs.size.into(), addrs.table, addrs.avail, addrs.used];
+            for (word, value) in words[ADDRS..].iter().zip(values) {
                 word.store(value, Release);
             }
             words[COUNT].store(count, Release);
@@ -206,7 +206,7 @@ impl Ledger {
             count
         };
         Ok(Self {
-            record: Arc::clone(record),
+            inflight: Arc::clone(inflight),
             index,
             first_taken: count,
             first_answered: count - u64::from(index_of(count).wrapping_sub(used)),
@@ -219,7 +219,7 @@ impl Ledger {
     pub(crate) fn take(&self, head: u16, nth: u64) {
         let position = self.first_taken + nth;
         self.set_slot(head, TAKEN | position);
-        self.record.ring(self.index)[COUNT].store(position + 1, Release);
+        self.inflight.ring(self.index)[COUNT].store(position + 1, Release);
     }
 
     /// The chain at `head` is to be this run's `nth` answer, from 0. The used index must not have
@@ -231,14 +231,14 @@ impl Ledger {
 
     #[inline]
     fn set_slot(&self, head: u16, value: u64) {
-        if let Some(slot) = self.record.slots(self.index).get(usize::from(head)) {
+        if let Some(slot) = self.inflight.slots(self.index).get(usize::from(head)) {
             slot.store(value, Release);
         }
     }
 
     /// Every request has been answered.
     pub(crate) fn end(&self) {
-        self.record.ring(self.index)[PHASE].store(DRAINED, Release);
+        self.inflight.ring(self.index)[PHASE].store(DRAINED, Release);
     }
 }
 

@@ -13,7 +13,7 @@ const AVAIL: u64 = 0x1000;
 const USED: u64 = 0x2000;
 
 struct Model {
-    record: Arc<InflightFile>,
+    inflight: Arc<InflightFile>,
     memory: Memory,
     rng: Rng,
     /// The driver's view: the chains that it waits for, and its indices.
@@ -27,7 +27,7 @@ impl Model {
     fn new(seed: u64, start: u16) -> Self {
         let directory = TempDir::new().unwrap();
         let mut model = Self {
-            record: Arc::new(InflightFile::open(&directory.path().join("socket")).unwrap()),
+            inflight: Arc::new(InflightFile::open(&directory.path().join("socket")).unwrap()),
             memory: Memory::from_ranges(&[(GuestAddress(0), 0x3000)]).unwrap(),
             rng: Rng::with_seed(seed),
             waiting: BTreeSet::new(),
@@ -72,34 +72,36 @@ impl Model {
 
     fn recover(&mut self) -> (QueueState, Option<Unanswered>) {
         let base = self.rng.choice([self.used, self.offered]).unwrap();
-        let found = self.record.unanswered(0, &self.ring(base), &self.memory);
+        let found = self.inflight.unanswered(0, &self.ring(base), &self.memory);
         let next = found.as_ref().map_or(self.used, Unanswered::next_avail);
         (self.ring(next), found)
     }
 
-    /// One life of a device. It fails unless that begins with just what the driver waits for.
-    fn live(&mut self) {
+    /// Runs one device until it dies. Panics unless it recovers exactly what the driver waits for.
+    fn run_until_killed(&mut self) {
         let (ring, found) = self.recover();
-        let place = Place::of(&ring);
+        let addrs = VringAddrs::of(&ring);
         let mut held: Vec<_> = found.iter().flat_map(Unanswered::heads).collect();
         let rest = 0..self.offered.wrapping_sub(ring.next_avail);
-        let rest = rest.map(|n| place.offered_at(ring.next_avail.wrapping_add(n), &self.memory));
+        let rest = rest.map(|n| addrs.avail_entry(ring.next_avail.wrapping_add(n), &self.memory));
         let mut all: Vec<_> = rest.flatten().chain(held.clone()).collect();
         all.sort_unstable();
         assert_eq!(all, Vec::from_iter(self.waiting.clone()));
 
-        let ledger = Ledger::begin(&self.record, 0, &ring, self.used, found.as_ref()).unwrap();
+        let inflight_ring =
+            InflightRing::begin(&self.inflight, 0, &ring, self.used, found.as_ref()).unwrap();
         let (mut taken, mut answered) = (0, 0);
         let dies = |rng: &mut Rng| rng.u8(..24) == 0;
         while !dies(&mut self.rng) {
             self.offer();
             let next = ring.next_avail.wrapping_add(index_of(taken));
             if next != self.offered && self.rng.bool() {
-                let head = place.offered_at(next, &self.memory).unwrap();
+                let head = addrs.avail_entry(next, &self.memory).unwrap();
                 if dies(&mut self.rng) {
-                    return ledger.set_slot(head, TAKEN | (ledger.first_taken + taken));
+                    return inflight_ring
+                        .set_slot(head, TAKEN | (inflight_ring.first_taken + taken));
                 }
-                ledger.take(head, taken);
+                inflight_ring.take(head, taken);
                 taken += 1;
                 held.push(head);
                 continue;
@@ -108,7 +110,7 @@ impl Model {
             let batch = held.split_off(self.rng.usize(held.len().saturating_sub(3)..=held.len()));
             let mut end = self.used;
             for &head in &batch {
-                ledger.answer(head, answered);
+                inflight_ring.answer(head, answered);
                 if dies(&mut self.rng) {
                     return;
                 }
@@ -127,23 +129,23 @@ impl Model {
 }
 
 #[test]
-fn successor_finds_what_is_unanswered_wherever_the_device_died() {
+fn next_server_finds_the_unanswered_requests_wherever_the_device_died() {
     for seed in 0..40 {
         let mut model = Model::new(seed, if seed % 2 == 0 { 0 } else { u16::MAX - 50 });
-        (0..500).for_each(|_| model.live());
+        (0..500).for_each(|_| model.run_until_killed());
     }
 }
 
 #[test]
-fn record_of_an_earlier_driver_in_the_same_place_misleads_no_successor() {
+fn entries_of_an_earlier_driver_at_the_same_addresses_are_ignored() {
     let mut model = Model::new(1, 0);
     for round in 0..4000 {
         // The old driver's used index is often the new one's, which is the hardest case.
-        model.record.forget_rings();
+        model.inflight.clear_rings();
         model.restart_driver(if round % 2 == 0 { 0 } else { u16::MAX - 3 });
-        model.live();
+        model.run_until_killed();
         model.restart_driver(0);
         (0..model.rng.u8(..12)).for_each(|_| model.offer());
-        model.live();
+        model.run_until_killed();
     }
 }
