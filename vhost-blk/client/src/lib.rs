@@ -50,7 +50,8 @@ impl Client {
 
     /// The buffer of a slot that has no request in flight.
     pub fn buffer(&mut self, slot: usize) -> &mut [u8] {
-        // SAFETY: the slot lies in the region, which is zeroed and lives as long as the connection.
+        // SAFETY: the slot is inside the region, which is zeroed and lives as long as the
+        // connection.
         unsafe { slice::from_raw_parts_mut(self.address(slot), self.buffer_len) }
     }
 

@@ -32,9 +32,9 @@ const IMAGE: &str = "BLKSIGHT_TEST_IMAGE";
 const LIFE: &str = "BLKSIGHT_TEST_LIFE";
 
 /// The current test, run again as a server. Dropping it is a `kill -9`.
-struct Victim(Child);
+struct ServerProcess(Child);
 
-impl Victim {
+impl ServerProcess {
     fn start(image: &Path, life: usize) -> Self {
         let mut command = Command::new(env::current_exe().unwrap());
         command.args(["--nocapture", "--exact", thread::current().name().unwrap()]);
@@ -60,9 +60,9 @@ impl Victim {
         let socket = socket_of(&image);
         InflightFile::wait_for_stale_io(&socket, &image).unwrap();
         let image = Arc::new(Image::open(&image, &setup.image).unwrap());
-        let record = InflightFile::open(&socket).unwrap();
-        assert_eq!(record.was_abandoned(), life > 0);
-        setup.server.record = Some(Arc::new(record));
+        let inflight = InflightFile::open(&socket).unwrap();
+        assert_eq!(inflight.was_abandoned(), life > 0);
+        setup.server.record = Some(Arc::new(inflight));
         let script = Script::new(|request| match request.offset() / BLOCK as u64 % 4 {
             0 => Decision::Hold,
             _ => pass(),
@@ -84,7 +84,7 @@ impl Victim {
     }
 }
 
-impl Drop for Victim {
+impl Drop for ServerProcess {
     fn drop(&mut self) {
         self.0.kill().unwrap();
         self.0.wait().unwrap();
@@ -97,7 +97,7 @@ fn socket_of(image: &Path) -> PathBuf {
     env::temp_dir().join(directory).join("socket")
 }
 
-/// A driver that keeps its ring busy, and holds every answer to a model of the disk.
+/// A driver that keeps its ring busy, and checks every answer against a model of the disk.
 struct Load {
     guest: Guest,
     ring: Ring,
@@ -152,7 +152,7 @@ impl Load {
     }
 }
 
-/// Returns what the disk must hold.
+/// Returns what the disk must contain.
 fn survive(image: &Path, connect: fn(&Path, &Guest, &Ring) -> Vmm) -> Vec<u8> {
     let socket = socket_of(image);
     fs::create_dir(socket.parent().unwrap()).unwrap();
@@ -162,7 +162,7 @@ fn survive(image: &Path, connect: fn(&Path, &Guest, &Ring) -> Vmm) -> Vec<u8> {
     let stuck = load.ring.offer(&load.guest.write(STUCK, &last));
 
     for life in 0..KILLS {
-        let victim = Victim::start(image, life);
+        let server = ServerProcess::start(image, life);
         let _vmm = connect(&socket, &load.guest, &load.ring);
         // Some die while they recover.
         let steps = load.rng.usize(1..120) * usize::from(life % 5 != 2);
@@ -170,7 +170,7 @@ fn survive(image: &Path, connect: fn(&Path, &Guest, &Ring) -> Vmm) -> Vec<u8> {
             let span = load.rng.usize(..DEPTH);
             load.renew(span);
         }
-        drop(victim);
+        drop(server);
         // The guest goes on without a backend.
         for span in 0..DEPTH {
             let pending = load.spans[span].1.as_ref();
@@ -181,13 +181,13 @@ fn survive(image: &Path, connect: fn(&Path, &Guest, &Ring) -> Vmm) -> Vec<u8> {
         assert!(!load.ring.is_answered(&stuck));
     }
 
-    let victim = Victim::start(image, KILLS);
+    let server = ServerProcess::start(image, KILLS);
     let vmm = connect(&socket, &load.guest, &load.ring);
     assert_eq!(load.ring.wait(stuck).status, OK);
     (0..DEPTH).for_each(|span| load.collect(span));
     assert_eq!(vmm.stop(0), load.ring.next_avail);
     assert_eq!(load.ring.used_index(), load.ring.next_avail);
-    drop(victim);
+    drop(server);
     fs::remove_dir_all(socket.parent().unwrap()).unwrap();
     load.model
 }
@@ -223,7 +223,7 @@ fn from_the_avail_index(mut vmm: Vmm, guest: &Guest, ring: &Ring) -> Vmm {
 
 #[test]
 fn each_request_is_answered_once_across_kills_whichever_vmm_reconnects() {
-    Victim::serve_if_asked();
+    ServerProcess::serve_if_asked();
     for connect in [qemu, cloud_hypervisor, firecracker] {
         let disk = Scratch::sparse(SIZE);
         let model = survive(&disk.path, connect);
@@ -233,11 +233,11 @@ fn each_request_is_answered_once_across_kills_whichever_vmm_reconnects() {
 
 #[test]
 fn answered_writes_to_new_qcow2_clusters_outlive_kills() {
-    Victim::serve_if_asked();
+    ServerProcess::serve_if_asked();
     let disk = Scratch::sparse(SIZE);
     let image = qemu_img::convert(&disk, "disk.qcow2", "-o cluster_size=16384");
     let model = survive(&image, qemu);
-    qemu_img::assert_sound(&image);
+    qemu_img::assert_consistent(&image);
     let mut found = vec![0; SIZE];
     let reopened = qemu_img::open(&image, true).unwrap();
     reopened.read_at(&mut found, 0).unwrap();
@@ -245,16 +245,16 @@ fn answered_writes_to_new_qcow2_clusters_outlive_kills() {
 }
 
 #[test]
-fn record_is_handed_on_by_a_server_that_stops_before_the_vmm_returns() {
-    Victim::serve_if_asked();
+fn inflight_file_survives_a_server_that_stops_before_the_vmm_returns() {
+    ServerProcess::serve_if_asked();
     let (disk, guest) = (Scratch::sparse(SIZE), Guest::new());
     let (socket, mut ring) = (socket_of(&disk.path), Ring::new(&guest, 16, true));
     fs::create_dir(socket.parent().unwrap()).unwrap();
-    let victim = Victim::start(&disk.path, 0);
+    let server = ServerProcess::start(&disk.path, 0);
     let _vmm = qemu(&socket, &guest, &ring);
     let stuck = ring.offer(&guest.write(STUCK, &[1; BLOCK]));
     ring.write(BLOCK as u64, &[2; BLOCK]);
-    drop(victim);
+    drop(server);
 
     assert!(InflightFile::open(&socket).unwrap().was_abandoned());
     let mut setup = Setup::default();
@@ -267,14 +267,14 @@ fn record_is_handed_on_by_a_server_that_stops_before_the_vmm_returns() {
     fs::remove_dir(socket.parent().unwrap()).expect("the record is left");
 }
 
-/// An open image stands for the transfers that keep a dead process's file open.
+/// An open image simulates the transfers that keep a dead process's file open.
 #[test]
-fn successor_waits_for_the_last_transfer_even_on_a_read_only_image() {
+fn next_server_waits_for_stale_io_even_on_a_read_only_image() {
     let (disk, mut setup) = (Scratch::sparse(MIB), Setup::default());
     let socket = disk.beside("socket");
-    let record = Arc::new(InflightFile::open(&socket).unwrap());
-    assert!(record.set_note(b"keeps the file"));
-    (setup.server.record, setup.image.read_only) = (Some(record), true);
+    let inflight = Arc::new(InflightFile::open(&socket).unwrap());
+    assert!(inflight.set_note(b"keeps the file"));
+    (setup.server.record, setup.image.read_only) = (Some(inflight), true);
     let image = Arc::clone(&setup.serve(&disk.path).image);
     thread::scope(|scope| {
         let waiting = scope.spawn(|| InflightFile::wait_for_stale_io(&socket, &disk.path).unwrap());
@@ -289,14 +289,14 @@ fn successor_waits_for_the_last_transfer_even_on_a_read_only_image() {
 }
 
 #[test]
-fn successor_that_does_not_wait_answers_its_vmm_and_starts_no_ring() {
+fn next_server_that_does_not_wait_answers_its_vmm_and_starts_no_ring() {
     for read_only in [false, true] {
         let disk = Scratch::sparse(MIB);
         let socket = disk.beside("socket");
         let setup = |incoming| {
-            let (record, mut setup) = (InflightFile::open(&socket).unwrap(), Setup::default());
-            assert!(record.set_note(b"keeps the file"));
-            setup.server.record = Some(Arc::new(record));
+            let (inflight, mut setup) = (InflightFile::open(&socket).unwrap(), Setup::default());
+            assert!(inflight.set_note(b"keeps the file"));
+            setup.server.record = Some(Arc::new(inflight));
             (setup.image.read_only, setup.image.incoming) = (read_only, incoming);
             setup
         };
@@ -317,15 +317,15 @@ fn successor_that_does_not_wait_answers_its_vmm_and_starts_no_ring() {
 }
 
 #[test]
-fn record_that_is_in_use_or_not_understood_is_left_alone() {
+fn inflight_file_that_is_in_use_or_not_understood_is_left_alone() {
     let disk = Scratch::sparse(0);
     let (socket, path) = (disk.beside("socket"), disk.beside("socket.inflight"));
-    let record = InflightFile::open(&socket).unwrap();
+    let inflight = InflightFile::open(&socket).unwrap();
     let second = InflightFile::open(&socket);
     assert!(matches!(second, Err(Error::SocketInUse { .. })));
     let mut later = fs::read(&path).unwrap();
     later[8..16].copy_from_slice(&2u64.to_ne_bytes());
-    drop(record);
+    drop(inflight);
 
     for (contents, words) in [(&later[..], "version 2"), (b"precious", "another kind")] {
         fs::write(&path, contents).unwrap();

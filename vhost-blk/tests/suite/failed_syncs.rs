@@ -5,13 +5,13 @@ use std::sync::Arc;
 use blksight_vhost_blk::{Error, InflightFile};
 use vhost::vhost_user::VhostUserFrontend;
 
-use crate::migration::{depart, save};
+use crate::migration::{save, stop_for_migration};
 use crate::support::{
     Call, Daemon, Driver, IOERR, LINUX, MIB, OK, Scratch, Setup, Tap, Verdict, Vmm, qemu_img,
 };
 
-/// Every server of one disk has the same record.
-fn with_record(disk: &Scratch, mut setup: Setup) -> Setup {
+/// Every server of one disk has the same in-flight file.
+fn with_inflight_file(disk: &Scratch, mut setup: Setup) -> Setup {
     setup.server.record = Some(Arc::new(
         InflightFile::open(&disk.beside("socket")).unwrap(),
     ));
@@ -28,7 +28,7 @@ fn flush(vm: &mut Driver) -> u8 {
     vm.ring.status(&vm.guest.flush())
 }
 
-fn stop_with_a_loss(mut daemon: Daemon) {
+fn stop_with_flush_error(mut daemon: Daemon) {
     assert!(matches!(daemon.stop(), Err(Error::Flush { .. })));
 }
 
@@ -40,37 +40,37 @@ fn failed_sync_fails_every_later_flush_of_that_server() {
     assert_eq!(flush(&mut vm), OK);
     tap.on(Call::Sync, Verdict::Fail(libc::EIO));
     assert_eq!(flush(&mut vm), IOERR);
-    tap.heal();
+    tap.clear_faults();
     assert_eq!(flush(&mut vm), IOERR);
 
     drop(vm);
     let mut vm = Driver::boot(&daemon);
     vm.ring.round_trip();
     assert_eq!(flush(&mut vm), IOERR);
-    stop_with_a_loss(daemon);
+    stop_with_flush_error(daemon);
 }
 
 #[test]
 fn sync_that_fails_unseen_outlives_restarts_until_the_driver_is_reset() {
     let (disk, tap) = (Scratch::sparse(MIB), Tap::new());
-    let daemon = with_record(&disk, Setup::default().tap(&tap)).serve(&disk.path);
+    let daemon = with_inflight_file(&disk, Setup::default().tap(&tap)).serve(&disk.path);
     let mut vm = Driver::boot(&daemon);
     vm.ring.round_trip();
     tap.on(Call::Sync, Verdict::Fail(libc::EIO));
-    stop_with_a_loss(daemon);
+    stop_with_flush_error(daemon);
 
     let (socket, tap) = (disk.beside("socket"), Tap::new());
     tap.watch(|| InflightFile::wait_for_stale_io(&socket, &disk.path).unwrap());
     assert_eq!(tap.take_calls().last(), Some(&Call::DropPageCache));
     for _ in 0..2 {
-        let daemon = with_record(&disk, Setup::default()).serve(&disk.path);
+        let daemon = with_inflight_file(&disk, Setup::default()).serve(&disk.path);
         reconnect(&mut vm, &daemon);
         vm.ring.round_trip();
         assert_eq!(flush(&mut vm), IOERR);
-        stop_with_a_loss(daemon);
+        stop_with_flush_error(daemon);
     }
 
-    let daemon = with_record(&disk, Setup::default()).serve(&disk.path);
+    let daemon = with_inflight_file(&disk, Setup::default()).serve(&disk.path);
     vm.ring.clear();
     reconnect(&mut vm, &daemon);
     assert_eq!(flush(&mut vm), OK);
@@ -81,14 +81,14 @@ fn sync_that_fails_unseen_outlives_restarts_until_the_driver_is_reset() {
 #[test]
 fn sync_that_fails_between_two_drivers_costs_the_second_nothing() {
     let (disk, tap) = (Scratch::sparse(MIB), Tap::new());
-    let daemon = with_record(&disk, Setup::default().tap(&tap)).serve(&disk.path);
+    let daemon = with_inflight_file(&disk, Setup::default().tap(&tap)).serve(&disk.path);
     let mut vm = Driver::boot(&daemon);
     vm.ring.round_trip();
     vm.vmm.socket.reset_device().unwrap();
     tap.on(Call::Sync, Verdict::Fail(libc::EIO));
-    stop_with_a_loss(daemon);
+    stop_with_flush_error(daemon);
 
-    let daemon = with_record(&disk, Setup::default()).serve(&disk.path);
+    let daemon = with_inflight_file(&disk, Setup::default()).serve(&disk.path);
     assert_eq!(flush(&mut Driver::boot(&daemon)), OK);
 }
 
@@ -96,7 +96,7 @@ fn sync_that_fails_between_two_drivers_costs_the_second_nothing() {
 fn sync_that_fails_between_two_qcow2_tables_is_recorded_before_the_answer() {
     let (disk, tap) = (Scratch::sparse(MIB), Tap::new());
     let image = qemu_img::convert(&disk, "disk.qcow2", "");
-    let mut setup = with_record(&disk, qemu_img::setup(false).tap(&tap));
+    let mut setup = with_inflight_file(&disk, qemu_img::setup(false).tap(&tap));
     setup.image.eager_tables = true;
     let daemon = setup.serve(&image);
     let mut vm = Driver::boot(&daemon);
@@ -104,7 +104,7 @@ fn sync_that_fails_between_two_qcow2_tables_is_recorded_before_the_answer() {
     assert_eq!(vm.ring.status(&vm.guest.write(0, &[1; 512])), IOERR);
     let record = std::fs::read(disk.beside("socket.inflight")).unwrap();
     assert_eq!(record[5 * 8..][..8], 1u64.to_ne_bytes());
-    stop_with_a_loss(daemon);
+    stop_with_flush_error(daemon);
 }
 
 #[test]
@@ -113,9 +113,9 @@ fn image_that_has_lost_writes_is_not_handed_over() {
     let daemon = Setup::default().tap(&tap).serve(&disk.path);
     let vm = Driver::boot(&daemon);
     tap.on(Call::Sync, Verdict::Fail(libc::EIO));
-    depart(&vm.vmm);
-    tap.heal();
+    stop_for_migration(&vm.vmm);
+    tap.clear_faults();
     assert_eq!(save(&vm.vmm), None);
     assert!(!daemon.image.is_inactive());
-    stop_with_a_loss(daemon);
+    stop_with_flush_error(daemon);
 }

@@ -46,7 +46,7 @@ fn stuck_requests_stall_no_others() {
             ring.round_trip();
         }
         assert!(!stuck.iter().any(|pending| ring.is_answered(pending)));
-        tap.heal();
+        tap.clear_faults();
         for pending in stuck {
             assert_eq!(ring.wait(pending).status, OK);
         }
@@ -54,7 +54,7 @@ fn stuck_requests_stall_no_others() {
 }
 
 #[test]
-fn pile_of_stuck_flushes_leaves_threads_for_reads_and_writes() {
+fn many_stuck_flushes_leave_threads_for_reads_and_writes() {
     let (disk, tap) = (Scratch::sparse(MIB), Tap::new());
     let daemon = Setup::new(Engine::Threads, true)
         .tap(&tap)
@@ -64,7 +64,7 @@ fn pile_of_stuck_flushes_leaves_threads_for_reads_and_writes() {
     let flushes: Vec<_> = (0..100).map(|_| ring.offer(&guest.flush())).collect();
     tap.wait_for_stalls(1);
     ring.round_trip();
-    tap.heal();
+    tap.clear_faults();
     for pending in flushes {
         assert_eq!(ring.wait(pending).status, OK);
     }
@@ -83,7 +83,7 @@ fn read_stalls_no_other_where_the_cache_cannot_be_asked() {
     let stuck = ring.offer(&guest.read(SLOW, 512));
     tap.wait_for_stalls(1);
     ring.round_trip();
-    tap.heal();
+    tap.clear_faults();
     assert_eq!(ring.wait(stuck).status, OK);
 }
 
@@ -118,7 +118,7 @@ fn host_error_reaches_the_guest_and_the_disk_goes_on() {
         assert_eq!(ring.status(&guest.write(0, &[1; 512])), IOERR);
         assert_eq!(ring.status(&guest.discard(0, 4096)), IOERR);
         assert_eq!(ring.status(&guest.write_zeroes(0, 4096, true)), IOERR);
-        tap.heal();
+        tap.clear_faults();
         ring.round_trip();
         assert_eq!(ring.status(&guest.flush()), OK);
     }
@@ -168,7 +168,7 @@ fn flush_does_not_rely_on_a_sync_that_began_before_it() {
     let second = ring.offer(&guest.flush());
     settle();
     tap.take_calls();
-    tap.heal();
+    tap.clear_faults();
     assert_eq!([first, second].map(|it| ring.wait(it).status), [OK; 2]);
     assert_eq!(tap.take_calls(), [Call::Sync]);
 }
@@ -189,7 +189,7 @@ fn driver_without_flush_is_answered_only_after_a_sync() {
             tap.wait_for_stalls(1);
             assert_same(&disk.contents()[..4096], &[byte; 4096]);
             assert!(!ring.is_answered(&pending));
-            tap.heal();
+            tap.clear_faults();
             assert_eq!(ring.wait(pending).status, OK);
         }
     }

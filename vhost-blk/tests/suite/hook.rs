@@ -115,11 +115,11 @@ fn dropped_request_of_any_kind_is_carried_out() {
 }
 
 #[test]
-fn write_let_go_on_the_queue_may_overlap_one_of_its_batch() {
-    /// It lets go at once of what it holds, and keeps the queue at a flush.
-    struct Hasty(Barrier);
+fn held_write_dropped_on_the_queue_may_overlap_one_of_its_batch() {
+    /// Drops each held request at once, and blocks the queue at a flush.
+    struct DropsAtOnce(Barrier);
 
-    impl Hook for Hasty {
+    impl Hook for DropsAtOnce {
         fn decide(&self, request: &Request<'_>) -> Decision {
             if request.op() == Op::Flush {
                 self.0.wait();
@@ -133,7 +133,7 @@ fn write_let_go_on_the_queue_may_overlap_one_of_its_batch() {
     }
 
     for setup in Setup::each() {
-        let (disk, hook) = (Scratch::sparse(MIB), Arc::new(Hasty(Barrier::new(2))));
+        let (disk, hook) = (Scratch::sparse(MIB), Arc::new(DropsAtOnce(Barrier::new(2))));
         let daemon = setup.hook(&hook).serve(&disk.path);
         let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
         let flush = ring.offer(&guest.flush());
@@ -271,7 +271,7 @@ fn drain_waits_for_earlier_changes_while_later_ones_flow() {
         settle();
         ring.round_trip();
         assert!(!drain.is_finished());
-        tap.heal();
+        tap.clear_faults();
         eventually("the drain ends", || drain.is_finished());
         assert_eq!(ring.wait(earlier).status, OK);
     }

@@ -39,7 +39,7 @@ fn new_vmm_waits_for_the_old_one_and_counts_as_a_reset() {
 }
 
 #[test]
-fn vmm_that_exits_under_load_leaves_the_server_well() {
+fn server_survives_a_vmm_that_exits_under_load() {
     for setup in Setup::each() {
         let disk = Scratch::sparse(MIB);
         let daemon = setup.serve(&disk.path);

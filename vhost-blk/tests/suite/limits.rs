@@ -7,8 +7,8 @@ use blksight_vhost_blk::Limits;
 
 use crate::support::{Driver, MIB, OK, Scratch, Setup, settle};
 
-/// One 4 KiB request takes over an hour to pay off.
-fn crawl() -> Limits {
+/// One 4 KiB request uses up more than an hour of this limit.
+fn one_byte_a_second() -> Limits {
     let mut limits = Limits::default();
     limits.bandwidth = NonZeroU64::new(1);
     limits
@@ -21,9 +21,9 @@ fn queues_share_one_limit() {
     let daemon = setup.serve(&disk.path);
     let mut vm = Driver::boot(&daemon);
     let mut other = vm.add_ring(1);
-    limiter.set(crawl());
+    limiter.set(one_byte_a_second());
     vm.ring.read(0, 4096);
-    // A flush has no bytes to pay for, and each queue takes one request before it learns of a debt.
+    // A flush has no bytes to charge, and each queue takes one request before it sees the deficit.
     assert_eq!(other.status(&vm.guest.flush()), OK);
     let waiting = other.offer(&vm.guest.flush());
     settle();
@@ -39,7 +39,7 @@ fn waiting_queue_answers_what_it_took_and_obeys_new_limits() {
         let daemon = setup.serve(&disk.path);
         let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
         ring.round_trip();
-        limiter.set(crawl());
+        limiter.set(one_byte_a_second());
         ring.read(0, 4096);
         let waiting = ring.offer(&guest.read(0, 4096));
         settle();
@@ -50,10 +50,10 @@ fn waiting_queue_answers_what_it_took_and_obeys_new_limits() {
 }
 
 #[test]
-fn limit_holds_up_no_drain_and_loses_no_request() {
+fn limit_delays_no_drain_and_loses_no_request() {
     let (disk, setup) = (Scratch::sparse(MIB), Setup::default());
     let limiter = Arc::clone(&setup.server.limiter);
-    limiter.set(crawl());
+    limiter.set(one_byte_a_second());
     let daemon = setup.serve(&disk.path);
     let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
     ring.write(0, &[1; 4096]);

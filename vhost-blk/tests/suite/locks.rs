@@ -26,7 +26,7 @@ fn is_locked(path: &Path, read_only: bool) -> bool {
 }
 
 #[track_caller]
-pub(crate) fn keeps_out(line: &str, path: &Path) -> bool {
+pub(crate) fn is_locked_out(line: &str, path: &Path) -> bool {
     let output = attempt(command(line, &[path]));
     let complaint = String::from_utf8_lossy(&output.stderr);
     assert!(
@@ -62,7 +62,7 @@ impl Drop for QemuIo {
 fn served_image_keeps_qemus_tools_out_until_the_daemon_stops() {
     let disk = Scratch::sparse(MIB);
     let daemon = Setup::default().serve(&disk.path);
-    assert!(keeps_out(WRITER, &disk.path));
+    assert!(is_locked_out(WRITER, &disk.path));
     let mut convert = command(
         "qemu-img convert -f raw",
         &[&disk.path, &disk.beside("copy")],
@@ -73,15 +73,15 @@ fn served_image_keeps_qemus_tools_out_until_the_daemon_stops() {
     resize.arg("2M");
     assert!(!attempt(resize).status.success());
     drop(daemon);
-    assert!(!keeps_out(WRITER, &disk.path));
+    assert!(!is_locked_out(WRITER, &disk.path));
 }
 
 #[test]
 fn read_only_image_lets_qemu_read_and_not_write() {
     let disk = Scratch::sparse(MIB);
     let _image = open(&disk.path, true).unwrap();
-    assert!(keeps_out(WRITER, &disk.path));
-    assert!(!keeps_out(READER, &disk.path));
+    assert!(is_locked_out(WRITER, &disk.path));
+    assert!(!is_locked_out(READER, &disk.path));
 }
 
 #[test]
@@ -114,7 +114,7 @@ fn second_daemon_is_refused_and_leaves_the_first_ones_lock() {
     assert_eq!(refusal.to_string(), expected);
     assert!(refusal.help().is_some());
     assert!(is_locked(&disk.path, true));
-    assert!(keeps_out(WRITER, &disk.path));
+    assert!(is_locked_out(WRITER, &disk.path));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The device as its users meet it: through libblkio, a mock driver, and QEMU's tools.
+//! Tests of the device through libblkio, a mock driver, and QEMU's tools.
 //!
 //! The tests in `privileged` need root and loop devices. Leave them out with `--skip privileged`.
 

@@ -101,13 +101,13 @@ fn log_has_exactly_the_pages_that_were_written_to() {
 }
 
 /// Stops the ring as the end of a migration does, and returns its base.
-pub(crate) fn depart(vmm: &Vmm) -> u16 {
+pub(crate) fn stop_for_migration(vmm: &Vmm) -> u16 {
     let _log = Log::begin(vmm);
     vmm.stop(0)
 }
 
 /// Moves a VM from one server to another and back, each of which has read what the other changes.
-pub(crate) fn there_and_back(setup: impl Fn() -> Setup, image: &Path) {
+pub(crate) fn migrate_back_and_forth(setup: impl Fn() -> Setup, image: &Path) {
     let is_free = || Image::open(image, &setup().image).is_ok();
     let (mut incoming, script) = (setup(), Script::passing());
     incoming.image.incoming = true;
@@ -119,7 +119,7 @@ pub(crate) fn there_and_back(setup: impl Fn() -> Setup, image: &Path) {
     let base = vmm.stop(0);
     assert!(!is_free(), "a pause gave the image up");
     vmm.start(0, ring, base);
-    let base = depart(vmm);
+    let base = stop_for_migration(vmm);
     assert!(is_free());
     vmm.start(0, ring, base);
     assert!(!is_free(), "a failed migration left the image unlocked");
@@ -129,7 +129,7 @@ pub(crate) fn there_and_back(setup: impl Fn() -> Setup, image: &Path) {
         let mut next = Vmm::connect(&daemons[round % 2]);
         assert_eq!(next.config(0, 8), (MIB as u64 / 512).to_le_bytes());
         assert_same(&ring.read(0, model.len()), &model);
-        let base = depart(vmm);
+        let base = stop_for_migration(vmm);
         next.prepare(LINUX, guest);
         next.start(0, ring, base);
         *vmm = next;
@@ -142,17 +142,17 @@ pub(crate) fn there_and_back(setup: impl Fn() -> Setup, image: &Path) {
 }
 
 #[test]
-fn raw_image_moves_between_servers_whose_caches_remember_nothing() {
+fn raw_image_moves_between_servers_without_stale_cache_blocks() {
     let disk = Scratch::sparse(MIB);
-    there_and_back(|| Setup::default().cached(), &disk.path);
+    migrate_back_and_forth(|| Setup::default().cached(), &disk.path);
 }
 
 #[test]
-fn qcow2_image_moves_between_servers_whose_tables_remember_nothing() {
+fn qcow2_image_moves_between_servers_without_stale_tables() {
     let disk = Scratch::sparse(MIB);
     let image = qemu_img::convert(&disk, "disk.qcow2", "");
-    there_and_back(|| qemu_img::setup(false), &image);
-    qemu_img::assert_holds(&image, &[noise(4, MIB / 2), vec![0; MIB / 2]].concat());
+    migrate_back_and_forth(|| qemu_img::setup(false), &image);
+    qemu_img::assert_contents(&image, &[noise(4, MIB / 2), vec![0; MIB / 2]].concat());
 }
 
 #[test]
@@ -174,8 +174,8 @@ fn guest_waits_for_the_lock_and_its_vmm_does_not() {
 
 #[test]
 fn hook_writes_are_flushed_before_the_image_leaves_and_fail_afterwards() {
-    struct LastWord(OnceLock<Arc<Image>>);
-    impl Hook for LastWord {
+    struct WritesOnLeaving(OnceLock<Arc<Image>>);
+    impl Hook for WritesOnLeaving {
         fn notify(&self, event: DeviceEvent) {
             if event == Leaving {
                 self.0.wait().write_at(&[1; 512], 512).unwrap();
@@ -184,11 +184,11 @@ fn hook_writes_are_flushed_before_the_image_leaves_and_fail_afterwards() {
     }
 
     let (disk, tap) = (Scratch::sparse(MIB), Tap::new());
-    let hook = Arc::new(LastWord(OnceLock::new()));
+    let hook = Arc::new(WritesOnLeaving(OnceLock::new()));
     let daemon = Setup::default().hook(&hook).tap(&tap).serve(&disk.path);
     let image = hook.0.get_or_init(|| Arc::clone(&daemon.image));
     let vm = Driver::boot(&daemon);
-    depart(&vm.vmm);
+    stop_for_migration(&vm.vmm);
     assert!(tap.take_calls().ends_with(&[Call::Write(512), Call::Sync]));
     assert!(image.write_at(&[2; 512], 512).is_err() && image.zero(512, 512).is_err());
     assert_same(&disk.contents()[512..1024], &[1; 512]);

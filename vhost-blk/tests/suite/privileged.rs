@@ -8,8 +8,8 @@ use blksight_storage::{Image, ImageOptions};
 use blksight_vhost_blk::Error;
 use rustix::process::geteuid;
 
-use crate::locks::keeps_out;
-use crate::migration::{depart, there_and_back};
+use crate::locks::is_locked_out;
+use crate::migration::{migrate_back_and_forth, stop_for_migration};
 use crate::support::{
     Driver, IOERR, LINUX, MIB, OK, Scratch, Setup, alone, assert_same, attempt, client, command,
     noise, options, qemu_img, resize, run,
@@ -81,7 +81,7 @@ fn qcow2_on_a_block_device_matches_the_model() {
     );
     let mut model = vec![0; client::SIZE];
     client::exercise(&qemu_img::setup(true).serve(&device.0), &mut model, 4);
-    qemu_img::assert_holds(&disk.path, &model);
+    qemu_img::assert_contents(&disk.path, &model);
 }
 
 #[test]
@@ -91,7 +91,7 @@ fn served_block_device_keeps_a_second_daemon_and_qemu_out() {
     let _daemon = Setup::default().serve(&device.0);
     let second = Image::open(&device.0, &ImageOptions::default());
     assert!(matches!(second, Err(Error::DeviceBusy { .. })));
-    assert!(keeps_out("qemu-io -f raw -c flush", &device.0));
+    assert!(is_locked_out("qemu-io -f raw -c flush", &device.0));
 }
 
 #[test]
@@ -99,7 +99,7 @@ fn claim_on_a_block_device_moves_with_the_vm() {
     alone(|| {
         let disk = Scratch::sparse(MIB);
         let device = LoopDevice::over(&disk, "");
-        there_and_back(Setup::default, &device.0);
+        migrate_back_and_forth(Setup::default, &device.0);
     });
 }
 
@@ -111,10 +111,10 @@ fn vm_that_returns_from_another_host_reads_what_it_wrote_there() {
     let daemons = (hosts.each_ref()).map(|device| Setup::default().serve(&device.0));
     let Driver { vmm, guest, ring } = &mut Driver::boot(&daemons[0]);
     ring.write(0, &[1; 4096]);
-    let base = depart(vmm);
+    let base = stop_for_migration(vmm);
     let mut visit = Driver::boot(&daemons[1]);
     visit.ring.write(0, &[2; 4096]);
-    depart(&visit.vmm);
+    stop_for_migration(&visit.vmm);
     vmm.prepare(LINUX, guest);
     vmm.start(0, ring, base);
     assert_same(&ring.read(0, 4096), &[2; 4096]);

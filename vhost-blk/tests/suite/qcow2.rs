@@ -1,4 +1,4 @@
-//! qcow2 images hold what was written, in QEMU's judgement.
+//! qcow2 images contain what was written, according to `qemu-img`.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -9,8 +9,8 @@ use blksight_storage::{Format, Image};
 use blksight_vhost_blk::DeviceEvent::{Connected, Disconnected};
 use blksight_vhost_blk::Error;
 
-use crate::locks::keeps_out;
-use crate::support::qemu_img::{assert_holds, assert_sound, convert, create, open, setup};
+use crate::locks::is_locked_out;
+use crate::support::qemu_img::{assert_consistent, assert_contents, convert, create, open, setup};
 use crate::support::{
     Call, Driver, IOERR, MIB, OK, Scratch, Script, Tap, Verdict, assert_same, attempt, client,
     command, noise, options, run, settle,
@@ -35,7 +35,7 @@ fn exercise(path: &Path, mut model: Vec<u8>, direct: bool) {
     let daemon = setup(direct).serve(path);
     client::exercise(&daemon, &mut model, 5);
     drop(daemon);
-    assert_holds(path, &model);
+    assert_contents(path, &model);
 }
 
 fn blank_image_matches_the_model(flags: &str, direct: bool) {
@@ -111,7 +111,7 @@ fn any_byte_range_works_and_dropping_the_image_stores_its_tables() {
     crate::image::write_interleaved(&image, &mut model);
     crate::image::exercise(&image, &mut model);
     drop(image);
-    assert_holds(&path, &model);
+    assert_contents(&path, &model);
 }
 
 #[test]
@@ -119,9 +119,9 @@ fn backing_file_is_shared_with_readers_and_kept_from_writers() {
     let disk = Scratch::sparse(MIB);
     let overlays = ["one", "two"].map(|name| create(&disk, name, "-F raw -b disk"));
     let images = overlays.each_ref().map(|path| open(path, false).unwrap());
-    assert!(keeps_out("qemu-io -f raw -c flush", &disk.path));
-    assert!(!keeps_out("qemu-io -r -f raw -c length", &disk.path));
-    assert!(keeps_out("qemu-img check -f qcow2", &overlays[0]));
+    assert!(is_locked_out("qemu-io -f raw -c flush", &disk.path));
+    assert!(!is_locked_out("qemu-io -r -f raw -c length", &disk.path));
+    assert!(is_locked_out("qemu-img check -f qcow2", &overlays[0]));
 
     drop(images);
     let _writer = Image::open(&disk.path, &options(|_| {})).unwrap();
@@ -180,7 +180,7 @@ fn discard_gives_space_back_and_its_clusters_are_used_again() {
     ring.write(8 << 20, &data);
     assert_eq!(fs::metadata(&path).unwrap().len(), full.len());
     drop(daemon);
-    assert_holds(&path, &[&vec![0; 8 * MIB][..], &data].concat());
+    assert_contents(&path, &[&vec![0; 8 * MIB][..], &data].concat());
 }
 
 #[test]
@@ -232,12 +232,12 @@ fn full_host_disk_fails_the_write_and_leaves_the_image_clean() {
         assert_eq!(ring.status(&guest.write(offset as u64, &[1; 512])), IOERR);
         assert_eq!(ring.status(&guest.flush()), OK);
         assert_same(&ring.read(0, MIB), &model);
-        tap.heal();
+        tap.clear_faults();
         ring.write(offset as u64, &[2; 512]);
         model[offset..][..512].fill(2);
     }
     drop(daemon);
-    assert_holds(&path, &model);
+    assert_contents(&path, &model);
 }
 
 #[test]
@@ -248,7 +248,7 @@ fn sync_that_fails_between_tables_fails_the_next_flush() {
     let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
     tap.on(Call::Sync, Verdict::Fail(libc::EIO));
     assert_eq!(ring.status(&guest.write(0, &[1; 512])), IOERR);
-    tap.heal();
+    tap.clear_faults();
     assert_eq!(ring.status(&guest.flush()), IOERR);
     assert!(daemon.stop().is_err());
 }
@@ -267,7 +267,7 @@ fn stuck_allocation_stalls_no_read_or_overwrite() {
     let stuck = ring.offer(&guest.write(CLUSTER as u64, &[1; 512]));
     tap.wait_for_stalls(1);
     ring.round_trip();
-    tap.heal();
+    tap.clear_faults();
     assert_eq!(ring.wait(stuck).status, OK);
 }
 
@@ -281,16 +281,16 @@ fn refcount_block_whose_link_could_not_be_written_is_linked_before_it_is_used() 
     tap.on(Call::Write(512 + 8), Verdict::Fail(libc::ENOSPC));
     let model = noise(1, 64 << 10);
     assert_eq!(ring.status(&guest.write(0, &model)), IOERR);
-    tap.heal();
+    tap.clear_faults();
     ring.write(0, &model);
     drop(daemon);
-    assert_sound(&path);
+    assert_consistent(&path);
     run("qemu-img convert -f qcow2", &[&path, &disk.path]);
     assert_same(&disk.contents(), &model);
 }
 
 #[test]
-fn power_cut_at_any_moment_leaves_a_sound_image_with_every_flushed_write() {
+fn power_cut_at_any_moment_leaves_a_consistent_image_with_every_flushed_write() {
     let disk = Scratch::with(&vec![9; 4 * MIB]);
     let path = create(&disk, "top", "-o cluster_size=4k -F raw -b disk");
     // New L2 tables, clusters that are partly inherited, and a freed cluster that is used again.
@@ -340,7 +340,7 @@ fn no_cluster_is_freed_during_an_allocation() {
     let discard = ring.offer(&guest.discard(32 << 10, 512));
     settle();
     assert!(!ring.is_answered(&discard));
-    tap.heal();
+    tap.clear_faults();
     assert_eq!([write, discard].map(|it| ring.wait(it).status), [OK; 2]);
 }
 
@@ -387,7 +387,7 @@ fn cut_power_throughout(path: &Path, size: usize, mut model: Vec<u8>, rounds: &[
                     let mut bytes = rest.clone();
                     bytes[cluster * size..][..odd_one.len()].copy_from_slice(odd_one);
                     fs::write(&cut, bytes).unwrap();
-                    assert_sound(&cut);
+                    assert_consistent(&cut);
                     let found = path.with_file_name("found");
                     run("qemu-img convert -f qcow2", &[&cut, &found]);
                     let found = fs::read(found).unwrap();
@@ -400,6 +400,6 @@ fn cut_power_throughout(path: &Path, size: usize, mut model: Vec<u8>, rounds: &[
             durable = next;
         }
         fs::write(&cut, &durable).unwrap();
-        assert_holds(&cut, &model);
+        assert_contents(&cut, &model);
     }
 }

@@ -59,7 +59,7 @@ fn backing_file_without_a_format_is_refused() {
     let path = create(&disk, "top", "-F raw -b disk");
     let bytes = fs::read(&path).unwrap();
     let extension = bytes.windows(4).position(|it| it == b"\xe2\x79\x2a\xca");
-    // An extension of an unknown type is passed over.
+    // An extension of an unknown type is skipped.
     patch(&path, extension.unwrap() as u64, b"none");
     assert_refused(&path, true, "backing file's format", "rebase");
 }

@@ -8,7 +8,7 @@ use blksight_vhost_blk::DeviceEvent::Disconnected;
 use crate::support::{Driver, MIB, OK, Scratch, Script, Setup, alone, eventually, settle};
 
 /// Open descriptors, threads, and mappings of guest memory or of an io_uring.
-fn census() -> [usize; 3] {
+fn resource_counts() -> [usize; 3] {
     let count = |path| fs::read_dir(path).unwrap().count();
     let maps = fs::read_to_string("/proc/self/maps").unwrap();
     let mappings = maps.matches("memfd:").chain(maps.matches("[io_uring]"));
@@ -48,11 +48,11 @@ fn work(vm: &mut Driver) {
 fn connections_leave_nothing_behind() {
     alone(|| {
         let disk = Scratch::sparse(MIB);
-        let before = census();
+        let before = resource_counts();
         for setup in Setup::each() {
             let script = Script::passing();
             let daemon = setup.hook(&script).serve(&disk.path);
-            let listening = census();
+            let listening = resource_counts();
             for _ in 0..4 {
                 work(&mut Driver::boot(&daemon));
             }
@@ -60,13 +60,15 @@ fn connections_leave_nothing_behind() {
                 script.events().last() == Some(&Disconnected)
             });
             eventually("the connections' resources are freed", || {
-                census()
+                resource_counts()
                     .iter()
                     .zip(listening)
                     .all(|(&now, then)| now <= then)
             });
             drop(daemon);
-            eventually("the server's resources are freed", || census() == before);
+            eventually("the server's resources are freed", || {
+                resource_counts() == before
+            });
         }
     });
 }

@@ -1,4 +1,4 @@
-//! The virtqueue itself: indirect tables, notifications, wrapping indices, and a ruined ring.
+//! The virtqueue itself: indirect tables, notifications, wrapping indices, and a corrupt ring.
 
 use std::time::Duration;
 
@@ -125,7 +125,7 @@ fn head_outside_the_table_costs_only_that_request() {
 }
 
 #[test]
-fn ruined_ring_stops_alone_and_works_after_a_reset() {
+fn corrupt_ring_stops_alone_and_works_after_a_reset() {
     let disk = Scratch::sparse(MIB);
     let daemon = Setup::default().serve(&disk.path);
     let mut vm = Driver::boot(&daemon);

@@ -1,4 +1,4 @@
-//! Whatever happens, a read gives what the image holds.
+//! Whatever happens, a read gives what the image contains.
 
 use std::thread;
 
@@ -108,7 +108,7 @@ fn nothing_that_raced_with_a_write_is_kept() {
     let read = ring.offer(&guest.read(0, BLOCK));
     tap.wait_for_stalls(1);
     ring.write(512, &[1; 512]);
-    tap.heal();
+    tap.clear_faults();
     assert_eq!(ring.wait(read).status, OK);
     assert_eq!(counters(&daemon).bytes, 0);
 
@@ -117,14 +117,14 @@ fn nothing_that_raced_with_a_write_is_kept() {
     tap.wait_for_stalls(1);
     ring.read(0, BLOCK);
     ring.write(0, &[3; BLOCK]);
-    tap.heal();
+    tap.clear_faults();
     assert_eq!(ring.wait(write).status, OK);
     assert_eq!(counters(&daemon).bytes, 0);
     assert_same(&ring.read(0, BLOCK), &[2; BLOCK]);
 }
 
 #[test]
-fn guest_that_changes_its_buffers_cannot_part_the_cache_from_the_image() {
+fn guest_that_changes_its_buffers_cannot_make_the_cache_differ_from_the_image() {
     let (disk, tap) = (Scratch::sparse(MIB), Tap::new());
     let daemon = cached(&ram(MIB), "a").tap(&tap).serve(&disk.path);
     let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
@@ -133,7 +133,7 @@ fn guest_that_changes_its_buffers_cannot_part_the_cache_from_the_image() {
     let write = ring.offer(&request);
     tap.wait_for_stalls(1);
     guest.put(request.data_address(), &[2; BLOCK]);
-    tap.heal();
+    tap.clear_faults();
     assert_eq!(ring.wait(write).status, OK);
     assert_same(&disk.contents()[..BLOCK], &[1; BLOCK]);
     assert_same(&ring.read(0, BLOCK), &[1; BLOCK]);

@@ -1,4 +1,4 @@
-//! A cache in a file, which is trusted with nothing.
+//! A cache in a file, whose contents are never trusted.
 
 use std::fs;
 use std::os::unix::fs::{FileExt, PermissionsExt};

@@ -66,7 +66,7 @@ impl Reader {
         counters(&self.daemon).hits - before
     }
 
-    fn held(&self) -> u64 {
+    fn cached_blocks(&self) -> u64 {
         counters(&self.daemon).bytes / BLOCK as u64
     }
 }
@@ -84,7 +84,7 @@ fn scan_flushes_plain_lru_and_nothing_else() {
 }
 
 #[test]
-fn scan_that_is_known_for_one_spares_even_what_was_read_once() {
+fn hinted_scan_does_not_evict_even_what_was_read_once() {
     let mut disk = Reader::new(&ram(SIZE), "a");
     disk.read(0..896);
     disk.hint(|hint| hint.is_scan = true).read(1024..4096);
@@ -104,7 +104,7 @@ fn new_working_set_replaces_an_old_one() {
 }
 
 #[test]
-fn lower_priority_gives_way_however_hot_it_is() {
+fn lower_priority_is_evicted_first_however_hot_it_is() {
     let cache = ram(SIZE);
     let mut disk = Reader::new(&cache, "a");
     disk.at(Priority::High).read(0..896);
@@ -142,9 +142,13 @@ fn busy_tenants_split_what_is_spare_and_an_idle_one_loses_it() {
         one.at(Priority::High).read(3 * first..3 * first + 192);
         other.read(first..first + 64);
     }
-    assert!(other.held().abs_diff(512) <= STEP, "{}", other.held());
+    assert!(
+        other.cached_blocks().abs_diff(512) <= STEP,
+        "{}",
+        other.cached_blocks()
+    );
     other.read(1024..3072);
-    assert_eq!((one.held(), other.held()), (0, 1024));
+    assert_eq!((one.cached_blocks(), other.cached_blocks()), (0, 1024));
 }
 
 #[test]
@@ -158,7 +162,7 @@ fn ranges_are_reclassified_and_dropped_whatever_their_length() {
             (bytes(256..end), CacheClass::DROPPED),
         ]);
         cache.reclassify(&[(1..2, CacheClass::DROPPED)]);
-        assert_eq!(disk.held(), 255);
+        assert_eq!(disk.cached_blocks(), 255);
         disk.at(Priority::Normal).read(1024..3072);
         assert_eq!(disk.at(Priority::High).read(0..128), 127);
     }
@@ -175,7 +179,7 @@ fn read_ahead_fetches_what_the_hint_names_inside_the_image() {
         (u64::MAX, 4096),
     ];
     disk.hint(|hint| hint.read_ahead = ranges).read(0..4);
-    eventually("it is read ahead", || disk.held() == 4 + 8 + 1);
+    eventually("it is read ahead", || disk.cached_blocks() == 4 + 8 + 1);
     disk.hint(|hint| *hint = CacheHint::default());
     assert_eq!(disk.read(100..108), 8);
 }

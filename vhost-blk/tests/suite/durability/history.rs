@@ -91,8 +91,9 @@ impl History {
         Self(sectors)
     }
 
-    /// Each sector must hold its last version that was promised by the time `cut`, or a later one.
-    pub(super) fn judge(&self, found: &[u8], cut: usize) -> Result<(), String> {
+    /// Each sector must contain its last version that was promised by the time `cut`, or a later
+    /// one.
+    pub(super) fn check(&self, found: &[u8], cut: usize) -> Result<(), String> {
         assert_eq!(found.len(), SIZE);
         for (sector, (found, versions)) in found.chunks(SECTOR).zip(&self.0).enumerate() {
             let is_promised = |it: &Version| it.promised.is_some_and(|time| time <= cut);
@@ -113,14 +114,14 @@ impl History {
 /// The file after a power cut that follows `entries`: what was synced, and some sectors of the rest.
 pub(super) fn after_cut(start: &[u8], entries: &[Entry], rng: &mut Rng) -> Vec<u8> {
     let synced = entries.iter().rposition(|it| matches!(it, Entry::Sync));
-    let (mut file, luck) = (start.to_vec(), [0.0, 0.2, 0.5, 0.9][rng.usize(..4)]);
+    let (mut file, survival_rate) = (start.to_vec(), [0.0, 0.2, 0.5, 0.9][rng.usize(..4)]);
     for (index, entry) in entries.iter().enumerate() {
         match entry {
             Entry::Sync => {}
             Entry::Write(offset, data) if Some(index) < synced => put(&mut file, *offset, data),
             Entry::Write(offset, data) => {
                 for (number, sector) in data.chunks(SECTOR).enumerate() {
-                    if rng.f32() < luck {
+                    if rng.f32() < survival_rate {
                         put(&mut file, offset + number * SECTOR, sector);
                     }
                 }

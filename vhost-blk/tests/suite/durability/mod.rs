@@ -1,4 +1,4 @@
-//! Host power cuts and failed syncs, judged by what has reached the backing store.
+//! Host power cuts and failed syncs, checked against what has reached the backing store.
 
 mod history;
 mod recorder;
@@ -14,7 +14,7 @@ use self::history::{BLANK, History, SIZE, after_cut};
 use self::recorder::{Entry, Recorder};
 use crate::support::{Driver, FLUSH, IOERR, LINUX, Scratch, Setup, pass, qemu_img, run};
 
-/// Holds every flush and some changes, and lets each go from a thread of its own.
+/// Holds every flush and some changes, and completes each on a thread of its own.
 struct Holder;
 
 impl Hook for Holder {
@@ -45,48 +45,48 @@ fn record(setup: Setup, start: &[u8], features: u64, rng: &mut Rng) -> (History,
     let mut vm = Driver::boot_with(&daemon, features);
     let history = History::make(&mut vm, &disk, features & FLUSH != 0, rng);
     // What is written and synced on the way out is left out.
-    let entries = std::mem::take(&mut disk.tape().entries);
+    let entries = std::mem::take(&mut disk.recording().entries);
     (history, entries)
 }
 
 /// Cuts the power after every entry.
-fn judge_raw(history: &History, entries: &[Entry], rng: &mut Rng) -> Result<(), String> {
+fn check_raw(history: &History, entries: &[Entry], rng: &mut Rng) -> Result<(), String> {
     (0..=entries.len())
-        .try_for_each(|cut| history.judge(&after_cut(&[BLANK; SIZE], &entries[..cut], rng), cut))
+        .try_for_each(|cut| history.check(&after_cut(&[BLANK; SIZE], &entries[..cut], rng), cut))
 }
 
-fn raw_keeps_its_promises(change: fn(Setup) -> Setup, features: u64) {
+fn assert_raw_is_durable(change: fn(Setup) -> Setup, features: u64) {
     for mut rng in seeds() {
         for setup in Setup::each().map(change) {
             let (history, entries) = record(setup, &[BLANK; SIZE], features, &mut rng);
-            judge_raw(&history, &entries, &mut rng).unwrap();
+            check_raw(&history, &entries, &mut rng).unwrap();
         }
     }
 }
 
 #[test]
 fn power_cut_loses_no_flushed_write() {
-    raw_keeps_its_promises(|setup| setup, LINUX);
+    assert_raw_is_durable(|setup| setup, LINUX);
 }
 
 #[test]
 fn power_cut_loses_no_flushed_write_that_was_held() {
-    raw_keeps_its_promises(held, LINUX);
+    assert_raw_is_durable(held, LINUX);
 }
 
 #[test]
 fn power_cut_loses_no_flushed_write_behind_a_cache() {
-    raw_keeps_its_promises(Setup::cached, LINUX);
+    assert_raw_is_durable(Setup::cached, LINUX);
 }
 
 #[test]
 fn power_cut_loses_no_answered_write_of_a_driver_without_flush() {
-    raw_keeps_its_promises(held, LINUX & !FLUSH);
-    raw_keeps_its_promises(Setup::cached, LINUX & !FLUSH);
+    assert_raw_is_durable(held, LINUX & !FLUSH);
+    assert_raw_is_durable(Setup::cached, LINUX & !FLUSH);
 }
 
 #[test]
-fn storage_that_stops_syncing_is_found_out() {
+fn oracle_detects_storage_that_stops_syncing() {
     let rng = &mut Rng::with_seed(0);
     let (history, mut entries) = record(Setup::default(), &[BLANK; SIZE], LINUX, rng);
     let is_sync = |entry: &Entry| matches!(entry, Entry::Sync);
@@ -94,12 +94,12 @@ fn storage_that_stops_syncing_is_found_out() {
     for entry in entries[half..].iter_mut().filter(|entry| is_sync(entry)) {
         *entry = Entry::Write(0, Vec::new());
     }
-    assert!(judge_raw(&history, &entries, rng).is_err());
+    assert!(check_raw(&history, &entries, rng).is_err());
 }
 
 /// Small clusters make for many tables. `qemu-img` reads what each cut leaves.
 #[test]
-fn power_cut_leaves_qcow2_sound_and_with_every_flushed_write() {
+fn power_cut_leaves_qcow2_consistent_and_with_every_flushed_write() {
     let scratch = Scratch::with(&[BLANK; SIZE]);
     let flags = format!("-o cluster_size=1k -F raw -b {}", scratch.path.display());
     let start = fs::read(qemu_img::create(&scratch, "top", &flags)).unwrap();
@@ -111,13 +111,13 @@ fn power_cut_leaves_qcow2_sound_and_with_every_flushed_write() {
             (qemu_img::setup(false), LINUX & !FLUSH),
         ] {
             let (history, entries) = record(setup, &start, features, &mut rng);
-            // Just before a sync, the most is at stake.
+            // Just before a sync, the most writes are not yet durable.
             let syncs = (0..entries.len()).filter(|at| matches!(entries[*at], Entry::Sync));
             for cut in rng.choose_multiple(syncs, 30) {
                 fs::write(&file, after_cut(&start, &entries[..cut], &mut rng)).unwrap();
-                qemu_img::assert_sound(&file);
+                qemu_img::assert_consistent(&file);
                 run("qemu-img convert -f qcow2", &[&file, &found]);
-                history.judge(&fs::read(&found).unwrap(), cut).unwrap();
+                history.check(&fs::read(&found).unwrap(), cut).unwrap();
             }
         }
     }
@@ -141,7 +141,7 @@ fn no_flush_on_any_queue_or_connection_hides_a_failed_sync() {
         let mut vm = Driver::boot(&daemon);
         let mut rings: Vec<_> = (1..4).map(|index| vm.add_ring(index)).collect();
         vm.ring.write(0, &[1; 4096]);
-        disk.tape().fails_once = true;
+        disk.recording().fails_once = true;
         let pending: Vec<_> = (0..12)
             .map(|turn| rings[turn % 3].offer(&vm.guest.flush()))
             .collect();

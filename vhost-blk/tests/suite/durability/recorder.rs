@@ -22,7 +22,7 @@ pub(super) enum Entry {
     Sync,
 }
 
-pub(super) struct Tape {
+pub(super) struct Recording {
     contents: Vec<u8>,
     pub(super) entries: Vec<Entry>,
     /// The next sync fails, and those after it succeed, as they do on Linux.
@@ -36,42 +36,43 @@ pub(super) fn put(contents: &mut Vec<u8>, offset: usize, data: &[u8]) {
 
 pub(super) struct Recorder {
     pub(super) path: PathBuf,
-    tape: Arc<Mutex<Tape>>,
+    recording: Arc<Mutex<Recording>>,
     _session: BackgroundSession,
     _point: TempDir,
 }
 
 impl Recorder {
     pub(super) fn with(contents: &[u8]) -> Self {
-        let tape = Arc::new(Mutex::new(Tape {
+        let recording = Arc::new(Mutex::new(Recording {
             contents: contents.into(),
             entries: Vec::new(),
             fails_once: false,
         }));
         let point = TempDir::new().unwrap();
-        let session = fuser::spawn_mount(Server(Arc::clone(&tape)), &point, &Config::default())
-            .expect("this test needs /dev/fuse, and `apt-get install fuse3`");
+        let session =
+            fuser::spawn_mount(Server(Arc::clone(&recording)), &point, &Config::default())
+                .expect("this test needs /dev/fuse, and `apt-get install fuse3`");
         let path = point.path().join("disk");
         assert_eq!(fs::metadata(&path).unwrap().len(), contents.len() as u64);
         Self {
             path,
-            tape,
+            recording,
             _session: session,
             _point: point,
         }
     }
 
-    pub(super) fn tape(&self) -> MutexGuard<'_, Tape> {
-        self.tape.lock().unwrap()
+    pub(super) fn recording(&self) -> MutexGuard<'_, Recording> {
+        self.recording.lock().unwrap()
     }
 
     /// Time, counted in entries.
     pub(super) fn now(&self) -> usize {
-        self.tape().entries.len()
+        self.recording().entries.len()
     }
 }
 
-struct Server(Arc<Mutex<Tape>>);
+struct Server(Arc<Mutex<Recording>>);
 
 impl Server {
     fn attributes(&self, ino: INodeNo) -> FileAttr {
@@ -123,8 +124,11 @@ impl Filesystem for Server {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let tape = self.0.lock().unwrap();
-        let rest = tape.contents.get(offset as usize..).unwrap_or_default();
+        let recording = self.0.lock().unwrap();
+        let rest = recording
+            .contents
+            .get(offset as usize..)
+            .unwrap_or_default();
         reply.data(&rest[..rest.len().min(size as usize)]);
     }
 
@@ -140,9 +144,9 @@ impl Filesystem for Server {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let mut tape = self.0.lock().unwrap();
-        put(&mut tape.contents, offset as usize, data);
-        (tape.entries).push(Entry::Write(offset as usize, data.into()));
+        let mut recording = self.0.lock().unwrap();
+        put(&mut recording.contents, offset as usize, data);
+        (recording.entries).push(Entry::Write(offset as usize, data.into()));
         reply.written(data.len() as u32);
     }
 
@@ -157,11 +161,18 @@ impl Filesystem for Server {
         _: i32,
         reply: ReplyEmpty,
     ) {
-        let (mut tape, offset) = (self.0.lock().unwrap(), offset as usize);
-        let zeros = vec![0; tape.contents.len().saturating_sub(offset).min(len as usize)];
+        let (mut recording, offset) = (self.0.lock().unwrap(), offset as usize);
+        let zeros = vec![
+            0;
+            recording
+                .contents
+                .len()
+                .saturating_sub(offset)
+                .min(len as usize)
+        ];
         if !zeros.is_empty() {
-            put(&mut tape.contents, offset, &zeros);
-            tape.entries.push(Entry::Write(offset, zeros));
+            put(&mut recording.contents, offset, &zeros);
+            recording.entries.push(Entry::Write(offset, zeros));
         }
         reply.ok();
     }
@@ -169,11 +180,11 @@ impl Filesystem for Server {
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         // An answer that does not wait for the sync is then seen before it.
         thread::sleep(Duration::from_millis(2));
-        let mut tape = self.0.lock().unwrap();
-        if std::mem::take(&mut tape.fails_once) {
+        let mut recording = self.0.lock().unwrap();
+        if std::mem::take(&mut recording.fails_once) {
             return reply.error(Errno::EIO);
         }
-        tape.entries.push(Entry::Sync);
+        recording.entries.push(Entry::Sync);
         reply.ok();
     }
 }

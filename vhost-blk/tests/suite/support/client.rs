@@ -1,4 +1,4 @@
-//! libblkio as a second, independent client, held against a model.
+//! libblkio as a second, independent client, checked against a model.
 
 use std::mem::MaybeUninit;
 use std::slice;
@@ -6,7 +6,7 @@ use std::slice;
 use blkio::{Blkio, Blkioq, Completion, ReqFlags};
 use fastrand::Rng;
 
-use super::{Daemon, PATIENCE, assert_same};
+use super::{Daemon, TIMEOUT, assert_same};
 
 const QUEUES: usize = 4;
 const DEPTH: usize = 8;
@@ -121,7 +121,7 @@ pub(crate) fn connect(daemon: &Daemon, read_only: bool) -> Blkio {
 }
 
 /// Makes random requests on several queues at once, checks every read against `model`, and leaves
-/// in it what the disk should now hold.
+/// in it what the disk should now contain.
 pub(crate) fn exercise(daemon: &Daemon, model: &mut [u8], seed: u64) {
     let mut blkio = connect(daemon, false);
     assert_eq!(blkio.get_u64("capacity").unwrap(), SIZE as u64);
@@ -133,7 +133,7 @@ pub(crate) fn exercise(daemon: &Daemon, model: &mut [u8], seed: u64) {
     blkio.map_mem_region(&region).unwrap();
     let buffer = |slot: usize, step: Step| {
         let start = (region.addr + slot * BUFFER + step.skew) as *mut u8;
-        // SAFETY: the slot lies in the region, and is borrowed only while no request uses it.
+        // SAFETY: the slot is inside the region, and is borrowed only while no request uses it.
         unsafe { slice::from_raw_parts_mut(start, step.len) }
     };
 
@@ -163,7 +163,7 @@ pub(crate) fn exercise(daemon: &Daemon, model: &mut [u8], seed: u64) {
 
 fn collect(queue: &mut Blkioq) -> [Completion; DEPTH] {
     let mut completions = [const { MaybeUninit::uninit() }; DEPTH];
-    let mut timeout = PATIENCE;
+    let mut timeout = TIMEOUT;
     let count = queue.do_io(&mut completions, DEPTH, Some(&mut timeout), None);
     assert_eq!(count.unwrap(), DEPTH);
     // SAFETY: `do_io` has filled as many as it returned.

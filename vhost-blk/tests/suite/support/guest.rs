@@ -33,7 +33,7 @@ pub(crate) struct Segment {
     pub(crate) writable: bool,
 }
 
-/// A header, data and a status that lie end to end, and the segments that present them.
+/// A header, data and a status that are contiguous, and the segments that present them.
 #[derive(Clone, Debug)]
 pub(crate) struct Request {
     pub(crate) segments: Vec<Segment>,

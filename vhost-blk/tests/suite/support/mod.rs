@@ -27,20 +27,21 @@ pub(crate) use self::tap::{Call, Tap, Verdict};
 pub(crate) const MIB: usize = 1 << 20;
 
 /// Longer than anything takes unless it is stuck.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Waits for something that has no event of its own.
+/// Polls for a condition that must become true.
 #[track_caller]
-pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
-    while !holds() {
+pub(crate) fn eventually(what: &str, mut is_true: impl FnMut() -> bool) {
+    let deadline = Instant::now() + TIMEOUT;
+    while !is_true() {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         thread::sleep(Duration::from_millis(2));
     }
 }
 
-/// Runs the current test again, in a process that runs no other. Another test's child has a copy of
-/// each descriptor until it starts its program, and so keeps a device claimed after it is closed.
+/// Runs the current test again, in a process that runs no other. That is needed to inspect threads,
+/// and for block devices: another test's child has a copy of each descriptor until it starts its
+/// program, and so keeps a device claimed after it is closed.
 pub(crate) fn alone(test: impl FnOnce()) {
     const MARK: &str = "BLKSIGHT_TEST_ALONE";
     if env::var_os(MARK).is_some() {
@@ -120,7 +121,7 @@ pub(crate) fn resize(path: &Path, len: usize) {
     file.unwrap().set_len(len as u64).unwrap();
 }
 
-/// A program's first arguments, which hold no spaces, and then its paths.
+/// A program's first arguments, which contain no spaces, and then its paths.
 pub(crate) fn command(line: &str, paths: &[&Path]) -> Command {
     let mut words = line.split_whitespace();
     let mut command = Command::new(words.next().unwrap());

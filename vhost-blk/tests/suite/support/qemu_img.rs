@@ -1,4 +1,4 @@
-//! qcow2 images, made and judged by `qemu-img`.
+//! qcow2 images, made and checked by `qemu-img`.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -34,9 +34,9 @@ pub(crate) fn setup(direct: bool) -> Setup {
     setup
 }
 
-/// The image has no error and no leak, and holds `model`.
+/// The image has no error and no leak, and contains `model`.
 #[track_caller]
-pub(crate) fn assert_holds(path: &Path, model: &[u8]) {
+pub(crate) fn assert_contents(path: &Path, model: &[u8]) {
     run("qemu-img check -f qcow2", &[path]);
     let expected = path.with_extension("expected");
     fs::write(&expected, model).unwrap();
@@ -45,7 +45,7 @@ pub(crate) fn assert_holds(path: &Path, model: &[u8]) {
 
 /// The image has no error. A crash may leak clusters, which only wastes space.
 #[track_caller]
-pub(crate) fn assert_sound(path: &Path) {
+pub(crate) fn assert_consistent(path: &Path) {
     let output = attempt(command("qemu-img check -f qcow2", &[path]));
     let complaint = String::from_utf8_lossy(&output.stderr);
     assert!(matches!(output.status.code(), Some(0 | 3)), "{complaint}");

@@ -13,7 +13,7 @@ use vhost::VringConfigData;
 use vm_memory::{Bytes, GuestAddress};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
-use super::{Answer, Guest, PATIENCE, Request, Segment};
+use super::{Answer, Guest, Request, Segment, TIMEOUT};
 
 pub(crate) const NEXT: u16 = 1;
 pub(crate) const WRITE: u16 = 2;
@@ -101,7 +101,7 @@ impl Ring {
         }
     }
 
-    /// Begins again in the same place, as a rebooted guest may.
+    /// Resets the ring at the same addresses, as a rebooted guest may.
     pub(crate) fn clear(&mut self) {
         for area in [self.table, self.avail, self.used] {
             self.guest.put(area, &vec![0; 16 * usize::from(self.size)]);
@@ -217,7 +217,7 @@ impl Ring {
         while !self.is_answered(&pending) {
             self.set_used_event(self.next_used);
             if self.next_used == self.used_index() {
-                self.sleep();
+                self.wait_for_interrupt();
             }
         }
         let Pending { slots, data } = pending;
@@ -232,10 +232,10 @@ impl Ring {
     }
 
     #[track_caller]
-    fn sleep(&self) {
+    fn wait_for_interrupt(&self) {
         // SAFETY: `self.call` owns the descriptor, and outlives this call.
         let call = unsafe { BorrowedFd::borrow_raw(self.call.as_raw_fd()) };
-        let timeout = PATIENCE.try_into().unwrap();
+        let timeout = TIMEOUT.try_into().unwrap();
         let ready = poll(&mut [PollFd::new(&call, PollFlags::IN)], Some(&timeout));
         assert_ne!(ready, Ok(0), "no interrupt came");
         self.take_interrupts();

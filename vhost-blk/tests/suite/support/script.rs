@@ -1,4 +1,4 @@
-//! A hook that decides as a test says, and hands the test what it holds and hears.
+//! A hook that decides as a test says, and gives the test its held requests and events.
 
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex};
@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use blksight_storage::CacheHint;
 use blksight_vhost_blk::{Decision, DeviceEvent, Held, Hook, Request};
 
-use super::{PATIENCE, eventually};
+use super::{TIMEOUT, eventually};
 
 pub(crate) fn pass() -> Decision {
     Decision::Pass(CacheHint::default())
@@ -47,7 +47,7 @@ impl Script {
 
     #[track_caller]
     pub(crate) fn next_held(&self) -> Held {
-        let held = self.held.1.lock().unwrap().recv_timeout(PATIENCE);
+        let held = self.held.1.lock().unwrap().recv_timeout(TIMEOUT);
         held.expect("nothing was held")
     }
 

@@ -31,7 +31,7 @@ pub(crate) enum Call {
 pub(crate) enum Verdict {
     Run,
     Fail(i32),
-    /// Wait for [`Tap::heal`].
+    /// Wait for [`Tap::clear_faults`].
     Stall,
 }
 
@@ -73,14 +73,14 @@ impl Tap {
         })
     }
 
-    /// Taps this thread, and every thread that it starts from now on.
+    /// Intercepts the calls of this thread, and every thread that it starts from now on.
     pub(super) fn attach(self: &Arc<Self>) {
         let listener = install_filter().expect("the fault tests need seccomp user notification");
         self.listener.set(listener).unwrap();
         self.attached.send(Arc::clone(self)).unwrap();
     }
 
-    /// Does some work on a tapped thread.
+    /// Runs `work` on a thread whose calls are intercepted.
     pub(crate) fn watch(self: &Arc<Self>, work: impl FnOnce() + Send) {
         thread::scope(|scope| {
             scope.spawn(|| {
@@ -113,7 +113,7 @@ impl Tap {
     }
 
     /// Drops the rule, and runs the calls that it stalled.
-    pub(crate) fn heal(&self) {
+    pub(crate) fn clear_faults(&self) {
         let mut state = self.state.lock().unwrap();
         state.rule = None;
         state.stalled.drain(..).for_each(|id| self.reply(id, 0));
@@ -134,17 +134,17 @@ impl Tap {
             if !fds[0].revents().contains(PollFlags::IN) {
                 return;
             }
-            // SAFETY: it holds only integers, for which zero is valid.
+            // SAFETY: it contains only integers, for which zero is valid.
             let mut notice: seccomp_notif = unsafe { mem::zeroed() };
             let request = libc::SECCOMP_IOCTL_NOTIF_RECV;
             // SAFETY: the request fills one `seccomp_notif`.
             if unsafe { libc::ioctl(listener.as_raw_fd(), request, &raw mut notice) } == 0 {
-                self.judge(notice.id, decode(&notice.data));
+                self.apply_rule(notice.id, decode(&notice.data));
             }
         }
     }
 
-    fn judge(&self, id: u64, call: Call) {
+    fn apply_rule(&self, id: u64, call: Call) {
         let mut state = self.state.lock().unwrap();
         state.calls.push(call);
         match state.rule.as_mut().map_or(Verdict::Run, |rule| rule(call)) {
