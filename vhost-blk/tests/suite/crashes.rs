@@ -15,8 +15,8 @@ use vhost::vhost_user::VhostUserProtocolFeatures as Protocol;
 use virtio_bindings::virtio_blk::{VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT};
 
 use crate::support::{
-    Driver, Guest, LINUX, MIB, OK, Pending, Ring, Scratch, Script, Setup, Vmm, assert_same, noise,
-    pass, qemu_img, settle,
+    Driver, Guest, LINUX, MIB, OK, Pending, Ring, Scratch, Script, Setup, Vmm, alone, assert_same,
+    noise, pass, qemu_img, wait_for_retry, wait_until_idle,
 };
 
 const KILLS: usize = 50;
@@ -78,6 +78,7 @@ impl ServerProcess {
             let held = script.next_held();
             match held.offset() == STUCK && life < KILLS {
                 true => std::mem::forget(held),
+                // Some requests are then held when the kill comes.
                 false => thread::sleep(Duration::from_micros(50)),
             }
         }
@@ -270,50 +271,57 @@ fn inflight_file_survives_a_server_that_stops_before_the_vmm_returns() {
 /// An open image simulates the transfers that keep a dead process's file open.
 #[test]
 fn next_server_waits_for_stale_io_even_on_a_read_only_image() {
-    let (disk, mut setup) = (Scratch::sparse(MIB), Setup::default());
-    let socket = disk.beside("socket");
-    let inflight = Arc::new(InflightFile::open(&socket).unwrap());
-    assert!(inflight.set_note(b"keeps the file"));
-    (setup.server.record, setup.image.read_only) = (Some(inflight), true);
-    let image = Arc::clone(&setup.serve(&disk.path).image);
-    thread::scope(|scope| {
-        let waiting = scope.spawn(|| InflightFile::wait_for_stale_io(&socket, &disk.path).unwrap());
-        settle();
-        assert!(!waiting.is_finished());
-        drop(image);
+    alone(|| {
+        let (disk, mut setup) = (Scratch::sparse(MIB), Setup::default());
+        let socket = disk.beside("socket");
+        let inflight = Arc::new(InflightFile::open(&socket).unwrap());
+        assert!(inflight.set_note(b"keeps the file"));
+        (setup.server.record, setup.image.read_only) = (Some(inflight), true);
+        let image = Arc::clone(&setup.serve(&disk.path).image);
+        thread::scope(|scope| {
+            let waiting =
+                scope.spawn(|| InflightFile::wait_for_stale_io(&socket, &disk.path).unwrap());
+            wait_until_idle();
+            assert!(!waiting.is_finished());
+            drop(image);
+        });
+        assert_eq!(
+            InflightFile::open(&socket).unwrap().note(),
+            b"keeps the file"
+        );
     });
-    assert_eq!(
-        InflightFile::open(&socket).unwrap().note(),
-        b"keeps the file"
-    );
 }
 
 #[test]
 fn next_server_that_does_not_wait_answers_its_vmm_and_starts_no_ring() {
-    for read_only in [false, true] {
-        let disk = Scratch::sparse(MIB);
-        let socket = disk.beside("socket");
-        let setup = |incoming| {
-            let (inflight, mut setup) = (InflightFile::open(&socket).unwrap(), Setup::default());
-            assert!(inflight.set_note(b"keeps the file"));
-            setup.server.record = Some(Arc::new(inflight));
-            (setup.image.read_only, setup.image.incoming) = (read_only, incoming);
-            setup
-        };
-        let transfer = Arc::clone(&setup(false).serve(&disk.path).image);
-        assert!(
-            !InflightFile::wait_for_stale_io_until(&socket, &disk.path, Instant::now()).unwrap()
-        );
+    alone(|| {
+        for read_only in [false, true] {
+            let disk = Scratch::sparse(MIB);
+            let socket = disk.beside("socket");
+            let setup = |incoming| {
+                let (inflight, mut setup) =
+                    (InflightFile::open(&socket).unwrap(), Setup::default());
+                assert!(inflight.set_note(b"keeps the file"));
+                setup.server.record = Some(Arc::new(inflight));
+                (setup.image.read_only, setup.image.incoming) = (read_only, incoming);
+                setup
+            };
+            let transfer = Arc::clone(&setup(false).serve(&disk.path).image);
+            assert!(
+                !InflightFile::wait_for_stale_io_until(&socket, &disk.path, Instant::now())
+                    .unwrap()
+            );
 
-        let daemon = setup(true).serve(&disk.path);
-        let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
-        let pending = ring.offer(&guest.read(0, 512));
-        settle();
-        assert_eq!(vmm.config(0, 8), (MIB as u64 / 512).to_le_bytes());
-        assert!(!ring.is_answered(&pending));
-        drop(transfer);
-        assert_eq!(ring.wait(pending).status, OK);
-    }
+            let daemon = setup(true).serve(&disk.path);
+            let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+            let pending = ring.offer(&guest.read(0, 512));
+            wait_for_retry("blk-takeover");
+            assert_eq!(vmm.config(0, 8), (MIB as u64 / 512).to_le_bytes());
+            assert!(!ring.is_answered(&pending));
+            drop(transfer);
+            assert_eq!(ring.wait(pending).status, OK);
+        }
+    });
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use blksight_vhost_blk::{Engine, Error};
 
 use crate::support::{
-    Call, Driver, FLUSH, IOERR, LINUX, MIB, OK, Scratch, Script, Setup, Tap, Verdict, assert_same,
-    noise, resize, settle,
+    Call, Driver, FLUSH, IOERR, LINUX, MIB, OK, Scratch, Script, Setup, Tap, Verdict, alone,
+    assert_same, noise, resize, wait_until_idle,
 };
 
 const SLOW: u64 = 64 << 10;
@@ -158,19 +158,21 @@ fn zeroes_are_written_out_where_the_storage_has_no_better_way() {
 
 #[test]
 fn flush_does_not_rely_on_a_sync_that_began_before_it() {
-    let (disk, tap) = (Scratch::sparse(MIB), Tap::new());
-    let daemon = Setup::default().tap(&tap).serve(&disk.path);
-    let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
-    tap.on(Call::Sync, Verdict::Stall);
-    let first = ring.offer(&guest.flush());
-    tap.wait_for_stalls(1);
-    ring.write(0, &[1; 512]);
-    let second = ring.offer(&guest.flush());
-    settle();
-    tap.take_calls();
-    tap.clear_faults();
-    assert_eq!([first, second].map(|it| ring.wait(it).status), [OK; 2]);
-    assert_eq!(tap.take_calls(), [Call::Sync]);
+    alone(|| {
+        let (disk, tap) = (Scratch::sparse(MIB), Tap::new());
+        let daemon = Setup::default().tap(&tap).serve(&disk.path);
+        let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
+        tap.on(Call::Sync, Verdict::Stall);
+        let first = ring.offer(&guest.flush());
+        tap.wait_for_stalls(1);
+        ring.write(0, &[1; 512]);
+        let second = ring.offer(&guest.flush());
+        wait_until_idle();
+        tap.take_calls();
+        tap.clear_faults();
+        assert_eq!([first, second].map(|it| ring.wait(it).status), [OK; 2]);
+        assert_eq!(tap.take_calls(), [Call::Sync]);
+    });
 }
 
 #[test]

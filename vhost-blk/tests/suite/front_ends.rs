@@ -9,7 +9,7 @@ use vmm_sys_util::eventfd::{EFD_NONBLOCK, EventFd};
 
 use crate::support::{
     Driver, EVENT_IDX, FLUSH, Guest, IOERR, LINUX, MIB, OK, PROTOCOL, Ring, Scratch, Script, Setup,
-    Vmm, assert_same, eventually, noise, settle,
+    Vmm, alone, assert_same, eventually, noise, wait_until_idle,
 };
 
 const FIRMWARE: u64 = 1 << VIRTIO_F_VERSION_1 | PROTOCOL;
@@ -202,62 +202,68 @@ fn other_memory_takes_the_place_of_a_removed_region_at_once() {
 
 #[test]
 fn ring_without_a_kick_descriptor_is_polled_until_it_is_stopped() {
-    let disk = Scratch::sparse(MIB);
-    let daemon = Setup::default().serve(&disk.path);
-    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
-    ring.round_trip();
-    vmm.ask_for_polling(0);
-    ring.round_trip();
+    alone(|| {
+        let disk = Scratch::sparse(MIB);
+        let daemon = Setup::default().serve(&disk.path);
+        let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+        ring.round_trip();
+        vmm.ask_for_polling(0);
+        ring.round_trip();
 
-    let base = vmm.stop(0);
-    let stopped = ring.offer(&guest.read(0, 512));
-    // The library starts any ring that has a kick descriptor when it is given this one.
-    vmm.socket.set_vring_call(0, &ring.call).unwrap();
-    settle();
-    assert!(!ring.is_answered(&stopped));
-    vmm.socket.set_vring_base(0, base).unwrap();
-    vmm.ask_for_polling(0);
-    assert_eq!(ring.wait(stopped).status, OK);
-    ring.round_trip();
+        let base = vmm.stop(0);
+        let stopped = ring.offer(&guest.read(0, 512));
+        // The library starts any ring that has a kick descriptor when it is given this one.
+        vmm.socket.set_vring_call(0, &ring.call).unwrap();
+        assert!(!wait_until_idle().iter().any(|it| it.name == "blk-queue-0"));
+        assert!(!ring.is_answered(&stopped));
+        vmm.socket.set_vring_base(0, base).unwrap();
+        vmm.ask_for_polling(0);
+        assert_eq!(ring.wait(stopped).status, OK);
+        ring.round_trip();
+    });
 }
 
 #[test]
 fn ring_outlives_the_replacement_of_its_own_region() {
-    let (disk, script) = (Scratch::sparse(MIB), Script::holding_from(4096));
-    let daemon = Setup::default().hook(&script).serve(&disk.path);
-    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
-    let before = ring.offer(&guest.read(4096, 512));
-    let held = script.next_held();
+    alone(|| {
+        let (disk, script) = (Scratch::sparse(MIB), Script::holding_from(4096));
+        let daemon = Setup::default().hook(&script).serve(&disk.path);
+        let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+        let before = ring.offer(&guest.read(4096, 512));
+        let held = script.next_held();
 
-    let region = guest.regions()[0];
-    vmm.socket.remove_mem_region(&region).unwrap();
-    held.complete();
-    let between = ring.offer(&guest.read(0, 512));
-    settle();
-    vmm.socket.add_mem_region(&region).unwrap();
-    assert_eq!(ring.wait(before).status, OK);
-    assert_eq!(ring.wait(between).status, OK);
-    ring.round_trip();
+        let region = guest.regions()[0];
+        vmm.socket.remove_mem_region(&region).unwrap();
+        held.complete();
+        let between = ring.offer(&guest.read(0, 512));
+        wait_until_idle();
+        vmm.socket.add_mem_region(&region).unwrap();
+        assert_eq!(ring.wait(before).status, OK);
+        assert_eq!(ring.wait(between).status, OK);
+        ring.round_trip();
+    });
 }
 
 #[test]
 fn cloud_hypervisor_reads_config_at_either_offset_and_pauses_by_disabling() {
-    let (disk, script) = (Scratch::sparse(MIB), Script::passing());
-    let daemon = Setup::default().hook(&script).serve(&disk.path);
-    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
-    assert_config(&vmm.config(0, 60), 256);
-    assert_config(&vmm.config(0x100, 60), 256);
-    assert_eq!(vmm.config(34, 2), 256u16.to_le_bytes());
-    assert_eq!(vmm.config(0, 200).len(), 200);
-    ring.round_trip();
+    alone(|| {
+        let (disk, script) = (Scratch::sparse(MIB), Script::passing());
+        let daemon = Setup::default().hook(&script).serve(&disk.path);
+        let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+        assert_config(&vmm.config(0, 60), 256);
+        assert_config(&vmm.config(0x100, 60), 256);
+        assert_eq!(vmm.config(34, 2), 256u16.to_le_bytes());
+        assert_eq!(vmm.config(0, 200).len(), 200);
+        ring.round_trip();
 
-    vmm.enable(0, false);
-    let paused = ring.offer(&guest.write(0, &[1; 512]));
-    settle();
-    assert!(!ring.is_answered(&paused));
-    vmm.enable(0, true);
-    assert_eq!(ring.wait(paused).status, OK);
-    assert_eq!(script.events(), [Connected]);
+        vmm.enable(0, false);
+        let paused = ring.offer(&guest.write(0, &[1; 512]));
+        wait_until_idle();
+        assert!(!ring.is_answered(&paused));
+        vmm.enable(0, true);
+        assert_eq!(ring.wait(paused).status, OK);
+        assert_eq!(script.events(), [Connected]);
+    });
 }
 
 #[test]
@@ -333,15 +339,17 @@ fn kernel_takes_over_from_firmware_whether_or_not_the_ring_was_stopped() {
 
 #[test]
 fn kick_before_the_ring_is_enabled_is_not_lost() {
-    let disk = Scratch::sparse(MIB);
-    let daemon = Setup::default().serve(&disk.path);
-    let (mut vmm, guest) = (Vmm::connect(&daemon), Guest::new());
-    let mut ring = Ring::new(&guest, 16, false);
-    vmm.prepare(FIRMWARE, &guest);
-    vmm.describe(0, &ring, 0);
-    let early = ring.offer(&guest.read(0, 512));
-    settle();
-    assert!(!ring.is_answered(&early));
-    vmm.enable(0, true);
-    assert_eq!(ring.wait(early).status, OK);
+    alone(|| {
+        let disk = Scratch::sparse(MIB);
+        let daemon = Setup::default().serve(&disk.path);
+        let (mut vmm, guest) = (Vmm::connect(&daemon), Guest::new());
+        let mut ring = Ring::new(&guest, 16, false);
+        vmm.prepare(FIRMWARE, &guest);
+        vmm.describe(0, &ring, 0);
+        let early = ring.offer(&guest.read(0, 512));
+        wait_until_idle();
+        assert!(!ring.is_answered(&early));
+        vmm.enable(0, true);
+        assert_eq!(ring.wait(early).status, OK);
+    });
 }

@@ -8,8 +8,8 @@ use blksight_vhost_blk::{Decision, DeviceEvent, Engine, Held, Hook, Op, Request}
 use vhost::vhost_user::VhostUserFrontend;
 
 use crate::support::{
-    Call, Driver, IOERR, MIB, OK, Scratch, Script, Setup, Tap, Verdict, Vmm, assert_same,
-    eventually, noise, pass, settle,
+    Call, Driver, IOERR, MIB, OK, Scratch, Script, Setup, Tap, Verdict, Vmm, alone, assert_same,
+    eventually, noise, pass, wait_until_idle,
 };
 
 #[test]
@@ -188,93 +188,101 @@ fn held_writes_beyond_the_budget_wait_in_order() {
 
 #[test]
 fn stopping_disabling_and_resetting_wait_for_a_held_request() {
-    let ways: [fn(&mut Vmm); 3] = [
-        |vmm| assert_eq!(vmm.stop(0), 1),
-        |vmm| vmm.enable(0, false),
-        |vmm| vmm.socket.reset_device().unwrap(),
-    ];
-    for halt in ways {
-        let (disk, script) = (Scratch::sparse(MIB), Script::holding_from(0));
-        let daemon = Setup::default().hook(&script).serve(&disk.path);
-        let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
-        let pending = ring.offer(&guest.write(0, &[1; 512]));
-        thread::scope(|scope| {
-            let held = script.next_held();
-            let halting = scope.spawn(|| halt(vmm));
-            settle();
-            assert!(!halting.is_finished());
-            assert!(!script.events().contains(&Reset));
-            held.complete();
-        });
-        assert!(ring.is_answered(&pending));
-    }
+    alone(|| {
+        let ways: [fn(&mut Vmm); 3] = [
+            |vmm| assert_eq!(vmm.stop(0), 1),
+            |vmm| vmm.enable(0, false),
+            |vmm| vmm.socket.reset_device().unwrap(),
+        ];
+        for halt in ways {
+            let (disk, script) = (Scratch::sparse(MIB), Script::holding_from(0));
+            let daemon = Setup::default().hook(&script).serve(&disk.path);
+            let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+            let pending = ring.offer(&guest.write(0, &[1; 512]));
+            thread::scope(|scope| {
+                let held = script.next_held();
+                let halting = scope.spawn(|| halt(vmm));
+                wait_until_idle();
+                assert!(!halting.is_finished());
+                assert!(!script.events().contains(&Reset));
+                held.complete();
+            });
+            assert!(ring.is_answered(&pending));
+        }
+    });
 }
 
 #[test]
 fn write_held_when_the_vmm_exits_lands_before_the_disconnect() {
-    let (disk, script) = (Scratch::sparse(MIB), Script::holding_from(0));
-    let daemon = Setup::default().hook(&script).serve(&disk.path);
-    let mut vm = Driver::boot(&daemon);
-    let _pending = vm.ring.offer(&vm.guest.write(0, &[1; 512]));
-    let held = script.next_held();
-    drop(vm);
-    settle();
-    assert_eq!(script.events(), [Connected]);
-    held.complete();
-    script.expect_events(&[Connected, Disconnected]);
-    assert_same(&disk.contents()[..512], &[1; 512]);
+    alone(|| {
+        let (disk, script) = (Scratch::sparse(MIB), Script::holding_from(0));
+        let daemon = Setup::default().hook(&script).serve(&disk.path);
+        let mut vm = Driver::boot(&daemon);
+        let _pending = vm.ring.offer(&vm.guest.write(0, &[1; 512]));
+        let held = script.next_held();
+        drop(vm);
+        wait_until_idle();
+        assert_eq!(script.events(), [Connected]);
+        held.complete();
+        script.expect_events(&[Connected, Disconnected]);
+        assert_same(&disk.contents()[..512], &[1; 512]);
+    });
 }
 
 #[test]
 fn drain_waits_for_a_write_that_is_still_being_decided() {
-    let gate = Arc::new(Barrier::new(2));
-    let inside = Arc::clone(&gate);
-    let script = Script::new(move |_| {
-        inside.wait();
-        inside.wait();
-        pass()
-    });
-    for setup in Setup::each() {
-        let disk = Scratch::sparse(MIB);
-        let daemon = setup.hook(&script).serve(&disk.path);
-        let mut vm = Driver::boot(&daemon);
-        let _pending = vm.ring.offer(&vm.guest.write(0, &[1; 512]));
-        gate.wait();
-        let image = Arc::clone(&daemon.image);
-        let drain = thread::spawn(move || {
-            image.drain_writes();
-            disk.contents()
+    alone(|| {
+        let gate = Arc::new(Barrier::new(2));
+        let inside = Arc::clone(&gate);
+        let script = Script::new(move |_| {
+            inside.wait();
+            inside.wait();
+            pass()
         });
-        settle();
-        gate.wait();
-        assert_same(&drain.join().unwrap()[..512], &[1; 512]);
-    }
+        for setup in Setup::each() {
+            let disk = Scratch::sparse(MIB);
+            let daemon = setup.hook(&script).serve(&disk.path);
+            let mut vm = Driver::boot(&daemon);
+            let _pending = vm.ring.offer(&vm.guest.write(0, &[1; 512]));
+            gate.wait();
+            let image = Arc::clone(&daemon.image);
+            let drain = thread::spawn(move || {
+                image.drain_writes();
+                disk.contents()
+            });
+            wait_until_idle();
+            gate.wait();
+            assert_same(&drain.join().unwrap()[..512], &[1; 512]);
+        }
+    });
 }
 
 #[test]
 fn drain_waits_for_earlier_changes_while_later_ones_flow() {
-    let (disk, script, tap) = (Scratch::sparse(MIB), Script::passing(), Tap::new());
-    let setup = Setup::new(Engine::Threads, false).hook(&script).tap(&tap);
-    let daemon = setup.serve(&disk.path);
-    let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
-    let changes = [
-        (guest.write(8192, &[1; 512]), Call::Write(8192)),
-        (guest.discard(8192, 4096), Call::Fallocate(8192)),
-        (guest.write_zeroes(8192, 4096, false), Call::Fallocate(8192)),
-    ];
-    for (request, call) in changes {
-        tap.on(call, Verdict::Stall);
-        let earlier = ring.offer(&request);
-        tap.wait_for_stalls(1);
-        let image = Arc::clone(&daemon.image);
-        let drain = thread::spawn(move || image.drain_writes());
-        settle();
-        ring.round_trip();
-        assert!(!drain.is_finished());
-        tap.clear_faults();
-        eventually("the drain ends", || drain.is_finished());
-        assert_eq!(ring.wait(earlier).status, OK);
-    }
+    alone(|| {
+        let (disk, script, tap) = (Scratch::sparse(MIB), Script::passing(), Tap::new());
+        let setup = Setup::new(Engine::Threads, false).hook(&script).tap(&tap);
+        let daemon = setup.serve(&disk.path);
+        let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
+        let changes = [
+            (guest.write(8192, &[1; 512]), Call::Write(8192)),
+            (guest.discard(8192, 4096), Call::Fallocate(8192)),
+            (guest.write_zeroes(8192, 4096, false), Call::Fallocate(8192)),
+        ];
+        for (request, call) in changes {
+            tap.on(call, Verdict::Stall);
+            let earlier = ring.offer(&request);
+            tap.wait_for_stalls(1);
+            let image = Arc::clone(&daemon.image);
+            let drain = thread::spawn(move || image.drain_writes());
+            wait_until_idle();
+            ring.round_trip();
+            assert!(!drain.is_finished());
+            tap.clear_faults();
+            eventually("the drain ends", || drain.is_finished());
+            assert_eq!(ring.wait(earlier).status, OK);
+        }
+    });
 }
 
 #[test]

@@ -14,7 +14,8 @@ use blksight_vhost_blk::{Error, Server, ServerOptions};
 use tempfile::TempDir;
 
 use crate::support::{
-    Call, Driver, MIB, OK, Scratch, Script, Setup, Tap, assert_same, eventually, settle,
+    Call, Driver, MIB, OK, Scratch, Script, Setup, Tap, alone, assert_same, eventually,
+    wait_until_idle,
 };
 
 fn bind(socket: &Path) -> Result<Server, Error> {
@@ -25,17 +26,19 @@ fn bind(socket: &Path) -> Result<Server, Error> {
 
 #[test]
 fn new_vmm_waits_for_the_old_one_and_counts_as_a_reset() {
-    let (disk, script) = (Scratch::sparse(MIB), Script::passing());
-    let daemon = Setup::default().hook(&script).serve(&disk.path);
-    thread::scope(|scope| {
-        let mut old = Driver::boot(&daemon);
-        let new = scope.spawn(|| Driver::boot(&daemon).ring.read(0, 512));
-        settle();
-        old.ring.write(0, &[1; 512]);
-        drop(old);
-        assert_same(&new.join().unwrap(), &[1; 512]);
+    alone(|| {
+        let (disk, script) = (Scratch::sparse(MIB), Script::passing());
+        let daemon = Setup::default().hook(&script).serve(&disk.path);
+        thread::scope(|scope| {
+            let mut old = Driver::boot(&daemon);
+            let new = scope.spawn(|| Driver::boot(&daemon).ring.read(0, 512));
+            wait_until_idle();
+            old.ring.write(0, &[1; 512]);
+            drop(old);
+            assert_same(&new.join().unwrap(), &[1; 512]);
+        });
+        script.expect_events(&[Connected, Disconnected, Connected, Reset, Disconnected]);
     });
-    script.expect_events(&[Connected, Disconnected, Connected, Reset, Disconnected]);
 }
 
 #[test]
@@ -68,21 +71,23 @@ fn peer_that_is_no_vmm_is_dropped_unannounced() {
 
 #[test]
 fn stopping_answers_what_was_taken_then_syncs_and_removes_the_socket() {
-    let (disk, script, tap) = (Scratch::sparse(MIB), Script::holding_from(0), Tap::new());
-    let mut daemon = Setup::default().hook(&script).tap(&tap).serve(&disk.path);
-    let mut vm = Driver::boot(&daemon);
-    let pending = vm.ring.offer(&vm.guest.write(0, &[1; 512]));
-    let held = script.next_held();
-    daemon.stopper.stop();
-    settle();
-    assert!(daemon.is_running());
-    tap.take_calls();
-    held.complete();
-    daemon.stop().unwrap();
-    assert_eq!(vm.ring.wait(pending).status, OK);
-    assert!(tap.take_calls().contains(&Call::Sync));
-    assert!(!daemon.socket.exists());
-    assert_eq!(script.events(), [Connected, Disconnected]);
+    alone(|| {
+        let (disk, script, tap) = (Scratch::sparse(MIB), Script::holding_from(0), Tap::new());
+        let mut daemon = Setup::default().hook(&script).tap(&tap).serve(&disk.path);
+        let mut vm = Driver::boot(&daemon);
+        let pending = vm.ring.offer(&vm.guest.write(0, &[1; 512]));
+        let held = script.next_held();
+        daemon.stopper.stop();
+        wait_until_idle();
+        assert!(daemon.is_running());
+        tap.take_calls();
+        held.complete();
+        daemon.stop().unwrap();
+        assert_eq!(vm.ring.wait(pending).status, OK);
+        assert!(tap.take_calls().contains(&Call::Sync));
+        assert!(!daemon.socket.exists());
+        assert_eq!(script.events(), [Connected, Disconnected]);
+    });
 }
 
 #[test]

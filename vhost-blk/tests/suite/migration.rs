@@ -20,7 +20,7 @@ use vhost::{VhostBackend, VhostUserDirtyLogRegion};
 
 use crate::support::{
     Call, Driver, Guest, LINUX, LOG_ALL, MIB, OK, Request, Ring, Scratch, Script, Setup, Tap, Vmm,
-    assert_same, noise, qemu_img, settle,
+    alone, assert_same, noise, qemu_img, wait_for_retry, wait_until_idle,
 };
 
 const PAGE: u64 = 4096;
@@ -157,19 +157,21 @@ fn qcow2_image_moves_between_servers_without_stale_tables() {
 
 #[test]
 fn guest_waits_for_the_lock_and_its_vmm_does_not() {
-    let disk = Scratch::sparse(MIB);
-    let (owner, mut setup) = (Setup::default().serve(&disk.path), Setup::default());
-    setup.image.incoming = true;
-    let daemon = setup.serve(&disk.path);
-    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
-    let pending = ring.offer(&guest.write(0, &[1; 512]));
-    assert_eq!(vmm.stop(0), 0);
-    vmm.start(0, ring, 0);
-    settle();
-    assert!(!ring.is_answered(&pending));
-    assert_same(&disk.contents(), &vec![0; MIB]);
-    drop(owner);
-    assert_eq!(ring.wait(pending).status, OK);
+    alone(|| {
+        let disk = Scratch::sparse(MIB);
+        let (owner, mut setup) = (Setup::default().serve(&disk.path), Setup::default());
+        setup.image.incoming = true;
+        let daemon = setup.serve(&disk.path);
+        let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+        let pending = ring.offer(&guest.write(0, &[1; 512]));
+        assert_eq!(vmm.stop(0), 0);
+        vmm.start(0, ring, 0);
+        wait_for_retry("blk-takeover");
+        assert!(!ring.is_answered(&pending));
+        assert_same(&disk.contents(), &vec![0; MIB]);
+        drop(owner);
+        assert_eq!(ring.wait(pending).status, OK);
+    });
 }
 
 #[test]
@@ -263,31 +265,33 @@ fn snapshot_and_resume(vmm: &mut Vmm) {
 
 #[test]
 fn cloud_hypervisor_52_resumes_after_a_snapshot_only_without_device_state() {
-    let disk = Scratch::sparse(MIB);
-    let daemon = Setup::default().serve(&disk.path);
-    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
-    snapshot_and_resume(vmm);
-    let pending = ring.offer(&guest.read(0, 512));
-    settle();
-    assert!(!ring.is_answered(&pending));
+    alone(|| {
+        let disk = Scratch::sparse(MIB);
+        let daemon = Setup::default().serve(&disk.path);
+        let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+        snapshot_and_resume(vmm);
+        let pending = ring.offer(&guest.read(0, 512));
+        wait_until_idle();
+        assert!(!ring.is_answered(&pending));
 
-    // It sets the ring up anew for a server that has been restarted.
-    drop(daemon);
-    let mut setup = Setup::default();
-    setup.server.no_device_state = true;
-    let daemon = setup.serve(&disk.path);
-    let mut vmm = Vmm::connect(&daemon);
-    vmm.prepare(LINUX, guest);
-    vmm.start(0, ring, ring.next_avail);
-    assert_eq!(ring.wait(pending).status, OK);
+        // It sets the ring up anew for a server that has been restarted.
+        drop(daemon);
+        let mut setup = Setup::default();
+        setup.server.no_device_state = true;
+        let daemon = setup.serve(&disk.path);
+        let mut vmm = Vmm::connect(&daemon);
+        vmm.prepare(LINUX, guest);
+        vmm.start(0, ring, ring.next_avail);
+        assert_eq!(ring.wait(pending).status, OK);
 
-    snapshot_and_resume(&mut vmm);
-    ring.round_trip();
+        snapshot_and_resume(&mut vmm);
+        ring.round_trip();
 
-    // A migration pauses with the log on, which hands the image over without any saved state.
-    let _log = Log::begin(&vmm);
-    vmm.enable(0, false);
-    assert!(daemon.image.is_inactive());
+        // A migration pauses with the log on, which hands the image over without any saved state.
+        let _log = Log::begin(&vmm);
+        vmm.enable(0, false);
+        assert!(daemon.image.is_inactive());
+    });
 }
 
 #[test]

@@ -12,8 +12,8 @@ use blksight_vhost_blk::Error;
 use crate::locks::is_locked_out;
 use crate::support::qemu_img::{assert_consistent, assert_contents, convert, create, open, setup};
 use crate::support::{
-    Call, Driver, IOERR, MIB, OK, Scratch, Script, Tap, Verdict, assert_same, attempt, client,
-    command, noise, options, run, settle,
+    Call, Driver, IOERR, MIB, OK, Scratch, Script, Tap, Verdict, alone, assert_same, attempt,
+    client, command, noise, options, run, wait_until_idle,
 };
 
 const CLUSTER: usize = 64 << 10;
@@ -328,20 +328,22 @@ fn refcount_block_is_not_linked_before_it_is_counted() {
 /// A new refcount block could otherwise take that cluster, and be linked before it is counted.
 #[test]
 fn no_cluster_is_freed_during_an_allocation() {
-    let (disk, tap) = (Scratch::with(&[]), Tap::new());
-    let path = create(&disk, "top", TINY);
-    qemu_io(&path, &["write 0 512", "write 32k 512"]);
-    let daemon = setup(false).tap(&tap).serve(&path);
-    let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
-    let end = fs::metadata(&path).unwrap().len();
-    tap.on(Call::Write(end), Verdict::Stall);
-    let write = ring.offer(&guest.write(512, &[1; 512]));
-    tap.wait_for_stalls(1);
-    let discard = ring.offer(&guest.discard(32 << 10, 512));
-    settle();
-    assert!(!ring.is_answered(&discard));
-    tap.clear_faults();
-    assert_eq!([write, discard].map(|it| ring.wait(it).status), [OK; 2]);
+    alone(|| {
+        let (disk, tap) = (Scratch::with(&[]), Tap::new());
+        let path = create(&disk, "top", TINY);
+        qemu_io(&path, &["write 0 512", "write 32k 512"]);
+        let daemon = setup(false).tap(&tap).serve(&path);
+        let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
+        let end = fs::metadata(&path).unwrap().len();
+        tap.on(Call::Write(end), Verdict::Stall);
+        let write = ring.offer(&guest.write(512, &[1; 512]));
+        tap.wait_for_stalls(1);
+        let discard = ring.offer(&guest.discard(32 << 10, 512));
+        wait_until_idle();
+        assert!(!ring.is_answered(&discard));
+        tap.clear_faults();
+        assert_eq!([write, discard].map(|it| ring.wait(it).status), [OK; 2]);
+    });
 }
 
 fn copy_at_each_sync(tap: &Tap, path: &Path) -> Arc<Mutex<Vec<Vec<u8>>>> {

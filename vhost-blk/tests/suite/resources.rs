@@ -1,11 +1,11 @@
 //! Descriptors, threads, mappings and CPU time, which can only be counted for a whole process.
 
-use std::collections::BTreeMap;
 use std::fs;
 
 use blksight_vhost_blk::DeviceEvent::Disconnected;
 
-use crate::support::{Driver, MIB, OK, Scratch, Script, Setup, alone, eventually, settle};
+use crate::support::threads::Thread;
+use crate::support::{Driver, MIB, OK, Scratch, Script, Setup, alone, eventually, wait_until_idle};
 
 /// Open descriptors, threads, and mappings of guest memory or of an io_uring.
 fn resource_counts() -> [usize; 3] {
@@ -19,19 +19,16 @@ fn resource_counts() -> [usize; 3] {
     ]
 }
 
-/// The state and the context switches of each of the server's own threads.
-fn activity() -> BTreeMap<std::ffi::OsString, String> {
-    let tasks = fs::read_dir("/proc/self/task").unwrap().flatten();
-    tasks
-        .filter_map(|task| {
-            let status = fs::read_to_string(task.path().join("status")).ok()?;
-            let lines = status.lines();
-            let wanted =
-                lines.filter(|it| it.starts_with("State:") || it.contains("ctxt_switches"));
-            let is_ours = status.starts_with("Name:\tblk-");
-            is_ours.then(|| (task.file_name(), wanted.collect()))
-        })
-        .collect()
+/// Whether a sleeping thread has given its system call a timeout.
+fn has_timeout(thread: &Thread) -> bool {
+    let call = fs::read_to_string(thread.path.join("syscall")).unwrap();
+    let words: Vec<_> = call.split_whitespace().collect();
+    match words[0].parse() {
+        Ok(libc::SYS_recvmsg) => false,
+        Ok(libc::SYS_ppoll) => words[3] != "0x0",
+        Ok(libc::SYS_futex) => words[4] != "0x0",
+        _ => true,
+    }
 }
 
 fn work(vm: &mut Driver) {
@@ -81,13 +78,17 @@ fn idle_disk_wakes_no_thread() {
             let daemon = setup.serve(&disk.path);
             let mut vm = Driver::boot(&daemon);
             work(&mut vm);
-            eventually("every thread sleeps undisturbed", || {
-                let before = activity();
-                assert!(before.len() >= 4, "the server's threads were not found");
-                settle();
-                settle();
-                before.values().all(|it| it.contains("sleeping")) && activity() == before
+            // A pool's thread has one timeout, after which it ends.
+            let pools = ["blk-read", "blk-write", "blk-flush", "blk-space"];
+            eventually("every thread sleeps without a timeout", || {
+                let mut threads = wait_until_idle();
+                threads.retain(|it| it.name.starts_with("blk-") && !pools.contains(&&*it.name));
+                assert!(threads.len() >= 4, "the server's threads were not found");
+                !threads.iter().any(has_timeout)
             });
+            let descriptors = fs::read_dir("/proc/self/fd").unwrap().flatten();
+            let mut targets = descriptors.filter_map(|it| fs::read_link(it.path()).ok());
+            assert!(!targets.any(|it| it == *"anon_inode:[timerfd]"));
         }
     });
 }

@@ -6,8 +6,8 @@ use blksight_vhost_blk::DeviceEvent::Connected;
 use vhost::VhostBackend;
 
 use crate::support::{
-    Descriptor, Driver, EVENT_IDX, LINUX, MIB, OK, Ring, Scratch, Script, Setup, assert_same,
-    eventually, noise, settle,
+    Descriptor, Driver, EVENT_IDX, LINUX, MIB, OK, Ring, Scratch, Script, Setup, alone,
+    assert_same, eventually, noise, wait_until_idle,
 };
 
 #[test]
@@ -41,34 +41,38 @@ fn direct_descriptors_may_lead_to_an_indirect_table() {
 
 #[test]
 fn event_idx_interrupts_only_at_the_entry_asked_for() {
-    let disk = Scratch::sparse(MIB);
-    let daemon = Setup::default().serve(&disk.path);
-    let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
-    ring.set_used_event(3);
-    for _ in 0..3 {
+    alone(|| {
+        let disk = Scratch::sparse(MIB);
+        let daemon = Setup::default().serve(&disk.path);
+        let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
+        ring.set_used_event(3);
+        for _ in 0..3 {
+            let pending = ring.offer(&guest.read(0, 512));
+            eventually("it is answered", || ring.is_answered(&pending));
+        }
+        wait_until_idle();
+        assert_eq!(ring.take_interrupts(), 0);
         let pending = ring.offer(&guest.read(0, 512));
-        eventually("it is answered", || ring.is_answered(&pending));
-    }
-    settle();
-    assert_eq!(ring.take_interrupts(), 0);
-    let pending = ring.offer(&guest.read(0, 512));
-    eventually("it interrupts", || ring.take_interrupts() > 0);
-    assert!(ring.is_answered(&pending));
+        eventually("it interrupts", || ring.take_interrupts() > 0);
+        assert!(ring.is_answered(&pending));
+    });
 }
 
 #[test]
 fn no_interrupt_flag_is_honoured_without_event_idx() {
-    let disk = Scratch::sparse(MIB);
-    let daemon = Setup::default().serve(&disk.path);
-    let Driver { guest, ring, .. } = &mut Driver::boot_with(&daemon, LINUX & !EVENT_IDX);
-    ring.set_no_interrupt(true);
-    let pending = ring.offer(&guest.read(0, 512));
-    eventually("it is answered", || ring.is_answered(&pending));
-    settle();
-    assert_eq!(ring.take_interrupts(), 0);
-    ring.set_no_interrupt(false);
-    let _pending = ring.offer(&guest.read(0, 512));
-    eventually("it interrupts", || ring.take_interrupts() > 0);
+    alone(|| {
+        let disk = Scratch::sparse(MIB);
+        let daemon = Setup::default().serve(&disk.path);
+        let Driver { guest, ring, .. } = &mut Driver::boot_with(&daemon, LINUX & !EVENT_IDX);
+        ring.set_no_interrupt(true);
+        let pending = ring.offer(&guest.read(0, 512));
+        eventually("it is answered", || ring.is_answered(&pending));
+        wait_until_idle();
+        assert_eq!(ring.take_interrupts(), 0);
+        ring.set_no_interrupt(false);
+        let _pending = ring.offer(&guest.read(0, 512));
+        eventually("it interrupts", || ring.take_interrupts() > 0);
+    });
 }
 
 #[test]
@@ -126,56 +130,62 @@ fn head_outside_the_table_costs_only_that_request() {
 
 #[test]
 fn corrupt_ring_stops_alone_and_works_after_a_reset() {
-    let disk = Scratch::sparse(MIB);
-    let daemon = Setup::default().serve(&disk.path);
-    let mut vm = Driver::boot(&daemon);
-    let mut other = vm.add_ring(1);
-    vm.ring.set_avail_index(30_000);
-    vm.ring.kick.write(1).unwrap();
-    settle();
-    other.round_trip();
-    assert_eq!(vm.ring.used_index(), 0);
+    alone(|| {
+        let disk = Scratch::sparse(MIB);
+        let daemon = Setup::default().serve(&disk.path);
+        let mut vm = Driver::boot(&daemon);
+        let mut other = vm.add_ring(1);
+        vm.ring.set_avail_index(30_000);
+        vm.ring.kick.write(1).unwrap();
+        wait_until_idle();
+        other.round_trip();
+        assert_eq!(vm.ring.used_index(), 0);
 
-    vm.vmm.stop(0);
-    vm.ring.clear();
-    vm.vmm.start(0, &vm.ring, 0);
-    vm.ring.round_trip();
+        vm.vmm.stop(0);
+        vm.ring.clear();
+        vm.vmm.start(0, &vm.ring, 0);
+        vm.ring.round_trip();
+    });
 }
 
 #[test]
 fn ring_whose_size_is_no_power_of_two_is_left_untouched() {
-    let disk = Scratch::sparse(MIB);
-    let daemon = Setup::default().serve(&disk.path);
-    let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
-    let mut odd = Ring::new(guest, 100, true);
-    // A ring of the default size would reach this far.
-    let beyond = guest.allocate(16 << 10);
-    // The front end checks the size in a ring's addresses, though it does not send it.
-    let mut addresses = odd.addresses();
-    (addresses.queue_size, addresses.queue_max_size) = (128, 128);
-    vmm.socket.set_vring_num(1, odd.size).unwrap();
-    vmm.socket.set_vring_addr(1, &addresses).unwrap();
-    vmm.socket.set_vring_kick(1, &odd.kick).unwrap();
-    vmm.enable(1, true);
-    let _pending = odd.offer(&guest.read(0, 512));
-    ring.round_trip();
-    settle();
-    assert_eq!(vmm.stop(1), 0);
-    assert_same(&guest.get(beyond, 16 << 10), &[0; 16 << 10]);
+    alone(|| {
+        let disk = Scratch::sparse(MIB);
+        let daemon = Setup::default().serve(&disk.path);
+        let Driver { vmm, guest, ring } = &mut Driver::boot(&daemon);
+        let mut odd = Ring::new(guest, 100, true);
+        // A ring of the default size would reach this far.
+        let beyond = guest.allocate(16 << 10);
+        // The front end checks the size in a ring's addresses, though it does not send it.
+        let mut addresses = odd.addresses();
+        (addresses.queue_size, addresses.queue_max_size) = (128, 128);
+        vmm.socket.set_vring_num(1, odd.size).unwrap();
+        vmm.socket.set_vring_addr(1, &addresses).unwrap();
+        vmm.socket.set_vring_kick(1, &odd.kick).unwrap();
+        vmm.enable(1, true);
+        let _pending = odd.offer(&guest.read(0, 512));
+        ring.round_trip();
+        wait_until_idle();
+        assert_eq!(vmm.stop(1), 0);
+        assert_same(&guest.get(beyond, 16 << 10), &[0; 16 << 10]);
+    });
 }
 
 #[test]
 fn chain_offered_over_and_over_cannot_pile_up() {
-    let (disk, script) = (Scratch::sparse(MIB), Script::holding_from(0));
-    let daemon = Setup::default().hook(&script).serve(&disk.path);
-    let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
-    // A new ring's first chain has the last descriptor.
-    let _pending = ring.offer_indirect(&guest.read(0, 512));
-    let mut held = Vec::new();
-    for _ in 0..ring.size {
-        held.push(script.next_held());
-        ring.offer_head(ring.size - 1);
-    }
-    settle();
-    assert!(script.try_next_held().is_none());
+    alone(|| {
+        let (disk, script) = (Scratch::sparse(MIB), Script::holding_from(0));
+        let daemon = Setup::default().hook(&script).serve(&disk.path);
+        let Driver { guest, ring, .. } = &mut Driver::boot(&daemon);
+        // A new ring's first chain has the last descriptor.
+        let _pending = ring.offer_indirect(&guest.read(0, 512));
+        let mut held = Vec::new();
+        for _ in 0..ring.size {
+            held.push(script.next_held());
+            ring.offer_head(ring.size - 1);
+        }
+        wait_until_idle();
+        assert!(script.try_next_held().is_none());
+    });
 }

@@ -4,7 +4,6 @@ use std::ffi::OsStr;
 use std::fs;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::thread;
 use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
@@ -13,6 +12,9 @@ use fuser::{
     Request, WriteFlags,
 };
 use tempfile::TempDir;
+
+use crate::support::eventually;
+use crate::support::threads::{self, Thread};
 
 const FILE: INodeNo = INodeNo(2);
 const TTL: Duration = Duration::from_secs(3600);
@@ -49,9 +51,12 @@ impl Recorder {
             fails_once: false,
         }));
         let point = TempDir::new().unwrap();
-        let session =
-            fuser::spawn_mount(Server(Arc::clone(&recording)), &point, &Config::default())
-                .expect("this test needs /dev/fuse, and `apt-get install fuse3`");
+        let server = Server {
+            recording: Arc::clone(&recording),
+            driver: threads::current(),
+        };
+        let session = fuser::spawn_mount(server, &point, &Config::default())
+            .expect("this test needs /dev/fuse, and `apt-get install fuse3`");
         let path = point.path().join("disk");
         assert_eq!(fs::metadata(&path).unwrap().len(), contents.len() as u64);
         Self {
@@ -72,11 +77,15 @@ impl Recorder {
     }
 }
 
-struct Server(Arc<Mutex<Recording>>);
+struct Server {
+    recording: Arc<Mutex<Recording>>,
+    /// The thread that runs the test.
+    driver: PathBuf,
+}
 
 impl Server {
     fn attributes(&self, ino: INodeNo) -> FileAttr {
-        let size = self.0.lock().unwrap().contents.len() as u64;
+        let size = self.recording.lock().unwrap().contents.len() as u64;
         FileAttr {
             ino,
             size,
@@ -124,7 +133,7 @@ impl Filesystem for Server {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let recording = self.0.lock().unwrap();
+        let recording = self.recording.lock().unwrap();
         let rest = recording
             .contents
             .get(offset as usize..)
@@ -144,7 +153,7 @@ impl Filesystem for Server {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let mut recording = self.0.lock().unwrap();
+        let mut recording = self.recording.lock().unwrap();
         put(&mut recording.contents, offset as usize, data);
         (recording.entries).push(Entry::Write(offset as usize, data.into()));
         reply.written(data.len() as u32);
@@ -161,7 +170,7 @@ impl Filesystem for Server {
         _: i32,
         reply: ReplyEmpty,
     ) {
-        let (mut recording, offset) = (self.0.lock().unwrap(), offset as usize);
+        let (mut recording, offset) = (self.recording.lock().unwrap(), offset as usize);
         let zeros = vec![
             0;
             recording
@@ -178,9 +187,11 @@ impl Filesystem for Server {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        // An answer that does not wait for the sync is then seen before it.
-        thread::sleep(Duration::from_millis(2));
-        let mut recording = self.0.lock().unwrap();
+        // If the flush was answered before its sync, the driver sees that answer first.
+        eventually("the driver waits", || {
+            Thread::at(&self.driver).is_none_or(|it| it.state != "R")
+        });
+        let mut recording = self.recording.lock().unwrap();
         if std::mem::take(&mut recording.fails_once) {
             return reply.error(Errno::EIO);
         }

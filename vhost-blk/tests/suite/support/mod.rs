@@ -8,6 +8,7 @@ pub(crate) mod qemu_img;
 mod ring;
 mod script;
 mod tap;
+pub(crate) mod threads;
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
@@ -23,6 +24,9 @@ pub(crate) use self::guest::{Answer, Guest, IOERR, OK, Request, Segment, UNSUPP}
 pub(crate) use self::ring::{Descriptor, NEXT, Pending, Ring, WRITE};
 pub(crate) use self::script::{Script, pass};
 pub(crate) use self::tap::{Call, Tap, Verdict};
+pub(crate) use self::threads::{wait_for_retry, wait_until_idle};
+
+const ALONE: &str = "BLKSIGHT_TEST_ALONE";
 
 pub(crate) const MIB: usize = 1 << 20;
 
@@ -43,21 +47,15 @@ pub(crate) fn eventually(what: &str, mut is_true: impl FnMut() -> bool) {
 /// and for block devices: another test's child has a copy of each descriptor until it starts its
 /// program, and so keeps a device claimed after it is closed.
 pub(crate) fn alone(test: impl FnOnce()) {
-    const MARK: &str = "BLKSIGHT_TEST_ALONE";
-    if env::var_os(MARK).is_some() {
+    if env::var_os(ALONE).is_some() {
         return test();
     }
     let mut command = Command::new(env::current_exe().unwrap());
     let current = thread::current();
     command.args(["--exact", current.name().unwrap()]);
-    command.env(MARK, "1");
+    command.env(ALONE, "1");
     let printed = String::from_utf8(attempt(command).stdout).unwrap();
     assert!(printed.contains("ok. 1 passed"), "{printed}");
-}
-
-/// Gives something that must not happen a chance to. Too short a chance can only hide a fault.
-pub(crate) fn settle() {
-    thread::sleep(Duration::from_millis(100));
 }
 
 pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
