@@ -20,7 +20,7 @@ pub enum Format {
     Qcow2,
 }
 
-/// How to open an [`Image`].
+/// How to open an [`Image`](crate::Image).
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ImageOptions {

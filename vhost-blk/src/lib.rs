@@ -1,6 +1,6 @@
 //! A virtio-blk device served over vhost-user, with one hook.
 //!
-//! A [`Server`] serves an [`Image`](blksight_storage::Image) to one VMM after another. A [`Hook`]
+//! A [`Server`] serves an [`Image`] to one VMM after another. A [`Hook`]
 //! sees every request before the image does, and passes, holds or refuses it. Nothing here knows
 //! about file systems.
 //!

@@ -1,6 +1,6 @@
 //! The stages of a request (virtio 1.2, section 5.2.6).
 //!
-//! A descriptor chain is [parsed](parse) into a [`Command`], which says what to do, and a
+//! A descriptor chain is [parsed](parse()) into a [`Command`], which says what to do, and a
 //! [`Completion`], which is the right to answer. Together they are a [`Job`]. Answering consumes
 //! the completion, so no request is answered twice.
 
