@@ -8,58 +8,35 @@
 //! next, into the facts of `facts`. The block map, the file operations and the tracker are built on
 //! those facts, and are the same for every format.
 
-mod bits;
-mod bounds;
-mod clock;
-mod device;
-mod division;
-mod error;
-mod facts;
-mod files;
-mod fs;
-mod index;
-mod intervals;
-mod inventory;
-mod layout;
-mod map;
+mod formats;
+mod model;
 mod offline;
-mod records;
-mod review;
-mod structures;
 mod track;
-mod view;
-mod volume;
 
-pub use bounds::Bounds;
-pub use clock::Clock;
-pub use device::{Device, DiskOffset};
-pub use error::{Error, Result};
-pub use files::{
-    Action, AttrChange, Digest, Effect, FileFlags, FileId, FileOperation, FilePath, Kind, Stat,
+pub use formats::{Metadump, Summary, f2fs_name_hash};
+pub use model::bounds::Bounds;
+pub use model::budget::{Gauge, Restraint};
+pub use model::clock::Clock;
+pub use model::contract::Effect;
+pub use model::device::{Device, DiskOffset};
+pub use model::error::{Error, Result};
+pub use model::evidence::{Defect, Relation, Sort, Term};
+pub use model::file::{
+    Action, AttrChange, Digest, FileFlags, FileId, FileOperation, FilePath, Kind, Stat,
 };
-pub use fs::{Metadump, Summary, f2fs_name_hash};
-pub use inventory::{
-    AclEntry, Attribute, Caveat, Details, Inode, Inventory, Standing, Stretch, Time,
+pub use model::map::{BlockType, Class};
+pub use model::proposal::{Misplaced, Proposal, Scope, Verdict};
+pub use model::records::{Datum, Record};
+pub use model::view::{
+    Content, DiskMap, Extent, Files, HomeBlocks, Lineage, MapChanges, Position, View,
 };
-pub use layout::{Layout, Run};
-pub use map::{BlockType, Class};
-pub use offline::{FileSystem, Listed, Owner, Owners};
-pub use records::{Datum, Record};
-pub use review::{Defect, Misplaced, Proposal, Relation, Scope, Sort, Term, Verdict};
-pub use structures::{Corruption, Heading, Nest, Patch, Printer, Selection, Shown, Structure};
+pub use model::volume::{Scheme, Volume, volumes};
+pub use offline::{
+    AclEntry, Attribute, Caveat, Corruption, Details, FileSystem, Heading, Inode, Inventory,
+    Layout, Listed, Nest, Owner, Owners, Patch, Printer, Run, Selection, Shown, Standing, Stretch,
+    Structure, Time,
+};
 pub use track::{
-    Condition, Counters, Gate, Gauge, HeldChange, HeldRequest, LoggedChange, Lookout, Notice,
-    Observer, Op, Parting, Restraint, Source, Tracker, TrackerOptions, Transaction, Usage,
-    VolumeStatus,
+    Condition, Counters, Gate, HeldChange, HeldRequest, LoggedChange, Lookout, Notice, Observer,
+    Op, Parting, Source, Tracker, TrackerOptions, Transaction, Usage, VolumeStatus,
 };
-pub use view::{Content, DiskMap, Extent, Files, HomeBlocks, Lineage, MapChanges, Position, View};
-pub use volume::{Scheme, Volume, volumes};
-
-/// Keys come from the guest, so the hasher is seeded at random.
-type HashMap<K, V> = foldhash::HashMap<K, V>;
-type HashSet<K> = foldhash::HashSet<K>;
-
-/// A size that is to index memory. One that cannot do so becomes one that no slice has.
-fn to_usize(size: u64) -> usize {
-    usize::try_from(size).unwrap_or(usize::MAX)
-}

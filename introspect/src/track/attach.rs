@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use super::Notice;
 use super::follow::Attached;
 use super::gate::Watch;
 use super::post::{Post, QUIET, Shared};
 use super::status::Condition;
-use crate::fs::{Format, State};
-use crate::index::Indexed;
-use crate::volume::Reader;
-use crate::{Error, Notice, Result, Summary};
+use crate::formats::{Format, State, Summary};
+use crate::model::error::{Error, Result};
+use crate::model::indexed::Indexed;
+use crate::model::volume::Reader;
 
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);

@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::Tracker;
-use crate::device::Footprint;
+use crate::model::device::Footprint;
 
 impl Tracker {
     /// Reports what is left to report, detaches every volume, and reads the disk no more.

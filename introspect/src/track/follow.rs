@@ -4,16 +4,19 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::Notice;
 use super::gate::{Change, Watch};
 use super::liveness::Liveness;
 use super::placement::Breach;
 use super::post::{Post, Shared};
 use super::step::{HeldWrite, Stepped};
-use crate::files::Backdated;
-use crate::fs::{Advance, Author, Format, Role};
-use crate::index::Indexed;
-use crate::volume::Reader;
-use crate::{Device, Error, Notice, Position, Result, Summary, View};
+use crate::formats::{Advance, Author, Format, Role, Summary};
+use crate::model::changes::Backdated;
+use crate::model::device::Device;
+use crate::model::error::{Error, Result};
+use crate::model::indexed::Indexed;
+use crate::model::view::{Position, View};
+use crate::model::volume::Reader;
 
 /// More steps than any log has room for transactions.
 const MAX_STEPS: usize = 1 << 24;

@@ -5,14 +5,14 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use arc_swap::ArcSwap;
 
+use super::Lookout;
 use super::overwrites::OverwriteLog;
 use super::rehearsal::Cues;
 use super::status::{Condition, VolumeStatus};
-use crate::device::{Footprint, Staged};
-use crate::fs::{Role, State, Write};
-use crate::map::BlockMap;
-use crate::volume::{Segment, Span};
-use crate::{Device, DiskOffset, Lookout, Volume};
+use crate::formats::{Role, State, Write};
+use crate::model::device::{Device, DiskOffset, Footprint, Staged};
+use crate::model::map::BlockMap;
+use crate::model::volume::{Segment, Span, Volume};
 
 /// Past this many writes during one scan, they are remembered as one that covers the volume.
 const MAX_PASSED: usize = 1 << 20;

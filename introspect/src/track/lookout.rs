@@ -5,11 +5,16 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
+use super::Op;
 use super::gate::{Change, Gate};
-use crate::files::{Effect, Entry, Namespace, Replay};
-use crate::fs::{Advance, Role};
-use crate::volume::{Reader, Span};
-use crate::{DiskOffset, FileId, FilePath, Op, Result, View};
+use crate::formats::{Advance, Role};
+use crate::model::contract::{Effect, Replay};
+use crate::model::device::DiskOffset;
+use crate::model::error::Result;
+use crate::model::file::{Entry, FileId, FilePath};
+use crate::model::namespace::Namespace;
+use crate::model::view::View;
+use crate::model::volume::{Reader, Span};
 
 /// Sees every write, write-zeroes and discard of a disk, whatever the state of its volumes.
 pub trait Lookout: Send + Sync {

@@ -13,10 +13,11 @@ use super::gate::{Change, Watch};
 use super::pace::Pace;
 use super::post::{Post, Report, Shared};
 use super::shadow::{Shadow, Shadowed};
-use crate::files::{compare_trees, links_match_names};
-use crate::fs::{Author, Role, State};
-use crate::volume::Reader;
-use crate::{Error, Notice, Result, Transaction};
+use super::{Notice, Transaction};
+use crate::formats::{Author, Role, State};
+use crate::model::changes::{compare_trees, links_match_names};
+use crate::model::error::{Error, Result};
+use crate::model::volume::Reader;
 
 pub(super) struct Maintenance {
     before: Attached,

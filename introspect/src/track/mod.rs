@@ -4,6 +4,7 @@
 //! [`Tracker`] takes those one at a time, on a thread of its own.
 
 mod attach;
+mod bypass;
 mod custody;
 mod follow;
 mod gate;
@@ -16,7 +17,6 @@ mod pace;
 mod placement;
 mod post;
 mod rehearsal;
-pub(crate) mod restraint;
 mod shadow;
 mod slot;
 mod status;
@@ -33,13 +33,17 @@ pub use gate::{Gate, Op};
 pub use lookout::{HeldChange, LoggedChange, Lookout, Parting};
 pub use observer::{Notice, Observer, Source, Transaction};
 use post::{QUIET, Shared};
-pub use restraint::{Gauge, Restraint};
 use slot::Slot;
 pub use status::{Condition, VolumeStatus};
 pub use usage::Usage;
 
-use crate::device::Footprint;
-use crate::{Clock, Device, DiskOffset, Error, Verdict, Volume, to_usize, volumes};
+use crate::model::budget::Restraint;
+use crate::model::clock::Clock;
+use crate::model::device::{Device, DiskOffset, Footprint};
+use crate::model::error::Error;
+use crate::model::proposal::Verdict;
+use crate::model::to_usize;
+use crate::model::volume::{Volume, volumes};
 
 /// A request that the [`Gate`] has held, and that the guest is waiting for.
 #[expect(clippy::len_without_is_empty, reason = "a range, not a collection")]

@@ -3,10 +3,13 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use crate::{
-    Clock, FileId, FileOperation, HeldChange, Lookout, Misplaced, Proposal, Record, Summary,
-    Verdict, View, VolumeStatus,
-};
+use super::{HeldChange, Lookout, VolumeStatus};
+use crate::formats::Summary;
+use crate::model::clock::Clock;
+use crate::model::file::{FileId, FileOperation};
+use crate::model::proposal::{Misplaced, Proposal, Verdict};
+use crate::model::records::Record;
+use crate::model::view::View;
 
 /// Hears what happens to the volumes of one disk, in order, on the tracker's thread.
 ///

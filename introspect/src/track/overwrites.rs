@@ -5,13 +5,17 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use super::Transaction;
 use super::follow::Attached;
 use super::post::{Post, Report, Shared};
-use crate::files::{Namespace, Overwrites, backdated_write};
-use crate::fs::State;
-use crate::map::{BlockMap, DATA};
-use crate::volume::{Reader, Span};
-use crate::{FileId, Result, Transaction, to_usize};
+use crate::formats::State;
+use crate::model::changes::{Overwrites, backdated_write};
+use crate::model::error::Result;
+use crate::model::file::FileId;
+use crate::model::map::{BlockMap, DATA};
+use crate::model::namespace::Namespace;
+use crate::model::to_usize;
+use crate::model::volume::{Reader, Span};
 
 const SLOTS: usize = 256;
 

@@ -4,14 +4,16 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::Op;
 use super::follow::Attached;
 use super::gate::Change;
 use super::post::{Post, Shared};
-use crate::files::Namespace;
-use crate::fs::{Advance, Departure, Format};
-use crate::map::{Claim, FREE};
-use crate::volume::{Reader, Span};
-use crate::{Class, Misplaced, Op, Result};
+use crate::formats::{Advance, Departure, Format};
+use crate::model::error::Result;
+use crate::model::map::{Claim, Class, FREE};
+use crate::model::namespace::Namespace;
+use crate::model::proposal::Misplaced;
+use crate::model::volume::{Reader, Span};
 
 /// What a change overwrites, that no commit would.
 #[derive(Clone, Copy)]

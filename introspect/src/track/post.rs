@@ -8,12 +8,13 @@ use super::gate::{Change, Guard, Orders, Watch};
 use super::liveness::Liveness;
 use super::rehearsal::Stage;
 use super::status::Condition;
-use super::{Counters, TrackerOptions};
-use crate::device::Footprint;
-use crate::files::Backdated;
-use crate::fs::{Format, Status};
-use crate::volume::Reader;
-use crate::{Clock, Device, Error, Lookout, Notice, Observer, Result, Source, Transaction, Volume};
+use super::{Counters, Lookout, Notice, Observer, Source, TrackerOptions, Transaction};
+use crate::formats::{Format, Status};
+use crate::model::changes::Backdated;
+use crate::model::clock::Clock;
+use crate::model::device::{Device, Footprint};
+use crate::model::error::{Error, Result};
+use crate::model::volume::{Reader, Volume};
 
 /// A pause this long in a volume's writes is taken as the end of what was being done to it.
 pub(super) const QUIET: Duration = Duration::from_millis(300);

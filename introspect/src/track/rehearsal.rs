@@ -16,10 +16,10 @@ use super::follow::Attached;
 use super::gate::{Change, Guard};
 use super::post::{Post, Shared};
 use super::step::{Foreseen, HeldWrite};
-use crate::device::{Footprint, Staged};
-use crate::fs::{Role, State};
-use crate::volume::{Reader, Span};
-use crate::{Device, DiskOffset, Result, Volume};
+use crate::formats::{Role, State};
+use crate::model::device::{Device, DiskOffset, Footprint, Staged};
+use crate::model::error::Result;
+use crate::model::volume::{Reader, Span, Volume};
 
 /// How long a commit is waited for. Meanwhile every write to the volume is noted.
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::io;
 
-use crate::device::overlay;
-use crate::{Device, DiskOffset, to_usize};
+use crate::model::device::{Device, DiskOffset, overlay};
+use crate::model::to_usize;
 
 const PAGE: u64 = 4096;
 /// 64 MiB.

@@ -18,7 +18,12 @@ use super::maintenance::Maintenance;
 use super::post::{Post, Report, Shared};
 use super::status::Condition;
 use super::usage::Usage;
-use crate::{Clock, DiskOffset, Error, HeldChange, Notice, Result, Verdict, Volume};
+use super::{HeldChange, Notice};
+use crate::model::clock::Clock;
+use crate::model::device::DiskOffset;
+use crate::model::error::{Error, Result};
+use crate::model::proposal::Verdict;
+use crate::model::volume::Volume;
 
 #[derive(Default)]
 enum Phase {

@@ -2,17 +2,20 @@
 
 use std::sync::Arc;
 
-use super::TrackerOptions;
 use super::follow::Attached;
 use super::post::{Post, Report, Shared};
-use super::restraint::check_size;
-use crate::facts::{Delta, FileDelta};
-use crate::files::Suspects;
-use crate::fs::{Advance, Role, State, Step};
-use crate::map::{BlockMap, Edits};
-use crate::review::{Evidence, Origin, Outcome};
-use crate::volume::{Reader, Span};
-use crate::{Error, FileOperation, Notice, Proposal, Result, Scope, Transaction, Verdict};
+use super::{Notice, TrackerOptions, Transaction};
+use crate::formats::{Advance, Role, State, Step};
+use crate::model::changes::Suspects;
+use crate::model::error::{Error, Result};
+use crate::model::evidence::Evidence;
+use crate::model::facts::{Delta, FileDelta};
+use crate::model::file::FileOperation;
+use crate::model::map::{BlockMap, Edits};
+use crate::model::proposal::{Origin, Outcome, Proposal, Scope, Verdict};
+use crate::model::volume::{Reader, Span};
+
+const TRANSACTION_LIMIT: u64 = 1 << 22;
 
 /// A write that bears on which state is the committed one.
 pub(super) struct HeldWrite<'a> {
@@ -254,4 +257,16 @@ impl Attached {
         (self.indexed.state, self.indexed.map) = (state, map);
         Stepped::Adopted(delta.files)
     }
+}
+
+/// Fails if one commit changes too many files and names.
+fn check_size(files: &FileDelta, limit: Option<u64>) -> Result<()> {
+    let limit = limit.unwrap_or(TRANSACTION_LIMIT);
+    let size = files.touched.len() + files.added.len() + files.removed.len();
+    if size as u64 > limit {
+        return Err(Error::Limit(format!(
+            "a commit has {size} changes to files and names, and the transaction_limit is {limit}"
+        )));
+    }
+    Ok(())
 }

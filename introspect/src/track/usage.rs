@@ -1,10 +1,13 @@
 //! Whose a byte of a live disk is.
 
 use super::follow::Attached;
-use crate::files::Namespace;
-use crate::map::FREE;
-use crate::volume::Reader;
-use crate::{BlockType, Device, DiskOffset, FileId, FilePath, HashMap, Result, Volume};
+use crate::model::HashMap;
+use crate::model::device::{Device, DiskOffset};
+use crate::model::error::Result;
+use crate::model::file::{FileId, FilePath};
+use crate::model::map::{BlockType, FREE};
+use crate::model::namespace::Namespace;
+use crate::model::volume::{Reader, Volume};
 
 /// What a byte of the disk is used for in the last commit.
 #[derive(Clone, Debug)]

@@ -1,0 +1,80 @@
+//! Where the pointers of Btrfs's header lead.
+
+use blksight_spec::btrfs::{
+    BTRFS_LAST_FREE_OBJECTID, BtrfsHeader, BtrfsInlineExtent, BtrfsInodeItem, BtrfsItem,
+    BtrfsKeyType, BtrfsLeaf, BtrfsSuperBlock, BtrfsTreeBlock,
+};
+use blksight_spec::{Container, Node, Place, Pointer, Type, View};
+use smallvec::smallvec;
+
+use super::roots::is_subvolume;
+use super::superblock::SUPERBLOCK;
+use super::trees::Forest;
+use crate::model::error::Result;
+use crate::model::file::FileId;
+use crate::model::records::id_of;
+use crate::offline::structures::{Holding, Spaces, Stored};
+
+/// The item that `part` is, or lies in. Further up its path is the one that leads to its tree.
+fn item_of<'a>(part: &Node<'a>) -> Option<BtrfsItem<'a>> {
+    let item = part.enclosing(BtrfsItem::TYPE)?;
+    BtrfsItem::cast(*item).filter(|_| item.place().id == part.place().id)
+}
+
+impl Spaces for Forest<'_> {
+    fn superblock(&self) -> Result<(&'static Type, Place, Stored)> {
+        let stored = Stored {
+            bytes: self.reader.read(SUPERBLOCK)?,
+            copies: smallvec![SUPERBLOCK.start],
+        };
+        Ok((BtrfsSuperBlock::TYPE, self.sb.node().place(), stored))
+    }
+
+    fn follows(&self, pointer: &Pointer) -> bool {
+        pointer.target == BtrfsTreeBlock::TYPE
+    }
+
+    fn read(&self, _: &Pointer, container: Container) -> Result<Option<Stored>> {
+        let (first, second) = self.chunks.locate(self.block_span(container.place.id))?;
+        Ok(Some(Stored {
+            bytes: self.reader.read_once(first)?,
+            copies: std::iter::once(first)
+                .chain(second)
+                .map(|copy| copy.start)
+                .collect(),
+        }))
+    }
+
+    /// The subvolume is the one that wrote the leaf, which snapshots of it may share.
+    fn file(&self, container: &Node<'_>, part: &Node<'_>) -> Option<FileId> {
+        let item = item_of(part)?;
+        let subvolume = BtrfsLeaf::cast(*container)?.header().owner();
+        let inode = item.key().objectid();
+        (is_subvolume(subvolume) && inode <= BTRFS_LAST_FREE_OBJECTID)
+            .then_some(FileId { subvolume, inode })
+    }
+
+    fn holding(&self, part: &Node<'_>, _field: &str) -> Holding {
+        match part.ty() == BtrfsInlineExtent::TYPE {
+            true => Holding::Content,
+            false => Holding::Metadata,
+        }
+    }
+
+    /// A header has the address of its block, and whatever is in an item's body its key's object id.
+    fn id(&self, container: &Node<'_>, part: &Node<'_>) -> u64 {
+        if part.ty() == BtrfsHeader::TYPE {
+            return container.place().id;
+        }
+        let object = || {
+            let item = item_of(part)?;
+            let within = (part.offset() as u64).checked_sub(item.body_offset())?;
+            (within < item.size().into()).then_some(())?;
+            // What a root item begins with is no inode.
+            let is_junk =
+                part.ty() == BtrfsInodeItem::TYPE && item.key().r#type() == BtrfsKeyType::ROOT_ITEM;
+            Some(if is_junk { 0 } else { item.key().objectid() })
+        };
+        object().unwrap_or_else(|| id_of(part))
+    }
+}

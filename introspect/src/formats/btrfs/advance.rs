@@ -1,0 +1,93 @@
+//! What a write of the superblock does to the committed state.
+
+use std::sync::Arc;
+
+use blksight_spec::View;
+
+use super::chunks::Chunks;
+use super::superblock::{self, SUPERBLOCK, Superblock};
+use super::trees::Forest;
+use super::{Btrfs, commit, extents, log};
+use crate::formats::{Advance, Step};
+use crate::model::error::{Error, Result};
+use crate::model::facts::{Facts, Side};
+
+pub(super) fn advance(state: &Btrfs, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+    let bytes = at.reader.read(SUPERBLOCK)?;
+    if state.sb.has_bytes(&bytes) {
+        return Ok(Step::Same);
+    }
+    let (view, is_verified) = (superblock::parse(&bytes)?, facts.evidence().is_some());
+    if is_verified {
+        state.sb.admit_successor(&view)?;
+    }
+    if !state.sb.is_continued_by(&view) {
+        return Ok(Step::Rewritten);
+    }
+    let sb = match Superblock::new(&bytes) {
+        // A tool may take the file system through states that no driver would write.
+        Err(error) if !(at.is_live || is_verified && error.is_damage()) => {
+            return Ok(Step::Rewritten);
+        }
+        sb => sb?,
+    };
+    let old = state.forest(at.reader)?.remembering(&state.recent);
+    let is_commit = sb.generation > state.sb.generation;
+    let roots = |forest: &Forest<'_>| (forest.root_tree(), forest.chunk_tree());
+    if !is_commit && roots(&old) != roots(&Forest::new(&sb, &state.chunks, at.reader)?) {
+        return match is_verified {
+            true => Err(Error::corrupt(format!(
+                "the superblock has other roots, and its generation goes from {} to {}",
+                state.sb.generation, sb.generation
+            ))),
+            false => Ok(Step::Rewritten),
+        };
+    }
+
+    let chunks = Chunks::read(&sb, Some(&old), at.reader)?;
+    // Log blocks bear the next generation, and a tool that commits may write over them.
+    let recent = state.recent.up_to(match is_commit {
+        true => state.sb.generation,
+        false => u64::MAX,
+    });
+    let new = Forest::new(&sb, &chunks, at.reader)?.remembering(&recent);
+    if sb.device_size != state.sb.device_size {
+        state.sb.claim_copies(Side::Old, facts)?;
+        sb.claim_copies(Side::New, facts)?;
+    }
+    let (log, moved) = state.log.follow(Some(&old), &new, facts.evidence())?;
+    for &(side, block) in &moved {
+        log::claim(
+            if side == Side::Old { &old } else { &new },
+            side,
+            block,
+            facts,
+        )?;
+    }
+    if is_commit {
+        extents::claim_changes(Some(&old), &new, facts)?;
+        commit::tell(Some(&old), &new, facts)?;
+    } else if let Some(evidence) = facts.evidence() {
+        evidence.structure(None, new.sb.node())?;
+    }
+    // What only the old side has come across has most likely gone.
+    recent.retain(|block| {
+        new.has_met(block) || !old.has_met(block) && !moved.contains(&(Side::Old, block))
+    });
+    let tree_space = match old.chunk_tree() == new.chunk_tree() {
+        true => Arc::clone(&state.tree_space),
+        false => chunks.tree_space(),
+    };
+    drop(new);
+    let state = Arc::new(Btrfs {
+        sb,
+        chunks,
+        log,
+        recent,
+        tree_space,
+    });
+    Ok(match is_commit {
+        true => Step::Commit(state),
+        false => Step::Moved(state),
+    })
+}

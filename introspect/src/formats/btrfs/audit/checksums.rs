@@ -1,0 +1,172 @@
+//! Checksum items against data extents and the files that hold them.
+
+use blksight_spec::btrfs::{BTRFS_CSUM_TREE, BTRFS_EXTENT_CSUM_OBJECTID, BtrfsKeyType};
+
+use super::tally::{Coverage, sign};
+use super::{BTRFS_CHECKSUMS, States};
+use crate::formats::btrfs::block::{Item, Key};
+use crate::formats::btrfs::trees::Forest;
+use crate::model::error::Result;
+use crate::model::evidence::{Evidence, row};
+use crate::model::facts::Side;
+use crate::model::file::FileId;
+use crate::model::intervals::{Interval, normalise, subtract};
+use crate::model::volume::Span;
+
+/// Logical addresses, normalised.
+struct Ranges(Vec<Interval<()>>);
+
+impl Ranges {
+    fn of(spans: impl IntoIterator<Item = Span>) -> Self {
+        let interval = |span: Span| Interval {
+            key: (),
+            start: span.start,
+            end: span.end(),
+        };
+        let mut ranges = spans.into_iter().map(interval).collect();
+        normalise(&mut ranges);
+        Self(ranges)
+    }
+
+    /// What a step has lost, and what it has gained.
+    fn changes(coverage: Coverage) -> [Self; 2] {
+        let rest = coverage.rest();
+        [-1, 1].map(|sign| {
+            Self::of(
+                rest.iter()
+                    .filter(|(_, sum)| sum.signum() == sign)
+                    .map(|(span, _)| *span),
+            )
+        })
+    }
+
+    fn without(&self, other: &Self) -> Vec<Span> {
+        let mut rest = Vec::new();
+        subtract(&self.0, &other.0, |part| {
+            rest.push(Span::new(part.start, part.end - part.start))
+        });
+        rest
+    }
+}
+
+/// The parts of `span` that none of `parts` covers.
+fn gaps(span: Span, parts: Vec<Span>) -> Vec<Span> {
+    Ranges::of([span]).without(&Ranges::of(parts))
+}
+
+#[derive(Default)]
+pub(super) struct Checksums {
+    sums: Coverage,
+    data: Coverage,
+    /// What files have begun to hold, and whether they are to have checksums.
+    held: Vec<(Span, FileId, bool)>,
+}
+
+/// The addresses that a checksum item is for.
+pub(super) fn summed(forest: &Forest<'_>, item: &Item<'_>) -> Span {
+    let sectors = item.body().len() as u64 / forest.sb.csum_size();
+    Span::new(item.key.offset, sectors * u64::from(forest.sb.sectorsize()))
+}
+
+fn data(item: &Item<'_>) -> Result<Option<Span>> {
+    let view = item.view()?;
+    let extent = view
+        .body_as_extent_item()?
+        .filter(|extent| !extent.is_tree_block());
+    Ok(extent.map(|extent| Span::new(item.key.object, extent.length())))
+}
+
+impl Checksums {
+    pub(super) fn item(&mut self, states: States<'_>, side: Side, item: &Item<'_>) {
+        if item.key.kind == BtrfsKeyType::EXTENT_CSUM {
+            self.sums.add(summed(states.new, item), sign(side));
+        }
+    }
+
+    /// Takes an item of the extent tree.
+    pub(super) fn extent(&mut self, side: Side, item: &Item<'_>) -> Result<()> {
+        data(item)?
+            .into_iter()
+            .for_each(|span| self.data.add(span, sign(side)));
+        Ok(())
+    }
+
+    pub(super) fn held(&mut self, span: Span, file: FileId, has_sums: bool) {
+        self.held.push((span, file, has_sums));
+    }
+
+    pub(super) fn finish(mut self, states: States<'_>, evidence: &mut Evidence) -> Result<()> {
+        let ([dropped, added], [freed, allocated]) =
+            (Ranges::changes(self.sums), Ranges::changes(self.data));
+        let new = states.new;
+        let mut report = |file: FileId, state: &'static str, spans: Vec<Span>| {
+            for span in spans {
+                let (start, end) = states.place(span);
+                evidence.push(
+                    &BTRFS_CHECKSUMS,
+                    row![file, start, end, span.start, span.end(), state],
+                );
+            }
+        };
+        // Checksums nearly always come and go with their extent, which needs no lookup.
+        for span in added.without(&allocated) {
+            report(FileId::NONE, "stray", gaps(span, data_in(new, span)?));
+        }
+        for span in freed.without(&dropped) {
+            report(FileId::NONE, "stray", sums_in(new, span)?);
+        }
+        for span in dropped.without(&freed) {
+            for kept in data_in(new, span)? {
+                report(FileId::NONE, "dropped", gaps(kept, sums_in(new, kept)?));
+            }
+        }
+        self.held.sort_unstable();
+        for (span, file, has_sums) in self.held {
+            if !has_sums {
+                report(file, "unwanted", sums_in(new, span)?);
+                continue;
+            }
+            for older in Ranges::of([span]).without(&added) {
+                report(file, "missing", gaps(older, sums_in(new, older)?));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The parts of `span` that have checksums.
+fn sums_in(forest: &Forest<'_>, span: Span) -> Result<Vec<Span>> {
+    let Some(root) = forest.root_of(BTRFS_CSUM_TREE)? else {
+        return Ok(Vec::new());
+    };
+    let key = |address| {
+        Key::new(
+            BTRFS_EXTENT_CSUM_OBJECTID,
+            BtrfsKeyType::EXTENT_CSUM,
+            address,
+        )
+    };
+    let first = forest
+        .floor(root, key(span.start))?
+        .map_or(key(span.start), |item| item.key);
+    let mut parts = Vec::new();
+    for item in forest.items(root, first.max(key(0))..=key(span.end().saturating_sub(1)))? {
+        parts.extend(summed(forest, &item?).within(span));
+    }
+    Ok(parts)
+}
+
+/// The parts of `span` that lie in data extents.
+fn data_in(forest: &Forest<'_>, span: Span) -> Result<Vec<Span>> {
+    let root = forest.extent_tree()?;
+    let before = forest.floor(root, *Key::all_of(span.start).end())?;
+    let first = Key::all_of(before.map_or(span.start, |item| item.key.object));
+    let mut parts = Vec::new();
+    for item in forest.items(
+        root,
+        *first.start()..=*Key::all_of(span.end().saturating_sub(1)).end(),
+    )? {
+        parts.extend(data(&item?)?.and_then(|extent| extent.within(span)));
+    }
+    Ok(parts)
+}

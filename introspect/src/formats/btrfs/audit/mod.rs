@@ -1,0 +1,245 @@
+//! The rows that the rules hold Btrfs to.
+//!
+//! Btrfs records nearly everything twice: a pointer and its back reference, an entry and its inode's
+//! name, an extent and the gap in the free space. If both records agreed before a step, they agree
+//! after it just when the step changes both alike. So what a step adds and drops is summed, and the
+//! rules are shown what does not cancel. A whole state is the step from nothing.
+
+mod allocation;
+mod checksums;
+mod devices;
+mod files;
+mod layout;
+mod names;
+mod references;
+mod subvolumes;
+mod tally;
+
+use std::sync::Arc;
+
+use blksight_spec::btrfs::{
+    BTRFS_CHUNK_TREE, BTRFS_CSUM_TREE, BTRFS_DEV_TREE, BTRFS_EXTENT_TREE, BTRFS_ROOT_TREE,
+};
+
+use allocation::Allocation;
+use checksums::Checksums;
+use devices::Devices;
+use files::Files;
+use references::References;
+use subvolumes::Subvolumes;
+
+use super::block::{Block, BlockRef};
+use super::diff::{Change, Version};
+use super::roots::{Root, is_subvolume};
+use super::superblock::SUPERBLOCK;
+use super::trees::Forest;
+use crate::model::error::Result;
+use crate::model::evidence::{Evidence, relations, row};
+use crate::model::facts::Side;
+use crate::model::file::FileId;
+use crate::model::volume::Span;
+
+relations! { RELATIONS:
+    /// The pointers that `Holder` has to the extent at `Address` change by `Excess` more than the
+    /// extent's back references to `Holder`.
+    BTRFS_BACK_REFERENCE = btrfs_back_reference(File: File, Start: Int, End: Int, Address: Int, Holder: Text, Excess: Int);
+    /// The pointers to `Length` bytes at `Address` change by `Excess` more than `refs` of that extent.
+    BTRFS_REFERENCE_COUNT = btrfs_reference_count(Start: Int, End: Int, Address: Int, Length: Int, Excess: Int);
+    /// A new tree block and its extent item differ in `"level"`, `"generation"` or `"full_backref"`.
+    BTRFS_BLOCK_EXTENT = btrfs_block_extent(Start: Int, End: Int, Address: Int, Field: Text, InBlock: Int, InExtent: Int);
+    /// A block of `Tree` has an owner that cannot have written it.
+    BTRFS_FOREIGN_BLOCK = btrfs_foreign_block(Start: Int, End: Int, Address: Int, Tree: Int, Owner: Int);
+    /// A new extent of `"data"` or `"metadata"` lies in a chunk that is not for that.
+    BTRFS_MISFILED_EXTENT = btrfs_misfiled_extent(Start: Int, End: Int, Address: Int, Use: Text, Chunk: Int);
+    /// How much the count of used bytes changes in a `"superblock"`, `"block group"`, `"device"` or
+    /// `"subvolume"`, and how much that which it counts.
+    BTRFS_USED = btrfs_used(Start: Int, End: Int, Counter: Text, Id: Int, Counted: Int, Found: Int);
+    /// The addresses `From` to `To` are both allocated and free (`Excess` is positive), or neither.
+    BTRFS_FREE_SPACE = btrfs_free_space(Start: Int, End: Int, From: Int, To: Int, Excess: Int);
+    /// How many free extents a block group that changed counts (-1 if it has no count), and has.
+    BTRFS_FREE_EXTENTS = btrfs_free_extents(Start: Int, End: Int, Group: Int, Counted: Int, Found: Int);
+    /// The chunk tree has a chunk (`Excess` is positive) that lacks a `Counterpart`, or the reverse.
+    BTRFS_CHUNK = btrfs_chunk(Start: Int, End: Int, Address: Int, Length: Int, Counterpart: Text, Excess: Int);
+    /// The size of the device by its own item, by the superblock's copy of that and by the
+    /// superblock's total, and where its last extent ends.
+    BTRFS_DEVICE = btrfs_device(Size: Int, Copy: Int, Total: Int, Reach: Int);
+    /// Addresses whose checksums are `"stray"` (there is no data), `"dropped"` (the data stays),
+    /// `"missing"` or `"unwanted"` (`File` is to have none).
+    BTRFS_CHECKSUMS = btrfs_checksums(File: File, Start: Int, End: Int, From: Int, To: Int, State: Text);
+    /// An item whose key has this `Offset` follows one of its type that reaches further.
+    BTRFS_OVERLAP = btrfs_overlap(File: File, Start: Int, End: Int, Type: Text, Offset: Int, Reach: Int);
+    /// An item lies in a tree, or belongs to an inode, that can have none of its type.
+    BTRFS_STRAY_ITEM = btrfs_stray_item(File: File, Start: Int, End: Int, Tree: Int, Key: Text);
+    /// A name is in the item `Has` and not in the item `Lacks`, or not with the same `Detail`.
+    BTRFS_HALF_NAME = btrfs_half_name(File: File, Dir: File, Name: Text, Detail: Text, Has: Text, Lacks: Text);
+    /// The `"size"` of a directory or the `"nbytes"` of another inode that has links, before and
+    /// after, and the bytes that its items gain.
+    BTRFS_INODE_BYTES = btrfs_inode_bytes(File: File, Field: Text, Old: Int, New: Int, Step: Int);
+    /// An inode that keeps its generation has another file type.
+    BTRFS_RETYPED = btrfs_retyped(File: File, OldMode: Int, Mode: Int);
+    /// An inode without links that changed, and whether (1) or not (0) it has an orphan item.
+    BTRFS_UNLINKED = btrfs_unlinked(File: File, IsOrphan: Int);
+    /// The same for a subvolume without references.
+    BTRFS_DELETED_SUBVOLUME = btrfs_deleted_subvolume(Id: Int, IsOrphan: Int);
+}
+
+/// Before and after a step.
+#[derive(Clone, Copy)]
+struct States<'a> {
+    old: Option<&'a Forest<'a>>,
+    new: &'a Forest<'a>,
+}
+
+impl<'a> States<'a> {
+    fn on(self, side: Side) -> &'a Forest<'a> {
+        self.old.filter(|_| side == Side::Old).unwrap_or(self.new)
+    }
+
+    fn each(self) -> impl Iterator<Item = (Side, &'a Forest<'a>)> {
+        let old = self.old.map(|old| (Side::Old, old));
+        old.into_iter().chain([(Side::New, self.new)])
+    }
+
+    /// The start and end in the volume of some logical addresses, by which a fault is known again.
+    /// The superblock stands for those that no chunk holds.
+    fn place(self, logical: Span) -> (u64, u64) {
+        let locate = |forest: &Forest<'_>| forest.chunks.locate(logical).ok();
+        let found = locate(self.new).or_else(|| locate(self.old?));
+        let span = found.map_or(SUPERBLOCK, |(first, _)| first);
+        (span.start, span.end())
+    }
+
+    /// Stands for a chunk, since damage to its item says nothing of what it holds.
+    fn first_byte(self, address: u64) -> (u64, u64) {
+        self.place(Span::new(address, 1))
+    }
+}
+
+/// The tree whose differences are being told.
+struct Current<'a> {
+    id: u64,
+    top: BlockRef,
+    /// Of a subvolume.
+    files: Option<Files<'a>>,
+    /// The blocks that it has gained, less those that it has lost.
+    blocks: i128,
+}
+
+/// Takes the differences of a step, one tree after another.
+pub(super) struct Audit<'a> {
+    states: States<'a>,
+    references: References,
+    allocation: Allocation,
+    devices: Devices,
+    checksums: Checksums,
+    subvolumes: Subvolumes,
+}
+
+/// The part of an [`Audit`] that takes the differences of one tree.
+pub(super) struct TreeAudit<'t, 'a> {
+    audit: &'t mut Audit<'a>,
+    tree: Current<'a>,
+}
+
+impl<'a> Audit<'a> {
+    pub(super) fn new(old: Option<&'a Forest<'a>>, new: &'a Forest<'a>) -> Self {
+        Self {
+            states: States { old, new },
+            references: References::default(),
+            allocation: Allocation::default(),
+            devices: Devices::default(),
+            checksums: Checksums::default(),
+            subvolumes: Subvolumes::default(),
+        }
+    }
+
+    /// `base` is what the tree is compared with. That of a snapshot may be another subvolume.
+    pub(super) fn tree(&mut self, id: u64, base: Version<'a>, top: BlockRef) -> TreeAudit<'_, 'a> {
+        let files = is_subvolume(id).then(|| Files::new(self.states, id, base, top));
+        let tree = Current {
+            id,
+            top,
+            files,
+            blocks: 0,
+        };
+        TreeAudit { audit: self, tree }
+    }
+
+    pub(super) fn finish(self, evidence: &mut Evidence) -> Result<()> {
+        self.references.finish(self.states, evidence)?;
+        self.allocation.finish(self.states, evidence)?;
+        self.devices.finish(self.states, evidence)?;
+        self.checksums.finish(self.states, evidence)?;
+        self.subvolumes.finish(self.states, evidence)
+    }
+}
+
+impl TreeAudit<'_, '_> {
+    pub(super) fn block(
+        &mut self,
+        side: Side,
+        block: &Arc<Block>,
+        evidence: &mut Evidence,
+    ) -> Result<()> {
+        let states = self.audit.states;
+        self.tree.blocks += tally::sign(side);
+        if side == Side::New {
+            layout::owner(states, self.tree.id, block, evidence);
+        }
+        self.audit.references.block(states, side, block, evidence)
+    }
+
+    pub(super) fn item(&mut self, change: &Change<'_>, evidence: &mut Evidence) -> Result<()> {
+        let (audit, tree) = (&mut *self.audit, &mut self.tree);
+        let states = audit.states;
+        let is_at_home = layout::is_at_home(tree.id, change.key);
+        if let Some(item) = &change.new {
+            let file = tree.files.as_ref().map(|files| files.id(change.key.object));
+            let file = file.unwrap_or(FileId::NONE);
+            match is_at_home {
+                true => layout::neighbours(states, tree.top, file, item, evidence)?,
+                false => layout::stray(states, tree.id, file, item, evidence),
+            }
+        }
+        if !is_at_home {
+            return Ok(());
+        }
+        if let Some(files) = &mut tree.files {
+            audit.subvolumes.entry(tree.id, change)?;
+            return files.item(change, &mut audit.checksums, evidence);
+        }
+        for (side, item) in change.sides() {
+            match tree.id {
+                BTRFS_ROOT_TREE => audit.subvolumes.item(side, item)?,
+                BTRFS_CHUNK_TREE | BTRFS_DEV_TREE => audit.devices.item(side, item)?,
+                BTRFS_CSUM_TREE => audit.checksums.item(states, side, item),
+                id => {
+                    if id == BTRFS_EXTENT_TREE {
+                        audit.references.item(side, item)?;
+                        audit.checksums.extent(side, item)?;
+                    }
+                    audit.devices.item(side, item)?;
+                    audit.allocation.item(states, side, item, evidence)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// `roots` are the tree's own item before and after, if it had one before.
+    pub(super) fn finish(self, roots: Option<(Root, Root)>, evidence: &mut Evidence) -> Result<()> {
+        let Self { audit, tree } = self;
+        let Some(files) = tree.files else {
+            return Ok(());
+        };
+        // The tools do not keep this count exactly in the other trees, nor start it right in any.
+        if let Some((was, is)) = roots {
+            let (start, end) = audit.states.first_byte(is.top.address);
+            let counted = i128::from(is.used) - i128::from(was.used);
+            let found = tree.blocks * i128::from(audit.states.new.sb.nodesize());
+            let row = row![start, end, "subvolume", tree.id, counted, found];
+            evidence.push(&BTRFS_USED, row);
+        }
+        files.finish(&mut audit.checksums, evidence)
+    }
+}

@@ -1,0 +1,301 @@
+//! Pointers against back references.
+//!
+//! A block's pointers count once, however many trees share it, and for as long as the extent tree
+//! lists it. So the pointers that a step adds and drops are those of the blocks that it allocates
+//! and frees, whichever tree they are in, and a snapshot costs one block.
+
+use std::sync::Arc;
+
+use blksight_spec::btrfs::{
+    BTRFS_CHUNK_TREE, BTRFS_RELOC_TREE, BTRFS_ROOT_TREE, BtrfsExtentFlags, BtrfsHeaderFlags,
+    BtrfsKeyType,
+};
+
+use super::tally::{Balance, sign};
+use super::{BTRFS_BACK_REFERENCE, BTRFS_BLOCK_EXTENT, BTRFS_REFERENCE_COUNT, States};
+use crate::formats::btrfs::block::{Block, BlockRef, Item, Key};
+use crate::formats::btrfs::extents::BackRef;
+use crate::formats::btrfs::roots::is_subvolume;
+use crate::formats::btrfs::trees::Forest;
+use crate::model::HashMap;
+use crate::model::error::Result;
+use crate::model::evidence::{Evidence, row};
+use crate::model::facts::Side;
+use crate::model::file::FileId;
+use crate::model::volume::Span;
+
+/// What the extent tree says of a tree block.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Listed {
+    generation: u64,
+    level: u64,
+    /// What it points to refers back to its address, and not to its owner.
+    is_named_by_address: bool,
+}
+
+impl Listed {
+    /// With the count of its references. `None` for any other item.
+    fn of(item: &Item<'_>) -> Result<Option<(Self, u64)>> {
+        let view = item.view()?;
+        let extent = view.body_as_extent_item()?;
+        let Some(extent) = extent.filter(|extent| extent.is_tree_block()) else {
+            return Ok(None);
+        };
+        let info = extent.block_info()?;
+        let listed = Self {
+            generation: extent.generation(),
+            level: info.map_or(item.key.offset, |info| info.level().into()),
+            is_named_by_address: extent.flags().contains(BtrfsExtentFlags::FULL_BACKREF),
+        };
+        Ok(Some((listed, extent.refs())))
+    }
+
+    /// The back reference that each child of this node has.
+    fn as_parent(self, node: &Block) -> BackRef {
+        match self.is_named_by_address {
+            true => BackRef::Node(node.at.address),
+            false => BackRef::Tree(node.owner),
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct References {
+    /// The blocks whose pointers are yet to be counted, by side.
+    unread: [HashMap<u64, Listed>; 2],
+    pointers: Balance<(Span, BackRef)>,
+    /// Pointers less back references.
+    holders: Balance<(u64, BackRef)>,
+    /// Pointers less `refs`.
+    counts: Balance<Span>,
+}
+
+impl References {
+    /// Takes an item of the extent tree. Of two versions, the old one comes first.
+    pub(super) fn item(&mut self, side: Side, item: &Item<'_>) -> Result<()> {
+        let address = item.key.object;
+        BackRef::each(item, &mut |holder, count| {
+            self.holders
+                .add((address, holder), -sign(side) * i128::from(count));
+        })?;
+        if let Some(extent) = item.view()?.body_as_extent_item()? {
+            let span = Span::new(address, extent.length());
+            self.counts
+                .add(span, -sign(side) * i128::from(extent.refs()));
+        }
+        if let Some((listed, _)) = Listed::of(item)? {
+            let old = &mut self.unread[Side::Old as usize];
+            if side == Side::New && old.get(&address) == Some(&listed) {
+                old.remove(&address);
+            } else {
+                self.unread[side as usize].insert(address, listed);
+            }
+        }
+        Ok(())
+    }
+
+    /// Counts the pointers of a block, if they are still to be counted.
+    pub(super) fn block(
+        &mut self,
+        states: States<'_>,
+        side: Side,
+        block: &Arc<Block>,
+        evidence: &mut Evidence,
+    ) -> Result<()> {
+        let (forest, address) = (states.on(side), block.at.address);
+        let Some(listed) = self.unread[side as usize].remove(&address) else {
+            return Ok(());
+        };
+        // A header can demand references by address, and cannot rule them out.
+        let flags = block.view(forest.path())?.header().flags();
+        let by_address = listed.is_named_by_address
+            || flags.contains(BtrfsHeaderFlags::RELOC)
+            || !flags.contains(BtrfsHeaderFlags::MIXED_BACKREF);
+        for (field, own, said) in [
+            ("level", block.at.level.into(), listed.level),
+            ("generation", block.at.generation, listed.generation),
+            (
+                "full_backref",
+                u64::from(by_address),
+                u64::from(listed.is_named_by_address),
+            ),
+        ] {
+            if side == Side::New && own != said {
+                let (start, end) = states.place(forest.block_span(address));
+                evidence.push(
+                    &BTRFS_BLOCK_EXTENT,
+                    row![start, end, address, field, own, said],
+                );
+            }
+        }
+        for slot in 0..block.keys.len() {
+            let pointer = match block.child(slot) {
+                Some(child) => Some((forest.block_span(child.address), listed.as_parent(block))),
+                None if !may_point(block.keys[slot].kind) => None,
+                None => item_pointer(forest, listed, &Item::new(block, slot, forest.path()))?,
+            };
+            pointer
+                .into_iter()
+                .for_each(|pointer| self.pointers.add(pointer, sign(side)));
+        }
+        Ok(())
+    }
+
+    fn count(&mut self, (span, holder): (Span, BackRef), amount: i128) {
+        self.holders.add((span.start, holder), amount);
+        self.counts.add(span, amount);
+    }
+
+    pub(super) fn finish(mut self, states: States<'_>, evidence: &mut Evidence) -> Result<()> {
+        for (side, forest) in states.each() {
+            let mut unread: Vec<_> = self.unread[side as usize].keys().copied().collect();
+            unread.sort_unstable();
+            for address in unread {
+                let block = forest.block_at(address)?;
+                let is_new = side == Side::New && block.at.generation == forest.sb.generation();
+                if is_new && self.unread[side as usize][&address].is_named_by_address {
+                    check_relocated(forest, &block, evidence)?;
+                }
+                self.block(states, side, &block, evidence)?;
+            }
+            for (top, tree) in [
+                (forest.root_tree(), BTRFS_ROOT_TREE),
+                (forest.chunk_tree(), BTRFS_CHUNK_TREE),
+            ] {
+                self.count(
+                    (forest.block_span(top.address), BackRef::Tree(tree)),
+                    sign(side),
+                );
+            }
+        }
+        for (pointer, amount) in std::mem::take(&mut self.pointers).rest() {
+            self.count(pointer, amount);
+        }
+        // Thousands of trees may be waiting to be dropped, so they are looked at only for a reason.
+        if !self.holders.is_even() {
+            for (side, forest) in states.each() {
+                for top in forest.doomed_trees()? {
+                    given_up(forest, top, &mut |pointer| self.count(pointer, -sign(side)))?;
+                }
+            }
+        }
+
+        for ((address, holder), excess) in self.holders.rest() {
+            let (start, end) = states.first_byte(address);
+            let file = match holder {
+                BackRef::File { file, .. } if is_subvolume(file.subvolume) => file,
+                _ => FileId::NONE,
+            };
+            let row = row![file, start, end, address, holder.to_string(), excess];
+            evidence.push(&BTRFS_BACK_REFERENCE, row);
+        }
+        for (span, excess) in self.counts.rest() {
+            let (start, end) = states.place(span);
+            evidence.push(
+                &BTRFS_REFERENCE_COUNT,
+                row![start, end, span.start, span.len, excess],
+            );
+        }
+        Ok(())
+    }
+}
+
+/// Holds to their header the items of a block that no comparison of trees has met.
+fn check_relocated(forest: &Forest<'_>, block: &Arc<Block>, evidence: &mut Evidence) -> Result<()> {
+    for slot in (0..block.keys.len()).filter(|_| block.at.level == 0) {
+        let item = Item::new(block, slot, forest.path());
+        let outer = evidence.turn_to(FileId {
+            subvolume: block.owner,
+            inode: item.key.object,
+        });
+        evidence.turn_back(outer, item.check())?;
+    }
+    Ok(())
+}
+
+fn may_point(kind: BtrfsKeyType) -> bool {
+    matches!(kind, BtrfsKeyType::ROOT_ITEM | BtrfsKeyType::EXTENT_DATA)
+}
+
+/// What an item points to, and the back reference that this calls for.
+fn item_pointer(
+    forest: &Forest<'_>,
+    leaf: Listed,
+    item: &Item<'_>,
+) -> Result<Option<(Span, BackRef)>> {
+    Ok(match item.key.kind {
+        BtrfsKeyType::ROOT_ITEM => item.view()?.body_as_root_item()?.map(|root| {
+            // Relocation trees all have one id, so the top of each refers back to itself.
+            let holder = match item.key.object {
+                BTRFS_RELOC_TREE => BackRef::Node(root.bytenr()),
+                tree => BackRef::Tree(tree),
+            };
+            (forest.block_span(root.bytenr()), holder)
+        }),
+        BtrfsKeyType::EXTENT_DATA => {
+            let view = item.view()?;
+            let extent = view
+                .body_as_file_extent()?
+                .and_then(|extent| extent.as_disk_extent());
+            extent
+                .filter(|extent| extent.disk_bytenr() != 0)
+                .map(|extent| {
+                    let holder = match leaf.is_named_by_address {
+                        true => BackRef::Leaf(item.leaf.at.address),
+                        false => BackRef::File {
+                            file: FileId {
+                                subvolume: item.leaf.owner,
+                                inode: item.key.object,
+                            },
+                            offset: item.key.offset.wrapping_sub(extent.offset()),
+                        },
+                    };
+                    (
+                        Span::new(extent.disk_bytenr(), extent.disk_num_bytes()),
+                        holder,
+                    )
+                })
+        }
+        _ => None,
+    })
+}
+
+/// Visits the pointers that no longer count in a tree that is being dropped.
+///
+/// Linux gives them up from left to right, and leaves the nodes as they are. `drop_progress` may
+/// lag behind, so it is the back references that say how far it has come.
+fn given_up(
+    forest: &Forest<'_>,
+    top: BlockRef,
+    visit: &mut dyn FnMut((Span, BackRef)),
+) -> Result<()> {
+    let extents = forest.extent_tree()?;
+    let is_held = |child: BlockRef, holder: BackRef| -> Result<bool> {
+        let mut is_held = false;
+        for item in forest.items(extents, Key::all_of(child.address))? {
+            BackRef::each(&item?, &mut |other, _| is_held |= other == holder)?;
+        }
+        Ok(is_held)
+    };
+    let mut next = Some(top);
+    while let Some(at) = next.take().filter(|at| at.level > 0) {
+        let item = forest
+            .items(extents, Key::all_of(at.address))?
+            .next()
+            .transpose()?;
+        // Another tree keeps a shared node whole.
+        let Some((listed, 1)) = item.map_or(Ok(None), |item| Listed::of(&item))? else {
+            break;
+        };
+        let node = forest.follow(at)?;
+        let holder = listed.as_parent(&node);
+        for child in (0..).map_while(|slot| node.child(slot)) {
+            if is_held(child, holder)? {
+                next = Some(child);
+                break;
+            }
+            visit((forest.block_span(child.address), holder));
+        }
+    }
+    Ok(())
+}

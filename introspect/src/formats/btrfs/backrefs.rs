@@ -1,0 +1,187 @@
+//! From a byte of the volume to the files that hold it.
+//!
+//! Back references name a file only in the subvolume that first held it. A snapshot keeps inode
+//! numbers and offsets, so each subvolume is asked for the same item. That needs no tree of a
+//! deleted subvolume, through which the references alone would often lead.
+
+use std::collections::BTreeSet;
+
+use blksight_spec::btrfs::{BTRFS_MAX_UNCOMPRESSED, BtrfsCompression, BtrfsKeyType};
+
+use super::block::{BlockRef, Item, Key};
+use super::extents::BackRef;
+use super::trees::Forest;
+use super::types;
+use crate::formats::{Holder, IsWanted};
+use crate::model::error::Result;
+use crate::model::file::FileId;
+use crate::model::map::{Claim, DATA};
+use crate::model::to_usize;
+use crate::model::volume::Span;
+
+/// What a file holds of one data extent.
+struct Share {
+    /// The extent's address.
+    extent: u64,
+    /// Where in the file the extent would start. It wraps.
+    origin: u64,
+    /// The part that the file holds, counted from the extent's start. `None` if it is compressed.
+    part: Option<Span>,
+}
+
+impl Share {
+    fn of(item: &Item<'_>) -> Result<Option<Self>> {
+        let view = item.view()?;
+        let extent = view.body_as_file_extent()?;
+        Ok(extent
+            .and_then(|extent| extent.as_disk_extent())
+            .map(|extent| Self {
+                extent: extent.disk_bytenr(),
+                origin: item.key.offset.wrapping_sub(extent.offset()),
+                part: (extent.compression() == BtrfsCompression::NONE)
+                    .then(|| Span::new(extent.offset(), extent.num_bytes())),
+            }))
+    }
+}
+
+impl Forest<'_> {
+    pub(super) fn holders_of(&self, claim: &Claim) -> Result<Vec<Holder>> {
+        let is_data = *claim.ty == DATA;
+        let address = self.chunks.logical(claim.span.start);
+        let Some(address) = address.filter(|_| is_data || *claim.ty == types::TREE_BLOCK) else {
+            return Ok(Vec::new());
+        };
+        // Whatever is keyed by an address within an extent is keyed by its first.
+        let last = self.floor(self.extent_tree()?, *Key::all_of(address).end())?;
+        match last.map(|item| item.key.object) {
+            Some(extent) if is_data => self.holders_of_data(extent, address - extent),
+            Some(block) => self.holders_of_item(block, address - block),
+            None => Ok(Vec::new()),
+        }
+    }
+
+    fn holders_of_data(&self, extent: u64, within: u64) -> Result<Vec<Holder>> {
+        let (files, mut holders) = (self.referring_files(extent)?, Vec::new());
+        for subvolume in self.subvolumes()? {
+            for &(inode, origin) in &files {
+                let file = FileId {
+                    subvolume: subvolume.id,
+                    inode,
+                };
+                for share in self.shares(subvolume.top, inode, (extent, origin), within)? {
+                    let offset = match share.part {
+                        None => None,
+                        Some(part) if part.meets(Span::new(within, 1)) => {
+                            Some(origin.wrapping_add(within))
+                        }
+                        _ => continue,
+                    };
+                    holders.push(Holder { file, offset });
+                }
+            }
+        }
+        Ok(holders)
+    }
+
+    /// What an inode of one tree holds of an extent, from no further into it than `reach`.
+    fn shares(
+        &self,
+        tree: BlockRef,
+        inode: u64,
+        (extent, origin): (u64, u64),
+        reach: u64,
+    ) -> Result<Vec<Share>> {
+        // Offsets in files are below 2^63, so an origin above that has wrapped.
+        let key = |ahead: u64| {
+            let offset = origin.cast_signed().saturating_add_unsigned(ahead).max(0);
+            Key::new(inode, BtrfsKeyType::EXTENT_DATA, offset.cast_unsigned())
+        };
+        let mut shares = Vec::new();
+        for item in self.items(tree, key(0)..=key(reach.max(BTRFS_MAX_UNCOMPRESSED)))? {
+            let share = Share::of(&item?)?;
+            shares.extend(share.filter(|it| (it.extent, it.origin) == (extent, origin)));
+        }
+        Ok(shares)
+    }
+
+    /// Gives each extent in a claim to the first file that holds any of it and `is_wanted`.
+    pub(super) fn divide_data(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
+        let (subvolumes, mut rest, mut parts) = (self.subvolumes()?, claim.span, Vec::new());
+        while rest.len > 0
+            && let Some(address) = self.chunks.logical(rest.start)
+            && let last = Key::all(address, BtrfsKeyType::EXTENT_ITEM)
+            && let Some(extent) = self.extent_before(*last.end())?
+            && extent.meets(Span::new(address, 1))
+        {
+            let len = rest.len.min(extent.end() - address);
+            let mut part = Claim::new(claim.ty, Span::new(rest.start, len));
+            let files = self.referring_files(extent.start)?;
+            let in_each = |subvolume| files.iter().map(move |file| (subvolume, *file));
+            for (root, (inode, origin)) in subvolumes.iter().flat_map(in_each) {
+                let shares = self.shares(root.top, inode, (extent.start, origin), extent.len)?;
+                let subvolume = root.id;
+                if !shares.is_empty() && is_wanted(FileId { subvolume, inode })? {
+                    let offset = origin.wrapping_add(address - extent.start);
+                    part = part.owned_by(FileId { subvolume, inode }).at(offset);
+                    break;
+                }
+            }
+            parts.push(part);
+            rest = Span::new(rest.start + len, rest.len - len);
+        }
+        parts.extend((rest.len > 0).then(|| Claim::new(claim.ty, rest)));
+        Ok(parts)
+    }
+
+    /// The data extent that the last item up to `key` is about.
+    fn extent_before(&self, key: Key) -> Result<Option<Span>> {
+        let tree = self.extent_tree()?;
+        let Some(last) = self.floor(tree, key)? else {
+            return Ok(None);
+        };
+        let keys = Key::all(last.key.object, BtrfsKeyType::EXTENT_ITEM);
+        let item = self.items(tree, keys)?.next().transpose()?;
+        Ok(item.map(|item| Span::new(item.key.object, item.key.offset)))
+    }
+
+    /// The inode numbers that may hold a data extent, each with the extent's origin in it.
+    fn referring_files(&self, extent: u64) -> Result<BTreeSet<(u64, u64)>> {
+        let (mut files, mut leaves) = (BTreeSet::new(), BTreeSet::new());
+        for item in self.items(self.extent_tree()?, Key::all_of(extent))? {
+            BackRef::each(&item?, &mut |reference, _| {
+                match reference {
+                    BackRef::File { file, offset } => files.insert((file.inode, offset)),
+                    BackRef::Leaf(address) => leaves.insert(address),
+                    BackRef::Tree(_) | BackRef::Node(_) => false,
+                };
+            })?;
+        }
+        for address in leaves {
+            for item in self.items(self.block_at(address)?.at, Key::MIN..=Key::MAX)? {
+                let item = item?;
+                let share = Share::of(&item)?.filter(|share| share.extent == extent);
+                files.extend(share.map(|share| (item.key.object, share.origin)));
+            }
+        }
+        Ok(files)
+    }
+
+    /// The files that a byte of a tree block describes, or holds the inline content of.
+    fn holders_of_item(&self, block: u64, within: u64) -> Result<Vec<Holder>> {
+        let mut holders = Vec::new();
+        let Some(key) = self.block_at(block)?.key_at(to_usize(within)) else {
+            return Ok(holders);
+        };
+        for subvolume in self.subvolumes()? {
+            let item = self.get(subvolume.top, key)?;
+            if item.is_some_and(|item| item.leaf.at.address == block) {
+                let file = FileId {
+                    subvolume: subvolume.id,
+                    inode: key.object,
+                };
+                holders.push(Holder { file, offset: None });
+            }
+        }
+        Ok(holders)
+    }
+}

@@ -1,0 +1,209 @@
+//! A walk through one tree, in the order of its keys.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::block::{Block, BlockRef, Item, Key, damaged};
+use super::trees::Forest;
+use crate::model::error::Result;
+
+/// What a cursor stands before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Head {
+    /// Of the item, or of the subtree's first item.
+    pub(super) key: Key,
+    /// `None` for an item.
+    pub(super) subtree: Option<BlockRef>,
+}
+
+#[derive(Clone)]
+struct Frame {
+    block: Arc<Block>,
+    slot: usize,
+    /// The first key after the block's subtree.
+    limit: Option<Key>,
+}
+
+/// The way to the leaf of the last search. Searches tend to come in the order of their keys.
+#[derive(Default)]
+pub(super) struct Trail(SmallVec<[Frame; 4]>);
+
+impl Trail {
+    fn leads_to(&self, root: BlockRef, key: Key) -> bool {
+        let ends = self.0.first().zip(self.0.last());
+        ends.is_some_and(|(top, leaf)| {
+            top.block.at == root
+                && leaf.block.keys[0] <= key
+                && leaf.limit.is_none_or(|limit| key < limit)
+        })
+    }
+}
+
+/// It can pass a subtree without reading it. Each block that it enters is held to the keys that its
+/// parent gives it, so no damage can make it meet a block twice.
+pub(super) struct Cursor<'a> {
+    pub(super) forest: &'a Forest<'a>,
+    /// The root, until it is entered or passed.
+    root: Option<Arc<Block>>,
+    /// Every frame has a slot left.
+    stack: SmallVec<[Frame; 4]>,
+}
+
+impl<'a> Cursor<'a> {
+    /// Stands before the whole tree.
+    pub(super) fn new(forest: &'a Forest<'a>, root: BlockRef) -> Result<Self> {
+        Ok(Self {
+            forest,
+            root: Some(forest.follow(root)?),
+            stack: SmallVec::new(),
+        })
+    }
+
+    /// Stands before the last item whose key is not greater than `key`, or else before the first.
+    pub(super) fn seek(forest: &'a Forest<'a>, root: BlockRef, key: Key) -> Result<Self> {
+        let aim = |cursor: &mut Self| {
+            if let Some(top) = cursor.stack.last_mut() {
+                let after = top.block.keys.partition_point(|other| *other <= key);
+                top.slot = after.saturating_sub(1);
+            }
+        };
+        let mut trail = forest.trail.borrow_mut();
+        if trail.leads_to(root, key) {
+            let (root, stack) = (None, trail.0.clone());
+            let mut cursor = Self {
+                forest,
+                root,
+                stack,
+            };
+            aim(&mut cursor);
+            return Ok(cursor);
+        }
+        let mut cursor = Self::new(forest, root)?;
+        while cursor.enter()?.is_some() {
+            aim(&mut cursor);
+        }
+        trail.0.clone_from(&cursor.stack);
+        Ok(cursor)
+    }
+
+    /// `None` at the end.
+    pub(super) fn head(&self) -> Option<Head> {
+        if let Some(root) = &self.root {
+            return Some(Head {
+                key: root.keys.first().copied().unwrap_or(Key::MIN),
+                subtree: Some(root.at),
+            });
+        }
+        self.stack.last().map(|top| Head {
+            key: top.block.keys[top.slot],
+            subtree: top.block.child(top.slot),
+        })
+    }
+
+    /// The head, if it is an item.
+    pub(super) fn item(&self) -> Option<Item<'a>> {
+        let top = self.stack.last().filter(|top| top.block.at.level == 0)?;
+        Some(Item::new(&top.block, top.slot, self.forest.path()))
+    }
+
+    /// Passes the head.
+    pub(super) fn pass(&mut self) {
+        self.root = None;
+        while let Some(top) = self.stack.last_mut() {
+            top.slot += 1;
+            if top.slot < top.block.keys.len() {
+                break;
+            }
+            self.stack.pop();
+        }
+    }
+
+    /// Passes the rest of the block that it is in.
+    pub(super) fn pass_block(&mut self) {
+        self.stack.pop();
+        self.pass();
+    }
+
+    /// Passes all that both stand before and that is the same, as far as their present blocks go.
+    pub(super) fn pass_common(&mut self, other: &mut Self) {
+        let (Some(ours), Some(theirs)) = (self.stack.last_mut(), other.stack.last_mut()) else {
+            return;
+        };
+        let run = ours.block.common_run(ours.slot, &theirs.block, theirs.slot);
+        if let Some(more) = run.checked_sub(1) {
+            ours.slot += more;
+            theirs.slot += more;
+            self.pass();
+            other.pass();
+        }
+    }
+
+    /// Goes into the head, if it is a subtree, and returns its top block.
+    pub(super) fn enter(&mut self) -> Result<Option<Arc<Block>>> {
+        let (block, limit) = match (self.root.take(), self.stack.last()) {
+            (Some(root), _) if root.keys.is_empty() => return Ok(Some(root)),
+            (Some(root), _) => (root, None),
+            (None, None) => return Ok(None),
+            (None, Some(top)) => {
+                let Some(pointer) = top.block.child(top.slot) else {
+                    return Ok(None);
+                };
+                let (block, keys) = (self.forest.follow(pointer)?, &top.block.keys);
+                let limit = keys.get(top.slot + 1).copied().or(top.limit);
+                let overruns = limit.is_some_and(|limit| block.keys.last() >= Some(&limit));
+                if block.keys.first() != Some(&keys[top.slot]) || overruns {
+                    let what = "has other keys than its parent says";
+                    return Err(damaged(pointer.address, what));
+                }
+                (block, limit)
+            }
+        };
+        self.stack.push(Frame {
+            block: Arc::clone(&block),
+            slot: 0,
+            limit,
+        });
+        Ok(Some(block))
+    }
+}
+
+/// The items in a range of keys. It ends after an error.
+pub(super) struct Items<'a> {
+    cursor: Cursor<'a>,
+    last: Key,
+}
+
+impl<'a> Items<'a> {
+    pub(super) fn new(
+        forest: &'a Forest<'a>,
+        root: BlockRef,
+        keys: RangeInclusive<Key>,
+    ) -> Result<Self> {
+        let (first, last) = keys.into_inner();
+        let mut cursor = Cursor::seek(forest, root, first)?;
+        if cursor.head().is_some_and(|head| head.key < first) {
+            cursor.pass();
+        }
+        Ok(Self { cursor, last })
+    }
+}
+
+impl<'a> Iterator for Items<'a> {
+    type Item = Result<Item<'a>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        while self.cursor.head()?.key <= self.last {
+            if let Some(item) = self.cursor.item() {
+                self.cursor.pass();
+                return Some(Ok(item));
+            }
+            if let Err(error) = self.cursor.enter() {
+                self.cursor.stack.clear();
+                return Some(Err(error));
+            }
+        }
+        None
+    }
+}

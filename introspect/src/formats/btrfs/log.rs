@@ -1,0 +1,107 @@
+//! The blocks of the fsync log. What it says of files counts only once a commit has absorbed it.
+
+use imbl::OrdSet;
+
+use super::diff::{Diff, Difference, Version};
+use super::roots::Root;
+use super::trees::Forest;
+use super::types;
+use crate::model::error::{Error, Result};
+use crate::model::evidence::Evidence;
+use crate::model::facts::{Facts, Side};
+use crate::model::map::Claim;
+
+/// No extent tree lists these blocks, so the state keeps their addresses.
+#[derive(Clone, Default)]
+pub(super) struct Log {
+    blocks: OrdSet<u64>,
+    /// Whether all of it could be read.
+    pub(super) is_whole: bool,
+}
+
+pub(super) fn claim(
+    forest: &Forest<'_>,
+    side: Side,
+    block: u64,
+    facts: &mut dyn Facts,
+) -> Result<()> {
+    let claim = Claim::new(&types::LOG_BLOCK, forest.block_span(block));
+    forest.chunks.claim(side, claim, facts)
+}
+
+impl Log {
+    pub(super) fn blocks(&self) -> impl Iterator<Item = u64> {
+        self.blocks.iter().copied()
+    }
+
+    /// The log of `new`, where this is that of `old`. With it come the blocks that went and came.
+    ///
+    /// A log that cannot be read to its end takes nothing from the committed state. It may even be
+    /// sound: an fsync does not wait for the blocks of another subvolume's that runs beside it.
+    pub(super) fn follow(
+        &self,
+        old: Option<&Forest<'_>>,
+        new: &Forest<'_>,
+        mut evidence: Option<&mut Evidence>,
+    ) -> Result<(Self, Vec<(Side, u64)>)> {
+        let old = old.filter(|old| self.is_whole && old.sb.generation() == new.sb.generation());
+        let mut moved = Vec::new();
+        if old.is_none() {
+            moved.extend(self.blocks().map(|block| (Side::Old, block)));
+        }
+        let walked = walk(
+            old,
+            new,
+            &mut |difference| match (difference, &mut evidence) {
+                (Difference::Block(side, block), _) => moved.push((*side, block.at.address)),
+                (Difference::Item(change), Some(evidence)) => {
+                    change
+                        .new
+                        .iter()
+                        .filter_map(|item| item.check().err())
+                        .for_each(|error| evidence.defect(&error));
+                }
+                (Difference::Item(_), None) => {}
+            },
+        );
+        let mut log = Self {
+            blocks: self.blocks.clone(),
+            is_whole: walked.is_ok(),
+        };
+        match (walked, evidence) {
+            (Err(error @ Error::Io(_)), _) => return Err(error),
+            (Err(error), Some(evidence)) if new.has_met_nonsense.get() => evidence.defect(&error),
+            (Err(error), _) => tracing::debug!(%error, "the fsync log is incomplete"),
+            (Ok(()), _) => {}
+        }
+        moved.sort_by_key(|(side, _)| *side == Side::New);
+        for &(side, block) in &moved {
+            match side {
+                Side::Old => log.blocks.remove(&block),
+                Side::New => log.blocks.insert(block),
+            };
+        }
+        Ok((log, moved))
+    }
+}
+
+fn walk<'a>(
+    old: Option<&'a Forest<'a>>,
+    new: &'a Forest<'a>,
+    visit: &mut dyn FnMut(&Difference<'_>),
+) -> Result<()> {
+    let list = |forest: &'a Forest<'a>| -> Version<'a> { Some((forest, forest.log_root_tree()?)) };
+    for difference in Diff::new(old.and_then(list), list(new))? {
+        let difference = difference?;
+        visit(&difference);
+        let Difference::Item(change) = difference else {
+            continue;
+        };
+        let top = |root: Option<Root>| root.map(|root| root.top);
+        let (was, is) = Root::pair(&change)?;
+        for difference in Diff::new(old.zip(top(was)), Some(new).zip(top(is)))? {
+            visit(&difference?);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,254 @@
+//! Btrfs, on one device.
+//!
+//! The committed state is whatever the first superblock leads to. A transaction overwrites none of
+//! it, so when the next superblock arrives both states can be read, and they share every subtree
+//! that did not change.
+
+mod address_spaces;
+mod advance;
+mod audit;
+mod author;
+mod backrefs;
+mod block;
+mod block_cache;
+mod chunks;
+mod commit;
+mod content;
+mod cursor;
+mod diff;
+mod extents;
+mod files;
+mod inventory;
+mod log;
+mod metadump;
+mod placement;
+mod prefetch;
+mod replay;
+mod roots;
+mod speculation;
+mod superblock;
+mod trees;
+mod types;
+
+use std::sync::Arc;
+
+use blksight_spec::btrfs::{BTRFS_SUPER_SIZE, BtrfsCompatRo, BtrfsIncompat, BtrfsSuperFlags};
+
+pub(super) use audit::RELATIONS;
+use block_cache::Recent;
+use chunks::Chunks;
+use log::Log;
+pub use metadump::Metadump;
+use superblock::{SUPERBLOCK, Superblock};
+use trees::Forest;
+
+use super::{
+    Advance, Author, Departure, Format, Role, State, Status, Step, Summary, Tree, Write,
+    format_label, format_uuid,
+};
+use crate::model::contract::Replay;
+use crate::model::error::Result;
+use crate::model::facts::{Facts, Side};
+use crate::model::map::BlockMap;
+use crate::model::to_usize;
+use crate::model::volume::{Reader, Span};
+use crate::offline::structures::Spaces;
+
+pub(super) static FORMAT: Format = Format {
+    name: "btrfs",
+    header: &blksight_spec::btrfs::FORMAT,
+    recognises,
+    describe,
+    open,
+};
+
+fn recognises(reader: &Reader<'_>) -> Result<bool> {
+    let Some(bytes) = reader.read_if_present(SUPERBLOCK)? else {
+        return Ok(false);
+    };
+    Ok(superblock::parse(&bytes)?.has_magic())
+}
+
+fn describe(reader: &Reader<'_>) -> Result<Summary> {
+    let bytes = reader.read(SUPERBLOCK)?;
+    let sb = superblock::parse(&bytes)?;
+    let features = [
+        BtrfsIncompat::NAMES.describe(sb.incompat_flags().bits()),
+        BtrfsCompatRo::NAMES.describe(sb.compat_ro_flags().bits()),
+    ];
+    Ok(Summary {
+        fs: FORMAT.name,
+        label: format_label(sb.label()),
+        uuid: format_uuid(sb.fsid()),
+        block_size: sb.sectorsize().into(),
+        size: sb.dev_item().total_bytes(),
+        features: features.concat(),
+    })
+}
+
+fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
+    open_at(Superblock::new(&reader.read(SUPERBLOCK)?)?, reader)
+}
+
+/// Whether `btrfs-image -r` made it.
+pub(super) fn is_dump(reader: &Reader<'_>) -> Result<bool> {
+    let flags = superblock::parse(&reader.read(SUPERBLOCK)?)?.flags();
+    Ok(flags.contains(BtrfsSuperFlags::METADUMP_V2))
+}
+
+pub(super) fn open_dump(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
+    open_at(Superblock::of_dump(&reader.read(SUPERBLOCK)?)?, reader)
+}
+
+fn open_at(sb: Superblock, reader: &Reader<'_>) -> Result<Arc<dyn State>> {
+    let chunks = Chunks::read(&sb, None, reader)?;
+    let (log, _) = Log::default().follow(None, &Forest::new(&sb, &chunks, reader)?, None)?;
+    Ok(Arc::new(Btrfs {
+        tree_space: chunks.tree_space(),
+        sb,
+        chunks,
+        log,
+        recent: Recent::default(),
+    }))
+}
+
+struct Btrfs {
+    sb: Superblock,
+    chunks: Chunks,
+    log: Log,
+    recent: Recent,
+    /// See [`Chunks::tree_space`].
+    tree_space: Arc<[Span]>,
+}
+
+impl Btrfs {
+    fn forest<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Forest<'a>> {
+        Forest::new(&self.sb, &self.chunks, reader)
+    }
+}
+
+impl State for Btrfs {
+    fn status(&self) -> Status {
+        Status {
+            txn: self.sb.generation,
+            size: self.sb.device_size,
+            mounted: None,
+            has_commits: true,
+        }
+    }
+
+    fn author(&self, reader: &Reader<'_>) -> Author {
+        author::of_commit(self, reader).unwrap_or(Author::Unknown)
+    }
+
+    fn has_back_references(&self) -> bool {
+        true
+    }
+
+    fn scan(&self, reader: &Reader<'_>, facts: &mut dyn Facts) -> Result<()> {
+        let forest = self.forest(reader)?.for_scan();
+        self.sb.claim_copies(Side::New, facts)?;
+        self.log
+            .blocks()
+            .try_for_each(|block| log::claim(&forest, Side::New, block, facts))?;
+        extents::claim_changes(None, &forest, facts)?;
+        if let Some(evidence) = facts.evidence() {
+            Log::default().follow(None, &forest, Some(evidence))?;
+            commit::tell(None, &forest, facts)?;
+        }
+        Ok(())
+    }
+
+    fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
+        Ok(Box::new(self.forest(reader)?.remembering(&self.recent)))
+    }
+
+    fn role(&self, write: &Write<'_>) -> Role {
+        if !write.span.meets(SUPERBLOCK) {
+            return Role::None;
+        }
+        // fsync rewrites the superblock without a new generation, so that is not a commit.
+        let mut bytes = vec![0; to_usize(BTRFS_SUPER_SIZE)];
+        let is_commit = (write.peek)(SUPERBLOCK.start, &mut bytes)
+            && superblock::parse(&bytes).is_ok_and(|sb| self.sb.is_older_than(&sb));
+        if is_commit {
+            Role::Commit
+        } else {
+            Role::Bookkeeping
+        }
+    }
+
+    fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
+        !map.is_bare(span) && (map.structures(span)).any(|claim| *claim.ty == types::TREE_BLOCK)
+    }
+
+    fn is_mended_by(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<bool> {
+        let forest = self.forest(before)?;
+        for claim in at.written.iter().flat_map(|span| at.map.structures(*span)) {
+            if *claim.ty != types::TREE_BLOCK || !forest.is_mended(&claim, at.reader)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn is_being_vacated(&self, reader: &Reader<'_>) -> Result<bool> {
+        self.forest(reader)?.is_being_replaced()
+    }
+
+    /// Holding the mirrors puts them behind the verdict on the first superblock.
+    fn prescribes(&self, _: &BlockMap, span: Span) -> bool {
+        self.sb.mirrors().any(|mirror| mirror.meets(span))
+    }
+
+    fn departure(&self, at: &Advance<'_>, _: &Reader<'_>) -> Result<Option<Departure>> {
+        for span in self.sb.mirrors() {
+            if at.written.iter().any(|written| written.meets(span))
+                && !superblock::is_mirror(&at.reader.read(span)?, span)
+            {
+                return Ok(Some(Departure {
+                    rule: "metadata-overwritten",
+                    span,
+                    complaint: "with what is no copy of it".into(),
+                }));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The superblock lists the roots of this commit and of three before it.
+    fn fallbacks(&self) -> u64 {
+        3
+    }
+
+    fn may_have_log(&self, reader: &Reader<'_>) -> Result<bool> {
+        Ok(self.forest(reader)?.log_root_tree().is_some())
+    }
+
+    fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
+        replay::replay(self, at, to)
+    }
+
+    fn spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+        Ok(Box::new(self.forest(reader)?))
+    }
+
+    fn catalogue<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn super::Catalogue + 'a>> {
+        Ok(Box::new(self.forest(reader)?))
+    }
+
+    fn precedes_commit(&self, span: Span) -> bool {
+        let next = self.tree_space.partition_point(|it| it.end() <= span.start);
+        // A mirror may lie within a chunk.
+        self.tree_space.get(next).is_some_and(|it| it.meets(span))
+            && !self.sb.mirrors().any(|mirror| mirror == span)
+    }
+
+    fn anticipate(&self, reader: &Reader<'_>, written: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
+        Ok(speculation::superblock(self, reader, written)?.map(|bytes| (SUPERBLOCK, bytes)))
+    }
+
+    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+        advance::advance(self, at, facts)
+    }
+}

@@ -1,0 +1,52 @@
+//! What a mounted driver does to its committed state outside a transaction.
+
+use blksight_spec::btrfs::{BTRFS_DEV_TREE, BtrfsKeyType, BtrfsReplaceState};
+
+use super::block::{Key, is_sealed};
+use super::trees::Forest;
+use crate::model::error::Result;
+use crate::model::map::Claim;
+use crate::model::volume::{Reader, Span};
+
+impl Forest<'_> {
+    /// Whether `after` has in a claim on tree blocks just what their other, intact copy has. That is
+    /// how a read or a scrub mends a bad copy, a sector or more at a time.
+    pub(super) fn is_mended(&self, claim: &Claim, after: &Reader<'_>) -> Result<bool> {
+        let mut rest = Span::new(claim.offset, claim.span.len);
+        while rest.len > 0 {
+            let last = self.floor(self.extent_tree()?, *Key::all_of(rest.start).end())?;
+            let block = self.block_span(last.map_or(0, |item| item.key.object));
+            let (Some(part), (first, Some(second))) =
+                (rest.within(block), self.chunks.locate(block)?)
+            else {
+                return Ok(false);
+            };
+            let (ours, twin) = match first.meets(claim.span) {
+                true => (first, second),
+                false => (second, first),
+            };
+            let within = |copy: Span| Span::new(copy.start + (part.start - block.start), part.len);
+            if !is_sealed(&self.reader.read(twin)?, block.start, self.path())
+                || after.read(within(ours))? != self.reader.read(within(twin))?
+            {
+                return Ok(false);
+            }
+            rest = Span::new(part.end(), rest.end() - part.end());
+        }
+        Ok(true)
+    }
+
+    /// Whether the device is being copied to another, which is to take its place.
+    pub(super) fn is_being_replaced(&self) -> Result<bool> {
+        let key = Key::new(0, BtrfsKeyType::DEV_REPLACE, 0);
+        let root = self.root_of(BTRFS_DEV_TREE)?;
+        let Some(item) = root.map_or(Ok(None), |root| self.get(root, key))? else {
+            return Ok(false);
+        };
+        let view = item.view()?;
+        Ok(view.body_as_dev_replace()?.is_some_and(|replace| {
+            [BtrfsReplaceState::STARTED, BtrfsReplaceState::SUSPENDED]
+                .contains(&replace.replace_state())
+        }))
+    }
+}

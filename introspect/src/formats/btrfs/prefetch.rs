@@ -1,0 +1,70 @@
+//! Reads a whole tree on a second thread, ahead of the one that examines it.
+
+use std::sync::Arc;
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::{mem, thread};
+
+use super::block::{Block, BlockRef, Item};
+use super::cursor::Cursor;
+use super::diff::{Change, Difference};
+use super::trees::Forest;
+use crate::model::error::Result;
+use crate::model::facts::Side;
+
+/// So many blocks share one wake-up.
+const BATCH: usize = 16;
+const BATCHES_AHEAD: usize = 4;
+
+type Batch = Result<Vec<Arc<Block>>>;
+
+/// Gives `visit` the difference between nothing and the tree at `top`.
+pub(super) fn each_difference<'a>(
+    forest: &'a Forest<'a>,
+    top: BlockRef,
+    mut visit: impl FnMut(Difference<'a>) -> Result<()>,
+) -> Result<()> {
+    let (sb, chunks, new_reader) = (forest.sb, forest.chunks, forest.reader.factory());
+    thread::scope(|scope| {
+        let (sender, batches) = sync_channel(BATCHES_AHEAD);
+        thread::Builder::new().spawn_scoped(scope, move || {
+            let (reader, mut batch) = (new_reader(), Vec::new());
+            let forest = Forest::of_view(sb, chunks, &reader).for_scan();
+            let end = read(&forest, top, &mut batch, &sender);
+            let _ = sender.send(Ok(batch));
+            let _ = sender.send(end.map(|()| Vec::new()));
+        })?;
+        for batch in batches {
+            for block in batch? {
+                forest.keep(&block);
+                visit(Difference::Block(Side::New, Arc::clone(&block)))?;
+                for slot in (0..block.keys.len()).filter(|_| block.at.level == 0) {
+                    let item = Item::new(&block, slot, forest.path());
+                    let (key, old, new) = (item.key, None, Some(item));
+                    visit(Difference::Item(Change { key, old, new }))?;
+                }
+            }
+        }
+        Ok(())
+    })
+}
+
+/// Leaves in `batch` what it has not sent. It ends early if nobody is listening.
+fn read(
+    forest: &Forest<'_>,
+    top: BlockRef,
+    batch: &mut Vec<Arc<Block>>,
+    sender: &SyncSender<Batch>,
+) -> Result<()> {
+    let mut cursor = Cursor::new(forest, top)?;
+    while let Some(block) = cursor.enter()? {
+        match block.at.level {
+            0 => cursor.pass_block(),
+            _ => forest.expect_children(&block),
+        }
+        batch.push(block);
+        if batch.len() == BATCH && sender.send(Ok(mem::take(batch))).is_err() {
+            break;
+        }
+    }
+    Ok(())
+}

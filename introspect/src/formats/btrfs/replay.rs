@@ -1,0 +1,178 @@
+//! What replaying the fsync log would do to the committed files.
+
+use std::collections::BTreeSet;
+
+use blksight_spec::btrfs::BtrfsKeyType;
+
+use super::Btrfs;
+use super::block::{BlockRef, Item, Key};
+use super::diff::{Diff, Version};
+use super::files::{stat, visit_references};
+use super::roots::{Root, top_dir};
+use super::superblock::{SUPERBLOCK, Superblock};
+use super::trees::Forest;
+use crate::formats::{Advance, Tree};
+use crate::model::contract::{Effect, Replay};
+use crate::model::error::Result;
+use crate::model::file::{Entry, FileId};
+
+/// Looks at the inodes whose items the new superblock's log has changed.
+pub(super) fn replay(state: &Btrfs, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
+    if !at.written.iter().any(|span| span.meets(SUPERBLOCK)) {
+        return Ok(());
+    }
+    let sb = Superblock::new(&at.reader.read(SUPERBLOCK)?)?;
+    if sb.generation != state.sb.generation {
+        return Ok(());
+    }
+    let (old, new) = (
+        state.forest(at.reader)?,
+        Forest::new(&sb, &state.chunks, at.reader)?,
+    );
+    let was = old.log_root_tree().filter(|_| state.log.is_whole);
+    let (was, is): (Version<'_>, Version<'_>) =
+        (Some(&old).zip(was), Some(&new).zip(new.log_root_tree()));
+    let mut outcome = Ok(());
+    for change in Diff::new(was, is)?.items() {
+        let change = change?;
+        if let (was, Some(is)) = Root::pair(&change)? {
+            let log = SubvolumeLog {
+                forest: &new,
+                subvolume: change.key.offset,
+                top: is.top,
+            };
+            // The log of another subvolume may be half written, and must not hide this one.
+            outcome = outcome.and(log.replay(was.map(|root| (&old, root.top)), to));
+        }
+    }
+    outcome
+}
+
+struct SubvolumeLog<'a> {
+    forest: &'a Forest<'a>,
+    subvolume: u64,
+    top: BlockRef,
+}
+
+fn is_reference(key: Key) -> bool {
+    matches!(
+        key.kind,
+        BtrfsKeyType::INODE_REF | BtrfsKeyType::INODE_EXTREF
+    )
+}
+
+fn references(file: FileId, item: &Item<'_>) -> Result<Vec<Entry>> {
+    let mut entries = Vec::new();
+    visit_references(file, item, &mut |entry| entries.push(entry.into()))?;
+    Ok(entries)
+}
+
+impl<'a> SubvolumeLog<'a> {
+    fn file(&self, inode: u64) -> FileId {
+        let subvolume = self.subvolume;
+        FileId { subvolume, inode }
+    }
+
+    fn replay(&self, before: Version<'a>, to: &mut dyn Replay) -> Result<()> {
+        let Some(tree) = self.forest.root_of(self.subvolume)? else {
+            return Ok(());
+        };
+        let (mut files, mut dirs) = (BTreeSet::new(), BTreeSet::new());
+        for change in Diff::new(before, Some((self.forest, self.top)))?.items() {
+            let change = change?;
+            match (change.key.kind, &change.new) {
+                (_, Some(item)) if is_reference(item.key) => self.names(tree, item, to)?,
+                (BtrfsKeyType::DIR_LOG_INDEX | BtrfsKeyType::DIR_INDEX, _) => {
+                    dirs.insert(change.key.object);
+                }
+                (
+                    BtrfsKeyType::INODE_ITEM | BtrfsKeyType::XATTR_ITEM | BtrfsKeyType::EXTENT_DATA,
+                    _,
+                ) => drop(files.insert(change.key.object)),
+                _ => {}
+            }
+        }
+        for file in files.into_iter().map(|inode| self.file(inode)) {
+            if to.is_protected(file) {
+                self.inode(tree, file, to)?;
+            }
+        }
+        for dir in dirs.into_iter().map(|inode| self.file(inode)) {
+            if to.minds_names_in(dir)? {
+                self.directory(tree, dir, to)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A logged list of names replaces the one under its key, and a directory has only one name.
+    fn names(&self, tree: BlockRef, item: &Item<'_>, to: &mut dyn Replay) -> Result<()> {
+        let file = self.file(item.key.object);
+        if file == top_dir(self.subvolume) {
+            return Ok(());
+        }
+        let logged = references(file, item)?;
+        let committed = match self.forest.stat(file)? {
+            Some(stat) if stat.kind == crate::model::file::Kind::Dir => to.names(file)?,
+            _ => (self.forest.get(tree, item.key)?)
+                .map_or(Ok(Vec::new()), |item| references(file, &item))?,
+        };
+        for entry in committed.iter().filter(|entry| !logged.contains(entry)) {
+            to.removes(entry)?;
+        }
+        for entry in logged.iter().filter(|entry| !committed.contains(entry)) {
+            to.gives_name(self.forest, (entry.dir, entry.as_ref().name), file)?;
+        }
+        Ok(())
+    }
+
+    /// Within each logged range of a directory's index, what the log does not list has gone.
+    fn directory(&self, tree: BlockRef, dir: FileId, to: &mut dyn Replay) -> Result<()> {
+        let (forest, ranges) = (
+            self.forest,
+            Key::all(dir.inode, BtrfsKeyType::DIR_LOG_INDEX),
+        );
+        for range in forest.items(self.top, ranges)? {
+            let range = range?;
+            let Some(end) = range.view()?.body_as_dir_log_item()?.map(|it| it.end()) else {
+                continue;
+            };
+            let key = |index| Key::new(dir.inode, BtrfsKeyType::DIR_INDEX, index);
+            for item in forest.items(tree, key(range.key.offset)..=key(end))? {
+                let (item, mut gone) = (item?, Vec::<Entry>::new());
+                if forest.get(self.top, item.key)?.is_none() {
+                    forest.visit_index(self.subvolume, &item, &mut |it| gone.push(it.into()))?;
+                }
+                gone.iter().try_for_each(|entry| to.removes(entry))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn inode(&self, tree: BlockRef, file: FileId, to: &mut dyn Replay) -> Result<()> {
+        let (forest, key) = (
+            self.forest,
+            Key::new(file.inode, BtrfsKeyType::INODE_ITEM, 0),
+        );
+        let (Some(old), Some(item)) = (forest.stat(file)?, forest.get(self.top, key)?) else {
+            return Ok(());
+        };
+        let new = item.view()?.body_as_inode_item()?.as_ref().and_then(stat);
+        // Without a generation, the log records only that the inode exists.
+        if let Some(new) = new.filter(|new| new.generation != 0) {
+            to.sets_stat(file, &old, &new);
+            let logged = forest.xattrs_in(self.top, file.inode)?;
+            to.sets_xattrs(file, &forest.xattrs(file)?, &logged);
+        }
+        let (mut committed, _) = forest.layout_in(tree, file.inode)?;
+        let (mut logged, parts) = forest.layout_in(self.top, file.inode)?;
+        for part in parts {
+            let bytes = part.start..part.end().min(old.size);
+            if committed.differs(&mut logged, bytes, forest.reader)? {
+                to.changes(file, Effect::Content);
+                break;
+            }
+        }
+        Ok(())
+    }
+}

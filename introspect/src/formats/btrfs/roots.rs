@@ -1,0 +1,183 @@
+//! The root tree: where each tree starts, and how subvolumes hang together.
+
+use blksight_spec::btrfs::{
+    BTRFS_FIRST_FREE_OBJECTID, BTRFS_FS_TREE, BTRFS_LAST_FREE_OBJECTID, BTRFS_ORPHAN_OBJECTID,
+    BTRFS_RELOC_TREE, BTRFS_TOP_DIR, BTRFS_UUID_TREE, BtrfsKeyType, BtrfsRootRef,
+};
+
+use super::block::{BlockRef, Item, Key};
+use super::diff::Change;
+use super::trees::Forest;
+use crate::model::error::Result;
+use crate::model::file::{EntryRef, FileId};
+
+pub(super) type Uuid = u128;
+
+pub(super) fn is_subvolume(tree: u64) -> bool {
+    tree == BTRFS_FS_TREE || (BTRFS_FIRST_FREE_OBJECTID..=BTRFS_LAST_FREE_OBJECTID).contains(&tree)
+}
+
+pub(super) fn top_dir(subvolume: u64) -> FileId {
+    FileId {
+        subvolume,
+        inode: BTRFS_TOP_DIR,
+    }
+}
+
+/// The name of subvolume `child` in `parent`.
+pub(super) fn subvolume_entry<'a>(
+    parent: u64,
+    child: u64,
+    link: &BtrfsRootRef<'a>,
+) -> Result<EntryRef<'a>> {
+    Ok(EntryRef {
+        file: top_dir(child),
+        dir: FileId {
+            subvolume: parent,
+            inode: link.dirid(),
+        },
+        name: link.name()?,
+        is_encrypted: false,
+    })
+}
+
+/// What a root item says of its tree.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Root {
+    pub(super) id: u64,
+    pub(super) top: BlockRef,
+    /// False from the moment that it is deleted. Its blocks are then freed over many transactions,
+    /// so the tree must not be read.
+    pub(super) is_live: bool,
+    /// It began as a copy of another tree, and shares that one's blocks.
+    pub(super) is_copy: bool,
+    /// The bytes that it counts for its blocks.
+    pub(super) used: u64,
+    pub(super) uuid: Uuid,
+    pub(super) parent_uuid: Uuid,
+}
+
+impl Root {
+    /// `None` for an item of another type.
+    fn of(item: &Item<'_>) -> Result<Option<Self>> {
+        let uuid = |bytes: &[u8]| bytes.try_into().map_or(0, Uuid::from_le_bytes);
+        Ok(item.view()?.body_as_root_item()?.map(|root| Self {
+            id: item.key.object,
+            top: BlockRef {
+                address: root.bytenr(),
+                generation: root.generation(),
+                level: root.level(),
+            },
+            // mkfs gives some of the other trees no references.
+            is_live: root.refs() > 0
+                || !(is_subvolume(item.key.object) || item.key.object == BTRFS_RELOC_TREE),
+            is_copy: item.key.offset != 0,
+            used: root.bytes_used(),
+            uuid: uuid(root.uuid()),
+            parent_uuid: uuid(root.parent_uuid()),
+        }))
+    }
+
+    /// Before and after a change.
+    pub(super) fn pair(change: &Change<'_>) -> Result<(Option<Self>, Option<Self>)> {
+        let of = |item: &Option<Item<'_>>| item.as_ref().map_or(Ok(None), Self::of);
+        Ok((of(&change.old)?, of(&change.new)?))
+    }
+}
+
+impl Forest<'_> {
+    /// Whether or not it is deleted.
+    pub(super) fn any_root(&self, tree: u64) -> Result<Option<Root>> {
+        let last = Key::new(tree, BtrfsKeyType::ROOT_ITEM, u64::MAX);
+        let item = self.floor(self.root_tree(), last)?;
+        let root = item.map_or(Ok(None), |item| Root::of(&item))?;
+        Ok(root.filter(|root| root.id == tree))
+    }
+
+    fn live_root(&self, tree: u64) -> Result<Option<Root>> {
+        Ok(self.any_root(tree)?.filter(|root| root.is_live))
+    }
+
+    /// The tops of the trees that may have been dropped in part.
+    pub(super) fn doomed_trees(&self) -> Result<Vec<BlockRef>> {
+        let (top, mut roots) = (self.root_tree(), Vec::new());
+        for orphan in self.items(
+            top,
+            Key::all(BTRFS_ORPHAN_OBJECTID, BtrfsKeyType::ORPHAN_ITEM),
+        )? {
+            roots.extend(
+                self.any_root(orphan?.key.offset)?
+                    .filter(|root| !root.is_live),
+            );
+        }
+        for item in self.items(top, Key::all(BTRFS_RELOC_TREE, BtrfsKeyType::ROOT_ITEM))? {
+            roots.extend(Root::of(&item?)?);
+        }
+        Ok(roots.iter().map(|root| root.top).collect())
+    }
+
+    /// The top block of a tree that the root tree lists. `None` if there is none, or it is deleted.
+    pub(super) fn root_of(&self, tree: u64) -> Result<Option<BlockRef>> {
+        if let Some(known) = self.roots.borrow().get(&tree) {
+            return Ok(*known);
+        }
+        let top = self.live_root(tree)?.map(|root| root.top);
+        self.roots.borrow_mut().insert(tree, top);
+        Ok(top)
+    }
+
+    /// All that are not deleted.
+    pub(super) fn subvolumes(&self) -> Result<Vec<Root>> {
+        let keys =
+            *Key::all_of(BTRFS_FS_TREE).start()..=*Key::all_of(BTRFS_LAST_FREE_OBJECTID).end();
+        let mut roots = Vec::new();
+        for item in self.items(self.root_tree(), keys)? {
+            roots.extend(Root::of(&item?)?.filter(|root| root.is_live && is_subvolume(root.id)));
+        }
+        Ok(roots)
+    }
+
+    /// The subvolume that `id` is a snapshot of, if it is one and that is still there.
+    pub(super) fn source_of(&self, id: u64) -> Result<Option<u64>> {
+        let Some(snapshot) = self.live_root(id)?.filter(|root| root.is_copy) else {
+            return Ok(None);
+        };
+        let is_source = |root: &Root| root.id != id && root.uuid == snapshot.parent_uuid;
+        if let Some(listed) = self.listed_under(snapshot.parent_uuid)?
+            && self.live_root(listed)?.as_ref().is_some_and(is_source)
+        {
+            return Ok(Some(listed));
+        }
+        // The UUID tree is only an index. It may be absent, or lack the top level.
+        let found = self.subvolumes()?.into_iter().find(is_source);
+        Ok(found.map(|root| root.id))
+    }
+
+    fn listed_under(&self, uuid: Uuid) -> Result<Option<u64>> {
+        #[expect(clippy::cast_possible_truncation, reason = "it is cut in halves")]
+        let key = Key::new(uuid as u64, BtrfsKeyType::UUID_SUBVOL, (uuid >> 64) as u64);
+        let Some(root) = self.root_of(BTRFS_UUID_TREE)? else {
+            return Ok(None);
+        };
+        let Some(item) = self.get(root, key)? else {
+            return Ok(None);
+        };
+        let view = item.view()?;
+        let list = view.body_as_uuid_item()?.map(|list| list.subvolumes());
+        Ok(list.transpose()?.and_then(|ids| ids.get(0)))
+    }
+
+    /// Whether `entry` is the name of the subvolume that it leads to. A snapshot keeps the entries
+    /// of the subvolumes in its source, and those are not.
+    pub(super) fn links_subvolume(&self, entry: &EntryRef<'_>) -> Result<bool> {
+        let (parent, child) = (entry.dir.subvolume, entry.file.subvolume);
+        let key = Key::new(parent, BtrfsKeyType::ROOT_REF, child);
+        let Some(item) = self.get(self.root_tree(), key)? else {
+            return Ok(false);
+        };
+        match item.view()?.body_as_root_ref()? {
+            Some(link) => Ok(subvolume_entry(parent, child, &link)? == *entry),
+            None => Ok(false),
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! What a held write does to the committed state.
+
+use std::sync::Arc;
+
+use blksight_spec::View;
+
+use super::diff::Written;
+use super::geometry::SUPERBLOCK;
+use super::journal::Journal;
+use super::log::Transaction;
+use super::{Blocks, Ext4, audit};
+use crate::formats::{Advance, Step};
+use crate::model::error::{Error, Result};
+use crate::model::facts::Facts;
+use crate::model::to_usize;
+
+pub(super) fn advance(old: &Ext4, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+    let is_written = |span| at.written.iter().any(|written| written.meets(span));
+    if let Some(journal) = &old.journal {
+        if is_written(journal.superblock_span()) && !journal.has_superblock(at.reader)? {
+            return release(old, journal, at);
+        }
+        if let Some(transaction) = journal.next_transaction(at.reader, at.is_live)? {
+            return commit(old, journal, &transaction, at, facts);
+        }
+        if at.is_live {
+            journal.expect_no_commit(at.reader, at.written)?;
+        }
+    }
+    if is_written(SUPERBLOCK) {
+        reread_superblock(old.clone(), false, at)
+    } else {
+        Ok(Step::Same)
+    }
+}
+
+/// Takes in what the superblock may change outside a transaction, which is nothing about places.
+fn reread_superblock(mut state: Ext4, has_moved: bool, at: &Advance<'_>) -> Result<Step> {
+    let is_guarded = at.is_live && state.journal.is_some();
+    let home = at.reader.read(SUPERBLOCK)?;
+    let home = state.tuning.parse(&home, &state.sb, at.reader.size());
+    let (home, sb) = match (home, state.committed_superblock(at.reader)) {
+        (Ok(home), Ok(sb)) => (home, sb),
+        (Err(error), _) | (_, Err(error)) if is_guarded && error.is_damage() => return Err(error),
+        _ => return Ok(Step::Rewritten),
+    };
+    let ours = &state.sb.geometry;
+    if is_guarded && home.geometry.is_at_odds_with(ours) {
+        return Err(Error::at_odds(state.sb.view()?.node(), home.view()?.node()));
+    }
+    let mounted = home.is_mounted()?;
+    let is_same_home = home.is_same(&state.tuning.home);
+    let tuning = state.tuning.with_home(home, &state.sb)?;
+    let (home, sb) = (&tuning.home, tuning.apply(sb, at.reader.size())?);
+    if sb.geometry != *ours || !(home.geometry.may_follow(ours) || ours.may_follow(&home.geometry))
+    {
+        return Ok(Step::Rewritten);
+    }
+    if !has_moved && is_same_home && sb.is_same(&state.sb) {
+        return Ok(Step::Same);
+    }
+    (state.sb, state.tuning, state.mounted) = (sb, tuning, mounted);
+    Ok(Step::Moved(Arc::new(state)))
+}
+
+/// The journal's superblock is written when old transactions are no longer needed.
+fn release(old: &Ext4, journal: &Journal, at: &Advance<'_>) -> Result<Step> {
+    let Some((journal, released)) = journal.with_new_superblock(at.reader)? else {
+        if at.is_live {
+            return Err(Error::corrupt(
+                "the journal's superblock names a tail that the log does not have",
+            ));
+        }
+        return Ok(Step::Rewritten);
+    };
+    let new = Ext4 {
+        journal: Some(journal),
+        ..old.clone()
+    };
+    if !at.is_live {
+        // A tool may have thrown the journal away without replaying it, or changed what it replayed.
+        let (was, is) = (Blocks::new(old, at.reader)?, Blocks::new(&new, at.reader)?);
+        let superblock = was.geometry.block_at(SUPERBLOCK.start);
+        for block in released.into_iter().filter(|block| *block != superblock) {
+            let is_needed = at
+                .map
+                .structures(was.geometry.span(block, 1))
+                .next()
+                .is_some();
+            if is_needed && was.read(block)? != is.read(block)? {
+                return Ok(Step::Rewritten);
+            }
+        }
+    }
+    reread_superblock(new, true, at)
+}
+
+fn commit(
+    old: &Ext4,
+    journal: &Journal,
+    transaction: &Transaction,
+    at: &Advance<'_>,
+    facts: &mut dyn Facts,
+) -> Result<Step> {
+    let mut new = Ext4 {
+        journal: Some(journal.with(transaction)),
+        ..old.clone()
+    };
+    let blocks: crate::model::HashSet<_> = transaction
+        .copies
+        .iter()
+        .map(|(block, _)| *block)
+        .filter(|block| new.is_in_journal(*block))
+        .collect();
+    if blocks.contains(&old.sb.geometry.block_at(SUPERBLOCK.start)) {
+        let copy = new.committed_superblock(at.reader)?;
+        if copy.geometry.is_at_odds_with(&old.sb.geometry)
+            || copy.geometry.blocks < old.sb.geometry.blocks
+        {
+            return Err(Error::at_odds(old.sb.view()?.node(), copy.view()?.node()));
+        }
+        new.tuning = old.tuning.with_copy(&copy)?;
+        new.sb = new.tuning.apply(copy, at.reader.size())?;
+    }
+
+    let (was, geometry) = (Blocks::new(old, at.reader)?, new.sb.geometry);
+    // A resize writes the new groups before the superblock has them.
+    if let Some(block) = blocks
+        .iter()
+        .find(|block| geometry.span(**block, 1).end() > at.reader.size())
+    {
+        return Err(Error::corrupt(format!(
+            "the journal holds a copy of block {}, past the volume's end",
+            block.0
+        )));
+    }
+    let mut written = Written::sort(&was, at.map, blocks);
+    if geometry.groups > was.geometry.groups {
+        written
+            .descriptor_blocks
+            .extend(was.geometry.groups / geometry.descs_per_block..geometry.desc_blocks);
+    }
+    for &number in &written.descriptor_blocks {
+        let groups = Blocks::new(&new, at.reader)?.read_groups(number)?;
+        for (number, group) in (number * geometry.descs_per_block..).zip(groups) {
+            match old.groups.get(to_usize(number)) {
+                Some(before) if *before == group => continue,
+                Some(before) if before.places() != group.places() => {
+                    return Err(Error::corrupt(format!(
+                        "a commit moves the tables of group {number}"
+                    )));
+                }
+                Some(_) => drop(new.groups.set(to_usize(number), group)),
+                None => new.groups.push_back(group),
+            }
+            written.groups.insert(number);
+        }
+    }
+    written.tell(&was, &Blocks::new(&new, at.reader)?, facts)?;
+    if let Some(evidence) = facts.evidence() {
+        // File data may change under a mapping while it is being written, and the superblock under tune2fs.
+        let fresh = evidence.new_structures();
+        let is_metadata = |block| {
+            let span = geometry.span(block, 1);
+            let first = fresh.get(fresh.partition_point(|fresh| fresh.end() <= span.start));
+            let was_metadata = at.map.structures(span).next().is_some();
+            (was_metadata || first.is_some_and(|fresh| fresh.meets(span)))
+                && !span.meets(SUPERBLOCK)
+        };
+        journal.check_copies(transaction, at.reader, is_metadata, evidence)?;
+        audit::revoked(&was, transaction, evidence);
+    }
+    Ok(Step::Commit(Arc::new(new)))
+}

@@ -1,0 +1,175 @@
+//! The blocks and inodes of one committed state.
+
+use blksight_spec::View;
+use blksight_spec::ext4::{Ext4Inode, Ext4SuperBlock};
+
+use super::geometry::Geometry;
+use super::{Ext4, FsBlock};
+use crate::model::error::{Error, Result};
+use crate::model::to_usize;
+use crate::model::volume::{Bytes, Reader};
+
+/// The most that is read at once.
+const BULK_BYTES: u64 = 1 << 20;
+
+pub(super) struct Blocks<'a> {
+    pub(super) state: &'a Ext4,
+    pub(super) geometry: &'a Geometry,
+    pub(super) sb: Ext4SuperBlock<'a>,
+    pub(super) reader: &'a Reader<'a>,
+}
+
+/// Which inodes of a group are in use.
+pub(super) struct InodeBits(Option<Bytes>);
+
+impl InodeBits {
+    pub(super) const NONE: Self = Self(None);
+
+    pub(super) fn bytes(&self) -> &[u8] {
+        self.0.as_deref().unwrap_or_default()
+    }
+
+    pub(super) fn has(&self, index: u64) -> bool {
+        self.bytes()
+            .get(to_usize(index / 8))
+            .is_some_and(|byte| byte >> (index % 8) & 1 == 1)
+    }
+}
+
+/// The place of an inode, with the block of the table that holds it.
+pub(super) struct Slot {
+    bytes: Bytes,
+    block: FsBlock,
+    inode: u64,
+}
+
+impl<'a> Blocks<'a> {
+    pub(super) fn new(state: &'a Ext4, reader: &'a Reader<'a>) -> Result<Self> {
+        Ok(Self {
+            state,
+            geometry: &state.sb.geometry,
+            sb: state.sb.view()?,
+            reader,
+        })
+    }
+
+    fn within(&self, first: FsBlock, blocks: u64) -> Result<()> {
+        if first.plus(blocks).0 > self.geometry.blocks {
+            return Err(Error::corrupt(format!(
+                "a pointer leads past the last block, to block {}",
+                first.0
+            )));
+        }
+        Ok(())
+    }
+
+    pub(super) fn read(&self, block: FsBlock) -> Result<Bytes> {
+        match self
+            .state
+            .journal
+            .as_ref()
+            .and_then(|journal| journal.copy_of(block))
+        {
+            Some(copy) => copy.read(self.reader, self.geometry),
+            None => self
+                .within(block, 1)
+                .and_then(|()| self.reader.read(self.geometry.span(block, 1))),
+        }
+    }
+
+    /// Visits a run of blocks, each with its distance from the first.
+    pub(super) fn each(
+        &self,
+        first: FsBlock,
+        blocks: u64,
+        mut visit: impl FnMut(u64, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        if blocks == 1 {
+            return visit(0, &self.read(first)?);
+        }
+        self.within(first, blocks)?;
+        let size = self.geometry.block_size;
+        let mut buffer = vec![0; to_usize(BULK_BYTES.min(blocks * size))];
+        for start in (0..blocks).step_by(to_usize(BULK_BYTES / size)) {
+            let buffer = &mut buffer[..to_usize(BULK_BYTES.min((blocks - start) * size))];
+            self.reader
+                .read_into(self.geometry.span(first.plus(start), 1).start, buffer)?;
+            for (n, home) in (start..).zip(buffer.chunks(to_usize(size))) {
+                match self.state.is_in_journal(first.plus(n)) {
+                    true => visit(n, &self.read(first.plus(n))?)?,
+                    false => visit(n, home)?,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn inode_bits(&self, group: u64) -> Result<InodeBits> {
+        let group = self
+            .state
+            .groups
+            .get(to_usize(group))
+            .filter(|group| group.has_inodes);
+        Ok(InodeBits(
+            group
+                .map(|group| self.read(group.inode_bitmap))
+                .transpose()?,
+        ))
+    }
+
+    /// `None` if the inode is not in use.
+    pub(super) fn slot(&self, inode: u64) -> Result<Option<Slot>> {
+        let Some((group, index)) = self.geometry.locate_inode(inode) else {
+            return Ok(None);
+        };
+        if !self.inode_bits(group)?.has(index) {
+            return Ok(None);
+        }
+        let block = self
+            .state
+            .group(group)?
+            .inode_table
+            .plus(index / self.geometry.inodes_per_block);
+        Ok(Some(Slot {
+            bytes: self.read(block)?,
+            block,
+            inode,
+        }))
+    }
+
+    pub(super) fn inode<'s>(&'s self, slot: &'s Slot) -> Result<Ext4Inode<'s>> {
+        self.inode_in(&slot.bytes, slot.block, slot.inode)
+    }
+
+    /// Finds an inode in its block of the table.
+    pub(super) fn inode_in<'s>(
+        &'s self,
+        bytes: &'s [u8],
+        block: FsBlock,
+        inode: u64,
+    ) -> Result<Ext4Inode<'s>> {
+        let Geometry {
+            inodes_per_group,
+            inodes_per_block,
+            inode_size,
+            ..
+        } = self.geometry;
+        let at = (inode - 1) % inodes_per_group % inodes_per_block * inode_size;
+        Ok(Ext4Inode::parse(
+            &bytes[to_usize(at)..],
+            block.place(inode),
+            self.sb.path(),
+        )?)
+    }
+
+    /// Gives `work` the inode, if it is in use.
+    pub(super) fn with_inode<T>(
+        &self,
+        inode: u64,
+        work: impl FnOnce(&Ext4Inode<'_>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.slot(inode)?
+            .map(|slot| work(&self.inode(&slot)?))
+            .transpose()
+    }
+}

@@ -1,0 +1,320 @@
+//! The facts of a whole state, and those of one transaction.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use blksight_spec::View;
+
+use super::blocks::InodeBits;
+use super::inode_diff::{self, Dirty, Version};
+use super::{Blocks, FsBlock, audit, group_diff, types};
+use crate::model::error::Result;
+use crate::model::facts::{Facts, Side};
+use crate::model::file::FileId;
+use crate::model::map::BlockMap;
+use crate::model::{HashSet, to_usize};
+
+pub(super) fn scan(blocks: &Blocks<'_>, facts: &mut dyn Facts) -> Result<()> {
+    let (geometry, is_audited) = (blocks.geometry, facts.evidence().is_some());
+    blocks.state.claim_layout(Side::New, facts)?;
+    if is_audited {
+        facts.structure(None, Some(blocks.sb.node()))?;
+        audit::orphan_list(None, blocks, facts);
+        group_diff::tell(
+            None,
+            blocks,
+            0..geometry.desc_blocks,
+            &BTreeSet::new(),
+            facts,
+        )?;
+    }
+    let state = blocks.state;
+    let inodes = state.groups.iter().map(|group| group.used_inodes.into());
+    let parts = facts.divide(blocks.reader, inodes, |reader, groups, facts| {
+        scan_inodes(&Blocks::new(state, reader)?, groups, facts)
+    })?;
+    let xattr_blocks: BTreeMap<_, _> = parts.into_iter().flatten().collect();
+    xattr_blocks.into_iter().try_for_each(|(block, owner)| {
+        facts.about(owner, |facts| {
+            tell_xattr_block(None, blocks, block, owner, facts).map(drop)
+        })
+    })
+}
+
+/// Returns the blocks of attributes that are left to be audited, each with an owner.
+fn scan_inodes(
+    blocks: &Blocks<'_>,
+    groups: Range<u64>,
+    facts: &mut dyn Facts,
+) -> Result<BTreeMap<FsBlock, FileId>> {
+    let (geometry, is_audited) = (blocks.geometry, facts.evidence().is_some());
+    let mut xattr_blocks = BTreeMap::new();
+    for number in groups {
+        let group = blocks.state.group(number)?;
+        let bits = blocks.inode_bits(number)?;
+        let last = differing(&InodeBits::NONE, &bits, geometry.inodes_per_group).next_back();
+        let ever_used = if is_audited {
+            group.used_inodes.into()
+        } else {
+            0
+        };
+        let count = last.map_or(0, |last| last + 1).max(ever_used);
+        let per_block = geometry.inodes_per_block;
+        blocks.each(group.inode_table, count.div_ceil(per_block), |n, bytes| {
+            let indexes = n * per_block..((n + 1) * per_block).min(count);
+            for index in indexes.filter(|index| is_audited || bits.has(*index)) {
+                let file = geometry.inode_number(number, index);
+                let inode = blocks.inode_in(bytes, group.inode_table.plus(n), file)?;
+                if !bits.has(index) {
+                    audit::unused_inode(&inode, facts);
+                    continue;
+                }
+                inode_diff::diff(
+                    None,
+                    Some(Version {
+                        blocks,
+                        inode: &inode,
+                    }),
+                    &[],
+                    facts,
+                )?;
+                if is_audited && inode.file_acl() != 0 {
+                    xattr_blocks.insert(FsBlock(inode.file_acl()), FileId::plain(file));
+                }
+            }
+            Ok(())
+        })?;
+    }
+    Ok(xattr_blocks)
+}
+
+/// Returns whether its attributes have changed. Most changes are to its count of owners.
+fn tell_xattr_block(
+    old: Option<&Blocks<'_>>,
+    new: &Blocks<'_>,
+    block: FsBlock,
+    owner: FileId,
+    facts: &mut dyn Facts,
+) -> Result<bool> {
+    let bytes = (
+        old.map(|old| old.read(block)).transpose()?,
+        new.read(block)?,
+    );
+    let was = old
+        .zip(bytes.0.as_ref())
+        .map(|(old, bytes)| old.parse_xattr_block(bytes, block))
+        .transpose()?;
+    let is = new.parse_xattr_block(&bytes.1, block)?;
+    facts.structure(was.as_ref().map(View::node), Some(is.node()))?;
+    audit::xattr_block(new, owner, was.as_ref(), &is, facts)?;
+    Ok(match was {
+        Some(was) => was.xattrs()?.node().bytes() != is.xattrs()?.node().bytes(),
+        None => false,
+    })
+}
+
+/// The indexes, below `count`, of the inodes that are in use on one side only.
+fn differing<'a>(
+    old: &'a InodeBits,
+    new: &'a InodeBits,
+    count: u64,
+) -> impl DoubleEndedIterator<Item = u64> + 'a {
+    let byte = |bits: &InodeBits, at: u64| bits.bytes().get(to_usize(at)).copied().unwrap_or(0);
+    let bytes = if old.bytes() == new.bytes() {
+        0
+    } else {
+        count.div_ceil(8)
+    };
+    let bytes = (0..bytes).filter(move |at| byte(old, *at) != byte(new, *at));
+    bytes
+        .flat_map(|at| 8 * at..8 * at + 8)
+        .filter(move |index| *index < count && old.has(*index) != new.has(*index))
+}
+
+/// The blocks that a transaction wrote, sorted by what they were before it.
+#[derive(Default)]
+pub(super) struct Written {
+    /// By their number in the table.
+    pub(super) descriptor_blocks: BTreeSet<u64>,
+    /// Those whose bitmaps or descriptors may differ.
+    pub(super) groups: BTreeSet<u64>,
+    /// The group, and the index of the block's first inode.
+    table_blocks: Vec<(u64, u64)>,
+    xattr_blocks: BTreeMap<FsBlock, Vec<FileId>>,
+    inodes: BTreeMap<u64, Vec<Dirty>>,
+    /// The files whose data is among them.
+    files: BTreeSet<FileId>,
+    all: HashSet<FsBlock>,
+}
+
+impl Written {
+    pub(super) fn sort(old: &Blocks<'_>, map: &BlockMap, blocks: HashSet<FsBlock>) -> Self {
+        let (geometry, mut written) = (old.geometry, Self::default());
+        for &block in &blocks {
+            let data = map.data(geometry.span(block, 1));
+            written.files.extend(data.map(|claim| claim.owner));
+            for claim in map.structures(geometry.span(block, 1)) {
+                let (ty, offset) = (claim.ty, claim.offset);
+                if *ty == types::DESCRIPTORS {
+                    written
+                        .descriptor_blocks
+                        .insert(offset / geometry.block_size);
+                } else if *ty == types::INODE_BITMAP || *ty == types::BLOCK_BITMAP {
+                    written.groups.insert(offset / geometry.block_size);
+                } else if *ty == types::INODE_TABLE {
+                    written.table_blocks.push(geometry.inode_at(offset));
+                } else if *ty == types::XATTR {
+                    written
+                        .xattr_blocks
+                        .entry(block)
+                        .or_default()
+                        .push(claim.owner);
+                } else if claim.owner != FileId::NONE {
+                    written
+                        .inodes
+                        .entry(claim.owner.inode)
+                        .or_default()
+                        .push(Dirty { ty, block, offset });
+                }
+            }
+        }
+        Self {
+            all: blocks,
+            ..written
+        }
+    }
+
+    pub(super) fn tell(
+        mut self,
+        old: &Blocks<'_>,
+        new: &Blocks<'_>,
+        facts: &mut dyn Facts,
+    ) -> Result<()> {
+        if old.geometry != new.geometry {
+            old.state.claim_layout(Side::Old, facts)?;
+            new.state.claim_layout(Side::New, facts)?;
+        }
+        if facts.wants_structures() {
+            if !old.state.sb.is_same(&new.state.sb) {
+                facts.structure(Some(old.sb.node()), Some(new.sb.node()))?;
+            }
+            let of_groups = self
+                .groups
+                .iter()
+                .map(|group| group / new.geometry.descs_per_block);
+            let numbers: BTreeSet<_> = of_groups
+                .chain(self.descriptor_blocks.iter().copied())
+                .collect();
+            group_diff::tell(Some(old), new, numbers, &self.groups, facts)?;
+        }
+        if facts.evidence().is_some() {
+            audit::orphan_list(Some(old), new, facts);
+            self.tell_unused_inodes(old, new, facts)?;
+        }
+        self.files.iter().for_each(|file| facts.journal_data(*file));
+        let mut gained = BTreeMap::new();
+        self.find_inodes(old, new)?;
+        for (&inode, dirty) in &self.inodes {
+            let slots = (old.slot(inode)?, new.slot(inode)?);
+            let was = slots.0.as_ref().map(|slot| old.inode(slot)).transpose()?;
+            let is = slots.1.as_ref().map(|slot| new.inode(slot)).transpose()?;
+            let versions = (
+                was.as_ref().map(|inode| Version { blocks: old, inode }),
+                is.as_ref().map(|inode| Version { blocks: new, inode }),
+            );
+            inode_diff::diff(versions.0, versions.1, dirty, facts)?;
+            let [before, after] = [was, is].map(|inode| inode.map_or(0, |inode| inode.file_acl()));
+            if after != 0 && after != before {
+                gained.insert(FsBlock(after), FileId::plain(inode));
+            }
+        }
+        for (&block, owners) in &self.xattr_blocks {
+            gained.remove(&block);
+            facts.about(owners[0], |facts| {
+                if tell_xattr_block(Some(old), new, block, owners[0], facts)? {
+                    owners.iter().for_each(|owner| facts.touch(*owner));
+                }
+                Ok(())
+            })?;
+        }
+        // One that was not written is not new, whatever it is.
+        gained.into_iter().try_for_each(|(block, owner)| {
+            let old = (!self.all.contains(&block)).then_some(old);
+            facts.about(owner, |facts| {
+                tell_xattr_block(old, new, block, owner, facts).map(drop)
+            })
+        })
+    }
+
+    /// Adds the inodes that were allocated, freed or changed.
+    fn find_inodes(&mut self, old: &Blocks<'_>, new: &Blocks<'_>) -> Result<()> {
+        let geometry = new.geometry;
+        for &group in &self.groups {
+            for index in differing(
+                &old.inode_bits(group)?,
+                &new.inode_bits(group)?,
+                geometry.inodes_per_group,
+            ) {
+                self.inodes
+                    .entry(geometry.inode_number(group, index))
+                    .or_default();
+            }
+        }
+        for &(group, first) in &self.table_blocks {
+            let bits = old.inode_bits(group)?;
+            let mut indexes =
+                first..(first + geometry.inodes_per_block).min(geometry.inodes_per_group);
+            if !indexes.clone().any(|index| bits.has(index)) {
+                continue;
+            }
+            let block = old
+                .state
+                .group(group)?
+                .inode_table
+                .plus(first / geometry.inodes_per_block);
+            let (was, is, size) = (
+                old.read(block)?,
+                new.read(block)?,
+                to_usize(geometry.inode_size),
+            );
+            for ((was, is), index) in was.chunks(size).zip(is.chunks(size)).zip(&mut indexes) {
+                if was != is && bits.has(index) {
+                    self.inodes
+                        .entry(geometry.inode_number(group, index))
+                        .or_default();
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Tells the slots that were written, and that the bitmap shows as free.
+    fn tell_unused_inodes(
+        &self,
+        old: &Blocks<'_>,
+        new: &Blocks<'_>,
+        facts: &mut dyn Facts,
+    ) -> Result<()> {
+        let geometry = new.geometry;
+        for &(number, first) in &self.table_blocks {
+            let (group, bits) = (new.state.group(number)?, new.inode_bits(number)?);
+            let block = group.inode_table.plus(first / geometry.inodes_per_block);
+            let (was, is, size) = (
+                old.read(block)?,
+                new.read(block)?,
+                to_usize(geometry.inode_size),
+            );
+            let slots = was
+                .chunks(size)
+                .zip(is.chunks(size))
+                .zip(first..group.used_inodes.into());
+            for (_, index) in slots.filter(|((was, is), index)| was != is && !bits.has(*index)) {
+                audit::unused_inode(
+                    &new.inode_in(&is, block, geometry.inode_number(number, index))?,
+                    facts,
+                );
+            }
+        }
+        Ok(())
+    }
+}

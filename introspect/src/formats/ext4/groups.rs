@@ -1,0 +1,179 @@
+//! Block groups: what is kept of their descriptors, and the blocks that they set aside.
+
+use blksight_spec::View;
+use blksight_spec::ext4::{Ext4GroupBlock, Ext4GroupDesc};
+
+use super::geometry::{Geometry, SUPERBLOCK};
+use super::{Blocks, Ext4, FsBlock, types};
+use crate::model::error::{Error, Result};
+use crate::model::facts::{Facts, Side};
+use crate::model::map::{BlockType, Claim};
+use crate::model::to_usize;
+use crate::model::volume::{Reader, Span};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Group {
+    pub(super) block_bitmap: FsBlock,
+    pub(super) inode_bitmap: FsBlock,
+    pub(super) inode_table: FsBlock,
+    pub(super) has_block_bitmap: bool,
+    pub(super) has_inodes: bool,
+    /// How many of its inodes have ever been used.
+    pub(super) used_inodes: u32,
+}
+
+impl Group {
+    fn new(desc: &Ext4GroupDesc<'_>, inodes: u32) -> Self {
+        Self {
+            block_bitmap: FsBlock(desc.block_bitmap()),
+            inode_bitmap: FsBlock(desc.inode_bitmap()),
+            inode_table: FsBlock(desc.inode_table()),
+            has_block_bitmap: desc.has_block_bitmap(),
+            has_inodes: desc.has_inodes(),
+            used_inodes: if desc.has_inodes() {
+                inodes.saturating_sub(desc.itable_unused())
+            } else {
+                0
+            },
+        }
+    }
+
+    pub(super) fn places(&self) -> [FsBlock; 3] {
+        [self.block_bitmap, self.inode_bitmap, self.inode_table]
+    }
+}
+
+impl Blocks<'_> {
+    /// Gives `work` block `number` of the descriptor table.
+    pub(super) fn with_descriptors<T>(
+        &self,
+        number: u64,
+        work: impl FnOnce(Ext4GroupBlock<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let block = self.geometry.descriptor_block(number);
+        let bytes = self.read(block)?;
+        work(Ext4GroupBlock::parse(
+            &bytes,
+            block.place(number * self.geometry.descs_per_block),
+            self.sb.path(),
+        )?)
+    }
+
+    pub(super) fn read_groups(&self, number: u64) -> Result<Vec<Group>> {
+        self.with_descriptors(number, |block| {
+            block
+                .items()?
+                .map(|desc| Ok(Group::new(&desc?, self.sb.s_inodes_per_group())))
+                .collect()
+        })
+    }
+}
+
+impl Ext4 {
+    pub(super) fn group(&self, number: u64) -> Result<&Group> {
+        self.groups
+            .get(to_usize(number))
+            .ok_or_else(|| Error::corrupt(format!("there is no group {number}")))
+    }
+
+    /// Reads the descriptors of at least the first `count` groups.
+    pub(super) fn load_groups(&mut self, reader: &Reader<'_>, count: u64) -> Result<()> {
+        let blocks = Blocks::new(self, reader)?;
+        let mut groups = imbl::Vector::new();
+        for number in 0..count.div_ceil(blocks.geometry.descs_per_block) {
+            groups.extend(blocks.read_groups(number)?);
+        }
+        self.groups = groups;
+        Ok(())
+    }
+
+    /// Whether the block at `offset` of a claim holds anything. What a group has not initialised
+    /// yet is zeroed in the background, around the journal.
+    pub(super) fn is_in_use(&self, ty: &BlockType, offset: u64) -> bool {
+        let geometry = &self.sb.geometry;
+        if *ty == types::INODE_TABLE {
+            let (group, index) = geometry.inode_at(offset - offset % geometry.block_size);
+            self.group(group)
+                .is_ok_and(|group| index < group.used_inodes.into())
+        } else if *ty == types::INODE_BITMAP {
+            self.group(offset / geometry.block_size)
+                .is_ok_and(|group| group.has_inodes)
+        } else if *ty == types::BLOCK_BITMAP {
+            self.group(offset / geometry.block_size)
+                .is_ok_and(|group| group.has_block_bitmap)
+        } else {
+            true
+        }
+    }
+
+    /// Tells the claims that no inode makes.
+    pub(super) fn claim_layout(&self, side: Side, facts: &mut dyn Facts) -> Result<()> {
+        let geometry = &self.sb.geometry;
+        let mut claim = |claim| facts.claim(side, claim);
+        claim(Claim::new(&types::BOOT, Span::new(0, SUPERBLOCK.start)))?;
+        if let Some(block) = geometry.mmp {
+            claim(Claim::new(&types::MMP, geometry.span(block, 1)))?;
+        }
+        (0..geometry.groups).try_for_each(|number| claim_head(geometry, number, &mut claim))?;
+        let parts = [
+            (&types::BLOCK_BITMAP, 1),
+            (&types::INODE_BITMAP, 1),
+            (&types::INODE_TABLE, geometry.inode_table_blocks),
+        ];
+        // With flex_bg those of one type lie side by side, and merge if they are told in a row.
+        for (part, (ty, blocks)) in parts.into_iter().enumerate() {
+            for (number, group) in (0..).zip(&self.groups) {
+                let span = geometry.span(group.places()[part], blocks);
+                claim(Claim::new(ty, span).at(number * span.len))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Tells the copies of the superblock and the descriptors that a group begins with.
+pub(super) fn claim_head(
+    geometry: &Geometry,
+    group: u64,
+    claim: &mut dyn FnMut(Claim) -> Result<()>,
+) -> Result<()> {
+    let descriptors = |is_primary: bool, number: u64, blocks: u64| {
+        let span = geometry.span(geometry.after_superblock(group), blocks);
+        match is_primary {
+            true => Claim::new(&types::DESCRIPTORS, span).at(number * geometry.block_size),
+            false => Claim::new(&types::BACKUP_DESCRIPTORS, span),
+        }
+    };
+    let (meta_group, member) = (
+        group / geometry.descs_per_block,
+        group % geometry.descs_per_block,
+    );
+    let is_in_meta_group = meta_group >= geometry.leading_desc_blocks;
+    if is_in_meta_group && [0, 1, geometry.descs_per_block - 1].contains(&member) {
+        claim(descriptors(member == 0, meta_group, 1))?;
+    }
+    if !geometry.has_superblock(group) {
+        return Ok(());
+    }
+    let block = geometry.span(geometry.superblock_of(group), 1);
+    let start = block.start.max(SUPERBLOCK.start);
+    claim(Claim::new(
+        &types::SUPERBLOCK,
+        Span::new(start, block.end() - start),
+    ))?;
+    if !is_in_meta_group {
+        claim(descriptors(group == 0, 0, geometry.leading_desc_blocks))?;
+        let reserved = geometry
+            .after_superblock(group)
+            .plus(geometry.leading_desc_blocks);
+        claim(Claim::new(
+            if group == 0 {
+                &types::RESERVED_DESCRIPTORS
+            } else {
+                &types::BACKUP_RESERVED
+            },
+            geometry.span(reserved, geometry.reserved_desc_blocks),
+        ))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,128 @@
+//! The journal as an address space: finding, checking and mending what lies in its blocks.
+
+use blksight_spec::Place;
+use blksight_spec::View;
+use blksight_spec::ext4::{Jbd2Block, Jbd2Compat, Jbd2Copy};
+
+use super::FsBlock;
+use super::journal::Journal;
+use super::log::{LogBlock, Logged, Transaction, header};
+use crate::model::error::{Error, Result};
+use crate::model::evidence::Evidence;
+use crate::model::volume::{Reader, Span};
+use crate::offline::structures::Patches;
+
+impl Journal {
+    /// Reads again the transactions that recovery needs, of those that wrote a block that is `wanted`.
+    fn reread(
+        &self,
+        reader: &Reader<'_>,
+        wanted: impl Fn(&FsBlock) -> bool,
+    ) -> Result<Vec<Transaction>> {
+        let log = self.log(reader)?;
+        let starts = self
+            .transactions()
+            .filter(|(_, blocks)| blocks.iter().any(&wanted));
+        starts
+            .filter_map(|(start, _)| log.transaction(*start, true).transpose())
+            .collect()
+    }
+
+    /// Every copy of a block that recovery would write, and not only the newest.
+    pub(super) fn copies_of(&self, block: FsBlock, reader: &Reader<'_>) -> Result<Vec<Logged>> {
+        let copies = self
+            .reread(reader, |written| *written == block)?
+            .into_iter()
+            .flat_map(|transaction| transaction.copies);
+        Ok(copies
+            .filter_map(|(of, copy)| (of == block).then_some(copy))
+            .collect())
+    }
+
+    /// Where a block lies, if it is a descriptor, revoke or commit block that recovery needs.
+    pub(super) fn own_block(&self, block: LogBlock, reader: &Reader<'_>) -> Result<Option<Span>> {
+        let log = self.log(reader)?;
+        let is_own = self.needed().iter().any(|blocks| blocks.contains(&block.0))
+            && header(&log.read(block)?).is_some();
+        is_own.then(|| log.extents.span(block)).transpose()
+    }
+
+    /// Holds the copies of the blocks that are `wanted` to the checksums in their tags.
+    pub(super) fn check_copies(
+        &self,
+        transaction: &Transaction,
+        reader: &Reader<'_>,
+        wanted: impl Fn(FsBlock) -> bool,
+        evidence: &mut Evidence,
+    ) -> Result<()> {
+        let log = self.log(reader)?;
+        transaction
+            .descriptors
+            .iter()
+            .filter(|_| log.jsb.has_checksums())
+            .try_for_each(|&at| {
+                log.each_tag(&log.read(at)?, at, |tag, place| {
+                    match wanted(FsBlock(tag.block())) {
+                        true => evidence.structure(
+                            None,
+                            Jbd2Copy::parse(&log.read(LogBlock(place.id))?, place, tag.path())?
+                                .node(),
+                        ),
+                        false => Ok(()),
+                    }
+                })
+            })
+    }
+
+    /// Mends the tag of the copy that lies at block `at`, if one does.
+    pub(super) fn mend(
+        &self,
+        at: FsBlock,
+        reader: &Reader<'_>,
+        patches: &mut Patches,
+    ) -> Result<()> {
+        let log = self.log(reader)?;
+        let holds_it =
+            |transaction: &Transaction| transaction.copies.iter().any(|(_, copy)| copy.at == at);
+        let Some(transaction) = self.reread(reader, |_| true)?.into_iter().find(holds_it) else {
+            return Ok(());
+        };
+        if log.jsb.s_feature_compat().contains(Jbd2Compat::CHECKSUM) {
+            return Err(Error::unsupported(
+                "mending a version 1 checksum of the journal",
+            ));
+        }
+        for block in transaction.descriptors {
+            let span = log.extents.span(block)?;
+            let old = patches.read(reader, span)?;
+            let mut new = old.clone();
+            let mut editor = Jbd2Block::edit(
+                &mut new,
+                Place {
+                    id: block.0,
+                    index: 0,
+                },
+                log.jsb.path(),
+            );
+            log.each_tag(&old, block, |tag, place| {
+                if log.extents.locate(LogBlock(place.id))? != at {
+                    return Ok(());
+                }
+                let copy = patches.read(reader, log.extents.span(LogBlock(place.id))?)?;
+                for (member, sum) in Jbd2Copy::parse(&copy, place, tag.path())?
+                    .node()
+                    .checksums_stored_elsewhere()
+                {
+                    editor.set(
+                        &format!("tags[{}].{member}", tag.node().place().index),
+                        sum.into(),
+                    )?;
+                }
+                Ok(())
+            })?;
+            editor.mend()?;
+            patches.write(span.start, &old, &new);
+        }
+        Ok(())
+    }
+}

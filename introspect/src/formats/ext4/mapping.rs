@@ -1,0 +1,278 @@
+//! From an inode's logical blocks to those of the file system: extent trees and indirect blocks.
+//!
+//! Both are trees whose nodes list either further nodes or runs of content.
+
+use std::ops::Range;
+
+use blksight_spec::ext4::{
+    EXT4_RESIZE_INODE, Ext4DoubleIndirect, Ext4ExtentBlock, Ext4ExtentNode, Ext4Inode,
+    Ext4SingleIndirect, Ext4TripleIndirect,
+};
+use blksight_spec::{Node, Pointer, Type, View};
+
+use super::{Blocks, FsBlock, types};
+use crate::model::error::{Error, Result};
+use crate::model::file::FileId;
+use crate::model::intervals::{Interval, normalise};
+use crate::model::map::{BlockType, Claim};
+
+/// Over 2^24 nodes for one file is a tree that leads to the same nodes again and again.
+const MAX_ITEMS: usize = 1 << 24;
+
+/// What the blocks of one run have in common.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct RunKey {
+    /// The block of the file system, less the logical block.
+    shift: u64,
+    /// Allocated, but reading as zeros.
+    pub(super) is_unwritten: bool,
+}
+
+/// Logical blocks that lie side by side.
+pub(super) type Run = Interval<RunKey>;
+
+impl Run {
+    pub(super) fn new(logical: u64, first: FsBlock, blocks: u64, is_unwritten: bool) -> Self {
+        Self {
+            key: RunKey {
+                shift: first.0.wrapping_sub(logical),
+                is_unwritten,
+            },
+            start: logical,
+            end: logical + blocks,
+        }
+    }
+
+    pub(super) fn first(&self) -> FsBlock {
+        FsBlock(self.start.wrapping_add(self.key.shift))
+    }
+
+    pub(super) fn blocks(&self) -> u64 {
+        self.end - self.start
+    }
+}
+
+/// A node that has a block of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Branch {
+    /// 0 if it lists runs.
+    pub(super) level: u16,
+    pub(super) block: FsBlock,
+    /// The first logical block of an indirect block. A node of an extent tree says its own.
+    indirect_from: Option<u64>,
+}
+
+const INDIRECT_TYPES: [&Type; 3] = [
+    Ext4SingleIndirect::TYPE,
+    Ext4DoubleIndirect::TYPE,
+    Ext4TripleIndirect::TYPE,
+];
+
+impl Branch {
+    pub(super) fn claim(&self, blocks: &Blocks<'_>, owner: FileId) -> Claim {
+        let claim = |ty| Claim::new(ty, blocks.geometry.span(self.block, 1)).owned_by(owner);
+        match self.indirect_from {
+            _ if owner.inode == EXT4_RESIZE_INODE => claim(&types::RESIZE),
+            Some(first) => claim(&types::INDIRECT[usize::from(self.level)])
+                .at(first * blocks.geometry.block_size),
+            None => claim(&types::EXTENT_TREE),
+        }
+    }
+
+    /// The node that a block is claimed as, if it is one.
+    pub(super) fn claimed(
+        blocks: &Blocks<'_>,
+        inode: &Ext4Inode<'_>,
+        ty: &BlockType,
+        block: FsBlock,
+        offset: u64,
+    ) -> Result<Option<Self>> {
+        if *ty == types::EXTENT_TREE {
+            let bytes = blocks.read(block)?;
+            let level = Ext4ExtentBlock::parse(&bytes, block.place(0), inode.path())?
+                .tree()?
+                .header()
+                .eh_depth();
+            return Ok(Some(Self {
+                level,
+                block,
+                indirect_from: None,
+            }));
+        }
+        let level = (0..)
+            .zip(&types::INDIRECT)
+            .find_map(|(level, indirect)| (indirect == ty).then_some(level));
+        Ok(level.map(|level| Self {
+            level,
+            block,
+            indirect_from: Some(offset / blocks.geometry.block_size),
+        }))
+    }
+
+    pub(super) fn parse<'a>(&self, bytes: &'a [u8], inode: &'a Ext4Inode<'_>) -> Result<Node<'a>> {
+        let ty = self.indirect_from.map_or(Ext4ExtentBlock::TYPE, |_| {
+            INDIRECT_TYPES[usize::from(self.level)]
+        });
+        Ok(ty.parse(
+            bytes,
+            self.block.place(self.indirect_from.unwrap_or(0)),
+            inode.path(),
+        )?)
+    }
+}
+
+/// What some nodes list.
+#[derive(Debug, Default)]
+pub(super) struct Items {
+    pub(super) branches: Vec<Branch>,
+    pub(super) runs: Vec<Run>,
+    /// If set, branches that map none of these logical blocks are left out.
+    wanted: Option<Range<u64>>,
+}
+
+impl Items {
+    /// The runs of a whole file, in no order.
+    pub(super) fn all_runs(blocks: &Blocks<'_>, inode: &Ext4Inode<'_>) -> Result<Vec<Run>> {
+        let mut items = Self::default();
+        items.descend(blocks, inode)?;
+        normalise(&mut items.runs);
+        Ok(items.runs)
+    }
+
+    /// The runs that meet some logical blocks, in no order. It reads only the nodes above them.
+    pub(super) fn runs_within(
+        blocks: &Blocks<'_>,
+        inode: &Ext4Inode<'_>,
+        wanted: Range<u64>,
+    ) -> Result<Vec<Run>> {
+        let mut items = Self {
+            wanted: Some(wanted.clone()),
+            ..Self::default()
+        };
+        items.descend(blocks, inode)?;
+        items
+            .runs
+            .retain(|run| run.start < wanted.end && run.end > wanted.start);
+        Ok(items.runs)
+    }
+
+    fn descend(&mut self, blocks: &Blocks<'_>, inode: &Ext4Inode<'_>) -> Result<()> {
+        self.add_root(inode)?;
+        while let Some(branches) = self.highest_level().map(|level| self.take_level(level)) {
+            for branch in branches {
+                self.add_branch(&branch, &branch.parse(&blocks.read(branch.block)?, inode)?)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn wants(&self, logical: Range<u64>) -> bool {
+        self.wanted
+            .as_ref()
+            .is_none_or(|wanted| logical.start < wanted.end && logical.end > wanted.start)
+    }
+
+    pub(super) fn highest_level(&self) -> Option<u16> {
+        self.branches.iter().map(|branch| branch.level).max()
+    }
+
+    /// Removes the branches of one level, and returns them sorted.
+    pub(super) fn take_level(&mut self, level: u16) -> Vec<Branch> {
+        let mut branches: Vec<_> = self
+            .branches
+            .extract_if(.., |branch| branch.level == level)
+            .collect();
+        branches.sort_unstable();
+        branches.dedup();
+        branches
+    }
+
+    pub(super) fn add_root(&mut self, inode: &Ext4Inode<'_>) -> Result<()> {
+        if let Some(root) = inode.extent_root()? {
+            self.add_extent_node(root)?;
+        } else if let Some(root) = inode.indirect_root()? {
+            root.node()
+                .pointers()
+                .for_each(|pointer| self.add_indirect(&pointer));
+        }
+        Ok(())
+    }
+
+    pub(super) fn add_branch(&mut self, branch: &Branch, node: &Node<'_>) -> Result<()> {
+        if let Some(block) = Ext4ExtentBlock::cast(*node) {
+            let tree = block.tree()?;
+            if tree.header().eh_depth() != branch.level {
+                return Err(Error::corrupt(format!(
+                    "extent block {} is not one level below its parent",
+                    branch.block.0
+                )));
+            }
+            self.add_extent_node(tree)?;
+        } else {
+            node.pointers()
+                .for_each(|pointer| self.add_indirect(&pointer));
+        }
+        if self.branches.len() + self.runs.len() > MAX_ITEMS {
+            return Err(Error::Limit(format!("a file has over {MAX_ITEMS} extents")));
+        }
+        Ok(())
+    }
+
+    fn add_extent_node(&mut self, node: Ext4ExtentNode<'_>) -> Result<()> {
+        let node = node.constrained()?;
+        let Some(level) = node.header().eh_depth().checked_sub(1) else {
+            for extent in node.extents()? {
+                let extent = extent?.constrained()?;
+                self.runs.push(Run::new(
+                    extent.ee_block().into(),
+                    FsBlock(extent.start()),
+                    extent.len(),
+                    extent.is_unwritten(),
+                ));
+            }
+            return Ok(());
+        };
+        let mut indexes = node.indexes()?.peekable();
+        while let Some(index) = indexes.next().transpose()? {
+            let next = indexes.peek().and_then(|next| next.as_ref().ok());
+            if self.wants(
+                index.ei_block().into()..next.map_or(u64::MAX, |next| next.ei_block().into()),
+            ) {
+                self.branches.push(Branch {
+                    level,
+                    block: FsBlock(index.leaf()),
+                    indirect_from: None,
+                });
+            }
+        }
+        Ok(())
+    }
+
+    fn add_indirect(&mut self, pointer: &Pointer) {
+        let block = FsBlock(pointer.address);
+        match (0..)
+            .zip(INDIRECT_TYPES)
+            .find(|(_, ty)| pointer.target.is_a(ty))
+        {
+            Some((level, _)) => {
+                let reach = (pointer.size / size_of::<u32>() as u64).pow(u32::from(level) + 1);
+                if self.wants(pointer.first..pointer.first + reach) {
+                    self.branches.push(Branch {
+                        level,
+                        block,
+                        indirect_from: Some(pointer.first),
+                    });
+                }
+            }
+            None => {
+                let run = Run::new(pointer.first, block, 1, false);
+                match self.runs.last_mut() {
+                    Some(last) if (last.key, last.end) == (run.key, run.start) => {
+                        last.end = run.end
+                    }
+                    _ => self.runs.push(run),
+                }
+            }
+        }
+    }
+}

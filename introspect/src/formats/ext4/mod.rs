@@ -1,0 +1,267 @@
+//! Ext2, Ext3 and Ext4.
+//!
+//! The committed state is the blocks at home, overlaid by the copies in the journal that are not
+//! yet released. A commit block makes one more transaction part of that overlay.
+
+mod address_spaces;
+mod advance;
+mod allocation;
+mod audit;
+mod blocks;
+mod content;
+mod diff;
+mod directory;
+mod geometry;
+mod group_diff;
+mod groups;
+mod home;
+mod inode_diff;
+mod inventory;
+mod journal;
+mod journal_space;
+mod log;
+mod mapping;
+mod placement;
+mod tree;
+mod tuning;
+mod types;
+mod xattr;
+
+use std::sync::Arc;
+
+use blksight_spec::ext4::{EXT4_MAGIC, Ext4Compat, Ext4Incompat, Ext4RoCompat, Ext4State};
+
+pub(super) use audit::RELATIONS;
+use blocks::Blocks;
+use geometry::{FsBlock, SUPERBLOCK, Superblock};
+use groups::Group;
+use journal::Journal;
+use tuning::Tuning;
+
+use super::{
+    Advance, Departure, Format, Role, State, Status, Step, Summary, Tree, Write, format_label,
+    format_uuid,
+};
+use crate::model::contract::Replay;
+use crate::model::error::{Error, Result};
+use crate::model::facts::Facts;
+use crate::model::map::{BlockMap, Class};
+use crate::model::volume::{Reader, Span};
+use crate::offline::structures::Spaces;
+
+pub(super) static FORMAT: Format = Format {
+    name: "ext4",
+    header: &blksight_spec::ext4::FORMAT,
+    recognises,
+    describe,
+    open,
+};
+
+fn recognises(reader: &Reader<'_>) -> Result<bool> {
+    let Some(bytes) = reader.read_if_present(SUPERBLOCK)? else {
+        return Ok(false);
+    };
+    Ok(u64::from(geometry::parse(&bytes)?.s_magic()) == EXT4_MAGIC)
+}
+
+fn describe(reader: &Reader<'_>) -> Result<Summary> {
+    let bytes = reader.read(SUPERBLOCK)?;
+    let sb = geometry::parse(&bytes)?;
+    let features = [
+        Ext4Compat::NAMES.describe(sb.s_feature_compat().bits()),
+        Ext4Incompat::NAMES.describe(sb.s_feature_incompat().bits()),
+        Ext4RoCompat::NAMES.describe(sb.s_feature_ro_compat().bits()),
+    ];
+    Ok(Summary {
+        fs: FORMAT.name,
+        label: format_label(sb.s_volume_name()),
+        uuid: format_uuid(sb.s_uuid()),
+        block_size: sb.block_size(),
+        size: sb.blocks_count().saturating_mul(sb.block_size()),
+        features: features.concat(),
+    })
+}
+
+fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
+    let home = Superblock::new(&reader.read(SUPERBLOCK)?, reader.size())?;
+    let mut state = Ext4 {
+        mounted: home.is_mounted()?,
+        tuning: Tuning::new(home.clone(), &home)?,
+        sb: home.clone(),
+        groups: imbl::Vector::new(),
+        journal: None,
+    };
+    if let Some(inode) = state.sb.geometry.special.journal {
+        // The journal is found as the kernel finds it: through the blocks at home.
+        let group = state
+            .sb
+            .geometry
+            .locate_inode(inode)
+            .ok_or_else(|| Error::corrupt("the journal has no inode"))?
+            .0;
+        state.load_groups(reader, group + 1)?;
+        let journal = Journal::open(&Blocks::new(&state, reader)?, inode)?;
+        (state.journal, state.groups) = (Some(journal), imbl::Vector::new());
+        let sb = state.committed_superblock(reader)?;
+        if sb.geometry.is_at_odds_with(&home.geometry) {
+            return Err(Error::corrupt(
+                "the journal holds the superblock of another file system",
+            ));
+        }
+        state.tuning = Tuning::new(home, &sb)?;
+        state.sb = state.tuning.apply(sb, reader.size())?;
+    }
+    state.load_groups(reader, state.sb.geometry.groups)?;
+    Ok(Arc::new(state))
+}
+
+#[derive(Clone)]
+struct Ext4 {
+    /// The one in effect. See [`Tuning::apply`].
+    sb: Superblock,
+    tuning: Tuning,
+    /// From the superblock at home, which is written around the journal.
+    mounted: bool,
+    groups: imbl::Vector<Group>,
+    journal: Option<Journal>,
+}
+
+impl Ext4 {
+    fn is_in_journal(&self, block: FsBlock) -> bool {
+        self.journal
+            .as_ref()
+            .is_some_and(|journal| journal.copy_of(block).is_some())
+    }
+
+    /// The blocks in `span` that a mounted driver changes only through the journal.
+    fn guarded_blocks(&self, map: &BlockMap, span: Span) -> impl Iterator<Item = FsBlock> {
+        let claims = map.structures(span).filter(|claim| {
+            claim.ty.class() == Class::Metadata && !types::is_written_in_place(claim.ty)
+        });
+        claims.flat_map(move |claim| {
+            let blocks = self.sb.geometry.blocks_of(&claim);
+            blocks.filter_map(move |(block, offset)| {
+                self.is_in_use(claim.ty, offset).then_some(block)
+            })
+        })
+    }
+
+    fn committed_superblock(&self, reader: &Reader<'_>) -> Result<Superblock> {
+        let geometry = &self.sb.geometry;
+        let block = Blocks::new(self, reader)?.read(geometry.block_at(SUPERBLOCK.start))?;
+        self.tuning.parse(
+            &block[crate::model::to_usize(SUPERBLOCK.start % geometry.block_size)..],
+            &self.sb,
+            reader.size(),
+        )
+    }
+}
+
+impl State for Ext4 {
+    fn status(&self) -> Status {
+        Status {
+            txn: self
+                .journal
+                .as_ref()
+                .map_or(0, |journal| journal.last_sequence().into()),
+            size: self.sb.geometry.size(),
+            mounted: Some(self.mounted),
+            has_commits: self.journal.is_some(),
+        }
+    }
+
+    fn scan(&self, reader: &Reader<'_>, facts: &mut dyn Facts) -> Result<()> {
+        diff::scan(&Blocks::new(self, reader)?, facts)
+    }
+
+    fn is_marked_damaged(&self) -> bool {
+        let state = self.sb.view().map(|sb| sb.s_state());
+        state.is_ok_and(|state| state.contains(Ext4State::ERRORS))
+    }
+
+    fn is_aborted_by(&self, at: &Advance<'_>) -> Result<bool> {
+        (self.journal.as_ref()).map_or(Ok(false), |journal| journal.is_aborted_by(at))
+    }
+
+    fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
+        Ok(Box::new(Blocks::new(self, reader)?))
+    }
+
+    fn role(&self, write: &Write<'_>) -> Role {
+        let of_journal = self
+            .journal
+            .as_ref()
+            .map_or(Role::None, |journal| journal.role(write));
+        of_journal.max(if write.span.meets(SUPERBLOCK) {
+            Role::Bookkeeping
+        } else {
+            Role::None
+        })
+    }
+
+    fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
+        // A block that is read from the journal can change at home: that is its checkpoint.
+        !map.is_bare(span)
+            && (self.guarded_blocks(map, span)).any(|block| !self.is_in_journal(block))
+    }
+
+    /// A checkpoint does not. Nor does a tool: it writes whole pages, and so rewrites the file data
+    /// that shares a page with the blocks that it changes.
+    fn may_change_file(&self, span: Span) -> bool {
+        let size = self.sb.geometry.block_size;
+        let mut blocks = (span.start / size..span.end().div_ceil(size)).map(FsBlock);
+        // A mount with `noload` leaves the journal alone, and shows only in the state.
+        let is_in_use = self.mounted || !self.sb.is_clean().unwrap_or(false);
+        is_in_use && !blocks.all(|block| self.is_in_journal(block))
+    }
+
+    fn prescribes(&self, map: &BlockMap, span: Span) -> bool {
+        placement::covers(self, map, span)
+    }
+
+    fn departure(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<Option<Departure>> {
+        placement::departure(self, at, before)
+    }
+
+    /// It does with `data=writeback`, which nothing on the disk shows.
+    fn reuses_early(&self) -> bool {
+        true
+    }
+
+    fn may_have_log(&self, _: &Reader<'_>) -> Result<bool> {
+        let has_room = |journal: &Journal| !journal.fast_blocks().is_empty();
+        Ok(self.mounted && self.journal.as_ref().is_some_and(has_room))
+    }
+
+    fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
+        content::replay(self, at, to)
+    }
+
+    fn read_at_mount(&self) -> Option<Span> {
+        self.journal.as_ref().map(Journal::superblock_span)
+    }
+
+    fn spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+        Ok(Box::new(Blocks::new(self, reader)?))
+    }
+
+    fn catalogue<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn super::Catalogue + 'a>> {
+        Ok(Box::new(Blocks::new(self, reader)?))
+    }
+
+    fn precedes_commit(&self, span: Span) -> bool {
+        (self.journal.as_ref()).is_some_and(|journal| journal.precedes_commit(span))
+    }
+
+    fn anticipate(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
+        (self.journal.as_ref()).map_or(Ok(None), |journal| journal.anticipate(reader))
+    }
+
+    fn is_as_anticipated(&self, _: &[u8], written: &[u8]) -> bool {
+        (self.journal.as_ref()).is_some_and(|journal| journal.is_anticipated(written))
+    }
+
+    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+        advance::advance(self, at, facts)
+    }
+}

@@ -1,0 +1,139 @@
+//! Extended attributes: in the inode, in a block, or with their value in an inode of its own.
+
+use blksight_spec::View;
+use blksight_spec::ext4::{
+    Ext4Inode, Ext4XattrBlock, Ext4XattrEntry, Ext4XattrIndex, Ext4XattrList,
+};
+
+use super::mapping::Items;
+use super::{Blocks, FsBlock};
+use crate::model::device::overlay;
+use crate::model::error::{Error, Result};
+use crate::model::file::Xattr;
+use crate::model::to_usize;
+
+/// The name, after `system.`, of the attribute that continues inline data.
+const INLINE_DATA: &[u8] = b"data";
+/// The format allows no more, and Linux far less.
+const MAX_VALUE: u32 = 1 << 24;
+
+/// `None` for what the file system keeps for itself.
+pub(super) fn prefix(entry: &Ext4XattrEntry<'_>) -> Result<Option<&'static str>> {
+    Ok(Some(match entry.e_name_index() {
+        Ext4XattrIndex::USER => "user.",
+        Ext4XattrIndex::POSIX_ACL_ACCESS => "system.posix_acl_access",
+        Ext4XattrIndex::POSIX_ACL_DEFAULT => "system.posix_acl_default",
+        Ext4XattrIndex::TRUSTED => "trusted.",
+        Ext4XattrIndex::SECURITY => "security.",
+        Ext4XattrIndex::RICHACL => "system.richacl",
+        Ext4XattrIndex::HURD => "gnu.",
+        Ext4XattrIndex::SYSTEM if entry.e_name()? != INLINE_DATA => "system.",
+        _ => return Ok(None),
+    }))
+}
+
+pub(super) fn stored_value<'a>(entry: &Ext4XattrEntry<'a>) -> Result<&'a [u8]> {
+    Ok(entry
+        .value()?
+        .map(|value| value.content())
+        .transpose()?
+        .unwrap_or_default())
+}
+
+/// Gives `work` the inline data that did not fit `i_block`, if there is any.
+pub(super) fn with_inline_data(
+    inode: &Ext4Inode<'_>,
+    work: impl FnOnce(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let Some(list) = inode.xattrs()? else {
+        return Ok(());
+    };
+    for entry in list.entries()? {
+        let entry = entry?;
+        if entry.e_name_index() == Ext4XattrIndex::SYSTEM && entry.e_name()? == INLINE_DATA {
+            return work(stored_value(&entry)?);
+        }
+    }
+    Ok(())
+}
+
+impl Blocks<'_> {
+    pub(super) fn parse_xattr_block<'s>(
+        &'s self,
+        bytes: &'s [u8],
+        block: FsBlock,
+    ) -> Result<Ext4XattrBlock<'s>> {
+        Ok(Ext4XattrBlock::parse(
+            bytes,
+            block.place(0),
+            self.sb.path(),
+        )?)
+    }
+
+    /// Visits the attributes in the inode, and those in its block.
+    pub(super) fn each_list(
+        &self,
+        inode: &Ext4Inode<'_>,
+        mut visit: impl FnMut(&Ext4XattrList<'_>) -> Result<()>,
+    ) -> Result<()> {
+        inode.xattrs()?.map_or(Ok(()), |list| visit(&list))?;
+        let Some(block) = inode
+            .file_acl_pointer()
+            .map(|pointer| FsBlock(pointer.address))
+        else {
+            return Ok(());
+        };
+        visit(
+            &self
+                .parse_xattr_block(&self.read(block)?, block)?
+                .constrained()?
+                .xattrs()?,
+        )
+    }
+
+    pub(super) fn xattrs_of(&self, inode: &Ext4Inode<'_>) -> Result<Vec<Xattr>> {
+        let mut xattrs = Vec::new();
+        self.each_list(inode, |list| self.read_list(list, &mut xattrs))?;
+        Ok(xattrs)
+    }
+
+    fn read_list(&self, list: &Ext4XattrList<'_>, xattrs: &mut Vec<Xattr>) -> Result<()> {
+        for entry in list.entries()? {
+            let entry = entry?;
+            let Some(prefix) = prefix(&entry)? else {
+                continue;
+            };
+            xattrs.push(match entry.e_value_inum() {
+                0 => Xattr::new(prefix, entry.e_name()?, stored_value(&entry)?),
+                inode => Xattr::new(
+                    prefix,
+                    entry.e_name()?,
+                    &self.value_of(inode.into(), entry.e_value_size())?,
+                ),
+            });
+        }
+        Ok(())
+    }
+
+    pub(super) fn value_of(&self, inode: u64, size: u32) -> Result<Vec<u8>> {
+        let runs = self
+            .with_inode(inode, |inode| Items::all_runs(self, inode))?
+            .filter(|_| size <= MAX_VALUE);
+        let runs = runs.ok_or_else(|| {
+            Error::corrupt(format!("inode {inode} does not hold an attribute's value"))
+        })?;
+        let (mut value, block_size) = (vec![0; to_usize(size.into())], self.geometry.block_size);
+        for run in runs {
+            let wanted = run.blocks().min(
+                u64::from(size)
+                    .div_ceil(block_size)
+                    .saturating_sub(run.start),
+            );
+            self.each(run.first(), wanted, |n, bytes| {
+                overlay(&mut value, 0, bytes, (run.start + n) * block_size);
+                Ok(())
+            })?;
+        }
+        Ok(value)
+    }
+}

@@ -1,0 +1,173 @@
+//! Which writes may change the committed state, and what they do to it.
+
+use std::sync::Arc;
+
+use blksight_spec::f2fs::{F2FS_BLOCK_SIZE, F2FS_PACKS, F2FS_SEGMENT_BLOCKS, F2fsCheckpoint};
+use blksight_spec::{Place, View};
+
+use super::geometry::Geometry;
+use super::pack::{checkpoint_in, is_later};
+use super::{F2fs, FsBlock, Nodes, Pack, SUPERBLOCKS, Superblock, diff, fsync};
+use crate::formats::{Advance, Role, Step, Write};
+use crate::model::error::{Error, Result};
+use crate::model::facts::Facts;
+use crate::model::to_usize;
+use crate::model::volume::{Reader, Span};
+
+/// Both packs are looked at, so it does not matter which of them the state came from.
+pub(super) fn role(state: &F2fs, write: &Write<'_>) -> Role {
+    let start = state.sb.geometry.packs[0];
+    let of_blocks = start
+        .met_by(F2FS_PACKS * F2FS_SEGMENT_BLOCKS, write.span)
+        .map(|n| {
+            role_in_pack(
+                state,
+                write,
+                start.plus(n).span(1).start,
+                n % F2FS_SEGMENT_BLOCKS,
+            )
+        });
+    let of_superblocks = SUPERBLOCKS
+        .into_iter()
+        .filter(|copy| write.span.meets(*copy))
+        .map(|_| Role::Bookkeeping);
+    let of_nodes = fsync::is_in(state, write).then_some(Role::Log);
+    of_blocks
+        .chain(of_superblocks)
+        .chain(of_nodes)
+        .max()
+        .unwrap_or(Role::None)
+}
+
+/// The role of the block at byte `at`, which is at `position` in its pack.
+fn role_in_pack(state: &F2fs, write: &Write<'_>, at: u64, position: u64) -> Role {
+    // It completes a pack only if the last block has overtaken it, which no driver lets happen.
+    if position == 0 {
+        return Role::Bookkeeping;
+    }
+    let mut bytes = vec![0; to_usize(F2FS_BLOCK_SIZE)];
+    let (true, Ok(sb)) = ((write.peek)(at, &mut bytes), state.sb.view()) else {
+        return Role::Commit;
+    };
+    match checkpoint_in(&bytes, position, &sb) {
+        // It may be a last block that is damaged.
+        None => Role::Bookkeeping,
+        Some(last)
+            if is_later(last.checkpoint_ver(), state.pack.version)
+                && last.user_block_count() == state.pack.user_blocks =>
+        {
+            Role::Commit
+        }
+        // Tools rewrite a pack under its old version, or write one for a superblock that is still
+        // to come. The volume is half done then, and must not be taken for one that a driver uses.
+        Some(_) => Role::Bookkeeping,
+    }
+}
+
+/// The last block of a pack is a copy of the first.
+pub(super) fn anticipate(state: &F2fs, reader: &Reader<'_>) -> Result<Option<(Span, Vec<u8>)>> {
+    let (start, sb) = (state.other_pack(), state.sb.view()?);
+    let first = reader.read(start.span(1))?;
+    let blocks = checkpoint_in(&first, 0, &sb)
+        .filter(|head| is_later(head.checkpoint_ver(), state.pack.version))
+        .map(|head| u64::from(head.cp_pack_total_block_count()))
+        .filter(|blocks| (2..=F2FS_SEGMENT_BLOCKS).contains(blocks));
+    Ok(blocks.map(|blocks| (start.plus(blocks - 1).span(1), first.to_vec())))
+}
+
+pub(super) fn advance(old: &F2fs, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+    let is_written = |span| at.written.iter().any(|written| written.meets(span));
+    if SUPERBLOCKS.into_iter().any(is_written) {
+        match reread_superblock(old, at)? {
+            Step::Same => {}
+            step => return Ok(step),
+        }
+    }
+    let mut others = (old.sb.geometry.packs.into_iter())
+        .filter(|start| *start != old.pack.start && is_written(start.span(F2FS_SEGMENT_BLOCKS)));
+    let Some(start) = others.next() else {
+        fsync::audit(old, at, facts)?;
+        return Ok(Step::Same);
+    };
+    let pack = Pack::read(at.reader, &old.sb, start)?;
+    let Some(pack) = pack.filter(|pack| pack.supersedes(&old.pack)) else {
+        if facts.evidence().is_some() {
+            expect_no_commit(old, start, at)?;
+        }
+        return Ok(Step::Same);
+    };
+    if pack.version == old.pack.version || (!at.is_live && pack.user_blocks != old.pack.user_blocks)
+    {
+        return Ok(Step::Rewritten);
+    }
+    let new = F2fs::new(old.sb.clone(), pack)?;
+    diff::commit(
+        &Nodes::new(old, at.reader)?,
+        &Nodes::new(&new, at.reader)?,
+        facts,
+    )?;
+    Ok(Step::Commit(Arc::new(new)))
+}
+
+/// A driver writes the first block of a pack, waits, and writes the last by itself. If that makes
+/// no commit, the driver would go on to overwrite a state that recovery still needs.
+fn expect_no_commit(old: &F2fs, start: FsBlock, at: &Advance<'_>) -> Result<()> {
+    let (sb, next) = (old.sb.view()?, old.pack.version.wrapping_add(1));
+    let ([written], first) = (at.written, at.reader.read(start.span(1))?) else {
+        return Ok(());
+    };
+    let position = start.met_by(F2FS_SEGMENT_BLOCKS, *written).start;
+    if position == 0 || *written != start.plus(position).span(1) {
+        return Ok(());
+    }
+    let bytes = at.reader.read(*written)?;
+    let parse = |bytes, id| F2fsCheckpoint::parse(bytes, Place { id, index: 0 }, sb.path());
+    let (head, last) = (parse(&first, 0)?, parse(&bytes, position)?);
+    // Each witness is enough, so that damage to one field does not hide the commit.
+    let ends_pack = |block: &F2fsCheckpoint<'_>| {
+        u64::from(block.cp_pack_total_block_count()) == position + 1
+            && (block.checkpoint_ver() == next
+                || at.is_live && block.user_block_count() == old.pack.user_blocks)
+    };
+    if !(ends_pack(&last) || ends_pack(&head) && head.checkpoint_ver() == next) {
+        return Ok(());
+    }
+    head.check()?;
+    last.check()?;
+    Err(Error::corrupt(format!(
+        "checkpoint {} is followed by a pack that begins as {} with {} blocks, and ends as {} after {}",
+        old.pack.version,
+        head.checkpoint_ver(),
+        head.cp_pack_total_block_count(),
+        last.checkpoint_ver(),
+        position + 1,
+    )))
+}
+
+/// A driver writes the superblock for a label or to record an error, and between two checkpoints
+/// when it shrinks the main area.
+fn reread_superblock(old: &F2fs, at: &Advance<'_>) -> Result<Step> {
+    let was = &old.sb.geometry;
+    let may_follow = |is: &Geometry| is.has_areas_of(was) && is.size <= at.reader.size();
+    let is_written = |copy: &Span| at.written.iter().any(|written| written.meets(*copy));
+    for copy in SUPERBLOCKS
+        .into_iter()
+        .filter(is_written)
+        .filter(|_| at.is_live)
+    {
+        match Superblock::new(&at.reader.read(copy)?) {
+            Ok(sb) if !may_follow(&sb.geometry) => {
+                return Err(Error::at_odds(old.sb.view()?.node(), sb.view()?.node()));
+            }
+            Err(error) if error.is_damage() => return Err(error),
+            _ => {}
+        }
+    }
+    Ok(match Superblock::read(at.reader) {
+        Ok(sb) if sb.is_same(&old.sb) => Step::Same,
+        Ok(sb) if sb.geometry == *was || at.is_live && may_follow(&sb.geometry) => {
+            Step::Moved(Arc::new(F2fs { sb, ..old.clone() }))
+        }
+        _ => Step::Rewritten,
+    })
+}

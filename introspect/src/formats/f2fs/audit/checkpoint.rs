@@ -1,0 +1,227 @@
+//! The checkpoint against the tables.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use blksight_spec::View;
+use blksight_spec::f2fs::{F2FS_SEGMENT_BLOCKS, F2fsCheckpoint, F2fsSitEntry};
+
+use super::super::segments::{Log, Segment};
+use super::super::table::Entry;
+use super::*;
+use crate::model::evidence::Evidence;
+use crate::model::evidence::common::{ALLOCATED, FREED};
+use crate::model::facts::{Facts, Side};
+
+/// By how many the things change that the checkpoint counts.
+#[derive(Default)]
+pub(super) struct Steps {
+    pub(super) blocks: i128,
+    nodes: i128,
+    inodes: i128,
+    /// The segments that changed: whether each was empty, and whether it is.
+    segments: BTreeMap<u64, [bool; 2]>,
+}
+
+fn is_open(logs: &[Log], segment: u64) -> bool {
+    logs.iter().any(|log| log.segment == segment)
+}
+
+pub(super) fn free_segments(nodes: &Nodes<'_>) -> Result<u64> {
+    let (logs, mut count) = (nodes.logs()?, 0);
+    for number in 0..nodes.geometry.segments() {
+        count += u64::from(!is_open(&logs, number) && nodes.segment(number)?.is_empty());
+    }
+    Ok(count)
+}
+
+impl Audit<'_> {
+    /// The blocks that the files told so far have gained.
+    pub(in crate::formats::f2fs) fn blocks(&self) -> i128 {
+        self.steps.blocks
+    }
+
+    /// Counts those of files that were told to another audit.
+    pub(in crate::formats::f2fs) fn add_blocks(&mut self, blocks: i128) {
+        self.steps.blocks += blocks;
+    }
+
+    /// A node that the NAT has on one side, and not in the same way on the other.
+    pub(in crate::formats::f2fs) fn table_entry(
+        &mut self,
+        side: Side,
+        node: Located,
+        facts: &mut dyn Facts,
+    ) -> Result<()> {
+        let Some(evidence) = facts.evidence() else {
+            return Ok(());
+        };
+        let step = if side == Side::New { 1 } else { -1 };
+        self.steps.nodes += step;
+        self.steps.inodes += step * i128::from(node.is_inode());
+        match side {
+            Side::Old => Ok(()),
+            Side::New => self.node_summary(node, evidence),
+        }
+    }
+
+    /// Tells an entry of the SIT that is new or has changed.
+    pub(in crate::formats::f2fs) fn segment(
+        &mut self,
+        old: Option<&Entry>,
+        new: &Entry,
+        facts: &mut dyn Facts,
+    ) -> Result<()> {
+        let (number, Nodes { sb, geometry, .. }) = (new.number(), self.new);
+        if number >= geometry.segments() {
+            return Ok(());
+        }
+        let old: Option<F2fsSitEntry<'_>> = old.map(|old| old.view(sb)).transpose()?;
+        let new: F2fsSitEntry<'_> = new.view(sb)?;
+        facts.structure(old.as_ref().map(View::node), Some(new.node()))?;
+        let Some(evidence) = facts.evidence() else {
+            return Ok(());
+        };
+        let (was, is) = (
+            old.as_ref().map(Segment::new).unwrap_or_default(),
+            Segment::new(&new),
+        );
+        self.steps
+            .segments
+            .insert(number, [was.is_empty(), is.is_empty()]);
+        let span = |run: Range<u64>| {
+            geometry
+                .segment(number)
+                .plus(run.start)
+                .span(run.end - run.start)
+        };
+        for (relation, runs) in [(&ALLOCATED, is.beyond(&was)), (&FREED, was.beyond(&is))] {
+            for span in runs.into_iter().map(span) {
+                evidence.push(relation, row![span.start, span.end()]);
+            }
+        }
+        let settled = if was.holds_nodes() == is.holds_nodes() {
+            was
+        } else {
+            Segment::default()
+        };
+        let (fresh, holds) = (is.beyond(&settled), content_name(is.holds_nodes()));
+        if !fresh.is_empty() {
+            self.summary_type(number, &is, evidence)?;
+        }
+        for span in fresh.into_iter().map(span) {
+            evidence.push(
+                &F2FS_SEGMENT_USE,
+                row![number, holds, span.start, span.end()],
+            );
+        }
+        Ok(())
+    }
+
+    /// Everything else has been told.
+    pub(in crate::formats::f2fs) fn end(
+        mut self,
+        old: Option<&Nodes<'_>>,
+        facts: &mut dyn Facts,
+    ) -> Result<()> {
+        if facts.evidence().is_none() {
+            return Ok(());
+        }
+        self.orphans(old.map_or(&[], |old| &old.state.orphans), facts);
+        let Some(evidence) = facts.evidence() else {
+            return Ok(());
+        };
+        let was = old
+            .map(|old| old.state.pack.checkpoint(&old.sb))
+            .transpose()?;
+        let is = self.new.state.pack.checkpoint(&self.new.sb)?;
+        let counts = |checkpoint: &F2fsCheckpoint<'_>| {
+            [
+                checkpoint.valid_block_count(),
+                checkpoint.valid_node_count().into(),
+                checkpoint.valid_inode_count().into(),
+                checkpoint.free_segment_count().into(),
+            ]
+        };
+        let (before, after) = (was.as_ref().map_or([0; 4], counts), counts(&is));
+        let Steps {
+            blocks,
+            nodes,
+            inodes,
+            ..
+        } = self.steps;
+        for (i, (what, step)) in [("blocks", blocks), ("nodes", nodes), ("inodes", inodes)]
+            .into_iter()
+            .enumerate()
+        {
+            evidence.push(&F2FS_COUNT, row![what, before[i], after[i], step]);
+        }
+        if self.new.geometry.is_read_only() {
+            return Ok(());
+        }
+        let step = match old {
+            Some(old) => self.free_step(old)?,
+            None => free_segments(self.new)?.into(),
+        };
+        evidence.push(&F2FS_FREE_COUNT, row![before[3], after[3], step]);
+        self.logs(evidence)?;
+        old.map_or(Ok(()), |old| self.moved_summaries(old, evidence))
+    }
+
+    fn orphans(&self, old: &[u64], facts: &mut dyn Facts) {
+        let new = &*self.new.state.orphans;
+        let times = |list: &[u64], inode: u64| {
+            list.partition_point(|other| *other <= inode)
+                - list.partition_point(|other| *other < inode)
+        };
+        if old == new {
+            return;
+        }
+        for &inode in old
+            .iter()
+            .chain(new)
+            .filter(|inode| times(old, **inode) != times(new, **inode))
+        {
+            facts.touch(FileId::plain(inode));
+            if let (Some(evidence), times @ 1..) = (facts.evidence(), times(new, inode) as u64) {
+                evidence.push(&F2FS_ORPHANED, row![FileId::plain(inode), times]);
+            }
+        }
+    }
+
+    fn free_step(&mut self, old: &Nodes<'_>) -> Result<i128> {
+        let (logs, segments) = ([old.logs()?, self.new.logs()?], &mut self.steps.segments);
+        for log in logs.iter().flatten() {
+            let is_empty = self.new.segment(log.segment)?.is_empty();
+            segments.entry(log.segment).or_insert([is_empty; 2]);
+        }
+        let step = |(number, is_empty): (&u64, &[bool; 2])| {
+            let [was, is] = [0, 1].map(|side| is_empty[side] && !is_open(&logs[side], *number));
+            i128::from(is) - i128::from(was)
+        };
+        Ok(segments.iter().map(step).sum())
+    }
+
+    fn logs(&self, evidence: &mut Evidence) -> Result<()> {
+        for Log {
+            number,
+            segment,
+            next,
+            fills_gaps,
+        } in self.new.logs()?
+        {
+            let blocks = if fills_gaps {
+                1
+            } else {
+                F2FS_SEGMENT_BLOCKS.saturating_sub(next)
+            };
+            let span = self.new.geometry.segment(segment).plus(next).span(blocks);
+            let marked = self.new.segment(segment)?.log;
+            evidence.push(
+                &F2FS_LOG,
+                row![number, segment, marked, span.start, span.end()],
+            );
+        }
+        Ok(())
+    }
+}

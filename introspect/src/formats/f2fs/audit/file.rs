@@ -1,0 +1,233 @@
+//! An inode against its nodes and blocks.
+
+use blksight_spec::f2fs::{F2FS_COMPRESS_ADDR, F2fsAdvise, F2fsInline, F2fsXattrNode};
+use blksight_spec::{Ints, View};
+
+use super::super::file_diff::Version;
+use super::super::mapping::{Run, addresses, children};
+use super::*;
+use crate::model::evidence::Evidence;
+use crate::model::evidence::common::INTERNAL;
+use crate::model::facts::Facts;
+use crate::model::intervals::{normalise, subtract};
+
+/// The id of a node, its type, and the first logical block below it.
+type Position = (u64, &'static str, u64);
+
+/// What the nodes of one file that were told add up to. Each array is by side.
+#[derive(Default)]
+pub(super) struct Tally {
+    pointers: [Vec<Position>; 2],
+    nodes: [Vec<Position>; 2],
+    blocks: [i128; 2],
+    /// Those of the new side's `blocks` that only mark the start of a compressed cluster.
+    clusters: i128,
+}
+
+/// Tells what only one of the two sides has.
+fn tell_steps(
+    relation: &Relation,
+    file: FileId,
+    sides: &mut [Vec<Position>; 2],
+    evidence: &mut Evidence,
+) {
+    sides.iter_mut().for_each(|side| side.sort_unstable());
+    for (side, other, step) in [(&sides[0], &sides[1], -1), (&sides[1], &sides[0], 1)] {
+        for &(node, ty, first) in side
+            .iter()
+            .filter(|position| other.binary_search(position).is_err())
+        {
+            evidence.push(relation, row![file, node, ty, first, step]);
+        }
+    }
+}
+
+impl Audit<'_> {
+    pub(in crate::formats::f2fs) fn begin_file(&mut self) {
+        self.file = Tally::default();
+    }
+
+    /// A node of the file that came, went or changed, or its inode.
+    pub(in crate::formats::f2fs) fn node(
+        &mut self,
+        sides: [Option<Held<'_>>; 2],
+        facts: &mut dyn Facts,
+    ) -> Result<()> {
+        let Some(evidence) = facts.evidence() else {
+            return Ok(());
+        };
+        let (tally, mut slots) = (&mut self.file, [Ints::default(); 2]);
+        for (side, held) in sides.into_iter().enumerate() {
+            let Some(Held { inode, at, node }) = held else {
+                continue;
+            };
+            slots[side] = addresses(inode, node)?.1;
+            tally.blocks[side] += 1 + slots[side].nonzero().count() as i128;
+            let pointers = children(node)
+                .map(|pointer| (pointer.address, pointer.target.name(), pointer.first));
+            tally.pointers[side].extend(pointers);
+            if !at.is_inode() {
+                tally.nodes[side].push((at.id(), node.ty().name(), node.place().index));
+            }
+        }
+        let [old, Some(new)] = sides else {
+            return Ok(());
+        };
+        if new.inode.is_compressed() {
+            tally.clusters += slots[1]
+                .iter()
+                .filter(|address| *address == F2FS_COMPRESS_ADDR)
+                .count() as i128;
+        }
+        if old.is_some_and(|old| old.at.version != new.at.version) {
+            slots[0] = Ints::default();
+        }
+        self.data_summaries(new.at, slots, evidence)
+    }
+
+    /// A node that is new or changed, and that is no inode.
+    pub(in crate::formats::f2fs) fn child(
+        &self,
+        node: Located,
+        facts: &mut dyn Facts,
+    ) -> Result<()> {
+        let Some(evidence) = facts.evidence() else {
+            return Ok(());
+        };
+        match self.new.locate(node.inode()) {
+            Ok(inode) if !inode.is_some_and(Located::is_inode) => {
+                evidence.push(
+                    &F2FS_STRAY_NODE,
+                    row![FileId::plain(node.inode()), node.id()],
+                );
+            }
+            // An entry that is damaged has been noted as such.
+            Err(error) if !error.is_damage() => return Err(error),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub(in crate::formats::f2fs) fn end_file(
+        &mut self,
+        old: Option<Version<'_>>,
+        new: Option<Version<'_>>,
+        facts: &mut dyn Facts,
+    ) -> Result<()> {
+        let (Some(evidence), Some(either)) = (facts.evidence(), new.or(old)) else {
+            return Ok(());
+        };
+        let (file, tally) = (either.file(), &mut self.file);
+        tell_steps(&F2FS_POINTER_STEP, file, &mut tally.pointers, evidence);
+        tell_steps(&F2FS_NODE_STEP, file, &mut tally.nodes, evidence);
+
+        let counted =
+            [old, new].map(|side| side.map_or(0, |side| i128::from(side.inode.i_blocks())));
+        let mut step = tally.blocks[1] - tally.blocks[0];
+        // Giving back what compression saves, or taking it again, can span commits, and a cluster
+        // does not show whether its start is counted.
+        let is_released = |side: Version<'_>| {
+            side.inode.is_compressed()
+                && side
+                    .inode
+                    .i_inline()
+                    .contains(F2fsInline::COMPRESS_RELEASED)
+        };
+        if old.into_iter().chain(new).any(is_released) {
+            step = match old {
+                Some(_) => counted[1] - counted[0],
+                None => counted[1].clamp(step - tally.clusters, step),
+            };
+        }
+        self.steps.blocks += step;
+        let Some(Version { nodes, inode, .. }) = new else {
+            return Ok(());
+        };
+        evidence.push(&F2FS_BLOCKS, row![file, counted[0], counted[1], step]);
+        if nodes.state.is_orphan(file.inode) {
+            evidence.push(&F2FS_ORPHAN_LINKS, row![file, inode.i_links()]);
+        }
+        if nodes.geometry.quota_inodes.contains(&file.inode) {
+            evidence.push(&INTERNAL, row![file]);
+        }
+        if let Some(old) = old.map(|old| old.inode)
+            && old.i_generation() == inode.i_generation()
+        {
+            evidence.push(&F2FS_REWRITTEN, row![file, file.inode]);
+            // With its entries in its inode, a directory has a depth of 0 or 1 as it happens.
+            if [old, inode]
+                .iter()
+                .all(|dir| dir.has_entries() && dir.maps_blocks())
+            {
+                let [was, is] = [old, inode].map(F2fsInode::i_current_depth);
+                evidence.push(
+                    &F2FS_DIRECTORY_REACH,
+                    row![file, "i_current_depth", was, is],
+                );
+                evidence.push(
+                    &F2FS_DIRECTORY_REACH,
+                    row![file, "i_size", old.i_size(), inode.i_size()],
+                );
+            }
+        }
+        if inode.has_entries() && !inode.i_advise().contains(F2fsAdvise::LOST_PINO) {
+            evidence.push(
+                &F2FS_PARENT,
+                row![file, FileId::plain(inode.i_pino().into())],
+            );
+        }
+
+        // Attributes that lie in two places are in no structure that has been checked.
+        let start = old.map(|old| old.inode.xattrs_start()).transpose()?;
+        let has_new_rest = tally.nodes[1]
+            .iter()
+            .any(|(_, ty, _)| *ty == F2fsXattrNode::TYPE.name());
+        if inode.i_xattr_nid() != 0 && (has_new_rest || start != Some(inode.xattrs_start()?)) {
+            match nodes.xattrs_of(inode) {
+                Err(error) if error.is_damage() => evidence.defect(&error),
+                read => drop(read?),
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The run that a driver reads without asking the file's nodes.
+fn hint(Version { inode, .. }: Version<'_>) -> Option<Run> {
+    let (extent, start) = (inode.i_ext(), u64::from(inode.i_ext().fofs()));
+    (extent.len() > 0 && !inode.is_directory()).then(|| Run {
+        key: u64::from(extent.blk()).wrapping_sub(start),
+        start,
+        end: start + u64::from(extent.len()),
+    })
+}
+
+/// Holds `i_ext` to the runs that the file has lost, and to some that it has. Further nodes are
+/// read only for the part of it that neither those nor the old `i_ext` vouch for.
+pub(in crate::formats::f2fs) fn extent(
+    old: Option<Version<'_>>,
+    new: Version<'_>,
+    (gone, present): (&[Run], &[Run]),
+    facts: &mut dyn Facts,
+) -> Result<()> {
+    let (Some(evidence), Some(claimed)) = (facts.evidence(), hint(new)) else {
+        return Ok(());
+    };
+    let mut known = present.to_vec();
+    subtract(old.and_then(hint).as_slice(), gone, |run| known.push(run));
+    normalise(&mut known);
+    let (mut open, mut wrong) = (Vec::new(), None);
+    subtract(&[claimed], &known, |run| open.push(run));
+    if let (Some(first), Some(last)) = (open.first(), open.last()) {
+        let mut runs = new.nodes.runs_around(new.inode, &(first.start..last.end))?;
+        normalise(&mut runs);
+        subtract(&open, &runs, |run| wrong = wrong.or(Some(run)));
+    }
+    if let Some(run) = wrong {
+        evidence.push(
+            &F2FS_WRONG_EXTENT,
+            row![new.file(), run.start, run.first_block().0],
+        );
+    }
+    Ok(())
+}

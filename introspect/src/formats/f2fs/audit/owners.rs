@@ -1,0 +1,145 @@
+//! Summaries against the nodes that have the blocks.
+
+use std::collections::BTreeSet;
+
+use blksight_spec::f2fs::{F2FS_COMPRESS_ADDR, F2FS_SEGMENT_BLOCKS};
+use blksight_spec::{Ints, View};
+
+use super::super::FsBlock;
+use super::super::mapping::{addresses, parse_child};
+use super::super::segments::Segment;
+use super::super::summaries::{Sheet, Summary};
+use super::*;
+use crate::model::evidence::Evidence;
+use crate::model::to_usize;
+
+fn tell(
+    file: FileId,
+    block: FsBlock,
+    Summary {
+        node,
+        version,
+        slot,
+    }: Summary,
+    evidence: &mut Evidence,
+) {
+    let span = block.span(1);
+    evidence.push(
+        &F2FS_WRONG_SUMMARY,
+        row![file, span.start, span.end(), node, version, slot],
+    );
+}
+
+impl Audit<'_> {
+    fn summary_of(&self, block: FsBlock) -> Result<Option<Summary>> {
+        let found = self.summaries()?.around(block)?;
+        found.map(|(sheet, number)| sheet.get(number)).transpose()
+    }
+
+    pub(super) fn node_summary(&self, node: Located, evidence: &mut Evidence) -> Result<()> {
+        if let Some(summary) = self.summary_of(node.block())?
+            && summary.node != node.id()
+        {
+            tell(FileId::plain(node.inode()), node.block(), summary, evidence);
+        }
+        Ok(())
+    }
+
+    /// The summaries of the blocks that the node `at` has in `new`, and had not in `old`.
+    pub(super) fn data_summaries(
+        &self,
+        at: Located,
+        [old, new]: [Ints<'_>; 2],
+        evidence: &mut Evidence,
+    ) -> Result<()> {
+        let is_fresh = |(slot, address): &(u64, u64)| {
+            *address < F2FS_COMPRESS_ADDR && old.get(to_usize(*slot)) != Some(*address)
+        };
+        for (slot, address) in new.nonzero().filter(is_fresh) {
+            if let Some(summary) = self.summary_of(FsBlock(address))?
+                && (summary.node, summary.version, summary.slot) != (at.id(), at.version, slot)
+            {
+                tell(
+                    FileId::plain(at.inode()),
+                    FsBlock(address),
+                    summary,
+                    evidence,
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn summary_type(
+        &self,
+        number: u64,
+        segment: &Segment,
+        evidence: &mut Evidence,
+    ) -> Result<()> {
+        if let Some(sheet) = self.summaries()?.of(number)?
+            && sheet.ty != Sheet::type_for(segment.holds_nodes())
+        {
+            let span = self.new.geometry.segment(number).span(F2FS_SEGMENT_BLOCKS);
+            let holds = content_name(segment.holds_nodes());
+            evidence.push(
+                &F2FS_SUMMARY_TYPE,
+                row![number, span.start, span.end(), holds, sheet.ty.0],
+            );
+        }
+        Ok(())
+    }
+
+    /// The summaries of the logs' segments are written anew for each checkpoint, and when a log
+    /// moves on. This looks at those of the blocks that stayed in use.
+    pub(super) fn moved_summaries(&self, old: &Nodes<'_>, evidence: &mut Evidence) -> Result<()> {
+        let (before, after) = (Summaries::new(old)?, self.summaries()?);
+        let numbers: BTreeSet<_> = before
+            .logs()
+            .chain(after.logs())
+            .map(|log| log.segment)
+            .collect();
+        for number in numbers {
+            let (was, Some(is)) = (before.of(number)?, after.of(number)?) else {
+                continue;
+            };
+            let segment = self.new.segment(number)?;
+            if !segment.is_empty() && was.as_ref().is_none_or(|was| was.ty != is.ty) {
+                self.summary_type(number, &segment, evidence)?;
+            }
+            let has_changed = |block: &u64| {
+                was.as_ref()
+                    .is_none_or(|was| was.raw(*block) != is.raw(*block))
+            };
+            for block in segment
+                .common(&old.segment(number)?)
+                .blocks()
+                .filter(has_changed)
+            {
+                let (summary, block) = (
+                    is.get(block)?,
+                    self.new.geometry.segment(number).plus(block),
+                );
+                if self.leads_to(summary, segment.holds_nodes())? != Some(block) {
+                    tell(FileId::NONE, block, summary, evidence);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn leads_to(&self, summary: Summary, is_of_node: bool) -> Result<Option<FsBlock>> {
+        let at = self.new.locate(summary.node)?;
+        let Some(at) = at.filter(|at| !is_of_node && at.version == summary.version) else {
+            return Ok(at.filter(|_| is_of_node).map(Located::block));
+        };
+        let address = self.new.with_inode(at.inode(), |inode| {
+            let bytes = self.new.read(at.block())?;
+            let node = match at.is_inode() {
+                true => *inode.node(),
+                false => parse_child(inode, &bytes, at.id())?,
+            };
+            Ok(addresses(inode, &node)?.1.get(to_usize(summary.slot)))
+        })?;
+        Ok(address.flatten().map(FsBlock))
+    }
+}

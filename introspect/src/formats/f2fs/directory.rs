@@ -1,0 +1,120 @@
+//! The entries of a directory, in its blocks or in its inode.
+
+use blksight_spec::f2fs::{
+    F2FS_NAME_LEN, F2FS_SLOT_LEN, F2fsAdvise, F2fsDentries, F2fsDentryBlock, F2fsDirEntry,
+    F2fsInode,
+};
+use blksight_spec::{Place, View};
+
+use super::mapping::Run;
+use super::{FsBlock, Nodes};
+use crate::model::error::{Error, Result};
+use crate::model::file::{EntryRef, FileId};
+use crate::model::to_usize;
+
+/// Visits the first slot of each name, with its entry and the name. The dots are among them.
+pub(super) fn visit_slots<'a>(
+    dir: FileId,
+    list: &F2fsDentries<'a>,
+    mut visit: impl FnMut(usize, &F2fsDirEntry<'_>, &'a [u8]),
+) -> Result<()> {
+    let (bitmap, entries, names) = (list.bitmap()?, list.entries()?, list.names()?);
+    let (slot_len, mut next) = (to_usize(F2FS_SLOT_LEN), 0);
+    for slot in 0..names.len() / slot_len {
+        if slot < next || bitmap[slot / 8] >> (slot % 8) & 1 == 0 {
+            continue;
+        }
+        // A driver passes over a slot that is taken but has no name.
+        let Some(entry) = entries.get(slot)?.filter(|entry| entry.name_len() > 0) else {
+            continue;
+        };
+        let name = names[slot * slot_len..]
+            .get(..entry.name_len().into())
+            .filter(|name| name.len() <= to_usize(F2FS_NAME_LEN))
+            .ok_or_else(|| {
+                Error::corrupt(format!("a name in directory {} is too long", dir.inode))
+            })?;
+        next = slot + name.len().div_ceil(slot_len);
+        visit(slot, &entry, name);
+    }
+    Ok(())
+}
+
+fn visit_list<'a>(
+    dir: &F2fsInode<'_>,
+    list: &F2fsDentries<'a>,
+    visit: &mut dyn FnMut(EntryRef<'a>),
+) -> Result<()> {
+    let is_encrypted = dir.i_advise().contains(F2fsAdvise::ENCRYPT);
+    let dir = FileId::plain(dir.node().place().id);
+    visit_slots(dir, list, |_, entry, name| {
+        let entry = EntryRef {
+            file: FileId::plain(entry.ino().into()),
+            dir,
+            name,
+            is_encrypted,
+        };
+        if entry.file != FileId::NONE && !entry.is_dot() {
+            visit(entry);
+        }
+    })
+}
+
+pub(super) fn parse_block<'a>(
+    dir: &'a F2fsInode<'_>,
+    bytes: &'a [u8],
+    (logical, block): (u64, FsBlock),
+) -> Result<F2fsDentryBlock<'a>> {
+    let place = Place {
+        id: block.0,
+        index: logical,
+    };
+    Ok(F2fsDentryBlock::parse(bytes, place, dir.path())?)
+}
+
+pub(super) fn visit_block<'a>(
+    dir: &F2fsInode<'_>,
+    block: &F2fsDentryBlock<'a>,
+    visit: &mut dyn FnMut(EntryRef<'a>),
+) -> Result<()> {
+    visit_list(dir, &block.list()?, visit)
+}
+
+/// Does nothing unless the inode is a directory with inline entries.
+pub(super) fn visit_inline<'a>(
+    dir: &'a F2fsInode<'_>,
+    visit: &mut dyn FnMut(EntryRef<'a>),
+) -> Result<()> {
+    dir.inline_dentries()?
+        .map_or(Ok(()), |list| visit_list(dir, &list, visit))
+}
+
+/// The blocks of some runs of a directory, each after its logical block, in the order of the disk.
+pub(super) fn blocks_of(runs: &[Run]) -> Result<Vec<(u64, FsBlock)>> {
+    let mut blocks = Vec::new();
+    let mut runs = runs.to_vec();
+    runs.sort_unstable_by_key(Run::first_block);
+    for run in runs {
+        if blocks
+            .last()
+            .is_some_and(|(_, last)| run.first_block() <= *last)
+        {
+            return Err(Error::corrupt("a directory has one block twice"));
+        }
+        blocks.extend(run.places());
+    }
+    Ok(blocks)
+}
+
+pub(super) fn each_block(
+    nodes: &Nodes<'_>,
+    dir: &F2fsInode<'_>,
+    blocks: &[(u64, FsBlock)],
+    mut visit: impl FnMut(F2fsDentryBlock<'_>) -> Result<()>,
+) -> Result<()> {
+    nodes.each(
+        blocks,
+        |(_, block)| block,
+        |place, bytes| visit(parse_block(dir, bytes, place)?),
+    )
+}

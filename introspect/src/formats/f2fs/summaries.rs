@@ -1,0 +1,187 @@
+//! The way back from a block to the node that has it.
+//!
+//! The summaries of a segment are in the SSA, unless a log is writing it. Then they are in the pack,
+//! or for nodes perhaps nowhere: a driver can read those from the nodes' footers.
+
+use blksight_spec::f2fs::{
+    F2FS_DATA_LOGS, F2FS_NODE_WORDS, F2FS_ROOT_INODE, F2FS_SEGMENT_BLOCKS, F2fsCompactSummary,
+    F2fsLogSummary, F2fsSummary, F2fsSummaryBlock, F2fsSummaryType,
+};
+use blksight_spec::{Path, Place, Vector, View};
+
+use super::segments::Log;
+use super::{F2fs, FsBlock, Nodes};
+use crate::formats::{Advance, Departure};
+use crate::model::error::Result;
+use crate::model::to_usize;
+use crate::model::volume::{Bytes, Reader};
+
+const SIZE: usize = F2fsSummary::FIXED_SIZE;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Summary {
+    pub(super) node: u64,
+    /// These two mean nothing if the block is the node itself.
+    pub(super) version: u8,
+    pub(super) slot: u64,
+}
+
+/// The summaries of one segment.
+#[derive(Clone)]
+pub(super) struct Sheet {
+    /// They lie end to end at its start. Those that it lacks were never written.
+    bytes: Bytes,
+    pub(super) ty: F2fsSummaryType,
+}
+
+impl Sheet {
+    fn in_block(bytes: Bytes) -> Result<Self> {
+        let ty = F2fsSummaryBlock::parse(&bytes, Place::default(), Path::ROOT)?.entry_type();
+        Ok(Self { bytes, ty })
+    }
+
+    /// What a segment of nodes, or of data, must have as its type.
+    pub(super) fn type_for(holds_nodes: bool) -> F2fsSummaryType {
+        if holds_nodes {
+            F2fsSummaryType::NODE
+        } else {
+            F2fsSummaryType::DATA
+        }
+    }
+
+    pub(super) fn raw(&self, block: u64) -> Option<&[u8]> {
+        self.bytes.get(to_usize(block) * SIZE..)?.get(..SIZE)
+    }
+
+    pub(super) fn get(&self, block: u64) -> Result<Summary> {
+        let Some(bytes) = self.raw(block) else {
+            return Ok(Summary::default());
+        };
+        let summary = F2fsSummary::parse(bytes, Place::default(), Path::ROOT)?;
+        Ok(Summary {
+            node: summary.nid().into(),
+            version: summary.version(),
+            slot: summary.ofs_in_node().into(),
+        })
+    }
+}
+
+/// The summaries of one state.
+pub(super) struct Summaries<'a> {
+    nodes: &'a Nodes<'a>,
+    in_pack: Vec<(Log, Option<Sheet>)>,
+}
+
+fn append(bytes: &mut Vec<u8>, entries: Vector<'_, F2fsSummary<'_>>) -> Result<()> {
+    for entry in entries {
+        bytes.extend_from_slice(entry?.node().bytes());
+    }
+    Ok(())
+}
+
+impl<'a> Summaries<'a> {
+    pub(super) fn new(nodes: &'a Nodes<'a>) -> Result<Self> {
+        let mut in_pack: Vec<_> = nodes.logs()?.into_iter().map(|log| (log, None)).collect();
+        let (checkpoint, mut compact) = (nodes.state.pack.checkpoint(&nodes.sb)?, Vec::new());
+        for part in nodes.state.pack.parts(&checkpoint)? {
+            if let Some(block) = F2fsCompactSummary::cast(part) {
+                append(&mut compact, block.entries()?)?;
+            } else if part.ty() == F2fsLogSummary::TYPE
+                && let Some((_, sheet)) = in_pack.get_mut(to_usize(part.place().index))
+            {
+                *sheet = Some(Sheet::in_block(part.bytes().into())?);
+            }
+        }
+        let mut rest = &compact[..];
+        for (log, sheet) in in_pack.iter_mut().take(to_usize(F2FS_DATA_LOGS)) {
+            let count = if log.fills_gaps {
+                F2FS_SEGMENT_BLOCKS
+            } else {
+                log.next
+            };
+            let own;
+            (own, rest) = rest.split_at(rest.len().min(to_usize(count) * SIZE));
+            sheet.get_or_insert_with(|| Sheet {
+                bytes: own.into(),
+                ty: F2fsSummaryType::DATA,
+            });
+        }
+        Ok(Self { nodes, in_pack })
+    }
+
+    pub(super) fn logs(&self) -> impl Iterator<Item = Log> {
+        self.in_pack.iter().map(|(log, _)| *log)
+    }
+
+    /// `None` if the disk has none for this segment.
+    pub(super) fn of(&self, segment: u64) -> Result<Option<Sheet>> {
+        let geometry = self.nodes.geometry;
+        match self.in_pack.iter().find(|(log, _)| log.segment == segment) {
+            Some((_, sheet)) => Ok(sheet.clone()),
+            None if segment >= geometry.summary_blocks() => Ok(None),
+            None => Sheet::in_block(self.nodes.read(geometry.ssa.plus(segment))?).map(Some),
+        }
+    }
+
+    /// The sheet that has a block of the main area, and the block's number there.
+    pub(super) fn around(&self, block: FsBlock) -> Result<Option<(Sheet, u64)>> {
+        let number = block.0.wrapping_sub(self.nodes.geometry.main.0);
+        let sheet = self.of(number / F2FS_SEGMENT_BLOCKS)?;
+        Ok(sheet.map(|sheet| (sheet, number % F2FS_SEGMENT_BLOCKS)))
+    }
+}
+
+/// The SSA is written in place, so the last commit depends on what is written there. A node of that
+/// commit keeps its summary. Data may pass to another node, but not to none.
+pub(super) fn departure(
+    state: &F2fs,
+    at: &Advance<'_>,
+    before: &Reader<'_>,
+) -> Result<Option<Departure>> {
+    let geometry = &state.sb.geometry;
+    let met = |span: &_| geometry.ssa.met_by(geometry.summary_blocks(), *span);
+    let mut segments = at.written.iter().flat_map(met).peekable();
+    if segments.peek().is_none() {
+        return Ok(None);
+    }
+    let nodes = Nodes::new(state, before)?;
+    let committed = Summaries::new(&nodes)?;
+    for number in segments {
+        let (segment, span) = (nodes.segment(number)?, geometry.ssa.plus(number).span(1));
+        let Some(old) = committed.of(number)? else {
+            continue;
+        };
+        let new = Sheet::in_block(at.reader.read(span)?)?;
+        for block in segment
+            .blocks()
+            .filter(|block| old.raw(*block) != new.raw(*block))
+        {
+            let (was, is) = (old.get(block)?, new.get(block)?);
+            let address = geometry.segment(number).plus(block);
+            let is_possible = match segment.holds_nodes() {
+                true => {
+                    was.node == is.node
+                        || nodes
+                            .locate(is.node)?
+                            .is_some_and(|node| node.block() == address)
+                }
+                false => {
+                    (F2FS_ROOT_INODE..geometry.node_ids).contains(&is.node)
+                        && is.slot < F2FS_NODE_WORDS
+                }
+            };
+            if !is_possible {
+                let complaint = format!(
+                    "where the summary of block {}, which is in use, goes from slot {} of node {} to slot {} of node {}",
+                    address.0, was.slot, was.node, is.slot, is.node
+                );
+                return Ok(Some(Departure {
+                    rule: "summary-overwritten",
+                    span,
+                    complaint,
+                }));
+            }
+        }
+    }
+    Ok(None)
+}

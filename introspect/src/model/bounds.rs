@@ -1,0 +1,50 @@
+//! Where a file system lies on its disk, and whether that is one copy of several.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::formats::foreign::{first_match, of_members};
+use crate::model::device::Device;
+use crate::model::error::Result;
+use crate::model::view::on_disk;
+use crate::model::volume::{Reader, Span, Volume};
+
+/// Where a file system lies. It changes when that, or anything that holds it, is resized.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bounds {
+    volume: Arc<Volume>,
+    size: u64,
+}
+
+impl Bounds {
+    pub(crate) fn new(volume: &Arc<Volume>, size: u64) -> Self {
+        let volume = Arc::clone(volume);
+        Self { volume, size }
+    }
+
+    /// The bytes of the disk that are within both the file system and its volume.
+    pub fn bytes(&self) -> impl Iterator<Item = Range<u64>> {
+        on_disk(&self.volume, Span::new(0, self.size))
+    }
+
+    /// The bytes of the disk that [`View::raid_member_type`](crate::View::raid_member_type) depends on.
+    pub fn member_signatures(&self) -> impl Iterator<Item = Range<u64>> {
+        self.devices().flat_map(|(device, used)| {
+            of_members(device.size(), used).flat_map(|signature| on_disk(device, signature.span))
+        })
+    }
+
+    pub(crate) fn raid_member_type(&self, disk: &dyn Device) -> Result<Option<&'static str>> {
+        let mut found = self.devices().map(|(device, used)| {
+            first_match(&Reader::new(disk, device), of_members(device.size(), used))
+        });
+        found.find_map(Result::transpose).transpose()
+    }
+
+    /// What the guest could have made a member, each with the bytes that its content takes.
+    fn devices(&self) -> impl Iterator<Item = (&Volume, u64)> {
+        let parents = self.volume.parents().iter();
+        let parents = parents.map(|parent| (&*parent.volume, parent.used));
+        std::iter::once((&*self.volume, self.size)).chain(parents)
+    }
+}

@@ -1,0 +1,191 @@
+//! Ends work that has taken too much memory or time.
+//!
+//! A volume's work is done in steps. A step that is past a limit is lost: each further read of it
+//! fails, no policy is believed, and the volume goes blind when it returns. The limits belong to
+//! the thread for the length of the step, since they must reach every format and every policy.
+
+use std::cell::RefCell;
+use std::fmt::Debug;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use crate::model::clock::Clock;
+use crate::model::error::{Error, Result};
+
+/// Measures the memory that a tracker's work takes.
+pub trait Gauge: Debug + Send + Sync {
+    /// Does the work, and counts what it allocates.
+    fn measure(&self, work: &mut dyn FnMut());
+
+    /// Says which limit is passed, if one is. It is asked after every read.
+    fn excess(&self) -> Option<String>;
+}
+
+/// The limits on one [`Tracker`](crate::Tracker). Its clones share them.
+#[derive(Clone, Debug, Default)]
+pub struct Restraint(Arc<State>);
+
+#[derive(Debug, Default)]
+struct State {
+    gauge: Option<Arc<dyn Gauge>>,
+    is_bypassed: AtomicBool,
+    /// Why it is bypassed. It is locked while requests are answered in the tracker's place.
+    bypass: Mutex<Option<String>>,
+}
+
+struct Step {
+    restraint: Restraint,
+    clock: Clock,
+    /// It stays, even if the memory is freed.
+    excess: Option<String>,
+    /// One observer's failure, which leaves the others to finish.
+    fault: Option<String>,
+    /// When an [`attempt`] began, and how long it may take.
+    time_limit: Option<(Instant, Duration)>,
+}
+
+thread_local! {
+    static STEP: RefCell<Option<Step>> = const { RefCell::new(None) };
+}
+
+/// Fails if this thread's step is lost.
+pub(crate) fn check() -> Result<()> {
+    STEP.with_borrow_mut(|step| {
+        let Some(Step {
+            restraint,
+            clock,
+            excess,
+            time_limit,
+            ..
+        }) = step
+        else {
+            return Ok(());
+        };
+        if excess.is_none() {
+            let overrun = time_limit.filter(|(began, limit)| clock.since(*began) > *limit);
+            let overrun = overrun.map(|(_, limit)| format!("it takes longer than {limit:.1?}"));
+            *excess = overrun.or_else(|| restraint.excess());
+        }
+        excess.clone().map(Error::Limit).map_or(Ok(()), Err)
+    })
+}
+
+/// Does work that the step can do without. If it takes too much time or memory, only it is lost.
+pub(crate) fn attempt<T>(limit: Duration, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let begin = |limit: Option<Duration>| {
+        STEP.with_borrow_mut(|step| {
+            if let Some(step) = step {
+                step.time_limit = limit.map(|limit| (step.clock.now(), limit));
+                step.excess = None;
+            }
+        });
+    };
+    check()?;
+    begin(Some(limit));
+    let result = work();
+    let result = check().and(result);
+    begin(None);
+    result
+}
+
+impl Restraint {
+    /// With a limit on memory.
+    pub fn new(gauge: Arc<dyn Gauge>) -> Self {
+        Self(Arc::new(State {
+            gauge: Some(gauge),
+            ..State::default()
+        }))
+    }
+
+    /// For an observer: fails if the step that it is called in is lost. It may then have seen less
+    /// than it asked for, and must conclude nothing.
+    pub fn check_step() -> Result<()> {
+        check()
+    }
+
+    /// For an observer: it has failed, and the volume is to go blind when the step ends.
+    pub fn fail_step(reason: String) {
+        STEP.with_borrow_mut(|step| {
+            if let Some(step) = step {
+                step.fault.get_or_insert(reason);
+            }
+        });
+    }
+
+    /// Whether requests go around the tracker, as they do until it notices.
+    pub fn is_bypassed(&self) -> bool {
+        self.0.is_bypassed.load(SeqCst)
+    }
+
+    /// Gives up waiting for the tracker. Every volume will be blind for this reason.
+    pub fn bypass(&self, reason: String) {
+        let mut bypass = self.lock();
+        bypass.get_or_insert(reason);
+        self.0.is_bypassed.store(true, SeqCst);
+    }
+
+    /// If the tracker is bypassed, keeps it so for the length of `work`, which is given the reason.
+    pub fn while_bypassed(&self, work: impl FnOnce(&str)) {
+        if let Some(reason) = &*self.lock() {
+            work(reason);
+        }
+    }
+
+    /// Ends a bypass, and returns its reason.
+    pub(crate) fn resume(&self) -> Option<String> {
+        let mut bypass = self.is_bypassed().then(|| self.lock())?;
+        self.0.is_bypassed.store(false, SeqCst);
+        bypass.take()
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Option<String>> {
+        self.0.bypass.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn excess(&self) -> Option<String> {
+        if self.is_bypassed() {
+            return self.lock().clone();
+        }
+        self.0.gauge.as_ref()?.excess()
+    }
+
+    /// Takes a step. A panic is an error, and so is a loss, whatever `work` made of it. A result
+    /// that `is_empty` has nothing to lose.
+    pub(crate) fn step<T>(
+        &self,
+        clock: &Clock,
+        work: impl FnOnce() -> Result<T>,
+        is_empty: impl FnOnce(&T) -> bool,
+    ) -> Result<T> {
+        let outer = STEP.replace(Some(Step {
+            restraint: self.clone(),
+            clock: clock.clone(),
+            excess: None,
+            fault: None,
+            time_limit: None,
+        }));
+        let (mut work, mut outcome) = (Some(work), None);
+        let mut run = || outcome = work.take().map(|work| catch_unwind(AssertUnwindSafe(work)));
+        match &self.0.gauge {
+            Some(gauge) => gauge.measure(&mut run),
+            None => run(),
+        }
+        let result = match outcome {
+            Some(Ok(Ok(value))) if is_empty(&value) => Ok(value),
+            Some(Ok(result)) => {
+                let fault = STEP.with_borrow_mut(|step| step.as_mut()?.fault.take());
+                check().and(fault.map(Error::Internal).map_or(result, Err))
+            }
+            Some(Err(panic)) => {
+                let text = panic.downcast_ref::<String>().map(String::as_str);
+                let text = text.or(panic.downcast_ref::<&str>().copied());
+                Err(Error::Internal(text.unwrap_or("it panicked").into()))
+            }
+            None => Err(Error::Internal("the gauge did no work".into())),
+        };
+        STEP.set(outer);
+        result
+    }
+}

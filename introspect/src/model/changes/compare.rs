@@ -1,0 +1,97 @@
+//! The difference between two trees that no commit connects.
+
+use super::infer::attr_changes;
+use crate::formats::Tree;
+use crate::model::HashSet;
+use crate::model::error::Result;
+use crate::model::facts::FileDelta;
+use crate::model::file::{Entry, FileId, Kind};
+use crate::model::namespace::{NameIndex, Namespace};
+
+/// Reads all of both, and tells what a commit from one to the other would have told.
+pub(crate) fn compare_trees(old: &dyn Tree, new: &dyn Tree) -> Result<FileDelta> {
+    let (old_dirs, new_dirs) = (reachable_dirs(old)?, reachable_dirs(new)?);
+    let mut delta = FileDelta::default();
+    delta.touched.insert(new.root());
+    for &dir in old_dirs.union(&new_dirs) {
+        let read = |tree, dirs: &HashSet<_>| {
+            if dirs.contains(&dir) {
+                entries(tree, dir)
+            } else {
+                Ok(Vec::new())
+            }
+        };
+        let (was, is) = (read(old, &old_dirs)?, read(new, &new_dirs)?);
+        let is_same_dir = old
+            .stat(dir)?
+            .zip(new.stat(dir)?)
+            .is_some_and(|(old, new)| old.is_same_file(&new));
+        let is_in =
+            |entries: &[Entry], entry: &Entry| is_same_dir && entries.binary_search(entry).is_ok();
+        delta
+            .removed
+            .extend(was.iter().filter(|entry| !is_in(&is, entry)).cloned());
+        for entry in is {
+            if !is_in(&was, &entry) {
+                delta.touched.insert(entry.file);
+                delta.added.push(entry);
+            } else if differs(old, new, entry.file)? {
+                delta.touched.insert(entry.file);
+                delta.remapped.push(entry.file);
+            }
+        }
+    }
+    Ok(delta)
+}
+
+/// Whether each file that `delta` concerns has as many names in `tree` as its inode counts. That is
+/// not so while an operation has only some of its blocks on the disk.
+pub(crate) fn links_match_names(
+    tree: &dyn Tree,
+    index: &NameIndex,
+    delta: &FileDelta,
+) -> Result<bool> {
+    let mut names = Namespace::new(tree, index);
+    let unnamed = delta.removed.iter().map(|entry| &entry.file);
+    for &file in unnamed.chain(&delta.touched) {
+        let links = tree.stat(file)?.map_or(0, |stat| match stat.kind {
+            Kind::Dir => stat.links.min(1),
+            _ => stat.links,
+        });
+        if names
+            .paths(file)
+            .try_fold(0, |count, path| path.map(|_| count + 1))?
+            != links
+        {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+fn differs(old: &dyn Tree, new: &dyn Tree, file: FileId) -> Result<bool> {
+    Ok(match (old.stat(file)?, new.stat(file)?) {
+        (Some(was), Some(is)) if was == is => !attr_changes(old, new, file, was, is)?.is_empty(),
+        (was, is) => was != is,
+    })
+}
+
+fn entries(tree: &dyn Tree, dir: FileId) -> Result<Vec<Entry>> {
+    let mut entries = Vec::new();
+    tree.entries(dir, &mut |entry| entries.push(Entry::from(entry)))?;
+    entries.sort_unstable();
+    Ok(entries)
+}
+
+fn reachable_dirs(tree: &dyn Tree) -> Result<HashSet<FileId>> {
+    let mut unread = vec![tree.root()];
+    let mut dirs = HashSet::from_iter([tree.root()]);
+    while let Some(dir) = unread.pop() {
+        for Entry { file, .. } in entries(tree, dir)? {
+            if tree.stat(file)?.is_some_and(|stat| stat.kind == Kind::Dir) && dirs.insert(file) {
+                unread.push(file);
+            }
+        }
+    }
+    Ok(dirs)
+}

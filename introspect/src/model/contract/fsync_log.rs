@@ -1,0 +1,66 @@
+//! What recovery would do to files that a commit already has, if it replayed an fsync log.
+
+use crate::formats::Tree;
+use crate::model::error::Result;
+use crate::model::file::{Entry, FileId, Kind, Stat, Xattr};
+
+/// What an fsync log would do to a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Effect {
+    /// Change its content, size or modification time.
+    Content,
+    /// Change its mode, owner, flags or extended attributes.
+    Attributes,
+    /// Take a name from it.
+    Unnamed,
+}
+
+/// Takes the effects of a log, and says which are worth working out.
+pub(crate) trait Replay {
+    /// Whether the content and attributes of this file matter.
+    fn is_protected(&mut self, file: FileId) -> bool;
+
+    /// Whether the names in this directory matter.
+    fn minds_names_in(&mut self, dir: FileId) -> Result<bool>;
+
+    /// The committed entries that name `file`.
+    fn names(&mut self, file: FileId) -> Result<Vec<Entry>>;
+
+    fn changes(&mut self, file: FileId, effect: Effect);
+
+    /// `entry` is one that the committed state has.
+    fn removes(&mut self, entry: &Entry) -> Result<()>;
+}
+
+impl dyn Replay + '_ {
+    pub(crate) fn sets_stat(&mut self, file: FileId, old: &Stat, new: &Stat) {
+        let content = |stat: &Stat| (stat.size, stat.mtime, stat.mtime_ns);
+        let attributes = |stat: &Stat| (stat.mode, stat.uid, stat.gid, stat.flags);
+        if !old.is_same_file(new) || old.kind != Kind::Dir && content(old) != content(new) {
+            self.changes(file, Effect::Content);
+        } else if attributes(old) != attributes(new) {
+            self.changes(file, Effect::Attributes);
+        }
+    }
+
+    pub(crate) fn sets_xattrs(&mut self, file: FileId, old: &[Xattr], new: &[Xattr]) {
+        if old.len() != new.len() || new.iter().any(|xattr| !old.contains(xattr)) {
+            self.changes(file, Effect::Attributes);
+        }
+    }
+
+    /// Giving a name to one file takes it from whichever had it.
+    pub(crate) fn gives_name(
+        &mut self,
+        tree: &dyn Tree,
+        (dir, name): (FileId, &[u8]),
+        file: FileId,
+    ) -> Result<()> {
+        if !self.minds_names_in(dir)? {
+            return Ok(());
+        }
+        let holder = tree.lookup(dir, name)?.filter(|entry| entry.file != file);
+        holder.map_or(Ok(()), |entry| self.removes(&entry))
+    }
+}

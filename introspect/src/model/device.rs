@@ -1,0 +1,131 @@
+//! The disk, as the interpreter reads it.
+
+use std::io;
+use std::ops::Range;
+use std::sync::{Mutex, PoisonError};
+
+use crate::model::to_usize;
+
+/// A byte of the disk, counted from its start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DiskOffset(pub u64);
+
+/// A disk. The interpreter never writes to one.
+pub trait Device: Send + Sync {
+    /// Its size in bytes.
+    fn size(&self) -> u64;
+
+    /// The size of a sector as the guest is told it, which is the unit of an MBR.
+    fn sector_size(&self) -> u64 {
+        512
+    }
+
+    /// Fills `buf`, which may have any size and alignment.
+    fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()>;
+
+    /// These bytes are about to be read. It should not wait for them.
+    fn expect(&self, _offset: DiskOffset, _len: u64) {}
+
+    /// Waits for every write that a [`Gate`](crate::Gate) has let pass, or is about to.
+    fn drain_writes(&self) {}
+}
+
+/// Copies the part of `bytes`, which lie at `at`, that falls within `buf`, which lies at `buf_at`.
+pub(crate) fn overlay(buf: &mut [u8], buf_at: u64, bytes: &[u8], at: u64) {
+    let target = buf
+        .get_mut(to_usize(at.saturating_sub(buf_at))..)
+        .unwrap_or_default();
+    let source = bytes
+        .get(to_usize(buf_at.saturating_sub(at))..)
+        .unwrap_or_default();
+    let len = target.len().min(source.len());
+    target[..len].copy_from_slice(&source[..len]);
+}
+
+/// A disk as it will be once a range has been written or erased.
+pub(crate) struct Staged<'a> {
+    pub(crate) device: &'a dyn Device,
+    pub(crate) offset: DiskOffset,
+    pub(crate) len: u64,
+    /// Empty for an erasure, which is taken to leave zeros.
+    pub(crate) data: &'a [u8],
+}
+
+impl Device for Staged<'_> {
+    fn size(&self) -> u64 {
+        self.device.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()> {
+        let len = buf.len();
+        let within = |byte: u64| to_usize(byte.saturating_sub(offset.0)).min(len);
+        let covered = within(self.offset.0)..within(self.offset.0.saturating_add(self.len));
+        if covered.len() < len {
+            self.device.read_at(buf, offset)?;
+        }
+        if self.data.is_empty() {
+            buf[covered].fill(0);
+        }
+        overlay(buf, offset.0, self.data, self.offset.0);
+        Ok(())
+    }
+}
+
+/// The parts of a disk that some conclusion was drawn from. No other write can change it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Footprint(Vec<Range<u64>>);
+
+impl Footprint {
+    /// Runs `read`, and notes what it reads.
+    pub(crate) fn of<T>(device: &dyn Device, read: impl FnOnce(&dyn Device) -> T) -> (T, Self) {
+        let recorder = Recorder {
+            device,
+            ranges: Mutex::default(),
+        };
+        let result = read(&recorder);
+        let mut ranges = recorder
+            .ranges
+            .into_inner()
+            .unwrap_or_else(PoisonError::into_inner);
+        ranges.sort_by_key(|range| range.start);
+        ranges.dedup_by(|next, last| {
+            let joins = next.start <= last.end;
+            if joins {
+                last.end = last.end.max(next.end);
+            }
+            joins
+        });
+        (result, Self(ranges))
+    }
+
+    pub(crate) fn meets(&self, offset: DiskOffset, len: u64) -> bool {
+        let first = self.0.partition_point(|range| range.end <= offset.0);
+        self.0
+            .get(first)
+            .is_some_and(|range| range.start < offset.0.saturating_add(len))
+    }
+}
+
+struct Recorder<'a> {
+    device: &'a dyn Device,
+    ranges: Mutex<Vec<Range<u64>>>,
+}
+
+impl Device for Recorder<'_> {
+    fn size(&self) -> u64 {
+        self.device.size()
+    }
+
+    fn sector_size(&self) -> u64 {
+        self.device.sector_size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()> {
+        let range = offset.0..offset.0.saturating_add(buf.len() as u64);
+        self.ranges
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .push(range);
+        self.device.read_at(buf, offset)
+    }
+}

@@ -1,0 +1,109 @@
+//! Why a volume cannot be understood.
+
+use std::io;
+
+use blksight_spec::{Node, Value, diff_fixed};
+
+/// The result of reading a disk.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why a volume cannot be understood.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The disk itself failed.
+    #[error("the disk failed: {0}")]
+    Io(#[from] io::Error),
+    /// The volume has no signature that is known here.
+    #[error("no file system was found")]
+    NoFileSystem,
+    /// The volume holds something that is known only by name, such as `xfs`. Or the whole disk is
+    /// in a container, such as `vmdk` or `gzip`.
+    #[error("{}", explain_foreign(.0))]
+    Foreign(&'static str),
+    /// The disk's GPT is for a larger disk, so Linux finds no partitions on it.
+    #[error(
+        "it has a GPT partition table for {expected} bytes, and was cut short at {size}: copy it \
+         again, or if only unused space is missing, extend it with `truncate -s {expected}`"
+    )]
+    #[non_exhaustive]
+    TruncatedGpt {
+        /// The bytes that the disk has.
+        size: u64,
+        /// Those that it had when the table was written.
+        expected: u64,
+    },
+    /// The volume is between two file systems.
+    #[error("a conversion to F2FS is unfinished: run `blksight convert` again to finish it")]
+    Unfinished {
+        /// The byte of the volume where its record lies.
+        record: u64,
+    },
+    /// The format is known, but not this variant of it.
+    #[error("{0} is not supported")]
+    Unsupported(String),
+    /// A structure breaks the rules of its format.
+    #[error("a structure is damaged: {0}")]
+    Structure(#[from] blksight_spec::Error),
+    /// Structures contradict each other.
+    #[error("the metadata is damaged: {0}")]
+    Corrupt(String),
+    /// It may be valid, but it is more than the interpreter takes on.
+    #[error("a limit was reached: {0}")]
+    Limit(String),
+    /// The caller asked for something that the volume does not have.
+    #[error("{0}")]
+    NotFound(String),
+    /// The interpreter is at fault.
+    #[error("the interpreter failed: {0}")]
+    Internal(String),
+}
+
+fn explain_foreign(name: &str) -> String {
+    let as_container = crate::formats::container::explain(name);
+    as_container.unwrap_or_else(|| format!("it holds {name}, which is not interpreted"))
+}
+
+impl Error {
+    /// Whether the volume holds none of the formats that are interpreted, sound or not.
+    pub(crate) fn is_other_content(&self) -> bool {
+        matches!(
+            self,
+            Self::NoFileSystem | Self::Foreign(_) | Self::TruncatedGpt { .. }
+        )
+    }
+
+    /// Whether the volume is at fault, and not the disk or the interpreter.
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::Structure(_) | Self::Corrupt(_))
+    }
+
+    #[cold]
+    pub(crate) fn corrupt(what: impl Into<String>) -> Self {
+        Self::Corrupt(what.into())
+    }
+
+    /// Says how the superblock of a mounted file system has changed where it cannot.
+    pub(crate) fn at_odds(old: &Node<'_>, new: &Node<'_>) -> Self {
+        let mut changes = Vec::new();
+        let compared = diff_fixed(old, new, &mut |change| {
+            changes.push(match (change.old, change.new) {
+                (Some(Value::Int(old)), Some(Value::Int(new))) => {
+                    format!("{} from {old} to {new}", change.field)
+                }
+                _ => change.field.to_owned(),
+            });
+        });
+        compared.map_or_else(Self::from, |()| {
+            let changes = changes.join(", ");
+            Self::corrupt(format!(
+                "the superblock changes the layout while mounted: {changes}"
+            ))
+        })
+    }
+
+    #[cold]
+    pub(crate) fn unsupported(what: impl Into<String>) -> Self {
+        Self::Unsupported(what.into())
+    }
+}

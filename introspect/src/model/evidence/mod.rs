@@ -1,0 +1,248 @@
+//! What a format says about a step, beyond the facts that following it needs.
+
+pub(crate) mod common;
+mod inode_cache;
+mod packed;
+mod relation;
+
+use std::sync::Arc;
+
+use blksight_spec::{Cause, Node, Value, diff_fixed};
+
+use common::{CHANGE, CHANGE_BYTES};
+pub(crate) use inode_cache::{Attributes, Census, Finger};
+use packed::Packed;
+pub use relation::{Relation, Sort, Term};
+pub(crate) use relation::{Rows, relations, row};
+
+use crate::model::HashMap;
+use crate::model::error::{Error, Result};
+use crate::model::facts::Side;
+use crate::model::file::FileId;
+use crate::model::intervals::{Interval, normalise};
+use crate::model::map::{Claim, Class};
+use crate::model::proposal::{Scope, Use};
+use crate::model::records::id_of;
+use crate::model::volume::Span;
+
+/// A state that is garbage throughout has one for every structure.
+const MAX_DEFECTS: usize = 1 << 16;
+
+/// A structure that breaks the rules of its format by itself, or that cannot be read at all.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Defect {
+    /// `checksum`, `constraint`, `location`, `bounds` or `unreadable`.
+    pub rule: &'static str,
+    /// The file that it belongs to, or [`FileId::NONE`].
+    pub file: FileId,
+    /// Tells the structure from all others, whatever is wrong with it.
+    pub subject: String,
+    /// What is wrong, with the values concerned.
+    pub message: String,
+}
+
+impl Defect {
+    /// `error` is [damage](Error::is_damage).
+    pub fn new(file: FileId, error: &Error) -> Self {
+        let (rule, subject, message) = match error {
+            Error::Structure(error) => {
+                let rule = match error.cause() {
+                    Cause::Checksum(_) => "checksum",
+                    Cause::Check(_) => "constraint",
+                    Cause::Misplaced(_) => "location",
+                    _ => "bounds",
+                };
+                let subject = format!("{} {:?}", error.ty().name(), error.place());
+                (rule, subject, error.to_string())
+            }
+            Error::Corrupt(what) => ("unreadable", what.clone(), what.clone()),
+            other => ("unreadable", other.to_string(), other.to_string()),
+        };
+        Self {
+            rule,
+            file,
+            subject,
+            message,
+        }
+    }
+}
+
+pub(crate) struct Evidence {
+    pub(crate) scope: Scope,
+    /// The file whose structures are being told.
+    subject: FileId,
+    pub(crate) defects: Vec<Defect>,
+    /// The structures whose changes are rows, unless it is all of them.
+    change_types: Option<Arc<[String]>>,
+    /// By relation.
+    rows: HashMap<usize, Packed>,
+    /// Those of the evidence that this has absorbed.
+    later_rows: Vec<HashMap<usize, Packed>>,
+    /// Of a whole state only.
+    pub(crate) census: Option<Census>,
+    /// By side.
+    pub(crate) claims: [Vec<Interval<Use>>; 2],
+}
+
+impl Evidence {
+    pub(crate) fn new(scope: Scope) -> Self {
+        Self {
+            scope,
+            subject: FileId::NONE,
+            defects: Vec::new(),
+            change_types: None,
+            rows: HashMap::default(),
+            later_rows: Vec::new(),
+            census: (scope == Scope::Image).then(Census::default),
+            claims: Default::default(),
+        }
+    }
+
+    pub(crate) fn of_commit(change_types: Option<Arc<[String]>>) -> Self {
+        Self {
+            change_types,
+            ..Self::new(Scope::Commit)
+        }
+    }
+
+    pub(crate) fn push<const N: usize>(&mut self, relation: &Relation, row: [Term<'static>; N]) {
+        assert_eq!(
+            (N, 0),
+            (relation.outputs.len(), relation.inputs.len()),
+            "{}",
+            relation.name
+        );
+        let rows = self.rows.entry(relation.key()).or_default();
+        row.into_iter().for_each(|term| rows.push(term));
+    }
+
+    /// Where a scan notes its inodes. A commit has none.
+    pub(crate) fn census(&mut self) -> Option<&mut Census> {
+        self.census.as_mut()
+    }
+
+    pub(crate) fn rows(&self, relation: &Relation, rows: Rows<'_>) {
+        let parts = std::iter::once(&self.rows).chain(&self.later_rows);
+        for terms in parts.filter_map(|part| part.get(&relation.key())) {
+            terms.rows(relation.outputs.len(), rows);
+        }
+    }
+
+    /// Takes in the evidence of a later part of the same scan.
+    pub(crate) fn absorb(&mut self, mut later: Self) {
+        self.defects.append(&mut later.defects);
+        self.defects.truncate(MAX_DEFECTS);
+        self.later_rows.push(later.rows);
+        self.later_rows.append(&mut later.later_rows);
+        for (ours, theirs) in self.claims.iter_mut().zip(later.claims) {
+            ours.extend(theirs);
+        }
+        if let Some((ours, theirs)) = self.census.as_mut().zip(later.census) {
+            ours.files.extend(theirs.files);
+        }
+    }
+
+    pub(crate) fn claim(&mut self, side: Side, claim: &Claim) {
+        let (claims, next) = (&mut self.claims[side as usize], Use::interval(claim));
+        match claims.last_mut() {
+            Some(last) if (last.key, last.end) == (next.key, next.start) => last.end = next.end,
+            _ => claims.push(next),
+        }
+    }
+
+    /// What has been claimed so far as other than file data, joined and in order.
+    pub(crate) fn new_structures(&self) -> Vec<Span> {
+        let claims = self.claims[Side::New as usize]
+            .iter()
+            .filter(|claim| claim.key.ty.class() != Class::Data);
+        let mut ranges = claims
+            .map(|claim| Interval {
+                key: (),
+                start: claim.start,
+                end: claim.end,
+            })
+            .collect();
+        normalise(&mut ranges);
+        ranges
+            .iter()
+            .map(|range| Span::new(range.start, range.end - range.start))
+            .collect()
+    }
+
+    /// Holds `new` to its header, and notes the fields that differ.
+    pub(crate) fn structure(&mut self, old: Option<&Node<'_>>, new: &Node<'_>) -> Result<()> {
+        if let Err(error) = new.check_with_pointers() {
+            let old = old.filter(|old| old.ty().is_a(error.ty()) && old.place() == error.place());
+            let earlier = error.operands().filter_map(|name| {
+                let value = old?
+                    .int(name)
+                    .filter(|value| Some(*value) != new.int(name))?;
+                Some(format!("; {name} was {value}"))
+            });
+            let earlier: String = earlier.collect();
+            self.note(&error.into(), &earlier);
+        }
+        let ty = new.ty().name();
+        let is_wanted = |types: &[String]| types.iter().any(|it| it == ty);
+        let Some(old) = old.filter(|_| self.change_types.as_deref().is_none_or(is_wanted)) else {
+            return Ok(());
+        };
+        let id = id_of(new);
+        Ok(diff_fixed(old, new, &mut |change| {
+            let field = change.field.to_string();
+            match (change.old, change.new) {
+                (Some(Value::Int(old)), Some(Value::Int(new))) => {
+                    self.push(&CHANGE, row![ty, id, field, old, new]);
+                }
+                (Some(_), Some(_)) => self.push(&CHANGE_BYTES, row![ty, id, field]),
+                _ => {}
+            }
+        })?)
+    }
+
+    pub(crate) fn has_defects(&self) -> bool {
+        !self.defects.is_empty()
+    }
+
+    /// Notes damage that does not keep the step from being read.
+    pub(crate) fn defect(&mut self, error: &Error) {
+        self.note(error, "");
+    }
+
+    fn note(&mut self, error: &Error, more: &str) {
+        let mut defect = Defect::new(self.subject, error);
+        // What fails its check is often found unreadable next.
+        let is_known = self
+            .defects
+            .last()
+            .is_some_and(|last| last.subject == defect.subject);
+        if !is_known && self.defects.len() < MAX_DEFECTS {
+            defect.message += more;
+            self.defects.push(defect);
+        }
+    }
+
+    /// Returns the subject before.
+    pub(crate) fn turn_to(&mut self, file: FileId) -> FileId {
+        std::mem::replace(&mut self.subject, file)
+    }
+
+    pub(crate) fn turn_back(&mut self, outer: FileId, result: Result<()>) -> Result<()> {
+        let damage = result.as_ref().err().filter(|error| error.is_damage());
+        damage.into_iter().for_each(|error| self.defect(error));
+        self.subject = outer;
+        if damage.is_some() && self.scope == Scope::Image {
+            Ok(())
+        } else {
+            result
+        }
+    }
+
+    /// The step could not be read to its end.
+    pub(crate) fn abandon(&mut self, error: &Error) {
+        self.defect(error);
+        self.rows.clear();
+        self.later_rows.clear();
+    }
+}

@@ -1,0 +1,151 @@
+//! Named tables of facts, in which a step is put before the rules.
+
+use std::borrow::Cow;
+
+use crate::model::file::FileId;
+
+/// What a column holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Sort {
+    /// [`Term::Int`]
+    Int,
+    /// [`Term::Text`]
+    Text,
+    /// [`Term::File`]
+    File,
+}
+
+/// One value of a row.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Term<'a> {
+    /// A number of any width or sign.
+    Int(i128),
+    /// A word, or a name as events give it.
+    Text(Cow<'a, str>),
+    /// A file, or [`FileId::NONE`].
+    File(FileId),
+}
+
+macro_rules! int_terms {
+    ($($int:ty),*) => {$(
+        impl From<$int> for Term<'_> {
+            fn from(value: $int) -> Self {
+                Self::Int(value.into())
+            }
+        }
+    )*};
+}
+int_terms!(bool, u8, u16, u32, u64, i32, i64, i128);
+
+impl<'a> From<&'a str> for Term<'a> {
+    fn from(text: &'a str) -> Self {
+        Self::Text(text.into())
+    }
+}
+
+impl From<String> for Term<'_> {
+    fn from(text: String) -> Self {
+        Self::Text(text.into())
+    }
+}
+
+impl From<FileId> for Term<'_> {
+    fn from(file: FileId) -> Self {
+        Self::File(file)
+    }
+}
+
+impl Term<'_> {
+    /// An input that is an address or a count. A rule may have computed one that cannot be.
+    pub(crate) fn number(&self) -> u64 {
+        match self {
+            Self::Int(value) => (*value).max(0).try_into().unwrap_or(u64::MAX),
+            _ => 0,
+        }
+    }
+
+    pub(crate) fn file(&self) -> FileId {
+        match self {
+            Self::File(file) => *file,
+            _ => FileId::NONE,
+        }
+    }
+}
+
+/// Takes rows, each without the relation's inputs.
+pub(crate) type Rows<'a> = &'a mut dyn FnMut(&[Term<'_>]);
+
+/// A table that rules can read. Each is a `static`, and is equal only to itself.
+#[derive(Debug)]
+pub struct Relation {
+    pub(crate) name: &'static str,
+    pub(crate) inputs: &'static [(&'static str, Sort)],
+    pub(crate) outputs: &'static [(&'static str, Sort)],
+    pub(crate) meaning: &'static str,
+}
+
+impl Relation {
+    /// Those that every format has, and then those of each format.
+    pub fn all() -> impl Iterator<Item = &'static Self> {
+        let formats = crate::formats::RELATIONS.iter().copied().flatten();
+        super::common::ALL.iter().chain(formats).copied()
+    }
+
+    /// What rules call it.
+    pub fn name(&self) -> &'static str {
+        self.name
+    }
+
+    /// The first columns, which must be given for any row to be found.
+    pub fn inputs(&self) -> &'static [(&'static str, Sort)] {
+        self.inputs
+    }
+
+    /// The other columns.
+    pub fn outputs(&self) -> &'static [(&'static str, Sort)] {
+        self.outputs
+    }
+
+    /// What a row says, for the manual.
+    pub fn meaning(&self) -> &'static str {
+        self.meaning.trim_start()
+    }
+
+    pub(super) fn key(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+}
+
+impl PartialEq for Relation {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
+}
+
+/// Declares relations, and a list of them all. Inputs stand in square brackets.
+macro_rules! relations {
+    ($list:ident: $(
+        $(#[doc = $meaning:literal])+
+        $constant:ident = $name:ident
+            $([$($input:ident: $input_sort:ident),+])? ($($output:ident: $output_sort:ident),*);
+    )*) => {
+        pub(crate) static $list: &[&$crate::model::evidence::Relation] = &[$(&$constant),*];
+        $(pub(crate) static $constant: $crate::model::evidence::Relation = $crate::model::evidence::Relation {
+            name: stringify!($name),
+            inputs: &[$($((stringify!($input), $crate::model::evidence::Sort::$input_sort)),+)?],
+            outputs: &[$((stringify!($output), $crate::model::evidence::Sort::$output_sort)),*],
+            meaning: concat!($($meaning),+),
+        };)*
+    };
+}
+pub(crate) use relations;
+
+/// A row of any values that can be terms.
+macro_rules! row {
+    ($($value:expr),* $(,)?) => {
+        [$($crate::model::evidence::Term::from($value)),*]
+    };
+}
+pub(crate) use row;

@@ -1,0 +1,178 @@
+//! Where a file's content is stored, and whether two layouts read the same.
+
+use std::ops::Range;
+
+use crate::formats::Tree;
+use crate::model::error::Result;
+use crate::model::to_usize;
+use crate::model::volume::{Reader, Span};
+
+/// The most that is compared at once.
+const STRIDE: u64 = 256 << 10;
+/// What is compared of each piece once a budget is spent.
+const SAMPLE: u64 = 4 << 10;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Stored {
+    /// From this byte of the volume.
+    At(u64),
+    /// Space is set aside, and it reads as zeros.
+    Unwritten,
+    /// Within the file's metadata.
+    Inline(Vec<u8>),
+}
+
+/// Says that what is stored is not the content, but unpacks to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Packing {
+    /// Where in the file the unpacked bytes would start. It wraps.
+    pub(crate) origin: u64,
+    pub(crate) stored_len: u64,
+}
+
+/// A stretch of a file that is stored in one way.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Piece {
+    /// In the file.
+    pub(crate) span: Span,
+    pub(crate) stored: Stored,
+    pub(crate) packing: Option<Packing>,
+}
+
+impl Piece {
+    /// Fills `buf` with what is stored, from `skip` bytes into it.
+    fn read(&self, skip: u64, buf: &mut [u8], reader: &Reader<'_>) -> Result<()> {
+        match &self.stored {
+            Stored::At(start) => return reader.read_into(start.saturating_add(skip), buf),
+            Stored::Unwritten => {}
+            Stored::Inline(bytes) => crate::model::device::overlay(buf, skip, bytes, 0),
+        }
+        Ok(())
+    }
+}
+
+/// What no piece covers is a hole.
+#[derive(Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Layout {
+    pub(crate) pieces: Vec<Piece>,
+    /// All that is allocated to it: every copy, and all of an extent that it uses a part of.
+    pub(crate) blocks: Vec<Span>,
+    /// When the inode last changed, in a format that has packed pieces.
+    pub(crate) changed: Option<(i64, u32)>,
+}
+
+impl Layout {
+    pub(crate) fn add(&mut self, span: Span, stored: Stored) {
+        self.pieces.push(Piece {
+            span,
+            stored,
+            packing: None,
+        });
+    }
+
+    pub(crate) fn add_inline(&mut self, bytes: Vec<u8>) {
+        self.add(Span::new(0, bytes.len() as u64), Stored::Inline(bytes));
+    }
+
+    /// Whether the journal of `new` has a copy of one of its blocks that `old` lacks. What lies at
+    /// that block's home is then not its content.
+    pub(crate) fn is_journalled_since(&self, old: &dyn Tree, new: &dyn Tree) -> bool {
+        self.blocks.iter().any(|span| {
+            let (earlier, mut later) = (old.copies(*span), new.copies(*span).into_iter());
+            later.any(|copy| earlier.binary_search(&copy).is_err())
+        })
+    }
+
+    /// The piece at a byte of the file, and where that piece or hole ends.
+    fn at(&self, byte: u64) -> (Option<&Piece>, u64) {
+        let index = self.pieces.partition_point(|it| it.span.end() <= byte);
+        match self.pieces.get(index) {
+            Some(piece) if piece.span.start <= byte => (Some(piece), piece.span.end()),
+            next => (None, next.map_or(u64::MAX, |next| next.span.start)),
+        }
+    }
+
+    /// Whether some of these bytes of the file read otherwise in `other`. Only what has moved is
+    /// read, so both must be on the disk.
+    pub(crate) fn differs(
+        &mut self,
+        other: &mut Self,
+        bytes: Range<u64>,
+        reader: &Reader<'_>,
+    ) -> Result<bool> {
+        // Defragmenting may pack the same content anew, and leaves the inode's times alone.
+        let (compares_compressed, mut unlimited) = (self.changed != other.changed, u64::MAX);
+        self.differs_within(other, bytes, reader, compares_compressed, &mut unlimited)
+    }
+
+    /// The same, but past a `budget` of bytes it compares only the start of each piece. Packed
+    /// pieces are taken to be the same unless it `compares_compressed`, and then only if stored the same.
+    pub(crate) fn differs_within(
+        &mut self,
+        other: &mut Self,
+        mut bytes: Range<u64>,
+        reader: &Reader<'_>,
+        compares_compressed: bool,
+        budget: &mut u64,
+    ) -> Result<bool> {
+        for layout in [&mut *self, &mut *other] {
+            layout.pieces.sort_by_key(|piece| piece.span);
+        }
+        while !bytes.is_empty() {
+            let ((ours, our_end), (theirs, their_end)) =
+                (self.at(bytes.start), other.at(bytes.start));
+            let end = bytes.end.min(our_end).min(their_end).max(bytes.start + 1);
+            let pieces = [ours, theirs];
+            let is_different = match pieces.map(|piece| piece.and_then(|it| it.packing)) {
+                [None, None] => {
+                    let skip = |piece: &Piece| bytes.start - piece.span.start;
+                    let sides = pieces.map(|piece| piece.map(|piece| (piece, skip(piece))));
+                    stored_differs(sides, end - bytes.start, reader, budget)?
+                }
+                _ if !compares_compressed => false,
+                [Some(ours), Some(theirs)] if ours == theirs => {
+                    let whole = pieces.map(|piece| piece.map(|piece| (piece, 0)));
+                    stored_differs(whole, ours.stored_len, reader, budget)?
+                }
+                _ => true,
+            };
+            if is_different {
+                return Ok(true);
+            }
+            bytes.start = end;
+        }
+        Ok(false)
+    }
+}
+
+/// Compares `len` bytes of two pieces or holes, each from so far into it.
+fn stored_differs(
+    sides: [Option<(&Piece, u64)>; 2],
+    len: u64,
+    reader: &Reader<'_>,
+    budget: &mut u64,
+) -> Result<bool> {
+    let sides = sides.map(|side| side.filter(|(piece, _)| piece.stored != Stored::Unwritten));
+    let place = |(piece, skip): (&Piece, u64)| match piece.stored {
+        Stored::At(start) => Some(start.wrapping_add(skip)),
+        _ => None,
+    };
+    match sides.map(|side| side.map(place)) {
+        [None, None] => return Ok(false),
+        [Some(Some(ours)), Some(Some(theirs))] if ours == theirs => return Ok(false),
+        _ => {}
+    }
+    let len = len.min(SAMPLE.max(*budget));
+    for done in (0..len).step_by(to_usize(STRIDE)) {
+        let [ours, theirs] = sides.map(|side| {
+            let mut buf = vec![0; to_usize(STRIDE.min(len - done))];
+            let read = side.map(|(piece, skip)| piece.read(skip + done, &mut buf, reader));
+            read.transpose().map(|_| buf)
+        });
+        *budget = budget.saturating_sub(STRIDE.min(len - done));
+        if ours? != theirs? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

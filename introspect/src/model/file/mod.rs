@@ -1,0 +1,13 @@
+//! Inodes, names, paths and file operations, as values that are the same for every format.
+
+mod layout;
+mod name;
+mod operation;
+mod stat;
+
+pub(crate) use layout::{Layout, Packing, Piece, Stored};
+pub use name::FilePath;
+pub(crate) use name::{Entry, EntryRef};
+pub use operation::{Action, AttrChange, FileOperation};
+pub(crate) use stat::Xattr;
+pub use stat::{Digest, FileFlags, FileId, Kind, Stat};

@@ -1,0 +1,202 @@
+//! The claims on one aligned stretch of a volume.
+
+use std::sync::Arc;
+
+use super::{BlockType, Claim};
+use crate::model::file::FileId;
+use crate::model::intervals::{Interval, normalise, subtract};
+use crate::model::volume::Span;
+
+/// Small enough to copy for each change, and large enough that a big file needs few.
+pub(super) const BUCKET_BYTES: u64 = 16 << 20;
+
+/// What two pieces share if one could continue the other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    owner: FileId,
+    /// The claim's offset less its place in the volume.
+    shift: u64,
+    ty: &'static BlockType,
+}
+
+impl Key {
+    fn claim(self, bucket: u64, start: u64, end: u64) -> Claim {
+        let span = Span::new(bucket * BUCKET_BYTES + start, end - start);
+        Claim {
+            span,
+            ty: self.ty,
+            owner: self.owner,
+            offset: span.start.wrapping_add(self.shift),
+        }
+    }
+}
+
+/// The part of a claim that lies in one bucket, counted from the bucket's start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Piece {
+    start: u32,
+    end: u32,
+    key: Key,
+}
+
+/// The buckets that `span` meets, and its part of each.
+pub(super) fn split(span: Span) -> impl Iterator<Item = (u64, u32, u32)> {
+    let buckets = span.start / BUCKET_BYTES..span.end().div_ceil(BUCKET_BYTES);
+    buckets.filter(move |_| span.len > 0).map(move |number| {
+        let inside = |byte: u64| narrow(byte.saturating_sub(number * BUCKET_BYTES));
+        (number, inside(span.start), inside(span.end()))
+    })
+}
+
+fn narrow(byte: u64) -> u32 {
+    byte.min(BUCKET_BYTES) as u32
+}
+
+impl Piece {
+    pub(super) fn new(claim: &Claim, start: u32, end: u32) -> Self {
+        let shift = claim.offset.wrapping_sub(claim.span.start);
+        Self {
+            start,
+            end,
+            key: Key {
+                owner: claim.owner,
+                shift,
+                ty: claim.ty,
+            },
+        }
+    }
+
+    /// Takes in `next` if it continues this piece.
+    pub(super) fn absorb(&mut self, next: &Self) -> bool {
+        let continues = self.end == next.start && self.key == next.key;
+        if continues {
+            self.end = next.end;
+        }
+        continues
+    }
+
+    fn interval(&self) -> Interval<Key> {
+        Interval {
+            key: self.key,
+            start: self.start.into(),
+            end: self.end.into(),
+        }
+    }
+}
+
+/// Its pieces are sorted and as long as they can be, so equal sets of claims are equal buckets.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Bucket {
+    pieces: Arc<[Piece]>,
+    has_overlaps: bool,
+}
+
+impl Bucket {
+    pub(super) fn len(&self) -> usize {
+        self.pieces.len()
+    }
+
+    /// The claims on `start..end` of bucket `number`, cut to that range.
+    pub(super) fn claims(&self, number: u64, start: u32, end: u32) -> impl Iterator<Item = Claim> {
+        let first = if self.has_overlaps {
+            0
+        } else {
+            self.pieces.partition_point(|piece| piece.end <= start)
+        };
+        let pieces = self.pieces[first..]
+            .iter()
+            .take_while(move |piece| piece.start < end);
+        pieces
+            .filter(move |piece| piece.end > start)
+            .map(move |piece| {
+                let (start, end) = (piece.start.max(start), piece.end.min(end));
+                piece.key.claim(number, start.into(), end.into())
+            })
+    }
+
+    /// Tells the claims of bucket `number` that this version has and `other` lacks.
+    pub(super) fn without(&self, other: &Self, number: u64, mut tell: impl FnMut(Claim)) {
+        let only_in = |ours: &Self, theirs: &Self| {
+            let mut theirs = theirs.pieces.iter().peekable();
+            let is_only_ours = |piece: &&Piece| {
+                while theirs.next_if(|other| other < piece).is_some() {}
+                theirs.peek() != Some(piece)
+            };
+            let pieces = ours.pieces.iter().filter(is_only_ours);
+            let mut intervals = pieces.map(Piece::interval).collect();
+            normalise(&mut intervals);
+            intervals
+        };
+        subtract(&only_in(self, other), &only_in(other, self), |part| {
+            tell(part.key.claim(number, part.start, part.end));
+        });
+    }
+
+    /// This bucket without `removed`, and then with `added`.
+    pub(super) fn edited(&self, removed: &[Piece], added: &[Piece]) -> Self {
+        // A scan mostly tells a bucket in order, and then there is nothing to work out.
+        let is_apart = |a: &Piece, b: &Piece| a.end < b.start || a.end == b.start && a.key != b.key;
+        if self.pieces.is_empty() && added.is_sorted_by(is_apart) {
+            return Self {
+                pieces: added.into(),
+                has_overlaps: false,
+            };
+        }
+        let (far, mut near) = self.apart_from(removed.iter().chain(added));
+        let mut removed: Vec<_> = removed.iter().map(Piece::interval).collect();
+        normalise(&mut removed);
+        normalise(&mut near);
+        let mut result: Vec<_> = added.iter().map(Piece::interval).collect();
+        subtract(&near, &removed, |kept| result.push(kept));
+        normalise(&mut result);
+
+        let mut pieces = far;
+        pieces.extend(result.iter().map(|kept| Piece {
+            start: narrow(kept.start),
+            end: narrow(kept.end),
+            key: kept.key,
+        }));
+        // The stable sort finds the long run that is in order already, and only merges it.
+        pieces.sort();
+        let has_overlaps = pieces.windows(2).any(|pair| pair[1].start < pair[0].end);
+        Self {
+            pieces: pieces.into(),
+            has_overlaps,
+        }
+    }
+
+    /// The pieces that no edit overlaps or touches, and the others.
+    fn apart_from<'e>(
+        &self,
+        edits: impl Iterator<Item = &'e Piece>,
+    ) -> (Vec<Piece>, Vec<Interval<Key>>) {
+        let (mut far, mut near) = (Vec::with_capacity(self.len() + 8), Vec::new());
+        if self.pieces.is_empty() {
+            return (far, near);
+        }
+        let mut reach: Vec<_> = edits
+            .map(|edit| Interval {
+                key: (),
+                start: edit.start.into(),
+                end: edit.end.into(),
+            })
+            .collect();
+        normalise(&mut reach);
+        let mut reach = reach.into_iter().peekable();
+        for piece in self.pieces.iter() {
+            while reach
+                .next_if(|edit| edit.end < piece.start.into())
+                .is_some()
+            {}
+            if reach
+                .peek()
+                .is_some_and(|edit| edit.start <= piece.end.into())
+            {
+                near.push(piece.interval());
+            } else {
+                far.push(*piece);
+            }
+        }
+        (far, near)
+    }
+}

@@ -1,0 +1,30 @@
+//! The terms that all formats share.
+
+pub(crate) mod bits;
+pub(crate) mod bounds;
+pub(crate) mod budget;
+pub(crate) mod changes;
+pub(crate) mod clock;
+pub(crate) mod contract;
+pub(crate) mod device;
+pub(crate) mod error;
+pub(crate) mod evidence;
+pub(crate) mod facts;
+pub(crate) mod file;
+pub(crate) mod indexed;
+pub(crate) mod intervals;
+pub(crate) mod map;
+pub(crate) mod namespace;
+pub(crate) mod proposal;
+pub(crate) mod records;
+pub(crate) mod view;
+pub(crate) mod volume;
+
+/// Keys come from the guest, so the hasher is seeded at random.
+pub(crate) type HashMap<K, V> = foldhash::HashMap<K, V>;
+pub(crate) type HashSet<K> = foldhash::HashSet<K>;
+
+/// A size that is to index memory. One that cannot do so becomes one that no slice has.
+pub(crate) fn to_usize(size: u64) -> usize {
+    usize::try_from(size).unwrap_or(usize::MAX)
+}

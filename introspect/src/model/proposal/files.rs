@@ -1,0 +1,251 @@
+//! The rows of the relations about inodes, names and file operations.
+
+use std::cell::{OnceCell, RefCell};
+use std::hash::BuildHasher;
+
+use crate::model::error::Result;
+use crate::model::evidence::common::*;
+use crate::model::evidence::{Attributes, Census, Finger, Relation, Rows, Term, row};
+use crate::model::facts::{FileDelta, Side};
+use crate::model::file::{Action, Entry, FileId, FileOperation, FilePath, Kind, Stat};
+use crate::model::namespace::Namespace;
+
+/// An inode that a step touched, or whose names it changed.
+#[derive(Clone, Copy)]
+struct Touched {
+    file: FileId,
+    was: Option<Kind>,
+    is: Option<Kind>,
+    links: u32,
+    is_born: bool,
+    /// How many entries name it, if that is known without a search.
+    names: Option<u32>,
+}
+
+pub(super) struct Files<'a> {
+    /// `None` if the step is from nothing.
+    old: Option<RefCell<Namespace<'a>>>,
+    new: RefCell<Namespace<'a>>,
+    delta: &'a FileDelta,
+    /// Of a whole state, where it stands in for the files that `delta` touches.
+    census: Option<&'a Census>,
+    operations: &'a [FileOperation],
+    touched: OnceCell<Vec<Touched>>,
+    finger: Finger,
+}
+
+/// The entries whose directory and name another has too, in their order.
+fn twins(entries: &[Entry]) -> Vec<&Entry> {
+    let hasher = foldhash::quality::RandomState::default();
+    let hash = |entry: &Entry| hasher.hash_one((entry.dir, entry.as_ref().name));
+    let mut hashes: Vec<_> = entries.iter().map(hash).collect();
+    hashes.sort_unstable();
+    let runs = hashes.chunk_by(u64::eq).filter(|run| run.len() > 1);
+    let shared: Vec<_> = runs.map(|run| run[0]).collect();
+    let is_suspect =
+        |entry: &&Entry| !shared.is_empty() && shared.binary_search(&hash(entry)).is_ok();
+    let mut suspects: Vec<_> = entries.iter().filter(is_suspect).collect();
+    suspects.sort_by_key(|entry| (entry.dir, &entry.name));
+    let alike = suspects.chunk_by(|a, b| (a.dir, &a.name) == (b.dir, &b.name));
+    let mut twins: Vec<_> = alike
+        .filter(|run| run.len() > 1)
+        .flatten()
+        .copied()
+        .collect();
+    twins.sort_unstable();
+    twins
+}
+
+impl<'a> Files<'a> {
+    pub(super) fn new(
+        old: Option<Namespace<'a>>,
+        new: Namespace<'a>,
+        delta: &'a FileDelta,
+        census: Option<&'a Census>,
+        operations: &'a [FileOperation],
+    ) -> Self {
+        let (old, new) = (old.map(RefCell::new), RefCell::new(new));
+        Self {
+            old,
+            new,
+            delta,
+            census,
+            operations,
+            touched: OnceCell::new(),
+            finger: Finger::default(),
+        }
+    }
+
+    /// A path from the new state, or failing that from the old.
+    pub(super) fn path(&self, file: FileId) -> Option<FilePath> {
+        let mut sides = std::iter::once(&self.new).chain(&self.old);
+        sides.find_map(|names| names.borrow_mut().paths(file).next()?.ok())
+    }
+
+    fn stat(&self, side: Side, file: FileId) -> Result<Option<Stat>> {
+        if let Some(known) = self.delta.stats.get(file) {
+            return Ok(known[side as usize]);
+        }
+        let names = [self.old.as_ref(), Some(&self.new)][side as usize];
+        match names.map(|names| names.borrow().tree.stat(file)) {
+            // An inode that cannot be read has been noted as a defect, and the rules go on without it.
+            Some(Err(error)) if error.is_damage() => Ok(None),
+            found => Ok(found.transpose()?.flatten()),
+        }
+    }
+
+    fn touched(&self) -> Result<&[Touched]> {
+        if let Some(touched) = self.touched.get() {
+            return Ok(touched);
+        }
+        let mut files = self.delta.files();
+        files.retain(|file| !self.new.borrow().tree.is_stub(*file));
+        let touched = files.into_iter().map(|file| {
+            let (old, new) = (self.stat(Side::Old, file)?, self.stat(Side::New, file)?);
+            Ok(Touched {
+                file,
+                was: old.map(|stat| stat.kind),
+                is: new.map(|stat| stat.kind),
+                links: new.map_or(0, |stat| stat.links),
+                is_born: new.is_some_and(|new| !old.is_some_and(|old| old.is_same_file(&new))),
+                names: None,
+            })
+        });
+        let touched = touched.collect::<Result<_>>()?;
+        Ok(self.touched.get_or_init(|| touched))
+    }
+
+    fn each_touched(&self, mut visit: impl FnMut(Touched) -> Result<()>) -> Result<()> {
+        let Some(census) = self.census else {
+            return self.touched()?.iter().copied().try_for_each(visit);
+        };
+        let tree = self.new.borrow().tree;
+        for counted in census.files.iter().filter(|it| !tree.is_stub(it.file)) {
+            let new = match counted.attributes {
+                None => self.stat(Side::New, counted.file)?.map(Attributes::from),
+                known => known,
+            };
+            visit(Touched {
+                file: counted.file,
+                was: None,
+                is: new.map(|new| new.kind),
+                links: new.map_or(0, |new| new.links),
+                is_born: new.is_some(),
+                names: counted.names,
+            })?;
+        }
+        Ok(())
+    }
+
+    /// False if the relation is not one of these.
+    pub(super) fn rows(
+        &self,
+        relation: &Relation,
+        inputs: &[Term<'_>],
+        rows: Rows<'_>,
+    ) -> Result<bool> {
+        let file = inputs.first().map_or(FileId::NONE, Term::file);
+        let side = |new: &Relation| {
+            if relation == new {
+                Some(&self.new)
+            } else {
+                self.old.as_ref()
+            }
+        };
+        if *relation == ROOT {
+            rows(&row![self.new.borrow().tree.root()]);
+        } else if *relation == STAT || *relation == OLD_STAT {
+            let census = self.census.filter(|_| *relation == STAT);
+            let found = match census.and_then(|census| census.attributes(file, &self.finger)) {
+                None if *relation == STAT => self.stat(Side::New, file)?.map(Attributes::from),
+                None => self.stat(Side::Old, file)?.map(Attributes::from),
+                known => known,
+            };
+            if let Some(Attributes {
+                kind,
+                mode,
+                uid,
+                gid,
+                size,
+                links,
+            }) = found
+            {
+                rows(&row![kind.name(), mode, uid, gid, size, links]);
+            }
+        } else if *relation == PATH || *relation == OLD_PATH {
+            if let Some(names) = side(&PATH) {
+                for path in names.borrow_mut().paths(file) {
+                    rows(&row![path?.to_string()]);
+                }
+            }
+        } else if *relation == NAME {
+            for entry in self.new.borrow().entries(file)? {
+                rows(&row![entry.dir, entry.name.to_string()]);
+            }
+        } else if *relation == ENTRY_ADDED || *relation == ENTRY_REMOVED {
+            let FileDelta { removed, added, .. } = self.delta;
+            for entry in if *relation == ENTRY_ADDED {
+                added
+            } else {
+                removed
+            } {
+                rows(&row![entry.dir, entry.name.to_string(), entry.file]);
+            }
+        } else if *relation == TWIN_ADDED {
+            for entry in twins(&self.delta.added) {
+                rows(&row![entry.dir, entry.name.to_string(), entry.file]);
+            }
+        } else if *relation == INODE {
+            self.each_touched(|inode| {
+                let names = match inode.names {
+                    Some(names) => names.into(),
+                    None => self.new.borrow().entries(inode.file)?.len() as u64,
+                };
+                let kind = inode.is.map_or("none", Kind::name);
+                rows(&row![inode.file, kind, inode.links, names]);
+                Ok(())
+            })?;
+        } else if *relation == BORN {
+            self.each_touched(|inode| {
+                if inode.is_born {
+                    rows(&row![inode.file]);
+                }
+                Ok(())
+            })?;
+        } else if *relation == NEW_PARENT || *relation == OLD_PARENT {
+            let Some(names) = side(&NEW_PARENT) else {
+                return Ok(true);
+            };
+            self.each_touched(|Touched { file, was, is, .. }| {
+                if (if *relation == NEW_PARENT { is } else { was }) == Some(Kind::Dir) {
+                    for entry in names.borrow().entries(file)? {
+                        rows(&row![file, entry.dir]);
+                    }
+                }
+                Ok(())
+            })?;
+        } else if *relation == OPERATION {
+            for operation in self.operations {
+                for path in operation.changed_paths() {
+                    rows(&row![
+                        operation.action.event(),
+                        operation.file,
+                        path.to_string()
+                    ]);
+                }
+            }
+        } else if *relation == RENAMED {
+            for FileOperation {
+                action, file, path, ..
+            } in self.operations
+            {
+                if let Action::Rename { old_path } = action {
+                    rows(&row![*file, old_path.to_string(), path.to_string()]);
+                }
+            }
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,100 @@
+//! A whole state, as the step from nothing.
+
+use super::{Outcome, Proposal, Scope};
+use crate::formats::State;
+use crate::model::device::Device;
+use crate::model::error::Result;
+use crate::model::evidence::Evidence;
+use crate::model::facts::{Delta, FileDelta, both};
+use crate::model::intervals::normalise;
+use crate::model::map::BlockMap;
+use crate::model::namespace::NameIndex;
+use crate::model::volume::{Reader, Volume};
+
+/// What a scan found. Threads can share it.
+pub(super) struct Whole<'a> {
+    state: &'a dyn State,
+    volume: &'a Volume,
+    evidence: Evidence,
+    files: FileDelta,
+    map: BlockMap,
+    device: &'a dyn Device,
+}
+
+impl Whole<'_> {
+    pub(super) fn reader(&self) -> Reader<'_> {
+        Reader::new(self.device, self.volume)
+    }
+
+    pub(super) fn propose<T>(
+        &self,
+        reader: &Reader<'_>,
+        may_share: bool,
+        judge: impl FnOnce(&Proposal<'_>) -> T,
+    ) -> Result<T> {
+        let (tree, number) = (self.state.tree(reader)?, self.state.status().txn);
+        let nothing = (NameIndex::default(), BlockMap::default());
+        let outcome = Outcome {
+            tree: &*tree,
+            map: &self.map,
+            files: &self.files,
+            operations: &[],
+        };
+        let mut proposal = Proposal::bare(Scope::Image, number, self.volume, &self.evidence, None);
+        proposal.whole = may_share.then_some(self);
+        Ok(judge(
+            &proposal.leading_to(&outcome, (&nothing.0, &nothing.1)),
+        ))
+    }
+}
+
+/// Gives `judge` a state as the step from nothing, with the help of up to so many threads.
+pub(crate) fn examine<T>(
+    state: &dyn State,
+    reader: &Reader<'_>,
+    volume: &Volume,
+    threads: usize,
+    judge: impl FnOnce(&Proposal<'_>) -> T,
+) -> Result<T> {
+    let mut delta = Delta::new(volume.size(), false);
+    (delta.evidence, delta.threads) = (Some(Evidence::new(Scope::Image)), threads);
+    let scanned = state.scan(reader, &mut delta);
+    let Delta {
+        claims,
+        mut files,
+        evidence,
+        ..
+    } = delta;
+    let mut evidence = evidence.unwrap_or_else(|| Evidence::new(Scope::Image));
+    match scanned {
+        Err(error) if error.is_damage() => {
+            evidence.abandon(&error);
+            let number = state.status().txn;
+            let bare = Proposal::bare(Scope::Image, number, volume, &evidence, None);
+            return Ok(judge(&bare));
+        }
+        other => other?,
+    }
+    let (mut map, mut claims) = (BlockMap::default(), Some(claims));
+    let sort_names = || {
+        // Each thread has sorted its own, and the stable sort only merges those.
+        files.added.sort();
+        if let Some(census) = &mut evidence.census {
+            census.close(&files.added, !state.has_back_references());
+        }
+    };
+    let sort_claims = || {
+        evidence.claims.iter_mut().for_each(normalise);
+        claims.take().map_or(Ok(()), |claims| map.apply(claims))
+    };
+    both(threads > 1, sort_names, sort_claims).1?;
+    let whole = Whole {
+        state,
+        volume,
+        evidence,
+        files,
+        map,
+        device: reader.device(),
+    };
+    whole.propose(reader, threads > 1, judge)
+}

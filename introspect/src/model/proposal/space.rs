@@ -1,0 +1,250 @@
+//! The rows of the relations about ranges of the volume.
+
+use std::borrow::Cow;
+use std::cell::OnceCell;
+
+use crate::formats::Tree;
+use crate::model::error::Result;
+use crate::model::evidence::common::*;
+use crate::model::evidence::{Finger, Relation, Rows, Term, row};
+use crate::model::file::FileId;
+use crate::model::intervals::{Interval, is_normal, normalise, subtract};
+use crate::model::map::{BlockMap, BlockType, Claim};
+use crate::model::volume::Span;
+
+/// What the bytes of one claim have in common.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Use {
+    owner: FileId,
+    pub(crate) ty: &'static BlockType,
+    shift: u64,
+}
+
+impl Use {
+    pub(crate) fn interval(claim: &Claim) -> Interval<Self> {
+        let shift = claim.offset.wrapping_sub(claim.span.start);
+        let key = Self {
+            owner: claim.owner,
+            ty: claim.ty,
+            shift,
+        };
+        Interval {
+            key,
+            start: claim.span.start,
+            end: claim.span.end(),
+        }
+    }
+}
+
+type Range = Interval<()>;
+
+fn range(span: Span) -> Range {
+    Interval {
+        key: (),
+        start: span.start,
+        end: span.end(),
+    }
+}
+
+fn joined(ranges: impl Iterator<Item = Range>) -> Vec<Range> {
+    let mut all = Vec::<Range>::new();
+    // Most continue the one before, and so need neither room nor sorting.
+    ranges.for_each(|next| match all.last_mut() {
+        Some(last) if last.end == next.start => last.end = next.end,
+        _ => all.push(next),
+    });
+    normalise(&mut all);
+    all
+}
+
+pub(super) struct Space<'a> {
+    tree: &'a dyn Tree,
+    /// Before and after.
+    maps: [&'a BlockMap; 2],
+    size: u64,
+    told: &'a [Vec<Interval<Use>>; 2],
+    /// What was lost and gained, sorted by owner.
+    net: OnceCell<[Cow<'a, [Interval<Use>]>; 2]>,
+    fingers: [Finger; 2],
+}
+
+impl<'a> Space<'a> {
+    pub(super) fn new(
+        tree: &'a dyn Tree,
+        maps: [&'a BlockMap; 2],
+        size: u64,
+        told: &'a [Vec<Interval<Use>>; 2],
+    ) -> Self {
+        Self {
+            tree,
+            maps,
+            size,
+            told,
+            net: OnceCell::new(),
+            fingers: Default::default(),
+        }
+    }
+
+    fn net(&self) -> &[Cow<'a, [Interval<Use>]>; 2] {
+        self.net.get_or_init(|| {
+            if let [lost, gained] = self.told
+                && lost.is_empty()
+                && is_normal(gained)
+            {
+                return [lost.into(), gained.into()];
+            }
+            let mut told = self.told.clone();
+            told.iter_mut().for_each(normalise);
+            [0, 1].map(|side| {
+                let mut only = Vec::new();
+                subtract(&told[side], &told[1 - side], |part| only.push(part));
+                only.into()
+            })
+        })
+    }
+
+    /// False if the relation is not one of these.
+    pub(super) fn rows(
+        &self,
+        relation: &Relation,
+        inputs: &[Term<'_>],
+        rows: Rows<'_>,
+    ) -> Result<bool> {
+        let span = || {
+            let (from, to) = (
+                inputs[0].number().min(self.size),
+                inputs[1].number().min(self.size),
+            );
+            Span::new(from, to.saturating_sub(from))
+        };
+        let mut ranges = |range: Range| rows(&row![range.start, range.end]);
+        if *relation == GAINED || *relation == LOST {
+            for part in self.net()[usize::from(*relation == GAINED)].iter() {
+                rows(&row![
+                    part.key.owner,
+                    part.key.ty.name(),
+                    part.start,
+                    part.end
+                ]);
+            }
+        } else if *relation == GAINED_SPACE || *relation == LOST_SPACE {
+            let parts = self.net()[usize::from(*relation == GAINED_SPACE)].iter();
+            let parts = parts.map(|part| Interval {
+                key: (),
+                start: part.start,
+                end: part.end,
+            });
+            joined(parts).into_iter().for_each(ranges);
+        } else if *relation == FREE_IN {
+            let free = self.tree.free(span())?.into_iter().flatten();
+            joined(free.map(range)).into_iter().for_each(ranges);
+        } else if *relation == ALLOCATED_IN {
+            if let Some(free) = self.tree.free(span())? {
+                subtract(
+                    &[range(span())],
+                    &joined(free.into_iter().map(range)),
+                    &mut ranges,
+                );
+            }
+        } else if *relation == OWNER_IN {
+            for Claim {
+                owner,
+                ty,
+                span: used,
+                ..
+            } in self.maps[1].claims(self.widen(span()))
+            {
+                let used = self.widen(used).within(span());
+                used.into_iter()
+                    .for_each(|used| rows(&row![owner, ty.name(), used.start, used.end()]));
+            }
+        } else if *relation == UNOWNED_IN || *relation == OLD_UNOWNED_IN {
+            let span = self.widen(span());
+            let owned = self.maps[usize::from(*relation == UNOWNED_IN)]
+                .claims(span)
+                .map(|claim| range(self.widen(claim.span)));
+            subtract(&[range(span)], &joined(owned), &mut ranges);
+        } else if *relation == OVERLAP_IN {
+            self.overlaps(span(), rows);
+        } else if *relation == GROWTH {
+            rows(&row![self.growth(inputs[0].file())]);
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    /// The units of allocation that `span` meets.
+    fn widen(&self, span: Span) -> Span {
+        let unit = self.tree.allocation_unit();
+        let start = span.start - span.start % unit;
+        Span::new(
+            start,
+            span.end().div_ceil(unit).saturating_mul(unit) - start,
+        )
+    }
+
+    /// Pairs each claim with the one before it that reaches furthest. Thousands of files may share a
+    /// block, and this shows every claim that overlaps without listing every pair.
+    fn overlaps(&self, span: Span, rows: Rows<'_>) {
+        let mut claimed = 0;
+        let covered = joined(self.maps[1].claims(span).map(|claim| {
+            claimed += u128::from(claim.span.len);
+            range(claim.span)
+        }));
+        if claimed == covered.iter().map(|it| u128::from(it.end - it.start)).sum() {
+            return;
+        }
+        let mut claims: Vec<_> = self.maps[1].claims(span).collect();
+        claims.sort_by_key(|claim| claim.span.start);
+        let mut claims = claims.into_iter();
+        let Some(mut a) = claims.next() else { return };
+        for b in claims {
+            if let Some(both) = a.span.within(b.span) {
+                rows(&row![
+                    a.owner,
+                    a.ty.name(),
+                    b.owner,
+                    b.ty.name(),
+                    both.start,
+                    both.end()
+                ]);
+            }
+            if b.span.end() > a.span.end() {
+                a = b;
+            }
+        }
+    }
+
+    fn growth(&self, file: FileId) -> i128 {
+        let [lost, gained] = [0, 1].map(|side| {
+            let parts = self.fingers[side].seek(&self.net()[side], |part| part.key.owner, file);
+            parts.iter().take_while(move |part| part.key.owner == file)
+        });
+        let length = |start: u64, end: u64| i128::from(end - start);
+        if self.tree.allocation_unit() == 1 {
+            let [lost, gained] = [lost, gained]
+                .map(|parts| parts.map(|part| length(part.start, part.end)).sum::<i128>());
+            return gained - lost;
+        }
+        // A unit counts for as long as the file has any of it.
+        let units = |span: Span| range(self.widen(span));
+        let changed = lost
+            .chain(gained)
+            .map(|part| units(Span::new(part.start, part.end - part.start)));
+        let changed = joined(changed);
+        let [before, after] = self.maps.map(|map| {
+            let claims = changed
+                .iter()
+                .flat_map(|part| map.claims(Span::new(part.start, part.end - part.start)));
+            let held = claims
+                .filter(|claim| claim.owner == file)
+                .map(|claim| units(claim.span));
+            joined(held)
+                .iter()
+                .map(|part| length(part.start, part.end))
+                .sum::<i128>()
+        });
+        after - before
+    }
+}

@@ -1,0 +1,102 @@
+//! The GUID partition table.
+
+use blksight_spec::partitions::{GPT_PRIMARY_SECTOR, GptHeader, GptTable};
+use blksight_spec::{Path, Place, View};
+
+use super::table::{MAX_NUMBER, Partition};
+use super::{Reader, Span, mbr};
+use crate::model::error::{Error, Result};
+
+const SECTOR_SIZES: [u64; 2] = [512, 4096];
+
+/// The partitions of the first copy of the table that is sound.
+///
+/// The backup stands in for a primary that is damaged or half written. Firmware and `partx` do the
+/// same, and Linux when it is booted with `gpt`. On a disk that has grown, the backup is still at
+/// the old end, which the MBR gives as the number of sectors that it `protects`.
+pub(super) fn partitions(
+    disk: &Reader<'_>,
+    sector_size: u64,
+    protects: u64,
+) -> Result<Option<Vec<Partition>>> {
+    // A header's place shows which size it was made for, so an image needs no option to be read.
+    let mut sizes = SECTOR_SIZES;
+    sizes.sort_by_key(|size| *size != sector_size);
+    let primaries = sizes.map(|size| (size, GPT_PRIMARY_SECTOR));
+    let backups = sizes.map(|size| {
+        [
+            (size, (disk.size() / size).saturating_sub(1)),
+            (size, protects),
+        ]
+    });
+    for (size, sector) in primaries.into_iter().chain(backups.into_iter().flatten()) {
+        if let Some(partitions) = read_copy(disk, size, sector)? {
+            return Ok(Some(partitions));
+        }
+    }
+    Ok(None)
+}
+
+/// Fails for a disk that has no partitions only because it is shorter than its table says.
+pub(crate) fn expect_whole_gpt(disk: &Reader<'_>) -> Result<()> {
+    if !disk.is_whole_disk()
+        || !mbr::entries(disk, 0)?
+            .iter()
+            .flatten()
+            .any(|it| it.announces_gpt)
+    {
+        return Ok(());
+    }
+    for sector_size in SECTOR_SIZES {
+        let place = Span::new(GPT_PRIMARY_SECTOR * sector_size, sector_size);
+        if let Some(bytes) = disk.read_if_present(place)?
+            && let Some(header) = sound_header(&bytes, GPT_PRIMARY_SECTOR)
+            && header.last_usable() >= disk.size() / sector_size
+        {
+            let last = header.other_sector().max(header.last_usable());
+            return Err(Error::TruncatedGpt {
+                size: disk.size(),
+                expected: last.saturating_add(1).saturating_mul(sector_size),
+            });
+        }
+    }
+    Ok(())
+}
+
+fn sound_header(bytes: &[u8], sector: u64) -> Option<GptHeader<'_>> {
+    let place = Place {
+        id: sector,
+        index: 0,
+    };
+    let header = GptHeader::parse(bytes, place, Path::ROOT).ok()?;
+    header.check().is_ok().then_some(header)
+}
+
+fn read_copy(disk: &Reader<'_>, sector_size: u64, sector: u64) -> Result<Option<Vec<Partition>>> {
+    let sectors = disk.size() / sector_size;
+    let at = |sector: u64, len| Span::new(sector.saturating_mul(sector_size), len);
+    let Some(bytes) = disk.read_if_present(at(sector, sector_size))? else {
+        return Ok(None);
+    };
+    let Some(header) = sound_header(&bytes, sector).filter(|it| it.last_usable() < sectors) else {
+        return Ok(None);
+    };
+    let Some(bytes) = disk.read_if_present(at(header.entries_sector(), header.entries_size()))?
+    else {
+        return Ok(None);
+    };
+    let table = GptTable::parse(&bytes, Place::default(), header.path())?;
+    if table.node().check_checksums().is_err() {
+        return Ok(None);
+    }
+    let mut partitions = Vec::new();
+    for (number, entry) in (1..=MAX_NUMBER).zip(table.entries()?) {
+        let entry = entry?;
+        let (first, last) = (entry.first_sector(), entry.last_sector());
+        if entry.is_used() && first <= last && last < sectors {
+            let span = at(first, (last - first + 1) * sector_size);
+            partitions.push(Partition { number, span });
+        }
+    }
+    Ok(Some(partitions))
+}

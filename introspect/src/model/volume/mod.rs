@@ -1,0 +1,268 @@
+//! The parts of a disk that can each hold a file system.
+
+mod gpt;
+mod lvm;
+mod mbr;
+mod reader;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use gpt::expect_whole_gpt;
+pub(crate) use lvm::{LVM_MEMBER, is_physical_volume};
+pub(crate) use reader::{Bytes, Reader};
+
+use std::sync::Arc;
+
+use crate::model::device::{Device, DiskOffset};
+use crate::model::error::Result;
+
+/// Some bytes of a volume, counted from its start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Span {
+    pub(crate) start: u64,
+    pub(crate) len: u64,
+}
+
+impl Span {
+    pub(crate) fn new(start: u64, len: u64) -> Self {
+        Self { start, len }
+    }
+
+    pub(crate) fn end(self) -> u64 {
+        self.start.saturating_add(self.len)
+    }
+
+    /// The bytes that are in both, if there are any.
+    pub(crate) fn within(self, other: Self) -> Option<Self> {
+        let (start, end) = (self.start.max(other.start), self.end().min(other.end()));
+        (start < end).then(|| Self::new(start, end - start))
+    }
+
+    pub(crate) fn meets(self, other: Self) -> bool {
+        self.within(other).is_some()
+    }
+}
+
+/// A stretch of a volume that is contiguous on the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Segment {
+    pub(crate) span: Span,
+    pub(crate) disk: DiskOffset,
+}
+
+/// What sets a volume apart from the rest of its disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scheme {
+    /// Nothing: it is the whole disk.
+    Disk,
+    /// A GUID partition table.
+    Gpt,
+    /// An MBR, or the chain of logical partitions behind one.
+    Mbr,
+    /// LVM2.
+    Lvm,
+}
+
+impl Scheme {
+    /// `disk`, `gpt`, `mbr` or `lvm`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Disk => "disk",
+            Self::Gpt => "gpt",
+            Self::Mbr => "mbr",
+            Self::Lvm => "lvm",
+        }
+    }
+}
+
+/// A whole disk, a partition or a logical volume.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Volume {
+    name: String,
+    scheme: Scheme,
+    size: u64,
+    /// In the volume's order, without gaps. There are none if its bytes have no fixed places.
+    segments: Vec<Segment>,
+    /// The name of what keeps it from being read as a file system.
+    obstacle: Option<&'static str>,
+    /// The disk and the partitions that it lies within.
+    parents: Vec<Parent>,
+}
+
+/// A disk or a partition that is divided into volumes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Parent {
+    pub(crate) volume: Arc<Volume>,
+    /// How far from its start the last of them ends.
+    pub(crate) used: u64,
+}
+
+/// Finds the volumes of a disk: its partitions by number, and then its logical volumes. A disk that
+/// has neither a partition table nor logical volumes is the single volume `0`.
+///
+/// Only a failure to read is an error. A table that is damaged is no table, as it is to the guest.
+pub fn volumes(device: &dyn Device) -> Result<Vec<Volume>> {
+    let disk = Volume::whole(device);
+    let table = table::read(&Reader::new(device, &disk), device.sector_size())?;
+    let Some((scheme, partitions)) = table else {
+        let volumes = lvm::expand(device, vec![disk.clone()])?;
+        return Ok(with_parents(volumes, &[disk]));
+    };
+    let volume = |table::Partition { number, span }| {
+        Volume::new(
+            number.to_string(),
+            scheme,
+            [(DiskOffset(span.start), span.len)],
+        )
+    };
+    let partitions: Vec<_> = partitions.into_iter().map(volume).collect();
+    let volumes = lvm::expand(device, partitions.clone())?;
+    Ok(with_parents(volumes, &[vec![disk], partitions].concat()))
+}
+
+/// `devices` are the disk and its partitions.
+fn with_parents(mut volumes: Vec<Volume>, devices: &[Volume]) -> Vec<Volume> {
+    for device in devices {
+        let end_within = |other: &Volume| {
+            let is_child = match device.scheme {
+                Scheme::Disk => other.scheme != Scheme::Disk,
+                _ => other.scheme == Scheme::Lvm,
+            };
+            let parts = other.extents().filter(|_| is_child);
+            let parts = parts.flat_map(|(start, len)| device.on_disk(start, len));
+            parts.map(|part| part.span.end()).max()
+        };
+        let Some(used) = volumes.iter().chain(devices).filter_map(end_within).max() else {
+            continue;
+        };
+        let volume = Arc::new(device.clone());
+        let parent = Parent { volume, used };
+        for child in volumes.iter_mut().filter(|it| end_within(it).is_some()) {
+            child.parents.push(parent.clone());
+        }
+    }
+    volumes
+}
+
+impl Volume {
+    /// All of a disk, whatever it holds.
+    pub(crate) fn whole(device: &dyn Device) -> Self {
+        Self::new("0".into(), Scheme::Disk, [(DiskOffset(0), device.size())])
+    }
+
+    /// A volume made of the given starts and lengths, in that order.
+    fn new(
+        name: String,
+        scheme: Scheme,
+        parts: impl IntoIterator<Item = (DiskOffset, u64)>,
+    ) -> Self {
+        let mut segments = Vec::<Segment>::new();
+        for (disk, len) in parts {
+            let start = segments.last().map_or(0, |last| last.span.end());
+            segments.push(Segment {
+                span: Span::new(start, len),
+                disk,
+            });
+        }
+        Self {
+            name,
+            scheme,
+            size: segments.last().map_or(0, |last| last.span.end()),
+            segments,
+            obstacle: None,
+            parents: Vec::new(),
+        }
+    }
+
+    /// A logical volume whose bytes cannot be found on the disk.
+    fn opaque(name: String, size: u64, obstacle: &'static str) -> Self {
+        Self {
+            size,
+            obstacle: Some(obstacle),
+            ..Self::new(name, Scheme::Lvm, [])
+        }
+    }
+
+    /// `0` for a whole disk, a partition's number, or `vg/lv`.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// How it was found.
+    pub fn scheme(&self) -> Scheme {
+        self.scheme
+    }
+
+    /// Its size in bytes.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// The start and length of each stretch of the disk that it is made of, in its own order. There
+    /// are none for a logical volume that cannot be followed, such as a thin one.
+    pub fn extents(&self) -> impl Iterator<Item = (DiskOffset, u64)> {
+        self.segments.iter().map(|part| (part.disk, part.span.len))
+    }
+
+    /// Where its first byte lies.
+    pub fn start(&self) -> Option<DiskOffset> {
+        self.segments.first().map(|first| first.disk)
+    }
+
+    /// Whether that byte of the disk is one of its own.
+    pub fn contains(&self, offset: DiskOffset) -> bool {
+        self.on_disk(offset, 1).next().is_some()
+    }
+
+    pub(crate) fn parents(&self) -> &[Parent] {
+        &self.parents
+    }
+
+    /// Its share of a range of the disk.
+    pub(crate) fn on_disk(&self, offset: DiskOffset, len: u64) -> impl Iterator<Item = Segment> {
+        self.segments.iter().filter_map(move |segment| {
+            let shared =
+                Span::new(offset.0, len).within(Span::new(segment.disk.0, segment.span.len))?;
+            let span = Span::new(
+                segment.span.start + (shared.start - segment.disk.0),
+                shared.len,
+            );
+            Some(Segment {
+                span,
+                disk: DiskOffset(shared.start),
+            })
+        })
+    }
+
+    /// Where on the disk some of its bytes lie.
+    pub(crate) fn locate(&self, span: Span) -> impl Iterator<Item = Segment> {
+        self.segments.iter().filter_map(move |segment| {
+            let span = span.within(segment.span)?;
+            Some(Segment {
+                span,
+                disk: DiskOffset(segment.disk.0 + (span.start - segment.span.start)),
+            })
+        })
+    }
+
+    /// Whether this is `other`, perhaps with another end: what both have lies in the same place.
+    pub(crate) fn continues(&self, other: &Self) -> bool {
+        let shared = Span::new(0, self.size().min(other.size()));
+        let agrees = |ours: Segment| {
+            let place = |segment: Segment| segment.disk.0.wrapping_sub(segment.span.start);
+            other
+                .locate(ours.span)
+                .all(|theirs| place(theirs) == place(ours))
+        };
+        (&self.name, self.obstacle) == (&other.name, other.obstacle)
+            && self.locate(shared).all(agrees)
+    }
+}
+
+impl Reader<'_> {
+    pub(crate) fn is_whole_disk(&self) -> bool {
+        self.size() == self.device().size()
+    }
+}

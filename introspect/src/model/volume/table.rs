@@ -1,0 +1,46 @@
+//! Which partition table a disk has, if any.
+
+use super::mbr::{self, Entry};
+use super::{Reader, Scheme, Span, gpt};
+use crate::formats::foreign;
+use crate::model::error::Result;
+
+/// Linux gives no partition a higher number.
+pub(super) const MAX_NUMBER: usize = 255;
+
+/// A partition that is not empty, and lies within the disk.
+pub(super) struct Partition {
+    pub(super) number: usize,
+    pub(super) span: Span,
+}
+
+/// The partitions in the order of their numbers. `None` if the disk has no table.
+///
+/// The first sector decides, as it does for Linux: a GPT that it does not announce is a leftover.
+pub(super) fn read(
+    disk: &Reader<'_>,
+    sector_size: u64,
+) -> Result<Option<(Scheme, Vec<Partition>)>> {
+    let Some(entries) = mbr::entries(disk, 0)? else {
+        return Ok(None);
+    };
+    if let Some(protective) = entries.iter().find(|entry| entry.announces_gpt) {
+        let partitions = gpt::partitions(disk, sector_size, protective.sectors)?;
+        return Ok(partitions.map(|partitions| (Scheme::Gpt, partitions)));
+    }
+    if !entries.iter().all(|entry| entry.suits_mbr) {
+        return Ok(None);
+    }
+    // A partitioner leaves an old boot sector's fields in place, and `mkfs.fat` may add an entry for
+    // the whole disk. So where there are both, it is a table if the entries make sense as one.
+    let is_inside = |entry: &Entry| {
+        let span = entry.span(0, sector_size);
+        span.len == 0 || (span.start > 0 && span.end() <= disk.size())
+    };
+    if !entries.iter().all(is_inside) && foreign::boot_sector(disk)?.is_some() {
+        return Ok(None);
+    }
+    let partitions = mbr::partitions(disk, sector_size, &entries)?;
+    // An empty table cannot be told from the boot code of a file system on the whole disk.
+    Ok((!partitions.is_empty()).then_some((Scheme::Mbr, partitions)))
+}

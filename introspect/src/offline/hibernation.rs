@@ -1,0 +1,59 @@
+//! Swap files that hold a hibernation image.
+
+use blksight_spec::signatures::HibernationSignature;
+use blksight_spec::{Path, Place, View};
+
+use crate::formats::Tree;
+use crate::formats::foreign::PAGE_SIZES;
+use crate::model::error::Result;
+use crate::model::file::{FilePath, Kind, Piece, Stored};
+use crate::model::namespace::Walk;
+use crate::model::volume::{Reader, Span};
+
+const SIGNATURE_LEN: u64 = HibernationSignature::FIXED_SIZE as u64;
+
+/// `mkswap` makes no smaller area.
+const MIN_PAGES: u64 = 10;
+
+/// Each name of each such file. Files that are damaged are passed over, since Linux cannot swap to them.
+pub(crate) fn hibernation_files(tree: &dyn Tree, reader: &Reader<'_>) -> Result<Vec<FilePath>> {
+    let mut candidates = Vec::new();
+    for (path, file) in Walk::new(tree) {
+        let places = file.and_then(|(file, stat)| {
+            let pages = PAGE_SIZES.into_iter();
+            let pages = pages.filter(|page| stat.size >= MIN_PAGES * page);
+            if stat.kind != Kind::File || pages.clone().next().is_none() {
+                return Ok(Vec::new());
+            }
+            let pieces = tree.layout(file)?.pieces;
+            Ok(pages
+                .filter_map(|page| signature_in(&pieces, page))
+                .collect())
+        });
+        match places {
+            Ok(places) => candidates.extend(places.into_iter().map(|span| (span, path.clone()))),
+            Err(error) if error.is_damage() => {}
+            Err(error) => return Err(error),
+        }
+    }
+    candidates.retain(|(span, _)| span.end() <= reader.size());
+    reader.expect(candidates.iter().map(|(span, _)| *span));
+    let mut found = Vec::new();
+    for (span, path) in candidates {
+        let bytes = reader.read_once(span)?;
+        let signature = HibernationSignature::parse(&bytes, Place::default(), Path::ROOT)?;
+        found.extend(signature.check().is_ok().then_some(path));
+    }
+    Ok(found)
+}
+
+/// Where in the volume a file's first page ends. Linux swaps only to blocks that are stored plainly.
+fn signature_in(pieces: &[Piece], page_size: u64) -> Option<Span> {
+    let signature = Span::new(page_size - SIGNATURE_LEN, SIGNATURE_LEN);
+    let piece = pieces.iter().find(|piece| piece.span.meets(signature))?;
+    let (Stored::At(start), None) = (&piece.stored, piece.packing) else {
+        return None;
+    };
+    let skip = signature.start.checked_sub(piece.span.start)?;
+    Some(Span::new(start.checked_add(skip)?, SIGNATURE_LEN))
+}

@@ -1,0 +1,125 @@
+//! What is free in a file system at rest, and what the rest of it holds.
+
+use std::sync::Arc;
+
+use crate::formats::State;
+use crate::model::device::DiskOffset;
+use crate::model::error::Result;
+use crate::model::indexed::Indexed;
+use crate::model::intervals::{Interval, normalise, subtract};
+use crate::model::map::{BlockType, Class, FREE};
+use crate::model::volume::{Reader, Span, Volume};
+
+/// What is not free, though nothing is known to lie there.
+static RESERVED: BlockType = BlockType::new("reserved", Class::Metadata);
+
+/// Some bytes of one type that lie together, both in the volume and on the disk.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Run {
+    /// The first, counted from the start of the volume.
+    pub start: u64,
+    /// The same on the disk.
+    pub offset: DiskOffset,
+    /// How many there are.
+    pub len: u64,
+    /// What they hold.
+    pub ty: &'static BlockType,
+}
+
+/// The use of a file system's bytes.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Layout {
+    /// How many there are.
+    pub size: u64,
+    /// The length of each free extent, in order.
+    pub free: Vec<u64>,
+    /// All of them once, in order. Allocation maps tell what is free even if this fails.
+    pub runs: Result<Vec<Run>>,
+}
+
+type Typed = Interval<&'static BlockType>;
+
+fn interval(key: &'static BlockType, span: Span) -> Typed {
+    let (start, end) = (span.start, span.end());
+    Interval { key, start, end }
+}
+
+/// Sorts them, and takes the bytes that several have from all but the first.
+fn disjoint(mut parts: Vec<Typed>) -> Vec<Typed> {
+    parts.sort_by_key(|part| part.start);
+    let mut reach = 0;
+    parts.retain_mut(|part| {
+        part.start = part.start.max(reach);
+        reach = reach.max(part.end);
+        part.start < part.end
+    });
+    parts.dedup_by(|next, last| {
+        let joins = next.key == last.key && next.start == last.end;
+        last.end = if joins { next.end } else { last.end };
+        joins
+    });
+    parts
+}
+
+/// The parts of `from`, which are normalised and all of the type `ty`, that `taken` leaves.
+fn rest(ty: &'static BlockType, from: &[Typed], taken: &[Typed]) -> Vec<Typed> {
+    let taken = taken.iter().map(|part| Interval { key: ty, ..*part });
+    let (mut taken, mut rest) = (taken.collect(), Vec::new());
+    normalise(&mut taken);
+    subtract(from, &taken, |part| rest.push(part));
+    rest
+}
+
+impl Layout {
+    pub(crate) fn read(
+        state: &Arc<dyn State>,
+        reader: &Reader<'_>,
+        volume: &Volume,
+    ) -> Result<Self> {
+        let (tree, whole) = (state.tree(reader)?, Span::new(0, state.status().size));
+        let used = Indexed::scan_with(Arc::clone(state), reader, false).map(|indexed| {
+            let claims = indexed.map.claims(whole);
+            disjoint(claims.map(|claim| interval(claim.ty, claim.span)).collect())
+        });
+        let (free, used) = match tree.free(whole)? {
+            Some(spans) => {
+                let mut free = spans
+                    .into_iter()
+                    .map(|span| interval(&FREE, span))
+                    .collect();
+                normalise(&mut free);
+                (free, used)
+            }
+            None => {
+                let room = tree
+                    .allocatable()
+                    .within(whole)
+                    .map(|it| interval(&FREE, it));
+                let used = used?;
+                (rest(&FREE, room.as_slice(), &used), Ok(used))
+            }
+        };
+        let runs = used.map(|mut parts| {
+            parts.extend(rest(&FREE, &free, &parts));
+            parts.extend(rest(&RESERVED, &[interval(&RESERVED, whole)], &parts));
+            let located = |Interval { key, start, end }| {
+                volume
+                    .locate(Span::new(start, end - start))
+                    .map(move |part| Run {
+                        start: part.span.start,
+                        offset: part.disk,
+                        len: part.span.len,
+                        ty: key,
+                    })
+            };
+            disjoint(parts).into_iter().flat_map(located).collect()
+        });
+        Ok(Self {
+            size: whole.len,
+            free: free.iter().map(|part| part.end - part.start).collect(),
+            runs,
+        })
+    }
+}

@@ -1,0 +1,193 @@
+//! A file system that nothing is writing to.
+
+mod hibernation;
+pub(crate) mod inventory;
+mod layout;
+pub(crate) mod structures;
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::thread::available_parallelism;
+
+pub use inventory::{
+    AclEntry, Attribute, Caveat, Details, Inode, Inventory, Standing, Stretch, Time,
+};
+pub use layout::{Layout, Run};
+pub use structures::{Corruption, Heading, Nest, Patch, Printer, Selection, Shown, Structure};
+
+use crate::formats::{Format, State, Summary};
+use crate::model::device::{Device, DiskOffset};
+use crate::model::error::Result;
+use crate::model::file::{FileId, FilePath, Stat};
+use crate::model::indexed::Indexed;
+use crate::model::map::{BlockType, FREE};
+use crate::model::namespace::{Namespace, Walk};
+use crate::model::proposal::{Proposal, examine};
+use crate::model::volume::{Reader, Volume};
+
+/// Part of the work cannot be divided, so more would gain little.
+const MAX_THREADS: usize = 4;
+
+/// The last committed state of a volume. A journal that was not replayed is part of it.
+pub struct FileSystem<'a> {
+    volume: &'a Volume,
+    reader: Reader<'a>,
+    state: Arc<dyn State>,
+}
+
+/// One name of a file.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Listed {
+    /// The name.
+    pub path: FilePath,
+    /// The file, or what is wrong with it.
+    pub file: Result<(FileId, Stat)>,
+}
+
+/// One use of a byte of the disk.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Owner {
+    /// What it is.
+    pub ty: &'static BlockType,
+    /// The file that it belongs to, if any.
+    pub file: Option<FileId>,
+    /// Where in that file's content it lies, if it is content.
+    pub file_offset: Option<u64>,
+    /// The file's names.
+    pub paths: Vec<FilePath>,
+}
+
+/// The block map of a [`FileSystem`].
+pub struct Owners<'a> {
+    fs: &'a FileSystem<'a>,
+    indexed: Indexed,
+}
+
+impl<'a> FileSystem<'a> {
+    /// The name of the volume's format, if it is one that is interpreted.
+    pub fn identify(device: &dyn Device, volume: &Volume) -> Result<&'static str> {
+        Ok(Format::identify(&Reader::new(device, volume))?.name)
+    }
+
+    /// Reads only the superblock, so it may succeed where [`open`](Self::open) does not.
+    pub fn describe(device: &dyn Device, volume: &Volume) -> Result<Summary> {
+        let reader = Reader::new(device, volume);
+        (Format::identify(&reader)?.describe)(&reader)
+    }
+
+    /// The names of the structures that the volume's format has.
+    pub fn types(device: &dyn Device, volume: &Volume) -> Result<Vec<&'static str>> {
+        let header = Format::identify(&Reader::new(device, volume))?.header;
+        Ok(header.types().iter().map(|ty| ty.name()).collect())
+    }
+
+    /// Whether the volume comes from a [dump](crate::Metadump) of its metadata. It can then be
+    /// opened, and a tracker does not follow it.
+    pub fn is_metadata_only(device: &dyn Device, volume: &Volume) -> Result<bool> {
+        let reader = Reader::new(device, volume);
+        Format::identify(&reader)?.is_metadata_only(&reader)
+    }
+
+    /// Finds the last commit.
+    pub fn open(device: &'a dyn Device, volume: &'a Volume) -> Result<Self> {
+        let reader = Reader::new(device, volume);
+        let state = Format::identify(&reader)?.open_metadata(&reader)?;
+        Ok(Self {
+            volume,
+            reader,
+            state,
+        })
+    }
+
+    /// Visits every name but the root, a directory before what it holds. Damage below one name does
+    /// not end the walk.
+    pub fn walk<B>(&self, visit: impl FnMut(Listed) -> ControlFlow<B>) -> Result<ControlFlow<B>> {
+        let tree = self.state.tree(&self.reader)?;
+        Ok(Walk::new(&*tree)
+            .map(|(path, file)| Listed { path, file })
+            .try_for_each(visit))
+    }
+
+    /// The names of the swap files that hold a hibernation image.
+    pub fn hibernation_files(&self) -> Result<Vec<FilePath>> {
+        hibernation::hibernation_files(&*self.state.tree(&self.reader)?, &self.reader)
+    }
+
+    /// Gives `judge` the whole state, as if one commit had made it from nothing.
+    pub fn examine<T>(&self, judge: impl FnOnce(&Proposal<'_>) -> T) -> Result<T> {
+        let threads = available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS));
+        examine(&*self.state, &self.reader, self.volume, threads, judge)
+    }
+
+    /// Visits every container that the superblock leads to. One that cannot be read is visited as
+    /// an error, and the walk goes on.
+    pub fn structures<B>(
+        &self,
+        mut visit: impl FnMut(Result<&Structure<'_>>) -> ControlFlow<B>,
+    ) -> Result<ControlFlow<B>> {
+        structures::walk(&*self.state.spaces(&self.reader)?, self.volume, &mut visit)
+    }
+
+    /// Gives `printer` every field of the selected structures, and the damage that is met on the
+    /// way, until it says to stop.
+    pub fn dump(&self, selection: &Selection, printer: &mut impl Printer) -> Result<()> {
+        let spaces = self.state.spaces(&self.reader)?;
+        structures::dump(&*spaces, self.volume, selection, printer)
+    }
+
+    /// Finds what is free, and what the rest is used for.
+    pub fn layout(&self) -> Result<Layout> {
+        Layout::read(&self.state, &self.reader, self.volume)
+    }
+
+    /// Works out the writes that would damage one field. It makes none of them.
+    pub fn corrupt(&self, corruption: &Corruption<'_>) -> Result<Vec<Patch>> {
+        structures::corrupt(&*self.state.spaces(&self.reader)?, self.volume, corruption)
+    }
+
+    /// Scans all the metadata.
+    pub fn owners(&'a self) -> Result<Owners<'a>> {
+        Ok(Owners {
+            fs: self,
+            indexed: Indexed::scan(Arc::clone(&self.state), &self.reader)?,
+        })
+    }
+}
+
+impl Owners<'_> {
+    /// The uses of a byte. A free byte has one, of the class `Free`, and a byte outside the volume none.
+    pub fn at(&self, offset: DiskOffset) -> Result<Vec<Owner>> {
+        let Some(byte) = self.fs.volume.on_disk(offset, 1).next() else {
+            return Ok(Vec::new());
+        };
+        let tree = self.indexed.state.tree(&self.fs.reader)?;
+        let mut names = Namespace::new(&*tree, &self.indexed.names);
+        let unowned = |ty| Owner {
+            ty,
+            file: None,
+            file_offset: None,
+            paths: Vec::new(),
+        };
+        let mut owners = Vec::<Owner>::new();
+        for claim in self.indexed.map.claims(byte.span) {
+            let holders = tree.holders(&claim)?;
+            owners.extend(holders.is_empty().then(|| unowned(claim.ty)));
+            for holder in holders {
+                let paths = names.paths(holder.file).collect::<Result<_>>()?;
+                owners.push(Owner {
+                    ty: claim.ty,
+                    file: Some(holder.file),
+                    file_offset: holder.offset,
+                    paths,
+                });
+            }
+        }
+        let key = |owner: &Owner| (owner.ty.name(), owner.file, owner.file_offset);
+        owners.sort_by_key(key);
+        owners.dedup_by_key(|owner| key(owner));
+        owners.extend(owners.is_empty().then(|| unowned(&FREE)));
+        Ok(owners)
+    }
+}

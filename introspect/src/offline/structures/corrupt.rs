@@ -1,0 +1,171 @@
+//! Damages one field on purpose, to see what notices.
+
+use std::ops::ControlFlow;
+
+use blksight_spec::{Editor, Node};
+
+use super::{Spaces, Structure, walk};
+use crate::model::device::{DiskOffset, overlay};
+use crate::model::error::{Error, Result};
+use crate::model::records::Datum;
+use crate::model::to_usize;
+use crate::model::volume::{Reader, Span, Volume};
+
+/// A field, and the value to give it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Corruption<'a> {
+    ty: &'a str,
+    id: u64,
+    field: &'a str,
+    value: Datum,
+    /// Whether to make every checksum over the field match again, as a guest's kernel would.
+    pub mends_checksums: bool,
+}
+
+impl<'a> Corruption<'a> {
+    /// The names are as in a [`Record`](crate::Record). Checksums are mended.
+    pub fn new(ty: &'a str, id: u64, field: &'a str, value: Datum) -> Self {
+        Self {
+            ty,
+            id,
+            field,
+            value,
+            mends_checksums: true,
+        }
+    }
+
+    fn is_of(&self, structure: &Structure<'_>, node: &Node<'_>) -> bool {
+        node.ty().lineage().any(|ty| ty.name() == self.ty)
+            && structure.spaces.id(structure.node, node) == self.id
+    }
+}
+
+/// Bytes to write to a disk.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Patch {
+    /// Where.
+    pub offset: DiskOffset,
+    /// What.
+    pub bytes: Vec<u8>,
+}
+
+/// Writes to a volume that have not been made, in order.
+#[derive(Default)]
+pub(crate) struct Patches(Vec<(u64, Vec<u8>)>);
+
+impl Patches {
+    /// Reads the volume as the writes so far would leave it.
+    pub(crate) fn read(&self, reader: &Reader<'_>, span: Span) -> Result<Vec<u8>> {
+        let mut bytes = reader.read(span)?.to_vec();
+        self.0
+            .iter()
+            .for_each(|(at, patch)| overlay(&mut bytes, span.start, patch, *at));
+        Ok(bytes)
+    }
+
+    /// Writes the bytes in which `new` differs from `old`, both of which begin at `start`.
+    pub(crate) fn write(&mut self, start: u64, old: &[u8], new: &[u8]) {
+        let pairs: Vec<_> = (start..).zip(old.iter().zip(new)).collect();
+        let runs = pairs.chunk_by(|(_, a), (_, b)| (a.0 == a.1) == (b.0 == b.1));
+        for run in runs.filter(|run| run[0].1.0 != run[0].1.1) {
+            self.0
+                .push((run[0].0, run.iter().map(|(_, (_, new))| **new).collect()));
+        }
+    }
+}
+
+pub(crate) fn corrupt(
+    spaces: &dyn Spaces,
+    volume: &Volume,
+    corruption: &Corruption<'_>,
+) -> Result<Vec<Patch>> {
+    let Corruption { ty, id, .. } = *corruption;
+    let mut found = Vec::new();
+    let _ = walk(spaces, volume, &mut |structure| {
+        let Ok(structure) = structure else {
+            return ControlFlow::Continue(());
+        };
+        let visited = structure.parts(&mut |name, node| {
+            found.extend(
+                corruption
+                    .is_of(structure, node)
+                    .then(|| change(structure, name, corruption)),
+            );
+            if found.len() > 1 {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            }
+        });
+        visited.unwrap_or(ControlFlow::Continue(()))
+    })?;
+    let patches = match (found.pop(), found.is_empty()) {
+        (Some(patches), true) => patches?,
+        (None, _) => return Err(Error::NotFound(format!("no {ty} with id {id} is in use"))),
+        (_, false) => {
+            return Err(Error::NotFound(format!(
+                "several structures are {ty} {id}: name the one that holds it, and the field within that"
+            )));
+        }
+    };
+    let on_disk = patches.0.iter().flat_map(|(start, bytes)| {
+        volume
+            .locate(Span::new(*start, bytes.len() as u64))
+            .map(move |part| Patch {
+                offset: part.disk,
+                bytes: bytes[to_usize(part.span.start - start)..][..to_usize(part.span.len)]
+                    .to_vec(),
+            })
+    });
+    Ok(on_disk.collect())
+}
+
+fn change(structure: &Structure<'_>, part: &str, corruption: &Corruption<'_>) -> Result<Patches> {
+    let (mut patches, field) = (Patches::default(), format!("{part}{}", corruption.field));
+    let set = |editor: &mut Editor<'_>| match &corruption.value {
+        Datum::Int(value) => editor.set(&field, *value).map(drop),
+        Datum::Bytes(value) => editor.set_bytes(&field, value).map(drop),
+    };
+    rewrite(structure, &set, corruption.mends_checksums, &mut patches)?;
+    Ok(patches)
+}
+
+fn rewrite(
+    structure: &Structure<'_>,
+    set: &dyn Fn(&mut Editor<'_>) -> blksight_spec::Result<()>,
+    mends: bool,
+    patches: &mut Patches,
+) -> Result<()> {
+    let Structure {
+        declared,
+        path,
+        stored,
+        ..
+    } = *structure;
+    let (place, mut bytes) = (structure.node.place(), stored.bytes.to_vec());
+    let mut editor = declared.edit(&mut bytes, place, path);
+    set(&mut editor).map_err(|error| Error::NotFound(error.to_string()))?;
+    // A structure that has lost its very size has no checksum to mend.
+    let is_mended = mends && editor.mend().is_ok();
+    stored
+        .copies
+        .iter()
+        .for_each(|start| patches.write(*start, &stored.bytes, &bytes));
+    if mends {
+        structure.spaces.mend_around(stored, patches)?;
+    }
+    let Some((parent, part)) = structure.parent.filter(|_| is_mended) else {
+        return Ok(());
+    };
+    for (member, sum) in declared
+        .parse(&bytes, place, path)?
+        .checksums_stored_elsewhere()
+    {
+        let set =
+            |editor: &mut Editor<'_>| editor.set(&format!("{part}{member}"), sum.into()).map(drop);
+        rewrite(parent, &set, true, patches)?;
+    }
+    Ok(())
+}
