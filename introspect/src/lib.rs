@@ -13,30 +13,30 @@ mod model;
 mod offline;
 mod track;
 
-pub use formats::{Metadump, Summary, f2fs_name_hash};
+pub use formats::{Metadump, f2fs_name_hash};
 pub use model::bounds::Bounds;
 pub use model::budget::{Gauge, Restraint};
 pub use model::clock::Clock;
-pub use model::contract::Effect;
-pub use model::device::{Device, DiskOffset};
+pub use model::contract::{
+    AclEntry, Attribute, Caveat, Details, Effect, HomeBlocks, Lineage, Standing, Stretch, Summary,
+};
+pub use model::device::{Device, DiskOffset, Op};
+pub use model::disk_map::{DiskMap, Extent, MapChanges};
 pub use model::error::{Error, Result};
-pub use model::evidence::{Defect, Relation, Sort, Term};
+pub use model::evidence::{Defect, Relation, Scope, Sort, Term};
 pub use model::file::{
-    Action, AttrChange, Digest, FileFlags, FileId, FileOperation, FilePath, Kind, Stat,
+    Action, AttrChange, Digest, FileFlags, FileId, FileOperation, FilePath, Kind, Stat, Time,
 };
+pub use model::file_query::{Content, Files};
 pub use model::map::{BlockType, Class};
-pub use model::proposal::{Misplaced, Proposal, Scope, Verdict};
+pub use model::proposal::{Misplaced, Proposal, Verdict};
 pub use model::records::{Datum, Record};
-pub use model::view::{
-    Content, DiskMap, Extent, Files, HomeBlocks, Lineage, MapChanges, Position, View,
-};
 pub use model::volume::{Scheme, Volume, volumes};
 pub use offline::{
-    AclEntry, Attribute, Caveat, Corruption, Details, FileSystem, Heading, Inode, Inventory,
-    Layout, Listed, Nest, Owner, Owners, Patch, Printer, Run, Selection, Shown, Standing, Stretch,
-    Structure, Time,
+    Corruption, FileSystem, Heading, Inode, Inventory, Layout, Listed, Nest, Owner, Owners, Patch,
+    Printer, Run, Selection, Shown, Structure,
 };
 pub use track::{
     Condition, Counters, Gate, HeldChange, HeldRequest, LoggedChange, Lookout, Notice, Observer,
-    Op, Parting, Source, Tracker, TrackerOptions, Transaction, Usage, VolumeStatus,
+    Parting, Position, Source, Tracker, TrackerOptions, Transaction, Usage, View, VolumeStatus,
 };

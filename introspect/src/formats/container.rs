@@ -3,68 +3,12 @@
 //! A guest can write any of these signatures to a raw disk. So they only name what has no file
 //! system, and nothing is ever opened as one of them for a guest.
 
-use blksight_spec::metadump::METADUMP_MAGIC;
-
+use crate::model::container::{CONTAINERS, Container, VHD, VHD_MAGIC};
 use crate::model::error::Result;
-use crate::model::volume::{Reader, Span};
+use crate::model::span::Span;
+use crate::model::volume::Reader;
 
 const SECTOR: u64 = 512;
-
-pub(super) const METADUMP: &str = "btrfs-image";
-const VHD: &str = "vhd";
-const VHD_MAGIC: &[u8] = b"conectix";
-
-struct Container {
-    name: &'static str,
-    /// Follows "it is".
-    description: &'static str,
-    /// The command that makes a raw image of it.
-    unpack: &'static str,
-    /// Where in the first sector one of `magics` lies.
-    at: usize,
-    magics: &'static [&'static [u8]],
-}
-
-const fn container(
-    name: &'static str,
-    description: &'static str,
-    unpack: &'static str,
-    (at, magics): (usize, &'static [&'static [u8]]),
-) -> Container {
-    Container {
-        name,
-        description,
-        unpack,
-        at,
-        magics,
-    }
-}
-
-#[rustfmt::skip]
-static CONTAINERS: &[Container] = &[
-    container("vmdk", "a VMDK image", "qemu-img convert -f vmdk -O raw", (0, &[b"KDMV", b"COWD", b"# Disk DescriptorFile"])),
-    container(VHD, "a VHD image", "qemu-img convert -f vpc -O raw", (0, &[VHD_MAGIC])),
-    container("vhdx", "a VHDX image", "qemu-img convert -f vhdx -O raw", (0, &[b"vhdxfile"])),
-    container("vdi", "a VDI image", "qemu-img convert -f vdi -O raw", (64, &[b"\x7f\x10\xda\xbe"])),
-    container("qed", "a QED image", "qemu-img convert -f qed -O raw", (0, &[b"QED\0"])),
-    container("parallels", "a Parallels image", "qemu-img convert -f parallels -O raw", (0, &[b"WithoutFreeSpace", b"WithouFreSpacExt"])),
-    container("android-sparse", "an Android sparse image", "simg2img", (0, &[b"\x3a\xff\x26\xed"])),
-    container(METADUMP, "a Btrfs metadata dump", "btrfs-image -r", (0, &[&METADUMP_MAGIC.to_le_bytes()])),
-    container("btrfs-image-data", "a Btrfs dump with file data", "btrfs-image -r", (0, &[b"_DUmP_v1"])),
-    container("gzip", "compressed with gzip", "gzip -d", (0, &[b"\x1f\x8b\x08"])),
-    container("xz", "compressed with xz", "xz -d", (0, &[b"\xfd7zXZ\0"])),
-    // pzstd begins with a skippable frame.
-    container("zstd", "compressed with zstd", "zstd -d", (0, &[b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"])),
-    container("bzip2", "compressed with bzip2", "bzip2 -d", (0, &[b"BZh"])),
-    container("lz4", "compressed with lz4", "lz4 -d", (0, &[b"\x04\x22\x4d\x18", b"\x02\x21\x4c\x18"])),
-    container("lzip", "compressed with lzip", "lzip -d", (0, &[b"LZIP"])),
-    container("lzma", "compressed with lzma", "xz --format=lzma -d", (0, &[b"\x5d\0\0"])),
-    container("lzop", "compressed with lzop", "lzop -d", (0, &[b"\x89LZO\0"])),
-    container("compress", "compressed with compress", "gzip -d", (0, &[b"\x1f\x9d\x90"])),
-    container("zip", "a zip archive", "unzip", (0, &[b"PK\x03\x04"])),
-    container("7z", "a 7z archive", "7z x", (0, &[b"7z\xbc\xaf\x27\x1c"])),
-    container("tar", "a tar archive, such as an OVA", "tar -xSf", (257, &[b"ustar"])),
-];
 
 /// The container whose header begins the volume, if that is a whole disk.
 pub(super) fn by_header(reader: &Reader<'_>) -> Result<Option<&'static str>> {
@@ -90,13 +34,4 @@ pub(super) fn by_footer(reader: &Reader<'_>) -> Result<Option<&'static str>> {
     let last = Span::new(reader.size().saturating_sub(SECTOR), SECTOR);
     let footer = reader.read_if_present(last)?;
     Ok(footer.filter(|it| it.starts_with(VHD_MAGIC)).map(|_| VHD))
-}
-
-/// What the container called `name` is, and what to do about it.
-pub(crate) fn explain(name: &str) -> Option<String> {
-    let found = CONTAINERS.iter().find(|it| it.name == name)?;
-    Some(format!(
-        "it is {}: if no guest could have written the file, unpack it with `{}`",
-        found.description, found.unpack
-    ))
 }

@@ -4,7 +4,8 @@ use blksight_spec::conversion::ConversionRecord;
 use blksight_spec::{Path, Place, View};
 
 use crate::model::error::{Error, Result};
-use crate::model::volume::{Reader, Span};
+use crate::model::span::Span;
+use crate::model::volume::Reader;
 
 /// Fails if the record of a conversion lies at that byte.
 pub(super) fn expect_none(reader: &Reader<'_>, record: u64) -> Result<()> {

@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::formats::foreign::{first_match, of_members};
 use crate::model::device::Device;
 use crate::model::error::Result;
-use crate::model::view::on_disk;
-use crate::model::volume::{Reader, Span, Volume};
+use crate::model::span::Span;
+use crate::model::volume::signature::{first_match, of_members};
+use crate::model::volume::{Reader, Volume};
 
 /// Where a file system lies. It changes when that, or anything that holds it, is resized.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,13 +24,13 @@ impl Bounds {
 
     /// The bytes of the disk that are within both the file system and its volume.
     pub fn bytes(&self) -> impl Iterator<Item = Range<u64>> {
-        on_disk(&self.volume, Span::new(0, self.size))
+        self.volume.disk_ranges(Span::new(0, self.size))
     }
 
     /// The bytes of the disk that [`View::raid_member_type`](crate::View::raid_member_type) depends on.
     pub fn member_signatures(&self) -> impl Iterator<Item = Range<u64>> {
         self.devices().flat_map(|(device, used)| {
-            of_members(device.size(), used).flat_map(|signature| on_disk(device, signature.span))
+            of_members(device.size(), used).flat_map(|signature| device.disk_ranges(signature.span))
         })
     }
 

@@ -129,3 +129,17 @@ impl Device for Recorder<'_> {
         self.device.read_at(buf, offset)
     }
 }
+
+/// A request that can change a disk, or make it durable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Op {
+    /// A write.
+    Write,
+    /// A write-zeroes.
+    Erase,
+    /// A discard. It is taken to leave zeros, but the guest cannot rely on what it leaves.
+    Discard,
+    /// A flush.
+    Flush,
+}

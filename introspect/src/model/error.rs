@@ -60,7 +60,7 @@ pub enum Error {
 }
 
 fn explain_foreign(name: &str) -> String {
-    let as_container = crate::formats::container::explain(name);
+    let as_container = crate::model::container::explain(name);
     as_container.unwrap_or_else(|| format!("it holds {name}, which is not interpreted"))
 }
 

@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use blksight_spec::Node;
 
-use crate::formats::State;
+use crate::model::contract::State;
 use crate::model::error::{Error, Result};
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
 use crate::model::file::{EntryRef, FileId};
 use crate::model::map::{BlockMap, Claim, Edits};
 use crate::model::namespace::NameIndex;
+use crate::model::side::Side;
 use crate::model::volume::Reader;
 
 pub(crate) struct Indexed {

@@ -5,19 +5,23 @@ pub(crate) mod bounds;
 pub(crate) mod budget;
 pub(crate) mod changes;
 pub(crate) mod clock;
+pub(crate) mod container;
 pub(crate) mod contract;
 pub(crate) mod device;
+pub(crate) mod disk_map;
 pub(crate) mod error;
 pub(crate) mod evidence;
 pub(crate) mod facts;
 pub(crate) mod file;
+pub(crate) mod file_query;
 pub(crate) mod indexed;
 pub(crate) mod intervals;
 pub(crate) mod map;
 pub(crate) mod namespace;
 pub(crate) mod proposal;
 pub(crate) mod records;
-pub(crate) mod view;
+pub(crate) mod side;
+pub(crate) mod span;
 pub(crate) mod volume;
 
 /// Keys come from the guest, so the hasher is seeded at random.

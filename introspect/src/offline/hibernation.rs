@@ -3,12 +3,13 @@
 use blksight_spec::signatures::HibernationSignature;
 use blksight_spec::{Path, Place, View};
 
-use crate::formats::Tree;
-use crate::formats::foreign::PAGE_SIZES;
+use crate::model::contract::Tree;
 use crate::model::error::Result;
 use crate::model::file::{FilePath, Kind, Piece, Stored};
 use crate::model::namespace::Walk;
-use crate::model::volume::{Reader, Span};
+use crate::model::span::Span;
+use crate::model::volume::Reader;
+use crate::model::volume::signature::PAGE_SIZES;
 
 const SIGNATURE_LEN: u64 = HibernationSignature::FIXED_SIZE as u64;
 

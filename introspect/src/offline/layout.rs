@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use crate::formats::State;
+use crate::model::contract::State;
 use crate::model::device::DiskOffset;
 use crate::model::error::Result;
 use crate::model::indexed::Indexed;
 use crate::model::intervals::{Interval, normalise, subtract};
 use crate::model::map::{BlockType, Class, FREE};
-use crate::model::volume::{Reader, Span, Volume};
+use crate::model::span::Span;
+use crate::model::volume::{Reader, Volume};
 
 /// What is not free, though nothing is known to lie there.
 static RESERVED: BlockType = BlockType::new("reserved", Class::Metadata);

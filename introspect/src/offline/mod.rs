@@ -1,21 +1,20 @@
 //! A file system that nothing is writing to.
 
 mod hibernation;
-pub(crate) mod inventory;
+mod inventory;
 mod layout;
-pub(crate) mod structures;
+mod structures;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::thread::available_parallelism;
 
-pub use inventory::{
-    AclEntry, Attribute, Caveat, Details, Inode, Inventory, Standing, Stretch, Time,
-};
+pub use inventory::{Inode, Inventory};
 pub use layout::{Layout, Run};
 pub use structures::{Corruption, Heading, Nest, Patch, Printer, Selection, Shown, Structure};
 
-use crate::formats::{Format, State, Summary};
+use crate::formats;
+use crate::model::contract::{State, Summary};
 use crate::model::device::{Device, DiskOffset};
 use crate::model::error::Result;
 use crate::model::file::{FileId, FilePath, Stat};
@@ -68,18 +67,18 @@ pub struct Owners<'a> {
 impl<'a> FileSystem<'a> {
     /// The name of the volume's format, if it is one that is interpreted.
     pub fn identify(device: &dyn Device, volume: &Volume) -> Result<&'static str> {
-        Ok(Format::identify(&Reader::new(device, volume))?.name)
+        Ok(formats::identify(&Reader::new(device, volume))?.name)
     }
 
     /// Reads only the superblock, so it may succeed where [`open`](Self::open) does not.
     pub fn describe(device: &dyn Device, volume: &Volume) -> Result<Summary> {
         let reader = Reader::new(device, volume);
-        (Format::identify(&reader)?.describe)(&reader)
+        (formats::identify(&reader)?.describe)(&reader)
     }
 
     /// The names of the structures that the volume's format has.
     pub fn types(device: &dyn Device, volume: &Volume) -> Result<Vec<&'static str>> {
-        let header = Format::identify(&Reader::new(device, volume))?.header;
+        let header = formats::identify(&Reader::new(device, volume))?.header;
         Ok(header.types().iter().map(|ty| ty.name()).collect())
     }
 
@@ -87,13 +86,13 @@ impl<'a> FileSystem<'a> {
     /// opened, and a tracker does not follow it.
     pub fn is_metadata_only(device: &dyn Device, volume: &Volume) -> Result<bool> {
         let reader = Reader::new(device, volume);
-        Format::identify(&reader)?.is_metadata_only(&reader)
+        formats::identify(&reader)?.is_metadata_only(&reader)
     }
 
     /// Finds the last commit.
     pub fn open(device: &'a dyn Device, volume: &'a Volume) -> Result<Self> {
         let reader = Reader::new(device, volume);
-        let state = Format::identify(&reader)?.open_metadata(&reader)?;
+        let state = formats::identify(&reader)?.open_metadata(&reader)?;
         Ok(Self {
             volume,
             reader,

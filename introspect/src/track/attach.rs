@@ -9,7 +9,8 @@ use super::follow::Attached;
 use super::gate::Watch;
 use super::post::{Post, QUIET, Shared};
 use super::status::Condition;
-use crate::formats::{Format, State, Summary};
+use crate::formats;
+use crate::model::contract::{Format, State, Summary};
 use crate::model::error::{Error, Result};
 use crate::model::indexed::Indexed;
 use crate::model::volume::Reader;
@@ -191,7 +192,7 @@ pub(super) fn is_worth_trying(post: &mut Post, shared: &Shared) -> bool {
     }
     if post.retry.is_blind() {
         let reader = Reader::new(&*shared.device, &post.volume);
-        let summary = Format::identify(&reader).and_then(|format| (format.describe)(&reader));
+        let summary = formats::identify(&reader).and_then(|format| (format.describe)(&reader));
         if summary.ok().map(|summary| summary.uuid) == post.retry.uuid {
             return false;
         }

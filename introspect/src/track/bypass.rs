@@ -2,9 +2,9 @@
 
 use super::gate::{Gate, Orders, Watch};
 use super::status::Condition;
-use super::{Notice, Observer, Op, Source};
+use super::{Notice, Observer, Source};
 use crate::model::clock::Clock;
-use crate::model::device::DiskOffset;
+use crate::model::device::{DiskOffset, Op};
 use crate::model::error::Error;
 
 /// What stands in for a tracker that is [bypassed](crate::Restraint::bypass).

@@ -4,18 +4,17 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::Notice;
 use super::gate::{Change, Watch};
 use super::liveness::Liveness;
 use super::placement::Breach;
 use super::post::{Post, Shared};
 use super::step::{HeldWrite, Stepped};
-use crate::formats::{Advance, Author, Format, Role, Summary};
+use super::{Notice, Position, View};
 use crate::model::changes::Backdated;
+use crate::model::contract::{Advance, Author, Format, Role, Summary};
 use crate::model::device::Device;
 use crate::model::error::{Error, Result};
 use crate::model::indexed::Indexed;
-use crate::model::view::{Position, View};
 use crate::model::volume::Reader;
 
 /// More steps than any log has room for transactions.

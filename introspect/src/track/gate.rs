@@ -9,27 +9,14 @@ use super::Lookout;
 use super::overwrites::OverwriteLog;
 use super::rehearsal::Cues;
 use super::status::{Condition, VolumeStatus};
-use crate::formats::{Role, State, Write};
-use crate::model::device::{Device, DiskOffset, Footprint, Staged};
+use crate::model::contract::{Role, State, Write};
+use crate::model::device::{Device, DiskOffset, Footprint, Op, Staged};
 use crate::model::map::BlockMap;
-use crate::model::volume::{Segment, Span, Volume};
+use crate::model::span::Span;
+use crate::model::volume::{Segment, Volume};
 
 /// Past this many writes during one scan, they are remembered as one that covers the volume.
 const MAX_PASSED: usize = 1 << 20;
-
-/// A request that can change a disk, or make it durable.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Op {
-    /// A write.
-    Write,
-    /// A write-zeroes.
-    Erase,
-    /// A discard. It is taken to leave zeros, but the guest cannot rely on what it leaves.
-    Discard,
-    /// A flush.
-    Flush,
-}
 
 /// A write or an erasure.
 pub(super) struct Change<'a> {

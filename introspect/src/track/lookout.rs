@@ -5,16 +5,15 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::Op;
+use super::View;
 use super::gate::{Change, Gate};
-use crate::formats::{Advance, Role};
-use crate::model::contract::{Effect, Replay};
-use crate::model::device::DiskOffset;
+use crate::model::contract::{Advance, Effect, Replay, Role};
+use crate::model::device::{DiskOffset, Op};
 use crate::model::error::Result;
 use crate::model::file::{Entry, FileId, FilePath};
 use crate::model::namespace::Namespace;
-use crate::model::view::View;
-use crate::model::volume::{Reader, Span};
+use crate::model::span::Span;
+use crate::model::volume::Reader;
 
 /// Sees every write, write-zeroes and discard of a disk, whatever the state of its volumes.
 pub trait Lookout: Send + Sync {

@@ -14,8 +14,8 @@ use super::pace::Pace;
 use super::post::{Post, Report, Shared};
 use super::shadow::{Shadow, Shadowed};
 use super::{Notice, Transaction};
-use crate::formats::{Author, Role, State};
 use crate::model::changes::{compare_trees, links_match_names};
+use crate::model::contract::{Author, Role, State};
 use crate::model::error::{Error, Result};
 use crate::model::volume::Reader;
 

@@ -22,24 +22,26 @@ mod slot;
 mod status;
 mod step;
 mod usage;
+mod view;
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Instant;
 
+pub use gate::Gate;
 use gate::{Change, Layout};
-pub use gate::{Gate, Op};
 pub use lookout::{HeldChange, LoggedChange, Lookout, Parting};
 pub use observer::{Notice, Observer, Source, Transaction};
 use post::{QUIET, Shared};
 use slot::Slot;
 pub use status::{Condition, VolumeStatus};
 pub use usage::Usage;
+pub use view::{Position, View};
 
 use crate::model::budget::Restraint;
 use crate::model::clock::Clock;
-use crate::model::device::{Device, DiskOffset, Footprint};
+use crate::model::device::{Device, DiskOffset, Footprint, Op};
 use crate::model::error::Error;
 use crate::model::proposal::Verdict;
 use crate::model::to_usize;

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{HeldChange, Lookout, VolumeStatus};
-use crate::formats::Summary;
+use super::{HeldChange, Lookout, View, VolumeStatus};
 use crate::model::clock::Clock;
+use crate::model::contract::Summary;
 use crate::model::file::{FileId, FileOperation};
 use crate::model::proposal::{Misplaced, Proposal, Verdict};
 use crate::model::records::Record;
-use crate::model::view::View;
 
 /// Hears what happens to the volumes of one disk, in order, on the tracker's thread.
 ///

@@ -8,14 +8,15 @@ use std::time::Instant;
 use super::Transaction;
 use super::follow::Attached;
 use super::post::{Post, Report, Shared};
-use crate::formats::State;
 use crate::model::changes::{Overwrites, backdated_write};
+use crate::model::contract::State;
 use crate::model::error::Result;
 use crate::model::file::FileId;
 use crate::model::map::{BlockMap, DATA};
 use crate::model::namespace::Namespace;
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::{Reader, Span};
+use crate::model::volume::Reader;
 
 const SLOTS: usize = 256;
 

@@ -4,16 +4,18 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::Op;
 use super::follow::Attached;
 use super::gate::Change;
 use super::post::{Post, Shared};
-use crate::formats::{Advance, Departure, Format};
+use crate::formats;
+use crate::model::contract::{Advance, Departure, Format};
+use crate::model::device::Op;
 use crate::model::error::Result;
 use crate::model::map::{Claim, Class, FREE};
 use crate::model::namespace::Namespace;
 use crate::model::proposal::Misplaced;
-use crate::model::volume::{Reader, Span};
+use crate::model::span::Span;
+use crate::model::volume::Reader;
 
 /// What a change overwrites, that no commit would.
 #[derive(Clone, Copy)]
@@ -94,7 +96,7 @@ impl Attached {
         }
         let is_ours = |format: &Format| format.name == self.format.name;
         let is_wiped =
-            post.changes_signature(change) && !Format::identify(at.reader).is_ok_and(is_ours);
+            post.changes_signature(change) && !formats::identify(at.reader).is_ok_and(is_ours);
         Ok(is_wiped.then_some(Breach::Signature))
     }
 

@@ -9,9 +9,10 @@ use super::liveness::Liveness;
 use super::rehearsal::Stage;
 use super::status::Condition;
 use super::{Counters, Lookout, Notice, Observer, Source, TrackerOptions, Transaction};
-use crate::formats::{Format, Status};
+use crate::formats;
 use crate::model::changes::Backdated;
 use crate::model::clock::Clock;
+use crate::model::contract::{Format, Status};
 use crate::model::device::{Device, Footprint};
 use crate::model::error::{Error, Result};
 use crate::model::volume::{Reader, Volume};
@@ -133,7 +134,7 @@ impl Post {
 
     /// Finds the volume's format, and from now on watches what that was read from.
     pub(super) fn identify(&mut self, shared: &Shared) -> Result<&'static Format> {
-        let identify = |device: &dyn Device| Format::identify(&Reader::new(device, &self.volume));
+        let identify = |device: &dyn Device| formats::identify(&Reader::new(device, &self.volume));
         let (format, signature) = Footprint::of(&*shared.device, identify);
         self.signature = Arc::new(signature);
         format

@@ -16,10 +16,11 @@ use super::follow::Attached;
 use super::gate::{Change, Guard};
 use super::post::{Post, Shared};
 use super::step::{Foreseen, HeldWrite};
-use crate::formats::{Role, State};
+use crate::model::contract::{Role, State};
 use crate::model::device::{Device, DiskOffset, Footprint, Staged};
 use crate::model::error::Result;
-use crate::model::volume::{Reader, Span, Volume};
+use crate::model::span::Span;
+use crate::model::volume::{Reader, Volume};
 
 /// How long a commit is waited for. Meanwhile every write to the volume is noted.
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use super::follow::Attached;
 use super::post::{Post, Report, Shared};
 use super::{Notice, TrackerOptions, Transaction};
-use crate::formats::{Advance, Role, State, Step};
 use crate::model::changes::Suspects;
+use crate::model::contract::{Advance, Role, State, Step};
 use crate::model::error::{Error, Result};
-use crate::model::evidence::Evidence;
+use crate::model::evidence::{Evidence, Scope};
 use crate::model::facts::{Delta, FileDelta};
 use crate::model::file::FileOperation;
 use crate::model::map::{BlockMap, Edits};
-use crate::model::proposal::{Origin, Outcome, Proposal, Scope, Verdict};
-use crate::model::volume::{Reader, Span};
+use crate::model::proposal::{Origin, Outcome, Proposal, Verdict};
+use crate::model::span::Span;
+use crate::model::volume::Reader;
 
 const TRANSACTION_LIMIT: u64 = 1 << 22;
 

@@ -10,10 +10,10 @@ use smallvec::smallvec;
 use super::roots::is_subvolume;
 use super::superblock::SUPERBLOCK;
 use super::trees::Forest;
+use crate::model::contract::{Holding, Spaces, Stored};
 use crate::model::error::Result;
 use crate::model::file::FileId;
 use crate::model::records::id_of;
-use crate::offline::structures::{Holding, Spaces, Stored};
 
 /// The item that `part` is, or lies in. Further up its path is the one that leads to its tree.
 fn item_of<'a>(part: &Node<'a>) -> Option<BtrfsItem<'a>> {

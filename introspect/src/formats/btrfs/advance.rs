@@ -8,9 +8,10 @@ use super::chunks::Chunks;
 use super::superblock::{self, SUPERBLOCK, Superblock};
 use super::trees::Forest;
 use super::{Btrfs, commit, extents, log};
-use crate::formats::{Advance, Step};
+use crate::model::contract::{Advance, Step};
 use crate::model::error::{Error, Result};
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
+use crate::model::side::Side;
 
 pub(super) fn advance(state: &Btrfs, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
     let bytes = at.reader.read(SUPERBLOCK)?;

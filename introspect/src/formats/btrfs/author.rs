@@ -11,7 +11,7 @@ use super::diff::Diff;
 use super::roots::{Root, is_subvolume};
 use super::superblock::{self, SUPERBLOCK, Superblock};
 use super::trees::Forest;
-use crate::formats::Author;
+use crate::model::contract::Author;
 use crate::model::error::Result;
 use crate::model::volume::Reader;
 

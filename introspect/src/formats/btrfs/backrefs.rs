@@ -12,12 +12,12 @@ use super::block::{BlockRef, Item, Key};
 use super::extents::BackRef;
 use super::trees::Forest;
 use super::types;
-use crate::formats::{Holder, IsWanted};
+use crate::model::contract::{Holder, IsWanted};
 use crate::model::error::Result;
 use crate::model::file::FileId;
 use crate::model::map::{Claim, DATA};
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::Span;
 
 /// What a file holds of one data extent.
 struct Share {

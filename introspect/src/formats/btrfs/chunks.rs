@@ -10,9 +10,11 @@ use super::diff::Diff;
 use super::superblock::Superblock;
 use super::trees::Forest;
 use crate::model::error::{Error, Result};
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
 use crate::model::map::Claim;
-use crate::model::volume::{Reader, Span};
+use crate::model::side::Side;
+use crate::model::span::Span;
+use crate::model::volume::Reader;
 
 #[derive(Clone, Copy, Debug)]
 struct Chunk {

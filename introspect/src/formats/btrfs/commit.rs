@@ -13,8 +13,9 @@ use super::trees::Forest;
 use crate::model::HashMap;
 use crate::model::error::Result;
 use crate::model::evidence::Evidence;
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
 use crate::model::file::{EntryRef, FileId};
+use crate::model::side::Side;
 
 /// Without `old`, it tells the step from nothing.
 pub(super) fn tell<'a>(

@@ -6,7 +6,7 @@ use super::block::{BlockRef, Item, Key};
 use super::trees::Forest;
 use crate::model::error::Result;
 use crate::model::file::{Layout, Packing, Piece, Stored};
-use crate::model::volume::Span;
+use crate::model::span::Span;
 
 impl Forest<'_> {
     /// What a subvolume's tree, or its log, has of an inode. With it come the parts of the file

@@ -11,7 +11,7 @@ use super::block::{Block, BlockRef, Item, Key};
 use super::cursor::{Cursor, Head};
 use super::trees::Forest;
 use crate::model::error::Result;
-use crate::model::facts::Side;
+use crate::model::side::Side;
 
 /// One version of a tree. `None` is one that does not exist, and so is empty.
 pub(super) type Version<'a> = Option<(&'a Forest<'a>, BlockRef)>;

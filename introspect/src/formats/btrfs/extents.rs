@@ -13,10 +13,11 @@ use super::roots::is_subvolume;
 use super::trees::Forest;
 use super::types;
 use crate::model::error::{Error, Result};
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
 use crate::model::file::FileId;
 use crate::model::map::{Claim, DATA};
-use crate::model::volume::Span;
+use crate::model::side::Side;
+use crate::model::span::Span;
 
 /// Says where to look for the pointers to an extent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -9,14 +9,12 @@ use super::block::{BlockRef, Item, Key};
 use super::diff::Diff;
 use super::roots::{is_subvolume, subvolume_entry, top_dir};
 use super::trees::Forest;
-use crate::formats::{Holder, IsWanted, Subvolume, Tree};
+use crate::model::contract::{Holder, IsWanted, Lineage, Subvolume, Tree};
 use crate::model::error::Result;
 use crate::model::evidence::Census;
-use crate::model::file::{Entry, EntryRef, FileFlags, FileId, Kind, Layout, Stat, Xattr};
+use crate::model::file::{Entry, EntryRef, FileFlags, FileId, Kind, Layout, Stat, Time, Xattr};
 use crate::model::map::Claim;
-use crate::model::view::Lineage;
-use crate::model::volume::Span;
-use crate::offline::inventory::Time;
+use crate::model::span::Span;
 
 /// `nocompress` is left out, since a driver sets it by itself on a file that would not shrink.
 const FLAGS: &[(BtrfsInodeFlags, &str)] = &[

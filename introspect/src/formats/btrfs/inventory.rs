@@ -9,11 +9,10 @@ use super::block::Key;
 use super::files::time;
 use super::superblock::{self, SUPERBLOCK};
 use super::trees::Forest;
-use crate::formats::Catalogue;
+use crate::model::contract::{Attribute, Catalogue, Caveat, Details, Standing, Stretch};
 use crate::model::error::Result;
 use crate::model::file::FileId;
-use crate::model::volume::Span;
-use crate::offline::inventory::{Attribute, Caveat, Details, Standing, Stretch};
+use crate::model::span::Span;
 
 /// A device number is stored as Linux keeps it in memory, with the minor in the low bits.
 const MINOR_BITS: u32 = 20;

@@ -8,8 +8,9 @@ use super::trees::Forest;
 use super::types;
 use crate::model::error::{Error, Result};
 use crate::model::evidence::Evidence;
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
 use crate::model::map::Claim;
+use crate::model::side::Side;
 
 /// No extent tree lists these blocks, so the state keeps their addresses.
 #[derive(Clone, Default)]

@@ -15,11 +15,12 @@ use miniz_oxide::inflate::decompress_to_vec_zlib_with_limit;
 
 use super::chunks::Chunks;
 use super::superblock::{self, SUPERBLOCK, Superblock};
-use crate::formats::{Format, container};
+use crate::formats;
 use crate::model::device::{Device, DiskOffset, overlay};
 use crate::model::error::{Error, Result};
-use crate::model::to_usize;
-use crate::model::volume::{Bytes, Reader, Span, Volume};
+use crate::model::span::Span;
+use crate::model::volume::{Bytes, Reader, Volume};
+use crate::model::{container, to_usize};
 
 /// The largest items are extents of the free space cache, of a few MiB.
 const MAX_ITEM: usize = 16 << 20;
@@ -54,7 +55,7 @@ impl<D: Device> Metadump<D> {
         let file_volume = Volume::whole(&file);
         let reader = Reader::new(&file, &file_volume);
         if !matches!(
-            Format::identify(&reader),
+            formats::identify(&reader),
             Err(Error::Foreign(container::METADUMP))
         ) {
             return Ok(None);

@@ -42,17 +42,18 @@ pub use metadump::Metadump;
 use superblock::{SUPERBLOCK, Superblock};
 use trees::Forest;
 
-use super::{
-    Advance, Author, Departure, Format, Role, State, Status, Step, Summary, Tree, Write,
-    format_label, format_uuid,
+use super::{format_label, format_uuid};
+use crate::model::contract::{
+    Advance, Author, Catalogue, Departure, Format, MetadataDump, Replay, Role, Spaces, State,
+    Status, Step, Summary, Tree, Write,
 };
-use crate::model::contract::Replay;
 use crate::model::error::Result;
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
 use crate::model::map::BlockMap;
+use crate::model::side::Side;
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::{Reader, Span};
-use crate::offline::structures::Spaces;
+use crate::model::volume::Reader;
 
 pub(super) static FORMAT: Format = Format {
     name: "btrfs",
@@ -60,6 +61,10 @@ pub(super) static FORMAT: Format = Format {
     recognises,
     describe,
     open,
+    metadata_dump: Some(MetadataDump {
+        recognises: is_dump,
+        open: open_dump,
+    }),
 };
 
 fn recognises(reader: &Reader<'_>) -> Result<bool> {
@@ -91,12 +96,12 @@ fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
 }
 
 /// Whether `btrfs-image -r` made it.
-pub(super) fn is_dump(reader: &Reader<'_>) -> Result<bool> {
+fn is_dump(reader: &Reader<'_>) -> Result<bool> {
     let flags = superblock::parse(&reader.read(SUPERBLOCK)?)?.flags();
     Ok(flags.contains(BtrfsSuperFlags::METADUMP_V2))
 }
 
-pub(super) fn open_dump(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
+fn open_dump(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
     open_at(Superblock::of_dump(&reader.read(SUPERBLOCK)?)?, reader)
 }
 
@@ -233,7 +238,7 @@ impl State for Btrfs {
         Ok(Box::new(self.forest(reader)?))
     }
 
-    fn catalogue<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn super::Catalogue + 'a>> {
+    fn catalogue<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Catalogue + 'a>> {
         Ok(Box::new(self.forest(reader)?))
     }
 

@@ -6,7 +6,8 @@ use super::block::{Key, is_sealed};
 use super::trees::Forest;
 use crate::model::error::Result;
 use crate::model::map::Claim;
-use crate::model::volume::{Reader, Span};
+use crate::model::span::Span;
+use crate::model::volume::Reader;
 
 impl Forest<'_> {
     /// Whether `after` has in a claim on tree blocks just what their other, intact copy has. That is

@@ -9,7 +9,7 @@ use super::cursor::Cursor;
 use super::diff::{Change, Difference};
 use super::trees::Forest;
 use crate::model::error::Result;
-use crate::model::facts::Side;
+use crate::model::side::Side;
 
 /// So many blocks share one wake-up.
 const BATCH: usize = 16;

@@ -11,8 +11,7 @@ use super::files::{stat, visit_references};
 use super::roots::{Root, top_dir};
 use super::superblock::{SUPERBLOCK, Superblock};
 use super::trees::Forest;
-use crate::formats::{Advance, Tree};
-use crate::model::contract::{Effect, Replay};
+use crate::model::contract::{Advance, Effect, Replay, Tree};
 use crate::model::error::Result;
 use crate::model::file::{Entry, FileId};
 

@@ -15,9 +15,10 @@ use super::diff::Diff;
 use super::superblock::Superblock;
 use super::trees::Forest;
 use crate::model::error::Result;
-use crate::model::facts::Side;
+use crate::model::side::Side;
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::{Reader, Span};
+use crate::model::volume::Reader;
 
 /// A commit of more blocks outlasts its flush by so much that a head start is not worth a guess.
 const MAX_BLOCKS: u64 = 1024;

@@ -10,9 +10,10 @@ use blksight_spec::{Path, Place, View};
 
 use super::types;
 use crate::model::error::{Error, Result};
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
 use crate::model::map::Claim;
-use crate::model::volume::Span;
+use crate::model::side::Side;
+use crate::model::span::Span;
 
 /// The first copy. Linux mounts from no other, so writing it is the commit.
 pub(super) const SUPERBLOCK: Span = Span {

@@ -15,7 +15,8 @@ use super::cursor::{Cursor, Items, Trail};
 use super::superblock::Superblock;
 use crate::model::HashMap;
 use crate::model::error::Result;
-use crate::model::volume::{Reader, Span};
+use crate::model::span::Span;
+use crate::model::volume::Reader;
 
 /// The cache starts afresh when it reaches this size.
 const CACHE_BYTES: usize = 4 << 20;

@@ -9,11 +9,11 @@ use smallvec::smallvec;
 use super::geometry::SUPERBLOCK;
 use super::log::LogBlock;
 use super::{Blocks, FsBlock};
+use crate::model::contract::{Holding, Patches, Spaces, Stored};
 use crate::model::error::Result;
 use crate::model::file::{FileId, Kind};
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::Span;
-use crate::offline::structures::{Holding, Patches, Spaces, Stored};
 
 impl Blocks<'_> {
     /// Part of the committed copy of a block, which may be in the journal.

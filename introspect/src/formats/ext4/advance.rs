@@ -9,7 +9,7 @@ use super::geometry::SUPERBLOCK;
 use super::journal::Journal;
 use super::log::Transaction;
 use super::{Blocks, Ext4, audit};
-use crate::formats::{Advance, Step};
+use crate::model::contract::{Advance, Step};
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
 use crate::model::to_usize;

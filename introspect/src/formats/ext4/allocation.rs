@@ -6,7 +6,8 @@ use std::sync::Arc;
 use super::Blocks;
 use super::groups::claim_head;
 use crate::model::error::Result;
-use crate::model::volume::{Bytes, Span};
+use crate::model::span::Span;
+use crate::model::volume::Bytes;
 use crate::model::{bits, to_usize};
 
 impl Blocks<'_> {

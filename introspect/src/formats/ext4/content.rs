@@ -8,13 +8,12 @@ use blksight_spec::{Node, View};
 
 use super::mapping::{Items, Run};
 use super::{Blocks, Ext4, FsBlock, placement, tree, xattr};
-use crate::formats::{Advance, Tree};
-use crate::model::contract::{Effect, Replay};
+use crate::model::contract::{Advance, Effect, Replay, Tree};
 use crate::model::error::Result;
 use crate::model::file::{FileId, Layout, Stored};
 use crate::model::intervals::{normalise, subtract};
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::Span;
 
 /// The content that an inode holds itself.
 fn inline_content(inode: &Ext4Inode<'_>) -> Result<Vec<u8>> {

@@ -9,9 +9,10 @@ use super::blocks::InodeBits;
 use super::inode_diff::{self, Dirty, Version};
 use super::{Blocks, FsBlock, audit, group_diff, types};
 use crate::model::error::Result;
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
 use crate::model::file::FileId;
 use crate::model::map::BlockMap;
+use crate::model::side::Side;
 use crate::model::{HashSet, to_usize};
 
 pub(super) fn scan(blocks: &Blocks<'_>, facts: &mut dyn Facts) -> Result<()> {

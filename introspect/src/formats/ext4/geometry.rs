@@ -8,7 +8,7 @@ use blksight_spec::{Path, Place, View};
 
 use crate::model::error::{Error, Result};
 use crate::model::map::Claim;
-use crate::model::volume::Span;
+use crate::model::span::Span;
 
 pub(super) const SUPERBLOCK: Span = Span {
     start: Ext4SuperBlock::LOCATION,

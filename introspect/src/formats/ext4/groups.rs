@@ -6,10 +6,12 @@ use blksight_spec::ext4::{Ext4GroupBlock, Ext4GroupDesc};
 use super::geometry::{Geometry, SUPERBLOCK};
 use super::{Blocks, Ext4, FsBlock, types};
 use crate::model::error::{Error, Result};
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
 use crate::model::map::{BlockType, Claim};
+use crate::model::side::Side;
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::{Reader, Span};
+use crate::model::volume::Reader;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Group {

@@ -4,10 +4,10 @@ use blksight_spec::ext4::Ext4Inode;
 
 use super::Blocks;
 use super::mapping::Items;
+use crate::model::contract::HomeBlocks;
 use crate::model::error::Result;
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::view::HomeBlocks;
-use crate::model::volume::Span;
 
 impl Blocks<'_> {
     /// See [`Tree::home_blocks`](crate::formats::Tree::home_blocks). The inode's bitmap is not asked,

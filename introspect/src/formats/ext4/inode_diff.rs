@@ -7,10 +7,11 @@ use super::mapping::{Branch, Items, Run};
 use super::{Blocks, FsBlock, audit, directory, tree, types};
 use crate::model::error::Result;
 use crate::model::evidence::Evidence;
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
 use crate::model::file::FileId;
 use crate::model::intervals::{normalise, subtract};
 use crate::model::map::{BlockType, Claim, DATA};
+use crate::model::side::Side;
 
 /// An inode in one state.
 #[derive(Clone, Copy)]

@@ -9,10 +9,9 @@ use blksight_spec::{Path, Place, View};
 use super::geometry::SUPERBLOCK;
 use super::mapping::Items;
 use super::{Blocks, xattr};
-use crate::formats::Catalogue;
+use crate::model::contract::{Attribute, Catalogue, Caveat, Details, Standing, Stretch};
 use crate::model::error::Result;
-use crate::model::file::{FileId, Kind};
-use crate::offline::inventory::{Attribute, Caveat, Details, Standing, Stretch, Time};
+use crate::model::file::{FileId, Kind, Time};
 
 /// The two lowest bits of `extra` extend the seconds.
 pub(super) fn time(seconds: i32, extra: u32) -> Time {

@@ -11,10 +11,11 @@ use blksight_spec::{Path, Place, View};
 use super::log::{Cursor, Extents, Log, LogBlock, Logged, Transaction, header};
 use super::mapping::Items;
 use super::{Blocks, FsBlock};
-use crate::formats::{Advance, Role, Write};
+use crate::model::contract::{Advance, Role, Write};
 use crate::model::error::{Error, Result};
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::{Reader, Span};
+use crate::model::volume::Reader;
 
 #[derive(Clone)]
 pub(super) struct Journal {

@@ -7,10 +7,11 @@ use blksight_spec::ext4::{Jbd2Block, Jbd2Compat, Jbd2Copy};
 use super::FsBlock;
 use super::journal::Journal;
 use super::log::{LogBlock, Logged, Transaction, header};
+use crate::model::contract::Patches;
 use crate::model::error::{Error, Result};
 use crate::model::evidence::Evidence;
-use crate::model::volume::{Reader, Span};
-use crate::offline::structures::Patches;
+use crate::model::span::Span;
+use crate::model::volume::Reader;
 
 impl Journal {
     /// Reads again the transactions that recovery needs, of those that wrote a block that is `wanted`.

@@ -12,7 +12,8 @@ use super::FsBlock;
 use super::geometry::Geometry;
 use super::mapping::Run;
 use crate::model::error::{Error, Result};
-use crate::model::volume::{Bytes, Reader, Span};
+use crate::model::span::Span;
+use crate::model::volume::{Bytes, Reader};
 
 /// What a version 1 commit block sums its transaction with.
 static CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_MPEG_2);

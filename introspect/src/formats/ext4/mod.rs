@@ -38,16 +38,16 @@ use groups::Group;
 use journal::Journal;
 use tuning::Tuning;
 
-use super::{
-    Advance, Departure, Format, Role, State, Status, Step, Summary, Tree, Write, format_label,
-    format_uuid,
+use super::{format_label, format_uuid};
+use crate::model::contract::{
+    Advance, Catalogue, Departure, Format, Replay, Role, Spaces, State, Status, Step, Summary,
+    Tree, Write,
 };
-use crate::model::contract::Replay;
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
 use crate::model::map::{BlockMap, Class};
-use crate::model::volume::{Reader, Span};
-use crate::offline::structures::Spaces;
+use crate::model::span::Span;
+use crate::model::volume::Reader;
 
 pub(super) static FORMAT: Format = Format {
     name: "ext4",
@@ -55,6 +55,7 @@ pub(super) static FORMAT: Format = Format {
     recognises,
     describe,
     open,
+    metadata_dump: None,
 };
 
 fn recognises(reader: &Reader<'_>) -> Result<bool> {
@@ -245,7 +246,7 @@ impl State for Ext4 {
         Ok(Box::new(Blocks::new(self, reader)?))
     }
 
-    fn catalogue<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn super::Catalogue + 'a>> {
+    fn catalogue<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Catalogue + 'a>> {
         Ok(Box::new(Blocks::new(self, reader)?))
     }
 

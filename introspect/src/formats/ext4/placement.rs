@@ -8,11 +8,12 @@ use blksight_spec::{Path, Place, View};
 use super::journal::Journal;
 use super::log::LogBlock;
 use super::{Blocks, Ext4, FsBlock, types};
-use crate::formats::{Advance, Departure};
+use crate::model::contract::{Advance, Departure};
 use crate::model::error::{Error, Result};
 use crate::model::map::BlockMap;
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::{Reader, Span};
+use crate::model::volume::Reader;
 
 /// The parts of `span` that lie in some blocks of the journal, each with where in the journal.
 fn in_journal<'a>(

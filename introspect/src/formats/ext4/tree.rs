@@ -5,13 +5,12 @@ use blksight_spec::ext4::{EXT4_ROOT_INODE, Ext4Inode};
 use super::inventory::time;
 use super::mapping::Items;
 use super::{Blocks, audit, directory, types};
-use crate::formats::{Holder, Tree};
+use crate::model::contract::{Holder, HomeBlocks, Tree};
 use crate::model::error::Result;
 use crate::model::evidence::{Relation, Rows, Term};
 use crate::model::file::{EntryRef, FileFlags, FileId, Kind, Layout, Stat, Xattr};
 use crate::model::map::Claim;
-use crate::model::view::HomeBlocks;
-use crate::model::volume::Span;
+use crate::model::span::Span;
 
 pub(super) fn stat(inode: &Ext4Inode<'_>) -> Option<Stat> {
     let mode = u32::from(inode.i_mode());

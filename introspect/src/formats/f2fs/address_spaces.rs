@@ -12,10 +12,10 @@ use smallvec::smallvec;
 use super::geometry::best_copy;
 use super::nodes::Located;
 use super::{FsBlock, Nodes, SUPERBLOCKS};
+use crate::model::contract::{Holding, Spaces, Stored};
 use crate::model::error::Result;
 use crate::model::file::{FileId, Kind};
 use crate::model::intervals::{Interval, normalise};
-use crate::offline::structures::{Holding, Spaces, Stored};
 
 impl Nodes<'_> {
     /// What `number` makes of each node's id and of whether it is an inode, in order and without

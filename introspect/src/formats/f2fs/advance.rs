@@ -8,11 +8,12 @@ use blksight_spec::{Place, View};
 use super::geometry::Geometry;
 use super::pack::{checkpoint_in, is_later};
 use super::{F2fs, FsBlock, Nodes, Pack, SUPERBLOCKS, Superblock, diff, fsync};
-use crate::formats::{Advance, Role, Step, Write};
+use crate::model::contract::{Advance, Role, Step, Write};
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::{Reader, Span};
+use crate::model::volume::Reader;
 
 /// Both packs are looked at, so it does not matter which of them the state came from.
 pub(super) fn role(state: &F2fs, write: &Write<'_>) -> Role {

@@ -7,11 +7,10 @@ use blksight_spec::{Node, Place, View};
 
 use super::mapping::{addresses, parse_child};
 use super::{F2fs, FsBlock, Nodes, fsync, tree};
-use crate::formats::{Advance, Tree};
-use crate::model::contract::{Effect, Replay};
+use crate::model::contract::{Advance, Effect, Replay, Tree};
 use crate::model::error::Result;
 use crate::model::file::{FileId, Layout, Stored};
-use crate::model::volume::Span;
+use crate::model::span::Span;
 
 fn bytes_of(blocks: Range<u64>) -> Span {
     let bytes = |blocks: u64| blocks.saturating_mul(F2FS_BLOCK_SIZE);

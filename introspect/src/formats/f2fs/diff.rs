@@ -13,11 +13,12 @@ use super::audit::Audit;
 use super::file_diff::{self, Version};
 use super::nodes::Located;
 use super::tree::stat;
-use crate::formats::Tree;
+use crate::model::contract::Tree;
 use crate::model::error::{Error, Result};
 use crate::model::evidence::Evidence;
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
 use crate::model::file::FileId;
+use crate::model::side::Side;
 use crate::model::to_usize;
 use crate::model::volume::Bytes;
 

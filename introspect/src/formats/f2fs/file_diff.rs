@@ -11,10 +11,11 @@ use super::mapping::{ALL_BLOCKS, Run, parse_child};
 use super::nodes::Located;
 use super::{FsBlock, Nodes, directory, types};
 use crate::model::error::Result;
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
 use crate::model::file::FileId;
 use crate::model::intervals::{normalise, subtract};
 use crate::model::map::{BlockType, Claim, DATA};
+use crate::model::side::Side;
 
 /// An inode in one state.
 #[derive(Clone, Copy)]

@@ -9,12 +9,12 @@ use blksight_spec::f2fs::{
 use blksight_spec::{Path, Place, View};
 
 use super::{F2fs, FsBlock, Nodes};
-use crate::formats::{Advance, Write};
+use crate::model::contract::{Advance, Write};
 use crate::model::error::Result;
 use crate::model::facts::Facts;
 use crate::model::file::FileId;
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::Span;
 
 const FOOTER_SIZE: usize = F2fsNodeFooter::FIXED_SIZE;
 const FOOTER_AT: u64 = F2FS_BLOCK_SIZE - FOOTER_SIZE as u64;

@@ -11,7 +11,8 @@ use blksight_spec::{Path, Place, View};
 use super::types;
 use crate::model::error::{Error, Result};
 use crate::model::map::Claim;
-use crate::model::volume::{Bytes, Reader, Span};
+use crate::model::span::Span;
+use crate::model::volume::{Bytes, Reader};
 
 /// The two copies.
 pub(super) const SUPERBLOCKS: [Span; 2] = [superblock_in(0), superblock_in(1)];

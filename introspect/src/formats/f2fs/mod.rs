@@ -34,15 +34,15 @@ use nodes::Nodes;
 use pack::Pack;
 use table::Table;
 
-use super::{
-    Advance, Departure, Format, Role, State, Status, Step, Summary, Tree, Write, format_uuid,
+use super::format_uuid;
+use crate::model::contract::{
+    Advance, Departure, Format, Replay, Role, Spaces, State, Status, Step, Summary, Tree, Write,
 };
-use crate::model::contract::Replay;
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
 use crate::model::map::BlockMap;
-use crate::model::volume::{Reader, Span};
-use crate::offline::structures::Spaces;
+use crate::model::span::Span;
+use crate::model::volume::Reader;
 
 pub(super) static FORMAT: Format = Format {
     name: "f2fs",
@@ -50,6 +50,7 @@ pub(super) static FORMAT: Format = Format {
     recognises,
     describe,
     open,
+    metadata_dump: None,
 };
 
 /// The second copy does not count, since tools that wipe a signature leave it.

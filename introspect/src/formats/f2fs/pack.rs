@@ -11,8 +11,9 @@ use blksight_spec::{Node, Place, View};
 use super::table::{Journal, Table};
 use super::{FsBlock, Superblock};
 use crate::model::error::{Error, Result};
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::{Reader, Span};
+use crate::model::volume::Reader;
 
 /// A pack whose first and last blocks agree, as a driver requires of one that it mounts.
 #[derive(Clone)]

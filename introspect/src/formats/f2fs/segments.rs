@@ -8,7 +8,7 @@ use blksight_spec::f2fs::{
 
 use super::Nodes;
 use crate::model::error::Result;
-use crate::model::volume::Span;
+use crate::model::span::Span;
 use crate::model::{bits, to_usize};
 
 /// So many hold a bit for each block of a segment.

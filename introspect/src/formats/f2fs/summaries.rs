@@ -11,7 +11,7 @@ use blksight_spec::{Path, Place, Vector, View};
 
 use super::segments::Log;
 use super::{F2fs, FsBlock, Nodes};
-use crate::formats::{Advance, Departure};
+use crate::model::contract::{Advance, Departure};
 use crate::model::error::Result;
 use crate::model::to_usize;
 use crate::model::volume::{Bytes, Reader};

@@ -16,8 +16,9 @@ use smallvec::SmallVec;
 
 use super::FsBlock;
 use crate::model::error::Result;
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::{Reader, Span};
+use crate::model::volume::Reader;
 
 /// How many blocks a scan reads at once.
 const BULK_BLOCKS: u64 = 64;

@@ -7,13 +7,12 @@ use blksight_spec::{Place, View};
 
 use super::mapping::ALL_BLOCKS;
 use super::{FsBlock, Nodes, audit, directory, types};
-use crate::formats::{Holder, Tree};
+use crate::model::contract::{Holder, Tree};
 use crate::model::error::Result;
 use crate::model::evidence::{Relation, Rows, Term};
-use crate::model::file::{EntryRef, FileFlags, FileId, Kind, Layout, Stat, Xattr};
+use crate::model::file::{EntryRef, FileFlags, FileId, Kind, Layout, Stat, Time, Xattr};
 use crate::model::map::Claim;
-use crate::model::volume::Span;
-use crate::offline::inventory::Time;
+use crate::model::span::Span;
 
 /// `lsattr` shows three flags that are not kept with the others.
 fn flags(inode: &F2fsInode<'_>) -> FileFlags {

@@ -10,7 +10,7 @@ use std::mem;
 use std::time::{Duration, Instant};
 
 use super::infer;
-use crate::formats::Tree;
+use crate::model::contract::Tree;
 use crate::model::error::Result;
 use crate::model::facts::FileDelta;
 use crate::model::file::{Action, FileFlags, FileId, FileOperation, Kind, Stat};

@@ -1,8 +1,8 @@
 //! The difference between two trees that no commit connects.
 
 use super::infer::attr_changes;
-use crate::formats::Tree;
 use crate::model::HashSet;
+use crate::model::contract::Tree;
 use crate::model::error::Result;
 use crate::model::facts::FileDelta;
 use crate::model::file::{Entry, FileId, Kind};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::formats::Tree;
+use crate::model::contract::Tree;
 use crate::model::error::Result;
 use crate::model::facts::FileDelta;
 use crate::model::file::{Action, AttrChange, Entry, FileId, FileOperation, FilePath, Kind, Stat};

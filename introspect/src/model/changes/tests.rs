@@ -1,8 +1,8 @@
 use super::*;
-use crate::formats::Tree;
+use crate::model::contract::Tree;
 use crate::model::error::Result;
 use crate::model::file::{
-    Action, Entry, EntryRef, FileFlags, FileId, FileOperation, FilePath, Kind, Stat, Xattr,
+    Action, Entry, EntryRef, FileFlags, FileId, FileOperation, FilePath, Kind, Stat, Time, Xattr,
 };
 use crate::model::namespace::{NameIndex, Walk};
 
@@ -51,7 +51,7 @@ impl Tree for Model {
             mtime_ns: 0,
             flags: FileFlags::default(),
             generation,
-            ctime: crate::offline::inventory::Time::default(),
+            ctime: Time::default(),
             atime_is_ctime: false,
         }))
     }

@@ -1,6 +1,6 @@
 //! What recovery would do to files that a commit already has, if it replayed an fsync log.
 
-use crate::formats::Tree;
+use super::Tree;
 use crate::model::error::Result;
 use crate::model::file::{Entry, FileId, Kind, Stat, Xattr};
 

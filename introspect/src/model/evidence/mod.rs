@@ -17,13 +17,12 @@ pub(crate) use relation::{Rows, relations, row};
 
 use crate::model::HashMap;
 use crate::model::error::{Error, Result};
-use crate::model::facts::Side;
 use crate::model::file::FileId;
 use crate::model::intervals::{Interval, normalise};
-use crate::model::map::{Claim, Class};
-use crate::model::proposal::{Scope, Use};
+use crate::model::map::{BlockType, Claim, Class};
 use crate::model::records::id_of;
-use crate::model::volume::Span;
+use crate::model::side::Side;
+use crate::model::span::Span;
 
 /// A state that is garbage throughout has one for every structure.
 const MAX_DEFECTS: usize = 1 << 16;
@@ -244,5 +243,41 @@ impl Evidence {
         self.defect(error);
         self.rows.clear();
         self.later_rows.clear();
+    }
+}
+
+/// What a [`Proposal`] is of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scope {
+    /// One transaction.
+    Commit,
+    /// A write that changes no file yet, such as an fsync log. It has defects, and no relations.
+    Log,
+    /// A whole state.
+    Image,
+}
+
+/// What the bytes of one claim have in common.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Use {
+    pub(crate) owner: FileId,
+    pub(crate) ty: &'static BlockType,
+    shift: u64,
+}
+
+impl Use {
+    pub(crate) fn interval(claim: &Claim) -> Interval<Self> {
+        let shift = claim.offset.wrapping_sub(claim.span.start);
+        let key = Self {
+            owner: claim.owner,
+            ty: claim.ty,
+            shift,
+        };
+        Interval {
+            key,
+            start: claim.span.start,
+            end: claim.span.end(),
+        }
     }
 }

@@ -87,12 +87,6 @@ pub struct Relation {
 }
 
 impl Relation {
-    /// Those that every format has, and then those of each format.
-    pub fn all() -> impl Iterator<Item = &'static Self> {
-        let formats = crate::formats::RELATIONS.iter().copied().flatten();
-        super::common::ALL.iter().chain(formats).copied()
-    }
-
     /// What rules call it.
     pub fn name(&self) -> &'static str {
         self.name

@@ -14,14 +14,8 @@ use crate::model::evidence::Evidence;
 use crate::model::file::{Entry, EntryRef, FileId, Stat};
 use crate::model::map::{Claim, Edits};
 use crate::model::records::{Record, push_records};
+use crate::model::side::Side;
 use crate::model::{HashMap, HashSet};
-
-/// Which of two states a fact holds in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Side {
-    Old,
-    New,
-}
 
 /// Takes the facts of a step, in any order. A fact that is told of both sides has not changed, so
 /// a format need not be exact: it may tell everything in a block that changed.

@@ -4,11 +4,11 @@ use std::ops::Range;
 use std::panic;
 use std::thread::{self, ScopedJoinHandle};
 
-use super::{Delta, Facts, Side};
+use super::{Delta, Facts};
 use crate::model::error::Result;
-use crate::model::evidence::Evidence;
+use crate::model::evidence::{Evidence, Scope};
 use crate::model::file::Entry;
-use crate::model::proposal::Scope;
+use crate::model::side::Side;
 use crate::model::volume::Reader;
 
 /// Cuts the items into at most `count` stretches of about one weight.

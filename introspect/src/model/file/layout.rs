@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use crate::formats::Tree;
 use crate::model::error::Result;
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::{Reader, Span};
+use crate::model::volume::Reader;
 
 /// The most that is compared at once.
 const STRIDE: u64 = 256 << 10;
@@ -72,15 +72,6 @@ impl Layout {
 
     pub(crate) fn add_inline(&mut self, bytes: Vec<u8>) {
         self.add(Span::new(0, bytes.len() as u64), Stored::Inline(bytes));
-    }
-
-    /// Whether the journal of `new` has a copy of one of its blocks that `old` lacks. What lies at
-    /// that block's home is then not its content.
-    pub(crate) fn is_journalled_since(&self, old: &dyn Tree, new: &dyn Tree) -> bool {
-        self.blocks.iter().any(|span| {
-            let (earlier, mut later) = (old.copies(*span), new.copies(*span).into_iter());
-            later.any(|copy| earlier.binary_search(&copy).is_err())
-        })
     }
 
     /// The piece at a byte of the file, and where that piece or hole ends.

@@ -10,4 +10,4 @@ pub use name::FilePath;
 pub(crate) use name::{Entry, EntryRef};
 pub use operation::{Action, AttrChange, FileOperation};
 pub(crate) use stat::Xattr;
-pub use stat::{Digest, FileFlags, FileId, Kind, Stat};
+pub use stat::{Digest, FileFlags, FileId, Kind, Stat, Time};

@@ -1,7 +1,5 @@
 //! What is known about an inode.
 
-use crate::offline::inventory::Time;
-
 /// An inode of a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileId {
@@ -256,4 +254,13 @@ impl Xattr {
             value,
         }
     }
+}
+
+/// A time, from the start of 1970.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Time {
+    /// Whole seconds.
+    pub seconds: i64,
+    /// The rest.
+    pub nanoseconds: u32,
 }

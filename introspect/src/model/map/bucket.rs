@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{BlockType, Claim};
 use crate::model::file::FileId;
 use crate::model::intervals::{Interval, normalise, subtract};
-use crate::model::volume::Span;
+use crate::model::span::Span;
 
 /// Small enough to copy for each change, and large enough that a big file needs few.
 pub(super) const BUCKET_BYTES: u64 = 16 << 20;

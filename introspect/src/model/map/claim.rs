@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use crate::model::file::FileId;
-use crate::model::volume::Span;
+use crate::model::span::Span;
 
 /// The broad use of a block, the same in every format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -15,8 +15,8 @@ pub(crate) use claim::{Claim, DATA, FREE};
 
 use crate::model::HashMap;
 use crate::model::error::{Error, Result};
-use crate::model::facts::Side;
-use crate::model::volume::Span;
+use crate::model::side::Side;
+use crate::model::span::Span;
 
 /// At 40 bytes each, this is what the map of one volume may cost.
 const MAX_PIECES: usize = 1 << 25;

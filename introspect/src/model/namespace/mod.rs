@@ -6,7 +6,7 @@ mod walk;
 pub(crate) use name_index::NameIndex;
 pub(crate) use walk::Walk;
 
-use crate::formats::Tree;
+use crate::model::contract::Tree;
 use crate::model::error::{Error, Result};
 use crate::model::file::{Entry, FileId, FilePath};
 use crate::model::{HashMap, HashSet};

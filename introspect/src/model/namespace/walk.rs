@@ -1,8 +1,8 @@
 //! Every name of a tree.
 
 use super::{MAX_DEPTH, too_deep};
-use crate::formats::Tree;
 use crate::model::HashSet;
+use crate::model::contract::Tree;
 use crate::model::error::{Error, Result};
 use crate::model::file::{Entry, FileId, FilePath, Kind, Stat};
 

@@ -3,8 +3,8 @@
 use super::Proposal;
 use crate::model::error::Result;
 use crate::model::file::{FileId, Kind};
+use crate::model::file_query::Files;
 use crate::model::namespace::Namespace;
-use crate::model::view::Files;
 
 impl Proposal<'_> {
     /// The files whose inodes, names or blocks a commit may change. Moving a block counts.

@@ -6,9 +6,10 @@ use std::hash::BuildHasher;
 use crate::model::error::Result;
 use crate::model::evidence::common::*;
 use crate::model::evidence::{Attributes, Census, Finger, Relation, Rows, Term, row};
-use crate::model::facts::{FileDelta, Side};
+use crate::model::facts::FileDelta;
 use crate::model::file::{Action, Entry, FileId, FileOperation, FilePath, Kind, Stat};
 use crate::model::namespace::Namespace;
+use crate::model::side::Side;
 
 /// An inode that a step touched, or whose names it changed.
 #[derive(Clone, Copy)]

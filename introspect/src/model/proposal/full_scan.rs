@@ -1,10 +1,10 @@
 //! A whole state, as the step from nothing.
 
-use super::{Outcome, Proposal, Scope};
-use crate::formats::State;
+use super::{Outcome, Proposal};
+use crate::model::contract::State;
 use crate::model::device::Device;
 use crate::model::error::Result;
-use crate::model::evidence::Evidence;
+use crate::model::evidence::{Evidence, Scope};
 use crate::model::facts::{Delta, FileDelta, both};
 use crate::model::intervals::normalise;
 use crate::model::map::BlockMap;

@@ -15,20 +15,19 @@ use files::Files;
 use full_scan::Whole;
 pub(crate) use full_scan::examine;
 use space::Space;
-pub(crate) use space::Use;
 
-use crate::formats::Tree;
 use crate::model::HashSet;
-use crate::model::device::DiskOffset;
+use crate::model::contract::Tree;
+use crate::model::device::{DiskOffset, Op};
 use crate::model::error::Result;
-use crate::model::evidence::{Defect, Evidence, Relation, Term, common, row};
+use crate::model::evidence::{Defect, Evidence, Relation, Scope, Term, common, row};
 use crate::model::facts::{FileDelta, both};
 use crate::model::file::{FileId, FileOperation, FilePath, Layout};
 use crate::model::indexed::Indexed;
 use crate::model::map::{BlockMap, BlockType};
 use crate::model::namespace::{NameIndex, Namespace};
-use crate::model::volume::{Reader, Span, Volume};
-use crate::track::Op;
+use crate::model::span::Span;
+use crate::model::volume::{Reader, Volume};
 
 /// Whether a held request may reach the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,18 +37,6 @@ pub enum Verdict {
     Accept,
     /// The guest gets an I/O error.
     Refuse,
-}
-
-/// What a [`Proposal`] is of.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Scope {
-    /// One transaction.
-    Commit,
-    /// A write that changes no file yet, such as an fsync log. It has defects, and no relations.
-    Log,
-    /// A whole state.
-    Image,
 }
 
 /// A write, discard or write-zeroes that the driver of a mounted file system would not make.

@@ -3,38 +3,14 @@
 use std::borrow::Cow;
 use std::cell::OnceCell;
 
-use crate::formats::Tree;
+use crate::model::contract::Tree;
 use crate::model::error::Result;
 use crate::model::evidence::common::*;
-use crate::model::evidence::{Finger, Relation, Rows, Term, row};
+use crate::model::evidence::{Finger, Relation, Rows, Term, Use, row};
 use crate::model::file::FileId;
 use crate::model::intervals::{Interval, is_normal, normalise, subtract};
-use crate::model::map::{BlockMap, BlockType, Claim};
-use crate::model::volume::Span;
-
-/// What the bytes of one claim have in common.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Use {
-    owner: FileId,
-    pub(crate) ty: &'static BlockType,
-    shift: u64,
-}
-
-impl Use {
-    pub(crate) fn interval(claim: &Claim) -> Interval<Self> {
-        let shift = claim.offset.wrapping_sub(claim.span.start);
-        let key = Self {
-            owner: claim.owner,
-            ty: claim.ty,
-            shift,
-        };
-        Interval {
-            key,
-            start: claim.span.start,
-            end: claim.span.end(),
-        }
-    }
-}
+use crate::model::map::{BlockMap, Claim};
+use crate::model::span::Span;
 
 type Range = Interval<()>;
 

@@ -4,8 +4,9 @@ use blksight_spec::partitions::{GPT_PRIMARY_SECTOR, GptHeader, GptTable};
 use blksight_spec::{Path, Place, View};
 
 use super::table::{MAX_NUMBER, Partition};
-use super::{Reader, Span, mbr};
+use super::{Reader, mbr};
 use crate::model::error::{Error, Result};
+use crate::model::span::Span;
 
 const SECTOR_SIZES: [u64; 2] = [512, 4096];
 

@@ -3,9 +3,10 @@
 use blksight_spec::partitions::{MbrSector, MbrType};
 use blksight_spec::{Path, Place, View};
 
+use super::Reader;
 use super::table::{MAX_NUMBER, Partition};
-use super::{Reader, Span};
 use crate::model::error::Result;
+use crate::model::span::Span;
 
 /// Logical partitions are numbered after the four entries of the MBR, used or not.
 const FIRST_LOGICAL: usize = 5;

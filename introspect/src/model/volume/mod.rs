@@ -4,6 +4,7 @@ mod gpt;
 mod lvm;
 mod mbr;
 mod reader;
+pub(crate) mod signature;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -12,37 +13,12 @@ pub(crate) use gpt::expect_whole_gpt;
 pub(crate) use lvm::{LVM_MEMBER, is_physical_volume};
 pub(crate) use reader::{Bytes, Reader};
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::model::device::{Device, DiskOffset};
 use crate::model::error::Result;
-
-/// Some bytes of a volume, counted from its start.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Span {
-    pub(crate) start: u64,
-    pub(crate) len: u64,
-}
-
-impl Span {
-    pub(crate) fn new(start: u64, len: u64) -> Self {
-        Self { start, len }
-    }
-
-    pub(crate) fn end(self) -> u64 {
-        self.start.saturating_add(self.len)
-    }
-
-    /// The bytes that are in both, if there are any.
-    pub(crate) fn within(self, other: Self) -> Option<Self> {
-        let (start, end) = (self.start.max(other.start), self.end().min(other.end()));
-        (start < end).then(|| Self::new(start, end - start))
-    }
-
-    pub(crate) fn meets(self, other: Self) -> bool {
-        self.within(other).is_some()
-    }
-}
+use crate::model::span::Span;
 
 /// A stretch of a volume that is contiguous on the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -245,6 +221,12 @@ impl Volume {
                 disk: DiskOffset(segment.disk.0 + (span.start - segment.span.start)),
             })
         })
+    }
+
+    /// Like [`locate`](Self::locate), as ranges of the disk.
+    pub(crate) fn disk_ranges(&self, span: Span) -> impl Iterator<Item = Range<u64>> {
+        self.locate(span)
+            .map(|part| part.disk.0..part.disk.0 + part.span.len)
     }
 
     /// Whether this is `other`, perhaps with another end: what both have lies in the same place.

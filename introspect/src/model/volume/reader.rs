@@ -3,10 +3,11 @@
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
-use super::{Span, Volume};
+use super::Volume;
 use crate::model::device::Device;
 use crate::model::error::{Error, Result};
 use crate::model::intervals::{Interval, normalise};
+use crate::model::span::Span;
 use crate::model::{HashMap, to_usize};
 
 /// The cache starts afresh when it reaches this size.

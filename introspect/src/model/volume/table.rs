@@ -1,9 +1,9 @@
 //! Which partition table a disk has, if any.
 
 use super::mbr::{self, Entry};
-use super::{Reader, Scheme, Span, gpt};
-use crate::formats::foreign;
+use super::{Reader, Scheme, gpt, signature};
 use crate::model::error::Result;
+use crate::model::span::Span;
 
 /// Linux gives no partition a higher number.
 pub(super) const MAX_NUMBER: usize = 255;
@@ -37,7 +37,7 @@ pub(super) fn read(
         let span = entry.span(0, sector_size);
         span.len == 0 || (span.start > 0 && span.end() <= disk.size())
     };
-    if !entries.iter().all(is_inside) && foreign::boot_sector(disk)?.is_some() {
+    if !entries.iter().all(is_inside) && signature::boot_sector(disk)?.is_some() {
         return Ok(None);
     }
     let partitions = mbr::partitions(disk, sector_size, &entries)?;

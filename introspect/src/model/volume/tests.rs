@@ -10,7 +10,7 @@ use proptest::sample::Index;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::{Reader, volumes};
-use crate::formats::Format;
+use crate::formats;
 use crate::model::device::{Device, DiskOffset};
 use crate::model::error::Result;
 use crate::model::to_usize;
@@ -243,7 +243,7 @@ proptest! {
             for (start, len) in volume.extents() {
                 prop_assert!(start.0 + len <= disk.size());
             }
-            prop_assert!(Format::identify(&Reader::new(&disk, &volume)).is_err());
+            prop_assert!(formats::identify(&Reader::new(&disk, &volume)).is_err());
         }
     }
 }

@@ -4,12 +4,14 @@ use std::ops::ControlFlow;
 
 use blksight_spec::{Editor, Node};
 
-use super::{Spaces, Structure, walk};
-use crate::model::device::{DiskOffset, overlay};
+use super::{Structure, walk};
+use crate::model::contract::{Patches, Spaces};
+use crate::model::device::DiskOffset;
 use crate::model::error::{Error, Result};
 use crate::model::records::Datum;
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::{Reader, Span, Volume};
+use crate::model::volume::Volume;
 
 /// A field, and the value to give it.
 #[derive(Clone, Debug)]
@@ -49,31 +51,6 @@ pub struct Patch {
     pub offset: DiskOffset,
     /// What.
     pub bytes: Vec<u8>,
-}
-
-/// Writes to a volume that have not been made, in order.
-#[derive(Default)]
-pub(crate) struct Patches(Vec<(u64, Vec<u8>)>);
-
-impl Patches {
-    /// Reads the volume as the writes so far would leave it.
-    pub(crate) fn read(&self, reader: &Reader<'_>, span: Span) -> Result<Vec<u8>> {
-        let mut bytes = reader.read(span)?.to_vec();
-        self.0
-            .iter()
-            .for_each(|(at, patch)| overlay(&mut bytes, span.start, patch, *at));
-        Ok(bytes)
-    }
-
-    /// Writes the bytes in which `new` differs from `old`, both of which begin at `start`.
-    pub(crate) fn write(&mut self, start: u64, old: &[u8], new: &[u8]) {
-        let pairs: Vec<_> = (start..).zip(old.iter().zip(new)).collect();
-        let runs = pairs.chunk_by(|(_, a), (_, b)| (a.0 == a.1) == (b.0 == b.1));
-        for run in runs.filter(|run| run[0].1.0 != run[0].1.1) {
-            self.0
-                .push((run[0].0, run.iter().map(|(_, (_, new))| **new).collect()));
-        }
-    }
 }
 
 pub(crate) fn corrupt(

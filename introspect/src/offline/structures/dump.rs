@@ -4,8 +4,9 @@ use std::ops::ControlFlow;
 
 use blksight_spec::{Field, Ints, Names, Node, Unit, Value};
 
+use super::Structure;
 use super::walk::{Met, walk_files};
-use super::{Holding, Spaces, Structure};
+use crate::model::contract::{Holding, Spaces};
 use crate::model::device::DiskOffset;
 use crate::model::error::{Error, Result};
 use crate::model::file::FileId;

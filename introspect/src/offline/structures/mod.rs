@@ -7,77 +7,22 @@ mod dump;
 mod walk;
 
 use std::fmt::Write;
-use std::ops::{ControlFlow, Range};
+use std::ops::ControlFlow;
 
-use blksight_spec::{Container, Node, Path, Place, Pointer, Type, Value};
-use smallvec::SmallVec;
+use blksight_spec::{Node, Path, Type, Value};
 
+pub(crate) use corrupt::corrupt;
 pub use corrupt::{Corruption, Patch};
-pub(crate) use corrupt::{Patches, corrupt};
 pub(crate) use dump::dump;
 pub use dump::{Heading, Nest, Printer, Selection, Shown};
 pub(crate) use walk::walk;
 
+use crate::model::contract::{Spaces, Stored};
 use crate::model::device::DiskOffset;
 use crate::model::error::Result;
-use crate::model::file::FileId;
 use crate::model::records::id_of;
-use crate::model::volume::{Bytes, Span, Volume};
-
-/// A container, as it was read.
-#[derive(Clone)]
-pub(crate) struct Stored {
-    pub(crate) bytes: Bytes,
-    /// The byte of the volume at which each copy begins.
-    pub(crate) copies: SmallVec<[u64; 2]>,
-}
-
-/// What a field is for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Holding {
-    Metadata,
-    /// What a user wrote to a file.
-    Content,
-    /// Room that other fields share out, and that otherwise has what was deleted.
-    Leftovers,
-}
-
-/// The address spaces of one state.
-pub(crate) trait Spaces {
-    fn superblock(&self) -> Result<(&'static Type, Place, Stored)>;
-
-    /// False for a pointer to file data, and to whatever else is not metadata of this state.
-    fn follows(&self, pointer: &Pointer) -> bool;
-
-    /// Which of a pointer's containers hold anything, if most hold nothing.
-    fn occupied(&self, _pointer: &Pointer) -> Result<Option<Vec<Range<u64>>>> {
-        Ok(None)
-    }
-
-    /// `None` if this one container holds nothing.
-    fn read(&self, pointer: &Pointer, container: Container) -> Result<Option<Stored>>;
-
-    /// False for a slot that is free, whatever its bytes say.
-    fn is_in_use(&self, _node: &Node<'_>) -> Result<bool> {
-        Ok(true)
-    }
-
-    /// The [id](crate::Record::id) of a part of a container.
-    fn id(&self, _container: &Node<'_>, part: &Node<'_>) -> u64 {
-        id_of(part)
-    }
-
-    /// The file that a part of a container describes, if any.
-    fn file(&self, container: &Node<'_>, part: &Node<'_>) -> Option<FileId>;
-
-    /// Asked of the fields that are bytes, text or one structure.
-    fn holding(&self, part: &Node<'_>, field: &str) -> Holding;
-
-    /// `patches` has changed `stored`. Mends the checksums over it that no header can describe.
-    fn mend_around(&self, _stored: &Stored, _patches: &mut Patches) -> Result<()> {
-        Ok(())
-    }
-}
+use crate::model::span::Span;
+use crate::model::volume::Volume;
 
 /// A structure that is read in one piece, such as a block of inodes.
 pub struct Structure<'a> {

@@ -4,8 +4,9 @@ use std::ops::ControlFlow;
 
 use blksight_spec::{Container, Path, Pointer};
 
-use super::{Spaces, Structure};
+use super::Structure;
 use crate::model::HashMap;
+use crate::model::contract::Spaces;
 use crate::model::error::{Error, Result};
 use crate::model::file::FileId;
 use crate::model::volume::Volume;

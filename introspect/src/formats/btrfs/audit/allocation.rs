@@ -14,8 +14,8 @@ use crate::formats::btrfs::superblock::SUPERBLOCK;
 use crate::formats::btrfs::trees::Forest;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
-use crate::model::facts::Side;
-use crate::model::volume::Span;
+use crate::model::side::Side;
+use crate::model::span::Span;
 
 #[derive(Default)]
 struct Used {

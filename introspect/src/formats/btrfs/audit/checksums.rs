@@ -8,10 +8,10 @@ use crate::formats::btrfs::block::{Item, Key};
 use crate::formats::btrfs::trees::Forest;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
-use crate::model::facts::Side;
 use crate::model::file::FileId;
 use crate::model::intervals::{Interval, normalise, subtract};
-use crate::model::volume::Span;
+use crate::model::side::Side;
+use crate::model::span::Span;
 
 /// Logical addresses, normalised.
 struct Ranges(Vec<Interval<()>>);

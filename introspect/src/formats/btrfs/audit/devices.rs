@@ -10,8 +10,8 @@ use crate::formats::btrfs::block::{Item, Key};
 use crate::formats::btrfs::superblock::SUPERBLOCK;
 use crate::model::error::{Error, Result};
 use crate::model::evidence::{Evidence, row};
-use crate::model::facts::Side;
-use crate::model::volume::Span;
+use crate::model::side::Side;
+use crate::model::span::Span;
 
 /// What a chunk calls for elsewhere.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -14,9 +14,9 @@ use crate::formats::btrfs::diff::{Change, Version};
 use crate::model::error::Result;
 use crate::model::evidence::common::INTERNAL;
 use crate::model::evidence::{Evidence, row};
-use crate::model::facts::Side;
 use crate::model::file::{FileId, Kind};
-use crate::model::volume::Span;
+use crate::model::side::Side;
+use crate::model::span::Span;
 
 #[derive(Clone, Copy)]
 struct Inode {

@@ -35,9 +35,9 @@ use super::superblock::SUPERBLOCK;
 use super::trees::Forest;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, relations, row};
-use crate::model::facts::Side;
 use crate::model::file::FileId;
-use crate::model::volume::Span;
+use crate::model::side::Side;
+use crate::model::span::Span;
 
 relations! { RELATIONS:
     /// The pointers that `Holder` has to the extent at `Address` change by `Excess` more than the

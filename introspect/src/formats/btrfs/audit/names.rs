@@ -10,8 +10,8 @@ use crate::formats::btrfs::roots::top_dir;
 use crate::model::error::Result;
 use crate::model::evidence::common::{ENTRY_KIND, NAME_REUSED};
 use crate::model::evidence::{Evidence, row};
-use crate::model::facts::Side;
 use crate::model::file::{Entry, EntryRef, FileId, Kind};
+use crate::model::side::Side;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Name {

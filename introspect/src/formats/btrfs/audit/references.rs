@@ -20,9 +20,9 @@ use crate::formats::btrfs::trees::Forest;
 use crate::model::HashMap;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
-use crate::model::facts::Side;
 use crate::model::file::FileId;
-use crate::model::volume::Span;
+use crate::model::side::Side;
+use crate::model::span::Span;
 
 /// What the extent tree says of a tree block.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -13,7 +13,7 @@ use crate::formats::btrfs::roots::{is_subvolume, subvolume_entry};
 use crate::formats::btrfs::trees::Forest;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
-use crate::model::facts::Side;
+use crate::model::side::Side;
 
 fn name(parent: u64, child: u64, link: &BtrfsRootRef<'_>) -> Result<(Name, u64)> {
     let entry = subvolume_entry(parent, child, link)?;

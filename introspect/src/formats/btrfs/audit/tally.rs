@@ -4,8 +4,8 @@ use std::collections::hash_map::Entry;
 use std::hash::Hash;
 
 use crate::model::HashMap;
-use crate::model::facts::Side;
-use crate::model::volume::Span;
+use crate::model::side::Side;
+use crate::model::span::Span;
 
 /// What a fact adds to a sum.
 pub(super) fn sign(side: Side) -> i128 {

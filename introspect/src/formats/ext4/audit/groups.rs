@@ -7,7 +7,7 @@ use super::*;
 use crate::model::bits;
 use crate::model::evidence::common::{ALLOCATED, FREED};
 use crate::model::facts::Facts;
-use crate::model::volume::Span;
+use crate::model::span::Span;
 
 /// A group whose descriptor or bitmaps have changed. `old` is `None` if it is new.
 pub(in crate::formats::ext4) fn group(

@@ -11,7 +11,8 @@ use super::super::table::Entry;
 use super::*;
 use crate::model::evidence::Evidence;
 use crate::model::evidence::common::{ALLOCATED, FREED};
-use crate::model::facts::{Facts, Side};
+use crate::model::facts::Facts;
+use crate::model::side::Side;
 
 /// By how many the things change that the checkpoint counts.
 #[derive(Default)]

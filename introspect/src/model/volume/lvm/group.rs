@@ -4,7 +4,8 @@ use blksight_spec::lvm::LVM_SECTOR_SIZE;
 
 use super::text::{Section, Value};
 use crate::model::device::DiskOffset;
-use crate::model::volume::{Scheme, Span, Volume};
+use crate::model::span::Span;
+use crate::model::volume::{Scheme, Volume};
 use crate::model::{HashMap, HashSet};
 
 /// Every write is looked up among the segments of all volumes, and each volume is scanned.

@@ -6,8 +6,9 @@ use blksight_spec::lvm::{
 use blksight_spec::{Path, Place, View};
 
 use crate::model::error::Result;
+use crate::model::span::Span;
 use crate::model::to_usize;
-use crate::model::volume::{Reader, Span};
+use crate::model::volume::Reader;
 
 /// Eight times what an area of the default size can hold.
 const MAX_TEXT: u64 = 4 << 20;

@@ -10,10 +10,11 @@ use group::{Extents, Group};
 use label::Label;
 use text::Section;
 
-use super::{Reader, Span, Volume};
+use super::{Reader, Volume};
 use crate::model::HashSet;
 use crate::model::device::Device;
 use crate::model::error::Result;
+use crate::model::span::Span;
 
 /// What a physical volume holds, if no logical volume takes its place.
 pub(crate) const LVM_MEMBER: &str = "LVM2_member";

@@ -1,0 +1,93 @@
+//! What a format provides so that the offline tools can follow the pointers of its header.
+
+use std::ops::Range;
+
+use blksight_spec::{Container, Node, Place, Pointer, Type};
+use smallvec::SmallVec;
+
+use crate::model::device::overlay;
+use crate::model::error::Result;
+use crate::model::file::FileId;
+use crate::model::records::id_of;
+use crate::model::span::Span;
+use crate::model::volume::{Bytes, Reader};
+
+/// The address spaces of one state.
+pub(crate) trait Spaces {
+    fn superblock(&self) -> Result<(&'static Type, Place, Stored)>;
+
+    /// False for a pointer to file data, and to whatever else is not metadata of this state.
+    fn follows(&self, pointer: &Pointer) -> bool;
+
+    /// Which of a pointer's containers hold anything, if most hold nothing.
+    fn occupied(&self, _pointer: &Pointer) -> Result<Option<Vec<Range<u64>>>> {
+        Ok(None)
+    }
+
+    /// `None` if this one container holds nothing.
+    fn read(&self, pointer: &Pointer, container: Container) -> Result<Option<Stored>>;
+
+    /// False for a slot that is free, whatever its bytes say.
+    fn is_in_use(&self, _node: &Node<'_>) -> Result<bool> {
+        Ok(true)
+    }
+
+    /// The [id](crate::Record::id) of a part of a container.
+    fn id(&self, _container: &Node<'_>, part: &Node<'_>) -> u64 {
+        id_of(part)
+    }
+
+    /// The file that a part of a container describes, if any.
+    fn file(&self, container: &Node<'_>, part: &Node<'_>) -> Option<FileId>;
+
+    /// Asked of the fields that are bytes, text or one structure.
+    fn holding(&self, part: &Node<'_>, field: &str) -> Holding;
+
+    /// `patches` has changed `stored`. Mends the checksums over it that no header can describe.
+    fn mend_around(&self, _stored: &Stored, _patches: &mut Patches) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// A container, as it was read.
+#[derive(Clone)]
+pub(crate) struct Stored {
+    pub(crate) bytes: Bytes,
+    /// The byte of the volume at which each copy begins.
+    pub(crate) copies: SmallVec<[u64; 2]>,
+}
+
+/// What a field is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Holding {
+    Metadata,
+    /// What a user wrote to a file.
+    Content,
+    /// Room that other fields share out, and that otherwise has what was deleted.
+    Leftovers,
+}
+
+/// Writes to a volume that have not been made, in order.
+#[derive(Default)]
+pub(crate) struct Patches(pub(crate) Vec<(u64, Vec<u8>)>);
+
+impl Patches {
+    /// Reads the volume as the writes so far would leave it.
+    pub(crate) fn read(&self, reader: &Reader<'_>, span: Span) -> Result<Vec<u8>> {
+        let mut bytes = reader.read(span)?.to_vec();
+        self.0
+            .iter()
+            .for_each(|(at, patch)| overlay(&mut bytes, span.start, patch, *at));
+        Ok(bytes)
+    }
+
+    /// Writes the bytes in which `new` differs from `old`, both of which begin at `start`.
+    pub(crate) fn write(&mut self, start: u64, old: &[u8], new: &[u8]) {
+        let pairs: Vec<_> = (start..).zip(old.iter().zip(new)).collect();
+        let runs = pairs.chunk_by(|(_, a), (_, b)| (a.0 == a.1) == (b.0 == b.1));
+        for run in runs.filter(|run| run[0].1.0 != run[0].1.1) {
+            self.0
+                .push((run[0].0, run.iter().map(|(_, (_, new))| **new).collect()));
+        }
+    }
+}

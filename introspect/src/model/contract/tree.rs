@@ -1,0 +1,169 @@
+//! Read access to the files and the allocation maps of one state.
+
+use std::ops::Range;
+
+use crate::model::error::{Error, Result};
+use crate::model::evidence::{Relation, Rows, Term};
+use crate::model::file::{Entry, EntryRef, FileId, Layout, Stat, Xattr};
+use crate::model::map::Claim;
+use crate::model::span::Span;
+
+/// The files of a [`State`].
+pub(crate) trait Tree {
+    fn root(&self) -> FileId;
+
+    /// `None` if there is no such inode.
+    fn stat(&self, file: FileId) -> Result<Option<Stat>>;
+
+    /// The extended attributes that a user can see, in any order.
+    fn xattrs(&self, file: FileId) -> Result<Vec<Xattr>>;
+
+    /// The entries of a directory, other than `.` and `..`.
+    fn entries(&self, dir: FileId, visit: &mut dyn FnMut(EntryRef<'_>)) -> Result<()>;
+
+    /// The entry that has this name.
+    fn lookup(&self, dir: FileId, name: &[u8]) -> Result<Option<Entry>> {
+        let mut found = None;
+        self.entries(dir, &mut |entry| {
+            if entry.name == name {
+                found = Some(entry.into());
+            }
+        })?;
+        Ok(found)
+    }
+
+    /// Where the content of a file or a symlink is stored.
+    fn layout(&self, file: FileId) -> Result<Layout>;
+
+    /// The blocks in `span` that are read from a journal, in order, each with the number of the
+    /// commit that put it there.
+    fn copies(&self, _span: Span) -> Vec<(Span, u64)> {
+        Vec::new()
+    }
+
+    /// Where a file's inode and mapping point if no journal is replayed. `None` if they are as committed.
+    fn home_blocks(&self, _file: FileId) -> Result<Option<HomeBlocks<Span>>> {
+        Ok(None)
+    }
+
+    /// The entries that name `file`. See [`State::has_back_references`].
+    fn names(&self, _file: FileId) -> Result<Option<Vec<Entry>>> {
+        Ok(None)
+    }
+
+    fn subvolume(&self, _dir: FileId) -> Result<Option<Subvolume>> {
+        Ok(None)
+    }
+
+    /// See [`Files::lineage`](crate::Files::lineage).
+    fn lineage(&self, _root: FileId) -> Result<Option<Lineage>> {
+        Ok(None)
+    }
+
+    /// See [`Files::unshared`](crate::Files::unshared).
+    fn unshared(&self, _root: FileId, _base: FileId) -> Result<Vec<FileId>> {
+        Err(Error::unsupported("comparing subvolumes of this format"))
+    }
+
+    /// Whether `dir` is only a stand-in: always empty, under any number of names, and with no
+    /// [`names`](Self::names) that lead back to them.
+    fn is_stub(&self, _dir: FileId) -> bool {
+        false
+    }
+
+    /// The parts of `span` that the format's allocation maps show as free, in order. `None` if it
+    /// has no such maps.
+    fn free(&self, _span: Span) -> Result<Option<Vec<Span>>> {
+        Ok(None)
+    }
+
+    /// Where there are no such maps, the bytes that are free unless they are claimed.
+    fn allocatable(&self) -> Span {
+        Span::new(0, u64::MAX)
+    }
+
+    /// Space is allocated in multiples of this many bytes, where a claim may take less.
+    fn allocation_unit(&self) -> u64 {
+        1
+    }
+
+    /// Gives the rows of a relation that is read from this state when a rule asks for it.
+    fn answer(&self, _relation: &Relation, _inputs: &[Term<'_>], _rows: Rows<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    /// Divides a claim on data into parts, each owned by one of the files that hold it and that
+    /// `is_wanted`, if there is any.
+    fn divide(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
+        let is_wanted = claim.owner != FileId::NONE && is_wanted(claim.owner)?;
+        Ok(vec![if is_wanted {
+            claim
+        } else {
+            claim.owned_by(FileId::NONE)
+        }])
+    }
+
+    /// The files that a claim on one byte stands for.
+    fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {
+        Ok(Holder::of(claim).into_iter().collect())
+    }
+}
+
+pub(crate) type IsWanted<'a> = &'a mut dyn FnMut(FileId) -> Result<bool>;
+
+/// A directory that is the root of a subvolume.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Subvolume {
+    /// The root of the subvolume that it is a snapshot of.
+    pub(crate) source: Option<FileId>,
+}
+
+/// A file that some bytes of the volume belong to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Holder {
+    pub(crate) file: FileId,
+    /// Where in the file's content they lie, if they are content.
+    pub(crate) offset: Option<u64>,
+}
+
+impl Holder {
+    /// The owner that the claim itself names.
+    pub(crate) fn of(claim: &Claim) -> Option<Self> {
+        let offset = claim.ty.is_content().then_some(claim.offset);
+        (claim.owner != FileId::NONE).then_some(Self {
+            file: claim.owner,
+            offset,
+        })
+    }
+}
+
+/// Where a file's inode and mapping point at their home locations, while a journal has newer ones.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct HomeBlocks<Place = Range<u64>> {
+    /// What a reader that replays no journal may take for the file's.
+    pub blocks: Vec<Place>,
+    /// What that was read from. No other write changes it.
+    pub read_from: Vec<Place>,
+}
+
+/// How a subvolume is related to others.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Lineage {
+    /// Its own UUID.
+    pub uuid: u128,
+    /// That of its source, if it is a snapshot. The source may be gone.
+    pub source: Option<u128>,
+}
+
+impl Layout {
+    /// Whether the journal of `new` has a copy of one of its blocks that `old` lacks. What lies at
+    /// that block's home is then not its content.
+    pub(crate) fn is_journalled_since(&self, old: &dyn Tree, new: &dyn Tree) -> bool {
+        self.blocks.iter().any(|span| {
+            let (earlier, mut later) = (old.copies(*span), new.copies(*span).into_iter());
+            later.any(|copy| earlier.binary_search(&copy).is_err())
+        })
+    }
+}

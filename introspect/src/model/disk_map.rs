@@ -1,0 +1,113 @@
+//! The block map in terms of disk offsets, as policies see it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::model::device::DiskOffset;
+use crate::model::file::FileId;
+use crate::model::map::{BlockMap, BlockType, Claim};
+use crate::model::side::Side;
+use crate::model::volume::Volume;
+
+/// Some bytes of the disk that have one use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Extent {
+    /// The first of them.
+    pub start: DiskOffset,
+    /// How many there are.
+    pub len: u64,
+    /// What they are.
+    pub ty: &'static BlockType,
+    /// Whose they are. Data that files may share has no owner here: ask [`Files::holders`].
+    pub file: Option<FileId>,
+    /// Where in the file they lie, if they are its content.
+    pub offset: u64,
+}
+
+impl Extent {
+    /// Its place on the disk.
+    pub fn bytes(&self) -> Range<u64> {
+        self.start.0..self.start.0 + self.len
+    }
+
+    /// Its part of some bytes of the disk, if it has one.
+    pub fn within(&self, bytes: Range<u64>) -> Option<Self> {
+        let (start, end) = (
+            bytes.start.max(self.start.0),
+            bytes.end.min(self.bytes().end),
+        );
+        (start < end).then(|| Self {
+            start: DiskOffset(start),
+            len: end - start,
+            offset: self.offset.wrapping_add(start - self.start.0),
+            ..*self
+        })
+    }
+
+    pub(crate) fn of(claim: Claim, volume: &Volume) -> impl Iterator<Item = Self> {
+        volume.locate(claim.span).map(move |part| Self {
+            start: part.disk,
+            len: part.span.len,
+            ty: claim.ty,
+            file: (claim.owner != FileId::NONE).then_some(claim.owner),
+            offset: claim
+                .offset
+                .wrapping_add(part.span.start - claim.span.start),
+        })
+    }
+}
+
+/// The net difference between two block maps. Bytes that changed their use are in both lists.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct MapChanges {
+    /// The uses that only the earlier map has.
+    pub lost: Vec<Extent>,
+    /// The uses that only the later map has.
+    pub gained: Vec<Extent>,
+}
+
+/// The block map of one committed state. It never changes and never reads the disk, so any thread
+/// may keep one, and it shares its memory with the maps before and after it.
+#[derive(Clone, Debug)]
+pub struct DiskMap {
+    pub(crate) volume: Arc<Volume>,
+    pub(crate) map: BlockMap,
+}
+
+impl DiskMap {
+    /// The uses of some bytes of the disk, each cut to them, in no order. Free bytes have none.
+    pub fn extents(&self, offset: DiskOffset, len: u64) -> impl Iterator<Item = Extent> {
+        let parts = self.volume.on_disk(offset, len);
+        let claims = parts.flat_map(|part| self.map.claims(part.span));
+        claims.flat_map(|claim| Extent::of(claim, &self.volume))
+    }
+
+    /// The short way to the usual answer of [`extents`](Self::extents), that all the bytes are one
+    /// piece of file data. It may fail where they are.
+    #[inline]
+    pub fn sole_data(&self, offset: DiskOffset, len: u64) -> Option<Extent> {
+        let part = self.volume.on_disk(offset, len).next()?;
+        let claim = self.map.sole_data(part.span)?;
+        (claim.span.len == len).then_some(Extent {
+            start: offset,
+            len,
+            ty: claim.ty,
+            file: (claim.owner != FileId::NONE).then_some(claim.owner),
+            offset: claim.offset,
+        })
+    }
+
+    /// What has changed since an earlier map of the volume, or since nothing. Between commits it
+    /// costs in proportion to the change.
+    pub fn changes_since(&self, earlier: Option<&Self>) -> MapChanges {
+        let (nothing, mut changes) = (BlockMap::default(), MapChanges::default());
+        let (volume, map) = earlier.map_or((&self.volume, &nothing), |it| (&it.volume, &it.map));
+        map.differences(&self.map, &mut |side, claim| match side {
+            Side::Old => changes.lost.extend(Extent::of(claim, volume)),
+            Side::New => changes.gained.extend(Extent::of(claim, &self.volume)),
+        });
+        changes
+    }
+}

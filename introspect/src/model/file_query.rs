@@ -1,0 +1,122 @@
+//! The questions that a policy can ask about the files of a state.
+
+use std::ops::Range;
+
+use crate::model::contract::{IsWanted, Lineage, Tree};
+use crate::model::disk_map::Extent;
+use crate::model::error::Result;
+use crate::model::file::{Entry, FileId, FilePath, Stat, Stored};
+use crate::model::map::Claim;
+use crate::model::namespace::{Namespace, Walk};
+use crate::model::volume::Volume;
+
+/// How the content of a file is stored.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Content {
+    /// The bytes of the disk that are allocated to it. Other files may share them.
+    pub blocks: Vec<Range<u64>>,
+    /// Whether some of it lies within metadata.
+    pub is_inline: bool,
+    /// Whether space is set aside for some of it that has not been written.
+    pub is_unwritten: bool,
+}
+
+/// The files of a [`View`].
+pub struct Files<'a> {
+    volume: &'a Volume,
+    names: Namespace<'a>,
+}
+
+impl<'a> Files<'a> {
+    pub(crate) fn new(volume: &'a Volume, names: Namespace<'a>) -> Self {
+        Self { volume, names }
+    }
+
+    /// The directory whose path is `/`.
+    pub fn root(&self) -> FileId {
+        self.names.tree.root()
+    }
+
+    /// What a directory holds, with paths that continue its own `path`.
+    pub fn entries(&self, dir: FileId, path: &FilePath) -> Result<Vec<(FileId, FilePath)>> {
+        let mut entries = Vec::new();
+        self.names.tree.entries(dir, &mut |entry| {
+            let Entry { file, name, .. } = entry.into();
+            entries.push((file, path.join(name)));
+        })?;
+        Ok(entries)
+    }
+
+    /// How a regular file or a symlink is stored. It costs in proportion to the file's extents.
+    pub fn content(&self, file: FileId) -> Result<Content> {
+        let (layout, stat) = (self.names.tree.layout(file)?, self.stat(file)?);
+        let size = stat.map_or(0, |stat| stat.size);
+        let pieces = || layout.pieces.iter().filter(|it| it.span.start < size);
+        let blocks = layout.blocks.iter();
+        Ok(Content {
+            blocks: blocks.flat_map(|it| self.volume.disk_ranges(*it)).collect(),
+            is_inline: pieces().any(|piece| matches!(piece.stored, Stored::Inline(_))),
+            is_unwritten: pieces().any(|piece| piece.stored == Stored::Unwritten),
+        })
+    }
+
+    /// `None` if there is no such inode.
+    pub fn stat(&self, file: FileId) -> Result<Option<Stat>> {
+        self.names.tree.stat(file)
+    }
+
+    /// Every name of a file.
+    pub fn paths(&mut self, file: FileId) -> Result<Vec<FilePath>> {
+        self.names.paths(file).collect()
+    }
+
+    /// The files at any depth below a directory, once for each name. Damage is passed over.
+    pub fn below(&self, dir: FileId) -> impl Iterator<Item = FileId> {
+        Walk::below(self.names.tree, dir).filter_map(|(_, file)| Some(file.ok()?.0))
+    }
+
+    /// `None` unless `root` is the root of a subvolume.
+    pub fn lineage(&self, root: FileId) -> Result<Option<Lineage>> {
+        self.names.tree.lineage(root)
+    }
+
+    /// Compares the subvolume that has this `root` with another, without reading what they share.
+    /// Gives the files that have a name, an attribute or an extent which the same inode in `base`
+    /// lacks, and then the roots of the subvolumes that are directly within it.
+    pub fn unshared(&self, root: FileId, base: FileId) -> Result<Vec<FileId>> {
+        self.names.tree.unshared(root, base)
+    }
+
+    /// Divides data that has no owner in the map among the files that hold it, naming one file for
+    /// each part. A part that no file holds yet, such as one that is being moved, has none.
+    pub fn holders(&self, data: &Extent) -> Result<Vec<Extent>> {
+        divide(self.names.tree, self.volume, data, &mut |_| Ok(true))
+    }
+
+    /// The same for any data, naming only a file that `is_wanted`.
+    pub fn holders_among(
+        &mut self,
+        data: &Extent,
+        mut is_wanted: impl FnMut(&mut Self, FileId) -> Result<bool>,
+    ) -> Result<Vec<Extent>> {
+        let (tree, volume) = (self.names.tree, self.volume);
+        divide(tree, volume, data, &mut |file| is_wanted(self, file))
+    }
+}
+
+fn divide(
+    tree: &dyn Tree,
+    volume: &Volume,
+    data: &Extent,
+    is_wanted: IsWanted<'_>,
+) -> Result<Vec<Extent>> {
+    let mut parts = Vec::new();
+    for part in volume.on_disk(data.start, data.len) {
+        let claim = Claim::new(data.ty, part.span).owned_by(data.file.unwrap_or(FileId::NONE));
+        let offset = data.offset.wrapping_add(part.disk.0 - data.start.0);
+        let claims = tree.divide(claim.at(offset), is_wanted)?;
+        parts.extend(claims.into_iter().flat_map(|it| Extent::of(it, volume)));
+    }
+    Ok(parts)
+}

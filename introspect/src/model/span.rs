@@ -1,0 +1,28 @@
+//! A range of bytes, as a start and a length.
+
+/// Some bytes of a volume, counted from its start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Span {
+    pub(crate) start: u64,
+    pub(crate) len: u64,
+}
+
+impl Span {
+    pub(crate) fn new(start: u64, len: u64) -> Self {
+        Self { start, len }
+    }
+
+    pub(crate) fn end(self) -> u64 {
+        self.start.saturating_add(self.len)
+    }
+
+    /// The bytes that are in both, if there are any.
+    pub(crate) fn within(self, other: Self) -> Option<Self> {
+        let (start, end) = (self.start.max(other.start), self.end().min(other.end()));
+        (start < end).then(|| Self::new(start, end - start))
+    }
+
+    pub(crate) fn meets(self, other: Self) -> bool {
+        self.within(other).is_some()
+    }
+}
