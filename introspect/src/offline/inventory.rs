@@ -53,7 +53,9 @@ impl Inventory {
         let reader = Reader::new(device, volume);
         let format = formats::identify(&reader)?;
         let (summary, state) = ((format.describe)(&reader)?, format.open(&reader)?);
-        let catalogue = state.catalogue(&reader)?;
+        let catalogue = (state.offline_access())
+            .map_or(Ok(None), |access| access.inventory_source(&reader))?
+            .ok_or_else(|| Error::unsupported("taking an inventory of this format"))?;
         let mut standing = catalogue.standing()?;
         let bounds = Bounds::new(&Arc::new(volume.clone()), summary.size);
         if bounds.raid_member_type(device)?.is_some() {

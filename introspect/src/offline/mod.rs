@@ -14,9 +14,9 @@ pub use layout::{Layout, Run};
 pub use structures::{Corruption, Heading, Nest, Patch, Printer, Selection, Shown, Structure};
 
 use crate::formats;
-use crate::model::contract::{State, Summary};
+use crate::model::contract::{Spaces, State, Summary};
 use crate::model::device::{Device, DiskOffset};
-use crate::model::error::Result;
+use crate::model::error::{Error, Result};
 use crate::model::file::{FileId, FilePath, Stat};
 use crate::model::indexed::Indexed;
 use crate::model::map::{BlockType, FREE};
@@ -126,13 +126,13 @@ impl<'a> FileSystem<'a> {
         &self,
         mut visit: impl FnMut(Result<&Structure<'_>>) -> ControlFlow<B>,
     ) -> Result<ControlFlow<B>> {
-        structures::walk(&*self.state.spaces(&self.reader)?, self.volume, &mut visit)
+        structures::walk(&*self.address_spaces()?, self.volume, &mut visit)
     }
 
     /// Gives `printer` every field of the selected structures, and the damage that is met on the
     /// way, until it says to stop.
     pub fn dump(&self, selection: &Selection, printer: &mut impl Printer) -> Result<()> {
-        let spaces = self.state.spaces(&self.reader)?;
+        let spaces = self.address_spaces()?;
         structures::dump(&*spaces, self.volume, selection, printer)
     }
 
@@ -143,7 +143,14 @@ impl<'a> FileSystem<'a> {
 
     /// Works out the writes that would damage one field. It makes none of them.
     pub fn corrupt(&self, corruption: &Corruption<'_>) -> Result<Vec<Patch>> {
-        structures::corrupt(&*self.state.spaces(&self.reader)?, self.volume, corruption)
+        structures::corrupt(&*self.address_spaces()?, self.volume, corruption)
+    }
+
+    fn address_spaces(&self) -> Result<Box<dyn Spaces + '_>> {
+        match self.state.offline_access() {
+            Some(access) => access.address_spaces(&self.reader),
+            None => Err(Error::unsupported("following this format's pointers")),
+        }
     }
 
     /// Scans all the metadata.

@@ -83,7 +83,7 @@ impl Opened {
         let is_disturbed = match &scanned {
             Ok(Attached { indexed, .. }) => passed
                 .iter()
-                .any(|span| indexed.state.disturbs(&indexed.map, *span)),
+                .any(|span| indexed.state.overwrites_live(&indexed.map, *span)),
             Err(Error::Limit(_)) => false,
             Err(_) => !passed.is_empty() && !post.retry.is_blind(),
         };

@@ -206,8 +206,8 @@ impl Guard {
                     let holds = role > Role::Log
                         || orders.verifies && role == Role::Log
                         || change.spans(volume).any(|span| {
-                            state.disturbs(map, span)
-                                || orders.verifies && state.prescribes(map, span)
+                            state.overwrites_live(map, span)
+                                || orders.verifies && state.needs_content_check(map, span)
                         });
                     if !holds && self.cues.is_watching() {
                         self.note_passed(volume, change);

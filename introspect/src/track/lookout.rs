@@ -153,7 +153,7 @@ impl HeldChange<'_> {
             map: &indexed.map,
             is_live: true,
         };
-        match indexed.state.replay(&at, &mut effects) {
+        match (indexed.state.fsync_log()).map_or(Ok(()), |log| log.replay(&at, &mut effects)) {
             Err(error) if !error.is_damage() => return Err(error),
             _ => self.is_log.set(!effects.found.is_empty()),
         }

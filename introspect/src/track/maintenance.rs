@@ -101,7 +101,7 @@ impl Maintenance {
         let (state, map) = (&self.before.indexed.state, &self.before.indexed.map);
         let claims = change
             .spans(&post.volume)
-            .filter(|span| state.status().has_commits || state.disturbs(map, *span))
+            .filter(|span| state.status().has_commits || state.overwrites_live(map, *span))
             .flat_map(|span| map.structures(span));
         let parts = claims.flat_map(|claim| post.volume.locate(claim.span));
         if !shadow.keep(

@@ -58,9 +58,10 @@ impl Attached {
         };
         let meets_signature = post.changes_signature(change);
         let before = Reader::new(&*shared.device, &volume);
+        let checks = state.placement_checks();
         let departure = match self.breach(post, change, &at, &before)? {
             Some(breach) => Some(self.departure(breach, &at)),
-            None => state.departure(&at, &before)?,
+            None => checks.map_or(Ok(None), |it| it.check_content(&at, &before))?,
         };
         let Some(departure) = departure else {
             post.is_in_place = true;
@@ -69,7 +70,8 @@ impl Attached {
         if post
             .liveness
             .is_reformat(change.op != Op::Write, meets_signature)
-            || meets_signature && state.is_being_vacated(&before)?
+            || meets_signature
+                && checks.map_or(Ok(false), |it| it.is_device_being_replaced(&before))?
         {
             post.liveness.reset();
             return Ok(None);
@@ -86,13 +88,17 @@ impl Attached {
         before: &Reader<'_>,
     ) -> Result<Option<Breach>> {
         let state = &self.indexed.state;
-        if at.written.iter().any(|span| state.disturbs(at.map, *span)) {
-            let is_mended = change.op == Op::Write
-                && match state.is_mended_by(at, before) {
-                    Err(error) if error.is_damage() => false,
-                    other => other?,
-                };
-            return Ok((!is_mended).then_some(Breach::State));
+        if at
+            .written
+            .iter()
+            .any(|span| state.overwrites_live(at.map, *span))
+        {
+            let checks = state.placement_checks().filter(|_| change.op == Op::Write);
+            let is_repair = match checks.map_or(Ok(false), |it| it.is_repair(at, before)) {
+                Err(error) if error.is_damage() => false,
+                other => other?,
+            };
+            return Ok((!is_repair).then_some(Breach::State));
         }
         let is_ours = |format: &Format| format.name == self.format.name;
         let is_wiped =
@@ -103,7 +109,7 @@ impl Attached {
     fn departure(&self, breach: Breach, at: &Advance<'_>) -> Departure {
         let mut claims = at.written.iter().flat_map(|span| at.map.structures(*span));
         let claim = claims.find(|claim| match breach {
-            Breach::State => self.indexed.state.disturbs(at.map, claim.span),
+            Breach::State => self.indexed.state.overwrites_live(at.map, claim.span),
             Breach::Signature => claim.ty.name() == "superblock",
         });
         let (rule, complaint) = match (breach, claim.map(|claim| claim.ty.class())) {

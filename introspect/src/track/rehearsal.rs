@@ -154,7 +154,8 @@ impl Post {
             && Arc::ptr_eq(&it.volume, &self.volume)
             && Arc::ptr_eq(&it.state, state)
             && data.len() == it.data.len()
-            && state.is_as_anticipated(&it.data, data)
+            && (state.speculation())
+                .is_some_and(|format| format.matches_prediction(&it.data, data))
             && !parts.any(|part| it.footprint.meets(part.disk, part.span.len));
         self.stage.unpaid.take_if(|_| holds).map(|_| it.step)
     }
@@ -191,11 +192,14 @@ impl Attached {
         post: &Post,
         shared: &mut Shared,
     ) -> Result<Option<Box<Rehearsal>>> {
+        let Some(speculation) = self.indexed.state.speculation() else {
+            return Ok(None);
+        };
         let (device, volume) = (Arc::clone(&shared.device), Arc::clone(&post.volume));
         let vigil = Vigil::begin(&post.guard, &*device);
         let (outcome, footprint) = Footprint::of(&*device, |device| -> Result<_> {
             let reader = Reader::new(device, &volume);
-            let Some((span, data)) = self.indexed.state.anticipate(&reader, written)? else {
+            let Some((span, data)) = speculation.predict_commit(&reader, written)? else {
                 return Ok(None);
             };
             let Some(part) = volume.locate(span).find(|part| part.span == span) else {

@@ -88,7 +88,7 @@ impl View<'_> {
     /// False only if recovery would find no fsync log.
     pub fn may_have_log(&self) -> Result<bool> {
         let reader = Reader::new(self.device, self.volume);
-        self.indexed.state.may_have_log(&reader)
+        (self.indexed.state.fsync_log()).map_or(Ok(false), |log| log.may_exist(&reader))
     }
 
     /// What is free of some bytes of the disk, and of the clusters that they lie in: nothing claims

@@ -44,8 +44,9 @@ use trees::Forest;
 
 use super::{format_label, format_uuid};
 use crate::model::contract::{
-    Advance, Author, Catalogue, Departure, Format, MetadataDump, Replay, Role, Spaces, State,
-    Status, Step, Summary, Tree, Write,
+    Advance, Author, Catalogue, Commits, Departure, Format, FsyncLog, MetadataDump, OfflineAccess,
+    PlacementChecks, Replay, Role, Spaces, Speculation, State, Status, Step, Summary, Tree, Write,
+    WriteClassifier,
 };
 use crate::model::error::Result;
 use crate::model::facts::Facts;
@@ -142,10 +143,6 @@ impl State for Btrfs {
         }
     }
 
-    fn author(&self, reader: &Reader<'_>) -> Author {
-        author::of_commit(self, reader).unwrap_or(Author::Unknown)
-    }
-
     fn has_back_references(&self) -> bool {
         true
     }
@@ -168,6 +165,29 @@ impl State for Btrfs {
         Ok(Box::new(self.forest(reader)?.remembering(&self.recent)))
     }
 
+    /// The superblock lists the roots of this commit and of three before it.
+    fn fallbacks(&self) -> u64 {
+        3
+    }
+
+    fn placement_checks(&self) -> Option<&dyn PlacementChecks> {
+        Some(self)
+    }
+
+    fn speculation(&self) -> Option<&dyn Speculation> {
+        Some(self)
+    }
+
+    fn fsync_log(&self) -> Option<&dyn FsyncLog> {
+        Some(self)
+    }
+
+    fn offline_access(&self) -> Option<&dyn OfflineAccess> {
+        Some(self)
+    }
+}
+
+impl WriteClassifier for Btrfs {
     fn role(&self, write: &Write<'_>) -> Role {
         if !write.span.meets(SUPERBLOCK) {
             return Role::None;
@@ -183,30 +203,35 @@ impl State for Btrfs {
         }
     }
 
-    fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
+    fn overwrites_live(&self, map: &BlockMap, span: Span) -> bool {
         !map.is_bare(span) && (map.structures(span)).any(|claim| *claim.ty == types::TREE_BLOCK)
     }
 
-    fn is_mended_by(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<bool> {
-        let forest = self.forest(before)?;
-        for claim in at.written.iter().flat_map(|span| at.map.structures(*span)) {
-            if *claim.ty != types::TREE_BLOCK || !forest.is_mended(&claim, at.reader)? {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    fn is_being_vacated(&self, reader: &Reader<'_>) -> Result<bool> {
-        self.forest(reader)?.is_being_replaced()
-    }
-
     /// Holding the mirrors puts them behind the verdict on the first superblock.
-    fn prescribes(&self, _: &BlockMap, span: Span) -> bool {
+    fn needs_content_check(&self, _: &BlockMap, span: Span) -> bool {
         self.sb.mirrors().any(|mirror| mirror.meets(span))
     }
 
-    fn departure(&self, at: &Advance<'_>, _: &Reader<'_>) -> Result<Option<Departure>> {
+    fn precedes_commit(&self, span: Span) -> bool {
+        let next = self.tree_space.partition_point(|it| it.end() <= span.start);
+        // A mirror may lie within a chunk.
+        self.tree_space.get(next).is_some_and(|it| it.meets(span))
+            && !self.sb.mirrors().any(|mirror| mirror == span)
+    }
+}
+
+impl Commits for Btrfs {
+    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+        advance::advance(self, at, facts)
+    }
+
+    fn author(&self, reader: &Reader<'_>) -> Author {
+        author::of_commit(self, reader).unwrap_or(Author::Unknown)
+    }
+}
+
+impl PlacementChecks for Btrfs {
+    fn check_content(&self, at: &Advance<'_>, _: &Reader<'_>) -> Result<Option<Departure>> {
         for span in self.sb.mirrors() {
             if at.written.iter().any(|written| written.meets(span))
                 && !superblock::is_mirror(&at.reader.read(span)?, span)
@@ -221,39 +246,50 @@ impl State for Btrfs {
         Ok(None)
     }
 
-    /// The superblock lists the roots of this commit and of three before it.
-    fn fallbacks(&self) -> u64 {
-        3
+    fn is_repair(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<bool> {
+        let forest = self.forest(before)?;
+        for claim in at.written.iter().flat_map(|span| at.map.structures(*span)) {
+            if *claim.ty != types::TREE_BLOCK || !forest.is_mended(&claim, at.reader)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
-    fn may_have_log(&self, reader: &Reader<'_>) -> Result<bool> {
+    fn is_device_being_replaced(&self, reader: &Reader<'_>) -> Result<bool> {
+        self.forest(reader)?.is_being_replaced()
+    }
+}
+
+impl Speculation for Btrfs {
+    fn predict_commit(
+        &self,
+        reader: &Reader<'_>,
+        written: &[Span],
+    ) -> Result<Option<(Span, Vec<u8>)>> {
+        Ok(speculation::superblock(self, reader, written)?.map(|bytes| (SUPERBLOCK, bytes)))
+    }
+}
+
+impl FsyncLog for Btrfs {
+    fn may_exist(&self, reader: &Reader<'_>) -> Result<bool> {
         Ok(self.forest(reader)?.log_root_tree().is_some())
     }
 
     fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
         replay::replay(self, at, to)
     }
+}
 
-    fn spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+impl OfflineAccess for Btrfs {
+    fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
         Ok(Box::new(self.forest(reader)?))
     }
 
-    fn catalogue<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Catalogue + 'a>> {
-        Ok(Box::new(self.forest(reader)?))
-    }
-
-    fn precedes_commit(&self, span: Span) -> bool {
-        let next = self.tree_space.partition_point(|it| it.end() <= span.start);
-        // A mirror may lie within a chunk.
-        self.tree_space.get(next).is_some_and(|it| it.meets(span))
-            && !self.sb.mirrors().any(|mirror| mirror == span)
-    }
-
-    fn anticipate(&self, reader: &Reader<'_>, written: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
-        Ok(speculation::superblock(self, reader, written)?.map(|bytes| (SUPERBLOCK, bytes)))
-    }
-
-    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
-        advance::advance(self, at, facts)
+    fn inventory_source<'a>(
+        &'a self,
+        reader: &'a Reader<'a>,
+    ) -> Result<Option<Box<dyn Catalogue + 'a>>> {
+        Ok(Some(Box::new(self.forest(reader)?)))
     }
 }

@@ -40,8 +40,8 @@ use tuning::Tuning;
 
 use super::{format_label, format_uuid};
 use crate::model::contract::{
-    Advance, Catalogue, Departure, Format, Replay, Role, Spaces, State, Status, Step, Summary,
-    Tree, Write,
+    Advance, Catalogue, Commits, Departure, Format, FsyncLog, OfflineAccess, PlacementChecks,
+    Replay, Role, Spaces, Speculation, State, Status, Step, Summary, Tree, Write, WriteClassifier,
 };
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
@@ -180,14 +180,33 @@ impl State for Ext4 {
         state.is_ok_and(|state| state.contains(Ext4State::ERRORS))
     }
 
-    fn is_aborted_by(&self, at: &Advance<'_>) -> Result<bool> {
-        (self.journal.as_ref()).map_or(Ok(false), |journal| journal.is_aborted_by(at))
-    }
-
     fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
         Ok(Box::new(Blocks::new(self, reader)?))
     }
 
+    /// It does with `data=writeback`, which nothing on the disk shows.
+    fn reuses_early(&self) -> bool {
+        true
+    }
+
+    fn placement_checks(&self) -> Option<&dyn PlacementChecks> {
+        Some(self)
+    }
+
+    fn speculation(&self) -> Option<&dyn Speculation> {
+        Some(self)
+    }
+
+    fn fsync_log(&self) -> Option<&dyn FsyncLog> {
+        Some(self)
+    }
+
+    fn offline_access(&self) -> Option<&dyn OfflineAccess> {
+        Some(self)
+    }
+}
+
+impl WriteClassifier for Ext4 {
     fn role(&self, write: &Write<'_>) -> Role {
         let of_journal = self
             .journal
@@ -200,7 +219,7 @@ impl State for Ext4 {
         })
     }
 
-    fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
+    fn overwrites_live(&self, map: &BlockMap, span: Span) -> bool {
         // A block that is read from the journal can change at home: that is its checkpoint.
         !map.is_bare(span)
             && (self.guarded_blocks(map, span)).any(|block| !self.is_in_journal(block))
@@ -216,20 +235,47 @@ impl State for Ext4 {
         is_in_use && !blocks.all(|block| self.is_in_journal(block))
     }
 
-    fn prescribes(&self, map: &BlockMap, span: Span) -> bool {
+    fn read_at_mount(&self) -> Option<Span> {
+        self.journal.as_ref().map(Journal::superblock_span)
+    }
+
+    fn needs_content_check(&self, map: &BlockMap, span: Span) -> bool {
         placement::covers(self, map, span)
     }
 
-    fn departure(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<Option<Departure>> {
+    fn precedes_commit(&self, span: Span) -> bool {
+        (self.journal.as_ref()).is_some_and(|journal| journal.precedes_commit(span))
+    }
+}
+
+impl Commits for Ext4 {
+    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+        advance::advance(self, at, facts)
+    }
+
+    fn is_aborted_by(&self, at: &Advance<'_>) -> Result<bool> {
+        (self.journal.as_ref()).map_or(Ok(false), |journal| journal.is_aborted_by(at))
+    }
+}
+
+impl PlacementChecks for Ext4 {
+    fn check_content(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<Option<Departure>> {
         placement::departure(self, at, before)
     }
+}
 
-    /// It does with `data=writeback`, which nothing on the disk shows.
-    fn reuses_early(&self) -> bool {
-        true
+impl Speculation for Ext4 {
+    fn predict_commit(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
+        (self.journal.as_ref()).map_or(Ok(None), |journal| journal.anticipate(reader))
     }
 
-    fn may_have_log(&self, _: &Reader<'_>) -> Result<bool> {
+    fn matches_prediction(&self, _: &[u8], written: &[u8]) -> bool {
+        (self.journal.as_ref()).is_some_and(|journal| journal.is_anticipated(written))
+    }
+}
+
+impl FsyncLog for Ext4 {
+    fn may_exist(&self, _: &Reader<'_>) -> Result<bool> {
         let has_room = |journal: &Journal| !journal.fast_blocks().is_empty();
         Ok(self.mounted && self.journal.as_ref().is_some_and(has_room))
     }
@@ -237,32 +283,17 @@ impl State for Ext4 {
     fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
         content::replay(self, at, to)
     }
+}
 
-    fn read_at_mount(&self) -> Option<Span> {
-        self.journal.as_ref().map(Journal::superblock_span)
-    }
-
-    fn spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+impl OfflineAccess for Ext4 {
+    fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
         Ok(Box::new(Blocks::new(self, reader)?))
     }
 
-    fn catalogue<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Catalogue + 'a>> {
-        Ok(Box::new(Blocks::new(self, reader)?))
-    }
-
-    fn precedes_commit(&self, span: Span) -> bool {
-        (self.journal.as_ref()).is_some_and(|journal| journal.precedes_commit(span))
-    }
-
-    fn anticipate(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
-        (self.journal.as_ref()).map_or(Ok(None), |journal| journal.anticipate(reader))
-    }
-
-    fn is_as_anticipated(&self, _: &[u8], written: &[u8]) -> bool {
-        (self.journal.as_ref()).is_some_and(|journal| journal.is_anticipated(written))
-    }
-
-    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
-        advance::advance(self, at, facts)
+    fn inventory_source<'a>(
+        &'a self,
+        reader: &'a Reader<'a>,
+    ) -> Result<Option<Box<dyn Catalogue + 'a>>> {
+        Ok(Some(Box::new(Blocks::new(self, reader)?)))
     }
 }

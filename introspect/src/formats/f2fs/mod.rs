@@ -36,7 +36,8 @@ use table::Table;
 
 use super::format_uuid;
 use crate::model::contract::{
-    Advance, Departure, Format, Replay, Role, Spaces, State, Status, Step, Summary, Tree, Write,
+    Advance, Commits, Departure, Format, FsyncLog, OfflineAccess, PlacementChecks, Replay, Role,
+    Spaces, Speculation, State, Status, Step, Summary, Tree, Write, WriteClassifier,
 };
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
@@ -145,11 +146,34 @@ impl State for F2fs {
         Ok(Box::new(Nodes::new(self, reader)?))
     }
 
+    /// The other pack.
+    fn fallbacks(&self) -> u64 {
+        1
+    }
+
+    fn placement_checks(&self) -> Option<&dyn PlacementChecks> {
+        Some(self)
+    }
+
+    fn speculation(&self) -> Option<&dyn Speculation> {
+        Some(self)
+    }
+
+    fn fsync_log(&self) -> Option<&dyn FsyncLog> {
+        Some(self)
+    }
+
+    fn offline_access(&self) -> Option<&dyn OfflineAccess> {
+        Some(self)
+    }
+}
+
+impl WriteClassifier for F2fs {
     fn role(&self, write: &Write<'_>) -> Role {
         advance::role(self, write)
     }
 
-    fn disturbs(&self, map: &BlockMap, span: Span) -> bool {
+    fn overwrites_live(&self, map: &BlockMap, span: Span) -> bool {
         if span.start < self.sb.geometry.main_span().start
             && (span.meets(self.pack.span())
                 || self.nat.is_read_from(span)
@@ -161,45 +185,50 @@ impl State for F2fs {
             && (map.structures(span)).any(|claim| types::is_never_overwritten(claim.ty))
     }
 
-    fn prescribes(&self, _: &BlockMap, span: Span) -> bool {
+    /// The first block would not do: a search for signatures reads where a pack usually begins.
+    fn read_at_mount(&self) -> Option<Span> {
+        Some(self.pack.last_block().span(1))
+    }
+
+    fn needs_content_check(&self, _: &BlockMap, span: Span) -> bool {
         span.meets(self.sb.geometry.ssa.span(self.sb.geometry.summary_blocks()))
     }
 
-    fn departure(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<Option<Departure>> {
+    fn precedes_commit(&self, span: Span) -> bool {
+        span.meets(self.other_pack().span(1))
+    }
+}
+
+impl Commits for F2fs {
+    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+        advance::advance(self, at, facts)
+    }
+}
+
+impl PlacementChecks for F2fs {
+    fn check_content(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<Option<Departure>> {
         summaries::departure(self, at, before)
     }
+}
 
-    /// The other pack.
-    fn fallbacks(&self) -> u64 {
-        1
+impl Speculation for F2fs {
+    fn predict_commit(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
+        advance::anticipate(self, reader)
     }
+}
 
-    fn may_have_log(&self, reader: &Reader<'_>) -> Result<bool> {
+impl FsyncLog for F2fs {
+    fn may_exist(&self, reader: &Reader<'_>) -> Result<bool> {
         Ok(!fsync::chain(&Nodes::new(self, reader)?)?.is_empty())
     }
 
     fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
         content::replay(self, at, to)
     }
+}
 
-    /// The first block would not do: a search for signatures reads where a pack usually begins.
-    fn read_at_mount(&self) -> Option<Span> {
-        Some(self.pack.last_block().span(1))
-    }
-
-    fn spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+impl OfflineAccess for F2fs {
+    fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
         Ok(Box::new(Nodes::new(self, reader)?))
-    }
-
-    fn precedes_commit(&self, span: Span) -> bool {
-        span.meets(self.other_pack().span(1))
-    }
-
-    fn anticipate(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
-        advance::anticipate(self, reader)
-    }
-
-    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
-        advance::advance(self, at, facts)
     }
 }

@@ -12,7 +12,7 @@ use crate::model::records::id_of;
 use crate::model::span::Span;
 use crate::model::volume::{Bytes, Reader};
 
-/// The address spaces of one state.
+/// Reads the containers that the pointers of a format's header lead to, in one state.
 pub(crate) trait Spaces {
     fn superblock(&self) -> Result<(&'static Type, Place, Stored)>;
 

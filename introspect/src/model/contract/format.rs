@@ -6,6 +6,7 @@ use super::State;
 use crate::model::error::{Error, Result};
 use crate::model::volume::Reader;
 
+/// The functions that recognise and open one file system format.
 pub(crate) struct Format {
     pub(crate) name: &'static str,
     /// The structures of its header.

@@ -1,8 +1,18 @@
 //! What recovery would do to files that a commit already has, if it replayed an fsync log.
 
-use super::Tree;
+use super::{Advance, Tree};
 use crate::model::error::Result;
 use crate::model::file::{Entry, FileId, Kind, Stat, Xattr};
+use crate::model::volume::Reader;
+
+/// Optional: a log that `fsync` writes between commits, and that recovery replays.
+pub(crate) trait FsyncLog {
+    /// False only if recovery would find no log.
+    fn may_exist(&self, reader: &Reader<'_>) -> Result<bool>;
+
+    /// Reports what a write to the log would make recovery do to this state's files.
+    fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()>;
+}
 
 /// What an fsync log would do to a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,7 +26,7 @@ pub enum Effect {
     Unnamed,
 }
 
-/// Takes the effects of a log, and says which are worth working out.
+/// Receives the effects of a log, and selects the files and directories whose effects are needed.
 pub(crate) trait Replay {
     /// Whether the content and attributes of this file matter.
     fn is_protected(&mut self, file: FileId) -> bool;

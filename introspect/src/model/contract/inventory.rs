@@ -10,11 +10,11 @@ use crate::model::error::{Error, Result};
 use crate::model::file::{FileId, Time};
 use crate::model::span::Span;
 
-/// What an [`Inventory`](crate::Inventory) needs beyond the tree.
+/// What an [`Inventory`](crate::Inventory) needs beyond a [`Tree`].
 pub(crate) trait Catalogue: Tree {
     fn standing(&self) -> Result<Standing>;
 
-    /// Inline data may run past the end of the file, and stretches may be in any order.
+    /// Inline data may run past the end of the file, and extents may be in any order.
     fn details(&self, file: FileId) -> Result<Details>;
 }
 

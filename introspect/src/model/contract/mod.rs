@@ -1,19 +1,40 @@
-//! What a format must provide.
+//! The interface between a file system format and the rest of the crate.
+//!
+//! | A format implements | For | Required |
+//! |---|---|---|
+//! | [`Format`] | Recognising a volume, and finding its last commit | Yes |
+//! | [`State`], [`Tree`] | Reading one committed state | Yes |
+//! | [`WriteClassifier`] | Deciding which writes to hold | Yes |
+//! | [`Commits`] | Advancing over a commit | Yes |
+//! | [`PlacementChecks`] | Verifying writes other than commits | No |
+//! | [`Speculation`] | Interpreting a commit before it arrives | No |
+//! | [`FsyncLog`] | Protecting files from the replay of an fsync log | No |
+//! | [`OfflineAccess`] | `dump`, `corrupt` and `convert` | No |
 
 mod address_spaces;
+mod classify;
+mod commits;
 mod format;
 mod fsync_log;
 mod inventory;
+mod offline_access;
+mod placement;
+mod speculation;
 mod state;
 mod tree;
 
 pub(crate) use address_spaces::{Holding, Patches, Spaces, Stored};
+pub(crate) use classify::{Role, Write, WriteClassifier};
+pub(crate) use commits::{Advance, Author, Commits, Step};
 pub use format::Summary;
 pub(crate) use format::{Format, MetadataDump};
 pub use fsync_log::Effect;
-pub(crate) use fsync_log::Replay;
+pub(crate) use fsync_log::{FsyncLog, Replay};
 pub(crate) use inventory::Catalogue;
 pub use inventory::{AclEntry, Attribute, Caveat, Details, Standing, Stretch};
-pub(crate) use state::{Advance, Author, Departure, Role, State, Status, Step, Write};
+pub(crate) use offline_access::OfflineAccess;
+pub(crate) use placement::{Departure, PlacementChecks};
+pub(crate) use speculation::Speculation;
+pub(crate) use state::{State, Status};
 pub(crate) use tree::{Holder, IsWanted, Subvolume, Tree};
 pub use tree::{HomeBlocks, Lineage};

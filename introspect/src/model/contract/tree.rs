@@ -8,7 +8,8 @@ use crate::model::file::{Entry, EntryRef, FileId, Layout, Stat, Xattr};
 use crate::model::map::Claim;
 use crate::model::span::Span;
 
-/// The files of a [`State`].
+/// The files and the allocation maps of a [`State`](super::State). The methods with defaults are for
+/// features that only some formats have: a journal, back references, subvolumes and shared extents.
 pub(crate) trait Tree {
     fn root(&self) -> FileId;
 
@@ -46,7 +47,7 @@ pub(crate) trait Tree {
         Ok(None)
     }
 
-    /// The entries that name `file`. See [`State::has_back_references`].
+    /// The entries that name `file`. See [`State::has_back_references`](super::State::has_back_references).
     fn names(&self, _file: FileId) -> Result<Option<Vec<Entry>>> {
         Ok(None)
     }
@@ -87,13 +88,13 @@ pub(crate) trait Tree {
         1
     }
 
-    /// Gives the rows of a relation that is read from this state when a rule asks for it.
+    /// Gives `rows` the rows of one of the format's relations that are computed on demand.
     fn answer(&self, _relation: &Relation, _inputs: &[Term<'_>], _rows: Rows<'_>) -> Result<()> {
         Ok(())
     }
 
-    /// Divides a claim on data into parts, each owned by one of the files that hold it and that
-    /// `is_wanted`, if there is any.
+    /// Splits a claim on data into parts. Each part's owner is a file that references it and that
+    /// `is_wanted`, or no file.
     fn divide(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
         let is_wanted = claim.owner != FileId::NONE && is_wanted(claim.owner)?;
         Ok(vec![if is_wanted {
@@ -103,7 +104,7 @@ pub(crate) trait Tree {
         }])
     }
 
-    /// The files that a claim on one byte stands for.
+    /// The files that reference the one byte that `claim` covers.
     fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {
         Ok(Holder::of(claim).into_iter().collect())
     }
