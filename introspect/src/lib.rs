@@ -30,6 +30,7 @@ pub use model::file::{
 pub use model::file_query::{Content, Files};
 pub use model::map::{BlockType, Class};
 pub use model::proposal::{Misplaced, Proposal, Verdict};
+pub use model::ranges::{RangeMap, RangeSet};
 pub use model::records::{Datum, Record};
 pub use model::volume::{Scheme, Volume, volumes};
 pub use offline::{

@@ -1,8 +1,6 @@
 //! The disk, as the interpreter reads it.
 
 use std::io;
-use std::ops::Range;
-use std::sync::{Mutex, PoisonError};
 
 use crate::model::to_usize;
 
@@ -68,65 +66,6 @@ impl Device for Staged<'_> {
         }
         overlay(buf, offset.0, self.data, self.offset.0);
         Ok(())
-    }
-}
-
-/// The parts of a disk that some conclusion was drawn from. No other write can change it.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Footprint(Vec<Range<u64>>);
-
-impl Footprint {
-    /// Runs `read`, and notes what it reads.
-    pub(crate) fn of<T>(device: &dyn Device, read: impl FnOnce(&dyn Device) -> T) -> (T, Self) {
-        let recorder = Recorder {
-            device,
-            ranges: Mutex::default(),
-        };
-        let result = read(&recorder);
-        let mut ranges = recorder
-            .ranges
-            .into_inner()
-            .unwrap_or_else(PoisonError::into_inner);
-        ranges.sort_by_key(|range| range.start);
-        ranges.dedup_by(|next, last| {
-            let joins = next.start <= last.end;
-            if joins {
-                last.end = last.end.max(next.end);
-            }
-            joins
-        });
-        (result, Self(ranges))
-    }
-
-    pub(crate) fn meets(&self, offset: DiskOffset, len: u64) -> bool {
-        let first = self.0.partition_point(|range| range.end <= offset.0);
-        self.0
-            .get(first)
-            .is_some_and(|range| range.start < offset.0.saturating_add(len))
-    }
-}
-
-struct Recorder<'a> {
-    device: &'a dyn Device,
-    ranges: Mutex<Vec<Range<u64>>>,
-}
-
-impl Device for Recorder<'_> {
-    fn size(&self) -> u64 {
-        self.device.size()
-    }
-
-    fn sector_size(&self) -> u64 {
-        self.device.sector_size()
-    }
-
-    fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()> {
-        let range = offset.0..offset.0.saturating_add(buf.len() as u64);
-        self.ranges
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .push(range);
-        self.device.read_at(buf, offset)
     }
 }
 

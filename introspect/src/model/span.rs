@@ -1,5 +1,7 @@
 //! A range of bytes, as a start and a length.
 
+use std::ops::Range;
+
 /// Some bytes of a volume, counted from its start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Span {
@@ -10,6 +12,14 @@ pub(crate) struct Span {
 impl Span {
     pub(crate) fn new(start: u64, len: u64) -> Self {
         Self { start, len }
+    }
+
+    pub(crate) fn of(range: Range<u64>) -> Self {
+        Self::new(range.start, range.end - range.start)
+    }
+
+    pub(crate) fn range(self) -> Range<u64> {
+        self.start..self.end()
     }
 
     pub(crate) fn end(self) -> u64 {

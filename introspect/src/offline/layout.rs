@@ -6,8 +6,8 @@ use crate::model::contract::State;
 use crate::model::device::DiskOffset;
 use crate::model::error::Result;
 use crate::model::indexed::Indexed;
-use crate::model::intervals::{Interval, normalise, subtract};
 use crate::model::map::{BlockType, Class, FREE};
+use crate::model::ranges::{Interval, RangeSet};
 use crate::model::span::Span;
 use crate::model::volume::{Reader, Volume};
 
@@ -64,13 +64,8 @@ fn disjoint(mut parts: Vec<Typed>) -> Vec<Typed> {
     parts
 }
 
-/// The parts of `from`, which are normalised and all of the type `ty`, that `taken` leaves.
-fn rest(ty: &'static BlockType, from: &[Typed], taken: &[Typed]) -> Vec<Typed> {
-    let taken = taken.iter().map(|part| Interval { key: ty, ..*part });
-    let (mut taken, mut rest) = (taken.collect(), Vec::new());
-    normalise(&mut taken);
-    subtract(from, &taken, |part| rest.push(part));
-    rest
+fn covered(parts: &[Typed]) -> RangeSet {
+    parts.iter().map(|part| part.start..part.end).collect()
 }
 
 impl Layout {
@@ -84,27 +79,25 @@ impl Layout {
             let claims = indexed.map.claims(whole);
             disjoint(claims.map(|claim| interval(claim.ty, claim.span)).collect())
         });
-        let (free, used) = match tree.free(whole)? {
-            Some(spans) => {
-                let mut free = spans
-                    .into_iter()
-                    .map(|span| interval(&FREE, span))
-                    .collect();
-                normalise(&mut free);
-                (free, used)
-            }
+        let (free, used): (RangeSet, _) = match tree.free(whole)? {
+            Some(spans) => (spans.into_iter().map(Span::range).collect(), used),
             None => {
-                let room = tree
-                    .allocatable()
-                    .within(whole)
-                    .map(|it| interval(&FREE, it));
-                let used = used?;
-                (rest(&FREE, room.as_slice(), &used), Ok(used))
+                let (room, used) = (tree.allocatable().within(whole), used?);
+                let free = covered(&used)
+                    .gaps(room.map_or(0..0, Span::range))
+                    .collect();
+                (free, Ok(used))
             }
         };
         let runs = used.map(|mut parts| {
-            parts.extend(rest(&FREE, &free, &parts));
-            parts.extend(rest(&RESERVED, &[interval(&RESERVED, whole)], &parts));
+            for (ty, ranges) in [
+                (&FREE, &free),
+                (&RESERVED, &RangeSet::from_iter([whole.range()])),
+            ] {
+                let taken = covered(&parts);
+                let rest = ranges.ranges().flat_map(|range| taken.gaps(range));
+                parts.extend(rest.map(|range| interval(ty, Span::of(range))));
+            }
             let located = |Interval { key, start, end }| {
                 volume
                     .locate(Span::new(start, end - start))
@@ -119,7 +112,7 @@ impl Layout {
         });
         Ok(Self {
             size: whole.len,
-            free: free.iter().map(|part| part.end - part.start).collect(),
+            free: free.ranges().map(|part| part.end - part.start).collect(),
             runs,
         })
     }

@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::Tracker;
-use crate::model::device::Footprint;
+use crate::model::read_set::ReadSet;
 
 impl Tracker {
     /// Reports what is left to report, detaches every volume, and reads the disk no more.
@@ -13,7 +13,7 @@ impl Tracker {
         for slot in mem::take(&mut self.slots) {
             slot.retire(&mut self.shared);
         }
-        (self.tables, self.layout_due) = (Footprint::default(), None);
+        (self.tables, self.layout_due) = (ReadSet::default(), None);
         self.publish();
     }
 

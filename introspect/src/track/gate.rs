@@ -10,8 +10,9 @@ use super::overwrites::OverwriteLog;
 use super::rehearsal::Cues;
 use super::status::{Condition, VolumeStatus};
 use crate::model::contract::{Role, State, Write};
-use crate::model::device::{Device, DiskOffset, Footprint, Op, Staged};
+use crate::model::device::{Device, DiskOffset, Op, Staged};
 use crate::model::map::BlockMap;
+use crate::model::read_set::ReadSet;
 use crate::model::span::Span;
 use crate::model::volume::{Segment, Volume};
 
@@ -77,7 +78,7 @@ pub(super) struct Orders {
     pub(super) condition: Condition,
     pub(super) refuses_writes: bool,
     pub(super) watch: Watch,
-    pub(super) signature: Arc<Footprint>,
+    pub(super) signature: Arc<ReadSet>,
     pub(super) holds_flushes: bool,
     /// Whether writes are checked for their place and content.
     pub(super) verifies: bool,
@@ -235,7 +236,7 @@ impl Guard {
 #[derive(Default)]
 pub(super) struct Layout {
     /// What the list of volumes was read from.
-    pub(super) tables: Footprint,
+    pub(super) tables: ReadSet,
     pub(super) holds_flushes: bool,
     pub(super) guards: Vec<(Arc<Volume>, Arc<Guard>)>,
     pub(super) lookouts: Vec<Arc<dyn Lookout>>,

@@ -41,9 +41,10 @@ pub use view::{Position, View};
 
 use crate::model::budget::Restraint;
 use crate::model::clock::Clock;
-use crate::model::device::{Device, DiskOffset, Footprint, Op};
+use crate::model::device::{Device, DiskOffset, Op};
 use crate::model::error::Error;
 use crate::model::proposal::Verdict;
+use crate::model::read_set::ReadSet;
 use crate::model::to_usize;
 use crate::model::volume::{Volume, volumes};
 
@@ -114,7 +115,7 @@ pub struct Tracker {
     shared: Shared,
     gate: Gate,
     slots: Vec<Slot>,
-    tables: Footprint,
+    tables: ReadSet,
     /// The tables no longer show a volume that is attached, but may be half written.
     layout_due: Option<Instant>,
     /// While it is suspended: the volumes that will refuse writes when it resumes.
@@ -152,7 +153,7 @@ impl Tracker {
             shared,
             gate: Gate::default(),
             slots: Vec::new(),
-            tables: Footprint::default(),
+            tables: ReadSet::default(),
             layout_due: None,
             suspended: Some(Vec::new()),
         }
@@ -391,7 +392,7 @@ impl Tracker {
         let mut rounds = 0..8;
         let found = loop {
             let read = |device: &dyn Device| catch_unwind(AssertUnwindSafe(|| volumes(device)));
-            let (found, tables) = Footprint::of(&*self.shared.device, read);
+            let (found, tables) = ReadSet::record(&*self.shared.device, read);
             if tables == self.tables || rounds.next().is_none() {
                 break found.unwrap_or_else(|_| Err(Error::Internal("it panicked".into())));
             }

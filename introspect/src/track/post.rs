@@ -13,8 +13,9 @@ use crate::formats;
 use crate::model::changes::Backdated;
 use crate::model::clock::Clock;
 use crate::model::contract::{Format, Status};
-use crate::model::device::{Device, Footprint};
+use crate::model::device::Device;
 use crate::model::error::{Error, Result};
+use crate::model::read_set::ReadSet;
 use crate::model::volume::{Reader, Volume};
 
 /// A pause this long in a volume's writes is taken as the end of what was being done to it.
@@ -41,7 +42,7 @@ pub(super) struct Post {
     pub(super) guard: Arc<Guard>,
     pub(super) clock: Clock,
     /// What the format was recognised from.
-    signature: Arc<Footprint>,
+    signature: Arc<ReadSet>,
     fs: Option<&'static str>,
     verifies: bool,
     intercepts: bool,
@@ -135,7 +136,7 @@ impl Post {
     /// Finds the volume's format, and from now on watches what that was read from.
     pub(super) fn identify(&mut self, shared: &Shared) -> Result<&'static Format> {
         let identify = |device: &dyn Device| formats::identify(&Reader::new(device, &self.volume));
-        let (format, signature) = Footprint::of(&*shared.device, identify);
+        let (format, signature) = ReadSet::record(&*shared.device, identify);
         self.signature = Arc::new(signature);
         format
     }

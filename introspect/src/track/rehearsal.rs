@@ -17,8 +17,9 @@ use super::gate::{Change, Guard};
 use super::post::{Post, Shared};
 use super::step::{Foreseen, HeldWrite};
 use crate::model::contract::{Role, State};
-use crate::model::device::{Device, DiskOffset, Footprint, Staged};
+use crate::model::device::{Device, DiskOffset, Staged};
 use crate::model::error::Result;
+use crate::model::read_set::ReadSet;
 use crate::model::span::Span;
 use crate::model::volume::{Reader, Volume};
 
@@ -103,7 +104,7 @@ struct Rehearsal {
     volume: Arc<Volume>,
     /// What it is a step from.
     state: Arc<dyn State>,
-    footprint: Footprint,
+    read_set: ReadSet,
     offset: DiskOffset,
     data: Vec<u8>,
     step: Foreseen,
@@ -129,7 +130,7 @@ impl Stage {
 
     /// Takes note of a change that was held, and so is not among those that the gate notes.
     pub(super) fn note(&mut self, change: &Change<'_>) {
-        (self.ready).take_if(|it| it.footprint.meets(change.offset, change.len));
+        (self.ready).take_if(|it| it.read_set.meets(change.offset, change.len));
     }
 
     /// When to give up waiting for the commit.
@@ -156,7 +157,7 @@ impl Post {
             && data.len() == it.data.len()
             && (state.speculation())
                 .is_some_and(|format| format.matches_prediction(&it.data, data))
-            && !parts.any(|part| it.footprint.meets(part.disk, part.span.len));
+            && !parts.any(|part| it.read_set.meets(part.disk, part.span.len));
         self.stage.unpaid.take_if(|_| holds).map(|_| it.step)
     }
 }
@@ -197,7 +198,7 @@ impl Attached {
         };
         let (device, volume) = (Arc::clone(&shared.device), Arc::clone(&post.volume));
         let vigil = Vigil::begin(&post.guard, &*device);
-        let (outcome, footprint) = Footprint::of(&*device, |device| -> Result<_> {
+        let (outcome, read_set) = ReadSet::record(&*device, |device| -> Result<_> {
             let reader = Reader::new(device, &volume);
             let Some((span, data)) = speculation.predict_commit(&reader, written)? else {
                 return Ok(None);
@@ -225,7 +226,7 @@ impl Attached {
                 _vigil: vigil,
                 volume,
                 state: Arc::clone(&self.indexed.state),
-                footprint,
+                read_set,
                 offset,
                 data,
                 step,

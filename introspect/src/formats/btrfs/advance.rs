@@ -76,7 +76,7 @@ pub(super) fn advance(state: &Btrfs, at: &Advance<'_>, facts: &mut dyn Facts) ->
         new.has_met(block) || !old.has_met(block) && !moved.contains(&(Side::Old, block))
     });
     let tree_space = match old.chunk_tree() == new.chunk_tree() {
-        true => Arc::clone(&state.tree_space),
+        true => state.tree_space.clone(),
         false => chunks.tree_space(),
     };
     drop(new);

@@ -1,7 +1,5 @@
 //! From logical addresses to the bytes of the volume, and back.
 
-use std::sync::Arc;
-
 use blksight_spec::View;
 use blksight_spec::btrfs::{BtrfsChunk, BtrfsGroupFlags, BtrfsSuperBlock};
 use imbl::OrdMap;
@@ -12,6 +10,7 @@ use super::trees::Forest;
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
 use crate::model::map::Claim;
+use crate::model::ranges::RangeSet;
 use crate::model::side::Side;
 use crate::model::span::Span;
 use crate::model::volume::Reader;
@@ -139,11 +138,11 @@ impl Chunks {
     }
 
     /// Where the first copies lie of the chunks that hold no data, in order.
-    pub(super) fn tree_space(&self) -> Arc<[Span]> {
+    pub(super) fn tree_space(&self) -> RangeSet {
         let chunks = (self.0.values()).filter(|chunk| !chunk.flags.contains(BtrfsGroupFlags::DATA));
-        let mut spans: Vec<_> = chunks.map(|it| Span::new(it.first, it.len)).collect();
-        spans.sort_unstable();
-        spans.into()
+        chunks
+            .map(|it| Span::new(it.first, it.len).range())
+            .collect()
     }
 
     /// The logical address of a byte of the volume.

@@ -51,6 +51,7 @@ use crate::model::contract::{
 use crate::model::error::Result;
 use crate::model::facts::Facts;
 use crate::model::map::BlockMap;
+use crate::model::ranges::RangeSet;
 use crate::model::side::Side;
 use crate::model::span::Span;
 use crate::model::to_usize;
@@ -124,7 +125,7 @@ struct Btrfs {
     log: Log,
     recent: Recent,
     /// See [`Chunks::tree_space`].
-    tree_space: Arc<[Span]>,
+    tree_space: RangeSet,
 }
 
 impl Btrfs {
@@ -213,10 +214,8 @@ impl WriteClassifier for Btrfs {
     }
 
     fn precedes_commit(&self, span: Span) -> bool {
-        let next = self.tree_space.partition_point(|it| it.end() <= span.start);
         // A mirror may lie within a chunk.
-        self.tree_space.get(next).is_some_and(|it| it.meets(span))
-            && !self.sb.mirrors().any(|mirror| mirror == span)
+        self.tree_space.overlaps(&span.range()) && !self.sb.mirrors().any(|mirror| mirror == span)
     }
 }
 

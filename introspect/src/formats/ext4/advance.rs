@@ -162,10 +162,8 @@ fn commit(
         let fresh = evidence.new_structures();
         let is_metadata = |block| {
             let span = geometry.span(block, 1);
-            let first = fresh.get(fresh.partition_point(|fresh| fresh.end() <= span.start));
             let was_metadata = at.map.structures(span).next().is_some();
-            (was_metadata || first.is_some_and(|fresh| fresh.meets(span)))
-                && !span.meets(SUPERBLOCK)
+            (was_metadata || fresh.overlaps(&span.range())) && !span.meets(SUPERBLOCK)
         };
         journal.check_copies(transaction, at.reader, is_metadata, evidence)?;
         audit::revoked(&was, transaction, evidence);

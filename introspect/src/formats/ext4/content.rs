@@ -11,7 +11,7 @@ use super::{Blocks, Ext4, FsBlock, placement, tree, xattr};
 use crate::model::contract::{Advance, Effect, Replay, Tree};
 use crate::model::error::Result;
 use crate::model::file::{FileId, Layout, Stored};
-use crate::model::intervals::{normalise, subtract};
+use crate::model::ranges::{normalise, subtract};
 use crate::model::span::Span;
 use crate::model::to_usize;
 

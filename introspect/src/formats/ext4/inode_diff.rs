@@ -9,8 +9,8 @@ use crate::model::error::Result;
 use crate::model::evidence::Evidence;
 use crate::model::facts::Facts;
 use crate::model::file::FileId;
-use crate::model::intervals::{normalise, subtract};
 use crate::model::map::{BlockType, Claim, DATA};
+use crate::model::ranges::{normalise, subtract};
 use crate::model::side::Side;
 
 /// An inode in one state.

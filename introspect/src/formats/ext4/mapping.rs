@@ -13,8 +13,8 @@ use blksight_spec::{Node, Pointer, Type, View};
 use super::{Blocks, FsBlock, types};
 use crate::model::error::{Error, Result};
 use crate::model::file::FileId;
-use crate::model::intervals::{Interval, normalise};
 use crate::model::map::{BlockType, Claim};
+use crate::model::ranges::{Interval, normalise};
 
 /// Over 2^24 nodes for one file is a tree that leads to the same nodes again and again.
 const MAX_ITEMS: usize = 1 << 24;

@@ -15,13 +15,13 @@ use super::{FsBlock, Nodes, SUPERBLOCKS};
 use crate::model::contract::{Holding, Spaces, Stored};
 use crate::model::error::Result;
 use crate::model::file::{FileId, Kind};
-use crate::model::intervals::{Interval, normalise};
+use crate::model::ranges::RangeSet;
 
 impl Nodes<'_> {
     /// What `number` makes of each node's id and of whether it is an inode, in order and without
     /// repeats.
     fn numbers(&self, number: impl Fn(u64, bool) -> Option<u64>) -> Result<Vec<Range<u64>>> {
-        let mut runs = Vec::<Interval<()>>::new();
+        let mut runs = Vec::<Range<u64>>::new();
         self.state.nat.each(self.reader, |entry| {
             // An entry that leads nowhere counts as an inode's, so that following it is reported.
             let is_inode = self
@@ -34,17 +34,12 @@ impl Nodes<'_> {
                 (Some(n), Some(last)) if (last.start..=last.end).contains(&n) => {
                     last.end = last.end.max(n + 1);
                 }
-                (Some(start), _) => runs.push(Interval {
-                    key: (),
-                    start,
-                    end: start + 1,
-                }),
+                (Some(start), _) => runs.push(start..start + 1),
                 (None, _) => {}
             }
             Ok(())
         })?;
-        normalise(&mut runs);
-        Ok(runs.iter().map(|run| run.start..run.end).collect())
+        Ok(RangeSet::from_iter(runs).ranges().collect())
     }
 
     /// The segments whose summaries the SSA has.

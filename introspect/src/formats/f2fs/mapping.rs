@@ -11,7 +11,7 @@ use blksight_spec::{Ints, Node, Place, Pointer, View};
 use super::nodes::Located;
 use super::{FsBlock, Nodes};
 use crate::model::error::{Error, Result};
-use crate::model::intervals::Interval;
+use crate::model::ranges::Interval;
 
 /// Logical blocks that follow each other on the disk too. The key is the address less the logical
 /// block, so that a block that has moved is in another set.

@@ -18,11 +18,10 @@ pub(crate) use relation::{Rows, relations, row};
 use crate::model::HashMap;
 use crate::model::error::{Error, Result};
 use crate::model::file::FileId;
-use crate::model::intervals::{Interval, normalise};
 use crate::model::map::{BlockType, Claim, Class};
+use crate::model::ranges::{Interval, RangeSet};
 use crate::model::records::id_of;
 use crate::model::side::Side;
-use crate::model::span::Span;
 
 /// A state that is garbage throughout has one for every structure.
 const MAX_DEFECTS: usize = 1 << 16;
@@ -150,23 +149,12 @@ impl Evidence {
         }
     }
 
-    /// What has been claimed so far as other than file data, joined and in order.
-    pub(crate) fn new_structures(&self) -> Vec<Span> {
+    /// What has been claimed so far as other than file data.
+    pub(crate) fn new_structures(&self) -> RangeSet {
         let claims = self.claims[Side::New as usize]
             .iter()
             .filter(|claim| claim.key.ty.class() != Class::Data);
-        let mut ranges = claims
-            .map(|claim| Interval {
-                key: (),
-                start: claim.start,
-                end: claim.end,
-            })
-            .collect();
-        normalise(&mut ranges);
-        ranges
-            .iter()
-            .map(|range| Span::new(range.start, range.end - range.start))
-            .collect()
+        claims.map(|claim| claim.start..claim.end).collect()
     }
 
     /// Holds `new` to its header, and notes the fields that differ.

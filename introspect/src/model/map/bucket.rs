@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{BlockType, Claim};
 use crate::model::file::FileId;
-use crate::model::intervals::{Interval, normalise, subtract};
+use crate::model::ranges::{Interval, RangeSet, normalise, subtract};
 use crate::model::span::Span;
 
 /// Small enough to copy for each change, and large enough that a big file needs few.
@@ -174,15 +174,10 @@ impl Bucket {
         if self.pieces.is_empty() {
             return (far, near);
         }
-        let mut reach: Vec<_> = edits
-            .map(|edit| Interval {
-                key: (),
-                start: edit.start.into(),
-                end: edit.end.into(),
-            })
+        let reach: RangeSet = edits
+            .map(|edit| edit.start.into()..edit.end.into())
             .collect();
-        normalise(&mut reach);
-        let mut reach = reach.into_iter().peekable();
+        let mut reach = reach.ranges().peekable();
         for piece in self.pieces.iter() {
             while reach
                 .next_if(|edit| edit.end < piece.start.into())

@@ -6,9 +6,9 @@ use crate::model::device::Device;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, Scope};
 use crate::model::facts::{Delta, FileDelta, both};
-use crate::model::intervals::normalise;
 use crate::model::map::BlockMap;
 use crate::model::namespace::NameIndex;
+use crate::model::ranges::normalise;
 use crate::model::volume::{Reader, Volume};
 
 /// What a scan found. Threads can share it.

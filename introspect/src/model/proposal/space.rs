@@ -2,35 +2,19 @@
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
+use std::ops::Range;
 
 use crate::model::contract::Tree;
 use crate::model::error::Result;
 use crate::model::evidence::common::*;
 use crate::model::evidence::{Finger, Relation, Rows, Term, Use, row};
 use crate::model::file::FileId;
-use crate::model::intervals::{Interval, is_normal, normalise, subtract};
 use crate::model::map::{BlockMap, Claim};
+use crate::model::ranges::{Interval, RangeSet, is_normal, normalise, subtract};
 use crate::model::span::Span;
 
-type Range = Interval<()>;
-
-fn range(span: Span) -> Range {
-    Interval {
-        key: (),
-        start: span.start,
-        end: span.end(),
-    }
-}
-
-fn joined(ranges: impl Iterator<Item = Range>) -> Vec<Range> {
-    let mut all = Vec::<Range>::new();
-    // Most continue the one before, and so need neither room nor sorting.
-    ranges.for_each(|next| match all.last_mut() {
-        Some(last) if last.end == next.start => last.end = next.end,
-        _ => all.push(next),
-    });
-    normalise(&mut all);
-    all
+fn joined(spans: impl IntoIterator<Item = Span>) -> RangeSet {
+    spans.into_iter().map(Span::range).collect()
 }
 
 pub(super) struct Space<'a> {
@@ -93,7 +77,7 @@ impl<'a> Space<'a> {
             );
             Span::new(from, to.saturating_sub(from))
         };
-        let mut ranges = |range: Range| rows(&row![range.start, range.end]);
+        let ranges = |range: Range<u64>| rows(&row![range.start, range.end]);
         if *relation == GAINED || *relation == LOST {
             for part in self.net()[usize::from(*relation == GAINED)].iter() {
                 rows(&row![
@@ -105,22 +89,14 @@ impl<'a> Space<'a> {
             }
         } else if *relation == GAINED_SPACE || *relation == LOST_SPACE {
             let parts = self.net()[usize::from(*relation == GAINED_SPACE)].iter();
-            let parts = parts.map(|part| Interval {
-                key: (),
-                start: part.start,
-                end: part.end,
-            });
-            joined(parts).into_iter().for_each(ranges);
+            let parts: RangeSet = parts.map(|part| part.start..part.end).collect();
+            parts.ranges().for_each(ranges);
         } else if *relation == FREE_IN {
             let free = self.tree.free(span())?.into_iter().flatten();
-            joined(free.map(range)).into_iter().for_each(ranges);
+            joined(free).ranges().for_each(ranges);
         } else if *relation == ALLOCATED_IN {
             if let Some(free) = self.tree.free(span())? {
-                subtract(
-                    &[range(span())],
-                    &joined(free.into_iter().map(range)),
-                    &mut ranges,
-                );
+                joined(free).gaps(span().range()).for_each(ranges);
             }
         } else if *relation == OWNER_IN {
             for Claim {
@@ -138,8 +114,8 @@ impl<'a> Space<'a> {
             let span = self.widen(span());
             let owned = self.maps[usize::from(*relation == UNOWNED_IN)]
                 .claims(span)
-                .map(|claim| range(self.widen(claim.span)));
-            subtract(&[range(span)], &joined(owned), &mut ranges);
+                .map(|claim| self.widen(claim.span));
+            joined(owned).gaps(span.range()).for_each(ranges);
         } else if *relation == OVERLAP_IN {
             self.overlaps(span(), rows);
         } else if *relation == GROWTH {
@@ -166,9 +142,9 @@ impl<'a> Space<'a> {
         let mut claimed = 0;
         let covered = joined(self.maps[1].claims(span).map(|claim| {
             claimed += u128::from(claim.span.len);
-            range(claim.span)
+            claim.span
         }));
-        if claimed == covered.iter().map(|it| u128::from(it.end - it.start)).sum() {
+        if claimed == u128::from(covered.total_len()) {
             return;
         }
         let mut claims: Vec<_> = self.maps[1].claims(span).collect();
@@ -204,22 +180,12 @@ impl<'a> Space<'a> {
             return gained - lost;
         }
         // A unit counts for as long as the file has any of it.
-        let units = |span: Span| range(self.widen(span));
-        let changed = lost
-            .chain(gained)
-            .map(|part| units(Span::new(part.start, part.end - part.start)));
-        let changed = joined(changed);
+        let changed = lost.chain(gained);
+        let changed = joined(changed.map(|part| self.widen(Span::of(part.start..part.end))));
         let [before, after] = self.maps.map(|map| {
-            let claims = changed
-                .iter()
-                .flat_map(|part| map.claims(Span::new(part.start, part.end - part.start)));
-            let held = claims
-                .filter(|claim| claim.owner == file)
-                .map(|claim| units(claim.span));
-            joined(held)
-                .iter()
-                .map(|part| length(part.start, part.end))
-                .sum::<i128>()
+            let claims = changed.ranges().flat_map(|part| map.claims(Span::of(part)));
+            let owned = claims.filter(|claim| claim.owner == file);
+            i128::from(joined(owned.map(|claim| self.widen(claim.span))).total_len())
         });
         after - before
     }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::Volume;
 use crate::model::device::Device;
 use crate::model::error::{Error, Result};
-use crate::model::intervals::{Interval, normalise};
+use crate::model::ranges::RangeSet;
 use crate::model::span::Span;
-use crate::model::{HashMap, to_usize};
+use crate::model::{HashMap, budget, to_usize};
 
 /// The cache starts afresh when it reaches this size.
 const CACHE_BYTES: usize = 8 << 20;
@@ -114,15 +114,11 @@ impl<'a> Reader<'a> {
 
     /// Tells the device that these are about to be read.
     pub(crate) fn expect(&self, spans: impl Iterator<Item = Span>) {
-        let interval = |span: Span| Interval {
-            key: (),
-            start: span.start,
-            end: span.end(),
-        };
-        let mut runs = spans.map(interval).collect();
-        normalise(&mut runs);
-        let spans = runs.iter().map(|it| Span::new(it.start, it.end - it.start));
-        for part in spans.flat_map(|span| self.volume.locate(span)) {
+        let merged: RangeSet = spans.map(Span::range).collect();
+        for part in merged
+            .ranges()
+            .flat_map(|it| self.volume.locate(Span::of(it)))
+        {
             self.device.expect(part.disk, part.span.len);
         }
     }
@@ -140,6 +136,6 @@ impl<'a> Reader<'a> {
             self.device.read_at(buf, part.disk)?;
         }
         // Afterwards, since the disk may change from the moment that a step is lost.
-        crate::model::budget::check()
+        budget::check()
     }
 }

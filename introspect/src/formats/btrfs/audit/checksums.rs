@@ -9,49 +9,27 @@ use crate::formats::btrfs::trees::Forest;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
 use crate::model::file::FileId;
-use crate::model::intervals::{Interval, normalise, subtract};
+use crate::model::ranges::RangeSet;
 use crate::model::side::Side;
 use crate::model::span::Span;
 
-/// Logical addresses, normalised.
-struct Ranges(Vec<Interval<()>>);
+/// The logical addresses that a step has lost, and those that it has gained.
+fn changes(coverage: Coverage) -> [RangeSet; 2] {
+    let rest = coverage.rest();
+    [-1, 1].map(|sign| {
+        let spans = rest.iter().filter(|(_, sum)| sum.signum() == sign);
+        spans.map(|(span, _)| span.range()).collect()
+    })
+}
 
-impl Ranges {
-    fn of(spans: impl IntoIterator<Item = Span>) -> Self {
-        let interval = |span: Span| Interval {
-            key: (),
-            start: span.start,
-            end: span.end(),
-        };
-        let mut ranges = spans.into_iter().map(interval).collect();
-        normalise(&mut ranges);
-        Self(ranges)
-    }
-
-    /// What a step has lost, and what it has gained.
-    fn changes(coverage: Coverage) -> [Self; 2] {
-        let rest = coverage.rest();
-        [-1, 1].map(|sign| {
-            Self::of(
-                rest.iter()
-                    .filter(|(_, sum)| sum.signum() == sign)
-                    .map(|(span, _)| *span),
-            )
-        })
-    }
-
-    fn without(&self, other: &Self) -> Vec<Span> {
-        let mut rest = Vec::new();
-        subtract(&self.0, &other.0, |part| {
-            rest.push(Span::new(part.start, part.end - part.start))
-        });
-        rest
-    }
+fn difference(from: &RangeSet, taken: &RangeSet) -> impl Iterator<Item = Span> {
+    from.ranges().flat_map(|it| taken.gaps(it)).map(Span::of)
 }
 
 /// The parts of `span` that none of `parts` covers.
 fn gaps(span: Span, parts: Vec<Span>) -> Vec<Span> {
-    Ranges::of([span]).without(&Ranges::of(parts))
+    let covered: RangeSet = parts.into_iter().map(Span::range).collect();
+    covered.gaps(span.range()).map(Span::of).collect()
 }
 
 #[derive(Default)]
@@ -96,8 +74,7 @@ impl Checksums {
     }
 
     pub(super) fn finish(mut self, states: States<'_>, evidence: &mut Evidence) -> Result<()> {
-        let ([dropped, added], [freed, allocated]) =
-            (Ranges::changes(self.sums), Ranges::changes(self.data));
+        let ([dropped, added], [freed, allocated]) = (changes(self.sums), changes(self.data));
         let new = states.new;
         let mut report = |file: FileId, state: &'static str, spans: Vec<Span>| {
             for span in spans {
@@ -109,13 +86,13 @@ impl Checksums {
             }
         };
         // Checksums nearly always come and go with their extent, which needs no lookup.
-        for span in added.without(&allocated) {
+        for span in difference(&added, &allocated) {
             report(FileId::NONE, "stray", gaps(span, data_in(new, span)?));
         }
-        for span in freed.without(&dropped) {
+        for span in difference(&freed, &dropped) {
             report(FileId::NONE, "stray", sums_in(new, span)?);
         }
-        for span in dropped.without(&freed) {
+        for span in difference(&dropped, &freed) {
             for kept in data_in(new, span)? {
                 report(FileId::NONE, "dropped", gaps(kept, sums_in(new, kept)?));
             }
@@ -126,7 +103,7 @@ impl Checksums {
                 report(file, "unwanted", sums_in(new, span)?);
                 continue;
             }
-            for older in Ranges::of([span]).without(&added) {
+            for older in added.gaps(span.range()).map(Span::of) {
                 report(file, "missing", gaps(older, sums_in(new, older)?));
             }
         }

@@ -9,7 +9,7 @@ use super::*;
 use crate::model::evidence::Evidence;
 use crate::model::evidence::common::INTERNAL;
 use crate::model::facts::Facts;
-use crate::model::intervals::{normalise, subtract};
+use crate::model::ranges::{normalise, subtract};
 
 /// The id of a node, its type, and the first logical block below it.
 type Position = (u64, &'static str, u64);

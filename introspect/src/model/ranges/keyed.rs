@@ -1,4 +1,6 @@
-//! Sets of points, one set for each key, held as intervals.
+//! Sorting, merging and subtracting lists of ranges that each have a key, such as an owner.
+//!
+//! Ranges with different keys may overlap, which a [`RangeMap`](super::RangeMap) does not allow.
 
 /// The points `start..end` of the set `key`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
