@@ -8,7 +8,7 @@ use crate::model::span::Span;
 use crate::model::volume::Reader;
 
 /// Fails if the record of a conversion lies at that byte.
-pub(super) fn expect_none(reader: &Reader<'_>, record: u64) -> Result<()> {
+pub(super) fn check_absent(reader: &Reader<'_>, record: u64) -> Result<()> {
     let span = Span::new(record, ConversionRecord::FIXED_SIZE as u64);
     match reader.read_if_present(span)? {
         Some(bytes)

@@ -9,7 +9,7 @@ use blksight_spec::signatures::{
 use crate::model::error::Result;
 use crate::model::span::Span;
 use crate::model::volume::signature::{
-    MD, PAGE_SIZES, Signature, boot_sector, first_match, of_members, signature,
+    MD, PAGE_SIZES, Signature, boot_sector, first_match, raid_signatures, signature,
 };
 use crate::model::volume::{LVM_MEMBER, Reader, is_physical_volume};
 
@@ -30,7 +30,7 @@ pub(super) fn in_first_sector(reader: &Reader<'_>) -> Result<Option<&'static str
 
 /// What is named further in. An interpreted format may keep files in these places, so this is only
 /// for a volume that has none.
-pub(super) fn further_in(reader: &Reader<'_>) -> Result<Option<&'static str>> {
+pub(super) fn beyond_first_sector(reader: &Reader<'_>) -> Result<Option<&'static str>> {
     if is_physical_volume(reader)? {
         return Ok(Some(LVM_MEMBER));
     }
@@ -46,6 +46,6 @@ pub(super) fn further_in(reader: &Reader<'_>) -> Result<Option<&'static str>> {
         ]
     });
     // `mkswap` writes one page and leaves the rest as it was, so its signature is the newest.
-    let members = of_members(reader.size(), 0);
+    let members = raid_signatures(reader.size(), 0);
     first_match(reader, swap.chain(members).chain(signatures))
 }

@@ -1,5 +1,7 @@
-//! What a format must provide. Each folder here is one format, and nothing outside this module
-//! asks which it has.
+//! The file system formats, one folder each, and the registry that finds a volume's format.
+//!
+//! To add a format, implement the [contract](crate::model::contract) in a new folder. Then list the
+//! format in [`FORMATS`], and its relations in [`Relation::all`].
 
 mod btrfs;
 mod container;
@@ -16,7 +18,7 @@ pub use name_hash::f2fs_name_hash;
 use crate::model::contract::Format;
 use crate::model::error::{Error, Result};
 use crate::model::evidence::{Relation, common};
-use crate::model::volume::{Reader, expect_whole_gpt};
+use crate::model::volume::{Reader, check_gpt_not_truncated};
 
 /// In the order they are tried. A format that `mkfs` of another leaves recognisable comes later.
 static FORMATS: &[&Format] = &[&ext4::FORMAT, &f2fs::FORMAT, &btrfs::FORMAT];
@@ -33,13 +35,13 @@ impl Relation {
 
 /// Finds the format of a volume. If it is none of [`FORMATS`], the error says what the volume contains.
 pub(crate) fn identify(reader: &Reader<'_>) -> Result<&'static Format> {
-    if let Some(name) = reader.obstacle() {
+    if let Some(name) = reader.unreadable_as() {
         return Err(Error::Foreign(name));
     }
     if let Some(name) = foreign::in_first_sector(reader)? {
         return Err(Error::Foreign(name));
     }
-    conversion::expect_none(reader, CONVERSION_HOME)?;
+    conversion::check_absent(reader, CONVERSION_HOME)?;
     let container = container::by_header(reader)?;
     for format in FORMATS {
         // A sparse container may happen to store a superblock in its usual place.
@@ -48,11 +50,11 @@ pub(crate) fn identify(reader: &Reader<'_>) -> Result<&'static Format> {
         }
     }
     // Not every `mkfs` clears this place, so a record here may be older than a superblock.
-    conversion::expect_none(reader, CONVERSION_SECOND_PLACE)?;
-    if let Some(name) = foreign::further_in(reader)?.or(container) {
+    conversion::check_absent(reader, CONVERSION_SECOND_PLACE)?;
+    if let Some(name) = foreign::beyond_first_sector(reader)?.or(container) {
         return Err(Error::Foreign(name));
     }
-    expect_whole_gpt(reader)?;
+    check_gpt_not_truncated(reader)?;
     Err(container::by_footer(reader)?.map_or(Error::NoFileSystem, Error::Foreign))
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::model::device::Device;
 use crate::model::error::Result;
 use crate::model::span::Span;
-use crate::model::volume::signature::{first_match, of_members};
+use crate::model::volume::signature::{first_match, raid_signatures};
 use crate::model::volume::{Reader, Volume};
 
 /// Where a file system lies. It changes when that, or anything that holds it, is resized.
@@ -30,13 +30,17 @@ impl Bounds {
     /// The bytes of the disk that [`View::raid_member_type`](crate::View::raid_member_type) depends on.
     pub fn member_signatures(&self) -> impl Iterator<Item = Range<u64>> {
         self.devices().flat_map(|(device, used)| {
-            of_members(device.size(), used).flat_map(|signature| device.disk_ranges(signature.span))
+            raid_signatures(device.size(), used)
+                .flat_map(|signature| device.disk_ranges(signature.span))
         })
     }
 
     pub(crate) fn raid_member_type(&self, disk: &dyn Device) -> Result<Option<&'static str>> {
         let mut found = self.devices().map(|(device, used)| {
-            first_match(&Reader::new(disk, device), of_members(device.size(), used))
+            first_match(
+                &Reader::new(disk, device),
+                raid_signatures(device.size(), used),
+            )
         });
         found.find_map(Result::transpose).transpose()
     }

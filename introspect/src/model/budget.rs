@@ -1,8 +1,8 @@
-//! Ends work that has taken too much memory or time.
+//! Limits on the memory and time that the work for a volume may take.
 //!
-//! A volume's work is done in steps. A step that is past a limit is lost: each further read of it
-//! fails, no policy is believed, and the volume goes blind when it returns. The limits belong to
-//! the thread for the length of the step, since they must reach every format and every policy.
+//! That work is done in steps. Once a step exceeds a limit, each of its reads fails, the policies'
+//! verdicts are ignored, and the volume goes blind when the step returns. The limits are thread-local
+//! for the length of the step, since they must reach every format and every policy.
 
 use std::cell::RefCell;
 use std::fmt::Debug;
@@ -15,7 +15,7 @@ use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 
 /// Measures the memory that a tracker's work takes.
-pub trait Gauge: Debug + Send + Sync {
+pub trait MemoryMeter: Debug + Send + Sync {
     /// Does the work, and counts what it allocates.
     fn measure(&self, work: &mut dyn FnMut());
 
@@ -25,18 +25,18 @@ pub trait Gauge: Debug + Send + Sync {
 
 /// The limits on one [`Tracker`](crate::Tracker). Its clones share them.
 #[derive(Clone, Debug, Default)]
-pub struct Restraint(Arc<State>);
+pub struct Budget(Arc<State>);
 
 #[derive(Debug, Default)]
 struct State {
-    gauge: Option<Arc<dyn Gauge>>,
+    meter: Option<Arc<dyn MemoryMeter>>,
     is_bypassed: AtomicBool,
     /// Why it is bypassed. It is locked while requests are answered in the tracker's place.
     bypass: Mutex<Option<String>>,
 }
 
 struct Step {
-    restraint: Restraint,
+    budget: Budget,
     clock: Clock,
     /// It stays, even if the memory is freed.
     excess: Option<String>,
@@ -50,11 +50,11 @@ thread_local! {
     static STEP: RefCell<Option<Step>> = const { RefCell::new(None) };
 }
 
-/// Fails if this thread's step is lost.
+/// Fails if this thread's step has exceeded a limit.
 pub(crate) fn check() -> Result<()> {
     STEP.with_borrow_mut(|step| {
         let Some(Step {
-            restraint,
+            budget,
             clock,
             excess,
             time_limit,
@@ -66,13 +66,13 @@ pub(crate) fn check() -> Result<()> {
         if excess.is_none() {
             let overrun = time_limit.filter(|(began, limit)| clock.since(*began) > *limit);
             let overrun = overrun.map(|(_, limit)| format!("it takes longer than {limit:.1?}"));
-            *excess = overrun.or_else(|| restraint.excess());
+            *excess = overrun.or_else(|| budget.excess());
         }
         excess.clone().map(Error::Limit).map_or(Ok(()), Err)
     })
 }
 
-/// Does work that the step can do without. If it takes too much time or memory, only it is lost.
+/// Runs optional work. If that exceeds `limit` or the memory limit, it fails and the step goes on.
 pub(crate) fn attempt<T>(limit: Duration, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let begin = |limit: Option<Duration>| {
         STEP.with_borrow_mut(|step| {
@@ -90,11 +90,11 @@ pub(crate) fn attempt<T>(limit: Duration, work: impl FnOnce() -> Result<T>) -> R
     result
 }
 
-impl Restraint {
+impl Budget {
     /// With a limit on memory.
-    pub fn new(gauge: Arc<dyn Gauge>) -> Self {
+    pub fn new(meter: Arc<dyn MemoryMeter>) -> Self {
         Self(Arc::new(State {
-            gauge: Some(gauge),
+            meter: Some(meter),
             ..State::default()
         }))
     }
@@ -148,7 +148,7 @@ impl Restraint {
         if self.is_bypassed() {
             return self.lock().clone();
         }
-        self.0.gauge.as_ref()?.excess()
+        self.0.meter.as_ref()?.excess()
     }
 
     /// Takes a step. A panic is an error, and so is a loss, whatever `work` made of it. A result
@@ -160,7 +160,7 @@ impl Restraint {
         is_empty: impl FnOnce(&T) -> bool,
     ) -> Result<T> {
         let outer = STEP.replace(Some(Step {
-            restraint: self.clone(),
+            budget: self.clone(),
             clock: clock.clone(),
             excess: None,
             fault: None,
@@ -168,8 +168,8 @@ impl Restraint {
         }));
         let (mut work, mut outcome) = (Some(work), None);
         let mut run = || outcome = work.take().map(|work| catch_unwind(AssertUnwindSafe(work)));
-        match &self.0.gauge {
-            Some(gauge) => gauge.measure(&mut run),
+        match &self.0.meter {
+            Some(meter) => meter.measure(&mut run),
             None => run(),
         }
         let result = match outcome {
@@ -183,7 +183,7 @@ impl Restraint {
                 let text = text.or(panic.downcast_ref::<&str>().copied());
                 Err(Error::Internal(text.unwrap_or("it panicked").into()))
             }
-            None => Err(Error::Internal("the gauge did no work".into())),
+            None => Err(Error::Internal("the memory meter did no work".into())),
         };
         STEP.set(outer);
         result

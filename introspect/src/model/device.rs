@@ -41,7 +41,7 @@ pub(crate) fn overlay(buf: &mut [u8], buf_at: u64, bytes: &[u8], at: u64) {
 }
 
 /// A disk as it will be once a range has been written or erased.
-pub(crate) struct Staged<'a> {
+pub(crate) struct StagedDevice<'a> {
     pub(crate) device: &'a dyn Device,
     pub(crate) offset: DiskOffset,
     pub(crate) len: u64,
@@ -49,7 +49,7 @@ pub(crate) struct Staged<'a> {
     pub(crate) data: &'a [u8],
 }
 
-impl Device for Staged<'_> {
+impl Device for StagedDevice<'_> {
     fn size(&self) -> u64 {
         self.device.size()
     }

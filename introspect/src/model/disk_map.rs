@@ -19,7 +19,7 @@ pub struct Extent {
     pub len: u64,
     /// What they are.
     pub ty: &'static BlockType,
-    /// Whose they are. Data that files may share has no owner here: ask [`Files::holders`].
+    /// Whose they are. Data that files may share has no owner here: ask [`Files::split_by_owner`](crate::Files::split_by_owner).
     pub file: Option<FileId>,
     /// Where in the file they lie, if they are its content.
     pub offset: u64,
@@ -79,7 +79,7 @@ pub struct DiskMap {
 impl DiskMap {
     /// The uses of some bytes of the disk, each cut to them, in no order. Free bytes have none.
     pub fn extents(&self, offset: DiskOffset, len: u64) -> impl Iterator<Item = Extent> {
-        let parts = self.volume.on_disk(offset, len);
+        let parts = self.volume.segments_in(offset, len);
         let claims = parts.flat_map(|part| self.map.claims(part.span));
         claims.flat_map(|claim| Extent::of(claim, &self.volume))
     }
@@ -87,9 +87,9 @@ impl DiskMap {
     /// The short way to the usual answer of [`extents`](Self::extents), that all the bytes are one
     /// piece of file data. It may fail where they are.
     #[inline]
-    pub fn sole_data(&self, offset: DiskOffset, len: u64) -> Option<Extent> {
-        let part = self.volume.on_disk(offset, len).next()?;
-        let claim = self.map.sole_data(part.span)?;
+    pub fn single_data_extent(&self, offset: DiskOffset, len: u64) -> Option<Extent> {
+        let part = self.volume.segments_in(offset, len).next()?;
+        let claim = self.map.single_data_extent(part.span)?;
         (claim.span.len == len).then_some(Extent {
             start: offset,
             len,

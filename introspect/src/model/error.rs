@@ -84,7 +84,7 @@ impl Error {
     }
 
     /// Says how the superblock of a mounted file system has changed where it cannot.
-    pub(crate) fn at_odds(old: &Node<'_>, new: &Node<'_>) -> Self {
+    pub(crate) fn layout_changed(old: &Node<'_>, new: &Node<'_>) -> Self {
         let mut changes = Vec::new();
         let compared = diff_fixed(old, new, &mut |change| {
             changes.push(match (change.old, change.new) {

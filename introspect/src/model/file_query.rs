@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::model::contract::{IsWanted, Lineage, Tree};
 use crate::model::disk_map::Extent;
 use crate::model::error::Result;
-use crate::model::file::{Entry, FileId, FilePath, Stat, Stored};
+use crate::model::file::{Entry, FileId, FilePath, Stat, Storage};
 use crate::model::map::Claim;
 use crate::model::namespace::{Namespace, Walk};
 use crate::model::volume::Volume;
@@ -22,7 +22,7 @@ pub struct Content {
     pub is_unwritten: bool,
 }
 
-/// The files of a [`View`].
+/// The files of a [`View`](crate::View).
 pub struct Files<'a> {
     volume: &'a Volume,
     names: Namespace<'a>,
@@ -56,8 +56,8 @@ impl<'a> Files<'a> {
         let blocks = layout.blocks.iter();
         Ok(Content {
             blocks: blocks.flat_map(|it| self.volume.disk_ranges(*it)).collect(),
-            is_inline: pieces().any(|piece| matches!(piece.stored, Stored::Inline(_))),
-            is_unwritten: pieces().any(|piece| piece.stored == Stored::Unwritten),
+            is_inline: pieces().any(|piece| matches!(piece.stored, Storage::Inline(_))),
+            is_unwritten: pieces().any(|piece| piece.stored == Storage::Unwritten),
         })
     }
 
@@ -90,32 +90,32 @@ impl<'a> Files<'a> {
 
     /// Divides data that has no owner in the map among the files that hold it, naming one file for
     /// each part. A part that no file holds yet, such as one that is being moved, has none.
-    pub fn holders(&self, data: &Extent) -> Result<Vec<Extent>> {
-        divide(self.names.tree, self.volume, data, &mut |_| Ok(true))
+    pub fn split_by_owner(&self, data: &Extent) -> Result<Vec<Extent>> {
+        split_by_owner(self.names.tree, self.volume, data, &mut |_| Ok(true))
     }
 
     /// The same for any data, naming only a file that `is_wanted`.
-    pub fn holders_among(
+    pub fn split_by_owner_among(
         &mut self,
         data: &Extent,
         mut is_wanted: impl FnMut(&mut Self, FileId) -> Result<bool>,
     ) -> Result<Vec<Extent>> {
         let (tree, volume) = (self.names.tree, self.volume);
-        divide(tree, volume, data, &mut |file| is_wanted(self, file))
+        split_by_owner(tree, volume, data, &mut |file| is_wanted(self, file))
     }
 }
 
-fn divide(
+fn split_by_owner(
     tree: &dyn Tree,
     volume: &Volume,
     data: &Extent,
     is_wanted: IsWanted<'_>,
 ) -> Result<Vec<Extent>> {
     let mut parts = Vec::new();
-    for part in volume.on_disk(data.start, data.len) {
+    for part in volume.segments_in(data.start, data.len) {
         let claim = Claim::new(data.ty, part.span).owned_by(data.file.unwrap_or(FileId::NONE));
         let offset = data.offset.wrapping_add(part.disk.0 - data.start.0);
-        let claims = tree.divide(claim.at(offset), is_wanted)?;
+        let claims = tree.split_by_owner(claim.at(offset), is_wanted)?;
         parts.extend(claims.into_iter().flat_map(|it| Extent::of(it, volume)));
     }
     Ok(parts)

@@ -9,19 +9,19 @@ use crate::model::contract::State;
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
 use crate::model::file::{EntryRef, FileId};
-use crate::model::map::{BlockMap, Claim, Edits};
+use crate::model::map::{BlockMap, Claim, MapEdits};
 use crate::model::namespace::NameIndex;
 use crate::model::side::Side;
 use crate::model::volume::Reader;
 
-pub(crate) struct Indexed {
+pub(crate) struct IndexedState {
     pub(crate) state: Arc<dyn State>,
     pub(crate) map: BlockMap,
     /// Empty if the format keeps back references of its own.
     pub(crate) names: NameIndex,
 }
 
-impl Indexed {
+impl IndexedState {
     pub(crate) fn scan(state: Arc<dyn State>, reader: &Reader<'_>) -> Result<Self> {
         let wants_names = !state.has_back_references();
         Self::scan_with(state, reader, wants_names)
@@ -34,7 +34,7 @@ impl Indexed {
     ) -> Result<Self> {
         let names = wants_names.then(NameIndex::default);
         let mut scan = Scan {
-            claims: Edits::new(reader.size()),
+            claims: MapEdits::new(reader.size()),
             names,
         };
         state.scan(reader, &mut scan)?;
@@ -65,7 +65,7 @@ impl Indexed {
 }
 
 struct Scan {
-    claims: Edits,
+    claims: MapEdits,
     names: Option<NameIndex>,
 }
 

@@ -1,4 +1,10 @@
-//! The terms that all formats share.
+//! The types and algorithms that are the same for every file system format.
+//!
+//! A format implements the traits of [`contract`]. It reads a [`volume`] of a [`device`], and reports
+//! a state or a commit as [`facts`]. From those facts come the block [`map`], the [`namespace`], the
+//! file [`changes`], and the [`evidence`] that verification rules read through a [`proposal`].
+//!
+//! Nothing here imports from the rest of the crate, and the submodules import each other without cycles.
 
 pub(crate) mod bits;
 pub(crate) mod bounds;

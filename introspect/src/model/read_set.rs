@@ -24,7 +24,7 @@ impl ReadSet {
         (result, Self(RangeSet::from_iter(ranges)))
     }
 
-    pub(crate) fn meets(&self, offset: DiskOffset, len: u64) -> bool {
+    pub(crate) fn overlaps(&self, offset: DiskOffset, len: u64) -> bool {
         self.0.overlaps(&(offset.0..offset.0.saturating_add(len)))
     }
 }

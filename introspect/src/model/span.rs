@@ -32,7 +32,7 @@ impl Span {
         (start < end).then(|| Self::new(start, end - start))
     }
 
-    pub(crate) fn meets(self, other: Self) -> bool {
+    pub(crate) fn overlaps(self, other: Self) -> bool {
         self.within(other).is_some()
     }
 }

@@ -5,7 +5,7 @@ use blksight_spec::{Path, Place, View};
 
 use crate::model::contract::Tree;
 use crate::model::error::Result;
-use crate::model::file::{FilePath, Kind, Piece, Stored};
+use crate::model::file::{FilePath, Kind, LayoutExtent, Storage};
 use crate::model::namespace::Walk;
 use crate::model::span::Span;
 use crate::model::volume::Reader;
@@ -38,7 +38,7 @@ pub(crate) fn hibernation_files(tree: &dyn Tree, reader: &Reader<'_>) -> Result<
         }
     }
     candidates.retain(|(span, _)| span.end() <= reader.size());
-    reader.expect(candidates.iter().map(|(span, _)| *span));
+    reader.prefetch(candidates.iter().map(|(span, _)| *span));
     let mut found = Vec::new();
     for (span, path) in candidates {
         let bytes = reader.read_once(span)?;
@@ -49,10 +49,10 @@ pub(crate) fn hibernation_files(tree: &dyn Tree, reader: &Reader<'_>) -> Result<
 }
 
 /// Where in the volume a file's first page ends. Linux swaps only to blocks that are stored plainly.
-fn signature_in(pieces: &[Piece], page_size: u64) -> Option<Span> {
+fn signature_in(pieces: &[LayoutExtent], page_size: u64) -> Option<Span> {
     let signature = Span::new(page_size - SIGNATURE_LEN, SIGNATURE_LEN);
-    let piece = pieces.iter().find(|piece| piece.span.meets(signature))?;
-    let (Stored::At(start), None) = (&piece.stored, piece.packing) else {
+    let piece = pieces.iter().find(|piece| piece.span.overlaps(signature))?;
+    let (Storage::At(start), None) = (&piece.stored, piece.encoding) else {
         return None;
     };
     let skip = signature.start.checked_sub(piece.span.start)?;

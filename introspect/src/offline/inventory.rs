@@ -7,11 +7,11 @@ use std::sync::Arc;
 use crate::formats;
 use crate::model::HashMap;
 use crate::model::bounds::Bounds;
-use crate::model::contract::{Catalogue, Caveat, Details, Standing, Summary};
+use crate::model::contract::{Caveat, FsInfo, InodeDetails, InventorySource, Summary};
 use crate::model::device::Device;
 use crate::model::error::{Error, Result};
 use crate::model::file::{Entry, EntryRef, FileId, FilePath, Kind, Stat};
-use crate::model::indexed::Indexed;
+use crate::model::indexed::IndexedState;
 use crate::model::span::Span;
 use crate::model::volume::{Reader, Volume};
 
@@ -22,7 +22,7 @@ pub struct Inventory {
     /// What its superblock says.
     pub summary: Summary,
     /// What concerns no one file.
-    pub standing: Standing,
+    pub standing: FsInfo,
     /// Every file that has a name, the root first and each directory before what it holds.
     pub inodes: Vec<Inode>,
     /// All that it has allocated, for whatever use. The ranges are in no order, and may overlap.
@@ -44,7 +44,7 @@ pub struct Inode {
     /// The names in a directory, each with an index of [`Inventory::inodes`].
     pub entries: Vec<(Box<[u8]>, usize)>,
     /// The rest.
-    pub details: Details,
+    pub details: InodeDetails,
 }
 
 impl Inventory {
@@ -53,22 +53,22 @@ impl Inventory {
         let reader = Reader::new(device, volume);
         let format = formats::identify(&reader)?;
         let (summary, state) = ((format.describe)(&reader)?, format.open(&reader)?);
-        let catalogue = (state.offline_access())
+        let source = (state.offline_access())
             .map_or(Ok(None), |access| access.inventory_source(&reader))?
             .ok_or_else(|| Error::unsupported("taking an inventory of this format"))?;
-        let mut standing = catalogue.standing()?;
+        let mut standing = source.fs_info()?;
         let bounds = Bounds::new(&Arc::new(volume.clone()), summary.size);
         if bounds.raid_member_type(device)?.is_some() {
             standing.caveats.push(Caveat::RaidMember);
         }
-        let unit = catalogue.allocation_unit();
-        let used = Indexed::scan(state.clone(), &reader)?
+        let unit = source.allocation_unit();
+        let used = IndexedState::scan(state.clone(), &reader)?
             .map
             .claims(Span::new(0, reader.size()))
             .map(|claim| claim.span.start / unit * unit..claim.span.end().next_multiple_of(unit))
             .collect();
         Ok(Self {
-            inodes: inodes(&*catalogue)?,
+            inodes: inodes(&*source)?,
             summary,
             standing,
             used,
@@ -76,14 +76,14 @@ impl Inventory {
     }
 }
 
-fn inodes(catalogue: &dyn Catalogue) -> Result<Vec<Inode>> {
-    let root = catalogue.root();
-    let mut inodes = vec![inode(catalogue, root, FilePath::default(), (0, 0))?];
+fn inodes(source: &dyn InventorySource) -> Result<Vec<Inode>> {
+    let root = source.root();
+    let mut inodes = vec![inode(source, root, FilePath::default(), (0, 0))?];
     let mut known = HashMap::from_iter([(root, 0)]);
     let mut dirs = vec![(root, 0)];
     while let Some((dir, parent)) = dirs.pop() {
         let mut entries = Vec::<Entry>::new();
-        catalogue.entries(dir, &mut |entry| entries.push(entry.into()))?;
+        source.entries(dir, &mut |entry| entries.push(entry.into()))?;
         // In the order of their inodes, which is that of the disk.
         entries.sort_unstable();
         for (position, entry) in entries.into_iter().enumerate() {
@@ -98,7 +98,7 @@ fn inodes(catalogue: &dyn Catalogue) -> Result<Vec<Inode>> {
                 linked.stat.links = linked.stat.links.saturating_add(1);
                 continue;
             }
-            let inode = inode(catalogue, file, path, (parent, position))?;
+            let inode = inode(source, file, path, (parent, position))?;
             if inode.stat.kind == Kind::Dir {
                 inodes[parent].stat.links = inodes[parent].stat.links.saturating_add(1);
                 dirs.extend((!inode.details.is_snapshot).then_some((file, index)));
@@ -110,16 +110,16 @@ fn inodes(catalogue: &dyn Catalogue) -> Result<Vec<Inode>> {
 }
 
 fn inode(
-    catalogue: &dyn Catalogue,
+    source: &dyn InventorySource,
     file: FileId,
     path: FilePath,
     (parent, entry): (usize, usize),
 ) -> Result<Inode> {
     let damaged = |what| Error::corrupt(format!("{path} {what}"));
-    let stat = catalogue.stat(file)?;
+    let stat = source.stat(file)?;
     let mut stat = stat.ok_or_else(|| damaged("names an inode that is not in use"))?;
     stat.links = if stat.kind == Kind::Dir { 2 } else { 1 };
-    let mut details = catalogue.details(file)?;
+    let mut details = source.details(file)?;
     details.inline.truncate(crate::model::to_usize(stat.size));
     details.stretches.sort_unstable_by_key(|it| it.offset);
     let mut end = details.inline.len() as u64;

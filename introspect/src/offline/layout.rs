@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::model::contract::State;
 use crate::model::device::DiskOffset;
 use crate::model::error::Result;
-use crate::model::indexed::Indexed;
+use crate::model::indexed::IndexedState;
 use crate::model::map::{BlockType, Class, FREE};
 use crate::model::ranges::{Interval, RangeSet};
 use crate::model::span::Span;
@@ -75,7 +75,7 @@ impl Layout {
         volume: &Volume,
     ) -> Result<Self> {
         let (tree, whole) = (state.tree(reader)?, Span::new(0, state.status().size));
-        let used = Indexed::scan_with(Arc::clone(state), reader, false).map(|indexed| {
+        let used = IndexedState::scan_with(Arc::clone(state), reader, false).map(|indexed| {
             let claims = indexed.map.claims(whole);
             disjoint(claims.map(|claim| interval(claim.ty, claim.span)).collect())
         });

@@ -1,4 +1,5 @@
-//! A file system that nothing is writing to.
+//! Tools for a file system that nothing is writing to: listing its files, finding the owners of its
+//! blocks, checking it, dumping or corrupting its structures, and taking an inventory for conversion.
 
 mod hibernation;
 mod inventory;
@@ -11,14 +12,16 @@ use std::thread::available_parallelism;
 
 pub use inventory::{Inode, Inventory};
 pub use layout::{Layout, Run};
-pub use structures::{Corruption, Heading, Nest, Patch, Printer, Selection, Shown, Structure};
+pub use structures::{
+    Corruption, FieldGroup, FieldValue, Patch, Printer, Selection, Structure, StructureHeader,
+};
 
 use crate::formats;
-use crate::model::contract::{Spaces, State, Summary};
+use crate::model::contract::{AddressSpaces, State, Summary};
 use crate::model::device::{Device, DiskOffset};
 use crate::model::error::{Error, Result};
 use crate::model::file::{FileId, FilePath, Stat};
-use crate::model::indexed::Indexed;
+use crate::model::indexed::IndexedState;
 use crate::model::map::{BlockType, FREE};
 use crate::model::namespace::{Namespace, Walk};
 use crate::model::proposal::{Proposal, examine};
@@ -37,7 +40,7 @@ pub struct FileSystem<'a> {
 /// One name of a file.
 #[derive(Debug)]
 #[non_exhaustive]
-pub struct Listed {
+pub struct ListedFile {
     /// The name.
     pub path: FilePath,
     /// The file, or what is wrong with it.
@@ -61,7 +64,7 @@ pub struct Owner {
 /// The block map of a [`FileSystem`].
 pub struct Owners<'a> {
     fs: &'a FileSystem<'a>,
-    indexed: Indexed,
+    indexed: IndexedState,
 }
 
 impl<'a> FileSystem<'a> {
@@ -102,10 +105,13 @@ impl<'a> FileSystem<'a> {
 
     /// Visits every name but the root, a directory before what it holds. Damage below one name does
     /// not end the walk.
-    pub fn walk<B>(&self, visit: impl FnMut(Listed) -> ControlFlow<B>) -> Result<ControlFlow<B>> {
+    pub fn walk<B>(
+        &self,
+        visit: impl FnMut(ListedFile) -> ControlFlow<B>,
+    ) -> Result<ControlFlow<B>> {
         let tree = self.state.tree(&self.reader)?;
         Ok(Walk::new(&*tree)
-            .map(|(path, file)| Listed { path, file })
+            .map(|(path, file)| ListedFile { path, file })
             .try_for_each(visit))
     }
 
@@ -146,7 +152,7 @@ impl<'a> FileSystem<'a> {
         structures::corrupt(&*self.address_spaces()?, self.volume, corruption)
     }
 
-    fn address_spaces(&self) -> Result<Box<dyn Spaces + '_>> {
+    fn address_spaces(&self) -> Result<Box<dyn AddressSpaces + '_>> {
         match self.state.offline_access() {
             Some(access) => access.address_spaces(&self.reader),
             None => Err(Error::unsupported("following this format's pointers")),
@@ -157,7 +163,7 @@ impl<'a> FileSystem<'a> {
     pub fn owners(&'a self) -> Result<Owners<'a>> {
         Ok(Owners {
             fs: self,
-            indexed: Indexed::scan(Arc::clone(&self.state), &self.reader)?,
+            indexed: IndexedState::scan(Arc::clone(&self.state), &self.reader)?,
         })
     }
 }
@@ -165,7 +171,7 @@ impl<'a> FileSystem<'a> {
 impl Owners<'_> {
     /// The uses of a byte. A free byte has one, of the class `Free`, and a byte outside the volume none.
     pub fn at(&self, offset: DiskOffset) -> Result<Vec<Owner>> {
-        let Some(byte) = self.fs.volume.on_disk(offset, 1).next() else {
+        let Some(byte) = self.fs.volume.segments_in(offset, 1).next() else {
             return Ok(Vec::new());
         };
         let tree = self.indexed.state.tree(&self.fs.reader)?;
@@ -178,7 +184,7 @@ impl Owners<'_> {
         };
         let mut owners = Vec::<Owner>::new();
         for claim in self.indexed.map.claims(byte.span) {
-            let holders = tree.holders(&claim)?;
+            let holders = tree.owners_of(&claim)?;
             owners.extend(holders.is_empty().then(|| unowned(claim.ty)));
             for holder in holders {
                 let paths = names.paths(holder.file).collect::<Result<_>>()?;

@@ -12,7 +12,7 @@ use super::status::Condition;
 use crate::formats;
 use crate::model::contract::{Format, State, Summary};
 use crate::model::error::{Error, Result};
-use crate::model::indexed::Indexed;
+use crate::model::indexed::IndexedState;
 use crate::model::volume::Reader;
 
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
@@ -61,7 +61,7 @@ impl Opened {
     }
 
     pub(super) fn scan(self, post: &Post, shared: &Shared) -> Result<Attached> {
-        let indexed = Indexed::scan(self.state, &Reader::new(&*shared.device, &post.volume))?;
+        let indexed = IndexedState::scan(self.state, &Reader::new(&*shared.device, &post.volume))?;
         Ok(Attached {
             format: self.format,
             summary: self.summary,

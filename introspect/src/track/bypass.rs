@@ -7,12 +7,12 @@ use crate::model::clock::Clock;
 use crate::model::device::{DiskOffset, Op};
 use crate::model::error::Error;
 
-/// What stands in for a tracker that is [bypassed](crate::Restraint::bypass).
+/// What stands in for a tracker that is [bypassed](crate::Budget::bypass).
 impl Gate {
     /// Whether a change to these bytes must be refused.
     pub fn refuses_unseen(&self, offset: DiskOffset, len: u64, when_blind: bool) -> bool {
         self.0.load().guards.iter().any(|(volume, guard)| {
-            volume.on_disk(offset, len).next().is_some() && {
+            volume.segments_in(offset, len).next().is_some() && {
                 let status = guard.status(volume);
                 status.refuses_writes || when_blind && status.condition != Condition::Unsupported
             }

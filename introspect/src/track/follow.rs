@@ -9,12 +9,12 @@ use super::liveness::Liveness;
 use super::placement::Breach;
 use super::post::{Post, Shared};
 use super::step::{HeldWrite, Stepped};
-use super::{Notice, Position, View};
-use crate::model::changes::Backdated;
-use crate::model::contract::{Advance, Author, Format, Role, Summary};
+use super::{Notice, StateInfo, View};
+use crate::model::changes::BackdatedWrites;
+use crate::model::contract::{Author, Format, Summary, WriteContext, WriteRole};
 use crate::model::device::Device;
 use crate::model::error::{Error, Result};
-use crate::model::indexed::Indexed;
+use crate::model::indexed::IndexedState;
 use crate::model::volume::Reader;
 
 /// More steps than any log has room for transactions.
@@ -24,7 +24,7 @@ pub(super) struct Attached {
     pub(super) format: &'static Format,
     /// As it was when the volume was scanned.
     pub(super) summary: Summary,
-    pub(super) indexed: Indexed,
+    pub(super) indexed: IndexedState,
     /// No other scan in this process has the same number.
     pub(super) scan: u64,
 }
@@ -36,7 +36,7 @@ impl Attached {
             device,
             volume: &post.volume,
             indexed: &self.indexed,
-            position: Position {
+            position: StateInfo {
                 uuid: &self.summary.uuid,
                 txn: status.txn,
                 scan: self.scan,
@@ -58,7 +58,7 @@ impl Attached {
         let status = self.indexed.state.status();
         post.retry.succeeded(post.clock.now());
         post.collect_overwrites();
-        post.backdated = Backdated::default();
+        post.backdated = BackdatedWrites::default();
         post.liveness = Liveness::default();
         post.liveness.observe(status.mounted, false);
         let summary = self.summary.clone();
@@ -86,7 +86,7 @@ impl Attached {
         let written: SmallVec<[_; 2]> = change.spans(&volume).collect();
         let staged = change.staged(&*device, data);
         let reader = Reader::new(&staged, &volume);
-        let at = Advance {
+        let at = WriteContext {
             reader: &reader,
             written: &written,
             map: &self.indexed.map,
@@ -102,7 +102,7 @@ impl Attached {
             None => {}
         }
         let role = change.role(&volume, &*self.indexed.state);
-        if role == Role::None {
+        if role == WriteRole::None {
             return Ok(true);
         }
 
@@ -113,7 +113,7 @@ impl Attached {
             reader: &reader,
             written: &written,
             role,
-            is_from_tool: role == Role::Commit
+            is_from_tool: role == WriteRole::Commit
                 && post.liveness.admits_tool()
                 && self.indexed.state.author(&reader) == Author::Tool,
         };
@@ -165,7 +165,7 @@ impl Attached {
         data: &[u8],
     ) -> Result<bool> {
         let role = || change.role(&post.volume, &*self.indexed.state);
-        if post.liveness.is_live() || role() == Role::None {
+        if post.liveness.is_live() || role() == WriteRole::None {
             return Ok(false);
         }
         let mut found = vec![0; data.len()];
@@ -177,6 +177,6 @@ impl Attached {
     pub(super) fn self_check(&self, post: &Post, shared: &Shared) -> Result<()> {
         let reader = Reader::new(&*shared.device, &post.volume);
         self.indexed
-            .compare(&Indexed::scan(self.format.open(&reader)?, &reader)?)
+            .compare(&IndexedState::scan(self.format.open(&reader)?, &reader)?)
     }
 }

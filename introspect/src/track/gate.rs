@@ -9,8 +9,8 @@ use super::Lookout;
 use super::overwrites::OverwriteLog;
 use super::rehearsal::Cues;
 use super::status::{Condition, VolumeStatus};
-use crate::model::contract::{Role, State, Write};
-use crate::model::device::{Device, DiskOffset, Op, Staged};
+use crate::model::contract::{State, Write, WriteRole};
+use crate::model::device::{Device, DiskOffset, Op, StagedDevice};
 use crate::model::map::BlockMap;
 use crate::model::read_set::ReadSet;
 use crate::model::span::Span;
@@ -29,12 +29,14 @@ pub(super) struct Change<'a> {
 
 impl Change<'_> {
     pub(super) fn spans(&self, volume: &Volume) -> impl Iterator<Item = Span> {
-        volume.on_disk(self.offset, self.len).map(|part| part.span)
+        volume
+            .segments_in(self.offset, self.len)
+            .map(|part| part.span)
     }
 
     /// `device` with this change made. `data` is the payload of a write.
-    pub(super) fn staged<'a>(&self, device: &'a dyn Device, data: &'a [u8]) -> Staged<'a> {
-        Staged {
+    pub(super) fn staged<'a>(&self, device: &'a dyn Device, data: &'a [u8]) -> StagedDevice<'a> {
+        StagedDevice {
             device,
             offset: self.offset,
             len: self.len,
@@ -42,7 +44,7 @@ impl Change<'_> {
         }
     }
 
-    pub(super) fn role(&self, volume: &Volume, state: &dyn State) -> Role {
+    pub(super) fn role(&self, volume: &Volume, state: &dyn State) -> WriteRole {
         let role = |Segment { span, disk }| {
             let peek = |at: u64, buf: &mut [u8]| {
                 at >= span.start
@@ -52,9 +54,9 @@ impl Change<'_> {
             state.role(&Write { span, peek: &peek })
         };
         let parts = volume
-            .on_disk(self.offset, self.len)
+            .segments_in(self.offset, self.len)
             .filter(|_| self.op == Op::Write);
-        parts.map(role).max().unwrap_or(Role::None)
+        parts.map(role).max().unwrap_or(WriteRole::None)
     }
 }
 
@@ -143,14 +145,14 @@ impl Guard {
         let Watch::Attached(state, _) = &orders.watch else {
             return;
         };
-        let mut parts = volume.on_disk(offset, len);
+        let mut parts = volume.segments_in(offset, len);
         if state
             .read_at_mount()
-            .is_some_and(|span| parts.any(|part| part.span.meets(span)))
+            .is_some_and(|span| parts.any(|part| part.span.overlaps(span)))
         {
             self.is_opened.store(true, Ordering::Relaxed);
         }
-        if orders.signature.meets(offset, len) {
+        if orders.signature.overlaps(offset, len) {
             self.is_probed.store(true, Ordering::Relaxed);
         }
     }
@@ -186,8 +188,8 @@ impl Guard {
     }
 
     fn must_hold(&self, orders: &Orders, volume: &Volume, change: &Change<'_>) -> bool {
-        let has_role = |state: &Arc<dyn State>| change.role(volume, &**state) > Role::Log;
-        orders.signature.meets(change.offset, change.len)
+        let has_role = |state: &Arc<dyn State>| change.role(volume, &**state) > WriteRole::Log;
+        orders.signature.overlaps(change.offset, change.len)
             || match &orders.watch {
                 Watch::Nothing => false,
                 Watch::Everything => true,
@@ -200,12 +202,12 @@ impl Guard {
                 Watch::Attached(state, map) => {
                     let role = change.role(volume, &**state);
                     for span in change.spans(volume) {
-                        if role != Role::Commit && state.precedes_commit(span) {
+                        if role != WriteRole::Commit && state.precedes_commit(span) {
                             self.cues.note(span);
                         }
                     }
-                    let holds = role > Role::Log
-                        || orders.verifies && role == Role::Log
+                    let holds = role > WriteRole::Log
+                        || orders.verifies && role == WriteRole::Log
                         || change.spans(volume).any(|span| {
                             state.overwrites_live(map, span)
                                 || orders.verifies && state.needs_content_check(map, span)
@@ -257,7 +259,7 @@ impl Gate {
     /// Takes note of a read, which is never held. Some reads show that a volume is not mounted.
     pub fn reads(&self, offset: DiskOffset, len: u64) {
         for (volume, guard) in &self.0.load().guards {
-            if volume.on_disk(offset, len).next().is_some() {
+            if volume.segments_in(offset, len).next().is_some() {
                 guard.note_read(volume, offset, len);
             }
         }
@@ -300,7 +302,7 @@ impl Gate {
             .filter(|(volume, _)| change.spans(volume).next().is_some());
         let mut lookouts = layout.lookouts.iter();
         lookouts.any(|lookout| lookout.holds(op, offset.0..offset.0.saturating_add(len)))
-            || layout.tables.meets(offset, len)
+            || layout.tables.overlaps(offset, len)
             || guards.any(|(volume, guard)| guard.holds(volume, &change))
     }
 }

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::View;
 use super::gate::{Change, Gate};
-use crate::model::contract::{Advance, Effect, Replay, Role};
+use crate::model::contract::{Effect, ReplaySink, WriteContext, WriteRole};
 use crate::model::device::{DiskOffset, Op};
 use crate::model::error::Result;
 use crate::model::file::{Entry, FileId, FilePath};
@@ -94,9 +94,12 @@ impl HeldChange<'_> {
         let staged = self.change.staged(device, self.data);
         let (old, new) = (Reader::new(device, volume), Reader::new(&staged, volume));
         let tree = self.view.indexed.state.tree(&old)?;
-        for part in volume.on_disk(DiskOffset(bytes.start), bytes.end - bytes.start) {
+        for part in volume.segments_in(DiskOffset(bytes.start), bytes.end - bytes.start) {
             // What is read from a journal has yet to be written home.
-            let copied = tree.copies(part.span).into_iter().map(|(home, _)| home);
+            let copied = tree
+                .journal_copies(part.span)
+                .into_iter()
+                .map(|(home, _)| home);
             let mut start = part.span.start;
             for skipped in copied.chain([Span::new(part.span.end(), 0)]) {
                 let span = Span::new(start, skipped.start.saturating_sub(start));
@@ -121,7 +124,7 @@ impl HeldChange<'_> {
     pub fn logged(
         &self,
         is_protected: &dyn Fn(FileId) -> bool,
-        minds_names_in: &dyn Fn(&FilePath) -> bool,
+        watches_names_in: &dyn Fn(&FilePath) -> bool,
     ) -> Result<Vec<LoggedChange>> {
         let View {
             device,
@@ -132,7 +135,7 @@ impl HeldChange<'_> {
         if self.change.op != Op::Write {
             return Ok(Vec::new());
         }
-        if self.change.role(volume, &*indexed.state) != Role::None {
+        if self.change.role(volume, &*indexed.state) != WriteRole::None {
             device.drain_writes();
         }
         let staged = self.change.staged(device, self.data);
@@ -144,10 +147,10 @@ impl HeldChange<'_> {
         let mut effects = Effects {
             names: Namespace::new(&*tree, &indexed.names),
             is_protected,
-            minds_names_in,
+            watches_names_in,
             found: Vec::new(),
         };
-        let at = Advance {
+        let at = WriteContext {
             reader: &reader,
             written: &written,
             map: &indexed.map,
@@ -164,18 +167,18 @@ impl HeldChange<'_> {
 struct Effects<'a> {
     names: Namespace<'a>,
     is_protected: &'a dyn Fn(FileId) -> bool,
-    minds_names_in: &'a dyn Fn(&FilePath) -> bool,
+    watches_names_in: &'a dyn Fn(&FilePath) -> bool,
     found: Vec<LoggedChange>,
 }
 
-impl Replay for Effects<'_> {
+impl ReplaySink for Effects<'_> {
     fn is_protected(&mut self, file: FileId) -> bool {
         (self.is_protected)(file)
     }
 
-    fn minds_names_in(&mut self, dir: FileId) -> Result<bool> {
+    fn watches_names_in(&mut self, dir: FileId) -> Result<bool> {
         let path = self.names.paths(dir).next().transpose()?;
-        Ok(path.is_some_and(|path| (self.minds_names_in)(&path)))
+        Ok(path.is_some_and(|path| (self.watches_names_in)(&path)))
     }
 
     fn names(&mut self, file: FileId) -> Result<Vec<Entry>> {

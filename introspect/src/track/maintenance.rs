@@ -15,7 +15,7 @@ use super::post::{Post, Report, Shared};
 use super::shadow::{Shadow, Shadowed};
 use super::{Notice, Transaction};
 use crate::model::changes::{compare_trees, links_match_names};
-use crate::model::contract::{Author, Role, State};
+use crate::model::contract::{Author, State, WriteRole};
 use crate::model::error::{Error, Result};
 use crate::model::volume::Reader;
 
@@ -70,7 +70,7 @@ impl Maintenance {
         data: &[u8],
     ) -> bool {
         let staged = change.staged(&*shared.device, data);
-        change.role(&post.volume, &*self.latest) == Role::Commit
+        change.role(&post.volume, &*self.latest) == WriteRole::Commit
             && (post.liveness.is_live()
                 || self.latest.author(&Reader::new(&staged, &post.volume)) == Author::Driver)
     }

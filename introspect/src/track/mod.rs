@@ -1,7 +1,7 @@
-//! Follows a disk while it is written.
+//! Follows the file systems of a disk while a guest writes to it.
 //!
-//! The [`Gate`] picks out the few requests that matter, on the threads that serve the guest. The
-//! [`Tracker`] takes those one at a time, on a thread of its own.
+//! The [`Gate`] runs on the queues' threads, and selects the few requests that must be held. The
+//! [`Tracker`] interprets those one at a time, on its own thread, and reports to an [`Observer`].
 
 mod attach;
 mod bypass;
@@ -37,9 +37,9 @@ use post::{QUIET, Shared};
 use slot::Slot;
 pub use status::{Condition, VolumeStatus};
 pub use usage::Usage;
-pub use view::{Position, View};
+pub use view::{StateInfo, View};
 
-use crate::model::budget::Restraint;
+use crate::model::budget::Budget;
 use crate::model::clock::Clock;
 use crate::model::device::{Device, DiskOffset, Op};
 use crate::model::error::Error;
@@ -90,7 +90,7 @@ pub struct TrackerOptions {
     /// The most files and names that one commit may change. `None` means 4,194,304.
     pub transaction_limit: Option<u64>,
     /// The limits on memory and time.
-    pub restraint: Restraint,
+    pub restraint: Budget,
     /// Times every timeout and back-off.
     pub clock: Clock,
 }
@@ -212,7 +212,7 @@ impl Tracker {
                 .for_each(|slot| slot.flushed(&mut self.shared));
         }
 
-        let is_met = |slot: &&mut Slot| slot.post.volume.on_disk(offset, len).next().is_some();
+        let is_met = |slot: &&mut Slot| slot.post.volume.segments_in(offset, len).next().is_some();
         let (data, peek) = (request.data(), |at, buf: &mut [u8]| request.peek(at, buf));
         let change = Change {
             op,
@@ -247,7 +247,7 @@ impl Tracker {
         for slot in self.slots.iter_mut().filter(is_met) {
             slot.after_change(&mut self.shared, &outcome);
         }
-        if self.tables.meets(offset, len) {
+        if self.tables.overlaps(offset, len) {
             self.read_layout(true);
         }
         // What lies around the volumes can bear on them, as the superblock of a RAID does.
@@ -318,7 +318,7 @@ impl Tracker {
         self.settle();
     }
 
-    /// It has been interrupted, and can trust nothing that it knows. See [`Restraint::bypass`].
+    /// It has been interrupted, and can trust nothing that it knows. See [`Budget::bypass`].
     pub fn bypass(&self, reason: String) {
         self.shared.options.restraint.bypass(reason);
     }
@@ -343,7 +343,7 @@ impl Tracker {
         let is_lost = |slot: &Slot| {
             !found
                 .iter()
-                .any(|volume| volume.continues(&slot.post.volume))
+                .any(|volume| volume.is_same_or_resized(&slot.post.volume))
         };
         for slot in &mut self.slots {
             if slot.post.is_in_doubt != is_lost(slot) {
@@ -369,7 +369,7 @@ impl Tracker {
             match self
                 .slots
                 .iter_mut()
-                .find(|slot| volume.continues(&slot.post.volume))
+                .find(|slot| volume.is_same_or_resized(&slot.post.volume))
             {
                 Some(slot) if *slot.post.volume == volume => {}
                 Some(slot) => {

@@ -7,7 +7,7 @@ use super::{HeldChange, Lookout, View, VolumeStatus};
 use crate::model::clock::Clock;
 use crate::model::contract::Summary;
 use crate::model::file::{FileId, FileOperation};
-use crate::model::proposal::{Misplaced, Proposal, Verdict};
+use crate::model::proposal::{MisplacedWrite, Proposal, Verdict};
 use crate::model::records::Record;
 
 /// Hears what happens to the volumes of one disk, in order, on the tracker's thread.
@@ -35,7 +35,7 @@ pub trait Observer: Send {
     fn preview(&mut self, _source: &Source<'_>, _proposal: &Proposal<'_>) {}
 
     /// A change to a live volume is about to be made where its driver would make none.
-    fn misplaced(&mut self, source: &Source<'_>, change: &Misplaced) -> Verdict;
+    fn misplaced(&mut self, source: &Source<'_>, change: &MisplacedWrite) -> Verdict;
 
     /// What is to see every change of the disk. If there is any, [`Transaction::touched`] is
     /// filled in. The answer must not change.

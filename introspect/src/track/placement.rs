@@ -8,12 +8,12 @@ use super::follow::Attached;
 use super::gate::Change;
 use super::post::{Post, Shared};
 use crate::formats;
-use crate::model::contract::{Advance, Departure, Format};
+use crate::model::contract::{Format, WriteContext, WriteViolation};
 use crate::model::device::Op;
 use crate::model::error::Result;
 use crate::model::map::{Claim, Class, FREE};
 use crate::model::namespace::Namespace;
-use crate::model::proposal::Misplaced;
+use crate::model::proposal::MisplacedWrite;
 use crate::model::span::Span;
 use crate::model::volume::Reader;
 
@@ -34,7 +34,7 @@ impl Attached {
         shared: &Shared,
         change: &Change<'_>,
         data: &[u8],
-    ) -> Result<Option<Misplaced>> {
+    ) -> Result<Option<MisplacedWrite>> {
         let state = &self.indexed.state;
         if post.guard.take_opening() {
             post.liveness.reset();
@@ -50,7 +50,7 @@ impl Attached {
             change.staged(&*shared.device, data),
         );
         let written: SmallVec<[_; 2]> = change.spans(&volume).collect();
-        let at = Advance {
+        let at = WriteContext {
             reader: &Reader::new(&staged, &volume),
             written: &written,
             map: &self.indexed.map,
@@ -59,11 +59,11 @@ impl Attached {
         let meets_signature = post.changes_signature(change);
         let before = Reader::new(&*shared.device, &volume);
         let checks = state.placement_checks();
-        let departure = match self.breach(post, change, &at, &before)? {
-            Some(breach) => Some(self.departure(breach, &at)),
+        let violation = match self.breach(post, change, &at, &before)? {
+            Some(breach) => Some(self.violation(breach, &at)),
             None => checks.map_or(Ok(None), |it| it.check_content(&at, &before))?,
         };
-        let Some(departure) = departure else {
+        let Some(violation) = violation else {
             post.is_in_place = true;
             return Ok(None);
         };
@@ -76,7 +76,7 @@ impl Attached {
             post.liveness.reset();
             return Ok(None);
         }
-        self.describe(departure, change, &before, post).map(Some)
+        self.describe(violation, change, &before, post).map(Some)
     }
 
     /// What `change` does that no commit can explain. `before` is the volume without it.
@@ -84,7 +84,7 @@ impl Attached {
         &self,
         post: &Post,
         change: &Change<'_>,
-        at: &Advance<'_>,
+        at: &WriteContext<'_>,
         before: &Reader<'_>,
     ) -> Result<Option<Breach>> {
         let state = &self.indexed.state;
@@ -106,7 +106,7 @@ impl Attached {
         Ok(is_wiped.then_some(Breach::Signature))
     }
 
-    fn departure(&self, breach: Breach, at: &Advance<'_>) -> Departure {
+    fn violation(&self, breach: Breach, at: &WriteContext<'_>) -> WriteViolation {
         let mut claims = at.written.iter().flat_map(|span| at.map.structures(*span));
         let claim = claims.find(|claim| match breach {
             Breach::State => self.indexed.state.overwrites_live(at.map, claim.span),
@@ -122,7 +122,7 @@ impl Attached {
                 "after which the file system could not be recognised",
             ),
         };
-        Departure {
+        WriteViolation {
             rule,
             span: claim.map_or(at.written[0], |claim| claim.span),
             complaint: complaint.into(),
@@ -131,12 +131,12 @@ impl Attached {
 
     fn describe(
         &self,
-        departure: Departure,
+        violation: WriteViolation,
         change: &Change<'_>,
         reader: &Reader<'_>,
         post: &Post,
-    ) -> Result<Misplaced> {
-        let byte = Span::new(departure.span.start, 1);
+    ) -> Result<MisplacedWrite> {
+        let byte = Span::new(violation.span.start, 1);
         let claim = self
             .indexed
             .map
@@ -145,15 +145,15 @@ impl Attached {
             .unwrap_or(Claim::new(&FREE, byte));
         let tree = self.indexed.state.tree(reader)?;
         let holder = tree
-            .holders(&claim)
+            .owners_of(&claim)
             .ok()
             .and_then(|holders| holders.into_iter().next());
         let file = holder.map_or(claim.owner, |holder| holder.file);
         let path = Namespace::new(&*tree, &self.indexed.names)
             .paths(file)
             .next();
-        Ok(Misplaced {
-            rule: departure.rule,
+        Ok(MisplacedWrite {
+            rule: violation.rule,
             op: change.op,
             offset: post
                 .volume
@@ -163,7 +163,7 @@ impl Attached {
             ty: claim.ty,
             file,
             path: path.and_then(Result::ok),
-            complaint: departure.complaint,
+            complaint: violation.complaint,
         })
     }
 }

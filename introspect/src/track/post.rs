@@ -10,7 +10,7 @@ use super::rehearsal::Stage;
 use super::status::Condition;
 use super::{Counters, Lookout, Notice, Observer, Source, TrackerOptions, Transaction};
 use crate::formats;
-use crate::model::changes::Backdated;
+use crate::model::changes::BackdatedWrites;
 use crate::model::clock::Clock;
 use crate::model::contract::{Format, Status};
 use crate::model::device::Device;
@@ -64,7 +64,7 @@ pub(super) struct Post {
     pub(super) last_rescan: Duration,
     /// The last number given to a change of a file system that has no commits to number.
     last_number: u64,
-    pub(super) backdated: Backdated,
+    pub(super) backdated: BackdatedWrites,
     /// What will be true once the held write is on the disk.
     pub(super) staged: Vec<Report>,
     pub(super) stage: Stage,
@@ -91,7 +91,7 @@ impl Post {
             retry: Retry::default(),
             last_rescan: Duration::ZERO,
             last_number: 0,
-            backdated: Backdated::default(),
+            backdated: BackdatedWrites::default(),
             staged: Vec::new(),
             stage: Stage::default(),
         }
@@ -151,7 +151,7 @@ impl Post {
     }
 
     pub(super) fn changes_signature(&self, change: &Change<'_>) -> bool {
-        self.signature.meets(change.offset, change.len)
+        self.signature.overlaps(change.offset, change.len)
     }
 
     /// The number under which to report changes that no commit has made.

@@ -16,8 +16,8 @@ use super::follow::Attached;
 use super::gate::{Change, Guard};
 use super::post::{Post, Shared};
 use super::step::{Foreseen, HeldWrite};
-use crate::model::contract::{Role, State};
-use crate::model::device::{Device, DiskOffset, Staged};
+use crate::model::contract::{State, WriteRole};
+use crate::model::device::{Device, DiskOffset, StagedDevice};
 use crate::model::error::Result;
 use crate::model::read_set::ReadSet;
 use crate::model::span::Span;
@@ -130,7 +130,7 @@ impl Stage {
 
     /// Takes note of a change that was held, and so is not among those that the gate notes.
     pub(super) fn note(&mut self, change: &Change<'_>) {
-        (self.ready).take_if(|it| it.read_set.meets(change.offset, change.len));
+        (self.ready).take_if(|it| it.read_set.overlaps(change.offset, change.len));
     }
 
     /// When to give up waiting for the commit.
@@ -157,7 +157,7 @@ impl Post {
             && data.len() == it.data.len()
             && (state.speculation())
                 .is_some_and(|format| format.matches_prediction(&it.data, data))
-            && !parts.any(|part| it.read_set.meets(part.disk, part.span.len));
+            && !parts.any(|part| it.read_set.overlaps(part.disk, part.span.len));
         self.stage.unpaid.take_if(|_| holds).map(|_| it.step)
     }
 }
@@ -206,16 +206,16 @@ impl Attached {
             let Some(part) = volume.locate(span).find(|part| part.span == span) else {
                 return Ok(None);
             };
-            let staged = Staged {
+            let staged = StagedDevice {
                 device,
                 offset: part.disk,
                 len: span.len,
                 data: &data,
             };
             let write = HeldWrite {
-                reader: &reader.through(&staged, span),
+                reader: &reader.with_device(&staged, span),
                 written: &[span],
-                role: Role::Commit,
+                role: WriteRole::Commit,
                 is_from_tool: false,
             };
             let step = self.foresee(&write, REHEARSALS.fetch_add(1, Relaxed), post, shared)?;

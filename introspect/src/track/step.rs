@@ -6,13 +6,13 @@ use super::follow::Attached;
 use super::post::{Post, Report, Shared};
 use super::{Notice, TrackerOptions, Transaction};
 use crate::model::changes::Suspects;
-use crate::model::contract::{Advance, Role, State, Step};
+use crate::model::contract::{State, Step, WriteContext, WriteRole};
 use crate::model::error::{Error, Result};
 use crate::model::evidence::{Evidence, Scope};
 use crate::model::facts::{Delta, FileDelta};
 use crate::model::file::FileOperation;
-use crate::model::map::{BlockMap, Edits};
-use crate::model::proposal::{Origin, Outcome, Proposal, Verdict};
+use crate::model::map::{BlockMap, MapEdits};
+use crate::model::proposal::{NewState, OldState, Proposal, Verdict};
 use crate::model::span::Span;
 use crate::model::volume::Reader;
 
@@ -23,7 +23,7 @@ pub(super) struct HeldWrite<'a> {
     /// The volume with the write in place.
     pub(super) reader: &'a Reader<'a>,
     pub(super) written: &'a [Span],
-    pub(super) role: Role,
+    pub(super) role: WriteRole,
     /// It is a commit that a tool may have written, with the file system unmounted.
     pub(super) is_from_tool: bool,
 }
@@ -59,7 +59,7 @@ fn blank(write: &HeldWrite<'_>, post: &Post, shared: &Shared) -> Delta {
     // A tool may leave a volume in any state on the way, but a driver's commit must be sound.
     let is_verified = shared.observer.verifies()
         && !write.is_from_tool
-        && (post.liveness.is_live() || matches!(write.role, Role::Commit | Role::Log));
+        && (post.liveness.is_live() || matches!(write.role, WriteRole::Commit | WriteRole::Log));
     delta.evidence = is_verified.then(|| Evidence::of_commit(shared.change_types.clone()));
     delta
 }
@@ -79,7 +79,7 @@ impl Attached {
         };
         if let Some(evidence) = &delta.evidence {
             self.propose(write, Some(&next), &delta.files, evidence, post, |it| {
-                (shared.observer).preview(&post.source(), &it.rehearsed_as(Some(number)));
+                (shared.observer).preview(&post.source(), &it.with_speculation_id(Some(number)));
             })?;
         }
         Ok(Some(Foreseen {
@@ -119,7 +119,7 @@ impl Attached {
                 _ => None,
             };
             let verdict = self.propose(write, sound, &delta.files, evidence, post, |it| {
-                (shared.observer).review(&post.source(), &it.rehearsed_as(rehearsal))
+                (shared.observer).review(&post.source(), &it.with_speculation_id(rehearsal))
             })?;
             if verdict == Some(Verdict::Refuse) {
                 return Ok(Stepped::Refused);
@@ -141,7 +141,7 @@ impl Attached {
         delta: &mut Delta,
     ) -> Result<std::result::Result<Next, Stepped>> {
         let (old, reader) = (&self.indexed, write.reader);
-        let at = Advance {
+        let at = WriteContext {
             reader,
             written: write.written,
             map: &old.map,
@@ -162,7 +162,7 @@ impl Attached {
             }
         };
         let mut map = old.map.clone();
-        map.apply(std::mem::replace(&mut delta.claims, Edits::new(0)))?;
+        map.apply(std::mem::replace(&mut delta.claims, MapEdits::new(0)))?;
         Ok(Ok(Next {
             state,
             map,
@@ -187,7 +187,7 @@ impl Attached {
         }
         let (indexed, reader) = (&self.indexed, write.reader);
         let before = indexed.state.tree(reader)?;
-        let origin = Some(Origin {
+        let origin = Some(OldState {
             indexed,
             tree: &*before,
             reader,
@@ -195,27 +195,28 @@ impl Attached {
         let txn = indexed.state.status().txn;
         let Some((next, operations)) = commit else {
             let (scope, number) = match (next, write.role) {
-                (None, Role::Commit) => (Scope::Commit, txn.wrapping_add(1)),
+                (None, WriteRole::Commit) => (Scope::Commit, txn.wrapping_add(1)),
                 _ => (Scope::Log, txn),
             };
-            let proposal = Proposal::bare(scope, number, &post.volume, evidence, origin);
+            let proposal =
+                Proposal::without_relations(scope, number, &post.volume, evidence, origin);
             return Ok(Some(judge(proposal)));
         };
         let tree = next.state.tree(reader)?;
-        let outcome = Outcome {
+        let outcome = NewState {
             tree: &*tree,
             map: &next.map,
             files,
             operations,
         };
-        let proposal = Proposal::bare(
+        let proposal = Proposal::without_relations(
             Scope::Commit,
             next.state.status().txn,
             &post.volume,
             evidence,
             origin,
         )
-        .leading_to(&outcome, (&indexed.names, &indexed.map));
+        .with_new_state(&outcome, (&indexed.names, &indexed.map));
         Ok(Some(judge(proposal)))
     }
 

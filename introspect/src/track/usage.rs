@@ -35,13 +35,13 @@ impl Attached {
         let mut names = Namespace::new(&*tree, &self.indexed.names);
         let mut files = HashMap::<FileId, _>::default();
         for (offset, usage) in offsets.iter().zip(usages) {
-            let Some(byte) = volume.on_disk(*offset, 1).next() else {
+            let Some(byte) = volume.segments_in(*offset, 1).next() else {
                 continue;
             };
             let claim = self.indexed.map.claims(byte.span).next();
             let holders = claim
                 .filter(|claim| claim.ty.is_content())
-                .map(|claim| tree.holders(&claim))
+                .map(|claim| tree.owners_of(&claim))
                 .transpose()?;
             let file = holders.unwrap_or_default().first().and_then(|holder| {
                 let describe = || {

@@ -12,7 +12,7 @@ use crate::model::disk_map::DiskMap;
 use crate::model::error::Result;
 use crate::model::file::FileId;
 use crate::model::file_query::Files;
-use crate::model::indexed::Indexed;
+use crate::model::indexed::IndexedState;
 use crate::model::namespace::Namespace;
 use crate::model::proposal::{Proposal, examine};
 use crate::model::span::Span;
@@ -21,7 +21,7 @@ use crate::model::volume::{Reader, Volume};
 /// Where a state stands among the others of its volume.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
-pub struct Position<'a> {
+pub struct StateInfo<'a> {
     /// That of the file system.
     pub uuid: &'a str,
     /// The file system's own number for the last commit.
@@ -49,13 +49,13 @@ pub struct Position<'a> {
 pub struct View<'a> {
     pub(crate) device: &'a dyn Device,
     pub(crate) volume: &'a Arc<Volume>,
-    pub(crate) indexed: &'a Indexed,
-    pub(crate) position: Position<'a>,
+    pub(crate) indexed: &'a IndexedState,
+    pub(crate) position: StateInfo<'a>,
 }
 
 impl View<'_> {
     /// Where it stands.
-    pub fn position(&self) -> Position<'_> {
+    pub fn position(&self) -> StateInfo<'_> {
         self.position
     }
 
@@ -97,7 +97,10 @@ impl View<'_> {
         let reader = Reader::new(self.device, self.volume);
         let (tree, mut free) = (self.indexed.state.tree(&reader)?, Vec::new());
         let unit = tree.allocation_unit();
-        let parts = |it: Range<u64>| self.volume.on_disk(DiskOffset(it.start), it.end - it.start);
+        let parts = |it: Range<u64>| {
+            self.volume
+                .segments_in(DiskOffset(it.start), it.end - it.start)
+        };
         for part in bytes.into_iter().flat_map(parts) {
             let start = part.span.start - part.span.start % unit;
             let span = Span::new(start, part.span.end().next_multiple_of(unit) - start);

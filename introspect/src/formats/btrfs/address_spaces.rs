@@ -9,8 +9,8 @@ use smallvec::smallvec;
 
 use super::roots::is_subvolume;
 use super::superblock::SUPERBLOCK;
-use super::trees::Forest;
-use crate::model::contract::{Holding, Spaces, Stored};
+use super::trees::Trees;
+use crate::model::contract::{AddressSpaces, FieldUse, RawContainer};
 use crate::model::error::Result;
 use crate::model::file::FileId;
 use crate::model::records::id_of;
@@ -21,9 +21,9 @@ fn item_of<'a>(part: &Node<'a>) -> Option<BtrfsItem<'a>> {
     BtrfsItem::cast(*item).filter(|_| item.place().id == part.place().id)
 }
 
-impl Spaces for Forest<'_> {
-    fn superblock(&self) -> Result<(&'static Type, Place, Stored)> {
-        let stored = Stored {
+impl AddressSpaces for Trees<'_> {
+    fn superblock(&self) -> Result<(&'static Type, Place, RawContainer)> {
+        let stored = RawContainer {
             bytes: self.reader.read(SUPERBLOCK)?,
             copies: smallvec![SUPERBLOCK.start],
         };
@@ -34,9 +34,9 @@ impl Spaces for Forest<'_> {
         pointer.target == BtrfsTreeBlock::TYPE
     }
 
-    fn read(&self, _: &Pointer, container: Container) -> Result<Option<Stored>> {
+    fn read(&self, _: &Pointer, container: Container) -> Result<Option<RawContainer>> {
         let (first, second) = self.chunks.locate(self.block_span(container.place.id))?;
-        Ok(Some(Stored {
+        Ok(Some(RawContainer {
             bytes: self.reader.read_once(first)?,
             copies: std::iter::once(first)
                 .chain(second)
@@ -54,10 +54,10 @@ impl Spaces for Forest<'_> {
             .then_some(FileId { subvolume, inode })
     }
 
-    fn holding(&self, part: &Node<'_>, _field: &str) -> Holding {
+    fn field_use(&self, part: &Node<'_>, _field: &str) -> FieldUse {
         match part.ty() == BtrfsInlineExtent::TYPE {
-            true => Holding::Content,
-            false => Holding::Metadata,
+            true => FieldUse::Content,
+            false => FieldUse::Metadata,
         }
     }
 

@@ -6,14 +6,14 @@ use blksight_spec::View;
 
 use super::chunks::Chunks;
 use super::superblock::{self, SUPERBLOCK, Superblock};
-use super::trees::Forest;
+use super::trees::Trees;
 use super::{Btrfs, commit, extents, log};
-use crate::model::contract::{Advance, Step};
+use crate::model::contract::{Step, WriteContext};
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
 use crate::model::side::Side;
 
-pub(super) fn advance(state: &Btrfs, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+pub(super) fn advance(state: &Btrfs, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
     let bytes = at.reader.read(SUPERBLOCK)?;
     if state.sb.has_bytes(&bytes) {
         return Ok(Step::Same);
@@ -32,10 +32,10 @@ pub(super) fn advance(state: &Btrfs, at: &Advance<'_>, facts: &mut dyn Facts) ->
         }
         sb => sb?,
     };
-    let old = state.forest(at.reader)?.remembering(&state.recent);
+    let old = state.trees(at.reader)?.remembering(&state.recent);
     let is_commit = sb.generation > state.sb.generation;
-    let roots = |forest: &Forest<'_>| (forest.root_tree(), forest.chunk_tree());
-    if !is_commit && roots(&old) != roots(&Forest::new(&sb, &state.chunks, at.reader)?) {
+    let roots = |trees: &Trees<'_>| (trees.root_tree(), trees.chunk_tree());
+    if !is_commit && roots(&old) != roots(&Trees::new(&sb, &state.chunks, at.reader)?) {
         return match is_verified {
             true => Err(Error::corrupt(format!(
                 "the superblock has other roots, and its generation goes from {} to {}",
@@ -51,7 +51,7 @@ pub(super) fn advance(state: &Btrfs, at: &Advance<'_>, facts: &mut dyn Facts) ->
         true => state.sb.generation,
         false => u64::MAX,
     });
-    let new = Forest::new(&sb, &chunks, at.reader)?.remembering(&recent);
+    let new = Trees::new(&sb, &chunks, at.reader)?.remembering(&recent);
     if sb.device_size != state.sb.device_size {
         state.sb.claim_copies(Side::Old, facts)?;
         sb.claim_copies(Side::New, facts)?;

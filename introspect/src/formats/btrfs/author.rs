@@ -10,7 +10,7 @@ use super::chunks::Chunks;
 use super::diff::Diff;
 use super::roots::{Root, is_subvolume};
 use super::superblock::{self, SUPERBLOCK, Superblock};
-use super::trees::Forest;
+use super::trees::Trees;
 use crate::model::contract::Author;
 use crate::model::error::Result;
 use crate::model::volume::Reader;
@@ -32,9 +32,9 @@ pub(super) fn of_commit(state: &Btrfs, reader: &Reader<'_>) -> Result<Author> {
 }
 
 fn changes_subvolume(state: &Btrfs, superblock: &[u8], reader: &Reader<'_>) -> Result<bool> {
-    let (old, sb) = (state.forest(reader)?, Superblock::new(superblock)?);
+    let (old, sb) = (state.trees(reader)?, Superblock::new(superblock)?);
     let chunks = Chunks::read(&sb, Some(&old), reader)?;
-    let new = Forest::new(&sb, &chunks, reader)?;
+    let new = Trees::new(&sb, &chunks, reader)?;
     let diff = Diff::new(Some((&old, old.root_tree())), Some((&new, new.root_tree())))?;
     for change in diff.items() {
         let change = change?;

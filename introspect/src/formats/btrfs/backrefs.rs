@@ -10,9 +10,9 @@ use blksight_spec::btrfs::{BTRFS_MAX_UNCOMPRESSED, BtrfsCompression, BtrfsKeyTyp
 
 use super::block::{BlockRef, Item, Key};
 use super::extents::BackRef;
-use super::trees::Forest;
+use super::trees::Trees;
 use super::types;
-use crate::model::contract::{Holder, IsWanted};
+use crate::model::contract::{FileOwner, IsWanted};
 use crate::model::error::Result;
 use crate::model::file::FileId;
 use crate::model::map::{Claim, DATA};
@@ -44,8 +44,8 @@ impl Share {
     }
 }
 
-impl Forest<'_> {
-    pub(super) fn holders_of(&self, claim: &Claim) -> Result<Vec<Holder>> {
+impl Trees<'_> {
+    pub(super) fn holders_of(&self, claim: &Claim) -> Result<Vec<FileOwner>> {
         let is_data = *claim.ty == DATA;
         let address = self.chunks.logical(claim.span.start);
         let Some(address) = address.filter(|_| is_data || *claim.ty == types::TREE_BLOCK) else {
@@ -60,7 +60,7 @@ impl Forest<'_> {
         }
     }
 
-    fn holders_of_data(&self, extent: u64, within: u64) -> Result<Vec<Holder>> {
+    fn holders_of_data(&self, extent: u64, within: u64) -> Result<Vec<FileOwner>> {
         let (files, mut holders) = (self.referring_files(extent)?, Vec::new());
         for subvolume in self.subvolumes()? {
             for &(inode, origin) in &files {
@@ -71,12 +71,12 @@ impl Forest<'_> {
                 for share in self.shares(subvolume.top, inode, (extent, origin), within)? {
                     let offset = match share.part {
                         None => None,
-                        Some(part) if part.meets(Span::new(within, 1)) => {
+                        Some(part) if part.overlaps(Span::new(within, 1)) => {
                             Some(origin.wrapping_add(within))
                         }
                         _ => continue,
                     };
-                    holders.push(Holder { file, offset });
+                    holders.push(FileOwner { file, offset });
                 }
             }
         }
@@ -111,7 +111,7 @@ impl Forest<'_> {
             && let Some(address) = self.chunks.logical(rest.start)
             && let last = Key::all(address, BtrfsKeyType::EXTENT_ITEM)
             && let Some(extent) = self.extent_before(*last.end())?
-            && extent.meets(Span::new(address, 1))
+            && extent.overlaps(Span::new(address, 1))
         {
             let len = rest.len.min(extent.end() - address);
             let mut part = Claim::new(claim.ty, Span::new(rest.start, len));
@@ -167,7 +167,7 @@ impl Forest<'_> {
     }
 
     /// The files that a byte of a tree block describes, or holds the inline content of.
-    fn holders_of_item(&self, block: u64, within: u64) -> Result<Vec<Holder>> {
+    fn holders_of_item(&self, block: u64, within: u64) -> Result<Vec<FileOwner>> {
         let mut holders = Vec::new();
         let Some(key) = self.block_at(block)?.key_at(to_usize(within)) else {
             return Ok(holders);
@@ -179,7 +179,7 @@ impl Forest<'_> {
                     subvolume: subvolume.id,
                     inode: key.object,
                 };
-                holders.push(Holder { file, offset: None });
+                holders.push(FileOwner { file, offset: None });
             }
         }
         Ok(holders)

@@ -6,7 +6,7 @@ use imbl::OrdMap;
 
 use super::diff::Diff;
 use super::superblock::Superblock;
-use super::trees::Forest;
+use super::trees::Trees;
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
 use crate::model::map::Claim;
@@ -86,11 +86,11 @@ impl Chunks {
     /// The chunks of `sb`. Of its chunk tree, it reads only what differs from that of `before`.
     pub(super) fn read(
         sb: &Superblock,
-        before: Option<&Forest<'_>>,
+        before: Option<&Trees<'_>>,
         reader: &Reader<'_>,
     ) -> Result<Self> {
         let (system, view) = (Self::system(sb)?, sb.view()?);
-        let new = Forest::new(sb, &system, reader)?;
+        let new = Trees::new(sb, &system, reader)?;
         let mut chunks = before.map(|old| old.chunks.clone()).unwrap_or_default();
         let old = before.map(|old| (old, old.chunk_tree()));
         for change in Diff::new(old, Some((&new, new.chunk_tree())))?.items() {

@@ -9,7 +9,7 @@ use super::diff::{Change, Diff, Difference, Version};
 use super::files::{count, visit_references};
 use super::prefetch;
 use super::roots::{Root, Uuid, is_subvolume, subvolume_entry, top_dir};
-use super::trees::Forest;
+use super::trees::Trees;
 use crate::model::HashMap;
 use crate::model::error::Result;
 use crate::model::evidence::Evidence;
@@ -19,8 +19,8 @@ use crate::model::side::Side;
 
 /// Without `old`, it tells the step from nothing.
 pub(super) fn tell<'a>(
-    old: Option<&'a Forest<'a>>,
-    new: &'a Forest<'a>,
+    old: Option<&'a Trees<'a>>,
+    new: &'a Trees<'a>,
     facts: &'a mut dyn Facts,
 ) -> Result<()> {
     let audit = facts.evidence().map(|_| Audit::new(old, new));
@@ -51,8 +51,8 @@ struct Comparison<'a> {
 }
 
 struct Commit<'a> {
-    old: Option<&'a Forest<'a>>,
-    new: &'a Forest<'a>,
+    old: Option<&'a Trees<'a>>,
+    new: &'a Trees<'a>,
     facts: &'a mut dyn Facts,
     audit: Option<Audit<'a>>,
     /// The last snapshot that was verified of each source.
@@ -62,18 +62,18 @@ struct Commit<'a> {
 impl<'a> Commit<'a> {
     fn trees(&mut self) -> Result<()> {
         let (old, new) = (self.old, self.new);
-        let listed_by_superblock = |id, top: fn(&Forest<'a>) -> BlockRef| Comparison {
+        let listed_by_superblock = |id, top: fn(&Trees<'a>) -> BlockRef| Comparison {
             id,
             base: old.map(|old| (old, top(old))),
             top: top(new),
             roots: None,
             is_copy: false,
         };
-        let roots = listed_by_superblock(BTRFS_ROOT_TREE, Forest::root_tree);
+        let roots = listed_by_superblock(BTRFS_ROOT_TREE, Trees::root_tree);
         if self.facts.wants_structures() {
             self.facts
                 .structure(old.map(|old| old.sb.node()), Some(new.sb.node()))?;
-            self.compare(listed_by_superblock(BTRFS_CHUNK_TREE, Forest::chunk_tree))?;
+            self.compare(listed_by_superblock(BTRFS_CHUNK_TREE, Trees::chunk_tree))?;
             self.compare(roots)?;
         }
         for change in Diff::new(roots.base, Some((new, roots.top)))?.items() {
@@ -147,7 +147,7 @@ impl<'a> Commit<'a> {
         let Comparison { id, base, top, .. } = tree;
         let (new, facts, is_whole) = (self.new, &mut *self.facts, self.old.is_none());
         let mut audit = self.audit.as_mut().map(|audit| audit.tree(id, base, top));
-        let has_scout = base.is_none() && top.level > 0 && facts.divisible().is_some();
+        let has_scout = base.is_none() && top.level > 0 && facts.parallel_delta().is_some();
         let mut take = |difference: Difference<'_>| {
             match difference {
                 Difference::Block(side, block) => {
@@ -172,11 +172,11 @@ impl<'a> Commit<'a> {
                     };
                     let subject = if is_subvolume(id) { file } else { FileId::NONE };
                     if let Some(item) = change.new.as_ref().filter(|_| is_subvolume(id))
-                        && let Some(census) = facts.evidence().and_then(Evidence::census)
+                        && let Some(inode_cache) = facts.evidence().and_then(Evidence::inode_cache)
                     {
-                        count(file, item, !tree.is_copy, census);
+                        count(file, item, !tree.is_copy, inode_cache);
                     }
-                    facts.about(subject, |facts| {
+                    facts.attribute_to(subject, |facts| {
                         structure(&change, tree.is_copy, facts)?;
                         if is_subvolume(id) && (is_whole || !tree.is_copy) {
                             file_item(tree, new, &change, facts)?;
@@ -204,7 +204,7 @@ impl<'a> Commit<'a> {
 /// A file's extents do not touch it. Writing changes its inode too, and moving them does not.
 fn file_item(
     tree: Comparison<'_>,
-    new: &Forest<'_>,
+    new: &Trees<'_>,
     change: &Change<'_>,
     facts: &mut dyn Facts,
 ) -> Result<()> {
@@ -219,11 +219,11 @@ fn file_item(
         }),
         BtrfsKeyType::DIR_INDEX => {
             for (side, item) in change.sides() {
-                let forest = tree
+                let trees = tree
                     .base
                     .filter(|_| side == Side::Old)
                     .map_or(new, |(old, _)| old);
-                forest.visit_index(tree.id, item, &mut |entry: EntryRef<'_>| match side {
+                trees.visit_index(tree.id, item, &mut |entry: EntryRef<'_>| match side {
                     Side::Old if tree.is_copy => facts.touch(entry.file),
                     _ => facts.entry(side, entry),
                 })?;
@@ -254,7 +254,7 @@ fn structure(change: &Change<'_>, is_copy: bool, facts: &mut dyn Facts) -> Resul
         return Ok(());
     }
     // A scan wants no records, so only a fault needs the body told on its own.
-    let is_scan = facts.evidence().and_then(Evidence::census).is_some();
+    let is_scan = facts.evidence().and_then(Evidence::inode_cache).is_some();
     if is_scan && change.old.is_none() && change.new.as_ref().is_some_and(|new| new.check().is_ok())
     {
         return Ok(());

@@ -3,16 +3,16 @@
 use blksight_spec::btrfs::{BtrfsCompression, BtrfsExtentKind, BtrfsKeyType};
 
 use super::block::{BlockRef, Item, Key};
-use super::trees::Forest;
+use super::trees::Trees;
 use crate::model::error::Result;
-use crate::model::file::{Layout, Packing, Piece, Stored};
+use crate::model::file::{Encoding, FileLayout, LayoutExtent, Storage};
 use crate::model::span::Span;
 
-impl Forest<'_> {
+impl Trees<'_> {
     /// What a subvolume's tree, or its log, has of an inode. With it come the parts of the file
     /// that it says anything about, holes included.
-    pub(super) fn layout_in(&self, tree: BlockRef, inode: u64) -> Result<(Layout, Vec<Span>)> {
-        let (mut layout, mut parts) = (Layout::default(), Vec::new());
+    pub(super) fn layout_in(&self, tree: BlockRef, inode: u64) -> Result<(FileLayout, Vec<Span>)> {
+        let (mut layout, mut parts) = (FileLayout::default(), Vec::new());
         if let Some(item) = self.get(tree, Key::new(inode, BtrfsKeyType::INODE_ITEM, 0))? {
             let view = item.view()?;
             let time = view.body_as_inode_item()?.map(|inode| inode.ctime());
@@ -24,7 +24,7 @@ impl Forest<'_> {
         Ok((layout, parts))
     }
 
-    fn lay_out(&self, item: &Item<'_>, layout: &mut Layout) -> Result<Option<Span>> {
+    fn lay_out(&self, item: &Item<'_>, layout: &mut FileLayout) -> Result<Option<Span>> {
         let view = item.view()?;
         let Some(extent) = view.body_as_file_extent()? else {
             return Ok(None);
@@ -32,7 +32,7 @@ impl Forest<'_> {
         let is_packed = extent.compression() != BtrfsCompression::NONE;
         let (len, skip, stored_len, stored) = if let Some(inline) = extent.as_inline_extent() {
             let data = inline.data()?;
-            let stored = Stored::Inline(data.to_vec());
+            let stored = Storage::Inline(data.to_vec());
             (extent.ram_bytes(), 0, data.len() as u64, stored)
         } else if let Some(disk) = extent.as_disk_extent() {
             if disk.disk_bytenr() == 0 {
@@ -42,9 +42,9 @@ impl Forest<'_> {
             let (first, second) = self.chunks.locate(whole)?;
             layout.blocks.extend([first].into_iter().chain(second));
             let stored = match extent.r#type() {
-                BtrfsExtentKind::PREALLOC => Stored::Unwritten,
-                _ if is_packed => Stored::At(first.start),
-                _ => Stored::At(first.start.saturating_add(disk.offset())),
+                BtrfsExtentKind::PREALLOC => Storage::Unwritten,
+                _ if is_packed => Storage::At(first.start),
+                _ => Storage::At(first.start.saturating_add(disk.offset())),
             };
             (disk.num_bytes(), disk.offset(), whole.len, stored)
         } else {
@@ -54,10 +54,10 @@ impl Forest<'_> {
             Span::new(item.key.offset, len),
             item.key.offset.wrapping_sub(skip),
         );
-        layout.pieces.push(Piece {
+        layout.pieces.push(LayoutExtent {
             span,
             stored,
-            packing: is_packed.then_some(Packing { origin, stored_len }),
+            encoding: is_packed.then_some(Encoding { origin, stored_len }),
         });
         Ok(Some(span))
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::block::{Block, BlockRef, Item, Key, damaged};
-use super::trees::Forest;
+use super::trees::Trees;
 use crate::model::error::Result;
 
 /// What a cursor stands before.
@@ -44,7 +44,7 @@ impl Trail {
 /// It can pass a subtree without reading it. Each block that it enters is held to the keys that its
 /// parent gives it, so no damage can make it meet a block twice.
 pub(super) struct Cursor<'a> {
-    pub(super) forest: &'a Forest<'a>,
+    pub(super) trees: &'a Trees<'a>,
     /// The root, until it is entered or passed.
     root: Option<Arc<Block>>,
     /// Every frame has a slot left.
@@ -53,34 +53,30 @@ pub(super) struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     /// Stands before the whole tree.
-    pub(super) fn new(forest: &'a Forest<'a>, root: BlockRef) -> Result<Self> {
+    pub(super) fn new(trees: &'a Trees<'a>, root: BlockRef) -> Result<Self> {
         Ok(Self {
-            forest,
-            root: Some(forest.follow(root)?),
+            trees,
+            root: Some(trees.follow(root)?),
             stack: SmallVec::new(),
         })
     }
 
     /// Stands before the last item whose key is not greater than `key`, or else before the first.
-    pub(super) fn seek(forest: &'a Forest<'a>, root: BlockRef, key: Key) -> Result<Self> {
+    pub(super) fn seek(trees: &'a Trees<'a>, root: BlockRef, key: Key) -> Result<Self> {
         let aim = |cursor: &mut Self| {
             if let Some(top) = cursor.stack.last_mut() {
                 let after = top.block.keys.partition_point(|other| *other <= key);
                 top.slot = after.saturating_sub(1);
             }
         };
-        let mut trail = forest.trail.borrow_mut();
+        let mut trail = trees.trail.borrow_mut();
         if trail.leads_to(root, key) {
             let (root, stack) = (None, trail.0.clone());
-            let mut cursor = Self {
-                forest,
-                root,
-                stack,
-            };
+            let mut cursor = Self { trees, root, stack };
             aim(&mut cursor);
             return Ok(cursor);
         }
-        let mut cursor = Self::new(forest, root)?;
+        let mut cursor = Self::new(trees, root)?;
         while cursor.enter()?.is_some() {
             aim(&mut cursor);
         }
@@ -105,7 +101,7 @@ impl<'a> Cursor<'a> {
     /// The head, if it is an item.
     pub(super) fn item(&self) -> Option<Item<'a>> {
         let top = self.stack.last().filter(|top| top.block.at.level == 0)?;
-        Some(Item::new(&top.block, top.slot, self.forest.path()))
+        Some(Item::new(&top.block, top.slot, self.trees.path()))
     }
 
     /// Passes the head.
@@ -150,7 +146,7 @@ impl<'a> Cursor<'a> {
                 let Some(pointer) = top.block.child(top.slot) else {
                     return Ok(None);
                 };
-                let (block, keys) = (self.forest.follow(pointer)?, &top.block.keys);
+                let (block, keys) = (self.trees.follow(pointer)?, &top.block.keys);
                 let limit = keys.get(top.slot + 1).copied().or(top.limit);
                 let overruns = limit.is_some_and(|limit| block.keys.last() >= Some(&limit));
                 if block.keys.first() != Some(&keys[top.slot]) || overruns {
@@ -177,12 +173,12 @@ pub(super) struct Items<'a> {
 
 impl<'a> Items<'a> {
     pub(super) fn new(
-        forest: &'a Forest<'a>,
+        trees: &'a Trees<'a>,
         root: BlockRef,
         keys: RangeInclusive<Key>,
     ) -> Result<Self> {
         let (first, last) = keys.into_inner();
-        let mut cursor = Cursor::seek(forest, root, first)?;
+        let mut cursor = Cursor::seek(trees, root, first)?;
         if cursor.head().is_some_and(|head| head.key < first) {
             cursor.pass();
         }

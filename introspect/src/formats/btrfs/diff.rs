@@ -9,12 +9,12 @@ use std::sync::Arc;
 
 use super::block::{Block, BlockRef, Item, Key};
 use super::cursor::{Cursor, Head};
-use super::trees::Forest;
+use super::trees::Trees;
 use crate::model::error::Result;
 use crate::model::side::Side;
 
 /// One version of a tree. `None` is one that does not exist, and so is empty.
-pub(super) type Version<'a> = Option<(&'a Forest<'a>, BlockRef)>;
+pub(super) type Version<'a> = Option<(&'a Trees<'a>, BlockRef)>;
 
 pub(super) enum Difference<'a> {
     /// A block that only one version has. It comes before the changes within it.
@@ -48,7 +48,7 @@ impl<'a> Diff<'a> {
         let is_same = old.map(|(_, root)| root) == new.map(|(_, root)| root);
         let open = |version: Version<'a>| {
             let version = version.filter(|_| !is_same);
-            version.map(|(forest, root)| Cursor::new(forest, root))
+            version.map(|(trees, root)| Cursor::new(trees, root))
         };
         Ok(Self {
             old: open(old).transpose()?,
@@ -100,7 +100,7 @@ impl<'a> Diff<'a> {
         };
         if let Some(block) = cursor.as_mut().map_or(Ok(None), Cursor::enter)? {
             if let Some(cursor) = cursor.as_ref().filter(|_| is_whole) {
-                cursor.forest.expect_children(&block);
+                cursor.trees.prefetch_children(&block);
             }
             return Ok(Some(Difference::Block(side, block)));
         }

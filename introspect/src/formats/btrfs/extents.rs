@@ -10,7 +10,7 @@ use blksight_spec::btrfs::{
 use super::block::{BlockRef, Item};
 use super::diff::Diff;
 use super::roots::is_subvolume;
-use super::trees::Forest;
+use super::trees::Trees;
 use super::types;
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
@@ -100,7 +100,7 @@ impl BackRef {
     }
 }
 
-impl Forest<'_> {
+impl Trees<'_> {
     pub(super) fn extent_tree(&self) -> Result<BlockRef> {
         self.root_of(BTRFS_EXTENT_TREE)?
             .ok_or_else(|| Error::corrupt("there is no extent tree"))
@@ -109,16 +109,16 @@ impl Forest<'_> {
 
 /// Tells the claims of the extents that differ. Without `old`, that is all of them.
 pub(super) fn claim_changes(
-    old: Option<&Forest<'_>>,
-    new: &Forest<'_>,
+    old: Option<&Trees<'_>>,
+    new: &Trees<'_>,
     facts: &mut dyn Facts,
 ) -> Result<()> {
-    let was = old.map(Forest::extent_tree).transpose()?;
+    let was = old.map(Trees::extent_tree).transpose()?;
     for change in Diff::new(old.zip(was), Some((new, new.extent_tree()?)))?.items() {
         for (side, item) in change?.sides() {
-            let forest = old.filter(|_| side == Side::Old).unwrap_or(new);
+            let trees = old.filter(|_| side == Side::Old).unwrap_or(new);
             if let Some(claim) = claim(item)? {
-                forest.chunks.claim(side, claim, facts)?;
+                trees.chunks.claim(side, claim, facts)?;
             }
         }
     }

@@ -8,11 +8,11 @@ use blksight_spec::btrfs::{
 use super::block::{BlockRef, Item, Key};
 use super::diff::Diff;
 use super::roots::{is_subvolume, subvolume_entry, top_dir};
-use super::trees::Forest;
-use crate::model::contract::{Holder, IsWanted, Lineage, Subvolume, Tree};
+use super::trees::Trees;
+use crate::model::contract::{FileOwner, IsWanted, Lineage, Subvolume, Tree};
 use crate::model::error::Result;
-use crate::model::evidence::Census;
-use crate::model::file::{Entry, EntryRef, FileFlags, FileId, Kind, Layout, Stat, Time, Xattr};
+use crate::model::evidence::InodeCache;
+use crate::model::file::{Entry, EntryRef, FileFlags, FileId, FileLayout, Kind, Stat, Time, Xattr};
 use crate::model::map::Claim;
 use crate::model::span::Span;
 
@@ -74,7 +74,7 @@ fn stub_stat() -> Stat {
     }
 }
 
-impl Forest<'_> {
+impl Trees<'_> {
     /// A file's items of one type.
     fn items_of(
         &self,
@@ -182,7 +182,7 @@ pub(super) fn visit_references(
 
 /// Notes what [`Tree::stat`] and [`Tree::names`] would find in an item of `file`. Unless
 /// `sees_all`, the scan passes over some of its items.
-pub(super) fn count(file: FileId, item: &Item<'_>, sees_all: bool, census: &mut Census) {
+pub(super) fn count(file: FileId, item: &Item<'_>, sees_all: bool, inode_cache: &mut InodeCache) {
     match item.key.kind {
         BtrfsKeyType::INODE_ITEM
             if item.key.offset == 0 && file.inode != BTRFS_STUB_DIR_OBJECTID =>
@@ -191,19 +191,19 @@ pub(super) fn count(file: FileId, item: &Item<'_>, sees_all: bool, census: &mut 
                 && let Ok(Some(inode)) = view.body_as_inode_item()
             {
                 let names = (sees_all && file.inode != BTRFS_TOP_DIR).then_some(0);
-                census.inode(file, stat(&inode), names);
+                inode_cache.inode(file, stat(&inode), names);
             }
         }
         BtrfsKeyType::INODE_REF | BtrfsKeyType::INODE_EXTREF => {
             let mut names = 0;
             let read = visit_references(file, item, &mut |_| names += 1);
-            census.back_references(file, read.ok().map(|()| names));
+            inode_cache.back_references(file, read.ok().map(|()| names));
         }
         _ => {}
     }
 }
 
-impl Tree for Forest<'_> {
+impl Tree for Trees<'_> {
     fn allocatable(&self) -> Span {
         Span::new(BTRFS_RESERVED_SIZE, u64::MAX)
     }
@@ -242,10 +242,10 @@ impl Tree for Forest<'_> {
         Ok(entries.into_iter().find(|it| it.as_ref().name == name))
     }
 
-    fn layout(&self, file: FileId) -> Result<Layout> {
+    fn layout(&self, file: FileId) -> Result<FileLayout> {
         match self.root_of(file.subvolume)? {
             Some(root) => Ok(self.layout_in(root, file.inode)?.0),
-            None => Ok(Layout::default()),
+            None => Ok(FileLayout::default()),
         }
     }
 
@@ -300,11 +300,11 @@ impl Tree for Forest<'_> {
         dir.inode == BTRFS_STUB_DIR_OBJECTID
     }
 
-    fn divide(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
+    fn split_by_owner(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
         self.divide_data(claim, is_wanted)
     }
 
-    fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {
+    fn owners_of(&self, claim: &Claim) -> Result<Vec<FileOwner>> {
         self.holders_of(claim)
     }
 }

@@ -8,8 +8,10 @@ use blksight_spec::btrfs::{
 use super::block::Key;
 use super::files::time;
 use super::superblock::{self, SUPERBLOCK};
-use super::trees::Forest;
-use crate::model::contract::{Attribute, Catalogue, Caveat, Details, Standing, Stretch};
+use super::trees::Trees;
+use crate::model::contract::{
+    Attribute, Caveat, FileExtent, FsInfo, InodeDetails, InventorySource,
+};
 use crate::model::error::Result;
 use crate::model::file::FileId;
 use crate::model::span::Span;
@@ -17,7 +19,7 @@ use crate::model::span::Span;
 /// A device number is stored as Linux keeps it in memory, with the minor in the low bits.
 const MINOR_BITS: u32 = 20;
 
-impl Forest<'_> {
+impl Trees<'_> {
     fn has_other_default(&self) -> Result<bool> {
         let keys = Key::all(BTRFS_ROOT_TREE_DIR_OBJECTID, BtrfsKeyType::DIR_ITEM);
         for item in self.items(self.root_tree(), keys)? {
@@ -37,7 +39,7 @@ impl Forest<'_> {
         &self,
         offset: u64,
         extent: &BtrfsFileExtent<'_>,
-        to: &mut Details,
+        to: &mut InodeDetails,
     ) -> Result<()> {
         if extent.compression() != BtrfsCompression::NONE {
             to.is_compressed = true;
@@ -48,7 +50,7 @@ impl Forest<'_> {
         {
             let logical = extent.disk_bytenr().saturating_add(extent.offset());
             let (first, second) = self.chunks.locate(Span::new(logical, extent.num_bytes()))?;
-            to.stretches.push(Stretch {
+            to.stretches.push(FileExtent {
                 offset,
                 len: first.len,
                 start: first.start,
@@ -60,8 +62,8 @@ impl Forest<'_> {
     }
 }
 
-impl Catalogue for Forest<'_> {
-    fn standing(&self) -> Result<Standing> {
+impl InventorySource for Trees<'_> {
+    fn fs_info(&self) -> Result<FsInfo> {
         let flags = self.sb.flags();
         let caveats = [
             (Caveat::Dirty, self.log_root_tree().is_some()),
@@ -80,11 +82,11 @@ impl Catalogue for Forest<'_> {
                 backups.push(span);
             }
         }
-        Ok(Standing::new(SUPERBLOCK, backups, &caveats))
+        Ok(FsInfo::new(SUPERBLOCK, backups, &caveats))
     }
 
-    fn details(&self, file: FileId) -> Result<Details> {
-        let mut details = Details::default();
+    fn details(&self, file: FileId) -> Result<InodeDetails> {
+        let mut details = InodeDetails::default();
         let Some(root) = self.root_of(file.subvolume)? else {
             return Ok(details);
         };

@@ -4,7 +4,7 @@ use imbl::OrdSet;
 
 use super::diff::{Diff, Difference, Version};
 use super::roots::Root;
-use super::trees::Forest;
+use super::trees::Trees;
 use super::types;
 use crate::model::error::{Error, Result};
 use crate::model::evidence::Evidence;
@@ -21,13 +21,13 @@ pub(super) struct Log {
 }
 
 pub(super) fn claim(
-    forest: &Forest<'_>,
+    trees: &Trees<'_>,
     side: Side,
     block: u64,
     facts: &mut dyn Facts,
 ) -> Result<()> {
-    let claim = Claim::new(&types::LOG_BLOCK, forest.block_span(block));
-    forest.chunks.claim(side, claim, facts)
+    let claim = Claim::new(&types::LOG_BLOCK, trees.block_span(block));
+    trees.chunks.claim(side, claim, facts)
 }
 
 impl Log {
@@ -41,8 +41,8 @@ impl Log {
     /// sound: an fsync does not wait for the blocks of another subvolume's that runs beside it.
     pub(super) fn follow(
         &self,
-        old: Option<&Forest<'_>>,
-        new: &Forest<'_>,
+        old: Option<&Trees<'_>>,
+        new: &Trees<'_>,
         mut evidence: Option<&mut Evidence>,
     ) -> Result<(Self, Vec<(Side, u64)>)> {
         let old = old.filter(|old| self.is_whole && old.sb.generation() == new.sb.generation());
@@ -87,11 +87,11 @@ impl Log {
 }
 
 fn walk<'a>(
-    old: Option<&'a Forest<'a>>,
-    new: &'a Forest<'a>,
+    old: Option<&'a Trees<'a>>,
+    new: &'a Trees<'a>,
     visit: &mut dyn FnMut(&Difference<'_>),
 ) -> Result<()> {
-    let list = |forest: &'a Forest<'a>| -> Version<'a> { Some((forest, forest.log_root_tree()?)) };
+    let list = |trees: &'a Trees<'a>| -> Version<'a> { Some((trees, trees.log_root_tree()?)) };
     for difference in Diff::new(old.and_then(list), list(new))? {
         let difference = difference?;
         visit(&difference);

@@ -40,13 +40,13 @@ use chunks::Chunks;
 use log::Log;
 pub use metadump::Metadump;
 use superblock::{SUPERBLOCK, Superblock};
-use trees::Forest;
+use trees::Trees;
 
 use super::{format_label, format_uuid};
 use crate::model::contract::{
-    Advance, Author, Catalogue, Commits, Departure, Format, FsyncLog, MetadataDump, OfflineAccess,
-    PlacementChecks, Replay, Role, Spaces, Speculation, State, Status, Step, Summary, Tree, Write,
-    WriteClassifier,
+    AddressSpaces, Author, Commits, Format, FsyncLog, InventorySource, MetadataDump, OfflineAccess,
+    PlacementChecks, ReplaySink, Speculation, State, Status, Step, Summary, Tree, Write,
+    WriteClassifier, WriteContext, WriteRole, WriteViolation,
 };
 use crate::model::error::Result;
 use crate::model::facts::Facts;
@@ -109,7 +109,7 @@ fn open_dump(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
 
 fn open_at(sb: Superblock, reader: &Reader<'_>) -> Result<Arc<dyn State>> {
     let chunks = Chunks::read(&sb, None, reader)?;
-    let (log, _) = Log::default().follow(None, &Forest::new(&sb, &chunks, reader)?, None)?;
+    let (log, _) = Log::default().follow(None, &Trees::new(&sb, &chunks, reader)?, None)?;
     Ok(Arc::new(Btrfs {
         tree_space: chunks.tree_space(),
         sb,
@@ -129,8 +129,8 @@ struct Btrfs {
 }
 
 impl Btrfs {
-    fn forest<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Forest<'a>> {
-        Forest::new(&self.sb, &self.chunks, reader)
+    fn trees<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Trees<'a>> {
+        Trees::new(&self.sb, &self.chunks, reader)
     }
 }
 
@@ -149,21 +149,21 @@ impl State for Btrfs {
     }
 
     fn scan(&self, reader: &Reader<'_>, facts: &mut dyn Facts) -> Result<()> {
-        let forest = self.forest(reader)?.for_scan();
+        let trees = self.trees(reader)?.for_scan();
         self.sb.claim_copies(Side::New, facts)?;
         self.log
             .blocks()
-            .try_for_each(|block| log::claim(&forest, Side::New, block, facts))?;
-        extents::claim_changes(None, &forest, facts)?;
+            .try_for_each(|block| log::claim(&trees, Side::New, block, facts))?;
+        extents::claim_changes(None, &trees, facts)?;
         if let Some(evidence) = facts.evidence() {
-            Log::default().follow(None, &forest, Some(evidence))?;
-            commit::tell(None, &forest, facts)?;
+            Log::default().follow(None, &trees, Some(evidence))?;
+            commit::tell(None, &trees, facts)?;
         }
         Ok(())
     }
 
     fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
-        Ok(Box::new(self.forest(reader)?.remembering(&self.recent)))
+        Ok(Box::new(self.trees(reader)?.remembering(&self.recent)))
     }
 
     /// The superblock lists the roots of this commit and of three before it.
@@ -189,28 +189,29 @@ impl State for Btrfs {
 }
 
 impl WriteClassifier for Btrfs {
-    fn role(&self, write: &Write<'_>) -> Role {
-        if !write.span.meets(SUPERBLOCK) {
-            return Role::None;
+    fn role(&self, write: &Write<'_>) -> WriteRole {
+        if !write.span.overlaps(SUPERBLOCK) {
+            return WriteRole::None;
         }
         // fsync rewrites the superblock without a new generation, so that is not a commit.
         let mut bytes = vec![0; to_usize(BTRFS_SUPER_SIZE)];
         let is_commit = (write.peek)(SUPERBLOCK.start, &mut bytes)
             && superblock::parse(&bytes).is_ok_and(|sb| self.sb.is_older_than(&sb));
         if is_commit {
-            Role::Commit
+            WriteRole::Commit
         } else {
-            Role::Bookkeeping
+            WriteRole::Bookkeeping
         }
     }
 
     fn overwrites_live(&self, map: &BlockMap, span: Span) -> bool {
-        !map.is_bare(span) && (map.structures(span)).any(|claim| *claim.ty == types::TREE_BLOCK)
+        !map.is_clear_of_structures(span)
+            && (map.structures(span)).any(|claim| *claim.ty == types::TREE_BLOCK)
     }
 
     /// Holding the mirrors puts them behind the verdict on the first superblock.
     fn needs_content_check(&self, _: &BlockMap, span: Span) -> bool {
-        self.sb.mirrors().any(|mirror| mirror.meets(span))
+        self.sb.mirrors().any(|mirror| mirror.overlaps(span))
     }
 
     fn precedes_commit(&self, span: Span) -> bool {
@@ -220,7 +221,7 @@ impl WriteClassifier for Btrfs {
 }
 
 impl Commits for Btrfs {
-    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+    fn advance(&self, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
         advance::advance(self, at, facts)
     }
 
@@ -230,12 +231,16 @@ impl Commits for Btrfs {
 }
 
 impl PlacementChecks for Btrfs {
-    fn check_content(&self, at: &Advance<'_>, _: &Reader<'_>) -> Result<Option<Departure>> {
+    fn check_content(
+        &self,
+        at: &WriteContext<'_>,
+        _: &Reader<'_>,
+    ) -> Result<Option<WriteViolation>> {
         for span in self.sb.mirrors() {
-            if at.written.iter().any(|written| written.meets(span))
+            if at.written.iter().any(|written| written.overlaps(span))
                 && !superblock::is_mirror(&at.reader.read(span)?, span)
             {
-                return Ok(Some(Departure {
+                return Ok(Some(WriteViolation {
                     rule: "metadata-overwritten",
                     span,
                     complaint: "with what is no copy of it".into(),
@@ -245,10 +250,10 @@ impl PlacementChecks for Btrfs {
         Ok(None)
     }
 
-    fn is_repair(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<bool> {
-        let forest = self.forest(before)?;
+    fn is_repair(&self, at: &WriteContext<'_>, before: &Reader<'_>) -> Result<bool> {
+        let trees = self.trees(before)?;
         for claim in at.written.iter().flat_map(|span| at.map.structures(*span)) {
-            if *claim.ty != types::TREE_BLOCK || !forest.is_mended(&claim, at.reader)? {
+            if *claim.ty != types::TREE_BLOCK || !trees.is_repaired(&claim, at.reader)? {
                 return Ok(false);
             }
         }
@@ -256,7 +261,7 @@ impl PlacementChecks for Btrfs {
     }
 
     fn is_device_being_replaced(&self, reader: &Reader<'_>) -> Result<bool> {
-        self.forest(reader)?.is_being_replaced()
+        self.trees(reader)?.is_being_replaced()
     }
 }
 
@@ -272,23 +277,23 @@ impl Speculation for Btrfs {
 
 impl FsyncLog for Btrfs {
     fn may_exist(&self, reader: &Reader<'_>) -> Result<bool> {
-        Ok(self.forest(reader)?.log_root_tree().is_some())
+        Ok(self.trees(reader)?.log_root_tree().is_some())
     }
 
-    fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
+    fn replay(&self, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
         replay::replay(self, at, to)
     }
 }
 
 impl OfflineAccess for Btrfs {
-    fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
-        Ok(Box::new(self.forest(reader)?))
+    fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn AddressSpaces + 'a>> {
+        Ok(Box::new(self.trees(reader)?))
     }
 
     fn inventory_source<'a>(
         &'a self,
         reader: &'a Reader<'a>,
-    ) -> Result<Option<Box<dyn Catalogue + 'a>>> {
-        Ok(Some(Box::new(self.forest(reader)?)))
+    ) -> Result<Option<Box<dyn InventorySource + 'a>>> {
+        Ok(Some(Box::new(self.trees(reader)?)))
     }
 }

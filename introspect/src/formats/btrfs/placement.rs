@@ -3,16 +3,16 @@
 use blksight_spec::btrfs::{BTRFS_DEV_TREE, BtrfsKeyType, BtrfsReplaceState};
 
 use super::block::{Key, is_sealed};
-use super::trees::Forest;
+use super::trees::Trees;
 use crate::model::error::Result;
 use crate::model::map::Claim;
 use crate::model::span::Span;
 use crate::model::volume::Reader;
 
-impl Forest<'_> {
+impl Trees<'_> {
     /// Whether `after` has in a claim on tree blocks just what their other, intact copy has. That is
     /// how a read or a scrub mends a bad copy, a sector or more at a time.
-    pub(super) fn is_mended(&self, claim: &Claim, after: &Reader<'_>) -> Result<bool> {
+    pub(super) fn is_repaired(&self, claim: &Claim, after: &Reader<'_>) -> Result<bool> {
         let mut rest = Span::new(claim.offset, claim.span.len);
         while rest.len > 0 {
             let last = self.floor(self.extent_tree()?, *Key::all_of(rest.start).end())?;
@@ -22,7 +22,7 @@ impl Forest<'_> {
             else {
                 return Ok(false);
             };
-            let (ours, twin) = match first.meets(claim.span) {
+            let (ours, twin) = match first.overlaps(claim.span) {
                 true => (first, second),
                 false => (second, first),
             };

@@ -10,14 +10,14 @@ use super::diff::{Diff, Version};
 use super::files::{stat, visit_references};
 use super::roots::{Root, top_dir};
 use super::superblock::{SUPERBLOCK, Superblock};
-use super::trees::Forest;
-use crate::model::contract::{Advance, Effect, Replay, Tree};
+use super::trees::Trees;
+use crate::model::contract::{Effect, ReplaySink, Tree, WriteContext};
 use crate::model::error::Result;
 use crate::model::file::{Entry, FileId};
 
 /// Looks at the inodes whose items the new superblock's log has changed.
-pub(super) fn replay(state: &Btrfs, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
-    if !at.written.iter().any(|span| span.meets(SUPERBLOCK)) {
+pub(super) fn replay(state: &Btrfs, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
+    if !at.written.iter().any(|span| span.overlaps(SUPERBLOCK)) {
         return Ok(());
     }
     let sb = Superblock::new(&at.reader.read(SUPERBLOCK)?)?;
@@ -25,8 +25,8 @@ pub(super) fn replay(state: &Btrfs, at: &Advance<'_>, to: &mut dyn Replay) -> Re
         return Ok(());
     }
     let (old, new) = (
-        state.forest(at.reader)?,
-        Forest::new(&sb, &state.chunks, at.reader)?,
+        state.trees(at.reader)?,
+        Trees::new(&sb, &state.chunks, at.reader)?,
     );
     let was = old.log_root_tree().filter(|_| state.log.is_whole);
     let (was, is): (Version<'_>, Version<'_>) =
@@ -36,7 +36,7 @@ pub(super) fn replay(state: &Btrfs, at: &Advance<'_>, to: &mut dyn Replay) -> Re
         let change = change?;
         if let (was, Some(is)) = Root::pair(&change)? {
             let log = SubvolumeLog {
-                forest: &new,
+                trees: &new,
                 subvolume: change.key.offset,
                 top: is.top,
             };
@@ -48,7 +48,7 @@ pub(super) fn replay(state: &Btrfs, at: &Advance<'_>, to: &mut dyn Replay) -> Re
 }
 
 struct SubvolumeLog<'a> {
-    forest: &'a Forest<'a>,
+    trees: &'a Trees<'a>,
     subvolume: u64,
     top: BlockRef,
 }
@@ -72,12 +72,12 @@ impl<'a> SubvolumeLog<'a> {
         FileId { subvolume, inode }
     }
 
-    fn replay(&self, before: Version<'a>, to: &mut dyn Replay) -> Result<()> {
-        let Some(tree) = self.forest.root_of(self.subvolume)? else {
+    fn replay(&self, before: Version<'a>, to: &mut dyn ReplaySink) -> Result<()> {
+        let Some(tree) = self.trees.root_of(self.subvolume)? else {
             return Ok(());
         };
         let (mut files, mut dirs) = (BTreeSet::new(), BTreeSet::new());
-        for change in Diff::new(before, Some((self.forest, self.top)))?.items() {
+        for change in Diff::new(before, Some((self.trees, self.top)))?.items() {
             let change = change?;
             match (change.key.kind, &change.new) {
                 (_, Some(item)) if is_reference(item.key) => self.names(tree, item, to)?,
@@ -97,7 +97,7 @@ impl<'a> SubvolumeLog<'a> {
             }
         }
         for dir in dirs.into_iter().map(|inode| self.file(inode)) {
-            if to.minds_names_in(dir)? {
+            if to.watches_names_in(dir)? {
                 self.directory(tree, dir, to)?;
             }
         }
@@ -105,42 +105,39 @@ impl<'a> SubvolumeLog<'a> {
     }
 
     /// A logged list of names replaces the one under its key, and a directory has only one name.
-    fn names(&self, tree: BlockRef, item: &Item<'_>, to: &mut dyn Replay) -> Result<()> {
+    fn names(&self, tree: BlockRef, item: &Item<'_>, to: &mut dyn ReplaySink) -> Result<()> {
         let file = self.file(item.key.object);
         if file == top_dir(self.subvolume) {
             return Ok(());
         }
         let logged = references(file, item)?;
-        let committed = match self.forest.stat(file)? {
+        let committed = match self.trees.stat(file)? {
             Some(stat) if stat.kind == crate::model::file::Kind::Dir => to.names(file)?,
-            _ => (self.forest.get(tree, item.key)?)
+            _ => (self.trees.get(tree, item.key)?)
                 .map_or(Ok(Vec::new()), |item| references(file, &item))?,
         };
         for entry in committed.iter().filter(|entry| !logged.contains(entry)) {
             to.removes(entry)?;
         }
         for entry in logged.iter().filter(|entry| !committed.contains(entry)) {
-            to.gives_name(self.forest, (entry.dir, entry.as_ref().name), file)?;
+            to.gives_name(self.trees, (entry.dir, entry.as_ref().name), file)?;
         }
         Ok(())
     }
 
     /// Within each logged range of a directory's index, what the log does not list has gone.
-    fn directory(&self, tree: BlockRef, dir: FileId, to: &mut dyn Replay) -> Result<()> {
-        let (forest, ranges) = (
-            self.forest,
-            Key::all(dir.inode, BtrfsKeyType::DIR_LOG_INDEX),
-        );
-        for range in forest.items(self.top, ranges)? {
+    fn directory(&self, tree: BlockRef, dir: FileId, to: &mut dyn ReplaySink) -> Result<()> {
+        let (trees, ranges) = (self.trees, Key::all(dir.inode, BtrfsKeyType::DIR_LOG_INDEX));
+        for range in trees.items(self.top, ranges)? {
             let range = range?;
             let Some(end) = range.view()?.body_as_dir_log_item()?.map(|it| it.end()) else {
                 continue;
             };
             let key = |index| Key::new(dir.inode, BtrfsKeyType::DIR_INDEX, index);
-            for item in forest.items(tree, key(range.key.offset)..=key(end))? {
+            for item in trees.items(tree, key(range.key.offset)..=key(end))? {
                 let (item, mut gone) = (item?, Vec::<Entry>::new());
-                if forest.get(self.top, item.key)?.is_none() {
-                    forest.visit_index(self.subvolume, &item, &mut |it| gone.push(it.into()))?;
+                if trees.get(self.top, item.key)?.is_none() {
+                    trees.visit_index(self.subvolume, &item, &mut |it| gone.push(it.into()))?;
                 }
                 gone.iter().try_for_each(|entry| to.removes(entry))?;
             }
@@ -148,26 +145,26 @@ impl<'a> SubvolumeLog<'a> {
         Ok(())
     }
 
-    fn inode(&self, tree: BlockRef, file: FileId, to: &mut dyn Replay) -> Result<()> {
-        let (forest, key) = (
-            self.forest,
+    fn inode(&self, tree: BlockRef, file: FileId, to: &mut dyn ReplaySink) -> Result<()> {
+        let (trees, key) = (
+            self.trees,
             Key::new(file.inode, BtrfsKeyType::INODE_ITEM, 0),
         );
-        let (Some(old), Some(item)) = (forest.stat(file)?, forest.get(self.top, key)?) else {
+        let (Some(old), Some(item)) = (trees.stat(file)?, trees.get(self.top, key)?) else {
             return Ok(());
         };
         let new = item.view()?.body_as_inode_item()?.as_ref().and_then(stat);
         // Without a generation, the log records only that the inode exists.
         if let Some(new) = new.filter(|new| new.generation != 0) {
             to.sets_stat(file, &old, &new);
-            let logged = forest.xattrs_in(self.top, file.inode)?;
-            to.sets_xattrs(file, &forest.xattrs(file)?, &logged);
+            let logged = trees.xattrs_in(self.top, file.inode)?;
+            to.sets_xattrs(file, &trees.xattrs(file)?, &logged);
         }
-        let (mut committed, _) = forest.layout_in(tree, file.inode)?;
-        let (mut logged, parts) = forest.layout_in(self.top, file.inode)?;
+        let (mut committed, _) = trees.layout_in(tree, file.inode)?;
+        let (mut logged, parts) = trees.layout_in(self.top, file.inode)?;
         for part in parts {
             let bytes = part.start..part.end().min(old.size);
-            if committed.differs(&mut logged, bytes, forest.reader)? {
+            if committed.differs(&mut logged, bytes, trees.reader)? {
                 to.changes(file, Effect::Content);
                 break;
             }

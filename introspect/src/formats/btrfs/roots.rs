@@ -7,7 +7,7 @@ use blksight_spec::btrfs::{
 
 use super::block::{BlockRef, Item, Key};
 use super::diff::Change;
-use super::trees::Forest;
+use super::trees::Trees;
 use crate::model::error::Result;
 use crate::model::file::{EntryRef, FileId};
 
@@ -85,7 +85,7 @@ impl Root {
     }
 }
 
-impl Forest<'_> {
+impl Trees<'_> {
     /// Whether or not it is deleted.
     pub(super) fn any_root(&self, tree: u64) -> Result<Option<Root>> {
         let last = Key::new(tree, BtrfsKeyType::ROOT_ITEM, u64::MAX);

@@ -13,7 +13,7 @@ use super::Btrfs;
 use super::block::BlockRef;
 use super::diff::Diff;
 use super::superblock::Superblock;
-use super::trees::Forest;
+use super::trees::Trees;
 use crate::model::error::Result;
 use crate::model::side::Side;
 use crate::model::span::Span;
@@ -102,7 +102,7 @@ pub(super) fn superblock(
 }
 
 fn commit(state: &Btrfs, reader: &Reader<'_>, root: BlockRef, draft: &mut Draft) -> Result<()> {
-    let old = state.forest(reader)?.remembering(&state.recent);
+    let old = state.trees(reader)?.remembering(&state.recent);
     draft.set("generation", root.generation)?;
     draft.set("root", root.address)?;
     draft.set("root_level", root.level)?;
@@ -116,7 +116,7 @@ fn commit(state: &Btrfs, reader: &Reader<'_>, root: BlockRef, draft: &mut Draft)
     }
     draft.mend()?;
     let sb = Superblock::new(&draft.0)?;
-    let new = Forest::new(&sb, &state.chunks, reader)?;
+    let new = Trees::new(&sb, &state.chunks, reader)?;
     let used = i128::from(old.sb.bytes_used()) + growth(&old, &new)?;
     draft.set("bytes_used", used)?;
 
@@ -148,10 +148,10 @@ fn commit(state: &Btrfs, reader: &Reader<'_>, root: BlockRef, draft: &mut Draft)
 }
 
 /// By how many bytes the block groups' counts grow.
-fn growth(old: &Forest<'_>, new: &Forest<'_>) -> Result<i128> {
-    let top = |forest: &Forest<'_>| match forest.root_of(BTRFS_BLOCK_GROUP_TREE)? {
+fn growth(old: &Trees<'_>, new: &Trees<'_>) -> Result<i128> {
+    let top = |trees: &Trees<'_>| match trees.root_of(BTRFS_BLOCK_GROUP_TREE)? {
         Some(top) => Ok(top),
-        None => forest.extent_tree(),
+        None => trees.extent_tree(),
     };
     let mut growth = 0;
     for change in Diff::new(Some((old, top(old)?)), Some((new, top(new)?)))?.items() {

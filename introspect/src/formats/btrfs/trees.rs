@@ -25,7 +25,7 @@ const CACHE_BYTES: usize = 4 << 20;
 /// memory that the processor's cache has forgotten.
 const SCANNED_LEAVES: usize = 8;
 
-pub(super) struct Forest<'a> {
+pub(super) struct Trees<'a> {
     pub(super) sb: BtrfsSuperBlock<'a>,
     pub(super) chunks: &'a Chunks,
     pub(super) reader: &'a Reader<'a>,
@@ -42,7 +42,7 @@ pub(super) struct Forest<'a> {
     pub(super) has_met_nonsense: Cell<bool>,
 }
 
-impl<'a> Forest<'a> {
+impl<'a> Trees<'a> {
     pub(super) fn new(
         sb: &'a Superblock,
         chunks: &'a Chunks,
@@ -172,11 +172,11 @@ impl<'a> Forest<'a> {
     }
 
     /// In a scan, tells the device that the blocks below `node` are about to be read.
-    pub(super) fn expect_children(&self, node: &Block) {
+    pub(super) fn prefetch_children(&self, node: &Block) {
         let slots = (0..node.keys.len()).filter(|_| self.passing.is_some());
         let children = slots.map_while(|slot| node.child(slot));
         let places = children.filter_map(|it| self.chunks.locate(self.block_span(it.address)).ok());
-        self.reader.expect(places.map(|(first, _)| first));
+        self.reader.prefetch(places.map(|(first, _)| first));
     }
 
     pub(super) fn keep(&self, block: &Arc<Block>) {

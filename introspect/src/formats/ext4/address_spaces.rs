@@ -9,7 +9,7 @@ use smallvec::smallvec;
 use super::geometry::SUPERBLOCK;
 use super::log::LogBlock;
 use super::{Blocks, FsBlock};
-use crate::model::contract::{Holding, Patches, Spaces, Stored};
+use crate::model::contract::{AddressSpaces, FieldUse, Patches, RawContainer};
 use crate::model::error::Result;
 use crate::model::file::{FileId, Kind};
 use crate::model::span::Span;
@@ -17,7 +17,7 @@ use crate::model::to_usize;
 
 impl Blocks<'_> {
     /// Part of the committed copy of a block, which may be in the journal.
-    fn stored(&self, block: FsBlock, offset: u64, size: u64) -> Result<Stored> {
+    fn stored(&self, block: FsBlock, offset: u64, size: u64) -> Result<RawContainer> {
         let journal = self.state.journal.as_ref();
         let copy = journal.and_then(|journal| journal.copy_of(block));
         let start = self
@@ -26,22 +26,22 @@ impl Blocks<'_> {
             .start;
         let bytes = self.read(block)?;
         let rest = bytes.get(to_usize(offset)..).unwrap_or_default();
-        Ok(Stored {
+        Ok(RawContainer {
             bytes: rest.get(..to_usize(size)).unwrap_or(rest).into(),
             copies: smallvec![start + offset],
         })
     }
 
-    fn unjournalled(&self, span: Span) -> Result<Stored> {
-        Ok(Stored {
+    fn unjournalled(&self, span: Span) -> Result<RawContainer> {
+        Ok(RawContainer {
             bytes: self.reader.read(span)?,
             copies: smallvec![span.start],
         })
     }
 }
 
-impl Spaces for Blocks<'_> {
-    fn superblock(&self) -> Result<(&'static Type, Place, Stored)> {
+impl AddressSpaces for Blocks<'_> {
+    fn superblock(&self) -> Result<(&'static Type, Place, RawContainer)> {
         let (block, offset) = (
             self.geometry.block_at(SUPERBLOCK.start),
             SUPERBLOCK.start % self.geometry.block_size,
@@ -58,7 +58,7 @@ impl Spaces for Blocks<'_> {
         ![Ext4DataBlock::TYPE, Jbd2Copy::TYPE].contains(&pointer.target)
     }
 
-    fn read(&self, pointer: &Pointer, container: Container) -> Result<Option<Stored>> {
+    fn read(&self, pointer: &Pointer, container: Container) -> Result<Option<RawContainer>> {
         let address = container.place.id;
         let block = match (pointer.space, &self.state.journal) {
             ("block", _) => FsBlock(address),
@@ -92,7 +92,7 @@ impl Spaces for Blocks<'_> {
     }
 
     /// Inline data begins in the inode, and goes on in an attribute.
-    fn holding(&self, part: &Node<'_>, field: &str) -> Holding {
+    fn field_use(&self, part: &Node<'_>, field: &str) -> FieldUse {
         let is_place = match Ext4XattrEntry::cast(*part) {
             Some(entry) => {
                 entry.e_name_index() == Ext4XattrIndex::SYSTEM
@@ -106,13 +106,13 @@ impl Spaces for Blocks<'_> {
                 if inode.is_inline()
                     && Kind::of_mode(inode.i_mode().into()) == Some(Kind::File) =>
             {
-                Holding::Content
+                FieldUse::Content
             }
-            _ => Holding::Metadata,
+            _ => FieldUse::Metadata,
         }
     }
 
-    fn mend_around(&self, stored: &Stored, patches: &mut Patches) -> Result<()> {
+    fn fix_outer_checksums(&self, stored: &RawContainer, patches: &mut Patches) -> Result<()> {
         let Some(journal) = &self.state.journal else {
             return Ok(());
         };

@@ -9,13 +9,13 @@ use super::geometry::SUPERBLOCK;
 use super::journal::Journal;
 use super::log::Transaction;
 use super::{Blocks, Ext4, audit};
-use crate::model::contract::{Advance, Step};
+use crate::model::contract::{Step, WriteContext};
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
 use crate::model::to_usize;
 
-pub(super) fn advance(old: &Ext4, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
-    let is_written = |span| at.written.iter().any(|written| written.meets(span));
+pub(super) fn advance(old: &Ext4, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
+    let is_written = |span| at.written.iter().any(|written| written.overlaps(span));
     if let Some(journal) = &old.journal {
         if is_written(journal.superblock_span()) && !journal.has_superblock(at.reader)? {
             return release(old, journal, at);
@@ -35,7 +35,7 @@ pub(super) fn advance(old: &Ext4, at: &Advance<'_>, facts: &mut dyn Facts) -> Re
 }
 
 /// Takes in what the superblock may change outside a transaction, which is nothing about places.
-fn reread_superblock(mut state: Ext4, has_moved: bool, at: &Advance<'_>) -> Result<Step> {
+fn reread_superblock(mut state: Ext4, has_moved: bool, at: &WriteContext<'_>) -> Result<Step> {
     let is_guarded = at.is_live && state.journal.is_some();
     let home = at.reader.read(SUPERBLOCK)?;
     let home = state.tuning.parse(&home, &state.sb, at.reader.size());
@@ -45,8 +45,11 @@ fn reread_superblock(mut state: Ext4, has_moved: bool, at: &Advance<'_>) -> Resu
         _ => return Ok(Step::Rewritten),
     };
     let ours = &state.sb.geometry;
-    if is_guarded && home.geometry.is_at_odds_with(ours) {
-        return Err(Error::at_odds(state.sb.view()?.node(), home.view()?.node()));
+    if is_guarded && home.geometry.conflicts_with(ours) {
+        return Err(Error::layout_changed(
+            state.sb.view()?.node(),
+            home.view()?.node(),
+        ));
     }
     let mounted = home.is_mounted()?;
     let is_same_home = home.is_same(&state.tuning.home);
@@ -64,7 +67,7 @@ fn reread_superblock(mut state: Ext4, has_moved: bool, at: &Advance<'_>) -> Resu
 }
 
 /// The journal's superblock is written when old transactions are no longer needed.
-fn release(old: &Ext4, journal: &Journal, at: &Advance<'_>) -> Result<Step> {
+fn release(old: &Ext4, journal: &Journal, at: &WriteContext<'_>) -> Result<Step> {
     let Some((journal, released)) = journal.with_new_superblock(at.reader)? else {
         if at.is_live {
             return Err(Error::corrupt(
@@ -99,7 +102,7 @@ fn commit(
     old: &Ext4,
     journal: &Journal,
     transaction: &Transaction,
-    at: &Advance<'_>,
+    at: &WriteContext<'_>,
     facts: &mut dyn Facts,
 ) -> Result<Step> {
     let mut new = Ext4 {
@@ -114,10 +117,13 @@ fn commit(
         .collect();
     if blocks.contains(&old.sb.geometry.block_at(SUPERBLOCK.start)) {
         let copy = new.committed_superblock(at.reader)?;
-        if copy.geometry.is_at_odds_with(&old.sb.geometry)
+        if copy.geometry.conflicts_with(&old.sb.geometry)
             || copy.geometry.blocks < old.sb.geometry.blocks
         {
-            return Err(Error::at_odds(old.sb.view()?.node(), copy.view()?.node()));
+            return Err(Error::layout_changed(
+                old.sb.view()?.node(),
+                copy.view()?.node(),
+            ));
         }
         new.tuning = old.tuning.with_copy(&copy)?;
         new.sb = new.tuning.apply(copy, at.reader.size())?;
@@ -163,7 +169,7 @@ fn commit(
         let is_metadata = |block| {
             let span = geometry.span(block, 1);
             let was_metadata = at.map.structures(span).next().is_some();
-            (was_metadata || fresh.overlaps(&span.range())) && !span.meets(SUPERBLOCK)
+            (was_metadata || fresh.overlaps(&span.range())) && !span.overlaps(SUPERBLOCK)
         };
         journal.check_copies(transaction, at.reader, is_metadata, evidence)?;
         audit::revoked(&was, transaction, evidence);

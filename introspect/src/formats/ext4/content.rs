@@ -8,9 +8,9 @@ use blksight_spec::{Node, View};
 
 use super::mapping::{Items, Run};
 use super::{Blocks, Ext4, FsBlock, placement, tree, xattr};
-use crate::model::contract::{Advance, Effect, Replay, Tree};
+use crate::model::contract::{Effect, ReplaySink, Tree, WriteContext};
 use crate::model::error::Result;
-use crate::model::file::{FileId, Layout, Stored};
+use crate::model::file::{FileId, FileLayout, Storage};
 use crate::model::ranges::{normalise, subtract};
 use crate::model::span::Span;
 use crate::model::to_usize;
@@ -26,16 +26,16 @@ fn inline_content(inode: &Ext4Inode<'_>) -> Result<Vec<u8>> {
 }
 
 impl Blocks<'_> {
-    pub(super) fn layout_of(&self, inode: &Ext4Inode<'_>) -> Result<Layout> {
-        let (mut layout, size) = (Layout::default(), self.geometry.block_size);
+    pub(super) fn layout_of(&self, inode: &Ext4Inode<'_>) -> Result<FileLayout> {
+        let (mut layout, size) = (FileLayout::default(), self.geometry.block_size);
         if !inode.maps_blocks() {
             layout.add_inline(inline_content(inode)?);
         }
         for run in Items::all_runs(self, inode)? {
             let place = self.geometry.span(run.first(), run.blocks());
             let stored = match run.key.is_unwritten {
-                true => Stored::Unwritten,
-                false => Stored::At(place.start),
+                true => Storage::Unwritten,
+                false => Storage::At(place.start),
             };
             layout.add(Span::new(run.start * size, place.len), stored);
             layout.blocks.push(place);
@@ -55,7 +55,7 @@ impl Blocks<'_> {
         blocks.filter_map(copied).collect()
     }
 
-    fn replay_record(&self, record: Node<'_>, replay: &mut dyn Replay) -> Result<()> {
+    fn replay_record(&self, record: Node<'_>, replay: &mut dyn ReplaySink) -> Result<()> {
         let id = |inode: u32| FileId::plain(inode.into());
         if let Some(added) = Ext4FastAddRange::cast(record) {
             let len = u64::from(added.ee_len());
@@ -72,7 +72,7 @@ impl Blocks<'_> {
             self.replay_inode(id(logged.fc_ino()), logged.fc_raw_inode()?, replay)?;
         } else if let Some(entry) = Ext4FastEntry::cast(record)
             && entry.fc_tag() == Ext4FastTag::UNLINK
-            && replay.minds_names_in(id(entry.fc_parent_ino()))?
+            && replay.watches_names_in(id(entry.fc_parent_ino()))?
         {
             let place = (id(entry.fc_parent_ino()), entry.fc_dname()?);
             for name in replay.names(id(entry.fc_ino()))? {
@@ -90,7 +90,7 @@ impl Blocks<'_> {
         file: FileId,
         run: Run,
         is_mapped: bool,
-        replay: &mut dyn Replay,
+        replay: &mut dyn ReplaySink,
     ) -> Result<()> {
         if !replay.is_protected(file) {
             return Ok(());
@@ -109,7 +109,7 @@ impl Blocks<'_> {
     }
 
     /// Recovery lays the record over the inode in the table.
-    fn replay_inode(&self, file: FileId, logged: &[u8], replay: &mut dyn Replay) -> Result<()> {
+    fn replay_inode(&self, file: FileId, logged: &[u8], replay: &mut dyn ReplaySink) -> Result<()> {
         if !replay.is_protected(file) {
             return Ok(());
         }
@@ -133,7 +133,11 @@ impl Blocks<'_> {
 }
 
 /// Each block is judged by itself, since those of one fast commit may arrive in any order.
-pub(super) fn replay(state: &Ext4, at: &Advance<'_>, replay: &mut dyn Replay) -> Result<()> {
+pub(super) fn replay(
+    state: &Ext4,
+    at: &WriteContext<'_>,
+    replay: &mut dyn ReplaySink,
+) -> Result<()> {
     let Some(journal) = &state.journal else {
         return Ok(());
     };

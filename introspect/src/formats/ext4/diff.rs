@@ -31,12 +31,12 @@ pub(super) fn scan(blocks: &Blocks<'_>, facts: &mut dyn Facts) -> Result<()> {
     }
     let state = blocks.state;
     let inodes = state.groups.iter().map(|group| group.used_inodes.into());
-    let parts = facts.divide(blocks.reader, inodes, |reader, groups, facts| {
+    let parts = facts.scan_in_parallel(blocks.reader, inodes, |reader, groups, facts| {
         scan_inodes(&Blocks::new(state, reader)?, groups, facts)
     })?;
     let xattr_blocks: BTreeMap<_, _> = parts.into_iter().flatten().collect();
     xattr_blocks.into_iter().try_for_each(|(block, owner)| {
-        facts.about(owner, |facts| {
+        facts.attribute_to(owner, |facts| {
             tell_xattr_block(None, blocks, block, owner, facts).map(drop)
         })
     })
@@ -53,7 +53,7 @@ fn scan_inodes(
     for number in groups {
         let group = blocks.state.group(number)?;
         let bits = blocks.inode_bits(number)?;
-        let last = differing(&InodeBits::NONE, &bits, geometry.inodes_per_group).next_back();
+        let last = changed_ranges(&InodeBits::NONE, &bits, geometry.inodes_per_group).next_back();
         let ever_used = if is_audited {
             group.used_inodes.into()
         } else {
@@ -115,7 +115,7 @@ fn tell_xattr_block(
 }
 
 /// The indexes, below `count`, of the inodes that are in use on one side only.
-fn differing<'a>(
+fn changed_ranges<'a>(
     old: &'a InodeBits,
     new: &'a InodeBits,
     count: u64,
@@ -231,7 +231,7 @@ impl Written {
         }
         for (&block, owners) in &self.xattr_blocks {
             gained.remove(&block);
-            facts.about(owners[0], |facts| {
+            facts.attribute_to(owners[0], |facts| {
                 if tell_xattr_block(Some(old), new, block, owners[0], facts)? {
                     owners.iter().for_each(|owner| facts.touch(*owner));
                 }
@@ -241,7 +241,7 @@ impl Written {
         // One that was not written is not new, whatever it is.
         gained.into_iter().try_for_each(|(block, owner)| {
             let old = (!self.all.contains(&block)).then_some(old);
-            facts.about(owner, |facts| {
+            facts.attribute_to(owner, |facts| {
                 tell_xattr_block(old, new, block, owner, facts).map(drop)
             })
         })
@@ -251,7 +251,7 @@ impl Written {
     fn find_inodes(&mut self, old: &Blocks<'_>, new: &Blocks<'_>) -> Result<()> {
         let geometry = new.geometry;
         for &group in &self.groups {
-            for index in differing(
+            for index in changed_ranges(
                 &old.inode_bits(group)?,
                 &new.inode_bits(group)?,
                 geometry.inodes_per_group,

@@ -255,7 +255,7 @@ impl Geometry {
     }
 
     /// Whether the two differ in more than a resize, or `tune2fs` on a mounted file system, can change.
-    pub(super) fn is_at_odds_with(&self, other: &Self) -> bool {
+    pub(super) fn conflicts_with(&self, other: &Self) -> bool {
         let retuned = Self {
             identity: Identity {
                 uuid: other.identity.uuid,

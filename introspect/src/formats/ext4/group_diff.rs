@@ -31,7 +31,7 @@ pub(super) fn tell(
                     if is_same && !written.contains(&is.node().place().index) {
                         return Ok(());
                     }
-                    facts.about(FileId::NONE, |facts| {
+                    facts.attribute_to(FileId::NONE, |facts| {
                         tell_group(old.zip(was.as_ref()), (new, &is), facts)
                     })
                 })

@@ -10,7 +10,7 @@ use crate::model::span::Span;
 use crate::model::to_usize;
 
 impl Blocks<'_> {
-    /// See [`Tree::home_blocks`](crate::formats::Tree::home_blocks). The inode's bitmap is not asked,
+    /// See [`Tree::home_blocks`](crate::model::contract::Tree::home_blocks). The inode's bitmap is not asked,
     /// since a boot loader does not ask it either.
     pub(super) fn home_blocks_of(&self, number: u64) -> Result<Option<HomeBlocks<Span>>> {
         let Some((group, index)) = self.geometry.locate_inode(number) else {

@@ -75,10 +75,10 @@ pub(super) fn diff(
     };
     let file = FileId::plain(either.number());
     facts.touch(file);
-    if let Some(census) = facts.evidence().and_then(Evidence::census) {
-        census.inode(file, tree::stat(either.inode), None);
+    if let Some(inode_cache) = facts.evidence().and_then(Evidence::inode_cache) {
+        inode_cache.inode(file, tree::stat(either.inode), None);
     }
-    facts.about(file, |facts| {
+    facts.attribute_to(file, |facts| {
         facts.structure(
             old.map(|old| old.inode.node()),
             new.map(|new| new.inode.node()),

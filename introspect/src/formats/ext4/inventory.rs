@@ -9,7 +9,9 @@ use blksight_spec::{Path, Place, View};
 use super::geometry::SUPERBLOCK;
 use super::mapping::Items;
 use super::{Blocks, xattr};
-use crate::model::contract::{Attribute, Catalogue, Caveat, Details, Standing, Stretch};
+use crate::model::contract::{
+    Attribute, Caveat, FileExtent, FsInfo, InodeDetails, InventorySource,
+};
 use crate::model::error::Result;
 use crate::model::file::{FileId, Kind, Time};
 
@@ -54,12 +56,12 @@ impl Blocks<'_> {
         Ok(())
     }
 
-    fn details_of(&self, inode: &Ext4Inode<'_>) -> Result<Details> {
-        let mut details = Details {
+    fn details_of(&self, inode: &Ext4Inode<'_>) -> Result<InodeDetails> {
+        let mut details = InodeDetails {
             accessed: time(inode.i_atime(), inode.i_atime_extra()),
             changed: time(inode.i_ctime(), inode.i_ctime_extra()),
             born: time(inode.i_crtime(), inode.i_crtime_extra()),
-            ..Details::default()
+            ..InodeDetails::default()
         };
         if (self.sb.s_feature_ro_compat()).contains(Ext4RoCompat::PROJECT) {
             details.project = inode.i_projid();
@@ -75,7 +77,7 @@ impl Blocks<'_> {
             Some(Kind::File | Kind::Symlink) if inode.maps_blocks() => {
                 for run in Items::all_runs(self, inode)? {
                     let span = self.geometry.span(run.first(), run.blocks());
-                    details.stretches.push(Stretch {
+                    details.stretches.push(FileExtent {
                         offset: run.start * self.geometry.block_size,
                         len: span.len,
                         start: span.start,
@@ -97,8 +99,8 @@ impl Blocks<'_> {
     }
 }
 
-impl Catalogue for Blocks<'_> {
-    fn standing(&self) -> Result<Standing> {
+impl InventorySource for Blocks<'_> {
+    fn fs_info(&self) -> Result<FsInfo> {
         let geometry = self.geometry;
         let bad = self.with_inode(EXT4_BAD_BLOCKS_INODE, |inode| Items::all_runs(self, inode))?;
         let has_quota = geometry.special.quota.iter().any(Option::is_some);
@@ -114,10 +116,10 @@ impl Catalogue for Blocks<'_> {
         let backups = (1..geometry.groups)
             .filter(|group| geometry.has_superblock(*group))
             .map(|group| geometry.span(geometry.superblock_of(group), 1));
-        Ok(Standing::new(SUPERBLOCK, backups, &caveats))
+        Ok(FsInfo::new(SUPERBLOCK, backups, &caveats))
     }
 
-    fn details(&self, file: FileId) -> Result<Details> {
+    fn details(&self, file: FileId) -> Result<InodeDetails> {
         Ok(self
             .with_inode(file.inode, |inode| self.details_of(inode))?
             .unwrap_or_default())

@@ -11,7 +11,7 @@ use blksight_spec::{Path, Place, View};
 use super::log::{Cursor, Extents, Log, LogBlock, Logged, Transaction, header};
 use super::mapping::Items;
 use super::{Blocks, FsBlock};
-use crate::model::contract::{Advance, Role, Write};
+use crate::model::contract::{Write, WriteContext, WriteRole};
 use crate::model::error::{Error, Result};
 use crate::model::span::Span;
 use crate::model::to_usize;
@@ -111,11 +111,11 @@ impl Journal {
 
     /// An abort writes its error to the superblock. A shutdown writes zero there, and is the only
     /// thing that writes the superblock without changing it.
-    pub(super) fn is_aborted_by(&self, at: &Advance<'_>) -> Result<bool> {
+    pub(super) fn is_aborted_by(&self, at: &WriteContext<'_>) -> Result<bool> {
         if !at
             .written
             .iter()
-            .any(|span| span.meets(self.superblock_span))
+            .any(|span| span.overlaps(self.superblock_span))
         {
             return Ok(false);
         }
@@ -127,26 +127,26 @@ impl Journal {
         self.superblock_span
     }
 
-    pub(super) fn role(&self, write: &Write<'_>) -> Role {
+    pub(super) fn role(&self, write: &Write<'_>) -> WriteRole {
         let role = |block: Span| {
             let mut start = [0; Jbd2Header::FIXED_SIZE];
             if block.start == self.superblock_span.start {
-                Role::Bookkeeping
+                WriteRole::Bookkeeping
             } else if self.is_async
                 // Any part of a commit block may be the last to arrive.
                 || !(write.peek)(block.start, &mut start)
                 || header(&start).is_some_and(|(ty, _)| ty == Jbd2BlockType::COMMIT)
             {
-                Role::Commit
+                WriteRole::Commit
             } else {
-                Role::None
+                WriteRole::None
             }
         };
         self.extents
             .blocks_in(write.span)
             .map(role)
             .max()
-            .unwrap_or(Role::None)
+            .unwrap_or(WriteRole::None)
     }
 
     pub(super) fn log<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Log<'a>> {
@@ -200,11 +200,11 @@ impl Journal {
     pub(super) fn precedes_commit(&self, span: Span) -> bool {
         !self.is_async
             && self.extents.blocks_in(span).next().is_some()
-            && !span.meets(self.superblock_span)
+            && !span.overlaps(self.superblock_span)
     }
 
     /// The commit block that the next transaction lacks, without its time.
-    pub(super) fn anticipate(&self, reader: &Reader<'_>) -> Result<Option<(Span, Vec<u8>)>> {
+    pub(super) fn predict_commit(&self, reader: &Reader<'_>) -> Result<Option<(Span, Vec<u8>)>> {
         let Some(block) = self.head else {
             return Ok(None);
         };
@@ -216,7 +216,7 @@ impl Journal {
     }
 
     /// Whether `bytes` are that block, with any time. Nothing reads the time.
-    pub(super) fn is_anticipated(&self, bytes: &[u8]) -> bool {
+    pub(super) fn matches_prediction(&self, bytes: &[u8]) -> bool {
         let expected = || -> Result<_> {
             let jsb = parse(&self.superblock)?;
             let commit = Jbd2Commit::parse(bytes, Place::default(), jsb.path())?;

@@ -40,8 +40,9 @@ use tuning::Tuning;
 
 use super::{format_label, format_uuid};
 use crate::model::contract::{
-    Advance, Catalogue, Commits, Departure, Format, FsyncLog, OfflineAccess, PlacementChecks,
-    Replay, Role, Spaces, Speculation, State, Status, Step, Summary, Tree, Write, WriteClassifier,
+    AddressSpaces, Commits, Format, FsyncLog, InventorySource, OfflineAccess, PlacementChecks,
+    ReplaySink, Speculation, State, Status, Step, Summary, Tree, Write, WriteClassifier,
+    WriteContext, WriteRole, WriteViolation,
 };
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
@@ -104,7 +105,7 @@ fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
         let journal = Journal::open(&Blocks::new(&state, reader)?, inode)?;
         (state.journal, state.groups) = (Some(journal), imbl::Vector::new());
         let sb = state.committed_superblock(reader)?;
-        if sb.geometry.is_at_odds_with(&home.geometry) {
+        if sb.geometry.conflicts_with(&home.geometry) {
             return Err(Error::corrupt(
                 "the journal holds the superblock of another file system",
             ));
@@ -207,21 +208,21 @@ impl State for Ext4 {
 }
 
 impl WriteClassifier for Ext4 {
-    fn role(&self, write: &Write<'_>) -> Role {
+    fn role(&self, write: &Write<'_>) -> WriteRole {
         let of_journal = self
             .journal
             .as_ref()
-            .map_or(Role::None, |journal| journal.role(write));
-        of_journal.max(if write.span.meets(SUPERBLOCK) {
-            Role::Bookkeeping
+            .map_or(WriteRole::None, |journal| journal.role(write));
+        of_journal.max(if write.span.overlaps(SUPERBLOCK) {
+            WriteRole::Bookkeeping
         } else {
-            Role::None
+            WriteRole::None
         })
     }
 
     fn overwrites_live(&self, map: &BlockMap, span: Span) -> bool {
         // A block that is read from the journal can change at home: that is its checkpoint.
-        !map.is_bare(span)
+        !map.is_clear_of_structures(span)
             && (self.guarded_blocks(map, span)).any(|block| !self.is_in_journal(block))
     }
 
@@ -249,28 +250,32 @@ impl WriteClassifier for Ext4 {
 }
 
 impl Commits for Ext4 {
-    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+    fn advance(&self, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
         advance::advance(self, at, facts)
     }
 
-    fn is_aborted_by(&self, at: &Advance<'_>) -> Result<bool> {
+    fn is_aborted_by(&self, at: &WriteContext<'_>) -> Result<bool> {
         (self.journal.as_ref()).map_or(Ok(false), |journal| journal.is_aborted_by(at))
     }
 }
 
 impl PlacementChecks for Ext4 {
-    fn check_content(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<Option<Departure>> {
-        placement::departure(self, at, before)
+    fn check_content(
+        &self,
+        at: &WriteContext<'_>,
+        before: &Reader<'_>,
+    ) -> Result<Option<WriteViolation>> {
+        placement::check_content(self, at, before)
     }
 }
 
 impl Speculation for Ext4 {
     fn predict_commit(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
-        (self.journal.as_ref()).map_or(Ok(None), |journal| journal.anticipate(reader))
+        (self.journal.as_ref()).map_or(Ok(None), |journal| journal.predict_commit(reader))
     }
 
     fn matches_prediction(&self, _: &[u8], written: &[u8]) -> bool {
-        (self.journal.as_ref()).is_some_and(|journal| journal.is_anticipated(written))
+        (self.journal.as_ref()).is_some_and(|journal| journal.matches_prediction(written))
     }
 }
 
@@ -280,20 +285,20 @@ impl FsyncLog for Ext4 {
         Ok(self.mounted && self.journal.as_ref().is_some_and(has_room))
     }
 
-    fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
+    fn replay(&self, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
         content::replay(self, at, to)
     }
 }
 
 impl OfflineAccess for Ext4 {
-    fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+    fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn AddressSpaces + 'a>> {
         Ok(Box::new(Blocks::new(self, reader)?))
     }
 
     fn inventory_source<'a>(
         &'a self,
         reader: &'a Reader<'a>,
-    ) -> Result<Option<Box<dyn Catalogue + 'a>>> {
+    ) -> Result<Option<Box<dyn InventorySource + 'a>>> {
         Ok(Some(Box::new(Blocks::new(self, reader)?)))
     }
 }

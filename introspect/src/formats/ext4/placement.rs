@@ -8,7 +8,7 @@ use blksight_spec::{Path, Place, View};
 use super::journal::Journal;
 use super::log::LogBlock;
 use super::{Blocks, Ext4, FsBlock, types};
-use crate::model::contract::{Advance, Departure};
+use crate::model::contract::{WriteContext, WriteViolation};
 use crate::model::error::{Error, Result};
 use crate::model::map::BlockMap;
 use crate::model::span::Span;
@@ -40,7 +40,11 @@ fn in_journal<'a>(
 }
 
 pub(super) fn covers(state: &Ext4, map: &BlockMap, span: Span) -> bool {
-    let Some(journal) = state.journal.as_ref().filter(|_| !map.is_bare(span)) else {
+    let Some(journal) = state
+        .journal
+        .as_ref()
+        .filter(|_| !map.is_clear_of_structures(span))
+    else {
         return false;
     };
     let mut watched = journal.needed().into_iter().chain([journal.fast_blocks()]);
@@ -48,18 +52,18 @@ pub(super) fn covers(state: &Ext4, map: &BlockMap, span: Span) -> bool {
         || state.guarded_blocks(map, span).next().is_some()
 }
 
-pub(super) fn departure(
+pub(super) fn check_content(
     state: &Ext4,
-    at: &Advance<'_>,
+    at: &WriteContext<'_>,
     before: &Reader<'_>,
-) -> Result<Option<Departure>> {
+) -> Result<Option<WriteViolation>> {
     let Some(journal) = &state.journal else {
         return Ok(None);
     };
     let blocks = Blocks::new(state, before)?;
     for &written in at.written {
         let wrong = |rule, span, complaint| {
-            Ok(Some(Departure {
+            Ok(Some(WriteViolation {
                 rule,
                 span,
                 complaint,

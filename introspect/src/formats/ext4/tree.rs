@@ -5,10 +5,10 @@ use blksight_spec::ext4::{EXT4_ROOT_INODE, Ext4Inode};
 use super::inventory::time;
 use super::mapping::Items;
 use super::{Blocks, audit, directory, types};
-use crate::model::contract::{Holder, HomeBlocks, Tree};
+use crate::model::contract::{FileOwner, HomeBlocks, Tree};
 use crate::model::error::Result;
 use crate::model::evidence::{Relation, Rows, Term};
-use crate::model::file::{EntryRef, FileFlags, FileId, Kind, Layout, Stat, Xattr};
+use crate::model::file::{EntryRef, FileFlags, FileId, FileLayout, Kind, Stat, Xattr};
 use crate::model::map::Claim;
 use crate::model::span::Span;
 
@@ -63,12 +63,12 @@ impl Tree for Blocks<'_> {
         })
     }
 
-    fn layout(&self, file: FileId) -> Result<Layout> {
+    fn layout(&self, file: FileId) -> Result<FileLayout> {
         let layout = self.with_inode(file.inode, |inode| self.layout_of(inode))?;
         Ok(layout.unwrap_or_default())
     }
 
-    fn copies(&self, span: Span) -> Vec<(Span, u64)> {
+    fn journal_copies(&self, span: Span) -> Vec<(Span, u64)> {
         self.copies_within(span)
     }
 
@@ -89,20 +89,20 @@ impl Tree for Blocks<'_> {
         }
     }
 
-    fn answer(&self, relation: &Relation, inputs: &[Term<'_>], rows: Rows<'_>) -> Result<()> {
-        audit::answer(self, relation, inputs, rows)
+    fn query(&self, relation: &Relation, inputs: &[Term<'_>], rows: Rows<'_>) -> Result<()> {
+        audit::query(self, relation, inputs, rows)
     }
 
-    fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {
+    fn owners_of(&self, claim: &Claim) -> Result<Vec<FileOwner>> {
         if *claim.ty != types::INODE_TABLE {
-            return Ok(Holder::of(claim).into_iter().collect());
+            return Ok(FileOwner::of(claim).into_iter().collect());
         }
         let (group, index) = self.geometry.inode_at(claim.offset);
         let is_in_use =
             index < self.geometry.inodes_per_group && self.inode_bits(group)?.has(index);
         let file = FileId::plain(self.geometry.inode_number(group, index));
         Ok(is_in_use
-            .then_some(Holder { file, offset: None })
+            .then_some(FileOwner { file, offset: None })
             .into_iter()
             .collect())
     }

@@ -12,7 +12,7 @@ use smallvec::smallvec;
 use super::geometry::best_copy;
 use super::nodes::Located;
 use super::{FsBlock, Nodes, SUPERBLOCKS};
-use crate::model::contract::{Holding, Spaces, Stored};
+use crate::model::contract::{AddressSpaces, FieldUse, RawContainer};
 use crate::model::error::Result;
 use crate::model::file::{FileId, Kind};
 use crate::model::ranges::RangeSet;
@@ -54,8 +54,8 @@ impl Nodes<'_> {
     }
 }
 
-impl Spaces for Nodes<'_> {
-    fn superblock(&self) -> Result<(&'static Type, Place, Stored)> {
+impl AddressSpaces for Nodes<'_> {
+    fn superblock(&self) -> Result<(&'static Type, Place, RawContainer)> {
         let bytes = best_copy(self.reader)?;
         let is_same = |copy: &_| self.reader.read(*copy).is_ok_and(|other| other == bytes);
         let copies = SUPERBLOCKS
@@ -66,7 +66,7 @@ impl Spaces for Nodes<'_> {
         Ok((
             F2fsSuperBlock::TYPE,
             Place::default(),
-            Stored { bytes, copies },
+            RawContainer { bytes, copies },
         ))
     }
 
@@ -85,7 +85,7 @@ impl Spaces for Nodes<'_> {
         }))
     }
 
-    fn read(&self, pointer: &Pointer, container: Container) -> Result<Option<Stored>> {
+    fn read(&self, pointer: &Pointer, container: Container) -> Result<Option<RawContainer>> {
         let address = container.place.id;
         let block = match pointer.space {
             "block" => Some(FsBlock(address)),
@@ -95,7 +95,7 @@ impl Spaces for Nodes<'_> {
             _ => self.locate(address)?.map(Located::block),
         };
         let stored = |block: FsBlock| {
-            Ok(Stored {
+            Ok(RawContainer {
                 bytes: self.reader.read_once(block.span(1))?,
                 copies: smallvec![block.span(1).start],
             })
@@ -110,14 +110,14 @@ impl Spaces for Nodes<'_> {
         }))
     }
 
-    fn holding(&self, part: &Node<'_>, field: &str) -> Holding {
+    fn field_use(&self, part: &Node<'_>, field: &str) -> FieldUse {
         let is_file =
             |inode: F2fsInode<'_>| Kind::of_mode(inode.i_mode().into()) == Some(Kind::File);
         match field {
-            "inline_data" if F2fsInode::cast(*part).is_some_and(is_file) => Holding::Content,
+            "inline_data" if F2fsInode::cast(*part).is_some_and(is_file) => FieldUse::Content,
             // The entries that are in use each show their own.
-            "names" if part.ty() == F2fsDentries::TYPE => Holding::Leftovers,
-            _ => Holding::Metadata,
+            "names" if part.ty() == F2fsDentries::TYPE => FieldUse::Leftovers,
+            _ => FieldUse::Metadata,
         }
     }
 

@@ -8,7 +8,7 @@ use blksight_spec::{Place, View};
 use super::geometry::Geometry;
 use super::pack::{checkpoint_in, is_later};
 use super::{F2fs, FsBlock, Nodes, Pack, SUPERBLOCKS, Superblock, diff, fsync};
-use crate::model::contract::{Advance, Role, Step, Write};
+use crate::model::contract::{Step, Write, WriteContext, WriteRole};
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
 use crate::model::span::Span;
@@ -16,7 +16,7 @@ use crate::model::to_usize;
 use crate::model::volume::Reader;
 
 /// Both packs are looked at, so it does not matter which of them the state came from.
-pub(super) fn role(state: &F2fs, write: &Write<'_>) -> Role {
+pub(super) fn role(state: &F2fs, write: &Write<'_>) -> WriteRole {
     let start = state.sb.geometry.packs[0];
     let of_blocks = start
         .met_by(F2FS_PACKS * F2FS_SEGMENT_BLOCKS, write.span)
@@ -30,43 +30,43 @@ pub(super) fn role(state: &F2fs, write: &Write<'_>) -> Role {
         });
     let of_superblocks = SUPERBLOCKS
         .into_iter()
-        .filter(|copy| write.span.meets(*copy))
-        .map(|_| Role::Bookkeeping);
-    let of_nodes = fsync::is_in(state, write).then_some(Role::Log);
+        .filter(|copy| write.span.overlaps(*copy))
+        .map(|_| WriteRole::Bookkeeping);
+    let of_nodes = fsync::is_in(state, write).then_some(WriteRole::Log);
     of_blocks
         .chain(of_superblocks)
         .chain(of_nodes)
         .max()
-        .unwrap_or(Role::None)
+        .unwrap_or(WriteRole::None)
 }
 
 /// The role of the block at byte `at`, which is at `position` in its pack.
-fn role_in_pack(state: &F2fs, write: &Write<'_>, at: u64, position: u64) -> Role {
+fn role_in_pack(state: &F2fs, write: &Write<'_>, at: u64, position: u64) -> WriteRole {
     // It completes a pack only if the last block has overtaken it, which no driver lets happen.
     if position == 0 {
-        return Role::Bookkeeping;
+        return WriteRole::Bookkeeping;
     }
     let mut bytes = vec![0; to_usize(F2FS_BLOCK_SIZE)];
     let (true, Ok(sb)) = ((write.peek)(at, &mut bytes), state.sb.view()) else {
-        return Role::Commit;
+        return WriteRole::Commit;
     };
     match checkpoint_in(&bytes, position, &sb) {
         // It may be a last block that is damaged.
-        None => Role::Bookkeeping,
+        None => WriteRole::Bookkeeping,
         Some(last)
             if is_later(last.checkpoint_ver(), state.pack.version)
                 && last.user_block_count() == state.pack.user_blocks =>
         {
-            Role::Commit
+            WriteRole::Commit
         }
         // Tools rewrite a pack under its old version, or write one for a superblock that is still
         // to come. The volume is half done then, and must not be taken for one that a driver uses.
-        Some(_) => Role::Bookkeeping,
+        Some(_) => WriteRole::Bookkeeping,
     }
 }
 
 /// The last block of a pack is a copy of the first.
-pub(super) fn anticipate(state: &F2fs, reader: &Reader<'_>) -> Result<Option<(Span, Vec<u8>)>> {
+pub(super) fn predict_commit(state: &F2fs, reader: &Reader<'_>) -> Result<Option<(Span, Vec<u8>)>> {
     let (start, sb) = (state.other_pack(), state.sb.view()?);
     let first = reader.read(start.span(1))?;
     let blocks = checkpoint_in(&first, 0, &sb)
@@ -76,8 +76,8 @@ pub(super) fn anticipate(state: &F2fs, reader: &Reader<'_>) -> Result<Option<(Sp
     Ok(blocks.map(|blocks| (start.plus(blocks - 1).span(1), first.to_vec())))
 }
 
-pub(super) fn advance(old: &F2fs, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
-    let is_written = |span| at.written.iter().any(|written| written.meets(span));
+pub(super) fn advance(old: &F2fs, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
+    let is_written = |span| at.written.iter().any(|written| written.overlaps(span));
     if SUPERBLOCKS.into_iter().any(is_written) {
         match reread_superblock(old, at)? {
             Step::Same => {}
@@ -112,7 +112,7 @@ pub(super) fn advance(old: &F2fs, at: &Advance<'_>, facts: &mut dyn Facts) -> Re
 
 /// A driver writes the first block of a pack, waits, and writes the last by itself. If that makes
 /// no commit, the driver would go on to overwrite a state that recovery still needs.
-fn expect_no_commit(old: &F2fs, start: FsBlock, at: &Advance<'_>) -> Result<()> {
+fn expect_no_commit(old: &F2fs, start: FsBlock, at: &WriteContext<'_>) -> Result<()> {
     let (sb, next) = (old.sb.view()?, old.pack.version.wrapping_add(1));
     let ([written], first) = (at.written, at.reader.read(start.span(1))?) else {
         return Ok(());
@@ -147,10 +147,10 @@ fn expect_no_commit(old: &F2fs, start: FsBlock, at: &Advance<'_>) -> Result<()> 
 
 /// A driver writes the superblock for a label or to record an error, and between two checkpoints
 /// when it shrinks the main area.
-fn reread_superblock(old: &F2fs, at: &Advance<'_>) -> Result<Step> {
+fn reread_superblock(old: &F2fs, at: &WriteContext<'_>) -> Result<Step> {
     let was = &old.sb.geometry;
     let may_follow = |is: &Geometry| is.has_areas_of(was) && is.size <= at.reader.size();
-    let is_written = |copy: &Span| at.written.iter().any(|written| written.meets(*copy));
+    let is_written = |copy: &Span| at.written.iter().any(|written| written.overlaps(*copy));
     for copy in SUPERBLOCKS
         .into_iter()
         .filter(is_written)
@@ -158,7 +158,10 @@ fn reread_superblock(old: &F2fs, at: &Advance<'_>) -> Result<Step> {
     {
         match Superblock::new(&at.reader.read(copy)?) {
             Ok(sb) if !may_follow(&sb.geometry) => {
-                return Err(Error::at_odds(old.sb.view()?.node(), sb.view()?.node()));
+                return Err(Error::layout_changed(
+                    old.sb.view()?.node(),
+                    sb.view()?.node(),
+                ));
             }
             Err(error) if error.is_damage() => return Err(error),
             _ => {}

@@ -7,9 +7,9 @@ use blksight_spec::{Node, Place, View};
 
 use super::mapping::{addresses, parse_child};
 use super::{F2fs, FsBlock, Nodes, fsync, tree};
-use crate::model::contract::{Advance, Effect, Replay, Tree};
+use crate::model::contract::{Effect, ReplaySink, Tree, WriteContext};
 use crate::model::error::Result;
-use crate::model::file::{FileId, Layout, Stored};
+use crate::model::file::{FileId, FileLayout, Storage};
 use crate::model::span::Span;
 
 fn bytes_of(blocks: Range<u64>) -> Span {
@@ -19,27 +19,32 @@ fn bytes_of(blocks: Range<u64>) -> Span {
 
 impl Nodes<'_> {
     /// Adds what `node`, which is `inode` or lies below it, maps.
-    fn lay_out(&self, inode: &F2fsInode<'_>, node: &Node<'_>, layout: &mut Layout) -> Result<()> {
+    fn lay_out(
+        &self,
+        inode: &F2fsInode<'_>,
+        node: &Node<'_>,
+        layout: &mut FileLayout,
+    ) -> Result<()> {
         let mut runs = Vec::new();
         self.add_runs(inode, node, &mut runs)?;
         for run in runs {
             let place = run.first_block().span(run.end - run.start);
-            layout.add(bytes_of(run.start..run.end), Stored::At(place.start));
+            layout.add(bytes_of(run.start..run.end), Storage::At(place.start));
             layout.blocks.push(place);
         }
         // A compressed cluster keeps the slots that it has saved reserved for good.
         let (first, slots) = addresses(inode, node)?;
         for (slot, address) in slots.nonzero() {
             if address == F2FS_NEW_ADDR && !inode.is_compressed() {
-                layout.add(bytes_of(first + slot..first + slot + 1), Stored::Unwritten);
+                layout.add(bytes_of(first + slot..first + slot + 1), Storage::Unwritten);
             }
         }
         Ok(())
     }
 
     /// What the inode itself holds or maps.
-    fn own_layout(&self, inode: &F2fsInode<'_>) -> Result<Layout> {
-        let (mut layout, inline) = (Layout::default(), inode.inline_data()?);
+    fn own_layout(&self, inode: &F2fsInode<'_>) -> Result<FileLayout> {
+        let (mut layout, inline) = (FileLayout::default(), inode.inline_data()?);
         if !inline.is_empty() {
             layout.add_inline(inline.to_vec());
         }
@@ -48,7 +53,11 @@ impl Nodes<'_> {
     }
 
     /// It may have more than those logical `blocks`.
-    pub(super) fn layout_of(&self, inode: &F2fsInode<'_>, blocks: &Range<u64>) -> Result<Layout> {
+    pub(super) fn layout_of(
+        &self,
+        inode: &F2fsInode<'_>,
+        blocks: &Range<u64>,
+    ) -> Result<FileLayout> {
         let mut layout = self.own_layout(inode)?;
         self.descend(inode, inode.node(), blocks, &mut |_, node| {
             self.lay_out(inode, node, &mut layout)
@@ -57,7 +66,12 @@ impl Nodes<'_> {
     }
 
     /// `bytes` are a node of `old` that no checkpoint has.
-    fn replay_node(&self, old: &F2fsInode<'_>, bytes: &[u8], to: &mut dyn Replay) -> Result<()> {
+    fn replay_node(
+        &self,
+        old: &F2fsInode<'_>,
+        bytes: &[u8],
+        to: &mut dyn ReplaySink,
+    ) -> Result<()> {
         let footer = F2fsNode::parse(bytes, Place::default(), self.sb.path())?.footer();
         let (file, id) = (FileId::plain(footer.ino().into()), footer.nid().into());
         let (mut layout, blocks) = if footer.is_xattr() {
@@ -82,7 +96,7 @@ impl Nodes<'_> {
             }
             (self.own_layout(&new)?, 0..new.inode_addrs())
         } else if footer.height() == 0 {
-            let (node, mut layout) = (parse_child(old, bytes, id)?, Layout::default());
+            let (node, mut layout) = (parse_child(old, bytes, id)?, FileLayout::default());
             self.lay_out(old, &node, &mut layout)?;
             let first = node.place().index;
             (layout, first..first.saturating_add(old.node_addrs()))
@@ -102,7 +116,7 @@ impl Nodes<'_> {
 
 /// One marked node makes recovery believe every node of its file that is in the chain. The chain
 /// may still have gaps, since its blocks are written together, so the write itself counts too.
-pub(super) fn replay(state: &F2fs, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
+pub(super) fn replay(state: &F2fs, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
     let (nodes, mut files) = (Nodes::new(state, at.reader)?, Vec::new());
     let mut written = Vec::<(FsBlock, u32)>::new();
     for block in fsync::whole_blocks(state, at.written) {

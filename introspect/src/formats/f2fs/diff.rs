@@ -31,7 +31,7 @@ pub(super) fn scan(nodes: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
     }
     let (mut all, mut audit) = (Vec::new(), Audit::new(nodes));
     nodes.state.nat.each(nodes.reader, |entry| {
-        facts.about(FileId::NONE, |facts| {
+        facts.attribute_to(FileId::NONE, |facts| {
             let node = nodes.located(&entry)?;
             if node.is_some() && facts.evidence().is_some() {
                 let entry: F2fsNatEntry<'_> = entry.view(&nodes.sb)?;
@@ -54,7 +54,7 @@ pub(super) fn scan(nodes: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
     children.sort_by_key(|node| node.inode());
 
     let (state, weights) = (nodes.state, all.iter().map(|_| 1));
-    let counts = facts.divide(nodes.reader, weights, |reader, part, facts| {
+    let counts = facts.scan_in_parallel(nodes.reader, weights, |reader, part, facts| {
         let inodes = &all[to_usize(part.start)..to_usize(part.end)];
         scan_inodes(&Nodes::new(state, reader)?, inodes, &children, facts)
     })?;
@@ -87,10 +87,10 @@ fn scan_inodes(
         let own = &rest[..rest.partition_point(|child| child.inode() == at.id())];
         let file = FileId::plain(at.id());
         facts.touch(file);
-        facts.about(file, |facts| {
+        facts.attribute_to(file, |facts| {
             let inode = &nodes.inode_in(bytes, at.id())?;
-            if let Some(census) = facts.evidence().and_then(Evidence::census) {
-                census.inode(file, stat(inode, nodes.state.is_orphan(at.id())), None);
+            if let Some(inode_cache) = facts.evidence().and_then(Evidence::inode_cache) {
+                inode_cache.inode(file, stat(inode, nodes.state.is_orphan(at.id())), None);
             }
             let version = Version { nodes, inode, at };
             file_diff::whole(Side::New, version, own, &mut audit, facts)
@@ -134,7 +134,7 @@ pub(super) fn commit(old: &Nodes<'_>, new: &Nodes<'_>, facts: &mut dyn Facts) ->
     }
 
     for (number, changed) in inodes {
-        facts.about(FileId::plain(number), |facts| {
+        facts.attribute_to(FileId::plain(number), |facts| {
             for child in changed.values().filter_map(|[_, is]| *is) {
                 audit.child(child, facts)?;
             }

@@ -9,7 +9,7 @@ use blksight_spec::f2fs::{
 use blksight_spec::{Path, Place, View};
 
 use super::{F2fs, FsBlock, Nodes};
-use crate::model::contract::{Advance, Write};
+use crate::model::contract::{Write, WriteContext};
 use crate::model::error::Result;
 use crate::model::facts::Facts;
 use crate::model::file::FileId;
@@ -63,7 +63,7 @@ pub(super) fn is_in(state: &F2fs, write: &Write<'_>) -> bool {
 }
 
 /// Holds the marked nodes in a write to their header.
-pub(super) fn audit(state: &F2fs, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<()> {
+pub(super) fn audit(state: &F2fs, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<()> {
     if facts.evidence().is_none() {
         return Ok(());
     }
@@ -79,9 +79,9 @@ pub(super) fn audit(state: &F2fs, at: &Advance<'_>, facts: &mut dyn Facts) -> Re
             && chain(&nodes)?.iter().any(|(link, _)| *link == block)
             && let Some(evidence) = facts.evidence()
         {
-            let outer = evidence.turn_to(FileId::plain(footer.ino().into()));
+            let outer = evidence.enter_file(FileId::plain(footer.ino().into()));
             evidence.defect(&error);
-            evidence.turn_to(outer);
+            evidence.enter_file(outer);
             return Ok(());
         }
     }

@@ -36,8 +36,9 @@ use table::Table;
 
 use super::format_uuid;
 use crate::model::contract::{
-    Advance, Commits, Departure, Format, FsyncLog, OfflineAccess, PlacementChecks, Replay, Role,
-    Spaces, Speculation, State, Status, Step, Summary, Tree, Write, WriteClassifier,
+    AddressSpaces, Commits, Format, FsyncLog, OfflineAccess, PlacementChecks, ReplaySink,
+    Speculation, State, Status, Step, Summary, Tree, Write, WriteClassifier, WriteContext,
+    WriteRole, WriteViolation,
 };
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
@@ -169,19 +170,19 @@ impl State for F2fs {
 }
 
 impl WriteClassifier for F2fs {
-    fn role(&self, write: &Write<'_>) -> Role {
+    fn role(&self, write: &Write<'_>) -> WriteRole {
         advance::role(self, write)
     }
 
     fn overwrites_live(&self, map: &BlockMap, span: Span) -> bool {
         if span.start < self.sb.geometry.main_span().start
-            && (span.meets(self.pack.span())
+            && (span.overlaps(self.pack.span())
                 || self.nat.is_read_from(span)
                 || self.sit.is_read_from(span))
         {
             return true;
         }
-        !map.is_bare(span)
+        !map.is_clear_of_structures(span)
             && (map.structures(span)).any(|claim| types::is_never_overwritten(claim.ty))
     }
 
@@ -191,29 +192,33 @@ impl WriteClassifier for F2fs {
     }
 
     fn needs_content_check(&self, _: &BlockMap, span: Span) -> bool {
-        span.meets(self.sb.geometry.ssa.span(self.sb.geometry.summary_blocks()))
+        span.overlaps(self.sb.geometry.ssa.span(self.sb.geometry.summary_blocks()))
     }
 
     fn precedes_commit(&self, span: Span) -> bool {
-        span.meets(self.other_pack().span(1))
+        span.overlaps(self.other_pack().span(1))
     }
 }
 
 impl Commits for F2fs {
-    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step> {
+    fn advance(&self, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
         advance::advance(self, at, facts)
     }
 }
 
 impl PlacementChecks for F2fs {
-    fn check_content(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<Option<Departure>> {
-        summaries::departure(self, at, before)
+    fn check_content(
+        &self,
+        at: &WriteContext<'_>,
+        before: &Reader<'_>,
+    ) -> Result<Option<WriteViolation>> {
+        summaries::check_content(self, at, before)
     }
 }
 
 impl Speculation for F2fs {
     fn predict_commit(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
-        advance::anticipate(self, reader)
+        advance::predict_commit(self, reader)
     }
 }
 
@@ -222,13 +227,13 @@ impl FsyncLog for F2fs {
         Ok(!fsync::chain(&Nodes::new(self, reader)?)?.is_empty())
     }
 
-    fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()> {
+    fn replay(&self, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
         content::replay(self, at, to)
     }
 }
 
 impl OfflineAccess for F2fs {
-    fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Spaces + 'a>> {
+    fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn AddressSpaces + 'a>> {
         Ok(Box::new(Nodes::new(self, reader)?))
     }
 }

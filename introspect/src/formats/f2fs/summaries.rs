@@ -11,7 +11,7 @@ use blksight_spec::{Path, Place, Vector, View};
 
 use super::segments::Log;
 use super::{F2fs, FsBlock, Nodes};
-use crate::model::contract::{Advance, Departure};
+use crate::model::contract::{WriteContext, WriteViolation};
 use crate::model::error::Result;
 use crate::model::to_usize;
 use crate::model::volume::{Bytes, Reader};
@@ -133,11 +133,11 @@ impl<'a> Summaries<'a> {
 
 /// The SSA is written in place, so the last commit depends on what is written there. A node of that
 /// commit keeps its summary. Data may pass to another node, but not to none.
-pub(super) fn departure(
+pub(super) fn check_content(
     state: &F2fs,
-    at: &Advance<'_>,
+    at: &WriteContext<'_>,
     before: &Reader<'_>,
-) -> Result<Option<Departure>> {
+) -> Result<Option<WriteViolation>> {
     let geometry = &state.sb.geometry;
     let met = |span: &_| geometry.ssa.met_by(geometry.summary_blocks(), *span);
     let mut segments = at.written.iter().flat_map(met).peekable();
@@ -175,7 +175,7 @@ pub(super) fn departure(
                     "where the summary of block {}, which is in use, goes from slot {} of node {} to slot {} of node {}",
                     address.0, was.slot, was.node, is.slot, is.node
                 );
-                return Ok(Some(Departure {
+                return Ok(Some(WriteViolation {
                     rule: "summary-overwritten",
                     span,
                     complaint,

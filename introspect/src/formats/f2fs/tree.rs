@@ -7,10 +7,10 @@ use blksight_spec::{Place, View};
 
 use super::mapping::ALL_BLOCKS;
 use super::{FsBlock, Nodes, audit, directory, types};
-use crate::model::contract::{Holder, Tree};
+use crate::model::contract::{FileOwner, Tree};
 use crate::model::error::Result;
 use crate::model::evidence::{Relation, Rows, Term};
-use crate::model::file::{EntryRef, FileFlags, FileId, Kind, Layout, Stat, Time, Xattr};
+use crate::model::file::{EntryRef, FileFlags, FileId, FileLayout, Kind, Stat, Time, Xattr};
 use crate::model::map::Claim;
 use crate::model::span::Span;
 
@@ -81,7 +81,7 @@ impl Tree for Nodes<'_> {
         read.map(drop)
     }
 
-    fn layout(&self, file: FileId) -> Result<Layout> {
+    fn layout(&self, file: FileId) -> Result<FileLayout> {
         let layout = self.with_inode(file.inode, |inode| self.layout_of(inode, &ALL_BLOCKS))?;
         Ok(layout.unwrap_or_default())
     }
@@ -90,17 +90,17 @@ impl Tree for Nodes<'_> {
         self.free_in(span).map(Some)
     }
 
-    fn answer(&self, relation: &Relation, _: &[Term<'_>], rows: Rows<'_>) -> Result<()> {
-        audit::answer(self, relation, rows)
+    fn query(&self, relation: &Relation, _: &[Term<'_>], rows: Rows<'_>) -> Result<()> {
+        audit::query(self, relation, rows)
     }
 
-    fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {
+    fn owners_of(&self, claim: &Claim) -> Result<Vec<FileOwner>> {
         if !types::is_node(claim.ty) {
-            return Ok(Holder::of(claim).into_iter().collect());
+            return Ok(FileOwner::of(claim).into_iter().collect());
         }
         let bytes = self.read(FsBlock(claim.span.start / F2FS_BLOCK_SIZE))?;
         let node = F2fsNode::parse(&bytes, Place::default(), self.sb.path())?;
         let file = FileId::plain(node.footer().ino().into());
-        Ok(vec![Holder { file, offset: None }])
+        Ok(vec![FileOwner { file, offset: None }])
     }
 }

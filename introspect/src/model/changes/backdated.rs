@@ -72,7 +72,7 @@ pub(crate) struct Suspect {
 
 /// What one volume remembers from commit to commit. In each pair, the newer generation is first.
 #[derive(Default)]
-pub(crate) struct Backdated {
+pub(crate) struct BackdatedWrites {
     suspects: [HashMap<FileId, Suspect>; 2],
     intervals: u32,
     /// A commit ends a generation. Data can overtake the commit before that of its inode.
@@ -82,7 +82,7 @@ pub(crate) struct Backdated {
     due: Option<Instant>,
 }
 
-impl Backdated {
+impl BackdatedWrites {
     /// When to call [`check`](Self::check).
     pub(crate) fn due(&self) -> Option<Instant> {
         self.due
@@ -215,7 +215,7 @@ pub(crate) type Suspects = Vec<(FileId, Suspect)>;
 
 /// Looks for backdated writes in one step.
 struct Search<'a> {
-    known: &'a Backdated,
+    known: &'a BackdatedWrites,
     trees: [&'a dyn Tree; 2],
     reader: &'a Reader<'a>,
     /// Both are sorted.

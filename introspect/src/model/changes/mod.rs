@@ -6,7 +6,7 @@ mod infer;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use backdated::{Backdated, Overwrites, Suspects};
+pub(crate) use backdated::{BackdatedWrites, Overwrites, Suspects};
 pub(crate) use compare::{compare_trees, links_match_names};
 pub(crate) use infer::backdated_write;
 use infer::infer;

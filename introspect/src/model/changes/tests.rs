@@ -22,8 +22,8 @@ impl Model {
 }
 
 impl Tree for Model {
-    fn layout(&self, _: FileId) -> Result<crate::model::file::Layout> {
-        Ok(crate::model::file::Layout::default())
+    fn layout(&self, _: FileId) -> Result<crate::model::file::FileLayout> {
+        Ok(crate::model::file::FileLayout::default())
     }
 
     fn root(&self) -> FileId {

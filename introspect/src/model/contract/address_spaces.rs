@@ -13,8 +13,8 @@ use crate::model::span::Span;
 use crate::model::volume::{Bytes, Reader};
 
 /// Reads the containers that the pointers of a format's header lead to, in one state.
-pub(crate) trait Spaces {
-    fn superblock(&self) -> Result<(&'static Type, Place, Stored)>;
+pub(crate) trait AddressSpaces {
+    fn superblock(&self) -> Result<(&'static Type, Place, RawContainer)>;
 
     /// False for a pointer to file data, and to whatever else is not metadata of this state.
     fn follows(&self, pointer: &Pointer) -> bool;
@@ -25,7 +25,7 @@ pub(crate) trait Spaces {
     }
 
     /// `None` if this one container holds nothing.
-    fn read(&self, pointer: &Pointer, container: Container) -> Result<Option<Stored>>;
+    fn read(&self, pointer: &Pointer, container: Container) -> Result<Option<RawContainer>>;
 
     /// False for a slot that is free, whatever its bytes say.
     fn is_in_use(&self, _node: &Node<'_>) -> Result<bool> {
@@ -41,17 +41,17 @@ pub(crate) trait Spaces {
     fn file(&self, container: &Node<'_>, part: &Node<'_>) -> Option<FileId>;
 
     /// Asked of the fields that are bytes, text or one structure.
-    fn holding(&self, part: &Node<'_>, field: &str) -> Holding;
+    fn field_use(&self, part: &Node<'_>, field: &str) -> FieldUse;
 
     /// `patches` has changed `stored`. Mends the checksums over it that no header can describe.
-    fn mend_around(&self, _stored: &Stored, _patches: &mut Patches) -> Result<()> {
+    fn fix_outer_checksums(&self, _stored: &RawContainer, _patches: &mut Patches) -> Result<()> {
         Ok(())
     }
 }
 
 /// A container, as it was read.
 #[derive(Clone)]
-pub(crate) struct Stored {
+pub(crate) struct RawContainer {
     pub(crate) bytes: Bytes,
     /// The byte of the volume at which each copy begins.
     pub(crate) copies: SmallVec<[u64; 2]>,
@@ -59,7 +59,7 @@ pub(crate) struct Stored {
 
 /// What a field is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Holding {
+pub(crate) enum FieldUse {
     Metadata,
     /// What a user wrote to a file.
     Content,

@@ -10,7 +10,7 @@ use crate::model::span::Span;
 pub(crate) trait WriteClassifier {
     /// How `write` affects which state is the committed one. It should recognise a commit even when
     /// this state is a few commits old.
-    fn role(&self, write: &Write<'_>) -> Role;
+    fn role(&self, write: &Write<'_>) -> WriteRole;
 
     /// Whether writing, discarding or zeroing `span` would change this state, which its driver never does.
     fn overwrites_live(&self, map: &BlockMap, span: Span) -> bool;
@@ -46,7 +46,7 @@ pub(crate) struct Write<'a> {
 
 /// How a write affects which state is the committed one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Role {
+pub(crate) enum WriteRole {
     /// Not at all.
     None,
     /// It changes no state, but recovery would read it. It is held only to be verified.

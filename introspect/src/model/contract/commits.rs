@@ -9,11 +9,11 @@ use crate::model::map::BlockMap;
 use crate::model::span::Span;
 use crate::model::volume::Reader;
 
-/// Interprets the held writes that have a [`Role`](super::Role).
+/// Interprets the held writes that have a [`WriteRole`](super::WriteRole).
 pub(crate) trait Commits {
     /// Takes one step towards what is on the disk, and reports the step's facts. It is called again on
     /// the state that it returns, with the same write, until it returns [`Step::Same`].
-    fn advance(&self, at: &Advance<'_>, facts: &mut dyn Facts) -> Result<Step>;
+    fn advance(&self, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step>;
 
     /// Who wrote the commit that `reader` includes. For a format whose offline tools also commit.
     fn author(&self, _reader: &Reader<'_>) -> Author {
@@ -22,13 +22,13 @@ pub(crate) trait Commits {
 
     /// Whether a write shows that the driver has stopped committing, after an error or a shutdown.
     /// Such a driver leaves the mount mark set when it unmounts.
-    fn is_aborted_by(&self, _at: &Advance<'_>) -> Result<bool> {
+    fn is_aborted_by(&self, _at: &WriteContext<'_>) -> Result<bool> {
         Ok(false)
     }
 }
 
 /// A held write, with what is needed to interpret it.
-pub(crate) struct Advance<'a> {
+pub(crate) struct WriteContext<'a> {
     /// The volume with the held write, and every write before it, applied.
     pub(crate) reader: &'a Reader<'a>,
     /// The bytes that the held write covers.

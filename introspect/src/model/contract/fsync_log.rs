@@ -1,6 +1,6 @@
 //! What recovery would do to files that a commit already has, if it replayed an fsync log.
 
-use super::{Advance, Tree};
+use super::{Tree, WriteContext};
 use crate::model::error::Result;
 use crate::model::file::{Entry, FileId, Kind, Stat, Xattr};
 use crate::model::volume::Reader;
@@ -11,7 +11,7 @@ pub(crate) trait FsyncLog {
     fn may_exist(&self, reader: &Reader<'_>) -> Result<bool>;
 
     /// Reports what a write to the log would make recovery do to this state's files.
-    fn replay(&self, at: &Advance<'_>, to: &mut dyn Replay) -> Result<()>;
+    fn replay(&self, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()>;
 }
 
 /// What an fsync log would do to a file.
@@ -27,12 +27,12 @@ pub enum Effect {
 }
 
 /// Receives the effects of a log, and selects the files and directories whose effects are needed.
-pub(crate) trait Replay {
+pub(crate) trait ReplaySink {
     /// Whether the content and attributes of this file matter.
     fn is_protected(&mut self, file: FileId) -> bool;
 
     /// Whether the names in this directory matter.
-    fn minds_names_in(&mut self, dir: FileId) -> Result<bool>;
+    fn watches_names_in(&mut self, dir: FileId) -> Result<bool>;
 
     /// The committed entries that name `file`.
     fn names(&mut self, file: FileId) -> Result<Vec<Entry>>;
@@ -43,7 +43,7 @@ pub(crate) trait Replay {
     fn removes(&mut self, entry: &Entry) -> Result<()>;
 }
 
-impl dyn Replay + '_ {
+impl dyn ReplaySink + '_ {
     pub(crate) fn sets_stat(&mut self, file: FileId, old: &Stat, new: &Stat) {
         let content = |stat: &Stat| (stat.size, stat.mtime, stat.mtime_ns);
         let attributes = |stat: &Stat| (stat.mode, stat.uid, stat.gid, stat.flags);
@@ -67,7 +67,7 @@ impl dyn Replay + '_ {
         (dir, name): (FileId, &[u8]),
         file: FileId,
     ) -> Result<()> {
-        if !self.minds_names_in(dir)? {
+        if !self.watches_names_in(dir)? {
             return Ok(());
         }
         let holder = tree.lookup(dir, name)?.filter(|entry| entry.file != file);

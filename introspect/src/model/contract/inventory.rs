@@ -11,17 +11,17 @@ use crate::model::file::{FileId, Time};
 use crate::model::span::Span;
 
 /// What an [`Inventory`](crate::Inventory) needs beyond a [`Tree`].
-pub(crate) trait Catalogue: Tree {
-    fn standing(&self) -> Result<Standing>;
+pub(crate) trait InventorySource: Tree {
+    fn fs_info(&self) -> Result<FsInfo>;
 
     /// Inline data may run past the end of the file, and extents may be in any order.
-    fn details(&self, file: FileId) -> Result<Details>;
+    fn details(&self, file: FileId) -> Result<InodeDetails>;
 }
 
-/// The part of an [`Inventory`] that concerns no one file.
+/// The part of an [`Inventory`](crate::Inventory) that concerns no one file.
 #[derive(Debug, Default)]
 #[non_exhaustive]
-pub struct Standing {
+pub struct FsInfo {
     /// Where the superblock starts. Without its first sector, nothing mounts the file system.
     pub superblock: u64,
     /// The copies from which a checker would restore it.
@@ -30,7 +30,7 @@ pub struct Standing {
     pub caveats: Vec<Caveat>,
 }
 
-impl Standing {
+impl FsInfo {
     /// It takes the caveats that are paired with `true`.
     pub(crate) fn new(
         superblock: Span,
@@ -67,10 +67,10 @@ pub enum Caveat {
     DataChecksums,
 }
 
-/// What an [`Inode`] has beyond its [`Stat`].
+/// What an [`Inode`](crate::Inode) has beyond its [`Stat`](crate::Stat).
 #[derive(Debug, Default)]
 #[non_exhaustive]
-pub struct Details {
+pub struct InodeDetails {
     /// When it was last read.
     pub accessed: Time,
     /// When its attributes last changed.
@@ -86,7 +86,7 @@ pub struct Details {
     /// The start of a file or a symlink, if that is kept with the metadata.
     pub inline: Vec<u8>,
     /// The rest of it, in order. What neither covers reads as zeros.
-    pub stretches: Vec<Stretch>,
+    pub stretches: Vec<FileExtent>,
     /// Some of its content is compressed, and is in neither of the above.
     pub is_compressed: bool,
     /// It is the root of a subvolume other than the first.
@@ -98,7 +98,7 @@ pub struct Details {
 /// Whole blocks of a file. They may reach past its end, and other files may have them too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Stretch {
+pub struct FileExtent {
     /// Where in the file it starts.
     pub offset: u64,
     /// In bytes.

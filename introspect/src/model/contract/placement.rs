@@ -1,6 +1,6 @@
 //! Checks on writes that are not commits.
 
-use super::Advance;
+use super::WriteContext;
 use crate::model::error::Result;
 use crate::model::span::Span;
 use crate::model::volume::Reader;
@@ -10,10 +10,14 @@ use crate::model::volume::Reader;
 pub(crate) trait PlacementChecks {
     /// What is wrong with a write that
     /// [`needs_content_check`](super::WriteClassifier::needs_content_check), if anything.
-    fn check_content(&self, at: &Advance<'_>, before: &Reader<'_>) -> Result<Option<Departure>>;
+    fn check_content(
+        &self,
+        at: &WriteContext<'_>,
+        before: &Reader<'_>,
+    ) -> Result<Option<WriteViolation>>;
 
     /// Whether a write over live metadata only repairs one copy of a structure from another.
-    fn is_repair(&self, _at: &Advance<'_>, _before: &Reader<'_>) -> Result<bool> {
+    fn is_repair(&self, _at: &WriteContext<'_>, _before: &Reader<'_>) -> Result<bool> {
         Ok(false)
     }
 
@@ -24,7 +28,7 @@ pub(crate) trait PlacementChecks {
 }
 
 /// A write that the driver of a mounted file system would not make.
-pub(crate) struct Departure {
+pub(crate) struct WriteViolation {
     /// The name of the rule that the write breaks.
     pub(crate) rule: &'static str,
     /// The part of the write that is wrong.

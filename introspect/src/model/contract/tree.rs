@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::model::error::{Error, Result};
 use crate::model::evidence::{Relation, Rows, Term};
-use crate::model::file::{Entry, EntryRef, FileId, Layout, Stat, Xattr};
+use crate::model::file::{Entry, EntryRef, FileId, FileLayout, Stat, Xattr};
 use crate::model::map::Claim;
 use crate::model::span::Span;
 
@@ -34,11 +34,11 @@ pub(crate) trait Tree {
     }
 
     /// Where the content of a file or a symlink is stored.
-    fn layout(&self, file: FileId) -> Result<Layout>;
+    fn layout(&self, file: FileId) -> Result<FileLayout>;
 
     /// The blocks in `span` that are read from a journal, in order, each with the number of the
     /// commit that put it there.
-    fn copies(&self, _span: Span) -> Vec<(Span, u64)> {
+    fn journal_copies(&self, _span: Span) -> Vec<(Span, u64)> {
         Vec::new()
     }
 
@@ -89,13 +89,13 @@ pub(crate) trait Tree {
     }
 
     /// Gives `rows` the rows of one of the format's relations that are computed on demand.
-    fn answer(&self, _relation: &Relation, _inputs: &[Term<'_>], _rows: Rows<'_>) -> Result<()> {
+    fn query(&self, _relation: &Relation, _inputs: &[Term<'_>], _rows: Rows<'_>) -> Result<()> {
         Ok(())
     }
 
     /// Splits a claim on data into parts. Each part's owner is a file that references it and that
     /// `is_wanted`, or no file.
-    fn divide(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
+    fn split_by_owner(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
         let is_wanted = claim.owner != FileId::NONE && is_wanted(claim.owner)?;
         Ok(vec![if is_wanted {
             claim
@@ -105,8 +105,8 @@ pub(crate) trait Tree {
     }
 
     /// The files that reference the one byte that `claim` covers.
-    fn holders(&self, claim: &Claim) -> Result<Vec<Holder>> {
-        Ok(Holder::of(claim).into_iter().collect())
+    fn owners_of(&self, claim: &Claim) -> Result<Vec<FileOwner>> {
+        Ok(FileOwner::of(claim).into_iter().collect())
     }
 }
 
@@ -121,13 +121,13 @@ pub(crate) struct Subvolume {
 
 /// A file that some bytes of the volume belong to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Holder {
+pub(crate) struct FileOwner {
     pub(crate) file: FileId,
     /// Where in the file's content they lie, if they are content.
     pub(crate) offset: Option<u64>,
 }
 
-impl Holder {
+impl FileOwner {
     /// The owner that the claim itself names.
     pub(crate) fn of(claim: &Claim) -> Option<Self> {
         let offset = claim.ty.is_content().then_some(claim.offset);
@@ -158,12 +158,15 @@ pub struct Lineage {
     pub source: Option<u128>,
 }
 
-impl Layout {
+impl FileLayout {
     /// Whether the journal of `new` has a copy of one of its blocks that `old` lacks. What lies at
     /// that block's home is then not its content.
     pub(crate) fn is_journalled_since(&self, old: &dyn Tree, new: &dyn Tree) -> bool {
         self.blocks.iter().any(|span| {
-            let (earlier, mut later) = (old.copies(*span), new.copies(*span).into_iter());
+            let (earlier, mut later) = (
+                old.journal_copies(*span),
+                new.journal_copies(*span).into_iter(),
+            );
             later.any(|copy| earlier.binary_search(&copy).is_err())
         })
     }

@@ -31,14 +31,14 @@ impl From<Stat> for Attributes {
 
 /// A file that was touched or named. Whatever is `None` here has to be asked of the tree.
 #[derive(Clone, Copy)]
-pub(crate) struct Counted {
+pub(crate) struct CachedInode {
     pub(crate) file: FileId,
     pub(crate) attributes: Option<Attributes>,
     /// How many entries name it.
     pub(crate) names: Option<u32>,
 }
 
-impl Counted {
+impl CachedInode {
     fn unknown(file: FileId) -> Self {
         Self {
             file,
@@ -50,9 +50,9 @@ impl Counted {
 
 /// Where the last search of a list that is sorted by file ended.
 #[derive(Default)]
-pub(crate) struct Finger(Cell<usize>);
+pub(crate) struct SearchHint(Cell<usize>);
 
-impl Finger {
+impl SearchHint {
     /// The items from the first of `file` on. Inodes tend to be numbered without gaps, so the
     /// distance from the last one is tried first.
     #[inline]
@@ -76,15 +76,15 @@ impl Finger {
 }
 
 #[derive(Default)]
-pub(crate) struct Census {
+pub(crate) struct InodeCache {
     /// In order, once it is [closed](Self::close).
-    pub(crate) files: Vec<Counted>,
+    pub(crate) files: Vec<CachedInode>,
 }
 
-impl Census {
+impl InodeCache {
     pub(crate) fn touch(&mut self, file: FileId) {
         if self.files.last().is_none_or(|last| last.file != file) {
-            self.files.push(Counted::unknown(file));
+            self.files.push(CachedInode::unknown(file));
         }
     }
 
@@ -92,7 +92,7 @@ impl Census {
     /// if the format is going to tell them all.
     pub(crate) fn inode(&mut self, file: FileId, stat: Option<Stat>, names: Option<u32>) {
         self.files.pop_if(|last| last.file == file);
-        self.files.push(Counted {
+        self.files.push(CachedInode {
             file,
             attributes: stat.map(Attributes::from),
             names,
@@ -119,7 +119,7 @@ impl Census {
             {
                 match entry.file == counted.file {
                     true => names += u32::from(later.first() != Some(entry)),
-                    false => strangers.push(Counted::unknown(entry.file)),
+                    false => strangers.push(CachedInode::unknown(entry.file)),
                 }
                 rest = later;
             }
@@ -127,7 +127,7 @@ impl Census {
                 counted.names = Some(names);
             }
         }
-        strangers.extend(rest.iter().map(|entry| Counted::unknown(entry.file)));
+        strangers.extend(rest.iter().map(|entry| CachedInode::unknown(entry.file)));
         if !strangers.is_empty() {
             self.files.append(&mut strangers);
             self.sort();
@@ -140,13 +140,13 @@ impl Census {
         self.files.dedup_by(|next, first| {
             let is_same = next.file == first.file;
             if is_same {
-                *first = Counted::unknown(first.file);
+                *first = CachedInode::unknown(first.file);
             }
             is_same
         });
     }
 
-    pub(crate) fn attributes(&self, file: FileId, finger: &Finger) -> Option<Attributes> {
+    pub(crate) fn attributes(&self, file: FileId, finger: &SearchHint) -> Option<Attributes> {
         let rest = finger.seek(&self.files, |counted| counted.file, file);
         rest.first().filter(|it| it.file == file)?.attributes
     }

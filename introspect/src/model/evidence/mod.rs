@@ -1,4 +1,4 @@
-//! What a format says about a step, beyond the facts that following it needs.
+//! The rows and defects that a format reports for verification, in addition to its facts.
 
 pub(crate) mod common;
 mod inode_cache;
@@ -10,9 +10,9 @@ use std::sync::Arc;
 use blksight_spec::{Cause, Node, Value, diff_fixed};
 
 use common::{CHANGE, CHANGE_BYTES};
-pub(crate) use inode_cache::{Attributes, Census, Finger};
+pub(crate) use inode_cache::{Attributes, InodeCache, SearchHint};
 use packed::Packed;
-pub use relation::{Relation, Sort, Term};
+pub use relation::{ColumnType, Relation, Term};
 pub(crate) use relation::{Rows, relations, row};
 
 use crate::model::HashMap;
@@ -78,9 +78,9 @@ pub(crate) struct Evidence {
     /// Those of the evidence that this has absorbed.
     later_rows: Vec<HashMap<usize, Packed>>,
     /// Of a whole state only.
-    pub(crate) census: Option<Census>,
+    pub(crate) inode_cache: Option<InodeCache>,
     /// By side.
-    pub(crate) claims: [Vec<Interval<Use>>; 2],
+    pub(crate) claims: [Vec<Interval<ClaimKey>>; 2],
 }
 
 impl Evidence {
@@ -92,7 +92,7 @@ impl Evidence {
             change_types: None,
             rows: HashMap::default(),
             later_rows: Vec::new(),
-            census: (scope == Scope::Image).then(Census::default),
+            inode_cache: (scope == Scope::Image).then(InodeCache::default),
             claims: Default::default(),
         }
     }
@@ -116,8 +116,8 @@ impl Evidence {
     }
 
     /// Where a scan notes its inodes. A commit has none.
-    pub(crate) fn census(&mut self) -> Option<&mut Census> {
-        self.census.as_mut()
+    pub(crate) fn inode_cache(&mut self) -> Option<&mut InodeCache> {
+        self.inode_cache.as_mut()
     }
 
     pub(crate) fn rows(&self, relation: &Relation, rows: Rows<'_>) {
@@ -128,7 +128,7 @@ impl Evidence {
     }
 
     /// Takes in the evidence of a later part of the same scan.
-    pub(crate) fn absorb(&mut self, mut later: Self) {
+    pub(crate) fn merge(&mut self, mut later: Self) {
         self.defects.append(&mut later.defects);
         self.defects.truncate(MAX_DEFECTS);
         self.later_rows.push(later.rows);
@@ -136,13 +136,13 @@ impl Evidence {
         for (ours, theirs) in self.claims.iter_mut().zip(later.claims) {
             ours.extend(theirs);
         }
-        if let Some((ours, theirs)) = self.census.as_mut().zip(later.census) {
+        if let Some((ours, theirs)) = self.inode_cache.as_mut().zip(later.inode_cache) {
             ours.files.extend(theirs.files);
         }
     }
 
     pub(crate) fn claim(&mut self, side: Side, claim: &Claim) {
-        let (claims, next) = (&mut self.claims[side as usize], Use::interval(claim));
+        let (claims, next) = (&mut self.claims[side as usize], ClaimKey::interval(claim));
         match claims.last_mut() {
             Some(last) if (last.key, last.end) == (next.key, next.start) => last.end = next.end,
             _ => claims.push(next),
@@ -211,11 +211,11 @@ impl Evidence {
     }
 
     /// Returns the subject before.
-    pub(crate) fn turn_to(&mut self, file: FileId) -> FileId {
+    pub(crate) fn enter_file(&mut self, file: FileId) -> FileId {
         std::mem::replace(&mut self.subject, file)
     }
 
-    pub(crate) fn turn_back(&mut self, outer: FileId, result: Result<()>) -> Result<()> {
+    pub(crate) fn leave_file(&mut self, outer: FileId, result: Result<()>) -> Result<()> {
         let damage = result.as_ref().err().filter(|error| error.is_damage());
         damage.into_iter().for_each(|error| self.defect(error));
         self.subject = outer;
@@ -234,7 +234,7 @@ impl Evidence {
     }
 }
 
-/// What a [`Proposal`] is of.
+/// What a [`Proposal`](crate::Proposal) is of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Scope {
@@ -248,13 +248,13 @@ pub enum Scope {
 
 /// What the bytes of one claim have in common.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Use {
+pub(crate) struct ClaimKey {
     pub(crate) owner: FileId,
     pub(crate) ty: &'static BlockType,
     shift: u64,
 }
 
-impl Use {
+impl ClaimKey {
     pub(crate) fn interval(claim: &Claim) -> Interval<Self> {
         let shift = claim.offset.wrapping_sub(claim.span.start);
         let key = Self {

@@ -7,7 +7,7 @@ use crate::model::file::FileId;
 /// What a column holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Sort {
+pub enum ColumnType {
     /// [`Term::Int`]
     Int,
     /// [`Term::Text`]
@@ -81,9 +81,9 @@ pub(crate) type Rows<'a> = &'a mut dyn FnMut(&[Term<'_>]);
 #[derive(Debug)]
 pub struct Relation {
     pub(crate) name: &'static str,
-    pub(crate) inputs: &'static [(&'static str, Sort)],
-    pub(crate) outputs: &'static [(&'static str, Sort)],
-    pub(crate) meaning: &'static str,
+    pub(crate) inputs: &'static [(&'static str, ColumnType)],
+    pub(crate) outputs: &'static [(&'static str, ColumnType)],
+    pub(crate) description: &'static str,
 }
 
 impl Relation {
@@ -93,18 +93,18 @@ impl Relation {
     }
 
     /// The first columns, which must be given for any row to be found.
-    pub fn inputs(&self) -> &'static [(&'static str, Sort)] {
+    pub fn inputs(&self) -> &'static [(&'static str, ColumnType)] {
         self.inputs
     }
 
     /// The other columns.
-    pub fn outputs(&self) -> &'static [(&'static str, Sort)] {
+    pub fn outputs(&self) -> &'static [(&'static str, ColumnType)] {
         self.outputs
     }
 
     /// What a row says, for the manual.
-    pub fn meaning(&self) -> &'static str {
-        self.meaning.trim_start()
+    pub fn description(&self) -> &'static str {
+        self.description.trim_start()
     }
 
     pub(super) fn key(&self) -> usize {
@@ -121,16 +121,16 @@ impl PartialEq for Relation {
 /// Declares relations, and a list of them all. Inputs stand in square brackets.
 macro_rules! relations {
     ($list:ident: $(
-        $(#[doc = $meaning:literal])+
+        $(#[doc = $description:literal])+
         $constant:ident = $name:ident
             $([$($input:ident: $input_sort:ident),+])? ($($output:ident: $output_sort:ident),*);
     )*) => {
         pub(crate) static $list: &[&$crate::model::evidence::Relation] = &[$(&$constant),*];
         $(pub(crate) static $constant: $crate::model::evidence::Relation = $crate::model::evidence::Relation {
             name: stringify!($name),
-            inputs: &[$($((stringify!($input), $crate::model::evidence::Sort::$input_sort)),+)?],
-            outputs: &[$((stringify!($output), $crate::model::evidence::Sort::$output_sort)),*],
-            meaning: concat!($($meaning),+),
+            inputs: &[$($((stringify!($input), $crate::model::evidence::ColumnType::$input_sort)),+)?],
+            outputs: &[$((stringify!($output), $crate::model::evidence::ColumnType::$output_sort)),*],
+            description: concat!($($description),+),
         };)*
     };
 }

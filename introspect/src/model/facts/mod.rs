@@ -5,14 +5,14 @@
 
 mod parallel_scan;
 
-pub(crate) use parallel_scan::both;
+pub(crate) use parallel_scan::run_both;
 
 use blksight_spec::Node;
 
 use crate::model::error::Result;
 use crate::model::evidence::Evidence;
 use crate::model::file::{Entry, EntryRef, FileId, Stat};
-use crate::model::map::{Claim, Edits};
+use crate::model::map::{Claim, MapEdits};
 use crate::model::records::{Record, push_records};
 use crate::model::side::Side;
 use crate::model::{HashMap, HashSet};
@@ -51,7 +51,7 @@ pub(crate) trait Facts {
     }
 
     /// The facts so far, and how many threads may add to them, if that is several.
-    fn divisible(&mut self) -> Option<(&mut Delta, usize)> {
+    fn parallel_delta(&mut self) -> Option<(&mut Delta, usize)> {
         None
     }
 
@@ -66,7 +66,7 @@ pub(crate) trait Facts {
     /// The entries of one block of one directory, before and after. Those that both lists begin or
     /// end with are not told, which is nearly all of them.
     fn changed_entries(&mut self, old: &[EntryRef<'_>], new: &[EntryRef<'_>]) {
-        let [gone, come] = differing(old, new);
+        let [gone, come] = changed_ranges(old, new);
         for (side, entries) in [(Side::Old, &old[gone]), (Side::New, &new[come])] {
             entries.iter().for_each(|entry| self.entry(side, *entry));
         }
@@ -74,7 +74,7 @@ pub(crate) trait Facts {
 }
 
 /// The positions in each list, without those that both begin or end with.
-pub(crate) fn differing<T: PartialEq>(old: &[T], new: &[T]) -> [std::ops::Range<usize>; 2] {
+pub(crate) fn changed_ranges<T: PartialEq>(old: &[T], new: &[T]) -> [std::ops::Range<usize>; 2] {
     let head = old.iter().zip(new).take_while(|(a, b)| a == b).count();
     let tails = old[head..].iter().rev().zip(new[head..].iter().rev());
     let tail = tails.take_while(|(a, b)| a == b).count();
@@ -84,17 +84,17 @@ pub(crate) fn differing<T: PartialEq>(old: &[T], new: &[T]) -> [std::ops::Range<
 impl dyn Facts + '_ {
     /// Lays whatever is wrong with the structures that `work` reads at the door of `file`. When a
     /// whole state is examined, damage ends only `work`.
-    pub(crate) fn about(
+    pub(crate) fn attribute_to(
         &mut self,
         file: FileId,
         work: impl FnOnce(&mut dyn Facts) -> Result<()>,
     ) -> Result<()> {
-        let Some(outer) = self.evidence().map(|evidence| evidence.turn_to(file)) else {
+        let Some(outer) = self.evidence().map(|evidence| evidence.enter_file(file)) else {
             return work(self);
         };
         let result = work(self);
         self.evidence()
-            .map_or(Ok(()), |evidence| evidence.turn_back(outer, result))
+            .map_or(Ok(()), |evidence| evidence.leave_file(outer, result))
     }
 }
 
@@ -106,7 +106,7 @@ pub(crate) struct FileDelta {
     pub(crate) touched: HashSet<FileId>,
     pub(crate) remapped: Vec<FileId>,
     pub(crate) journalled: Vec<FileId>,
-    /// Further files to look at for a [backdated write](crate::model::changes::Backdated).
+    /// Further files to look at for a [backdated write](crate::model::changes::BackdatedWrites).
     pub(crate) maybe_written: Vec<FileId>,
     pub(crate) stats: Stats,
 }
@@ -159,7 +159,7 @@ impl FileDelta {
 
 /// All the facts of a step.
 pub(crate) struct Delta {
-    pub(crate) claims: Edits,
+    pub(crate) claims: MapEdits,
     pub(crate) files: FileDelta,
     pub(crate) records: Option<Vec<Record>>,
     pub(crate) evidence: Option<Evidence>,
@@ -170,7 +170,7 @@ pub(crate) struct Delta {
 impl Delta {
     pub(crate) fn new(volume_size: u64, with_records: bool) -> Self {
         Self {
-            claims: Edits::new(volume_size),
+            claims: MapEdits::new(volume_size),
             files: FileDelta::default(),
             records: with_records.then(Vec::new),
             evidence: None,
@@ -195,8 +195,8 @@ impl Facts for Delta {
     }
 
     fn touch(&mut self, file: FileId) {
-        match self.evidence.as_mut().and_then(Evidence::census) {
-            Some(census) => census.touch(file),
+        match self.evidence.as_mut().and_then(Evidence::inode_cache) {
+            Some(inode_cache) => inode_cache.touch(file),
             None => drop(self.files.touched.insert(file)),
         }
     }
@@ -206,7 +206,11 @@ impl Facts for Delta {
     }
 
     fn remap(&mut self, file: FileId) {
-        let is_scan = self.evidence.as_mut().and_then(Evidence::census).is_some();
+        let is_scan = self
+            .evidence
+            .as_mut()
+            .and_then(Evidence::inode_cache)
+            .is_some();
         if !is_scan && self.files.remapped.last() != Some(&file) {
             self.files.remapped.push(file);
         }
@@ -224,7 +228,7 @@ impl Facts for Delta {
         self.evidence.as_mut()
     }
 
-    fn divisible(&mut self) -> Option<(&mut Delta, usize)> {
+    fn parallel_delta(&mut self) -> Option<(&mut Delta, usize)> {
         let threads = self.threads;
         (threads > 1).then_some((self, threads))
     }

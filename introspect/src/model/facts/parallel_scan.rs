@@ -12,18 +12,18 @@ use crate::model::side::Side;
 use crate::model::volume::Reader;
 
 /// Cuts the items into at most `count` stretches of about one weight.
-fn stretches(weights: &[u64], count: usize) -> Vec<Range<u64>> {
+fn batches(weights: &[u64], count: usize) -> Vec<Range<u64>> {
     let share = weights.iter().sum::<u64>().div_ceil(count as u64).max(1);
-    let (mut stretches, mut start, mut load) = (Vec::new(), 0, 0);
+    let (mut batches, mut start, mut load) = (Vec::new(), 0, 0);
     for (end, weight) in (1..).zip(weights) {
         load += weight;
-        if load >= share && stretches.len() + 1 < count {
-            stretches.push(start..end);
+        if load >= share && batches.len() + 1 < count {
+            batches.push(start..end);
             (start, load) = (end, 0);
         }
     }
-    stretches.push(start..weights.len() as u64);
-    stretches
+    batches.push(start..weights.len() as u64);
+    batches
 }
 
 /// The files of a directory tend to be numbered together, which leaves little to merge.
@@ -34,7 +34,7 @@ fn sort_entries(entries: &mut [Entry]) {
 }
 
 /// Does both, at the same time if `may_spawn` and a thread can be had.
-pub(crate) fn both<A, B: Send>(
+pub(crate) fn run_both<A, B: Send>(
     may_spawn: bool,
     first: impl FnOnce() -> A,
     mut second: impl FnMut() -> B + Send,
@@ -53,46 +53,46 @@ fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
 }
 
 impl Delta {
-    fn absorb(&mut self, mut later: Self) -> Result<()> {
+    fn merge(&mut self, mut later: Self) -> Result<()> {
         self.files.added.append(&mut later.files.added);
         if let Some((ours, theirs)) = self.evidence.as_mut().zip(later.evidence) {
-            ours.absorb(theirs);
+            ours.merge(theirs);
         }
-        self.claims.absorb(Side::New, later.claims)
+        self.claims.merge(Side::New, later.claims)
     }
 }
 
 impl dyn Facts + '_ {
     /// Gives `work` stretches of the items that have these `weights`, and returns its results in
     /// their order. No stretch may depend on another.
-    pub(crate) fn divide<T: Send>(
+    pub(crate) fn scan_in_parallel<T: Send>(
         &mut self,
         reader: &Reader<'_>,
         weights: impl Iterator<Item = u64>,
         work: impl Fn(&Reader<'_>, Range<u64>, &mut dyn Facts) -> Result<T> + Sync,
     ) -> Result<Vec<T>> {
-        let Some((whole, threads)) = self.divisible() else {
+        let Some((whole, threads)) = self.parallel_delta() else {
             return Ok(vec![work(reader, 0..weights.count() as u64, self)?]);
         };
-        let mut stretches = stretches(&Vec::from_iter(weights), threads).into_iter();
-        let (first, new_reader) = (stretches.next().unwrap_or_default(), reader.factory());
-        let elsewhere = &|stretch| {
+        let mut batches = batches(&Vec::from_iter(weights), threads).into_iter();
+        let (first, new_reader) = (batches.next().unwrap_or_default(), reader.factory());
+        let elsewhere = &|batch| {
             let reader = new_reader();
             let mut part = Delta::new(reader.size(), false);
             part.evidence = Some(Evidence::new(Scope::Image));
-            let result = work(&reader, stretch, &mut part);
+            let result = work(&reader, batch, &mut part);
             sort_entries(&mut part.files.added);
             (part, result)
         };
         thread::scope(|scope| {
             let spawn =
-                |stretch| thread::Builder::new().spawn_scoped(scope, move || elsewhere(stretch));
-            let others = stretches.map(spawn).collect::<std::io::Result<Vec<_>>>()?;
+                |batch| thread::Builder::new().spawn_scoped(scope, move || elsewhere(batch));
+            let others = batches.map(spawn).collect::<std::io::Result<Vec<_>>>()?;
             let mut results = vec![work(reader, first, whole)?];
             sort_entries(&mut whole.files.added);
             for other in others {
                 let (part, result) = join(other);
-                whole.absorb(part)?;
+                whole.merge(part)?;
                 results.push(result?);
             }
             Ok(results)
@@ -112,9 +112,9 @@ mod tests {
             weights in prop::collection::vec(0..9u64, 0..40),
             count in 1..9usize,
         ) {
-            let stretches = stretches(&weights, count);
-            prop_assert!(stretches.len() <= count);
-            prop_assert!(stretches.into_iter().flatten().eq(0..weights.len() as u64));
+            let batches = batches(&weights, count);
+            prop_assert!(batches.len() <= count);
+            prop_assert!(batches.into_iter().flatten().eq(0..weights.len() as u64));
         }
     }
 }

@@ -13,7 +13,7 @@ const STRIDE: u64 = 256 << 10;
 const SAMPLE: u64 = 4 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Stored {
+pub(crate) enum Storage {
     /// From this byte of the volume.
     At(u64),
     /// Space is set aside, and it reads as zeros.
@@ -24,7 +24,7 @@ pub(crate) enum Stored {
 
 /// Says that what is stored is not the content, but unpacks to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Packing {
+pub(crate) struct Encoding {
     /// Where in the file the unpacked bytes would start. It wraps.
     pub(crate) origin: u64,
     pub(crate) stored_len: u64,
@@ -32,20 +32,20 @@ pub(crate) struct Packing {
 
 /// A stretch of a file that is stored in one way.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Piece {
+pub(crate) struct LayoutExtent {
     /// In the file.
     pub(crate) span: Span,
-    pub(crate) stored: Stored,
-    pub(crate) packing: Option<Packing>,
+    pub(crate) stored: Storage,
+    pub(crate) encoding: Option<Encoding>,
 }
 
-impl Piece {
+impl LayoutExtent {
     /// Fills `buf` with what is stored, from `skip` bytes into it.
     fn read(&self, skip: u64, buf: &mut [u8], reader: &Reader<'_>) -> Result<()> {
         match &self.stored {
-            Stored::At(start) => return reader.read_into(start.saturating_add(skip), buf),
-            Stored::Unwritten => {}
-            Stored::Inline(bytes) => crate::model::device::overlay(buf, skip, bytes, 0),
+            Storage::At(start) => return reader.read_into(start.saturating_add(skip), buf),
+            Storage::Unwritten => {}
+            Storage::Inline(bytes) => crate::model::device::overlay(buf, skip, bytes, 0),
         }
         Ok(())
     }
@@ -53,29 +53,29 @@ impl Piece {
 
 /// What no piece covers is a hole.
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Layout {
-    pub(crate) pieces: Vec<Piece>,
+pub(crate) struct FileLayout {
+    pub(crate) pieces: Vec<LayoutExtent>,
     /// All that is allocated to it: every copy, and all of an extent that it uses a part of.
     pub(crate) blocks: Vec<Span>,
     /// When the inode last changed, in a format that has packed pieces.
     pub(crate) changed: Option<(i64, u32)>,
 }
 
-impl Layout {
-    pub(crate) fn add(&mut self, span: Span, stored: Stored) {
-        self.pieces.push(Piece {
+impl FileLayout {
+    pub(crate) fn add(&mut self, span: Span, stored: Storage) {
+        self.pieces.push(LayoutExtent {
             span,
             stored,
-            packing: None,
+            encoding: None,
         });
     }
 
     pub(crate) fn add_inline(&mut self, bytes: Vec<u8>) {
-        self.add(Span::new(0, bytes.len() as u64), Stored::Inline(bytes));
+        self.add(Span::new(0, bytes.len() as u64), Storage::Inline(bytes));
     }
 
     /// The piece at a byte of the file, and where that piece or hole ends.
-    fn at(&self, byte: u64) -> (Option<&Piece>, u64) {
+    fn at(&self, byte: u64) -> (Option<&LayoutExtent>, u64) {
         let index = self.pieces.partition_point(|it| it.span.end() <= byte);
         match self.pieces.get(index) {
             Some(piece) if piece.span.start <= byte => (Some(piece), piece.span.end()),
@@ -114,9 +114,9 @@ impl Layout {
                 (self.at(bytes.start), other.at(bytes.start));
             let end = bytes.end.min(our_end).min(their_end).max(bytes.start + 1);
             let pieces = [ours, theirs];
-            let is_different = match pieces.map(|piece| piece.and_then(|it| it.packing)) {
+            let is_different = match pieces.map(|piece| piece.and_then(|it| it.encoding)) {
                 [None, None] => {
-                    let skip = |piece: &Piece| bytes.start - piece.span.start;
+                    let skip = |piece: &LayoutExtent| bytes.start - piece.span.start;
                     let sides = pieces.map(|piece| piece.map(|piece| (piece, skip(piece))));
                     stored_differs(sides, end - bytes.start, reader, budget)?
                 }
@@ -138,14 +138,14 @@ impl Layout {
 
 /// Compares `len` bytes of two pieces or holes, each from so far into it.
 fn stored_differs(
-    sides: [Option<(&Piece, u64)>; 2],
+    sides: [Option<(&LayoutExtent, u64)>; 2],
     len: u64,
     reader: &Reader<'_>,
     budget: &mut u64,
 ) -> Result<bool> {
-    let sides = sides.map(|side| side.filter(|(piece, _)| piece.stored != Stored::Unwritten));
-    let place = |(piece, skip): (&Piece, u64)| match piece.stored {
-        Stored::At(start) => Some(start.wrapping_add(skip)),
+    let sides = sides.map(|side| side.filter(|(piece, _)| piece.stored != Storage::Unwritten));
+    let place = |(piece, skip): (&LayoutExtent, u64)| match piece.stored {
+        Storage::At(start) => Some(start.wrapping_add(skip)),
         _ => None,
     };
     match sides.map(|side| side.map(place)) {

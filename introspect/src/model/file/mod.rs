@@ -5,7 +5,7 @@ mod name;
 mod operation;
 mod stat;
 
-pub(crate) use layout::{Layout, Packing, Piece, Stored};
+pub(crate) use layout::{Encoding, FileLayout, LayoutExtent, Storage};
 pub use name::FilePath;
 pub(crate) use name::{Entry, EntryRef};
 pub use operation::{Action, AttrChange, FileOperation};

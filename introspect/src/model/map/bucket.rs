@@ -67,12 +67,12 @@ impl Piece {
     }
 
     /// Takes in `next` if it continues this piece.
-    pub(super) fn absorb(&mut self, next: &Self) -> bool {
-        let continues = self.end == next.start && self.key == next.key;
-        if continues {
+    pub(super) fn merge(&mut self, next: &Self) -> bool {
+        let is_same_or_resized = self.end == next.start && self.key == next.key;
+        if is_same_or_resized {
             self.end = next.end;
         }
-        continues
+        is_same_or_resized
     }
 
     fn interval(&self) -> Interval<Key> {

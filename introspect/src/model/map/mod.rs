@@ -34,14 +34,14 @@ pub(crate) struct BlockMap {
 /// Claims are sets of bytes: one may be removed in other parts than it was added in, and adding
 /// one twice is the same as adding it once.
 #[derive(Debug)]
-pub(crate) struct Edits {
+pub(crate) struct MapEdits {
     /// By whether they are data, and bucket. Then by side.
     buckets: HashMap<(bool, u64), [Vec<Piece>; 2]>,
     volume_size: u64,
     pieces: usize,
 }
 
-impl Edits {
+impl MapEdits {
     pub(crate) fn new(volume_size: u64) -> Self {
         Self {
             buckets: HashMap::default(),
@@ -63,7 +63,7 @@ impl Edits {
                 .entry((claim.ty.class() == Class::Data, number))
                 .or_default()[side as usize];
             let piece = Piece::new(&claim, start, end);
-            if !pieces.last_mut().is_some_and(|last| last.absorb(&piece)) {
+            if !pieces.last_mut().is_some_and(|last| last.merge(&piece)) {
                 pieces.push(piece);
                 self.pieces += 1;
                 within_limit(self.pieces)?;
@@ -73,7 +73,7 @@ impl Edits {
     }
 
     /// Adds one side of `other`.
-    pub(crate) fn absorb(&mut self, side: Side, other: Self) -> Result<()> {
+    pub(crate) fn merge(&mut self, side: Side, other: Self) -> Result<()> {
         for (bucket, mut sides) in other.buckets {
             let ours = &mut self.buckets.entry(bucket).or_default()[side as usize];
             let theirs = &mut sides[side as usize];
@@ -97,7 +97,7 @@ fn within_limit(pieces: usize) -> Result<()> {
 }
 
 impl BlockMap {
-    pub(crate) fn apply(&mut self, edits: Edits) -> Result<()> {
+    pub(crate) fn apply(&mut self, edits: MapEdits) -> Result<()> {
         for ((is_data, number), [removed, added]) in edits.buckets {
             let buckets = if is_data {
                 &mut self.data
@@ -128,7 +128,7 @@ impl BlockMap {
     /// Whether there are no [`structures`](Self::structures) on `span`. It may fail where there are
     /// none, and is quicker.
     #[inline]
-    pub(crate) fn is_bare(&self, span: Span) -> bool {
+    pub(crate) fn is_clear_of_structures(&self, span: Span) -> bool {
         within_one(span).is_some_and(|(number, start, end)| {
             let bucket = self.structures.get(&number);
             bucket.is_none_or(|bucket| bucket.claims(number, start, end).next().is_none())
@@ -137,11 +137,11 @@ impl BlockMap {
 
     /// The claim on `span`, if there is just one, of file data. It may fail where there is.
     #[inline]
-    pub(crate) fn sole_data(&self, span: Span) -> Option<Claim> {
+    pub(crate) fn single_data_extent(&self, span: Span) -> Option<Claim> {
         let (number, start, end) = within_one(span)?;
         let mut claims = self.data.get(&number)?.claims(number, start, end);
         let claim = claims.next()?;
-        (claims.next().is_none() && self.is_bare(span)).then_some(claim)
+        (claims.next().is_none() && self.is_clear_of_structures(span)).then_some(claim)
     }
 
     /// All the claims on `span`, each cut to it.

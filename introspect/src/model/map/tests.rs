@@ -44,7 +44,7 @@ proptest! {
     ) {
         let (mut map, mut model) = (BlockMap::default(), BTreeSet::new());
         for mut step in steps {
-            let mut edits = Edits::new(UNITS * UNIT);
+            let mut edits = MapEdits::new(UNITS * UNIT);
             for &(adds, claim) in &step {
                 edits.push(if adds { Side::New } else { Side::Old }, claim).unwrap();
             }
@@ -63,17 +63,17 @@ proptest! {
         }
 
         let found: BTreeSet<_> = map.claims(asked.span).flat_map(units).collect();
-        let expected = model.iter().copied().filter(|unit| asked.span.meets(Span::new(unit.0, UNIT)));
+        let expected = model.iter().copied().filter(|unit| asked.span.overlaps(Span::new(unit.0, UNIT)));
         prop_assert_eq!(found, expected.collect());
 
-        if map.is_bare(asked.span) {
+        if map.is_clear_of_structures(asked.span) {
             prop_assert_eq!(map.structures(asked.span).next(), None);
         }
-        if let Some(sole) = map.sole_data(asked.span) {
+        if let Some(sole) = map.single_data_extent(asked.span) {
             prop_assert_eq!(Vec::from_iter(map.claims(asked.span)), [sole]);
         }
 
-        let (mut fresh, mut edits) = (BlockMap::default(), Edits::new(UNITS * UNIT));
+        let (mut fresh, mut edits) = (BlockMap::default(), MapEdits::new(UNITS * UNIT));
         for &(start, ty, owner, offset) in &model {
             edits.push(Side::New, Claim { span: Span::new(start, UNIT), ty, owner, offset }).unwrap();
         }
@@ -85,7 +85,7 @@ proptest! {
 
 #[test]
 fn a_claim_past_the_end_of_the_volume_is_refused() {
-    let error = Edits::new(4096)
+    let error = MapEdits::new(4096)
         .push(Side::New, Claim::new(&DATA, Span::new(4096, u64::MAX)))
         .unwrap_err();
     assert!(matches!(error, Error::Corrupt(_)), "{error}");

@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 
 use crate::model::error::Result;
 use crate::model::evidence::common::*;
-use crate::model::evidence::{Attributes, Census, Finger, Relation, Rows, Term, row};
+use crate::model::evidence::{Attributes, InodeCache, Relation, Rows, SearchHint, Term, row};
 use crate::model::facts::FileDelta;
 use crate::model::file::{Action, Entry, FileId, FileOperation, FilePath, Kind, Stat};
 use crate::model::namespace::Namespace;
@@ -29,10 +29,10 @@ pub(super) struct Files<'a> {
     new: RefCell<Namespace<'a>>,
     delta: &'a FileDelta,
     /// Of a whole state, where it stands in for the files that `delta` touches.
-    census: Option<&'a Census>,
+    inode_cache: Option<&'a InodeCache>,
     operations: &'a [FileOperation],
     touched: OnceCell<Vec<Touched>>,
-    finger: Finger,
+    finger: SearchHint,
 }
 
 /// The entries whose directory and name another has too, in their order.
@@ -62,7 +62,7 @@ impl<'a> Files<'a> {
         old: Option<Namespace<'a>>,
         new: Namespace<'a>,
         delta: &'a FileDelta,
-        census: Option<&'a Census>,
+        inode_cache: Option<&'a InodeCache>,
         operations: &'a [FileOperation],
     ) -> Self {
         let (old, new) = (old.map(RefCell::new), RefCell::new(new));
@@ -70,10 +70,10 @@ impl<'a> Files<'a> {
             old,
             new,
             delta,
-            census,
+            inode_cache,
             operations,
             touched: OnceCell::new(),
-            finger: Finger::default(),
+            finger: SearchHint::default(),
         }
     }
 
@@ -117,11 +117,11 @@ impl<'a> Files<'a> {
     }
 
     fn each_touched(&self, mut visit: impl FnMut(Touched) -> Result<()>) -> Result<()> {
-        let Some(census) = self.census else {
+        let Some(inode_cache) = self.inode_cache else {
             return self.touched()?.iter().copied().try_for_each(visit);
         };
         let tree = self.new.borrow().tree;
-        for counted in census.files.iter().filter(|it| !tree.is_stub(it.file)) {
+        for counted in inode_cache.files.iter().filter(|it| !tree.is_stub(it.file)) {
             let new = match counted.attributes {
                 None => self.stat(Side::New, counted.file)?.map(Attributes::from),
                 known => known,
@@ -156,8 +156,10 @@ impl<'a> Files<'a> {
         if *relation == ROOT {
             rows(&row![self.new.borrow().tree.root()]);
         } else if *relation == STAT || *relation == OLD_STAT {
-            let census = self.census.filter(|_| *relation == STAT);
-            let found = match census.and_then(|census| census.attributes(file, &self.finger)) {
+            let inode_cache = self.inode_cache.filter(|_| *relation == STAT);
+            let found = match inode_cache
+                .and_then(|inode_cache| inode_cache.attributes(file, &self.finger))
+            {
                 None if *relation == STAT => self.stat(Side::New, file)?.map(Attributes::from),
                 None => self.stat(Side::Old, file)?.map(Attributes::from),
                 known => known,

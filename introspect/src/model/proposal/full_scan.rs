@@ -1,18 +1,18 @@
 //! A whole state, as the step from nothing.
 
-use super::{Outcome, Proposal};
+use super::{NewState, Proposal};
 use crate::model::contract::State;
 use crate::model::device::Device;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, Scope};
-use crate::model::facts::{Delta, FileDelta, both};
+use crate::model::facts::{Delta, FileDelta, run_both};
 use crate::model::map::BlockMap;
 use crate::model::namespace::NameIndex;
 use crate::model::ranges::normalise;
 use crate::model::volume::{Reader, Volume};
 
 /// What a scan found. Threads can share it.
-pub(super) struct Whole<'a> {
+pub(super) struct FullScan<'a> {
     state: &'a dyn State,
     volume: &'a Volume,
     evidence: Evidence,
@@ -21,7 +21,7 @@ pub(super) struct Whole<'a> {
     device: &'a dyn Device,
 }
 
-impl Whole<'_> {
+impl FullScan<'_> {
     pub(super) fn reader(&self) -> Reader<'_> {
         Reader::new(self.device, self.volume)
     }
@@ -34,16 +34,17 @@ impl Whole<'_> {
     ) -> Result<T> {
         let (tree, number) = (self.state.tree(reader)?, self.state.status().txn);
         let nothing = (NameIndex::default(), BlockMap::default());
-        let outcome = Outcome {
+        let outcome = NewState {
             tree: &*tree,
             map: &self.map,
             files: &self.files,
             operations: &[],
         };
-        let mut proposal = Proposal::bare(Scope::Image, number, self.volume, &self.evidence, None);
+        let mut proposal =
+            Proposal::without_relations(Scope::Image, number, self.volume, &self.evidence, None);
         proposal.whole = may_share.then_some(self);
         Ok(judge(
-            &proposal.leading_to(&outcome, (&nothing.0, &nothing.1)),
+            &proposal.with_new_state(&outcome, (&nothing.0, &nothing.1)),
         ))
     }
 }
@@ -70,7 +71,7 @@ pub(crate) fn examine<T>(
         Err(error) if error.is_damage() => {
             evidence.abandon(&error);
             let number = state.status().txn;
-            let bare = Proposal::bare(Scope::Image, number, volume, &evidence, None);
+            let bare = Proposal::without_relations(Scope::Image, number, volume, &evidence, None);
             return Ok(judge(&bare));
         }
         other => other?,
@@ -79,16 +80,16 @@ pub(crate) fn examine<T>(
     let sort_names = || {
         // Each thread has sorted its own, and the stable sort only merges those.
         files.added.sort();
-        if let Some(census) = &mut evidence.census {
-            census.close(&files.added, !state.has_back_references());
+        if let Some(inode_cache) = &mut evidence.inode_cache {
+            inode_cache.close(&files.added, !state.has_back_references());
         }
     };
     let sort_claims = || {
         evidence.claims.iter_mut().for_each(normalise);
         claims.take().map_or(Ok(()), |claims| map.apply(claims))
     };
-    both(threads > 1, sort_names, sort_claims).1?;
-    let whole = Whole {
+    run_both(threads > 1, sort_names, sort_claims).1?;
+    let whole = FullScan {
         state,
         volume,
         evidence,

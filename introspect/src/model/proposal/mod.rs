@@ -12,7 +12,7 @@ mod space;
 use std::cell::RefCell;
 
 use files::Files;
-use full_scan::Whole;
+use full_scan::FullScan;
 pub(crate) use full_scan::examine;
 use space::Space;
 
@@ -21,9 +21,9 @@ use crate::model::contract::Tree;
 use crate::model::device::{DiskOffset, Op};
 use crate::model::error::Result;
 use crate::model::evidence::{Defect, Evidence, Relation, Scope, Term, common, row};
-use crate::model::facts::{FileDelta, both};
-use crate::model::file::{FileId, FileOperation, FilePath, Layout};
-use crate::model::indexed::Indexed;
+use crate::model::facts::{FileDelta, run_both};
+use crate::model::file::{FileId, FileLayout, FileOperation, FilePath};
+use crate::model::indexed::IndexedState;
 use crate::model::map::{BlockMap, BlockType};
 use crate::model::namespace::{NameIndex, Namespace};
 use crate::model::span::Span;
@@ -42,7 +42,7 @@ pub enum Verdict {
 /// A write, discard or write-zeroes that the driver of a mounted file system would not make.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Misplaced {
+pub struct MisplacedWrite {
     /// The rule that it breaks, such as `metadata-overwritten`.
     pub rule: &'static str,
     /// What it asks for.
@@ -60,7 +60,7 @@ pub struct Misplaced {
 }
 
 /// The state that a step makes.
-pub(crate) struct Outcome<'a> {
+pub(crate) struct NewState<'a> {
     pub(crate) tree: &'a dyn Tree,
     pub(crate) map: &'a BlockMap,
     pub(crate) files: &'a FileDelta,
@@ -69,8 +69,8 @@ pub(crate) struct Outcome<'a> {
 
 /// The state that a step starts from.
 #[derive(Clone, Copy)]
-pub(crate) struct Origin<'a> {
-    pub(crate) indexed: &'a Indexed,
+pub(crate) struct OldState<'a> {
+    pub(crate) indexed: &'a IndexedState,
     pub(crate) tree: &'a dyn Tree,
     pub(crate) reader: &'a Reader<'a>,
 }
@@ -81,26 +81,26 @@ pub struct Proposal<'a> {
     number: u64,
     volume: &'a Volume,
     evidence: &'a Evidence,
-    origin: Option<Origin<'a>>,
+    origin: Option<OldState<'a>>,
     operations: &'a [FileOperation],
     outcome: Option<(&'a dyn Tree, &'a FileDelta)>,
     /// `None` if the step could not be read, or is of a log.
     tables: Option<(Files<'a>, Space<'a>, &'a dyn Tree)>,
     /// The whole state that it is of, if another thread may look at that.
-    whole: Option<&'a Whole<'a>>,
-    rehearsal: Option<u64>,
+    whole: Option<&'a FullScan<'a>>,
+    speculation_id: Option<u64>,
     /// The moves that have left a file of some size as it was. Each snapshot repeats them.
-    moves: RefCell<HashSet<([Layout; 2], u64)>>,
+    moves: RefCell<HashSet<([FileLayout; 2], u64)>>,
 }
 
 impl<'a> Proposal<'a> {
     /// A step that has only defects.
-    pub(crate) fn bare(
+    pub(crate) fn without_relations(
         scope: Scope,
         number: u64,
         volume: &'a Volume,
         evidence: &'a Evidence,
-        origin: Option<Origin<'a>>,
+        origin: Option<OldState<'a>>,
     ) -> Self {
         Self {
             scope,
@@ -112,27 +112,30 @@ impl<'a> Proposal<'a> {
             outcome: None,
             tables: None,
             whole: None,
-            rehearsal: None,
+            speculation_id: None,
             moves: RefCell::default(),
         }
     }
 
-    pub(crate) fn rehearsed_as(self, rehearsal: Option<u64>) -> Self {
-        Self { rehearsal, ..self }
+    pub(crate) fn with_speculation_id(self, speculation_id: Option<u64>) -> Self {
+        Self {
+            speculation_id,
+            ..self
+        }
     }
 
     /// Adds the relations. `before` are the tables of the state that the step starts from.
-    pub(crate) fn leading_to(
+    pub(crate) fn with_new_state(
         self,
-        new: &Outcome<'a>,
+        new: &NewState<'a>,
         before: (&'a NameIndex, &'a BlockMap),
     ) -> Self {
         let old = self
             .origin
             .map(|origin| Namespace::new(origin.tree, before.0));
         let names = Namespace::after(new.tree, before.0, &new.files.removed, &new.files.added);
-        let census = self.evidence.census.as_ref();
-        let files = Files::new(old, names, new.files, census, new.operations);
+        let inode_cache = self.evidence.inode_cache.as_ref();
+        let files = Files::new(old, names, new.files, inode_cache, new.operations);
         let space = Space::new(
             new.tree,
             [before.1, new.map],
@@ -159,8 +162,8 @@ impl<'a> Proposal<'a> {
 
     /// Names it if it is, or has been, [previewed](crate::Observer::preview). Proposals with the
     /// same name give the same answers to all that the preview asked.
-    pub fn rehearsal(&self) -> Option<u64> {
-        self.rehearsal
+    pub fn speculation_id(&self) -> Option<u64> {
+        self.speculation_id
     }
 
     /// What is wrong with single structures.
@@ -198,13 +201,13 @@ impl<'a> Proposal<'a> {
             }]);
         } else if !files.rows(relation, inputs, rows)? && !space.rows(relation, inputs, rows)? {
             self.evidence.rows(relation, rows);
-            tree.answer(relation, inputs, rows)?;
+            tree.query(relation, inputs, rows)?;
         }
         Ok(())
     }
 
     /// Whether the [rows](Self::rows) of `relation` take less time to give again than to keep.
-    pub fn is_at_hand(&self, relation: &Relation) -> bool {
+    pub fn is_cheap_to_recompute(&self, relation: &Relation) -> bool {
         self.scope == Scope::Image && (*relation == common::STAT || *relation == common::GROWTH)
     }
 
@@ -213,7 +216,7 @@ impl<'a> Proposal<'a> {
         match &self.tables {
             Some((files, ..)) => files.path(file),
             None => {
-                let Origin { indexed, tree, .. } = self.origin?;
+                let OldState { indexed, tree, .. } = self.origin?;
                 Namespace::new(tree, &indexed.names)
                     .paths(file)
                     .next()?
@@ -228,20 +231,23 @@ impl<'a> Proposal<'a> {
     }
 
     /// Runs two judges of a whole state, at the same time if there is a thread to spare.
-    pub fn side_by_side<A, B: Send>(
+    pub fn in_parallel<A, B: Send>(
         &self,
         first: impl FnOnce(&Proposal<'_>) -> A,
         second: impl Fn(&Proposal<'_>) -> B + Sync,
     ) -> (A, B) {
         let (whole, second) = (self.whole, &second);
         let elsewhere = || whole.and_then(|it| it.propose(&it.reader(), false, second).ok());
-        let (first, judged) = both(whole.is_some(), || first(self), elsewhere);
+        let (first, judged) = run_both(whole.is_some(), || first(self), elsewhere);
         (first, judged.unwrap_or_else(|| second(self)))
     }
 
     /// Gives `judge` the whole state before this step, if there is one. That takes as long as a scan.
-    pub fn examine_origin<T>(&self, judge: impl FnOnce(&Proposal<'_>) -> T) -> Result<Option<T>> {
-        let examine = |origin: Origin<'_>| {
+    pub fn examine_old_state<T>(
+        &self,
+        judge: impl FnOnce(&Proposal<'_>) -> T,
+    ) -> Result<Option<T>> {
+        let examine = |origin: OldState<'_>| {
             examine(&*origin.indexed.state, origin.reader, self.volume, 1, judge)
         };
         self.origin.map(examine).transpose()

@@ -7,7 +7,7 @@ use std::ops::Range;
 use crate::model::contract::Tree;
 use crate::model::error::Result;
 use crate::model::evidence::common::*;
-use crate::model::evidence::{Finger, Relation, Rows, Term, Use, row};
+use crate::model::evidence::{ClaimKey, Relation, Rows, SearchHint, Term, row};
 use crate::model::file::FileId;
 use crate::model::map::{BlockMap, Claim};
 use crate::model::ranges::{Interval, RangeSet, is_normal, normalise, subtract};
@@ -22,10 +22,10 @@ pub(super) struct Space<'a> {
     /// Before and after.
     maps: [&'a BlockMap; 2],
     size: u64,
-    told: &'a [Vec<Interval<Use>>; 2],
+    told: &'a [Vec<Interval<ClaimKey>>; 2],
     /// What was lost and gained, sorted by owner.
-    net: OnceCell<[Cow<'a, [Interval<Use>]>; 2]>,
-    fingers: [Finger; 2],
+    net: OnceCell<[Cow<'a, [Interval<ClaimKey>]>; 2]>,
+    fingers: [SearchHint; 2],
 }
 
 impl<'a> Space<'a> {
@@ -33,7 +33,7 @@ impl<'a> Space<'a> {
         tree: &'a dyn Tree,
         maps: [&'a BlockMap; 2],
         size: u64,
-        told: &'a [Vec<Interval<Use>>; 2],
+        told: &'a [Vec<Interval<ClaimKey>>; 2],
     ) -> Self {
         Self {
             tree,
@@ -45,7 +45,7 @@ impl<'a> Space<'a> {
         }
     }
 
-    fn net(&self) -> &[Cow<'a, [Interval<Use>]>; 2] {
+    fn net(&self) -> &[Cow<'a, [Interval<ClaimKey>]>; 2] {
         self.net.get_or_init(|| {
             if let [lost, gained] = self.told
                 && lost.is_empty()

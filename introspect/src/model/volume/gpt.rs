@@ -39,7 +39,7 @@ pub(super) fn partitions(
 }
 
 /// Fails for a disk that has no partitions only because it is shorter than its table says.
-pub(crate) fn expect_whole_gpt(disk: &Reader<'_>) -> Result<()> {
+pub(crate) fn check_gpt_not_truncated(disk: &Reader<'_>) -> Result<()> {
     if !disk.is_whole_disk()
         || !mbr::entries(disk, 0)?
             .iter()

@@ -9,7 +9,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use gpt::expect_whole_gpt;
+pub(crate) use gpt::check_gpt_not_truncated;
 pub(crate) use lvm::{LVM_MEMBER, is_physical_volume};
 pub(crate) use reader::{Bytes, Reader};
 
@@ -62,7 +62,7 @@ pub struct Volume {
     /// In the volume's order, without gaps. There are none if its bytes have no fixed places.
     segments: Vec<Segment>,
     /// The name of what keeps it from being read as a file system.
-    obstacle: Option<&'static str>,
+    unreadable_as: Option<&'static str>,
     /// The disk and the partitions that it lies within.
     parents: Vec<Parent>,
 }
@@ -107,7 +107,7 @@ fn with_parents(mut volumes: Vec<Volume>, devices: &[Volume]) -> Vec<Volume> {
                 _ => other.scheme == Scheme::Lvm,
             };
             let parts = other.extents().filter(|_| is_child);
-            let parts = parts.flat_map(|(start, len)| device.on_disk(start, len));
+            let parts = parts.flat_map(|(start, len)| device.segments_in(start, len));
             parts.map(|part| part.span.end()).max()
         };
         let Some(used) = volumes.iter().chain(devices).filter_map(end_within).max() else {
@@ -147,16 +147,16 @@ impl Volume {
             scheme,
             size: segments.last().map_or(0, |last| last.span.end()),
             segments,
-            obstacle: None,
+            unreadable_as: None,
             parents: Vec::new(),
         }
     }
 
     /// A logical volume whose bytes cannot be found on the disk.
-    fn opaque(name: String, size: u64, obstacle: &'static str) -> Self {
+    fn opaque(name: String, size: u64, unreadable_as: &'static str) -> Self {
         Self {
             size,
-            obstacle: Some(obstacle),
+            unreadable_as: Some(unreadable_as),
             ..Self::new(name, Scheme::Lvm, [])
         }
     }
@@ -189,7 +189,7 @@ impl Volume {
 
     /// Whether that byte of the disk is one of its own.
     pub fn contains(&self, offset: DiskOffset) -> bool {
-        self.on_disk(offset, 1).next().is_some()
+        self.segments_in(offset, 1).next().is_some()
     }
 
     pub(crate) fn parents(&self) -> &[Parent] {
@@ -197,7 +197,11 @@ impl Volume {
     }
 
     /// Its share of a range of the disk.
-    pub(crate) fn on_disk(&self, offset: DiskOffset, len: u64) -> impl Iterator<Item = Segment> {
+    pub(crate) fn segments_in(
+        &self,
+        offset: DiskOffset,
+        len: u64,
+    ) -> impl Iterator<Item = Segment> {
         self.segments.iter().filter_map(move |segment| {
             let shared =
                 Span::new(offset.0, len).within(Span::new(segment.disk.0, segment.span.len))?;
@@ -230,7 +234,7 @@ impl Volume {
     }
 
     /// Whether this is `other`, perhaps with another end: what both have lies in the same place.
-    pub(crate) fn continues(&self, other: &Self) -> bool {
+    pub(crate) fn is_same_or_resized(&self, other: &Self) -> bool {
         let shared = Span::new(0, self.size().min(other.size()));
         let agrees = |ours: Segment| {
             let place = |segment: Segment| segment.disk.0.wrapping_sub(segment.span.start);
@@ -238,7 +242,7 @@ impl Volume {
                 .locate(ours.span)
                 .all(|theirs| place(theirs) == place(ours))
         };
-        (&self.name, self.obstacle) == (&other.name, other.obstacle)
+        (&self.name, self.unreadable_as) == (&other.name, other.unreadable_as)
             && self.locate(shared).all(agrees)
     }
 }

@@ -38,8 +38,10 @@ impl<'a> Reader<'a> {
     }
 
     /// Goes on with a device that differs only in `changed`.
-    pub(crate) fn through(mut self, device: &'a dyn Device, changed: Span) -> Self {
-        self.cache.get_mut().retain(|span, _| !span.meets(changed));
+    pub(crate) fn with_device(mut self, device: &'a dyn Device, changed: Span) -> Self {
+        self.cache
+            .get_mut()
+            .retain(|span, _| !span.overlaps(changed));
         Self { device, ..self }
     }
 
@@ -58,8 +60,8 @@ impl<'a> Reader<'a> {
     }
 
     /// The name of what keeps the volume from being read as a file system, if anything does.
-    pub(crate) fn obstacle(&self) -> Option<&'static str> {
-        self.volume.obstacle
+    pub(crate) fn unreadable_as(&self) -> Option<&'static str> {
+        self.volume.unreadable_as
     }
 
     /// Reads a structure that may be needed again.
@@ -113,7 +115,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Tells the device that these are about to be read.
-    pub(crate) fn expect(&self, spans: impl Iterator<Item = Span>) {
+    pub(crate) fn prefetch(&self, spans: impl Iterator<Item = Span>) {
         let merged: RangeSet = spans.map(Span::range).collect();
         for part in merged
             .ranges()

@@ -49,7 +49,7 @@ pub(crate) fn boot_sector(reader: &Reader<'_>) -> Result<Option<&'static str>> {
 
 /// The signatures of md and DRBD on a device of `size` bytes. Those at its end count only beyond
 /// the first `used` bytes, where no file can hold a copy of one.
-pub(crate) fn of_members(size: u64, used: u64) -> impl Iterator<Item = Signature> {
+pub(crate) fn raid_signatures(size: u64, used: u64) -> impl Iterator<Item = Signature> {
     let near_end = |gap, alignment| size.saturating_sub(gap) / alignment * alignment;
     let at_end = [
         signature!(MD, MdSignature, near_end(MD_1_0_GAP, MD_1_0_ALIGNMENT)),

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use blksight_spec::{Editor, Node};
 
 use super::{Structure, walk};
-use crate::model::contract::{Patches, Spaces};
+use crate::model::contract::{AddressSpaces, Patches};
 use crate::model::device::DiskOffset;
 use crate::model::error::{Error, Result};
 use crate::model::records::Datum;
@@ -54,7 +54,7 @@ pub struct Patch {
 }
 
 pub(crate) fn corrupt(
-    spaces: &dyn Spaces,
+    spaces: &dyn AddressSpaces,
     volume: &Volume,
     corruption: &Corruption<'_>,
 ) -> Result<Vec<Patch>> {
@@ -87,7 +87,7 @@ pub(crate) fn corrupt(
             )));
         }
     };
-    let on_disk = patches.0.iter().flat_map(|(start, bytes)| {
+    let segments_in = patches.0.iter().flat_map(|(start, bytes)| {
         volume
             .locate(Span::new(*start, bytes.len() as u64))
             .map(move |part| Patch {
@@ -96,7 +96,7 @@ pub(crate) fn corrupt(
                     .to_vec(),
             })
     });
-    Ok(on_disk.collect())
+    Ok(segments_in.collect())
 }
 
 fn change(structure: &Structure<'_>, part: &str, corruption: &Corruption<'_>) -> Result<Patches> {
@@ -125,15 +125,15 @@ fn rewrite(
     let mut editor = declared.edit(&mut bytes, place, path);
     set(&mut editor).map_err(|error| Error::NotFound(error.to_string()))?;
     // A structure that has lost its very size has no checksum to mend.
-    let is_mended = mends && editor.mend().is_ok();
+    let is_repaired = mends && editor.mend().is_ok();
     stored
         .copies
         .iter()
         .for_each(|start| patches.write(*start, &stored.bytes, &bytes));
     if mends {
-        structure.spaces.mend_around(stored, patches)?;
+        structure.spaces.fix_outer_checksums(stored, patches)?;
     }
-    let Some((parent, part)) = structure.parent.filter(|_| is_mended) else {
+    let Some((parent, part)) = structure.parent.filter(|_| is_repaired) else {
         return Ok(());
     };
     for (member, sum) in declared

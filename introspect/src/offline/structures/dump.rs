@@ -6,7 +6,7 @@ use blksight_spec::{Field, Ints, Names, Node, Unit, Value};
 
 use super::Structure;
 use super::walk::{Met, walk_files};
-use crate::model::contract::{Holding, Spaces};
+use crate::model::contract::{AddressSpaces, FieldUse};
 use crate::model::device::DiskOffset;
 use crate::model::error::{Error, Result};
 use crate::model::file::FileId;
@@ -33,7 +33,7 @@ impl Selection {
 /// Says which structure follows.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
-pub struct Heading {
+pub struct StructureHeader {
     /// Its name in its format's header.
     pub ty: &'static str,
     /// As a [`Corruption`](crate::Corruption) takes it.
@@ -46,7 +46,7 @@ pub struct Heading {
 
 /// What holds further fields or structures.
 #[derive(Clone, Copy, Debug)]
-pub enum Nest {
+pub enum FieldGroup {
     /// A field that is one structure.
     Member {
         /// The field's name.
@@ -68,7 +68,7 @@ pub enum Nest {
 /// The value of a field that holds no structure.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
-pub enum Shown<'a> {
+pub enum FieldValue<'a> {
     /// An integer.
     Int(i128),
     /// An integer whose values or bits have names.
@@ -86,29 +86,29 @@ pub enum Shown<'a> {
 /// Takes a dump. The calls nest as the structures do.
 pub trait Printer {
     /// A selected structure begins.
-    fn begin(&mut self, heading: &Heading);
+    fn begin(&mut self, heading: &StructureHeader);
 
     /// It is complete.
     fn end(&mut self);
 
     /// One field of whatever is open.
-    fn field(&mut self, name: &'static str, value: Shown<'_>);
+    fn field(&mut self, name: &'static str, value: FieldValue<'_>);
 
     /// What follows is inside `nest`.
-    fn open(&mut self, nest: Nest);
+    fn open(&mut self, nest: FieldGroup);
 
     /// The latest `nest` is complete.
-    fn close(&mut self, nest: Nest);
+    fn close(&mut self, nest: FieldGroup);
 
     /// A structure, or what it points to, is damaged or cannot be read. Nothing is open.
-    fn damage(&mut self, heading: &Heading, error: &Error);
+    fn damage(&mut self, heading: &StructureHeader, error: &Error);
 
     /// Whether more would be of no use.
     fn has_stopped(&self) -> bool;
 }
 
 pub(crate) fn dump(
-    spaces: &dyn Spaces,
+    spaces: &dyn AddressSpaces,
     volume: &Volume,
     selection: &Selection,
     printer: &mut impl Printer,
@@ -139,8 +139,8 @@ pub(crate) fn dump(
     walk_files(spaces, volume, &|file| selection.has(file), visit).map(drop)
 }
 
-fn heading(container: &Structure<'_>, part: &Node<'_>) -> Heading {
-    Heading {
+fn heading(container: &Structure<'_>, part: &Node<'_>) -> StructureHeader {
+    StructureHeader {
         ty: part.ty().name(),
         id: container.spaces.id(container.node, part),
         offset: container.offset_of(part),
@@ -161,7 +161,7 @@ struct Dump<'a, P> {
     container: &'a Structure<'a>,
     selection: &'a Selection,
     printer: &'a mut P,
-    damage: Vec<(Heading, Error)>,
+    damage: Vec<(StructureHeader, Error)>,
 }
 
 impl<P: Printer> Dump<'_, P> {
@@ -227,17 +227,17 @@ impl<P: Printer> Dump<'_, P> {
     }
 
     fn is_shown(&self, node: &Node<'_>, field: Field<'_>) -> bool {
-        match self.container.spaces.holding(node, field.name()) {
-            Holding::Metadata => true,
-            Holding::Content => self.selection.with_contents,
-            Holding::Leftovers => false,
+        match self.container.spaces.field_use(node, field.name()) {
+            FieldUse::Metadata => true,
+            FieldUse::Content => self.selection.with_contents,
+            FieldUse::Leftovers => false,
         }
     }
 
     fn fields(&mut self, node: &Node<'_>) {
         node.fields().for_each(|field| self.field(node, field));
         for (name, sum) in node.checksums_between_members() {
-            self.printer.field(name, Shown::Int(sum.into()));
+            self.printer.field(name, FieldValue::Int(sum.into()));
         }
     }
 
@@ -246,28 +246,28 @@ impl<P: Printer> Dump<'_, P> {
         let name = field.name();
         let shown = match field.value() {
             Ok(Value::Int(int)) => match field.names().zip(u64::try_from(int).ok()) {
-                Some((names, value)) => Shown::Named(value, names),
-                None => Shown::Int(int),
+                Some((names, value)) => FieldValue::Named(value, names),
+                None => FieldValue::Int(int),
             },
-            Ok(Value::Ints(ints)) => Shown::Ints(ints),
+            Ok(Value::Ints(ints)) => FieldValue::Ints(ints),
             Ok(Value::Text(_)) if !self.is_shown(node, field) => return,
-            Ok(Value::Text(text)) => Shown::Text(text),
-            Ok(Value::Bytes(bytes)) if self.is_shown(node, field) => Shown::Bytes(bytes),
-            Ok(Value::Bytes(bytes)) => Shown::Withheld(bytes.len()),
+            Ok(Value::Text(text)) => FieldValue::Text(text),
+            Ok(Value::Bytes(bytes)) if self.is_shown(node, field) => FieldValue::Bytes(bytes),
+            Ok(Value::Bytes(bytes)) => FieldValue::Withheld(bytes.len()),
             Ok(Value::Object(inner)) if self.is_shown(node, field) => {
                 let ty = inner.ty().name();
-                return self.nested(Nest::Member { name, ty }, &inner);
+                return self.nested(FieldGroup::Member { name, ty }, &inner);
             }
-            Ok(Value::Object(inner)) => Shown::Withheld(inner.bytes().len()),
+            Ok(Value::Object(inner)) => FieldValue::Withheld(inner.bytes().len()),
             Ok(Value::Objects(all)) => {
-                self.printer.open(Nest::List(name));
+                self.printer.open(FieldGroup::List(name));
                 for inner in all {
                     if let Some(inner) = self.sound(node, inner) {
                         let (ty, index) = (inner.ty().name(), inner.place().index);
-                        self.nested(Nest::Element { ty, index }, &inner);
+                        self.nested(FieldGroup::Element { ty, index }, &inner);
                     }
                 }
-                return self.printer.close(Nest::List(name));
+                return self.printer.close(FieldGroup::List(name));
             }
             Ok(_) => {
                 return self.note(
@@ -280,7 +280,7 @@ impl<P: Printer> Dump<'_, P> {
         self.printer.field(name, shown);
     }
 
-    fn nested(&mut self, nest: Nest, node: &Node<'_>) {
+    fn nested(&mut self, nest: FieldGroup, node: &Node<'_>) {
         if self.admit(node) {
             self.printer.open(nest);
             self.fields(node);

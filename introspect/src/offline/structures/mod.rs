@@ -14,10 +14,10 @@ use blksight_spec::{Node, Path, Type, Value};
 pub(crate) use corrupt::corrupt;
 pub use corrupt::{Corruption, Patch};
 pub(crate) use dump::dump;
-pub use dump::{Heading, Nest, Printer, Selection, Shown};
+pub use dump::{FieldGroup, FieldValue, Printer, Selection, StructureHeader};
 pub(crate) use walk::walk;
 
-use crate::model::contract::{Spaces, Stored};
+use crate::model::contract::{AddressSpaces, RawContainer};
 use crate::model::device::DiskOffset;
 use crate::model::error::Result;
 use crate::model::records::id_of;
@@ -30,10 +30,10 @@ pub struct Structure<'a> {
     /// The type that its pointer declares, of which it may be a variant.
     declared: &'static Type,
     path: Path<'a>,
-    stored: &'a Stored,
+    stored: &'a RawContainer,
     /// The container that points to it, and the name there of the part that holds the pointer.
     parent: Option<(&'a Structure<'a>, &'a str)>,
-    spaces: &'a dyn Spaces,
+    spaces: &'a dyn AddressSpaces,
     volume: &'a Volume,
 }
 

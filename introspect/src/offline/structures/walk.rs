@@ -6,7 +6,7 @@ use blksight_spec::{Container, Path, Pointer};
 
 use super::Structure;
 use crate::model::HashMap;
-use crate::model::contract::Spaces;
+use crate::model::contract::AddressSpaces;
 use crate::model::error::{Error, Result};
 use crate::model::file::FileId;
 use crate::model::volume::Volume;
@@ -25,7 +25,7 @@ pub(super) enum Met<'a> {
 
 /// Visits every container once, and what cannot be read as an error.
 pub(crate) fn walk<B>(
-    spaces: &dyn Spaces,
+    spaces: &dyn AddressSpaces,
     volume: &Volume,
     visit: &mut dyn FnMut(Result<&Structure<'_>>) -> ControlFlow<B>,
 ) -> Result<ControlFlow<B>> {
@@ -37,7 +37,7 @@ pub(crate) fn walk<B>(
 
 /// Follows no pointer of a file that is not wanted.
 pub(super) fn walk_files<B>(
-    spaces: &dyn Spaces,
+    spaces: &dyn AddressSpaces,
     volume: &Volume,
     is_wanted: &dyn Fn(FileId) -> bool,
     visit: &mut dyn FnMut(Met<'_>) -> ControlFlow<B>,

@@ -11,7 +11,7 @@ use super::tally::{Coverage, sign};
 use super::{BTRFS_FREE_EXTENTS, BTRFS_FREE_SPACE, BTRFS_MISFILED_EXTENT, BTRFS_USED, States};
 use crate::formats::btrfs::block::{Item, Key};
 use crate::formats::btrfs::superblock::SUPERBLOCK;
-use crate::formats::btrfs::trees::Forest;
+use crate::formats::btrfs::trees::Trees;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
 use crate::model::side::Side;
@@ -42,13 +42,13 @@ impl Allocation {
         item: &Item<'_>,
         evidence: &mut Evidence,
     ) -> Result<()> {
-        let (view, forest) = (item.view()?, states.on(side));
+        let (view, trees) = (item.view()?, states.on(side));
         let keyed = Span::new(item.key.object, item.key.offset);
         if let Some(extent) = view.body_as_extent_item()? {
             let span = Span::new(keyed.start, extent.length());
             self.cover.add(span, sign(side));
             // An extent outside any chunk cannot be claimed, which has ended the step already.
-            let Some((chunk, flags)) = forest.chunks.around(span.start) else {
+            let Some((chunk, flags)) = trees.chunks.around(span.start) else {
                 return Ok(());
             };
             self.used.entry(chunk.start).or_default().found += sign(side) * i128::from(span.len);
@@ -73,7 +73,7 @@ impl Allocation {
         } else if item.key.kind == BtrfsKeyType::FREE_SPACE_EXTENT {
             self.cover.add(keyed, sign(side));
         } else if item.key.kind == BtrfsKeyType::FREE_SPACE_BITMAP {
-            let sector = u64::from(forest.sb.sectorsize());
+            let sector = u64::from(trees.sb.sectorsize());
             for (bit, step) in edges(item.body()) {
                 let at = keyed.start.saturating_add(bit * sector).min(keyed.end());
                 self.cover
@@ -100,7 +100,7 @@ impl Allocation {
         }
         let counted = states
             .each()
-            .map(|(side, forest)| sign(side) * i128::from(forest.sb.bytes_used()));
+            .map(|(side, trees)| sign(side) * i128::from(trees.sb.bytes_used()));
         let (counted, found): (i128, i128) = (
             counted.sum(),
             self.used.values().map(|used| used.found).sum(),
@@ -118,7 +118,7 @@ impl Allocation {
         let valid = BtrfsCompatRo::FREE_SPACE_TREE | BtrfsCompatRo::FREE_SPACE_TREE_VALID;
         if !states
             .each()
-            .all(|(_, forest)| forest.sb.compat_ro_flags().contains(valid))
+            .all(|(_, trees)| trees.sb.compat_ro_flags().contains(valid))
         {
             return Ok(());
         }
@@ -129,7 +129,7 @@ impl Allocation {
                 if unlisted
                     .range(..=Span::new(part.start, u64::MAX))
                     .next_back()
-                    .is_some_and(|group| group.meets(part))
+                    .is_some_and(|group| group.overlaps(part))
                 {
                     continue;
                 }
@@ -187,11 +187,11 @@ fn keys_in(group: Span) -> RangeInclusive<Key> {
 }
 
 /// Whether the free space tree has any item for a block group.
-fn is_listed(forest: &Forest<'_>, group: Span) -> Result<bool> {
-    let Some(root) = forest.root_of(BTRFS_FREE_SPACE_TREE)? else {
+fn is_listed(trees: &Trees<'_>, group: Span) -> Result<bool> {
+    let Some(root) = trees.root_of(BTRFS_FREE_SPACE_TREE)? else {
         return Ok(false);
     };
-    let first = forest.items(root, keys_in(group))?.next().transpose()?;
+    let first = trees.items(root, keys_in(group))?.next().transpose()?;
     Ok(first.is_some())
 }
 
@@ -209,13 +209,13 @@ fn edges(bitmap: &[u8]) -> impl Iterator<Item = (u64, i128)> {
 }
 
 /// How many a block group counts, and how many it has in the form that it says they are in.
-fn free_extents(forest: &Forest<'_>, group: Span) -> Result<(i64, u64)> {
+fn free_extents(trees: &Trees<'_>, group: Span) -> Result<(i64, u64)> {
     let (mut counted, mut has_bitmaps, mut found, mut is_in_run) = (-1, false, 0, false);
-    let Some(root) = forest.root_of(BTRFS_FREE_SPACE_TREE)? else {
+    let Some(root) = trees.root_of(BTRFS_FREE_SPACE_TREE)? else {
         return Ok((counted, found));
     };
     let info = Key::new(group.start, BtrfsKeyType::FREE_SPACE_INFO, group.len);
-    for item in forest.items(
+    for item in trees.items(
         root,
         info..=*Key::all_of(group.end().saturating_sub(1)).end(),
     )? {

@@ -5,7 +5,7 @@ use blksight_spec::btrfs::{BTRFS_CSUM_TREE, BTRFS_EXTENT_CSUM_OBJECTID, BtrfsKey
 use super::tally::{Coverage, sign};
 use super::{BTRFS_CHECKSUMS, States};
 use crate::formats::btrfs::block::{Item, Key};
-use crate::formats::btrfs::trees::Forest;
+use crate::formats::btrfs::trees::Trees;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
 use crate::model::file::FileId;
@@ -41,9 +41,9 @@ pub(super) struct Checksums {
 }
 
 /// The addresses that a checksum item is for.
-pub(super) fn summed(forest: &Forest<'_>, item: &Item<'_>) -> Span {
-    let sectors = item.body().len() as u64 / forest.sb.csum_size();
-    Span::new(item.key.offset, sectors * u64::from(forest.sb.sectorsize()))
+pub(super) fn summed(trees: &Trees<'_>, item: &Item<'_>) -> Span {
+    let sectors = item.body().len() as u64 / trees.sb.csum_size();
+    Span::new(item.key.offset, sectors * u64::from(trees.sb.sectorsize()))
 }
 
 fn data(item: &Item<'_>) -> Result<Option<Span>> {
@@ -112,8 +112,8 @@ impl Checksums {
 }
 
 /// The parts of `span` that have checksums.
-fn sums_in(forest: &Forest<'_>, span: Span) -> Result<Vec<Span>> {
-    let Some(root) = forest.root_of(BTRFS_CSUM_TREE)? else {
+fn sums_in(trees: &Trees<'_>, span: Span) -> Result<Vec<Span>> {
+    let Some(root) = trees.root_of(BTRFS_CSUM_TREE)? else {
         return Ok(Vec::new());
     };
     let key = |address| {
@@ -123,23 +123,23 @@ fn sums_in(forest: &Forest<'_>, span: Span) -> Result<Vec<Span>> {
             address,
         )
     };
-    let first = forest
+    let first = trees
         .floor(root, key(span.start))?
         .map_or(key(span.start), |item| item.key);
     let mut parts = Vec::new();
-    for item in forest.items(root, first.max(key(0))..=key(span.end().saturating_sub(1)))? {
-        parts.extend(summed(forest, &item?).within(span));
+    for item in trees.items(root, first.max(key(0))..=key(span.end().saturating_sub(1)))? {
+        parts.extend(summed(trees, &item?).within(span));
     }
     Ok(parts)
 }
 
 /// The parts of `span` that lie in data extents.
-fn data_in(forest: &Forest<'_>, span: Span) -> Result<Vec<Span>> {
-    let root = forest.extent_tree()?;
-    let before = forest.floor(root, *Key::all_of(span.start).end())?;
+fn data_in(trees: &Trees<'_>, span: Span) -> Result<Vec<Span>> {
+    let root = trees.extent_tree()?;
+    let before = trees.floor(root, *Key::all_of(span.start).end())?;
     let first = Key::all_of(before.map_or(span.start, |item| item.key.object));
     let mut parts = Vec::new();
-    for item in forest.items(
+    for item in trees.items(
         root,
         *first.start()..=*Key::all_of(span.end().saturating_sub(1)).end(),
     )? {

@@ -100,8 +100,8 @@ impl Devices {
     }
 
     pub(super) fn finish(mut self, states: States<'_>, evidence: &mut Evidence) -> Result<()> {
-        for (side, forest) in states.each() {
-            for entry in forest.sb.system_chunks()? {
+        for (side, trees) in states.each() {
+            for entry in trees.sb.system_chunks()? {
                 let entry = entry?;
                 self.listed(entry.key().offset(), &entry.chunk()?, -sign(side))?;
             }

@@ -10,7 +10,7 @@ use super::checksums::summed;
 use super::{BTRFS_FOREIGN_BLOCK, BTRFS_OVERLAP, BTRFS_STRAY_ITEM, States};
 use crate::formats::btrfs::block::{Block, BlockRef, Item, Key};
 use crate::formats::btrfs::roots::is_subvolume;
-use crate::formats::btrfs::trees::Forest;
+use crate::formats::btrfs::trees::Trees;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
 use crate::model::file::FileId;
@@ -85,7 +85,7 @@ pub(super) fn owner(states: States<'_>, tree: u64, block: &Block, evidence: &mut
 }
 
 /// How far an item reaches from its key's offset.
-fn length(forest: &Forest<'_>, item: &Item<'_>) -> Result<u64> {
+fn length(trees: &Trees<'_>, item: &Item<'_>) -> Result<u64> {
     let view = item.view()?;
     Ok(if let Some(extent) = view.body_as_file_extent()? {
         extent
@@ -96,7 +96,7 @@ fn length(forest: &Forest<'_>, item: &Item<'_>) -> Result<u64> {
     } else if let Some(chunk) = view.body_as_chunk()? {
         chunk.length()
     } else {
-        summed(forest, item).len
+        summed(trees, item).len
     })
 }
 
@@ -108,7 +108,7 @@ pub(super) fn neighbours(
     item: &Item<'_>,
     evidence: &mut Evidence,
 ) -> Result<()> {
-    let (forest, key) = (states.new, item.key);
+    let (trees, key) = (states.new, item.key);
     if !matches!(
         key.kind,
         Type::EXTENT_DATA | Type::EXTENT_CSUM | Type::DEV_EXTENT | Type::CHUNK_ITEM
@@ -117,11 +117,11 @@ pub(super) fn neighbours(
     }
     let at = |offset| Key { offset, ..key };
     let before = match (item.beside(-1), key.offset.checked_sub(1)) {
-        (None, Some(offset)) => forest.floor(top, at(offset))?,
+        (None, Some(offset)) => trees.floor(top, at(offset))?,
         (found, _) => found,
     };
     let after = match (item.beside(1), key.offset.checked_add(1)) {
-        (None, Some(offset)) => forest
+        (None, Some(offset)) => trees
             .items(top, at(offset)..=at(u64::MAX))?
             .next()
             .transpose()?,
@@ -137,7 +137,7 @@ pub(super) fn neighbours(
         if (first.key.object, first.key.kind) != (second.key.object, second.key.kind) {
             continue;
         }
-        let reach = first.key.offset.saturating_add(length(forest, first)?);
+        let reach = first.key.offset.saturating_add(length(trees, first)?);
         if reach > second.key.offset {
             let (start, end) = match key.kind {
                 Type::EXTENT_CSUM | Type::CHUNK_ITEM => states.first_byte(second.key.offset),

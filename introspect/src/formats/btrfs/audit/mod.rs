@@ -32,7 +32,7 @@ use super::block::{Block, BlockRef};
 use super::diff::{Change, Version};
 use super::roots::{Root, is_subvolume};
 use super::superblock::SUPERBLOCK;
-use super::trees::Forest;
+use super::trees::Trees;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, relations, row};
 use crate::model::file::FileId;
@@ -86,16 +86,16 @@ relations! { RELATIONS:
 /// Before and after a step.
 #[derive(Clone, Copy)]
 struct States<'a> {
-    old: Option<&'a Forest<'a>>,
-    new: &'a Forest<'a>,
+    old: Option<&'a Trees<'a>>,
+    new: &'a Trees<'a>,
 }
 
 impl<'a> States<'a> {
-    fn on(self, side: Side) -> &'a Forest<'a> {
+    fn on(self, side: Side) -> &'a Trees<'a> {
         self.old.filter(|_| side == Side::Old).unwrap_or(self.new)
     }
 
-    fn each(self) -> impl Iterator<Item = (Side, &'a Forest<'a>)> {
+    fn each(self) -> impl Iterator<Item = (Side, &'a Trees<'a>)> {
         let old = self.old.map(|old| (Side::Old, old));
         old.into_iter().chain([(Side::New, self.new)])
     }
@@ -103,7 +103,7 @@ impl<'a> States<'a> {
     /// The start and end in the volume of some logical addresses, by which a fault is known again.
     /// The superblock stands for those that no chunk holds.
     fn place(self, logical: Span) -> (u64, u64) {
-        let locate = |forest: &Forest<'_>| forest.chunks.locate(logical).ok();
+        let locate = |trees: &Trees<'_>| trees.chunks.locate(logical).ok();
         let found = locate(self.new).or_else(|| locate(self.old?));
         let span = found.map_or(SUPERBLOCK, |(first, _)| first);
         (span.start, span.end())
@@ -142,7 +142,7 @@ pub(super) struct TreeAudit<'t, 'a> {
 }
 
 impl<'a> Audit<'a> {
-    pub(super) fn new(old: Option<&'a Forest<'a>>, new: &'a Forest<'a>) -> Self {
+    pub(super) fn new(old: Option<&'a Trees<'a>>, new: &'a Trees<'a>) -> Self {
         Self {
             states: States { old, new },
             references: References::default(),

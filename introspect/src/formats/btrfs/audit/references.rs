@@ -16,7 +16,7 @@ use super::{BTRFS_BACK_REFERENCE, BTRFS_BLOCK_EXTENT, BTRFS_REFERENCE_COUNT, Sta
 use crate::formats::btrfs::block::{Block, BlockRef, Item, Key};
 use crate::formats::btrfs::extents::BackRef;
 use crate::formats::btrfs::roots::is_subvolume;
-use crate::formats::btrfs::trees::Forest;
+use crate::formats::btrfs::trees::Trees;
 use crate::model::HashMap;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
@@ -102,12 +102,12 @@ impl References {
         block: &Arc<Block>,
         evidence: &mut Evidence,
     ) -> Result<()> {
-        let (forest, address) = (states.on(side), block.at.address);
+        let (trees, address) = (states.on(side), block.at.address);
         let Some(listed) = self.unread[side as usize].remove(&address) else {
             return Ok(());
         };
         // A header can demand references by address, and cannot rule them out.
-        let flags = block.view(forest.path())?.header().flags();
+        let flags = block.view(trees.path())?.header().flags();
         let by_address = listed.is_named_by_address
             || flags.contains(BtrfsHeaderFlags::RELOC)
             || !flags.contains(BtrfsHeaderFlags::MIXED_BACKREF);
@@ -121,7 +121,7 @@ impl References {
             ),
         ] {
             if side == Side::New && own != said {
-                let (start, end) = states.place(forest.block_span(address));
+                let (start, end) = states.place(trees.block_span(address));
                 evidence.push(
                     &BTRFS_BLOCK_EXTENT,
                     row![start, end, address, field, own, said],
@@ -130,9 +130,9 @@ impl References {
         }
         for slot in 0..block.keys.len() {
             let pointer = match block.child(slot) {
-                Some(child) => Some((forest.block_span(child.address), listed.as_parent(block))),
+                Some(child) => Some((trees.block_span(child.address), listed.as_parent(block))),
                 None if !may_point(block.keys[slot].kind) => None,
-                None => item_pointer(forest, listed, &Item::new(block, slot, forest.path()))?,
+                None => item_pointer(trees, listed, &Item::new(block, slot, trees.path()))?,
             };
             pointer
                 .into_iter()
@@ -147,23 +147,23 @@ impl References {
     }
 
     pub(super) fn finish(mut self, states: States<'_>, evidence: &mut Evidence) -> Result<()> {
-        for (side, forest) in states.each() {
+        for (side, trees) in states.each() {
             let mut unread: Vec<_> = self.unread[side as usize].keys().copied().collect();
             unread.sort_unstable();
             for address in unread {
-                let block = forest.block_at(address)?;
-                let is_new = side == Side::New && block.at.generation == forest.sb.generation();
+                let block = trees.block_at(address)?;
+                let is_new = side == Side::New && block.at.generation == trees.sb.generation();
                 if is_new && self.unread[side as usize][&address].is_named_by_address {
-                    check_relocated(forest, &block, evidence)?;
+                    check_relocated(trees, &block, evidence)?;
                 }
                 self.block(states, side, &block, evidence)?;
             }
             for (top, tree) in [
-                (forest.root_tree(), BTRFS_ROOT_TREE),
-                (forest.chunk_tree(), BTRFS_CHUNK_TREE),
+                (trees.root_tree(), BTRFS_ROOT_TREE),
+                (trees.chunk_tree(), BTRFS_CHUNK_TREE),
             ] {
                 self.count(
-                    (forest.block_span(top.address), BackRef::Tree(tree)),
+                    (trees.block_span(top.address), BackRef::Tree(tree)),
                     sign(side),
                 );
             }
@@ -173,9 +173,9 @@ impl References {
         }
         // Thousands of trees may be waiting to be dropped, so they are looked at only for a reason.
         if !self.holders.is_even() {
-            for (side, forest) in states.each() {
-                for top in forest.doomed_trees()? {
-                    given_up(forest, top, &mut |pointer| self.count(pointer, -sign(side)))?;
+            for (side, trees) in states.each() {
+                for top in trees.doomed_trees()? {
+                    given_up(trees, top, &mut |pointer| self.count(pointer, -sign(side)))?;
                 }
             }
         }
@@ -201,14 +201,14 @@ impl References {
 }
 
 /// Holds to their header the items of a block that no comparison of trees has met.
-fn check_relocated(forest: &Forest<'_>, block: &Arc<Block>, evidence: &mut Evidence) -> Result<()> {
+fn check_relocated(trees: &Trees<'_>, block: &Arc<Block>, evidence: &mut Evidence) -> Result<()> {
     for slot in (0..block.keys.len()).filter(|_| block.at.level == 0) {
-        let item = Item::new(block, slot, forest.path());
-        let outer = evidence.turn_to(FileId {
+        let item = Item::new(block, slot, trees.path());
+        let outer = evidence.enter_file(FileId {
             subvolume: block.owner,
             inode: item.key.object,
         });
-        evidence.turn_back(outer, item.check())?;
+        evidence.leave_file(outer, item.check())?;
     }
     Ok(())
 }
@@ -219,7 +219,7 @@ fn may_point(kind: BtrfsKeyType) -> bool {
 
 /// What an item points to, and the back reference that this calls for.
 fn item_pointer(
-    forest: &Forest<'_>,
+    trees: &Trees<'_>,
     leaf: Listed,
     item: &Item<'_>,
 ) -> Result<Option<(Span, BackRef)>> {
@@ -230,7 +230,7 @@ fn item_pointer(
                 BTRFS_RELOC_TREE => BackRef::Node(root.bytenr()),
                 tree => BackRef::Tree(tree),
             };
-            (forest.block_span(root.bytenr()), holder)
+            (trees.block_span(root.bytenr()), holder)
         }),
         BtrfsKeyType::EXTENT_DATA => {
             let view = item.view()?;
@@ -265,21 +265,21 @@ fn item_pointer(
 /// Linux gives them up from left to right, and leaves the nodes as they are. `drop_progress` may
 /// lag behind, so it is the back references that say how far it has come.
 fn given_up(
-    forest: &Forest<'_>,
+    trees: &Trees<'_>,
     top: BlockRef,
     visit: &mut dyn FnMut((Span, BackRef)),
 ) -> Result<()> {
-    let extents = forest.extent_tree()?;
+    let extents = trees.extent_tree()?;
     let is_held = |child: BlockRef, holder: BackRef| -> Result<bool> {
         let mut is_held = false;
-        for item in forest.items(extents, Key::all_of(child.address))? {
+        for item in trees.items(extents, Key::all_of(child.address))? {
             BackRef::each(&item?, &mut |other, _| is_held |= other == holder)?;
         }
         Ok(is_held)
     };
     let mut next = Some(top);
     while let Some(at) = next.take().filter(|at| at.level > 0) {
-        let item = forest
+        let item = trees
             .items(extents, Key::all_of(at.address))?
             .next()
             .transpose()?;
@@ -287,14 +287,14 @@ fn given_up(
         let Some((listed, 1)) = item.map_or(Ok(None), |item| Listed::of(&item))? else {
             break;
         };
-        let node = forest.follow(at)?;
+        let node = trees.follow(at)?;
         let holder = listed.as_parent(&node);
         for child in (0..).map_while(|slot| node.child(slot)) {
             if is_held(child, holder)? {
                 next = Some(child);
                 break;
             }
-            visit((forest.block_span(child.address), holder));
+            visit((trees.block_span(child.address), holder));
         }
     }
     Ok(())

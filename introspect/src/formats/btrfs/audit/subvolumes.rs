@@ -10,7 +10,7 @@ use super::{BTRFS_DELETED_SUBVOLUME, States};
 use crate::formats::btrfs::block::{Item, Key};
 use crate::formats::btrfs::diff::Change;
 use crate::formats::btrfs::roots::{is_subvolume, subvolume_entry};
-use crate::formats::btrfs::trees::Forest;
+use crate::formats::btrfs::trees::Trees;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
 use crate::model::side::Side;
@@ -126,16 +126,11 @@ fn named_subvolume(item: &Item<'_>) -> Result<Option<(u64, Vec<u8>)>> {
     }
 }
 
-fn has_entry(
-    forest: &Forest<'_>,
-    parent: u64,
-    child: u64,
-    link: &BtrfsRootRef<'_>,
-) -> Result<bool> {
+fn has_entry(trees: &Trees<'_>, parent: u64, child: u64, link: &BtrfsRootRef<'_>) -> Result<bool> {
     let key = Key::new(link.dirid(), Type::DIR_INDEX, link.sequence());
-    let item = forest
+    let item = trees
         .root_of(parent)?
-        .map_or(Ok(None), |top| forest.get(top, key))?;
+        .map_or(Ok(None), |top| trees.get(top, key))?;
     let named = item.map_or(Ok(None), |item| named_subvolume(&item))?;
     Ok(named == Some((child, link.name()?.into())))
 }

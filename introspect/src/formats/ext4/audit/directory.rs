@@ -57,7 +57,7 @@ pub(in crate::formats::ext4) fn directory_block(
         .transpose()?
         .unwrap_or_default();
     let is = entries(new.list()?)?;
-    let [_, changed] = differing(&was, &is);
+    let [_, changed] = changed_ranges(&was, &is);
     let fresh = &is[changed];
     tell_kinds(dir, fresh, evidence);
 

@@ -85,7 +85,7 @@ pub(super) fn node(
         return Ok(());
     }
     // An entry bears on the one before it too.
-    let [_, changed] = differing(&was, &is);
+    let [_, changed] = changed_ranges(&was, &is);
     for i in changed.start.saturating_sub(1)..changed.end {
         if let Some(next) = is.get(i + 1) {
             evidence.push(

@@ -205,7 +205,7 @@ pub(super) fn block(
         old.map(leads_in).transpose()?.unwrap_or_default(),
         leads_in(new)?,
     );
-    let [gone, mut come] = differing(&was, &is);
+    let [gone, mut come] = changed_ranges(&was, &is);
     for (leads, positions, step) in [(&was, gone, -1), (&is, come.clone(), 1)] {
         for i in positions {
             evidence.push(

@@ -23,7 +23,7 @@ use crate::model::HashSet;
 use crate::model::error::Result;
 use crate::model::evidence::common::CONVENTION;
 use crate::model::evidence::{Evidence, Relation, Rows, Term, relations, row};
-use crate::model::facts::differing;
+use crate::model::facts::changed_ranges;
 use crate::model::file::FileId;
 
 relations! { RELATIONS:
@@ -85,7 +85,7 @@ relations! { RELATIONS:
     EXT4_INLINE = ext4_inline(File: File, Size: Int, Room: Int);
 }
 
-pub(super) fn answer(
+pub(super) fn query(
     blocks: &Blocks<'_>,
     relation: &Relation,
     inputs: &[Term<'_>],

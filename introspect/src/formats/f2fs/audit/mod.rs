@@ -74,7 +74,7 @@ relations! { RELATIONS:
     F2FS_WRONG_SLOT = f2fs_wrong_slot(Dir: File, Block: Int, Slot: Int);
 }
 
-pub(super) fn answer(nodes: &Nodes<'_>, relation: &Relation, rows: Rows<'_>) -> Result<()> {
+pub(super) fn query(nodes: &Nodes<'_>, relation: &Relation, rows: Rows<'_>) -> Result<()> {
     if *relation == CONVENTION {
         rows(&row!["dots"]);
         rows(&row!["subdirectory links"]);

@@ -134,7 +134,7 @@ impl<'a> Group<'a> {
             }
             layout.size = layout.size.checked_add(len)?;
             // Each stripe is the name of a physical volume, and the first extent there.
-            let obstacle = match (segment.text("type")?, segment.list("stripes")) {
+            let unreadable_as = match (segment.text("type")?, segment.list("stripes")) {
                 ("striped", [Value::Text(pv), first]) => match extents.get(pv) {
                     Some(home) => {
                         let start = home.start.checked_add(bytes(first.number())?)?;
@@ -149,7 +149,7 @@ impl<'a> Group<'a> {
                 },
                 (kind, _) => name_of(kind),
             };
-            layout.obstacle.get_or_insert(obstacle);
+            layout.unreadable_as.get_or_insert(unreadable_as);
         }
         Some(layout)
     }
@@ -160,13 +160,13 @@ struct Layout {
     size: u64,
     parts: Vec<(DiskOffset, u64)>,
     /// Why its bytes cannot be found from `parts`.
-    obstacle: Option<&'static str>,
+    unreadable_as: Option<&'static str>,
 }
 
 impl Layout {
     fn volume(self, name: String, role: Option<&'static str>) -> Volume {
-        match role.or(self.obstacle) {
-            Some(obstacle) => Volume::opaque(name, self.size, obstacle),
+        match role.or(self.unreadable_as) {
+            Some(unreadable_as) => Volume::opaque(name, self.size, unreadable_as),
             None => Volume::new(name, Scheme::Lvm, self.parts),
         }
     }

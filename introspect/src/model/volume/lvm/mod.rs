@@ -79,7 +79,7 @@ pub(super) fn expand(device: &dyn Device, mut candidates: Vec<Volume>) -> Result
     }
 
     for member in &members {
-        candidates[member.index].obstacle = Some(LVM_MEMBER);
+        candidates[member.index].unreadable_as = Some(LVM_MEMBER);
     }
     let kept = candidates.into_iter().enumerate();
     let kept = kept.filter(|(index, _)| !replaced.contains(index));
