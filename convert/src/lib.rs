@@ -30,9 +30,6 @@ pub use redo::Conversion;
 /// The block size in bytes, of both the source and F2FS.
 const BLOCK: u64 = blksight_spec::f2fs::F2FS_BLOCK_SIZE;
 
-/// A set of block numbers of the volume.
-type Blocks = rangemap::RangeSet<u64>;
-
 /// Converts a number to the type of an on-disk field, or fails if it does not fit.
 fn fit<T: TryFrom<u64>>(value: u64) -> Result<T> {
     T::try_from(value).map_err(|_| Error::Internal(format!("{value} does not fit its field")))

@@ -2,7 +2,7 @@
 
 use std::mem::take;
 
-use blksight_introspect::Kind;
+use blksight_introspect::{Kind, RangeSet};
 use blksight_spec::View;
 use blksight_spec::conversion::{CONVERSION_HOME, ConversionPhase, ConversionRecord};
 use blksight_spec::f2fs::F2fsSuperBlock;
@@ -12,7 +12,7 @@ use crate::f2fs::{directory, inode, superblock, tables};
 use crate::plan::content::Origin;
 use crate::plan::space::FreeList;
 use crate::redo::{self, Step};
-use crate::{BLOCK, Blocks, Conversion, Plan, Progress, Result, length, to_usize, zeros};
+use crate::{BLOCK, Conversion, Plan, Progress, Result, length, to_usize, zeros};
 
 const SECTOR: u64 = ConversionRecord::FIXED_SIZE as u64;
 
@@ -22,7 +22,7 @@ const _: () = assert!(CONVERSION_HOME == F2fsSuperBlock::LOCATION);
 /// otherwise into the redo log.
 pub(crate) struct Stager<'a> {
     target: TargetVolume<'a>,
-    busy: &'a Blocks,
+    busy: &'a RangeSet,
     spare: FreeList,
     steps: Vec<Step>,
     /// Consecutive blocks that are gathered into one write.
@@ -49,12 +49,11 @@ impl Stager<'_> {
             &bytes[to_usize((start - first) * BLOCK)..][..to_usize(blocks * BLOCK)]
         };
         let all = first..first + bytes.len() as u64 / BLOCK;
-        for free in self.busy.gaps(&all) {
+        for free in self.busy.gaps(all.clone()) {
             self.target
                 .write(part(free.start, length(&free)), free.start * BLOCK)?;
         }
-        for busy in self.busy.overlapping(&all) {
-            let busy = busy.start.max(all.start)..busy.end.min(all.end);
+        for (busy, ()) in self.busy.within(all) {
             for chunk in chunks(busy, CHUNK / BLOCK) {
                 let mut to = chunk.start;
                 for spare in self.spare.take(length(&chunk))? {

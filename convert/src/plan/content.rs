@@ -4,11 +4,11 @@ use std::ops::Range;
 use std::panic::resume_unwind;
 use std::{io, thread};
 
-use blksight_introspect::{Inode, Kind};
+use blksight_introspect::{Inode, Kind, RangeSet};
 
 use super::space::FreeList;
 use crate::disk::TargetVolume;
-use crate::{BLOCK, Blocks, Result, length};
+use crate::{BLOCK, Result, length};
 
 /// Threads that read files' last blocks. Storage serves several small reads as fast as one.
 const READERS: usize = 8;
@@ -68,13 +68,12 @@ impl Run {
     }
 
     /// Appends the run to `runs`, with any kept blocks that are in `forbidden` marked for copying.
-    pub(super) fn evict(self, forbidden: &Blocks, runs: &mut Vec<Self>) {
+    pub(super) fn evict(self, forbidden: &RangeSet, runs: &mut Vec<Self>) {
         if self.origin != Origin::Kept {
             return runs.push(self);
         }
         let mut rest = self.addresses();
-        for hit in forbidden.overlapping(self.addresses()) {
-            let hit = hit.start.max(rest.start)..hit.end.min(rest.end);
+        for (hit, ()) in forbidden.within(self.addresses()) {
             runs.extend(self.part(rest.start..hit.start, Origin::Kept));
             rest.start = hit.end;
             runs.extend(self.part(hit.clone(), Origin::Copied(hit.start)));
@@ -131,7 +130,7 @@ pub(super) fn runs(file: &Inode) -> Vec<Run> {
 
 /// Finds the last blocks of files that have non-zero bytes past the end of the file. F2FS would
 /// expose those if the file grew. The source's blocks must not be changed, so these are copied.
-pub(super) fn nonzero_tails(files: &[Inode], target: TargetVolume<'_>) -> Result<Blocks> {
+pub(super) fn nonzero_tails(files: &[Inode], target: TargetVolume<'_>) -> Result<RangeSet> {
     let end_of = |file: &Inode| {
         let size = file.stat.size;
         let mut extents = file.details.stretches.iter().rev();
@@ -155,7 +154,7 @@ pub(super) fn nonzero_tails(files: &[Inode], target: TargetVolume<'_>) -> Result
     thread::scope(|scope| {
         let batches = ends.chunks(ends.len() / READERS + 1);
         let readers: Vec<_> = batches.map(|ends| scope.spawn(|| search(ends))).collect();
-        let mut tails = Blocks::new();
+        let mut tails = RangeSet::default();
         for reader in readers {
             tails.extend(reader.join().unwrap_or_else(|it| resume_unwind(it))?);
         }

@@ -7,7 +7,7 @@ pub(crate) mod space;
 use std::mem::take;
 use std::ops::Range;
 
-use blksight_introspect::{Inode, Inventory, Kind, Volume};
+use blksight_introspect::{Inode, Inventory, Kind, RangeSet, Volume};
 use blksight_spec::f2fs::{F2FS_ROOT_INODE, F2fsLog};
 
 use crate::disk::TargetVolume;
@@ -15,7 +15,7 @@ use crate::f2fs::geometry::{Geometry, SEGMENT};
 use crate::f2fs::inode::InodeLimits;
 use crate::f2fs::{directory, superblock, tables, tree, xattrs};
 use crate::issue::{IssueList, refusal};
-use crate::{BLOCK, Blocks, Error, Issue, Result, Target, length, redo, to_usize};
+use crate::{BLOCK, Error, Issue, Result, Target, length, redo, to_usize};
 use content::{Origin, Run};
 use review::Review;
 use space::{FreeList, SegmentPlan};
@@ -76,7 +76,7 @@ pub struct Plan<'a> {
     /// The segment of each log.
     pub(crate) logs: Vec<u64>,
     /// The blocks that must not be written until the source is given up.
-    pub(crate) busy: Blocks,
+    pub(crate) busy: RangeSet,
     /// The blocks that neither file system uses, and that are available for the redo log.
     pub(crate) spare: FreeList,
     stats: PlanStats,
@@ -110,7 +110,7 @@ impl<'a> Plan<'a> {
         let limits = InodeLimits::new(&superblock::view(&superblock)?)?;
         let mut plan = Self {
             files: plan_files(&source.inodes, &limits)?,
-            busy: Blocks::new(),
+            busy: RangeSet::default(),
             node_segments: Vec::new(),
             logs: Vec::new(),
             spare: FreeList::new([]),
@@ -209,7 +209,7 @@ impl<'a> Plan<'a> {
         // File data is already in `used`, unless the source's allocation maps are wrong.
         let data = self.kept_ranges();
         let all = used.chain(data).chain(Some(0..self.geometry.main().start));
-        self.busy = all.filter(|blocks| !blocks.is_empty()).collect();
+        self.busy = all.collect();
     }
 
     /// Marks data for copying if it is outside the main area, in a backup superblock's place, in a
@@ -259,12 +259,12 @@ impl<'a> Plan<'a> {
         let (mut taken, mut logged) = (self.busy.clone(), tables);
         let new_data = self.runs().filter(|run| run.is_new()).map(Run::addresses);
         for range in new_data.chain(nodes()) {
-            let direct: u64 = self.busy.gaps(&range).map(|gap| length(&gap)).sum();
+            let direct: u64 = self.busy.gaps(range.clone()).map(|gap| length(&gap)).sum();
             logged += length(&range) - direct;
-            taken.insert(range);
+            taken.add(range);
         }
-        taken.insert(self.recovery_block()..self.recovery_block() + 1);
-        self.spare = FreeList::new(taken.gaps(&(0..self.geometry.blocks)));
+        taken.add(self.recovery_block()..self.recovery_block() + 1);
+        self.spare = FreeList::new(taken.gaps(0..self.geometry.blocks));
         let needed = redo::blocks(logged, self.source.standing.backups.len() as u64);
         if let Some(missing @ 1..) = needed.checked_sub(self.spare.blocks()) {
             return Err(too_little_space(missing, "the conversion"));

@@ -7,10 +7,11 @@ use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use blksight_introspect::RangeSet;
 use blksight_spec::f2fs::F2FS_LOGS;
 
 use crate::f2fs::geometry::{Geometry, SEGMENT};
-use crate::{Blocks, Error, Result, length, to_usize};
+use crate::{Error, Result, length, to_usize};
 
 /// Free blocks, which are allocated in order.
 #[derive(Clone)]
@@ -43,7 +44,7 @@ impl FreeList {
 
 pub(super) struct SegmentPlan {
     /// The blocks of the segments that data must move out of.
-    pub(super) cleared: Blocks,
+    pub(super) cleared: RangeSet,
     /// The blocks for new data, and for the data that moves.
     pub(super) data: FreeList,
     pub(super) node_segments: Vec<u64>,
@@ -52,10 +53,10 @@ pub(super) struct SegmentPlan {
 }
 
 /// Counts the `blocks` in each segment of the main area.
-pub(super) fn count_per_segment(geometry: &Geometry, blocks: &Blocks) -> Vec<u64> {
+pub(super) fn count_per_segment(geometry: &Geometry, blocks: &RangeSet) -> Vec<u64> {
     let mut counts = vec![0; to_usize(geometry.main_segments)];
-    for range in blocks.iter() {
-        for (segment, part) in geometry.by_segment(range) {
+    for range in blocks.ranges() {
+        for (segment, part) in geometry.by_segment(&range) {
             counts[to_usize(segment)] += length(&part);
         }
     }
@@ -67,8 +68,8 @@ impl SegmentPlan {
     /// blocks where it can. The error is the number of segments that are missing.
     pub(super) fn new(
         geometry: &Geometry,
-        kept: &Blocks,
-        busy: &Blocks,
+        kept: &RangeSet,
+        busy: &RangeSet,
         mut data_blocks: u64,
         node_blocks: u64,
     ) -> std::result::Result<Self, u64> {
@@ -80,7 +81,7 @@ impl SegmentPlan {
         // One more than the reserve, so that the first write need not wait for garbage collection.
         let without_data = for_nodes + F2FS_LOGS + geometry.reserved_segments + 1;
 
-        let (mut cleared, mut empty) = (Blocks::new(), 0);
+        let (mut cleared, mut empty) = (RangeSet::default(), 0);
         let mut gaps: u64 = kept_counts.iter().map(|kept| SEGMENT - kept).sum();
         loop {
             let needed = without_data + data_blocks.saturating_sub(gaps).div_ceil(SEGMENT);
@@ -94,7 +95,7 @@ impl SegmentPlan {
             if kept > 0 && empty >= needed {
                 break;
             }
-            cleared.insert(geometry.segment(segment));
+            cleared.add(geometry.segment(segment));
             (empty, gaps, data_blocks) = (empty + 1, gaps - (SEGMENT - kept), data_blocks + kept);
         }
 
@@ -110,7 +111,7 @@ impl SegmentPlan {
         if for_data * SEGMENT < data_blocks {
             let mut gaps = Vec::new();
             for segment in shared {
-                gaps.extend(kept.gaps(&geometry.segment(*segment)));
+                gaps.extend(kept.gaps(geometry.segment(*segment)));
             }
             gaps.sort_by_key(|gap| (busy.overlaps(gap), Reverse(length(gap))));
             data.extend(gaps);
