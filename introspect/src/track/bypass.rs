@@ -9,6 +9,11 @@ use crate::model::error::Error;
 
 /// What stands in for a tracker that is [bypassed](crate::Budget::bypass).
 impl Gate {
+    /// Whether any policy must be told of a change before it is made. It does not block.
+    pub fn has_write_filters(&self) -> bool {
+        !self.0.load().lookouts.is_empty()
+    }
+
     /// Whether a change to these bytes must be refused.
     pub fn refuses_unseen(&self, offset: DiskOffset, len: u64, when_blind: bool) -> bool {
         self.0.load().guards.iter().any(|(volume, guard)| {
