@@ -131,7 +131,7 @@ fn bad_settings_and_foreign_files_are_refused() -> Result<()> {
         (pending(image), "another kind of file"),
         (pending(&later), "version 2"),
         ("--shred /a --shred-passes 0".into(), "from 1 to 100"),
-        ("--shred /a --shred-deadline 90".into(), "is no duration"),
+        ("--shred /a --shred-deadline 90".into(), "is not a duration"),
         ("--shred a".into(), "can match no path"),
         ("--reclaim --read-only".into(), "read_only"),
         ("--reclaim --no-introspect".into(), "need introspection"),

@@ -29,7 +29,7 @@ fn one_partition_of_a_qcow2_image_is_converted_and_no_other_byte_changes() -> Re
     refused(
         &base,
         &["--yes", "--volume=2"],
-        "volume 3 holds a hibernated guest",
+        "volume 3 contains a hibernated guest",
     )?;
     overwrite(&base, swap_signature, b"SWAPSPACE2")?;
     refused(&base, &["--yes"], "--volume")?;
