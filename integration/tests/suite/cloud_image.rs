@@ -8,7 +8,7 @@ use blksight_integration::Listing;
 use blksight_vm_images::{Kernel, host};
 use serde_json::Value;
 
-use crate::chronicle::{self, Chronicle, step};
+use crate::checked_disk::{self, Chronicle, step};
 use crate::rig::{blksight, scratch};
 
 const QCOW2: [&str; 2] = ["--format", "qcow2"];
@@ -46,7 +46,7 @@ fn guest_boots_from_a_served_overlay_and_grows_its_root() -> Result<()> {
     let scratch = scratch()?;
     let dir = scratch.path();
     let programs = ["sfdisk", "partx", "resize2fs", "fstrim"];
-    let vm = chronicle::vm(Kernel::V6_1, &[], &programs).install(&dir.join("base"))?;
+    let vm = checked_disk::vm(Kernel::V6_1, &[], &programs).install(&dir.join("base"))?;
     qemu_img(dir, "create -f qcow2 -b base -F raw middle")?;
     qemu_img(dir, "create -f qcow2 -b middle -F qcow2 top 2G")?;
     let backing = || ["base", "middle"].map(|name| fs::metadata(dir.join(name))?.modified());

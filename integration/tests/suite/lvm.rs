@@ -7,7 +7,7 @@ use blksight_vm_images::FileSystem::Ext4;
 use blksight_vm_images::{Guest, Kernel};
 use serde_json::{Value, json};
 
-use crate::chronicle::{self, Chronicle, first_names, make, step, unmount};
+use crate::checked_disk::{self, Chronicle, first_names, make, step, unmount};
 use crate::rig::blksight;
 
 /// One group, on two partitions of the first disk and the whole of the second. The guest has no
@@ -62,7 +62,7 @@ fn logical_volumes_are_followed_or_named() -> Result<()> {
     let mut near = Chronicle::blank(512 << 20, &[])?;
     let mut far = Chronicle::blank(64 << 20, &[])?;
     let programs = ["lvm", "dmsetup", "sfdisk", "resize2fs"];
-    let vm = chronicle::vm(Kernel::V6_12, &[], &programs);
+    let vm = checked_disk::vm(Kernel::V6_12, &[], &programs);
     let modules = ["dm_snapshot", "dm_thin_pool", "dm_raid", "raid1"];
     let vm = modules.iter().fold(vm, |vm, module| vm.module(module));
     let mut guest = far.daemon.plug_into(near.daemon.plug_into(vm)).boot()?;
@@ -107,7 +107,7 @@ fn logical_volumes_are_followed_or_named() -> Result<()> {
         "attach:ext4 [made] resize [extended] [wrapped] [last]",
     );
     near.expect_life("vg/root", first_names(Ext4)?, last);
-    chronicle::check_all([near, far])
+    checked_disk::check_all([near, far])
 }
 
 /// An origin is not followed while it has a snapshot, and is again afterwards.

@@ -2,7 +2,6 @@
 //!
 //! `docs/testing.md` lists the variables that steer them.
 
-mod acting;
 mod administration;
 mod btrfs_damage;
 mod btrfs_image;
@@ -12,7 +11,7 @@ mod btrfs_variants;
 mod btrfs_verification;
 mod campaign;
 mod changes;
-mod chronicle;
+mod checked_disk;
 mod cloud_image;
 mod containment;
 mod convert;
@@ -23,12 +22,15 @@ mod ext4;
 mod f2fs_operations;
 mod f2fs_tools;
 mod f2fs_variants;
+mod file_policies;
 mod fleet;
 mod foreign;
 mod inputs;
 mod life_cycle;
 mod lvm;
+mod maintenance;
 mod manual;
+mod memory;
 mod offline;
 mod operations;
 mod oracles;
@@ -40,7 +42,6 @@ mod replay;
 mod rig;
 mod storm;
 mod survival;
-mod upkeep;
 mod variants;
 mod verification;
 

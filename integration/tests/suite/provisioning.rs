@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use blksight_vm_images::{FileSystem, Guest, Kernel};
 
-use crate::chronicle::{self, Chronicle, first_names, make, step, unmount};
+use crate::checked_disk::{self, Chronicle, first_names, make, step, unmount};
 use crate::rig;
 
 #[test]
@@ -15,7 +15,7 @@ fn guest_partitions_formats_and_reformats_blank_disks() -> Result<()> {
         Chronicle::blank(128 << 20, &[])?,
     ];
     let programs = ["sfdisk", "mkfs.fat", "mkfs.xfs", "mkswap"];
-    let vm = chronicle::vm(Kernel::V6_12, &file_systems, &programs).module("xfs");
+    let vm = checked_disk::vm(Kernel::V6_12, &file_systems, &programs).module("xfs");
     let mut guest = disks
         .iter()
         .fold(vm, |vm, disk| disk.daemon.plug_into(vm))
@@ -26,7 +26,7 @@ fn guest_partitions_formats_and_reformats_blank_disks() -> Result<()> {
     repartition(&mut guest, repartitioned)?;
     reformat(&mut guest, reformatted, &file_systems)?;
     guest.power_off()?;
-    chronicle::check_all(disks)
+    checked_disk::check_all(disks)
 }
 
 /// Every file system at once, behind three that are not interpreted.

@@ -9,8 +9,8 @@ use blksight_spec::{Node, Value};
 use fastrand::Rng;
 
 use super::Mutation;
-use super::memory::Memory;
 use super::recording::Commit;
+use crate::memory::Memory;
 
 /// One field of one structure in one commit.
 #[derive(Clone, Debug)]

@@ -8,9 +8,9 @@ use blksight_spec::f2fs::{F2fsCheckpoint, F2fsInode, F2fsSuperBlock};
 use blksight_spec::{Path, Place, Type, View};
 
 use super::f2fs::PLAN;
-use super::memory::Memory;
 use super::recording::{self, Commit, Write};
 use super::trial::{Ours, Trial};
+use crate::memory::Memory;
 use crate::rig;
 
 const BLOCK: usize = 4096;

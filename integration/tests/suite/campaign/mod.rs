@@ -14,7 +14,6 @@ mod ext4;
 mod ext4_strays;
 mod f2fs;
 mod f2fs_writes;
-mod memory;
 mod recording;
 mod table;
 mod trial;

@@ -9,9 +9,9 @@ use blksight_introspect::{Op, Tracker, TrackerOptions};
 use blksight_policies::Policies;
 use blksight_vm_images::{Disk, Kernel, Vm, device};
 
-use super::memory::Memory;
 use super::trial::submit;
 use super::{Plan, write_log};
+use crate::memory::Memory;
 
 /// Each `sync` ends a commit. Between them they make, change and remove every kind of structure.
 const WORKLOAD: &str = r#"

@@ -13,8 +13,8 @@ use blksight_policies::{Finding, Judgement, Placement, Policies, Policy, Respons
 
 use super::Plan;
 use super::cases::Case;
-use super::memory::Memory;
 use super::recording::{Commit, Write};
+use crate::memory::Memory;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Ours {

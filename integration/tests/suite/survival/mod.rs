@@ -12,7 +12,7 @@ use crate::rig::Subject;
 
 fn vm(subjects: &[Subject]) -> Vm {
     let vm = Vm::new(Kernel::V6_12).memory_mib(256);
-    let vm = vm.program(env!("CARGO_BIN_EXE_scribe"));
+    let vm = vm.program(env!("CARGO_BIN_EXE_io-load"));
     subjects.iter().fold(vm, |vm, s| vm.file_system(s.fs))
 }
 
@@ -31,7 +31,7 @@ impl Scribe {
         let dirs = subjects.iter().map(dir).collect::<Vec<_>>().join(" ");
         guest.sh(&format!(
             "mkfifo /tmp/{name}; touch /tmp/errors
-            (cat /tmp/{name} | scribe {dirs} >/tmp/{name}.verified 2>>/tmp/errors) &"
+            (cat /tmp/{name} | io-load {dirs} >/tmp/{name}.verified 2>>/tmp/errors) &"
         ))?;
         Ok(Self(name))
     }

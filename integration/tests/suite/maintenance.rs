@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use blksight_vm_images::FileSystem::{self, Btrfs, Ext4, F2fs};
 use blksight_vm_images::{Guest, Kernel};
 
-use crate::chronicle::{self, Chronicle, step, unmount};
+use crate::checked_disk::{self, Chronicle, step, unmount};
 use crate::rig::{self, Subject};
 
 /// A name, a script, and the events that it gives. The script finds the device `$dev` mounted on
@@ -113,7 +113,7 @@ fn plan(fs: FileSystem) -> (u64, &'static str, &'static [&'static str], &'static
 fn upkeep_gives_the_right_events_and_keeps_the_promise() -> Result<()> {
     let file_systems = rig::file_systems()?;
     let mut vm =
-        chronicle::vm(Kernel::V6_12, &file_systems, &["fstrim", "fsfreeze"]).module("quota_v2");
+        checked_disk::vm(Kernel::V6_12, &file_systems, &["fstrim", "fsfreeze"]).module("quota_v2");
     let (mut subjects, mut disks) = (Vec::new(), Vec::new());
     for (index, &fs) in file_systems.iter().enumerate() {
         let (size, options, tools, _) = plan(fs);
@@ -137,7 +137,7 @@ fn upkeep_gives_the_right_events_and_keeps_the_promise() -> Result<()> {
         keep_up(&mut guest, subject, disk)
     })?;
     guest.power_off()?;
-    chronicle::check_all(disks)?;
+    checked_disk::check_all(disks)?;
 
     for subject in subjects.iter().filter(|subject| subject.fs == Ext4) {
         let features = &rig::blksight().inspect(&subject.image)?[0]["features"];

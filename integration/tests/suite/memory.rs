@@ -11,7 +11,7 @@ use blksight_introspect::{Device, DiskOffset};
 
 const PAGE: usize = 4096;
 
-pub(super) struct Memory {
+pub(crate) struct Memory {
     size: u64,
     /// Those that are not zeros.
     pages: RwLock<BTreeMap<usize, Arc<[u8; PAGE]>>>,
@@ -27,7 +27,7 @@ fn pieces(offset: u64, len: usize) -> impl Iterator<Item = (usize, std::ops::Ran
 }
 
 impl Memory {
-    pub(super) fn load(image: &Path) -> io::Result<Self> {
+    pub(crate) fn load(image: &Path) -> io::Result<Self> {
         let bytes = fs::read(image)?;
         let memory = Self {
             size: bytes.len() as u64,
@@ -37,7 +37,7 @@ impl Memory {
         Ok(memory)
     }
 
-    pub(super) fn save(&self, image: &Path) -> io::Result<()> {
+    pub(crate) fn save(&self, image: &Path) -> io::Result<()> {
         let (file, pages) = (File::create(image)?, self.pages.read().unwrap());
         file.set_len(self.size)?;
         let pages: Vec<_> = pages.iter().collect();
@@ -47,7 +47,7 @@ impl Memory {
         })
     }
 
-    pub(super) fn write(&self, offset: u64, bytes: &[u8]) {
+    pub(crate) fn write(&self, offset: u64, bytes: &[u8]) {
         let mut pages = self.pages.write().unwrap();
         for (number, part, at) in pieces(offset, bytes.len()) {
             let mut page = pages.remove(&number).map_or([0; PAGE], |page| *page);
