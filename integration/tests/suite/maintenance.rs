@@ -40,19 +40,6 @@ const CHECK: &str = "seq 2000 >$dir/kept; sync; chmod 600 $dir/kept; check() {
         e2fsck -fyD $dev
     }; offline check";
 
-/// A tool that is slow, and meanwhile leaves the group descriptors unreadable.
-const DAWDLE: &str = "dawdle() {
-        dd if=$dev of=/tmp/block bs=1k skip=2 count=1
-        yes | dd of=$dev bs=1k seek=2 count=1 conv=fsync; sleep 1
-        dd if=/tmp/block of=$dev bs=1k seek=2 conv=fsync
-    }; offline dawdle";
-
-/// A tool that works as `resize2fs` does: what it shows while its mark is set is not to be believed.
-const MARK_AND_DAWDLE: &str = "dawdle() {
-        debugfs -w -R 'ssv state 3' $dev; debugfs -w -R 'unlink lost+found' $dev; sleep 1
-        debugfs -w -R 'link <11> lost+found' $dev; debugfs -w -R 'ssv state 1' $dev
-    }; offline dawdle";
-
 const RENEW_JOURNAL: &str =
     "renew() { tune2fs -O ^has_journal $dev; tune2fs -j -J size=1 $dev; }; offline renew";
 
@@ -60,8 +47,6 @@ const EXT4: &[Step] = &[
     ("filled", FILL, ""),
     ("labelled", "tune2fs -L new -m 1 -c 30 $dev", ""),
     ("checked", CHECK, "maintenance"),
-    ("paused", DAWDLE, "maintenance"),
-    ("paused-with-mark", MARK_AND_DAWDLE, "maintenance"),
     ("journal-renewed", RENEW_JOURNAL, "maintenance"),
     ("tuned", "offline tune2fs -O quota $dev", "maintenance"),
     (

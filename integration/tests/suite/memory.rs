@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Arc, RwLock};
 
-use blksight_introspect::{Device, DiskOffset};
+use blksight_introspect::{Device, DiskOffset, HeldRequest, Op, Tracker};
 
 const PAGE: usize = 4096;
 
@@ -57,6 +57,29 @@ impl Memory {
             }
         }
     }
+
+    /// Writes as the daemon does: through `tracker`, if its gate holds the request.
+    pub(crate) fn submit_write(&self, tracker: &mut Tracker, offset: u64, data: &[u8]) {
+        self.submit(tracker, Op::Write, offset, data);
+    }
+
+    pub(crate) fn submit_flush(&self, tracker: &mut Tracker) {
+        self.submit(tracker, Op::Flush, 0, &[]);
+    }
+
+    fn submit(&self, tracker: &mut Tracker, op: Op, offset: u64, data: &[u8]) {
+        let mut request = Request {
+            disk: self,
+            op,
+            offset,
+            data,
+        };
+        let peek = |at, buf: &mut [u8]| request.peek(at, buf);
+        match (tracker.gate()).holds(op, request.offset(), request.len(), &peek) {
+            true => tracker.handle(&mut request),
+            false => self.write(offset, data),
+        }
+    }
 }
 
 impl Clone for Memory {
@@ -81,4 +104,36 @@ impl Device for Memory {
         }
         Ok(())
     }
+}
+
+struct Request<'a> {
+    disk: &'a Memory,
+    op: Op,
+    offset: u64,
+    data: &'a [u8],
+}
+
+impl HeldRequest for Request<'_> {
+    fn op(&self) -> Op {
+        self.op
+    }
+
+    fn offset(&self) -> DiskOffset {
+        DiskOffset(self.offset)
+    }
+
+    fn len(&self) -> u64 {
+        self.data.len() as u64
+    }
+
+    fn data(&self) -> &[u8] {
+        self.data
+    }
+
+    fn execute(&mut self) -> io::Result<()> {
+        self.disk.write(self.offset, self.data);
+        Ok(())
+    }
+
+    fn refuse(&mut self) {}
 }

@@ -9,7 +9,6 @@ use blksight_introspect::{Op, Tracker, TrackerOptions};
 use blksight_policies::Policies;
 use blksight_vm_images::{Disk, Kernel, Vm, device};
 
-use super::trial::submit;
 use super::{Plan, write_log};
 use crate::memory::Memory;
 
@@ -140,7 +139,7 @@ fn split(variant: &'static str, pristine: &Path, log: &Path) -> Result<Vec<Commi
             data: logged.data.into(),
         };
         let (count, without) = (tracker.counters().commits, Memory::clone(&disk));
-        submit(&mut tracker, &disk, &write);
+        disk.submit_write(&mut tracker, write.offset, &write.data);
         writes.push(write.clone());
         if tracker.counters().commits > count {
             commits.push(Commit {

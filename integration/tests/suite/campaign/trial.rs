@@ -1,13 +1,12 @@
 //! One commit, put before blksight and before the checker with a field gone wrong.
 
-use std::io;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 use blksight_introspect::{
-    Corruption, DiskOffset, Error, FileSystem, HeldRequest, Misplaced, Notice, Op, Patch, Proposal,
-    Source, Tracker, TrackerOptions, volumes,
+    Corruption, Error, FileSystem, Misplaced, Notice, Patch, Proposal, Source, Tracker,
+    TrackerOptions, volumes,
 };
 use blksight_policies::{Finding, Judgement, Placement, Policies, Policy, Response, Verify};
 
@@ -126,14 +125,14 @@ impl<'a> Trial<'a> {
         let (last, sound) = (writes.len() - 1, &self.commit.writes);
         let early = if are_late { sound } else { &writes };
         for write in previous.iter().chain(&early[..last]) {
-            submit(&mut tracker, &disk, write);
+            disk.submit_write(&mut tracker, write.offset, &write.data);
         }
         if tracker.gate().expects_commit() {
             tracker.rehearse();
         }
         let late = (0..=last).filter(|i| *i == last || writes[*i].data != early[*i].data);
         for write in late.map(|i| &writes[i]).chain(&stray) {
-            submit(&mut tracker, &disk, write);
+            disk.submit_write(&mut tracker, write.offset, &write.data);
         }
         let outcome = outcome.lock().unwrap().clone();
         match outcome {
@@ -142,22 +141,6 @@ impl<'a> Trial<'a> {
             }
             outcome => outcome,
         }
-    }
-}
-
-pub(super) fn submit(tracker: &mut Tracker, disk: &Memory, Write { offset, data }: &Write) {
-    let mut request = Request {
-        disk,
-        offset: *offset,
-        data,
-    };
-    match tracker
-        .gate()
-        .holds(Op::Write, request.offset(), request.len(), &|at, buf| {
-            request.peek(at, buf)
-        }) {
-        true => tracker.handle(&mut request),
-        false => disk.write(*offset, data),
     }
 }
 
@@ -215,35 +198,4 @@ impl Policy for Witness {
             *outcome = Ours::Noticed(format!("{notice:?}"));
         }
     }
-}
-
-struct Request<'a> {
-    disk: &'a Memory,
-    offset: u64,
-    data: &'a [u8],
-}
-
-impl HeldRequest for Request<'_> {
-    fn op(&self) -> Op {
-        Op::Write
-    }
-
-    fn offset(&self) -> DiskOffset {
-        DiskOffset(self.offset)
-    }
-
-    fn len(&self) -> u64 {
-        self.data.len() as u64
-    }
-
-    fn data(&self) -> &[u8] {
-        self.data
-    }
-
-    fn execute(&mut self) -> io::Result<()> {
-        self.disk.write(self.offset, self.data);
-        Ok(())
-    }
-
-    fn refuse(&mut self) {}
 }

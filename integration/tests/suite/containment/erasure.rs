@@ -8,14 +8,14 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use anyhow::{Context, Result, ensure};
 use blksight_integration::Blksight;
 use blksight_introspect::{Device, DiskOffset, HeldRequest, Op, Parting, Tracker, TrackerOptions};
 use blksight_policies::{Backing, Eraser, Erasure, EventStream, Globs, Policies, WhenFull};
-use blksight_vm_images::host;
+use blksight_vm_images::{host, wait_until};
 use serde_json::json;
 
 use super::commits::{BLOCK, Sample, Write};
@@ -296,6 +296,14 @@ fn follow_with(
 
 type Leash = (Receiver<Call>, SyncSender<()>);
 
+/// Waits until the thread with this directory in `/proc` is in an interruptible sleep.
+fn wait_until_blocked(task: &Path) -> Result<()> {
+    wait_until("the thread to block", || {
+        let status = fs::read_to_string(task.join("status"))?;
+        Ok(status.contains("State:\tS").then_some(()))
+    })
+}
+
 /// Lets the eraser make `calls` calls and begin one more, and runs `meanwhile` beside that one.
 /// Returns all the calls, and the first byte of each block that the secret had.
 fn interrupt(
@@ -313,18 +321,25 @@ fn interrupt(
         permit.send(())?;
     }
     seen.push(announced.recv()?);
+    let (task_sender, task) = sync_channel(1);
     thread::scope(|scope| {
         let other = scope.spawn(|| {
+            let _ = task_sender.send(fs::canonicalize("/proc/thread-self"));
             meanwhile(&mut tracker, &disk, places[0]);
             drop(eraser);
         });
-        // This gives a write that does not wait the chance to be overtaken.
-        thread::sleep(std::time::Duration::from_millis(50));
+        // The thread blocks on the paused call, in `meanwhile` or else in the drop. So a write that
+        // fails to wait for that call is on the disk before the call goes on and overwrites it.
+        let blocked = task
+            .recv()?
+            .map_err(Into::into)
+            .and_then(|task| wait_until_blocked(&task));
         drop(permit);
         while !other.is_finished() {
-            seen.extend(announced.recv_timeout(std::time::Duration::from_millis(10)));
+            seen.extend(announced.recv_timeout(Duration::from_millis(10)));
         }
-    });
+        blocked
+    })?;
     let first = |place: &u64| disk.with(*place, 1, |bytes| bytes[0]);
     Ok((seen, places.iter().map(first).collect()))
 }

@@ -6,6 +6,7 @@ mod encrypted;
 mod features;
 mod journals;
 mod large;
+mod pauses;
 mod power_cuts;
 mod unjournalled;
 

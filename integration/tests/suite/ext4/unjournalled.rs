@@ -32,7 +32,7 @@ fn promise_holds_without_a_journal() -> Result<()> {
         subject.mount(&mut guest, DISKS[subject.index].2)?;
         writes_need_not_pause(subject, daemon, &mut guest)?;
         sync_is_enough(subject, daemon, &mut guest)?;
-        half_a_rename_is_not_reported(subject, daemon, &mut guest)?;
+        rename_in_two_parts_is_reported(subject, daemon, &mut guest)?;
         storms_with_pauses(subject, daemon, &mut guest)?;
         subject.unmount(&mut guest)
     })?;
@@ -97,12 +97,13 @@ fn sync_is_enough(subject: &Subject, daemon: &Daemon, guest: &mut Guest) -> Resu
 }
 
 /// fsync writes the directory that lost the name, and not the one that gained it.
-fn half_a_rename_is_not_reported(
+/// [`pauses`](super::pauses) tests a scan between the two.
+fn rename_in_two_parts_is_reported(
     subject: &Subject,
     daemon: &Daemon,
     guest: &mut Guest,
 ) -> Result<()> {
-    subject.sh(guest, "mv from/file to; sync from; sleep 1")?;
+    subject.sh(guest, "mv from/file to; sync from")?;
     for request in ["ls from", "ls to"] {
         let names = debugfs(&subject.image, request)?;
         ensure!(names.contains("..") && !names.contains("file"), "{names}");

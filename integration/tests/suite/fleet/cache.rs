@@ -1,8 +1,6 @@
 //! Cache classes follow a guest's files. The cache is large enough that nothing is evicted, so each
 //! class must hold exactly as much as the files that belong to it.
 
-use std::time::{Duration, Instant};
-
 use anyhow::{Context, Result, ensure};
 use blksight_integration::oracle;
 use blksight_vm_images::{Disk, FileSystem, Guest, Kernel, wait_until};
@@ -91,10 +89,10 @@ fn moves(fs: FileSystem) -> &'static [Step] {
     }
 }
 
-fn config(subjects: &[Subject], classes: &[(&str, &str)], more: &str) -> String {
+fn config(subjects: &[Subject], classes: &[(&str, &str)]) -> String {
     let mut config = "[cache]\nsize = '256M'\npath = 'cache'\n".to_owned();
     for Subject { fs, image, .. } in subjects {
-        config += &disk(&fs.to_string(), image, &format!("tenant = '{fs}'\n{more}"));
+        config += &disk(&fs.to_string(), image, &format!("tenant = '{fs}'"));
         for (name, keys) in classes {
             config += &format!("[[tenant.{fs}.cache_class]]\nname = '{name}'\n{keys}\n");
         }
@@ -150,7 +148,7 @@ fn follow(guest: &mut Guest, fleet: &Fleet, subject: &Subject) -> Result<()> {
 #[test]
 fn cache_classes_follow_files() -> Result<()> {
     let subjects = Subject::all()?;
-    let fleet = Fleet::start(&config(&subjects, &CLASSES, ""))?;
+    let fleet = Fleet::start(&config(&subjects, &CLASSES))?;
     let mut vm = rig::vm(Kernel::V6_12, &subjects).depends_on(fleet.process.health());
     for program in ["btrfs", "f2fs_io", "cp", "dd"] {
         vm = vm.program(program);
@@ -163,7 +161,7 @@ fn cache_classes_follow_files() -> Result<()> {
 
     let mut classes = CLASSES;
     classes[1].1 = "path = '/y'\npriority = 'high'";
-    fleet.write_config(&config(&subjects, &classes, "iops_limit = 20"))?;
+    fleet.write_config(&config(&subjects, &classes))?;
     let (status, said) = fleet.run("reload")?;
     ensure!(status == 0, "{said}");
     rig::each(&subjects, |subject| {
@@ -177,14 +175,6 @@ fn cache_classes_follow_files() -> Result<()> {
         ensure!(is_sound && metadata["bytes"].as_u64() > Some(0), "{status}");
         Ok(())
     })?;
-
-    // Two requests are the burst, and one is on credit.
-    let began = Instant::now();
-    subjects[0].sh(
-        &mut guest,
-        "dd if=y of=/dev/null bs=4k count=23 iflag=direct",
-    )?;
-    ensure!(began.elapsed() >= Duration::from_secs(1), "no limit holds");
     guest.power_off()
 }
 

@@ -6,6 +6,7 @@ use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Context, Result, ensure};
+use blksight_client::Client;
 use blksight_vm_images::FileSystem::Ext4;
 use blksight_vm_images::{Disk, Kernel, host, unpacked_program, wait_until};
 use rustix::process::{Pid, Signal, kill_process};
@@ -82,6 +83,46 @@ fn reload_adds_and_removes_disks_and_a_bad_file_changes_nothing() -> Result<()> 
             && !fleet.path("one").exists()
     );
     Ok(())
+}
+
+/// The limiter's unit tests check the rate. At the rate here, the reads would take over a minute.
+#[test]
+fn reload_sets_and_lifts_the_iops_limit_of_a_connected_disk() -> Result<()> {
+    const READS: usize = 80;
+    let subjects = subjects(1)?;
+    let config = |keys| {
+        format!(
+            "[cache]\nsize = '4M'\n{}",
+            disk("a", &subjects[0].image, keys)
+        )
+    };
+    let fleet = Fleet::start(&config(""))?;
+    let reload = |keys| {
+        fleet.write_config(&config(keys))?;
+        let (status, said) = fleet.run("reload")?;
+        ensure!(status == 0, "{said}");
+        Ok(())
+    };
+    let (mut client, mut done) = (Client::connect(&fleet.path("a"), READS, 4096)?, Vec::new());
+
+    reload("iops_limit = 1")?;
+    (0..READS).for_each(|slot| client.read(slot, 0));
+    client.send()?;
+    let mut wait_for_reads = |count| {
+        wait_until("reads to complete", || {
+            client.poll(&mut done)?;
+            Ok((done.len() >= count).then_some(done.len()))
+        })
+    };
+    // Without a limit, the queue would have taken all the reads in one batch with these two.
+    wait_for_reads(2)?;
+    let status = fleet.status("a")?;
+    let served = status["io"]["read"]["requests"].as_u64();
+    ensure!(served.is_some_and(|it| it < READS as u64), "{status}");
+    ensure!(wait_for_reads(0)? < READS, "the limit has no effect");
+
+    reload("")?;
+    wait_for_reads(READS).map(drop)
 }
 
 /// The daemon's own metrics, from the port that it was left to choose.
