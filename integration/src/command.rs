@@ -57,7 +57,7 @@ impl Blksight {
     /// The owners of these bytes of an image.
     pub fn owner(&self, image: &Path, offsets: &[u64]) -> Result<Vec<Owner>> {
         let mut owners = Vec::new();
-        // A command line holds only so much.
+        // The length of a command line is limited.
         for offsets in offsets.chunks(20_000) {
             let offsets = offsets.iter().map(u64::to_string);
             let found = json_lines(self.command("owner")?.arg(image).args(offsets));

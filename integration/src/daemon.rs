@@ -83,7 +83,7 @@ impl Daemon {
         self.dir.path().join(SOCKET)
     }
 
-    /// What `status` says of a disk that is [configured](Blksight::serve_configured).
+    /// The `status` of a disk that is [configured](Blksight::serve_configured).
     pub fn status(&self) -> Result<Value> {
         let blksight = Blksight::at(self.command.get_program());
         let mut disks = blksight.status(&self.dir.path().join(CONTROL))?;
@@ -147,7 +147,7 @@ impl Daemon {
     }
 
     /// Starts another like it, once it has been [killed](Self::kill).
-    pub fn revive(self) -> Result<(Report, Self)> {
+    pub fn restart_after_kill(self) -> Result<(Report, Self)> {
         self.process.wait()?;
         let report = Report {
             events: self.events()?,

@@ -1,12 +1,12 @@
-//! Holds blksight against real guests and the file systems' own tools.
+//! Tests blksight against real guests and the file systems' own tools.
 //!
-//! Nothing here links to the daemon. It is run as a program and judged by what it prints:
+//! Nothing here links to the daemon. It is run as a program, and its output is checked:
 //!
 //! - [`Blksight`] runs the commands, and [`Daemon`] is a running `serve`.
 //! - [`Listing`] is every name of a file system, according to the guest or to `ls`.
-//! - [`Fold`] applies [`Event`]s to a listing, and objects to any that the interface rules out.
-//! - [`oracle`] asks the checkers and dump tools.
-//! - [`mod@bench`] is what the benchmarks share.
+//! - [`Fold`] applies [`Event`]s to a listing, and fails on any that the interface rules out.
+//! - [`oracle`] runs the checkers and dump tools.
+//! - [`mod@bench`] has the benchmarks' shared code.
 
 pub mod bench;
 mod command;

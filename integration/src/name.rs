@@ -11,7 +11,8 @@ use serde_json::Value;
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name(pub Vec<u8>);
 
-/// The `exact` bytes of a path, but an encrypted name that holds a `/` stays as `readable` has it.
+/// The `exact` bytes of a path, but an encrypted name that contains a `/` stays as `readable` has
+/// it.
 fn without_slashes_in_names(mut exact: &[u8], readable: &str) -> Vec<u8> {
     let mut bytes = Vec::new();
     for name in readable.split('/') {

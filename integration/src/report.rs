@@ -1,4 +1,4 @@
-//! What a finished `serve` or `replay` has said.
+//! The output of a finished `serve` or `replay`.
 
 use anyhow::{Context, Result, bail, ensure};
 use blksight_vm_images::host;
@@ -27,8 +27,8 @@ impl Report {
             .with_context(|| format!("the log has no {name}=N:\n{}", self.log_tail()))
     }
 
-    /// Lets the checks pass over events called `name`, which the test has looked at itself.
-    pub fn excuse(&mut self, name: &str) {
+    /// Makes the checks skip events called `name`, which the test has checked itself.
+    pub fn mark_expected(&mut self, name: &str) {
         let expected = self.events.iter_mut().filter(|event| event.name() == name);
         expected.for_each(|event| event.rename("excused"));
     }
@@ -56,7 +56,7 @@ impl Report {
 
     /// Fails unless the run was healthy, and its events lead from the names at attach to those
     /// that the guest sees. For a disk of several volumes, give [`Fold`] the events of each.
-    pub fn check_promise(&self, at_attach: &Listing, guest: &Listing) -> Result<()> {
+    pub fn check_events_match(&self, at_attach: &Listing, guest: &Listing) -> Result<()> {
         self.check_healthy()?;
         let mut fold = Fold::new(at_attach)?;
         fold.apply(&self.events)?;
@@ -65,7 +65,7 @@ impl Report {
 
     /// Fails unless `--self-check` compared the map with a fresh scan after every commit, and
     /// there were at least `commits` of them. A mismatch shows in [`Self::check_healthy`].
-    pub fn check_rescanned(&self, commits: u64) -> Result<()> {
+    pub fn check_self_checks(&self, commits: u64) -> Result<()> {
         let (seen, checked) = (self.counter("commits")?, self.counter("self_checks")?);
         ensure!(seen >= commits, "only {seen} commits, not {commits}");
         ensure!(checked >= seen, "{checked} checks of {seen} commits");

@@ -1,4 +1,4 @@
-//! What the benchmarks share.
+//! Code shared by the benchmarks.
 //!
 //! A machine's speed drifts, so contenders take turns, and a ratio is taken within each round
 //! before the median is taken over the rounds.

@@ -43,8 +43,8 @@ fn main() -> Result<()> {
 
     let (file, request) = (open(path)?, number(request)?);
     #[expect(unsafe_code, reason = "the request is known only at run time")]
-    // SAFETY: The buffer has room for any size that a request can name, and holds no pointer that
-    // this program follows.
+    // SAFETY: The buffer has room for any size that a request can name, and contains no pointer
+    // that this program follows.
     let result = unsafe { libc::ioctl(file.as_raw_fd(), request.into(), buffer.as_mut_ptr()) };
     ensure!(result >= 0, "{request:#x}: {}", io::Error::last_os_error());
     Ok(())

@@ -1,4 +1,4 @@
-//! What a reader of the event stream can know of a file system.
+//! A model of a file system that is built from the event stream alone.
 //!
 //! This follows the published interface and nothing else. In particular it assumes no order among
 //! the events of one transaction.
@@ -16,13 +16,13 @@ use serde::Deserialize;
 use crate::{Entry, Event, Kind, Listing, listing};
 use names::Names;
 
-/// The id of Btrfs's top-level subvolume, which also stands in where there are no subvolumes.
+/// The id of Btrfs's top-level subvolume, which is also used where there are no subvolumes.
 const TOP_LEVEL: u64 = 5;
 
 /// A subvolume and an inode number.
 type Key = (u64, u64);
 
-/// What a name leads to.
+/// The file that a name refers to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Target {
     Inode(Key),

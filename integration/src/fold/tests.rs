@@ -1,4 +1,4 @@
-//! The fold judges the daemon, so it must accept every right stream and notice wrong ones.
+//! The fold is an oracle, so it must accept every valid stream and reject invalid ones.
 
 use serde_json::json;
 

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::{Claim, WITHIN, number_after, word_after};
 
-/// The copies of the superblock, which may lie inside a chunk without being in any extent.
+/// The copies of the superblock, which may be inside a chunk without being in any extent.
 const SUPERBLOCKS: [u64; 3] = [64 << 10, 64 << 20, 256 << 30];
 const SECTOR: u64 = 4096;
 
@@ -78,7 +78,7 @@ struct Chunk {
     stripes: Vec<u64>,
 }
 
-/// The logical addresses that one item of a file holds.
+/// The logical addresses that one item of a file refers to.
 struct Share {
     range: Range<u64>,
     owner: Value,
@@ -180,7 +180,7 @@ impl Dump {
         Ok(())
     }
 
-    /// Claims both ends of each share, for every file that holds them.
+    /// Claims both ends of each share, for every file that refers to them.
     fn claim_data(&mut self) {
         for shares in self.shares.values() {
             let ends = shares.iter().map(|s| [s.range.start, s.range.end - SECTOR]);

@@ -15,7 +15,7 @@ use crate::{Kind, Listing};
 const BLOCK: u64 = 4096;
 /// Each block in use costs one run of dump.f2fs, so only about this many of a sort are asked for.
 const SAMPLES: usize = 400;
-/// The SIT's segment types below this hold data, and the rest hold nodes.
+/// The SIT's segment types below this are for data, and the rest for nodes.
 const FIRST_NODE_TYPE: u64 = 3;
 
 /// A private copy of an image. The tools write to the superblock, and dump into the directory.

@@ -1,4 +1,4 @@
-//! What each file system's own tools say of an image that holds it and nothing else.
+//! Runs each file system's own tools on an unpartitioned image.
 
 mod btrfs;
 mod ext4;
@@ -18,7 +18,7 @@ use crate::{Blksight, Kind, Listing, Name, Owner};
 /// Queries aim this far into a block, so that an answer which is rounded to blocks shows.
 const WITHIN: u64 = 77;
 
-/// What a dump tool says of one byte of the disk.
+/// The owner of one byte of the disk, according to a dump tool.
 #[derive(Debug)]
 pub struct Claim {
     /// The byte.

@@ -53,7 +53,7 @@ fn btrfs_is_read_from_the_second_copy_where_the_first_is_damaged() -> Result<()>
 }
 
 #[test]
-fn btrfs_may_mend_its_bad_copies_and_move_to_another_disk() -> Result<()> {
+fn btrfs_may_repair_its_bad_copies_and_move_to_another_disk() -> Result<()> {
     const SIZE: u64 = 128 << 20;
     let subjects = [Subject::format(0, Btrfs, SIZE, &["-m", "dup"])?];
     let (subject, mut daemons) = (&subjects[0], rig::serve(&subjects)?);
@@ -64,7 +64,7 @@ fn btrfs_may_mend_its_bad_copies_and_move_to_another_disk() -> Result<()> {
     subject.mount_without_timer(&mut guest)?;
     subject.sh(&mut guest, "seq 300 | xargs touch; sync")?;
 
-    // A read mends the copy that it tries first, and a scrub the rest.
+    // A read repairs the copy that it tries first, and a scrub the rest.
     let image = Image::open(&subject.image)?;
     let mut blocks = image.blocks()?;
     blocks.sort_by_key(|block| (block.address, block.offset));
@@ -84,7 +84,7 @@ fn btrfs_may_mend_its_bad_copies_and_move_to_another_disk() -> Result<()> {
     guest.power_off()?;
 
     let report = daemons.remove(0).stop()?;
-    report.check_promise(&subject.first_names()?, &listing)?;
+    report.check_events_match(&subject.first_names()?, &listing)?;
     let first = report.events.iter().take_while(|e| e["path"] != "/mended");
     let notices: Vec<_> = first.filter(|e| e.name().starts_with("fs.")).collect();
     ensure!(notices.len() == 1, "mending gave {notices:?}");
@@ -104,7 +104,7 @@ fn no_damage_behind_a_right_checksum_crashes_a_command_on_btrfs() -> Result<()> 
     for round in 0..200 {
         let intact = &blocks[rng.usize(..blocks.len())];
         let mut block = intact.clone();
-        // Keys and pointers lie at the start of a block, and bodies at its end.
+        // Keys and pointers are at the start of a block, and bodies at its end.
         let region = if rng.bool() { 90..400 } else { 3000..4088 };
         for _ in 0..rng.usize(1..4) {
             let byte = [0, 1, 0xff, rng.u8(..)][rng.usize(..4)];

@@ -22,7 +22,7 @@ pub(crate) struct Image {
 /// One copy of a tree block.
 #[derive(Clone)]
 pub(crate) struct Block {
-    /// Where in the image it lies.
+    /// The block's offset in the image.
     pub(crate) offset: u64,
     pub(crate) address: u64,
     pub(crate) bytes: Vec<u8>,
@@ -44,7 +44,7 @@ impl Image {
         Ok(BtrfsSuperBlock::parse(&self.sb, at(0), spec::Path::ROOT)?)
     }
 
-    /// Changes the first superblock, and mends its checksum.
+    /// Changes the first superblock, and recomputes its checksum.
     pub(crate) fn edit_superblock(
         &mut self,
         edit: impl FnOnce(&mut Editor<'_, BtrfsSuperBlock<'_>>) -> spec::Result<()>,
@@ -57,7 +57,7 @@ impl Image {
             .write_all_at(&self.sb, BtrfsSuperBlock::LOCATION)?)
     }
 
-    /// Whatever passes for a tree block in the image, stale ones too.
+    /// Every valid tree block in the image, including stale ones.
     pub(crate) fn blocks(&self) -> Result<Vec<Block>> {
         let (sb, mut blocks) = (self.sb()?, Vec::new());
         let mut bytes = vec![0; sb.nodesize().try_into()?];

@@ -1,4 +1,4 @@
-//! Btrfs that cannot be followed, and Btrfs that only seems so.
+//! Btrfs features that are not supported, and unknown ones that are harmless.
 
 use std::path::Path;
 
@@ -14,7 +14,8 @@ use crate::rig::{self, Subject, blksight};
 
 const SIZE: u64 = 512 << 20;
 
-/// The first event that a daemon gives for a new file system, once `edit` has had its superblock.
+/// The first event that a daemon gives for a new file system, after `edit` has changed its
+/// superblock.
 fn first_event_after(
     edit: impl FnOnce(&mut Editor<'_, BtrfsSuperBlock<'_>>) -> blksight_spec::Result<()>,
 ) -> Result<Event> {

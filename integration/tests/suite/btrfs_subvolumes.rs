@@ -109,8 +109,8 @@ fn exact_events(kernel: Kernel) -> Result<()> {
     let events = report.events.iter();
     let events: Vec<_> = events.filter(|e| e.changes_names_or_files()).collect();
     check_steps(&steps, &events)?;
-    report.check_promise(&subject.first_names()?, &listing)?;
-    report.check_rescanned(2 * steps.len() as u64)?;
+    report.check_events_match(&subject.first_names()?, &listing)?;
+    report.check_self_checks(2 * steps.len() as u64)?;
 
     let sizes = report.named("fs.resize").into_iter();
     let sizes: Vec<_> = sizes.map(|event| event["size"].as_u64()).collect();

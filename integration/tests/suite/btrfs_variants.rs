@@ -12,7 +12,7 @@ use crate::rig::{self, Subject, blksight, each};
 struct Variant {
     mkfs: &'static str,
     mount: &'static str,
-    /// What btrfs-progs must find on the disk afterwards, which shows that the options took.
+    /// What btrfs-progs must find on the disk afterwards, which shows that the options took effect.
     shows: &'static [&'static str],
 }
 
@@ -76,8 +76,8 @@ const FOR_LINUX_6_12: &[Variant] = &[
     },
 ];
 
-/// What the storm does not do. The clone is overwritten in its middle, so that the two files hold
-/// different parts of one extent, and a snapshot holds all of it once more.
+/// What the storm does not do. The clone is overwritten in its middle, so that the two files refer
+/// to different parts of one extent, and a snapshot refers to all of it.
 const SHARING: &str = "mkdir shared; cd shared
     seq 200000 >first; echo inline >small; setfattr -n user.colour -v blue small
     cp --reflink=always first clone; sync
@@ -89,12 +89,12 @@ const SHARING: &str = "mkdir shared; cd shared
 const ALWAYS_SHOWS: &[&str] = &["(inline)", "XATTR_ITEM"];
 
 #[test]
-fn promise_holds_on_btrfs_variants_on_linux_6_1() -> Result<()> {
+fn events_match_on_btrfs_variants_on_linux_6_1() -> Result<()> {
     variants(Kernel::V6_1, FOR_LINUX_6_1)
 }
 
 #[test]
-fn promise_holds_on_btrfs_variants_on_linux_6_12() -> Result<()> {
+fn events_match_on_btrfs_variants_on_linux_6_12() -> Result<()> {
     variants(Kernel::V6_12, FOR_LINUX_6_12)
 }
 
@@ -131,16 +131,21 @@ fn variants(kernel: Kernel, variants: &[Variant]) -> Result<()> {
     })?;
     guest.power_off()?;
 
-    let judge = |subject: &Subject, daemon, listing: &Listing| {
-        judge(subject, &variants[subject.index], daemon, listing)
+    let check_outcome = |subject: &Subject, daemon, listing: &Listing| {
+        check_outcome(subject, &variants[subject.index], daemon, listing)
     };
-    rig::judge_all(&subjects, variants, daemons, &listings, judge)
+    rig::check_variants(&subjects, variants, daemons, &listings, check_outcome)
 }
 
-fn judge(subject: &Subject, variant: &Variant, daemon: Daemon, listing: &Listing) -> Result<()> {
+fn check_outcome(
+    subject: &Subject,
+    variant: &Variant,
+    daemon: Daemon,
+    listing: &Listing,
+) -> Result<()> {
     let report = daemon.stop()?;
-    report.check_promise(&subject.first_names()?, listing)?;
-    report.check_rescanned(10)?;
+    report.check_events_match(&subject.first_names()?, listing)?;
+    report.check_self_checks(10)?;
     let unexplained = report.named("fs.maintenance");
     ensure!(unexplained.is_empty(), "unexpected {unexplained:?}");
     subject.check_image(listing)?;

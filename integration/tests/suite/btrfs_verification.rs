@@ -1,4 +1,4 @@
-//! What verification must stop, and must let through, that only Btrfs has.
+//! Btrfs-specific writes that verification must refuse, and ones that it must accept.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -215,7 +215,7 @@ fn btrfs_directories_that_are_removed_during_commits_raise_no_alarm() -> Result<
     guest.power_off()?;
     daemon
         .stop()?
-        .check_promise(&subject.first_names()?, &listing)?;
+        .check_events_match(&subject.first_names()?, &listing)?;
     oracle::fsck(Btrfs, &subject.image)
 }
 
@@ -240,7 +240,7 @@ fn commit_within_a_rebuild_of_the_free_space_tree_is_not_blamed_for_free_space()
         let rule = violation.text("rule")?;
         ensure!(rule.contains("reference"), "{violation:?}");
     }
-    report.excuse("violation");
+    report.mark_expected("violation");
     report.check_healthy()?;
     oracle::fsck(Btrfs, &subjects[0].image)
 }

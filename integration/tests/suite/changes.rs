@@ -1,4 +1,4 @@
-//! Changes that try not to be seen: through another name, or with the time set back.
+//! Changes that are easy to miss: through another name, or with the time set back.
 
 use std::collections::BTreeSet;
 

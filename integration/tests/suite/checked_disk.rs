@@ -1,7 +1,7 @@
-//! What a daemon should have said of a disk whose volumes come, change and go.
+//! The events expected of a disk whose volumes are created, changed and removed.
 //!
-//! The *story* of a volume is its `fs.*` events without the prefix, with the format after a colon
-//! where one is found, and each [`step`] of the test in brackets once it is over:
+//! The *timeline* of a volume is its `fs.*` events without the prefix, with the format after a
+//! colon where one is found, and each [`step`] of the test in brackets once it is over:
 //! `attach:ext4 [made] maintenance resize [grown] detach`. The word `files` stands for file events
 //! that maintenance itself gives.
 
@@ -34,7 +34,7 @@ pub(crate) fn vm(kernel: Kernel, file_systems: &[FileSystem], programs: &[&str])
     all.fold(vm, |vm, &fs| vm.file_system(fs).program(maker(fs).0))
 }
 
-/// The script that leaves the mark of a step in the mounted file system `dir`, and then works there.
+/// The script that creates a step's marker in the mounted file system `dir`, and then works there.
 fn step_script(dir: &str, name: &str) -> Result<String> {
     let round = name.bytes().map(u64::from).sum();
     let storm = Subject::storm_command(round, "--operations 40 --big-directory 20 --extents 8")?;
@@ -69,17 +69,17 @@ pub(crate) fn unmount(guest: &mut Guest, dir: &str) -> Result<Listing> {
 }
 
 /// A served disk, and what is expected of its volumes.
-pub(crate) struct Chronicle {
+pub(crate) struct CheckedDisk {
     pub(crate) image: PathBuf,
     pub(crate) daemon: Daemon,
-    stories: BTreeMap<String, Vec<String>>,
+    timelines: BTreeMap<String, Vec<String>>,
     /// For each `fs.attach` of each volume, the first and the last names.
-    lives: BTreeMap<String, Vec<(Listing, Listing)>>,
+    attachments: BTreeMap<String, Vec<(Listing, Listing)>>,
     ignored: Vec<&'static str>,
     _dir: Option<TempDir>,
 }
 
-impl Chronicle {
+impl CheckedDisk {
     pub(crate) fn blank(size: u64, options: &[&str]) -> Result<Self> {
         let dir = scratch()?;
         let image = dir.path().join("disk.img");
@@ -94,25 +94,25 @@ impl Chronicle {
         Ok(Self {
             daemon: blksight().serve(&image, &[options, &["--self-check"]].concat())?,
             image,
-            stories: BTreeMap::new(),
-            lives: BTreeMap::new(),
+            timelines: BTreeMap::new(),
+            attachments: BTreeMap::new(),
             ignored: Vec::new(),
             _dir: None,
         })
     }
 
-    /// The story of `volume` goes on with `words`.
+    /// Appends `words` to the expected timeline of `volume`.
     pub(crate) fn expect(&mut self, volume: &str, words: &str) {
-        let story = self.stories.entry(volume.into()).or_default();
-        story.extend(words.split_whitespace().map(String::from));
+        let timeline = self.timelines.entry(volume.into()).or_default();
+        timeline.extend(words.split_whitespace().map(String::from));
     }
 
-    /// Nothing is expected of `volume` but that it raises no alarm.
+    /// Checks only that `volume` raises no alarm.
     pub(crate) fn ignore(&mut self, volume: &'static str) {
         self.ignored.push(volume);
     }
 
-    /// Waits until `volume` is reported to hold something that is known only by name.
+    /// Waits until `volume` is reported with a format that is identified but not supported.
     pub(crate) fn wait_until_named(&self, volume: &str) -> Result<()> {
         let names_it = |event: &Event| {
             event.name() == "fs.unsupported" && event["volume"] == volume && event["fs"].is_string()
@@ -124,14 +124,14 @@ impl Chronicle {
     }
 
     /// The events from the next `fs.attach` of `volume` lead from `first` to `last`.
-    pub(crate) fn expect_life(&mut self, volume: &str, first: Listing, last: Listing) {
-        self.lives
+    pub(crate) fn expect_listings(&mut self, volume: &str, first: Listing, last: Listing) {
+        self.attachments
             .entry(volume.into())
             .or_default()
             .push((first, last));
     }
 
-    /// Stops the daemon, and fails unless it has said what is expected and nothing else.
+    /// Stops the daemon, and fails unless it has reported exactly the expected events.
     pub(crate) fn check(self) -> Result<()> {
         let report = self.daemon.stop()?;
         let mut volumes = BTreeMap::<String, Vec<Event>>::new();
@@ -146,35 +146,42 @@ impl Chronicle {
                     .push(event.clone());
             }
         }
-        let stories = volumes
+        let timelines = volumes
             .iter()
-            .map(|(name, events)| (name.clone(), story(events)));
-        let stories: BTreeMap<_, _> = stories.filter(|(_, story)| !story.is_empty()).collect();
-        let (told, expected) = (print(&stories), print(&self.stories));
-        let contrast = || format!("the daemon told\n{told}\nand should have told\n{expected}");
+            .map(|(name, events)| (name.clone(), timeline(events)));
+        let timelines: BTreeMap<_, _> = timelines
+            .filter(|(_, timeline)| !timeline.is_empty())
+            .collect();
+        let (found, expected) = (print(&timelines), print(&self.timelines));
+        let contrast =
+            || format!("the daemon reported\n{found}\nand should have reported\n{expected}");
         report.check_healthy().with_context(contrast)?;
-        ensure!(told == expected, contrast());
+        ensure!(found == expected, contrast());
 
         for (volume, events) in &volumes {
             let is_attach = |event: &Event| event.name() == "fs.attach";
-            let lives = events.chunk_by(|_, next| !is_attach(next));
-            let lives: Vec<_> = lives.filter(|life| is_attach(&life[0])).collect();
-            let expected = self.lives.get(volume).map_or(&[][..], Vec::as_slice);
+            let attachments = events.chunk_by(|_, next| !is_attach(next));
+            let attachments: Vec<_> = attachments
+                .filter(|attachment| is_attach(&attachment[0]))
+                .collect();
+            let expected = self.attachments.get(volume).map_or(&[][..], Vec::as_slice);
             ensure!(
-                lives.len() == expected.len(),
-                "a life of {volume} is not checked"
+                attachments.len() == expected.len(),
+                "an fs.attach of {volume} is not checked"
             );
-            for (life, (first, last)) in lives.into_iter().zip(expected) {
+            for (attachment, (first, last)) in attachments.into_iter().zip(expected) {
                 let mut fold = Fold::new(first)?;
-                let folded = fold.apply(life).and_then(|()| fold.check_against(last));
-                folded.with_context(|| format!("after {:?}", life[0]))?;
+                let folded = fold
+                    .apply(attachment)
+                    .and_then(|()| fold.check_against(last));
+                folded.with_context(|| format!("after {:?}", attachment[0]))?;
             }
         }
         Ok(())
     }
 }
 
-fn story(events: &[Event]) -> Vec<String> {
+fn timeline(events: &[Event]) -> Vec<String> {
     let (mut words, mut steps) = (Vec::new(), HashSet::new());
     let mut is_after_maintenance = false;
     let is_one_transaction = |a: &Event, b: &Event| {
@@ -182,7 +189,7 @@ fn story(events: &[Event]) -> Vec<String> {
     };
     for group in events.chunk_by(is_one_transaction) {
         let Some(notice) = group[0].name().strip_prefix("fs.") else {
-            // A tool that renumbers inodes makes old marks anew.
+            // A tool that renumbers inodes creates old markers again.
             let mut marks = group.iter().filter_map(marked_step);
             let step = marks.find(|name| steps.insert(*name));
             let changed = std::mem::take(&mut is_after_maintenance).then(|| "files".into());
@@ -211,13 +218,14 @@ fn marked_step(event: &Event) -> Option<&str> {
         .filter(|_| event.name() == "file.create")
 }
 
-fn print(stories: &BTreeMap<String, Vec<String>>) -> String {
-    let line = |(volume, story): (_, &Vec<String>)| format!("  {volume}: {}", story.join(" "));
-    stories.iter().map(line).collect::<Vec<_>>().join("\n")
+fn print(timelines: &BTreeMap<String, Vec<String>>) -> String {
+    let line =
+        |(volume, timeline): (_, &Vec<String>)| format!("  {volume}: {}", timeline.join(" "));
+    timelines.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
-/// Checks them all, and fails with every complaint.
-pub(crate) fn check_all(disks: impl IntoIterator<Item = Chronicle>) -> Result<()> {
-    let check = |(index, disk): (_, Chronicle)| disk.check().context(format!("disk {index}"));
+/// Checks every disk, and reports all failures.
+pub(crate) fn check_all(disks: impl IntoIterator<Item = CheckedDisk>) -> Result<()> {
+    let check = |(index, disk): (_, CheckedDisk)| disk.check().context(format!("disk {index}"));
     all(disks.into_iter().enumerate().map(check))
 }

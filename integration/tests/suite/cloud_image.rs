@@ -8,7 +8,7 @@ use blksight_integration::Listing;
 use blksight_vm_images::{Kernel, host};
 use serde_json::Value;
 
-use crate::checked_disk::{self, Chronicle, step};
+use crate::checked_disk::{self, CheckedDisk, step};
 use crate::rig::{blksight, scratch};
 
 const QCOW2: [&str; 2] = ["--format", "qcow2"];
@@ -31,8 +31,8 @@ fn qemu_img(dir: &Path, arguments: &str) -> Result<String> {
     )
 }
 
-/// How many bytes of the disk the overlay itself holds.
-fn held_by_overlay(dir: &Path) -> Result<u64> {
+/// How many bytes of the disk are allocated in the overlay itself.
+fn allocated_in_overlay(dir: &Path) -> Result<u64> {
     let map: Vec<Value> = serde_json::from_str(&qemu_img(dir, "map -U --output=json top")?)?;
     let own = map
         .iter()
@@ -54,16 +54,16 @@ fn guest_boots_from_a_served_overlay_and_grows_its_root() -> Result<()> {
 
     let top = dir.join("top");
     let first = blksight().ls(&top, &ROOT)?;
-    let mut disk = Chronicle::serve(top.clone(), &QCOW2)?;
+    let mut disk = CheckedDisk::serve(top.clone(), &QCOW2)?;
     let mut guest = disk.daemon.plug_into(vm).boot()?;
     let work = format!("{BIND}; mkdir {WORK}; ln -s /proc/mounts /etc/mtab");
     step(&mut guest, WORK, "booted", &work)?;
     step(&mut guest, WORK, "grown", GROW)?;
 
     guest.sh("yes | head -c 8388608 >/large; sync")?;
-    let held = held_by_overlay(dir)?;
+    let held = allocated_in_overlay(dir)?;
     guest.sh("rm /large; sync; fstrim /; touch /trimmed; sync")?;
-    let freed = held.saturating_sub(held_by_overlay(dir)?);
+    let freed = held.saturating_sub(allocated_in_overlay(dir)?);
     ensure!(freed >= 7 << 20, "the discard freed only {freed} bytes");
 
     // The boot loader reads the journal's home blocks only.
@@ -77,7 +77,7 @@ fn guest_boots_from_a_served_overlay_and_grows_its_root() -> Result<()> {
 
     disk.expect("1", "attach:ext4 [booted] resize [grown] [rebooted]");
     disk.expect("15", "unsupported:vfat");
-    disk.expect_life("1", first, last.clone());
+    disk.expect_listings("1", first, last.clone());
     disk.check()?;
 
     qemu_img(dir, "check top")?;

@@ -33,7 +33,7 @@ const OVERLAY: &str = "cd /srv; mkdir upper work merged
     echo changed >>merged/passwd; rm -r merged/apt; mv merged/fstab merged/moved
     umount merged";
 
-const UPKEEP: &str = "useradd --create-home someone; journalctl --sync --rotate; fstrim /";
+const MAINTENANCE: &str = "useradd --create-home someone; journalctl --sync --rotate; fstrim /";
 const SNAPSHOT: &str = "btrfs subvolume snapshot -r / /srv/snapshot; btrfs scrub start -B /";
 
 #[test]
@@ -52,7 +52,7 @@ fn sh(guest: &mut Guest, script: &str) -> Result<String> {
     guest.sh(&format!("{ENVIRONMENT}\n{script}"))
 }
 
-fn work(fs: FileSystem, own_upkeep: &str) -> Result<()> {
+fn work(fs: FileSystem, own_maintenance: &str) -> Result<()> {
     let dir = scratch()?;
     let image = dir.path().join("debian.img");
     let vm = Vm::new(Kernel::Newest).memory_mib(1024).module("overlay");
@@ -61,7 +61,7 @@ fn work(fs: FileSystem, own_upkeep: &str) -> Result<()> {
     let daemon = blksight().serve(&image, &[])?;
     let mut guest = daemon.plug_into(vm).boot()?;
 
-    for script in [DPKG, POSTGRESQL, GIT, OVERLAY, UPKEEP, own_upkeep] {
+    for script in [DPKG, POSTGRESQL, GIT, OVERLAY, MAINTENANCE, own_maintenance] {
         sh(&mut guest, script)?;
     }
     guest.reboot_with("systemctl reboot")?;
@@ -75,7 +75,7 @@ fn work(fs: FileSystem, own_upkeep: &str) -> Result<()> {
 
     let report = daemon.stop()?;
     let last = blksight().ls(&image, &[])?;
-    report.check_promise(&first, &last)?;
+    report.check_events_match(&first, &last)?;
     let created = report.named("file.create");
     let is_in_clone = |path: &str| path.starts_with("/srv/clone/");
     let reported = created.iter().filter_map(|event| event["path"].as_str());

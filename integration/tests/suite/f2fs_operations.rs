@@ -69,7 +69,7 @@ fn run(kernel: Kernel, mkfs: &[&str]) -> Result<()> {
     let mut guest = rig::plug(vm, &daemons).boot()?;
     let listings = each(&subjects, |subject| take_steps(subject, &mut guest))?;
     guest.power_off()?;
-    each_with(&subjects, daemons.into_iter().zip(listings), judge).map(drop)
+    each_with(&subjects, daemons.into_iter().zip(listings), check_outcome).map(drop)
 }
 
 fn take_steps(subject: &Subject, guest: &mut Guest) -> Result<Listing> {
@@ -85,10 +85,10 @@ fn take_steps(subject: &Subject, guest: &mut Guest) -> Result<Listing> {
     subject.unmount(guest)
 }
 
-fn judge(subject: &Subject, (daemon, listing): (Daemon, Listing)) -> Result<()> {
+fn check_outcome(subject: &Subject, (daemon, listing): (Daemon, Listing)) -> Result<()> {
     let report = daemon.stop()?;
-    report.check_promise(&subject.first_names()?, &listing)?;
-    report.check_rescanned(STEPS.len() as u64)?;
+    report.check_events_match(&subject.first_names()?, &listing)?;
+    report.check_self_checks(STEPS.len() as u64)?;
     let maintenance = report.named("fs.maintenance");
     ensure!(maintenance.is_empty(), "unexpected {maintenance:?}");
 

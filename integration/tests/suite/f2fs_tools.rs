@@ -32,7 +32,7 @@ const TOOLS: [(&str, Option<&str>); 3] = [
 
 /// The writes are replayed, so that a pause of the emulated tool is not taken for its end.
 #[test]
-fn promise_holds_across_sload_fsck_and_resize() -> Result<()> {
+fn events_match_across_sload_fsck_and_resize() -> Result<()> {
     let format = |index| {
         let subject = Subject::format(index, F2fs, SIZE, &[])?;
         for image in [&subject.image, &subject.pristine] {
@@ -67,8 +67,8 @@ fn promise_holds_across_sload_fsck_and_resize() -> Result<()> {
         let at_attach = subject.first_names()?;
         let report =
             blksight().replay(&subject.path("log"), &subject.pristine, &["--self-check"])?;
-        report.check_promise(&at_attach, &listing)?;
-        report.check_rescanned(3)?;
+        report.check_events_match(&at_attach, &listing)?;
+        report.check_self_checks(3)?;
         let names = report.events.iter().map(|event| event.name());
         let notices: Vec<_> = names.filter(|name| name.starts_with("fs.")).collect();
         let mut expected = vec!["fs.attach", "fs.maintenance"];
@@ -156,7 +156,7 @@ fn load_and_list(subject: &Subject, then: impl Fn() -> Result<()>) -> Result<()>
 }
 
 #[test]
-fn second_superblock_stands_in_for_a_damaged_first() -> Result<()> {
+fn second_superblock_is_used_if_the_first_is_damaged() -> Result<()> {
     let subject = Subject::format(0, F2fs, SIZE, &["-O", "sb_checksum"])?;
     load_and_list(&subject, || {
         edit_superblock(&subject, 0, |sb| sb.set("nat_blkaddr", 7).map(drop))

@@ -78,12 +78,12 @@ const DEPTHS: [u64; 8] = [
 const MARK: &str = "block of the sparse file: ";
 
 #[test]
-fn promise_holds_on_every_variant_on_linux_6_1() -> Result<()> {
+fn events_match_on_every_variant_on_linux_6_1() -> Result<()> {
     run(Kernel::V6_1, ON_6_1)
 }
 
 #[test]
-fn promise_holds_on_every_variant_on_linux_6_12() -> Result<()> {
+fn events_match_on_every_variant_on_linux_6_12() -> Result<()> {
     run(Kernel::V6_12, ON_6_12)
 }
 
@@ -111,7 +111,7 @@ fn run(kernel: Kernel, variants: &[Variant]) -> Result<()> {
     })?;
     guest.power_off()?;
 
-    rig::judge_all(&subjects, variants, daemons, &listings, judge)
+    rig::check_variants(&subjects, variants, daemons, &listings, check_outcome)
 }
 
 fn fill(subject: &Subject, variant: &Variant, guest: &mut Guest) -> Result<Listing> {
@@ -134,10 +134,10 @@ fn fill(subject: &Subject, variant: &Variant, guest: &mut Guest) -> Result<Listi
     subject.unmount(guest)
 }
 
-fn judge(subject: &Subject, daemon: Daemon, listing: &Listing) -> Result<()> {
+fn check_outcome(subject: &Subject, daemon: Daemon, listing: &Listing) -> Result<()> {
     let report = daemon.stop()?;
-    report.check_promise(&subject.first_names()?, listing)?;
-    report.check_rescanned(10)?;
+    report.check_events_match(&subject.first_names()?, listing)?;
+    report.check_self_checks(10)?;
     let maintenance = report.named("fs.maintenance");
     ensure!(maintenance.is_empty(), "unexpected {maintenance:?}");
     if subject.image.metadata()?.len() == SMALL {
@@ -203,7 +203,7 @@ fn encrypted_names_are_those_that_a_guest_without_the_key_sees() -> Result<()> {
 
     let report = daemons.remove(0).stop()?;
     report.check_healthy()?;
-    report.check_rescanned(2)?;
+    report.check_self_checks(2)?;
     oracle::fsck(F2fs, &subject.image)?;
     let mut paths = BTreeMap::new();
     for event in report.events.iter().filter(|e| e.changes_names_or_files()) {

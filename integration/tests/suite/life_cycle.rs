@@ -1,4 +1,4 @@
-//! A daemon that outlasts guests and VMMs, and a guest that outlasts a daemon.
+//! Guests and VMMs that restart under one daemon, and a daemon that restarts under one guest.
 
 use anyhow::{Result, ensure};
 use blksight_integration::{Daemon, Event, Listing};
@@ -47,14 +47,14 @@ fn daemon_follows_a_reboot_and_then_a_second_vmm() -> Result<()> {
             "two VMMs gave {visits:?}"
         );
         let listing = &listings[subject.index];
-        report.check_promise(&subject.first_names()?, listing)?;
+        report.check_events_match(&subject.first_names()?, listing)?;
         subject.check_image(listing)
     })
     .map(drop)
 }
 
 #[test]
-fn daemon_started_under_a_busy_guest_keeps_the_promise() -> Result<()> {
+fn events_match_when_the_daemon_starts_under_a_busy_guest() -> Result<()> {
     let subjects = Subject::all()?;
     let daemons = rig::serve(&subjects)?;
     let plug = |vm: Vm, daemon: &Daemon| vm.disk(Disk::vhost_user(daemon.socket()).reconnecting());
@@ -79,7 +79,7 @@ fn daemon_started_under_a_busy_guest_keeps_the_promise() -> Result<()> {
             at_attach = blksight().ls(&subject.image, &[])?;
             Ok(())
         })?;
-        report.check_promise(&subject.first_names()?, &at_attach)?;
+        report.check_events_match(&subject.first_names()?, &at_attach)?;
         daemon.wait_for("the storm to go on", is_busy)?;
         guest.sh(&format!(
             "kill {storm}; while [ -e /proc/{storm}/cwd ]; do sleep 0.1; done"
@@ -90,7 +90,7 @@ fn daemon_started_under_a_busy_guest_keeps_the_promise() -> Result<()> {
         let names = report.events.iter().map(Event::name);
         let notices: Vec<_> = names.filter(|name| name.starts_with("fs.")).collect();
         ensure!(notices == ["fs.attach"], "the new daemon gave {notices:?}");
-        report.check_promise(&at_attach, &listing)?;
+        report.check_events_match(&at_attach, &listing)?;
         subject.check_image(&listing)
     })?;
     let errors = guest.sh("cat /tmp/errors")?;

@@ -1,4 +1,4 @@
-//! Logical volumes that a guest makes, grows and removes, held to `lvs` and `dmsetup`.
+//! Logical volumes that a guest makes, grows and removes, compared with `lvs` and `dmsetup`.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use blksight_vm_images::FileSystem::Ext4;
 use blksight_vm_images::{Guest, Kernel};
 use serde_json::{Value, json};
 
-use crate::checked_disk::{self, Chronicle, first_names, make, step, unmount};
+use crate::checked_disk::{self, CheckedDisk, first_names, make, step, unmount};
 use crate::rig::blksight;
 
 /// One group, on two partitions of the first disk and the whole of the second. The guest has no
@@ -59,8 +59,8 @@ const NOT_FOLLOWED: &[(&str, &str, &str)] = &[
 
 #[test]
 fn logical_volumes_are_followed_or_named() -> Result<()> {
-    let mut near = Chronicle::blank(512 << 20, &[])?;
-    let mut far = Chronicle::blank(64 << 20, &[])?;
+    let mut near = CheckedDisk::blank(512 << 20, &[])?;
+    let mut far = CheckedDisk::blank(64 << 20, &[])?;
     let programs = ["lvm", "dmsetup", "sfdisk", "resize2fs"];
     let vm = checked_disk::vm(Kernel::V6_12, &[], &programs);
     let modules = ["dm_snapshot", "dm_thin_pool", "dm_raid", "raid1"];
@@ -89,7 +89,7 @@ fn logical_volumes_are_followed_or_named() -> Result<()> {
         near.expect(&format!("vg/{name}"), &format!("unsupported:{kind}"));
     }
 
-    far.expect_life("vg/far", first_names(Ext4)?, unmount(guest, "/mnt/far")?);
+    far.expect_listings("vg/far", first_names(Ext4)?, unmount(guest, "/mnt/far")?);
     guest.sh("lvm lvextend -L +4M vg/far /dev/vda1")?;
     far.expect(
         "vg/far",
@@ -106,14 +106,14 @@ fn logical_volumes_are_followed_or_named() -> Result<()> {
         "vg/root",
         "attach:ext4 [made] resize [extended] [wrapped] [last]",
     );
-    near.expect_life("vg/root", first_names(Ext4)?, last);
+    near.expect_listings("vg/root", first_names(Ext4)?, last);
     checked_disk::check_all([near, far])
 }
 
 /// An origin is not followed while it has a snapshot, and is again afterwards.
-fn snapshot_and_remove(guest: &mut Guest, disk: &mut Chronicle) -> Result<()> {
+fn snapshot_and_remove(guest: &mut Guest, disk: &mut CheckedDisk) -> Result<()> {
     make(guest, Ext4, "/dev/vg/spare", "/mnt/spare")?;
-    disk.expect_life(
+    disk.expect_listings(
         "vg/spare",
         first_names(Ext4)?,
         unmount(guest, "/mnt/spare")?,
@@ -135,20 +135,20 @@ fn snapshot_and_remove(guest: &mut Guest, disk: &mut Chronicle) -> Result<()> {
         "alone",
         "mount /dev/vg/spare /mnt/spare",
     )?;
-    disk.expect_life("vg/spare", first, unmount(guest, "/mnt/spare")?);
+    disk.expect_listings("vg/spare", first, unmount(guest, "/mnt/spare")?);
     guest.sh("lvm lvremove -y vg/spare")?;
     disk.expect("vg/spare", "attach:ext4 [alone] detach");
     Ok(())
 }
 
-fn logical_volumes(disk: &Chronicle) -> Result<BTreeMap<String, Value>> {
+fn logical_volumes(disk: &CheckedDisk) -> Result<BTreeMap<String, Value>> {
     let volumes = blksight().inspect(&disk.image)?.into_iter();
     let named = |v: Value| Some((v["volume"].as_str()?.strip_prefix("vg/")?.to_owned(), v));
     Ok(volumes.filter_map(named).collect())
 }
 
 /// Fails unless the disk has just these volumes, where the device mapper has them.
-fn check_extents(guest: &mut Guest, disk: &Chronicle, names: &[&str]) -> Result<()> {
+fn check_extents(guest: &mut Guest, disk: &CheckedDisk, names: &[&str]) -> Result<()> {
     let found = logical_volumes(disk)?;
     ensure!(found.keys().eq(names), "inspect gave {found:?}");
     for (name, volume) in found {
@@ -168,7 +168,7 @@ fn check_extents(guest: &mut Guest, disk: &Chronicle, names: &[&str]) -> Result<
 }
 
 /// Fails unless the disk has the volumes that `lvs` lists, with their sizes.
-fn check_sizes(guest: &mut Guest, disk: &Chronicle) -> Result<()> {
+fn check_sizes(guest: &mut Guest, disk: &CheckedDisk) -> Result<()> {
     let lvs = guest.sh("lvm lvs --noheadings --units b --nosuffix -o lv_name,lv_size")?;
     let parse = |line: &str| {
         let (name, size) = line.trim().split_once(' ').context("no size")?;

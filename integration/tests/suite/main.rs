@@ -1,6 +1,6 @@
 //! blksight against real guests. All tests share one program, since each program costs a link.
 //!
-//! `docs/testing.md` lists the variables that steer them.
+//! `docs/testing.md` lists the environment variables that control them.
 
 mod administration;
 mod btrfs_damage;

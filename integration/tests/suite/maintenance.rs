@@ -1,10 +1,10 @@
-//! What an administrator does to a file system that stays: trimming, freezing, checking, resizing.
+//! Maintenance of an existing file system: trimming, freezing, checking, resizing.
 
 use anyhow::{Result, ensure};
 use blksight_vm_images::FileSystem::{self, Btrfs, Ext4, F2fs};
 use blksight_vm_images::{Guest, Kernel};
 
-use crate::checked_disk::{self, Chronicle, step, unmount};
+use crate::checked_disk::{self, CheckedDisk, step, unmount};
 use crate::rig::{self, Subject};
 
 /// A name, a script, and the events that it gives. The script finds the device `$dev` mounted on
@@ -95,7 +95,7 @@ fn plan(fs: FileSystem) -> (u64, &'static str, &'static [&'static str], &'static
 }
 
 #[test]
-fn upkeep_gives_the_right_events_and_keeps_the_promise() -> Result<()> {
+fn maintenance_gives_the_right_events() -> Result<()> {
     let file_systems = rig::file_systems()?;
     let mut vm =
         checked_disk::vm(Kernel::V6_12, &file_systems, &["fstrim", "fsfreeze"]).module("quota_v2");
@@ -108,7 +108,7 @@ fn upkeep_gives_the_right_events_and_keeps_the_promise() -> Result<()> {
             .write(true)
             .open(&subject.image)?
             .set_len(512 << 20)?;
-        let disk = Chronicle::serve(subject.image.clone(), &[])?;
+        let disk = CheckedDisk::serve(subject.image.clone(), &[])?;
         vm = disk
             .daemon
             .plug_into(tools.iter().fold(vm, |vm, tool| vm.program(tool)));
@@ -119,7 +119,7 @@ fn upkeep_gives_the_right_events_and_keeps_the_promise() -> Result<()> {
     let mut guest = vm.boot()?;
     guest.sh("ln -s /proc/mounts /etc/mtab")?;
     rig::each_with(&subjects, &mut disks, |subject, disk| {
-        keep_up(&mut guest, subject, disk)
+        run_steps(&mut guest, subject, disk)
     })?;
     guest.power_off()?;
     checked_disk::check_all(disks)?;
@@ -131,7 +131,7 @@ fn upkeep_gives_the_right_events_and_keeps_the_promise() -> Result<()> {
     Ok(())
 }
 
-fn keep_up(guest: &mut Guest, subject: &Subject, disk: &mut Chronicle) -> Result<()> {
+fn run_steps(guest: &mut Guest, subject: &Subject, disk: &mut CheckedDisk) -> Result<()> {
     let Subject {
         fs,
         device,
@@ -152,7 +152,7 @@ fn keep_up(guest: &mut Guest, subject: &Subject, disk: &mut Chronicle) -> Result
     rig::blksight()
         .ls(&subject.image, &[])?
         .check_against(&last)?;
-    disk.expect_life("0", subject.first_names()?, last.clone());
+    disk.expect_listings("0", subject.first_names()?, last.clone());
 
     // With another UUID it is another file system, to the guest's fstab as to the events.
     let renew = match fs {
@@ -163,6 +163,6 @@ fn keep_up(guest: &mut Guest, subject: &Subject, disk: &mut Chronicle) -> Result
     let script = format!("{renew}; mount -t {fs} {device} {dir}");
     step(guest, dir, "new-uuid", &script)?;
     disk.expect("0", &format!("maintenance detach attach:{fs} [new-uuid]"));
-    disk.expect_life("0", last, unmount(guest, dir)?);
+    disk.expect_listings("0", last, unmount(guest, dir)?);
     Ok(())
 }

@@ -13,11 +13,12 @@ const PAGE: usize = 4096;
 
 pub(crate) struct Memory {
     size: u64,
-    /// Those that are not zeros.
+    /// The pages that are not all zeros.
     pages: RwLock<BTreeMap<usize, Arc<[u8; PAGE]>>>,
 }
 
-/// For each page that a range meets: its number, the part of it, and where that begins in the range.
+/// For each page that a range overlaps: its number, the part of it, and where that begins in the
+/// range.
 fn pieces(offset: u64, len: usize) -> impl Iterator<Item = (usize, std::ops::Range<usize>, usize)> {
     let start = usize::try_from(offset).unwrap();
     (start / PAGE..(start + len).div_ceil(PAGE)).map(move |page| {

@@ -141,7 +141,7 @@ fn each_operation_gives_exactly_its_events() -> Result<()> {
         ensure!(stray.is_none(), "{stray:?} does not have {origin}");
 
         check_steps(&steps, &events)?;
-        report.check_promise(&subject.first_names()?, &listings[subject.index])
+        report.check_events_match(&subject.first_names()?, &listings[subject.index])
     })
     .map(drop)
 }

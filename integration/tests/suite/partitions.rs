@@ -1,4 +1,4 @@
-//! Partition tables at rest, held to `partx`.
+//! Partition tables of offline images, compared with `partx`.
 
 use std::fs::{self, File};
 use std::io::{Seek, Write};
@@ -129,7 +129,7 @@ fn gpt_shows_its_own_sector_size() -> Result<()> {
 }
 
 #[test]
-fn backup_gpt_stands_in_for_a_damaged_primary_even_on_a_grown_disk() -> Result<()> {
+fn backup_gpt_is_used_if_the_primary_is_damaged_even_on_a_grown_disk() -> Result<()> {
     for sector_size in [512, 4096] {
         // A byte of the header, and one of the first entry.
         for damaged in [sector_size + 56, 2 * sector_size + 33] {
@@ -156,7 +156,7 @@ fn backup_gpt_stands_in_for_a_damaged_primary_even_on_a_grown_disk() -> Result<(
 fn looping_chain_gives_each_logical_partition_once() -> Result<()> {
     let image = Image::with(MBR, 512)?;
     let (expected, file) = (image.expected()?, image.file()?);
-    // The last link lies just before its partition. It gets the first one's pointer to the second.
+    // The last link is just before its partition. It gets the first one's pointer to the second.
     let mut pointer = [0; 16];
     file.read_exact_at(&mut pointer, 8 * MIB + 462)?;
     let mut magic = [0; 2];

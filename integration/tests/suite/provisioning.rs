@@ -3,16 +3,16 @@
 use anyhow::{Result, ensure};
 use blksight_vm_images::{FileSystem, Guest, Kernel};
 
-use crate::checked_disk::{self, Chronicle, first_names, make, step, unmount};
+use crate::checked_disk::{self, CheckedDisk, first_names, make, step, unmount};
 use crate::rig;
 
 #[test]
 fn guest_partitions_formats_and_reformats_blank_disks() -> Result<()> {
     let file_systems = rig::file_systems()?;
     let mut disks = [
-        Chronicle::blank(2 << 30, &[])?,
-        Chronicle::blank(256 << 20, &["--sector-size", "4096"])?,
-        Chronicle::blank(128 << 20, &[])?,
+        CheckedDisk::blank(2 << 30, &[])?,
+        CheckedDisk::blank(256 << 20, &["--sector-size", "4096"])?,
+        CheckedDisk::blank(128 << 20, &[])?,
     ];
     let programs = ["sfdisk", "mkfs.fat", "mkfs.xfs", "mkswap"];
     let vm = checked_disk::vm(Kernel::V6_12, &file_systems, &programs).module("xfs");
@@ -30,7 +30,7 @@ fn guest_partitions_formats_and_reformats_blank_disks() -> Result<()> {
 }
 
 /// Every file system at once, behind three that are not interpreted.
-fn share_a_disk(guest: &mut Guest, disk: &mut Chronicle, all: &[FileSystem]) -> Result<()> {
+fn share_a_disk(guest: &mut Guest, disk: &mut CheckedDisk, all: &[FileSystem]) -> Result<()> {
     let table = format!(
         r"label: gpt\n,16M,U\n,16M,S\n,300M\n{}",
         r",128M\n".repeat(all.len())
@@ -63,14 +63,14 @@ fn share_a_disk(guest: &mut Guest, disk: &mut Chronicle, all: &[FileSystem]) -> 
         let (volume, dir) = (number.to_string(), format!("/mnt/{fs}"));
         step(guest, &dir, "appended", "")?;
         disk.expect(&volume, &format!("attach:{fs} [made] [appended]"));
-        disk.expect_life(&volume, first_names(fs)?, unmount(guest, &dir)?);
+        disk.expect_listings(&volume, first_names(fs)?, unmount(guest, &dir)?);
     }
     guest.sh("umount /xfs; mount -t xfs /dev/vda3 /xfs; seq 50000 | cmp - /xfs/file")?;
     Ok(())
 }
 
 /// With large sectors: no table, an MBR, a GPT, and no table again.
-fn repartition(guest: &mut Guest, disk: &mut Chronicle) -> Result<()> {
+fn repartition(guest: &mut Guest, disk: &mut CheckedDisk) -> Result<()> {
     let fs = FileSystem::Ext4;
     ensure!(guest.sh("cat /sys/block/vdb/queue/logical_block_size")? == "4096");
     let layouts = [
@@ -85,7 +85,7 @@ fn repartition(guest: &mut Guest, disk: &mut Chronicle) -> Result<()> {
         }
         let device = format!("/dev/vdb{}", volume.trim_start_matches('0'));
         make(guest, fs, &device, "/mnt/b")?;
-        disk.expect_life(volume, first_names(fs)?, unmount(guest, "/mnt/b")?);
+        disk.expect_listings(volume, first_names(fs)?, unmount(guest, "/mnt/b")?);
         // A file system that is overwritten is seen to change before it is gone.
         let end = ["maintenance detach", "detach", "maintenance detach", ""][round];
         disk.expect(volume, &format!("attach:ext4 [made] {end}"));
@@ -94,7 +94,7 @@ fn repartition(guest: &mut Guest, disk: &mut Chronicle) -> Result<()> {
 }
 
 /// From every file system to every one, itself included.
-fn reformat(guest: &mut Guest, disk: &mut Chronicle, all: &[FileSystem]) -> Result<()> {
+fn reformat(guest: &mut Guest, disk: &mut CheckedDisk, all: &[FileSystem]) -> Result<()> {
     let mut order = Vec::new();
     for (index, &fs) in all.iter().enumerate() {
         order.push(fs);
@@ -103,7 +103,7 @@ fn reformat(guest: &mut Guest, disk: &mut Chronicle, all: &[FileSystem]) -> Resu
     order.push(all[0]);
     for fs in order {
         make(guest, fs, "/dev/vdc", "/mnt/c")?;
-        disk.expect_life("0", first_names(fs)?, unmount(guest, "/mnt/c")?);
+        disk.expect_listings("0", first_names(fs)?, unmount(guest, "/mnt/c")?);
         disk.expect("0", &format!("attach:{fs} [made] maintenance detach"));
     }
     guest.sh("mkfs.fat -I /dev/vdc")?;

@@ -7,12 +7,12 @@ use blksight_vm_images::{Disk, Guest, Kernel};
 use crate::rig::{self, Subject, blksight, each, each_with};
 
 #[test]
-fn promise_holds_across_power_cuts_on_linux_6_1() -> Result<()> {
+fn events_match_across_power_cuts_on_linux_6_1() -> Result<()> {
     power_cuts(Kernel::V6_1)
 }
 
 #[test]
-fn promise_holds_across_power_cuts_on_linux_6_12() -> Result<()> {
+fn events_match_across_power_cuts_on_linux_6_12() -> Result<()> {
     power_cuts(Kernel::V6_12)
 }
 
@@ -47,8 +47,8 @@ fn power_cuts(kernel: Kernel) -> Result<()> {
     let runs = daemons.into_iter().zip(listings);
     each_with(&subjects, runs, |subject, (daemon, listing)| {
         let report = daemon.stop()?;
-        report.check_promise(&subject.first_names()?, &listing)?;
-        report.check_rescanned(3)?;
+        report.check_events_match(&subject.first_names()?, &listing)?;
+        report.check_self_checks(3)?;
         subject.check_image(&listing)
     })
     .map(drop)
@@ -71,7 +71,7 @@ fn recover(mut guest: Guest, subjects: &[Subject]) -> Result<Vec<Listing>> {
 }
 
 #[test]
-fn daemon_started_on_a_dirty_journal_keeps_the_promise() -> Result<()> {
+fn events_match_when_the_daemon_starts_on_a_dirty_journal() -> Result<()> {
     let subjects = Subject::all()?;
     let vm = rig::vm(Kernel::V6_12, &subjects);
     let disks = subjects.iter().map(|s| Disk::plain(&s.image));
@@ -106,8 +106,8 @@ fn daemon_started_on_a_dirty_journal_keeps_the_promise() -> Result<()> {
     each_with(&subjects, daemons, |subject, daemon| {
         let listing = &listings[subject.index];
         let report = daemon.stop()?;
-        report.check_promise(&at_attach[subject.index], listing)?;
-        report.check_rescanned(10)?;
+        report.check_events_match(&at_attach[subject.index], listing)?;
+        report.check_self_checks(10)?;
         subject.check_image(listing)
     })
     .map(drop)

@@ -27,8 +27,8 @@ fn recorded_storm_gives_the_guests_names_and_the_guests_disk() -> Result<()> {
         let at_attach = subject.first_names()?;
         let (log, replayed) = (subject.path("log"), &subject.pristine);
         let report = blksight().replay(&log, replayed, &["--self-check"])?;
-        report.check_promise(&at_attach, &listing)?;
-        report.check_rescanned(20)?;
+        report.check_events_match(&at_attach, &listing)?;
+        report.check_self_checks(20)?;
         let rehearsed = report.counter("rehearsed")?;
         ensure!(rehearsed >= 10, "only {rehearsed} commits were rehearsed");
         let attached = report.named("fs.attach");

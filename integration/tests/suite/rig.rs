@@ -20,7 +20,7 @@ pub(crate) fn scratch() -> Result<TempDir> {
     scratch_dir(Path::new(env!("CARGO_TARGET_TMPDIR")))
 }
 
-/// An output whose reader has left.
+/// A pipe whose read end is closed.
 pub(crate) fn closed_pipe() -> Result<Stdio> {
     Ok(std::io::pipe()?.1.into())
 }
@@ -75,21 +75,21 @@ pub(crate) fn all(results: impl IntoIterator<Item = Result<()>>) -> Result<()> {
     Ok(())
 }
 
-/// Judges what became of each subject, and fails with [`all`] the errors and their variants.
-pub(crate) fn judge_all(
+/// Checks each subject, and fails with [`all`] the errors, each with its variant.
+pub(crate) fn check_variants(
     subjects: &[Subject],
     variants: &[impl Debug],
     daemons: Vec<Daemon>,
     listings: &[Listing],
-    judge: impl Fn(&Subject, Daemon, &Listing) -> Result<()>,
+    check_outcome: impl Fn(&Subject, Daemon, &Listing) -> Result<()>,
 ) -> Result<()> {
     all(subjects.iter().zip(daemons).map(|(subject, daemon)| {
-        let verdict = judge(subject, daemon, &listings[subject.index]);
+        let verdict = check_outcome(subject, daemon, &listings[subject.index]);
         verdict.with_context(|| format!("{:?}", variants[subject.index]))
     }))
 }
 
-/// A disk that holds one file system.
+/// A disk with one file system.
 pub(crate) struct Subject {
     pub(crate) fs: FileSystem,
     pub(crate) image: PathBuf,
@@ -142,7 +142,7 @@ impl Subject {
         })
     }
 
-    /// A place for a further file of the test's.
+    /// The path of a scratch file beside the image.
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }
@@ -190,7 +190,8 @@ impl Subject {
         Ok(listing)
     }
 
-    /// Holds the unmounted image to its checker, `ls` to the guest and `owner` to the dump tool.
+    /// Runs fsck on the unmounted image, and compares `ls` with the guest and `owner` with the dump
+    /// tool.
     pub(crate) fn check_image(&self, guest: &Listing) -> Result<()> {
         oracle::fsck(self.fs, &self.image)?;
         host::bytes(blksight().command("check")?.arg(&self.image))?;

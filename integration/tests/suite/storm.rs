@@ -39,14 +39,14 @@ fn storm(kernel: Kernel, round: u64) -> Result<()> {
         subject.unmount(&mut guest)
     })?;
     guest.power_off()?;
-    each_with(&subjects, daemons.into_iter().zip(listings), judge).map(drop)
+    each_with(&subjects, daemons.into_iter().zip(listings), check_outcome).map(drop)
 }
 
-fn judge(subject: &Subject, (daemon, listing): (Daemon, Listing)) -> Result<()> {
+fn check_outcome(subject: &Subject, (daemon, listing): (Daemon, Listing)) -> Result<()> {
     ensure!(listing.entries.len() > 10_000, "the storm left few names");
     let report = daemon.stop()?;
-    report.check_promise(&subject.first_names()?, &listing)?;
-    report.check_rescanned(100)?;
+    report.check_events_match(&subject.first_names()?, &listing)?;
+    report.check_self_checks(100)?;
     let rehearsed = report.counter("rehearsed")?;
     ensure!(rehearsed >= 10, "only {rehearsed} commits were rehearsed");
     for name in FILE_EVENTS {

@@ -34,7 +34,7 @@ const VARIANTS: &[Variant] = &[
 ];
 
 #[test]
-fn promise_holds_on_every_variant() -> Result<()> {
+fn events_match_on_every_variant() -> Result<()> {
     let chosen = rig::file_systems()?;
     let variants = VARIANTS.iter().filter(|(fs, ..)| chosen.contains(fs));
     let variants: Vec<_> = variants.collect();
@@ -60,12 +60,12 @@ fn promise_holds_on_every_variant() -> Result<()> {
     })?;
     guest.power_off()?;
 
-    rig::judge_all(&subjects, &variants, daemons, &listings, judge)
+    rig::check_variants(&subjects, &variants, daemons, &listings, check_outcome)
 }
 
-fn judge(subject: &Subject, daemon: Daemon, listing: &Listing) -> Result<()> {
+fn check_outcome(subject: &Subject, daemon: Daemon, listing: &Listing) -> Result<()> {
     let report = daemon.stop()?;
-    report.check_promise(&subject.first_names()?, listing)?;
-    report.check_rescanned(10)?;
+    report.check_events_match(&subject.first_names()?, listing)?;
+    report.check_self_checks(10)?;
     subject.check_image(listing)
 }

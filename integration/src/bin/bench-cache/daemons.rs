@@ -114,8 +114,8 @@ impl<'a> Daemon<'a> {
             .into_iter()
             .find(|it| it["disk"] == disk)
             .context("no such disk")?;
-        let is_sound = ["read", "write"].map(|op| status["io"][op]["errors"] == 0);
-        ensure!(is_sound == [true; 2], "requests have failed: {status}");
+        let is_healthy = ["read", "write"].map(|op| status["io"][op]["errors"] == 0);
+        ensure!(is_healthy == [true; 2], "requests have failed: {status}");
         Ok(status)
     }
 

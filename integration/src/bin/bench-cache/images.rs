@@ -1,4 +1,4 @@
-//! Disks that a guest has filled, and where their files lie.
+//! Disks that a guest has filled, and the locations of their files.
 
 use std::collections::BTreeMap;
 use std::fs::File;

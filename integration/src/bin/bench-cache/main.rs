@@ -33,7 +33,7 @@ struct Targets {
 }
 
 impl Targets {
-    fn judge(&mut self, is_met: bool) -> &'static str {
+    fn check_outcome(&mut self, is_met: bool) -> &'static str {
         self.missed += u32::from(!is_met);
         if is_met { "met" } else { "MISSED" }
     }
@@ -71,7 +71,7 @@ fn main() -> Result<()> {
             lru.hit_ratio,
             ours.hit_ratio,
             alone.hit_ratio,
-            targets.judge(gain >= 100.0 && ours.hit_ratio >= 0.9 * alone.hit_ratio),
+            targets.check_outcome(gain >= 100.0 && ours.hit_ratio >= 0.9 * alone.hit_ratio),
         );
     }
 
@@ -79,7 +79,7 @@ fn main() -> Result<()> {
     for subject in &subjects {
         let run = |replacement| experiments::scan(blksight, subject, replacement);
         let (lru, ours, fs) = (run("lru")?, run("priority")?, subject.0.fs);
-        let verdict = targets.judge(ours >= 90.0);
+        let verdict = targets.check_outcome(ours >= 90.0);
         println!("  {fs:<5}  hits: LRU {lru:.1}%, ours {ours:.1}%  {verdict}");
     }
 
@@ -92,12 +92,12 @@ fn main() -> Result<()> {
         run("priority", false)?,
         run("priority", true)?,
     );
-    let verdict = targets.judge(ours > 0.95 * alone);
+    let verdict = targets.check_outcome(ours > 0.95 * alone);
     println!("  hits: LRU {lru:.1}%, ours {ours:.1}%, alone {alone:.1}%  {verdict}");
 
     println!("\nBookkeeping: under 64 bytes for each 4 KiB");
     let bytes = experiments::bookkeeping(blksight, dir.path())?;
-    println!("  {bytes} bytes  {}", targets.judge(bytes < 64));
+    println!("  {bytes} bytes  {}", targets.check_outcome(bytes < 64));
 
     ensure!(
         targets.missed == 0,

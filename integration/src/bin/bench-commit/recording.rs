@@ -35,7 +35,7 @@ pub(crate) enum Request {
 pub(crate) struct Write {
     pub(crate) offset: u64,
     pub(crate) len: usize,
-    /// Where its data lies in the recording's.
+    /// The position of its data within the recording's data.
     pub(crate) data: usize,
 }
 
@@ -127,8 +127,8 @@ impl Recording {
         write.len == 4096 && !Jbd2Header::parse(data, Place::default(), root).is_ok_and(is_other)
     }
 
-    /// Which requests are commits, if the guest logs no fsync. A commit is one block that stands
-    /// between two flushes, alone or with the mirrors that lie behind it.
+    /// Which requests are commits, if the guest logs no fsync. A commit is one block that is
+    /// between two flushes, alone or with the mirrors that follow it.
     pub(crate) fn commits(&self) -> Vec<usize> {
         let (mut commits, mut start) = (Vec::new(), 0);
         for stretch in self.requests.split(|it| matches!(it, Request::Flush)) {

@@ -17,7 +17,7 @@ const CORE: &str = "1";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Backend {
     /// With introspection and `enforce`.
-    Ours,
+    Verdict,
     NoIntrospect,
     NoPolling,
     /// With a RAM cache that holds the whole disk.

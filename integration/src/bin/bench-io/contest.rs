@@ -52,7 +52,7 @@ impl Contest {
                 },
                 direct: false,
                 large_folios: false,
-                ours: Backend::Ours,
+                ours: Backend::Verdict,
                 against: None,
                 target,
             }

@@ -51,7 +51,7 @@ pub(crate) fn run(bench: &Bench, image: &Image) -> Result<()> {
             let cpu = running.cpu_time()?.saturating_sub(before);
             Ok((cpu.div_duration_f64(IDLE) * 1e6, running.mebibytes()?))
         };
-        let (ours, peer) = (idle(Backend::Ours)?, idle(Backend::Peer("io_uring"))?);
+        let (ours, peer) = (idle(Backend::Verdict)?, idle(Backend::Peer("io_uring"))?);
         let disks = format!("{disks} disk{}", if disks == 1 { "" } else { "s" });
         println!(
             "| {disks} | {:.0} / {:.0} | {:.1} / {:.1} |",
@@ -74,7 +74,7 @@ pub(crate) fn run(bench: &Bench, image: &Image) -> Result<()> {
             running.finish().map(|()| figures)
         };
         let peer = best_peer(false, turn)?;
-        let figures = interleave(bench.rounds, |side| turn([Backend::Ours, peer][side]))?;
+        let figures = interleave(bench.rounds, |side| turn([Backend::Verdict, peer][side]))?;
         println!(
             "| depth {depth} on each | {:.2} | {} | {} | {} | {} |",
             median_ratio(&figures[0], &figures[1], |it| it.iops),

@@ -14,7 +14,7 @@ pub(crate) const BLOCK: usize = 4096;
 /// Begins every block of the large file, so that the blocks are found without the daemon's help.
 pub(crate) const MARK: &[u8] = b"a block of the large file\n";
 
-/// How much a file system holds.
+/// How much data a file system contains.
 #[derive(Clone, Copy)]
 pub(crate) struct Contents {
     pub(crate) large_file: usize,

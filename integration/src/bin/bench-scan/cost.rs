@@ -1,4 +1,4 @@
-//! What a command takes.
+//! The resources that a command uses.
 
 use std::fs;
 use std::process::{Command, Stdio};

@@ -21,7 +21,7 @@ impl Faults {
         self.0.join(format!("{disk}.{fault}"))
     }
 
-    fn strike(&self, disk: &str, place: &str) {
+    fn trigger(&self, disk: &str, place: &str) {
         let is_on = |what: &str| self.path(disk, &format!("{what}-in-{place}")).exists();
         assert!(!is_on("panic"), "a panic was injected");
         while is_on("hang") {
@@ -44,7 +44,7 @@ impl Extension for Faults {
     }
 
     fn before_read(&self, disk: &str) {
-        self.strike(disk, "format");
+        self.trigger(disk, "format");
     }
 }
 
@@ -57,12 +57,12 @@ impl Policy for Faulty {
 
     /// It is asked between the steps that the tracker guards.
     fn intercepts(&self) -> bool {
-        self.0.strike(&self.1, "tracker");
+        self.0.trigger(&self.1, "tracker");
         false
     }
 
     fn review(&mut self, _: &Source<'_>, _: &Proposal<'_>, _: &mut Judgement) {
-        self.0.strike(&self.1, "policy");
+        self.0.trigger(&self.1, "policy");
     }
 
     /// With `DISK.trespass`, which names a directory of the test's, logs what it can do there.

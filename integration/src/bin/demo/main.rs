@@ -58,8 +58,8 @@ fn main() -> Result<()> {
     guest.sh("umount /mnt")?;
     guest.power_off()?;
     let mut report = daemon.stop()?;
-    report.excuse("violation");
-    report.check_promise(&at_attach, &listing)?;
+    report.mark_expected("violation");
+    report.check_events_match(&at_attach, &listing)?;
     oracle::fsck(fs, &image)?;
     let chmod = report.named("file.attr").into_iter().nth(1);
     let chmod = chmod.context("the chmod has no event")?;

@@ -10,7 +10,7 @@ pub(crate) enum Outcome {
     Done,
     /// The file system gave one of the operation's allowed errors.
     Declined,
-    /// The tree holds nothing suitable yet.
+    /// The tree has nothing suitable yet.
     NothingToWorkOn,
 }
 

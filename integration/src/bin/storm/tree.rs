@@ -101,7 +101,7 @@ impl Tree {
         entry.map(|(_, kind)| *kind)
     }
 
-    /// How many names lie below `dir`.
+    /// The number of names below `dir`.
     pub(crate) fn count_below(&self, dir: &Path) -> usize {
         let rests = self.0.iter().filter_map(|(path, _)| rest(path, dir));
         rests.filter(|rest| !rest.is_empty()).count()
@@ -132,7 +132,7 @@ impl Tree {
     }
 }
 
-/// What follows `top` in `path`, if `path` is `top` or lies below it. Comparing bytes is many times
+/// What follows `top` in `path`, if `path` is `top` or is below it. Comparing bytes is many times
 /// faster than comparing components, which matters under emulation.
 fn rest<'a>(path: &'a Path, top: &Path) -> Option<&'a [u8]> {
     let rest = path

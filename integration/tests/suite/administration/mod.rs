@@ -178,7 +178,7 @@ fn boot(kernel: Kernel, cases: &[(FileSystem, Case)]) -> Result<()> {
         .zip(cases)
         .zip(daemons.into_iter().zip(listings));
     rig::all(outcomes.map(|((subject, (fs, case)), (daemon, listing))| {
-        let result = judge(subject, daemon, case, listing);
+        let result = check_outcome(subject, daemon, case, listing);
         result.with_context(|| format!("{} on {fs}, Linux {kernel}", case.name))
     }))
 }
@@ -212,12 +212,17 @@ fn conclude(
     subject.unmount(guest)
 }
 
-fn judge(subject: &Subject, daemon: Daemon, case: &Case, listing: Result<Listing>) -> Result<()> {
+fn check_outcome(
+    subject: &Subject,
+    daemon: Daemon,
+    case: &Case,
+    listing: Result<Listing>,
+) -> Result<()> {
     let mut report = daemon.stop()?;
     let missing = case.gives.iter().find(|it| report.named(it).is_empty());
     let is_expected = |name: &str| case.gives.iter().any(|it| it == name);
     if is_expected("fs.damage") {
-        report.excuse("fs.damage");
+        report.mark_expected("fs.damage");
     }
     // An alarm says more than the failure that it causes in the guest.
     report.check_healthy()?;
@@ -227,7 +232,7 @@ fn judge(subject: &Subject, daemon: Daemon, case: &Case, listing: Result<Listing
     let is_followed = created.iter().any(|event| event["path"] == "/last");
     ensure!(is_followed, "the last change was not reported");
     if !is_expected("fs.detach") {
-        report.check_promise(&subject.first_names()?, &listing)?;
+        report.check_events_match(&subject.first_names()?, &listing)?;
     }
     oracle::fsck_with(Tools::Newest, subject.fs, &subject.image)?;
     blksight()

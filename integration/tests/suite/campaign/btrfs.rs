@@ -1,4 +1,4 @@
-//! Btrfs's part in the campaign.
+//! The campaign's plan for Btrfs.
 
 use std::path::Path;
 
@@ -34,7 +34,7 @@ pub(super) const PLAN: Plan = Plan {
         ),
     ],
     programs: &["btrfs", "cp"],
-    objection,
+    fsck_error,
     rule_files: &["names.dl", "blocks.dl", "btrfs.dl"],
     foreign_rules: &[
         "internal-file-named",
@@ -120,7 +120,7 @@ pub(super) const PLAN: Plan = Plan {
     ],
 };
 
-fn objection(image: &Path) -> Result<Option<String>> {
+fn fsck_error(image: &Path) -> Result<Option<String>> {
     let mut check = host::command("btrfs")?;
     let output = check.args(["check", "--readonly"]).arg(image).output()?;
     let said = String::from_utf8_lossy(&output.stderr);

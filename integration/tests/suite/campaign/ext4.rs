@@ -1,4 +1,4 @@
-//! Ext4's part in the campaign.
+//! The campaign's plan for Ext4.
 
 use std::path::Path;
 
@@ -32,7 +32,7 @@ pub(super) const PLAN: Plan = Plan {
         ("-t ext3 -b 1024 -N 512", "commit=300", ""),
     ],
     programs: &[],
-    objection,
+    fsck_error,
     rule_files: &["names.dl", "directories.dl", "blocks.dl", "ext4.dl"],
     foreign_rules: &[],
     aimed: &[
@@ -172,7 +172,7 @@ const ROUTINE: &[&str] = &[
     "Optimize?",
 ];
 
-fn objection(image: &Path) -> Result<Option<String>> {
+fn fsck_error(image: &Path) -> Result<Option<String>> {
     for options in [&["-y", "-E", "journal_only"][..], &["-fn"]] {
         let output = host::command("e2fsck")?.args(options).arg(image).output()?;
         let text =

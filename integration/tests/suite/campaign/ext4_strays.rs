@@ -5,7 +5,7 @@ use blksight_introspect::{Device, DiskOffset};
 use blksight_vm_images::host;
 
 use super::recording::{self, Write};
-use super::trial::{Ours, Trial};
+use super::trial::{Trial, Verdict};
 use super::{Plan, ext4};
 use crate::rig;
 
@@ -59,22 +59,22 @@ fn each_placement_rule_stops_its_write() -> Result<()> {
         ("log-overwritten", in_journal(2)?),
         ("log-damaged", in_journal(journal_blocks - 1)?),
     ] {
-        let ours = write(block, &garbage);
+        let verdict = write(block, &garbage);
         ensure!(
-            ours.fires(rule),
-            "block {block} does not break {rule}: {ours:?}"
+            verdict.fires(rule),
+            "block {block} does not break {rule}: {verdict:?}"
         );
     }
 
     // What the journal does not need yet is free to be written, and so is what it has, unchanged.
     assert_eq!(
         write(in_journal(journal_blocks / 2)?, &garbage),
-        Ours::Accepted
+        Verdict::Accepted
     );
     let mut same = garbage.clone();
     commit
         .after
         .read_at(&mut same, DiskOffset(in_journal(2)? * BLOCK))?;
-    assert_eq!(write(in_journal(2)?, &same), Ours::Accepted);
+    assert_eq!(write(in_journal(2)?, &same), Verdict::Accepted);
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! F2FS's part in the campaign.
+//! The campaign's plan for F2FS.
 
 use std::path::Path;
 
@@ -34,7 +34,7 @@ pub(super) const PLAN: Plan = Plan {
         ),
     ],
     programs: &["chattr"],
-    objection,
+    fsck_error,
     rule_files: &["names.dl", "directories.dl", "blocks.dl", "f2fs.dl"],
     // The entries of a directory without links are not read, and a version is wrong by itself only
     // if both copies of the checkpoint have it.
@@ -127,7 +127,7 @@ pub(super) const PLAN: Plan = Plan {
 /// The checker clears this counter in healthy files too.
 const ROUTINE: &str = "reset i_gc_failures";
 
-fn objection(image: &Path) -> Result<Option<String>> {
+fn fsck_error(image: &Path) -> Result<Option<String>> {
     let output = host::command("fsck.f2fs")?
         .args(["--dry-run", "-f"])
         .arg(image)

@@ -9,7 +9,7 @@ use blksight_spec::{Path, Place, Type, View};
 
 use super::f2fs::PLAN;
 use super::recording::{self, Commit, Write};
-use super::trial::{Ours, Trial};
+use super::trial::{Trial, Verdict};
 use crate::memory::Memory;
 use crate::rig;
 
@@ -17,7 +17,7 @@ const BLOCK: usize = 4096;
 /// What the guest's last fsync wrote, into an inode.
 const FSYNCED: &[u8] = b"fsynced content";
 
-/// The first structure of a type: where it lies, and its bytes.
+/// The first structure of a type: its offset and its bytes.
 fn find(disk: &Memory, ty: &str) -> Result<Write> {
     let volume = volumes(disk)?.remove(0);
     let found = FileSystem::open(disk, &volume)?.structures(|structure| match structure {
@@ -32,15 +32,15 @@ fn find(disk: &Memory, ty: &str) -> Result<Write> {
         .with_context(|| format!("there is no {ty}"))
 }
 
-struct Bench {
+struct Fixture {
     commit: Commit,
     /// The writes of that commit, as the guest made them.
-    honest: Vec<Write>,
+    original: Vec<Write>,
     superblock: Write,
 }
 
-impl Bench {
-    /// Sets a field of the structure that `write` begins with, and mends its checksum.
+impl Fixture {
+    /// Sets a field of the structure that `write` begins with, and recomputes its checksum.
     fn edited(&self, write: &Write, ty: &'static Type, field: &str, value: i128) -> Result<Write> {
         let sb = F2fsSuperBlock::parse(&self.superblock.data, Place::default(), Path::ROOT)?;
         let mut write = write.clone();
@@ -50,14 +50,17 @@ impl Bench {
         Ok(write)
     }
 
-    fn play(&mut self, writes: Vec<Write>) -> Ours {
+    fn play(&mut self, writes: Vec<Write>) -> Verdict {
         self.commit.writes = writes;
-        Trial::new(&self.commit).ours(&[])
+        Trial::new(&self.commit).verdict(&[])
     }
 
     fn refuses(&mut self, what: &str, writes: Vec<Write>, rule: &str) -> Result<()> {
-        let ours = self.play(writes);
-        ensure!(ours.fires(rule), "{what} gave {ours:?}, and not {rule}");
+        let verdict = self.play(writes);
+        ensure!(
+            verdict.fires(rule),
+            "{what} gave {verdict:?}, and not {rule}"
+        );
         Ok(())
     }
 
@@ -84,40 +87,43 @@ impl Bench {
         let sb = F2fsSuperBlock::parse(&self.superblock.data, Place::default(), Path::ROOT)?;
         let version =
             F2fsCheckpoint::parse(&head.data, Place::default(), sb.path())?.checkpoint_ver();
-        let last = self.honest.len() - 1;
+        let last = self.original.len() - 1;
         let first = self
-            .honest
+            .original
             .iter()
             .position(|write| write.offset == head.offset);
         for (step, rule) in [(2, "checkpoint-version"), (-4, "unreadable")] {
-            let (mut writes, version) = (self.honest.clone(), i128::from(version) + step);
+            let (mut writes, version) = (self.original.clone(), i128::from(version) + step);
             for i in [first.context("no write begins the pack")?, last] {
                 writes[i] =
                     self.edited(&writes[i], F2fsCheckpoint::TYPE, "checkpoint_ver", version)?;
             }
             self.refuses("another version", writes, rule)?;
         }
-        let mut writes = self.honest.clone();
+        let mut writes = self.original.clone();
         writes[last].data[BLOCK / 2] ^= 1;
         self.refuses("a damaged last block", writes, "checksum")
     }
 
     fn fsync(&mut self) -> Result<()> {
-        let at = self.honest.iter().position(is_fsynced).unwrap();
+        let at = self.original.iter().position(is_fsynced).unwrap();
         ensure!(
-            self.honest[at].data.len() == BLOCK,
+            self.original[at].data.len() == BLOCK,
             "fsync wrote more than the inode"
         );
-        let damaged = self.edited(&self.honest[at], F2fsInode::TYPE, "i_blocks", 0)?;
-        let writes = [&self.honest[..at], std::slice::from_ref(&damaged)].concat();
+        let damaged = self.edited(&self.original[at], F2fsInode::TYPE, "i_blocks", 0)?;
+        let writes = [&self.original[..at], std::slice::from_ref(&damaged)].concat();
         self.refuses("a damaged inode", writes, "constraint")?;
 
         // The same bytes in a free block are the content of some file.
         let offset = PLAN.size - BLOCK as u64;
-        let mut writes = self.honest.clone();
+        let mut writes = self.original.clone();
         writes.insert(at + 1, Write { offset, ..damaged });
-        let ours = self.play(writes);
-        ensure!(ours == Ours::Accepted, "file content gave {ours:?}");
+        let verdict = self.play(writes);
+        ensure!(
+            verdict == Verdict::Accepted,
+            "file content gave {verdict:?}"
+        );
         Ok(())
     }
 }
@@ -135,12 +141,12 @@ fn writes_that_no_f2fs_driver_would_make_are_refused() -> Result<()> {
     let mut commits = recording::commits(&PLAN, scratch.path())?.into_iter();
     let commit = commits.find(|commit| commit.writes.iter().any(is_fsynced));
     let commit = commit.context("the guest made no fsync")?;
-    let mut bench = Bench {
-        honest: commit.writes.clone(),
+    let mut fixture = Fixture {
+        original: commit.writes.clone(),
         superblock: find(&commit.before, "f2fs_super_block")?,
         commit,
     };
-    bench.overwrites()?;
-    bench.packs()?;
-    bench.fsync()
+    fixture.overwrites()?;
+    fixture.packs()?;
+    fixture.fsync()
 }

@@ -1,5 +1,5 @@
-//! Corrupts each field of each structure in recorded commits, with the checksums mended, and holds
-//! our verdict to that of the file system's own checker.
+//! Corrupts each field of each structure in recorded commits, with the checksums recomputed, and
+//! compares our verdict with that of the file system's own checker.
 //!
 //! | Variable | Effect |
 //! |---|---|
@@ -31,7 +31,7 @@ use blksight_vm_images::FileSystem;
 use crate::rig;
 use cases::Fields;
 use table::Table;
-use trial::{Ours, Trial};
+use trial::{Trial, Verdict};
 
 /// How many structures an aimed case is tried on. Most would fire another rule, or none.
 const ATTEMPTS: usize = 400;
@@ -39,7 +39,7 @@ const ATTEMPTS: usize = 400;
 /// From the value of a field, and that of another of its kind, to a wrong one.
 type Mutation = fn(&Datum, &Datum) -> Option<Datum>;
 
-/// What one file system is put through.
+/// The campaign for one file system.
 struct Plan {
     fs: FileSystem,
     size: u64,
@@ -47,8 +47,8 @@ struct Plan {
     variants: &'static [(&'static str, &'static str, &'static str)],
     /// What those scripts need in the guest.
     programs: &'static [&'static str],
-    /// What the checker objects to in an image that may be dirty. It may change the image.
-    objection: fn(&Path) -> Result<Option<String>>,
+    /// The checker's error, if any, for an image that may be dirty. It may change the image.
+    fsck_error: fn(&Path) -> Result<Option<String>>,
     /// The files of `policies/rules` that apply, and the rules in them that cannot fire here.
     rule_files: &'static [&'static str],
     foreign_rules: &'static [&'static str],
@@ -82,12 +82,15 @@ fn campaign(plan: &Plan, rounds: usize) -> Result<()> {
     let mut trials = Vec::new();
     for commit in &commits {
         let trial = Trial::new(commit);
-        let ours = trial.ours(&[]);
-        ensure!(ours == Ours::Accepted, "false alarm on {commit}: {ours:?}");
-        let objection = trial.checker(&[], plan, &image)?;
+        let verdict = trial.verdict(&[]);
         ensure!(
-            objection.is_none(),
-            "the checker objects to {commit} as it is: {objection:?}"
+            verdict == Verdict::Accepted,
+            "false alarm on {commit}: {verdict:?}"
+        );
+        let fsck_error = trial.checker(&[], plan, &image)?;
+        ensure!(
+            fsck_error.is_none(),
+            "the checker objects to {commit} as it is: {fsck_error:?}"
         );
         trials.push(trial);
     }
@@ -100,7 +103,7 @@ fn campaign(plan: &Plan, rounds: usize) -> Result<()> {
             table.add(
                 &case,
                 &commits[case.commit],
-                &trial.ours(&patches),
+                &trial.verdict(&patches),
                 trial.checker(&patches, plan, &image)?,
             );
         }
@@ -109,11 +112,11 @@ fn campaign(plan: &Plan, rounds: usize) -> Result<()> {
         for case in fields.aimed(kind, *wrong, &mut random).take(ATTEMPTS) {
             let trial = &trials[case.commit];
             if let Some(patches) = trial.patches(&case)?
-                && trial.ours(&patches).fires(rule)
+                && trial.verdict(&patches).fires(rule)
             {
                 let late = trial.overtaken(&patches);
                 ensure!(
-                    matches!(late, Ours::Refused(_)),
+                    matches!(late, Verdict::Refused(_)),
                     "{rule} is escaped by damage that follows the flush: {late:?}"
                 );
                 unfired.remove(*rule);
@@ -126,10 +129,10 @@ fn campaign(plan: &Plan, rounds: usize) -> Result<()> {
     fs::create_dir_all(&results)?;
     fs::write(results.join(format!("{}.md", plan.fs)), table.summary(plan))?;
     fs::write(results.join(format!("{}.txt", plan.fs)), table.cases())?;
-    let (caught, objections) = table.score();
+    let (caught, fsck_errors) = table.score();
     ensure!(
-        objections >= 50,
-        "the checker objected only {objections} times"
+        fsck_errors >= 50,
+        "the checker objected only {fsck_errors} times"
     );
     ensure!(
         unfired.is_empty(),
@@ -137,7 +140,7 @@ fn campaign(plan: &Plan, rounds: usize) -> Result<()> {
         table.summary(plan)
     );
     ensure!(
-        100 * caught >= 95 * objections,
+        100 * caught >= 95 * fsck_errors,
         "{}\nsee {}",
         table.summary(plan),
         results.display()

@@ -8,14 +8,14 @@ use blksight_introspect::Datum;
 use super::Plan;
 use super::cases::Case;
 use super::recording::Commit;
-use super::trial::Ours;
+use super::trial::Verdict;
 
 #[derive(Clone, Copy, Default)]
 struct Tally {
     cases: u64,
-    objections: u64,
+    fsck_errors: u64,
     caught: u64,
-    /// Refused, though the checker is content.
+    /// Refused, although the checker finds no error.
     beyond: u64,
 }
 
@@ -25,7 +25,7 @@ impl std::ops::Add for Tally {
     fn add(self, other: Self) -> Self {
         Self {
             cases: self.cases + other.cases,
-            objections: self.objections + other.objections,
+            fsck_errors: self.fsck_errors + other.fsck_errors,
             caught: self.caught + other.caught,
             beyond: self.beyond + other.beyond,
         }
@@ -44,15 +44,15 @@ impl Table {
         &mut self,
         case: &Case,
         commit: &Commit,
-        ours: &Ours,
-        objection: Option<String>,
+        verdict: &Verdict,
+        fsck_error: Option<String>,
     ) {
-        let (objects, refuses) = (objection.is_some(), matches!(ours, Ours::Refused(_)));
+        let (objects, refuses) = (fsck_error.is_some(), matches!(verdict, Verdict::Refused(_)));
         let tally = self.tallies.entry(case.kind.clone()).or_default();
         *tally = *tally
             + Tally {
                 cases: 1,
-                objections: objects.into(),
+                fsck_errors: objects.into(),
                 caught: (objects && refuses).into(),
                 beyond: (!objects && refuses).into(),
             };
@@ -77,7 +77,7 @@ impl Table {
             ..
         } = case;
         self.lines.push(format!(
-            "{word} {kind}: {commit}, {ty} {id} {field}: {change} | {ours:?} | {objection:?}\n"
+            "{word} {kind}: {commit}, {ty} {id} {field}: {change} | {verdict:?} | {fsck_error:?}\n"
         ));
     }
 
@@ -89,7 +89,7 @@ impl Table {
 
     /// How many of the checker's objections were refused, and how many it had.
     pub(super) fn score(&self) -> (u64, u64) {
-        (self.total().caught, self.total().objections)
+        (self.total().caught, self.total().fsck_errors)
     }
 
     pub(super) fn cases(&self) -> String {
@@ -114,7 +114,7 @@ impl Table {
                 fields,
                 Tally {
                     cases,
-                    objections,
+                    fsck_errors,
                     caught,
                     beyond,
                 },
@@ -123,24 +123,24 @@ impl Table {
         {
             writeln!(
                 text,
-                "| {name} | {fields} | {cases} | {objections} | {caught} | {beyond} |"
+                "| {name} | {fields} | {cases} | {fsck_errors} | {caught} | {beyond} |"
             )
             .unwrap();
         }
-        let (caught, objections) = self.score();
+        let (caught, fsck_errors) = self.score();
         writeln!(
             text,
             "\n{:.1}% of the checker's objections were refused.",
-            100.0 * caught as f64 / objections as f64
+            100.0 * caught as f64 / fsck_errors as f64
         )
         .unwrap();
-        if caught < objections {
+        if caught < fsck_errors {
             text += "\n| Missed | Cases | Reason |\n|---|--:|---|\n";
         }
         for (kind, tally) in self
             .tallies
             .iter()
-            .filter(|(_, tally)| tally.caught < tally.objections)
+            .filter(|(_, tally)| tally.caught < tally.fsck_errors)
         {
             let reason = plan
                 .reasons
@@ -150,7 +150,7 @@ impl Table {
             writeln!(
                 text,
                 "| `{kind}` | {} | {reason} |",
-                tally.objections - tally.caught
+                tally.fsck_errors - tally.caught
             )
             .unwrap();
         }

@@ -1,4 +1,4 @@
-//! One commit, put before blksight and before the checker with a field gone wrong.
+//! Gives one commit with a corrupted field to blksight and to the checker.
 
 use std::path::Path;
 use std::sync::{Arc, Mutex};
@@ -13,10 +13,9 @@ use blksight_policies::{Finding, Judgement, Placement, Policies, Policy, Respons
 use super::Plan;
 use super::cases::Case;
 use super::recording::{Commit, Write};
-use crate::memory::Memory;
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Ours {
+pub(super) enum Verdict {
     Accepted,
     /// With each rule and message.
     Refused(Vec<(String, String)>),
@@ -24,7 +23,7 @@ pub(super) enum Ours {
     Noticed(String),
 }
 
-impl Ours {
+impl Verdict {
     pub(super) fn fires(&self, rule: &str) -> bool {
         matches!(self, Self::Refused(violations) if violations.iter().any(|(name, _)| name == rule))
     }
@@ -51,7 +50,7 @@ impl<'a> Trial<'a> {
             Err(Error::NotFound(why)) if why.contains("does not fit") => return Ok(None),
             other => other?,
         };
-        // Mending undoes a change to a checksum.
+        // Recomputing checksums undoes a change to a checksum.
         if patches.is_empty() {
             corruption.mends_checksums = false;
             patches = fs.corrupt(&corruption)?;
@@ -74,25 +73,25 @@ impl<'a> Trial<'a> {
             .iter()
             .for_each(|patch| disk.write(patch.offset.0, &patch.bytes));
         disk.save(image)?;
-        (plan.objection)(image)
+        (plan.fsck_error)(image)
     }
 
     /// Plays the commit's writes, with the patches in them.
-    pub(super) fn ours(&self, patches: &[Patch]) -> Ours {
+    pub(super) fn verdict(&self, patches: &[Patch]) -> Verdict {
         self.play(patches, None, false)
     }
 
     /// Plays the writes as they were, and a flush. The patches come just before the commit.
-    pub(super) fn overtaken(&self, patches: &[Patch]) -> Ours {
+    pub(super) fn overtaken(&self, patches: &[Patch]) -> Verdict {
         self.play(patches, None, true)
     }
 
     /// Plays the commit, and then one more write.
-    pub(super) fn stray(&self, write: Write) -> Ours {
+    pub(super) fn stray(&self, write: Write) -> Verdict {
         self.play(&[], Some(write), false)
     }
 
-    fn play(&self, patches: &[Patch], stray: Option<Write>, are_late: bool) -> Ours {
+    fn play(&self, patches: &[Patch], stray: Option<Write>, are_late: bool) -> Verdict {
         let Commit {
             start,
             previous,
@@ -109,9 +108,9 @@ impl<'a> Trial<'a> {
         }
         let (disk, outcome) = (
             Arc::new(start.clone()),
-            Arc::new(Mutex::new(Ours::Accepted)),
+            Arc::new(Mutex::new(Verdict::Accepted)),
         );
-        let witness = Witness {
+        let witness = VerdictRecorder {
             verify: self.verify.clone(),
             outcome: outcome.clone(),
             skips: previous.is_some(),
@@ -122,8 +121,8 @@ impl<'a> Trial<'a> {
             TrackerOptions::default(),
         );
         tracker.settle();
-        let (last, sound) = (writes.len() - 1, &self.commit.writes);
-        let early = if are_late { sound } else { &writes };
+        let (last, original) = (writes.len() - 1, &self.commit.writes);
+        let early = if are_late { original } else { &writes };
         for write in previous.iter().chain(&early[..last]) {
             disk.submit_write(&mut tracker, write.offset, &write.data);
         }
@@ -136,22 +135,22 @@ impl<'a> Trial<'a> {
         }
         let outcome = outcome.lock().unwrap().clone();
         match outcome {
-            Ours::Accepted if tracker.counters().commits == previous.iter().count() as u64 => {
-                Ours::Noticed("it was not taken as a commit".into())
+            Verdict::Accepted if tracker.counters().commits == previous.iter().count() as u64 => {
+                Verdict::Noticed("it was not taken as a commit".into())
             }
             outcome => outcome,
         }
     }
 }
 
-struct Witness {
+struct VerdictRecorder {
     verify: Arc<Mutex<Verify>>,
-    outcome: Arc<Mutex<Ours>>,
-    /// The previous commit is not on trial.
+    outcome: Arc<Mutex<Verdict>>,
+    /// The previous commit is not verified.
     skips: bool,
 }
 
-impl Policy for Witness {
+impl Policy for VerdictRecorder {
     fn name(&self) -> &'static str {
         "witness"
     }
@@ -180,22 +179,24 @@ impl Policy for Witness {
     fn found(&mut self, _: &Source<'_>, finding: &Finding) {
         let mut outcome = self.outcome.lock().unwrap();
         match (finding, &mut *outcome) {
-            (Finding::Violation(found), Ours::Refused(all)) => {
+            (Finding::Violation(found), Verdict::Refused(all)) => {
                 all.push((found.rule.clone(), found.message.clone()))
             }
-            (Finding::Violation(found), Ours::Accepted) if found.response == Response::Refused => {
-                *outcome = Ours::Refused(vec![(found.rule.clone(), found.message.clone())]);
+            (Finding::Violation(found), Verdict::Accepted)
+                if found.response == Response::Refused =>
+            {
+                *outcome = Verdict::Refused(vec![(found.rule.clone(), found.message.clone())]);
             }
-            _ => *outcome = Ours::Noticed(format!("{finding:?}")),
+            _ => *outcome = Verdict::Noticed(format!("{finding:?}")),
         }
     }
 
     fn notice(&mut self, _: &Source<'_>, notice: &Notice) {
         let mut outcome = self.outcome.lock().unwrap();
-        if *outcome == Ours::Accepted
+        if *outcome == Verdict::Accepted
             && !matches!(notice, Notice::Attached { .. } | Notice::Resized { .. })
         {
-            *outcome = Ours::Noticed(format!("{notice:?}"));
+            *outcome = Verdict::Noticed(format!("{notice:?}"));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! When the daemon may write on its own, with a commit that deletes one file.
+//! When the eraser may write, tested with a commit that deletes one file.
 
 mod health;
 mod needed;
@@ -102,18 +102,18 @@ fn qcow2_image_is_shredded_in_place() -> Result<()> {
 
 #[test]
 fn nothing_is_erased_after_damage_or_while_blind() -> Result<()> {
-    let (damaging, sound) = (sample("sif other links_count 9")?, sample("")?);
+    let (damaging, valid) = (sample("sif other links_count 9")?, sample("")?);
     for (sample, more, sign) in [
         (&damaging, "verify = 'alarm'", "shred.lost"),
         (&damaging, "verify = 'enforce'", "violation"),
-        (&sound, "transaction_limit = 1", "shred.lost"),
+        (&valid, "transaction_limit = 1", "shred.lost"),
         (&damaging, "verify = 'off'", "shred.lost"),
     ] {
         let image = sample.image("a")?;
         let (fleet, mut driver) = serve(&image, &format!("{SHRED}\nreclaim = true\n{more}"))?;
         assert_eq!(driver.write(&sample.synced()).is_err(), sign == "violation");
         fleet.wait_for("events", &json!({ "event": sign }))?;
-        // It finishes whatever is due before it exits.
+        // The daemon finishes the erases that are due before it exits.
         ensure!(fleet.process.terminate()?.success());
         assert_eq!(secrets(&image)?.len(), BLOCKS, "with {more}");
     }
@@ -171,18 +171,18 @@ enum Call {
     Discard,
 }
 
-/// A disk in memory. Each call of the eraser's is announced, and then waits for leave.
-struct Stepped {
+/// A disk in memory. Each call by the eraser is announced, and then waits for permission.
+struct SteppedDisk {
     bytes: Mutex<Vec<u8>>,
     calls: SyncSender<Call>,
-    leave: Mutex<Receiver<()>>,
+    permits: Mutex<Receiver<()>>,
 }
 
-impl Stepped {
+impl SteppedDisk {
     fn step(&self, call: Call) -> io::Result<()> {
-        // Once the test has lost interest, every call goes ahead.
+        // Once the test has dropped its channels, every call goes ahead.
         let _ = self.calls.send(call);
-        let _ = self.leave.lock().unwrap().recv();
+        let _ = self.permits.lock().unwrap().recv();
         Ok(())
     }
 
@@ -191,7 +191,7 @@ impl Stepped {
     }
 }
 
-impl Device for Stepped {
+impl Device for SteppedDisk {
     fn size(&self) -> u64 {
         self.bytes.lock().unwrap().len() as u64
     }
@@ -202,7 +202,7 @@ impl Device for Stepped {
     }
 }
 
-impl Backing for Stepped {
+impl Backing for SteppedDisk {
     fn overwrite(&self, pattern: &[u8], offset: u64) -> io::Result<()> {
         let is_zero = pattern.iter().all(|byte| *byte == 0);
         self.step(if is_zero { Call::Zeros } else { Call::Random })?;
@@ -226,7 +226,7 @@ impl Backing for Stepped {
     }
 }
 
-struct Request<'a>(&'a Stepped, &'a Write);
+struct Request<'a>(&'a SteppedDisk, &'a Write);
 
 impl HeldRequest for Request<'_> {
     fn op(&self) -> Op {
@@ -255,7 +255,7 @@ impl HeldRequest for Request<'_> {
     }
 }
 
-fn submit(tracker: &mut Tracker, disk: &Stepped, writes: &[Write]) {
+fn submit(tracker: &mut Tracker, disk: &SteppedDisk, writes: &[Write]) {
     for mut request in writes.iter().map(|write| Request(disk, write)) {
         let peek = |at, buf: &mut [u8]| request.peek(at, buf);
         match (tracker.gate()).holds(Op::Write, request.offset(), request.len(), &peek) {
@@ -265,21 +265,21 @@ fn submit(tracker: &mut Tracker, disk: &Stepped, writes: &[Write]) {
     }
 }
 
-/// Shreds and reclaims `/secret` on a copy of `image`. With the rest come the eraser's calls, and
-/// the means to let each go ahead.
-fn follow(image: &Path) -> Result<(Tracker, Arc<Stepped>, Eraser, Leash)> {
+/// Shreds and reclaims `/secret` on a copy of `image`. Also returns the channels that announce the
+/// eraser's calls and let each go ahead.
+fn follow(image: &Path) -> Result<(Tracker, Arc<SteppedDisk>, Eraser, CallControl)> {
     follow_with(image, Erasure::default())
 }
 
 fn follow_with(
     image: &Path,
     mut erasure: Erasure,
-) -> Result<(Tracker, Arc<Stepped>, Eraser, Leash)> {
-    let ((announce, announced), (permit, leave)) = (sync_channel(0), sync_channel(0));
-    let disk = Arc::new(Stepped {
+) -> Result<(Tracker, Arc<SteppedDisk>, Eraser, CallControl)> {
+    let ((announce, announced), (permit, permits)) = (sync_channel(0), sync_channel(0));
+    let disk = Arc::new(SteppedDisk {
         bytes: Mutex::new(fs::read(image)?),
         calls: announce,
-        leave: Mutex::new(leave),
+        permits: Mutex::new(permits),
     });
     let events = EventStream::start(io::sink(), WhenFull::Drop)?;
     let eraser = Eraser::start(
@@ -294,7 +294,7 @@ fn follow_with(
     Ok((tracker, disk, eraser, (announced, permit)))
 }
 
-type Leash = (Receiver<Call>, SyncSender<()>);
+type CallControl = (Receiver<Call>, SyncSender<()>);
 
 /// Waits until the thread with this directory in `/proc` is in an interruptible sleep.
 fn wait_until_blocked(task: &Path) -> Result<()> {
@@ -304,11 +304,11 @@ fn wait_until_blocked(task: &Path) -> Result<()> {
     })
 }
 
-/// Lets the eraser make `calls` calls and begin one more, and runs `meanwhile` beside that one.
+/// Lets the eraser make `calls` calls and begin one more, and runs `meanwhile` during that one.
 /// Returns all the calls, and the first byte of each block that the secret had.
 fn interrupt(
     calls: usize,
-    meanwhile: impl FnOnce(&mut Tracker, &Stepped, u64) + Send,
+    meanwhile: impl FnOnce(&mut Tracker, &SteppedDisk, u64) + Send,
 ) -> Result<(Vec<Call>, Vec<u8>)> {
     let sample = sample("")?;
     let image = sample.image("a")?;
@@ -354,10 +354,10 @@ fn eraser_flushes_first_and_after_each_pass() -> Result<()> {
 }
 
 #[test]
-fn write_beside_any_call_of_the_eraser_is_kept() -> Result<()> {
+fn write_during_any_call_of_the_eraser_is_kept() -> Result<()> {
     for calls in 0..6 {
         let write =
-            |tracker: &mut Tracker, disk: &Stepped, at| submit(tracker, disk, &new_data(at));
+            |tracker: &mut Tracker, disk: &SteppedDisk, at| submit(tracker, disk, &new_data(at));
         let (_, left) = interrupt(calls, write)?;
         assert_eq!(left, [b'N', 0, 0, 0, 0, 0, 0, 0], "after {calls} calls");
     }
@@ -400,11 +400,11 @@ fn nothing_is_erased_once_the_tables_cease_to_show_the_volume() -> Result<()> {
     let tables = [at(0, &[0; BLOCK]), at(0, &fs::read(&image)?[..BLOCK])];
     // The table is left alone, or wiped, or wiped and put back.
     for (writes, expected) in [(0, 0), (1, b'S'), (2, 0)] {
-        let (mut tracker, disk, eraser, leash) = follow(&image)?;
-        drop(leash);
+        let (mut tracker, disk, eraser, control) = follow(&image)?;
+        drop(control);
         submit(&mut tracker, &disk, &tables[..writes]);
         submit(&mut tracker, &disk, &commit);
-        // It finishes whatever is due.
+        // Dropping the eraser finishes the erases that are due.
         drop(eraser);
         let first = |place| disk.with(place, 1, |bytes| bytes[0]);
         let left: Vec<_> = secrets(&image)?.into_iter().map(first).collect();

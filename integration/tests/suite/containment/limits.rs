@@ -13,8 +13,8 @@ use super::run;
 use crate::fleet::{Fleet, disk};
 use crate::rig::blksight;
 
-/// Two disks with the same commit to come, and a bystander.
-struct Scene {
+/// Two disks that will receive the same commit, and a third that must be unaffected.
+struct Fixture {
     fleet: Fleet,
     sample: Sample,
     small: Sample,
@@ -28,7 +28,7 @@ fn config([serves, refuses, other]: &[PathBuf; 3], keys: &str) -> String {
         + &disk("other", other, "verify = 'enforce'")
 }
 
-impl Scene {
+impl Fixture {
     fn start(sample: Sample, keys: &str, wrapper: &str) -> Result<Self> {
         let small = Sample::small()?;
         let disks = [
@@ -83,12 +83,12 @@ impl Scene {
         run(&format!("prlimit --pid {id} --data={limit}:")).map(drop)
     }
 
-    fn heal(&self, fault: &str) -> Result<()> {
-        self.fleet.heal(&format!("serves.{fault}"))?;
-        self.fleet.heal(&format!("refuses.{fault}"))
+    fn clear_fault(&self, fault: &str) -> Result<()> {
+        self.fleet.clear_fault(&format!("serves.{fault}"))?;
+        self.fleet.clear_fault(&format!("refuses.{fault}"))
     }
 
-    /// Both are blind for this reason, and the bystander is followed as ever.
+    /// Both are blind for this reason, and the third disk is still followed.
     fn expect_blind(&self, reason: &str) -> Result<()> {
         for name in ["serves", "refuses"] {
             let pattern = json!({"event": "fs.blind", "disk": name});
@@ -124,11 +124,11 @@ impl Scene {
 }
 
 fn panic_costs_one_volume(fault: &str, reason: &str) -> Result<()> {
-    let scene = Scene::start(Sample::small()?, "", "")?;
-    scene.commit(Some(fault))?;
-    scene.heal(fault)?;
-    scene.expect_blind(reason)?;
-    scene.expect_recovery("/made")
+    let fixture = Fixture::start(Sample::small()?, "", "")?;
+    fixture.commit(Some(fault))?;
+    fixture.clear_fault(fault)?;
+    fixture.expect_blind(reason)?;
+    fixture.expect_recovery("/made")
 }
 
 #[test]
@@ -150,56 +150,59 @@ fn panic_between_steps_costs_one_disk_for_a_while() -> Result<()> {
 const HOLD: &str = "hold_limit_ms = 3000";
 
 #[test]
-fn stuck_interpreter_is_gone_around_until_it_comes_back() -> Result<()> {
-    let scene = Scene::start(Sample::small()?, HOLD, "")?;
-    scene.commit(Some("hang-in-policy"))?;
-    scene.expect_blind("held for longer than the hold_limit_ms of 3000")?;
-    scene.wait_for_both("blind")?;
-    scene.fleet.driver("serves")?.write(scene.sample.commit())?;
-    let mut refused = scene.fleet.driver("refuses")?;
-    ensure!(refused.write(scene.sample.log()).is_err() && refused.read(0).is_ok());
+fn stuck_interpreter_is_bypassed_until_it_resumes() -> Result<()> {
+    let fixture = Fixture::start(Sample::small()?, HOLD, "")?;
+    fixture.commit(Some("hang-in-policy"))?;
+    fixture.expect_blind("held for longer than the hold_limit_ms of 3000")?;
+    fixture.wait_for_both("blind")?;
+    fixture
+        .fleet
+        .driver("serves")?
+        .write(fixture.sample.commit())?;
+    let mut refused = fixture.fleet.driver("refuses")?;
+    ensure!(refused.write(fixture.sample.log()).is_err() && refused.read(0).is_ok());
     drop(refused);
-    scene.reconfigure("")?;
-    scene.heal("hang-in-policy")?;
-    scene.expect_recovery("/made")
+    fixture.reconfigure("")?;
+    fixture.clear_fault("hang-in-policy")?;
+    fixture.expect_recovery("/made")
 }
 
 #[test]
 fn daemon_stops_though_an_interpreter_is_stuck() -> Result<()> {
-    let scene = Scene::start(Sample::small()?, HOLD, "")?;
-    scene.wait_for_both("attached")?;
+    let fixture = Fixture::start(Sample::small()?, HOLD, "")?;
+    fixture.wait_for_both("attached")?;
     for (name, is_written) in [("serves", true), ("refuses", false)] {
-        scene.fleet.inject(&format!("{name}.hang-in-format"))?;
-        let written = scene.fleet.driver(name)?.write(scene.sample.all());
+        fixture.fleet.inject(&format!("{name}.hang-in-format"))?;
+        let written = fixture.fleet.driver(name)?.write(fixture.sample.all());
         assert_eq!(written.is_ok(), is_written);
     }
-    scene.expect_blind("hold_limit_ms")?;
-    ensure!(scene.sample.is_committed_on("serves")?);
-    scene.stop()
+    fixture.expect_blind("hold_limit_ms")?;
+    ensure!(fixture.sample.is_committed_on("serves")?);
+    fixture.stop()
 }
 
 #[test]
 fn commit_that_changes_too_much_is_not_followed() -> Result<()> {
     let change: String = (0..10).map(|name| format!("mkdir {name}\n")).collect();
-    let scene = Scene::start(
+    let fixture = Fixture::start(
         Sample::new(16, "", "", &change)?,
         "transaction_limit = 9",
         "",
     )?;
-    scene.commit(None)?;
-    scene.expect_blind("the transaction_limit is 9")?;
-    scene.reconfigure("")?;
-    scene.expect_recovery("/9")
+    fixture.commit(None)?;
+    fixture.expect_blind("the transaction_limit is 9")?;
+    fixture.reconfigure("")?;
+    fixture.expect_recovery("/9")
 }
 
 #[test]
 fn change_at_the_bottom_of_too_deep_a_tree_is_not_followed() -> Result<()> {
     let (dig, descend) = ("mkdir d\ncd d\n".repeat(8200), "cd d\n".repeat(8200));
     let sample = Sample::new(48, "-N 9000", &dig, &format!("{descend}mkdir made"))?;
-    let scene = Scene::start(sample, "", "")?;
-    scene.commit(None)?;
-    scene.expect_blind("nested over 8192 deep")?;
-    scene.stop()
+    let fixture = Fixture::start(sample, "", "")?;
+    fixture.commit(None)?;
+    fixture.expect_blind("nested over 8192 deep")?;
+    fixture.stop()
 }
 
 #[test]
@@ -211,56 +214,62 @@ fn scan_that_takes_too_much_memory_is_given_up_until_the_limit_is_raised() -> Re
         _ => format!("mknod {name}{number} p\n"),
     });
     let sample = Sample::new(24, "-N 9000", &files.collect::<String>(), "mkdir made")?;
-    let scene = Scene::start(sample, "memory_limit = '1MiB'", "")?;
-    scene.expect_blind("more memory than its memory_limit of 1 MiB")?;
-    let memory = |name| anyhow::Ok(scene.fleet.status(name)?["memory"].as_u64());
-    scene.fleet.driver("serves")?.write(scene.sample.all())?;
-    ensure!(scene.sample.is_committed_on("serves")?);
+    let fixture = Fixture::start(sample, "memory_limit = '1MiB'", "")?;
+    fixture.expect_blind("more memory than its memory_limit of 1 MiB")?;
+    let memory = |name| anyhow::Ok(fixture.fleet.status(name)?["memory"].as_u64());
+    fixture
+        .fleet
+        .driver("serves")?
+        .write(fixture.sample.all())?;
+    ensure!(fixture.sample.is_committed_on("serves")?);
 
-    scene.reconfigure("")?;
-    scene.wait_for_both("attached")?;
+    fixture.reconfigure("")?;
+    fixture.wait_for_both("attached")?;
     ensure!(memory("serves")? > Some(2_000_000) && memory("other")? < Some(1 << 20));
-    scene.fleet.driver("refuses")?.write(scene.sample.log())?;
-    scene.expect_recovery("/made")
+    fixture
+        .fleet
+        .driver("refuses")?
+        .write(fixture.sample.log())?;
+    fixture.expect_recovery("/made")
 }
 
 /// No `memory_limit` is set. The rule alone would take several times the cap.
 #[test]
 fn daemon_inside_a_real_cap_outlives_a_rule_that_would_exceed_it() -> Result<()> {
-    let scene = Scene::start(Sample::small()?, "", "prlimit --data=160000000")?;
+    let fixture = Fixture::start(Sample::small()?, "", "prlimit --data=160000000")?;
     let rules = r#"
         number(0) :- operation(_, _, _).
         number(M) :- number(N), N < 3000, M = N + 1.
         pair(A, B, A, B) :- number(A), number(B).
         violation("never", File, "") :- operation(_, File, _), pair(A, _, _, _), A < 0.
     "#;
-    fs::write(scene.fleet.path("greedy.dl"), rules)?;
-    scene.reconfigure("rules = ['greedy.dl']")?;
-    scene.commit(None)?;
-    scene.expect_blind("the daemon's memory is capped")?;
-    scene.reconfigure("")?;
-    scene.expect_recovery("/made")
+    fs::write(fixture.fleet.path("greedy.dl"), rules)?;
+    fixture.reconfigure("rules = ['greedy.dl']")?;
+    fixture.commit(None)?;
+    fixture.expect_blind("the daemon's memory is capped")?;
+    fixture.reconfigure("")?;
+    fixture.expect_recovery("/made")
 }
 
 #[test]
 fn volume_goes_blind_before_the_system_refuses_memory() -> Result<()> {
-    let scene = Scene::start(Sample::small()?, "", "")?;
-    scene.cap(Some(200 << 20))?;
-    scene.commit(Some("leak-in-policy"))?;
-    scene.heal("leak-in-policy")?;
-    scene.expect_blind("memory is capped and running out")?;
-    scene.expect_recovery("/made")
+    let fixture = Fixture::start(Sample::small()?, "", "")?;
+    fixture.cap(Some(200 << 20))?;
+    fixture.commit(Some("leak-in-policy"))?;
+    fixture.clear_fault("leak-in-policy")?;
+    fixture.expect_blind("memory is capped and running out")?;
+    fixture.expect_recovery("/made")
 }
 
 #[test]
 fn allocation_that_is_refused_costs_one_disk_until_there_is_memory() -> Result<()> {
-    let scene = Scene::start(Sample::small()?, HOLD, "")?;
-    scene.cap(Some(200 << 20))?;
-    scene.commit(Some("large-allocation-in-policy"))?;
-    scene.expect_blind("hold_limit_ms")?;
-    scene.heal("large-allocation-in-policy")?;
-    scene.cap(None)?;
-    scene.expect_recovery("/made")
+    let fixture = Fixture::start(Sample::small()?, HOLD, "")?;
+    fixture.cap(Some(200 << 20))?;
+    fixture.commit(Some("large-allocation-in-policy"))?;
+    fixture.expect_blind("hold_limit_ms")?;
+    fixture.clear_fault("large-allocation-in-policy")?;
+    fixture.cap(None)?;
+    fixture.expect_recovery("/made")
 }
 
 #[test]

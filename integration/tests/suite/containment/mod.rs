@@ -19,7 +19,7 @@ use blksight_vm_images::{host, wait_until};
 use self::commits::{BLOCK, Write};
 use crate::fleet::Fleet;
 
-/// Runs a program whose arguments hold no spaces.
+/// Runs a program whose arguments contain no spaces.
 fn run(line: &str) -> Result<String> {
     let mut words = line.split_whitespace();
     host::text(host::command(words.next().unwrap_or_default())?.args(words))
@@ -68,7 +68,7 @@ impl Fleet {
         Ok(fs::write(self.path(fault), "")?)
     }
 
-    fn heal(&self, fault: &str) -> Result<()> {
+    fn clear_fault(&self, fault: &str) -> Result<()> {
         Ok(fs::remove_file(self.path(fault))?)
     }
 

@@ -36,7 +36,8 @@ fn work(fleet: &Fleet) -> Result<[u64; 2]> {
 const MAKE: &str = "make() { printf '%-4096s' \"@@$2\" >$1; }
     snap() { btrfs subvolume snapshot $* >/dev/null; }";
 
-/// The source matches no pattern. What the words call `kept` lies in a snapshot's `usr`.
+/// The source matches no pattern. The blocks whose word begins with `kept` are in a snapshot's
+/// `usr`.
 const BEFORE: &str = "btrfs subvolume create live; mkdir snaps later; cd live
     mkdir -p usr/many home/dir/sub; for i in $(seq $files); do make usr/many/$i $i; done
     make usr/file kept-by-all; make home/file free-in-all; make home/dir/sub/file kept-since-moved

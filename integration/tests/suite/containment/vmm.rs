@@ -37,7 +37,7 @@ fn restart_during_transfer(
     daemon.kill()?;
     meanwhile(&daemon)?;
 
-    let (_, daemon) = daemon.revive()?;
+    let (_, daemon) = daemon.restart_after_kill()?;
     wait_until("the new daemon to listen", || {
         daemon.health().check()?;
         Ok(UnixStream::connect(daemon.socket()).ok())

@@ -11,7 +11,7 @@ use blksight_introspect::{Error, Inventory, volumes};
 use blksight_vm_images::{FileSystem, host};
 
 use super::power::{Bytes, Epoch, Recorder};
-use super::{compare_with_grub, convert, filled, find, overwrite, plant, refused, sh};
+use super::{compare_with_grub, convert, create_tree, filled, find, overwrite, refused, sh};
 use crate::rig::{blksight, scratch};
 
 const OPTIONS: &[&str] = &["--no-extra-attr"];
@@ -63,7 +63,7 @@ fn expect_whole(fs: FileSystem, image: &Path, tree: &Path) -> Result<()> {
 }
 
 /// What a guest's start-up or an operator might do to a volume that has lost its superblock.
-fn try_to_revive(fs: FileSystem, image: &Path) -> Result<()> {
+fn try_to_repair(fs: FileSystem, image: &Path) -> Result<()> {
     let script = match fs {
         FileSystem::Ext4 => "for at in 8192 16384; do e2fsck -y -B 4096 -b $at $1 || :; done",
         _ => "btrfs rescue super-recover -y $1 || :",
@@ -71,8 +71,12 @@ fn try_to_revive(fs: FileSystem, image: &Path) -> Result<()> {
     sh(script, &[image]).map(drop)
 }
 
-/// Holds what a cut has left to the tools of others. Returns what they take it for.
-fn judge(fs: FileSystem, left: &Bytes, (image, tree): (&Path, &Path)) -> Result<&'static str> {
+/// Checks the image after a cut with other projects' tools. Returns what they identify it as.
+fn check_outcome(
+    fs: FileSystem,
+    left: &Bytes,
+    (image, tree): (&Path, &Path),
+) -> Result<&'static str> {
     left.store(image)?;
     match probe(image)? {
         found if found == fs.to_string() => expect_whole(fs, image, tree).map(|()| "source"),
@@ -84,7 +88,7 @@ fn judge(fs: FileSystem, left: &Bytes, (image, tree): (&Path, &Path)) -> Result<
                 let said = String::from_utf8([output.stdout, output.stderr].concat())?;
                 ensure!(said.contains("is unfinished"), "{command} says {said}");
             }
-            try_to_revive(fs, image)?;
+            try_to_repair(fs, image)?;
             if probe(image)?.is_empty() {
                 return Ok("unfinished");
             }
@@ -97,7 +101,7 @@ fn judge(fs: FileSystem, left: &Bytes, (image, tree): (&Path, &Path)) -> Result<
 
 fn survives(fs: FileSystem) -> Result<()> {
     let dir = scratch()?;
-    let tree = plant(dir.path())?;
+    let tree = create_tree(dir.path())?;
     let image = filled(fs, &tree, &[])?;
     let (result, epochs) = record(Bytes::load(&image)?)?;
 
@@ -123,7 +127,7 @@ fn survives(fs: FileSystem) -> Result<()> {
     );
     oracle::fsck(FileSystem::F2fs, &image)?;
     compare_with_grub(&image, &tree, "")?;
-    try_to_revive(fs, &image)?;
+    try_to_repair(fs, &image)?;
     ensure!(
         Bytes::load(&image)? == result,
         "a backup superblock is left"
@@ -137,7 +141,7 @@ fn survives(fs: FileSystem) -> Result<()> {
             let left = epoch.cut(seed);
             let mut try_it = || {
                 if turn % 3 == 0 {
-                    seen.push(judge(fs, &left, (&image, &tree))?);
+                    seen.push(check_outcome(fs, &left, (&image, &tree))?);
                     convert(&image, OPTIONS)?;
                     ensure!(Bytes::load(&image)? == result, "the command ends otherwise");
                 }
@@ -157,7 +161,7 @@ fn survives(fs: FileSystem) -> Result<()> {
         }
     }
     // After two flushes, only the record has touched the source.
-    ensure!(judge(fs, epochs[2].durable(), (&image, &tree))? == "revivable");
+    ensure!(check_outcome(fs, epochs[2].durable(), (&image, &tree))? == "revivable");
     ensure!(
         seen[0] == "source" && seen.contains(&"unfinished"),
         "{seen:?}"

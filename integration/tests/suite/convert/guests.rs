@@ -62,7 +62,7 @@ const LIST: &str = r#"xargs -0 stat -c '%n %F %a %u:%g %t:%T %x %y %z %w' <names
     getfattr -RPhd -m - -e hex . | awk '/^#/ { file = $3; next } NF { print file, $0 }' | sort
     lsattr -d flags/* | tr -d eN-; [ ! -e project ] || lsattr -pd project project/f | tr -d eN-"#;
 
-/// What lies past the end of a file must come to light as zeros.
+/// The bytes past the end of a file must read as zeros when the file grows.
 const GROW: &str = "truncate -s 8K tail; cmp -i 5016:0 -n 3176 tail /dev/zero
     if [ -e unwritten ]; then
         [ $(stat -c %b unwritten) -ge 10240 ]; truncate -s 5M unwritten; cmp -i 1M:0 -n 4M unwritten /dev/zero
@@ -74,7 +74,7 @@ const LVM: &str = "mkdir -p /etc/lvm /run/lock
 const LOGICAL: &str = "/dev/vg/data";
 
 /// Sources that are refused: how they are made, and each cause with the file that it must name.
-type Unfit = (
+type RefusedSource = (
     FileSystem,
     &'static str,
     &'static str,
@@ -82,7 +82,7 @@ type Unfit = (
 );
 
 #[rustfmt::skip]
-const UNFIT: [Unfit; 4] = [
+const REFUSED: [RefusedSource; 4] = [
     (Ext4, "-b 4096 -O encrypt,verity,casefold,ea_inode",
      "mkdir secret folded; xfs_io -c set_encpolicy secret; chattr +F folded; seq 9999 >sealed; fsverity enable sealed
       : >heavy; setfattr -n user.a -v $(printf %05000d 0) heavy; cd; umount $OLDPWD",
@@ -122,7 +122,7 @@ fn guest_finds_the_same_files_and_goes_on_using_them() -> Result<()> {
     let formats = cases
         .iter()
         .map(|it| (it.0, it.1))
-        .chain(UNFIT.map(|it| (it.0, it.1)));
+        .chain(REFUSED.map(|it| (it.0, it.1)));
     let format = |(index, (fs, options))| Subject::format(index, fs, 160 * MIB, &words(options));
     let mut subjects = formats
         .enumerate()
@@ -140,7 +140,7 @@ fn guest_finds_the_same_files_and_goes_on_using_them() -> Result<()> {
         .fold(first, |vm, it| vm.disk(Disk::plain(&it.image)))
         .boot()?;
     let unfit = subjects.split_off(cases.len());
-    // Its second half lies before its first.
+    // The logical volume's second half is before its first on the disk.
     let disk = std::mem::replace(&mut subjects[2].device, LOGICAL.into());
     guest.sh(&format!(
         "{LVM}; lvm vgcreate -y vg {disk}; lvm lvcreate -y -n data -l 10 vg {disk}:28-37
@@ -156,12 +156,12 @@ fn guest_finds_the_same_files_and_goes_on_using_them() -> Result<()> {
         guest.sh(&format!("umount {}", subject.mount_point))?;
         list(subject, &mut guest)
     })?;
-    each_with(&unfit, UNFIT, |subject, (.., script, _)| {
+    each_with(&unfit, REFUSED, |subject, (.., script, _)| {
         subject.mount_without_timer(&mut guest)?;
         subject.sh(&mut guest, script)
     })?;
     guest.kill();
-    each_with(&unfit, UNFIT, |subject, (.., causes)| {
+    each_with(&unfit, REFUSED, |subject, (.., causes)| {
         expect_causes(&refused(&subject.image, &["--yes"], "refused")?, causes)
     })?;
 

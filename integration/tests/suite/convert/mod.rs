@@ -1,4 +1,4 @@
-//! `blksight convert`, held to the checkers, GRUB, `blkid` and real guests.
+//! `blksight convert`, checked with fsck, GRUB, `blkid` and real guests.
 
 mod cuts;
 mod guests;
@@ -77,7 +77,7 @@ fn noise(seed: u64, len: u64) -> Result<Vec<u8>> {
 }
 
 /// Files of many sizes, in `dir/tree`.
-fn plant(dir: &Path) -> Result<PathBuf> {
+fn create_tree(dir: &Path) -> Result<PathBuf> {
     let tree = dir.join("tree");
     fs::create_dir_all(tree.join("small"))?;
     fs::write(tree.join("large"), noise(0, 5 * MIB + 77)?)?;
@@ -118,7 +118,7 @@ fn compare_with_grub(image: &Path, tree: &Path, name: &str) -> Result<()> {
     .map(drop)
 }
 
-/// Where `bytes` lie in an image.
+/// The offsets of `bytes` in an image.
 fn find(image: &Path, bytes: &[u8]) -> Result<Vec<u64>> {
     let all = fs::read(image)?;
     let places: Vec<_> = memchr::memmem::find_iter(&all, bytes)

@@ -8,13 +8,13 @@ use anyhow::{Context, Result, ensure};
 use blksight_vm_images::FileSystem::{Btrfs, Ext4};
 use blksight_vm_images::host;
 
-use super::{MIB, convert, filled, find, noise, overwrite, plant, refused, sh};
+use super::{MIB, convert, create_tree, filled, find, noise, overwrite, refused, sh};
 use crate::rig::{blksight, closed_pipe, scratch};
 
 #[test]
 fn unfit_source_is_refused_with_its_cause() -> Result<()> {
     let dir = scratch()?;
-    let tree = plant(dir.path())?;
+    let tree = create_tree(dir.path())?;
     let debugfs = |request| format!("debugfs -w -R '{request}' $1");
     let md =
         r"truncate -s +1M $1; printf '\374\116\053\251\1' | dd of=$1 bs=8K seek=12415 conv=notrunc";
@@ -65,9 +65,9 @@ fn set_swap_signature(image: &Path, before: &[u8], signature: &str) -> Result<()
 }
 
 #[test]
-fn swap_file_is_refused_while_it_holds_a_hibernation_image() -> Result<()> {
+fn swap_file_is_refused_while_it_contains_a_hibernation_image() -> Result<()> {
     let dir = scratch()?;
-    let tree = plant(dir.path())?;
+    let tree = create_tree(dir.path())?;
     for (fs, page_size, signature) in [
         (Ext4, 4096, "S1SUSPEND"),
         (Ext4, 16384, "S2SUSPEND"),
@@ -88,7 +88,7 @@ fn swap_file_is_refused_while_it_holds_a_hibernation_image() -> Result<()> {
 #[test]
 fn hibernation_image_in_a_file_of_another_volume_is_refused() -> Result<()> {
     let dir = scratch()?;
-    let tree = plant(dir.path())?;
+    let tree = create_tree(dir.path())?;
     let home = filled(Btrfs, &tree, &[])?;
     let before = add_swap_file(&tree, 4096)?;
     let (root, disk) = (filled(Ext4, &tree, &[])?, dir.path().join("disk"));
@@ -111,7 +111,7 @@ fn hibernation_image_in_a_file_of_another_volume_is_refused() -> Result<()> {
 #[test]
 fn duplicated_data_must_agree() -> Result<()> {
     let dir = scratch()?;
-    let (tree, image) = (plant(dir.path())?, dir.path().join("dup.img"));
+    let (tree, image) = (create_tree(dir.path())?, dir.path().join("dup.img"));
     Btrfs.create(
         &image,
         256 * MIB,
@@ -130,7 +130,7 @@ fn duplicated_data_must_agree() -> Result<()> {
 #[test]
 fn nothing_is_written_without_consent_and_the_lock() -> Result<()> {
     let dir = scratch()?;
-    let image = filled(Ext4, &plant(dir.path())?, &[])?;
+    let image = filled(Ext4, &create_tree(dir.path())?, &[])?;
     let daemon = blksight().serve(&image, &[])?;
     refused(&image, &["--yes"], "lock")?;
     refused(&image, &["--dry-run"], "lock")?;
@@ -172,7 +172,7 @@ mod privileged {
     #[test]
     fn image_behind_a_loop_device_is_refused() -> Result<()> {
         let dir = scratch()?;
-        let image = filled(Btrfs, &plant(dir.path())?, &[])?;
+        let image = filled(Btrfs, &create_tree(dir.path())?, &[])?;
         let other_name = dir.path().join("link");
         std::fs::hard_link(&image, &other_name)?;
         let device = sh("losetup --find --show $1", &[&other_name])

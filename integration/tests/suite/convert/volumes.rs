@@ -7,13 +7,13 @@ use blksight_integration::oracle;
 use blksight_vm_images::FileSystem::{Ext4, F2fs};
 use blksight_vm_images::{partition, sparse_file};
 
-use super::{MIB, compare_with_grub, convert, filled, noise, overwrite, plant, refused, sh};
+use super::{MIB, compare_with_grub, convert, create_tree, filled, noise, overwrite, refused, sh};
 use crate::rig::scratch;
 
 #[test]
 fn one_partition_of_a_qcow2_image_is_converted_and_no_other_byte_changes() -> Result<()> {
     let dir = scratch()?;
-    let tree = plant(dir.path())?;
+    let tree = create_tree(dir.path())?;
     let part = filled(Ext4, &tree, &["-L", "données"])?;
     let [base, overlay, flat] = ["base", "overlay", "flat"].map(|name| dir.path().join(name));
     sparse_file(&base, 200 * MIB)?;
@@ -57,7 +57,7 @@ fn one_partition_of_a_qcow2_image_is_converted_and_no_other_byte_changes() -> Re
 #[test]
 fn data_outside_the_fixed_areas_is_not_written() -> Result<()> {
     let dir = scratch()?;
-    let tree = plant(dir.path())?;
+    let tree = create_tree(dir.path())?;
     fs::write(tree.join("bulk"), noise(2, 30 * MIB)?)?;
     let image = dir.path().join("image");
     Ext4.create(
@@ -78,11 +78,11 @@ fn data_outside_the_fixed_areas_is_not_written() -> Result<()> {
     compare_with_grub(&image, &tree, "")
 }
 
-/// Its checkpoint has a payload, and its data lies in the summary area.
+/// Its checkpoint has a payload, and its data is in the summary area.
 #[test]
 fn two_tebibytes_are_converted() -> Result<()> {
     let dir = scratch()?;
-    let (tree, image) = (plant(dir.path())?, dir.path().join("image"));
+    let (tree, image) = (create_tree(dir.path())?, dir.path().join("image"));
     let options = [
         "-N",
         "512",

@@ -1,4 +1,4 @@
-//! What cannot be followed is said once, and served all the same.
+//! A volume that cannot be followed is reported once, and is still served.
 
 use std::fs;
 
@@ -9,7 +9,7 @@ use blksight_vm_images::{Kernel, host};
 use super::{MIB, confirm, debugfs, edit, format};
 use crate::rig::{self, blksight};
 
-/// Fails unless the last that was said of the file system is that it is blind, for this reason.
+/// Fails unless the file system's last event is its only `fs.blind`, with this reason.
 fn check_blind(report: &Report, reason: &str) -> Result<()> {
     let events = report.events.iter();
     let events: Vec<_> = events

@@ -93,12 +93,12 @@ impl Case {
         subject.unmount(guest)
     }
 
-    fn judge(&self, subject: &Subject, daemon: Daemon, listing: &Listing) -> Result<()> {
+    fn check_outcome(&self, subject: &Subject, daemon: Daemon, listing: &Listing) -> Result<()> {
         let report = daemon.stop()?;
         let evidence = self.evidence.iter();
         all(evidence.map(|(request, expected)| confirm(&subject.image, request, expected)))?;
-        report.check_promise(&subject.first_names()?, listing)?;
-        report.check_rescanned(1)?;
+        report.check_events_match(&subject.first_names()?, listing)?;
+        report.check_self_checks(1)?;
 
         let (events, attach) = (&report.events, report.named("fs.attach"));
         let notices = events.iter().filter(|e| e.name().starts_with("fs."));
@@ -141,7 +141,7 @@ pub(super) fn run(cases: &[Case], equip: impl FnOnce(Vm) -> Vm) -> Result<()> {
 
     let runs = runs.zip(daemons).zip(listings);
     all(runs.map(|(((case, subject), daemon), listing)| {
-        let verdict = listing.and_then(|listing| case.judge(subject, daemon, &listing));
+        let verdict = listing.and_then(|listing| case.check_outcome(subject, daemon, &listing));
         verdict.with_context(|| case.describe())
     }))
 }

@@ -92,8 +92,8 @@ fn encrypted_names_are_those_that_the_guest_sees_without_the_key() -> Result<()>
         ensure!(kept.count() > 380, "the events lack the exact names");
 
         let readable = decoded(locked, |name| URL_SAFE_NO_PAD.encode(name).into())?;
-        report.check_rescanned(3)?;
-        with_readable_paths(report)?.check_promise(&subject.first_names()?, &readable)
+        report.check_self_checks(3)?;
+        with_readable_paths(report)?.check_events_match(&subject.first_names()?, &readable)
     })
     .map(drop)
 }

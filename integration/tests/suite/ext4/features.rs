@@ -111,7 +111,7 @@ fn mappings(kernel: Kernel) -> Vec<Case> {
             .gives(json!({"event": "file.write", "path": "/f", "size": early_size}))
             .gives(attr("/f", json!({"mode": [0o600, 0o644]})))
             .shows("stat f", "Size: 102401 "),
-        // The tree of hashes lies in blocks past the end of the file.
+        // The tree of hashes is in blocks past the end of the file.
         case("-b 4096 -O verity", "dd if=/dev/urandom of=f bs=4K count=200; commit; fsverity enable f")
             .shows("stat f", "Size: 819200 ")
             .shows("dump_extents f", " 208 - ")
@@ -130,7 +130,7 @@ fn interruptions() -> Vec<Case> {
             interrupted 'truncate -s 0 cut; fallocate -p -l 2M punched; rm gone'")
             .shows("stat cut", "Blockcount: 0 ")
             .gives(json!({"event": "file.write", "path": "/cut", "old_size": 1_498_113})),
-        // Each byte has an indirect block, and those lie in many groups. They are read beforehand,
+        // Each byte has an indirect block, and those are in many groups. They are read beforehand,
         // since Linux 6.12 silently gives up if it is interrupted before the new tree is whole.
         case("-t ext3 -g 256 -O extent", ": >f; chattr -e f
             seq -f 'pwrite -q %.0f 1' 0 262144 200000000 | xfs_io f
@@ -155,7 +155,7 @@ fn directories() -> Vec<Case> {
             .gives(json!({"event": "file.rename", "old_path": "/d/Été", "path": "/d/Summer"}))
             .gives(json!({"event": "file.delete", "path": "/d/Name7"}))
             .gives(json!({"event": "file.write", "path": "/d/Straße"})),
-        // An inode holds 60 bytes, and the attribute system.data what follows them.
+        // An inode stores 60 bytes, and the attribute system.data what follows them.
         case("-O inline_data", "mkdir spilt grown; printf %050d 0 >file; cp file big; commit
             for name in a b c d e f g; do touch spilt/$name grown/$name; commit; done
             printf %050d 0 >>file; seq 900 >>big; commit

@@ -100,13 +100,13 @@ fn dirty_journal_of_every_format_is_read_as_linux_replays_it() -> Result<()> {
 
     let runs = subjects.iter().zip(daemons).zip(listings);
     all(runs.map(|((subject, daemon), (replayed, last))| {
-        let judge = || {
+        let check_outcome = || {
             let report = daemon.stop()?;
             subject.first_names()?.check_against(&replayed)?;
-            report.check_promise(&replayed, &last)?;
-            report.check_rescanned(2)?;
+            report.check_events_match(&replayed, &last)?;
+            report.check_self_checks(2)?;
             subject.check_image(&last)
         };
-        judge().with_context(|| format!("{:?}", FORMATS[subject.index]))
+        check_outcome().with_context(|| format!("{:?}", FORMATS[subject.index]))
     }))
 }

@@ -49,7 +49,7 @@ fn sparse_8_tib_disk_costs_what_its_used_metadata_does() -> Result<()> {
     let listing = subject.unmount(&mut guest)?;
     guest.power_off()?;
     let report = daemon.stop()?;
-    report.check_promise(&subject.first_names()?, &listing)?;
+    report.check_events_match(&subject.first_names()?, &listing)?;
     let listed = blksight().ls(&subject.image, &[])?;
     listed.check_against(&listing)?;
 

@@ -26,7 +26,7 @@ const STORMY: &[Mode] = &[
         "dumpe2fs", &["journal_async_commit", "Journal checksum type: crc32 "]),
 ];
 
-/// These are cut after [`LAST_WORDS`]. The second gets a new daemon while the power is off.
+/// These are cut after [`BEFORE_CUT`]. The second gets a new daemon while the power is off.
 #[rustfmt::skip]
 const SCRIPTED: &[Mode] = &[
     ("-b 4096 -O fast_commit", "commit=300", "logdump", &["tag ADD_ENTRY", "tag DEL_ENTRY"]),
@@ -35,13 +35,13 @@ const SCRIPTED: &[Mode] = &[
 ];
 
 /// Leaves an orphan, and changes that only fsync has made durable.
-const LAST_WORDS: &str = "mkdir d; seq 9000 >d/grown; touch d/gone; seq 9000 >orphan; sync -f .
+const BEFORE_CUT: &str = "mkdir d; seq 9000 >d/grown; touch d/gone; seq 9000 >orphan; sync -f .
     exec 3<orphan; sleep 1000 & rm orphan; touch d/first; sync d/first; sync -f .
     touch d/second; sync d/second
     seq 9000 >d/new; sync d/new; seq 9000 >>d/grown; rm d/gone; ln d/new d/link; sync d/grown";
 
 #[test]
-fn promise_holds_across_a_power_cut_in_every_mode() -> Result<()> {
+fn events_match_across_a_power_cut_in_every_mode() -> Result<()> {
     let modes = [STORMY, SCRIPTED].concat();
     let make = |(index, mode): (_, &Mode)| format(index, 256 * MIB, mode.0);
     let subjects = modes.iter().enumerate().map(make);
@@ -53,7 +53,7 @@ fn promise_holds_across_a_power_cut_in_every_mode() -> Result<()> {
 
     let mut guest = rig::plug(vm.clone(), &daemons).boot()?;
     each(&subjects, |s| s.mount(&mut guest, modes[s.index].1))?;
-    each(scripted, |subject| subject.sh(&mut guest, LAST_WORDS))?;
+    each(scripted, |subject| subject.sh(&mut guest, BEFORE_CUT))?;
     start_storms(stormy, &daemons, &mut guest)?;
     guest.kill();
 
@@ -89,7 +89,7 @@ fn promise_holds_across_a_power_cut_in_every_mode() -> Result<()> {
     let runs = subjects.iter().zip(daemons).zip(listings);
     all(runs.map(|((subject, daemon), listing)| {
         let mode = &modes[subject.index];
-        judge(subject, mode, daemon, &listing).with_context(|| format!("{mode:?}"))
+        check_outcome(subject, mode, daemon, &listing).with_context(|| format!("{mode:?}"))
     }))
 }
 
@@ -109,22 +109,22 @@ fn start_storms(subjects: &[Subject], daemons: &[Daemon], guest: &mut Guest) -> 
     Ok(())
 }
 
-fn judge(subject: &Subject, mode: &Mode, daemon: Daemon, listing: &Listing) -> Result<()> {
+fn check_outcome(subject: &Subject, mode: &Mode, daemon: Daemon, listing: &Listing) -> Result<()> {
     let report = daemon.stop()?;
-    report.check_promise(&subject.first_names()?, listing)?;
-    report.check_rescanned(2)?;
+    report.check_events_match(&subject.first_names()?, listing)?;
+    report.check_self_checks(2)?;
     ensure!(report.named("fs.attach").len() == 1, "it was lost");
     // Only fast commits are replayed in place. If they were not, full commits took their turn.
     let is_fast = mode.0.contains("fast_commit");
     let notices = report.named("fs.maintenance");
     ensure!(notices.len() == usize::from(is_fast), "{notices:?}");
     if subject.index >= STORMY.len() {
-        check_last_words(&report)?;
+        check_changes_before_cut(&report)?;
     }
     subject.check_image(listing)
 }
 
-fn check_last_words(report: &Report) -> Result<()> {
+fn check_changes_before_cut(report: &Report) -> Result<()> {
     for pattern in [
         json!({"event": "file.delete", "path": "/d/gone"}),
         json!({"event": "file.write", "path": "/d/grown"}),

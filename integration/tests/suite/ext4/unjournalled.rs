@@ -20,7 +20,7 @@ const DISKS: [(u64, &str, &str); 2] = [
 const NO_WRITEBACK: &str = "echo 0 >/proc/sys/vm/dirty_writeback_centisecs";
 
 #[test]
-fn promise_holds_without_a_journal() -> Result<()> {
+fn events_match_without_a_journal() -> Result<()> {
     let make = |(index, (size, mkfs, _))| format(index, size, mkfs);
     let subjects = DISKS.into_iter().enumerate().map(make);
     let subjects = subjects.collect::<Result<Vec<_>>>()?;
@@ -50,7 +50,7 @@ fn promise_holds_without_a_journal() -> Result<()> {
             matches!(notices[..], [only] if only.matches(&attach)),
             "{notices:?}"
         );
-        report.check_promise(&subject.first_names()?, listing)?;
+        report.check_events_match(&subject.first_names()?, listing)?;
         subject.check_image(listing)
     })
     .map(drop)
@@ -81,7 +81,7 @@ fn file_that_a_power_cut_left_nameless_is_followed_into_lost_and_found() -> Resu
     each_with(&subjects, daemons, |subject, daemon| {
         daemon
             .stop()?
-            .check_promise(&subject.first_names()?, &listing)?;
+            .check_events_match(&subject.first_names()?, &listing)?;
         subject.check_image(&listing)
     })
     .map(drop)
@@ -144,7 +144,7 @@ fn storms_with_pauses(subject: &Subject, daemon: &Daemon, guest: &mut Guest) -> 
         guest.sh("sync")?;
         let first_names = subject.first_names()?;
         daemon.wait_for("the events to catch up with the guest", |events| {
-            // A contradiction ends the wait too, and shows when the promise is checked.
+            // A contradiction ends the wait too, and shows when the events are checked.
             let fold = Fold::new(&first_names).and_then(|mut f| f.apply(events).map(|()| f));
             fold.map_or(true, |fold| fold.check_against(&listing).is_ok())
                 || events.iter().any(|event| event.name() == "fs.blind")

@@ -1,4 +1,4 @@
-//! What shred and reclaim leave in an image, and what they take from it.
+//! Which data shred and reclaim remove from an image, and which they keep.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -109,7 +109,7 @@ fn erase(kernel: Kernel) -> Result<()> {
     Ok(())
 }
 
-/// Each event has something to say, and no file is finished twice.
+/// No event is empty, and no file is finished twice.
 fn check_done(events: &[&Event]) -> Result<()> {
     let mut finished = HashSet::new();
     for event in events {
@@ -127,7 +127,7 @@ fn check_done(events: &[&Event]) -> Result<()> {
 }
 
 fn shred(disk: Served, guest: &mut Guest) -> Result<Served> {
-    // The neighbours' blocks lie between those of the secrets.
+    // The blocks of other files are interleaved with those of the secrets.
     disk.put(
         guest,
         "mkdir secrets plain incoming
@@ -168,7 +168,7 @@ fn shred(disk: Served, guest: &mut Guest) -> Result<Served> {
         ensure!(disk.find('M')? != place, "the file has not moved");
     }
 
-    let disk = outlast_a_crash(disk, guest)?;
+    let disk = rewrite_and_kill(disk, guest)?;
     assert_eq!(disk.sh(guest, verify)?, sums);
     disk.sh(guest, "rm secrets/moved; commit 4")?;
     disk.await_left('M', 0)?;
@@ -178,8 +178,9 @@ fn shred(disk: Served, guest: &mut Guest) -> Result<Served> {
     }
 }
 
-/// The guest writes to a block while it waits for its turn, and no commit says so.
-fn outlast_a_crash(disk: Served, guest: &mut Guest) -> Result<Served> {
+/// The guest rewrites a block that is waiting to be erased, without a commit. Then the daemon is
+/// killed.
+fn rewrite_and_kill(disk: Served, guest: &mut Guest) -> Result<Served> {
     // On Ext4, only what was written since the last commit has to wait.
     let rewrite = match disk.subject.fs {
         Ext4 => "put /tmp/new G; dd if=/tmp/new of=secrets/late bs=256k conv=notrunc oflag=direct",

@@ -1,4 +1,4 @@
-//! The policies that act on files, under real guests.
+//! Protect, shred and reclaim, under real guests.
 //!
 //! With `BLKSIGHT_ROUNDS`, they run on further variants and on Linux 6.1 too, and the storm has that
 //! many power cuts.
@@ -93,7 +93,7 @@ impl Served {
     /// Kills the daemon and starts another. Returns the events of the one that died.
     fn crash(self) -> Result<(Vec<Event>, Self)> {
         self.daemon.kill()?;
-        let (report, daemon) = self.daemon.revive()?;
+        let (report, daemon) = self.daemon.restart_after_kill()?;
         report.check_healthy()?;
         Ok((report.events, Self { daemon, ..self }))
     }

@@ -1,4 +1,4 @@
-//! Every way to harm a protected file, and the things that only look like one.
+//! Every way to change a protected file, and the harmless operations that resemble them.
 
 use anyhow::{Context, Result, ensure};
 use blksight_integration::{Event, oracle, scratch_dir};
@@ -97,7 +97,7 @@ fn attacks() -> Vec<(String, &'static [FileSystem])> {
 }
 
 #[test]
-fn protected_files_come_through_every_attack() -> Result<()> {
+fn protected_files_survive_every_attempt_to_change_them() -> Result<()> {
     on_each_kernel(protect)
 }
 
@@ -146,7 +146,7 @@ fn protect(kernel: Kernel) -> Result<()> {
     Ok(())
 }
 
-/// Returns what the protected files are like.
+/// Returns the attributes and checksums of the protected files.
 fn try_everything(
     disk: &Served,
     guest: &mut Guest,

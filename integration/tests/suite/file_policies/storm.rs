@@ -60,7 +60,7 @@ fn storm(kernel: Kernel) -> Result<()> {
             Btrfs => 114,
             F2fs => 64,
         };
-        // Erasing at once meets more of the guest's writes.
+        // Erasing at once races with more of the guest's writes.
         let ways = ["--direct", "--cache 4M", "--shred-passes 3"];
         let (way, keeps) = (ways[index % ways.len()], index >= USUAL.len());
         let options = format!("--shred /churn/0/** --reclaim --keep-fallbacks {keeps} {way}");

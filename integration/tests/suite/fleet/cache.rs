@@ -1,5 +1,5 @@
 //! Cache classes follow a guest's files. The cache is large enough that nothing is evicted, so each
-//! class must hold exactly as much as the files that belong to it.
+//! class must contain exactly as much as the files that belong to it.
 
 use anyhow::{Context, Result, ensure};
 use blksight_integration::oracle;
@@ -15,7 +15,7 @@ const CLASSES: [(&str, &str); 4] = [
     ("big", "gid = 7\nmin_size = '1M'\npriority = 'low'"),
 ];
 
-/// A script, and the KiB that `vip`, `www`, `big` and all other data then hold.
+/// A script, and the KiB that `vip`, `www`, `big` and all other data then have in the cache.
 type Step = (&'static str, [u64; 4]);
 
 const PRELUDE: &str = "put() { dd if=/dev/urandom of=$1 bs=4k count=$(($2 / 4)) conv=notrunc; }";
@@ -109,7 +109,7 @@ fn figures(fleet: &Fleet, subject: &Subject, figure: &str) -> Result<[u64; 4]> {
     Ok([of("vip")?, of("www")?, of("big")?, of("data")?])
 }
 
-fn held(fleet: &Fleet, subject: &Subject) -> Result<[u64; 4]> {
+fn cached(fleet: &Fleet, subject: &Subject) -> Result<[u64; 4]> {
     Ok(figures(fleet, subject, "bytes")?.map(|bytes| bytes >> 10))
 }
 
@@ -119,8 +119,8 @@ fn follow(guest: &mut Guest, fleet: &Fleet, subject: &Subject) -> Result<()> {
         steps.iter().try_for_each(|(script, expected)| {
             let device = &subject.device;
             subject.sh(guest, &format!("dev={device}; {PRELUDE}\n{script}\nsync"))?;
-            let held = held(fleet, subject)?;
-            ensure!(held == *expected, "{held:?} KiB after {script}");
+            let cached = cached(fleet, subject)?;
+            ensure!(cached == *expected, "{cached:?} KiB after {script}");
             Ok(())
         })
     };
@@ -137,10 +137,13 @@ fn follow(guest: &mut Guest, fleet: &Fleet, subject: &Subject) -> Result<()> {
     guest.sh("echo 1 >/proc/sys/vm/drop_caches")?;
     let script = "dd if=srv/www/x of=/dev/null bs=4k count=24 iflag=direct";
     subject.sh(guest, script)?;
-    let held = wait_until("two more extents to be read ahead", || {
-        Ok(Some(held(fleet, subject)?).filter(|held| held[1] >= 96 + 32))
+    let cached = wait_until("two more extents to be read ahead", || {
+        Ok(Some(cached(fleet, subject)?).filter(|cached| cached[1] >= 96 + 32))
     })?;
-    ensure!(held[1] <= 192 && held[3] == 0, "{held:?} KiB were read");
+    ensure!(
+        cached[1] <= 192 && cached[3] == 0,
+        "{cached:?} KiB were read"
+    );
     subject.sh(guest, "dd if=y of=/dev/null bs=192k iflag=direct")?;
     Ok(())
 }
@@ -166,20 +169,23 @@ fn cache_classes_follow_files() -> Result<()> {
     ensure!(status == 0, "{said}");
     rig::each(&subjects, |subject| {
         let applied = wait_until("the new classes to apply to what is cached", || {
-            Ok((held(&fleet, subject)?[0] == 192).then_some(()))
+            Ok((cached(&fleet, subject)?[0] == 192).then_some(()))
         });
-        applied.with_context(|| format!("with {:?} KiB held", held(&fleet, subject)))?;
+        applied.with_context(|| format!("with {:?} KiB cached", cached(&fleet, subject)))?;
         let status = fleet.status(&subject.fs.to_string())?;
         let metadata = &status["cache"]["tenant_classes"]["metadata"];
-        let is_sound = status["violations"] == 0 && status["volumes"][0]["state"] == "attached";
-        ensure!(is_sound && metadata["bytes"].as_u64() > Some(0), "{status}");
+        let is_healthy = status["violations"] == 0 && status["volumes"][0]["state"] == "attached";
+        ensure!(
+            is_healthy && metadata["bytes"].as_u64() > Some(0),
+            "{status}"
+        );
         Ok(())
     })?;
     guest.power_off()
 }
 
 #[test]
-fn storm_through_a_small_cache_leaves_sound_file_systems() -> Result<()> {
+fn storm_through_a_small_cache_leaves_consistent_file_systems() -> Result<()> {
     let subjects = Subject::all()?;
     let serve = |it: &Subject| rig::blksight().serve(&it.image, &["--cache=2M", "--self-check"]);
     let daemons = rig::each(&subjects, serve)?;

@@ -1,4 +1,4 @@
-//! What `serve --config --check` makes of files as people write them.
+//! `serve --config --check` on files with common variations and mistakes.
 
 use std::fs;
 

@@ -1,4 +1,4 @@
-//! A policy that cannot work says so.
+//! A policy that cannot work is reported.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -64,9 +64,9 @@ fn inactive(fleet: &Fleet) -> Result<Vec<String>> {
         .flatten()
         .map(describe)
         .collect();
-    let needs_a_person = !all.is_empty() || status["volumes"].to_string().contains("blind");
+    let needs_attention = !all.is_empty() || status["volumes"].to_string().contains("blind");
     let (checked, _) = fleet.run("status --check")?;
-    assert_eq!(checked, i32::from(needs_a_person), "{status}");
+    assert_eq!(checked, i32::from(needs_attention), "{status}");
     assert_eq!(fleet.run("status")?.0, 0);
     Ok(all)
 }
@@ -79,7 +79,7 @@ fn stop(fleet: &Fleet) -> Result<Vec<Event>> {
 }
 
 #[test]
-fn ordinary_layout_needs_nobody() -> Result<()> {
+fn ordinary_layout_has_no_inactive_policy() -> Result<()> {
     let dir = scratch()?;
     let image = partitioned(
         dir.path(),

@@ -1,4 +1,4 @@
-//! A daemon that is looked after while it serves.
+//! Reloads, metrics and control commands on a running daemon.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -155,7 +155,7 @@ pub(super) fn metrics(fleet: &Fleet) -> Result<String> {
 }
 
 #[test]
-fn guest_is_watched_measured_ruled_and_released() -> Result<()> {
+fn watch_top_metrics_rules_and_release_work_under_a_guest() -> Result<()> {
     let subjects = subjects(3)?;
     host::bytes(
         host::command("debugfs")?

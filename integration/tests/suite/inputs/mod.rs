@@ -23,7 +23,7 @@ struct Run {
     err: String,
 }
 
-/// Runs a subcommand, whose words hold no spaces, in `dir`.
+/// Runs a subcommand, whose words contain no spaces, in `dir`.
 fn run(dir: &Path, words: &str) -> Result<Run> {
     let (subcommand, rest) = words.split_once(' ').context("no arguments")?;
     let mut command = blksight().command(subcommand)?;

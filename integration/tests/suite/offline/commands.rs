@@ -153,10 +153,10 @@ fn damage_is_reported_and_the_rest_is_dumped() -> Result<()> {
             .lines()
             .map(serde_json::from_str)
             .collect::<Result<Vec<Value>, _>>()?;
-        let (damage, sound): (Vec<_>, Vec<_>) =
+        let (damage, intact): (Vec<_>, Vec<_>) =
             after.iter().partition(|it| it["damage"].is_string());
         ensure!(damage.iter().any(|it| it["inode"] == victim), "{damage:?}");
-        let changed = before.iter().filter(|record| !sound.contains(record));
+        let changed = before.iter().filter(|record| !intact.contains(record));
         ensure!(
             changed
                 .map(|record| &record["inode"])
@@ -189,8 +189,8 @@ fn pointer_that_leads_nowhere_costs_only_its_target() -> Result<()> {
             .args(["--id", &victim]),
     )?;
     let (status, out, _) = run("dump", image, &["--type", "f2fs_inode"])?;
-    let (damage, sound): (Vec<_>, Vec<_>) = out.lines().partition(|it| it.contains("\"damage\""));
-    ensure!(status == Some(1) && sound.len() == before - 1);
+    let (damage, intact): (Vec<_>, Vec<_>) = out.lines().partition(|it| it.contains("\"damage\""));
+    ensure!(status == Some(1) && intact.len() == before - 1);
     ensure!(
         damage.len() == 1 && damage[0].contains(&format!("node {victim} ")),
         "{damage:?}"

@@ -39,7 +39,7 @@ fn int(value: &Value, path: &str) -> Result<u64> {
     found.with_context(|| format!("no number {path} in {:.2000}", value.to_string()))
 }
 
-/// Holds each field to the number after its label in what a tool says.
+/// Compares each field with the number after its label in a tool's output.
 fn compare(fields: &Value, said: &str, pairs: &[(&str, &str)]) -> Result<()> {
     for (label, path) in pairs {
         let (ours, theirs) = (int(fields, path)?, oracle::number_after(said, label)?);
@@ -51,7 +51,7 @@ fn compare(fields: &Value, said: &str, pairs: &[(&str, &str)]) -> Result<()> {
     Ok(())
 }
 
-/// Holds the histogram to these lengths of free extents.
+/// Compares the histogram with these lengths of free extents.
 fn check_histogram(report: &Value, free: &[u64]) -> Result<()> {
     let mut expected = BTreeMap::<u64, [u64; 2]>::new();
     for len in free {
@@ -75,7 +75,7 @@ fn buckets(report: &Value) -> Result<BTreeMap<u64, [u64; 2]>> {
         .collect()
 }
 
-/// The runs cover the disk once, add up to the totals, and hold what the dump tools say.
+/// The runs cover the disk once, add up to the totals, and agree with the dump tools.
 fn check_map(subject: &Subject, listing: &Listing, report: &Value) -> Result<()> {
     let runs = blksight().lines("space", &subject.image, &["--extents"])?;
     let (mut end, mut totals) = (0, BTreeMap::<_, u64>::new());

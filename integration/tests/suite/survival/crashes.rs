@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use blksight_integration::{Daemon, Report};
 use blksight_vm_images::{Disk, Guest, wait_until};
 
-use super::{Scribe, await_commits, check_guest, notices, options, vm};
+use super::{IoLoad, await_commits, check_guest, notices, options, vm};
 use crate::rig::{Subject, blksight, each, each_with};
 
 const RULE: &str = r#"violation("forbidden", File, "{Path} is forbidden") :-
@@ -27,12 +27,13 @@ fn guest_loses_nothing_however_often_its_daemons_are_killed() -> Result<()> {
     let vm = disks.fold(vm(&subjects), |vm, disk| vm.disk(disk.reconnecting()));
     let mut guest = vm.boot()?;
     each(&subjects, |subject| subject.mount(&mut guest, ""))?;
-    let scribe = Scribe::start("load", &mut guest, &subjects)?;
+    let load = IoLoad::start("load", &mut guest, &subjects)?;
 
     let (mut rng, mut resumed) = (fastrand::Rng::with_seed(1), vec![0; subjects.len()]);
-    // Many kills fall between two requests, so it can take more until one has met each disk's.
-    for life in 0..kills + 200 {
-        if life >= kills && !resumed.contains(&0) {
+    // Many kills fall between two requests, so it can take more until one has interrupted a request
+    // of each disk.
+    for run in 0..kills + 200 {
+        if run >= kills && !resumed.contains(&0) {
             break;
         }
         await_commits(&mut guest, &daemons)?;
@@ -41,11 +42,11 @@ fn guest_loses_nothing_however_often_its_daemons_are_killed() -> Result<()> {
         (reports, daemons) = crash(daemons)?;
         each_with(&subjects, reports, |subject, report| {
             resumed[subject.index] += report.counter("requests").unwrap_or(0);
-            check_life(&report, life)
+            check_run(&report, run)
         })?;
     }
     await_commits(&mut guest, &daemons)?;
-    scribe.finish(&mut guest)?;
+    load.finish(&mut guest)?;
     println!("requests that were in flight at a kill: {resumed:?}");
     ensure!(!resumed.contains(&0), "no kill met a request: {resumed:?}");
 
@@ -54,27 +55,30 @@ fn guest_loses_nothing_however_often_its_daemons_are_killed() -> Result<()> {
         subject.check_image(&listing)
     })?;
     check_guest(&mut guest)?;
-    refusal_outlives_the_daemon(&mut guest, &subjects, daemons)
+    write_block_survives_restarts(&mut guest, &subjects, daemons)
 }
 
 fn crash(daemons: Vec<Daemon>) -> Result<(Vec<Report>, Vec<Daemon>)> {
     daemons.iter().try_for_each(Daemon::kill)?;
-    daemons.into_iter().map(Daemon::revive).collect()
+    daemons
+        .into_iter()
+        .map(Daemon::restart_after_kill)
+        .collect()
 }
 
-fn check_life(report: &Report, life: usize) -> Result<()> {
+fn check_run(report: &Report, run: usize) -> Result<()> {
     report.check_healthy()?;
     let mut notices = notices(&report.events);
-    if life > 0 {
+    if run > 0 {
         ensure!(notices.remove(0) == "events.missed", "the gap is not shown");
     }
     notices.sort_unstable();
     let is_quiet = notices == ["disk.connect", "fs.attach"];
-    ensure!(is_quiet, "life {life} has {notices:?}");
+    ensure!(is_quiet, "run {run} has {notices:?}");
     Ok(())
 }
 
-fn refusal_outlives_the_daemon(
+fn write_block_survives_restarts(
     guest: &mut Guest,
     subjects: &[Subject],
     daemons: Vec<Daemon>,
@@ -116,7 +120,7 @@ fn refusal_outlives_the_daemon(
     guest.sh(&format!(
         "cd {driver}; echo virtio* >/tmp/disks; for d in virtio*; do echo $d >unbind; done"
     ))?;
-    let revive = |daemon: Daemon| Ok(daemon.revive()?.1);
+    let revive = |daemon: Daemon| Ok(daemon.restart_after_kill()?.1);
     daemons = daemons.into_iter().map(revive).collect::<Result<_>>()?;
     each_with(subjects, &daemons, |_, daemon| {
         daemon.wait_for("QEMU", |all| notices(all).contains(&"disk.connect"))

@@ -1,4 +1,4 @@
-//! One guest, under load throughout, that is paused, given memory, and moved to and fro.
+//! One guest, under load throughout, that is paused, given memory, and migrated there and back.
 
 use std::path::PathBuf;
 
@@ -9,7 +9,7 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use super::monitor::Monitor;
-use super::{Scribe, await_commits, check_guest, notices, options, vm};
+use super::{IoLoad, await_commits, check_guest, notices, options, vm};
 use crate::rig::{self, Subject, blksight, each, each_with};
 
 // An emulating QEMU before 9.0 can miss a processor's write to a page that it sends just after it
@@ -122,10 +122,10 @@ impl Served {
         blksight().serve(&self.path, &all.concat())
     }
 
-    /// By the judgement of QEMU's own locking.
+    /// Whether QEMU's own locking finds the image locked.
     fn is_locked(&self) -> Result<bool> {
         let mut open = host::command("qemu-io")?;
-        // A reader of a raw image puts up with writers.
+        // A reader of a raw image tolerates writers.
         open.args(["-f", self.format, "-c", "length"]);
         let output = open.arg(&self.path).output()?;
         let complaint = String::from_utf8_lossy(&output.stderr);
@@ -160,7 +160,7 @@ fn guest_under_load_is_paused_given_memory_and_migrated_there_and_back() -> Resu
     let (here, there, vm) = (serve(&[])?, serve(&["--incoming"])?, vm(&subjects));
     let mut machine = Machine::start(rig::plug(vm.clone(), &here), false)?;
     each(&subjects, |subject| subject.mount(&mut machine.guest, ""))?;
-    let first = Scribe::start("first", &mut machine.guest, &subjects)?;
+    let first = IoLoad::start("first", &mut machine.guest, &subjects)?;
 
     for _ in 0..3 {
         await_commits(&mut machine.guest, &here)?;
@@ -170,7 +170,7 @@ fn guest_under_load_is_paused_given_memory_and_migrated_there_and_back() -> Resu
     }
     machine.plug_memory()?;
     // Its buffers come from the new memory.
-    let second = Scribe::start("second", &mut machine.guest, &subjects)?;
+    let second = IoLoad::start("second", &mut machine.guest, &subjects)?;
     await_commits(&mut machine.guest, &here)?;
     first.finish(&mut machine.guest)?;
 

@@ -22,10 +22,10 @@ fn options(subject: &Subject) -> Vec<&'static str> {
     [ways[subject.index % ways.len()], &["--self-check"]].concat()
 }
 
-/// A `scribe` in the guest, at work in a directory of this name on every subject.
-struct Scribe(&'static str);
+/// An `io-load` process in the guest, which works in a directory of this name on every subject.
+struct IoLoad(&'static str);
 
-impl Scribe {
+impl IoLoad {
     fn start(name: &'static str, guest: &mut Guest, subjects: &[Subject]) -> Result<Self> {
         let dir = |subject: &Subject| format!("{}/{name}", subject.mount_point);
         let dirs = subjects.iter().map(dir).collect::<Vec<_>>().join(" ");

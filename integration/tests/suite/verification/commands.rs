@@ -214,7 +214,7 @@ fn old_damage_is_not_blamed_on_a_commit_and_own_rules_apply() -> Result<()> {
         "{:?}",
         damaged.events
     );
-    damaged.excuse("fs.damage");
+    damaged.mark_expected("fs.damage");
     damaged.check_healthy()?;
 
     let expected = [

@@ -73,8 +73,8 @@ fn concurrent_writers_on_a_full_disk_raise_no_alarm() -> Result<()> {
     guest.power_off()?;
     each_with(&subjects, daemons, |subject, daemon| {
         let (report, listing) = (daemon.stop()?, &listings[subject.index]);
-        report.check_promise(&subject.first_names()?, listing)?;
-        report.check_rescanned(5)?;
+        report.check_events_match(&subject.first_names()?, listing)?;
+        report.check_self_checks(5)?;
         subject.check_image(listing)
     })
     .map(drop)

@@ -92,7 +92,7 @@ fn flipped_bit_is_refused_under_enforce_and_reported_under_alarm() -> Result<()>
         });
         ensure!(is_named, "no violation names the file: {violations:?}");
         if !is_enforced(subject) {
-            // This is what enforcing has spared the other disk.
+            // `enforce` has prevented this damage on the other disk.
             ensure!(
                 oracle::fsck(subject.fs, &subject.image).is_err(),
                 "the checker finds no damage"
@@ -100,8 +100,8 @@ fn flipped_bit_is_refused_under_enforce_and_reported_under_alarm() -> Result<()>
             return Ok(());
         }
         let listing = &listings[subject.index];
-        report.excuse("violation");
-        report.check_promise(&subject.first_names()?, listing)?;
+        report.mark_expected("violation");
+        report.check_events_match(&subject.first_names()?, listing)?;
         subject.check_image(listing)
     })
     .map(drop)

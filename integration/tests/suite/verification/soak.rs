@@ -56,7 +56,8 @@ fn soak(kernel: Kernel, seconds: u64, commits: u64) -> Result<()> {
         while span(daemon.events()?) < commits {
             for group in STRESSORS {
                 let stressors: String = group.iter().map(|name| format!("--{name} 1 ")).collect();
-                // Some stressors fail where a file system lacks a feature. Only the disk is on trial.
+                // Some stressors fail where a file system lacks a feature. Only the disk is being
+                // tested.
                 let script = format!(
                     "storm . --commit-loop & loop=$!
                     stress-ng --temp-path . {stressors} {LIMITS} --timeout {seconds} >/tmp/stress 2>&1 || true
@@ -76,7 +77,7 @@ fn soak(kernel: Kernel, seconds: u64, commits: u64) -> Result<()> {
             subject.fs,
             report.counter("commits")?
         );
-        report.check_promise(&subject.first_names()?, listing)?;
+        report.check_events_match(&subject.first_names()?, listing)?;
         ensure!(
             report.counter("commits")? >= commits,
             "there were too few commits"

@@ -11,7 +11,7 @@ const BLOCK: u64 = 4096;
 /// What each file system keeps a file's inode in.
 const TARGETS: [&str; 3] = ["inode_table", "tree_block", "inode"];
 
-/// A block that holds committed inodes. The image is read while the guest is idle.
+/// A block that contains committed inodes. The image is read while the guest is idle.
 fn target(subject: &Subject) -> Result<u64> {
     let offsets: Vec<_> = (0..(256 << 20) / BLOCK)
         .map(|block| block * BLOCK)
@@ -73,8 +73,8 @@ fn dd_and_discard_over_mounted_metadata_are_refused() -> Result<()> {
                 .matches(&json!({"policy": "placement", "offset": targets[subject.index]}))),
             "{violations:?}"
         );
-        report.excuse("violation");
-        report.check_promise(&subject.first_names()?, &listings[subject.index])?;
+        report.mark_expected("violation");
+        report.check_events_match(&subject.first_names()?, &listings[subject.index])?;
         oracle::fsck(subject.fs, &subject.image)
     })
     .map(drop)

@@ -89,8 +89,8 @@ fn check_that_does_not_finish_blinds_nothing_and_erases_nothing() -> Result<()> 
         let (sample, mut erasure) = (sample(more)?, Erasure::default());
         let image = sample.image("a")?;
         erasure.check_limit = Duration::ZERO;
-        let (mut tracker, disk, eraser, leash) = follow_with(&image, erasure)?;
-        drop(leash);
+        let (mut tracker, disk, eraser, control) = follow_with(&image, erasure)?;
+        drop(control);
         submit(&mut tracker, &disk, &sample.synced());
         assert_eq!(tracker.gate().volumes()[0].condition, Condition::Attached);
         drop(eraser);

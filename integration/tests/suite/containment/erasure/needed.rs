@@ -34,7 +34,7 @@ fn boot_loader_finds_the_old_file_until_the_checkpoint() -> Result<()> {
         let daemon = blksight().serve(&image, &Vec::from_iter(options.split(' ')))?;
         daemon.wait_for("the scan", has(json!({ "event": "fs.attach" })))?;
         Driver::connect(&daemon.socket())?.write(sample.all())?;
-        // It finishes whatever is due before it exits, and so does the next one.
+        // The daemon finishes the erases that are due before it exits, and so does the next one.
         let boot = || {
             let mut grub = host::command("grub-fstest")?;
             let found = host::bytes(grub.arg(&image).args(["cat", "/secret"]))?;
@@ -108,7 +108,7 @@ fn enlarge(image: &Path, start: usize) -> Result<usize> {
 }
 
 #[test]
-fn member_of_drbd_is_left_alone_until_it_is_none() -> Result<()> {
+fn drbd_member_is_not_erased_until_its_signature_is_wiped() -> Result<()> {
     let sample = sample("")?;
     for (version, start, is_wiped) in [("v08", 0, false), ("v09", MIB, false), ("v09", MIB, true)] {
         let image = sample.image("a")?;
@@ -169,7 +169,7 @@ fn member_of_drbd_is_left_alone_after_its_partition_has_grown() -> Result<()> {
 
 /// Otherwise any user who can fill the last blocks with a file could stop shredding.
 #[test]
-fn signature_within_the_file_system_makes_no_member() -> Result<()> {
+fn drbd_signature_within_the_file_system_is_ignored() -> Result<()> {
     let sample = sample("")?;
     let image = sample.image("a")?;
     let (fleet, mut driver) = serve(&image, SHRED)?;
