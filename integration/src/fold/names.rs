@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::Name;
 
-/// A name's identity, which outlasts renames.
+/// A name's identity, which a rename keeps.
 pub(super) type Id = usize;
 
 const ROOT: Id = 0;

@@ -1,4 +1,4 @@
-//! What only Btrfs does: subvolumes, snapshots, and moving blocks under a mounted file system.
+//! Btrfs-specific operations: subvolumes, snapshots, and moving blocks under a mounted file system.
 
 use std::fs;
 

@@ -35,7 +35,7 @@ const STEPS: &[Step] = &[
     ("f2fs_io write 1 0 40 inc_num atomic_commit f 700 & sleep 0.3; sync; wait $!", None),
     ("f2fs_io write 1 0 40 rand atomic_commit f", Some(&["file.write /f"])),
     ("f2fs_io write 1 0 40 rand atomic_abort f", None),
-    // More orphans than one block holds. Their directory is one too, and keeps stale entries.
+    // More orphans than fit in one block. Their directory is one too, and keeps stale entries.
     ("mkdir open; cd open; seq 1100 | xargs touch", None),
     ("cd open; ulimit -n 2000; tail -f * >/dev/null & holder=$!
       until [ $(ls /proc/$holder/fd | wc -l) -gt 1100 ]; do sleep 0.1; done

@@ -25,7 +25,7 @@ const SET_UP: &str = r#"mkdir -p /etc/lvm /run/lock
     lvm lvcreate -n root -L 32M vg /dev/vda2
     lvm lvcreate -n far -L 16M vg /dev/vdb"#;
 
-/// The second segment lies before the first, on another physical volume.
+/// The second segment is before the first, on another physical volume.
 const EXTEND: &str = "lvm lvextend -L +32M vg/root /dev/vda1
     lvm lvextend -L +32M vg/root /dev/vda2
     resize2fs /dev/vg/root";

@@ -30,7 +30,7 @@ const FOR_ALL: &[Step] = &[
     ("mounted-again", "offline true", ""),
 ];
 
-/// The last files lie in the last groups, so a shrink must move their blocks and inodes.
+/// The last files are in the last groups, so a shrink must move their blocks and inodes.
 const FILL: &str = "for i in $(seq 24); do mkdir $dir/far$i; seq 2000 >$dir/far$i/file; done";
 
 /// A tool may rewrite file data beside its own blocks. That is no write, even after a `chmod`.

@@ -20,7 +20,7 @@ pub(crate) enum Backend {
     Verdict,
     NoIntrospect,
     NoPolling,
-    /// With a RAM cache that holds the whole disk.
+    /// With a RAM cache as large as the whole disk.
     Cached,
     /// qemu-storage-daemon, with an iothread and this `aio`.
     Peer(&'static str),
@@ -117,7 +117,7 @@ impl Running {
         fs::read_to_string(self.dir.path().join("events")).unwrap_or_default()
     }
 
-    /// What the threads that it has now have used, the kernel's workers for its io_uring included.
+    /// Resource use of the current threads, the kernel's workers for its io_uring included.
     pub(crate) fn cpu_time(&self) -> Result<Duration> {
         let tasks = fs::read_dir(format!("/proc/{}/task", self.process.id()))?;
         let nanoseconds = tasks.flatten().filter_map(|task| {

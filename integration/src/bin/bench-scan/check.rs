@@ -16,7 +16,7 @@ Checking 200,000 files of 3 KB: time, CPU time and peak memory
 
 struct Checker {
     command: &'static [&'static str],
-    /// What it says only at the end of a full check that found nothing.
+    /// The line that is printed only at the end of a full check that found nothing.
     proof: &'static str,
     target: f64,
 }

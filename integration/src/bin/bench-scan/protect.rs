@@ -24,7 +24,7 @@ const MAX_MIB: f64 = 200.0;
 const MAX_GROWTH: f64 = 12.0;
 
 const BLOCK: usize = 4096;
-/// What a protected block begins with.
+/// The first bytes of a protected block.
 const MARK: &str = "protected";
 
 struct Scenario {

@@ -54,7 +54,7 @@ struct Options {
     commit_loop: bool,
 }
 
-/// What the operations work on. Paths are relative to the current directory.
+/// The state that the operations work on. Paths are relative to the current directory.
 struct Storm {
     options: Options,
     rng: Rng,

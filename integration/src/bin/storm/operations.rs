@@ -27,7 +27,7 @@ macro_rules! need {
 }
 pub(crate) use need;
 
-/// What the scheduler must know of an operation.
+/// The properties of an operation that the scheduler needs.
 pub(crate) enum Role {
     Adds,
     Changes,

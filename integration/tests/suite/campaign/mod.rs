@@ -45,7 +45,7 @@ struct Plan {
     size: u64,
     /// Options for mkfs and for mount, and a script to run after the common one. Each is recorded.
     variants: &'static [(&'static str, &'static str, &'static str)],
-    /// What those scripts need in the guest.
+    /// The programs that those scripts need in the guest.
     programs: &'static [&'static str],
     /// The checker's error, if any, for an image that may be dirty. It may change the image.
     fsck_error: fn(&Path) -> Result<Option<String>>,

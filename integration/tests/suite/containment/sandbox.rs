@@ -13,7 +13,7 @@ use super::run;
 use crate::fleet::{Fleet, disk};
 use crate::rig::scratch;
 
-/// What an interpreter's thread manages in a directory that the configuration does not name.
+/// The accesses that an interpreter can make in a directory that the configuration does not name.
 fn trespass(keys: &str) -> Result<(Fleet, String)> {
     let (sample, outside) = (Sample::small()?, tempfile::tempdir()?);
     fs::write(outside.path().join("file"), "")?;

@@ -1,4 +1,4 @@
-//! What a disk costs follows the metadata that is in use, and not its size.
+//! The cost of a disk depends on the metadata in use, and not on its size.
 
 use std::path::Path;
 

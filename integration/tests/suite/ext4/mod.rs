@@ -31,7 +31,7 @@ fn keep_as_pristine(subject: &Subject) -> Result<()> {
     host::bytes(copy.args([&subject.image, &subject.pristine])).map(drop)
 }
 
-/// What debugfs answers. It does not replay the journal.
+/// The output of a debugfs request. It does not replay the journal.
 fn debugfs(image: &Path, request: &str) -> Result<String> {
     host::text(host::command("debugfs")?.args(["-R", request]).arg(image))
 }

@@ -72,7 +72,7 @@ fn file_that_a_power_cut_left_nameless_is_followed_into_lost_and_found() -> Resu
     guest.kill();
 
     let mut guest = vm.boot()?;
-    // The status 1 says that it has mended something.
+    // The status 1 means that e2fsck has repaired something.
     ensure!(guest.run("e2fsck -y /dev/vda")?.status == 1);
     subject.mount(&mut guest, "")?;
     subject.sh(&mut guest, "seq 9 | cmp - lost+found/*")?;

@@ -45,7 +45,7 @@ const INODE: &[(&str, &str)] = &[
     ("Inode checksum:", "checksum"),
 ];
 
-/// What debugfs says to `command` of each inode.
+/// The output of the debugfs `command` for each inode.
 fn ask(subject: &Subject, command: &str, inodes: &[u64]) -> Result<BTreeMap<u64, String>> {
     let script = subject.path("script");
     let lines = inodes.iter().map(|inode| format!("{command} <{inode}>\n"));

@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::rig::{self, Subject, blksight, each, each_with};
 
 const BLOCK: u64 = 4096;
-/// What each file system keeps a file's inode in.
+/// The type of block that contains inodes, in each file system.
 const TARGETS: [&str; 3] = ["inode_table", "tree_block", "inode"];
 
 /// A block that contains committed inodes. The image is read while the guest is idle.
