@@ -14,7 +14,6 @@ mod placement;
 mod policy;
 mod policy_status;
 mod protect;
-mod ranges;
 mod rate_limit;
 mod selection;
 mod verify;
@@ -32,3 +31,8 @@ pub use policy::{Policies, Policy};
 pub use policy_status::{ConfiguredPolicies, InactivePolicy, PolicyStatus};
 pub use protect::Protect;
 pub use verify::{RuleError, Rules, Verify};
+
+/// The length of a range of bytes.
+fn len(bytes: &std::ops::Range<u64>) -> u64 {
+    bytes.end - bytes.start
+}

@@ -1,6 +1,6 @@
 //! Detects writes to a mounted file system that its driver would not make.
 
-use blksight_introspect::{FileId, Misplaced, Op, Source};
+use blksight_introspect::{FileId, MisplacedWrite, Op, Source};
 
 use crate::rate_limit::RateLimiter;
 use crate::{Finding, Judgement, Policy, Response, Violation};
@@ -37,7 +37,12 @@ impl Policy for Placement {
         Some(Vec::new())
     }
 
-    fn misplaced(&mut self, source: &Source<'_>, change: &Misplaced, judgement: &mut Judgement) {
+    fn misplaced(
+        &mut self,
+        source: &Source<'_>,
+        change: &MisplacedWrite,
+        judgement: &mut Judgement,
+    ) {
         if self.response == Response::Refused {
             judgement.refuse();
         }

@@ -10,14 +10,13 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use blksight_introspect::{
-    Action, Class, DiskMap, DiskOffset, Effect, FileId, FilePath, Files, HeldChange, Kind, Lookout,
-    Notice, Op, Proposal, Restraint, Result, Source, Transaction, View,
+    Action, Budget, Class, DiskMap, DiskOffset, Effect, FileId, FilePath, Files, HeldChange, Kind,
+    Lookout, Notice, Op, Proposal, RangeSet, Result, Source, Transaction, View,
 };
 
-use crate::ranges::{RangeMap, len};
 use crate::rate_limit::RateLimiter;
 use crate::selection::{Matcher, SearchedSubvolumes, Selection, Walk, ignore_damage};
-use crate::{Finding, Globs, Judgement, Policy, Response, Violation};
+use crate::{Finding, Globs, Judgement, Policy, Response, Violation, len};
 
 const POLICY: &str = "protect";
 /// The most violations that are reported individually for one commit or fsync log.
@@ -34,11 +33,11 @@ pub struct Protect {
 
 /// The [blocks](ProtectedVolume::blocks) of every volume. Writes to them are held.
 #[derive(Default)]
-struct ProtectedBlocks(ArcSwap<Vec<RangeMap<()>>>);
+struct ProtectedBlocks(ArcSwap<Vec<RangeSet>>);
 
 impl Lookout for ProtectedBlocks {
     fn holds(&self, _: Op, bytes: Range<u64>) -> bool {
-        self.0.load().iter().any(|blocks| blocks.meets(&bytes))
+        self.0.load().iter().any(|blocks| blocks.overlaps(&bytes))
     }
 }
 
@@ -47,7 +46,7 @@ struct ProtectedVolume {
     selection: Selection,
     /// The blocks of every matching file, and of some that no longer match. A block is removed when
     /// it is freed, or when a write finds no matching file there.
-    blocks: RangeMap<()>,
+    blocks: RangeSet,
     /// New files are not protected until their content has reached the disk.
     incomplete: HashSet<FileId>,
     /// The block map and the commit count at the last update.
@@ -73,23 +72,20 @@ impl ProtectedVolume {
             if (found.is_new || was_incomplete) && found.stat.kind == Kind::File && lacks_content {
                 self.incomplete.insert(file);
             }
-            for bytes in found.content.blocks {
-                self.blocks.insert(bytes, ());
-            }
+            self.blocks.extend(found.content.blocks);
         }
         Ok(true)
     }
 
     fn drop_freed(&mut self, earlier: &DiskMap, map: &DiskMap) {
-        let (changes, mut freed) = (map.changes_since(Some(earlier)), RangeMap::default());
-        for lost in (changes.lost.iter()).filter(|it| self.blocks.meets(&it.bytes())) {
-            freed.insert(lost.bytes(), ());
-        }
+        let changes = map.changes_since(Some(earlier));
+        let lost = changes.lost.iter().map(|it| it.bytes());
+        let mut freed: RangeSet = lost.filter(|it| self.blocks.overlaps(it)).collect();
         for gained in (changes.gained.iter()).filter(|it| it.ty.class() == Class::Data) {
-            freed.cut(gained.bytes());
+            freed.remove(gained.bytes());
         }
-        for (bytes, ()) in freed.iter() {
-            self.blocks.cut(bytes);
+        for bytes in freed.ranges() {
+            self.blocks.remove(bytes);
         }
     }
 }
@@ -240,7 +236,7 @@ impl Inspector<'_> {
             extents.sort_unstable_by_key(|extent| extent.start.0);
             for extent in extents {
                 let mut has_match = false;
-                let parts = files.holders_among(&extent, |files, file| {
+                let parts = files.split_by_owner_among(&extent, |files, file| {
                     let is_match = self.matching_path(files, file)?.is_some();
                     has_match |= is_match;
                     Ok(is_match && !self.volume.incomplete.contains(&file))
@@ -333,7 +329,9 @@ impl Protect {
         if let Some(volume) = self.volumes.get_mut(source.volume)
             && !stale.is_empty()
         {
-            stale.into_iter().for_each(|it| drop(volume.blocks.cut(it)));
+            stale
+                .into_iter()
+                .for_each(|it| drop(volume.blocks.remove(it)));
             self.publish();
         }
         let Some((breach, offset)) = overwritten else {
@@ -362,7 +360,7 @@ impl Protect {
 
 /// Makes the volume blind, which reports that its files are not protected.
 fn fail_volume(error: blksight_introspect::Error) {
-    Restraint::fail_step(format!("the protected files cannot be read: {error}"));
+    Budget::fail_step(format!("the protected files cannot be read: {error}"));
 }
 
 impl Policy for Protect {

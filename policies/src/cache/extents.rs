@@ -129,7 +129,7 @@ impl ByDiskOffset {
     }
 
     /// Removes `bytes`, and returns the removed parts.
-    pub(super) fn cut(&mut self, bytes: Range<u64>) -> Vec<Extent> {
+    pub(super) fn remove(&mut self, bytes: Range<u64>) -> Vec<Extent> {
         let overlapping: Vec<_> = self.overlapping(bytes.clone()).copied().collect();
         for extent in &overlapping {
             self.0.remove(&extent.start.0);

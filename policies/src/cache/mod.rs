@@ -14,7 +14,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use arc_swap::ArcSwap;
-use blksight_introspect::{Class, DiskOffset, Extent, Notice, Source, Transaction, View};
+use blksight_introspect::{Class, DiskOffset, Extent, Notice, RangeSet, Source, Transaction, View};
 
 pub use self::classes::{CacheClass, Classes, Label, Priority};
 use self::streams::Streams;
@@ -168,16 +168,10 @@ impl Published {
 fn relabelling(
     classifier: &Classifier,
     classes: &Classes,
-    mut touched: Vec<Range<u64>>,
+    touched: &RangeSet,
 ) -> Vec<(Range<u64>, Option<Label>)> {
-    touched.sort_unstable_by_key(|bytes| bytes.start);
-    touched.dedup_by(|next, last| {
-        let joins = next.start <= last.end;
-        last.end = last.end.max(if joins { next.end } else { 0 });
-        joins
-    });
     let (mut ranges, mut uses) = (Vec::new(), Vec::new());
-    for Range { start: mut at, end } in touched {
+    for Range { start: mut at, end } in touched.ranges() {
         classifier.visit(classes, at..end, |it, label| uses.push((it.bytes(), label)));
         uses.sort_by_key(|(bytes, _)| bytes.start);
         for (bytes, label) in uses.drain(..) {
@@ -213,7 +207,7 @@ impl Policy for CachePolicy {
         {
             // Publish first, so that no later request caches a block under its old label.
             self.publish(&tracking);
-            (self.0.relabel)(&relabelling(&classifier, &classes, touched));
+            (self.0.relabel)(&relabelling(&classifier, &classes, &touched));
         }
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use blksight_introspect::{
-    Action, Class, DiskMap, DiskOffset, Extent, FileId, FileOperation, Files, Kind, View,
+    Action, Class, DiskMap, DiskOffset, Extent, FileId, FileOperation, Files, Kind, RangeSet, View,
 };
 use imbl::OrdMap;
 
@@ -40,7 +40,7 @@ impl Classifier {
             visit(&extent, label);
         };
         let (offset, len) = (DiskOffset(bytes.start), bytes.end - bytes.start);
-        if let Some(extent) = self.map.sole_data(offset, len)
+        if let Some(extent) = self.map.single_data_extent(offset, len)
             && !is_ownerless(&extent)
         {
             return visit(extent);
@@ -105,7 +105,7 @@ impl VolumeState {
     }
 
     /// Returns the ranges whose label may have changed, or `None` if nothing has happened.
-    pub(super) fn update(&mut self, classes: &Classes, view: &View<'_>) -> Option<Vec<Range<u64>>> {
+    pub(super) fn update(&mut self, classes: &Classes, view: &View<'_>) -> Option<RangeSet> {
         let (map, mut file_changes) = (view.map(), std::mem::take(&mut self.file_changes));
         let changes = map.changes_since(self.classifier.as_ref().map(|classifier| &classifier.map));
         let extents = || changes.lost.iter().chain(&changes.gained);
@@ -131,8 +131,8 @@ impl VolumeState {
             retry_bytes = retry_bytes.saturating_add(2 * lost.len);
             classifier.data.remove(lost);
             if is_ownerless(lost) {
-                self.unowned.cut(lost.bytes());
-                for owned in classifier.shared.cut(lost.bytes()) {
+                self.unowned.remove(lost.bytes());
+                for owned in classifier.shared.remove(lost.bytes()) {
                     classifier.data.remove(&owned);
                     file_changes.changed.extend(owned.file);
                 }
@@ -163,7 +163,7 @@ impl VolumeState {
             }
         }
         self.classifier = Some(classifier);
-        Some(touched)
+        Some(touched.into_iter().collect())
     }
 
     /// Takes about `bytes` of the unowned data, round robin.
@@ -172,14 +172,14 @@ impl VolumeState {
         while bytes > 0
             && let Some(next) = self.unowned.next(self.retry_from).or(self.unowned.next(0))
         {
-            taken.extend(self.unowned.cut(next.bytes()));
+            taken.extend(self.unowned.remove(next.bytes()));
             (bytes, self.retry_from) = (bytes.saturating_sub(next.len), next.bytes().end);
         }
         taken
     }
 
     fn find_owners(&mut self, files: &Files<'_>, ownerless: Vec<Extent>) -> Vec<Extent> {
-        let parts = |data| files.holders(&data).unwrap_or_else(|_| vec![data]);
+        let parts = |data| files.split_by_owner(&data).unwrap_or_else(|_| vec![data]);
         let parts = ownerless.into_iter().flat_map(parts);
         let (owned, unowned): (Vec<_>, Vec<_>) = parts.partition(|part| part.file.is_some());
         unowned.into_iter().for_each(|it| self.unowned.insert(it));
@@ -208,7 +208,10 @@ impl Classifier {
             .flat_map(|&file| self.data.all(file));
         let ranges: Vec<_> = ranges.collect();
         let mut released = Vec::new();
-        for mut owned in ranges.into_iter().flat_map(|bytes| self.shared.cut(bytes)) {
+        for mut owned in ranges
+            .into_iter()
+            .flat_map(|bytes| self.shared.remove(bytes))
+        {
             self.data.remove(&owned);
             owned.file = None;
             released.push(owned);

@@ -8,10 +8,8 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
-use blksight_introspect::{FileId, HomeBlocks};
+use blksight_introspect::{FileId, HomeBlocks, RangeMap, RangeSet};
 use smallvec::SmallVec;
-
-use crate::ranges::RangeMap;
 
 /// The bytes that commits have removed from each file.
 pub(super) type RemovedBlocks = HashMap<FileId, Vec<Range<u64>>>;
@@ -28,18 +26,17 @@ pub(super) struct HomeReferences {
 }
 
 impl HomeReferences {
-    pub(super) fn meets(&self, bytes: &Range<u64>) -> bool {
-        self.counts.meets(bytes)
+    pub(super) fn overlaps(&self, bytes: &Range<u64>) -> bool {
+        self.counts.overlaps(bytes)
     }
 
     /// The parts of `bytes` that no home metadata points at.
     pub(super) fn unreferenced(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let parts = self.counts.parts(bytes).into_iter();
-        parts.filter_map(|(part, count)| count.is_none().then_some(part))
+        self.counts.gaps(bytes)
     }
 
     pub(super) fn note_write(&mut self, bytes: Range<u64>) {
-        let files = self.read_from.cut(bytes).into_iter();
+        let files = self.read_from.remove(bytes).into_iter();
         self.outdated.extend(files.flat_map(|(_, files)| files));
     }
 
@@ -62,11 +59,12 @@ impl HomeReferences {
         for bytes in self.files.remove(&file).into_iter().flatten() {
             self.count(bytes, |count| count - 1);
         }
-        let (mut candidates, home) = (RangeMap::default(), home.unwrap_or_default());
-        for bytes in lost.into_iter().filter(|_| !home.blocks.is_empty()) {
-            candidates.insert(bytes, ());
-        }
-        let kept = home.blocks.into_iter().flat_map(|it| candidates.cut(it));
+        let home = home.unwrap_or_default();
+        let mut candidates: RangeSet = lost
+            .into_iter()
+            .filter(|_| !home.blocks.is_empty())
+            .collect();
+        let kept = home.blocks.into_iter().flat_map(|it| candidates.remove(it));
         let kept: Vec<_> = kept.map(|(bytes, ())| bytes).collect();
         if kept.is_empty() {
             if self.files.is_empty() {
@@ -90,7 +88,7 @@ impl HomeReferences {
     fn count(&mut self, bytes: Range<u64>, change: fn(usize) -> usize) {
         for (part, count) in self.counts.parts(bytes) {
             match change(count.unwrap_or(0)) {
-                0 => self.counts.cut(part),
+                0 => self.counts.remove(part),
                 count => self.counts.insert(part, count),
             };
         }

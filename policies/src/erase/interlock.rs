@@ -8,7 +8,7 @@ use std::mem;
 use std::ops::Range;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 
-use crate::ranges::RangeMap;
+use blksight_introspect::RangeSet;
 
 /// The length of the write log at which the worker is woken to take it.
 const WAKE_WORKER_AT: usize = 1 << 14;
@@ -25,9 +25,9 @@ pub(super) struct Interlock {
 struct Inner {
     write_log: Vec<Range<u64>>,
     /// Blocks that the pending-work file may list as free. It must be corrected before a write.
-    listed: RangeMap<()>,
+    listed: RangeSet,
     /// Where a write can make a volume a member of a RAID.
-    signatures: RangeMap<()>,
+    signatures: RangeSet,
     /// The range that is being erased.
     erasing: Range<u64>,
 }
@@ -63,8 +63,8 @@ impl Interlock {
     pub(super) fn admit(&self, bytes: Range<u64>) -> Admission {
         let mut inner = self.lock();
         if inner.is_erasing(&bytes)
-            || inner.listed.meets(&bytes)
-            || inner.signatures.meets(&bytes)
+            || inner.listed.overlaps(&bytes)
+            || inner.signatures.overlaps(&bytes)
             || inner.write_log.len() >= MAX_LOGGED
         {
             return Admission::Held;
@@ -84,13 +84,13 @@ impl Interlock {
     }
 
     /// Edits the listed blocks without blocking the queue threads. Calls must not overlap.
-    pub(super) fn edit_listed(&self, edit: impl FnOnce(&mut RangeMap<()>)) {
+    pub(super) fn edit_listed(&self, edit: impl FnOnce(&mut RangeSet)) {
         let mut listed = self.lock().listed.clone();
         edit(&mut listed);
         mem::swap(&mut self.lock().listed, &mut listed);
     }
 
-    pub(super) fn set_signatures(&self, signatures: RangeMap<()>) {
+    pub(super) fn set_signatures(&self, signatures: RangeSet) {
         self.lock().signatures = signatures;
     }
 

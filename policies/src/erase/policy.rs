@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use blksight_introspect::{
-    Action, FileId, Kind, Lookout, Misplaced, Notice, Proposal, Restraint, Result, Scope, Source,
+    Action, Budget, FileId, Kind, Lookout, MisplacedWrite, Notice, Proposal, Result, Scope, Source,
     Transaction, View, VolumeStatus,
 };
 
@@ -144,7 +144,7 @@ impl ErasePolicy {
 }
 
 fn fail_volume(error: blksight_introspect::Error) {
-    Restraint::fail_step(format!("the blocks to erase cannot be determined: {error}"));
+    Budget::fail_step(format!("the blocks to erase cannot be determined: {error}"));
 }
 
 impl Policy for ErasePolicy {
@@ -187,7 +187,7 @@ impl Policy for ErasePolicy {
         }
     }
 
-    fn misplaced(&mut self, source: &Source<'_>, _: &Misplaced, judgement: &mut Judgement) {
+    fn misplaced(&mut self, source: &Source<'_>, _: &MisplacedWrite, judgement: &mut Judgement) {
         if !judgement.is_refused {
             self.suspect(source);
         }

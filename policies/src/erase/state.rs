@@ -12,7 +12,6 @@ use super::Erasure;
 use super::interlock::Interlock;
 use super::pending::{Entry, PendingFile, ShredTarget, Timestamp};
 use super::work_list::{BytesPerFile, WorkList};
-use crate::ranges::RangeMap;
 use crate::{DiskEvents, InactivePolicy, PolicyStatus};
 
 pub(super) const WHOLE_DISK: Range<u64> = 0..u64::MAX;
@@ -66,7 +65,7 @@ impl EraseState {
                 for bytes in edit.bytes.iter().cloned() {
                     match edit.due {
                         Some(_) => listed.insert(bytes, ()),
-                        None => listed.cut(bytes),
+                        None => listed.remove(bytes),
                     };
                 }
             }
@@ -159,13 +158,8 @@ impl EraseState {
 
     /// Makes the interlock hold the writes that could add a RAID signature to a volume.
     pub(super) fn watch_signatures(&self) {
-        let mut all = RangeMap::default();
-        for work in self.work_lists.values() {
-            for bytes in &work.raid.signatures {
-                all.insert(bytes.clone(), ());
-            }
-        }
-        self.interlock.set_signatures(all);
+        let all = self.work_lists.values().flat_map(|it| &it.raid.signatures);
+        self.interlock.set_signatures(all.cloned().collect());
     }
 
     /// Reports overdue shredding, and returns when a block next becomes due or overdue.

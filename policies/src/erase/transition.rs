@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use blksight_introspect::{
-    Bounds, Class, Extent, FileId, HomeBlocks, Position, Restraint, Result, Source, View,
+    Bounds, Budget, Class, Extent, FileId, HomeBlocks, RangeSet, Result, Source, StateInfo, View,
 };
 use serde_json::json;
 
@@ -16,7 +16,7 @@ use super::home_references::RemovedBlocks;
 use super::pending::{ShredTarget, Timestamp};
 use super::state::{EraseState, WHOLE_DISK};
 use super::work_list::{BytesPerFile, LastState, WorkList};
-use crate::ranges::{RangeMap, len};
+use crate::len;
 
 const FREED_UNTRACKED: &str =
     "it was freed while the volume was not followed from commit to commit";
@@ -57,10 +57,8 @@ fn update_bounds(state: &mut EraseState, volume: &str, view: &View<'_>) {
     let Some(work) = work.filter(|it| it.bounds.as_ref() != Some(&bounds)) else {
         return;
     };
-    let mut outside = RangeMap::default();
-    outside.insert(WHOLE_DISK, ());
-    bounds.bytes().for_each(|bytes| drop(outside.cut(bytes)));
-    let lost = outside.iter().flat_map(|(bytes, ())| work.forget(bytes));
+    let inside: RangeSet = bounds.bytes().collect();
+    let lost = inside.gaps(WHOLE_DISK).flat_map(|bytes| work.forget(bytes));
     let lost = lost.collect();
     let earlier = work.raid.member_of.iter().map(|(_, bounds)| bounds);
     let signatures = earlier.chain([&bounds]).flat_map(Bounds::member_signatures);
@@ -99,7 +97,7 @@ impl Transition {
                 // The blocks of an fsync log are used again without waiting for any commit.
                 let extents = changes.lost.iter().filter(|extent| {
                     extent.ty.class() != Class::Journal
-                        && (state.erasure.reclaim || work.marks.meets(&extent.bytes()))
+                        && (state.erasure.reclaim || work.marks.overlaps(&extent.bytes()))
                 });
                 for extent in extents {
                     free.push(extent.bytes());
@@ -117,8 +115,8 @@ impl Transition {
             None => Continuity::Rescanned,
         };
         if matches!(continuity, Continuity::Rescanned | Continuity::Restored) {
-            free.extend(work.marks.iter().map(|(bytes, _)| bytes));
-            free.extend(work.freed.iter().map(|(bytes, _)| bytes));
+            free.extend(work.marks.ranges());
+            free.extend(work.freed.ranges());
             work.home_refs.outdate_all();
             work.raid.is_current = false;
         }
@@ -184,24 +182,20 @@ impl Transition {
         fallbacks: u64,
         is_shared: bool,
     ) -> bool {
-        let (position, mut free) = (view.position(), RangeMap::default());
-        for bytes in &self.free {
-            free.insert(bytes.clone(), ());
-        }
+        let position = view.position();
+        let free: RangeSet = self.free.iter().cloned().collect();
         let Some(work) = state.work_lists.get(volume) else {
             return false;
         };
         // From here on, writes to these blocks are held. Earlier ones are in the write log.
         if !free.is_empty() {
             state.interlock.edit_listed(|listed| {
-                for (bytes, _) in free.iter().flat_map(|(it, ())| work.marks.within(it)) {
-                    listed.insert(bytes, ());
-                }
+                let marked = free.ranges().flat_map(|it| work.marks.within(it));
+                listed.extend(marked.map(|(bytes, _)| bytes));
             });
         }
         state.apply_write_log();
-        let (Some(work), Ok(())) = (state.work_lists.get_mut(volume), Restraint::check_step())
-        else {
+        let (Some(work), Ok(())) = (state.work_lists.get_mut(volume), Budget::check_step()) else {
             return false;
         };
         state.serial += 1;
@@ -220,7 +214,7 @@ impl Transition {
         }
         work.txn = (!work.health.is_damaged()).then_some(position.txn);
         let (mut waiting, mut longest) = (BytesPerFile::default(), 0);
-        for (bytes, ()) in free.iter() {
+        for bytes in free.ranges() {
             if skip_reason.is_some() {
                 let marked: Vec<_> = work.marks.within(bytes).map(|(it, _)| it).collect();
                 lost.extend(marked.into_iter().flat_map(|it| work.forget(it)));
@@ -261,8 +255,8 @@ impl Transition {
     fn carry_over(
         &self,
         work: &mut WorkList,
-        free: &RangeMap<()>,
-        position: &Position<'_>,
+        free: &RangeSet,
+        position: &StateInfo<'_>,
         stale: &mut Vec<(Arc<ShredTarget>, u64)>,
     ) -> Option<&'static str> {
         let skip_reason = match self.continuity {
@@ -288,9 +282,8 @@ impl Transition {
                 }
             },
         };
-        let parts = work.freed.iter().flat_map(|(bytes, _)| free.parts(bytes));
-        let in_use: Vec<_> = parts.filter(|(_, free)| free.is_none()).collect();
-        in_use.into_iter().for_each(|(it, _)| work.claim(it));
+        let in_use: Vec<_> = work.freed.ranges().flat_map(|it| free.gaps(it)).collect();
+        in_use.into_iter().for_each(|it| work.claim(it));
         skip_reason
     }
 }
@@ -299,7 +292,7 @@ impl Transition {
 fn commits_to_wait(
     work: &WorkList,
     bytes: Range<u64>,
-    position: &Position<'_>,
+    position: &StateInfo<'_>,
     fallbacks: u64,
 ) -> Vec<(Range<u64>, u64)> {
     let wait = |is_written: bool| fallbacks.max((is_written && position.reuses_early).into());

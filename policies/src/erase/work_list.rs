@@ -10,12 +10,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blksight_introspect::{Bounds, DiskMap, Position};
+use blksight_introspect::{Bounds, DiskMap, RangeMap, RangeSet, StateInfo};
 
 use super::health::Health;
 use super::home_references::HomeReferences;
 use super::pending::{Edits, Entry, ShredTarget, Timestamp};
-use crate::ranges::{RangeMap, len};
+use crate::len;
 
 /// Past this many ranges, everything counts as written since the last commit.
 const MAX_WRITTEN: usize = 1 << 18;
@@ -120,7 +120,7 @@ pub(super) struct WorkList {
     pub(super) marks: RangeMap<Arc<ShredTarget>>,
     pub(super) freed: RangeMap<Freed>,
     /// The guest's writes since the last commit. `None` if unknown, or unless `reuses_early`.
-    pub(super) written: Option<RangeMap<()>>,
+    pub(super) written: Option<RangeSet>,
     files: HashMap<Arc<ShredTarget>, FileProgress>,
     /// Freed bytes that the guest is about to overwrite, and those that it has overwritten.
     being_reused: BytesPerFile,
@@ -143,7 +143,7 @@ impl WorkList {
                 let Some(target) = &file else { continue };
                 self.mark(bytes.clone(), target);
                 if let Some(due) = edit.due {
-                    self.marks.cut(bytes.clone());
+                    self.marks.remove(bytes.clone());
                     let freed = Freed {
                         target: Some(Arc::clone(target)),
                         due,
@@ -187,7 +187,7 @@ impl WorkList {
             next = times.into_iter().filter(|it| *it > now).chain(next).min();
             overdue = overdue.max(if times[1] > now {
                 None
-            } else if self.home_refs.meets(&bytes) {
+            } else if self.home_refs.overlaps(&bytes) {
                 Some("a checkpoint of the journal, which `sync` or a mount in the guest brings")
             } else if self.needs_commit || !self.is_due(freed, deadline, now) {
                 Some("the guest's next commit, which shows that they have no new owner")
@@ -261,7 +261,7 @@ impl WorkList {
     /// Records that a commit has allocated `bytes`. Those that the guest has not written still
     /// contain the target's data, so they are marked again until the new owner frees them.
     pub(super) fn claim(&mut self, bytes: Range<u64>) {
-        for (part, freed) in self.freed.cut(bytes) {
+        for (part, freed) in self.freed.remove(bytes) {
             if let Some(target) = freed
                 .target
                 .map(|it| Arc::clone(self.with_latest_name(&it)))
@@ -283,10 +283,10 @@ impl WorkList {
         for (part, target) in self.marks.parts(bytes) {
             let target = target.map(|it| Arc::clone(self.with_latest_name(&it)));
             if target.is_some() {
-                self.marks.cut(part.clone());
+                self.marks.remove(part.clone());
                 let due = self.txn.unwrap_or(0).saturating_add(wait);
                 (self.edits).push(part.clone(), target.as_deref(), Some((due, at)));
-            } else if !reclaims || self.freed.meets(&part) {
+            } else if !reclaims || self.freed.overlaps(&part) {
                 continue;
             }
             let freed = Freed {
@@ -302,8 +302,10 @@ impl WorkList {
     /// Removes the freed parts of `bytes`, and returns their targets and lengths. They still count
     /// as remaining until they are [recorded as done](Self::record_done).
     pub(super) fn take_freed(&mut self, bytes: Range<u64>) -> Vec<(Arc<ShredTarget>, u64)> {
-        let cut = self.freed.cut(bytes).into_iter();
-        self.remove_from_pending_file(cut.filter_map(|(part, freed)| Some((part, freed.target?))))
+        let removed = self.freed.remove(bytes).into_iter();
+        self.remove_from_pending_file(
+            removed.filter_map(|(part, freed)| Some((part, freed.target?))),
+        )
     }
 
     /// Drops the freed parts of `bytes` unerased, and returns their targets and lengths.
@@ -314,7 +316,7 @@ impl WorkList {
 
     /// Drops the freed and the marked parts of `bytes`, and returns their targets and lengths.
     pub(super) fn forget(&mut self, bytes: Range<u64>) -> Vec<(Arc<ShredTarget>, u64)> {
-        let marked = self.marks.cut(bytes.clone());
+        let marked = self.marks.remove(bytes.clone());
         let all = [
             self.take_freed(bytes),
             self.remove_from_pending_file(marked.into_iter()),
@@ -348,16 +350,16 @@ impl WorkList {
         self.raid.is_current &= self.raid.signatures.iter().all(is_disjoint);
         self.written.take_if(|written| written.len() >= MAX_WRITTEN);
         if let Some(written) = &mut self.written {
-            written.insert(bytes, ());
+            written.add(bytes);
         }
     }
 
     /// Finishes the transition to the state at `position`.
-    pub(super) fn enter_state(&mut self, position: &Position<'_>, is_new_commit: bool) {
+    pub(super) fn enter_state(&mut self, position: &StateInfo<'_>, is_new_commit: bool) {
         (self.is_paused, self.reuses_early) = (position.is_in_doubt, position.reuses_early);
         self.is_final = position.is_clean && position.fallbacks == 0;
         if is_new_commit || self.is_final {
-            self.written = position.reuses_early.then(RangeMap::default);
+            self.written = position.reuses_early.then(RangeSet::default);
         }
         for (target, bytes) in mem::take(&mut self.being_reused).sums {
             self.reused.add(&target, bytes);

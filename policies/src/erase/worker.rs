@@ -11,7 +11,7 @@ use super::Shared;
 use super::pending::{ShredTarget, Timestamp};
 use super::state::EraseState;
 use super::work_list::{BytesPerFile, WorkList};
-use crate::ranges::len;
+use crate::len;
 
 /// The largest single write and discard. A guest's write may have to wait for one.
 const MAX_WRITE: usize = 1 << 20;

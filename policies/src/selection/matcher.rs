@@ -8,7 +8,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::fmt::Display;
 
-use blksight_introspect::{FilePath, Restraint};
+use blksight_introspect::{Budget, FilePath};
 use regex_automata::hybrid::LazyStateID;
 use regex_automata::hybrid::dfa::{Cache, DFA};
 use regex_automata::nfa::thompson::{self, WhichCaptures};
@@ -34,7 +34,7 @@ pub(crate) struct Matcher {
 }
 
 fn or_fail_volume<T>(result: Result<T, impl Display>) -> Option<T> {
-    let fail = |error| Restraint::fail_step(format!("the patterns are too complex: {error}"));
+    let fail = |error| Budget::fail_step(format!("the patterns are too complex: {error}"));
     result.map_err(fail).ok()
 }
 

@@ -1,8 +1,9 @@
 //! The damage that a volume is known to have, which no later commit is blamed for.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeSet, HashSet};
+use std::ops::Range;
 
-use blksight_introspect::FileId;
+use blksight_introspect::{FileId, RangeSet};
 
 use super::rules::Fault;
 
@@ -14,8 +15,9 @@ pub(super) struct Baseline {
     /// Inode numbers without the subvolume, since a snapshot has the damage of its source.
     files: HashSet<u64>,
     structures: HashSet<String>,
-    /// The ends of ranges that do not touch, by their starts.
-    ranges: BTreeMap<u64, u64>,
+    ranges: RangeSet,
+    /// The offsets of faults whose range is empty.
+    points: BTreeSet<u64>,
     /// Rules whose faults concern nothing in particular, or were too many to list.
     rules: HashSet<String>,
     /// The check of the state did not finish, so the volume may have any damage.
@@ -28,17 +30,8 @@ impl Baseline {
             .extend((fault.file != FileId::NONE).then(|| fault.file.inode()));
         self.structures.extend(fault.subject.clone());
         if let Some(range) = &fault.range {
-            let (mut start, mut end) = (range.start, range.end.max(range.start));
-            while let Some((&from, &to)) = self
-                .ranges
-                .range(..=end)
-                .next_back()
-                .filter(|(_, to)| **to >= start)
-            {
-                self.ranges.remove(&from);
-                (start, end) = (start.min(from), end.max(to));
-            }
-            self.ranges.insert(start, end);
+            self.ranges.add(range.clone());
+            self.points.extend(range.is_empty().then_some(range.start));
         }
         let has_no_subject =
             fault.file == FileId::NONE && fault.subject.is_none() && fault.range.is_none();
@@ -48,19 +41,17 @@ impl Baseline {
     }
 
     pub(super) fn explains(&self, fault: &Fault) -> bool {
-        let meets = |range: &std::ops::Range<u64>| {
-            self.ranges
-                .range(..range.end)
-                .next_back()
-                .is_some_and(|(_, end)| *end > range.start)
+        // An empty range, on either side, counts if it is strictly inside the other.
+        let overlaps = |range: &Range<u64>| {
+            let next = self.ranges.overlapping(range.start..u64::MAX).next();
+            let point = self.points.range(range.start.saturating_add(1)..).next();
+            next.is_some_and(|(it, ())| it.start < range.end)
+                || point.is_some_and(|it| *it < range.end)
         };
         self.files.contains(&fault.file.inode())
             || self.rules.contains(&fault.rule)
-            || fault
-                .subject
-                .as_ref()
-                .is_some_and(|subject| self.structures.contains(subject))
-            || fault.range.as_ref().is_some_and(meets)
+            || (fault.subject.as_ref()).is_some_and(|it| self.structures.contains(it))
+            || fault.range.as_ref().is_some_and(overlaps)
     }
 
     /// Forgets a deleted file, since its number will be reused, unless a snapshot may have it.

@@ -48,9 +48,9 @@ impl Consistency {
     /// Whether every rule ran to its end, and found nothing.
     pub(crate) fn passes(&mut self, proposal: &Proposal<'_>) -> bool {
         let passes = self.passed_speculation.is_some()
-            && self.passed_speculation == proposal.rehearsal()
+            && self.passed_speculation == proposal.speculation_id()
             || run_built_in(proposal, &mut self.scratch, COMMIT_LIMITS).is_clean();
-        self.passed_speculation = proposal.rehearsal().filter(|_| passes);
+        self.passed_speculation = proposal.speculation_id().filter(|_| passes);
         passes
     }
 }

@@ -5,16 +5,14 @@
 use std::sync::LazyLock;
 
 use blksight_datalog::{self as datalog, Host, RelationId, Schema, Type, Value};
-use blksight_introspect::{Error, FileId, Proposal, Relation, Sort, Term};
+use blksight_introspect::ColumnType::{self, File, Int, Text};
+use blksight_introspect::{Error, FileId, Proposal, Relation, Term};
 use smallvec::SmallVec;
 
-pub(super) const OUTPUTS: [(&str, &[Sort]); 3] = [
-    ("violation", &[Sort::Text, Sort::File, Sort::Text]),
-    (
-        "violation_at",
-        &[Sort::Text, Sort::File, Sort::Int, Sort::Int, Sort::Text],
-    ),
-    ("alert", &[Sort::Text, Sort::File, Sort::Text]),
+pub(super) const OUTPUTS: [(&str, &[ColumnType]); 3] = [
+    ("violation", &[Text, File, Text]),
+    ("violation_at", &[Text, File, Int, Int, Text]),
+    ("alert", &[Text, File, Text]),
 ];
 
 /// The relations of the interpreter, in their order, and then the outputs.
@@ -30,15 +28,15 @@ pub(super) static VOCABULARY: LazyLock<Vocabulary> = LazyLock::new(|| {
     let (mut schema, relations) = (Schema::new(), Relation::all().collect::<Vec<_>>());
     let file = schema.opaque("file");
     schema.constant("none", file, Value::Opaque(FileId::NONE.to_bits()));
-    let ty = |sort: &Sort| match sort {
-        Sort::File => file,
-        Sort::Text => Type::Text,
+    let ty = |column: &ColumnType| match column {
+        File => file,
+        Text => Type::Text,
         _ => Type::Int,
     };
     let mut changes = Vec::new();
     for relation in &relations {
         let columns = relation.inputs().iter().chain(relation.outputs());
-        let columns: Vec<_> = columns.map(|(_, sort)| ty(sort)).collect();
+        let columns: Vec<_> = columns.map(|(_, column)| ty(column)).collect();
         let id = match relation.inputs().len() {
             0 => schema.input(relation.name(), &columns),
             inputs => schema.on_demand(relation.name(), inputs, &columns),
@@ -46,7 +44,7 @@ pub(super) static VOCABULARY: LazyLock<Vocabulary> = LazyLock::new(|| {
         changes.extend(matches!(relation.name(), "change" | "change_bytes").then_some(id));
     }
     let [.., alert] =
-        OUTPUTS.map(|(name, sorts)| schema.output(name, &Vec::from_iter(sorts.iter().map(ty))));
+        OUTPUTS.map(|(name, columns)| schema.output(name, &Vec::from_iter(columns.iter().map(ty))));
     Vocabulary {
         schema,
         relations,
@@ -89,11 +87,12 @@ impl Host for Facts<'_, '_> {
     }
 
     fn may_continue(&mut self) -> Result<(), Self::Error> {
-        blksight_introspect::Restraint::check_step()
+        blksight_introspect::Budget::check_step()
     }
 
     fn is_at_hand(&self, relation: RelationId) -> bool {
-        self.0.is_at_hand(VOCABULARY.relations[relation.index()])
+        self.0
+            .is_cheap_to_recompute(VOCABULARY.relations[relation.index()])
     }
 
     fn format(&mut self, _: Type, bits: u128, out: &mut String) -> Result<(), Error> {

@@ -140,7 +140,7 @@ impl Verify {
     /// Checks a whole state, and returns everything that is wrong with it.
     pub fn check(state: &Proposal<'_>, custom_rules: Option<&Rules>) -> Vec<Finding> {
         let mut scratch = Scratch::new();
-        let (first, second) = state.side_by_side(
+        let (first, second) = state.in_parallel(
             |state| Rules::halves()[0].run(state, &mut scratch, OFFLINE_LIMITS),
             |state| Rules::halves()[1].run(state, &mut Scratch::new(), OFFLINE_LIMITS),
         );
@@ -165,7 +165,7 @@ impl Verify {
         judgement: &mut Judgement,
     ) -> Response {
         let baseline = self.baselines.entry(volume.into()).or_insert_with(|| {
-            let examined = proposal.examine_origin(|state| {
+            let examined = proposal.examine_old_state(|state| {
                 let run = run_built_in(state, &mut Scratch::new(), FULL_CHECK_LIMITS);
                 (run, state.has_rows())
             });
@@ -223,11 +223,12 @@ impl Policy for Verify {
         let passes = run_built_in(proposal, scratch, COMMIT_LIMITS).is_clean()
             && (self.custom_rules.as_ref())
                 .is_none_or(|rules| rules.run(proposal, scratch, COMMIT_LIMITS).is_clean());
-        self.passed_speculation = proposal.rehearsal().filter(|_| passes);
+        self.passed_speculation = proposal.speculation_id().filter(|_| passes);
     }
 
     fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>, judgement: &mut Judgement) {
-        if self.passed_speculation.is_some() && self.passed_speculation == proposal.rehearsal() {
+        if self.passed_speculation.is_some() && self.passed_speculation == proposal.speculation_id()
+        {
             judgement.is_consistent = Some(true);
             return;
         }
