@@ -37,10 +37,8 @@ impl Bounds {
 
     pub(crate) fn raid_member_type(&self, disk: &dyn Device) -> Result<Option<&'static str>> {
         let mut found = self.devices().map(|(device, used)| {
-            first_match(
-                &Reader::new(disk, device),
-                raid_signatures(device.size(), used),
-            )
+            let signatures = raid_signatures(device.size(), used);
+            first_match(&Reader::new(disk, device), signatures)
         });
         found.find_map(Result::transpose).transpose()
     }

@@ -53,22 +53,15 @@ thread_local! {
 /// Fails if this thread's step has exceeded a limit.
 pub(crate) fn check() -> Result<()> {
     STEP.with_borrow_mut(|step| {
-        let Some(Step {
-            budget,
-            clock,
-            excess,
-            time_limit,
-            ..
-        }) = step
-        else {
-            return Ok(());
-        };
-        if excess.is_none() {
-            let overrun = time_limit.filter(|(began, limit)| clock.since(*began) > *limit);
-            let overrun = overrun.map(|(_, limit)| format!("it takes longer than {limit:.1?}"));
-            *excess = overrun.or_else(|| budget.excess());
+        let Some(step) = step else { return Ok(()) };
+        if step.excess.is_none() {
+            let is_over = |(began, limit): &(Instant, Duration)| step.clock.since(*began) > *limit;
+            step.excess = match step.time_limit.filter(is_over) {
+                Some((_, limit)) => Some(format!("it takes longer than {limit:.1?}")),
+                None => step.budget.excess(),
+            };
         }
-        excess.clone().map(Error::Limit).map_or(Ok(()), Err)
+        step.excess.clone().map(Error::Limit).map_or(Ok(()), Err)
     })
 }
 

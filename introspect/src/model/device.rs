@@ -30,12 +30,9 @@ pub trait Device: Send + Sync {
 
 /// Copies the part of `bytes`, which lie at `at`, that falls within `buf`, which lies at `buf_at`.
 pub(crate) fn overlay(buf: &mut [u8], buf_at: u64, bytes: &[u8], at: u64) {
-    let target = buf
-        .get_mut(to_usize(at.saturating_sub(buf_at))..)
-        .unwrap_or_default();
-    let source = bytes
-        .get(to_usize(buf_at.saturating_sub(at))..)
-        .unwrap_or_default();
+    let target = buf.get_mut(to_usize(at.saturating_sub(buf_at))..);
+    let source = bytes.get(to_usize(buf_at.saturating_sub(at))..);
+    let (target, source) = (target.unwrap_or_default(), source.unwrap_or_default());
     let len = target.len().min(source.len());
     target[..len].copy_from_slice(&source[..len]);
 }

@@ -33,10 +33,8 @@ impl Extent {
 
     /// Its part of some bytes of the disk, if it has one.
     pub fn within(&self, bytes: Range<u64>) -> Option<Self> {
-        let (start, end) = (
-            bytes.start.max(self.start.0),
-            bytes.end.min(self.bytes().end),
-        );
+        let start = bytes.start.max(self.start.0);
+        let end = bytes.end.min(self.bytes().end);
         (start < end).then(|| Self {
             start: DiskOffset(start),
             len: end - start,
@@ -50,10 +48,8 @@ impl Extent {
             start: part.disk,
             len: part.span.len,
             ty: claim.ty,
-            file: (claim.owner != FileId::NONE).then_some(claim.owner),
-            offset: claim
-                .offset
-                .wrapping_add(part.span.start - claim.span.start),
+            file: claim.owner.some(),
+            offset: (claim.offset).wrapping_add(part.span.start - claim.span.start),
         })
     }
 }
@@ -94,7 +90,7 @@ impl DiskMap {
             start: offset,
             len,
             ty: claim.ty,
-            file: (claim.owner != FileId::NONE).then_some(claim.owner),
+            file: claim.owner.some(),
             offset: claim.offset,
         })
     }

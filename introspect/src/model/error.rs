@@ -94,12 +94,9 @@ impl Error {
                 _ => change.field.to_owned(),
             });
         });
-        compared.map_or_else(Self::from, |()| {
-            let changes = changes.join(", ");
-            Self::corrupt(format!(
-                "the superblock changes the layout while mounted: {changes}"
-            ))
-        })
+        let changes = changes.join(", ");
+        let message = format!("the superblock changes the layout while mounted: {changes}");
+        compared.map_or_else(Self::from, |()| Self::corrupt(message))
     }
 
     #[cold]

@@ -32,11 +32,9 @@ impl IndexedState {
         reader: &Reader<'_>,
         wants_names: bool,
     ) -> Result<Self> {
+        let claims = MapEdits::new(reader.size());
         let names = wants_names.then(NameIndex::default);
-        let mut scan = Scan {
-            claims: MapEdits::new(reader.size()),
-            names,
-        };
+        let mut scan = Scan { claims, names };
         state.scan(reader, &mut scan)?;
         let mut names = scan.names.unwrap_or_default();
         names.shrink();

@@ -10,7 +10,7 @@ use crate::model::bounds::Bounds;
 use crate::model::contract::{Caveat, FsInfo, InodeDetails, InventorySource, Summary};
 use crate::model::device::Device;
 use crate::model::error::{Error, Result};
-use crate::model::file::{Entry, EntryRef, FileId, FilePath, Kind, Stat};
+use crate::model::file::{EntryRef, FileId, FilePath, Kind, Stat};
 use crate::model::indexed::IndexedState;
 use crate::model::span::Span;
 use crate::model::volume::{Reader, Volume};
@@ -82,11 +82,8 @@ fn inodes(source: &dyn InventorySource) -> Result<Vec<Inode>> {
     let mut known = HashMap::from_iter([(root, 0)]);
     let mut dirs = vec![(root, 0)];
     while let Some((dir, parent)) = dirs.pop() {
-        let mut entries = Vec::<Entry>::new();
-        source.entries(dir, &mut |entry| entries.push(entry.into()))?;
         // In the order of their inodes, which is that of the disk.
-        entries.sort_unstable();
-        for (position, entry) in entries.into_iter().enumerate() {
+        for (position, entry) in source.sorted_entries(dir)?.into_iter().enumerate() {
             let EntryRef { file, name, .. } = entry.as_ref();
             let (name, index) = (name.into(), *known.entry(file).or_insert(inodes.len()));
             inodes[parent].entries.push((name, index));

@@ -82,31 +82,25 @@ impl Layout {
         let (free, used): (RangeSet, _) = match tree.free(whole)? {
             Some(spans) => (spans.into_iter().map(Span::range).collect(), used),
             None => {
-                let (room, used) = (tree.allocatable().within(whole), used?);
-                let free = covered(&used)
-                    .gaps(room.map_or(0..0, Span::range))
-                    .collect();
-                (free, Ok(used))
+                let room = tree.allocatable().within(whole).map_or(0..0, Span::range);
+                let used = used?;
+                (covered(&used).gaps(room).collect(), Ok(used))
             }
         };
         let runs = used.map(|mut parts| {
-            for (ty, ranges) in [
-                (&FREE, &free),
-                (&RESERVED, &RangeSet::from_iter([whole.range()])),
-            ] {
+            let everything = RangeSet::from_iter([whole.range()]);
+            for (ty, ranges) in [(&FREE, &free), (&RESERVED, &everything)] {
                 let taken = covered(&parts);
                 let rest = ranges.ranges().flat_map(|range| taken.gaps(range));
                 parts.extend(rest.map(|range| interval(ty, Span::of(range))));
             }
             let located = |Interval { key, start, end }| {
-                volume
-                    .locate(Span::new(start, end - start))
-                    .map(move |part| Run {
-                        start: part.span.start,
-                        offset: part.disk,
-                        len: part.span.len,
-                        ty: key,
-                    })
+                volume.locate(Span::of(start..end)).map(move |part| Run {
+                    start: part.span.start,
+                    offset: part.disk,
+                    len: part.span.len,
+                    ty: key,
+                })
             };
             disjoint(parts).into_iter().flat_map(located).collect()
         });

@@ -193,10 +193,7 @@ impl BackdatedWrites {
         now: Instant,
     ) {
         for FileOperation { action, file, .. } in operations {
-            if matches!(
-                action,
-                Action::Create | Action::Delete | Action::Write { .. }
-            ) {
+            if let Action::Create | Action::Delete | Action::Write { .. } = action {
                 self.forget(*file);
             }
         }

@@ -1,6 +1,6 @@
 //! The difference between two trees that no commit connects.
 
-use super::infer::attr_changes;
+use super::infer::{attr_changes, is_same_file};
 use crate::model::HashSet;
 use crate::model::contract::Tree;
 use crate::model::error::Result;
@@ -14,23 +14,16 @@ pub(crate) fn compare_trees(old: &dyn Tree, new: &dyn Tree) -> Result<FileDelta>
     let mut delta = FileDelta::default();
     delta.touched.insert(new.root());
     for &dir in old_dirs.union(&new_dirs) {
-        let read = |tree, dirs: &HashSet<_>| {
-            if dirs.contains(&dir) {
-                entries(tree, dir)
-            } else {
-                Ok(Vec::new())
-            }
+        let read = |tree: &dyn Tree, dirs: &HashSet<_>| match dirs.contains(&dir) {
+            true => tree.sorted_entries(dir),
+            false => Ok(Vec::new()),
         };
         let (was, is) = (read(old, &old_dirs)?, read(new, &new_dirs)?);
-        let is_same_dir = old
-            .stat(dir)?
-            .zip(new.stat(dir)?)
-            .is_some_and(|(old, new)| old.is_same_file(&new));
+        let is_same_dir = is_same_file(old, new, dir)?;
         let is_in =
             |entries: &[Entry], entry: &Entry| is_same_dir && entries.binary_search(entry).is_ok();
-        delta
-            .removed
-            .extend(was.iter().filter(|entry| !is_in(&is, entry)).cloned());
+        let removed = was.iter().filter(|entry| !is_in(&is, entry));
+        delta.removed.extend(removed.cloned());
         for entry in is {
             if !is_in(&was, &entry) {
                 delta.touched.insert(entry.file);
@@ -58,11 +51,8 @@ pub(crate) fn links_match_names(
             Kind::Dir => stat.links.min(1),
             _ => stat.links,
         });
-        if names
-            .paths(file)
-            .try_fold(0, |count, path| path.map(|_| count + 1))?
-            != links
-        {
+        let mut paths = names.paths(file);
+        if paths.try_fold(0, |count, path| path.map(|_| count + 1))? != links {
             return Ok(false);
         }
     }
@@ -76,18 +66,11 @@ fn differs(old: &dyn Tree, new: &dyn Tree, file: FileId) -> Result<bool> {
     })
 }
 
-fn entries(tree: &dyn Tree, dir: FileId) -> Result<Vec<Entry>> {
-    let mut entries = Vec::new();
-    tree.entries(dir, &mut |entry| entries.push(Entry::from(entry)))?;
-    entries.sort_unstable();
-    Ok(entries)
-}
-
 fn reachable_dirs(tree: &dyn Tree) -> Result<HashSet<FileId>> {
     let mut unread = vec![tree.root()];
     let mut dirs = HashSet::from_iter([tree.root()]);
     while let Some(dir) = unread.pop() {
-        for Entry { file, .. } in entries(tree, dir)? {
+        for Entry { file, .. } in tree.sorted_entries(dir)? {
             if tree.stat(file)?.is_some_and(|stat| stat.kind == Kind::Dir) && dirs.insert(file) {
                 unread.push(file);
             }

@@ -26,40 +26,25 @@ pub(crate) fn infer(
 ) -> Result<Vec<FileOperation>> {
     cancel_unchanged(old, new, delta)?;
     let files = delta.files_and(&delta.maybe_written);
-    let FileDelta {
-        removed,
-        added,
-        stats,
-        ..
-    } = delta;
-    let (old, new) = (
-        // No index or back reference names a stub, so its names are those that went.
-        Namespace::after(old, index, &[], removed),
-        Namespace::after(new, index, removed, added),
-    );
+    let (removed, added) = (&delta.removed, &delta.added);
     let mut inference = Inference {
-        old,
-        new,
+        // Neither the index nor a back reference names a stub, so its old names are the removed entries.
+        old: Namespace::after(old, index, &[], removed),
+        new: Namespace::after(new, index, removed, added),
         is_backdated,
         operations: Vec::new(),
     };
     for file in files {
-        let sides = match stats.get(file) {
+        let sides = match delta.stats.get(file) {
             Some(known) => known,
-            None => [
-                inference.old.tree.stat(file)?,
-                inference.new.tree.stat(file)?,
-            ],
+            None => [old.stat(file)?, new.stat(file)?],
         };
-        stats.note(file, sides);
+        delta.stats.note(file, sides);
         let first = inference.operations.len();
         inference.file(file, sides, naming(removed, file), naming(added, file))?;
         if let Some(stat) = sides[1] {
-            list_paths(
-                &mut inference.new,
-                &stat,
-                &mut inference.operations[first..],
-            )?;
+            let operations = &mut inference.operations[first..];
+            list_paths(&mut inference.new, &stat, operations)?;
         }
     }
     let mut operations = inference.operations;
@@ -98,22 +83,23 @@ pub(crate) fn backdated_write(
     names: &mut Namespace<'_>,
     file: FileId,
 ) -> Result<Option<FileOperation>> {
-    let path = names.paths(file).next().transpose()?;
+    let path = names.first_path(file)?;
     let Some((path, stat)) = path.zip(names.tree.stat(file)?) else {
         return Ok(None);
     };
-    let mut operation = FileOperation {
-        action: Action::Write {
-            old_size: stat.size,
-            is_backdated: true,
-        },
-        file,
-        path,
-        paths: Arc::default(),
-        stat,
+    let action = Action::Write {
+        old_size: stat.size,
+        is_backdated: true,
     };
+    let mut operation = FileOperation::new(action, file, path, stat);
     list_paths(names, &stat, std::slice::from_mut(&mut operation))?;
     Ok(Some(operation))
+}
+
+/// Whether both trees have the inode, and it is the same file in both.
+pub(super) fn is_same_file(old: &dyn Tree, new: &dyn Tree, file: FileId) -> Result<bool> {
+    let stats = old.stat(file)?.zip(new.stat(file)?);
+    Ok(stats.is_some_and(|(old, new)| old.is_same_file(&new)))
 }
 
 /// Drops the entries that are on both sides, unless their directory is another one now.
@@ -123,17 +109,11 @@ fn cancel_unchanged(old: &dyn Tree, new: &dyn Tree, delta: &mut FileDelta) -> Re
         entries.dedup();
     }
     let (mut is_same_dir, mut unchanged) = (BTreeMap::new(), Vec::new());
-    for entry in delta
-        .removed
-        .iter()
-        .filter(|entry| delta.added.binary_search(entry).is_ok())
-    {
+    let is_added = |entry: &&Entry| delta.added.binary_search(entry).is_ok();
+    for entry in delta.removed.iter().filter(is_added) {
         let is_same = match is_same_dir.get(&entry.dir) {
             Some(known) => *known,
-            None => old
-                .stat(entry.dir)?
-                .zip(new.stat(entry.dir)?)
-                .is_some_and(|(old, new)| old.is_same_file(&new)),
+            None => is_same_file(old, new, entry.dir)?,
         };
         is_same_dir.insert(entry.dir, is_same);
         unchanged.extend(is_same.then(|| entry.clone()));
@@ -153,13 +133,8 @@ struct Inference<'a, 'b> {
 
 impl Inference<'_, '_> {
     fn push(&mut self, action: Action, file: FileId, path: FilePath, stat: Stat) {
-        self.operations.push(FileOperation {
-            action,
-            file,
-            path,
-            paths: Arc::default(),
-            stat,
-        });
+        let operation = FileOperation::new(action, file, path, stat);
+        self.operations.push(operation);
     }
 
     fn file(
@@ -175,8 +150,8 @@ impl Inference<'_, '_> {
                     return self.changed(file, old, new, false);
                 }
                 // An inode without a name, such as an open file that was unlinked, is no file.
-                let was_named = self.old.paths(file).next().transpose()?.is_some();
-                let is_named = self.new.paths(file).next().transpose()?.is_some();
+                let was_named = self.old.first_path(file)?.is_some();
+                let is_named = self.new.first_path(file)?.is_some();
                 match (was_named, is_named) {
                     (true, true) => {
                         self.renamed(file, new, removed, added)?;
@@ -198,10 +173,9 @@ impl Inference<'_, '_> {
         let mut paths = self.new.paths(file).collect::<Result<Vec<_>>>()?;
         // The first name in the stream is the one that creates the file.
         paths.sort_by_key(FilePath::depth);
-        let subvolume = if stat.kind == Kind::Dir {
-            self.new.tree.subvolume(file)?
-        } else {
-            None
+        let subvolume = match stat.kind {
+            Kind::Dir => self.new.tree.subvolume(file)?,
+            _ => None,
         };
         let mut first = Some(match subvolume.map(|subvolume| subvolume.source) {
             None => Action::Create,
@@ -229,17 +203,11 @@ impl Inference<'_, '_> {
         for path in paths {
             self.push(Action::Unlink, file, path, stat);
         }
-        let is_subvolume = stat.kind == Kind::Dir && self.old.tree.subvolume(file)?.is_some();
-        self.push(
-            if is_subvolume {
-                Action::DeleteSubvolume
-            } else {
-                Action::Delete
-            },
-            file,
-            last,
-            stat,
-        );
+        let action = match stat.kind {
+            Kind::Dir if self.old.tree.subvolume(file)?.is_some() => Action::DeleteSubvolume,
+            _ => Action::Delete,
+        };
+        self.push(action, file, last, stat);
         Ok(())
     }
 
@@ -251,10 +219,8 @@ impl Inference<'_, '_> {
         added: &[Entry],
     ) -> Result<()> {
         let paths = |names: &mut Namespace<'_>, entries: &[Entry]| {
-            entries
-                .iter()
-                .filter_map(|entry| names.path(entry).transpose())
-                .collect::<Result<Vec<_>>>()
+            let paths = entries.iter().map(|entry| names.path(entry).transpose());
+            paths.flatten().collect::<Result<Vec<_>>>()
         };
         let mut gone = paths(&mut self.old, removed)?.into_iter();
         for path in paths(&mut self.new, added)? {
@@ -268,27 +234,23 @@ impl Inference<'_, '_> {
     }
 
     fn changed(&mut self, file: FileId, old: Stat, new: Stat, is_renamed: bool) -> Result<()> {
-        let content = |stat: Stat| (stat.size, stat.mtime, stat.mtime_ns);
         let changes = attr_changes(self.old.tree, self.new.tree, file, old, new)?;
-        let is_backdated = content(old) == content(new)
+        let looks_written = old.size_and_mtime() != new.size_and_mtime();
+        let is_backdated = !looks_written
             && (self.is_backdated)(file, [&old, &new], is_renamed || !changes.is_empty())?;
-        let is_written = is_backdated || new.kind != Kind::Dir && content(old) != content(new);
+        let is_written = is_backdated || new.kind != Kind::Dir && looks_written;
         if !is_written && changes.is_empty() {
             return Ok(());
         }
-        let Some(path) = self.new.paths(file).next().transpose()? else {
+        let Some(path) = self.new.first_path(file)? else {
             return Ok(());
         };
         if is_written {
-            self.push(
-                Action::Write {
-                    old_size: old.size,
-                    is_backdated,
-                },
-                file,
-                path.clone(),
-                new,
-            );
+            let action = Action::Write {
+                old_size: old.size,
+                is_backdated,
+            };
+            self.push(action, file, path.clone(), new);
         }
         if !changes.is_empty() {
             self.push(Action::Attr { changes }, file, path, new);

@@ -5,6 +5,7 @@ use std::ops::Range;
 use blksight_spec::{Container, Node, Place, Pointer, Type};
 use smallvec::SmallVec;
 
+use super::InventorySource;
 use crate::model::device::overlay;
 use crate::model::error::Result;
 use crate::model::file::FileId;
@@ -83,11 +84,27 @@ impl Patches {
 
     /// Writes the bytes in which `new` differs from `old`, both of which begin at `start`.
     pub(crate) fn write(&mut self, start: u64, old: &[u8], new: &[u8]) {
-        let pairs: Vec<_> = (start..).zip(old.iter().zip(new)).collect();
-        let runs = pairs.chunk_by(|(_, a), (_, b)| (a.0 == a.1) == (b.0 == b.1));
-        for run in runs.filter(|run| run[0].1.0 != run[0].1.1) {
+        let bytes: Vec<_> = (start..).zip(old).zip(new).collect();
+        let is_changed = |((_, old), new): &((u64, &u8), &u8)| old != new;
+        let runs = bytes.chunk_by(|a, b| is_changed(a) == is_changed(b));
+        for run in runs.filter(|run| is_changed(&run[0])) {
+            let ((at, _), _) = run[0];
             self.0
-                .push((run[0].0, run.iter().map(|(_, (_, new))| **new).collect()));
+                .push((at, run.iter().map(|(_, new)| **new).collect()));
         }
+    }
+}
+
+/// Optional: what the offline tools need beyond a [`Tree`](super::Tree).
+pub(crate) trait OfflineAccess {
+    /// The address spaces that the header's pointers lead into, for `dump` and `corrupt`.
+    fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn AddressSpaces + 'a>>;
+
+    /// What `convert` needs to rebuild the file system. `None` if it cannot convert from this format.
+    fn inventory_source<'a>(
+        &'a self,
+        _reader: &'a Reader<'a>,
+    ) -> Result<Option<Box<dyn InventorySource + 'a>>> {
+        Ok(None)
     }
 }

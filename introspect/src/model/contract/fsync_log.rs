@@ -45,9 +45,9 @@ pub(crate) trait ReplaySink {
 
 impl dyn ReplaySink + '_ {
     pub(crate) fn sets_stat(&mut self, file: FileId, old: &Stat, new: &Stat) {
-        let content = |stat: &Stat| (stat.size, stat.mtime, stat.mtime_ns);
         let attributes = |stat: &Stat| (stat.mode, stat.uid, stat.gid, stat.flags);
-        if !old.is_same_file(new) || old.kind != Kind::Dir && content(old) != content(new) {
+        let looks_written = old.kind != Kind::Dir && old.size_and_mtime() != new.size_and_mtime();
+        if !old.is_same_file(new) || looks_written {
             self.changes(file, Effect::Content);
         } else if attributes(old) != attributes(new) {
             self.changes(file, Effect::Attributes);

@@ -22,6 +22,14 @@ pub(crate) trait Tree {
     /// The entries of a directory, other than `.` and `..`.
     fn entries(&self, dir: FileId, visit: &mut dyn FnMut(EntryRef<'_>)) -> Result<()>;
 
+    /// The same entries, sorted by the file that they name.
+    fn sorted_entries(&self, dir: FileId) -> Result<Vec<Entry>> {
+        let mut entries = Vec::new();
+        self.entries(dir, &mut |entry| entries.push(Entry::from(entry)))?;
+        entries.sort_unstable();
+        Ok(entries)
+    }
+
     /// The entry that has this name.
     fn lookup(&self, dir: FileId, name: &[u8]) -> Result<Option<Entry>> {
         let mut found = None;
@@ -96,12 +104,11 @@ pub(crate) trait Tree {
     /// Splits a claim on data into parts. Each part's owner is a file that references it and that
     /// `is_wanted`, or no file.
     fn split_by_owner(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
-        let is_wanted = claim.owner != FileId::NONE && is_wanted(claim.owner)?;
-        Ok(vec![if is_wanted {
-            claim
-        } else {
-            claim.owned_by(FileId::NONE)
-        }])
+        let owner = claim.owner.some();
+        match owner.map_or(Ok(false), is_wanted)? {
+            true => Ok(vec![claim]),
+            false => Ok(vec![claim.owned_by(FileId::NONE)]),
+        }
     }
 
     /// The files that reference the one byte that `claim` covers.
@@ -131,10 +138,7 @@ impl FileOwner {
     /// The owner that the claim itself names.
     pub(crate) fn of(claim: &Claim) -> Option<Self> {
         let offset = claim.ty.is_content().then_some(claim.offset);
-        (claim.owner != FileId::NONE).then_some(Self {
-            file: claim.owner,
-            offset,
-        })
+        claim.owner.some().map(|file| Self { file, offset })
     }
 }
 
@@ -163,11 +167,10 @@ impl FileLayout {
     /// that block's home is then not its content.
     pub(crate) fn is_journalled_since(&self, old: &dyn Tree, new: &dyn Tree) -> bool {
         self.blocks.iter().any(|span| {
-            let (earlier, mut later) = (
-                old.journal_copies(*span),
-                new.journal_copies(*span).into_iter(),
-            );
-            later.any(|copy| earlier.binary_search(&copy).is_err())
+            let (earlier, later) = (old.journal_copies(*span), new.journal_copies(*span));
+            later
+                .iter()
+                .any(|copy| earlier.binary_search(copy).is_err())
         })
     }
 }

@@ -105,12 +105,8 @@ impl Evidence {
     }
 
     pub(crate) fn push<const N: usize>(&mut self, relation: &Relation, row: [Term<'static>; N]) {
-        assert_eq!(
-            (N, 0),
-            (relation.outputs.len(), relation.inputs.len()),
-            "{}",
-            relation.name
-        );
+        let columns = (relation.outputs.len(), relation.inputs.len());
+        assert_eq!((N, 0), columns, "{}", relation.name);
         let rows = self.rows.entry(relation.key()).or_default();
         row.into_iter().for_each(|term| rows.push(term));
     }
@@ -162,10 +158,8 @@ impl Evidence {
         if let Err(error) = new.check_with_pointers() {
             let old = old.filter(|old| old.ty().is_a(error.ty()) && old.place() == error.place());
             let earlier = error.operands().filter_map(|name| {
-                let value = old?
-                    .int(name)
-                    .filter(|value| Some(*value) != new.int(name))?;
-                Some(format!("; {name} was {value}"))
+                let value = old?.int(name)?;
+                (Some(value) != new.int(name)).then(|| format!("; {name} was {value}"))
             });
             let earlier: String = earlier.collect();
             self.note(&error.into(), &earlier);
@@ -200,10 +194,8 @@ impl Evidence {
     fn note(&mut self, error: &Error, more: &str) {
         let mut defect = Defect::new(self.subject, error);
         // What fails its check is often found unreadable next.
-        let is_known = self
-            .defects
-            .last()
-            .is_some_and(|last| last.subject == defect.subject);
+        let last = self.defects.last();
+        let is_known = last.is_some_and(|last| last.subject == defect.subject);
         if !is_known && self.defects.len() < MAX_DEFECTS {
             defect.message += more;
             self.defects.push(defect);
@@ -219,10 +211,9 @@ impl Evidence {
         let damage = result.as_ref().err().filter(|error| error.is_damage());
         damage.into_iter().for_each(|error| self.defect(error));
         self.subject = outer;
-        if damage.is_some() && self.scope == Scope::Image {
-            Ok(())
-        } else {
-            result
+        match (damage, self.scope) {
+            (Some(_), Scope::Image) => Ok(()),
+            _ => result,
         }
     }
 

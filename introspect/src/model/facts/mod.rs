@@ -131,27 +131,17 @@ impl Stats {
 }
 
 impl FileDelta {
-    /// The files that were touched, or gained or lost a name, in order.
-    pub(crate) fn files(&self) -> Vec<FileId> {
-        self.files_and(&[])
-    }
-
-    /// Those, and some `others`.
+    /// The files that were touched or that gained or lost a name, together with `others`, sorted.
     pub(crate) fn files_and(&self, others: &[FileId]) -> Vec<FileId> {
-        let named = self
-            .removed
-            .iter()
-            .chain(&self.added)
-            .map(|entry| entry.file);
-        let mut files: Vec<_> = named
-            .chain(self.touched.iter().chain(others).copied())
-            .collect();
+        let entries = self.removed.iter().chain(&self.added);
+        let mut files: Vec<_> = entries.map(|entry| entry.file).collect();
+        files.extend(self.touched.iter().chain(others));
         files.sort_unstable();
         files.dedup();
         files
     }
 
-    /// Those, and the files whose blocks have changed.
+    /// The files whose inodes, names or blocks may have changed, sorted.
     pub(crate) fn with_remapped(&self) -> Vec<FileId> {
         self.files_and(&self.remapped)
     }
@@ -206,11 +196,7 @@ impl Facts for Delta {
     }
 
     fn remap(&mut self, file: FileId) {
-        let is_scan = self
-            .evidence
-            .as_mut()
-            .and_then(Evidence::inode_cache)
-            .is_some();
+        let is_scan = (self.evidence.as_ref()).is_some_and(|it| it.inode_cache.is_some());
         if !is_scan && self.files.remapped.last() != Some(&file) {
             self.files.remapped.push(file);
         }

@@ -21,6 +21,16 @@ pub struct FileOperation {
 }
 
 impl FileOperation {
+    pub(crate) fn new(action: Action, file: FileId, path: FilePath, stat: Stat) -> Self {
+        Self {
+            action,
+            file,
+            path,
+            paths: Arc::default(),
+            stat,
+        }
+    }
+
     /// The paths that it concerns: all of them for a change to the inode, and one for that to a name.
     pub fn changed_paths(&self) -> &[FilePath] {
         match self.action {

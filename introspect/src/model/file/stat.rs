@@ -20,6 +20,12 @@ impl FileId {
         }
     }
 
+    /// `None` for [`NONE`](Self::NONE).
+    #[inline]
+    pub(crate) fn some(self) -> Option<Self> {
+        (self != Self::NONE).then_some(self)
+    }
+
     /// The whole of it as one number, for use as a key.
     pub fn to_bits(self) -> u128 {
         u128::from(self.subvolume) << 64 | u128::from(self.inode)
@@ -217,6 +223,10 @@ impl Stat {
     /// Tells apart the files that have had one inode number.
     pub fn generation(&self) -> u64 {
         self.generation
+    }
+
+    pub(crate) fn size_and_mtime(&self) -> (u64, i64, u32) {
+        (self.size, self.mtime, self.mtime_ns)
     }
 
     /// Whether two versions of an inode are the same file.

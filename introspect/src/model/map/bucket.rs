@@ -174,19 +174,12 @@ impl Bucket {
         if self.pieces.is_empty() {
             return (far, near);
         }
-        let reach: RangeSet = edits
-            .map(|edit| edit.start.into()..edit.end.into())
-            .collect();
-        let mut reach = reach.ranges().peekable();
+        let edited = RangeSet::from_iter(edits.map(|edit| edit.start.into()..edit.end.into()));
+        let mut edited = edited.ranges().peekable();
         for piece in self.pieces.iter() {
-            while reach
-                .next_if(|edit| edit.end < piece.start.into())
-                .is_some()
-            {}
-            if reach
-                .peek()
-                .is_some_and(|edit| edit.start <= piece.end.into())
-            {
+            let (start, end) = (u64::from(piece.start), u64::from(piece.end));
+            while edited.next_if(|edit| edit.end < start).is_some() {}
+            if edited.peek().is_some_and(|edit| edit.start <= end) {
                 near.push(piece.interval());
             } else {
                 far.push(*piece);

@@ -57,11 +57,9 @@ impl MapEdits {
                 "{name} at byte {start} reaches past the volume's end"
             )));
         }
+        let is_data = claim.ty.class() == Class::Data;
         for (number, start, end) in split(claim.span) {
-            let pieces = &mut self
-                .buckets
-                .entry((claim.ty.class() == Class::Data, number))
-                .or_default()[side as usize];
+            let pieces = &mut self.buckets.entry((is_data, number)).or_default()[side as usize];
             let piece = Piece::new(&claim, start, end);
             if !pieces.last_mut().is_some_and(|last| last.merge(&piece)) {
                 pieces.push(piece);
@@ -99,10 +97,9 @@ fn within_limit(pieces: usize) -> Result<()> {
 impl BlockMap {
     pub(crate) fn apply(&mut self, edits: MapEdits) -> Result<()> {
         for ((is_data, number), [removed, added]) in edits.buckets {
-            let buckets = if is_data {
-                &mut self.data
-            } else {
-                &mut self.structures
+            let buckets = match is_data {
+                true => &mut self.data,
+                false => &mut self.structures,
             };
             let old = buckets.get(&number).cloned().unwrap_or_default();
             let new = old.edited(&removed, &added);
@@ -182,10 +179,8 @@ fn within_one(span: Span) -> Option<(u64, u32, u32)> {
 }
 
 fn claims(buckets: &OrdMap<u64, Bucket>, span: Span) -> impl Iterator<Item = Claim> {
-    let (first, last) = (
-        span.start / BUCKET_BYTES,
-        span.end().saturating_sub(1) / BUCKET_BYTES,
-    );
+    let first = span.start / BUCKET_BYTES;
+    let last = span.end().saturating_sub(1) / BUCKET_BYTES;
     // Nearly every request lies in one bucket, and a lookup is much cheaper than a range.
     let one = (first == last)
         .then(|| buckets.get_key_value(&first))

@@ -73,9 +73,8 @@ impl<'a> Namespace<'a> {
 
     /// `None` if the entry's directory cannot be reached from the root.
     pub(crate) fn path(&mut self, entry: &Entry) -> Result<Option<FilePath>> {
-        Ok(self
-            .dir_path(entry.dir)?
-            .map(|dir| dir.join(entry.name.clone())))
+        let dir = self.dir_path(entry.dir)?;
+        Ok(dir.map(|dir| dir.join(entry.name.clone())))
     }
 
     /// Every path of `file`, and for the root `/`.
@@ -85,11 +84,13 @@ impl<'a> Namespace<'a> {
             Ok(entries) => (entries, None),
             Err(error) => (Vec::new(), Some(Err(error))),
         };
-        root.into_iter().chain(error).chain(
-            entries
-                .into_iter()
-                .filter_map(|entry| self.path(&entry).transpose()),
-        )
+        let named = entries.into_iter();
+        let named = named.filter_map(|entry| self.path(&entry).transpose());
+        root.into_iter().chain(error).chain(named)
+    }
+
+    pub(crate) fn first_path(&mut self, file: FileId) -> Result<Option<FilePath>> {
+        self.paths(file).next().transpose()
     }
 
     fn dir_path(&mut self, mut dir: FileId) -> Result<Option<FilePath>> {

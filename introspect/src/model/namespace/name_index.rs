@@ -1,5 +1,7 @@
 //! The names of each inode, for formats that store only the other direction.
 
+use std::collections::BTreeSet;
+
 use crate::model::HashMap;
 use crate::model::file::{Entry, EntryRef, FileId};
 
@@ -33,19 +35,14 @@ fn encode(entry: EntryRef<'_>, page: &mut Vec<u8>) {
 }
 
 fn decode(first: FileId, mut page: &[u8]) -> impl Iterator<Item = EntryRef<'_>> {
+    let sibling = move |inode| FileId::plain(inode).in_subvolume_of(first);
     std::iter::from_fn(move || {
         let (&[slot, low, high, dir @ ..], rest) = page.split_first_chunk::<HEADER>()?;
         let name;
         (name, page) = rest.split_at(u16::from_le_bytes([low, high]).into());
         Some(EntryRef {
-            file: FileId {
-                inode: first.inode + u64::from(slot & !ENCRYPTED),
-                ..first
-            },
-            dir: FileId {
-                inode: u64::from_le_bytes(dir),
-                ..first
-            },
+            file: sibling(first.inode + u64::from(slot & !ENCRYPTED)),
+            dir: sibling(u64::from_le_bytes(dir)),
             name,
             is_encrypted: slot & ENCRYPTED != 0,
         })
@@ -67,14 +64,12 @@ impl NameIndex {
         for removed in removed.chunk_by(|a, b| page_of(a.file) == page_of(b.file)) {
             let first = page_of(removed[0].file);
             let old = self.pages.remove(&first).unwrap_or_default();
-            let stays = |entry: &EntryRef<'_>| {
-                removed
-                    .binary_search_by(|gone| gone.as_ref().cmp(entry))
-                    .is_err()
-            };
-            decode(first, &old)
-                .filter(stays)
-                .for_each(|entry| self.insert(entry));
+            for entry in decode(first, &old) {
+                let found = removed.binary_search_by(|gone| gone.as_ref().cmp(&entry));
+                if found.is_err() {
+                    self.insert(entry);
+                }
+            }
         }
         added.iter().for_each(|entry| self.insert(entry.as_ref()));
     }
@@ -92,16 +87,10 @@ impl NameIndex {
 
     /// An entry that only one of the two has.
     pub(crate) fn first_difference(&self, other: &Self) -> Option<Entry> {
-        self.pages
-            .keys()
-            .chain(other.pages.keys())
-            .find_map(|&first| {
-                let [ours, theirs] = [self, other]
-                    .map(|index| index.page(first).collect::<std::collections::BTreeSet<_>>());
-                ours.symmetric_difference(&theirs)
-                    .next()
-                    .copied()
-                    .map(Entry::from)
-            })
+        let mut pages = self.pages.keys().chain(other.pages.keys());
+        pages.find_map(|&first| {
+            let [ours, theirs] = [self, other].map(|index| BTreeSet::from_iter(index.page(first)));
+            Some(Entry::from(*ours.symmetric_difference(&theirs).next()?))
+        })
     }
 }

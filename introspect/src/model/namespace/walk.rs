@@ -66,16 +66,10 @@ impl Iterator for Walk<'_> {
                 None => drop(self.stack.pop()),
             }
         };
-        let dangling = || {
-            Error::corrupt(format!(
-                "it names inode {}, which is not in use",
-                file.inode
-            ))
-        };
-        let stat = self
-            .tree
-            .stat(file)
-            .and_then(|stat| stat.ok_or_else(dangling));
+        let stat = self.tree.stat(file).and_then(|stat| {
+            let dangling = || format!("it names inode {}, which is not in use", file.inode);
+            stat.ok_or_else(|| Error::corrupt(dangling()))
+        });
         if stat.as_ref().is_ok_and(|stat| stat.kind == Kind::Dir) && !self.tree.is_stub(file) {
             self.unread = Some((file, path.clone()));
         }

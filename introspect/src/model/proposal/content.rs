@@ -1,6 +1,6 @@
 //! What a commit does to the content of files.
 
-use super::Proposal;
+use super::{NewState, Proposal};
 use crate::model::error::Result;
 use crate::model::file::{FileId, Kind};
 use crate::model::file_query::Files;
@@ -10,8 +10,7 @@ impl Proposal<'_> {
     /// The files whose inodes, names or blocks a commit may change. Moving a block counts.
     pub fn touched(&self) -> Vec<FileId> {
         self.outcome
-            .map(|(_, files)| files.with_remapped())
-            .unwrap_or_default()
+            .map_or_else(Vec::new, |new| new.files.with_remapped())
     }
 
     /// Lets `ask` look at the files as they are before the step, if there are any.
@@ -24,7 +23,7 @@ impl Proposal<'_> {
     /// Whether a file that both states have would read otherwise after the commit, whatever its
     /// times say. Blocks that have moved are read in both places.
     pub fn alters_content(&self, file: FileId) -> Result<bool> {
-        let (Some(origin), Some((tree, _))) = (self.origin, self.outcome) else {
+        let (Some(origin), Some(NewState { tree, .. })) = (self.origin, self.outcome) else {
             return Ok(false);
         };
         let stats = origin.tree.stat(file)?.zip(tree.stat(file)?);

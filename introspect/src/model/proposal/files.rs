@@ -3,12 +3,12 @@
 use std::cell::{OnceCell, RefCell};
 use std::hash::BuildHasher;
 
+use super::NewState;
 use crate::model::error::Result;
 use crate::model::evidence::common::*;
 use crate::model::evidence::{Attributes, InodeCache, Relation, Rows, SearchHint, Term, row};
-use crate::model::facts::FileDelta;
-use crate::model::file::{Action, Entry, FileId, FileOperation, FilePath, Kind, Stat};
-use crate::model::namespace::Namespace;
+use crate::model::file::{Action, Entry, FileId, FilePath, Kind, Stat};
+use crate::model::namespace::{NameIndex, Namespace};
 use crate::model::side::Side;
 
 /// An inode that a step touched, or whose names it changed.
@@ -27,10 +27,9 @@ pub(super) struct Files<'a> {
     /// `None` if the step is from nothing.
     old: Option<RefCell<Namespace<'a>>>,
     new: RefCell<Namespace<'a>>,
-    delta: &'a FileDelta,
+    state: NewState<'a>,
     /// Of a whole state, where it stands in for the files that `delta` touches.
     inode_cache: Option<&'a InodeCache>,
-    operations: &'a [FileOperation],
     touched: OnceCell<Vec<Touched>>,
     finger: SearchHint,
 }
@@ -48,11 +47,8 @@ fn twins(entries: &[Entry]) -> Vec<&Entry> {
     let mut suspects: Vec<_> = entries.iter().filter(is_suspect).collect();
     suspects.sort_by_key(|entry| (entry.dir, &entry.name));
     let alike = suspects.chunk_by(|a, b| (a.dir, &a.name) == (b.dir, &b.name));
-    let mut twins: Vec<_> = alike
-        .filter(|run| run.len() > 1)
-        .flatten()
-        .copied()
-        .collect();
+    let alike = alike.filter(|run| run.len() > 1);
+    let mut twins: Vec<_> = alike.flatten().copied().collect();
     twins.sort_unstable();
     twins
 }
@@ -60,18 +56,16 @@ fn twins(entries: &[Entry]) -> Vec<&Entry> {
 impl<'a> Files<'a> {
     pub(super) fn new(
         old: Option<Namespace<'a>>,
-        new: Namespace<'a>,
-        delta: &'a FileDelta,
+        index: &'a NameIndex,
+        state: NewState<'a>,
         inode_cache: Option<&'a InodeCache>,
-        operations: &'a [FileOperation],
     ) -> Self {
-        let (old, new) = (old.map(RefCell::new), RefCell::new(new));
+        let new = Namespace::after(state.tree, index, &state.files.removed, &state.files.added);
         Self {
-            old,
-            new,
-            delta,
+            old: old.map(RefCell::new),
+            new: RefCell::new(new),
+            state,
             inode_cache,
-            operations,
             touched: OnceCell::new(),
             finger: SearchHint::default(),
         }
@@ -84,7 +78,7 @@ impl<'a> Files<'a> {
     }
 
     fn stat(&self, side: Side, file: FileId) -> Result<Option<Stat>> {
-        if let Some(known) = self.delta.stats.get(file) {
+        if let Some(known) = self.state.files.stats.get(file) {
             return Ok(known[side as usize]);
         }
         let names = [self.old.as_ref(), Some(&self.new)][side as usize];
@@ -99,8 +93,8 @@ impl<'a> Files<'a> {
         if let Some(touched) = self.touched.get() {
             return Ok(touched);
         }
-        let mut files = self.delta.files();
-        files.retain(|file| !self.new.borrow().tree.is_stub(*file));
+        let mut files = self.state.files.files_and(&[]);
+        files.retain(|file| !self.state.tree.is_stub(*file));
         let touched = files.into_iter().map(|file| {
             let (old, new) = (self.stat(Side::Old, file)?, self.stat(Side::New, file)?);
             Ok(Touched {
@@ -120,7 +114,7 @@ impl<'a> Files<'a> {
         let Some(inode_cache) = self.inode_cache else {
             return self.touched()?.iter().copied().try_for_each(visit);
         };
-        let tree = self.new.borrow().tree;
+        let tree = self.state.tree;
         for counted in inode_cache.files.iter().filter(|it| !tree.is_stub(it.file)) {
             let new = match counted.attributes {
                 None => self.stat(Side::New, counted.file)?.map(Attributes::from),
@@ -146,34 +140,23 @@ impl<'a> Files<'a> {
         rows: Rows<'_>,
     ) -> Result<bool> {
         let file = inputs.first().map_or(FileId::NONE, Term::file);
-        let side = |new: &Relation| {
-            if relation == new {
-                Some(&self.new)
-            } else {
-                self.old.as_ref()
-            }
+        let side = |new: &Relation| match relation == new {
+            true => Some(&self.new),
+            false => self.old.as_ref(),
         };
+        let entry_row = |entry: &Entry| rows(&row![entry.dir, entry.name.to_string(), entry.file]);
         if *relation == ROOT {
-            rows(&row![self.new.borrow().tree.root()]);
+            rows(&row![self.state.tree.root()]);
         } else if *relation == STAT || *relation == OLD_STAT {
-            let inode_cache = self.inode_cache.filter(|_| *relation == STAT);
-            let found = match inode_cache
-                .and_then(|inode_cache| inode_cache.attributes(file, &self.finger))
-            {
+            let cache = self.inode_cache.filter(|_| *relation == STAT);
+            let found = match cache.and_then(|cache| cache.attributes(file, &self.finger)) {
                 None if *relation == STAT => self.stat(Side::New, file)?.map(Attributes::from),
                 None => self.stat(Side::Old, file)?.map(Attributes::from),
                 known => known,
             };
-            if let Some(Attributes {
-                kind,
-                mode,
-                uid,
-                gid,
-                size,
-                links,
-            }) = found
-            {
-                rows(&row![kind.name(), mode, uid, gid, size, links]);
+            if let Some(it) = found {
+                let kind = it.kind.name();
+                rows(&row![kind, it.mode, it.uid, it.gid, it.size, it.links]);
             }
         } else if *relation == PATH || *relation == OLD_PATH {
             if let Some(names) = side(&PATH) {
@@ -185,19 +168,13 @@ impl<'a> Files<'a> {
             for entry in self.new.borrow().entries(file)? {
                 rows(&row![entry.dir, entry.name.to_string()]);
             }
-        } else if *relation == ENTRY_ADDED || *relation == ENTRY_REMOVED {
-            let FileDelta { removed, added, .. } = self.delta;
-            for entry in if *relation == ENTRY_ADDED {
-                added
-            } else {
-                removed
-            } {
-                rows(&row![entry.dir, entry.name.to_string(), entry.file]);
-            }
+        } else if *relation == ENTRY_ADDED {
+            self.state.files.added.iter().for_each(entry_row);
+        } else if *relation == ENTRY_REMOVED {
+            self.state.files.removed.iter().for_each(entry_row);
         } else if *relation == TWIN_ADDED {
-            for entry in twins(&self.delta.added) {
-                rows(&row![entry.dir, entry.name.to_string(), entry.file]);
-            }
+            let entries = twins(&self.state.files.added);
+            entries.into_iter().for_each(entry_row);
         } else if *relation == INODE {
             self.each_touched(|inode| {
                 let names = match inode.names {
@@ -228,22 +205,16 @@ impl<'a> Files<'a> {
                 Ok(())
             })?;
         } else if *relation == OPERATION {
-            for operation in self.operations {
+            for operation in self.state.operations {
+                let event = operation.action.event();
                 for path in operation.changed_paths() {
-                    rows(&row![
-                        operation.action.event(),
-                        operation.file,
-                        path.to_string()
-                    ]);
+                    rows(&row![event, operation.file, path.to_string()]);
                 }
             }
         } else if *relation == RENAMED {
-            for FileOperation {
-                action, file, path, ..
-            } in self.operations
-            {
-                if let Action::Rename { old_path } = action {
-                    rows(&row![*file, old_path.to_string(), path.to_string()]);
+            for it in self.state.operations {
+                if let Action::Rename { old_path } = &it.action {
+                    rows(&row![it.file, old_path.to_string(), it.path.to_string()]);
                 }
             }
         } else {

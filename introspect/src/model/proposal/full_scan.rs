@@ -33,7 +33,7 @@ impl FullScan<'_> {
         judge: impl FnOnce(&Proposal<'_>) -> T,
     ) -> Result<T> {
         let (tree, number) = (self.state.tree(reader)?, self.state.status().txn);
-        let nothing = (NameIndex::default(), BlockMap::default());
+        let (no_names, no_map) = (NameIndex::default(), BlockMap::default());
         let outcome = NewState {
             tree: &*tree,
             map: &self.map,
@@ -43,9 +43,8 @@ impl FullScan<'_> {
         let mut proposal =
             Proposal::without_relations(Scope::Image, number, self.volume, &self.evidence, None);
         proposal.whole = may_share.then_some(self);
-        Ok(judge(
-            &proposal.with_new_state(&outcome, (&nothing.0, &nothing.1)),
-        ))
+        let proposal = proposal.with_new_state(&outcome, (&no_names, &no_map));
+        Ok(judge(&proposal))
     }
 }
 
@@ -60,13 +59,8 @@ pub(crate) fn examine<T>(
     let mut delta = Delta::new(volume.size(), false);
     (delta.evidence, delta.threads) = (Some(Evidence::new(Scope::Image)), threads);
     let scanned = state.scan(reader, &mut delta);
-    let Delta {
-        claims,
-        mut files,
-        evidence,
-        ..
-    } = delta;
-    let mut evidence = evidence.unwrap_or_else(|| Evidence::new(Scope::Image));
+    let mut files = delta.files;
+    let mut evidence = (delta.evidence).unwrap_or_else(|| Evidence::new(Scope::Image));
     match scanned {
         Err(error) if error.is_damage() => {
             evidence.abandon(&error);
@@ -76,7 +70,7 @@ pub(crate) fn examine<T>(
         }
         other => other?,
     }
-    let (mut map, mut claims) = (BlockMap::default(), Some(claims));
+    let (mut map, mut claims) = (BlockMap::default(), Some(delta.claims));
     let sort_names = || {
         // Each thread has sorted its own, and the stable sort only merges those.
         files.added.sort();

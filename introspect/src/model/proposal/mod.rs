@@ -60,6 +60,7 @@ pub struct MisplacedWrite {
 }
 
 /// The state that a step makes.
+#[derive(Clone, Copy)]
 pub(crate) struct NewState<'a> {
     pub(crate) tree: &'a dyn Tree,
     pub(crate) map: &'a BlockMap,
@@ -82,10 +83,9 @@ pub struct Proposal<'a> {
     volume: &'a Volume,
     evidence: &'a Evidence,
     origin: Option<OldState<'a>>,
-    operations: &'a [FileOperation],
-    outcome: Option<(&'a dyn Tree, &'a FileDelta)>,
+    outcome: Option<NewState<'a>>,
     /// `None` if the step could not be read, or is of a log.
-    tables: Option<(Files<'a>, Space<'a>, &'a dyn Tree)>,
+    tables: Option<(Files<'a>, Space<'a>)>,
     /// The whole state that it is of, if another thread may look at that.
     whole: Option<&'a FullScan<'a>>,
     speculation_id: Option<u64>,
@@ -108,7 +108,6 @@ impl<'a> Proposal<'a> {
             volume,
             evidence,
             origin,
-            operations: &[],
             outcome: None,
             tables: None,
             whole: None,
@@ -117,37 +116,24 @@ impl<'a> Proposal<'a> {
         }
     }
 
-    pub(crate) fn with_speculation_id(self, speculation_id: Option<u64>) -> Self {
-        Self {
-            speculation_id,
-            ..self
-        }
+    pub(crate) fn with_speculation_id(mut self, id: Option<u64>) -> Self {
+        self.speculation_id = id;
+        self
     }
 
     /// Adds the relations. `before` are the tables of the state that the step starts from.
     pub(crate) fn with_new_state(
-        self,
+        mut self,
         new: &NewState<'a>,
-        before: (&'a NameIndex, &'a BlockMap),
+        (index, map): (&'a NameIndex, &'a BlockMap),
     ) -> Self {
-        let old = self
-            .origin
-            .map(|origin| Namespace::new(origin.tree, before.0));
-        let names = Namespace::after(new.tree, before.0, &new.files.removed, &new.files.added);
-        let inode_cache = self.evidence.inode_cache.as_ref();
-        let files = Files::new(old, names, new.files, inode_cache, new.operations);
-        let space = Space::new(
-            new.tree,
-            [before.1, new.map],
-            self.volume.size(),
-            &self.evidence.claims,
-        );
-        Self {
-            operations: new.operations,
-            outcome: Some((new.tree, new.files)),
-            tables: Some((files, space, new.tree)),
-            ..self
-        }
+        let old = self.origin.map(|old| Namespace::new(old.tree, index));
+        let files = Files::new(old, index, *new, self.evidence.inode_cache.as_ref());
+        let (size, claims) = (self.volume.size(), &self.evidence.claims);
+        let space = Space::new(new.tree, [map, new.map], size, claims);
+        self.outcome = Some(*new);
+        self.tables = Some((files, space));
+        self
     }
 
     /// What it is of.
@@ -173,7 +159,7 @@ impl<'a> Proposal<'a> {
 
     /// What a commit does to files.
     pub fn operations(&self) -> &[FileOperation] {
-        self.operations
+        self.outcome.map_or(&[], |new| new.operations)
     }
 
     /// Whether there is any row at all. A log has none, nor has a commit that cannot be read.
@@ -188,20 +174,17 @@ impl<'a> Proposal<'a> {
         inputs: &[Term<'_>],
         rows: &mut dyn FnMut(&[Term<'_>]),
     ) -> Result<()> {
-        let tables = self.tables.as_ref();
-        let Some((files, space, tree)) = tables.filter(|_| inputs.len() == relation.inputs.len())
+        let tables = self.tables.as_ref().zip(self.outcome);
+        let Some(((files, space), new)) = tables.filter(|_| inputs.len() == relation.inputs.len())
         else {
             return Ok(());
         };
         if *relation == common::SCOPE {
-            rows(&row![if self.scope == Scope::Image {
-                "image"
-            } else {
-                "commit"
-            }]);
+            let is_image = self.scope == Scope::Image;
+            rows(&row![if is_image { "image" } else { "commit" }]);
         } else if !files.rows(relation, inputs, rows)? && !space.rows(relation, inputs, rows)? {
             self.evidence.rows(relation, rows);
-            tree.query(relation, inputs, rows)?;
+            new.tree.query(relation, inputs, rows)?;
         }
         Ok(())
     }
@@ -213,16 +196,11 @@ impl<'a> Proposal<'a> {
 
     /// A path of `file` after the step, or failing that before it.
     pub fn path(&self, file: FileId) -> Option<FilePath> {
-        match &self.tables {
-            Some((files, ..)) => files.path(file),
-            None => {
-                let OldState { indexed, tree, .. } = self.origin?;
-                Namespace::new(tree, &indexed.names)
-                    .paths(file)
-                    .next()?
-                    .ok()
-            }
+        if let Some((files, _)) = &self.tables {
+            return files.path(file);
         }
+        let OldState { indexed, tree, .. } = self.origin?;
+        Namespace::new(tree, &indexed.names).first_path(file).ok()?
     }
 
     /// Where on the disk a byte of the volume lies.

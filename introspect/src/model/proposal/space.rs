@@ -9,7 +9,7 @@ use crate::model::error::Result;
 use crate::model::evidence::common::*;
 use crate::model::evidence::{ClaimKey, Relation, Rows, SearchHint, Term, row};
 use crate::model::file::FileId;
-use crate::model::map::{BlockMap, Claim};
+use crate::model::map::BlockMap;
 use crate::model::ranges::{Interval, RangeSet, is_normal, normalise, subtract};
 use crate::model::span::Span;
 
@@ -71,21 +71,13 @@ impl<'a> Space<'a> {
         rows: Rows<'_>,
     ) -> Result<bool> {
         let span = || {
-            let (from, to) = (
-                inputs[0].number().min(self.size),
-                inputs[1].number().min(self.size),
-            );
+            let [from, to] = [0, 1].map(|column| inputs[column].number().min(self.size));
             Span::new(from, to.saturating_sub(from))
         };
         let ranges = |range: Range<u64>| rows(&row![range.start, range.end]);
         if *relation == GAINED || *relation == LOST {
-            for part in self.net()[usize::from(*relation == GAINED)].iter() {
-                rows(&row![
-                    part.key.owner,
-                    part.key.ty.name(),
-                    part.start,
-                    part.end
-                ]);
+            for &Interval { key, start, end } in &*self.net()[usize::from(*relation == GAINED)] {
+                rows(&row![key.owner, key.ty.name(), start, end]);
             }
         } else if *relation == GAINED_SPACE || *relation == LOST_SPACE {
             let parts = self.net()[usize::from(*relation == GAINED_SPACE)].iter();
@@ -99,16 +91,10 @@ impl<'a> Space<'a> {
                 joined(free).gaps(span().range()).for_each(ranges);
             }
         } else if *relation == OWNER_IN {
-            for Claim {
-                owner,
-                ty,
-                span: used,
-                ..
-            } in self.maps[1].claims(self.widen(span()))
-            {
-                let used = self.widen(used).within(span());
-                used.into_iter()
-                    .for_each(|used| rows(&row![owner, ty.name(), used.start, used.end()]));
+            for claim in self.maps[1].claims(self.widen(span())) {
+                if let Some(used) = self.widen(claim.span).within(span()) {
+                    rows(&row![claim.owner, claim.ty.name(), used.start, used.end()]);
+                }
             }
         } else if *relation == UNOWNED_IN || *relation == OLD_UNOWNED_IN {
             let span = self.widen(span());
@@ -130,10 +116,7 @@ impl<'a> Space<'a> {
     fn widen(&self, span: Span) -> Span {
         let unit = self.tree.allocation_unit();
         let start = span.start - span.start % unit;
-        Span::new(
-            start,
-            span.end().div_ceil(unit).saturating_mul(unit) - start,
-        )
+        Span::of(start..span.end().div_ceil(unit).saturating_mul(unit))
     }
 
     /// Pairs each claim with the one before it that reaches furthest. Thousands of files may share a
@@ -153,14 +136,9 @@ impl<'a> Space<'a> {
         let Some(mut a) = claims.next() else { return };
         for b in claims {
             if let Some(both) = a.span.within(b.span) {
-                rows(&row![
-                    a.owner,
-                    a.ty.name(),
-                    b.owner,
-                    b.ty.name(),
-                    both.start,
-                    both.end()
-                ]);
+                let (ty, other_ty) = (a.ty.name(), b.ty.name());
+                let Range { start, end } = both.range();
+                rows(&row![a.owner, ty, b.owner, other_ty, start, end]);
             }
             if b.span.end() > a.span.end() {
                 a = b;

@@ -98,13 +98,10 @@ impl<V: Clone + PartialEq> RangeMap<V> {
             _ if range.is_empty() => (&[][..], None),
             Entries::Sorted(sorted) => (ending_after(sorted, range.start), None),
             Entries::Tree(tree) => {
-                let first = tree
-                    .get_prev(&range.start)
-                    .filter(|(_, (end, _))| *end > range.start);
-                (
-                    &[][..],
-                    Some(tree.range(first.map_or(range.start, |(start, _)| *start)..)),
-                )
+                let before = tree.get_prev(&range.start);
+                let first = before.filter(|(_, (end, _))| *end > range.start);
+                let start = first.map_or(range.start, |(start, _)| *start);
+                (&[][..], Some(tree.range(start..)))
             }
         };
         let sorted = sorted.iter().map(|(start, rest)| (start, rest));

@@ -24,12 +24,8 @@ pub(super) fn partitions(
     let mut sizes = SECTOR_SIZES;
     sizes.sort_by_key(|size| *size != sector_size);
     let primaries = sizes.map(|size| (size, GPT_PRIMARY_SECTOR));
-    let backups = sizes.map(|size| {
-        [
-            (size, (disk.size() / size).saturating_sub(1)),
-            (size, protects),
-        ]
-    });
+    let last = |size: u64| (disk.size() / size).saturating_sub(1);
+    let backups = sizes.map(|size| [(size, last(size)), (size, protects)]);
     for (size, sector) in primaries.into_iter().chain(backups.into_iter().flatten()) {
         if let Some(partitions) = read_copy(disk, size, sector)? {
             return Ok(Some(partitions));
@@ -40,12 +36,8 @@ pub(super) fn partitions(
 
 /// Fails for a disk that has no partitions only because it is shorter than its table says.
 pub(crate) fn check_gpt_not_truncated(disk: &Reader<'_>) -> Result<()> {
-    if !disk.is_whole_disk()
-        || !mbr::entries(disk, 0)?
-            .iter()
-            .flatten()
-            .any(|it| it.announces_gpt)
-    {
+    let has_protective = |entries: Vec<mbr::Entry>| entries.iter().any(|it| it.announces_gpt);
+    if !disk.is_whole_disk() || !mbr::entries(disk, 0)?.is_some_and(has_protective) {
         return Ok(());
     }
     for sector_size in SECTOR_SIZES {
@@ -64,11 +56,8 @@ pub(crate) fn check_gpt_not_truncated(disk: &Reader<'_>) -> Result<()> {
     Ok(())
 }
 
-fn sound_header(bytes: &[u8], sector: u64) -> Option<GptHeader<'_>> {
-    let place = Place {
-        id: sector,
-        index: 0,
-    };
+fn sound_header(bytes: &[u8], id: u64) -> Option<GptHeader<'_>> {
+    let place = Place { id, index: 0 };
     let header = GptHeader::parse(bytes, place, Path::ROOT).ok()?;
     header.check().is_ok().then_some(header)
 }

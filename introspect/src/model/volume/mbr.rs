@@ -27,10 +27,8 @@ pub(super) struct Entry {
 impl Entry {
     /// Its bytes, if it counts from the byte `base`.
     pub(super) fn span(&self, base: u64, sector_size: u64) -> Span {
-        Span::new(
-            base.saturating_add(self.first_sector * sector_size),
-            self.sectors * sector_size,
-        )
+        let start = base.saturating_add(self.first_sector * sector_size);
+        Span::new(start, self.sectors * sector_size)
     }
 }
 

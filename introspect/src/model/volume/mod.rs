@@ -87,11 +87,8 @@ pub fn volumes(device: &dyn Device) -> Result<Vec<Volume>> {
         return Ok(with_parents(volumes, &[disk]));
     };
     let volume = |table::Partition { number, span }| {
-        Volume::new(
-            number.to_string(),
-            scheme,
-            [(DiskOffset(span.start), span.len)],
-        )
+        let parts = [(DiskOffset(span.start), span.len)];
+        Volume::new(number.to_string(), scheme, parts)
     };
     let partitions: Vec<_> = partitions.into_iter().map(volume).collect();
     let volumes = lvm::expand(device, partitions.clone())?;
@@ -134,18 +131,16 @@ impl Volume {
         scheme: Scheme,
         parts: impl IntoIterator<Item = (DiskOffset, u64)>,
     ) -> Self {
-        let mut segments = Vec::<Segment>::new();
+        let (mut segments, mut size) = (Vec::new(), 0);
         for (disk, len) in parts {
-            let start = segments.last().map_or(0, |last| last.span.end());
-            segments.push(Segment {
-                span: Span::new(start, len),
-                disk,
-            });
+            let span = Span::new(size, len);
+            segments.push(Segment { span, disk });
+            size = span.end();
         }
         Self {
             name,
             scheme,
-            size: segments.last().map_or(0, |last| last.span.end()),
+            size,
             segments,
             unreadable_as: None,
             parents: Vec::new(),
@@ -203,16 +198,11 @@ impl Volume {
         len: u64,
     ) -> impl Iterator<Item = Segment> {
         self.segments.iter().filter_map(move |segment| {
-            let shared =
-                Span::new(offset.0, len).within(Span::new(segment.disk.0, segment.span.len))?;
-            let span = Span::new(
-                segment.span.start + (shared.start - segment.disk.0),
-                shared.len,
-            );
-            Some(Segment {
-                span,
-                disk: DiskOffset(shared.start),
-            })
+            let on_disk = Span::new(segment.disk.0, segment.span.len);
+            let shared = Span::new(offset.0, len).within(on_disk)?;
+            let start = segment.span.start + (shared.start - segment.disk.0);
+            let (span, disk) = (Span::new(start, shared.len), DiskOffset(shared.start));
+            Some(Segment { span, disk })
         })
     }
 
@@ -220,10 +210,8 @@ impl Volume {
     pub(crate) fn locate(&self, span: Span) -> impl Iterator<Item = Segment> {
         self.segments.iter().filter_map(move |segment| {
             let span = span.within(segment.span)?;
-            Some(Segment {
-                span,
-                disk: DiskOffset(segment.disk.0 + (span.start - segment.span.start)),
-            })
+            let disk = DiskOffset(segment.disk.0 + (span.start - segment.span.start));
+            Some(Segment { span, disk })
         })
     }
 
@@ -244,11 +232,5 @@ impl Volume {
         };
         (&self.name, self.unreadable_as) == (&other.name, other.unreadable_as)
             && self.locate(shared).all(agrees)
-    }
-}
-
-impl Reader<'_> {
-    pub(crate) fn is_whole_disk(&self) -> bool {
-        self.size() == self.device().size()
     }
 }

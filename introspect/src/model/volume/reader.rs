@@ -59,6 +59,10 @@ impl<'a> Reader<'a> {
         self.volume.size()
     }
 
+    pub(crate) fn is_whole_disk(&self) -> bool {
+        self.size() == self.device.size()
+    }
+
     /// The name of what keeps the volume from being read as a file system, if anything does.
     pub(crate) fn unreadable_as(&self) -> Option<&'static str> {
         self.volume.unreadable_as
@@ -117,10 +121,8 @@ impl<'a> Reader<'a> {
     /// Tells the device that these are about to be read.
     pub(crate) fn prefetch(&self, spans: impl Iterator<Item = Span>) {
         let merged: RangeSet = spans.map(Span::range).collect();
-        for part in merged
-            .ranges()
-            .flat_map(|it| self.volume.locate(Span::of(it)))
-        {
+        let spans = merged.ranges().map(Span::of);
+        for part in spans.flat_map(|span| self.volume.locate(span)) {
             self.device.expect(part.disk, part.span.len);
         }
     }

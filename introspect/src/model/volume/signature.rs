@@ -7,6 +7,10 @@ use blksight_spec::signatures::{
 };
 use blksight_spec::{Path, Place, Type, View};
 
+use super::Reader;
+use crate::model::error::Result;
+use crate::model::span::Span;
+
 pub(crate) const MD: &str = "linux_raid_member";
 
 const SECTOR: u64 = 512;
@@ -32,10 +36,6 @@ macro_rules! signature {
 }
 pub(crate) use signature;
 
-use super::Reader;
-use crate::model::error::Result;
-use crate::model::span::Span;
-
 /// The file system whose boot sector begins the volume. Such a sector ends as an MBR does.
 pub(crate) fn boot_sector(reader: &Reader<'_>) -> Result<Option<&'static str>> {
     let signatures = [
@@ -51,14 +51,11 @@ pub(crate) fn boot_sector(reader: &Reader<'_>) -> Result<Option<&'static str>> {
 /// the first `used` bytes, where no file can hold a copy of one.
 pub(crate) fn raid_signatures(size: u64, used: u64) -> impl Iterator<Item = Signature> {
     let near_end = |gap, alignment| size.saturating_sub(gap) / alignment * alignment;
+    let drbd = near_end(DRBD_ALIGNMENT, DRBD_ALIGNMENT);
     let at_end = [
         signature!(MD, MdSignature, near_end(MD_1_0_GAP, MD_1_0_ALIGNMENT)),
         signature!(MD, MdSignature, near_end(MD_0_90_GAP, MD_0_90_ALIGNMENT)),
-        signature!(
-            "drbd",
-            DrbdSignature,
-            near_end(DRBD_ALIGNMENT, DRBD_ALIGNMENT)
-        ),
+        signature!("drbd", DrbdSignature, drbd),
     ];
     let at_end = at_end.into_iter().filter(move |it| it.span.start >= used);
     std::iter::once(signature!(MD, MdSignature, MD_1_2_LOCATION)).chain(at_end)

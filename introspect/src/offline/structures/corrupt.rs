@@ -65,15 +65,12 @@ pub(crate) fn corrupt(
             return ControlFlow::Continue(());
         };
         let visited = structure.parts(&mut |name, node| {
-            found.extend(
-                corruption
-                    .is_of(structure, node)
-                    .then(|| change(structure, name, corruption)),
-            );
-            if found.len() > 1 {
-                ControlFlow::Break(())
-            } else {
-                ControlFlow::Continue(())
+            if corruption.is_of(structure, node) {
+                found.push(change(structure, name, corruption));
+            }
+            match found.len() > 1 {
+                true => ControlFlow::Break(()),
+                false => ControlFlow::Continue(()),
             }
         });
         visited.unwrap_or(ControlFlow::Continue(()))
@@ -87,16 +84,14 @@ pub(crate) fn corrupt(
             )));
         }
     };
-    let segments_in = patches.0.iter().flat_map(|(start, bytes)| {
-        volume
-            .locate(Span::new(*start, bytes.len() as u64))
-            .map(move |part| Patch {
-                offset: part.disk,
-                bytes: bytes[to_usize(part.span.start - start)..][..to_usize(part.span.len)]
-                    .to_vec(),
-            })
+    let on_disk = patches.0.iter().flat_map(|(start, bytes)| {
+        let parts = volume.locate(Span::new(*start, bytes.len() as u64));
+        parts.map(move |part| Patch {
+            offset: part.disk,
+            bytes: bytes[to_usize(part.span.start - start)..][..to_usize(part.span.len)].to_vec(),
+        })
     });
-    Ok(segments_in.collect())
+    Ok(on_disk.collect())
 }
 
 fn change(structure: &Structure<'_>, part: &str, corruption: &Corruption<'_>) -> Result<Patches> {
@@ -115,31 +110,23 @@ fn rewrite(
     mends: bool,
     patches: &mut Patches,
 ) -> Result<()> {
-    let Structure {
-        declared,
-        path,
-        stored,
-        ..
-    } = *structure;
+    let (declared, path, stored) = (structure.declared, structure.path, structure.stored);
     let (place, mut bytes) = (structure.node.place(), stored.bytes.to_vec());
     let mut editor = declared.edit(&mut bytes, place, path);
     set(&mut editor).map_err(|error| Error::NotFound(error.to_string()))?;
     // A structure that has lost its very size has no checksum to mend.
     let is_repaired = mends && editor.mend().is_ok();
-    stored
-        .copies
-        .iter()
-        .for_each(|start| patches.write(*start, &stored.bytes, &bytes));
+    for start in &stored.copies {
+        patches.write(*start, &stored.bytes, &bytes);
+    }
     if mends {
         structure.spaces.fix_outer_checksums(stored, patches)?;
     }
     let Some((parent, part)) = structure.parent.filter(|_| is_repaired) else {
         return Ok(());
     };
-    for (member, sum) in declared
-        .parse(&bytes, place, path)?
-        .checksums_stored_elsewhere()
-    {
+    let node = declared.parse(&bytes, place, path)?;
+    for (member, sum) in node.checksums_stored_elsewhere() {
         let set =
             |editor: &mut Editor<'_>| editor.set(&format!("{part}{member}"), sum.into()).map(drop);
         rewrite(parent, &set, true, patches)?;

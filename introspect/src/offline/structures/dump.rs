@@ -184,11 +184,8 @@ impl<P: Printer> Dump<'_, P> {
     fn admit(&mut self, node: &Node<'_>) -> bool {
         let is_in_use = self.sound(node, self.container.spaces.is_in_use(node)) == Some(true);
         if is_in_use {
-            self.sound(
-                node,
-                node.check_constraints()
-                    .and_then(|()| node.check_checksums()),
-            );
+            let checked = node.check_constraints();
+            self.sound(node, checked.and_then(|()| node.check_checksums()));
         }
         is_in_use
     }
@@ -270,10 +267,8 @@ impl<P: Printer> Dump<'_, P> {
                 return self.printer.close(FieldGroup::List(name));
             }
             Ok(_) => {
-                return self.note(
-                    node,
-                    Error::Internal(format!("`{name}` has no printed form")),
-                );
+                let error = Error::Internal(format!("`{name}` has no printed form"));
+                return self.note(node, error);
             }
             Err(error) => return self.note(node, error.into()),
         };

@@ -54,11 +54,8 @@ impl<'a> Structure<'a> {
     }
 
     fn offset_of(&self, part: &Node<'_>) -> Option<DiskOffset> {
-        let start = self
-            .stored
-            .copies
-            .first()?
-            .checked_add(part.offset() as u64)?;
+        let container = self.stored.copies.first()?;
+        let start = container.checked_add(part.offset() as u64)?;
         Some(self.volume.locate(Span::new(start, 1)).next()?.disk)
     }
 

@@ -62,11 +62,8 @@ impl<'a> Group<'a> {
         let mut members = self.section.sections_of("physical_volumes");
         let (name, pv) = members.find(|(_, pv)| pv.text("id").is_some_and(is_it))?;
         let skipped = pv.number("pe_start")?.checked_mul(LVM_SECTOR_SIZE)?;
-        let extents = Span::new(
-            span.start.checked_add(skipped)?,
-            span.len.checked_sub(skipped)?,
-        );
-        Some((name, extents))
+        let start = span.start.checked_add(skipped)?;
+        Some((name, Span::new(start, span.len.checked_sub(skipped)?)))
     }
 
     /// The volumes that `lvs` lists, except those that lie wholly on other disks. `None` if the
@@ -96,9 +93,8 @@ impl<'a> Group<'a> {
             let is_visible =
                 role == Some(SNAPSHOT) || status.iter().any(|flag| flag.text() == Some("VISIBLE"));
             if is_visible && !lv.sections().any(|(_, segment)| is_snapshot(segment)) {
-                let layout = self.layout(lv, extents)?;
-                let name_in_full = format!("{}/{name}", self.name);
-                volumes.push(layout.volume(name_in_full, role));
+                let full_name = format!("{}/{name}", self.name);
+                volumes.push(self.volume(full_name, lv, role, extents)?);
             }
         }
         let mut places: Vec<_> = volumes.iter().flat_map(Volume::extents).collect();
@@ -124,24 +120,31 @@ impl<'a> Group<'a> {
         found
     }
 
-    fn layout(&self, lv: &Section<'_>, extents: &Extents<'_>) -> Option<Layout> {
+    /// Builds a volume from its segments. One that has a `role` in a snapshot cannot be read.
+    fn volume(
+        &self,
+        name: String,
+        lv: &Section<'_>,
+        role: Option<&'static str>,
+        extents: &Extents<'_>,
+    ) -> Option<Volume> {
         let bytes = |count: Option<u64>| count?.checked_mul(self.extent_size);
-        let mut layout = Layout::default();
+        let (mut size, mut parts, mut unreadable_as) = (0u64, Vec::new(), role);
         for (_, segment) in lv.sections() {
             let len = bytes(segment.number("extent_count"))?;
-            if len == 0 || bytes(segment.number("start_extent"))? != layout.size {
+            if len == 0 || bytes(segment.number("start_extent"))? != size {
                 return None;
             }
-            layout.size = layout.size.checked_add(len)?;
+            size = size.checked_add(len)?;
             // Each stripe is the name of a physical volume, and the first extent there.
-            let unreadable_as = match (segment.text("type")?, segment.list("stripes")) {
+            let reason = match (segment.text("type")?, segment.list("stripes")) {
                 ("striped", [Value::Text(pv), first]) => match extents.get(pv) {
-                    Some(home) => {
-                        let start = home.start.checked_add(bytes(first.number())?)?;
-                        if start.checked_add(len)? > home.end() {
+                    Some(area) => {
+                        let start = area.start.checked_add(bytes(first.number())?)?;
+                        if start.checked_add(len)? > area.end() {
                             return None;
                         }
-                        layout.parts.push((DiskOffset(start), len));
+                        parts.push((DiskOffset(start), len));
                         continue;
                     }
                     None if pv.starts_with("pvmove") => "lvm_pvmove",
@@ -149,26 +152,12 @@ impl<'a> Group<'a> {
                 },
                 (kind, _) => name_of(kind),
             };
-            layout.unreadable_as.get_or_insert(unreadable_as);
+            unreadable_as.get_or_insert(reason);
         }
-        Some(layout)
-    }
-}
-
-#[derive(Default)]
-struct Layout {
-    size: u64,
-    parts: Vec<(DiskOffset, u64)>,
-    /// Why its bytes cannot be found from `parts`.
-    unreadable_as: Option<&'static str>,
-}
-
-impl Layout {
-    fn volume(self, name: String, role: Option<&'static str>) -> Volume {
-        match role.or(self.unreadable_as) {
-            Some(unreadable_as) => Volume::opaque(name, self.size, unreadable_as),
-            None => Volume::new(name, Scheme::Lvm, self.parts),
-        }
+        Some(match unreadable_as {
+            Some(reason) => Volume::opaque(name, size, reason),
+            None => Volume::new(name, Scheme::Lvm, parts),
+        })
     }
 }
 

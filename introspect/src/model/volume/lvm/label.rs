@@ -40,23 +40,16 @@ impl Label {
             .map(|area| area.map(|area| Span::new(area.start(), area.length())))
             .collect::<blksight_spec::Result<Vec<_>>>()?;
         let metadata = areas.split(|area| area.start == 0).nth(1);
+        let metadata = metadata.unwrap_or_default().iter().take(MAX_AREAS);
         Ok(Self {
             uuid: pv.uuid().into(),
-            metadata_areas: metadata
-                .into_iter()
-                .flatten()
-                .take(MAX_AREAS)
-                .copied()
-                .collect(),
+            metadata_areas: metadata.copied().collect(),
         })
     }
 
     /// The description of its group, from the first area that has a sound one.
     pub(super) fn text(&self, volume: &Reader<'_>) -> Result<Option<String>> {
-        let mut texts = self
-            .metadata_areas
-            .iter()
-            .map(|area| text_in(volume, *area));
+        let mut texts = self.metadata_areas.iter().map(|it| text_in(volume, *it));
         texts.find_map(Result::transpose).transpose()
     }
 }

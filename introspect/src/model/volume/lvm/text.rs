@@ -128,9 +128,8 @@ impl<'a> Parser<'a> {
     /// Its characters are those that LVM allows in a name.
     fn word(&mut self) -> Option<&'a str> {
         self.skip_blanks();
-        let end = self
-            .0
-            .find(|c: char| !c.is_ascii_alphanumeric() && !"+-._".contains(c));
+        let is_in_name = |c: char| c.is_ascii_alphanumeric() || "+-._".contains(c);
+        let end = self.0.find(|c| !is_in_name(c));
         let (word, rest) = self.0.split_at(end.unwrap_or(self.0.len()));
         self.0 = rest;
         (!word.is_empty()).then_some(word)
