@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-/// The bytes as words, and then zeros for ever.
+/// The bytes as little-endian words, followed by endless zeros.
 pub(crate) fn words(bytes: &[u8]) -> impl Iterator<Item = u64> + Clone {
     let (whole, rest) = bytes.as_chunks();
     let last = std::array::from_fn(|i| rest.get(i).copied().unwrap_or(0));
@@ -10,7 +10,7 @@ pub(crate) fn words(bytes: &[u8]) -> impl Iterator<Item = u64> + Clone {
     all.map(u64::from_le_bytes).chain(std::iter::repeat(0))
 }
 
-/// The words that hold `bits`, each with the number of its first bit and without any other bits.
+/// The words that contain `bits`, each with the number of its first bit. Other bits are cleared.
 fn within(words: impl Iterator<Item = u64>, bits: Range<u64>) -> impl Iterator<Item = (u64, u64)> {
     let starts = (bits.start / 64..bits.end.div_ceil(64)).map(|word| 64 * word);
     let words = words.skip(crate::model::to_usize(bits.start / 64));

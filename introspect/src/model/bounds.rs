@@ -1,4 +1,4 @@
-//! Where a file system lies on its disk, and whether that is one copy of several.
+//! The location of a file system on its disk, and whether it is a member of a RAID array.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use crate::model::span::Span;
 use crate::model::volume::signature::{first_match, raid_signatures};
 use crate::model::volume::{Reader, Volume};
 
-/// Where a file system lies. It changes when that, or anything that holds it, is resized.
+/// The location of a file system. It changes when the file system, its volume or a parent is resized.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Bounds {
     volume: Arc<Volume>,
@@ -43,7 +43,7 @@ impl Bounds {
         found.find_map(Result::transpose).transpose()
     }
 
-    /// What the guest could have made a member, each with the bytes that its content takes.
+    /// The devices that could be RAID members (the volume and its parents), each with its used size.
     fn devices(&self) -> impl Iterator<Item = (&Volume, u64)> {
         let parents = self.volume.parents().iter();
         let parents = parents.map(|parent| (&*parent.volume, parent.used));

@@ -1,8 +1,8 @@
-//! Limits on the memory and time that the work for a volume may take.
+//! Memory and time limits on the work for a volume.
 //!
-//! That work is done in steps. Once a step exceeds a limit, each of its reads fails, the policies'
+//! The work is done in steps. Once a step exceeds a limit, each of its reads fails, the policies'
 //! verdicts are ignored, and the volume goes blind when the step returns. The limits are thread-local
-//! for the length of the step, since they must reach every format and every policy.
+//! during the step, because they must reach every format and every policy.
 
 use std::cell::RefCell;
 use std::fmt::Debug;
@@ -14,12 +14,12 @@ use std::time::{Duration, Instant};
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 
-/// Measures the memory that a tracker's work takes.
+/// Measures the memory that a tracker uses.
 pub trait MemoryMeter: Debug + Send + Sync {
-    /// Does the work, and counts what it allocates.
+    /// Runs `work`, and counts its allocations.
     fn measure(&self, work: &mut dyn FnMut());
 
-    /// Says which limit is passed, if one is. It is asked after every read.
+    /// Describes the limit that is exceeded, if any. It is called after every read.
     fn excess(&self) -> Option<String>;
 }
 
@@ -31,16 +31,16 @@ pub struct Budget(Arc<State>);
 struct State {
     meter: Option<Arc<dyn MemoryMeter>>,
     is_bypassed: AtomicBool,
-    /// Why it is bypassed. It is locked while requests are answered in the tracker's place.
+    /// The reason for the bypass. It stays locked while requests are answered without the tracker.
     bypass: Mutex<Option<String>>,
 }
 
 struct Step {
     budget: Budget,
     clock: Clock,
-    /// It stays, even if the memory is freed.
+    /// The limit that was exceeded. It stays set, even if the memory is freed.
     excess: Option<String>,
-    /// One observer's failure, which leaves the others to finish.
+    /// The failure of one observer. The other observers still finish.
     fault: Option<String>,
     /// When an [`attempt`] began, and how long it may take.
     time_limit: Option<(Instant, Duration)>,
@@ -84,7 +84,7 @@ pub(crate) fn attempt<T>(limit: Duration, work: impl FnOnce() -> Result<T>) -> R
 }
 
 impl Budget {
-    /// With a limit on memory.
+    /// A budget whose memory limit is measured by `meter`.
     pub fn new(meter: Arc<dyn MemoryMeter>) -> Self {
         Self(Arc::new(State {
             meter: Some(meter),
@@ -92,13 +92,13 @@ impl Budget {
         }))
     }
 
-    /// For an observer: fails if the step that it is called in is lost. It may then have seen less
-    /// than it asked for, and must conclude nothing.
+    /// Fails if the current step has exceeded a limit. An observer may then have seen less than it
+    /// asked for, and must not draw conclusions.
     pub fn check_step() -> Result<()> {
         check()
     }
 
-    /// For an observer: it has failed, and the volume is to go blind when the step ends.
+    /// Reports that an observer has failed. The volume goes blind when the current step ends.
     pub fn fail_step(reason: String) {
         STEP.with_borrow_mut(|step| {
             if let Some(step) = step {
@@ -107,19 +107,19 @@ impl Budget {
         });
     }
 
-    /// Whether requests go around the tracker, as they do until it notices.
+    /// Whether requests bypass the tracker. They do so until the tracker notices the bypass.
     pub fn is_bypassed(&self) -> bool {
         self.0.is_bypassed.load(SeqCst)
     }
 
-    /// Gives up waiting for the tracker. Every volume will be blind for this reason.
+    /// Stops waiting for the tracker. Every volume will go blind with this reason.
     pub fn bypass(&self, reason: String) {
         let mut bypass = self.lock();
         bypass.get_or_insert(reason);
         self.0.is_bypassed.store(true, SeqCst);
     }
 
-    /// If the tracker is bypassed, keeps it so for the length of `work`, which is given the reason.
+    /// If the tracker is bypassed, calls `work` with the reason. The bypass cannot end during the call.
     pub fn while_bypassed(&self, work: impl FnOnce(&str)) {
         if let Some(reason) = &*self.lock() {
             work(reason);
@@ -144,8 +144,8 @@ impl Budget {
         self.0.meter.as_ref()?.excess()
     }
 
-    /// Takes a step. A panic is an error, and so is a loss, whatever `work` made of it. A result
-    /// that `is_empty` has nothing to lose.
+    /// Runs one step. A panic, an exceeded limit or an observer's failure is an error, whatever `work`
+    /// returns. The exception is a result that `is_empty`, which neither of the last two invalidates.
     pub(crate) fn step<T>(
         &self,
         clock: &Clock,

@@ -1,4 +1,4 @@
-//! The source of time, as a parameter.
+//! A clock that tests and the simulator can replace.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -36,7 +36,7 @@ impl Clock {
         self.now().saturating_duration_since(earlier)
     }
 
-    /// Moves a manual clock forward. It has no effect on the system's.
+    /// Moves a manual clock forward. The system clock ignores this call.
     pub fn advance(&self, time: Duration) {
         if let Some(it) = &self.0 {
             let nanos = time.as_nanos().try_into().unwrap_or(u64::MAX);

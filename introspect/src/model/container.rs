@@ -1,5 +1,5 @@
-//! The wrappers, such as VMDK and gzip, that [`Error::Foreign`](crate::Error::Foreign) can name, and how to
-//! unpack each.
+//! The container formats that [`Error::Foreign`](crate::Error::Foreign) can name, such as VMDK and
+//! gzip, and how to unpack each.
 
 use blksight_spec::metadump::METADUMP_MAGIC;
 
@@ -11,11 +11,11 @@ pub(crate) const VHD_MAGIC: &[u8] = b"conectix";
 
 pub(crate) struct Container {
     pub(crate) name: &'static str,
-    /// Follows "it is".
+    /// Completes the message "it is ...".
     description: &'static str,
-    /// The command that makes a raw image of it.
+    /// The command that converts it to a raw image.
     unpack: &'static str,
-    /// Where in the first sector one of `magics` lies.
+    /// The offset of the magic number in the first sector.
     pub(crate) at: usize,
     pub(crate) magics: &'static [&'static [u8]],
 }
@@ -61,7 +61,7 @@ pub(crate) static CONTAINERS: &[Container] = &[
     container("tar", "a tar archive, such as an OVA", "tar -xSf", (257, &[b"ustar"])),
 ];
 
-/// What the container called `name` is, and what to do about it.
+/// A message that describes the container called `name`, and how to unpack it.
 pub(crate) fn explain(name: &str) -> Option<String> {
     let found = CONTAINERS.iter().find(|it| it.name == name)?;
     Some(format!(

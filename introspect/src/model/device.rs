@@ -4,16 +4,16 @@ use std::io;
 
 use crate::model::to_usize;
 
-/// A byte of the disk, counted from its start.
+/// A byte offset from the start of the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DiskOffset(pub u64);
 
 /// A disk. The interpreter never writes to one.
 pub trait Device: Send + Sync {
-    /// Its size in bytes.
+    /// The size in bytes.
     fn size(&self) -> u64;
 
-    /// The size of a sector as the guest is told it, which is the unit of an MBR.
+    /// The sector size that the guest sees, which is the unit of an MBR.
     fn sector_size(&self) -> u64 {
         512
     }
@@ -21,14 +21,14 @@ pub trait Device: Send + Sync {
     /// Fills `buf`, which may have any size and alignment.
     fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()>;
 
-    /// These bytes are about to be read. It should not wait for them.
+    /// Hints that these bytes are about to be read. The call should not block.
     fn expect(&self, _offset: DiskOffset, _len: u64) {}
 
-    /// Waits for every write that a [`Gate`](crate::Gate) has let pass, or is about to.
+    /// Waits for every write that a [`Gate`](crate::Gate) has passed, or is about to pass.
     fn drain_writes(&self) {}
 }
 
-/// Copies the part of `bytes`, which lie at `at`, that falls within `buf`, which lies at `buf_at`.
+/// Copies the overlapping part of `bytes`, which start at `at`, into `buf`, which starts at `buf_at`.
 pub(crate) fn overlay(buf: &mut [u8], buf_at: u64, bytes: &[u8], at: u64) {
     let target = buf.get_mut(to_usize(at.saturating_sub(buf_at))..);
     let source = bytes.get(to_usize(buf_at.saturating_sub(at))..);
@@ -37,12 +37,12 @@ pub(crate) fn overlay(buf: &mut [u8], buf_at: u64, bytes: &[u8], at: u64) {
     target[..len].copy_from_slice(&source[..len]);
 }
 
-/// A disk as it will be once a range has been written or erased.
+/// A disk as it will be once a range has been written, zeroed or discarded.
 pub(crate) struct StagedDevice<'a> {
     pub(crate) device: &'a dyn Device,
     pub(crate) offset: DiskOffset,
     pub(crate) len: u64,
-    /// Empty for an erasure, which is taken to leave zeros.
+    /// Empty for a write-zeroes or a discard, after which the range is assumed to read as zeros.
     pub(crate) data: &'a [u8],
 }
 
@@ -74,7 +74,7 @@ pub enum Op {
     Write,
     /// A write-zeroes.
     Erase,
-    /// A discard. It is taken to leave zeros, but the guest cannot rely on what it leaves.
+    /// A discard. The interpreter assumes that it leaves zeros, but the guest cannot rely on that.
     Discard,
     /// A flush.
     Flush,

@@ -9,29 +9,30 @@ use crate::model::map::{BlockMap, BlockType, Claim};
 use crate::model::side::Side;
 use crate::model::volume::Volume;
 
-/// Some bytes of the disk that have one use.
+/// A contiguous range of the disk that has one use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Extent {
-    /// The first of them.
+    /// The offset on the disk.
     pub start: DiskOffset,
-    /// How many there are.
+    /// The length in bytes.
     pub len: u64,
-    /// What they are.
+    /// The type of the blocks.
     pub ty: &'static BlockType,
-    /// Whose they are. Data that files may share has no owner here: ask [`Files::split_by_owner`](crate::Files::split_by_owner).
+    /// The owner. Data that files may share has none here: use
+    /// [`Files::split_by_owner`](crate::Files::split_by_owner).
     pub file: Option<FileId>,
-    /// Where in the file they lie, if they are its content.
+    /// The offset in the file, if the extent is file content.
     pub offset: u64,
 }
 
 impl Extent {
-    /// Its place on the disk.
+    /// The extent as a range of the disk.
     pub fn bytes(&self) -> Range<u64> {
         self.start.0..self.start.0 + self.len
     }
 
-    /// Its part of some bytes of the disk, if it has one.
+    /// The part of the extent that is within `bytes` of the disk, if any.
     pub fn within(&self, bytes: Range<u64>) -> Option<Self> {
         let start = bytes.start.max(self.start.0);
         let end = bytes.end.min(self.bytes().end);
@@ -58,9 +59,9 @@ impl Extent {
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct MapChanges {
-    /// The uses that only the earlier map has.
+    /// The extents that only the earlier map has.
     pub lost: Vec<Extent>,
-    /// The uses that only the later map has.
+    /// The extents that only the later map has.
     pub gained: Vec<Extent>,
 }
 
@@ -73,15 +74,15 @@ pub struct DiskMap {
 }
 
 impl DiskMap {
-    /// The uses of some bytes of the disk, each cut to them, in no order. Free bytes have none.
+    /// The extents in a range of the disk, each clipped to it, in no order. Free space has no extents.
     pub fn extents(&self, offset: DiskOffset, len: u64) -> impl Iterator<Item = Extent> {
         let parts = self.volume.segments_in(offset, len);
         let claims = parts.flat_map(|part| self.map.claims(part.span));
         claims.flat_map(|claim| Extent::of(claim, &self.volume))
     }
 
-    /// The short way to the usual answer of [`extents`](Self::extents), that all the bytes are one
-    /// piece of file data. It may fail where they are.
+    /// A fast path for the usual result of [`extents`](Self::extents): the whole range is one extent of
+    /// file data. It may return `None` even in that case, so fall back on `extents`.
     #[inline]
     pub fn single_data_extent(&self, offset: DiskOffset, len: u64) -> Option<Extent> {
         let part = self.volume.segments_in(offset, len).next()?;
@@ -95,8 +96,8 @@ impl DiskMap {
         })
     }
 
-    /// What has changed since an earlier map of the volume, or since nothing. Between commits it
-    /// costs in proportion to the change.
+    /// The changes since an earlier map of the volume, or since an empty map. Between commits, the cost
+    /// is proportional to the change.
     pub fn changes_since(&self, earlier: Option<&Self>) -> MapChanges {
         let (nothing, mut changes) = (BlockMap::default(), MapChanges::default());
         let (volume, map) = earlier.map_or((&self.volume, &nothing), |it| (&it.volume, &it.map));

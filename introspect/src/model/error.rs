@@ -1,4 +1,4 @@
-//! Why a volume cannot be understood.
+//! The errors that keep a volume from being interpreted.
 
 use std::io;
 
@@ -7,18 +7,18 @@ use blksight_spec::{Node, Value, diff_fixed};
 /// The result of reading a disk.
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// Why a volume cannot be understood.
+/// The reason why a volume cannot be interpreted.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// The disk itself failed.
     #[error("the disk failed: {0}")]
     Io(#[from] io::Error),
-    /// The volume has no signature that is known here.
+    /// The volume has no known signature.
     #[error("no file system was found")]
     NoFileSystem,
-    /// The volume holds something that is known only by name, such as `xfs`. Or the whole disk is
-    /// in a container, such as `vmdk` or `gzip`.
+    /// The volume has a format that is recognised but not interpreted, such as `xfs`. Or the whole disk
+    /// is in a container, such as `vmdk` or `gzip`.
     #[error("{}", explain_foreign(.0))]
     Foreign(&'static str),
     /// The disk's GPT is for a larger disk, so Linux finds no partitions on it.
@@ -28,15 +28,15 @@ pub enum Error {
     )]
     #[non_exhaustive]
     TruncatedGpt {
-        /// The bytes that the disk has.
+        /// The size of the disk in bytes.
         size: u64,
-        /// Those that it had when the table was written.
+        /// The size of the disk when the table was written.
         expected: u64,
     },
-    /// The volume is between two file systems.
+    /// The volume is partly converted to F2FS.
     #[error("a conversion to F2FS is unfinished: run `blksight convert` again to finish it")]
     Unfinished {
-        /// The byte of the volume where its record lies.
+        /// The offset of the conversion's record in the volume.
         record: u64,
     },
     /// The format is known, but not this variant of it.
@@ -48,7 +48,7 @@ pub enum Error {
     /// Structures contradict each other.
     #[error("the metadata is damaged: {0}")]
     Corrupt(String),
-    /// It may be valid, but it is more than the interpreter takes on.
+    /// The volume may be valid, but it exceeds a limit of the interpreter.
     #[error("a limit was reached: {0}")]
     Limit(String),
     /// The caller asked for something that the volume does not have.
@@ -61,11 +61,11 @@ pub enum Error {
 
 fn explain_foreign(name: &str) -> String {
     let as_container = crate::model::container::explain(name);
-    as_container.unwrap_or_else(|| format!("it holds {name}, which is not interpreted"))
+    as_container.unwrap_or_else(|| format!("it contains {name}, which is not interpreted"))
 }
 
 impl Error {
-    /// Whether the volume holds none of the formats that are interpreted, sound or not.
+    /// Whether the volume has none of the interpreted formats, not even a damaged one.
     pub(crate) fn is_other_content(&self) -> bool {
         matches!(
             self,
@@ -83,7 +83,7 @@ impl Error {
         Self::Corrupt(what.into())
     }
 
-    /// Says how the superblock of a mounted file system has changed where it cannot.
+    /// The error for a superblock whose layout fields changed while the file system was mounted.
     pub(crate) fn layout_changed(old: &Node<'_>, new: &Node<'_>) -> Self {
         let mut changes = Vec::new();
         let compared = diff_fixed(old, new, &mut |change| {

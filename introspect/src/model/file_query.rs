@@ -1,4 +1,4 @@
-//! The questions that a policy can ask about the files of a state.
+//! Queries that a policy can make about the files of a state.
 
 use std::ops::Range;
 
@@ -14,11 +14,11 @@ use crate::model::volume::Volume;
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Content {
-    /// The bytes of the disk that are allocated to it. Other files may share them.
+    /// The ranges of the disk that are allocated to the file. Other files may share them.
     pub blocks: Vec<Range<u64>>,
-    /// Whether some of it lies within metadata.
+    /// Whether some of the content is stored in the metadata.
     pub is_inline: bool,
-    /// Whether space is set aside for some of it that has not been written.
+    /// Whether some of the content is allocated but unwritten.
     pub is_unwritten: bool,
 }
 
@@ -38,7 +38,7 @@ impl<'a> Files<'a> {
         self.names.tree.root()
     }
 
-    /// What a directory holds, with paths that continue its own `path`.
+    /// The entries of a directory, each with its name appended to `path`.
     pub fn entries(&self, dir: FileId, path: &FilePath) -> Result<Vec<(FileId, FilePath)>> {
         let mut entries = Vec::new();
         self.names.tree.entries(dir, &mut |entry| {
@@ -48,7 +48,7 @@ impl<'a> Files<'a> {
         Ok(entries)
     }
 
-    /// How a regular file or a symlink is stored. It costs in proportion to the file's extents.
+    /// How a regular file or a symlink is stored. The cost is proportional to its number of extents.
     pub fn content(&self, file: FileId) -> Result<Content> {
         let (layout, stat) = (self.names.tree.layout(file)?, self.stat(file)?);
         let size = stat.map_or(0, |stat| stat.size);
@@ -61,40 +61,41 @@ impl<'a> Files<'a> {
         })
     }
 
-    /// `None` if there is no such inode.
+    /// The attributes of a file. `None` if there is no such inode.
     pub fn stat(&self, file: FileId) -> Result<Option<Stat>> {
         self.names.tree.stat(file)
     }
 
-    /// Every name of a file.
+    /// Every path of a file.
     pub fn paths(&mut self, file: FileId) -> Result<Vec<FilePath>> {
         self.names.paths(file).collect()
     }
 
-    /// The files at any depth below a directory, once for each name. Damage is passed over.
+    /// The files at any depth below a directory, once for each name. Damaged files are skipped.
     pub fn below(&self, dir: FileId) -> impl Iterator<Item = FileId> {
         Walk::below(self.names.tree, dir).filter_map(|(_, file)| Some(file.ok()?.0))
     }
 
-    /// `None` unless `root` is the root of a subvolume.
+    /// The UUIDs of a subvolume and its source. `None` unless `root` is the root of a subvolume.
     pub fn lineage(&self, root: FileId) -> Result<Option<Lineage>> {
         self.names.tree.lineage(root)
     }
 
-    /// Compares the subvolume that has this `root` with another, without reading what they share.
-    /// Gives the files that have a name, an attribute or an extent which the same inode in `base`
-    /// lacks, and then the roots of the subvolumes that are directly within it.
+    /// Compares the subvolume at `root` with the one at `base`, without reading what they share.
+    /// Returns the files that have a name, an attribute or an extent which the same inode in `base`
+    /// lacks, followed by the roots of the subvolumes that are directly within `root`.
     pub fn unshared(&self, root: FileId, base: FileId) -> Result<Vec<FileId>> {
         self.names.tree.unshared(root, base)
     }
 
-    /// Divides data that has no owner in the map among the files that hold it, naming one file for
-    /// each part. A part that no file holds yet, such as one that is being moved, has none.
+    /// Splits data that has no owner in the map among the files that reference it, with one file for
+    /// each part. A part that no file references yet, such as one that is being moved, has no file.
     pub fn split_by_owner(&self, data: &Extent) -> Result<Vec<Extent>> {
         split_by_owner(self.names.tree, self.volume, data, &mut |_| Ok(true))
     }
 
-    /// The same for any data, naming only a file that `is_wanted`.
+    /// Like [`split_by_owner`](Self::split_by_owner) for any data, but names only files that
+    /// `is_wanted` accepts.
     pub fn split_by_owner_among(
         &mut self,
         data: &Extent,

@@ -1,5 +1,5 @@
-//! A committed state, with the two tables that its own structures cannot answer from: the owner of
-//! a block, and the names of an inode.
+//! A committed state, with the two indexes that its format lacks: the owner of each block, and the
+//! names of each inode.
 
 use std::sync::Arc;
 
@@ -43,7 +43,7 @@ impl IndexedState {
         Ok(Self { state, map, names })
     }
 
-    /// Holds tables that were kept up commit by commit to those of a `fresh` scan.
+    /// Checks that the indexes, which were updated commit by commit, equal those of a `fresh` scan.
     pub(crate) fn compare(&self, fresh: &Self) -> Result<()> {
         let (ours, theirs) = (self.state.status(), fresh.state.status());
         let difference = if (ours.txn, ours.size) != (theirs.txn, theirs.size) {

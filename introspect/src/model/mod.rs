@@ -35,7 +35,7 @@ pub(crate) mod volume;
 pub(crate) type HashMap<K, V> = foldhash::HashMap<K, V>;
 pub(crate) type HashSet<K> = foldhash::HashSet<K>;
 
-/// A size that is to index memory. One that cannot do so becomes one that no slice has.
+/// Converts a size for indexing memory. One that does not fit becomes larger than any slice.
 pub(crate) fn to_usize(size: u64) -> usize {
     usize::try_from(size).unwrap_or(usize::MAX)
 }

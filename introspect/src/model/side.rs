@@ -1,6 +1,6 @@
 //! The old and the new state of a step.
 
-/// Which of two states a fact holds in.
+/// One of the two states of a step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Side {
     Old,

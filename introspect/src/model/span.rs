@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-/// Some bytes of a volume, counted from its start.
+/// A range of bytes, relative to the start of a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Span {
     pub(crate) start: u64,

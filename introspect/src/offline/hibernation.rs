@@ -1,4 +1,4 @@
-//! Swap files that hold a hibernation image.
+//! Finds swap files that contain a hibernation image.
 
 use blksight_spec::signatures::HibernationSignature;
 use blksight_spec::{Path, Place, View};
@@ -16,7 +16,7 @@ const SIGNATURE_LEN: u64 = HibernationSignature::FIXED_SIZE as u64;
 /// `mkswap` makes no smaller area.
 const MIN_PAGES: u64 = 10;
 
-/// Each name of each such file. Files that are damaged are passed over, since Linux cannot swap to them.
+/// Every path of every such file. Damaged files are skipped, since Linux cannot swap to them.
 pub(crate) fn hibernation_files(tree: &dyn Tree, reader: &Reader<'_>) -> Result<Vec<FilePath>> {
     let mut candidates = Vec::new();
     for (path, file) in Walk::new(tree) {
@@ -48,7 +48,8 @@ pub(crate) fn hibernation_files(tree: &dyn Tree, reader: &Reader<'_>) -> Result<
     Ok(found)
 }
 
-/// Where in the volume a file's first page ends. Linux swaps only to blocks that are stored plainly.
+/// The location of the signature, at the end of the file's first page. Linux swaps only to plain
+/// extents.
 fn signature_in(pieces: &[LayoutExtent], page_size: u64) -> Option<Span> {
     let signature = Span::new(page_size - SIGNATURE_LEN, SIGNATURE_LEN);
     let piece = pieces.iter().find(|piece| piece.span.overlaps(signature))?;

@@ -1,5 +1,4 @@
-//! All that a file system holds, in the same terms for every format, for whoever rebuilds it in
-//! another.
+//! A format-independent description of a whole file system, for rebuilding it in another format.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,17 +14,17 @@ use crate::model::indexed::IndexedState;
 use crate::model::span::Span;
 use crate::model::volume::{Reader, Volume};
 
-/// A whole file system but for the data in its blocks. Places are bytes of its volume.
+/// A whole file system, except for the data in its blocks. Offsets are in bytes of its volume.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Inventory {
-    /// What its superblock says.
+    /// The main properties, from the superblock.
     pub summary: Summary,
-    /// What concerns no one file.
+    /// The locations of the superblocks, and the caveats.
     pub standing: FsInfo,
-    /// Every file that has a name, the root first and each directory before what it holds.
+    /// Every file that has a name: the root first, and each directory before its contents.
     pub inodes: Vec<Inode>,
-    /// All that it has allocated, for whatever use. The ranges are in no order, and may overlap.
+    /// All allocated space, whatever its use. The ranges are in no order, and may overlap.
     pub used: Vec<Range<u64>>,
 }
 
@@ -33,17 +32,18 @@ pub struct Inventory {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Inode {
-    /// Its first name.
+    /// The first path that was found for the file.
     pub path: FilePath,
-    /// The directory of that name, as an index of [`Inventory::inodes`]. The root is its own.
+    /// The parent directory in that path, as an index of [`Inventory::inodes`]. The root is its own
+    /// parent.
     pub parent: usize,
-    /// Which of that directory's entries the name is.
+    /// The index of the file in the parent's `entries`.
     pub entry: usize,
-    /// Its attributes. `links` counts as POSIX does, whatever the format stores for a directory.
+    /// The attributes. `links` is counted as in POSIX, whatever the format stores for a directory.
     pub stat: Stat,
     /// The names in a directory, each with an index of [`Inventory::inodes`].
     pub entries: Vec<(Box<[u8]>, usize)>,
-    /// The rest.
+    /// The timestamps, extended attributes and content.
     pub details: InodeDetails,
 }
 
@@ -120,11 +120,11 @@ fn inode(
     details.inline.truncate(crate::model::to_usize(stat.size));
     details.stretches.sort_unstable_by_key(|it| it.offset);
     let mut end = details.inline.len() as u64;
-    for stretch in &details.stretches {
-        if stretch.offset < end {
+    for extent in &details.stretches {
+        if extent.offset < end {
             return Err(damaged("has extents that overlap"));
         }
-        end = stretch.offset.saturating_add(stretch.len);
+        end = extent.offset.saturating_add(extent.len);
     }
     Ok(Inode {
         path,

@@ -1,4 +1,4 @@
-//! What is free in a file system at rest, and what the rest of it holds.
+//! The free space of an unmounted file system, and the use of its other space.
 
 use std::sync::Arc;
 
@@ -11,20 +11,20 @@ use crate::model::ranges::{Interval, RangeSet};
 use crate::model::span::Span;
 use crate::model::volume::{Reader, Volume};
 
-/// What is not free, though nothing is known to lie there.
+/// Space that is not free, although nothing claims it.
 static RESERVED: BlockType = BlockType::new("reserved", Class::Metadata);
 
-/// Some bytes of one type that lie together, both in the volume and on the disk.
+/// A range of one block type that is contiguous both in the volume and on the disk.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Run {
-    /// The first, counted from the start of the volume.
+    /// The offset in the volume.
     pub start: u64,
-    /// The same on the disk.
+    /// The offset on the disk.
     pub offset: DiskOffset,
-    /// How many there are.
+    /// The length in bytes.
     pub len: u64,
-    /// What they hold.
+    /// The type of the blocks.
     pub ty: &'static BlockType,
 }
 
@@ -32,11 +32,11 @@ pub struct Run {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Layout {
-    /// How many there are.
+    /// The size of the file system in bytes.
     pub size: u64,
     /// The length of each free extent, in order.
     pub free: Vec<u64>,
-    /// All of them once, in order. Allocation maps tell what is free even if this fails.
+    /// Every byte once, in order. With allocation maps, `free` is known even if this is an error.
     pub runs: Result<Vec<Run>>,
 }
 
@@ -47,7 +47,7 @@ fn interval(key: &'static BlockType, span: Span) -> Typed {
     Interval { key, start, end }
 }
 
-/// Sorts them, and takes the bytes that several have from all but the first.
+/// Sorts the parts, and removes overlaps in favour of the part that starts first.
 fn disjoint(mut parts: Vec<Typed>) -> Vec<Typed> {
     parts.sort_by_key(|part| part.start);
     let mut reach = 0;

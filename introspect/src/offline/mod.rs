@@ -27,7 +27,7 @@ use crate::model::namespace::{Namespace, Walk};
 use crate::model::proposal::{Proposal, examine};
 use crate::model::volume::{Reader, Volume};
 
-/// Part of the work cannot be divided, so more would gain little.
+/// Part of a check is serial, so more threads would gain little.
 const MAX_THREADS: usize = 4;
 
 /// The last committed state of a volume. A journal that was not replayed is part of it.
@@ -41,9 +41,9 @@ pub struct FileSystem<'a> {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct ListedFile {
-    /// The name.
+    /// The path.
     pub path: FilePath,
-    /// The file, or what is wrong with it.
+    /// The file and its attributes, or the reason why it cannot be read.
     pub file: Result<(FileId, Stat)>,
 }
 
@@ -51,13 +51,13 @@ pub struct ListedFile {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Owner {
-    /// What it is.
+    /// The type of the block.
     pub ty: &'static BlockType,
-    /// The file that it belongs to, if any.
+    /// The file that the byte belongs to, if any.
     pub file: Option<FileId>,
-    /// Where in that file's content it lies, if it is content.
+    /// The offset in that file, if the byte is file content.
     pub file_offset: Option<u64>,
-    /// The file's names.
+    /// The paths of that file.
     pub paths: Vec<FilePath>,
 }
 
@@ -85,14 +85,14 @@ impl<'a> FileSystem<'a> {
         Ok(header.types().iter().map(|ty| ty.name()).collect())
     }
 
-    /// Whether the volume comes from a [dump](crate::Metadump) of its metadata. It can then be
-    /// opened, and a tracker does not follow it.
+    /// Whether the volume comes from a [dump](crate::Metadump) of its metadata. Such a volume can be
+    /// opened, but a tracker does not follow it.
     pub fn is_metadata_only(device: &dyn Device, volume: &Volume) -> Result<bool> {
         let reader = Reader::new(device, volume);
         formats::identify(&reader)?.is_metadata_only(&reader)
     }
 
-    /// Finds the last commit.
+    /// Opens the file system at its last commit.
     pub fn open(device: &'a dyn Device, volume: &'a Volume) -> Result<Self> {
         let reader = Reader::new(device, volume);
         let state = formats::identify(&reader)?.open_metadata(&reader)?;
@@ -103,7 +103,7 @@ impl<'a> FileSystem<'a> {
         })
     }
 
-    /// Visits every name but the root, a directory before what it holds. Damage below one name does
+    /// Visits every name but the root, each directory before its contents. Damage below one name does
     /// not end the walk.
     pub fn walk<B>(
         &self,
@@ -115,19 +115,19 @@ impl<'a> FileSystem<'a> {
             .try_for_each(visit))
     }
 
-    /// The names of the swap files that hold a hibernation image.
+    /// The paths of the swap files that contain a hibernation image.
     pub fn hibernation_files(&self) -> Result<Vec<FilePath>> {
         hibernation::hibernation_files(&*self.state.tree(&self.reader)?, &self.reader)
     }
 
-    /// Gives `judge` the whole state, as if one commit had made it from nothing.
+    /// Calls `judge` with the whole state, as if one commit had created it.
     pub fn examine<T>(&self, judge: impl FnOnce(&Proposal<'_>) -> T) -> Result<T> {
         let threads = available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS));
         examine(&*self.state, &self.reader, self.volume, threads, judge)
     }
 
-    /// Visits every container that the superblock leads to. One that cannot be read is visited as
-    /// an error, and the walk goes on.
+    /// Visits every container that is reachable from the superblock. One that cannot be read is visited
+    /// as an error, and the walk continues.
     pub fn structures<B>(
         &self,
         mut visit: impl FnMut(Result<&Structure<'_>>) -> ControlFlow<B>,
@@ -135,8 +135,8 @@ impl<'a> FileSystem<'a> {
         structures::walk(&*self.address_spaces()?, self.volume, &mut visit)
     }
 
-    /// Gives `printer` every field of the selected structures, and the damage that is met on the
-    /// way, until it says to stop.
+    /// Passes every field of the selected structures to `printer`, with any damage that is found, until
+    /// the printer [stops](Printer::has_stopped).
     pub fn dump(&self, selection: &Selection, printer: &mut impl Printer) -> Result<()> {
         let spaces = self.address_spaces()?;
         structures::dump(&*spaces, self.volume, selection, printer)
@@ -147,7 +147,7 @@ impl<'a> FileSystem<'a> {
         Layout::read(&self.state, &self.reader, self.volume)
     }
 
-    /// Works out the writes that would damage one field. It makes none of them.
+    /// Computes the writes that would corrupt one field, without making them.
     pub fn corrupt(&self, corruption: &Corruption<'_>) -> Result<Vec<Patch>> {
         structures::corrupt(&*self.address_spaces()?, self.volume, corruption)
     }
@@ -159,7 +159,7 @@ impl<'a> FileSystem<'a> {
         }
     }
 
-    /// Scans all the metadata.
+    /// Builds the block map, by scanning all the metadata.
     pub fn owners(&'a self) -> Result<Owners<'a>> {
         Ok(Owners {
             fs: self,
@@ -184,14 +184,14 @@ impl Owners<'_> {
         };
         let mut owners = Vec::<Owner>::new();
         for claim in self.indexed.map.claims(byte.span) {
-            let holders = tree.owners_of(&claim)?;
-            owners.extend(holders.is_empty().then(|| unowned(claim.ty)));
-            for holder in holders {
-                let paths = names.paths(holder.file).collect::<Result<_>>()?;
+            let files = tree.owners_of(&claim)?;
+            owners.extend(files.is_empty().then(|| unowned(claim.ty)));
+            for owner in files {
+                let paths = names.paths(owner.file).collect::<Result<_>>()?;
                 owners.push(Owner {
                     ty: claim.ty,
-                    file: Some(holder.file),
-                    file_offset: holder.offset,
+                    file: Some(owner.file),
+                    file_offset: owner.offset,
                     paths,
                 });
             }

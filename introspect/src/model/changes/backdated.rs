@@ -1,9 +1,9 @@
 //! Finds writes that leave a file's size and modification time as they were.
 //!
 //! Setting the time back changes the ctime, but so does `chmod`. A file whose ctime alone has changed
-//! is therefore only a suspect. It was written if its data is overwritten in place, or if its inline
-//! data or the blocks that it maps now read otherwise. The data may reach the disk before the inode
-//! does, or several commits later.
+//! is therefore only a suspect. It counts as written if its data is overwritten in place, or if its
+//! inline data or the blocks that it now maps have different content. The data may reach the disk
+//! before the inode does, or several commits later.
 
 use std::collections::BTreeSet;
 use std::mem;
@@ -19,7 +19,7 @@ use crate::model::namespace::NameIndex;
 use crate::model::volume::Reader;
 use crate::model::{HashMap, HashSet};
 
-/// How often suspects are checked for data that has come without a commit.
+/// How often suspects are checked for data that has been written without a commit.
 const INTERVAL: Duration = Duration::from_secs(5);
 /// Suspects are kept for two generations, each of this many intervals or files. By default Linux
 /// writes a dirty page within 35 s.
@@ -27,14 +27,14 @@ const GENERATION_INTERVALS: u32 = 60;
 const GENERATION_FILES: usize = 1 << 16;
 /// Past this many writes to data without an owner, every file counts as overwritten.
 const MAX_UNOWNED: usize = 1 << 16;
-/// One commit compares this much moved data in full, and then only the start of each extent.
-const BUDGET: u64 = 256 << 20;
+/// A commit compares this many bytes of moved data in full, and then only the start of each extent.
+const COMPARE_BYTES: u64 = 256 << 20;
 
 /// Committed file data that has been written in place.
 #[derive(Default)]
 pub(crate) struct Overwrites {
     files: HashSet<FileId>,
-    /// Where each write began, if the block map names no owner.
+    /// The start of each write for which the block map has no owner.
     unowned: BTreeSet<u64>,
 }
 
@@ -63,19 +63,19 @@ impl Overwrites {
 /// A file whose ctime has changed, and for which no write has been reported since.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Suspect {
-    /// A new name, attribute or atime accounts for the ctime. Compressed data cannot be compared, so
-    /// it is then taken to have moved.
+    /// A new name, attribute or atime explains the ctime. Compressed data cannot be compared, so it is
+    /// then assumed to have only moved.
     is_explained: bool,
-    /// Only such a file is overwritten where the block map names no owner.
+    /// Only a NOCOW file can be overwritten where the block map has no owner.
     is_nocow: bool,
 }
 
-/// What one volume remembers from commit to commit. In each pair, the newer generation is first.
+/// The state that one volume keeps between commits. In each pair, the newer generation is first.
 #[derive(Default)]
 pub(crate) struct BackdatedWrites {
     suspects: [HashMap<FileId, Suspect>; 2],
     intervals: u32,
-    /// A commit ends a generation. Data can overtake the commit before that of its inode.
+    /// Each commit ends a generation. Data can arrive even before the commit that precedes its inode's.
     overwrites: [Overwrites; 2],
     /// The suspects that had been overwritten at the last check.
     waiting: Vec<FileId>,
@@ -119,8 +119,8 @@ impl BackdatedWrites {
         files
     }
 
-    /// The suspects that have been overwritten. With `now`, only those for which a commit has had
-    /// an interval to report it, as one does for an ordinary write.
+    /// Returns the suspects that have been overwritten. With `now`, each first waits for one interval,
+    /// in which a commit would report an ordinary write.
     pub(crate) fn check(&mut self, tree: &dyn Tree, now: Option<Instant>) -> Result<Vec<FileId>> {
         let mut files = Vec::new();
         for file in self.candidates() {
@@ -135,7 +135,7 @@ impl BackdatedWrites {
             (files, self.waiting) = (files.iter()).partition(|it| waited.binary_search(it).is_ok());
             self.intervals += 1;
             if self.intervals >= GENERATION_INTERVALS && self.waiting.is_empty() {
-                self.age();
+                self.start_generation();
             }
             let has_suspects = self.suspects.iter().any(|it| !it.is_empty());
             self.due = has_suspects.then(|| now + INTERVAL);
@@ -144,7 +144,7 @@ impl BackdatedWrites {
         Ok(files)
     }
 
-    fn age(&mut self) {
+    fn start_generation(&mut self) {
         self.suspects[1] = mem::take(&mut self.suspects[0]);
         self.intervals = 0;
     }
@@ -156,8 +156,8 @@ impl BackdatedWrites {
         }
     }
 
-    /// The operations of a step between two trees, backdated writes included, and its suspects.
-    /// The step may yet be dropped, so nothing is remembered until [`commit`](Self::commit).
+    /// Returns the operations of a step, including backdated writes, and its new suspects. The step may
+    /// still be dropped, so nothing is recorded until [`commit`](Self::commit).
     pub(crate) fn infer(
         &self,
         [old, new]: [&dyn Tree; 2],
@@ -168,13 +168,13 @@ impl BackdatedWrites {
         let changed = delta.remapped.iter().chain(&delta.journalled).copied();
         let changed = changed.filter(|file| self.suspect(*file).is_some());
         delta.maybe_written = changed.chain(self.candidates()).collect();
-        let mut search = Search {
+        let mut search = StepSearch {
             known: self,
             trees: [old, new],
             reader,
             remapped: delta.remapped.clone(),
             journalled: delta.journalled.clone(),
-            budget: BUDGET,
+            budget: COMPARE_BYTES,
             suspects: Vec::new(),
         };
         search.remapped.sort_unstable();
@@ -185,7 +185,7 @@ impl BackdatedWrites {
         Ok((operations, search.suspects))
     }
 
-    /// Moves on past a step.
+    /// Records a step that has been committed.
     pub(crate) fn commit(
         &mut self,
         operations: &[FileOperation],
@@ -200,7 +200,7 @@ impl BackdatedWrites {
         self.overwrites[1] = mem::take(&mut self.overwrites[0]);
         for (file, suspect) in suspects {
             if self.suspects[0].len() >= GENERATION_FILES {
-                self.age();
+                self.start_generation();
             }
             self.suspects[0].insert(file, suspect);
             self.due.get_or_insert(now + INTERVAL);
@@ -211,20 +211,20 @@ impl BackdatedWrites {
 pub(crate) type Suspects = Vec<(FileId, Suspect)>;
 
 /// Looks for backdated writes in one step.
-struct Search<'a> {
+struct StepSearch<'a> {
     known: &'a BackdatedWrites,
     trees: [&'a dyn Tree; 2],
     reader: &'a Reader<'a>,
-    /// Both are sorted.
+    /// Both lists are sorted.
     remapped: Vec<FileId>,
     journalled: Vec<FileId>,
     budget: u64,
     suspects: Suspects,
 }
 
-impl Search<'_> {
-    /// Whether a file with the same size and mtime on both sides was written. It `is_explained` if
-    /// the step changes its names or attributes.
+impl StepSearch<'_> {
+    /// Whether a file with the same size and mtime on both sides was written. `is_explained` is true if
+    /// the step changes the file's names or attributes.
     fn is_written(
         &mut self,
         file: FileId,

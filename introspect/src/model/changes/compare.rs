@@ -8,7 +8,7 @@ use crate::model::facts::FileDelta;
 use crate::model::file::{Entry, FileId, Kind};
 use crate::model::namespace::{NameIndex, Namespace};
 
-/// Reads all of both, and tells what a commit from one to the other would have told.
+/// Reads both trees in full, and returns what a commit from `old` to `new` would have reported.
 pub(crate) fn compare_trees(old: &dyn Tree, new: &dyn Tree) -> Result<FileDelta> {
     let (old_dirs, new_dirs) = (reachable_dirs(old)?, reachable_dirs(new)?);
     let mut delta = FileDelta::default();
@@ -18,14 +18,14 @@ pub(crate) fn compare_trees(old: &dyn Tree, new: &dyn Tree) -> Result<FileDelta>
             true => tree.sorted_entries(dir),
             false => Ok(Vec::new()),
         };
-        let (was, is) = (read(old, &old_dirs)?, read(new, &new_dirs)?);
+        let (before, after) = (read(old, &old_dirs)?, read(new, &new_dirs)?);
         let is_same_dir = is_same_file(old, new, dir)?;
         let is_in =
             |entries: &[Entry], entry: &Entry| is_same_dir && entries.binary_search(entry).is_ok();
-        let removed = was.iter().filter(|entry| !is_in(&is, entry));
+        let removed = before.iter().filter(|entry| !is_in(&after, entry));
         delta.removed.extend(removed.cloned());
-        for entry in is {
-            if !is_in(&was, &entry) {
+        for entry in after {
+            if !is_in(&before, &entry) {
                 delta.touched.insert(entry.file);
                 delta.added.push(entry);
             } else if differs(old, new, entry.file)? {
@@ -37,8 +37,8 @@ pub(crate) fn compare_trees(old: &dyn Tree, new: &dyn Tree) -> Result<FileDelta>
     Ok(delta)
 }
 
-/// Whether each file that `delta` concerns has as many names in `tree` as its inode counts. That is
-/// not so while an operation has only some of its blocks on the disk.
+/// Whether each file in `delta` has as many names in `tree` as its link count says. They differ while
+/// only some blocks of an operation are on the disk.
 pub(crate) fn links_match_names(
     tree: &dyn Tree,
     index: &NameIndex,
@@ -61,8 +61,10 @@ pub(crate) fn links_match_names(
 
 fn differs(old: &dyn Tree, new: &dyn Tree, file: FileId) -> Result<bool> {
     Ok(match (old.stat(file)?, new.stat(file)?) {
-        (Some(was), Some(is)) if was == is => !attr_changes(old, new, file, was, is)?.is_empty(),
-        (was, is) => was != is,
+        (Some(before), Some(after)) if before == after => {
+            !attr_changes(old, new, file, before, after)?.is_empty()
+        }
+        (before, after) => before != after,
     })
 }
 

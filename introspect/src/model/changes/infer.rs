@@ -1,4 +1,4 @@
-//! From the entries and inodes that a step changed, to file operations.
+//! Derives file operations from the entries and inodes that a step changed.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,14 +9,14 @@ use crate::model::facts::FileDelta;
 use crate::model::file::{Action, AttrChange, Entry, FileId, FileOperation, FilePath, Kind, Stat};
 use crate::model::namespace::{NameIndex, Namespace, naming};
 
-/// Says whether a file with the same size and mtime before and after was written. It is told whether
+/// Decides whether a file with an unchanged size and mtime was written. The last argument is true if
 /// the file's names or attributes change.
 type IsBackdated<'a> = &'a mut dyn FnMut(FileId, [&Stat; 2], bool) -> Result<bool>;
 
 /// The operations that lead from `old`, whose names are in `index`, to `new`.
 ///
-/// Names that went come first, deepest first. Then names that came, parents first. Then writes,
-/// then attributes. `delta` is left sorted, with only the entries that really changed.
+/// The order is: removed names (deepest first), added names (parents first), writes, attributes.
+/// `delta` is left sorted, with only the entries that really changed.
 pub(crate) fn infer(
     old: &dyn Tree,
     new: &dyn Tree,
@@ -59,7 +59,7 @@ pub(crate) fn infer(
     Ok(operations)
 }
 
-/// Gives the `operations` of one inode number the paths of the file that now has it, with `stat`.
+/// Lists all paths of the file with `stat` in its `operations`, which are those of one inode number.
 fn list_paths(
     names: &mut Namespace<'_>,
     stat: &Stat,
@@ -78,7 +78,7 @@ fn list_paths(
     Ok(())
 }
 
-/// A write that has changed only the data of `file`. `None` if it has no name.
+/// The operation for a write that has changed only the data of `file`. `None` if the file has no name.
 pub(crate) fn backdated_write(
     names: &mut Namespace<'_>,
     file: FileId,
@@ -102,7 +102,7 @@ pub(super) fn is_same_file(old: &dyn Tree, new: &dyn Tree, file: FileId) -> Resu
     Ok(stats.is_some_and(|(old, new)| old.is_same_file(&new)))
 }
 
-/// Drops the entries that are on both sides, unless their directory is another one now.
+/// Drops the entries that are on both sides, unless their directory's inode has been reused.
 fn cancel_unchanged(old: &dyn Tree, new: &dyn Tree, delta: &mut FileDelta) -> Result<()> {
     for entries in [&mut delta.removed, &mut delta.added] {
         entries.sort_unstable();
@@ -149,7 +149,8 @@ impl Inference<'_, '_> {
                 if removed.is_empty() && added.is_empty() {
                     return self.changed(file, old, new, false);
                 }
-                // An inode without a name, such as an open file that was unlinked, is no file.
+                // An inode without a name, such as an open file that was unlinked, does not count as a
+                // file.
                 let was_named = self.old.first_path(file)?.is_some();
                 let is_named = self.new.first_path(file)?.is_some();
                 match (was_named, is_named) {
@@ -195,7 +196,7 @@ impl Inference<'_, '_> {
 
     fn deleted(&mut self, file: FileId, stat: Stat) -> Result<()> {
         let mut paths = self.old.paths(file).collect::<Result<Vec<_>>>()?;
-        // The last name in the stream is the one whose going deletes the file.
+        // The last name in the stream is the one whose removal deletes the file.
         paths.sort_by_key(|path| usize::MAX - path.depth());
         let Some(last) = paths.pop() else {
             return Ok(());

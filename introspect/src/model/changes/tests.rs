@@ -83,7 +83,7 @@ fn operations(
 }
 
 #[test]
-fn a_renamed_directory_takes_its_contents_along_unreported() {
+fn the_contents_of_a_renamed_directory_are_not_reported() {
     let found = operations(
         &[(1, "da", 2, 0), (2, "f", 3, 0), (2, "g", 4, 0)],
         &[(1, "db", 2, 0), (2, "f", 3, 0), (2, "h", 5, 0)],

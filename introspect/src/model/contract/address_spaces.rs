@@ -1,4 +1,4 @@
-//! What a format provides so that the offline tools can follow the pointers of its header.
+//! What a format provides so that the offline tools can read and edit its raw structures.
 
 use std::ops::Range;
 
@@ -17,18 +17,18 @@ use crate::model::volume::{Bytes, Reader};
 pub(crate) trait AddressSpaces {
     fn superblock(&self) -> Result<(&'static Type, Place, RawContainer)>;
 
-    /// False for a pointer to file data, and to whatever else is not metadata of this state.
+    /// False for a pointer to file data, or to anything else that is not metadata of this state.
     fn follows(&self, pointer: &Pointer) -> bool;
 
-    /// Which of a pointer's containers hold anything, if most hold nothing.
+    /// For a pointer whose containers are mostly empty, the ranges of those that are not.
     fn occupied(&self, _pointer: &Pointer) -> Result<Option<Vec<Range<u64>>>> {
         Ok(None)
     }
 
-    /// `None` if this one container holds nothing.
+    /// `None` if the container is empty.
     fn read(&self, pointer: &Pointer, container: Container) -> Result<Option<RawContainer>>;
 
-    /// False for a slot that is free, whatever its bytes say.
+    /// False for a free slot, whatever it contains.
     fn is_in_use(&self, _node: &Node<'_>) -> Result<bool> {
         Ok(true)
     }
@@ -41,16 +41,17 @@ pub(crate) trait AddressSpaces {
     /// The file that a part of a container describes, if any.
     fn file(&self, container: &Node<'_>, part: &Node<'_>) -> Option<FileId>;
 
-    /// Asked of the fields that are bytes, text or one structure.
+    /// Classifies a field that is bytes, text or a single structure.
     fn field_use(&self, part: &Node<'_>, field: &str) -> FieldUse;
 
-    /// `patches` has changed `stored`. Mends the checksums over it that no header can describe.
+    /// After `patches` has changed `stored`, fixes the checksums that the format's header cannot
+    /// describe.
     fn fix_outer_checksums(&self, _stored: &RawContainer, _patches: &mut Patches) -> Result<()> {
         Ok(())
     }
 }
 
-/// A container, as it was read.
+/// The raw bytes of a container, and their locations.
 #[derive(Clone)]
 pub(crate) struct RawContainer {
     pub(crate) bytes: Bytes,
@@ -62,13 +63,13 @@ pub(crate) struct RawContainer {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum FieldUse {
     Metadata,
-    /// What a user wrote to a file.
+    /// File content that a user wrote.
     Content,
-    /// Room that other fields share out, and that otherwise has what was deleted.
+    /// Space that other fields are allocated from. The rest of it contains deleted data.
     Leftovers,
 }
 
-/// Writes to a volume that have not been made, in order.
+/// Pending writes to a volume, in order.
 #[derive(Default)]
 pub(crate) struct Patches(pub(crate) Vec<(u64, Vec<u8>)>);
 

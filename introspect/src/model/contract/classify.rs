@@ -1,4 +1,4 @@
-//! Classifies requests on a queue's thread.
+//! Classifies writes on a queue's thread, and checks those that are not commits.
 
 use super::WriteContext;
 use crate::model::error::Result;
@@ -23,7 +23,7 @@ pub(crate) trait WriteClassifier {
         true
     }
 
-    /// The bytes that a driver or a checker reads when it starts, and that nothing else needs to read.
+    /// The bytes that only a driver or a checker reads, and only when it starts.
     fn read_at_mount(&self) -> Option<Span> {
         None
     }
@@ -54,14 +54,14 @@ pub(crate) enum WriteRole {
     None,
     /// It changes no state, but recovery would read it. It is held only to be verified.
     Log,
-    /// It may move what the state is read from, or change the mount mark.
+    /// It may move the blocks that the state is read from, or change the mount mark.
     Bookkeeping,
     /// It may complete a transaction.
     Commit,
 }
 
-/// Optional: judges the writes whose place alone does not show whether a driver would make them.
-/// In each method, `before` is the volume without the write.
+/// Optional: checks the writes whose location alone does not show whether a driver would make them. In
+/// each method, `before` is the volume without the write.
 pub(crate) trait PlacementChecks {
     /// What is wrong with a write that
     /// [`needs_content_check`](super::WriteClassifier::needs_content_check), if anything.

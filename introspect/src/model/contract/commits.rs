@@ -1,4 +1,4 @@
-//! Advances from one state to the next.
+//! Advances from one state to the next, and predicts commits.
 
 use std::sync::Arc;
 
@@ -41,7 +41,7 @@ pub(crate) struct WriteContext<'a> {
 
 /// What a held write does to a state.
 pub(crate) enum Step {
-    /// Nothing, or nothing more.
+    /// Nothing changes, or nothing further.
     Same,
     /// The files are the same, but the state is now read from elsewhere or has other marks.
     Moved(Arc<dyn State>),
@@ -64,8 +64,9 @@ pub(crate) enum Author {
 /// Optional: predicts the write that will commit a transaction, so that the commit can be
 /// interpreted during the flush before it. A wrong prediction costs only time.
 pub(crate) trait Speculation {
-    /// The place and payload of the write that would commit what the driver has written so far.
-    /// `written` are the latest writes that [precede](super::WriteClassifier::precedes_commit) it.
+    /// The location and payload of the write that would commit what the driver has written so far.
+    /// `written` are the latest writes that [precede](super::WriteClassifier::precedes_commit) the
+    /// commit.
     fn predict_commit(
         &self,
         reader: &Reader<'_>,

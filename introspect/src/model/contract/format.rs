@@ -58,20 +58,20 @@ fn within_volume(state: Arc<dyn State>, reader: &Reader<'_>) -> Result<Arc<dyn S
     Ok(state)
 }
 
-/// What a superblock says of its file system.
+/// The main properties of a file system, from its superblock.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Summary {
     /// The format: `ext4` (for Ext2 and Ext3 too), `btrfs` or `f2fs`.
     pub fs: &'static str,
-    /// Empty if it has none.
+    /// The label, or an empty string.
     pub label: String,
-    /// In the usual form, with hyphens.
+    /// The UUID in its usual form, with hyphens.
     pub uuid: String,
-    /// In bytes.
+    /// The block size in bytes.
     pub block_size: u64,
-    /// In bytes.
+    /// The size of the file system in bytes.
     pub size: u64,
-    /// By the names that the format's own tools use.
+    /// The enabled features, named as the format's own tools name them.
     pub features: Vec<String>,
 }

@@ -1,4 +1,4 @@
-//! What recovery would do to files that a commit already has, if it replayed an fsync log.
+//! The effects that replaying an fsync log would have on committed files.
 
 use super::{Tree, WriteContext};
 use crate::model::error::Result;
@@ -22,7 +22,7 @@ pub enum Effect {
     Content,
     /// Change its mode, owner, flags or extended attributes.
     Attributes,
-    /// Take a name from it.
+    /// Remove one of its names.
     Unnamed,
 }
 
@@ -39,7 +39,7 @@ pub(crate) trait ReplaySink {
 
     fn changes(&mut self, file: FileId, effect: Effect);
 
-    /// `entry` is one that the committed state has.
+    /// The log would remove `entry`, which is in the committed state.
     fn removes(&mut self, entry: &Entry) -> Result<()>;
 }
 
@@ -60,7 +60,7 @@ impl dyn ReplaySink + '_ {
         }
     }
 
-    /// Giving a name to one file takes it from whichever had it.
+    /// Giving a name to `file` removes that name from any other file.
     pub(crate) fn gives_name(
         &mut self,
         tree: &dyn Tree,
@@ -70,7 +70,7 @@ impl dyn ReplaySink + '_ {
         if !self.watches_names_in(dir)? {
             return Ok(());
         }
-        let holder = tree.lookup(dir, name)?.filter(|entry| entry.file != file);
-        holder.map_or(Ok(()), |entry| self.removes(&entry))
+        let previous = tree.lookup(dir, name)?.filter(|entry| entry.file != file);
+        previous.map_or(Ok(()), |entry| self.removes(&entry))
     }
 }

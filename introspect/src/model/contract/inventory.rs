@@ -18,20 +18,20 @@ pub(crate) trait InventorySource: Tree {
     fn details(&self, file: FileId) -> Result<InodeDetails>;
 }
 
-/// The part of an [`Inventory`](crate::Inventory) that concerns no one file.
+/// The part of an [`Inventory`](crate::Inventory) that describes the file system as a whole.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct FsInfo {
-    /// Where the superblock starts. Without its first sector, nothing mounts the file system.
+    /// The offset of the superblock. The file system cannot be mounted without the sector there.
     pub superblock: u64,
-    /// The copies from which a checker would restore it.
+    /// The backups from which a checker would restore the superblock.
     pub backups: Vec<Range<u64>>,
-    /// What its files do not show.
+    /// The properties that are not visible in the files.
     pub caveats: Vec<Caveat>,
 }
 
 impl FsInfo {
-    /// It takes the caveats that are paired with `true`.
+    /// Keeps the caveats that are paired with `true`.
     pub(crate) fn new(
         superblock: Span,
         backups: impl IntoIterator<Item = Span>,
@@ -45,7 +45,7 @@ impl FsInfo {
     }
 }
 
-/// Something about a file system that its files do not show.
+/// A property of a file system that is not visible in its files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Caveat {
@@ -57,11 +57,11 @@ pub enum Caveat {
     Quota,
     /// It has a list of blocks that must not be used.
     BadBlocks,
-    /// Other file systems may rest on it.
+    /// It is a seed device, on which other file systems may be based.
     Seed,
-    /// It is one leg of an md array.
+    /// It is a member of an md array.
     RaidMember,
-    /// A plain mount shows something other than its root.
+    /// Its default subvolume is not the top-level one.
     DefaultSubvolume,
     /// It has checksums of file data.
     DataChecksums,
@@ -71,43 +71,43 @@ pub enum Caveat {
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct InodeDetails {
-    /// When it was last read.
+    /// The access time (atime).
     pub accessed: Time,
-    /// When its attributes last changed.
+    /// The change time (ctime).
     pub changed: Time,
-    /// When it was made, or zero.
+    /// The creation time, or zero.
     pub born: Time,
-    /// Its project, for quota.
+    /// The project ID, for quota.
     pub project: u32,
     /// The major and minor number of a device.
     pub device: (u32, u32),
-    /// Its extended attributes.
+    /// The extended attributes.
     pub attributes: Vec<Attribute>,
-    /// The start of a file or a symlink, if that is kept with the metadata.
+    /// The start of the content of a file or a symlink, if that is stored in the metadata.
     pub inline: Vec<u8>,
-    /// The rest of it, in order. What neither covers reads as zeros.
+    /// The extents with the rest of the content, in order. Holes read as zeros.
     pub stretches: Vec<FileExtent>,
-    /// Some of its content is compressed, and is in neither of the above.
+    /// Some of the content is compressed, and is in neither `inline` nor `stretches`.
     pub is_compressed: bool,
-    /// It is the root of a subvolume other than the first.
+    /// The inode is the root of a subvolume other than the top-level one.
     pub is_subvolume: bool,
-    /// That subvolume began as a copy of another. What it holds is left out.
+    /// That subvolume is a snapshot. The inventory leaves out its files.
     pub is_snapshot: bool,
 }
 
-/// Whole blocks of a file. They may reach past its end, and other files may have them too.
+/// An extent of whole blocks. It may reach past the end of its file, and other files may share it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FileExtent {
-    /// Where in the file it starts.
+    /// The offset in the file.
     pub offset: u64,
-    /// In bytes.
+    /// The length in bytes.
     pub len: u64,
-    /// Where in the volume it starts.
+    /// The offset in the volume.
     pub start: u64,
-    /// The same for a second copy.
+    /// The offset in the volume of a second copy.
     pub mirror: Option<u64>,
-    /// It is allocated, and reads as zeros whatever the volume has there.
+    /// The extent is allocated, but reads as zeros whatever its blocks contain.
     pub is_unwritten: bool,
 }
 
@@ -117,25 +117,25 @@ pub struct FileExtent {
 pub enum Attribute {
     /// A name with its prefix, and a value that the file system does not interpret.
     Plain(Vec<u8>, Vec<u8>),
-    /// Who may use the file.
+    /// The ACL that controls access to the file.
     AccessAcl(Vec<AclEntry>),
-    /// What a directory passes on to new files.
+    /// The ACL that new files in a directory inherit.
     DefaultAcl(Vec<AclEntry>),
 }
 
-/// A line of a POSIX access control list.
+/// An entry of a POSIX access control list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct AclEntry {
-    /// Whom it is about, with the values of `acl_tag`.
+    /// The kind of entry, with the values of `acl_tag`.
     pub tag: u16,
-    /// Read, write and execute.
+    /// The read, write and execute bits.
     pub permissions: u16,
-    /// The user or group, if the tag takes one, and else zero.
+    /// The user or group ID if the tag has one, and otherwise zero.
     pub id: u32,
 }
 
 impl Attribute {
-    /// From the value as it is stored.
+    /// Parses the stored value.
     pub(crate) fn new(name: Vec<u8>, value: &[u8]) -> Result<Self> {
         Ok(match name.as_slice() {
             b"system.posix_acl_access" => Self::AccessAcl(acl(value)?),

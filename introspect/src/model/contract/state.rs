@@ -9,9 +9,10 @@ use crate::model::volume::Reader;
 
 /// One committed state of one file system. A state is immutable, and the next one is cheap to derive.
 ///
-/// A state keeps in memory whatever a write with a [`WriteRole`](super::WriteRole) can overwrite. Everything else that it
-/// needs stays on the disk until the next commit has completed. It claims those blocks as metadata
-/// or journal, and [`overwrites_live`](WriteClassifier::overwrites_live) is true for them.
+/// A state keeps in memory whatever a write with a [`WriteRole`](super::WriteRole) can overwrite.
+/// Everything else that it needs stays on the disk until the next commit has completed. It claims those
+/// blocks as metadata or journal, and [`overwrites_live`](WriteClassifier::overwrites_live) is true for
+/// them.
 pub(crate) trait State: WriteClassifier + Commits + Send + Sync {
     fn status(&self) -> Status;
 

@@ -74,8 +74,8 @@ pub(crate) trait Tree {
         Err(Error::unsupported("comparing subvolumes of this format"))
     }
 
-    /// Whether `dir` is only a stand-in: always empty, under any number of names, and with no
-    /// [`names`](Self::names) that lead back to them.
+    /// Whether `dir` is a placeholder: it is always empty, may have any number of names, and
+    /// [`names`](Self::names) finds none of them.
     fn is_stub(&self, _dir: FileId) -> bool {
         false
     }
@@ -86,12 +86,12 @@ pub(crate) trait Tree {
         Ok(None)
     }
 
-    /// Where there are no such maps, the bytes that are free unless they are claimed.
+    /// For a format without allocation maps, the bytes that are free unless they are claimed.
     fn allocatable(&self) -> Span {
         Span::new(0, u64::MAX)
     }
 
-    /// Space is allocated in multiples of this many bytes, where a claim may take less.
+    /// Space is allocated in multiples of this many bytes, although a claim may be smaller.
     fn allocation_unit(&self) -> u64 {
         1
     }
@@ -101,8 +101,8 @@ pub(crate) trait Tree {
         Ok(())
     }
 
-    /// Splits a claim on data into parts. Each part's owner is a file that references it and that
-    /// `is_wanted`, or no file.
+    /// Splits a claim on data into parts. A part's owner is a file that references it and that
+    /// `is_wanted` accepts, or [`FileId::NONE`].
     fn split_by_owner(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
         let owner = claim.owner.some();
         match owner.map_or(Ok(false), is_wanted)? {
@@ -130,7 +130,7 @@ pub(crate) struct Subvolume {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct FileOwner {
     pub(crate) file: FileId,
-    /// Where in the file's content they lie, if they are content.
+    /// The offset of those bytes in the file, if they are file content.
     pub(crate) offset: Option<u64>,
 }
 
@@ -142,13 +142,13 @@ impl FileOwner {
     }
 }
 
-/// Where a file's inode and mapping point at their home locations, while a journal has newer ones.
+/// A file's blocks according to the home locations of its metadata, while a journal has newer versions.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct HomeBlocks<Place = Range<u64>> {
-    /// What a reader that replays no journal may take for the file's.
+    /// The blocks that a reader which does not replay the journal may take to be the file's.
     pub blocks: Vec<Place>,
-    /// What that was read from. No other write changes it.
+    /// The metadata that `blocks` was read from. Only a write there can change `blocks`.
     pub read_from: Vec<Place>,
 }
 
@@ -156,15 +156,15 @@ pub struct HomeBlocks<Place = Range<u64>> {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Lineage {
-    /// Its own UUID.
+    /// The UUID of the subvolume.
     pub uuid: u128,
-    /// That of its source, if it is a snapshot. The source may be gone.
+    /// For a snapshot, the UUID of its source, which may have been deleted.
     pub source: Option<u128>,
 }
 
 impl FileLayout {
-    /// Whether the journal of `new` has a copy of one of its blocks that `old` lacks. What lies at
-    /// that block's home is then not its content.
+    /// Whether the journal of `new` has a copy of one of the file's blocks that `old` lacks. That
+    /// block's home location is then stale.
     pub(crate) fn is_journalled_since(&self, old: &dyn Tree, new: &dyn Tree) -> bool {
         self.blocks.iter().any(|span| {
             let (earlier, later) = (old.journal_copies(*span), new.journal_copies(*span));

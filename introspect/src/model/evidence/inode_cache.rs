@@ -1,4 +1,4 @@
-//! The inodes of a whole state, noted as the scan passes them, so that no rule has to read one again.
+//! The inodes of a whole state, cached during the scan so that no rule has to read one again.
 
 use std::cell::Cell;
 
@@ -29,7 +29,7 @@ impl From<Stat> for Attributes {
     }
 }
 
-/// A file that was touched or named. Whatever is `None` here has to be asked of the tree.
+/// A file that was touched or named. A field that is `None` must be read from the tree.
 #[derive(Clone, Copy)]
 pub(crate) struct CachedInode {
     pub(crate) file: FileId,
@@ -48,13 +48,13 @@ impl CachedInode {
     }
 }
 
-/// Where the last search of a list that is sorted by file ended.
+/// The position at which the last search of a list ended. The list is sorted by file.
 #[derive(Default)]
 pub(crate) struct SearchHint(Cell<usize>);
 
 impl SearchHint {
-    /// The items from the first of `file` on. Inodes tend to be numbered without gaps, so the
-    /// distance from the last one is tried first.
+    /// The items from the first one for `file` onwards. Inodes tend to be numbered without gaps, so the
+    /// position is first guessed from the previous search.
     #[inline]
     pub(crate) fn seek<'a, T>(
         &self,
@@ -77,7 +77,7 @@ impl SearchHint {
 
 #[derive(Default)]
 pub(crate) struct InodeCache {
-    /// In order, once it is [closed](Self::close).
+    /// Sorted after [`close`](Self::close).
     pub(crate) files: Vec<CachedInode>,
 }
 
@@ -88,8 +88,8 @@ impl InodeCache {
         }
     }
 
-    /// `stat` is what the tree would say of `file`, and `names` how many of its names have passed,
-    /// if the format is going to tell them all.
+    /// Records an inode. `stat` is what the tree would return for `file`. `names` is the number of its
+    /// names seen so far, if the format is going to report them all.
     pub(crate) fn inode(&mut self, file: FileId, stat: Option<Stat>, names: Option<u32>) {
         self.files.pop_if(|last| last.file == file);
         self.files.push(CachedInode {
@@ -99,44 +99,46 @@ impl InodeCache {
         });
     }
 
-    /// The latest inode has so many more back references, or some that cannot be read.
+    /// Adds `count` back references to the latest inode. `None` means that some cannot be read.
     pub(crate) fn back_references(&mut self, file: FileId, count: Option<u32>) {
         if let Some(last) = self.files.last_mut().filter(|last| last.file == file) {
-            // Two may be the same, which only the names themselves can show.
+            // Two references may be duplicates, which only their names can show.
             let sum = last.names.zip(count).map(|(a, b)| a.saturating_add(b));
             last.names = sum.filter(|sum| *sum <= 1);
         }
     }
 
-    /// Adds the files that only the sorted `entries` name. With `are_names`, it counts those.
-    pub(crate) fn close(&mut self, entries: &[Entry], are_names: bool) {
+    /// Adds the files that appear only in the sorted `entries`. With `counts_names`, also counts each
+    /// file's entries.
+    pub(crate) fn close(&mut self, entries: &[Entry], counts_names: bool) {
         self.sort();
-        let (mut rest, mut strangers) = (entries, Vec::new());
-        for counted in &mut self.files {
+        let (mut rest, mut only_named) = (entries, Vec::new());
+        for cached in &mut self.files {
             let mut names = 0;
             while let [entry, later @ ..] = rest
-                && entry.file <= counted.file
+                && entry.file <= cached.file
             {
-                match entry.file == counted.file {
+                match entry.file == cached.file {
                     true => names += u32::from(later.first() != Some(entry)),
-                    false => strangers.push(CachedInode::unknown(entry.file)),
+                    false => only_named.push(CachedInode::unknown(entry.file)),
                 }
                 rest = later;
             }
-            if are_names {
-                counted.names = Some(names);
+            if counts_names {
+                cached.names = Some(names);
             }
         }
-        strangers.extend(rest.iter().map(|entry| CachedInode::unknown(entry.file)));
-        if !strangers.is_empty() {
-            self.files.append(&mut strangers);
+        only_named.extend(rest.iter().map(|entry| CachedInode::unknown(entry.file)));
+        if !only_named.is_empty() {
+            self.files.append(&mut only_named);
             self.sort();
         }
     }
 
-    /// Of a file that was met twice, one meeting may be with an item that the tree does not lead to.
+    /// A file that was recorded twice becomes unknown: one record may be of an item that lookups never
+    /// reach.
     fn sort(&mut self) {
-        self.files.sort_by_key(|counted| counted.file);
+        self.files.sort_by_key(|cached| cached.file);
         self.files.dedup_by(|next, first| {
             let is_same = next.file == first.file;
             if is_same {
@@ -146,8 +148,8 @@ impl InodeCache {
         });
     }
 
-    pub(crate) fn attributes(&self, file: FileId, finger: &SearchHint) -> Option<Attributes> {
-        let rest = finger.seek(&self.files, |counted| counted.file, file);
+    pub(crate) fn attributes(&self, file: FileId, hint: &SearchHint) -> Option<Attributes> {
+        let rest = hint.seek(&self.files, |cached| cached.file, file);
         rest.first().filter(|it| it.file == file)?.attributes
     }
 }

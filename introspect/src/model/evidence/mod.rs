@@ -23,7 +23,7 @@ use crate::model::ranges::{Interval, RangeSet};
 use crate::model::records::id_of;
 use crate::model::side::Side;
 
-/// A state that is garbage throughout has one for every structure.
+/// A state that is all garbage would otherwise have a defect for every structure.
 const MAX_DEFECTS: usize = 1 << 16;
 
 /// A structure that breaks the rules of its format by itself, or that cannot be read at all.
@@ -32,16 +32,16 @@ const MAX_DEFECTS: usize = 1 << 16;
 pub struct Defect {
     /// `checksum`, `constraint`, `location`, `bounds` or `unreadable`.
     pub rule: &'static str,
-    /// The file that it belongs to, or [`FileId::NONE`].
+    /// The file that the structure belongs to, or [`FileId::NONE`].
     pub file: FileId,
-    /// Tells the structure from all others, whatever is wrong with it.
+    /// Identifies the structure, independently of what is wrong with it.
     pub subject: String,
     /// What is wrong, with the values concerned.
     pub message: String,
 }
 
 impl Defect {
-    /// `error` is [damage](Error::is_damage).
+    /// Describes `error`, which should be [damage](Error::is_damage), as a defect of `file`.
     pub fn new(file: FileId, error: &Error) -> Self {
         let (rule, subject, message) = match error {
             Error::Structure(error) => {
@@ -68,16 +68,16 @@ impl Defect {
 
 pub(crate) struct Evidence {
     pub(crate) scope: Scope,
-    /// The file whose structures are being told.
+    /// The file whose structures are being reported.
     subject: FileId,
     pub(crate) defects: Vec<Defect>,
-    /// The structures whose changes are rows, unless it is all of them.
+    /// The structure types whose changes become rows. `None` means all types.
     change_types: Option<Arc<[String]>>,
     /// By relation.
     rows: HashMap<usize, Packed>,
-    /// Those of the evidence that this has absorbed.
+    /// The rows of the evidence that was [merged](Self::merge) into this.
     later_rows: Vec<HashMap<usize, Packed>>,
-    /// Of a whole state only.
+    /// `None` for a commit.
     pub(crate) inode_cache: Option<InodeCache>,
     /// By side.
     pub(crate) claims: [Vec<Interval<ClaimKey>>; 2],
@@ -111,7 +111,7 @@ impl Evidence {
         row.into_iter().for_each(|term| rows.push(term));
     }
 
-    /// Where a scan notes its inodes. A commit has none.
+    /// The cache in which a scan records its inodes. A commit has none.
     pub(crate) fn inode_cache(&mut self) -> Option<&mut InodeCache> {
         self.inode_cache.as_mut()
     }
@@ -123,7 +123,7 @@ impl Evidence {
         }
     }
 
-    /// Takes in the evidence of a later part of the same scan.
+    /// Appends the evidence of a later part of the same scan.
     pub(crate) fn merge(&mut self, mut later: Self) {
         self.defects.append(&mut later.defects);
         self.defects.truncate(MAX_DEFECTS);
@@ -145,7 +145,7 @@ impl Evidence {
         }
     }
 
-    /// What has been claimed so far as other than file data.
+    /// The ranges claimed so far for anything but file data.
     pub(crate) fn new_structures(&self) -> RangeSet {
         let claims = self.claims[Side::New as usize]
             .iter()
@@ -153,7 +153,7 @@ impl Evidence {
         claims.map(|claim| claim.start..claim.end).collect()
     }
 
-    /// Holds `new` to its header, and notes the fields that differ.
+    /// Checks `new` against the format's header, and records the fields that differ from `old`.
     pub(crate) fn structure(&mut self, old: Option<&Node<'_>>, new: &Node<'_>) -> Result<()> {
         if let Err(error) = new.check_with_pointers() {
             let old = old.filter(|old| old.ty().is_a(error.ty()) && old.place() == error.place());
@@ -162,7 +162,7 @@ impl Evidence {
                 (Some(value) != new.int(name)).then(|| format!("; {name} was {value}"))
             });
             let earlier: String = earlier.collect();
-            self.note(&error.into(), &earlier);
+            self.record_defect(&error.into(), &earlier);
         }
         let ty = new.ty().name();
         let is_wanted = |types: &[String]| types.iter().any(|it| it == ty);
@@ -186,14 +186,14 @@ impl Evidence {
         !self.defects.is_empty()
     }
 
-    /// Notes damage that does not keep the step from being read.
+    /// Records damage that does not keep the step from being read.
     pub(crate) fn defect(&mut self, error: &Error) {
-        self.note(error, "");
+        self.record_defect(error, "");
     }
 
-    fn note(&mut self, error: &Error, more: &str) {
+    fn record_defect(&mut self, error: &Error, more: &str) {
         let mut defect = Defect::new(self.subject, error);
-        // What fails its check is often found unreadable next.
+        // A structure that fails its check is often reported as unreadable next.
         let last = self.defects.last();
         let is_known = last.is_some_and(|last| last.subject == defect.subject);
         if !is_known && self.defects.len() < MAX_DEFECTS {
@@ -202,7 +202,7 @@ impl Evidence {
         }
     }
 
-    /// Returns the subject before.
+    /// Attributes further defects to `file`, and returns the previous subject.
     pub(crate) fn enter_file(&mut self, file: FileId) -> FileId {
         std::mem::replace(&mut self.subject, file)
     }
@@ -217,7 +217,7 @@ impl Evidence {
         }
     }
 
-    /// The step could not be read to its end.
+    /// Records that the step could not be read to its end, and drops its rows.
     pub(crate) fn abandon(&mut self, error: &Error) {
         self.defect(error);
         self.rows.clear();
@@ -225,7 +225,7 @@ impl Evidence {
     }
 }
 
-/// What a [`Proposal`](crate::Proposal) is of.
+/// What a [`Proposal`](crate::Proposal) covers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Scope {
@@ -237,7 +237,7 @@ pub enum Scope {
     Image,
 }
 
-/// What the bytes of one claim have in common.
+/// The properties that all bytes of one claim share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ClaimKey {
     pub(crate) owner: FileId,

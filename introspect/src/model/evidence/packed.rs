@@ -1,4 +1,4 @@
-//! Rows that wait for the rules. A whole state has several for each file, so a term takes one word.
+//! Compact storage for rows. A whole state has several rows for each file, so a term takes one word.
 
 use std::borrow::Cow;
 
@@ -14,7 +14,7 @@ const FILE: u64 = 1;
 /// An index into [`Packed::others`].
 const OTHER: u64 = 2;
 const INODE_BITS: u32 = 40;
-/// So many of the latest other terms are searched for a word that recurs.
+/// This many of the latest entries of `others` are searched for a duplicate.
 const RECENT: usize = 8;
 
 #[derive(Default)]

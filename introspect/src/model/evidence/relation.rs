@@ -1,10 +1,10 @@
-//! Named tables of facts, in which a step is put before the rules.
+//! Relations: the named tables in which rules read a step.
 
 use std::borrow::Cow;
 
 use crate::model::file::FileId;
 
-/// What a column holds.
+/// The type of a column.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ColumnType {
@@ -22,7 +22,7 @@ pub enum ColumnType {
 pub enum Term<'a> {
     /// A number of any width or sign.
     Int(i128),
-    /// A word, or a name as events give it.
+    /// A keyword, or a file name in the form that events use.
     Text(Cow<'a, str>),
     /// A file, or [`FileId::NONE`].
     File(FileId),
@@ -58,7 +58,7 @@ impl From<FileId> for Term<'_> {
 }
 
 impl Term<'_> {
-    /// An input that is an address or a count. A rule may have computed one that cannot be.
+    /// An input that is an address or a count. A rule may compute one out of range, so it is clamped.
     pub(crate) fn number(&self) -> u64 {
         match self {
             Self::Int(value) => (*value).max(0).try_into().unwrap_or(u64::MAX),
@@ -74,7 +74,7 @@ impl Term<'_> {
     }
 }
 
-/// Takes rows, each without the relation's inputs.
+/// A callback that receives rows, without the relation's input columns.
 pub(crate) type Rows<'a> = &'a mut dyn FnMut(&[Term<'_>]);
 
 /// A table that rules can read. Each is a `static`, and is equal only to itself.
@@ -87,22 +87,22 @@ pub struct Relation {
 }
 
 impl Relation {
-    /// What rules call it.
+    /// The name that rules use.
     pub fn name(&self) -> &'static str {
         self.name
     }
 
-    /// The first columns, which must be given for any row to be found.
+    /// The input columns, which come first. A query must give a value for each.
     pub fn inputs(&self) -> &'static [(&'static str, ColumnType)] {
         self.inputs
     }
 
-    /// The other columns.
+    /// The output columns.
     pub fn outputs(&self) -> &'static [(&'static str, ColumnType)] {
         self.outputs
     }
 
-    /// What a row says, for the manual.
+    /// The meaning of a row, as the manual gives it.
     pub fn description(&self) -> &'static str {
         self.description.trim_start()
     }
@@ -118,18 +118,18 @@ impl PartialEq for Relation {
     }
 }
 
-/// Declares relations, and a list of them all. Inputs stand in square brackets.
+/// Declares relations, and a list of them all. Inputs are in square brackets.
 macro_rules! relations {
     ($list:ident: $(
         $(#[doc = $description:literal])+
         $constant:ident = $name:ident
-            $([$($input:ident: $input_sort:ident),+])? ($($output:ident: $output_sort:ident),*);
+            $([$($input:ident: $input_type:ident),+])? ($($output:ident: $output_type:ident),*);
     )*) => {
         pub(crate) static $list: &[&$crate::model::evidence::Relation] = &[$(&$constant),*];
         $(pub(crate) static $constant: $crate::model::evidence::Relation = $crate::model::evidence::Relation {
             name: stringify!($name),
-            inputs: &[$($((stringify!($input), $crate::model::evidence::ColumnType::$input_sort)),+)?],
-            outputs: &[$((stringify!($output), $crate::model::evidence::ColumnType::$output_sort)),*],
+            inputs: &[$($((stringify!($input), $crate::model::evidence::ColumnType::$input_type)),+)?],
+            outputs: &[$((stringify!($output), $crate::model::evidence::ColumnType::$output_type)),*],
             description: concat!($($description),+),
         };)*
     };

@@ -1,7 +1,7 @@
-//! What a format tells the rest of the crate.
+//! The facts that a format reports about a commit or a state.
 //!
-//! A commit is told as the facts that went and the facts that came. A scan is told the same way,
-//! as the step from nothing.
+//! A commit is reported as the facts that were removed and added. A scan is reported in the same way,
+//! as a step from an empty state.
 
 mod parallel_scan;
 
@@ -17,19 +17,19 @@ use crate::model::records::{Record, push_records};
 use crate::model::side::Side;
 use crate::model::{HashMap, HashSet};
 
-/// Takes the facts of a step, in any order. A fact that is told of both sides has not changed, so
-/// a format need not be exact: it may tell everything in a block that changed.
+/// Receives the facts of a step, in any order. A fact that is reported for both sides is unchanged, so
+/// a format need not be exact: it may report everything in a block that changed.
 pub(crate) trait Facts {
     fn claim(&mut self, side: Side, claim: Claim) -> Result<()>;
 
-    /// A name in a directory, other than `.` and `..`. When an inode number passes from one
-    /// directory to another, every entry of both must be told, even those that are the same.
+    /// A directory entry other than `.` and `..`. When a directory's inode number is reused for another
+    /// directory, every entry of both must be reported, even those that are the same.
     fn entry(&mut self, side: Side, entry: EntryRef<'_>);
 
-    /// The file may have come, gone, or changed its attributes or content.
+    /// The file may have been created or deleted, or its attributes or content may have changed.
     fn touch(&mut self, file: FileId);
 
-    /// What the two states' trees say of a file, for a format that has it at hand.
+    /// The file's [`Stat`] in both states, from a format that has already read them.
     fn stats(&mut self, _file: FileId, _stats: [Option<Stat>; 2]) {}
 
     /// The blocks or inline data of a file may have changed. That need not [touch](Self::touch) it.
@@ -38,11 +38,11 @@ pub(crate) trait Facts {
     /// The step has written some of the file's data through the journal.
     fn journal_data(&mut self, _file: FileId) {}
 
-    /// Whether [`structure`](Self::structure) does anything. If not, there is no need to read a
-    /// structure for its sake.
+    /// Whether [`structure`](Self::structure) does anything. If not, a format need not read structures
+    /// for it.
     fn wants_structures(&self) -> bool;
 
-    /// A structure that came, went or changed.
+    /// A structure that was added, removed or changed.
     fn structure(&mut self, old: Option<&Node<'_>>, new: Option<&Node<'_>>) -> Result<()>;
 
     /// Where to put rows for the rules, if the step is being verified. Structures are then wanted.
@@ -50,7 +50,7 @@ pub(crate) trait Facts {
         None
     }
 
-    /// The facts so far, and how many threads may add to them, if that is several.
+    /// The facts so far, and the number of threads that may add to them. `None` for a single thread.
     fn parallel_delta(&mut self) -> Option<(&mut Delta, usize)> {
         None
     }
@@ -63,17 +63,17 @@ pub(crate) trait Facts {
         }
     }
 
-    /// The entries of one block of one directory, before and after. Those that both lists begin or
-    /// end with are not told, which is nearly all of them.
+    /// Reports the entries of one directory block, before and after. The common prefix and suffix of
+    /// the lists, which is nearly all of them, are skipped.
     fn changed_entries(&mut self, old: &[EntryRef<'_>], new: &[EntryRef<'_>]) {
-        let [gone, come] = changed_ranges(old, new);
-        for (side, entries) in [(Side::Old, &old[gone]), (Side::New, &new[come])] {
+        let [removed, added] = changed_ranges(old, new);
+        for (side, entries) in [(Side::Old, &old[removed]), (Side::New, &new[added])] {
             entries.iter().for_each(|entry| self.entry(side, *entry));
         }
     }
 }
 
-/// The positions in each list, without those that both begin or end with.
+/// The positions in each list that are outside their common prefix and suffix.
 pub(crate) fn changed_ranges<T: PartialEq>(old: &[T], new: &[T]) -> [std::ops::Range<usize>; 2] {
     let head = old.iter().zip(new).take_while(|(a, b)| a == b).count();
     let tails = old[head..].iter().rev().zip(new[head..].iter().rev());
@@ -82,8 +82,8 @@ pub(crate) fn changed_ranges<T: PartialEq>(old: &[T], new: &[T]) -> [std::ops::R
 }
 
 impl dyn Facts + '_ {
-    /// Lays whatever is wrong with the structures that `work` reads at the door of `file`. When a
-    /// whole state is examined, damage ends only `work`.
+    /// Attributes any damage that `work` finds to `file`. In a scan of a whole state, damage ends only
+    /// `work`.
     pub(crate) fn attribute_to(
         &mut self,
         file: FileId,
@@ -111,20 +111,20 @@ pub(crate) struct FileDelta {
     pub(crate) stats: Stats,
 }
 
-/// Some of the files of a step before and after it, so that they are read only once.
+/// Caches the old and new [`Stat`] of a step's files, so that each is read only once.
 #[derive(Debug, Default)]
 pub(crate) struct Stats(HashMap<FileId, [Option<Stat>; 2]>);
 
 impl Stats {
     /// This many take about 10 MiB.
-    const MOST: usize = 56_000;
+    const MAX_FILES: usize = 56_000;
 
     pub(crate) fn get(&self, file: FileId) -> Option<[Option<Stat>; 2]> {
         self.0.get(&file).copied()
     }
 
     pub(crate) fn note(&mut self, file: FileId, stats: [Option<Stat>; 2]) {
-        if self.0.len() < Self::MOST {
+        if self.0.len() < Self::MAX_FILES {
             self.0.insert(file, stats);
         }
     }

@@ -1,4 +1,4 @@
-//! Divides a scan among threads, so that the facts are those that one thread would have told.
+//! Divides a scan among threads. The facts are the same as one thread would report.
 
 use std::ops::Range;
 use std::panic;
@@ -11,7 +11,7 @@ use crate::model::file::Entry;
 use crate::model::side::Side;
 use crate::model::volume::Reader;
 
-/// Cuts the items into at most `count` stretches of about one weight.
+/// Splits the items into at most `count` batches of about equal weight.
 fn batches(weights: &[u64], count: usize) -> Vec<Range<u64>> {
     let share = weights.iter().sum::<u64>().div_ceil(count as u64).max(1);
     let (mut batches, mut start, mut load) = (Vec::new(), 0, 0);
@@ -33,19 +33,19 @@ fn sort_entries(entries: &mut [Entry]) {
     entries.sort();
 }
 
-/// Does both, at the same time if `may_spawn` and a thread can be had.
+/// Runs both functions, in parallel if `may_spawn` and a thread can be started.
 pub(crate) fn run_both<A, B: Send>(
     may_spawn: bool,
     first: impl FnOnce() -> A,
     mut second: impl FnMut() -> B + Send,
 ) -> (A, B) {
-    let lent = &mut second;
-    let (first, elsewhere) = thread::scope(|scope| {
-        let spawn = move || thread::Builder::new().spawn_scoped(scope, lent);
+    let borrowed = &mut second;
+    let (first, on_other_thread) = thread::scope(|scope| {
+        let spawn = move || thread::Builder::new().spawn_scoped(scope, borrowed);
         let other = may_spawn.then(spawn).and_then(|spawned| spawned.ok());
         (first(), other.map(join))
     });
-    (first, elsewhere.unwrap_or_else(second))
+    (first, on_other_thread.unwrap_or_else(second))
 }
 
 fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
@@ -63,8 +63,8 @@ impl Delta {
 }
 
 impl dyn Facts + '_ {
-    /// Gives `work` stretches of the items that have these `weights`, and returns its results in
-    /// their order. No stretch may depend on another.
+    /// Calls `work` on batches of the items that have these `weights`, and returns the results in
+    /// order. The batches must be independent of each other.
     pub(crate) fn scan_in_parallel<T: Send>(
         &mut self,
         reader: &Reader<'_>,
@@ -76,7 +76,7 @@ impl dyn Facts + '_ {
         };
         let mut batches = batches(&Vec::from_iter(weights), threads).into_iter();
         let (first, new_reader) = (batches.next().unwrap_or_default(), reader.factory());
-        let elsewhere = &|batch| {
+        let on_other_thread = &|batch| {
             let reader = new_reader();
             let mut part = Delta::new(reader.size(), false);
             part.evidence = Some(Evidence::new(Scope::Image));
@@ -86,7 +86,7 @@ impl dyn Facts + '_ {
         };
         thread::scope(|scope| {
             let spawn =
-                |batch| thread::Builder::new().spawn_scoped(scope, move || elsewhere(batch));
+                |batch| thread::Builder::new().spawn_scoped(scope, move || on_other_thread(batch));
             let others = batches.map(spawn).collect::<std::io::Result<Vec<_>>>()?;
             let mut results = vec![work(reader, first, whole)?];
             sort_entries(&mut whole.files.added);
@@ -108,7 +108,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn every_item_is_in_one_stretch(
+        fn every_item_is_in_one_batch(
             weights in prop::collection::vec(0..9u64, 0..40),
             count in 1..9usize,
         ) {

@@ -1,4 +1,4 @@
-//! Where a file's content is stored, and whether two layouts read the same.
+//! Where a file's content is stored, and whether two layouts have the same content.
 
 use std::ops::Range;
 
@@ -7,40 +7,40 @@ use crate::model::span::Span;
 use crate::model::to_usize;
 use crate::model::volume::Reader;
 
-/// The most that is compared at once.
+/// The most bytes that are compared at once.
 const STRIDE: u64 = 256 << 10;
-/// What is compared of each piece once a budget is spent.
+/// The bytes of each extent that are still compared once the budget is spent.
 const SAMPLE: u64 = 4 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Storage {
-    /// From this byte of the volume.
+    /// At this offset of the volume.
     At(u64),
-    /// Space is set aside, and it reads as zeros.
+    /// Allocated, but reads as zeros.
     Unwritten,
     /// Within the file's metadata.
     Inline(Vec<u8>),
 }
 
-/// Says that what is stored is not the content, but unpacks to it.
+/// Marks an extent whose stored bytes are compressed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Encoding {
-    /// Where in the file the unpacked bytes would start. It wraps.
+    /// The file offset at which the decompressed bytes would start. It may wrap around.
     pub(crate) origin: u64,
     pub(crate) stored_len: u64,
 }
 
-/// A stretch of a file that is stored in one way.
+/// A range of a file that is stored in one way.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct LayoutExtent {
-    /// In the file.
+    /// The range of the file.
     pub(crate) span: Span,
     pub(crate) stored: Storage,
     pub(crate) encoding: Option<Encoding>,
 }
 
 impl LayoutExtent {
-    /// Fills `buf` with what is stored, from `skip` bytes into it.
+    /// Fills `buf` with the stored bytes, starting `skip` bytes into the extent.
     fn read(&self, skip: u64, buf: &mut [u8], reader: &Reader<'_>) -> Result<()> {
         match &self.stored {
             Storage::At(start) => return reader.read_into(start.saturating_add(skip), buf),
@@ -51,13 +51,13 @@ impl LayoutExtent {
     }
 }
 
-/// What no piece covers is a hole.
+/// The extents of a file. A range that none of them covers is a hole.
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct FileLayout {
     pub(crate) pieces: Vec<LayoutExtent>,
-    /// All that is allocated to it: every copy, and all of an extent that it uses a part of.
+    /// All blocks allocated to the file: every copy, and the whole of each partly used extent.
     pub(crate) blocks: Vec<Span>,
-    /// When the inode last changed, in a format that has packed pieces.
+    /// The ctime, in a format that has compressed extents.
     pub(crate) changed: Option<(i64, u32)>,
 }
 
@@ -74,7 +74,7 @@ impl FileLayout {
         self.add(Span::new(0, bytes.len() as u64), Storage::Inline(bytes));
     }
 
-    /// The piece at a byte of the file, and where that piece or hole ends.
+    /// The extent at an offset of the file, and where that extent or hole ends.
     fn at(&self, byte: u64) -> (Option<&LayoutExtent>, u64) {
         let index = self.pieces.partition_point(|it| it.span.end() <= byte);
         match self.pieces.get(index) {
@@ -83,21 +83,22 @@ impl FileLayout {
         }
     }
 
-    /// Whether some of these bytes of the file read otherwise in `other`. Only what has moved is
-    /// read, so both must be on the disk.
+    /// Whether `bytes` of the file have different content in `other`. Only data that has moved is read,
+    /// and both versions of it must be on the disk.
     pub(crate) fn differs(
         &mut self,
         other: &mut Self,
         bytes: Range<u64>,
         reader: &Reader<'_>,
     ) -> Result<bool> {
-        // Defragmenting may pack the same content anew, and leaves the inode's times alone.
+        // Defragmenting may recompress the same content, and does not change the inode's times.
         let (compares_compressed, mut unlimited) = (self.changed != other.changed, u64::MAX);
         self.differs_within(other, bytes, reader, compares_compressed, &mut unlimited)
     }
 
-    /// The same, but past a `budget` of bytes it compares only the start of each piece. Packed
-    /// pieces are taken to be the same unless it `compares_compressed`, and then only if stored the same.
+    /// Like [`differs`](Self::differs), but after `budget` bytes it compares only the start of each
+    /// extent. Compressed extents count as equal, unless `compares_compressed`: then their stored bytes
+    /// must match.
     pub(crate) fn differs_within(
         &mut self,
         other: &mut Self,
@@ -136,7 +137,7 @@ impl FileLayout {
     }
 }
 
-/// Compares `len` bytes of two pieces or holes, each from so far into it.
+/// Compares `len` bytes of two extents or holes, each from the given offset into it.
 fn stored_differs(
     sides: [Option<(&LayoutExtent, u64)>; 2],
     len: u64,

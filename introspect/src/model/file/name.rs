@@ -63,7 +63,7 @@ impl From<EntryRef<'_>> for Entry {
     }
 }
 
-/// A path from the root of a volume. Paths in one directory share its path.
+/// A path from the root of a volume. Paths in one directory share the memory of their prefix.
 ///
 /// It displays as readable text: a byte that is not UTF-8 as `\xNN`, and an encrypted name in
 /// URL-safe base64. Control characters are left for each output to escape in its own way.
@@ -89,7 +89,7 @@ impl FilePath {
         self.0.as_ref().map_or(0, |last| last.depth)
     }
 
-    /// The path of its directory, and its last name as it is stored. `None` for the root.
+    /// The path of the parent directory, and the last name as it is stored. `None` for the root.
     pub fn split_last(&self) -> Option<(&Self, &[u8])> {
         (self.0.as_deref()).map(|last| (&last.parent, last.name.bytes.as_slice()))
     }
@@ -112,7 +112,7 @@ impl FilePath {
         if bytes.is_empty() { b"/".into() } else { bytes }
     }
 
-    /// Whether it displays as exactly [its bytes](Self::to_bytes).
+    /// Whether the displayed text is exactly [the stored bytes](Self::to_bytes).
     pub fn is_plain(&self) -> bool {
         self.names()
             .iter()

@@ -12,11 +12,11 @@ pub struct FileOperation {
     pub action: Action,
     /// The inode.
     pub file: FileId,
-    /// Its path after the transaction. For a name that went, its path before.
+    /// The path after the transaction. For a removed name, the path before it.
     pub path: FilePath,
-    /// All its paths after the transaction if it has several, and otherwise none.
+    /// All paths of the file after the transaction if it has several, and otherwise none.
     pub paths: Arc<[FilePath]>,
-    /// Its attributes after the transaction. For a file that went, those before.
+    /// The attributes after the transaction. For a deleted file, those before it.
     pub stat: Stat,
 }
 
@@ -31,7 +31,7 @@ impl FileOperation {
         }
     }
 
-    /// The paths that it concerns: all of them for a change to the inode, and one for that to a name.
+    /// The affected paths: all of them for a change to the inode, and one for a change to a name.
     pub fn changed_paths(&self) -> &[FilePath] {
         match self.action {
             Action::Write { .. } | Action::Attr { .. } if !self.paths.is_empty() => &self.paths,
@@ -44,46 +44,46 @@ impl FileOperation {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Action {
-    /// Its first name appeared.
+    /// The file got its first name.
     Create,
-    /// Its last name went.
+    /// The file lost its last name.
     Delete,
-    /// A further name appeared.
+    /// The file got a further name.
     Link,
-    /// A name went, and another remains.
+    /// The file lost a name, and still has another.
     Unlink,
-    /// One name replaced another. What lies below a directory moves with it, unreported.
+    /// One name replaced another. The files below a renamed directory are not reported.
     #[non_exhaustive]
     Rename {
         /// The path before the transaction.
         old_path: FilePath,
     },
-    /// Its content, size or modification time changed. Never reported of a directory.
+    /// The content, size or modification time changed. This is never reported for a directory.
     #[non_exhaustive]
     Write {
         /// The size before the transaction.
         old_size: u64,
-        /// Its size and modification time are as they were.
+        /// The size and the modification time are unchanged.
         is_backdated: bool,
     },
-    /// Its attributes changed.
+    /// The attributes changed.
     #[non_exhaustive]
     Attr {
-        /// Never empty.
+        /// The changes, of which there is at least one.
         changes: Vec<AttrChange>,
     },
-    /// A subvolume appeared. What a snapshot holds is not reported.
+    /// A subvolume was created. The files in a snapshot are not reported.
     #[non_exhaustive]
     CreateSubvolume {
         /// The subvolume that it is a snapshot of.
         source: Option<FilePath>,
     },
-    /// A subvolume went, with all that it held.
+    /// A subvolume was deleted, with all its files.
     DeleteSubvolume,
 }
 
 impl Action {
-    /// The name of its event, such as `file.create`.
+    /// The name of the event for this action, such as `file.create`.
     pub fn event(&self) -> &'static str {
         match self {
             Self::Create => "file.create",

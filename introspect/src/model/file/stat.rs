@@ -1,4 +1,4 @@
-//! What is known about an inode.
+//! Inode numbers, types, flags and attributes.
 
 /// An inode of a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -26,7 +26,7 @@ impl FileId {
         (self != Self::NONE).then_some(self)
     }
 
-    /// The whole of it as one number, for use as a key.
+    /// The subvolume and the inode as one number, for use as a key.
     pub fn to_bits(self) -> u128 {
         u128::from(self.subvolume) << 64 | u128::from(self.inode)
     }
@@ -40,7 +40,7 @@ impl FileId {
         }
     }
 
-    /// Its number, which is unique within its subvolume.
+    /// The inode number, which is unique within a subvolume.
     pub fn inode(self) -> u64 {
         self.inode
     }
@@ -53,7 +53,7 @@ impl FileId {
         }
     }
 
-    /// The id of its subvolume, if the format has them.
+    /// The ID of the subvolume, if the format has subvolumes.
     pub fn subvolume(self) -> Option<u64> {
         (self.subvolume != 0).then_some(self.subvolume)
     }
@@ -80,7 +80,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// The type that a directory entry gives, by the numbers that Linux's file systems share.
+    /// Converts the type in a directory entry. Linux's file systems all use these numbers.
     pub(crate) fn of_entry(ty: u64) -> Option<Self> {
         Some(match ty {
             1 => Self::File,
@@ -94,7 +94,7 @@ impl Kind {
         })
     }
 
-    /// The type in the upper bits of a POSIX mode, if they are one.
+    /// The type in the upper bits of a POSIX mode, if they are valid.
     pub(crate) fn of_mode(mode: u32) -> Option<Self> {
         Some(match mode >> 12 & 0o17 {
             0o01 => Self::Fifo,
@@ -116,7 +116,7 @@ impl Kind {
             .unwrap_or(0)
     }
 
-    /// Its name in lower case.
+    /// The name in lower case, such as `dir`.
     pub fn name(self) -> &'static str {
         match self {
             Self::File => "file",
@@ -157,7 +157,7 @@ const FLAG_NAMES: &[(u64, &str)] = &[
 ];
 
 impl FileFlags {
-    /// Flags that some formats keep apart from the rest.
+    /// These three are stored separately by some formats.
     pub(crate) const ENCRYPT: u64 = 0x800;
     pub(crate) const VERITY: u64 = 0x10_0000;
     pub(crate) const NOCOW: u64 = 0x80_0000;
@@ -167,7 +167,7 @@ impl FileFlags {
         Self(bits & FLAG_NAMES.iter().fold(0, |all, (bit, _)| all | bit))
     }
 
-    /// For a format that stores them with other values.
+    /// Builds the flags from their names, for a format that stores them with other values.
     pub(crate) fn named(names: impl Iterator<Item = &'static str>) -> Self {
         let bit = |name| FLAG_NAMES.iter().find(|(_, other)| *other == name);
         Self(names.filter_map(bit).fold(0, |all, (bit, _)| all | bit))
@@ -190,29 +190,28 @@ impl FileFlags {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stat {
-    /// Its type.
+    /// The file type.
     pub kind: Kind,
     /// The permissions, with the setuid, setgid and sticky bits.
     pub mode: u32,
-    /// Its owner.
+    /// The owner's user ID.
     pub uid: u32,
-    /// Its group.
+    /// The group ID.
     pub gid: u32,
-    /// In bytes.
+    /// The size in bytes.
     pub size: u64,
-    /// The link count that it stores.
+    /// The stored link count.
     pub links: u32,
-    /// When its content last changed, in seconds since 1970.
+    /// The modification time, in seconds since 1970.
     pub mtime: i64,
     /// The nanoseconds of `mtime`.
     pub mtime_ns: u32,
-    /// Its `chattr` flags.
+    /// The `chattr` flags.
     pub flags: FileFlags,
-    /// Tells apart the files that have had this inode number.
     pub(crate) generation: u64,
     pub(crate) ctime: Time,
-    /// Whether the last change of the inode set its atime to that moment, as `touch -a` does. Only a
-    /// format with packed content says so.
+    /// Whether the inode's last change also set its atime, as `touch -a` does. Only a format with
+    /// compression sets this.
     pub(crate) atime_is_ctime: bool,
 }
 
@@ -220,7 +219,7 @@ impl Stat {
     /// The bits of a POSIX mode that go into [`mode`](Self::mode).
     pub(crate) const PERMISSIONS: u32 = 0o7777;
 
-    /// Tells apart the files that have had one inode number.
+    /// The generation number, which distinguishes the files that have used one inode number.
     pub fn generation(&self) -> u64 {
         self.generation
     }
@@ -235,11 +234,11 @@ impl Stat {
     }
 }
 
-/// Enough of a value to see it change, without disclosing it.
+/// The size and checksum of a value. They show that it changed, without disclosing it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Digest {
-    /// In bytes.
+    /// The size in bytes.
     pub size: u64,
     /// The CRC-32C of the value as it is stored.
     pub crc32c: u32,
@@ -248,7 +247,7 @@ pub struct Digest {
 /// An extended attribute.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Xattr {
-    /// With its prefix, such as `user.`.
+    /// The name with its prefix, such as `user.`.
     pub(crate) name: Vec<u8>,
     pub(crate) value: Digest,
 }
@@ -266,11 +265,11 @@ impl Xattr {
     }
 }
 
-/// A time, from the start of 1970.
+/// A time since the Unix epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Time {
     /// Whole seconds.
     pub seconds: i64,
-    /// The rest.
+    /// The fraction of a second, in nanoseconds.
     pub nanoseconds: u32,
 }

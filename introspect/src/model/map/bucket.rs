@@ -1,4 +1,4 @@
-//! The claims on one aligned stretch of a volume.
+//! The claims on one aligned range of a volume.
 
 use std::sync::Arc;
 
@@ -10,11 +10,11 @@ use crate::model::span::Span;
 /// Small enough to copy for each change, and large enough that a big file needs few.
 pub(super) const BUCKET_BYTES: u64 = 16 << 20;
 
-/// What two pieces share if one could continue the other.
+/// Adjacent pieces can be merged if their keys are equal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Key {
     owner: FileId,
-    /// The claim's offset less its place in the volume.
+    /// The claim's offset minus its start in the volume.
     shift: u64,
     ty: &'static BlockType,
 }
@@ -31,7 +31,7 @@ impl Key {
     }
 }
 
-/// The part of a claim that lies in one bucket, counted from the bucket's start.
+/// The part of a claim that is in one bucket, relative to the bucket's start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Piece {
     start: u32,
@@ -39,7 +39,7 @@ pub(super) struct Piece {
     key: Key,
 }
 
-/// The buckets that `span` meets, and its part of each.
+/// The buckets that `span` overlaps, and its part of each.
 pub(super) fn split(span: Span) -> impl Iterator<Item = (u64, u32, u32)> {
     let buckets = span.start / BUCKET_BYTES..span.end().div_ceil(BUCKET_BYTES);
     buckets.filter(move |_| span.len > 0).map(move |number| {
@@ -66,13 +66,13 @@ impl Piece {
         }
     }
 
-    /// Takes in `next` if it continues this piece.
+    /// Appends `next` if it continues this piece, and returns whether it does.
     pub(super) fn merge(&mut self, next: &Self) -> bool {
-        let is_same_or_resized = self.end == next.start && self.key == next.key;
-        if is_same_or_resized {
+        let is_continuation = self.end == next.start && self.key == next.key;
+        if is_continuation {
             self.end = next.end;
         }
-        is_same_or_resized
+        is_continuation
     }
 
     fn interval(&self) -> Interval<Key> {
@@ -84,7 +84,7 @@ impl Piece {
     }
 }
 
-/// Its pieces are sorted and as long as they can be, so equal sets of claims are equal buckets.
+/// The pieces are sorted and fully merged, so equal sets of claims give equal buckets.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Bucket {
     pieces: Arc<[Piece]>,
@@ -96,7 +96,7 @@ impl Bucket {
         self.pieces.len()
     }
 
-    /// The claims on `start..end` of bucket `number`, cut to that range.
+    /// The claims on `start..end` of bucket `number`, clipped to that range.
     pub(super) fn claims(&self, number: u64, start: u32, end: u32) -> impl Iterator<Item = Claim> {
         let first = if self.has_overlaps {
             0
@@ -114,8 +114,8 @@ impl Bucket {
             })
     }
 
-    /// Tells the claims of bucket `number` that this version has and `other` lacks.
-    pub(super) fn without(&self, other: &Self, number: u64, mut tell: impl FnMut(Claim)) {
+    /// Reports the claims of bucket `number` that this version has and `other` lacks.
+    pub(super) fn without(&self, other: &Self, number: u64, mut report: impl FnMut(Claim)) {
         let only_in = |ours: &Self, theirs: &Self| {
             let mut theirs = theirs.pieces.iter().peekable();
             let is_only_ours = |piece: &&Piece| {
@@ -128,29 +128,30 @@ impl Bucket {
             intervals
         };
         subtract(&only_in(self, other), &only_in(other, self), |part| {
-            tell(part.key.claim(number, part.start, part.end));
+            report(part.key.claim(number, part.start, part.end));
         });
     }
 
     /// This bucket without `removed`, and then with `added`.
     pub(super) fn edited(&self, removed: &[Piece], added: &[Piece]) -> Self {
-        // A scan mostly tells a bucket in order, and then there is nothing to work out.
-        let is_apart = |a: &Piece, b: &Piece| a.end < b.start || a.end == b.start && a.key != b.key;
-        if self.pieces.is_empty() && added.is_sorted_by(is_apart) {
+        // A scan mostly reports a bucket's pieces in order, and they can then be used as they are.
+        let is_separate =
+            |a: &Piece, b: &Piece| a.end < b.start || a.end == b.start && a.key != b.key;
+        if self.pieces.is_empty() && added.is_sorted_by(is_separate) {
             return Self {
                 pieces: added.into(),
                 has_overlaps: false,
             };
         }
-        let (far, mut near) = self.apart_from(removed.iter().chain(added));
+        let (untouched, mut touched) = self.partition_by_edits(removed.iter().chain(added));
         let mut removed: Vec<_> = removed.iter().map(Piece::interval).collect();
         normalise(&mut removed);
-        normalise(&mut near);
+        normalise(&mut touched);
         let mut result: Vec<_> = added.iter().map(Piece::interval).collect();
-        subtract(&near, &removed, |kept| result.push(kept));
+        subtract(&touched, &removed, |kept| result.push(kept));
         normalise(&mut result);
 
-        let mut pieces = far;
+        let mut pieces = untouched;
         pieces.extend(result.iter().map(|kept| Piece {
             start: narrow(kept.start),
             end: narrow(kept.end),
@@ -166,13 +167,13 @@ impl Bucket {
     }
 
     /// The pieces that no edit overlaps or touches, and the others.
-    fn apart_from<'e>(
+    fn partition_by_edits<'e>(
         &self,
         edits: impl Iterator<Item = &'e Piece>,
     ) -> (Vec<Piece>, Vec<Interval<Key>>) {
-        let (mut far, mut near) = (Vec::with_capacity(self.len() + 8), Vec::new());
+        let (mut untouched, mut touched) = (Vec::with_capacity(self.len() + 8), Vec::new());
         if self.pieces.is_empty() {
-            return (far, near);
+            return (untouched, touched);
         }
         let edited = RangeSet::from_iter(edits.map(|edit| edit.start.into()..edit.end.into()));
         let mut edited = edited.ranges().peekable();
@@ -180,11 +181,11 @@ impl Bucket {
             let (start, end) = (u64::from(piece.start), u64::from(piece.end));
             while edited.next_if(|edit| edit.end < start).is_some() {}
             if edited.peek().is_some_and(|edit| edit.start <= end) {
-                near.push(piece.interval());
+                touched.push(piece.interval());
             } else {
-                far.push(*piece);
+                untouched.push(*piece);
             }
         }
-        (far, near)
+        (untouched, touched)
     }
 }

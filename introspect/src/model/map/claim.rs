@@ -1,4 +1,4 @@
-//! What some bytes of a volume are, and whose.
+//! Block types, and claims: the use and the owner of a range of a volume.
 
 use std::cmp::Ordering;
 
@@ -15,12 +15,12 @@ pub enum Class {
     Metadata,
     /// A log that is read only after a crash.
     Journal,
-    /// Nothing.
+    /// Unused space.
     Free,
 }
 
 impl Class {
-    /// Its name in lower case.
+    /// The name in lower case, such as `metadata`.
     pub fn name(self) -> &'static str {
         match self {
             Self::Data => "data",
@@ -43,7 +43,7 @@ pub struct BlockType {
 
 /// The content of a regular file or a symlink, in every format.
 pub(crate) static DATA: BlockType = BlockType::content("data", Class::Data);
-/// What nothing claims.
+/// The type of the bytes that have no claim.
 pub(crate) static FREE: BlockType = BlockType::new("free", Class::Free);
 
 impl BlockType {
@@ -64,12 +64,12 @@ impl BlockType {
         }
     }
 
-    /// Its name, such as `inode_table`.
+    /// The name, such as `inode_table`.
     pub fn name(&self) -> &'static str {
         self.name
     }
 
-    /// Its broad use.
+    /// The broad use of blocks of this type.
     pub fn class(&self) -> Class {
         self.class
     }
@@ -99,20 +99,20 @@ impl Ord for BlockType {
     }
 }
 
-/// One use of some bytes. The same bytes may have several.
+/// One use of a range of a volume. A range may have several claims.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Claim {
     pub(crate) span: Span,
     pub(crate) ty: &'static BlockType,
     /// [`FileId::NONE`] for the file system's own structures.
     pub(crate) owner: FileId,
-    /// The position of the first byte: in its owner, or in whatever the format counts this type
-    /// in. It rises with the bytes, so that neighbours that continue each other are one claim.
+    /// The position of the first byte: in its owner, or in the format's address space for this type. It
+    /// increases with the bytes, so that adjacent claims which continue each other can be merged.
     pub(crate) offset: u64,
 }
 
 impl Claim {
-    /// A claim with no owner, whose offset is its place in the volume.
+    /// A claim with no owner, whose offset is its start in the volume.
     pub(crate) fn new(ty: &'static BlockType, span: Span) -> Self {
         Self {
             span,

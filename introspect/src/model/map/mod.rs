@@ -1,4 +1,4 @@
-//! The block map: what each byte of a volume is, and whose.
+//! The block map: the type and the owner of each byte of a volume.
 //!
 //! A map is a value. Editing one makes another that shares all the buckets that did not change, so
 //! queue threads read the published map without a lock while the next is being made.
@@ -18,24 +18,25 @@ use crate::model::error::{Error, Result};
 use crate::model::side::Side;
 use crate::model::span::Span;
 
-/// At 40 bytes each, this is what the map of one volume may cost.
+/// Limits the memory of one volume's map. A piece takes 40 bytes.
 const MAX_PIECES: usize = 1 << 25;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct BlockMap {
-    /// File data stands apart. It is most of the map, and no write is held for it.
+    /// File data is kept separately. It is most of the map, and no write is held for it.
     data: OrdMap<u64, Bucket>,
     structures: OrdMap<u64, Bucket>,
     pieces: usize,
 }
 
-/// Claims to remove from a map and to add to it. All the removals come first.
+/// Claims to remove from a map and to add to it. All removals are applied first.
 ///
-/// Claims are sets of bytes: one may be removed in other parts than it was added in, and adding
-/// one twice is the same as adding it once.
+/// Claims are sets of bytes: a claim may be removed in different parts than it was added in, and adding
+/// it twice is the same as adding it once.
 #[derive(Debug)]
 pub(crate) struct MapEdits {
-    /// By whether they are data, and bucket. Then by side.
+    /// The key is whether the pieces are file data, and the bucket's number. The value is indexed by
+    /// side.
     buckets: HashMap<(bool, u64), [Vec<Piece>; 2]>,
     volume_size: u64,
     pieces: usize,
@@ -64,7 +65,7 @@ impl MapEdits {
             if !pieces.last_mut().is_some_and(|last| last.merge(&piece)) {
                 pieces.push(piece);
                 self.pieces += 1;
-                within_limit(self.pieces)?;
+                check_limit(self.pieces)?;
             }
         }
         Ok(())
@@ -81,11 +82,11 @@ impl MapEdits {
                 false => ours.append(theirs),
             }
         }
-        within_limit(self.pieces)
+        check_limit(self.pieces)
     }
 }
 
-fn within_limit(pieces: usize) -> Result<()> {
+fn check_limit(pieces: usize) -> Result<()> {
     if pieces > MAX_PIECES {
         return Err(Error::Limit(format!(
             "the block map has over {MAX_PIECES} extents"
@@ -109,45 +110,46 @@ impl BlockMap {
                 _ => buckets.insert(number, new),
             };
         }
-        within_limit(self.pieces)
+        check_limit(self.pieces)
     }
 
-    /// The claims on `span` other than file data, each cut to it.
+    /// The claims on `span` other than file data, each clipped to it.
     pub(crate) fn structures(&self, span: Span) -> impl Iterator<Item = Claim> {
         claims(&self.structures, span)
     }
 
-    /// The claims of file data on `span`, each cut to it.
+    /// The claims of file data on `span`, each clipped to it.
     pub(crate) fn data(&self, span: Span) -> impl Iterator<Item = Claim> {
         claims(&self.data, span)
     }
 
-    /// Whether there are no [`structures`](Self::structures) on `span`. It may fail where there are
-    /// none, and is quicker.
+    /// A fast check that there are no [`structures`](Self::structures) on `span`. It may return false
+    /// even if there are none.
     #[inline]
     pub(crate) fn is_clear_of_structures(&self, span: Span) -> bool {
-        within_one(span).is_some_and(|(number, start, end)| {
+        within_one_bucket(span).is_some_and(|(number, start, end)| {
             let bucket = self.structures.get(&number);
             bucket.is_none_or(|bucket| bucket.claims(number, start, end).next().is_none())
         })
     }
 
-    /// The claim on `span`, if there is just one, of file data. It may fail where there is.
+    /// A fast path that returns the claim on `span` if it is the only one, and is file data. It may
+    /// miss one.
     #[inline]
     pub(crate) fn single_data_extent(&self, span: Span) -> Option<Claim> {
-        let (number, start, end) = within_one(span)?;
+        let (number, start, end) = within_one_bucket(span)?;
         let mut claims = self.data.get(&number)?.claims(number, start, end);
         let claim = claims.next()?;
         (claims.next().is_none() && self.is_clear_of_structures(span)).then_some(claim)
     }
 
-    /// All the claims on `span`, each cut to it.
+    /// All the claims on `span`, each clipped to it.
     pub(crate) fn claims(&self, span: Span) -> impl Iterator<Item = Claim> {
         self.structures(span).chain(self.data(span))
     }
 
-    /// Tells the claims that only this map has as old, and those that only `later` has as new.
-    pub(crate) fn differences(&self, later: &Self, tell: &mut dyn FnMut(Side, Claim)) {
+    /// Reports the claims that only this map has as old, and those that only `later` has as new.
+    pub(crate) fn differences(&self, later: &Self, report: &mut dyn FnMut(Side, Claim)) {
         let empty = Bucket::default();
         let structures = self.structures.diff(&later.structures);
         for difference in structures.chain(self.data.diff(&later.data)) {
@@ -156,8 +158,8 @@ impl BlockMap {
                 DiffItem::Remove(number, old) => (number, old, &empty),
                 DiffItem::Update { old, new } => (old.0, old.1, new.1),
             };
-            old.without(new, *number, |claim| tell(Side::Old, claim));
-            new.without(old, *number, |claim| tell(Side::New, claim));
+            old.without(new, *number, |claim| report(Side::Old, claim));
+            new.without(old, *number, |claim| report(Side::New, claim));
         }
     }
 
@@ -173,7 +175,7 @@ impl BlockMap {
 }
 
 #[inline]
-fn within_one(span: Span) -> Option<(u64, u32, u32)> {
+fn within_one_bucket(span: Span) -> Option<(u64, u32, u32)> {
     let mut parts = split(span);
     parts.next().filter(|_| parts.next().is_none())
 }
@@ -181,12 +183,12 @@ fn within_one(span: Span) -> Option<(u64, u32, u32)> {
 fn claims(buckets: &OrdMap<u64, Bucket>, span: Span) -> impl Iterator<Item = Claim> {
     let first = span.start / BUCKET_BYTES;
     let last = span.end().saturating_sub(1) / BUCKET_BYTES;
-    // Nearly every request lies in one bucket, and a lookup is much cheaper than a range.
+    // Nearly every request is within one bucket, and a lookup is much cheaper than a range.
     let one = (first == last)
         .then(|| buckets.get_key_value(&first))
         .flatten();
     let many = (first < last)
-        // Its walk is large, and would be copied about with every lookup.
+        // The range iterator is large. Unboxed, it would be copied in every lookup.
         .then(|| Box::new(buckets.range(first..=last)))
         .into_iter()
         .flatten();

@@ -57,9 +57,9 @@ proptest! {
                 }
             }
 
-            let mut told = [BTreeSet::new(), BTreeSet::new()];
-            earlier.differences(&map, &mut |side, claim| told[side as usize].extend(units(claim)));
-            prop_assert_eq!(told, [&earlier_model - &model, &model - &earlier_model]);
+            let mut reported = [BTreeSet::new(), BTreeSet::new()];
+            earlier.differences(&map, &mut |side, claim| reported[side as usize].extend(units(claim)));
+            prop_assert_eq!(reported, [&earlier_model - &model, &model - &earlier_model]);
         }
 
         let found: BTreeSet<_> = map.claims(asked.span).flat_map(units).collect();

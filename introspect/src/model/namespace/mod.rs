@@ -1,4 +1,4 @@
-//! From an inode to its paths.
+//! Finds the paths of an inode.
 
 mod name_index;
 mod walk;
@@ -11,7 +11,7 @@ use crate::model::error::{Error, Result};
 use crate::model::file::{Entry, FileId, FilePath};
 use crate::model::{HashMap, HashSet};
 
-/// Four times the depth that the longest path a program can pass would reach.
+/// Four times the depth of the deepest path that a program can pass to the kernel.
 const MAX_DEPTH: usize = 8192;
 
 fn too_deep() -> Error {
@@ -22,7 +22,7 @@ fn too_deep() -> Error {
 pub(crate) struct Namespace<'a> {
     pub(crate) tree: &'a dyn Tree,
     index: &'a NameIndex,
-    /// What the state has lost and gained since the index was made. Both are sorted.
+    /// The entries that were removed and added since the index was made. Both are sorted.
     removed: &'a [Entry],
     added: &'a [Entry],
     /// `None` for a directory that cannot be reached from the root.

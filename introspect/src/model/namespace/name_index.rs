@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::model::HashMap;
 use crate::model::file::{Entry, EntryRef, FileId};
 
-/// Neighbouring inodes share a page, which keeps the cost of a name near its length.
+/// Adjacent inodes share a page, so that a name takes little more memory than its length.
 const INODES_PER_PAGE: u64 = 32;
 const ENCRYPTED: u8 = 0x80;
 /// The inode's slot in the page, the length of the name, and the directory's inode.
@@ -14,7 +14,7 @@ const HEADER: usize = 1 + 2 + 8;
 /// An entry and its directory must be in the same subvolume.
 #[derive(Debug, Default)]
 pub(crate) struct NameIndex {
-    /// Records, end to end, by the first inode of their page.
+    /// Concatenated records, keyed by the first inode of their page.
     pages: HashMap<FileId, Vec<u8>>,
 }
 
@@ -54,7 +54,7 @@ impl NameIndex {
         encode(entry, self.pages.entry(page_of(entry.file)).or_default());
     }
 
-    /// Gives back the room that a scan's many insertions left.
+    /// Frees the spare capacity that a scan's many insertions left.
     pub(crate) fn shrink(&mut self) {
         self.pages.values_mut().for_each(Vec::shrink_to_fit);
     }

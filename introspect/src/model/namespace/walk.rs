@@ -1,4 +1,4 @@
-//! Every name of a tree.
+//! Walks every name of a tree.
 
 use super::{MAX_DEPTH, too_deep};
 use crate::model::HashSet;
@@ -6,13 +6,13 @@ use crate::model::contract::Tree;
 use crate::model::error::{Error, Result};
 use crate::model::file::{Entry, FileId, FilePath, Kind, Stat};
 
-/// Yields each name once, a directory before what it holds, and siblings in the order of their
-/// bytes. Whatever is wrong with a name is yielded in its place, and the walk goes on.
+/// Yields each name once: a directory before its contents, and siblings in byte order. A damaged name
+/// is yielded with its error, and the walk continues.
 pub(crate) struct Walk<'a> {
     tree: &'a dyn Tree,
     /// The directory that was yielded last, and is still to be read.
     unread: Option<(FileId, FilePath)>,
-    /// For each directory that is open, the entries that remain, last first.
+    /// For each open directory, the remaining entries in reverse order.
     stack: Vec<(FilePath, Vec<Entry>)>,
     dirs: HashSet<FileId>,
 }

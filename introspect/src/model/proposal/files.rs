@@ -15,27 +15,27 @@ use crate::model::side::Side;
 #[derive(Clone, Copy)]
 struct Touched {
     file: FileId,
-    was: Option<Kind>,
-    is: Option<Kind>,
+    old_kind: Option<Kind>,
+    new_kind: Option<Kind>,
     links: u32,
     is_born: bool,
     /// How many entries name it, if that is known without a search.
     names: Option<u32>,
 }
 
-pub(super) struct Files<'a> {
-    /// `None` if the step is from nothing.
+pub(super) struct FileRows<'a> {
+    /// `None` if the step starts from an empty state.
     old: Option<RefCell<Namespace<'a>>>,
     new: RefCell<Namespace<'a>>,
     state: NewState<'a>,
-    /// Of a whole state, where it stands in for the files that `delta` touches.
+    /// For a whole state, this replaces the set of touched files.
     inode_cache: Option<&'a InodeCache>,
     touched: OnceCell<Vec<Touched>>,
-    finger: SearchHint,
+    hint: SearchHint,
 }
 
-/// The entries whose directory and name another has too, in their order.
-fn twins(entries: &[Entry]) -> Vec<&Entry> {
+/// The entries that share their directory and name with another, sorted.
+fn duplicates(entries: &[Entry]) -> Vec<&Entry> {
     let hasher = foldhash::quality::RandomState::default();
     let hash = |entry: &Entry| hasher.hash_one((entry.dir, entry.as_ref().name));
     let mut hashes: Vec<_> = entries.iter().map(hash).collect();
@@ -48,12 +48,12 @@ fn twins(entries: &[Entry]) -> Vec<&Entry> {
     suspects.sort_by_key(|entry| (entry.dir, &entry.name));
     let alike = suspects.chunk_by(|a, b| (a.dir, &a.name) == (b.dir, &b.name));
     let alike = alike.filter(|run| run.len() > 1);
-    let mut twins: Vec<_> = alike.flatten().copied().collect();
-    twins.sort_unstable();
-    twins
+    let mut duplicates: Vec<_> = alike.flatten().copied().collect();
+    duplicates.sort_unstable();
+    duplicates
 }
 
-impl<'a> Files<'a> {
+impl<'a> FileRows<'a> {
     pub(super) fn new(
         old: Option<Namespace<'a>>,
         index: &'a NameIndex,
@@ -67,7 +67,7 @@ impl<'a> Files<'a> {
             state,
             inode_cache,
             touched: OnceCell::new(),
-            finger: SearchHint::default(),
+            hint: SearchHint::default(),
         }
     }
 
@@ -83,7 +83,7 @@ impl<'a> Files<'a> {
         }
         let names = [self.old.as_ref(), Some(&self.new)][side as usize];
         match names.map(|names| names.borrow().tree.stat(file)) {
-            // An inode that cannot be read has been noted as a defect, and the rules go on without it.
+            // An unreadable inode has been recorded as a defect, and the rules continue without it.
             Some(Err(error)) if error.is_damage() => Ok(None),
             found => Ok(found.transpose()?.flatten()),
         }
@@ -99,8 +99,8 @@ impl<'a> Files<'a> {
             let (old, new) = (self.stat(Side::Old, file)?, self.stat(Side::New, file)?);
             Ok(Touched {
                 file,
-                was: old.map(|stat| stat.kind),
-                is: new.map(|stat| stat.kind),
+                old_kind: old.map(|stat| stat.kind),
+                new_kind: new.map(|stat| stat.kind),
                 links: new.map_or(0, |stat| stat.links),
                 is_born: new.is_some_and(|new| !old.is_some_and(|old| old.is_same_file(&new))),
                 names: None,
@@ -115,24 +115,24 @@ impl<'a> Files<'a> {
             return self.touched()?.iter().copied().try_for_each(visit);
         };
         let tree = self.state.tree;
-        for counted in inode_cache.files.iter().filter(|it| !tree.is_stub(it.file)) {
-            let new = match counted.attributes {
-                None => self.stat(Side::New, counted.file)?.map(Attributes::from),
+        for cached in inode_cache.files.iter().filter(|it| !tree.is_stub(it.file)) {
+            let new = match cached.attributes {
+                None => self.stat(Side::New, cached.file)?.map(Attributes::from),
                 known => known,
             };
             visit(Touched {
-                file: counted.file,
-                was: None,
-                is: new.map(|new| new.kind),
+                file: cached.file,
+                old_kind: None,
+                new_kind: new.map(|new| new.kind),
                 links: new.map_or(0, |new| new.links),
                 is_born: new.is_some(),
-                names: counted.names,
+                names: cached.names,
             })?;
         }
         Ok(())
     }
 
-    /// False if the relation is not one of these.
+    /// Returns false if `relation` is not about files.
     pub(super) fn rows(
         &self,
         relation: &Relation,
@@ -149,7 +149,7 @@ impl<'a> Files<'a> {
             rows(&row![self.state.tree.root()]);
         } else if *relation == STAT || *relation == OLD_STAT {
             let cache = self.inode_cache.filter(|_| *relation == STAT);
-            let found = match cache.and_then(|cache| cache.attributes(file, &self.finger)) {
+            let found = match cache.and_then(|cache| cache.attributes(file, &self.hint)) {
                 None if *relation == STAT => self.stat(Side::New, file)?.map(Attributes::from),
                 None => self.stat(Side::Old, file)?.map(Attributes::from),
                 known => known,
@@ -173,7 +173,7 @@ impl<'a> Files<'a> {
         } else if *relation == ENTRY_REMOVED {
             self.state.files.removed.iter().for_each(entry_row);
         } else if *relation == TWIN_ADDED {
-            let entries = twins(&self.state.files.added);
+            let entries = duplicates(&self.state.files.added);
             entries.into_iter().for_each(entry_row);
         } else if *relation == INODE {
             self.each_touched(|inode| {
@@ -181,7 +181,7 @@ impl<'a> Files<'a> {
                     Some(names) => names.into(),
                     None => self.new.borrow().entries(inode.file)?.len() as u64,
                 };
-                let kind = inode.is.map_or("none", Kind::name);
+                let kind = inode.new_kind.map_or("none", Kind::name);
                 rows(&row![inode.file, kind, inode.links, names]);
                 Ok(())
             })?;
@@ -196,10 +196,14 @@ impl<'a> Files<'a> {
             let Some(names) = side(&NEW_PARENT) else {
                 return Ok(true);
             };
-            self.each_touched(|Touched { file, was, is, .. }| {
-                if (if *relation == NEW_PARENT { is } else { was }) == Some(Kind::Dir) {
-                    for entry in names.borrow().entries(file)? {
-                        rows(&row![file, entry.dir]);
+            self.each_touched(|inode| {
+                let kind = match *relation == NEW_PARENT {
+                    true => inode.new_kind,
+                    false => inode.old_kind,
+                };
+                if kind == Some(Kind::Dir) {
+                    for entry in names.borrow().entries(inode.file)? {
+                        rows(&row![inode.file, entry.dir]);
                     }
                 }
                 Ok(())

@@ -1,4 +1,4 @@
-//! A whole state, as the step from nothing.
+//! Presents a whole state as a step from an empty one.
 
 use super::{NewState, Proposal};
 use crate::model::contract::State;
@@ -11,7 +11,7 @@ use crate::model::namespace::NameIndex;
 use crate::model::ranges::normalise;
 use crate::model::volume::{Reader, Volume};
 
-/// What a scan found. Threads can share it.
+/// The result of a scan, which threads can share.
 pub(super) struct FullScan<'a> {
     state: &'a dyn State,
     volume: &'a Volume,
@@ -29,12 +29,12 @@ impl FullScan<'_> {
     pub(super) fn propose<T>(
         &self,
         reader: &Reader<'_>,
-        may_share: bool,
+        is_parallel: bool,
         judge: impl FnOnce(&Proposal<'_>) -> T,
     ) -> Result<T> {
         let (tree, number) = (self.state.tree(reader)?, self.state.status().txn);
         let (no_names, no_map) = (NameIndex::default(), BlockMap::default());
-        let outcome = NewState {
+        let new_state = NewState {
             tree: &*tree,
             map: &self.map,
             files: &self.files,
@@ -42,13 +42,13 @@ impl FullScan<'_> {
         };
         let mut proposal =
             Proposal::without_relations(Scope::Image, number, self.volume, &self.evidence, None);
-        proposal.whole = may_share.then_some(self);
-        let proposal = proposal.with_new_state(&outcome, (&no_names, &no_map));
+        proposal.full_scan = is_parallel.then_some(self);
+        let proposal = proposal.with_new_state(&new_state, (&no_names, &no_map));
         Ok(judge(&proposal))
     }
 }
 
-/// Gives `judge` a state as the step from nothing, with the help of up to so many threads.
+/// Scans a state with up to `threads` threads, and passes it to `judge` as a proposal.
 pub(crate) fn examine<T>(
     state: &dyn State,
     reader: &Reader<'_>,
@@ -65,8 +65,9 @@ pub(crate) fn examine<T>(
         Err(error) if error.is_damage() => {
             evidence.abandon(&error);
             let number = state.status().txn;
-            let bare = Proposal::without_relations(Scope::Image, number, volume, &evidence, None);
-            return Ok(judge(&bare));
+            let proposal =
+                Proposal::without_relations(Scope::Image, number, volume, &evidence, None);
+            return Ok(judge(&proposal));
         }
         other => other?,
     }
@@ -83,7 +84,7 @@ pub(crate) fn examine<T>(
         claims.take().map_or(Ok(()), |claims| map.apply(claims))
     };
     run_both(threads > 1, sort_names, sort_claims).1?;
-    let whole = FullScan {
+    let full_scan = FullScan {
         state,
         volume,
         evidence,
@@ -91,5 +92,5 @@ pub(crate) fn examine<T>(
         map,
         device: reader.device(),
     };
-    whole.propose(reader, threads > 1, judge)
+    full_scan.propose(reader, threads > 1, judge)
 }

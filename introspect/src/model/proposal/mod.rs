@@ -1,8 +1,8 @@
-//! A step that is not on the disk yet, put before whoever may refuse it.
+//! A step that is not on the disk yet, as the policies that may refuse it see it.
 //!
-//! A structure is held to its header here. What several structures must agree on is left to rules,
-//! which read the step as [relations](Relation). Some rows are pushed by the format as it reads the
-//! step, and the others are worked out when a rule asks for them.
+//! Each structure has been checked against its format's header. Consistency between structures is left
+//! to rules, which read the step as [relations](Relation). The format pushes some rows as it reads the
+//! step, and the others are computed when a rule asks for them.
 
 mod content;
 mod files;
@@ -11,10 +11,10 @@ mod space;
 
 use std::cell::RefCell;
 
-use files::Files;
+use files::FileRows;
 use full_scan::FullScan;
 pub(crate) use full_scan::examine;
-use space::Space;
+use space::SpaceRows;
 
 use crate::model::HashSet;
 use crate::model::contract::Tree;
@@ -33,7 +33,7 @@ use crate::model::volume::{Reader, Volume};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Verdict {
-    /// It may.
+    /// The request is carried out.
     Accept,
     /// The guest gets an I/O error.
     Refuse,
@@ -45,21 +45,21 @@ pub enum Verdict {
 pub struct MisplacedWrite {
     /// The rule that it breaks, such as `metadata-overwritten`.
     pub rule: &'static str,
-    /// What it asks for.
+    /// The kind of request.
     pub op: Op,
-    /// The first byte that it is wrong about.
+    /// The first byte that breaks the rule.
     pub offset: DiskOffset,
-    /// What lies there.
+    /// The type of the block at that offset.
     pub ty: &'static BlockType,
-    /// Whose that is, or [`FileId::NONE`].
+    /// The owner of that block, or [`FileId::NONE`].
     pub file: FileId,
     /// A name of that file.
     pub path: Option<FilePath>,
-    /// What is wrong, to follow the name of the structure in a sentence.
+    /// What is wrong, worded to follow the name of the structure in a sentence.
     pub complaint: String,
 }
 
-/// The state that a step makes.
+/// The state that a step leads to.
 #[derive(Clone, Copy)]
 pub(crate) struct NewState<'a> {
     pub(crate) tree: &'a dyn Tree,
@@ -76,21 +76,22 @@ pub(crate) struct OldState<'a> {
     pub(crate) reader: &'a Reader<'a>,
 }
 
-/// A step from one state to the next, or from nothing to a whole state.
+/// A change that a policy may accept or refuse: a commit, a write to a log, or a whole state.
 pub struct Proposal<'a> {
     scope: Scope,
     number: u64,
     volume: &'a Volume,
     evidence: &'a Evidence,
-    origin: Option<OldState<'a>>,
-    outcome: Option<NewState<'a>>,
-    /// `None` if the step could not be read, or is of a log.
-    tables: Option<(Files<'a>, Space<'a>)>,
-    /// The whole state that it is of, if another thread may look at that.
-    whole: Option<&'a FullScan<'a>>,
+    old_state: Option<OldState<'a>>,
+    new_state: Option<NewState<'a>>,
+    /// `None` for a log, and for a step that could not be read.
+    tables: Option<(FileRows<'a>, SpaceRows<'a>)>,
+    /// The scan that this proposal comes from, if a second thread may use it.
+    full_scan: Option<&'a FullScan<'a>>,
     speculation_id: Option<u64>,
-    /// The moves that have left a file of some size as it was. Each snapshot repeats them.
-    moves: RefCell<HashSet<([FileLayout; 2], u64)>>,
+    /// Old and new layouts, with the file size, that were found to have equal content. Snapshots repeat
+    /// them.
+    equal_layouts: RefCell<HashSet<([FileLayout; 2], u64)>>,
 }
 
 impl<'a> Proposal<'a> {
@@ -100,19 +101,19 @@ impl<'a> Proposal<'a> {
         number: u64,
         volume: &'a Volume,
         evidence: &'a Evidence,
-        origin: Option<OldState<'a>>,
+        old_state: Option<OldState<'a>>,
     ) -> Self {
         Self {
             scope,
             number,
             volume,
             evidence,
-            origin,
-            outcome: None,
+            old_state,
+            new_state: None,
             tables: None,
-            whole: None,
+            full_scan: None,
             speculation_id: None,
-            moves: RefCell::default(),
+            equal_layouts: RefCell::default(),
         }
     }
 
@@ -127,16 +128,16 @@ impl<'a> Proposal<'a> {
         new: &NewState<'a>,
         (index, map): (&'a NameIndex, &'a BlockMap),
     ) -> Self {
-        let old = self.origin.map(|old| Namespace::new(old.tree, index));
-        let files = Files::new(old, index, *new, self.evidence.inode_cache.as_ref());
+        let old = self.old_state.map(|old| Namespace::new(old.tree, index));
+        let files = FileRows::new(old, index, *new, self.evidence.inode_cache.as_ref());
         let (size, claims) = (self.volume.size(), &self.evidence.claims);
-        let space = Space::new(new.tree, [map, new.map], size, claims);
-        self.outcome = Some(*new);
+        let space = SpaceRows::new(new.tree, [map, new.map], size, claims);
+        self.new_state = Some(*new);
         self.tables = Some((files, space));
         self
     }
 
-    /// What it is of.
+    /// Whether this is a commit, a log or a whole state.
     pub fn scope(&self) -> Scope {
         self.scope
     }
@@ -146,35 +147,35 @@ impl<'a> Proposal<'a> {
         self.number
     }
 
-    /// Names it if it is, or has been, [previewed](crate::Observer::preview). Proposals with the
-    /// same name give the same answers to all that the preview asked.
+    /// The ID of this proposal, if it is or has been [previewed](crate::Observer::preview). Proposals
+    /// with the same ID give the same answers to every query that the preview made.
     pub fn speculation_id(&self) -> Option<u64> {
         self.speculation_id
     }
 
-    /// What is wrong with single structures.
+    /// The structures that are damaged in themselves, or unreadable.
     pub fn defects(&self) -> &[Defect] {
         &self.evidence.defects
     }
 
-    /// What a commit does to files.
+    /// The file operations of a commit.
     pub fn operations(&self) -> &[FileOperation] {
-        self.outcome.map_or(&[], |new| new.operations)
+        self.new_state.map_or(&[], |new| new.operations)
     }
 
-    /// Whether there is any row at all. A log has none, nor has a commit that cannot be read.
+    /// Whether the proposal has relations. A log has none, nor has a commit that cannot be read.
     pub fn has_rows(&self) -> bool {
         self.tables.is_some()
     }
 
-    /// Gives `rows` the outputs of each row of `relation` that has these `inputs`.
+    /// Calls `rows` with the output columns of each row of `relation` that has these `inputs`.
     pub fn rows(
         &self,
         relation: &Relation,
         inputs: &[Term<'_>],
         rows: &mut dyn FnMut(&[Term<'_>]),
     ) -> Result<()> {
-        let tables = self.tables.as_ref().zip(self.outcome);
+        let tables = self.tables.as_ref().zip(self.new_state);
         let Some(((files, space), new)) = tables.filter(|_| inputs.len() == relation.inputs.len())
         else {
             return Ok(());
@@ -189,7 +190,7 @@ impl<'a> Proposal<'a> {
         Ok(())
     }
 
-    /// Whether the [rows](Self::rows) of `relation` take less time to give again than to keep.
+    /// Whether computing the [rows](Self::rows) of `relation` again is faster than caching them.
     pub fn is_cheap_to_recompute(&self, relation: &Relation) -> bool {
         self.scope == Scope::Image && (*relation == common::STAT || *relation == common::GROWTH)
     }
@@ -199,35 +200,37 @@ impl<'a> Proposal<'a> {
         if let Some((files, _)) = &self.tables {
             return files.path(file);
         }
-        let OldState { indexed, tree, .. } = self.origin?;
+        let OldState { indexed, tree, .. } = self.old_state?;
         Namespace::new(tree, &indexed.names).first_path(file).ok()?
     }
 
-    /// Where on the disk a byte of the volume lies.
+    /// Converts an offset of the volume to an offset of the disk.
     pub fn locate(&self, byte: u64) -> Option<DiskOffset> {
         Some(self.volume.locate(Span::new(byte, 1)).next()?.disk)
     }
 
-    /// Runs two judges of a whole state, at the same time if there is a thread to spare.
+    /// Calls both functions with this proposal. For a whole state they run in parallel, if a thread is
+    /// free.
     pub fn in_parallel<A, B: Send>(
         &self,
         first: impl FnOnce(&Proposal<'_>) -> A,
         second: impl Fn(&Proposal<'_>) -> B + Sync,
     ) -> (A, B) {
-        let (whole, second) = (self.whole, &second);
-        let elsewhere = || whole.and_then(|it| it.propose(&it.reader(), false, second).ok());
-        let (first, judged) = run_both(whole.is_some(), || first(self), elsewhere);
-        (first, judged.unwrap_or_else(|| second(self)))
+        let (full_scan, second) = (self.full_scan, &second);
+        let on_other_thread =
+            || full_scan.and_then(|it| it.propose(&it.reader(), false, second).ok());
+        let (first, result) = run_both(full_scan.is_some(), || first(self), on_other_thread);
+        (first, result.unwrap_or_else(|| second(self)))
     }
 
-    /// Gives `judge` the whole state before this step, if there is one. That takes as long as a scan.
+    /// Calls `judge` with the whole state before this step, if there is one. This takes as long as a
+    /// scan.
     pub fn examine_old_state<T>(
         &self,
         judge: impl FnOnce(&Proposal<'_>) -> T,
     ) -> Result<Option<T>> {
-        let examine = |origin: OldState<'_>| {
-            examine(&*origin.indexed.state, origin.reader, self.volume, 1, judge)
-        };
-        self.origin.map(examine).transpose()
+        let examine =
+            |old: OldState<'_>| examine(&*old.indexed.state, old.reader, self.volume, 1, judge);
+        self.old_state.map(examine).transpose()
     }
 }

@@ -13,57 +13,57 @@ use crate::model::map::BlockMap;
 use crate::model::ranges::{Interval, RangeSet, is_normal, normalise, subtract};
 use crate::model::span::Span;
 
-fn joined(spans: impl IntoIterator<Item = Span>) -> RangeSet {
+fn merged(spans: impl IntoIterator<Item = Span>) -> RangeSet {
     spans.into_iter().map(Span::range).collect()
 }
 
-pub(super) struct Space<'a> {
+pub(super) struct SpaceRows<'a> {
     tree: &'a dyn Tree,
-    /// Before and after.
+    /// The block maps before and after the step.
     maps: [&'a BlockMap; 2],
     size: u64,
-    told: &'a [Vec<Interval<ClaimKey>>; 2],
+    reported: &'a [Vec<Interval<ClaimKey>>; 2],
     /// What was lost and gained, sorted by owner.
     net: OnceCell<[Cow<'a, [Interval<ClaimKey>]>; 2]>,
-    fingers: [SearchHint; 2],
+    hints: [SearchHint; 2],
 }
 
-impl<'a> Space<'a> {
+impl<'a> SpaceRows<'a> {
     pub(super) fn new(
         tree: &'a dyn Tree,
         maps: [&'a BlockMap; 2],
         size: u64,
-        told: &'a [Vec<Interval<ClaimKey>>; 2],
+        reported: &'a [Vec<Interval<ClaimKey>>; 2],
     ) -> Self {
         Self {
             tree,
             maps,
             size,
-            told,
+            reported,
             net: OnceCell::new(),
-            fingers: Default::default(),
+            hints: Default::default(),
         }
     }
 
     fn net(&self) -> &[Cow<'a, [Interval<ClaimKey>]>; 2] {
         self.net.get_or_init(|| {
-            if let [lost, gained] = self.told
+            if let [lost, gained] = self.reported
                 && lost.is_empty()
                 && is_normal(gained)
             {
                 return [lost.into(), gained.into()];
             }
-            let mut told = self.told.clone();
-            told.iter_mut().for_each(normalise);
+            let mut reported = self.reported.clone();
+            reported.iter_mut().for_each(normalise);
             [0, 1].map(|side| {
                 let mut only = Vec::new();
-                subtract(&told[side], &told[1 - side], |part| only.push(part));
+                subtract(&reported[side], &reported[1 - side], |part| only.push(part));
                 only.into()
             })
         })
     }
 
-    /// False if the relation is not one of these.
+    /// Returns false if `relation` is not about ranges.
     pub(super) fn rows(
         &self,
         relation: &Relation,
@@ -85,10 +85,10 @@ impl<'a> Space<'a> {
             parts.ranges().for_each(ranges);
         } else if *relation == FREE_IN {
             let free = self.tree.free(span())?.into_iter().flatten();
-            joined(free).ranges().for_each(ranges);
+            merged(free).ranges().for_each(ranges);
         } else if *relation == ALLOCATED_IN {
             if let Some(free) = self.tree.free(span())? {
-                joined(free).gaps(span().range()).for_each(ranges);
+                merged(free).gaps(span().range()).for_each(ranges);
             }
         } else if *relation == OWNER_IN {
             for claim in self.maps[1].claims(self.widen(span())) {
@@ -101,7 +101,7 @@ impl<'a> Space<'a> {
             let owned = self.maps[usize::from(*relation == UNOWNED_IN)]
                 .claims(span)
                 .map(|claim| self.widen(claim.span));
-            joined(owned).gaps(span.range()).for_each(ranges);
+            merged(owned).gaps(span.range()).for_each(ranges);
         } else if *relation == OVERLAP_IN {
             self.overlaps(span(), rows);
         } else if *relation == GROWTH {
@@ -112,7 +112,7 @@ impl<'a> Space<'a> {
         Ok(true)
     }
 
-    /// The units of allocation that `span` meets.
+    /// Rounds `span` outwards to whole allocation units.
     fn widen(&self, span: Span) -> Span {
         let unit = self.tree.allocation_unit();
         let start = span.start - span.start % unit;
@@ -123,7 +123,7 @@ impl<'a> Space<'a> {
     /// block, and this shows every claim that overlaps without listing every pair.
     fn overlaps(&self, span: Span, rows: Rows<'_>) {
         let mut claimed = 0;
-        let covered = joined(self.maps[1].claims(span).map(|claim| {
+        let covered = merged(self.maps[1].claims(span).map(|claim| {
             claimed += u128::from(claim.span.len);
             claim.span
         }));
@@ -148,7 +148,7 @@ impl<'a> Space<'a> {
 
     fn growth(&self, file: FileId) -> i128 {
         let [lost, gained] = [0, 1].map(|side| {
-            let parts = self.fingers[side].seek(&self.net()[side], |part| part.key.owner, file);
+            let parts = self.hints[side].seek(&self.net()[side], |part| part.key.owner, file);
             parts.iter().take_while(move |part| part.key.owner == file)
         });
         let length = |start: u64, end: u64| i128::from(end - start);
@@ -157,13 +157,13 @@ impl<'a> Space<'a> {
                 .map(|parts| parts.map(|part| length(part.start, part.end)).sum::<i128>());
             return gained - lost;
         }
-        // A unit counts for as long as the file has any of it.
+        // An allocation unit counts as long as the file has any part of it.
         let changed = lost.chain(gained);
-        let changed = joined(changed.map(|part| self.widen(Span::of(part.start..part.end))));
+        let changed = merged(changed.map(|part| self.widen(Span::of(part.start..part.end))));
         let [before, after] = self.maps.map(|map| {
             let claims = changed.ranges().flat_map(|part| map.claims(Span::of(part)));
             let owned = claims.filter(|claim| claim.owner == file);
-            i128::from(joined(owned.map(|claim| self.widen(claim.span))).total_len())
+            i128::from(merged(owned.map(|claim| self.widen(claim.span))).total_len())
         });
         after - before
     }

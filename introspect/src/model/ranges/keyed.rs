@@ -10,7 +10,7 @@ pub(crate) struct Interval<K> {
     pub(crate) end: u64,
 }
 
-/// Sorts, and joins intervals of one key that overlap or touch. Equal sets become equal lists.
+/// Sorts, and merges the intervals of one key that overlap or touch. Equal sets become equal lists.
 pub(crate) fn normalise<K: Ord + Copy>(intervals: &mut Vec<Interval<K>>) {
     // Most lists are a few runs that are in order already, which the stable sort only merges.
     intervals.sort();
@@ -23,7 +23,7 @@ pub(crate) fn normalise<K: Ord + Copy>(intervals: &mut Vec<Interval<K>>) {
     });
 }
 
-/// Whether [`normalise`] would leave them as they are.
+/// Whether [`normalise`] would leave the intervals unchanged.
 pub(crate) fn is_normal<K: Ord + Copy>(intervals: &[Interval<K>]) -> bool {
     intervals.is_sorted_by(|last, next| (last.key, last.end) < (next.key, next.start))
 }

@@ -24,9 +24,9 @@ pub struct RangeMap<V>(Entries<V>);
 /// The start of each range, with its end and its value.
 #[derive(Clone, Debug)]
 enum Entries<V> {
-    /// As collected: the fastest form to build and to search.
+    /// The form that `collect` builds, which is the fastest to build and to search.
     Sorted(Arc<[(u64, (u64, V))]>),
-    /// From the first edit on.
+    /// The form after the first edit.
     Tree(OrdMap<u64, (u64, V)>),
 }
 

@@ -10,22 +10,22 @@ use crate::model::span::Span;
 
 const SECTOR_SIZES: [u64; 2] = [512, 4096];
 
-/// The partitions of the first copy of the table that is sound.
+/// The partitions of the first valid copy of the table.
 ///
-/// The backup stands in for a primary that is damaged or half written. Firmware and `partx` do the
-/// same, and Linux when it is booted with `gpt`. On a disk that has grown, the backup is still at
-/// the old end, which the MBR gives as the number of sectors that it `protects`.
+/// The backup is used if the primary is damaged or half written. Firmware and `partx` do the same, as
+/// does Linux when it is booted with `gpt`. On a disk that has grown, the backup is still at the old
+/// end, which is `protective_sectors`, the length of the protective MBR entry.
 pub(super) fn partitions(
     disk: &Reader<'_>,
     sector_size: u64,
-    protects: u64,
+    protective_sectors: u64,
 ) -> Result<Option<Vec<Partition>>> {
-    // A header's place shows which size it was made for, so an image needs no option to be read.
+    // A header's location shows its sector size, so an image can be read without an option.
     let mut sizes = SECTOR_SIZES;
     sizes.sort_by_key(|size| *size != sector_size);
     let primaries = sizes.map(|size| (size, GPT_PRIMARY_SECTOR));
     let last = |size: u64| (disk.size() / size).saturating_sub(1);
-    let backups = sizes.map(|size| [(size, last(size)), (size, protects)]);
+    let backups = sizes.map(|size| [(size, last(size)), (size, protective_sectors)]);
     for (size, sector) in primaries.into_iter().chain(backups.into_iter().flatten()) {
         if let Some(partitions) = read_copy(disk, size, sector)? {
             return Ok(Some(partitions));
@@ -43,7 +43,7 @@ pub(crate) fn check_gpt_not_truncated(disk: &Reader<'_>) -> Result<()> {
     for sector_size in SECTOR_SIZES {
         let place = Span::new(GPT_PRIMARY_SECTOR * sector_size, sector_size);
         if let Some(bytes) = disk.read_if_present(place)?
-            && let Some(header) = sound_header(&bytes, GPT_PRIMARY_SECTOR)
+            && let Some(header) = valid_header(&bytes, GPT_PRIMARY_SECTOR)
             && header.last_usable() >= disk.size() / sector_size
         {
             let last = header.other_sector().max(header.last_usable());
@@ -56,7 +56,7 @@ pub(crate) fn check_gpt_not_truncated(disk: &Reader<'_>) -> Result<()> {
     Ok(())
 }
 
-fn sound_header(bytes: &[u8], id: u64) -> Option<GptHeader<'_>> {
+fn valid_header(bytes: &[u8], id: u64) -> Option<GptHeader<'_>> {
     let place = Place { id, index: 0 };
     let header = GptHeader::parse(bytes, place, Path::ROOT).ok()?;
     header.check().is_ok().then_some(header)
@@ -68,7 +68,7 @@ fn read_copy(disk: &Reader<'_>, sector_size: u64, sector: u64) -> Result<Option<
     let Some(bytes) = disk.read_if_present(at(sector, sector_size))? else {
         return Ok(None);
     };
-    let Some(header) = sound_header(&bytes, sector).filter(|it| it.last_usable() < sectors) else {
+    let Some(header) = valid_header(&bytes, sector).filter(|it| it.last_usable() < sectors) else {
         return Ok(None);
     };
     let Some(bytes) = disk.read_if_present(at(header.entries_sector(), header.entries_size()))?

@@ -20,12 +20,12 @@ pub(super) struct Entry {
     pub(super) sectors: u64,
     is_extended: bool,
     pub(super) announces_gpt: bool,
-    /// False if it shows that its sector is something else: code, or the front of a GPT.
-    pub(super) suits_mbr: bool,
+    /// False if the entry shows that its sector is boot code, or the protective MBR of a GPT.
+    pub(super) is_valid_in_mbr: bool,
 }
 
 impl Entry {
-    /// Its bytes, if it counts from the byte `base`.
+    /// The partition's bytes, if its start is relative to the offset `base`.
     pub(super) fn span(&self, base: u64, sector_size: u64) -> Span {
         let start = base.saturating_add(self.first_sector * sector_size);
         Span::new(start, self.sectors * sector_size)
@@ -47,13 +47,13 @@ pub(super) fn entries(disk: &Reader<'_>, start: u64) -> Result<Option<Vec<Entry>
             sectors: entry.sectors().into(),
             is_extended: entry.is_extended(),
             announces_gpt: entry.announces_gpt(),
-            suits_mbr: entry.has_valid_status() && entry.kind() != MbrType::PROTECTIVE,
+            is_valid_in_mbr: entry.has_valid_status() && entry.kind() != MbrType::PROTECTIVE,
         })
     });
     entries.collect::<Result<_>>().map(Some)
 }
 
-/// An extended partition holds no file system, and is left out.
+/// An extended partition contains no file system, and is left out.
 pub(super) fn partitions(
     disk: &Reader<'_>,
     sector_size: u64,

@@ -1,4 +1,4 @@
-//! The parts of a disk that can each hold a file system.
+//! Volumes: the parts of a disk that can each contain a file system.
 
 mod gpt;
 mod lvm;
@@ -20,18 +20,18 @@ use crate::model::device::{Device, DiskOffset};
 use crate::model::error::Result;
 use crate::model::span::Span;
 
-/// A stretch of a volume that is contiguous on the disk.
+/// A range of a volume that is contiguous on the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Segment {
     pub(crate) span: Span,
     pub(crate) disk: DiskOffset,
 }
 
-/// What sets a volume apart from the rest of its disk.
+/// The partitioning scheme that defines a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Scheme {
-    /// Nothing: it is the whole disk.
+    /// No partitioning: the volume is the whole disk.
     Disk,
     /// A GUID partition table.
     Gpt,
@@ -59,11 +59,11 @@ pub struct Volume {
     name: String,
     scheme: Scheme,
     size: u64,
-    /// In the volume's order, without gaps. There are none if its bytes have no fixed places.
+    /// In the volume's order, without gaps. Empty if the volume has no linear mapping to the disk.
     segments: Vec<Segment>,
-    /// The name of what keeps it from being read as a file system.
+    /// The type, such as `lvm_thin`, that keeps the volume from being read as a file system.
     unreadable_as: Option<&'static str>,
-    /// The disk and the partitions that it lies within.
+    /// The disk and the partitions that contain the volume.
     parents: Vec<Parent>,
 }
 
@@ -71,14 +71,14 @@ pub struct Volume {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Parent {
     pub(crate) volume: Arc<Volume>,
-    /// How far from its start the last of them ends.
+    /// The offset at which the last of those volumes ends.
     pub(crate) used: u64,
 }
 
 /// Finds the volumes of a disk: its partitions by number, and then its logical volumes. A disk that
 /// has neither a partition table nor logical volumes is the single volume `0`.
 ///
-/// Only a failure to read is an error. A table that is damaged is no table, as it is to the guest.
+/// Only a failed read is an error. A damaged table is ignored, as the guest ignores it.
 pub fn volumes(device: &dyn Device) -> Result<Vec<Volume>> {
     let disk = Volume::whole(device);
     let table = table::read(&Reader::new(device, &disk), device.sector_size())?;
@@ -120,7 +120,7 @@ fn with_parents(mut volumes: Vec<Volume>, devices: &[Volume]) -> Vec<Volume> {
 }
 
 impl Volume {
-    /// All of a disk, whatever it holds.
+    /// The whole disk, whatever it contains.
     pub(crate) fn whole(device: &dyn Device) -> Self {
         Self::new("0".into(), Scheme::Disk, [(DiskOffset(0), device.size())])
     }
@@ -161,28 +161,28 @@ impl Volume {
         &self.name
     }
 
-    /// How it was found.
+    /// The partitioning scheme that defines the volume.
     pub fn scheme(&self) -> Scheme {
         self.scheme
     }
 
-    /// Its size in bytes.
+    /// The size in bytes.
     pub fn size(&self) -> u64 {
         self.size
     }
 
-    /// The start and length of each stretch of the disk that it is made of, in its own order. There
-    /// are none for a logical volume that cannot be followed, such as a thin one.
+    /// The start and length of each range of the disk that makes up the volume, in the volume's order.
+    /// There are none for a logical volume that cannot be followed, such as a thin one.
     pub fn extents(&self) -> impl Iterator<Item = (DiskOffset, u64)> {
         self.segments.iter().map(|part| (part.disk, part.span.len))
     }
 
-    /// Where its first byte lies.
+    /// The disk offset of the volume's first byte, if it has any [extents](Self::extents).
     pub fn start(&self) -> Option<DiskOffset> {
         self.segments.first().map(|first| first.disk)
     }
 
-    /// Whether that byte of the disk is one of its own.
+    /// Whether a byte of the disk belongs to the volume.
     pub fn contains(&self, offset: DiskOffset) -> bool {
         self.segments_in(offset, 1).next().is_some()
     }
@@ -191,7 +191,7 @@ impl Volume {
         &self.parents
     }
 
-    /// Its share of a range of the disk.
+    /// The parts of the volume that are within a range of the disk.
     pub(crate) fn segments_in(
         &self,
         offset: DiskOffset,
@@ -206,7 +206,7 @@ impl Volume {
         })
     }
 
-    /// Where on the disk some of its bytes lie.
+    /// Maps a span of the volume to the disk.
     pub(crate) fn locate(&self, span: Span) -> impl Iterator<Item = Segment> {
         self.segments.iter().filter_map(move |segment| {
             let span = span.within(segment.span)?;
@@ -221,7 +221,7 @@ impl Volume {
             .map(|part| part.disk.0..part.disk.0 + part.span.len)
     }
 
-    /// Whether this is `other`, perhaps with another end: what both have lies in the same place.
+    /// Whether this is `other`, perhaps resized: the bytes that both have are at the same disk offsets.
     pub(crate) fn is_same_or_resized(&self, other: &Self) -> bool {
         let shared = Span::new(0, self.size().min(other.size()));
         let agrees = |ours: Segment| {

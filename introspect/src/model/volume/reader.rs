@@ -10,16 +10,16 @@ use crate::model::ranges::RangeSet;
 use crate::model::span::Span;
 use crate::model::{HashMap, budget, to_usize};
 
-/// The cache starts afresh when it reaches this size.
+/// The cache is cleared when it reaches this size.
 const CACHE_BYTES: usize = 8 << 20;
 
-/// No structure of any format is larger, so no field on the disk can make one read larger.
+/// No format has a larger structure. The limit keeps a field on the disk from causing a huge read.
 const LARGEST_READ: u64 = 16 << 20;
 
 /// Bytes that were read, shared with the reader's cache.
 pub(crate) type Bytes = Arc<[u8]>;
 
-/// It remembers what it has read, so it must not outlive the state that it reads.
+/// A reader caches what it reads, so it must not outlive the state that it reads.
 pub(crate) struct Reader<'a> {
     device: &'a dyn Device,
     volume: &'a Volume,
@@ -37,7 +37,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Goes on with a device that differs only in `changed`.
+    /// Switches to a device that differs only in `changed`, and keeps the rest of the cache.
     pub(crate) fn with_device(mut self, device: &'a dyn Device, changed: Span) -> Self {
         self.cache
             .get_mut()
@@ -63,7 +63,7 @@ impl<'a> Reader<'a> {
         self.size() == self.device.size()
     }
 
-    /// The name of what keeps the volume from being read as a file system, if anything does.
+    /// The type, such as `lvm_thin`, that keeps the volume from being read as a file system.
     pub(crate) fn unreadable_as(&self) -> Option<&'static str> {
         self.volume.unreadable_as
     }
@@ -84,7 +84,7 @@ impl<'a> Reader<'a> {
         Ok(bytes)
     }
 
-    /// Reads a structure past the cache.
+    /// Reads a structure without caching it.
     pub(crate) fn read_once(&self, span: Span) -> Result<Bytes> {
         if span.len > LARGEST_READ {
             return Err(Error::corrupt(format!(
@@ -97,14 +97,14 @@ impl<'a> Reader<'a> {
         Ok(bytes)
     }
 
-    /// Reads a structure that a small volume has no room for.
+    /// Like [`read`](Self::read), but returns `None` if the volume is too small to contain `span`.
     pub(crate) fn read_if_present(&self, span: Span) -> Result<Option<Bytes>> {
         (span.end() <= self.size())
             .then(|| self.read(span))
             .transpose()
     }
 
-    /// The first byte of `span` that `other` reads otherwise.
+    /// The first byte of `span` that differs in `other`.
     pub(crate) fn first_difference(&self, other: &Self, span: Span) -> Result<Option<u64>> {
         const STEP: u64 = 1 << 16;
         for start in (span.start..span.end()).step_by(to_usize(STEP)) {
@@ -118,7 +118,7 @@ impl<'a> Reader<'a> {
         Ok(None)
     }
 
-    /// Tells the device that these are about to be read.
+    /// Hints to the device that `spans` are about to be read.
     pub(crate) fn prefetch(&self, spans: impl Iterator<Item = Span>) {
         let merged: RangeSet = spans.map(Span::range).collect();
         let spans = merged.ranges().map(Span::of);
@@ -127,7 +127,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Reads in bulk, past the cache.
+    /// Reads in bulk, without caching.
     pub(crate) fn read_into(&self, start: u64, buf: &mut [u8]) -> Result<()> {
         let span = Span::new(start, buf.len() as u64);
         if span.end() > self.size() {
@@ -139,7 +139,7 @@ impl<'a> Reader<'a> {
             let buf = &mut buf[to_usize(part.span.start - start)..][..to_usize(part.span.len)];
             self.device.read_at(buf, part.disk)?;
         }
-        // Afterwards, since the disk may change from the moment that a step is lost.
+        // Checked after the read, because the disk may change as soon as the tracker is bypassed.
         budget::check()
     }
 }

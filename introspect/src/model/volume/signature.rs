@@ -1,4 +1,4 @@
-//! Magic numbers at fixed places of a volume. Their names are those of `blkid`.
+//! Magic numbers at fixed offsets of a volume. Their names are those of `blkid`.
 
 use blksight_spec::signatures::{
     BitlockerSignature, DRBD_ALIGNMENT, DrbdSignature, ExfatSignature, FatSignature,
@@ -36,7 +36,7 @@ macro_rules! signature {
 }
 pub(crate) use signature;
 
-/// The file system whose boot sector begins the volume. Such a sector ends as an MBR does.
+/// The file system whose boot sector starts the volume. Such a sector has the magic number of an MBR.
 pub(crate) fn boot_sector(reader: &Reader<'_>) -> Result<Option<&'static str>> {
     let signatures = [
         signature!("BitLocker", BitlockerSignature, 0),
@@ -47,8 +47,8 @@ pub(crate) fn boot_sector(reader: &Reader<'_>) -> Result<Option<&'static str>> {
     first_match(reader, signatures)
 }
 
-/// The signatures of md and DRBD on a device of `size` bytes. Those at its end count only beyond
-/// the first `used` bytes, where no file can hold a copy of one.
+/// The signatures of md and DRBD on a device of `size` bytes. Those at its end count only beyond the
+/// first `used` bytes, where no file can contain a copy of one.
 pub(crate) fn raid_signatures(size: u64, used: u64) -> impl Iterator<Item = Signature> {
     let near_end = |gap, alignment| size.saturating_sub(gap) / alignment * alignment;
     let drbd = near_end(DRBD_ALIGNMENT, DRBD_ALIGNMENT);
@@ -66,7 +66,7 @@ pub(crate) fn first_match(
     signatures: impl IntoIterator<Item = Signature>,
 ) -> Result<Option<&'static str>> {
     for Signature { name, ty, span } in signatures {
-        // Those of the first sector share one read.
+        // The signatures in the first sector share one read.
         let span = match span.start == 0 && span.len <= SECTOR {
             true => Span::new(0, SECTOR),
             false => span,

@@ -8,7 +8,7 @@ use crate::model::span::Span;
 /// Linux gives no partition a higher number.
 pub(super) const MAX_NUMBER: usize = 255;
 
-/// A partition that is not empty, and lies within the disk.
+/// A partition that is not empty, and is within the disk.
 pub(super) struct Partition {
     pub(super) number: usize,
     pub(super) span: Span,
@@ -16,7 +16,7 @@ pub(super) struct Partition {
 
 /// The partitions in the order of their numbers. `None` if the disk has no table.
 ///
-/// The first sector decides, as it does for Linux: a GPT that it does not announce is a leftover.
+/// The first sector decides, as it does for Linux: a GPT without a protective MBR is stale.
 pub(super) fn read(
     disk: &Reader<'_>,
     sector_size: u64,
@@ -28,7 +28,7 @@ pub(super) fn read(
         let partitions = gpt::partitions(disk, sector_size, protective.sectors)?;
         return Ok(partitions.map(|partitions| (Scheme::Gpt, partitions)));
     }
-    if !entries.iter().all(|entry| entry.suits_mbr) {
+    if !entries.iter().all(|entry| entry.is_valid_in_mbr) {
         return Ok(None);
     }
     // A partitioner leaves an old boot sector's fields in place, and `mkfs.fat` may add an entry for
@@ -41,6 +41,6 @@ pub(super) fn read(
         return Ok(None);
     }
     let partitions = mbr::partitions(disk, sector_size, &entries)?;
-    // An empty table cannot be told from the boot code of a file system on the whole disk.
+    // An empty table cannot be distinguished from the boot code of a file system on the whole disk.
     Ok((!partitions.is_empty()).then_some((Scheme::Mbr, partitions)))
 }

@@ -155,7 +155,7 @@ fn write_gpt(disk: &mut [u8], damage: &Damage) -> Result<()> {
         .set_entry_size(128)?
         .set_entries_crc(!crc(!0, entries))?;
     damage.apply(2, &mut header[..GptHeader::FIXED_SIZE]);
-    // Damage to its size may leave no header to mend.
+    // Damage to the header's size may make its checksum impossible to compute.
     let _ = edit::<GptHeader>(header, 1).mend();
     Ok(())
 }
@@ -221,7 +221,7 @@ fn undamaged_disks_are_read_down_to_their_logical_volumes() -> Result<()> {
 }
 
 #[test]
-fn text_that_names_a_volume_twice_is_not_believed() -> Result<()> {
+fn metadata_that_names_a_volume_twice_is_ignored() -> Result<()> {
     let twice = TEXT.replace("\nb {", "\na {");
     let damage = Damage {
         text: Some(twice),

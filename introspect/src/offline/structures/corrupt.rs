@@ -1,4 +1,4 @@
-//! Damages one field on purpose, to see what notices.
+//! Corrupts one field on purpose, to test what detects the damage.
 
 use std::ops::ControlFlow;
 
@@ -21,12 +21,13 @@ pub struct Corruption<'a> {
     id: u64,
     field: &'a str,
     value: Datum,
-    /// Whether to make every checksum over the field match again, as a guest's kernel would.
+    /// Whether to recompute every checksum that covers the field, as a guest's kernel would.
     pub mends_checksums: bool,
 }
 
 impl<'a> Corruption<'a> {
-    /// The names are as in a [`Record`](crate::Record). Checksums are mended.
+    /// `ty`, `id` and `field` are as in a [`Record`](crate::Record). Checksums are recomputed by
+    /// default.
     pub fn new(ty: &'a str, id: u64, field: &'a str, value: Datum) -> Self {
         Self {
             ty,
@@ -37,7 +38,7 @@ impl<'a> Corruption<'a> {
         }
     }
 
-    fn is_of(&self, structure: &Structure<'_>, node: &Node<'_>) -> bool {
+    fn matches(&self, structure: &Structure<'_>, node: &Node<'_>) -> bool {
         node.ty().lineage().any(|ty| ty.name() == self.ty)
             && structure.spaces.id(structure.node, node) == self.id
     }
@@ -47,9 +48,9 @@ impl<'a> Corruption<'a> {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Patch {
-    /// Where.
+    /// The offset on the disk.
     pub offset: DiskOffset,
-    /// What.
+    /// The new bytes.
     pub bytes: Vec<u8>,
 }
 
@@ -65,7 +66,7 @@ pub(crate) fn corrupt(
             return ControlFlow::Continue(());
         };
         let visited = structure.parts(&mut |name, node| {
-            if corruption.is_of(structure, node) {
+            if corruption.matches(structure, node) {
                 found.push(change(structure, name, corruption));
             }
             match found.len() > 1 {
@@ -80,7 +81,7 @@ pub(crate) fn corrupt(
         (None, _) => return Err(Error::NotFound(format!("no {ty} with id {id} is in use"))),
         (_, false) => {
             return Err(Error::NotFound(format!(
-                "several structures are {ty} {id}: name the one that holds it, and the field within that"
+                "several structures are {ty} {id}: name the one that contains it, and the field within that"
             )));
         }
     };
@@ -107,22 +108,22 @@ fn change(structure: &Structure<'_>, part: &str, corruption: &Corruption<'_>) ->
 fn rewrite(
     structure: &Structure<'_>,
     set: &dyn Fn(&mut Editor<'_>) -> blksight_spec::Result<()>,
-    mends: bool,
+    fixes_checksums: bool,
     patches: &mut Patches,
 ) -> Result<()> {
     let (declared, path, stored) = (structure.declared, structure.path, structure.stored);
     let (place, mut bytes) = (structure.node.place(), stored.bytes.to_vec());
     let mut editor = declared.edit(&mut bytes, place, path);
     set(&mut editor).map_err(|error| Error::NotFound(error.to_string()))?;
-    // A structure that has lost its very size has no checksum to mend.
-    let is_repaired = mends && editor.mend().is_ok();
+    // If the structure's size field is corrupted, its checksum may be impossible to compute.
+    let has_valid_checksum = fixes_checksums && editor.mend().is_ok();
     for start in &stored.copies {
         patches.write(*start, &stored.bytes, &bytes);
     }
-    if mends {
+    if fixes_checksums {
         structure.spaces.fix_outer_checksums(stored, patches)?;
     }
-    let Some((parent, part)) = structure.parent.filter(|_| is_repaired) else {
+    let Some((parent, part)) = structure.parent.filter(|_| has_valid_checksum) else {
         return Ok(());
     };
     let node = declared.parse(&bytes, place, path)?;

@@ -5,22 +5,22 @@ use std::ops::ControlFlow;
 use blksight_spec::{Field, Ints, Names, Node, Unit, Value};
 
 use super::Structure;
-use super::walk::{Met, walk_files};
+use super::walk::{Found, walk_files};
 use crate::model::contract::{AddressSpaces, FieldUse};
 use crate::model::device::DiskOffset;
 use crate::model::error::{Error, Result};
 use crate::model::file::FileId;
 use crate::model::volume::Volume;
 
-/// Which structures to dump. Each comes with all that is inside it.
+/// Selects the structures to dump. Each is dumped with all the structures inside it.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Selection {
-    /// Only those of these types and their variants, unless it is empty.
+    /// If not empty, selects only these types and their variants.
     pub types: Vec<String>,
-    /// Only those that describe one of these inodes, unless it is empty.
+    /// If not empty, selects only the structures that describe one of these inodes.
     pub inodes: Vec<u64>,
-    /// Whether to show the content of files that are kept inside a structure.
+    /// Whether to show file content that is stored inside a structure.
     pub with_contents: bool,
 }
 
@@ -30,42 +30,42 @@ impl Selection {
     }
 }
 
-/// Says which structure follows.
+/// Identifies a structure in a dump.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct StructureHeader {
-    /// Its name in its format's header.
+    /// The structure's name in its format's header.
     pub ty: &'static str,
-    /// As a [`Corruption`](crate::Corruption) takes it.
+    /// The ID that a [`Corruption`](crate::Corruption) takes.
     pub id: u64,
-    /// Where it begins on the disk.
+    /// The offset of the structure on the disk.
     pub offset: Option<DiskOffset>,
-    /// The file that it describes.
+    /// The file that the structure describes, if any.
     pub file: Option<FileId>,
 }
 
-/// What holds further fields or structures.
+/// A level of nesting in a dump, which contains further fields or structures.
 #[derive(Clone, Copy, Debug)]
 pub enum FieldGroup {
     /// A field that is one structure.
     Member {
         /// The field's name.
         name: &'static str,
-        /// The structure's.
+        /// The structure's name in the header.
         ty: &'static str,
     },
-    /// A field of this name, which holds elements.
+    /// A field of this name that is a list of structures.
     List(&'static str),
     /// One structure of a list.
     Element {
-        /// Its name in the header.
+        /// The structure's name in the header.
         ty: &'static str,
-        /// Its number, such as a slot's or an inode's.
+        /// The element's number, such as that of a slot or an inode.
         index: u64,
     },
 }
 
-/// The value of a field that holds no structure.
+/// The value of a field that is not a structure.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub enum FieldValue<'a> {
@@ -77,33 +77,34 @@ pub enum FieldValue<'a> {
     Text(&'a [u8]),
     /// Bytes.
     Bytes(&'a [u8]),
-    /// Wider integers.
+    /// An array of integers that are wider than a byte.
     Ints(Ints<'a>),
-    /// So many bytes of a file's content, which was not asked for.
+    /// The length of bytes that are left out, such as file content that was not requested.
     Withheld(usize),
 }
 
-/// Takes a dump. The calls nest as the structures do.
+/// Receives a dump. The calls nest as the structures do.
 pub trait Printer {
     /// A selected structure begins.
-    fn begin(&mut self, heading: &StructureHeader);
+    fn begin(&mut self, header: &StructureHeader);
 
-    /// It is complete.
+    /// The selected structure ends.
     fn end(&mut self);
 
-    /// One field of whatever is open.
+    /// One field of the innermost open structure.
     fn field(&mut self, name: &'static str, value: FieldValue<'_>);
 
-    /// What follows is inside `nest`.
-    fn open(&mut self, nest: FieldGroup);
+    /// The following calls are inside `group`.
+    fn open(&mut self, group: FieldGroup);
 
-    /// The latest `nest` is complete.
-    fn close(&mut self, nest: FieldGroup);
+    /// The innermost `group` ends.
+    fn close(&mut self, group: FieldGroup);
 
-    /// A structure, or what it points to, is damaged or cannot be read. Nothing is open.
-    fn damage(&mut self, heading: &StructureHeader, error: &Error);
+    /// A structure, or what it points to, is damaged or unreadable. No structure is open during this
+    /// call.
+    fn damage(&mut self, header: &StructureHeader, error: &Error);
 
-    /// Whether more would be of no use.
+    /// Whether the dump should stop, because the printer needs no more.
     fn has_stopped(&self) -> bool;
 }
 
@@ -113,9 +114,9 @@ pub(crate) fn dump(
     selection: &Selection,
     printer: &mut impl Printer,
 ) -> Result<()> {
-    let visit = &mut |met: Met<'_>| {
-        match met {
-            Met::Container(container) => {
+    let visit = &mut |found: Found<'_>| {
+        match found {
+            Found::Container(container) => {
                 let mut dump = Dump {
                     container,
                     selection,
@@ -123,13 +124,13 @@ pub(crate) fn dump(
                     damage: Vec::new(),
                 };
                 dump.search(container.node);
-                for (heading, error) in dump.damage {
-                    printer.damage(&heading, &error);
+                for (header, error) in dump.damage {
+                    printer.damage(&header, &error);
                 }
             }
-            Met::BrokenPointer(from, error) => printer.damage(&heading(from, from.node), &error),
-            // The search has come upon it too.
-            Met::BrokenPart(_) => {}
+            Found::BrokenPointer(from, error) => printer.damage(&header(from, from.node), &error),
+            // `search` has already reported this damage.
+            Found::BrokenPart(_) => {}
         }
         match printer.has_stopped() {
             true => ControlFlow::Break(()),
@@ -139,7 +140,7 @@ pub(crate) fn dump(
     walk_files(spaces, volume, &|file| selection.has(file), visit).map(drop)
 }
 
-fn heading(container: &Structure<'_>, part: &Node<'_>) -> StructureHeader {
+fn header(container: &Structure<'_>, part: &Node<'_>) -> StructureHeader {
     StructureHeader {
         ty: part.ty().name(),
         id: container.spaces.id(container.node, part),
@@ -148,7 +149,7 @@ fn heading(container: &Structure<'_>, part: &Node<'_>) -> StructureHeader {
     }
 }
 
-/// Such a block, of inodes for example, has nothing to say beside its elements.
+/// Whether `node` is a block with nothing but a list of elements, such as a block of inodes.
 fn is_table(node: &Node<'_>) -> bool {
     let mut values = node.fields().map(|field| field.value());
     node.ty().unit() != Unit::Object
@@ -165,27 +166,30 @@ struct Dump<'a, P> {
 }
 
 impl<P: Printer> Dump<'_, P> {
-    /// Takes damage as a fault of `node`.
+    /// Records an error as damage to `node`.
     #[inline]
-    fn sound<T, E: Into<Error>>(
+    fn ok_or_record<T, E: Into<Error>>(
         &mut self,
         node: &Node<'_>,
         result: std::result::Result<T, E>,
     ) -> Option<T> {
-        result.map_err(|error| self.note(node, error.into())).ok()
+        result
+            .map_err(|error| self.record_damage(node, error.into()))
+            .ok()
     }
 
     #[cold]
-    fn note(&mut self, node: &Node<'_>, error: Error) {
-        self.damage.push((heading(self.container, node), error));
+    fn record_damage(&mut self, node: &Node<'_>, error: Error) {
+        self.damage.push((header(self.container, node), error));
     }
 
-    /// Checks it if it is in use, and returns whether it is.
-    fn admit(&mut self, node: &Node<'_>) -> bool {
-        let is_in_use = self.sound(node, self.container.spaces.is_in_use(node)) == Some(true);
+    /// Returns whether `node` is in use, and if so checks it.
+    fn check_if_in_use(&mut self, node: &Node<'_>) -> bool {
+        let is_in_use =
+            self.ok_or_record(node, self.container.spaces.is_in_use(node)) == Some(true);
         if is_in_use {
             let checked = node.check_constraints();
-            self.sound(node, checked.and_then(|()| node.check_checksums()));
+            self.ok_or_record(node, checked.and_then(|()| node.check_checksums()));
         }
         is_in_use
     }
@@ -198,7 +202,7 @@ impl<P: Printer> Dump<'_, P> {
             true => Some(true),
             false => file().map(|file| self.selection.has(file)),
         };
-        if is_of_file == Some(false) || !self.admit(node) {
+        if is_of_file == Some(false) || !self.check_if_in_use(node) {
             return;
         }
         let is_of_type = match types.is_empty() {
@@ -206,16 +210,17 @@ impl<P: Printer> Dump<'_, P> {
             false => (node.ty().lineage()).any(|ty| types.iter().any(|name| name == ty.name())),
         };
         if is_of_type && is_of_file.is_some() {
-            self.printer.begin(&heading(self.container, node));
+            self.printer.begin(&header(self.container, node));
             self.fields(node);
             return self.printer.end();
         }
         for field in node.compound_fields() {
-            match self.sound(node, field.value()) {
+            match self.ok_or_record(node, field.value()) {
                 Some(Value::Object(inner)) if self.is_shown(node, field) => self.search(&inner),
                 Some(Value::Objects(all)) => {
                     for inner in all {
-                        self.sound(node, inner).inspect(|inner| self.search(inner));
+                        self.ok_or_record(node, inner)
+                            .inspect(|inner| self.search(inner));
                     }
                 }
                 _ => {}
@@ -241,7 +246,7 @@ impl<P: Printer> Dump<'_, P> {
     #[inline(always)]
     fn field(&mut self, node: &Node<'_>, field: Field<'_>) {
         let name = field.name();
-        let shown = match field.value() {
+        let value = match field.value() {
             Ok(Value::Int(int)) => match field.names().zip(u64::try_from(int).ok()) {
                 Some((names, value)) => FieldValue::Named(value, names),
                 None => FieldValue::Int(int),
@@ -259,7 +264,7 @@ impl<P: Printer> Dump<'_, P> {
             Ok(Value::Objects(all)) => {
                 self.printer.open(FieldGroup::List(name));
                 for inner in all {
-                    if let Some(inner) = self.sound(node, inner) {
+                    if let Some(inner) = self.ok_or_record(node, inner) {
                         let (ty, index) = (inner.ty().name(), inner.place().index);
                         self.nested(FieldGroup::Element { ty, index }, &inner);
                     }
@@ -268,18 +273,18 @@ impl<P: Printer> Dump<'_, P> {
             }
             Ok(_) => {
                 let error = Error::Internal(format!("`{name}` has no printed form"));
-                return self.note(node, error);
+                return self.record_damage(node, error);
             }
-            Err(error) => return self.note(node, error.into()),
+            Err(error) => return self.record_damage(node, error.into()),
         };
-        self.printer.field(name, shown);
+        self.printer.field(name, value);
     }
 
-    fn nested(&mut self, nest: FieldGroup, node: &Node<'_>) {
-        if self.admit(node) {
-            self.printer.open(nest);
+    fn nested(&mut self, group: FieldGroup, node: &Node<'_>) {
+        if self.check_if_in_use(node) {
+            self.printer.open(group);
             self.fields(node);
-            self.printer.close(nest);
+            self.printer.close(group);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Every structure of a state, found by following its header's pointers from the superblock.
 //!
-//! A format says only how to read its address spaces.
+//! A format only provides the reading of its address spaces.
 
 mod corrupt;
 mod dump;
@@ -27,11 +27,11 @@ use crate::model::volume::Volume;
 /// A structure that is read in one piece, such as a block of inodes.
 pub struct Structure<'a> {
     node: &'a Node<'a>,
-    /// The type that its pointer declares, of which it may be a variant.
+    /// The type that the pointer declares. The structure may be a variant of that type.
     declared: &'static Type,
     path: Path<'a>,
     stored: &'a RawContainer,
-    /// The container that points to it, and the name there of the part that holds the pointer.
+    /// The container that points to this one, and the name of its part that has the pointer.
     parent: Option<(&'a Structure<'a>, &'a str)>,
     spaces: &'a dyn AddressSpaces,
     volume: &'a Volume,
@@ -48,7 +48,7 @@ impl<'a> Structure<'a> {
         id_of(self.node)
     }
 
-    /// Where it begins on the disk.
+    /// The offset of the container on the disk.
     pub fn offset(&self) -> Option<DiskOffset> {
         self.offset_of(self.node)
     }
@@ -59,8 +59,8 @@ impl<'a> Structure<'a> {
         Some(self.volume.locate(Span::new(start, 1)).next()?.disk)
     }
 
-    /// Visits the container and each structure in use inside it, outer ones first. Each comes with
-    /// what its fields' names begin with, such as `items[3].`.
+    /// Visits the container and each structure in use inside it, outer ones first. Each comes with the
+    /// prefix of its fields' names, such as `items[3].`.
     pub fn parts<B>(
         &self,
         visit: &mut dyn FnMut(&str, &Node<'_>) -> ControlFlow<B>,

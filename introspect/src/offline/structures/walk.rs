@@ -14,12 +14,12 @@ use crate::model::volume::Volume;
 /// No format's pointers lead this far, unless they are damaged.
 const MAX_DEPTH: usize = 64;
 
-/// What a walk comes upon.
-pub(super) enum Met<'a> {
+/// What a walk finds.
+pub(super) enum Found<'a> {
     Container(&'a Structure<'a>),
-    /// Something inside a container that was met cannot be read.
+    /// A part of the container that was just visited cannot be read.
     BrokenPart(Error),
-    /// A pointer of this container leads to nothing that can be read.
+    /// The target of one of this container's pointers cannot be read.
     BrokenPointer(&'a Structure<'a>, Error),
 }
 
@@ -29,18 +29,18 @@ pub(crate) fn walk<B>(
     volume: &Volume,
     visit: &mut dyn FnMut(Result<&Structure<'_>>) -> ControlFlow<B>,
 ) -> Result<ControlFlow<B>> {
-    walk_files(spaces, volume, &|_| true, &mut |met| match met {
-        Met::Container(structure) => visit(Ok(structure)),
-        Met::BrokenPart(error) | Met::BrokenPointer(_, error) => visit(Err(error)),
+    walk_files(spaces, volume, &|_| true, &mut |found| match found {
+        Found::Container(structure) => visit(Ok(structure)),
+        Found::BrokenPart(error) | Found::BrokenPointer(_, error) => visit(Err(error)),
     })
 }
 
-/// Follows no pointer of a file that is not wanted.
+/// Like [`walk`], but skips the pointers of files that `is_wanted` rejects.
 pub(super) fn walk_files<B>(
     spaces: &dyn AddressSpaces,
     volume: &Volume,
     is_wanted: &dyn Fn(FileId) -> bool,
-    visit: &mut dyn FnMut(Met<'_>) -> ControlFlow<B>,
+    visit: &mut dyn FnMut(Found<'_>) -> ControlFlow<B>,
 ) -> Result<ControlFlow<B>> {
     let (declared, place, stored) = spaces.superblock()?;
     let node = declared.parse(&stored.bytes, place, Path::ROOT)?;
@@ -67,7 +67,7 @@ pub(super) fn walk_files<B>(
 struct Seen(HashMap<(&'static str, [u64; 3]), u128>);
 
 impl Seen {
-    /// Returns whether it is new.
+    /// Returns whether the container is new.
     fn insert(&mut self, pointer: &Pointer, container: Container) -> bool {
         let step = pointer.container(1).place.id - pointer.address;
         let (step, id) = (step.max(1), container.place.id);
@@ -79,17 +79,17 @@ impl Seen {
 }
 
 struct Walk<'v, B> {
-    visit: &'v mut dyn FnMut(Met<'_>) -> ControlFlow<B>,
+    visit: &'v mut dyn FnMut(Found<'_>) -> ControlFlow<B>,
     is_wanted: &'v dyn Fn(FileId) -> bool,
     seen: Seen,
 }
 
 impl<B> Walk<'_, B> {
     fn container(&mut self, structure: &Structure<'_>, depth: usize) -> ControlFlow<B> {
-        (self.visit)(Met::Container(structure))?;
+        (self.visit)(Found::Container(structure))?;
         if depth == MAX_DEPTH {
             let error = Error::corrupt(format!("pointers lead over {MAX_DEPTH} deep"));
-            return (self.visit)(Met::BrokenPointer(structure, error));
+            return (self.visit)(Found::BrokenPointer(structure, error));
         }
         let Structure { spaces, node, .. } = *structure;
         let followed = structure.parts(&mut |name, part| {
@@ -100,7 +100,7 @@ impl<B> Walk<'_, B> {
             }
             ControlFlow::Continue(())
         });
-        followed.unwrap_or_else(|error| (self.visit)(Met::BrokenPart(error)))
+        followed.unwrap_or_else(|error| (self.visit)(Found::BrokenPart(error)))
     }
 
     fn follow(
@@ -117,16 +117,19 @@ impl<B> Walk<'_, B> {
                 (0..pointer.count, Vec::new())
             }
             other => {
-                let too_long = format!("`{}` points to more than the volume holds", pointer.name);
+                let too_long = format!(
+                    "`{}` points to more bytes than the volume has",
+                    pointer.name
+                );
                 let error = other.err().unwrap_or(Error::corrupt(too_long));
-                return (self.visit)(Met::BrokenPointer(parent.0, error));
+                return (self.visit)(Found::BrokenPointer(parent.0, error));
             }
         };
         for number in all.chain(occupied.into_iter().flatten()) {
             let container = pointer.container(number);
             if self.seen.insert(pointer, container) {
                 self.enter(parent, path, pointer, container, depth)
-                    .unwrap_or_else(|error| (self.visit)(Met::BrokenPointer(parent.0, error)))?;
+                    .unwrap_or_else(|error| (self.visit)(Found::BrokenPointer(parent.0, error)))?;
             }
         }
         ControlFlow::Continue(())

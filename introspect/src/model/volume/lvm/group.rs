@@ -1,4 +1,4 @@
-//! The logical volumes that the text of a group describes.
+//! The logical volumes that the text metadata of a volume group describes.
 
 use blksight_spec::lvm::LVM_SECTOR_SIZE;
 
@@ -11,7 +11,7 @@ use crate::model::{HashMap, HashSet};
 /// Every write is looked up among the segments of all volumes, and each volume is scanned.
 const MAX_SEGMENTS: usize = 8192;
 
-/// The keys under which a segment names the physical or logical volumes that hold its data.
+/// The keys under which a segment lists the physical or logical volumes that store its data.
 const SOURCES: [&str; 9] = [
     "stripes",
     "mirrors",
@@ -29,7 +29,7 @@ const MAX_DEPTH: usize = 8;
 
 const SNAPSHOT: &str = "lvm_snapshot";
 
-/// One version of a group's description.
+/// One version of a volume group's metadata.
 pub(super) struct Group<'a> {
     pub(super) name: &'a str,
     pub(super) id: &'a str,
@@ -38,7 +38,7 @@ pub(super) struct Group<'a> {
     section: &'a Section<'a>,
 }
 
-/// Where on this disk the extents of each physical volume lie, by its name within the group.
+/// The extent area of each physical volume on this disk, by the volume's name within the group.
 pub(super) type Extents<'a> = HashMap<&'a str, Span>;
 
 impl<'a> Group<'a> {
@@ -55,8 +55,8 @@ impl<'a> Group<'a> {
         })
     }
 
-    /// If the physical volume with this `uuid` is a member: its name, and the part of `span`, its
-    /// place on the disk, that holds extents.
+    /// If the physical volume with this `uuid` is a member, returns its name and its extent area.
+    /// `span` is the volume's location on the disk.
     pub(super) fn member(&self, uuid: &[u8], span: Span) -> Option<(&'a str, Span)> {
         let is_it = |id: &str| id.bytes().filter(|c| *c != b'-').eq(uuid.iter().copied());
         let mut members = self.section.sections_of("physical_volumes");
@@ -66,8 +66,8 @@ impl<'a> Group<'a> {
         Some((name, Span::new(start, span.len.checked_sub(skipped)?)))
     }
 
-    /// The volumes that `lvs` lists, except those that lie wholly on other disks. `None` if the
-    /// description contradicts itself or the disk.
+    /// The volumes that `lvs` lists, except those that are wholly on other disks. `None` if the
+    /// metadata contradicts itself or the disk.
     pub(super) fn volumes(&self, extents: &Extents<'a>) -> Option<Vec<Volume>> {
         let all = || self.section.sections_of("logical_volumes");
         let segments = || all().flat_map(|(_, lv)| lv.sections()).map(|(_, s)| s);
@@ -75,7 +75,7 @@ impl<'a> Group<'a> {
         if segments().count() > MAX_SEGMENTS || !all().all(|(name, _)| names.insert(name)) {
             return None;
         }
-        // To the text, both ends of a snapshot are plain volumes, which a third one joins.
+        // In the metadata, a snapshot's origin and store are plain volumes, linked by a third volume.
         let is_snapshot = |segment: &Section<'_>| segment.text("type") == Some("snapshot");
         let mut roles = HashMap::default();
         for snapshot in segments().filter(|segment| is_snapshot(segment)) {
@@ -84,7 +84,7 @@ impl<'a> Group<'a> {
             roles.insert(store.or(snapshot.text("merging_store")), SNAPSHOT);
         }
 
-        let here = self.reaching(extents);
+        let here = self.names_on_this_disk(extents);
         let mut volumes = Vec::new();
         for (name, lv) in all().filter(|(name, _)| here.contains(name)) {
             let status = lv.list("status");
@@ -104,14 +104,14 @@ impl<'a> Group<'a> {
     }
 
     /// The names of the physical volumes of this disk, and of all that is built on them.
-    fn reaching(&self, extents: &Extents<'a>) -> HashSet<&'a str> {
+    fn names_on_this_disk(&self, extents: &Extents<'a>) -> HashSet<&'a str> {
         let mut found: HashSet<_> = extents.keys().copied().collect();
         for _ in 0..MAX_DEPTH {
             for (name, lv) in self.section.sections_of("logical_volumes") {
                 let is_here = lv.sections().any(|(_, segment)| {
                     let values = SOURCES.iter().flat_map(|key| segment.list(key));
                     let mut sources = values.filter_map(Value::text).peekable();
-                    // A kind of segment that is not known here may lie anywhere.
+                    // A segment of an unknown type may be on any disk.
                     sources.peek().is_none() || sources.any(|source| found.contains(source))
                 });
                 found.extend(is_here.then_some(name));

@@ -1,4 +1,4 @@
-//! From a physical volume's label to the text that is in force.
+//! Finds a physical volume's label, and from it the current text metadata.
 
 use blksight_spec::lvm::{
     LVM_LABEL_SECTORS, LVM_SECTOR_SIZE, LvmLabel, LvmRing, LvmText, LvmTextFlags,
@@ -10,10 +10,10 @@ use crate::model::span::Span;
 use crate::model::to_usize;
 use crate::model::volume::Reader;
 
-/// Eight times what an area of the default size can hold.
+/// Eight times the capacity of a metadata area of the default size.
 const MAX_TEXT: u64 = 4 << 20;
 
-/// LVM puts one at the start of the volume, and on request another at its end.
+/// LVM puts one metadata area at the start of the volume, and optionally another at its end.
 const MAX_AREAS: usize = 2;
 
 pub(super) struct Label {
@@ -22,8 +22,8 @@ pub(super) struct Label {
 }
 
 impl Label {
-    /// The sectors that can hold a label end where every interpreted format still has its
-    /// superblock or nothing, so no file is ever read here.
+    /// In the sectors that can contain a label, every interpreted format has its superblock or nothing.
+    /// So file content is never mistaken for a label.
     pub(super) fn find(volume: &Reader<'_>) -> Result<Option<Self>> {
         let span = Span::new(0, LVM_LABEL_SECTORS * LVM_SECTOR_SIZE);
         let bytes = volume.read_if_present(span)?.unwrap_or_default();
@@ -47,7 +47,7 @@ impl Label {
         })
     }
 
-    /// The description of its group, from the first area that has a sound one.
+    /// The volume group's text metadata, from the first area where it is valid.
     pub(super) fn text(&self, volume: &Reader<'_>) -> Result<Option<String>> {
         let mut texts = self.metadata_areas.iter().map(|it| text_in(volume, *it));
         texts.find_map(Result::transpose).transpose()
@@ -74,8 +74,8 @@ fn text_in(volume: &Reader<'_>, area: Span) -> Result<Option<String>> {
     let (head, tail) = bytes.split_at_mut(to_usize(ring.head_length()));
     volume.read_into(area.start + place.start(), head)?;
     volume.read_into(area.start + LVM_SECTOR_SIZE, tail)?;
-    let is_sound = LvmText::parse(&bytes, Place::default(), ring.path())
+    let is_valid = LvmText::parse(&bytes, Place::default(), ring.path())
         .is_ok_and(|text| text.node().check_checksums().is_ok());
     // The text quotes the command line that made it, which may be in any encoding.
-    Ok(is_sound.then(|| String::from_utf8_lossy(&bytes).into_owned()))
+    Ok(is_valid.then(|| String::from_utf8_lossy(&bytes).into_owned()))
 }

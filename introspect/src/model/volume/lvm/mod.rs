@@ -1,4 +1,4 @@
-//! The logical volumes of LVM2 that lie on one disk.
+//! Finds the LVM2 logical volumes on one disk.
 
 mod group;
 mod label;
@@ -16,7 +16,7 @@ use crate::model::device::Device;
 use crate::model::error::Result;
 use crate::model::span::Span;
 
-/// What a physical volume holds, if no logical volume takes its place.
+/// The type that is reported for a physical volume which yields no logical volume.
 pub(crate) const LVM_MEMBER: &str = "LVM2_member";
 
 pub(crate) fn is_physical_volume(volume: &Reader<'_>) -> Result<bool> {
@@ -31,8 +31,8 @@ struct Member {
     text: Option<String>,
 }
 
-/// Replaces the physical volumes among `candidates`, which are partitions or a whole disk, with the
-/// logical volumes that they hold. One that yields none stays, to show that it is there.
+/// Replaces the physical volumes among `candidates`, which are partitions or a whole disk, with their
+/// logical volumes. A physical volume that yields none is kept, so that it is still listed.
 pub(super) fn expand(device: &dyn Device, mut candidates: Vec<Volume>) -> Result<Vec<Volume>> {
     let mut members = Vec::new();
     for (index, volume) in candidates.iter().enumerate() {
@@ -52,7 +52,7 @@ pub(super) fn expand(device: &dyn Device, mut candidates: Vec<Volume>) -> Result
     let texts = members.iter().filter_map(|member| member.text.as_deref());
     let texts = texts.filter(|text| seen.insert(*text));
     let texts: Vec<_> = texts.filter_map(Section::parse).collect();
-    // A change reaches the members one after another, and is in force from the first.
+    // An update reaches the members one after another, and takes effect with the first.
     let mut groups: Vec<_> = texts.iter().filter_map(Group::new).collect();
     groups.sort_by_key(|group| Reverse(group.version));
     let (mut ids, mut names) = (HashSet::default(), HashSet::default());
@@ -63,7 +63,7 @@ pub(super) fn expand(device: &dyn Device, mut candidates: Vec<Volume>) -> Result
     for group in groups {
         let (mut extents, mut own) = (Extents::default(), Vec::new());
         for member in members.iter().filter(|m| !replaced.contains(&m.index)) {
-            // A second one of the same name is a copy, which LVM does not use.
+            // A second physical volume with the same name is a copy, which LVM does not use.
             if let Some((name, span)) = group.member(&member.label.uuid, member.span)
                 && !extents.contains_key(name)
             {

@@ -1,4 +1,4 @@
-//! The text in which LVM describes a group: sections in braces, and `key = value`.
+//! Parses LVM's text metadata: sections in braces, and `key = value`.
 
 /// LVM itself nests five deep.
 const MAX_DEPTH: usize = 16;
@@ -7,7 +7,7 @@ const MAX_DEPTH: usize = 16;
 pub(super) enum Value<'a> {
     /// A number, as it is written.
     Word(&'a str),
-    /// What is between the quotes. Nothing that is used here has an escape in it.
+    /// A string without its quotes. Escapes are kept, since no value that is used here has any.
     Text(&'a str),
     List(Vec<Value<'a>>),
     Section(Section<'a>),
@@ -78,7 +78,7 @@ impl<'a> Section<'a> {
     }
 }
 
-/// What is left to read.
+/// The text that remains to be parsed.
 struct Parser<'a>(&'a str);
 
 impl<'a> Parser<'a> {
@@ -125,7 +125,7 @@ impl<'a> Parser<'a> {
         Some(Value::Text(text))
     }
 
-    /// Its characters are those that LVM allows in a name.
+    /// Reads a word of the characters that LVM allows in a name.
     fn word(&mut self) -> Option<&'a str> {
         self.skip_blanks();
         let is_in_name = |c: char| c.is_ascii_alphanumeric() || "+-._".contains(c);
