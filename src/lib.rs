@@ -6,12 +6,15 @@ mod config;
 mod daemon;
 mod event_text;
 mod extension;
+#[path = "../pipeline/src/write_blocking.rs"]
 mod fences;
 mod image;
+#[path = "../pipeline/src/threads.rs"]
 mod interpreter;
 mod output;
 mod sandbox;
 mod verification;
+#[path = "../pipeline/src/write_log.rs"]
 mod write_log;
 
 use std::io;

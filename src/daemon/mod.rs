@@ -13,6 +13,7 @@ pub(crate) mod protocol;
 mod sd_notify;
 mod stats;
 mod subscribers;
+#[path = "../../pipeline/src/limits.rs"]
 mod warden;
 
 use std::collections::BTreeMap;

@@ -1,6 +1,6 @@
 //! A guest's requests, cut into one scene for each commit.
 
-#[path = "../../../../src/write_log.rs"]
+#[path = "../../../../pipeline/src/write_log.rs"]
 mod write_log;
 
 use std::mem;

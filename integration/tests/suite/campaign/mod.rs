@@ -17,7 +17,7 @@ mod f2fs_writes;
 mod recording;
 mod table;
 mod trial;
-#[path = "../../../../src/write_log.rs"]
+#[path = "../../../../pipeline/src/write_log.rs"]
 mod write_log;
 
 use std::collections::BTreeSet;

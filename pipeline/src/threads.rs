@@ -1,6 +1,7 @@
 //! Joins the device's hook to a tracker, which runs on a thread of its own.
 
 mod hook;
+#[path = "interpreter.rs"]
 mod work;
 
 use std::io;
