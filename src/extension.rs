@@ -1,11 +1,12 @@
 //! Code that another program adds to the daemon. The `blksight` binary adds none.
 
 use std::process::ExitCode;
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
+use blksight_pipeline::{DeviceCall, ImageDevice};
 use blksight_policies::Policies;
 
-/// What a program that is built on this library adds to each disk that `serve` follows.
+/// Lets a program that is built on this library add policies to each disk that `serve` tracks.
 pub trait Extension: Send + Sync {
     /// Adds policies, which run before the daemon's own.
     fn add_policies(&self, _disk: &str, policies: Policies) -> Policies {
@@ -32,7 +33,13 @@ pub(crate) fn policies(disk: &str) -> Policies {
     }
 }
 
-pub(crate) fn before_read(disk: &str) -> Option<Arc<dyn Fn() + Send + Sync>> {
-    let (extension, disk) = (EXTENSION.get()?, disk.to_owned());
-    Some(Arc::new(move || extension.before_read(&disk)))
+pub(crate) fn instrument(disk: &str, device: ImageDevice) -> ImageDevice {
+    let (Some(extension), disk) = (EXTENSION.get(), disk.to_owned()) else {
+        return device;
+    };
+    device.before_each_call(move |call| {
+        if call == DeviceCall::Read {
+            extension.before_read(&disk);
+        }
+    })
 }

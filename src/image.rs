@@ -3,11 +3,11 @@
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result, anyhow};
 use blksight_introspect::{Device, DiskOffset, FileSystem, Metadump, Volume, volumes};
-use blksight_vhost_blk::{Error, Format, Image, ImageOptions};
+use blksight_pipeline::ImageDevice;
+use blksight_storage::{Error, Format, Image, ImageOptions};
 use clap::{Args, ValueEnum};
 use serde::Deserialize;
 
@@ -26,11 +26,11 @@ pub(crate) struct ImageArgs {
     #[arg(value_name = "IMAGE")]
     pub(crate) path: PathBuf,
 
-    /// The image's format. It is never guessed [default: raw]
+    /// The image's format, which is never detected automatically [default: raw]
     #[arg(long)]
     pub(crate) format: Option<FormatName>,
 
-    /// The size of a sector to the guest: 512 or 4096 [default: 512]
+    /// The logical sector size that the guest sees: 512 or 4096 [default: 512]
     #[arg(long, value_name = "BYTES", value_parser = parse_sector_size)]
     pub(crate) sector_size: Option<u32>,
 }
@@ -41,7 +41,7 @@ pub(crate) fn parse_sector_size(text: &str) -> Result<u32, &'static str> {
 }
 
 impl ImageArgs {
-    /// What events call the disk, unless they are given a name.
+    /// The disk's default name in events.
     pub(crate) fn name(&self) -> String {
         self.path
             .file_stem()
@@ -57,16 +57,12 @@ impl ImageArgs {
             FormatName::Qcow2 => Format::Qcow2,
         });
         configure(&mut options);
-        Ok(Disk {
-            image: Arc::new(Image::open(&self.path, &options)?),
-            sector_size: self.sector_size.unwrap_or(512),
-            calls: Arc::default(),
-            before_read: None,
-            dump: None,
-        })
+        let image = Arc::new(Image::open(&self.path, &options)?);
+        let device = ImageDevice::new(image, self.sector_size.unwrap_or(512));
+        Ok(Disk { device, dump: None })
     }
 
-    /// Opens it to be read, even if a VM is using it. Unless a format is given, a dump from
+    /// Opens the image read-only, even if a VM is using it. Unless a format is given, a dump from
     /// `btrfs-image` reads as the disk that it was made of.
     pub(crate) fn read(&self) -> Result<Disk> {
         let mut disk = match self.open(|options| options.read_only = true) {
@@ -80,56 +76,32 @@ impl ImageArgs {
         };
         if self.format.is_none() {
             let path = self.path.display();
-            disk.dump = Metadump::open(disk.clone())
+            disk.dump = Metadump::open(disk.device.clone())
                 .with_context(|| format!("cannot read the Btrfs metadata dump {path}"))
                 .context(Help(
                     "make the dump again, or restore it with `btrfs-image -r` and give the result",
-                ))?
-                .map(Arc::new);
+                ))?;
         }
         Ok(disk)
     }
 }
 
-/// An image, as the interpreter reads it.
-#[derive(Clone)]
+/// An open image.
 pub(crate) struct Disk {
-    pub(crate) image: Arc<Image>,
-    sector_size: u32,
-    pub(crate) calls: Arc<StorageCalls>,
-    pub(crate) before_read: Option<Arc<dyn Fn() + Send + Sync>>,
-    /// Is read in place of the image, if that is a dump.
-    dump: Option<Arc<Metadump<Self>>>,
-}
-
-/// Shows whether the interpreter is waiting for storage.
-#[derive(Default)]
-pub(crate) struct StorageCalls {
-    begun: AtomicU64,
-    ended: AtomicU64,
-}
-
-impl StorageCalls {
-    fn count<T>(&self, call: impl FnOnce() -> T) -> T {
-        struct End<'a>(&'a AtomicU64);
-        impl Drop for End<'_> {
-            fn drop(&mut self) {
-                self.0.fetch_add(1, Relaxed);
-            }
-        }
-        self.begun.fetch_add(1, Relaxed);
-        let _end = End(&self.ended);
-        call()
-    }
-
-    /// If a call is under way, a number that stays the same until one ends.
-    pub(crate) fn current(&self) -> Option<u64> {
-        let ended = self.ended.load(Relaxed);
-        (self.begun.load(Relaxed) > ended).then_some(ended)
-    }
+    pub(crate) device: ImageDevice,
+    /// If the image is a Btrfs metadata dump, reads go to this instead.
+    dump: Option<Metadump<ImageDevice>>,
 }
 
 impl Disk {
+    pub(crate) fn image(&self) -> &Arc<Image> {
+        self.device.image()
+    }
+
+    fn source(&self) -> &dyn Device {
+        self.dump.as_ref().map_or(&self.device, |dump| dump)
+    }
+
     /// All its volumes, or the one that is named.
     pub(crate) fn volumes(&self, only: Option<&str>) -> Result<Vec<Volume>> {
         let all = volumes(self).context("cannot list the volumes")?;
@@ -165,29 +137,18 @@ impl Disk {
 
 impl Device for Disk {
     fn size(&self) -> u64 {
-        let dump = self.dump.as_ref();
-        dump.map_or_else(|| self.image.size(), |dump| dump.size())
+        self.source().size()
     }
 
     fn sector_size(&self) -> u64 {
-        self.sector_size.into()
+        self.device.sector_size()
     }
 
     fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()> {
-        if let Some(dump) = &self.dump {
-            return dump.read_at(buf, offset);
-        }
-        self.before_read.iter().for_each(|call| call());
-        self.calls.count(|| self.image.read_at(buf, offset.0))
+        self.source().read_at(buf, offset)
     }
 
     fn expect(&self, offset: DiskOffset, len: u64) {
-        if self.dump.is_none() {
-            self.calls.count(|| self.image.expect(offset.0, len));
-        }
-    }
-
-    fn drain_writes(&self) {
-        self.calls.count(|| self.image.drain_writes());
+        self.source().expect(offset, len);
     }
 }

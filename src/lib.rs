@@ -1,4 +1,4 @@
-//! The `blksight` command: arguments, wiring and output.
+//! The `blksight` command: arguments, configuration, the control socket and output.
 
 mod client;
 mod commands;
@@ -6,16 +6,10 @@ mod config;
 mod daemon;
 mod event_text;
 mod extension;
-#[path = "../pipeline/src/write_blocking.rs"]
-mod fences;
 mod image;
-#[path = "../pipeline/src/threads.rs"]
-mod interpreter;
 mod output;
 mod sandbox;
 mod verification;
-#[path = "../pipeline/src/write_log.rs"]
-mod write_log;
 
 use std::io;
 use std::process::ExitCode;
@@ -29,6 +23,7 @@ use tracing_subscriber::fmt::format::debug_fn;
 use commands::{Command, Outcome};
 pub use extension::{Extension, main_with};
 
+#[cfg(feature = "global-allocator")]
 #[global_allocator]
 static ALLOCATOR: CountingAllocator = CountingAllocator;
 
@@ -38,8 +33,8 @@ static ALLOCATOR: CountingAllocator = CountingAllocator;
     name = "blksight",
     version,
     after_help = "Example:\n  blksight serve web1.raw --socket /run/web1.sock\n\n\
-                  Exit status: 0 fine, 1 findings, 2 could not do the job.\n\
-                  BLKSIGHT_LOG sets how much is logged: error, warn, info or debug."
+                  Exit status: 0 success, 1 problems found, 2 error.\n\
+                  BLKSIGHT_LOG sets the log level: error, warn, info or debug."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -62,7 +57,7 @@ pub fn main() -> ExitCode {
             name => write!(line, "{name}={value}"),
         }
     });
-    // A closed standard error must not take the disk down with it.
+    // A closed standard error must not stop the daemon.
     let _ = log
         .fmt_fields(fields.delimited(" "))
         .with_writer(io::stderr)
@@ -71,7 +66,7 @@ pub fn main() -> ExitCode {
         .try_init();
 
     match cli.command.run() {
-        Ok(Outcome::Fine) => ExitCode::SUCCESS,
+        Ok(Outcome::Success) => ExitCode::SUCCESS,
         Ok(Outcome::Findings) => ExitCode::from(1),
         Ok(Outcome::Incomplete) => ExitCode::from(2),
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,

@@ -12,7 +12,7 @@ use crate::output::Help;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Mode {
+pub(crate) enum VerifyMode {
     /// Do not verify.
     Off,
     /// Report corrupt commits and misplaced writes.
@@ -22,7 +22,7 @@ pub(crate) enum Mode {
     Enforce,
 }
 
-impl Mode {
+impl VerifyMode {
     /// Adds the policies that this mode enables.
     pub(crate) fn add_to(
         self,
@@ -78,7 +78,7 @@ pub(crate) fn load_rules(paths: &[PathBuf]) -> Result<Option<Rules>> {
 pub(crate) struct VerifyArgs {
     /// What to do about a corrupt commit or a misplaced write.
     #[arg(long, value_name = "MODE", default_value = "alarm")]
-    verify: Mode,
+    verify: VerifyMode,
 
     #[command(flatten)]
     rules: RuleArgs,
@@ -87,7 +87,7 @@ pub(crate) struct VerifyArgs {
 impl VerifyArgs {
     pub(crate) fn policies(&self) -> Result<Policies> {
         let rules = self.rules.load()?;
-        if rules.is_some() && self.verify == Mode::Off {
+        if rules.is_some() && self.verify == VerifyMode::Off {
             return Err(anyhow!("--rules has no effect with --verify off")
                 .context(Help("leave one of them out")));
         }

@@ -1,78 +1,292 @@
-//! What the device calls, on its own threads.
+//! The disk's only hook, and the calls with which the daemon controls it.
 
-use std::sync::mpsc::Sender;
-use std::time::Instant;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::mpsc::{Receiver, sync_channel};
+use std::time::Duration;
 
-use blksight_introspect::{DiskOffset, Gate, Op};
+use blksight_introspect::{
+    self as introspect, Budget, DiskOffset, Parting, Tracker, TrackerOptions, Usage, VolumeStatus,
+};
 use blksight_policies::DiskEvents;
-use blksight_vhost_blk::{self as device, CacheHint, Decision, DeviceEvent, Held, Hook, Request};
+use blksight_storage::CacheHint;
+use blksight_vhost_blk::{Decision, DeviceEvent, Held, Histogram, Hook, Op, Request};
 
-use super::Message;
+use crate::inbox::{Inbox, Message, Waiter};
+use crate::interpreter::report;
+use crate::sampler::Sampler;
+use crate::shared::{DiskMode, Shared, change_op};
+use crate::watchdog::GRACE;
+use crate::{ImageDevice, Interpreter, Latch, Resources, Samples, Settings, Watchdog, cache};
 
-pub(crate) fn tracked(op: device::Op) -> Option<Op> {
-    match op {
-        device::Op::Write => Some(Op::Write),
-        device::Op::WriteZeroes => Some(Op::Erase),
-        device::Op::Discard => Some(Op::Discard),
-        device::Op::Flush => Some(Op::Flush),
-        _ => None,
+/// One disk's request path. Give it to a server or a local queue as its hook.
+///
+/// [`decide`](Hook::decide) and [`hold`](Hook::hold) run on a queue's thread, and never wait for
+/// the interpreter, a policy or storage.
+pub struct Pipeline {
+    path: Path,
+    is_connected: AtomicBool,
+    sampler: Sampler,
+    hold_times: Arc<Histogram>,
+}
+
+enum Path {
+    /// Every request passes, and only device events are reported.
+    Passthrough(Box<DiskEvents>),
+    Tracked(Arc<Shared>),
+}
+
+/// The result of a call that the interpreter makes between two requests.
+pub struct Pending<T>(Receiver<T>);
+
+impl<T> Pending<T> {
+    /// `None` if the interpreter is too busy, and will make the call later, or if there is none.
+    pub fn wait(self, timeout: Duration) -> Option<T> {
+        self.0.recv_timeout(timeout).ok()
     }
 }
 
-pub(super) struct Holder {
-    pub(super) gate: Gate,
-    pub(super) sender: Sender<Message>,
-}
+impl Pipeline {
+    fn with_path(path: Path, hold_times: Arc<Histogram>) -> Arc<Self> {
+        Arc::new(Self {
+            path,
+            is_connected: AtomicBool::new(false),
+            sampler: Sampler::default(),
+            hold_times,
+        })
+    }
 
-impl Hook for Holder {
-    fn decide(&self, request: &Request<'_>) -> Decision {
-        if request.op() == device::Op::Read {
-            self.gate.reads(DiskOffset(request.offset()), request.len());
+    /// A pipeline for a disk whose file systems are not tracked.
+    pub fn passthrough(events: DiskEvents) -> Arc<Self> {
+        Self::with_path(Path::Passthrough(events.into()), Arc::default())
+    }
+
+    /// Finds the volumes, unless the image is inactive. Scanning them is left to the interpreter,
+    /// so the disk can be served at once. The caller must run the interpreter and the watchdog.
+    pub fn new(
+        device: ImageDevice,
+        resources: Resources,
+        settings: Settings,
+    ) -> (Arc<Self>, Interpreter, Watchdog) {
+        let memory = resources.memory.map(Arc::new);
+        let budget = (memory.clone()).map_or_else(Budget::default, |it| Budget::new(it));
+        let (is_active, storage_calls) = (!device.image().is_inactive(), device.storage_calls());
+        // Its gate is needed first. It gets its policies below, before it reads anything.
+        let no_policies = Box::new(blksight_policies::Policies::default());
+        let mut tracker =
+            Tracker::suspended(Arc::new(device), no_policies, TrackerOptions::default());
+        let shared = Arc::new(Shared {
+            gate: tracker.gate(),
+            budget,
+            clock: resources.clock,
+            inbox: Inbox::default(),
+            memory,
+            cache_policy: resources.cache_policy,
+            inflight: (resources.inflight.as_ref())
+                .map(Arc::downgrade)
+                .unwrap_or_default(),
+            hold_times: Arc::default(),
+            pending_events: 0.into(),
+            hold_limit_millis: 0.into(),
+            refuses_when_blind: false.into(),
+        });
+        configure(&shared, settings)(&mut tracker);
+        if is_active {
+            tracker.resume();
         }
-        if request.op() == device::Op::Flush && self.gate.expects_commit() {
-            let _ = self.sender.send(Message::Rehearse);
-        }
-        let holds = |op| {
-            self.gate.holds(
-                op,
-                DiskOffset(request.offset()),
-                request.len(),
-                &|at, buf| request.peek(at, buf),
-            )
-        };
-        if tracked(request.op()).is_some_and(holds) {
-            Decision::Hold
-        } else {
-            Decision::Pass(CacheHint::default())
+        let interpreter = Interpreter::new(&shared, tracker, resources.inflight, resources.events);
+        let watchdog = Watchdog::new(&shared, storage_calls, resources.watchdog_policies);
+        let hold_times = Arc::clone(&shared.hold_times);
+        (
+            Self::with_path(Path::Tracked(shared), hold_times),
+            interpreter,
+            watchdog,
+        )
+    }
+
+    fn shared(&self) -> Option<&Arc<Shared>> {
+        match &self.path {
+            Path::Tracked(shared) => Some(shared),
+            Path::Passthrough(_) => None,
         }
     }
 
-    fn hold(&self, request: Held) {
-        // If the thread is gone, the request is dropped here, and that carries it out.
-        let _ = self.sender.send(Message::Held(request, Instant::now()));
+    /// Whether it has an interpreter.
+    pub fn is_tracked(&self) -> bool {
+        self.shared().is_some()
     }
 
-    fn notify(&self, event: DeviceEvent) {
-        // The watchdog waits for those that must be followed before the device goes on.
-        let _ = self.sender.send(Message::Device(event));
+    /// Whether a VMM is connected.
+    pub fn is_connected(&self) -> bool {
+        self.is_connected.load(Relaxed)
+    }
+
+    /// The volumes, as the tracker last published them.
+    pub fn volumes(&self) -> Vec<VolumeStatus> {
+        self.shared()
+            .map(|it| it.gate.volumes())
+            .unwrap_or_default()
+    }
+
+    /// The bytes that tracking the disk takes.
+    pub fn memory_in_use(&self) -> u64 {
+        let memory = self.shared().and_then(|it| it.memory.as_ref());
+        memory.map_or(0, |it| it.in_use())
+    }
+
+    /// How long each commit kept the guest waiting.
+    pub fn hold_times(&self) -> &Histogram {
+        &self.hold_times
+    }
+
+    /// The requests that were sampled since the last call, which starts the sampling.
+    pub fn take_samples(&self) -> Option<Samples> {
+        self.sampler.take()
+    }
+
+    /// How long the daemon may wait for the interpreter, while other disks wait for the daemon.
+    pub fn timeout(&self) -> Duration {
+        match self.shared().filter(|it| !it.budget.is_bypassed()) {
+            Some(shared) => shared.hold_limit().max(10 * GRACE),
+            None => GRACE,
+        }
+    }
+
+    fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tracker) -> T + Send + 'static,
+    ) -> Pending<T> {
+        let (sender, receiver) = sync_channel(1);
+        let call = move |tracker: &mut Tracker| drop(sender.send(work(tracker)));
+        self.shared()
+            .inspect(|it| it.inbox.send(Message::Call(Box::new(call))));
+        Pending(receiver)
+    }
+
+    /// Applies the limits at once, and the rest between two requests. No volume is scanned again.
+    pub fn reconfigure(&self, settings: Settings) -> Pending<()> {
+        let apply = self.shared().map(|shared| configure(shared, settings));
+        self.call(|tracker| apply.into_iter().for_each(|apply| apply(tracker)))
+    }
+
+    /// Declares that nothing on the disk is mounted, which lifts every write block.
+    pub fn release(&self) -> Pending<()> {
+        self.call(Tracker::reset)
+    }
+
+    /// What each of these bytes is used for.
+    pub fn usages(&self, offsets: Vec<DiskOffset>) -> Pending<Vec<Option<Usage>>> {
+        self.call(move |tracker| tracker.usages(&offsets))
+    }
+
+    /// Like [`notify`](Hook::notify), without waiting for the interpreter.
+    pub fn begin_notify(&self, event: DeviceEvent) -> Latch {
+        if let DeviceEvent::Connected | DeviceEvent::Disconnected = event {
+            self.is_connected
+                .store(event == DeviceEvent::Connected, Relaxed);
+        }
+        let latch = Latch::default();
+        match &self.path {
+            Path::Tracked(shared) => send_event(shared, event, &latch),
+            Path::Passthrough(events) => {
+                report(event, events);
+                latch.open();
+            }
+        }
+        latch
     }
 }
 
-/// Reports a VMM's coming and going on a disk that is not followed.
-pub(crate) struct Connections(pub(crate) DiskEvents);
-
-impl Hook for Connections {
-    fn notify(&self, event: DeviceEvent) {
-        report(event, &self.0);
+/// Applies the limits, and returns the call that gives a tracker the rest.
+fn configure(shared: &Shared, settings: Settings) -> impl FnOnce(&mut Tracker) + Send + use<> {
+    shared.set_limits(&settings);
+    let mut options = TrackerOptions::default();
+    options.self_check = settings.self_check;
+    options.refuses_when_blind = settings.refuses_when_blind;
+    options.transaction_limit = settings.transaction_limit;
+    (options.restraint, options.clock) = (shared.budget.clone(), shared.clock.clone());
+    let cache_policy = shared.cache_policy.clone();
+    move |tracker| {
+        if let Some((policy, classes)) = cache_policy.zip(settings.cache_classes) {
+            policy.set_classes(classes);
+        }
+        tracker.reconfigure(Box::new(settings.policies), options);
     }
 }
 
-pub(super) fn report(event: DeviceEvent, events: &DiskEvents) {
+fn send_event(shared: &Arc<Shared>, event: DeviceEvent, latch: &Latch) {
     match event {
-        DeviceEvent::Connected => events.connected(),
-        DeviceEvent::Disconnected => events.disconnected(),
-        DeviceEvent::Leaving => events.handed_over(),
-        DeviceEvent::Arrived => events.taken_over(),
+        DeviceEvent::Disconnected => shared.gate.parted(Parting::Disconnection),
+        DeviceEvent::Leaving => shared.gate.parted(Parting::Handover),
         _ => {}
+    }
+    shared.inbox.send(Message::Device(event));
+    // The image must not be read after a handover, nor written before the gate is ready for it.
+    let (DeviceEvent::Leaving | DeviceEvent::Arrived | DeviceEvent::Restored) = event else {
+        return latch.open();
+    };
+    shared.pending_events.fetch_add(1, Relaxed);
+    let (theirs, their_latch) = (Arc::clone(shared), latch.clone());
+    let call = Message::Call(Box::new(move |_| {
+        theirs.pending_events.fetch_sub(1, Release);
+        their_latch.open();
+    }));
+    let waiter = Waiter::Vmm(latch.clone());
+    (shared.inbox).send_timed(call, waiter, shared.budget.is_bypassed());
+}
+
+fn decide(shared: &Shared, request: &Request<'_>) -> Decision {
+    let (offset, len, gate) = (DiskOffset(request.offset()), request.len(), &shared.gate);
+    let must_hold = |op| gate.holds(op, offset, len, &|at, buf| request.peek(at, buf));
+    let is_held = match (change_op(request.op()), shared.mode()) {
+        (Some(op), DiskMode::Interpreted) => must_hold(op),
+        (Some(_), DiskMode::Blocked) => return Decision::Refuse,
+        (Some(_), DiskMode::Bypassed) if shared.refuses_in_bypass(offset, len) => {
+            return Decision::Refuse;
+        }
+        // A write filter must be told first, and may block, so the watchdog makes the change.
+        (Some(_), DiskMode::Bypassed) => gate.has_write_filters(),
+        (None, _) if shared.budget.is_bypassed() => false,
+        (None, _) if request.op() == Op::Flush => {
+            if gate.expects_commit() {
+                shared.inbox.send(Message::Speculate);
+            }
+            must_hold(introspect::Op::Flush)
+        }
+        (None, _) => {
+            gate.reads(offset, len);
+            false
+        }
+    };
+    match &shared.cache_policy {
+        _ if is_held => Decision::Hold,
+        Some(policy) => Decision::Pass(cache::hint(policy, request.op(), offset, len)),
+        None => Decision::Pass(CacheHint::default()),
+    }
+}
+
+impl Hook for Pipeline {
+    fn decide(&self, request: &Request<'_>) -> Decision {
+        self.sampler.record(request);
+        match &self.path {
+            Path::Tracked(shared) => decide(shared, request),
+            Path::Passthrough(_) => Decision::Pass(CacheHint::default()),
+        }
+    }
+
+    fn hold(&self, mut request: Held) {
+        let Some(shared) = self.shared() else { return };
+        if let Some(policy) = &shared.cache_policy {
+            let offset = DiskOffset(request.offset());
+            request.set_hint(&cache::hint(policy, request.op(), offset, request.len()));
+        }
+        let waiter = Waiter::Guest(request.completion_handle());
+        let message = Message::Held(request, shared.clock.now());
+        (shared.inbox).send_timed(message, waiter, shared.budget.is_bypassed());
+    }
+
+    fn notify(&self, event: DeviceEvent) {
+        self.begin_notify(event).wait();
     }
 }

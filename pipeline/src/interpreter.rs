@@ -1,106 +1,187 @@
-//! What the interpreter's thread does with its messages.
+//! Gives held requests and device events to the tracker, one at a time.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 use std::{io, iter, thread};
 
 use blksight_introspect::{Counters, DiskOffset, HeldRequest, Op, Tracker};
 use blksight_policies::DiskEvents;
-use blksight_vhost_blk::{DeviceEvent, Held, Histogram};
+use blksight_vhost_blk::{DeviceEvent, Held, InflightFile};
 
-use super::Message;
-use super::hook::{report, tracked};
-use crate::fences::Fences;
+use crate::inbox::Message;
+use crate::shared::{Shared, change_op};
+use crate::write_blocking::BlockedVolumes;
 
 /// How long the tracker is left alone after a panic, so that one which recurs takes little time.
-const REST: Duration = Duration::from_secs(2);
+const PANIC_BACKOFF: Duration = Duration::from_secs(2);
 
-/// So many messages that are waiting go before work that is due.
+/// Up to this many waiting messages go before the tracker's timed work.
 const BATCH: usize = 4096;
 
-pub(super) struct Work {
-    pub(super) tracker: Tracker,
-    pub(super) fences: Fences,
-    pub(super) events: DiskEvents,
-    pub(super) hold_times: Arc<Histogram>,
-    pub(super) has_one_core: bool,
-    /// The VM is leaving or arriving. A tracker is also suspended while it waits after a kill.
-    pub(super) is_migrating: bool,
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Running,
+    /// It has panicked, and is bypassed at least until this time.
+    BackingOff(Instant),
+    Stopped,
 }
 
-impl Work {
-    /// The tracker contains the panics of its volumes' steps. After any other it is bypassed, like
-    /// one that is stuck, and so the watchdog answers what is held.
-    pub(super) fn run(mut self, receiver: &Receiver<Message>) -> Counters {
-        // It outlives a panic, which would otherwise carry it out unseen.
-        let mut current = None;
-        while catch_unwind(AssertUnwindSafe(|| self.serve(receiver, &mut current))).is_err() {
-            self.tracker.bypass("the interpreter panicked".into());
-            thread::sleep(REST);
-            while current.as_ref().is_some_and(|it| !it.held.is_answered()) {
-                thread::sleep(REST);
-            }
+/// Owns a disk's tracker.
+///
+/// The tracker contains a panic in a volume's work. After any other panic the interpreter is
+/// bypassed, like one that is stuck, and the watchdog answers what is held.
+pub struct Interpreter {
+    shared: Arc<Shared>,
+    tracker: Tracker,
+    state: State,
+    blocked: BlockedVolumes,
+    events: Option<DiskEvents>,
+    /// The request that is being handled. It outlives a panic, which would otherwise drop it and
+    /// so carry it out unchecked.
+    current: Option<Current>,
+    /// The VM is leaving or arriving. A tracker is also suspended while it waits after a kill.
+    is_migrating: bool,
+    /// It has a thread of its own, which shares one core with the queues.
+    shares_core: bool,
+}
+
+impl Interpreter {
+    pub(crate) fn new(
+        shared: &Arc<Shared>,
+        mut tracker: Tracker,
+        inflight: Option<Arc<InflightFile>>,
+        events: Option<DiskEvents>,
+    ) -> Self {
+        Self {
+            shared: Arc::clone(shared),
+            blocked: BlockedVolumes::load(inflight, &mut tracker),
+            tracker,
+            state: State::Running,
+            events,
+            current: None,
+            is_migrating: false,
+            shares_core: false,
         }
+    }
+
+    /// Does the work that is due, and handles the waiting messages. Returns when to call again,
+    /// unless a message comes first.
+    pub fn step(&mut self) -> Option<Instant> {
+        self.step_with(|_| ())
+    }
+
+    /// Between the two it calls `wait`, with the time at which work is next due.
+    fn step_with(&mut self, wait: impl FnOnce(Option<Instant>)) -> Option<Instant> {
+        let now = self.shared.clock.now();
+        match self.state {
+            State::Stopped => return None,
+            State::BackingOff(until) if now < until => return Some(until),
+            State::BackingOff(_)
+                if (self.current.as_ref()).is_some_and(|it| !it.held.is_answered()) =>
+            {
+                return self.back_off();
+            }
+            State::BackingOff(_) => (self.state, self.current) = (State::Running, None),
+            State::Running => {}
+        }
+        catch_unwind(AssertUnwindSafe(|| self.work(wait))).unwrap_or_else(|_| {
+            self.tracker.bypass("the interpreter panicked".into());
+            self.back_off()
+        })
+    }
+
+    /// What the tracker has done so far.
+    pub fn counters(&self) -> Counters {
         self.tracker.counters()
     }
 
-    fn serve(&mut self, receiver: &Receiver<Message>, current: &mut Option<Holding>) {
+    /// Handles the waiting messages, and reports what was waiting for a pause in the writes. It
+    /// advances a manual clock instead of waiting for it.
+    pub fn stop(&mut self) {
+        self.shared.inbox.send(Message::Stop);
+        while let Some(due) = self.step() {
+            let clock = &self.shared.clock;
+            clock.advance(due.saturating_duration_since(clock.now()));
+        }
+    }
+
+    pub(crate) fn shared(&self) -> &Arc<Shared> {
+        &self.shared
+    }
+
+    /// Steps until it gets [`Message::Stop`].
+    pub(crate) fn run(mut self) -> Counters {
+        self.shares_core = thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
+        let shared = Arc::clone(&self.shared);
+        let time_until = |due: Instant| due.saturating_duration_since(Instant::now());
         loop {
-            let first = match self.tracker.poll(Instant::now()) {
-                Some(due) => receiver.recv_timeout(due.saturating_duration_since(Instant::now())),
-                None => receiver.recv().map_err(RecvTimeoutError::from),
-            };
-            let first = match first {
-                Err(RecvTimeoutError::Timeout) => continue,
-                first => first.unwrap_or(Message::Stop),
-            };
-            for message in iter::once(first).chain(receiver.try_iter().take(BATCH)) {
-                match message {
-                    Message::Call(call) => {
-                        call(&mut self.tracker);
-                        self.fences.save(&self.tracker);
-                    }
-                    Message::Rehearse => self.rehearse(),
-                    Message::Held(held, _) if held.is_answered() => {}
-                    Message::Held(held, since) => self.handle(held, since, current),
-                    Message::Device(event) => self.follow_device(event),
-                    Message::Stop => return self.tracker.settle(),
-                }
+            self.step_with(|due| shared.inbox.wait_for_message(due.map(time_until)));
+            match self.state {
+                State::Running => {}
+                State::BackingOff(until) => thread::sleep(time_until(until)),
+                State::Stopped => return self.counters(),
             }
         }
     }
 
-    fn rehearse(&mut self) {
+    fn back_off(&mut self) -> Option<Instant> {
+        let until = self.shared.clock.now() + PANIC_BACKOFF;
+        self.state = State::BackingOff(until);
+        Some(until)
+    }
+
+    fn work(&mut self, wait: impl FnOnce(Option<Instant>)) -> Option<Instant> {
+        let shared = Arc::clone(&self.shared);
+        let mut due = self.tracker.poll(shared.clock.now());
+        wait(due);
+        for message in iter::from_fn(|| shared.inbox.receive()).take(BATCH) {
+            match message {
+                Message::Held(held, _) if held.is_answered() => {}
+                Message::Held(held, since) => self.handle_request(held, since),
+                Message::Speculate => self.speculate(),
+                Message::Device(event) => self.handle_event(event),
+                Message::Call(call) => {
+                    call(&mut self.tracker);
+                    self.blocked.save(&self.tracker);
+                }
+                Message::Stop => {
+                    self.tracker.settle();
+                    self.state = State::Stopped;
+                    return None;
+                }
+            }
+            due = Some(shared.clock.now());
+        }
+        due
+    }
+
+    fn speculate(&mut self) {
         // The flush must get to wait for storage first, or nothing would be gained.
-        if self.has_one_core {
+        if self.shares_core {
             thread::yield_now();
         }
         self.tracker.rehearse();
     }
 
-    fn handle(&mut self, held: Held, since: Instant, current: &mut Option<Holding>) {
-        let (commits, is_refused) = (self.tracker.counters().commits, false);
-        self.tracker
-            .handle(current.insert(Holding { held, is_refused }));
-        if current.as_ref().is_some_and(|it| it.is_refused) {
-            self.fences.save(&self.tracker);
+    fn handle_request(&mut self, held: Held, since: Instant) {
+        let (commits, is_refused) = (self.counters().commits, false);
+        let current = self.current.insert(Current { held, is_refused });
+        self.tracker.handle(current);
+        if current.is_refused {
+            self.blocked.save(&self.tracker);
         } else if self.tracker.counters().commits > commits {
-            self.hold_times.record(since.elapsed());
+            (self.shared.hold_times).record(self.shared.clock.since(since));
         }
-        if let Some(holding) = current.take().filter(|it| it.is_refused) {
-            holding.held.refuse();
+        match self.current.take() {
+            Some(it) if it.is_refused => it.held.refuse(),
+            Some(it) => it.held.complete(),
+            None => {}
         }
     }
 
-    fn follow_device(&mut self, event: DeviceEvent) {
+    fn handle_event(&mut self, event: DeviceEvent) {
         let tracker = &mut self.tracker;
-        match event {
-            DeviceEvent::Leaving | DeviceEvent::Restored => self.is_migrating = true,
-            DeviceEvent::Arrived => self.is_migrating = false,
-            _ => {}
-        }
         match event {
             // The VM has moved on, and whatever it comes back as is not known here.
             DeviceEvent::Disconnected if self.is_migrating && tracker.is_suspended() => {
@@ -108,27 +189,52 @@ impl Work {
             }
             DeviceEvent::Disconnected => tracker.settle(),
             DeviceEvent::Reset => tracker.reset(),
-            DeviceEvent::Leaving => tracker.suspend(),
-            DeviceEvent::Restored => self.fences.restore(tracker),
+            DeviceEvent::Leaving => {
+                self.is_migrating = true;
+                tracker.suspend();
+            }
+            DeviceEvent::Restored => {
+                self.is_migrating = true;
+                self.blocked.restore(tracker);
+            }
             _ => {}
         }
-        report(event, &self.events);
+        self.events.iter().for_each(|events| report(event, events));
         if event == DeviceEvent::Arrived {
+            self.is_migrating = false;
             tracker.resume();
         }
-        self.fences.save(tracker);
+        self.blocked.save(tracker);
     }
 }
 
-/// The guest is told when this is dropped.
-struct Holding {
+/// Requests that are still held are carried out.
+impl Drop for Interpreter {
+    fn drop(&mut self) {
+        self.shared.inbox.close();
+        while self.shared.inbox.receive().is_some() {}
+    }
+}
+
+pub(crate) fn report(event: DeviceEvent, events: &DiskEvents) {
+    match event {
+        DeviceEvent::Connected => events.connected(),
+        DeviceEvent::Disconnected => events.disconnected(),
+        DeviceEvent::Leaving => events.handed_over(),
+        DeviceEvent::Arrived => events.taken_over(),
+        _ => {}
+    }
+}
+
+/// A held request, as the tracker sees it. The guest is answered only after the tracker returns.
+struct Current {
     held: Held,
     is_refused: bool,
 }
 
-impl HeldRequest for Holding {
+impl HeldRequest for Current {
     fn op(&self) -> Op {
-        tracked(self.held.op()).unwrap_or(Op::Flush)
+        change_op(self.held.op()).unwrap_or(Op::Flush)
     }
 
     fn offset(&self) -> DiskOffset {

@@ -1,47 +1,52 @@
-//! Keeps in a disk's record which of its volumes refuse writes.
+//! Keeps the list of volumes that refuse writes in the disk's in-flight file.
 //!
-//! A driver whose commit was refused goes on building on it, whichever process serves it.
+//! A driver whose commit was refused goes on building on it, whichever process serves the disk.
 
 use std::sync::Arc;
 
 use blksight_introspect::Tracker;
-use blksight_vhost_blk::Record;
+use blksight_vhost_blk::InflightFile;
 
-pub(crate) struct Fences {
-    record: Arc<Record>,
-    /// As the tracker had them when they were last saved or restored.
-    known: Vec<String>,
+pub(crate) struct BlockedVolumes {
+    inflight: Option<Arc<InflightFile>>,
+    /// The names in the file.
+    saved: Vec<String>,
 }
 
-impl Fences {
-    pub(crate) fn inherit(record: Arc<Record>, tracker: &mut Tracker) -> Self {
-        let known = Vec::new();
-        let mut fences = Self { record, known };
-        fences.restore(tracker);
-        fences
+impl BlockedVolumes {
+    /// Blocks the volumes that the previous daemon had blocked.
+    pub(crate) fn load(inflight: Option<Arc<InflightFile>>, tracker: &mut Tracker) -> Self {
+        let saved = Vec::new();
+        let mut blocked = Self { inflight, saved };
+        blocked.restore(tracker);
+        blocked
     }
 
+    /// Blocks the volumes that the file lists, and no others.
     pub(crate) fn restore(&mut self, tracker: &mut Tracker) {
-        self.known = serde_json::from_slice(&self.record.note()).unwrap_or_default();
-        if !self.known.is_empty() {
-            tracing::warn!(volumes = ?self.known, "writes are refused, as they were before");
+        let Some(inflight) = &self.inflight else {
+            return;
+        };
+        self.saved = serde_json::from_slice(&inflight.note()).unwrap_or_default();
+        if !self.saved.is_empty() {
+            tracing::warn!(volumes = ?self.saved, "writes are refused, as they were before");
         }
-        tracker.fence(&self.known);
+        tracker.fence(&self.saved);
     }
 
-    /// The guest must not hear of a refusal before this.
+    /// Must be called before the guest is told of a refusal.
     pub(crate) fn save(&mut self, tracker: &Tracker) {
-        let fenced = tracker.fenced();
-        if fenced == self.known {
+        let blocked = tracker.fenced();
+        let Some(inflight) = self.inflight.as_ref().filter(|_| blocked != self.saved) else {
             return;
-        }
-        let note = match fenced.is_empty() {
-            true => Vec::new(),
-            false => serde_json::to_vec(&fenced).unwrap_or_default(),
         };
-        if !self.record.set_note(&note) {
+        let note = match blocked.is_empty() {
+            true => Vec::new(),
+            false => serde_json::to_vec(&blocked).unwrap_or_default(),
+        };
+        if !inflight.set_note(&note) {
             tracing::warn!("too many volumes refuse writes for a restart to know of them all");
         }
-        self.known = fenced;
+        self.saved = blocked;
     }
 }

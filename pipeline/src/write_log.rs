@@ -1,37 +1,39 @@
 //! Reads a dm-log-writes log.
-//!
-//! The campaign and the fuzz harness include this file by its path, which keeps it out of the
-//! public interface. So it must use nothing of this crate.
 
 use std::fs::File;
 use std::io::{BufReader, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use blksight_introspect::{DiskOffset, Op};
 use blksight_spec::log_writes::{LogWritesEntry, LogWritesFlags, LogWritesHeader};
 use blksight_spec::{Place, View};
+use blksight_vhost_blk::Op;
 
 /// No block layer makes a larger request.
 const LARGEST_WRITE: u64 = 1 << 30;
 
 /// One request of the log.
-pub(crate) struct Logged<'a> {
-    pub(crate) op: Op,
-    pub(crate) offset: DiskOffset,
-    pub(crate) len: u64,
-    pub(crate) data: &'a [u8],
+#[non_exhaustive]
+pub struct Logged<'a> {
+    /// A write or a flush. A discard is logged like a write-zeroes, and is replayed as one.
+    pub op: Op,
+    /// Its first byte.
+    pub offset: u64,
+    /// In bytes.
+    pub len: u64,
+    /// A write's payload.
+    pub data: &'a [u8],
 }
 
 const FLUSH: Logged<'static> = Logged {
     op: Op::Flush,
-    offset: DiskOffset(0),
+    offset: 0,
     len: 0,
     data: &[],
 };
 
-/// Visits each request, once the whole log is known to be sound and to fit a disk of `disk_size`.
-pub(crate) fn read(
+/// Visits each request, once the whole log is known to be valid and to fit a disk of `disk_size`.
+pub fn read(
     path: &Path,
     disk_size: u64,
     mut visit: impl FnMut(Logged<'_>) -> Result<()>,
@@ -64,7 +66,7 @@ fn pass(path: &Path, disk_size: u64, mut visit: Option<Visitor<'_>>) -> Result<(
             "entry {index} lies past the end of the image"
         );
         let op = if flags.contains(LogWritesFlags::DISCARD) {
-            Op::Erase
+            Op::WriteZeroes
         } else {
             Op::Write
         };
@@ -78,7 +80,7 @@ fn pass(path: &Path, disk_size: u64, mut visit: Option<Visitor<'_>>) -> Result<(
             flags.contains(LogWritesFlags::FLUSH).then_some(FLUSH),
             (len > 0).then_some(Logged {
                 op,
-                offset: DiskOffset(offset),
+                offset,
                 len,
                 data: &data,
             }),

@@ -20,8 +20,6 @@ mod storage;
 mod transcript;
 mod workload;
 mod world;
-#[path = "../../src/write_log.rs"]
-mod write_log;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -1,25 +1,27 @@
 //! One daemon process, from its start until it stops or is killed.
 
-use std::collections::VecDeque;
-use std::io;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, Weak};
-use std::time::{Duration, Instant};
+use std::sync::mpsc::channel;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::{fmt, io};
 
-use anyhow::Result;
-use blksight_introspect::{
-    self as introspect, Clock, Device, DiskOffset, Gate, HeldRequest, Proposal, Restraint, Source,
-    Tracker, TrackerOptions, VolumeStatus,
+use anyhow::{Result, ensure};
+use blksight_introspect::{Device, Proposal, Source};
+use blksight_pipeline::{
+    self as pipeline, DeviceCall, ImageDevice, Interpreter, Pipeline, Resources, Watchdog,
 };
 use blksight_policies::{
-    DiskEvents, Finding, Judgement, Placement, Policies, Policy, Response, Verify, Violation,
+    CachePolicy, Classes, Finding, Judgement, Placement, Policies, Policy, Response, Verify,
+    Violation,
 };
-use blksight_vhost_blk::{DeviceEvent, Op};
+use blksight_storage::{Buffers, Cache, CacheOptions, Image, ImageOptions, IoHint, Store};
+use blksight_vhost_blk::{InflightFile, LocalQueue, Op, Passed, Reply};
 
 use crate::storage::{Io, Storage};
 use crate::transcript::{KILLED, STARTED, Transcript};
 use crate::world::World;
-use crate::{Fault, Request, lock, to_usize};
+use crate::{Fault, Request, lock};
 
 /// The rule that [`Settings::forbidden`] reports.
 pub(crate) const FORBIDDEN: &str = "forbidden";
@@ -73,20 +75,25 @@ pub(crate) enum Launch {
 struct Life {
     storage: Arc<Mutex<Storage>>,
     transcript: Arc<Transcript>,
-    note: Mutex<Vec<u8>>,
-    is_dead: AtomicBool,
+    inflight: Arc<InflightFile>,
+    /// Set by the kill. The process runs on until it is dropped, without any effect.
+    note_at_death: OnceLock<Vec<u8>>,
     has_refused_commit: AtomicBool,
 }
 
 impl Life {
+    fn is_dead(&self) -> bool {
+        self.note_at_death.get().is_some()
+    }
+
     fn kill(&self) {
-        if !self.is_dead.swap(true, Relaxed) {
+        if self.note_at_death.set(self.inflight.note()).is_ok() {
             self.transcript.note(KILLED);
         }
     }
 
     fn io(&self, io: Io<'_>) -> io::Result<()> {
-        if self.is_dead.load(Relaxed) {
+        if self.is_dead() {
             return Err(Fault::KillBefore.into());
         }
         let result = lock(&self.storage).run(io);
@@ -95,13 +102,45 @@ impl Life {
         }
         Ok(result?)
     }
+}
 
-    fn fenced(&self) -> Vec<String> {
-        let note = String::from_utf8_lossy(&lock(&self.note)).into_owned();
-        note.split_whitespace().map(String::from).collect()
+/// The bottom layer of a process's image.
+struct SimulatedStore(Arc<Life>);
+
+impl fmt::Debug for SimulatedStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("SimulatedStore")
     }
 }
 
+impl Store for SimulatedStore {
+    fn size(&self) -> u64 {
+        lock(&self.0.storage).latest.size()
+    }
+
+    fn read(&self, into: &Buffers<'_>, offset: u64, _: IoHint) -> io::Result<()> {
+        let mut bytes = vec![0; into.len()];
+        self.0.io(Io::Read(&mut bytes, offset))?;
+        into.scatter(0, &bytes);
+        Ok(())
+    }
+
+    fn write(&self, from: &Buffers<'_>, offset: u64, _: IoHint) -> io::Result<()> {
+        let mut bytes = vec![0; from.len()];
+        from.gather(0, &mut bytes);
+        self.0.io(Io::Write(&bytes, offset))
+    }
+
+    fn zero(&self, offset: u64, len: u64, _: bool, _: IoHint) -> io::Result<()> {
+        self.0.io(Io::WriteZeroes(offset, len))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.0.io(Io::Sync)
+    }
+}
+
+/// Refuses the commit that has an operation on a path.
 struct Forbid(String, Arc<Life>);
 
 impl Policy for Forbid {
@@ -132,210 +171,74 @@ impl Policy for Forbid {
     }
 }
 
-struct Interleaved(Arc<Life>, Weak<Mutex<World>>);
-
-impl Device for Interleaved {
-    fn size(&self) -> u64 {
-        lock(&self.0.storage).latest.size()
-    }
-
-    fn read_at(&self, buf: &mut [u8], offset: DiskOffset) -> io::Result<()> {
-        self.1.upgrade().inspect(|world| lock(world).before_read());
-        self.0.io(Io::Read(buf, offset.0))
-    }
-
-    fn drain_writes(&self) {
-        self.1.upgrade().inspect(|world| lock(world).drain());
-    }
-}
-
-// The rest of this file repeats what the daemon's hooks, its interpreter thread and its watchdog
-// do with a tracker, because those are private to the command and need threads.
-
-type OnAnswer = Box<dyn FnOnce(Answer) + Send>;
-
-#[derive(Clone)]
-pub(crate) struct Passed {
-    life: Arc<Life>,
-    op: introspect::Op,
-    offset: u64,
-    len: u64,
-    data: Arc<[u8]>,
-    progress: Arc<Mutex<(Option<bool>, Option<OnAnswer>)>>,
-    is_refused: bool,
-}
-
-impl Passed {
-    pub(crate) fn run(mut self) {
-        let answer = match self.is_refused {
-            true if self.life.has_refused_commit.swap(false, Relaxed) => Answer::RefusedCommit,
-            true => Answer::Refused,
-            false => self.execute().map_or(Answer::Failed, |()| Answer::Done),
-        };
-        if let Some(on_answer) = lock(&self.progress).1.take()
-            && !self.life.is_dead.load(Relaxed)
-        {
-            on_answer(answer);
-        }
-    }
-
-    fn is_answered(&self) -> bool {
-        lock(&self.progress).1.is_none()
-    }
-}
-
-impl HeldRequest for Passed {
-    fn op(&self) -> introspect::Op {
-        self.op
-    }
-
-    fn offset(&self) -> DiskOffset {
-        DiskOffset(self.offset)
-    }
-
-    fn len(&self) -> u64 {
-        self.len
-    }
-
-    fn data(&self) -> &[u8] {
-        &self.data
-    }
-
-    fn execute(&mut self) -> io::Result<()> {
-        let (result, unanswered) = &mut *lock(&self.progress);
-        let io = match self.op {
-            introspect::Op::Write => Io::Write(&self.data, self.offset),
-            introspect::Op::Flush => Io::Sync,
-            _ => Io::WriteZeroes(self.offset, self.len),
-        };
-        match result.get_or_insert_with(|| unanswered.is_some() && self.life.io(io).is_ok()) {
-            true => Ok(()),
-            false => Err(Fault::Error.into()),
-        }
-    }
-
-    fn refuse(&mut self) {
-        self.is_refused = true;
-    }
-}
-
-enum Message {
-    Held(Passed),
-    Rehearse,
-    Call(Box<dyn FnOnce(&mut Tracker) + Send>),
-    Device(DeviceEvent),
-}
-
-#[derive(Clone, Default)]
-pub(crate) struct Pending(Arc<AtomicBool>);
-
-impl Pending {
-    pub(crate) fn is_done(&self) -> bool {
-        self.0.load(Relaxed)
-    }
-}
-
-enum Waiter {
-    Guest(Passed),
-    Vmm(Pending),
-}
-
+/// A daemon with one disk. Its interpreter is kept apart, since the interpreter's reads call into
+/// the [`World`] that owns this.
 pub(crate) struct Process {
     life: Arc<Life>,
-    gate: Gate,
-    restraint: Restraint,
-    clock: Clock,
-    inbox: Arc<Mutex<VecDeque<Message>>>,
-    waiters: Mutex<VecDeque<(Instant, Waiter)>>,
-    arrears: Arc<Mutex<usize>>,
-    refuses_when_blind: AtomicBool,
-    report_at: Option<Instant>,
-}
-
-pub(crate) struct Interpreter {
-    tracker: Option<Tracker>,
-    life: Arc<Life>,
-    clock: Clock,
-    inbox: Arc<Mutex<VecDeque<Message>>>,
-    events: DiskEvents,
-    fenced: Vec<String>,
-    is_migrating: bool,
+    pub(crate) image: Arc<Image>,
+    pub(crate) pipeline: Arc<Pipeline>,
+    pub(crate) watchdog: Watchdog,
+    queue: LocalQueue,
+    cache_policy: Option<CachePolicy>,
 }
 
 impl Process {
+    /// Puts a new process into `world`, and returns its interpreter.
     pub(crate) fn start(
         world: &Arc<Mutex<World>>,
         settings: &Settings,
         launch: Launch,
     ) -> Result<Interpreter> {
-        let guard = lock(world);
-        let (storage, transcript) = (guard.storage.clone(), guard.transcript.clone());
-        let (clock, events) = (guard.clock.clone(), transcript.events());
-        drop(guard);
-        transcript.note(STARTED);
+        let (mut resources, guard) = (Resources::default(), lock(world));
         let life = Arc::new(Life {
-            storage,
-            transcript,
-            note: Mutex::default(),
-            is_dead: false.into(),
+            storage: Arc::clone(&guard.storage),
+            transcript: Arc::clone(&guard.transcript),
+            inflight: Arc::new(InflightFile::in_memory()?),
+            note_at_death: OnceLock::new(),
             has_refused_commit: false.into(),
         });
+        resources.clock = guard.clock.clone();
+        drop(guard);
+        let events = life.transcript.events();
+        life.transcript.note(STARTED);
         if let Launch::AfterKill(note) = &launch {
-            lock(&life.note).clone_from(note);
+            ensure!(life.inflight.set_note(note));
             events.missed();
         }
-        let mut process = Self {
-            life: life.clone(),
-            gate: Gate::default(),
-            restraint: Restraint::default(),
-            clock: clock.clone(),
-            inbox: Arc::default(),
-            waiters: Mutex::default(),
-            arrears: Arc::default(),
-            refuses_when_blind: false.into(),
-            report_at: None,
-        };
-        let (policies, options) = process.configure(settings);
-        let device = Arc::new(Interleaved(life.clone(), Arc::downgrade(world)));
-        let mut tracker = Tracker::suspended(device, policies, options);
-        if !matches!(launch, Launch::Incoming) {
-            tracker.resume();
-        }
-        let fenced = life.fenced();
-        tracker.fence(&fenced);
-        process.gate = tracker.gate();
-        let inbox = process.inbox.clone();
-        lock(world).process = Some(process);
-        Ok(Interpreter {
-            tracker: Some(tracker),
-            life,
-            clock,
-            inbox,
-            events,
-            fenced,
-            is_migrating: false,
-        })
-    }
 
-    fn configure(&self, settings: &Settings) -> (Box<Policies>, TrackerOptions) {
-        let mut options = TrackerOptions::default();
-        (options.self_check, options.clock) = (settings.self_check, self.clock.clone());
-        options.refuses_when_blind = settings.refuses_when_blind;
-        options.restraint = self.restraint.clone();
-        (self.refuses_when_blind).store(settings.refuses_when_blind, Relaxed);
-        let mut policies = Policies::default();
-        if let Some(path) = &settings.forbidden {
-            policies = policies.with(Forbid(path.clone(), self.life.clone()));
+        let mut options = ImageOptions::default();
+        options.incoming = matches!(launch, Launch::Incoming);
+        if settings.has_cache {
+            let mut smallest = CacheOptions::default();
+            smallest.size = 1 << 20;
+            options.cache = Some(Cache::new(&smallest)?.tenant("guest"));
         }
-        if let Some(response) = settings.verify {
-            policies = policies
-                .with(Verify::new(response, None))
-                .with(Placement::new(response));
-        }
-        (
-            Box::new(policies.with(self.life.transcript.events())),
-            options,
-        )
+        let store = Box::new(SimulatedStore(Arc::clone(&life)));
+        let image = Arc::new(Image::from_store(Path::new("disk"), store, &options));
+        let cache_policy = (image.cache()).map(|it| pipeline::cache_policy(it, Classes::default()));
+        let weak = Arc::downgrade(world);
+        let device = ImageDevice::new(Arc::clone(&image), 512).before_each_call(move |call| {
+            weak.upgrade().inspect(|world| match call {
+                DeviceCall::Read => lock(world).before_read(),
+                _ => lock(world).drain(),
+            });
+        });
+
+        resources.watchdog_policies = Policies::default().with(events.clone());
+        resources.events = Some(events);
+        resources.inflight = Some(Arc::clone(&life.inflight));
+        resources.cache_policy = cache_policy.clone();
+        let settings = pipeline_settings(settings, &life, &cache_policy);
+        let (pipeline, interpreter, watchdog) = Pipeline::new(device, resources, settings);
+        lock(world).process = Some(Self {
+            life,
+            queue: LocalQueue::new(Arc::clone(&image), Some(pipeline.clone())),
+            image,
+            pipeline,
+            watchdog,
+            cache_policy,
+        });
+        Ok(interpreter)
     }
 
     pub(crate) fn kill(&self) {
@@ -343,200 +246,77 @@ impl Process {
     }
 
     pub(crate) fn is_dead(&self) -> bool {
-        self.life.is_dead.load(Relaxed)
+        self.life.is_dead()
     }
 
+    /// What the next daemon finds in the in-flight file, or in the device's saved state.
     pub(crate) fn note(&self) -> Vec<u8> {
-        lock(&self.life.note).clone()
+        let note = self.life.note_at_death.get().cloned();
+        note.unwrap_or_else(|| self.life.inflight.note())
     }
 
     pub(crate) fn restore_note(&self, note: &[u8]) {
-        *lock(&self.life.note) = note.into();
-    }
-
-    pub(crate) fn volumes(&self) -> Vec<VolumeStatus> {
-        self.gate.volumes()
-    }
-
-    fn call(&self, call: impl FnOnce(&mut Tracker) + Send + 'static) {
-        lock(&self.inbox).push_back(Message::Call(Box::new(call)));
+        assert!(self.life.inflight.set_note(note));
     }
 
     pub(crate) fn reload(&self, settings: &Settings) {
-        let (policies, options) = self.configure(settings);
-        self.call(|tracker| tracker.reconfigure(policies, options));
+        (self.pipeline).reconfigure(pipeline_settings(settings, &self.life, &self.cache_policy));
     }
 
-    pub(crate) fn release(&self) {
-        self.call(Tracker::reset);
-    }
-
-    pub(crate) fn notify(&self, event: DeviceEvent) -> Pending {
-        lock(&self.inbox).push_back(Message::Device(event));
-        let (pending, arrears) = (Pending::default(), self.arrears.clone());
-        let theirs = pending.clone();
-        if let DeviceEvent::Leaving | DeviceEvent::Arrived | DeviceEvent::Restored = event {
-            *lock(&arrears) += 1;
-            lock(&self.waiters).push_back((self.clock.now(), Waiter::Vmm(pending.clone())));
-            self.call(move |_| {
-                *lock(&arrears) -= 1;
-                theirs.0.store(true, Relaxed);
-            });
-        } else {
-            pending.0.store(true, Relaxed);
-        }
-        pending
-    }
-
+    /// `None` if storage fails.
     pub(crate) fn read(&self, offset: u64, len: u64) -> Option<Vec<u8>> {
-        if !self.restraint.is_bypassed() {
-            self.gate.reads(DiskOffset(offset), len);
+        let (sender, replies) = channel();
+        (self.queue.submit(Op::Read, offset, len, &[], move |reply| {
+            drop(sender.send(reply))
+        }))?
+        .run();
+        match replies.try_recv() {
+            Ok(Reply::Done(bytes)) => Some(bytes),
+            _ => None,
         }
-        let mut bytes = vec![0; to_usize(len)];
-        self.life
-            .io(Io::Read(&mut bytes, offset))
-            .ok()
-            .map(|()| bytes)
     }
 
-    fn refuses_unseen(&self, request: &Passed) -> bool {
-        let when_blind = self.refuses_when_blind.load(Relaxed);
-        request.op != introspect::Op::Flush
-            && self
-                .gate
-                .refuses_unseen(request.offset(), request.len, when_blind)
-    }
-
+    /// Returns the request if the hook passes it. A dead process gives no answer.
     pub(crate) fn submit(
         &self,
         request: &Request,
         on_answer: impl FnOnce(Answer) + Send + 'static,
     ) -> Option<Passed> {
-        let mut it = Passed {
-            life: self.life.clone(),
-            op: match request.op {
-                Op::Write => introspect::Op::Write,
-                Op::Flush => introspect::Op::Flush,
-                _ => introspect::Op::Erase,
-            },
-            offset: request.offset,
-            len: request.len,
-            data: request.data.as_slice().into(),
-            progress: Arc::new(Mutex::new((None, Some(Box::new(on_answer))))),
-            is_refused: false,
+        let life = Arc::clone(&self.life);
+        let on_reply = move |reply| match reply {
+            _ if life.is_dead() => {}
+            Reply::Done(_) => on_answer(Answer::Done),
+            Reply::Failed(_) => on_answer(Answer::Failed),
+            Reply::Refused => on_answer(match life.has_refused_commit.swap(false, Relaxed) {
+                true => Answer::RefusedCommit,
+                false => Answer::Refused,
+            }),
         };
-        let is_bypassed = self.restraint.is_bypassed();
-        it.is_refused = is_bypassed && self.refuses_unseen(&it)
-            || *lock(&self.arrears) > 0
-                && request.op != Op::Flush
-                && (self.refuses_when_blind.load(Relaxed) || !self.note().is_empty());
-        if it.is_refused {
-            it.run();
-            return None;
-        }
-        if !is_bypassed && request.op == Op::Flush && self.gate.expects_commit() {
-            lock(&self.inbox).push_back(Message::Rehearse);
-        }
-        if is_bypassed
-            || !self
-                .gate
-                .holds(it.op, it.offset(), it.len, &|at, buf| it.peek(at, buf))
-        {
-            return Some(it);
-        }
-        lock(&self.waiters).push_back((self.clock.now(), Waiter::Guest(it.clone())));
-        lock(&self.inbox).push_back(Message::Held(it));
-        None
-    }
-
-    pub(crate) fn poll_watchdog(&mut self) -> Option<Instant> {
-        let (mut waiters, now) = (lock(&self.waiters), self.clock.now());
-        waiters.retain(|(_, waiter)| match waiter {
-            Waiter::Guest(request) => !request.is_answered(),
-            Waiter::Vmm(pending) => !pending.is_done(),
-        });
-        if !self.restraint.is_bypassed() {
-            self.report_at = None;
-            let due = waiters.front()?.0 + Duration::from_secs(31);
-            if due > now {
-                return Some(due);
-            }
-            self.restraint
-                .bypass("a request was held for too long".into());
-        }
-        for (_, waiter) in waiters.drain(..) {
-            self.report_at.get_or_insert(now + Duration::from_secs(1));
-            match waiter {
-                Waiter::Guest(mut request) => {
-                    let is_executed = lock(&request.progress).0.is_some();
-                    request.is_refused = !is_executed && self.refuses_unseen(&request);
-                    request.run();
-                }
-                Waiter::Vmm(pending) => pending.0.store(true, Relaxed),
-            }
-        }
-        if self.report_at.take_if(|due| *due <= now).is_some() {
-            let mut witnesses = Policies::default().with(self.life.transcript.events());
-            (self.restraint).while_bypassed(|why| self.gate.declare_blind(why, &mut witnesses));
-        }
-        self.report_at
+        (self.queue).submit(
+            request.op,
+            request.offset,
+            request.len,
+            &request.data,
+            on_reply,
+        )
     }
 }
 
-impl Interpreter {
-    /// Does what is due, and says when to call again.
-    pub(crate) fn step(&mut self) -> Option<Instant> {
-        let due = self.tracker.as_mut()?.poll(self.clock.now());
-        let is_idle = lock(&self.inbox).is_empty();
-        while let Some(message) = { lock(&self.inbox.clone()).pop_front() } {
-            self.handle(message);
-        }
-        if is_idle { due } else { Some(self.clock.now()) }
+fn pipeline_settings(
+    settings: &Settings,
+    life: &Arc<Life>,
+    cache: &Option<CachePolicy>,
+) -> pipeline::Settings {
+    let mut policies = Policies::default();
+    if let Some(path) = &settings.forbidden {
+        policies = policies.with(Forbid(path.clone(), Arc::clone(life)));
     }
-
-    pub(crate) fn stop(&mut self) {
-        self.step();
-        self.tracker.take().map(|mut tracker| tracker.settle());
+    if let Some(response) = settings.verify {
+        policies = (policies.with(Verify::new(response, None))).with(Placement::new(response));
     }
-
-    fn handle(&mut self, message: Message) {
-        let Some(tracker) = &mut self.tracker else {
-            return;
-        };
-        let mut answer = None;
-        match message {
-            Message::Held(request) if request.is_answered() => {}
-            Message::Held(request) => tracker.handle(answer.insert(request)),
-            Message::Rehearse => tracker.rehearse(),
-            Message::Call(call) => call(tracker),
-            Message::Device(DeviceEvent::Connected) => self.events.connected(),
-            Message::Device(DeviceEvent::Disconnected) => {
-                match self.is_migrating && tracker.is_suspended() {
-                    true => tracker.reset(),
-                    false => tracker.settle(),
-                }
-                self.events.disconnected();
-            }
-            Message::Device(DeviceEvent::Leaving) => {
-                self.is_migrating = true;
-                tracker.suspend();
-                self.events.handed_over();
-            }
-            Message::Device(DeviceEvent::Restored) => {
-                (self.is_migrating, self.fenced) = (true, self.life.fenced());
-                tracker.fence(&self.fenced);
-            }
-            Message::Device(DeviceEvent::Arrived) => {
-                self.is_migrating = false;
-                self.events.taken_over();
-                tracker.resume();
-            }
-            Message::Device(_) => tracker.reset(),
-        }
-        if tracker.fenced() != self.fenced && !self.life.is_dead.load(Relaxed) {
-            self.fenced = tracker.fenced();
-            *lock(&self.life.note) = self.fenced.join(" ").into();
-        }
-        answer.map(Passed::run);
-    }
+    let policies = cache.iter().cloned().fold(policies, Policies::with);
+    let mut result = pipeline::Settings::new(policies.with(life.transcript.events()));
+    result.self_check = settings.self_check;
+    result.refuses_when_blind = settings.refuses_when_blind;
+    result
 }

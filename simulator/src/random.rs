@@ -116,8 +116,9 @@ impl Run {
             2 => simulation.inject(Fault::KillBefore, countdown),
             3 => simulation.inject(Fault::KillAfter, countdown),
             4 => simulation.kill()?,
-            5 => simulation.reset()?,
-            6 => simulation.release()?,
+            // A real driver would not go on with metadata that a reset had left half written.
+            5 if self.workload.is_transactional => simulation.reset()?,
+            6 if self.workload.is_transactional => simulation.release()?,
             7 => simulation.stall_interpreter(stall),
             8 => simulation.hang_in_next_read(stall),
             9 => simulation.migrate(Migration::Completed)?,

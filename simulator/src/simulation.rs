@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use blksight_integration::Name;
 use blksight_introspect::{FileSystem, volumes};
+use blksight_pipeline::Interpreter;
 use blksight_vhost_blk::{DeviceEvent, Op};
 
-use crate::process::{FORBIDDEN, Interpreter, Launch, Process};
+use crate::process::{FORBIDDEN, Launch, Process};
 use crate::world::{STUCK, World};
 use crate::{Fault, MemoryDisk, Outcome, Request, Settings, Workload, lock};
 
@@ -229,18 +230,20 @@ impl Simulation {
 
     /// Tells the daemon of an event, and waits for as long as the device would.
     fn notify(&mut self, event: DeviceEvent) -> Result<()> {
-        let pending = self.process(|it| it.notify(event));
-        self.run_until(|_| pending.is_done())
+        let latch = self.process(|it| it.pipeline.begin_notify(event));
+        self.run_until(|_| latch.is_open())
     }
 
     /// The guest's driver resets the device, which lifts any write block.
     pub fn reset(&mut self) -> Result<()> {
-        self.lift_block("reset", |it| drop(it.notify(DeviceEvent::Reset)))
+        self.lift_block("reset", |it| {
+            drop(it.pipeline.begin_notify(DeviceEvent::Reset))
+        })
     }
 
     /// An operator runs `blksight release`.
     pub fn release(&mut self) -> Result<()> {
-        self.lift_block("release", Process::release)
+        self.lift_block("release", |it| drop(it.pipeline.release()))
     }
 
     fn lift_block(&mut self, name: &str, lift: impl FnOnce(&Process)) -> Result<()> {
@@ -270,6 +273,7 @@ impl Simulation {
         }
         self.note("migration");
         self.notify(DeviceEvent::Leaving)?;
+        self.process(|it| it.image.inactivate())?;
         if migration == Migration::Completed {
             let note = self.process(Process::note);
             self.notify(DeviceEvent::Disconnected)?;
@@ -278,6 +282,7 @@ impl Simulation {
             self.process(|it| it.restore_note(&note));
             self.notify(DeviceEvent::Restored)?;
         }
+        self.process(|it| it.image.activate())?;
         self.notify(DeviceEvent::Arrived)?;
         lock(&self.world().storage).fault = fault;
         Ok(())

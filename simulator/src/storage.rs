@@ -11,7 +11,7 @@ use crate::MemoryDisk;
 pub enum Fault {
     /// A read or a write fails without effect. A sync does not count.
     Error,
-    /// A read fails, or a write fails after half of it was made. A sync does not count.
+    /// A read fails, or a write fails after half of its pages were written. A sync does not count.
     TornWrite,
     /// The daemon is killed before the I/O.
     KillBefore,
@@ -66,7 +66,7 @@ impl Storage {
         match (io, fault) {
             (Io::Write(bytes, offset), Some(Fault::TornWrite)) => {
                 self.latest
-                    .write(&bytes[..bytes.len() / 1024 * 512], offset);
+                    .write(&bytes[..bytes.len() / 8192 * 4096], offset);
             }
             (_, Some(Fault::Error | Fault::TornWrite | Fault::KillBefore)) => {}
             (Io::Read(buf, offset), _) => self.latest.read(buf, offset),

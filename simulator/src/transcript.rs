@@ -97,13 +97,19 @@ fn events(entries: &[Entry]) -> impl Iterator<Item = &Event> {
 }
 
 /// Whether the first of `entries` reports that changes were or will be missed.
-fn begins_with_gap(entries: &[Entry]) -> bool {
+fn begins_with_gap(entries: &[Entry], workload: &Workload) -> bool {
     let Some(Entry::Event(event)) = entries.first() else {
         return false;
     };
     match event.name() {
-        "fs.detach" => (events(&entries[1..]).next()).is_none_or(|it| it.name() != "disk.handover"),
-        name => matches!(name, "fs.blind" | "fs.unsupported" | "events.missed"),
+        // A handover loses no commit, but it can lose metadata that is being written in place.
+        "fs.detach" if workload.is_transactional => {
+            (events(&entries[1..]).next()).is_none_or(|it| it.name() != "disk.handover")
+        }
+        name => matches!(
+            name,
+            "fs.detach" | "fs.blind" | "fs.unsupported" | "events.missed"
+        ),
     }
 }
 
@@ -143,10 +149,12 @@ impl Entries {
         let mut start: Option<(usize, usize)> = None;
         for (at, entry) in self.0.iter().enumerate() {
             match entry {
-                _ if begins_with_gap(&self.0[at..]) => (is_in_gap, start) = (true, None),
+                _ if begins_with_gap(&self.0[at..], workload) => (is_in_gap, start) = (true, None),
                 Entry::Event(event) if event.name() == "fs.attach" => is_in_gap = false,
                 &Entry::Checkpoint(number) => {
-                    if let Some((earlier, from)) = start.filter(|_| !self.is_gap_pending(at)) {
+                    if let Some((earlier, from)) =
+                        start.filter(|_| !self.is_gap_pending(at, workload))
+                    {
                         let events: Vec<_> = events(&self.0[from..at]).cloned().collect();
                         let mut fold = Fold::new(&workload.checkpoints[earlier].listing)?;
                         (fold.apply(&events))
@@ -165,11 +173,12 @@ impl Entries {
     }
 
     /// A bypass is reported up to a second after it begins, but before any further file event.
-    fn is_gap_pending(&self, at: usize) -> bool {
+    fn is_gap_pending(&self, at: usize, workload: &Workload) -> bool {
         let is_file_event =
             |it: &Entry| matches!(it, Entry::Event(it) if it.changes_names_or_files());
         let mut following = (at..self.0.len()).take_while(|&it| !is_file_event(&self.0[it]));
         let was_stuck = |it: &Entry| matches!(it, Entry::Note(text) if text == crate::world::STUCK);
-        self.0[..at].iter().any(was_stuck) && following.any(|it| begins_with_gap(&self.0[it..]))
+        self.0[..at].iter().any(was_stuck)
+            && following.any(|it| begins_with_gap(&self.0[it..], workload))
     }
 }

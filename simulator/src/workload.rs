@@ -10,10 +10,11 @@ use std::sync::LazyLock;
 use anyhow::{Context, Result};
 use blksight_integration::Listing;
 use blksight_introspect::Device;
+use blksight_pipeline::write_log;
 use blksight_vhost_blk::Op;
 use blksight_vm_images::{Disk, FileSystem, Guest, Kernel, Vm, cached, device, sparse_file};
 
-use crate::{MemoryDisk, write_log};
+use crate::MemoryDisk;
 
 /// A checkpoint follows each of these scripts and a `sync`. Step N creates the file `/stepN`.
 const STEPS: [&str; 6] = [
@@ -166,12 +167,8 @@ fn read_log(base: &Path, disk_size: u64) -> Result<Vec<Request>> {
     }
     write_log::read(&log, disk_size, |logged| {
         requests.push(Request {
-            op: match logged.op {
-                blksight_introspect::Op::Write => Op::Write,
-                blksight_introspect::Op::Flush => Op::Flush,
-                _ => Op::WriteZeroes,
-            },
-            offset: logged.offset.0,
+            op: logged.op,
+            offset: logged.offset,
             len: logged.len,
             data: logged.data.into(),
         });

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use blksight_introspect::{Clock, VolumeStatus};
-use blksight_vhost_blk::Op;
+use blksight_vhost_blk::{Op, Passed};
 use fastrand::Rng;
 
 use crate::guest::Guest;
-use crate::process::{Answer, Passed, Process};
+use crate::process::{Answer, Process};
 use crate::storage::Storage;
 use crate::transcript::Transcript;
 use crate::{Request, Workload, to_usize};
@@ -219,8 +219,8 @@ impl World {
     /// Lets the watchdog do what is due, and returns when it next has work.
     pub(crate) fn poll_watchdog(&mut self) -> Option<Instant> {
         let process = self.process.as_mut().filter(|it| !it.is_dead())?;
-        let due = process.poll_watchdog();
-        let volumes = Vec::from_iter(process.volumes().iter().map(describe));
+        let due = process.watchdog.step();
+        let volumes = Vec::from_iter(process.pipeline.volumes().iter().map(describe));
         self.take_answers();
         for line in volumes.iter().filter(|it| !self.volumes.contains(it)) {
             self.transcript.note(line);

@@ -46,7 +46,7 @@ impl Check {
         let mut findings = checked.iter().flat_map(|(_, findings)| findings);
         let is_damaged = findings.any(|finding| matches!(finding, Finding::Violation(_)));
         Ok(match runner.outcome()? {
-            Outcome::Fine if is_damaged => Outcome::Findings,
+            Outcome::Success if is_damaged => Outcome::Findings,
             other => other,
         })
     }

@@ -76,7 +76,7 @@ impl Watch {
             }
         }
         tracing::info!("the daemon has stopped");
-        Ok(Outcome::Fine)
+        Ok(Outcome::Success)
     }
 }
 
@@ -100,7 +100,7 @@ impl Reload {
                     .context(Help("fix the problem and reload again")),
             );
         }
-        Ok(Outcome::Fine)
+        Ok(Outcome::Success)
     }
 }
 
@@ -117,6 +117,6 @@ impl Release {
     pub(super) fn run(self) -> Result<Outcome> {
         self.client
             .ask::<()>(Request::Release { disk: self.disk })?;
-        Ok(Outcome::Fine)
+        Ok(Outcome::Success)
     }
 }

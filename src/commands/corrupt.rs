@@ -79,13 +79,13 @@ impl Corrupt {
                 "the headers in spec/formats name the types and fields, and `blksight ls` gives inode numbers",
             ))?;
         for patch in &patches {
-            disk.image
+            disk.image()
                 .write_at(&patch.bytes, patch.offset.0)
                 .context("cannot write to the image")?;
         }
-        disk.image.flush().context("cannot write to the image")?;
+        disk.image().flush().context("cannot write to the image")?;
         let bytes: usize = patches.iter().map(|patch| patch.bytes.len()).sum();
         tracing::info!("changed {bytes} bytes");
-        Ok(Outcome::Fine)
+        Ok(Outcome::Success)
     }
 }

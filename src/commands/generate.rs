@@ -29,7 +29,7 @@ impl Generate {
         write_all(&self.directory)
             .with_context(|| format!("cannot write into {}", self.directory.display()))
             .context(Help("name a directory that you can write to"))?;
-        Ok(Outcome::Fine)
+        Ok(Outcome::Success)
     }
 }
 

@@ -30,7 +30,7 @@ impl Inspect {
         for volume in volumes {
             output.print(&VolumeReport::new(&disk, &volume)?)?;
         }
-        output.finish().map(|()| Outcome::Fine)
+        output.finish().map(|()| Outcome::Success)
     }
 }
 

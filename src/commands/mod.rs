@@ -17,14 +17,14 @@ mod top;
 mod volume_runner;
 
 use anyhow::Result;
-use blksight_introspect::{TrackerOptions, Volume};
+use blksight_introspect::Volume;
 use clap::{Args, Subcommand};
 
 use crate::image::{Disk, ImageArgs};
 
 /// The result of a command that ran to completion. It determines the exit status.
 pub(crate) enum Outcome {
-    Fine,
+    Success,
     /// The command found damage, a violation or another problem.
     Findings,
     /// Part of the work failed, and the errors have been printed.
@@ -142,12 +142,4 @@ struct TrackerArgs {
     /// the incrementally updated block map. Slow: for testing blksight.
     #[arg(long)]
     self_check: bool,
-}
-
-impl TrackerArgs {
-    fn options(&self) -> TrackerOptions {
-        let mut options = TrackerOptions::default();
-        options.self_check = self.self_check;
-        options
-    }
 }

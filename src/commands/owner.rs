@@ -54,7 +54,7 @@ impl Owner {
                 print_owners(&disk, volume, &offsets, &mut output)?;
             }
         }
-        output.finish().map(|()| Outcome::Fine)
+        output.finish().map(|()| Outcome::Success)
     }
 }
 

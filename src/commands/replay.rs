@@ -4,21 +4,19 @@ use std::io::{self, BufWriter};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
 
 use anyhow::{Context, Result};
-use blksight_introspect::{
-    Datum, DiskOffset, HeldRequest, Notice, Op, Source, Tracker, Transaction,
-};
+use blksight_introspect::{Datum, Notice, Source, Transaction};
+use blksight_pipeline::{Player, Settings, write_log};
 use blksight_policies::{EventStream, Finding, Policy, WhenFull};
+use blksight_vhost_blk::Reply;
 use clap::Args;
 
 use super::{Outcome, TrackerArgs};
 use crate::event_text::EventText;
-use crate::image::{Disk, ImageArgs};
+use crate::image::ImageArgs;
 use crate::output::{Help, Style};
 use crate::verification::VerifyArgs;
-use crate::write_log::{self, Logged};
 
 #[derive(Args)]
 pub(crate) struct Replay {
@@ -58,43 +56,23 @@ impl Replay {
         };
         let policies = policies.with(stream.disk(&self.image.name())).with(review);
 
-        // The clock stands still, so that the events depend on the log alone.
-        let start = Instant::now();
-        let mut tracker = Tracker::new(
-            Arc::new(disk.clone()),
-            Box::new(policies),
-            self.tracker.options(),
-        );
-        let gate = tracker.gate();
+        let mut settings = Settings::new(policies);
+        settings.self_check = self.tracker.self_check;
+        let mut player = Player::new(disk.device.clone(), settings);
         let mut advice =
             "give the log first, and then the image as it was when the recording began";
-        let played = write_log::read(&self.log, disk.image.size(), |logged| {
+        let played = write_log::read(&self.log, disk.image().size(), |it| {
             advice = "the image has a part of the log: start again from a fresh copy";
-            tracker.poll(start);
-            let mut request = Replayed {
-                disk: &disk,
-                logged,
-                outcome: Ok(()),
-            };
-            let Logged {
-                op, offset, len, ..
-            } = request.logged;
-            if op == Op::Flush && gate.expects_commit() {
-                tracker.rehearse();
+            match player.play(it.op, it.offset, it.len, it.data) {
+                Reply::Failed(error) => Err(error).context("cannot write to the image"),
+                _ => Ok(()),
             }
-            if gate.holds(op, offset, len, &|at, buf| request.peek(at, buf)) {
-                tracker.handle(&mut request);
-            } else {
-                let _ = request.execute();
-            }
-            request.outcome.context("cannot write to the image")
         });
         played.context(Help(advice))?;
-        tracker.settle();
-        disk.image.flush().context("cannot write to the image")?;
+        let counters = player.finish();
+        disk.image().flush().context("cannot write to the image")?;
 
         drop(stream);
-        let counters = tracker.counters();
         tracing::info!(
             commits = counters.commits,
             rehearsed = counters.rehearsed,
@@ -104,56 +82,12 @@ impl Replay {
         Ok(if has_findings.load(Ordering::Relaxed) {
             Outcome::Findings
         } else {
-            Outcome::Fine
+            Outcome::Success
         })
     }
 }
 
-struct Replayed<'a> {
-    disk: &'a Disk,
-    logged: Logged<'a>,
-    outcome: io::Result<()>,
-}
-
-impl HeldRequest for Replayed<'_> {
-    fn op(&self) -> Op {
-        self.logged.op
-    }
-
-    fn offset(&self) -> DiskOffset {
-        self.logged.offset
-    }
-
-    fn len(&self) -> u64 {
-        self.logged.len
-    }
-
-    fn data(&self) -> &[u8] {
-        self.logged.data
-    }
-
-    fn refuse(&mut self) {}
-
-    fn execute(&mut self) -> io::Result<()> {
-        let Logged {
-            op,
-            offset,
-            len,
-            data,
-        } = self.logged;
-        self.outcome = match op {
-            Op::Write => self.disk.image.write_at(data, offset.0),
-            Op::Erase => self.disk.image.zero(offset.0, len),
-            // Nothing waits on the log's flushes. One at the end does for all.
-            _ => Ok(()),
-        };
-        self.outcome
-            .as_ref()
-            .copied()
-            .map_err(|error| error.kind().into())
-    }
-}
-
+/// Logs the changed fields, and notes whether anything was found.
 struct Review {
     logs_changes: bool,
     has_findings: Arc<AtomicBool>,
@@ -169,7 +103,7 @@ impl Policy for Review {
     }
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
-        // An array may hold a small file's content, so it is given only by its size.
+        // An array may contain a small file's content, so only its size is logged.
         let value = |datum: &Option<Datum>| match datum {
             Some(Datum::Int(number)) => number.to_string(),
             Some(Datum::Bytes(bytes)) => format!("[{} bytes]", bytes.len()),

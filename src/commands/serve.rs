@@ -12,7 +12,7 @@ use crate::config::{
 use crate::daemon::{self, Plan};
 use crate::image::{FormatName, parse_sector_size};
 use crate::output::Help;
-use crate::verification::Mode;
+use crate::verification::VerifyMode;
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("what").required(true).args(["image", "config"])))]
@@ -48,7 +48,7 @@ struct OneDisk {
 
     /// What to do about a corrupt commit or a misplaced write [default: alarm]
     #[arg(long, value_name = "MODE")]
-    verify: Option<Mode>,
+    verify: Option<VerifyMode>,
 
     /// A file of custom rules. Can be repeated.
     #[arg(long, value_name = "FILE")]
@@ -169,7 +169,7 @@ impl Serve {
         } else {
             daemon::run(&read_config)?;
         }
-        Ok(Outcome::Fine)
+        Ok(Outcome::Success)
     }
 
     fn one_disk(&self) -> Result<Config> {

@@ -36,7 +36,7 @@ impl Status {
         ignore_closed_pipe(print_all(self.style, &disks))?;
         Ok(match self.check && !disks.is_empty() {
             true => Outcome::Findings,
-            false => Outcome::Fine,
+            false => Outcome::Success,
         })
     }
 }

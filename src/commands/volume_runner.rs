@@ -81,7 +81,7 @@ impl<'a> VolumeRunner<'a> {
     pub(super) fn outcome(&self) -> Result<Outcome> {
         match (self.has_opened.get(), self.has_failed.get()) {
             (_, true) => Ok(Outcome::Incomplete),
-            (true, false) => Ok(Outcome::Fine),
+            (true, false) => Ok(Outcome::Success),
             (false, false) => Err(anyhow!("no volume has a supported file system")
                 .context(Help("`blksight inspect` shows what each volume contains"))),
         }

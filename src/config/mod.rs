@@ -24,7 +24,7 @@ pub(crate) use self::duration::HumanDuration;
 pub(crate) use self::sandbox::{SandboxConfig, SandboxMode};
 pub(crate) use self::size::ByteSize;
 use crate::image::{FormatName, ImageArgs};
-use crate::verification::Mode;
+use crate::verification::VerifyMode;
 
 /// The file format's only version so far, and the default for `version`.
 const VERSION: u32 = 1;
@@ -32,7 +32,6 @@ const VERSION: u32 = 1;
 const MAX_SHRED_PASSES: u32 = 100;
 const DEFAULT_MEMORY_LIMIT: u64 = 4 << 30;
 /// Half of a Windows guest's disk timeout.
-const DEFAULT_HOLD_LIMIT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -103,7 +102,7 @@ pub(crate) struct DiskConfig {
     pub(crate) memory_limit: Option<ByteSize>,
     pub(crate) hold_limit_ms: Option<u64>,
     pub(crate) transaction_limit: Option<u64>,
-    pub(crate) verify: Option<Mode>,
+    pub(crate) verify: Option<VerifyMode>,
     #[serde(default)]
     pub(crate) on_blind: OnBlind,
     #[serde(default)]
@@ -223,7 +222,7 @@ impl DiskConfig {
             self.transaction_limit != Some(0),
             "transaction_limit must be at least 1, or no commit could be tracked"
         );
-        let needs_introspection = self.verify.is_some_and(|mode| mode != Mode::Off)
+        let needs_introspection = self.verify.is_some_and(|mode| mode != VerifyMode::Off)
             || self.on_blind == OnBlind::Refuse
             || !(self.rules.is_empty() && self.watch.is_empty() && self.ignore.is_empty());
         ensure!(
@@ -231,7 +230,7 @@ impl DiskConfig {
             "verify, on_blind, rules, watch and ignore need introspection"
         );
         ensure!(
-            self.rules.is_empty() || self.verify != Some(Mode::Off),
+            self.rules.is_empty() || self.verify != Some(VerifyMode::Off),
             "rules have no effect with verify off"
         );
         ensure!(
@@ -239,7 +238,7 @@ impl DiskConfig {
             "protect, shred and reclaim need introspection"
         );
         ensure!(
-            self.protect.is_empty() || self.verify != Some(Mode::Off),
+            self.protect.is_empty() || self.verify != Some(VerifyMode::Off),
             "protect has no effect with verify off; set it to \"alarm\" or \"enforce\""
         );
         ensure!(
@@ -285,15 +284,17 @@ impl DiskConfig {
     }
 
     pub(crate) fn hold_limit(&self) -> Duration {
-        self.hold_limit_ms
-            .map_or(DEFAULT_HOLD_LIMIT, Duration::from_millis)
+        self.hold_limit_ms.map_or(
+            blksight_pipeline::Settings::HOLD_LIMIT,
+            Duration::from_millis,
+        )
     }
 
-    pub(crate) fn mode(&self) -> Mode {
+    pub(crate) fn mode(&self) -> VerifyMode {
         if self.is_introspected() {
             self.verify.unwrap_or_default()
         } else {
-            Mode::Off
+            VerifyMode::Off
         }
     }
 

@@ -1,20 +1,15 @@
-//! Joins the cache's store to its policy.
+//! The daemon's one cache, and its tenants' configuration.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use anyhow::Result;
-use blksight_introspect::DiskOffset;
-use blksight_policies::{self as policies, CachePolicy, Classes, Label, Relabelling};
-use blksight_vhost_blk::{
-    Cache, CacheClass, CacheCounters, CacheHint, DiskCache, Op, Priority, Request,
-};
+use blksight_storage::{Cache, CacheCounters};
 
 use super::lock;
 use super::protocol::CacheUse;
 use crate::config::{Config, DEFAULT_TENANT, TenantConfig};
 
-/// The daemon's one cache.
 pub(super) struct HostCache {
     pub(super) store: Cache,
     tenants: Mutex<BTreeMap<String, TenantConfig>>,
@@ -51,7 +46,7 @@ impl HostCache {
         tenants.iter().map(share).collect()
     }
 
-    /// By the name of the class.
+    /// A tenant's use of the cache, by the name of the class.
     pub(super) fn classes(&self, tenant: &str) -> BTreeMap<String, CacheUse> {
         let names = lock(&self.tenants)
             .get(tenant)
@@ -75,37 +70,4 @@ impl From<CacheCounters> for CacheUse {
             bytes: counters.bytes,
         }
     }
-}
-
-fn class(label: Label) -> CacheClass {
-    let priority = match label.priority {
-        policies::Priority::Bypass => Priority::Bypass,
-        policies::Priority::Low => Priority::Low,
-        policies::Priority::High => Priority::High,
-        _ => Priority::Normal,
-    };
-    CacheClass::new(label.id, priority)
-}
-
-pub(super) fn policy(cache: &Arc<DiskCache>, classes: Classes) -> CachePolicy {
-    let cache = Arc::clone(cache);
-    CachePolicy::new(classes, move |ranges: &Relabelling| {
-        let ranges = ranges.iter().cloned();
-        let ranges = ranges.map(|(bytes, label)| (bytes, label.map_or(CacheClass::DROPPED, class)));
-        cache.reclassify(&ranges.collect::<Vec<_>>());
-    })
-}
-
-pub(super) fn hint(policy: &CachePolicy, request: &Request<'_>) -> CacheHint {
-    let (mut hint, offset) = (CacheHint::default(), DiskOffset(request.offset()));
-    let advice = match request.op() {
-        Op::Read => policy.read(offset, request.len()),
-        Op::Write => policy.write(offset, request.len()),
-        _ => return hint,
-    };
-    hint.class = class(advice.label);
-    (hint.is_mixed, hint.is_scan) = (advice.is_mixed, advice.is_scan);
-    let ahead = advice.read_ahead;
-    hint.read_ahead = ahead.map(|it| (it.start, (it.end - it.start).try_into().unwrap_or(0)));
-    hint
 }

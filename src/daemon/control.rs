@@ -15,10 +15,10 @@ use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde::Serialize;
 
 use super::activity::activity;
-use super::disk::Handle;
+use super::disk::DiskHandle;
 use super::metrics::OPS;
 use super::protocol::{CacheStatus, DiskStatus, Envelope, Io, Request, VERSION, VolumeStatus};
-use super::{Order, Shared, lock};
+use super::{Command, Shared, lock};
 use crate::output::Help;
 
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
@@ -116,7 +116,7 @@ fn handle_client(client: &UnixStream, shared: &Shared) -> io::Result<()> {
         }
         Request::Reload => {
             let (sender, reloaded) = crossbeam_channel::bounded(1);
-            let _ = shared.orders.send(Order::Reload(Some(sender)));
+            let _ = shared.commands.send(Command::Reload(Some(sender)));
             let stopping = |_| Err("the daemon is stopping".into());
             reply(client, reloaded.recv().unwrap_or_else(stopping))
         }
@@ -137,12 +137,13 @@ fn handle_client(client: &UnixStream, shared: &Shared) -> io::Result<()> {
 }
 
 /// Resets the disk's tracker, so that its volumes accept writes again.
-fn release(name: &str, disk: &Handle) -> Result<(), String> {
+fn release(name: &str, disk: &DiskHandle) -> Result<(), String> {
     tracing::info!(disk = name, "released");
-    let Some((_, remote)) = &disk.tracker else {
+    let pipeline = &disk.pipeline;
+    if !pipeline.is_tracked() {
         return Ok(());
-    };
-    let done = remote.call_within(disk.warden.patience(), |tracker| tracker.reset());
+    }
+    let done = pipeline.release().wait(pipeline.timeout());
     done.ok_or_else(|| {
         format!(
             "the interpreter of {name:?} is not responding; the disk will be released when it \
@@ -151,7 +152,7 @@ fn release(name: &str, disk: &Handle) -> Result<(), String> {
     })
 }
 
-fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> DiskStatus {
+fn status(shared: &Shared, name: &str, disk: &Result<Arc<DiskHandle>, String>) -> DiskStatus {
     let disk = match disk {
         Ok(disk) => disk,
         Err(error) => {
@@ -165,9 +166,9 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> Di
     };
     let (config, counts) = (disk.config(), disk.stats.counts());
     let volumes = disk
-        .tracker
-        .iter()
-        .flat_map(|(gate, _)| gate.volumes())
+        .pipeline
+        .volumes()
+        .into_iter()
         .map(|volume| VolumeStatus {
             damaged: counts.damaged.contains(&volume.name),
             volume: volume.name,
@@ -194,7 +195,7 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> Di
     });
     DiskStatus {
         disk: name.into(),
-        state: if counts.is_connected {
+        state: if disk.pipeline.is_connected() {
             "connected"
         } else {
             "waiting"
@@ -205,7 +206,7 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<Handle>, String>) -> Di
         socket: config.socket.display().to_string(),
         verify: format!("{:?}", config.mode()).to_lowercase(),
         sandbox: shared.sandbox.in_force(),
-        memory: disk.warden.memory_in_use(),
+        memory: disk.pipeline.memory_in_use(),
         volumes: volumes.collect(),
         inactive: disk.policy_status.inactive(),
         io: io.into(),

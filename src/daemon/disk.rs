@@ -1,242 +1,221 @@
 //! One disk that is being served.
 
+use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
-use blksight_introspect::{Gate, Parting, Tracker, TrackerOptions};
-use blksight_policies::{CachePolicy, DiskEvents, Eraser, Policies, PolicyStatus};
-use blksight_vhost_blk::{
-    Decision, DeviceEvent, DiskCache, Held, Hook, Image, Limiter, Meter, Record, Request, Server,
-    Stopper,
+use anyhow::{Context, Result, anyhow};
+use blksight_pipeline::{
+    MemoryLimit, Pipeline, Resources, Settings, Threads, cache_policy, start_eraser,
 };
+use blksight_policies::{CachePolicy, DiskEvents, Eraser, Policies, PolicyStatus};
+use blksight_storage::{DiskCache, Image};
+use blksight_vhost_blk::{InflightFile, Limiter, Meter, Server, Stopper};
 
-use super::activity::Sampler;
 use super::plan::DiskPlan;
 use super::stats::Stats;
-use super::warden::{Warden, Watchdog};
-use super::{Order, Shared, cache, erasure, lock};
+use super::{Command, Shared, lock};
 use crate::config::{ClassConfig, DiskConfig, OnBlind};
 use crate::extension;
-use crate::interpreter::{Connections, Interpreter, Remote};
+use crate::output::Help;
 
 /// How long all disks together wait for a killed daemon's transfers before they listen. It must be
 /// well below the 60 s for which Cloud Hypervisor tries to reconnect.
 const STARTUP_WAIT: Duration = Duration::from_secs(5);
 
-/// What other threads may know of a disk, and ask of it.
-pub(super) struct Handle {
+/// The parts of a disk that the control socket and the metrics use.
+pub(super) struct DiskHandle {
     config: Mutex<DiskConfig>,
+    pub(super) pipeline: Arc<Pipeline>,
     pub(super) stats: Stats,
     pub(super) policy_status: PolicyStatus,
-    pub(super) warden: Arc<Warden>,
     pub(super) meter: Arc<Meter>,
-    pub(super) sampler: Arc<Sampler>,
     pub(super) cache: Option<Arc<DiskCache>>,
-    /// `None` without introspection.
-    pub(super) tracker: Option<(Gate, Remote)>,
 }
 
-impl Handle {
+impl DiskHandle {
     pub(super) fn config(&self) -> DiskConfig {
         lock(&self.config).clone()
     }
 }
 
-pub(super) struct ServedDisk {
-    pub(super) handle: Arc<Handle>,
+/// The state of a disk's policies that outlasts a reload.
+struct DiskPolicies {
     name: String,
+    image: Arc<Image>,
     events: DiskEvents,
+    stats: Stats,
+    status: PolicyStatus,
+    cache: Option<CachePolicy>,
+    /// The configuration of the cache policy's classes.
+    class_config: Vec<ClassConfig>,
+    /// Once started it stays, since it must not miss a write.
+    eraser: Option<Eraser>,
+}
+
+impl DiskPolicies {
+    /// The pipeline's settings for a plan. Starts the eraser if the plan is the first to need it.
+    fn settings(&mut self, plan: DiskPlan) -> Result<Settings> {
+        let config = &plan.config;
+        if self.eraser.is_none() && config.erases() {
+            let eraser = start_eraser(&self.image, &config.pending_file(), self.events.clone());
+            let eraser = self.eraser.insert(explain_pending_file(eraser, config)?);
+            eraser.report_to(self.status.clone());
+        }
+        let policies =
+            (config.mode()).add_to(extension::policies(&self.name), plan.rules, plan.protect);
+        let policies = (self.cache.clone().into_iter())
+            .fold(policies, Policies::with)
+            .with(self.stats.clone())
+            .with(self.events.clone().filtered(plan.filter))
+            .with(self.status.policy(plan.configured));
+        let erasing = self.eraser.as_ref().map(|it| it.policy(plan.erasure));
+
+        let mut settings = Settings::new(erasing.into_iter().fold(policies, Policies::with));
+        // Matching every file again delays commits, so it is done only for new classes.
+        settings.cache_classes = (self.class_config != plan.class_config).then_some(plan.classes);
+        self.class_config = plan.class_config;
+        settings.self_check = config.self_check;
+        settings.refuses_when_blind = config.on_blind == OnBlind::Refuse;
+        settings.transaction_limit = config.transaction_limit;
+        settings.memory_limit = config.memory_limit();
+        settings.hold_limit = config.hold_limit();
+        Ok(settings)
+    }
+}
+
+fn explain_pending_file<T>(result: io::Result<T>, config: &DiskConfig) -> Result<T> {
+    let path = config.pending_file();
+    result
+        .with_context(|| format!("cannot use the pending-work file {}", path.display()))
+        .context(Help(
+            "name another place with pending_file, or remove the file to give up what it lists",
+        ))
+}
+
+/// Abandons the previous daemon's pending shreds, unless every write since will have been seen.
+fn check_pending_shreds(config: &DiskConfig, was_killed: bool, events: &DiskEvents) -> Result<()> {
+    let reason = match (config.erases(), config.incoming && !was_killed) {
+        (false, _) => "shredding was turned off",
+        (true, true) => "the guest has run elsewhere",
+        (true, false) => return Ok(()),
+    };
+    explain_pending_file(
+        Eraser::abandon(&config.pending_file(), events.clone(), reason),
+        config,
+    )
+}
+
+pub(super) struct ServedDisk {
+    pub(super) handle: Arc<DiskHandle>,
     stopper: Stopper,
     server: JoinHandle<Result<(), blksight_vhost_blk::Error>>,
     has_ended: Arc<AtomicBool>,
-    interpreter: Option<Interpreter>,
+    /// `None` without introspection.
+    threads: Option<Threads>,
     limiter: Arc<Limiter>,
-    cache_policy: Option<CachePolicy>,
-    /// What its classes were made from.
-    classes: Mutex<Vec<ClassConfig>>,
-    image: Arc<Image>,
-    /// Once there is one it stays, since its work must not miss a write.
-    eraser: Mutex<Option<Eraser>>,
-}
-
-fn policies(
-    (name, plan): (&str, DiskPlan),
-    events: &DiskEvents,
-    (stats, policy_status): (&Stats, &PolicyStatus),
-    warden: &Warden,
-    (cache, eraser): (Option<&CachePolicy>, Option<&Eraser>),
-) -> (Box<Policies>, TrackerOptions) {
-    let mut options = TrackerOptions::default();
-    options.self_check = plan.config.self_check;
-    options.refuses_when_blind = plan.config.on_blind == OnBlind::Refuse;
-    warden.configure(&plan.config, &mut options);
-    let policies = plan
-        .config
-        .mode()
-        .add_to(extension::policies(name), plan.rules, plan.protect);
-    let policies = cache.cloned().into_iter().fold(policies, Policies::with);
-    let policies = policies
-        .with(stats.clone())
-        .with(events.clone().filtered(plan.filter))
-        .with(policy_status.policy(plan.configured));
-    let erasing = eraser.map(|eraser| eraser.policy(plan.erasure));
-    let policies = erasing.into_iter().fold(policies, Policies::with);
-    (Box::new(policies), options)
+    policies: DiskPolicies,
 }
 
 impl ServedDisk {
     pub(super) fn start(name: &str, plan: DiskPlan, shared: &Shared) -> Result<Self> {
-        let config = plan.config.clone();
-        let deadline = shared.started + STARTUP_WAIT;
-        let is_idle = Record::await_predecessor_until(&config.socket, &config.image, deadline)?;
+        let (config, deadline) = (plan.config.clone(), shared.started + STARTUP_WAIT);
+        let is_idle =
+            InflightFile::wait_for_stale_io_until(&config.socket, &config.image, deadline)?;
         if !is_idle {
             tracing::warn!(
                 disk = name,
                 "its guest waits for the last daemon's transfers to end"
             );
         }
-        let mut disk = config.image_args().open(|options| {
+        let disk = config.image_args().open(|options| {
             (options.read_only, options.direct) = (config.read_only, config.direct);
             (options.incoming, options.eager_tables) = (config.incoming || !is_idle, true);
             let cache = shared.cache.as_ref();
             options.cache = cache.map(|cache| cache.store.tenant(config.tenant()));
         })?;
-        disk.before_read = extension::before_read(name);
-        let warden = Warden::new(shared.memory_pool)?;
-        let (classes, written) = plan.classes.clone();
-        let cache = disk.image.cache().filter(|_| config.is_introspected());
-        let cache_policy = cache.map(|cache| cache::policy(cache, classes));
-        let (events, stats) = (shared.stream.disk(name), Stats::default());
-        let policy_status = PolicyStatus::new(events.clone());
-        let record = Arc::new(Record::open(&config.socket)?);
-        if record.was_abandoned() {
+        let (image, events) = (Arc::clone(disk.image()), shared.stream.disk(name));
+        let memory = MemoryLimit::new(shared.memory_pool).context("there are too many disks")?;
+        let inflight = Arc::new(InflightFile::open(&config.socket)?);
+        if inflight.was_abandoned() {
             events.missed();
         }
-        let image = Arc::clone(&disk.image);
-        erasure::check_inheritance(&config, config.incoming && !record.was_abandoned(), &events)?;
-        let eraser = config
-            .erases()
-            .then(|| erasure::start(&config, &image, &events, &policy_status));
-        let eraser = eraser.transpose()?;
-        let (interpreter, tracker, hook): (_, _, Arc<dyn Hook>) = if config.is_introspected() {
-            let (policies, options) = policies(
-                (name, plan),
-                &events,
-                (&stats, &policy_status),
-                &warden,
-                (cache_policy.as_ref(), eraser.as_ref()),
-            );
-            let mut tracker = Tracker::suspended(Arc::new(disk.clone()), policies, options);
-            if !disk.image.is_away() {
-                tracker.resume();
-            }
-            let gate = tracker.gate();
-            let (interpreter, hook) = Interpreter::start(
-                tracker,
-                Arc::clone(&record),
-                events.clone(),
-                stats.hold_times(),
-            )?;
-            let hook = Watchdog::start(
-                Arc::clone(&warden),
-                (hook, gate.clone(), interpreter.remote()),
-                Arc::clone(&disk.calls),
-                Arc::clone(&record),
-                Policies::default().with(stats.clone()).with(events.clone()),
-            )?;
-            let remote = interpreter.remote();
-            (Some(interpreter), Some((gate, remote)), hook)
-        } else {
-            (None, None, Arc::new(Connections(events.clone())))
+        check_pending_shreds(&config, inflight.was_abandoned(), &events)?;
+
+        let cache = image.cache().filter(|_| config.is_introspected());
+        let mut policies = DiskPolicies {
+            name: name.into(),
+            image: Arc::clone(&image),
+            events: events.clone(),
+            stats: Stats::default(),
+            status: PolicyStatus::new(events.clone()),
+            cache: cache.map(|cache| cache_policy(cache, plan.classes.clone())),
+            class_config: plan.class_config.clone(),
+            eraser: None,
         };
-        let handle = Arc::new(Handle {
+        let (pipeline, threads) = if config.is_introspected() {
+            let mut resources = Resources::default();
+            resources.watchdog_policies = Policies::default()
+                .with(policies.stats.clone())
+                .with(events.clone());
+            (resources.events, resources.memory) = (Some(events), Some(memory));
+            resources.inflight = Some(Arc::clone(&inflight));
+            resources.cache_policy = policies.cache.clone();
+            let device = extension::instrument(name, disk.device);
+            let (pipeline, interpreter, watchdog) =
+                Pipeline::new(device, resources, policies.settings(plan)?);
+            (pipeline, Some(Threads::start(interpreter, watchdog)?))
+        } else {
+            (Pipeline::passthrough(events), None)
+        };
+        let handle = Arc::new(DiskHandle {
             config: Mutex::new(config.clone()),
-            stats: stats.clone(),
-            policy_status,
-            warden,
+            pipeline: Arc::clone(&pipeline),
+            stats: policies.stats.clone(),
+            policy_status: policies.status.clone(),
             meter: Arc::default(),
-            sampler: Arc::default(),
-            cache: disk.image.cache().cloned(),
-            tracker,
+            cache: image.cache().cloned(),
         });
 
         let mut options = config.server_options();
         options.meter = shared.is_metered.then(|| Arc::clone(&handle.meter));
-        options.record = Some(record);
+        options.record = Some(inflight);
         options.limiter.set(config.limits());
-        let hook = Arc::new(Observed {
-            cache_policy: cache_policy.clone(),
-            hook,
-            stats,
-            sampler: Arc::clone(&handle.sampler),
-            gate: handle.tracker.as_ref().map(|(gate, _)| gate.clone()),
-        });
-        let server = Server::bind(&config.socket, disk.image, Some(hook), &options)?;
-        let (stopper, orders, has_ended) = (
-            server.stopper(),
-            shared.orders.clone(),
-            Arc::new(AtomicBool::new(false)),
-        );
+        let server = Server::bind(&config.socket, image, Some(pipeline), &options)?;
+        let (stopper, commands) = (server.stopper(), shared.commands.clone());
+        let has_ended = Arc::new(AtomicBool::new(false));
         let ended = Arc::clone(&has_ended);
         let server = thread::Builder::new()
             .name("server".into())
             .spawn(move || {
                 let served = server.run();
                 ended.store(true, Ordering::Release);
-                let _ = orders.send(Order::Reap);
+                let _ = commands.send(Command::DiskExited);
                 served
             })?;
         print_vmm_options(&config);
         Ok(Self {
             handle,
-            name: name.into(),
-            events,
             stopper,
             server,
             has_ended,
-            interpreter,
+            threads,
             limiter: options.limiter,
-            cache_policy,
-            classes: Mutex::new(written),
-            image,
-            eraser: Mutex::new(eraser),
+            policies,
         })
     }
 
-    /// Takes on new policies between two requests.
-    pub(super) fn apply(&self, plan: DiskPlan) -> Result<()> {
-        let mut eraser = lock(&self.eraser);
-        if eraser.is_none() && plan.config.erases() {
-            *eraser = Some(erasure::start(
-                &plan.config,
-                &self.image,
-                &self.events,
-                &self.handle.policy_status,
-            )?);
+    /// Applies a new configuration. An interpreter that is too busy gets its policies later.
+    pub(super) fn apply(&mut self, plan: DiskPlan) -> Result<()> {
+        let (config, pipeline) = (plan.config.clone(), &self.handle.pipeline);
+        if pipeline.is_tracked() {
+            let settings = self.policies.settings(plan)?;
+            pipeline.reconfigure(settings).wait(pipeline.timeout());
         }
-        *lock(&self.handle.config) = plan.config.clone();
-        self.limiter.set(plan.config.limits());
-        if let Some((_, remote)) = &self.handle.tracker {
-            let (classes, written) = plan.classes.clone();
-            // Matching every file again holds up commits, so it is done only for new classes.
-            let are_new = std::mem::replace(&mut *lock(&self.classes), written) != plan.classes.1;
-            let cache_policy = self.cache_policy.clone().filter(|_| are_new);
-            let (policies, options) = policies(
-                (&self.name, plan),
-                &self.events,
-                (&self.handle.stats, &self.handle.policy_status),
-                &self.handle.warden,
-                (self.cache_policy.as_ref(), eraser.as_ref()),
-            );
-            // An interpreter that is too busy takes them on later.
-            remote.call_within(self.handle.warden.patience(), |tracker| {
-                cache_policy.inspect(|policy| policy.set_classes(classes));
-                tracker.reconfigure(policies, options);
-            });
-        }
+        self.limiter.set(config.limits());
+        *lock(&self.handle.config) = config;
         Ok(())
     }
 
@@ -244,7 +223,7 @@ impl ServedDisk {
         self.has_ended.load(Ordering::Acquire)
     }
 
-    /// Does not wait.
+    /// Asks the server to stop, without waiting for it.
     pub(super) fn stop(&self) {
         self.stopper.stop();
     }
@@ -255,15 +234,15 @@ impl ServedDisk {
             .server
             .join()
             .map_err(|_| anyhow!("its server panicked"));
-        let patience = self.handle.warden.patience();
-        let counters = self.interpreter.map(|mut it| it.stop(patience));
+        let (disk, timeout) = (self.policies.name.as_str(), self.handle.pipeline.timeout());
+        let counters = self.threads.map(|mut it| it.stop(timeout));
         if let Some(None) = counters {
-            tracing::error!(disk = self.name, "its interpreter does not stop");
+            tracing::error!(disk, "its interpreter does not stop");
         }
-        drop(self.eraser);
+        drop(self.policies.eraser);
         let counters = counters.flatten().unwrap_or_default();
         tracing::info!(
-            disk = self.name,
+            disk,
             commits = counters.commits,
             rehearsed = counters.rehearsed,
             self_checks = counters.self_checks,
@@ -286,41 +265,4 @@ fn print_vmm_options(config: &DiskConfig) {
     tracing::info!(
         "for Cloud Hypervisor, with shared memory: --disk vhost_user=on,socket={socket}"
     );
-}
-
-/// A hook, with what `status` and `top` need to see of the requests, and with hints for the cache.
-struct Observed {
-    hook: Arc<dyn Hook>,
-    stats: Stats,
-    sampler: Arc<Sampler>,
-    gate: Option<Gate>,
-    cache_policy: Option<CachePolicy>,
-}
-
-impl Hook for Observed {
-    fn decide(&self, request: &Request<'_>) -> Decision {
-        self.sampler.note(request);
-        match (self.hook.decide(request), &self.cache_policy) {
-            (Decision::Pass(_), Some(policy)) => Decision::Pass(cache::hint(policy, request)),
-            (decision, _) => decision,
-        }
-    }
-
-    fn hold(&self, request: Held) {
-        self.hook.hold(request);
-    }
-
-    fn notify(&self, event: DeviceEvent) {
-        let part = |parting| self.gate.iter().for_each(|gate| gate.parted(parting));
-        match event {
-            DeviceEvent::Connected => self.stats.set_connected(true),
-            DeviceEvent::Disconnected => {
-                self.stats.set_connected(false);
-                part(Parting::Disconnection);
-            }
-            DeviceEvent::Leaving => part(Parting::Handover),
-            _ => {}
-        }
-        self.hook.notify(event);
-    }
 }

@@ -7,7 +7,7 @@ use blksight_policies::PolicyStatus;
 use blksight_vhost_blk::{Histogram, Op};
 
 use super::cache::HostCache;
-use super::disk::Handle;
+use super::disk::DiskHandle;
 use super::{Shared, lock};
 
 pub(super) const OPS: [(Op, &str); 5] = [
@@ -119,7 +119,7 @@ fn render_cache(page: &mut Page, cache: &HostCache) {
     }
 }
 
-fn render_disk(page: &mut Page, disk_label: (&str, &str), disk: &Handle) {
+fn render_disk(page: &mut Page, disk_label: (&str, &str), disk: &DiskHandle) {
     for (op, name) in OPS {
         let (counters, labels) = (disk.meter.of(op), &[disk_label, ("op", name)]);
         let help = "Bytes of requests that succeeded.";
@@ -134,14 +134,10 @@ fn render_disk(page: &mut Page, disk_label: (&str, &str), disk: &Handle) {
         "commit_hold_seconds",
         help,
         &[disk_label],
-        &disk.stats.hold_times(),
+        disk.pipeline.hold_times(),
     );
 
-    let volumes: Vec<_> = disk
-        .tracker
-        .iter()
-        .flat_map(|(gate, _)| gate.volumes())
-        .collect();
+    let volumes = disk.pipeline.volumes();
     for condition in CONDITIONS {
         let count = volumes
             .iter()
@@ -180,7 +176,12 @@ fn render_disk(page: &mut Page, disk_label: (&str, &str), disk: &Handle) {
 
     let counts = disk.stats.counts();
     let help = "Whether a VMM is connected.";
-    page.gauge("disk_connected", help, &[disk_label], counts.is_connected);
+    page.gauge(
+        "disk_connected",
+        help,
+        &[disk_label],
+        disk.pipeline.is_connected(),
+    );
     let help = "Transactions that were interpreted.";
     page.counter("commits_total", help, &[disk_label], counts.commits);
     let help = "Commits that were not checked against all the rules.";

@@ -4,7 +4,6 @@ mod activity;
 mod cache;
 mod control;
 mod disk;
-mod erasure;
 mod event_file;
 mod metrics;
 mod metrics_http;
@@ -13,8 +12,6 @@ pub(crate) mod protocol;
 mod sd_notify;
 mod stats;
 mod subscribers;
-#[path = "../../pipeline/src/limits.rs"]
-mod warden;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -22,13 +19,14 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Result, anyhow};
+use blksight_pipeline::MemoryLimit;
 use blksight_policies::{EventStream, WhenFull};
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use cache::HostCache;
-use disk::{Handle, ServedDisk};
+use disk::{DiskHandle, ServedDisk};
 use event_file::EventFile;
 use plan::DiskPlan;
 pub(crate) use plan::Plan;
@@ -47,25 +45,25 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 /// A command for the main thread, which runs them one at a time.
-enum Order {
+enum Command {
     Stop,
     /// Has a channel for the reply if it came from the control socket.
     Reload(Option<Sender<Result<Reloaded, String>>>),
     /// A disk's server thread has exited and must be joined.
-    Reap,
+    DiskExited,
 }
 
 /// State that the control socket and the metrics server read without waiting for the main thread.
 struct Shared {
     /// Each configured disk, or the reason why it is not served.
-    disks: Mutex<BTreeMap<String, Result<Arc<Handle>, String>>>,
+    disks: Mutex<BTreeMap<String, Result<Arc<DiskHandle>, String>>>,
     cache: Option<HostCache>,
     sandbox: Sandbox,
     /// The bytes that all interpreters together may use, if the process has a memory limit.
     memory_pool: Option<u64>,
     stream: EventStream,
     subscribers: Subscribers,
-    orders: Sender<Order>,
+    commands: Sender<Command>,
     /// Requests are counted only if something can read the counts.
     is_metered: bool,
     started: Instant,
@@ -89,11 +87,11 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
     let cache = HostCache::open(&config)?;
     let control = config.control.as_deref().map(control::listen).transpose()?;
     let metrics = config.metrics.map(metrics_http::listen).transpose()?;
-    let memory_pool = warden::memory::pool(config.cache.as_ref().map_or(0, CacheConfig::memory));
+    let memory_pool = MemoryLimit::pool(config.cache.as_ref().map_or(0, CacheConfig::memory));
     let sd_notify = SdNotify::connect();
     // No thread has been started yet, and nothing that a guest wrote has been read.
     let sandbox = Sandbox::enter(&config)?;
-    let (subscribers, (orders, inbox)) = (Subscribers::default(), unbounded());
+    let (subscribers, (commands, inbox)) = (Subscribers::default(), unbounded());
     let shared = Arc::new(Shared {
         disks: Mutex::default(),
         cache,
@@ -101,7 +99,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
         memory_pool,
         stream: EventStream::start(subscribers.tee(event_file.clone()), WhenFull::Drop)?,
         subscribers,
-        orders: orders.clone(),
+        commands: commands.clone(),
         is_metered: config.control.is_some() || config.metrics.is_some(),
         started: Instant::now(),
     });
@@ -118,7 +116,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
         disks: BTreeMap::new(),
     };
     let served = daemon.start_disks(disks).and_then(|()| {
-        forward_signals(signals, orders)?;
+        forward_signals(signals, commands)?;
         sd_notify.ready();
         daemon.main_loop(inbox)
     });
@@ -127,13 +125,13 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
     served.and(stopped)
 }
 
-fn forward_signals(mut signals: Signals, orders: Sender<Order>) -> Result<()> {
+fn forward_signals(mut signals: Signals, commands: Sender<Command>) -> Result<()> {
     thread::Builder::new()
         .name("signals".into())
         .spawn(move || {
             signals.forever().try_for_each(|signal| match signal {
-                SIGHUP => orders.send(Order::Reload(None)),
-                _ => orders.send(Order::Stop),
+                SIGHUP => commands.send(Command::Reload(None)),
+                _ => commands.send(Command::Stop),
             })
         })?;
     Ok(())
@@ -156,11 +154,11 @@ impl Daemon<'_> {
     }
 
     /// Drops `inbox` when it returns, so that a pending reload is answered with an error.
-    fn main_loop(&mut self, inbox: Receiver<Order>) -> Result<()> {
-        for order in inbox {
-            match order {
-                Order::Stop => break,
-                Order::Reload(reply) => {
+    fn main_loop(&mut self, inbox: Receiver<Command>) -> Result<()> {
+        for command in inbox {
+            match command {
+                Command::Stop => break,
+                Command::Reload(reply) => {
                     let reloaded = self.reload().map_err(|error| describe_error(&error));
                     match &reloaded {
                         Ok(reloaded) => tracing::info!("reloaded: {reloaded}"),
@@ -168,7 +166,7 @@ impl Daemon<'_> {
                     }
                     reply.map(|reply| reply.send(reloaded));
                 }
-                Order::Reap => self.reap()?,
+                Command::DiskExited => self.reap()?,
             }
         }
         Ok(())
@@ -244,7 +242,7 @@ impl Daemon<'_> {
         }
 
         let mut to_stop = Vec::new();
-        for (name, disk) in &self.disks {
+        for (name, disk) in &mut self.disks {
             match disks.get(name) {
                 Some(plan) if plan.config.is_same_device(&disk.handle.config()) => {
                     match disks.remove(name).map_or(Ok(()), |plan| disk.apply(plan)) {
@@ -255,7 +253,7 @@ impl Daemon<'_> {
                         )),
                     }
                 }
-                Some(_) if disk.handle.stats.is_connected() => {
+                Some(_) if disk.handle.pipeline.is_connected() => {
                     disks.remove(name);
                     outcome.problems.push(format!(
                         "disk {name} is unchanged: its device cannot change while a VMM is connected"

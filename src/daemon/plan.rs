@@ -7,7 +7,7 @@ use blksight_policies::{Classes, ConfiguredPolicies, Erasure, Globs, PathFilter,
 
 use crate::config::{ClassConfig, Config, DiskConfig, OnBlind};
 use crate::output::Help;
-use crate::verification::{Mode, load_rules};
+use crate::verification::{VerifyMode, load_rules};
 
 pub(crate) struct Plan {
     pub(crate) config: Config,
@@ -21,8 +21,10 @@ pub(super) struct DiskPlan {
     pub(super) protect: Globs,
     pub(super) erasure: Erasure,
     pub(super) configured: ConfiguredPolicies,
-    /// The tenant's compiled cache classes, and the configuration that they were compiled from.
-    pub(super) classes: (Classes, Vec<ClassConfig>),
+    /// The tenant's cache classes.
+    pub(super) classes: Classes,
+    /// The configuration that they were compiled from.
+    pub(super) class_config: Vec<ClassConfig>,
 }
 
 impl Plan {
@@ -40,7 +42,7 @@ impl Plan {
             configured.shred = globs("shred", &disk.shred)?;
             configured.reclaim = disk.reclaim;
             // A read-only disk has no commit to refuse.
-            configured.enforce = disk.mode() == Mode::Enforce && !disk.read_only;
+            configured.enforce = disk.mode() == VerifyMode::Enforce && !disk.read_only;
             configured.refuses_when_blind = disk.on_blind == OnBlind::Refuse;
             configured.accepted = disk.accept_inactive.clone();
             let filter = PathFilter::new(configured.watch.clone(), globs("ignore", &disk.ignore)?);
@@ -64,7 +66,8 @@ impl Plan {
                     protect: configured.protect.clone(),
                     erasure,
                     configured,
-                    classes: (tenant.compile()?, tenant.classes),
+                    classes: tenant.compile()?,
+                    class_config: tenant.classes,
                 },
             );
         }

@@ -6,7 +6,6 @@ use std::time::UNIX_EPOCH;
 
 use blksight_introspect::{Notice, Source, Transaction};
 use blksight_policies::{Finding, Policy, Response};
-use blksight_vhost_blk::Histogram;
 
 use super::lock;
 use super::protocol::Alarm;
@@ -15,7 +14,6 @@ const RECENT_ALARMS: usize = 10;
 
 #[derive(Default)]
 pub(super) struct Counts {
-    pub(super) is_connected: bool,
     pub(super) commits: u64,
     pub(super) unverified: u64,
     /// By policy and action.
@@ -28,12 +26,9 @@ pub(super) struct Counts {
     pub(super) alarms: VecDeque<Alarm>,
 }
 
-/// It outlasts the other policies, which a reload replaces.
+/// A policy that counts. Clones share the counts, so these outlast a reload.
 #[derive(Clone, Default)]
-pub(super) struct Stats {
-    counts: Arc<Mutex<Counts>>,
-    hold_times: Arc<Histogram>,
-}
+pub(super) struct Stats(Arc<Mutex<Counts>>);
 
 fn now() -> u64 {
     UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
@@ -41,20 +36,7 @@ fn now() -> u64 {
 
 impl Stats {
     pub(super) fn counts(&self) -> MutexGuard<'_, Counts> {
-        lock(&self.counts)
-    }
-
-    /// How long each commit kept its guest waiting.
-    pub(super) fn hold_times(&self) -> Arc<Histogram> {
-        Arc::clone(&self.hold_times)
-    }
-
-    pub(super) fn is_connected(&self) -> bool {
-        self.counts().is_connected
-    }
-
-    pub(super) fn set_connected(&self, is_connected: bool) {
-        self.counts().is_connected = is_connected;
+        lock(&self.0)
     }
 
     fn alarm(&self, source: &Source<'_>, what: String, message: &str) {

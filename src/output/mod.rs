@@ -10,6 +10,8 @@ use blksight_policies::{is_printable, write_json_line};
 use clap::Args;
 use serde::Serialize;
 
+pub(crate) use blksight_pipeline::Size;
+
 pub(crate) use self::errors::{Help, describe_error, print_error};
 
 /// How to print results.
@@ -72,21 +74,6 @@ impl<T: Display> Display for Printable<T> {
             c if is_printable(c) => f.write_char(c),
             c => write!(f, "{}", c.escape_default()),
         })
-    }
-}
-
-/// A number of bytes, displayed in binary units.
-pub(crate) struct Size(pub(crate) u64);
-
-impl Display for Size {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let power = self.0.checked_ilog(1024).unwrap_or(0);
-        let unit = 1024u64.pow(power);
-        let name = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power as usize];
-        match self.0 % unit {
-            0 => write!(f, "{} {name}", self.0 / unit),
-            _ => write!(f, "{:.1} {name}", self.0 as f64 / unit as f64),
-        }
     }
 }
 

@@ -1,7 +1,6 @@
 //! Released items at their old paths and under their old names.
 
 use std::path::Path;
-use std::time::Instant;
 
 #[doc(hidden)]
 #[deprecated(note = "import it from `blksight_storage`")]
@@ -42,15 +41,5 @@ impl InflightFile {
     #[deprecated(note = "use `wait_for_stale_io`")]
     pub fn await_predecessor(socket: &Path, image: &Path) -> Result<(), Error> {
         Self::wait_for_stale_io(socket, image)
-    }
-
-    #[doc(hidden)]
-    #[deprecated(note = "use `wait_for_stale_io_until`")]
-    pub fn await_predecessor_until(
-        socket: &Path,
-        image: &Path,
-        deadline: Instant,
-    ) -> Result<bool, Error> {
-        Self::wait_for_stale_io_until(socket, image, deadline)
     }
 }

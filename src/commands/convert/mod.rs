@@ -74,7 +74,7 @@ impl Convert {
             Ok(_) => self.convert(&disk, &volume),
         };
         outcome.with_context(|| format!("cannot convert volume {}", volume.name()))?;
-        Ok(Outcome::Fine)
+        Ok(Outcome::Success)
     }
 
     /// Prints a line. Until the conversion is done, a closed pipe is an error and not a normal exit.
@@ -214,14 +214,14 @@ fn first_damage(device: &dyn Device, volume: &Volume) -> Result<Option<String>> 
 
 impl Target for Disk {
     fn write_at(&self, buf: &[u8], offset: DiskOffset) -> io::Result<()> {
-        self.image.write_at(buf, offset.0)
+        self.image().write_at(buf, offset.0)
     }
 
     fn zero(&self, offset: DiskOffset, len: u64) -> io::Result<()> {
-        self.image.zero(offset.0, len)
+        self.image().zero(offset.0, len)
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.image.flush()
+        self.image().flush()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use blksight_convert::{Concern, Plan};
+use blksight_convert::{Issue, Plan};
 use blksight_introspect::{FilePath, Volume};
 use serde::Serialize;
 
@@ -49,7 +49,7 @@ pub(super) struct VolumeLine<'a> {
 
 impl<'a> Line<'a> {
     pub(super) fn plan(from: &'a str, plan: &'a Plan<'_>) -> Self {
-        let figures = plan.figures();
+        let figures = plan.stats();
         Self::Planned {
             from,
             inodes: figures.inodes,
@@ -71,7 +71,7 @@ impl<'a> Line<'a> {
 }
 
 impl<'a> Note<'a> {
-    pub(super) fn new(concern: &'a Concern) -> Self {
+    pub(super) fn new(concern: &'a Issue) -> Self {
         Self {
             cause: concern.cause,
             message: &concern.message,

@@ -99,7 +99,7 @@ impl Dump {
         }?;
         stream.flush()?;
         let outcome = runner.outcome()?;
-        if stream.structures == 0 && matches!(outcome, Outcome::Fine) {
+        if stream.structures == 0 && matches!(outcome, Outcome::Success) {
             tracing::info!("no structure in use matches the selection");
         }
         if stream.damaged + stream.unread > 0 {
@@ -111,8 +111,8 @@ impl Dump {
             );
         }
         Ok(match outcome {
-            Outcome::Fine if stream.unread > 0 => Outcome::Incomplete,
-            Outcome::Fine if stream.damaged > 0 => Outcome::Findings,
+            Outcome::Success if stream.unread > 0 => Outcome::Incomplete,
+            Outcome::Success if stream.damaged > 0 => Outcome::Findings,
             other => other,
         })
     }

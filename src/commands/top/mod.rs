@@ -56,7 +56,7 @@ impl Top {
             .map_err(Into::into)
             .and_then(|mut terminal| self.show(&mut terminal, first));
         ratatui::restore();
-        shown.map(|()| Outcome::Fine)
+        shown.map(|()| Outcome::Success)
     }
 
     fn print_json(&self) -> Result<Outcome> {

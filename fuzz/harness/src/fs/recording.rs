@@ -1,14 +1,13 @@
 //! A guest's requests, cut into one scene for each commit.
 
-#[path = "../../../../pipeline/src/write_log.rs"]
-mod write_log;
-
 use std::mem;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 use blksight_introspect::{Device, Op, Volume, volumes};
+use blksight_pipeline::write_log;
 use blksight_policies::Policies;
+use blksight_vhost_blk::Op as DeviceOp;
 
 use crate::disk::bases::{self, Formatted};
 use crate::disk::{Catalogue, Memory, Request, Session};
@@ -46,8 +45,9 @@ impl Recording {
         session.tracker.settle();
         write_log::read(&log, disk.size(), |logged| {
             let request = match logged.op {
-                Op::Write => Request::write(logged.offset.0, logged.data.into()),
-                op => Request::without_data(op, logged.offset.0, logged.len),
+                DeviceOp::Write => Request::write(logged.offset, logged.data.into()),
+                DeviceOp::Flush => Request::without_data(Op::Flush, 0, 0),
+                _ => Request::without_data(Op::Erase, logged.offset, logged.len),
             };
             let commits = session.tracker.counters().commits;
             session.submit(&request, false);

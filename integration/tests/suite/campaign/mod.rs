@@ -17,8 +17,6 @@ mod f2fs_writes;
 mod recording;
 mod table;
 mod trial;
-#[path = "../../../../pipeline/src/write_log.rs"]
-mod write_log;
 
 use std::collections::BTreeSet;
 use std::path::Path;

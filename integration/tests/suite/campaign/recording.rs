@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::{env, fmt, fs, mem};
 
 use anyhow::{Result, ensure};
-use blksight_introspect::{Op, Tracker, TrackerOptions};
+use blksight_introspect::{Tracker, TrackerOptions};
+use blksight_pipeline::write_log;
 use blksight_policies::Policies;
+use blksight_vhost_blk::Op;
 use blksight_vm_images::{Disk, Kernel, Vm, device};
 
-use super::{Plan, write_log};
+use super::Plan;
 use crate::memory::Memory;
 
 /// Each `sync` ends a commit. Between them they make, change and remove every kind of structure.
@@ -135,7 +137,7 @@ fn split(variant: &'static str, pristine: &Path, log: &Path) -> Result<Vec<Commi
             return Ok(());
         }
         let write = Write {
-            offset: logged.offset.0,
+            offset: logged.offset,
             data: logged.data.into(),
         };
         let (count, without) = (tracker.counters().commits, Memory::clone(&disk));

@@ -1,0 +1,34 @@
+//! Connects shred and reclaim to an image.
+
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use blksight_policies::{Backing, DiskEvents, Eraser};
+use blksight_storage::Image;
+
+struct ImageBacking(Arc<Image>);
+
+impl Backing for ImageBacking {
+    fn overwrite(&self, pattern: &[u8], offset: u64) -> io::Result<()> {
+        self.0.write_uncached(pattern, offset)
+    }
+
+    fn discard(&self, bytes: Range<u64>) -> io::Result<()> {
+        self.0.discard(bytes.start, bytes.end - bytes.start)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.0.flush()
+    }
+
+    fn is_shared(&self) -> bool {
+        self.0.is_device()
+    }
+}
+
+/// [Starts](Eraser::start) an eraser that writes to `image`.
+pub fn start_eraser(image: &Arc<Image>, pending: &Path, events: DiskEvents) -> io::Result<Eraser> {
+    Eraser::start(Arc::new(ImageBacking(Arc::clone(image))), pending, events)
+}
