@@ -1,4 +1,6 @@
 //! The `blksight` command: arguments, configuration, the control socket and output.
+//!
+//! To build the daemon with a policy of your own, start at [`policy`].
 
 mod client;
 mod commands;
@@ -8,6 +10,7 @@ mod event_text;
 mod extension;
 mod image;
 mod output;
+pub mod policy;
 mod sandbox;
 mod verification;
 

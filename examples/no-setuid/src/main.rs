@@ -6,9 +6,10 @@
 
 use std::process::ExitCode;
 
-use blksight::Extension;
-use blksight_introspect::{Action, AttrChange, FileOperation, Kind, Proposal, Source};
-use blksight_policies::{Finding, Judgement, Policies, Policy, Response, Violation};
+use blksight::policy::{
+    Action, AttrChange, Extension, FileOperation, Finding, Judgement, Kind, Policies, Policy,
+    Proposal, Response, Source, Violation, main_with,
+};
 
 const SETUID: u32 = 0o4000;
 
@@ -53,5 +54,5 @@ impl Extension for NoSetuid {
 }
 
 fn main() -> ExitCode {
-    blksight::main_with(&NoSetuid)
+    main_with(&NoSetuid)
 }
