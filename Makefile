@@ -7,8 +7,11 @@ KERNELS ?= 5.10 6.1 6.12 newest
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs rules
 FUZZ_SANITIZER ?= none
+LAST_RELEASE ?= b11b7d9
+# This version must read the rustdoc JSON of the toolchain.
+SEMVER_CHECKS = 0.51.0
 
-.PHONY: build deb lint quick test long debian test-release program demo campaign soak acting fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
+.PHONY: build deb lint quick test semver long debian test-release program demo campaign soak acting fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
 .NOTPARALLEL:
 
 build:
@@ -26,6 +29,12 @@ quick: lint
 
 test: lint
 	$(CARGO) test --workspace --locked --no-fail-fast -- --test-threads $(THREADS)
+
+# Fails if code that was written against the last release would no longer compile.
+semver:
+	command -v cargo-semver-checks >/dev/null \
+		|| $(CARGO) install --locked cargo-semver-checks@$(SEMVER_CHECKS)
+	$(CARGO) run --quiet --locked -p blksight-semver -- $(LAST_RELEASE)
 
 # Every guest test, with the slow ones, on each kernel.
 long: packages
