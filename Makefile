@@ -65,7 +65,7 @@ soak: program
 	$(RELEASED) BLKSIGHT_SOAK_COMMITS=10000 $(SUITE) verification::soak -- --nocapture
 
 acting: packages
-	BLKSIGHT_ROUNDS=5 $(SUITE) acting:: -- --nocapture
+	BLKSIGHT_ROUNDS=5 $(SUITE) file_policies:: -- --nocapture
 
 # Inputs are choices and not raw bytes, so tracing comparisons would only slow them down. Each one
 # covers thousands of edges, and weighing those by entropy would cost more than running it.
