@@ -9,6 +9,7 @@ mod conversion;
 mod ext4;
 mod f2fs;
 mod foreign;
+mod helpers;
 mod name_hash;
 
 use blksight_spec::conversion::{CONVERSION_HOME, CONVERSION_SECOND_PLACE};

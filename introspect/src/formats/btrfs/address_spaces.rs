@@ -7,7 +7,7 @@ use blksight_spec::btrfs::{
 use blksight_spec::{Container, Node, Place, Pointer, Type, View};
 use smallvec::smallvec;
 
-use super::roots::is_subvolume;
+use super::roots::{file_id, is_subvolume};
 use super::superblock::SUPERBLOCK;
 use super::trees::Trees;
 use crate::model::contract::{AddressSpaces, FieldUse, RawContainer};
@@ -51,7 +51,7 @@ impl AddressSpaces for Trees<'_> {
         let subvolume = BtrfsLeaf::cast(*container)?.header().owner();
         let inode = item.key().objectid();
         (is_subvolume(subvolume) && inode <= BTRFS_LAST_FREE_OBJECTID)
-            .then_some(FileId { subvolume, inode })
+            .then_some(file_id(subvolume, inode))
     }
 
     fn field_use(&self, part: &Node<'_>, _field: &str) -> FieldUse {

@@ -58,12 +58,8 @@ pub(super) fn advance(state: &Btrfs, at: &WriteContext<'_>, facts: &mut dyn Fact
     }
     let (log, moved) = state.log.follow(Some(&old), &new, facts.evidence())?;
     for &(side, block) in &moved {
-        log::claim(
-            if side == Side::Old { &old } else { &new },
-            side,
-            block,
-            facts,
-        )?;
+        let trees = if side == Side::Old { &old } else { &new };
+        log::claim(trees, side, block, facts)?;
     }
     if is_commit {
         extents::claim_changes(Some(&old), &new, facts)?;

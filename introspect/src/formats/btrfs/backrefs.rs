@@ -10,11 +10,11 @@ use blksight_spec::btrfs::{BTRFS_MAX_UNCOMPRESSED, BtrfsCompression, BtrfsKeyTyp
 
 use super::block::{BlockRef, Item, Key};
 use super::extents::BackRef;
+use super::roots::file_id;
 use super::trees::Trees;
 use super::types;
 use crate::model::contract::{FileOwner, IsWanted};
 use crate::model::error::Result;
-use crate::model::file::FileId;
 use crate::model::map::{Claim, DATA};
 use crate::model::span::Span;
 use crate::model::to_usize;
@@ -64,10 +64,7 @@ impl Trees<'_> {
         let (files, mut holders) = (self.referring_files(extent)?, Vec::new());
         for subvolume in self.subvolumes()? {
             for &(inode, origin) in &files {
-                let file = FileId {
-                    subvolume: subvolume.id,
-                    inode,
-                };
+                let file = file_id(subvolume.id, inode);
                 for share in self.shares(subvolume.top, inode, (extent, origin), within)? {
                     let offset = match share.part {
                         None => None,
@@ -119,10 +116,10 @@ impl Trees<'_> {
             let in_each = |subvolume| files.iter().map(move |file| (subvolume, *file));
             for (root, (inode, origin)) in subvolumes.iter().flat_map(in_each) {
                 let shares = self.shares(root.top, inode, (extent.start, origin), extent.len)?;
-                let subvolume = root.id;
-                if !shares.is_empty() && is_wanted(FileId { subvolume, inode })? {
+                let file = file_id(root.id, inode);
+                if !shares.is_empty() && is_wanted(file)? {
                     let offset = origin.wrapping_add(address - extent.start);
-                    part = part.owned_by(FileId { subvolume, inode }).at(offset);
+                    part = part.owned_by(file).at(offset);
                     break;
                 }
             }
@@ -140,7 +137,7 @@ impl Trees<'_> {
             return Ok(None);
         };
         let keys = Key::all(last.key.object, BtrfsKeyType::EXTENT_ITEM);
-        let item = self.items(tree, keys)?.next().transpose()?;
+        let item = self.first(tree, keys)?;
         Ok(item.map(|item| Span::new(item.key.object, item.key.offset)))
     }
 
@@ -175,10 +172,7 @@ impl Trees<'_> {
         for subvolume in self.subvolumes()? {
             let item = self.get(subvolume.top, key)?;
             if item.is_some_and(|item| item.leaf.at.address == block) {
-                let file = FileId {
-                    subvolume: subvolume.id,
-                    inode: key.object,
-                };
+                let file = file_id(subvolume.id, key.object);
                 holders.push(FileOwner { file, offset: None });
             }
         }

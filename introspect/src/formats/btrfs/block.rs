@@ -7,8 +7,9 @@ use std::sync::Arc;
 use blksight_spec::btrfs::{
     BTRFS_ORPHAN_OBJECTID, BtrfsItem, BtrfsKey, BtrfsKeyType, BtrfsLeaf, BtrfsNode, BtrfsTreeBlock,
 };
-use blksight_spec::{Path, Place, View};
+use blksight_spec::{Path, View};
 
+use crate::formats::helpers::place_at;
 use crate::model::error::{Error, Result};
 use crate::model::to_usize;
 use crate::model::volume::Bytes;
@@ -56,13 +57,12 @@ impl Key {
 
     /// The keys of one object.
     pub(super) fn all_of(object: u64) -> RangeInclusive<Self> {
-        Self {
-            object,
-            ..Self::MIN
-        }..=Self {
-            object,
-            ..Self::MAX
-        }
+        Self::objects(object, object)
+    }
+
+    /// The keys of the objects from `first` to `last`.
+    pub(super) fn objects(first: u64, last: u64) -> RangeInclusive<Self> {
+        Self::new(first, Self::MIN.kind, 0)..=Self::new(last, Self::MAX.kind, u64::MAX)
     }
 }
 
@@ -97,23 +97,16 @@ pub(super) struct Block {
     bytes: Bytes,
 }
 
-fn place(address: u64) -> Place {
-    Place {
-        id: address,
-        index: 0,
-    }
-}
-
 /// Whether `bytes` were written whole for that address, whatever else is wrong with them.
 pub(super) fn is_sealed(bytes: &[u8], address: u64, sb: Path<'_>) -> bool {
-    BtrfsTreeBlock::parse(bytes, place(address), sb).is_ok_and(|view| {
+    BtrfsTreeBlock::parse(bytes, place_at(address, 0), sb).is_ok_and(|view| {
         view.header().bytenr() == address && view.node().check_checksums().is_ok()
     })
 }
 
 impl Block {
     pub(super) fn new(bytes: Bytes, address: u64, sb: Path<'_>) -> Result<Self> {
-        let view = BtrfsTreeBlock::parse(&bytes, place(address), sb)?;
+        let view = BtrfsTreeBlock::parse(&bytes, place_at(address, 0), sb)?;
         view.node().check_checksums()?;
         view.node().check_constraints()?;
         let header = view.header();
@@ -144,7 +137,7 @@ impl Block {
     pub(super) fn view<'a>(&'a self, sb: Path<'a>) -> Result<BtrfsTreeBlock<'a>> {
         Ok(BtrfsTreeBlock::parse(
             &self.bytes,
-            place(self.at.address),
+            place_at(self.at.address, 0),
             sb,
         )?)
     }
@@ -269,10 +262,7 @@ impl<'a> Item<'a> {
     #[inline(always)]
     pub(super) fn view(&self) -> Result<BtrfsItem<'_>> {
         let offset = BtrfsLeaf::FIXED_SIZE + self.slot * BtrfsItem::FIXED_SIZE;
-        let place = Place {
-            id: self.leaf.at.address,
-            index: self.slot as u64,
-        };
+        let place = place_at(self.leaf.at.address, self.slot as u64);
         Ok(BtrfsItem::parse_within(
             &self.leaf.bytes,
             offset,

@@ -8,7 +8,7 @@ use super::block::{BlockRef, Item};
 use super::diff::{Change, Diff, Difference, Version};
 use super::files::{count, visit_references};
 use super::prefetch;
-use super::roots::{Root, Uuid, is_subvolume, subvolume_entry, top_dir};
+use super::roots::{Root, Uuid, file_id, is_subvolume, subvolume_entry, top_dir};
 use super::trees::Trees;
 use crate::model::HashMap;
 use crate::model::error::Result;
@@ -166,10 +166,7 @@ impl<'a> Commit<'a> {
                     }
                 }
                 Difference::Item(change) => {
-                    let file = FileId {
-                        subvolume: id,
-                        inode: change.key.object,
-                    };
+                    let file = file_id(id, change.key.object);
                     let subject = if is_subvolume(id) { file } else { FileId::NONE };
                     if let Some(item) = change.new.as_ref().filter(|_| is_subvolume(id))
                         && let Some(inode_cache) = facts.evidence().and_then(Evidence::inode_cache)
@@ -208,15 +205,10 @@ fn file_item(
     change: &Change<'_>,
     facts: &mut dyn Facts,
 ) -> Result<()> {
+    let file = file_id(tree.id, change.key.object);
     match change.key.kind {
-        BtrfsKeyType::INODE_ITEM | BtrfsKeyType::XATTR_ITEM => facts.touch(FileId {
-            subvolume: tree.id,
-            inode: change.key.object,
-        }),
-        BtrfsKeyType::EXTENT_DATA => facts.remap(FileId {
-            subvolume: tree.id,
-            inode: change.key.object,
-        }),
+        BtrfsKeyType::INODE_ITEM | BtrfsKeyType::XATTR_ITEM => facts.touch(file),
+        BtrfsKeyType::EXTENT_DATA => facts.remap(file),
         BtrfsKeyType::DIR_INDEX => {
             for (side, item) in change.sides() {
                 let trees = tree
@@ -234,10 +226,6 @@ fn file_item(
         BtrfsKeyType::INODE_REF | BtrfsKeyType::INODE_EXTREF
             if change.old.is_some() && !tree.is_copy =>
         {
-            let file = FileId {
-                subvolume: tree.id,
-                inode: change.key.object,
-            };
             for (side, item) in change.sides().filter(|_| file != top_dir(tree.id)) {
                 visit_references(file, item, &mut |entry| facts.entry(side, entry))?;
             }
@@ -271,12 +259,7 @@ fn structure(change: &Change<'_>, is_copy: bool, facts: &mut dyn Facts) -> Resul
     if is_copy {
         return Ok(());
     }
-    let old = old
-        .as_ref()
-        .map(|item| body(item.node(), change.key.object));
-    let new = new
-        .as_ref()
-        .map(|item| body(item.node(), change.key.object));
+    let [old, new] = [&old, &new].map(|item| Some(body(item.as_ref()?.node(), change.key.object)));
     facts.structure(old.transpose()?.as_ref(), new.transpose()?.as_ref())
 }
 

@@ -9,7 +9,7 @@ use blksight_spec::btrfs::{
 
 use super::block::{BlockRef, Item};
 use super::diff::Diff;
-use super::roots::is_subvolume;
+use super::roots::{file_id, is_subvolume};
 use super::trees::Trees;
 use super::types;
 use crate::model::error::{Error, Result};
@@ -55,10 +55,7 @@ type Visit<'a> = &'a mut dyn FnMut(BackRef, u32);
 
 impl BackRef {
     fn visit_file(data: &BtrfsExtentDataRef<'_>, visit: Visit<'_>) {
-        let file = FileId {
-            subvolume: data.root(),
-            inode: data.objectid(),
-        };
+        let file = file_id(data.root(), data.objectid());
         let offset = data.offset();
         visit(Self::File { file, offset }, data.count());
     }

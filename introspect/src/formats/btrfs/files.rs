@@ -7,7 +7,7 @@ use blksight_spec::btrfs::{
 
 use super::block::{BlockRef, Item, Key};
 use super::diff::Diff;
-use super::roots::{is_subvolume, subvolume_entry, top_dir};
+use super::roots::{entry_ref, file_id, is_subvolume, subvolume_entry, top_dir};
 use super::trees::Trees;
 use crate::model::contract::{FileOwner, IsWanted, Lineage, Subvolume, Tree};
 use crate::model::error::Result;
@@ -93,19 +93,14 @@ impl Trees<'_> {
         item: &Item<'_>,
         visit: &mut dyn FnMut(EntryRef<'_>),
     ) -> Result<()> {
-        let (view, id) = (item.view()?, |inode| FileId { subvolume, inode });
+        let (view, id) = (item.view()?, |inode| file_id(subvolume, inode));
         let Some(list) = view.body_as_dir_items()? else {
             return Ok(());
         };
         for stored in list.entries()? {
             let stored = stored?;
             let target = stored.location().objectid();
-            let mut entry = EntryRef {
-                file: id(target),
-                dir: id(item.key.object),
-                name: stored.name()?,
-                is_encrypted: false,
-            };
+            let mut entry = entry_ref(id(target), id(item.key.object), stored.name()?);
             if stored.is_subvolume() {
                 entry.file = top_dir(target);
                 if !self.links_subvolume(&entry)? {
@@ -159,12 +154,7 @@ pub(super) fn visit_references(
     visit: &mut dyn FnMut(EntryRef<'_>),
 ) -> Result<()> {
     let mut visit = |inode, name: &[u8]| {
-        visit(EntryRef {
-            file,
-            dir: FileId { inode, ..file },
-            name,
-            is_encrypted: false,
-        });
+        visit(entry_ref(file, FileId { inode, ..file }, name));
     };
     let view = item.view()?;
     if let Some(list) = view.body_as_inode_refs()? {
@@ -235,8 +225,8 @@ impl Tree for Trees<'_> {
     fn lookup(&self, dir: FileId, name: &[u8]) -> Result<Option<Entry>> {
         let hash = !crc32c::crc32c_append(1, name);
         let key = Key::new(dir.inode, BtrfsKeyType::DIR_ITEM, hash.into());
-        let (root, mut entries) = (self.root_of(dir.subvolume)?, Vec::<Entry>::new());
-        if let Some(item) = root.map_or(Ok(None), |root| self.get(root, key))? {
+        let mut entries = Vec::<Entry>::new();
+        if let Some(item) = self.get_in(dir.subvolume, key)? {
             self.visit_index(dir.subvolume, &item, &mut |it| entries.push(it.into()))?;
         }
         Ok(entries.into_iter().find(|it| it.as_ref().name == name))

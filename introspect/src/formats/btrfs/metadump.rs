@@ -10,12 +10,13 @@ use blksight_spec::btrfs::{
 use blksight_spec::metadump::{
     METADUMP_BLOCK_SIZE, METADUMP_MAX_RUN, MetadumpCluster, MetadumpCompression,
 };
-use blksight_spec::{Path, Place, View};
+use blksight_spec::{Path, View};
 use miniz_oxide::inflate::decompress_to_vec_zlib_with_limit;
 
 use super::chunks::Chunks;
 use super::superblock::{self, SUPERBLOCK, Superblock};
 use crate::formats;
+use crate::formats::helpers::place_at;
 use crate::model::device::{Device, DiskOffset, overlay};
 use crate::model::error::{Error, Result};
 use crate::model::span::Span;
@@ -162,10 +163,7 @@ fn read_index(reader: &Reader<'_>) -> Result<Vec<Item>> {
     while position < reader.size() {
         let index = Span::new(position, METADUMP_BLOCK_SIZE);
         let bytes = reader.read_if_present(index)?.ok_or_else(cut_short)?;
-        let place = Place {
-            id: position,
-            index: 0,
-        };
+        let place = place_at(position, 0);
         let cluster = MetadumpCluster::parse(&bytes, place, Path::ROOT)?.constrained()?;
         position = index.end();
         for item in cluster.items()? {
@@ -220,10 +218,7 @@ fn restore_checksums(item: &mut [u8], address: u64, sb: &BtrfsSuperBlock<'_>) ->
     for (nth, block) in (0..).zip(item.chunks_exact_mut(to_usize(size))) {
         let crc = crc32c::crc32c(&block[to_usize(BTRFS_CSUM_ROOM)..]);
         if block.starts_with(&crc.to_le_bytes()) {
-            let place = Place {
-                id: address.saturating_add(nth * size),
-                index: 0,
-            };
+            let place = place_at(address.saturating_add(nth * size), 0);
             BtrfsTreeBlock::edit(block, place, sb.path()).seal()?;
         }
     }

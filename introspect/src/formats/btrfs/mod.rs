@@ -43,10 +43,11 @@ use superblock::{SUPERBLOCK, Superblock};
 use trees::Trees;
 
 use super::{format_label, format_uuid};
+use crate::formats::helpers::{is_written, violation};
 use crate::model::contract::{
     AddressSpaces, Author, Commits, Format, FsyncLog, InventorySource, MetadataDump, OfflineAccess,
-    PlacementChecks, ReplaySink, Speculation, State, Status, Step, Summary, Tree, Write,
-    WriteClassifier, WriteContext, WriteRole, WriteViolation,
+    PlacementChecks, Speculation, State, Status, Step, Summary, Tree, Write, WriteClassifier,
+    WriteContext, WriteRole, WriteViolation,
 };
 use crate::model::error::Result;
 use crate::model::facts::Facts;
@@ -237,14 +238,9 @@ impl PlacementChecks for Btrfs {
         _: &Reader<'_>,
     ) -> Result<Option<WriteViolation>> {
         for span in self.sb.mirrors() {
-            if at.written.iter().any(|written| written.overlaps(span))
-                && !superblock::is_mirror(&at.reader.read(span)?, span)
-            {
-                return Ok(Some(WriteViolation {
-                    rule: "metadata-overwritten",
-                    span,
-                    complaint: "with what is no copy of it".into(),
-                }));
+            if is_written(at, span) && !superblock::is_mirror(&at.reader.read(span)?, span) {
+                let complaint = "with what is no copy of it".into();
+                return violation("metadata-overwritten", span, complaint);
             }
         }
         Ok(None)
@@ -272,16 +268,6 @@ impl Speculation for Btrfs {
         written: &[Span],
     ) -> Result<Option<(Span, Vec<u8>)>> {
         Ok(speculation::superblock(self, reader, written)?.map(|bytes| (SUPERBLOCK, bytes)))
-    }
-}
-
-impl FsyncLog for Btrfs {
-    fn may_exist(&self, reader: &Reader<'_>) -> Result<bool> {
-        Ok(self.trees(reader)?.log_root_tree().is_some())
-    }
-
-    fn replay(&self, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
-        replay::replay(self, at, to)
     }
 }
 

@@ -40,8 +40,7 @@ impl Trees<'_> {
     /// Whether the device is being copied to another, which is to take its place.
     pub(super) fn is_being_replaced(&self) -> Result<bool> {
         let key = Key::new(0, BtrfsKeyType::DEV_REPLACE, 0);
-        let root = self.root_of(BTRFS_DEV_TREE)?;
-        let Some(item) = root.map_or(Ok(None), |root| self.get(root, key))? else {
+        let Some(item) = self.get_in(BTRFS_DEV_TREE, key)? else {
             return Ok(false);
         };
         let view = item.view()?;

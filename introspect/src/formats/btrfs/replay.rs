@@ -8,56 +8,57 @@ use super::Btrfs;
 use super::block::{BlockRef, Item, Key};
 use super::diff::{Diff, Version};
 use super::files::{stat, visit_references};
-use super::roots::{Root, top_dir};
+use super::roots::{Root, file_id, top_dir};
 use super::superblock::{SUPERBLOCK, Superblock};
 use super::trees::Trees;
-use crate::model::contract::{Effect, ReplaySink, Tree, WriteContext};
+use crate::formats::helpers::is_written;
+use crate::model::contract::{Effect, FsyncLog, ReplaySink, Tree, WriteContext};
 use crate::model::error::Result;
 use crate::model::file::{Entry, FileId};
+use crate::model::volume::Reader;
 
-/// Looks at the inodes whose items the new superblock's log has changed.
-pub(super) fn replay(state: &Btrfs, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
-    if !at.written.iter().any(|span| span.overlaps(SUPERBLOCK)) {
-        return Ok(());
+impl FsyncLog for Btrfs {
+    fn may_exist(&self, reader: &Reader<'_>) -> Result<bool> {
+        Ok(self.trees(reader)?.log_root_tree().is_some())
     }
-    let sb = Superblock::new(&at.reader.read(SUPERBLOCK)?)?;
-    if sb.generation != state.sb.generation {
-        return Ok(());
-    }
-    let (old, new) = (
-        state.trees(at.reader)?,
-        Trees::new(&sb, &state.chunks, at.reader)?,
-    );
-    let was = old.log_root_tree().filter(|_| state.log.is_whole);
-    let (was, is): (Version<'_>, Version<'_>) =
-        (Some(&old).zip(was), Some(&new).zip(new.log_root_tree()));
-    let mut outcome = Ok(());
-    for change in Diff::new(was, is)?.items() {
-        let change = change?;
-        if let (was, Some(is)) = Root::pair(&change)? {
-            let log = SubvolumeLog {
-                trees: &new,
-                subvolume: change.key.offset,
-                top: is.top,
-            };
-            // The log of another subvolume may be half written, and must not hide this one.
-            outcome = outcome.and(log.replay(was.map(|root| (&old, root.top)), to));
+
+    /// Looks at the inodes whose items the new superblock's log has changed.
+    fn replay(&self, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
+        if !is_written(at, SUPERBLOCK) {
+            return Ok(());
         }
+        let sb = Superblock::new(&at.reader.read(SUPERBLOCK)?)?;
+        if sb.generation != self.sb.generation {
+            return Ok(());
+        }
+        let (old, new) = (
+            self.trees(at.reader)?,
+            Trees::new(&sb, &self.chunks, at.reader)?,
+        );
+        let was = old.log_root_tree().filter(|_| self.log.is_whole);
+        let (was, is): (Version<'_>, Version<'_>) =
+            (Some(&old).zip(was), Some(&new).zip(new.log_root_tree()));
+        let mut outcome = Ok(());
+        for change in Diff::new(was, is)?.items() {
+            let change = change?;
+            if let (was, Some(is)) = Root::pair(&change)? {
+                let log = SubvolumeLog {
+                    trees: &new,
+                    subvolume: change.key.offset,
+                    top: is.top,
+                };
+                // The log of another subvolume may be half written, and must not hide this one.
+                outcome = outcome.and(log.replay(was.map(|root| (&old, root.top)), to));
+            }
+        }
+        outcome
     }
-    outcome
 }
 
 struct SubvolumeLog<'a> {
     trees: &'a Trees<'a>,
     subvolume: u64,
     top: BlockRef,
-}
-
-fn is_reference(key: Key) -> bool {
-    matches!(
-        key.kind,
-        BtrfsKeyType::INODE_REF | BtrfsKeyType::INODE_EXTREF
-    )
 }
 
 fn references(file: FileId, item: &Item<'_>) -> Result<Vec<Entry>> {
@@ -68,8 +69,7 @@ fn references(file: FileId, item: &Item<'_>) -> Result<Vec<Entry>> {
 
 impl<'a> SubvolumeLog<'a> {
     fn file(&self, inode: u64) -> FileId {
-        let subvolume = self.subvolume;
-        FileId { subvolume, inode }
+        file_id(self.subvolume, inode)
     }
 
     fn replay(&self, before: Version<'a>, to: &mut dyn ReplaySink) -> Result<()> {
@@ -80,7 +80,9 @@ impl<'a> SubvolumeLog<'a> {
         for change in Diff::new(before, Some((self.trees, self.top)))?.items() {
             let change = change?;
             match (change.key.kind, &change.new) {
-                (_, Some(item)) if is_reference(item.key) => self.names(tree, item, to)?,
+                (BtrfsKeyType::INODE_REF | BtrfsKeyType::INODE_EXTREF, Some(item)) => {
+                    self.names(tree, item, to)?
+                }
                 (BtrfsKeyType::DIR_LOG_INDEX | BtrfsKeyType::DIR_INDEX, _) => {
                     dirs.insert(change.key.object);
                 }

@@ -17,11 +17,22 @@ pub(super) fn is_subvolume(tree: u64) -> bool {
     tree == BTRFS_FS_TREE || (BTRFS_FIRST_FREE_OBJECTID..=BTRFS_LAST_FREE_OBJECTID).contains(&tree)
 }
 
-pub(super) fn top_dir(subvolume: u64) -> FileId {
-    FileId {
-        subvolume,
-        inode: BTRFS_TOP_DIR,
+pub(super) fn file_id(subvolume: u64, inode: u64) -> FileId {
+    FileId { subvolume, inode }
+}
+
+/// A directory entry. Btrfs does not encrypt names.
+pub(super) fn entry_ref(file: FileId, dir: FileId, name: &[u8]) -> EntryRef<'_> {
+    EntryRef {
+        file,
+        dir,
+        name,
+        is_encrypted: false,
     }
+}
+
+pub(super) fn top_dir(subvolume: u64) -> FileId {
+    file_id(subvolume, BTRFS_TOP_DIR)
 }
 
 /// The name of subvolume `child` in `parent`.
@@ -30,15 +41,11 @@ pub(super) fn subvolume_entry<'a>(
     child: u64,
     link: &BtrfsRootRef<'a>,
 ) -> Result<EntryRef<'a>> {
-    Ok(EntryRef {
-        file: top_dir(child),
-        dir: FileId {
-            subvolume: parent,
-            inode: link.dirid(),
-        },
-        name: link.name()?,
-        is_encrypted: false,
-    })
+    Ok(entry_ref(
+        top_dir(child),
+        file_id(parent, link.dirid()),
+        link.name()?,
+    ))
 }
 
 /// What a root item says of its tree.
@@ -101,14 +108,10 @@ impl Trees<'_> {
     /// The tops of the trees that may have been dropped in part.
     pub(super) fn doomed_trees(&self) -> Result<Vec<BlockRef>> {
         let (top, mut roots) = (self.root_tree(), Vec::new());
-        for orphan in self.items(
-            top,
-            Key::all(BTRFS_ORPHAN_OBJECTID, BtrfsKeyType::ORPHAN_ITEM),
-        )? {
-            roots.extend(
-                self.any_root(orphan?.key.offset)?
-                    .filter(|root| !root.is_live),
-            );
+        let orphans = Key::all(BTRFS_ORPHAN_OBJECTID, BtrfsKeyType::ORPHAN_ITEM);
+        for orphan in self.items(top, orphans)? {
+            let root = self.any_root(orphan?.key.offset)?;
+            roots.extend(root.filter(|root| !root.is_live));
         }
         for item in self.items(top, Key::all(BTRFS_RELOC_TREE, BtrfsKeyType::ROOT_ITEM))? {
             roots.extend(Root::of(&item?)?);
@@ -126,10 +129,15 @@ impl Trees<'_> {
         Ok(top)
     }
 
+    /// The item with this key in the tree with this id, if both exist.
+    pub(super) fn get_in(&self, tree: u64, key: Key) -> Result<Option<Item<'_>>> {
+        self.root_of(tree)?
+            .map_or(Ok(None), |top| self.get(top, key))
+    }
+
     /// All that are not deleted.
     pub(super) fn subvolumes(&self) -> Result<Vec<Root>> {
-        let keys =
-            *Key::all_of(BTRFS_FS_TREE).start()..=*Key::all_of(BTRFS_LAST_FREE_OBJECTID).end();
+        let keys = Key::objects(BTRFS_FS_TREE, BTRFS_LAST_FREE_OBJECTID);
         let mut roots = Vec::new();
         for item in self.items(self.root_tree(), keys)? {
             roots.extend(Root::of(&item?)?.filter(|root| root.is_live && is_subvolume(root.id)));
@@ -156,10 +164,7 @@ impl Trees<'_> {
     fn listed_under(&self, uuid: Uuid) -> Result<Option<u64>> {
         #[expect(clippy::cast_possible_truncation, reason = "it is cut in halves")]
         let key = Key::new(uuid as u64, BtrfsKeyType::UUID_SUBVOL, (uuid >> 64) as u64);
-        let Some(root) = self.root_of(BTRFS_UUID_TREE)? else {
-            return Ok(None);
-        };
-        let Some(item) = self.get(root, key)? else {
+        let Some(item) = self.get_in(BTRFS_UUID_TREE, key)? else {
             return Ok(None);
         };
         let view = item.view()?;

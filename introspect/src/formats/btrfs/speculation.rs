@@ -14,8 +14,8 @@ use super::block::BlockRef;
 use super::diff::Diff;
 use super::superblock::Superblock;
 use super::trees::Trees;
+use crate::formats::helpers::sign;
 use crate::model::error::Result;
-use crate::model::side::Side;
 use crate::model::span::Span;
 use crate::model::to_usize;
 use crate::model::volume::Reader;
@@ -162,7 +162,7 @@ fn growth(old: &Trees<'_>, new: &Trees<'_>) -> Result<i128> {
         for (side, item) in change.sides() {
             let view = item.view()?;
             let used = view.body_as_block_group_item()?.map_or(0, |it| it.used());
-            growth += i128::from(used) * if side == Side::New { 1 } else { -1 };
+            growth += i128::from(used) * sign(side);
         }
     }
     Ok(growth)

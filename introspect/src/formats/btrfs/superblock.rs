@@ -6,9 +6,10 @@ use blksight_spec::btrfs::{
     BTRFS_FIRST_MIRROR_OFFSET, BTRFS_SECOND_MIRROR_OFFSET, BTRFS_SUPER_OFFSET, BTRFS_SUPER_SIZE,
     BtrfsCsumType, BtrfsIncompat, BtrfsSuperBlock, BtrfsSuperFlags,
 };
-use blksight_spec::{Path, Place, View};
+use blksight_spec::{Path, View};
 
 use super::types;
+use crate::formats::helpers::place_at;
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
 use crate::model::map::Claim;
@@ -35,10 +36,7 @@ pub(super) const MIRRORS: [Span; 2] = [
 
 /// Verifies nothing but the size.
 pub(super) fn parse(bytes: &[u8]) -> Result<BtrfsSuperBlock<'_>> {
-    let place = Place {
-        id: SUPERBLOCK.start,
-        index: 0,
-    };
+    let place = place_at(SUPERBLOCK.start, 0);
     Ok(BtrfsSuperBlock::parse(bytes, place, Path::ROOT)?)
 }
 

@@ -205,6 +205,15 @@ impl<'a> Trees<'a> {
         Ok(self.floor(root, key)?.filter(|item| item.key == key))
     }
 
+    /// The first item with one of these keys.
+    pub(super) fn first(
+        &self,
+        root: BlockRef,
+        keys: RangeInclusive<Key>,
+    ) -> Result<Option<Item<'_>>> {
+        self.items(root, keys)?.next().transpose()
+    }
+
     /// The last item whose key is not greater than `key`.
     pub(super) fn floor(&self, root: BlockRef, key: Key) -> Result<Option<Item<'_>>> {
         let item = Cursor::seek(self, root, key)?.item();

@@ -18,12 +18,8 @@ use crate::model::to_usize;
 impl Blocks<'_> {
     /// Part of the committed copy of a block, which may be in the journal.
     fn stored(&self, block: FsBlock, offset: u64, size: u64) -> Result<RawContainer> {
-        let journal = self.state.journal.as_ref();
-        let copy = journal.and_then(|journal| journal.copy_of(block));
-        let start = self
-            .geometry
-            .span(copy.map_or(block, |copy| copy.at), 1)
-            .start;
+        let at = self.state.journal_copy(block).map_or(block, |copy| copy.at);
+        let start = self.geometry.span(at, 1).start;
         let bytes = self.read(block)?;
         let rest = bytes.get(to_usize(offset)..).unwrap_or_default();
         Ok(RawContainer {

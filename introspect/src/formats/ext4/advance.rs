@@ -9,28 +9,34 @@ use super::geometry::SUPERBLOCK;
 use super::journal::Journal;
 use super::log::Transaction;
 use super::{Blocks, Ext4, audit};
-use crate::model::contract::{Step, WriteContext};
+use crate::formats::helpers::is_written;
+use crate::model::contract::{Commits, Step, WriteContext};
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
 use crate::model::to_usize;
 
-pub(super) fn advance(old: &Ext4, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
-    let is_written = |span| at.written.iter().any(|written| written.overlaps(span));
-    if let Some(journal) = &old.journal {
-        if is_written(journal.superblock_span()) && !journal.has_superblock(at.reader)? {
-            return release(old, journal, at);
+impl Commits for Ext4 {
+    fn advance(&self, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
+        if let Some(journal) = &self.journal {
+            if is_written(at, journal.superblock_span()) && !journal.has_superblock(at.reader)? {
+                return release(self, journal, at);
+            }
+            if let Some(transaction) = journal.next_transaction(at.reader, at.is_live)? {
+                return commit(self, journal, &transaction, at, facts);
+            }
+            if at.is_live {
+                journal.expect_no_commit(at.reader, at.written)?;
+            }
         }
-        if let Some(transaction) = journal.next_transaction(at.reader, at.is_live)? {
-            return commit(old, journal, &transaction, at, facts);
-        }
-        if at.is_live {
-            journal.expect_no_commit(at.reader, at.written)?;
+        if is_written(at, SUPERBLOCK) {
+            reread_superblock(self.clone(), false, at)
+        } else {
+            Ok(Step::Same)
         }
     }
-    if is_written(SUPERBLOCK) {
-        reread_superblock(old.clone(), false, at)
-    } else {
-        Ok(Step::Same)
+
+    fn is_aborted_by(&self, at: &WriteContext<'_>) -> Result<bool> {
+        (self.journal.as_ref()).map_or(Ok(false), |journal| journal.is_aborted_by(at))
     }
 }
 

@@ -64,17 +64,11 @@ impl<'a> Blocks<'a> {
     }
 
     pub(super) fn read(&self, block: FsBlock) -> Result<Bytes> {
-        match self
-            .state
-            .journal
-            .as_ref()
-            .and_then(|journal| journal.copy_of(block))
-        {
-            Some(copy) => copy.read(self.reader, self.geometry),
-            None => self
-                .within(block, 1)
-                .and_then(|()| self.reader.read(self.geometry.span(block, 1))),
+        if let Some(copy) = self.state.journal_copy(block) {
+            return copy.read(self.reader, self.geometry);
         }
+        self.within(block, 1)?;
+        self.reader.read(self.geometry.span(block, 1))
     }
 
     /// Visits a run of blocks, each with its distance from the first.
@@ -105,16 +99,16 @@ impl<'a> Blocks<'a> {
     }
 
     pub(super) fn inode_bits(&self, group: u64) -> Result<InodeBits> {
-        let group = self
-            .state
-            .groups
-            .get(to_usize(group))
-            .filter(|group| group.has_inodes);
-        Ok(InodeBits(
-            group
-                .map(|group| self.read(group.inode_bitmap))
-                .transpose()?,
-        ))
+        match self.state.groups.get(to_usize(group)) {
+            Some(group) if group.has_inodes => Ok(InodeBits(Some(self.read(group.inode_bitmap)?))),
+            _ => Ok(InodeBits::NONE),
+        }
+    }
+
+    /// The block of a group's inode table that contains the inode at `index`.
+    pub(super) fn table_block(&self, group: u64, index: u64) -> Result<FsBlock> {
+        let table = self.state.group(group)?.inode_table;
+        Ok(table.plus(index / self.geometry.inodes_per_block))
     }
 
     /// `None` if the inode is not in use.
@@ -125,11 +119,7 @@ impl<'a> Blocks<'a> {
         if !self.inode_bits(group)?.has(index) {
             return Ok(None);
         }
-        let block = self
-            .state
-            .group(group)?
-            .inode_table
-            .plus(index / self.geometry.inodes_per_block);
+        let block = self.table_block(group, index)?;
         Ok(Some(Slot {
             bytes: self.read(block)?,
             block,
@@ -148,18 +138,9 @@ impl<'a> Blocks<'a> {
         block: FsBlock,
         inode: u64,
     ) -> Result<Ext4Inode<'s>> {
-        let Geometry {
-            inodes_per_group,
-            inodes_per_block,
-            inode_size,
-            ..
-        } = self.geometry;
-        let at = (inode - 1) % inodes_per_group % inodes_per_block * inode_size;
-        Ok(Ext4Inode::parse(
-            &bytes[to_usize(at)..],
-            block.place(inode),
-            self.sb.path(),
-        )?)
+        let index = (inode - 1) % self.geometry.inodes_per_group % self.geometry.inodes_per_block;
+        let bytes = &bytes[to_usize(index * self.geometry.inode_size)..];
+        Ok(Ext4Inode::parse(bytes, block.place(inode), self.sb.path())?)
     }
 
     /// Gives `work` the inode, if it is in use.

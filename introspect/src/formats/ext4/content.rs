@@ -6,17 +6,19 @@ use blksight_spec::ext4::{
 };
 use blksight_spec::{Node, View};
 
+use super::journal::Journal;
 use super::mapping::{Items, Run};
 use super::{Blocks, Ext4, FsBlock, placement, tree, xattr};
-use crate::model::contract::{Effect, ReplaySink, Tree, WriteContext};
+use crate::model::contract::{Effect, FsyncLog, ReplaySink, Tree, WriteContext};
 use crate::model::error::Result;
 use crate::model::file::{FileId, FileLayout, Storage};
 use crate::model::ranges::{normalise, subtract};
 use crate::model::span::Span;
 use crate::model::to_usize;
+use crate::model::volume::Reader;
 
 /// The content that an inode holds itself.
-fn inline_content(inode: &Ext4Inode<'_>) -> Result<Vec<u8>> {
+pub(super) fn inline_content(inode: &Ext4Inode<'_>) -> Result<Vec<u8>> {
     let mut bytes = inode.i_block().to_vec();
     xattr::with_inline_data(inode, |rest| {
         bytes.extend_from_slice(rest);
@@ -32,7 +34,7 @@ impl Blocks<'_> {
             layout.add_inline(inline_content(inode)?);
         }
         for run in Items::all_runs(self, inode)? {
-            let place = self.geometry.span(run.first(), run.blocks());
+            let place = self.geometry.run_span(&run);
             let stored = match run.key.is_unwritten {
                 true => Storage::Unwritten,
                 false => Storage::At(place.start),
@@ -44,12 +46,13 @@ impl Blocks<'_> {
     }
 
     pub(super) fn copies_within(&self, span: Span) -> Vec<(Span, u64)> {
-        let (Some(journal), size) = (&self.state.journal, self.geometry.block_size) else {
+        let size = self.geometry.block_size;
+        if self.state.journal.is_none() {
             return Vec::new();
-        };
+        }
         let blocks = (span.start / size..span.end().div_ceil(size)).map(FsBlock);
         let copied = |block| {
-            let sequence = journal.copy_of(block)?.sequence;
+            let sequence = self.state.journal_copy(block)?.sequence;
             Some((self.geometry.span(block, 1), sequence.into()))
         };
         blocks.filter_map(copied).collect()
@@ -132,26 +135,29 @@ impl Blocks<'_> {
     }
 }
 
-/// Each block is judged by itself, since those of one fast commit may arrive in any order.
-pub(super) fn replay(
-    state: &Ext4,
-    at: &WriteContext<'_>,
-    replay: &mut dyn ReplaySink,
-) -> Result<()> {
-    let Some(journal) = &state.journal else {
-        return Ok(());
-    };
-    for written in at.written {
-        for (_, block) in placement::fast_blocks_in(state, journal, at.map, *written) {
-            let (blocks, bytes) = (
-                Blocks::new(state, at.reader)?,
-                journal.log(at.reader)?.read(block)?,
-            );
-            let place = FsBlock(block.0).place(0);
-            for record in Ext4FastBlock::parse(&bytes, place, blocks.sb.path())?.records()? {
-                blocks.replay_record(*record?.node(), replay)?;
+impl FsyncLog for Ext4 {
+    fn may_exist(&self, _: &Reader<'_>) -> Result<bool> {
+        let has_room = |journal: &Journal| !journal.fast_blocks().is_empty();
+        Ok(self.mounted && self.journal.as_ref().is_some_and(has_room))
+    }
+
+    /// Each block is judged by itself, since those of one fast commit may arrive in any order.
+    fn replay(&self, at: &WriteContext<'_>, replay: &mut dyn ReplaySink) -> Result<()> {
+        let Some(journal) = &self.journal else {
+            return Ok(());
+        };
+        for written in at.written {
+            for (_, block) in placement::fast_blocks_in(self, journal, at.map, *written) {
+                let (blocks, bytes) = (
+                    Blocks::new(self, at.reader)?,
+                    journal.log(at.reader)?.read(block)?,
+                );
+                let place = FsBlock(block.0).place(0);
+                for record in Ext4FastBlock::parse(&bytes, place, blocks.sb.path())?.records()? {
+                    blocks.replay_record(*record?.node(), replay)?;
+                }
             }
         }
+        Ok(())
     }
-    Ok(())
 }

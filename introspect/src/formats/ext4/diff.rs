@@ -54,12 +54,10 @@ fn scan_inodes(
         let group = blocks.state.group(number)?;
         let bits = blocks.inode_bits(number)?;
         let last = changed_ranges(&InodeBits::NONE, &bits, geometry.inodes_per_group).next_back();
-        let ever_used = if is_audited {
-            group.used_inodes.into()
-        } else {
-            0
-        };
-        let count = last.map_or(0, |last| last + 1).max(ever_used);
+        let mut count = last.map_or(0, |last| last + 1);
+        if is_audited {
+            count = count.max(group.used_inodes.into());
+        }
         let per_block = geometry.inodes_per_block;
         blocks.each(group.inode_table, count.div_ceil(per_block), |n, bytes| {
             let indexes = n * per_block..((n + 1) * per_block).min(count);
@@ -70,15 +68,8 @@ fn scan_inodes(
                     audit::unused_inode(&inode, facts);
                     continue;
                 }
-                inode_diff::diff(
-                    None,
-                    Some(Version {
-                        blocks,
-                        inode: &inode,
-                    }),
-                    &[],
-                    facts,
-                )?;
+                let inode = &inode;
+                inode_diff::diff(None, Some(Version { blocks, inode }), &[], facts)?;
                 if is_audited && inode.file_acl() != 0 {
                     xattr_blocks.insert(FsBlock(inode.file_acl()), FileId::plain(file));
                 }
@@ -97,15 +88,13 @@ fn tell_xattr_block(
     owner: FileId,
     facts: &mut dyn Facts,
 ) -> Result<bool> {
-    let bytes = (
-        old.map(|old| old.read(block)).transpose()?,
-        new.read(block)?,
-    );
-    let was = old
-        .zip(bytes.0.as_ref())
-        .map(|(old, bytes)| old.parse_xattr_block(bytes, block))
-        .transpose()?;
-    let is = new.parse_xattr_block(&bytes.1, block)?;
+    let before = old.map(|old| old.read(block)).transpose()?;
+    let after = new.read(block)?;
+    let was = match old.zip(before.as_ref()) {
+        Some((old, bytes)) => Some(old.parse_xattr_block(bytes, block)?),
+        None => None,
+    };
+    let is = new.parse_xattr_block(&after, block)?;
     facts.structure(was.as_ref().map(View::node), Some(is.node()))?;
     audit::xattr_block(new, owner, was.as_ref(), &is, facts)?;
     Ok(match was {
@@ -263,22 +252,17 @@ impl Written {
         }
         for &(group, first) in &self.table_blocks {
             let bits = old.inode_bits(group)?;
-            let mut indexes =
-                first..(first + geometry.inodes_per_block).min(geometry.inodes_per_group);
+            let indexes = first..(first + geometry.inodes_per_block).min(geometry.inodes_per_group);
             if !indexes.clone().any(|index| bits.has(index)) {
                 continue;
             }
-            let block = old
-                .state
-                .group(group)?
-                .inode_table
-                .plus(first / geometry.inodes_per_block);
+            let block = old.table_block(group, first)?;
             let (was, is, size) = (
                 old.read(block)?,
                 new.read(block)?,
                 to_usize(geometry.inode_size),
             );
-            for ((was, is), index) in was.chunks(size).zip(is.chunks(size)).zip(&mut indexes) {
+            for ((was, is), index) in was.chunks(size).zip(is.chunks(size)).zip(indexes) {
                 if was != is && bits.has(index) {
                     self.inodes
                         .entry(geometry.inode_number(group, index))

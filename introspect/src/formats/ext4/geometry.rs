@@ -6,6 +6,8 @@ use std::sync::Arc;
 use blksight_spec::ext4::{Ext4Compat, Ext4Incompat, Ext4RoCompat, Ext4State, Ext4SuperBlock};
 use blksight_spec::{Path, Place, View};
 
+use super::mapping::Run;
+use crate::formats::helpers::place_at;
 use crate::model::error::{Error, Result};
 use crate::model::map::Claim;
 use crate::model::span::Span;
@@ -29,7 +31,7 @@ impl FsBlock {
 
     /// Where to parse this block, as the `index`th of its kind.
     pub(super) fn place(self, index: u64) -> Place {
-        Place { id: self.0, index }
+        place_at(self.0, index)
     }
 }
 
@@ -175,7 +177,11 @@ impl Geometry {
             sb.s_grp_quota_inum(),
             sb.s_prj_quota_inum(),
         ];
-        let has_meta_bg = incompat.contains(Ext4Incompat::META_BG);
+        let (leading_desc_blocks, reserved_desc_blocks) =
+            match incompat.contains(Ext4Incompat::META_BG) {
+                true => (sb.s_first_meta_bg().into(), 0),
+                false => (sb.desc_blocks(), sb.s_reserved_gdt_blocks().into()),
+            };
         Self {
             identity: Identity {
                 uuid: sb.s_uuid().try_into().unwrap_or_default(),
@@ -210,16 +216,8 @@ impl Geometry {
             blocks: sb.blocks_count(),
             groups: sb.groups(),
             desc_blocks: sb.desc_blocks(),
-            leading_desc_blocks: if has_meta_bg {
-                sb.s_first_meta_bg().into()
-            } else {
-                sb.desc_blocks()
-            },
-            reserved_desc_blocks: if has_meta_bg {
-                0
-            } else {
-                sb.s_reserved_gdt_blocks().into()
-            },
+            leading_desc_blocks,
+            reserved_desc_blocks,
             backups: if compat.contains(Ext4Compat::SPARSE_SUPER2) {
                 Backups::Listed([0, 1].map(|i| sb.s_backup_bgs().get(i).unwrap_or(0)))
             } else if ro_compat.contains(Ext4RoCompat::SPARSE_SUPER) {
@@ -232,26 +230,16 @@ impl Geometry {
 
     /// Whether a commit can lead here from `old`: the two are the same, or this one has grown.
     pub(super) fn may_follow(&self, old: &Self) -> bool {
-        let Self {
-            blocks,
-            groups,
-            desc_blocks,
-            leading_desc_blocks,
-            reserved_desc_blocks,
-            backups,
-            ..
-        } = *self;
-        blocks >= old.blocks
-            && *self
-                == Self {
-                    blocks,
-                    groups,
-                    desc_blocks,
-                    leading_desc_blocks,
-                    reserved_desc_blocks,
-                    backups,
-                    ..*old
-                }
+        let resized = Self {
+            blocks: self.blocks,
+            groups: self.groups,
+            desc_blocks: self.desc_blocks,
+            leading_desc_blocks: self.leading_desc_blocks,
+            reserved_desc_blocks: self.reserved_desc_blocks,
+            backups: self.backups,
+            ..*old
+        };
+        self.blocks >= old.blocks && *self == resized
     }
 
     /// Whether the two differ in more than a resize, or `tune2fs` on a mounted file system, can change.
@@ -276,16 +264,10 @@ impl Geometry {
     }
 
     pub(super) fn groups_of(&self, span: Span) -> Range<u64> {
-        let (start, size) = (
-            self.first_data_block * self.block_size,
-            self.blocks_per_group * self.block_size,
-        );
-        span.start.saturating_sub(start) / size
-            ..span
-                .end()
-                .saturating_sub(start)
-                .div_ceil(size)
-                .min(self.groups)
+        let base = self.first_data_block * self.block_size;
+        let size = self.blocks_per_group * self.block_size;
+        let end = span.end().saturating_sub(base).div_ceil(size);
+        span.start.saturating_sub(base) / size..end.min(self.groups)
     }
 
     pub(super) fn size(&self) -> u64 {
@@ -297,6 +279,10 @@ impl Geometry {
             first.0.saturating_mul(self.block_size),
             blocks.saturating_mul(self.block_size),
         )
+    }
+
+    pub(super) fn run_span(&self, run: &Run) -> Span {
+        self.span(run.first(), run.blocks())
     }
 
     pub(super) fn block_at(&self, byte: u64) -> FsBlock {

@@ -16,8 +16,7 @@ impl Blocks<'_> {
         let Some((group, index)) = self.geometry.locate_inode(number) else {
             return Ok(None);
         };
-        let table = self.state.group(group)?.inode_table;
-        let block = table.plus(index / self.geometry.inodes_per_block);
+        let block = self.table_block(group, index)?;
         let span = self.geometry.span(block, 1);
         let mut home = HomeBlocks {
             blocks: Vec::new(),
@@ -57,7 +56,7 @@ impl Blocks<'_> {
             }
         }
         let runs = items.runs.iter();
-        (home.blocks).extend(runs.map(|run| self.geometry.span(run.first(), run.blocks())));
+        (home.blocks).extend(runs.map(|run| self.geometry.run_span(run)));
         Ok(())
     }
 }

@@ -5,6 +5,7 @@ use blksight_spec::ext4::{Ext4Inode, Ext4InodeFlags};
 
 use super::mapping::{Branch, Items, Run};
 use super::{Blocks, FsBlock, audit, directory, tree, types};
+use crate::formats::helpers::{only_in, runs_minus};
 use crate::model::error::Result;
 use crate::model::evidence::Evidence;
 use crate::model::facts::Facts;
@@ -31,6 +32,10 @@ pub(super) struct Dirty {
 impl Version<'_> {
     pub(super) fn number(&self) -> u64 {
         self.inode.node().place().index
+    }
+
+    pub(super) fn file(&self) -> FileId {
+        FileId::plain(self.number())
     }
 
     pub(super) fn content_type(&self) -> &'static BlockType {
@@ -73,7 +78,7 @@ pub(super) fn diff(
     let Some(either) = new.or(old) else {
         return Ok(());
     };
-    let file = FileId::plain(either.number());
+    let file = either.file();
     facts.touch(file);
     if let Some(inode_cache) = facts.evidence().and_then(Evidence::inode_cache) {
         inode_cache.inode(file, tree::stat(either.inode), None);
@@ -107,14 +112,6 @@ pub(super) fn diff(
 struct Differ<'f> {
     file: FileId,
     facts: &'f mut dyn Facts,
-}
-
-/// What `from` has and `other` does not. Both are sorted.
-fn only(from: &[Branch], other: &[Branch]) -> Vec<Branch> {
-    from.iter()
-        .copied()
-        .filter(|branch| other.binary_search(branch).is_err())
-        .collect()
 }
 
 impl Differ<'_> {
@@ -171,7 +168,7 @@ impl Differ<'_> {
             .max()
         {
             let (listed, lists) = (was.take_level(level), is.take_level(level));
-            let (gone, come) = (only(&listed, &lists), only(&lists, &listed));
+            let (gone, come) = (only_in(&listed, &lists), only_in(&lists, &listed));
             for (side, version, items, branches) in [
                 (Side::Old, old, &mut was, &gone),
                 (Side::New, new, &mut is, &come),
@@ -182,7 +179,7 @@ impl Differ<'_> {
                     .try_for_each(|branch| self.whole_branch(side, version, branch, items))?;
             }
             if let (Some(old), Some(new)) = (old, new) {
-                for branch in only(&changed.take_level(level), &gone) {
+                for branch in only_in(&changed.take_level(level), &gone) {
                     let bytes = (
                         old.blocks.read(branch.block)?,
                         new.blocks.read(branch.block)?,
@@ -207,14 +204,12 @@ impl Differ<'_> {
         }
         let gone = self.whole_runs(Side::Old, old, &was.runs, &is.runs)?;
         self.whole_runs(Side::New, new, &is.runs, &was.runs)?;
-        let mut kept = Vec::new();
-        subtract(&changed.runs, &gone, |run| kept.push(run));
-        match (old, new) {
-            (Some(old), Some(new)) => kept
-                .iter()
-                .try_for_each(|run| self.directory_blocks(old, new, run)),
-            _ => Ok(()),
+        if let (Some(old), Some(new)) = (old, new) {
+            for run in runs_minus(&changed.runs, &gone) {
+                self.directory_blocks(old, new, &run)?;
+            }
         }
+        Ok(())
     }
 
     /// Tells a node that only one side has.
@@ -248,16 +243,13 @@ impl Differ<'_> {
         let Some(version @ Version { blocks, inode }) = version.filter(|_| !runs.is_empty()) else {
             return Ok(Vec::new());
         };
-        let (ty, mut of_directory, mut result) = (version.content_type(), Vec::new(), Ok(()));
+        let (ty, mut of_directory) = (version.content_type(), Vec::new());
+        let mut result = Ok(());
         subtract(runs, other, |run| {
-            let claim = Claim::new(ty, blocks.geometry.span(run.first(), run.blocks()));
+            let claim = Claim::new(ty, blocks.geometry.run_span(&run)).owned_by(self.file);
+            let offset = run.start * blocks.geometry.block_size;
             if result.is_ok() {
-                result = self.facts.claim(
-                    side,
-                    claim
-                        .owned_by(self.file)
-                        .at(run.start * blocks.geometry.block_size),
-                );
+                result = self.facts.claim(side, claim.at(offset));
             }
             of_directory.extend((*ty == types::DIRECTORY).then_some(run));
         });

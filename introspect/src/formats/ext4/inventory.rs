@@ -6,6 +6,7 @@ use blksight_spec::ext4::{
 };
 use blksight_spec::{Path, Place, View};
 
+use super::content::inline_content;
 use super::geometry::SUPERBLOCK;
 use super::mapping::Items;
 use super::{Blocks, xattr};
@@ -48,10 +49,7 @@ impl Blocks<'_> {
                 (None, unknown) => format!("({}).", unknown.0),
             };
             let name = [prefix.as_bytes(), entry.e_name()?].concat();
-            all.push(match entry.e_value_inum() {
-                0 => Attribute::new(name, xattr::stored_value(&entry)?)?,
-                inode => Attribute::new(name, &self.value_of(inode.into(), entry.e_value_size())?)?,
-            });
+            all.push(Attribute::new(name, &self.xattr_value(&entry)?)?);
         }
         Ok(())
     }
@@ -76,7 +74,7 @@ impl Blocks<'_> {
             }
             Some(Kind::File | Kind::Symlink) if inode.maps_blocks() => {
                 for run in Items::all_runs(self, inode)? {
-                    let span = self.geometry.span(run.first(), run.blocks());
+                    let span = self.geometry.run_span(&run);
                     details.stretches.push(FileExtent {
                         offset: run.start * self.geometry.block_size,
                         len: span.len,
@@ -86,13 +84,7 @@ impl Blocks<'_> {
                     });
                 }
             }
-            Some(Kind::File | Kind::Symlink) => {
-                details.inline = inode.i_block().into();
-                xattr::with_inline_data(inode, |rest| {
-                    details.inline.extend(rest);
-                    Ok(())
-                })?;
-            }
+            Some(Kind::File | Kind::Symlink) => details.inline = inline_content(inode)?,
             _ => {}
         }
         Ok(details)

@@ -8,9 +8,10 @@ use blksight_spec::ext4::{
 };
 use blksight_spec::{Path, Place, View};
 
-use super::log::{Cursor, Extents, Log, LogBlock, Logged, Transaction, header};
+use super::log::{Cursor, Extents, Log, LogBlock, Logged, Transaction, header, is_async};
 use super::mapping::Items;
 use super::{Blocks, FsBlock};
+use crate::formats::helpers::is_written;
 use crate::model::contract::{Write, WriteContext, WriteRole};
 use crate::model::error::{Error, Result};
 use crate::model::span::Span;
@@ -89,9 +90,7 @@ impl Journal {
             superblock_span,
             ring: jsb.s_first().into()..jsb.log_end(),
             blocks: jsb.s_maxlen().into(),
-            is_async: jsb
-                .s_feature_incompat()
-                .contains(Jbd2Incompat::ASYNC_COMMIT),
+            is_async: is_async(&jsb),
             head: jsb
                 .s_start_pointer()
                 .map(|pointer| LogBlock(pointer.address)),
@@ -112,11 +111,7 @@ impl Journal {
     /// An abort writes its error to the superblock. A shutdown writes zero there, and is the only
     /// thing that writes the superblock without changing it.
     pub(super) fn is_aborted_by(&self, at: &WriteContext<'_>) -> Result<bool> {
-        if !at
-            .written
-            .iter()
-            .any(|span| span.overlaps(self.superblock_span))
-        {
+        if !is_written(at, self.superblock_span) {
             return Ok(false);
         }
         let bytes = at.reader.read(self.superblock_span)?;
@@ -187,13 +182,9 @@ impl Journal {
         let Some(block) = self.head else {
             return Ok(None);
         };
-        self.log(reader)?.transaction(
-            Cursor {
-                block,
-                sequence: self.next_sequence,
-            },
-            is_ordered,
-        )
+        let sequence = self.next_sequence;
+        let start = Cursor { block, sequence };
+        self.log(reader)?.transaction(start, is_ordered)
     }
 
     /// With async commit, no flush comes between the log and the commit block.

@@ -1,12 +1,12 @@
 //! The journal as an address space: finding, checking and mending what lies in its blocks.
 
-use blksight_spec::Place;
 use blksight_spec::View;
 use blksight_spec::ext4::{Jbd2Block, Jbd2Compat, Jbd2Copy};
 
 use super::FsBlock;
 use super::journal::Journal;
 use super::log::{LogBlock, Logged, Transaction, header};
+use crate::formats::helpers::place_at;
 use crate::model::contract::Patches;
 use crate::model::error::{Error, Result};
 use crate::model::evidence::Evidence;
@@ -57,22 +57,19 @@ impl Journal {
         evidence: &mut Evidence,
     ) -> Result<()> {
         let log = self.log(reader)?;
-        transaction
-            .descriptors
-            .iter()
-            .filter(|_| log.jsb.has_checksums())
-            .try_for_each(|&at| {
-                log.each_tag(&log.read(at)?, at, |tag, place| {
-                    match wanted(FsBlock(tag.block())) {
-                        true => evidence.structure(
-                            None,
-                            Jbd2Copy::parse(&log.read(LogBlock(place.id))?, place, tag.path())?
-                                .node(),
-                        ),
-                        false => Ok(()),
-                    }
-                })
-            })
+        if !log.jsb.has_checksums() {
+            return Ok(());
+        }
+        for &at in &transaction.descriptors {
+            log.each_tag(&log.read(at)?, at, |tag, place| {
+                if !wanted(FsBlock(tag.block())) {
+                    return Ok(());
+                }
+                let copy = log.read(LogBlock(place.id))?;
+                evidence.structure(None, Jbd2Copy::parse(&copy, place, tag.path())?.node())
+            })?;
+        }
+        Ok(())
     }
 
     /// Mends the tag of the copy that lies at block `at`, if one does.
@@ -97,27 +94,16 @@ impl Journal {
             let span = log.extents.span(block)?;
             let old = patches.read(reader, span)?;
             let mut new = old.clone();
-            let mut editor = Jbd2Block::edit(
-                &mut new,
-                Place {
-                    id: block.0,
-                    index: 0,
-                },
-                log.jsb.path(),
-            );
+            let mut editor = Jbd2Block::edit(&mut new, place_at(block.0, 0), log.jsb.path());
             log.each_tag(&old, block, |tag, place| {
                 if log.extents.locate(LogBlock(place.id))? != at {
                     return Ok(());
                 }
                 let copy = patches.read(reader, log.extents.span(LogBlock(place.id))?)?;
-                for (member, sum) in Jbd2Copy::parse(&copy, place, tag.path())?
-                    .node()
-                    .checksums_stored_elsewhere()
-                {
-                    editor.set(
-                        &format!("tags[{}].{member}", tag.node().place().index),
-                        sum.into(),
-                    )?;
+                let copy = Jbd2Copy::parse(&copy, place, tag.path())?;
+                let index = tag.node().place().index;
+                for (member, sum) in copy.node().checksums_stored_elsewhere() {
+                    editor.set(&format!("tags[{index}].{member}"), sum.into())?;
                 }
                 Ok(())
             })?;

@@ -11,6 +11,7 @@ use blksight_spec::{Path, Place, View};
 use super::FsBlock;
 use super::geometry::Geometry;
 use super::mapping::Run;
+use crate::formats::helpers::place_at;
 use crate::model::error::{Error, Result};
 use crate::model::span::Span;
 use crate::model::volume::{Bytes, Reader};
@@ -42,10 +43,7 @@ pub(super) struct Extents {
 impl Extents {
     pub(super) fn new(geometry: &Geometry, mut runs: Vec<Run>) -> Self {
         runs.sort_unstable_by_key(|run| run.start);
-        let mut spans: Vec<_> = runs
-            .iter()
-            .map(|run| geometry.span(run.first(), run.blocks()))
-            .collect();
+        let mut spans: Vec<_> = runs.iter().map(|run| geometry.run_span(run)).collect();
         spans.sort_unstable();
         Self {
             block_size: geometry.block_size,
@@ -122,6 +120,11 @@ pub(super) fn header(bytes: &[u8]) -> Option<(Jbd2BlockType, u32)> {
     (u64::from(header.h_magic()) == JBD2_MAGIC).then(|| (header.h_blocktype(), header.h_sequence()))
 }
 
+pub(super) fn is_async(jsb: &Jbd2Superblock<'_>) -> bool {
+    let features = jsb.s_feature_incompat();
+    features.contains(Jbd2Incompat::ASYNC_COMMIT)
+}
+
 pub(super) struct Log<'a> {
     pub(super) reader: &'a Reader<'a>,
     pub(super) extents: &'a Extents,
@@ -134,11 +137,8 @@ impl Log<'_> {
     }
 
     fn parse<'s>(&'s self, bytes: &'s [u8], at: LogBlock) -> Result<Jbd2Block<'s>> {
-        Ok(Jbd2Block::parse(
-            bytes,
-            Place { id: at.0, index: 0 },
-            self.jsb.path(),
-        )?)
+        let place = place_at(at.0, 0);
+        Ok(Jbd2Block::parse(bytes, place, self.jsb.path())?)
     }
 
     /// The transaction at `start`, if all of it is there. Its copies are verified only if they may
@@ -157,10 +157,8 @@ impl Log<'_> {
         start: Cursor,
         is_ordered: bool,
     ) -> Result<std::result::Result<Transaction, LogBlock>> {
-        let (first, length) = (
-            u64::from(self.jsb.s_first()),
-            self.jsb.log_end() - u64::from(self.jsb.s_first()),
-        );
+        let first = u64::from(self.jsb.s_first());
+        let length = self.jsb.log_end() - first;
         let after = |blocks: u64| LogBlock(first + (start.block.0 - first + blocks) % length);
         let (mut copies, mut revoked, mut descriptors) = (Vec::new(), Vec::new(), Vec::new());
         let mut used = 0;
@@ -189,18 +187,10 @@ impl Log<'_> {
                 }
             } else if let Some(revoke) = block.as_revoke() {
                 let revoke = revoke.constrained()?;
-                revoked.extend(
-                    revoke
-                        .blocks32()?
-                        .iter()
-                        .chain(revoke.blocks64()?.iter())
-                        .map(FsBlock),
-                );
+                revoked.extend(revoke.blocks32()?.iter().map(FsBlock));
+                revoked.extend(revoke.blocks64()?.iter().map(FsBlock));
             } else if let Some(commit) = block.as_commit() {
-                let is_async = self
-                    .jsb
-                    .s_feature_incompat()
-                    .contains(Jbd2Incompat::ASYNC_COMMIT);
+                let is_async = is_async(&self.jsb);
                 let sum = (commit.h_chksum_type() != 0).then(|| commit.h_chksum());
                 if (is_async || !is_ordered) && !self.is_whole(&descriptors, sum, is_async)? {
                     break;

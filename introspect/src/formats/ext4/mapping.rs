@@ -11,6 +11,7 @@ use blksight_spec::ext4::{
 use blksight_spec::{Node, Pointer, Type, View};
 
 use super::{Blocks, FsBlock, types};
+use crate::formats::helpers::push_run;
 use crate::model::error::{Error, Result};
 use crate::model::file::FileId;
 use crate::model::map::{BlockType, Claim};
@@ -264,15 +265,7 @@ impl Items {
                     });
                 }
             }
-            None => {
-                let run = Run::new(pointer.first, block, 1, false);
-                match self.runs.last_mut() {
-                    Some(last) if (last.key, last.end) == (run.key, run.start) => {
-                        last.end = run.end
-                    }
-                    _ => self.runs.push(run),
-                }
-            }
+            None => push_run(&mut self.runs, Run::new(pointer.first, block, 1, false)),
         }
     }
 }

@@ -40,9 +40,8 @@ use tuning::Tuning;
 
 use super::{format_label, format_uuid};
 use crate::model::contract::{
-    AddressSpaces, Commits, Format, FsyncLog, InventorySource, OfflineAccess, PlacementChecks,
-    ReplaySink, Speculation, State, Status, Step, Summary, Tree, Write, WriteClassifier,
-    WriteContext, WriteRole, WriteViolation,
+    AddressSpaces, Format, FsyncLog, InventorySource, OfflineAccess, PlacementChecks, Speculation,
+    State, Status, Summary, Tree, Write, WriteClassifier, WriteRole,
 };
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
@@ -95,12 +94,8 @@ fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
     };
     if let Some(inode) = state.sb.geometry.special.journal {
         // The journal is found as the kernel finds it: through the blocks at home.
-        let group = state
-            .sb
-            .geometry
-            .locate_inode(inode)
-            .ok_or_else(|| Error::corrupt("the journal has no inode"))?
-            .0;
+        let found = home.geometry.locate_inode(inode);
+        let (group, _) = found.ok_or_else(|| Error::corrupt("the journal has no inode"))?;
         state.load_groups(reader, group + 1)?;
         let journal = Journal::open(&Blocks::new(&state, reader)?, inode)?;
         (state.journal, state.groups) = (Some(journal), imbl::Vector::new());
@@ -129,10 +124,13 @@ struct Ext4 {
 }
 
 impl Ext4 {
+    /// The newest committed copy of `block` in the journal.
+    fn journal_copy(&self, block: FsBlock) -> Option<&log::Logged> {
+        self.journal.as_ref()?.copy_of(block)
+    }
+
     fn is_in_journal(&self, block: FsBlock) -> bool {
-        self.journal
-            .as_ref()
-            .is_some_and(|journal| journal.copy_of(block).is_some())
+        self.journal_copy(block).is_some()
     }
 
     /// The blocks in `span` that a mounted driver changes only through the journal.
@@ -209,15 +207,11 @@ impl State for Ext4 {
 
 impl WriteClassifier for Ext4 {
     fn role(&self, write: &Write<'_>) -> WriteRole {
-        let of_journal = self
-            .journal
-            .as_ref()
-            .map_or(WriteRole::None, |journal| journal.role(write));
-        of_journal.max(if write.span.overlaps(SUPERBLOCK) {
-            WriteRole::Bookkeeping
-        } else {
-            WriteRole::None
-        })
+        let role = (self.journal.as_ref()).map_or(WriteRole::None, |journal| journal.role(write));
+        match write.span.overlaps(SUPERBLOCK) {
+            true => role.max(WriteRole::Bookkeeping),
+            false => role,
+        }
     }
 
     fn overwrites_live(&self, map: &BlockMap, span: Span) -> bool {
@@ -249,26 +243,6 @@ impl WriteClassifier for Ext4 {
     }
 }
 
-impl Commits for Ext4 {
-    fn advance(&self, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
-        advance::advance(self, at, facts)
-    }
-
-    fn is_aborted_by(&self, at: &WriteContext<'_>) -> Result<bool> {
-        (self.journal.as_ref()).map_or(Ok(false), |journal| journal.is_aborted_by(at))
-    }
-}
-
-impl PlacementChecks for Ext4 {
-    fn check_content(
-        &self,
-        at: &WriteContext<'_>,
-        before: &Reader<'_>,
-    ) -> Result<Option<WriteViolation>> {
-        placement::check_content(self, at, before)
-    }
-}
-
 impl Speculation for Ext4 {
     fn predict_commit(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
         (self.journal.as_ref()).map_or(Ok(None), |journal| journal.predict_commit(reader))
@@ -276,17 +250,6 @@ impl Speculation for Ext4 {
 
     fn matches_prediction(&self, _: &[u8], written: &[u8]) -> bool {
         (self.journal.as_ref()).is_some_and(|journal| journal.matches_prediction(written))
-    }
-}
-
-impl FsyncLog for Ext4 {
-    fn may_exist(&self, _: &Reader<'_>) -> Result<bool> {
-        let has_room = |journal: &Journal| !journal.fast_blocks().is_empty();
-        Ok(self.mounted && self.journal.as_ref().is_some_and(has_room))
-    }
-
-    fn replay(&self, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
-        content::replay(self, at, to)
     }
 }
 

@@ -8,7 +8,8 @@ use blksight_spec::{Path, Place, View};
 use super::journal::Journal;
 use super::log::LogBlock;
 use super::{Blocks, Ext4, FsBlock, types};
-use crate::model::contract::{WriteContext, WriteViolation};
+use crate::formats::helpers::{place_at, violation};
+use crate::model::contract::{PlacementChecks, WriteContext, WriteViolation};
 use crate::model::error::{Error, Result};
 use crate::model::map::BlockMap;
 use crate::model::span::Span;
@@ -52,70 +53,67 @@ pub(super) fn covers(state: &Ext4, map: &BlockMap, span: Span) -> bool {
         || state.guarded_blocks(map, span).next().is_some()
 }
 
-pub(super) fn check_content(
-    state: &Ext4,
-    at: &WriteContext<'_>,
-    before: &Reader<'_>,
-) -> Result<Option<WriteViolation>> {
-    let Some(journal) = &state.journal else {
-        return Ok(None);
-    };
-    let blocks = Blocks::new(state, before)?;
-    for &written in at.written {
-        let wrong = |rule, span, complaint| {
-            Ok(Some(WriteViolation {
-                rule,
-                span,
-                complaint,
-            }))
+impl PlacementChecks for Ext4 {
+    fn check_content(
+        &self,
+        at: &WriteContext<'_>,
+        before: &Reader<'_>,
+    ) -> Result<Option<WriteViolation>> {
+        let Some(journal) = &self.journal else {
+            return Ok(None);
         };
-        let [_, log @ ..] = journal.needed();
-        // With async commit, a block that was there already by chance may still be on its way.
-        for (span, _) in log
-            .into_iter()
-            .flat_map(|needed| in_journal(state, at.map, written, needed))
-        {
-            if let Some(byte) = at.reader.first_difference(before, span)? {
-                return wrong(
-                    "log-overwritten",
-                    Span::new(byte, 1),
-                    "which recovery still needs".into(),
-                );
-            }
-        }
-        if let Some(span) = written.within(journal.superblock_span()) {
-            let bytes = at.reader.read(journal.superblock_span())?;
-            if let Err(error) = Jbd2Superblock::parse(&bytes, Place::default(), Path::ROOT)?.check()
+        let blocks = Blocks::new(self, before)?;
+        for &written in at.written {
+            let [_, log @ ..] = journal.needed();
+            // With async commit, a block that was there already by chance may still be on its way.
+            for (span, _) in log
+                .into_iter()
+                .flat_map(|needed| in_journal(self, at.map, written, needed))
             {
-                return wrong(
-                    "log-overwritten",
-                    span,
-                    format!("and would damage its superblock: {error}"),
-                );
-            }
-        }
-        for (span, block) in fast_blocks_in(state, journal, at.map, written) {
-            match check_fast_block(&blocks, journal, block, at.reader) {
-                Err(error) if error.is_damage() => {
-                    return wrong(
-                        "log-damaged",
-                        span,
-                        format!("and is no sound fast commit: {error}"),
+                if let Some(byte) = at.reader.first_difference(before, span)? {
+                    return violation(
+                        "log-overwritten",
+                        Span::new(byte, 1),
+                        "which recovery still needs".into(),
                     );
                 }
-                other => other?,
+            }
+            if let Some(span) = written.within(journal.superblock_span()) {
+                let bytes = at.reader.read(journal.superblock_span())?;
+                if let Err(error) =
+                    Jbd2Superblock::parse(&bytes, Place::default(), Path::ROOT)?.check()
+                {
+                    return violation(
+                        "log-overwritten",
+                        span,
+                        format!("and would damage its superblock: {error}"),
+                    );
+                }
+            }
+            for (span, block) in fast_blocks_in(self, journal, at.map, written) {
+                match check_fast_block(&blocks, journal, block, at.reader) {
+                    Err(error) if error.is_damage() => {
+                        return violation(
+                            "log-damaged",
+                            span,
+                            format!("and is no sound fast commit: {error}"),
+                        );
+                    }
+                    other => other?,
+                }
+            }
+            for block in self.guarded_blocks(at.map, written) {
+                let Some(span) = blocks.geometry.span(block, 1).within(written) else {
+                    continue;
+                };
+                if let Some(complaint) = check_checkpoint(&blocks, journal, block, span, at.reader)?
+                {
+                    return violation("checkpoint-differs", span, complaint);
+                }
             }
         }
-        for block in state.guarded_blocks(at.map, written) {
-            let Some(span) = blocks.geometry.span(block, 1).within(written) else {
-                continue;
-            };
-            if let Some(complaint) = check_checkpoint(&blocks, journal, block, span, at.reader)? {
-                return wrong("checkpoint-differs", span, complaint);
-            }
-        }
+        Ok(None)
     }
-    Ok(None)
 }
 
 /// The blocks for fast commits that `written` covers whole, each with the part that it lies in.
@@ -166,7 +164,7 @@ fn check_fast_block(
     reader: &Reader<'_>,
 ) -> Result<()> {
     let log = journal.log(reader)?;
-    let parse = |bytes| Ext4FastBlock::parse(bytes, Place { id: at.0, index: 0 }, blocks.sb.path());
+    let parse = |bytes| Ext4FastBlock::parse(bytes, place_at(at.0, 0), blocks.sb.path());
     let (bytes, earlier) = (log.read(at)?, log.read(LogBlock(at.0 - 1))?);
     // The journal's blocks can be zeroed on request, once it is empty.
     if bytes.iter().all(|byte| *byte == 0) {

@@ -1,10 +1,7 @@
 //! The uses of a block.
 
+use crate::formats::helpers::metadata;
 use crate::model::map::{BlockType, Class};
-
-const fn metadata(name: &'static str) -> BlockType {
-    BlockType::new(name, Class::Metadata)
-}
 
 pub(super) static BOOT: BlockType = metadata("boot");
 pub(super) static SUPERBLOCK: BlockType = metadata("superblock");

@@ -1,5 +1,7 @@
 //! Extended attributes: in the inode, in a block, or with their value in an inode of its own.
 
+use std::borrow::Cow;
+
 use blksight_spec::View;
 use blksight_spec::ext4::{
     Ext4Inode, Ext4XattrBlock, Ext4XattrEntry, Ext4XattrIndex, Ext4XattrList,
@@ -32,7 +34,7 @@ pub(super) fn prefix(entry: &Ext4XattrEntry<'_>) -> Result<Option<&'static str>>
     }))
 }
 
-pub(super) fn stored_value<'a>(entry: &Ext4XattrEntry<'a>) -> Result<&'a [u8]> {
+fn stored_value<'a>(entry: &Ext4XattrEntry<'a>) -> Result<&'a [u8]> {
     Ok(entry
         .value()?
         .map(|value| value.content())
@@ -77,18 +79,13 @@ impl Blocks<'_> {
         mut visit: impl FnMut(&Ext4XattrList<'_>) -> Result<()>,
     ) -> Result<()> {
         inode.xattrs()?.map_or(Ok(()), |list| visit(&list))?;
-        let Some(block) = inode
-            .file_acl_pointer()
-            .map(|pointer| FsBlock(pointer.address))
-        else {
+        let Some(pointer) = inode.file_acl_pointer() else {
             return Ok(());
         };
-        visit(
-            &self
-                .parse_xattr_block(&self.read(block)?, block)?
-                .constrained()?
-                .xattrs()?,
-        )
+        let block = FsBlock(pointer.address);
+        let bytes = self.read(block)?;
+        let parsed = self.parse_xattr_block(&bytes, block)?.constrained()?;
+        visit(&parsed.xattrs()?)
     }
 
     pub(super) fn xattrs_of(&self, inode: &Ext4Inode<'_>) -> Result<Vec<Xattr>> {
@@ -100,22 +97,23 @@ impl Blocks<'_> {
     fn read_list(&self, list: &Ext4XattrList<'_>, xattrs: &mut Vec<Xattr>) -> Result<()> {
         for entry in list.entries()? {
             let entry = entry?;
-            let Some(prefix) = prefix(&entry)? else {
-                continue;
-            };
-            xattrs.push(match entry.e_value_inum() {
-                0 => Xattr::new(prefix, entry.e_name()?, stored_value(&entry)?),
-                inode => Xattr::new(
+            if let Some(prefix) = prefix(&entry)? {
+                xattrs.push(Xattr::new(
                     prefix,
                     entry.e_name()?,
-                    &self.value_of(inode.into(), entry.e_value_size())?,
-                ),
-            });
+                    &self.xattr_value(&entry)?,
+                ));
+            }
         }
         Ok(())
     }
 
-    pub(super) fn value_of(&self, inode: u64, size: u32) -> Result<Vec<u8>> {
+    /// An attribute's value, from its own list or from an EA inode.
+    pub(super) fn xattr_value<'e>(&self, entry: &Ext4XattrEntry<'e>) -> Result<Cow<'e, [u8]>> {
+        let (inode, size) = (u64::from(entry.e_value_inum()), entry.e_value_size());
+        if inode == 0 {
+            return stored_value(entry).map(Cow::Borrowed);
+        }
         let runs = self
             .with_inode(inode, |inode| Items::all_runs(self, inode))?
             .filter(|_| size <= MAX_VALUE);
@@ -134,6 +132,6 @@ impl Blocks<'_> {
                 Ok(())
             })?;
         }
-        Ok(value)
+        Ok(value.into())
     }
 }

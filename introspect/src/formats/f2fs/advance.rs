@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use blksight_spec::View;
 use blksight_spec::f2fs::{F2FS_BLOCK_SIZE, F2FS_PACKS, F2FS_SEGMENT_BLOCKS, F2fsCheckpoint};
-use blksight_spec::{Place, View};
 
 use super::geometry::Geometry;
 use super::pack::{checkpoint_in, is_later};
 use super::{F2fs, FsBlock, Nodes, Pack, SUPERBLOCKS, Superblock, diff, fsync};
-use crate::model::contract::{Step, Write, WriteContext, WriteRole};
+use crate::formats::helpers::{is_written, place_at};
+use crate::model::contract::{Commits, Speculation, Step, Write, WriteContext, WriteRole};
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
 use crate::model::span::Span;
@@ -18,26 +19,18 @@ use crate::model::volume::Reader;
 /// Both packs are looked at, so it does not matter which of them the state came from.
 pub(super) fn role(state: &F2fs, write: &Write<'_>) -> WriteRole {
     let start = state.sb.geometry.packs[0];
-    let of_blocks = start
-        .met_by(F2FS_PACKS * F2FS_SEGMENT_BLOCKS, write.span)
-        .map(|n| {
-            role_in_pack(
-                state,
-                write,
-                start.plus(n).span(1).start,
-                n % F2FS_SEGMENT_BLOCKS,
-            )
-        });
-    let of_superblocks = SUPERBLOCKS
-        .into_iter()
-        .filter(|copy| write.span.overlaps(*copy))
-        .map(|_| WriteRole::Bookkeeping);
-    let of_nodes = fsync::is_in(state, write).then_some(WriteRole::Log);
-    of_blocks
-        .chain(of_superblocks)
-        .chain(of_nodes)
-        .max()
-        .unwrap_or(WriteRole::None)
+    let mut role = WriteRole::None;
+    for n in start.met_by(F2FS_PACKS * F2FS_SEGMENT_BLOCKS, write.span) {
+        let at = start.plus(n).span(1).start;
+        role = role.max(role_in_pack(state, write, at, n % F2FS_SEGMENT_BLOCKS));
+    }
+    if SUPERBLOCKS.iter().any(|copy| write.span.overlaps(*copy)) {
+        role = role.max(WriteRole::Bookkeeping);
+    }
+    if fsync::is_in(state, write) {
+        role = role.max(WriteRole::Log);
+    }
+    role
 }
 
 /// The role of the block at byte `at`, which is at `position` in its pack.
@@ -65,49 +58,54 @@ fn role_in_pack(state: &F2fs, write: &Write<'_>, at: u64, position: u64) -> Writ
     }
 }
 
-/// The last block of a pack is a copy of the first.
-pub(super) fn predict_commit(state: &F2fs, reader: &Reader<'_>) -> Result<Option<(Span, Vec<u8>)>> {
-    let (start, sb) = (state.other_pack(), state.sb.view()?);
-    let first = reader.read(start.span(1))?;
-    let blocks = checkpoint_in(&first, 0, &sb)
-        .filter(|head| is_later(head.checkpoint_ver(), state.pack.version))
-        .map(|head| u64::from(head.cp_pack_total_block_count()))
-        .filter(|blocks| (2..=F2FS_SEGMENT_BLOCKS).contains(blocks));
-    Ok(blocks.map(|blocks| (start.plus(blocks - 1).span(1), first.to_vec())))
+impl Speculation for F2fs {
+    /// The last block of a pack is a copy of the first.
+    fn predict_commit(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
+        let (start, sb) = (self.other_pack(), self.sb.view()?);
+        let first = reader.read(start.span(1))?;
+        let blocks = checkpoint_in(&first, 0, &sb)
+            .filter(|head| is_later(head.checkpoint_ver(), self.pack.version))
+            .map(|head| u64::from(head.cp_pack_total_block_count()))
+            .filter(|blocks| (2..=F2FS_SEGMENT_BLOCKS).contains(blocks));
+        Ok(blocks.map(|blocks| (start.plus(blocks - 1).span(1), first.to_vec())))
+    }
 }
 
-pub(super) fn advance(old: &F2fs, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
-    let is_written = |span| at.written.iter().any(|written| written.overlaps(span));
-    if SUPERBLOCKS.into_iter().any(is_written) {
-        match reread_superblock(old, at)? {
-            Step::Same => {}
-            step => return Ok(step),
+impl Commits for F2fs {
+    fn advance(&self, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
+        if SUPERBLOCKS.into_iter().any(|copy| is_written(at, copy)) {
+            match reread_superblock(self, at)? {
+                Step::Same => {}
+                step => return Ok(step),
+            }
         }
-    }
-    let mut others = (old.sb.geometry.packs.into_iter())
-        .filter(|start| *start != old.pack.start && is_written(start.span(F2FS_SEGMENT_BLOCKS)));
-    let Some(start) = others.next() else {
-        fsync::audit(old, at, facts)?;
-        return Ok(Step::Same);
-    };
-    let pack = Pack::read(at.reader, &old.sb, start)?;
-    let Some(pack) = pack.filter(|pack| pack.supersedes(&old.pack)) else {
-        if facts.evidence().is_some() {
-            expect_no_commit(old, start, at)?;
+        let mut others = (self.sb.geometry.packs.into_iter()).filter(|start| {
+            *start != self.pack.start && is_written(at, start.span(F2FS_SEGMENT_BLOCKS))
+        });
+        let Some(start) = others.next() else {
+            fsync::audit(self, at, facts)?;
+            return Ok(Step::Same);
+        };
+        let pack = Pack::read(at.reader, &self.sb, start)?;
+        let Some(pack) = pack.filter(|pack| pack.supersedes(&self.pack)) else {
+            if facts.evidence().is_some() {
+                expect_no_commit(self, start, at)?;
+            }
+            return Ok(Step::Same);
+        };
+        if pack.version == self.pack.version
+            || (!at.is_live && pack.user_blocks != self.pack.user_blocks)
+        {
+            return Ok(Step::Rewritten);
         }
-        return Ok(Step::Same);
-    };
-    if pack.version == old.pack.version || (!at.is_live && pack.user_blocks != old.pack.user_blocks)
-    {
-        return Ok(Step::Rewritten);
+        let new = F2fs::new(self.sb.clone(), pack)?;
+        diff::commit(
+            &Nodes::new(self, at.reader)?,
+            &Nodes::new(&new, at.reader)?,
+            facts,
+        )?;
+        Ok(Step::Commit(Arc::new(new)))
     }
-    let new = F2fs::new(old.sb.clone(), pack)?;
-    diff::commit(
-        &Nodes::new(old, at.reader)?,
-        &Nodes::new(&new, at.reader)?,
-        facts,
-    )?;
-    Ok(Step::Commit(Arc::new(new)))
 }
 
 /// A driver writes the first block of a pack, waits, and writes the last by itself. If that makes
@@ -122,7 +120,7 @@ fn expect_no_commit(old: &F2fs, start: FsBlock, at: &WriteContext<'_>) -> Result
         return Ok(());
     }
     let bytes = at.reader.read(*written)?;
-    let parse = |bytes, id| F2fsCheckpoint::parse(bytes, Place { id, index: 0 }, sb.path());
+    let parse = |bytes, id| F2fsCheckpoint::parse(bytes, place_at(id, 0), sb.path());
     let (head, last) = (parse(&first, 0)?, parse(&bytes, position)?);
     // Each witness is enough, so that damage to one field does not hide the commit.
     let ends_pack = |block: &F2fsCheckpoint<'_>| {
@@ -150,12 +148,10 @@ fn expect_no_commit(old: &F2fs, start: FsBlock, at: &WriteContext<'_>) -> Result
 fn reread_superblock(old: &F2fs, at: &WriteContext<'_>) -> Result<Step> {
     let was = &old.sb.geometry;
     let may_follow = |is: &Geometry| is.has_areas_of(was) && is.size <= at.reader.size();
-    let is_written = |copy: &Span| at.written.iter().any(|written| written.overlaps(*copy));
-    for copy in SUPERBLOCKS
-        .into_iter()
-        .filter(is_written)
-        .filter(|_| at.is_live)
-    {
+    for copy in SUPERBLOCKS {
+        if !(at.is_live && is_written(at, copy)) {
+            continue;
+        }
         match Superblock::new(&at.reader.read(copy)?) {
             Ok(sb) if !may_follow(&sb.geometry) => {
                 return Err(Error::layout_changed(

@@ -7,10 +7,11 @@ use blksight_spec::{Node, Place, View};
 
 use super::mapping::{addresses, parse_child};
 use super::{F2fs, FsBlock, Nodes, fsync, tree};
-use crate::model::contract::{Effect, ReplaySink, Tree, WriteContext};
+use crate::model::contract::{Effect, FsyncLog, ReplaySink, Tree, WriteContext};
 use crate::model::error::Result;
 use crate::model::file::{FileId, FileLayout, Storage};
 use crate::model::span::Span;
+use crate::model::volume::Reader;
 
 fn bytes_of(blocks: Range<u64>) -> Span {
     let bytes = |blocks: u64| blocks.saturating_mul(F2FS_BLOCK_SIZE);
@@ -114,40 +115,46 @@ impl Nodes<'_> {
     }
 }
 
-/// One marked node makes recovery believe every node of its file that is in the chain. The chain
-/// may still have gaps, since its blocks are written together, so the write itself counts too.
-pub(super) fn replay(state: &F2fs, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
-    let (nodes, mut files) = (Nodes::new(state, at.reader)?, Vec::new());
-    let mut written = Vec::<(FsBlock, u32)>::new();
-    for block in fsync::whole_blocks(state, at.written) {
-        let bytes = nodes.read(block)?;
-        let Some(footer) = fsync::footer_of(state, &bytes) else {
-            continue;
-        };
-        written.push((block, footer.ino()));
-        let file = FileId::plain(footer.ino().into());
-        if footer.is_fsynced() && !files.contains(&footer.ino()) && to.is_protected(file) {
-            files.push(footer.ino());
+impl FsyncLog for F2fs {
+    fn may_exist(&self, reader: &Reader<'_>) -> Result<bool> {
+        Ok(!fsync::chain(&Nodes::new(self, reader)?)?.is_empty())
+    }
+
+    /// One marked node makes recovery believe every node of its file that is in the chain. The chain
+    /// may still have gaps, since its blocks are written together, so the write itself counts too.
+    fn replay(&self, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
+        let (nodes, mut files) = (Nodes::new(self, at.reader)?, Vec::new());
+        let mut written = Vec::<(FsBlock, u32)>::new();
+        for block in fsync::whole_blocks(self, at.written) {
+            let bytes = nodes.read(block)?;
+            let Some(footer) = fsync::footer_of(self, &bytes) else {
+                continue;
+            };
+            written.push((block, footer.ino()));
+            let file = FileId::plain(footer.ino().into());
+            if footer.is_fsynced() && !files.contains(&footer.ino()) && to.is_protected(file) {
+                files.push(footer.ino());
+            }
+            if footer.is_fsynced() && footer.needs_dentry() && footer.nid() == footer.ino() {
+                let inode = nodes.inode_in(&bytes, file.inode)?;
+                let name = inode
+                    .i_name()
+                    .get(..crate::model::to_usize(inode.i_namelen().into()));
+                let dir = FileId::plain(inode.i_pino().into());
+                to.gives_name(&nodes, (dir, name.unwrap_or_default()), file)?;
+            }
         }
-        if footer.is_fsynced() && footer.needs_dentry() && footer.nid() == footer.ino() {
-            let inode = nodes.inode_in(&bytes, file.inode)?;
-            let name = inode
-                .i_name()
-                .get(..crate::model::to_usize(inode.i_namelen().into()));
-            let dir = FileId::plain(inode.i_pino().into());
-            to.gives_name(&nodes, (dir, name.unwrap_or_default()), file)?;
+        if files.is_empty() {
+            return Ok(());
         }
+        written.extend(fsync::chain(&nodes)?);
+        written.retain(|(_, inode)| files.contains(inode));
+        written.sort_unstable();
+        written.dedup();
+        for (block, inode) in written {
+            let bytes = nodes.read(block)?;
+            nodes.with_inode(inode.into(), |old| nodes.replay_node(old, &bytes, to))?;
+        }
+        Ok(())
     }
-    if files.is_empty() {
-        return Ok(());
-    }
-    written.extend(fsync::chain(&nodes)?);
-    written.retain(|(_, inode)| files.contains(inode));
-    written.sort_unstable();
-    written.dedup();
-    for (block, inode) in written {
-        let bytes = nodes.read(block)?;
-        nodes.with_inode(inode.into(), |old| nodes.replay_node(old, &bytes, to))?;
-    }
-    Ok(())
 }

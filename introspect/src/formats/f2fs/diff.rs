@@ -143,21 +143,11 @@ pub(super) fn commit(old: &Nodes<'_>, new: &Nodes<'_>, facts: &mut dyn Facts) ->
             let stats = [(old, &was), (new, &is)]
                 .map(|(nodes, it)| stat(&it.as_ref()?.1, nodes.state.is_orphan(number)));
             facts.stats(FileId::plain(number), stats);
-            file_diff::diff(
-                was.as_ref().map(|(at, inode)| Version {
-                    nodes: old,
-                    inode,
-                    at: *at,
-                }),
-                is.as_ref().map(|(at, inode)| Version {
-                    nodes: new,
-                    inode,
-                    at: *at,
-                }),
-                &changed,
-                &mut audit,
-                facts,
-            )
+            let [was, is] = [(old, &was), (new, &is)].map(|(nodes, side)| {
+                let &(at, ref inode) = side.as_ref()?;
+                Some(Version { nodes, inode, at })
+            });
+            file_diff::diff(was, is, &changed, &mut audit, facts)
         })?;
     }
     audit.end(Some(old), facts)

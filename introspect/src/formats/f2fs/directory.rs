@@ -1,13 +1,14 @@
 //! The entries of a directory, in its blocks or in its inode.
 
+use blksight_spec::View;
 use blksight_spec::f2fs::{
     F2FS_NAME_LEN, F2FS_SLOT_LEN, F2fsAdvise, F2fsDentries, F2fsDentryBlock, F2fsDirEntry,
     F2fsInode,
 };
-use blksight_spec::{Place, View};
 
 use super::mapping::Run;
 use super::{FsBlock, Nodes};
+use crate::formats::helpers::place_at;
 use crate::model::error::{Error, Result};
 use crate::model::file::{EntryRef, FileId};
 use crate::model::to_usize;
@@ -65,10 +66,7 @@ pub(super) fn parse_block<'a>(
     bytes: &'a [u8],
     (logical, block): (u64, FsBlock),
 ) -> Result<F2fsDentryBlock<'a>> {
-    let place = Place {
-        id: block.0,
-        index: logical,
-    };
+    let place = place_at(block.0, logical);
     Ok(F2fsDentryBlock::parse(bytes, place, dir.path())?)
 }
 

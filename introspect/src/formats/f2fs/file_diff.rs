@@ -10,11 +10,12 @@ use super::diff::Changed;
 use super::mapping::{ALL_BLOCKS, Run, parse_child};
 use super::nodes::Located;
 use super::{FsBlock, Nodes, directory, types};
+use crate::formats::helpers::runs_minus;
 use crate::model::error::Result;
 use crate::model::facts::Facts;
 use crate::model::file::FileId;
 use crate::model::map::{BlockType, Claim, DATA};
-use crate::model::ranges::{normalise, subtract};
+use crate::model::ranges::normalise;
 use crate::model::side::Side;
 
 /// An inode in one state.
@@ -198,36 +199,27 @@ fn diff_content(
     new.nodes.add_runs(new.inode, new.inode.node(), &mut is)?;
     audit.node([Some(old.held()), Some(new.held())], facts)?;
     for (&id, sides) in changed {
-        let [before, after] = sides.map(|node| node.map(|node| new.nodes.read(node.block())));
-        let bytes = (before.transpose()?, after.transpose()?);
-        let before = bytes
-            .0
-            .as_ref()
-            .map(|bytes| parse_child(old.inode, bytes, id));
-        let after = bytes
-            .1
-            .as_ref()
-            .map(|bytes| parse_child(new.inode, bytes, id));
+        let read = |node: Option<Located>| node.map(|node| new.nodes.read(node.block()));
+        let bytes = [read(sides[0]).transpose()?, read(sides[1]).transpose()?];
+        let before = bytes[0].as_ref().map(|it| parse_child(old.inode, it, id));
+        let after = bytes[1].as_ref().map(|it| parse_child(new.inode, it, id));
         let (before, after) = (before.transpose()?, after.transpose()?);
         facts.structure(before.as_ref(), after.as_ref())?;
-        before.map_or(Ok(()), |node| {
-            old.nodes.add_runs(old.inode, &node, &mut was)
-        })?;
-        after.map_or(Ok(()), |node| new.nodes.add_runs(new.inode, &node, &mut is))?;
-        let before = sides[0]
-            .zip(before.as_ref())
-            .map(|(at, node)| old.holding(at, node));
-        let after = sides[1]
-            .zip(after.as_ref())
-            .map(|(at, node)| new.holding(at, node));
-        audit.node([before, after], facts)?;
+        let mut nodes = [None; 2];
+        if let (Some(at), Some(node)) = (sides[0], &before) {
+            old.nodes.add_runs(old.inode, node, &mut was)?;
+            nodes[0] = Some(old.holding(at, node));
+        }
+        if let (Some(at), Some(node)) = (sides[1], &after) {
+            new.nodes.add_runs(new.inode, node, &mut is)?;
+            nodes[1] = Some(new.holding(at, node));
+        }
+        audit.node(nodes, facts)?;
     }
 
     normalise(&mut was);
     normalise(&mut is);
-    let (mut gone, mut come) = (Vec::new(), Vec::new());
-    subtract(&was, &is, |run| gone.push(run));
-    subtract(&is, &was, |run| come.push(run));
+    let (gone, come) = (runs_minus(&was, &is), runs_minus(&is, &was));
     if was != is {
         facts.remap(new.file());
     }

@@ -9,6 +9,7 @@ use blksight_spec::f2fs::{
 use blksight_spec::{Path, Place, View};
 
 use super::{F2fs, FsBlock, Nodes};
+use crate::formats::helpers::place_at;
 use crate::model::contract::{Write, WriteContext};
 use crate::model::error::Result;
 use crate::model::facts::Facts;
@@ -89,7 +90,7 @@ pub(super) fn audit(state: &F2fs, at: &WriteContext<'_>, facts: &mut dyn Facts) 
 }
 
 fn check(nodes: &Nodes<'_>, bytes: &[u8], id: u64) -> Result<()> {
-    let node = F2fsFsyncedNode::parse(bytes, Place { id, index: id }, nodes.sb.path())?;
+    let node = F2fsFsyncedNode::parse(bytes, place_at(id, id), nodes.sb.path())?;
     node.node().check_with_pointers()?;
     if node.footer().offset() > 0 {
         return Ok(());

@@ -6,10 +6,11 @@ use blksight_spec::f2fs::{
     F2FS_COMPRESS_ADDR, F2fsDirectNode, F2fsDoubleIndirectNode, F2fsIndirectNode, F2fsInode,
     F2fsNode, F2fsXattrNode,
 };
-use blksight_spec::{Ints, Node, Place, Pointer, View};
+use blksight_spec::{Ints, Node, Pointer, View};
 
 use super::nodes::Located;
 use super::{FsBlock, Nodes};
+use crate::formats::helpers::{place_at, push_run};
 use crate::model::error::{Error, Result};
 use crate::model::ranges::Interval;
 
@@ -38,7 +39,7 @@ pub(super) fn parse_child<'a>(
     bytes: &'a [u8],
     id: u64,
 ) -> Result<Node<'a>> {
-    let footer = F2fsNode::parse(bytes, Place { id, index: 0 }, inode.path())?.footer();
+    let footer = F2fsNode::parse(bytes, place_at(id, 0), inode.path())?.footer();
     let first = (footer.constrained()?.directs_before())
         .saturating_mul(inode.node_addrs())
         .saturating_add(inode.inode_addrs());
@@ -48,7 +49,7 @@ pub(super) fn parse_child<'a>(
         1 => (F2fsIndirectNode::TYPE, first),
         _ => (F2fsDoubleIndirectNode::TYPE, first),
     };
-    let node = ty.parse(bytes, Place { id, index }, inode.path())?;
+    let node = ty.parse(bytes, place_at(id, index), inode.path())?;
     node.check_constraints()?;
     Ok(node)
 }
@@ -93,10 +94,7 @@ impl Nodes<'_> {
                 )));
             };
             let (key, end) = (address.wrapping_sub(start), start + 1);
-            match runs.last_mut() {
-                Some(last) if (last.key, last.end) == (key, start) => last.end = end,
-                _ => runs.push(Run { key, start, end }),
-            }
+            push_run(runs, Run { key, start, end });
         }
         Ok(())
     }

@@ -36,9 +36,8 @@ use table::Table;
 
 use super::format_uuid;
 use crate::model::contract::{
-    AddressSpaces, Commits, Format, FsyncLog, OfflineAccess, PlacementChecks, ReplaySink,
-    Speculation, State, Status, Step, Summary, Tree, Write, WriteClassifier, WriteContext,
-    WriteRole, WriteViolation,
+    AddressSpaces, Format, FsyncLog, OfflineAccess, PlacementChecks, Speculation, State, Status,
+    Summary, Tree, Write, WriteClassifier, WriteRole,
 };
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
@@ -197,38 +196,6 @@ impl WriteClassifier for F2fs {
 
     fn precedes_commit(&self, span: Span) -> bool {
         span.overlaps(self.other_pack().span(1))
-    }
-}
-
-impl Commits for F2fs {
-    fn advance(&self, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
-        advance::advance(self, at, facts)
-    }
-}
-
-impl PlacementChecks for F2fs {
-    fn check_content(
-        &self,
-        at: &WriteContext<'_>,
-        before: &Reader<'_>,
-    ) -> Result<Option<WriteViolation>> {
-        summaries::check_content(self, at, before)
-    }
-}
-
-impl Speculation for F2fs {
-    fn predict_commit(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
-        advance::predict_commit(self, reader)
-    }
-}
-
-impl FsyncLog for F2fs {
-    fn may_exist(&self, reader: &Reader<'_>) -> Result<bool> {
-        Ok(!fsync::chain(&Nodes::new(self, reader)?)?.is_empty())
-    }
-
-    fn replay(&self, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
-        content::replay(self, at, to)
     }
 }
 

@@ -1,13 +1,14 @@
 //! The nodes of one committed state.
 
+use blksight_spec::View;
 use blksight_spec::f2fs::{
     F2FS_BLOCK_SIZE, F2FS_ROOT_INODE, F2fsInode, F2fsNatEntry, F2fsSuperBlock,
 };
-use blksight_spec::{Place, View};
 
 use super::geometry::Geometry;
 use super::table::Entry;
 use super::{F2fs, FsBlock, types};
+use crate::formats::helpers::place_at;
 use crate::model::error::{Error, Result};
 use crate::model::map::Claim;
 use crate::model::to_usize;
@@ -141,10 +142,7 @@ impl<'a> Nodes<'a> {
     }
 
     pub(super) fn inode_in<'s>(&'s self, bytes: &'s [u8], number: u64) -> Result<F2fsInode<'s>> {
-        let place = Place {
-            id: number,
-            index: number,
-        };
+        let place = place_at(number, number);
         let inode = F2fsInode::parse(bytes, place, self.sb.path())?;
         let footer = inode.footer();
         if [footer.nid(), footer.ino()].map(u64::from) != [number; 2] {

@@ -10,6 +10,7 @@ use blksight_spec::{Node, Place, View};
 
 use super::table::{Journal, Table};
 use super::{FsBlock, Superblock};
+use crate::formats::helpers::place_at;
 use crate::model::error::{Error, Result};
 use crate::model::span::Span;
 use crate::model::to_usize;
@@ -34,10 +35,7 @@ pub(super) fn checkpoint_in<'a>(
     position: u64,
     sb: &'a F2fsSuperBlock<'a>,
 ) -> Option<F2fsCheckpoint<'a>> {
-    let place = Place {
-        id: position,
-        index: 0,
-    };
+    let place = place_at(position, 0);
     let checkpoint = F2fsCheckpoint::parse(bytes, place, sb.path()).ok()?;
     let is_whole = to_usize(checkpoint.checksum_offset().into()) >= F2fsCheckpoint::FIXED_SIZE
         && checkpoint.node().check_checksums().is_ok();
@@ -132,17 +130,11 @@ impl Pack {
     pub(super) fn orphans(&self, superblock: &Superblock) -> Result<Vec<u64>> {
         let (sb, mut orphans) = (superblock.view()?, Vec::new());
         let checkpoint = self.checkpoint(&sb)?;
-        for block in self
-            .parts(&checkpoint)?
-            .into_iter()
-            .filter_map(F2fsOrphanBlock::cast)
-        {
-            orphans.extend(
-                block
-                    .ino()
-                    .iter()
-                    .take(to_usize(block.entry_count().into())),
-            );
+        for part in self.parts(&checkpoint)? {
+            if let Some(block) = F2fsOrphanBlock::cast(part) {
+                let count = to_usize(block.entry_count().into());
+                orphans.extend(block.ino().iter().take(count));
+            }
         }
         orphans.sort_unstable();
         Ok(orphans)
@@ -159,25 +151,19 @@ impl Pack {
                 (_, Some(block)) => (block.nat_journal()?, block.sit_journal()?),
                 _ => continue,
             };
-            for entry in nat
-                .map(|nat| nat.entries())
-                .transpose()?
-                .into_iter()
-                .flatten()
-            {
-                entry?
-                    .ne()?
-                    .try_for_each(|entry| entry.map(|entry| nats.add(entry.node())))?;
+            if let Some(journal) = nat {
+                for entry in journal.entries()? {
+                    for entry in entry?.ne()? {
+                        nats.add(entry?.node());
+                    }
+                }
             }
-            for entry in sit
-                .map(|sit| sit.entries())
-                .transpose()?
-                .into_iter()
-                .flatten()
-            {
-                entry?
-                    .se()?
-                    .try_for_each(|entry| entry.map(|entry| sits.add(entry.node())))?;
+            if let Some(journal) = sit {
+                for entry in journal.entries()? {
+                    for entry in entry?.se()? {
+                        sits.add(entry?.node());
+                    }
+                }
             }
         }
         let nat_versions = self.bytes_at(

@@ -10,8 +10,9 @@ use blksight_spec::f2fs::{
 use blksight_spec::{Path, Place, Vector, View};
 
 use super::segments::Log;
-use super::{F2fs, FsBlock, Nodes};
-use crate::model::contract::{WriteContext, WriteViolation};
+use super::{F2fs, Nodes};
+use crate::formats::helpers::violation;
+use crate::model::contract::{PlacementChecks, WriteContext, WriteViolation};
 use crate::model::error::Result;
 use crate::model::to_usize;
 use crate::model::volume::{Bytes, Reader};
@@ -38,15 +39,6 @@ impl Sheet {
     fn in_block(bytes: Bytes) -> Result<Self> {
         let ty = F2fsSummaryBlock::parse(&bytes, Place::default(), Path::ROOT)?.entry_type();
         Ok(Self { bytes, ty })
-    }
-
-    /// What a segment of nodes, or of data, must have as its type.
-    pub(super) fn type_for(holds_nodes: bool) -> F2fsSummaryType {
-        if holds_nodes {
-            F2fsSummaryType::NODE
-        } else {
-            F2fsSummaryType::DATA
-        }
     }
 
     pub(super) fn raw(&self, block: u64) -> Option<&[u8]> {
@@ -122,66 +114,57 @@ impl<'a> Summaries<'a> {
             None => Sheet::in_block(self.nodes.read(geometry.ssa.plus(segment))?).map(Some),
         }
     }
-
-    /// The sheet that has a block of the main area, and the block's number there.
-    pub(super) fn around(&self, block: FsBlock) -> Result<Option<(Sheet, u64)>> {
-        let number = block.0.wrapping_sub(self.nodes.geometry.main.0);
-        let sheet = self.of(number / F2FS_SEGMENT_BLOCKS)?;
-        Ok(sheet.map(|sheet| (sheet, number % F2FS_SEGMENT_BLOCKS)))
-    }
 }
 
-/// The SSA is written in place, so the last commit depends on what is written there. A node of that
-/// commit keeps its summary. Data may pass to another node, but not to none.
-pub(super) fn check_content(
-    state: &F2fs,
-    at: &WriteContext<'_>,
-    before: &Reader<'_>,
-) -> Result<Option<WriteViolation>> {
-    let geometry = &state.sb.geometry;
-    let met = |span: &_| geometry.ssa.met_by(geometry.summary_blocks(), *span);
-    let mut segments = at.written.iter().flat_map(met).peekable();
-    if segments.peek().is_none() {
-        return Ok(None);
-    }
-    let nodes = Nodes::new(state, before)?;
-    let committed = Summaries::new(&nodes)?;
-    for number in segments {
-        let (segment, span) = (nodes.segment(number)?, geometry.ssa.plus(number).span(1));
-        let Some(old) = committed.of(number)? else {
-            continue;
-        };
-        let new = Sheet::in_block(at.reader.read(span)?)?;
-        for block in segment
-            .blocks()
-            .filter(|block| old.raw(*block) != new.raw(*block))
-        {
-            let (was, is) = (old.get(block)?, new.get(block)?);
-            let address = geometry.segment(number).plus(block);
-            let is_possible = match segment.holds_nodes() {
-                true => {
-                    was.node == is.node
-                        || nodes
-                            .locate(is.node)?
-                            .is_some_and(|node| node.block() == address)
-                }
-                false => {
-                    (F2FS_ROOT_INODE..geometry.node_ids).contains(&is.node)
-                        && is.slot < F2FS_NODE_WORDS
-                }
+impl PlacementChecks for F2fs {
+    /// The SSA is written in place, so the last commit depends on what is written there. A node of that
+    /// commit keeps its summary. Data may pass to another node, but not to none.
+    fn check_content(
+        &self,
+        at: &WriteContext<'_>,
+        before: &Reader<'_>,
+    ) -> Result<Option<WriteViolation>> {
+        let geometry = &self.sb.geometry;
+        let met = |span: &_| geometry.ssa.met_by(geometry.summary_blocks(), *span);
+        let mut segments = at.written.iter().flat_map(met).peekable();
+        if segments.peek().is_none() {
+            return Ok(None);
+        }
+        let nodes = Nodes::new(self, before)?;
+        let committed = Summaries::new(&nodes)?;
+        for number in segments {
+            let (segment, span) = (nodes.segment(number)?, geometry.ssa.plus(number).span(1));
+            let Some(old) = committed.of(number)? else {
+                continue;
             };
-            if !is_possible {
-                let complaint = format!(
-                    "where the summary of block {}, which is in use, goes from slot {} of node {} to slot {} of node {}",
-                    address.0, was.slot, was.node, is.slot, is.node
-                );
-                return Ok(Some(WriteViolation {
-                    rule: "summary-overwritten",
-                    span,
-                    complaint,
-                }));
+            let new = Sheet::in_block(at.reader.read(span)?)?;
+            for block in segment
+                .blocks()
+                .filter(|block| old.raw(*block) != new.raw(*block))
+            {
+                let (was, is) = (old.get(block)?, new.get(block)?);
+                let address = geometry.segment(number).plus(block);
+                let is_possible = match segment.holds_nodes() {
+                    true => {
+                        was.node == is.node
+                            || nodes
+                                .locate(is.node)?
+                                .is_some_and(|node| node.block() == address)
+                    }
+                    false => {
+                        (F2FS_ROOT_INODE..geometry.node_ids).contains(&is.node)
+                            && is.slot < F2FS_NODE_WORDS
+                    }
+                };
+                if !is_possible {
+                    let complaint = format!(
+                        "where the summary of block {}, which is in use, goes from slot {} of node {} to slot {} of node {}",
+                        address.0, was.slot, was.node, is.slot, is.node
+                    );
+                    return violation("summary-overwritten", span, complaint);
+                }
             }
         }
+        Ok(None)
     }
-    Ok(None)
 }

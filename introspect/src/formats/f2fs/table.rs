@@ -15,6 +15,7 @@ use blksight_spec::{Node, Place, View};
 use smallvec::SmallVec;
 
 use super::FsBlock;
+use crate::formats::helpers::place_at;
 use crate::model::error::Result;
 use crate::model::span::Span;
 use crate::model::to_usize;
@@ -143,10 +144,7 @@ impl Table {
     fn entry_of(&self, number: u64, bytes: &[u8]) -> Entry {
         Entry {
             bytes: Raw::from_slice(bytes),
-            place: Place {
-                id: number / self.per_block,
-                index: number,
-            },
+            place: place_at(number / self.per_block, number),
         }
     }
 

@@ -1,10 +1,7 @@
 //! The uses of a block.
 
+use crate::formats::helpers::metadata;
 use crate::model::map::{BlockType, Class};
-
-const fn metadata(name: &'static str) -> BlockType {
-    BlockType::new(name, Class::Metadata)
-}
 
 /// Each of these five is a whole area, with the copies that are out of date.
 pub(super) static SUPERBLOCK: BlockType = metadata("superblock");

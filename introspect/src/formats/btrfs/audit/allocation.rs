@@ -7,11 +7,12 @@ use blksight_spec::btrfs::{
     BTRFS_FREE_SPACE_TREE, BtrfsCompatRo, BtrfsFreeSpaceFlags, BtrfsGroupFlags, BtrfsKeyType,
 };
 
-use super::tally::{Coverage, sign};
+use super::tally::Coverage;
 use super::{BTRFS_FREE_EXTENTS, BTRFS_FREE_SPACE, BTRFS_MISFILED_EXTENT, BTRFS_USED, States};
 use crate::formats::btrfs::block::{Item, Key};
 use crate::formats::btrfs::superblock::SUPERBLOCK;
 use crate::formats::btrfs::trees::Trees;
+use crate::formats::helpers::sign;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
 use crate::model::side::Side;
@@ -82,13 +83,9 @@ impl Allocation {
         } else if item.key.kind != BtrfsKeyType::FREE_SPACE_INFO {
             return Ok(());
         }
-        self.recount.extend(
-            states
-                .new
-                .chunks
-                .around(keyed.start)
-                .map(|(chunk, _)| chunk),
-        );
+        if let Some((chunk, _)) = states.new.chunks.around(keyed.start) {
+            self.recount.insert(chunk);
+        }
         Ok(())
     }
 
@@ -105,14 +102,8 @@ impl Allocation {
             counted.sum(),
             self.used.values().map(|used| used.found).sum(),
         );
-        let row = row![
-            SUPERBLOCK.start,
-            SUPERBLOCK.end(),
-            "superblock",
-            0,
-            counted,
-            found
-        ];
+        let (start, end) = (SUPERBLOCK.start, SUPERBLOCK.end());
+        let row = row![start, end, "superblock", 0, counted, found];
         evidence.push(&BTRFS_USED, row);
 
         let valid = BtrfsCompatRo::FREE_SPACE_TREE | BtrfsCompatRo::FREE_SPACE_TREE_VALID;
@@ -183,7 +174,7 @@ impl Allocation {
 }
 
 fn keys_in(group: Span) -> RangeInclusive<Key> {
-    *Key::all_of(group.start).start()..=*Key::all_of(group.end().saturating_sub(1)).end()
+    Key::objects(group.start, group.end().saturating_sub(1))
 }
 
 /// Whether the free space tree has any item for a block group.
@@ -191,8 +182,7 @@ fn is_listed(trees: &Trees<'_>, group: Span) -> Result<bool> {
     let Some(root) = trees.root_of(BTRFS_FREE_SPACE_TREE)? else {
         return Ok(false);
     };
-    let first = trees.items(root, keys_in(group))?.next().transpose()?;
-    Ok(first.is_some())
+    Ok(trees.first(root, keys_in(group))?.is_some())
 }
 
 /// The bits at which a run of ones begins (1) or has ended (-1).
@@ -215,10 +205,7 @@ fn free_extents(trees: &Trees<'_>, group: Span) -> Result<(i64, u64)> {
         return Ok((counted, found));
     };
     let info = Key::new(group.start, BtrfsKeyType::FREE_SPACE_INFO, group.len);
-    for item in trees.items(
-        root,
-        info..=*Key::all_of(group.end().saturating_sub(1)).end(),
-    )? {
+    for item in trees.items(root, info..=*keys_in(group).end())? {
         let item = item?;
         match item.key.kind {
             BtrfsKeyType::FREE_SPACE_EXTENT if !has_bitmaps => found += 1,

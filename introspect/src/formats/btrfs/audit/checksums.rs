@@ -2,10 +2,11 @@
 
 use blksight_spec::btrfs::{BTRFS_CSUM_TREE, BTRFS_EXTENT_CSUM_OBJECTID, BtrfsKeyType};
 
-use super::tally::{Coverage, sign};
+use super::tally::Coverage;
 use super::{BTRFS_CHECKSUMS, States};
 use crate::formats::btrfs::block::{Item, Key};
 use crate::formats::btrfs::trees::Trees;
+use crate::formats::helpers::sign;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
 use crate::model::file::FileId;
@@ -63,9 +64,9 @@ impl Checksums {
 
     /// Takes an item of the extent tree.
     pub(super) fn extent(&mut self, side: Side, item: &Item<'_>) -> Result<()> {
-        data(item)?
-            .into_iter()
-            .for_each(|span| self.data.add(span, sign(side)));
+        if let Some(span) = data(item)? {
+            self.data.add(span, sign(side));
+        }
         Ok(())
     }
 
@@ -137,12 +138,9 @@ fn sums_in(trees: &Trees<'_>, span: Span) -> Result<Vec<Span>> {
 fn data_in(trees: &Trees<'_>, span: Span) -> Result<Vec<Span>> {
     let root = trees.extent_tree()?;
     let before = trees.floor(root, *Key::all_of(span.start).end())?;
-    let first = Key::all_of(before.map_or(span.start, |item| item.key.object));
+    let first = before.map_or(span.start, |item| item.key.object);
     let mut parts = Vec::new();
-    for item in trees.items(
-        root,
-        *first.start()..=*Key::all_of(span.end().saturating_sub(1)).end(),
-    )? {
+    for item in trees.items(root, Key::objects(first, span.end().saturating_sub(1)))? {
         parts.extend(data(&item?)?.and_then(|extent| extent.within(span)));
     }
     Ok(parts)

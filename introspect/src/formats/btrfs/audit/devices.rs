@@ -4,10 +4,11 @@ use blksight_spec::btrfs::{
     BTRFS_DEV_ITEMS_OBJECTID, BTRFS_DEV_TREE, BtrfsChunk, BtrfsGroupFlags, BtrfsKeyType,
 };
 
-use super::tally::{Balance, sign};
+use super::tally::Balance;
 use super::{BTRFS_CHUNK, BTRFS_DEVICE, BTRFS_USED, States};
 use crate::formats::btrfs::block::{Item, Key};
 use crate::formats::btrfs::superblock::SUPERBLOCK;
+use crate::formats::helpers::sign;
 use crate::model::error::{Error, Result};
 use crate::model::evidence::{Evidence, row};
 use crate::model::side::Side;
@@ -123,14 +124,8 @@ impl Devices {
         let (id, missing) = (copy.devid(), || {
             Error::corrupt("the chunk tree does not list the superblock's device")
         });
-        let row = row![
-            SUPERBLOCK.start,
-            SUPERBLOCK.end(),
-            "device",
-            id,
-            self.counted,
-            self.found
-        ];
+        let (start, end) = (SUPERBLOCK.start, SUPERBLOCK.end());
+        let row = row![start, end, "device", id, self.counted, self.found];
         evidence.push(&BTRFS_USED, row);
         let key = Key::new(BTRFS_DEV_ITEMS_OBJECTID, BtrfsKeyType::DEV_ITEM, id);
         let item = new.get(new.chunk_tree(), key)?.ok_or_else(missing)?;

@@ -7,10 +7,11 @@ use blksight_spec::btrfs::{
 
 use super::checksums::Checksums;
 use super::names::Names;
-use super::tally::sign;
 use super::{BTRFS_INODE_BYTES, BTRFS_RETYPED, BTRFS_UNLINKED, States, layout};
 use crate::formats::btrfs::block::{BlockRef, Item, Key};
 use crate::formats::btrfs::diff::{Change, Version};
+use crate::formats::btrfs::roots::file_id;
+use crate::formats::helpers::sign;
 use crate::model::error::Result;
 use crate::model::evidence::common::INTERNAL;
 use crate::model::evidence::{Evidence, row};
@@ -94,8 +95,7 @@ impl<'a> Files<'a> {
     }
 
     pub(super) fn id(&self, inode: u64) -> FileId {
-        let subvolume = self.subvolume;
-        FileId { subvolume, inode }
+        file_id(self.subvolume, inode)
     }
 
     fn inode(&self, number: u64) -> Result<Option<Inode>> {
@@ -180,12 +180,7 @@ impl<'a> Files<'a> {
     }
 
     fn close(&self, open: &Open, sums: &mut Checksums, evidence: &mut Evidence) -> Result<()> {
-        let Open {
-            file,
-            was,
-            is,
-            step,
-        } = *open;
+        let (file, was, is) = (open.file, open.was, open.is);
         let nature = |inode: Option<Inode>| inode.map(|inode| (inode.kind(), inode.has_sums));
         if was.is_some() && nature(was) != nature(is) {
             for item in self.states.new.items(self.top, Key::all_of(file.inode))? {
@@ -209,8 +204,8 @@ impl<'a> Files<'a> {
         }
         // The counts of an inode without links are left as they are while its items are removed.
         let (old, (field, new)) = (was.map_or(0, |was| was.counter.1), is.counter);
-        if is.links > 0 && was.is_none_or(|was| was.links > 0) && (old != new || step != 0) {
-            evidence.push(&BTRFS_INODE_BYTES, row![file, field, old, new, step]);
+        if is.links > 0 && was.is_none_or(|was| was.links > 0) && (old != new || open.step != 0) {
+            evidence.push(&BTRFS_INODE_BYTES, row![file, field, old, new, open.step]);
         }
         self.unlinked(file, Some(is), evidence)
     }

@@ -121,19 +121,14 @@ pub(super) fn neighbours(
         (found, _) => found,
     };
     let after = match (item.beside(1), key.offset.checked_add(1)) {
-        (None, Some(offset)) => trees
-            .items(top, at(offset)..=at(u64::MAX))?
-            .next()
-            .transpose()?,
+        (None, Some(offset)) => trees.first(top, at(offset)..=at(u64::MAX))?,
         (found, _) => found,
     };
-    for (first, second) in [
+    let pairs = [
         before.as_ref().zip(Some(item)),
         Some(item).zip(after.as_ref()),
-    ]
-    .into_iter()
-    .flatten()
-    {
+    ];
+    for (first, second) in pairs.into_iter().flatten() {
         if (first.key.object, first.key.kind) != (second.key.object, second.key.kind) {
             continue;
         }

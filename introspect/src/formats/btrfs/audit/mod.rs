@@ -33,6 +33,7 @@ use super::diff::{Change, Version};
 use super::roots::{Root, is_subvolume};
 use super::superblock::SUPERBLOCK;
 use super::trees::Trees;
+use crate::formats::helpers::sign;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, relations, row};
 use crate::model::file::FileId;
@@ -115,16 +116,6 @@ impl<'a> States<'a> {
     }
 }
 
-/// The tree whose differences are being told.
-struct Current<'a> {
-    id: u64,
-    top: BlockRef,
-    /// Of a subvolume.
-    files: Option<Files<'a>>,
-    /// The blocks that it has gained, less those that it has lost.
-    blocks: i128,
-}
-
 /// Takes the differences of a step, one tree after another.
 pub(super) struct Audit<'a> {
     states: States<'a>,
@@ -138,7 +129,12 @@ pub(super) struct Audit<'a> {
 /// The part of an [`Audit`] that takes the differences of one tree.
 pub(super) struct TreeAudit<'t, 'a> {
     audit: &'t mut Audit<'a>,
-    tree: Current<'a>,
+    id: u64,
+    top: BlockRef,
+    /// `None` unless the tree is a subvolume.
+    files: Option<Files<'a>>,
+    /// The blocks that the tree has gained, minus those that it has lost.
+    blocks: i128,
 }
 
 impl<'a> Audit<'a> {
@@ -156,13 +152,13 @@ impl<'a> Audit<'a> {
     /// `base` is what the tree is compared with. That of a snapshot may be another subvolume.
     pub(super) fn tree(&mut self, id: u64, base: Version<'a>, top: BlockRef) -> TreeAudit<'_, 'a> {
         let files = is_subvolume(id).then(|| Files::new(self.states, id, base, top));
-        let tree = Current {
+        TreeAudit {
+            audit: self,
             id,
             top,
             files,
             blocks: 0,
-        };
-        TreeAudit { audit: self, tree }
+        }
     }
 
     pub(super) fn finish(self, evidence: &mut Evidence) -> Result<()> {
@@ -182,34 +178,34 @@ impl TreeAudit<'_, '_> {
         evidence: &mut Evidence,
     ) -> Result<()> {
         let states = self.audit.states;
-        self.tree.blocks += tally::sign(side);
+        self.blocks += sign(side);
         if side == Side::New {
-            layout::owner(states, self.tree.id, block, evidence);
+            layout::owner(states, self.id, block, evidence);
         }
         self.audit.references.block(states, side, block, evidence)
     }
 
     pub(super) fn item(&mut self, change: &Change<'_>, evidence: &mut Evidence) -> Result<()> {
-        let (audit, tree) = (&mut *self.audit, &mut self.tree);
+        let audit = &mut *self.audit;
         let states = audit.states;
-        let is_at_home = layout::is_at_home(tree.id, change.key);
+        let is_at_home = layout::is_at_home(self.id, change.key);
         if let Some(item) = &change.new {
-            let file = tree.files.as_ref().map(|files| files.id(change.key.object));
+            let file = self.files.as_ref().map(|files| files.id(change.key.object));
             let file = file.unwrap_or(FileId::NONE);
             match is_at_home {
-                true => layout::neighbours(states, tree.top, file, item, evidence)?,
-                false => layout::stray(states, tree.id, file, item, evidence),
+                true => layout::neighbours(states, self.top, file, item, evidence)?,
+                false => layout::stray(states, self.id, file, item, evidence),
             }
         }
         if !is_at_home {
             return Ok(());
         }
-        if let Some(files) = &mut tree.files {
-            audit.subvolumes.entry(tree.id, change)?;
+        if let Some(files) = &mut self.files {
+            audit.subvolumes.entry(self.id, change)?;
             return files.item(change, &mut audit.checksums, evidence);
         }
         for (side, item) in change.sides() {
-            match tree.id {
+            match self.id {
                 BTRFS_ROOT_TREE => audit.subvolumes.item(side, item)?,
                 BTRFS_CHUNK_TREE | BTRFS_DEV_TREE => audit.devices.item(side, item)?,
                 BTRFS_CSUM_TREE => audit.checksums.item(states, side, item),
@@ -228,16 +224,16 @@ impl TreeAudit<'_, '_> {
 
     /// `roots` are the tree's own item before and after, if it had one before.
     pub(super) fn finish(self, roots: Option<(Root, Root)>, evidence: &mut Evidence) -> Result<()> {
-        let Self { audit, tree } = self;
-        let Some(files) = tree.files else {
+        let audit = self.audit;
+        let Some(files) = self.files else {
             return Ok(());
         };
         // The tools do not keep this count exactly in the other trees, nor start it right in any.
         if let Some((was, is)) = roots {
             let (start, end) = audit.states.first_byte(is.top.address);
             let counted = i128::from(is.used) - i128::from(was.used);
-            let found = tree.blocks * i128::from(audit.states.new.sb.nodesize());
-            let row = row![start, end, "subvolume", tree.id, counted, found];
+            let found = self.blocks * i128::from(audit.states.new.sb.nodesize());
+            let row = row![start, end, "subvolume", self.id, counted, found];
             evidence.push(&BTRFS_USED, row);
         }
         files.finish(&mut audit.checksums, evidence)

@@ -4,9 +4,10 @@ use blksight_spec::btrfs::{BTRFS_TOP_DIR, BtrfsDirItem, BtrfsKeyType};
 use smallvec::SmallVec;
 
 use super::BTRFS_HALF_NAME;
-use super::tally::{Balance, sign};
+use super::tally::Balance;
 use crate::formats::btrfs::block::Item;
-use crate::formats::btrfs::roots::top_dir;
+use crate::formats::btrfs::roots::{entry_ref, top_dir};
+use crate::formats::helpers::sign;
 use crate::model::error::Result;
 use crate::model::evidence::common::{ENTRY_KIND, NAME_REUSED};
 use crate::model::evidence::{Evidence, row};
@@ -26,35 +27,33 @@ impl Name {
         Self { file, dir, bytes }
     }
 
+    /// Like [`report`](Self::report), for a name at a directory index.
+    pub(super) fn report_at(
+        &self,
+        index: u64,
+        items: [&'static str; 2],
+        excess: i128,
+        to: &mut Evidence,
+    ) {
+        self.report(format!("at index {index}"), items, excess, to);
+    }
+
     /// The first of `items` has it and the second does not, or the reverse if `excess` is negative.
-    pub(super) fn report(
+    fn report(
         &self,
         detail: String,
         items: [&'static str; 2],
         excess: i128,
         evidence: &mut Evidence,
     ) {
-        let entry = Entry::from(EntryRef {
-            file: self.file,
-            dir: self.dir,
-            name: &self.bytes,
-            is_encrypted: false,
-        });
+        let entry = Entry::from(entry_ref(self.file, self.dir, &self.bytes));
         let (has, lacks) = (
             items[usize::from(excess < 0)],
             items[usize::from(excess > 0)],
         );
-        evidence.push(
-            &BTRFS_HALF_NAME,
-            row![
-                self.file,
-                self.dir,
-                entry.name.to_string(),
-                detail,
-                has,
-                lacks
-            ],
-        );
+        let name = entry.name.to_string();
+        let row = row![self.file, self.dir, name, detail, has, lacks];
+        evidence.push(&BTRFS_HALF_NAME, row);
     }
 }
 
@@ -127,12 +126,7 @@ impl Names {
             true => top_dir(inode),
             false => FileId { inode, ..dir },
         };
-        let found = EntryRef {
-            file,
-            dir,
-            name: entry.name()?,
-            is_encrypted: false,
-        };
+        let found = entry_ref(file, dir, entry.name()?);
         let name = || Name::new(file, dir, found.name);
         if item.key.kind == BtrfsKeyType::DIR_ITEM {
             self.hashed.add((name(), kind(entry)), -sign(side));
@@ -159,12 +153,7 @@ impl Names {
             );
         }
         for ((name, index), excess) in self.referred.rest() {
-            name.report(
-                format!("at index {index}"),
-                ["DIR_INDEX", "INODE_REF"],
-                excess,
-                evidence,
-            );
+            name.report_at(index, ["DIR_INDEX", "INODE_REF"], excess, evidence);
         }
     }
 }

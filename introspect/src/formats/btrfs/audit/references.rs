@@ -11,12 +11,13 @@ use blksight_spec::btrfs::{
     BtrfsKeyType,
 };
 
-use super::tally::{Balance, sign};
+use super::tally::Balance;
 use super::{BTRFS_BACK_REFERENCE, BTRFS_BLOCK_EXTENT, BTRFS_REFERENCE_COUNT, States};
 use crate::formats::btrfs::block::{Block, BlockRef, Item, Key};
 use crate::formats::btrfs::extents::BackRef;
-use crate::formats::btrfs::roots::is_subvolume;
+use crate::formats::btrfs::roots::{file_id, is_subvolume};
 use crate::formats::btrfs::trees::Trees;
+use crate::formats::helpers::sign;
 use crate::model::HashMap;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
@@ -134,9 +135,9 @@ impl References {
                 None if !may_point(block.keys[slot].kind) => None,
                 None => item_pointer(trees, listed, &Item::new(block, slot, trees.path()))?,
             };
-            pointer
-                .into_iter()
-                .for_each(|pointer| self.pointers.add(pointer, sign(side)));
+            if let Some(pointer) = pointer {
+                self.pointers.add(pointer, sign(side));
+            }
         }
         Ok(())
     }
@@ -204,10 +205,7 @@ impl References {
 fn check_relocated(trees: &Trees<'_>, block: &Arc<Block>, evidence: &mut Evidence) -> Result<()> {
     for slot in (0..block.keys.len()).filter(|_| block.at.level == 0) {
         let item = Item::new(block, slot, trees.path());
-        let outer = evidence.enter_file(FileId {
-            subvolume: block.owner,
-            inode: item.key.object,
-        });
+        let outer = evidence.enter_file(file_id(block.owner, item.key.object));
         evidence.leave_file(outer, item.check())?;
     }
     Ok(())
@@ -223,41 +221,30 @@ fn item_pointer(
     leaf: Listed,
     item: &Item<'_>,
 ) -> Result<Option<(Span, BackRef)>> {
-    Ok(match item.key.kind {
-        BtrfsKeyType::ROOT_ITEM => item.view()?.body_as_root_item()?.map(|root| {
-            // Relocation trees all have one id, so the top of each refers back to itself.
-            let holder = match item.key.object {
-                BTRFS_RELOC_TREE => BackRef::Node(root.bytenr()),
-                tree => BackRef::Tree(tree),
-            };
-            (trees.block_span(root.bytenr()), holder)
-        }),
-        BtrfsKeyType::EXTENT_DATA => {
-            let view = item.view()?;
-            let extent = view
-                .body_as_file_extent()?
-                .and_then(|extent| extent.as_disk_extent());
-            extent
-                .filter(|extent| extent.disk_bytenr() != 0)
-                .map(|extent| {
-                    let holder = match leaf.is_named_by_address {
-                        true => BackRef::Leaf(item.leaf.at.address),
-                        false => BackRef::File {
-                            file: FileId {
-                                subvolume: item.leaf.owner,
-                                inode: item.key.object,
-                            },
-                            offset: item.key.offset.wrapping_sub(extent.offset()),
-                        },
-                    };
-                    (
-                        Span::new(extent.disk_bytenr(), extent.disk_num_bytes()),
-                        holder,
-                    )
-                })
-        }
-        _ => None,
-    })
+    let view = item.view()?;
+    if let Some(root) = view.body_as_root_item()? {
+        // Relocation trees all have one id, so the top of each refers back to itself.
+        let holder = match item.key.object {
+            BTRFS_RELOC_TREE => BackRef::Node(root.bytenr()),
+            tree => BackRef::Tree(tree),
+        };
+        return Ok(Some((trees.block_span(root.bytenr()), holder)));
+    }
+    let extent = view
+        .body_as_file_extent()?
+        .and_then(|it| it.as_disk_extent());
+    let Some(extent) = extent.filter(|extent| extent.disk_bytenr() != 0) else {
+        return Ok(None);
+    };
+    let holder = match leaf.is_named_by_address {
+        true => BackRef::Leaf(item.leaf.at.address),
+        false => BackRef::File {
+            file: file_id(item.leaf.owner, item.key.object),
+            offset: item.key.offset.wrapping_sub(extent.offset()),
+        },
+    };
+    let span = Span::new(extent.disk_bytenr(), extent.disk_num_bytes());
+    Ok(Some((span, holder)))
 }
 
 /// Visits the pointers that no longer count in a tree that is being dropped.
@@ -279,10 +266,7 @@ fn given_up(
     };
     let mut next = Some(top);
     while let Some(at) = next.take().filter(|at| at.level > 0) {
-        let item = trees
-            .items(extents, Key::all_of(at.address))?
-            .next()
-            .transpose()?;
+        let item = trees.first(extents, Key::all_of(at.address))?;
         // Another tree keeps a shared node whole.
         let Some((listed, 1)) = item.map_or(Ok(None), |item| Listed::of(&item))? else {
             break;

@@ -2,15 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use blksight_spec::btrfs::{BTRFS_ORPHAN_OBJECTID, BtrfsKeyType as Type, BtrfsRootRef};
+use blksight_spec::btrfs::{BtrfsKeyType as Type, BtrfsRootRef};
 
 use super::names::Name;
-use super::tally::{Balance, sign};
+use super::tally::Balance;
 use super::{BTRFS_DELETED_SUBVOLUME, States};
 use crate::formats::btrfs::block::{Item, Key};
 use crate::formats::btrfs::diff::Change;
 use crate::formats::btrfs::roots::{is_subvolume, subvolume_entry};
 use crate::formats::btrfs::trees::Trees;
+use crate::formats::helpers::sign;
 use crate::model::error::Result;
 use crate::model::evidence::{Evidence, row};
 use crate::model::side::Side;
@@ -36,16 +37,9 @@ pub(super) struct Subvolumes {
 impl Subvolumes {
     /// Takes an item of the root tree.
     pub(super) fn item(&mut self, side: Side, item: &Item<'_>) -> Result<()> {
-        let (
-            view,
-            Key {
-                object,
-                kind,
-                offset,
-            },
-        ) = (item.view()?, item.key);
+        let (view, Key { object, offset, .. }) = (item.view()?, item.key);
         if let Some(link) = view.body_as_root_ref()? {
-            if kind == Type::ROOT_REF {
+            if item.key.kind == Type::ROOT_REF {
                 self.names.add(name(object, offset, &link)?, sign(side));
                 self.links.insert((object, offset));
             } else {
@@ -54,7 +48,7 @@ impl Subvolumes {
         } else if let Some(root) = view.body_as_root_item()? {
             self.deleted
                 .extend((root.refs() == 0 && is_subvolume(object)).then_some(object));
-        } else if (object, kind) == (BTRFS_ORPHAN_OBJECTID, Type::ORPHAN_ITEM) {
+        } else if item.key == Key::orphan(offset) {
             self.deleted.insert(offset);
         }
         Ok(())
@@ -62,11 +56,7 @@ impl Subvolumes {
 
     /// Takes an item of a subvolume.
     pub(super) fn entry(&mut self, parent: u64, change: &Change<'_>) -> Result<()> {
-        if let Some(item) = change
-            .old
-            .as_ref()
-            .filter(|item| item.key.kind == Type::DIR_INDEX)
-        {
+        if let (Some(item), Type::DIR_INDEX) = (&change.old, change.key.kind) {
             self.links
                 .extend(named_subvolume(item)?.map(|(child, _)| (parent, child)));
         }
@@ -79,12 +69,7 @@ impl Subvolumes {
         evidence: &mut Evidence,
     ) -> Result<()> {
         for ((name, index), excess) in self.names.rest() {
-            name.report(
-                format!("at index {index}"),
-                ["ROOT_REF", "ROOT_BACKREF"],
-                excess,
-                evidence,
-            );
+            name.report_at(index, ["ROOT_REF", "ROOT_BACKREF"], excess, evidence);
         }
         // The reverse does not hold: a snapshot keeps the entries of its source's subvolumes.
         for (parent, child) in self.links {
@@ -96,12 +81,7 @@ impl Subvolumes {
                 && !has_entry(new, parent, child, &link)?
             {
                 let (name, index) = name(parent, child, &link)?;
-                name.report(
-                    format!("at index {index}"),
-                    ["ROOT_REF", "DIR_INDEX"],
-                    1,
-                    evidence,
-                );
+                name.report_at(index, ["ROOT_REF", "DIR_INDEX"], 1, evidence);
             }
         }
         for tree in self.deleted {
@@ -128,9 +108,7 @@ fn named_subvolume(item: &Item<'_>) -> Result<Option<(u64, Vec<u8>)>> {
 
 fn has_entry(trees: &Trees<'_>, parent: u64, child: u64, link: &BtrfsRootRef<'_>) -> Result<bool> {
     let key = Key::new(link.dirid(), Type::DIR_INDEX, link.sequence());
-    let item = trees
-        .root_of(parent)?
-        .map_or(Ok(None), |top| trees.get(top, key))?;
+    let item = trees.get_in(parent, key)?;
     let named = item.map_or(Ok(None), |item| named_subvolume(&item))?;
     Ok(named == Some((child, link.name()?.into())))
 }

@@ -4,16 +4,7 @@ use std::collections::hash_map::Entry;
 use std::hash::Hash;
 
 use crate::model::HashMap;
-use crate::model::side::Side;
 use crate::model::span::Span;
-
-/// What a fact adds to a sum.
-pub(super) fn sign(side: Side) -> i128 {
-    match side {
-        Side::Old => -1,
-        Side::New => 1,
-    }
-}
 
 /// A sum for each key. One that comes to zero takes no room.
 pub(super) struct Balance<K>(HashMap<K, i128>);

@@ -5,11 +5,9 @@ use blksight_spec::ext4::{
     EXT4_I_BLOCK_SIZE, Ext4Incompat, Ext4XattrBlock, Ext4XattrEntry, Ext4XattrList,
 };
 
-use super::super::inode_diff::Version;
 use super::super::{FsBlock, xattr};
 use super::*;
 use crate::formats::name_hash::Hashed;
-use crate::model::facts::Facts;
 
 fn hashes(entry: &Ext4XattrEntry<'_>, value: &[u8]) -> Result<[u32; 2]> {
     let name = entry.e_name()?;
@@ -67,7 +65,7 @@ pub(super) fn in_inode(
     version: Version<'_>,
     evidence: &mut Evidence,
 ) -> Result<()> {
-    let (file, inode) = (FileId::plain(version.number()), version.inode);
+    let (file, inode) = (version.file(), version.inode);
     let before = old.map(|old| old.inode.xattrs()).transpose()?.flatten();
     if let Some(new) = inode.xattrs()?
         && before.is_none_or(|before| before.node().bytes() != new.node().bytes())

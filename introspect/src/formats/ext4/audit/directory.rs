@@ -3,11 +3,9 @@
 use blksight_spec::View;
 use blksight_spec::ext4::{Ext4DirBlock, Ext4DirEntries, Ext4FileType, Ext4InodeFlags};
 
-use super::super::inode_diff::Version;
 use super::super::xattr;
 use super::*;
 use crate::model::evidence::common::{DOTS, ENTRY_KIND, NAME_REUSED};
-use crate::model::facts::Facts;
 use crate::model::file::Kind;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -51,7 +49,7 @@ pub(in crate::formats::ext4) fn directory_block(
     let Some(evidence) = facts.evidence() else {
         return Ok(());
     };
-    let (dir, logical) = (FileId::plain(version.number()), new.node().place().index);
+    let (dir, logical) = (version.file(), new.node().place().index);
     let was = old
         .map(|old| entries(old.list()?))
         .transpose()?
@@ -99,7 +97,7 @@ pub(super) fn in_inode(
     let Some(inline) = version.inode.inline_dir()? else {
         return Ok(());
     };
-    let (dir, inode) = (FileId::plain(version.number()), version.inode);
+    let (dir, inode) = (version.file(), version.inode);
     let before = old.map(|old| old.inode.inline_dir()).transpose()?.flatten();
     if before.is_none_or(|before| before.parent() != inline.parent()) {
         evidence.push(&DOTS, row![dir, dir, FileId::plain(inline.parent().into())]);

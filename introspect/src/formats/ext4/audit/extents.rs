@@ -4,9 +4,7 @@ use blksight_spec::ext4::{Ext4ExtentBlock, Ext4ExtentNode};
 use blksight_spec::{Node, View};
 
 use super::super::FsBlock;
-use super::super::inode_diff::Version;
 use super::*;
-use crate::model::facts::Facts;
 
 /// An extent, or an index, which is known to map only the block that it begins with.
 #[derive(Clone, Copy, PartialEq)]
@@ -57,7 +55,7 @@ fn tell_bounds(
     evidence: &mut Evidence,
 ) {
     if let (Some(first), Some(last)) = (entries.first(), entries.last()) {
-        let file = FileId::plain(version.number());
+        let file = version.file();
         evidence.push(
             &EXT4_EXTENT_NODE,
             row![file, block.0, first.first, last.last, low, high],
@@ -90,7 +88,7 @@ pub(super) fn node(
         if let Some(next) = is.get(i + 1) {
             evidence.push(
                 &EXT4_EXTENT_ORDER,
-                row![FileId::plain(version.number()), is[i].last, next.first],
+                row![version.file(), is[i].last, next.first],
             );
         }
         if let Some(child) = is[i].child {

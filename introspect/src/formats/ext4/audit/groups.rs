@@ -6,7 +6,6 @@ use blksight_spec::ext4::{Ext4GroupDesc, Ext4Inode};
 use super::*;
 use crate::model::bits;
 use crate::model::evidence::common::{ALLOCATED, FREED};
-use crate::model::facts::Facts;
 use crate::model::span::Span;
 
 /// A group whose descriptor or bitmaps have changed. `old` is `None` if it is new.

@@ -2,13 +2,11 @@
 
 use blksight_spec::View;
 use blksight_spec::ext4::{
-    Ext4DirBlock, Ext4DxEntry, Ext4DxNode, Ext4DxRoot, Ext4HashVersion, Ext4Inode, Ext4InodeFlags,
+    Ext4DirBlock, Ext4DxNode, Ext4DxRoot, Ext4HashVersion, Ext4Inode, Ext4InodeFlags,
     Ext4SuperFlags,
 };
 
 use super::super::directory::parse_block;
-use super::super::inode_diff::Version;
-use super::super::mapping::Items;
 use super::directory::{Entry, entries};
 use super::*;
 use crate::formats::name_hash::{DEFAULT_SEED, Hashed};
@@ -35,19 +33,16 @@ fn leads_in(block: &Ext4DirBlock<'_>) -> Result<Vec<Lead>> {
         (_, Some(node)) => (node.first_block(), node.index()?),
         _ => return Ok(Vec::new()),
     };
-    let lead = |entry: blksight_spec::Result<Ext4DxEntry<'_>>| {
-        entry.map(|entry| Lead {
-            hash: entry.hash().into(),
-            block: entry.block().into(),
-        })
-    };
-    let first = Ok(Lead {
+    let mut leads = vec![Lead {
         hash: 0,
         block: first.into(),
-    });
-    Ok(std::iter::once(first)
-        .chain(rest.map(lead))
-        .collect::<blksight_spec::Result<_>>()?)
+    }];
+    for entry in rest {
+        let entry = entry?;
+        let (hash, block) = (entry.hash().into(), entry.block().into());
+        leads.push(Lead { hash, block });
+    }
+    Ok(leads)
 }
 
 /// `None` if the directory has no such block.
@@ -93,17 +88,10 @@ pub(super) fn leads(blocks: &Blocks<'_>, dir: &Ext4Inode<'_>, hash: u64) -> Resu
             let first = leads
                 .partition_point(|lead| lead.hash <= hash)
                 .saturating_sub(1);
-            let further = leads
-                .iter()
-                .skip(first + 1)
-                .take_while(|lead| lead.hash == hash | 1);
-            found.extend(
-                leads
-                    .get(first)
-                    .into_iter()
-                    .chain(further)
-                    .map(|lead| lead.block),
-            );
+            found.extend(leads.get(first).map(|lead| lead.block));
+            let continues = |lead: &&Lead| lead.hash == hash | 1;
+            let further = leads.iter().skip(first + 1).take_while(continues);
+            found.extend(further.map(|lead| lead.block));
         }
         found.truncate(MAX_LEADS);
     }
@@ -157,10 +145,7 @@ fn tell_hashes(
         .map(|hash| (hash, hash))
         .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
     for hash in bounds.into_iter().flat_map(<[u32; 2]>::from) {
-        evidence.push(
-            &EXT4_NAME_HASH,
-            row![FileId::plain(version.number()), logical, hash],
-        );
+        evidence.push(&EXT4_NAME_HASH, row![version.file(), logical, hash]);
     }
     Ok(())
 }
@@ -195,7 +180,7 @@ pub(super) fn block(
     fresh: &[Entry<'_>],
     evidence: &mut Evidence,
 ) -> Result<()> {
-    let (dir, logical) = (FileId::plain(version.number()), new.node().place().index);
+    let (dir, logical) = (version.file(), new.node().place().index);
     if old.is_none() && logical > 0 {
         evidence.push(&EXT4_INDEXED_BLOCK, row![dir, logical]);
     }

@@ -4,11 +4,8 @@ use blksight_spec::ext4::{
     EXT4_RESIZE_INODE, EXT4_ROOT_INODE, Ext4Extent, Ext4Inode, Ext4InodeFlags,
 };
 
-use super::super::inode_diff::Version;
-use super::super::mapping::Items;
 use super::*;
 use crate::model::evidence::common::{INTERNAL, SPACE, UNFINISHED};
-use crate::model::facts::Facts;
 use crate::model::file::Kind;
 use crate::model::map::DATA;
 
@@ -21,7 +18,7 @@ pub(in crate::formats::ext4) fn inode(
     let (Some(evidence), Some(either)) = (facts.evidence(), new.or(old)) else {
         return Ok(());
     };
-    let (number, file) = (either.number(), FileId::plain(either.number()));
+    let (number, file) = (either.number(), either.file());
     let is_directory =
         |version: Option<Version<'_>>| version.is_some_and(|v| v.inode.is_directory());
     let step = i32::from(is_directory(new)) - i32::from(is_directory(old));
@@ -122,7 +119,7 @@ fn written_past_size(Version { blocks, inode }: Version<'_>) -> Result<Option<u6
 
 fn size(old: Option<Version<'_>>, new: Version<'_>, evidence: &mut Evidence) -> Result<()> {
     let Version { blocks, inode } = new;
-    let (file, size) = (FileId::plain(new.number()), inode.size());
+    let (file, size) = (new.file(), inode.size());
     if !is_file(inode) {
         let block_size = blocks.geometry.block_size;
         let last = (size / block_size).saturating_sub(1);

@@ -18,12 +18,14 @@ pub(super) use inode::inode;
 pub(super) use orphans::{orphan_block, orphan_list};
 
 use super::Blocks;
+use super::inode_diff::Version;
 use super::log::Transaction;
+use super::mapping::Items;
 use crate::model::HashSet;
 use crate::model::error::Result;
 use crate::model::evidence::common::CONVENTION;
 use crate::model::evidence::{Evidence, Relation, Rows, Term, relations, row};
-use crate::model::facts::changed_ranges;
+use crate::model::facts::{Facts, changed_ranges};
 use crate::model::file::FileId;
 
 relations! { RELATIONS:
@@ -106,22 +108,20 @@ pub(super) fn query(
         rows(&row![blocks.sb.r_blocks_count(), blocks.sb.blocks_count()]);
     } else if *relation == EXT4_ORPHAN {
         let (orphans, _) = orphans::all(blocks)?;
-        orphans
-            .into_iter()
-            .for_each(|inode| rows(&row![FileId::plain(inode)]));
+        for inode in orphans {
+            rows(&row![FileId::plain(inode)]);
+        }
     } else if *relation == EXT4_ORPHAN_BREAK {
-        let (_, broken) = orphans::all(blocks)?;
-        broken
-            .into_iter()
-            .for_each(|inode| rows(&row![FileId::plain(inode)]));
+        if let (_, Some(inode)) = orphans::all(blocks)? {
+            rows(&row![FileId::plain(inode)]);
+        }
     } else if *relation == EXT4_INDEX_LEADS {
         let leaves = blocks.with_inode(inputs[0].file().inode, |dir| {
             index::leads(blocks, dir, inputs[1].number())
         })?;
-        leaves
-            .into_iter()
-            .flatten()
-            .for_each(|block| rows(&row![block]));
+        for block in leaves.unwrap_or_default() {
+            rows(&row![block]);
+        }
     }
     Ok(())
 }

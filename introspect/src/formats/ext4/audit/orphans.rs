@@ -4,10 +4,7 @@ use blksight_spec::View;
 use blksight_spec::ext4::{Ext4Inode, Ext4OrphanBlock};
 
 use super::super::FsBlock;
-use super::super::inode_diff::Version;
-use super::super::mapping::Items;
 use super::*;
-use crate::model::facts::Facts;
 
 fn parse<'a>(
     file: &'a Ext4Inode<'_>,

@@ -9,9 +9,8 @@ use blksight_spec::f2fs::{F2FS_SEGMENT_BLOCKS, F2fsCheckpoint, F2fsSitEntry};
 use super::super::segments::{Log, Segment};
 use super::super::table::Entry;
 use super::*;
-use crate::model::evidence::Evidence;
+use crate::formats::helpers::sign;
 use crate::model::evidence::common::{ALLOCATED, FREED};
-use crate::model::facts::Facts;
 use crate::model::side::Side;
 
 /// By how many the things change that the checkpoint counts.
@@ -57,7 +56,7 @@ impl Audit<'_> {
         let Some(evidence) = facts.evidence() else {
             return Ok(());
         };
-        let step = if side == Side::New { 1 } else { -1 };
+        let step = sign(side);
         self.steps.nodes += step;
         self.steps.inodes += step * i128::from(node.is_inode());
         match side {
@@ -90,12 +89,8 @@ impl Audit<'_> {
         self.steps
             .segments
             .insert(number, [was.is_empty(), is.is_empty()]);
-        let span = |run: Range<u64>| {
-            geometry
-                .segment(number)
-                .plus(run.start)
-                .span(run.end - run.start)
-        };
+        let first = geometry.segment(number);
+        let span = |run: Range<u64>| first.plus(run.start).span(run.end - run.start);
         for (relation, runs) in [(&ALLOCATED, is.beyond(&was)), (&FREED, was.beyond(&is))] {
             for span in runs.into_iter().map(span) {
                 evidence.push(relation, row![span.start, span.end()]);
@@ -145,16 +140,12 @@ impl Audit<'_> {
             ]
         };
         let (before, after) = (was.as_ref().map_or([0; 4], counts), counts(&is));
-        let Steps {
-            blocks,
-            nodes,
-            inodes,
-            ..
-        } = self.steps;
-        for (i, (what, step)) in [("blocks", blocks), ("nodes", nodes), ("inodes", inodes)]
-            .into_iter()
-            .enumerate()
-        {
+        let steps = [
+            ("blocks", self.steps.blocks),
+            ("nodes", self.steps.nodes),
+            ("inodes", self.steps.inodes),
+        ];
+        for (i, (what, step)) in steps.into_iter().enumerate() {
             evidence.push(&F2FS_COUNT, row![what, before[i], after[i], step]);
         }
         if self.new.geometry.is_read_only() {
@@ -204,24 +195,15 @@ impl Audit<'_> {
     }
 
     fn logs(&self, evidence: &mut Evidence) -> Result<()> {
-        for Log {
-            number,
-            segment,
-            next,
-            fills_gaps,
-        } in self.new.logs()?
-        {
-            let blocks = if fills_gaps {
-                1
-            } else {
-                F2FS_SEGMENT_BLOCKS.saturating_sub(next)
+        for log in self.new.logs()? {
+            let blocks = match log.fills_gaps {
+                true => 1,
+                false => F2FS_SEGMENT_BLOCKS.saturating_sub(log.next),
             };
-            let span = self.new.geometry.segment(segment).plus(next).span(blocks);
-            let marked = self.new.segment(segment)?.log;
-            evidence.push(
-                &F2FS_LOG,
-                row![number, segment, marked, span.start, span.end()],
-            );
+            let first = self.new.geometry.segment(log.segment).plus(log.next);
+            let (span, marked) = (first.span(blocks), self.new.segment(log.segment)?.log);
+            let row = row![log.number, log.segment, marked, span.start, span.end()];
+            evidence.push(&F2FS_LOG, row);
         }
         Ok(())
     }

@@ -9,9 +9,7 @@ use blksight_spec::f2fs::{
 use super::super::directory::visit_slots;
 use super::*;
 use crate::formats::name_hash::f2fs_name_hash;
-use crate::model::evidence::Evidence;
 use crate::model::evidence::common::{DOTS, ENTRY_KIND, NAME_REUSED};
-use crate::model::facts::Facts;
 use crate::model::file::Kind;
 use crate::model::to_usize;
 

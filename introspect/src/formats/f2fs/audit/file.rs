@@ -6,9 +6,8 @@ use blksight_spec::{Ints, View};
 use super::super::file_diff::Version;
 use super::super::mapping::{Run, addresses, children};
 use super::*;
-use crate::model::evidence::Evidence;
+use crate::formats::helpers::{only_in, runs_minus};
 use crate::model::evidence::common::INTERNAL;
-use crate::model::facts::Facts;
 use crate::model::ranges::{normalise, subtract};
 
 /// The id of a node, its type, and the first logical block below it.
@@ -33,10 +32,7 @@ fn tell_steps(
 ) {
     sides.iter_mut().for_each(|side| side.sort_unstable());
     for (side, other, step) in [(&sides[0], &sides[1], -1), (&sides[1], &sides[0], 1)] {
-        for &(node, ty, first) in side
-            .iter()
-            .filter(|position| other.binary_search(position).is_err())
-        {
+        for (node, ty, first) in only_in(side, other) {
             evidence.push(relation, row![file, node, ty, first, step]);
         }
     }
@@ -216,18 +212,15 @@ pub(in crate::formats::f2fs) fn extent(
     let mut known = present.to_vec();
     subtract(old.and_then(hint).as_slice(), gone, |run| known.push(run));
     normalise(&mut known);
-    let (mut open, mut wrong) = (Vec::new(), None);
-    subtract(&[claimed], &known, |run| open.push(run));
-    if let (Some(first), Some(last)) = (open.first(), open.last()) {
-        let mut runs = new.nodes.runs_around(new.inode, &(first.start..last.end))?;
-        normalise(&mut runs);
-        subtract(&open, &runs, |run| wrong = wrong.or(Some(run)));
-    }
-    if let Some(run) = wrong {
-        evidence.push(
-            &F2FS_WRONG_EXTENT,
-            row![new.file(), run.start, run.first_block().0],
-        );
+    let open = runs_minus(&[claimed], &known);
+    let (Some(first), Some(last)) = (open.first(), open.last()) else {
+        return Ok(());
+    };
+    let mut runs = new.nodes.runs_around(new.inode, &(first.start..last.end))?;
+    normalise(&mut runs);
+    if let Some(run) = runs_minus(&open, &runs).first() {
+        let row = row![new.file(), run.start, run.first_block().0];
+        evidence.push(&F2FS_WRONG_EXTENT, row);
     }
     Ok(())
 }

@@ -18,7 +18,8 @@ use super::nodes::Located;
 use super::summaries::Summaries;
 use crate::model::error::Result;
 use crate::model::evidence::common::CONVENTION;
-use crate::model::evidence::{Relation, Rows, relations, row};
+use crate::model::evidence::{Evidence, Relation, Rows, relations, row};
+use crate::model::facts::Facts;
 use crate::model::file::FileId;
 
 relations! { RELATIONS:

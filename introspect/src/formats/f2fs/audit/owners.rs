@@ -2,38 +2,30 @@
 
 use std::collections::BTreeSet;
 
-use blksight_spec::f2fs::{F2FS_COMPRESS_ADDR, F2FS_SEGMENT_BLOCKS};
+use blksight_spec::f2fs::{F2FS_COMPRESS_ADDR, F2FS_SEGMENT_BLOCKS, F2fsSummaryType};
 use blksight_spec::{Ints, View};
 
 use super::super::FsBlock;
 use super::super::mapping::{addresses, parse_child};
 use super::super::segments::Segment;
-use super::super::summaries::{Sheet, Summary};
+use super::super::summaries::Summary;
 use super::*;
-use crate::model::evidence::Evidence;
 use crate::model::to_usize;
 
-fn tell(
-    file: FileId,
-    block: FsBlock,
-    Summary {
-        node,
-        version,
-        slot,
-    }: Summary,
-    evidence: &mut Evidence,
-) {
-    let span = block.span(1);
-    evidence.push(
-        &F2FS_WRONG_SUMMARY,
-        row![file, span.start, span.end(), node, version, slot],
-    );
+fn tell(file: FileId, block: FsBlock, summary: Summary, evidence: &mut Evidence) {
+    let (span, node) = (block.span(1), summary.node);
+    let (version, slot) = (summary.version, summary.slot);
+    let row = row![file, span.start, span.end(), node, version, slot];
+    evidence.push(&F2FS_WRONG_SUMMARY, row);
 }
 
 impl Audit<'_> {
     fn summary_of(&self, block: FsBlock) -> Result<Option<Summary>> {
-        let found = self.summaries()?.around(block)?;
-        found.map(|(sheet, number)| sheet.get(number)).transpose()
+        let number = block.0.wrapping_sub(self.new.geometry.main.0);
+        let sheet = self.summaries()?.of(number / F2FS_SEGMENT_BLOCKS)?;
+        sheet
+            .map(|it| it.get(number % F2FS_SEGMENT_BLOCKS))
+            .transpose()
     }
 
     pub(super) fn node_summary(&self, node: Located, evidence: &mut Evidence) -> Result<()> {
@@ -76,8 +68,12 @@ impl Audit<'_> {
         segment: &Segment,
         evidence: &mut Evidence,
     ) -> Result<()> {
+        let expected = match segment.holds_nodes() {
+            true => F2fsSummaryType::NODE,
+            false => F2fsSummaryType::DATA,
+        };
         if let Some(sheet) = self.summaries()?.of(number)?
-            && sheet.ty != Sheet::type_for(segment.holds_nodes())
+            && sheet.ty != expected
         {
             let span = self.new.geometry.segment(number).span(F2FS_SEGMENT_BLOCKS);
             let holds = content_name(segment.holds_nodes());
