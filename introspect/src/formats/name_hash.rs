@@ -99,20 +99,14 @@ impl Hashed<'_> {
 
     /// What the first indexed directories of Ext3 used.
     pub(super) fn legacy(self) -> u32 {
-        let state = self.name.iter().fold(
-            (0x12a3_fe2d_u32, 0x37ab_e8f9_u32),
-            |(last, before), byte| {
-                let next = before.wrapping_add(last ^ self.widen(*byte).wrapping_mul(7_152_373));
-                (
-                    if next >> 31 == 1 {
-                        next.wrapping_sub(u32::MAX >> 1)
-                    } else {
-                        next
-                    },
-                    last,
-                )
-            },
-        );
-        state.0 << 1
+        let (mut last, mut before) = (0x12a3_fe2d_u32, 0x37ab_e8f9_u32);
+        for byte in self.name {
+            let mut next = before.wrapping_add(last ^ self.widen(*byte).wrapping_mul(7_152_373));
+            if next >> 31 == 1 {
+                next = next.wrapping_sub(u32::MAX >> 1);
+            }
+            (last, before) = (next, last);
+        }
+        last << 1
     }
 }

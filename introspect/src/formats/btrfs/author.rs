@@ -22,13 +22,10 @@ pub(super) fn of_commit(state: &Btrfs, reader: &Reader<'_>) -> Result<Author> {
     if new.uuid_tree_generation() > old.uuid_tree_generation() {
         return Ok(Author::Driver);
     }
-    let is_tool =
-        superblock::is_being_converted(&new) || !changes_subvolume(state, &bytes, reader)?;
-    Ok(if is_tool {
-        Author::Tool
-    } else {
-        Author::Driver
-    })
+    if superblock::is_being_converted(&new) || !changes_subvolume(state, &bytes, reader)? {
+        return Ok(Author::Tool);
+    }
+    Ok(Author::Driver)
 }
 
 fn changes_subvolume(state: &Btrfs, superblock: &[u8], reader: &Reader<'_>) -> Result<bool> {

@@ -2,7 +2,7 @@
 
 use blksight_spec::btrfs::{
     BTRFS_FS_TREE, BTRFS_RESERVED_SIZE, BTRFS_STUB_DIR_OBJECTID, BTRFS_TOP_DIR, BtrfsInodeFlags,
-    BtrfsInodeItem, BtrfsKeyType, BtrfsTimespec,
+    BtrfsInodeItem, BtrfsItem, BtrfsKeyType, BtrfsTimespec,
 };
 
 use super::block::{BlockRef, Item, Key};
@@ -153,18 +153,25 @@ pub(super) fn visit_references(
     item: &Item<'_>,
     visit: &mut dyn FnMut(EntryRef<'_>),
 ) -> Result<()> {
-    let mut visit = |inode, name: &[u8]| {
+    each_reference(&item.view()?, |inode, name, _| {
         visit(entry_ref(file, FileId { inode, ..file }, name));
-    };
-    let view = item.view()?;
-    if let Some(list) = view.body_as_inode_refs()? {
-        for name in list.entries()? {
-            visit(item.key.offset, name?.name()?);
-        }
-    } else if let Some(list) = view.body_as_inode_extrefs()? {
+    })
+}
+
+/// Visits the directory, name and index of each reference in an `INODE_REF` or `INODE_EXTREF`.
+pub(super) fn each_reference(
+    item: &BtrfsItem<'_>,
+    mut visit: impl FnMut(u64, &[u8], u64),
+) -> Result<()> {
+    if let Some(list) = item.body_as_inode_refs()? {
         for name in list.entries()? {
             let name = name?;
-            visit(name.parent_objectid(), name.name()?);
+            visit(item.key().offset(), name.name()?, name.index());
+        }
+    } else if let Some(list) = item.body_as_inode_extrefs()? {
+        for name in list.entries()? {
+            let name = name?;
+            visit(name.parent_objectid(), name.name()?, name.index());
         }
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 use imbl::OrdSet;
 
+use super::block::Item;
 use super::diff::{Diff, Difference, Version};
 use super::roots::Root;
 use super::trees::Trees;
@@ -50,21 +51,16 @@ impl Log {
         if old.is_none() {
             moved.extend(self.blocks().map(|block| (Side::Old, block)));
         }
-        let walked = walk(
-            old,
-            new,
-            &mut |difference| match (difference, &mut evidence) {
-                (Difference::Block(side, block), _) => moved.push((*side, block.at.address)),
-                (Difference::Item(change), Some(evidence)) => {
-                    change
-                        .new
-                        .iter()
-                        .filter_map(|item| item.check().err())
-                        .for_each(|error| evidence.defect(&error));
+        let mut visit = |difference: &Difference<'_>| match (difference, &mut evidence) {
+            (Difference::Block(side, block), _) => moved.push((*side, block.at.address)),
+            (Difference::Item(change), Some(evidence)) => {
+                if let Some(Err(error)) = change.new.as_ref().map(Item::check) {
+                    evidence.defect(&error);
                 }
-                (Difference::Item(_), None) => {}
-            },
-        );
+            }
+            (Difference::Item(_), None) => {}
+        };
+        let walked = walk(old, new, &mut visit);
         let mut log = Self {
             blocks: self.blocks.clone(),
             is_whole: walked.is_ok(),

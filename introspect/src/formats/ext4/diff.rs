@@ -14,6 +14,7 @@ use crate::model::file::FileId;
 use crate::model::map::BlockMap;
 use crate::model::side::Side;
 use crate::model::{HashSet, to_usize};
+use blksight_spec::ext4::Ext4XattrBlock;
 
 pub(super) fn scan(blocks: &Blocks<'_>, facts: &mut dyn Facts) -> Result<()> {
     let (geometry, is_audited) = (blocks.geometry, facts.evidence().is_some());
@@ -21,13 +22,8 @@ pub(super) fn scan(blocks: &Blocks<'_>, facts: &mut dyn Facts) -> Result<()> {
     if is_audited {
         facts.structure(None, Some(blocks.sb.node()))?;
         audit::orphan_list(None, blocks, facts);
-        group_diff::tell(
-            None,
-            blocks,
-            0..geometry.desc_blocks,
-            &BTreeSet::new(),
-            facts,
-        )?;
+        let table = 0..geometry.desc_blocks;
+        group_diff::tell(None, blocks, table, &BTreeSet::new(), facts)?;
     }
     let state = blocks.state;
     let inodes = state.groups.iter().map(|group| group.used_inodes.into());
@@ -90,11 +86,10 @@ fn tell_xattr_block(
 ) -> Result<bool> {
     let before = old.map(|old| old.read(block)).transpose()?;
     let after = new.read(block)?;
-    let was = match old.zip(before.as_ref()) {
-        Some((old, bytes)) => Some(old.parse_xattr_block(bytes, block)?),
-        None => None,
-    };
-    let is = new.parse_xattr_block(&after, block)?;
+    let parse = |bytes, path| Ext4XattrBlock::parse(bytes, block.place(0), path);
+    let was = old.zip(before.as_ref());
+    let was = was.map(|(old, it)| parse(it, old.sb.path())).transpose()?;
+    let is = parse(&after, new.sb.path())?;
     facts.structure(was.as_ref().map(View::node), Some(is.node()))?;
     audit::xattr_block(new, owner, was.as_ref(), &is, facts)?;
     Ok(match was {
@@ -110,12 +105,9 @@ fn changed_ranges<'a>(
     count: u64,
 ) -> impl DoubleEndedIterator<Item = u64> + 'a {
     let byte = |bits: &InodeBits, at: u64| bits.bytes().get(to_usize(at)).copied().unwrap_or(0);
-    let bytes = if old.bytes() == new.bytes() {
-        0
-    } else {
-        count.div_ceil(8)
-    };
-    let bytes = (0..bytes).filter(move |at| byte(old, *at) != byte(new, *at));
+    let differs = old.bytes() != new.bytes();
+    let len = if differs { count.div_ceil(8) } else { 0 };
+    let bytes = (0..len).filter(move |at| byte(old, *at) != byte(new, *at));
     bytes
         .flat_map(|at| 8 * at..8 * at + 8)
         .filter(move |index| *index < count && old.has(*index) != new.has(*index))
@@ -240,14 +232,10 @@ impl Written {
     fn find_inodes(&mut self, old: &Blocks<'_>, new: &Blocks<'_>) -> Result<()> {
         let geometry = new.geometry;
         for &group in &self.groups {
-            for index in changed_ranges(
-                &old.inode_bits(group)?,
-                &new.inode_bits(group)?,
-                geometry.inodes_per_group,
-            ) {
-                self.inodes
-                    .entry(geometry.inode_number(group, index))
-                    .or_default();
+            let (was, is) = (old.inode_bits(group)?, new.inode_bits(group)?);
+            for index in changed_ranges(&was, &is, geometry.inodes_per_group) {
+                let inode = geometry.inode_number(group, index);
+                self.inodes.entry(inode).or_default();
             }
         }
         for &(group, first) in &self.table_blocks {
@@ -294,10 +282,8 @@ impl Written {
                 .zip(is.chunks(size))
                 .zip(first..group.used_inodes.into());
             for (_, index) in slots.filter(|((was, is), index)| was != is && !bits.has(*index)) {
-                audit::unused_inode(
-                    &new.inode_in(&is, block, geometry.inode_number(number, index))?,
-                    facts,
-                );
+                let inode = geometry.inode_number(number, index);
+                audit::unused_inode(&new.inode_in(&is, block, inode)?, facts);
             }
         }
         Ok(())

@@ -41,11 +41,8 @@ pub(super) fn parse_block<'a>(
     block: FsBlock,
     logical: u64,
 ) -> Result<Ext4DirBlock<'a>> {
-    Ok(Ext4DirBlock::parse(
-        bytes,
-        block.place(logical),
-        dir.path(),
-    )?)
+    let place = block.place(logical);
+    Ok(Ext4DirBlock::parse(bytes, place, dir.path())?)
 }
 
 pub(super) fn visit_block<'a>(
@@ -78,10 +75,7 @@ pub(super) fn visit_inline(dir: &Ext4Inode<'_>, visit: &mut dyn FnMut(EntryRef<'
     };
     visit_list(dir, inline.list()?, &mut |entry| visit(entry))?;
     xattr::with_inline_data(dir, |rest| {
-        visit_list(
-            dir,
-            Ext4DirEntries::parse(rest, dir.node().place(), dir.path())?,
-            &mut |entry| visit(entry),
-        )
+        let list = Ext4DirEntries::parse(rest, dir.node().place(), dir.path())?;
+        visit_list(dir, list, &mut |entry| visit(entry))
     })
 }

@@ -54,11 +54,8 @@ impl Blocks<'_> {
     ) -> Result<T> {
         let block = self.geometry.descriptor_block(number);
         let bytes = self.read(block)?;
-        work(Ext4GroupBlock::parse(
-            &bytes,
-            block.place(number * self.geometry.descs_per_block),
-            self.sb.path(),
-        )?)
+        let place = block.place(number * self.geometry.descs_per_block);
+        work(Ext4GroupBlock::parse(&bytes, place, self.sb.path())?)
     }
 
     pub(super) fn read_groups(&self, number: u64) -> Result<Vec<Group>> {

@@ -1,7 +1,5 @@
 //! A file as a boot loader reads it: from the blocks at home, without the journal.
 
-use blksight_spec::ext4::Ext4Inode;
-
 use super::Blocks;
 use super::mapping::Items;
 use crate::model::contract::HomeBlocks;
@@ -27,36 +25,22 @@ impl Blocks<'_> {
         let size = to_usize(self.geometry.inode_size);
         let start = to_usize(index % self.geometry.inodes_per_block) * size;
         let mut differs = at_home[start..][..size] != committed[start..][..size];
+        let mut items = Items::default();
+        let read_home = |block| {
+            let span = self.geometry.span(block, 1);
+            let bytes = self.reader.read(span)?;
+            differs |= bytes != self.read(block)?;
+            home.read_from.push(span);
+            home.blocks.push(span);
+            Ok(bytes)
+        };
         let inode = self.inode_in(&at_home, block, number);
-        match inode.and_then(|inode| self.walk_home(&inode, &mut home, &mut differs)) {
-            Ok(()) => {}
+        match inode.and_then(|inode| items.descend(&inode, read_home)) {
+            Ok(()) => (home.blocks).extend(items.runs.iter().map(|it| self.geometry.run_span(it))),
             // A checkpoint is half done, or the table was never initialised.
             Err(error) if error.is_damage() => home.blocks = vec![Span::new(0, self.reader.size())],
             Err(error) => return Err(error),
         }
         Ok(differs.then_some(home))
-    }
-
-    fn walk_home(
-        &self,
-        inode: &Ext4Inode<'_>,
-        home: &mut HomeBlocks<Span>,
-        differs: &mut bool,
-    ) -> Result<()> {
-        let mut items = Items::default();
-        items.add_root(inode)?;
-        while let Some(level) = items.highest_level() {
-            for branch in items.take_level(level) {
-                let span = self.geometry.span(branch.block, 1);
-                let bytes = self.reader.read(span)?;
-                *differs |= bytes != self.read(branch.block)?;
-                home.read_from.push(span);
-                home.blocks.push(span);
-                items.add_branch(&branch, &branch.parse(&bytes, inode)?)?;
-            }
-        }
-        let runs = items.runs.iter();
-        (home.blocks).extend(runs.map(|run| self.geometry.run_span(run)));
-        Ok(())
     }
 }

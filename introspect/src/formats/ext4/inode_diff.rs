@@ -254,13 +254,12 @@ impl Differ<'_> {
             of_directory.extend((*ty == types::DIRECTORY).then_some(run));
         });
         result?;
-        for run in runs
-            .iter()
-            .filter(|_| side == Side::New && other.is_empty() && *ty == types::ORPHAN_FILE)
-        {
-            (0..run.blocks()).try_for_each(|n| {
-                audit::orphan_block(version, run.first().plus(n), run.start + n, self.facts)
-            })?;
+        if side == Side::New && other.is_empty() && *ty == types::ORPHAN_FILE {
+            for run in runs {
+                for n in 0..run.blocks() {
+                    audit::orphan_block(version, run.first().plus(n), run.start + n, self.facts)?;
+                }
+            }
         }
         for run in &of_directory {
             directory::each_block(blocks, inode, run, |block| {

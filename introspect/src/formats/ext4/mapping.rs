@@ -16,6 +16,7 @@ use crate::model::error::{Error, Result};
 use crate::model::file::FileId;
 use crate::model::map::{BlockType, Claim};
 use crate::model::ranges::{Interval, normalise};
+use crate::model::volume::Bytes;
 
 /// Over 2^24 nodes for one file is a tree that leads to the same nodes again and again.
 const MAX_ITEMS: usize = 1 << 24;
@@ -88,25 +89,19 @@ impl Branch {
         block: FsBlock,
         offset: u64,
     ) -> Result<Option<Self>> {
-        if *ty == types::EXTENT_TREE {
+        let (level, indirect_from) = if *ty == types::EXTENT_TREE {
             let bytes = blocks.read(block)?;
-            let level = Ext4ExtentBlock::parse(&bytes, block.place(0), inode.path())?
-                .tree()?
-                .header()
-                .eh_depth();
-            return Ok(Some(Self {
-                level,
-                block,
-                indirect_from: None,
-            }));
-        }
-        let level = (0..)
-            .zip(&types::INDIRECT)
-            .find_map(|(level, indirect)| (indirect == ty).then_some(level));
-        Ok(level.map(|level| Self {
+            let node = Ext4ExtentBlock::parse(&bytes, block.place(0), inode.path())?;
+            (node.tree()?.header().eh_depth(), None)
+        } else if let Some((level, _)) = (0..).zip(&types::INDIRECT).find(|(_, it)| *it == ty) {
+            (level, Some(offset / blocks.geometry.block_size))
+        } else {
+            return Ok(None);
+        };
+        Ok(Some(Self {
             level,
             block,
-            indirect_from: Some(offset / blocks.geometry.block_size),
+            indirect_from,
         }))
     }
 
@@ -114,11 +109,8 @@ impl Branch {
         let ty = self.indirect_from.map_or(Ext4ExtentBlock::TYPE, |_| {
             INDIRECT_TYPES[usize::from(self.level)]
         });
-        Ok(ty.parse(
-            bytes,
-            self.block.place(self.indirect_from.unwrap_or(0)),
-            inode.path(),
-        )?)
+        let place = self.block.place(self.indirect_from.unwrap_or(0));
+        Ok(ty.parse(bytes, place, inode.path())?)
     }
 }
 
@@ -135,7 +127,7 @@ impl Items {
     /// The runs of a whole file, in no order.
     pub(super) fn all_runs(blocks: &Blocks<'_>, inode: &Ext4Inode<'_>) -> Result<Vec<Run>> {
         let mut items = Self::default();
-        items.descend(blocks, inode)?;
+        items.descend(inode, |block| blocks.read(block))?;
         normalise(&mut items.runs);
         Ok(items.runs)
     }
@@ -150,18 +142,23 @@ impl Items {
             wanted: Some(wanted.clone()),
             ..Self::default()
         };
-        items.descend(blocks, inode)?;
+        items.descend(inode, |block| blocks.read(block))?;
         items
             .runs
             .retain(|run| run.start < wanted.end && run.end > wanted.start);
         Ok(items.runs)
     }
 
-    fn descend(&mut self, blocks: &Blocks<'_>, inode: &Ext4Inode<'_>) -> Result<()> {
+    /// Adds every node and run of the file. `read` supplies the blocks of its tree.
+    pub(super) fn descend(
+        &mut self,
+        inode: &Ext4Inode<'_>,
+        mut read: impl FnMut(FsBlock) -> Result<Bytes>,
+    ) -> Result<()> {
         self.add_root(inode)?;
-        while let Some(branches) = self.highest_level().map(|level| self.take_level(level)) {
-            for branch in branches {
-                self.add_branch(&branch, &branch.parse(&blocks.read(branch.block)?, inode)?)?;
+        while let Some(level) = self.highest_level() {
+            for branch in self.take_level(level) {
+                self.add_branch(&branch, &branch.parse(&read(branch.block)?, inode)?)?;
             }
         }
         Ok(())

@@ -35,11 +35,10 @@ pub(super) fn prefix(entry: &Ext4XattrEntry<'_>) -> Result<Option<&'static str>>
 }
 
 fn stored_value<'a>(entry: &Ext4XattrEntry<'a>) -> Result<&'a [u8]> {
-    Ok(entry
-        .value()?
-        .map(|value| value.content())
-        .transpose()?
-        .unwrap_or_default())
+    match entry.value()? {
+        Some(value) => Ok(value.content()?),
+        None => Ok(&[]),
+    }
 }
 
 /// Gives `work` the inline data that did not fit `i_block`, if there is any.
@@ -60,18 +59,6 @@ pub(super) fn with_inline_data(
 }
 
 impl Blocks<'_> {
-    pub(super) fn parse_xattr_block<'s>(
-        &'s self,
-        bytes: &'s [u8],
-        block: FsBlock,
-    ) -> Result<Ext4XattrBlock<'s>> {
-        Ok(Ext4XattrBlock::parse(
-            bytes,
-            block.place(0),
-            self.sb.path(),
-        )?)
-    }
-
     /// Visits the attributes in the inode, and those in its block.
     pub(super) fn each_list(
         &self,
@@ -84,8 +71,8 @@ impl Blocks<'_> {
         };
         let block = FsBlock(pointer.address);
         let bytes = self.read(block)?;
-        let parsed = self.parse_xattr_block(&bytes, block)?.constrained()?;
-        visit(&parsed.xattrs()?)
+        let parsed = Ext4XattrBlock::parse(&bytes, block.place(0), self.sb.path())?;
+        visit(&parsed.constrained()?.xattrs()?)
     }
 
     pub(super) fn xattrs_of(&self, inode: &Ext4Inode<'_>) -> Result<Vec<Xattr>> {
@@ -121,12 +108,9 @@ impl Blocks<'_> {
             Error::corrupt(format!("inode {inode} does not hold an attribute's value"))
         })?;
         let (mut value, block_size) = (vec![0; to_usize(size.into())], self.geometry.block_size);
+        let blocks = u64::from(size).div_ceil(block_size);
         for run in runs {
-            let wanted = run.blocks().min(
-                u64::from(size)
-                    .div_ceil(block_size)
-                    .saturating_sub(run.start),
-            );
+            let wanted = run.blocks().min(blocks.saturating_sub(run.start));
             self.each(run.first(), wanted, |n, bytes| {
                 overlay(&mut value, 0, bytes, (run.start + n) * block_size);
                 Ok(())

@@ -58,7 +58,7 @@ pub(super) fn scan(nodes: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
         let inodes = &all[to_usize(part.start)..to_usize(part.end)];
         scan_inodes(&Nodes::new(state, reader)?, inodes, &children, facts)
     })?;
-    audit.add_blocks(counts.into_iter().sum());
+    audit.blocks += counts.into_iter().sum::<i128>();
     if facts.evidence().is_none() {
         return Ok(());
     }
@@ -96,7 +96,7 @@ fn scan_inodes(
             file_diff::whole(Side::New, version, own, &mut audit, facts)
         })
     })?;
-    Ok(audit.blocks())
+    Ok(audit.blocks)
 }
 
 /// The nodes below one inode that a checkpoint changed, by their id and then by side.

@@ -8,15 +8,7 @@ use blksight_spec::btrfs::{
 };
 
 use super::tally::Coverage;
-use super::{BTRFS_FREE_EXTENTS, BTRFS_FREE_SPACE, BTRFS_MISFILED_EXTENT, BTRFS_USED, States};
-use crate::formats::btrfs::block::{Item, Key};
-use crate::formats::btrfs::superblock::SUPERBLOCK;
-use crate::formats::btrfs::trees::Trees;
-use crate::formats::helpers::sign;
-use crate::model::error::Result;
-use crate::model::evidence::{Evidence, row};
-use crate::model::side::Side;
-use crate::model::span::Span;
+use super::*;
 
 #[derive(Default)]
 struct Used {

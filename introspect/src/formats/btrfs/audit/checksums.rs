@@ -3,16 +3,8 @@
 use blksight_spec::btrfs::{BTRFS_CSUM_TREE, BTRFS_EXTENT_CSUM_OBJECTID, BtrfsKeyType};
 
 use super::tally::Coverage;
-use super::{BTRFS_CHECKSUMS, States};
-use crate::formats::btrfs::block::{Item, Key};
-use crate::formats::btrfs::trees::Trees;
-use crate::formats::helpers::sign;
-use crate::model::error::Result;
-use crate::model::evidence::{Evidence, row};
-use crate::model::file::FileId;
+use super::*;
 use crate::model::ranges::RangeSet;
-use crate::model::side::Side;
-use crate::model::span::Span;
 
 /// The logical addresses that a step has lost, and those that it has gained.
 fn changes(coverage: Coverage) -> [RangeSet; 2] {

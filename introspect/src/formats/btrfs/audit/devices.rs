@@ -5,14 +5,8 @@ use blksight_spec::btrfs::{
 };
 
 use super::tally::Balance;
-use super::{BTRFS_CHUNK, BTRFS_DEVICE, BTRFS_USED, States};
-use crate::formats::btrfs::block::{Item, Key};
-use crate::formats::btrfs::superblock::SUPERBLOCK;
-use crate::formats::helpers::sign;
+use super::*;
 use crate::model::error::{Error, Result};
-use crate::model::evidence::{Evidence, row};
-use crate::model::side::Side;
-use crate::model::span::Span;
 
 /// What a chunk calls for elsewhere.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -7,17 +7,10 @@ use blksight_spec::btrfs::{
 
 use super::checksums::Checksums;
 use super::names::Names;
-use super::{BTRFS_INODE_BYTES, BTRFS_RETYPED, BTRFS_UNLINKED, States, layout};
-use crate::formats::btrfs::block::{BlockRef, Item, Key};
-use crate::formats::btrfs::diff::{Change, Version};
+use super::*;
 use crate::formats::btrfs::roots::file_id;
-use crate::formats::helpers::sign;
-use crate::model::error::Result;
 use crate::model::evidence::common::INTERNAL;
-use crate::model::evidence::{Evidence, row};
 use crate::model::file::{FileId, Kind};
-use crate::model::side::Side;
-use crate::model::span::Span;
 
 #[derive(Clone, Copy)]
 struct Inode {
@@ -167,9 +160,9 @@ impl<'a> Files<'a> {
     ) -> Result<()> {
         match open.is.filter(|inode| inode.can_have(item.key.kind)) {
             Some(inode) if item.key.kind == Type::EXTENT_DATA => {
-                written(item)?
-                    .into_iter()
-                    .for_each(|span| sums.held(span, open.file, inode.has_sums));
+                if let Some(span) = written(item)? {
+                    sums.held(span, open.file, inode.has_sums);
+                }
             }
             None if item.key.object <= BTRFS_LAST_FREE_OBJECTID => {
                 layout::stray(self.states, self.subvolume, open.file, item, evidence);

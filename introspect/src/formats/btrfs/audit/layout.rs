@@ -7,13 +7,7 @@ use blksight_spec::btrfs::{
 };
 
 use super::checksums::summed;
-use super::{BTRFS_FOREIGN_BLOCK, BTRFS_OVERLAP, BTRFS_STRAY_ITEM, States};
-use crate::formats::btrfs::block::{Block, BlockRef, Item, Key};
-use crate::formats::btrfs::roots::is_subvolume;
-use crate::formats::btrfs::trees::Trees;
-use crate::model::error::Result;
-use crate::model::evidence::{Evidence, row};
-use crate::model::file::FileId;
+use super::*;
 
 /// Whether a tree can hold this key. A type that is unknown here may be a newer kernel's.
 pub(super) fn is_at_home(tree: u64, key: Key) -> bool {

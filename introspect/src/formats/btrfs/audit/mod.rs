@@ -28,7 +28,7 @@ use files::Files;
 use references::References;
 use subvolumes::Subvolumes;
 
-use super::block::{Block, BlockRef};
+use super::block::{Block, BlockRef, Item, Key};
 use super::diff::{Change, Version};
 use super::roots::{Root, is_subvolume};
 use super::superblock::SUPERBLOCK;

@@ -3,16 +3,12 @@
 use blksight_spec::btrfs::{BTRFS_TOP_DIR, BtrfsDirItem, BtrfsKeyType};
 use smallvec::SmallVec;
 
-use super::BTRFS_HALF_NAME;
 use super::tally::Balance;
-use crate::formats::btrfs::block::Item;
+use super::*;
+use crate::formats::btrfs::files::each_reference;
 use crate::formats::btrfs::roots::{entry_ref, top_dir};
-use crate::formats::helpers::sign;
-use crate::model::error::Result;
 use crate::model::evidence::common::{ENTRY_KIND, NAME_REUSED};
-use crate::model::evidence::{Evidence, row};
 use crate::model::file::{Entry, EntryRef, FileId, Kind};
-use crate::model::side::Side;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Name {
@@ -79,24 +75,14 @@ impl Names {
         evidence: &mut Evidence,
     ) -> Result<u64> {
         let view = item.view()?;
-        let mut refer = |inode, bytes: &[u8], index| {
+        each_reference(&view, |inode, bytes, index| {
             // The top directory names itself, and has no entry to match.
             if (owner.inode, inode, bytes, index) != (BTRFS_TOP_DIR, BTRFS_TOP_DIR, b"..", 0) {
                 let name = Name::new(owner, FileId { inode, ..owner }, bytes);
                 self.referred.add((name, index), -sign(side));
             }
-        };
-        if let Some(list) = view.body_as_inode_refs()? {
-            for name in list.entries()? {
-                let name = name?;
-                refer(item.key.offset, name.name()?, name.index());
-            }
-        } else if let Some(list) = view.body_as_inode_extrefs()? {
-            for name in list.entries()? {
-                let name = name?;
-                refer(name.parent_objectid(), name.name()?, name.index());
-            }
-        } else if let Some(list) = view.body_as_dir_items()? {
+        })?;
+        if let Some(list) = view.body_as_dir_items()? {
             let mut names = SmallVec::<[_; 1]>::new();
             for entry in list.entries()? {
                 names.push(self.entry(owner, side, item, &entry?, evidence)?);

@@ -12,18 +12,10 @@ use blksight_spec::btrfs::{
 };
 
 use super::tally::Balance;
-use super::{BTRFS_BACK_REFERENCE, BTRFS_BLOCK_EXTENT, BTRFS_REFERENCE_COUNT, States};
-use crate::formats::btrfs::block::{Block, BlockRef, Item, Key};
+use super::*;
 use crate::formats::btrfs::extents::BackRef;
 use crate::formats::btrfs::roots::{file_id, is_subvolume};
-use crate::formats::btrfs::trees::Trees;
-use crate::formats::helpers::sign;
 use crate::model::HashMap;
-use crate::model::error::Result;
-use crate::model::evidence::{Evidence, row};
-use crate::model::file::FileId;
-use crate::model::side::Side;
-use crate::model::span::Span;
 
 /// What the extent tree says of a tree block.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -6,15 +6,8 @@ use blksight_spec::btrfs::{BtrfsKeyType as Type, BtrfsRootRef};
 
 use super::names::Name;
 use super::tally::Balance;
-use super::{BTRFS_DELETED_SUBVOLUME, States};
-use crate::formats::btrfs::block::{Item, Key};
-use crate::formats::btrfs::diff::Change;
+use super::*;
 use crate::formats::btrfs::roots::{is_subvolume, subvolume_entry};
-use crate::formats::btrfs::trees::Trees;
-use crate::formats::helpers::sign;
-use crate::model::error::Result;
-use crate::model::evidence::{Evidence, row};
-use crate::model::side::Side;
 
 fn name(parent: u64, child: u64, link: &BtrfsRootRef<'_>) -> Result<(Name, u64)> {
     let entry = subvolume_entry(parent, child, link)?;

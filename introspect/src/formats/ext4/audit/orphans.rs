@@ -1,23 +1,10 @@
 //! Inodes that the next mount is to delete or truncate.
 
 use blksight_spec::View;
-use blksight_spec::ext4::{Ext4Inode, Ext4OrphanBlock};
+use blksight_spec::ext4::Ext4OrphanBlock;
 
 use super::super::FsBlock;
 use super::*;
-
-fn parse<'a>(
-    file: &'a Ext4Inode<'_>,
-    bytes: &'a [u8],
-    block: FsBlock,
-    logical: u64,
-) -> Result<Ext4OrphanBlock<'a>> {
-    Ok(Ext4OrphanBlock::parse(
-        bytes,
-        block.place(logical),
-        file.path(),
-    )?)
-}
 
 /// Every orphan, and the inode at which the list breaks, if it does.
 pub(super) fn all(blocks: &Blocks<'_>) -> Result<(HashSet<u64>, Option<u64>)> {
@@ -33,7 +20,8 @@ pub(super) fn all(blocks: &Blocks<'_>) -> Result<(HashSet<u64>, Option<u64>)> {
         blocks.with_inode(file, |file| {
             Items::all_runs(blocks, file)?.iter().try_for_each(|run| {
                 blocks.each(run.first(), run.blocks(), |n, bytes| {
-                    let block = parse(file, bytes, run.first().plus(n), run.start + n)?;
+                    let place = run.first().plus(n).place(run.start + n);
+                    let block = Ext4OrphanBlock::parse(bytes, place, file.path())?;
                     orphans.extend(block.inodes()?.iter().filter(|inode| *inode != 0));
                     Ok(())
                 })
@@ -69,7 +57,7 @@ pub(in crate::formats::ext4) fn orphan_block(
         return Ok(());
     }
     let bytes = blocks.read(block)?;
-    let parsed = parse(inode, &bytes, block, logical)?;
+    let parsed = Ext4OrphanBlock::parse(&bytes, block.place(logical), inode.path())?;
     facts.structure(None, Some(parsed.node()))?;
     if let Some(evidence) = facts.evidence() {
         let orphans = parsed.inodes()?.iter().filter(|inode| *inode != 0);

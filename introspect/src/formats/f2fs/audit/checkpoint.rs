@@ -16,7 +16,6 @@ use crate::model::side::Side;
 /// By how many the things change that the checkpoint counts.
 #[derive(Default)]
 pub(super) struct Steps {
-    pub(super) blocks: i128,
     nodes: i128,
     inodes: i128,
     /// The segments that changed: whether each was empty, and whether it is.
@@ -36,16 +35,6 @@ pub(super) fn free_segments(nodes: &Nodes<'_>) -> Result<u64> {
 }
 
 impl Audit<'_> {
-    /// The blocks that the files told so far have gained.
-    pub(in crate::formats::f2fs) fn blocks(&self) -> i128 {
-        self.steps.blocks
-    }
-
-    /// Counts those of files that were told to another audit.
-    pub(in crate::formats::f2fs) fn add_blocks(&mut self, blocks: i128) {
-        self.steps.blocks += blocks;
-    }
-
     /// A node that the NAT has on one side, and not in the same way on the other.
     pub(in crate::formats::f2fs) fn table_entry(
         &mut self,
@@ -141,7 +130,7 @@ impl Audit<'_> {
         };
         let (before, after) = (was.as_ref().map_or([0; 4], counts), counts(&is));
         let steps = [
-            ("blocks", self.steps.blocks),
+            ("blocks", self.blocks),
             ("nodes", self.steps.nodes),
             ("inodes", self.steps.inodes),
         ];

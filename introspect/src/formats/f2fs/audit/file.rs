@@ -135,7 +135,7 @@ impl Audit<'_> {
                 None => counted[1].clamp(step - tally.clusters, step),
             };
         }
-        self.steps.blocks += step;
+        self.blocks += step;
         let Some(Version { nodes, inode, .. }) = new else {
             return Ok(());
         };

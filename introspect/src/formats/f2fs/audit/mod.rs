@@ -103,6 +103,8 @@ pub(super) struct Audit<'a> {
     summaries: OnceCell<Summaries<'a>>,
     file: file::Tally,
     steps: checkpoint::Steps,
+    /// The blocks that the files reported so far have gained.
+    pub(super) blocks: i128,
 }
 
 impl<'a> Audit<'a> {
@@ -112,6 +114,7 @@ impl<'a> Audit<'a> {
             summaries: OnceCell::new(),
             file: Default::default(),
             steps: Default::default(),
+            blocks: 0,
         }
     }
 
