@@ -189,10 +189,8 @@ pub(super) fn damaged(address: u64, what: &str) -> Error {
 }
 
 fn children(node: &BtrfsNode<'_>, keys: &mut Vec<Key>) -> Result<Vec<BlockRef>> {
-    let (level, mut children) = (
-        node.header().level() - 1,
-        Vec::with_capacity(keys.capacity()),
-    );
+    let level = node.header().level() - 1;
+    let mut children = Vec::with_capacity(keys.capacity());
     for pointer in node.ptrs()? {
         let pointer = pointer?;
         keys.push(Key::of(&pointer.key()));
@@ -206,10 +204,8 @@ fn children(node: &BtrfsNode<'_>, keys: &mut Vec<Key>) -> Result<Vec<BlockRef>> 
 }
 
 fn bodies(leaf: &BtrfsLeaf<'_>, keys: &mut Vec<Key>) -> Result<Vec<Range<usize>>> {
-    let (mut end, mut bodies) = (
-        leaf.node().bytes().len(),
-        Vec::with_capacity(keys.capacity()),
-    );
+    let mut end = leaf.node().bytes().len();
+    let mut bodies = Vec::with_capacity(keys.capacity());
     for item in leaf.items()? {
         let item = item?;
         let start = to_usize(item.body_offset());

@@ -50,10 +50,8 @@ impl Trees<'_> {
         } else {
             return Ok(None);
         };
-        let (span, origin) = (
-            Span::new(item.key.offset, len),
-            item.key.offset.wrapping_sub(skip),
-        );
+        let span = Span::new(item.key.offset, len);
+        let origin = item.key.offset.wrapping_sub(skip);
         layout.pieces.push(LayoutExtent {
             span,
             stored,

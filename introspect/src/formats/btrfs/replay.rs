@@ -31,10 +31,8 @@ impl FsyncLog for Btrfs {
         if sb.generation != self.sb.generation {
             return Ok(());
         }
-        let (old, new) = (
-            self.trees(at.reader)?,
-            Trees::new(&sb, &self.chunks, at.reader)?,
-        );
+        let old = self.trees(at.reader)?;
+        let new = Trees::new(&sb, &self.chunks, at.reader)?;
         let was = old.log_root_tree().filter(|_| self.log.is_whole);
         let (was, is): (Version<'_>, Version<'_>) =
             (Some(&old).zip(was), Some(&new).zip(new.log_root_tree()));
@@ -148,10 +146,8 @@ impl<'a> SubvolumeLog<'a> {
     }
 
     fn inode(&self, tree: BlockRef, file: FileId, to: &mut dyn ReplaySink) -> Result<()> {
-        let (trees, key) = (
-            self.trees,
-            Key::new(file.inode, BtrfsKeyType::INODE_ITEM, 0),
-        );
+        let trees = self.trees;
+        let key = Key::new(file.inode, BtrfsKeyType::INODE_ITEM, 0);
         let (Some(old), Some(item)) = (trees.stat(file)?, trees.get(self.top, key)?) else {
             return Ok(());
         };

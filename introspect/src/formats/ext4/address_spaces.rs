@@ -38,10 +38,8 @@ impl Blocks<'_> {
 
 impl AddressSpaces for Blocks<'_> {
     fn superblock(&self) -> Result<(&'static Type, Place, RawContainer)> {
-        let (block, offset) = (
-            self.geometry.block_at(SUPERBLOCK.start),
-            SUPERBLOCK.start % self.geometry.block_size,
-        );
+        let block = self.geometry.block_at(SUPERBLOCK.start);
+        let offset = SUPERBLOCK.start % self.geometry.block_size;
         Ok((
             Ext4SuperBlock::TYPE,
             Place::default(),

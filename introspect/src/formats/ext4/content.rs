@@ -148,10 +148,8 @@ impl FsyncLog for Ext4 {
         };
         for written in at.written {
             for (_, block) in placement::fast_blocks_in(self, journal, at.map, *written) {
-                let (blocks, bytes) = (
-                    Blocks::new(self, at.reader)?,
-                    journal.log(at.reader)?.read(block)?,
-                );
+                let blocks = Blocks::new(self, at.reader)?;
+                let bytes = journal.log(at.reader)?.read(block)?;
                 let place = FsBlock(block.0).place(0);
                 for record in Ext4FastBlock::parse(&bytes, place, blocks.sb.path())?.records()? {
                     blocks.replay_record(*record?.node(), replay)?;

@@ -245,11 +245,9 @@ impl Written {
                 continue;
             }
             let block = old.table_block(group, first)?;
-            let (was, is, size) = (
-                old.read(block)?,
-                new.read(block)?,
-                to_usize(geometry.inode_size),
-            );
+            let was = old.read(block)?;
+            let is = new.read(block)?;
+            let size = to_usize(geometry.inode_size);
             for ((was, is), index) in was.chunks(size).zip(is.chunks(size)).zip(indexes) {
                 if was != is && bits.has(index) {
                     self.inodes
@@ -272,11 +270,9 @@ impl Written {
         for &(number, first) in &self.table_blocks {
             let (group, bits) = (new.state.group(number)?, new.inode_bits(number)?);
             let block = group.inode_table.plus(first / geometry.inodes_per_block);
-            let (was, is, size) = (
-                old.read(block)?,
-                new.read(block)?,
-                to_usize(geometry.inode_size),
-            );
+            let was = old.read(block)?;
+            let is = new.read(block)?;
+            let size = to_usize(geometry.inode_size);
             let slots = was
                 .chunks(size)
                 .zip(is.chunks(size))

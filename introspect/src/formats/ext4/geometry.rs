@@ -166,11 +166,9 @@ pub(super) struct Geometry {
 
 impl Geometry {
     fn new(sb: &Ext4SuperBlock<'_>) -> Self {
-        let (compat, incompat, ro_compat) = (
-            sb.s_feature_compat(),
-            sb.s_feature_incompat(),
-            sb.s_feature_ro_compat(),
-        );
+        let compat = sb.s_feature_compat();
+        let incompat = sb.s_feature_incompat();
+        let ro_compat = sb.s_feature_ro_compat();
         let inode = |is_used: bool, number: u32| (is_used && number != 0).then_some(number.into());
         let quota = [
             sb.s_usr_quota_inum(),

@@ -143,10 +143,8 @@ pub(super) fn claim_head(
             false => Claim::new(&types::BACKUP_DESCRIPTORS, span),
         }
     };
-    let (meta_group, member) = (
-        group / geometry.descs_per_block,
-        group % geometry.descs_per_block,
-    );
+    let meta_group = group / geometry.descs_per_block;
+    let member = group % geometry.descs_per_block;
     let is_in_meta_group = meta_group >= geometry.leading_desc_blocks;
     if is_in_meta_group && [0, 1, geometry.descs_per_block - 1].contains(&member) {
         claim(descriptors(member == 0, meta_group, 1))?;

@@ -72,10 +72,8 @@ impl Extents {
 
     /// The blocks of the journal that `span` meets.
     pub(super) fn blocks_in(&self, span: Span) -> impl Iterator<Item = Span> {
-        let (first, size) = (
-            self.spans.partition_point(|ours| ours.end() <= span.start),
-            self.block_size,
-        );
+        let first = self.spans.partition_point(|ours| ours.end() <= span.start);
+        let size = self.block_size;
         let parts = self.spans[first..]
             .iter()
             .map_while(move |ours| ours.within(span));

@@ -124,10 +124,8 @@ impl Allocation {
             }
         }
         for &group in self.recount.difference(&unlisted) {
-            let ((start, end), (counted, found)) = (
-                states.first_byte(group.start),
-                free_extents(states.new, group)?,
-            );
+            let (start, end) = states.first_byte(group.start);
+            let (counted, found) = free_extents(states.new, group)?;
             evidence.push(
                 &BTRFS_FREE_EXTENTS,
                 row![start, end, group.start, counted, found],

@@ -43,10 +43,8 @@ impl Name {
         evidence: &mut Evidence,
     ) {
         let entry = Entry::from(entry_ref(self.file, self.dir, &self.bytes));
-        let (has, lacks) = (
-            items[usize::from(excess < 0)],
-            items[usize::from(excess > 0)],
-        );
+        let has = items[usize::from(excess < 0)];
+        let lacks = items[usize::from(excess > 0)];
         let name = entry.name.to_string();
         let row = row![self.file, self.dir, name, detail, has, lacks];
         evidence.push(&BTRFS_HALF_NAME, row);

@@ -75,10 +75,8 @@ pub(super) fn node(
     if header.eh_depth() == 0 && header.eh_entries() <= 1 {
         return Ok(());
     }
-    let (was, is) = (
-        old.map(entries).transpose()?.unwrap_or_default(),
-        entries(new)?,
-    );
+    let was = old.map(entries).transpose()?.unwrap_or_default();
+    let is = entries(new)?;
     if was == is {
         return Ok(());
     }
@@ -114,10 +112,8 @@ pub(in crate::formats::ext4) fn branch(
     let (Some(evidence), Some(block)) = (facts.evidence(), Ext4ExtentBlock::cast(*new)) else {
         return Ok(());
     };
-    let (tree, old) = (
-        block.tree()?,
-        old.and_then(|old| Ext4ExtentBlock::cast(*old)),
-    );
+    let tree = block.tree()?;
+    let old = old.and_then(|old| Ext4ExtentBlock::cast(*old));
     let own = entries(&tree)?;
     let (Some(first), Some(root)) = (own.first(), version.inode.extent_root()?) else {
         return Ok(());

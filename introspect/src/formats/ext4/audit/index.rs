@@ -24,10 +24,8 @@ struct Lead {
 
 /// Empty unless the block is a node of the index.
 fn leads_in(block: &Ext4DirBlock<'_>) -> Result<Vec<Lead>> {
-    let (root, node) = (
-        Ext4DxRoot::cast(*block.node()),
-        Ext4DxNode::cast(*block.node()),
-    );
+    let root = Ext4DxRoot::cast(*block.node());
+    let node = Ext4DxNode::cast(*block.node());
     let (first, rest) = match (&root, &node) {
         (Some(root), _) => (root.first_block(), root.index()?),
         (_, Some(node)) => (node.first_block(), node.index()?),
@@ -186,10 +184,8 @@ pub(super) fn block(
     }
     tell_hashes(version, logical, fresh, evidence)?;
 
-    let (was, is) = (
-        old.map(leads_in).transpose()?.unwrap_or_default(),
-        leads_in(new)?,
-    );
+    let was = old.map(leads_in).transpose()?.unwrap_or_default();
+    let is = leads_in(new)?;
     let [gone, mut come] = changed_ranges(&was, &is);
     for (leads, positions, step) in [(&was, gone, -1), (&is, come.clone(), 1)] {
         for i in positions {

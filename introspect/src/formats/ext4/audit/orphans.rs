@@ -8,8 +8,9 @@ use super::*;
 
 /// Every orphan, and the inode at which the list breaks, if it does.
 pub(super) fn all(blocks: &Blocks<'_>) -> Result<(HashSet<u64>, Option<u64>)> {
-    let (mut orphans, mut next, mut broken) =
-        (HashSet::default(), blocks.sb.s_last_orphan().into(), None);
+    let mut orphans = HashSet::default();
+    let mut next = blocks.sb.s_last_orphan().into();
+    let mut broken = None;
     while next != 0 && broken.is_none() {
         match blocks.with_inode(next, |inode| Ok(inode.i_dtime()))? {
             Some(after) if orphans.insert(next) => next = after.into(),

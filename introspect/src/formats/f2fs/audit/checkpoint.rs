@@ -71,10 +71,8 @@ impl Audit<'_> {
         let Some(evidence) = facts.evidence() else {
             return Ok(());
         };
-        let (was, is) = (
-            old.as_ref().map(Segment::new).unwrap_or_default(),
-            Segment::new(&new),
-        );
+        let was = old.as_ref().map(Segment::new).unwrap_or_default();
+        let is = Segment::new(&new);
         self.steps
             .segments
             .insert(number, [was.is_empty(), is.is_empty()]);

@@ -170,10 +170,8 @@ pub(in crate::formats::f2fs) fn directory_block(
     let Some(evidence) = facts.evidence() else {
         return Ok(());
     };
-    let (old, block) = (
-        old.map(F2fsDentryBlock::list).transpose()?,
-        new.node().place().index,
-    );
+    let old = old.map(F2fsDentryBlock::list).transpose()?;
+    let block = new.node().place().index;
     let bucket = Bucket::around(block, dir);
     if list(
         dir,

@@ -111,10 +111,8 @@ impl Audit<'_> {
                 .blocks()
                 .filter(has_changed)
             {
-                let (summary, block) = (
-                    is.get(block)?,
-                    self.new.geometry.segment(number).plus(block),
-                );
+                let summary = is.get(block)?;
+                let block = self.new.geometry.segment(number).plus(block);
                 if self.leads_to(summary, segment.holds_nodes())? != Some(block) {
                     tell(FileId::NONE, block, summary, evidence);
                 }
