@@ -1,7 +1,7 @@
-//! Files that wrap a disk, and are given in place of a raw image by mistake.
+//! Recognises container files (VMDK, gzip and others) that were given in place of a raw image.
 //!
-//! A guest can write any of these signatures to a raw disk. So they only name what has no file
-//! system, and nothing is ever opened as one of them for a guest.
+//! A guest can write any of these signatures to a raw disk. So they only name a disk that has no file
+//! system, and a container is never opened for a guest.
 
 use crate::model::container::{CONTAINERS, Container, VHD, VHD_MAGIC};
 use crate::model::error::Result;
@@ -10,7 +10,7 @@ use crate::model::volume::Reader;
 
 const SECTOR: u64 = 512;
 
-/// The container whose header begins the volume, if that is a whole disk.
+/// The container whose header is at the start of the volume. Only a whole disk can be one.
 pub(super) fn by_header(reader: &Reader<'_>) -> Result<Option<&'static str>> {
     if !reader.is_whole_disk() {
         return Ok(None);

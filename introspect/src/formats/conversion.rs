@@ -1,4 +1,4 @@
-//! A volume that is between two file systems.
+//! Detects an unfinished conversion to F2FS.
 
 use blksight_spec::conversion::ConversionRecord;
 use blksight_spec::{Path, Place, View};
@@ -7,7 +7,7 @@ use crate::model::error::{Error, Result};
 use crate::model::span::Span;
 use crate::model::volume::Reader;
 
-/// Fails if the record of a conversion lies at that byte.
+/// Fails if there is a conversion record at byte `record`.
 pub(super) fn check_absent(reader: &Reader<'_>, record: u64) -> Result<()> {
     let span = Span::new(record, ConversionRecord::FIXED_SIZE as u64);
     match reader.read_if_present(span)? {

@@ -1,4 +1,4 @@
-//! Formats that are known only by name. The names are those of `blkid`.
+//! Formats that are recognised but not interpreted. The names are those of `blkid`.
 
 use blksight_spec::View;
 use blksight_spec::signatures::{
@@ -13,8 +13,8 @@ use crate::model::volume::signature::{
 };
 use crate::model::volume::{LVM_MEMBER, Reader, is_physical_volume};
 
-/// What the volume's first sector names. The `mkfs` of every interpreted format clears that sector
-/// and keeps no file in it, so what is found here is newer than any superblock further in.
+/// The signature in the first sector. The `mkfs` of every interpreted format clears that sector and
+/// stores no file in it, so this signature is newer than any superblock further in.
 pub(super) fn in_first_sector(reader: &Reader<'_>) -> Result<Option<&'static str>> {
     let signatures = [
         signature!(MD, MdSignature, 0),
@@ -28,8 +28,8 @@ pub(super) fn in_first_sector(reader: &Reader<'_>) -> Result<Option<&'static str
     }
 }
 
-/// What is named further in. An interpreted format may keep files in these places, so this is only
-/// for a volume that has none.
+/// A signature past the first sector. An interpreted format may store file data at these offsets, so
+/// call this only for a volume that has no such format.
 pub(super) fn beyond_first_sector(reader: &Reader<'_>) -> Result<Option<&'static str>> {
     if is_physical_volume(reader)? {
         return Ok(Some(LVM_MEMBER));
@@ -45,7 +45,7 @@ pub(super) fn beyond_first_sector(reader: &Reader<'_>) -> Result<Option<&'static
             signature!("swsuspend", HibernationSignature, start),
         ]
     });
-    // `mkswap` writes one page and leaves the rest as it was, so its signature is the newest.
+    // `mkswap` writes one page and leaves the rest unchanged, so its signature is the newest.
     let members = raid_signatures(reader.size(), 0);
     first_match(reader, swap.chain(members).chain(signatures))
 }

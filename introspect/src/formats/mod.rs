@@ -21,7 +21,7 @@ use crate::model::error::{Error, Result};
 use crate::model::evidence::{Relation, common};
 use crate::model::volume::{Reader, check_gpt_not_truncated};
 
-/// In the order they are tried. A format that `mkfs` of another leaves recognisable comes later.
+/// In probing order. A format whose signature survives another's `mkfs` comes after that one.
 static FORMATS: &[&Format] = &[&ext4::FORMAT, &f2fs::FORMAT, &btrfs::FORMAT];
 
 impl Relation {

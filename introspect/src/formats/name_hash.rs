@@ -1,6 +1,6 @@
 //! The hashes that indexed directories are ordered by.
 
-/// The state that MD4 starts from, which serves as the seed where none is given.
+/// MD4's initial state, which is the default hash seed.
 pub(super) const DEFAULT_SEED: [u32; 4] = [0x6745_2301, 0xefcd_ab89, 0x98ba_dcfe, 0x1032_5476];
 
 /// The hash by which F2FS finds a name, in a directory that neither folds case nor is encrypted.
@@ -8,13 +8,13 @@ pub fn f2fs_name_hash(name: &[u8]) -> u32 {
     let is_signed = false;
     match name {
         b"." | b".." => 0,
-        _ => Hashed { name, is_signed }.tea(DEFAULT_SEED),
+        _ => HashInput { name, is_signed }.tea(DEFAULT_SEED),
     }
 }
 
-/// A name, and how the C compiler that first hashed it took bytes above 127.
+/// A name to hash, and whether `char` was signed on the machine that first hashed it.
 #[derive(Clone, Copy)]
-pub(super) struct Hashed<'a> {
+pub(super) struct HashInput<'a> {
     pub(super) name: &'a [u8],
     pub(super) is_signed: bool,
 }
@@ -42,7 +42,7 @@ fn md4_round<const ROUND: usize>(
     [a, b, c, d]
 }
 
-impl Hashed<'_> {
+impl HashInput<'_> {
     pub(super) fn widen(self, byte: u8) -> u32 {
         match self.is_signed {
             true => i32::from(byte.cast_signed()).cast_unsigned(),
@@ -50,8 +50,8 @@ impl Hashed<'_> {
         }
     }
 
-    /// The name in blocks of `N` words. Each word begins as the length of what is left, repeated,
-    /// and has four bytes of the name shifted in.
+    /// Linux's `str2hashbuf`: the name in blocks of `N` words. Each word starts as the remaining
+    /// length, repeated, and has four bytes of the name shifted in.
     fn blocks<const N: usize>(self) -> impl Iterator<Item = [u32; N]> {
         (0..self.name.len()).step_by(4 * N).map(move |start| {
             let rest = &self.name[start..];
@@ -97,7 +97,7 @@ impl Hashed<'_> {
         state[1]
     }
 
-    /// What the first indexed directories of Ext3 used.
+    /// The original htree hash of Ext3 (`dx_hack_hash`).
     pub(super) fn legacy(self) -> u32 {
         let (mut last, mut before) = (0x12a3_fe2d_u32, 0x37ab_e8f9_u32);
         for byte in self.name {

@@ -1,4 +1,4 @@
-//! Where the pointers of Btrfs's header lead.
+//! Resolves the pointers that Btrfs's format header declares.
 
 use blksight_spec::btrfs::{
     BTRFS_LAST_FREE_OBJECTID, BtrfsHeader, BtrfsInlineExtent, BtrfsInodeItem, BtrfsItem,
@@ -15,7 +15,7 @@ use crate::model::error::Result;
 use crate::model::file::FileId;
 use crate::model::records::id_of;
 
-/// The item that `part` is, or lies in. Further up its path is the one that leads to its tree.
+/// The item that is or contains `part`, and not the root item further up its path.
 fn item_of<'a>(part: &Node<'a>) -> Option<BtrfsItem<'a>> {
     let item = part.enclosing(BtrfsItem::TYPE)?;
     BtrfsItem::cast(*item).filter(|_| item.place().id == part.place().id)
@@ -61,7 +61,7 @@ impl AddressSpaces for Trees<'_> {
         }
     }
 
-    /// A header has the address of its block, and whatever is in an item's body its key's object id.
+    /// A header's id is its block's address. Anything in an item's body has the key's object id.
     fn id(&self, container: &Node<'_>, part: &Node<'_>) -> u64 {
         if part.ty() == BtrfsHeader::TYPE {
             return container.place().id;
@@ -70,10 +70,14 @@ impl AddressSpaces for Trees<'_> {
             let item = item_of(part)?;
             let within = (part.offset() as u64).checked_sub(item.body_offset())?;
             (within < item.size().into()).then_some(())?;
-            // What a root item begins with is no inode.
-            let is_junk =
+            // The inode item embedded in a root item is not a real inode.
+            let is_embedded =
                 part.ty() == BtrfsInodeItem::TYPE && item.key().r#type() == BtrfsKeyType::ROOT_ITEM;
-            Some(if is_junk { 0 } else { item.key().objectid() })
+            Some(if is_embedded {
+                0
+            } else {
+                item.key().objectid()
+            })
         };
         object().unwrap_or_else(|| id_of(part))
     }

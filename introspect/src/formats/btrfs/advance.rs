@@ -1,4 +1,4 @@
-//! What a write of the superblock does to the committed state.
+//! Applies a write of the superblock to the committed state.
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ pub(super) fn advance(state: &Btrfs, at: &WriteContext<'_>, facts: &mut dyn Fact
     }
     let (view, is_verified) = (superblock::parse(&bytes)?, facts.evidence().is_some());
     if is_verified {
-        state.sb.admit_successor(&view)?;
+        state.sb.check_successor(&view)?;
     }
     if !state.sb.is_continued_by(&view) {
         return Ok(Step::Rewritten);
@@ -32,7 +32,7 @@ pub(super) fn advance(state: &Btrfs, at: &WriteContext<'_>, facts: &mut dyn Fact
         }
         sb => sb?,
     };
-    let old = state.trees(at.reader)?.remembering(&state.recent);
+    let old = state.trees(at.reader)?.with_cache(&state.recent);
     let is_commit = sb.generation > state.sb.generation;
     let roots = |trees: &Trees<'_>| (trees.root_tree(), trees.chunk_tree());
     if !is_commit && roots(&old) != roots(&Trees::new(&sb, &state.chunks, at.reader)?) {
@@ -46,12 +46,12 @@ pub(super) fn advance(state: &Btrfs, at: &WriteContext<'_>, facts: &mut dyn Fact
     }
 
     let chunks = Chunks::read(&sb, Some(&old), at.reader)?;
-    // Log blocks bear the next generation, and a tool that commits may write over them.
+    // Log blocks have the next generation, and a tool that commits may overwrite them.
     let recent = state.recent.up_to(match is_commit {
         true => state.sb.generation,
         false => u64::MAX,
     });
-    let new = Trees::new(&sb, &chunks, at.reader)?.remembering(&recent);
+    let new = Trees::new(&sb, &chunks, at.reader)?.with_cache(&recent);
     if sb.device_size != state.sb.device_size {
         state.sb.claim_copies(Side::Old, facts)?;
         sb.claim_copies(Side::New, facts)?;
@@ -63,13 +63,13 @@ pub(super) fn advance(state: &Btrfs, at: &WriteContext<'_>, facts: &mut dyn Fact
     }
     if is_commit {
         extents::claim_changes(Some(&old), &new, facts)?;
-        commit::tell(Some(&old), &new, facts)?;
+        commit::report(Some(&old), &new, facts)?;
     } else if let Some(evidence) = facts.evidence() {
         evidence.structure(None, new.sb.node())?;
     }
-    // What only the old side has come across has most likely gone.
+    // A block that only the old side has read was most likely freed.
     recent.retain(|block| {
-        new.has_met(block) || !old.has_met(block) && !moved.contains(&(Side::Old, block))
+        new.has_read(block) || !old.has_read(block) && !moved.contains(&(Side::Old, block))
     });
     let tree_space = match old.chunk_tree() == new.chunk_tree() {
         true => state.tree_space.clone(),

@@ -1,9 +1,9 @@
-//! Whether the driver or one of btrfs-progs wrote a commit.
+//! Decides whether the driver or a btrfs-progs tool wrote a commit.
 //!
-//! Both commit in the same way, but a tool's commits need not be consistent until its last. The
-//! driver advances `uuid_tree_generation`, and no tool does. Nor does a driver that has yet to check
-//! the UUID tree, which it leaves undone if it first mounts read-only. So a commit without that
-//! mark is taken for a tool's only if it also changes no subvolume.
+//! Both commit in the same way, but a tool's commits need not be consistent until its last. The driver
+//! advances `uuid_tree_generation`, and no tool does. Nor does a driver that has yet to check the UUID
+//! tree, which it skips if it first mounts read-only. So a commit without that mark counts as a tool's
+//! only if it also changes no subvolume.
 
 use super::Btrfs;
 use super::chunks::Chunks;

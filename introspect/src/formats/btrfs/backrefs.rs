@@ -1,8 +1,8 @@
-//! From a byte of the volume to the files that hold it.
+//! Finds the files that reference a byte of the volume.
 //!
-//! Back references name a file only in the subvolume that first held it. A snapshot keeps inode
-//! numbers and offsets, so each subvolume is asked for the same item. That needs no tree of a
-//! deleted subvolume, through which the references alone would often lead.
+//! A back reference names a file only in the subvolume that first owned the extent. A snapshot keeps
+//! inode numbers and offsets, so the same item is looked up in each subvolume. That avoids the trees of
+//! deleted subvolumes, to which the back references often lead.
 
 use std::collections::BTreeSet;
 
@@ -19,17 +19,17 @@ use crate::model::map::{Claim, DATA};
 use crate::model::span::Span;
 use crate::model::to_usize;
 
-/// What a file holds of one data extent.
-struct Share {
+/// A file's reference to one data extent.
+struct DataRef {
     /// The extent's address.
     extent: u64,
     /// Where in the file the extent would start. It wraps.
     origin: u64,
-    /// The part that the file holds, counted from the extent's start. `None` if it is compressed.
+    /// The referenced part, as offsets in the extent. `None` if the extent is compressed.
     part: Option<Span>,
 }
 
-impl Share {
+impl DataRef {
     fn of(item: &Item<'_>) -> Result<Option<Self>> {
         let view = item.view()?;
         let extent = view.body_as_file_extent()?;
@@ -45,64 +45,64 @@ impl Share {
 }
 
 impl Trees<'_> {
-    pub(super) fn holders_of(&self, claim: &Claim) -> Result<Vec<FileOwner>> {
+    pub(super) fn find_owners(&self, claim: &Claim) -> Result<Vec<FileOwner>> {
         let is_data = *claim.ty == DATA;
         let address = self.chunks.logical(claim.span.start);
         let Some(address) = address.filter(|_| is_data || *claim.ty == types::TREE_BLOCK) else {
             return Ok(Vec::new());
         };
-        // Whatever is keyed by an address within an extent is keyed by its first.
+        // All items about an extent have its first address as their object id.
         let last = self.floor(self.extent_tree()?, *Key::all_of(address).end())?;
         match last.map(|item| item.key.object) {
-            Some(extent) if is_data => self.holders_of_data(extent, address - extent),
-            Some(block) => self.holders_of_item(block, address - block),
+            Some(extent) if is_data => self.data_owners(extent, address - extent),
+            Some(block) => self.item_owners(block, address - block),
             None => Ok(Vec::new()),
         }
     }
 
-    fn holders_of_data(&self, extent: u64, within: u64) -> Result<Vec<FileOwner>> {
-        let (files, mut holders) = (self.referring_files(extent)?, Vec::new());
+    fn data_owners(&self, extent: u64, within: u64) -> Result<Vec<FileOwner>> {
+        let (files, mut owners) = (self.referring_files(extent)?, Vec::new());
         for subvolume in self.subvolumes()? {
             for &(inode, origin) in &files {
                 let file = file_id(subvolume.id, inode);
-                for share in self.shares(subvolume.top, inode, (extent, origin), within)? {
-                    let offset = match share.part {
+                for data_ref in self.data_refs(subvolume.top, inode, (extent, origin), within)? {
+                    let offset = match data_ref.part {
                         None => None,
                         Some(part) if part.overlaps(Span::new(within, 1)) => {
                             Some(origin.wrapping_add(within))
                         }
                         _ => continue,
                     };
-                    holders.push(FileOwner { file, offset });
+                    owners.push(FileOwner { file, offset });
                 }
             }
         }
-        Ok(holders)
+        Ok(owners)
     }
 
-    /// What an inode of one tree holds of an extent, from no further into it than `reach`.
-    fn shares(
+    /// An inode's references to an extent that begin at most `reach` bytes into it.
+    fn data_refs(
         &self,
         tree: BlockRef,
         inode: u64,
         (extent, origin): (u64, u64),
         reach: u64,
-    ) -> Result<Vec<Share>> {
+    ) -> Result<Vec<DataRef>> {
         // Offsets in files are below 2^63, so an origin above that has wrapped.
         let key = |ahead: u64| {
             let offset = origin.cast_signed().saturating_add_unsigned(ahead).max(0);
             Key::new(inode, BtrfsKeyType::EXTENT_DATA, offset.cast_unsigned())
         };
-        let mut shares = Vec::new();
+        let mut data_refs = Vec::new();
         for item in self.items(tree, key(0)..=key(reach.max(BTRFS_MAX_UNCOMPRESSED)))? {
-            let share = Share::of(&item?)?;
-            shares.extend(share.filter(|it| (it.extent, it.origin) == (extent, origin)));
+            let data_ref = DataRef::of(&item?)?;
+            data_refs.extend(data_ref.filter(|it| (it.extent, it.origin) == (extent, origin)));
         }
-        Ok(shares)
+        Ok(data_refs)
     }
 
-    /// Gives each extent in a claim to the first file that holds any of it and `is_wanted`.
-    pub(super) fn divide_data(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
+    /// Assigns each extent in a claim to the first file that references it and `is_wanted`.
+    pub(super) fn split_data(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
         let (subvolumes, mut rest, mut parts) = (self.subvolumes()?, claim.span, Vec::new());
         while rest.len > 0
             && let Some(address) = self.chunks.logical(rest.start)
@@ -115,9 +115,10 @@ impl Trees<'_> {
             let files = self.referring_files(extent.start)?;
             let in_each = |subvolume| files.iter().map(move |file| (subvolume, *file));
             for (root, (inode, origin)) in subvolumes.iter().flat_map(in_each) {
-                let shares = self.shares(root.top, inode, (extent.start, origin), extent.len)?;
+                let data_refs =
+                    self.data_refs(root.top, inode, (extent.start, origin), extent.len)?;
                 let file = file_id(root.id, inode);
-                if !shares.is_empty() && is_wanted(file)? {
+                if !data_refs.is_empty() && is_wanted(file)? {
                     let offset = origin.wrapping_add(address - extent.start);
                     part = part.owned_by(file).at(offset);
                     break;
@@ -141,7 +142,7 @@ impl Trees<'_> {
         Ok(item.map(|item| Span::new(item.key.object, item.key.offset)))
     }
 
-    /// The inode numbers that may hold a data extent, each with the extent's origin in it.
+    /// The inode numbers that may reference a data extent, each with the extent's origin in the file.
     fn referring_files(&self, extent: u64) -> Result<BTreeSet<(u64, u64)>> {
         let (mut files, mut leaves) = (BTreeSet::new(), BTreeSet::new());
         for item in self.items(self.extent_tree()?, Key::all_of(extent))? {
@@ -156,26 +157,26 @@ impl Trees<'_> {
         for address in leaves {
             for item in self.items(self.block_at(address)?.at, Key::MIN..=Key::MAX)? {
                 let item = item?;
-                let share = Share::of(&item)?.filter(|share| share.extent == extent);
-                files.extend(share.map(|share| (item.key.object, share.origin)));
+                let data_ref = DataRef::of(&item)?.filter(|data_ref| data_ref.extent == extent);
+                files.extend(data_ref.map(|data_ref| (item.key.object, data_ref.origin)));
             }
         }
         Ok(files)
     }
 
-    /// The files that a byte of a tree block describes, or holds the inline content of.
-    fn holders_of_item(&self, block: u64, within: u64) -> Result<Vec<FileOwner>> {
-        let mut holders = Vec::new();
+    /// The files whose item, including inline data, contains this byte of a tree block.
+    fn item_owners(&self, block: u64, within: u64) -> Result<Vec<FileOwner>> {
+        let mut owners = Vec::new();
         let Some(key) = self.block_at(block)?.key_at(to_usize(within)) else {
-            return Ok(holders);
+            return Ok(owners);
         };
         for subvolume in self.subvolumes()? {
             let item = self.get(subvolume.top, key)?;
             if item.is_some_and(|item| item.leaf.at.address == block) {
                 let file = file_id(subvolume.id, key.object);
-                holders.push(FileOwner { file, offset: None });
+                owners.push(FileOwner { file, offset: None });
             }
         }
-        Ok(holders)
+        Ok(owners)
     }
 }

@@ -14,7 +14,7 @@ use crate::model::error::{Error, Result};
 use crate::model::to_usize;
 use crate::model::volume::Bytes;
 
-/// What items are found and sorted by.
+/// A `btrfs_key`, by which items are sorted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Key {
     pub(super) object: u64,
@@ -38,7 +38,7 @@ impl Key {
         Self::new(key.objectid(), key.r#type(), key.offset())
     }
 
-    /// Lists an inode in its subvolume, or a tree in the root tree, as still to be removed.
+    /// The key of the orphan item for an inode in its subvolume, or for a tree in the root tree.
     pub(super) fn orphan(id: u64) -> Self {
         Self::new(BTRFS_ORPHAN_OBJECTID, BtrfsKeyType::ORPHAN_ITEM, id)
     }
@@ -83,7 +83,7 @@ pub(super) struct BlockRef {
 
 enum Slots {
     Children(Vec<BlockRef>),
-    /// Where in the block each item's body lies.
+    /// Where in the block each item's body is.
     Bodies(Vec<Range<usize>>),
 }
 
@@ -97,8 +97,8 @@ pub(super) struct Block {
     bytes: Bytes,
 }
 
-/// Whether `bytes` were written whole for that address, whatever else is wrong with them.
-pub(super) fn is_sealed(bytes: &[u8], address: u64, sb: Path<'_>) -> bool {
+/// Whether `bytes` have this address and a valid checksum, whatever else is wrong with them.
+pub(super) fn is_intact(bytes: &[u8], address: u64, sb: Path<'_>) -> bool {
     BtrfsTreeBlock::parse(bytes, place_at(address, 0), sb).is_ok_and(|view| {
         view.header().bytenr() == address && view.node().check_checksums().is_ok()
     })
@@ -177,7 +177,7 @@ impl Block {
         }
     }
 
-    /// The key of the item whose body holds that byte of the block.
+    /// The key of the item whose body contains that byte of the block.
     pub(super) fn key_at(&self, byte: usize) -> Option<Key> {
         let slot = self.bodies().iter().position(|body| body.contains(&byte))?;
         Some(self.keys[slot])
@@ -240,8 +240,8 @@ impl<'a> Item<'a> {
         }
     }
 
-    /// The item so many slots away, if the leaf has one there.
-    pub(super) fn beside(&self, slots: isize) -> Option<Self> {
+    /// The item at this distance in slots, if the leaf has one there.
+    pub(super) fn sibling(&self, slots: isize) -> Option<Self> {
         let slot = self.slot.checked_add_signed(slots)?;
         (slot < self.leaf.keys.len()).then(|| Self::new(&self.leaf, slot, self.sb))
     }
@@ -250,7 +250,7 @@ impl<'a> Item<'a> {
         &self.leaf.bytes[self.leaf.bodies()[self.slot].clone()]
     }
 
-    /// Holds it and its body to the header.
+    /// Checks the item and its body against the format header.
     pub(super) fn check(&self) -> Result<()> {
         Ok(self.view()?.node().check_with_pointers()?)
     }

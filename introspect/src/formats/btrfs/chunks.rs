@@ -1,4 +1,4 @@
-//! From logical addresses to the bytes of the volume, and back.
+//! Maps logical addresses to bytes of the volume, and back.
 
 use blksight_spec::View;
 use blksight_spec::btrfs::{BtrfsChunk, BtrfsGroupFlags, BtrfsSuperBlock};
@@ -28,7 +28,7 @@ struct Chunk {
 impl Chunk {
     fn new(chunk: BtrfsChunk<'_>, sb: &BtrfsSuperBlock<'_>) -> Result<Self> {
         let chunk = chunk.constrained()?;
-        // With one stripe, even a striped profile lays the chunk down in one piece.
+        // With one stripe, the chunk is contiguous even in a striped profile.
         if chunk.num_stripes() > 1 && !chunk.r#type().contains(BtrfsGroupFlags::DUP) {
             let names = BtrfsGroupFlags::NAMES.describe(chunk.r#type().bits());
             let what = format!("a Btrfs chunk of the type {}", names.join(", "));
@@ -36,17 +36,17 @@ impl Chunk {
         }
         let (stripes, device) = (chunk.stripes()?, sb.dev_item());
         let start = |n| match stripes.get(n)? {
-            // A device has this number while it is being filled to replace another.
+            // The target of a running device replace has id 0.
             Some(_) if device.devid() == 0 => {
                 Err(Error::unsupported("a Btrfs chunk on another device"))
             }
             Some(stripe)
                 if (stripe.devid(), stripe.dev_uuid()) != (device.devid(), device.uuid()) =>
             {
-                Err(Error::corrupt("a chunk does not lie on the only device"))
+                Err(Error::corrupt("a chunk is not on the only device"))
             }
             Some(stripe) if stripe.offset().checked_add(chunk.length()).is_none() => {
-                Err(Error::corrupt("a chunk lies past the end of any device"))
+                Err(Error::corrupt("a chunk extends past the end of any device"))
             }
             stripe => Ok(stripe.map(|stripe| stripe.offset())),
         };
@@ -59,12 +59,12 @@ impl Chunk {
     }
 }
 
-/// By their logical addresses.
+/// The chunk map, keyed by logical address.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Chunks(OrdMap<u64, Chunk>);
 
 impl Chunks {
-    /// The chunks that hold the chunk tree, which the superblock lists.
+    /// The chunks that contain the chunk tree, which the superblock lists.
     pub(super) fn system(sb: &Superblock) -> Result<Self> {
         let (mut system, view) = (Self::default(), sb.view()?);
         for entry in view.system_chunks()? {
@@ -108,7 +108,7 @@ impl Chunks {
         Ok(chunks)
     }
 
-    /// Where the copies of some logical addresses lie.
+    /// The physical location of each copy of a logical range.
     pub(super) fn locate(&self, logical: Span) -> Result<(Span, Option<Span>)> {
         let found = self.0.get_prev(&logical.start).and_then(|(start, chunk)| {
             let within = logical.start - start;
@@ -118,17 +118,17 @@ impl Chunks {
         });
         found.ok_or_else(|| {
             let Span { start, len } = logical;
-            Error::corrupt(format!("no chunk holds the {len} bytes at address {start}"))
+            Error::corrupt(format!("no chunk maps the {len} bytes at address {start}"))
         })
     }
 
-    /// The chunk that holds an address, and what it is for.
+    /// The logical range and the type of the chunk that contains `address`.
     pub(super) fn around(&self, address: u64) -> Option<(Span, BtrfsGroupFlags)> {
         let (&start, chunk) = self.0.get_prev(&address)?;
         (address - start < chunk.len).then_some((Span::new(start, chunk.len), chunk.flags))
     }
 
-    /// The parts of some logical addresses that chunks hold.
+    /// The parts of a logical range that chunks map.
     pub(super) fn within(&self, logical: Span) -> impl Iterator<Item = Span> {
         let first = self
             .around(logical.start)
@@ -137,7 +137,7 @@ impl Chunks {
         chunks.filter_map(move |(&start, chunk)| Span::new(start, chunk.len).within(logical))
     }
 
-    /// Where the first copies lie of the chunks that hold no data, in order.
+    /// The physical ranges of the first copies of the chunks that are not for data.
     pub(super) fn tree_space(&self) -> RangeSet {
         let chunks = (self.0.values()).filter(|chunk| !chunk.flags.contains(BtrfsGroupFlags::DATA));
         chunks
@@ -154,7 +154,7 @@ impl Chunks {
         })
     }
 
-    /// Tells a claim whose span is logical, once for each copy.
+    /// Reports a claim whose span is logical, once for each copy.
     pub(super) fn claim(&self, side: Side, claim: Claim, facts: &mut dyn Facts) -> Result<()> {
         let (first, second) = self.locate(claim.span)?;
         std::iter::once(first)

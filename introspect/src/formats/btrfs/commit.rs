@@ -1,4 +1,4 @@
-//! What a transaction did to files and structures, or what a whole state holds.
+//! Reports the changes of a transaction to files and structures, or the content of a whole state.
 
 use blksight_spec::btrfs::{BTRFS_CHUNK_TREE, BTRFS_RELOC_TREE, BTRFS_ROOT_TREE, BtrfsKeyType};
 use blksight_spec::{Node, Path, Place, Value, View};
@@ -6,7 +6,7 @@ use blksight_spec::{Node, Path, Place, Value, View};
 use super::audit::Audit;
 use super::block::{BlockRef, Item};
 use super::diff::{Change, Diff, Difference, Version};
-use super::files::{count, visit_references};
+use super::files::{cache_item, visit_references};
 use super::prefetch;
 use super::roots::{Root, Uuid, file_id, is_subvolume, subvolume_entry, top_dir};
 use super::trees::Trees;
@@ -17,8 +17,8 @@ use crate::model::facts::Facts;
 use crate::model::file::{EntryRef, FileId};
 use crate::model::side::Side;
 
-/// Without `old`, it tells the step from nothing.
-pub(super) fn tell<'a>(
+/// Without `old`, reports everything in `new`.
+pub(super) fn report<'a>(
     old: Option<&'a Trees<'a>>,
     new: &'a Trees<'a>,
     facts: &'a mut dyn Facts,
@@ -44,9 +44,9 @@ struct Comparison<'a> {
     id: u64,
     base: Version<'a>,
     top: BlockRef,
-    /// Its item before and after, if it had one before.
+    /// The root item before and after, if the tree existed before.
     roots: Option<(Root, Root)>,
-    /// `base` is another subvolume, so the differences are to be verified and are no news.
+    /// `base` is another subvolume, so the differences are verified but not reported as changes.
     is_copy: bool,
 }
 
@@ -100,7 +100,7 @@ impl<'a> Commit<'a> {
 
     fn tree(&mut self, was: Option<Root>, is: Root) -> Result<()> {
         let has_files = is_subvolume(is.id);
-        // What a relocation tree holds counts once a subvolume has taken it.
+        // A relocation tree's blocks count once they are merged into a subvolume.
         if !is.is_live || is.id == BTRFS_RELOC_TREE || !(has_files || self.facts.wants_structures())
         {
             return Ok(());
@@ -112,17 +112,17 @@ impl<'a> Commit<'a> {
             roots: was.zip(Some(is)),
             is_copy: false,
         };
-        // What a snapshot starts with is not news. Only one that can name no source has its files
-        // listed, since they could not be told from anything else.
+        // A snapshot's initial content is not a change. Its files are listed only if its source is
+        // unknown, since they then cannot be distinguished from new files.
         if has_files
             && was.is_none()
             && is.is_copy
-            && let Some(relative) = self.relative(is)?
+            && let Some(snapshot_base) = self.snapshot_base(is)?
         {
             if self.audit.is_none() {
                 return Ok(());
             }
-            (comparison.base, comparison.is_copy) = (Some((self.new, relative)), true);
+            (comparison.base, comparison.is_copy) = (Some((self.new, snapshot_base)), true);
             if self.old.is_none() {
                 self.facts.touch(top_dir(is.id));
             }
@@ -131,14 +131,14 @@ impl<'a> Commit<'a> {
     }
 
     /// A subvolume that is verified in its own right, and shares most of its blocks with `snapshot`.
-    fn relative(&mut self, snapshot: Root) -> Result<Option<BlockRef>> {
+    fn snapshot_base(&mut self, snapshot: Root) -> Result<Option<BlockRef>> {
         if self.old.is_none()
             && let Some(sibling) = self.snapshots.insert(snapshot.parent_uuid, snapshot.top)
         {
             return Ok(Some(sibling));
         }
         let source = self.new.source_of(snapshot.id)?;
-        // A source is the older, so no two can vouch for each other.
+        // A source is older than its snapshot, so two subvolumes cannot each be the other's base.
         let source = source.filter(|source| *source < snapshot.id);
         source.map_or(Ok(None), |source| self.new.root_of(source))
     }
@@ -147,7 +147,7 @@ impl<'a> Commit<'a> {
         let Comparison { id, base, top, .. } = tree;
         let (new, facts, is_whole) = (self.new, &mut *self.facts, self.old.is_none());
         let mut audit = self.audit.as_mut().map(|audit| audit.tree(id, base, top));
-        let has_scout = base.is_none() && top.level > 0 && facts.parallel_delta().is_some();
+        let prefetches = base.is_none() && top.level > 0 && facts.parallel_delta().is_some();
         let mut take = |difference: Difference<'_>| {
             match difference {
                 Difference::Block(side, block) => {
@@ -171,7 +171,7 @@ impl<'a> Commit<'a> {
                     if let Some(item) = change.new.as_ref().filter(|_| is_subvolume(id))
                         && let Some(inode_cache) = facts.evidence().and_then(Evidence::inode_cache)
                     {
-                        count(file, item, !tree.is_copy, inode_cache);
+                        cache_item(file, item, !tree.is_copy, inode_cache);
                     }
                     facts.attribute_to(subject, |facts| {
                         structure(&change, tree.is_copy, facts)?;
@@ -187,7 +187,7 @@ impl<'a> Commit<'a> {
             }
             Ok(())
         };
-        match has_scout {
+        match prefetches {
             true => prefetch::each_difference(new, top, take)?,
             false => Diff::new(base, Some((new, top)))?.try_for_each(|it| take(it?))?,
         }
@@ -198,7 +198,7 @@ impl<'a> Commit<'a> {
     }
 }
 
-/// A file's extents do not touch it. Writing changes its inode too, and moving them does not.
+/// A change of extents does not touch a file: a write changes the inode too, and relocation does not.
 fn file_item(
     tree: Comparison<'_>,
     new: &Trees<'_>,
@@ -221,8 +221,8 @@ fn file_item(
                 })?;
             }
         }
-        // Linux drops the pending changes to the index of a directory that it is about to remove,
-        // so a commit may catch a name that has gone everywhere but there.
+        // Linux drops the delayed index updates of a directory that it is about to remove, so a commit
+        // may have a name that remains only in `DIR_INDEX`.
         BtrfsKeyType::INODE_REF | BtrfsKeyType::INODE_EXTREF
             if change.old.is_some() && !tree.is_copy =>
         {
@@ -235,13 +235,13 @@ fn file_item(
     Ok(())
 }
 
-/// An item is told by its body, numbered by its key's object id, so that moving to another slot or
-/// leaf is no change.
+/// Reports an item as its body, numbered by the key's object id, so that a move to another slot or leaf
+/// is not a change.
 fn structure(change: &Change<'_>, is_copy: bool, facts: &mut dyn Facts) -> Result<()> {
     if !facts.wants_structures() {
         return Ok(());
     }
-    // A scan wants no records, so only a fault needs the body told on its own.
+    // A scan needs no records, so the body is reported separately only if it is damaged.
     let is_scan = facts.evidence().and_then(Evidence::inode_cache).is_some();
     if is_scan && change.old.is_none() && change.new.as_ref().is_some_and(|new| new.check().is_ok())
     {

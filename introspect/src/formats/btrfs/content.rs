@@ -1,4 +1,4 @@
-//! Where a file's content lies.
+//! The layout of a file's content.
 
 use blksight_spec::btrfs::{BtrfsCompression, BtrfsExtentKind, BtrfsKeyType};
 
@@ -9,8 +9,8 @@ use crate::model::file::{Encoding, FileLayout, LayoutExtent, Storage};
 use crate::model::span::Span;
 
 impl Trees<'_> {
-    /// What a subvolume's tree, or its log, has of an inode. With it come the parts of the file
-    /// that it says anything about, holes included.
+    /// An inode's layout in a subvolume's tree or log, and the ranges of the file that its items cover,
+    /// including holes.
     pub(super) fn layout_in(&self, tree: BlockRef, inode: u64) -> Result<(FileLayout, Vec<Span>)> {
         let (mut layout, mut parts) = (FileLayout::default(), Vec::new());
         if let Some(item) = self.get(tree, Key::new(inode, BtrfsKeyType::INODE_ITEM, 0))? {
@@ -19,17 +19,17 @@ impl Trees<'_> {
             layout.changed = time.map(|time| (time.sec(), time.nsec()));
         }
         for item in self.items(tree, Key::all(inode, BtrfsKeyType::EXTENT_DATA))? {
-            parts.extend(self.lay_out(&item?, &mut layout)?);
+            parts.extend(self.add_layout(&item?, &mut layout)?);
         }
         Ok((layout, parts))
     }
 
-    fn lay_out(&self, item: &Item<'_>, layout: &mut FileLayout) -> Result<Option<Span>> {
+    fn add_layout(&self, item: &Item<'_>, layout: &mut FileLayout) -> Result<Option<Span>> {
         let view = item.view()?;
         let Some(extent) = view.body_as_file_extent()? else {
             return Ok(None);
         };
-        let is_packed = extent.compression() != BtrfsCompression::NONE;
+        let is_compressed = extent.compression() != BtrfsCompression::NONE;
         let (len, skip, stored_len, stored) = if let Some(inline) = extent.as_inline_extent() {
             let data = inline.data()?;
             let stored = Storage::Inline(data.to_vec());
@@ -43,7 +43,7 @@ impl Trees<'_> {
             layout.blocks.extend([first].into_iter().chain(second));
             let stored = match extent.r#type() {
                 BtrfsExtentKind::PREALLOC => Storage::Unwritten,
-                _ if is_packed => Storage::At(first.start),
+                _ if is_compressed => Storage::At(first.start),
                 _ => Storage::At(first.start.saturating_add(disk.offset())),
             };
             (disk.num_bytes(), disk.offset(), whole.len, stored)
@@ -55,7 +55,7 @@ impl Trees<'_> {
         layout.pieces.push(LayoutExtent {
             span,
             stored,
-            encoding: is_packed.then_some(Encoding { origin, stored_len }),
+            encoding: is_compressed.then_some(Encoding { origin, stored_len }),
         });
         Ok(Some(span))
     }

@@ -9,10 +9,10 @@ use super::block::{Block, BlockRef, Item, Key, damaged};
 use super::trees::Trees;
 use crate::model::error::Result;
 
-/// What a cursor stands before.
+/// The item or subtree at a cursor's position.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Head {
-    /// Of the item, or of the subtree's first item.
+    /// The key of the item, or of the subtree's first item.
     pub(super) key: Key,
     /// `None` for an item.
     pub(super) subtree: Option<BlockRef>,
@@ -26,11 +26,11 @@ struct Frame {
     limit: Option<Key>,
 }
 
-/// The way to the leaf of the last search. Searches tend to come in the order of their keys.
+/// The path to the leaf of the last search. Searches tend to come in key order.
 #[derive(Default)]
-pub(super) struct Trail(SmallVec<[Frame; 4]>);
+pub(super) struct LastPath(SmallVec<[Frame; 4]>);
 
-impl Trail {
+impl LastPath {
     fn leads_to(&self, root: BlockRef, key: Key) -> bool {
         let ends = self.0.first().zip(self.0.last());
         ends.is_some_and(|(top, leaf)| {
@@ -41,18 +41,18 @@ impl Trail {
     }
 }
 
-/// It can pass a subtree without reading it. Each block that it enters is held to the keys that its
-/// parent gives it, so no damage can make it meet a block twice.
+/// A position in a tree, which can skip a subtree without reading it. Each block that is entered is
+/// checked against its parent's keys, so no damage can make the cursor visit a block twice.
 pub(super) struct Cursor<'a> {
     pub(super) trees: &'a Trees<'a>,
-    /// The root, until it is entered or passed.
+    /// The root, until it is entered or skipped.
     root: Option<Arc<Block>>,
     /// Every frame has a slot left.
     stack: SmallVec<[Frame; 4]>,
 }
 
 impl<'a> Cursor<'a> {
-    /// Stands before the whole tree.
+    /// A cursor whose head is the whole tree.
     pub(super) fn new(trees: &'a Trees<'a>, root: BlockRef) -> Result<Self> {
         Ok(Self {
             trees,
@@ -61,7 +61,7 @@ impl<'a> Cursor<'a> {
         })
     }
 
-    /// Stands before the last item whose key is not greater than `key`, or else before the first.
+    /// A cursor at the last item whose key is not greater than `key`, or else at the first item.
     pub(super) fn seek(trees: &'a Trees<'a>, root: BlockRef, key: Key) -> Result<Self> {
         let aim = |cursor: &mut Self| {
             if let Some(top) = cursor.stack.last_mut() {
@@ -69,9 +69,9 @@ impl<'a> Cursor<'a> {
                 top.slot = after.saturating_sub(1);
             }
         };
-        let mut trail = trees.trail.borrow_mut();
-        if trail.leads_to(root, key) {
-            let (root, stack) = (None, trail.0.clone());
+        let mut last_path = trees.last_path.borrow_mut();
+        if last_path.leads_to(root, key) {
+            let (root, stack) = (None, last_path.0.clone());
             let mut cursor = Self { trees, root, stack };
             aim(&mut cursor);
             return Ok(cursor);
@@ -80,7 +80,7 @@ impl<'a> Cursor<'a> {
         while cursor.enter()?.is_some() {
             aim(&mut cursor);
         }
-        trail.0.clone_from(&cursor.stack);
+        last_path.0.clone_from(&cursor.stack);
         Ok(cursor)
     }
 
@@ -104,8 +104,8 @@ impl<'a> Cursor<'a> {
         Some(Item::new(&top.block, top.slot, self.trees.path()))
     }
 
-    /// Passes the head.
-    pub(super) fn pass(&mut self) {
+    /// Skips the head.
+    pub(super) fn skip(&mut self) {
         self.root = None;
         while let Some(top) = self.stack.last_mut() {
             top.slot += 1;
@@ -116,14 +116,14 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    /// Passes the rest of the block that it is in.
-    pub(super) fn pass_block(&mut self) {
+    /// Skips the rest of the current block.
+    pub(super) fn skip_block(&mut self) {
         self.stack.pop();
-        self.pass();
+        self.skip();
     }
 
-    /// Passes all that both stand before and that is the same, as far as their present blocks go.
-    pub(super) fn pass_common(&mut self, other: &mut Self) {
+    /// Skips the slots that both cursors have in common, up to the end of their current blocks.
+    pub(super) fn skip_common(&mut self, other: &mut Self) {
         let (Some(ours), Some(theirs)) = (self.stack.last_mut(), other.stack.last_mut()) else {
             return;
         };
@@ -131,8 +131,8 @@ impl<'a> Cursor<'a> {
         if let Some(more) = run.checked_sub(1) {
             ours.slot += more;
             theirs.slot += more;
-            self.pass();
-            other.pass();
+            self.skip();
+            other.skip();
         }
     }
 
@@ -180,7 +180,7 @@ impl<'a> Items<'a> {
         let (first, last) = keys.into_inner();
         let mut cursor = Cursor::seek(trees, root, first)?;
         if cursor.head().is_some_and(|head| head.key < first) {
-            cursor.pass();
+            cursor.skip();
         }
         Ok(Self { cursor, last })
     }
@@ -192,7 +192,7 @@ impl<'a> Iterator for Items<'a> {
     fn next(&mut self) -> Option<Self::Item> {
         while self.cursor.head()?.key <= self.last {
             if let Some(item) = self.cursor.item() {
-                self.cursor.pass();
+                self.cursor.skip();
                 return Some(Ok(item));
             }
             if let Err(error) = self.cursor.enter() {

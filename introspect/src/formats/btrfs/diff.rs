@@ -1,7 +1,7 @@
 //! The difference between two versions of a tree.
 //!
-//! Two cursors move in step by key. A subtree that both versions hold has the same first key in
-//! both, so the cursors reach it together and pass it unread. The work is that of the blocks which
+//! Two cursors move in step by key. A subtree that both versions contain has the same first key in
+//! both, so the cursors reach it together and skip it unread. The work is that of the blocks which
 //! only one version has, however the tree was split or rebalanced.
 
 use std::cmp::{Ordering, Reverse};
@@ -22,7 +22,7 @@ pub(super) enum Difference<'a> {
     Item(Change<'a>),
 }
 
-/// An item that came, went, or has another body.
+/// An item that was added or removed, or whose body changed.
 pub(super) struct Change<'a> {
     pub(super) key: Key,
     pub(super) old: Option<Item<'a>>,
@@ -71,7 +71,7 @@ impl<'a> Diff<'a> {
         let head = |cursor: &Option<Cursor<'_>>| cursor.as_ref().and_then(Cursor::head);
         loop {
             if let (Some(old), Some(new)) = (&mut self.old, &mut self.new) {
-                old.pass_common(new);
+                old.skip_common(new);
             }
             let (old, new) = match (head(&self.old), head(&self.new)) {
                 (Some(old), Some(new)) => (old, new),
@@ -84,14 +84,14 @@ impl<'a> Diff<'a> {
                     Ordering::Greater => Side::New,
                 });
             }
-            let (key, [old, new]) = (old.key, [&mut self.old, &mut self.new].map(pass));
+            let (key, [old, new]) = (old.key, [&mut self.old, &mut self.new].map(skip));
             if old.as_ref().map(Item::body) != new.as_ref().map(Item::body) {
                 return Ok(Some(Difference::Item(Change { key, old, new })));
             }
         }
     }
 
-    /// Takes a head that the other side does not have.
+    /// Consumes a head that the other side does not have.
     fn take(&mut self, side: Side) -> Result<Option<Difference<'a>>> {
         let is_whole = self.old.is_none();
         let cursor = match side {
@@ -104,7 +104,7 @@ impl<'a> Diff<'a> {
             }
             return Ok(Some(Difference::Block(side, block)));
         }
-        Ok(pass(cursor).map(|item| {
+        Ok(skip(cursor).map(|item| {
             let key = item.key;
             let (old, new) = match side {
                 Side::Old => (Some(item), None),
@@ -115,11 +115,11 @@ impl<'a> Diff<'a> {
     }
 }
 
-/// Passes the head, and returns it if it was an item.
-fn pass<'a>(cursor: &mut Option<Cursor<'a>>) -> Option<Item<'a>> {
+/// Skips the head, and returns it if it was an item.
+fn skip<'a>(cursor: &mut Option<Cursor<'a>>) -> Option<Item<'a>> {
     let cursor = cursor.as_mut()?;
     let item = cursor.item();
-    cursor.pass();
+    cursor.skip();
     item
 }
 

@@ -19,11 +19,11 @@ use crate::model::map::{Claim, DATA};
 use crate::model::side::Side;
 use crate::model::span::Span;
 
-/// Says where to look for the pointers to an extent.
+/// A back reference, which says where to find the pointers to an extent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum BackRef {
     File {
-        /// It need not be of a subvolume, and snapshots of it may hold the extent too.
+        /// The tree need not be a subvolume, and its snapshots may reference the extent too.
         file: FileId,
         /// Where in the file the extent would start. It wraps.
         offset: u64,
@@ -32,7 +32,7 @@ pub(super) enum BackRef {
     Leaf(u64),
     /// The id of a tree that points to a block.
     Tree(u64),
-    /// The address of a node that does.
+    /// The address of a node that points to a block.
     Node(u64),
 }
 
@@ -50,7 +50,7 @@ impl fmt::Display for BackRef {
     }
 }
 
-/// Takes a back reference, and how many pointers it stands for.
+/// Receives a back reference and its count.
 type Visit<'a> = &'a mut dyn FnMut(BackRef, u32);
 
 impl BackRef {
@@ -60,7 +60,7 @@ impl BackRef {
         visit(Self::File { file, offset }, data.count());
     }
 
-    /// Visits those that an item of the extent tree holds, or is.
+    /// Visits the inline or keyed back references of an item of the extent tree.
     pub(super) fn each(item: &Item<'_>, visit: Visit<'_>) -> Result<()> {
         let view = item.view()?;
         if let Some(extent) = view.body_as_extent_item()? {
@@ -104,7 +104,7 @@ impl Trees<'_> {
     }
 }
 
-/// Tells the claims of the extents that differ. Without `old`, that is all of them.
+/// Reports the claims of the extents that differ. Without `old`, that is all of them.
 pub(super) fn claim_changes(
     old: Option<&Trees<'_>>,
     new: &Trees<'_>,
@@ -122,7 +122,7 @@ pub(super) fn claim_changes(
     Ok(())
 }
 
-/// In logical addresses. It follows from the item alone, so it changes only when the item does.
+/// The item's claim, in logical addresses. It depends on the item alone, so it changes only with it.
 fn claim(item: &Item<'_>) -> Result<Option<Claim>> {
     let view = item.view()?;
     let Some(extent) = view.body_as_extent_item()? else {

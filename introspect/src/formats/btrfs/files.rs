@@ -56,7 +56,7 @@ pub(super) fn stat(inode: &BtrfsInodeItem<'_>) -> Option<Stat> {
     })
 }
 
-/// What Linux shows in a snapshot where its source has a subvolume. It has no inode on the disk.
+/// The empty directory that a snapshot has in place of a nested subvolume. It has no inode on disk.
 fn stub_stat() -> Stat {
     Stat {
         kind: Kind::Dir,
@@ -112,7 +112,7 @@ impl Trees<'_> {
         Ok(())
     }
 
-    /// What a subvolume's tree, or its log, has of an inode's attributes.
+    /// An inode's extended attributes in a subvolume's tree or log.
     pub(super) fn xattrs_in(&self, tree: BlockRef, inode: u64) -> Result<Vec<Xattr>> {
         let mut xattrs = Vec::new();
         for item in self.items(tree, Key::all(inode, BtrfsKeyType::XATTR_ITEM))? {
@@ -147,7 +147,7 @@ impl Trees<'_> {
     }
 }
 
-/// The entries that an item of `file` says it has.
+/// Visits the directory entries that a reference item of `file` records.
 pub(super) fn visit_references(
     file: FileId,
     item: &Item<'_>,
@@ -177,9 +177,14 @@ pub(super) fn each_reference(
     Ok(())
 }
 
-/// Notes what [`Tree::stat`] and [`Tree::names`] would find in an item of `file`. Unless
-/// `sees_all`, the scan passes over some of its items.
-pub(super) fn count(file: FileId, item: &Item<'_>, sees_all: bool, inode_cache: &mut InodeCache) {
+/// Caches what [`Tree::stat`] and [`Tree::names`] would find in an item of `file`. Unless `sees_all`,
+/// the scan skips some of the file's items.
+pub(super) fn cache_item(
+    file: FileId,
+    item: &Item<'_>,
+    sees_all: bool,
+    inode_cache: &mut InodeCache,
+) {
     match item.key.kind {
         BtrfsKeyType::INODE_ITEM
             if item.key.offset == 0 && file.inode != BTRFS_STUB_DIR_OBJECTID =>
@@ -298,10 +303,10 @@ impl Tree for Trees<'_> {
     }
 
     fn split_by_owner(&self, claim: Claim, is_wanted: IsWanted<'_>) -> Result<Vec<Claim>> {
-        self.divide_data(claim, is_wanted)
+        self.split_data(claim, is_wanted)
     }
 
     fn owners_of(&self, claim: &Claim) -> Result<Vec<FileOwner>> {
-        self.holders_of(claim)
+        self.find_owners(claim)
     }
 }

@@ -1,4 +1,4 @@
-//! What an inventory needs beyond the tree.
+//! The details of the file system and of its inodes that `convert` needs.
 
 use blksight_spec::btrfs::{
     BTRFS_FS_TREE, BTRFS_QUOTA_TREE, BTRFS_ROOT_TREE_DIR_OBJECTID, BTRFS_TOP_DIR, BtrfsCompression,

@@ -1,4 +1,4 @@
-//! The blocks of the fsync log. What it says of files counts only once a commit has absorbed it.
+//! The blocks of the log tree. Its items change files only once a commit includes them.
 
 use imbl::OrdSet;
 
@@ -36,10 +36,11 @@ impl Log {
         self.blocks.iter().copied()
     }
 
-    /// The log of `new`, where this is that of `old`. With it come the blocks that went and came.
+    /// The log of `new`, given that this is the log of `old`, and the blocks that were removed and
+    /// added.
     ///
-    /// A log that cannot be read to its end takes nothing from the committed state. It may even be
-    /// sound: an fsync does not wait for the blocks of another subvolume's that runs beside it.
+    /// A log that cannot be read to its end does not affect the committed state. It may even be valid:
+    /// an fsync does not wait for the blocks of a concurrent fsync in another subvolume.
     pub(super) fn follow(
         &self,
         old: Option<&Trees<'_>>,
@@ -67,7 +68,7 @@ impl Log {
         };
         match (walked, evidence) {
             (Err(error @ Error::Io(_)), _) => return Err(error),
-            (Err(error), Some(evidence)) if new.has_met_nonsense.get() => evidence.defect(&error),
+            (Err(error), Some(evidence)) if new.found_malformed.get() => evidence.defect(&error),
             (Err(error), _) => tracing::debug!(%error, "the fsync log is incomplete"),
             (Ok(()), _) => {}
         }

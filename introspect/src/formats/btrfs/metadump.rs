@@ -96,7 +96,7 @@ impl<D: Device> Metadump<D> {
         cache.push_front((item, Arc::clone(&bytes)));
         let mut total = 0;
         cache.retain(|(_, bytes)| {
-            // A small item costs as much to look through as a large one.
+            // A small item costs as much to search as a large one.
             total += bytes.len().max(to_usize(METADUMP_MAX_RUN));
             total <= CACHE_BYTES
         });
@@ -198,7 +198,7 @@ fn unpack(reader: &Reader<'_>, item: Item) -> Result<Vec<u8>> {
     })
 }
 
-/// It gets the mark that a restore gives it, so that nothing takes its files to have contents.
+/// Sets `METADUMP_V2`, as a restore does, so that nothing expects the files to have contents.
 fn restored_superblock(mut bytes: Vec<u8>) -> Result<Superblock> {
     let flags = Superblock::of_dump(&bytes)?.view()?.flags();
     let place = superblock::parse(&bytes)?.node().place();

@@ -35,7 +35,7 @@ use std::sync::Arc;
 use blksight_spec::btrfs::{BTRFS_SUPER_SIZE, BtrfsCompatRo, BtrfsIncompat, BtrfsSuperFlags};
 
 pub(super) use audit::RELATIONS;
-use block_cache::Recent;
+use block_cache::BlockCache;
 use chunks::Chunks;
 use log::Log;
 pub use metadump::Metadump;
@@ -116,7 +116,7 @@ fn open_at(sb: Superblock, reader: &Reader<'_>) -> Result<Arc<dyn State>> {
         sb,
         chunks,
         log,
-        recent: Recent::default(),
+        recent: BlockCache::default(),
     }))
 }
 
@@ -124,7 +124,7 @@ struct Btrfs {
     sb: Superblock,
     chunks: Chunks,
     log: Log,
-    recent: Recent,
+    recent: BlockCache,
     /// See [`Chunks::tree_space`].
     tree_space: RangeSet,
 }
@@ -158,13 +158,13 @@ impl State for Btrfs {
         extents::claim_changes(None, &trees, facts)?;
         if let Some(evidence) = facts.evidence() {
             Log::default().follow(None, &trees, Some(evidence))?;
-            commit::tell(None, &trees, facts)?;
+            commit::report(None, &trees, facts)?;
         }
         Ok(())
     }
 
     fn tree<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn Tree + 'a>> {
-        Ok(Box::new(self.trees(reader)?.remembering(&self.recent)))
+        Ok(Box::new(self.trees(reader)?.with_cache(&self.recent)))
     }
 
     /// The superblock lists the roots of this commit and of three before it.
@@ -210,13 +210,13 @@ impl WriteClassifier for Btrfs {
             && (map.structures(span)).any(|claim| *claim.ty == types::TREE_BLOCK)
     }
 
-    /// Holding the mirrors puts them behind the verdict on the first superblock.
+    /// Writes to the mirrors are held, so that they wait for the verdict on the primary superblock.
     fn needs_content_check(&self, _: &BlockMap, span: Span) -> bool {
         self.sb.mirrors().any(|mirror| mirror.overlaps(span))
     }
 
     fn precedes_commit(&self, span: Span) -> bool {
-        // A mirror may lie within a chunk.
+        // A mirror may be within a chunk.
         self.tree_space.overlaps(&span.range()) && !self.sb.mirrors().any(|mirror| mirror == span)
     }
 }
@@ -239,7 +239,7 @@ impl PlacementChecks for Btrfs {
     ) -> Result<Option<WriteViolation>> {
         for span in self.sb.mirrors() {
             if is_written(at, span) && !superblock::is_mirror(&at.reader.read(span)?, span) {
-                let complaint = "with what is no copy of it".into();
+                let complaint = "with bytes that are not a copy of it".into();
                 return violation("metadata-overwritten", span, complaint);
             }
         }

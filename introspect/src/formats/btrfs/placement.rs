@@ -1,8 +1,8 @@
-//! What a mounted driver does to its committed state outside a transaction.
+//! Read repair and device replace, which write to the committed state outside a transaction.
 
 use blksight_spec::btrfs::{BTRFS_DEV_TREE, BtrfsKeyType, BtrfsReplaceState};
 
-use super::block::{Key, is_sealed};
+use super::block::{Key, is_intact};
 use super::trees::Trees;
 use crate::model::error::Result;
 use crate::model::map::Claim;
@@ -10,8 +10,8 @@ use crate::model::span::Span;
 use crate::model::volume::Reader;
 
 impl Trees<'_> {
-    /// Whether `after` has in a claim on tree blocks just what their other, intact copy has. That is
-    /// how a read or a scrub mends a bad copy, a sector or more at a time.
+    /// Whether the claimed tree blocks equal, in `after`, their other, intact copy. That is how a read
+    /// or a scrub repairs a bad copy, one or more sectors at a time.
     pub(super) fn is_repaired(&self, claim: &Claim, after: &Reader<'_>) -> Result<bool> {
         let mut rest = Span::new(claim.offset, claim.span.len);
         while rest.len > 0 {
@@ -22,13 +22,13 @@ impl Trees<'_> {
             else {
                 return Ok(false);
             };
-            let (ours, twin) = match first.overlaps(claim.span) {
+            let (ours, other) = match first.overlaps(claim.span) {
                 true => (first, second),
                 false => (second, first),
             };
             let within = |copy: Span| Span::new(copy.start + (part.start - block.start), part.len);
-            if !is_sealed(&self.reader.read(twin)?, block.start, self.path())
-                || after.read(within(ours))? != self.reader.read(within(twin))?
+            if !is_intact(&self.reader.read(other)?, block.start, self.path())
+                || after.read(within(ours))? != self.reader.read(within(other))?
             {
                 return Ok(false);
             }

@@ -11,7 +11,7 @@ use super::trees::Trees;
 use crate::model::error::Result;
 use crate::model::side::Side;
 
-/// So many blocks share one wake-up.
+/// The number of blocks that are sent with one wake-up.
 const BATCH: usize = 16;
 const BATCHES_AHEAD: usize = 4;
 
@@ -48,7 +48,7 @@ pub(super) fn each_difference<'a>(
     })
 }
 
-/// Leaves in `batch` what it has not sent. It ends early if nobody is listening.
+/// Leaves the unsent blocks in `batch`. Stops early if the receiver has gone.
 fn read(
     trees: &Trees<'_>,
     top: BlockRef,
@@ -58,7 +58,7 @@ fn read(
     let mut cursor = Cursor::new(trees, top)?;
     while let Some(block) = cursor.enter()? {
         match block.at.level {
-            0 => cursor.pass_block(),
+            0 => cursor.skip_block(),
             _ => trees.prefetch_children(&block),
         }
         batch.push(block);

@@ -22,7 +22,7 @@ impl FsyncLog for Btrfs {
         Ok(self.trees(reader)?.log_root_tree().is_some())
     }
 
-    /// Looks at the inodes whose items the new superblock's log has changed.
+    /// Examines the inodes whose items changed in the new superblock's log.
     fn replay(&self, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
         if !is_written(at, SUPERBLOCK) {
             return Ok(());
@@ -125,7 +125,7 @@ impl<'a> SubvolumeLog<'a> {
         Ok(())
     }
 
-    /// Within each logged range of a directory's index, what the log does not list has gone.
+    /// Within each logged range of a directory's index, replay removes the entries that the log lacks.
     fn directory(&self, tree: BlockRef, dir: FileId, to: &mut dyn ReplaySink) -> Result<()> {
         let (trees, ranges) = (self.trees, Key::all(dir.inode, BtrfsKeyType::DIR_LOG_INDEX));
         for range in trees.items(self.top, ranges)? {
@@ -135,11 +135,11 @@ impl<'a> SubvolumeLog<'a> {
             };
             let key = |index| Key::new(dir.inode, BtrfsKeyType::DIR_INDEX, index);
             for item in trees.items(tree, key(range.key.offset)..=key(end))? {
-                let (item, mut gone) = (item?, Vec::<Entry>::new());
+                let (item, mut lost) = (item?, Vec::<Entry>::new());
                 if trees.get(self.top, item.key)?.is_none() {
-                    trees.visit_index(self.subvolume, &item, &mut |it| gone.push(it.into()))?;
+                    trees.visit_index(self.subvolume, &item, &mut |it| lost.push(it.into()))?;
                 }
-                gone.iter().try_for_each(|entry| to.removes(entry))?;
+                lost.iter().try_for_each(|entry| to.removes(entry))?;
             }
         }
         Ok(())

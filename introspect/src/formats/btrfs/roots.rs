@@ -1,4 +1,4 @@
-//! The root tree: where each tree starts, and how subvolumes hang together.
+//! The root tree: the root of each other tree, and the relations between subvolumes.
 
 use blksight_spec::btrfs::{
     BTRFS_FIRST_FREE_OBJECTID, BTRFS_FS_TREE, BTRFS_LAST_FREE_OBJECTID, BTRFS_ORPHAN_OBJECTID,
@@ -48,17 +48,17 @@ pub(super) fn subvolume_entry<'a>(
     ))
 }
 
-/// What a root item says of its tree.
+/// The fields of a root item.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Root {
     pub(super) id: u64,
     pub(super) top: BlockRef,
-    /// False from the moment that it is deleted. Its blocks are then freed over many transactions,
-    /// so the tree must not be read.
+    /// False once the tree is deleted. Its blocks are then freed over many transactions, so it must not
+    /// be read.
     pub(super) is_live: bool,
-    /// It began as a copy of another tree, and shares that one's blocks.
+    /// The tree began as a snapshot of another, and shares its blocks.
     pub(super) is_copy: bool,
-    /// The bytes that it counts for its blocks.
+    /// The root item's `bytes_used`.
     pub(super) used: u64,
     pub(super) uuid: Uuid,
     pub(super) parent_uuid: Uuid,
@@ -93,7 +93,7 @@ impl Root {
 }
 
 impl Trees<'_> {
-    /// Whether or not it is deleted.
+    /// The root item of a tree, even a deleted one.
     pub(super) fn any_root(&self, tree: u64) -> Result<Option<Root>> {
         let last = Key::new(tree, BtrfsKeyType::ROOT_ITEM, u64::MAX);
         let item = self.floor(self.root_tree(), last)?;
@@ -105,8 +105,8 @@ impl Trees<'_> {
         Ok(self.any_root(tree)?.filter(|root| root.is_live))
     }
 
-    /// The tops of the trees that may have been dropped in part.
-    pub(super) fn doomed_trees(&self) -> Result<Vec<BlockRef>> {
+    /// The roots of the deleted and relocation trees, which may be partly dropped.
+    pub(super) fn dropping_trees(&self) -> Result<Vec<BlockRef>> {
         let (top, mut roots) = (self.root_tree(), Vec::new());
         let orphans = Key::all(BTRFS_ORPHAN_OBJECTID, BtrfsKeyType::ORPHAN_ITEM);
         for orphan in self.items(top, orphans)? {
@@ -135,7 +135,7 @@ impl Trees<'_> {
             .map_or(Ok(None), |top| self.get(top, key))
     }
 
-    /// All that are not deleted.
+    /// The subvolumes that are not deleted.
     pub(super) fn subvolumes(&self) -> Result<Vec<Root>> {
         let keys = Key::objects(BTRFS_FS_TREE, BTRFS_LAST_FREE_OBJECTID);
         let mut roots = Vec::new();
@@ -172,8 +172,8 @@ impl Trees<'_> {
         Ok(list.transpose()?.and_then(|ids| ids.get(0)))
     }
 
-    /// Whether `entry` is the name of the subvolume that it leads to. A snapshot keeps the entries
-    /// of the subvolumes in its source, and those are not.
+    /// Whether `entry` is the real name of the subvolume that it points to. The entries that a snapshot
+    /// inherits for nested subvolumes are not.
     pub(super) fn links_subvolume(&self, entry: &EntryRef<'_>) -> Result<bool> {
         let (parent, child) = (entry.dir.subvolume, entry.file.subvolume);
         let key = Key::new(parent, BtrfsKeyType::ROOT_REF, child);

@@ -1,6 +1,6 @@
-//! The superblock that a driver will write, worked out from the tree blocks that it has written.
+//! Predicts the superblock that a driver will write, from the tree blocks that it has written.
 //!
-//! A wrong guess costs only time: it is used only if the real one is equal to it in every byte.
+//! A wrong prediction costs only time: it is used only if the real superblock equals it in every byte.
 
 use blksight_spec::btrfs::{
     BTRFS_BLOCK_GROUP_TREE, BTRFS_CHUNK_TREE, BTRFS_CSUM_ROOM, BTRFS_CSUM_TREE, BTRFS_DEV_TREE,
@@ -20,18 +20,18 @@ use crate::model::span::Span;
 use crate::model::to_usize;
 use crate::model::volume::Reader;
 
-/// A commit of more blocks outlasts its flush by so much that a head start is not worth a guess.
+/// A larger commit takes so much longer than its flush that a prediction gains too little.
 const MAX_BLOCKS: u64 = 1024;
 
 /// The tops of the trees that the superblock points to, among the blocks that were written.
 #[derive(Default)]
-struct Tops {
+struct NewRoots {
     root: Option<BlockRef>,
     log: Option<BlockRef>,
     has_new_chunks: bool,
 }
 
-impl Tops {
+impl NewRoots {
     fn find(state: &Btrfs, reader: &Reader<'_>, written: &[Span]) -> Result<Self> {
         let (size, mut tops) = (u64::from(state.sb.view()?.nodesize()), Self::default());
         if written.iter().map(|span| span.len / size).sum::<u64>() > MAX_BLOCKS {
@@ -67,7 +67,7 @@ impl Tops {
     }
 }
 
-/// The bytes of a superblock in the making.
+/// The bytes of the superblock being predicted.
 struct Draft(Vec<u8>);
 
 impl Draft {
@@ -77,7 +77,7 @@ impl Draft {
         Ok(())
     }
 
-    fn mend(&mut self) -> Result<()> {
+    fn seal(&mut self) -> Result<()> {
         BtrfsSuperBlock::edit(&mut self.0, Place::default(), Path::ROOT).seal()?;
         Ok(())
     }
@@ -88,7 +88,7 @@ pub(super) fn superblock(
     reader: &Reader<'_>,
     written: &[Span],
 ) -> Result<Option<Vec<u8>>> {
-    let tops = Tops::find(state, reader, written)?;
+    let tops = NewRoots::find(state, reader, written)?;
     let mut draft = Draft(state.sb.view()?.node().bytes().to_vec());
     draft.set("log_root", tops.log.map_or(0, |top| top.address))?;
     draft.set("log_root_level", tops.log.map_or(0, |top| top.level))?;
@@ -97,12 +97,12 @@ pub(super) fn superblock(
         (None, Some(root)) if !tops.has_new_chunks => commit(state, reader, root, &mut draft)?,
         _ => return Ok(None),
     }
-    draft.mend()?;
+    draft.seal()?;
     Ok(Some(draft.0))
 }
 
 fn commit(state: &Btrfs, reader: &Reader<'_>, root: BlockRef, draft: &mut Draft) -> Result<()> {
-    let old = state.trees(reader)?.remembering(&state.recent);
+    let old = state.trees(reader)?.with_cache(&state.recent);
     draft.set("generation", root.generation)?;
     draft.set("root", root.address)?;
     draft.set("root_level", root.level)?;
@@ -114,13 +114,13 @@ fn commit(state: &Btrfs, reader: &Reader<'_>, root: BlockRef, draft: &mut Draft)
             draft.set(field, root.generation)?;
         }
     }
-    draft.mend()?;
+    draft.seal()?;
     let sb = Superblock::new(&draft.0)?;
     let new = Trees::new(&sb, &state.chunks, reader)?;
     let used = i128::from(old.sb.bytes_used()) + growth(&old, &new)?;
     draft.set("bytes_used", used)?;
 
-    // The backups take turns.
+    // The backup roots are a ring.
     let (mut count, mut newest) = (0, 0);
     for backup in old.sb.super_roots()? {
         count += 1;

@@ -16,13 +16,13 @@ use crate::model::map::Claim;
 use crate::model::side::Side;
 use crate::model::span::Span;
 
-/// The first copy. Linux mounts from no other, so writing it is the commit.
+/// The primary superblock. Linux mounts from no other, so writing it is the commit.
 pub(super) const SUPERBLOCK: Span = Span {
     start: BTRFS_SUPER_OFFSET,
     len: BTRFS_SUPER_SIZE,
 };
 
-/// The further copies, on a device that is large enough.
+/// The mirrors, on a device that is large enough.
 pub(super) const MIRRORS: [Span; 2] = [
     Span {
         start: BTRFS_FIRST_MIRROR_OFFSET,
@@ -53,7 +53,7 @@ impl Superblock {
         Self::allowing(BtrfsSuperFlags::empty(), bytes)
     }
 
-    /// It may be marked as restored from a dump of the metadata.
+    /// Like [`new`](Self::new), but accepts the `METADUMP_V2` flag.
     pub(super) fn of_dump(bytes: &[u8]) -> Result<Self> {
         Self::allowing(BtrfsSuperFlags::METADUMP_V2, bytes)
     }
@@ -97,15 +97,15 @@ impl Superblock {
         self.generation < other.generation() && other.has_magic() && self.view().is_ok_and(is_ours)
     }
 
-    /// Fails if `next` changes what no driver can. Such damage would else pass for another file
-    /// system, or for one that is not supported.
-    pub(super) fn admit_successor(&self, next: &BtrfsSuperBlock<'_>) -> Result<()> {
+    /// Fails if `next` changes a field that no driver can. Such damage would otherwise be mistaken for
+    /// another file system, or for an unsupported one.
+    pub(super) fn check_successor(&self, next: &BtrfsSuperBlock<'_>) -> Result<()> {
         let sb = self.view()?;
         if sb.csum_type() == next.csum_type() {
             next.node().check_checksums()?;
         }
         let set_by_mkfs =
-            BtrfsIncompat::MIXED_BACKREF | BtrfsIncompat::MIXED_GROUPS | never_understood();
+            BtrfsIncompat::MIXED_BACKREF | BtrfsIncompat::MIXED_GROUPS | unsupported_features();
         let fixed = |sb: &BtrfsSuperBlock<'_>| {
             [
                 ("sectorsize", sb.sectorsize().into()),
@@ -128,8 +128,8 @@ impl Superblock {
                 next.num_devices()
             )));
         }
-        // btrfstune can give it another fsid. It leaves the one that the blocks carry, or marks the
-        // superblock while it rewrites them.
+        // btrfstune can change the fsid. It keeps the metadata UUID, or sets `CHANGING_FSID` while it
+        // rewrites the blocks.
         if sb.fsid() != next.fsid() && !next.flags().contains(BtrfsSuperFlags::CHANGING_FSID) {
             next.node().check_constraints()?;
             if sb.dev_item().fsid() != next.dev_item().fsid() {
@@ -170,14 +170,14 @@ pub(super) fn is_being_converted(sb: &BtrfsSuperBlock<'_>) -> bool {
     sb.flags().intersects(CONVERSIONS)
 }
 
-fn never_understood() -> BtrfsIncompat {
+fn unsupported_features() -> BtrfsIncompat {
     BtrfsIncompat::ZONED | BtrfsIncompat::EXTENT_TREE_V2 | BtrfsIncompat::RAID_STRIPE_TREE
 }
 
 fn unsupported(sb: &BtrfsSuperBlock<'_>, allowed: BtrfsSuperFlags) -> Option<String> {
-    let understood = BtrfsIncompat::all() - never_understood();
+    let understood = BtrfsIncompat::all() - unsupported_features();
     let features = sb.incompat_flags().bits() & !understood.bits();
-    // A tool is halfway through a conversion, or the image holds only a dump of the metadata.
+    // A tool is halfway through a conversion, or the image contains only a dump of the metadata.
     let unfinished = (sb.flags() - allowed)
         & (BtrfsSuperFlags::METADUMP | BtrfsSuperFlags::METADUMP_V2 | CONVERSIONS);
     if features != 0 {

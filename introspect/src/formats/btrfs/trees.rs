@@ -8,38 +8,38 @@ use std::sync::Arc;
 use blksight_spec::btrfs::BtrfsSuperBlock;
 use blksight_spec::{Path, View};
 
-use super::block::{Block, BlockRef, Item, Key, damaged, is_sealed};
-use super::block_cache::Recent;
+use super::block::{Block, BlockRef, Item, Key, damaged, is_intact};
+use super::block_cache::BlockCache;
 use super::chunks::Chunks;
-use super::cursor::{Cursor, Items, Trail};
+use super::cursor::{Cursor, Items, LastPath};
 use super::superblock::Superblock;
 use crate::model::HashMap;
 use crate::model::error::Result;
 use crate::model::span::Span;
 use crate::model::volume::Reader;
 
-/// The cache starts afresh when it reaches this size.
+/// The cache is cleared when it reaches this size.
 const CACHE_BYTES: usize = 4 << 20;
 
-/// A scan looks back no further than this many leaves. Keeping more would only make it read into
-/// memory that the processor's cache has forgotten.
+/// A scan needs no more than its last few leaves. Keeping more would only make it read into memory that
+/// has left the CPU cache.
 const SCANNED_LEAVES: usize = 8;
 
 pub(super) struct Trees<'a> {
     pub(super) sb: BtrfsSuperBlock<'a>,
     pub(super) chunks: &'a Chunks,
     pub(super) reader: &'a Reader<'a>,
-    /// Spares a lookup from verifying the upper blocks of its tree again.
+    /// Saves each lookup from verifying the upper blocks of its tree again.
     blocks: RefCell<HashMap<u64, Arc<Block>>>,
     /// In a scan, the leaves among `blocks`, the oldest first.
-    passing: Option<RefCell<VecDeque<u64>>>,
-    /// Spares the next operation the same.
-    recent: Option<&'a Recent>,
-    pub(super) trail: RefCell<Trail>,
+    scan_leaves: Option<RefCell<VecDeque<u64>>>,
+    /// The state's cache, which outlives this operation.
+    recent: Option<&'a BlockCache>,
+    pub(super) last_path: RefCell<LastPath>,
     /// What [`root_of`](Self::root_of) has found.
     pub(super) roots: RefCell<HashMap<u64, Option<BlockRef>>>,
-    /// A block was found that is just as its writer meant it, and makes no sense.
-    pub(super) has_met_nonsense: Cell<bool>,
+    /// Set once a block is found to be malformed despite a valid checksum.
+    pub(super) found_malformed: Cell<bool>,
 }
 
 impl<'a> Trees<'a> {
@@ -58,35 +58,35 @@ impl<'a> Trees<'a> {
     ) -> Self {
         Self {
             sb,
-            trail: RefCell::default(),
+            last_path: RefCell::default(),
             chunks,
             reader,
             blocks: RefCell::default(),
-            passing: None,
+            scan_leaves: None,
             recent: None,
             roots: RefCell::default(),
-            has_met_nonsense: Cell::new(false),
+            found_malformed: Cell::new(false),
         }
     }
 
-    /// Suits it to reading whole trees from end to end.
+    /// Tunes the caching for reading whole trees from end to end.
     pub(super) fn for_scan(self) -> Self {
         Self {
-            passing: Some(RefCell::default()),
+            scan_leaves: Some(RefCell::default()),
             ..self
         }
     }
 
-    /// `recent` belongs to the same state.
-    pub(super) fn remembering(self, recent: &'a Recent) -> Self {
+    /// Uses the cache `recent`, which must belong to the same state.
+    pub(super) fn with_cache(self, recent: &'a BlockCache) -> Self {
         Self {
             recent: Some(recent),
             ..self
         }
     }
 
-    /// Whether it has come across the block at this address.
-    pub(super) fn has_met(&self, address: u64) -> bool {
+    /// Whether the block at this address is in this operation's cache.
+    pub(super) fn has_read(&self, address: u64) -> bool {
         self.blocks.borrow().contains_key(&address)
     }
 
@@ -127,7 +127,7 @@ impl<'a> Trees<'a> {
     /// The block that a pointer leads to.
     pub(super) fn follow(&self, pointer: BlockRef) -> Result<Arc<Block>> {
         let is_wanted = |at| at == pointer;
-        let Some(recent) = self.recent.filter(|_| !self.has_met(pointer.address)) else {
+        let Some(recent) = self.recent.filter(|_| !self.has_read(pointer.address)) else {
             return self.read(pointer.address, is_wanted);
         };
         if let Some(block) = recent.get(pointer) {
@@ -144,19 +144,19 @@ impl<'a> Trees<'a> {
         self.read(address, |_| true)
     }
 
-    /// Like Linux, it takes the second copy if the first will not do.
+    /// Like Linux, falls back on the second copy if the first is bad.
     fn read(&self, address: u64, is_wanted: impl Fn(BlockRef) -> bool) -> Result<Arc<Block>> {
         if let Some(block) = (self.blocks.borrow().get(&address)).filter(|it| is_wanted(it.at)) {
             return Ok(Arc::clone(block));
         }
         let read = |copy| {
-            let bytes = match self.passing {
+            let bytes = match self.scan_leaves {
                 Some(_) => self.reader.read_once(copy)?,
                 None => self.reader.read(copy)?,
             };
             let block = Block::new(Arc::clone(&bytes), address, self.path()).inspect_err(|_| {
-                if is_sealed(&bytes, address, self.path()) {
-                    self.has_met_nonsense.set(true);
+                if is_intact(&bytes, address, self.path()) {
+                    self.found_malformed.set(true);
                 }
             })?;
             match is_wanted(block.at) {
@@ -173,7 +173,7 @@ impl<'a> Trees<'a> {
 
     /// In a scan, tells the device that the blocks below `node` are about to be read.
     pub(super) fn prefetch_children(&self, node: &Block) {
-        let slots = (0..node.keys.len()).filter(|_| self.passing.is_some());
+        let slots = (0..node.keys.len()).filter(|_| self.scan_leaves.is_some());
         let children = slots.map_while(|slot| node.child(slot));
         let places = children.filter_map(|it| self.chunks.locate(self.block_span(it.address)).ok());
         self.reader.prefetch(places.map(|(first, _)| first));
@@ -184,14 +184,14 @@ impl<'a> Trees<'a> {
         if blocks.len() * block.size() > CACHE_BYTES {
             blocks.clear();
         }
-        if let Some(passing) = self.passing.as_ref().filter(|_| block.at.level == 0) {
-            let mut passing = passing.borrow_mut();
-            if passing.len() == SCANNED_LEAVES
-                && let Some(oldest) = passing.pop_front()
+        if let Some(scan_leaves) = self.scan_leaves.as_ref().filter(|_| block.at.level == 0) {
+            let mut scan_leaves = scan_leaves.borrow_mut();
+            if scan_leaves.len() == SCANNED_LEAVES
+                && let Some(oldest) = scan_leaves.pop_front()
             {
                 blocks.remove(&oldest);
             }
-            passing.push_back(address);
+            scan_leaves.push_back(address);
         }
         blocks.insert(address, Arc::clone(block));
     }

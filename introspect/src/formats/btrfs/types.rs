@@ -1,4 +1,4 @@
-//! The uses of a block.
+//! The block types of Btrfs.
 
 use crate::model::map::{BlockType, Class};
 

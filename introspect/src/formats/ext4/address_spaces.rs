@@ -1,4 +1,4 @@
-//! Where the pointers of Ext4's header lead.
+//! Resolves the pointers that Ext4's format header declares.
 
 use blksight_spec::ext4::{
     Ext4DataBlock, Ext4Inode, Ext4SuperBlock, Ext4XattrEntry, Ext4XattrIndex, Jbd2Copy,
@@ -61,7 +61,7 @@ impl AddressSpaces for Blocks<'_> {
                 return self.unjournalled(journal.superblock_span()).map(Some);
             }
             ("log", Some(journal)) => {
-                let span = journal.own_block(LogBlock(address), self.reader)?;
+                let span = journal.control_block(LogBlock(address), self.reader)?;
                 return span.map(|span| self.unjournalled(span)).transpose();
             }
             _ => return Ok(None),
@@ -114,6 +114,6 @@ impl AddressSpaces for Blocks<'_> {
             .copies
             .iter()
             .map(|start| self.geometry.block_at(*start));
-        blocks.try_for_each(|block| journal.mend(block, self.reader, patches))
+        blocks.try_for_each(|block| journal.fix_tag(block, self.reader, patches))
     }
 }

@@ -1,10 +1,10 @@
-//! What a held write does to the committed state.
+//! Applies a held write to the committed state.
 
 use std::sync::Arc;
 
 use blksight_spec::View;
 
-use super::diff::Written;
+use super::diff::WrittenBlocks;
 use super::geometry::SUPERBLOCK;
 use super::journal::Journal;
 use super::log::Transaction;
@@ -25,7 +25,7 @@ impl Commits for Ext4 {
                 return commit(self, journal, &transaction, at, facts);
             }
             if at.is_live {
-                journal.expect_no_commit(at.reader, at.written)?;
+                journal.check_no_lost_commit(at.reader, at.written)?;
             }
         }
         if is_written(at, SUPERBLOCK) {
@@ -40,18 +40,18 @@ impl Commits for Ext4 {
     }
 }
 
-/// Takes in what the superblock may change outside a transaction, which is nothing about places.
+/// Rereads the superblock after a write outside a transaction, which may not change the layout.
 fn reread_superblock(mut state: Ext4, has_moved: bool, at: &WriteContext<'_>) -> Result<Step> {
-    let is_guarded = at.is_live && state.journal.is_some();
+    let is_enforced = at.is_live && state.journal.is_some();
     let home = at.reader.read(SUPERBLOCK)?;
     let home = state.tuning.parse(&home, &state.sb, at.reader.size());
     let (home, sb) = match (home, state.committed_superblock(at.reader)) {
         (Ok(home), Ok(sb)) => (home, sb),
-        (Err(error), _) | (_, Err(error)) if is_guarded && error.is_damage() => return Err(error),
+        (Err(error), _) | (_, Err(error)) if is_enforced && error.is_damage() => return Err(error),
         _ => return Ok(Step::Rewritten),
     };
     let ours = &state.sb.geometry;
-    if is_guarded && home.geometry.conflicts_with(ours) {
+    if is_enforced && home.geometry.conflicts_with(ours) {
         return Err(Error::layout_changed(
             state.sb.view()?.node(),
             home.view()?.node(),
@@ -72,7 +72,7 @@ fn reread_superblock(mut state: Ext4, has_moved: bool, at: &WriteContext<'_>) ->
     Ok(Step::Moved(Arc::new(state)))
 }
 
-/// The journal's superblock is written when old transactions are no longer needed.
+/// Handles a write of the journal superblock, which releases checkpointed transactions.
 fn release(old: &Ext4, journal: &Journal, at: &WriteContext<'_>) -> Result<Step> {
     let Some((journal, released)) = journal.with_new_superblock(at.reader)? else {
         if at.is_live {
@@ -142,11 +142,11 @@ fn commit(
         .find(|block| geometry.span(**block, 1).end() > at.reader.size())
     {
         return Err(Error::corrupt(format!(
-            "the journal holds a copy of block {}, past the volume's end",
+            "the journal has a copy of block {}, past the volume's end",
             block.0
         )));
     }
-    let mut written = Written::sort(&was, at.map, blocks);
+    let mut written = WrittenBlocks::classify(&was, at.map, blocks);
     if geometry.groups > was.geometry.groups {
         written
             .descriptor_blocks
@@ -168,9 +168,10 @@ fn commit(
             written.groups.insert(number);
         }
     }
-    written.tell(&was, &Blocks::new(&new, at.reader)?, facts)?;
+    written.report(&was, &Blocks::new(&new, at.reader)?, facts)?;
     if let Some(evidence) = facts.evidence() {
-        // File data may change under a mapping while it is being written, and the superblock under tune2fs.
+        // Skip file data, which `mmap` may change during the write, and the superblock, which tune2fs
+        // may.
         let fresh = evidence.new_structures();
         let is_metadata = |block| {
             let span = geometry.span(block, 1);

@@ -4,14 +4,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Blocks;
-use super::groups::claim_head;
+use super::groups::claim_gdt;
 use crate::model::error::Result;
 use crate::model::span::Span;
 use crate::model::volume::Bytes;
 use crate::model::{bits, to_usize};
 
 impl Blocks<'_> {
-    /// A group's bitmap. That of an uninitialised group is not on the disk, and follows from its layout.
+    /// A group's block bitmap. With `BLOCK_UNINIT` it is not on the disk, and is computed.
     pub(super) fn cluster_bits(&self, number: u64) -> Result<Bytes> {
         let (group, geometry) = (self.state.group(number)?, self.geometry);
         if group.has_block_bitmap {
@@ -22,7 +22,7 @@ impl Blocks<'_> {
         let mut used: Vec<_> = tables
             .map(|(first, blocks)| geometry.span(first, blocks))
             .collect();
-        claim_head(geometry, number, &mut |claim| {
+        claim_gdt(geometry, number, &mut |claim| {
             used.push(claim.span);
             Ok(())
         })?;
@@ -38,7 +38,7 @@ impl Blocks<'_> {
         Ok(Arc::from(bytes))
     }
 
-    /// The clusters of a group that `span` meets.
+    /// The clusters of a group that `span` overlaps.
     pub(super) fn clusters_of(&self, group: u64, span: Span) -> Range<u64> {
         let (whole, size) = (self.geometry.group_span(group), self.geometry.cluster_size);
         span.within(whole).map_or(0..0, |part| {

@@ -9,7 +9,7 @@ use crate::model::error::{Error, Result};
 use crate::model::to_usize;
 use crate::model::volume::{Bytes, Reader};
 
-/// The most that is read at once.
+/// The size of the largest read.
 const BULK_BYTES: u64 = 1 << 20;
 
 pub(super) struct Blocks<'a> {
@@ -20,9 +20,9 @@ pub(super) struct Blocks<'a> {
 }
 
 /// Which inodes of a group are in use.
-pub(super) struct InodeBits(Option<Bytes>);
+pub(super) struct InodeBitmap(Option<Bytes>);
 
-impl InodeBits {
+impl InodeBitmap {
     pub(super) const NONE: Self = Self(None);
 
     pub(super) fn bytes(&self) -> &[u8] {
@@ -36,7 +36,7 @@ impl InodeBits {
     }
 }
 
-/// The place of an inode, with the block of the table that holds it.
+/// An inode's number, with its block of the inode table.
 pub(super) struct Slot {
     bytes: Bytes,
     block: FsBlock,
@@ -71,7 +71,7 @@ impl<'a> Blocks<'a> {
         self.reader.read(self.geometry.span(block, 1))
     }
 
-    /// Visits a run of blocks, each with its distance from the first.
+    /// Visits a run of blocks, each with its index in the run.
     pub(super) fn each(
         &self,
         first: FsBlock,
@@ -98,10 +98,12 @@ impl<'a> Blocks<'a> {
         Ok(())
     }
 
-    pub(super) fn inode_bits(&self, group: u64) -> Result<InodeBits> {
+    pub(super) fn inode_bits(&self, group: u64) -> Result<InodeBitmap> {
         match self.state.groups.get(to_usize(group)) {
-            Some(group) if group.has_inodes => Ok(InodeBits(Some(self.read(group.inode_bitmap)?))),
-            _ => Ok(InodeBits::NONE),
+            Some(group) if group.has_inodes => {
+                Ok(InodeBitmap(Some(self.read(group.inode_bitmap)?)))
+            }
+            _ => Ok(InodeBitmap::NONE),
         }
     }
 
@@ -143,7 +145,7 @@ impl<'a> Blocks<'a> {
         Ok(Ext4Inode::parse(bytes, block.place(inode), self.sb.path())?)
     }
 
-    /// Gives `work` the inode, if it is in use.
+    /// Calls `work` with the inode, if it is in use.
     pub(super) fn with_inode<T>(
         &self,
         inode: u64,

@@ -1,4 +1,4 @@
-//! Where a file's content lies, and what a fast commit would do to it.
+//! The layout of a file's content, and the effects of replaying a fast commit.
 
 use blksight_spec::ext4::{
     EXT4_MAX_WRITTEN_LEN, Ext4FastAddRange, Ext4FastBlock, Ext4FastDelRange, Ext4FastEntry,
@@ -17,7 +17,7 @@ use crate::model::span::Span;
 use crate::model::to_usize;
 use crate::model::volume::Reader;
 
-/// The content that an inode holds itself.
+/// The inline data: `i_block`, followed by the `system.data` attribute.
 pub(super) fn inline_content(inode: &Ext4Inode<'_>) -> Result<Vec<u8>> {
     let mut bytes = inode.i_block().to_vec();
     xattr::with_inline_data(inode, |rest| {
@@ -87,7 +87,7 @@ impl Blocks<'_> {
         Ok(())
     }
 
-    /// A fast commit repeats all that lies between two changes, so a record may change nothing.
+    /// A fast commit logs the whole range between two changes, so a record may change nothing.
     fn replay_range(
         &self,
         file: FileId,
@@ -111,7 +111,7 @@ impl Blocks<'_> {
         Ok(())
     }
 
-    /// Recovery lays the record over the inode in the table.
+    /// Recovery copies the record over the inode in the table.
     fn replay_inode(&self, file: FileId, logged: &[u8], replay: &mut dyn ReplaySink) -> Result<()> {
         if !replay.is_protected(file) {
             return Ok(());
@@ -141,7 +141,7 @@ impl FsyncLog for Ext4 {
         Ok(self.mounted && self.journal.as_ref().is_some_and(has_room))
     }
 
-    /// Each block is judged by itself, since those of one fast commit may arrive in any order.
+    /// Each block is replayed separately, since those of one fast commit may arrive in any order.
     fn replay(&self, at: &WriteContext<'_>, replay: &mut dyn ReplaySink) -> Result<()> {
         let Some(journal) = &self.journal else {
             return Ok(());

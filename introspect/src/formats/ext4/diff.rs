@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use blksight_spec::View;
 
-use super::blocks::InodeBits;
+use super::blocks::InodeBitmap;
 use super::inode_diff::{self, Dirty, Version};
 use super::{Blocks, FsBlock, audit, group_diff, types};
 use crate::model::error::Result;
@@ -23,7 +23,7 @@ pub(super) fn scan(blocks: &Blocks<'_>, facts: &mut dyn Facts) -> Result<()> {
         facts.structure(None, Some(blocks.sb.node()))?;
         audit::orphan_list(None, blocks, facts);
         let table = 0..geometry.desc_blocks;
-        group_diff::tell(None, blocks, table, &BTreeSet::new(), facts)?;
+        group_diff::report(None, blocks, table, &BTreeSet::new(), facts)?;
     }
     let state = blocks.state;
     let inodes = state.groups.iter().map(|group| group.used_inodes.into());
@@ -33,12 +33,12 @@ pub(super) fn scan(blocks: &Blocks<'_>, facts: &mut dyn Facts) -> Result<()> {
     let xattr_blocks: BTreeMap<_, _> = parts.into_iter().flatten().collect();
     xattr_blocks.into_iter().try_for_each(|(block, owner)| {
         facts.attribute_to(owner, |facts| {
-            tell_xattr_block(None, blocks, block, owner, facts).map(drop)
+            report_xattr_block(None, blocks, block, owner, facts).map(drop)
         })
     })
 }
 
-/// Returns the blocks of attributes that are left to be audited, each with an owner.
+/// Returns the xattr blocks that remain to be audited, each with one of its owners.
 fn scan_inodes(
     blocks: &Blocks<'_>,
     groups: Range<u64>,
@@ -49,7 +49,7 @@ fn scan_inodes(
     for number in groups {
         let group = blocks.state.group(number)?;
         let bits = blocks.inode_bits(number)?;
-        let last = changed_ranges(&InodeBits::NONE, &bits, geometry.inodes_per_group).next_back();
+        let last = changed_inodes(&InodeBitmap::NONE, &bits, geometry.inodes_per_group).next_back();
         let mut count = last.map_or(0, |last| last + 1);
         if is_audited {
             count = count.max(group.used_inodes.into());
@@ -76,8 +76,8 @@ fn scan_inodes(
     Ok(xattr_blocks)
 }
 
-/// Returns whether its attributes have changed. Most changes are to its count of owners.
-fn tell_xattr_block(
+/// Returns whether the block's attributes changed. Most writes change only `h_refcount`.
+fn report_xattr_block(
     old: Option<&Blocks<'_>>,
     new: &Blocks<'_>,
     block: FsBlock,
@@ -99,12 +99,12 @@ fn tell_xattr_block(
 }
 
 /// The indexes, below `count`, of the inodes that are in use on one side only.
-fn changed_ranges<'a>(
-    old: &'a InodeBits,
-    new: &'a InodeBits,
+fn changed_inodes<'a>(
+    old: &'a InodeBitmap,
+    new: &'a InodeBitmap,
     count: u64,
 ) -> impl DoubleEndedIterator<Item = u64> + 'a {
-    let byte = |bits: &InodeBits, at: u64| bits.bytes().get(to_usize(at)).copied().unwrap_or(0);
+    let byte = |bits: &InodeBitmap, at: u64| bits.bytes().get(to_usize(at)).copied().unwrap_or(0);
     let differs = old.bytes() != new.bytes();
     let len = if differs { count.div_ceil(8) } else { 0 };
     let bytes = (0..len).filter(move |at| byte(old, *at) != byte(new, *at));
@@ -113,24 +113,24 @@ fn changed_ranges<'a>(
         .filter(move |index| *index < count && old.has(*index) != new.has(*index))
 }
 
-/// The blocks that a transaction wrote, sorted by what they were before it.
+/// The blocks that a transaction wrote, classified by their use before it.
 #[derive(Default)]
-pub(super) struct Written {
+pub(super) struct WrittenBlocks {
     /// By their number in the table.
     pub(super) descriptor_blocks: BTreeSet<u64>,
-    /// Those whose bitmaps or descriptors may differ.
+    /// The groups whose bitmaps or descriptors may differ.
     pub(super) groups: BTreeSet<u64>,
     /// The group, and the index of the block's first inode.
     table_blocks: Vec<(u64, u64)>,
     xattr_blocks: BTreeMap<FsBlock, Vec<FileId>>,
     inodes: BTreeMap<u64, Vec<Dirty>>,
-    /// The files whose data is among them.
+    /// The files whose data was journalled.
     files: BTreeSet<FileId>,
     all: HashSet<FsBlock>,
 }
 
-impl Written {
-    pub(super) fn sort(old: &Blocks<'_>, map: &BlockMap, blocks: HashSet<FsBlock>) -> Self {
+impl WrittenBlocks {
+    pub(super) fn classify(old: &Blocks<'_>, map: &BlockMap, blocks: HashSet<FsBlock>) -> Self {
         let (geometry, mut written) = (old.geometry, Self::default());
         for &block in &blocks {
             let data = map.data(geometry.span(block, 1));
@@ -166,7 +166,7 @@ impl Written {
         }
     }
 
-    pub(super) fn tell(
+    pub(super) fn report(
         mut self,
         old: &Blocks<'_>,
         new: &Blocks<'_>,
@@ -187,11 +187,11 @@ impl Written {
             let numbers: BTreeSet<_> = of_groups
                 .chain(self.descriptor_blocks.iter().copied())
                 .collect();
-            group_diff::tell(Some(old), new, numbers, &self.groups, facts)?;
+            group_diff::report(Some(old), new, numbers, &self.groups, facts)?;
         }
         if facts.evidence().is_some() {
             audit::orphan_list(Some(old), new, facts);
-            self.tell_unused_inodes(old, new, facts)?;
+            self.report_unused_inodes(old, new, facts)?;
         }
         self.files.iter().for_each(|file| facts.journal_data(*file));
         let mut gained = BTreeMap::new();
@@ -213,17 +213,17 @@ impl Written {
         for (&block, owners) in &self.xattr_blocks {
             gained.remove(&block);
             facts.attribute_to(owners[0], |facts| {
-                if tell_xattr_block(Some(old), new, block, owners[0], facts)? {
+                if report_xattr_block(Some(old), new, block, owners[0], facts)? {
                     owners.iter().for_each(|owner| facts.touch(*owner));
                 }
                 Ok(())
             })?;
         }
-        // One that was not written is not new, whatever it is.
+        // A block that the transaction did not write is not new, so it is compared with itself.
         gained.into_iter().try_for_each(|(block, owner)| {
             let old = (!self.all.contains(&block)).then_some(old);
             facts.attribute_to(owner, |facts| {
-                tell_xattr_block(old, new, block, owner, facts).map(drop)
+                report_xattr_block(old, new, block, owner, facts).map(drop)
             })
         })
     }
@@ -233,7 +233,7 @@ impl Written {
         let geometry = new.geometry;
         for &group in &self.groups {
             let (was, is) = (old.inode_bits(group)?, new.inode_bits(group)?);
-            for index in changed_ranges(&was, &is, geometry.inodes_per_group) {
+            for index in changed_inodes(&was, &is, geometry.inodes_per_group) {
                 let inode = geometry.inode_number(group, index);
                 self.inodes.entry(inode).or_default();
             }
@@ -259,8 +259,8 @@ impl Written {
         Ok(())
     }
 
-    /// Tells the slots that were written, and that the bitmap shows as free.
-    fn tell_unused_inodes(
+    /// Reports the inodes that were written although the bitmap shows them as free.
+    fn report_unused_inodes(
         &self,
         old: &Blocks<'_>,
         new: &Blocks<'_>,

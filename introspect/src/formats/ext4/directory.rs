@@ -26,7 +26,7 @@ fn visit_list<'a>(
         if entry.file == FileId::NONE || entry.is_dot() {
             continue;
         }
-        // No path could be made of it. Whatever else is wrong with an entry is for verification.
+        // Such a name cannot be part of a path. Other faults of an entry are left to verification.
         if entry.name.is_empty() || !is_encrypted && entry.name.contains(&b'/') {
             list.check()?;
         }
@@ -53,7 +53,7 @@ pub(super) fn visit_block<'a>(
     visit_list(dir, block.list()?, visit)
 }
 
-/// Visits the blocks of a run that hold anything.
+/// Visits the directory blocks of a run, unless it is unwritten.
 pub(super) fn each_block(
     blocks: &Blocks<'_>,
     dir: &Ext4Inode<'_>,

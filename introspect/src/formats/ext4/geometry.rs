@@ -1,4 +1,4 @@
-//! The superblock, and the places that follow from it alone.
+//! The superblock, and the layout that it defines.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -29,7 +29,7 @@ impl FsBlock {
         Self(self.0.saturating_add(blocks))
     }
 
-    /// Where to parse this block, as the `index`th of its kind.
+    /// The place of this block as the `index`th of its kind.
     pub(super) fn place(self, index: u64) -> Place {
         place_at(self.0, index)
     }
@@ -106,15 +106,15 @@ impl Superblock {
         })
     }
 
-    /// A mount that uses no journal clears this mark.
+    /// A mount without a journal clears `EXT4_VALID_FS`.
     pub(super) fn is_clean(&self) -> Result<bool> {
         Ok(self.view()?.s_state().contains(Ext4State::CLEAN))
     }
 }
 
-/// Inodes that the superblock gives a task.
+/// The special inodes that the superblock names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Special {
+pub(super) struct SpecialInodes {
     pub(super) journal: Option<u64>,
     pub(super) orphan_file: Option<u64>,
     pub(super) quota: [Option<u64>; 3],
@@ -129,7 +129,7 @@ enum Backups {
     Listed([u64; 2]),
 }
 
-/// What only maintenance changes.
+/// The fields that only e2fsprogs changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Identity {
     uuid: [u8; 16],
@@ -142,14 +142,14 @@ struct Identity {
 pub(super) struct Geometry {
     identity: Identity,
     pub(super) block_size: u64,
-    /// The bytes that one bit of a block bitmap stands for.
+    /// The bytes that one bit of a block bitmap represents.
     pub(super) cluster_size: u64,
     pub(super) inode_size: u64,
     pub(super) inodes_per_group: u64,
     pub(super) inodes_per_block: u64,
     pub(super) inode_table_blocks: u64,
     pub(super) descs_per_block: u64,
-    pub(super) special: Special,
+    pub(super) special: SpecialInodes,
     pub(super) mmp: Option<FsBlock>,
     first_data_block: u64,
     blocks_per_group: u64,
@@ -158,7 +158,7 @@ pub(super) struct Geometry {
     pub(super) blocks: u64,
     pub(super) groups: u64,
     pub(super) desc_blocks: u64,
-    /// How many descriptor blocks follow each superblock. The others lie with their groups.
+    /// How many descriptor blocks follow each superblock. The others are with their groups.
     pub(super) leading_desc_blocks: u64,
     pub(super) reserved_desc_blocks: u64,
     backups: Backups,
@@ -195,7 +195,7 @@ impl Geometry {
             inodes_per_block: sb.inodes_per_block(),
             inode_table_blocks: sb.inode_table_blocks(),
             descs_per_block: sb.descs_per_block(),
-            special: Special {
+            special: SpecialInodes {
                 journal: inode(
                     compat.contains(Ext4Compat::HAS_JOURNAL),
                     sb.s_journal_inum(),
@@ -226,7 +226,7 @@ impl Geometry {
         }
     }
 
-    /// Whether a commit can lead here from `old`: the two are the same, or this one has grown.
+    /// Whether a commit can change `old` into this geometry: it is the same, or has grown.
     pub(super) fn may_follow(&self, old: &Self) -> bool {
         let resized = Self {
             blocks: self.blocks,
@@ -287,7 +287,7 @@ impl Geometry {
         FsBlock(byte / self.block_size)
     }
 
-    /// The blocks that a claim meets, and the claim's offset in each.
+    /// The blocks that a claim overlaps, and the claim's offset in each.
     pub(super) fn blocks_of(&self, claim: &Claim) -> impl Iterator<Item = (FsBlock, u64)> + use<> {
         let (claim, span, size) = (*claim, claim.span, self.block_size);
         let offset = move |block: u64| {
@@ -326,8 +326,8 @@ impl Geometry {
             }
     }
 
-    /// Where a group's copy of the superblock would be. That is its first block, except that with
-    /// 1 KiB blocks the first group may begin with the boot block.
+    /// The block for a group's copy of the superblock. That is the group's first block, except that
+    /// with 1 KiB blocks group 0 may begin with the boot block.
     pub(super) fn superblock_of(&self, group: u64) -> FsBlock {
         match group {
             0 => self.block_at(SUPERBLOCK.start),

@@ -1,4 +1,4 @@
-//! The descriptors and bitmaps that changed, as structures.
+//! Reports the group descriptors and bitmaps that changed.
 
 use std::collections::BTreeSet;
 
@@ -12,8 +12,8 @@ use crate::model::file::FileId;
 
 type Descriptor<'a> = (&'a Blocks<'a>, &'a Ext4GroupDesc<'a>);
 
-/// Tells the groups in some blocks of the table that are new, differ, or had a bitmap `written`.
-pub(super) fn tell(
+/// Reports each group in these descriptor blocks that is new, differs, or had a bitmap `written`.
+pub(super) fn report(
     old: Option<&Blocks<'_>>,
     new: &Blocks<'_>,
     numbers: impl IntoIterator<Item = u64>,
@@ -22,7 +22,7 @@ pub(super) fn tell(
 ) -> Result<()> {
     for number in numbers {
         new.with_descriptors(number, |after| {
-            let mut tell = |before: &mut dyn Iterator<
+            let mut report = |before: &mut dyn Iterator<
                 Item = blksight_spec::Result<Ext4GroupDesc<'_>>,
             >| {
                 after.items()?.try_for_each(|is| {
@@ -32,20 +32,20 @@ pub(super) fn tell(
                         return Ok(());
                     }
                     facts.attribute_to(FileId::NONE, |facts| {
-                        tell_group(old.zip(was.as_ref()), (new, &is), facts)
+                        report_group(old.zip(was.as_ref()), (new, &is), facts)
                     })
                 })
             };
             match old.filter(|old| number < old.geometry.desc_blocks) {
-                Some(old) => old.with_descriptors(number, |before| tell(&mut before.items()?)),
-                None => tell(&mut std::iter::empty()),
+                Some(old) => old.with_descriptors(number, |before| report(&mut before.items()?)),
+                None => report(&mut std::iter::empty()),
             }
         })?;
     }
     Ok(())
 }
 
-fn tell_group(
+fn report_group(
     old: Option<Descriptor<'_>>,
     (new, is): Descriptor<'_>,
     facts: &mut dyn Facts,

@@ -1,4 +1,4 @@
-//! Block groups: what is kept of their descriptors, and the blocks that they set aside.
+//! Block groups: their descriptors, and the blocks that their metadata occupies.
 
 use blksight_spec::View;
 use blksight_spec::ext4::{Ext4GroupBlock, Ext4GroupDesc};
@@ -46,7 +46,7 @@ impl Group {
 }
 
 impl Blocks<'_> {
-    /// Gives `work` block `number` of the descriptor table.
+    /// Calls `work` with block `number` of the descriptor table.
     pub(super) fn with_descriptors<T>(
         &self,
         number: u64,
@@ -86,8 +86,8 @@ impl Ext4 {
         Ok(())
     }
 
-    /// Whether the block at `offset` of a claim holds anything. What a group has not initialised
-    /// yet is zeroed in the background, around the journal.
+    /// Whether the block at `offset` of a claim is initialised. Lazy initialisation zeroes the others
+    /// in the background, bypassing the journal.
     pub(super) fn is_in_use(&self, ty: &BlockType, offset: u64) -> bool {
         let geometry = &self.sb.geometry;
         if *ty == types::INODE_TABLE {
@@ -105,7 +105,7 @@ impl Ext4 {
         }
     }
 
-    /// Tells the claims that no inode makes.
+    /// Reports the claims that belong to no inode.
     pub(super) fn claim_layout(&self, side: Side, facts: &mut dyn Facts) -> Result<()> {
         let geometry = &self.sb.geometry;
         let mut claim = |claim| facts.claim(side, claim);
@@ -113,13 +113,13 @@ impl Ext4 {
         if let Some(block) = geometry.mmp {
             claim(Claim::new(&types::MMP, geometry.span(block, 1)))?;
         }
-        (0..geometry.groups).try_for_each(|number| claim_head(geometry, number, &mut claim))?;
+        (0..geometry.groups).try_for_each(|number| claim_gdt(geometry, number, &mut claim))?;
         let parts = [
             (&types::BLOCK_BITMAP, 1),
             (&types::INODE_BITMAP, 1),
             (&types::INODE_TABLE, geometry.inode_table_blocks),
         ];
-        // With flex_bg those of one type lie side by side, and merge if they are told in a row.
+        // With flex_bg those of one type are adjacent, and their claims merge if reported in a row.
         for (part, (ty, blocks)) in parts.into_iter().enumerate() {
             for (number, group) in (0..).zip(&self.groups) {
                 let span = geometry.span(group.places()[part], blocks);
@@ -130,8 +130,8 @@ impl Ext4 {
     }
 }
 
-/// Tells the copies of the superblock and the descriptors that a group begins with.
-pub(super) fn claim_head(
+/// Claims the superblock copy and the descriptor blocks at the start of a group.
+pub(super) fn claim_gdt(
     geometry: &Geometry,
     group: u64,
     claim: &mut dyn FnMut(Claim) -> Result<()>,

@@ -1,4 +1,4 @@
-//! A file as a boot loader reads it: from the blocks at home, without the journal.
+//! A file as a boot loader reads it: from its home locations, without replaying the journal.
 
 use super::Blocks;
 use super::mapping::Items;
@@ -8,8 +8,8 @@ use crate::model::span::Span;
 use crate::model::to_usize;
 
 impl Blocks<'_> {
-    /// See [`Tree::home_blocks`](crate::model::contract::Tree::home_blocks). The inode's bitmap is not asked,
-    /// since a boot loader does not ask it either.
+    /// See [`Tree::home_blocks`](crate::model::contract::Tree::home_blocks). Like a boot loader, this
+    /// ignores the inode bitmap.
     pub(super) fn home_blocks_of(&self, number: u64) -> Result<Option<HomeBlocks<Span>>> {
         let Some((group, index)) = self.geometry.locate_inode(number) else {
             return Ok(None);

@@ -1,4 +1,4 @@
-//! The facts that one inode lost and gained.
+//! Reports the differences between two versions of an inode.
 
 use blksight_spec::View;
 use blksight_spec::ext4::{Ext4Inode, Ext4InodeFlags};
@@ -55,7 +55,7 @@ impl Version<'_> {
         }
     }
 
-    /// If this differs between two versions, no block of one means the same in the other.
+    /// If this differs between two versions, their blocks cannot be compared with each other.
     pub(super) fn shape(&self) -> impl PartialEq {
         let of_names = Ext4InodeFlags::ENCRYPT | Ext4InodeFlags::INDEX | Ext4InodeFlags::CASEFOLD;
         let flags = self.inode.i_flags() & (Ext4InodeFlags::EXTENTS | of_names);
@@ -68,7 +68,7 @@ impl Version<'_> {
     }
 }
 
-/// Reads only the nodes and directory blocks that came, went or are `dirty`.
+/// Reads only the nodes and directory blocks that were added or removed, or are `dirty`.
 pub(super) fn diff(
     old: Option<Version<'_>>,
     new: Option<Version<'_>>,
@@ -161,25 +161,28 @@ impl Differ<'_> {
         }
 
         // A node that both sides point to is the same in both, unless it is dirty. A dirty node is
-        // in the new tree unless a pointer to it went.
+        // still in the new tree unless the pointer to it was removed.
         while let Some(level) = [&was, &is, &changed]
             .into_iter()
             .filter_map(Items::highest_level)
             .max()
         {
-            let (listed, lists) = (was.take_level(level), is.take_level(level));
-            let (gone, come) = (only_in(&listed, &lists), only_in(&lists, &listed));
+            let (old_nodes, new_nodes) = (was.take_level(level), is.take_level(level));
+            let (lost, gained) = (
+                only_in(&old_nodes, &new_nodes),
+                only_in(&new_nodes, &old_nodes),
+            );
             for (side, version, items, branches) in [
-                (Side::Old, old, &mut was, &gone),
-                (Side::New, new, &mut is, &come),
+                (Side::Old, old, &mut was, &lost),
+                (Side::New, new, &mut is, &gained),
             ] {
                 let Some(version) = version else { continue };
                 branches
                     .iter()
-                    .try_for_each(|branch| self.whole_branch(side, version, branch, items))?;
+                    .try_for_each(|branch| self.report_branch(side, version, branch, items))?;
             }
             if let (Some(old), Some(new)) = (old, new) {
-                for branch in only_in(&changed.take_level(level), &gone) {
+                for branch in only_in(&changed.take_level(level), &lost) {
                     let bytes = (
                         old.blocks.read(branch.block)?,
                         new.blocks.read(branch.block)?,
@@ -202,18 +205,18 @@ impl Differ<'_> {
         if old.and(new).is_some() && was.runs != is.runs {
             self.facts.remap(self.file);
         }
-        let gone = self.whole_runs(Side::Old, old, &was.runs, &is.runs)?;
-        self.whole_runs(Side::New, new, &is.runs, &was.runs)?;
+        let lost = self.report_runs(Side::Old, old, &was.runs, &is.runs)?;
+        self.report_runs(Side::New, new, &is.runs, &was.runs)?;
         if let (Some(old), Some(new)) = (old, new) {
-            for run in runs_minus(&changed.runs, &gone) {
+            for run in runs_minus(&changed.runs, &lost) {
                 self.directory_blocks(old, new, &run)?;
             }
         }
         Ok(())
     }
 
-    /// Tells a node that only one side has.
-    fn whole_branch(
+    /// Reports a node that only one side has.
+    fn report_branch(
         &mut self,
         side: Side,
         version: Version<'_>,
@@ -232,8 +235,8 @@ impl Differ<'_> {
         }
     }
 
-    /// Tells the runs that only one side has, and returns those of a directory.
-    fn whole_runs(
+    /// Reports the runs that only one side has, and returns those of a directory.
+    fn report_runs(
         &mut self,
         side: Side,
         version: Option<Version<'_>>,
@@ -274,7 +277,7 @@ impl Differ<'_> {
         Ok(of_directory)
     }
 
-    /// Tells what changed in blocks that a directory has on both sides.
+    /// Reports what changed in blocks that a directory has on both sides.
     fn directory_blocks(&mut self, old: Version<'_>, new: Version<'_>, run: &Run) -> Result<()> {
         for n in 0..run.blocks() {
             let (block, logical) = (run.first().plus(n), run.start + n);

@@ -1,4 +1,4 @@
-//! What an inventory needs beyond the tree.
+//! The details of the file system and of its inodes that `convert` needs.
 
 use blksight_spec::ext4::{
     EXT4_BAD_BLOCKS_INODE, EXT4_MMP_CLEAN, Ext4DeviceNumber, Ext4Inode, Ext4MmpBlock, Ext4RoCompat,

@@ -1,4 +1,4 @@
-//! The transactions that are committed and not yet released, as an overlay on the file system.
+//! The JBD2 transactions that are committed and not yet released, as an overlay on the disk.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use blksight_spec::ext4::{
 };
 use blksight_spec::{Path, Place, View};
 
-use super::log::{Cursor, Extents, Log, LogBlock, Logged, Transaction, header, is_async};
+use super::log::{Cursor, Extents, JournalCopy, Log, LogBlock, Transaction, header, is_async};
 use super::mapping::Items;
 use super::{Blocks, FsBlock};
 use crate::formats::helpers::is_written;
@@ -27,13 +27,13 @@ pub(super) struct Journal {
     /// The blocks of the circular log, and how many the journal has in all.
     ring: Range<u64>,
     blocks: u64,
-    /// Where the next transaction will begin. `None` if the superblock must say so first.
+    /// Where the next transaction will begin. `None` until the superblock's `s_start` is set.
     head: Option<LogBlock>,
     next_sequence: u32,
     /// The newest copy of each block that has not been revoked.
     copies: imbl::GenericHashMap<
         FsBlock,
-        Logged,
+        JournalCopy,
         foldhash::fast::RandomState,
         imbl::shared_ptr::DefaultSharedPtr,
     >,
@@ -100,7 +100,7 @@ impl Journal {
         })
     }
 
-    pub(super) fn copy_of(&self, block: FsBlock) -> Option<&Logged> {
+    pub(super) fn copy_of(&self, block: FsBlock) -> Option<&JournalCopy> {
         self.copies.get(&block)
     }
 
@@ -108,8 +108,8 @@ impl Journal {
         self.next_sequence.wrapping_sub(1)
     }
 
-    /// An abort writes its error to the superblock. A shutdown writes zero there, and is the only
-    /// thing that writes the superblock without changing it.
+    /// An abort writes its error to `s_errno`. A shutdown writes zero there, and is the only event that
+    /// rewrites the superblock without changing it.
     pub(super) fn is_aborted_by(&self, at: &WriteContext<'_>) -> Result<bool> {
         if !is_written(at, self.superblock_span) {
             return Ok(false);
@@ -194,7 +194,7 @@ impl Journal {
             && !span.overlaps(self.superblock_span)
     }
 
-    /// The commit block that the next transaction lacks, without its time.
+    /// The commit block that would complete the next transaction, with a zero timestamp.
     pub(super) fn predict_commit(&self, reader: &Reader<'_>) -> Result<Option<(Span, Vec<u8>)>> {
         let Some(block) = self.head else {
             return Ok(None);
@@ -206,7 +206,7 @@ impl Journal {
         }
     }
 
-    /// Whether `bytes` are that block, with any time. Nothing reads the time.
+    /// Whether `bytes` are the predicted commit block, apart from the timestamp, which nothing reads.
     pub(super) fn matches_prediction(&self, bytes: &[u8]) -> bool {
         let expected = || -> Result<_> {
             let jsb = parse(&self.superblock)?;
@@ -230,9 +230,9 @@ impl Journal {
         Ok(bytes)
     }
 
-    /// Fails if `written` holds a whole commit block for a transaction that has not been read. The
-    /// driver takes that as committed, and recovery would not.
-    pub(super) fn expect_no_commit(&self, reader: &Reader<'_>, written: &[Span]) -> Result<()> {
+    /// Fails if `written` contains a whole commit block for a transaction that could not be read. The
+    /// driver would treat that transaction as committed, and recovery would not.
+    pub(super) fn check_no_lost_commit(&self, reader: &Reader<'_>, written: &[Span]) -> Result<()> {
         for span in written.iter().filter(|_| !self.is_async) {
             for block in self
                 .extents
@@ -243,7 +243,7 @@ impl Journal {
                     && !precedes(sequence, self.next_sequence)
                 {
                     return Err(Error::corrupt(format!(
-                        "transaction {sequence} is committed, but is not whole in the journal"
+                        "transaction {sequence} is committed, but is incomplete in the journal"
                     )));
                 }
             }
@@ -273,8 +273,8 @@ impl Journal {
         Ok(*reader.read(self.superblock_span)? == *self.superblock)
     }
 
-    /// The journal under the superblock on the disk, and the blocks that are now read from home.
-    /// `None` if that superblock does not follow from this journal.
+    /// The journal with the superblock that is on the disk, and the blocks that are read from their
+    /// home locations again. `None` if that superblock cannot follow this journal's.
     pub(super) fn with_new_superblock(
         &self,
         reader: &Reader<'_>,

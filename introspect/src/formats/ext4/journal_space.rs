@@ -1,11 +1,11 @@
-//! The journal as an address space: finding, checking and mending what lies in its blocks.
+//! Finds the copies of blocks in the journal, and checks and updates their checksums.
 
 use blksight_spec::View;
 use blksight_spec::ext4::{Jbd2Block, Jbd2Compat, Jbd2Copy};
 
 use super::FsBlock;
 use super::journal::Journal;
-use super::log::{LogBlock, Logged, Transaction, header};
+use super::log::{JournalCopy, LogBlock, Transaction, header};
 use crate::formats::helpers::place_at;
 use crate::model::contract::Patches;
 use crate::model::error::{Error, Result};
@@ -14,7 +14,7 @@ use crate::model::span::Span;
 use crate::model::volume::Reader;
 
 impl Journal {
-    /// Reads again the transactions that recovery needs, of those that wrote a block that is `wanted`.
+    /// Rereads each transaction that recovery needs and that wrote a `wanted` block.
     fn reread(
         &self,
         reader: &Reader<'_>,
@@ -30,7 +30,11 @@ impl Journal {
     }
 
     /// Every copy of a block that recovery would write, and not only the newest.
-    pub(super) fn copies_of(&self, block: FsBlock, reader: &Reader<'_>) -> Result<Vec<Logged>> {
+    pub(super) fn copies_of(
+        &self,
+        block: FsBlock,
+        reader: &Reader<'_>,
+    ) -> Result<Vec<JournalCopy>> {
         let copies = self
             .reread(reader, |written| *written == block)?
             .into_iter()
@@ -40,15 +44,19 @@ impl Journal {
             .collect())
     }
 
-    /// Where a block lies, if it is a descriptor, revoke or commit block that recovery needs.
-    pub(super) fn own_block(&self, block: LogBlock, reader: &Reader<'_>) -> Result<Option<Span>> {
+    /// The bytes of `block`, if it is a descriptor, revoke or commit block that recovery needs.
+    pub(super) fn control_block(
+        &self,
+        block: LogBlock,
+        reader: &Reader<'_>,
+    ) -> Result<Option<Span>> {
         let log = self.log(reader)?;
         let is_own = self.needed().iter().any(|blocks| blocks.contains(&block.0))
             && header(&log.read(block)?).is_some();
         is_own.then(|| log.extents.span(block)).transpose()
     }
 
-    /// Holds the copies of the blocks that are `wanted` to the checksums in their tags.
+    /// Checks the copies of the `wanted` blocks against the checksums in their tags.
     pub(super) fn check_copies(
         &self,
         transaction: &Transaction,
@@ -72,22 +80,22 @@ impl Journal {
         Ok(())
     }
 
-    /// Mends the tag of the copy that lies at block `at`, if one does.
-    pub(super) fn mend(
+    /// Updates the checksum in the tag of the copy at block `at`, if there is such a copy.
+    pub(super) fn fix_tag(
         &self,
         at: FsBlock,
         reader: &Reader<'_>,
         patches: &mut Patches,
     ) -> Result<()> {
         let log = self.log(reader)?;
-        let holds_it =
+        let has_copy =
             |transaction: &Transaction| transaction.copies.iter().any(|(_, copy)| copy.at == at);
-        let Some(transaction) = self.reread(reader, |_| true)?.into_iter().find(holds_it) else {
+        let Some(transaction) = self.reread(reader, |_| true)?.into_iter().find(has_copy) else {
             return Ok(());
         };
         if log.jsb.s_feature_compat().contains(Jbd2Compat::CHECKSUM) {
             return Err(Error::unsupported(
-                "mending a version 1 checksum of the journal",
+                "updating a version 1 checksum of the journal",
             ));
         }
         for block in transaction.descriptors {

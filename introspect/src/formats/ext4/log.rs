@@ -16,7 +16,7 @@ use crate::model::error::{Error, Result};
 use crate::model::span::Span;
 use crate::model::volume::{Bytes, Reader};
 
-/// What a version 1 commit block sums its transaction with.
+/// The transaction checksum in a commit block, with version 1 checksums.
 static CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_MPEG_2);
 
 /// A block of the journal, counted from its superblock.
@@ -30,7 +30,7 @@ pub(super) struct Cursor {
     pub(super) sequence: u32,
 }
 
-/// Where the journal's inode lies.
+/// The extents of the journal inode.
 #[derive(Debug)]
 pub(super) struct Extents {
     pub(super) block_size: u64,
@@ -70,7 +70,7 @@ impl Extents {
         ))
     }
 
-    /// The blocks of the journal that `span` meets.
+    /// The blocks of the journal that `span` overlaps.
     pub(super) fn blocks_in(&self, span: Span) -> impl Iterator<Item = Span> {
         let first = self.spans.partition_point(|ours| ours.end() <= span.start);
         let size = self.block_size;
@@ -83,15 +83,15 @@ impl Extents {
     }
 }
 
-/// A block of the file system as it stands in the log.
+/// The copy of a file system block in the log.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Logged {
+pub(super) struct JournalCopy {
     pub(super) at: FsBlock,
     is_escaped: bool,
     pub(super) sequence: u32,
 }
 
-impl Logged {
+impl JournalCopy {
     pub(super) fn read(&self, reader: &Reader<'_>, geometry: &Geometry) -> Result<Bytes> {
         let mut bytes = reader.read(geometry.span(self.at, 1))?;
         if self.is_escaped {
@@ -107,12 +107,12 @@ pub(super) struct Transaction {
     pub(super) start: Cursor,
     /// Where the next one begins.
     pub(super) end: Cursor,
-    pub(super) copies: Vec<(FsBlock, Logged)>,
+    pub(super) copies: Vec<(FsBlock, JournalCopy)>,
     pub(super) revoked: Vec<FsBlock>,
     pub(super) descriptors: Vec<LogBlock>,
 }
 
-/// The type and transaction of a block that is the log's own, and no copy.
+/// The block type and sequence number of a block with a JBD2 header.
 pub(super) fn header(bytes: &[u8]) -> Option<(Jbd2BlockType, u32)> {
     let header = Jbd2Header::parse(bytes, Place::default(), Path::ROOT).ok()?;
     (u64::from(header.h_magic()) == JBD2_MAGIC).then(|| (header.h_blocktype(), header.h_sequence()))
@@ -139,8 +139,8 @@ impl Log<'_> {
         Ok(Jbd2Block::parse(bytes, place, self.jsb.path())?)
     }
 
-    /// The transaction at `start`, if all of it is there. Its copies are verified only if they may
-    /// be missing: `is_ordered` says that a driver wrote them before the commit block.
+    /// The transaction at `start`, if it is complete. Its copies are verified only if they may be
+    /// missing: `is_ordered` means that a driver wrote them before the commit block.
     pub(super) fn transaction(
         &self,
         start: Cursor,
@@ -175,7 +175,7 @@ impl Log<'_> {
                 for tag in descriptor.tags()? {
                     let tag = tag?;
                     let is_escaped = tag.t_flags().contains(Jbd2TagFlags::ESCAPE);
-                    let copy = Logged {
+                    let copy = JournalCopy {
                         at: self.extents.locate(after(used))?,
                         is_escaped,
                         sequence: start.sequence,
@@ -190,7 +190,7 @@ impl Log<'_> {
             } else if let Some(commit) = block.as_commit() {
                 let is_async = is_async(&self.jsb);
                 let sum = (commit.h_chksum_type() != 0).then(|| commit.h_chksum());
-                if (is_async || !is_ordered) && !self.is_whole(&descriptors, sum, is_async)? {
+                if (is_async || !is_ordered) && !self.copies_match(&descriptors, sum, is_async)? {
                     break;
                 }
                 let end = Cursor {
@@ -228,14 +228,19 @@ impl Log<'_> {
         })
     }
 
-    /// Whether the copies that `descriptors` list are the ones that were meant. Without async commit,
-    /// recovery goes on past a copy that fails its own checksum, and so does this.
-    fn is_whole(&self, descriptors: &[LogBlock], sum: Option<u32>, is_async: bool) -> Result<bool> {
+    /// Whether the copies that `descriptors` list match their checksums. Without async commit, recovery
+    /// continues past a copy with a wrong tag checksum, and so does this.
+    fn copies_match(
+        &self,
+        descriptors: &[LogBlock],
+        sum: Option<u32>,
+        is_async: bool,
+    ) -> Result<bool> {
         let sum = sum.filter(|_| self.jsb.s_feature_compat().contains(Jbd2Compat::CHECKSUM));
         if sum.is_none() && !is_async {
             return Ok(true);
         }
-        let (mut digest, mut is_sound) = (CRC.digest(), true);
+        let (mut digest, mut is_valid) = (CRC.digest(), true);
         for &at in descriptors {
             let bytes = self.read(at)?;
             digest.update(&bytes);
@@ -243,11 +248,11 @@ impl Log<'_> {
                 let copy = self.read(LogBlock(place.id))?;
                 match sum {
                     Some(_) => digest.update(&copy),
-                    None => is_sound &= Jbd2Copy::parse(&copy, place, tag.path())?.check().is_ok(),
+                    None => is_valid &= Jbd2Copy::parse(&copy, place, tag.path())?.check().is_ok(),
                 }
                 Ok(())
             })?;
         }
-        Ok(is_sound && sum.is_none_or(|sum| sum == digest.finalize()))
+        Ok(is_valid && sum.is_none_or(|sum| sum == digest.finalize()))
     }
 }

@@ -1,4 +1,4 @@
-//! From an inode's logical blocks to those of the file system: extent trees and indirect blocks.
+//! Maps logical blocks to physical blocks, through extent trees and indirect blocks.
 //!
 //! Both are trees whose nodes list either further nodes or runs of content.
 
@@ -18,19 +18,19 @@ use crate::model::map::{BlockType, Claim};
 use crate::model::ranges::{Interval, normalise};
 use crate::model::volume::Bytes;
 
-/// Over 2^24 nodes for one file is a tree that leads to the same nodes again and again.
+/// A file with more nodes and runs has a tree that points to the same nodes repeatedly.
 const MAX_ITEMS: usize = 1 << 24;
 
 /// What the blocks of one run have in common.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct RunKey {
-    /// The block of the file system, less the logical block.
+    /// The physical block minus the logical block.
     shift: u64,
     /// Allocated, but reading as zeros.
     pub(super) is_unwritten: bool,
 }
 
-/// Logical blocks that lie side by side.
+/// Logical blocks that are physically contiguous.
 pub(super) type Run = Interval<RunKey>;
 
 impl Run {
@@ -54,13 +54,13 @@ impl Run {
     }
 }
 
-/// A node that has a block of its own.
+/// An extent tree block or an indirect block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Branch {
     /// 0 if it lists runs.
     pub(super) level: u16,
     pub(super) block: FsBlock,
-    /// The first logical block of an indirect block. A node of an extent tree says its own.
+    /// The first logical block of an indirect block. `None` for an extent tree block.
     indirect_from: Option<u64>,
 }
 
@@ -114,7 +114,7 @@ impl Branch {
     }
 }
 
-/// What some nodes list.
+/// The branches and runs that have been collected from the nodes of a tree.
 #[derive(Debug, Default)]
 pub(super) struct Items {
     pub(super) branches: Vec<Branch>,
@@ -132,7 +132,7 @@ impl Items {
         Ok(items.runs)
     }
 
-    /// The runs that meet some logical blocks, in no order. It reads only the nodes above them.
+    /// The runs that overlap `wanted`, in no order. Only the nodes above them are read.
     pub(super) fn runs_within(
         blocks: &Blocks<'_>,
         inode: &Ext4Inode<'_>,

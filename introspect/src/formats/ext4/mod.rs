@@ -1,7 +1,7 @@
 //! Ext2, Ext3 and Ext4.
 //!
-//! The committed state is the blocks at home, overlaid by the copies in the journal that are not
-//! yet released. A commit block makes one more transaction part of that overlay.
+//! The committed state is the blocks at their home locations, overlaid by the journal's copies that are
+//! not yet released. Each commit block adds one transaction to that overlay.
 
 mod address_spaces;
 mod advance;
@@ -93,7 +93,7 @@ fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
         journal: None,
     };
     if let Some(inode) = state.sb.geometry.special.journal {
-        // The journal is found as the kernel finds it: through the blocks at home.
+        // Like the kernel, find the journal through the home locations.
         let found = home.geometry.locate_inode(inode);
         let (group, _) = found.ok_or_else(|| Error::corrupt("the journal has no inode"))?;
         state.load_groups(reader, group + 1)?;
@@ -102,7 +102,7 @@ fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
         let sb = state.committed_superblock(reader)?;
         if sb.geometry.conflicts_with(&home.geometry) {
             return Err(Error::corrupt(
-                "the journal holds the superblock of another file system",
+                "the journal has the superblock of another file system",
             ));
         }
         state.tuning = Tuning::new(home, &sb)?;
@@ -114,10 +114,10 @@ fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
 
 #[derive(Clone)]
 struct Ext4 {
-    /// The one in effect. See [`Tuning::apply`].
+    /// The superblock in effect. See [`Tuning::apply`].
     sb: Superblock,
     tuning: Tuning,
-    /// From the superblock at home, which is written around the journal.
+    /// From the superblock at its home location, whose writes bypass the journal.
     mounted: bool,
     groups: imbl::Vector<Group>,
     journal: Option<Journal>,
@@ -125,7 +125,7 @@ struct Ext4 {
 
 impl Ext4 {
     /// The newest committed copy of `block` in the journal.
-    fn journal_copy(&self, block: FsBlock) -> Option<&log::Logged> {
+    fn journal_copy(&self, block: FsBlock) -> Option<&log::JournalCopy> {
         self.journal.as_ref()?.copy_of(block)
     }
 
@@ -134,7 +134,7 @@ impl Ext4 {
     }
 
     /// The blocks in `span` that a mounted driver changes only through the journal.
-    fn guarded_blocks(&self, map: &BlockMap, span: Span) -> impl Iterator<Item = FsBlock> {
+    fn journal_only_blocks(&self, map: &BlockMap, span: Span) -> impl Iterator<Item = FsBlock> {
         let claims = map.structures(span).filter(|claim| {
             claim.ty.class() == Class::Metadata && !types::is_written_in_place(claim.ty)
         });
@@ -183,7 +183,7 @@ impl State for Ext4 {
         Ok(Box::new(Blocks::new(self, reader)?))
     }
 
-    /// It does with `data=writeback`, which nothing on the disk shows.
+    /// Ext4 does with `data=writeback`, which nothing on the disk shows.
     fn reuses_early(&self) -> bool {
         true
     }
@@ -215,17 +215,17 @@ impl WriteClassifier for Ext4 {
     }
 
     fn overwrites_live(&self, map: &BlockMap, span: Span) -> bool {
-        // A block that is read from the journal can change at home: that is its checkpoint.
+        // A block with a copy in the journal may be overwritten: that is its checkpoint.
         !map.is_clear_of_structures(span)
-            && (self.guarded_blocks(map, span)).any(|block| !self.is_in_journal(block))
+            && (self.journal_only_blocks(map, span)).any(|block| !self.is_in_journal(block))
     }
 
-    /// A checkpoint does not. Nor does a tool: it writes whole pages, and so rewrites the file data
-    /// that shares a page with the blocks that it changes.
+    /// A checkpoint changes no file. Nor does a tool, although it writes whole pages and so rewrites
+    /// the file data that shares a page with the blocks that it changes.
     fn may_change_file(&self, span: Span) -> bool {
         let size = self.sb.geometry.block_size;
         let mut blocks = (span.start / size..span.end().div_ceil(size)).map(FsBlock);
-        // A mount with `noload` leaves the journal alone, and shows only in the state.
+        // A mount with `noload` does not touch the journal, and shows only in `s_state`.
         let is_in_use = self.mounted || !self.sb.is_clean().unwrap_or(false);
         is_in_use && !blocks.all(|block| self.is_in_journal(block))
     }
@@ -235,7 +235,7 @@ impl WriteClassifier for Ext4 {
     }
 
     fn needs_content_check(&self, map: &BlockMap, span: Span) -> bool {
-        placement::covers(self, map, span)
+        placement::needs_check(self, map, span)
     }
 
     fn precedes_commit(&self, span: Span) -> bool {

@@ -1,4 +1,4 @@
-//! Writes that are right only with the right content: checkpoints, and those to the journal.
+//! Checks the content of checkpoint writes, and of writes to the journal.
 
 use std::ops::Range;
 
@@ -16,7 +16,7 @@ use crate::model::span::Span;
 use crate::model::to_usize;
 use crate::model::volume::Reader;
 
-/// The parts of `span` that lie in some blocks of the journal, each with where in the journal.
+/// The parts of `span` within these blocks of the journal, each with its offset in the journal.
 fn in_journal<'a>(
     state: &Ext4,
     map: &'a BlockMap,
@@ -40,7 +40,7 @@ fn in_journal<'a>(
     })
 }
 
-pub(super) fn covers(state: &Ext4, map: &BlockMap, span: Span) -> bool {
+pub(super) fn needs_check(state: &Ext4, map: &BlockMap, span: Span) -> bool {
     let Some(journal) = state
         .journal
         .as_ref()
@@ -50,7 +50,7 @@ pub(super) fn covers(state: &Ext4, map: &BlockMap, span: Span) -> bool {
     };
     let mut watched = journal.needed().into_iter().chain([journal.fast_blocks()]);
     watched.any(|blocks| in_journal(state, map, span, blocks).next().is_some())
-        || state.guarded_blocks(map, span).next().is_some()
+        || state.journal_only_blocks(map, span).next().is_some()
 }
 
 impl PlacementChecks for Ext4 {
@@ -65,7 +65,7 @@ impl PlacementChecks for Ext4 {
         let blocks = Blocks::new(self, before)?;
         for &written in at.written {
             let [_, log @ ..] = journal.needed();
-            // With async commit, a block that was there already by chance may still be on its way.
+            // With async commit, a block that already had the right content may still be in flight.
             for (span, _) in log
                 .into_iter()
                 .flat_map(|needed| in_journal(self, at.map, written, needed))
@@ -96,13 +96,13 @@ impl PlacementChecks for Ext4 {
                         return violation(
                             "log-damaged",
                             span,
-                            format!("and is no sound fast commit: {error}"),
+                            format!("and is not a valid fast commit: {error}"),
                         );
                     }
                     other => other?,
                 }
             }
-            for block in self.guarded_blocks(at.map, written) {
+            for block in self.journal_only_blocks(at.map, written) {
                 let Some(span) = blocks.geometry.span(block, 1).within(written) else {
                     continue;
                 };
@@ -116,7 +116,7 @@ impl PlacementChecks for Ext4 {
     }
 }
 
-/// The blocks for fast commits that `written` covers whole, each with the part that it lies in.
+/// The fast commit blocks that `written` covers entirely, each with the span that contains it.
 pub(super) fn fast_blocks_in<'a>(
     state: &Ext4,
     journal: &Journal,
@@ -129,7 +129,7 @@ pub(super) fn fast_blocks_in<'a>(
     })
 }
 
-/// A block that is in the journal is later written to its home, and must arrive as it was committed.
+/// A checkpoint must write a journalled block to its home location exactly as it was committed.
 fn check_checkpoint(
     blocks: &Blocks<'_>,
     journal: &Journal,
@@ -173,7 +173,7 @@ fn check_fast_block(
     let (block, earlier) = (parse(&bytes)?, parse(&earlier)?);
     block.check()?;
 
-    // The blocks of a longer fast commit may arrive in any order, so its sum cannot be checked.
+    // The blocks of a longer fast commit may arrive in any order, so its CRC cannot be checked.
     let tail = |block: &Ext4FastBlock<'_>| {
         let tail = Ext4FastTail::cast(*block.records().ok()?.last()?.ok()?.node())?;
         Some((tail.fc_tid(), tail.fc_crc(), to_usize(tail.summed_end())))

@@ -1,10 +1,10 @@
 //! Changes that `tune2fs` makes to the superblock of a mounted file system.
 //!
-//! It writes the home block directly, and the driver acts on that at once. The journal may still
-//! hold an older copy, or be about to commit one. So what `tune2fs` changed is read from home until
-//! a committed copy has it too.
+//! `tune2fs` writes the home block directly, and the driver acts on that at once. The journal may still
+//! have an older copy, or be about to commit one. So the changed fields are read from the home block
+//! until a committed copy has them too.
 //!
-//! It also takes no lock: it writes the fields one by one, and then a checksum of the superblock as
+//! `tune2fs` takes no lock: it writes the fields one by one, and then a checksum of the superblock as
 //! it read it. The checksum can thus be wrong, at home or in a copy, until the driver next updates it.
 
 use blksight_spec::ext4::{Ext4Compat, Ext4Incompat, Ext4RoCompat, Ext4SuperBlock};
@@ -14,14 +14,14 @@ use super::geometry::{self, Superblock};
 use crate::model::error::Result;
 
 /// One of the superblock's three feature words.
-struct Word {
+struct FeatureWord {
     field: &'static str,
     /// The features that `tune2fs` can set on a mounted file system, and those that it can clear.
     settable: u64,
     clearable: u64,
 }
 
-const WORDS: [Word; 3] = {
+const FEATURES: [FeatureWord; 3] = {
     let compat = Ext4Compat::DIR_INDEX.bits() | Ext4Compat::FAST_COMMIT.bits();
     let incompat = Ext4Incompat::FILETYPE.bits()
         | Ext4Incompat::FLEX_BG.bits()
@@ -31,12 +31,12 @@ const WORDS: [Word; 3] = {
         | Ext4RoCompat::DIR_NLINK.bits()
         | Ext4RoCompat::EXTRA_ISIZE.bits();
     [
-        Word {
+        FeatureWord {
             field: "s_feature_compat",
             settable: compat | Ext4Compat::STABLE_INODES.bits(),
             clearable: compat | Ext4Compat::RESIZE_INODE.bits(),
         },
-        Word {
+        FeatureWord {
             field: "s_feature_incompat",
             settable: incompat
                 | Ext4Incompat::EXTENT.bits()
@@ -45,7 +45,7 @@ const WORDS: [Word; 3] = {
                 | Ext4Incompat::ENCRYPT.bits(),
             clearable: incompat,
         },
-        Word {
+        FeatureWord {
             field: "s_feature_ro_compat",
             settable: ro_compat | Ext4RoCompat::SPARSE_SUPER.bits() | Ext4RoCompat::VERITY.bits(),
             clearable: ro_compat,
@@ -53,12 +53,12 @@ const WORDS: [Word; 3] = {
     ]
 };
 
-/// How the names begin of the fields that `tune2fs` sets on a mounted file system.
+/// Name prefixes of the fields that `tune2fs` sets on a mounted file system.
 const TUNED_FIELDS: &str = "r_blocks_count s_r_blocks_count s_wtime s_mnt_count s_max_mnt_count \
     s_state s_errors s_lastcheck s_checkinterval s_def_res s_feature_ s_uuid s_volume_name \
     s_last_mounted s_def_hash_version s_default_mount_opts s_flags s_raid_ s_mount_opts \
     s_checksum_seed";
-/// The same for those that the driver may update meanwhile.
+/// Name prefixes of the fields that the driver may update meanwhile.
 const DRIVER_FIELDS: &str = "free_blocks_count s_free_ s_last_orphan s_kbytes_written s_checksum";
 
 /// Whether `tune2fs` can explain the wrong checksum of `new`, which follows `known`.
@@ -82,7 +82,7 @@ fn features(sb: &Superblock) -> Result<[u64; 3]> {
     ])
 }
 
-/// The superblock at home, and the features that were changed there ahead of the journal.
+/// The superblock at its home location, and the features that were changed there ahead of the journal.
 #[derive(Clone)]
 pub(super) struct Tuning {
     pub(super) home: Superblock,
@@ -90,10 +90,10 @@ pub(super) struct Tuning {
 }
 
 impl Tuning {
-    /// At attach, when nothing tells which is the newer. Any feature that only `home` has counts.
+    /// At attach, when it is unknown which is newer. Every feature that only `home` has is pending.
     pub(super) fn new(home: Superblock, committed: &Superblock) -> Result<Self> {
         let (at_home, in_copy) = (features(&home)?, features(committed)?);
-        let pending = [0, 1, 2].map(|i| at_home[i] & !in_copy[i] & WORDS[i].settable);
+        let pending = [0, 1, 2].map(|i| at_home[i] & !in_copy[i] & FEATURES[i].settable);
         Ok(Self { home, pending })
     }
 
@@ -111,7 +111,7 @@ impl Tuning {
         if !needs_correction {
             return Superblock::new(bytes, volume_size);
         }
-        // The seed is written after the feature that puts it to use.
+        // `tune2fs` writes the seed after the feature flag that enables it.
         let mut bytes = new.node().bytes().to_vec();
         Ext4SuperBlock::edit(&mut bytes, Place::default(), Path::ROOT)
             .set("s_checksum_seed", current.view()?.checksum_seed().into())?
@@ -125,7 +125,7 @@ impl Tuning {
     pub(super) fn with_home(&self, home: Superblock, current: &Superblock) -> Result<Self> {
         let (old, new, current) = (features(&self.home)?, features(&home)?, features(current)?);
         let pending = [0, 1, 2].map(|i| {
-            let allowed = new[i] & WORDS[i].settable | !new[i] & WORDS[i].clearable;
+            let allowed = new[i] & FEATURES[i].settable | !new[i] & FEATURES[i].clearable;
             self.pending[i] | (old[i] ^ new[i]) & (current[i] ^ new[i]) & allowed
         });
         Ok(Self { home, pending })
@@ -154,7 +154,7 @@ impl Tuning {
 
         let mut bytes = copy.node().bytes().to_vec();
         let mut editor = Ext4SuperBlock::edit(&mut bytes, Place::default(), Path::ROOT);
-        for (i, word) in WORDS.iter().enumerate() {
+        for (i, word) in FEATURES.iter().enumerate() {
             let value = in_copy[i] & !taken[i] | at_home[i] & taken[i];
             editor.set(word.field, value.into())?;
         }

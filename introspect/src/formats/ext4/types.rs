@@ -1,4 +1,4 @@
-//! The uses of a block.
+//! The block types of Ext4.
 
 use crate::formats::helpers::metadata;
 use crate::model::map::{BlockType, Class};
@@ -8,10 +8,10 @@ pub(super) static SUPERBLOCK: BlockType = metadata("superblock");
 /// Its offset is the place in the table of all descriptors.
 pub(super) static DESCRIPTORS: BlockType = metadata("group_descriptors");
 pub(super) static BACKUP_DESCRIPTORS: BlockType = metadata("group_descriptors");
-/// Until a resize needs them, they are the indirect blocks of the resize inode.
+/// Until a resize needs them, the reserved GDT blocks are indirect blocks of the resize inode.
 pub(super) static RESERVED_DESCRIPTORS: BlockType = metadata("reserved_descriptors");
 pub(super) static BACKUP_RESERVED: BlockType = metadata("reserved_descriptors");
-/// The offsets of these three count as if each group's followed the one before.
+/// The offsets of these three types are as if all groups' blocks were contiguous.
 pub(super) static BLOCK_BITMAP: BlockType = metadata("block_bitmap");
 pub(super) static INODE_BITMAP: BlockType = metadata("inode_bitmap");
 pub(super) static INODE_TABLE: BlockType = metadata("inode_table");

@@ -16,10 +16,10 @@ use crate::model::to_usize;
 
 /// The name, after `system.`, of the attribute that continues inline data.
 const INLINE_DATA: &[u8] = b"data";
-/// The format allows no more, and Linux far less.
+/// The format's limit on the size of a value. Linux's own is far lower.
 const MAX_VALUE: u32 = 1 << 24;
 
-/// `None` for what the file system keeps for itself.
+/// The prefix of the attribute's name. `None` for an attribute that users cannot see.
 pub(super) fn prefix(entry: &Ext4XattrEntry<'_>) -> Result<Option<&'static str>> {
     Ok(Some(match entry.e_name_index() {
         Ext4XattrIndex::USER => "user.",
@@ -41,7 +41,7 @@ fn stored_value<'a>(entry: &Ext4XattrEntry<'a>) -> Result<&'a [u8]> {
     }
 }
 
-/// Gives `work` the inline data that did not fit `i_block`, if there is any.
+/// Calls `work` with the inline data that did not fit `i_block`, if there is any.
 pub(super) fn with_inline_data(
     inode: &Ext4Inode<'_>,
     work: impl FnOnce(&[u8]) -> Result<()>,
@@ -105,7 +105,9 @@ impl Blocks<'_> {
             .with_inode(inode, |inode| Items::all_runs(self, inode))?
             .filter(|_| size <= MAX_VALUE);
         let runs = runs.ok_or_else(|| {
-            Error::corrupt(format!("inode {inode} does not hold an attribute's value"))
+            Error::corrupt(format!(
+                "inode {inode} does not contain an attribute's value"
+            ))
         })?;
         let (mut value, block_size) = (vec![0; to_usize(size.into())], self.geometry.block_size);
         let blocks = u64::from(size).div_ceil(block_size);

@@ -1,4 +1,4 @@
-//! Where the pointers of F2FS's header lead.
+//! Resolves the pointers that F2FS's format header declares.
 
 use std::ops::Range;
 
@@ -10,7 +10,7 @@ use blksight_spec::{Container, Node, Place, Pointer, Type, View};
 use smallvec::smallvec;
 
 use super::geometry::best_copy;
-use super::nodes::Located;
+use super::nodes::NodeInfo;
 use super::{FsBlock, Nodes, SUPERBLOCKS};
 use crate::model::contract::{AddressSpaces, FieldUse, RawContainer};
 use crate::model::error::Result;
@@ -18,15 +18,14 @@ use crate::model::file::{FileId, Kind};
 use crate::model::ranges::RangeSet;
 
 impl Nodes<'_> {
-    /// What `number` makes of each node's id and of whether it is an inode, in order and without
-    /// repeats.
+    /// Maps each node's id, and whether it is an inode, through `number`. Returns the sorted ranges.
     fn numbers(&self, number: impl Fn(u64, bool) -> Option<u64>) -> Result<Vec<Range<u64>>> {
         let mut runs = Vec::<Range<u64>>::new();
         self.state.nat.each(self.reader, |entry| {
-            // An entry that leads nowhere counts as an inode's, so that following it is reported.
+            // An invalid entry counts as an inode's, so that following it reports the damage.
             let is_inode = self
-                .located(&entry)
-                .map_or(Some(true), |it| it.map(Located::is_inode));
+                .node_info(&entry)
+                .map_or(Some(true), |it| it.map(NodeInfo::is_inode));
             match (
                 is_inode.and_then(|it| number(entry.number(), it)),
                 runs.last_mut(),
@@ -92,7 +91,7 @@ impl AddressSpaces for Nodes<'_> {
             "pack" => Some(self.state.pack.start.plus(address)),
             "nat" => Some(self.state.nat.locate(address)),
             "sit" => Some(self.state.sit.locate(address)),
-            _ => self.locate(address)?.map(Located::block),
+            _ => self.locate(address)?.map(NodeInfo::block),
         };
         let stored = |block: FsBlock| {
             Ok(RawContainer {
@@ -115,7 +114,7 @@ impl AddressSpaces for Nodes<'_> {
             |inode: F2fsInode<'_>| Kind::of_mode(inode.i_mode().into()) == Some(Kind::File);
         match field {
             "inline_data" if F2fsInode::cast(*part).is_some_and(is_file) => FieldUse::Content,
-            // The entries that are in use each show their own.
+            // Each entry in use shows its own name.
             "names" if part.ty() == F2fsDentries::TYPE => FieldUse::Leftovers,
             _ => FieldUse::Metadata,
         }

@@ -1,4 +1,4 @@
-//! Which writes may change the committed state, and what they do to it.
+//! Classifies writes, and applies a held write to the committed state.
 
 use std::sync::Arc;
 
@@ -16,18 +16,18 @@ use crate::model::span::Span;
 use crate::model::to_usize;
 use crate::model::volume::Reader;
 
-/// Both packs are looked at, so it does not matter which of them the state came from.
+/// Considers both packs, so it does not matter which of them the state came from.
 pub(super) fn role(state: &F2fs, write: &Write<'_>) -> WriteRole {
     let start = state.sb.geometry.packs[0];
     let mut role = WriteRole::None;
-    for n in start.met_by(F2FS_PACKS * F2FS_SEGMENT_BLOCKS, write.span) {
+    for n in start.overlap(F2FS_PACKS * F2FS_SEGMENT_BLOCKS, write.span) {
         let at = start.plus(n).span(1).start;
         role = role.max(role_in_pack(state, write, at, n % F2FS_SEGMENT_BLOCKS));
     }
     if SUPERBLOCKS.iter().any(|copy| write.span.overlaps(*copy)) {
         role = role.max(WriteRole::Bookkeeping);
     }
-    if fsync::is_in(state, write) {
+    if fsync::has_node(state, write) {
         role = role.max(WriteRole::Log);
     }
     role
@@ -35,7 +35,7 @@ pub(super) fn role(state: &F2fs, write: &Write<'_>) -> WriteRole {
 
 /// The role of the block at byte `at`, which is at `position` in its pack.
 fn role_in_pack(state: &F2fs, write: &Write<'_>, at: u64, position: u64) -> WriteRole {
-    // It completes a pack only if the last block has overtaken it, which no driver lets happen.
+    // The first block completes a pack only if it arrives after the last, which no driver allows.
     if position == 0 {
         return WriteRole::Bookkeeping;
     }
@@ -44,7 +44,7 @@ fn role_in_pack(state: &F2fs, write: &Write<'_>, at: u64, position: u64) -> Writ
         return WriteRole::Commit;
     };
     match checkpoint_in(&bytes, position, &sb) {
-        // It may be a last block that is damaged.
+        // This may be a damaged last block.
         None => WriteRole::Bookkeeping,
         Some(last)
             if is_later(last.checkpoint_ver(), state.pack.version)
@@ -52,8 +52,8 @@ fn role_in_pack(state: &F2fs, write: &Write<'_>, at: u64, position: u64) -> Writ
         {
             WriteRole::Commit
         }
-        // Tools rewrite a pack under its old version, or write one for a superblock that is still
-        // to come. The volume is half done then, and must not be taken for one that a driver uses.
+        // Tools rewrite a pack under its old version, or write one for a superblock that is yet to be
+        // written. The volume is then inconsistent, and must not be treated as mounted.
         Some(_) => WriteRole::Bookkeeping,
     }
 }
@@ -89,7 +89,7 @@ impl Commits for F2fs {
         let pack = Pack::read(at.reader, &self.sb, start)?;
         let Some(pack) = pack.filter(|pack| pack.supersedes(&self.pack)) else {
             if facts.evidence().is_some() {
-                expect_no_commit(self, start, at)?;
+                check_no_lost_commit(self, start, at)?;
             }
             return Ok(Step::Same);
         };
@@ -108,21 +108,21 @@ impl Commits for F2fs {
     }
 }
 
-/// A driver writes the first block of a pack, waits, and writes the last by itself. If that makes
-/// no commit, the driver would go on to overwrite a state that recovery still needs.
-fn expect_no_commit(old: &F2fs, start: FsBlock, at: &WriteContext<'_>) -> Result<()> {
+/// A driver writes the first block of a pack, waits, and writes the last separately. Fails if that
+/// yields no valid pack, since the driver would go on to overwrite a state that recovery needs.
+fn check_no_lost_commit(old: &F2fs, start: FsBlock, at: &WriteContext<'_>) -> Result<()> {
     let (sb, next) = (old.sb.view()?, old.pack.version.wrapping_add(1));
     let ([written], first) = (at.written, at.reader.read(start.span(1))?) else {
         return Ok(());
     };
-    let position = start.met_by(F2FS_SEGMENT_BLOCKS, *written).start;
+    let position = start.overlap(F2FS_SEGMENT_BLOCKS, *written).start;
     if position == 0 || *written != start.plus(position).span(1) {
         return Ok(());
     }
     let bytes = at.reader.read(*written)?;
     let parse = |bytes, id| F2fsCheckpoint::parse(bytes, place_at(id, 0), sb.path());
     let (head, last) = (parse(&first, 0)?, parse(&bytes, position)?);
-    // Each witness is enough, so that damage to one field does not hide the commit.
+    // Any one sign is enough, so that damage to one field does not hide the commit.
     let ends_pack = |block: &F2fsCheckpoint<'_>| {
         u64::from(block.cp_pack_total_block_count()) == position + 1
             && (block.checkpoint_ver() == next

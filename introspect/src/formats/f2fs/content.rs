@@ -1,4 +1,4 @@
-//! Where a file's content lies, and what the nodes of an fsync would do to it.
+//! The layout of a file's content, and the effects of roll-forward recovery.
 
 use std::ops::Range;
 
@@ -19,8 +19,8 @@ fn bytes_of(blocks: Range<u64>) -> Span {
 }
 
 impl Nodes<'_> {
-    /// Adds what `node`, which is `inode` or lies below it, maps.
-    fn lay_out(
+    /// Adds the blocks that `node` maps. It is `inode` or one of its descendants.
+    fn add_layout(
         &self,
         inode: &F2fsInode<'_>,
         node: &Node<'_>,
@@ -33,7 +33,7 @@ impl Nodes<'_> {
             layout.add(bytes_of(run.start..run.end), Storage::At(place.start));
             layout.blocks.push(place);
         }
-        // A compressed cluster keeps the slots that it has saved reserved for good.
+        // The slots that compression saves in a cluster stay `NEW_ADDR` permanently.
         let (first, slots) = addresses(inode, node)?;
         for (slot, address) in slots.nonzero() {
             if address == F2FS_NEW_ADDR && !inode.is_compressed() {
@@ -43,17 +43,17 @@ impl Nodes<'_> {
         Ok(())
     }
 
-    /// What the inode itself holds or maps.
+    /// The inline data, and the blocks that the inode maps directly.
     fn own_layout(&self, inode: &F2fsInode<'_>) -> Result<FileLayout> {
         let (mut layout, inline) = (FileLayout::default(), inode.inline_data()?);
         if !inline.is_empty() {
             layout.add_inline(inline.to_vec());
         }
-        self.lay_out(inode, inode.node(), &mut layout)?;
+        self.add_layout(inode, inode.node(), &mut layout)?;
         Ok(layout)
     }
 
-    /// It may have more than those logical `blocks`.
+    /// The layout of at least these logical `blocks`.
     pub(super) fn layout_of(
         &self,
         inode: &F2fsInode<'_>,
@@ -61,12 +61,12 @@ impl Nodes<'_> {
     ) -> Result<FileLayout> {
         let mut layout = self.own_layout(inode)?;
         self.descend(inode, inode.node(), blocks, &mut |_, node| {
-            self.lay_out(inode, node, &mut layout)
+            self.add_layout(inode, node, &mut layout)
         })?;
         Ok(layout)
     }
 
-    /// `bytes` are a node of `old` that no checkpoint has.
+    /// Replays `bytes`, a node of the file `old` that was written after the checkpoint.
     fn replay_node(
         &self,
         old: &F2fsInode<'_>,
@@ -98,7 +98,7 @@ impl Nodes<'_> {
             (self.own_layout(&new)?, 0..new.inode_addrs())
         } else if footer.height() == 0 {
             let (node, mut layout) = (parse_child(old, bytes, id)?, FileLayout::default());
-            self.lay_out(old, &node, &mut layout)?;
+            self.add_layout(old, &node, &mut layout)?;
             let first = node.place().index;
             (layout, first..first.saturating_add(old.node_addrs()))
         } else {
@@ -120,8 +120,9 @@ impl FsyncLog for F2fs {
         Ok(!fsync::chain(&Nodes::new(self, reader)?)?.is_empty())
     }
 
-    /// One marked node makes recovery believe every node of its file that is in the chain. The chain
-    /// may still have gaps, since its blocks are written together, so the write itself counts too.
+    /// One node with the fsync mark makes recovery replay every node of its file in the chain. The
+    /// chain may still have gaps, since its blocks are written together, so this write's nodes count
+    /// too.
     fn replay(&self, at: &WriteContext<'_>, to: &mut dyn ReplaySink) -> Result<()> {
         let (nodes, mut files) = (Nodes::new(self, at.reader)?, Vec::new());
         let mut written = Vec::<(FsBlock, u32)>::new();

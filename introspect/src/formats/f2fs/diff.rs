@@ -11,7 +11,7 @@ use blksight_spec::{Node, View};
 use super::Nodes;
 use super::audit::Audit;
 use super::file_diff::{self, Version};
-use super::nodes::Located;
+use super::nodes::NodeInfo;
 use super::tree::stat;
 use crate::model::contract::Tree;
 use crate::model::error::{Error, Result};
@@ -22,7 +22,7 @@ use crate::model::side::Side;
 use crate::model::to_usize;
 use crate::model::volume::Bytes;
 
-/// At 16 bytes each, this is what a scan may hold. They would fill half a terabyte.
+/// A scan keeps 16 bytes for each node. This many nodes would fill half a terabyte of disk.
 const MAX_NODES: usize = 1 << 27;
 
 pub(super) fn scan(nodes: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
@@ -32,7 +32,7 @@ pub(super) fn scan(nodes: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
     let (mut all, mut audit) = (Vec::new(), Audit::new(nodes));
     nodes.state.nat.each(nodes.reader, |entry| {
         facts.attribute_to(FileId::NONE, |facts| {
-            let node = nodes.located(&entry)?;
+            let node = nodes.node_info(&entry)?;
             if node.is_some() && facts.evidence().is_some() {
                 let entry: F2fsNatEntry<'_> = entry.view(&nodes.sb)?;
                 facts.one_structure(Side::New, entry.node())?;
@@ -66,7 +66,7 @@ pub(super) fn scan(nodes: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
     for child in children {
         audit.child(child, facts)?;
     }
-    tell_packs(None, nodes, facts)?;
+    report_packs(None, nodes, facts)?;
     nodes
         .state
         .sit
@@ -74,15 +74,15 @@ pub(super) fn scan(nodes: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
     audit.end(None, facts)
 }
 
-/// `children` are all the other nodes, by their inode. Returns the blocks that the files count.
+/// `children` are all non-inode nodes, sorted by inode. Returns the files' total block count.
 fn scan_inodes(
     nodes: &Nodes<'_>,
-    inodes: &[Located],
-    children: &[Located],
+    inodes: &[NodeInfo],
+    children: &[NodeInfo],
     facts: &mut dyn Facts,
 ) -> Result<i128> {
     let mut audit = Audit::new(nodes);
-    nodes.each(inodes, Located::block, |at, bytes| {
+    nodes.each(inodes, NodeInfo::block, |at, bytes| {
         let rest = &children[children.partition_point(|child| child.inode() < at.id())..];
         let own = &rest[..rest.partition_point(|child| child.inode() == at.id())];
         let file = FileId::plain(at.id());
@@ -100,12 +100,12 @@ fn scan_inodes(
 }
 
 /// The nodes below one inode that a checkpoint changed, by their id and then by side.
-pub(super) type Changed = BTreeMap<u64, [Option<Located>; 2]>;
+pub(super) type Changed = BTreeMap<u64, [Option<NodeInfo>; 2]>;
 
 pub(super) fn commit(old: &Nodes<'_>, new: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
     let mut audit = Audit::new(new);
     if facts.wants_structures() {
-        tell_packs(Some(old), new, facts)?;
+        report_packs(Some(old), new, facts)?;
         for [was, is] in old.state.sit.changes(&new.state.sit, new.reader)? {
             audit.segment(Some(&was), &is, facts)?;
         }
@@ -120,8 +120,8 @@ pub(super) fn commit(old: &Nodes<'_>, new: &Nodes<'_>, facts: &mut dyn Facts) ->
         }
         // An id may pass from one file to another within a checkpoint.
         for (side, node) in [
-            (Side::Old, old.located(&was)?),
-            (Side::New, new.located(&is)?),
+            (Side::Old, old.node_info(&was)?),
+            (Side::New, new.node_info(&is)?),
         ] {
             let Some(node) = node else { continue };
             facts.claim(side, node.claim())?;
@@ -155,14 +155,14 @@ pub(super) fn commit(old: &Nodes<'_>, new: &Nodes<'_>, facts: &mut dyn Facts) ->
 
 fn inode_of<'a>(
     nodes: &'a Nodes<'_>,
-    block: &'a Option<(Located, Bytes)>,
-) -> Result<Option<(Located, F2fsInode<'a>)>> {
-    let parse = |(at, bytes): &'a (Located, Bytes)| Ok((*at, nodes.inode_in(bytes, at.id())?));
+    block: &'a Option<(NodeInfo, Bytes)>,
+) -> Result<Option<(NodeInfo, F2fsInode<'a>)>> {
+    let parse = |(at, bytes): &'a (NodeInfo, Bytes)| Ok((*at, nodes.inode_in(bytes, at.id())?));
     block.as_ref().map(parse).transpose()
 }
 
 /// Pairs the blocks of two packs by their type and their number among that type.
-fn tell_packs(old: Option<&Nodes<'_>>, new: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
+fn report_packs(old: Option<&Nodes<'_>>, new: &Nodes<'_>, facts: &mut dyn Facts) -> Result<()> {
     let was = old
         .map(|old| old.state.pack.checkpoint(&old.sb))
         .transpose()?;

@@ -13,7 +13,7 @@ use crate::model::error::{Error, Result};
 use crate::model::file::{EntryRef, FileId};
 use crate::model::to_usize;
 
-/// Visits the first slot of each name, with its entry and the name. The dots are among them.
+/// Visits the first slot of each name, with its entry and the name, including `.` and `..`.
 pub(super) fn visit_slots<'a>(
     dir: FileId,
     list: &F2fsDentries<'a>,
@@ -25,7 +25,7 @@ pub(super) fn visit_slots<'a>(
         if slot < next || bitmap[slot / 8] >> (slot % 8) & 1 == 0 {
             continue;
         }
-        // A driver passes over a slot that is taken but has no name.
+        // A driver skips a slot that is marked in the bitmap but has no name.
         let Some(entry) = entries.get(slot)?.filter(|entry| entry.name_len() > 0) else {
             continue;
         };
@@ -87,7 +87,7 @@ pub(super) fn visit_inline<'a>(
         .map_or(Ok(()), |list| visit_list(dir, &list, visit))
 }
 
-/// The blocks of some runs of a directory, each after its logical block, in the order of the disk.
+/// The logical and physical address of each block in a directory's runs, in disk order.
 pub(super) fn blocks_of(runs: &[Run]) -> Result<Vec<(u64, FsBlock)>> {
     let mut blocks = Vec::new();
     let mut runs = runs.to_vec();

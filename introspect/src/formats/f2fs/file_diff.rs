@@ -1,14 +1,14 @@
-//! The facts that one file lost and gained.
+//! Reports the differences between two versions of a file.
 
 use std::collections::BTreeMap;
 
 use blksight_spec::f2fs::{F2FS_BLOCK_SIZE, F2fsAdvise, F2fsInode, F2fsInodeFlags};
 use blksight_spec::{Node, View};
 
-use super::audit::{self, Audit, Held};
+use super::audit::{self, Audit, FileNode};
 use super::diff::Changed;
 use super::mapping::{ALL_BLOCKS, Run, parse_child};
-use super::nodes::Located;
+use super::nodes::NodeInfo;
 use super::{FsBlock, Nodes, directory, types};
 use crate::formats::helpers::runs_minus;
 use crate::model::error::Result;
@@ -23,21 +23,21 @@ use crate::model::side::Side;
 pub(super) struct Version<'a> {
     pub(super) nodes: &'a Nodes<'a>,
     pub(super) inode: &'a F2fsInode<'a>,
-    pub(super) at: Located,
+    pub(super) at: NodeInfo,
 }
 
 impl<'a> Version<'a> {
-    /// One of its nodes.
-    fn holding(self, at: Located, node: &'a Node<'a>) -> Held<'a> {
-        Held {
+    /// One of this file's nodes.
+    fn with_node(self, at: NodeInfo, node: &'a Node<'a>) -> FileNode<'a> {
+        FileNode {
             inode: self.inode,
             at,
             node,
         }
     }
 
-    fn held(self) -> Held<'a> {
-        self.holding(self.at, self.inode.node())
+    fn own_node(self) -> FileNode<'a> {
+        self.with_node(self.at, self.inode.node())
     }
 
     pub(super) fn file(&self) -> FileId {
@@ -55,7 +55,7 @@ impl<'a> Version<'a> {
         }
     }
 
-    /// If this differs between two versions, no node of one means the same in the other.
+    /// If this differs between two versions, their nodes cannot be compared with each other.
     fn shape(&self) -> impl PartialEq {
         (
             self.inode.i_generation(),
@@ -76,8 +76,8 @@ impl<'a> Version<'a> {
         })
     }
 
-    /// Tells the entries of blocks that only this side has.
-    fn tell_blocks(
+    /// Reports the entries of blocks that only this side has.
+    fn report_blocks(
         &self,
         side: Side,
         blocks: &[(u64, FsBlock)],
@@ -93,11 +93,11 @@ impl<'a> Version<'a> {
     }
 }
 
-/// Tells a file that only one side has. `children` are all the nodes below its inode.
+/// Reports a file that only one side has. `children` are all the nodes below its inode.
 pub(super) fn whole(
     side: Side,
     version: Version<'_>,
-    children: &[Located],
+    children: &[NodeInfo],
     audit: &mut Audit<'_>,
     facts: &mut dyn Facts,
 ) -> Result<()> {
@@ -118,18 +118,18 @@ fn only<T>(side: Side, value: T) -> [Option<T>; 2] {
 fn content(
     side: Side,
     version @ Version { nodes, inode, .. }: Version<'_>,
-    children: &[Located],
+    children: &[NodeInfo],
     audit: &mut Audit<'_>,
     facts: &mut dyn Facts,
 ) -> Result<()> {
     let mut runs = Vec::new();
     nodes.add_runs(inode, inode.node(), &mut runs)?;
-    audit.node(only(side, version.held()), facts)?;
-    nodes.each(children, Located::block, |child, bytes| {
+    audit.node(only(side, version.own_node()), facts)?;
+    nodes.each(children, NodeInfo::block, |child, bytes| {
         let node = parse_child(inode, bytes, child.id())?;
         facts.one_structure(side, &node)?;
         nodes.add_runs(inode, &node, &mut runs)?;
-        audit.node(only(side, version.holding(child, &node)), facts)
+        audit.node(only(side, version.with_node(child, &node)), facts)
     })?;
     if side == Side::New {
         audit::extent(None, version, (&[], &runs), facts)?;
@@ -138,7 +138,7 @@ fn content(
     version.claim(side, &runs, facts)?;
     if inode.has_entries() {
         directory::visit_inline(inode, &mut |entry| facts.entry(side, entry))?;
-        version.tell_blocks(side, &directory::blocks_of(&runs)?, facts)?;
+        version.report_blocks(side, &directory::blocks_of(&runs)?, facts)?;
     }
     Ok(())
 }
@@ -197,9 +197,9 @@ fn diff_content(
     let (mut was, mut is) = (Vec::new(), Vec::new());
     old.nodes.add_runs(old.inode, old.inode.node(), &mut was)?;
     new.nodes.add_runs(new.inode, new.inode.node(), &mut is)?;
-    audit.node([Some(old.held()), Some(new.held())], facts)?;
+    audit.node([Some(old.own_node()), Some(new.own_node())], facts)?;
     for (&id, sides) in changed {
-        let read = |node: Option<Located>| node.map(|node| new.nodes.read(node.block()));
+        let read = |node: Option<NodeInfo>| node.map(|node| new.nodes.read(node.block()));
         let bytes = [read(sides[0]).transpose()?, read(sides[1]).transpose()?];
         let before = bytes[0].as_ref().map(|it| parse_child(old.inode, it, id));
         let after = bytes[1].as_ref().map(|it| parse_child(new.inode, it, id));
@@ -208,35 +208,35 @@ fn diff_content(
         let mut nodes = [None; 2];
         if let (Some(at), Some(node)) = (sides[0], &before) {
             old.nodes.add_runs(old.inode, node, &mut was)?;
-            nodes[0] = Some(old.holding(at, node));
+            nodes[0] = Some(old.with_node(at, node));
         }
         if let (Some(at), Some(node)) = (sides[1], &after) {
             new.nodes.add_runs(new.inode, node, &mut is)?;
-            nodes[1] = Some(new.holding(at, node));
+            nodes[1] = Some(new.with_node(at, node));
         }
         audit.node(nodes, facts)?;
     }
 
     normalise(&mut was);
     normalise(&mut is);
-    let (gone, come) = (runs_minus(&was, &is), runs_minus(&is, &was));
+    let (lost, gained) = (runs_minus(&was, &is), runs_minus(&is, &was));
     if was != is {
         facts.remap(new.file());
     }
-    old.claim(Side::Old, &gone, facts)?;
-    new.claim(Side::New, &come, facts)?;
-    audit::extent(Some(old), new, (&gone, &is), facts)?;
+    old.claim(Side::Old, &lost, facts)?;
+    new.claim(Side::New, &gained, facts)?;
+    audit::extent(Some(old), new, (&lost, &is), facts)?;
     audit::inline_directory(Some(old.inode), new.inode, facts)?;
     match new.inode.has_entries() {
-        true => diff_entries((old, &gone), (new, &come), facts),
+        true => diff_entries((old, &lost), (new, &gained), facts),
         false => Ok(()),
     }
 }
 
 /// A directory's block is never changed in place, so its entries differ only if it has moved.
 fn diff_entries(
-    (old, gone): (Version<'_>, &[Run]),
-    (new, come): (Version<'_>, &[Run]),
+    (old, lost): (Version<'_>, &[Run]),
+    (new, gained): (Version<'_>, &[Run]),
     facts: &mut dyn Facts,
 ) -> Result<()> {
     let (mut was, mut is) = (Vec::new(), Vec::new());
@@ -244,15 +244,15 @@ fn diff_entries(
     directory::visit_inline(new.inode, &mut |entry| is.push(entry))?;
     facts.changed_entries(&was, &is);
 
-    let mut gone: BTreeMap<_, _> = directory::blocks_of(gone)?.into_iter().collect();
+    let mut lost: BTreeMap<_, _> = directory::blocks_of(lost)?.into_iter().collect();
     let mut added = Vec::new();
-    for (logical, block) in directory::blocks_of(come)? {
-        let Some(former) = gone.remove(&logical) else {
+    for (logical, block) in directory::blocks_of(gained)? {
+        let Some(old_block) = lost.remove(&logical) else {
             added.push((logical, block));
             continue;
         };
-        let bytes = (old.nodes.read(former)?, new.nodes.read(block)?);
-        let before = directory::parse_block(old.inode, &bytes.0, (logical, former))?;
+        let bytes = (old.nodes.read(old_block)?, new.nodes.read(block)?);
+        let before = directory::parse_block(old.inode, &bytes.0, (logical, old_block))?;
         let after = directory::parse_block(new.inode, &bytes.1, (logical, block))?;
         facts.structure(Some(before.node()), Some(after.node()))?;
         audit::directory_block(new.inode, Some(&before), &after, facts)?;
@@ -261,6 +261,6 @@ fn diff_entries(
         directory::visit_block(new.inode, &after, &mut |entry| is.push(entry))?;
         facts.changed_entries(&was, &is);
     }
-    old.tell_blocks(Side::Old, &Vec::from_iter(gone), facts)?;
-    new.tell_blocks(Side::New, &added, facts)
+    old.report_blocks(Side::Old, &Vec::from_iter(lost), facts)?;
+    new.report_blocks(Side::New, &added, facts)
 }

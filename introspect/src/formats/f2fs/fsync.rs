@@ -1,7 +1,7 @@
 //! The nodes that `fsync` writes between two checkpoints.
 //!
-//! Every node bears the stamp of the checkpoint before it, and the address of the next node in its
-//! log. Recovery follows that chain through one log, and believes the nodes that are marked.
+//! Every node's footer has the `cp_ver` of the preceding checkpoint, and the address of the next node
+//! in its log. Roll-forward recovery follows that chain, and replays the nodes with the fsync mark.
 
 use blksight_spec::f2fs::{
     F2FS_BLOCK_SIZE, F2FS_SEGMENT_BLOCKS, F2fsFsyncedNode, F2fsLog, F2fsNodeFooter,
@@ -24,46 +24,46 @@ const FOOTER_AT: u64 = F2FS_BLOCK_SIZE - FOOTER_SIZE as u64;
 const LONGEST_CHAIN: u64 = 1 << 18;
 
 /// The footer in `bytes`, if it was written after this state.
-fn stamped<'a>(state: &F2fs, bytes: &'a [u8]) -> Option<F2fsNodeFooter<'a>> {
+fn newer_footer<'a>(state: &F2fs, bytes: &'a [u8]) -> Option<F2fsNodeFooter<'a>> {
     let footer = F2fsNodeFooter::parse(bytes, Place::default(), Path::ROOT).ok();
     footer.filter(|footer| footer.cp_ver() == state.pack.stamp)
 }
 
 /// The footer of a block, if that is a node which was written after this state.
 pub(super) fn footer_of<'a>(state: &F2fs, block: &'a [u8]) -> Option<F2fsNodeFooter<'a>> {
-    stamped(state, &block[to_usize(FOOTER_AT)..])
+    newer_footer(state, &block[to_usize(FOOTER_AT)..])
 }
 
-/// The blocks of the main area that a write covers whole.
+/// The blocks of the main area that a write covers entirely.
 pub(super) fn whole_blocks(state: &F2fs, written: &[Span]) -> impl Iterator<Item = FsBlock> {
     let geometry = &state.sb.geometry;
     written.iter().flat_map(move |span| {
-        let blocks = geometry.main.met_by(geometry.main_blocks, *span);
+        let blocks = geometry.main.overlap(geometry.main_blocks, *span);
         blocks
             .map(|n| geometry.main.plus(n))
             .filter(|block| block.span(1).within(*span) == Some(block.span(1)))
     })
 }
 
-/// Whether a write seems to have such a node. A segment holds either nodes or data, so of file data
-/// only a few bytes in each segment are looked at.
-pub(super) fn is_in(state: &F2fs, write: &Write<'_>) -> bool {
+/// Whether a write appears to contain an fsynced node. A segment has either nodes or data, so for file
+/// data only one footer in each segment is read.
+pub(super) fn has_node(state: &F2fs, write: &Write<'_>) -> bool {
     let geometry = &state.sb.geometry;
-    geometry.segments_met_by(write.span).any(|segment| {
+    geometry.segments_in(write.span).any(|segment| {
         let first = geometry.segment(segment);
         let mut marks = first
-            .met_by(F2FS_SEGMENT_BLOCKS, write.span)
+            .overlap(F2FS_SEGMENT_BLOCKS, write.span)
             .map_while(|block| {
                 let mut bytes = [0; FOOTER_SIZE];
                 (write.peek)(first.plus(block).span(1).start + FOOTER_AT, &mut bytes)
                     .then_some(())?;
-                Some(stamped(state, &bytes)?.is_fsynced())
+                Some(newer_footer(state, &bytes)?.is_fsynced())
             });
         marks.any(|is_marked| is_marked)
     })
 }
 
-/// Holds the marked nodes in a write to their header.
+/// Checks the fsynced nodes in a write against the format header.
 pub(super) fn audit(state: &F2fs, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<()> {
     if facts.evidence().is_none() {
         return Ok(());
@@ -75,7 +75,7 @@ pub(super) fn audit(state: &F2fs, at: &WriteContext<'_>, facts: &mut dyn Facts) 
         let Some(footer) = footer.filter(F2fsNodeFooter::is_fsynced) else {
             continue;
         };
-        // A file may hold anything, so only what recovery would reach is known to be a node.
+        // File data can look like a node, so only a block that recovery would reach is known to be one.
         if let Err(error) = check(&nodes, &bytes, footer.nid().into())
             && chain(&nodes)?.iter().any(|(link, _)| *link == block)
             && let Some(evidence) = facts.evidence()
@@ -95,7 +95,7 @@ fn check(nodes: &Nodes<'_>, bytes: &[u8], id: u64) -> Result<()> {
     if node.footer().offset() > 0 {
         return Ok(());
     }
-    // Its attributes are left out. Between checkpoints they may be ahead of `i_xattr_nid`.
+    // Skip the xattrs. Between checkpoints they may be ahead of `i_xattr_nid`.
     let inode = nodes.inode_in(bytes, id)?.constrained()?;
     inode.node().check_checksums()?;
     let mut pointers = inode.node().pointers();
@@ -118,7 +118,7 @@ pub(super) fn chain(nodes: &Nodes<'_>) -> Result<Vec<(FsBlock, u32)>> {
         nodes
             .reader
             .read_into(link.span(1).start + FOOTER_AT, &mut bytes)?;
-        let footer = stamped(nodes.state, &bytes);
+        let footer = newer_footer(nodes.state, &bytes);
         chain.extend(footer.map(|footer| (link, footer.ino())));
         next = footer.and_then(|footer| nodes.geometry.main_block(footer.next_blkaddr().into()));
     }

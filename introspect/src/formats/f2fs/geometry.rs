@@ -1,4 +1,4 @@
-//! The superblock, and the places that follow from it.
+//! The superblock, and the layout that it defines.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -33,13 +33,13 @@ impl FsBlock {
         Self(self.0 + blocks)
     }
 
-    /// The bytes of so many blocks from this one on.
+    /// The bytes of `blocks` blocks, starting at this one.
     pub(super) fn span(self, blocks: u64) -> Span {
         Span::new(self.0 * F2FS_BLOCK_SIZE, blocks * F2FS_BLOCK_SIZE)
     }
 
-    /// Which of `blocks` blocks from this one on `span` meets, counted from this one.
-    pub(super) fn met_by(self, blocks: u64, span: Span) -> Range<u64> {
+    /// Of `blocks` blocks starting at this one, the indexes of those that `span` overlaps.
+    pub(super) fn overlap(self, blocks: u64, span: Span) -> Range<u64> {
         span.within(self.span(blocks)).map_or(0..0, |part| {
             part.start / F2FS_BLOCK_SIZE - self.0..part.end().div_ceil(F2FS_BLOCK_SIZE) - self.0
         })
@@ -62,7 +62,7 @@ pub(super) fn best_copy(reader: &Reader<'_>) -> Result<Bytes> {
     reader.read(SUPERBLOCKS[0])
 }
 
-fn refuse_unsupported(sb: &F2fsSuperBlock<'_>) -> Result<()> {
+fn check_supported(sb: &F2fsSuperBlock<'_>) -> Result<()> {
     // The format does not say which features a reader may ignore.
     let unknown = sb.feature().difference(F2fsFeature::all()).bits();
     let first_device = sb.devs()?.next().transpose()?;
@@ -94,7 +94,7 @@ impl Superblock {
 
     pub(super) fn new(bytes: &[u8]) -> Result<Self> {
         let sb = parse(bytes)?;
-        refuse_unsupported(&sb)?;
+        check_supported(&sb)?;
         sb.check()?;
         Ok(Self {
             geometry: Geometry::new(&sb),
@@ -111,7 +111,7 @@ impl Superblock {
     }
 }
 
-/// What decides where things lie and what they mean.
+/// The superblock fields that determine where structures are and how to read them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Geometry {
     /// In bytes.
@@ -175,18 +175,18 @@ impl Geometry {
         self.main.plus(number * F2FS_SEGMENT_BLOCKS)
     }
 
-    /// The segments of the main area that `span` meets.
-    pub(super) fn segments_met_by(&self, span: Span) -> Range<u64> {
-        let blocks = self.main.met_by(self.main_blocks, span);
+    /// The segments of the main area that `span` overlaps.
+    pub(super) fn segments_in(&self, span: Span) -> Range<u64> {
+        let blocks = self.main.overlap(self.main_blocks, span);
         blocks.start / F2FS_SEGMENT_BLOCKS..blocks.end.div_ceil(F2FS_SEGMENT_BLOCKS)
     }
 
-    /// Whether it was made once and for all, with two logs and no summaries.
+    /// Whether this is a read-only image, which has two logs and no summaries.
     pub(super) fn is_read_only(&self) -> bool {
         self.features.contains(F2fsFeature::RO)
     }
 
-    /// How many blocks of the SSA have a segment.
+    /// How many blocks of the SSA describe a segment.
     pub(super) fn summary_blocks(&self) -> u64 {
         if self.is_read_only() {
             0
@@ -195,7 +195,7 @@ impl Geometry {
         }
     }
 
-    /// The block at an address that came from the disk, if that lies in the main area.
+    /// The block at an address that came from the disk, if that is in the main area.
     pub(super) fn main_block(&self, address: u64) -> Option<FsBlock> {
         (self.main.0..self.main.0 + self.main_blocks)
             .contains(&address)

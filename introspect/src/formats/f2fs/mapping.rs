@@ -1,4 +1,4 @@
-//! From the nodes of a file to its blocks.
+//! Maps a file's logical blocks to physical blocks, through its nodes.
 
 use std::ops::Range;
 
@@ -8,14 +8,14 @@ use blksight_spec::f2fs::{
 };
 use blksight_spec::{Ints, Node, Pointer, View};
 
-use super::nodes::Located;
+use super::nodes::NodeInfo;
 use super::{FsBlock, Nodes};
 use crate::formats::helpers::{place_at, push_run};
 use crate::model::error::{Error, Result};
 use crate::model::ranges::Interval;
 
-/// Logical blocks that follow each other on the disk too. The key is the address less the logical
-/// block, so that a block that has moved is in another set.
+/// Logical blocks that are physically contiguous. The key is the physical minus the logical block, so a
+/// block that has moved has another key.
 pub(super) type Run = Interval<u64>;
 
 /// Every logical block.
@@ -26,14 +26,14 @@ impl Run {
         FsBlock(self.start.wrapping_add(self.key))
     }
 
-    /// Each logical block, and where it lies.
+    /// Each logical block, with its physical block.
     pub(super) fn places(self) -> impl Iterator<Item = (u64, FsBlock)> {
         (self.start..self.end).map(move |n| (n, FsBlock(n.wrapping_add(self.key))))
     }
 }
 
-/// Reads a node below `inode` as what its footer says that it is. The footer also says which part
-/// of the file it maps, so its parent need not be read.
+/// Parses a node of `inode` as the type that its footer gives. The footer also says which part of the
+/// file the node maps, so its parent need not be read.
 pub(super) fn parse_child<'a>(
     inode: &'a F2fsInode<'a>,
     bytes: &'a [u8],
@@ -54,7 +54,7 @@ pub(super) fn parse_child<'a>(
     Ok(node)
 }
 
-/// The addresses of blocks in `node`, which is `inode` or lies below it, and the logical block of
+/// The addresses of blocks in `node`, which is `inode` or is below it, and the logical block of
 /// the first.
 pub(super) fn addresses<'a>(inode: &'a F2fsInode<'_>, node: &Node<'a>) -> Result<(u64, Ints<'a>)> {
     Ok(match F2fsDirectNode::cast(*node) {
@@ -74,7 +74,7 @@ pub(super) fn children(node: &Node<'_>) -> impl Iterator<Item = Pointer> {
 }
 
 impl Nodes<'_> {
-    /// Adds the blocks whose addresses are in `node`, which is `inode` or lies below it.
+    /// Adds the blocks whose addresses are in `node`, which is `inode` or is below it.
     pub(super) fn add_runs(
         &self,
         inode: &F2fsInode<'_>,
@@ -106,7 +106,7 @@ impl Nodes<'_> {
         inode: &F2fsInode<'_>,
         parent: &Node<'_>,
         blocks: &Range<u64>,
-        visit: &mut dyn FnMut(Located, &Node<'_>) -> Result<()>,
+        visit: &mut dyn FnMut(NodeInfo, &Node<'_>) -> Result<()>,
     ) -> Result<()> {
         for pointer in children(parent) {
             let end = match pointer.target == F2fsDoubleIndirectNode::TYPE {

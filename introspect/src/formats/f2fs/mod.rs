@@ -1,9 +1,9 @@
 //! F2FS.
 //!
-//! The committed state is the newer of two checkpoint packs. It selects one copy of each block of
-//! the node address table (NAT), and that says where each node lies. A driver overwrites none of
+//! The committed state is the newer of two checkpoint packs. The pack selects one copy of each block of
+//! the node address table (NAT), which gives the address of each node. A driver overwrites none of
 //! this, so when the last block of the other pack arrives both states are on the disk. Nodes that
-//! `fsync` wrote are in neither until a checkpoint gives them a place in the NAT.
+//! `fsync` wrote are in neither state until a checkpoint enters them in the NAT.
 
 mod address_spaces;
 mod advance;
@@ -84,7 +84,7 @@ fn open(reader: &Reader<'_>) -> Result<Arc<dyn State>> {
     let pack = match (first?, second?) {
         (Some(first), Some(second)) if second.supersedes(&first) => second,
         (Some(pack), _) | (None, Some(pack)) => pack,
-        (None, None) => return Err(Error::corrupt("neither checkpoint pack is whole")),
+        (None, None) => return Err(Error::corrupt("neither checkpoint pack is valid")),
     };
     Ok(Arc::new(F2fs::new(sb, pack)?))
 }
@@ -133,7 +133,7 @@ impl State for F2fs {
             txn: self.pack.version,
             size: self.sb.geometry.size,
             // An unmount leaves a mark, but a mount writes nothing.
-            mounted: self.pack.is_of_unmount.then_some(false),
+            mounted: self.pack.is_umount.then_some(false),
             has_commits: true,
         }
     }
@@ -185,7 +185,7 @@ impl WriteClassifier for F2fs {
             && (map.structures(span)).any(|claim| types::is_never_overwritten(claim.ty))
     }
 
-    /// The first block would not do: a search for signatures reads where a pack usually begins.
+    /// Not the first block: a probe for signatures reads where a pack usually begins.
     fn read_at_mount(&self) -> Option<Span> {
         Some(self.pack.last_block().span(1))
     }

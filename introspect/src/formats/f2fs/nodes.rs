@@ -14,27 +14,27 @@ use crate::model::map::Claim;
 use crate::model::to_usize;
 use crate::model::volume::{Bytes, Reader};
 
-/// The most that is read at once. It fits a processor's cache.
+/// The size of the largest read, which fits in a CPU cache.
 const BULK_BLOCKS: u64 = 64;
-/// Reading so many blocks for nothing is cheaper than another request.
+/// Reading this many unneeded blocks is cheaper than another request.
 const LONGEST_GAP: u64 = 3;
 
-/// What the NAT says of a node that is in use. A scan holds one for each, so it is small.
+/// The NAT entry of a node in use. A scan keeps one for each node, so it must be small.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Located {
+pub(super) struct NodeInfo {
     id: u32,
     inode: u32,
     block: u32,
-    /// The summaries of the blocks that it maps repeat it.
+    /// The summary of each block that the node maps has this version too.
     pub(super) version: u8,
 }
 
-impl Located {
+impl NodeInfo {
     pub(super) fn id(self) -> u64 {
         self.id.into()
     }
 
-    /// The inode that it is, or belongs to.
+    /// The inode that the node is, or belongs to.
     pub(super) fn inode(self) -> u64 {
         self.inode.into()
     }
@@ -74,33 +74,33 @@ impl<'a> Nodes<'a> {
     }
 
     /// `None` if the entry of the NAT is free.
-    pub(super) fn located(&self, entry: &Entry) -> Result<Option<Located>> {
+    pub(super) fn node_info(&self, entry: &Entry) -> Result<Option<NodeInfo>> {
         let (nat, id) = (entry.view::<F2fsNatEntry<'_>>(&self.sb)?, entry.number());
         if id < F2FS_ROOT_INODE || !nat.is_in_use() {
             return Ok(None);
         }
         let (inode, block) = (nat.ino(), nat.block_addr());
         match (u32::try_from(id), self.geometry.main_block(block.into())) {
-            (Ok(id), Some(_)) => Ok(Some(Located {
+            (Ok(id), Some(_)) => Ok(Some(NodeInfo {
                 id,
                 inode,
                 block,
                 version: nat.version(),
             })),
             _ => Err(Error::corrupt(format!(
-                "node {id} lies outside the main area, at block {block}"
+                "node {id} is outside the main area, at block {block}"
             ))),
         }
     }
 
     /// `None` if no node has the id.
-    pub(super) fn locate(&self, id: u64) -> Result<Option<Located>> {
+    pub(super) fn locate(&self, id: u64) -> Result<Option<NodeInfo>> {
         let entry = self.state.nat.entry(self.reader, id)?;
-        entry.map_or(Ok(None), |entry| self.located(&entry))
+        entry.map_or(Ok(None), |entry| self.node_info(&entry))
     }
 
     /// A node that `inode` points to, directly or not.
-    pub(super) fn child(&self, inode: &F2fsInode<'_>, id: u64) -> Result<Located> {
+    pub(super) fn child(&self, inode: &F2fsInode<'_>, id: u64) -> Result<NodeInfo> {
         let number = inode.node().place().id;
         self.locate(id)?
             .filter(|node| node.inode() == number && !node.is_inode())
@@ -115,7 +115,7 @@ impl<'a> Nodes<'a> {
         self.reader.read(block.span(1))
     }
 
-    /// Reads the block of each item in bulk, which pays if they are in the order of the disk.
+    /// Reads the block of each item in bulk. This is fast if the items are in disk order.
     pub(super) fn each<T: Copy>(
         &self,
         mut items: &[T],
@@ -147,20 +147,20 @@ impl<'a> Nodes<'a> {
         let footer = inode.footer();
         if [footer.nid(), footer.ino()].map(u64::from) != [number; 2] {
             return Err(Error::corrupt(format!(
-                "the NAT leads from inode {number} to a block that does not hold it"
+                "the NAT leads from inode {number} to a block that does not contain it"
             )));
         }
         Ok(inode)
     }
 
     /// The block of an inode, if that is in use.
-    pub(super) fn inode_bytes(&self, number: u64) -> Result<Option<(Located, Bytes)>> {
+    pub(super) fn inode_bytes(&self, number: u64) -> Result<Option<(NodeInfo, Bytes)>> {
         let node = self.locate(number)?.filter(|node| node.is_inode());
         node.map(|node| Ok((node, self.read(node.block())?)))
             .transpose()
     }
 
-    /// Gives `work` the inode, if it is in use.
+    /// Calls `work` with the inode, if it is in use.
     pub(super) fn with_inode<T>(
         &self,
         number: u64,

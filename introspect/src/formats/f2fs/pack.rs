@@ -22,10 +22,10 @@ pub(super) struct Pack {
     pub(super) start: FsBlock,
     bytes: Arc<[u8]>,
     pub(super) version: u64,
-    pub(super) is_of_unmount: bool,
-    /// The size of the main area that it was written for, less what is set aside.
+    pub(super) is_umount: bool,
+    /// `user_block_count`: the size of the main area, without the overprovisioned blocks.
     pub(super) user_blocks: u64,
-    /// What the footer of each node bears that is written after it and before the next.
+    /// The `cp_ver` in the footer of each node written between this checkpoint and the next.
     pub(super) stamp: u64,
 }
 
@@ -37,9 +37,9 @@ pub(super) fn checkpoint_in<'a>(
 ) -> Option<F2fsCheckpoint<'a>> {
     let place = place_at(position, 0);
     let checkpoint = F2fsCheckpoint::parse(bytes, place, sb.path()).ok()?;
-    let is_whole = to_usize(checkpoint.checksum_offset().into()) >= F2fsCheckpoint::FIXED_SIZE
+    let is_valid = to_usize(checkpoint.checksum_offset().into()) >= F2fsCheckpoint::FIXED_SIZE
         && checkpoint.node().check_checksums().is_ok();
-    is_whole.then_some(checkpoint)
+    is_valid.then_some(checkpoint)
 }
 
 /// Versions start at a random number, and may wrap.
@@ -48,7 +48,7 @@ pub(super) fn is_later(version: u64, than: u64) -> bool {
 }
 
 impl Pack {
-    /// `None` if it is half written, or was never written.
+    /// `None` if the pack is incomplete, or was never written.
     pub(super) fn read(
         reader: &Reader<'_>,
         sb: &Superblock,
@@ -73,7 +73,7 @@ impl Pack {
             start,
             bytes: Arc::from(&*reader.read(start.span(blocks))?),
             version,
-            is_of_unmount: head.ckpt_flags().contains(F2fsCheckpointFlags::UMOUNT),
+            is_umount: head.ckpt_flags().contains(F2fsCheckpointFlags::UMOUNT),
             user_blocks: head.user_block_count(),
         }))
     }

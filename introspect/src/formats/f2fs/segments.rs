@@ -1,4 +1,4 @@
-//! What the SIT says of the main area, and where the logs are in it.
+//! The segment information table (SIT), and the current segment of each log.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use crate::model::error::Result;
 use crate::model::span::Span;
 use crate::model::{bits, to_usize};
 
-/// So many hold a bit for each block of a segment.
+/// The number of words in a segment's validity bitmap.
 const WORDS: usize = 8;
 
 /// An entry of the SIT.
@@ -19,7 +19,7 @@ const WORDS: usize = 8;
 pub(super) struct Segment {
     /// The log that wrote to it last.
     pub(super) log: u64,
-    /// Its blocks that are in use, from the lowest bit.
+    /// The validity bitmap, with block 0 in the lowest bit.
     valid: [u64; WORDS],
 }
 
@@ -33,7 +33,7 @@ impl Segment {
         }
     }
 
-    pub(super) fn holds_nodes(&self) -> bool {
+    pub(super) fn has_nodes(&self) -> bool {
         self.log >= F2FS_DATA_LOGS
     }
 
@@ -43,11 +43,11 @@ impl Segment {
 
     /// Its blocks that are in use.
     pub(super) fn blocks(&self) -> impl Iterator<Item = u64> + use<> {
-        self.beyond(&Self::default()).into_iter().flatten()
+        self.minus(&Self::default()).into_iter().flatten()
     }
 
-    /// With only the blocks that `other` has in use too.
-    pub(super) fn common(self, other: &Self) -> Self {
+    /// This segment, with only the blocks that are valid in `other` too.
+    pub(super) fn intersect(self, other: &Self) -> Self {
         Self {
             valid: std::array::from_fn(|i| self.valid[i] & other.valid[i]),
             ..self
@@ -55,7 +55,7 @@ impl Segment {
     }
 
     /// The runs of blocks that are in use here, and not in `other`.
-    pub(super) fn beyond(&self, other: &Self) -> Vec<Range<u64>> {
+    pub(super) fn minus(&self, other: &Self) -> Vec<Range<u64>> {
         let words = self
             .valid
             .iter()
@@ -65,20 +65,21 @@ impl Segment {
     }
 }
 
-/// Where one of the logs goes on.
+/// The current segment of one log, and its write position.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Log {
+pub(super) struct Curseg {
     /// An `f2fs_log`.
     pub(super) number: u64,
     pub(super) segment: u64,
-    /// The block of that segment which it writes next.
+    /// The block of that segment that the log writes next.
     pub(super) next: u64,
-    /// Whether it leaves out the blocks that are in use, or takes all that follow to be free.
-    pub(super) fills_gaps: bool,
+    /// With slack space recycling (SSR) the log skips valid blocks. Otherwise all from `next` on are
+    /// free.
+    pub(super) is_ssr: bool,
 }
 
 impl Nodes<'_> {
-    /// One that the SIT does not reach is empty.
+    /// A segment past the end of the SIT is empty.
     pub(super) fn segment(&self, number: u64) -> Result<Segment> {
         match self.state.sit.entry(self.reader, number)? {
             Some(entry) => Ok(Segment::new(&entry.view(&self.sb)?)),
@@ -88,10 +89,10 @@ impl Nodes<'_> {
 
     pub(super) fn free_in(&self, span: Span) -> Result<Vec<Span>> {
         let mut free = Vec::new();
-        for number in self.geometry.segments_met_by(span) {
+        for number in self.geometry.segments_in(span) {
             let (first, segment) = (self.geometry.segment(number), self.segment(number)?);
             let words = segment.valid.iter().map(|word| !word);
-            let runs = bits::runs(words, first.met_by(F2FS_SEGMENT_BLOCKS, span)).into_iter();
+            let runs = bits::runs(words, first.overlap(F2FS_SEGMENT_BLOCKS, span)).into_iter();
             free.extend(
                 runs.filter_map(|run| first.plus(run.start).span(run.end - run.start).within(span)),
             );
@@ -99,8 +100,8 @@ impl Nodes<'_> {
         Ok(free)
     }
 
-    /// In order. A file system that cannot be written has none.
-    pub(super) fn logs(&self) -> Result<Vec<Log>> {
+    /// The logs, in order. A read-only image has none.
+    pub(super) fn logs(&self) -> Result<Vec<Curseg>> {
         let checkpoint = self.state.pack.checkpoint(&self.sb)?;
         let data = checkpoint
             .cur_data_segno()
@@ -117,11 +118,11 @@ impl Nodes<'_> {
             F2FS_LOGS
         };
         let logs = (0..count).zip(places).zip(checkpoint.alloc_type());
-        let log = |((number, (segment, next)), way): (_, &u8)| Log {
+        let log = |((number, (segment, next)), mode): (_, &u8)| Curseg {
             number,
             segment,
             next,
-            fills_gaps: u64::from(*way) == F2fsAllocation::REUSE.0,
+            is_ssr: u64::from(*mode) == F2fsAllocation::REUSE.0,
         };
         Ok(logs.map(log).collect())
     }

@@ -1,7 +1,7 @@
-//! The way back from a block to the node that has it.
+//! Segment summaries, which map a block back to the node that owns it.
 //!
-//! The summaries of a segment are in the SSA, unless a log is writing it. Then they are in the pack,
-//! or for nodes perhaps nowhere: a driver can read those from the nodes' footers.
+//! A segment's summaries are in the SSA, unless it is a log's current segment. Then they are in the
+//! pack, or for nodes perhaps nowhere: a driver can rebuild those from the nodes' footers.
 
 use blksight_spec::f2fs::{
     F2FS_DATA_LOGS, F2FS_NODE_WORDS, F2FS_ROOT_INODE, F2FS_SEGMENT_BLOCKS, F2fsCompactSummary,
@@ -9,7 +9,7 @@ use blksight_spec::f2fs::{
 };
 use blksight_spec::{Path, Place, Vector, View};
 
-use super::segments::Log;
+use super::segments::Curseg;
 use super::{F2fs, Nodes};
 use crate::formats::helpers::violation;
 use crate::model::contract::{PlacementChecks, WriteContext, WriteViolation};
@@ -22,20 +22,20 @@ const SIZE: usize = F2fsSummary::FIXED_SIZE;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Summary {
     pub(super) node: u64,
-    /// These two mean nothing if the block is the node itself.
+    /// `version` and `slot` have no meaning if the block is the node itself.
     pub(super) version: u8,
     pub(super) slot: u64,
 }
 
 /// The summaries of one segment.
 #[derive(Clone)]
-pub(super) struct Sheet {
-    /// They lie end to end at its start. Those that it lacks were never written.
+pub(super) struct SumBlock {
+    /// The entries are contiguous from the start. Any that are missing were never written.
     bytes: Bytes,
     pub(super) ty: F2fsSummaryType,
 }
 
-impl Sheet {
+impl SumBlock {
     fn in_block(bytes: Bytes) -> Result<Self> {
         let ty = F2fsSummaryBlock::parse(&bytes, Place::default(), Path::ROOT)?.entry_type();
         Ok(Self { bytes, ty })
@@ -61,7 +61,7 @@ impl Sheet {
 /// The summaries of one state.
 pub(super) struct Summaries<'a> {
     nodes: &'a Nodes<'a>,
-    in_pack: Vec<(Log, Option<Sheet>)>,
+    in_pack: Vec<(Curseg, Option<SumBlock>)>,
 }
 
 fn append(bytes: &mut Vec<u8>, entries: Vector<'_, F2fsSummary<'_>>) -> Result<()> {
@@ -79,21 +79,21 @@ impl<'a> Summaries<'a> {
             if let Some(block) = F2fsCompactSummary::cast(part) {
                 append(&mut compact, block.entries()?)?;
             } else if part.ty() == F2fsLogSummary::TYPE
-                && let Some((_, sheet)) = in_pack.get_mut(to_usize(part.place().index))
+                && let Some((_, sums)) = in_pack.get_mut(to_usize(part.place().index))
             {
-                *sheet = Some(Sheet::in_block(part.bytes().into())?);
+                *sums = Some(SumBlock::in_block(part.bytes().into())?);
             }
         }
         let mut rest = &compact[..];
-        for (log, sheet) in in_pack.iter_mut().take(to_usize(F2FS_DATA_LOGS)) {
-            let count = if log.fills_gaps {
+        for (log, sums) in in_pack.iter_mut().take(to_usize(F2FS_DATA_LOGS)) {
+            let count = if log.is_ssr {
                 F2FS_SEGMENT_BLOCKS
             } else {
                 log.next
             };
             let own;
             (own, rest) = rest.split_at(rest.len().min(to_usize(count) * SIZE));
-            sheet.get_or_insert_with(|| Sheet {
+            sums.get_or_insert_with(|| SumBlock {
                 bytes: own.into(),
                 ty: F2fsSummaryType::DATA,
             });
@@ -101,32 +101,32 @@ impl<'a> Summaries<'a> {
         Ok(Self { nodes, in_pack })
     }
 
-    pub(super) fn logs(&self) -> impl Iterator<Item = Log> {
+    pub(super) fn logs(&self) -> impl Iterator<Item = Curseg> {
         self.in_pack.iter().map(|(log, _)| *log)
     }
 
     /// `None` if the disk has none for this segment.
-    pub(super) fn of(&self, segment: u64) -> Result<Option<Sheet>> {
+    pub(super) fn of(&self, segment: u64) -> Result<Option<SumBlock>> {
         let geometry = self.nodes.geometry;
         match self.in_pack.iter().find(|(log, _)| log.segment == segment) {
-            Some((_, sheet)) => Ok(sheet.clone()),
+            Some((_, sums)) => Ok(sums.clone()),
             None if segment >= geometry.summary_blocks() => Ok(None),
-            None => Sheet::in_block(self.nodes.read(geometry.ssa.plus(segment))?).map(Some),
+            None => SumBlock::in_block(self.nodes.read(geometry.ssa.plus(segment))?).map(Some),
         }
     }
 }
 
 impl PlacementChecks for F2fs {
-    /// The SSA is written in place, so the last commit depends on what is written there. A node of that
-    /// commit keeps its summary. Data may pass to another node, but not to none.
+    /// The SSA is overwritten in place, although the last commit depends on it. A node of that commit
+    /// must keep its summary. A data block may pass to another node, but must have one.
     fn check_content(
         &self,
         at: &WriteContext<'_>,
         before: &Reader<'_>,
     ) -> Result<Option<WriteViolation>> {
         let geometry = &self.sb.geometry;
-        let met = |span: &_| geometry.ssa.met_by(geometry.summary_blocks(), *span);
-        let mut segments = at.written.iter().flat_map(met).peekable();
+        let overlap = |span: &_| geometry.ssa.overlap(geometry.summary_blocks(), *span);
+        let mut segments = at.written.iter().flat_map(overlap).peekable();
         if segments.peek().is_none() {
             return Ok(None);
         }
@@ -137,14 +137,14 @@ impl PlacementChecks for F2fs {
             let Some(old) = committed.of(number)? else {
                 continue;
             };
-            let new = Sheet::in_block(at.reader.read(span)?)?;
+            let new = SumBlock::in_block(at.reader.read(span)?)?;
             for block in segment
                 .blocks()
                 .filter(|block| old.raw(*block) != new.raw(*block))
             {
                 let (was, is) = (old.get(block)?, new.get(block)?);
                 let address = geometry.segment(number).plus(block);
-                let is_possible = match segment.holds_nodes() {
+                let is_possible = match segment.has_nodes() {
                     true => {
                         was.node == is.node
                             || nodes

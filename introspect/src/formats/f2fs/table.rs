@@ -1,8 +1,8 @@
-//! The NAT and the SIT, which work alike.
+//! The NAT and the SIT, which are stored in the same way.
 //!
-//! Each block of a table has two places, and a bit of the checkpoint says which is current. A
-//! changed entry goes into the pack's journal while there is room, and otherwise its block is
-//! written to the other place.
+//! Each block of a table has two copies, and the checkpoint's version bitmap says which is current. A
+//! changed entry goes into the pack's journal while there is room. Otherwise its block is written to
+//! the other copy.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -59,9 +59,9 @@ impl Entry {
 #[derive(Clone)]
 pub(super) struct Table {
     start: FsBlock,
-    /// Not counting the second places.
+    /// Not counting the second copies.
     blocks: u64,
-    /// So many blocks of the first copy are followed by the same blocks of the second.
+    /// This many blocks of the first copy are followed by the same blocks of the second.
     stripe: u64,
     per_block: u64,
     entry_size: usize,
@@ -70,7 +70,7 @@ pub(super) struct Table {
 }
 
 impl Table {
-    /// Its copies alternate segment by segment.
+    /// The NAT's copies alternate segment by segment.
     pub(super) fn nat(
         start: FsBlock,
         sb: &F2fsSuperBlock<'_>,
@@ -88,7 +88,7 @@ impl Table {
         }
     }
 
-    /// Its copies are the two halves of its area.
+    /// The SIT's copies are the two halves of its area.
     pub(super) fn sit(
         start: FsBlock,
         sb: &F2fsSuperBlock<'_>,
@@ -112,16 +112,16 @@ impl Table {
             .is_some_and(|byte| byte << (block % 8) & 0x80 != 0)
     }
 
-    /// Where a block of the table lies now.
+    /// The current copy of a block of the table.
     pub(super) fn locate(&self, block: u64) -> FsBlock {
         let stripe = 2 * (block / self.stripe) + u64::from(self.is_in_second_copy(block));
         self.start.plus(stripe * self.stripe + block % self.stripe)
     }
 
-    /// Whether `span` meets the current copy of any block.
+    /// Whether `span` overlaps the current copy of any block.
     pub(super) fn is_read_from(&self, span: Span) -> bool {
         let area = 2 * self.blocks.next_multiple_of(self.stripe);
-        self.start.met_by(area, span).any(|n| {
+        self.start.overlap(area, span).any(|n| {
             let block = n / (2 * self.stripe) * self.stripe + n % self.stripe;
             block < self.blocks && self.locate(block) == self.start.plus(n)
         })
@@ -130,7 +130,7 @@ impl Table {
     /// Whether `entry` is the table's own, and the journal has another for its number.
     pub(super) fn is_overridden(&self, entry: &Node<'_>) -> bool {
         let number = entry.place().index;
-        // No entry of a journal lies where the table would have it.
+        // A journal entry is never at the offset that it would have in a block of the table.
         entry.offset() == to_usize(number % self.per_block) * self.entry_size
             && self.journal.0.contains_key(&number)
     }

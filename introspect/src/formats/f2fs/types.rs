@@ -1,4 +1,4 @@
-//! The uses of a block.
+//! The block types of F2FS.
 
 use crate::formats::helpers::metadata;
 use crate::model::map::{BlockType, Class};
@@ -10,7 +10,7 @@ pub(super) static SIT: BlockType = metadata("sit");
 pub(super) static NAT: BlockType = metadata("nat");
 pub(super) static SSA: BlockType = metadata("ssa");
 
-/// These two have no owner in the map, so that a run of nodes is one claim. Their footers say.
+/// These two have no owner in the map, so that a run of nodes is one claim. The footer names the owner.
 pub(super) static INODE: BlockType = metadata("inode");
 pub(super) static NODE: BlockType = metadata("node");
 

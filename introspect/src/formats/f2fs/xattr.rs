@@ -7,7 +7,7 @@ use super::Nodes;
 use crate::model::error::Result;
 use crate::model::file::Xattr;
 
-/// `None` for what the file system keeps for itself.
+/// The prefix of the attribute's name. `None` for an attribute that users cannot see.
 fn prefix(index: F2fsXattrIndex) -> Option<&'static str> {
     Some(match index {
         F2fsXattrIndex::USER => "user.",

@@ -1,4 +1,4 @@
-//! Extents against block groups, the superblock and the free space tree.
+//! Audits extents against block groups, the superblock and the free space tree.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
@@ -20,14 +20,14 @@ struct Used {
 pub(super) struct Allocation {
     /// By block group.
     used: BTreeMap<u64, Used>,
-    /// Extents and free space, less block groups.
+    /// Extents and free space, minus block groups.
     cover: Coverage,
     /// The block groups whose free extents must be counted again.
     recount: BTreeSet<Span>,
 }
 
 impl Allocation {
-    /// Takes an extent, a block group or an item of the free space tree.
+    /// Adds an extent, a block group or an item of the free space tree.
     pub(super) fn item(
         &mut self,
         states: States<'_>,
@@ -106,7 +106,7 @@ impl Allocation {
             return Ok(());
         }
         let unlisted = self.follow_rebuild(states)?;
-        for (span, excess) in self.cover.rest() {
+        for (span, excess) in self.cover.nonzero() {
             // mkfs leaves behind the free space of the chunks that it has removed.
             for part in states.new.chunks.within(span) {
                 if unlisted
@@ -134,9 +134,9 @@ impl Allocation {
         Ok(())
     }
 
-    /// `-o clear_cache` empties the free space tree and lists the block groups again, over several
-    /// transactions if need be, with the tree marked valid all along. Returns the groups that wait
-    /// for that. One that is listed again is compared with all of its extents.
+    /// `-o clear_cache` empties the free space tree and adds the block groups again, possibly over
+    /// several transactions, with the tree marked valid throughout. Returns the groups that are still
+    /// missing. A group that is added again is compared with all of its extents.
     fn follow_rebuild(&mut self, states: States<'_>) -> Result<BTreeSet<Span>> {
         let mut unlisted = BTreeSet::new();
         let Some(old) = states.old else {
@@ -188,7 +188,7 @@ fn edges(bitmap: &[u8]) -> impl Iterator<Item = (u64, i128)> {
         })
 }
 
-/// How many a block group counts, and how many it has in the form that it says they are in.
+/// A block group's `extent_count`, and the free extents that it has in the format that its flags give.
 fn free_extents(trees: &Trees<'_>, group: Span) -> Result<(i64, u64)> {
     let (mut counted, mut has_bitmaps, mut found, mut is_in_run) = (-1, false, 0, false);
     let Some(root) = trees.root_of(BTRFS_FREE_SPACE_TREE)? else {

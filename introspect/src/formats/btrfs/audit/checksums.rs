@@ -1,4 +1,4 @@
-//! Checksum items against data extents and the files that hold them.
+//! Audits checksum items against data extents and the files that reference them.
 
 use blksight_spec::btrfs::{BTRFS_CSUM_TREE, BTRFS_EXTENT_CSUM_OBJECTID, BtrfsKeyType};
 
@@ -8,7 +8,7 @@ use crate::model::ranges::RangeSet;
 
 /// The logical addresses that a step has lost, and those that it has gained.
 fn changes(coverage: Coverage) -> [RangeSet; 2] {
-    let rest = coverage.rest();
+    let rest = coverage.nonzero();
     [-1, 1].map(|sign| {
         let spans = rest.iter().filter(|(_, sum)| sum.signum() == sign);
         spans.map(|(span, _)| span.range()).collect()
@@ -29,12 +29,12 @@ fn gaps(span: Span, parts: Vec<Span>) -> Vec<Span> {
 pub(super) struct Checksums {
     sums: Coverage,
     data: Coverage,
-    /// What files have begun to hold, and whether they are to have checksums.
-    held: Vec<(Span, FileId, bool)>,
+    /// The ranges that files newly reference, and whether each must have checksums.
+    referenced: Vec<(Span, FileId, bool)>,
 }
 
 /// The addresses that a checksum item is for.
-pub(super) fn summed(trees: &Trees<'_>, item: &Item<'_>) -> Span {
+pub(super) fn csum_range(trees: &Trees<'_>, item: &Item<'_>) -> Span {
     let sectors = item.body().len() as u64 / trees.sb.csum_size();
     Span::new(item.key.offset, sectors * u64::from(trees.sb.sectorsize()))
 }
@@ -50,11 +50,11 @@ fn data(item: &Item<'_>) -> Result<Option<Span>> {
 impl Checksums {
     pub(super) fn item(&mut self, states: States<'_>, side: Side, item: &Item<'_>) {
         if item.key.kind == BtrfsKeyType::EXTENT_CSUM {
-            self.sums.add(summed(states.new, item), sign(side));
+            self.sums.add(csum_range(states.new, item), sign(side));
         }
     }
 
-    /// Takes an item of the extent tree.
+    /// Adds an item of the extent tree.
     pub(super) fn extent(&mut self, side: Side, item: &Item<'_>) -> Result<()> {
         if let Some(span) = data(item)? {
             self.data.add(span, sign(side));
@@ -62,8 +62,8 @@ impl Checksums {
         Ok(())
     }
 
-    pub(super) fn held(&mut self, span: Span, file: FileId, has_sums: bool) {
-        self.held.push((span, file, has_sums));
+    pub(super) fn referenced(&mut self, span: Span, file: FileId, has_sums: bool) {
+        self.referenced.push((span, file, has_sums));
     }
 
     pub(super) fn finish(mut self, states: States<'_>, evidence: &mut Evidence) -> Result<()> {
@@ -90,8 +90,8 @@ impl Checksums {
                 report(FileId::NONE, "dropped", gaps(kept, sums_in(new, kept)?));
             }
         }
-        self.held.sort_unstable();
-        for (span, file, has_sums) in self.held {
+        self.referenced.sort_unstable();
+        for (span, file, has_sums) in self.referenced {
             if !has_sums {
                 report(file, "unwanted", sums_in(new, span)?);
                 continue;
@@ -121,12 +121,12 @@ fn sums_in(trees: &Trees<'_>, span: Span) -> Result<Vec<Span>> {
         .map_or(key(span.start), |item| item.key);
     let mut parts = Vec::new();
     for item in trees.items(root, first.max(key(0))..=key(span.end().saturating_sub(1)))? {
-        parts.extend(summed(trees, &item?).within(span));
+        parts.extend(csum_range(trees, &item?).within(span));
     }
     Ok(parts)
 }
 
-/// The parts of `span` that lie in data extents.
+/// The parts of `span` that are in data extents.
 fn data_in(trees: &Trees<'_>, span: Span) -> Result<Vec<Span>> {
     let root = trees.extent_tree()?;
     let before = trees.floor(root, *Key::all_of(span.start).end())?;

@@ -1,4 +1,4 @@
-//! Chunks against block groups, device extents and the superblock's list of them.
+//! Audits chunks against block groups, device extents and the superblock's `sys_chunk_array`.
 
 use blksight_spec::btrfs::{
     BTRFS_DEV_ITEMS_OBJECTID, BTRFS_DEV_TREE, BtrfsChunk, BtrfsGroupFlags, BtrfsKeyType,
@@ -8,7 +8,7 @@ use super::tally::Balance;
 use super::*;
 use crate::model::error::{Error, Result};
 
-/// What a chunk calls for elsewhere.
+/// A record that a chunk requires elsewhere.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Counterpart {
     Group {
@@ -43,7 +43,7 @@ impl Counterpart {
 
 #[derive(Default)]
 pub(super) struct Devices {
-    /// Chunks less their counterparts.
+    /// Chunks minus their counterparts.
     chunks: Balance<(Span, Counterpart)>,
     /// The device's used bytes, by its item and by its extents.
     counted: i128,
@@ -51,7 +51,7 @@ pub(super) struct Devices {
 }
 
 impl Devices {
-    /// Takes a chunk, a block group, a device or a device's extent.
+    /// Adds a chunk, a block group, a device or a device's extent.
     pub(super) fn item(&mut self, side: Side, item: &Item<'_>) -> Result<()> {
         let (view, Key { object, offset, .. }) = (item.view()?, item.key);
         if let Some(chunk) = view.body_as_chunk()? {
@@ -101,7 +101,7 @@ impl Devices {
                 self.listed(entry.key().offset(), &entry.chunk()?, -sign(side))?;
             }
         }
-        for ((span, counterpart), excess) in self.chunks.rest() {
+        for ((span, counterpart), excess) in self.chunks.nonzero() {
             let (start, end) = states.first_byte(span.start);
             let row = row![
                 start,

@@ -1,4 +1,4 @@
-//! The inodes of one subvolume against their items.
+//! Audits the inodes of one subvolume against their items.
 
 use blksight_spec::btrfs::{
     BTRFS_FREE_INO_OBJECTID, BTRFS_LAST_FREE_OBJECTID, BTRFS_ORPHAN_OBJECTID, BtrfsCompression,
@@ -52,8 +52,8 @@ impl Inode {
     }
 }
 
-/// The inode whose items are going by. They come in the order of their keys, its own first.
-struct Open {
+/// The inode whose items are being audited. They come in key order, the inode item first.
+struct OpenInode {
     file: FileId,
     was: Option<Inode>,
     is: Option<Inode>,
@@ -66,7 +66,7 @@ pub(super) struct Files<'a> {
     subvolume: u64,
     base: Version<'a>,
     top: BlockRef,
-    open: Option<Open>,
+    open: Option<OpenInode>,
     names: Names,
 }
 
@@ -116,7 +116,7 @@ impl<'a> Files<'a> {
         };
         for (side, item) in change.sides() {
             let bytes = match key.kind {
-                Type::EXTENT_DATA => held_bytes(item)?,
+                Type::EXTENT_DATA => extent_bytes(item)?,
                 Type::DIR_ITEM | Type::DIR_INDEX | Type::INODE_REF | Type::INODE_EXTREF => {
                     self.names.item(file, side, item, evidence)?
                 }
@@ -131,7 +131,7 @@ impl<'a> Files<'a> {
         Ok(())
     }
 
-    fn begin(&self, change: &Change<'_>) -> Result<Open> {
+    fn begin(&self, change: &Change<'_>) -> Result<OpenInode> {
         let (was, is) = match change.key.kind {
             Type::INODE_ITEM => (
                 Inode::of(change.old.as_ref())?,
@@ -142,7 +142,7 @@ impl<'a> Files<'a> {
                 (unchanged, unchanged)
             }
         };
-        Ok(Open {
+        Ok(OpenInode {
             file: self.id(change.key.object),
             was,
             is,
@@ -150,10 +150,10 @@ impl<'a> Files<'a> {
         })
     }
 
-    /// Holds an item to what its inode is now.
+    /// Checks that the new version of the inode can have this item.
     fn belongs(
         &self,
-        open: &Open,
+        open: &OpenInode,
         item: &Item<'_>,
         sums: &mut Checksums,
         evidence: &mut Evidence,
@@ -161,7 +161,7 @@ impl<'a> Files<'a> {
         match open.is.filter(|inode| inode.can_have(item.key.kind)) {
             Some(inode) if item.key.kind == Type::EXTENT_DATA => {
                 if let Some(span) = written(item)? {
-                    sums.held(span, open.file, inode.has_sums);
+                    sums.referenced(span, open.file, inode.has_sums);
                 }
             }
             None if item.key.object <= BTRFS_LAST_FREE_OBJECTID => {
@@ -172,10 +172,10 @@ impl<'a> Files<'a> {
         Ok(())
     }
 
-    fn close(&self, open: &Open, sums: &mut Checksums, evidence: &mut Evidence) -> Result<()> {
+    fn close(&self, open: &OpenInode, sums: &mut Checksums, evidence: &mut Evidence) -> Result<()> {
         let (file, was, is) = (open.file, open.was, open.is);
-        let nature = |inode: Option<Inode>| inode.map(|inode| (inode.kind(), inode.has_sums));
-        if was.is_some() && nature(was) != nature(is) {
+        let type_of = |inode: Option<Inode>| inode.map(|inode| (inode.kind(), inode.has_sums));
+        if was.is_some() && type_of(was) != type_of(is) {
             for item in self.states.new.items(self.top, Key::all_of(file.inode))? {
                 self.belongs(open, &item?, sums, evidence)?;
             }
@@ -185,14 +185,14 @@ impl<'a> Files<'a> {
         if file.inode == BTRFS_FREE_INO_OBJECTID {
             evidence.push(&INTERNAL, row![file]);
         }
-        // Two subvolumes may each have given a number to a file in one transaction.
-        let is_own_past = self
+        // Two subvolumes may have given the same inode number to different files in one transaction.
+        let is_same_tree = self
             .base
             .zip(self.states.old)
             .is_some_and(|((base, _), old)| std::ptr::eq(base, old));
-        if let Some(was) = was
-            .filter(|was| is_own_past && was.generation == is.generation && was.kind() != is.kind())
-        {
+        if let Some(was) = was.filter(|was| {
+            is_same_tree && was.generation == is.generation && was.kind() != is.kind()
+        }) {
             evidence.push(&BTRFS_RETYPED, row![file, was.mode, is.mode]);
         }
         // The counts of an inode without links are left as they are while its items are removed.
@@ -224,7 +224,7 @@ impl<'a> Files<'a> {
 }
 
 /// What a file extent adds to `nbytes`.
-fn held_bytes(item: &Item<'_>) -> Result<u64> {
+fn extent_bytes(item: &Item<'_>) -> Result<u64> {
     let view = item.view()?;
     Ok(view
         .body_as_file_extent()?

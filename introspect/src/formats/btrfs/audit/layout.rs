@@ -1,4 +1,4 @@
-//! What may lie in a tree, and beside what.
+//! Audits which tree an item or block is in, and whether neighbouring items overlap.
 
 use blksight_spec::btrfs::{
     BTRFS_BLOCK_GROUP_TREE, BTRFS_CHUNK_TREE, BTRFS_CSUM_TREE, BTRFS_DATA_RELOC_TREE,
@@ -6,11 +6,11 @@ use blksight_spec::btrfs::{
     BTRFS_UUID_TREE, BtrfsKeyType as Type,
 };
 
-use super::checksums::summed;
+use super::checksums::csum_range;
 use super::*;
 
-/// Whether a tree can hold this key. A type that is unknown here may be a newer kernel's.
-pub(super) fn is_at_home(tree: u64, key: Key) -> bool {
+/// Whether a tree can contain this key. A type that is unknown here may be a newer kernel's.
+pub(super) fn is_allowed(tree: u64, key: Key) -> bool {
     let has_files = is_subvolume(tree) || tree == BTRFS_DATA_RELOC_TREE;
     let home = match key.kind {
         Type::INODE_ITEM
@@ -47,7 +47,7 @@ pub(super) fn is_at_home(tree: u64, key: Key) -> bool {
     tree == home
 }
 
-/// A fault of a file is known by that file, and any other by the leaf that it lies in.
+/// The location of a fault that has no file to identify it: the item's leaf.
 fn leaf_of(states: States<'_>, item: &Item<'_>) -> (u64, u64) {
     states.first_byte(item.leaf.at.address)
 }
@@ -66,7 +66,7 @@ pub(super) fn stray(
     );
 }
 
-/// Subvolumes hold each other's blocks. Any other tree holds only its own.
+/// Subvolumes may share blocks. Every other tree contains only blocks that it owns.
 pub(super) fn owner(states: States<'_>, tree: u64, block: &Block, evidence: &mut Evidence) {
     if block.owner != tree && !(is_subvolume(tree) && is_subvolume(block.owner)) {
         let address = block.at.address;
@@ -90,11 +90,11 @@ fn length(trees: &Trees<'_>, item: &Item<'_>) -> Result<u64> {
     } else if let Some(chunk) = view.body_as_chunk()? {
         chunk.length()
     } else {
-        summed(trees, item).len
+        csum_range(trees, item).len
     })
 }
 
-/// Holds an item that covers a range apart from the one before it and the one after.
+/// Checks that an item that covers a range overlaps neither the previous item nor the next.
 pub(super) fn neighbours(
     states: States<'_>,
     top: BlockRef,
@@ -110,11 +110,11 @@ pub(super) fn neighbours(
         return Ok(());
     }
     let at = |offset| Key { offset, ..key };
-    let before = match (item.beside(-1), key.offset.checked_sub(1)) {
+    let before = match (item.sibling(-1), key.offset.checked_sub(1)) {
         (None, Some(offset)) => trees.floor(top, at(offset))?,
         (found, _) => found,
     };
-    let after = match (item.beside(1), key.offset.checked_add(1)) {
+    let after = match (item.sibling(1), key.offset.checked_add(1)) {
         (None, Some(offset)) => trees.first(top, at(offset)..=at(u64::MAX))?,
         (found, _) => found,
     };

@@ -1,9 +1,9 @@
-//! The rows that the rules hold Btrfs to.
+//! Produces the rows that the rules check for Btrfs.
 //!
 //! Btrfs records nearly everything twice: a pointer and its back reference, an entry and its inode's
 //! name, an extent and the gap in the free space. If both records agreed before a step, they agree
-//! after it just when the step changes both alike. So what a step adds and drops is summed, and the
-//! rules are shown what does not cancel. A whole state is the step from nothing.
+//! after it exactly if the step changes both alike. So a step's additions and removals are summed, and
+//! the rules get what does not cancel. A whole state is treated as a step from an empty one.
 
 mod allocation;
 mod checksums;
@@ -50,10 +50,10 @@ relations! { RELATIONS:
     BTRFS_BLOCK_EXTENT = btrfs_block_extent(Start: Int, End: Int, Address: Int, Field: Text, InBlock: Int, InExtent: Int);
     /// A block of `Tree` has an owner that cannot have written it.
     BTRFS_FOREIGN_BLOCK = btrfs_foreign_block(Start: Int, End: Int, Address: Int, Tree: Int, Owner: Int);
-    /// A new extent of `"data"` or `"metadata"` lies in a chunk that is not for that.
+    /// A new extent of `"data"` or `"metadata"` is in a chunk that is not for that.
     BTRFS_MISFILED_EXTENT = btrfs_misfiled_extent(Start: Int, End: Int, Address: Int, Use: Text, Chunk: Int);
-    /// How much the count of used bytes changes in a `"superblock"`, `"block group"`, `"device"` or
-    /// `"subvolume"`, and how much that which it counts.
+    /// The change in the used-bytes counter of a `"superblock"`, `"block group"`, `"device"` or
+    /// `"subvolume"`, and the actual change.
     BTRFS_USED = btrfs_used(Start: Int, End: Int, Counter: Text, Id: Int, Counted: Int, Found: Int);
     /// The addresses `From` to `To` are both allocated and free (`Excess` is positive), or neither.
     BTRFS_FREE_SPACE = btrfs_free_space(Start: Int, End: Int, From: Int, To: Int, Excess: Int);
@@ -69,7 +69,7 @@ relations! { RELATIONS:
     BTRFS_CHECKSUMS = btrfs_checksums(File: File, Start: Int, End: Int, From: Int, To: Int, State: Text);
     /// An item whose key has this `Offset` follows one of its type that reaches further.
     BTRFS_OVERLAP = btrfs_overlap(File: File, Start: Int, End: Int, Type: Text, Offset: Int, Reach: Int);
-    /// An item lies in a tree, or belongs to an inode, that can have none of its type.
+    /// An item is in a tree, or belongs to an inode, that can have none of its type.
     BTRFS_STRAY_ITEM = btrfs_stray_item(File: File, Start: Int, End: Int, Tree: Int, Key: Text);
     /// A name is in the item `Has` and not in the item `Lacks`, or not with the same `Detail`.
     BTRFS_HALF_NAME = btrfs_half_name(File: File, Dir: File, Name: Text, Detail: Text, Has: Text, Lacks: Text);
@@ -80,7 +80,7 @@ relations! { RELATIONS:
     BTRFS_RETYPED = btrfs_retyped(File: File, OldMode: Int, Mode: Int);
     /// An inode without links that changed, and whether (1) or not (0) it has an orphan item.
     BTRFS_UNLINKED = btrfs_unlinked(File: File, IsOrphan: Int);
-    /// The same for a subvolume without references.
+    /// A subvolume without references, and whether (1) or not (0) it has an orphan item.
     BTRFS_DELETED_SUBVOLUME = btrfs_deleted_subvolume(Id: Int, IsOrphan: Int);
 }
 
@@ -101,8 +101,8 @@ impl<'a> States<'a> {
         old.into_iter().chain([(Side::New, self.new)])
     }
 
-    /// The start and end in the volume of some logical addresses, by which a fault is known again.
-    /// The superblock stands for those that no chunk holds.
+    /// The physical start and end of a logical range, which identify a fault across commits. A range
+    /// that no chunk maps gets those of the superblock.
     fn place(self, logical: Span) -> (u64, u64) {
         let locate = |trees: &Trees<'_>| trees.chunks.locate(logical).ok();
         let found = locate(self.new).or_else(|| locate(self.old?));
@@ -110,7 +110,7 @@ impl<'a> States<'a> {
         (span.start, span.end())
     }
 
-    /// Stands for a chunk, since damage to its item says nothing of what it holds.
+    /// The location of a chunk's fault. Damage to a chunk item says nothing of the chunk's content.
     fn first_byte(self, address: u64) -> (u64, u64) {
         self.place(Span::new(address, 1))
     }
@@ -188,16 +188,16 @@ impl TreeAudit<'_, '_> {
     pub(super) fn item(&mut self, change: &Change<'_>, evidence: &mut Evidence) -> Result<()> {
         let audit = &mut *self.audit;
         let states = audit.states;
-        let is_at_home = layout::is_at_home(self.id, change.key);
+        let is_allowed = layout::is_allowed(self.id, change.key);
         if let Some(item) = &change.new {
             let file = self.files.as_ref().map(|files| files.id(change.key.object));
             let file = file.unwrap_or(FileId::NONE);
-            match is_at_home {
+            match is_allowed {
                 true => layout::neighbours(states, self.top, file, item, evidence)?,
                 false => layout::stray(states, self.id, file, item, evidence),
             }
         }
-        if !is_at_home {
+        if !is_allowed {
             return Ok(());
         }
         if let Some(files) = &mut self.files {
@@ -228,7 +228,8 @@ impl TreeAudit<'_, '_> {
         let Some(files) = self.files else {
             return Ok(());
         };
-        // The tools do not keep this count exactly in the other trees, nor start it right in any.
+        // btrfs-progs keeps `bytes_used` inexactly in other trees, and initialises it correctly in
+        // none.
         if let Some((was, is)) = roots {
             let (start, end) = audit.states.first_byte(is.top.address);
             let counted = i128::from(is.used) - i128::from(was.used);

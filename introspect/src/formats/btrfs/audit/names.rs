@@ -1,4 +1,4 @@
-//! The three records of a name in one subvolume: by its hash, by its index, and with its inode.
+//! Audits the three records of a name: `DIR_ITEM`, `DIR_INDEX` and `INODE_REF`.
 
 use blksight_spec::btrfs::{BTRFS_TOP_DIR, BtrfsDirItem, BtrfsKeyType};
 use smallvec::SmallVec;
@@ -34,7 +34,8 @@ impl Name {
         self.report(format!("at index {index}"), items, excess, to);
     }
 
-    /// The first of `items` has it and the second does not, or the reverse if `excess` is negative.
+    /// Reports that the first of `items` has this name and the second lacks it, or the reverse if
+    /// `excess` is negative.
     fn report(
         &self,
         detail: String,
@@ -57,14 +58,14 @@ fn kind(entry: &BtrfsDirItem<'_>) -> &'static str {
 
 #[derive(Default)]
 pub(super) struct Names {
-    /// `DIR_INDEX` less `DIR_ITEM`, with the kind of file.
+    /// `DIR_INDEX` minus `DIR_ITEM`, with the kind of file.
     hashed: Balance<(Name, &'static str)>,
-    /// `DIR_INDEX` less `INODE_REF` and `INODE_EXTREF`, with the index.
+    /// `DIR_INDEX` minus `INODE_REF` and `INODE_EXTREF`, with the index.
     referred: Balance<(Name, u64)>,
 }
 
 impl Names {
-    /// Takes an item of `owner`. Returns the bytes that it adds to the size of a directory.
+    /// Adds an item of `owner`. Returns the bytes that it adds to the size of a directory.
     pub(super) fn item(
         &mut self,
         owner: FileId,
@@ -128,7 +129,7 @@ impl Names {
     }
 
     pub(super) fn finish(self, evidence: &mut Evidence) {
-        for ((name, kind), excess) in self.hashed.rest() {
+        for ((name, kind), excess) in self.hashed.nonzero() {
             name.report(
                 format!("as a {kind}"),
                 ["DIR_INDEX", "DIR_ITEM"],
@@ -136,7 +137,7 @@ impl Names {
                 evidence,
             );
         }
-        for ((name, index), excess) in self.referred.rest() {
+        for ((name, index), excess) in self.referred.nonzero() {
             name.report_at(index, ["DIR_INDEX", "INODE_REF"], excess, evidence);
         }
     }

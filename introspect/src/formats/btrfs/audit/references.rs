@@ -17,17 +17,17 @@ use crate::formats::btrfs::extents::BackRef;
 use crate::formats::btrfs::roots::{file_id, is_subvolume};
 use crate::model::HashMap;
 
-/// What the extent tree says of a tree block.
+/// The extent item of a tree block.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Listed {
+struct TreeExtent {
     generation: u64,
     level: u64,
-    /// What it points to refers back to its address, and not to its owner.
-    is_named_by_address: bool,
+    /// `FULL_BACKREF`: the block's children refer back to its address, and not to its owner.
+    is_full_backref: bool,
 }
 
-impl Listed {
-    /// With the count of its references. `None` for any other item.
+impl TreeExtent {
+    /// Also returns the extent's `refs`. `None` for any other item.
     fn of(item: &Item<'_>) -> Result<Option<(Self, u64)>> {
         let view = item.view()?;
         let extent = view.body_as_extent_item()?;
@@ -38,14 +38,14 @@ impl Listed {
         let listed = Self {
             generation: extent.generation(),
             level: info.map_or(item.key.offset, |info| info.level().into()),
-            is_named_by_address: extent.flags().contains(BtrfsExtentFlags::FULL_BACKREF),
+            is_full_backref: extent.flags().contains(BtrfsExtentFlags::FULL_BACKREF),
         };
         Ok(Some((listed, extent.refs())))
     }
 
     /// The back reference that each child of this node has.
     fn as_parent(self, node: &Block) -> BackRef {
-        match self.is_named_by_address {
+        match self.is_full_backref {
             true => BackRef::Node(node.at.address),
             false => BackRef::Tree(node.owner),
         }
@@ -55,28 +55,28 @@ impl Listed {
 #[derive(Default)]
 pub(super) struct References {
     /// The blocks whose pointers are yet to be counted, by side.
-    unread: [HashMap<u64, Listed>; 2],
+    unread: [HashMap<u64, TreeExtent>; 2],
     pointers: Balance<(Span, BackRef)>,
-    /// Pointers less back references.
-    holders: Balance<(u64, BackRef)>,
-    /// Pointers less `refs`.
+    /// Pointers minus back references.
+    backrefs: Balance<(u64, BackRef)>,
+    /// Pointers minus `refs`.
     counts: Balance<Span>,
 }
 
 impl References {
-    /// Takes an item of the extent tree. Of two versions, the old one comes first.
+    /// Adds an item of the extent tree. Of two versions, the old one comes first.
     pub(super) fn item(&mut self, side: Side, item: &Item<'_>) -> Result<()> {
         let address = item.key.object;
-        BackRef::each(item, &mut |holder, count| {
-            self.holders
-                .add((address, holder), -sign(side) * i128::from(count));
+        BackRef::each(item, &mut |backref, count| {
+            self.backrefs
+                .add((address, backref), -sign(side) * i128::from(count));
         })?;
         if let Some(extent) = item.view()?.body_as_extent_item()? {
             let span = Span::new(address, extent.length());
             self.counts
                 .add(span, -sign(side) * i128::from(extent.refs()));
         }
-        if let Some((listed, _)) = Listed::of(item)? {
+        if let Some((listed, _)) = TreeExtent::of(item)? {
             let old = &mut self.unread[Side::Old as usize];
             if side == Side::New && old.get(&address) == Some(&listed) {
                 old.remove(&address);
@@ -99,25 +99,25 @@ impl References {
         let Some(listed) = self.unread[side as usize].remove(&address) else {
             return Ok(());
         };
-        // A header can demand references by address, and cannot rule them out.
+        // A block's header can require full back references, but cannot rule them out.
         let flags = block.view(trees.path())?.header().flags();
-        let by_address = listed.is_named_by_address
+        let by_address = listed.is_full_backref
             || flags.contains(BtrfsHeaderFlags::RELOC)
             || !flags.contains(BtrfsHeaderFlags::MIXED_BACKREF);
-        for (field, own, said) in [
+        for (field, own, in_extent) in [
             ("level", block.at.level.into(), listed.level),
             ("generation", block.at.generation, listed.generation),
             (
                 "full_backref",
                 u64::from(by_address),
-                u64::from(listed.is_named_by_address),
+                u64::from(listed.is_full_backref),
             ),
         ] {
-            if side == Side::New && own != said {
+            if side == Side::New && own != in_extent {
                 let (start, end) = states.place(trees.block_span(address));
                 evidence.push(
                     &BTRFS_BLOCK_EXTENT,
-                    row![start, end, address, field, own, said],
+                    row![start, end, address, field, own, in_extent],
                 );
             }
         }
@@ -134,8 +134,8 @@ impl References {
         Ok(())
     }
 
-    fn count(&mut self, (span, holder): (Span, BackRef), amount: i128) {
-        self.holders.add((span.start, holder), amount);
+    fn count(&mut self, (span, backref): (Span, BackRef), amount: i128) {
+        self.backrefs.add((span.start, backref), amount);
         self.counts.add(span, amount);
     }
 
@@ -146,7 +146,7 @@ impl References {
             for address in unread {
                 let block = trees.block_at(address)?;
                 let is_new = side == Side::New && block.at.generation == trees.sb.generation();
-                if is_new && self.unread[side as usize][&address].is_named_by_address {
+                if is_new && self.unread[side as usize][&address].is_full_backref {
                     check_relocated(trees, &block, evidence)?;
                 }
                 self.block(states, side, &block, evidence)?;
@@ -161,28 +161,28 @@ impl References {
                 );
             }
         }
-        for (pointer, amount) in std::mem::take(&mut self.pointers).rest() {
+        for (pointer, amount) in std::mem::take(&mut self.pointers).nonzero() {
             self.count(pointer, amount);
         }
-        // Thousands of trees may be waiting to be dropped, so they are looked at only for a reason.
-        if !self.holders.is_even() {
+        // Thousands of trees may be waiting to be dropped, so read them only to explain a mismatch.
+        if !self.backrefs.is_zero() {
             for (side, trees) in states.each() {
-                for top in trees.doomed_trees()? {
-                    given_up(trees, top, &mut |pointer| self.count(pointer, -sign(side)))?;
+                for top in trees.dropping_trees()? {
+                    dropped_pointers(trees, top, &mut |pointer| self.count(pointer, -sign(side)))?;
                 }
             }
         }
 
-        for ((address, holder), excess) in self.holders.rest() {
+        for ((address, backref), excess) in self.backrefs.nonzero() {
             let (start, end) = states.first_byte(address);
-            let file = match holder {
+            let file = match backref {
                 BackRef::File { file, .. } if is_subvolume(file.subvolume) => file,
                 _ => FileId::NONE,
             };
-            let row = row![file, start, end, address, holder.to_string(), excess];
+            let row = row![file, start, end, address, backref.to_string(), excess];
             evidence.push(&BTRFS_BACK_REFERENCE, row);
         }
-        for (span, excess) in self.counts.rest() {
+        for (span, excess) in self.counts.nonzero() {
             let (start, end) = states.place(span);
             evidence.push(
                 &BTRFS_REFERENCE_COUNT,
@@ -193,7 +193,7 @@ impl References {
     }
 }
 
-/// Holds to their header the items of a block that no comparison of trees has met.
+/// Checks the items of a block that no tree comparison has visited.
 fn check_relocated(trees: &Trees<'_>, block: &Arc<Block>, evidence: &mut Evidence) -> Result<()> {
     for slot in (0..block.keys.len()).filter(|_| block.at.level == 0) {
         let item = Item::new(block, slot, trees.path());
@@ -207,20 +207,20 @@ fn may_point(kind: BtrfsKeyType) -> bool {
     matches!(kind, BtrfsKeyType::ROOT_ITEM | BtrfsKeyType::EXTENT_DATA)
 }
 
-/// What an item points to, and the back reference that this calls for.
+/// The extent that an item points to, and the back reference that the extent must have.
 fn item_pointer(
     trees: &Trees<'_>,
-    leaf: Listed,
+    leaf: TreeExtent,
     item: &Item<'_>,
 ) -> Result<Option<(Span, BackRef)>> {
     let view = item.view()?;
     if let Some(root) = view.body_as_root_item()? {
         // Relocation trees all have one id, so the top of each refers back to itself.
-        let holder = match item.key.object {
+        let backref = match item.key.object {
             BTRFS_RELOC_TREE => BackRef::Node(root.bytenr()),
             tree => BackRef::Tree(tree),
         };
-        return Ok(Some((trees.block_span(root.bytenr()), holder)));
+        return Ok(Some((trees.block_span(root.bytenr()), backref)));
     }
     let extent = view
         .body_as_file_extent()?
@@ -228,7 +228,7 @@ fn item_pointer(
     let Some(extent) = extent.filter(|extent| extent.disk_bytenr() != 0) else {
         return Ok(None);
     };
-    let holder = match leaf.is_named_by_address {
+    let backref = match leaf.is_full_backref {
         true => BackRef::Leaf(item.leaf.at.address),
         false => BackRef::File {
             file: file_id(item.leaf.owner, item.key.object),
@@ -236,41 +236,41 @@ fn item_pointer(
         },
     };
     let span = Span::new(extent.disk_bytenr(), extent.disk_num_bytes());
-    Ok(Some((span, holder)))
+    Ok(Some((span, backref)))
 }
 
 /// Visits the pointers that no longer count in a tree that is being dropped.
 ///
-/// Linux gives them up from left to right, and leaves the nodes as they are. `drop_progress` may
-/// lag behind, so it is the back references that say how far it has come.
-fn given_up(
+/// Linux drops them from left to right, and leaves the nodes unchanged. `drop_progress` may lag behind,
+/// so the back references show how far the drop has come.
+fn dropped_pointers(
     trees: &Trees<'_>,
     top: BlockRef,
     visit: &mut dyn FnMut((Span, BackRef)),
 ) -> Result<()> {
     let extents = trees.extent_tree()?;
-    let is_held = |child: BlockRef, holder: BackRef| -> Result<bool> {
-        let mut is_held = false;
+    let has_backref = |child: BlockRef, backref: BackRef| -> Result<bool> {
+        let mut has_backref = false;
         for item in trees.items(extents, Key::all_of(child.address))? {
-            BackRef::each(&item?, &mut |other, _| is_held |= other == holder)?;
+            BackRef::each(&item?, &mut |other, _| has_backref |= other == backref)?;
         }
-        Ok(is_held)
+        Ok(has_backref)
     };
     let mut next = Some(top);
     while let Some(at) = next.take().filter(|at| at.level > 0) {
         let item = trees.first(extents, Key::all_of(at.address))?;
         // Another tree keeps a shared node whole.
-        let Some((listed, 1)) = item.map_or(Ok(None), |item| Listed::of(&item))? else {
+        let Some((listed, 1)) = item.map_or(Ok(None), |item| TreeExtent::of(&item))? else {
             break;
         };
         let node = trees.follow(at)?;
-        let holder = listed.as_parent(&node);
+        let backref = listed.as_parent(&node);
         for child in (0..).map_while(|slot| node.child(slot)) {
-            if is_held(child, holder)? {
+            if has_backref(child, backref)? {
                 next = Some(child);
                 break;
             }
-            visit((trees.block_span(child.address), holder));
+            visit((trees.block_span(child.address), backref));
         }
     }
     Ok(())

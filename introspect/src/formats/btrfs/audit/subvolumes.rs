@@ -1,4 +1,4 @@
-//! The three records of a subvolume's name, and those that are deleted.
+//! Audits the three records of a subvolume's name, and the orphan items of deleted subvolumes.
 
 use std::collections::BTreeSet;
 
@@ -19,7 +19,7 @@ fn name(parent: u64, child: u64, link: &BtrfsRootRef<'_>) -> Result<(Name, u64)>
 
 #[derive(Default)]
 pub(super) struct Subvolumes {
-    /// `ROOT_REF` less `ROOT_BACKREF`, with the index.
+    /// `ROOT_REF` minus `ROOT_BACKREF`, with the index.
     names: Balance<(Name, u64)>,
     /// The parents and children whose `ROOT_REF` or entry changed.
     links: BTreeSet<(u64, u64)>,
@@ -28,7 +28,7 @@ pub(super) struct Subvolumes {
 }
 
 impl Subvolumes {
-    /// Takes an item of the root tree.
+    /// Adds an item of the root tree.
     pub(super) fn item(&mut self, side: Side, item: &Item<'_>) -> Result<()> {
         let (view, Key { object, offset, .. }) = (item.view()?, item.key);
         if let Some(link) = view.body_as_root_ref()? {
@@ -47,7 +47,7 @@ impl Subvolumes {
         Ok(())
     }
 
-    /// Takes an item of a subvolume.
+    /// Adds an item of a subvolume.
     pub(super) fn entry(&mut self, parent: u64, change: &Change<'_>) -> Result<()> {
         if let (Some(item), Type::DIR_INDEX) = (&change.old, change.key.kind) {
             self.links
@@ -61,10 +61,10 @@ impl Subvolumes {
         States { new, .. }: States<'_>,
         evidence: &mut Evidence,
     ) -> Result<()> {
-        for ((name, index), excess) in self.names.rest() {
+        for ((name, index), excess) in self.names.nonzero() {
             name.report_at(index, ["ROOT_REF", "ROOT_BACKREF"], excess, evidence);
         }
-        // The reverse does not hold: a snapshot keeps the entries of its source's subvolumes.
+        // An entry needs no `ROOT_REF`: a snapshot keeps the entries of its source's subvolumes.
         for (parent, child) in self.links {
             let Some(item) = new.get(new.root_tree(), Key::new(parent, Type::ROOT_REF, child))?
             else {

@@ -1,4 +1,4 @@
-//! Sums in which what agrees cancels.
+//! Signed sums in which matching records cancel.
 
 use std::collections::hash_map::Entry;
 use std::hash::Hash;
@@ -25,12 +25,12 @@ impl<K: Hash + Ord> Balance<K> {
         }
     }
 
-    pub(super) fn is_even(&self) -> bool {
+    pub(super) fn is_zero(&self) -> bool {
         self.0.is_empty()
     }
 
     /// The sums that are not zero, in order.
-    pub(super) fn rest(self) -> Vec<(K, i128)> {
+    pub(super) fn nonzero(self) -> Vec<(K, i128)> {
         let mut rest: Vec<_> = self.0.into_iter().collect();
         rest.sort_unstable();
         rest
@@ -48,8 +48,8 @@ impl Coverage {
     }
 
     /// The ranges whose sum is not zero, in order.
-    pub(super) fn rest(self) -> Vec<(Span, i128)> {
-        let (steps, mut sum) = (self.0.rest(), 0);
+    pub(super) fn nonzero(self) -> Vec<(Span, i128)> {
+        let (steps, mut sum) = (self.0.nonzero(), 0);
         let ranges = steps.windows(2).map(|pair| {
             sum += pair[0].1;
             (Span::new(pair[0].0, pair[1].0 - pair[0].0), sum)

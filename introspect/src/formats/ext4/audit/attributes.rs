@@ -1,4 +1,4 @@
-//! Extended attributes: their hashes, their places, and the inodes that hold large values.
+//! Audits extended attributes: their hashes, the offsets of their values, and EA inodes.
 
 use blksight_spec::View;
 use blksight_spec::ext4::{
@@ -7,12 +7,12 @@ use blksight_spec::ext4::{
 
 use super::super::{FsBlock, xattr};
 use super::*;
-use crate::formats::name_hash::Hashed;
+use crate::formats::name_hash::HashInput;
 
 fn hashes(entry: &Ext4XattrEntry<'_>, value: &[u8]) -> Result<[u32; 2]> {
     let name = entry.e_name()?;
     Ok([true, false].map(|is_signed| {
-        let hashed = Hashed { name, is_signed };
+        let hashed = HashInput { name, is_signed };
         let of_name = name
             .iter()
             .fold(0u32, |hash, byte| hash.rotate_left(5) ^ hashed.widen(*byte));
@@ -23,7 +23,7 @@ fn hashes(entry: &Ext4XattrEntry<'_>, value: &[u8]) -> Result<[u32; 2]> {
     }))
 }
 
-/// An inode may leave its attributes' hashes at zero. A block may not.
+/// `e_hash` may be zero in an inode, but not in an xattr block.
 fn list(
     file: FileId,
     list: &Ext4XattrList<'_>,
@@ -35,8 +35,11 @@ fn list(
         let entry = entry?;
         reach = entry.node().offset() + entry.node().bytes().len();
         if entry.e_value_inum() != 0 {
-            let holder = FileId::plain(entry.e_value_inum().into());
-            evidence.push(&EXT4_XATTR_INODE, row![file, holder, entry.e_value_size()]);
+            let ea_inode = FileId::plain(entry.e_value_inum().into());
+            evidence.push(
+                &EXT4_XATTR_INODE,
+                row![file, ea_inode, entry.e_value_size()],
+            );
             continue;
         }
         let value = entry.value()?;
@@ -83,7 +86,7 @@ pub(super) fn in_inode(
     Ok(())
 }
 
-/// A block of attributes that is in use, and is new, has changed, or has gained or lost an owner.
+/// Audits an xattr block in use that is new, has changed, or has gained or lost an owner.
 pub(in crate::formats::ext4) fn xattr_block(
     blocks: &Blocks<'_>,
     owner: FileId,
@@ -107,8 +110,8 @@ pub(in crate::formats::ext4) fn xattr_block(
     list(owner, &new.xattrs()?, true, evidence)
 }
 
-/// The bytes that an inode counts as its own for values that lie in other inodes.
-pub(super) fn charged(Version { blocks, inode }: Version<'_>) -> Result<u64> {
+/// The bytes that `i_blocks` includes for values that are stored in EA inodes.
+pub(super) fn ea_inode_bytes(Version { blocks, inode }: Version<'_>) -> Result<u64> {
     if !blocks
         .sb
         .s_feature_incompat()

@@ -1,4 +1,4 @@
-//! What entries say beyond a name and an inode.
+//! Audits directory entries: file types, `.` and `..`, and duplicate names.
 
 use blksight_spec::View;
 use blksight_spec::ext4::{Ext4DirBlock, Ext4DirEntries, Ext4FileType, Ext4InodeFlags};
@@ -31,7 +31,7 @@ pub(super) fn entries<'a>(list: Ext4DirEntries<'a>) -> Result<Vec<Entry<'a>>> {
     Ok(entries)
 }
 
-fn tell_kinds(dir: FileId, entries: &[Entry<'_>], evidence: &mut Evidence) {
+fn report_kinds(dir: FileId, entries: &[Entry<'_>], evidence: &mut Evidence) {
     for entry in entries {
         if let Some(kind) = Kind::of_entry(entry.ty.0) {
             evidence.push(&ENTRY_KIND, row![dir, entry.file, kind.name()]);
@@ -57,7 +57,7 @@ pub(in crate::formats::ext4) fn directory_block(
     let is = entries(new.list()?)?;
     let [_, changed] = changed_ranges(&was, &is);
     let fresh = &is[changed];
-    tell_kinds(dir, fresh, evidence);
+    report_kinds(dir, fresh, evidence);
 
     if logical == 0 && (old.is_none() || was.get(..2) != is.get(..2)) {
         let named = |i: usize, name: &[u8]| {
@@ -67,13 +67,13 @@ pub(in crate::formats::ext4) fn directory_block(
         };
         evidence.push(&DOTS, row![dir, named(0, b"."), named(1, b"..")]);
     }
-    // The rules find twins among the names that are new.
+    // The rules themselves find duplicates among the new names.
     if old.is_some() {
-        let is_twin =
+        let is_duplicate =
             |entry: &&Entry<'_>| is.iter().filter(|other| other.name == entry.name).count() > 1;
         fresh
             .iter()
-            .filter(is_twin)
+            .filter(is_duplicate)
             .for_each(|entry| evidence.push(&NAME_REUSED, row![dir, entry.file]));
     }
     if version.inode.i_flags().contains(Ext4InodeFlags::INDEX) {
@@ -88,7 +88,7 @@ pub(in crate::formats::ext4) fn directory_block(
     Ok(())
 }
 
-/// The entries that a directory holds in its inode.
+/// Audits the entries of an inline directory.
 pub(super) fn in_inode(
     old: Option<Version<'_>>,
     version: Version<'_>,
@@ -102,11 +102,11 @@ pub(super) fn in_inode(
     if before.is_none_or(|before| before.parent() != inline.parent()) {
         evidence.push(&DOTS, row![dir, dir, FileId::plain(inline.parent().into())]);
     }
-    tell_kinds(dir, &entries(inline.list()?)?, evidence);
+    report_kinds(dir, &entries(inline.list()?)?, evidence);
     xattr::with_inline_data(inode, |rest| {
         let list = Ext4DirEntries::parse(rest, inode.node().place(), inode.path())?;
         list.check()?;
-        tell_kinds(dir, &entries(list)?, evidence);
+        report_kinds(dir, &entries(list)?, evidence);
         Ok(())
     })
 }

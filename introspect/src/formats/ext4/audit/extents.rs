@@ -6,7 +6,7 @@ use blksight_spec::{Node, View};
 use super::super::FsBlock;
 use super::*;
 
-/// An extent, or an index, which is known to map only the block that it begins with.
+/// An extent or an index entry. Of the latter, only the first logical block is known.
 #[derive(Clone, Copy, PartialEq)]
 struct Entry {
     first: u64,
@@ -47,7 +47,7 @@ fn limit(entries: &[Entry], i: usize, high: u64) -> u64 {
         .map_or(high, |next| next.first.saturating_sub(1))
 }
 
-fn tell_bounds(
+fn report_bounds(
     version: Version<'_>,
     block: FsBlock,
     entries: &[Entry],
@@ -80,7 +80,7 @@ pub(super) fn node(
     if was == is {
         return Ok(());
     }
-    // An entry bears on the one before it too.
+    // A changed entry also changes the upper bound of the one before it.
     let [_, changed] = changed_ranges(&was, &is);
     for i in changed.start.saturating_sub(1)..changed.end {
         if let Some(next) = is.get(i + 1) {
@@ -90,7 +90,7 @@ pub(super) fn node(
             );
         }
         if let Some(child) = is[i].child {
-            tell_bounds(
+            report_bounds(
                 version,
                 child,
                 &child_entries(version, child)?,
@@ -118,7 +118,7 @@ pub(in crate::formats::ext4) fn branch(
     let (Some(first), Some(root)) = (own.first(), version.inode.extent_root()?) else {
         return Ok(());
     };
-    // The bounds are those that a lookup of its first block meets on the way down.
+    // Find the node's bounds as a lookup of its first block would, from the root down.
     let (mut above, mut bounds) = (entries(&root)?, (0, u32::MAX.into()));
     for depth in (tree.header().eh_depth()..root.header().eh_depth()).rev() {
         let is_parent = depth == tree.header().eh_depth();
@@ -143,7 +143,7 @@ pub(in crate::formats::ext4) fn branch(
             above = child_entries(version, child)?;
         }
     }
-    tell_bounds(version, FsBlock(new.place().id), &own, bounds, evidence);
+    report_bounds(version, FsBlock(new.place().id), &own, bounds, evidence);
     let before = old.as_ref().map(|old| old.tree()).transpose()?;
     node(version, before.as_ref(), &tree, bounds.1, evidence)
 }

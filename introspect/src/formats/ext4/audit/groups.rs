@@ -1,4 +1,4 @@
-//! Bitmaps, and the counters that sum them up.
+//! Audits the bitmaps against the counters in the group descriptors.
 
 use blksight_spec::View;
 use blksight_spec::ext4::{Ext4GroupDesc, Ext4Inode};
@@ -73,7 +73,7 @@ pub(in crate::formats::ext4) fn group(
     Ok(())
 }
 
-/// A slot of an inode table that the bitmap shows as free. e2fsck goes by the slot, not the bitmap.
+/// Audits an inode that the bitmap shows as free. e2fsck trusts the inode, not the bitmap.
 pub(in crate::formats::ext4) fn unused_inode(inode: &Ext4Inode<'_>, facts: &mut dyn Facts) {
     if let Some(evidence) = facts.evidence()
         && (inode.i_links_count() != 0 || inode.i_mode() != 0 && inode.i_dtime() == 0)

@@ -1,4 +1,4 @@
-//! The hash index of a large directory.
+//! Audits the hash index (htree) of a large directory.
 
 use blksight_spec::View;
 use blksight_spec::ext4::{
@@ -9,21 +9,22 @@ use blksight_spec::ext4::{
 use super::super::directory::parse_block;
 use super::directory::{Entry, entries};
 use super::*;
-use crate::formats::name_hash::{DEFAULT_SEED, Hashed};
+use crate::formats::name_hash::{DEFAULT_SEED, HashInput};
 use crate::model::error::Error;
 
-/// Equal hashes can span blocks, but not so many.
-const MAX_LEADS: usize = 256;
+/// Names with equal hashes can span several blocks, but never this many.
+const MAX_LEAVES: usize = 256;
 
-/// A hash from which on names lie in a block. Its lowest bit says that the block before has some too.
+/// An index entry: the lowest hash in a block. Its bit 0 says that the previous block has that hash
+/// too.
 #[derive(Clone, Copy, PartialEq)]
-struct Lead {
+struct DxEntry {
     hash: u64,
     block: u64,
 }
 
 /// Empty unless the block is a node of the index.
-fn leads_in(block: &Ext4DirBlock<'_>) -> Result<Vec<Lead>> {
+fn dx_entries(block: &Ext4DirBlock<'_>) -> Result<Vec<DxEntry>> {
     let root = Ext4DxRoot::cast(*block.node());
     let node = Ext4DxNode::cast(*block.node());
     let (first, rest) = match (&root, &node) {
@@ -31,16 +32,16 @@ fn leads_in(block: &Ext4DirBlock<'_>) -> Result<Vec<Lead>> {
         (_, Some(node)) => (node.first_block(), node.index()?),
         _ => return Ok(Vec::new()),
     };
-    let mut leads = vec![Lead {
+    let mut index = vec![DxEntry {
         hash: 0,
         block: first.into(),
     }];
     for entry in rest {
         let entry = entry?;
         let (hash, block) = (entry.hash().into(), entry.block().into());
-        leads.push(Lead { hash, block });
+        index.push(DxEntry { hash, block });
     }
-    Ok(leads)
+    Ok(index)
 }
 
 /// `None` if the directory has no such block.
@@ -74,31 +75,31 @@ fn with_root<T>(
 }
 
 /// The blocks in which a lookup would search for `hash`.
-pub(super) fn leads(blocks: &Blocks<'_>, dir: &Ext4Inode<'_>, hash: u64) -> Result<Vec<u64>> {
-    // An operator's rule may ask this of any file, and a sound one must not look damaged.
+pub(super) fn find_leaves(blocks: &Blocks<'_>, dir: &Ext4Inode<'_>, hash: u64) -> Result<Vec<u64>> {
+    // An operator's rule may query any file, and a valid one must not appear damaged.
     if !(dir.is_directory() && dir.i_flags().contains(Ext4InodeFlags::INDEX)) {
         return Ok(Vec::new());
     }
     let mut found = vec![0];
     for _ in 0..=with_root(blocks, dir, |root| root.indirect_levels())? {
         for node in std::mem::take(&mut found) {
-            let leads = with_block(blocks, dir, node, leads_in)?.unwrap_or_default();
-            let first = leads
-                .partition_point(|lead| lead.hash <= hash)
+            let index = with_block(blocks, dir, node, dx_entries)?.unwrap_or_default();
+            let first = index
+                .partition_point(|dx| dx.hash <= hash)
                 .saturating_sub(1);
-            found.extend(leads.get(first).map(|lead| lead.block));
-            let continues = |lead: &&Lead| lead.hash == hash | 1;
-            let further = leads.iter().skip(first + 1).take_while(continues);
-            found.extend(further.map(|lead| lead.block));
+            found.extend(index.get(first).map(|dx| dx.block));
+            let continues = |dx: &&DxEntry| dx.hash == hash | 1;
+            let further = index.iter().skip(first + 1).take_while(continues);
+            found.extend(further.map(|dx| dx.block));
         }
-        found.truncate(MAX_LEADS);
+        found.truncate(MAX_LEAVES);
     }
     Ok(found)
 }
 
-/// Tells the least and the greatest hash of some names in one block. If the index leads there for
-/// those two, it does for all.
-fn tell_hashes(
+/// Reports the lowest and the highest hash of these names in one block. If the index finds the block
+/// for both, it does for all.
+fn report_hashes(
     version: Version<'_>,
     logical: u64,
     names: &[Entry<'_>],
@@ -106,7 +107,7 @@ fn tell_hashes(
 ) -> Result<()> {
     let Version { blocks, inode } = version;
     let is_folded = inode.i_flags().contains(Ext4InodeFlags::CASEFOLD);
-    // With both, the hash needs the key.
+    // An encrypted and casefolded name is hashed with the key.
     if names.is_empty() || is_folded && inode.i_flags().contains(Ext4InodeFlags::ENCRYPT) {
         return Ok(());
     }
@@ -122,16 +123,16 @@ fn tell_hashes(
     let seed = if seed == [0; 4] { DEFAULT_SEED } else { seed };
     let is_signed = !blocks.sb.s_flags().contains(Ext4SuperFlags::UNSIGNED_HASH);
     let hash = |name: &[u8]| {
-        let name = Hashed { name, is_signed };
+        let name = HashInput { name, is_signed };
         let hash = match algorithm {
             Ext4HashVersion::LEGACY => name.legacy(),
             Ext4HashVersion::TEA => name.tea(seed),
             _ => name.half_md4(seed),
         };
-        // The greatest value is kept for the end of a listing.
+        // The highest value is reserved for the end of the directory.
         (hash & !1).min(u32::MAX - 3)
     };
-    // Folding other scripts takes the tables of one version of Unicode.
+    // Folding a non-ASCII name would need the tables of a specific Unicode version.
     let hashes = names.iter().filter_map(|entry| match is_folded {
         true => entry
             .name
@@ -148,8 +149,8 @@ fn tell_hashes(
     Ok(())
 }
 
-/// Tells the hashes of the leaves at one edge of what lies below `logical`.
-fn tell_edge(
+/// Reports the hashes of the first or the last leaf below the block `logical`.
+fn report_edge(
     version: Version<'_>,
     mut logical: u64,
     is_last: bool,
@@ -158,19 +159,19 @@ fn tell_edge(
     let Version { blocks, inode } = version;
     for _ in 0..=with_root(blocks, inode, |root| root.indirect_levels())? {
         let below = with_block(blocks, inode, logical, |block| {
-            let leads = leads_in(block)?;
-            if leads.is_empty() {
-                tell_hashes(version, logical, &entries(block.list()?)?, evidence)?;
+            let index = dx_entries(block)?;
+            if index.is_empty() {
+                report_hashes(version, logical, &entries(block.list()?)?, evidence)?;
             }
-            Ok(if is_last { leads.last() } else { leads.first() }.copied())
+            Ok(if is_last { index.last() } else { index.first() }.copied())
         })?;
-        let Some(lead) = below.flatten() else { break };
-        logical = lead.block;
+        let Some(dx) = below.flatten() else { break };
+        logical = dx.block;
     }
     Ok(())
 }
 
-/// A block of an indexed directory that is new or has changed, and its names that are.
+/// Audits a new or changed block of an indexed directory. `fresh` are its new or changed names.
 pub(super) fn block(
     version: Version<'_>,
     old: Option<&Ext4DirBlock<'_>>,
@@ -182,16 +183,16 @@ pub(super) fn block(
     if old.is_none() && logical > 0 {
         evidence.push(&EXT4_INDEXED_BLOCK, row![dir, logical]);
     }
-    tell_hashes(version, logical, fresh, evidence)?;
+    report_hashes(version, logical, fresh, evidence)?;
 
-    let was = old.map(leads_in).transpose()?.unwrap_or_default();
-    let is = leads_in(new)?;
-    let [gone, mut come] = changed_ranges(&was, &is);
-    for (leads, positions, step) in [(&was, gone, -1), (&is, come.clone(), 1)] {
+    let was = old.map(dx_entries).transpose()?.unwrap_or_default();
+    let is = dx_entries(new)?;
+    let [lost, mut gained] = changed_ranges(&was, &is);
+    for (index, positions, step) in [(&was, lost, -1), (&is, gained.clone(), 1)] {
         for i in positions {
             evidence.push(
                 &EXT4_INDEX_STEP,
-                row![dir, leads[i].block, logical, i as u64, step],
+                row![dir, index[i].block, logical, i as u64, step],
             );
         }
     }
@@ -199,27 +200,25 @@ pub(super) fn block(
         Ext4DxRoot::cast(*block.node()).map(|root| (root.hash_version(), root.indirect_levels()))
     };
     if old.is_some_and(|old| shape(old) != shape(new)) {
-        come = 0..is.len();
+        gained = 0..is.len();
     }
     let size = version.inode.size() / version.blocks.geometry.block_size;
-    for i in come.start..(come.end + 1).min(is.len()) {
+    for i in gained.start..(gained.end + 1).min(is.len()) {
         let previous = i.checked_sub(1).map(|i| is[i]);
         evidence.push(
             &EXT4_INDEX_ENTRY,
             row![
                 dir,
-                previous.map_or(0, |lead| lead.hash),
+                previous.map_or(0, |dx| dx.hash),
                 is[i].hash,
                 is[i].block,
                 size
             ],
         );
-        // A block that is new tells its own names. An entry that moved may have cut off old ones.
+        // A new block reports its own names. A moved entry may have made old names unreachable.
         if old.is_some() {
-            tell_edge(version, is[i].block, false, evidence)?;
-            previous.map_or(Ok(()), |lead| {
-                tell_edge(version, lead.block, true, evidence)
-            })?;
+            report_edge(version, is[i].block, false, evidence)?;
+            previous.map_or(Ok(()), |dx| report_edge(version, dx.block, true, evidence))?;
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! An inode against what it maps.
+//! Audits an inode against the blocks that it maps.
 
 use blksight_spec::ext4::{
     EXT4_RESIZE_INODE, EXT4_ROOT_INODE, Ext4Extent, Ext4Inode, Ext4InodeFlags,
@@ -9,7 +9,7 @@ use crate::model::evidence::common::{INTERNAL, SPACE, UNFINISHED};
 use crate::model::file::Kind;
 use crate::model::map::DATA;
 
-/// An inode that came, went or changed, or whose blocks did.
+/// Audits an inode that was allocated, freed or changed, or whose blocks were.
 pub(in crate::formats::ext4) fn inode(
     old: Option<Version<'_>>,
     new: Option<Version<'_>>,
@@ -67,7 +67,7 @@ pub(in crate::formats::ext4) fn inode(
     Ok(())
 }
 
-/// What `i_blocks` says of the blocks that the inode itself has.
+/// `i_blocks` in bytes, without the blocks of EA inodes.
 fn space(version @ Version { blocks, inode }: Version<'_>) -> Result<i128> {
     let has_high_bits = blocks
         .sb
@@ -84,7 +84,7 @@ fn space(version @ Version { blocks, inode }: Version<'_>) -> Result<i128> {
     } else {
         512
     };
-    Ok(i128::from(count) * i128::from(unit) - i128::from(attributes::charged(version)?))
+    Ok(i128::from(count) * i128::from(unit) - i128::from(attributes::ea_inode_bytes(version)?))
 }
 
 /// Whether the inode itself shows that it maps nothing from logical block `end` on.

@@ -1,4 +1,4 @@
-//! The rows that the rules hold Ext4 to. Each function here does nothing unless a step is verified.
+//! Produces the rows that the rules check for Ext4, and only if a step is being verified.
 
 mod attributes;
 mod directory;
@@ -29,18 +29,19 @@ use crate::model::facts::{Facts, changed_ranges};
 use crate::model::file::FileId;
 
 relations! { RELATIONS:
-    /// How many blocks the superblock keeps for root, and how many there are.
+    /// The number of blocks reserved for root, and the total.
     EXT4_RESERVED = ext4_reserved(Reserved: Int, Blocks: Int);
-    /// The transaction cancels a copy that the journal has of this block.
+    /// The transaction revokes a journalled copy of this block.
     EXT4_REVOKED = ext4_revoked(Start: Int, End: Int);
-    /// A group that changed, and its descriptor's place. `What` is `"blocks"` or `"inodes"`: how
-    /// many the descriptor counts as free, and how many its bitmap shows.
+    /// A changed group, and the bytes of its descriptor. `What` is `"blocks"` or `"inodes"`: how many
+    /// are free according to the descriptor, and according to the bitmap.
     EXT4_FREE = ext4_free(Group: Int, Start: Int, End: Int, What: Text, Counted: Int, Shown: Int);
-    /// Likewise: how many of its inodes it says were ever used, and up to which they are now.
+    /// For a changed group: how many inodes were ever used according to its descriptor, and one more
+    /// than the index of the last in use.
     EXT4_TABLE_USE = ext4_table_use(Group: Int, Start: Int, End: Int, Ever: Int, Now: Int);
-    /// Likewise: its count of directories, before and after.
+    /// For a changed group: its count of directories, before and after.
     EXT4_DIRECTORIES = ext4_directories(Group: Int, Start: Int, End: Int, Old: Int, New: Int);
-    /// Bits past the end of the last group are clear, though they must be set.
+    /// The bitmap's padding past the end of the last group is not all set.
     EXT4_OPEN_END = ext4_open_end(Group: Int, Start: Int, End: Int);
     /// An inode of this group became a directory (`Step` is 1) or ceased to be one (-1).
     EXT4_DIRECTORY_STEP = ext4_directory_step(Group: Int, File: File, Step: Int);
@@ -60,28 +61,30 @@ relations! { RELATIONS:
     EXT4_WAS_PAST_SIZE = ext4_was_past_size(File: File, Size: Int, End: Int);
     /// The size of a directory or symlink that has blocks, and the byte up to which it has them.
     EXT4_MAPPED = ext4_mapped(File: File, Size: Int, End: Int, BlockSize: Int);
-    /// An entry of an extent node begins at logical block `Start`, and the one before reaches `Reach`.
+    /// An entry of an extent node begins at logical block `Start`, and the previous one ends at
+    /// `Reach`.
     EXT4_EXTENT_ORDER = ext4_extent_order(File: File, Reach: Int, Start: Int);
     /// An extent node maps the logical blocks `First` to `Last`, and its parent gives it `Low` to `High`.
     EXT4_EXTENT_NODE = ext4_extent_node(File: File, Block: Int, First: Int, Last: Int, Low: Int, High: Int);
-    /// An entry of a directory's index begins at `Hash` and leads to `Block` of the directory's
-    /// `Blocks`. The one before begins at `Previous`.
+    /// An htree entry begins at `Hash` and points to `Block` of the directory's `Blocks`. The previous
+    /// entry begins at `Previous`.
     EXT4_INDEX_ENTRY = ext4_index_entry(Dir: File, Previous: Int, Hash: Int, Block: Int, Blocks: Int);
     /// The index node at `Node` gained (`Step` is 1) or lost (-1) an entry for `Block`.
     EXT4_INDEX_STEP = ext4_index_step(Dir: File, Block: Int, Node: Int, Position: Int, Step: Int);
     /// An indexed directory gained this block.
     EXT4_INDEXED_BLOCK = ext4_indexed_block(Dir: File, Block: Int);
-    /// A block of an indexed directory holds a name with this hash.
+    /// A block of an indexed directory contains a name with this hash.
     EXT4_NAME_HASH = ext4_name_hash(Dir: File, Block: Int, Hash: Int);
-    /// The blocks in which the index has a lookup search for a hash.
+    /// The leaf blocks that an htree lookup of this hash searches.
     EXT4_INDEX_LEADS = ext4_index_leads[Dir: File, Hash: Int](Block: Int);
-    /// How many owners a block of attributes counts, before and after.
+    /// The reference count of an xattr block, before and after.
     EXT4_XATTR_BLOCK = ext4_xattr_block(Start: Int, End: Int, Old: Int, New: Int);
-    /// An attribute's stored hash, and the two that its name and value can give.
+    /// An attribute's stored hash, and the hashes computed with signed and with unsigned `char`.
     EXT4_XATTR_HASH = ext4_xattr_hash(File: File, Stored: Int, Signed: Int, Unsigned: Int);
-    /// An attribute's value begins at `Start` of its inode or block, and what lies before reaches `Reach`.
+    /// An attribute's value begins at `Start` of its inode or block, and the preceding entry or value
+    /// ends at `Reach`.
     EXT4_XATTR_ORDER = ext4_xattr_order(File: File, Reach: Int, Start: Int);
-    /// An attribute's value is said to be the content of the inode `Holder`, and of this size.
+    /// An attribute's value, of this size, is stored in the EA inode `Holder`.
     EXT4_XATTR_INODE = ext4_xattr_inode(File: File, Holder: File, Size: Int);
     /// How many bytes of inline data an inode has room for, or -1 if it lacks `system.data`.
     EXT4_INLINE = ext4_inline(File: File, Size: Int, Room: Int);
@@ -117,7 +120,7 @@ pub(super) fn query(
         }
     } else if *relation == EXT4_INDEX_LEADS {
         let leaves = blocks.with_inode(inputs[0].file().inode, |dir| {
-            index::leads(blocks, dir, inputs[1].number())
+            index::find_leaves(blocks, dir, inputs[1].number())
         })?;
         for block in leaves.unwrap_or_default() {
             rows(&row![block]);
@@ -127,7 +130,7 @@ pub(super) fn query(
 }
 
 pub(super) fn revoked(old: &Blocks<'_>, transaction: &Transaction, evidence: &mut Evidence) {
-    // Part of a cluster can be given up while the rest has an owner.
+    // With bigalloc, part of a cluster can be revoked while the rest is in use.
     if transaction.revoked.is_empty() || old.geometry.cluster_size > old.geometry.block_size {
         return;
     }

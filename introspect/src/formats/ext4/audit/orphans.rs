@@ -1,4 +1,4 @@
-//! Inodes that the next mount is to delete or truncate.
+//! Audits orphans: the inodes that the next mount will delete or truncate.
 
 use blksight_spec::View;
 use blksight_spec::ext4::Ext4OrphanBlock;

@@ -1,4 +1,4 @@
-//! The checkpoint against the tables.
+//! Audits the checkpoint against the NAT and the SIT.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -6,23 +6,23 @@ use std::ops::Range;
 use blksight_spec::View;
 use blksight_spec::f2fs::{F2FS_SEGMENT_BLOCKS, F2fsCheckpoint, F2fsSitEntry};
 
-use super::super::segments::{Log, Segment};
+use super::super::segments::{Curseg, Segment};
 use super::super::table::Entry;
 use super::*;
 use crate::formats::helpers::sign;
 use crate::model::evidence::common::{ALLOCATED, FREED};
 use crate::model::side::Side;
 
-/// By how many the things change that the checkpoint counts.
+/// The changes to the quantities that the checkpoint counts.
 #[derive(Default)]
-pub(super) struct Steps {
+pub(super) struct CountDeltas {
     nodes: i128,
     inodes: i128,
     /// The segments that changed: whether each was empty, and whether it is.
     segments: BTreeMap<u64, [bool; 2]>,
 }
 
-fn is_open(logs: &[Log], segment: u64) -> bool {
+fn is_open(logs: &[Curseg], segment: u64) -> bool {
     logs.iter().any(|log| log.segment == segment)
 }
 
@@ -35,11 +35,11 @@ pub(super) fn free_segments(nodes: &Nodes<'_>) -> Result<u64> {
 }
 
 impl Audit<'_> {
-    /// A node that the NAT has on one side, and not in the same way on the other.
+    /// Audits one side of a NAT entry that changed.
     pub(in crate::formats::f2fs) fn table_entry(
         &mut self,
         side: Side,
-        node: Located,
+        node: NodeInfo,
         facts: &mut dyn Facts,
     ) -> Result<()> {
         let Some(evidence) = facts.evidence() else {
@@ -54,7 +54,7 @@ impl Audit<'_> {
         }
     }
 
-    /// Tells an entry of the SIT that is new or has changed.
+    /// Reports an entry of the SIT that is new or has changed.
     pub(in crate::formats::f2fs) fn segment(
         &mut self,
         old: Option<&Entry>,
@@ -78,30 +78,30 @@ impl Audit<'_> {
             .insert(number, [was.is_empty(), is.is_empty()]);
         let first = geometry.segment(number);
         let span = |run: Range<u64>| first.plus(run.start).span(run.end - run.start);
-        for (relation, runs) in [(&ALLOCATED, is.beyond(&was)), (&FREED, was.beyond(&is))] {
+        for (relation, runs) in [(&ALLOCATED, is.minus(&was)), (&FREED, was.minus(&is))] {
             for span in runs.into_iter().map(span) {
                 evidence.push(relation, row![span.start, span.end()]);
             }
         }
-        let settled = if was.holds_nodes() == is.holds_nodes() {
+        let unchanged = if was.has_nodes() == is.has_nodes() {
             was
         } else {
             Segment::default()
         };
-        let (fresh, holds) = (is.beyond(&settled), content_name(is.holds_nodes()));
+        let (fresh, usage) = (is.minus(&unchanged), content_name(is.has_nodes()));
         if !fresh.is_empty() {
             self.summary_type(number, &is, evidence)?;
         }
         for span in fresh.into_iter().map(span) {
             evidence.push(
                 &F2FS_SEGMENT_USE,
-                row![number, holds, span.start, span.end()],
+                row![number, usage, span.start, span.end()],
             );
         }
         Ok(())
     }
 
-    /// Everything else has been told.
+    /// Finishes the audit, after all nodes and segments have been reported.
     pub(in crate::formats::f2fs) fn end(
         mut self,
         old: Option<&Nodes<'_>>,
@@ -183,7 +183,7 @@ impl Audit<'_> {
 
     fn logs(&self, evidence: &mut Evidence) -> Result<()> {
         for log in self.new.logs()? {
-            let blocks = match log.fills_gaps {
+            let blocks = match log.is_ssr {
                 true => 1,
                 false => F2FS_SEGMENT_BLOCKS.saturating_sub(log.next),
             };

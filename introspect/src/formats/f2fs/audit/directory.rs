@@ -1,4 +1,4 @@
-//! What entries say beyond a name and an inode, and whether a lookup would find them.
+//! Audits directory entries: file types, `.` and `..`, and whether a lookup would find them.
 
 use blksight_spec::View;
 use blksight_spec::f2fs::{
@@ -22,11 +22,11 @@ struct Entry<'a> {
     name: &'a [u8],
 }
 
-/// Where a block lies among the hash tables of its directory.
+/// The hash level and bucket of a directory block.
 struct Bucket {
     level: u64,
     number: u64,
-    /// How many its table has.
+    /// The number of buckets in its level.
     of: u64,
 }
 
@@ -77,7 +77,7 @@ fn kind(ty: F2fsFileType) -> &'static str {
     Kind::of_entry(ty.0).map_or("file of no known kind", Kind::name)
 }
 
-/// `None` if it takes a key, or the tables of Unicode.
+/// `None` if hashing needs the encryption key, or the Unicode tables.
 fn hash(dir: &F2fsInode<'_>, name: &[u8]) -> Option<u32> {
     let is_dot = matches!(name, b"." | b"..");
     if !is_dot && dir.i_flags().contains(F2fsInodeFlags::CASEFOLD) {
@@ -131,7 +131,7 @@ fn list(
                 bucket.of
             ],
         );
-        // The rules find twins among the names that are new.
+        // The rules themselves find duplicates among the new names.
         if was
             .iter()
             .any(|other| other.name == entry.name && other.slot != entry.slot && is.contains(other))
@@ -150,7 +150,7 @@ fn list(
         })
     };
     if block == 0 && (old.is_none() || dots(&was) != dots(&is)) {
-        // The checker leaves dots that are missing for the driver to add.
+        // With this flag, fsck leaves missing `.` and `..` entries for the driver to add.
         let [dot, dot_dot] = match inode.i_inline().contains(F2fsInline::DOTS) {
             true => [dir, FileId::plain(inode.i_pino().into())],
             false => dots(&is),
@@ -194,7 +194,7 @@ pub(in crate::formats::f2fs) fn directory_block(
     Ok(())
 }
 
-/// Does nothing unless `new` is a directory that holds its entries in its inode.
+/// Does nothing unless `new` is a directory that contains its entries in its inode.
 pub(in crate::formats::f2fs) fn inline_directory(
     old: Option<&F2fsInode<'_>>,
     new: &F2fsInode<'_>,

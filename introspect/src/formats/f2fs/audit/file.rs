@@ -1,4 +1,4 @@
-//! An inode against its nodes and blocks.
+//! Audits an inode against its nodes and blocks.
 
 use blksight_spec::f2fs::{F2FS_COMPRESS_ADDR, F2fsAdvise, F2fsInline, F2fsXattrNode};
 use blksight_spec::{Ints, View};
@@ -13,9 +13,9 @@ use crate::model::ranges::{normalise, subtract};
 /// The id of a node, its type, and the first logical block below it.
 type Position = (u64, &'static str, u64);
 
-/// What the nodes of one file that were told add up to. Each array is by side.
+/// The totals over the reported nodes of one file. Each array is indexed by side.
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct FileTotals {
     pointers: [Vec<Position>; 2],
     nodes: [Vec<Position>; 2],
     blocks: [i128; 2],
@@ -23,8 +23,8 @@ pub(super) struct Tally {
     clusters: i128,
 }
 
-/// Tells what only one of the two sides has.
-fn tell_steps(
+/// Reports what only one of the two sides has.
+fn report_steps(
     relation: &Relation,
     file: FileId,
     sides: &mut [Vec<Position>; 2],
@@ -40,37 +40,37 @@ fn tell_steps(
 
 impl Audit<'_> {
     pub(in crate::formats::f2fs) fn begin_file(&mut self) {
-        self.file = Tally::default();
+        self.file = FileTotals::default();
     }
 
-    /// A node of the file that came, went or changed, or its inode.
+    /// Audits the file's inode, or one of its nodes that was added, removed or changed.
     pub(in crate::formats::f2fs) fn node(
         &mut self,
-        sides: [Option<Held<'_>>; 2],
+        sides: [Option<FileNode<'_>>; 2],
         facts: &mut dyn Facts,
     ) -> Result<()> {
         let Some(evidence) = facts.evidence() else {
             return Ok(());
         };
-        let (tally, mut slots) = (&mut self.file, [Ints::default(); 2]);
-        for (side, held) in sides.into_iter().enumerate() {
-            let Some(Held { inode, at, node }) = held else {
+        let (totals, mut slots) = (&mut self.file, [Ints::default(); 2]);
+        for (side, version) in sides.into_iter().enumerate() {
+            let Some(FileNode { inode, at, node }) = version else {
                 continue;
             };
             slots[side] = addresses(inode, node)?.1;
-            tally.blocks[side] += 1 + slots[side].nonzero().count() as i128;
+            totals.blocks[side] += 1 + slots[side].nonzero().count() as i128;
             let pointers = children(node)
                 .map(|pointer| (pointer.address, pointer.target.name(), pointer.first));
-            tally.pointers[side].extend(pointers);
+            totals.pointers[side].extend(pointers);
             if !at.is_inode() {
-                tally.nodes[side].push((at.id(), node.ty().name(), node.place().index));
+                totals.nodes[side].push((at.id(), node.ty().name(), node.place().index));
             }
         }
         let [old, Some(new)] = sides else {
             return Ok(());
         };
         if new.inode.is_compressed() {
-            tally.clusters += slots[1]
+            totals.clusters += slots[1]
                 .iter()
                 .filter(|address| *address == F2FS_COMPRESS_ADDR)
                 .count() as i128;
@@ -81,23 +81,23 @@ impl Audit<'_> {
         self.data_summaries(new.at, slots, evidence)
     }
 
-    /// A node that is new or changed, and that is no inode.
+    /// Audits a new or changed node that is not an inode.
     pub(in crate::formats::f2fs) fn child(
         &self,
-        node: Located,
+        node: NodeInfo,
         facts: &mut dyn Facts,
     ) -> Result<()> {
         let Some(evidence) = facts.evidence() else {
             return Ok(());
         };
         match self.new.locate(node.inode()) {
-            Ok(inode) if !inode.is_some_and(Located::is_inode) => {
+            Ok(inode) if !inode.is_some_and(NodeInfo::is_inode) => {
                 evidence.push(
                     &F2FS_STRAY_NODE,
                     row![FileId::plain(node.inode()), node.id()],
                 );
             }
-            // An entry that is damaged has been noted as such.
+            // A damaged NAT entry has been reported already.
             Err(error) if !error.is_damage() => return Err(error),
             _ => {}
         }
@@ -113,15 +113,15 @@ impl Audit<'_> {
         let (Some(evidence), Some(either)) = (facts.evidence(), new.or(old)) else {
             return Ok(());
         };
-        let (file, tally) = (either.file(), &mut self.file);
-        tell_steps(&F2FS_POINTER_STEP, file, &mut tally.pointers, evidence);
-        tell_steps(&F2FS_NODE_STEP, file, &mut tally.nodes, evidence);
+        let (file, totals) = (either.file(), &mut self.file);
+        report_steps(&F2FS_POINTER_STEP, file, &mut totals.pointers, evidence);
+        report_steps(&F2FS_NODE_STEP, file, &mut totals.nodes, evidence);
 
         let counted =
             [old, new].map(|side| side.map_or(0, |side| i128::from(side.inode.i_blocks())));
-        let mut step = tally.blocks[1] - tally.blocks[0];
-        // Giving back what compression saves, or taking it again, can span commits, and a cluster
-        // does not show whether its start is counted.
+        let mut step = totals.blocks[1] - totals.blocks[0];
+        // Releasing or reserving compressed blocks can span commits, and a cluster does not show
+        // whether its first slot is counted.
         let is_released = |side: Version<'_>| {
             side.inode.is_compressed()
                 && side
@@ -132,7 +132,7 @@ impl Audit<'_> {
         if old.into_iter().chain(new).any(is_released) {
             step = match old {
                 Some(_) => counted[1] - counted[0],
-                None => counted[1].clamp(step - tally.clusters, step),
+                None => counted[1].clamp(step - totals.clusters, step),
             };
         }
         self.blocks += step;
@@ -150,7 +150,7 @@ impl Audit<'_> {
             && old.i_generation() == inode.i_generation()
         {
             evidence.push(&F2FS_REWRITTEN, row![file, file.inode]);
-            // With its entries in its inode, a directory has a depth of 0 or 1 as it happens.
+            // An inline directory may have a depth of either 0 or 1.
             if [old, inode]
                 .iter()
                 .all(|dir| dir.has_entries() && dir.maps_blocks())
@@ -173,9 +173,9 @@ impl Audit<'_> {
             );
         }
 
-        // Attributes that lie in two places are in no structure that has been checked.
+        // An xattr list that spans the inode and a node was not checked as part of either.
         let start = old.map(|old| old.inode.xattrs_start()).transpose()?;
-        let has_new_rest = tally.nodes[1]
+        let has_new_rest = totals.nodes[1]
             .iter()
             .any(|(_, ty, _)| *ty == F2fsXattrNode::TYPE.name());
         if inode.i_xattr_nid() != 0 && (has_new_rest || start != Some(inode.xattrs_start()?)) {
@@ -188,8 +188,8 @@ impl Audit<'_> {
     }
 }
 
-/// The run that a driver reads without asking the file's nodes.
-fn hint(Version { inode, .. }: Version<'_>) -> Option<Run> {
+/// `i_ext`: the cached extent, which a driver uses without reading the file's nodes.
+fn cached_extent(Version { inode, .. }: Version<'_>) -> Option<Run> {
     let (extent, start) = (inode.i_ext(), u64::from(inode.i_ext().fofs()));
     (extent.len() > 0 && !inode.is_directory()).then(|| Run {
         key: u64::from(extent.blk()).wrapping_sub(start),
@@ -198,19 +198,21 @@ fn hint(Version { inode, .. }: Version<'_>) -> Option<Run> {
     })
 }
 
-/// Holds `i_ext` to the runs that the file has lost, and to some that it has. Further nodes are
-/// read only for the part of it that neither those nor the old `i_ext` vouch for.
+/// Checks `i_ext` against the runs that the file has lost, and some that it has. Further nodes are read
+/// only for the part that neither those runs nor the old `i_ext` confirm.
 pub(in crate::formats::f2fs) fn extent(
     old: Option<Version<'_>>,
     new: Version<'_>,
-    (gone, present): (&[Run], &[Run]),
+    (lost, present): (&[Run], &[Run]),
     facts: &mut dyn Facts,
 ) -> Result<()> {
-    let (Some(evidence), Some(claimed)) = (facts.evidence(), hint(new)) else {
+    let (Some(evidence), Some(claimed)) = (facts.evidence(), cached_extent(new)) else {
         return Ok(());
     };
     let mut known = present.to_vec();
-    subtract(old.and_then(hint).as_slice(), gone, |run| known.push(run));
+    subtract(old.and_then(cached_extent).as_slice(), lost, |run| {
+        known.push(run)
+    });
     normalise(&mut known);
     let open = runs_minus(&[claimed], &known);
     let (Some(first), Some(last)) = (open.first(), open.last()) else {

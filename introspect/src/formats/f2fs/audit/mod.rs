@@ -1,4 +1,4 @@
-//! The rows that the rules hold F2FS to. Nothing here makes one unless a step is verified.
+//! Produces the rows that the rules check for F2FS, and only if a step is being verified.
 
 mod checkpoint;
 mod directory;
@@ -14,7 +14,7 @@ pub(super) use directory::{directory_block, inline_directory};
 pub(super) use file::extent;
 
 use super::Nodes;
-use super::nodes::Located;
+use super::nodes::NodeInfo;
 use super::summaries::Summaries;
 use crate::model::error::Result;
 use crate::model::evidence::common::CONVENTION;
@@ -26,38 +26,38 @@ relations! { RELATIONS:
     /// The checkpoint's count of `"blocks"`, `"nodes"` or `"inodes"` in use, before and after, and
     /// by how many they change.
     F2FS_COUNT = f2fs_count(What: Text, Old: Int, New: Int, Step: Int);
-    /// Likewise for the segments that are empty and that no log is writing.
+    /// As `f2fs_count`, for free segments: those that are empty and not a log's current segment.
     F2FS_FREE_COUNT = f2fs_free_count(Old: Int, New: Int, Step: Int);
-    /// How many such segments there are, for which the whole SIT is read.
+    /// The number of free segments. This reads the whole SIT.
     F2FS_FREE_SEGMENTS = f2fs_free_segments(Count: Int);
-    /// A log is writing a segment that the SIT gives to the log `Marked`, and takes this range of
-    /// it to be free.
-    F2FS_LOG = f2fs_log(Log: Int, Segment: Int, Marked: Int, Start: Int, End: Int);
+    /// A log's current segment, the log that the SIT marks it with, and the range that the log assumes
+    /// to be free.
+    F2FS_LOG = f2fs_log(Curseg: Int, Segment: Int, Marked: Int, Start: Int, End: Int);
     /// A range came into use in a segment that the SIT says is for `"nodes"` or for `"data"`, or
     /// was in use as the segment changed from one to the other.
     F2FS_SEGMENT_USE = f2fs_segment_use(Segment: Int, Holds: Text, Start: Int, End: Int);
-    /// A segment that is in use holds `"nodes"` or `"data"`, and its summaries are not marked so.
+    /// A segment that is in use contains `"nodes"` or `"data"`, and its summaries are not marked so.
     F2FS_SUMMARY_TYPE = f2fs_summary_type(Segment: Int, Start: Int, End: Int, Holds: Text, Type: Int);
     /// The summary of a block names a node, its version and a slot of it, and does not lead to the
     /// block. `File` is the block's owner, or `none` if only the summary changed.
     F2FS_WRONG_SUMMARY = f2fs_wrong_summary(File: File, Start: Int, End: Int, Node: Int, Version: Int, Slot: Int);
     /// The pack lists this inode as an orphan.
     F2FS_ORPHAN = f2fs_orphan(File: File);
-    /// It is now listed so many times, and was not before.
+    /// The pack lists this orphan `Times` times, which differs from the previous pack.
     F2FS_ORPHANED = f2fs_orphaned(File: File, Times: Int);
     /// The `i_links` of an orphan that was written. `stat` and `inode` give every orphan 0.
     F2FS_ORPHAN_LINKS = f2fs_orphan_links(File: File, Links: Int);
     /// A file gained (`Step` is 1) or lost (-1) a pointer to a node of this type, for its logical
     /// blocks from `First` on.
     F2FS_POINTER_STEP = f2fs_pointer_step(File: File, Node: Int, Type: Text, First: Int, Step: Int);
-    /// Likewise for such a node itself, as the NAT and its footer describe it.
+    /// As `f2fs_pointer_step`, for the node itself, as the NAT and its footer describe it.
     F2FS_NODE_STEP = f2fs_node_step(File: File, Node: Int, Type: Text, First: Int, Step: Int);
     /// The NAT gives a node to an inode that is not in use.
     F2FS_STRAY_NODE = f2fs_stray_node(File: File, Node: Int);
     /// An inode's `i_blocks` before and after, and the nodes and the written or reserved blocks
-    /// that it gained, less those that it lost.
+    /// that it gained, minus those that it lost.
     F2FS_BLOCKS = f2fs_blocks(File: File, Old: Int, New: Int, Step: Int);
-    /// An inode's `i_ext` has a logical block at `Address`, and the file does not.
+    /// An inode's `i_ext` maps a logical block to `Address`, and its nodes do not.
     F2FS_WRONG_EXTENT = f2fs_wrong_extent(File: File, Block: Int, Address: Int);
     /// An inode that both states have was written.
     F2FS_REWRITTEN = f2fs_rewritten(File: File, Number: Int);
@@ -66,10 +66,10 @@ relations! { RELATIONS:
     /// The `"i_size"` or `"i_current_depth"` of a directory that has blocks in both states.
     F2FS_DIRECTORY_REACH = f2fs_directory_reach(Dir: File, Field: Text, Old: Int, New: Int);
     /// A block of a directory gained names. It ends at byte `End` of the directory's `Size`, and
-    /// lies in the hash table `Level`, from 0, of its `Levels`.
+    /// is in the hash table `Level`, from 0, of its `Levels`.
     F2FS_DIRECTORY_BLOCK = f2fs_directory_block(Dir: File, End: Int, Size: Int, Level: Int, Levels: Int);
-    /// An entry that is new or changed has this hash, and lies in one of a table's `Buckets`. Its
-    /// name gives `NameHash`, which is `Hash` where that takes a key or the tables of Unicode.
+    /// A new or changed entry has this hash, and is in `Bucket` of its level's `Buckets`. `NameHash` is
+    /// computed from its name, or is `Hash` if that needs a key or the Unicode tables.
     F2FS_ENTRY = f2fs_entry(Dir: File, File: File, Hash: Int, NameHash: Int, Bucket: Int, Buckets: Int);
     /// A slot in a logical block of a directory is marked as taken and has no name, or the reverse.
     F2FS_WRONG_SLOT = f2fs_wrong_slot(Dir: File, Block: Int, Slot: Int);
@@ -91,18 +91,18 @@ pub(super) fn query(nodes: &Nodes<'_>, relation: &Relation, rows: Rows<'_>) -> R
 
 /// One node of a file, in one state.
 #[derive(Clone, Copy)]
-pub(super) struct Held<'a> {
+pub(super) struct FileNode<'a> {
     pub(super) inode: &'a F2fsInode<'a>,
-    pub(super) at: Located,
+    pub(super) at: NodeInfo,
     pub(super) node: &'a Node<'a>,
 }
 
-/// What has to be added up over a step.
+/// The totals that are accumulated over one step.
 pub(super) struct Audit<'a> {
     new: &'a Nodes<'a>,
     summaries: OnceCell<Summaries<'a>>,
-    file: file::Tally,
-    steps: checkpoint::Steps,
+    file: file::FileTotals,
+    steps: checkpoint::CountDeltas,
     /// The blocks that the files reported so far have gained.
     pub(super) blocks: i128,
 }
@@ -127,6 +127,6 @@ impl<'a> Audit<'a> {
     }
 }
 
-fn content_name(holds_nodes: bool) -> &'static str {
-    if holds_nodes { "nodes" } else { "data" }
+fn content_name(has_nodes: bool) -> &'static str {
+    if has_nodes { "nodes" } else { "data" }
 }

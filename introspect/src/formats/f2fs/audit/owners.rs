@@ -1,4 +1,4 @@
-//! Summaries against the nodes that have the blocks.
+//! Audits summaries against the nodes that own the blocks.
 
 use std::collections::BTreeSet;
 
@@ -12,7 +12,7 @@ use super::super::summaries::Summary;
 use super::*;
 use crate::model::to_usize;
 
-fn tell(file: FileId, block: FsBlock, summary: Summary, evidence: &mut Evidence) {
+fn report(file: FileId, block: FsBlock, summary: Summary, evidence: &mut Evidence) {
     let (span, node) = (block.span(1), summary.node);
     let (version, slot) = (summary.version, summary.slot);
     let row = row![file, span.start, span.end(), node, version, slot];
@@ -22,17 +22,16 @@ fn tell(file: FileId, block: FsBlock, summary: Summary, evidence: &mut Evidence)
 impl Audit<'_> {
     fn summary_of(&self, block: FsBlock) -> Result<Option<Summary>> {
         let number = block.0.wrapping_sub(self.new.geometry.main.0);
-        let sheet = self.summaries()?.of(number / F2FS_SEGMENT_BLOCKS)?;
-        sheet
-            .map(|it| it.get(number % F2FS_SEGMENT_BLOCKS))
+        let sums = self.summaries()?.of(number / F2FS_SEGMENT_BLOCKS)?;
+        sums.map(|it| it.get(number % F2FS_SEGMENT_BLOCKS))
             .transpose()
     }
 
-    pub(super) fn node_summary(&self, node: Located, evidence: &mut Evidence) -> Result<()> {
+    pub(super) fn node_summary(&self, node: NodeInfo, evidence: &mut Evidence) -> Result<()> {
         if let Some(summary) = self.summary_of(node.block())?
             && summary.node != node.id()
         {
-            tell(FileId::plain(node.inode()), node.block(), summary, evidence);
+            report(FileId::plain(node.inode()), node.block(), summary, evidence);
         }
         Ok(())
     }
@@ -40,7 +39,7 @@ impl Audit<'_> {
     /// The summaries of the blocks that the node `at` has in `new`, and had not in `old`.
     pub(super) fn data_summaries(
         &self,
-        at: Located,
+        at: NodeInfo,
         [old, new]: [Ints<'_>; 2],
         evidence: &mut Evidence,
     ) -> Result<()> {
@@ -51,7 +50,7 @@ impl Audit<'_> {
             if let Some(summary) = self.summary_of(FsBlock(address))?
                 && (summary.node, summary.version, summary.slot) != (at.id(), at.version, slot)
             {
-                tell(
+                report(
                     FileId::plain(at.inode()),
                     FsBlock(address),
                     summary,
@@ -68,25 +67,25 @@ impl Audit<'_> {
         segment: &Segment,
         evidence: &mut Evidence,
     ) -> Result<()> {
-        let expected = match segment.holds_nodes() {
+        let expected = match segment.has_nodes() {
             true => F2fsSummaryType::NODE,
             false => F2fsSummaryType::DATA,
         };
-        if let Some(sheet) = self.summaries()?.of(number)?
-            && sheet.ty != expected
+        if let Some(sums) = self.summaries()?.of(number)?
+            && sums.ty != expected
         {
             let span = self.new.geometry.segment(number).span(F2FS_SEGMENT_BLOCKS);
-            let holds = content_name(segment.holds_nodes());
+            let usage = content_name(segment.has_nodes());
             evidence.push(
                 &F2FS_SUMMARY_TYPE,
-                row![number, span.start, span.end(), holds, sheet.ty.0],
+                row![number, span.start, span.end(), usage, sums.ty.0],
             );
         }
         Ok(())
     }
 
-    /// The summaries of the logs' segments are written anew for each checkpoint, and when a log
-    /// moves on. This looks at those of the blocks that stayed in use.
+    /// The summaries of the current segments are rewritten at each checkpoint, and when a log changes
+    /// segment. This checks those of the blocks that stayed valid.
     pub(super) fn moved_summaries(&self, old: &Nodes<'_>, evidence: &mut Evidence) -> Result<()> {
         let (before, after) = (Summaries::new(old)?, self.summaries()?);
         let numbers: BTreeSet<_> = before
@@ -107,24 +106,24 @@ impl Audit<'_> {
                     .is_none_or(|was| was.raw(*block) != is.raw(*block))
             };
             for block in segment
-                .common(&old.segment(number)?)
+                .intersect(&old.segment(number)?)
                 .blocks()
                 .filter(has_changed)
             {
                 let summary = is.get(block)?;
                 let block = self.new.geometry.segment(number).plus(block);
-                if self.leads_to(summary, segment.holds_nodes())? != Some(block) {
-                    tell(FileId::NONE, block, summary, evidence);
+                if self.resolve(summary, segment.has_nodes())? != Some(block) {
+                    report(FileId::NONE, block, summary, evidence);
                 }
             }
         }
         Ok(())
     }
 
-    fn leads_to(&self, summary: Summary, is_of_node: bool) -> Result<Option<FsBlock>> {
+    fn resolve(&self, summary: Summary, is_of_node: bool) -> Result<Option<FsBlock>> {
         let at = self.new.locate(summary.node)?;
         let Some(at) = at.filter(|at| !is_of_node && at.version == summary.version) else {
-            return Ok(at.filter(|_| is_of_node).map(Located::block));
+            return Ok(at.filter(|_| is_of_node).map(NodeInfo::block));
         };
         let address = self.new.with_inode(at.inode(), |inode| {
             let bytes = self.new.read(at.block())?;
