@@ -44,7 +44,7 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Ext4SuperBlock<'_>> {
 pub(super) struct Superblock {
     bytes: Arc<[u8]>,
     pub(super) geometry: Geometry,
-    /// The checksum on the disk, if it had to be [corrected](super::tuning::Tuning::parse).
+    /// The checksum on the disk, if it had to be [corrected](super::tune2fs::Tuning::parse).
     pub(super) wrong_checksum: Option<u32>,
 }
 

@@ -18,12 +18,12 @@ mod home;
 mod inode_diff;
 mod inventory;
 mod journal;
-mod journal_space;
+mod journal_copies;
 mod log;
 mod mapping;
 mod placement;
 mod tree;
-mod tuning;
+mod tune2fs;
 mod types;
 mod xattr;
 
@@ -36,7 +36,7 @@ use blocks::Blocks;
 use geometry::{FsBlock, SUPERBLOCK, Superblock};
 use groups::Group;
 use journal::Journal;
-use tuning::Tuning;
+use tune2fs::Tuning;
 
 use super::{format_label, format_uuid};
 use crate::model::contract::{

@@ -7,7 +7,7 @@ use blksight_spec::btrfs::{
     BTRFS_FREE_SPACE_TREE, BtrfsCompatRo, BtrfsFreeSpaceFlags, BtrfsGroupFlags, BtrfsKeyType,
 };
 
-use super::tally::Coverage;
+use super::balance::Coverage;
 use super::*;
 
 #[derive(Default)]

@@ -2,7 +2,7 @@
 
 use blksight_spec::btrfs::{BTRFS_CSUM_TREE, BTRFS_EXTENT_CSUM_OBJECTID, BtrfsKeyType};
 
-use super::tally::Coverage;
+use super::balance::Coverage;
 use super::*;
 use crate::model::ranges::RangeSet;
 

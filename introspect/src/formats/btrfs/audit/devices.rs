@@ -4,7 +4,7 @@ use blksight_spec::btrfs::{
     BTRFS_DEV_ITEMS_OBJECTID, BTRFS_DEV_TREE, BtrfsChunk, BtrfsGroupFlags, BtrfsKeyType,
 };
 
-use super::tally::Balance;
+use super::balance::Balance;
 use super::*;
 use crate::model::error::{Error, Result};
 

@@ -6,6 +6,7 @@
 //! the rules get what does not cancel. A whole state is treated as a step from an empty one.
 
 mod allocation;
+mod balance;
 mod checksums;
 mod devices;
 mod files;
@@ -13,7 +14,6 @@ mod layout;
 mod names;
 mod references;
 mod subvolumes;
-mod tally;
 
 use std::sync::Arc;
 

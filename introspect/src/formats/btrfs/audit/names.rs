@@ -3,7 +3,7 @@
 use blksight_spec::btrfs::{BTRFS_TOP_DIR, BtrfsDirItem, BtrfsKeyType};
 use smallvec::SmallVec;
 
-use super::tally::Balance;
+use super::balance::Balance;
 use super::*;
 use crate::formats::btrfs::files::each_reference;
 use crate::formats::btrfs::roots::{entry_ref, top_dir};

@@ -11,7 +11,7 @@ use blksight_spec::btrfs::{
     BtrfsKeyType,
 };
 
-use super::tally::Balance;
+use super::balance::Balance;
 use super::*;
 use crate::formats::btrfs::extents::BackRef;
 use crate::formats::btrfs::roots::{file_id, is_subvolume};

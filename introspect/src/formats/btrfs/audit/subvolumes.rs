@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use blksight_spec::btrfs::{BtrfsKeyType as Type, BtrfsRootRef};
 
+use super::balance::Balance;
 use super::names::Name;
-use super::tally::Balance;
 use super::*;
 use crate::formats::btrfs::roots::{is_subvolume, subvolume_entry};
 

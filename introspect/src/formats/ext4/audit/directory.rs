@@ -77,7 +77,7 @@ pub(in crate::formats::ext4) fn directory_block(
             .for_each(|entry| evidence.push(&NAME_REUSED, row![dir, entry.file]));
     }
     if version.inode.i_flags().contains(Ext4InodeFlags::INDEX) {
-        index::block(
+        htree::block(
             version,
             old,
             new,

@@ -52,7 +52,7 @@ pub(in crate::formats::ext4) fn inode(
     }
 
     let same = old.filter(|old| old.shape() == new.shape());
-    attributes::in_inode(same, new, evidence)?;
+    xattrs::in_inode(same, new, evidence)?;
     directory::in_inode(same, new, evidence)?;
     if let Some(root) = inode.extent_root()? {
         let before = same
@@ -84,7 +84,7 @@ fn space(version @ Version { blocks, inode }: Version<'_>) -> Result<i128> {
     } else {
         512
     };
-    Ok(i128::from(count) * i128::from(unit) - i128::from(attributes::ea_inode_bytes(version)?))
+    Ok(i128::from(count) * i128::from(unit) - i128::from(xattrs::ea_inode_bytes(version)?))
 }
 
 /// Whether the inode itself shows that it maps nothing from logical block `end` on.

@@ -1,21 +1,21 @@
 //! Produces the rows that the rules check for Ext4, and only if a step is being verified.
 
-mod attributes;
 mod directory;
 mod extents;
 mod groups;
-mod index;
+mod htree;
 mod inode;
 mod orphans;
+mod xattrs;
 
 use blksight_spec::ext4::Ext4RoCompat;
 
-pub(super) use attributes::xattr_block;
 pub(super) use directory::directory_block;
 pub(super) use extents::branch;
 pub(super) use groups::{group, unused_inode};
 pub(super) use inode::inode;
 pub(super) use orphans::{orphan_block, orphan_list};
+pub(super) use xattrs::xattr_block;
 
 use super::Blocks;
 use super::inode_diff::Version;
@@ -120,7 +120,7 @@ pub(super) fn query(
         }
     } else if *relation == EXT4_INDEX_LEADS {
         let leaves = blocks.with_inode(inputs[0].file().inode, |dir| {
-            index::find_leaves(blocks, dir, inputs[1].number())
+            htree::find_leaves(blocks, dir, inputs[1].number())
         })?;
         for block in leaves.unwrap_or_default() {
             rows(&row![block]);

@@ -3,7 +3,7 @@
 mod checkpoint;
 mod directory;
 mod file;
-mod owners;
+mod summaries;
 
 use std::cell::OnceCell;
 
