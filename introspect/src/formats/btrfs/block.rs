@@ -135,11 +135,8 @@ impl Block {
     }
 
     pub(super) fn view<'a>(&'a self, sb: Path<'a>) -> Result<BtrfsTreeBlock<'a>> {
-        Ok(BtrfsTreeBlock::parse(
-            &self.bytes,
-            place_at(self.at.address, 0),
-            sb,
-        )?)
+        let place = place_at(self.at.address, 0);
+        Ok(BtrfsTreeBlock::parse(&self.bytes, place, sb)?)
     }
 
     pub(super) fn size(&self) -> usize {

@@ -159,10 +159,8 @@ impl<'a> Commit<'a> {
                     }
                     if side == Side::New && !tree.is_copy && facts.wants_structures() {
                         let header = block.view(new.path())?.header();
-                        facts.one_structure(
-                            side,
-                            &numbered(header.node(), block.at.address, new.path())?,
-                        )?;
+                        let header = numbered(header.node(), block.at.address, new.path())?;
+                        facts.one_structure(side, &header)?;
                     }
                 }
                 Difference::Item(change) => {
@@ -211,10 +209,10 @@ fn file_item(
         BtrfsKeyType::EXTENT_DATA => facts.remap(file),
         BtrfsKeyType::DIR_INDEX => {
             for (side, item) in change.sides() {
-                let trees = tree
-                    .base
-                    .filter(|_| side == Side::Old)
-                    .map_or(new, |(old, _)| old);
+                let trees = match (side, tree.base) {
+                    (Side::Old, Some((old, _))) => old,
+                    _ => new,
+                };
                 trees.visit_index(tree.id, item, &mut |entry: EntryRef<'_>| match side {
                     Side::Old if tree.is_copy => facts.touch(entry.file),
                     _ => facts.entry(side, entry),

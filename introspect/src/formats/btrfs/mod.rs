@@ -45,9 +45,9 @@ use trees::Trees;
 use super::{format_label, format_uuid};
 use crate::formats::helpers::{is_written, violation};
 use crate::model::contract::{
-    AddressSpaces, Author, Commits, Format, FsyncLog, InventorySource, MetadataDump, OfflineAccess,
-    PlacementChecks, Speculation, State, Status, Step, Summary, Tree, Write, WriteClassifier,
-    WriteContext, WriteRole, WriteViolation,
+    AddressSpaces, Format, FsyncLog, InventorySource, MetadataDump, OfflineAccess, PlacementChecks,
+    Speculation, State, Status, Summary, Tree, Write, WriteClassifier, WriteContext, WriteRole,
+    WriteViolation,
 };
 use crate::model::error::Result;
 use crate::model::facts::Facts;
@@ -221,16 +221,6 @@ impl WriteClassifier for Btrfs {
     }
 }
 
-impl Commits for Btrfs {
-    fn advance(&self, at: &WriteContext<'_>, facts: &mut dyn Facts) -> Result<Step> {
-        advance::advance(self, at, facts)
-    }
-
-    fn author(&self, reader: &Reader<'_>) -> Author {
-        author::of_commit(self, reader).unwrap_or(Author::Unknown)
-    }
-}
-
 impl PlacementChecks for Btrfs {
     fn check_content(
         &self,
@@ -258,16 +248,6 @@ impl PlacementChecks for Btrfs {
 
     fn is_device_being_replaced(&self, reader: &Reader<'_>) -> Result<bool> {
         self.trees(reader)?.is_being_replaced()
-    }
-}
-
-impl Speculation for Btrfs {
-    fn predict_commit(
-        &self,
-        reader: &Reader<'_>,
-        written: &[Span],
-    ) -> Result<Option<(Span, Vec<u8>)>> {
-        Ok(speculation::superblock(self, reader, written)?.map(|bytes| (SUPERBLOCK, bytes)))
     }
 }
 

@@ -12,9 +12,10 @@ use blksight_spec::{Path, Place, View};
 use super::Btrfs;
 use super::block::BlockRef;
 use super::diff::Diff;
-use super::superblock::Superblock;
+use super::superblock::{SUPERBLOCK, Superblock};
 use super::trees::Trees;
 use crate::formats::helpers::sign;
+use crate::model::contract::Speculation;
 use crate::model::error::Result;
 use crate::model::span::Span;
 use crate::model::to_usize;
@@ -83,22 +84,24 @@ impl Draft {
     }
 }
 
-pub(super) fn superblock(
-    state: &Btrfs,
-    reader: &Reader<'_>,
-    written: &[Span],
-) -> Result<Option<Vec<u8>>> {
-    let tops = NewRoots::find(state, reader, written)?;
-    let mut draft = Draft(state.sb.view()?.node().bytes().to_vec());
-    draft.set("log_root", tops.log.map_or(0, |top| top.address))?;
-    draft.set("log_root_level", tops.log.map_or(0, |top| top.level))?;
-    match (tops.log, tops.root) {
-        (Some(_), _) => {}
-        (None, Some(root)) if !tops.has_new_chunks => commit(state, reader, root, &mut draft)?,
-        _ => return Ok(None),
+impl Speculation for Btrfs {
+    fn predict_commit(
+        &self,
+        reader: &Reader<'_>,
+        written: &[Span],
+    ) -> Result<Option<(Span, Vec<u8>)>> {
+        let tops = NewRoots::find(self, reader, written)?;
+        let mut draft = Draft(self.sb.view()?.node().bytes().to_vec());
+        draft.set("log_root", tops.log.map_or(0, |top| top.address))?;
+        draft.set("log_root_level", tops.log.map_or(0, |top| top.level))?;
+        match (tops.log, tops.root) {
+            (Some(_), _) => {}
+            (None, Some(root)) if !tops.has_new_chunks => commit(self, reader, root, &mut draft)?,
+            _ => return Ok(None),
+        }
+        draft.seal()?;
+        Ok(Some((SUPERBLOCK, draft.0)))
     }
-    draft.seal()?;
-    Ok(Some(draft.0))
 }
 
 fn commit(state: &Btrfs, reader: &Reader<'_>, root: BlockRef, draft: &mut Draft) -> Result<()> {

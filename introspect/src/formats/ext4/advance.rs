@@ -91,11 +91,8 @@ fn release(old: &Ext4, journal: &Journal, at: &WriteContext<'_>) -> Result<Step>
         let (was, is) = (Blocks::new(old, at.reader)?, Blocks::new(&new, at.reader)?);
         let superblock = was.geometry.block_at(SUPERBLOCK.start);
         for block in released.into_iter().filter(|block| *block != superblock) {
-            let is_needed = at
-                .map
-                .structures(was.geometry.span(block, 1))
-                .next()
-                .is_some();
+            let span = was.geometry.span(block, 1);
+            let is_needed = at.map.structures(span).next().is_some();
             if is_needed && was.read(block)? != is.read(block)? {
                 return Ok(Step::Rewritten);
             }

@@ -27,10 +27,7 @@ impl Blocks<'_> {
             Ok(())
         })?;
         let mut bytes = vec![0; to_usize(geometry.block_size)];
-        for bit in used
-            .into_iter()
-            .flat_map(|span| self.clusters_of(number, span))
-        {
+        for bit in used.iter().flat_map(|span| self.clusters_of(number, *span)) {
             if let Some(byte) = bytes.get_mut(to_usize(bit / 8)) {
                 *byte |= 1 << (bit % 8);
             }
@@ -58,14 +55,10 @@ impl Blocks<'_> {
         let mut free = Vec::new();
         for group in self.geometry.groups_of(span) {
             let bitmap = self.cluster_bits(group)?;
-            let runs = bits::runs(
-                bits::words(&bitmap).map(|word| !word),
-                self.clusters_of(group, span),
-            );
-            free.extend(
-                runs.iter()
-                    .filter_map(|run| self.span_of(group, run).within(span)),
-            );
+            let clear = bits::words(&bitmap).map(|word| !word);
+            for run in bits::runs(clear, self.clusters_of(group, span)) {
+                free.extend(self.span_of(group, &run).within(span));
+            }
         }
         Ok(free)
     }

@@ -1,7 +1,7 @@
 //! The blocks and inodes of one committed state.
 
 use blksight_spec::View;
-use blksight_spec::ext4::{Ext4Inode, Ext4SuperBlock};
+use blksight_spec::ext4::{Ext4Inode, Ext4RoCompat, Ext4SuperBlock};
 
 use super::geometry::Geometry;
 use super::{Ext4, FsBlock};
@@ -51,6 +51,10 @@ impl<'a> Blocks<'a> {
             sb: state.sb.view()?,
             reader,
         })
+    }
+
+    pub(super) fn has_ro_compat(&self, feature: Ext4RoCompat) -> bool {
+        self.sb.s_feature_ro_compat().contains(feature)
     }
 
     fn within(&self, first: FsBlock, blocks: u64) -> Result<()> {

@@ -45,19 +45,6 @@ impl Blocks<'_> {
         Ok(layout)
     }
 
-    pub(super) fn copies_within(&self, span: Span) -> Vec<(Span, u64)> {
-        let size = self.geometry.block_size;
-        if self.state.journal.is_none() {
-            return Vec::new();
-        }
-        let blocks = (span.start / size..span.end().div_ceil(size)).map(FsBlock);
-        let copied = |block| {
-            let sequence = self.state.journal_copy(block)?.sequence;
-            Some((self.geometry.span(block, 1), sequence.into()))
-        };
-        blocks.filter_map(copied).collect()
-    }
-
     fn replay_record(&self, record: Node<'_>, replay: &mut dyn ReplaySink) -> Result<()> {
         let id = |inode: u32| FileId::plain(inode.into());
         if let Some(added) = Ext4FastAddRange::cast(record) {

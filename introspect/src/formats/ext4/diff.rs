@@ -180,13 +180,9 @@ impl WrittenBlocks {
             if !old.state.sb.is_same(&new.state.sb) {
                 facts.structure(Some(old.sb.node()), Some(new.sb.node()))?;
             }
-            let of_groups = self
-                .groups
-                .iter()
-                .map(|group| group / new.geometry.descs_per_block);
-            let numbers: BTreeSet<_> = of_groups
-                .chain(self.descriptor_blocks.iter().copied())
-                .collect();
+            let mut numbers = self.descriptor_blocks.clone();
+            let per_block = new.geometry.descs_per_block;
+            numbers.extend(self.groups.iter().map(|group| group / per_block));
             group_diff::report(Some(old), new, numbers, &self.groups, facts)?;
         }
         if facts.evidence().is_some() {

@@ -160,17 +160,15 @@ pub(super) fn claim_gdt(
     ))?;
     if !is_in_meta_group {
         claim(descriptors(group == 0, 0, geometry.leading_desc_blocks))?;
-        let reserved = geometry
+        let ty = match group {
+            0 => &types::RESERVED_DESCRIPTORS,
+            _ => &types::BACKUP_RESERVED,
+        };
+        let first = geometry
             .after_superblock(group)
             .plus(geometry.leading_desc_blocks);
-        claim(Claim::new(
-            if group == 0 {
-                &types::RESERVED_DESCRIPTORS
-            } else {
-                &types::BACKUP_RESERVED
-            },
-            geometry.span(reserved, geometry.reserved_desc_blocks),
-        ))?;
+        let span = geometry.span(first, geometry.reserved_desc_blocks);
+        claim(Claim::new(ty, span))?;
     }
     Ok(())
 }

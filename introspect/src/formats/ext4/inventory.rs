@@ -36,7 +36,7 @@ impl Blocks<'_> {
             || !state.contains(Ext4State::CLEAN)
             || journal.is_some_and(|journal| journal.transactions().next().is_some())
             || self.sb.s_last_orphan() != 0
-            || (self.sb.s_feature_ro_compat()).contains(Ext4RoCompat::ORPHAN_PRESENT)
+            || self.has_ro_compat(Ext4RoCompat::ORPHAN_PRESENT)
             || self.geometry.mmp.map_or(Ok(false), is_claimed)?)
     }
 
@@ -61,7 +61,7 @@ impl Blocks<'_> {
             born: time(inode.i_crtime(), inode.i_crtime_extra()),
             ..InodeDetails::default()
         };
-        if (self.sb.s_feature_ro_compat()).contains(Ext4RoCompat::PROJECT) {
+        if self.has_ro_compat(Ext4RoCompat::PROJECT) {
             details.project = inode.i_projid();
         }
         self.each_list(inode, |list| self.attributes(list, &mut details.attributes))?;

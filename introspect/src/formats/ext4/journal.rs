@@ -234,12 +234,9 @@ impl Journal {
     /// driver would treat that transaction as committed, and recovery would not.
     pub(super) fn check_no_lost_commit(&self, reader: &Reader<'_>, written: &[Span]) -> Result<()> {
         for span in written.iter().filter(|_| !self.is_async) {
-            for block in self
-                .extents
-                .blocks_in(*span)
-                .filter(|block| block.within(*span) == Some(*block))
-            {
-                if let Some((Jbd2BlockType::COMMIT, sequence)) = header(&reader.read(block)?)
+            for block in self.extents.blocks_in(*span) {
+                if block.within(*span) == Some(block)
+                    && let Some((Jbd2BlockType::COMMIT, sequence)) = header(&reader.read(block)?)
                     && !precedes(sequence, self.next_sequence)
                 {
                     return Err(Error::corrupt(format!(
@@ -293,11 +290,7 @@ impl Journal {
         let Some(tail) = tail.filter(|tail| precedes(tail.sequence, self.next_sequence)) else {
             return Ok(Some((new, self.copies.keys().copied().collect())));
         };
-        let Some(count) = self
-            .transactions
-            .iter()
-            .position(|(start, _)| *start == tail)
-        else {
+        let Some(count) = self.transactions().position(|(start, _)| *start == tail) else {
             return Ok(None);
         };
         (new.copies, new.transactions) = (self.copies.clone(), self.transactions.skip(count));
@@ -305,11 +298,7 @@ impl Journal {
         let mut released = Vec::new();
         for (start, blocks) in self.transactions.iter().take(count) {
             for block in blocks.iter() {
-                if new
-                    .copies
-                    .get(block)
-                    .is_some_and(|copy| copy.sequence == start.sequence)
-                {
+                if new.copy_of(*block).map(|copy| copy.sequence) == Some(start.sequence) {
                     new.copies.remove(block);
                     released.push(*block);
                 }

@@ -35,13 +35,12 @@ impl Journal {
         block: FsBlock,
         reader: &Reader<'_>,
     ) -> Result<Vec<JournalCopy>> {
-        let copies = self
-            .reread(reader, |written| *written == block)?
-            .into_iter()
-            .flat_map(|transaction| transaction.copies);
-        Ok(copies
-            .filter_map(|(of, copy)| (of == block).then_some(copy))
-            .collect())
+        let mut copies = Vec::new();
+        for transaction in self.reread(reader, |written| *written == block)? {
+            let ours = transaction.copies.iter().filter(|(of, _)| *of == block);
+            copies.extend(ours.map(|(_, copy)| *copy));
+        }
+        Ok(copies)
     }
 
     /// The bytes of `block`, if it is a descriptor, revoke or commit block that recovery needs.

@@ -4,7 +4,7 @@ use blksight_spec::ext4::{EXT4_ROOT_INODE, Ext4Inode};
 
 use super::inventory::time;
 use super::mapping::Items;
-use super::{Blocks, audit, directory, types};
+use super::{Blocks, FsBlock, audit, directory, types};
 use crate::model::contract::{FileOwner, HomeBlocks, Tree};
 use crate::model::error::Result;
 use crate::model::evidence::{Relation, Rows, Term};
@@ -69,7 +69,16 @@ impl Tree for Blocks<'_> {
     }
 
     fn journal_copies(&self, span: Span) -> Vec<(Span, u64)> {
-        self.copies_within(span)
+        let size = self.geometry.block_size;
+        if self.state.journal.is_none() {
+            return Vec::new();
+        }
+        let blocks = (span.start / size..span.end().div_ceil(size)).map(FsBlock);
+        let copied = |block| {
+            let sequence = self.state.journal_copy(block)?.sequence;
+            Some((self.geometry.span(block, 1), sequence.into()))
+        };
+        blocks.filter_map(copied).collect()
     }
 
     fn home_blocks(&self, file: FileId) -> Result<Option<HomeBlocks<Span>>> {
@@ -98,12 +107,10 @@ impl Tree for Blocks<'_> {
             return Ok(FileOwner::of(claim).into_iter().collect());
         }
         let (group, index) = self.geometry.inode_at(claim.offset);
-        let is_in_use =
-            index < self.geometry.inodes_per_group && self.inode_bits(group)?.has(index);
+        if index >= self.geometry.inodes_per_group || !self.inode_bits(group)?.has(index) {
+            return Ok(Vec::new());
+        }
         let file = FileId::plain(self.geometry.inode_number(group, index));
-        Ok(is_in_use
-            .then_some(FileOwner { file, offset: None })
-            .into_iter()
-            .collect())
+        Ok(vec![FileOwner { file, offset: None }])
     }
 }

@@ -168,13 +168,11 @@ fn report_packs(old: Option<&Nodes<'_>>, new: &Nodes<'_>, facts: &mut dyn Facts)
         .transpose()?;
     let is = new.state.pack.checkpoint(&new.sb)?;
     facts.structure(was.as_ref().map(View::node), Some(is.node()))?;
-    let before = old
-        .zip(was.as_ref())
-        .map(|(old, was)| old.state.pack.parts(was));
-    let sides = [
-        before.transpose()?.unwrap_or_default(),
-        new.state.pack.parts(&is)?,
-    ];
+    let before = match old.zip(was.as_ref()) {
+        Some((old, was)) => old.state.pack.parts(was)?,
+        None => Vec::new(),
+    };
+    let sides = [before, new.state.pack.parts(&is)?];
     let mut pairs = BTreeMap::<_, [Option<Node<'_>>; 2]>::new();
     for (side, parts) in sides.into_iter().enumerate() {
         for part in parts {

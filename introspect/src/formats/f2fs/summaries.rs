@@ -138,10 +138,7 @@ impl PlacementChecks for F2fs {
                 continue;
             };
             let new = SumBlock::in_block(at.reader.read(span)?)?;
-            for block in segment
-                .blocks()
-                .filter(|block| old.raw(*block) != new.raw(*block))
-            {
+            for block in segment.blocks().filter(|n| old.raw(*n) != new.raw(*n)) {
                 let (was, is) = (old.get(block)?, new.get(block)?);
                 let address = geometry.segment(number).plus(block);
                 let is_possible = match segment.has_nodes() {

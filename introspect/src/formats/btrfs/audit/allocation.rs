@@ -87,13 +87,11 @@ impl Allocation {
             let row = row![start, end, "block group", group, used.counted, used.found];
             evidence.push(&BTRFS_USED, row);
         }
-        let counted = states
-            .each()
-            .map(|(side, trees)| sign(side) * i128::from(trees.sb.bytes_used()));
-        let (counted, found): (i128, i128) = (
-            counted.sum(),
-            self.used.values().map(|used| used.found).sum(),
-        );
+        let mut counted = 0;
+        for (side, trees) in states.each() {
+            counted += sign(side) * i128::from(trees.sb.bytes_used());
+        }
+        let found: i128 = self.used.values().map(|used| used.found).sum();
         let (start, end) = (SUPERBLOCK.start, SUPERBLOCK.end());
         let row = row![start, end, "superblock", 0, counted, found];
         evidence.push(&BTRFS_USED, row);
@@ -109,11 +107,10 @@ impl Allocation {
         for (span, excess) in self.cover.nonzero() {
             // mkfs leaves behind the free space of the chunks that it has removed.
             for part in states.new.chunks.within(span) {
-                if unlisted
+                let group = unlisted
                     .range(..=Span::new(part.start, u64::MAX))
-                    .next_back()
-                    .is_some_and(|group| group.overlaps(part))
-                {
+                    .next_back();
+                if group.is_some_and(|group| group.overlaps(part)) {
                     continue;
                 }
                 let (start, end) = states.place(part);

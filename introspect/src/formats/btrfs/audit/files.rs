@@ -205,12 +205,8 @@ impl<'a> Files<'a> {
 
     fn unlinked(&self, file: FileId, inode: Option<Inode>, evidence: &mut Evidence) -> Result<()> {
         if inode.is_some_and(|inode| inode.links == 0) {
-            let is_orphan = self
-                .states
-                .new
-                .get(self.top, Key::orphan(file.inode))?
-                .is_some();
-            evidence.push(&BTRFS_UNLINKED, row![file, is_orphan]);
+            let orphan = self.states.new.get(self.top, Key::orphan(file.inode))?;
+            evidence.push(&BTRFS_UNLINKED, row![file, orphan.is_some()]);
         }
         Ok(())
     }

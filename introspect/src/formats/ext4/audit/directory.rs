@@ -50,10 +50,7 @@ pub(in crate::formats::ext4) fn directory_block(
         return Ok(());
     };
     let (dir, logical) = (version.file(), new.node().place().index);
-    let was = old
-        .map(|old| entries(old.list()?))
-        .transpose()?
-        .unwrap_or_default();
+    let was = old.map_or(Ok(Vec::new()), |old| entries(old.list()?))?;
     let is = entries(new.list()?)?;
     let [_, changed] = changed_ranges(&was, &is);
     let fresh = &is[changed];
@@ -68,22 +65,14 @@ pub(in crate::formats::ext4) fn directory_block(
         evidence.push(&DOTS, row![dir, named(0, b"."), named(1, b"..")]);
     }
     // The rules themselves find duplicates among the new names.
-    if old.is_some() {
-        let is_duplicate =
-            |entry: &&Entry<'_>| is.iter().filter(|other| other.name == entry.name).count() > 1;
-        fresh
-            .iter()
-            .filter(is_duplicate)
-            .for_each(|entry| evidence.push(&NAME_REUSED, row![dir, entry.file]));
+    for entry in fresh.iter().filter(|_| old.is_some()) {
+        if is.iter().filter(|other| other.name == entry.name).count() > 1 {
+            evidence.push(&NAME_REUSED, row![dir, entry.file]);
+        }
     }
     if version.inode.i_flags().contains(Ext4InodeFlags::INDEX) {
-        htree::block(
-            version,
-            old,
-            new,
-            if logical == 0 { &[] } else { fresh },
-            evidence,
-        )?;
+        let names = if logical == 0 { &[] } else { fresh };
+        htree::block(version, old, new, names, evidence)?;
     }
     Ok(())
 }

@@ -90,13 +90,9 @@ pub(super) fn node(
             );
         }
         if let Some(child) = is[i].child {
-            report_bounds(
-                version,
-                child,
-                &child_entries(version, child)?,
-                (is[i].first, limit(&is, i, high)),
-                evidence,
-            );
+            let bounds = (is[i].first, limit(&is, i, high));
+            let below = child_entries(version, child)?;
+            report_bounds(version, child, &below, bounds, evidence);
         }
     }
     Ok(())
@@ -122,23 +118,16 @@ pub(in crate::formats::ext4) fn branch(
     let (mut above, mut bounds) = (entries(&root)?, (0, u32::MAX.into()));
     for depth in (tree.header().eh_depth()..root.header().eh_depth()).rev() {
         let is_parent = depth == tree.header().eh_depth();
-        let named = above
+        let is_ours = |entry: &Entry| is_parent && entry.child == Some(FsBlock(new.place().id));
+        let after = above.partition_point(|entry| entry.first <= first.first);
+        let i = above
             .iter()
-            .position(|entry| is_parent && entry.child == Some(FsBlock(new.place().id)));
-        let i = named.unwrap_or(
-            above
-                .partition_point(|entry| entry.first <= first.first)
-                .saturating_sub(1),
-        );
-        let Some(&Entry {
-            first,
-            child: Some(child),
-            ..
-        }) = above.get(i)
-        else {
+            .position(is_ours)
+            .unwrap_or(after.saturating_sub(1));
+        let Some(child) = above.get(i).and_then(|entry| entry.child) else {
             break;
         };
-        bounds = (first, limit(&above, i, bounds.1));
+        bounds = (above[i].first, limit(&above, i, bounds.1));
         if !is_parent {
             above = child_entries(version, child)?;
         }

@@ -52,12 +52,10 @@ fn with_block<T>(
     work: impl FnOnce(&Ext4DirBlock<'_>) -> Result<T>,
 ) -> Result<Option<T>> {
     let runs = Items::runs_within(blocks, dir, logical..logical + 1)?;
-    let Some(block) = runs
-        .first()
-        .map(|run| run.first().plus(logical - run.start))
-    else {
+    let Some(run) = runs.first() else {
         return Ok(None);
     };
+    let block = run.first().plus(logical - run.start);
     work(&parse_block(dir, &blocks.read(block)?, block, logical)?).map(Some)
 }
 
@@ -112,14 +110,8 @@ fn report_hashes(
         return Ok(());
     }
     let algorithm = with_root(blocks, inode, |root| root.hash_version())?;
-    let seed: [u32; 4] = std::array::from_fn(|i| {
-        blocks
-            .sb
-            .s_hash_seed()
-            .get(i)
-            .and_then(|word| word.try_into().ok())
-            .unwrap_or(0)
-    });
+    let word = |i| blocks.sb.s_hash_seed().get(i)?.try_into().ok();
+    let seed: [u32; 4] = std::array::from_fn(|i| word(i).unwrap_or(0));
     let seed = if seed == [0; 4] { DEFAULT_SEED } else { seed };
     let is_signed = !blocks.sb.s_flags().contains(Ext4SuperFlags::UNSIGNED_HASH);
     let hash = |name: &[u8]| {

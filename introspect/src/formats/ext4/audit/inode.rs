@@ -55,10 +55,7 @@ pub(in crate::formats::ext4) fn inode(
     xattrs::in_inode(same, new, evidence)?;
     directory::in_inode(same, new, evidence)?;
     if let Some(root) = inode.extent_root()? {
-        let before = same
-            .map(|old| old.inode.extent_root())
-            .transpose()?
-            .flatten();
+        let before = same.map_or(Ok(None), |old| old.inode.extent_root())?;
         extents::node(new, before.as_ref(), &root, u32::MAX.into(), evidence)?;
     }
     if inode.maps_blocks() && !is_reserved {
@@ -69,20 +66,14 @@ pub(in crate::formats::ext4) fn inode(
 
 /// `i_blocks` in bytes, without the blocks of EA inodes.
 fn space(version @ Version { blocks, inode }: Version<'_>) -> Result<i128> {
-    let has_high_bits = blocks
-        .sb
-        .s_feature_ro_compat()
-        .contains(Ext4RoCompat::HUGE_FILE);
-    let count = if has_high_bits {
-        inode.blocks()
-    } else {
-        inode.i_blocks_lo().into()
-    };
-    let is_huge = has_high_bits && inode.i_flags().contains(Ext4InodeFlags::HUGE_FILE);
-    let unit = if is_huge {
-        blocks.geometry.block_size
-    } else {
-        512
+    let has_high_bits = blocks.has_ro_compat(Ext4RoCompat::HUGE_FILE);
+    let (count, unit) = match (
+        has_high_bits,
+        inode.i_flags().contains(Ext4InodeFlags::HUGE_FILE),
+    ) {
+        (false, _) => (inode.i_blocks_lo().into(), 512),
+        (true, false) => (inode.blocks(), 512),
+        (true, true) => (inode.blocks(), blocks.geometry.block_size),
     };
     Ok(i128::from(count) * i128::from(unit) - i128::from(xattrs::ea_inode_bytes(version)?))
 }

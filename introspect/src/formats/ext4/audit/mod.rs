@@ -100,11 +100,7 @@ pub(super) fn query(
         rows(&row!["dots"]);
         rows(&row!["subdirectory links"]);
         rows(&row!["orphan list"]);
-        if blocks
-            .sb
-            .s_feature_ro_compat()
-            .contains(Ext4RoCompat::SHARED_BLOCKS)
-        {
+        if blocks.has_ro_compat(Ext4RoCompat::SHARED_BLOCKS) {
             rows(&row!["shared blocks"]);
         }
     } else if *relation == EXT4_RESERVED {

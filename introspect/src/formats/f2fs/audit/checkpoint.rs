@@ -156,11 +156,8 @@ impl Audit<'_> {
         if old == new {
             return;
         }
-        for &inode in old
-            .iter()
-            .chain(new)
-            .filter(|inode| times(old, **inode) != times(new, **inode))
-        {
+        let has_changed = |inode: &&u64| times(old, **inode) != times(new, **inode);
+        for &inode in old.iter().chain(new).filter(has_changed) {
             facts.touch(FileId::plain(inode));
             if let (Some(evidence), times @ 1..) = (facts.evidence(), times(new, inode) as u64) {
                 evidence.push(&F2FS_ORPHANED, row![FileId::plain(inode), times]);

@@ -107,10 +107,7 @@ fn list(
     evidence: &mut Evidence,
 ) -> Result<bool> {
     let dir = id_of(inode);
-    let was = old
-        .map(|old| entries(dir, old))
-        .transpose()?
-        .unwrap_or_default();
+    let was = old.map_or(Ok(Vec::new()), |old| entries(dir, old))?;
     let (is, mut has_gained) = (entries(dir, new)?, false);
     let is_fresh = |entry: &&Entry<'_>| {
         let found = was.binary_search_by_key(&entry.slot, |other| other.slot);
@@ -173,12 +170,8 @@ pub(in crate::formats::f2fs) fn directory_block(
     let old = old.map(F2fsDentryBlock::list).transpose()?;
     let block = new.node().place().index;
     let bucket = Bucket::around(block, dir);
-    if list(
-        dir,
-        (old.as_ref(), &new.list()?),
-        (block, &bucket),
-        evidence,
-    )? {
+    let lists = (old.as_ref(), &new.list()?);
+    if list(dir, lists, (block, &bucket), evidence)? {
         let end = (block + 1) * F2FS_BLOCK_SIZE;
         evidence.push(
             &F2FS_DIRECTORY_BLOCK,

@@ -122,12 +122,8 @@ impl Audit<'_> {
         let mut step = totals.blocks[1] - totals.blocks[0];
         // Releasing or reserving compressed blocks can span commits, and a cluster does not show
         // whether its first slot is counted.
-        let is_released = |side: Version<'_>| {
-            side.inode.is_compressed()
-                && side
-                    .inode
-                    .i_inline()
-                    .contains(F2fsInline::COMPRESS_RELEASED)
+        let is_released = |Version { inode, .. }: Version<'_>| {
+            inode.is_compressed() && inode.i_inline().contains(F2fsInline::COMPRESS_RELEASED)
         };
         if old.into_iter().chain(new).any(is_released) {
             step = match old {
@@ -160,10 +156,8 @@ impl Audit<'_> {
                     &F2FS_DIRECTORY_REACH,
                     row![file, "i_current_depth", was, is],
                 );
-                evidence.push(
-                    &F2FS_DIRECTORY_REACH,
-                    row![file, "i_size", old.i_size(), inode.i_size()],
-                );
+                let [was, is] = [old, inode].map(F2fsInode::i_size);
+                evidence.push(&F2FS_DIRECTORY_REACH, row![file, "i_size", was, is]);
             }
         }
         if inode.has_entries() && !inode.i_advise().contains(F2fsAdvise::LOST_PINO) {

@@ -50,12 +50,8 @@ impl Audit<'_> {
             if let Some(summary) = self.summary_of(FsBlock(address))?
                 && (summary.node, summary.version, summary.slot) != (at.id(), at.version, slot)
             {
-                report(
-                    FileId::plain(at.inode()),
-                    FsBlock(address),
-                    summary,
-                    evidence,
-                );
+                let file = FileId::plain(at.inode());
+                report(file, FsBlock(address), summary, evidence);
             }
         }
         Ok(())
@@ -105,11 +101,8 @@ impl Audit<'_> {
                 was.as_ref()
                     .is_none_or(|was| was.raw(*block) != is.raw(*block))
             };
-            for block in segment
-                .intersect(&old.segment(number)?)
-                .blocks()
-                .filter(has_changed)
-            {
+            let kept = segment.intersect(&old.segment(number)?);
+            for block in kept.blocks().filter(has_changed) {
                 let summary = is.get(block)?;
                 let block = self.new.geometry.segment(number).plus(block);
                 if self.resolve(summary, segment.has_nodes())? != Some(block) {
