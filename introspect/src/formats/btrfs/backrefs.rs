@@ -23,7 +23,7 @@ use crate::model::to_usize;
 struct DataRef {
     /// The extent's address.
     extent: u64,
-    /// Where in the file the extent would start. It wraps.
+    /// Where in the file the extent would start, modulo 2^64.
     origin: u64,
     /// The referenced part, as offsets in the extent. `None` if the extent is compressed.
     part: Option<Span>,

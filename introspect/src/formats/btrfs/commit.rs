@@ -79,7 +79,7 @@ impl<'a> Commit<'a> {
         for change in Diff::new(roots.base, Some((new, roots.top)))?.items() {
             let change = change?;
             if change.key.kind == BtrfsKeyType::ROOT_BACKREF {
-                // Its directory may be in a tree that is new or deleted, and so is not compared.
+                // The subvolume's parent may be in a tree that is new or deleted, and so is not compared.
                 change
                     .sides()
                     .try_for_each(|(side, item)| self.subvolume_name(side, item))?;

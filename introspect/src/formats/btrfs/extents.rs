@@ -25,7 +25,7 @@ pub(super) enum BackRef {
     File {
         /// The tree need not be a subvolume, and its snapshots may reference the extent too.
         file: FileId,
-        /// Where in the file the extent would start. It wraps.
+        /// Where in the file the extent would start, modulo 2^64.
         offset: u64,
     },
     /// The address of a leaf that points to data.

@@ -32,7 +32,7 @@ const ALIGNMENT: u64 = 4096;
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Item {
     address: u64,
-    /// Its bytes in the dump.
+    /// The item's bytes in the dump.
     stored: Span,
     is_compressed: bool,
 }
@@ -42,7 +42,7 @@ pub struct Metadump<D> {
     file: D,
     file_volume: Volume,
     sb: Superblock,
-    /// By their logical addresses. Those of `btrfs-image -w` may overlap.
+    /// Sorted by logical address. The items of `btrfs-image -w` may overlap.
     items: Vec<Item>,
     /// The length and logical address of each copy of a chunk, by its byte of the disk.
     stripes: BTreeMap<u64, (u64, u64)>,

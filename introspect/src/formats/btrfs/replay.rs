@@ -1,4 +1,4 @@
-//! What replaying the fsync log would do to the committed files.
+//! The effects of log replay on the committed files.
 
 use std::collections::BTreeSet;
 

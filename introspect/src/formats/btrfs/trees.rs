@@ -36,7 +36,7 @@ pub(super) struct Trees<'a> {
     /// The state's cache, which outlives this operation.
     recent: Option<&'a BlockCache>,
     pub(super) last_path: RefCell<LastPath>,
-    /// What [`root_of`](Self::root_of) has found.
+    /// The cached results of [`root_of`](Self::root_of).
     pub(super) roots: RefCell<HashMap<u64, Option<BlockRef>>>,
     /// Set once a block is found to be malformed despite a valid checksum.
     pub(super) found_malformed: Cell<bool>,

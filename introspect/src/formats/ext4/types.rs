@@ -5,7 +5,7 @@ use crate::model::map::{BlockType, Class};
 
 pub(super) static BOOT: BlockType = metadata("boot");
 pub(super) static SUPERBLOCK: BlockType = metadata("superblock");
-/// Its offset is the place in the table of all descriptors.
+/// A claim's offset is its position in the table of all descriptors.
 pub(super) static DESCRIPTORS: BlockType = metadata("group_descriptors");
 pub(super) static BACKUP_DESCRIPTORS: BlockType = metadata("group_descriptors");
 /// Until a resize needs them, the reserved GDT blocks are indirect blocks of the resize inode.

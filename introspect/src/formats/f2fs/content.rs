@@ -19,7 +19,7 @@ fn bytes_of(blocks: Range<u64>) -> Span {
 }
 
 impl Nodes<'_> {
-    /// Adds the blocks that `node` maps. It is `inode` or one of its descendants.
+    /// Adds the blocks that `node` maps, where `node` is `inode` or is below it.
     fn add_layout(
         &self,
         inode: &F2fsInode<'_>,

@@ -1,6 +1,6 @@
 //! The facts of a whole state, and those of one checkpoint.
 //!
-//! Both start from the NAT, and not from the root. It lists every node with its inode, so no node
+//! Both start from the NAT, not from the root. The NAT lists every node with its inode, so no node
 //! that is unchanged has to be read to reach one that is not.
 
 use std::collections::BTreeMap;

@@ -41,7 +41,7 @@ impl Segment {
         self.valid.iter().all(|word| *word == 0)
     }
 
-    /// Its blocks that are in use.
+    /// The valid blocks of the segment.
     pub(super) fn blocks(&self) -> impl Iterator<Item = u64> + use<> {
         self.minus(&Self::default()).into_iter().flatten()
     }

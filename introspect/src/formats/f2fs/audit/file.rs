@@ -19,7 +19,7 @@ pub(super) struct FileTotals {
     pointers: [Vec<Position>; 2],
     nodes: [Vec<Position>; 2],
     blocks: [i128; 2],
-    /// Those of the new side's `blocks` that only mark the start of a compressed cluster.
+    /// How many of the new side's `blocks` only mark the start of a compressed cluster.
     clusters: i128,
 }
 
