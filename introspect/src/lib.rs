@@ -42,6 +42,7 @@ pub use offline::{
     Owners, Patch, Printer, Run, Selection, Structure, StructureHeader,
 };
 pub use track::{
-    Condition, Counters, Gate, HeldChange, HeldRequest, LoggedChange, Lookout, Notice, Observer,
-    Parting, Source, StateInfo, Tracker, TrackerOptions, Transaction, Usage, View, VolumeStatus,
+    Condition, Counters, Finding, Gate, HeldChange, HeldRequest, Judgement, LoggedChange, Lookout,
+    Notice, Observer, Parting, Policies, Policy, Response, Source, StateInfo, Tracker,
+    TrackerOptions, Transaction, Usage, View, Violation, VolumeStatus,
 };

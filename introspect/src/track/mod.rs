@@ -6,6 +6,7 @@
 mod attach;
 mod bypass;
 mod custody;
+mod finding;
 mod follow;
 mod gate;
 mod liveness;
@@ -15,6 +16,7 @@ mod observer;
 mod overwrites;
 mod pace;
 mod placement;
+mod policy;
 mod post;
 mod rehearsal;
 mod shadow;
@@ -29,10 +31,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Instant;
 
+pub use finding::{Finding, Judgement, Response, Violation};
 pub use gate::Gate;
 use gate::{Change, Layout};
 pub use lookout::{HeldChange, LoggedChange, Lookout, Parting};
 pub use observer::{Notice, Observer, Source, Transaction};
+pub use policy::{Policies, Policy};
 use post::{QUIET, Shared};
 use slot::Slot;
 pub use status::{Condition, VolumeStatus};

@@ -1,0 +1,116 @@
+//! What a policy has to say about a request that is being held.
+
+use crate::model::device::DiskOffset;
+use crate::model::file::{FileId, FilePath};
+
+/// What a policy does about a violation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Response {
+    /// The write is made all the same.
+    Reported,
+    /// The write does not reach the disk.
+    Refused,
+}
+
+impl Response {
+    /// Its name in lower case.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Reported => "reported",
+            Self::Refused => "refused",
+        }
+    }
+}
+
+/// A write or a commit that breaks a rule.
+#[derive(Clone, Debug)]
+pub struct Violation {
+    /// The policy whose rule it is.
+    pub policy: &'static str,
+    /// The rule's name.
+    pub rule: String,
+    /// What was done about it.
+    pub response: Response,
+    /// A sentence for the operator.
+    pub message: String,
+    /// The file system's number for the commit, if it is one.
+    pub txn: Option<u64>,
+    /// The file concerned.
+    pub file: Option<FileId>,
+    /// A name of that file.
+    pub path: Option<FilePath>,
+    /// The byte of the disk concerned.
+    pub offset: Option<DiskOffset>,
+    /// How many violations of the rule this one stands for, itself included.
+    pub count: u64,
+}
+
+impl Violation {
+    /// One that concerns no file or place in particular.
+    pub fn new(
+        policy: &'static str,
+        rule: impl Into<String>,
+        response: Response,
+        message: String,
+    ) -> Self {
+        Self {
+            policy,
+            rule: rule.into(),
+            response,
+            message,
+            txn: None,
+            file: None,
+            path: None,
+            offset: None,
+            count: 1,
+        }
+    }
+}
+
+/// Something that an operator should hear of.
+#[derive(Clone, Debug)]
+pub enum Finding {
+    /// See [`Violation`].
+    Violation(Violation),
+    /// The file system was damaged before the commit that brought it to light.
+    Damage {
+        /// How many things are wrong.
+        count: u64,
+        /// The first of them.
+        message: String,
+    },
+    /// A commit was not held to all the rules.
+    Unverified {
+        /// The file system's number for it.
+        txn: u64,
+        /// Why, for people.
+        reason: String,
+    },
+}
+
+/// What the policies make of one request.
+#[derive(Debug, Default)]
+pub struct Judgement {
+    pub(crate) findings: Vec<Finding>,
+    #[doc(hidden)]
+    pub is_refused: bool,
+    /// Whether the built-in rules ran to their end and found nothing, old damage included. `None`
+    /// until a policy has run them.
+    #[doc(hidden)]
+    pub is_consistent: Option<bool>,
+}
+
+impl Judgement {
+    /// Has every policy told of something. A violation that says so refuses the request.
+    pub fn report(&mut self, finding: Finding) {
+        self.is_refused |=
+            matches!(&finding, Finding::Violation(found) if found.response == Response::Refused);
+        self.findings.push(finding);
+    }
+
+    /// Refuses the request without a report, as for one of a flood that has been summarised.
+    pub fn refuse(&mut self) {
+        self.is_refused = true;
+    }
+}

@@ -1,0 +1,222 @@
+//! The trait that every policy implements.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::{
+    Finding, HeldChange, Judgement, Lookout, Notice, Observer, Source, Transaction, View,
+    VolumeStatus,
+};
+use crate::model::budget::Budget;
+use crate::model::proposal::{MisplacedWrite, Proposal, Verdict};
+
+/// Acts on what happens to the volumes of one disk.
+///
+/// Its methods are called in order, on the disk's interpreter thread. The guest waits for its
+/// commit until they return, so they must not block.
+pub trait Policy: Send {
+    /// Names it in the log.
+    fn name(&self) -> &'static str;
+
+    /// Whether it reads [`Transaction::records`], which are made only on demand.
+    fn wants_records(&self) -> bool {
+        false
+    }
+
+    /// Whether it needs [`review`](Self::review) or [`misplaced`](Self::misplaced), which are called
+    /// only if some policy does. The answer must not change.
+    fn verifies(&self) -> bool {
+        false
+    }
+
+    /// The structures for which it reads the relations `change` and `change_bytes`. `None` is all
+    /// of them, which takes time. The answer must not change.
+    fn change_types(&self) -> Option<Vec<String>> {
+        (!self.verifies()).then(Vec::new)
+    }
+
+    /// A commit or an fsync log is about to be written. If it is refused, so is every later change
+    /// to the volume, until the device is reset or the disk is released.
+    fn review(
+        &mut self,
+        _source: &Source<'_>,
+        _proposal: &Proposal<'_>,
+        _judgement: &mut Judgement,
+    ) {
+    }
+
+    /// A commit is expected, and there is time to prepare its [review](Self::review), which will
+    /// have the same [`Proposal::rehearsal`]. It may never come, and may be half written, so
+    /// nothing must follow from this alone.
+    fn preview(&mut self, _source: &Source<'_>, _proposal: &Proposal<'_>) {}
+
+    /// A change to a mounted volume is about to be made where its driver would make none.
+    fn misplaced(
+        &mut self,
+        _source: &Source<'_>,
+        _change: &MisplacedWrite,
+        _judgement: &mut Judgement,
+    ) {
+    }
+
+    /// What is to see every write of the disk, and can have one of file data held. With one,
+    /// [`Transaction::touched`] is filled in. The answer must not change.
+    fn lookout(&self) -> Option<Arc<dyn Lookout>> {
+        None
+    }
+
+    /// Whether it needs [`intercept`](Self::intercept). No change to a volume is then made between
+    /// the start of a scan and [`settled`](Self::settled). The answer must not change.
+    fn intercepts(&self) -> bool {
+        false
+    }
+
+    /// A change to an attached volume has been held, for any reason. Those that write an fsync log
+    /// are held if some policy [`verifies`](Self::verifies).
+    fn intercept(
+        &mut self,
+        _source: &Source<'_>,
+        _change: &HeldChange<'_>,
+        _judgement: &mut Judgement,
+    ) {
+    }
+
+    /// This policy or another has reported something.
+    fn found(&mut self, _source: &Source<'_>, _finding: &Finding) {}
+
+    /// A transaction is on the disk.
+    fn committed(&mut self, _source: &Source<'_>, _transaction: &Transaction) {}
+
+    /// The volume is attached, and all that led to its state has been reported. It comes after the
+    /// scan, each commit and maintenance, and also at times when nothing has changed.
+    fn settled(&mut self, _source: &Source<'_>, _view: &View<'_>) {}
+
+    /// When to call [`settled`](Self::settled) for an attached volume, even if nothing happens.
+    /// After that call, the answer must be a later time or `None`.
+    fn revisit(&self, _source: &Source<'_>) -> Option<Instant> {
+        None
+    }
+
+    /// Something happened to a file system as a whole.
+    fn notice(&mut self, _source: &Source<'_>, _notice: &Notice) {}
+
+    /// Called with all volumes after any change to them, and possibly without one.
+    fn volumes(&mut self, _volumes: &[VolumeStatus]) {}
+}
+
+/// The policies of one disk, called in the order they were added. One that panics does not keep
+/// the others from being called, and the volume then goes blind.
+#[derive(Default)]
+pub struct Policies(Vec<Box<dyn Policy>>);
+
+impl Policies {
+    /// Adds one.
+    #[must_use]
+    pub fn with(mut self, policy: impl Policy + 'static) -> Self {
+        self.0.push(Box::new(policy));
+        self
+    }
+
+    /// Returns whether none of them panicked.
+    fn each(&mut self, mut call: impl FnMut(&mut dyn Policy)) -> bool {
+        let mut is_whole = true;
+        for policy in &mut self.0 {
+            if catch_unwind(AssertUnwindSafe(|| call(&mut **policy))).is_err() {
+                tracing::error!(
+                    policy = policy.name(),
+                    "a policy panicked, and has missed a report"
+                );
+                Budget::fail_step(format!("the policy {:?} panicked", policy.name()));
+                is_whole = false;
+            }
+        }
+        is_whole
+    }
+
+    fn conclude(&mut self, source: &Source<'_>, judgement: Judgement) -> Verdict {
+        // What rests on reads that a limit cut short could be a false alarm.
+        if Budget::check_step().is_err() {
+            return Verdict::Accept;
+        }
+        for finding in &judgement.findings {
+            self.each(|policy| policy.found(source, finding));
+        }
+        if judgement.is_refused {
+            Verdict::Refuse
+        } else {
+            Verdict::Accept
+        }
+    }
+}
+
+impl Observer for Policies {
+    fn wants_records(&self) -> bool {
+        self.0.iter().any(|policy| policy.wants_records())
+    }
+
+    fn verifies(&self) -> bool {
+        self.0.iter().any(|policy| policy.verifies())
+    }
+
+    fn change_types(&self) -> Option<Vec<String>> {
+        let each = self.0.iter().map(|policy| policy.change_types());
+        Some(each.collect::<Option<Vec<_>>>()?.concat())
+    }
+
+    fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) -> Verdict {
+        let mut judgement = Judgement::default();
+        if !self.each(|policy| policy.review(source, proposal, &mut judgement)) {
+            judgement.report(Finding::Unverified {
+                txn: proposal.number(),
+                reason: "a policy panicked".into(),
+            });
+        }
+        self.conclude(source, judgement)
+    }
+
+    fn preview(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) {
+        self.each(|policy| policy.preview(source, proposal));
+    }
+
+    fn misplaced(&mut self, source: &Source<'_>, change: &MisplacedWrite) -> Verdict {
+        let mut judgement = Judgement::default();
+        self.each(|policy| policy.misplaced(source, change, &mut judgement));
+        self.conclude(source, judgement)
+    }
+
+    fn lookouts(&self) -> Vec<Arc<dyn Lookout>> {
+        let lookouts = self.0.iter().filter_map(|policy| policy.lookout());
+        lookouts.collect()
+    }
+
+    fn intercepts(&self) -> bool {
+        self.0.iter().any(|policy| policy.intercepts())
+    }
+
+    fn intercept(&mut self, source: &Source<'_>, change: &HeldChange<'_>) -> Verdict {
+        let mut judgement = Judgement::default();
+        self.each(|policy| policy.intercept(source, change, &mut judgement));
+        self.conclude(source, judgement)
+    }
+
+    fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
+        self.each(|policy| policy.committed(source, transaction));
+    }
+
+    fn settled(&mut self, source: &Source<'_>, view: &View<'_>) {
+        self.each(|policy| policy.settled(source, view));
+    }
+
+    fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
+        self.each(|policy| policy.notice(source, notice));
+    }
+
+    fn revisit(&self, source: &Source<'_>) -> Option<Instant> {
+        self.0.iter().filter_map(|it| it.revisit(source)).min()
+    }
+
+    fn volumes(&mut self, volumes: &[VolumeStatus]) {
+        self.each(|policy| policy.volumes(volumes));
+    }
+}
