@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::Notice;
+use super::context::{Post, QUIET, Shared};
 use super::follow::Attached;
 use super::gate::Watch;
-use super::post::{Post, QUIET, Shared};
 use super::status::Condition;
 use crate::formats;
 use crate::model::contract::{Format, State, Summary};

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::context::{Post, Shared};
 use super::gate::{Change, Watch};
 use super::liveness::Liveness;
 use super::placement::Breach;
-use super::post::{Post, Shared};
 use super::step::{HeldWrite, Stepped};
 use super::{Notice, StateInfo, View};
 use crate::model::changes::BackdatedWrites;

@@ -7,7 +7,7 @@ use arc_swap::ArcSwap;
 
 use super::Lookout;
 use super::overwrites::OverwriteLog;
-use super::rehearsal::Cues;
+use super::speculation::Cues;
 use super::status::{Condition, VolumeStatus};
 use crate::model::contract::{State, Write, WriteRole};
 use crate::model::device::{Device, DiskOffset, Op, StagedDevice};

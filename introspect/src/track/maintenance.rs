@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::attach::Opened;
+use super::context::{Post, Report, Shared};
 use super::follow::Attached;
 use super::gate::{Change, Watch};
-use super::pace::Pace;
-use super::post::{Post, Report, Shared};
-use super::shadow::{Shadow, Shadowed};
+use super::rescan_timer::Pace;
+use super::undo::{Shadow, Shadowed};
 use super::{Notice, Transaction};
 use crate::model::changes::{compare_trees, links_match_names};
 use crate::model::contract::{Author, State, WriteRole};

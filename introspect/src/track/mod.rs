@@ -5,43 +5,43 @@
 
 mod attach;
 mod bypass;
-mod custody;
+mod context;
 mod finding;
 mod follow;
 mod gate;
+mod handover;
 mod liveness;
-mod lookout;
 mod maintenance;
-mod observer;
 mod overwrites;
-mod pace;
 mod placement;
 mod policy;
-mod post;
-mod rehearsal;
-mod shadow;
-mod slot;
+mod report;
+mod rescan_timer;
+mod speculation;
 mod status;
 mod step;
+mod undo;
 mod usage;
 mod view;
+mod volume;
+mod write_filter;
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Instant;
 
+use context::{QUIET, Shared};
 pub use finding::{Finding, Judgement, Response, Violation};
 pub use gate::Gate;
 use gate::{Change, Layout};
-pub use lookout::{HeldChange, LoggedChange, Lookout, Parting};
-pub use observer::{Notice, Observer, Source, Transaction};
 pub use policy::{Policies, Policy};
-use post::{QUIET, Shared};
-use slot::Slot;
+pub use report::{Notice, Observer, Source, Transaction};
 pub use status::{Condition, VolumeStatus};
 pub use usage::Usage;
 pub use view::{StateInfo, View};
+use volume::Slot;
+pub use write_filter::{HeldChange, LoggedChange, Lookout, Parting};
 
 use crate::model::budget::Budget;
 use crate::model::clock::Clock;

@@ -6,8 +6,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use super::Transaction;
+use super::context::{Post, Report, Shared};
 use super::follow::Attached;
-use super::post::{Post, Report, Shared};
 use crate::model::changes::{Overwrites, backdated_write};
 use crate::model::contract::State;
 use crate::model::error::Result;

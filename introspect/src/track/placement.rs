@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::context::{Post, Shared};
 use super::follow::Attached;
 use super::gate::Change;
-use super::post::{Post, Shared};
 use crate::formats;
 use crate::model::contract::{Format, WriteContext, WriteViolation};
 use crate::model::device::Op;

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use super::context::{Post, Report, Shared};
 use super::follow::Attached;
-use super::post::{Post, Report, Shared};
 use super::{Notice, TrackerOptions, Transaction};
 use crate::model::changes::Suspects;
 use crate::model::contract::{State, Step, WriteContext, WriteRole};

@@ -6,7 +6,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::post::QUIET;
+use super::context::QUIET;
 
 /// Longer than Linux lets a page stay dirty. What is half written after such a pause will stay so.
 const LONGEST_PAUSE: Duration = Duration::from_secs(40);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::attach::Retry;
 use super::gate::{Change, Guard, Orders, Watch};
 use super::liveness::Liveness;
-use super::rehearsal::Stage;
+use super::speculation::Stage;
 use super::status::Condition;
 use super::{Counters, Lookout, Notice, Observer, Source, TrackerOptions, Transaction};
 use crate::formats;

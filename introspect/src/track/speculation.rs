@@ -12,9 +12,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::context::{Post, Shared};
 use super::follow::Attached;
 use super::gate::{Change, Guard};
-use super::post::{Post, Shared};
 use super::step::{Foreseen, HeldWrite};
 use crate::model::contract::{State, WriteRole};
 use crate::model::device::{Device, DiskOffset, StagedDevice};

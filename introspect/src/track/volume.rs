@@ -12,10 +12,10 @@ use std::time::Instant;
 use std::{io, mem};
 
 use super::attach::{Opened, fail, is_worth_trying};
+use super::context::{Post, Report, Shared};
 use super::follow::Attached;
 use super::gate::{Change, Watch};
 use super::maintenance::Maintenance;
-use super::post::{Post, Report, Shared};
 use super::status::Condition;
 use super::usage::Usage;
 use super::{HeldChange, Notice};
