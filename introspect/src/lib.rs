@@ -1,7 +1,7 @@
 //! Follows the file systems on a disk from its blocks alone.
 //!
 //! [`volumes`] finds the volumes of a [`Device`], and [`FileSystem`] reads one at rest. A
-//! [`Tracker`] follows a disk that is being written, and tells an [`Observer`] what each committed
+//! [`Tracker`] follows a disk that is being written, and tells each [`Policy`] what each committed
 //! [`Transaction`] did.
 //!
 //! The crate has four layers, and each imports only from those before it:
@@ -42,7 +42,7 @@ pub use offline::{
     Owners, Patch, Printer, Run, Selection, Structure, StructureHeader,
 };
 pub use track::{
-    Condition, Counters, Finding, Gate, HeldChange, HeldRequest, Judgement, LoggedChange, Lookout,
-    Notice, Observer, Parting, Policies, Policy, Response, Source, StateInfo, Tracker,
-    TrackerOptions, Transaction, Usage, View, Violation, VolumeStatus,
+    Condition, Counters, DetachReason, Finding, Gate, HeldChange, HeldRequest, Judgement,
+    LoggedChange, Notice, Policies, Policy, Response, Source, StateInfo, Tracker, TrackerOptions,
+    Transaction, Usage, View, Violation, VolumeStatus, WriteFilter,
 };

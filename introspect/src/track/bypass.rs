@@ -1,72 +1,57 @@
-//! What the gate does in place of a tracker that is bypassed.
+//! What the gate does in place of a tracker that is [bypassed](crate::Budget::bypass).
 
-use super::gate::{Gate, Orders, Watch};
-use super::status::Condition;
-use super::{Notice, Observer, Source};
+use super::gate::{FilterConfig, Gate, HoldMode};
+use super::{Condition, Notice, Source};
 use crate::model::clock::Clock;
 use crate::model::device::{DiskOffset, Op};
 use crate::model::error::Error;
 
-/// What stands in for a tracker that is [bypassed](crate::Budget::bypass).
 impl Gate {
     /// Whether any policy must be told of a change before it is made. It does not block.
     pub fn has_write_filters(&self) -> bool {
-        !self.0.load().lookouts.is_empty()
+        !self.0.load().write_filters.is_empty()
     }
 
-    /// Whether a change to these bytes must be refused.
-    pub fn refuses_unseen(&self, offset: DiskOffset, len: u64, when_blind: bool) -> bool {
-        self.0.load().guards.iter().any(|(volume, guard)| {
-            volume.segments_in(offset, len).next().is_some() && {
-                let status = guard.status(volume);
-                status.refuses_writes || when_blind && status.condition != Condition::Unsupported
-            }
+    /// Whether a change to these bytes must be refused while the tracker is bypassed.
+    pub fn refuses_bypassed(&self, offset: DiskOffset, len: u64, refuses_when_blind: bool) -> bool {
+        let disk = self.0.load();
+        disk.overlapping(offset, len).any(|(volume, filter)| {
+            let it = filter.status(volume);
+            it.refuses_writes || refuses_when_blind && it.condition != Condition::Unsupported
         })
     }
 
-    /// Tells the lookouts of a change that is about to be made. It may block.
-    pub fn passes_unseen(&self, op: Op, offset: DiskOffset, len: u64) {
-        for lookout in &self.0.load_full().lookouts {
-            lookout.bypassed();
-            lookout.before_change(op, offset.0..offset.0.saturating_add(len));
+    /// Tells the write filters of a change that is about to bypass the tracker. It may block.
+    pub fn notify_bypassed(&self, op: Op, offset: DiskOffset, len: u64) {
+        for filter in &self.0.load_full().write_filters {
+            filter.bypassed();
+            filter.before_change(op, offset.0..offset.0.saturating_add(len));
         }
     }
 
-    /// Shows and reports the volumes as blind, for a tracker that is stuck and cannot.
-    pub fn declare_blind(&self, reason: &str, observer: &mut dyn Observer) {
+    /// Marks the volumes as blind on behalf of a stuck tracker, and calls `report` for each.
+    /// Blocked volumes stay blocked.
+    pub fn mark_blind(&self, reason: &str, mut report: impl FnMut(&Source<'_>, &Notice)) {
         let reason = Error::Limit(reason.into()).to_string();
-        let (layout, clock) = (self.0.load(), &Clock::default());
-        // It is stuck before it has listed them.
-        if layout.guards.is_empty() {
-            let (volume, reason) = ("0", reason.clone());
-            observer.notice(
-                &Source {
-                    volume,
-                    fs: None,
-                    clock,
-                },
-                &Notice::Blind { reason },
-            );
+        let (disk, clock, notice) = (self.0.load(), &Clock::default(), Notice::Blind { reason });
+        // The tracker got stuck before it listed the volumes.
+        if disk.volumes.is_empty() {
+            report(&Source::whole_disk(clock), &notice);
         }
-        for (volume, guard) in &layout.guards {
-            let status = guard.status(volume);
-            if matches!(status.condition, Condition::Blind | Condition::Unsupported) {
+        for (volume, filter) in &disk.volumes {
+            let old = filter.config.load();
+            if matches!(old.condition, Condition::Blind | Condition::Unsupported) {
                 continue;
             }
-            guard.publish(Orders {
-                fs: status.fs,
+            let (volume, fs, write_policy) = (volume.name(), old.fs, old.write_policy);
+            filter.publish(FilterConfig {
+                fs,
                 condition: Condition::Blind,
-                refuses_writes: status.refuses_writes,
-                watch: Watch::Everything,
-                ..Orders::default()
+                write_policy,
+                mode: HoldMode::Everything,
+                ..FilterConfig::default()
             });
-            let source = Source {
-                volume: volume.name(),
-                fs: status.fs,
-                clock,
-            };
-            let reason = reason.clone();
-            observer.notice(&source, &Notice::Blind { reason });
+            report(&Source { volume, fs, clock }, &notice);
         }
     }
 }

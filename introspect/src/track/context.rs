@@ -1,139 +1,145 @@
-//! What is kept for a volume through all its phases, and the means to act on it.
+//! The state that a volume keeps through all its phases, and the state that volumes share.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::attach::Retry;
-use super::gate::{Change, Guard, Orders, Watch};
+use super::backoff::AttachBackoff;
+use super::gate::{Change, FilterConfig, HoldMode, VolumeFilter, WritePolicy};
 use super::liveness::Liveness;
-use super::speculation::Stage;
-use super::status::Condition;
-use super::{Counters, Lookout, Notice, Observer, Source, TrackerOptions, Transaction};
+use super::speculation::Speculator;
+use super::{
+    Condition, Counters, Notice, Policies, Source, TrackerOptions, Transaction, WriteFilter,
+};
 use crate::formats;
 use crate::model::changes::BackdatedWrites;
 use crate::model::clock::Clock;
 use crate::model::contract::{Format, Status};
 use crate::model::device::Device;
 use crate::model::error::{Error, Result};
+use crate::model::file::FileOperation;
 use crate::model::read_set::ReadSet;
 use crate::model::volume::{Reader, Volume};
-
-/// A pause this long in a volume's writes is taken as the end of what was being done to it.
-pub(super) const QUIET: Duration = Duration::from_millis(300);
 
 /// What the volumes of a disk share.
 pub(super) struct Shared {
     pub(super) device: Arc<dyn Device>,
-    pub(super) observer: Box<dyn Observer>,
-    /// These two are the observer's.
-    pub(super) lookouts: Vec<Arc<dyn Lookout>>,
+    pub(super) policies: Policies,
+    /// This and `change_types` are the policies' answers, which do not change.
+    pub(super) write_filters: Vec<Arc<dyn WriteFilter>>,
     pub(super) change_types: Option<Arc<[String]>>,
     pub(super) options: TrackerOptions,
     pub(super) counters: Counters,
 }
 
-pub(super) enum Report {
-    Notice(Notice),
-    Committed(Transaction),
-}
-
-pub(super) struct Post {
+pub(super) struct VolumeContext {
     pub(super) volume: Arc<Volume>,
-    pub(super) guard: Arc<Guard>,
+    pub(super) filter: Arc<VolumeFilter>,
     pub(super) clock: Clock,
-    /// What the format was recognised from.
+    /// The bytes that the format was identified from.
     signature: Arc<ReadSet>,
     fs: Option<&'static str>,
-    verifies: bool,
-    intercepts: bool,
-    /// The observer has seen the state that is followed, and its lookouts know what to hold.
-    pub(super) is_briefed: bool,
-    /// How many have been followed.
-    pub(super) commits: u64,
-    refuses_when_blind: bool,
     pub(super) condition: Condition,
     pub(super) liveness: Liveness,
-    /// A commit was refused. The driver's later writes build on it, so they are refused too.
-    pub(super) is_fenced: bool,
-    /// The tables no longer show the volume, but may be half written.
-    pub(super) is_in_doubt: bool,
-    /// The change that is being handled has been found to overwrite nothing that it must not.
-    pub(super) is_in_place: bool,
-    pub(super) retry: Retry,
-    /// How long it last took to end maintenance.
-    pub(super) last_rescan: Duration,
+    /// See [`WritePolicy::BlockedAfterRefusal`].
+    has_refused_commit: bool,
+    /// The policies have seen the attached state, so their write filters know what to hold.
+    pub(super) are_policies_ready: bool,
+    /// The partition tables no longer list the volume, but may be half written.
+    pub(super) is_unlisted: bool,
+    /// How many commits have been followed.
+    pub(super) commits: u64,
     /// The last number given to a change of a file system that has no commits to number.
     last_number: u64,
+    /// How long the rescan took that last ended maintenance.
+    pub(super) last_rescan: Duration,
+    pub(super) attach_backoff: AttachBackoff,
     pub(super) backdated: BackdatedWrites,
-    /// What will be true once the held write is on the disk.
-    pub(super) staged: Vec<Report>,
-    pub(super) stage: Stage,
+    pub(super) speculator: Speculator,
 }
 
-impl Post {
+impl VolumeContext {
     pub(super) fn new(volume: Volume, clock: &Clock) -> Self {
         Self {
             volume: Arc::new(volume),
-            guard: Arc::new(Guard::new()),
+            filter: Arc::default(),
             clock: clock.clone(),
             signature: Arc::default(),
             fs: None,
-            verifies: false,
-            intercepts: false,
-            is_briefed: false,
-            commits: 0,
-            refuses_when_blind: false,
             condition: Condition::Attaching,
             liveness: Liveness::default(),
-            is_fenced: false,
-            is_in_doubt: false,
-            is_in_place: false,
-            retry: Retry::default(),
-            last_rescan: Duration::ZERO,
+            has_refused_commit: false,
+            are_policies_ready: false,
+            is_unlisted: false,
+            commits: 0,
             last_number: 0,
+            last_rescan: Duration::ZERO,
+            attach_backoff: AttachBackoff::default(),
             backdated: BackdatedWrites::default(),
-            staged: Vec::new(),
-            stage: Stage::default(),
+            speculator: Speculator::default(),
         }
     }
 
-    /// Takes on the options and the observer that the tracker has now.
-    pub(super) fn configure(&mut self, shared: &Shared) {
-        self.verifies = shared.observer.verifies();
-        self.intercepts = shared.observer.intercepts();
-        self.refuses_when_blind = shared.options.refuses_when_blind;
+    fn write_policy(&self, shared: &Shared) -> WritePolicy {
+        if self.has_refused_commit {
+            WritePolicy::BlockedAfterRefusal
+        } else if shared.options.refuses_when_blind && self.attach_backoff.is_blind() {
+            WritePolicy::BlockedWhileBlind
+        } else {
+            WritePolicy::Allowed
+        }
     }
 
-    pub(super) fn refuses_writes(&self) -> bool {
-        self.is_fenced || self.refuses_when_blind && self.retry.is_blind()
+    pub(super) fn is_blocked(&self, shared: &Shared) -> bool {
+        self.write_policy(shared) != WritePolicy::Allowed
     }
 
-    pub(super) fn publish(&self, watch: Watch, holds_flushes: bool) {
-        let awaits_observer = self.intercepts
-            && !self.is_briefed
-            && matches!(watch, Watch::Scanning(_) | Watch::Attached(..));
-        self.guard.publish(Orders {
+    pub(super) fn has_refused_commit(&self) -> bool {
+        self.has_refused_commit
+    }
+
+    /// Records a refused commit or fsync log. The gate learns of it at the next `publish`.
+    pub(super) fn block_writes(&mut self) {
+        self.has_refused_commit = true;
+    }
+
+    pub(super) fn unblock_writes(&mut self) {
+        self.has_refused_commit = false;
+    }
+
+    pub(super) fn filter_config(&self, shared: &Shared, mut mode: HoldMode) -> FilterConfig {
+        let awaits_policies = shared.policies.intercepts()
+            && !self.are_policies_ready
+            && matches!(mode, HoldMode::Scanning(_) | HoldMode::Attached(..));
+        if self.is_blocked(shared) || awaits_policies {
+            mode = HoldMode::Everything;
+        }
+        FilterConfig {
             fs: self.fs,
             condition: self.condition,
-            refuses_writes: self.refuses_writes(),
-            watch: if self.refuses_writes() || awaits_observer {
-                Watch::Everything
-            } else {
-                watch
-            },
-            verifies: self.verifies,
+            write_policy: self.write_policy(shared),
+            mode,
+            verifies: shared.policies.verifies(),
             signature: Arc::clone(&self.signature),
-            holds_flushes,
-        });
+            holds_flushes: false,
+        }
     }
 
-    /// From here until the next [`publish`](Self::publish), the volume does not change.
+    /// Tells the gate which changes to hold.
+    pub(super) fn publish(&self, shared: &Shared, mode: HoldMode) {
+        self.filter.publish(self.filter_config(shared, mode));
+    }
+
+    /// Keeps the volume from changing until the next [`publish`](Self::publish).
     pub(super) fn freeze(&self, shared: &Shared) {
-        self.publish(Watch::Everything, false);
+        self.publish(shared, HoldMode::Everything);
         shared.device.drain_writes();
     }
 
-    /// Finds the volume's format, and from now on watches what that was read from.
+    pub(super) fn reader<'a>(&'a self, shared: &'a Shared) -> Reader<'a> {
+        Reader::new(&*shared.device, &self.volume)
+    }
+
+    /// Identifies the volume's format, and records the bytes that this read as its signature.
     pub(super) fn identify(&mut self, shared: &Shared) -> Result<&'static Format> {
         let identify = |device: &dyn Device| formats::identify(&Reader::new(device, &self.volume));
         let (format, signature) = ReadSet::record(&*shared.device, identify);
@@ -141,7 +147,7 @@ impl Post {
         format
     }
 
-    /// Later reports name what [`identify`](Self::identify) found.
+    /// Sets the format that later reports name, from the result of [`identify`](Self::identify).
     pub(super) fn name_format(&mut self, format: &Result<&'static Format>) {
         self.fs = match format {
             Ok(format) => Some(format.name),
@@ -154,17 +160,19 @@ impl Post {
         self.signature.overlaps(change.offset, change.len)
     }
 
-    /// The number under which to report changes that no commit has made.
-    pub(super) fn number_for(&mut self, status: Status) -> u64 {
-        self.last_number += 1;
-        match status.has_commits {
-            true => status.txn,
-            false => self.last_number,
+    /// Whether an attempt to attach could succeed. It may clear the filter's activity flag.
+    pub(super) fn may_attach_now(&self) -> bool {
+        !self.attach_backoff.would_fail_again() || self.filter.take_activity()
+    }
+
+    pub(super) fn record_failure(&mut self, shared: &mut Shared, error: &Error) {
+        if let Some(notice) = self.attach_backoff.failed(self.clock.now(), error) {
+            self.notice(shared, &notice);
         }
     }
 
-    pub(super) fn notice(&self, shared: &mut Shared, notice: Notice) {
-        self.report(shared, &Report::Notice(notice));
+    pub(super) fn collect_overwrites(&mut self) {
+        self.backdated.add(self.filter.overwrites.take());
     }
 
     pub(super) fn source(&self) -> Source<'_> {
@@ -175,11 +183,30 @@ impl Post {
         }
     }
 
-    pub(super) fn report(&self, shared: &mut Shared, report: &Report) {
-        let source = self.source();
-        match report {
-            Report::Notice(notice) => shared.observer.notice(&source, notice),
-            Report::Committed(transaction) => shared.observer.committed(&source, transaction),
+    pub(super) fn notice(&self, shared: &mut Shared, notice: &Notice) {
+        shared.policies.notice(&self.source(), notice);
+    }
+
+    /// Reports changes that no commit has made, if there are any.
+    pub(super) fn report_uncommitted(
+        &mut self,
+        shared: &mut Shared,
+        status: Status,
+        operations: Vec<FileOperation>,
+    ) {
+        if operations.is_empty() {
+            return;
         }
+        self.last_number += 1;
+        let transaction = Transaction {
+            number: match status.has_commits {
+                true => status.txn,
+                false => self.last_number,
+            },
+            operations,
+            records: Vec::new(),
+            touched: Vec::new(),
+        };
+        (shared.policies).each(|it| it.committed(&self.source(), &transaction));
     }
 }

@@ -1,4 +1,4 @@
-//! What a policy has to say about a request that is being held.
+//! What a policy reports about a held request.
 
 use crate::model::device::DiskOffset;
 use crate::model::file::{FileId, FilePath};
@@ -42,12 +42,12 @@ pub struct Violation {
     pub path: Option<FilePath>,
     /// The byte of the disk concerned.
     pub offset: Option<DiskOffset>,
-    /// How many violations of the rule this one stands for, itself included.
+    /// How many violations of the rule this one represents, itself included.
     pub count: u64,
 }
 
 impl Violation {
-    /// One that concerns no file or place in particular.
+    /// A violation that concerns no file or offset in particular.
     pub fn new(
         policy: &'static str,
         rule: impl Into<String>,
@@ -68,19 +68,19 @@ impl Violation {
     }
 }
 
-/// Something that an operator should hear of.
+/// Something to report to the operator.
 #[derive(Clone, Debug)]
 pub enum Finding {
     /// See [`Violation`].
     Violation(Violation),
-    /// The file system was damaged before the commit that brought it to light.
+    /// The file system was damaged before the commit that revealed the damage.
     Damage {
         /// How many things are wrong.
         count: u64,
         /// The first of them.
         message: String,
     },
-    /// A commit was not held to all the rules.
+    /// A commit was not checked against all the rules.
     Unverified {
         /// The file system's number for it.
         txn: u64,
@@ -89,7 +89,7 @@ pub enum Finding {
     },
 }
 
-/// What the policies make of one request.
+/// The policies' findings and verdict on one request.
 #[derive(Debug, Default)]
 pub struct Judgement {
     pub(crate) findings: Vec<Finding>,
@@ -102,14 +102,14 @@ pub struct Judgement {
 }
 
 impl Judgement {
-    /// Has every policy told of something. A violation that says so refuses the request.
+    /// Reports a finding to every policy. A violation with [`Response::Refused`] refuses the request.
     pub fn report(&mut self, finding: Finding) {
         self.is_refused |=
             matches!(&finding, Finding::Violation(found) if found.response == Response::Refused);
         self.findings.push(finding);
     }
 
-    /// Refuses the request without a report, as for one of a flood that has been summarised.
+    /// Refuses the request without a report, as when reports are rate limited.
     pub fn refuse(&mut self) {
         self.is_refused = true;
     }

@@ -1,24 +1,36 @@
 //! A volume that is followed from commit to commit.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use smallvec::SmallVec;
 
-use super::context::{Post, Shared};
-use super::gate::{Change, Watch};
+use super::context::{Shared, VolumeContext};
+use super::gate::{Change, HoldMode};
 use super::liveness::Liveness;
-use super::placement::Breach;
-use super::step::{HeldWrite, Stepped};
+use super::placement::{Overwritten, Placement};
+use super::report::Report;
+use super::step::{HeldWrite, Stepped, Stop};
 use super::{Notice, StateInfo, View};
-use crate::model::changes::BackdatedWrites;
+use crate::model::changes::{BackdatedWrites, backdated_write};
 use crate::model::contract::{Author, Format, Summary, WriteContext, WriteRole};
 use crate::model::device::Device;
 use crate::model::error::{Error, Result};
 use crate::model::indexed::IndexedState;
+use crate::model::namespace::Namespace;
 use crate::model::volume::Reader;
 
-/// More steps than any log has room for transactions.
+/// More than the number of transactions that any journal has room for.
 const MAX_STEPS: usize = 1 << 24;
+
+/// What [`Attached::follow`] made of a change. The reports are due once it is on the disk.
+pub(super) enum Followed {
+    Applied(Vec<Report>),
+    /// A policy refused the change, and the state is as it was.
+    Refused,
+    /// The format's commits do not explain the change, or not all of it.
+    NeedsRescan(Vec<Report>),
+}
 
 pub(super) struct Attached {
     pub(super) format: &'static Format,
@@ -30,123 +42,119 @@ pub(super) struct Attached {
 }
 
 impl Attached {
-    pub(super) fn view<'a>(&'a self, post: &'a Post, device: &'a dyn Device) -> View<'a> {
+    pub(super) fn view<'a>(&'a self, ctx: &'a VolumeContext, device: &'a dyn Device) -> View<'a> {
         let (state, status) = (&self.indexed.state, self.indexed.state.status());
         View {
             device,
-            volume: &post.volume,
+            volume: &ctx.volume,
             indexed: &self.indexed,
             position: StateInfo {
                 uuid: &self.summary.uuid,
                 txn: status.txn,
                 scan: self.scan,
-                commits: post.commits,
+                commits: ctx.commits,
                 fallbacks: state.fallbacks(),
                 reuses_early: state.reuses_early(),
                 is_clean: status.mounted == Some(false),
-                is_fenced: post.is_fenced,
-                is_in_doubt: post.is_in_doubt,
+                is_fenced: ctx.has_refused_commit(),
+                is_in_doubt: ctx.is_unlisted,
             },
         }
     }
 
-    pub(super) fn watch(&self) -> Watch {
-        Watch::Attached(Arc::clone(&self.indexed.state), self.indexed.map.clone())
+    pub(super) fn hold_mode(&self) -> HoldMode {
+        HoldMode::Attached(Arc::clone(&self.indexed.state), self.indexed.map.clone())
     }
 
-    pub(super) fn announce(&self, post: &mut Post, shared: &mut Shared) {
+    pub(super) fn announce(&self, ctx: &mut VolumeContext, shared: &mut Shared) {
         let status = self.indexed.state.status();
-        post.retry.succeeded(post.clock.now());
-        post.collect_overwrites();
-        post.backdated = BackdatedWrites::default();
-        post.liveness = Liveness::default();
-        post.liveness.observe(status.mounted, false);
-        let summary = self.summary.clone();
-        post.notice(
-            shared,
-            Notice::Attached {
-                summary,
-                txn: status.txn,
-                has_commits: status.has_commits,
-            },
-        );
+        ctx.attach_backoff.succeeded(ctx.clock.now());
+        ctx.collect_overwrites();
+        ctx.backdated = BackdatedWrites::default();
+        ctx.liveness = Liveness::default();
+        ctx.liveness.observe_mark(status.mounted);
+        let notice = Notice::Attached {
+            summary: self.summary.clone(),
+            txn: status.txn,
+            has_commits: status.has_commits,
+        };
+        ctx.notice(shared, &notice);
     }
 
-    /// Moves on to the state that `change` makes, and stages the reports. False if the change is
-    /// one that the format's commits do not explain. If it is refused, the volume is fenced, and
-    /// stays in its state.
+    /// Advances to the state that `change` makes.
     pub(super) fn follow(
         &mut self,
-        post: &mut Post,
+        ctx: &mut VolumeContext,
         shared: &mut Shared,
         change: &Change<'_>,
-        data: &[u8],
-    ) -> Result<bool> {
-        let (volume, device) = (Arc::clone(&post.volume), Arc::clone(&shared.device));
+        placement: &Placement,
+    ) -> Result<Followed> {
+        let (volume, device) = (Arc::clone(&ctx.volume), Arc::clone(&shared.device));
         let written: SmallVec<[_; 2]> = change.spans(&volume).collect();
-        let staged = change.staged(&*device, data);
+        let staged = change.staged(&*device);
         let reader = Reader::new(&staged, &volume);
         let at = WriteContext {
             reader: &reader,
             written: &written,
             map: &self.indexed.map,
-            is_live: post.liveness.is_live(),
+            is_live: ctx.liveness.is_live(),
         };
-        let breach = match post.is_in_place {
-            true => None,
-            false => self.breach(post, change, &at, &Reader::new(&*device, &volume))?,
+        let overwritten = match placement {
+            Placement::Valid => None,
+            _ => self.overwritten(ctx, change, &at, &ctx.reader(shared))?,
         };
-        match breach {
-            Some(Breach::State) => return self.is_repeated_commit(post, &*device, change, data),
-            Some(Breach::Signature) => return Ok(false),
+        let mut reports = Vec::new();
+        match overwritten {
+            Some(Overwritten::State) if self.is_repeated_commit(ctx, &*device, change)? => {
+                return Ok(Followed::Applied(reports));
+            }
+            Some(_) => return Ok(Followed::NeedsRescan(reports)),
             None => {}
         }
         let role = change.role(&volume, &*self.indexed.state);
         if role == WriteRole::None {
-            return Ok(true);
+            return Ok(Followed::Applied(reports));
         }
 
         // A commit covers writes that may still be in flight, and the reader must not see less.
         device.drain_writes();
-        post.collect_overwrites();
+        ctx.collect_overwrites();
         let write = HeldWrite {
             reader: &reader,
             written: &written,
             role,
             is_from_tool: role == WriteRole::Commit
-                && post.liveness.admits_tool()
+                && ctx.liveness.may_be_open_in_tool()
                 && self.indexed.state.author(&reader) == Author::Tool,
         };
         let ends_liveness = write.is_from_tool || self.indexed.state.is_aborted_by(&at)?;
-        let (state, map, liveness) = (
-            Arc::clone(&self.indexed.state),
-            self.indexed.map.clone(),
-            post.liveness,
-        );
-        let (mut adopted, mut foreseen) = (Vec::new(), post.redeem(&state, change, data));
-        foreseen.take_if(|_| write.is_from_tool);
-        shared.counters.rehearsed += u64::from(foreseen.is_some());
+        let (state, map) = (Arc::clone(&self.indexed.state), self.indexed.map.clone());
+        let (liveness, mut adopted) = (ctx.liveness, Vec::new());
+        let mut speculative = ctx.take_speculation_if_valid(&state, change);
+        speculative.take_if(|_| write.is_from_tool);
+        shared.counters.rehearsed += u64::from(speculative.is_some());
         while adopted.len() < MAX_STEPS {
-            match self.step(&write, foreseen.take(), post, shared)? {
+            match self.step(&write, speculative.take(), ctx, shared, &mut reports)? {
                 Stepped::Adopted(files) => adopted.push(files),
-                end @ (Stepped::Done | Stepped::Rewritten) => {
+                Stepped::Stopped(stop) => {
                     if ends_liveness {
-                        post.liveness.reset();
+                        ctx.liveness.reset();
                     }
-                    return Ok(matches!(end, Stepped::Done));
+                    return Ok(match stop {
+                        Stop::UpToDate => Followed::Applied(reports),
+                        Stop::Rewritten => Followed::NeedsRescan(reports),
+                    });
                 }
                 Stepped::Refused => {
-                    for files in adopted
-                        .iter_mut()
-                        .rev()
-                        .filter(|_| !state.has_back_references())
-                    {
-                        files.added.sort_unstable();
-                        self.indexed.names.apply(&files.added, &files.removed);
+                    // Roll back the earlier steps of this write.
+                    if !state.has_back_references() {
+                        for files in adopted.iter_mut().rev() {
+                            files.added.sort_unstable();
+                            self.indexed.names.apply(&files.added, &files.removed);
+                        }
                     }
-                    (self.indexed.state, self.indexed.map, post.liveness) = (state, map, liveness);
-                    post.is_fenced = true;
-                    return Ok(true);
+                    (self.indexed.state, self.indexed.map, ctx.liveness) = (state, map, liveness);
+                    return Ok(Followed::Refused);
                 }
             }
         }
@@ -155,27 +163,47 @@ impl Attached {
         ))
     }
 
-    /// A process that dies after it has written a commit leaves the guest waiting, and the next one
-    /// writes it again, over the state that it has just attached to.
+    /// Whether `change` writes a commit that is on the disk already. If a process dies between
+    /// writing a commit and answering it, the next process attaches and then writes it again.
     fn is_repeated_commit(
         &self,
-        post: &Post,
+        ctx: &VolumeContext,
         device: &dyn Device,
         change: &Change<'_>,
-        data: &[u8],
     ) -> Result<bool> {
-        let role = || change.role(&post.volume, &*self.indexed.state);
-        if post.liveness.is_live() || role() == WriteRole::None {
+        let role = || change.role(&ctx.volume, &*self.indexed.state);
+        if ctx.liveness.is_live() || role() == WriteRole::None {
             return Ok(false);
         }
-        let mut found = vec![0; data.len()];
+        let mut found = vec![0; change.data.len()];
         device.read_at(&mut found, change.offset)?;
-        Ok(found == data)
+        Ok(found == change.data)
     }
 
-    /// Holds what was kept up to a fresh scan.
-    pub(super) fn self_check(&self, post: &Post, shared: &Shared) -> Result<()> {
-        let reader = Reader::new(&*shared.device, &post.volume);
+    /// Reports the backdated writes whose data came after their inode, with no commit to follow.
+    /// `now` is `None` if the writes have stopped.
+    pub(super) fn report_late_writes(
+        &self,
+        ctx: &mut VolumeContext,
+        shared: &mut Shared,
+        now: Option<Instant>,
+    ) -> Result<()> {
+        ctx.collect_overwrites();
+        let operations = {
+            let reader = Reader::new(&*shared.device, &ctx.volume);
+            let tree = self.indexed.state.tree(&reader)?;
+            let mut names = Namespace::new(&*tree, &self.indexed.names);
+            let files = ctx.backdated.check(&*tree, now)?.into_iter();
+            let writes = files.filter_map(|file| backdated_write(&mut names, file).transpose());
+            writes.collect::<Result<Vec<_>>>()?
+        };
+        ctx.report_uncommitted(shared, self.indexed.state.status(), operations);
+        Ok(())
+    }
+
+    /// Compares the tracked state with a fresh scan.
+    pub(super) fn self_check(&self, ctx: &VolumeContext, shared: &Shared) -> Result<()> {
+        let reader = ctx.reader(shared);
         self.indexed
             .compare(&IndexedState::scan(self.format.open(&reader)?, &reader)?)
     }

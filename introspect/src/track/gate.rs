@@ -1,14 +1,14 @@
-//! Decides, on a queue's thread and without a lock, which requests the tracker must see.
+//! Decides, on a queue thread and without a lock, which requests the tracker must see.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use arc_swap::ArcSwap;
 
-use super::Lookout;
 use super::overwrites::OverwriteLog;
-use super::speculation::Cues;
-use super::status::{Condition, VolumeStatus};
+use super::speculation::Hints;
+use super::{Condition, VolumeStatus, WriteFilter};
 use crate::model::contract::{State, Write, WriteRole};
 use crate::model::device::{Device, DiskOffset, Op, StagedDevice};
 use crate::model::map::BlockMap;
@@ -19,28 +19,34 @@ use crate::model::volume::{Segment, Volume};
 /// Past this many writes during one scan, they are remembered as one that covers the volume.
 const MAX_PASSED: usize = 1 << 20;
 
-/// A write or an erasure.
+/// A write, write-zeroes or discard.
 pub(super) struct Change<'a> {
     pub(super) op: Op,
     pub(super) offset: DiskOffset,
     pub(super) len: u64,
     pub(super) peek: &'a dyn Fn(u64, &mut [u8]) -> bool,
+    /// The payload of a held write. Empty in the gate, which can only `peek`.
+    pub(super) data: &'a [u8],
 }
 
 impl Change<'_> {
+    pub(super) fn bytes(&self) -> Range<u64> {
+        self.offset.0..self.offset.0.saturating_add(self.len)
+    }
+
     pub(super) fn spans(&self, volume: &Volume) -> impl Iterator<Item = Span> {
         volume
             .segments_in(self.offset, self.len)
             .map(|part| part.span)
     }
 
-    /// `device` with this change made. `data` is the payload of a write.
-    pub(super) fn staged<'a>(&self, device: &'a dyn Device, data: &'a [u8]) -> StagedDevice<'a> {
+    /// `device` with this change made.
+    pub(super) fn staged<'a>(&'a self, device: &'a dyn Device) -> StagedDevice<'a> {
         StagedDevice {
             device,
             offset: self.offset,
             len: self.len,
-            data,
+            data: self.data,
         }
     }
 
@@ -62,69 +68,71 @@ impl Change<'_> {
 
 /// Which changes to a volume are held, besides those to its signature.
 #[derive(Default)]
-pub(super) enum Watch {
+pub(super) enum HoldMode {
     #[default]
     Nothing,
-    /// For as long as it takes to find a state, and after a commit was refused.
+    /// While the volume is frozen or blocked, or the policies have yet to see its state.
     Everything,
-    /// The state is being scanned, and there is no map yet to say what would disturb it.
+    /// The state is being scanned, and there is no map yet to say which writes would overwrite it.
     Scanning(Arc<dyn State>),
     Attached(Arc<dyn State>, BlockMap),
-    /// Commits, and whatever the state before the maintenance is read from.
+    /// Commits, and changes to the metadata of the state before the maintenance.
     Maintenance(Arc<dyn State>, BlockMap),
 }
 
+/// Whether a volume accepts changes.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum WritePolicy {
+    #[default]
+    Allowed,
+    /// A commit or an fsync log was refused, and the driver's later writes build on it. This lasts
+    /// until the tracker is reset, and takes precedence over being blind.
+    BlockedAfterRefusal,
+    /// The volume is blind, and the options say to refuse changes until it is attached again.
+    BlockedWhileBlind,
+}
+
+/// What the tracker publishes for one volume.
 #[derive(Default)]
-pub(super) struct Orders {
+pub(super) struct FilterConfig {
     pub(super) fs: Option<&'static str>,
     pub(super) condition: Condition,
-    pub(super) refuses_writes: bool,
-    pub(super) watch: Watch,
+    pub(super) write_policy: WritePolicy,
+    pub(super) mode: HoldMode,
     pub(super) signature: Arc<ReadSet>,
     pub(super) holds_flushes: bool,
-    /// Whether writes are checked for their place and content.
+    /// Whether writes are checked for their location and content.
     pub(super) verifies: bool,
 }
 
-/// The part of the gate that stands before one volume.
-pub(super) struct Guard {
-    orders: ArcSwap<Orders>,
-    /// Whether the volume has changed since this was last asked. Not kept while it is attached.
+/// One volume's part of the gate.
+#[derive(Default)]
+pub(super) struct VolumeFilter {
+    pub(super) config: ArcSwap<FilterConfig>,
+    /// Whether the volume has changed since this was last taken. Not kept while it is attached.
     is_active: AtomicBool,
-    /// Whether it has been read as only a tool would.
-    is_probed: AtomicBool,
-    /// Whether it has been read as only a driver or a checker that is starting would.
-    is_opened: AtomicBool,
-    /// What was passed while scanning, or since a rehearsal.
+    /// Whether the signature has been read, which only a tool does.
+    is_signature_read: AtomicBool,
+    /// Whether there was a read that only a starting driver or checker makes.
+    has_mount_read: AtomicBool,
+    /// The changes that passed during a scan, or since a speculation began.
     passed: Mutex<Vec<Span>>,
-    pub(super) cues: Cues,
+    pub(super) hints: Hints,
     pub(super) overwrites: OverwriteLog,
 }
 
-impl Guard {
-    pub(super) fn new() -> Self {
-        Self {
-            orders: ArcSwap::default(),
-            is_active: AtomicBool::new(false),
-            is_probed: AtomicBool::new(false),
-            is_opened: AtomicBool::new(false),
-            passed: Mutex::default(),
-            cues: Cues::default(),
-            overwrites: OverwriteLog::default(),
-        }
-    }
-
-    pub(super) fn publish(&self, orders: Orders) {
-        self.orders.store(Arc::new(orders));
+impl VolumeFilter {
+    pub(super) fn publish(&self, config: FilterConfig) {
+        self.config.store(Arc::new(config));
     }
 
     pub(super) fn status(&self, volume: &Volume) -> VolumeStatus {
-        let orders = self.orders.load();
+        let config = self.config.load();
         VolumeStatus {
             name: volume.name().into(),
-            fs: orders.fs,
-            condition: orders.condition,
-            refuses_writes: orders.refuses_writes,
+            fs: config.fs,
+            condition: config.condition,
+            refuses_writes: config.write_policy != WritePolicy::Allowed,
         }
     }
 
@@ -132,17 +140,17 @@ impl Guard {
         self.is_active.swap(false, Ordering::Relaxed)
     }
 
-    pub(super) fn take_probe(&self) -> bool {
-        self.is_probed.swap(false, Ordering::Relaxed)
+    pub(super) fn take_signature_read(&self) -> bool {
+        self.is_signature_read.swap(false, Ordering::Relaxed)
     }
 
-    pub(super) fn take_opening(&self) -> bool {
-        self.is_opened.swap(false, Ordering::Relaxed)
+    pub(super) fn take_mount_read(&self) -> bool {
+        self.has_mount_read.swap(false, Ordering::Relaxed)
     }
 
     fn note_read(&self, volume: &Volume, offset: DiskOffset, len: u64) {
-        let orders = self.orders.load();
-        let Watch::Attached(state, _) = &orders.watch else {
+        let config = self.config.load();
+        let HoldMode::Attached(state, _) = &config.mode else {
             return;
         };
         let mut parts = volume.segments_in(offset, len);
@@ -150,10 +158,10 @@ impl Guard {
             .read_at_mount()
             .is_some_and(|span| parts.any(|part| part.span.overlaps(span)))
         {
-            self.is_opened.store(true, Ordering::Relaxed);
+            self.has_mount_read.store(true, Ordering::Relaxed);
         }
-        if orders.signature.overlaps(offset, len) {
-            self.is_probed.store(true, Ordering::Relaxed);
+        if config.signature.overlaps(offset, len) {
+            self.is_signature_read.store(true, Ordering::Relaxed);
         }
     }
 
@@ -162,62 +170,63 @@ impl Guard {
     }
 
     pub(super) fn holds(&self, volume: &Volume, change: &Change<'_>) -> bool {
-        let orders = self.orders.load();
+        let config = self.config.load();
         // Reading first keeps the cache line shared between the queues.
-        if !matches!(orders.watch, Watch::Attached(..)) && !self.is_active.load(Ordering::Relaxed) {
+        if !matches!(config.mode, HoldMode::Attached(..)) && !self.is_active.load(Ordering::Relaxed)
+        {
             self.is_active.store(true, Ordering::Relaxed);
         }
-        let holds = self.must_hold(&orders, volume, change);
+        let holds = self.must_hold(&config, volume, change);
         if !holds {
-            self.note_overwrites_in(&orders, volume, change);
+            self.note_overwrites(&config, volume, change);
         }
         holds
     }
 
-    /// For a change that was held, and is about to be made.
-    pub(super) fn note_overwrites(&self, volume: &Volume, change: &Change<'_>) {
-        self.note_overwrites_in(&self.orders.load(), volume, change);
+    /// Records a change that was held, and is about to be made.
+    pub(super) fn note_held(&self, volume: &Volume, change: &Change<'_>) {
+        self.note_overwrites(&self.config.load(), volume, change);
     }
 
-    fn note_overwrites_in(&self, orders: &Orders, volume: &Volume, change: &Change<'_>) {
-        if let Watch::Attached(state, map) | Watch::Maintenance(state, map) = &orders.watch
+    fn note_overwrites(&self, config: &FilterConfig, volume: &Volume, change: &Change<'_>) {
+        if let HoldMode::Attached(state, map) | HoldMode::Maintenance(state, map) = &config.mode
             && change.op == Op::Write
         {
             (change.spans(volume)).for_each(|span| self.overwrites.note(&**state, map, span));
         }
     }
 
-    fn must_hold(&self, orders: &Orders, volume: &Volume, change: &Change<'_>) -> bool {
+    fn must_hold(&self, config: &FilterConfig, volume: &Volume, change: &Change<'_>) -> bool {
         let has_role = |state: &Arc<dyn State>| change.role(volume, &**state) > WriteRole::Log;
-        orders.signature.overlaps(change.offset, change.len)
-            || match &orders.watch {
-                Watch::Nothing => false,
-                Watch::Everything => true,
-                Watch::Scanning(state) => {
+        config.signature.overlaps(change.offset, change.len)
+            || match &config.mode {
+                HoldMode::Nothing => false,
+                HoldMode::Everything => true,
+                HoldMode::Scanning(state) => {
                     has_role(state) || {
                         self.note_passed(volume, change);
                         false
                     }
                 }
-                Watch::Attached(state, map) => {
+                HoldMode::Attached(state, map) => {
                     let role = change.role(volume, &**state);
                     for span in change.spans(volume) {
                         if role != WriteRole::Commit && state.precedes_commit(span) {
-                            self.cues.note(span);
+                            self.hints.note(span);
                         }
                     }
                     let holds = role > WriteRole::Log
-                        || orders.verifies && role == WriteRole::Log
+                        || config.verifies && role == WriteRole::Log
                         || change.spans(volume).any(|span| {
                             state.overwrites_live(map, span)
-                                || orders.verifies && state.needs_content_check(map, span)
+                                || config.verifies && state.needs_content_check(map, span)
                         });
-                    if !holds && self.cues.is_watching() {
+                    if !holds && self.hints.is_watching() {
                         self.note_passed(volume, change);
                     }
                     holds
                 }
-                Watch::Maintenance(state, map) => {
+                HoldMode::Maintenance(state, map) => {
                     has_role(state)
                         || change
                             .spans(volume)
@@ -235,46 +244,65 @@ impl Guard {
     }
 }
 
+/// What the tracker publishes for the whole disk.
 #[derive(Default)]
-pub(super) struct Layout {
-    /// What the list of volumes was read from.
+pub(super) struct GateConfig {
+    /// The bytes that the list of volumes was read from.
     pub(super) tables: ReadSet,
     pub(super) holds_flushes: bool,
-    pub(super) guards: Vec<(Arc<Volume>, Arc<Guard>)>,
-    pub(super) lookouts: Vec<Arc<dyn Lookout>>,
+    pub(super) volumes: Vec<(Arc<Volume>, Arc<VolumeFilter>)>,
+    pub(super) write_filters: Vec<Arc<dyn WriteFilter>>,
 }
 
-/// Says which requests must go to the [`Tracker`](crate::Tracker). File data never does, except
-/// for a [`Lookout`], the moment that it takes to attach, and the scan that ends maintenance.
+impl GateConfig {
+    pub(super) fn overlapping(
+        &self,
+        offset: DiskOffset,
+        len: u64,
+    ) -> impl Iterator<Item = &(Arc<Volume>, Arc<VolumeFilter>)> {
+        (self.volumes.iter()).filter(move |(it, _)| it.segments_in(offset, len).next().is_some())
+    }
+}
+
+/// Selects the requests that must go to the [`Tracker`](crate::Tracker). File data is held only for
+/// a [`WriteFilter`], for the moment that it takes to attach, and during the scan that ends
+/// maintenance.
 #[derive(Clone, Default)]
-pub struct Gate(pub(super) Arc<ArcSwap<Layout>>);
+pub struct Gate(pub(super) Arc<ArcSwap<GateConfig>>);
 
 impl Gate {
-    /// The volumes, as the tracker last left them.
+    /// The volumes, as the tracker last published them.
     pub fn volumes(&self) -> Vec<VolumeStatus> {
-        let status = |(volume, guard): &(Arc<Volume>, Arc<Guard>)| guard.status(volume);
-        self.0.load().guards.iter().map(status).collect()
+        let status = |(volume, filter): &(Arc<Volume>, Arc<VolumeFilter>)| filter.status(volume);
+        self.0.load().volumes.iter().map(status).collect()
     }
 
-    /// Takes note of a read, which is never held. Some reads show that a volume is not mounted.
-    pub fn reads(&self, offset: DiskOffset, len: u64) {
-        for (volume, guard) in &self.0.load().guards {
-            if volume.segments_in(offset, len).next().is_some() {
-                guard.note_read(volume, offset, len);
-            }
+    /// The names of the volumes that are blocked after a refused commit or fsync log, as the
+    /// tracker last published them. It takes no lock, and works while the tracker is stuck.
+    pub fn blocked_volumes(&self) -> Vec<String> {
+        let disk = self.0.load();
+        let blocked = (disk.volumes.iter())
+            .filter(|(_, it)| it.config.load().write_policy == WritePolicy::BlockedAfterRefusal);
+        blocked.map(|(volume, _)| volume.name().into()).collect()
+    }
+
+    /// Records a read, which is never held. Some reads show that a volume is not mounted.
+    pub fn note_read(&self, offset: DiskOffset, len: u64) {
+        for (volume, filter) in self.0.load().overlapping(offset, len) {
+            filter.note_read(volume, offset, len);
         }
     }
 
-    /// Takes note of a flush, and says whether to call [`rehearse`](crate::Tracker::rehearse)
-    /// while it runs.
+    /// Records a flush, and returns whether to call [`speculate`](crate::Tracker::speculate) while
+    /// the flush runs.
     pub fn expects_commit(&self) -> bool {
-        let layout = self.0.load();
-        let calls = layout.guards.iter().filter(|(_, guard)| guard.cues.call());
-        calls.count() > 0
+        let disk = self.0.load();
+        let requests = disk.volumes.iter().filter(|(_, it)| it.hints.request());
+        requests.count() > 0
     }
 
-    /// `peek` fills a buffer from a write's payload, starting so many bytes into it, and says
-    /// whether it could.
+    /// Whether a request must be held. `peek` fills a buffer from a write's payload, starting at
+    /// an offset into it, and returns whether it could.
     pub fn holds(
         &self,
         op: Op,
@@ -282,27 +310,20 @@ impl Gate {
         len: u64,
         peek: &dyn Fn(u64, &mut [u8]) -> bool,
     ) -> bool {
-        let layout = self.0.load();
+        let disk = self.0.load();
         if op == Op::Flush {
-            return layout.holds_flushes
-                || layout
-                    .guards
-                    .iter()
-                    .any(|(_, guard)| guard.orders.load().holds_flushes);
+            let mut volumes = disk.volumes.iter();
+            return disk.holds_flushes || volumes.any(|(_, it)| it.config.load().holds_flushes);
         }
         let change = Change {
             op,
             offset,
             len,
             peek,
+            data: &[],
         };
-        let mut guards = layout
-            .guards
-            .iter()
-            .filter(|(volume, _)| change.spans(volume).next().is_some());
-        let mut lookouts = layout.lookouts.iter();
-        lookouts.any(|lookout| lookout.holds(op, offset.0..offset.0.saturating_add(len)))
-            || layout.tables.overlaps(offset, len)
-            || guards.any(|(volume, guard)| guard.holds(volume, &change))
+        (disk.write_filters.iter()).any(|filter| filter.holds(op, change.bytes()))
+            || disk.tables.overlaps(offset, len)
+            || (disk.overlapping(offset, len)).any(|(volume, filter)| filter.holds(volume, &change))
     }
 }

@@ -2,53 +2,60 @@
 
 use std::mem;
 
-use super::Tracker;
+use super::backoff::Attempt;
+use super::{Mode, Tracker};
 use crate::model::read_set::ReadSet;
 
 impl Tracker {
-    /// Reports what is left to report, detaches every volume, and reads the disk no more.
+    /// Reports what is left to report, detaches every volume, and stops reading the disk.
     pub fn suspend(&mut self) {
         self.settle();
-        self.suspended = Some(self.fenced());
-        for slot in mem::take(&mut self.slots) {
-            slot.retire(&mut self.shared);
+        self.mode = Mode::Suspended(self.blocked_volumes());
+        for volume in mem::take(&mut self.layout.volumes) {
+            volume.remove(&mut self.shared);
         }
-        (self.tables, self.layout_due) = (ReadSet::default(), None);
-        self.publish();
+        (self.layout.tables, self.layout.reread_due) = (ReadSet::default(), None);
+        self.layout.publish(&self.shared);
     }
 
-    /// Whether it is waiting to be told to [`resume`](Self::resume).
+    /// Whether the tracker is waiting for [`resume`](Self::resume).
     pub fn is_suspended(&self) -> bool {
-        self.suspended.is_some()
+        matches!(self.mode, Mode::Suspended(_))
     }
 
-    /// Finds the volumes afresh, if it was suspended. No change may be in flight.
+    /// Finds the volumes afresh, if the tracker was suspended. No change may be in flight.
     pub fn resume(&mut self) {
-        if let Some(fenced) = self.suspended.take() {
-            self.read_layout(false);
-            self.fence(&fenced);
+        if let Mode::Suspended(blocked) = mem::replace(&mut self.mode, Mode::Running) {
+            self.layout.read(&mut self.shared, Attempt::Final);
+            self.set_blocked_volumes(&blocked);
         }
     }
 
-    /// The names of the volumes that refuse writes because a commit was refused.
-    pub fn fenced(&self) -> Vec<String> {
-        let fenced = self.slots.iter().filter(|slot| slot.post.is_fenced);
-        let names = fenced.map(|slot| slot.post.volume.name().to_owned());
+    /// The names of the volumes that refuse writes because a commit or fsync log was refused.
+    pub fn blocked_volumes(&self) -> Vec<String> {
+        let volumes = self.layout.volumes.iter();
+        let blocked = volumes.filter(|it| it.ctx.has_refused_commit());
+        let mut names: Vec<_> = blocked.map(|it| it.ctx.volume.name().into()).collect();
+        if let Mode::Suspended(blocked) = &self.mode {
+            names.extend_from_slice(blocked);
+        }
         names
-            .chain(self.suspended.iter().flatten().cloned())
-            .collect()
     }
 
-    /// Takes on what [`fenced`](Self::fenced) said in another process that served the same driver.
-    pub fn fence(&mut self, volumes: &[String]) {
-        if let Some(fenced) = &mut self.suspended {
-            *fenced = volumes.to_vec();
+    /// Restores the [`blocked_volumes`](Self::blocked_volumes) of another process that served the
+    /// same guest driver.
+    pub fn set_blocked_volumes(&mut self, names: &[String]) {
+        if let Mode::Suspended(blocked) = &mut self.mode {
+            *blocked = names.to_vec();
         }
-        for slot in &mut self.slots {
-            let is_fenced = volumes.iter().any(|name| name == slot.post.volume.name());
-            if mem::replace(&mut slot.post.is_fenced, is_fenced) != is_fenced {
-                slot.republish(&mut self.shared);
+        for volume in &mut self.layout.volumes {
+            let is_named = names.iter().any(|name| name == volume.ctx.volume.name());
+            match (volume.ctx.has_refused_commit(), is_named) {
+                (false, true) => volume.ctx.block_writes(),
+                (true, false) => volume.ctx.unblock_writes(),
+                _ => continue,
             }
+            volume.republish(&mut self.shared);
         }
     }
 }

@@ -1,10 +1,8 @@
 //! Changes to a live volume that its driver would not make.
 
-use std::sync::Arc;
-
 use smallvec::SmallVec;
 
-use super::context::{Post, Shared};
+use super::context::{Shared, VolumeContext};
 use super::follow::Attached;
 use super::gate::Change;
 use crate::formats;
@@ -17,107 +15,107 @@ use crate::model::proposal::MisplacedWrite;
 use crate::model::span::Span;
 use crate::model::volume::Reader;
 
-/// What a change overwrites, that no commit would.
+/// Whether a change is where the volume's driver could have put it.
+pub(super) enum Placement {
+    /// The volume is not live or has no commits, or no policy verifies.
+    Unchecked,
+    /// The change overwrites nothing that it must not.
+    Valid,
+    Misplaced(MisplacedWrite),
+}
+
+/// Something that a change overwrites, and that no commit would.
 #[derive(Clone, Copy)]
-pub(super) enum Breach {
+pub(super) enum Overwritten {
     /// A part of the committed state.
     State,
-    /// What the format is recognised by.
+    /// The bytes that identify the format.
     Signature,
 }
 
 impl Attached {
-    /// What is wrong with `change`, if the volume is live. It may turn out not to be.
-    pub(super) fn misplacement(
+    /// Checks `change` if the volume is live. The change itself may show that it no longer is.
+    pub(super) fn check_placement(
         &self,
-        post: &mut Post,
+        ctx: &mut VolumeContext,
         shared: &Shared,
         change: &Change<'_>,
-        data: &[u8],
-    ) -> Result<Option<MisplacedWrite>> {
+    ) -> Result<Placement> {
         let state = &self.indexed.state;
-        if post.guard.take_opening() {
-            post.liveness.reset();
+        if ctx.filter.take_mount_read() {
+            ctx.liveness.reset();
         }
-        if post.guard.take_probe() {
-            post.liveness.probed();
+        if ctx.filter.take_signature_read() {
+            ctx.liveness.probed();
         }
-        if !post.liveness.is_live() || !state.status().has_commits || !shared.observer.verifies() {
-            return Ok(None);
+        if !ctx.liveness.is_live() || !state.status().has_commits || !shared.policies.verifies() {
+            return Ok(Placement::Unchecked);
         }
-        let (volume, staged) = (
-            Arc::clone(&post.volume),
-            change.staged(&*shared.device, data),
-        );
-        let written: SmallVec<[_; 2]> = change.spans(&volume).collect();
+        let (volume, staged) = (&ctx.volume, change.staged(&*shared.device));
+        let written: SmallVec<[_; 2]> = change.spans(volume).collect();
         let at = WriteContext {
-            reader: &Reader::new(&staged, &volume),
+            reader: &Reader::new(&staged, volume),
             written: &written,
             map: &self.indexed.map,
             is_live: true,
         };
-        let meets_signature = post.changes_signature(change);
-        let before = Reader::new(&*shared.device, &volume);
+        let changes_signature = ctx.changes_signature(change);
+        let before = Reader::new(&*shared.device, volume);
         let checks = state.placement_checks();
-        let violation = match self.breach(post, change, &at, &before)? {
-            Some(breach) => Some(self.violation(breach, &at)),
+        let violation = match self.overwritten(ctx, change, &at, &before)? {
+            Some(overwritten) => Some(self.violation(overwritten, &at)),
             None => checks.map_or(Ok(None), |it| it.check_content(&at, &before))?,
         };
         let Some(violation) = violation else {
-            post.is_in_place = true;
-            return Ok(None);
+            return Ok(Placement::Valid);
         };
-        if post
-            .liveness
-            .is_reformat(change.op != Op::Write, meets_signature)
-            || meets_signature
+        if ctx.liveness.is_reformat(change.op, changes_signature)
+            || changes_signature
                 && checks.map_or(Ok(false), |it| it.is_device_being_replaced(&before))?
         {
-            post.liveness.reset();
-            return Ok(None);
+            ctx.liveness.reset();
+            return Ok(Placement::Unchecked);
         }
-        self.describe(violation, change, &before, post).map(Some)
+        self.describe(violation, change, &before, ctx)
+            .map(Placement::Misplaced)
     }
 
-    /// What `change` does that no commit can explain. `before` is the volume without it.
-    pub(super) fn breach(
+    /// What `change` overwrites, if no commit can explain it. `before` is the volume without it.
+    pub(super) fn overwritten(
         &self,
-        post: &Post,
+        ctx: &VolumeContext,
         change: &Change<'_>,
         at: &WriteContext<'_>,
         before: &Reader<'_>,
-    ) -> Result<Option<Breach>> {
+    ) -> Result<Option<Overwritten>> {
         let state = &self.indexed.state;
-        if at
-            .written
-            .iter()
-            .any(|span| state.overwrites_live(at.map, *span))
-        {
+        let overwrites_live = |span: &Span| state.overwrites_live(at.map, *span);
+        if at.written.iter().any(overwrites_live) {
             let checks = state.placement_checks().filter(|_| change.op == Op::Write);
             let is_repair = match checks.map_or(Ok(false), |it| it.is_repair(at, before)) {
                 Err(error) if error.is_damage() => false,
                 other => other?,
             };
-            return Ok((!is_repair).then_some(Breach::State));
+            return Ok((!is_repair).then_some(Overwritten::State));
         }
         let is_ours = |format: &Format| format.name == self.format.name;
         let is_wiped =
-            post.changes_signature(change) && !formats::identify(at.reader).is_ok_and(is_ours);
-        Ok(is_wiped.then_some(Breach::Signature))
+            ctx.changes_signature(change) && !formats::identify(at.reader).is_ok_and(is_ours);
+        Ok(is_wiped.then_some(Overwritten::Signature))
     }
 
-    fn violation(&self, breach: Breach, at: &WriteContext<'_>) -> WriteViolation {
+    fn violation(&self, overwritten: Overwritten, at: &WriteContext<'_>) -> WriteViolation {
         let mut claims = at.written.iter().flat_map(|span| at.map.structures(*span));
-        let claim = claims.find(|claim| match breach {
-            Breach::State => self.indexed.state.overwrites_live(at.map, claim.span),
-            Breach::Signature => claim.ty.name() == "superblock",
+        let claim = claims.find(|claim| match overwritten {
+            Overwritten::State => self.indexed.state.overwrites_live(at.map, claim.span),
+            Overwritten::Signature => claim.ty.name() == "superblock",
         });
-        let (rule, complaint) = match (breach, claim.map(|claim| claim.ty.class())) {
-            (Breach::State, Some(Class::Journal)) => {
+        let (rule, complaint) = match (overwritten, claim.map(|claim| claim.ty.class())) {
+            (Overwritten::State, Some(Class::Journal)) => {
                 ("log-overwritten", "which recovery still needs")
             }
-            (Breach::State, _) => ("metadata-overwritten", "and would change the last commit"),
-            (Breach::Signature, _) => (
+            (Overwritten::State, _) => ("metadata-overwritten", "and would change the last commit"),
+            (Overwritten::Signature, _) => (
                 "signature-destroyed",
                 "after which the file system could not be recognised",
             ),
@@ -134,32 +132,22 @@ impl Attached {
         violation: WriteViolation,
         change: &Change<'_>,
         reader: &Reader<'_>,
-        post: &Post,
+        ctx: &VolumeContext,
     ) -> Result<MisplacedWrite> {
         let byte = Span::new(violation.span.start, 1);
-        let claim = self
-            .indexed
-            .map
-            .structures(byte)
-            .next()
-            .unwrap_or(Claim::new(&FREE, byte));
+        let claim = self.indexed.map.structures(byte).next();
+        let claim = claim.unwrap_or(Claim::new(&FREE, byte));
         let tree = self.indexed.state.tree(reader)?;
-        let holder = tree
-            .owners_of(&claim)
-            .ok()
-            .and_then(|holders| holders.into_iter().next());
-        let file = holder.map_or(claim.owner, |holder| holder.file);
+        let owners = tree.owners_of(&claim).unwrap_or_default();
+        let file = owners.first().map_or(claim.owner, |owner| owner.file);
+        let part = ctx.volume.locate(byte).next();
         let path = Namespace::new(&*tree, &self.indexed.names)
             .paths(file)
             .next();
         Ok(MisplacedWrite {
             rule: violation.rule,
             op: change.op,
-            offset: post
-                .volume
-                .locate(byte)
-                .next()
-                .map_or(change.offset, |part| part.disk),
+            offset: part.map_or(change.offset, |part| part.disk),
             ty: claim.ty,
             file,
             path: path.and_then(Result::ok),

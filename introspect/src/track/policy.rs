@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::{
-    Finding, HeldChange, Judgement, Lookout, Notice, Observer, Source, Transaction, View,
-    VolumeStatus,
+    Finding, HeldChange, Judgement, Notice, Source, Transaction, View, VolumeStatus, WriteFilter,
 };
 use crate::model::budget::Budget;
 use crate::model::proposal::{MisplacedWrite, Proposal, Verdict};
@@ -16,7 +15,7 @@ use crate::model::proposal::{MisplacedWrite, Proposal, Verdict};
 /// Its methods are called in order, on the disk's interpreter thread. The guest waits for its
 /// commit until they return, so they must not block.
 pub trait Policy: Send {
-    /// Names it in the log.
+    /// The policy's name in the log.
     fn name(&self) -> &'static str;
 
     /// Whether it reads [`Transaction::records`], which are made only on demand.
@@ -47,8 +46,8 @@ pub trait Policy: Send {
     }
 
     /// A commit is expected, and there is time to prepare its [review](Self::review), which will
-    /// have the same [`Proposal::rehearsal`]. It may never come, and may be half written, so
-    /// nothing must follow from this alone.
+    /// have the same [`Proposal::speculation_id`]. The commit may never come, and may be half
+    /// written, so do not act on a preview alone.
     fn preview(&mut self, _source: &Source<'_>, _proposal: &Proposal<'_>) {}
 
     /// A change to a mounted volume is about to be made where its driver would make none.
@@ -60,9 +59,9 @@ pub trait Policy: Send {
     ) {
     }
 
-    /// What is to see every write of the disk, and can have one of file data held. With one,
+    /// A filter that sees every write of the disk, and can hold writes of file data. With one,
     /// [`Transaction::touched`] is filled in. The answer must not change.
-    fn lookout(&self) -> Option<Arc<dyn Lookout>> {
+    fn lookout(&self) -> Option<Arc<dyn WriteFilter>> {
         None
     }
 
@@ -118,105 +117,83 @@ impl Policies {
         self
     }
 
-    /// Returns whether none of them panicked.
-    fn each(&mut self, mut call: impl FnMut(&mut dyn Policy)) -> bool {
-        let mut is_whole = true;
+    /// Calls every policy. Returns whether none of them panicked.
+    pub(crate) fn each(&mut self, mut call: impl FnMut(&mut dyn Policy)) -> bool {
+        let mut is_ok = true;
         for policy in &mut self.0 {
             if catch_unwind(AssertUnwindSafe(|| call(&mut **policy))).is_err() {
-                tracing::error!(
-                    policy = policy.name(),
-                    "a policy panicked, and has missed a report"
-                );
-                Budget::fail_step(format!("the policy {:?} panicked", policy.name()));
-                is_whole = false;
+                let policy = policy.name();
+                tracing::error!(policy, "a policy panicked, and has missed a report");
+                Budget::fail_step(format!("the policy {policy:?} panicked"));
+                is_ok = false;
             }
         }
-        is_whole
+        is_ok
     }
 
-    fn conclude(&mut self, source: &Source<'_>, judgement: Judgement) -> Verdict {
-        // What rests on reads that a limit cut short could be a false alarm.
+    /// Reports the findings to every policy, and returns the verdict.
+    fn conclude(&mut self, source: &Source<'_>, judgement: &Judgement) -> Verdict {
+        // If a limit cut the reads short, the findings could be false alarms.
         if Budget::check_step().is_err() {
             return Verdict::Accept;
         }
         for finding in &judgement.findings {
             self.each(|policy| policy.found(source, finding));
         }
-        if judgement.is_refused {
-            Verdict::Refuse
-        } else {
-            Verdict::Accept
+        match judgement.is_refused {
+            true => Verdict::Refuse,
+            false => Verdict::Accept,
         }
     }
-}
 
-impl Observer for Policies {
-    fn wants_records(&self) -> bool {
+    pub(crate) fn wants_records(&self) -> bool {
         self.0.iter().any(|policy| policy.wants_records())
     }
 
-    fn verifies(&self) -> bool {
+    pub(crate) fn verifies(&self) -> bool {
         self.0.iter().any(|policy| policy.verifies())
     }
 
-    fn change_types(&self) -> Option<Vec<String>> {
+    pub(crate) fn intercepts(&self) -> bool {
+        self.0.iter().any(|policy| policy.intercepts())
+    }
+
+    pub(crate) fn change_types(&self) -> Option<Vec<String>> {
         let each = self.0.iter().map(|policy| policy.change_types());
         Some(each.collect::<Option<Vec<_>>>()?.concat())
     }
 
-    fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) -> Verdict {
-        let mut judgement = Judgement::default();
-        if !self.each(|policy| policy.review(source, proposal, &mut judgement)) {
-            judgement.report(Finding::Unverified {
-                txn: proposal.number(),
-                reason: "a policy panicked".into(),
-            });
-        }
-        self.conclude(source, judgement)
+    pub(crate) fn write_filters(&self) -> Vec<Arc<dyn WriteFilter>> {
+        self.0.iter().filter_map(|it| it.lookout()).collect()
     }
 
-    fn preview(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) {
-        self.each(|policy| policy.preview(source, proposal));
-    }
-
-    fn misplaced(&mut self, source: &Source<'_>, change: &MisplacedWrite) -> Verdict {
-        let mut judgement = Judgement::default();
-        self.each(|policy| policy.misplaced(source, change, &mut judgement));
-        self.conclude(source, judgement)
-    }
-
-    fn lookouts(&self) -> Vec<Arc<dyn Lookout>> {
-        let lookouts = self.0.iter().filter_map(|policy| policy.lookout());
-        lookouts.collect()
-    }
-
-    fn intercepts(&self) -> bool {
-        self.0.iter().any(|policy| policy.intercepts())
-    }
-
-    fn intercept(&mut self, source: &Source<'_>, change: &HeldChange<'_>) -> Verdict {
-        let mut judgement = Judgement::default();
-        self.each(|policy| policy.intercept(source, change, &mut judgement));
-        self.conclude(source, judgement)
-    }
-
-    fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
-        self.each(|policy| policy.committed(source, transaction));
-    }
-
-    fn settled(&mut self, source: &Source<'_>, view: &View<'_>) {
-        self.each(|policy| policy.settled(source, view));
-    }
-
-    fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
-        self.each(|policy| policy.notice(source, notice));
-    }
-
-    fn revisit(&self, source: &Source<'_>) -> Option<Instant> {
+    pub(crate) fn revisit(&self, source: &Source<'_>) -> Option<Instant> {
         self.0.iter().filter_map(|it| it.revisit(source)).min()
     }
 
-    fn volumes(&mut self, volumes: &[VolumeStatus]) {
-        self.each(|policy| policy.volumes(volumes));
+    pub(crate) fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) -> Verdict {
+        let mut judgement = Judgement::default();
+        if !self.each(|policy| policy.review(source, proposal, &mut judgement)) {
+            let (txn, reason) = (proposal.number(), "a policy panicked".into());
+            judgement.report(Finding::Unverified { txn, reason });
+        }
+        self.conclude(source, &judgement)
+    }
+
+    pub(crate) fn misplaced(&mut self, source: &Source<'_>, change: &MisplacedWrite) -> Verdict {
+        let mut judgement = Judgement::default();
+        self.each(|policy| policy.misplaced(source, change, &mut judgement));
+        self.conclude(source, &judgement)
+    }
+
+    pub(crate) fn intercept(&mut self, source: &Source<'_>, change: &HeldChange<'_>) -> Verdict {
+        let mut judgement = Judgement::default();
+        self.each(|policy| policy.intercept(source, change, &mut judgement));
+        self.conclude(source, &judgement)
+    }
+
+    /// Gives every policy a notice.
+    pub fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
+        self.each(|policy| policy.notice(source, notice));
     }
 }

@@ -1,70 +1,14 @@
 //! What a tracker reports.
 
-use std::sync::Arc;
-use std::time::Instant;
-
-use super::{HeldChange, Lookout, View, VolumeStatus};
 use crate::model::clock::Clock;
 use crate::model::contract::Summary;
 use crate::model::file::{FileId, FileOperation};
-use crate::model::proposal::{MisplacedWrite, Proposal, Verdict};
 use crate::model::records::Record;
 
-/// Hears what happens to the volumes of one disk, in order, on the tracker's thread.
-///
-/// The guest waits for its commit until these return.
-pub trait Observer: Send {
-    /// Whether to fill in [`Transaction::records`], which takes time.
-    fn wants_records(&self) -> bool;
-
-    /// Whether to call [`review`](Self::review) and [`misplaced`](Self::misplaced), which takes time.
-    fn verifies(&self) -> bool;
-
-    /// The structures for which it reads the relations `change` and `change_bytes`. `None` is all
-    /// of them, which takes time. The answer must not change.
-    fn change_types(&self) -> Option<Vec<String>> {
-        None
-    }
-
-    /// A commit or an fsync log is about to be written. If it is refused, so is every later change
-    /// to the volume until the tracker is [reset](crate::Tracker::reset).
-    fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) -> Verdict;
-
-    /// A commit is expected, and there is time to prepare its [review](Self::review). It may never
-    /// come, and may be half written, so nothing must follow from this alone.
-    fn preview(&mut self, _source: &Source<'_>, _proposal: &Proposal<'_>) {}
-
-    /// A change to a live volume is about to be made where its driver would make none.
-    fn misplaced(&mut self, source: &Source<'_>, change: &MisplacedWrite) -> Verdict;
-
-    /// What is to see every change of the disk. If there is any, [`Transaction::touched`] is
-    /// filled in. The answer must not change.
-    fn lookouts(&self) -> Vec<Arc<dyn Lookout>>;
-
-    /// Whether to call [`intercept`](Self::intercept). All changes to a volume then wait while it
-    /// is scanned, until [`settled`](Self::settled) has been called.
-    fn intercepts(&self) -> bool;
-
-    /// A change to an attached volume has been held, by a lookout or for another reason.
-    fn intercept(&mut self, source: &Source<'_>, change: &HeldChange<'_>) -> Verdict;
-
-    /// A transaction is on the disk.
-    fn committed(&mut self, source: &Source<'_>, transaction: &Transaction);
-
-    /// The volume is attached, and all that led to its state has been reported. It comes after the
-    /// scan, each commit and maintenance, and also at times when nothing has changed.
-    fn settled(&mut self, _source: &Source<'_>, _view: &View<'_>) {}
-
-    /// When to call [`settled`](Self::settled) for an attached volume, even if nothing happens.
-    fn revisit(&self, _source: &Source<'_>) -> Option<Instant> {
-        None
-    }
-
-    /// Something happened to a file system as a whole.
-    fn notice(&mut self, source: &Source<'_>, notice: &Notice);
-
-    /// Called with all volumes after any change to them, and possibly without one.
-    fn volumes(&mut self, _volumes: &[VolumeStatus]) {}
+/// A report that is due once the held write is on the disk.
+pub(super) enum Report {
+    Notice(Notice),
+    Committed(Transaction),
 }
 
 /// The volume that a report is about.
@@ -79,18 +23,26 @@ pub struct Source<'a> {
     pub clock: &'a Clock,
 }
 
+impl<'a> Source<'a> {
+    /// The source of a report that is made when the volumes are not known.
+    pub(super) fn whole_disk(clock: &'a Clock) -> Self {
+        let (volume, fs) = ("0", None);
+        Self { volume, fs, clock }
+    }
+}
+
 /// The net change from one committed state to the next.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Transaction {
     /// The file system's own number for the commit. Without commits, these count up from 1.
     pub number: u64,
-    /// Names that went, deepest first; names that came, parents first; writes; attributes.
+    /// In order: removed names, deepest first; new names, parents first; writes; attributes.
     pub operations: Vec<FileOperation>,
-    /// Empty unless they are [wanted](Observer::wants_records), and for what maintenance changed.
+    /// Empty unless they are [wanted](crate::Policy::wants_records). Empty after maintenance.
     pub records: Vec<Record>,
     /// The files whose inodes, names or blocks it may have changed. Empty unless there is a
-    /// [lookout](Observer::lookouts), and for what maintenance changed.
+    /// [write filter](crate::Policy::lookout). Empty after maintenance.
     pub touched: Vec<FileId>,
 }
 
@@ -127,10 +79,60 @@ pub enum Notice {
         /// Why, for people.
         reason: String,
     },
-    /// The volume holds no format that is interpreted.
+    /// The volume contains no format that is interpreted.
     #[non_exhaustive]
     Unsupported {
-        /// What it holds, for people.
+        /// What it contains, for people.
         reason: String,
     },
+}
+
+impl Notice {
+    pub(super) fn resized(old_size: u64, size: u64) -> Option<Self> {
+        (old_size != size).then_some(Self::Resized { old_size, size })
+    }
+}
+
+/// Whether a volume is being followed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Condition {
+    /// It has not been scanned yet.
+    #[default]
+    Attaching,
+    /// It is followed from commit to commit.
+    Attached,
+    /// Its metadata is being changed in place.
+    Maintenance,
+    /// See [`Notice::Blind`].
+    Blind,
+    /// See [`Notice::Unsupported`].
+    Unsupported,
+}
+
+impl Condition {
+    /// Its name in lower case.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Attaching => "attaching",
+            Self::Attached => "attached",
+            Self::Maintenance => "maintenance",
+            Self::Blind => "blind",
+            Self::Unsupported => "unsupported",
+        }
+    }
+}
+
+/// A volume of a live disk. This can be read without waiting for the tracker.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct VolumeStatus {
+    /// See [`Volume::name`](crate::Volume::name).
+    pub name: String,
+    /// Its format, if that is known.
+    pub fs: Option<&'static str>,
+    /// Whether it is being followed.
+    pub condition: Condition,
+    /// Whether every change to it is refused.
+    pub refuses_writes: bool,
 }

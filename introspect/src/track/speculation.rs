@@ -1,10 +1,10 @@
 //! Interprets a commit before it arrives.
 //!
 //! A driver writes a transaction, flushes, and only then writes the block that commits it. If the
-//! format can say what that block will be, the step is read and shown to the observer while the
-//! flush runs. It stands in for the real one only if the block is the expected one, and nothing
-//! that was read has been written since. Otherwise it is dropped unseen, so a rehearsal can save
-//! time and do nothing else.
+//! format can say what that block will be, the step is read and shown to the policies while the
+//! flush runs. It replaces the real step only if the block is the expected one, and nothing
+//! that was read has been written since. Otherwise it is dropped, so a speculation can save time
+//! and has no other effect.
 
 use std::mem;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -12,10 +12,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::context::{Post, Shared};
+use super::context::{Shared, VolumeContext};
 use super::follow::Attached;
-use super::gate::{Change, Guard};
-use super::step::{Foreseen, HeldWrite};
+use super::gate::{Change, VolumeFilter};
+use super::step::{HeldWrite, SpeculativeStep};
 use crate::model::contract::{State, WriteRole};
 use crate::model::device::{Device, DiskOffset, StagedDevice};
 use crate::model::error::Result;
@@ -24,36 +24,36 @@ use crate::model::span::Span;
 use crate::model::volume::{Reader, Volume};
 
 /// How long a commit is waited for. Meanwhile every write to the volume is noted.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A rehearsal that is in vain bars others for this many times its length, which bounds their
-/// share of the time.
+/// After an unused speculation, none is made for this many times its duration. This bounds the
+/// share of time that is wasted.
 const PENALTY: u32 = 8;
 
 /// Forgetting earlier writes can only spoil a guess.
 const MAX_WRITTEN: usize = 4096;
 
-static REHEARSALS: AtomicU64 = AtomicU64::new(0);
+static SPECULATIONS: AtomicU64 = AtomicU64::new(0);
 
-/// What passes between the gate and the tracker.
+/// What the gate has seen of a coming commit.
 #[derive(Default)]
-pub(super) struct Cues {
-    /// The parts of a commit that have been written since the last rehearsal.
+pub(super) struct Hints {
+    /// The parts of a commit that have been written since the last speculation.
     written: Mutex<Vec<Span>>,
     /// Some of them have come since the last flush.
     is_fresh: AtomicBool,
-    /// A flush has followed, and the tracker has been asked to rehearse.
-    is_called: AtomicBool,
+    /// A flush has followed, and the tracker has been asked to speculate.
+    is_requested: AtomicBool,
     /// The writes that pass must be noted.
     is_watching: AtomicBool,
 }
 
-impl Cues {
+impl Hints {
     fn written(&self) -> MutexGuard<'_, Vec<Span>> {
         self.written.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Takes note of a write that precedes a commit.
+    /// Records a write that precedes a commit.
     #[cold]
     pub(super) fn note(&self, span: Span) {
         let mut written = self.written();
@@ -64,13 +64,13 @@ impl Cues {
         self.is_fresh.store(true, Relaxed);
     }
 
-    /// Whether the tracker must be asked. It is asked once, however long it takes to come.
-    pub(super) fn call(&self) -> bool {
-        self.is_fresh.swap(false, Relaxed) && !self.is_called.swap(true, SeqCst)
+    /// Whether to ask the tracker to speculate. Only one request is outstanding at a time.
+    pub(super) fn request(&self) -> bool {
+        self.is_fresh.swap(false, Relaxed) && !self.is_requested.swap(true, SeqCst)
     }
 
-    pub(super) fn take_call(&self) -> bool {
-        self.is_called.swap(false, SeqCst)
+    pub(super) fn take_request(&self) -> bool {
+        self.is_requested.swap(false, SeqCst)
     }
 
     #[inline]
@@ -79,47 +79,47 @@ impl Cues {
     }
 }
 
-/// For as long as it lives, the gate notes the writes that it passes.
-struct Vigil(Arc<Guard>);
+/// While this exists, the gate records the writes that it passes.
+struct WriteWatch(Arc<VolumeFilter>);
 
-impl Vigil {
-    /// Any write that it does not note is on the disk when this returns.
-    fn begin(guard: &Arc<Guard>, device: &dyn Device) -> Self {
-        guard.take_passed();
-        guard.cues.is_watching.store(true, SeqCst);
+impl WriteWatch {
+    /// Any write that the gate does not record is on the disk when this returns.
+    fn begin(filter: &Arc<VolumeFilter>, device: &dyn Device) -> Self {
+        filter.take_passed();
+        filter.hints.is_watching.store(true, SeqCst);
         device.drain_writes();
-        Self(Arc::clone(guard))
+        Self(Arc::clone(filter))
     }
 }
 
-impl Drop for Vigil {
+impl Drop for WriteWatch {
     fn drop(&mut self) {
-        self.0.cues.is_watching.store(false, SeqCst);
+        self.0.hints.is_watching.store(false, SeqCst);
     }
 }
 
 /// A commit that has been read, and has yet to arrive.
-struct Rehearsal {
-    _vigil: Vigil,
+struct Speculation {
+    _watch: WriteWatch,
     volume: Arc<Volume>,
-    /// What it is a step from.
+    /// The state that the step starts from.
     state: Arc<dyn State>,
     read_set: ReadSet,
     offset: DiskOffset,
     data: Vec<u8>,
-    step: Foreseen,
+    step: SpeculativeStep,
 }
 
-/// The rehearsals of one volume.
+/// The speculations of one volume.
 #[derive(Default)]
-pub(super) struct Stage {
-    ready: Option<Box<Rehearsal>>,
-    /// When the last one ended and how long it took, unless it has been of use.
-    unpaid: Option<(Instant, Duration)>,
+pub(super) struct Speculator {
+    ready: Option<Box<Speculation>>,
+    /// When the last one ended and how long it took, unless it was used.
+    unused: Option<(Instant, Duration)>,
 }
 
-impl Stage {
-    /// It must be called when the volume is not attached, and when the observer changes.
+impl Speculator {
+    /// Must be called when the volume is not attached, and when the policies change.
     pub(super) fn clear(&mut self) {
         self.ready = None;
     }
@@ -128,76 +128,81 @@ impl Stage {
         self.ready.take_if(|it| !Arc::ptr_eq(&it.state, state));
     }
 
-    /// Takes note of a change that was held, and so is not among those that the gate notes.
-    pub(super) fn note(&mut self, change: &Change<'_>) {
+    /// Accounts for a held change, since the gate records only those that it passes.
+    pub(super) fn note_held(&mut self, change: &Change<'_>) {
         (self.ready).take_if(|it| it.read_set.overlaps(change.offset, change.len));
     }
 
     /// When to give up waiting for the commit.
     pub(super) fn due(&self) -> Option<Instant> {
-        let (ended, _) = self.unpaid.filter(|_| self.ready.is_some())?;
-        Some(ended + PATIENCE)
+        let (ended, _) = self.unused.filter(|_| self.ready.is_some())?;
+        Some(ended + TIMEOUT)
     }
 }
 
-impl Post {
-    /// The rehearsed step, if `change` makes it. The writes before `change` have been drained.
-    pub(super) fn redeem(
+impl VolumeContext {
+    /// The speculative step, if `change` makes it. The writes before `change` have been drained.
+    pub(super) fn take_speculation_if_valid(
         &mut self,
         state: &Arc<dyn State>,
         change: &Change<'_>,
-        data: &[u8],
-    ) -> Option<Foreseen> {
-        let it = self.stage.ready.take_if(|it| it.offset == change.offset)?;
-        let passed = self.guard.take_passed();
+    ) -> Option<SpeculativeStep> {
+        let it = self
+            .speculator
+            .ready
+            .take_if(|it| it.offset == change.offset)?;
+        let passed = self.filter.take_passed();
         let mut parts = passed.iter().flat_map(|span| self.volume.locate(*span));
-        let holds = self.liveness.is_live()
+        let is_valid = self.liveness.is_live()
             && Arc::ptr_eq(&it.volume, &self.volume)
             && Arc::ptr_eq(&it.state, state)
-            && data.len() == it.data.len()
+            && change.data.len() == it.data.len()
             && (state.speculation())
-                .is_some_and(|format| format.matches_prediction(&it.data, data))
+                .is_some_and(|format| format.matches_prediction(&it.data, change.data))
             && !parts.any(|part| it.read_set.overlaps(part.disk, part.span.len));
-        self.stage.unpaid.take_if(|_| holds).map(|_| it.step)
+        self.speculator
+            .unused
+            .take_if(|_| is_valid)
+            .map(|_| it.step)
     }
 }
 
 impl Attached {
-    pub(super) fn rehearse(&self, post: &mut Post, shared: &mut Shared) {
-        let (began, written) = (post.clock.now(), mem::take(&mut *post.guard.cues.written()));
-        let is_barred = |(ended, cost): (Instant, Duration)| began < ended + cost * PENALTY;
-        if !post.liveness.is_live()
-            || post.refuses_writes()
-            || post.stage.unpaid.is_some_and(is_barred)
+    pub(super) fn speculate(&self, ctx: &mut VolumeContext, shared: &mut Shared) {
+        let (began, written) = (ctx.clock.now(), mem::take(&mut *ctx.filter.hints.written()));
+        let is_too_soon = |(ended, cost): (Instant, Duration)| began < ended + cost * PENALTY;
+        if !ctx.liveness.is_live()
+            || ctx.is_blocked(shared)
+            || ctx.speculator.unused.is_some_and(is_too_soon)
         {
             return;
         }
-        post.stage.clear();
-        post.collect_overwrites();
-        // What is half written may look like anything, so no failure here means anything.
-        let restraint = shared.options.restraint.clone();
-        let outcome = restraint.step(
-            &post.clock,
-            || self.read_ahead(&written, post, shared),
+        ctx.speculator.clear();
+        ctx.collect_overwrites();
+        // The transaction may be half written, so a failure here is ignored.
+        let budget = shared.options.restraint.clone();
+        let outcome = budget.step(
+            &ctx.clock,
+            || self.read_ahead(&written, ctx, shared),
             Option::is_none,
         );
-        post.stage = Stage {
+        ctx.speculator = Speculator {
             ready: outcome.ok().flatten(),
-            unpaid: Some((post.clock.now(), post.clock.since(began))),
+            unused: Some((ctx.clock.now(), ctx.clock.since(began))),
         };
     }
 
     fn read_ahead(
         &self,
         written: &[Span],
-        post: &Post,
+        ctx: &VolumeContext,
         shared: &mut Shared,
-    ) -> Result<Option<Box<Rehearsal>>> {
+    ) -> Result<Option<Box<Speculation>>> {
         let Some(speculation) = self.indexed.state.speculation() else {
             return Ok(None);
         };
-        let (device, volume) = (Arc::clone(&shared.device), Arc::clone(&post.volume));
-        let vigil = Vigil::begin(&post.guard, &*device);
+        let (device, volume) = (Arc::clone(&shared.device), Arc::clone(&ctx.volume));
+        let watch = WriteWatch::begin(&ctx.filter, &*device);
         let (outcome, read_set) = ReadSet::record(&*device, |device| -> Result<_> {
             let reader = Reader::new(device, &volume);
             let Some((span, data)) = speculation.predict_commit(&reader, written)? else {
@@ -218,12 +223,13 @@ impl Attached {
                 role: WriteRole::Commit,
                 is_from_tool: false,
             };
-            let step = self.foresee(&write, REHEARSALS.fetch_add(1, Relaxed), post, shared)?;
+            let step =
+                self.preview_step(&write, SPECULATIONS.fetch_add(1, Relaxed), ctx, shared)?;
             Ok(step.map(|step| (part.disk, data, step)))
         });
         Ok(outcome?.map(|(offset, data, step)| {
-            Box::new(Rehearsal {
-                _vigil: vigil,
+            Box::new(Speculation {
+                _watch: watch,
                 volume,
                 state: Arc::clone(&self.indexed.state),
                 read_set,

@@ -1,10 +1,12 @@
-//! One step from a state to the next: it is read, put before the observer, and adopted.
+//! One step from a state to the next: read it, let the policies review it, and adopt it.
 
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
-use super::context::{Post, Report, Shared};
+use super::context::{Shared, VolumeContext};
 use super::follow::Attached;
-use super::{Notice, TrackerOptions, Transaction};
+use super::report::Report;
+use super::{Notice, Transaction};
 use crate::model::changes::Suspects;
 use crate::model::contract::{State, Step, WriteContext, WriteRole};
 use crate::model::error::{Error, Result};
@@ -18,27 +20,32 @@ use crate::model::volume::Reader;
 
 const TRANSACTION_LIMIT: u64 = 1 << 22;
 
-/// A write that bears on which state is the committed one.
+/// A write that may change which state is the committed one.
 pub(super) struct HeldWrite<'a> {
-    /// The volume with the write in place.
+    /// The volume with the write applied.
     pub(super) reader: &'a Reader<'a>,
     pub(super) written: &'a [Span],
     pub(super) role: WriteRole,
-    /// It is a commit that a tool may have written, with the file system unmounted.
+    /// The write is a commit that a tool may have written, with the file system unmounted.
     pub(super) is_from_tool: bool,
 }
 
 pub(super) enum Stepped {
-    /// With the names that changed.
+    /// Contains the names that changed.
     Adopted(FileDelta),
-    /// There was no further step.
-    Done,
-    Rewritten,
+    Stopped(Stop),
     Refused,
 }
 
-/// Where a step leads.
-struct Next {
+/// Why a write leads to no further state.
+pub(super) enum Stop {
+    UpToDate,
+    /// The metadata was changed in place, so only a scan can find the state.
+    Rewritten,
+}
+
+/// The state that a step leads to.
+struct NextState {
     state: Arc<dyn State>,
     map: BlockMap,
     /// `None` unless the step is a commit.
@@ -47,123 +54,119 @@ struct Next {
 }
 
 /// A step that was read before its write arrived.
-pub(super) struct Foreseen {
-    number: u64,
-    next: Next,
+pub(super) struct SpeculativeStep {
+    id: u64,
+    next: NextState,
     delta: Delta,
 }
 
 /// An empty record of a step's facts.
-fn blank(write: &HeldWrite<'_>, post: &Post, shared: &Shared) -> Delta {
-    let mut delta = Delta::new(post.volume.size(), shared.observer.wants_records());
-    // A tool may leave a volume in any state on the way, but a driver's commit must be sound.
-    let is_verified = shared.observer.verifies()
+fn empty_delta(write: &HeldWrite<'_>, ctx: &VolumeContext, shared: &Shared) -> Delta {
+    let mut delta = Delta::new(ctx.volume.size(), shared.policies.wants_records());
+    // A tool may leave a volume in any state on the way, but a driver's commit must be consistent.
+    let is_verified = shared.policies.verifies()
         && !write.is_from_tool
-        && (post.liveness.is_live() || matches!(write.role, WriteRole::Commit | WriteRole::Log));
+        && (ctx.liveness.is_live() || matches!(write.role, WriteRole::Commit | WriteRole::Log));
     delta.evidence = is_verified.then(|| Evidence::of_commit(shared.change_types.clone()));
     delta
 }
 
 impl Attached {
-    /// Reads the step that `write` would make, and shows it to the observer.
-    pub(super) fn foresee(
+    /// Reads the step that `write` would make, and lets the policies preview it.
+    pub(super) fn preview_step(
         &self,
         write: &HeldWrite<'_>,
-        number: u64,
-        post: &Post,
+        id: u64,
+        ctx: &VolumeContext,
         shared: &mut Shared,
-    ) -> Result<Option<Foreseen>> {
-        let mut delta = blank(write, post, shared);
-        let Ok(next) = self.read_step(write, true, post, &shared.options, &mut delta)? else {
+    ) -> Result<Option<SpeculativeStep>> {
+        let mut delta = empty_delta(write, ctx, shared);
+        let Continue(next) = self.read_step(write, ctx, shared, &mut delta)? else {
             return Ok(None);
         };
         if let Some(evidence) = &delta.evidence {
-            self.propose(write, Some(&next), &delta.files, evidence, post, |it| {
-                (shared.observer).preview(&post.source(), &it.with_speculation_id(Some(number)));
+            self.propose(write, Some(&next), &delta.files, evidence, ctx, |it| {
+                let proposal = it.with_speculation_id(Some(id));
+                (shared.policies).each(|it| it.preview(&ctx.source(), &proposal));
             })?;
         }
-        Ok(Some(Foreseen {
-            number,
-            next,
-            delta,
-        }))
+        Ok(Some(SpeculativeStep { id, next, delta }))
     }
 
+    /// Takes one step, and adds its reports to `reports`.
     pub(super) fn step(
         &mut self,
         write: &HeldWrite<'_>,
-        foreseen: Option<Foreseen>,
-        post: &mut Post,
+        speculative: Option<SpeculativeStep>,
+        ctx: &mut VolumeContext,
         shared: &mut Shared,
+        reports: &mut Vec<Report>,
     ) -> Result<Stepped> {
-        let (next, mut delta, rehearsal) = match foreseen {
-            Some(it) => (Ok(Ok(it.next)), it.delta, Some(it.number)),
+        let (next, mut delta, id) = match speculative {
+            Some(it) => (Ok(Continue(it.next)), it.delta, Some(it.id)),
             None => {
-                let (mut delta, is_live) = (blank(write, post, shared), post.liveness.is_live());
-                let next = self.read_step(write, is_live, post, &shared.options, &mut delta);
-                (next, delta, None)
+                let mut delta = empty_delta(write, ctx, shared);
+                (self.read_step(write, ctx, shared, &mut delta), delta, None)
             }
         };
         let is_unreadable =
             |error: &Error| error.is_damage() || matches!(error, Error::Unsupported(_));
         if write.is_from_tool && next.as_ref().is_err_and(is_unreadable) {
-            return Ok(Stepped::Rewritten);
+            return Ok(Stepped::Stopped(Stop::Rewritten));
         }
         if let Some(evidence) = &mut delta.evidence {
-            let sound = match &next {
-                Ok(Ok(next)) => Some(next),
+            let readable = match &next {
+                Ok(Continue(next)) => Some(next),
                 Err(error) if error.is_damage() => {
                     evidence.abandon(error);
                     None
                 }
                 _ => None,
             };
-            let verdict = self.propose(write, sound, &delta.files, evidence, post, |it| {
-                (shared.observer).review(&post.source(), &it.with_speculation_id(rehearsal))
+            let verdict = self.propose(write, readable, &delta.files, evidence, ctx, |it| {
+                (shared.policies).review(&ctx.source(), &it.with_speculation_id(id))
             })?;
             if verdict == Some(Verdict::Refuse) {
                 return Ok(Stepped::Refused);
             }
         }
         Ok(match next? {
-            Ok(next) => self.adopt(next, delta, post, !shared.lookouts.is_empty()),
-            Err(end) => end,
+            Continue(next) => self.adopt(next, delta, ctx, shared, reports),
+            Break(stop) => Stepped::Stopped(stop),
         })
     }
 
-    /// The inner error says why there is no next state.
     fn read_step(
         &self,
         write: &HeldWrite<'_>,
-        is_live: bool,
-        post: &Post,
-        options: &TrackerOptions,
+        ctx: &VolumeContext,
+        shared: &Shared,
         delta: &mut Delta,
-    ) -> Result<std::result::Result<Next, Stepped>> {
+    ) -> Result<ControlFlow<Stop, NextState>> {
         let (old, reader) = (&self.indexed, write.reader);
         let at = WriteContext {
             reader,
             written: write.written,
             map: &old.map,
-            is_live,
+            is_live: ctx.liveness.is_live(),
         };
         let (state, operations, suspects) = match old.state.advance(&at, delta)? {
-            Step::Same => return Ok(Err(Stepped::Done)),
-            Step::Rewritten => return Ok(Err(Stepped::Rewritten)),
+            Step::Same => return Ok(Break(Stop::UpToDate)),
+            Step::Rewritten => return Ok(Break(Stop::Rewritten)),
             Step::Moved(state) => (state, None, Suspects::new()),
             Step::Commit(state) => {
-                check_size(&delta.files, options.transaction_limit)?;
+                check_size(&delta.files, shared.options.transaction_limit)?;
                 let (before, after) = (old.state.tree(reader)?, state.tree(reader)?);
                 let (trees, files) = ([&*before, &*after], &mut delta.files);
                 let (operations, suspects) =
-                    post.backdated.infer(trees, reader, &old.names, files)?;
+                    ctx.backdated.infer(trees, reader, &old.names, files)?;
                 drop(after);
                 (state, Some(operations), suspects)
             }
         };
         let mut map = old.map.clone();
         map.apply(std::mem::replace(&mut delta.claims, MapEdits::new(0)))?;
-        Ok(Ok(Next {
+        Ok(Continue(NextState {
             state,
             map,
             operations,
@@ -171,14 +174,14 @@ impl Attached {
         }))
     }
 
-    /// `None` if there is nothing to judge.
+    /// Calls `judge` with the proposal for a step. `None` if there is nothing to judge.
     fn propose<T>(
         &self,
         write: &HeldWrite<'_>,
-        next: Option<&Next>,
+        next: Option<&NextState>,
         files: &FileDelta,
         evidence: &Evidence,
-        post: &Post,
+        ctx: &VolumeContext,
         judge: impl FnOnce(Proposal<'_>) -> T,
     ) -> Result<Option<T>> {
         let commit = next.and_then(|next| Some((next, next.operations.as_deref()?)));
@@ -187,7 +190,7 @@ impl Attached {
         }
         let (indexed, reader) = (&self.indexed, write.reader);
         let before = indexed.state.tree(reader)?;
-        let origin = Some(OldState {
+        let old = Some(OldState {
             indexed,
             tree: &*before,
             reader,
@@ -198,12 +201,11 @@ impl Attached {
                 (None, WriteRole::Commit) => (Scope::Commit, txn.wrapping_add(1)),
                 _ => (Scope::Log, txn),
             };
-            let proposal =
-                Proposal::without_relations(scope, number, &post.volume, evidence, origin);
+            let proposal = Proposal::without_relations(scope, number, &ctx.volume, evidence, old);
             return Ok(Some(judge(proposal)));
         };
         let tree = next.state.tree(reader)?;
-        let outcome = NewState {
+        let new = NewState {
             tree: &*tree,
             map: &next.map,
             files,
@@ -212,51 +214,45 @@ impl Attached {
         let proposal = Proposal::without_relations(
             Scope::Commit,
             next.state.status().txn,
-            &post.volume,
+            &ctx.volume,
             evidence,
-            origin,
+            old,
         )
-        .with_new_state(&outcome, (&indexed.names, &indexed.map));
+        .with_new_state(&new, (&indexed.names, &indexed.map));
         Ok(Some(judge(proposal)))
     }
 
-    fn adopt(&mut self, next: Next, delta: Delta, post: &mut Post, tells_touched: bool) -> Stepped {
-        let Next {
-            state,
-            map,
-            operations,
-            suspects,
-        } = next;
-        if let Some(operations) = &operations {
-            post.backdated
-                .commit(operations, suspects, post.clock.now());
-        }
-        let (old, new) = (self.indexed.state.status(), state.status());
-        if old.size != new.size {
-            post.staged.push(Report::Notice(Notice::Resized {
-                old_size: old.size,
-                size: new.size,
-            }));
-        }
-        post.liveness.observe(new.mounted, operations.is_some());
-        post.staged.extend(operations.map(|operations| {
-            let records = delta.records.unwrap_or_default();
-            Report::Committed(Transaction {
+    fn adopt(
+        &mut self,
+        next: NextState,
+        delta: Delta,
+        ctx: &mut VolumeContext,
+        shared: &Shared,
+        reports: &mut Vec<Report>,
+    ) -> Stepped {
+        let (old, new) = (self.indexed.state.status(), next.state.status());
+        reports.extend(Notice::resized(old.size, new.size).map(Report::Notice));
+        ctx.liveness.observe_mark(new.mounted);
+        if let Some(operations) = next.operations {
+            let now = ctx.clock.now();
+            ctx.backdated.commit(&operations, next.suspects, now);
+            ctx.liveness.observe_commit();
+            reports.push(Report::Committed(Transaction {
                 number: new.txn,
                 operations,
-                records,
-                touched: match tells_touched {
-                    true => delta.files.with_remapped(),
-                    false => Vec::new(),
+                records: delta.records.unwrap_or_default(),
+                touched: match shared.write_filters.is_empty() {
+                    true => Vec::new(),
+                    false => delta.files.with_remapped(),
                 },
-            })
-        }));
-        if !state.has_back_references() {
+            }));
+        }
+        if !next.state.has_back_references() {
             self.indexed
                 .names
                 .apply(&delta.files.removed, &delta.files.added);
         }
-        (self.indexed.state, self.indexed.map) = (state, map);
+        (self.indexed.state, self.indexed.map) = (next.state, next.map);
         Stepped::Adopted(delta.files)
     }
 }

@@ -1,4 +1,4 @@
-//! What maintenance has overwritten, so that the state before it can still be read.
+//! The old content of what maintenance overwrites, so that the earlier state can still be read.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -11,7 +11,7 @@ const PAGE: u64 = 4096;
 const MAX_PAGES: u64 = 16384;
 
 #[derive(Default)]
-pub(super) struct Shadow {
+pub(super) struct UndoBuffer {
     pages: BTreeMap<u64, Box<[u8]>>,
 }
 
@@ -19,9 +19,9 @@ fn pages(offset: DiskOffset, len: u64) -> std::ops::Range<u64> {
     offset.0 / PAGE..offset.0.saturating_add(len).div_ceil(PAGE)
 }
 
-impl Shadow {
-    /// Keeps those ranges as they are now, where it has no older copy. False if there is no room.
-    pub(super) fn keep(
+impl UndoBuffer {
+    /// Saves the pages of those ranges that have not been saved yet. False if there is no room.
+    pub(super) fn save(
         &mut self,
         device: &dyn Device,
         ranges: impl Iterator<Item = (DiskOffset, u64)>,
@@ -49,10 +49,10 @@ impl Shadow {
     }
 }
 
-/// A disk as it was.
-pub(super) struct Shadowed<'a>(pub(super) &'a dyn Device, pub(super) &'a Shadow);
+/// A disk as it was before the writes that an [`UndoBuffer`] covers.
+pub(super) struct UndoneDevice<'a>(pub(super) &'a dyn Device, pub(super) &'a UndoBuffer);
 
-impl Device for Shadowed<'_> {
+impl Device for UndoneDevice<'_> {
     fn size(&self) -> u64 {
         self.0.size()
     }

@@ -1,4 +1,4 @@
-//! Whose a byte of a live disk is.
+//! Finds the structure or file that a byte of a live disk belongs to.
 
 use super::follow::Attached;
 use crate::model::HashMap;
@@ -22,7 +22,7 @@ pub struct Usage {
 }
 
 impl Attached {
-    /// Fills in the `usages` of those `offsets` that lie in this volume.
+    /// Fills in the `usages` of those `offsets` that are in this volume.
     pub(super) fn usages(
         &self,
         device: &dyn Device,
@@ -39,16 +39,16 @@ impl Attached {
                 continue;
             };
             let claim = self.indexed.map.claims(byte.span).next();
-            let holders = claim
+            let owners = claim
                 .filter(|claim| claim.ty.is_content())
                 .map(|claim| tree.owners_of(&claim))
                 .transpose()?;
-            let file = holders.unwrap_or_default().first().and_then(|holder| {
+            let file = owners.unwrap_or_default().first().and_then(|owner| {
                 let describe = || {
-                    let path = names.paths(holder.file).next()?.ok()?;
-                    Some((path, tree.stat(holder.file).ok()??.uid))
+                    let path = names.paths(owner.file).next()?.ok()?;
+                    Some((path, tree.stat(owner.file).ok()??.uid))
                 };
-                files.entry(holder.file).or_insert_with(describe).clone()
+                files.entry(owner.file).or_insert_with(describe).clone()
             });
             *usage = Some(Usage {
                 volume: volume.name().into(),

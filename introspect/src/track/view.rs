@@ -18,16 +18,16 @@ use crate::model::proposal::{Proposal, examine};
 use crate::model::span::Span;
 use crate::model::volume::{Reader, Volume};
 
-/// Where a state stands among the others of its volume.
+/// Identifies a committed state, and relates it to the other states of its volume.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct StateInfo<'a> {
-    /// That of the file system.
+    /// The file system's UUID.
     pub uuid: &'a str,
     /// The file system's own number for the last commit.
     pub txn: u64,
-    /// Names the scan that the state stems from. States that share it are joined by commits that
-    /// were all followed.
+    /// Identifies the scan that the state derives from. Every commit between two states with the
+    /// same value was followed.
     pub scan: u64,
     /// How many commits of the volume have been followed.
     pub commits: u64,
@@ -36,16 +36,16 @@ pub struct StateInfo<'a> {
     /// Whether the driver may write to a block for its next owner before the commit that frees it.
     /// The commit after that one then shows the new owner.
     pub reuses_early: bool,
-    /// Whether it bears the mark of a clean unmount.
+    /// Whether the file system is marked as cleanly unmounted.
     pub is_clean: bool,
-    /// Whether it refuses writes, since a commit was refused.
+    /// Whether writes to the volume are blocked, because a commit was refused.
     pub is_fenced: bool,
-    /// Whether the partition table or LVM has ceased to show the volume as it was. It is followed
+    /// Whether the partition table or LVM no longer lists the volume as it was. It is followed
     /// until those writes pause, though it may have a snapshot by now.
     pub is_in_doubt: bool,
 }
 
-/// The state that is on the disk now. It does no work until it is asked.
+/// The state that is on the disk now. Nothing is read until a method is called.
 pub struct View<'a> {
     pub(crate) device: &'a dyn Device,
     pub(crate) volume: &'a Arc<Volume>,
@@ -54,7 +54,7 @@ pub struct View<'a> {
 }
 
 impl View<'_> {
-    /// Where it stands.
+    /// Identifies the state.
     pub fn position(&self) -> StateInfo<'_> {
         self.position
     }
@@ -64,12 +64,12 @@ impl View<'_> {
         self.indexed.state.status().has_commits
     }
 
-    /// Where the file system lies.
+    /// Where the file system is on the disk.
     pub fn bounds(&self) -> Bounds {
         Bounds::new(self.volume, self.indexed.state.status().size)
     }
 
-    /// blkid's type, if `bounds` lie on a member of an md RAID or of DRBD. It waits for the writes
+    /// blkid's type, if `bounds` are on a member of an md RAID or of DRBD. It waits for the writes
     /// that are in flight.
     pub fn raid_member_type(&self, bounds: &Bounds) -> Result<Option<&'static str>> {
         self.device.drain_writes();
@@ -91,8 +91,8 @@ impl View<'_> {
         (self.indexed.state.fsync_log()).map_or(Ok(false), |log| log.may_exist(&reader))
     }
 
-    /// What is free of some bytes of the disk, and of the clusters that they lie in: nothing claims
-    /// it, and the format's allocation maps agree.
+    /// The free parts of some ranges of the disk, each widened to whole clusters. A part is free if
+    /// nothing claims it, and the format's allocation maps agree.
     pub fn free(&self, bytes: impl IntoIterator<Item = Range<u64>>) -> Result<Vec<Range<u64>>> {
         let reader = Reader::new(self.device, self.volume);
         let (tree, mut free) = (self.indexed.state.tree(&reader)?, Vec::new());
@@ -122,7 +122,7 @@ impl View<'_> {
         Ok(free)
     }
 
-    /// Those of some files whose inodes or mappings have yet to be checkpointed from a journal. It
+    /// Those `files` whose inodes or mappings have yet to be checkpointed from a journal. It
     /// costs in proportion to their extents.
     pub fn home_blocks(
         &self,
@@ -143,7 +143,7 @@ impl View<'_> {
         Ok(found)
     }
 
-    /// Its block map.
+    /// The state's block map.
     pub fn map(&self) -> DiskMap {
         DiskMap {
             volume: Arc::clone(self.volume),
@@ -151,7 +151,7 @@ impl View<'_> {
         }
     }
 
-    /// Lets `ask` look at its files, which reads the disk.
+    /// Lets `ask` query the state's files, which reads the disk.
     pub fn files<T>(&self, ask: impl FnOnce(&mut Files<'_>) -> T) -> Result<T> {
         let reader = Reader::new(self.device, self.volume);
         let tree = self.indexed.state.tree(&reader)?;

@@ -1,9 +1,4 @@
-//! The phases of one volume, and what moves it from one to the next.
-//!
-//! ```text
-//! Unattached -> Opened -> Attached <-> Maintenance
-//!      ^-----------+----------+-------------+        on any error or panic
-//! ```
+//! The phases of one volume, and the transitions between them. The parent module has a diagram.
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -11,15 +6,15 @@ use std::sync::Arc;
 use std::time::Instant;
 use std::{io, mem};
 
-use super::attach::{Opened, fail, is_worth_trying};
-use super::context::{Post, Report, Shared};
-use super::follow::Attached;
-use super::gate::{Change, Watch};
+use super::attach::{Opened, should_retry_at_flush};
+use super::backoff::Attempt;
+use super::context::{Shared, VolumeContext};
+use super::follow::{Attached, Followed};
+use super::gate::{Change, HoldMode};
 use super::maintenance::Maintenance;
-use super::status::Condition;
-use super::usage::Usage;
-use super::{HeldChange, Notice};
-use crate::model::clock::Clock;
+use super::placement::Placement;
+use super::report::Report;
+use super::{Condition, HeldChange, Notice, Usage};
 use crate::model::device::DiskOffset;
 use crate::model::error::{Error, Result};
 use crate::model::proposal::Verdict;
@@ -27,7 +22,7 @@ use crate::model::volume::Volume;
 
 #[derive(Default)]
 enum Phase {
-    /// Served, and not understood.
+    /// Served, and not interpreted.
     #[default]
     Unattached,
     Opened(Opened),
@@ -36,31 +31,32 @@ enum Phase {
 }
 
 impl Phase {
-    fn open(post: &mut Post, shared: &Shared, is_tentative: bool) -> Result<Self> {
-        post.retry.is_tentative = is_tentative;
-        Opened::new(post, shared).map(Self::Opened)
+    fn open(ctx: &mut VolumeContext, shared: &Shared, attempt: Attempt) -> Result<Self> {
+        ctx.attach_backoff.attempt = attempt;
+        Opened::new(ctx, shared).map(Self::Opened)
     }
 
-    fn after(maintenance: &Maintenance, post: &mut Post, shared: &mut Shared) -> Result<Self> {
-        match maintenance.end(post, shared)? {
+    /// The phase that follows maintenance.
+    fn rescan(old: &Maintenance, ctx: &mut VolumeContext, shared: &mut Shared) -> Result<Self> {
+        match old.end(ctx, shared)? {
             Some(attached) => Ok(Self::Attached(attached)),
-            None => Self::open(post, shared, true),
+            None => Self::open(ctx, shared, Attempt::Tentative),
         }
     }
 
-    /// Ends maintenance if the time has come, unless the writer is half way through something.
-    fn if_ripe(
+    /// Ends maintenance if a rescan is due, unless that finds an operation half written.
+    fn rescan_if_due(
         mut maintenance: Box<Maintenance>,
         now: Instant,
-        post: &mut Post,
+        ctx: &mut VolumeContext,
         shared: &mut Shared,
     ) -> Result<Self> {
-        if maintenance.is_ripe(now, post.guard.take_activity()) {
-            let began = post.clock.now();
-            match Self::after(&maintenance, post, shared) {
-                Err(_) if maintenance.can_wait && !post.retry.is_tentative => {
-                    let cost = post.clock.since(began);
-                    maintenance.pace.failed(now + cost, cost);
+        if maintenance.is_rescan_due(now, ctx.filter.take_activity()) {
+            let began = ctx.clock.now();
+            match Self::rescan(&maintenance, ctx, shared) {
+                Err(_) if maintenance.can_wait && ctx.attach_backoff.attempt == Attempt::Final => {
+                    let cost = ctx.clock.since(began);
+                    maintenance.timer.failed(now + cost, cost);
                 }
                 result => return result,
             }
@@ -69,324 +65,370 @@ impl Phase {
         Ok(Self::Maintenance(maintenance))
     }
 
-    fn scanned(self, post: &mut Post, shared: &mut Shared) -> Result<Self> {
+    fn attach_if_opened(self, ctx: &mut VolumeContext, shared: &mut Shared) -> Result<Self> {
         match self {
-            Self::Opened(opened) => opened.attach(post, shared).map(Self::Attached),
+            Self::Opened(opened) => opened.attach(ctx, shared).map(Self::Attached),
             other => Ok(other),
         }
     }
 }
 
-pub(super) struct Slot {
-    pub(super) post: Post,
+/// The result of [`VolumeTracker::admit`].
+pub(super) enum Admission {
+    Admitted(Placement),
+    Refused,
+}
+
+pub(super) struct VolumeTracker {
+    pub(super) ctx: VolumeContext,
     phase: Phase,
 }
 
-impl Slot {
-    pub(super) fn new(volume: Volume, clock: &Clock) -> Self {
+impl VolumeTracker {
+    pub(super) fn new(volume: Volume, shared: &Shared) -> Self {
         Self {
-            post: Post::new(volume, clock),
+            ctx: VolumeContext::new(volume, &shared.options.clock),
             phase: Phase::Unattached,
         }
     }
 
-    /// Whether its file system has been reported as attached, and not as lost since.
+    /// Whether the file system has been reported as attached, and not as lost since.
     pub(super) fn is_attached(&self) -> bool {
         matches!(self.phase, Phase::Attached(_) | Phase::Maintenance(_))
     }
 
-    /// Whatever goes wrong in `step` costs this volume its phase, and nothing else.
+    /// Makes a transition under the disk's limits. A failure leaves this volume unattached, and
+    /// affects no other.
     fn step(
         &mut self,
         shared: &mut Shared,
-        step: impl FnOnce(Phase, &mut Post, &mut Shared) -> Result<Phase>,
+        transition: impl FnOnce(Phase, &mut VolumeContext, &mut Shared) -> Result<Phase>,
     ) {
-        let (phase, post) = (mem::take(&mut self.phase), &mut self.post);
+        let (phase, ctx) = (mem::take(&mut self.phase), &mut self.ctx);
         let result = shared.options.restraint.clone().step(
-            &post.clock.clone(),
-            || step(phase, post, shared),
+            &ctx.clock.clone(),
+            || transition(phase, ctx, shared),
             |phase| matches!(phase, Phase::Unattached),
         );
         match result {
             Ok(phase) => self.phase = phase,
             Err(error) => {
-                self.post.stage.clear();
-                self.post.staged.clear();
-                fail(&mut self.post, shared, &error);
+                ctx.speculator.clear();
+                ctx.record_failure(shared, &error);
             }
         }
     }
 
-    /// Takes a step, and tells the gate.
-    fn run(
+    /// Makes a transition, and shows the result to the gate and then to the policies.
+    fn step_and_publish(
         &mut self,
         shared: &mut Shared,
-        step: impl FnOnce(Phase, &mut Post, &mut Shared) -> Result<Phase>,
+        transition: impl FnOnce(Phase, &mut VolumeContext, &mut Shared) -> Result<Phase>,
     ) {
-        self.post.configure(shared);
-        self.step(shared, step);
-        match &self.phase {
-            Phase::Attached(attached) => self.post.stage.keep_for(&attached.indexed.state),
-            _ => self.post.stage.clear(),
+        self.step(shared, transition);
+        let ctx = &mut self.ctx;
+        if let Phase::Attached(attached) = &self.phase {
+            ctx.speculator.keep_for(&attached.indexed.state);
+        } else {
+            ctx.speculator.clear();
+            ctx.are_policies_ready = false;
         }
-        self.post.is_briefed &= matches!(self.phase, Phase::Attached(_));
-        self.post.condition = match &self.phase {
+        ctx.condition = match &self.phase {
             Phase::Attached(_) => Condition::Attached,
             Phase::Maintenance(_) => Condition::Maintenance,
-            _ => self.post.retry.condition(),
+            _ => ctx.attach_backoff.condition(),
         };
-        let (watch, holds_flushes) = match &self.phase {
-            Phase::Unattached => (Watch::Nothing, self.post.retry.on_flush),
-            Phase::Opened(opened) => (Watch::Scanning(Arc::clone(&opened.state)), false),
-            Phase::Attached(attached) => (attached.watch(), false),
-            Phase::Maintenance(maintenance) => (maintenance.watch(), maintenance.holds_flushes()),
+        let (mode, holds_flushes) = match &self.phase {
+            Phase::Unattached => (HoldMode::Nothing, ctx.attach_backoff.retries_at_flush),
+            Phase::Opened(it) => (HoldMode::Scanning(Arc::clone(&it.state)), false),
+            Phase::Attached(it) => (it.hold_mode(), false),
+            Phase::Maintenance(it) => (it.hold_mode(), it.is_signature_written),
         };
-        self.post.publish(watch, holds_flushes);
+        let mut config = ctx.filter_config(shared, mode);
+        config.holds_flushes = holds_flushes;
+        ctx.filter.publish(config);
         if matches!(self.phase, Phase::Attached(_)) {
-            self.step(shared, |phase, post, shared| {
-                if let Phase::Attached(attached) = &phase {
-                    let (view, began) = (attached.view(post, &*shared.device), post.clock.now());
-                    shared.observer.settled(&post.source(), &view);
-                    if !post.is_briefed {
-                        post.retry.add_to_scan(post.clock.since(began));
-                    }
+            self.report_settled(shared);
+        }
+    }
+
+    fn report_settled(&mut self, shared: &mut Shared) {
+        self.step(shared, |phase, ctx, shared| {
+            if let Phase::Attached(attached) = &phase {
+                let (view, began) = (attached.view(ctx, &*shared.device), ctx.clock.now());
+                shared.policies.each(|it| it.settled(&ctx.source(), &view));
+                if !ctx.are_policies_ready {
+                    ctx.attach_backoff.add_to_scan(ctx.clock.since(began));
                 }
-                Ok(phase)
-            });
-            match &self.phase {
-                Phase::Attached(_) if self.post.is_briefed => {}
-                Phase::Attached(attached) => {
-                    self.post.is_briefed = true;
-                    self.post.publish(attached.watch(), false);
-                }
-                _ => self.republish(shared),
-            }
-        }
-    }
-
-    /// The volume may have been written to unseen.
-    pub(super) fn lose_track(&mut self, shared: &mut Shared, reason: &str) {
-        match self.phase {
-            Phase::Unattached => self.post.retry.signature_written(self.post.clock.now()),
-            _ => {
-                self.phase = Phase::Unattached;
-                self.post.retry.is_tentative = false;
-                fail(&mut self.post, shared, &Error::Limit(reason.into()));
-            }
-        }
-        self.post.retry.take_heart();
-        self.republish(shared);
-    }
-
-    pub(super) fn open(&mut self, shared: &mut Shared, is_tentative: bool) {
-        self.run(shared, |_, post, shared| {
-            Phase::open(post, shared, is_tentative)
-        });
-    }
-
-    pub(super) fn rehearse(&mut self, shared: &mut Shared) {
-        let is_called = self.post.guard.cues.take_call();
-        if let (Phase::Attached(attached), true) = (&self.phase, is_called) {
-            attached.rehearse(&mut self.post, shared);
-        }
-    }
-
-    /// Decides whether a change may be made at all, from its place.
-    pub(super) fn admit(
-        &mut self,
-        shared: &mut Shared,
-        change: &Change<'_>,
-        data: &[u8],
-    ) -> Verdict {
-        self.post.is_in_place = false;
-        let intercepts = shared.observer.intercepts();
-        if intercepts && matches!(self.phase, Phase::Opened(_)) {
-            self.run(shared, Phase::scanned);
-        }
-        if self.post.refuses_writes() {
-            return Verdict::Refuse;
-        }
-        let mut verdict = Verdict::Accept;
-        self.step(shared, |phase, post, shared| {
-            if let Phase::Attached(attached) = &phase
-                && let Some(misplaced) = attached.misplacement(post, shared, change, data)?
-            {
-                verdict = shared.observer.misplaced(&post.source(), &misplaced);
-            }
-            if let (Phase::Attached(attached), Verdict::Accept, true) =
-                (&phase, verdict, intercepts)
-            {
-                let held = HeldChange {
-                    view: attached.view(post, &*shared.device),
-                    change,
-                    data,
-                    is_log: Cell::new(false),
-                };
-                verdict = shared.observer.intercept(&post.source(), &held);
-                post.is_fenced = verdict == Verdict::Refuse && held.is_log.get();
             }
             Ok(phase)
         });
-        if self.post.is_fenced {
-            self.republish(shared);
+        match &self.phase {
+            Phase::Attached(_) if self.ctx.are_policies_ready => {}
+            Phase::Attached(attached) => {
+                self.ctx.are_policies_ready = true;
+                self.ctx.publish(shared, attached.hold_mode());
+            }
+            _ => self.republish(shared),
         }
-        verdict
     }
 
-    /// Interprets a change that is not on the disk yet. [`after_change`](Self::after_change) follows.
-    pub(super) fn before_change(&mut self, shared: &mut Shared, change: &Change<'_>, data: &[u8]) {
-        match &self.phase {
-            // It was held while the volume was frozen, and would pass now.
-            Phase::Opened(_) if !self.post.guard.holds(&self.post.volume, change) => return,
-            Phase::Opened(_) => self.run(shared, Phase::scanned),
-            Phase::Maintenance(_) => self.run(shared, |phase, post, shared| match phase {
-                Phase::Maintenance(maintenance)
-                    if maintenance.is_ended_by(post, shared, change, data) =>
-                {
-                    Phase::after(&maintenance, post, shared)?.scanned(post, shared)
+    /// Publishes a change that was made to the context from outside.
+    pub(super) fn republish(&mut self, shared: &mut Shared) {
+        self.ctx.speculator.clear();
+        self.step_and_publish(shared, |phase, _, _| Ok(phase));
+    }
+
+    /// Forgets the state, because writes may have bypassed the tracker.
+    pub(super) fn invalidate(&mut self, shared: &mut Shared, reason: &str) {
+        let ctx = &mut self.ctx;
+        if matches!(mem::take(&mut self.phase), Phase::Unattached) {
+            ctx.attach_backoff.signature_written(ctx.clock.now());
+        } else {
+            ctx.attach_backoff.attempt = Attempt::Final;
+            ctx.record_failure(shared, &Error::Limit(reason.into()));
+        }
+        ctx.attach_backoff.reset();
+        self.republish(shared);
+    }
+
+    pub(super) fn open(&mut self, shared: &mut Shared, attempt: Attempt) {
+        self.step_and_publish(shared, |_, ctx, shared| Phase::open(ctx, shared, attempt));
+    }
+
+    pub(super) fn speculate(&mut self, shared: &mut Shared) {
+        let is_requested = self.ctx.filter.hints.take_request();
+        if let (Phase::Attached(attached), true) = (&self.phase, is_requested) {
+            attached.speculate(&mut self.ctx, shared);
+        }
+    }
+
+    /// Decides whether a change may be made at all, from its location.
+    pub(super) fn admit(&mut self, shared: &mut Shared, change: &Change<'_>) -> Admission {
+        let intercepts = shared.policies.intercepts();
+        if intercepts && matches!(self.phase, Phase::Opened(_)) {
+            self.step_and_publish(shared, Phase::attach_if_opened);
+        }
+        if self.ctx.is_blocked(shared) {
+            return Admission::Refused;
+        }
+        let (mut placement, mut verdict) = (Placement::Unchecked, Verdict::Accept);
+        self.step(shared, |phase, ctx, shared| {
+            let Phase::Attached(attached) = &phase else {
+                return Ok(phase);
+            };
+            match attached.check_placement(ctx, shared, change)? {
+                Placement::Misplaced(it) => verdict = shared.policies.misplaced(&ctx.source(), &it),
+                other => placement = other,
+            }
+            if intercepts && verdict == Verdict::Accept {
+                let held = HeldChange {
+                    view: attached.view(ctx, &*shared.device),
+                    change,
+                    is_log: Cell::new(false),
+                };
+                verdict = shared.policies.intercept(&ctx.source(), &held);
+                if verdict == Verdict::Refuse && held.is_log.get() {
+                    ctx.block_writes();
                 }
-                other => Ok(other),
-            }),
+            }
+            Ok(phase)
+        });
+        if self.ctx.has_refused_commit() {
+            self.republish(shared);
+        }
+        match verdict {
+            Verdict::Accept => Admission::Admitted(placement),
+            Verdict::Refuse => Admission::Refused,
+        }
+    }
+
+    /// Interprets a change that is not on the disk yet. Returns what
+    /// [`after_change`](Self::after_change) is to report once it is.
+    pub(super) fn before_change(
+        &mut self,
+        shared: &mut Shared,
+        change: &Change<'_>,
+        placement: Placement,
+    ) -> Vec<Report> {
+        let mut pending = Vec::new();
+        match &self.phase {
+            // The change was held while the volume was frozen, and would pass now.
+            Phase::Opened(_) if !self.ctx.filter.holds(&self.ctx.volume, change) => return pending,
+            Phase::Opened(_) => self.step_and_publish(shared, Phase::attach_if_opened),
+            Phase::Maintenance(_) => {
+                self.step_and_publish(shared, |phase, ctx, shared| match phase {
+                    Phase::Maintenance(it) if it.is_ended_by(ctx, shared, change) => {
+                        Phase::rescan(&it, ctx, shared)?.attach_if_opened(ctx, shared)
+                    }
+                    other => Ok(other),
+                })
+            }
             _ => {}
         }
-        self.step(shared, |phase, post, shared| {
+        self.step(shared, |phase, ctx, shared| {
             let mut maintenance = match phase {
-                Phase::Attached(mut attached) => {
-                    if attached.follow(post, shared, change, data)? {
-                        return Ok(Phase::Attached(attached));
+                Phase::Attached(mut it) => match it.follow(ctx, shared, change, &placement)? {
+                    Followed::Applied(reports) => {
+                        pending = reports;
+                        return Ok(Phase::Attached(it));
                     }
-                    Box::new(Maintenance::begin(attached, post))
-                }
+                    Followed::Refused => {
+                        ctx.block_writes();
+                        return Ok(Phase::Attached(it));
+                    }
+                    Followed::NeedsRescan(reports) => {
+                        pending = reports;
+                        Box::new(Maintenance::begin(it, ctx, &mut pending))
+                    }
+                },
                 Phase::Maintenance(maintenance) => maintenance,
                 other => return Ok(other),
             };
-            maintenance.preserve(post, shared, change)?;
+            maintenance.save_old_content(ctx, shared, change)?;
             Ok(Phase::Maintenance(maintenance))
         });
-        self.post.stage.note(change);
-        self.post.guard.note_overwrites(&self.post.volume, change);
-        if matches!(self.phase, Phase::Unattached) && self.post.changes_signature(change) {
-            self.post.retry.signature_written(self.post.clock.now());
+        let ctx = &mut self.ctx;
+        ctx.speculator.note_held(change);
+        ctx.filter.note_held(&ctx.volume, change);
+        if matches!(self.phase, Phase::Unattached) {
+            // A step that failed has nothing to report.
+            pending.clear();
+            if ctx.changes_signature(change) {
+                ctx.attach_backoff.signature_written(ctx.clock.now());
+            }
         }
+        pending
     }
 
-    pub(super) fn after_change(&mut self, shared: &mut Shared, outcome: &io::Result<()>) {
-        self.run(shared, |phase, post, shared| {
-            let staged = mem::take(&mut post.staged);
-            if post.is_fenced {
+    pub(super) fn after_change(
+        &mut self,
+        shared: &mut Shared,
+        reports: Vec<Report>,
+        result: &io::Result<()>,
+    ) {
+        self.step_and_publish(shared, move |phase, ctx, shared| {
+            if ctx.has_refused_commit() {
                 return Ok(phase);
             }
-            if let (Phase::Attached(_), Err(error)) = (&phase, outcome) {
+            if let (Phase::Attached(_), Err(error)) = (&phase, result) {
                 // Some of the write may be on the disk, so neither state can be trusted.
                 return Err(io::Error::new(error.kind(), error.to_string()).into());
             }
-            staged.iter().for_each(|report| post.report(shared, report));
-            let commits = staged
-                .iter()
-                .filter(|report| matches!(report, Report::Committed(_)))
-                .count() as u64;
+            let mut commits = 0;
+            for report in &reports {
+                match report {
+                    Report::Notice(notice) => ctx.notice(shared, notice),
+                    Report::Committed(txn) => {
+                        shared.policies.each(|it| it.committed(&ctx.source(), txn));
+                        commits += 1;
+                    }
+                }
+            }
             shared.counters.commits += commits;
-            post.commits += commits;
+            ctx.commits += commits;
             if let Phase::Attached(attached) = &phase
                 && shared.options.self_check
                 && commits > 0
             {
-                attached.self_check(post, shared)?;
+                attached.self_check(ctx, shared)?;
                 shared.counters.self_checks += commits;
             }
             Ok(phase)
         });
     }
 
-    pub(super) fn flushed(&mut self, shared: &mut Shared) {
-        self.run(shared, |phase, post, shared| match phase {
-            Phase::Unattached if is_worth_trying(post, shared) => Phase::open(post, shared, true),
-            Phase::Maintenance(mut maintenance) => {
-                if maintenance.is_ended_by_flush(post, shared) {
-                    Phase::after(&maintenance, post, shared)
-                } else {
-                    Ok(Phase::Maintenance(maintenance))
-                }
+    pub(super) fn after_flush(&mut self, shared: &mut Shared) {
+        self.step_and_publish(shared, |mut phase, ctx, shared| {
+            if matches!(phase, Phase::Unattached) && should_retry_at_flush(ctx, shared) {
+                return Phase::open(ctx, shared, Attempt::Tentative);
             }
-            other => Ok(other),
+            if let Phase::Maintenance(maintenance) = &mut phase
+                && maintenance.is_ended_by_flush(ctx, shared)
+            {
+                return Phase::rescan(maintenance, ctx, shared);
+            }
+            Ok(phase)
         });
     }
 
     /// When [`poll`](Self::poll) next has work.
-    pub(super) fn due(&self, now: Instant) -> Option<Instant> {
+    pub(super) fn due(&self, shared: &Shared, now: Instant) -> Option<Instant> {
         let dues = [self.phase_due(now), self.late_writes_due()];
-        dues.into_iter().flatten().min()
+        dues.into_iter()
+            .flatten()
+            .chain(self.revisit_due(shared))
+            .min()
+    }
+
+    fn phase_due(&self, now: Instant) -> Option<Instant> {
+        match &self.phase {
+            Phase::Unattached => self.ctx.attach_backoff.due,
+            Phase::Opened(_) => Some(now),
+            Phase::Attached(_) => self.ctx.speculator.due(),
+            Phase::Maintenance(maintenance) => Some(maintenance.timer.due),
+        }
+    }
+
+    fn revisit_due(&self, shared: &Shared) -> Option<Instant> {
+        let due = shared.policies.revisit(&self.ctx.source());
+        due.filter(|_| self.ctx.condition == Condition::Attached)
     }
 
     fn late_writes_due(&self) -> Option<Instant> {
-        (self.post.backdated.due()).filter(|_| matches!(self.phase, Phase::Attached(_)))
+        (self.ctx.backdated.due()).filter(|_| matches!(self.phase, Phase::Attached(_)))
     }
 
     fn report_late_writes(&mut self, shared: &mut Shared, now: Option<Instant>) {
         let is_due = |due| now.is_none_or(|now| due <= now);
         if self.late_writes_due().is_some_and(is_due) {
-            self.run(shared, |phase, post, shared| {
+            self.step_and_publish(shared, |phase, ctx, shared| {
                 if let Phase::Attached(attached) = &phase {
-                    attached.report_late_writes(post, shared, now)?;
+                    attached.report_late_writes(ctx, shared, now)?;
                 }
                 Ok(phase)
             });
         }
     }
 
-    fn phase_due(&self, now: Instant) -> Option<Instant> {
-        match &self.phase {
-            Phase::Unattached => self.post.retry.due,
-            Phase::Opened(_) => Some(now),
-            Phase::Attached(_) => self.post.stage.due(),
-            Phase::Maintenance(maintenance) => Some(maintenance.pace.due),
-        }
-    }
-
     pub(super) fn poll(&mut self, shared: &mut Shared, now: Instant) {
         self.report_late_writes(shared, Some(now));
-        if self.phase_due(now).is_none_or(|due| due > now) {
-            return;
+        if self.phase_due(now).is_some_and(|due| due <= now) {
+            self.ctx.speculator.clear();
+            self.step_and_publish(shared, |phase, ctx, shared| match phase {
+                Phase::Unattached if !ctx.may_attach_now() => {
+                    ctx.attach_backoff.postpone(now);
+                    Ok(Phase::Unattached)
+                }
+                Phase::Unattached => Phase::open(ctx, shared, Attempt::Final),
+                Phase::Maintenance(it) => Phase::rescan_if_due(it, now, ctx, shared),
+                other => other.attach_if_opened(ctx, shared),
+            });
         }
-        self.post.stage.clear();
-        self.run(shared, |phase, post, shared| match phase {
-            Phase::Unattached if post.retry.is_futile() && !post.guard.take_activity() => {
-                post.retry.postpone(now);
-                Ok(Phase::Unattached)
-            }
-            Phase::Unattached => Phase::open(post, shared, false),
-            Phase::Maintenance(maintenance) => Phase::if_ripe(maintenance, now, post, shared),
-            other => other.scanned(post, shared),
-        });
+        if self.revisit_due(shared).is_some_and(|due| due <= now) {
+            self.republish(shared);
+        }
     }
 
-    /// Does now whatever is waiting for a pause or for its turn.
+    /// Does at once all the work that is waiting for a pause or a timer.
     pub(super) fn settle(&mut self, shared: &mut Shared) {
-        self.post.stage.clear();
-        self.run(shared, |phase, post, shared| match phase {
-            Phase::Maintenance(maintenance) => {
-                Phase::after(&maintenance, post, shared)?.scanned(post, shared)
+        self.ctx.speculator.clear();
+        self.step_and_publish(shared, |phase, ctx, shared| match phase {
+            Phase::Maintenance(it) => {
+                Phase::rescan(&it, ctx, shared)?.attach_if_opened(ctx, shared)
             }
-            other => other.scanned(post, shared),
+            other => other.attach_if_opened(ctx, shared),
         });
         self.report_late_writes(shared, None);
-        let (retry, guard) = (&self.post.retry, &self.post.guard);
-        if matches!(self.phase, Phase::Unattached)
-            && retry.due.is_some()
-            && (!retry.is_futile() || guard.take_activity())
+        let is_retry_planned = self.ctx.attach_backoff.due.is_some();
+        if matches!(self.phase, Phase::Unattached) && is_retry_planned && self.ctx.may_attach_now()
         {
-            self.open(shared, false);
-            self.run(shared, Phase::scanned);
+            self.open(shared, Attempt::Final);
+            self.step_and_publish(shared, Phase::attach_if_opened);
         }
     }
 
-    /// Tells the gate of a change that came from outside.
-    pub(super) fn republish(&mut self, shared: &mut Shared) {
-        self.post.stage.clear();
-        self.run(shared, |phase, _, _| Ok(phase));
-    }
-
-    /// Whatever goes wrong here costs only the answer.
+    /// An error or a panic here only leaves `usages` incomplete.
     pub(super) fn usages(
         &self,
         shared: &Shared,
@@ -395,15 +437,15 @@ impl Slot {
     ) {
         if let Phase::Attached(attached) = &self.phase {
             let _ = catch_unwind(AssertUnwindSafe(|| {
-                attached.usages(&*shared.device, &self.post.volume, offsets, usages)
+                attached.usages(&*shared.device, &self.ctx.volume, offsets, usages)
             }));
         }
     }
 
-    /// The volume no longer exists.
-    pub(super) fn retire(self, shared: &mut Shared) {
+    /// Reports that the volume no longer exists.
+    pub(super) fn remove(self, shared: &mut Shared) {
         if self.is_attached() {
-            self.post.notice(shared, Notice::Detached);
+            self.ctx.notice(shared, &Notice::Detached);
         }
     }
 }

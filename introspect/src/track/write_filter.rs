@@ -1,4 +1,4 @@
-//! The means for an observer to mind writes of file data, which otherwise pass it by.
+//! Lets a policy see and refuse writes of file data, which the gate otherwise passes.
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -16,26 +16,26 @@ use crate::model::span::Span;
 use crate::model::volume::Reader;
 
 /// Sees every write, write-zeroes and discard of a disk, whatever the state of its volumes.
-pub trait Lookout: Send + Sync {
-    /// Whether a change to these bytes of the disk must be held. It runs on a queue's thread, and
+pub trait WriteFilter: Send + Sync {
+    /// Whether a change to these bytes of the disk must be held. It runs on a queue thread, and
     /// must not block.
     fn holds(&self, op: Op, bytes: Range<u64>) -> bool;
 
     /// A change that was held, for any reason, is made as soon as this returns.
     fn before_change(&self, _op: Op, _bytes: Range<u64>) {}
 
-    /// A change is about to go around a tracker that has taken too long, and so the volumes are
+    /// A change is about to bypass a tracker that has taken too long, and so the volumes are
     /// blind. [`before_change`](Self::before_change) follows, on the same thread.
     fn bypassed(&self) {}
 
-    /// Another process may come to write to the disk. It is called even if the tracker is stuck.
-    fn parted(&self, _parting: Parting) {}
+    /// Another process may write to the disk next. This is called even if the tracker is stuck.
+    fn parted(&self, _reason: DetachReason) {}
 }
 
-/// How a disk and its guest have parted.
+/// Why this process no longer serves the guest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Parting {
+pub enum DetachReason {
     /// The VMM has gone. The disk is still locked, as far as a lock reaches.
     Disconnection,
     /// The disk is about to be left to another process.
@@ -43,10 +43,10 @@ pub enum Parting {
 }
 
 impl Gate {
-    /// Tells the lookouts. No request may be in flight, and it may block.
-    pub fn parted(&self, parting: Parting) {
-        for lookout in &self.0.load_full().lookouts {
-            lookout.parted(parting);
+    /// Tells the write filters that the guest has left. No request may be in flight. It may block.
+    pub fn notify_detach(&self, reason: DetachReason) {
+        for filter in &self.0.load_full().write_filters {
+            filter.parted(reason);
         }
     }
 }
@@ -57,7 +57,7 @@ impl Gate {
 pub struct LoggedChange {
     /// The inode.
     pub file: FileId,
-    /// What would happen to it.
+    /// What would happen to the file.
     pub effect: Effect,
     /// The name that it would lose, if that is the effect.
     pub path: Option<FilePath>,
@@ -67,35 +67,34 @@ pub struct LoggedChange {
 pub struct HeldChange<'a> {
     pub(super) view: View<'a>,
     pub(super) change: &'a Change<'a>,
-    pub(super) data: &'a [u8],
-    /// It is known to be a part of an fsync log, which the driver will build on.
+    /// The change is known to be a part of an fsync log, which the driver will build on.
     pub(super) is_log: Cell<bool>,
 }
 
 impl HeldChange<'_> {
-    /// The state that it would be made to.
+    /// The state that the change would apply to.
     pub fn view(&self) -> &View<'_> {
         &self.view
     }
 
-    /// What it asks for.
+    /// The operation.
     pub fn op(&self) -> Op {
         self.change.op
     }
 
     /// The bytes of the disk that it covers.
     pub fn bytes(&self) -> Range<u64> {
-        self.change.offset.0..self.change.offset.0 + self.change.len
+        self.change.bytes()
     }
 
-    /// The first of some of its bytes that it would change in the committed state.
+    /// The first of `bytes` that the change would alter in the committed state.
     pub fn first_altered(&self, bytes: Range<u64>) -> Result<Option<DiskOffset>> {
         let View { device, volume, .. } = self.view;
-        let staged = self.change.staged(device, self.data);
+        let staged = self.change.staged(device);
         let (old, new) = (Reader::new(device, volume), Reader::new(&staged, volume));
         let tree = self.view.indexed.state.tree(&old)?;
         for part in volume.segments_in(DiskOffset(bytes.start), bytes.end - bytes.start) {
-            // What is read from a journal has yet to be written home.
+            // Skip blocks that are read from the journal: they have yet to be checkpointed.
             let copied = tree
                 .journal_copies(part.span)
                 .into_iter()
@@ -116,34 +115,27 @@ impl HeldChange<'_> {
         Ok(None)
     }
 
-    /// If it completes a part of an fsync log: what that does to the files that `is_protected`, and
-    /// to the names in the directories that `minds_names_in`. It may tell of others too.
+    /// If the change completes a part of an fsync log: the log's effects on the files for which
+    /// `is_protected`, and on the names in the directories for which `watches_names_in`. The result
+    /// may include other files. A log is read up to its first incomplete part.
     ///
-    /// If there is any and the change is refused, so is every later change to the volume, as after
-    /// a commit. A log is read as far as it is whole.
+    /// If there is any effect and the change is refused, the volume is blocked, as after a commit.
     pub fn logged(
         &self,
         is_protected: &dyn Fn(FileId) -> bool,
         watches_names_in: &dyn Fn(&FilePath) -> bool,
     ) -> Result<Vec<LoggedChange>> {
-        let View {
-            device,
-            volume,
-            indexed,
-            ..
-        } = self.view;
+        let (device, volume, indexed) = (self.view.device, self.view.volume, self.view.indexed);
         if self.change.op != Op::Write {
             return Ok(Vec::new());
         }
         if self.change.role(volume, &*indexed.state) != WriteRole::None {
             device.drain_writes();
         }
-        let staged = self.change.staged(device, self.data);
+        let staged = self.change.staged(device);
         let (before, reader) = (Reader::new(device, volume), Reader::new(&staged, volume));
-        let (tree, written) = (
-            indexed.state.tree(&before)?,
-            self.change.spans(volume).collect::<SmallVec<[_; 2]>>(),
-        );
+        let tree = indexed.state.tree(&before)?;
+        let written: SmallVec<[_; 2]> = self.change.spans(volume).collect();
         let mut effects = Effects {
             names: Namespace::new(&*tree, &indexed.names),
             is_protected,
