@@ -66,12 +66,11 @@ impl Policy for Placement {
             change.ty.name().replace('_', " "),
             change.complaint,
         );
-        judgement.report(Finding::Violation(Violation {
-            file,
-            path: change.path.clone(),
-            offset: Some(change.offset),
-            count,
-            ..Violation::new(self.name(), change.rule, self.response, message)
-        }));
+        let mut violation = Violation::new(self.name(), change.rule, self.response, message);
+        violation.file = file;
+        violation.path = change.path.clone();
+        violation.offset = Some(change.offset);
+        violation.count = count;
+        judgement.report(Finding::Violation(violation));
     }
 }

@@ -287,11 +287,10 @@ impl Protect {
             None => format!("{name}, which is protected"),
         };
         let message = format!("{subject} would {} {message}", breach.verb);
-        Violation {
-            file: Some(breach.file),
-            path: Some(breach.path),
-            ..Violation::new(POLICY, breach.rule, self.response, message)
-        }
+        let mut violation = Violation::new(POLICY, breach.rule, self.response, message);
+        violation.file = Some(breach.file);
+        violation.path = Some(breach.path);
+        violation
     }
 
     fn report(
@@ -303,11 +302,10 @@ impl Protect {
     ) {
         let omitted = breaches.len().saturating_sub(MAX_REPORTS) as u64;
         for (number, breach) in (1..=MAX_REPORTS).zip(breaches) {
-            judgement.report(Finding::Violation(Violation {
-                txn,
-                count: 1 + if number == MAX_REPORTS { omitted } else { 0 },
-                ..self.violation(subject, breach)
-            }));
+            let mut violation = self.violation(subject, breach);
+            violation.txn = txn;
+            violation.count = 1 + if number == MAX_REPORTS { omitted } else { 0 };
+            judgement.report(Finding::Violation(violation));
         }
     }
 
@@ -348,11 +346,10 @@ impl Protect {
                 _ => "write-zeroes",
             };
             let subject = format!("a {what} at byte {} of the disk", offset.0);
-            judgement.report(Finding::Violation(Violation {
-                offset: Some(offset),
-                count,
-                ..self.violation(&subject, breach)
-            }));
+            let mut violation = self.violation(&subject, breach);
+            violation.offset = Some(offset);
+            violation.count = count;
+            judgement.report(Finding::Violation(violation));
         }
         Ok(())
     }

@@ -25,6 +25,7 @@ impl Response {
 
 /// A write or a commit that breaks a rule.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Violation {
     /// The policy whose rule it is.
     pub policy: &'static str,
@@ -70,10 +71,12 @@ impl Violation {
 
 /// Something to report to the operator.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub enum Finding {
     /// See [`Violation`].
     Violation(Violation),
     /// The file system was damaged before the commit that revealed the damage.
+    #[non_exhaustive]
     Damage {
         /// How many things are wrong.
         count: u64,
@@ -81,6 +84,7 @@ pub enum Finding {
         message: String,
     },
     /// A commit was not checked against all the rules.
+    #[non_exhaustive]
     Unverified {
         /// The file system's number for it.
         txn: u64,
@@ -89,14 +93,25 @@ pub enum Finding {
     },
 }
 
+impl Finding {
+    /// A [`Finding::Damage`].
+    pub fn damage(count: u64, message: String) -> Self {
+        Self::Damage { count, message }
+    }
+
+    /// A [`Finding::Unverified`].
+    pub fn unverified(txn: u64, reason: String) -> Self {
+        Self::Unverified { txn, reason }
+    }
+}
+
 /// The policies' findings and verdict on one request.
 #[derive(Debug, Default)]
 pub struct Judgement {
-    pub(crate) findings: Vec<Finding>,
-    #[doc(hidden)]
-    pub is_refused: bool,
+    pub(super) findings: Vec<Finding>,
+    is_refused: bool,
     /// Whether the built-in rules ran to their end and found nothing, old damage included. `None`
-    /// until a policy has run them.
+    /// until a policy has run them. Only the built-in policies use this.
     #[doc(hidden)]
     pub is_consistent: Option<bool>,
 }
@@ -107,6 +122,11 @@ impl Judgement {
         self.is_refused |=
             matches!(&finding, Finding::Violation(found) if found.response == Response::Refused);
         self.findings.push(finding);
+    }
+
+    /// Whether a policy has refused the request so far.
+    pub fn is_refused(&self) -> bool {
+        self.is_refused
     }
 
     /// Refuses the request without a report, as when reports are rate limited.

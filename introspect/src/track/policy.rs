@@ -140,7 +140,7 @@ impl Policies {
         for finding in &judgement.findings {
             self.each(|policy| policy.found(source, finding));
         }
-        match judgement.is_refused {
+        match judgement.is_refused() {
             true => Verdict::Refuse,
             false => Verdict::Accept,
         }
@@ -174,8 +174,8 @@ impl Policies {
     pub(crate) fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>) -> Verdict {
         let mut judgement = Judgement::default();
         if !self.each(|policy| policy.review(source, proposal, &mut judgement)) {
-            let (txn, reason) = (proposal.number(), "a policy panicked".into());
-            judgement.report(Finding::Unverified { txn, reason });
+            let reason = "a policy panicked".into();
+            judgement.report(Finding::unverified(proposal.number(), reason));
         }
         self.conclude(source, &judgement)
     }

@@ -176,7 +176,7 @@ impl Policy for ErasePolicy {
             .unwrap_or_else(fail_volume);
         let is_consistent = (judgement.is_consistent)
             .unwrap_or_else(|| self.consistency.get_or_insert_default().passes(proposal));
-        match (judgement.is_refused, is_consistent) {
+        match (judgement.is_refused(), is_consistent) {
             (true, _) => {}
             (false, false) => self.suspect(source),
             (false, true) => {
@@ -188,7 +188,7 @@ impl Policy for ErasePolicy {
     }
 
     fn misplaced(&mut self, source: &Source<'_>, _: &MisplacedWrite, judgement: &mut Judgement) {
-        if !judgement.is_refused {
+        if !judgement.is_refused() {
             self.suspect(source);
         }
     }

@@ -95,14 +95,15 @@ pub(super) fn write_event(line: &mut Vec<u8>, header: &Header<'_>, batch: &Batch
             };
             return write(line, header, volume, ("violation", violation.txn, fields));
         }
-        Body::Finding(Finding::Damage { count, message }) => (
+        Body::Finding(Finding::Damage { count, message, .. }) => (
             "fs.damage",
             None,
             json!({ "count": count, "message": message }),
         ),
-        Body::Finding(Finding::Unverified { txn, reason }) => {
+        Body::Finding(Finding::Unverified { txn, reason, .. }) => {
             ("fs.unverified", Some(*txn), json!({ "reason": reason }))
         }
+        Body::Finding(other) => ("fs.notice", None, json!({ "reason": format!("{other:?}") })),
         Body::Files(txn, operations) => {
             let operation = &operations[index];
             let (name, fields) = (operation.action.event(), OperationFields::new(operation));

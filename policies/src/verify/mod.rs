@@ -79,14 +79,13 @@ fn violation(
     } else {
         response
     };
-    Violation {
-        txn: (proposal.scope() == Scope::Commit).then(|| proposal.number()),
-        file,
-        path: file.and_then(|file| proposal.path(file)),
-        offset: fault.range.and_then(|range| proposal.locate(range.start)),
-        count: 1 + fault.omitted,
-        ..Violation::new(policy, fault.rule, response, fault.message)
-    }
+    let mut violation = Violation::new(policy, fault.rule, response, fault.message);
+    violation.txn = (proposal.scope() == Scope::Commit).then(|| proposal.number());
+    violation.file = file;
+    violation.path = file.and_then(|file| proposal.path(file));
+    violation.offset = fault.range.and_then(|range| proposal.locate(range.start));
+    violation.count = 1 + fault.omitted;
+    violation
 }
 
 /// A violation for each fault, and then a report if the rules did not finish.
@@ -99,7 +98,7 @@ fn findings(
     let txn = proposal.number();
     let unverified = run
         .unfinished
-        .map(|reason| Finding::Unverified { txn, reason });
+        .map(|reason| Finding::unverified(txn, reason));
     let faults = run.faults.into_iter();
     let violations = faults.map(move |fault| violation(proposal, policy, response, fault));
     violations.map(Finding::Violation).chain(unverified)
@@ -175,10 +174,7 @@ impl Verify {
             before.faults.iter().for_each(|fault| baseline.add(fault));
             if let Some(first) = before.faults.first() {
                 let count = before.faults.iter().map(|fault| 1 + fault.omitted).sum();
-                judgement.report(Finding::Damage {
-                    count,
-                    message: first.message.clone(),
-                });
+                judgement.report(Finding::damage(count, first.message.clone()));
             }
             baseline
         });
