@@ -40,15 +40,13 @@ impl Opened {
         shared: &Shared,
     ) -> Result<Self> {
         let reader = Reader::new(&*shared.device, &ctx.volume);
-        let summary = (format.describe)(&reader)?;
+        let mut summary = (format.describe)(&reader)?;
         ctx.attach_backoff.uuid = Some(summary.uuid.clone());
         let state = format.open(&reader)?;
+        summary.size = state.status().size;
         Ok(Self {
             format,
-            summary: Summary {
-                size: state.status().size,
-                ..summary
-            },
+            summary,
             state,
         })
     }

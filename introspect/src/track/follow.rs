@@ -9,28 +9,15 @@ use super::context::{Shared, VolumeContext};
 use super::gate::{Change, HoldMode};
 use super::liveness::Liveness;
 use super::placement::{Overwritten, Placement};
-use super::report::Report;
-use super::step::{HeldWrite, Stepped, Stop};
+use super::step::{Followed, Stepper};
 use super::{Notice, StateInfo, View};
 use crate::model::changes::{BackdatedWrites, backdated_write};
 use crate::model::contract::{Author, Format, Summary, WriteContext, WriteRole};
 use crate::model::device::Device;
-use crate::model::error::{Error, Result};
+use crate::model::error::Result;
 use crate::model::indexed::IndexedState;
 use crate::model::namespace::Namespace;
 use crate::model::volume::Reader;
-
-/// More than the number of transactions that any journal has room for.
-const MAX_STEPS: usize = 1 << 24;
-
-/// What [`Attached::follow`] made of a change. The reports are due once it is on the disk.
-pub(super) enum Followed {
-    Applied(Vec<Report>),
-    /// A policy refused the change, and the state is as it was.
-    Refused,
-    /// The format's commits do not explain the change, or not all of it.
-    NeedsRescan(Vec<Report>),
-}
 
 pub(super) struct Attached {
     pub(super) format: &'static Format,
@@ -103,64 +90,43 @@ impl Attached {
             Placement::Valid => None,
             _ => self.overwritten(ctx, change, &at, &ctx.reader(shared))?,
         };
-        let mut reports = Vec::new();
         match overwritten {
-            Some(Overwritten::State) if self.is_repeated_commit(ctx, &*device, change)? => {
-                return Ok(Followed::Applied(reports));
+            Some(Overwritten::State) if self.is_repeated_commit(ctx, shared, change)? => {
+                return Ok(Followed::Applied(Vec::new()));
             }
-            Some(_) => return Ok(Followed::NeedsRescan(reports)),
+            Some(_) => return Ok(Followed::NeedsRescan(Vec::new())),
             None => {}
         }
         let role = change.role(&volume, &*self.indexed.state);
         if role == WriteRole::None {
-            return Ok(Followed::Applied(reports));
+            return Ok(Followed::Applied(Vec::new()));
         }
 
         // A commit covers writes that may still be in flight, and the reader must not see less.
         device.drain_writes();
         ctx.collect_overwrites();
-        let write = HeldWrite {
+        let state = &self.indexed.state;
+        let is_from_tool = role == WriteRole::Commit
+            && ctx.liveness.may_be_open_in_tool()
+            && state.author(&reader) == Author::Tool;
+        let ends_liveness = is_from_tool || state.is_aborted_by(&at)?;
+        let speculative = ctx.take_speculation_if_valid(state, change);
+        let speculative = speculative.filter(|_| !is_from_tool);
+        shared.counters.rehearsed += u64::from(speculative.is_some());
+        let stepper = Stepper {
+            indexed: &mut self.indexed,
+            ctx,
+            shared,
             reader: &reader,
             written: &written,
             role,
-            is_from_tool: role == WriteRole::Commit
-                && ctx.liveness.may_be_open_in_tool()
-                && self.indexed.state.author(&reader) == Author::Tool,
+            is_from_tool,
         };
-        let ends_liveness = write.is_from_tool || self.indexed.state.is_aborted_by(&at)?;
-        let (state, map) = (Arc::clone(&self.indexed.state), self.indexed.map.clone());
-        let (liveness, mut adopted) = (ctx.liveness, Vec::new());
-        let mut speculative = ctx.take_speculation_if_valid(&state, change);
-        speculative.take_if(|_| write.is_from_tool);
-        shared.counters.rehearsed += u64::from(speculative.is_some());
-        while adopted.len() < MAX_STEPS {
-            match self.step(&write, speculative.take(), ctx, shared, &mut reports)? {
-                Stepped::Adopted(files) => adopted.push(files),
-                Stepped::Stopped(stop) => {
-                    if ends_liveness {
-                        ctx.liveness.reset();
-                    }
-                    return Ok(match stop {
-                        Stop::UpToDate => Followed::Applied(reports),
-                        Stop::Rewritten => Followed::NeedsRescan(reports),
-                    });
-                }
-                Stepped::Refused => {
-                    // Roll back the earlier steps of this write.
-                    if !state.has_back_references() {
-                        for files in adopted.iter_mut().rev() {
-                            files.added.sort_unstable();
-                            self.indexed.names.apply(&files.added, &files.removed);
-                        }
-                    }
-                    (self.indexed.state, self.indexed.map, ctx.liveness) = (state, map, liveness);
-                    return Ok(Followed::Refused);
-                }
-            }
+        let followed = stepper.run(speculative)?;
+        if ends_liveness && !matches!(followed, Followed::Refused) {
+            ctx.liveness.reset();
         }
-        Err(Error::Internal(
-            "one write never stops changing the state".into(),
-        ))
+        Ok(followed)
     }
 
     /// Whether `change` writes a commit that is on the disk already. If a process dies between
@@ -168,7 +134,7 @@ impl Attached {
     fn is_repeated_commit(
         &self,
         ctx: &VolumeContext,
-        device: &dyn Device,
+        shared: &Shared,
         change: &Change<'_>,
     ) -> Result<bool> {
         let role = || change.role(&ctx.volume, &*self.indexed.state);
@@ -176,7 +142,7 @@ impl Attached {
             return Ok(false);
         }
         let mut found = vec![0; change.data.len()];
-        device.read_at(&mut found, change.offset)?;
+        shared.device.read_at(&mut found, change.offset)?;
         Ok(found == change.data)
     }
 

@@ -59,7 +59,7 @@ pub use write_filter::{DetachReason, HeldChange, LoggedChange, WriteFilter};
 
 use crate::model::budget::Budget;
 use crate::model::clock::Clock;
-use crate::model::device::{Device, DiskOffset};
+use crate::model::device::Device;
 
 /// The settings of a [`Tracker`].
 #[derive(Clone, Debug, Default)]
@@ -155,15 +155,6 @@ impl Tracker {
         shared.write_filters = filters;
         self.layout.publish(shared);
         self.report_volumes();
-    }
-
-    /// What the byte at each offset is used for. `None` for one outside the attached volumes.
-    pub fn usages(&self, offsets: &[DiskOffset]) -> Vec<Option<Usage>> {
-        let mut usages = vec![None; offsets.len()];
-        for volume in &self.layout.volumes {
-            volume.usages(&self.shared, offsets, &mut usages);
-        }
-        usages
     }
 
     /// What the tracker has done so far.

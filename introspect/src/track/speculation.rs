@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use super::context::{Shared, VolumeContext};
 use super::follow::Attached;
 use super::gate::{Change, VolumeFilter};
-use super::step::{HeldWrite, SpeculativeStep};
+use super::step::{SpeculativeStep, Stepper};
 use crate::model::contract::{State, WriteRole};
 use crate::model::device::{Device, DiskOffset, StagedDevice};
 use crate::model::error::Result;
@@ -147,10 +147,8 @@ impl VolumeContext {
         state: &Arc<dyn State>,
         change: &Change<'_>,
     ) -> Option<SpeculativeStep> {
-        let it = self
-            .speculator
-            .ready
-            .take_if(|it| it.offset == change.offset)?;
+        let Speculator { ready, unused } = &mut self.speculator;
+        let it = ready.take_if(|it| it.offset == change.offset)?;
         let passed = self.filter.take_passed();
         let mut parts = passed.iter().flat_map(|span| self.volume.locate(*span));
         let is_valid = self.liveness.is_live()
@@ -160,15 +158,12 @@ impl VolumeContext {
             && (state.speculation())
                 .is_some_and(|format| format.matches_prediction(&it.data, change.data))
             && !parts.any(|part| it.read_set.overlaps(part.disk, part.span.len));
-        self.speculator
-            .unused
-            .take_if(|_| is_valid)
-            .map(|_| it.step)
+        unused.take_if(|_| is_valid).map(|_| it.step)
     }
 }
 
 impl Attached {
-    pub(super) fn speculate(&self, ctx: &mut VolumeContext, shared: &mut Shared) {
+    pub(super) fn speculate(&mut self, ctx: &mut VolumeContext, shared: &mut Shared) {
         let (began, written) = (ctx.clock.now(), mem::take(&mut *ctx.filter.hints.written()));
         let is_too_soon = |(ended, cost): (Instant, Duration)| began < ended + cost * PENALTY;
         if !ctx.liveness.is_live()
@@ -182,7 +177,7 @@ impl Attached {
         // The transaction may be half written, so a failure here is ignored.
         let budget = shared.options.restraint.clone();
         let outcome = budget.step(
-            &ctx.clock,
+            &ctx.clock.clone(),
             || self.read_ahead(&written, ctx, shared),
             Option::is_none,
         );
@@ -193,12 +188,13 @@ impl Attached {
     }
 
     fn read_ahead(
-        &self,
+        &mut self,
         written: &[Span],
-        ctx: &VolumeContext,
+        ctx: &mut VolumeContext,
         shared: &mut Shared,
     ) -> Result<Option<Box<Speculation>>> {
-        let Some(speculation) = self.indexed.state.speculation() else {
+        let state = Arc::clone(&self.indexed.state);
+        let Some(speculation) = state.speculation() else {
             return Ok(None);
         };
         let (device, volume) = (Arc::clone(&shared.device), Arc::clone(&ctx.volume));
@@ -217,21 +213,23 @@ impl Attached {
                 len: span.len,
                 data: &data,
             };
-            let write = HeldWrite {
+            let stepper = Stepper {
+                indexed: &mut self.indexed,
+                ctx,
+                shared,
                 reader: &reader.with_device(&staged, span),
                 written: &[span],
                 role: WriteRole::Commit,
                 is_from_tool: false,
             };
-            let step =
-                self.preview_step(&write, SPECULATIONS.fetch_add(1, Relaxed), ctx, shared)?;
+            let step = stepper.preview(SPECULATIONS.fetch_add(1, Relaxed))?;
             Ok(step.map(|step| (part.disk, data, step)))
         });
         Ok(outcome?.map(|(offset, data, step)| {
             Box::new(Speculation {
                 _watch: watch,
                 volume,
-                state: Arc::clone(&self.indexed.state),
+                state,
                 read_set,
                 offset,
                 data,

@@ -1,18 +1,17 @@
-//! One step from a state to the next: read it, let the policies review it, and adopt it.
+//! The steps from one state to the next that a write makes. Each is read, reviewed and adopted.
 
-use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
 use super::context::{Shared, VolumeContext};
-use super::follow::Attached;
 use super::report::Report;
-use super::{Notice, Transaction};
+use super::{Notice, Policies, Source, Transaction};
 use crate::model::changes::Suspects;
 use crate::model::contract::{State, Step, WriteContext, WriteRole};
 use crate::model::error::{Error, Result};
 use crate::model::evidence::{Evidence, Scope};
 use crate::model::facts::{Delta, FileDelta};
 use crate::model::file::FileOperation;
+use crate::model::indexed::IndexedState;
 use crate::model::map::{BlockMap, MapEdits};
 use crate::model::proposal::{NewState, OldState, Proposal, Verdict};
 use crate::model::span::Span;
@@ -20,25 +19,21 @@ use crate::model::volume::Reader;
 
 const TRANSACTION_LIMIT: u64 = 1 << 22;
 
-/// A write that may change which state is the committed one.
-pub(super) struct HeldWrite<'a> {
-    /// The volume with the write applied.
-    pub(super) reader: &'a Reader<'a>,
-    pub(super) written: &'a [Span],
-    pub(super) role: WriteRole,
-    /// The write is a commit that a tool may have written, with the file system unmounted.
-    pub(super) is_from_tool: bool,
-}
+/// More than the number of transactions that any journal has room for.
+const MAX_STEPS: usize = 1 << 24;
 
-pub(super) enum Stepped {
-    /// Contains the names that changed.
-    Adopted(FileDelta),
-    Stopped(Stop),
+/// The result of following a change. The reports are due once the change is on the disk.
+pub(super) enum Followed {
+    Applied(Vec<Report>),
+    /// A policy refused the change, and the state is as it was.
     Refused,
+    /// The format's commits do not explain the change, or not all of it.
+    NeedsRescan(Vec<Report>),
 }
 
-/// Why a write leads to no further state.
-pub(super) enum Stop {
+/// Where one step leads.
+enum Advance {
+    To(NextState),
     UpToDate,
     /// The metadata was changed in place, so only a scan can find the state.
     Rewritten,
@@ -60,102 +55,103 @@ pub(super) struct SpeculativeStep {
     delta: Delta,
 }
 
-/// An empty record of a step's facts.
-fn empty_delta(write: &HeldWrite<'_>, ctx: &VolumeContext, shared: &Shared) -> Delta {
-    let mut delta = Delta::new(ctx.volume.size(), shared.policies.wants_records());
-    // A tool may leave a volume in any state on the way, but a driver's commit must be consistent.
-    let is_verified = shared.policies.verifies()
-        && !write.is_from_tool
-        && (ctx.liveness.is_live() || matches!(write.role, WriteRole::Commit | WriteRole::Log));
-    delta.evidence = is_verified.then(|| Evidence::of_commit(shared.change_types.clone()));
-    delta
+/// Interprets a write that may change which state is the committed one.
+pub(super) struct Stepper<'a> {
+    pub(super) indexed: &'a mut IndexedState,
+    pub(super) ctx: &'a mut VolumeContext,
+    pub(super) shared: &'a mut Shared,
+    /// The volume with the write applied.
+    pub(super) reader: &'a Reader<'a>,
+    pub(super) written: &'a [Span],
+    pub(super) role: WriteRole,
+    /// The write is a commit that a tool may have written, with the file system unmounted.
+    pub(super) is_from_tool: bool,
 }
 
-impl Attached {
-    /// Reads the step that `write` would make, and lets the policies preview it.
-    pub(super) fn preview_step(
-        &self,
-        write: &HeldWrite<'_>,
-        id: u64,
-        ctx: &VolumeContext,
-        shared: &mut Shared,
-    ) -> Result<Option<SpeculativeStep>> {
-        let mut delta = empty_delta(write, ctx, shared);
-        let Continue(next) = self.read_step(write, ctx, shared, &mut delta)? else {
+impl Stepper<'_> {
+    /// Reads the first step, and lets the policies preview it.
+    pub(super) fn preview(mut self, id: u64) -> Result<Option<SpeculativeStep>> {
+        let mut delta = self.empty_delta();
+        let Advance::To(next) = self.read(&mut delta)? else {
             return Ok(None);
         };
-        if let Some(evidence) = &delta.evidence {
-            self.propose(write, Some(&next), &delta.files, evidence, ctx, |it| {
-                let proposal = it.with_speculation_id(Some(id));
-                (shared.policies).each(|it| it.preview(&ctx.source(), &proposal));
-            })?;
-        }
+        self.propose(Some(&next), &delta, Some(id), |policies, source, it| {
+            policies.each(|policy| policy.preview(source, it))
+        })?;
         Ok(Some(SpeculativeStep { id, next, delta }))
     }
 
-    /// Takes one step, and adds its reports to `reports`.
-    pub(super) fn step(
-        &mut self,
-        write: &HeldWrite<'_>,
-        speculative: Option<SpeculativeStep>,
-        ctx: &mut VolumeContext,
-        shared: &mut Shared,
-        reports: &mut Vec<Report>,
-    ) -> Result<Stepped> {
-        let (next, mut delta, id) = match speculative {
-            Some(it) => (Ok(Continue(it.next)), it.delta, Some(it.id)),
-            None => {
-                let mut delta = empty_delta(write, ctx, shared);
-                (self.read_step(write, ctx, shared, &mut delta), delta, None)
+    /// Takes every step that the write makes. If a policy refuses one, all are rolled back.
+    pub(super) fn run(mut self, mut first: Option<SpeculativeStep>) -> Result<Followed> {
+        let (state, map) = (Arc::clone(&self.indexed.state), self.indexed.map.clone());
+        let liveness = self.ctx.liveness;
+        let (mut adopted, mut reports) = (Vec::<FileDelta>::new(), Vec::new());
+        while adopted.len() < MAX_STEPS {
+            let (next, mut delta, id) = match first.take() {
+                Some(it) => (Ok(Advance::To(it.next)), it.delta, Some(it.id)),
+                None => {
+                    let mut delta = self.empty_delta();
+                    (self.read(&mut delta), delta, None)
+                }
+            };
+            let is_unreadable = |it: &Error| it.is_damage() || matches!(it, Error::Unsupported(_));
+            if self.is_from_tool && next.as_ref().is_err_and(is_unreadable) {
+                return Ok(Followed::NeedsRescan(reports));
             }
-        };
-        let is_unreadable =
-            |error: &Error| error.is_damage() || matches!(error, Error::Unsupported(_));
-        if write.is_from_tool && next.as_ref().is_err_and(is_unreadable) {
-            return Ok(Stepped::Stopped(Stop::Rewritten));
-        }
-        if let Some(evidence) = &mut delta.evidence {
-            let readable = match &next {
-                Ok(Continue(next)) => Some(next),
-                Err(error) if error.is_damage() => {
+            let readable = match (&next, &mut delta.evidence) {
+                (Ok(Advance::To(next)), _) => Some(next),
+                (Err(error), Some(evidence)) if error.is_damage() => {
                     evidence.abandon(error);
                     None
                 }
                 _ => None,
             };
-            let verdict = self.propose(write, readable, &delta.files, evidence, ctx, |it| {
-                (shared.policies).review(&ctx.source(), &it.with_speculation_id(id))
-            })?;
-            if verdict == Some(Verdict::Refuse) {
-                return Ok(Stepped::Refused);
+            if self.propose(readable, &delta, id, Policies::review)? == Some(Verdict::Refuse) {
+                if !state.has_back_references() {
+                    for files in adopted.iter_mut().rev() {
+                        files.added.sort_unstable();
+                        self.indexed.names.apply(&files.added, &files.removed);
+                    }
+                }
+                (self.indexed.state, self.indexed.map, self.ctx.liveness) = (state, map, liveness);
+                return Ok(Followed::Refused);
+            }
+            match next? {
+                Advance::To(next) => adopted.push(self.adopt(next, delta, &mut reports)),
+                Advance::UpToDate => return Ok(Followed::Applied(reports)),
+                Advance::Rewritten => return Ok(Followed::NeedsRescan(reports)),
             }
         }
-        Ok(match next? {
-            Continue(next) => self.adopt(next, delta, ctx, shared, reports),
-            Break(stop) => Stepped::Stopped(stop),
-        })
+        let reason = "one write never stops changing the state";
+        Err(Error::Internal(reason.into()))
     }
 
-    fn read_step(
-        &self,
-        write: &HeldWrite<'_>,
-        ctx: &VolumeContext,
-        shared: &Shared,
-        delta: &mut Delta,
-    ) -> Result<ControlFlow<Stop, NextState>> {
-        let (old, reader) = (&self.indexed, write.reader);
+    /// An empty record of a step's facts. It has evidence only if the step is to be reviewed.
+    fn empty_delta(&self) -> Delta {
+        let Self { ctx, shared, .. } = self;
+        let mut delta = Delta::new(ctx.volume.size(), shared.policies.wants_records());
+        // A tool may leave a volume in any state on the way, but a driver's commit must be consistent.
+        let is_verified = shared.policies.verifies()
+            && !self.is_from_tool
+            && (ctx.liveness.is_live() || matches!(self.role, WriteRole::Commit | WriteRole::Log));
+        delta.evidence = is_verified.then(|| Evidence::of_commit(shared.change_types.clone()));
+        delta
+    }
+
+    fn read(&self, delta: &mut Delta) -> Result<Advance> {
+        let (old, reader, ctx) = (&self.indexed, self.reader, &self.ctx);
         let at = WriteContext {
             reader,
-            written: write.written,
+            written: self.written,
             map: &old.map,
             is_live: ctx.liveness.is_live(),
         };
         let (state, operations, suspects) = match old.state.advance(&at, delta)? {
-            Step::Same => return Ok(Break(Stop::UpToDate)),
-            Step::Rewritten => return Ok(Break(Stop::Rewritten)),
+            Step::Same => return Ok(Advance::UpToDate),
+            Step::Rewritten => return Ok(Advance::Rewritten),
             Step::Moved(state) => (state, None, Suspects::new()),
             Step::Commit(state) => {
-                check_size(&delta.files, shared.options.transaction_limit)?;
+                check_size(&delta.files, self.shared.options.transaction_limit)?;
                 let (before, after) = (old.state.tree(reader)?, state.tree(reader)?);
                 let (trees, files) = ([&*before, &*after], &mut delta.files);
                 let (operations, suspects) =
@@ -166,7 +162,7 @@ impl Attached {
         };
         let mut map = old.map.clone();
         map.apply(std::mem::replace(&mut delta.claims, MapEdits::new(0)))?;
-        Ok(Continue(NextState {
+        Ok(Advance::To(NextState {
             state,
             map,
             operations,
@@ -176,19 +172,18 @@ impl Attached {
 
     /// Calls `judge` with the proposal for a step. `None` if there is nothing to judge.
     fn propose<T>(
-        &self,
-        write: &HeldWrite<'_>,
+        &mut self,
         next: Option<&NextState>,
-        files: &FileDelta,
-        evidence: &Evidence,
-        ctx: &VolumeContext,
-        judge: impl FnOnce(Proposal<'_>) -> T,
+        delta: &Delta,
+        speculation_id: Option<u64>,
+        judge: impl FnOnce(&mut Policies, &Source<'_>, &Proposal<'_>) -> T,
     ) -> Result<Option<T>> {
         let commit = next.and_then(|next| Some((next, next.operations.as_deref()?)));
-        if commit.is_none() && !evidence.has_defects() {
+        let evidence = delta.evidence.as_ref();
+        let Some(evidence) = evidence.filter(|it| commit.is_some() || it.has_defects()) else {
             return Ok(None);
-        }
-        let (indexed, reader) = (&self.indexed, write.reader);
+        };
+        let (indexed, reader, ctx) = (&*self.indexed, self.reader, &*self.ctx);
         let before = indexed.state.tree(reader)?;
         let old = Some(OldState {
             indexed,
@@ -196,40 +191,31 @@ impl Attached {
             reader,
         });
         let txn = indexed.state.status().txn;
-        let Some((next, operations)) = commit else {
-            let (scope, number) = match (next, write.role) {
-                (None, WriteRole::Commit) => (Scope::Commit, txn.wrapping_add(1)),
-                _ => (Scope::Log, txn),
+        let (scope, number) = match (commit, next, self.role) {
+            (Some((next, _)), ..) => (Scope::Commit, next.state.status().txn),
+            (_, None, WriteRole::Commit) => (Scope::Commit, txn.wrapping_add(1)),
+            _ => (Scope::Log, txn),
+        };
+        let (tree, new);
+        let mut proposal = Proposal::without_relations(scope, number, &ctx.volume, evidence, old);
+        if let Some((next, operations)) = commit {
+            tree = next.state.tree(reader)?;
+            new = NewState {
+                tree: &*tree,
+                map: &next.map,
+                files: &delta.files,
+                operations,
             };
-            let proposal = Proposal::without_relations(scope, number, &ctx.volume, evidence, old);
-            return Ok(Some(judge(proposal)));
-        };
-        let tree = next.state.tree(reader)?;
-        let new = NewState {
-            tree: &*tree,
-            map: &next.map,
-            files,
-            operations,
-        };
-        let proposal = Proposal::without_relations(
-            Scope::Commit,
-            next.state.status().txn,
-            &ctx.volume,
-            evidence,
-            old,
-        )
-        .with_new_state(&new, (&indexed.names, &indexed.map));
-        Ok(Some(judge(proposal)))
+            proposal = proposal.with_new_state(&new, (&indexed.names, &indexed.map));
+        }
+        let (policies, source) = (&mut self.shared.policies, ctx.source());
+        let proposal = proposal.with_speculation_id(speculation_id);
+        Ok(Some(judge(policies, &source, &proposal)))
     }
 
-    fn adopt(
-        &mut self,
-        next: NextState,
-        delta: Delta,
-        ctx: &mut VolumeContext,
-        shared: &Shared,
-        reports: &mut Vec<Report>,
-    ) -> Stepped {
+    /// Makes `next` the current state, and returns the names that changed.
+    fn adopt(&mut self, next: NextState, delta: Delta, reports: &mut Vec<Report>) -> FileDelta {
+        let (ctx, files) = (&mut self.ctx, delta.files);
         let (old, new) = (self.indexed.state.status(), next.state.status());
         reports.extend(Notice::resized(old.size, new.size).map(Report::Notice));
         ctx.liveness.observe_mark(new.mounted);
@@ -241,19 +227,17 @@ impl Attached {
                 number: new.txn,
                 operations,
                 records: delta.records.unwrap_or_default(),
-                touched: match shared.write_filters.is_empty() {
+                touched: match self.shared.write_filters.is_empty() {
                     true => Vec::new(),
-                    false => delta.files.with_remapped(),
+                    false => files.with_remapped(),
                 },
             }));
         }
         if !next.state.has_back_references() {
-            self.indexed
-                .names
-                .apply(&delta.files.removed, &delta.files.added);
+            self.indexed.names.apply(&files.removed, &files.added);
         }
         (self.indexed.state, self.indexed.map) = (next.state, next.map);
-        Stepped::Adopted(delta.files)
+        files
     }
 }
 

@@ -1,5 +1,8 @@
 //! Finds the structure or file that a byte of a live disk belongs to.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use super::Tracker;
 use super::follow::Attached;
 use crate::model::HashMap;
 use crate::model::device::{Device, DiskOffset};
@@ -21,9 +24,26 @@ pub struct Usage {
     pub file: Option<(FilePath, u32)>,
 }
 
+impl Tracker {
+    /// What the byte at each offset is used for. `None` for one outside the attached volumes.
+    pub fn usages(&self, offsets: &[DiskOffset]) -> Vec<Option<Usage>> {
+        let (device, mut usages) = (&*self.shared.device, vec![None; offsets.len()]);
+        for it in &self.layout.volumes {
+            // An error or a panic only leaves the answer incomplete.
+            let _ = catch_unwind(AssertUnwindSafe(|| {
+                Some(
+                    it.attached()?
+                        .usages(device, &it.ctx.volume, offsets, &mut usages),
+                )
+            }));
+        }
+        usages
+    }
+}
+
 impl Attached {
     /// Fills in the `usages` of those `offsets` that are in this volume.
-    pub(super) fn usages(
+    fn usages(
         &self,
         device: &dyn Device,
         volume: &Volume,

@@ -1,7 +1,6 @@
 //! The phases of one volume, and the transitions between them. The parent module has a diagram.
 
 use std::cell::Cell;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Instant;
 use std::{io, mem};
@@ -9,13 +8,13 @@ use std::{io, mem};
 use super::attach::{Opened, should_retry_at_flush};
 use super::backoff::Attempt;
 use super::context::{Shared, VolumeContext};
-use super::follow::{Attached, Followed};
+use super::follow::Attached;
 use super::gate::{Change, HoldMode};
 use super::maintenance::Maintenance;
 use super::placement::Placement;
 use super::report::Report;
-use super::{Condition, HeldChange, Notice, Usage};
-use crate::model::device::DiskOffset;
+use super::step::Followed;
+use super::{Condition, HeldChange, Notice};
 use crate::model::error::{Error, Result};
 use crate::model::proposal::Verdict;
 use crate::model::volume::Volume;
@@ -65,8 +64,10 @@ impl Phase {
         Ok(Self::Maintenance(maintenance))
     }
 
-    fn attach_if_opened(self, ctx: &mut VolumeContext, shared: &mut Shared) -> Result<Self> {
+    /// Does the scan that this phase is waiting for, if any.
+    fn catch_up(self, ctx: &mut VolumeContext, shared: &mut Shared) -> Result<Self> {
         match self {
+            Self::Maintenance(it) => Self::rescan(&it, ctx, shared)?.catch_up(ctx, shared),
             Self::Opened(opened) => opened.attach(ctx, shared).map(Self::Attached),
             other => Ok(other),
         }
@@ -95,6 +96,13 @@ impl VolumeTracker {
     /// Whether the file system has been reported as attached, and not as lost since.
     pub(super) fn is_attached(&self) -> bool {
         matches!(self.phase, Phase::Attached(_) | Phase::Maintenance(_))
+    }
+
+    pub(super) fn attached(&self) -> Option<&Attached> {
+        match &self.phase {
+            Phase::Attached(attached) => Some(attached),
+            _ => None,
+        }
     }
 
     /// Makes a transition under the disk's limits. A failure leaves this volume unattached, and
@@ -147,7 +155,7 @@ impl VolumeTracker {
         let mut config = ctx.filter_config(shared, mode);
         config.holds_flushes = holds_flushes;
         ctx.filter.publish(config);
-        if matches!(self.phase, Phase::Attached(_)) {
+        if self.attached().is_some() {
             self.report_settled(shared);
         }
     }
@@ -198,7 +206,7 @@ impl VolumeTracker {
 
     pub(super) fn speculate(&mut self, shared: &mut Shared) {
         let is_requested = self.ctx.filter.hints.take_request();
-        if let (Phase::Attached(attached), true) = (&self.phase, is_requested) {
+        if let (Phase::Attached(attached), true) = (&mut self.phase, is_requested) {
             attached.speculate(&mut self.ctx, shared);
         }
     }
@@ -207,7 +215,7 @@ impl VolumeTracker {
     pub(super) fn admit(&mut self, shared: &mut Shared, change: &Change<'_>) -> Admission {
         let intercepts = shared.policies.intercepts();
         if intercepts && matches!(self.phase, Phase::Opened(_)) {
-            self.step_and_publish(shared, Phase::attach_if_opened);
+            self.step_and_publish(shared, Phase::catch_up);
         }
         if self.ctx.is_blocked(shared) {
             return Admission::Refused;
@@ -255,15 +263,13 @@ impl VolumeTracker {
         match &self.phase {
             // The change was held while the volume was frozen, and would pass now.
             Phase::Opened(_) if !self.ctx.filter.holds(&self.ctx.volume, change) => return pending,
-            Phase::Opened(_) => self.step_and_publish(shared, Phase::attach_if_opened),
-            Phase::Maintenance(_) => {
-                self.step_and_publish(shared, |phase, ctx, shared| match phase {
-                    Phase::Maintenance(it) if it.is_ended_by(ctx, shared, change) => {
-                        Phase::rescan(&it, ctx, shared)?.attach_if_opened(ctx, shared)
-                    }
-                    other => Ok(other),
-                })
-            }
+            Phase::Opened(_) => self.step_and_publish(shared, Phase::catch_up),
+            Phase::Maintenance(_) => self.step_and_publish(shared, |phase, ctx, shared| {
+                if matches!(&phase, Phase::Maintenance(it) if it.is_ended_by(ctx, shared, change)) {
+                    return phase.catch_up(ctx, shared);
+                }
+                Ok(phase)
+            }),
             _ => {}
         }
         self.step(shared, |phase, ctx, shared| {
@@ -354,10 +360,10 @@ impl VolumeTracker {
 
     /// When [`poll`](Self::poll) next has work.
     pub(super) fn due(&self, shared: &Shared, now: Instant) -> Option<Instant> {
-        let dues = [self.phase_due(now), self.late_writes_due()];
-        dues.into_iter()
+        let (late, revisit) = (self.late_writes_due(), self.revisit_due(shared));
+        [self.phase_due(now), late, revisit]
+            .into_iter()
             .flatten()
-            .chain(self.revisit_due(shared))
             .min()
     }
 
@@ -376,7 +382,7 @@ impl VolumeTracker {
     }
 
     fn late_writes_due(&self) -> Option<Instant> {
-        (self.ctx.backdated.due()).filter(|_| matches!(self.phase, Phase::Attached(_)))
+        (self.ctx.backdated.due()).filter(|_| self.attached().is_some())
     }
 
     fn report_late_writes(&mut self, shared: &mut Shared, now: Option<Instant>) {
@@ -402,7 +408,7 @@ impl VolumeTracker {
                 }
                 Phase::Unattached => Phase::open(ctx, shared, Attempt::Final),
                 Phase::Maintenance(it) => Phase::rescan_if_due(it, now, ctx, shared),
-                other => other.attach_if_opened(ctx, shared),
+                other => other.catch_up(ctx, shared),
             });
         }
         if self.revisit_due(shared).is_some_and(|due| due <= now) {
@@ -413,32 +419,13 @@ impl VolumeTracker {
     /// Does at once all the work that is waiting for a pause or a timer.
     pub(super) fn settle(&mut self, shared: &mut Shared) {
         self.ctx.speculator.clear();
-        self.step_and_publish(shared, |phase, ctx, shared| match phase {
-            Phase::Maintenance(it) => {
-                Phase::rescan(&it, ctx, shared)?.attach_if_opened(ctx, shared)
-            }
-            other => other.attach_if_opened(ctx, shared),
-        });
+        self.step_and_publish(shared, Phase::catch_up);
         self.report_late_writes(shared, None);
         let is_retry_planned = self.ctx.attach_backoff.due.is_some();
         if matches!(self.phase, Phase::Unattached) && is_retry_planned && self.ctx.may_attach_now()
         {
             self.open(shared, Attempt::Final);
-            self.step_and_publish(shared, Phase::attach_if_opened);
-        }
-    }
-
-    /// An error or a panic here only leaves `usages` incomplete.
-    pub(super) fn usages(
-        &self,
-        shared: &Shared,
-        offsets: &[DiskOffset],
-        usages: &mut [Option<Usage>],
-    ) {
-        if let Phase::Attached(attached) = &self.phase {
-            let _ = catch_unwind(AssertUnwindSafe(|| {
-                attached.usages(&*shared.device, &self.ctx.volume, offsets, usages)
-            }));
+            self.step_and_publish(shared, Phase::catch_up);
         }
     }
 
