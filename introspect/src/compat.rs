@@ -363,16 +363,3 @@ impl Policy for ObserverPolicy {
         self.0.volumes(volumes);
     }
 }
-
-// TEMPORARY
-impl Files<'_> {
-    #[doc(hidden)]
-    #[deprecated(note = "use `split_by_owner_among`")]
-    pub fn holders_among(
-        &mut self,
-        data: &Extent,
-        is_wanted: impl FnMut(&mut Self, crate::FileId) -> Result<bool>,
-    ) -> Result<Vec<Extent>> {
-        self.split_by_owner_among(data, is_wanted)
-    }
-}

@@ -86,8 +86,9 @@ impl Opened {
     }
 }
 
-/// Whether a flush should trigger an attempt to attach. A blind volume waits for its back-off, since
-/// its driver may write the superblock at every commit, unless it now contains another file system.
+/// Whether a flush should trigger an attempt to attach. A blind volume waits for its back-off,
+/// since its driver may write the superblock at every commit, unless it now contains another file
+/// system.
 pub(super) fn should_retry_at_flush(ctx: &mut VolumeContext, shared: &Shared) -> bool {
     if !std::mem::take(&mut ctx.attach_backoff.retries_at_flush) {
         return false;

@@ -117,7 +117,8 @@ pub struct Judgement {
 }
 
 impl Judgement {
-    /// Reports a finding to every policy. A violation with [`Response::Refused`] refuses the request.
+    /// Reports a finding to every policy. A violation with [`Response::Refused`] refuses the
+    /// request.
     pub fn report(&mut self, finding: Finding) {
         self.is_refused |=
             matches!(&finding, Finding::Violation(found) if found.response == Response::Refused);

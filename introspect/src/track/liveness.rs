@@ -46,8 +46,8 @@ impl Liveness {
     }
 
     /// Whether a change is the start of a reformat, on a volume that was unmounted without a trace.
-    /// `mkfs` opens its device exclusively, looks for a signature, and discards or wipes it. A stray
-    /// write does not look first, and no driver discards its own superblock.
+    /// `mkfs` opens its device exclusively, looks for a signature, and discards or wipes it. A
+    /// stray write does not look first, and no driver discards its own superblock.
     pub(super) fn is_reformat(self, op: Op, changes_signature: bool) -> bool {
         let is_erasure = op != Op::Write;
         match self.is_probed {

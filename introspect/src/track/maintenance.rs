@@ -106,8 +106,8 @@ impl Maintenance {
         Ok(())
     }
 
-    /// Whether a flush ends maintenance. A new file system must be attached before its first commit,
-    /// which the old one would not recognise.
+    /// Whether a flush ends maintenance. A new file system must be attached before its first
+    /// commit, which the old one would not recognise.
     pub(super) fn is_ended_by_flush(&mut self, ctx: &mut VolumeContext, shared: &Shared) -> bool {
         if std::mem::take(&mut self.is_signature_written) {
             ctx.freeze(shared);

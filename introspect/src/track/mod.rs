@@ -6,11 +6,11 @@
 //! Each volume is in one of four phases:
 //!
 //! ```text
-//!              find the last commit          scan             a write that no commit explains
-//! Unattached ----------------------> Opened ------> Attached ---------------------------------+
-//!     ^                                ^               ^                                      v
-//!     |                                |               +--- rescan: same file system --- Maintenance
-//!     |                                +------------------- rescan: another one --------------+
+//!            find the last commit        scan            a write that no commit explains
+//! Unattached -------------------> Opened ----> Attached -------------------------------+
+//!     ^                             ^             ^                                    v
+//!     |                             |             +--- rescan: same file system --- Maintenance
+//!     |                             +--- rescan: another one, or too much changed -----+
 //!     +--- from any phase: an error, a panic, a limit or a bypass
 //! ```
 //!

@@ -23,8 +23,8 @@ pub trait Policy: Send {
         false
     }
 
-    /// Whether it needs [`review`](Self::review) or [`misplaced`](Self::misplaced), which are called
-    /// only if some policy does. The answer must not change.
+    /// Whether it needs [`review`](Self::review) or [`misplaced`](Self::misplaced), which are
+    /// called only if some policy does. The answer must not change.
     fn verifies(&self) -> bool {
         false
     }

@@ -26,7 +26,8 @@ pub trait HeldRequest {
     /// A write's payload: a copy that the guest cannot change, and the one that is written.
     fn data(&self) -> &[u8];
 
-    /// Fills `buf` from the payload, starting `at` bytes into it. False if the payload is too short.
+    /// Fills `buf` from the payload, starting `at` bytes into it. False if the payload is too
+    /// short.
     fn peek(&self, at: u64, buf: &mut [u8]) -> bool {
         let rest = self.data().get(to_usize(at)..);
         let bytes = rest.and_then(|rest| rest.get(..buf.len()));

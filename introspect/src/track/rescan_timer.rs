@@ -1,8 +1,8 @@
 //! When to rescan a volume whose metadata is being changed in place.
 //!
 //! A pause in the writes is the time to rescan, though it may come with half of an operation on the
-//! disk. A driver without a journal may not pause at all. Its flushes are no guide, since `sync` sends
-//! the flush before the metadata.
+//! disk. A driver without a journal may not pause at all. Its flushes are no guide, since `sync`
+//! sends the flush before the metadata.
 
 use std::time::{Duration, Instant};
 

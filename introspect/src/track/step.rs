@@ -130,7 +130,8 @@ impl Stepper<'_> {
     fn empty_delta(&self) -> Delta {
         let Self { ctx, shared, .. } = self;
         let mut delta = Delta::new(ctx.volume.size(), shared.policies.wants_records());
-        // A tool may leave a volume in any state on the way, but a driver's commit must be consistent.
+        // A tool may leave a volume in any state on the way, but a driver's commit must be
+        // consistent.
         let is_verified = shared.policies.verifies()
             && !self.is_from_tool
             && (ctx.liveness.is_live() || matches!(self.role, WriteRole::Commit | WriteRole::Log));
