@@ -1,5 +1,5 @@
 /*
- * Makes an annotated header valid C. The language is described in docs/formats.md.
+ * Makes an annotated header valid C. The language is described in docs/extend.md.
  * The format compiler has all of this built in, and does not read this file.
  */
 #pragma once

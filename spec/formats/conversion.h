@@ -1,6 +1,7 @@
 /*
  * The record and redo log that `blksight convert` keeps on a volume while it replaces one file
- * system with another. docs/convert.md has the order of the writes. Addresses are byte offsets.
+ * system with another. docs/inspect-and-convert.md has the order of the writes. Addresses are byte
+ * offsets in the volume.
  */
 #pragma once
 

@@ -1,6 +1,6 @@
 //! Compiles an annotated C header into a Rust module for `blksight-spec`.
 //!
-//! The language is described in `docs/formats.md`. A header passes through three stages:
+//! The language is described in `docs/extend.md`. A header passes through three stages:
 //! `syntax` turns text into declarations, `layout` gives each member its offset and checks the
 //! annotations, and `emit` resolves the expressions and writes the code.
 
