@@ -6,9 +6,9 @@ use super::context::{Shared, VolumeContext};
 use super::follow::Attached;
 use super::gate::Change;
 use crate::formats;
-use crate::model::contract::{Format, WriteContext, WriteViolation};
+use crate::model::contract::{WriteContext, WriteViolation};
 use crate::model::device::Op;
-use crate::model::error::Result;
+use crate::model::error::{Error, Result};
 use crate::model::map::{Claim, Class, FREE};
 use crate::model::namespace::Namespace;
 use crate::model::proposal::MisplacedWrite;
@@ -98,9 +98,13 @@ impl Attached {
             };
             return Ok((!is_repair).then_some(Overwritten::State));
         }
-        let is_ours = |format: &Format| format.name == self.format.name;
-        let is_wiped =
-            ctx.changes_signature(change) && !formats::identify(at.reader).is_ok_and(is_ours);
+        let is_wiped = ctx.changes_signature(change)
+            && match formats::identify(at.reader) {
+                Ok(format) => format.name != self.format.name,
+                // A read that failed says nothing about the signature.
+                Err(error @ (Error::Io(_) | Error::Limit(_))) => return Err(error),
+                Err(_) => true,
+            };
         Ok(is_wiped.then_some(Overwritten::Signature))
     }
 
