@@ -220,14 +220,18 @@ impl Tracker {
 
     /// Starts afresh after a bypass, during which anything may have been written anywhere.
     fn end_bypass(&mut self) {
-        if let Some(reason) = self.shared.options.restraint.resume()
-            && !self.is_suspended()
-        {
-            self.shared.device.drain_writes();
-            for volume in &mut self.layout.volumes {
-                volume.invalidate(&mut self.shared, &reason);
-            }
-            self.layout.read(&mut self.shared, Attempt::Final);
+        let Some(reason) = self.shared.options.restraint.resume() else {
+            return;
+        };
+        if self.is_suspended() {
+            // A migration has gone on without the tracker, so commits may pass before it resumes.
+            let policies = &mut self.shared.policies;
+            return (self.layout.gate).mark_blind(&reason, |at, it| policies.notice(at, it));
         }
+        self.shared.device.drain_writes();
+        for volume in &mut self.layout.volumes {
+            volume.invalidate(&mut self.shared, &reason);
+        }
+        self.layout.read(&mut self.shared, Attempt::Final);
     }
 }
