@@ -36,8 +36,9 @@ semver:
 		|| $(CARGO) install --locked cargo-semver-checks@$(SEMVER_CHECKS)
 	$(CARGO) run --quiet --locked -p blksight-semver -- $(LAST_RELEASE)
 
-# Every guest test, with the slow ones, on each kernel.
+# Many more simulated runs, and every guest test, with the slow ones, on each kernel.
 long: packages
+	BLKSIGHT_RUNS=200000 $(CARGO) test --locked -p blksight-simulator
 	for kernel in $(KERNELS); do \
 		BLKSIGHT_LINUX=$$kernel $(SUITE) -- --include-ignored --test-threads $(THREADS) \
 			|| failed="$$failed $$kernel"; \

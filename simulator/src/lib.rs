@@ -4,15 +4,17 @@
 //! a manual clock and storage in memory. The guest replays a [`Workload`] that a real Linux guest
 //! recorded. A seed chooses the order of requests and the faults, so a failure can be repeated.
 //!
-//! Every run is checked by four oracles:
+//! Every run is checked by these oracles:
 //!
 //! 1. The disk equals what was acknowledged, and after a power cut what was flushed.
 //! 2. The file events add up to the real guest's listings, unless a gap was reported.
 //! 3. A valid commit is never refused or reported.
 //! 4. A refused commit never reaches the disk, and nor does any later write to its volume.
+//! 5. No call that may block is made on a queue's thread.
 
 mod disk;
 mod guest;
+mod policies;
 mod process;
 mod random;
 mod simulation;

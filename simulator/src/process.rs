@@ -1,30 +1,25 @@
 //! One daemon process, from its start until it stops or is killed.
 
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::channel;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::{fmt, io};
 
 use anyhow::{Result, ensure};
-use blksight_introspect::{Device, Proposal, Source};
+use blksight_introspect::Device;
 use blksight_pipeline::{
     self as pipeline, DeviceCall, ImageDevice, Interpreter, Pipeline, Resources, Watchdog,
 };
-use blksight_policies::{
-    CachePolicy, Classes, Finding, Judgement, Placement, Policies, Policy, Response, Verify,
-    Violation,
-};
+use blksight_policies::{CachePolicy, Classes, Placement, Policies, Response, Verify};
 use blksight_storage::{Buffers, Cache, CacheOptions, Image, ImageOptions, IoHint, Store};
 use blksight_vhost_blk::{InflightFile, LocalQueue, Op, Passed, Reply};
 
+use crate::policies::{Filter, Forbid, Observations};
 use crate::storage::{Io, Storage};
 use crate::transcript::{KILLED, STARTED, Transcript};
 use crate::world::World;
 use crate::{Fault, Request, lock};
-
-/// The rule that [`Settings::forbidden`] reports.
-pub(crate) const FORBIDDEN: &str = "forbidden";
 
 /// A disk's configuration.
 #[derive(Clone, Debug)]
@@ -35,6 +30,8 @@ pub struct Settings {
     pub refuses_when_blind: bool,
     /// Whether the cache lies over the storage. A reload cannot change it.
     pub has_cache: bool,
+    /// Whether a policy has some writes of file data held.
+    pub has_write_filter: bool,
     /// Compare the block map with a fresh scan after each commit.
     pub self_check: bool,
     /// A policy refuses the commit that would create this path.
@@ -47,6 +44,7 @@ impl Default for Settings {
             verify: Some(Response::Refused),
             refuses_when_blind: false,
             has_cache: false,
+            has_write_filter: false,
             self_check: false,
             forbidden: None,
         }
@@ -67,6 +65,8 @@ pub(crate) enum Launch {
     Fresh,
     /// With the note in the dead daemon's in-flight file.
     AfterKill(Vec<u8>),
+    /// With the note that a daemon left when it stopped.
+    AfterStop(Vec<u8>),
     /// As the destination of a migration.
     Incoming,
 }
@@ -78,7 +78,7 @@ struct Life {
     inflight: Arc<InflightFile>,
     /// Set by the kill. The process runs on until it is dropped, without any effect.
     note_at_death: OnceLock<Vec<u8>>,
-    has_refused_commit: AtomicBool,
+    observations: Arc<Observations>,
 }
 
 impl Life {
@@ -96,6 +96,7 @@ impl Life {
         if self.is_dead() {
             return Err(Fault::KillBefore.into());
         }
+        self.observations.note_blocking_call();
         let result = lock(&self.storage).run(io);
         if let Err(Fault::KillBefore | Fault::KillAfter) = result {
             self.kill();
@@ -140,37 +141,6 @@ impl Store for SimulatedStore {
     }
 }
 
-/// Refuses the commit that has an operation on a path.
-struct Forbid(String, Arc<Life>);
-
-impl Policy for Forbid {
-    fn name(&self) -> &'static str {
-        "verify"
-    }
-
-    fn verifies(&self) -> bool {
-        true
-    }
-
-    fn review(&mut self, _: &Source<'_>, commit: &Proposal<'_>, judgement: &mut Judgement) {
-        if commit
-            .operations()
-            .iter()
-            .any(|it| it.path.to_string() == self.0)
-        {
-            let violation =
-                Violation::new(self.name(), FORBIDDEN, Response::Refused, self.0.clone());
-            judgement.report(Finding::Violation(violation));
-        }
-    }
-
-    fn found(&mut self, _: &Source<'_>, finding: &Finding) {
-        if matches!(finding, Finding::Violation(it) if it.rule == FORBIDDEN) {
-            self.1.has_refused_commit.store(true, Relaxed);
-        }
-    }
-}
-
 /// A daemon with one disk. Its interpreter is kept apart, since the interpreter's reads call into
 /// the [`World`] that owns this.
 pub(crate) struct Process {
@@ -195,14 +165,16 @@ impl Process {
             transcript: Arc::clone(&guard.transcript),
             inflight: Arc::new(InflightFile::in_memory()?),
             note_at_death: OnceLock::new(),
-            has_refused_commit: false.into(),
+            observations: Arc::default(),
         });
         resources.clock = guard.clock.clone();
         drop(guard);
         let events = life.transcript.events();
         life.transcript.note(STARTED);
-        if let Launch::AfterKill(note) = &launch {
+        if let Launch::AfterKill(note) | Launch::AfterStop(note) = &launch {
             ensure!(life.inflight.set_note(note));
+        }
+        if let Launch::AfterKill(_) = launch {
             events.missed();
         }
 
@@ -287,18 +259,29 @@ impl Process {
             _ if life.is_dead() => {}
             Reply::Done(_) => on_answer(Answer::Done),
             Reply::Failed(_) => on_answer(Answer::Failed),
-            Reply::Refused => on_answer(match life.has_refused_commit.swap(false, Relaxed) {
-                true => Answer::RefusedCommit,
-                false => Answer::Refused,
-            }),
+            Reply::Refused => on_answer(
+                match life.observations.has_refused_commit.swap(false, Relaxed) {
+                    true => Answer::RefusedCommit,
+                    false => Answer::Refused,
+                },
+            ),
         };
-        (self.queue).submit(
-            request.op,
-            request.offset,
-            request.len,
-            &request.data,
-            on_reply,
-        )
+        let Request {
+            op,
+            offset,
+            len,
+            data,
+        } = request;
+        let is_on_queue_thread = &self.life.observations.is_on_queue_thread;
+        is_on_queue_thread.store(true, Relaxed);
+        let passed = self.queue.submit(*op, *offset, *len, data, on_reply);
+        is_on_queue_thread.store(false, Relaxed);
+        passed
+    }
+
+    /// Whether a request has led to I/O, or to a policy's blocking call, on the queue's thread.
+    pub(crate) fn has_blocked_queue(&self) -> bool {
+        self.life.observations.has_blocked_queue.load(Relaxed)
     }
 }
 
@@ -309,7 +292,10 @@ fn pipeline_settings(
 ) -> pipeline::Settings {
     let mut policies = Policies::default();
     if let Some(path) = &settings.forbidden {
-        policies = policies.with(Forbid(path.clone(), Arc::clone(life)));
+        policies = policies.with(Forbid(path.clone(), Arc::clone(&life.observations)));
+    }
+    if settings.has_write_filter {
+        policies = policies.with(Filter(Arc::clone(&life.observations)));
     }
     if let Some(response) = settings.verify {
         policies = (policies.with(Verify::new(response, None))).with(Placement::new(response));

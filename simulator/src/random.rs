@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use blksight_policies::Response;
 use fastrand::Rng;
 
-use crate::process::FORBIDDEN;
+use crate::policies::FORBIDDEN;
 use crate::{Fault, Migration, Outcome, Settings, Simulation, Workload};
 
 /// Plays a workload with random settings and up to five random faults, and applies the oracles.
@@ -39,6 +39,7 @@ fn random_settings(rng: &mut Rng, workload: &Workload) -> Settings {
         // Half-written metadata would stay half written if its completion were refused.
         refuses_when_blind: workload.is_transactional && rng.u8(..4) == 0,
         has_cache: rng.u8(..3) == 0,
+        has_write_filter: rng.u8(..3) == 0,
         self_check: rng.u8(..8) == 0,
         forbidden: None,
     }
@@ -110,7 +111,7 @@ impl Run {
         // Around the hold limit of 30 s, and far past it.
         let stall = Duration::from_millis([29_000, 32_500, 40_000, 200_000][rng.usize(..4)]);
         let countdown = rng.usize(..40);
-        match rng.u8(..13) {
+        match rng.u8(..15) {
             0 => simulation.inject(Fault::Error, countdown),
             1 => simulation.inject(Fault::TornWrite, countdown),
             2 => simulation.inject(Fault::KillBefore, countdown),
@@ -123,7 +124,9 @@ impl Run {
             8 => simulation.hang_in_next_read(stall),
             9 => simulation.migrate(Migration::Completed)?,
             10 => simulation.migrate(Migration::Cancelled)?,
-            11 => simulation.wait(Duration::from_millis(rng.u64(..10_000)))?,
+            11 => simulation.migrate(Migration::ToStuckDaemon(stall))?,
+            12 => simulation.wait(Duration::from_millis(rng.u64(..10_000)))?,
+            13 if self.workload.is_transactional => simulation.stop_and_start()?,
             _ => {
                 self.settings = Settings {
                     forbidden: self.settings.forbidden.take(),

@@ -11,7 +11,8 @@ use blksight_introspect::{FileSystem, volumes};
 use blksight_pipeline::Interpreter;
 use blksight_vhost_blk::{DeviceEvent, Op};
 
-use crate::process::{FORBIDDEN, Launch, Process};
+use crate::policies::FORBIDDEN;
+use crate::process::{Launch, Process};
 use crate::world::{STUCK, World};
 use crate::{Fault, MemoryDisk, Outcome, Request, Settings, Workload, lock};
 
@@ -23,6 +24,8 @@ const DEADLINE: Duration = Duration::from_secs(3600);
 pub enum Migration {
     /// Another daemon takes the disk over, with the device's saved state.
     Completed,
+    /// The same, and that daemon's interpreter is stuck for this long from its start.
+    ToStuckDaemon(Duration),
     /// The same daemon takes the disk back.
     Cancelled,
 }
@@ -206,6 +209,19 @@ impl Simulation {
         self.restart()
     }
 
+    /// Stops the daemon as SIGTERM does, and starts another under the same guest. No
+    /// [injected](Self::inject) fault falls within that.
+    pub fn stop_and_start(&mut self) -> Result<()> {
+        let fault = lock(&self.world().storage).fault.take();
+        self.quiesce()?;
+        self.note("stop");
+        self.notify(DeviceEvent::Disconnected)?;
+        let note = self.process(Process::note);
+        self.replace_process(Launch::AfterStop(note))?;
+        lock(&self.world().storage).fault = fault;
+        self.notify(DeviceEvent::Connected)
+    }
+
     fn restart(&mut self) -> Result<()> {
         // Without a journal, the new daemon may find the metadata half written.
         if !self.world().workload.is_transactional {
@@ -274,10 +290,13 @@ impl Simulation {
         self.note("migration");
         self.notify(DeviceEvent::Leaving)?;
         self.process(|it| it.image.inactivate())?;
-        if migration == Migration::Completed {
+        if migration != Migration::Cancelled {
             let note = self.process(Process::note);
             self.notify(DeviceEvent::Disconnected)?;
             self.replace_process(Launch::Incoming)?;
+            if let Migration::ToStuckDaemon(time) = migration {
+                self.stall_interpreter(time);
+            }
             self.notify(DeviceEvent::Connected)?;
             self.process(|it| it.restore_note(&note));
             self.notify(DeviceEvent::Restored)?;

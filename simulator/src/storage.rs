@@ -9,10 +9,12 @@ use crate::MemoryDisk;
 /// What happens at one I/O of the daemon's, whether it is the guest's or the interpreter's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
-    /// A read or a write fails without effect. A sync does not count.
+    /// A read or a write fails without effect. A sync is spared.
     Error,
-    /// A read fails, or a write fails after half of its pages were written. A sync does not count.
+    /// A read fails, or a write fails after half of its pages were written. A sync is spared.
     TornWrite,
+    /// A sync fails. Reads and writes are spared.
+    FailedSync,
     /// The daemon is killed before the I/O.
     KillBefore,
     /// The daemon is killed after the I/O, before it learns the result.
@@ -57,7 +59,12 @@ impl Storage {
         }
         let is_sync = matches!(io, Io::Sync);
         let due = self.fault.take_if(|(countdown, fault)| {
-            *countdown == 0 && !(is_sync && matches!(fault, Fault::Error | Fault::TornWrite))
+            *countdown == 0
+                && match fault {
+                    Fault::Error | Fault::TornWrite => !is_sync,
+                    Fault::FailedSync => is_sync,
+                    Fault::KillBefore | Fault::KillAfter => true,
+                }
         });
         if let Some((countdown, _)) = &mut self.fault {
             *countdown = countdown.saturating_sub(1);
@@ -68,7 +75,7 @@ impl Storage {
                 self.latest
                     .write(&bytes[..bytes.len() / 8192 * 4096], offset);
             }
-            (_, Some(Fault::Error | Fault::TornWrite | Fault::KillBefore)) => {}
+            (_, Some(Fault::Error | Fault::TornWrite | Fault::FailedSync | Fault::KillBefore)) => {}
             (Io::Read(buf, offset), _) => self.latest.read(buf, offset),
             (Io::Write(bytes, offset), _) => self.latest.write(bytes, offset),
             (Io::WriteZeroes(offset, len), _) => self.latest.write_zeroes(offset, len),

@@ -152,6 +152,13 @@ impl World {
         let on_answer = move |answer| _ = answers.send((sent, answer));
         let passed = (self.process.as_ref()).and_then(|it| it.submit(request, on_answer));
         self.in_flight.extend(passed);
+        let has_blocked = self
+            .process
+            .as_ref()
+            .is_some_and(Process::has_blocked_queue);
+        self.expect(!has_blocked, || {
+            format!("request {index:?} blocked its queue")
+        });
     }
 
     /// Reads what an earlier request wrote.

@@ -1,3 +1,4 @@
 //! The request path under simulation. `docs/testing.md` lists the variables that steer it.
 
+mod faults;
 mod transitions;

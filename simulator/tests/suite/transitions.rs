@@ -136,6 +136,15 @@ fn restart_reports_a_gap_and_attaches_again() -> Result<()> {
 }
 
 #[test]
+fn clean_restart_leaves_no_gap() -> Result<()> {
+    pin_after_first_step(
+        &Settings::default(),
+        |it| it.stop_and_start().and_then(|()| play_to_end(it)),
+        "[stop] disk.disconnect [started] fs.attach disk.connect [0 is attached] files",
+    )
+}
+
+#[test]
 fn reload_and_reset_scan_nothing() -> Result<()> {
     let script = |it: &mut Simulation| {
         it.reload(refusing_when_blind());
@@ -344,5 +353,58 @@ fn block_outlasts_a_bypass_during_a_cancelled_migration() -> Result<()> {
         [interpreter back] fs.blind fs.attach fs.detach disk.handover disk.takeover
         [0 is attaching, blocked] fs.attach [0 is attached, blocked] [100000 ms later]
         [write refused]",
+    )
+}
+
+#[test]
+fn block_covers_the_whole_disk_until_a_stuck_destination_has_caught_up() -> Result<()> {
+    let meanwhile = |it: &mut Simulation| {
+        it.migrate(Migration::ToStuckDaemon(LONG))?;
+        assert!(!it.play_to_end()?);
+        wait(it, 100_000)
+    };
+    pin_after_refusal(
+        meanwhile,
+        "[migration] fs.detach disk.handover disk.disconnect [started] [interpreter stuck]
+        [write refused] fs.blind [interpreter back] fs.blind disk.connect disk.takeover
+        [0 is attaching, blocked] fs.attach [0 is attached, blocked] [100000 ms later]
+        [write refused]",
+    )
+}
+
+#[test]
+fn short_bypass_of_a_destination_is_reported() -> Result<()> {
+    let script = |it: &mut Simulation| {
+        it.migrate(Migration::ToStuckDaemon(Duration::from_millis(32_500)))?;
+        assert!(it.play_to_step(3)?);
+        wait(it, 10_000)?;
+        play_to_end(it)
+    };
+    pin_after_first_step(
+        &Settings::default(),
+        script,
+        "[migration] fs.detach disk.handover disk.disconnect [started] [interpreter stuck]
+        [interpreter back] fs.blind disk.connect disk.takeover [0 is attaching] fs.attach
+        [0 is attached] [10000 ms later] files",
+    )
+}
+
+#[test]
+fn write_filter_is_called_off_the_queue_during_a_bypass() -> Result<()> {
+    let settings = Settings {
+        has_write_filter: true,
+        ..Settings::default()
+    };
+    let script = |it: &mut Simulation| {
+        it.stall_interpreter(LONG);
+        assert!(it.play_to_step(3)?);
+        wait(it, 100_000)?;
+        play_to_end(it)
+    };
+    pin_after_first_step(
+        &settings,
+        script,
+        "[interpreter stuck] fs.blind [0 is blind] [interpreter back] fs.blind fs.attach
+        [0 is attached] [100000 ms later] files",
     )
 }
