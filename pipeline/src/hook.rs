@@ -7,7 +7,8 @@ use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::Duration;
 
 use blksight_introspect::{
-    self as introspect, Budget, DiskOffset, Parting, Tracker, TrackerOptions, Usage, VolumeStatus,
+    self as introspect, Budget, DetachReason, DiskOffset, Tracker, TrackerOptions, Usage,
+    VolumeStatus,
 };
 use blksight_policies::DiskEvents;
 use blksight_storage::CacheHint;
@@ -73,9 +74,8 @@ impl Pipeline {
         let budget = (memory.clone()).map_or_else(Budget::default, |it| Budget::new(it));
         let (is_active, storage_calls) = (!device.image().is_inactive(), device.storage_calls());
         // Its gate is needed first. It gets its policies below, before it reads anything.
-        let no_policies = Box::new(blksight_policies::Policies::default());
-        let mut tracker =
-            Tracker::suspended(Arc::new(device), no_policies, TrackerOptions::default());
+        let (policies, options) = Default::default();
+        let mut tracker = Tracker::new_suspended(Arc::new(device), policies, options);
         let shared = Arc::new(Shared {
             gate: tracker.gate(),
             budget,
@@ -211,14 +211,14 @@ fn configure(shared: &Shared, settings: Settings) -> impl FnOnce(&mut Tracker) +
         if let Some((policy, classes)) = cache_policy.zip(settings.cache_classes) {
             policy.set_classes(classes);
         }
-        tracker.reconfigure(Box::new(settings.policies), options);
+        tracker.configure(settings.policies, options);
     }
 }
 
 fn send_event(shared: &Arc<Shared>, event: DeviceEvent, latch: &Latch) {
     match event {
-        DeviceEvent::Disconnected => shared.gate.parted(Parting::Disconnection),
-        DeviceEvent::Leaving => shared.gate.parted(Parting::Handover),
+        DeviceEvent::Disconnected => shared.gate.notify_detach(DetachReason::Disconnection),
+        DeviceEvent::Leaving => shared.gate.notify_detach(DetachReason::Handover),
         _ => {}
     }
     shared.inbox.send(Message::Device(event));
@@ -255,7 +255,7 @@ fn decide(shared: &Shared, request: &Request<'_>) -> Decision {
             must_hold(introspect::Op::Flush)
         }
         (None, _) => {
-            gate.reads(offset, len);
+            gate.note_read(offset, len);
             false
         }
     };

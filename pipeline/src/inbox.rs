@@ -92,10 +92,8 @@ fn sleep<'a>(
 ) -> MutexGuard<'a, State> {
     match timeout {
         Some(timeout) => {
-            (condvar
-                .wait_timeout(state, timeout)
-                .unwrap_or_else(PoisonError::into_inner))
-            .0
+            let woken = condvar.wait_timeout(state, timeout);
+            woken.unwrap_or_else(PoisonError::into_inner).0
         }
         None => condvar.wait(state).unwrap_or_else(PoisonError::into_inner),
     }

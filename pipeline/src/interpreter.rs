@@ -161,7 +161,7 @@ impl Interpreter {
         if self.shares_core {
             thread::yield_now();
         }
-        self.tracker.rehearse();
+        self.tracker.speculate();
     }
 
     fn handle_request(&mut self, held: Held, since: Instant) {

@@ -21,14 +21,11 @@ pub struct Player {
 impl Player {
     /// Finds and scans the volumes.
     pub fn new(device: ImageDevice, settings: Settings) -> Self {
-        let (image, resources) = (
-            Arc::clone(device.image()),
-            Resources {
-                clock: Clock::manual(),
-                ..Resources::default()
-            },
-        );
-        let clock = resources.clock.clone();
+        let (image, clock) = (Arc::clone(device.image()), Clock::manual());
+        let resources = Resources {
+            clock: clock.clone(),
+            ..Resources::default()
+        };
         let (pipeline, mut interpreter, watchdog) = Pipeline::new(device, resources, settings);
         interpreter.step();
         let queue = LocalQueue::new(image, Some(pipeline));
@@ -47,10 +44,9 @@ impl Player {
         let on_answer = move |reply| drop(sender.send(reply));
         let passed = self.queue.submit(op, offset, len, payload, on_answer);
         let is_skipped = op == Op::Flush && passed.is_some();
-        passed
-            .into_iter()
-            .filter(|_| !is_skipped)
-            .for_each(|it| it.run());
+        if let Some(request) = passed.filter(|_| !is_skipped) {
+            request.run();
+        }
         loop {
             let (due, now) = (self.interpreter.step(), self.clock.now());
             if due.is_some_and(|due| due <= now) {

@@ -69,7 +69,7 @@ impl Shared {
     /// Whether a change to these bytes must be refused while the interpreter is bypassed.
     pub(crate) fn refuses_in_bypass(&self, offset: DiskOffset, len: u64) -> bool {
         let when_blind = self.refuses_when_blind.load(Relaxed);
-        self.gate.refuses_unseen(offset, len, when_blind)
+        self.gate.refuses_bypassed(offset, len, when_blind)
     }
 
     pub(crate) fn hold_limit(&self) -> Duration {

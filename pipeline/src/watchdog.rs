@@ -8,8 +8,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use blksight_introspect::DiskOffset;
-use blksight_policies::Policies;
+use blksight_introspect::{DiskOffset, Notice, Policies, Source};
 use blksight_vhost_blk::Op;
 
 use crate::device::StorageCalls;
@@ -141,8 +140,8 @@ impl Watchdog {
         let now = shared.clock.now();
         match self.state {
             WatchdogState::Bypassing(due) if due <= now => {
-                (shared.budget)
-                    .while_bypassed(|why| shared.gate.declare_blind(why, &mut self.policies));
+                let report = |source: &Source<'_>, it: &Notice| self.policies.notice(source, it);
+                (shared.budget).while_bypassed(|why| shared.gate.mark_blind(why, report));
                 WatchdogState::Reported
             }
             WatchdogState::Bypassing(_) | WatchdogState::Reported => self.state,
@@ -160,7 +159,7 @@ fn refuses(shared: &Shared, op: Op, offset: u64, len: u64) -> bool {
     };
     let is_refused = shared.refuses_in_bypass(offset, len);
     if !is_refused {
-        shared.gate.passes_unseen(op, offset, len);
+        shared.gate.notify_bypassed(op, offset, len);
     }
     is_refused
 }

@@ -31,12 +31,12 @@ impl BlockedVolumes {
         if !self.saved.is_empty() {
             tracing::warn!(volumes = ?self.saved, "writes are refused, as they were before");
         }
-        tracker.fence(&self.saved);
+        tracker.set_blocked_volumes(&self.saved);
     }
 
     /// Must be called before the guest is told of a refusal.
     pub(crate) fn save(&mut self, tracker: &Tracker) {
-        let blocked = tracker.fenced();
+        let blocked = tracker.blocked_volumes();
         let Some(inflight) = self.inflight.as_ref().filter(|_| blocked != self.saved) else {
             return;
         };

@@ -277,15 +277,6 @@ impl Gate {
         self.0.load().volumes.iter().map(status).collect()
     }
 
-    /// The names of the volumes that are blocked after a refused commit or fsync log, as the
-    /// tracker last published them. It takes no lock, and works while the tracker is stuck.
-    pub fn blocked_volumes(&self) -> Vec<String> {
-        let disk = self.0.load();
-        let blocked = (disk.volumes.iter())
-            .filter(|(_, it)| it.config.load().write_policy == WritePolicy::BlockedAfterRefusal);
-        blocked.map(|(volume, _)| volume.name().into()).collect()
-    }
-
     /// Records a read, which is never held. Some reads show that a volume is not mounted.
     pub fn note_read(&self, offset: DiskOffset, len: u64) {
         for (volume, filter) in self.0.load().overlapping(offset, len) {

@@ -10,7 +10,7 @@ use std::thread;
 use std::time::Duration;
 
 use blksight::Extension;
-use blksight_introspect::{Notice, Proposal, Restraint, Source};
+use blksight_introspect::{Budget, Notice, Proposal, Source};
 use blksight_policies::{Judgement, Policies, Policy};
 
 #[derive(Clone)]
@@ -32,7 +32,7 @@ impl Faults {
             black_box(Vec::<u8>::with_capacity(1 << 30));
         }
         let mut leaked = Vec::new();
-        while is_on("leak") && Restraint::check_step().is_ok() {
+        while is_on("leak") && Budget::check_step().is_ok() {
             leaked.push(black_box(Vec::<u8>::with_capacity(1 << 20)));
         }
     }

@@ -124,11 +124,7 @@ fn record(plan: &Plan, path: &dyn Fn(usize, &str) -> PathBuf) -> Result<()> {
 
 fn split(variant: &'static str, pristine: &Path, log: &Path) -> Result<Vec<Commit>> {
     let disk = Arc::new(Memory::load(pristine)?);
-    let mut tracker = Tracker::new(
-        disk.clone(),
-        Box::new(Policies::default()),
-        TrackerOptions::default(),
-    );
+    let mut tracker = Tracker::start(disk.clone(), Policies::default(), TrackerOptions::default());
     tracker.settle();
     let (mut commits, mut writes) = (Vec::new(), Vec::new());
     let (mut start, mut previous, mut before) = (Memory::clone(&disk), None, Memory::clone(&disk));

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 use blksight_introspect::{
-    Corruption, Error, FileSystem, Misplaced, Notice, Patch, Proposal, Source, Tracker,
+    Corruption, Error, FileSystem, MisplacedWrite, Notice, Patch, Proposal, Source, Tracker,
     TrackerOptions, volumes,
 };
 use blksight_policies::{Finding, Judgement, Placement, Policies, Policy, Response, Verify};
@@ -115,9 +115,9 @@ impl<'a> Trial<'a> {
             outcome: outcome.clone(),
             skips: previous.is_some(),
         };
-        let mut tracker = Tracker::new(
+        let mut tracker = Tracker::start(
             disk.clone(),
-            Box::new(Policies::default().with(witness)),
+            Policies::default().with(witness),
             TrackerOptions::default(),
         );
         tracker.settle();
@@ -127,7 +127,7 @@ impl<'a> Trial<'a> {
             disk.submit_write(&mut tracker, write.offset, &write.data);
         }
         if tracker.gate().expects_commit() {
-            tracker.rehearse();
+            tracker.speculate();
         }
         let late = (0..=last).filter(|i| *i == last || writes[*i].data != early[*i].data);
         for write in late.map(|i| &writes[i]).chain(&stray) {
@@ -172,7 +172,12 @@ impl Policy for VerdictRecorder {
         self.verify.lock().unwrap().preview(source, proposal);
     }
 
-    fn misplaced(&mut self, source: &Source<'_>, change: &Misplaced, judgement: &mut Judgement) {
+    fn misplaced(
+        &mut self,
+        source: &Source<'_>,
+        change: &MisplacedWrite,
+        judgement: &mut Judgement,
+    ) {
         Placement::new(Response::Refused).misplaced(source, change, judgement);
     }
 

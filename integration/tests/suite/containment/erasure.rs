@@ -13,7 +13,9 @@ use std::{io, thread};
 
 use anyhow::{Context, Result, ensure};
 use blksight_integration::Blksight;
-use blksight_introspect::{Device, DiskOffset, HeldRequest, Op, Parting, Tracker, TrackerOptions};
+use blksight_introspect::{
+    DetachReason, Device, DiskOffset, HeldRequest, Op, Tracker, TrackerOptions,
+};
 use blksight_policies::{Backing, Eraser, Erasure, EventStream, Globs, Policies, WhenFull};
 use blksight_vm_images::{host, wait_until};
 use serde_json::json;
@@ -288,8 +290,8 @@ fn follow_with(
         events.disk("a"),
     )?;
     (erasure.shred, erasure.passes, erasure.reclaim) = (Globs::new(&["/secret"])?, 2, true);
-    let policies = Box::new(Policies::default().with(eraser.policy(erasure)));
-    let mut tracker = Tracker::new(disk.clone(), policies, TrackerOptions::default());
+    let policies = Policies::default().with(eraser.policy(erasure));
+    let mut tracker = Tracker::start(disk.clone(), policies, TrackerOptions::default());
     tracker.poll(Instant::now());
     Ok((tracker, disk, eraser, (announced, permit)))
 }
@@ -368,7 +370,7 @@ fn write_during_any_call_of_the_eraser_is_kept() -> Result<()> {
 fn nothing_is_erased_after_a_handover() -> Result<()> {
     for calls in 0..6 {
         let (_, left) = interrupt(calls, |tracker, disk, at| {
-            tracker.gate().parted(Parting::Handover);
+            tracker.gate().notify_detach(DetachReason::Handover);
             disk.with(at, BLOCKS * BLOCK, |bytes| bytes.fill(b'N'));
         })?;
         assert_eq!(left, [b'N'; BLOCKS], "after {calls} calls");

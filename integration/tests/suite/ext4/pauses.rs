@@ -38,7 +38,7 @@ impl TrackedImage {
             .with(stream.disk("a"));
         let mut options = TrackerOptions::default();
         options.clock = clock.clone();
-        let mut tracker = Tracker::new(disk.clone(), Box::new(policies), options);
+        let mut tracker = Tracker::start(disk.clone(), policies, options);
         tracker.settle();
         Ok(Self {
             subject,

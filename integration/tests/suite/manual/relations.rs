@@ -3,7 +3,7 @@
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
-use blksight_introspect::{Relation, Sort};
+use blksight_introspect::{ColumnType, Relation};
 
 use super::repository;
 
@@ -17,8 +17,8 @@ fn every_relation_is_documented() -> Result<()> {
     let (prose, _) = current.split_once(TABLE_HEADER).context("no table")?;
     let mut text = format!("{prose}{TABLE_HEADER}");
     for relation in Relation::all() {
-        let column = |mark: &str, (name, sort): &(&str, Sort)| match sort {
-            Sort::Int => format!("{mark}{name}"),
+        let column = |mark: &str, (name, sort): &(&str, ColumnType)| match sort {
+            ColumnType::Int => format!("{mark}{name}"),
             _ => format!("{mark}{name}: {}", format!("{sort:?}").to_lowercase()),
         };
         let inputs = relation.inputs().iter().map(|input| column("+", input));
@@ -29,7 +29,7 @@ fn every_relation_is_documented() -> Result<()> {
             "| `{}({})` | {} |\n",
             relation.name(),
             columns.join(", "),
-            relation.meaning()
+            relation.description()
         );
     }
     if env::var_os("BLKSIGHT_UPDATE").is_some() {

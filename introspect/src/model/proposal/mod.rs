@@ -147,7 +147,7 @@ impl<'a> Proposal<'a> {
         self.number
     }
 
-    /// The ID of this proposal, if it is or has been [previewed](crate::Observer::preview). Proposals
+    /// The ID of this proposal, if it is or has been [previewed](crate::Policy::preview). Proposals
     /// with the same ID give the same answers to every query that the preview made.
     pub fn speculation_id(&self) -> Option<u64> {
         self.speculation_id
