@@ -40,7 +40,7 @@ semver:
 long: packages
 	BLKSIGHT_RUNS=200000 $(CARGO) test --locked -p blksight-simulator
 	for kernel in $(KERNELS); do \
-		BLKSIGHT_LINUX=$$kernel $(SUITE) -- --include-ignored --test-threads $(THREADS) \
+		BLKSIGHT_KILLS=50 BLKSIGHT_LINUX=$$kernel $(SUITE) -- --include-ignored --test-threads $(THREADS) \
 			|| failed="$$failed $$kernel"; \
 	done; test -z "$$failed" || { echo "Tests failed on these kernels:$$failed"; exit 1; }
 

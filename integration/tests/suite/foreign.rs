@@ -5,9 +5,10 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use blksight_vm_images::{Kernel, Vm, host, sparse_file};
+use blksight_vm_images::{host, sparse_file};
 use serde_json::json;
 
+use crate::driver::{BLOCK, Driver, writes_between};
 use crate::rig::{blksight, scratch};
 
 const MIB: usize = 1 << 20;
@@ -109,7 +110,6 @@ fn disk_of_random_bytes_is_served_unharmed() -> Result<()> {
     let mut contents = vec![0; 8 * MIB];
     fastrand::Rng::with_seed(1).fill(&mut contents);
     fs::write(&image, &contents)?;
-    let digest = host::text(host::command("md5sum")?.arg(&image))?;
 
     let volumes = blksight().inspect(&image)?;
     assert_eq!(volumes.len(), 1, "{volumes:?}");
@@ -118,14 +118,17 @@ fn disk_of_random_bytes_is_served_unharmed() -> Result<()> {
     assert_eq!(ls.status.code(), Some(2), "{ls:?}");
 
     let daemon = blksight().serve(&image, &[])?;
-    let mut guest = daemon.plug_into(Vm::new(Kernel::V6_1)).boot()?;
-    assert_eq!(guest.sh("md5sum </dev/vda")?[..32], digest[..32]);
+    let mut driver = Driver::connect(&daemon.socket())?;
+    for (offset, block) in (0..).step_by(BLOCK).zip(contents.chunks(BLOCK)) {
+        assert!(driver.read(offset)? == block, "at byte {offset}");
+    }
     // The copy lands where partition tables and superblocks would be.
-    guest.sh("dd if=/dev/vda of=/dev/vda bs=1M skip=5 count=2 conv=fsync")?;
-    guest.power_off()?;
+    let old = contents.clone();
+    contents.copy_within(5 * MIB..7 * MIB, 0);
+    driver.write(&writes_between(&old, &contents))?;
+    drop(driver);
     let report = daemon.stop()?;
 
-    contents.copy_within(5 * MIB..7 * MIB, 0);
     assert!(fs::read(&image)? == contents, "the image is damaged");
 
     report.check_healthy()?;

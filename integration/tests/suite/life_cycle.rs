@@ -54,6 +54,7 @@ fn daemon_follows_a_reboot_and_then_a_second_vmm() -> Result<()> {
 }
 
 #[test]
+#[ignore = "long"]
 fn events_match_when_the_daemon_starts_under_a_busy_guest() -> Result<()> {
     let subjects = Subject::all()?;
     let daemons = rig::serve(&subjects)?;

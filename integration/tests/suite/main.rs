@@ -18,6 +18,7 @@ mod convert;
 mod debian;
 mod demo;
 mod device;
+mod driver;
 mod ext4;
 mod f2fs_operations;
 mod f2fs_tools;

@@ -1,12 +1,15 @@
 //! Events on standard output, and readers that do not keep up.
 
+use std::fs::File;
 use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
 use std::thread;
 
 use anyhow::{Context, Result, anyhow};
 use blksight_integration::{Event, oracle};
-use blksight_vm_images::Kernel;
+use blksight_vm_images::FileSystem;
 
+use crate::driver::{Driver, debugfs_writes};
 use crate::rig::{self, Subject, blksight};
 
 const FILES: u64 = 5000;
@@ -25,8 +28,24 @@ fn dash_names_standard_output() -> Result<()> {
 
 #[test]
 fn stalled_or_closed_reader_never_stalls_the_guest() -> Result<()> {
-    let fs = rig::file_systems()?[0];
-    let subjects = Subject::of(&[fs, fs])?;
+    let format = |index| {
+        let options = ["-t", "ext2", "-b", "4096", "-I", "128", "-N", "6000"];
+        Subject::format(index, FileSystem::Ext4, 16 << 20, &options)
+    };
+    let subjects = [format(0)?, format(1)?];
+    // Without a journal, each round is reported at the latest when its driver disconnects.
+    let for_each_file = |line: &dyn Fn(u64) -> String| {
+        let script: String = (0..FILES).map(line).collect();
+        debugfs_writes(&subjects[0].pristine, &script)
+    };
+    let files = for_each_file(&|file| format!("mknod {file} p\n"))?;
+    let chown = |uid| for_each_file(&|file| format!("sif {file} uid {uid}\n"));
+    let owners = [chown(1)?, chown(2)?];
+    for subject in &subjects {
+        let image = File::options().write(true).open(&subject.image)?;
+        (files.iter()).try_for_each(|it| image.write_all_at(&it.data, it.offset))?;
+    }
+
     let (mut stalled, stalled_end) = io::pipe()?;
     let (closed, closed_end) = io::pipe()?;
     let daemons = [
@@ -35,17 +54,11 @@ fn stalled_or_closed_reader_never_stalls_the_guest() -> Result<()> {
     ];
     drop(closed);
 
-    let mut guest = rig::plug(rig::vm(Kernel::V6_1, &subjects), &daemons).boot()?;
-    for (subject, rounds) in subjects.iter().zip([ROUNDS, 2]) {
-        subject.mount_without_timer(&mut guest)?;
-        let script = format!(
-            "mkdir d; cd d; seq {FILES} | xargs touch; sync
-            for round in $(seq {rounds}); do chown $round *; sync; done"
-        );
-        subject.sh(&mut guest, &script)?;
-        subject.unmount(&mut guest)?;
+    for (daemon, rounds) in daemons.iter().zip([ROUNDS, 2]) {
+        for writes in owners.iter().cycle().take(rounds.try_into()?) {
+            Driver::connect(&daemon.socket())?.write(writes)?;
+        }
     }
-    guest.power_off()?;
 
     let reader = thread::spawn(move || {
         let mut stream = Vec::new();
@@ -67,7 +80,7 @@ fn stalled_or_closed_reader_never_stalls_the_guest() -> Result<()> {
         }
     }
     assert!(dropped > 0, "all {delivered} events were queued");
-    // The rest are the directory's creation, fs.attach, disk.connect and disk.disconnect.
-    assert_eq!(delivered + dropped, FILES * (1 + ROUNDS) + 4);
+    // The rest are disk.connect and disk.disconnect in each round, fs.attach and policy.inactive.
+    assert_eq!(delivered + dropped, (FILES + 2) * ROUNDS + 2);
     Ok(())
 }

@@ -2,22 +2,15 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use blksight_vm_images::{FileSystem, host};
+use blksight_vm_images::FileSystem;
 use tempfile::TempDir;
 
 use super::run;
+use crate::driver::{BLOCK, Write, debugfs, debugfs_writes};
 use crate::rig::scratch;
-
-pub(super) const BLOCK: usize = 4096;
-
-#[derive(Clone)]
-pub(super) struct Write {
-    pub(super) offset: u64,
-    pub(super) data: Vec<u8>,
-}
 
 pub(super) struct Sample {
     /// In the order of the disk, so the last is the commit block.
@@ -25,26 +18,6 @@ pub(super) struct Sample {
     /// The same blocks, at their home locations.
     checkpoint: Vec<Write>,
     dir: TempDir,
-}
-
-fn debugfs(image: &Path, script: &str) -> Result<()> {
-    let file = image.with_extension("script");
-    fs::write(&file, script)?;
-    host::bytes(host::command("debugfs")?.arg("-wf").args([&file, image])).map(drop)
-}
-
-/// The blocks that `script` changes in `image`.
-fn effect(image: &Path, script: &str) -> Result<Vec<Write>> {
-    let old = fs::read(image)?;
-    debugfs(image, script)?;
-    let new = fs::read(image)?;
-    let blocks = (0..).zip(old.chunks(BLOCK).zip(new.chunks(BLOCK)));
-    let changed = blocks.filter(|(_, (old, new))| old != new);
-    let write = |(number, (_, new)): (u64, (_, &[u8]))| Write {
-        offset: number * BLOCK as u64,
-        data: new.into(),
-    };
-    Ok(changed.map(write).collect())
 }
 
 impl Sample {
@@ -76,7 +49,7 @@ impl Sample {
     pub(super) fn next_commit(&mut self, change: &str) -> Result<()> {
         let [home, logged, blocks] =
             ["home", "logged", "blocks"].map(|it| self.dir.path().join(it));
-        let mut changed = effect(&home, change)?;
+        let mut changed = debugfs_writes(&home, change)?;
         // The superblock's counts are only hints.
         changed.retain(|write| write.offset > 0);
         let numbers = changed.iter().map(|write| write.offset / BLOCK as u64);
@@ -84,7 +57,7 @@ impl Sample {
         let contents: Vec<_> = changed.iter().flat_map(|it| it.data.clone()).collect();
         fs::write(&blocks, contents)?;
         let script = format!("jo\njw -b {} {}\njc", numbers.join(","), blocks.display());
-        (self.writes, self.checkpoint) = (effect(&logged, &script)?, changed);
+        (self.writes, self.checkpoint) = (debugfs_writes(&logged, &script)?, changed);
         ensure!(
             self.writes.len() > numbers.len(),
             "debugfs wrote no journal"

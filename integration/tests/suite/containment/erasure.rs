@@ -20,8 +20,9 @@ use blksight_policies::{Backing, Eraser, Erasure, EventStream, Globs, Policies, 
 use blksight_vm_images::{host, wait_until};
 use serde_json::json;
 
-use super::commits::{BLOCK, Sample, Write};
-use super::{Driver, run};
+use super::commits::Sample;
+use super::run;
+use crate::driver::{BLOCK, Driver, Write};
 use crate::fleet::{Fleet, disk};
 use crate::rig::{blksight, scratch};
 

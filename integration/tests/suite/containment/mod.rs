@@ -8,54 +8,19 @@ mod selection;
 mod vmm;
 
 use std::fs;
-use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
-use blksight_client::Client;
 use blksight_vm_images::{host, wait_until};
 
-use self::commits::{BLOCK, Write};
+use crate::driver::Driver;
 use crate::fleet::Fleet;
 
 /// Runs a program whose arguments contain no spaces.
 fn run(line: &str) -> Result<String> {
     let mut words = line.split_whitespace();
     host::text(host::command(words.next().unwrap_or_default())?.args(words))
-}
-
-/// A connection that makes one request at a time.
-struct Driver(Client);
-
-impl Driver {
-    fn connect(socket: &Path) -> Result<Self> {
-        Client::connect(socket, 1, BLOCK).map(Self)
-    }
-
-    fn wait(&mut self) -> Result<()> {
-        self.0.send()?;
-        wait_until("an answer", || {
-            let mut done = Vec::new();
-            thread::sleep(Duration::from_micros(200));
-            self.0.poll(&mut done)?;
-            Ok(done.pop().map(drop))
-        })
-    }
-
-    fn read(&mut self, offset: u64) -> Result<Vec<u8>> {
-        self.0.read(0, offset);
-        self.wait()?;
-        Ok(self.0.buffer(0).to_vec())
-    }
-
-    fn write(&mut self, writes: &[Write]) -> Result<()> {
-        writes.iter().try_for_each(|write| {
-            self.0.buffer(0).copy_from_slice(&write.data);
-            self.0.write(0, write.offset);
-            self.wait()
-        })
-    }
 }
 
 impl Fleet {

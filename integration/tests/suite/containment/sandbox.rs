@@ -8,8 +8,9 @@ use anyhow::{Context, Result, ensure};
 use blksight_vm_images::wait_until;
 use serde_json::json;
 
-use super::commits::{BLOCK, Sample};
+use super::commits::Sample;
 use super::run;
+use crate::driver::BLOCK;
 use crate::fleet::{Fleet, disk};
 use crate::rig::scratch;
 

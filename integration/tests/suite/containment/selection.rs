@@ -8,8 +8,8 @@ use blksight_integration::oracle::number_after;
 use blksight_vm_images::FileSystem::Btrfs;
 use blksight_vm_images::{Disk, Kernel, Vm, wait_until};
 
-use super::Driver;
-use super::commits::{BLOCK, Sample, Write};
+use super::commits::Sample;
+use crate::driver::{BLOCK, Driver, Write};
 use crate::fleet::{Fleet, disk};
 use crate::rig::{Subject, blksight};
 

@@ -12,8 +12,8 @@ use blksight_integration::Daemon;
 use blksight_vm_images::wait_until;
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
-use super::Driver;
 use super::commits::Sample;
+use crate::driver::Driver;
 use crate::rig::blksight;
 
 /// Kills a daemon, and returns the next once that listens. With it comes a copy of the dead one's

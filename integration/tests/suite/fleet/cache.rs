@@ -185,6 +185,7 @@ fn cache_classes_follow_files() -> Result<()> {
 }
 
 #[test]
+#[ignore = "long"]
 fn storm_through_a_small_cache_leaves_consistent_file_systems() -> Result<()> {
     let subjects = Subject::all()?;
     let serve = |it: &Subject| rig::blksight().serve(&it.image, &["--cache=2M", "--self-check"]);

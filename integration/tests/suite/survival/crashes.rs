@@ -15,7 +15,7 @@ const RULE: &str = r#"violation("forbidden", File, "{Path} is forbidden") :-
 
 #[test]
 fn guest_loses_nothing_however_often_its_daemons_are_killed() -> Result<()> {
-    let kills = env::var("BLKSIGHT_KILLS").map_or(Ok(50), |kills| kills.parse::<usize>())?;
+    let kills = env::var("BLKSIGHT_KILLS").map_or(Ok(8), |kills| kills.parse::<usize>())?;
     let subjects = Subject::all()?;
     let mut daemons = each(&subjects, |subject| {
         let rules = subject.path("rules.dl");

@@ -9,8 +9,9 @@ use blksight_introspect::Condition;
 use blksight_policies::Erasure;
 use serde_json::json;
 
-use super::super::commits::{BLOCK, Sample};
+use super::super::commits::Sample;
 use super::{BLOCKS, SHRED, follow_with, sample, secrets, serve, submit};
+use crate::driver::BLOCK;
 use crate::rig::scratch;
 
 #[test]

@@ -8,9 +8,10 @@ use blksight_integration::Event;
 use blksight_vm_images::{host, unpacked_program};
 use serde_json::{Value, json};
 
-use super::super::commits::{BLOCK, Sample, Write};
+use super::super::commits::Sample;
 use super::super::{Driver, run};
 use super::{BLOCKS, SHRED, sample, secrets, serve};
+use crate::driver::{BLOCK, Write};
 use crate::rig::{blksight, scratch};
 
 const MIB: usize = 1 << 20;
