@@ -15,6 +15,12 @@ use vm_memory::VolatileSlice;
 /// The most segments that one system call takes.
 pub const IOV_MAX: usize = 1024;
 
+#[inline]
+fn segment(start: *mut u8, iov_len: usize) -> iovec {
+    let iov_base = start.cast();
+    iovec { iov_base, iov_len }
+}
+
 /// A scatter-gather list whose segments stay mapped for `'a`. No segment is empty.
 #[derive(Clone, Debug, Default)]
 pub struct Buffers<'a> {
@@ -55,10 +61,7 @@ impl<'a> Buffers<'a> {
     /// the buffers or any copy of them is used. No Rust reference to them may exist meanwhile.
     #[inline]
     pub unsafe fn push(&mut self, start: *mut u8, len: usize) {
-        self.segments.push(iovec {
-            iov_base: start.cast(),
-            iov_len: len,
-        });
+        self.segments.push(segment(start, len));
         self.len += len;
     }
 
@@ -87,12 +90,8 @@ impl<'a> Buffers<'a> {
     }
 
     fn single(base: *mut u8, len: usize, writable: bool) -> Self {
-        let segment = iovec {
-            iov_base: base.cast(),
-            iov_len: len,
-        };
         Self {
-            segments: smallvec![segment; usize::from(len > 0)],
+            segments: smallvec![segment(base, len); usize::from(len > 0)],
             len,
             writable,
             borrow: PhantomData,
@@ -120,21 +119,16 @@ impl<'a> Buffers<'a> {
 
     /// The segments of `len` bytes from `at`, or of as many as there are.
     fn window(&self, mut at: usize, mut len: usize) -> impl Iterator<Item = iovec> {
-        self.segments
-            .iter()
-            .map_while(move |segment| {
-                (len > 0).then(|| {
-                    let skip = at.min(segment.iov_len);
-                    let take = len.min(segment.iov_len - skip);
-                    at -= skip;
-                    len -= take;
-                    iovec {
-                        iov_base: segment.iov_base.wrapping_byte_add(skip),
-                        iov_len: take,
-                    }
-                })
+        let pieces = self.segments.iter().map_while(move |whole| {
+            (len > 0).then(|| {
+                let skip = at.min(whole.iov_len);
+                let take = len.min(whole.iov_len - skip);
+                at -= skip;
+                len -= take;
+                segment(whole.iov_base.wrapping_byte_add(skip).cast(), take)
             })
-            .filter(|segment| segment.iov_len > 0)
+        });
+        pieces.filter(|piece| piece.iov_len > 0)
     }
 
     /// The `len` bytes from `at`, or as many as there are.
@@ -152,14 +146,10 @@ impl<'a> Buffers<'a> {
             .map(|piece| unsafe { VolatileSlice::new(piece.iov_base.cast(), piece.iov_len) })
     }
 
-    fn contains(&self, at: usize, len: usize) -> bool {
-        at.checked_add(len).is_some_and(|end| end <= self.len)
-    }
-
     /// Fills `out` from the bytes at `at`. Returns false, and copies nothing, if they end too soon.
     #[inline]
     pub fn gather(&self, at: usize, out: &mut [u8]) -> bool {
-        if !self.contains(at, out.len()) {
+        if at.checked_add(out.len()).is_none_or(|end| end > self.len) {
             return false;
         }
         let mut done = 0;
@@ -221,8 +211,7 @@ impl<'a> Buffers<'a> {
             // SAFETY: the segments are mapped, and are only read.
             unsafe {
                 match segments {
-                    // This spares the kernel a copy of the list, which costs a tenth of a small
-                    // write.
+                    // The kernel's copy of a list costs a tenth of a small write.
                     [one] => libc::pwrite(file, one.iov_base, one.iov_len, offset),
                     _ => libc::pwritev(file, segments.as_ptr(), count, offset),
                 }
@@ -246,12 +235,10 @@ impl<'a> Buffers<'a> {
         let count = i32::try_from(segments.len()).map_err(io::Error::other)?;
         let offset = offset.try_into().map_err(io::Error::other)?;
         loop {
-            match usize::try_from(call(segments, count, offset)) {
-                Ok(done) => return Ok(done),
-                Err(_) => match io::Error::last_os_error() {
-                    error if error.kind() == io::ErrorKind::Interrupted => {}
-                    error => return Err(error),
-                },
+            let done = usize::try_from(call(segments, count, offset));
+            match done.map_err(|_| io::Error::last_os_error()) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                result => return result,
             }
         }
     }
@@ -261,21 +248,18 @@ impl<'a> Buffers<'a> {
 #[derive(Debug, Default)]
 pub struct AlignedBytes {
     storage: Vec<u8>,
+    /// The bytes before this are padding.
     start: usize,
-    len: usize,
 }
 
 impl AlignedBytes {
     /// `len` zeros, at an address that is a multiple of `alignment`.
     pub fn zeroed(len: usize, alignment: usize) -> Self {
-        let storage = vec![0; len + alignment - 1];
+        let mut storage = vec![0; len + alignment - 1];
         let address = storage.as_ptr().addr();
         let start = address.next_multiple_of(alignment) - address;
-        Self {
-            storage,
-            start,
-            len,
-        }
+        storage.truncate(start + len);
+        Self { storage, start }
     }
 }
 
@@ -283,13 +267,13 @@ impl Deref for AlignedBytes {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.storage[self.start..][..self.len]
+        &self.storage[self.start..]
     }
 }
 
 impl DerefMut for AlignedBytes {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.storage[self.start..][..self.len]
+        &mut self.storage[self.start..]
     }
 }
 

@@ -148,10 +148,14 @@ pub enum Error {
 impl Error {
     /// An [`Open`](Self::Open) error.
     pub fn open(path: &Path, cause: io::Error) -> Self {
-        Self::Open {
-            path: path.to_owned(),
-            cause,
-        }
+        let path = path.to_owned();
+        Self::Open { path, cause }
+    }
+
+    /// An [`InvalidOption`](Self::InvalidOption) error.
+    pub fn invalid_option(option: &'static str, reason: impl Into<String>) -> Self {
+        let reason = reason.into();
+        Self::InvalidOption { option, reason }
     }
 
     /// What the operator should do next.

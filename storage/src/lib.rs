@@ -24,6 +24,8 @@ mod raw;
 mod store;
 pub mod sync;
 
+use std::ops::Range;
+
 pub use buffers::{AlignedBytes, Buffers, IOV_MAX, prefetch};
 pub use cache::{Cache, CacheCounters, CacheOptions, DiskCache, Replacement, Tenant};
 pub use error::{Error, clone_io_error};
@@ -36,3 +38,16 @@ pub use store::{Direction, Route, Store, Transfer};
 
 /// An image's size is a multiple of this.
 const SECTOR: u64 = 512;
+
+fn span(range: &Range<u64>) -> u64 {
+    range.end - range.start
+}
+
+#[expect(clippy::cast_possible_truncation, reason = "it is part of a buffer")]
+fn to_usize(len: u64) -> usize {
+    len as usize
+}
+
+fn overlaps(a: &Range<u64>, b: &Range<u64>) -> bool {
+    a.start < b.end && b.start < a.end
+}

@@ -9,34 +9,23 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-const PERM_BASE: libc::off_t = 100;
-const UNSHARED_PERM_BASE: libc::off_t = 200;
+const PERM: libc::off_t = 100;
+const UNSHARED: libc::off_t = 200;
 
-#[derive(Clone, Copy)]
-enum Access {
-    Read = 0,
-    Write = 1,
-    Resize = 3,
-}
+const READ: libc::off_t = 0;
+const WRITE: libc::off_t = 1;
+const RESIZE: libc::off_t = 3;
 
 /// Locks `file` until it is closed or [released](release). Returns false if another holder
 /// conflicts.
 pub(crate) fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
-    let used: &[Access] = if read_only {
-        &[Access::Read]
-    } else {
-        &[Access::Read, Access::Write]
-    };
-    let forbidden = [Access::Write, Access::Resize];
-    let claims = || {
-        let used = used
-            .iter()
-            .map(|&access| (access, PERM_BASE, UNSHARED_PERM_BASE));
-        used.chain(forbidden.map(|access| (access, UNSHARED_PERM_BASE, PERM_BASE)))
-    };
+    let used: &[_] = if read_only { &[READ] } else { &[READ, WRITE] };
+    // Each byte to lock, and the byte on which another's lock conflicts with it.
+    let used = used.iter().map(|it| (PERM + it, UNSHARED + it));
+    let bytes = used.chain([WRITE, RESIZE].map(|it| (UNSHARED + it, PERM + it)));
 
-    for (access, ours, _) in claims() {
-        match byte_lock(file, libc::F_OFD_SETLK, libc::F_RDLCK, ours, access) {
+    for (ours, _) in bytes.clone() {
+        match lock_at(file.as_fd(), libc::F_OFD_SETLK, libc::F_RDLCK, ours) {
             Ok(_) => {}
             Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
                 return Ok(false);
@@ -44,8 +33,8 @@ pub(crate) fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
             Err(error) => return Err(error),
         }
     }
-    for (access, _, theirs) in claims() {
-        if byte_lock(file, libc::F_OFD_GETLK, libc::F_WRLCK, theirs, access)? != libc::F_UNLCK {
+    for (_, theirs) in bytes {
+        if is_locked(file.as_fd(), theirs)? {
             return Ok(false);
         }
     }
@@ -54,9 +43,14 @@ pub(crate) fn acquire(file: &File, read_only: bool) -> io::Result<bool> {
 
 /// Closing is not enough while a child process that has yet to `exec` shares the descriptor.
 pub(crate) fn release(file: &File) {
-    for access in [Access::Read, Access::Write, Access::Resize] {
-        for base in [PERM_BASE, UNSHARED_PERM_BASE] {
-            let _ = byte_lock(file, libc::F_OFD_SETLK, libc::F_UNLCK, base, access);
+    for access in [READ, WRITE, RESIZE] {
+        for base in [PERM, UNSHARED] {
+            let _ = lock_at(
+                file.as_fd(),
+                libc::F_OFD_SETLK,
+                libc::F_UNLCK,
+                base + access,
+            );
         }
     }
 }
@@ -69,7 +63,7 @@ pub fn mark(file: BorrowedFd<'_>, token: u64) -> io::Result<()> {
 
 /// Whether another open file has the [`mark`].
 pub fn is_marked(file: BorrowedFd<'_>, token: u64) -> io::Result<bool> {
-    Ok(lock_at(file, libc::F_OFD_GETLK, libc::F_WRLCK, marked_byte(token))? != libc::F_UNLCK)
+    is_locked(file, marked_byte(token))
 }
 
 /// Far from QEMU's bytes, and within what any lock manager can name.
@@ -78,14 +72,8 @@ fn marked_byte(token: u64) -> libc::off_t {
     (MARKS + token % MARKS).cast_signed()
 }
 
-fn byte_lock(
-    file: &File,
-    command: i32,
-    kind: i32,
-    base: libc::off_t,
-    access: Access,
-) -> io::Result<i32> {
-    lock_at(file.as_fd(), command, kind, base + access as libc::off_t)
+fn is_locked(file: BorrowedFd<'_>, byte: libc::off_t) -> io::Result<bool> {
+    Ok(lock_at(file, libc::F_OFD_GETLK, libc::F_WRLCK, byte)? != libc::F_UNLCK)
 }
 
 /// Sets or tests a lock on one byte, and returns the lock type that the kernel left in the request.

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::{Arc, Condvar, Mutex};
 
+use crate::overlaps;
 use crate::sync::{lock, wait_while};
 
 #[derive(Debug, Default)]
@@ -26,24 +27,19 @@ struct Claim {
 
 impl State {
     fn conflicts_with(&self, Claim { range, shared }: &Claim) -> bool {
-        self.taken.iter().any(|taken| {
-            !(*shared && taken.shared)
-                && taken.range.start < range.end
-                && range.start < taken.range.end
-        })
+        let mut taken = self.taken.iter();
+        taken.any(|it| !(*shared && it.shared) && overlaps(&it.range, range))
     }
 }
 
 impl RangeLock {
     pub(crate) fn lock(self: &Arc<Self>, range: Range<u64>) -> RangeGuard {
-        let shared = false;
-        self.wait_for(Claim { range, shared })
+        self.wait_for(range, false)
     }
 
     /// Takes a shared lock, which conflicts only with exclusive [`lock`](Self::lock)s.
     pub(crate) fn share(self: &Arc<Self>, range: Range<u64>) -> RangeGuard {
-        let shared = true;
-        self.wait_for(Claim { range, shared })
+        self.wait_for(range, true)
     }
 
     pub(crate) fn try_lock(self: &Arc<Self>, range: Range<u64>) -> Option<RangeGuard> {
@@ -53,7 +49,8 @@ impl RangeLock {
         (!state.conflicts_with(&claim)).then(|| self.take(&mut state, claim))
     }
 
-    fn wait_for(self: &Arc<Self>, claim: Claim) -> RangeGuard {
+    fn wait_for(self: &Arc<Self>, range: Range<u64>, shared: bool) -> RangeGuard {
+        let claim = Claim { range, shared };
         let mut state = lock(&self.state);
         state.waiters += 1;
         state = wait_while(&self.released, state, |state| state.conflicts_with(&claim));
@@ -63,10 +60,8 @@ impl RangeLock {
 
     fn take(self: &Arc<Self>, state: &mut State, claim: Claim) -> RangeGuard {
         state.taken.push(claim.clone());
-        RangeGuard {
-            owner: Arc::clone(self),
-            claim,
-        }
+        let owner = Arc::clone(self);
+        RangeGuard { owner, claim }
     }
 }
 

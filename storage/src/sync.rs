@@ -17,9 +17,8 @@ pub fn wait_while<'a, T>(
     guard: MutexGuard<'a, T>,
     condition: impl FnMut(&mut T) -> bool,
 ) -> MutexGuard<'a, T> {
-    condvar
-        .wait_while(guard, condition)
-        .unwrap_or_else(PoisonError::into_inner)
+    let result = condvar.wait_while(guard, condition);
+    result.unwrap_or_else(PoisonError::into_inner)
 }
 
 /// [`Condvar::wait_timeout_while`], ignoring poison.
@@ -29,8 +28,6 @@ pub fn wait_timeout_while<'a, T>(
     timeout: Duration,
     condition: impl FnMut(&mut T) -> bool,
 ) -> MutexGuard<'a, T> {
-    condvar
-        .wait_timeout_while(guard, timeout, condition)
-        .unwrap_or_else(PoisonError::into_inner)
-        .0
+    let result = condvar.wait_timeout_while(guard, timeout, condition);
+    result.unwrap_or_else(PoisonError::into_inner).0
 }

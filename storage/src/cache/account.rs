@@ -24,23 +24,12 @@ pub(super) struct Account {
     /// The table's clock when the tenant last read or wrote.
     pub(super) last_active: u64,
     /// By class.
-    counters: Vec<CacheCounters>,
+    pub(super) counters: Vec<CacheCounters>,
     /// By priority, lowest first, and then by segment.
     lists: [[List; 3]; 3],
 }
 
 impl Account {
-    pub(super) fn named(name: &str) -> Self {
-        Self {
-            name: name.into(),
-            ..Self::default()
-        }
-    }
-
-    pub(super) fn all_counters(&self) -> &[CacheCounters] {
-        &self.counters
-    }
-
     pub(super) fn counters(&mut self, class: u8) -> &mut CacheCounters {
         let class = usize::from(class);
         if self.counters.len() <= class {
@@ -64,12 +53,12 @@ impl Account {
     }
 
     pub(super) fn victim(&self) -> Option<SlotId> {
-        let len = |lists: &[List; 3]| lists.iter().map(List::len).sum::<u64>();
+        let len = |lists: &[List; 3]| lists.iter().map(|list| list.len).sum::<u64>();
         let mut priorities = self.lists.iter();
         let lists = priorities.find(|lists| len(lists) * PRIORITY_FLOOR > self.cached)?;
         let above = |segment: Segment, floor: u64| {
             let list = &lists[segment as usize];
-            list.oldest().filter(|_| list.len() * floor > len(lists))
+            list.oldest().filter(|_| list.len * floor > len(lists))
         };
         above(Segment::Scanned, SCAN_FLOOR)
             .or_else(|| above(Segment::Probation, PROBATION_FLOOR))

@@ -16,10 +16,7 @@ use vm_memory::MmapRegion;
 
 use super::slots::SlotId;
 use super::{BLOCK, BLOCK_LEN};
-use crate::Error;
-use crate::buffers::Buffers;
-use crate::buffers::prefetch;
-use crate::lock;
+use crate::{Buffers, Error, lock, prefetch};
 
 /// A cache file's first block contains this and then [`VERSION`]. The slots follow.
 const MAGIC: &[u8] = b"blksight cache\n\0";
@@ -47,10 +44,8 @@ pub(super) struct CacheFile {
 
 impl Backend {
     pub(super) fn ram(slots: u32) -> Result<Self, Error> {
-        let region = MmapRegion::new(slots as usize * BLOCK_LEN);
-        let region = region.map_err(|cause| Error::InvalidOption {
-            option: "cache size",
-            reason: format!("cannot allocate the memory: {cause}"),
+        let region = MmapRegion::new(slots as usize * BLOCK_LEN).map_err(|cause| {
+            Error::invalid_option("cache size", format!("cannot allocate the memory: {cause}"))
         })?;
         // Slots are used from the first on, so huge pages waste at most one. Without them nearly
         // every hit walks the page tables.
@@ -60,7 +55,7 @@ impl Backend {
     }
 
     pub(super) fn file(path: &Path, slots: u32) -> Result<Self, Error> {
-        let file = claim(path, slots).map_err(|cause| Error::CacheFile {
+        let file = open_cache_file(path, slots).map_err(|cause| Error::CacheFile {
             path: path.into(),
             cause,
         })?;
@@ -85,9 +80,8 @@ impl Backend {
     ) -> Result<(), LoadError> {
         match self {
             Self::Ram(region) => {
-                // SAFETY: the block is inside the region, and nobody writes to a slot that is
-                // pinned.
-                take(unsafe { slice::from_raw_parts(at(region, slot), BLOCK_LEN) });
+                // SAFETY: the block is inside the region, and nobody writes to a pinned slot.
+                take(unsafe { slice::from_raw_parts(address(region, slot), BLOCK_LEN) });
             }
             Self::File(file) => {
                 let mut block = [0; BLOCK_LEN];
@@ -106,9 +100,8 @@ impl Backend {
     pub(super) unsafe fn store(&self, slot: SlotId, block: &[u8]) -> bool {
         match self {
             Self::Ram(region) => {
-                // SAFETY: the block is inside the region, and nobody else can reach a reserved
-                // slot.
-                unsafe { slice::from_raw_parts_mut(at(region, slot), BLOCK_LEN) }
+                // SAFETY: the block is inside the region, and a reserved slot has no other user.
+                unsafe { slice::from_raw_parts_mut(address(region, slot), BLOCK_LEN) }
                     .copy_from_slice(block);
                 true
             }
@@ -119,7 +112,7 @@ impl Backend {
     /// Prefetches the start of a slot that is about to be loaded.
     pub(super) fn prefetch(&self, slot: SlotId) {
         if let Self::Ram(region) = self {
-            let block = at(region, slot);
+            let block = address(region, slot);
             (0..4).for_each(|line| prefetch(block.wrapping_add(line * 64)));
         }
     }
@@ -136,18 +129,18 @@ impl Backend {
     }
 }
 
-fn at(region: &MmapRegion<()>, slot: SlotId) -> *mut u8 {
+fn address(region: &MmapRegion<()>, slot: SlotId) -> *mut u8 {
     let start = slot as usize * BLOCK_LEN;
     assert!(start < region.size());
     region.as_ptr().wrapping_add(start)
 }
 
-fn position(slot: SlotId) -> u64 {
+fn file_offset(slot: SlotId) -> u64 {
     (u64::from(slot) + 1) * BLOCK
 }
 
 /// Opens, locks and empties a file that is new, empty or a cache file.
-fn claim(path: &Path, slots: u32) -> io::Result<File> {
+fn open_cache_file(path: &Path, slots: u32) -> io::Result<File> {
     let foreign = |reason: &str| Err(io::Error::new(ErrorKind::AlreadyExists, reason));
     if fs::metadata(path).is_ok_and(|file| !file.is_file()) {
         return foreign("it is not a regular file");
@@ -175,15 +168,15 @@ fn claim(path: &Path, slots: u32) -> io::Result<File> {
     file.set_len(header.len() as u64)?;
     // After a power cut, a file with a length and no header would not be recognised.
     file.sync_data()?;
-    file.set_len(position(slots))?;
+    file.set_len(file_offset(slots))?;
     Ok(file)
 }
 
 impl CacheFile {
     fn load(&self, slot: SlotId, may_block: bool, block: &mut [u8]) -> Result<(), LoadError> {
         let flags = if may_block { 0 } else { libc::RWF_NOWAIT };
-        let read =
-            Buffers::from_mut_slice(block).pread(0, self.file.as_fd(), position(slot), flags);
+        let (file, offset) = (self.file.as_fd(), file_offset(slot));
+        let read = Buffers::from_mut_slice(block).pread(0, file, offset, flags);
         let checksum = self.checksums[slot as usize].load(Ordering::Relaxed);
         match read {
             Ok(BLOCK_LEN) if crc32c::crc32c(block) == checksum => return Ok(()),
@@ -196,7 +189,7 @@ impl CacheFile {
 
     fn store(&self, slot: SlotId, block: &[u8]) -> bool {
         self.checksums[slot as usize].store(crc32c::crc32c(block), Ordering::Relaxed);
-        let written = self.file.write_all_at(block, position(slot));
+        let written = self.file.write_all_at(block, file_offset(slot));
         written.inspect_err(|error| self.fail(error)).is_ok()
     }
 

@@ -5,11 +5,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use super::pending::overlaps;
 use super::slots::{Key, SlotId};
 use super::table::Table;
 use super::{BLOCK, CacheCounters, Shared, Tenant};
-use crate::CacheClass;
+use crate::{CacheClass, overlaps, span};
 
 /// The most blocks that are visited before the lock is released.
 pub(super) const BLOCKS_PER_LOCK: usize = 512;
@@ -73,10 +72,8 @@ impl DiskCache {
     }
 
     pub(super) fn key(&self, block: u64) -> Key {
-        Key {
-            disk: self.id,
-            block,
-        }
+        let disk = self.id;
+        Key { disk, block }
     }
 
     /// Visits the disk's cached blocks in `ranges`, and all its others too if that is less work.
@@ -91,7 +88,7 @@ impl DiskCache {
         if is_empty {
             return;
         }
-        let lengths = ranges.clone().map(|blocks| blocks.end - blocks.start);
+        let lengths = ranges.clone().map(|blocks| span(&blocks));
         if lengths.fold(0, u64::saturating_add) <= slots.into() {
             self.visit_in_batches(ranges.flatten(), |table, block| {
                 if let Some(slot) = table.slots.find(self.key(block)) {
@@ -125,7 +122,7 @@ impl DiskCache {
 impl Drop for DiskCache {
     fn drop(&mut self) {
         self.drop_range(0..u64::MAX);
-        self.shared.table().close_disk(self.id);
+        self.shared.table().disk(self.id).is_open = false;
     }
 }
 

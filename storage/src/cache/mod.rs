@@ -64,16 +64,11 @@ pub struct CacheOptions {
 impl CacheOptions {
     /// Checks what can be checked without making the cache.
     pub fn check(&self) -> Result<(), Error> {
-        self.slots().map(drop)
-    }
-
-    fn slots(&self) -> Result<u32, Error> {
-        let slots = u32::try_from(self.size / BLOCK).ok();
-        let slots = slots.filter(|_| (MIN_SIZE..=MAX_SIZE).contains(&self.size));
-        slots.ok_or_else(|| Error::InvalidOption {
-            option: "cache size",
-            reason: format!("{} bytes is not between 1 MiB and 4 TiB", self.size),
-        })
+        if (MIN_SIZE..=MAX_SIZE).contains(&self.size) {
+            return Ok(());
+        }
+        let reason = format!("{} bytes is not between 1 MiB and 4 TiB", self.size);
+        Err(Error::invalid_option("cache size", reason))
     }
 }
 
@@ -99,7 +94,8 @@ pub struct Cache(Arc<Shared>);
 impl Cache {
     /// Makes an empty cache. Memory and disk space are taken as it fills.
     pub fn new(options: &CacheOptions) -> Result<Self, Error> {
-        let slots = options.slots()?;
+        options.check()?;
+        let slots = u32::try_from(options.size / BLOCK).unwrap_or(u32::MAX);
         let backend = match &options.path {
             Some(path) => Backend::file(path, slots)?,
             None => Backend::ram(slots)?,
@@ -128,13 +124,11 @@ impl Cache {
         let accounts = &mut self.0.table().accounts;
         let known = accounts.iter().position(|account| account.name == name);
         let index = known.unwrap_or_else(|| {
-            accounts.push(Account::named(name));
+            accounts.push_mut(Account::default()).name = name.into();
             accounts.len() - 1
         });
-        Tenant {
-            shared: Arc::clone(&self.0),
-            index,
-        }
+        let shared = Arc::clone(&self.0);
+        Tenant { shared, index }
     }
 }
 
@@ -155,8 +149,7 @@ impl Tenant {
 
     /// The counters of each [class](crate::CacheClass::id), up to the highest that has been used.
     pub fn counters(&self) -> Vec<CacheCounters> {
-        let table = self.shared.table();
-        table.accounts[self.index].all_counters().to_vec()
+        self.shared.table().accounts[self.index].counters.clone()
     }
 }
 

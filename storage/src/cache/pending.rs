@@ -7,6 +7,8 @@
 
 use std::ops::Range;
 
+use crate::overlaps;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
     Read,
@@ -15,7 +17,7 @@ pub(super) enum Purpose {
 }
 
 struct Entry {
-    number: u64,
+    id: u64,
     blocks: Range<u64>,
     purpose: Purpose,
     is_stale: bool,
@@ -25,11 +27,7 @@ struct Entry {
 #[derive(Default)]
 pub(super) struct PendingTransfers {
     entries: Vec<Entry>,
-    count: u64,
-}
-
-pub(super) fn overlaps(a: &Range<u64>, b: &Range<u64>) -> bool {
-    a.start < b.end && b.start < a.end
+    last_id: u64,
 }
 
 impl PendingTransfers {
@@ -38,18 +36,18 @@ impl PendingTransfers {
         if purpose == Purpose::Change {
             self.mark_stale(|other| overlaps(other, &blocks));
         }
-        self.count += 1;
+        self.last_id += 1;
         self.entries.push(Entry {
-            number: self.count,
+            id: self.last_id,
             blocks,
             purpose,
             is_stale,
         });
-        self.count
+        self.last_id
     }
 
-    pub(super) fn end(&mut self, number: u64) {
-        self.entries.retain(|entry| entry.number != number);
+    pub(super) fn end(&mut self, id: u64) {
+        self.entries.retain(|entry| entry.id != id);
     }
 
     pub(super) fn any(&self, blocks: &Range<u64>, purpose: Purpose) -> bool {
@@ -63,8 +61,8 @@ impl PendingTransfers {
         }
     }
 
-    pub(super) fn is_valid(&self, number: u64) -> bool {
+    pub(super) fn is_valid(&self, id: u64) -> bool {
         let mut entries = self.entries.iter();
-        entries.any(|entry| entry.number == number && !entry.is_stale)
+        entries.any(|entry| entry.id == id && !entry.is_stale)
     }
 }

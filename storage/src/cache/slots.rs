@@ -4,8 +4,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 
-use crate::CacheClass;
-use crate::buffers::prefetch;
+use crate::{CacheClass, IoHint, prefetch};
 
 pub(super) type SlotId = u32;
 
@@ -35,11 +34,24 @@ pub(super) struct BlockState {
     pub(super) is_unread: bool,
 }
 
+impl BlockState {
+    pub(super) fn new(hint: IoHint, is_unread: bool) -> Self {
+        Self {
+            class: hint.cache_class,
+            segment: match hint.is_scan {
+                true => Segment::Scanned,
+                false => Segment::Probation,
+            },
+            is_unread,
+        }
+    }
+}
+
 struct Slot {
     block: u64,
     /// `NONE` unless the slot is in the hash table.
     disk: u32,
-    same_hash: SlotId,
+    next_in_bucket: SlotId,
     newer: SlotId,
     older: SlotId,
     state: BlockState,
@@ -50,7 +62,7 @@ struct Slot {
 pub(super) struct List {
     newest: SlotId,
     oldest: SlotId,
-    len: u32,
+    pub(super) len: u64,
 }
 
 impl Default for List {
@@ -64,10 +76,6 @@ impl Default for List {
 }
 
 impl List {
-    pub(super) fn len(&self) -> u64 {
-        self.len.into()
-    }
-
     pub(super) fn oldest(&self) -> Option<SlotId> {
         (self.len > 0).then_some(self.oldest)
     }
@@ -105,14 +113,10 @@ impl Slots {
             self.slots.push(Slot {
                 block: 0,
                 disk: NONE,
-                same_hash: NONE,
+                next_in_bucket: NONE,
                 newer: NONE,
                 older: NONE,
-                state: BlockState {
-                    class: CacheClass::default(),
-                    segment: Segment::Probation,
-                    is_unread: false,
-                },
+                state: BlockState::new(IoHint::default(), false),
             });
             id
         })
@@ -136,18 +140,14 @@ impl Slots {
         Key { disk, block }
     }
 
-    pub(super) fn state(&self, id: SlotId) -> BlockState {
-        self.slots[id as usize].state
-    }
-
-    pub(super) fn set_state(&mut self, id: SlotId, state: BlockState) {
-        self.at(id).state = state;
+    pub(super) fn state(&mut self, id: SlotId) -> &mut BlockState {
+        &mut self.at(id).state
     }
 
     pub(super) fn find(&self, key: Key) -> Option<SlotId> {
         let mut id = self.buckets[self.bucket(key)];
         while id != NONE && self.key(id) != key {
-            id = self.slots[id as usize].same_hash;
+            id = self.slots[id as usize].next_in_bucket;
         }
         (id != NONE).then_some(id)
     }
@@ -173,21 +173,21 @@ impl Slots {
         let bucket = self.bucket(key);
         let next = std::mem::replace(&mut self.buckets[bucket], id);
         let slot = self.at(id);
-        (slot.disk, slot.block, slot.same_hash) = (key.disk, key.block, next);
+        (slot.disk, slot.block, slot.next_in_bucket) = (key.disk, key.block, next);
     }
 
     pub(super) fn unhash(&mut self, id: SlotId) {
-        let (bucket, next) = (self.bucket(self.key(id)), self.at(id).same_hash);
+        let (bucket, next) = (self.bucket(self.key(id)), self.at(id).next_in_bucket);
         self.at(id).disk = NONE;
         let mut before = self.buckets[bucket];
         if before == id {
             self.buckets[bucket] = next;
             return;
         }
-        while self.at(before).same_hash != id {
-            before = self.at(before).same_hash;
+        while self.at(before).next_in_bucket != id {
+            before = self.at(before).next_in_bucket;
         }
-        self.at(before).same_hash = next;
+        self.at(before).next_in_bucket = next;
     }
 
     /// Adds a slot to a list as its newest.

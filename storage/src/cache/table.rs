@@ -10,7 +10,8 @@ use crate::{CacheClass, IoHint, Priority};
 #[derive(Default)]
 pub(super) struct DiskEntry {
     tenant: usize,
-    is_open: bool,
+    /// Cleared once the disk has no cached block left, so that its id can be reused.
+    pub(super) is_open: bool,
     pub(super) counters: CacheCounters,
     pub(super) pending: PendingTransfers,
 }
@@ -22,7 +23,7 @@ pub(super) struct Table {
     /// With plain LRU, the one list that every block is in.
     global_lru: Option<List>,
     free: List,
-    /// Free slots that someone was still copying from when their turn came.
+    /// Free slots that were still pinned when they were to be reused.
     busy: Vec<SlotId>,
     /// Counts the slots that were handed out.
     clock: u64,
@@ -56,11 +57,6 @@ impl Table {
         index as u32
     }
 
-    /// The disk must have no cached block left.
-    pub(super) fn close_disk(&mut self, disk: u32) {
-        self.disk(disk).is_open = false;
-    }
-
     pub(super) fn disk(&mut self, disk: u32) -> &mut DiskEntry {
         &mut self.disks[disk as usize]
     }
@@ -80,7 +76,7 @@ impl Table {
 
     fn link(&mut self, id: SlotId, state: BlockState) {
         let disk = self.slots.key(id).disk;
-        self.slots.set_state(id, state);
+        *self.slots.state(id) = state;
         self.count(disk, state.class.id, |it| it.bytes += BLOCK);
         let account = &mut self.accounts[self.disks[disk as usize].tenant];
         account.cached += 1;
@@ -89,7 +85,7 @@ impl Table {
     }
 
     fn unlink(&mut self, id: SlotId) -> BlockState {
-        let (disk, state) = (self.slots.key(id).disk, self.slots.state(id));
+        let (disk, state) = (self.slots.key(id).disk, *self.slots.state(id));
         self.count(disk, state.class.id, |it| it.bytes -= BLOCK);
         let account = &mut self.accounts[self.disks[disk as usize].tenant];
         account.cached -= 1;
@@ -108,8 +104,7 @@ impl Table {
     /// Records a guest's read of a cached block. A read that starts in mid-block continues an
     /// earlier one, and is not a `new_use`.
     pub(super) fn touch(&mut self, id: SlotId, hint: IoHint, new_use: bool) {
-        let clock = self.clock;
-        self.account(self.slots.key(id).disk).last_active = clock;
+        self.account(self.slots.key(id).disk).last_active = self.clock;
         if hint.reclassifies && !self.admits(hint.cache_class) {
             self.remove(id);
             return;

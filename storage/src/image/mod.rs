@@ -53,10 +53,8 @@ impl Image {
         add_layers: impl FnOnce(Box<dyn Store>) -> Box<dyn Store>,
     ) -> Result<Self, Error> {
         if options.unlocked && !options.read_only {
-            return Err(Error::InvalidOption {
-                option: "image options",
-                reason: "only a read-only image can be opened without its lock".into(),
-            });
+            let reason = "only a read-only image can be opened without its lock";
+            return Err(Error::invalid_option("image options", reason));
         }
         let options = &ImageOptions {
             incoming: options.incoming && !options.read_only,
@@ -71,18 +69,17 @@ impl Image {
             }
             None | Some(Format::Raw) => Box::new(raw),
         };
-        Ok(Self {
-            is_device,
-            ..Self::from_store(path, add_layers(store), options)
-        })
+        let image = Self::from_store(path, add_layers(store), options);
+        Ok(Self { is_device, ..image })
     }
 
     /// An image over any store. It opens no file and starts no thread, and `name` is only for
     /// messages. Of the options, `read_only`, `cache`, `incoming` and `eager_tables` apply.
     pub fn from_store(name: &Path, mut store: Box<dyn Store>, options: &ImageOptions) -> Self {
         let cache = options.cache.as_ref().map(DiskCache::new).map(Arc::new);
-        if let Some(cache) = &cache {
-            store = Box::new(CacheLayer::new(Arc::clone(cache), store));
+        if let Some(cache) = cache.clone() {
+            let below = store;
+            store = Box::new(CacheLayer { cache, below });
         }
         Self {
             path: name.to_owned(),
@@ -212,9 +209,7 @@ impl Image {
     /// Whether a range is inside the image.
     #[inline]
     pub fn contains(&self, offset: u64, len: u64) -> bool {
-        offset
-            .checked_add(len)
-            .is_some_and(|end| end <= self.size())
+        offset.checked_add(len).is_some_and(|end| end <= self.size)
     }
 
     fn check_range(&self, offset: u64, len: u64) -> io::Result<()> {

@@ -53,9 +53,8 @@ impl Writes {
     }
 
     fn wait_until_empty(&self, counter: usize) {
-        drop(wait_while(&self.emptied, lock(&self.sleep), |()| {
-            !self.is_empty(counter)
-        }));
+        let is_busy = |_: &mut ()| !self.is_empty(counter);
+        drop(wait_while(&self.emptied, lock(&self.sleep), is_busy));
     }
 }
 

@@ -8,8 +8,7 @@ use imago::FormatAccess;
 
 use super::file::HostFile;
 use super::header::Header;
-use crate::Error;
-use crate::{Format, ImageOptions, RawFile};
+use crate::{Error, Format, ImageOptions, RawFile};
 
 pub(super) type FileChain = FormatAccess<HostFile>;
 
@@ -82,11 +81,18 @@ impl Chain {
         writable: bool,
     ) -> Result<(FileChain, Header), Error> {
         let header = Header::read(&raw, path, writable)?;
-        let backing = header.backing.as_ref();
-        let backing = backing
-            .map(|(name, format)| self.open_backing(name, *format))
-            .transpose()
-            .map_err(|cause| backing_error(path.into(), cause))?;
+        let backing = match &header.backing {
+            Some((name, format)) => self.open_backing(name, *format).map(Some),
+            None => Ok(None),
+        };
+        // An error names only the two files that matter: the faulty one and its overlay.
+        let backing = backing.map_err(|cause| match cause {
+            Error::Backing { .. } => cause,
+            cause => Error::Backing {
+                path: path.into(),
+                cause: Box::new(cause),
+            },
+        })?;
 
         let file = HostFile::new(raw.growable(), path, header.l1_table.clone());
         let mut image = imago::qcow2::Qcow2::open_image(file, writable)
@@ -104,17 +110,6 @@ impl Chain {
                 .map(FileChain::new)
                 .map_err(|cause| open_error(path, cause)),
         }
-    }
-}
-
-/// Names only the two files that matter, however long the chain: the faulty one and its overlay.
-fn backing_error(overlay: PathBuf, cause: Error) -> Error {
-    match cause {
-        Error::Backing { .. } => cause,
-        cause => Error::Backing {
-            path: overlay,
-            cause: Box::new(cause),
-        },
     }
 }
 

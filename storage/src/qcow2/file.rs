@@ -14,11 +14,9 @@ use imago::Storage;
 use imago::io_buffers::{IoVector, IoVectorMut};
 use imago::storage::drivers::CommonStorageHelper;
 
-use super::to_usize;
-use crate::buffers::Buffers;
 use crate::flusher::Flusher;
 use crate::sync::lock;
-use crate::{RawFile, Store};
+use crate::{Buffers, RawFile, Store, to_usize};
 
 #[derive(Debug)]
 pub(super) struct HostFile {
@@ -60,11 +58,11 @@ impl HostFile {
         Ok(())
     }
 
-    fn write_waiting(&self, waiting: &Mutex<Vec<(u64, Vec<u8>)>>) -> io::Result<()> {
-        let mut waiting = lock(waiting);
-        if !waiting.is_empty() {
-            self.write_tables(&waiting)?;
-            waiting.clear();
+    fn write_deferred(&self, deferred: &Mutex<Vec<(u64, Vec<u8>)>>) -> io::Result<()> {
+        let mut deferred = lock(deferred);
+        if !deferred.is_empty() {
+            self.write_tables(&deferred)?;
+            deferred.clear();
         }
         Ok(())
     }
@@ -104,15 +102,15 @@ impl Storage for HostFile {
         // Only the refcount table is left to be written an entry at a time.
         if bytes.len() == size_of::<u64>() {
             lock(&self.refcount_links).push((offset, bytes));
-            return self.write_waiting(&self.refcount_links);
+            return self.write_deferred(&self.refcount_links);
         }
-        self.write_waiting(&self.refcount_links)?;
+        self.write_deferred(&self.refcount_links)?;
         self.write_tables(&[(offset, bytes)])
     }
 
     /// imago calls this once it has written every other table.
     fn flush(&self) -> io::Result<()> {
-        self.write_waiting(&self.l1_links)
+        self.write_deferred(&self.l1_links)
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -2,9 +2,11 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{PoisonError, RwLock};
 
 use super::Qcow2;
+use super::space::Clearing;
 use crate::error::inactive_error;
 use crate::raw::check_size;
 use crate::{Buffers, Error, ImageOptions, IoHint, RawFile, Store, drop_page_cache};
@@ -29,8 +31,8 @@ impl Qcow2Store {
         Ok(Self {
             path: path.to_owned(),
             options: options.for_activation(),
-            size: image.size(),
-            alignment: image.alignment(),
+            size: image.header.size,
+            alignment: image.alignment,
             open: RwLock::new((!options.incoming).then_some(image)),
         })
     }
@@ -58,20 +60,20 @@ impl Store for Qcow2Store {
         self.alignment
     }
 
-    fn read(&self, into: &Buffers<'_>, offset: u64, hint: IoHint) -> io::Result<()> {
-        self.access(|image| image.read(into, offset, hint))
+    fn read(&self, into: &Buffers<'_>, offset: u64, _: IoHint) -> io::Result<()> {
+        self.access(|image| image.read(into, offset))
     }
 
-    fn write(&self, from: &Buffers<'_>, offset: u64, hint: IoHint) -> io::Result<()> {
-        self.access(|image| image.write(from, offset, hint))
+    fn write(&self, from: &Buffers<'_>, offset: u64, _: IoHint) -> io::Result<()> {
+        self.access(|image| image.write(from, offset))
     }
 
-    fn zero(&self, offset: u64, len: u64, unmap: bool, hint: IoHint) -> io::Result<()> {
-        self.access(|image| image.zero(offset, len, unmap, hint))
+    fn zero(&self, offset: u64, len: u64, unmap: bool, _: IoHint) -> io::Result<()> {
+        self.access(|image| image.clear(offset..offset + len, Clearing::Zero { unmap }))
     }
 
-    fn discard(&self, offset: u64, len: u64, hint: IoHint) -> io::Result<()> {
-        self.access(|image| image.discard(offset, len, hint))
+    fn discard(&self, offset: u64, len: u64, _: IoHint) -> io::Result<()> {
+        self.access(|image| image.clear(offset..offset + len, Clearing::Discard))
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -79,7 +81,7 @@ impl Store for Qcow2Store {
     }
 
     fn has_dirty_tables(&self) -> bool {
-        self.with(Qcow2::has_dirty_tables) == Some(true)
+        self.with(|image| image.has_dirty_tables.load(SeqCst)) == Some(true)
     }
 
     fn inactivate(&self) {
@@ -91,7 +93,7 @@ impl Store for Qcow2Store {
         let raw = RawFile::open(path, options)?;
         drop_page_cache(path, &raw.file)?;
         let image = Qcow2::open(raw, path, options)?;
-        check_size(path, self.size, image.size())?;
+        check_size(path, self.size, image.header.size)?;
         self.set(Some(image));
         Ok(())
     }

@@ -8,9 +8,7 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use crate::buffers::Buffers;
-use crate::{Error, SECTOR};
-use crate::{Format, RawFile, Store};
+use crate::{Buffers, Error, Format, RawFile, SECTOR, Store, to_usize};
 
 pub(crate) const MAGIC: [u8; 4] = *b"QFI\xfb";
 
@@ -76,13 +74,11 @@ impl Header {
         let cluster = 1 << bits;
 
         let header = Reader::new(file, path, cluster)?;
-        let (features, len) = match version {
-            2 => (0, V2_LEN),
-            _ => (
-                header.number(INCOMPATIBLE_FEATURES)?,
-                header.number(HEADER_LEN)?,
-            ),
-        };
+        let (mut features, mut len) = (0, V2_LEN);
+        if version == 3 {
+            features = header.number(INCOMPATIBLE_FEATURES)?;
+            len = header.number(HEADER_LEN)?;
+        }
         header.check_readable(features)?;
         let extensions = header.extensions(len)?;
         if writable {
@@ -123,7 +119,7 @@ struct Extensions<'a> {
 
 impl<'a> Reader<'a> {
     fn new(file: &RawFile, path: &'a Path, len: u64) -> Result<Self, Error> {
-        let mut bytes = vec![0; super::to_usize(len)];
+        let mut bytes = vec![0; to_usize(len)];
         file.read_at(&Buffers::from_mut_slice(&mut bytes), 0)
             .map_err(|cause| Error::open(path, cause))?;
         Ok(Self { path, bytes })
@@ -191,10 +187,8 @@ impl<'a> Reader<'a> {
     }
 
     fn backing(&self, extensions: &Extensions<'_>) -> Result<Option<(PathBuf, Format)>, Error> {
-        let (offset, len) = (
-            self.number(BACKING_NAME_OFFSET)?,
-            self.number(BACKING_NAME_LEN)?,
-        );
+        let offset = self.number(BACKING_NAME_OFFSET)?;
+        let len = self.number(BACKING_NAME_LEN)?;
         if offset == 0 || len == 0 {
             return Ok(None);
         }

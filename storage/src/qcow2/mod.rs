@@ -24,14 +24,11 @@ use self::file::HostFile;
 pub(crate) use self::handover::Qcow2Store;
 use self::header::Header;
 pub(crate) use self::header::MAGIC;
-use self::space::Clearing;
-use crate::Error;
-use crate::buffers::{AlignedBytes, Buffers};
-use crate::range_lock::RangeLock;
+use crate::range_lock::{RangeGuard, RangeLock};
 use crate::sync::lock;
-use crate::{ImageOptions, IoHint, RangeGuard, RawFile, Store};
+use crate::{AlignedBytes, Buffers, Error, ImageOptions, RawFile, Store, span, to_usize};
 
-pub(crate) struct Qcow2 {
+struct Qcow2 {
     files: FileChain,
     header: Header,
     alignment: usize,
@@ -44,9 +41,8 @@ pub(crate) struct Qcow2 {
     /// imago links a new refcount block at once, which is safe only if the block counts itself. It
     /// does if no earlier cluster is free, so none may be freed while a run of them is allocated.
     tables: Mutex<Tables>,
-    /// Set before a table changes, so that a write into a cluster that is just being allocated sees
-    /// it.
-    is_changed: AtomicBool,
+    /// Set before a table changes, so that a write into a cluster being allocated sees it.
+    has_dirty_tables: AtomicBool,
 }
 
 #[derive(Default)]
@@ -75,7 +71,7 @@ enum Kind<'a> {
 }
 
 impl Qcow2 {
-    pub(crate) fn open(raw: RawFile, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
+    fn open(raw: RawFile, path: &Path, options: &ImageOptions) -> Result<Self, Error> {
         let alignment = raw.alignment();
         let (files, header) = chain::open(raw, path, options)?;
         Ok(Self {
@@ -84,7 +80,7 @@ impl Qcow2 {
             alignment,
             ranges: Arc::default(),
             tables: Mutex::default(),
-            is_changed: AtomicBool::new(false),
+            has_dirty_tables: AtomicBool::new(false),
         })
     }
 
@@ -116,7 +112,7 @@ impl Qcow2 {
     /// Locks the tables, to change clusters that are currently of this kind.
     fn change_tables(&self, kind: Kind<'_>) -> io::Result<MutexGuard<'_, Tables>> {
         let mut tables = lock(&self.tables);
-        self.is_changed.store(true, SeqCst);
+        self.has_dirty_tables.store(true, SeqCst);
         match kind {
             Kind::Allocated(..) | Kind::CopyOnWrite => tables.has_freed = true,
             // These may need a new L2 table, which imago writes at once to the first free cluster.
@@ -155,7 +151,7 @@ impl Qcow2 {
     }
 
     /// Writes in place, or returns false without writing if any of the range is not allocated yet.
-    fn overwrite(&self, from: &Buffers<'_>, mut range: Range<u64>) -> io::Result<bool> {
+    fn write_in_place(&self, from: &Buffers<'_>, mut range: Range<u64>) -> io::Result<bool> {
         let _clusters = self.ranges.share(range.clone());
         let mut runs = SmallVec::<[_; 2]>::new();
         while !range.is_empty() {
@@ -201,7 +197,7 @@ impl Qcow2 {
     fn allocate_merged(&self, from: &Buffers<'_>, offset: u64, kind: Kind<'_>) -> io::Result<()> {
         let skip = offset % self.header.cluster;
         let start = offset - skip;
-        let len = self.header.cluster.min(self.size() - start);
+        let len = self.header.cluster.min(self.header.size - start);
         let mut merged = AlignedBytes::zeroed(to_usize(len), self.alignment);
         self.read_locked(&Buffers::from_mut_slice(&mut merged), start)?;
         from.gather(0, &mut merged[to_usize(skip)..][..from.len()]);
@@ -227,37 +223,19 @@ impl Qcow2 {
         }
         Ok(())
     }
-}
 
-impl Store for Qcow2 {
-    fn size(&self) -> u64 {
-        self.header.size
-    }
-
-    fn alignment(&self) -> usize {
-        self.alignment
-    }
-
-    fn read(&self, into: &Buffers<'_>, offset: u64, _: IoHint) -> io::Result<()> {
+    fn read(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
         let _clusters = self.ranges.share(offset..offset + into.len() as u64);
         self.read_locked(into, offset)
     }
 
-    fn write(&self, from: &Buffers<'_>, offset: u64, _: IoHint) -> io::Result<()> {
+    fn write(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
         let range = offset..offset + from.len() as u64;
-        if self.overwrite(from, range.clone())? {
+        if self.write_in_place(from, range.clone())? {
             return Ok(());
         }
         let _clusters = self.lock_clusters(&range);
         self.write_locked(from, offset)
-    }
-
-    fn zero(&self, offset: u64, len: u64, unmap: bool, _: IoHint) -> io::Result<()> {
-        self.clear(offset..offset + len, Clearing::Zero { unmap })
-    }
-
-    fn discard(&self, offset: u64, len: u64, _: IoHint) -> io::Result<()> {
-        self.clear(offset..offset + len, Clearing::Discard)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -265,12 +243,8 @@ impl Store for Qcow2 {
         self.files.sync()?;
         let mut tables = lock(&self.tables);
         self.write_tables(&mut tables)?;
-        self.is_changed.store(false, SeqCst);
+        self.has_dirty_tables.store(false, SeqCst);
         Ok(())
-    }
-
-    fn has_dirty_tables(&self) -> bool {
-        self.is_changed.load(SeqCst)
     }
 }
 
@@ -279,15 +253,6 @@ impl fmt::Debug for Qcow2 {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(&self.files, f)
     }
-}
-
-fn span(range: &Range<u64>) -> u64 {
-    range.end - range.start
-}
-
-#[expect(clippy::cast_possible_truncation, reason = "it is part of a buffer")]
-fn to_usize(len: u64) -> usize {
-    len as usize
 }
 
 /// imago returns an empty mapping only past the end of the disk, where a loop over its mappings

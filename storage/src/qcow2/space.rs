@@ -8,9 +8,8 @@ use std::ops::Range;
 
 use imago::Mapping;
 
-use super::{Extent, Kind, Qcow2, span, to_usize};
-use crate::buffers::{AlignedBytes, Buffers};
-use crate::{IoHint, Store};
+use super::{Extent, Kind, Qcow2};
+use crate::{AlignedBytes, Buffers, span, to_usize};
 
 /// The most zeros that are written at once: a multiple of every cluster size.
 const CHUNK: u64 = 2 << 20;
@@ -38,14 +37,13 @@ impl Qcow2 {
             (Kind::Backing, _) if self.reads_as_zeros(&range)? => {}
             // The host gets its space back first, before these clusters can be reused.
             (Kind::Allocated(file, offset), Clearing::Zero { unmap }) => {
-                file.raw
-                    .zero(offset, span(&range), unmap, IoHint::default())?;
+                file.raw.zero_at(offset, span(&range), unmap)?;
                 if unmap {
                     self.unmap(&range, kind)?;
                 }
             }
             (Kind::Allocated(file, offset), Clearing::Discard) => {
-                file.raw.discard(offset, span(&range), IoHint::default())?;
+                file.raw.discard_at(offset, span(&range))?;
                 self.unmap(&range, kind)?;
             }
             (Kind::CopyOnWrite, Clearing::Discard) => {

@@ -3,8 +3,7 @@
 use std::io;
 use std::ops::Range;
 
-use crate::buffers::{AlignedBytes, Buffers};
-use crate::{RawFile, Store};
+use crate::{AlignedBytes, Buffers, RawFile, Store, to_usize};
 
 /// The most that is bounced at once, however long the transfer.
 const CHUNK: usize = 1 << 20;
@@ -21,7 +20,7 @@ struct Chunk {
 }
 
 impl RawFile {
-    pub(crate) fn read_bounced(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    pub(super) fn read_bounced(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
         self.for_each_chunk(offset, into.len(), |chunk, bounce| {
             self.read_exact(&Buffers::from_mut_slice(bounce), chunk.offset)?;
             into.scatter(chunk.at, &bounce[chunk.wanted]);
@@ -30,7 +29,7 @@ impl RawFile {
     }
 
     /// The caller has locked the blocks that the transfer touches.
-    pub(crate) fn write_bounced(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    pub(super) fn write_bounced(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
         self.for_each_chunk(offset, from.len(), |chunk, bounce| {
             let last = chunk.len - self.block;
             let head = (chunk.wanted.start > 0).then_some(0);
@@ -56,7 +55,7 @@ impl RawFile {
         mut transfer: impl FnMut(Chunk, &mut [u8]) -> io::Result<()>,
     ) -> io::Result<()> {
         let mut start = self.covering_blocks(offset, 0).start;
-        let mut skip = usize::try_from(offset - start).map_err(io::Error::other)?;
+        let mut skip = to_usize(offset - start);
         let capacity = (skip + len).min(CHUNK).next_multiple_of(self.block);
         let mut bounce = AlignedBytes::zeroed(capacity, self.block);
         let mut at = 0;

@@ -12,16 +12,15 @@ use crate::{Error, ImageOptions, RawFile, SECTOR, Store, lock};
 
 impl RawFile {
     pub(super) fn unlock(&self) {
-        let (path, options) = (&self.path, &self.options);
         lock::release(&self.file);
         // An `O_EXCL` claim on a device ends only when its open file is closed.
         if self.is_device {
             let options = ImageOptions {
                 incoming: true,
-                ..options.clone()
+                ..self.options.clone()
             };
-            let unclaimed = Self::open_file(path, &options);
-            if let Err(error) = unclaimed.and_then(|(file, _)| self.replace_file(path, &file)) {
+            let unclaimed = Self::open_file(&self.path, &options);
+            if let Err(error) = unclaimed.and_then(|(file, _)| self.replace_file(&file)) {
                 error!("no other process on this host can have the device: {error}");
             }
         }
@@ -34,14 +33,14 @@ impl RawFile {
         let len = len.map_err(|cause| Error::open(path, cause))?;
         check_size(path, self.size(), len.next_multiple_of(SECTOR))?;
         drop_page_cache(path, &file)?;
-        self.replace_file(path, &file)
+        self.replace_file(&file)
     }
 
     /// The descriptor keeps its number, so requests need no lock to find it.
-    fn replace_file(&self, path: &Path, file: &File) -> Result<(), Error> {
+    fn replace_file(&self, file: &File) -> Result<(), Error> {
         // SAFETY: both descriptors are open, and the one that is replaced stays open and ours.
         match unsafe { libc::dup3(file.as_raw_fd(), self.file.as_raw_fd(), libc::O_CLOEXEC) } {
-            ..0 => Err(Error::open(path, io::Error::last_os_error())),
+            ..0 => Err(Error::open(&self.path, io::Error::last_os_error())),
             _ => Ok(()),
         }
     }

@@ -35,11 +35,11 @@ pub struct RawFile {
     options: ImageOptions,
     pub(crate) is_device: bool,
     /// This is a regular file whose length is the disk's size, and so must not change.
-    pub(crate) keeps_length: bool,
+    keeps_length: bool,
     /// The file's length when it was opened, which may fall short of a whole sector.
-    stored: u64,
+    initial_len: u64,
     /// What direct I/O needs offsets, lengths and memory to be multiples of; 1 if buffered.
-    pub(crate) block: usize,
+    block: usize,
     /// Taken by every direct write. One that covers part of a block reads the block and writes it
     /// back, and would undo any other write that landed between the two.
     writers: Arc<RangeLock>,
@@ -48,15 +48,14 @@ pub struct RawFile {
 
 impl RawFile {
     /// Opens, claims and locks the file, and says whether it is a device.
-    pub(crate) fn open_file(path: &Path, options: &ImageOptions) -> Result<(File, bool), Error> {
-        let path_buf = || path.to_owned();
+    fn open_file(path: &Path, options: &ImageOptions) -> Result<(File, bool), Error> {
         let failed = |cause| Error::open(path, cause);
 
         // Opening a pipe would block, so look first.
         let kind = fs::metadata(path).map_err(failed)?.file_type();
         let is_device = kind.is_block_device();
         if !is_device && !kind.is_file() {
-            return Err(Error::NotAnImage { path: path_buf() });
+            return Err(Error::NotAnImage { path: path.into() });
         }
 
         let claim = is_device && !options.read_only && !options.incoming;
@@ -68,9 +67,9 @@ impl RawFile {
             .open(path)
             .map_err(|cause| match cause.raw_os_error() {
                 Some(libc::EINVAL) if options.direct => {
-                    Error::DirectUnsupported { path: path_buf() }
+                    Error::DirectUnsupported { path: path.into() }
                 }
-                Some(libc::EBUSY) if claim => Error::DeviceBusy { path: path_buf() },
+                Some(libc::EBUSY) if claim => Error::DeviceBusy { path: path.into() },
                 _ => failed(cause),
             })?;
         // A read-only device opens for writing without complaint, and then fails every write.
@@ -81,7 +80,7 @@ impl RawFile {
         if locks && !lock::acquire(&file, options.read_only).map_err(failed)? {
             lock::release(&file);
             return Err(Error::Locked {
-                path: path_buf(),
+                path: path.into(),
                 read_only: options.read_only,
             });
         }
@@ -97,7 +96,7 @@ impl RawFile {
             drop_page_cache(path, &file)?;
         }
         Ok(Self {
-            stored: file.seek(SeekFrom::End(0)).map_err(failed)?,
+            initial_len: file.seek(SeekFrom::End(0)).map_err(failed)?,
             block: if options.direct {
                 direct_alignment(&file, is_device).map_err(failed)?
             } else {
@@ -161,7 +160,7 @@ impl RawFile {
             .then(|| self.writers.lock(self.covering_blocks(offset, len)))
     }
 
-    pub(crate) fn covering_blocks(&self, offset: u64, len: u64) -> Range<u64> {
+    fn covering_blocks(&self, offset: u64, len: u64) -> Range<u64> {
         let block = self.block as u64;
         offset - offset % block..(offset + len).next_multiple_of(block)
     }
@@ -180,7 +179,7 @@ impl RawFile {
     }
 
     /// Reads a transfer that the kernel [accepts](Self::accepts).
-    pub(crate) fn read_exact(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    fn read_exact(&self, into: &Buffers<'_>, offset: u64) -> io::Result<()> {
         let mut done = 0;
         while done < into.len() {
             let count = into.pread(done, self.as_fd(), offset + done as u64, 0)?;
@@ -192,7 +191,7 @@ impl RawFile {
         }
         if done < into.len() {
             // Zeros in place of data that has been cut off would be silent corruption.
-            if offset + (done as u64) < self.stored {
+            if offset + (done as u64) < self.initial_len {
                 let message = "the image has shrunk since it was opened";
                 return Err(io::Error::new(ErrorKind::UnexpectedEof, message));
             }
@@ -202,7 +201,7 @@ impl RawFile {
     }
 
     /// Writes a transfer that the kernel [accepts](Self::accepts).
-    pub(crate) fn write_all(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    fn write_all(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
         let mut done = 0;
         while done < from.len() {
             match from.pwrite(done, self.as_fd(), offset + done as u64)? {
@@ -214,7 +213,7 @@ impl RawFile {
     }
 
     /// Writes any transfer, with its blocks locked by the caller.
-    pub(crate) fn write_locked(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+    fn write_locked(&self, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
         if self.accepts(from, offset) {
             self.write_all(from, offset)
         } else {
@@ -237,7 +236,7 @@ impl AsFd for RawFile {
 
 impl Store for RawFile {
     fn size(&self) -> u64 {
-        self.stored.next_multiple_of(SECTOR)
+        self.initial_len.next_multiple_of(SECTOR)
     }
 
     fn alignment(&self) -> usize {
@@ -253,13 +252,11 @@ impl Store for RawFile {
     }
 
     fn zero(&self, offset: u64, len: u64, unmap: bool, _: IoHint) -> io::Result<()> {
-        let _blocks = self.lock(offset, len);
-        self.zero_locked(offset..offset + len, unmap)
+        self.zero_at(offset, len, unmap)
     }
 
     fn discard(&self, offset: u64, len: u64, _: IoHint) -> io::Result<()> {
-        let _blocks = self.lock(offset, len);
-        self.discard_locked(offset..offset + len)
+        self.discard_at(offset, len)
     }
 
     fn sync(&self) -> io::Result<()> {

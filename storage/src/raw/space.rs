@@ -1,6 +1,4 @@
 //! Zeroing and discarding, each by the cheapest means that the storage has.
-//!
-//! The caller has locked the blocks that the range touches.
 
 use std::io;
 use std::ops::Range;
@@ -9,16 +7,16 @@ use rustix::fs::FallocateFlags;
 use rustix::io::{Errno, retry_on_intr};
 use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
-use crate::RawFile;
-use crate::buffers::{AlignedBytes, Buffers};
+use crate::{AlignedBytes, Buffers, RawFile, span, to_usize};
 
 const BLKDISCARD: Opcode = opcode::none(0x12, 119);
 
 /// The most zeros that are written at once.
-const CHUNK: usize = 1 << 20;
+const CHUNK: u64 = 1 << 20;
 
 impl RawFile {
-    pub(crate) fn zero_locked(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
+    pub(crate) fn zero_at(&self, offset: u64, len: u64, unmap: bool) -> io::Result<()> {
+        let (_blocks, range) = (self.lock(offset, len), offset..offset + len);
         let Some(inner) = self.whole_blocks(&range)? else {
             return self.write_zeros(range);
         };
@@ -32,12 +30,13 @@ impl RawFile {
     }
 
     /// A discard is advice, so storage that cannot follow it has not failed.
-    pub(crate) fn discard_locked(&self, range: Range<u64>) -> io::Result<()> {
-        let Some(inner) = self.whole_blocks(&range)? else {
+    pub(crate) fn discard_at(&self, offset: u64, len: u64) -> io::Result<()> {
+        let _blocks = self.lock(offset, len);
+        let Some(inner) = self.whole_blocks(&(offset..offset + len))? else {
             return Ok(());
         };
         if self.is_device {
-            let extent = [inner.start, inner.end - inner.start];
+            let extent = [inner.start, span(&inner)];
             supported(retry_on_intr(|| {
                 // SAFETY: `BLKDISCARD` reads two 64-bit numbers, the start and the length.
                 unsafe { ioctl(&self.file, Setter::<BLKDISCARD, [u64; 2]>::new(extent)) }
@@ -62,18 +61,16 @@ impl RawFile {
 
     fn fallocate(&self, mode: FallocateFlags, range: &Range<u64>) -> io::Result<bool> {
         let mode = mode | FallocateFlags::KEEP_SIZE;
-        supported(retry_on_intr(|| {
-            rustix::fs::fallocate(&self.file, mode, range.start, range.end - range.start)
-        }))
+        let call = || rustix::fs::fallocate(&self.file, mode, range.start, span(range));
+        supported(retry_on_intr(call))
     }
 
+    /// The caller has locked the blocks that the range touches.
     fn write_zeros(&self, mut range: Range<u64>) -> io::Result<()> {
         if range.is_empty() {
             return Ok(());
         }
-        let chunk_of = |range: &Range<u64>| {
-            usize::try_from(range.end - range.start).map_or(CHUNK, |len| len.min(CHUNK))
-        };
+        let chunk_of = |range: &Range<u64>| to_usize(span(range).min(CHUNK));
         let zeros = AlignedBytes::zeroed(chunk_of(&range), self.block);
         while !range.is_empty() {
             let len = chunk_of(&range);
