@@ -59,9 +59,8 @@ impl DirtyLog {
         let mut state = self.state();
         state.top = memory.last_addr().0;
         for region in memory.iter() {
-            MmapRegion::bitmap(region)
-                .0
-                .get_or_init(|| Arc::clone(self));
+            let DirtyLogBitmap(log) = MmapRegion::bitmap(region);
+            log.get_or_init(|| Arc::clone(self));
             match state.bits.clone().map(|bits| CheckedLog::new(region, bits)) {
                 Some(Ok(_)) => state.covered = state.covered.max(region.last_addr().0),
                 Some(Err(_)) if self.is_on() => {

@@ -103,9 +103,8 @@ impl Disk {
     /// Carries a job out on the thread pool.
     pub(crate) fn offload(&self, job: Job) {
         let image = Arc::clone(&self.image);
-        self.pools
-            .for_op(job.command.op)
-            .run(move || job.run(&image));
+        let pool = self.pools.for_op(job.command.op);
+        pool.run(move || job.run(&image));
     }
 
     pub(crate) fn hold(&self, held: Held) {

@@ -43,12 +43,11 @@ struct Unanswered {
 
 impl Unanswered {
     fn execute(&self) -> io::Result<()> {
-        let copy = Buffers::from_slice(&self.payload);
-        let data = match self.command.op {
-            Op::Write => &copy,
-            _ => self.command.data(),
-        };
-        self.command.execute(&self.disk.image, data)
+        let (command, image) = (&self.command, &self.disk.image);
+        match command.op {
+            Op::Write => command.execute(image, &Buffers::from_slice(&self.payload)),
+            _ => command.execute(image, command.data()),
+        }
     }
 }
 
@@ -99,9 +98,7 @@ impl Progress {
 #[expect(clippy::len_without_is_empty, reason = "a range, not a collection")]
 impl Held {
     fn new(disk: &Arc<Disk>, job: Job) -> Self {
-        let Command {
-            op, offset, len, ..
-        } = job.command;
+        let (op, offset, len) = (job.command.op, job.command.offset, job.command.len);
         let mut payload = AlignedBytes::default();
         if op == Op::Write {
             let data = job.command.data();
@@ -186,9 +183,8 @@ impl Held {
 impl Drop for Held {
     fn drop(&mut self) {
         // Executing may have to wait for a transfer that only the queue's thread can finish.
-        if let Some(disk) = queue::is_this_thread()
-            .then(|| self.disk.upgrade())
-            .flatten()
+        if queue::is_queue_thread()
+            && let Some(disk) = self.disk.upgrade()
         {
             let progress = Arc::clone(&self.progress);
             (disk.pools.for_op(self.op)).run(move || lock(&progress).complete());

@@ -54,14 +54,14 @@ impl Buckets {
     /// Takes tokens, even if that leaves a deficit. Returns when the deficit ends, if there is one.
     fn take(&mut self, now: Instant, requests: u64, bytes: u64) -> Option<Instant> {
         let costs = [(requests, self.limits.iops), (bytes, self.limits.bandwidth)];
-        let take =
-            |(full_at, (tokens, rate)): (&mut Option<Instant>, (u64, Option<NonZeroU64>))| {
-                let nanos = tokens.saturating_mul(1_000_000_000).div_ceil(rate?.get());
-                let from = full_at.map_or(now, |at| at.max(now));
-                *full_at = Some(from + Duration::from_nanos(nanos));
-                full_at.filter(|&at| at > now + BURST).map(|at| at - BURST)
-            };
-        self.full_at.iter_mut().zip(costs).filter_map(take).max()
+        let buckets = self.full_at.iter_mut().zip(costs);
+        let deficits = buckets.filter_map(|(full_at, (tokens, rate))| {
+            let nanos = tokens.saturating_mul(1_000_000_000).div_ceil(rate?.get());
+            let from = full_at.map_or(now, |at| at.max(now));
+            *full_at = Some(from + Duration::from_nanos(nanos));
+            full_at.filter(|&at| at > now + BURST).map(|at| at - BURST)
+        });
+        deficits.max()
     }
 }
 

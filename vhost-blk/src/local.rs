@@ -51,11 +51,8 @@ impl LocalQueue {
         payload: &[u8],
         on_answer: impl FnOnce(Reply) + Send + 'static,
     ) -> Option<Passed> {
-        let (offset, len) = if op == Op::Flush {
-            (0, 0)
-        } else {
-            (offset, len)
-        };
+        let is_flush = op == Op::Flush;
+        let (offset, len) = if is_flush { (0, 0) } else { (offset, len) };
         let mut read_buffers = None;
         let data = || match op {
             Op::Read => {
@@ -124,7 +121,6 @@ impl fmt::Debug for LocalQueue {
 ///
 /// [`Image::drain_writes`] waits for a passed write, so a single thread must run or drop those
 /// first. Dropping a `Passed` fails the request and leaves the image unchanged.
-#[derive(Debug)]
 pub struct Passed {
     job: Job,
     image: Arc<Image>,
@@ -139,5 +135,11 @@ impl Passed {
     /// Carries the request out on this thread, and answers it.
     pub fn run(self) {
         self.job.run(&self.image);
+    }
+}
+
+impl fmt::Debug for Passed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Passed").field(&self.job.command).finish()
     }
 }

@@ -25,10 +25,8 @@ impl Histogram {
     pub fn record(&self, duration: Duration) {
         let bucket = Self::bounds().take_while(|bound| *bound < duration).count();
         self.buckets[bucket].fetch_add(1, Ordering::Relaxed);
-        self.nanoseconds.fetch_add(
-            duration.as_nanos().try_into().unwrap_or(0),
-            Ordering::Relaxed,
-        );
+        let nanoseconds = duration.as_nanos().try_into().unwrap_or(0);
+        self.nanoseconds.fetch_add(nanoseconds, Ordering::Relaxed);
     }
 
     /// How many took at most each bound. The last has no bound, and counts them all.

@@ -56,9 +56,9 @@ impl Server {
     ) -> Result<Self, Error> {
         let settings = Settings::new(options, &image)?;
         let inflight = options.record.as_deref();
-        let marked = inflight.map_or(Ok(()), |inflight| inflight.mark(&image));
-        marked.map_err(|cause| Error::open(image.path(), cause))?;
         if let Some(inflight) = &options.record {
+            let marked = inflight.mark(&image);
+            marked.map_err(|cause| Error::open(image.path(), cause))?;
             image.set_failure_flag(&(Arc::clone(inflight) as _));
         }
         let socket = Socket::bind(socket)?;
@@ -102,16 +102,12 @@ impl Server {
 
     fn serve_connection(&mut self) -> io::Result<()> {
         let ended = Latch::new()?;
-        let disk = Disk::new(
-            Arc::clone(&self.image),
-            self.hook.clone(),
-            self.settings.clone(),
-        );
+        let (image, hook) = (Arc::clone(&self.image), self.hook.clone());
+        let disk = Disk::new(image, hook, self.settings.clone());
         let device = Device::new(disk, self.history.clone())?;
         let mut daemon = device.daemon()?;
-        daemon
-            .start(&mut self.socket.listener)
-            .map_err(|error| io::Error::other(error.to_string()))?;
+        let started = daemon.start(&mut self.socket.listener);
+        started.map_err(|error| io::Error::other(error.to_string()))?;
         let connection = daemon.shutdown_handle();
 
         thread::scope(|scope| {

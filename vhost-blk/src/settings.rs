@@ -49,10 +49,7 @@ impl ServerOptions {
     /// Checks everything that can be checked without an image.
     pub fn validate(&self) -> Result<(), Error> {
         let invalid = |option, reason| Err(Error::InvalidOption { option, reason });
-        if let Some(queues) = self
-            .queues
-            .filter(|queues| !(1..=MAX_QUEUES).contains(queues))
-        {
+        if let Some(queues) = self.queues.filter(|it| !(1..=MAX_QUEUES).contains(it)) {
             let reason = format!("{queues} is not between 1 and {MAX_QUEUES}");
             return invalid("number of queues", reason);
         }
@@ -64,10 +61,8 @@ impl ServerOptions {
             return invalid("sector size", format!("{size} is neither 512 nor 4096"));
         }
         if let Some(poll) = self.poll.filter(|poll| *poll > MAX_POLL) {
-            return invalid(
-                "polling time",
-                format!("{poll:?} is longer than {MAX_POLL:?}"),
-            );
+            let reason = format!("{poll:?} is longer than {MAX_POLL:?}");
+            return invalid("polling time", reason);
         }
         Ok(())
     }
@@ -92,32 +87,22 @@ pub(crate) struct Settings {
 impl Settings {
     pub(crate) fn new(options: &ServerOptions, image: &Image) -> Result<Self, Error> {
         options.validate()?;
-        let settings = Self::unchecked(options);
+        let mut settings = Self::unchecked(options);
         let sector_size = settings.sector_size;
         if !image.size().is_multiple_of(sector_size.into()) {
             let image = image.path().display();
             let reason = format!("the size of {image} is not a multiple of {sector_size}");
-            return Err(Error::InvalidOption {
-                option: "sector size",
-                reason,
-            });
+            return Err(Error::invalid_option("sector size", reason));
         }
-
-        let io_uring = options.engine != Engine::Threads
-            && match Uring::new() {
-                Ok(_) => true,
-                Err(cause) if options.engine == Engine::IoUring => {
-                    return Err(Error::IoUringUnavailable { cause });
-                }
-                Err(cause) => {
-                    info!("no io_uring, so using threads: {cause}");
-                    false
-                }
-            };
-        Ok(Self {
-            io_uring,
-            ..settings
-        })
+        match (options.engine != Engine::Threads).then(Uring::new) {
+            Some(Ok(_)) => settings.io_uring = true,
+            Some(Err(cause)) if options.engine == Engine::IoUring => {
+                return Err(Error::IoUringUnavailable { cause });
+            }
+            Some(Err(cause)) => info!("no io_uring, so using threads: {cause}"),
+            None => {}
+        }
+        Ok(settings)
     }
 
     /// For a [`LocalQueue`](crate::LocalQueue): nothing that would need another thread.

@@ -69,11 +69,9 @@ fn identity(metadata: &Metadata) -> (u64, u64) {
     (metadata.dev(), metadata.ino())
 }
 
-fn listen_error(path: &Path, cause: io::Error) -> Error {
-    Error::Listen {
-        path: path.to_owned(),
-        cause,
-    }
+pub(crate) fn listen_error(path: &Path, cause: io::Error) -> Error {
+    let path = path.to_owned();
+    Error::Listen { path, cause }
 }
 
 fn remove_if_stale(path: &Path) -> Result<(), Error> {

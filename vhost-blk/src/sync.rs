@@ -7,10 +7,10 @@ use std::time::Duration;
 
 pub(crate) use blksight_storage::sync::{lock, wait_timeout_while, wait_while};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
-use rustix::io::Errno;
+use rustix::io::retry_on_intr;
 use smallvec::SmallVec;
 
-/// A flag that is set once and for all. Its descriptor is readable from then on.
+/// A flag that is never cleared. Its descriptor is readable once it is set.
 #[derive(Debug)]
 pub(crate) struct Latch {
     set: AtomicBool,
@@ -44,16 +44,9 @@ impl AsFd for Latch {
 
 /// Sleeps until one of `fds` is readable or closed, and says whether the first of them is.
 pub(crate) fn wait_readable(fds: &[BorrowedFd<'_>], timeout: Option<Duration>) -> io::Result<bool> {
-    let mut fds: SmallVec<[_; 4]> = fds
-        .iter()
-        .map(|fd| PollFd::new(fd, PollFlags::IN))
-        .collect();
+    let fds = fds.iter().map(|fd| PollFd::new(fd, PollFlags::IN));
+    let mut fds: SmallVec<[_; 4]> = fds.collect();
     let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
-    loop {
-        match poll(&mut fds, timeout.as_ref()) {
-            Ok(_) => return Ok(fds.first().is_some_and(|fd| !fd.revents().is_empty())),
-            Err(Errno::INTR) => {}
-            Err(error) => return Err(error.into()),
-        }
-    }
+    retry_on_intr(|| poll(&mut fds, timeout.as_ref()))?;
+    Ok(fds.first().is_some_and(|fd| !fd.revents().is_empty()))
 }

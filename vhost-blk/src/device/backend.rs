@@ -85,7 +85,8 @@ impl VhostUserBackend for Device {
         channel: File,
     ) -> io::Result<Option<File>> {
         match direction {
-            VhostTransferStateDirection::LOAD => self.expect_state(channel),
+            // The VMM writes only after it has had its reply, so `load` does the reading.
+            VhostTransferStateDirection::LOAD => lock(&self.state).incoming = Some(channel),
             VhostTransferStateDirection::SAVE => self
                 .save(channel)
                 .inspect_err(|error| error!("cannot save the device's state: {error}"))?,

@@ -48,10 +48,6 @@ impl DriverHistory {
         self.rings.values().any(|past| past.used)
     }
 
-    pub(super) fn forget(&mut self) {
-        self.rings.clear();
-    }
-
     /// The first request to take from a ring that is about to start.
     ///
     /// After a reconnect Cloud Hypervisor names the available index, which skips whatever the guest
@@ -78,7 +74,7 @@ impl DriverHistory {
         if past.addrs != VringAddrs::of(ring) {
             return self.is_used();
         }
-        // The index also comes round to zero by itself, after every 65,536 requests.
+        // The index also wraps to zero by itself, after every 65,536 requests.
         past.used && (past.next_avail != 0 || !past.addrs.has_wrapped(memory))
     }
 }

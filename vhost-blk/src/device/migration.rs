@@ -20,13 +20,13 @@ impl Device {
     /// Returns whether the image is locked and ready. If not, the rings start once it is. The VMM
     /// is not kept waiting, or it could not even be told to quit.
     pub(super) fn take_over(&self, state: &mut State) -> bool {
-        let Err(takeover_error) = self.claim_image(state) else {
+        let Err(error) = self.claim_image(state) else {
             state.takeover_error = None;
             return true;
         };
-        if state.takeover_error.as_ref() != Some(&takeover_error) {
-            warn!("the guest's requests wait: {takeover_error}");
-            state.takeover_error = Some(takeover_error);
+        if state.takeover_error.as_ref() != Some(&error) {
+            warn!("the guest's requests wait: {error}");
+            state.takeover_error = Some(error);
         }
         if !state.is_retrying {
             let retry = thread::Builder::new().name("blk-takeover".into());

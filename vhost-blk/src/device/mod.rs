@@ -39,12 +39,12 @@ pub(crate) struct Device {
     memory: SharedMemory,
     /// What the VMM has said about each ring. A running queue works from its own copy.
     rings: Vec<VringMutex<SharedMemory>>,
-    /// The size that the VMM gave each ring. `rings` ignores an invalid size, and keeps the
-    /// previous one.
+    /// The size that the VMM gave each ring. `rings` keeps its previous size if this is invalid.
     sizes: Vec<AtomicU16>,
     state: Mutex<State>,
 }
 
+#[derive(Default)]
 struct State {
     queues: Vec<Option<RunningQueue>>,
     history: DriverHistory,
@@ -78,14 +78,7 @@ impl Device {
         let state = State {
             queues: rings.iter().map(|_| None).collect(),
             history,
-            retired: RetiredRegions::default(),
-            is_connected: false,
-            has_started: false,
-            is_stopping: false,
-            closed: false,
-            takeover_error: None,
-            is_retrying: false,
-            incoming: None,
+            ..State::default()
         };
         Ok(Arc::new_cyclic(|this| Self {
             this: this.clone(),
@@ -105,7 +98,7 @@ impl Device {
         .map_err(|error| io::Error::other(error.to_string()))
     }
 
-    /// Drains every ring for good, and returns what the next connection needs to know.
+    /// Stops every ring permanently, and returns what the next connection needs to know.
     pub(crate) fn close(&self) -> DriverHistory {
         let mut state = lock(&self.state);
         state.closed = true;
@@ -149,46 +142,13 @@ impl Device {
     }
 
     fn clear_rings(&self, state: &mut State) {
-        state.history.forget();
+        state.history = DriverHistory::default();
         self.inflight().inspect(|inflight| inflight.clear_rings());
-    }
-
-    /// Changes a setting that a running queue cannot follow, with the queue drained meanwhile.
-    fn change<T>(&self, index: usize, change: impl FnOnce(&VringMutex<SharedMemory>) -> T) -> T {
-        let mut state = lock(&self.state);
-        let was_running = self.drain_ring(&mut state, index);
-        let result = change(&self.rings[index]);
-        self.start_pending(&mut state);
-        if was_running && !state.is_any_running() && self.disk.dirty.is_migrating() {
-            // The message that stops a ring has no way to fail.
-            let _ = self.disk.hand_over();
-        }
-        result
-    }
-
-    /// Changes where a ring is or where it begins. If the ring is running, the VMM is setting it up
-    /// anew without having stopped it, so it waits for the kick descriptor that ends a set-up.
-    fn redefine<T>(&self, index: usize, change: impl FnOnce(&VringMutex<SharedMemory>) -> T) -> T {
-        let mut state = lock(&self.state);
-        if self.drain_ring(&mut state, index) {
-            self.mark_stopped(index);
-        }
-        change(&self.rings[index])
     }
 
     fn mark_stopped(&self, index: usize) {
         self.rings[index].set_queue_ready(false);
         self.rings[index].set_kick(None);
-    }
-
-    /// Passes a ring's new call descriptor on, without a drain: VMMs swap it to mask interrupts.
-    fn update_call(&self, index: usize) {
-        if let Some(queue) = &lock(&self.state).queues[index] {
-            match self.call(index) {
-                Ok(call) => queue.set_call(call),
-                Err(error) => self.report(index, "cannot change its interrupt", &error),
-            }
-        }
     }
 
     fn call(&self, index: usize) -> io::Result<Option<EventNotifier>> {
@@ -288,9 +248,8 @@ impl Device {
     fn start(&self, index: usize) -> io::Result<Option<RunningQueue>> {
         let size = self.sizes[index].load(Relaxed);
         if !size.is_power_of_two() {
-            return Err(io::Error::other(format!(
-                "its size is {size}: set the VMM's queue size to a power of two"
-            )));
+            let reason = format!("its size is {size}: set the VMM's queue size to a power of two");
+            return Err(io::Error::other(reason));
         }
         let kick = match self.rings[index].get_ref().get_kick() {
             Some(kick) => kick.try_clone()?,

@@ -50,7 +50,7 @@ impl RetiredRegions {
 
     /// The VMM's table, with each retired region replacing those of its parts that have been added
     /// again.
-    fn whole(&self) -> Option<Memory> {
+    fn merged_table(&self) -> Option<Memory> {
         let mut whole = self.table.clone();
         for (region, _) in &self.regions {
             for part in overlapping(&whole.clone(), region) {
@@ -120,7 +120,7 @@ impl Device {
 
 impl State {
     fn update_queue_memory(&self) {
-        let whole = self.retired.whole();
+        let whole = self.retired.merged_table();
         for queue in self.queues.iter().flatten() {
             queue.set_memory(whole.as_ref().unwrap_or(&self.retired.table));
         }

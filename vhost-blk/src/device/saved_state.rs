@@ -2,8 +2,9 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
+use std::sync::MutexGuard;
 
-use super::Device;
+use super::{Device, State};
 use crate::sync::lock;
 use crate::{DeviceEvent, InflightFile};
 
@@ -11,25 +12,25 @@ const STATE_MAGIC: u64 = u64::from_le_bytes(*b"blkstate");
 const STATE_VERSION: u64 = 1;
 
 impl Device {
+    fn lock_stopped(&self) -> io::Result<MutexGuard<'_, State>> {
+        let state = lock(&self.state);
+        match state.closed || state.is_any_running() {
+            true => Err(io::Error::other("the device is not stopped")),
+            false => Ok(state),
+        }
+    }
+
     /// Writes the state that is in neither the rings nor the image. It fits in any pipe, so this
     /// cannot block.
     ///
     /// A VMM that passes its memory on, and does not copy it, gives no other sign of leaving.
     pub(super) fn save(&self, mut channel: File) -> io::Result<()> {
-        let state = lock(&self.state);
-        if state.closed || state.is_any_running() {
-            return Err(io::Error::other("the device is not stopped"));
-        }
+        let _state = self.lock_stopped()?;
         self.disk.hand_over()?;
         let note = self.inflight().map(InflightFile::note).unwrap_or_default();
         let size = self.disk.image.size();
         let header = [STATE_MAGIC, STATE_VERSION, size, note.len() as u64];
         channel.write_all(&[header.map(u64::to_le_bytes).as_flattened(), &note].concat())
-    }
-
-    /// The VMM writes only after it has had its reply, so the reading is left to [`Self::load`].
-    pub(super) fn expect_state(&self, channel: File) {
-        lock(&self.state).incoming = Some(channel);
     }
 
     pub(super) fn load(&self) -> io::Result<()> {
@@ -50,17 +51,11 @@ impl Device {
         let mut note = vec![0; len];
         channel.read_exact(&mut note)?;
 
-        let mut state = lock(&self.state);
-        if state.closed || state.is_any_running() {
-            return Err(io::Error::other("the device is not stopped"));
-        }
+        let mut state = self.lock_stopped()?;
         // Rings from when the VM last ran here would make this driver seem new, and the note out of
         // date.
         self.clear_rings(&mut state);
-        if self
-            .inflight()
-            .is_some_and(|inflight| inflight.set_note(&note))
-        {
+        if self.inflight().is_some_and(|file| file.set_note(&note)) {
             self.disk.announce(DeviceEvent::Restored);
         }
         Ok(())

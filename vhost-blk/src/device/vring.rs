@@ -12,7 +12,7 @@ use std::time::Duration;
 use std::{io, mem};
 
 use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
-use virtio_queue::{Error, QueueState};
+use virtio_queue::Error;
 use vmm_sys_util::timerfd::TimerFd;
 
 use super::Device;
@@ -57,8 +57,27 @@ impl Vring {
         &self.device.rings[self.index]
     }
 
-    fn state(&self) -> QueueState {
-        self.device.ring_state(self.index)
+    /// Changes a setting that a running queue cannot follow, with the queue drained meanwhile.
+    fn change(&self, change: impl FnOnce(&VringMutex<SharedMemory>)) {
+        let device = &self.device;
+        let mut state = lock(&device.state);
+        let was_running = device.drain_ring(&mut state, self.index);
+        change(self.inner());
+        device.start_pending(&mut state);
+        if was_running && !state.is_any_running() && device.disk.dirty.is_migrating() {
+            // The message that stops a ring has no way to fail.
+            let _ = device.disk.hand_over();
+        }
+    }
+
+    /// Changes where a ring is or where it begins. If the ring is running, the VMM is setting it up
+    /// anew without having stopped it, so it waits for the kick descriptor that ends a set-up.
+    fn redefine<T>(&self, change: impl FnOnce(&VringMutex<SharedMemory>) -> T) -> T {
+        let mut state = lock(&self.device.state);
+        if self.device.drain_ring(&mut state, self.index) {
+            self.device.mark_stopped(self.index);
+        }
+        change(self.inner())
     }
 }
 
@@ -68,6 +87,15 @@ impl<'a> VringStateGuard<'a, SharedMemory> for Vring {
 
 impl<'a> VringStateMutGuard<'a, SharedMemory> for Vring {
     type G = MutexGuard<'a, VringState<SharedMemory>>;
+}
+
+/// Implements methods by calling the same ones of [`Vring::inner`].
+macro_rules! forward {
+    ($(fn $name:ident($($arg:ident: $type:ty),*) $(-> $result:ty)?;)*) => {
+        $(fn $name(&self, $($arg: $type),*) $(-> $result)? {
+            self.inner().$name($($arg),*)
+        })*
+    };
 }
 
 /// A message that changes nothing leaves a running queue alone. VMMs repeat a ring's settings while
@@ -84,20 +112,17 @@ impl VringT<SharedMemory> for Vring {
 
     fn set_enabled(&self, enabled: bool) {
         if self.get_ref().is_enabled() != enabled {
-            self.device
-                .change(self.index, |ring| ring.set_enabled(enabled));
+            self.change(|ring| ring.set_enabled(enabled));
         }
     }
 
     fn set_queue_ready(&self, ready: bool) {
-        self.device
-            .change(self.index, |ring| ring.set_queue_ready(ready));
+        self.change(|ring| ring.set_queue_ready(ready));
     }
 
     fn set_queue_event_idx(&self, enabled: bool) {
-        if self.state().event_idx_enabled != enabled {
-            self.device
-                .change(self.index, |ring| ring.set_queue_event_idx(enabled));
+        if self.device.ring_state(self.index).event_idx_enabled != enabled {
+            self.change(|ring| ring.set_queue_event_idx(enabled));
         }
     }
 
@@ -109,82 +134,52 @@ impl VringT<SharedMemory> for Vring {
                 .inspect_err(|error| self.device.report(self.index, "cannot be polled", error))
                 .ok();
         }
-        self.device.change(self.index, |ring| ring.set_kick(file));
+        self.change(|ring| ring.set_kick(file));
     }
 
+    /// Needs no drain: VMMs swap the descriptor to mask interrupts.
     fn set_call(&self, file: Option<File>) {
+        let (device, index) = (&self.device, self.index);
         self.inner().set_call(file);
-        self.device.update_call(self.index);
+        if let Some(queue) = &lock(&device.state).queues[index] {
+            match device.call(index) {
+                Ok(call) => queue.set_call(call),
+                Err(error) => device.report(index, "cannot change its interrupt", &error),
+            }
+        }
     }
 
     fn set_queue_size(&self, size: u16) {
         if self.device.sizes[self.index].swap(size, Relaxed) != size {
-            self.device
-                .redefine(self.index, |ring| ring.set_queue_size(size));
+            self.redefine(|ring| ring.set_queue_size(size));
         }
     }
 
     fn set_queue_info(&self, table: u64, avail: u64, used: u64) -> Result<(), Error> {
-        let now = self.state();
+        let now = self.device.ring_state(self.index);
         if (now.desc_table, now.avail_ring, now.used_ring) == (table, avail, used) {
             return Ok(());
         }
-        self.device
-            .redefine(self.index, |ring| ring.set_queue_info(table, avail, used))
+        self.redefine(|ring| ring.set_queue_info(table, avail, used))
     }
 
     fn set_queue_next_avail(&self, base: u16) {
-        self.device
-            .redefine(self.index, |ring| ring.set_queue_next_avail(base));
+        self.redefine(|ring| ring.set_queue_next_avail(base));
     }
 
     // The rest touch only the library's copy of the ring, which no running queue reads.
-
-    fn get_ref(&self) -> MutexGuard<'_, VringState<SharedMemory>> {
-        self.inner().get_ref()
-    }
-
-    fn get_mut(&self) -> MutexGuard<'_, VringState<SharedMemory>> {
-        self.inner().get_mut()
-    }
-
-    fn queue_next_avail(&self) -> u16 {
-        self.inner().queue_next_avail()
-    }
-
-    fn set_queue_next_used(&self, index: u16) {
-        self.inner().set_queue_next_used(index);
-    }
-
-    fn queue_used_idx(&self) -> Result<u16, Error> {
-        self.inner().queue_used_idx()
-    }
-
-    fn set_err(&self, file: Option<File>) {
-        self.inner().set_err(file);
-    }
-
-    fn read_kick(&self) -> io::Result<bool> {
-        self.inner().read_kick()
-    }
-
-    fn add_used(&self, head: u16, len: u32) -> Result<(), Error> {
-        self.inner().add_used(head, len)
-    }
-
-    fn signal_used_queue(&self) -> io::Result<()> {
-        self.inner().signal_used_queue()
-    }
-
-    fn enable_notification(&self) -> Result<bool, Error> {
-        self.inner().enable_notification()
-    }
-
-    fn disable_notification(&self) -> Result<(), Error> {
-        self.inner().disable_notification()
-    }
-
-    fn needs_notification(&self) -> Result<bool, Error> {
-        self.inner().needs_notification()
+    forward! {
+        fn get_ref() -> MutexGuard<'_, VringState<SharedMemory>>;
+        fn get_mut() -> MutexGuard<'_, VringState<SharedMemory>>;
+        fn queue_next_avail() -> u16;
+        fn set_queue_next_used(index: u16);
+        fn queue_used_idx() -> Result<u16, Error>;
+        fn set_err(file: Option<File>);
+        fn read_kick() -> io::Result<bool>;
+        fn add_used(head: u16, len: u32) -> Result<(), Error>;
+        fn signal_used_queue() -> io::Result<()>;
+        fn enable_notification() -> Result<bool, Error>;
+        fn disable_notification() -> Result<(), Error>;
+        fn needs_notification() -> Result<bool, Error>;
     }
 }

@@ -73,9 +73,8 @@ impl Pool {
         let mut state = lock(&self.shared.state);
         state.closing = true;
         self.shared.work.notify_all();
-        drop(wait_while(&self.shared.ended, state, |state| {
-            state.threads > 0
-        }));
+        let has_threads = |state: &mut State| state.threads > 0;
+        drop(wait_while(&self.shared.ended, state, has_threads));
     }
 }
 

@@ -78,12 +78,10 @@ impl Uring {
             return Some(job);
         }
         let is_write = command.op == Op::Write;
-        let mut blocks = None;
-        if is_write {
-            blocks = raw.try_lock(offset, command.len);
-            if blocks.is_none() {
-                return Some(job);
-            }
+        let lock = is_write.then(|| raw.try_lock(offset, command.len));
+        let blocks = lock.flatten();
+        if is_write && blocks.is_none() {
+            return Some(job);
         }
 
         let slot = self.free.pop().unwrap_or_else(|| {
@@ -91,9 +89,8 @@ impl Uring {
             self.slots.len() - 1
         });
         let transfer = self.slots[slot].insert(Transfer { job, blocks });
-        let command = &transfer.job.command;
         let file = types::Fd(raw.as_fd().as_raw_fd());
-        let entry = entry(file, offset, command);
+        let entry = entry(file, offset, &transfer.job.command);
         // SAFETY: the segment list and the guest memory behind it belong to the job in the slot,
         // which is neither moved nor dropped until this entry's completion has been seen.
         match unsafe { self.ring.submission().push(&entry.user_data(slot as u64)) } {
@@ -111,8 +108,7 @@ impl Uring {
             // Entries that the kernel did not take stay queued for the next call.
             let _ = self.ring.submit();
         }
-        while let Some((transfer, result)) = self.next_finished() {
-            let Transfer { job, blocks } = transfer;
+        while let Some((Transfer { job, blocks }, result)) = self.next_finished() {
             drop(blocks);
             if u64::try_from(result) == Ok(job.command.len) {
                 job.finish_with(answers, Ok(()));

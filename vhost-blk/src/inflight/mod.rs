@@ -26,6 +26,7 @@ pub(crate) use self::ring::{InflightRing, Unanswered};
 use crate::Error;
 use crate::device::MAX_RING_SIZE;
 use crate::settings::MAX_QUEUES;
+use crate::socket::listen_error;
 use crate::sync::lock;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"blksight");
@@ -80,10 +81,7 @@ impl InflightFile {
             let file = open(&path, true).map_err(|cause| match path.symlink_metadata() {
                 Ok(_) => failed(cause),
                 // What keeps this file out of the directory keeps the socket out too.
-                Err(_) => Error::Listen {
-                    path: socket.into(),
-                    cause,
-                },
+                Err(_) => listen_error(socket, cause),
             })?;
             file.try_lock().map_err(|error| match error {
                 TryLockError::WouldBlock => Error::SocketInUse {

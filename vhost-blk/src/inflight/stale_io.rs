@@ -80,11 +80,8 @@ impl InflightFile {
     /// Fails while a transfer of an earlier server may still reach `image` or the guest.
     pub(crate) fn check_no_stale_io(&self, image: &Image) -> Result<(), String> {
         let token = self.words()[TOKEN_AT].load(Acquire);
-        match image
-            .store()
-            .raw_file()
-            .map(|raw| lock::is_marked(raw.as_fd(), token))
-        {
+        let raw = image.store().raw_file();
+        match raw.map(|raw| lock::is_marked(raw.as_fd(), token)) {
             Some(Ok(true)) => Err(format!("{}: {IN_FLIGHT}", image.path().display())),
             _ => Ok(()),
         }

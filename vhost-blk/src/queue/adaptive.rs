@@ -6,20 +6,14 @@ use std::time::{Duration, Instant};
 ///
 /// A request that arrives meanwhile costs the guest no kick and us no wake-up.
 pub(super) struct PollWindow {
-    current: Duration,
+    pub(super) current: Duration,
     limit: Duration,
 }
 
 impl PollWindow {
     pub(super) fn new(limit: Duration) -> Self {
-        Self {
-            current: Duration::ZERO,
-            limit,
-        }
-    }
-
-    pub(super) fn current(&self) -> Duration {
-        self.current
+        let current = Duration::ZERO;
+        Self { current, limit }
     }
 
     /// Adapts to a wait that ended in sleep, and lasted `idle` in all.
@@ -89,11 +83,11 @@ mod tests {
     #[test]
     fn polling_starts_after_a_short_sleep_and_dies_away_after_long_ones() {
         let mut window = PollWindow::new(LIMIT);
-        assert_eq!(window.current(), Duration::ZERO);
+        assert_eq!(window.current, Duration::ZERO);
         window.missed(LIMIT / 2);
-        assert_eq!(window.current(), LIMIT);
+        assert_eq!(window.current, LIMIT);
         (0..16).for_each(|_| window.missed(LIMIT * 2));
-        assert_eq!(window.current(), Duration::ZERO);
+        assert_eq!(window.current, Duration::ZERO);
     }
 
     #[test]
@@ -111,6 +105,6 @@ mod tests {
     fn a_limit_of_zero_never_polls() {
         let mut window = PollWindow::new(Duration::ZERO);
         window.missed(Duration::ZERO);
-        assert_eq!(window.current(), Duration::ZERO);
+        assert_eq!(window.current, Duration::ZERO);
     }
 }

@@ -1,6 +1,5 @@
 //! Completions, which answer one request each, and batches of answers.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -11,7 +10,7 @@ use super::used::{Answer, Used};
 use crate::Op;
 use crate::request::Failure;
 
-/// The right and the duty to answer one request. If it is dropped, the answer is an error.
+/// Answers one request, exactly once. If it is dropped, the answer is an error.
 pub(crate) struct Completion {
     /// `None` once the request is answered.
     target: Option<Target>,
@@ -110,14 +109,6 @@ impl Drop for Completion {
         if self.target.is_some() {
             self.publish(Err(Failure::Abandoned), true);
         }
-    }
-}
-
-impl fmt::Debug for Completion {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Completion")
-            .field("head", &self.head)
-            .finish_non_exhaustive()
     }
 }
 

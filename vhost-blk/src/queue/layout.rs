@@ -13,7 +13,7 @@ use virtio_queue::desc::split::Descriptor;
 use crate::Memory;
 use crate::memory::{atomic, locate, read};
 
-/// Both halves begin with flags and an index.
+/// Both rings begin with flags and an index.
 const INDEX: u64 = 2;
 const ENTRIES: u64 = 4;
 const AVAIL_ENTRY: u64 = 2;
@@ -57,26 +57,20 @@ impl VringAddrs {
         load_u16(memory, self.used, INDEX)
     }
 
-    /// The head in the available half's entry for `index`.
+    /// The head in the available ring's entry for `index`.
     pub(crate) fn avail_entry(&self, index: u16, memory: &Memory) -> Option<u16> {
         let entry = u64::from(index.checked_rem(self.size)?);
         load_u16(memory, self.avail, ENTRIES + AVAIL_ENTRY * entry)
     }
 
-    /// The head in the used half's entry for `index`.
+    /// The head in the used ring's entry for `index`.
     pub(crate) fn used_entry(&self, index: u16, memory: &Memory) -> Option<u32> {
         let entry = u64::from(index.checked_rem(self.size)?);
         load_u32(memory, self.used, ENTRIES + USED_ENTRY * entry)
     }
 
-    /// Fills in the used half's entry for `index`.
-    pub(crate) fn set_used_entry(
-        &self,
-        index: u16,
-        head: u16,
-        len: u32,
-        memory: &Memory,
-    ) -> Option<()> {
+    /// Fills in the used ring's entry for `index`.
+    pub(crate) fn set_used(&self, index: u16, head: u16, len: u32, memory: &Memory) -> Option<()> {
         let entry = index.checked_rem(self.size).filter(|_| head < self.size)?;
         let entry = ENTRIES + USED_ENTRY * u64::from(entry);
         for (at, value) in [(entry, head.into()), (entry + 4, len)] {
@@ -127,14 +121,14 @@ impl VringAddrs {
         }
     }
 
-    /// Whether the last entry of the used half has been filled in. Drivers start with it zeroed,
+    /// Whether the last entry of the used ring has been filled in. Drivers start with it zeroed,
     /// and the answer to a request never has a length of zero.
     pub(crate) fn has_wrapped(&self, memory: &Memory) -> bool {
         let last_len = USED_ENTRY * u64::from(self.size);
         load_u32(memory, self.used, last_len).is_some_and(|len| len != 0)
     }
 
-    /// The bytes of the used half, with the index of the next kick at its end.
+    /// The bytes of the used ring, with the index of the next kick at its end.
     pub(crate) fn used_len(&self) -> u64 {
         ENTRIES + USED_ENTRY * u64::from(self.size) + INDEX
     }

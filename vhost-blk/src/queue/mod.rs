@@ -1,13 +1,12 @@
 //! One running virtqueue (virtio 1.2, section 2.7).
 //!
-//! The ring's two halves have separate owners. A [`Worker`] alone takes requests from the available
-//! half, without a lock. Any thread that finishes a request adds it to the [`Used`] half.
+//! A [`Worker`] alone takes requests from the available ring, without a lock. Any thread that
+//! finishes a request adds it to the [`Used`] ring.
 
 mod adaptive;
 mod completion;
 mod cpu_share;
 mod layout;
-mod resubmit;
 mod standby;
 mod used;
 mod worker;
@@ -19,8 +18,9 @@ use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
 
 use blksight_storage::RawFile;
-use tracing::warn;
+use tracing::info;
 use virtio_queue::{Queue, QueueState, QueueT};
+use vm_memory::GuestAddressSpace;
 use vmm_sys_util::event::{EventConsumer, EventNotifier};
 
 pub(crate) use self::completion::{AnswerBatch, Completion};
@@ -30,15 +30,15 @@ use self::used::Used;
 use self::worker::Worker;
 use crate::Memory;
 use crate::disk::Disk;
-use crate::inflight::{InflightRing, Unanswered};
+use crate::inflight::Unanswered;
+use crate::request::parse;
 use crate::sync::Latch;
 
 thread_local! {
     static IS_QUEUE: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Whether the calling thread is one that serves a queue.
-pub(crate) fn is_this_thread() -> bool {
+pub(crate) fn is_queue_thread() -> bool {
     IS_QUEUE.get()
 }
 
@@ -51,25 +51,6 @@ pub(crate) struct Setup {
     pub(crate) inherited: Option<Unanswered>,
     pub(crate) kick: EventConsumer,
     pub(crate) call: Option<EventNotifier>,
-}
-
-impl Setup {
-    /// A failure is only logged: serving without crash recovery is better than not serving.
-    fn inflight_ring(&self, disk: &Disk, used: u16) -> Option<InflightRing> {
-        let (inflight, image) = (
-            disk.settings.inflight.as_ref()?,
-            disk.image.path().display(),
-        );
-        InflightRing::begin(
-            inflight,
-            self.index,
-            &self.state,
-            used,
-            self.inherited.as_ref(),
-        )
-        .inspect_err(|error| warn!("{image}: its VM would not survive a crash: {error}"))
-        .ok()
-    }
 }
 
 /// How far a queue got before it stopped.
@@ -86,9 +67,9 @@ pub(crate) struct RunningQueue {
 }
 
 impl RunningQueue {
-    pub(crate) fn start(disk: &Arc<Disk>, setup: Setup) -> io::Result<Self> {
-        let half = || Queue::try_from(setup.state).map_err(io::Error::other);
-        let (avail, mut used) = (half()?, half()?);
+    pub(crate) fn start(disk: &Arc<Disk>, mut setup: Setup) -> io::Result<Self> {
+        let queue = || Queue::try_from(setup.state).map_err(io::Error::other);
+        let (avail, mut used) = (queue()?, queue()?);
         if !avail.is_valid(&setup.memory) {
             return Err(io::Error::other("the ring is outside guest memory"));
         }
@@ -97,37 +78,26 @@ impl RunningQueue {
         used.set_next_used(next_used.map_err(io::Error::other)?.0);
 
         let stop = Arc::new(Latch::new()?);
-        let inflight_ring = setup.inflight_ring(disk, used.next_used());
-        let used = Used::new(
-            disk,
-            setup.index,
-            used,
-            setup.memory,
-            setup.call,
-            inflight_ring,
-        );
-        let used = Arc::new(used);
+        let used = Arc::new(Used::new(disk, &mut setup, used));
         if setup.state.next_avail != 0 {
             // The previous server of the ring may have died between an answer and its interrupt.
             used.interrupt();
         }
         if let Some(inherited) = &setup.inherited {
-            resubmit::resubmit(disk, &used, inherited);
+            resubmit(disk, &used, inherited);
         }
         let worker = Box::new(Worker::new(disk, avail, &used, setup.kick, &stop));
 
         let standby = Arc::new(Standby::default());
         let spawn = |worker: Option<Box<Worker>>| {
             let (disk, standby) = (Arc::clone(disk), Arc::clone(&standby));
-            thread::Builder::new()
-                .name(format!("blk-queue-{}", setup.index))
-                .spawn(move || {
-                    IS_QUEUE.set(true);
-                    run_queue_thread(&disk, &standby, worker);
-                })
+            let builder = thread::Builder::new().name(format!("blk-queue-{}", setup.index));
+            builder.spawn(move || {
+                IS_QUEUE.set(true);
+                standby.run(&disk.image, worker);
+            })
         };
-        let first = spawn(Some(worker)).inspect_err(|_| _ = used.drain())?;
-        let mut threads = vec![first];
+        let mut threads = vec![spawn(Some(worker)).inspect_err(|_| _ = used.drain())?];
         if !disk.image.store().raw_file().is_none_or(RawFile::is_direct) {
             // Without a standby the worker makes no blocking call: slower, and still correct.
             threads.extend(spawn(None).ok());
@@ -169,20 +139,18 @@ impl RunningQueue {
     }
 }
 
-/// The main loop of both of a queue's threads: each runs the worker, or is its standby.
-fn run_queue_thread(disk: &Disk, standby: &Standby<Box<Worker>>, mut owned: Option<Box<Worker>>) {
-    let _finish = standby.finish_on_exit();
-    while let Some(mut worker) = owned.take().or_else(|| standby.wait_for_worker()) {
-        worker.end_blocking_call();
-        let Some(job) = worker.serve(|| standby.is_ready()) else {
-            return;
-        };
-        let result;
-        (owned, result) = standby.park_during(worker, || job.execute(&disk.image));
-        match &mut owned {
-            Some(worker) => job.finish_with(&mut worker.answers, result),
-            // The other thread has the worker, and may be asleep by now.
-            None => job.finish(result),
+/// Resubmits the requests that a dead process left unanswered, in order and before any new one.
+///
+/// Each may have been carried out already, wholly or in part. The guest has had no answer, so its
+/// buffers are as they were and nothing that it has done since depends on the outcome.
+fn resubmit(disk: &Arc<Disk>, used: &Arc<Used>, inherited: &Unanswered) {
+    let (memory, heads) = (used.memory.memory().into_inner(), inherited.heads());
+    info!(requests = heads.len(), "{}: resuming", used.name);
+    for head in heads {
+        let (status, parsed) = parse(used.addrs.chain(head, &memory), &memory, disk);
+        if let Some(job) = disk.admit(parsed, used.inherit(head, status)) {
+            disk.offload(job);
         }
     }
+    used.notify();
 }

@@ -12,64 +12,68 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Condvar, Mutex};
 use std::time::Duration;
 
+use blksight_storage::Image;
+
+use super::worker::Worker;
 use crate::sync::{lock, wait_timeout_while, wait_while};
 
 /// A blocked call delays the rest of its queue by one to two ticks.
 const TICK: Duration = Duration::from_millis(1);
 
-pub(super) struct Standby<T> {
-    state: Mutex<State<T>>,
+#[derive(Default)]
+pub(super) struct Standby {
+    state: Mutex<State>,
     wake: Condvar,
     is_ready: AtomicBool,
 }
 
-struct State<T> {
-    worker: Option<T>,
+#[derive(Default)]
+struct State {
+    worker: Option<Box<Worker>>,
     calls: u64,
     asleep: bool,
     finished: bool,
 }
 
-impl<T> Default for Standby<T> {
-    fn default() -> Self {
-        Self {
-            state: Mutex::new(State {
-                worker: None,
-                calls: 0,
-                asleep: false,
-                finished: false,
-            }),
-            wake: Condvar::new(),
-            is_ready: AtomicBool::new(false),
+impl Standby {
+    /// The main loop of both of a queue's threads: each runs the worker, or is its standby.
+    pub(super) fn run(&self, image: &Image, mut owned: Option<Box<Worker>>) {
+        let _finish = FinishOnDrop(self);
+        while let Some(mut worker) = owned.take().or_else(|| self.wait_for_worker()) {
+            let Some(job) = worker.serve(|| self.is_ready()) else {
+                return;
+            };
+            self.park(worker);
+            let result = job.execute(image);
+            owned = lock(&self.state).worker.take();
+            match &mut owned {
+                Some(worker) => job.finish_with(&mut worker.answers, result),
+                // The other thread has the worker, and may be asleep by now.
+                None => job.finish(result),
+            }
         }
     }
-}
 
-impl<T> Standby<T> {
     /// False while the other thread is stuck in a call of its own. Once the thread with the worker
     /// has seen true, it stays true until that thread parks the worker.
-    pub(super) fn is_ready(&self) -> bool {
+    fn is_ready(&self) -> bool {
         self.is_ready.load(Ordering::Acquire)
     }
 
-    /// Makes `call` with the worker parked, and returns the worker unless the standby took it.
-    /// There must [be a standby](Self::is_ready).
-    pub(super) fn park_during<R>(&self, worker: T, call: impl FnOnce() -> R) -> (Option<T>, R) {
+    /// Parks the worker for a call that may block. There must [be a standby](Self::is_ready).
+    fn park(&self, worker: Box<Worker>) {
         let mut state = lock(&self.state);
         state.worker = Some(worker);
         state.calls += 1;
-        let asleep = std::mem::take(&mut state.asleep);
-        drop(state);
-        if asleep {
+        if std::mem::take(&mut state.asleep) {
+            drop(state);
             self.wake.notify_one();
         }
-        let result = call();
-        (lock(&self.state).worker.take(), result)
     }
 
     /// Waits for a worker that has been parked too long. Returns `None` when the other thread has
     /// finished.
-    pub(super) fn wait_for_worker(&self) -> Option<T> {
+    fn wait_for_worker(&self) -> Option<Box<Worker>> {
         let mut state = lock(&self.state);
         self.is_ready.store(true, Ordering::Release);
         while !state.finished {
@@ -87,18 +91,14 @@ impl<T> Standby<T> {
         }
         None
     }
+}
 
-    /// Releases the standby when the returned value is dropped, by a panic too.
-    pub(super) fn finish_on_exit(&self) -> impl Drop {
-        struct Finish<'a, T>(&'a Standby<T>);
+/// Releases the other thread when it is dropped, by a panic too.
+struct FinishOnDrop<'a>(&'a Standby);
 
-        impl<T> Drop for Finish<'_, T> {
-            fn drop(&mut self) {
-                lock(&self.0.state).finished = true;
-                self.0.wake.notify_one();
-            }
-        }
-
-        Finish(self)
+impl Drop for FinishOnDrop<'_> {
+    fn drop(&mut self) {
+        lock(&self.0.state).finished = true;
+        self.0.wake.notify_one();
     }
 }

@@ -9,7 +9,7 @@ use virtio_queue::{Queue, QueueT};
 use vm_memory::{GuestAddress, GuestAddressSpace};
 use vmm_sys_util::event::EventNotifier;
 
-use super::{Completion, VringAddrs};
+use super::{Completion, Setup, VringAddrs};
 use crate::dirty::DirtyLog;
 use crate::disk::Disk;
 use crate::inflight::InflightRing;
@@ -45,9 +45,9 @@ struct State {
     /// How many entries this run has added.
     answered: u64,
     /// There are answers for which no interrupt has been considered.
-    unannounced: bool,
+    has_unsignalled: bool,
     /// The used index when one was last considered.
-    announced: u16,
+    signalled_used: u16,
     draining: bool,
 }
 
@@ -61,27 +61,28 @@ pub(super) struct Answer {
 }
 
 impl Used {
-    pub(super) fn new(
-        disk: &Disk,
-        index: usize,
-        queue: Queue,
-        memory: Memory,
-        call: Option<EventNotifier>,
-        inflight_ring: Option<InflightRing>,
-    ) -> Self {
+    pub(super) fn new(disk: &Disk, setup: &mut Setup, queue: Queue) -> Self {
+        let image = disk.image.path().display();
+        // A failure is only logged: serving without crash recovery is better than not serving.
+        let inflight_ring = disk.settings.inflight.as_ref().and_then(|file| {
+            let (used, inherited) = (queue.next_used(), setup.inherited.as_ref());
+            InflightRing::begin(file, setup.index, &setup.state, used, inherited)
+                .inspect_err(|error| warn!("{image}: its VM would not survive a crash: {error}"))
+                .ok()
+        });
         Self {
-            name: format!("{}, queue {index}", disk.image.path().display()),
-            memory: SharedMemory::new(memory),
+            name: format!("{image}, queue {}", setup.index),
+            memory: SharedMemory::new(setup.memory.clone()),
             addrs: VringAddrs::of(&queue.state()),
             inflight_ring,
             dirty: Arc::clone(&disk.dirty),
             meter: disk.settings.meter.clone(),
             state: Mutex::new(State {
-                announced: queue.next_used(),
+                signalled_used: queue.next_used(),
                 queue,
-                call,
+                call: setup.call.take(),
                 answered: 0,
-                unannounced: false,
+                has_unsignalled: false,
                 draining: false,
             }),
             emptied: Condvar::new(),
@@ -138,12 +139,8 @@ impl Used {
                 inflight_ring.answer(head, state.answered);
             }
             let len = u32::try_from(len).unwrap_or(u32::MAX);
-            if self
-                .addrs
-                .set_used_entry(index, head, len, memory)
-                .is_some()
-            {
-                (state.unannounced, state.answered) = (true, state.answered + 1);
+            if self.addrs.set_used(index, head, len, memory).is_some() {
+                (state.has_unsignalled, state.answered) = (true, state.answered + 1);
                 index = index.wrapping_add(1);
             } else {
                 debug!("{}: cannot answer for descriptor {head}", self.name);
@@ -191,16 +188,14 @@ impl Used {
         }
     }
 
-    /// Waits until every request is answered and announced, and returns how many there were.
+    /// Waits until every request is answered and signalled, and returns how many there were.
     pub(super) fn drain(&self) -> u64 {
         let mut state = lock(&self.state);
         state.draining = true;
         state = wait_while(&self.emptied, state, |_| self.unanswered() > 0);
         state.notify(&self.addrs, &self.memory.memory());
-        self.inflight_ring
-            .as_ref()
-            .inspect(|inflight_ring| inflight_ring.end());
-        // The worker writes to this half too, and a migration ends with a drain.
+        self.inflight_ring.iter().for_each(InflightRing::end);
+        // The worker writes to the used ring too, and a migration ends with a drain.
         if self.dirty.is_on() {
             self.log_ring();
         }
@@ -212,8 +207,8 @@ impl Used {
     fn log_buffers(&self, head: u16, memory: &Memory) {
         let chain = self.addrs.chain(head, memory);
         let filled = chain.filter(|buffer| buffer.is_write_only());
-        self.dirty
-            .mark(filled.map(|buffer| (buffer.addr().0, buffer.len().into())));
+        let ranges = filled.map(|buffer| (buffer.addr().0, buffer.len().into()));
+        self.dirty.mark(ranges);
     }
 
     #[cold]
@@ -240,9 +235,9 @@ impl Used {
 
 impl State {
     fn notify(&mut self, addrs: &VringAddrs, memory: &Memory) {
-        let (old, new) = (self.announced, self.queue.next_used());
-        if mem::take(&mut self.unannounced) {
-            self.announced = new;
+        let (old, new) = (self.signalled_used, self.queue.next_used());
+        if mem::take(&mut self.has_unsignalled) {
+            self.signalled_used = new;
             // The guest says that it wants an interrupt, and then looks at the ring once more.
             fence(Ordering::SeqCst);
             let is_wanted = match self.queue.event_idx_enabled() {

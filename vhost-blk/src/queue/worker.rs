@@ -89,13 +89,11 @@ impl Worker {
         kick: EventConsumer,
         stop: &Arc<Latch>,
     ) -> Self {
-        let uring = disk.settings.io_uring.then(Uring::new).and_then(|uring| {
-            uring
-                .inspect_err(|error| warn!("{}: no io_uring, so using threads: {error}", used.name))
-                .ok()
-        });
+        let warn =
+            |error: &io::Error| warn!("{}: no io_uring, so using threads: {error}", used.name);
+        let uring = disk.settings.io_uring.then(Uring::new);
         Self {
-            uring,
+            uring: uring.and_then(|uring| uring.inspect_err(warn).ok()),
             answers: AnswerBatch::new(used),
             disk: Arc::clone(disk),
             avail,
@@ -116,6 +114,8 @@ impl Worker {
     /// Serves the ring until there is a job for the caller to carry out, which happens only if
     /// `has_standby`. Returns `None` once the queue has stopped.
     pub(super) fn serve(&mut self, has_standby: impl Fn() -> bool) -> Option<Job> {
+        // The last job that this returned has finished, or is stuck on the other thread.
+        self.blocking.end();
         match self.serve_ring(has_standby) {
             Ok(Some(job)) => return Some(job),
             Ok(None) => {}
@@ -129,11 +129,6 @@ impl Worker {
             self.end_batch();
         }
         None
-    }
-
-    /// The job from [`serve`](Self::serve) has finished, or is stuck on the other thread.
-    pub(super) fn end_blocking_call(&mut self) {
-        self.blocking.end();
     }
 
     fn serve_ring(&mut self, has_standby: impl Fn() -> bool) -> Result<Option<Job>, RingError> {
@@ -151,15 +146,18 @@ impl Worker {
                 }
                 if let Some(throttle) = self.throttle {
                     match self.disk.settings.limiter.wait_for(throttle) {
-                        Some(time) => self.pause(time)?,
+                        Some(time) => {
+                            self.sleep(Some(time))?;
+                            self.end_batch();
+                        }
                         None => self.throttle = None,
                     }
                     continue;
                 }
-                match self.waiting()? {
+                match self.available()? {
                     0 => self.idle()?,
-                    waiting if waiting > self.avail.size() => return Err(RingError::Overfull),
-                    waiting => self.begin_batch(waiting.min(BATCH)),
+                    count if count > self.avail.size() => return Err(RingError::Overfull),
+                    count => self.begin_batch(count.min(BATCH)),
                 }
             }
         }
@@ -178,7 +176,7 @@ impl Worker {
         });
     }
 
-    fn waiting(&self) -> Result<u16, RingError> {
+    fn available(&self) -> Result<u16, RingError> {
         let offered = self.used.addrs.avail_index(&self.used.memory.memory());
         let offered = offered.ok_or(RingError::Unmapped)?;
         Ok(offered.wrapping_sub(self.avail.next_avail()))
@@ -294,15 +292,15 @@ impl Worker {
 
     /// Waits until there may be something to do.
     fn idle(&mut self) -> Result<(), RingError> {
-        if self.cpu.yield_if_crowded() && self.waiting()? > 0 {
+        if self.cpu.yield_if_crowded() && self.available()? > 0 {
             return Ok(());
         }
         let since = Instant::now();
         let has_offloaded = self.used.unanswered() > self.backlog
             && self.uring.as_mut().is_none_or(|it| it.is_idle());
         let polls = !has_offloaded || self.cpu.has_spare_core();
-        while polls && since.elapsed() < self.poll.current() {
-            if self.waiting()? > 0 {
+        while polls && since.elapsed() < self.poll.current {
+            if self.available()? > 0 {
                 return Ok(());
             }
             if self.uring.as_mut().is_some_and(Uring::has_completions) {
@@ -312,14 +310,13 @@ impl Worker {
             hint::spin_loop();
         }
 
-        let raced = self
-            .avail
-            .enable_notification(&*self.used.memory.memory())?;
+        let memory = &self.used.memory;
+        let raced = self.avail.enable_notification(&*memory.memory())?;
         if !raced {
-            self.sleep()?;
+            self.sleep(None)?;
         }
-        self.avail
-            .disable_notification(&*self.used.memory.memory())?;
+        let memory = &self.used.memory;
+        self.avail.disable_notification(&*memory.memory())?;
         if polls {
             self.poll.missed(since.elapsed());
         }
@@ -327,27 +324,18 @@ impl Worker {
         Ok(())
     }
 
-    /// Leaves the ring alone for up to `time`, and still answers what finishes.
-    fn pause(&mut self, mut time: Duration) -> io::Result<()> {
-        if self.uring.as_mut().is_some_and(Uring::has_unsubmitted) {
-            time = time.min(Uring::RETRY);
-        }
-        let mut fds = SmallVec::<[_; 2]>::from_slice(&[self.stop.as_fd()]);
-        fds.extend(self.uring.as_ref().map(Uring::as_fd));
-        self.cpu.asleep(|| wait_readable(&fds, Some(time)))?;
-        drop(fds);
-        self.end_batch();
-        Ok(())
-    }
-
-    fn sleep(&mut self) -> io::Result<()> {
-        let backlog = self.uring.as_mut().is_some_and(Uring::has_unsubmitted);
+    /// Sleeps until the queue is stopped, a transfer finishes or the guest kicks. A queue that is
+    /// `throttled` sleeps for at most that long, and ignores kicks.
+    fn sleep(&mut self, throttled: Option<Duration>) -> io::Result<()> {
+        let must_retry = self.uring.as_mut().is_some_and(Uring::has_unsubmitted);
+        let retry = must_retry.then_some(Uring::RETRY);
+        let timeout = throttled.into_iter().chain(retry).min();
         // SAFETY: `self.kick` owns the descriptor, and outlives this call.
         let kick = unsafe { BorrowedFd::borrow_raw(self.kick.as_raw_fd()) };
-        let mut fds = SmallVec::<[_; 3]>::from_slice(&[kick, self.stop.as_fd()]);
+        let mut fds = SmallVec::<[_; 3]>::from_iter(throttled.is_none().then_some(kick));
+        fds.push(self.stop.as_fd());
         fds.extend(self.uring.as_ref().map(Uring::as_fd));
-        let timeout = backlog.then_some(Uring::RETRY);
-        if !self.cpu.asleep(|| wait_readable(&fds, timeout))? {
+        if !self.cpu.asleep(|| wait_readable(&fds, timeout))? || throttled.is_some() {
             return Ok(());
         }
         match self.kick.consume() {

@@ -59,18 +59,9 @@ impl Failure {
                 (VIRTIO_BLK_S_UNSUPP, Level::DEBUG)
             }
             Self::Refused => (VIRTIO_BLK_S_IOERR, Level::DEBUG),
-            Self::BrokenChain
-            | Self::ReadableAfterWritable
-            | Self::OutsideMemory
-            | Self::TooManySegments
-            | Self::NoStatus
-            | Self::ShortHeader
-            | Self::WrongBuffers
-            | Self::PartialSector(_)
-            | Self::OutOfRange { .. }
-            | Self::ReadOnly
-            | Self::TooLargeToHold(_) => (VIRTIO_BLK_S_IOERR, Level::WARN),
             Self::Abandoned | Self::Io { .. } => (VIRTIO_BLK_S_IOERR, Level::ERROR),
+            // The request is invalid.
+            _ => (VIRTIO_BLK_S_IOERR, Level::WARN),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The stages of a request (virtio 1.2, section 5.2.6).
 //!
 //! A descriptor chain is [parsed](parse()) into a [`Command`], which says what to do, and a
-//! [`Completion`], which is the right to answer. Together they are a [`Job`]. Answering consumes
+//! [`Completion`], which answers it. Together they are a [`Job`]. Answering consumes
 //! the completion, so no request is answered twice.
 
 mod failure;
@@ -18,7 +18,6 @@ use crate::disk::Disk;
 use crate::queue::{AnswerBatch, Completion};
 use crate::{Op, SECTOR};
 
-#[derive(Debug)]
 pub(crate) enum Parsed {
     Command(Command),
     /// The request needed nothing from the image, and this many bytes have been given to the guest.
@@ -117,27 +116,24 @@ impl Command {
 
     /// What the guest is told of `result`: how many bytes of data it was given, or the failure.
     pub(crate) fn outcome(&self, result: io::Result<()>) -> Result<usize, Failure> {
-        match result {
-            Ok(()) if self.op == Op::Read => Ok(self.data().len()),
-            Ok(()) => Ok(0),
-            Err(cause) => {
-                // An answer's length counts from the first writable byte, and is never zero.
-                if self.op == Op::Read {
-                    self.data().fill_with_zeros(0);
-                }
-                Err(Failure::Io {
-                    op: self.op,
-                    offset: self.offset,
-                    len: self.len,
-                    cause,
-                })
-            }
+        let is_read = self.op == Op::Read;
+        let Err(cause) = result else {
+            return Ok(if is_read { self.data().len() } else { 0 });
+        };
+        // An answer's length counts from the first writable byte, and is never zero.
+        if is_read {
+            self.data().fill_with_zeros(0);
         }
+        Err(Failure::Io {
+            op: self.op,
+            offset: self.offset,
+            len: self.len,
+            cause,
+        })
     }
 }
 
 /// A command that has yet to be answered.
-#[derive(Debug)]
 pub(crate) struct Job {
     pub(crate) command: Command,
     pub(crate) ticket: Option<WriteTicket>,

@@ -30,16 +30,13 @@ pub(crate) fn parse(
     memory: &Arc<Memory>,
     disk: &Disk,
 ) -> (Option<GuestAddress>, Result<Parsed, Failure>) {
-    let mut streams = Streams {
-        readable: Stream::new(memory, false),
-        writable: Stream::new(memory, true),
-    };
+    let (mut readable, mut writable) = (Stream::new(memory, false), Stream::new(memory, true));
     let mut status = None;
     let mut valid = Ok(());
     let mut ended = false;
     // The walk goes on past a mistake, to find the status that reports it.
     for descriptor in chain {
-        valid = valid.and_then(|()| streams.push(&descriptor));
+        valid = valid.and_then(|()| push(&mut readable, &mut writable, &descriptor));
         if descriptor.is_write_only() && descriptor.len() > 0 {
             status = descriptor.addr().checked_add((descriptor.len() - 1).into());
         }
@@ -48,80 +45,73 @@ pub(crate) fn parse(
     let parsed = match (ended, status) {
         (false, _) => Err(Failure::BrokenChain),
         (true, None) => Err(Failure::NoStatus),
-        (true, Some(_)) => valid.and_then(|()| streams.interpret(disk)),
+        (true, Some(_)) => valid.and_then(|()| interpret(readable, writable, disk)),
     };
     (status, parsed)
 }
 
-struct Streams<'a> {
-    readable: Stream<'a>,
-    writable: Stream<'a>,
+fn push<'a>(
+    readable: &mut Stream<'a>,
+    writable: &mut Stream<'a>,
+    descriptor: &Descriptor,
+) -> Result<(), Failure> {
+    let stream = if descriptor.is_write_only() {
+        writable
+    } else if writable.get().len() == 0 {
+        readable
+    } else {
+        return Err(Failure::ReadableAfterWritable);
+    };
+    if !stream.push(descriptor.addr(), descriptor.len() as usize) {
+        return Err(Failure::OutsideMemory);
+    }
+    if stream.get().segments().len() > MAX_SEGMENTS {
+        return Err(Failure::TooManySegments);
+    }
+    Ok(())
 }
 
-impl Streams<'_> {
-    fn push(&mut self, descriptor: &Descriptor) -> Result<(), Failure> {
-        let stream = if descriptor.is_write_only() {
-            &mut self.writable
-        } else if self.writable.get().len() == 0 {
-            &mut self.readable
-        } else {
-            return Err(Failure::ReadableAfterWritable);
-        };
-        if !stream.push(descriptor.addr(), descriptor.len() as usize) {
-            return Err(Failure::OutsideMemory);
-        }
-        if stream.get().segments().len() > MAX_SEGMENTS {
-            return Err(Failure::TooManySegments);
-        }
-        Ok(())
+fn interpret(mut readable: Stream, mut writable: Stream, disk: &Disk) -> Result<Parsed, Failure> {
+    let mut header = [0; HEADER_LEN];
+    if !readable.get().gather(0, &mut header) {
+        return Err(Failure::ShortHeader);
     }
+    let [k0, k1, k2, k3, _, _, _, _, sector @ ..] = header;
+    let kind = u32::from_le_bytes([k0, k1, k2, k3]);
+    let sector = u64::from_le_bytes(sector);
+    readable.skip(HEADER_LEN);
+    writable.drop_last_byte();
 
-    fn interpret(self, disk: &Disk) -> Result<Parsed, Failure> {
-        let Self {
-            mut readable,
-            mut writable,
-        } = self;
-        let mut header = [0; HEADER_LEN];
-        if !readable.get().gather(0, &mut header) {
-            return Err(Failure::ShortHeader);
+    let (op, mut data, other) = match kind {
+        VIRTIO_BLK_T_IN => (Op::Read, writable, readable),
+        VIRTIO_BLK_T_OUT => (Op::Write, readable, writable),
+        VIRTIO_BLK_T_FLUSH => (Op::Flush, readable, writable),
+        VIRTIO_BLK_T_DISCARD => (Op::Discard, readable, writable),
+        VIRTIO_BLK_T_WRITE_ZEROES => (Op::WriteZeroes, readable, writable),
+        VIRTIO_BLK_T_GET_ID => {
+            let serial = &disk.settings.serial;
+            writable.get().scatter(0, serial);
+            return Ok(Parsed::Answered(serial.len().min(writable.get().len())));
         }
-        let [k0, k1, k2, k3, _, _, _, _, sector @ ..] = header;
-        let kind = u32::from_le_bytes([k0, k1, k2, k3]);
-        let sector = u64::from_le_bytes(sector);
-        readable.skip(HEADER_LEN);
-        writable.drop_last_byte();
-
-        let (op, mut data, other) = match kind {
-            VIRTIO_BLK_T_IN => (Op::Read, writable, readable),
-            VIRTIO_BLK_T_OUT => (Op::Write, readable, writable),
-            VIRTIO_BLK_T_FLUSH => (Op::Flush, readable, writable),
-            VIRTIO_BLK_T_DISCARD => (Op::Discard, readable, writable),
-            VIRTIO_BLK_T_WRITE_ZEROES => (Op::WriteZeroes, readable, writable),
-            VIRTIO_BLK_T_GET_ID => {
-                let serial = &disk.settings.serial;
-                writable.get().scatter(0, serial);
-                return Ok(Parsed::Answered(serial.len().min(writable.get().len())));
-            }
-            _ => return Err(Failure::UnknownType(kind)),
-        };
-        // A driver should send no data with a flush, but it may.
-        if op == Op::Flush {
-            data.skip(data.get().len());
-        } else if other.get().len() > 0 {
-            return Err(Failure::WrongBuffers);
-        }
-        let extent = match op {
-            Op::Read | Op::Write => Extent {
-                sector,
-                len: data.get().len() as u64,
-                unmap: false,
-            },
-            Op::Flush => Extent::default(),
-            Op::Discard | Op::WriteZeroes => Extent::take(&mut data, op)?,
-        };
-
-        Command::validate(disk, op, extent, || data.keep())
+        _ => return Err(Failure::UnknownType(kind)),
+    };
+    // A driver should send no data with a flush, but it may.
+    if op == Op::Flush {
+        data.skip(data.get().len());
+    } else if other.get().len() > 0 {
+        return Err(Failure::WrongBuffers);
     }
+    let extent = match op {
+        Op::Read | Op::Write => Extent {
+            sector,
+            len: data.get().len() as u64,
+            unmap: false,
+        },
+        Op::Flush => Extent::default(),
+        Op::Discard | Op::WriteZeroes => Extent::take(&mut data, op)?,
+    };
+
+    Command::validate(disk, op, extent, || data.keep())
 }
 
 impl Extent {

@@ -1,7 +1,7 @@
 //! One ring's part of the in-flight file.
 //!
-//! Positions in the two halves of the ring are counted in 64 bits, whose low 16 are the ring's own
-//! indices. Each chain has a slot, which says at which position it was last taken or answered:
+//! Positions in the available and used rings are counted in 64 bits, whose low 16 are the rings'
+//! own indices. Each chain has a slot, which says at which position it was last taken or answered:
 //!
 //! 1. To take a chain, its slot is stored, and then the count of those taken.
 //! 2. To answer it, its slot is stored, and then the ring's used index.
