@@ -8,26 +8,23 @@ mod cache;
 mod erase;
 mod escape;
 mod events;
-mod finding;
 mod globs;
 mod placement;
-mod policy;
 mod policy_status;
 mod protect;
 mod rate_limit;
 mod selection;
 mod verify;
 
+pub use blksight_introspect::{Finding, Judgement, Policies, Policy, Response, Violation};
 pub use cache::{Advice, CacheClass, CachePolicy, Classes, Label, Priority, Relabelling};
 pub use erase::{Backing, Eraser, Erasure};
 pub use escape::{is_printable, write_json_line};
 pub use events::{
     DiskEvents, EventStream, FileFields, PathFields, PathFilter, ViolationFields, WhenFull,
 };
-pub use finding::{Finding, Judgement, Response, Violation};
 pub use globs::{GlobError, Globs};
 pub use placement::Placement;
-pub use policy::{Policies, Policy};
 pub use policy_status::{ConfiguredPolicies, InactivePolicy, PolicyStatus};
 pub use protect::Protect;
 pub use verify::{RuleError, Rules, Verify};

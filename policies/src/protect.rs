@@ -11,7 +11,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use blksight_introspect::{
     Action, Budget, Class, DiskMap, DiskOffset, Effect, FileId, FilePath, Files, HeldChange, Kind,
-    Lookout, Notice, Op, Proposal, RangeSet, Result, Source, Transaction, View,
+    WriteFilter, Notice, Op, Proposal, RangeSet, Result, Source, Transaction, View,
 };
 
 use crate::rate_limit::RateLimiter;
@@ -35,7 +35,7 @@ pub struct Protect {
 #[derive(Default)]
 struct ProtectedBlocks(ArcSwap<Vec<RangeSet>>);
 
-impl Lookout for ProtectedBlocks {
+impl WriteFilter for ProtectedBlocks {
     fn holds(&self, _: Op, bytes: Range<u64>) -> bool {
         self.0.load().iter().any(|blocks| blocks.overlaps(&bytes))
     }
@@ -377,7 +377,7 @@ impl Policy for Protect {
         true
     }
 
-    fn lookout(&self) -> Option<Arc<dyn Lookout>> {
+    fn lookout(&self) -> Option<Arc<dyn WriteFilter>> {
         Some(self.blocks.clone())
     }
 

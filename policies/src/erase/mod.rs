@@ -39,7 +39,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
-use blksight_introspect::{Lookout, Op, Parting};
+use blksight_introspect::{WriteFilter, Op, DetachReason};
 
 use interlock::{Admission, Interlock};
 use pending::PendingFile;
@@ -125,7 +125,7 @@ impl Shared {
 }
 
 /// Discards are ignored: they do not put a block to use, and may leave its content in place.
-impl Lookout for Shared {
+impl WriteFilter for Shared {
     fn holds(&self, op: Op, bytes: Range<u64>) -> bool {
         if op == Op::Discard {
             return false;
@@ -153,9 +153,9 @@ impl Lookout for Shared {
         self.state().pause(None);
     }
 
-    fn parted(&self, parting: Parting) {
+    fn parted(&self, reason: DetachReason) {
         let mut state = self.state();
-        if parting == Parting::Handover {
+        if reason == DetachReason::Handover {
             state.abandon_all("the disk was handed over");
         } else if self.backing.is_shared() {
             (state.work_lists.values_mut()).for_each(|work| work.needs_commit = true);

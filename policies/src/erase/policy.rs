@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use blksight_introspect::{
-    Action, Budget, FileId, Kind, Lookout, MisplacedWrite, Notice, Proposal, Result, Scope, Source,
+    Action, Budget, FileId, Kind, WriteFilter, MisplacedWrite, Notice, Proposal, Result, Scope, Source,
     Transaction, View, VolumeStatus,
 };
 
@@ -160,7 +160,7 @@ impl Policy for ErasePolicy {
         Consistency::change_types()
     }
 
-    fn lookout(&self) -> Option<Arc<dyn Lookout>> {
+    fn lookout(&self) -> Option<Arc<dyn WriteFilter>> {
         Some(self.shared.clone())
     }
 

@@ -1,3 +1,0 @@
-//! The trait that every policy implements.
-
-pub use blksight_introspect::{Policies, Policy};
