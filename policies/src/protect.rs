@@ -11,11 +11,11 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use blksight_introspect::{
     Action, Budget, Class, DiskMap, DiskOffset, Effect, FileId, FilePath, Files, HeldChange, Kind,
-    WriteFilter, Notice, Op, Proposal, RangeSet, Result, Source, Transaction, View,
+    Notice, Op, Proposal, RangeSet, Result, Source, Transaction, View, WriteFilter,
 };
 
 use crate::rate_limit::RateLimiter;
-use crate::selection::{Matcher, SearchedSubvolumes, Selection, Walk, ignore_damage};
+use crate::selection::{SearchedSubvolumes, Selection, Walk, ignore_damage};
 use crate::{Finding, Globs, Judgement, Policy, Response, Violation, len};
 
 const POLICY: &str = "protect";
@@ -41,7 +41,6 @@ impl WriteFilter for ProtectedBlocks {
     }
 }
 
-#[derive(Default)]
 struct ProtectedVolume {
     selection: Selection,
     /// The blocks of every matching file, and of some that no longer match. A block is removed when
@@ -54,9 +53,18 @@ struct ProtectedVolume {
 }
 
 impl ProtectedVolume {
+    fn new(globs: &Globs) -> Self {
+        Self {
+            selection: Selection::new(globs),
+            blocks: RangeSet::default(),
+            incomplete: HashSet::new(),
+            map: None,
+        }
+    }
+
     /// Returns whether the blocks may have changed.
-    fn update(&mut self, globs: &Globs, view: &View<'_>) -> Result<bool> {
-        let (update, commits) = (self.selection.update(globs, view)?, view.position().commits);
+    fn update(&mut self, view: &View<'_>) -> Result<bool> {
+        let (update, commits) = (self.selection.update(view)?, view.position().commits);
         if update.is_full {
             (self.blocks, self.incomplete, self.map) = Default::default();
         } else if self.map.as_ref().is_some_and(|(_, it)| *it == commits) {
@@ -101,16 +109,15 @@ struct Breach {
     parent: Option<FilePath>,
 }
 
-/// Finds the forbidden changes on one volume.
-struct Inspector<'a> {
-    volume: &'a ProtectedVolume,
-    matcher: &'a Matcher,
-}
+/// The checks for forbidden changes.
+impl ProtectedVolume {
+    fn matches(&self, path: &FilePath) -> bool {
+        self.selection.matcher.matches(path)
+    }
 
-impl Inspector<'_> {
     fn matching_path(&self, files: &mut Files<'_>, file: FileId) -> Result<Option<FilePath>> {
         let mut paths = ignore_damage(files.paths(file))?.into_iter();
-        Ok(paths.find(|path| self.matcher.matches(path)))
+        Ok(paths.find(|path| self.matches(path)))
     }
 
     /// `None` unless the file is protected.
@@ -120,7 +127,7 @@ impl Inspector<'_> {
         file: FileId,
         effect: Effect,
     ) -> Result<Option<Breach>> {
-        if self.volume.incomplete.contains(&file) {
+        if self.incomplete.contains(&file) {
             return Ok(None);
         }
         let (rule, verb) = match effect {
@@ -150,7 +157,7 @@ impl Inspector<'_> {
             path,
             parent,
         };
-        if self.matcher.matches(path) {
+        if self.matches(path) {
             return Ok(Some(breach((file, path.clone()), None)));
         }
         let Some(walk) = walk else { return Ok(None) };
@@ -161,7 +168,7 @@ impl Inspector<'_> {
 
     fn check_commit(&self, proposal: &Proposal<'_>, before: &mut Files<'_>) -> Result<Vec<Breach>> {
         let (mut breaches, mut searched) = (Vec::new(), SearchedSubvolumes::default());
-        let mut walk = Walk::new(self.matcher, &mut searched);
+        let mut walk = Walk::new(&self.selection.matcher, &mut searched);
         for operation in proposal.operations() {
             let (file, path, walk) = (operation.file, &operation.path, Some(&mut walk));
             breaches.extend(match &operation.action {
@@ -205,9 +212,10 @@ impl Inspector<'_> {
             let breach = self.check_change(&mut files_cell.borrow_mut(), file, Effect::Content);
             !matches!(breach, Ok(None))
         };
-        let logged = change.logged(&is_protected, &|dir| self.matcher.below(dir).is_some())?;
+        let may_match_below = |dir: &FilePath| self.selection.matcher.below(dir).is_some();
+        let logged = change.logged(&is_protected, &may_match_below)?;
         let (mut breaches, mut searched) = (Vec::new(), SearchedSubvolumes::default());
-        let mut walk = Walk::new(self.matcher, &mut searched);
+        let mut walk = Walk::new(&self.selection.matcher, &mut searched);
         for change in logged {
             breaches.extend(match &change.path {
                 Some(path) => self.check_unlink(files, Some(&mut walk), (change.file, path))?,
@@ -227,7 +235,7 @@ impl Inspector<'_> {
         stale: &mut Vec<Range<u64>>,
     ) -> Result<Option<(Breach, DiskOffset)>> {
         let map = change.view().map();
-        for (bytes, ()) in self.volume.blocks.within(change.bytes()) {
+        for (bytes, ()) in self.blocks.within(change.bytes()) {
             if change.first_altered(bytes.clone())?.is_none() {
                 continue;
             }
@@ -239,7 +247,7 @@ impl Inspector<'_> {
                 let parts = files.split_by_owner_among(&extent, |files, file| {
                     let is_match = self.matching_path(files, file)?.is_some();
                     has_match |= is_match;
-                    Ok(is_match && !self.volume.incomplete.contains(&file))
+                    Ok(is_match && !self.incomplete.contains(&file))
                 });
                 for part in ignore_damage(parts)? {
                     if let Some(file) = part.file
@@ -272,12 +280,6 @@ impl Protect {
     fn publish(&self) {
         let blocks = self.volumes.values().map(|volume| volume.blocks.clone());
         self.blocks.0.store(Arc::new(blocks.collect()));
-    }
-
-    fn inspector(&self, source: &Source<'_>) -> Option<Inspector<'_>> {
-        let volume = self.volumes.get(source.volume)?;
-        let matcher = volume.selection.matcher(&self.globs);
-        Some(Inspector { volume, matcher })
     }
 
     fn violation(&self, subject: &str, breach: Breach) -> Violation {
@@ -315,21 +317,21 @@ impl Protect {
         change: &HeldChange<'_>,
         judgement: &mut Judgement,
     ) -> Result<()> {
-        let Some(inspector) = self.inspector(source) else {
+        let Some(volume) = self.volumes.get(source.volume) else {
             return Ok(());
         };
         let mut stale = Vec::new();
         let overwritten = change.view().files(|files| {
-            let logged = inspector.check_fsync_log(change, files)?;
+            let logged = volume.check_fsync_log(change, files)?;
             self.report("an fsync log", None, logged, judgement);
-            inspector.check_overwrite(change, files, &mut stale)
+            volume.check_overwrite(change, files, &mut stale)
         })??;
         if let Some(volume) = self.volumes.get_mut(source.volume)
             && !stale.is_empty()
         {
-            stale
-                .into_iter()
-                .for_each(|it| drop(volume.blocks.remove(it)));
+            for bytes in stale {
+                volume.blocks.remove(bytes);
+            }
             self.publish();
         }
         let Some((breach, offset)) = overwritten else {
@@ -382,11 +384,11 @@ impl Policy for Protect {
     }
 
     fn review(&mut self, source: &Source<'_>, proposal: &Proposal<'_>, judgement: &mut Judgement) {
-        let Some(inspector) = self.inspector(source) else {
+        let Some(volume) = self.volumes.get(source.volume) else {
             return;
         };
         let txn = Some(proposal.number());
-        match proposal.before(|before| inspector.check_commit(proposal, before)) {
+        match proposal.before(|before| volume.check_commit(proposal, before)) {
             Some(Ok(breaches)) => self.report("a commit", txn, breaches, judgement),
             Some(Err(error)) => fail_volume(error),
             None => {}
@@ -400,13 +402,14 @@ impl Policy for Protect {
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
         if let Some(volume) = self.volumes.get_mut(source.volume) {
-            volume.selection.record_commit(&self.globs, transaction);
+            volume.selection.record_commit(transaction);
         }
     }
 
     fn settled(&mut self, source: &Source<'_>, view: &View<'_>) {
         let volume = self.volumes.entry(source.volume.into());
-        match volume.or_default().update(&self.globs, view) {
+        let volume = volume.or_insert_with(|| ProtectedVolume::new(&self.globs));
+        match volume.update(view) {
             Ok(true) => self.publish(),
             Ok(false) => {}
             Err(error) => fail_volume(error),

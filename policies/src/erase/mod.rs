@@ -39,7 +39,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
-use blksight_introspect::{WriteFilter, Op, DetachReason};
+use blksight_introspect::{DetachReason, Op, WriteFilter};
 
 use interlock::{Admission, Interlock};
 use pending::PendingFile;

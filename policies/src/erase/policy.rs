@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use blksight_introspect::{
-    Action, Budget, FileId, Kind, WriteFilter, MisplacedWrite, Notice, Proposal, Result, Scope, Source,
-    Transaction, View, VolumeStatus,
+    Action, Budget, FileId, Kind, MisplacedWrite, Notice, Proposal, Result, Scope, Source,
+    Transaction, View, VolumeStatus, WriteFilter,
 };
 
 use super::pending::ShredTarget;
@@ -18,7 +18,6 @@ use crate::selection::{Selection, ignore_damage};
 use crate::verify::{Consistency, FullCheck};
 use crate::{Finding, Judgement, Policy};
 
-#[derive(Default)]
 struct VolumeState {
     selection: Selection,
     /// The matching files that the commits under review delete, and whose content is inline.
@@ -48,8 +47,14 @@ impl ErasePolicy {
 
     fn update(&mut self, source: &Source<'_>, view: &View<'_>) -> Result<()> {
         let (shared, erasure) = (&self.shared, &self.erasure);
-        let volume = self.volumes.entry(source.volume.into()).or_default();
-        let update = volume.selection.update(&erasure.shred, view)?;
+        let volume = self.volumes.entry(source.volume.into());
+        let volume = volume.or_insert_with(|| VolumeState {
+            selection: Selection::new(&erasure.shred),
+            deleted_inline: HashSet::new(),
+            verified: 0,
+            next_check: None,
+        });
+        let update = volume.selection.update(view)?;
         let readiness = |state: &EraseState| {
             let work = state.work_lists.get(source.volume)?;
             let reused = work.reused.sums.len();
@@ -116,13 +121,12 @@ impl ErasePolicy {
         let Some(volume) = volume.filter(|_| !shred.is_empty()) else {
             return Ok(());
         };
-        let matcher = volume.selection.matcher(shred);
         let found = proposal.before(|files| {
             for operation in proposal.operations() {
                 let file = operation.file;
                 if matches!(operation.action, Action::Delete | Action::Unlink)
                     && operation.stat.kind == Kind::File
-                    && matcher.matches(&operation.path)
+                    && volume.selection.matcher.matches(&operation.path)
                     && ignore_damage(files.content(file))?.is_inline
                 {
                     volume.deleted_inline.insert(file);
@@ -204,7 +208,7 @@ impl Policy for ErasePolicy {
         let Some(volume) = volume.filter(|_| !shred.is_empty()) else {
             return;
         };
-        volume.selection.record_commit(shred, transaction);
+        volume.selection.record_commit(transaction);
         let inline = &volume.deleted_inline;
         let deleted = (transaction.operations.iter())
             .filter(|it| matches!(it.action, Action::Delete) && inline.contains(&it.file));

@@ -4,9 +4,9 @@
 //! below it. Two directories with the same state select the same relative paths, and matching a
 //! path costs only its last name.
 
-use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::fmt::Display;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use blksight_introspect::{Budget, FilePath};
 use regex_automata::hybrid::LazyStateID;
@@ -25,12 +25,18 @@ const MAX_DIRS: usize = 1 << 16;
 /// What can match below a directory.
 pub(crate) type State = LazyStateID;
 
-/// If the automaton cannot be built, nothing matches and the volume goes blind.
-pub(crate) struct Matcher {
-    automaton: Option<(DFA, RefCell<Cache>)>,
+/// Empty if there is no pattern, or if the automaton cannot be built, which makes the volume blind.
+///
+/// The mutex only keeps [`Protect`](crate::Protect) `Sync`. No thread ever waits for it, since a
+/// matcher is reached only through its policy's `&mut self`.
+pub(crate) struct Matcher(Option<Mutex<Automaton>>);
+
+struct Automaton {
+    dfa: DFA,
+    cache: Cache,
     /// Cached states, keyed by the address of the last name, which the stored path keeps valid.
-    dirs: RefCell<HashMap<usize, (FilePath, Option<State>)>>,
-    pub(super) bytes_matched: Cell<usize>,
+    dirs: HashMap<usize, (FilePath, Option<State>)>,
+    bytes_matched: usize,
 }
 
 fn or_fail_volume<T>(result: Result<T, impl Display>) -> Option<T> {
@@ -40,6 +46,9 @@ fn or_fail_volume<T>(result: Result<T, impl Display>) -> Option<T> {
 
 impl Matcher {
     pub(crate) fn new(globs: &Globs) -> Self {
+        if globs.is_empty() {
+            return Self(None);
+        }
         let config = DFA::config()
             .match_kind(MatchKind::All)
             .cache_capacity(MAX_AUTOMATON_BYTES)
@@ -50,85 +59,89 @@ impl Matcher {
             .syntax(syntax::Config::new().utf8(false).dot_matches_new_line(true))
             .thompson(nfa.which_captures(WhichCaptures::None))
             .build_many(globs.regexes());
-        let with_cache = |dfa: DFA| {
-            let cache = dfa.create_cache();
-            (dfa, RefCell::new(cache))
-        };
-        Self {
-            automaton: or_fail_volume(dfa).map(with_cache),
-            dirs: RefCell::default(),
-            bytes_matched: Cell::new(0),
-        }
+        let automaton = or_fail_volume(dfa).map(|dfa| Automaton {
+            cache: dfa.create_cache(),
+            dfa,
+            dirs: HashMap::new(),
+            bytes_matched: 0,
+        });
+        Self(automaton.map(Mutex::new))
     }
 
-    /// `None` once nothing can match.
-    fn advance(&self, mut state: State, bytes: &[u8]) -> Option<State> {
-        let (dfa, cache) = self.automaton.as_ref()?;
-        let cache = &mut cache.borrow_mut();
-        self.bytes_matched.update(|it| it.wrapping_add(bytes.len()));
-        for &byte in bytes {
-            state =
-                or_fail_volume(dfa.next_state(cache, state, byte)).filter(|it| !it.is_dead())?;
-        }
-        Some(state)
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_none()
     }
 
-    fn below_root(&self) -> Option<State> {
-        let (dfa, cache) = self.automaton.as_ref()?;
-        let anchored = start::Config::new().anchored(Anchored::Yes);
-        let start = or_fail_volume(dfa.start_state(&mut cache.borrow_mut(), &anchored))?;
-        self.advance(start, b"/")
+    fn automaton(&self) -> Option<MutexGuard<'_, Automaton>> {
+        let locked = self.0.as_ref()?.lock();
+        Some(locked.unwrap_or_else(PoisonError::into_inner))
     }
 
     /// `None` if nothing below `dir` can match.
     pub(crate) fn below(&self, dir: &FilePath) -> Option<State> {
-        match dir.split_last() {
-            Some((parent, name)) => self.enter(self.below_parent(parent)?, name),
-            None => self.below_root(),
-        }
+        self.automaton()?.after(dir, b"/")
     }
 
-    fn enter(&self, parent: State, name: &[u8]) -> Option<State> {
-        self.advance(self.advance(parent, name)?, b"/")
+    pub(crate) fn matches(&self, path: &FilePath) -> bool {
+        let end = self.automaton().and_then(|mut automaton| {
+            let state = automaton.after(path, b"")?;
+            let Automaton { dfa, cache, .. } = &mut *automaton;
+            or_fail_volume(dfa.next_eoi_state(cache, state))
+        });
+        end.is_some_and(|state| state.is_match())
     }
 
-    /// Like [`below`](Self::below), but cached, since other paths are likely to share `dir`.
-    fn below_parent(&self, mut dir: &FilePath) -> Option<State> {
-        let (mut dirs, mut unknown) = (self.dirs.borrow_mut(), Vec::new());
-        if dirs.len() > MAX_DIRS {
-            dirs.clear();
+    /// Frees the cached paths, and returns how many bytes were matched since the last call.
+    pub(super) fn forget_paths(&self) -> usize {
+        self.automaton().map_or(0, |mut automaton| {
+            automaton.dirs = HashMap::new();
+            std::mem::take(&mut automaton.bytes_matched)
+        })
+    }
+}
+
+impl Automaton {
+    /// `None` once nothing can match.
+    fn advance(&mut self, mut state: State, name: &[u8], suffix: &[u8]) -> Option<State> {
+        self.bytes_matched = self.bytes_matched.wrapping_add(name.len() + suffix.len());
+        for &byte in name.iter().chain(suffix) {
+            let next = self.dfa.next_state(&mut self.cache, state, byte);
+            state = or_fail_volume(next).filter(|it| !it.is_dead())?;
         }
+        Some(state)
+    }
+
+    /// The state after `path` and then `suffix`. The root is `/`, and takes no suffix.
+    fn after(&mut self, path: &FilePath, suffix: &[u8]) -> Option<State> {
+        let Some((parent, name)) = path.split_last() else {
+            let anchored = start::Config::new().anchored(Anchored::Yes);
+            let start = or_fail_volume(self.dfa.start_state(&mut self.cache, &anchored))?;
+            return self.advance(start, b"", b"/");
+        };
+        let state = self.below_parent(parent)?;
+        self.advance(state, name, suffix)
+    }
+
+    /// The state below `dir`. It is cached, since other paths are likely to share `dir`.
+    fn below_parent(&mut self, mut dir: &FilePath) -> Option<State> {
+        if self.dirs.len() > MAX_DIRS {
+            self.dirs.clear();
+        }
+        let mut unknown = Vec::new();
         let mut state = loop {
             let Some((parent, name)) = dir.split_last() else {
-                break self.below_root();
+                break self.after(dir, b"/");
             };
-            if let Some((_, state)) = dirs.get(&name.as_ptr().addr()) {
+            if let Some((_, state)) = self.dirs.get(&name.as_ptr().addr()) {
                 break *state;
             }
             unknown.push((dir, name));
             dir = parent;
         };
         for (dir, name) in unknown.into_iter().rev() {
-            state = state.and_then(|state| self.enter(state, name));
-            dirs.insert(name.as_ptr().addr(), (dir.clone(), state));
+            state = state.and_then(|state| self.advance(state, name, b"/"));
+            self.dirs.insert(name.as_ptr().addr(), (dir.clone(), state));
         }
         state
-    }
-
-    pub(crate) fn matches(&self, path: &FilePath) -> bool {
-        let state = match path.split_last() {
-            Some((dir, name)) => (self.below_parent(dir)).and_then(|it| self.advance(it, name)),
-            None => self.below_root(),
-        };
-        let Some((state, (dfa, cache))) = state.zip(self.automaton.as_ref()) else {
-            return false;
-        };
-        or_fail_volume(dfa.next_eoi_state(&mut cache.borrow_mut(), state))
-            .is_some_and(|it| it.is_match())
-    }
-
-    /// Frees the cached paths.
-    pub(super) fn forget_paths(&self) {
-        self.dirs.take();
     }
 }

@@ -6,7 +6,6 @@
 mod matcher;
 mod walk;
 
-use std::cell::OnceCell;
 use std::collections::{HashMap, HashSet};
 use std::mem;
 
@@ -28,12 +27,17 @@ pub(crate) struct Match {
     pub(crate) is_new: bool,
 }
 
-#[derive(Default)]
+/// Files, each with its match if it has one.
+type Matches = Vec<(FileId, Option<Match>)>;
+
+/// A file, and one of its paths.
+pub(crate) type Name = (FileId, FilePath);
+
 pub(crate) struct Update {
     /// The update covers every matching file, and replaces all earlier ones.
     pub(crate) is_full: bool,
-    /// The files that may have changed, each with its match if it has one.
-    pub(crate) files: Vec<(FileId, Option<Match>)>,
+    /// The files that may have changed.
+    pub(crate) files: Matches,
 }
 
 /// What the commits since the last update have done.
@@ -50,9 +54,8 @@ struct Changes {
     has_deleted_subvolume: bool,
 }
 
-#[derive(Default)]
 pub(crate) struct Selection {
-    matcher: OnceCell<Matcher>,
+    pub(crate) matcher: Matcher,
     /// The number of the scan that the last update was based on.
     scan: Option<u64>,
     searched: SearchedSubvolumes,
@@ -84,25 +87,25 @@ fn describe(files: &Files<'_>, file: FileId, path: FilePath) -> Result<Option<Ma
 }
 
 impl Selection {
-    /// `globs` must be the same in every call.
-    pub(crate) fn matcher(&self, globs: &Globs) -> &Matcher {
-        self.matcher.get_or_init(|| Matcher::new(globs))
+    pub(crate) fn new(globs: &Globs) -> Self {
+        Self {
+            matcher: Matcher::new(globs),
+            scan: None,
+            searched: SearchedSubvolumes::default(),
+            changes: Changes::default(),
+        }
     }
 
-    pub(crate) fn record_commit(&mut self, globs: &Globs, transaction: &Transaction) {
-        let matcher = self.matcher.get_or_init(|| Matcher::new(globs));
-        let changes = &mut self.changes;
+    pub(crate) fn record_commit(&mut self, transaction: &Transaction) {
+        let (matcher, changes) = (&self.matcher, &mut self.changes);
         changes.touched.extend(&transaction.touched);
         for operation in &transaction.operations {
             let (file, path) = (operation.file, &operation.path);
             if let Action::Create | Action::Link | Action::Rename { .. } = operation.action
                 && matcher.matches(path)
             {
-                changes
-                    .gained_names
-                    .entry(file)
-                    .or_default()
-                    .push(path.clone());
+                let gained = changes.gained_names.entry(file).or_default();
+                gained.push(path.clone());
             }
             let lost = match &operation.action {
                 Action::Rename { old_path, .. } => Some(old_path),
@@ -127,19 +130,17 @@ impl Selection {
     }
 
     /// Returns what has changed since the last update.
-    pub(crate) fn update(&mut self, globs: &Globs, view: &View<'_>) -> Result<Update> {
+    pub(crate) fn update(&mut self, view: &View<'_>) -> Result<Update> {
         let is_full = self.scan.take() != Some(view.position().scan);
         let (changes, mut files) = (mem::take(&mut self.changes), Vec::new());
-        if !globs.is_empty() {
+        if !self.matcher.is_empty() {
             if is_full {
                 self.searched = SearchedSubvolumes::default();
-                files = view.files(|it| self.search(globs, it, &[it.root()]))??;
+                files = view.files(|it| self.search(it, &[it.root()]))??;
             } else if !changes.touched.is_empty() {
-                files = view.files(|it| self.apply_changes(globs, it, changes))??;
+                files = view.files(|it| self.apply_changes(it, changes))??;
             }
-            let matcher = self.matcher(globs);
-            matcher.forget_paths();
-            let (name_bytes, files) = (matcher.bytes_matched.take(), files.len());
+            let (name_bytes, files) = (self.matcher.forget_paths(), files.len());
             if is_full {
                 tracing::debug!(files, name_bytes, "selected the files that match");
             }
@@ -149,14 +150,8 @@ impl Selection {
     }
 
     /// The matching names below some directories, sorted by file.
-    fn names_below(
-        &mut self,
-        globs: &Globs,
-        files: &mut Files<'_>,
-        dirs: &[FileId],
-    ) -> Result<Vec<(FileId, FilePath)>> {
-        let matcher = self.matcher.get_or_init(|| Matcher::new(globs));
-        let (mut walk, mut names) = (Walk::new(matcher, &mut self.searched), Vec::new());
+    fn names_below(&mut self, files: &mut Files<'_>, dirs: &[FileId]) -> Result<Vec<Name>> {
+        let (mut walk, mut names) = (Walk::new(&self.matcher, &mut self.searched), Vec::new());
         for &dir in dirs {
             for path in ignore_damage(files.paths(dir))? {
                 walk.add(files, dir, &path)?;
@@ -170,44 +165,31 @@ impl Selection {
     }
 
     /// The matching files below some directories, none of which are new.
-    fn search(
-        &mut self,
-        globs: &Globs,
-        files: &mut Files<'_>,
-        dirs: &[FileId],
-    ) -> Result<Vec<(FileId, Option<Match>)>> {
-        let mut names = self.names_below(globs, files, dirs)?;
+    fn search(&mut self, files: &mut Files<'_>, dirs: &[FileId]) -> Result<Matches> {
+        let mut names = self.names_below(files, dirs)?;
         names.dedup_by_key(|(file, _)| *file);
         let describe_name = |(file, path)| Ok((file, ignore_damage(describe(files, file, path))?));
         names.into_iter().map(describe_name).collect()
     }
 
-    fn apply_changes(
-        &mut self,
-        globs: &Globs,
-        files: &mut Files<'_>,
-        mut changes: Changes,
-    ) -> Result<Vec<(FileId, Option<Match>)>> {
-        if let Some(matcher) = self.matcher.get()
-            && (changes.has_deleted_subvolume || !changes.moved.is_empty())
-        {
-            self.searched.drop_stale(matcher, files)?;
+    fn apply_changes(&mut self, files: &mut Files<'_>, mut changes: Changes) -> Result<Matches> {
+        if changes.has_deleted_subvolume || !changes.moved.is_empty() {
+            self.searched.drop_stale(&self.matcher, files)?;
         }
-        for (file, path) in self.names_below(globs, files, &changes.moved)? {
+        for (file, path) in self.names_below(files, &changes.moved)? {
             changes.touched.push(file);
             changes.gained_names.entry(file).or_default().push(path);
         }
-        let mut found = self.search(globs, files, &changes.subvolumes)?;
+        let mut found = self.search(files, &changes.subvolumes)?;
         changes.touched.sort_unstable();
         changes.touched.dedup();
-        let matcher = self.matcher(globs);
         for file in changes.touched {
             let mut paths = ignore_damage(files.paths(file))?;
-            paths.retain(|path| matcher.matches(path));
-            let described = paths
-                .first()
-                .map(|path| ignore_damage(describe(files, file, path.clone())));
-            let mut described = described.transpose()?.flatten();
+            paths.retain(|path| self.matcher.matches(path));
+            let mut described = match paths.first() {
+                Some(path) => ignore_damage(describe(files, file, path.clone()))?,
+                None => None,
+            };
             if let Some(it) = described.as_mut().filter(|it| it.stat.kind == Kind::File)
                 && let Some(gained) = changes.gained_names.get(&file)
                 && !changes.lost_name.contains(&file)

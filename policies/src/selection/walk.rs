@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use blksight_introspect::{FileId, FilePath, Files, Kind, Lineage, Result};
 
-use super::ignore_damage;
 use super::matcher::{Matcher, State};
+use super::{Name, ignore_damage};
 
 /// A key for finding a subvolume that is likely to share blocks with another.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -30,21 +30,14 @@ impl SearchedSubvolumes {
         let Lineage { uuid, source, .. } = lineage;
         let siblings = source.map(RelatedBy::SnapshotOf);
         let children = Some(RelatedBy::SnapshotOf(uuid));
-        let nearest = [
-            siblings,
-            source.map(RelatedBy::Uuid),
-            children,
-            source.and(Some(RelatedBy::Any)),
-        ];
-        let bases = nearest
-            .into_iter()
-            .filter_map(|relation| self.latest.get(&(relation?, state)));
-        let base = bases.copied().find(|base| *base != root);
+        let parent = source.map(RelatedBy::Uuid);
+        let nearest = [siblings, parent, children, source.and(Some(RelatedBy::Any))];
+        let latest = |relation: Option<_>| self.latest.get(&(relation?, state));
+        let mut bases = nearest.into_iter().filter_map(latest);
+        let base = bases.find(|base| **base != root).copied();
         self.states.insert(root, state);
-        for relation in [RelatedBy::Uuid(uuid), RelatedBy::Any]
-            .into_iter()
-            .chain(siblings)
-        {
+        let keys = [RelatedBy::Uuid(uuid), RelatedBy::Any];
+        for relation in keys.into_iter().chain(siblings) {
             self.latest.insert((relation, state), root);
         }
         base
@@ -76,11 +69,11 @@ pub(crate) struct Walk<'a> {
     matcher: &'a Matcher,
     /// Files that are shared with these subvolumes are skipped.
     searched: &'a mut SearchedSubvolumes,
-    unread: Vec<(FileId, FilePath)>,
+    unread: Vec<Name>,
     /// Subvolumes are read once `unread` is empty, in order of creation.
     subvolumes: BTreeMap<FileId, (FilePath, Lineage)>,
     entered: HashSet<FileId>,
-    found: Vec<(FileId, FilePath)>,
+    found: Vec<Name>,
 }
 
 impl<'a> Walk<'a> {
@@ -115,7 +108,7 @@ impl<'a> Walk<'a> {
     }
 
     /// The next matching name and its file. A file may be returned more than once.
-    pub(crate) fn next(&mut self, files: &mut Files<'_>) -> Result<Option<(FileId, FilePath)>> {
+    pub(crate) fn next(&mut self, files: &mut Files<'_>) -> Result<Option<Name>> {
         while self.found.is_empty() {
             if let Some((dir, path)) = self.unread.pop() {
                 self.read(files, dir, &path)?;
