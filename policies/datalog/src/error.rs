@@ -68,10 +68,8 @@ impl Pos {
     pub(crate) const START: Self = Self { line: 1, column: 1 };
 
     pub(crate) fn fail<T>(self, cause: impl Into<String>) -> LoadResult<T> {
-        Err(SourceError {
-            pos: self,
-            cause: cause.into(),
-        })
+        let cause = cause.into();
+        Err(SourceError { pos: self, cause })
     }
 
     pub(crate) fn advance(&mut self, over: char) {

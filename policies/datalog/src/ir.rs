@@ -14,6 +14,15 @@ pub(crate) enum Operand {
     Const(Cell),
 }
 
+impl Operand {
+    pub(crate) fn var(&self) -> Option<Var> {
+        match self {
+            Self::Var(var) => Some(*var),
+            Self::Const(_) => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) enum Expr {
     Operand(Operand),
@@ -30,8 +39,7 @@ impl Expr {
 
     pub(crate) fn collect_vars(&self, vars: &mut Vec<Var>) {
         match self {
-            Self::Operand(Operand::Var(var)) => vars.push(*var),
-            Self::Operand(Operand::Const(_)) => {}
+            Self::Operand(operand) => vars.extend(operand.var()),
             Self::Arithmetic(_, sides) | Self::Choose(_, sides) => {
                 sides.iter().for_each(|side| side.collect_vars(vars));
             }
@@ -107,22 +115,24 @@ pub(crate) struct Aggregate {
     pub(crate) memo: TableId,
 }
 
+#[derive(Clone, Debug)]
+pub(crate) struct Glob {
+    /// The pattern and the text.
+    pub(crate) sides: [Expr; 2],
+    pub(crate) wanted: bool,
+}
+
 #[derive(Debug)]
 pub(crate) enum Step {
     /// Continues the join once for each matching row.
     Each(Scan),
-    /// Continues the join once, if the existence of a matching row equals `wanted`.
-    Exists {
-        scan: Scan,
-        wanted: bool,
-    },
+    /// Continues the join once, if there is a matching row.
+    Exists(Scan),
+    /// Continues the join once, if there is none.
+    Absent(Scan),
     Assign(Var, Expr),
     Compare(Test, [Expr; 2]),
-    /// The sides are the pattern and the text.
-    Glob {
-        sides: [Expr; 2],
-        wanted: bool,
-    },
+    Glob(Glob),
     Aggregate(Aggregate),
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::ir::{Operand, OutputRule, Rule, Step, Stratum, TableId};
 use crate::texts::Texts;
-use crate::{EvalError, Host, Limits, LoadError, RelationId, Results, Schema, Scratch, Type};
+use crate::{RelationId, Schema, Type};
 
 /// A named file of rules.
 #[derive(Clone, Copy, Debug)]
@@ -16,10 +16,8 @@ pub struct Source<'a> {
 impl<'a> Source<'a> {
     /// Creates a source. Its derived relations are private to it.
     pub fn new(name: &'a str, text: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
-        Self {
-            name,
-            bytes: text.as_ref(),
-        }
+        let bytes = text.as_ref();
+        Self { name, bytes }
     }
 }
 
@@ -40,11 +38,6 @@ pub struct Program {
 }
 
 impl Program {
-    /// Loads `sources` in order, and stops at the first mistake.
-    pub fn load(schema: &Schema, sources: &[Source<'_>]) -> Result<Self, LoadError> {
-        crate::load::load(schema, sources)
-    }
-
     /// The constants that the rules match against the first column of `relation`. `None` if a rule
     /// can match any text there.
     pub fn first_texts(&self, relation: RelationId) -> Option<Vec<String>> {
@@ -57,7 +50,9 @@ impl Program {
         let mut texts = BTreeSet::new();
         while let Some(step) = steps.pop() {
             match step {
-                Step::Each(scan) | Step::Exists { scan, .. } if scan.table == relation.0 => {
+                Step::Each(scan) | Step::Exists(scan) | Step::Absent(scan)
+                    if scan.table == relation.0 =>
+                {
                     let Operand::Const(cell) = scan.key.first().filter(|_| scan.mask & 1 == 1)?
                     else {
                         return None;
@@ -69,16 +64,6 @@ impl Program {
             }
         }
         Some(texts.into_iter().collect())
-    }
-
-    /// Runs every output rule against the rows that `host` gives.
-    pub fn evaluate<E>(
-        &self,
-        scratch: &mut Scratch,
-        host: &mut dyn Host<Error = E>,
-        limits: Limits,
-    ) -> Result<Results, EvalError<E>> {
-        crate::eval::evaluate(self, scratch, host, limits)
     }
 
     pub(crate) fn add_table(&mut self, arity: usize) -> usize {

@@ -48,8 +48,7 @@ pub struct Results {
 impl Results {
     /// The findings of one output relation.
     pub fn of(&self, relation: RelationId) -> impl Iterator<Item = &Finding> {
-        self.findings
-            .iter()
-            .filter(move |finding| finding.relation == relation)
+        let findings = self.findings.iter();
+        findings.filter(move |finding| finding.relation == relation)
     }
 }

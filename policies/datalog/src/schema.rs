@@ -141,10 +141,8 @@ impl Schema {
 
     /// Declares an opaque type.
     pub fn opaque(&mut self, name: &str) -> Type {
-        assert!(
-            self.opaques.iter().all(|other| other != name),
-            "type {name} is declared twice"
-        );
+        let is_new = self.opaques.iter().all(|other| other != name);
+        assert!(is_new, "type {name} is declared twice");
         self.opaques.push(name.to_owned());
         Type::Opaque(OpaqueId(self.opaques.len() - 1))
     }
@@ -155,10 +153,8 @@ impl Schema {
     ///
     /// If `value` is text, or is not of type `ty`.
     pub fn constant(&mut self, name: &str, ty: Type, value: Value<'_>) {
-        assert!(
-            self.constants.iter().all(|(other, ..)| other != name),
-            "constant {name} is declared twice"
-        );
+        let is_new = self.constants.iter().all(|(other, ..)| other != name);
+        assert!(is_new, "constant {name} is declared twice");
         let cell = match (ty, value) {
             (Type::Int, Value::Int(int)) => int,
             (Type::Opaque(_), Value::Opaque(payload)) => opaque_cell(payload),
@@ -174,10 +170,8 @@ impl Schema {
 
     /// Declares a relation that the host looks up by its first `bound` columns.
     pub fn on_demand(&mut self, name: &str, bound: usize, columns: &[Type]) -> RelationId {
-        assert!(
-            bound <= columns.len(),
-            "{name} has fewer than {bound} columns"
-        );
+        let has_key = bound <= columns.len();
+        assert!(has_key, "{name} has fewer than {bound} columns");
         self.declare(name, Role::OnDemand { bound }, columns)
     }
 
@@ -197,10 +191,8 @@ impl Schema {
 
     fn declare(&mut self, name: &str, role: Role, columns: &[Type]) -> RelationId {
         assert!(columns.len() <= MAX_COLUMNS, "{name} has too many columns");
-        assert!(
-            self.relations.iter().all(|other| other.name != name),
-            "relation {name} is declared twice"
-        );
+        let is_new = self.relations.iter().all(|other| other.name != name);
+        assert!(is_new, "relation {name} is declared twice");
         self.relations.push(Declaration {
             name: name.to_owned(),
             role,

@@ -25,11 +25,9 @@ impl Texts {
     }
 
     fn find(&self, text: &str) -> Option<usize> {
-        self.numbers
-            .find(self.hasher.hash_one(text), |&number| {
-                self.get(number) == text
-            })
-            .copied()
+        let hash = self.hasher.hash_one(text);
+        let is_same = |&number: &usize| self.get(number) == text;
+        self.numbers.find(hash, is_same).copied()
     }
 
     pub(crate) fn intern(&mut self, text: &str) -> Cell {

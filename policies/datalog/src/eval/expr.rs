@@ -50,11 +50,11 @@ impl<E> Machine<'_, E> {
             Expr::Operand(operand) => Some(self.operand(*operand)),
             Expr::Arithmetic(operator, sides) => self
                 .eval_both(sides)?
-                .and_then(|(a, b)| calculate(*operator, a, b)),
+                .and_then(|[a, b]| calculate(*operator, a, b)),
             Expr::Choose(test, sides) => {
                 self.charge(1)?;
                 self.eval_both(sides)?
-                    .map(|(a, b)| self.choose(*test, a, b))
+                    .map(|[a, b]| self.choose(*test, a, b))
             }
             Expr::Template(pieces) => {
                 self.render(pieces)?;
@@ -67,14 +67,12 @@ impl<E> Machine<'_, E> {
     }
 
     #[inline(always)]
-    pub(super) fn eval_both(
-        &mut self,
-        sides: &[Expr; 2],
-    ) -> Result<Option<(Cell, Cell)>, Cause<E>> {
+    pub(super) fn eval_both(&mut self, sides: &[Expr; 2]) -> Result<Option<[Cell; 2]>, Cause<E>> {
         if let [Expr::Operand(a), Expr::Operand(b)] = sides {
-            return Ok(Some((self.operand(*a), self.operand(*b))));
+            return Ok(Some([self.operand(*a), self.operand(*b)]));
         }
-        Ok(self.eval(&sides[0])?.zip(self.eval(&sides[1])?))
+        let values = self.eval(&sides[0])?.zip(self.eval(&sides[1])?);
+        Ok(values.map(Into::into))
     }
 
     /// Evaluates a column of an output row. It costs no steps, so it works past the limit.

@@ -27,14 +27,12 @@ pub(super) fn matches(mut pattern: &str, text: &str) -> bool {
         } else if first == '['
             && let Some((negated, members, rest)) = class(rest)
         {
-            advance(&mut reached, &text, |c| {
-                c != '/' && contains(members, c) != negated
-            });
+            let accepts = |c| c != '/' && contains(members, c) != negated;
+            advance(&mut reached, &text, accepts);
             rest
         } else {
-            advance(&mut reached, &text, |c| {
-                if first == '?' { c != '/' } else { c == first }
-            });
+            let accepts = |c| if first == '?' { c != '/' } else { c == first };
+            advance(&mut reached, &text, accepts);
             rest
         };
     }

@@ -2,23 +2,19 @@
 
 use super::table::Cursor;
 use super::{Key, Machine, Stop, glob};
-use crate::ir::{Aggregate, Operand, Plan, Scan, Step, Test};
+use crate::ir::{Aggregate, Glob, Operand, Plan, Scan, Step, Test};
 use crate::schema::Cell;
 use crate::syntax::ast::Fold;
+
+/// How many of an output rule's further rows are remembered, so that each is counted once.
+const COUNTED_EXACTLY: usize = 1 << 16;
 
 /// The consumer of a join's solutions.
 pub(super) enum Sink<'a> {
     Derive(&'a Plan),
-    /// Rows beyond `room` are only counted, in `overflow`.
-    Output {
-        plan: &'a Plan,
-        room: usize,
-        overflow: &'a mut u64,
-    },
-    Fold {
-        aggregate: &'a Aggregate,
-        total: &'a mut Total,
-    },
+    /// Rows beyond the limit are only counted, in the second field.
+    Output(&'a Plan, &'a mut u64),
+    Fold(&'a Aggregate, &'a mut Total),
 }
 
 #[derive(Clone, Copy)]
@@ -34,23 +30,24 @@ impl<E> Machine<'_, E> {
             self.charge(1)?;
             let is_true = match step {
                 Step::Each(scan) => return self.each(scan, rest, sink),
-                Step::Exists { scan, wanted } => {
+                Step::Exists(scan) | Step::Absent(scan) => {
                     let key = self.gather(&scan.key);
                     let mut cursor = self.select(scan, &key)?;
                     let table = &mut self.tables[scan.table];
                     let exists = table.next(&mut cursor, &key).is_some();
                     table.release(&cursor);
-                    exists == *wanted
+                    exists == matches!(step, Step::Exists(_))
                 }
-                Step::Assign(var, expr) => self
-                    .eval(expr)?
-                    .map(|cell| self.registers[*var] = cell)
-                    .is_some(),
-                Step::Compare(test, sides) => self
-                    .eval_both(sides)?
-                    .is_some_and(|(a, b)| self.passes(*test, a, b)),
-                Step::Glob { sides, wanted } => match self.eval_both(sides)? {
-                    Some((pattern, text)) => self.glob(pattern, text)? == *wanted,
+                Step::Assign(var, expr) => {
+                    let value = self.eval(expr)?;
+                    value.map(|cell| self.registers[*var] = cell).is_some()
+                }
+                Step::Compare(test, sides) => {
+                    let values = self.eval_both(sides)?;
+                    values.is_some_and(|[a, b]| self.passes(*test, a, b))
+                }
+                Step::Glob(Glob { sides, wanted }) => match self.eval_both(sides)? {
+                    Some([pattern, text]) => self.glob(pattern, text)? == *wanted,
                     None => false,
                 },
                 Step::Aggregate(aggregate) => self.aggregate(aggregate)?,
@@ -87,10 +84,9 @@ impl<E> Machine<'_, E> {
         }
         self.fetch(scan, key)?;
         let table = &mut self.tables[scan.table];
-        Ok(if scan.delta {
-            table.select_delta(scan.mask)
-        } else {
-            table.select(scan.mask, key)
+        Ok(match scan.delta {
+            true => table.select_delta(scan.mask),
+            false => table.select(scan.mask, key),
         })
     }
 
@@ -111,20 +107,17 @@ impl<E> Machine<'_, E> {
                     self.charge_rows(1)?;
                 }
             }
-            Sink::Output {
-                plan,
-                room,
-                overflow,
-            } => {
+            Sink::Output(plan, overflow) => {
+                let room = self.limits.rows_per_rule.saturating_add(COUNTED_EXACTLY);
                 let row = self.gather(&plan.row);
                 let table = self.open(plan.table);
-                if (table.len() as usize) < *room {
+                if (table.len() as usize) < room {
                     table.insert(&row);
                 } else if table.position(&row).is_none() {
                     **overflow += 1;
                 }
             }
-            Sink::Fold { aggregate, total } => **total = self.fold(aggregate, **total),
+            Sink::Fold(aggregate, total) => **total = self.fold(aggregate, **total),
         }
         Ok(())
     }
@@ -148,26 +141,18 @@ impl<E> Machine<'_, E> {
     /// comparing every member of a group with the group's total would be quadratic.
     #[inline(never)]
     fn aggregate(&mut self, aggregate: &Aggregate) -> Result<bool, Stop<E>> {
-        let mut row: Key = aggregate
-            .group
-            .iter()
-            .map(|&var| self.registers[var])
-            .collect();
+        let group = aggregate.group.iter();
+        let mut row: Key = group.map(|&var| self.registers[var]).collect();
         let memo = self.open(aggregate.memo);
         let mut cursor = memo.select((1 << row.len()) - 1, &row);
         let result = if let Some(&[.., defined, result]) = memo.next(&mut cursor, &row) {
             (defined != 0).then_some(result)
         } else {
-            let mut total = if aggregate.fold == Fold::Sum {
-                Total::Value(0)
-            } else {
-                Total::Nothing
+            let mut total = match aggregate.fold {
+                Fold::Sum => Total::Value(0),
+                Fold::Choose(_) => Total::Nothing,
             };
-            let mut sink = Sink::Fold {
-                aggregate,
-                total: &mut total,
-            };
-            self.join(&aggregate.body, &mut sink)?;
+            self.join(&aggregate.body, &mut Sink::Fold(aggregate, &mut total))?;
             let result = match total {
                 Total::Value(result) => Some(result),
                 Total::Nothing | Total::Overflowed => None,

@@ -18,9 +18,6 @@ use crate::schema::{Cell, opaque_payload};
 use crate::texts::{Dictionary, Texts};
 use crate::{Cause, EvalError, Finding, Host, Program, Results, Type, Value};
 
-/// How many of an output rule's further rows are remembered, so that each is counted once.
-const COUNTED_EXACTLY: usize = 1 << 16;
-
 /// The resource limits of one evaluation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -114,67 +111,65 @@ struct Machine<'a, E> {
     pending_strata: &'a mut Vec<Progress>,
 }
 
-pub(crate) fn evaluate<E>(
-    program: &Program,
-    scratch: &mut Scratch,
-    host: &mut dyn Host<Error = E>,
-    limits: Limits,
-) -> Result<Results, EvalError<E>> {
-    // There is something to clear only if a host panicked in the last evaluation.
-    scratch.clear();
-    if scratch.tables.len() < program.arities.len() {
-        scratch
-            .tables
-            .resize_with(program.arities.len(), Table::default);
-    }
-    scratch.registers.resize(program.registers, 0);
-    let mut machine = Machine {
-        program,
-        host,
-        limits,
-        steps_left: limits.steps,
-        rows_left: limits.derived_rows,
-        rule: 0,
-        tables: &mut scratch.tables,
-        opened: &mut scratch.opened,
-        registers: &mut scratch.registers,
-        texts: Dictionary {
-            literals: &program.literals,
-            dynamic: &mut scratch.texts,
-        },
-        buffer: &mut scratch.buffer,
-        pending_strata: &mut scratch.pending_strata,
-    };
-    let mut findings = Vec::new();
-    let outcome = program.output_rules.iter().try_for_each(|output| {
-        let driver = output.driver.map(|table| &machine.tables[table]);
-        if driver.is_some_and(|table| table.open && table.len() == 0) {
-            return Ok(());
+impl Program {
+    /// Runs every output rule against the rows that `host` gives.
+    pub fn evaluate<E>(
+        &self,
+        scratch: &mut Scratch,
+        host: &mut dyn Host<Error = E>,
+        limits: Limits,
+    ) -> Result<Results, EvalError<E>> {
+        // There is something to clear only if a host panicked in the last evaluation.
+        scratch.clear();
+        let tables = scratch.tables.len().max(self.arities.len());
+        scratch.tables.resize_with(tables, Table::default);
+        scratch.registers.resize(self.registers, 0);
+        let mut machine = Machine {
+            program: self,
+            host,
+            limits,
+            steps_left: limits.steps,
+            rows_left: limits.derived_rows,
+            rule: 0,
+            tables: &mut scratch.tables,
+            opened: &mut scratch.opened,
+            registers: &mut scratch.registers,
+            texts: Dictionary {
+                literals: &self.literals,
+                dynamic: &mut scratch.texts,
+            },
+            buffer: &mut scratch.buffer,
+            pending_strata: &mut scratch.pending_strata,
+        };
+        let mut findings = Vec::new();
+        let outcome = self.output_rules.iter().try_for_each(|output| {
+            let driver = output.driver.map(|table| &machine.tables[table]);
+            if driver.is_some_and(|table| table.open && table.len() == 0) {
+                return Ok(());
+            }
+            machine.run_output(output, &mut findings)
+        });
+        let results = Results {
+            findings,
+            steps: limits.steps - machine.steps_left,
+        };
+        let rule = machine.rule;
+        scratch.clear();
+        match outcome {
+            Ok(()) => Ok(results),
+            Err(cause) => Err(EvalError {
+                rule: self.rules[rule].origin.clone(),
+                cause,
+                partial: results,
+            }),
         }
-        machine.run_output_rule(output, &mut findings)
-    });
-    let results = Results {
-        findings,
-        steps: limits.steps - machine.steps_left,
-    };
-    let rule = machine.rule;
-    scratch.clear();
-    match outcome {
-        Ok(()) => Ok(results),
-        Err(cause) => Err(EvalError {
-            rule: program.rules[rule].origin.clone(),
-            cause,
-            partial: results,
-        }),
     }
 }
 
 impl<E> Machine<'_, E> {
     fn charge(&mut self, steps: u64) -> Result<(), Cause<E>> {
-        self.steps_left = self
-            .steps_left
-            .checked_sub(steps)
-            .ok_or_else(|| Cause::Steps(self.limits.steps))?;
+        let left = self.steps_left.checked_sub(steps);
+        self.steps_left = left.ok_or_else(|| Cause::Steps(self.limits.steps))?;
         Ok(())
     }
 
@@ -182,56 +177,42 @@ impl<E> Machine<'_, E> {
         if self.rows_left % 4096 < rows {
             self.host.may_continue().map_err(Cause::Host)?;
         }
-        self.rows_left = self
-            .rows_left
-            .checked_sub(rows)
-            .ok_or_else(|| Cause::DerivedRows(self.limits.derived_rows))?;
+        let left = self.rows_left.checked_sub(rows);
+        self.rows_left = left.ok_or_else(|| Cause::DerivedRows(self.limits.derived_rows))?;
         Ok(())
     }
 
     fn open(&mut self, id: TableId) -> &mut Table {
         let table = &mut self.tables[id];
         if !table.open {
-            table.start(self.program.arities[id]);
+            (table.open, table.arity) = (true, self.program.arities[id]);
             self.opened.push(id);
         }
         table
     }
 
-    fn run_output_rule(
-        &mut self,
-        output: &OutputRule,
-        findings: &mut Vec<Finding>,
-    ) -> Result<(), Cause<E>> {
-        let plan = &output.plan;
-        let room = self.limits.rows_per_rule.saturating_add(COUNTED_EXACTLY);
-        let mut overflow;
-        let outcome = loop {
-            overflow = 0;
-            self.rule = plan.rule;
-            let mut sink = Sink::Output {
-                plan,
-                room,
-                overflow: &mut overflow,
-            };
-            match self.join(&plan.steps, &mut sink) {
-                Ok(()) => break Ok(()),
-                Err(Stop::Failed(cause)) => break Err(*cause),
-                Err(Stop::Needs { stratum }) => {
-                    if let Err(cause) = self.derive(stratum) {
-                        break Err(cause);
-                    }
-                }
+    /// Runs an output rule's join, and starts it again after deriving each relation that it needs.
+    fn collect_output(&mut self, plan: &Plan, overflow: &mut u64) -> Result<(), Cause<E>> {
+        loop {
+            (self.rule, *overflow) = (plan.rule, 0);
+            match self.join(&plan.steps, &mut Sink::Output(plan, overflow)) {
+                Ok(()) => return Ok(()),
+                Err(Stop::Failed(cause)) => return Err(*cause),
+                Err(Stop::Needs { stratum }) => self.derive(stratum)?,
             }
-        };
+        }
+    }
+
+    fn run_output(&mut self, output: &OutputRule, out: &mut Vec<Finding>) -> Result<(), Cause<E>> {
+        let plan = &output.plan;
+        let mut overflow = 0;
+        let outcome = self.collect_output(plan, &mut overflow);
         if self.tables[plan.table].len() == 0 {
             return outcome;
         }
         // Rows found before a failure are still valid. The error must name the rule that failed.
         let running = std::mem::replace(&mut self.rule, plan.rule);
-        let finding = self
-            .finding(output, overflow)
-            .map(|finding| findings.push(finding));
+        let finding = self.finding(output, overflow).map(|it| out.push(it));
         self.tables[plan.table].clear();
         if outcome.is_err() {
             self.rule = running;
@@ -245,24 +226,19 @@ impl<E> Machine<'_, E> {
         let found = self.tables[plan.table].len();
         let mut rows = Vec::new();
         for row in (0..found).take(self.limits.rows_per_rule) {
-            for (operand, &cell) in plan.row.iter().zip(self.tables[plan.table].row(row)) {
-                if let Operand::Var(var) = operand {
-                    self.registers[*var] = cell;
-                }
+            let vars = plan.row.iter().filter_map(Operand::var);
+            for (var, &cell) in vars.zip(self.tables[plan.table].row(row)) {
+                self.registers[var] = cell;
             }
-            let values = output
-                .head
-                .iter()
-                .zip(columns)
-                .map(|(expr, &ty)| self.output(expr, ty));
+            let head = output.head.iter().zip(columns);
+            let values = head.map(|(expr, &ty)| self.output(expr, ty));
             rows.push(values.collect::<Result<_, _>>()?);
         }
-        let omitted = u64::from(found) - rows.len() as u64 + overflow;
         Ok(Finding {
             relation: output.relation,
             rule: program.rules[plan.rule].origin.clone(),
+            omitted: u64::from(found) - rows.len() as u64 + overflow,
             rows,
-            omitted,
         })
     }
 
@@ -296,10 +272,9 @@ impl<E> Machine<'_, E> {
     fn resume(&mut self, progress: &mut Progress) -> Result<(), Stop<E>> {
         let stratum = &self.program.strata[progress.stratum];
         loop {
-            let plans: &[Plan] = if progress.recursing {
-                &stratum.recursive
-            } else {
-                &stratum.base
+            let plans = match progress.recursing {
+                true => &stratum.recursive,
+                false => &stratum.base,
             };
             for plan in &plans[progress.next_plan..] {
                 self.rule = plan.rule;

@@ -30,7 +30,7 @@ pub(crate) struct Table {
     pub(super) open: bool,
     /// The rows that the previous round of a recursion added.
     pub(super) delta: Range<u32>,
-    arity: usize,
+    pub(super) arity: usize,
     len: u32,
     /// The first column is known to be strictly ascending in this many leading rows.
     ascending: u32,
@@ -70,11 +70,10 @@ pub(super) struct Cursor {
 impl Cursor {
     #[inline]
     fn new(rows: Range<u32>, path: Path) -> Self {
-        let temporary_from = None;
         Self {
             rows,
             path,
-            temporary_from,
+            temporary_from: None,
         }
     }
 }
@@ -95,9 +94,8 @@ fn columns(mut mask: u32) -> impl Iterator<Item = usize> {
 
 #[inline]
 fn matches(row: &[Cell], mask: u32, key: &[Cell]) -> bool {
-    columns(mask)
-        .zip(key)
-        .all(|(column, &cell)| row[column] == cell)
+    let mut pairs = columns(mask).zip(key);
+    pairs.all(|(column, &cell)| row[column] == cell)
 }
 
 fn hash(hasher: &RandomState, cells: impl Iterator<Item = Cell>) -> u32 {
@@ -117,11 +115,6 @@ fn row_of(cells: &[Cell], arity: usize, row: u32) -> &[Cell] {
 }
 
 impl Table {
-    pub(super) fn start(&mut self, arity: usize) {
-        self.open = true;
-        self.arity = arity;
-    }
-
     pub(super) fn clear(&mut self) {
         if self.len > MAX_RETAINED_ROWS
             || self.cells.capacity() > MAX_RETAINED_ROWS as usize * MAX_COLUMNS
@@ -154,11 +147,8 @@ impl Table {
             return (0..self.len).find(|&row| self.row(row) == cells);
         }
         let hash = hash(&self.hasher, cells.iter().copied());
-        self.distinct
-            .find(widen(hash), |old| {
-                old.hash == hash && self.row(old.row) == cells
-            })
-            .map(|old| old.row)
+        let same = |old: &Hashed| old.hash == hash && self.row(old.row) == cells;
+        self.distinct.find(widen(hash), same).map(|old| old.row)
     }
 
     /// Adds a row, and returns whether it is new.
@@ -166,30 +156,24 @@ impl Table {
         if self.len <= MAX_LINEAR_ROWS && self.position(new).is_some() {
             return false;
         }
-        let Self {
-            arity,
-            len,
-            cells,
-            distinct,
-            hasher,
-            ..
-        } = self;
-        if *len == MAX_LINEAR_ROWS {
+        let (row, distinct) = (self.len, &mut self.distinct);
+        let old_row = |row| row_of(&self.cells, self.arity, row);
+        if row == MAX_LINEAR_ROWS {
             for row in 0..MAX_LINEAR_ROWS {
-                let hash = hash(hasher, row_of(cells, *arity, row).iter().copied());
+                let hash = hash(&self.hasher, old_row(row).iter().copied());
                 distinct.insert_unique(widen(hash), Hashed { hash, row }, |old| widen(old.hash));
             }
         }
-        if *len >= MAX_LINEAR_ROWS {
-            let hash = hash(hasher, new.iter().copied());
-            let same = |old: &Hashed| old.hash == hash && row_of(cells, *arity, old.row) == new;
+        if row >= MAX_LINEAR_ROWS {
+            let hash = hash(&self.hasher, new.iter().copied());
+            let same = |old: &Hashed| old.hash == hash && old_row(old.row) == new;
             match distinct.entry(widen(hash), same, |old| widen(old.hash)) {
                 Entry::Occupied(_) => return false,
-                Entry::Vacant(entry) => entry.insert(Hashed { hash, row: *len }),
+                Entry::Vacant(entry) => entry.insert(Hashed { hash, row }),
             };
         }
-        cells.extend_from_slice(new);
-        *len += 1;
+        self.cells.extend_from_slice(new);
+        self.len += 1;
         true
     }
 
@@ -252,12 +236,10 @@ impl Table {
             return Cursor::new(0..self.len, Path::Filter(mask));
         };
         let hash = hash(&self.hasher, key.iter().copied());
-        let first = self.indexes[index]
-            .chains
-            .find(widen(hash), |(first, _)| {
-                first.hash == hash && matches(self.row(first.row), mask, key)
-            })
-            .map_or(END, |(first, _)| first.row);
+        let chain = self.indexes[index].chains.find(widen(hash), |(first, _)| {
+            first.hash == hash && matches(self.row(first.row), mask, key)
+        });
+        let first = chain.map_or(END, |(first, _)| first.row);
         Cursor::new(first..self.len, Path::Chain(index))
     }
 
@@ -290,11 +272,10 @@ impl Table {
     #[inline(always)]
     pub(super) fn next(&self, cursor: &mut Cursor, key: &[Cell]) -> Option<&[Cell]> {
         match cursor.path {
-            Path::Filter(mask) => cursor
-                .rows
-                .by_ref()
-                .map(|row| self.row(row))
-                .find(|row| matches(row, mask, key)),
+            Path::Filter(mask) => {
+                let mut rows = cursor.rows.by_ref().map(|row| self.row(row));
+                rows.find(|row| matches(row, mask, key))
+            }
             Path::Chain(index) => {
                 let row = cursor.rows.next()?;
                 cursor.rows.start = self.indexes[index].next[row as usize];
@@ -305,14 +286,8 @@ impl Table {
 
     /// Returns the up-to-date index for `mask`, or `None` while it is not yet worth building.
     fn index(&mut self, mask: u32) -> Option<usize> {
-        let Self {
-            arity,
-            len,
-            cells,
-            indexes,
-            hasher,
-            ..
-        } = self;
+        let indexes = &mut self.indexes;
+        let cells_of = |row| row_of(&self.cells, self.arity, row);
         let found = indexes.iter().position(|index| index.mask == mask);
         let at = found.unwrap_or_else(|| {
             indexes.push(Index {
@@ -327,13 +302,11 @@ impl Table {
             return None;
         }
         let Index { chains, next, .. } = index;
-        for row in u32::try_from(next.len()).unwrap_or(END)..*len {
-            let new = row_of(cells, *arity, row);
-            let hash = hash(hasher, columns(mask).map(|column| new[column]));
+        for row in u32::try_from(next.len()).unwrap_or(END)..self.len {
+            let new = cells_of(row);
+            let hash = hash(&self.hasher, columns(mask).map(|column| new[column]));
             let same = |(first, _): &(Hashed, u32)| {
-                first.hash == hash
-                    && columns(mask)
-                        .all(|column| row_of(cells, *arity, first.row)[column] == new[column])
+                first.hash == hash && columns(mask).all(|at| cells_of(first.row)[at] == new[at])
             };
             next.push(END);
             match chains.entry(widen(hash), same, |(first, _)| widen(first.hash)) {

@@ -2,7 +2,7 @@
 
 use super::types::Slot;
 use crate::error::Pos;
-use crate::ir::{Expr, Operand, TableId, Test, Var};
+use crate::ir::{Expr, Glob, Operand, TableId, Test, Var};
 use crate::syntax::ast::Fold;
 
 pub(super) struct Clause {
@@ -40,32 +40,28 @@ pub(super) struct Atom {
 pub(super) enum Goal {
     Atom(Atom),
     Compare(Test, [Expr; 2]),
-    Glob {
-        sides: [Expr; 2],
-        wanted: bool,
-    },
-    /// `group` are the variables that the body shares with the goals around it.
-    Aggregate {
-        fold: Fold,
-        group: Vec<Var>,
-        body: Vec<Goal>,
-        target: Var,
-        result: Var,
-    },
+    Glob(Glob),
+    Aggregate(Aggregate),
+}
+
+pub(super) struct Aggregate {
+    pub(super) fold: Fold,
+    /// The variables that the body shares with the goals around it.
+    pub(super) group: Vec<Var>,
+    pub(super) body: Vec<Goal>,
+    pub(super) target: Var,
+    pub(super) result: Var,
 }
 
 impl Goal {
     /// Adds the variables that the goal shares with its neighbours.
     pub(super) fn collect_vars(&self, vars: &mut Vec<Var>) {
         match self {
-            Self::Atom(atom) => atom
-                .args
-                .iter()
-                .for_each(|&arg| Expr::Operand(arg).collect_vars(vars)),
-            Self::Compare(_, sides) | Self::Glob { sides, .. } => {
+            Self::Atom(atom) => vars.extend(atom.args.iter().filter_map(Operand::var)),
+            Self::Compare(_, sides) | Self::Glob(Glob { sides, .. }) => {
                 sides.iter().for_each(|side| side.collect_vars(vars))
             }
-            Self::Aggregate { group, .. } => vars.extend(group),
+            Self::Aggregate(aggregate) => vars.extend(&aggregate.group),
         }
     }
 }
@@ -78,24 +74,16 @@ pub(super) struct Read {
     pub(super) barrier: Option<&'static str>,
 }
 
-impl Clause {
-    pub(super) fn reads(&self) -> Vec<Read> {
-        let mut reads = Vec::new();
-        collect_reads(&self.body, None, &mut reads);
-        reads
-    }
-}
-
-fn collect_reads(goals: &[Goal], barrier: Option<&'static str>, reads: &mut Vec<Read>) {
-    for goal in goals {
-        match goal {
-            Goal::Atom(atom) => reads.push(Read {
-                pos: atom.pos,
-                table: atom.table,
-                barrier: barrier.or(atom.negated.then_some("negation")),
-            }),
-            Goal::Aggregate { body, .. } => collect_reads(body, Some("an aggregate"), reads),
-            Goal::Compare(..) | Goal::Glob { .. } => {}
-        }
-    }
+/// The relations that `goals` read, in their written order.
+pub(super) fn reads(goals: &[Goal], barrier: Option<&'static str>) -> Vec<Read> {
+    let of_goal = |goal: &Goal| match goal {
+        Goal::Atom(atom) => vec![Read {
+            pos: atom.pos,
+            table: atom.table,
+            barrier: barrier.or(atom.negated.then_some("negation")),
+        }],
+        Goal::Aggregate(aggregate) => reads(&aggregate.body, Some("an aggregate")),
+        Goal::Compare(..) | Goal::Glob(_) => Vec::new(),
+    };
+    goals.iter().flat_map(of_goal).collect()
 }

@@ -1,30 +1,28 @@
 //! Resolves a rule's names, infers its types, and gives each computed argument a variable.
 
-use super::clause::{Atom, Clause, Goal, Variable};
-use super::names::{GLOB, Names, Owner, check_arity, suggest};
+use std::fmt::Display;
+
+use super::Loader;
+use super::clause::{Aggregate, Atom, Clause, Goal, Variable};
+use super::names::{GLOB, Names, check_arity, suggest};
 use super::types::{Slot, Types};
 use crate::error::{LoadResult, Pos};
-use crate::ir::{Expr, Operand, Piece, Test, Var};
-use crate::schema::Role;
+use crate::ir::{Expr, Glob, Operand, Piece, Test, Var};
+use crate::schema::{MAX_COLUMNS, Role};
 use crate::syntax::ast::{self, Comparison, Fold, Radix, Term, TermKind};
 use crate::{Program, Type};
 
-pub(super) fn lower(
-    rule: &ast::Rule,
-    names: &Names,
-    types: &mut Types,
-    program: &mut Program,
-) -> LoadResult<Clause> {
+pub(super) fn lower(rule: &ast::Rule, loader: &mut Loader) -> LoadResult<Clause> {
     let mut lowering = Lowering {
-        names,
-        types,
-        program,
+        names: &loader.names,
+        types: &mut loader.types,
+        program: &mut loader.program,
         vars: Vec::new(),
         scope: Default::default(),
     };
     lowering.declare(&rule.head.args, &rule.body);
-    let relation = names.find(&rule.head)?;
-    let is_output = matches!(relation.owner, Owner::Host(Role::Output));
+    let relation = loader.names.find(&rule.head)?;
+    let is_output = relation.role == Some(Role::Output);
     let mut body = lowering.goals(&rule.body)?;
     let mut head = Vec::new();
     for (column, &ty) in relation.columns.iter().enumerate() {
@@ -34,9 +32,8 @@ pub(super) fn lower(
         });
     }
     let vars = lowering.vars;
-    if let Some(Variable { name, pos, .. }) =
-        vars.iter().find(|var| var.uses == 1 && !var.is_wildcard())
-    {
+    let singleton = vars.iter().find(|var| var.uses == 1 && !var.is_wildcard());
+    if let Some(Variable { name, pos, .. }) = singleton {
         return pos.fail(format!(
             "variable `{name}` is used only once; check its spelling, or write `_{name}` if any value will do"
         ));
@@ -59,12 +56,12 @@ struct Lowering<'a> {
 }
 
 impl<'a> Lowering<'a> {
-    fn add_var(&mut self, name: &str, pos: Pos, ty: Slot) -> Var {
+    fn add_var(&mut self, name: &str, pos: Pos, ty: Option<Slot>) -> Var {
         self.vars.push(Variable {
             name: name.to_owned(),
             pos,
             uses: 0,
-            ty,
+            ty: ty.unwrap_or_else(|| self.types.slot(None)),
         });
         self.vars.len() - 1
     }
@@ -92,7 +89,7 @@ impl<'a> Lowering<'a> {
             let terms = match goal {
                 ast::Goal::Atom { atom, .. } => &atom.args[..],
                 ast::Goal::Compare(_, sides) => sides,
-                ast::Goal::Aggregate { result, .. } => std::slice::from_ref(result),
+                ast::Goal::Aggregate(aggregate) => std::slice::from_ref(&aggregate.result),
             };
             self.declare(terms, &[]);
         }
@@ -100,17 +97,14 @@ impl<'a> Lowering<'a> {
 
     fn declare_name(&mut self, name: &'a str, pos: Pos) {
         if name != "_" && !self.scope.contains_key(name) {
-            let ty = self.types.slot(None);
-            let var = self.add_var(name, pos, ty);
+            let var = self.add_var(name, pos, None);
             self.scope.insert(name, var);
         }
     }
 
     fn mention(&mut self, name: &str, pos: Pos) -> Var {
-        let var = self.scope.get(name).copied().unwrap_or_else(|| {
-            let ty = self.types.slot(None);
-            self.add_var(name, pos, ty)
-        });
+        let known = self.scope.get(name).copied();
+        let var = known.unwrap_or_else(|| self.add_var(name, pos, None));
         self.vars[var].uses += 1;
         var
     }
@@ -123,27 +117,15 @@ impl<'a> Lowering<'a> {
                     check_arity(atom, 2)?;
                     let text = self.types.slot(Some(Type::Text));
                     let sides = [self.argument(atom, 0, text)?, self.argument(atom, 1, text)?];
-                    Goal::Glob {
-                        sides,
-                        wanted: !negated,
-                    }
+                    let wanted = !negated;
+                    Goal::Glob(Glob { sides, wanted })
                 }
                 ast::Goal::Atom { atom, negated } => self.atom(atom, *negated, &mut goals)?,
                 ast::Goal::Compare(comparison, sides) => {
                     let (test, sides) = self.comparison(*comparison, sides)?;
                     Goal::Compare(test, sides)
                 }
-                ast::Goal::Aggregate {
-                    result,
-                    fold,
-                    target,
-                    body,
-                } => {
-                    let (aggregate, var) = self.aggregate(*fold, target, body)?;
-                    goals.push(aggregate);
-                    let place = || "the aggregate".to_owned();
-                    equation(var, self.typed(result, self.vars[var].ty, place)?)
-                }
+                ast::Goal::Aggregate(aggregate) => self.aggregate(aggregate, &mut goals)?,
             };
             goals.push(goal);
         }
@@ -152,7 +134,7 @@ impl<'a> Lowering<'a> {
 
     fn atom(&mut self, atom: &ast::Atom, negated: bool, goals: &mut Vec<Goal>) -> LoadResult<Goal> {
         let relation = self.names.find(atom)?;
-        if matches!(relation.owner, Owner::Host(Role::Output)) {
+        if relation.role == Some(Role::Output) {
             return atom.pos.fail(format!(
                 "`{}` is an output, which rules cannot read; derive a relation of your own and use it in both rules",
                 atom.name
@@ -171,19 +153,15 @@ impl<'a> Lowering<'a> {
         }))
     }
 
-    /// The aggregate, and the variable that takes its result.
-    fn aggregate(
-        &mut self,
-        fold: Fold,
-        term: &'a Term,
-        body: &'a [ast::Goal],
-    ) -> LoadResult<(Goal, Var)> {
+    /// Adds the aggregate to `goals`, and returns the equation for its result.
+    fn aggregate(&mut self, goal: &'a ast::Aggregate, goals: &mut Vec<Goal>) -> LoadResult<Goal> {
+        let (fold, term, body) = (goal.fold, &goal.target, &goal.body);
         let first_local = self.vars.len();
         self.declare(std::slice::from_ref(term), body);
         let mut body = self.goals(body)?;
         let ty = self.types.slot((fold == Fold::Sum).then_some(Type::Int));
-        let target = self.add_var("", term.pos, ty);
-        let value = self.typed(term, ty, || "a sum".to_owned())?;
+        let target = self.add_var("", term.pos, Some(ty));
+        let value = self.typed(term, ty, &"a sum")?;
         body.push(equation(target, value));
         self.scope.retain(|_, var| *var < first_local);
 
@@ -192,28 +170,28 @@ impl<'a> Lowering<'a> {
         group.retain(|&var| var < first_local);
         group.sort_unstable();
         group.dedup();
-        let cause = "this aggregate shares too many variables with its rule";
-        check_width(group.len() + 2, term.pos, cause)?;
-        let result = self.add_var("", term.pos, ty);
-        let goal = Goal::Aggregate {
+        if group.len() + 2 > MAX_COLUMNS {
+            let cause = "this aggregate shares too many variables with its rule";
+            return term.pos.fail(cause);
+        }
+        let result = self.add_var("", term.pos, Some(ty));
+        goals.push(Goal::Aggregate(Aggregate {
             fold,
             group,
             body,
             target,
             result,
-        };
-        Ok((goal, result))
+        }));
+        let written = self.typed(&goal.result, ty, &"the aggregate")?;
+        Ok(equation(result, written))
     }
 
-    fn comparison(
-        &mut self,
-        comparison: Comparison,
-        [left, right]: &[Term; 2],
-    ) -> LoadResult<(Test, [Expr; 2])> {
+    fn comparison(&mut self, op: Comparison, sides: &[Term; 2]) -> LoadResult<(Test, [Expr; 2])> {
+        let [left, right] = sides;
         let (left, ty) = self.term(left)?;
-        let typed_var = self.add_var("", right.pos, ty);
-        let right = self.typed(right, ty, || "what it is compared with".to_owned())?;
-        Ok((Test::new(comparison, typed_var), [left, right]))
+        let typed_var = self.add_var("", right.pos, Some(ty));
+        let right = self.typed(right, ty, &"what it is compared with")?;
+        Ok((Test::new(op, typed_var), [left, right]))
     }
 
     /// Makes `expr` an operand, if necessary by adding a goal that assigns it to a new variable.
@@ -221,42 +199,32 @@ impl<'a> Lowering<'a> {
         if let Expr::Operand(operand) = expr {
             return operand;
         }
-        let var = self.add_var("", pos, ty);
+        let var = self.add_var("", pos, Some(ty));
         goals.push(equation(var, expr));
         Operand::Var(var)
     }
 
     fn argument(&mut self, atom: &ast::Atom, column: usize, ty: Slot) -> LoadResult<Expr> {
-        self.typed(&atom.args[column], ty, || {
-            format!("column {} of `{}`", column + 1, atom.name)
-        })
+        let place = format_args!("column {} of `{}`", column + 1, atom.name);
+        self.typed(&atom.args[column], ty, &place)
     }
 
-    fn typed(&mut self, term: &Term, wanted: Slot, place: impl Fn() -> String) -> LoadResult<Expr> {
+    /// Lowers a term that must have the type of `place`, which is `wanted`.
+    fn typed(&mut self, term: &Term, wanted: Slot, place: &dyn Display) -> LoadResult<Expr> {
         let (expr, found) = self.term(term)?;
-        let name = match &term.kind {
-            TermKind::Variable(name) | TermKind::Constant(name) => Some(name.as_str()),
-            _ => None,
-        };
-        self.unify(term.pos, name, found, wanted, place)?;
-        Ok(expr)
+        self.unify(term, [found, wanted], place).map(|()| expr)
     }
 
-    fn unify(
-        &mut self,
-        pos: Pos,
-        name: Option<&str>,
-        found: Slot,
-        wanted: Slot,
-        place: impl Fn() -> String,
-    ) -> LoadResult<()> {
-        self.types.unify(found, wanted).or_else(|(found, wanted)| {
-            let subject = name.map_or("this value".to_owned(), |name| format!("`{name}`"));
-            let [found, wanted] = [found, wanted].map(|ty| self.program.schema.type_name(ty));
-            pos.fail(format!(
-                "{subject} has type {found}, but {} has type {wanted}",
-                place()
-            ))
+    /// `slots` are the types of `term` and of `place`.
+    fn unify(&mut self, term: &Term, slots: [Slot; 2], place: impl Display) -> LoadResult<()> {
+        self.types.unify(slots).or_else(|types| {
+            let subject = match &term.kind {
+                TermKind::Variable(name) | TermKind::Constant(name) => format!("`{name}`"),
+                _ => "this value".to_owned(),
+            };
+            let [found, wanted] = types.map(|ty| self.program.schema.type_name(ty));
+            let cause = format!("{subject} has type {found}, but {place} has type {wanted}");
+            term.pos.fail(cause)
         })
     }
 
@@ -269,19 +237,16 @@ impl<'a> Lowering<'a> {
             }
             TermKind::Choose(comparison, sides) => {
                 let (test, sides) = self.comparison(*comparison, sides)?;
-                return Ok((
-                    Expr::Choose(test, Box::new(sides)),
-                    self.vars[test.typed_var].ty,
-                ));
+                let ty = self.vars[test.typed_var].ty;
+                return Ok((Expr::Choose(test, Box::new(sides)), ty));
             }
             TermKind::Constant(name) => {
                 let constants = &self.program.schema.constants;
                 let Some(&(_, ty, cell)) = constants.iter().find(|(known, ..)| known == name)
                 else {
                     let hint = suggest(name, constants.iter().map(|(known, ..)| known.as_str()));
-                    let hint = hint
-                        .as_deref()
-                        .unwrap_or("; a variable starts with a capital, and text stands in quotes");
+                    let usual = "; a variable starts with a capital, and text stands in quotes";
+                    let hint = hint.as_deref().unwrap_or(usual);
                     return term.pos.fail(format!("unknown constant `{name}`{hint}"));
                 };
                 (constant(cell), ty)
@@ -295,12 +260,9 @@ impl<'a> Lowering<'a> {
             },
             TermKind::Arithmetic(operator, sides) => {
                 let int = self.types.slot(Some(Type::Int));
-                let place = || "an operand of arithmetic".to_owned();
-                let sides = [
-                    self.typed(&sides[0], int, place)?,
-                    self.typed(&sides[1], int, place)?,
-                ];
-                (Expr::Arithmetic(*operator, Box::new(sides)), Type::Int)
+                let mut side = |term| self.typed(term, int, &"an operand of arithmetic");
+                let sides = Box::new([side(&sides[0])?, side(&sides[1])?]);
+                (Expr::Arithmetic(*operator, sides), Type::Int)
             }
         };
         Ok((expr, self.types.slot(Some(ty))))
@@ -315,9 +277,8 @@ impl<'a> Lowering<'a> {
                     let var = self.mention(name, *pos);
                     if *radix != Radix::Decimal {
                         let int = self.types.slot(Some(Type::Int));
-                        self.unify(*pos, Some(name), self.vars[var].ty, int, || {
-                            "what `:x` or `:o` prints".to_owned()
-                        })?;
+                        let term = TermKind::Variable(name.clone()).at(*pos);
+                        self.unify(&term, [self.vars[var].ty, int], "what `:x` or `:o` prints")?;
                     }
                     Piece::Hole(var, *radix)
                 }
@@ -329,13 +290,4 @@ impl<'a> Lowering<'a> {
 
 fn equation(var: Var, expr: Expr) -> Goal {
     Goal::Compare(Test::new(Comparison::Equal, var), [Expr::var(var), expr])
-}
-
-/// Rejects an internal table that would have more columns than a relation may.
-pub(super) fn check_width(columns: usize, pos: Pos, cause: &str) -> LoadResult<()> {
-    if columns > crate::schema::MAX_COLUMNS {
-        pos.fail(cause)
-    } else {
-        Ok(())
-    }
 }

@@ -12,7 +12,6 @@ mod types;
 
 use std::sync::Arc;
 
-use self::clause::Clause;
 use self::names::Names;
 use self::types::Types;
 use crate::error::LoadResult;
@@ -20,40 +19,32 @@ use crate::ir::{RowSource, Rule, Stratum, TableId};
 use crate::schema::Role;
 use crate::{LoadError, Origin, Program, Schema, Source, syntax};
 
-pub(crate) fn load(schema: &Schema, sources: &[Source<'_>]) -> Result<Program, LoadError> {
-    let mut program = Program {
-        schema: schema.clone(),
-        arities: schema.relations.iter().map(|it| it.columns.len()).collect(),
-        ..Program::default()
-    };
-    let mut types = Types::default();
-    let names = Names::new(schema, &mut types);
-    let mut row_sources = foldhash::HashMap::default();
-    for (table, relation) in schema.relations.iter().enumerate() {
-        let source = match relation.role {
-            Role::Input => RowSource::Input,
-            Role::OnDemand { bound } => RowSource::OnDemand {
-                bound,
-                asked: program.add_table(bound),
-            },
-            Role::Output => continue,
-        };
-        row_sources.insert(table, source);
+impl Program {
+    /// Loads `sources` in order, and stops at the first mistake.
+    pub fn load(schema: &Schema, sources: &[Source<'_>]) -> Result<Self, LoadError> {
+        let mut loader = Loader::default();
+        loader.program.schema = schema.clone();
+        loader.program.arities = schema.relations.iter().map(|it| it.columns.len()).collect();
+        loader.names = Names::new(schema, &mut loader.types);
+        for (table, relation) in schema.relations.iter().enumerate() {
+            let source = match relation.role {
+                Role::Input => RowSource::Input,
+                Role::OnDemand { bound } => RowSource::OnDemand {
+                    bound,
+                    asked: loader.program.add_table(bound),
+                },
+                Role::Output => continue,
+            };
+            loader.row_sources.insert(table, source);
+        }
+        for source in sources {
+            loader.add(source).map_err(|it| it.in_file(source.name))?;
+        }
+        Ok(loader.program)
     }
-    let mut loader = Loader {
-        program,
-        types,
-        names,
-        row_sources,
-    };
-    for source in sources {
-        loader
-            .add(source)
-            .map_err(|error| error.in_file(source.name))?;
-    }
-    Ok(loader.program)
 }
 
+#[derive(Default)]
 struct Loader {
     program: Program,
     types: Types,
@@ -68,19 +59,16 @@ impl Loader {
         let file: Arc<str> = source.name.into();
         let first = self.program.arities.len();
         for rule in &rules {
-            self.names
-                .define(&rule.head, &file, &mut self.program, &mut self.types)?;
+            names::define(&rule.head, self)?;
         }
         let derived = first..self.program.arities.len();
-        let clauses = rules
-            .iter()
-            .map(|rule| lower::lower(rule, &self.names, &mut self.types, &mut self.program))
-            .collect::<Result<Vec<_>, _>>()?;
+        let clauses = rules.iter().map(|rule| lower::lower(rule, self));
+        let clauses = clauses.collect::<LoadResult<Vec<_>>>()?;
         for tables in strata::stratify(derived, &clauses, &self.names)? {
             let stratum = self.program.strata.len();
+            let source = RowSource::Derived { stratum };
             for &table in &tables {
-                self.row_sources
-                    .insert(table, RowSource::Derived { stratum });
+                self.row_sources.insert(table, source);
             }
             self.program.strata.push(Stratum {
                 tables,
@@ -88,26 +76,16 @@ impl Loader {
             });
         }
         for clause in &clauses {
-            self.add_clause(clause, &file)?;
+            plan::plan(clause, self)?;
+            self.program.registers = self.program.registers.max(clause.vars.len());
+            let (file, line) = (file.clone(), clause.pos.line);
+            let types = clause.vars.iter().map(|var| self.types.resolve(var.ty));
+            self.program.rules.push(Rule {
+                origin: Origin { file, line },
+                types: types.collect(),
+            });
         }
-        self.names.end_source();
-        Ok(())
-    }
-
-    fn add_clause(&mut self, clause: &Clause, file: &Arc<str>) -> LoadResult<()> {
-        plan::plan(clause, &self.names, &self.row_sources, &mut self.program)?;
-        self.program.registers = self.program.registers.max(clause.vars.len());
-        self.program.rules.push(Rule {
-            origin: Origin {
-                file: file.clone(),
-                line: clause.pos.line,
-            },
-            types: clause
-                .vars
-                .iter()
-                .map(|var| self.types.resolve(var.ty))
-                .collect(),
-        });
+        self.names.end_source(&file);
         Ok(())
     }
 }

@@ -3,27 +3,25 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::Loader;
 use super::types::{Slot, Types};
+use crate::Schema;
 use crate::error::LoadResult;
 use crate::ir::TableId;
 use crate::schema::Role;
 use crate::syntax::ast::Atom;
-use crate::{Program, Schema};
 
 /// The one built-in relation.
 pub(super) const GLOB: &str = "glob";
 
-pub(super) enum Owner {
-    Host(Role),
-    ThisSource(Arc<str>),
-}
-
 pub(super) struct Relation {
     pub(super) table: TableId,
     pub(super) columns: Vec<Slot>,
-    pub(super) owner: Owner,
+    /// `None` if the source defines it, and not the host.
+    pub(super) role: Option<Role>,
 }
 
+#[derive(Default)]
 pub(super) struct Names {
     visible: BTreeMap<String, Relation>,
     /// The private relations of earlier sources, with their files.
@@ -32,46 +30,17 @@ pub(super) struct Names {
 
 impl Names {
     pub(super) fn new(schema: &Schema, types: &mut Types) -> Self {
-        let mut visible = BTreeMap::new();
+        let mut names = Self::default();
         for (table, declared) in schema.relations.iter().enumerate() {
             let columns = declared.columns.iter().map(|&ty| types.slot(Some(ty)));
             let relation = Relation {
                 table,
                 columns: columns.collect(),
-                owner: Owner::Host(declared.role),
+                role: Some(declared.role),
             };
-            visible.insert(declared.name.clone(), relation);
+            names.visible.insert(declared.name.clone(), relation);
         }
-        Self {
-            visible,
-            hidden: BTreeMap::new(),
-        }
-    }
-
-    /// Checks that this source may have rules for `head`, whose relation is made if it is new.
-    pub(super) fn define(
-        &mut self,
-        head: &Atom,
-        file: &Arc<str>,
-        program: &mut Program,
-        types: &mut Types,
-    ) -> LoadResult<()> {
-        let name = &head.name;
-        match self.visible.get(name).map(|relation| &relation.owner) {
-            Some(Owner::Host(Role::Output) | Owner::ThisSource(_)) => Ok(()),
-            None if name != GLOB => {
-                let relation = Relation {
-                    table: program.add_table(head.args.len()),
-                    columns: head.args.iter().map(|_| types.slot(None)).collect(),
-                    owner: Owner::ThisSource(file.clone()),
-                };
-                self.visible.insert(name.clone(), relation);
-                Ok(())
-            }
-            _ => head.pos.fail(format!(
-                "`{name}` is built in, so rules cannot add to it; choose another name"
-            )),
-        }
+        names
     }
 
     pub(super) fn find(&self, atom: &Atom) -> LoadResult<&Relation> {
@@ -89,20 +58,35 @@ impl Names {
     }
 
     pub(super) fn of(&self, table: TableId) -> &str {
-        self.visible
-            .iter()
-            .find(|(_, relation)| relation.table == table)
-            .map_or("", |(name, _)| name)
+        let found = self.visible.iter().find(|(_, it)| it.table == table);
+        found.map_or("", |(name, _)| name)
     }
 
-    pub(super) fn end_source(&mut self) {
-        self.visible.retain(|name, relation| {
-            let Owner::ThisSource(file) = &relation.owner else {
-                return true;
+    /// Hides the relations that the source `file` has defined.
+    pub(super) fn end_source(&mut self, file: &Arc<str>) {
+        let private = self.visible.extract_if(.., |_, it| it.role.is_none());
+        self.hidden
+            .extend(private.map(|(name, _)| (name, file.clone())));
+    }
+}
+
+/// Checks that this source may have rules for `head`, whose relation is made if it is new.
+pub(super) fn define(head: &Atom, loader: &mut Loader) -> LoadResult<()> {
+    let (name, visible) = (&head.name, &mut loader.names.visible);
+    match visible.get(name).map(|relation| relation.role) {
+        Some(Some(Role::Output) | None) => Ok(()),
+        None if name != GLOB => {
+            let relation = Relation {
+                table: loader.program.add_table(head.args.len()),
+                columns: head.args.iter().map(|_| loader.types.slot(None)).collect(),
+                role: None,
             };
-            self.hidden.insert(name.clone(), file.clone());
-            false
-        });
+            visible.insert(name.clone(), relation);
+            Ok(())
+        }
+        _ => head.pos.fail(format!(
+            "`{name}` is built in, so rules cannot add to it; choose another name"
+        )),
     }
 }
 
@@ -112,9 +96,8 @@ pub(super) fn check_arity(atom: &Atom, columns: usize) -> LoadResult<()> {
         return Ok(());
     }
     let plural = if columns == 1 { "" } else { "s" };
-    atom.pos.fail(format!(
-        "`{name}` has {columns} column{plural}, but is given {given} here"
-    ))
+    let cause = format!("`{name}` has {columns} column{plural}, but is given {given} here");
+    atom.pos.fail(cause)
 }
 
 /// A "did you mean" suffix with the most similar of `known`, if any is similar enough.

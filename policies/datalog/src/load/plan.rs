@@ -3,44 +3,36 @@
 //! The next goal is always the first written one that can run. A rule for which that gets stuck
 //! is unsafe.
 
+use super::Loader;
 use super::clause::{Atom, Clause, Goal, Variable};
-use super::lower::check_width;
-use super::names::Names;
+use crate::RelationId;
 use crate::error::LoadResult;
-use crate::ir::{Aggregate, Expr, Operand, OutputRule, Plan, RowSource, Scan, Step, TableId, Var};
+use crate::ir::{Aggregate, Expr, Operand, OutputRule, Plan, RowSource, Scan, Step, Var};
+use crate::schema::MAX_COLUMNS;
 use crate::syntax::ast::Comparison;
-use crate::{Program, RelationId};
 
-type RowSources = foldhash::HashMap<TableId, RowSource>;
-
-/// Adds the plans of `clause` to `program`, as those of its next rule.
-pub(super) fn plan(
-    clause: &Clause,
-    names: &Names,
-    row_sources: &RowSources,
-    program: &mut Program,
-) -> LoadResult<()> {
+/// Adds the plans of `clause` to the program, as those of its next rule.
+pub(super) fn plan(clause: &Clause, loader: &mut Loader) -> LoadResult<()> {
     let mut planner = Planner {
         clause,
-        names,
-        row_sources,
-        program,
+        loader,
         bound: Vec::new(),
     };
     // The written order is planned even for a recursive rule, so that errors refer to it.
     let written = planner.plan(None)?;
-    let Some(&RowSource::Derived { stratum }) = row_sources.get(&clause.table) else {
+    let source = planner.loader.row_sources.get(&clause.table);
+    let Some(&RowSource::Derived { stratum }) = source else {
         return planner.add_output_rule(written);
     };
     let mut recursive = Vec::new();
     for (at, goal) in clause.body.iter().enumerate() {
         if let Goal::Atom(atom) = goal
-            && matches!(row_sources[&atom.table], RowSource::Derived { stratum: other } if other == stratum)
+            && matches!(planner.loader.row_sources[&atom.table], RowSource::Derived { stratum: other } if other == stratum)
         {
             recursive.push(planner.plan(Some(at))?);
         }
     }
-    let stratum = &mut program.strata[stratum];
+    let stratum = &mut loader.program.strata[stratum];
     if recursive.is_empty() {
         stratum.base.push(written);
     }
@@ -50,9 +42,7 @@ pub(super) fn plan(
 
 struct Planner<'a> {
     clause: &'a Clause,
-    names: &'a Names,
-    row_sources: &'a RowSources,
-    program: &'a mut Program,
+    loader: &'a mut Loader,
     bound: Vec<bool>,
 }
 
@@ -61,20 +51,20 @@ impl Planner<'_> {
         let mut vars = self.head_vars();
         vars.sort_unstable();
         vars.dedup();
-        let cause = "this head has too many variables";
-        check_width(vars.len(), self.clause.pos, cause)?;
-        plan.table = self.program.add_table(vars.len());
+        if vars.len() > MAX_COLUMNS {
+            return self.clause.pos.fail("this head has too many variables");
+        }
+        plan.table = self.loader.program.add_table(vars.len());
         plan.row = vars.into_iter().map(Operand::Var).collect();
         let driver = match plan.steps.first() {
-            Some(Step::Each(scan) | Step::Exists { scan, wanted: true }) => {
+            Some(Step::Each(scan) | Step::Exists(scan)) => {
                 (!matches!(scan.source, RowSource::OnDemand { .. })).then_some(scan.table)
             }
             _ => None,
         };
-        let relation = RelationId(self.clause.table);
-        self.program.output_rules.push(OutputRule {
+        self.loader.program.output_rules.push(OutputRule {
             driver,
-            relation,
+            relation: RelationId(self.clause.table),
             plan,
             head: self.clause.head.clone(),
         });
@@ -105,10 +95,8 @@ impl Planner<'_> {
             let mut next = self.first_ready(&pending)?;
             // Moving a goal to the front must not turn the author's join into a product.
             if delta.is_some() && self.is_joined(pending[next]) == Some(false) {
-                next = pending
-                    .iter()
-                    .position(|goal| self.is_joined(goal) == Some(true))
-                    .unwrap_or(next);
+                let is_joined = |goal: &&Goal| self.is_joined(goal) == Some(true);
+                next = pending.iter().position(is_joined).unwrap_or(next);
             }
             steps.push(self.step(pending.remove(next), false)?);
         }
@@ -120,7 +108,7 @@ impl Planner<'_> {
             _ => None,
         });
         Ok(Plan {
-            rule: self.program.rules.len(),
+            rule: self.loader.program.rules.len(),
             steps,
             table: clause.table,
             row: row.collect(),
@@ -130,28 +118,24 @@ impl Planner<'_> {
     /// For a goal that enumerates stored rows, whether a known variable narrows them.
     fn is_joined(&self, goal: &Goal) -> Option<bool> {
         match goal {
-            Goal::Atom(atom) if !atom.negated && self.inputs(atom).is_empty() => Some(
-                atom.args
-                    .iter()
-                    .any(|arg| matches!(arg, Operand::Var(var) if self.bound[*var])),
-            ),
+            Goal::Atom(atom) if !atom.negated && self.inputs(atom).is_empty() => {
+                let mut vars = atom.args.iter().filter_map(Operand::var);
+                Some(vars.any(|var| self.bound[var]))
+            }
             _ => None,
         }
     }
 
     fn inputs<'b>(&self, atom: &'b Atom) -> &'b [Operand] {
-        match self.row_sources[&atom.table] {
+        match self.loader.row_sources[&atom.table] {
             RowSource::OnDemand { bound, .. } => &atom.args[..bound],
             _ => &[],
         }
     }
 
     fn first_ready(&self, pending: &[&Goal]) -> LoadResult<usize> {
-        let is_ready = |goal: &&Goal| self.missing(goal).is_empty();
-        match pending.iter().position(is_ready) {
-            Some(at) => Ok(at),
-            None => self.explain(pending),
-        }
+        let ready = pending.iter().position(|it| self.missing(it).is_empty());
+        ready.map_or_else(|| self.explain(pending), Ok)
     }
 
     /// The variables that `goal` is waiting for.
@@ -163,9 +147,7 @@ impl Planner<'_> {
                     goal.collect_vars(&mut vars);
                     vars.retain(|&var| !self.clause.vars[var].is_wildcard());
                 }
-                self.inputs(atom)
-                    .iter()
-                    .for_each(|&arg| Expr::Operand(arg).collect_vars(&mut vars));
+                vars.extend(self.inputs(atom).iter().filter_map(Operand::var));
             }
             _ => match self.assignment(goal) {
                 Some((_, value)) => value.collect_vars(&mut vars),
@@ -182,16 +164,12 @@ impl Planner<'_> {
         let Goal::Compare(test, [left, right]) = goal else {
             return None;
         };
-        [(left, right), (right, left)]
-            .into_iter()
-            .find_map(|(side, value)| match side {
-                Expr::Operand(Operand::Var(var))
-                    if test.comparison == Comparison::Equal && !self.bound[*var] =>
-                {
-                    Some((*var, value))
-                }
-                _ => None,
-            })
+        match (left, right) {
+            _ if test.comparison != Comparison::Equal => None,
+            (Expr::Operand(Operand::Var(var)), value) if !self.bound[*var] => Some((*var, value)),
+            (value, Expr::Operand(Operand::Var(var))) if !self.bound[*var] => Some((*var, value)),
+            _ => None,
+        }
     }
 
     /// Reports an unsafe variable, preferring one that no pending goal could bind: it is the cause.
@@ -203,44 +181,35 @@ impl Planner<'_> {
             let mut gives = Vec::from_iter(self.assignment(goal).map(|(var, _)| var));
             match goal {
                 Goal::Atom(atom) if !atom.negated => goal.collect_vars(&mut gives),
-                Goal::Aggregate { result, .. } => gives.push(*result),
+                Goal::Aggregate(aggregate) => gives.push(aggregate.result),
                 _ => {}
             }
-            gives
-                .into_iter()
-                .filter(|var| !missing.contains(var))
-                .for_each(|var| is_bindable[var] = true);
+            for var in gives {
+                is_bindable[var] |= !missing.contains(&var);
+            }
             candidates.extend(missing.into_iter().map(|var| (var, goal)));
         }
         let vars = &self.clause.vars;
-        let (var, goal) = candidates
-            .into_iter()
-            .min_by_key(|&(var, goal)| {
-                (
-                    vars[var].name.is_empty(),
-                    is_bindable[var],
-                    !matches!(goal, Goal::Atom(_)),
-                )
-            })
-            .expect("a goal that cannot run is waiting for a variable");
+        let best = candidates.into_iter().min_by_key(|&(var, goal)| {
+            let is_atom = matches!(goal, Goal::Atom(_));
+            (vars[var].name.is_empty(), is_bindable[var], !is_atom)
+        });
+        let (var, goal) = best.expect("a goal that cannot run is waiting for a variable");
         let note = match goal {
             Goal::Atom(atom) => {
-                let column = self
-                    .inputs(atom)
-                    .iter()
-                    .position(|arg| matches!(arg, Operand::Var(v) if *v == var));
-                if let Some(column) = column {
+                let mut inputs = self.inputs(atom).iter();
+                if let Some(column) = inputs.position(|arg| arg.var() == Some(var)) {
                     return atom.pos.fail(format!(
                         "`{}` is looked up on demand, so its column {} must be known, but no other goal gives `{}` a value first",
-                        self.names.of(atom.table),
+                        self.loader.names.of(atom.table),
                         column + 1,
                         vars[var].name
                     ));
                 }
                 ", and `not` only tests values"
             }
-            Goal::Aggregate { .. } => " outside the aggregate, which it groups",
-            Goal::Compare(..) | Goal::Glob { .. } => "",
+            Goal::Aggregate(_) => " outside the aggregate, which it groups",
+            Goal::Compare(..) | Goal::Glob(_) => "",
         };
         unsafe_variable(&vars[var], note)
     }
@@ -254,46 +223,32 @@ impl Planner<'_> {
         Ok(match goal {
             Goal::Atom(atom) => {
                 let scan = self.scan(atom);
-                if counted && !self.program.counted.contains(&scan.table) {
-                    self.program.counted.push(scan.table);
+                if counted && !self.loader.program.counted.contains(&scan.table) {
+                    self.loader.program.counted.push(scan.table);
                 }
-                if atom.negated || (scan.binds.is_empty() && !counted) {
-                    Step::Exists {
-                        scan,
-                        wanted: !atom.negated,
-                    }
-                } else {
-                    Step::Each(scan)
+                match atom.negated {
+                    true => Step::Absent(scan),
+                    false if scan.binds.is_empty() && !counted => Step::Exists(scan),
+                    false => Step::Each(scan),
                 }
             }
             Goal::Compare(test, sides) => Step::Compare(*test, sides.clone()),
-            Goal::Glob { sides, wanted } => Step::Glob {
-                sides: sides.clone(),
-                wanted: *wanted,
-            },
-            Goal::Aggregate {
-                fold,
-                group,
-                body,
-                target,
-                result,
-            } => {
-                let mut pending: Vec<_> = body.iter().collect();
+            Goal::Glob(glob) => Step::Glob(glob.clone()),
+            Goal::Aggregate(aggregate) => {
+                let mut pending: Vec<_> = aggregate.body.iter().collect();
                 let mut body = Vec::new();
                 while !pending.is_empty() {
                     let next = self.first_ready(&pending)?;
                     body.push(self.step(pending.remove(next), true)?);
                 }
-                let is_test = std::mem::replace(&mut self.bound[*result], true);
-                let memo = self.program.add_table(group.len() + 2);
                 Step::Aggregate(Aggregate {
-                    fold: *fold,
-                    group: group.clone(),
+                    fold: aggregate.fold,
+                    group: aggregate.group.clone(),
                     body,
-                    target: *target,
-                    result: *result,
-                    is_test,
-                    memo,
+                    target: aggregate.target,
+                    result: aggregate.result,
+                    is_test: std::mem::replace(&mut self.bound[aggregate.result], true),
+                    memo: self.loader.program.add_table(aggregate.group.len() + 2),
                 })
             }
         })
@@ -302,7 +257,7 @@ impl Planner<'_> {
     fn scan(&mut self, atom: &Atom) -> Scan {
         let mut scan = Scan {
             table: atom.table,
-            source: self.row_sources[&atom.table],
+            source: self.loader.row_sources[&atom.table],
             mask: 0,
             key: Vec::new(),
             binds: Vec::new(),
@@ -324,9 +279,9 @@ impl Planner<'_> {
                 }
             }
         }
-        scan.binds
-            .iter()
-            .for_each(|&(_, var)| self.bound[var] = true);
+        for &(_, var) in &scan.binds {
+            self.bound[var] = true;
+        }
         scan
     }
 }

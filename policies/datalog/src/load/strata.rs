@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::clause::Clause;
+use super::clause::{Clause, reads};
 use super::names::Names;
 use crate::error::LoadResult;
 use crate::ir::TableId;
@@ -19,7 +19,7 @@ pub(super) fn stratify(
     let mut graph: Graph = vec![Vec::new(); tables.len()];
     let mut barriers = Vec::new();
     for clause in clauses.iter().filter(|it| tables.contains(&it.table)) {
-        let reads = clause.reads().into_iter();
+        let reads = reads(&clause.body, None).into_iter();
         for read in reads.filter(|it| tables.contains(&it.table)) {
             let (from, to) = (clause.table - tables.start, read.table - tables.start);
             graph[from].push(to);
@@ -27,15 +27,10 @@ pub(super) fn stratify(
         }
     }
     let leaders = components(&graph);
-    if let Some(&(from, to, pos, barrier)) = barriers
-        .iter()
-        .find(|&&(from, to, ..)| leaders[from] == leaders[to])
-    {
-        let cycle: Vec<_> = [from]
-            .into_iter()
-            .chain(path(&graph, to, from))
-            .map(|node| names.of(tables.start + node))
-            .collect();
+    barriers.retain(|&(from, to, ..)| leaders[from] == leaders[to]);
+    if let Some(&(from, to, pos, barrier)) = barriers.first() {
+        let cycle = [from].into_iter().chain(path(&graph, to, from));
+        let cycle: Vec<_> = cycle.map(|node| names.of(tables.start + node)).collect();
         return pos.fail(format!(
             "`{}` depends on itself through {barrier} ({}); `{}` must be complete before it can be used that way",
             cycle[0],

@@ -22,9 +22,9 @@ impl Types {
     }
 
     /// Unifies two slots, or returns their types if those conflict.
-    pub(super) fn unify(&mut self, a: Slot, b: Slot) -> Result<(), (Type, Type)> {
+    pub(super) fn unify(&mut self, [a, b]: [Slot; 2]) -> Result<(), [Type; 2]> {
         match (self.root(a), self.root(b)) {
-            ((_, Some(a)), (_, Some(b))) if a != b => return Err((a, b)),
+            ((_, Some(a)), (_, Some(b))) if a != b => return Err([a, b]),
             ((a, None), (b, _)) | ((b, _), (a, None)) if a != b => self.0[a] = Node::SameAs(b),
             _ => {}
         }

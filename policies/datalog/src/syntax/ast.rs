@@ -17,17 +17,17 @@ pub(crate) struct Atom {
 
 #[derive(Debug)]
 pub(crate) enum Goal {
-    Atom {
-        atom: Atom,
-        negated: bool,
-    },
+    Atom { atom: Atom, negated: bool },
     Compare(Comparison, [Term; 2]),
-    Aggregate {
-        result: Term,
-        fold: Fold,
-        target: Term,
-        body: Vec<Goal>,
-    },
+    Aggregate(Aggregate),
+}
+
+#[derive(Debug)]
+pub(crate) struct Aggregate {
+    pub(crate) result: Term,
+    pub(crate) fold: Fold,
+    pub(crate) target: Term,
+    pub(crate) body: Vec<Goal>,
 }
 
 #[derive(Debug)]
@@ -48,7 +48,7 @@ pub(crate) enum TermKind {
 }
 
 impl TermKind {
-    pub(super) fn at(self, pos: Pos) -> Term {
+    pub(crate) fn at(self, pos: Pos) -> Term {
         Term { pos, kind: self }
     }
 }

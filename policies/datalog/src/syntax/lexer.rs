@@ -120,13 +120,11 @@ impl<'a> Lexer<'a> {
         } else if first == '"' {
             return self.text();
         }
-        if let Some((foreign, equivalent)) = FOREIGN_SYMBOLS
-            .iter()
-            .find(|(foreign, _)| self.rest.starts_with(foreign))
-        {
-            return self.pos.fail(format!(
-                "`{foreign}` is not part of the language; write {equivalent}"
-            ));
+        for (foreign, equivalent) in FOREIGN_SYMBOLS {
+            if self.rest.starts_with(foreign) {
+                let cause = format!("`{foreign}` is not part of the language; write {equivalent}");
+                return self.pos.fail(cause);
+            }
         }
         match SYMBOLS.into_iter().find(|symbol| self.eat(symbol)) {
             Some(symbol) => Ok(Token::Symbol(symbol)),
@@ -167,10 +165,9 @@ impl<'a> Lexer<'a> {
             match self.next_char() {
                 Some('"') => break,
                 None | Some('\n' | '\r') => {
-                    return match curly {
-                        Some(pos) => Pos::fail(pos, CURLY_CAUSE),
-                        None => start.fail("this text has no closing quote on its line"),
-                    };
+                    let unclosed = (start, "this text has no closing quote on its line");
+                    let (pos, cause) = curly.map_or(unclosed, |pos| (pos, CURLY_CAUSE));
+                    return pos.fail(cause);
                 }
                 Some('\\') => text.push(match self.next_char() {
                     Some('n') => '\n',
@@ -186,9 +183,7 @@ impl<'a> Lexer<'a> {
                 }
                 Some('}') => return pos.fail("this `}` closes nothing; write `}}` for a brace"),
                 Some(c) => {
-                    if CURLY_QUOTES.contains(&c) {
-                        curly = Some(pos);
-                    }
+                    curly = CURLY_QUOTES.contains(&c).then_some(pos).or(curly);
                     text.push(c);
                 }
             }

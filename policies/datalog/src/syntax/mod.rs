@@ -20,9 +20,8 @@ fn decode(bytes: &[u8]) -> LoadResult<&str> {
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
     str::from_utf8(bytes).or_else(|error| {
         let mut pos = Pos::START;
-        String::from_utf8_lossy(&bytes[..error.valid_up_to()])
-            .chars()
-            .for_each(|c| pos.advance(c));
+        let valid = String::from_utf8_lossy(&bytes[..error.valid_up_to()]);
+        valid.chars().for_each(|c| pos.advance(c));
         pos.fail("this is not valid UTF-8; save the file as UTF-8")
     })
 }

@@ -3,7 +3,7 @@
 //! Every later pass recurses over a rule's terms and goals, so the bounds here are what keeps
 //! all of them within the stack.
 
-use super::ast::{Arithmetic, Atom, Comparison, Fold, Goal, Rule, Term, TermKind};
+use super::ast::{Aggregate, Arithmetic, Atom, Comparison, Fold, Goal, Rule, Term, TermKind};
 use super::lexer::Token;
 use crate::error::{LoadResult, Pos};
 use crate::schema::MAX_COLUMNS;
@@ -40,10 +40,7 @@ const OPERATORS: [(&str, Arithmetic, u8); 10] = [
 pub(super) fn parse(tokens: Vec<(Pos, Token<'_>)>) -> LoadResult<Vec<Rule>> {
     let mut parser = Parser {
         tokens,
-        at: 0,
-        nesting: 0,
-        goals: 0,
-        operators: 0,
+        ..Parser::default()
     };
     let mut rules = Vec::new();
     while !matches!(parser.peek(0), Token::End) {
@@ -52,6 +49,7 @@ pub(super) fn parse(tokens: Vec<(Pos, Token<'_>)>) -> LoadResult<Vec<Rule>> {
     Ok(rules)
 }
 
+#[derive(Default)]
 struct Parser<'a> {
     tokens: Vec<(Pos, Token<'a>)>,
     at: usize,
@@ -62,9 +60,8 @@ struct Parser<'a> {
 
 impl<'a> Parser<'a> {
     fn peek(&self, ahead: usize) -> &Token<'a> {
-        self.tokens
-            .get(self.at + ahead)
-            .map_or(&Token::End, |(_, token)| token)
+        let found = self.tokens.get(self.at + ahead);
+        found.map_or(&Token::End, |(_, token)| token)
     }
 
     fn pos(&self) -> Pos {
@@ -81,24 +78,26 @@ impl<'a> Parser<'a> {
         found
     }
 
+    /// Fails at the next token.
+    fn fail<T>(&self, cause: impl Into<String>) -> LoadResult<T> {
+        self.pos().fail(cause)
+    }
+
     fn unexpected<T>(&self, expected: &str) -> LoadResult<T> {
-        self.pos()
-            .fail(format!("expected {expected}, but found {}", self.peek(0)))
+        self.fail(format!("expected {expected}, but found {}", self.peek(0)))
     }
 
     fn expect(&mut self, word: &str, expected: &str) -> LoadResult<()> {
-        if self.eat(word) {
-            Ok(())
-        } else {
-            self.unexpected(expected)
+        match self.eat(word) {
+            true => Ok(()),
+            false => self.unexpected(expected),
         }
     }
 
     fn nested<T>(&mut self, parse: impl FnOnce(&mut Self) -> LoadResult<T>) -> LoadResult<T> {
         if self.nesting == MAX_NESTING {
-            return self.pos().fail(format!(
-                "this is nested more than {MAX_NESTING} deep; split the rule"
-            ));
+            let cause = format!("this is nested more than {MAX_NESTING} deep; split the rule");
+            return self.fail(cause);
         }
         self.nesting += 1;
         let parsed = parse(self);
@@ -152,9 +151,8 @@ impl<'a> Parser<'a> {
     fn goal(&mut self) -> LoadResult<Goal> {
         self.goals += 1;
         if self.goals > MAX_GOALS {
-            return self.pos().fail(format!(
-                "a rule can have at most {MAX_GOALS} goals; split it"
-            ));
+            let cause = format!("a rule can have at most {MAX_GOALS} goals; split it");
+            return self.fail(cause);
         }
         let negated = self.eat("not");
         if negated || self.at_atom() {
@@ -171,9 +169,9 @@ impl<'a> Parser<'a> {
             Some(fold) if comparison == Comparison::Equal => {
                 self.nested(|parser| parser.aggregate(left, fold))
             }
-            Some(_) => self
-                .pos()
-                .fail("an aggregate must follow `=`; give it to a variable and compare that"),
+            Some(_) => {
+                self.fail("an aggregate must follow `=`; give it to a variable and compare that")
+            }
         }
     }
 
@@ -220,12 +218,12 @@ impl<'a> Parser<'a> {
         self.expect("{", "`{`")?;
         let body = self.list(Self::goal)?;
         self.expect("}", "`,` or `}`")?;
-        Ok(Goal::Aggregate {
+        Ok(Goal::Aggregate(Aggregate {
             result,
             fold,
             target,
             body,
-        })
+        }))
     }
 
     fn term(&mut self) -> LoadResult<Term> {
@@ -234,15 +232,14 @@ impl<'a> Parser<'a> {
 
     fn operation(&mut self, min_precedence: u8) -> LoadResult<Term> {
         let mut left = self.nested(Self::primary)?;
-        while let Some((_, operator, precedence)) = OPERATORS
-            .into_iter()
-            .find(|&(symbol, _, precedence)| precedence >= min_precedence && self.eat(symbol))
+        while let Some(&(_, operator, precedence)) = OPERATORS.iter().find(|it| self.is(0, it.0))
+            && precedence >= min_precedence
         {
+            self.at += 1;
             self.operators += 1;
             if self.operators > MAX_OPERATORS {
-                return self.pos().fail(format!(
-                    "a rule can have at most {MAX_OPERATORS} operators; split it"
-                ));
+                let cause = format!("a rule can have at most {MAX_OPERATORS} operators; split it");
+                return self.fail(cause);
             }
             let pos = left.pos;
             let sides = Box::new([left, self.operation(precedence + 1)?]);
@@ -265,9 +262,8 @@ impl<'a> Parser<'a> {
             Token::Name("min") => return self.choice(Comparison::Less),
             Token::Name("max") => return self.choice(Comparison::Greater),
             Token::Name(name @ ("count" | "sum")) => {
-                return pos.fail(format!(
-                    "an aggregate is a goal of its own, as in `N = {name} ...`"
-                ));
+                let cause = format!("an aggregate is a goal of its own, as in `N = {name} ...`");
+                return pos.fail(cause);
             }
             Token::Name(name) if !KEYWORDS.contains(name) => TermKind::Constant((*name).to_owned()),
             Token::Variable(name) => TermKind::Variable((*name).to_owned()),
