@@ -50,10 +50,7 @@ impl IssueList {
 
 /// The error for a refusal that has a single reason and names no file.
 pub(crate) fn refusal(cause: &'static str, message: String, help: &'static str) -> crate::Error {
-    crate::Error::Refused(vec![Issue {
-        cause,
-        message,
-        help,
-        files: Vec::new(),
-    }])
+    let mut issues = IssueList::default();
+    issues.add((cause, &message, help), None);
+    crate::Error::Refused(issues.0)
 }

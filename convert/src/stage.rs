@@ -2,12 +2,12 @@
 
 use std::mem::take;
 
-use blksight_introspect::{Kind, RangeSet};
+use blksight_introspect::Kind;
 use blksight_spec::View;
 use blksight_spec::conversion::{CONVERSION_HOME, ConversionPhase, ConversionRecord};
 use blksight_spec::f2fs::F2fsSuperBlock;
 
-use crate::disk::{CHUNK, TargetVolume, chunks};
+use crate::disk::{CHUNK, chunks};
 use crate::f2fs::{directory, inode, superblock, tables};
 use crate::plan::content::Origin;
 use crate::plan::space::FreeList;
@@ -21,8 +21,10 @@ const _: () = assert!(CONVERSION_HOME == F2fsSuperBlock::LOCATION);
 /// Writes blocks of the new file system: in place if the source does not use the block, and
 /// otherwise into the redo log.
 pub(crate) struct Stager<'a> {
-    target: TargetVolume<'a>,
-    busy: &'a RangeSet,
+    pub(crate) plan: &'a Plan<'a>,
+    pub(crate) sb: &'a F2fsSuperBlock<'a>,
+    /// The data blocks that the nodes written so far map.
+    pub(crate) owned: Vec<tables::OwnedBlocks>,
     spare: FreeList,
     steps: Vec<Step>,
     /// Consecutive blocks that are gathered into one write.
@@ -49,16 +51,16 @@ impl Stager<'_> {
             &bytes[to_usize((start - first) * BLOCK)..][..to_usize(blocks * BLOCK)]
         };
         let all = first..first + bytes.len() as u64 / BLOCK;
-        for free in self.busy.gaps(all.clone()) {
-            self.target
-                .write(part(free.start, length(&free)), free.start * BLOCK)?;
+        let Plan { target, busy, .. } = self.plan;
+        for free in busy.gaps(all.clone()) {
+            target.write(part(free.start, length(&free)), free.start * BLOCK)?;
         }
-        for (busy, ()) in self.busy.within(all) {
+        for (busy, ()) in busy.within(all) {
             for chunk in chunks(busy, CHUNK / BLOCK) {
                 let mut to = chunk.start;
                 for spare in self.spare.take(length(&chunk))? {
                     let (bytes, from) = (part(to, length(&spare)), spare.start * BLOCK);
-                    self.target.write(bytes, from)?;
+                    target.write(bytes, from)?;
                     self.steps
                         .push(Step::copy(ConversionPhase::BUILD, bytes, from, to * BLOCK));
                     to += length(&spare);
@@ -75,7 +77,7 @@ impl Stager<'_> {
     /// written last. The first copy's magic number overwrites the record.
     fn log_superblocks(&mut self, bytes: &[u8]) -> Result<()> {
         let from = self.spare.take(1)?[0].start * BLOCK;
-        self.target.write(bytes, from)?;
+        self.plan.target.write(bytes, from)?;
         let (head, tail) = bytes.split_at(to_usize(SECTOR));
         for to in [BLOCK + CONVERSION_HOME, CONVERSION_HOME] {
             self.steps.extend([
@@ -102,8 +104,9 @@ impl<'a> Plan<'a> {
             steps.push(Step::zero(ConversionPhase::BUILD, bytes));
         }
         let mut out = Stager {
-            target: self.target,
-            busy: &self.busy,
+            plan: &self,
+            sb: &superblock::view(&self.superblock)?,
+            owned: Vec::new(),
             spare: self.spare.clone(),
             steps,
             pending: Vec::new(),
@@ -113,14 +116,13 @@ impl<'a> Plan<'a> {
                 progress(done, stats.moved + stats.metadata);
             },
         };
-        let (sb, mut owned) = (superblock::view(&self.superblock)?, Vec::new());
         for number in 0..self.files.len() {
-            self.stage_content(number, &sb, &mut out)?;
+            self.stage_content(number, &mut out)?;
         }
         for number in 0..self.files.len() {
-            inode::write(&self, number, &sb, &mut owned, &mut out)?;
+            inode::write(number, &mut out)?;
         }
-        tables::write(&self, &sb, owned, &mut out)?;
+        tables::write(&mut out)?;
         out.write_pending()?;
         out.log_superblocks(&self.superblock)?;
         let size = self.geometry.blocks * BLOCK;
@@ -129,18 +131,13 @@ impl<'a> Plan<'a> {
         Conversion::open(self.target, self.source.standing.superblock, record)
     }
 
-    fn stage_content(
-        &self,
-        number: usize,
-        sb: &F2fsSuperBlock<'_>,
-        out: &mut Stager<'_>,
-    ) -> Result<()> {
+    fn stage_content(&self, number: usize, out: &mut Stager<'_>) -> Result<()> {
         let (inode, file) = (&self.source.inodes[number], &self.files[number]);
         if inode.stat.kind == Kind::Dir && !file.is_inline {
             let layout = directory::layout(inode, &self.limits);
             for (run, block) in file.runs.iter().zip(layout.into_values()) {
                 let mut bytes = zeros(BLOCK);
-                directory::fill(&mut bytes, self, number, block.names, sb.path())?;
+                directory::fill(&mut bytes, self, number, block.names, out.sb.path())?;
                 out.put(run.address, &bytes)?;
             }
             return Ok(());

@@ -9,7 +9,7 @@ use blksight_spec::f2fs::{
 use super::geometry::{BITMAP_PER_SEGMENT, CHECKSUM_AT, Geometry};
 use super::place;
 use crate::stage::Stager;
-use crate::{BLOCK, Plan, Result, fit, to_usize, zeros};
+use crate::{BLOCK, Result, fit, to_usize, zeros};
 
 pub(super) fn pack_blocks(geometry: &Geometry) -> u64 {
     1 + geometry.payload + F2FS_LOGS + 1
@@ -22,13 +22,8 @@ pub(super) fn version(sb: &F2fsSuperBlock<'_>) -> u32 {
 }
 
 /// Writes both packs. `used` is the number of segments that have valid blocks.
-pub(super) fn write(
-    plan: &Plan<'_>,
-    sb: &F2fsSuperBlock<'_>,
-    used: u64,
-    out: &mut Stager<'_>,
-) -> Result<()> {
-    let geometry = &plan.geometry;
+pub(super) fn write(used: u64, out: &mut Stager<'_>) -> Result<()> {
+    let (plan, geometry, sb) = (out.plan, &out.plan.geometry, out.sb);
     let (data_logs, node_logs) = plan.logs.split_at(to_usize(F2FS_DATA_LOGS));
     let (mut head, unused) = (zeros(BLOCK), [u32::MAX.into(); 8]);
     F2fsCheckpoint::edit(&mut head, place(0, 0), sb.path())

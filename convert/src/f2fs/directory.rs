@@ -33,9 +33,8 @@ fn slots_of(name: &[u8]) -> u64 {
 
 /// The number of dentry slots that the directory's names need.
 pub(crate) fn slots(dir: &Inode) -> u64 {
-    (0..name_count(dir))
-        .map(|number| slots_of(name(dir, number)))
-        .sum()
+    let names = (0..name_count(dir)).map(|number| name(dir, number));
+    names.map(slots_of).sum()
 }
 
 /// One dentry block.

@@ -9,12 +9,11 @@ use blksight_spec::f2fs::{
 };
 use blksight_spec::{Editor, Place, View};
 
-use super::tables::OwnedBlocks;
 use super::tree::{self, TOP_HEIGHTS, Tree, set_footer};
 use super::{checkpoint, directory, place, span, xattrs};
 use crate::plan::File;
 use crate::stage::Stager;
-use crate::{BLOCK, Plan, Result, fit, zeros};
+use crate::{BLOCK, Result, fit, zeros};
 
 type InodeEditor<'a> = Editor<'a, F2fsInode<'a>>;
 
@@ -119,10 +118,9 @@ fn set_content(
     let blocks: u64 = file.runs.iter().map(|run| run.blocks).sum();
     editor.set_i_blocks(file.nodes + blocks)?;
     if inode.stat.kind == Kind::Dir {
-        let size = if file.is_inline {
-            limits.inline_bytes
-        } else {
-            end * BLOCK
+        let size = match file.is_inline {
+            true => limits.inline_bytes,
+            false => end * BLOCK,
         };
         editor
             .set_i_size(size)?
@@ -140,14 +138,9 @@ fn set_content(
     Ok(())
 }
 
-/// Writes the nodes of the plan's inode `number`, and adds the blocks that they map to `owned`.
-pub(crate) fn write(
-    plan: &Plan<'_>,
-    number: usize,
-    sb: &F2fsSuperBlock<'_>,
-    owned: &mut Vec<OwnedBlocks>,
-    out: &mut Stager<'_>,
-) -> Result<()> {
+/// Writes the nodes of inode `number`, and adds the blocks that they map to `out.owned`.
+pub(crate) fn write(number: usize, out: &mut Stager<'_>) -> Result<()> {
+    let (plan, sb) = (out.plan, out.sb);
     let (inode, file) = (&plan.source.inodes[number], &plan.files[number]);
     let limits = &plan.limits;
     let (nid, is_directory) = (file.nid, inode.stat.kind == Kind::Dir);
@@ -185,7 +178,7 @@ pub(crate) fn write(
     if !file.runs.is_empty() {
         let top = tree.children(None, TOP_HEIGHTS.len());
         editor
-            .set_i_addr(&tree.addresses(nid, 0..limits.addresses, owned))?
+            .set_i_addr(&tree.addresses(nid, 0..limits.addresses, &mut out.owned))?
             .set_i_direct_nid(&top[..2])?
             .set_i_indirect_nid(&top[2..4])?
             .set_i_double_indirect_nid(fit(top[4])?)?;
@@ -207,7 +200,8 @@ pub(crate) fn write(
         out.put(plan.node_address(xattr_nid), &bytes)?;
     }
     for (position, nid) in (0..tree.nodes.len()).zip(tree.first_nid..) {
-        out.put(plan.node_address(nid), &tree.build(position, &view, owned)?)?;
+        let node = tree.build(position, &view, &mut out.owned)?;
+        out.put(plan.node_address(nid), &node)?;
     }
     Ok(())
 }

@@ -7,14 +7,14 @@ use blksight_spec::View;
 use blksight_spec::f2fs::{
     F2FS_NATS_PER_BLOCK, F2FS_NODE_WORDS, F2FS_PACKS, F2FS_ROOT_INODE, F2FS_SIT_LOG_SHIFT,
     F2FS_SITS_PER_BLOCK, F2fsLog, F2fsNatBlock, F2fsNatEntry, F2fsSitBlock, F2fsSitEntry,
-    F2fsSummary, F2fsSummaryBlock, F2fsSummaryType, F2fsSuperBlock,
+    F2fsSummary, F2fsSummaryBlock, F2fsSummaryType,
 };
 
 use super::geometry::{Geometry, SEGMENT};
 use super::{checkpoint, place, span};
 use crate::disk::chunks;
 use crate::stage::Stager;
-use crate::{BLOCK, Plan, Result, fit, length, to_usize, zeros};
+use crate::{BLOCK, Result, fit, length, to_usize, zeros};
 
 /// Consecutive blocks whose addresses are in consecutive slots of one node.
 pub(crate) struct OwnedBlocks {
@@ -36,12 +36,8 @@ pub(crate) fn blocks(geometry: &Geometry, nodes: u64, segments: u64) -> u64 {
 /// The log and the valid blocks of each segment that is not free.
 type Segments = BTreeMap<u64, (F2fsLog, Vec<OwnedBlocks>)>;
 
-pub(crate) fn write(
-    plan: &Plan<'_>,
-    sb: &F2fsSuperBlock<'_>,
-    data: Vec<OwnedBlocks>,
-    out: &mut Stager<'_>,
-) -> Result<()> {
+pub(crate) fn write(out: &mut Stager<'_>) -> Result<()> {
+    let (plan, data) = (out.plan, std::mem::take(&mut out.owned));
     let nodes = plan.node_ranges().map(|(nid, blocks)| OwnedBlocks {
         blocks,
         nid,
@@ -60,16 +56,17 @@ pub(crate) fn write(
             });
         }
     }
-    checkpoint::write(plan, sb, segments.len() as u64, out)?;
-    write_summaries(&plan.geometry, sb, &segments, out)?;
+    checkpoint::write(segments.len() as u64, out)?;
+    write_summaries(&segments, out)?;
     for (log, segment) in (0..).zip(&plan.logs) {
         segments.insert(*segment, (F2fsLog(log), Vec::new()));
     }
-    write_sit(&plan.geometry, sb, &segments, out)?;
-    write_nat(plan, sb, out)
+    write_sit(&segments, out)?;
+    write_nat(out)
 }
 
-fn write_nat(plan: &Plan<'_>, sb: &F2fsSuperBlock<'_>, out: &mut Stager<'_>) -> Result<()> {
+fn write_nat(out: &mut Stager<'_>) -> Result<()> {
+    let (plan, sb) = (out.plan, out.sb);
     // Node id 0 is unused. Ids 1 and 2 are reserved, and have the address 1.
     let reserved = (0..F2FS_ROOT_INODE).map(|nid| (nid, nid.min(1)));
     let mut entries = reserved.chain(plan.files.iter().flat_map(|file| {
@@ -89,12 +86,8 @@ fn write_nat(plan: &Plan<'_>, sb: &F2fsSuperBlock<'_>, out: &mut Stager<'_>) -> 
     Ok(())
 }
 
-fn write_sit(
-    geometry: &Geometry,
-    sb: &F2fsSuperBlock<'_>,
-    segments: &Segments,
-    out: &mut Stager<'_>,
-) -> Result<()> {
+fn write_sit(segments: &Segments, out: &mut Stager<'_>) -> Result<()> {
+    let (geometry, sb) = (&out.plan.geometry, out.sb);
     for (number, range) in (0..).zip(chunks(0..geometry.main_segments, F2FS_SITS_PER_BLOCK)) {
         let (mut block, at) = (zeros(BLOCK), place(number, range.start));
         for (segment, (log, parts)) in segments.range(range) {
@@ -117,13 +110,9 @@ fn write_sit(
     Ok(())
 }
 
-fn write_summaries(
-    geometry: &Geometry,
-    sb: &F2fsSuperBlock<'_>,
-    segments: &Segments,
-    out: &mut Stager<'_>,
-) -> Result<()> {
+fn write_summaries(segments: &Segments, out: &mut Stager<'_>) -> Result<()> {
     const SIZE: usize = F2fsSummary::FIXED_SIZE;
+    let (geometry, sb) = (&out.plan.geometry, out.sb);
     let entry = |nid, slot| -> Result<[u8; SIZE]> {
         let mut bytes = [0; SIZE];
         F2fsSummary::edit(&mut bytes, place(0, 0), sb.path())
@@ -132,9 +121,8 @@ fn write_summaries(
         Ok(bytes)
     };
     // Every data block has an entry. For speed, each is the OR of a prebuilt slot and node id.
-    let slots = (0..F2FS_NODE_WORDS)
-        .map(|slot| entry(0, slot))
-        .collect::<Result<Vec<_>>>()?;
+    let slots = (0..F2FS_NODE_WORDS).map(|slot| entry(0, slot));
+    let slots = slots.collect::<Result<Vec<_>>>()?;
     let blank = zeros(BLOCK);
     let blank_view = F2fsSummaryBlock::parse(&blank, place(0, 0), sb.path())?;
     let start = span(blank_view.entries()?.get(0)?).start;

@@ -113,7 +113,7 @@ impl<'a> Plan<'a> {
             busy: RangeSet::default(),
             node_segments: Vec::new(),
             logs: Vec::new(),
-            spare: FreeList::new([]),
+            spare: FreeList::default(),
             stats: PlanStats::default(),
             notes: review.notes.0,
             target,
@@ -150,9 +150,8 @@ impl<'a> Plan<'a> {
     }
 
     pub(crate) fn nodes(&self) -> u64 {
-        self.files
-            .last()
-            .map_or(0, |last| last.nid + last.nodes - F2FS_ROOT_INODE)
+        let last = self.files.last();
+        last.map_or(0, |last| last.nid + last.nodes - F2FS_ROOT_INODE)
     }
 
     /// The checkpoint's `valid_block_count`, which includes nodes and reserved blocks.

@@ -14,7 +14,7 @@ use crate::f2fs::geometry::{Geometry, SEGMENT};
 use crate::{Error, Result, length, to_usize};
 
 /// Free blocks, which are allocated in order.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct FreeList(VecDeque<Range<u64>>);
 
 impl FreeList {
@@ -104,15 +104,10 @@ impl SegmentPlan {
         let for_data = data_blocks.div_ceil(SEGMENT).min(empty - without_data);
         let (node_segments, rest) = unused.split_at(to_usize(for_nodes));
         let (data_segments, rest) = rest.split_at(to_usize(for_data));
-        let mut data: Vec<_> = data_segments
-            .iter()
-            .map(|it| geometry.segment(*it))
-            .collect();
+        let mut data = Vec::from_iter(data_segments.iter().map(|it| geometry.segment(*it)));
         if for_data * SEGMENT < data_blocks {
-            let mut gaps = Vec::new();
-            for segment in shared {
-                gaps.extend(kept.gaps(geometry.segment(*segment)));
-            }
+            let shared = shared.iter().map(|it| geometry.segment(*it));
+            let mut gaps: Vec<_> = shared.flat_map(|blocks| kept.gaps(blocks)).collect();
             gaps.sort_by_key(|gap| (busy.overlaps(gap), Reverse(length(gap))));
             data.extend(gaps);
         }
