@@ -21,8 +21,9 @@ pub struct Globs {
     /// The literal start of each pattern, up to its first wildcard.
     prefixes: Vec<String>,
     /// The patterns as the operator wrote them.
-    patterns: Vec<String>,
-    regexes: Vec<String>,
+    pub(crate) patterns: Vec<String>,
+    /// The patterns as regular expressions over the bytes of a whole path.
+    pub(crate) regexes: Vec<String>,
 }
 
 /// Removes `//`, `.` and `..`, which no path contains. A `..` stays if the part before it may match
@@ -49,7 +50,7 @@ pub(crate) fn normalised(pattern: &str) -> String {
 impl Globs {
     /// Compiles `patterns`. Each matches a whole path, and so must begin with `/` or `**`.
     pub fn new(patterns: &[impl AsRef<str>]) -> Result<Self, GlobError> {
-        let (mut set, mut prefixes, mut regexes) = (GlobSet::builder(), Vec::new(), Vec::new());
+        let (mut globs, mut set) = (Self::default(), GlobSet::builder());
         let error = |pattern: &str, cause| GlobError {
             pattern: pattern.into(),
             cause,
@@ -68,30 +69,16 @@ impl Globs {
             let glob = (build(&normalised(pattern)).or_else(|_| build(pattern)))
                 .map_err(|cause| error(pattern, format!("is malformed: {}", cause.kind())))?;
             let prefix = glob.glob().split(['*', '?', '[', '{', '\\']).next();
-            prefixes.push(prefix.unwrap_or_default().into());
-            regexes.push(glob.regex().into());
+            globs.prefixes.push(prefix.unwrap_or_default().into());
+            globs.patterns.push(pattern.into());
+            globs.regexes.push(glob.regex().into());
             set.add(glob);
         }
-        let set = set.build().map_err(|cause| {
+        globs.set = set.build().map_err(|cause| {
             let pattern = cause.glob().unwrap_or_default();
             error(pattern, format!("is too complex: {}", cause.kind()))
         })?;
-        let patterns = patterns.iter().map(|it| it.as_ref().into()).collect();
-        Ok(Self {
-            set,
-            prefixes,
-            patterns,
-            regexes,
-        })
-    }
-
-    /// The patterns as regular expressions over the bytes of a whole path.
-    pub(crate) fn regexes(&self) -> &[String] {
-        &self.regexes
-    }
-
-    pub(crate) fn patterns(&self) -> impl Iterator<Item = &str> {
-        self.patterns.iter().map(String::as_str)
+        Ok(globs)
     }
 
     /// Whether there is no pattern.
@@ -120,9 +107,8 @@ impl Globs {
     /// Whether a pattern's literal prefix names a path below `dir`, which then moves with `dir`.
     pub(crate) fn names_path_below(&self, dir: &FilePath) -> bool {
         let dir = [dir.to_bytes().as_slice(), b"/"].concat();
-        self.prefixes
-            .iter()
-            .any(|prefix| prefix.as_bytes().starts_with(&dir))
+        let mut prefixes = self.prefixes.iter().map(String::as_bytes);
+        prefixes.any(|prefix| prefix.starts_with(&dir))
     }
 }
 

@@ -111,13 +111,9 @@ struct Breach {
 
 /// The checks for forbidden changes.
 impl ProtectedVolume {
-    fn matches(&self, path: &FilePath) -> bool {
-        self.selection.matcher.matches(path)
-    }
-
     fn matching_path(&self, files: &mut Files<'_>, file: FileId) -> Result<Option<FilePath>> {
         let mut paths = ignore_damage(files.paths(file))?.into_iter();
-        Ok(paths.find(|path| self.matches(path)))
+        Ok(paths.find(|path| self.selection.matcher.matches(path)))
     }
 
     /// `None` unless the file is protected.
@@ -157,7 +153,7 @@ impl ProtectedVolume {
             path,
             parent,
         };
-        if self.matches(path) {
+        if self.selection.matcher.matches(path) {
             return Ok(Some(breach((file, path.clone()), None)));
         }
         let Some(walk) = walk else { return Ok(None) };
@@ -201,11 +197,7 @@ impl ProtectedVolume {
         Ok(breaches)
     }
 
-    fn check_fsync_log(
-        &self,
-        change: &HeldChange<'_>,
-        files: &mut Files<'_>,
-    ) -> Result<Vec<Breach>> {
+    fn check_fsync_log(&self, held: &HeldChange<'_>, files: &mut Files<'_>) -> Result<Vec<Breach>> {
         let files_cell = RefCell::new(&mut *files);
         // If the log breaches the file, the same error occurs again below.
         let is_protected = |file| {
@@ -213,7 +205,7 @@ impl ProtectedVolume {
             !matches!(breach, Ok(None))
         };
         let may_match_below = |dir: &FilePath| self.selection.matcher.below(dir).is_some();
-        let logged = change.logged(&is_protected, &may_match_below)?;
+        let logged = held.logged(&is_protected, &may_match_below)?;
         let (mut breaches, mut searched) = (Vec::new(), SearchedSubvolumes::default());
         let mut walk = Walk::new(&self.selection.matcher, &mut searched);
         for change in logged {
@@ -311,6 +303,7 @@ impl Protect {
         }
     }
 
+    /// Checks the fsync log that `change` writes, and the file data that it overwrites.
     fn check_held_write(
         &mut self,
         source: &Source<'_>,

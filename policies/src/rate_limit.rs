@@ -15,11 +15,10 @@ impl RateLimiter {
     /// those this returns the number since the last report.
     pub(crate) fn admit(&mut self, volume: &str, rule: &'static str, now: Instant) -> Option<u64> {
         let (seen, last) = self.0.entry((volume.into(), rule)).or_insert((0, now));
-        *seen = if now - *last < RESET_AFTER {
-            *seen + 1
-        } else {
-            1
-        };
+        if now - *last >= RESET_AFTER {
+            *seen = 0;
+        }
+        *seen += 1;
         *last = now;
         seen.is_power_of_two().then(|| seen.div_ceil(2))
     }

@@ -2,7 +2,7 @@
 
 use std::ops::{Range, RangeInclusive};
 
-use blksight_introspect::{Extent, FileId};
+use blksight_introspect::{Extent, FileId, RangeMap};
 use imbl::OrdMap;
 
 /// Longer extents are split, which bounds the search for the entries that contain a file offset.
@@ -42,10 +42,8 @@ impl ByFile {
             let from = offset.wrapping_sub(MAX_ENTRY_LEN);
             let wrapped = (from > offset).then(|| self.starting(file, from..=u64::MAX));
             let near = self.starting(file, offset.saturating_sub(MAX_ENTRY_LEN)..=offset);
-            let found = near
-                .rev()
-                .chain(wrapped.into_iter().flatten())
-                .find(contains);
+            let wrapped = wrapped.into_iter().flatten();
+            let found = near.rev().chain(wrapped).find(contains);
             let Some((before, start, len)) = found else {
                 return;
             };
@@ -102,43 +100,31 @@ impl ByFile {
     }
 }
 
-/// Disjoint extents, keyed by disk offset.
+/// Disjoint extents, keyed by disk offset. Each range has the whole extent that it was part of.
 #[derive(Clone, Default)]
-pub(super) struct ByDiskOffset(OrdMap<u64, Extent>);
+pub(super) struct ByDiskOffset(RangeMap<Extent>);
 
 impl ByDiskOffset {
     pub(super) fn insert(&mut self, extent: Extent) {
-        self.0.insert(extent.start.0, extent);
+        self.0.insert(extent.bytes(), extent);
     }
 
     /// The first extent that starts at `start` or later.
     pub(super) fn next(&self, start: u64) -> Option<Extent> {
-        self.0.get_next(&start).map(|(_, extent)| *extent)
-    }
-
-    fn overlapping(&self, bytes: Range<u64>) -> impl Iterator<Item = &Extent> {
-        let first = self.0.get_prev(&bytes.start).map_or(0, |(start, _)| *start);
-        let extents = self.0.range(first..bytes.end).map(|(_, extent)| extent);
-        extents.filter(move |extent| extent.bytes().end > bytes.start)
+        let mut later = self.0.overlapping(start..u64::MAX);
+        let (bytes, extent) = later.find(|(bytes, _)| bytes.start >= start)?;
+        extent.within(bytes)
     }
 
     /// The extents that overlap `bytes`, clipped to it.
     pub(super) fn within(&self, bytes: Range<u64>) -> impl Iterator<Item = Extent> {
-        let extents = self.overlapping(bytes.clone());
-        extents.filter_map(move |extent| extent.within(bytes.clone()))
+        let parts = self.0.within(bytes);
+        parts.filter_map(|(part, extent)| extent.within(part))
     }
 
     /// Removes `bytes`, and returns the removed parts.
     pub(super) fn remove(&mut self, bytes: Range<u64>) -> Vec<Extent> {
-        let overlapping: Vec<_> = self.overlapping(bytes.clone()).copied().collect();
-        for extent in &overlapping {
-            self.0.remove(&extent.start.0);
-            let rest = [0..bytes.start, bytes.end..u64::MAX].map(|side| extent.within(side));
-            rest.into_iter().flatten().for_each(|it| self.insert(it));
-        }
-        let parts = overlapping
-            .iter()
-            .map(|extent| extent.within(bytes.clone()));
-        parts.flatten().collect()
+        let parts = self.0.remove(bytes).into_iter();
+        parts.filter_map(|(part, it)| it.within(part)).collect()
     }
 }

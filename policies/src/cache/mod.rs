@@ -165,24 +165,20 @@ impl Published {
 }
 
 /// The current labels of the `touched` ranges.
-fn relabelling(
-    classifier: &Classifier,
-    classes: &Classes,
-    touched: &RangeSet,
-) -> Vec<(Range<u64>, Option<Label>)> {
+fn relabelling(classifier: &Classifier, classes: &Classes, touched: &RangeSet) -> Box<Relabelling> {
     let (mut ranges, mut uses) = (Vec::new(), Vec::new());
     for Range { start: mut at, end } in touched.ranges() {
         classifier.visit(classes, at..end, |it, label| uses.push((it.bytes(), label)));
         uses.sort_by_key(|(bytes, _)| bytes.start);
         for (bytes, label) in uses.drain(..) {
+            let used = at.max(bytes.start)..bytes.end;
             ranges.extend((at < bytes.start).then_some((at..bytes.start, None)));
-            ranges
-                .extend((at < bytes.end).then_some((at.max(bytes.start)..bytes.end, Some(label))));
+            ranges.extend((at < bytes.end).then_some((used, Some(label))));
             at = at.max(bytes.end);
         }
         ranges.extend((at < end).then_some((at..end, None)));
     }
-    ranges
+    ranges.into()
 }
 
 impl Policy for CachePolicy {

@@ -66,13 +66,10 @@ impl Streams {
         let from = stream.fetched.load(Relaxed).max(next);
         // Waiting until half the window is used makes for few, large reads.
         let is_due = from - next <= window / 2;
+        let to = next.saturating_add(window);
         ReadPattern {
             is_scan: run > MIN_SCAN_LEN,
-            ahead: from..if is_due {
-                next.saturating_add(window)
-            } else {
-                from
-            },
+            ahead: if is_due { from..to } else { from..from },
         }
     }
 

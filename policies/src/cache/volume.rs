@@ -122,9 +122,8 @@ impl VolumeState {
         });
         classifier.map = map;
         let mut touched: Vec<_> = extents().map(Extent::bytes).collect();
-        file_changes
-            .changed
-            .extend(extents().filter_map(|it| it.file));
+        let owners = extents().filter_map(|it| it.file);
+        file_changes.changed.extend(owners);
 
         let mut retry_bytes = RETRY_BYTES;
         for lost in changes.lost.iter().filter(|it| is_data(it)) {
@@ -202,19 +201,13 @@ impl Classifier {
             let with_data = std::iter::successors(self.data.next_file(first), after);
             file_changes.deleted.extend(with_data.take_while(is_inside));
         }
-        let ranges = file_changes
-            .deleted
-            .iter()
-            .flat_map(|&file| self.data.all(file));
-        let ranges: Vec<_> = ranges.collect();
-        let mut released = Vec::new();
-        for mut owned in ranges
-            .into_iter()
-            .flat_map(|bytes| self.shared.remove(bytes))
-        {
-            self.data.remove(&owned);
-            owned.file = None;
-            released.push(owned);
+        let deleted = file_changes.deleted.iter();
+        let ranges: Vec<_> = deleted.flat_map(|&file| self.data.all(file)).collect();
+        let released = ranges.into_iter().flat_map(|it| self.shared.remove(it));
+        let mut released: Vec<_> = released.collect();
+        for extent in &mut released {
+            self.data.remove(extent);
+            extent.file = None;
         }
         released
     }

@@ -60,10 +60,8 @@ impl HomeReferences {
             self.count(bytes, |count| count - 1);
         }
         let home = home.unwrap_or_default();
-        let mut candidates: RangeSet = lost
-            .into_iter()
-            .filter(|_| !home.blocks.is_empty())
-            .collect();
+        let lost = lost.into_iter().filter(|_| !home.blocks.is_empty());
+        let mut candidates: RangeSet = lost.collect();
         let kept = home.blocks.into_iter().flat_map(|it| candidates.remove(it));
         let kept: Vec<_> = kept.map(|(bytes, ())| bytes).collect();
         if kept.is_empty() {

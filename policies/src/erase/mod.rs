@@ -226,9 +226,8 @@ impl Eraser {
 
 impl Drop for Eraser {
     fn drop(&mut self) {
-        self.shared
-            .stop_at
-            .get_or_init(|| Instant::now() + SHUTDOWN_GRACE);
+        let stop_at = Instant::now() + SHUTDOWN_GRACE;
+        self.shared.stop_at.get_or_init(|| stop_at);
         self.shared.wake();
         self.worker.take().map(JoinHandle::join);
         self.shared.state().close();

@@ -155,7 +155,7 @@ pub(super) struct Entry {
 }
 
 pub(super) struct PendingFile {
-    path: PathBuf,
+    pub(super) path: PathBuf,
     /// Open for appending, with the bytes that may still be appended.
     open: Option<(File, usize)>,
 }
@@ -199,10 +199,6 @@ impl PendingFile {
         }
         let (path, open) = (path.into(), None);
         Ok((Self { path, open }, parse(&text).map_err(io::Error::other)?))
-    }
-
-    pub(super) fn path(&self) -> &Path {
-        &self.path
     }
 
     /// Whether [`append`](Self::append) may be used. If not, [`replace`](Self::replace) the file.

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::Erasure;
 use super::interlock::Interlock;
 use super::pending::{Entry, PendingFile, ShredTarget, Timestamp};
-use super::work_list::{BytesPerFile, WorkList};
+use super::work_list::{BytesPerFile, TargetBytes, WorkList};
 use crate::{DiskEvents, InactivePolicy, PolicyStatus};
 
 pub(super) const WHOLE_DISK: Range<u64> = 0..u64::MAX;
@@ -93,7 +93,7 @@ impl EraseState {
         };
         if let Err(error) = &saved {
             let removed = self.pending_file.remove();
-            let path = self.pending_file.path().display();
+            let path = self.pending_file.path.display();
             if !self.last_save_failed {
                 tracing::error!("shredding will not survive a crash: cannot write {path}: {error}");
             }
@@ -198,12 +198,7 @@ impl EraseState {
         policy_status.set_from_eraser(inactive);
     }
 
-    pub(super) fn report_lost(
-        &self,
-        volume: &str,
-        lost: Vec<(Arc<ShredTarget>, u64)>,
-        reason: &str,
-    ) {
+    pub(super) fn report_lost(&self, volume: &str, lost: TargetBytes, reason: &str) {
         let mut per_file = BytesPerFile::default();
         lost.iter()
             .for_each(|(target, len)| per_file.add(target, *len));
@@ -213,6 +208,7 @@ impl EraseState {
         }
     }
 
+    /// Emits an event with the target's name, and the fields of the object `more`.
     pub(super) fn report(
         &self,
         volume: &str,
@@ -221,12 +217,10 @@ impl EraseState {
         more: Value,
     ) {
         let fs = self.work_lists.get(volume).and_then(|work| work.fs);
-        let objects = [json!(target.name), more].into_iter();
-        let fields = objects.filter_map(|object| match object {
-            Value::Object(fields) => Some(fields),
-            _ => None,
-        });
-        self.events
-            .emit(Some((volume, fs)), event, fields.flatten().collect());
+        let mut fields = json!(target.name);
+        for (key, value) in more.as_object().into_iter().flatten() {
+            fields[key] = value.clone();
+        }
+        self.events.emit(Some((volume, fs)), event, fields);
     }
 }

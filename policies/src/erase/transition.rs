@@ -5,7 +5,6 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::Arc;
 
 use blksight_introspect::{
     Bounds, Budget, Class, Extent, FileId, HomeBlocks, RangeSet, Result, Source, StateInfo, View,
@@ -13,9 +12,9 @@ use blksight_introspect::{
 use serde_json::json;
 
 use super::home_references::RemovedBlocks;
-use super::pending::{ShredTarget, Timestamp};
+use super::pending::Timestamp;
 use super::state::{EraseState, WHOLE_DISK};
-use super::work_list::{BytesPerFile, LastState, WorkList};
+use super::work_list::{BytesPerFile, LastState, TargetBytes, WorkList};
 use crate::len;
 
 const FREED_UNTRACKED: &str =
@@ -257,7 +256,7 @@ impl Transition {
         work: &mut WorkList,
         free: &RangeSet,
         position: &StateInfo<'_>,
-        stale: &mut Vec<(Arc<ShredTarget>, u64)>,
+        stale: &mut TargetBytes,
     ) -> Option<&'static str> {
         let skip_reason = match self.continuity {
             Continuity::Unchanged => return None,

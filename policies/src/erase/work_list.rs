@@ -63,10 +63,13 @@ pub(super) struct RaidMembership {
     pub(super) is_current: bool,
 }
 
+/// Byte counts, each with the file that the bytes belonged to. A file may occur more than once.
+pub(super) type TargetBytes = Vec<(Arc<ShredTarget>, u64)>;
+
 /// A byte count for each file, in order of insertion.
 #[derive(Default)]
 pub(super) struct BytesPerFile {
-    pub(super) sums: Vec<(Arc<ShredTarget>, u64)>,
+    pub(super) sums: TargetBytes,
     index_of: HashMap<Arc<ShredTarget>, usize>,
 }
 
@@ -262,10 +265,8 @@ impl WorkList {
     /// contain the target's data, so they are marked again until the new owner frees them.
     pub(super) fn claim(&mut self, bytes: Range<u64>) {
         for (part, freed) in self.freed.remove(bytes) {
-            if let Some(target) = freed
-                .target
-                .map(|it| Arc::clone(self.with_latest_name(&it)))
-            {
+            if let Some(target) = freed.target {
+                let target = Arc::clone(self.with_latest_name(&target));
                 self.edits.push(part.clone(), Some(&target), None);
                 self.marks.insert(part, target);
             }
@@ -301,33 +302,30 @@ impl WorkList {
 
     /// Removes the freed parts of `bytes`, and returns their targets and lengths. They still count
     /// as remaining until they are [recorded as done](Self::record_done).
-    pub(super) fn take_freed(&mut self, bytes: Range<u64>) -> Vec<(Arc<ShredTarget>, u64)> {
+    pub(super) fn take_freed(&mut self, bytes: Range<u64>) -> TargetBytes {
         let removed = self.freed.remove(bytes).into_iter();
-        self.remove_from_pending_file(
-            removed.filter_map(|(part, freed)| Some((part, freed.target?))),
-        )
+        let targets = removed.filter_map(|(part, freed)| Some((part, freed.target?)));
+        self.remove_from_pending_file(targets)
     }
 
     /// Drops the freed parts of `bytes` unerased, and returns their targets and lengths.
-    pub(super) fn drop_freed(&mut self, bytes: Range<u64>) -> Vec<(Arc<ShredTarget>, u64)> {
+    pub(super) fn drop_freed(&mut self, bytes: Range<u64>) -> TargetBytes {
         let freed = self.take_freed(bytes);
         self.deduct_all(freed)
     }
 
     /// Drops the freed and the marked parts of `bytes`, and returns their targets and lengths.
-    pub(super) fn forget(&mut self, bytes: Range<u64>) -> Vec<(Arc<ShredTarget>, u64)> {
+    pub(super) fn forget(&mut self, bytes: Range<u64>) -> TargetBytes {
         let marked = self.marks.remove(bytes.clone());
-        let all = [
-            self.take_freed(bytes),
-            self.remove_from_pending_file(marked.into_iter()),
-        ];
-        self.deduct_all(all.concat())
+        let mut all = self.take_freed(bytes);
+        all.extend(self.remove_from_pending_file(marked.into_iter()));
+        self.deduct_all(all)
     }
 
     fn remove_from_pending_file(
         &mut self,
         parts: impl Iterator<Item = (Range<u64>, Arc<ShredTarget>)>,
-    ) -> Vec<(Arc<ShredTarget>, u64)> {
+    ) -> TargetBytes {
         let remove = |(part, target): (Range<u64>, Arc<ShredTarget>)| {
             self.edits.push(part.clone(), None, None);
             (Arc::clone(self.with_latest_name(&target)), len(&part))
@@ -335,7 +333,7 @@ impl WorkList {
         parts.map(remove).collect()
     }
 
-    fn deduct_all(&mut self, parts: Vec<(Arc<ShredTarget>, u64)>) -> Vec<(Arc<ShredTarget>, u64)> {
+    fn deduct_all(&mut self, parts: TargetBytes) -> TargetBytes {
         parts.iter().for_each(|(it, bytes)| self.deduct(it, *bytes));
         parts
     }

@@ -36,10 +36,8 @@ struct Round {
 
 impl Round {
     fn plan(state: &mut EraseState, volume: String, now: Timestamp) -> Option<Self> {
-        let work = state
-            .work_lists
-            .get_mut(&volume)
-            .filter(|it| !it.is_stopped())?;
+        let work = state.work_lists.get_mut(&volume);
+        let work = work.filter(|it| !it.is_stopped())?;
         let (mut ranges, mut budget) = (Vec::new(), ROUND_BYTES);
         let due = work.freed.iter();
         let due = due.filter(|(_, it)| work.is_due(it, state.erasure.deadline, now));

@@ -1,7 +1,5 @@
 //! The fields of each event.
 
-use std::time::SystemTime;
-
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use blksight_introspect::{
@@ -24,18 +22,10 @@ pub(super) struct Header<'a> {
     pub(super) seq: u64,
     time: String,
     disk: &'a str,
-}
-
-impl<'a> Header<'a> {
-    pub(super) fn new(seq: u64, time: SystemTime, disk: &'a str) -> Self {
-        let time = format!("{:.6}", jiff::Timestamp::try_from(time).unwrap_or_default());
-        Self {
-            v: VERSION,
-            seq,
-            time,
-            disk,
-        }
-    }
+    #[serde(skip_serializing_if = "Option::is_none")]
+    volume: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fs: Option<&'static str>,
 }
 
 #[derive(Serialize)]
@@ -43,63 +33,56 @@ struct Event<'a, T> {
     #[serde(flatten)]
     header: &'a Header<'a>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    volume: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    fs: Option<&'static str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     txn: Option<u64>,
     event: &'static str,
     #[serde(flatten)]
     fields: T,
 }
 
-fn write(
-    line: &mut Vec<u8>,
-    header: &Header<'_>,
-    volume: Option<&(String, Option<&'static str>)>,
-    (event, txn, fields): (&'static str, Option<u64>, impl Serialize),
-) {
-    let event = Event {
-        header,
-        volume: volume.map(|(name, _)| name.as_str()),
-        fs: volume.and_then(|(_, fs)| *fs),
-        txn,
-        event,
-        fields,
-    };
-    // Nothing can fail: the output is memory, and every key is a string.
-    let _ = crate::write_json_line(line, &event);
-}
+/// An event's name, its commit and its other fields.
+type Description<T> = (&'static str, Option<u64>, T);
 
-pub(super) fn write_dropped(line: &mut Vec<u8>, header: &Header<'_>, count: usize) {
-    let fields = json!({ "count": count });
-    write(line, header, None, ("events.dropped", None, fields));
+impl<'a> Header<'a> {
+    pub(super) fn new(seq: u64, batch: &'a Batch) -> Self {
+        let time = jiff::Timestamp::try_from(batch.time).unwrap_or_default();
+        Self {
+            v: VERSION,
+            seq,
+            time: format!("{time:.6}"),
+            disk: &batch.disk,
+            volume: batch.volume.as_ref().map(|(name, _)| name.as_str()),
+            fs: batch.volume.as_ref().and_then(|(_, fs)| *fs),
+        }
+    }
+
+    fn write(&self, line: &mut Vec<u8>, (event, txn, fields): Description<impl Serialize>) {
+        let event = Event {
+            header: self,
+            txn,
+            event,
+            fields,
+        };
+        // Nothing can fail: the output is memory, and every key is a string.
+        let _ = crate::write_json_line(line, &event);
+    }
 }
 
 /// Writes event `index` of a batch.
 pub(super) fn write_event(line: &mut Vec<u8>, header: &Header<'_>, batch: &Batch, index: usize) {
-    let volume = batch.volume.as_ref();
     let event = match &batch.body {
-        Body::Connected => ("disk.connect", None, json!({})),
-        Body::Disconnected => ("disk.disconnect", None, json!({})),
-        Body::Missed => ("events.missed", None, json!({})),
-        Body::HandedOver => ("disk.handover", None, json!({})),
-        Body::TakenOver => ("disk.takeover", None, json!({})),
-        Body::Failed(reason) => ("disk.error", None, json!({ "reason": reason })),
         Body::Notice(notice) => describe(notice),
-        Body::Other(name, fields) => (*name, None, fields.clone().into()),
+        Body::Other(name, fields) => (*name, None, fields.clone()),
         Body::Finding(Finding::Violation(violation)) => {
             let fields = ViolationEvent {
                 action: violation.response.name(),
                 fields: ViolationFields::new(violation),
             };
-            return write(line, header, volume, ("violation", violation.txn, fields));
+            return header.write(line, ("violation", violation.txn, fields));
         }
-        Body::Finding(Finding::Damage { count, message, .. }) => (
-            "fs.damage",
-            None,
-            json!({ "count": count, "message": message }),
-        ),
+        Body::Finding(Finding::Damage { count, message, .. }) => {
+            let fields = json!({ "count": count, "message": message });
+            ("fs.damage", None, fields)
+        }
         Body::Finding(Finding::Unverified { txn, reason, .. }) => {
             ("fs.unverified", Some(*txn), json!({ "reason": reason }))
         }
@@ -107,13 +90,13 @@ pub(super) fn write_event(line: &mut Vec<u8>, header: &Header<'_>, batch: &Batch
         Body::Files(txn, operations) => {
             let operation = &operations[index];
             let (name, fields) = (operation.action.event(), OperationFields::new(operation));
-            return write(line, header, volume, (name, Some(*txn), fields));
+            return header.write(line, (name, Some(*txn), fields));
         }
     };
-    write(line, header, volume, event);
+    header.write(line, event);
 }
 
-fn describe(notice: &Notice) -> (&'static str, Option<u64>, Value) {
+fn describe(notice: &Notice) -> Description<Value> {
     match notice {
         Notice::Attached {
             summary,
@@ -131,11 +114,10 @@ fn describe(notice: &Notice) -> (&'static str, Option<u64>, Value) {
             ("fs.attach", Some(*txn), fields)
         }
         Notice::Detached => ("fs.detach", None, json!({})),
-        Notice::Resized { old_size, size, .. } => (
-            "fs.resize",
-            None,
-            json!({ "old_size": old_size, "size": size }),
-        ),
+        Notice::Resized { old_size, size, .. } => {
+            let fields = json!({ "old_size": old_size, "size": size });
+            ("fs.resize", None, fields)
+        }
         Notice::Maintenance => ("fs.maintenance", None, json!({})),
         Notice::Blind { reason, .. } => ("fs.blind", None, json!({ "reason": reason })),
         Notice::Unsupported { reason, .. } => ("fs.unsupported", None, json!({ "reason": reason })),
@@ -162,10 +144,8 @@ impl Serialize for PathFields<'_> {
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry(self.key, &format_args!("{}", self.path))?;
         if !self.path.is_plain() {
-            map.serialize_entry(
-                &format_args!("{}_base64", self.key),
-                &STANDARD.encode(self.path.to_bytes()),
-            )?;
+            let encoded = STANDARD.encode(self.path.to_bytes());
+            map.serialize_entry(&format_args!("{}_base64", self.key), &encoded)?;
         }
         map.end()
     }
@@ -221,13 +201,12 @@ struct OperationFields<'a> {
 
 impl<'a> OperationFields<'a> {
     fn new(operation: &'a FileOperation) -> Self {
-        let file = FileFields::new(&operation.path, operation.file, &operation.stat);
         let paths = operation.paths.iter();
         let is_plain = paths.clone().all(FilePath::is_plain);
         let encoded = paths.clone().filter(|_| !is_plain);
         let mut fields = Self {
             other_path: None,
-            file,
+            file: FileFields::new(&operation.path, operation.file, &operation.stat),
             paths: paths.map(ToString::to_string).collect(),
             paths_base64: encoded.map(|it| STANDARD.encode(it.to_bytes())).collect(),
             old_size: None,
@@ -270,14 +249,12 @@ pub struct ViolationFields<'a> {
 impl<'a> ViolationFields<'a> {
     /// The fields, to be flattened into an object.
     pub fn new(violation: &'a Violation) -> Self {
+        let path = violation.path.as_ref();
         Self {
             policy: violation.policy,
             rule: &violation.rule,
             message: &violation.message,
-            path: violation
-                .path
-                .as_ref()
-                .map(|path| PathFields::new("path", path)),
+            path: path.map(|path| PathFields::new("path", path)),
             subvolume: violation.file.and_then(FileId::subvolume),
             inode: violation.file.map(FileId::inode),
             offset: violation.offset.map(|offset| offset.0),

@@ -16,7 +16,7 @@ use std::thread;
 use std::time::{Duration, SystemTime};
 
 use blksight_introspect::{FileOperation, Notice, Source, Transaction};
-use serde_json::{Map, Value};
+use serde_json::{Value, json};
 
 pub use filter::PathFilter;
 pub use json::{FileFields, PathFields, ViolationFields};
@@ -31,6 +31,9 @@ const CAPACITY: usize = 1 << 16;
 /// How long closing the stream waits for a reader that makes no progress.
 const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The names of a volume and of its file system's type.
+type VolumeAndFs<'a> = (&'a str, Option<&'static str>);
+
 /// Events that are queued, written or dropped together.
 struct Batch {
     time: SystemTime,
@@ -40,19 +43,23 @@ struct Batch {
 }
 
 enum Body {
-    Connected,
-    Disconnected,
-    Missed,
-    HandedOver,
-    TakenOver,
-    Failed(String),
     Notice(Notice),
     Finding(Finding),
     Files(u64, Vec<FileOperation>),
-    Other(&'static str, Map<String, Value>),
+    /// An event's name, and an object with its fields.
+    Other(&'static str, Value),
 }
 
 impl Batch {
+    fn new(disk: &Arc<str>, volume: Option<VolumeAndFs<'_>>, body: Body) -> Self {
+        Self {
+            time: SystemTime::now(),
+            disk: Arc::clone(disk),
+            volume: volume.map(|(name, fs)| (name.into(), fs)),
+            body,
+        }
+    }
+
     fn len(&self) -> usize {
         match &self.body {
             Body::Files(_, operations) => operations.len(),
@@ -69,15 +76,11 @@ pub struct EventStream {
 impl EventStream {
     /// Starts the thread that writes to `output`.
     pub fn start(output: impl Write + Send + 'static, when_full: WhenFull) -> io::Result<Self> {
-        Self::with_capacity(output, when_full, CAPACITY)
+        Self::with_queue(output, Queue::new(CAPACITY, when_full))
     }
 
-    fn with_capacity(
-        output: impl Write + Send + 'static,
-        when_full: WhenFull,
-        capacity: usize,
-    ) -> io::Result<Self> {
-        let queue = Arc::new(Queue::new(capacity, when_full));
+    fn with_queue(output: impl Write + Send + 'static, queue: Queue) -> io::Result<Self> {
+        let queue = Arc::new(queue);
         let for_writer = Arc::clone(&queue);
         thread::Builder::new()
             .name("events".into())
@@ -130,55 +133,43 @@ impl DiskEvents {
 
     /// Reports that the disk cannot be served.
     pub fn failed(&self, reason: String) {
-        self.push(None, Body::Failed(reason));
+        self.emit(None, "disk.error", json!({ "reason": reason }));
     }
 
     /// Reports that a VMM has connected.
     pub fn connected(&self) {
-        self.push(None, Body::Connected);
+        self.emit(None, "disk.connect", json!({}));
     }
 
     /// Reports that the VMM has disconnected.
     pub fn disconnected(&self) {
-        self.push(None, Body::Disconnected);
+        self.emit(None, "disk.disconnect", json!({}));
     }
 
     /// Reports that the last daemon died, with events that it may not have written.
     pub fn missed(&self) {
-        self.push(None, Body::Missed);
+        self.emit(None, "events.missed", json!({}));
     }
 
     /// Reports that the disk has been handed over to another daemon.
     pub fn handed_over(&self) {
-        self.push(None, Body::HandedOver);
+        self.emit(None, "disk.handover", json!({}));
     }
 
     /// Reports that this daemon has taken the disk over.
     pub fn taken_over(&self) {
-        self.push(None, Body::TakenOver);
+        self.emit(None, "disk.takeover", json!({}));
     }
 
-    /// Reports a policy's own `event`, about a volume (its name and file system) or the whole disk.
-    pub(crate) fn emit(
-        &self,
-        volume: Option<(&str, Option<&'static str>)>,
-        event: &'static str,
-        fields: Map<String, Value>,
-    ) {
-        self.push(volume, Body::Other(event, fields));
+    /// Reports an `event` about a volume or the whole disk. `fields` is an object.
+    pub(crate) fn emit(&self, volume: Option<VolumeAndFs<'_>>, event: &'static str, fields: Value) {
+        let body = Body::Other(event, fields);
+        self.queue.push(Batch::new(&self.disk, volume, body));
     }
 
     fn push_for(&self, source: &Source<'_>, body: Body) {
-        self.push(Some((source.volume, source.fs)), body);
-    }
-
-    fn push(&self, volume: Option<(&str, Option<&'static str>)>, body: Body) {
-        self.queue.push(Batch {
-            time: SystemTime::now(),
-            disk: Arc::clone(&self.disk),
-            volume: volume.map(|(name, fs)| (name.into(), fs)),
-            body,
-        });
+        let volume = Some((source.volume, source.fs));
+        self.queue.push(Batch::new(&self.disk, volume, body));
     }
 }
 

@@ -37,6 +37,7 @@ enum Phase {
 #[derive(Default)]
 struct State {
     items: VecDeque<Item>,
+    /// The number of events in `items`.
     events: usize,
     /// Counts successful writes, to distinguish a slow reader from a stalled one.
     progress: u64,
@@ -66,9 +67,8 @@ impl Queue {
     }
 
     fn wait_while(&self, condition: impl FnMut(&mut State) -> bool) -> MutexGuard<'_, State> {
-        self.changed
-            .wait_while(self.lock(), condition)
-            .unwrap_or_else(PoisonError::into_inner)
+        let waited = self.changed.wait_while(self.lock(), condition);
+        waited.unwrap_or_else(PoisonError::into_inner)
     }
 
     /// A batch is queued whole or dropped whole, so no transaction is ever half reported.
@@ -125,8 +125,8 @@ impl Queue {
         self.changed.notify_all();
     }
 
-    /// Waits for the writer to finish. Returns false if it wrote nothing for `stall_timeout`.
-    pub(super) fn close(&self, stall_timeout: Duration) -> bool {
+    /// Waits for the writer to finish. Returns false if it wrote nothing for `timeout`.
+    pub(super) fn close(&self, timeout: Duration) -> bool {
         let mut state = self.lock();
         if state.phase != Phase::Open {
             return true;
@@ -135,9 +135,8 @@ impl Queue {
         self.changed.notify_all();
         let mut progress = state.progress;
         loop {
-            let waited = self
-                .changed
-                .wait_timeout_while(state, stall_timeout, |state| state.phase != Phase::Finished);
+            let is_running = |state: &mut State| state.phase != Phase::Finished;
+            let waited = self.changed.wait_timeout_while(state, timeout, is_running);
             state = waited.unwrap_or_else(PoisonError::into_inner).0;
             let is_stalled = mem::replace(&mut progress, state.progress) == state.progress;
             let is_finished = state.phase == Phase::Finished;

@@ -4,7 +4,7 @@ use std::thread;
 
 use serde_json::Value;
 
-use super::{EventStream, WhenFull};
+use super::{EventStream, Queue, WhenFull};
 
 /// An output that asks the test what to do with each write: take so many bytes, or fail.
 struct Scripted {
@@ -31,16 +31,12 @@ fn lines_of(
 ) -> Vec<String> {
     let ((asked, questions), (answer, answers)) = (sync_channel(0), sync_channel(8));
     let (mut output, taken) = io::pipe().unwrap();
-    let stream = EventStream::with_capacity(
-        Scripted {
-            asked,
-            answers,
-            taken,
-        },
-        WhenFull::Drop,
-        2,
-    )
-    .unwrap();
+    let scripted = Scripted {
+        asked,
+        answers,
+        taken,
+    };
+    let stream = EventStream::with_queue(scripted, Queue::new(2, WhenFull::Drop)).unwrap();
     test(&stream, &questions, &answer);
     drop((questions, answer));
     drop(stream);
@@ -97,7 +93,7 @@ fn an_output_that_recovers_gets_whole_lines_and_a_report_of_the_gap() {
 fn a_stream_that_waits_loses_nothing() {
     let (output, input) = io::pipe().unwrap();
     let reader = thread::spawn(move || io::read_to_string(output).unwrap());
-    let stream = EventStream::with_capacity(input, WhenFull::Wait, 2).unwrap();
+    let stream = EventStream::with_queue(input, Queue::new(2, WhenFull::Wait)).unwrap();
     (0..5000).for_each(|_| stream.disk("a").connected());
     drop(stream);
     assert_eq!(reader.join().unwrap().matches("disk.connect").count(), 5000);

@@ -2,12 +2,14 @@
 
 use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 use std::{mem, thread};
 
-use super::Batch;
-use super::json::{Header, write_dropped, write_event};
+use serde_json::json;
+
+use super::json::{Header, write_event};
 use super::queue::{Item, Losses, Queue};
+use super::{Batch, Body};
 
 /// Lines are gathered up to this size, and a write ends only where a line does.
 const CHUNK_LEN: usize = 32 << 10;
@@ -31,9 +33,9 @@ pub(super) fn run(queue: &Queue, output: impl Write) {
     while let Some(item) = queue.pop() {
         match item {
             Item::Gap(losses) => {
-                losses
-                    .into_iter()
-                    .for_each(|(disk, count)| writer.add_loss(disk, count));
+                for (disk, count) in losses {
+                    writer.add_loss(disk, count);
+                }
                 writer.report_losses();
             }
             Item::Events(batch) if writer.report_losses() => writer.write_batch(&batch),
@@ -75,9 +77,9 @@ impl<W: Write> Writer<'_, W> {
     /// False if a gap is still unreported, so that no later event may be written.
     fn report_losses(&mut self) -> bool {
         while let Some((disk, count)) = self.losses.pop_first() {
-            let mut line = Vec::new();
-            let header = Header::new(self.seq + 1, SystemTime::now(), &disk);
-            write_dropped(&mut line, &header, count);
+            let body = Body::Other("events.dropped", json!({ "count": count }));
+            let (batch, mut line) = (Batch::new(&disk, None, body), Vec::new());
+            write_event(&mut line, &Header::new(self.seq + 1, &batch), &batch, 0);
             if self.write_lines(&line) == 0 {
                 self.add_loss(disk, count);
                 return false;
@@ -88,7 +90,7 @@ impl<W: Write> Writer<'_, W> {
 
     fn write_batch(&mut self, batch: &Batch) {
         let (mut chunk, mut written) = (Vec::new(), 0);
-        let mut header = Header::new(self.seq, batch.time, &batch.disk);
+        let mut header = Header::new(self.seq, batch);
         for index in 0..batch.len() {
             header.seq += 1;
             write_event(&mut chunk, &header, batch, index);
@@ -119,10 +121,8 @@ impl<W: Write> Writer<'_, W> {
             _ => {}
         }
         self.is_failing = result.is_err();
-        let whole = lines[..lines.len() - rest.len()]
-            .iter()
-            .filter(|byte| **byte == b'\n')
-            .count();
+        let written = &lines[..lines.len() - rest.len()];
+        let whole = written.iter().filter(|byte| **byte == b'\n').count();
         self.seq += whole as u64;
         whole
     }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde::{Deserialize, Serialize};
-use serde_json::Map;
+use serde_json::json;
 
 use crate::{DiskEvents, Globs, Policy};
 
@@ -148,12 +148,11 @@ impl State {
     }
 
     fn emit(&self, event: &'static str, about: &InactivePolicy, reason: String) {
-        let mut fields = Map::new();
-        fields.insert("policy".into(), about.policy.clone().into());
+        let mut fields = json!({ "policy": about.policy });
         if let Some(pattern) = &about.pattern {
-            fields.insert("pattern".into(), pattern.clone().into());
+            fields["pattern"] = json!(pattern);
         }
-        fields.insert("reason".into(), reason.into());
+        fields["reason"] = json!(reason);
         let volume = about.volume.as_deref().map(|name| (name, about.fs));
         self.events.emit(volume, event, fields);
     }

@@ -40,7 +40,7 @@ impl StatusMonitor {
             ("watch", &configured.watch),
         ];
         let patterns = lists.into_iter().flat_map(|(policy, globs)| {
-            (globs.patterns()).filter_map(move |text| Pattern::new(policy, text))
+            (globs.patterns.iter()).filter_map(move |text| Pattern::new(policy, text))
         });
         Self {
             patterns: patterns.collect(),
@@ -51,17 +51,15 @@ impl StatusMonitor {
         }
     }
 
-    /// The policies that act on a volume, each with whether refusing every write fulfils it.
-    fn volume_policies(&self) -> impl Iterator<Item = (&'static str, bool)> {
-        let configured = &self.configured;
-        [
-            configured.enforce.then_some(("enforce", true)),
-            (!configured.protect.is_empty()).then_some(("protect", true)),
-            configured.reclaim.then_some(("reclaim", false)),
-            (!configured.shred.is_empty()).then_some(("shred", false)),
-        ]
-        .into_iter()
-        .flatten()
+    /// The configured policies that act on a volume.
+    fn volume_policies(&self) -> impl Iterator<Item = &'static str> {
+        let policies = [
+            self.configured.enforce.then_some("enforce"),
+            (!self.configured.protect.is_empty()).then_some("protect"),
+            self.configured.reclaim.then_some("reclaim"),
+            (!self.configured.shred.is_empty()).then_some("shred"),
+        ];
+        policies.into_iter().flatten()
     }
 
     /// A volume that is between two states keeps its entries from `before`.
@@ -71,18 +69,17 @@ impl StatusMonitor {
         before: &[InactivePolicy],
     ) -> Vec<InactivePolicy> {
         let (mut inactive, has_others) = (Vec::new(), !volumes.iter().all(is_auxiliary));
-        for volume in volumes
-            .iter()
-            .filter(|it| !(has_others && is_auxiliary(it)))
-        {
-            for (policy, is_fulfilled_by_refusal) in self.volume_policies() {
+        let is_reported = |volume: &&VolumeStatus| !(has_others && is_auxiliary(volume));
+        for volume in volumes.iter().filter(is_reported) {
+            for policy in self.volume_policies() {
                 let reason = match (volume.condition, self.attached.get(&volume.name)) {
                     (Condition::Unsupported, _) => Some(match volume.fs {
                         Some(fs) => format!("the volume contains {fs}, which is not interpreted"),
                         None => "the volume contains no known file system".into(),
                     }),
                     (Condition::Blind, _) => {
-                        let is_safe = is_fulfilled_by_refusal && self.configured.refuses_when_blind;
+                        let only_refuses = matches!(policy, "enforce" | "protect");
+                        let is_safe = only_refuses && self.configured.refuses_when_blind;
                         (!is_safe).then(|| BLIND.into())
                     }
                     (Condition::Attached, Some(attached)) => {

@@ -10,15 +10,13 @@ use blksight_introspect::{Action, FileId, FilePath, Files, Kind, Transaction, Vi
 
 use crate::Globs;
 use crate::globs::normalised;
-use crate::selection::Matcher;
+use crate::selection::{Matcher, Name};
 
 /// The most names that are read in search of a match, and of a suggestion. Commits wait meanwhile.
 const MAX_SEARCH_NAMES: usize = 500_000;
 const MAX_SUGGESTION_NAMES: usize = 20_000;
 /// The most directories that are tried in the place of a pattern's first name.
 const MAX_SUGGESTION_DIRS: usize = 32;
-
-type Entry = (FileId, FilePath);
 
 pub(super) struct Pattern {
     pub(super) policy: &'static str,
@@ -70,18 +68,14 @@ impl Pattern {
 
 /// A pattern that a walk looks for. Its matcher makes a path's cost independent of its depth.
 struct Candidate<'a> {
-    index: usize,
     pattern: &'a Pattern,
     matcher: Matcher,
 }
 
 impl<'a> Candidate<'a> {
-    fn new(index: usize, pattern: &'a Pattern) -> Self {
-        Self {
-            index,
-            pattern,
-            matcher: Matcher::new(&pattern.glob),
-        }
+    fn new(pattern: &'a Pattern) -> Self {
+        let matcher = Matcher::new(&pattern.glob);
+        Self { pattern, matcher }
     }
 
     fn may_match_below(&self, dir: &FilePath) -> bool {
@@ -92,13 +86,15 @@ impl<'a> Candidate<'a> {
 /// A breadth-first walk that reads a limited number of names. It skips damaged directories.
 struct Walk<'a, 'f> {
     files: &'a Files<'f>,
-    unread: VecDeque<Entry>,
+    unread: VecDeque<Name>,
     seen: HashSet<FileId>,
     names_left: usize,
 }
 
 impl<'a, 'f> Walk<'a, 'f> {
-    fn new(files: &'a Files<'f>, roots: Vec<Entry>, names_left: usize) -> Self {
+    /// Without `roots`, it starts at the root directory.
+    fn new(files: &'a Files<'f>, roots: Option<Vec<Name>>, names_left: usize) -> Self {
+        let roots = roots.unwrap_or_else(|| vec![(files.root(), FilePath::default())]);
         Self {
             files,
             unread: roots.into(),
@@ -107,12 +103,8 @@ impl<'a, 'f> Walk<'a, 'f> {
         }
     }
 
-    fn from_root(files: &'a Files<'f>, names_left: usize) -> Self {
-        Self::new(files, vec![(files.root(), FilePath::default())], names_left)
-    }
-
     /// The entries of the next directory that is `wanted`.
-    fn next_entries(&mut self, wanted: impl Fn(&FilePath) -> bool) -> Option<Vec<Entry>> {
+    fn next_entries(&mut self, wanted: impl Fn(&FilePath) -> bool) -> Option<Vec<Name>> {
         while self.names_left > 0 {
             let (dir, path) = self.unread.pop_front()?;
             if wanted(&path) && self.seen.insert(dir) {
@@ -125,7 +117,7 @@ impl<'a, 'f> Walk<'a, 'f> {
     }
 
     /// Returns a file's kind, and queues it if it is a directory.
-    fn visit(&mut self, (file, path): &Entry) -> Option<Kind> {
+    fn visit(&mut self, (file, path): &Name) -> Option<Kind> {
         let kind = self.files.stat(*file).ok()??.kind;
         (self.unread).extend((kind == Kind::Dir).then(|| (*file, path.clone())));
         Some(kind)
@@ -150,7 +142,7 @@ impl<'a, 'f> Walk<'a, 'f> {
 
 /// The names nearest to the root, in that order.
 fn names_near_root(files: &Files<'_>) -> Vec<FilePath> {
-    let (mut walk, mut names) = (Walk::from_root(files, MAX_SUGGESTION_NAMES), Vec::new());
+    let (mut walk, mut names) = (Walk::new(files, None, MAX_SUGGESTION_NAMES), Vec::new());
     while let Some(entries) = walk.next_entries(|_| true) {
         for entry in entries.into_iter().take(MAX_SUGGESTION_NAMES) {
             walk.visit(&entry);
@@ -166,8 +158,8 @@ fn suggest(pattern: &Pattern, files: &Files<'_>, names: &[FilePath]) -> Option<S
     pattern.variants(names).into_iter().find(|text| {
         let variant = (names_left > 0).then(|| Pattern::new(pattern.policy, text));
         variant.flatten().is_some_and(|variant| {
-            let mut walk = Walk::from_root(files, names_left);
-            let mut left = vec![Candidate::new(0, &variant)];
+            let mut walk = Walk::new(files, None, names_left);
+            let mut left = vec![Candidate::new(&variant)];
             walk.remove_matching(&mut left);
             names_left = walk.names_left;
             left.is_empty()
@@ -200,7 +192,7 @@ pub(super) struct Search {
     /// Indexed like the patterns.
     outcomes: Vec<(Outcome, Suggest)>,
     /// Directories that have appeared with contents. `None` until the first search.
-    unread: Option<Vec<Entry>>,
+    unread: Option<Vec<Name>>,
     has_changed: bool,
 }
 
@@ -272,25 +264,19 @@ impl Search {
         mem::take(&mut self.has_changed)
     }
 
-    fn search(&mut self, patterns: &[Pattern], files: &Files<'_>, roots: Option<Vec<Entry>>) {
-        let mut walk = match roots {
-            Some(roots) => Walk::new(files, roots, MAX_SEARCH_NAMES),
-            None => Walk::from_root(files, MAX_SEARCH_NAMES),
-        };
-        let is_unmatched = |index: &usize| matches!(self.outcome(*index), Outcome::Unmatched(_));
-        let unmatched: Vec<_> = (0..patterns.len()).filter(is_unmatched).collect();
-        let mut left = (unmatched
-            .iter()
-            .map(|it| Candidate::new(*it, &patterns[*it])))
-        .collect();
+    fn search(&mut self, patterns: &[Pattern], files: &Files<'_>, roots: Option<Vec<Name>>) {
+        let mut walk = Walk::new(files, roots, MAX_SEARCH_NAMES);
+        let mut unmatched: Vec<_> = patterns.iter().zip(&mut self.outcomes).collect();
+        unmatched.retain(|(_, (outcome, _))| matches!(outcome, Outcome::Unmatched(_)));
+        let mut left = unmatched.iter().map(|it| Candidate::new(it.0)).collect();
         walk.remove_matching(&mut left);
-        for index in unmatched {
-            match left.iter().find(|it| it.index == index) {
-                None => self.outcomes[index].0 = Outcome::Matched,
+        for (pattern, (outcome, _)) in unmatched {
+            match left.iter().find(|it| std::ptr::eq(it.pattern, pattern)) {
+                None => *outcome = Outcome::Matched,
                 Some(it) if walk.unread.iter().any(|(_, dir)| it.may_match_below(dir)) => {
-                    let text = &it.pattern.text;
+                    let text = &pattern.text;
                     tracing::warn!("{text} matches none of the first {MAX_SEARCH_NAMES} names");
-                    self.outcomes[index].0 = Outcome::Undecided;
+                    *outcome = Outcome::Undecided;
                 }
                 Some(_) => {}
             }

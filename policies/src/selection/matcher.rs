@@ -58,7 +58,7 @@ impl Matcher {
             .configure(config)
             .syntax(syntax::Config::new().utf8(false).dot_matches_new_line(true))
             .thompson(nfa.which_captures(WhichCaptures::None))
-            .build_many(globs.regexes());
+            .build_many(&globs.regexes);
         let automaton = or_fail_volume(dfa).map(|dfa| Automaton {
             cache: dfa.create_cache(),
             dfa,
@@ -102,9 +102,9 @@ impl Matcher {
 
 impl Automaton {
     /// `None` once nothing can match.
-    fn advance(&mut self, mut state: State, name: &[u8], suffix: &[u8]) -> Option<State> {
-        self.bytes_matched = self.bytes_matched.wrapping_add(name.len() + suffix.len());
-        for &byte in name.iter().chain(suffix) {
+    fn advance(&mut self, mut state: State, bytes: &[u8]) -> Option<State> {
+        self.bytes_matched = self.bytes_matched.wrapping_add(bytes.len());
+        for &byte in bytes {
             let next = self.dfa.next_state(&mut self.cache, state, byte);
             state = or_fail_volume(next).filter(|it| !it.is_dead())?;
         }
@@ -116,10 +116,11 @@ impl Automaton {
         let Some((parent, name)) = path.split_last() else {
             let anchored = start::Config::new().anchored(Anchored::Yes);
             let start = or_fail_volume(self.dfa.start_state(&mut self.cache, &anchored))?;
-            return self.advance(start, b"", b"/");
+            return self.advance(start, b"/");
         };
         let state = self.below_parent(parent)?;
-        self.advance(state, name, suffix)
+        let state = self.advance(state, name)?;
+        self.advance(state, suffix)
     }
 
     /// The state below `dir`. It is cached, since other paths are likely to share `dir`.
@@ -139,7 +140,8 @@ impl Automaton {
             dir = parent;
         };
         for (dir, name) in unknown.into_iter().rev() {
-            state = state.and_then(|state| self.advance(state, name, b"/"));
+            state = state.and_then(|state| self.advance(state, name));
+            state = state.and_then(|state| self.advance(state, b"/"));
             self.dirs.insert(name.as_ptr().addr(), (dir.clone(), state));
         }
         state

@@ -6,7 +6,7 @@ use blksight_datalog::Scratch;
 use blksight_introspect::{Proposal, View};
 
 use super::rules::Rules;
-use super::{COMMIT_LIMITS, FULL_CHECK_LIMITS, run_built_in};
+use super::{COMMIT_LIMITS, run_built_in, run_full_check};
 
 /// What a check of a whole state found.
 pub(crate) enum FullCheck {
@@ -18,9 +18,7 @@ pub(crate) enum FullCheck {
 
 impl FullCheck {
     pub(crate) fn of(view: &View<'_>, limit: Duration) -> Self {
-        match view.examine(limit, |state| {
-            run_built_in(state, &mut Scratch::new(), FULL_CHECK_LIMITS)
-        }) {
+        match view.examine(limit, run_full_check) {
             Ok(run) => match (run.faults.into_iter().next(), run.unfinished) {
                 (Some(fault), _) => Self::Damaged(fault.message),
                 (None, Some(reason)) => Self::Unfinished(reason),

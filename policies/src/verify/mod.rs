@@ -51,6 +51,10 @@ fn run_built_in(proposal: &Proposal<'_>, scratch: &mut Scratch, limits: Limits) 
     with_defects(proposal, Rules::built_in().run(proposal, scratch, limits))
 }
 
+fn run_full_check(state: &Proposal<'_>) -> RunResult {
+    run_built_in(state, &mut Scratch::new(), FULL_CHECK_LIMITS)
+}
+
 fn with_defects(proposal: &Proposal<'_>, mut run: RunResult) -> RunResult {
     let defects = proposal.defects().iter().cloned().map(|mut defect| {
         if defect.file != FileId::NONE {
@@ -62,32 +66,6 @@ fn with_defects(proposal: &Proposal<'_>, mut run: RunResult) -> RunResult {
     run
 }
 
-fn violation(
-    proposal: &Proposal<'_>,
-    policy: &'static str,
-    response: Response,
-    fault: Fault,
-) -> Violation {
-    let file = Some(fault.file).filter(|file| *file != FileId::NONE);
-    let policy = if fault.subject.is_some() && fault.rule == "location" {
-        "placement"
-    } else {
-        policy
-    };
-    let response = if fault.is_alert {
-        Response::Reported
-    } else {
-        response
-    };
-    let mut violation = Violation::new(policy, fault.rule, response, fault.message);
-    violation.txn = (proposal.scope() == Scope::Commit).then(|| proposal.number());
-    violation.file = file;
-    violation.path = file.and_then(|file| proposal.path(file));
-    violation.offset = fault.range.and_then(|range| proposal.locate(range.start));
-    violation.count = 1 + fault.omitted;
-    violation
-}
-
 /// A violation for each fault, and then a report if the rules did not finish.
 fn findings(
     proposal: &Proposal<'_>,
@@ -96,21 +74,30 @@ fn findings(
     run: RunResult,
 ) -> impl Iterator<Item = Finding> {
     let txn = proposal.number();
-    let unverified = run
-        .unfinished
-        .map(|reason| Finding::unverified(txn, reason));
-    let faults = run.faults.into_iter();
-    let violations = faults.map(move |fault| violation(proposal, policy, response, fault));
-    violations.map(Finding::Violation).chain(unverified)
+    let violations = run.faults.into_iter().map(move |fault| {
+        let is_misplaced = fault.subject.is_some() && fault.rule == "location";
+        let policy = if is_misplaced { "placement" } else { policy };
+        let response = match fault.is_alert {
+            true => Response::Reported,
+            false => response,
+        };
+        let mut violation = Violation::new(policy, fault.rule, response, fault.message);
+        violation.txn = (proposal.scope() == Scope::Commit).then_some(txn);
+        violation.file = Some(fault.file).filter(|file| *file != FileId::NONE);
+        violation.path = violation.file.and_then(|file| proposal.path(file));
+        violation.offset = fault.range.and_then(|range| proposal.locate(range.start));
+        violation.count = 1 + fault.omitted;
+        Finding::Violation(violation)
+    });
+    violations.chain(run.unfinished.map(|why| Finding::unverified(txn, why)))
 }
 
 /// Keeps the first few faults of each rule, and counts the rest in the last one kept.
 fn summarised(faults: Vec<Fault>) -> Vec<Fault> {
     let (mut kept, mut by_rule) = (Vec::<Fault>::new(), HashMap::<_, Vec<usize>>::new());
     for fault in faults {
-        let indexes = by_rule
-            .entry((fault.rule.clone(), fault.is_alert))
-            .or_default();
+        let key = (fault.rule.clone(), fault.is_alert);
+        let indexes = by_rule.entry(key).or_default();
         match indexes.get(REPORTS_PER_RULE - 1) {
             Some(&last) => kept[last].omitted += 1 + fault.omitted,
             None => {
@@ -140,16 +127,12 @@ impl Verify {
     pub fn check(state: &Proposal<'_>, custom_rules: Option<&Rules>) -> Vec<Finding> {
         let mut scratch = Scratch::new();
         let (first, second) = state.in_parallel(
-            |state| Rules::halves()[0].run(state, &mut scratch, OFFLINE_LIMITS),
-            |state| Rules::halves()[1].run(state, &mut Scratch::new(), OFFLINE_LIMITS),
+            |state| Rules::half(0).run(state, &mut scratch, OFFLINE_LIMITS),
+            |state| Rules::half(1).run(state, &mut Scratch::new(), OFFLINE_LIMITS),
         );
         let built_in = (POLICY, with_defects(state, first.followed_by(second)));
-        let custom = custom_rules.map(|rules| {
-            (
-                CUSTOM_POLICY,
-                rules.run(state, &mut scratch, OFFLINE_LIMITS),
-            )
-        });
+        let custom = custom_rules.map(|rules| rules.run(state, &mut scratch, OFFLINE_LIMITS));
+        let custom = custom.map(|run| (CUSTOM_POLICY, run));
         let runs = [built_in].into_iter().chain(custom);
         runs.flat_map(|(policy, run)| findings(state, policy, Response::Reported, run))
             .collect()
@@ -164,10 +147,7 @@ impl Verify {
         judgement: &mut Judgement,
     ) -> Response {
         let baseline = self.baselines.entry(volume.into()).or_insert_with(|| {
-            let examined = proposal.examine_old_state(|state| {
-                let run = run_built_in(state, &mut Scratch::new(), FULL_CHECK_LIMITS);
-                (run, state.has_rows())
-            });
+            let examined = proposal.examine_old_state(|it| (run_full_check(it), it.has_rows()));
             let (before, has_rows) = examined.ok().flatten().unwrap_or_default();
             let mut baseline = Baseline::default();
             baseline.is_partial = !has_rows || before.unfinished.is_some();
@@ -178,15 +158,11 @@ impl Verify {
             }
             baseline
         });
-        let (old_faults, new_faults): (Vec<_>, _) = run
-            .faults
-            .drain(..)
-            .partition(|fault| baseline.explains(fault));
-        run.faults = new_faults;
-        let response = if baseline.is_partial {
-            Response::Reported
-        } else {
-            self.response
+        let explained = run.faults.extract_if(.., |fault| baseline.explains(fault));
+        let old_faults: Vec<_> = explained.collect();
+        let response = match baseline.is_partial {
+            true => Response::Reported,
+            false => self.response,
         };
         if run.faults.is_empty() || response == Response::Reported {
             for fault in old_faults.iter().chain(&run.faults) {
@@ -234,10 +210,8 @@ impl Policy for Verify {
             true => self.response,
             false => self.subtract_baseline(source.volume, proposal, &mut run, judgement),
         };
-        let custom = self
-            .custom_rules
-            .as_ref()
-            .map(|rules| rules.run(proposal, &mut self.scratch, COMMIT_LIMITS));
+        let custom = self.custom_rules.as_ref();
+        let custom = custom.map(|rules| rules.run(proposal, &mut self.scratch, COMMIT_LIMITS));
         let custom = custom.map(|run| (CUSTOM_POLICY, self.response, run));
         for (policy, response, mut run) in [(POLICY, response, run)].into_iter().chain(custom) {
             run.faults = summarised(run.faults);
@@ -247,11 +221,9 @@ impl Policy for Verify {
 
     fn committed(&mut self, source: &Source<'_>, transaction: &Transaction) {
         if let Some(baseline) = self.baselines.get_mut(source.volume) {
-            for operation in &transaction.operations {
-                if matches!(operation.action, Action::Delete) {
-                    baseline.forget(operation.file);
-                }
-            }
+            let operations = transaction.operations.iter();
+            let deleted = operations.filter(|it| matches!(it.action, Action::Delete));
+            deleted.for_each(|it| baseline.forget(it.file));
         }
     }
 

@@ -107,14 +107,14 @@ impl Rules {
         &RULES
     }
 
-    /// The built-in rules about names, and the rest. The two take about equally long on a whole
-    /// state, so `check` runs them in parallel.
-    pub(super) fn halves() -> &'static [LazyLock<Self>; 2] {
+    /// Half 0 is the built-in rules about names, and half 1 the rest. The two take about equally
+    /// long on a whole state, so `check` runs them in parallel.
+    pub(super) fn half(number: usize) -> &'static Self {
         static HALVES: [LazyLock<Rules>; 2] = [
             LazyLock::new(|| Rules::load_built_in(&BUILT_IN[..NAME_RULE_FILES])),
             LazyLock::new(|| Rules::load_built_in(&BUILT_IN[NAME_RULE_FILES..])),
         ];
-        &HALVES
+        &HALVES[number]
     }
 
     fn load_built_in(files: &[(&str, &str)]) -> Self {
@@ -139,18 +139,16 @@ impl Rules {
             return run;
         }
         let mut damage = None;
-        let results = self
-            .0
-            .evaluate(scratch, &mut Facts(proposal), limits)
-            .unwrap_or_else(|error| {
-                match &error.cause {
-                    datalog::Cause::Host(error) if error.is_damage() => {
-                        damage = Some(Defect::new(FileId::NONE, error))
-                    }
-                    _ => run.unfinished = Some(error.to_string()),
+        let results = self.0.evaluate(scratch, &mut Facts(proposal), limits);
+        let results = results.unwrap_or_else(|error| {
+            match &error.cause {
+                datalog::Cause::Host(error) if error.is_damage() => {
+                    damage = Some(Defect::new(FileId::NONE, error))
                 }
-                error.partial
-            });
+                _ => run.unfinished = Some(error.to_string()),
+            }
+            error.partial
+        });
         for finding in results.findings {
             let is_alert = finding.relation == VOCABULARY.alert;
             run.faults
