@@ -1,8 +1,8 @@
-//! Everything that a policy needs.
+//! The API for adding a policy of your own to the daemon.
 //!
-//! A policy is called on a disk's interpreter thread, and sees file operations and block maps that
-//! are the same for every file system. To add one to the daemon, implement [`Policy`] and
-//! [`Extension`], and call [`main_with`]:
+//! A policy sees a guest's commits as file operations and block maps, which are the same for every
+//! file system. Depend on the `blksight` crate, implement [`Policy`] and [`Extension`], and call
+//! [`main_with`]. The program has all of blksight's commands, and `serve` runs the policy:
 //!
 //! ```no_run
 //! use blksight::policy::{Action, Extension, Policies, Policy, Source, Transaction, main_with};
@@ -34,24 +34,33 @@
 //! }
 //! ```
 //!
-//! | To | Implement | And use |
-//! |---|---|---|
-//! | Follow changes to files | [`Policy::committed`] | [`Transaction`], [`FileOperation`], [`Stat`], [`Globs`] |
-//! | Refuse a commit | [`Policy::review`] | [`Proposal`], [`Judgement`], [`Violation`] |
-//! | Read files and the block map | [`Policy::settled`] | [`View`], [`Files`], [`DiskMap`] |
-//! | Hold and refuse writes of data | [`Policy::lookout`], [`Policy::intercept`] | [`WriteFilter`], [`HeldChange`] |
-//! | Follow the state of volumes | [`Policy::notice`] | [`Notice`], [`VolumeStatus`] |
-//! | Stop long work at a limit | | [`Budget::check_step`] |
+//! Only [`Policy::name`] is required. Some methods are called only if the policy enables them:
+//!
+//! | To | Implement | Enable with | And use |
+//! |---|---|---|---|
+//! | Follow changes to files | [`Policy::committed`] | | [`Transaction`], [`FileOperation`], [`Globs`] |
+//! | Refuse a commit | [`Policy::review`] | [`Policy::verifies`] | [`Proposal`], [`Judgement`], [`Violation`] |
+//! | Read files and the block map | [`Policy::settled`] | | [`View`], [`Files`], [`DiskMap`] |
+//! | Hold and refuse data writes | [`Policy::intercept`] | [`Policy::intercepts`], [`Policy::lookout`] | [`WriteFilter`], [`HeldChange`] |
+//! | Follow the state of volumes | [`Policy::notice`] | | [`Notice`] |
+//!
+//! - A policy runs on its disk's interpreter thread while the guest waits, so it must not block.
+//!   In a long loop, return when [`Budget::check_step`] fails. A panic makes the volume blind.
+//! - [`Extension::add_policies`] is called for each disk at startup, and again at each reload. Keep
+//!   any state that must survive a reload in the extension.
+//! - Reporting a [`Violation`] with [`Response::Refused`] fails the commit, and the volume then
+//!   refuses writes until the device is reset or the disk is released. See `examples/no-setuid`.
 
 #[doc(inline)]
 pub use blksight_introspect::{
     Action, AttrChange, BlockType, Bounds, Budget, Class, Clock, Condition, Content, Datum, Defect,
-    Digest, DiskMap, DiskOffset, Effect, Error, Extent, FileFlags, FileId, FileOperation, FilePath,
-    Files, HeldChange, HomeBlocks, Kind, Lineage, LoggedChange, Lookout as WriteFilter, MapChanges,
-    MisplacedWrite, Notice, Op, Parting as DetachReason, Proposal, Record, Relation, Result, Scope,
-    Source, Stat, StateInfo, Summary, Term, Time, Transaction, View, VolumeStatus,
+    DetachReason, Digest, DiskMap, DiskOffset, Effect, Error, Extent, FileFlags, FileId,
+    FileOperation, FilePath, Files, Finding, HeldChange, HomeBlocks, Judgement, Kind, Lineage,
+    LoggedChange, MapChanges, MisplacedWrite, Notice, Op, Policies, Policy, Proposal, Record,
+    Relation, Response, Result, Scope, Source, Stat, StateInfo, Summary, Term, Time, Transaction,
+    View, Violation, VolumeStatus, WriteFilter,
 };
 #[doc(inline)]
-pub use blksight_policies::{Finding, Globs, Judgement, Policies, Policy, Response, Violation};
+pub use blksight_policies::Globs;
 
 pub use crate::extension::{Extension, main_with};

@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::ControlFlow;
 
 use anyhow::{Result, anyhow};
-use blksight_introspect::{FilePath, Listed, Stat};
+use blksight_introspect::{FilePath, ListedFile, Stat};
 use blksight_policies::FileFields;
 use clap::Args;
 use serde::Serialize;
@@ -32,7 +32,7 @@ impl Ls {
             if runner.volumes.len() > 1 {
                 output.heading(format_args!("volume {}:", Printable(name)))?;
             }
-            let walked = fs.walk(|Listed { path, file, .. }| match file {
+            let walked = fs.walk(|ListedFile { path, file, .. }| match file {
                 Ok((file, stat)) => {
                     let line = Line {
                         volume: name,

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use blksight_introspect::Class;
 use blksight_policies::{CacheClass, Classes, Globs, Priority};
-use blksight_vhost_blk::{CacheOptions, Replacement};
+use blksight_storage::{CacheOptions, Replacement};
 use serde::Deserialize;
 
 use super::one_or_more::OneOrMore;

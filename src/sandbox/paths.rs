@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use blksight_vhost_blk::Image;
+use blksight_storage::Image;
 use landlock::{AccessFs, BitFlags, make_bitflags};
 
 use crate::config::{Config, DiskConfig};

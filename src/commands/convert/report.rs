@@ -49,15 +49,15 @@ pub(super) struct VolumeLine<'a> {
 
 impl<'a> Line<'a> {
     pub(super) fn plan(from: &'a str, plan: &'a Plan<'_>) -> Self {
-        let figures = plan.stats();
+        let stats = plan.stats();
         Self::Planned {
             from,
-            inodes: figures.inodes,
-            kept_bytes: figures.kept,
-            moved_bytes: figures.moved,
-            metadata_bytes: figures.metadata,
-            logged_bytes: figures.logged,
-            free_bytes: figures.free,
+            inodes: stats.inodes,
+            kept_bytes: stats.kept,
+            moved_bytes: stats.moved,
+            metadata_bytes: stats.metadata,
+            logged_bytes: stats.logged,
+            free_bytes: stats.free,
             notes: plan.notes().iter().map(Note::new).collect(),
         }
     }
@@ -71,12 +71,12 @@ impl<'a> Line<'a> {
 }
 
 impl<'a> Note<'a> {
-    pub(super) fn new(concern: &'a Issue) -> Self {
+    pub(super) fn new(issue: &'a Issue) -> Self {
         Self {
-            cause: concern.cause,
-            message: &concern.message,
-            help: concern.help,
-            paths: concern.files.iter().map(ToString::to_string).collect(),
+            cause: issue.cause,
+            message: &issue.message,
+            help: issue.help,
+            paths: issue.files.iter().map(ToString::to_string).collect(),
         }
     }
 

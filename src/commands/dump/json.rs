@@ -2,12 +2,12 @@
 //!
 //! Every value is followed by a comma, and closing an object or array removes the last one.
 
-use blksight_introspect::{Error, Heading, Nest, Printer, Shown};
+use blksight_introspect::{Error, FieldGroup, FieldValue, Printer, StructureHeader};
 use blksight_policies::is_printable;
 use serde_json::Value;
 
 use super::Document;
-use super::stream::{Stream, VERSION, heading_numbers, needs_no_escaping, unpadded};
+use super::stream::{Stream, VERSION, header_numbers, needs_no_escaping, unpadded};
 
 #[derive(Default)]
 pub(super) struct Json {
@@ -26,10 +26,10 @@ fn escape(c: char, out: &mut Stream) {
 }
 
 impl Json {
-    fn heading(&mut self, heading: &Heading) {
-        self.out.put([&self.prefix, heading.ty, "\","]);
-        for (name, number) in heading_numbers(heading) {
-            self.field(name, Shown::Int(number.into()));
+    fn header(&mut self, header: &StructureHeader) {
+        self.out.put([&self.prefix, header.ty, "\","]);
+        for (name, number) in header_numbers(header) {
+            self.field(name, FieldValue::Int(number.into()));
         }
     }
 
@@ -72,9 +72,9 @@ impl Document for Json {
 }
 
 impl Printer for Json {
-    fn begin(&mut self, heading: &Heading) {
+    fn begin(&mut self, header: &StructureHeader) {
         self.out.structures += 1;
-        self.heading(heading);
+        self.header(header);
         self.out.put(["\"fields\":{"]);
     }
 
@@ -84,11 +84,11 @@ impl Printer for Json {
     }
 
     #[inline(always)]
-    fn field(&mut self, name: &'static str, value: Shown<'_>) {
+    fn field(&mut self, name: &'static str, value: FieldValue<'_>) {
         self.out.put(["\"", name, "\":"]);
         match value {
-            Shown::Int(value) => self.out.int(value),
-            Shown::Named(value, names) => {
+            FieldValue::Int(value) => self.out.int(value),
+            FieldValue::Named(value, names) => {
                 self.out.put(["{\"value\":"]);
                 self.out.int(value.into());
                 let (key, closer) = match names.are_flags() {
@@ -99,18 +99,18 @@ impl Printer for Json {
                 names.each(value, |name| self.out.put(["\"", name, "\","]));
                 self.close_with(closer);
             }
-            Shown::Text(text) => self.text(name, unpadded(text)),
-            Shown::Bytes(bytes) => {
+            FieldValue::Text(text) => self.text(name, unpadded(text)),
+            FieldValue::Bytes(bytes) => {
                 self.out.put(["\""]);
                 self.out.hex(bytes);
                 self.out.put(["\""]);
             }
-            Shown::Ints(ints) => {
+            FieldValue::Ints(ints) => {
                 self.out.put(["["]);
                 self.out.ints(ints, b',');
                 self.out.put(["]"]);
             }
-            Shown::Withheld(len) => {
+            FieldValue::Withheld(len) => {
                 self.out.put(["{\"withheld\":"]);
                 self.out.int(len as i128);
                 self.out.put(["}"]);
@@ -124,12 +124,14 @@ impl Printer for Json {
     }
 
     #[inline]
-    fn open(&mut self, nest: Nest) {
+    fn open(&mut self, group: FieldGroup) {
         self.out.write_if_full();
-        match nest {
-            Nest::Member { name, ty } => self.out.put(["\"", name, "\":{\"_type\":\"", ty, "\","]),
-            Nest::List(name) => self.out.put(["\"", name, "\":["]),
-            Nest::Element { ty, index } => {
+        match group {
+            FieldGroup::Member { name, ty } => {
+                self.out.put(["\"", name, "\":{\"_type\":\"", ty, "\","])
+            }
+            FieldGroup::List(name) => self.out.put(["\"", name, "\":["]),
+            FieldGroup::Element { ty, index } => {
                 self.out.put(["{\"_type\":\"", ty, "\",\"_index\":"]);
                 self.out.int(index.into());
                 self.out.put([","]);
@@ -138,17 +140,17 @@ impl Printer for Json {
     }
 
     #[inline]
-    fn close(&mut self, nest: Nest) {
-        match nest {
-            Nest::List(_) => self.close_with("],"),
+    fn close(&mut self, group: FieldGroup) {
+        match group {
+            FieldGroup::List(_) => self.close_with("],"),
             _ => self.close_with("},"),
         }
     }
 
-    fn damage(&mut self, heading: &Heading, error: &Error) {
+    fn damage(&mut self, header: &StructureHeader, error: &Error) {
         self.out.count_error(error);
-        self.heading(heading);
-        self.field("damage", Shown::Text(error.to_string().as_bytes()));
+        self.header(header);
+        self.field("damage", FieldValue::Text(error.to_string().as_bytes()));
         self.close_with("}\n");
         self.out.write_if_full();
     }

@@ -4,7 +4,7 @@
 
 use std::io::{self, Write};
 
-use blksight_introspect::{Error, Heading};
+use blksight_introspect::{Error, StructureHeader};
 use blksight_spec::Ints;
 
 /// The version of the record format.
@@ -41,13 +41,15 @@ pub(super) fn needs_no_escaping(text: &[u8]) -> bool {
     text.iter().all(is_plain)
 }
 
-/// The numeric fields that `heading` has, with their names.
-pub(super) fn heading_numbers(heading: &Heading) -> impl Iterator<Item = (&'static str, u64)> {
+/// The numeric fields that `header` has, with their names.
+pub(super) fn header_numbers(
+    header: &StructureHeader,
+) -> impl Iterator<Item = (&'static str, u64)> {
     let all = [
-        ("id", Some(heading.id)),
-        ("offset", heading.offset.map(|offset| offset.0)),
-        ("subvolume", heading.file.and_then(|file| file.subvolume())),
-        ("inode", heading.file.map(|file| file.inode())),
+        ("id", Some(header.id)),
+        ("offset", header.offset.map(|offset| offset.0)),
+        ("subvolume", header.file.and_then(|file| file.subvolume())),
+        ("inode", header.file.map(|file| file.inode())),
     ];
     all.into_iter()
         .filter_map(|(name, value)| Some((name, value?)))

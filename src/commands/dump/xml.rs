@@ -2,11 +2,11 @@
 //!
 //! Elements are named as in the headers, and a C identifier is always a valid XML name.
 
-use blksight_introspect::{Error, Heading, Nest, Printer, Shown};
+use blksight_introspect::{Error, FieldGroup, FieldValue, Printer, StructureHeader};
 use blksight_policies::is_printable;
 
 use super::Document;
-use super::stream::{Stream, VERSION, heading_numbers, needs_no_escaping, unpadded};
+use super::stream::{Stream, VERSION, header_numbers, needs_no_escaping, unpadded};
 
 pub(super) struct Xml(Stream);
 
@@ -40,9 +40,9 @@ impl Xml {
         self.0.put(["\""]);
     }
 
-    fn heading(&mut self, element: &str, heading: &Heading) {
-        self.0.put(["<", element, " type=\"", heading.ty, "\""]);
-        heading_numbers(heading).for_each(|(name, number)| self.attribute(name, number));
+    fn header(&mut self, element: &str, header: &StructureHeader) {
+        self.0.put(["<", element, " type=\"", header.ty, "\""]);
+        header_numbers(header).for_each(|(name, number)| self.attribute(name, number));
         self.0.put([">"]);
     }
 
@@ -84,9 +84,9 @@ impl Document for Xml {
 }
 
 impl Printer for Xml {
-    fn begin(&mut self, heading: &Heading) {
+    fn begin(&mut self, header: &StructureHeader) {
         self.0.structures += 1;
-        self.heading("structure", heading);
+        self.header("structure", header);
     }
 
     fn end(&mut self) {
@@ -95,14 +95,14 @@ impl Printer for Xml {
     }
 
     #[inline(always)]
-    fn field(&mut self, name: &'static str, value: Shown<'_>) {
+    fn field(&mut self, name: &'static str, value: FieldValue<'_>) {
         self.0.put(["<", name]);
         match value {
-            Shown::Int(value) => {
+            FieldValue::Int(value) => {
                 self.0.put([">"]);
                 self.0.int(value);
             }
-            Shown::Named(value, names) => {
+            FieldValue::Named(value, names) => {
                 let attribute = if names.are_flags() { "names" } else { "name" };
                 self.0.put([" ", attribute, "=\""]);
                 names.each(value, |name| self.0.put([name, " "]));
@@ -110,16 +110,16 @@ impl Printer for Xml {
                 self.0.put(["\">"]);
                 self.0.int(value.into());
             }
-            Shown::Text(text) => self.text(unpadded(text)),
-            Shown::Bytes(bytes) => {
+            FieldValue::Text(text) => self.text(unpadded(text)),
+            FieldValue::Bytes(bytes) => {
                 self.0.put([">"]);
                 self.0.hex(bytes);
             }
-            Shown::Ints(ints) => {
+            FieldValue::Ints(ints) => {
                 self.0.put([">"]);
                 self.0.ints(ints, b' ');
             }
-            Shown::Withheld(len) => {
+            FieldValue::Withheld(len) => {
                 self.attribute("withheld", len as u64);
                 self.0.put([">"]);
             }
@@ -132,12 +132,12 @@ impl Printer for Xml {
     }
 
     #[inline]
-    fn open(&mut self, nest: Nest) {
+    fn open(&mut self, group: FieldGroup) {
         self.0.write_if_full();
-        match nest {
-            Nest::Member { name, ty } => self.0.put(["<", name, " type=\"", ty, "\">"]),
-            Nest::List(name) => self.0.put(["<", name, ">"]),
-            Nest::Element { ty, index } => {
+        match group {
+            FieldGroup::Member { name, ty } => self.0.put(["<", name, " type=\"", ty, "\">"]),
+            FieldGroup::List(name) => self.0.put(["<", name, ">"]),
+            FieldGroup::Element { ty, index } => {
                 self.0.put(["<", ty]);
                 self.attribute("index", index);
                 self.0.put([">"]);
@@ -146,14 +146,16 @@ impl Printer for Xml {
     }
 
     #[inline]
-    fn close(&mut self, nest: Nest) {
-        let (Nest::Member { name, .. } | Nest::List(name) | Nest::Element { ty: name, .. }) = nest;
+    fn close(&mut self, group: FieldGroup) {
+        let (FieldGroup::Member { name, .. }
+        | FieldGroup::List(name)
+        | FieldGroup::Element { ty: name, .. }) = group;
         self.0.put(["</", name, ">"]);
     }
 
-    fn damage(&mut self, heading: &Heading, error: &Error) {
+    fn damage(&mut self, header: &StructureHeader, error: &Error) {
         self.0.count_error(error);
-        self.heading("damage", heading);
+        self.header("damage", header);
         self.0.escaped(error.to_string().as_bytes(), escape);
         self.0.put(["</damage>\n"]);
         self.0.write_if_full();

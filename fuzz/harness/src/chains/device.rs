@@ -9,9 +9,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use blksight_storage::{CacheHint, Image, ImageOptions};
 use blksight_vhost_blk::{
-    CacheHint, Decision, DeviceEvent, Engine, Held, Hook, Image, ImageOptions, Request, Server,
-    ServerOptions,
+    Decision, DeviceEvent, Engine, Held, Hook, Request, Server, ServerOptions,
 };
 use rustix::fs::{MemfdFlags, memfd_create};
 use vhost::vhost_user::message::VhostUserHeaderFlag;

@@ -1,15 +1,15 @@
 //! Rule files that are well typed and whose variables all have values, so that most of them run.
 
-use blksight_introspect::Sort;
+use blksight_introspect::ColumnType;
 
 use super::host::{OUTPUTS, VOCABULARY};
 use crate::input::Choices;
 
 /// The file's own relations. Any rule may read or extend any of them.
-const OWN: [(&str, &[Sort]); 3] = [
-    ("number", &[Sort::Int]),
-    ("pair", &[Sort::File, Sort::Int]),
-    ("label", &[Sort::Text, Sort::Int]),
+const OWN: [(&str, &[ColumnType]); 3] = [
+    ("number", &[ColumnType::Int]),
+    ("pair", &[ColumnType::File, ColumnType::Int]),
+    ("label", &[ColumnType::Text, ColumnType::Int]),
 ];
 const FACTS: &str = "number(0). number(8192). pair(none, 1). label(\"a\", 2).
 pair(F, 0) :- operation(_, F, _).\n";
@@ -56,18 +56,15 @@ pub(super) fn file(mut choices: Choices<'_>) -> String {
 struct Rule<'c, 'i> {
     choices: &'c mut Choices<'i>,
     /// Those that have a value here.
-    variables: Vec<(String, Sort)>,
+    variables: Vec<(String, ColumnType)>,
     count: usize,
 }
 
 impl Rule<'_, '_> {
-    fn rule(&mut self, heads: &[(&str, &[Sort])]) -> String {
+    fn rule(&mut self, heads: &[(&str, &[ColumnType])]) -> String {
         let (name, columns) = self.choices.pick(heads);
         let goals = self.goals(DEPTH);
-        let head: Vec<_> = columns
-            .iter()
-            .map(|sort| self.value(*sort, DEPTH))
-            .collect();
+        let head: Vec<_> = columns.iter().map(|ty| self.value(*ty, DEPTH)).collect();
         format!("{name}({}) :- {goals}.\n", head.join(", "))
     }
 
@@ -78,38 +75,44 @@ impl Rule<'_, '_> {
     }
 
     fn goal(&mut self, depth: usize) -> String {
-        let sort = *self
-            .choices
-            .pick(&[Sort::Int, Sort::Int, Sort::Text, Sort::File]);
+        let ty = *self.choices.pick(&[
+            ColumnType::Int,
+            ColumnType::Int,
+            ColumnType::Text,
+            ColumnType::File,
+        ]);
         match self.choices.below(10) {
             0 => format!("not {}", self.atom(false)),
             1 => {
-                let (left, right) = (self.value(sort, depth), self.value(sort, depth));
+                let (left, right) = (self.value(ty, depth), self.value(ty, depth));
                 format!("{left} {} {right}", self.choices.pick(&COMPARISONS))
             }
             2 => {
-                let value = self.value(sort, depth);
-                format!("{} = {value}", self.bind(sort))
+                let value = self.value(ty, depth);
+                format!("{} = {value}", self.bind(ty))
             }
-            3 => format!("glob({}, {})", self.text(), self.value(Sort::Text, 1)),
+            3 => format!("glob({}, {})", self.text(), self.value(ColumnType::Text, 1)),
             4 | 5 if depth > 1 => {
                 let outer = self.variables.len();
                 let goals = self.goals(depth - 1);
-                let (what, sort) = match self.choices.below(4) {
-                    0 => ("count".into(), Sort::Int),
-                    1 => (format!("sum ({})", self.value(Sort::Int, 2)), Sort::Int),
-                    2 => (format!("min ({})", self.value(sort, 2)), sort),
-                    _ => (format!("max ({})", self.value(sort, 2)), sort),
+                let (what, ty) = match self.choices.below(4) {
+                    0 => ("count".into(), ColumnType::Int),
+                    1 => (
+                        format!("sum ({})", self.value(ColumnType::Int, 2)),
+                        ColumnType::Int,
+                    ),
+                    2 => (format!("min ({})", self.value(ty, 2)), ty),
+                    _ => (format!("max ({})", self.value(ty, 2)), ty),
                 };
                 self.variables.truncate(outer);
-                format!("{} = {what} : {{ {goals} }}", self.bind(sort))
+                format!("{} = {what} : {{ {goals} }}", self.bind(ty))
             }
             _ => self.atom(true),
         }
     }
 
     fn atom(&mut self, binds: bool) -> String {
-        let sorts = |columns: &[(&str, Sort)]| columns.iter().map(|(_, sort)| *sort).collect();
+        let types = |columns: &[(&str, ColumnType)]| columns.iter().map(|(_, ty)| *ty).collect();
         let (name, inputs, outputs): (_, Vec<_>, Vec<_>) = match self.choices.byte() {
             own @ ..96 => {
                 let (name, columns) = OWN[usize::from(own) % OWN.len()];
@@ -120,19 +123,19 @@ impl Rule<'_, '_> {
                 let relation = all[usize::from(other) % all.len()];
                 (
                     relation.name(),
-                    sorts(relation.inputs()),
-                    sorts(relation.outputs()),
+                    types(relation.inputs()),
+                    types(relation.outputs()),
                 )
             }
         };
-        let mut arguments: Vec<_> = inputs.iter().map(|sort| self.value(*sort, 2)).collect();
+        let mut arguments: Vec<_> = inputs.iter().map(|ty| self.value(*ty, 2)).collect();
         // One byte settles them all: at most one column is given, so that some rows match.
         let given = self.choices.below(4 * outputs.len());
-        let mut value = outputs.get(given).map(|sort| self.value(*sort, 1));
-        for (column, sort) in outputs.into_iter().enumerate() {
+        let mut value = outputs.get(given).map(|ty| self.value(*ty, 1));
+        for (column, ty) in outputs.into_iter().enumerate() {
             arguments.push(match value.take_if(|_| column == given) {
                 Some(value) => value,
-                None if binds => self.bind(sort),
+                None if binds => self.bind(ty),
                 None => "_".into(),
             });
         }
@@ -140,27 +143,23 @@ impl Rule<'_, '_> {
     }
 
     /// With its mark a variable may occur only once.
-    fn bind(&mut self, sort: Sort) -> String {
+    fn bind(&mut self, ty: ColumnType) -> String {
         self.count += 1;
-        self.variables.push((format!("_V{}", self.count), sort));
+        self.variables.push((format!("_V{}", self.count), ty));
         format!("_V{}", self.count)
     }
 
-    fn value(&mut self, sort: Sort, depth: usize) -> String {
+    fn value(&mut self, ty: ColumnType, depth: usize) -> String {
         let how = self.choices.byte();
-        let known: Vec<_> = self
-            .variables
-            .iter()
-            .filter(|(_, it)| *it == sort)
-            .collect();
+        let known: Vec<_> = self.variables.iter().filter(|(_, it)| *it == ty).collect();
         let variable = known
             .iter()
             .rev()
             .nth(usize::from(how / 8) % known.len().max(1));
-        match (how % 8, sort, variable) {
+        match (how % 8, ty, variable) {
             (0..=3, _, Some((name, _))) => name.clone(),
-            (4 | 5, Sort::Int, _) if depth > 0 => {
-                let (left, right) = (self.value(sort, depth - 1), self.value(sort, depth - 1));
+            (4 | 5, ColumnType::Int, _) if depth > 0 => {
+                let (left, right) = (self.value(ty, depth - 1), self.value(ty, depth - 1));
                 match usize::from(how / 8) % 12 {
                     10 => format!("(-{left})"),
                     11 => format!("(~{left})"),
@@ -168,11 +167,11 @@ impl Rule<'_, '_> {
                 }
             }
             (6, _, _) if depth > 0 && how < 128 => {
-                let (left, right) = (self.value(sort, depth - 1), self.value(sort, depth - 1));
+                let (left, right) = (self.value(ty, depth - 1), self.value(ty, depth - 1));
                 format!("{}({left}, {right})", if how < 64 { "min" } else { "max" })
             }
-            (_, Sort::Text, _) => self.text(),
-            (_, Sort::File, _) => "none".into(),
+            (_, ColumnType::Text, _) => self.text(),
+            (_, ColumnType::File, _) => "none".into(),
             _ => {
                 let limits = [
                     i128::MAX,
@@ -196,7 +195,7 @@ impl Rule<'_, '_> {
                 .get(n / 2 % self.variables.len().max(1))
                 .filter(|_| n >= 160)
             {
-                Some((name, Sort::Int)) if n % 2 == 0 => text += &format!("{{{name}:x}}"),
+                Some((name, ColumnType::Int)) if n % 2 == 0 => text += &format!("{{{name}:x}}"),
                 Some((name, _)) => text += &format!("{{{name}}}"),
                 None => text += PIECES[n % PIECES.len()],
             }
