@@ -210,12 +210,14 @@ impl ServedDisk {
     /// Applies a new configuration. An interpreter that is too busy gets its policies later.
     pub(super) fn apply(&mut self, plan: DiskPlan) -> Result<()> {
         let (config, pipeline) = (plan.config.clone(), &self.handle.pipeline);
-        if pipeline.is_tracked() {
-            let settings = self.policies.settings(plan)?;
-            pipeline.reconfigure(settings).wait(pipeline.timeout());
-        }
+        let settings = pipeline.is_tracked().then(|| self.policies.settings(plan));
+        let settings = settings.transpose()?;
+        // These must not wait for the interpreter, which may take as long as the hold limit.
         self.limiter.set(config.limits());
         *lock(&self.handle.config) = config;
+        if let Some(settings) = settings {
+            pipeline.reconfigure(settings).wait(pipeline.timeout());
+        }
         Ok(())
     }
 
