@@ -10,6 +10,10 @@ use crate::{Cause, Node, Result};
 /// Bytes to write, and their offset in the container.
 pub(crate) type Patch = (usize, SmallVec<[u8; 32]>);
 
+fn digest_as_int(digest: &[u8; 32]) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|i| digest[i]))
+}
+
 impl Node<'_> {
     /// Checks the structure and everything inside it: bounds, `CHECK`s, checksums and placement.
     /// Pointers are not followed.
@@ -64,13 +68,7 @@ impl Node<'_> {
     pub fn checksums_stored_elsewhere(&self) -> impl Iterator<Item = (&'static str, u64)> {
         let all = self.checksums();
         all.filter(|checksum| matches!(checksum.location, ChecksumLocation::Elsewhere(_)))
-            .map(|checksum| {
-                let digest = (checksum.value)(self);
-                (
-                    checksum.name,
-                    u64::from_le_bytes(std::array::from_fn(|i| digest[i])),
-                )
-            })
+            .map(|checksum| (checksum.name, digest_as_int(&(checksum.value)(self))))
     }
 
     /// The name and stored value of each checksum that is at a computed offset, not in a member.
@@ -161,7 +159,7 @@ impl Node<'_> {
                 .fill(0);
         }
         let digest = (checksum.value)(&self.with_bytes(&zeroed));
-        let number = u64::from_le_bytes(std::array::from_fn(|i| digest[i]));
+        let number = digest_as_int(&digest);
 
         let mut patches = Vec::new();
         for (i, &(offset, size)) in ranges.iter().enumerate() {

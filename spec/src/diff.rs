@@ -21,11 +21,8 @@ pub fn diff(
     new: Option<&Node<'_>>,
     report: &mut dyn FnMut(Change<'_>),
 ) -> Result<()> {
-    Differ {
-        name: String::new(),
-        report,
-    }
-    .nodes(old, new)
+    let name = String::new();
+    Differ { name, report }.nodes(old, new)
 }
 
 /// Like [`diff`], but compares only the members declared in C and the `SPLIT` ones, so the cost
@@ -35,16 +32,10 @@ pub fn diff_fixed(
     new: &Node<'_>,
     report: &mut dyn FnMut(Change<'_>),
 ) -> Result<()> {
-    let mut differ = Differ {
-        name: String::new(),
-        report,
-    };
-    for member in old
-        .ty()
-        .lineage()
-        .filter(|ty| new.ty().is_a(ty))
-        .flat_map(|ty| ty.members)
-    {
+    let name = String::new();
+    let mut differ = Differ { name, report };
+    let common_types = old.ty().lineage().filter(|ty| new.ty().is_a(ty));
+    for member in common_types.flat_map(|ty| ty.members) {
         let differs = match (member.fixed, &member.kind) {
             (Some((offset, size)), _) => old.range(offset, size) != new.range(offset, size),
             (None, Kind::Split { .. }) => old.raw_int(member) != new.raw_int(member),
@@ -69,10 +60,8 @@ impl Differ<'_> {
             |node: Option<&Node<'_>>| node.map(Node::ty).into_iter().flat_map(|ty| ty.lineage());
         let only_new = types(new).filter(|ty| !old.is_some_and(|old| old.ty().is_a(ty)));
         for ty in types(old).chain(only_new) {
-            let (old, new) = (
-                old.filter(|node| node.ty().is_a(ty)),
-                new.filter(|node| node.ty().is_a(ty)),
-            );
+            let old = old.filter(|node| node.ty().is_a(ty));
+            let new = new.filter(|node| node.ty().is_a(ty));
             for member in ty.members {
                 if let (Some(old), Some(new), Some((offset, size)), Kind::Int { .. }) =
                     (old, new, member.fixed, &member.kind)
@@ -138,9 +127,8 @@ impl Differ<'_> {
 
 fn read<'a>(node: Option<&'a Node<'a>>, member: &'static Member) -> Result<Option<Value<'a>>> {
     let owner = node.filter(|node| node.has(member));
-    owner
-        .map(|owner| Field { owner, member }.value())
-        .transpose()
+    let field = owner.map(|owner| Field { owner, member });
+    field.map(|field| field.value()).transpose()
 }
 
 fn object<'v, 'a>(value: Option<&'v Value<'a>>) -> Option<&'v Node<'a>> {

@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use smallvec::SmallVec;
 
 use crate::check::Patch;
+use crate::field::Slot;
 use crate::int::Int;
 use crate::operators::low_bits;
 use crate::table::{Kind, Member};
@@ -72,12 +73,10 @@ impl<'a, T> Editor<'a, T> {
         const ROUNDS: usize = 8;
         for _ in 0..ROUNDS {
             let mut patches = Vec::new();
-            self.ty
-                .parse(self.bytes, self.place, self.path)?
-                .visit_readable(&mut |node| {
-                    let corrections = node.checksums().flat_map(|sum| node.checksum_patches(sum));
-                    patches.extend(corrections.flatten());
-                });
+            self.node()?.visit_readable(&mut |node| {
+                let corrections = node.checksums().flat_map(|sum| node.checksum_patches(sum));
+                patches.extend(corrections.flatten());
+            });
             if patches.is_empty() {
                 break;
             }
@@ -88,7 +87,7 @@ impl<'a, T> Editor<'a, T> {
 
     /// Recomputes the structure's own checksums, but not those of the structures inside it.
     pub fn seal(&mut self) -> Result<&mut Self> {
-        let node = self.ty.parse(self.bytes, self.place, self.path)?;
+        let node = self.node()?;
         let corrections = node.checksums().map(|sum| node.checksum_patches(sum));
         self.apply(corrections.collect::<Result<Vec<_>>>()?.concat());
         Ok(self)
@@ -97,7 +96,7 @@ impl<'a, T> Editor<'a, T> {
     /// Recomputes every checksum, and then runs [`Node::check`] on the result.
     pub fn finish(&mut self) -> Result<()> {
         self.mend()?;
-        self.ty.parse(self.bytes, self.place, self.path)?.check()
+        self.node()?.check()
     }
 
     pub(crate) fn put_int(&mut self, member: &'static Member, value: i128) -> Result<&mut Self> {
@@ -118,11 +117,12 @@ impl<'a, T> Editor<'a, T> {
     }
 
     pub(crate) fn part<'p, P: View<'p>>(&'p mut self, offset: usize, size: usize) -> Editor<'p, P> {
-        let bytes = self
-            .bytes
-            .get_mut(offset..offset + size)
-            .unwrap_or_default();
-        Editor::new(P::TYPE, bytes, self.place, self.path)
+        let bytes = self.bytes.get_mut(offset..offset + size);
+        Editor::new(P::TYPE, bytes.unwrap_or_default(), self.place, self.path)
+    }
+
+    fn node(&self) -> Result<Node<'_>> {
+        self.ty.parse(self.bytes, self.place, self.path)
     }
 
     fn patch(
@@ -132,10 +132,8 @@ impl<'a, T> Editor<'a, T> {
         let unresolved = Node::unresolved(self.ty, self.bytes, self.place, self.path);
         unresolved.require_path()?;
         // The size or variant of a partly built structure may not be valid yet.
-        let resolved = unresolved
-            .resolve()
-            .ok()
-            .filter(|node| !node.bytes().is_empty());
+        let resolved = unresolved.resolve().ok();
+        let resolved = resolved.filter(|node| !node.bytes().is_empty());
         let patches = make_patches(&resolved.unwrap_or(unresolved))?;
         self.apply(patches);
         Ok(self)
@@ -153,9 +151,8 @@ type MakePatches<'p> = &'p dyn Fn(Field<'_>, Option<usize>) -> Result<Vec<Patch>
 /// Finds the field at the path `name`, and passes it and its index, if any, to `make_patches`.
 fn descend(node: &Node<'_>, name: &str, make_patches: MakePatches<'_>) -> Result<Vec<Patch>> {
     let missing = || node.error(Cause::NoSuchField(name.into()));
-    let (step, rest) = name
-        .split_once('.')
-        .map_or((name, None), |(step, rest)| (step, Some(rest)));
+    let (step, rest) = name.split_once('.').unzip();
+    let step = step.unwrap_or(name);
     let (member, index) = match step.strip_suffix(']').and_then(|step| step.split_once('[')) {
         Some((member, index)) => (member, Some(index.parse().map_err(|_| missing())?)),
         None => (step, None),
@@ -185,18 +182,13 @@ fn int_patches(Field { owner, member }: Field<'_>, value: i128) -> Result<Vec<Pa
     }
     // An absent member reads as zero, so zero is the one value that it can be given.
     let slots = owner.slots(member);
-    if !slots
-        .last()
-        .map_or(value == 0, |top| top.int.can_represent(value >> top.shift))
-    {
+    let fits = |top: &Slot| top.int.can_represent(value >> top.shift);
+    if !slots.last().map_or(value == 0, fits) {
         return Err(owner.error(Cause::DoesNotFit(member.name)));
     }
     let patches = slots.iter().map(|slot| {
-        encoded(
-            owner.offset() + slot.offset,
-            slot.int,
-            low_bits(value) >> slot.shift,
-        )
+        let offset = owner.offset() + slot.offset;
+        encoded(offset, slot.int, low_bits(value) >> slot.shift)
     });
     Ok(patches.collect())
 }

@@ -9,19 +9,22 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 /// A structure that cannot be read, or breaks a constraint of its format.
 #[derive(Debug, thiserror::Error)]
-pub struct Error(Box<Details>);
+#[error(transparent)]
+pub struct Error(Box<Inner>);
 
-impl fmt::Display for Error {
+#[derive(Debug, thiserror::Error)]
+struct Inner {
+    ty: &'static Type,
+    place: Place,
+    cause: Cause,
+    operands: Vec<(&'static str, i128)>,
+}
+
+impl fmt::Display for Inner {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Details {
-            ty,
-            place,
-            cause,
-            operands,
-        } = &*self.0;
-        write!(f, "{} {} at {}: {cause}", ty.name(), place.index, place.id)?;
-        let values: Vec<_> = operands
-            .iter()
+        let (ty, Place { id, index }) = (self.ty.name(), self.place);
+        write!(f, "{ty} {index} at {id}: {}", self.cause)?;
+        let values: Vec<_> = (self.operands.iter())
             .map(|(name, value)| format!("{name} is {value}"))
             .collect();
         match values.is_empty() {
@@ -29,14 +32,6 @@ impl fmt::Display for Error {
             false => write!(f, " ({})", values.join(", ")),
         }
     }
-}
-
-#[derive(Debug)]
-struct Details {
-    ty: &'static Type,
-    place: Place,
-    cause: Cause,
-    operands: Vec<(&'static str, i128)>,
 }
 
 /// What is wrong with a structure.
@@ -77,24 +72,24 @@ pub enum Cause {
     DoesNotFit(&'static str),
 }
 
-impl Error {
+impl Node<'_> {
     #[cold]
-    pub(crate) fn new(node: &Node<'_>, cause: Cause) -> Self {
-        Self(Box::new(Details {
-            ty: node.ty(),
-            place: node.place(),
+    pub(crate) fn error(&self, cause: Cause) -> Error {
+        Error(Box::new(Inner {
+            ty: self.ty(),
+            place: self.place(),
             cause,
             operands: Vec::new(),
         }))
     }
+}
 
+impl Error {
     /// Records the values of the integers among `members`, for the message.
     #[cold]
     pub(crate) fn with_operands(mut self, node: &Node<'_>, members: &[&'static str]) -> Self {
-        let values = members
-            .iter()
-            .filter_map(|name| Some((*name, node.int(name)?)));
-        self.0.operands = values.collect();
+        let value = |name: &&'static str| Some((*name, node.int(name)?));
+        self.0.operands = members.iter().filter_map(value).collect();
         self
     }
 

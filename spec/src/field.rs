@@ -62,10 +62,7 @@ impl<'a> Field<'a> {
             Kind::Split { .. } => Value::Int(owner.raw_int(member).into()),
             Kind::Computed(value) => Value::Int(value(owner)),
             Kind::Ints { is_text: true, .. } => Value::Text(owner.ints(member)?.bytes()),
-            Kind::Ints {
-                int: Int { width: 1, .. },
-                ..
-            } => Value::Bytes(owner.ints(member)?.bytes()),
+            Kind::Ints { int, .. } if int.width == 1 => Value::Bytes(owner.ints(member)?.bytes()),
             Kind::Ints { .. } => Value::Ints(owner.ints(member)?),
             Kind::Object { .. } => Value::Object(owner.object(member, owner.path())?),
             Kind::Objects(_) => Value::Objects(owner.elements(member, owner.path())?),
@@ -113,12 +110,7 @@ impl<'a> Node<'a> {
 
     /// The member called `name`, if it is present.
     pub fn field(&self, name: &str) -> Option<Field<'_>> {
-        let mut members = self.ty().lineage().flat_map(|ty| ty.members);
-        let member = members.find(|member| member.name == name && self.has(member))?;
-        Some(Field {
-            owner: self,
-            member,
-        })
+        self.fields_where(|member| member.name == name).next()
     }
 
     /// The integer called `name`, which may be in a nested structure: `header.level`.
@@ -193,17 +185,13 @@ impl<'a> Node<'a> {
         }
         let window = self.window(region, member.name)?;
         let available = window.bytes().len();
-        let size = match region
-            .count
-            .map(|count| to_usize(count(self)).saturating_mul(int.width))
-        {
+        let count = region.count.map(|count| to_usize(count(self)));
+        let size = match count.map(|count| count.saturating_mul(int.width)) {
             Some(size) if region.size.is_none() => size,
             size => size.unwrap_or(available).min(available),
         };
-        let bytes = window
-            .bytes()
-            .get(..size)
-            .ok_or_else(|| self.error(Cause::OutOfBounds(member.name)))?;
+        let bytes = window.bytes().get(..size);
+        let bytes = bytes.ok_or_else(|| self.error(Cause::OutOfBounds(member.name)))?;
         Ok((window.offset(), Ints::new(bytes, *int)))
     }
 

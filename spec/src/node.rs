@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::operators::to_usize;
 use crate::table::{ConditionFn, Region, Size};
-use crate::{Cause, Error, Result, Type};
+use crate::{Cause, Result, Type};
 
 /// Where a structure was found. Annotations read it as `$self.id` and `$self.index`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -140,14 +140,11 @@ impl<'a> Node<'a> {
 
     #[inline]
     pub(crate) fn require_path(&self) -> Result<()> {
-        let bound = self
-            .ancestors
-            .nodes()
-            .fold(self.ty.bindings, |names, node| names | node.ty.bindings);
-        if self.ty.required_bindings & !bound == 0 {
-            Ok(())
-        } else {
-            Err(self.error(Cause::IncompletePath))
+        let own = self.ty.bindings;
+        let bound = (self.ancestors.nodes()).fold(own, |names, node| names | node.ty.bindings);
+        match self.ty.required_bindings & !bound {
+            0 => Ok(()),
+            _ => Err(self.error(Cause::IncompletePath)),
         }
     }
 
@@ -184,29 +181,19 @@ impl<'a> Node<'a> {
         when.is_none_or(|when| when(self))
     }
 
-    #[cold]
-    pub(crate) fn error(&self, cause: Cause) -> Error {
-        Error::new(self, cause)
-    }
-
     /// The nearest structure on the path whose binding has the bit `name`. The compiler's path
     /// check and [`Type::parse`] together guarantee that there is one.
     #[inline]
     pub(crate) fn ancestor(&self, name: u64) -> &Self {
-        self.ancestors
-            .nodes()
-            .find(|node| node.ty.bindings & name != 0)
-            .unwrap_or(self)
+        let is_named = |node: &&Self| node.ty.bindings & name != 0;
+        self.ancestors.nodes().find(is_named).unwrap_or(self)
     }
 
     /// The `N` bytes at `offset`. A member beyond the end of a short structure reads as zeros.
     #[inline]
     pub(crate) fn array<const N: usize>(&self, offset: usize) -> [u8; N] {
-        self.bytes
-            .get(offset..)
-            .and_then(<[u8]>::first_chunk)
-            .copied()
-            .unwrap_or([0; N])
+        let array = self.bytes.get(offset..).and_then(<[u8]>::first_chunk);
+        array.copied().unwrap_or([0; N])
     }
 
     #[inline]
@@ -238,10 +225,9 @@ impl<'a> Node<'a> {
     /// The bytes of `region`, as a node of this same type.
     #[inline(always)]
     pub(crate) fn window(&self, region: &Region, name: &'static str) -> Result<Self> {
-        let (space, start) = if region.in_container {
-            (self.container, 0)
-        } else {
-            (self.bytes, self.offset)
+        let (space, start) = match region.in_container {
+            true => (self.container, 0),
+            false => (self.bytes, self.offset),
         };
         let at = to_usize((region.at)(self));
         let bytes = match (space.get(at..), region.size) {
@@ -258,30 +244,18 @@ impl<'a> Node<'a> {
 
     /// The same bytes as an unresolved node of another type.
     #[inline]
-    pub(crate) fn recast(self, ty: &'static Type, index: u64, ancestors: Path<'a>) -> Self {
-        Self {
-            ty,
-            place: Place {
-                index,
-                ..self.place
-            },
-            ancestors,
-            ..self
-        }
+    pub(crate) fn recast(mut self, ty: &'static Type, index: u64, ancestors: Path<'a>) -> Self {
+        (self.ty, self.place.index, self.ancestors) = (ty, index, ancestors);
+        self
     }
 
     /// Advances by `size` bytes and `count` elements.
     #[inline]
-    pub(crate) fn skip(self, size: usize, count: u64) -> Self {
-        Self {
-            bytes: self.bytes.get(size..).unwrap_or_default(),
-            offset: self.offset.saturating_add(size),
-            place: Place {
-                index: self.place.index.wrapping_add(count),
-                ..self.place
-            },
-            ..self
-        }
+    pub(crate) fn skip(mut self, size: usize, count: u64) -> Self {
+        self.bytes = self.bytes.get(size..).unwrap_or_default();
+        self.offset = self.offset.saturating_add(size);
+        self.place.index = self.place.index.wrapping_add(count);
+        self
     }
 
     #[inline]
@@ -292,10 +266,7 @@ impl<'a> Node<'a> {
 
 impl fmt::Debug for Node<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{} {} at {}+{}",
-            self.ty.name, self.place.index, self.place.id, self.offset
-        )
+        let Place { id, index } = self.place;
+        write!(f, "{} {index} at {id}+{}", self.ty.name, self.offset)
     }
 }

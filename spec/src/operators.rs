@@ -1,4 +1,5 @@
-//! The operators and functions of the annotation language. None panics on any input.
+//! The operators and functions of the annotation language. None panics on any input. `+`, `-` and
+//! `*` are the saturating methods of `i128`.
 
 #![allow(
     dead_code,
@@ -11,21 +12,6 @@ use crate::Ints;
 
 /// The result of an undefined operation, such as a division by zero. It exceeds any upper bound.
 const UNDEFINED: i128 = i128::MAX;
-
-#[inline]
-pub(crate) fn add(a: i128, b: i128) -> i128 {
-    a.saturating_add(b)
-}
-
-#[inline]
-pub(crate) fn sub(a: i128, b: i128) -> i128 {
-    a.saturating_sub(b)
-}
-
-#[inline]
-pub(crate) fn mul(a: i128, b: i128) -> i128 {
-    a.saturating_mul(b)
-}
 
 /// A 128-bit division is a library call, and nearly all operands fit 64 bits.
 #[inline]
@@ -46,14 +32,8 @@ pub(crate) fn rem(a: i128, b: i128) -> i128 {
 
 #[inline]
 pub(crate) fn shl(a: i128, bits: i128) -> i128 {
-    mul(
-        a,
-        if (0..127).contains(&bits) {
-            1 << bits
-        } else {
-            UNDEFINED
-        },
-    )
+    let is_defined = (0..127).contains(&bits);
+    a.saturating_mul(if is_defined { 1 << bits } else { UNDEFINED })
 }
 
 #[inline]
@@ -64,11 +44,6 @@ pub(crate) fn shr(a: i128, bits: i128) -> i128 {
 #[inline]
 pub(crate) fn not(a: i128) -> i128 {
     a ^ i128::from(u64::MAX)
-}
-
-#[inline]
-pub(crate) fn neg(a: i128) -> i128 {
-    a.saturating_neg()
 }
 
 /// A negative size or address becomes `u64::MAX`, rather than a plausible zero.
@@ -87,39 +62,35 @@ pub(crate) fn to_usize(value: impl TryInto<usize>) -> usize {
     value.try_into().unwrap_or(usize::MAX)
 }
 
+/// Truncates `value`, or pads it with zeros.
 #[inline]
-fn low_bytes<const N: usize>(value: i128) -> [u8; N] {
+pub(crate) fn le_bytes<const N: usize>(value: i128) -> [u8; N] {
     let all = value.to_le_bytes();
     std::array::from_fn(|i| all.get(i).copied().unwrap_or(0))
 }
 
 #[inline]
 pub(crate) fn low_bits(value: i128) -> u64 {
-    u64::from_le_bytes(low_bytes(value))
+    u64::from_le_bytes(le_bytes(value))
 }
 
 #[inline]
 pub(crate) fn le16(value: i128) -> [u8; 2] {
-    low_bytes(value)
+    le_bytes(value)
 }
 
 #[inline]
 pub(crate) fn le32(value: i128) -> [u8; 4] {
-    low_bytes(value)
+    le_bytes(value)
 }
 
 #[inline]
 pub(crate) fn le64(value: i128) -> [u8; 8] {
-    low_bytes(value)
+    le_bytes(value)
 }
 
 pub(crate) fn be32(value: i128) -> [u8; 4] {
-    u32::from_le_bytes(low_bytes(value)).to_be_bytes()
-}
-
-#[inline]
-pub(crate) fn digest_of(value: i128) -> [u8; 32] {
-    low_bytes(value)
+    u32::from_le_bytes(le_bytes(value)).to_be_bytes()
 }
 
 /// Empty if the range is out of bounds.
@@ -165,15 +136,12 @@ pub(crate) fn find(bytes: &[u8], byte: i128) -> i128 {
 // As in the kernel, the CRC functions invert neither the seed nor the result.
 
 pub(crate) fn crc32c(seed: i128, parts: &[&[u8]]) -> i128 {
-    let seed = u32::from_le_bytes(low_bytes(seed));
-    (!parts
-        .iter()
-        .fold(!seed, |crc, part| crc32c::crc32c_append(crc, part)))
-    .into()
+    let seed = !u32::from_le_bytes(le_bytes(seed));
+    (!parts.iter().copied().fold(seed, crc32c::crc32c_append)).into()
 }
 
 pub(crate) fn crc32(seed: i128, parts: &[&[u8]]) -> i128 {
-    let mut hasher = crc32fast::Hasher::new_with_initial(!u32::from_le_bytes(low_bytes(seed)));
+    let mut hasher = crc32fast::Hasher::new_with_initial(!u32::from_le_bytes(le_bytes(seed)));
     parts.iter().for_each(|part| hasher.update(part));
     (!hasher.finalize()).into()
 }
@@ -181,7 +149,7 @@ pub(crate) fn crc32(seed: i128, parts: &[&[u8]]) -> i128 {
 pub(crate) fn crc16(seed: i128, parts: &[&[u8]]) -> i128 {
     static CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_ARC);
     // The crate reflects the seed of a reflected CRC.
-    let mut digest = CRC.digest_with_initial(u16::from_le_bytes(low_bytes(seed)).reverse_bits());
+    let mut digest = CRC.digest_with_initial(u16::from_le_bytes(le_bytes(seed)).reverse_bits());
     parts.iter().for_each(|part| digest.update(part));
     digest.finalize().into()
 }
@@ -193,11 +161,8 @@ pub(crate) fn xxhash64(parts: &[&[u8]]) -> i128 {
 }
 
 pub(crate) fn sha256(parts: &[&[u8]]) -> [u8; 32] {
-    parts
-        .iter()
-        .fold(sha2::Sha256::new(), Digest::chain_update)
-        .finalize()
-        .into()
+    let hasher = parts.iter().fold(sha2::Sha256::new(), Digest::chain_update);
+    hasher.finalize().into()
 }
 
 /// BLAKE2b with a 256-bit digest.

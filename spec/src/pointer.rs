@@ -100,10 +100,7 @@ impl Node<'_> {
             Source::Member(member) if matches!(member.kind, Kind::Ints { .. }) => {
                 (None, self.ints(member).unwrap_or_default())
             }
-            Source::Member(member) => (
-                Some(self.raw_int(member)).filter(|address| *address != 0),
-                none,
-            ),
+            Source::Member(member) => (Some(self.raw_int(member)).filter(|it| *it != 0), none),
         }
     }
 
@@ -146,21 +143,9 @@ impl Node<'_> {
     /// `position` is the pointer's index in its array.
     fn pointer(&self, def: &'static PointerDef, position: u64, address: u64) -> Pointer {
         let stride = def.stride.map_or(1, |stride| stride(self));
-        let first = def
-            .first
-            .map_or(0, |first| first(self))
-            .saturating_add(position.saturating_mul(stride));
-        let unread = |ty| {
-            Node::unresolved(
-                ty,
-                &[],
-                Place {
-                    id: address,
-                    index: first,
-                },
-                self.path(),
-            )
-        };
+        let first = def.first.map_or(0, |first| first(self));
+        let index = first.saturating_add(position.saturating_mul(stride));
+        let unread = |ty| Node::unresolved(ty, &[], Place { id: address, index }, self.path());
         let mut pointer = Pointer {
             name: def.name,
             space: def.space,
@@ -168,7 +153,7 @@ impl Node<'_> {
             target: def.target,
             count: def.count.map_or(1, |count| count(self)),
             size: 0,
-            first,
+            first: index,
             stride,
             unit: def.unit.map(|unit| unit(self)),
         };

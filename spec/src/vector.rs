@@ -66,16 +66,11 @@ impl<'a> Iterator for Elements<'a> {
         {
             return None;
         }
-        let element = self
-            .rest
-            .resolve()
-            .and_then(|element| match element.bytes() {
-                [] => Err(element.error(Cause::Size {
-                    size: 0,
-                    room: self.rest.bytes().len(),
-                })),
-                _ => Ok(element),
-            });
+        let (size, room) = (0, self.rest.bytes().len());
+        let element = match self.rest.resolve() {
+            Ok(empty) if empty.bytes().is_empty() => Err(empty.error(Cause::Size { size, room })),
+            other => other,
+        };
         match &element {
             Ok(element) if !self.layout.sentinel.is_some_and(|is_last| is_last(element)) => {
                 self.rest = self.rest.skip(element.bytes().len(), 1);
@@ -89,13 +84,8 @@ impl<'a> Iterator for Elements<'a> {
     /// Takes constant time if the elements have one size and no sentinel.
     #[inline(always)]
     fn nth(&mut self, n: usize) -> Option<Self::Item> {
-        let VectorLayout {
-            ty,
-            sentinel,
-            until,
-            ..
-        } = self.layout;
-        if ty.is_uniform && sentinel.is_none() && until.is_none() {
+        let layout = self.layout;
+        if layout.ty.is_uniform && layout.sentinel.is_none() && layout.until.is_none() {
             let size = to_usize(self.rest.claimed_size());
             self.rest = self.rest.skip(size.saturating_mul(n), n as u64);
             self.count = self.count.map(|count| count.saturating_sub(n as u64));

@@ -4,7 +4,7 @@ use std::fmt;
 use std::rc::Rc;
 
 /// A line of a header.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Span {
     pub(crate) file: Rc<str>,
     pub(crate) line: u32,

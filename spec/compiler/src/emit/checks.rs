@@ -3,7 +3,7 @@
 use proc_macro2::TokenStream;
 use quote::quote;
 
-use super::{Emitter, number};
+use super::Emitter;
 use crate::layout::model::{Kind, Member, StructId};
 
 /// Whether `member` can be out of bounds, or contains structures.
@@ -23,16 +23,13 @@ impl Emitter<'_> {
         let [mut members, mut rules, mut checksums, mut links] = [const { Vec::new() }; 4];
         for &owner in &lineage {
             let (this, table) = (&self.format.structs[owner], self.table_name(owner));
-            let (checks, pointers) = (
-                self.static_name(owner, "CHECKS"),
-                self.static_name(owner, "POINTERS"),
-            );
-            let indexes = |count: usize| (0..count).map(number);
+            let checks = self.static_name(owner, "CHECKS");
+            let pointers = self.static_name(owner, "POINTERS");
             let checked = (0..this.members.len()).filter(|i| needs_check(&this.members[*i]));
             members.extend(checked.map(|i| self.member_entry(owner, i)));
-            rules.extend(indexes(this.checks.len()).map(|i| quote!(&#checks[#i])));
-            checksums.extend(indexes(this.checksums.len()).map(|i| quote!(&#table.checksums[#i])));
-            links.extend(indexes(this.pointers.len()).map(|i| quote!(&#pointers[#i])));
+            rules.extend((0..this.checks.len()).map(|i| quote!(&#checks[#i])));
+            checksums.extend((0..this.checksums.len()).map(|i| quote!(&#table.checksums[#i])));
+            links.extend((0..this.pointers.len()).map(|i| quote!(&#pointers[#i])));
         }
         let table = self.table_name(id);
         let lineage = lineage.iter().map(|owner| self.table_name(*owner));

@@ -3,7 +3,7 @@
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
 
-use super::{Emitter, method_name, number, rust_int, type_name};
+use super::{Emitter, method_name, rust_int, type_name};
 use crate::layout::model::{Kind, StructId};
 
 impl Emitter<'_> {
@@ -24,10 +24,9 @@ impl Emitter<'_> {
         let (ty, call) = match (&member.kind, member.fixed) {
             (Kind::Int(_, Some(names)), _) => {
                 let ty = type_name(&self.format.enums[names.index].name);
-                let raw = if names.are_flags {
-                    quote!(value.bits())
-                } else {
-                    quote!(value.0)
+                let raw = match names.are_flags {
+                    true => quote!(value.bits()),
+                    false => quote!(value.0),
                 };
                 (quote!(#ty), quote!(put_int(#entry, #raw.into())))
             }
@@ -42,7 +41,6 @@ impl Emitter<'_> {
             (Kind::Ints(..), _) => (quote!(&[u64]), quote!(put_ints(#entry, value))),
             (Kind::Object(ty, _), Some((offset, size))) => {
                 let (name, view) = (method_name(&member.name), self.view_name(*ty));
-                let (offset, size) = (number(offset), number(size));
                 return Some(quote! {
                     pub fn #name(&mut self) -> rt::Editor<'_, #view<'_>> { self.part(#offset, #size) }
                 });

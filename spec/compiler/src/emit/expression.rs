@@ -57,10 +57,7 @@ impl References {
                 pending.extend(reads.map(|(_, to)| *to).filter(|to| seen.insert(*to)));
             }
             if seen.contains(&start) {
-                let member = &format.structs[start.0].members[start.1];
-                return Err(member
-                    .span
-                    .error(format!("`{}` depends on itself", member.name)));
+                return Err(format.structs[start.0].members[start.1].error("depends on itself"));
             }
         }
         Ok(())
@@ -81,7 +78,7 @@ impl Emitter<'_> {
         match self.value(scope, expr)? {
             Value::Int(code) => Ok(code),
             Value::Bool(code) => Ok(quote!(i128::from(#code))),
-            _ => Err(expr.span.error(format!("`{expr}` is not a number"))),
+            _ => Err(expr.error(format!("`{expr}` is not a number"))),
         }
     }
 
@@ -89,7 +86,7 @@ impl Emitter<'_> {
         match self.value(scope, expr)? {
             Value::Int(code) => Ok(quote!((#code != 0))),
             Value::Bool(code) => Ok(code),
-            _ => Err(expr.span.error(format!("`{expr}` is not a condition"))),
+            _ => Err(expr.error(format!("`{expr}` is not a condition"))),
         }
     }
 
@@ -99,15 +96,13 @@ impl Emitter<'_> {
             return Ok(code);
         }
         let code = self.int(scope, expr)?;
-        Ok(quote!(rt::digest_of(#code)))
+        Ok(quote!(rt::le_bytes::<32>(#code)))
     }
 
     fn bytes(&mut self, scope: Scope, expr: &Expr) -> Result<TokenStream> {
         match self.value(scope, expr)? {
             Value::Bytes(code) => Ok(code),
-            _ => Err(expr
-                .span
-                .error(format!("`{expr}` is not bytes; try le32() or bytes()"))),
+            _ => Err(expr.error(format!("`{expr}` is not bytes; try le32() or bytes()"))),
         }
     }
 
@@ -133,11 +128,7 @@ impl Emitter<'_> {
                 match self.value(scope, array)? {
                     Value::Bytes(code) => Value::Int(quote!(rt::byte_at(#code, #index))),
                     Value::Ints(code) => Value::Int(quote!(rt::int_at(#code, #index))),
-                    _ => {
-                        return Err(expr
-                            .span
-                            .error(format!("`{array}` is not an array of integers")));
-                    }
+                    _ => return Err(expr.error(format!("`{array}` is not an array of integers"))),
                 }
             }
             ExprKind::Call(name, arguments) => self.call(scope, expr, name, arguments)?,
@@ -146,9 +137,11 @@ impl Emitter<'_> {
                 Value::Bool(quote!((!#a)))
             }
             ExprKind::Unary(op, a) => {
-                let function = if *op == "~" { quote!(not) } else { quote!(neg) };
                 let a = self.int(scope, a)?;
-                Value::Int(quote!(rt::#function(#a)))
+                Value::Int(match *op {
+                    "~" => quote!(rt::not(#a)),
+                    _ => quote!(i128::saturating_neg(#a)),
+                })
             }
             ExprKind::Binary(op, a, b) => self.binary(scope, op, a, b)?,
             ExprKind::Choice(test, yes, no) => {
@@ -173,18 +166,17 @@ impl Emitter<'_> {
         }
         let (a, b) = (self.int(scope, a)?, self.int(scope, b)?);
         let function = match op {
-            "+" => "add",
-            "-" => "sub",
-            "*" => "mul",
-            "/" => "div",
-            "%" => "rem",
-            "<<" => "shl",
-            ">>" => "shr",
+            "+" => quote!(i128::saturating_add),
+            "-" => quote!(i128::saturating_sub),
+            "*" => quote!(i128::saturating_mul),
+            "/" => quote!(rt::div),
+            "%" => quote!(rt::rem),
+            "<<" => quote!(rt::shl),
+            ">>" => quote!(rt::shr),
             "&" | "|" | "^" => return Ok(Value::Int(quote!((#a #operator #b)))),
             _ => return Ok(Value::Bool(quote!((#a #operator #b)))),
         };
-        let function = format_ident!("{function}");
-        Ok(Value::Int(quote!(rt::#function(#a, #b))))
+        Ok(Value::Int(quote!(#function(#a, #b))))
     }
 
     /// Resolves `name` to this structure, or to the nearest one with that name on its path.
@@ -194,17 +186,12 @@ impl Emitter<'_> {
         name: &str,
         span: &Span,
     ) -> Result<(TokenStream, StructId)> {
-        let structs = &self.format.structs;
-        let named = structs
-            .iter()
-            .position(|s| s.binding.as_deref() == Some(name));
-        match named {
+        let mut structs = self.format.structs.iter();
+        match structs.position(|s| s.binding.as_deref() == Some(name)) {
             Some(id) if !self.format.lineage(scope.this).any(|own| own == id) => {
-                self.references
-                    .ancestors
-                    .entry((scope.this, id))
-                    .or_insert_with(|| span.clone());
-                let bit = Literal::u64_unsuffixed(super::paths::binding_bit(self.format, id));
+                let first_use = self.references.ancestors.entry((scope.this, id));
+                first_use.or_insert_with(|| span.clone());
+                let bit = super::paths::binding_bit(self.format, id);
                 Ok((quote!(n.ancestor(#bit)), id))
             }
             None if name != "self" => Err(span.error(format!(
@@ -233,22 +220,15 @@ impl Emitter<'_> {
         let Value::View(view, id) = self.value(scope, owner)? else {
             return Err(span.error(format!("`{owner}` is not a structure")));
         };
-        let format = self.format;
-        let found = format.member(id, name).ok_or_else(|| {
-            span.error(format!(
-                "`{}` has no member `{name}`",
-                format.structs[id].name
-            ))
-        })?;
+        let structs = &self.format.structs;
+        let missing = || span.error(format!("`{}` has no member `{name}`", structs[id].name));
+        let found = self.format.member(id, name).ok_or_else(missing)?;
         if let Some(defined) = scope.defines {
             self.references.add_dependency(defined, found);
         }
         let method = method_name(name);
-        read(
-            &format.structs[found.0].members[found.1],
-            quote!(#view.#method()),
-        )
-        .ok_or_else(|| span.error(format!("`{name}` cannot be read in an expression")))
+        read(&structs[found.0].members[found.1], quote!(#view.#method()))
+            .ok_or_else(|| span.error(format!("`{name}` cannot be read in an expression")))
     }
 
     fn call(&mut self, scope: Scope, call: &Expr, name: &str, arguments: &[Expr]) -> Result<Value> {
@@ -299,9 +279,7 @@ impl Emitter<'_> {
             }
             _ => {
                 let count = arguments.len();
-                return Err(call
-                    .span
-                    .error(format!("no function `{name}` takes {count} arguments")));
+                return Err(call.error(format!("no function `{name}` takes {count} arguments")));
             }
         })
     }
@@ -309,10 +287,9 @@ impl Emitter<'_> {
 
 /// The value of `member` in an expression, given a call to its accessor.
 fn read(member: &Member, call: TokenStream) -> Option<Value> {
-    let whole = if member.fixed.is_some() {
-        call.clone()
-    } else {
-        quote!(#call.unwrap_or_default())
+    let whole = match member.fixed {
+        Some(_) => call.clone(),
+        None => quote!(#call.unwrap_or_default()),
     };
     Some(match &member.kind {
         Kind::Int(_, Some(names)) if names.are_flags => {

@@ -9,8 +9,8 @@ mod tables;
 mod views;
 
 use heck::{ToShoutySnakeCase, ToUpperCamelCase};
-use proc_macro2::{Ident, Literal, Span, TokenStream};
-use quote::{format_ident, quote};
+use proc_macro2::{Ident, Span, TokenStream};
+use quote::{ToTokens, format_ident, quote};
 
 use crate::error::Result;
 use crate::layout::model::{Format, Int, StructId};
@@ -29,30 +29,27 @@ pub(crate) fn module(format: &Format) -> Result<String> {
     };
     let ids = 0..format.structs.len();
     let mut items = vec![names::constants(format), names::types(format)?];
-    let mut parts = Vec::new();
     for id in ids.clone() {
-        items.push(emitter.view(id)?);
-        items.push(emitter.editor(id));
-        parts.push(emitter.table(id)?);
+        items.extend([emitter.view(id)?, emitter.editor(id), emitter.table(id)?]);
     }
     emitter.references.reject_cycles(format)?;
-    let needs = paths::check(format, &emitter.references)?;
-    let tables = ids
-        .clone()
-        .zip(parts)
-        .map(|(id, part)| emitter.finish_table(id, part, needs[id]));
-    let tables: Vec<_> = tables.collect();
+    // These depend on the expressions of all the structures, so the tables refer to them by name.
+    for (id, bindings) in paths::check(format, &emitter.references)?
+        .iter()
+        .enumerate()
+    {
+        let name = emitter.static_name(id, "REQUIRED_BINDINGS");
+        items.push(quote!(const #name: u64 = #bindings;));
+    }
     let all = ids.map(|id| emitter.table_name(id));
     let code = quote! {
         use crate::runtime as rt;
         #(#items)*
-        #(#tables)*
         /// Every type of this format, for reflection.
         pub static FORMAT: rt::Format = rt::Format { types: &[#(&#all),*] };
     };
-    Ok(prettyplease::unparse(
-        &syn::parse2(code).expect("the emitter writes valid Rust"),
-    ))
+    let file = syn::parse2(code).expect("the emitter writes valid Rust");
+    Ok(prettyplease::unparse(&file))
 }
 
 impl Emitter<'_> {
@@ -72,7 +69,7 @@ impl Emitter<'_> {
 
     /// The entry of a member in its structure's table.
     fn member_entry(&self, id: StructId, index: usize) -> TokenStream {
-        let (members, index) = (self.static_name(id, "MEMBERS"), number(index));
+        let members = self.static_name(id, "MEMBERS");
         quote!(&#members[#index])
     }
 }
@@ -86,24 +83,19 @@ fn method_name(name: &str) -> Ident {
     syn::parse_str(name).unwrap_or_else(|_| Ident::new_raw(name, Span::call_site()))
 }
 
-fn number(value: usize) -> Literal {
-    Literal::usize_unsuffixed(value)
-}
-
 /// The Rust type of `int`.
 fn rust_int(int: Int) -> Ident {
     format_ident!("{}{}", if int.signed { "i" } else { "u" }, int.width * 8)
 }
 
-/// The runtime's description of `int`.
-fn runtime_int(int: Int) -> TokenStream {
-    let Int {
-        big_endian, signed, ..
-    } = int;
-    let width = number(int.width);
-    quote!(rt::Int { width: #width, big_endian: #big_endian, signed: #signed })
+/// Writes the runtime's description of the integer.
+impl ToTokens for Int {
+    fn to_tokens(&self, tokens: &mut TokenStream) {
+        let (width, big_endian, signed) = (self.width, self.big_endian, self.signed);
+        tokens.extend(quote!(rt::Int { width: #width, big_endian: #big_endian, signed: #signed }));
+    }
 }
 
-fn option(value: Option<TokenStream>) -> TokenStream {
+fn option(value: Option<impl ToTokens>) -> TokenStream {
     value.map_or(quote!(None), |value| quote!(Some(#value)))
 }

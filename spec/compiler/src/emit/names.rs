@@ -24,15 +24,13 @@ pub(super) fn types(format: &Format) -> Result<TokenStream> {
             && *uses[index].get_or_insert(are_flags) != are_flags
         {
             let name = &format.enums[index].name;
-            return Err(member
-                .span
-                .error(format!("`{name}` is used by both FLAGS and ENUM")));
+            let cause = format!("`{name}` is used by both FLAGS and ENUM");
+            return Err(member.span.error(cause));
         }
     }
     let types = format.enums.iter().zip(uses);
-    Ok(types
-        .map(|(e, are_flags)| one_type(e, are_flags == Some(true)))
-        .collect())
+    let types = types.map(|(e, are_flags)| one_type(e, are_flags == Some(true)));
+    Ok(types.collect())
 }
 
 fn one_type(definition: &Enum, are_flags: bool) -> TokenStream {
@@ -43,11 +41,7 @@ fn one_type(definition: &Enum, are_flags: bool) -> TokenStream {
         .collect();
     let constants: Vec<_> = short.iter().map(|name| constant_name(name)).collect();
     let labels = short.iter().map(|name| name.to_lowercase());
-    let values: Vec<_> = definition
-        .values
-        .iter()
-        .map(|(_, v)| Literal::u64_unsuffixed(*v))
-        .collect();
+    let values: Vec<_> = definition.values.iter().map(|(_, value)| value).collect();
     let ty = if are_flags {
         quote! {
             bitflags::bitflags! {
@@ -74,10 +68,8 @@ fn one_type(definition: &Enum, are_flags: bool) -> TokenStream {
 }
 
 fn constant_name(name: &str) -> Ident {
-    let lead = if name.starts_with(|c: char| c.is_ascii_digit()) {
-        "_"
-    } else {
-        ""
-    };
-    format_ident!("{lead}{name}")
+    match name.starts_with(|c: char| c.is_ascii_digit()) {
+        true => format_ident!("_{name}"),
+        false => format_ident!("{name}"),
+    }
 }

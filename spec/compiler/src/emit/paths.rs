@@ -19,21 +19,15 @@ pub(super) fn binding_bit(format: &Format, id: StructId) -> u64 {
 
 /// The bindings of `id` and its bases.
 pub(super) fn own_bindings(format: &Format, id: StructId) -> u64 {
-    format
-        .lineage(id)
-        .fold(0, |names, s| names | binding_bit(format, s))
+    let bits = format.lineage(id).map(|s| binding_bit(format, s));
+    bits.fold(0, |all, bit| all | bit)
 }
 
 /// The types that are parsed as parts of `id`: its members' types, its variants and its base.
-fn parts(format: &Format, id: StructId) -> Vec<StructId> {
-    let members = format.structs[id]
-        .members
-        .iter()
-        .filter_map(Member::element);
-    members
-        .chain(format.variants(id))
-        .chain(format.lineage(id).nth(1))
-        .collect()
+fn parts(format: &Format, id: StructId) -> impl Iterator<Item = StructId> {
+    let members = format.structs[id].members.iter();
+    let elements = members.filter_map(Member::element);
+    elements.chain(format.variants(id)).chain(format.base(id))
 }
 
 /// Checks the paths, and returns the bindings that each structure needs from its caller.
@@ -56,9 +50,7 @@ pub(super) fn check(format: &Format, references: &References) -> Result<Vec<u64>
     loop {
         let before = needs.clone();
         for (id, need) in needs.iter_mut().enumerate() {
-            let inner = parts(format, id)
-                .iter()
-                .fold(0, |all, part| all | before[*part]);
+            let inner = parts(format, id).fold(0, |all, part| all | before[part]);
             *need |= inner & !own_bindings(format, id);
         }
         if needs == before {
@@ -69,20 +61,14 @@ pub(super) fn check(format: &Format, references: &References) -> Result<Vec<u64>
 
 /// The bindings on every path to each structure. An unreachable structure has all of them.
 fn guaranteed_bindings(format: &Format) -> Vec<u64> {
-    let start = |root: Option<u64>| if root.is_some() { 0 } else { u64::MAX };
-    let mut bound: Vec<_> = format
-        .structs
-        .iter()
-        .map(|s| start(s.superblock_offset))
-        .collect();
+    let start = |s: &Struct| s.superblock_offset.map_or(u64::MAX, |_| 0);
+    let mut bound: Vec<_> = format.structs.iter().map(start).collect();
     loop {
         let before = bound.clone();
         for (id, this) in format.structs.iter().enumerate() {
             let targets = this.pointers.iter().map(|pointer| pointer.target);
-            let below = targets
-                .chain(this.extent.as_ref().map(|run| run.ty))
-                .chain(parts(format, id));
-            for next in below {
+            let extent = this.extent.as_ref().map(|extent| extent.ty);
+            for next in targets.chain(extent).chain(parts(format, id)) {
                 bound[next] &= before[id] | own_bindings(format, id);
             }
         }

@@ -1,43 +1,29 @@
 //! The static description of each structure, which drives parsing, checks and reflection.
 
-use proc_macro2::{Literal, TokenStream};
+use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
 
 use super::expression::Scope;
-use super::{Emitter, number, option, paths, runtime_int, type_name};
+use super::{Emitter, option, paths, type_name};
 use crate::error::Result;
 use crate::layout::model::{
     Checksum, ChecksumLocation, Computed, Kind, Pointer, Region, Source, StructId,
 };
 use crate::syntax::ast::{Expr, ExprKind};
 
-/// A structure's table without `required_bindings`, which depends on all the other structures.
-pub(super) struct PartialTable {
-    statics: TokenStream,
-    fields: TokenStream,
-}
-
 impl Emitter<'_> {
-    pub(super) fn table(&mut self, id: StructId) -> Result<PartialTable> {
+    pub(super) fn table(&mut self, id: StructId) -> Result<TokenStream> {
         let format = self.format;
         let this = &format.structs[id];
         let scope = Scope::from(id);
         let members = (0..this.members.len()).map(|index| self.member_table(id, index));
         let members = members.collect::<Result<Vec<_>>>()?;
-        let pointers = this
-            .pointers
-            .iter()
-            .map(|pointer| self.pointer_table(id, pointer));
+        let pointers = this.pointers.iter().map(|it| self.pointer_table(id, it));
         let pointers = pointers.collect::<Result<Vec<_>>>()?;
-        let checksums = this
-            .checksums
-            .iter()
-            .map(|checksum| self.checksum_table(scope, checksum));
+        let checksums = (this.checksums.iter()).map(|it| self.checksum_table(scope, it));
         let checksums = checksums.collect::<Result<Vec<_>>>()?;
-        let mut checks = Vec::new();
-        for check in &this.checks {
-            checks.push(self.rule(scope, &check.expr, &check.message)?);
-        }
+        let checks = (this.checks.iter()).map(|it| self.rule(scope, &it.expr, &it.message));
+        let checks = checks.collect::<Result<Vec<_>>>()?;
         let placement = (this.placement.as_ref())
             .map(|expr| self.rule(scope, expr, &format!("`{expr}` is false")));
         let placement = option(placement.transpose()?);
@@ -50,10 +36,8 @@ impl Emitter<'_> {
         }
         let extent = match &this.extent {
             Some(extent) => {
-                let (ty, count) = (
-                    self.table_name(extent.ty),
-                    self.number_fn(scope, &extent.count)?,
-                );
+                let ty = self.table_name(extent.ty);
+                let count = self.number_fn(scope, &extent.count)?;
                 let stride = self.optional_number_fn(scope, extent.stride.as_ref())?;
                 quote!(Some(rt::ExtentLayout { ty: &#ty, count: #count, stride: #stride }))
             }
@@ -61,52 +45,28 @@ impl Emitter<'_> {
         };
         let (size, is_uniform) = self.size_table(id)?;
 
-        let (name, c_name) = (
-            &this.name,
-            option(this.c_name.as_ref().map(|name| quote!(#name))),
-        );
+        let (name, c_name) = (&this.name, option(this.c_name.as_ref()));
         let unit = format_ident!("{}", format!("{:?}", this.unit));
-        let base = option(
-            format
-                .lineage(id)
-                .nth(1)
-                .map(|base| self.table_name(base))
-                .map(|t| quote!(&#t)),
-        );
-        let fixed = number(this.fixed.unwrap_or(0));
-        let names = Literal::u64_unsuffixed(paths::own_bindings(format, id));
-        let (members_name, member_count) = (self.static_name(id, "MEMBERS"), number(members.len()));
-        let (pointers_name, pointer_count) =
-            (self.static_name(id, "POINTERS"), number(pointers.len()));
-        let (checks_name, check_count) = (self.static_name(id, "CHECKS"), number(checks.len()));
-        let check_functions = self.check_functions(id);
-        Ok(PartialTable {
-            statics: quote! {
-                static #checks_name: [rt::Rule; #check_count] = [#(#checks),*];
-                static #members_name: [rt::Member; #member_count] = [#(#members),*];
-                static #pointers_name: [rt::PointerDef; #pointer_count] = [#(#pointers),*];
-            },
-            fields: quote! {
-                name: #name, c_name: #c_name, unit: rt::Unit::#unit, base: #base, bindings: #names,
+        let base = format.base(id).map(|base| self.table_name(base));
+        let base = option(base.map(|table| quote!(&#table)));
+        let (fixed, bindings) = (this.fixed.unwrap_or(0), paths::own_bindings(format, id));
+        let required_bindings = self.static_name(id, "REQUIRED_BINDINGS");
+        let (members_name, member_count) = (self.static_name(id, "MEMBERS"), members.len());
+        let (pointers_name, pointer_count) = (self.static_name(id, "POINTERS"), pointers.len());
+        let (checks_name, check_count) = (self.static_name(id, "CHECKS"), checks.len());
+        let (table, check_functions) = (self.table_name(id), self.check_functions(id));
+        Ok(quote! {
+            static #checks_name: [rt::Rule; #check_count] = [#(#checks),*];
+            static #members_name: [rt::Member; #member_count] = [#(#members),*];
+            static #pointers_name: [rt::PointerDef; #pointer_count] = [#(#pointers),*];
+            static #table: rt::Type = rt::Type {
+                name: #name, c_name: #c_name, unit: rt::Unit::#unit, base: #base, bindings: #bindings,
                 fixed_size: #fixed, size: #size, is_uniform: #is_uniform,
                 members: &#members_name, pointers: &#pointers_name, variants: &[#(#variants),*],
-                checksums: &[#(#checksums),*], placement: #placement, extent: #extent, #check_functions
-            },
+                checksums: &[#(#checksums),*], placement: #placement, extent: #extent,
+                #check_functions required_bindings: #required_bindings
+            };
         })
-    }
-
-    pub(super) fn finish_table(
-        &self,
-        id: StructId,
-        table: PartialTable,
-        needs: u64,
-    ) -> TokenStream {
-        let PartialTable { statics, fields } = table;
-        let (name, needs) = (self.table_name(id), Literal::u64_unsuffixed(needs));
-        quote! {
-            #statics
-            static #name: rt::Type = rt::Type { #fields required_bindings: #needs };
-        }
     }
 
     /// The table's `size` field, and whether all elements of a vector of this type have one size.
@@ -138,7 +98,6 @@ impl Emitter<'_> {
         };
         let kind = match &member.kind {
             Kind::Int(int, names) => {
-                let int = runtime_int(*int);
                 let names = names.map(|names| type_name(&self.format.enums[names.index].name));
                 let names = option(names.map(|ty| quote!(&#ty::NAMES)));
                 quote!(Int { int: #int, names: #names })
@@ -155,8 +114,7 @@ impl Emitter<'_> {
                 quote!(Computed(|n| i128::from(#value)))
             }
             Kind::Ints(int, region) => {
-                let (is_text, int, region) =
-                    (int.text, runtime_int(*int), self.region(scope, region)?);
+                let (is_text, region) = (int.text, self.region(scope, region)?);
                 quote!(Ints { int: #int, is_text: #is_text, region: #region })
             }
             Kind::Object(ty, region) => {
@@ -176,10 +134,7 @@ impl Emitter<'_> {
         };
         let name = &member.name;
         let when = self.condition_fn(scope, member.when.as_ref())?;
-        let fixed = member
-            .fixed
-            .map(|(offset, size)| (number(offset), number(size)));
-        let fixed = option(fixed.map(|(offset, size)| quote!((#offset, #size))));
+        let fixed = option(member.fixed.map(|(offset, size)| quote!((#offset, #size))));
         Ok(quote!(rt::Member { name: #name, when: #when, fixed: #fixed, kind: rt::Kind::#kind }))
     }
 
@@ -207,15 +162,11 @@ impl Emitter<'_> {
         let (name, space_name) = (&pointer.name, &space.name);
         let target = self.table_name(pointer.target);
         let when = self.condition_fn(scope, pointer.when.as_ref())?;
-        let [unit, size, count, first, stride] = [
-            &space.size,
-            &pointer.size,
-            &pointer.count,
-            &pointer.first,
-            &pointer.stride,
-        ]
-        .map(|expr| self.optional_number_fn(scope, expr.as_ref()));
-        let (unit, size, count, first, stride) = (unit?, size?, count?, first?, stride?);
+        let unit = self.optional_number_fn(scope, space.size.as_ref())?;
+        let size = self.optional_number_fn(scope, pointer.size.as_ref())?;
+        let count = self.optional_number_fn(scope, pointer.count.as_ref())?;
+        let first = self.optional_number_fn(scope, pointer.first.as_ref())?;
+        let stride = self.optional_number_fn(scope, pointer.stride.as_ref())?;
         let markers = self.optional_number_fn(scope, space.markers.as_ref())?;
         Ok(quote!(rt::PointerDef {
             name: #name, source: rt::Source::#source, space: #space_name, unit: #unit, markers: #markers,
@@ -230,11 +181,10 @@ impl Emitter<'_> {
                 quote!(Member(#member))
             }
             ChecksumLocation::Bytes { offset, size } => {
-                let (offset, size) = (number(*offset), number(*size));
                 quote!(Bytes { offset: #offset, size: #size })
             }
             ChecksumLocation::At(at, int) => {
-                let (at, int) = (self.number_fn(scope, at)?, runtime_int(*int));
+                let at = self.number_fn(scope, at)?;
                 quote!(At(#at, #int))
             }
             ChecksumLocation::Elsewhere(stored) => {
@@ -245,9 +195,9 @@ impl Emitter<'_> {
         let name = &checksum.name;
         let when = self.condition_fn(scope, checksum.when.as_ref())?;
         let value = self.digest(scope, &checksum.expr)?;
-        Ok(
-            quote!(rt::Checksum { name: #name, when: #when, location: rt::ChecksumLocation::#location, value: |n| #value }),
-        )
+        Ok(quote!(rt::Checksum {
+            name: #name, when: #when, location: rt::ChecksumLocation::#location, value: |n| #value
+        }))
     }
 
     fn rule(&mut self, scope: Scope, expr: &Expr, message: &str) -> Result<TokenStream> {
@@ -290,9 +240,8 @@ impl Emitter<'_> {
     }
 
     fn optional_number_fn(&mut self, scope: Scope, expr: Option<&Expr>) -> Result<TokenStream> {
-        Ok(option(
-            expr.map(|expr| self.number_fn(scope, expr)).transpose()?,
-        ))
+        let number = expr.map(|expr| self.number_fn(scope, expr)).transpose()?;
+        Ok(option(number))
     }
 
     fn condition_fn(&mut self, scope: Scope, expr: Option<&Expr>) -> Result<TokenStream> {

@@ -1,13 +1,15 @@
 //! The typed, zero-copy view of each structure.
 
+use std::collections::BTreeSet;
+
 use heck::ToSnakeCase;
-use proc_macro2::{Literal, TokenStream};
+use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
 
 use super::expression::Scope;
-use super::{Emitter, method_name, number, paths, runtime_int, rust_int, type_name};
+use super::{Emitter, method_name, paths, rust_int, type_name};
 use crate::error::Result;
-use crate::layout::model::{Computed, Int, Kind, Member, Names, Source, StructId};
+use crate::layout::model::{Computed, Int, Kind, Member, Source, StructId};
 
 impl Emitter<'_> {
     pub(super) fn view(&mut self, id: StructId) -> Result<TokenStream> {
@@ -16,11 +18,7 @@ impl Emitter<'_> {
         let accessors = (0..this.members.len()).map(|index| self.accessor(id, index));
         let accessors = accessors.collect::<Result<Vec<_>>>()?;
         let pointers = self.pointer_accessors(id);
-        let size = number(this.fixed.unwrap_or(0));
-        let location = this
-            .superblock_offset
-            .map(Literal::u64_unsuffixed)
-            .into_iter();
+        let (size, location) = (this.fixed.unwrap_or(0), this.superblock_offset.iter());
         let variants = self.format.variants(id).map(|variant| {
             let method = format_ident!("as_{}", self.short_name(id, variant));
             let (view, table) = (self.view_name(variant), self.table_name(variant));
@@ -32,30 +30,21 @@ impl Emitter<'_> {
             }
         });
         // A variant wraps its base's view, so that `Deref` can return a reference to it.
-        let (inner, node, wrap, deref) = match &this.base {
-            None => (quote!(rt::Node<'a>), quote!(&self.0), quote!(node), None),
-            Some((base, _)) => {
-                let base = self.view_name(*base);
-                let deref = quote! {
-                    impl<'a> std::ops::Deref for #name<'a> {
-                        type Target = #base<'a>;
-                        fn deref(&self) -> &#base<'a> { &self.0 }
-                    }
-                };
-                (
-                    quote!(#base<'a>),
-                    quote!(self.0.raw()),
-                    quote!(#base::wrap(node)),
-                    Some(deref),
-                )
-            }
+        let base = self.format.base(id).map(|base| self.view_name(base));
+        let (inner, node, wrap) = match &base {
+            None => (quote!(rt::Node), quote!(&self.0), quote!(node)),
+            Some(ty) => (quote!(#ty), quote!(self.0.raw()), quote!(#ty::wrap(node))),
         };
+        let base = base.iter();
         let doc = format!(" A view of `{}`.", this.name);
         Ok(quote! {
             #[doc = #doc]
             #[derive(Clone, Copy, Debug)]
-            pub struct #name<'a>(#inner);
-            #deref
+            pub struct #name<'a>(#inner<'a>);
+            #(impl<'a> std::ops::Deref for #name<'a> {
+                type Target = #base<'a>;
+                fn deref(&self) -> &#base<'a> { &self.0 }
+            })*
             impl<'a> rt::Wrap<'a> for #name<'a> {
                 #[inline]
                 fn from_node(node: rt::Node<'a>) -> Self { Self::wrap(node) }
@@ -85,16 +74,10 @@ impl Emitter<'_> {
 
     /// The name of `other`, without the format prefix that it shares with `id`.
     fn short_name(&self, id: StructId, other: StructId) -> String {
-        let prefix = self.format.structs[id]
-            .name
-            .split_inclusive('_')
-            .next()
-            .unwrap_or_default();
-        let name = &self.format.structs[other].name;
-        name.strip_prefix(prefix)
-            .filter(|rest| !rest.is_empty())
-            .unwrap_or(name)
-            .to_snake_case()
+        let [own, name] = [id, other].map(|id| &self.format.structs[id].name);
+        let prefix = own.split_inclusive('_').next().unwrap_or_default();
+        let rest = name.strip_prefix(prefix).filter(|rest| !rest.is_empty());
+        rest.unwrap_or(name).to_snake_case()
     }
 
     fn accessor(&mut self, id: StructId, index: usize) -> Result<TokenStream> {
@@ -105,13 +88,9 @@ impl Emitter<'_> {
             defines: Some((id, index)),
         };
         let entry = self.member_entry(id, index);
-        let offset = number(member.fixed.map_or(0, |(offset, _)| offset));
-        let size = number(member.fixed.map_or(0, |(_, size)| size));
-        let when = member
-            .when
-            .as_ref()
-            .map(|when| self.bool(scope, when))
-            .transpose()?;
+        let (offset, size) = member.fixed.unwrap_or_default();
+        let when = member.when.as_ref().map(|when| self.bool(scope, when));
+        let when = when.transpose()?;
         let or_default = |code: TokenStream| match &when {
             Some(when) => quote!((if #when { #code } else { Default::default() })),
             None => code,
@@ -125,16 +104,17 @@ impl Emitter<'_> {
         let (ty, body) = match &member.kind {
             Kind::Int(int, names) => {
                 let ty = rust_int(*int);
-                let order = if int.big_endian {
-                    quote!(from_be_bytes)
-                } else {
-                    quote!(from_le_bytes)
-                };
-                self.named_int(
-                    *int,
-                    *names,
-                    or_default(quote!(#ty::#order(n.array(#offset)))),
-                )
+                let raw = or_default(match int.big_endian {
+                    true => quote!(#ty::from_be_bytes(n.array(#offset))),
+                    false => quote!(#ty::from_le_bytes(n.array(#offset))),
+                });
+                match names.map(|it| (type_name(&self.format.enums[it.index].name), it.are_flags)) {
+                    Some((ty, true)) => {
+                        (quote!(#ty), quote!(#ty::from_bits_retain(u64::from(#raw))))
+                    }
+                    Some((ty, false)) => (quote!(#ty), quote!(#ty(u64::from(#raw)))),
+                    None => (quote!(#ty), raw),
+                }
             }
             Kind::Split { lo, hi } => {
                 self.references.add_dependency((id, index), (id, *lo));
@@ -142,12 +122,10 @@ impl Emitter<'_> {
                 let bits = |half: &Member| half.fixed.map_or(0, |(_, size)| size * 8);
                 let (lo, hi) = (&members[*lo], &members[*hi]);
                 let ty = format_ident!("u{}", (bits(lo) + bits(hi)).next_power_of_two());
-                let shift = number(bits(lo));
+                let shift = bits(lo);
                 let (lo, hi) = (method_name(&lo.name), method_name(&hi.name));
-                (
-                    quote!(#ty),
-                    quote!(#ty::from(self.#lo()) | #ty::from(self.#hi()) << #shift),
-                )
+                let value = quote!(#ty::from(self.#lo()) | #ty::from(self.#hi()) << #shift);
+                (quote!(#ty), value)
             }
             Kind::Computed(expr, Computed::Bool) => (quote!(bool), self.bool(scope, expr)?),
             Kind::Computed(expr, ty) => {
@@ -159,13 +137,9 @@ impl Emitter<'_> {
             }
             Kind::Ints(int, _) if member.fixed.is_some() => {
                 let bytes = or_default(quote!(n.range(#offset, #size)));
-                let runtime = runtime_int(*int);
                 match int.width {
                     1 => (quote!(&'a [u8]), bytes),
-                    _ => (
-                        quote!(rt::Ints<'a>),
-                        quote!(rt::Ints::new(#bytes, #runtime)),
-                    ),
+                    _ => (quote!(rt::Ints<'a>), quote!(rt::Ints::new(#bytes, #int))),
                 }
             }
             Kind::Ints(Int { width: 1, .. }, _) => (
@@ -216,35 +190,13 @@ impl Emitter<'_> {
         })
     }
 
-    fn named_int(
-        &self,
-        int: Int,
-        names: Option<Names>,
-        raw: TokenStream,
-    ) -> (TokenStream, TokenStream) {
-        let Some(Names { index, are_flags }) = names else {
-            let ty = rust_int(int);
-            return (quote!(#ty), raw);
-        };
-        let ty = type_name(&self.format.enums[index].name);
-        let make = if are_flags {
-            quote!(#ty::from_bits_retain)
-        } else {
-            quote!(#ty)
-        };
-        (quote!(#ty), quote!(#make(u64::from(#raw))))
-    }
-
     /// One accessor for each name: `x_pointer()`, or `x_pointers()` for an array.
     fn pointer_accessors(&self, id: StructId) -> Vec<TokenStream> {
         let this = &self.format.structs[id];
         let table = self.static_name(id, "POINTERS");
-        let firsts = this.pointers.iter().enumerate().filter(|(i, pointer)| {
-            !this.pointers[..*i]
-                .iter()
-                .any(|earlier| earlier.name == pointer.name)
-        });
-        let accessors = firsts.map(|(_, pointer)| {
+        let mut names = BTreeSet::new();
+        let firsts = this.pointers.iter().filter(|it| names.insert(&it.name));
+        let accessors = firsts.map(|pointer| {
             let name = &pointer.name;
             let all = quote!(self.raw().pointers_named(&#table, #name));
             if matches!(pointer.source, Source::Member(i) if matches!(this.members[i].kind, Kind::Ints(..))) {

@@ -4,54 +4,44 @@ use super::model::{Element, Format, Int, StructId};
 use crate::error::{Error, Result, Span};
 use crate::syntax::ast::{Annotation, Expr, ExprKind};
 
-pub(super) struct Arguments<'a>(&'a Annotation);
-
-impl<'a> Arguments<'a> {
+impl Annotation {
     /// Rejects keys that are repeated or not in `known`.
-    pub(super) fn new(annotation: &'a Annotation, known: &[&str]) -> Result<Self> {
-        for (i, (key, value)) in annotation.arguments.iter().enumerate() {
+    pub(super) fn check_keys(&self, known: &[&str]) -> Result<()> {
+        for (i, (key, value)) in self.arguments.iter().enumerate() {
             if !known.contains(&key.as_str()) {
-                let (keyword, known) = (&annotation.keyword, known.join(", "));
+                let (keyword, known) = (&self.keyword, known.join(", "));
                 let cause = format!("{keyword} has no argument `{key}` here; it takes {known}");
-                return Err(value.span.error(cause));
+                return Err(value.error(cause));
             }
-            let mut earlier = annotation.arguments[..i].iter();
+            let mut earlier = self.arguments[..i].iter();
             if earlier.any(|(other, _)| other == key) {
-                return Err(value.span.error(format!("`{key}` is given twice")));
+                return Err(value.error(format!("`{key}` is given twice")));
             }
         }
-        Ok(Self(annotation))
-    }
-
-    pub(super) fn span(&self) -> &'a Span {
-        &self.0.span
+        Ok(())
     }
 
     pub(super) fn error(&self, cause: impl Into<String>) -> Error {
-        self.0.span.error(cause)
+        self.span.error(cause)
     }
 
     pub(super) fn has(&self, key: &str) -> bool {
-        self.0.arguments.iter().any(|(other, _)| other == key)
+        self.arguments.iter().any(|(other, _)| other == key)
     }
 
     pub(super) fn optional(&self, key: &str) -> Option<Expr> {
-        let found = self.0.arguments.iter().find(|(other, _)| other == key);
+        let found = self.arguments.iter().find(|(other, _)| other == key);
         found.map(|(_, value)| value.clone())
     }
 
     pub(super) fn required(&self, key: &str) -> Result<Expr> {
-        let missing = || self.error(format!("{} needs `{key}=`", self.0.keyword));
+        let missing = || self.error(format!("{} needs `{key}=`", self.keyword));
         self.optional(key).ok_or_else(missing)
     }
 
     pub(super) fn name(&self, key: &str) -> Result<String> {
         let value = self.required(key)?;
-        let not_name = || {
-            value
-                .span
-                .error(format!("`{key}=` takes a name, not `{value}`"))
-        };
+        let not_name = || value.error(format!("`{key}=` takes a name, not `{value}`"));
         value.as_name().map(str::to_owned).ok_or_else(not_name)
     }
 
@@ -60,20 +50,20 @@ impl<'a> Arguments<'a> {
     }
 
     pub(super) fn optional_text(&self, key: &str) -> Result<Option<String>> {
-        let text = self.optional(key).map(|value| match value.kind {
-            ExprKind::Text(text) => Ok(text),
-            _ => Err(value.span.error(format!("`{key}=` takes a string"))),
+        let text = self.optional(key).map(|value| match &value.kind {
+            ExprKind::Text(text) => Ok(text.clone()),
+            _ => Err(value.error(format!("`{key}=` takes a string"))),
         });
         text.transpose()
     }
 
     pub(super) fn element(&self, format: &Format) -> Result<Element> {
-        element(format, &self.name("type")?, self.span())
+        element(format, &self.name("type")?, &self.span)
     }
 
     pub(super) fn structure(&self, key: &str, format: &Format) -> Result<StructId> {
         let name = self.name(key)?;
-        match element(format, &name, self.span())? {
+        match element(format, &name, &self.span)? {
             Element::Struct(id) => Ok(id),
             Element::Int(_) => Err(self.error(format!("`{key}=` takes a structure, not `{name}`"))),
         }

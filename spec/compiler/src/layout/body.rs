@@ -1,9 +1,9 @@
 //! The members and annotations between a structure's braces.
 
-use super::arguments::{Arguments, element};
+use super::arguments::element;
 use super::model::{
     Check, Checksum, ChecksumLocation, Computed, Element, Format, Kind, Member, Names, Pointer,
-    Region, Source, StructId, VectorLayout,
+    Region, Source, Struct, StructId, VectorLayout,
 };
 use crate::error::Result;
 use crate::syntax::ast::{Annotation, BodyItem, Expr, Length, MemberDecl};
@@ -53,29 +53,23 @@ pub(super) fn lay_out(
         }
     }
     reject_dangling(&prefixes)?;
-    body.format.structs[id].fixed = Some(body.end);
-    checksums
-        .into_iter()
-        .try_for_each(|annotation| body.checksum(annotation))
+    body.this().fixed = Some(body.end);
+    checksums.into_iter().try_for_each(|it| body.checksum(it))
 }
 
 /// Whether the annotation describes the member after it.
 fn is_prefix(annotation: &Annotation) -> bool {
-    let has = |key| annotation.arguments.iter().any(|(other, _)| other == key);
     match annotation.keyword.as_str() {
-        "POINTER" => !has("expr"),
-        "FIELD" => !has("name"),
+        "POINTER" => !annotation.has("expr"),
+        "FIELD" => !annotation.has("name"),
         keyword => matches!(keyword, "FLAGS" | "ENUM" | "OPTIONAL"),
     }
 }
 
 fn reject_dangling(prefixes: &[&Annotation]) -> Result<()> {
     prefixes.first().map_or(Ok(()), |prefix| {
-        let cause = format!(
-            "this {} must come before the member it describes",
-            prefix.keyword
-        );
-        Err(prefix.span.error(cause))
+        let problem = "must come before the member it describes";
+        Err(prefix.error(format!("this {} {problem}", prefix.keyword)))
     })
 }
 
@@ -83,41 +77,41 @@ pub(super) fn vector(
     name: String,
     element: Element,
     at: Expr,
-    arguments: &Arguments<'_>,
+    annotation: &Annotation,
 ) -> Result<Member> {
-    let given = |keys: &[&str]| keys.iter().any(|key| arguments.has(key));
+    let given = |keys: &[&str]| keys.iter().any(|key| annotation.has(key));
     if !given(&["count", "size", "sentinel", "until"]) {
-        return Err(arguments.error("a vector needs `count=`, `size=`, `sentinel=` or `until=`"));
+        return Err(annotation.error("a vector needs `count=`, `size=`, `sentinel=` or `until=`"));
     }
     let region = Region {
         at,
         in_container: false,
-        count: arguments.optional("count"),
-        size: arguments.optional("size"),
+        count: annotation.optional("count"),
+        size: annotation.optional("size"),
     };
     let kind = match element {
         Element::Int(_) if given(&["sentinel", "until", "first"]) => {
-            return Err(arguments.error("a vector of integers takes only `count=` and `size=`"));
+            return Err(annotation.error("a vector of integers takes only `count=` and `size=`"));
         }
         Element::Int(int) => Kind::Ints(int, region),
         Element::Struct(ty) => {
             let layout = VectorLayout {
-                first: arguments.optional("first"),
-                sentinel: arguments.optional("sentinel"),
-                until: arguments.optional("until"),
+                first: annotation.optional("first"),
+                sentinel: annotation.optional("sentinel"),
+                until: annotation.optional("until"),
             };
             Kind::Objects(ty, region, layout.into())
         }
     };
-    Ok(implicit_member(arguments, name, kind))
+    Ok(implicit_member(annotation, name, kind))
 }
 
 /// A member that an annotation declares, and that a C compiler does not see.
-fn implicit_member(arguments: &Arguments<'_>, name: String, kind: Kind) -> Member {
+fn implicit_member(annotation: &Annotation, name: String, kind: Kind) -> Member {
     Member {
-        span: arguments.span().clone(),
+        span: annotation.span.clone(),
         name,
-        when: arguments.optional("when"),
+        when: annotation.optional("when"),
         fixed: None,
         kind,
     }
@@ -131,6 +125,10 @@ struct Body<'a> {
 }
 
 impl Body<'_> {
+    fn this(&mut self) -> &mut Struct {
+        &mut self.format.structs[self.id]
+    }
+
     fn member(&mut self, decl: &MemberDecl, prefixes: &[&Annotation]) -> Result<()> {
         let span = &decl.span;
         let element = element(self.format, &decl.ty, span)?;
@@ -139,27 +137,23 @@ impl Body<'_> {
             Length::Single => None,
             Length::Fixed(count) => Some(self.format.required_constant::<u32>(count)? as usize),
             Length::Flexible => {
-                let (fields, rest): (Vec<_>, Vec<_>) = prefixes
+                let (fields, rest): (Vec<&Annotation>, Vec<_>) = prefixes
                     .iter()
                     .partition(|prefix| prefix.keyword == "FIELD");
                 let [field] = fields[..] else {
                     return Err(span.error("a flexible array needs one FIELD to give its length"));
                 };
-                let arguments = Arguments::new(field, &VECTOR[3..])?;
-                return self.add(vector(decl.name.clone(), element, at, &arguments)?, &rest);
+                field.check_keys(&VECTOR[3..])?;
+                return self.add(vector(decl.name.clone(), element, at, field)?, &rest);
             }
         };
         let width = match element {
             Element::Int(int) => int.width,
             Element::Struct(ty) => {
                 let inner = &self.format.structs[ty];
-                let size = inner.fixed.filter(|_| inner.base.is_none()).ok_or_else(|| {
-                    span.error(format!(
-                        "`{}` must be a plain structure defined above",
-                        inner.name
-                    ))
-                });
-                size?
+                let size = inner.fixed.filter(|_| inner.base.is_none());
+                let cause = format!("`{}` must be a plain structure defined above", inner.name);
+                size.ok_or_else(|| span.error(cause))?
             }
         };
         let size = width * count.unwrap_or(1);
@@ -192,66 +186,59 @@ impl Body<'_> {
             "FIELD" => &["name", "type", "expr", "at", "when", "size"],
             "SPLIT" => &["name", "lo", "hi"],
             "COMPUTED" => &["name", "expr", "type"],
-            other => {
-                return Err(annotation
-                    .span
-                    .error(format!("unknown annotation `{other}`")));
-            }
+            other => return Err(annotation.error(format!("unknown annotation `{other}`"))),
         };
-        let arguments = Arguments::new(annotation, known)?;
-        let name = arguments.name("name")?;
-        let at = arguments.optional("at");
+        annotation.check_keys(known)?;
+        let name = annotation.name("name")?;
+        let at = annotation.optional("at");
         let here = || Expr::int(&annotation.span, self.end);
         let kind = match annotation.keyword.as_str() {
             "VECTOR" => {
-                let element = arguments.element(self.format)?;
-                return vector(name, element, at.unwrap_or_else(here), &arguments);
+                let element = annotation.element(self.format)?;
+                return vector(name, element, at.unwrap_or_else(here), annotation);
             }
             "FIELD" => {
-                let in_container = arguments.has("expr");
+                let in_container = annotation.has("expr");
                 if in_container && at.is_some() {
-                    return Err(arguments.error("give `expr=` or `at=`, not both"));
+                    return Err(annotation.error("give `expr=` or `at=`, not both"));
                 }
                 let region = Region {
-                    at: arguments.optional("expr").or(at).unwrap_or_else(here),
+                    at: annotation.optional("expr").or(at).unwrap_or_else(here),
                     in_container,
                     count: None,
-                    size: arguments.optional("size"),
+                    size: annotation.optional("size"),
                 };
-                Kind::Object(arguments.structure("type", self.format)?, region)
+                Kind::Object(annotation.structure("type", self.format)?, region)
             }
-            "SPLIT" => self.split(&arguments)?,
+            "SPLIT" => self.split(annotation)?,
             _ => {
-                let ty = match arguments.optional_name("type")?.as_deref() {
+                let ty = match annotation.optional_name("type")?.as_deref() {
                     None => Computed::Unsigned,
                     Some("signed") => Computed::Signed,
                     Some("bool") => Computed::Bool,
-                    Some(_) => return Err(arguments.error("`type=` is bool or signed here")),
+                    Some(_) => return Err(annotation.error("`type=` is bool or signed here")),
                 };
-                Kind::Computed(arguments.required("expr")?, ty)
+                Kind::Computed(annotation.required("expr")?, ty)
             }
         };
-        Ok(implicit_member(&arguments, name, kind))
+        Ok(implicit_member(annotation, name, kind))
     }
 
-    fn split(&self, arguments: &Arguments<'_>) -> Result<Kind> {
+    fn split(&self, annotation: &Annotation) -> Result<Kind> {
         let members = &self.format.structs[self.id].members;
-        let half = |key| {
-            let name = arguments.name(key)?;
-            let found = members
-                .iter()
-                .enumerate()
-                .find_map(|(i, member)| match member.kind {
-                    Kind::Int(int, _) if member.name == name && !int.signed => Some((i, int.width)),
-                    _ => None,
-                });
-            found.ok_or_else(|| {
-                arguments.error(format!("`{name}` is not an unsigned member defined above"))
-            })
-        };
+        let half =
+            |key| {
+                let name = annotation.name(key)?;
+                let found = members.iter().position(|member| member.name == name);
+                match found.map(|i| (i, &members[i].kind)) {
+                    Some((i, Kind::Int(int, _))) if !int.signed => Ok((i, int.width)),
+                    _ => Err(annotation
+                        .error(format!("`{name}` is not an unsigned member defined above"))),
+                }
+            };
         let ((lo, lo_width), (hi, hi_width)) = (half("lo")?, half("hi")?);
         if lo_width + hi_width > 8 {
-            return Err(arguments.error("the two halves are wider than 64 bits"));
+            return Err(annotation.error("the two halves are wider than 64 bits"));
         }
         Ok(Kind::Split { lo, hi })
     }
@@ -262,37 +249,30 @@ impl Body<'_> {
             let is_choice = |m: &Member| m.when.is_some() && matches!(m.kind, Kind::Object(..));
             let earlier = &self.format.structs[owner].members[index];
             if owner != self.id || !is_choice(earlier) || !is_choice(&member) {
-                return Err(member
-                    .span
-                    .error(format!("`{}` is defined twice", member.name)));
+                return Err(member.error("is defined twice"));
             }
         }
         for prefix in prefixes.iter().filter(|prefix| prefix.keyword != "POINTER") {
             match (prefix.keyword.as_str(), &mut member.kind) {
                 ("OPTIONAL", Kind::Int(..) | Kind::Ints(..)) => {
-                    member.when = Some(Arguments::new(prefix, &["when"])?.required("when")?);
+                    prefix.check_keys(&["when"])?;
+                    member.when = Some(prefix.required("when")?);
                 }
                 (keyword @ ("FLAGS" | "ENUM"), Kind::Int(int, names)) if !int.signed => {
-                    let name = Arguments::new(prefix, &["type"])?.name("type")?;
+                    prefix.check_keys(&["type"])?;
+                    let (name, are_flags) = (prefix.name("type")?, keyword == "FLAGS");
                     let index = self.format.enums.iter().position(|e| e.name == name);
-                    let missing = || {
-                        prefix
-                            .span
-                            .error(format!("no enum `{name}` is defined above"))
-                    };
-                    let are_flags = keyword == "FLAGS";
-                    *names = Some(Names {
-                        index: index.ok_or_else(missing)?,
-                        are_flags,
-                    });
+                    let missing = || prefix.error(format!("no enum `{name}` is defined above"));
+                    let index = index.ok_or_else(missing)?;
+                    *names = Some(Names { index, are_flags });
                 }
                 (keyword, _) => {
                     let cause = format!("{keyword} does not apply to `{}`", member.name);
-                    return Err(prefix.span.error(cause));
+                    return Err(prefix.error(cause));
                 }
             }
         }
-        let members = &mut self.format.structs[self.id].members;
+        let members = &mut self.this().members;
         let index = members.len();
         members.push(member);
         let mut pointers = prefixes.iter().filter(|prefix| prefix.keyword == "POINTER");
@@ -300,48 +280,45 @@ impl Body<'_> {
     }
 
     fn pointer(&mut self, annotation: &Annotation, member: Option<usize>) -> Result<()> {
-        let arguments =
-            Arguments::new(annotation, &POINTER[if member.is_some() { 2 } else { 0 }..])?;
+        annotation.check_keys(&POINTER[if member.is_some() { 2 } else { 0 }..])?;
         let (name, source) = match member {
             Some(index) => {
                 let member = &self.format.structs[self.id].members[index];
                 if member.element().is_some() {
-                    return Err(arguments.error(format!("`{}` is not an integer", member.name)));
+                    return Err(annotation.error(format!("`{}` is not an integer", member.name)));
                 }
                 (member.name.clone(), Source::Member(index))
             }
             None => (
-                arguments.name("name")?,
-                Source::Implicit(arguments.required("expr")?),
+                annotation.name("name")?,
+                Source::Implicit(annotation.required("expr")?),
             ),
         };
-        let space = arguments.name("aspc")?;
+        let space = annotation.name("aspc")?;
         let index = self.format.spaces.iter().position(|s| s.name == space);
-        let unknown = || arguments.error(format!("no ADDRSPACE is called `{space}`"));
+        let unknown = || annotation.error(format!("no ADDRSPACE is called `{space}`"));
         let pointer = Pointer {
             span: annotation.span.clone(),
             name,
             source,
             space: index.ok_or_else(unknown)?,
-            target: arguments.structure("type", self.format)?,
-            when: arguments.optional("when"),
-            size: arguments.optional("size"),
-            count: arguments.optional("count"),
-            first: arguments.optional("first"),
-            stride: arguments.optional("stride"),
+            target: annotation.structure("type", self.format)?,
+            when: annotation.optional("when"),
+            size: annotation.optional("size"),
+            count: annotation.optional("count"),
+            first: annotation.optional("first"),
+            stride: annotation.optional("stride"),
         };
-        self.format.structs[self.id].pointers.push(pointer);
+        self.this().pointers.push(pointer);
         Ok(())
     }
 
     fn check(&mut self, annotation: &Annotation) -> Result<()> {
-        let arguments = Arguments::new(annotation, &["expr", "message"])?;
-        let expr = arguments.required("expr")?;
-        let message = arguments.optional_text("message")?;
+        annotation.check_keys(&["expr", "message"])?;
+        let expr = annotation.required("expr")?;
+        let message = annotation.optional_text("message")?;
         let message = message.unwrap_or_else(|| format!("`{expr}` is false"));
-        self.format.structs[self.id]
-            .checks
-            .push(Check { expr, message });
+        self.this().checks.push(Check { expr, message });
         Ok(())
     }
 
@@ -349,50 +326,44 @@ impl Body<'_> {
         let known = [
             "field", "size", "name", "at", "type", "stored", "when", "expr",
         ];
-        let arguments = Arguments::new(annotation, &known)?;
-        let location = match (
-            arguments.has("field"),
-            arguments.optional("at"),
-            arguments.optional("stored"),
-        ) {
-            (true, None, None) => self.checksum_field(&arguments)?,
-            (false, Some(at), None) => match arguments.element(self.format)? {
+        annotation.check_keys(&known)?;
+        let (at, stored) = (annotation.optional("at"), annotation.optional("stored"));
+        let location = match (annotation.has("field"), at, stored) {
+            (true, None, None) => self.checksum_field(annotation)?,
+            (false, Some(at), None) => match annotation.element(self.format)? {
                 Element::Int(int) => ChecksumLocation::At(at, int),
-                Element::Struct(_) => return Err(arguments.error("`type=` takes an integer here")),
+                Element::Struct(_) => return Err(annotation.error("`type=` takes an integer here")),
             },
             (false, None, Some(stored)) => ChecksumLocation::Elsewhere(stored),
-            _ => return Err(arguments.error("CHECKSUM needs one of `field=`, `at=` and `stored=`")),
+            _ => {
+                return Err(annotation.error("CHECKSUM needs one of `field=`, `at=` and `stored=`"));
+            }
         };
-        let name = arguments
-            .optional_name("field")?
-            .or(arguments.optional_name("name")?);
+        let field = annotation.optional_name("field")?;
+        let name = field.or(annotation.optional_name("name")?);
         let checksum = Checksum {
             name: name.unwrap_or_else(|| "checksum".into()),
-            when: arguments.optional("when"),
+            when: annotation.optional("when"),
             location,
-            expr: arguments.required("expr")?,
+            expr: annotation.required("expr")?,
         };
-        self.format.structs[self.id].checksums.push(checksum);
+        self.this().checksums.push(checksum);
         Ok(())
     }
 
-    fn checksum_field(&self, arguments: &Arguments<'_>) -> Result<ChecksumLocation> {
-        let name = arguments.name("field")?;
-        let wrong_type = || {
-            arguments.error(format!(
-                "`{name}` is not an integer or byte array of this structure"
-            ))
-        };
+    fn checksum_field(&self, annotation: &Annotation) -> Result<ChecksumLocation> {
+        let name = annotation.name("field")?;
+        let problem = "is not an integer or byte array of this structure";
+        let wrong_type = || annotation.error(format!("`{name}` {problem}"));
         let (owner, index) = self.format.member(self.id, &name).ok_or_else(wrong_type)?;
         let member = &self.format.structs[owner].members[index];
         match (&member.kind, member.fixed) {
             (Kind::Int(..) | Kind::Split { .. }, _) => Ok(ChecksumLocation::Member(owner, index)),
             (Kind::Ints(int, _), Some((offset, room))) if int.width == 1 => {
-                let size = self
-                    .format
-                    .required_constant(&arguments.required("size")?)?;
+                let size = annotation.required("size")?;
+                let size = self.format.required_constant(&size)?;
                 if size > room.min(32) {
-                    return Err(arguments.error(format!("{size} bytes do not fit `{name}`")));
+                    return Err(annotation.error(format!("{size} bytes do not fit `{name}`")));
                 }
                 Ok(ChecksumLocation::Bytes { offset, size })
             }

@@ -8,7 +8,7 @@ use crate::syntax::ast::{Expr, ExprKind};
 impl Format {
     /// The value of `expr`, or `None` if it depends on the disk.
     pub(crate) fn constant(&self, expr: &Expr) -> Result<Option<i128>> {
-        let value = match &expr.kind {
+        Ok(match &expr.kind {
             ExprKind::Int(value) => Some((*value).into()),
             ExprKind::Name(name) => self.enum_value(name).map(i128::from),
             ExprKind::Call(name, arguments) if name == "sizeof" || name == "offsetof" => {
@@ -21,7 +21,7 @@ impl Format {
             }),
             ExprKind::Binary(op, a, b) => match (self.constant(a)?, self.constant(b)?) {
                 (Some(a), Some(b)) => {
-                    let undefined = || expr.span.error(format!("`{expr}` has no value"));
+                    let undefined = || expr.error(format!("`{expr}` has no value"));
                     Some(binary(op, a, b).ok_or_else(undefined)?)
                 }
                 _ => None,
@@ -32,15 +32,13 @@ impl Format {
                 None => None,
             },
             _ => None,
-        };
-        Ok(value)
+        })
     }
 
     pub(super) fn required_constant<T: TryFrom<i128>>(&self, expr: &Expr) -> Result<T> {
-        let error = |what| expr.span.error(format!("`{expr}` is {what}"));
-        let value = self
-            .constant(expr)?
-            .ok_or_else(|| error("not a constant"))?;
+        let error = |what| expr.error(format!("`{expr}` is {what}"));
+        let value = self.constant(expr)?;
+        let value = value.ok_or_else(|| error("not a constant"))?;
         T::try_from(value).map_err(|_| error("out of range"))
     }
 
@@ -53,25 +51,20 @@ impl Format {
             ("offsetof", Some([ty, member])) => (*ty, Some(*member)),
             _ => return Err(span.error("write `sizeof(type)` or `offsetof(type, member)`")),
         };
-        let structure = match (element(self, ty, span)?, member) {
-            (Element::Struct(id), _) => &self.structs[id],
+        let id = match (element(self, ty, span)?, member) {
+            (Element::Struct(id), _) => id,
             (Element::Int(int), None) => return Ok(int.width),
             (Element::Int(_), Some(_)) => return Err(span.error(format!("`{ty}` has no members"))),
         };
-        let base = structure.base.as_ref();
-        let start = base
-            .and_then(|(base, _)| self.structs[*base].fixed)
-            .unwrap_or(0);
+        let start = self.base(id).and_then(|base| self.structs[base].fixed);
         let end = match member {
-            None => structure
-                .fixed
-                .ok_or_else(|| format!("`{ty}` is not complete here")),
-            Some(member) => (structure.members.iter())
+            None => (self.structs[id].fixed).ok_or_else(|| format!("`{ty}` is not complete here")),
+            Some(member) => (self.structs[id].members.iter())
                 .find_map(|m| m.fixed.filter(|_| m.name == member))
                 .map(|(offset, _)| offset)
                 .ok_or_else(|| format!("`{ty}` has no C member `{member}`")),
         };
-        Ok(end.map_err(|cause| span.error(cause))? - start)
+        Ok(end.map_err(|cause| span.error(cause))? - start.unwrap_or(0))
     }
 }
 

@@ -9,7 +9,6 @@ use std::collections::BTreeSet;
 
 use crate::error::{Result, Span};
 use crate::syntax::ast::{Annotation, EnumDecl, Expr, Header, Item, StructDecl};
-use arguments::Arguments;
 use model::{
     Element, Enum, ExtentLayout, Format, Int, Kind, Member, Space, Struct, StructId, Unit,
 };
@@ -33,7 +32,8 @@ pub(crate) fn lay_out(header: &Header) -> Result<Format> {
                 declare(&mut format, &decl.name, &decl.head.span)?;
             }
             Item::Annotation(annotation) if annotation.keyword == "VECTOR" => {
-                let name = Arguments::new(annotation, VECTOR_TYPE)?.name("name")?;
+                annotation.check_keys(VECTOR_TYPE)?;
+                let name = annotation.name("name")?;
                 vectors.push((declare(&mut format, &name, &annotation.span)?, annotation));
             }
             Item::Annotation(annotation) => space(&mut format, annotation)?,
@@ -58,10 +58,8 @@ pub(crate) fn lay_out(header: &Header) -> Result<Format> {
     }
     check_units(&format)?;
     reject_recursive_types(&format)?;
-    let mut superblocks = format
-        .structs
-        .iter()
-        .filter(|s| s.superblock_offset.is_some());
+    let is_superblock = |s: &&Struct| s.superblock_offset.is_some();
+    let mut superblocks = format.structs.iter().filter(is_superblock);
     if superblocks.next().is_none() {
         let cause = "a format needs one FSSUPER, where its paths start";
         return Err(header.start.error(cause));
@@ -79,40 +77,25 @@ fn declare(format: &mut Format, name: &str, span: &Span) -> Result<StructId> {
     format.structs.push(Struct {
         span: span.clone(),
         name: name.into(),
-        binding: None,
-        unit: Unit::Object,
-        base: None,
-        size: None,
-        superblock_offset: None,
-        placement: None,
-        c_name: None,
-        fixed: None,
-        members: Vec::new(),
-        pointers: Vec::new(),
-        checks: Vec::new(),
-        checksums: Vec::new(),
-        extent: None,
+        ..Struct::default()
     });
     Ok(format.structs.len() - 1)
 }
 
 fn space(format: &mut Format, annotation: &Annotation) -> Result<()> {
-    if annotation.keyword != "ADDRSPACE" {
-        let cause = format!(
-            "`{}` is not allowed outside a structure",
-            annotation.keyword
-        );
-        return Err(annotation.span.error(cause));
+    let keyword = &annotation.keyword;
+    if keyword != "ADDRSPACE" {
+        return Err(annotation.error(format!("`{keyword}` is not allowed outside a structure")));
     }
-    let arguments = Arguments::new(annotation, &["name", "size", "markers"])?;
-    let name = arguments.name("name")?;
+    annotation.check_keys(&["name", "size", "markers"])?;
+    let name = annotation.name("name")?;
     if format.spaces.iter().any(|space| space.name == name) {
-        return Err(arguments.error(format!("address space `{name}` is defined twice")));
+        return Err(annotation.error(format!("address space `{name}` is defined twice")));
     }
     format.spaces.push(Space {
         name,
-        size: arguments.optional("size"),
-        markers: arguments.optional("markers"),
+        size: annotation.optional("size"),
+        markers: annotation.optional("markers"),
     });
     Ok(())
 }
@@ -128,9 +111,8 @@ fn enumeration(format: &mut Format, decl: &EnumDecl) -> Result<()> {
         if format.enum_value(name).is_some() {
             return Err(span.error(format!("`{name}` is defined twice")));
         }
-        let value: u64 = value
-            .as_ref()
-            .map_or(Ok(next), |v| format.required_constant(v))?;
+        let value = value.as_ref().map(|value| format.required_constant(value));
+        let value: u64 = value.unwrap_or(Ok(next))?;
         format.enums[index].values.push((name.clone(), value));
         next = value.wrapping_add(1);
     }
@@ -138,82 +120,80 @@ fn enumeration(format: &mut Format, decl: &EnumDecl) -> Result<()> {
 }
 
 fn structure(format: &mut Format, decl: &StructDecl) -> Result<()> {
-    let known = ["name", "unit", "base", "when", "size", "location"];
-    let arguments = Arguments::new(&decl.head, &known)?;
+    let annotation = &decl.head;
+    annotation.check_keys(&["name", "unit", "base", "when", "size", "location"])?;
     let id = format.find(&decl.name).expect("declared in the first pass");
     let is_superblock = decl.head.keyword == "FSSUPER";
 
-    let base = match (arguments.has("base"), arguments.optional("when")) {
-        (true, Some(when)) => Some((arguments.structure("base", format)?, when)),
+    let base = match (annotation.has("base"), annotation.optional("when")) {
+        (true, Some(when)) => Some((annotation.structure("base", format)?, when)),
         (false, None) => None,
-        _ => return Err(arguments.error("`base=` and `when=` go together")),
+        _ => return Err(annotation.error("`base=` and `when=` go together")),
     };
     let inherited = base.as_ref().map(|(base, _)| &format.structs[*base]);
     if let Some(base) = inherited.filter(|base| base.fixed.is_none()) {
-        return Err(arguments.error(format!("the base `{}` must be defined first", base.name)));
+        return Err(annotation.error(format!("the base `{}` must be defined first", base.name)));
     }
-    let unit = match arguments.optional_name("unit")?.as_deref() {
+    let unit = match annotation.optional_name("unit")?.as_deref() {
         None if is_superblock => Unit::Container,
         None => inherited.map_or(Unit::Object, |base| base.unit),
         Some("object") => Unit::Object,
         Some("container") => Unit::Container,
-        Some("extent") => return Err(arguments.error("an extent is a VECTOR of containers")),
+        Some("extent") => return Err(annotation.error("an extent is a VECTOR of containers")),
         Some(other) => {
-            return Err(arguments.error(format!("`unit=` is object or container, not `{other}`")));
+            return Err(annotation.error(format!("`unit=` is object or container, not `{other}`")));
         }
     };
     let start = inherited.and_then(|base| base.fixed).unwrap_or(0);
-    let binding = arguments.optional_name("name")?;
+    let binding = annotation.optional_name("name")?;
     if let Some(name) = &binding
         && (name == "self" || format.structs.iter().any(|s| s.binding == binding))
     {
-        return Err(arguments.error(format!("the name `{name}` is already taken")));
+        return Err(annotation.error(format!("the name `{name}` is already taken")));
     }
-    let root = is_superblock.then(|| format.required_constant(&arguments.required("location")?));
+    let root = is_superblock.then(|| format.required_constant(&annotation.required("location")?));
     let root = root.transpose()?;
 
     let this = &mut format.structs[id];
     this.binding = binding;
     this.unit = unit;
     this.base = base;
-    this.size = arguments.optional("size");
+    this.size = annotation.optional("size");
     this.superblock_offset = root;
-    this.placement = arguments.optional("location").filter(|_| !is_superblock);
+    this.placement = annotation.optional("location").filter(|_| !is_superblock);
     this.c_name = Some(decl.c_name.clone());
     body::lay_out(format, id, start, &decl.body)
 }
 
 /// A vector of objects is a container, and a vector of containers is an extent.
 fn vector_type(format: &mut Format, id: StructId, annotation: &Annotation) -> Result<()> {
-    let arguments = Arguments::new(annotation, VECTOR_TYPE)?;
     let span = &annotation.span;
-    let element = arguments.element(format)?;
-    format.structs[id].placement = arguments.optional("location");
+    let element = annotation.element(format)?;
+    format.structs[id].placement = annotation.optional("location");
     if let Element::Struct(ty) = element {
         let inner = &format.structs[ty];
         if inner.fixed.is_none() {
-            return Err(arguments.error(format!("`{}` must be defined first", inner.name)));
+            return Err(annotation.error(format!("`{}` must be defined first", inner.name)));
         }
         if inner.unit != Unit::Object {
-            Arguments::new(annotation, &["name", "type", "count", "stride", "location"])?;
-            let (count, stride) = (arguments.required("count")?, arguments.optional("stride"));
+            annotation.check_keys(&["name", "type", "count", "stride", "location"])?;
+            let (count, stride) = (annotation.required("count")?, annotation.optional("stride"));
             let this = &mut format.structs[id];
             (this.unit, this.fixed) = (Unit::Extent, Some(0));
             this.extent = Some(ExtentLayout { ty, count, stride });
             return Ok(());
         }
     }
-    if arguments.has("stride") {
-        return Err(arguments.error("`stride=` is for a vector of containers"));
+    if annotation.has("stride") {
+        return Err(annotation.error("`stride=` is for a vector of containers"));
     }
-    let mut items = body::vector("items".into(), element, Expr::int(span, 0), &arguments)?;
+    let mut items = body::vector("items".into(), element, Expr::int(span, 0), annotation)?;
     if let Kind::Objects(_, _, layout) = &mut items.kind {
-        layout
-            .first
-            .get_or_insert(Expr::member(span, "$self", "index"));
+        let index = Expr::member(span, "$self", "index");
+        layout.first.get_or_insert(index);
     }
-    let size = match (arguments.optional("size"), element) {
-        (None, Element::Int(Int { width: 1, .. })) => arguments.optional("count"),
+    let size = match (annotation.optional("size"), element) {
+        (None, Element::Int(Int { width: 1, .. })) => annotation.optional("count"),
         (size, _) => size,
     };
     let this = &mut format.structs[id];
@@ -226,21 +206,18 @@ fn check_units(format: &Format) -> Result<()> {
     for this in &format.structs {
         for pointer in &this.pointers {
             let target = &format.structs[pointer.target];
+            let mut lineage = format.lineage(pointer.target);
             let is_sized = target.extent.is_some()
                 || pointer.size.is_some()
                 || !format.is_open_ended(pointer.target)
-                || format
-                    .lineage(pointer.target)
-                    .any(|s| format.structs[s].size.is_some());
+                || lineage.any(|s| format.structs[s].size.is_some());
             let problem = match target.unit {
                 Unit::Object => "an object; give it `unit=container`",
                 _ if !is_sized => "of unknown size; give it or the pointer `size=`",
                 _ => continue,
             };
-            let cause = format!(
-                "`{}` points to `{}`, which is {problem}",
-                pointer.name, target.name
-            );
+            let (name, target) = (&pointer.name, &target.name);
+            let cause = format!("`{name}` points to `{target}`, which is {problem}");
             return Err(pointer.span.error(cause));
         }
         for member in &this.members {
@@ -259,15 +236,9 @@ fn reject_recursive_types(format: &Format) -> Result<()> {
         let mut seen = BTreeSet::new();
         let mut pending = vec![id];
         while let Some(outer) = pending.pop() {
-            let members = format
-                .lineage(outer)
-                .flat_map(|s| &format.structs[s].members);
-            let inner = members.filter_map(Member::element);
-            pending.extend(
-                inner
-                    .filter(|ty| seen.insert(*ty))
-                    .chain(format.variants(outer)),
-            );
+            let inner = format.members(outer).filter_map(Member::element);
+            pending.extend(inner.filter(|ty| seen.insert(*ty)));
+            pending.extend(format.variants(outer));
         }
         if seen.contains(&id) {
             return Err(this.span.error(format!("`{}` contains itself", this.name)));

@@ -1,6 +1,6 @@
 //! A format whose members have their offsets. Expressions are still as written.
 
-use crate::error::Span;
+use crate::error::{Error, Span};
 use crate::syntax::ast::Expr;
 
 pub(crate) type StructId = usize;
@@ -27,13 +27,15 @@ pub(crate) struct Enum {
     pub(crate) values: Vec<(String, u64)>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Unit {
+    #[default]
     Object,
     Container,
     Extent,
 }
 
+#[derive(Default)]
 pub(crate) struct Struct {
     pub(crate) span: Span,
     pub(crate) name: String,
@@ -108,6 +110,10 @@ pub(crate) struct Member {
 }
 
 impl Member {
+    pub(crate) fn error(&self, problem: &str) -> Error {
+        self.span.error(format!("`{}` {problem}", self.name))
+    }
+
     /// The type of the structures that this member contains.
     pub(crate) fn element(&self) -> Option<StructId> {
         match self.kind {
@@ -210,35 +216,38 @@ impl Format {
 
     /// `id`, its base, and so on.
     pub(crate) fn lineage(&self, id: StructId) -> impl Iterator<Item = StructId> + '_ {
-        std::iter::successors(Some(id), |id| self.structs[*id].base.as_ref().map(|b| b.0))
+        std::iter::successors(Some(id), |id| self.base(*id))
+    }
+
+    pub(crate) fn base(&self, id: StructId) -> Option<StructId> {
+        self.structs[id].base.as_ref().map(|(base, _)| *base)
     }
 
     pub(crate) fn variants(&self, id: StructId) -> impl Iterator<Item = StructId> + '_ {
-        (0..self.structs.len()).filter(move |other| self.lineage(*other).nth(1) == Some(id))
+        (0..self.structs.len()).filter(move |other| self.base(*other) == Some(id))
+    }
+
+    /// The members of `id` and its bases.
+    pub(crate) fn members(&self, id: StructId) -> impl Iterator<Item = &Member> {
+        self.lineage(id).flat_map(|s| &self.structs[s].members)
     }
 
     /// Finds the member `name` in `id` or a base, and returns its structure and its index there.
     pub(crate) fn member(&self, id: StructId, name: &str) -> Option<(StructId, usize)> {
         self.lineage(id).find_map(|owner| {
-            let index = self.structs[owner]
-                .members
-                .iter()
-                .position(|m| m.name == name)?;
-            Some((owner, index))
+            let mut members = self.structs[owner].members.iter();
+            Some((owner, members.position(|m| m.name == name)?))
         })
     }
 
     pub(crate) fn enum_value(&self, name: &str) -> Option<u64> {
         let mut values = self.enums.iter().flat_map(|e| &e.values);
-        values
-            .find(|(other, _)| other == name)
-            .map(|(_, value)| *value)
+        values.find_map(|(other, value)| (other == name).then_some(*value))
     }
 
     /// Whether some member's length is only known on disk.
     pub(crate) fn is_open_ended(&self, id: StructId) -> bool {
-        let mut members = self.lineage(id).flat_map(|s| &self.structs[s].members);
-        members.any(|member| match &member.kind {
+        self.members(id).any(|member| match &member.kind {
             Kind::Ints(_, region) | Kind::Object(_, region) | Kind::Objects(_, region, _) => {
                 member.fixed.is_none() && !region.in_container
             }

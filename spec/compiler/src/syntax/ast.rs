@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use crate::error::Span;
+use crate::error::{Error, Span};
 
 pub(crate) struct Header {
     pub(crate) start: Span,
@@ -93,6 +93,10 @@ impl Expr {
     pub(crate) fn member(span: &Span, owner: &str, member: &str) -> Self {
         let owner = Self::new(span, ExprKind::Name(owner.into()));
         Self::new(span, ExprKind::Member(Box::new(owner), member.into()))
+    }
+
+    pub(crate) fn error(&self, cause: impl Into<String>) -> Error {
+        self.span.error(cause)
     }
 
     pub(crate) fn as_name(&self) -> Option<&str> {

@@ -77,9 +77,8 @@ impl<'a> Cursor<'a> {
     }
 
     pub(super) fn expected(&self, what: &str) -> Error {
-        let found = self
-            .peek(0)
-            .map_or("the end of the file".into(), Token::to_string);
+        let found = self.peek(0).map(Token::to_string);
+        let found = found.as_deref().unwrap_or("the end of the file");
         self.span().error(format!("expected {what}, found {found}"))
     }
 }

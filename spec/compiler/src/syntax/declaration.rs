@@ -58,11 +58,8 @@ fn annotation(cursor: &mut Cursor<'_>) -> Result<Annotation> {
 
 fn structure(cursor: &mut Cursor<'_>, is_typedef: bool) -> Result<StructDecl> {
     let head = annotation(cursor)?;
-    let tag = if is_typedef {
-        None
-    } else {
-        Some(cursor.name("the structure's name")?)
-    };
+    let parse_name = |cursor: &mut Cursor<'_>| cursor.name("the structure's name");
+    let tag = (!is_typedef).then(|| parse_name(cursor)).transpose()?;
     cursor.expect("{")?;
     let mut body = Vec::new();
     while !cursor.eat("}") {
@@ -75,12 +72,9 @@ fn structure(cursor: &mut Cursor<'_>, is_typedef: bool) -> Result<StructDecl> {
             BodyItem::Members(members(cursor)?)
         });
     }
-    let name = tag.map_or_else(|| cursor.name("the structure's name"), Ok)?;
-    let c_name = if is_typedef {
-        name.clone()
-    } else {
-        format!("struct {name}")
-    };
+    let c_name = tag.as_ref().map(|tag| format!("struct {tag}"));
+    let name = tag.map_or_else(|| parse_name(cursor), Ok)?;
+    let c_name = c_name.unwrap_or_else(|| name.clone());
     cursor.expect(";")?;
     Ok(StructDecl {
         name,
@@ -121,11 +115,8 @@ fn enumeration(cursor: &mut Cursor<'_>) -> Result<EnumDecl> {
     let values = cursor.list("}", |cursor| {
         let span = cursor.span();
         let name = cursor.name("a constant's name")?;
-        let value = cursor
-            .eat("=")
-            .then(|| expression::parse(cursor))
-            .transpose()?;
-        Ok((span, name, value))
+        let value = cursor.eat("=").then(|| expression::parse(cursor));
+        Ok((span, name, value.transpose()?))
     })?;
     cursor.expect(";")?;
     Ok(EnumDecl { name, values })

@@ -27,10 +27,9 @@ pub(super) fn parse(cursor: &mut Cursor<'_>) -> Result<Expr> {
     let yes = parse(cursor)?;
     cursor.expect(":")?;
     let no = parse(cursor)?;
-    Ok(Expr {
-        span: test.span.clone(),
-        kind: ExprKind::Choice(test.into(), yes.into(), no.into()),
-    })
+    let span = test.span.clone();
+    let kind = ExprKind::Choice(test.into(), yes.into(), no.into());
+    Ok(Expr { span, kind })
 }
 
 fn binary(cursor: &mut Cursor<'_>, level: usize) -> Result<Expr> {
@@ -40,10 +39,8 @@ fn binary(cursor: &mut Cursor<'_>, level: usize) -> Result<Expr> {
     let mut left = binary(cursor, level + 1)?;
     while let Some(op) = operators.iter().find(|op| cursor.eat(op)) {
         let right = binary(cursor, level + 1)?;
-        left = Expr {
-            span: left.span.clone(),
-            kind: ExprKind::Binary(op, left.into(), right.into()),
-        };
+        let span = left.span.clone();
+        left = Expr::new(&span, ExprKind::Binary(op, left.into(), right.into()));
     }
     Ok(left)
 }

@@ -61,11 +61,11 @@ pub(super) fn lines(file: Rc<str>, text: &str) -> Result<Vec<Vec<Token>>> {
     let mut lines = Vec::new();
     let mut line = Vec::new();
     let mut rest = text;
-    let mut after_space = true;
+    let mut is_space = true;
     while !rest.is_empty() {
         let (kind, length) = next(rest, &span)?;
         let (taken, after) = rest.split_at(length);
-        let is_space = kind.is_none();
+        let after_space = std::mem::replace(&mut is_space, kind.is_none());
         if let Some(kind) = kind {
             line.push(Token {
                 kind,
@@ -77,7 +77,6 @@ pub(super) fn lines(file: Rc<str>, text: &str) -> Result<Vec<Vec<Token>>> {
             lines.push(std::mem::take(&mut line));
         }
         span.line = taken.matches('\n').fold(span.line, |line, _| line + 1);
-        after_space = is_space;
         rest = after;
     }
     lines.push(line);
@@ -100,10 +99,8 @@ fn next(text: &str, span: &Span) -> Result<(Option<Kind>, usize)> {
         Ok((None, text.find('\n').unwrap_or(text.len())))
     } else if let Some(body) = text.strip_prefix("/*") {
         let end = body.find("*/");
-        Ok((
-            None,
-            end.ok_or_else(|| span.error("unterminated comment"))? + 4,
-        ))
+        let end = end.ok_or_else(|| span.error("unterminated comment"))?;
+        Ok((None, end + 4))
     } else if let Some(body) = text.strip_prefix('"') {
         let end = body
             .find(['"', '\n'])

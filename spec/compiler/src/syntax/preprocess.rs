@@ -12,51 +12,33 @@ use crate::error::{Result, Span};
 /// The header that defines the annotations as empty for a C compiler. This compiler skips it.
 const BUILT_IN: &str = "annotations.h";
 
-pub(super) struct Source {
-    pub(super) start: Span,
-    pub(super) tokens: Vec<Token>,
-    /// The macros without parameters, expanded, in order.
-    pub(super) defines: Vec<(String, Vec<Token>)>,
-    pub(super) inputs: Vec<PathBuf>,
-}
-
 struct Macro {
     parameters: Option<Vec<String>>,
     body: Vec<Token>,
 }
 
 #[derive(Default)]
-struct Preprocessor {
+pub(super) struct Preprocessor {
     macros: HashMap<String, Macro>,
     order: Vec<String>,
-    tokens: Vec<Token>,
-    inputs: Vec<PathBuf>,
-}
-
-pub(super) fn run(path: &Path) -> Result<Source> {
-    let start = Span {
-        file: path.display().to_string().into(),
-        line: 1,
-    };
-    let mut state = Preprocessor::default();
-    state.include(path, &start)?;
-    let mut defines = Vec::new();
-    for name in &state.order {
-        let Macro { parameters, body } = &state.macros[name];
-        if parameters.is_none() {
-            defines.push((name.clone(), state.expand(body, &mut vec![name.clone()])?));
-        }
-    }
-    Ok(Source {
-        start,
-        tokens: state.tokens,
-        defines,
-        inputs: state.inputs,
-    })
+    pub(super) tokens: Vec<Token>,
+    pub(super) inputs: Vec<PathBuf>,
 }
 
 impl Preprocessor {
-    fn include(&mut self, path: &Path, from: &Span) -> Result<()> {
+    /// The macros without parameters, expanded, in order.
+    pub(super) fn defines(&self) -> Result<Vec<(String, Vec<Token>)>> {
+        let mut defines = Vec::new();
+        for name in &self.order {
+            let Macro { parameters, body } = &self.macros[name];
+            if parameters.is_none() {
+                defines.push((name.clone(), self.expand(body, &mut vec![name.clone()])?));
+            }
+        }
+        Ok(defines)
+    }
+
+    pub(super) fn include(&mut self, path: &Path, from: &Span) -> Result<()> {
         if self.inputs.iter().any(|seen| seen == path) {
             return Ok(());
         }
@@ -106,13 +88,9 @@ impl Preprocessor {
         let (parameters, body) = match rest.first() {
             Some(open) if open.is("(") && !open.after_space => {
                 let (lists, body) = arguments(rest, span)?;
-                let names = lists.iter().map(|list| {
-                    let name = list
-                        .first()
-                        .and_then(Token::name)
-                        .filter(|_| list.len() == 1);
-                    name.map(String::from)
-                        .ok_or_else(|| span.error("a macro's parameter must be one name"))
+                let names = lists.iter().map(|list| match list {
+                    [token] if let Some(name) = token.name() => Ok(name.to_owned()),
+                    _ => Err(span.error("a macro's parameter must be one name")),
                 });
                 (Some(names.collect::<Result<_>>()?), body)
             }
