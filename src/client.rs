@@ -1,15 +1,14 @@
 //! The client side of the control socket.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
-use blksight_policies::write_json_line;
 use clap::Args;
 use serde::de::DeserializeOwned;
 
-use crate::daemon::protocol::{Envelope, Request, VERSION};
+use crate::daemon::protocol::{Envelope, Request, VERSION, send};
 use crate::output::Help;
 
 #[derive(Args)]
@@ -34,20 +33,18 @@ impl Client {
         request: Request,
     ) -> Result<(T, BufReader<UnixStream>)> {
         let control = self.control.display();
-        let mut socket = UnixStream::connect(&self.control).map_err(|error| {
+        let socket = UnixStream::connect(&self.control).map_err(|error| {
             let help = match error.kind() {
                 ErrorKind::PermissionDenied => "run this as the user that the daemon runs as",
                 _ => CHECK_SOCKET_PATH,
             };
             anyhow!("cannot reach a daemon at {control}: {error}").context(Help(help))
         })?;
-        let mut encoded = Vec::new();
         let envelope = Envelope {
             v: VERSION,
             request,
         };
-        write_json_line(&mut encoded, &envelope)?;
-        socket.write_all(&encoded).map_err(disconnected)?;
+        send(&socket, &envelope).map_err(disconnected)?;
         let (mut socket, mut line) = (BufReader::new(socket), String::new());
         socket.read_line(&mut line).map_err(disconnected)?;
         let reply: Result<T, String> = serde_json::from_str(&line)

@@ -64,10 +64,8 @@ pub(crate) fn describe(event: &Map<String, Value>) -> String {
         field("event"),
         paths.join(" -> ")
     );
-    for (key, value) in event
-        .iter()
-        .filter(|(key, _)| !UNLABELLED.contains(&key.as_str()))
-    {
+    let is_labelled = |key: &str| !UNLABELLED.contains(&key);
+    for (key, value) in event.iter().filter(|(key, _)| is_labelled(key)) {
         let _ = match (key.as_str(), value.as_u64()) {
             ("mode", Some(mode)) => write!(text, " mode={mode:04o}"),
             _ => write!(text, " {key}={}", plain(value)),

@@ -29,9 +29,9 @@ pub(crate) struct Check {
 impl Check {
     pub(super) fn run(self) -> Result<Outcome> {
         CountingAllocator::prefer_huge_pages();
-        let (rules, (disk, volumes)) = (self.rules.load()?, self.volumes.read()?);
-        let (runner, mut checked) = (VolumeRunner::new(&disk, volumes, "check"), Vec::new());
-        let examine = |volume: &Volume| check(&disk, volume, rules.as_ref());
+        let (rules, mut checked) = (self.rules.load()?, Vec::new());
+        let runner = VolumeRunner::open(&self.volumes, "check")?;
+        let examine = |volume: &Volume| check(&runner.disk, volume, rules.as_ref());
         runner.for_each_with(examine, |volume, findings| {
             let name = volume.name();
             for finding in &findings {
@@ -99,17 +99,12 @@ struct Line<'a> {
 
 impl fmt::Display for Line<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Violation {
-            rule,
-            message,
-            count,
-            ..
-        } = self.violation;
+        let Violation { rule, message, .. } = self.violation;
         let line = format!("volume {}: {rule}: {message}", self.volume);
         write!(f, "{}", Printable(line))?;
-        match count {
+        match self.violation.count {
             1 => Ok(()),
-            _ => write!(f, " (and {} more)", count - 1),
+            count => write!(f, " (and {} more)", count - 1),
         }
     }
 }

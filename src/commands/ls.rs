@@ -24,8 +24,7 @@ pub(crate) struct Ls {
 
 impl Ls {
     pub(super) fn run(self) -> Result<Outcome> {
-        let (disk, volumes) = self.volumes.read()?;
-        let runner = VolumeRunner::new(&disk, volumes, "list");
+        let runner = VolumeRunner::open(&self.volumes, "list")?;
         let mut output = Output::new(self.style);
         runner.for_each(|volume, fs| {
             let name = volume.name();

@@ -50,7 +50,7 @@ impl Replay {
             }
         };
         let has_findings = Arc::new(AtomicBool::new(false));
-        let review = Review {
+        let review = ReplayPolicy {
             logs_changes: self.changes,
             has_findings: Arc::clone(&has_findings),
         };
@@ -88,12 +88,12 @@ impl Replay {
 }
 
 /// Logs the changed fields, and notes whether anything was found.
-struct Review {
+struct ReplayPolicy {
     logs_changes: bool,
     has_findings: Arc<AtomicBool>,
 }
 
-impl Policy for Review {
+impl Policy for ReplayPolicy {
     fn name(&self) -> &'static str {
         "replay"
     }

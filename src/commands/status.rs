@@ -56,20 +56,13 @@ impl DiskStatus {
 
 impl fmt::Display for DiskStatus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            disk,
-            state,
-            image,
-            socket,
-            verify,
-            commits,
-            violations,
-            ..
-        } = self;
+        let Self { disk, state, .. } = self;
         if let Some(error) = &self.error {
             return write!(f, "{}", Printable(format_args!("{disk}: {state}: {error}")));
         }
         let bytes = |op| Size(self.io.get(op).map_or(0, |io| io.bytes));
+        let (image, socket, verify) = (&self.image, &self.socket, &self.verify);
+        let (commits, violations) = (self.commits, self.violations);
         let heading = format!("{disk}: {state}, {image} on {socket}, verify {verify}");
         writeln!(f, "{}", Printable(heading))?;
         write!(

@@ -6,12 +6,12 @@ use std::io;
 use anyhow::{Result, anyhow};
 use blksight_introspect::{Error, FileSystem, Volume};
 
-use super::Outcome;
+use super::{Outcome, VolumeArgs};
 use crate::image::Disk;
 use crate::output::{Help, Printable, print_error};
 
-pub(super) struct VolumeRunner<'a> {
-    disk: &'a Disk,
+pub(super) struct VolumeRunner {
+    pub(super) disk: Disk,
     pub(super) volumes: Vec<Volume>,
     /// The verb for error messages, as in "cannot list volume 1".
     verb: &'static str,
@@ -19,15 +19,16 @@ pub(super) struct VolumeRunner<'a> {
     has_failed: Cell<bool>,
 }
 
-impl<'a> VolumeRunner<'a> {
-    pub(super) fn new(disk: &'a Disk, volumes: Vec<Volume>, verb: &'static str) -> Self {
-        Self {
+impl VolumeRunner {
+    pub(super) fn open(args: &VolumeArgs, verb: &'static str) -> Result<Self> {
+        let (disk, volumes) = args.read()?;
+        Ok(Self {
             disk,
             volumes,
             verb,
             has_opened: Cell::new(false),
             has_failed: Cell::new(false),
-        }
+        })
     }
 
     /// Prints an error and marks the command as incomplete, without stopping it.
@@ -41,7 +42,7 @@ impl<'a> VolumeRunner<'a> {
         &self,
         mut work: impl FnMut(&Volume, &FileSystem<'_>) -> Result<()>,
     ) -> Result<()> {
-        let open = |volume| FileSystem::open(self.disk, volume);
+        let open = |volume| FileSystem::open(&self.disk, volume);
         self.for_each_with(open, |volume, fs| work(volume, &fs))
     }
 

@@ -15,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use blksight_pipeline::Settings;
 use blksight_vhost_blk::{Engine, Limits, ServerOptions};
 use clap::ValueEnum;
 use serde::Deserialize;
@@ -31,7 +32,6 @@ const VERSION: u32 = 1;
 
 const MAX_SHRED_PASSES: u32 = 100;
 const DEFAULT_MEMORY_LIMIT: u64 = 4 << 30;
-/// Half of a Windows guest's disk timeout.
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -284,10 +284,8 @@ impl DiskConfig {
     }
 
     pub(crate) fn hold_limit(&self) -> Duration {
-        self.hold_limit_ms.map_or(
-            blksight_pipeline::Settings::HOLD_LIMIT,
-            Duration::from_millis,
-        )
+        self.hold_limit_ms
+            .map_or(Settings::HOLD_LIMIT, Duration::from_millis)
     }
 
     pub(crate) fn mode(&self) -> VerifyMode {
@@ -300,28 +298,16 @@ impl DiskConfig {
 
     /// Whether the two differ only in settings that can change while a guest is running.
     pub(crate) fn is_same_device(&self, other: &Self) -> bool {
-        let device = |disk: &Self| {
-            let options = (
-                disk.format,
-                disk.direct,
-                disk.read_only,
-                disk.queues,
-                disk.sector_size,
-                disk.engine,
-                disk.poll_us,
-                disk.server_options().no_device_state,
-            );
-            (
-                disk.image.clone(),
-                disk.socket.clone(),
-                disk.pending_file(),
-                disk.serial.clone(),
-                disk.is_introspected(),
-                disk.tenant().to_owned(),
-                options,
-            )
-        };
-        device(self) == device(other)
+        let paths = |it: &Self| (it.image.clone(), it.socket.clone(), it.pending_file());
+        let image = |it: &Self| (it.format, it.direct, it.read_only, it.sector_size);
+        let queues = |it: &Self| (it.queues, it.engine, it.poll_us);
+        paths(self) == paths(other)
+            && image(self) == image(other)
+            && queues(self) == queues(other)
+            && self.serial == other.serial
+            && self.device_state.unwrap_or(true) == other.device_state.unwrap_or(true)
+            && self.is_introspected() == other.is_introspected()
+            && self.tenant() == other.tenant()
     }
 
     pub(crate) fn image_args(&self) -> ImageArgs {

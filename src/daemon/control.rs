@@ -1,6 +1,6 @@
 //! The control socket, which only the daemon's user can open.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
@@ -9,7 +9,6 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use anyhow::{Context, Result, bail};
-use blksight_policies::write_json_line;
 use rustix::fs::Mode;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde::Serialize;
@@ -18,7 +17,7 @@ use super::activity::activity;
 use super::disk::DiskHandle;
 use super::metrics::OPS;
 use super::protocol::{CacheStatus, DiskStatus, Envelope, Io, Request, VERSION, VolumeStatus};
-use super::{Command, Shared, lock};
+use super::{Command, Shared, lock, protocol, spawn};
 use crate::output::Help;
 
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
@@ -65,29 +64,21 @@ pub(super) fn listen(path: &Path) -> Result<ControlSocket> {
 
 pub(super) fn serve(socket: &ControlSocket, shared: &Arc<Shared>) -> Result<()> {
     let (listener, shared) = (socket.1.try_clone()?, Arc::clone(shared));
-    thread::Builder::new()
-        .name("control".into())
-        .spawn(move || {
-            for client in listener.incoming() {
-                let shared = Arc::clone(&shared);
-                let serve = |client| {
-                    thread::Builder::new()
-                        .name("client".into())
-                        .spawn(move || handle_client(&client, &shared))
-                };
-                if let Err(error) = client.and_then(serve) {
-                    tracing::warn!("cannot accept a connection on the control socket: {error}");
-                    thread::sleep(Duration::from_secs(1));
-                }
+    spawn("control", move || {
+        for client in listener.incoming() {
+            let shared = Arc::clone(&shared);
+            let serve = |client| spawn("client", move || handle_client(&client, &shared));
+            if let Err(error) = client.map_err(Into::into).and_then(serve) {
+                tracing::warn!("cannot accept a connection on the control socket: {error}");
+                thread::sleep(Duration::from_secs(1));
             }
-        })?;
+        }
+    })?;
     Ok(())
 }
 
-fn reply(mut client: &UnixStream, response: Result<impl Serialize, String>) -> io::Result<()> {
-    let mut line = Vec::new();
-    write_json_line(&mut line, &response)?;
-    client.write_all(&line)
+fn reply(client: &UnixStream, response: Result<impl Serialize, String>) -> io::Result<()> {
+    protocol::send(client, &response)
 }
 
 fn handle_client(client: &UnixStream, shared: &Shared) -> io::Result<()> {
@@ -165,17 +156,14 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<DiskHandle>, String>) -
         }
     };
     let (config, counts) = (disk.config(), disk.stats.counts());
-    let volumes = disk
-        .pipeline
-        .volumes()
-        .into_iter()
-        .map(|volume| VolumeStatus {
-            damaged: counts.damaged.contains(&volume.name),
-            volume: volume.name,
-            fs: volume.fs.map(String::from),
-            state: volume.condition.name().into(),
-            refuses_writes: volume.refuses_writes,
-        });
+    let volumes = disk.pipeline.volumes().into_iter();
+    let volumes = volumes.map(|volume| VolumeStatus {
+        damaged: counts.damaged.contains(&volume.name),
+        volume: volume.name,
+        fs: volume.fs.map(String::from),
+        state: volume.condition.name().into(),
+        refuses_writes: volume.refuses_writes,
+    });
     let io = OPS.map(|(op, name)| {
         let counters = disk.meter.of(op);
         let latency = counters.latency();
@@ -195,12 +183,10 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<DiskHandle>, String>) -
     });
     DiskStatus {
         disk: name.into(),
-        state: if disk.pipeline.is_connected() {
-            "connected"
-        } else {
-            "waiting"
-        }
-        .into(),
+        state: match disk.pipeline.is_connected() {
+            true => "connected".into(),
+            false => "waiting".into(),
+        },
         error: None,
         image: config.image.display().to_string(),
         socket: config.socket.display().to_string(),

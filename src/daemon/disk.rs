@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -16,7 +16,7 @@ use blksight_vhost_blk::{InflightFile, Limiter, Meter, Server, Stopper};
 
 use super::plan::DiskPlan;
 use super::stats::Stats;
-use super::{Command, Shared, lock};
+use super::{Command, Shared, lock, spawn};
 use crate::config::{ClassConfig, DiskConfig, OnBlind};
 use crate::extension;
 use crate::output::Help;
@@ -64,8 +64,8 @@ impl DiskPolicies {
             let eraser = self.eraser.insert(explain_pending_file(eraser, config)?);
             eraser.report_to(self.status.clone());
         }
-        let policies =
-            (config.mode()).add_to(extension::policies(&self.name), plan.rules, plan.protect);
+        let protect = plan.configured.protect.clone();
+        let policies = (config.mode()).add_to(extension::policies(&self.name), plan.rules, protect);
         let policies = (self.cache.clone().into_iter())
             .fold(policies, Policies::with)
             .with(self.stats.clone())
@@ -102,10 +102,8 @@ fn check_pending_shreds(config: &DiskConfig, was_killed: bool, events: &DiskEven
         (true, true) => "the guest has run elsewhere",
         (true, false) => return Ok(()),
     };
-    explain_pending_file(
-        Eraser::abandon(&config.pending_file(), events.clone(), reason),
-        config,
-    )
+    let abandoned = Eraser::abandon(&config.pending_file(), events.clone(), reason);
+    explain_pending_file(abandoned, config)
 }
 
 pub(super) struct ServedDisk {
@@ -187,14 +185,12 @@ impl ServedDisk {
         let (stopper, commands) = (server.stopper(), shared.commands.clone());
         let has_ended = Arc::new(AtomicBool::new(false));
         let ended = Arc::clone(&has_ended);
-        let server = thread::Builder::new()
-            .name("server".into())
-            .spawn(move || {
-                let served = server.run();
-                ended.store(true, Ordering::Release);
-                let _ = commands.send(Command::DiskExited);
-                served
-            })?;
+        let server = spawn("server", move || {
+            let served = server.run();
+            ended.store(true, Ordering::Release);
+            let _ = commands.send(Command::DiskExited);
+            served
+        })?;
         print_vmm_options(&config);
         Ok(Self {
             handle,
@@ -232,10 +228,7 @@ impl ServedDisk {
 
     /// Waits for the server to end, and for the last events to be queued.
     pub(super) fn finish(self) -> Result<()> {
-        let served = self
-            .server
-            .join()
-            .map_err(|_| anyhow!("its server panicked"));
+        let served = self.server.join();
         let (disk, timeout) = (self.policies.name.as_str(), self.handle.pipeline.timeout());
         let counters = self.threads.map(|mut it| it.stop(timeout));
         if let Some(None) = counters {
@@ -250,7 +243,7 @@ impl ServedDisk {
             self_checks = counters.self_checks,
             "stopped"
         );
-        Ok(served??)
+        Ok(served.map_err(|_| anyhow!("its server panicked"))??)
     }
 }
 

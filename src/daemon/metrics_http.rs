@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::{Shared, metrics};
+use super::{Shared, metrics, spawn};
 use crate::output::Help;
 
 /// The time allowed for the request, and again for the response. Other clients wait meanwhile.
@@ -25,16 +25,14 @@ pub(super) fn listen(address: SocketAddr) -> Result<TcpListener> {
 
 pub(super) fn serve(listener: TcpListener, shared: &Arc<Shared>) -> Result<()> {
     let shared = Arc::clone(shared);
-    thread::Builder::new()
-        .name("metrics".into())
-        .spawn(move || {
-            for client in listener.incoming() {
-                match client {
-                    Ok(client) => drop(respond(&client, || metrics::render(&shared))),
-                    Err(_) => thread::sleep(TIMEOUT),
-                }
+    spawn("metrics", move || {
+        for client in listener.incoming() {
+            match client {
+                Ok(client) => drop(respond(&client, || metrics::render(&shared))),
+                Err(_) => thread::sleep(TIMEOUT),
             }
-        })?;
+        }
+    })?;
     Ok(())
 }
 
@@ -81,11 +79,8 @@ fn respond(client: &TcpStream, render: impl FnOnce() -> String) -> io::Result<()
     let head = lines
         .take_while(|line| !line.as_ref().is_ok_and(String::is_empty))
         .collect::<io::Result<Vec<_>>>()?;
-    let words: Vec<_> = head
-        .first()
-        .into_iter()
-        .flat_map(|line| line.split([' ', '?']))
-        .collect();
+    let request_line = head.first().map_or("", String::as_str);
+    let words: Vec<_> = request_line.split([' ', '?']).collect();
     let (status, body) = match words[..] {
         ["GET", "/metrics", ..] => ("200 OK", render()),
         _ => ("404 Not Found", "Try GET /metrics\n".into()),

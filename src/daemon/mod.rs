@@ -15,7 +15,7 @@ mod subscribers;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread;
+use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use anyhow::{Result, anyhow};
@@ -42,6 +42,13 @@ const SEE_LOG: Help = Help("the log above has each disk's reason, and what to do
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<JoinHandle<T>> {
+    Ok(thread::Builder::new().name(name.into()).spawn(work)?)
 }
 
 /// A command for the main thread, which runs them one at a time.
@@ -116,7 +123,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
         disks: BTreeMap::new(),
     };
     let served = daemon.start_disks(disks).and_then(|()| {
-        forward_signals(signals, commands)?;
+        spawn("signals", move || forward_signals(signals, &commands))?;
         sd_notify.ready();
         daemon.main_loop(inbox)
     });
@@ -125,16 +132,11 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
     served.and(stopped)
 }
 
-fn forward_signals(mut signals: Signals, commands: Sender<Command>) -> Result<()> {
-    thread::Builder::new()
-        .name("signals".into())
-        .spawn(move || {
-            signals.forever().try_for_each(|signal| match signal {
-                SIGHUP => commands.send(Command::Reload(None)),
-                _ => commands.send(Command::Stop),
-            })
-        })?;
-    Ok(())
+fn forward_signals(mut signals: Signals, commands: &Sender<Command>) {
+    let _ = signals.forever().try_for_each(|signal| match signal {
+        SIGHUP => commands.send(Command::Reload(None)),
+        _ => commands.send(Command::Stop),
+    });
 }
 
 impl Daemon<'_> {
@@ -174,37 +176,26 @@ impl Daemon<'_> {
 
     /// Records whether a disk started. A failure is reported, and does not affect other disks.
     fn register(&mut self, name: &str, started: Result<ServedDisk>) -> Result<(), String> {
-        let started = started.map_err(|error| describe_error(&error));
-        let handle = started
-            .as_ref()
-            .map(|disk| Arc::clone(&disk.handle))
-            .map_err(String::clone);
-        lock(&self.shared.disks).insert(name.into(), handle);
-        match started {
-            Ok(disk) => {
-                self.disks.insert(name.into(), disk);
-                Ok(())
-            }
-            Err(reason) => {
-                tracing::error!("disk {name} is not served: {reason}");
-                self.shared.stream.disk(name).failed(reason.clone());
-                Err(reason)
-            }
-        }
+        let handle = started.map_err(|error| describe_error(&error)).map(|disk| {
+            let handle = Arc::clone(&disk.handle);
+            self.disks.insert(name.into(), disk);
+            handle
+        });
+        lock(&self.shared.disks).insert(name.into(), handle.clone());
+        handle.map(drop).inspect_err(|reason| {
+            tracing::error!("disk {name} is not served: {reason}");
+            self.shared.stream.disk(name).failed(reason.clone());
+        })
     }
 
     /// Joins the disks whose servers have exited. Returns an error if that leaves no disk.
     fn reap(&mut self) -> Result<()> {
-        let ended: Vec<_> = self
-            .disks
-            .extract_if(.., |_, disk| disk.has_ended())
-            .collect();
+        let ended = self.disks.extract_if(.., |_, disk| disk.has_ended());
+        let ended: Vec<_> = ended.collect();
         let any_ended = !ended.is_empty();
         for (name, disk) in ended {
-            let error = disk
-                .finish()
-                .err()
-                .unwrap_or_else(|| anyhow!("its vhost-user server exited"));
+            let error = disk.finish().err();
+            let error = error.unwrap_or_else(|| anyhow!("its vhost-user server exited"));
             let _ = self.register(&name, Err(error));
         }
         if any_ended && self.disks.is_empty() {
@@ -222,20 +213,16 @@ impl Daemon<'_> {
         let Plan { config, mut disks } = Plan::new(config)?;
         self.event_file.reopen(&config)?;
         let mut outcome = Reloaded::default();
+        let problems = &mut outcome.problems;
         if (&config.control, config.metrics) != (&self.config.control, self.config.metrics) {
-            outcome.problems.push(
-                "a new `control` or `metrics` address takes effect only after a restart".into(),
-            );
+            let problem = "a new `control` or `metrics` address takes effect only after a restart";
+            problems.push(problem.into());
         }
         if config.sandbox != self.config.sandbox {
-            outcome
-                .problems
-                .push("[sandbox] stays as it was until a restart".into());
+            problems.push("[sandbox] stays as it was until a restart".into());
         }
         if config.cache != self.config.cache {
-            outcome
-                .problems
-                .push("[cache] stays as it was until a restart".into());
+            problems.push("[cache] stays as it was until a restart".into());
         }
         if let Some(cache) = &self.shared.cache {
             cache.apply(&config);
@@ -243,36 +230,28 @@ impl Daemon<'_> {
 
         let mut to_stop = Vec::new();
         for (name, disk) in &mut self.disks {
-            match disks.get(name) {
-                Some(plan) if plan.config.is_same_device(&disk.handle.config()) => {
-                    match disks.remove(name).map_or(Ok(()), |plan| disk.apply(plan)) {
-                        Ok(()) => outcome.kept.push(name.clone()),
-                        Err(error) => outcome.problems.push(format!(
-                            "disk {name} is unchanged: {}",
-                            describe_error(&error)
-                        )),
-                    }
-                }
+            let applied = match disks.remove(name) {
+                Some(plan) if plan.config.is_same_device(&disk.handle.config()) => disk.apply(plan),
                 Some(_) if disk.handle.pipeline.is_connected() => {
-                    disks.remove(name);
-                    outcome.problems.push(format!(
-                        "disk {name} is unchanged: its device cannot change while a VMM is connected"
-                    ));
+                    Err(anyhow!("its device cannot change while a VMM is connected"))
                 }
-                _ => to_stop.push(name.clone()),
+                replacement => {
+                    disks.extend(replacement.map(|plan| (name.clone(), plan)));
+                    to_stop.push(name.clone());
+                    continue;
+                }
+            };
+            match applied.map_err(|error| describe_error(&error)) {
+                Ok(()) => outcome.kept.push(name.clone()),
+                Err(reason) => problems.push(format!("disk {name} is unchanged: {reason}")),
             }
         }
         // Stop disks before starting any, since an image or a socket may move between disks.
-        for (name, disk) in to_stop
-            .iter()
-            .filter_map(|name| self.disks.remove_entry(name))
-        {
+        for (name, disk) in self.disks.extract_if(.., |name, _| to_stop.contains(name)) {
             disk.stop();
-            outcome.problems.extend(
-                disk.finish()
-                    .err()
-                    .map(|error| format!("disk {name}: {}", describe_error(&error))),
-            );
+            if let Err(error) = disk.finish() {
+                problems.push(format!("disk {name}: {}", describe_error(&error)));
+            }
             outcome.stopped.push(name);
         }
         lock(&self.shared.disks).retain(|name, _| self.disks.contains_key(name));
@@ -281,9 +260,7 @@ impl Daemon<'_> {
             let started = checked.and_then(|()| ServedDisk::start(&name, plan, &self.shared));
             match self.register(&name, started) {
                 Ok(()) => outcome.started.push(name),
-                Err(reason) => outcome
-                    .problems
-                    .push(format!("disk {name} is not served: {reason}")),
+                Err(reason) => problems.push(format!("disk {name} is not served: {reason}")),
             }
         }
         Ok(outcome)

@@ -18,7 +18,6 @@ pub(super) struct DiskPlan {
     pub(super) config: DiskConfig,
     pub(super) rules: Option<Rules>,
     pub(super) filter: PathFilter,
-    pub(super) protect: Globs,
     pub(super) erasure: Erasure,
     pub(super) configured: ConfiguredPolicies,
     /// The tenant's cache classes.
@@ -52,24 +51,18 @@ impl Plan {
             erasure.check_limit = disk.hold_limit() / 3;
             erasure.passes = disk.shred_passes.unwrap_or(erasure.passes);
             erasure.keeps_fallbacks = disk.keep_fallbacks.unwrap_or(erasure.keeps_fallbacks);
-            let tenant = config
-                .tenants
-                .get(disk.tenant())
-                .cloned()
-                .unwrap_or_default();
-            disks.insert(
-                name.clone(),
-                DiskPlan {
-                    config: disk.clone(),
-                    rules: load_rules(&disk.rules)?,
-                    filter,
-                    protect: configured.protect.clone(),
-                    erasure,
-                    configured,
-                    classes: tenant.compile()?,
-                    class_config: tenant.classes,
-                },
-            );
+            let tenant = config.tenants.get(disk.tenant());
+            let tenant = tenant.cloned().unwrap_or_default();
+            let plan = DiskPlan {
+                config: disk.clone(),
+                rules: load_rules(&disk.rules)?,
+                filter,
+                erasure,
+                configured,
+                classes: tenant.compile()?,
+                class_config: tenant.classes,
+            };
+            disks.insert(name.clone(), plan);
         }
         Ok(Self { config, disks })
     }

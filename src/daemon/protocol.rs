@@ -2,11 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::io::{self, Write};
+use std::os::unix::net::UnixStream;
 
-use blksight_policies::InactivePolicy;
+use blksight_policies::{InactivePolicy, write_json_line};
 use serde::{Deserialize, Serialize};
 
 pub(crate) const VERSION: u32 = 1;
+
+/// Sends a request or a reply, in one write.
+pub(crate) fn send(mut socket: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    let mut line = Vec::new();
+    write_json_line(&mut line, message)?;
+    socket.write_all(&line)
+}
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Envelope {
@@ -147,10 +156,9 @@ impl fmt::Display for Reloaded {
             .map(|(what, disks)| format!("{what} {}", disks.join(", ")))
             .collect();
         parts.extend_from_slice(&self.problems);
-        f.write_str(&if parts.is_empty() {
-            "no disks are configured".into()
-        } else {
-            parts.join("; ")
-        })
+        match parts.is_empty() {
+            true => f.write_str("no disks are configured"),
+            false => f.write_str(&parts.join("; ")),
+        }
     }
 }

@@ -66,16 +66,10 @@ impl Policy for Stats {
             Finding::Violation(violation) => {
                 let action = violation.response.name();
                 self.counts().last_violation = Some(now());
-                *self
-                    .counts()
-                    .violations
-                    .entry((violation.policy, action))
-                    .or_default() += violation.count;
-                self.alarm(
-                    source,
-                    format!("{} {action}", violation.rule),
-                    &violation.message,
-                );
+                let key = (violation.policy, action);
+                *self.counts().violations.entry(key).or_default() += violation.count;
+                let what = format!("{} {action}", violation.rule);
+                self.alarm(source, what, &violation.message);
             }
             Finding::Damage { message, .. } => self.alarm(source, "damaged".into(), message),
             Finding::Unverified { reason, .. } => {

@@ -52,10 +52,7 @@ impl Subscribers {
     /// Ends all subscriptions, and waits up to [`DRAIN_TIMEOUT`] for their queues to drain.
     pub(super) fn close(&self) {
         let subscribers = std::mem::take(&mut *lock(&self.0));
-        let forwarding: Vec<_> = subscribers
-            .into_iter()
-            .map(|subscriber| subscriber.lost)
-            .collect();
+        let forwarding: Vec<_> = subscribers.into_iter().map(|it| it.lost).collect();
         let deadline = Instant::now() + DRAIN_TIMEOUT;
         while forwarding.iter().any(|lost| Arc::strong_count(lost) > 1) && Instant::now() < deadline
         {
@@ -67,15 +64,11 @@ impl Subscribers {
         let mut shared = None::<Arc<[u8]>>;
         lock(&self.0).retain(|Subscriber { sender, lost }| {
             let before = lost.swap(0, Ordering::Relaxed);
-            let sent = sender.try_send((
-                before,
-                Arc::clone(shared.get_or_insert_with(|| lines.into())),
-            ));
+            let chunk = shared.get_or_insert_with(|| lines.into());
+            let sent = sender.try_send((before, Arc::clone(chunk)));
             if sent.is_err() {
-                lost.fetch_add(
-                    before + lines.iter().filter(|byte| **byte == b'\n').count(),
-                    Ordering::Relaxed,
-                );
+                let count = lines.iter().filter(|byte| **byte == b'\n').count();
+                lost.fetch_add(before + count, Ordering::Relaxed);
             }
             !matches!(sent, Err(TrySendError::Disconnected(_)))
         });

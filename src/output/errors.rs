@@ -64,11 +64,8 @@ fn explain(error: &anyhow::Error) -> (String, Option<&'static str>) {
     for cause in causes.filter(|cause| Some(cause.as_str()) != given) {
         // Some errors quote their source.
         if !text.ends_with(&cause) {
-            text = if text.is_empty() {
-                cause
-            } else {
-                format!("{text}: {cause}")
-            };
+            text += if text.is_empty() { "" } else { ": " };
+            text += &cause;
         }
     }
     (text, given.or_else(|| error.chain().find_map(help_for)))

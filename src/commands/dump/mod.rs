@@ -12,7 +12,6 @@ use clap::{Args, ValueEnum};
 
 use super::volume_runner::VolumeRunner;
 use super::{Outcome, VolumeArgs};
-use crate::image::Disk;
 use crate::output::Help;
 use json::Json;
 use stream::Stream;
@@ -64,9 +63,9 @@ trait Document: Printer {
 }
 
 /// Rejects unknown types. A misspelt one would otherwise just select nothing.
-fn check_type_names(types: &[String], disk: &Disk, runner: &VolumeRunner<'_>) -> Result<()> {
+fn check_type_names(types: &[String], runner: &VolumeRunner) -> Result<()> {
     let volumes = runner.volumes.iter();
-    let known = volumes.filter_map(|volume| FileSystem::types(disk, volume).ok());
+    let known = volumes.filter_map(|volume| FileSystem::types(&runner.disk, volume).ok());
     let known: BTreeSet<_> = known.flatten().collect();
     for given in types.iter().filter(|given| !known.contains(given.as_str())) {
         let lower = given.to_lowercase();
@@ -87,15 +86,14 @@ fn check_type_names(types: &[String], disk: &Disk, runner: &VolumeRunner<'_>) ->
 
 impl Dump {
     pub(super) fn run(self) -> Result<Outcome> {
-        let (disk, volumes) = self.volumes.read()?;
-        let runner = VolumeRunner::new(&disk, volumes, "dump");
-        check_type_names(&self.types, &disk, &runner)?;
+        let runner = VolumeRunner::open(&self.volumes, "dump")?;
+        check_type_names(&self.types, &runner)?;
         let mut selection = Selection::default();
         (selection.types, selection.inodes) = (self.types, self.inodes);
         selection.with_contents = self.contents;
         let mut stream = match self.output {
-            Syntax::Json => print(Json::default(), &disk, &runner, &selection),
-            Syntax::Xml => print(Xml::new(), &disk, &runner, &selection),
+            Syntax::Json => print(Json::default(), &runner, &selection),
+            Syntax::Xml => print(Xml::new(), &runner, &selection),
         }?;
         stream.flush()?;
         let outcome = runner.outcome()?;
@@ -120,12 +118,11 @@ impl Dump {
 
 fn print(
     mut document: impl Document,
-    disk: &Disk,
-    runner: &VolumeRunner<'_>,
+    runner: &VolumeRunner,
     selection: &Selection,
 ) -> Result<Stream> {
     runner.for_each(|volume, fs| {
-        document.begin_volume(volume.name(), FileSystem::identify(disk, volume)?);
+        document.begin_volume(volume.name(), FileSystem::identify(&runner.disk, volume)?);
         let dumped = fs.dump(selection, &mut document);
         document.end_volume();
         document.stream().flush()?;

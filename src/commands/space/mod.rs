@@ -38,15 +38,14 @@ pub(crate) struct Space {
 
 impl Space {
     pub(super) fn run(self) -> Result<Outcome> {
-        let (disk, volumes) = self.volumes.read()?;
-        let runner = VolumeRunner::new(&disk, volumes, "map");
+        let runner = VolumeRunner::open(&self.volumes, "map")?;
         let mut output = Output::new(self.style);
         let has_colour = io::stdout().is_terminal()
             && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
         runner.for_each(|volume, fs| {
             let (layout, name) = (fs.layout()?, volume.name());
             if !self.extents {
-                let summary = FileSystem::describe(&disk, volume)?;
+                let summary = FileSystem::describe(&runner.disk, volume)?;
                 let report = Report::new(name, &summary, &layout, self.cells.into(), has_colour);
                 output.print(&report)?;
                 return Ok(layout.runs.map(drop)?);

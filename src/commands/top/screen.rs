@@ -1,6 +1,7 @@
 //! Draws the screen of `top`.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::time::UNIX_EPOCH;
 
 use ratatui::Frame;
@@ -50,7 +51,7 @@ pub(super) fn draw(frame: &mut Frame<'_>, earlier: Option<&Sample>, latest: &Sam
 }
 
 /// The first `text_columns` cells are left-aligned, and the others right-aligned.
-fn row(text_columns: usize, cells: impl IntoIterator<Item = impl ToString>) -> Row<'static> {
+fn row(text_columns: usize, cells: impl IntoIterator<Item = impl Display>) -> Row<'static> {
     let cell = |(column, text): (usize, _)| {
         let line = Line::from(Printable(text).to_string());
         if column < text_columns {
@@ -59,13 +60,7 @@ fn row(text_columns: usize, cells: impl IntoIterator<Item = impl ToString>) -> R
             line.right_aligned()
         }
     };
-    Row::new(
-        cells
-            .into_iter()
-            .map(|cell| cell.to_string())
-            .enumerate()
-            .map(cell),
-    )
+    Row::new(cells.into_iter().enumerate().map(cell))
 }
 
 fn titled(title: &str) -> Block<'static> {
@@ -73,13 +68,8 @@ fn titled(title: &str) -> Block<'static> {
 }
 
 fn disks(earlier: Option<&Sample>, latest: &Sample) -> Table<'static> {
-    let milliseconds = earlier.map_or(1, |earlier| {
-        (latest.time - earlier.time)
-            .as_millis()
-            .try_into()
-            .unwrap_or(u64::MAX)
-            .max(1)
-    });
+    let period = earlier.map_or(0, |earlier| (latest.time - earlier.time).as_millis());
+    let milliseconds = u64::try_from(period).unwrap_or(u64::MAX).max(1);
     let rows = latest.disks.iter().map(|disk| {
         let before = earlier
             .and_then(|earlier| earlier.disks.iter().find(|other| other.disk == disk.disk))
