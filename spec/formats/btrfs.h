@@ -167,11 +167,11 @@ enum btrfs_group_flags {
 #define BTRFS_GROUP_PROFILES 0x7f8
 #define GROUP_CHECKS(flags) \
 	CHECK(expr=!(flags & ~(BTRFS_GROUP_USES | BTRFS_GROUP_PROFILES)), message="a flag is unknown") \
-	CHECK(expr=AT_MOST_ONE_BIT(flags & BTRFS_GROUP_PROFILES), message="it has several profiles") \
+	CHECK(expr=AT_MOST_ONE_BIT(flags & BTRFS_GROUP_PROFILES), message="more than one RAID profile is set") \
 	CHECK(expr=IS_POWER_OF_TWO(flags & BTRFS_GROUP_USES) || \
 		   ((flags & BTRFS_GROUP_USES) == (BTRFS_GROUP_FLAGS_DATA | BTRFS_GROUP_FLAGS_METADATA) && \
 		    HAS_INCOMPAT(BTRFS_INCOMPAT_MIXED_GROUPS)), \
-	      message="it must be for data, for metadata or for the system")
+	      message="the type must be data, metadata or system")
 
 FSSTRUCT() btrfs_stripe {
 	__le64 devid;
@@ -198,14 +198,14 @@ FSSTRUCT(size=CHUNK_SIZE(self.num_stripes)) btrfs_chunk {
 	CHECK(expr=self.length > 0 && IS_ALIGNED(self.length) && self.length < 0xffffffff * BTRFS_STRIPE_LEN,
 	      message="the length is impossible")
 	CHECK(expr=self.stripe_len == BTRFS_STRIPE_LEN && self.sector_size == sb.sectorsize,
-	      message="the sizes of a stripe and a sector are not those of the file system")
+	      message="the stripe length or the sector size is wrong")
 	GROUP_CHECKS(self.type)
 	CHECK(expr=self.num_stripes > 0 && ((self.type & BTRFS_GROUP_PROFILES) || self.num_stripes == 1) &&
 		   STRIPES_IF(BTRFS_GROUP_FLAGS_DUP | BTRFS_GROUP_FLAGS_RAID1, == 2) &&
 		   STRIPES_IF(BTRFS_GROUP_FLAGS_RAID1C3, == 3) && STRIPES_IF(BTRFS_GROUP_FLAGS_RAID1C4, == 4) &&
 		   STRIPES_IF(BTRFS_GROUP_FLAGS_RAID5, >= 2) && STRIPES_IF(BTRFS_GROUP_FLAGS_RAID6, >= 3) &&
 		   STRIPES_IF(BTRFS_GROUP_FLAGS_RAID10, >= 2 && self.sub_stripes == 2),
-	      message="the number of stripes does not suit the profile")
+	      message="the number of stripes is invalid for the profile")
 };
 
 #define SYSTEM_STRIPES (le32_at(sizeof(struct btrfs_key) + offsetof(struct btrfs_chunk, num_stripes)) & 0xffff)
@@ -216,7 +216,7 @@ FSSTRUCT(size=sizeof(struct btrfs_key) + CHUNK_SIZE(SYSTEM_STRIPES)) btrfs_syste
 	FIELD(name=chunk, type=struct btrfs_chunk)
 
 	CHECK(expr=self.key.type == BTRFS_KEY_TYPE_CHUNK_ITEM && IS_ALIGNED(self.key.offset),
-	      message="the key is not that of a chunk")
+	      message="the key is not a chunk key")
 };
 
 /* The superblock */
@@ -333,21 +333,21 @@ FSSUPER(name=sb, location=BTRFS_SUPER_OFFSET, size=BTRFS_SUPER_SIZE) btrfs_super
 				      self.csum_type == BTRFS_CSUM_TYPE_XXHASH64 ? 8 : 32)
 
 	CHECK(expr=self.has_magic, message="the magic number is wrong")
-	CHECK(expr=self.csum_type <= BTRFS_CSUM_TYPE_BLAKE2B, message="the type of checksum is unknown")
+	CHECK(expr=self.csum_type <= BTRFS_CSUM_TYPE_BLAKE2B, message="the checksum type is unknown")
 	CHECK(expr=self.bytenr == BTRFS_SUPER_OFFSET || self.bytenr == BTRFS_FIRST_MIRROR_OFFSET ||
-		   self.bytenr == BTRFS_SECOND_MIRROR_OFFSET, message="no superblock lies at bytenr")
+		   self.bytenr == BTRFS_SECOND_MIRROR_OFFSET, message="bytenr is not a superblock offset")
 	CHECK(expr=IS_POWER_OF_TWO(self.sectorsize) && self.sectorsize >= 4096 &&
-		   IS_POWER_OF_TWO(self.stripesize), message="the size of a sector is impossible")
+		   IS_POWER_OF_TWO(self.stripesize), message="the sector size is impossible")
 	CHECK(expr=IS_POWER_OF_TWO(self.nodesize) && self.nodesize >= self.sectorsize &&
 		   self.nodesize <= 65536 && self.leafsize == self.nodesize,
-	      message="the size of a tree block is impossible")
+	      message="the node size is impossible")
 	CHECK(expr=self.root && self.chunk_root && IS_ALIGNED(self.root) && IS_ALIGNED(self.chunk_root) &&
 		   IS_ALIGNED(self.log_root), message="the address of a root is impossible")
 	CHECK(expr=self.root_level < BTRFS_LEVELS && self.chunk_root_level < BTRFS_LEVELS &&
 		   self.log_root_level < BTRFS_LEVELS, message="a tree is too deep")
 	CHECK(expr=self.num_devices > 0, message="it has no device")
 	CHECK(expr=self.bytes_used >= 6 * self.nodesize, message="bytes_used is less than the trees need")
-	CHECK(expr=IS_OUR_FSID(self.dev_item.fsid), message="the device is of another file system")
+	CHECK(expr=IS_OUR_FSID(self.dev_item.fsid), message="the device's fsid does not match the superblock")
 	CHECK(expr=self.sys_chunk_array_size >= sizeof(struct btrfs_key) + CHUNK_SIZE(1) &&
 		   self.sys_chunk_array_size <= BTRFS_SYSTEM_CHUNKS_ROOM,
 	      message="sys_chunk_array_size is impossible")
@@ -382,12 +382,12 @@ FSSTRUCT(unit=container, size=sb.nodesize, location=IS_ALIGNED($self.id)) btrfs_
 	__u8 csum[BTRFS_CSUM_ROOM];
 	struct btrfs_header header;
 
-	CHECK(expr=self.header.bytenr == $self.id, message="the block was written for another address")
-	CHECK(expr=IS_OUR_FSID(self.header.fsid), message="the block is of another file system")
+	CHECK(expr=self.header.bytenr == $self.id, message="bytenr does not match the block's address")
+	CHECK(expr=IS_OUR_FSID(self.header.fsid), message="the block's fsid does not match the superblock")
 	CHECK(expr=self.header.flags & BTRFS_HEADER_FLAGS_WRITTEN, message="the block is not marked as written")
 	CHECK(expr=self.header.level < BTRFS_LEVELS, message="the tree is too deep")
-	CHECK(expr=self.header.owner, message="the block belongs to no tree")
-	CHECK(expr=IS_PAST(self.header.generation), message="the generation is yet to come")
+	CHECK(expr=self.header.owner, message="the owner is zero")
+	CHECK(expr=IS_PAST(self.header.generation), message="the generation is newer than the superblock allows")
 	CHECKSUMS
 };
 
@@ -416,7 +416,7 @@ FSSTRUCT(base=struct btrfs_tree_block, when=self.header.level == 0) btrfs_leaf {
 	      message="the items do not fit the leaf")
 	CHECK(expr=self.header.nritems || (self.header.flags & BTRFS_HEADER_FLAGS_RELOC) ||
 		   (self.header.owner > BTRFS_FS_TREE && self.header.owner != BTRFS_DATA_RELOC_TREE),
-	      message="this tree is never empty")
+	      message="the leaf is empty, which this tree does not allow")
 };
 
 #define KEY_IS(kind) (item.key.type == (kind))
@@ -468,7 +468,7 @@ FSSTRUCT(name=item) btrfs_item {
 	BODY(btrfs_dev_replace, KEY_IS(BTRFS_KEY_TYPE_DEV_REPLACE))
 
 	CHECK(expr=self.body_offset >= $self.offset + $self.size && self.offset + self.size <= BLOCK_ROOM,
-	      message="the body lies outside the room for it")
+	      message="the item's data is outside the leaf's data area")
 	KEY_CHECK(BTRFS_KEY_TYPE_INODE_ITEM, IS_INODE_NUMBER(self.key.objectid) && self.key.offset == 0,
 		  "no inode has this key")
 	KEY_CHECK(BTRFS_KEY_TYPE_DEV_ITEM,

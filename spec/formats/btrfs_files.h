@@ -58,7 +58,7 @@ FSSTRUCT() btrfs_inode_item {
 	struct btrfs_timespec otime;
 
 	INODE_CHECK($self.size == item.size, "the item has the wrong size")
-	INODE_CHECK(IS_PAST(self.generation) && IS_PAST(self.transid), "the generation is yet to come")
+	INODE_CHECK(IS_PAST(self.generation) && IS_PAST(self.transid), "the generation is newer than the superblock allows")
 	INODE_CHECK(MODE_IS(001) || MODE_IS(002) || MODE_IS(004) || MODE_IS(006) || MODE_IS(010) ||
 		    MODE_IS(012) || MODE_IS(014), "the mode is that of no type of file")
 	INODE_CHECK(!IS_DIRECTORY(self.mode) || self.nlink <= 1, "the directory has several links")
@@ -128,13 +128,13 @@ FSSTRUCT(size=sizeof(struct btrfs_dir_item) + self.name_len + self.data_len) btr
 	CHECK(expr=KEY_IS(BTRFS_KEY_TYPE_XATTR_ITEM) ?
 		   self.type == BTRFS_FILE_TYPE_XATTR :
 		   self.type >= BTRFS_FILE_TYPE_REGULAR && self.type <= BTRFS_FILE_TYPE_SYMLINK && !self.data_len,
-	      message="the type does not suit the key")
+	      message="the entry's type is invalid for its key")
 	CHECK(expr=KEY_IS(BTRFS_KEY_TYPE_XATTR_ITEM) ?
 		   !self.location.objectid && !self.location.type && !self.location.offset :
 		   self.is_subvolume ? IS_SUBVOLUME(self.location.objectid) :
 		   self.location.type <= BTRFS_KEY_TYPE_INODE_ITEM && IS_INODE_NUMBER(self.location.objectid) &&
 		   !self.location.offset,
-	      message="the location is that of no inode or subvolume")
+	      message="the location is not an inode or subvolume key")
 	CHECK(expr=KEY_IS(BTRFS_KEY_TYPE_DIR_INDEX) || item.key.offset == crc32c(~1, self.name),
 	      message="the key is not the hash of the name")
 };
@@ -180,8 +180,8 @@ FSSTRUCT() btrfs_file_extent {
 	CHECK(expr=self.type <= BTRFS_EXTENT_KIND_PREALLOC, message="the type is unknown")
 	CHECK(expr=self.compression <= BTRFS_COMPRESSION_ZSTD && !self.encryption && !self.other_encoding,
 	      message="the encoding is unknown")
-	CHECK(expr=IS_PAST(self.generation), message="the generation is yet to come")
-	CHECK(expr=IS_ALIGNED(item.key.offset), message="it starts within a sector")
+	CHECK(expr=IS_PAST(self.generation), message="the generation is newer than the superblock allows")
+	CHECK(expr=IS_ALIGNED(item.key.offset), message="the file offset is not sector-aligned")
 	FILLS_ITEM
 };
 
@@ -202,7 +202,7 @@ FSSTRUCT(base=struct btrfs_file_extent, when=self.type != BTRFS_EXTENT_KIND_INLI
 	__le64 num_bytes;
 
 	CHECK(expr=IS_ALIGNED(self.ram_bytes | self.disk_bytenr | self.disk_num_bytes | self.offset | self.num_bytes),
-	      message="an address or a size is not in whole sectors")
+	      message="an address or a size is not sector-aligned")
 	CHECK(expr=item.key.offset + self.num_bytes <= ~0, message="it ends past the largest offset")
 	CHECK(expr=!self.disk_bytenr || (self.offset + self.num_bytes <= self.ram_bytes &&
 		   (self.compression || self.offset + self.num_bytes <= self.disk_num_bytes)),
@@ -216,8 +216,8 @@ FSSTRUCT() btrfs_csum_item {
 	VECTOR(name=sums, type=__u8, size=$self.size)
 
 	CHECK(expr=item.key.objectid == BTRFS_EXTENT_CSUM_OBJECTID && IS_ALIGNED(item.key.offset),
-	      message="no checksums have this key")
-	CHECK(expr=$self.size % sb.csum_size == 0, message="it ends within a checksum")
+	      message="the key is invalid for a checksum item")
+	CHECK(expr=$self.size % sb.csum_size == 0, message="the item's size is not a multiple of the checksum size")
 };
 
 FSSTRUCT() btrfs_verity_descriptor {
@@ -267,9 +267,9 @@ FSSTRUCT(size=MIN($self.size, sizeof(struct btrfs_root_item))) btrfs_root_item {
 		   item.size == offsetof(struct btrfs_root_item, generation_v2),
 	      message="the item has the wrong size")
 	CHECK(expr=item.key.objectid && (item.key.objectid != BTRFS_RELOC_TREE || item.key.offset),
-	      message="no tree has this key")
+	      message="the key is invalid for a root item")
 	CHECK(expr=IS_PAST(self.generation) && IS_PAST(self.generation_v2) && IS_PAST(self.last_snapshot),
-	      message="the generation is yet to come")
+	      message="the generation is newer than the superblock allows")
 	CHECK(expr=IS_ALIGNED(self.bytenr), message="the address is impossible")
 	CHECK(expr=self.root_dirid == BTRFS_TOP_DIR || !(IS_SUBVOLUME(item.key.objectid) ||
 		   (item.key.objectid == BTRFS_RELOC_TREE && IS_SUBVOLUME(item.key.offset))),
@@ -292,5 +292,5 @@ FSSTRUCT(size=sizeof(struct btrfs_root_ref) + self.name_len) btrfs_root_ref {
 /* The key's object id and offset are the two halves of a UUID. */
 FSSTRUCT() btrfs_uuid_item {
 	VECTOR(name=subvolumes, type=__le64, size=$self.size)
-	CHECK(expr=$self.size % sizeof(__le64) == 0, message="it ends within an id")
+	CHECK(expr=$self.size % sizeof(__le64) == 0, message="the item's size is not a multiple of 8")
 };

@@ -24,9 +24,9 @@ FSSTRUCT() btrfs_extent_data_ref {
 	__le32 count;
 
 	CHECK(expr=IS_SUBVOLUME(self.root) || self.root == BTRFS_ROOT_TREE || self.root == BTRFS_DATA_RELOC_TREE,
-	      message="that tree holds no files")
+	      message="the root is not a tree that can own file data")
 	CHECK(expr=IS_FREE_OBJECTID(self.objectid) || self.objectid == BTRFS_FREE_INO_OBJECTID,
-	      message="no file has that number")
+	      message="the inode number is invalid")
 	CHECK(expr=IS_ALIGNED(self.offset) && self.count > 0, message="the offset or the count is impossible")
 };
 
@@ -88,16 +88,16 @@ FSSTRUCT() btrfs_extent_item {
 	VECTOR(name=inline_refs, type=struct btrfs_inline_ref, at=INLINE_REFS_AT, size=$self.size - INLINE_REFS_AT)
 
 	CHECK(expr=IS_ALIGNED(item.key.objectid) && IS_ALIGNED(self.length) && self.length > 0,
-	      message="the extent is not in whole sectors")
+	      message="the extent is not sector-aligned")
 	CHECK(expr=self.is_tree_block ? !(self.flags & BTRFS_EXTENT_FLAGS_DATA) && self.length == sb.nodesize :
 		   (self.flags & BTRFS_EXTENT_FLAGS_DATA) && !(self.flags & BTRFS_EXTENT_FLAGS_FULL_BACKREF) &&
 		   KEY_IS(BTRFS_KEY_TYPE_EXTENT_ITEM),
-	      message="the flags do not suit the key")
+	      message="the flags are invalid for the key's type")
 	KEY_CHECK(BTRFS_KEY_TYPE_METADATA_ITEM,
 		  HAS_INCOMPAT(BTRFS_INCOMPAT_SKINNY_METADATA) && item.key.offset < BTRFS_LEVELS,
 		  "no tree block has this key")
-	CHECK(expr=self.refs > 0, message="nothing refers to the extent")
-	CHECK(expr=IS_PAST(self.generation), message="the generation is yet to come")
+	CHECK(expr=self.refs > 0, message="the reference count is zero")
+	CHECK(expr=IS_PAST(self.generation), message="the generation is newer than the superblock allows")
 };
 
 /* Block groups and free space */
@@ -109,7 +109,7 @@ FSSTRUCT() btrfs_block_group_item {
 	FLAGS(type=enum btrfs_group_flags)
 	__le64 flags;
 
-	CHECK(expr=item.key.offset > 0 && self.used <= item.key.offset, message="more is used than there is")
+	CHECK(expr=item.key.offset > 0 && self.used <= item.key.offset, message="the block group's length is zero or less than its used bytes")
 	CHECK(expr=self.chunk_objectid == BTRFS_CHUNK_OBJECTID || HAS_INCOMPAT(BTRFS_INCOMPAT_EXTENT_TREE_V2),
 	      message="chunk_objectid is wrong")
 	GROUP_CHECKS(self.flags)
@@ -156,7 +156,7 @@ FSSTRUCT() btrfs_dev_extent {
 	CHECK(expr=self.chunk_tree == BTRFS_CHUNK_TREE && self.chunk_objectid == BTRFS_CHUNK_OBJECTID,
 	      message="it does not refer to the chunk tree")
 	CHECK(expr=IS_ALIGNED(item.key.offset | self.chunk_offset | self.length),
-	      message="an address or the length is not in whole sectors")
+	      message="an address or the length is not sector-aligned")
 	FILLS_ITEM
 };
 

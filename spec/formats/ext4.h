@@ -240,7 +240,7 @@ FSSUPER(name=sb, location=1024) ext4_super_block {
 	      message="a group's blocks do not fit its bitmap")
 	CHECK(expr=self.cluster_size >= BLOCK_SIZE &&
 		   self.s_clusters_per_group * self.cluster_size == self.s_blocks_per_group * BLOCK_SIZE,
-	      message="a group's clusters are not its blocks")
+	      message="clusters per group does not match blocks per group")
 	CHECK(expr=self.s_inodes_per_group >= self.inodes_per_block &&
 		   self.s_inodes_per_group <= 8 * BLOCK_SIZE,
 	      message="a group's inodes do not fit its bitmap")

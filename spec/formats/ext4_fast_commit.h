@@ -19,12 +19,12 @@ FSSTRUCT(size=sizeof(struct ext4_fast_record) + self.fc_len) ext4_fast_record {
 	__le16 fc_len;
 
 	CHECK(expr=self.fc_tag >= EXT4_FAST_TAG_ADD_RANGE && self.fc_tag <= EXT4_FAST_TAG_HEAD,
-	      message="no record has that tag")
+	      message="the tag is unknown")
 };
 
 #define FAST_RECORD(condition) FSSTRUCT(base=struct ext4_fast_record, when=condition)
 #define NAMES_INODE(number) \
-	CHECK(expr=number >= EXT4_ROOT_INODE && number <= sb.s_inodes_count, message="no inode has that number")
+	CHECK(expr=number >= EXT4_ROOT_INODE && number <= sb.s_inodes_count, message="the inode number is invalid")
 
 FAST_RECORD(self.fc_tag == EXT4_FAST_TAG_ADD_RANGE) ext4_fast_add_range {
 	__le32 fc_ino;

@@ -117,15 +117,15 @@ FSSTRUCT(name=inode, size=sb.inode_size) ext4_inode {
 	CHECK(expr=XATTRS_AT <= $self.size && self.i_extra_isize % 4 == 0,
 	      message="i_extra_isize does not fit the inode")
 #define IS_RESERVED ($self.index < sb.first_inode && $self.index != EXT4_ROOT_INODE)
-	CHECK(expr=HAS_FILE_TYPE(self.i_mode) || (IS_RESERVED && !self.i_mode), message="the mode is of no kind of file")
+	CHECK(expr=HAS_FILE_TYPE(self.i_mode) || (IS_RESERVED && !self.i_mode), message="the mode has no valid file type")
 	CHECK(expr=self.is_directory ? !IS_RESERVED : $self.index != EXT4_ROOT_INODE,
-	      message="the root is the one reserved inode that is a directory")
-	CHECK(expr=!IS_SPECIAL(self.i_mode) || !self.size, message="a special file has a size")
+	      message="the root is not a directory, or another reserved inode is one")
+	CHECK(expr=!IS_SPECIAL(self.i_mode) || !self.size, message="a special file has a non-zero size")
 	CHECK(expr=!IS_SPECIAL(self.i_mode) && !IS_SYMLINK(self.i_mode) ||
 		   !INODE_HAS(EXT4_INODE_FLAGS_IMMUTABLE | EXT4_INODE_FLAGS_APPEND),
-	      message="it has flags that only files and directories can be given")
+	      message="a symlink or special file is immutable or append-only")
 	CHECK(expr=self.is_directory || !INODE_HAS(EXT4_INODE_FLAGS_INDEX | EXT4_INODE_FLAGS_CASEFOLD),
-	      message="it has flags that only a directory can")
+	      message="a non-directory has the index or casefold flag")
 	CHECK(expr=self.maps_blocks || !self.i_links_count || !INODE_HAS(EXT4_INODE_FLAGS_EXTENTS),
 	      message="it has the extents flag, and no room for extents")
 	CHECK(expr=!self.is_inline || !IS_SPECIAL(self.i_mode), message="a special file has inline data")
@@ -138,13 +138,13 @@ FSSTRUCT(name=inode, size=sb.inode_size) ext4_inode {
 		   NEEDS(EXT4_INODE_FLAGS_VERITY, HAS_RO_COMPAT(EXT4_RO_COMPAT_VERITY)) &&
 		   NEEDS(EXT4_INODE_FLAGS_IMAGIC, HAS_COMPAT(EXT4_COMPAT_IMAGIC_INODES)),
 	      message="it has a flag whose feature is off")
-	CHECK(expr=!self.i_obso_faddr, message="it has a fragment")
+	CHECK(expr=!self.i_obso_faddr, message="the obsolete fragment address is set")
 	CHECK(expr=!self.i_blocks_high || HAS_RO_COMPAT(EXT4_RO_COMPAT_HUGE_FILE),
 	      message="its block count needs huge_file")
 	CHECK(expr=self.size <= BLOCK_SIZE * (INODE_HAS(EXT4_INODE_FLAGS_EXTENTS | EXT4_INODE_FLAGS_INLINE_DATA) ? 1 << 32 :
 			EXT4_DIRECT_BLOCKS + PER_BLOCK * (1 + PER_BLOCK * (1 + PER_BLOCK))) &&
 		   (!self.is_directory || !self.i_size_high || HAS_INCOMPAT(EXT4_INCOMPAT_LARGE_DIR)),
-	      message="it is larger than such a file can be")
+	      message="the size exceeds the maximum for this kind of file")
 	CHECK(expr=!IS_SYMLINK(self.i_mode) || !self.i_links_count ||
 		   (self.size > 0 && self.size <= BLOCK_SIZE &&
 		    (self.size >= EXT4_I_BLOCK_SIZE || INODE_HAS(EXT4_INODE_FLAGS_ENCRYPT) ||
@@ -311,10 +311,10 @@ FSSTRUCT(size=ENTRY_SIZE) ext4_dir_entry {
 	CHECK(expr=!self.inode || self.name_len > 0, message="the name is empty")
 	CHECK(expr=!self.inode || INODE_HAS(EXT4_INODE_FLAGS_ENCRYPT) ||
 		   (find(self.name, 0) == self.name_len && find(self.name, SLASH) == self.name_len),
-	      message="the name has a zero or a slash in it")
+	      message="the name contains a NUL or a slash")
 	CHECK(expr=!self.inode || self.inode == EXT4_ROOT_INODE ||
 		   (self.inode >= sb.first_inode && self.inode <= sb.s_inodes_count),
-	      message="no file can have that number")
+	      message="the inode number is invalid")
 	CHECK(expr=!self.inode || self.file_type <= (HAS_INCOMPAT(EXT4_INCOMPAT_FILETYPE) ? EXT4_FILE_TYPE_SYMLINK : 0),
 	      message="the file type is impossible")
 	/* The `..` of an indexed directory hides the index, and so reaches the end. */
@@ -358,7 +358,7 @@ enum ext4_hash_version {
 	__le32 first_block; \
 	VECTOR(name=index, type=struct ext4_dx_entry, count=self.count - 1) \
 	CHECK(expr=self.count > 0 && self.count <= self.limit, message="the index overruns its limit") \
-	CHECK(expr=self.limit == DX_LIMIT(start), message="the limit is not what the block has room for") \
+	CHECK(expr=self.limit == DX_LIMIT(start), message="the index limit does not match the block size") \
 	CHECKSUM(name=dt_checksum, at=start + 8 * self.limit + 4, type=__le32, when=HAS_CHECKSUMS, \
 		 expr=crc32c(INODE_SEED, bytes(0, start + 8 * self.count), \
 			     bytes(start + 8 * self.limit, start + 8 * self.limit + 8)))
@@ -375,10 +375,10 @@ ext4_dx_root {
 	DX_INDEX(offsetof(struct ext4_dx_root, limit))
 
 	CHECK(expr=!self.reserved_zero && self.info_length == 8 && !(self.unused_flags & 1),
-	      message="the root of the index is of an unknown form")
+	      message="the htree root has an unknown format")
 	CHECK(expr=INODE_HAS(EXT4_INODE_FLAGS_ENCRYPT) && INODE_HAS(EXT4_INODE_FLAGS_CASEFOLD) ?
 		   self.hash_version == EXT4_HASH_VERSION_SIPHASH : self.hash_version <= EXT4_HASH_VERSION_TEA,
-	      message="the directory cannot use that hash")
+	      message="the hash version is invalid for this directory")
 	CHECK(expr=self.indirect_levels <= (HAS_INCOMPAT(EXT4_INCOMPAT_LARGE_DIR) ? 2 : 1),
 	      message="the index is too deep")
 };
@@ -398,7 +398,7 @@ ext4_dx_node {
 FSSTRUCT(base=struct ext4_dir_block, when=HAS_CHECKSUMS) ext4_dir_leaf {
 	CHECK(expr=le32_at($self.size - EXT4_DIR_TAIL_SIZE) == 0 &&
 		   le32_at($self.size - 8) == (EXT4_FILE_TYPE_CHECKSUM << 24 | EXT4_DIR_TAIL_SIZE),
-	      message="no entry holds the checksum")
+	      message="the block has no checksum tail")
 	CHECKSUM(name=det_checksum, at=$self.size - 4, type=__le32,
 		 expr=crc32c(INODE_SEED, bytes(0, $self.size - EXT4_DIR_TAIL_SIZE)))
 };

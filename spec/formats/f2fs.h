@@ -153,7 +153,7 @@ FSSUPER(name=sb, location=1024) f2fs_super_block {
 	      message="a segment does not have 512 blocks")
 	CHECK(expr=self.section_count > 0 && self.segs_per_sec > 0 &&
 		   self.section_count * self.segs_per_sec == self.segment_count_main,
-	      message="the sections do not make up the main area")
+	      message="the section count does not match the main area")
 	CHECK(expr=self.secs_per_zone > 0 && self.secs_per_zone <= self.section_count,
 	      message="the size of a zone is impossible")
 	CHECK(expr=self.cp_blkaddr >= 2 && self.cp_blkaddr == self.segment0_blkaddr &&
@@ -172,7 +172,7 @@ FSSUPER(name=sb, location=1024) f2fs_super_block {
 		    HAS_FEATURE(F2FS_FEATURE_RO)),
 	      message="an area does not have the size that its table needs")
 	CHECK(expr=self.cp_payload + F2FS_PACKS + F2FS_LOGS < F2FS_SEGMENT_BLOCKS,
-	      message="a pack does not fit its segment")
+	      message="a checkpoint pack does not fit its segment")
 	CHECK(expr=self.node_ino == 1 && self.meta_ino == 2 && self.root_ino == F2FS_ROOT_INODE,
 	      message="the reserved inodes have the wrong numbers")
 	CHECK(expr=self.extension_count + self.hot_ext_count <= 64, message="there are too many extensions")
@@ -198,7 +198,7 @@ FSSTRUCT() f2fs_nat_entry {
 	CHECK(expr=!self.is_in_use ||
 		   (self.block_addr >= sb.main_blkaddr && self.block_addr < F2FS_COMPRESS_ADDR),
 	      message="the node lies outside the main area")
-	CHECK(expr=!self.is_in_use || IS_NODE_ID(self.ino), message="no inode has that number")
+	CHECK(expr=!self.is_in_use || IS_NODE_ID(self.ino), message="the inode number is invalid")
 };
 
 VECTOR(name=f2fs_nat_block, type=struct f2fs_nat_entry, count=F2FS_NATS_PER_BLOCK, size=F2FS_BLOCK_SIZE)
@@ -226,7 +226,7 @@ FSSTRUCT() f2fs_sit_entry {
 	COMPUTED(name=log, expr=self.vblocks >> F2FS_SIT_LOG_SHIFT)
 	CHECK(expr=self.valid_blocks == count_ones(self.valid_map),
 	      message="the count of valid blocks differs from the bitmap")
-	CHECK(expr=self.log < F2FS_LOGS, message="the segment belongs to no log")
+	CHECK(expr=self.log < F2FS_LOGS, message="the segment type is unknown")
 };
 
 VECTOR(name=f2fs_sit_block, type=struct f2fs_sit_entry, count=F2FS_SITS_PER_BLOCK, size=F2FS_BLOCK_SIZE)

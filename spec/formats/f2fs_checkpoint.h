@@ -136,7 +136,7 @@ FSSTRUCT(name=cp, BLOCK) f2fs_checkpoint {
 		   self.valid_node_count + F2FS_ROOT_INODE <= sb.node_ids,
 	      message="the counts of nodes are impossible")
 	CHECK(expr=HAS_FEATURE(F2FS_FEATURE_RO) || (self.rsvd_segment_count && self.overprov_segment_count),
-	      message="no segment is set aside for garbage collection")
+	      message="the reserved or overprovisioned segment count is zero")
 	CHECK(expr=LOGS_ARE_IN_MAIN(0) &&
 		   (HAS_FEATURE(F2FS_FEATURE_RO) || (LOGS_ARE_IN_MAIN(1) && LOGS_ARE_IN_MAIN(2))),
 	      message="a log lies outside the main area")
@@ -148,7 +148,7 @@ FSSTRUCT(name=cp, BLOCK) f2fs_checkpoint {
 	      message="two logs share a segment")
 	CHECK(expr=(self.alloc_type[0] | self.alloc_type[1] | self.alloc_type[2] | self.alloc_type[3] |
 		    self.alloc_type[4] | self.alloc_type[5]) <= F2FS_ALLOCATION_REUSE,
-	      message="a log finds its next block in an unknown way")
+	      message="a log's allocation type is unknown")
 	CHECKSUM(name=checksum, at=self.checksum_offset, type=__le32,
 		 expr=crc32(F2FS_MAGIC, bytes(0, self.checksum_offset),
 			    bytes(self.checksum_offset + 4, F2FS_BLOCK_SIZE)))
@@ -178,7 +178,7 @@ FSSTRUCT(size=sizeof(__le32) + sizeof(struct f2fs_nat_entry)) f2fs_nat_journal_e
 	__le32 nid;
 	JOURNAL_ENTRY(ne, f2fs_nat_entry, nid)
 
-	CHECK(expr=self.nid < sb.node_ids, message="no node has that id")
+	CHECK(expr=self.nid < sb.node_ids, message="the node id is invalid")
 };
 
 FSSTRUCT(size=F2FS_JOURNAL_SIZE) f2fs_nat_journal {
@@ -190,7 +190,7 @@ FSSTRUCT(size=sizeof(__le32) + sizeof(struct f2fs_sit_entry)) f2fs_sit_journal_e
 	__le32 segno;
 	JOURNAL_ENTRY(se, f2fs_sit_entry, segno)
 
-	CHECK(expr=self.segno < sb.segment_count_main, message="no segment has that number")
+	CHECK(expr=self.segno < sb.segment_count_main, message="the segment number is invalid")
 };
 
 FSSTRUCT(size=F2FS_JOURNAL_SIZE) f2fs_sit_journal {

@@ -55,7 +55,7 @@ FSSTRUCT() f2fs_dir_entry {
 		   (self.name_len <= F2FS_NAME_LEN &&
 		    self.name_len <= (dentries.slots - $self.index) * F2FS_SLOT_LEN),
 	      message="the name is too long")
-	CHECK(expr=!self.is_in_use || IS_NODE_ID(self.ino), message="no inode has that number")
+	CHECK(expr=!self.is_in_use || IS_NODE_ID(self.ino), message="the inode number is invalid")
 	CHECK(expr=!self.is_in_use || self.file_type <= F2FS_FILE_TYPE_SYMLINK,
 	      message="the file type is unknown")
 };
@@ -143,7 +143,7 @@ FSSTRUCT() f2fs_node_footer {
 		 expr=self.offset - 1 - (self.offset > 3) - (self.offset > SECOND_INDIRECT) -
 		      (self.offset > DOUBLE_INDIRECT ? 1 + DIV_ROUND_UP(BELOW_DOUBLE, F2FS_NODE_WORDS + 1) : 0))
 
-	CHECK(expr=self.nid == $self.id, message="it is another node")
+	CHECK(expr=self.nid == $self.id, message="the footer has the wrong node id")
 };
 
 enum f2fs_advise {
@@ -309,11 +309,11 @@ FSSTRUCT(name=inode, NODE) f2fs_inode {
 	CHECK(expr=!HAS_INLINE(F2FS_INLINE_DATA) || self.i_size <= XATTRS_AT - ADDRS_AT - 4,
 	      message="the inline data does not fit the inode")
 	CHECK(expr=self.i_namelen <= F2FS_NAME_LEN, message="the name is too long")
-	CHECK(expr=!self.is_directory || self.i_links != 1, message="i_links does not count both its name and its dot")
+	CHECK(expr=!self.is_directory || self.i_links != 1, message="a directory has a link count of 1")
 	CHECK(expr=!self.is_directory || self.i_current_depth <= F2FS_MAX_DIR_DEPTH,
 	      message="the directory has too many levels")
 	CHECK(expr=self.i_blocks > 0, message="i_blocks does not count the inode")
-	CHECK(expr=self.i_xattr_nid != $self.id, message="it is its own attribute node")
+	CHECK(expr=self.i_xattr_nid != $self.id, message="i_xattr_nid is the inode's own id")
 	CHECK(expr=!HAS_INLINE(F2FS_INLINE_EXTRA_ATTR) ||
 		   (HAS_FEATURE(F2FS_FEATURE_EXTRA_ATTR) && self.i_extra_isize >= 4 &&
 		    self.i_extra_isize <= F2FS_EXTRA_ATTR_SIZE && self.i_extra_isize % 4 == 0),
@@ -327,7 +327,7 @@ FSSTRUCT(name=inode, NODE) f2fs_inode {
 	CHECK(expr=!HAS_INLINE(F2FS_INLINE_DENTRY) || self.is_directory,
 	      message="only a directory can have inline entries")
 	CHECK(expr=!(self.i_flags & F2FS_INODE_FLAGS_CASEFOLD) || HAS_FEATURE(F2FS_FEATURE_CASEFOLD),
-	      message="it folds case, which the file system does not")
+	      message="it has the casefold flag, but the feature is off")
 	CHECK(expr=!self.is_compressed ||
 		   (self.i_compress_algorithm <= F2FS_COMPRESSION_LZORLE && self.i_log_cluster_size >= 2 &&
 		    self.i_log_cluster_size <= 8 && self.i_compr_blocks <= self.i_blocks),
@@ -348,10 +348,10 @@ FSSTRUCT(NODE) f2fs_fsynced_node {
 	__le32 addr[F2FS_NODE_WORDS];
 	struct f2fs_node_footer footer;
 
-	CHECK(expr=IS_NODE_ID(self.footer.ino), message="no inode has that number")
+	CHECK(expr=IS_NODE_ID(self.footer.ino), message="the inode number is invalid")
 	CHECK(expr=(self.footer.offset == 0) == (self.footer.ino == $self.id),
-	      message="its footer leaves open whether it is an inode")
-	CHECK(expr=self.footer.height == 0, message="fsync writes no indirect node")
+	      message="the footer's offset and ino disagree on whether it is an inode")
+	CHECK(expr=self.footer.height == 0, message="an indirect node is in the fsync log")
 	CHECK(expr=IS_IN_MAIN(self.footer.next_blkaddr), message="the next node lies outside the main area")
 };
 

@@ -107,7 +107,7 @@ FSSTRUCT(name=jsb, unit=container) jbd2_superblock {
 		   (self.is_v2 || self.s_header.h_blocktype == JBD2_BLOCK_TYPE_SUPERBLOCK_V1),
 	      message="it is not a journal superblock")
 	CHECK(expr=self.s_first > 0 && self.s_first < self.log_end && self.log_end <= self.s_maxlen,
-	      message="the log has no room")
+	      message="the log's bounds are invalid")
 	CHECK(expr=!self.s_start || (self.s_start >= self.s_first && self.s_start < self.log_end),
 	      message="the log starts outside the journal")
 	CHECK(expr=!self.has_checksums || self.s_checksum_type == JBD2_CRC32C, message="the checksum is of an unknown type")

@@ -45,5 +45,5 @@ FSSTRUCT(unit=container, size=header.sectorsize) log_writes_entry {
 	COMPUTED(name=len, expr=self.nr_sectors * header.sectorsize)
 
 	CHECK(expr=(self.sector + self.nr_sectors) * header.sectorsize < 1 << 63,
-	      message="it lies beyond any disk")
+	      message="the sector range is too large")
 };

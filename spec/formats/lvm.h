@@ -38,7 +38,7 @@ FSSUPER(name=label, location=512, size=LVM_SECTOR_SIZE) lvm_label {
 	FIELD(name=pv, type=struct lvm_pv, expr=self.pv_offset, size=$self.size - self.pv_offset)
 
 	CHECK(expr=self.magic == "LABELONE" && self.kind == "LVM2 001", message="it is not a label")
-	CHECK(expr=self.own_sector == $self.id, message="it belongs in another sector")
+	CHECK(expr=self.own_sector == $self.id, message="its own sector number does not match its location")
 	CHECKSUM(field=crc, expr=LVM_CRC(bytes(offsetof(struct lvm_label, pv_offset), $self.size)))
 };
 

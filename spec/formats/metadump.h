@@ -34,6 +34,6 @@ FSSUPER(name=cluster, location=0, size=METADUMP_BLOCK_SIZE) metadump_cluster {
 	VECTOR(name=items, type=struct metadump_item, count=self.item_count)
 
 	CHECK(expr=self.magic == METADUMP_MAGIC, message="the magic number is wrong")
-	CHECK(expr=self.position == $self.id, message="the cluster was written for another place")
+	CHECK(expr=self.position == $self.id, message="the cluster's position does not match its location")
 	CHECK(expr=self.compression <= METADUMP_COMPRESSION_ZLIB, message="the compression is unknown")
 };

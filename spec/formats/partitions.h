@@ -85,7 +85,7 @@ FSSTRUCT(name=gpt, unit=container, size=self.header_size) gpt_header {
 
 	CHECK(expr=self.magic == "EFI PART", message="the magic number is wrong")
 	CHECK(expr=self.header_size >= sizeof(struct gpt_header), message="it is too short")
-	CHECK(expr=self.own_sector == $self.id, message="it belongs in another sector")
+	CHECK(expr=self.own_sector == $self.id, message="its own sector number does not match its location")
 	CHECK(expr=self.first_usable <= self.last_usable, message="no sector is usable")
 	CHECK(expr=self.entry_size == sizeof(struct gpt_entry), message="its entries have an unknown size")
 	CHECK(expr=self.entry_count > 0 && self.entry_count <= GPT_MAX_ENTRIES,

@@ -50,7 +50,7 @@ pub(crate) enum Command {
     /// Reload a running daemon's configuration and rules, as SIGHUP does.
     #[command(after_help = "Example:\n  blksight reload")]
     Reload(control::Reload),
-    /// Let a disk accept writes again after a refusal. Nothing on it may be mounted.
+    /// Unblock writes to a disk after a refused commit. Unmount its file systems first.
     #[command(after_help = "Example:\n  blksight release web1")]
     Release(control::Release),
     /// Show an image's volumes and file systems, and whether they are supported.

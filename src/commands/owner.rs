@@ -18,7 +18,7 @@ pub(crate) struct Owner {
     #[command(flatten)]
     image: ImageArgs,
 
-    /// Byte offsets on the disk, in decimal or 0x hexadecimal. One scan serves all of them.
+    /// Byte offsets on the disk, in decimal or 0x hexadecimal. The image is scanned only once.
     #[arg(value_name = "OFFSET", required = true, value_parser = parse_offset)]
     offsets: Vec<DiskOffset>,
 

@@ -62,7 +62,7 @@ impl Replay {
         let mut advice =
             "give the log first, and then the image as it was when the recording began";
         let played = write_log::read(&self.log, disk.image().size(), |it| {
-            advice = "the image has a part of the log: start again from a fresh copy";
+            advice = "part of the log was applied to the image: start again from a fresh copy";
             match player.play(it.op, it.offset, it.len, it.data) {
                 Reply::Failed(error) => Err(error).context("cannot write to the image"),
                 _ => Ok(()),

@@ -83,7 +83,7 @@ struct OneDisk {
     #[arg(long, value_name = "PATH")]
     pending_file: Option<PathBuf>,
 
-    /// Do not report a policy as inactive for this volume, or because this pattern matches no file.
+    /// Suppress the inactive-policy warning for this volume, or for this pattern matching no file.
     /// Can be repeated.
     #[arg(long, value_name = "VOLUME|PATTERN")]
     accept_inactive: Vec<String>,

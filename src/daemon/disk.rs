@@ -91,7 +91,7 @@ fn explain_pending_file<T>(result: io::Result<T>, config: &DiskConfig) -> Result
     result
         .with_context(|| format!("cannot use the pending-work file {}", path.display()))
         .context(Help(
-            "name another place with pending_file, or remove the file to give up what it lists",
+            "set pending_file to another path, or remove the file to abandon its pending shreds",
         ))
 }
 
@@ -125,7 +125,7 @@ impl ServedDisk {
         if !is_idle {
             tracing::warn!(
                 disk = name,
-                "its guest waits for the last daemon's transfers to end"
+                "guest I/O waits until the previous daemon's in-flight I/O has completed"
             );
         }
         let disk = config.image_args().open(|options| {
@@ -232,7 +232,7 @@ impl ServedDisk {
         let (disk, timeout) = (self.policies.name.as_str(), self.handle.pipeline.timeout());
         let counters = self.threads.map(|mut it| it.stop(timeout));
         if let Some(None) = counters {
-            tracing::error!(disk, "its interpreter does not stop");
+            tracing::error!(disk, "its interpreter did not stop in time");
         }
         drop(self.policies.eraser);
         let counters = counters.flatten().unwrap_or_default();
