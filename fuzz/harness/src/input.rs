@@ -79,7 +79,7 @@ pub(crate) fn wrapped(value: i128) -> u64 {
     u64::try_from(value & i128::from(u64::MAX)).expect("it is masked")
 }
 
-/// For places and sizes of the harness's own making, which are small.
+/// For offsets and sizes that the harness chose, which are small.
 pub(crate) fn to_usize(value: u64) -> usize {
     value.try_into().expect("it is small")
 }

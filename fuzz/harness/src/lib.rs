@@ -1,4 +1,4 @@
-//! What the fuzz targets do with an input, and what they hold the outcome to.
+//! The fuzz targets: how each decodes an input, and how it checks the outcome.
 //!
 //! An input is not the thing under test. It is a list of choices: which sound disk, request or rule
 //! file to begin with, and what to change in it. So nearly every input gets past the magic numbers

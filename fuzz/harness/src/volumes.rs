@@ -14,9 +14,9 @@ use crate::watch::{self, tell};
 use crate::words;
 
 const EDIT_SIZE: usize = 8;
-const MOST_EDITS: usize = 12;
+const MAX_EDITS: usize = 12;
 /// The bases leave this much room for a text, and use fewer entries of a GPT.
-const LONGEST_TEXT: usize = 32 << 10;
+const MAX_TEXT: usize = 32 << 10;
 const GPT_ENTRIES: u64 = 5;
 
 const LVM_WORDS: &[&str] = &[
@@ -123,7 +123,7 @@ fn run(mut choices: Choices<'_>) {
     tell(format_args!("{:?}", DIVIDED[index]));
     let base = Base::of(index);
     let (disk, mut text, mut edits) = (base.disk.copy(), None, Vec::new());
-    for mut edit in choices.records(EDIT_SIZE).take(MOST_EDITS) {
+    for mut edit in choices.records(EDIT_SIZE).take(MAX_EDITS) {
         match edit.byte() {
             how @ ..0x80 => edits.push((how, edit)),
             how => words::edit(
@@ -137,7 +137,7 @@ fn run(mut choices: Choices<'_>) {
     if let Some(text) = text.map(|words| words.concat()) {
         tell(format_args!("{}", String::from_utf8_lossy(&text)));
         for ring in &base.rings[..base.rings.len() - usize::from(spares_a_ring)] {
-            write_text(&disk, *ring, &text[..text.len().min(LONGEST_TEXT)], wraps)
+            write_text(&disk, *ring, &text[..text.len().min(MAX_TEXT)], wraps)
                 .expect("it is sound");
         }
     }

@@ -1,4 +1,4 @@
-//! Sees the failures that the product survives.
+//! Detects panics that the product catches, and limits memory.
 
 use std::cell::{Cell, RefCell};
 use std::fmt::{Arguments, Write};

@@ -16,7 +16,7 @@ pub(crate) fn edit(words: &mut Vec<Vec<u8>>, extras: &[&str], how: u8, choices: 
         return words.push(choices.bytes(7).into());
     }
     let (at, other) = (choices.index(words.len()), choices.index(usize::MAX));
-    // Like for like mostly leaves a text that parses.
+    // Swapping words of the same kind mostly leaves a text that parses.
     let sort = |word: &[u8]| match word.first() {
         Some(b'0'..=b'9') => b'0',
         Some(b'a'..=b'z') => b'a',

@@ -28,14 +28,14 @@ use crate::input::to_usize;
 pub(super) const SERIAL: &str = "twenty bytes exactly";
 
 /// Longer than anything takes unless it is stuck.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a ring that may never answer is given to take its requests. Nothing depends on it.
-const GLANCE: Duration = Duration::from_millis(2);
+const SHORT_WAIT: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Kind {
     pub(super) is_read_only: bool,
-    /// Buffers that are not aligned then take another way.
+    /// Unaligned buffers then take a different code path.
     is_direct: bool,
     engine: Engine,
     has_event_index: bool,
@@ -70,9 +70,9 @@ pub(super) fn is_refused(offset: u64) -> bool {
 }
 
 /// Passes, holds and refuses, by the sector.
-struct Sorter;
+struct SectorHook;
 
-impl Hook for Sorter {
+impl Hook for SectorHook {
     fn decide(&self, request: &Request<'_>) -> Decision {
         assert!(request.offset() + request.len() <= DISK);
         request.peek(request.offset() / 64, &mut [0; 600]);
@@ -119,7 +119,12 @@ impl Device {
             tempfile::tempdir()?,
         );
         let path = dir.path().join("socket");
-        let server = Server::bind(&path, Arc::clone(&image), Some(Arc::new(Sorter)), &options)?;
+        let server = Server::bind(
+            &path,
+            Arc::clone(&image),
+            Some(Arc::new(SectorHook)),
+            &options,
+        )?;
         thread::spawn(move || server.run());
 
         let mut regions = Vec::new();
@@ -233,9 +238,9 @@ impl Device {
         )
     }
 
-    /// Returns the places in the ring that the requests took, if all were answered within `patience`.
+    /// Returns the places in the ring that the requests took, if all were answered within `timeout`.
     /// It kicks only when asked to and sleeps until it is interrupted, as a driver does.
-    fn exchange(&mut self, offer: &Offer, patience: Duration) -> Option<Vec<u64>> {
+    fn exchange(&mut self, offer: &Offer, timeout: Duration) -> Option<Vec<u64>> {
         assert_eq!(
             self.load(USED + 2),
             self.index,
@@ -264,7 +269,7 @@ impl Device {
         if wants_kick {
             self.kick.write(1).expect("cannot kick");
         }
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + timeout;
         while self.load(USED + 2) != self.index {
             let left = deadline.checked_duration_since(Instant::now())?.as_millis();
             let timeout = i32::try_from(left + 1).expect("it is short");
@@ -280,7 +285,7 @@ impl Device {
     /// The head and the length of each answer.
     pub(super) fn serve(&mut self, offer: &Offer) -> Vec<(u16, u32)> {
         let places = self
-            .exchange(offer, PATIENCE)
+            .exchange(offer, TIMEOUT)
             .expect("a request was not answered");
         let answer = |place: u64| {
             let half = |n: u64| self.load(USED + 4 + 8 * place + 2 * n);
@@ -289,9 +294,9 @@ impl Device {
         places.into_iter().map(answer).collect()
     }
 
-    /// A guest that wrecks its own ring is owed no answer, only a device that stops and starts again.
+    /// A guest that corrupts its ring need get no answer, but the device must still restart.
     pub(super) fn survive(&mut self, offer: &Offer) {
-        self.exchange(offer, GLANCE);
+        self.exchange(offer, SHORT_WAIT);
         self.socket
             .get_vring_base(0)
             .expect("the ring does not stop");

@@ -23,7 +23,7 @@ pub(super) const NEXT: u16 = 1;
 pub(super) const WRITE: u16 = 2;
 pub(super) const INDIRECT: u16 = 4;
 
-/// Where each request's data begins: the second crosses a seam, and the third ends at the hole.
+/// Where each request's data begins: the second crosses a region boundary, and the third ends at the hole.
 const DATA: [u64; 4] = [0x2000, 0x5e00, 0x9000, 0xc000];
 const TABLES: u64 = 0x800;
 /// It has room for more descriptors than a request may have.
@@ -73,7 +73,7 @@ fn cut<T: TryFrom<u64>>(value: i128) -> T {
     low.try_into().ok().expect("it is masked")
 }
 
-/// What the guest puts before the device at one kick.
+/// The requests that the guest makes available with one kick.
 pub(super) struct Offer {
     /// From address zero, with the hole and the ring as zeros.
     pub(super) memory: Vec<u8>,

@@ -1,4 +1,4 @@
-//! Descriptor chains, offered to a running device and held to a model of the specification.
+//! Descriptor chains, offered to a running device and compared with a model of the specification.
 //!
 //! An input is a few sound requests, cut into descriptors in any way, with some edits to those.
 

@@ -14,7 +14,7 @@ use super::layout::{DISK, Descriptor, END, INDIRECT, NEXT, REGIONS, SIZE, WRITE}
 use crate::input::to_usize;
 
 /// The device's own limit, for each direction.
-const MOST_SEGMENTS: usize = 2048;
+const MAX_SEGMENTS: usize = 2048;
 const IOERR: Effect = Effect::Fails(VIRTIO_BLK_S_IOERR);
 const UNSUPP: Effect = Effect::Fails(VIRTIO_BLK_S_UNSUPP);
 
@@ -127,7 +127,7 @@ impl Chain {
             let (buffer, is_writable) = (start..start + u64::from(len), flags & WRITE != 0);
             let count = &mut segments[usize::from(is_writable)];
             *count += REGIONS.iter().filter(|it| super::meet(it, &buffer)).count();
-            is_sound &= is_memory(&buffer) && *count <= MOST_SEGMENTS;
+            is_sound &= is_memory(&buffer) && *count <= MAX_SEGMENTS;
             is_sound &= is_writable || self.writable.is_empty();
             append(
                 if is_writable {

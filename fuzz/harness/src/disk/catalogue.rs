@@ -16,7 +16,7 @@ use super::Memory;
 use crate::input::to_usize;
 
 /// No base has more containers behind one pointer.
-const LONGEST_RUN: u64 = 1024;
+const MAX_RUN: u64 = 1024;
 
 /// A structure that is read in one piece.
 pub(crate) struct Container {
@@ -152,7 +152,7 @@ impl Catalogue {
                     let at = offset + copy.id.saturating_sub(place.id) * pointer.size;
                     self.containers.push(self.led_to(part, &pointer, at, copy));
                 }
-                for n in 0..pointer.count.min(LONGEST_RUN) {
+                for n in 0..pointer.count.min(MAX_RUN) {
                     let Place { id, index } = pointer.container(n).place;
                     leads.insert((pointer.target.name(), id, index), (part, pointer));
                 }

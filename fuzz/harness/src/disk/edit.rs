@@ -8,7 +8,7 @@ use super::catalogue::{Catalogue, Kind};
 use crate::input::Choices;
 use crate::watch::tell;
 
-/// Bytes that mean something in a name.
+/// Bytes that are special in a file name.
 const MARKS: &[u8] = b"\0/.\xff\xc3 aA";
 
 /// Sets as much of `value` as the field has room for.

@@ -84,11 +84,11 @@ impl Session {
 
     pub(crate) fn with(disk: Arc<Memory>, policies: Policies, wants_records: bool) -> Self {
         let seen = Arc::<Mutex<Seen>>::default();
-        let policies = policies.with(Witness {
+        let policies = policies.with(Recorder {
             seen: Arc::clone(&seen),
             wants_records,
         });
-        let tracker = Tracker::new(disk.clone(), Box::new(policies), TrackerOptions::default());
+        let tracker = Tracker::start(disk.clone(), policies, TrackerOptions::default());
         Self {
             tracker,
             disk,
@@ -108,7 +108,7 @@ impl Session {
         };
         let (gate, peek) = (self.tracker.gate(), |at, buf: &mut [u8]| held.peek(at, buf));
         if request.op == Op::Flush && gate.expects_commit() {
-            self.tracker.rehearse();
+            self.tracker.speculate();
         }
         if !gate.holds(request.op, held.offset(), request.len, &peek) {
             let _ = held.execute();
@@ -129,12 +129,12 @@ impl Session {
     }
 }
 
-struct Witness {
+struct Recorder {
     seen: Arc<Mutex<Seen>>,
     wants_records: bool,
 }
 
-impl Policy for Witness {
+impl Policy for Recorder {
     fn name(&self) -> &'static str {
         "witness"
     }

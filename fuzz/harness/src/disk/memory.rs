@@ -18,7 +18,7 @@ pub(crate) const SECTOR: usize = 512;
 const PAGE: usize = 4096;
 static ZEROS: [u8; PAGE] = [0; PAGE];
 
-/// One input that reads this many times the disk's size is going round in circles. Unlike a time
+/// One input that reads this many times the disk's size is in an endless loop. Unlike a time
 /// limit, this fails on every machine alike.
 const READS: u64 = 256;
 

@@ -7,7 +7,7 @@ use blksight_policies::Verify;
 
 use super::Memory;
 
-/// Damage may make anything fail, but not in a way that blames the disk or the interpreter.
+/// Damage may make anything fail, but never with an I/O error or an internal error.
 fn tolerated<T>(result: Result<T>) -> Option<T> {
     let blames_us = matches!(result, Err(Error::Internal(_) | Error::Io(_)));
     assert!(!blames_us, "{:?}", result.err());

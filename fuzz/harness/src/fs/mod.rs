@@ -19,7 +19,7 @@ pub(crate) use recording::Recording;
 use script::Script;
 
 const EDIT_SIZE: usize = 8;
-const MOST_EDITS: usize = 12;
+const MAX_EDITS: usize = 12;
 
 /// The target for Ext4.
 pub fn ext4(input: &[u8]) {
@@ -65,7 +65,7 @@ fn run(bases: &[Formatted], mut choices: Choices<'_>) {
         recording.catalogue(scene),
     );
     let mut mishaps = Vec::new();
-    for mut edit in choices.records(EDIT_SIZE).take(MOST_EDITS) {
+    for mut edit in choices.records(EDIT_SIZE).take(MAX_EDITS) {
         match edit.byte() {
             how @ ..0xe0 => catalogue.edit(&edited, how, &mut edit),
             how => mishaps.push((how, edit)),
@@ -79,7 +79,7 @@ fn run(bases: &[Formatted], mut choices: Choices<'_>) {
     judge(recording, &edited, script, settings, is_late, a && b);
 }
 
-/// Returns what the tracker complained of.
+/// Returns the tracker's findings.
 fn judge(
     recording: &Recording,
     edited: &Memory,
@@ -117,7 +117,7 @@ fn judge(
 
 /// Does what an input would that gives these values to these fields, each named as `type.member`.
 /// It does so in every commit, to a few of the structures that have the field. A negative value
-/// counts down from the largest that fits. Returns what the tracker complained of.
+/// counts down from the largest that fits. Returns the tracker's findings.
 pub fn with_fields(fs: FileSystem, fields: &[(&str, i128)]) -> Vec<String> {
     let recording = Recording::of([EXT4, BTRFS, F2FS][fs as usize], 0);
     let (mut cases, mut complaints) = (0, Vec::new());

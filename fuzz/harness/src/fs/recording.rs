@@ -1,4 +1,4 @@
-//! A guest's requests, cut into one scene for each commit.
+//! A guest's requests, split into one [`Scene`] for each commit.
 
 use std::mem;
 use std::sync::{Arc, OnceLock};

@@ -1,4 +1,4 @@
-//! The requests around an edited commit, and the mishaps that befall them.
+//! The requests around an edited commit, and the faults that are injected into them.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
