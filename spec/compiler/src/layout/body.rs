@@ -226,16 +226,15 @@ impl Body<'_> {
 
     fn split(&self, annotation: &Annotation) -> Result<Kind> {
         let members = &self.format.structs[self.id].members;
-        let half =
-            |key| {
-                let name = annotation.name(key)?;
-                let found = members.iter().position(|member| member.name == name);
-                match found.map(|i| (i, &members[i].kind)) {
-                    Some((i, Kind::Int(int, _))) if !int.signed => Ok((i, int.width)),
-                    _ => Err(annotation
-                        .error(format!("`{name}` is not an unsigned member defined above"))),
-                }
-            };
+        let half = |key| {
+            let name = annotation.name(key)?;
+            let found = members.iter().position(|member| member.name == name);
+            let cause = format!("`{name}` is not an unsigned member defined above");
+            match found.map(|i| (i, &members[i].kind)) {
+                Some((i, Kind::Int(int, _))) if !int.signed => Ok((i, int.width)),
+                _ => Err(annotation.error(cause)),
+            }
+        };
         let ((lo, lo_width), (hi, hi_width)) = (half("lo")?, half("hi")?);
         if lo_width + hi_width > 8 {
             return Err(annotation.error("the two halves are wider than 64 bits"));
