@@ -47,7 +47,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The default of [`hold_limit`](Self::hold_limit).
+    /// The default of [`hold_limit`](Self::hold_limit): half of a Windows guest's disk timeout.
     pub const HOLD_LIMIT: Duration = Duration::from_secs(30);
 
     /// These policies, with the default limits and none on memory.
