@@ -33,6 +33,9 @@ struct State {
     is_bypassed: AtomicBool,
     /// The reason for the bypass. It stays locked while requests are answered without the tracker.
     bypass: Mutex<Option<String>>,
+    /// Held while waiting for `bypass`, which makes that lock fair. Otherwise a thread that answers
+    /// a busy guest could take it again and again, and the tracker could never end the bypass.
+    next_in_line: Mutex<()>,
 }
 
 struct Step {
@@ -134,6 +137,7 @@ impl Budget {
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<String>> {
+        let _next = self.0.next_in_line.lock();
         self.0.bypass.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -180,5 +184,27 @@ impl Budget {
         };
         STEP.set(outer);
         result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use super::*;
+
+    #[test]
+    fn tracker_that_waits_to_end_a_bypass_goes_before_further_requests() {
+        let budget = Budget::default();
+        budget.bypass("stuck".into());
+        thread::scope(|scope| {
+            budget.while_bypassed(|_| {
+                scope.spawn(|| budget.resume());
+                while budget.0.next_in_line.try_lock().is_ok() {
+                    thread::yield_now();
+                }
+            });
+            budget.while_bypassed(|_| panic!("the bypass has not ended"));
+        });
     }
 }
