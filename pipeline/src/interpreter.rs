@@ -87,7 +87,7 @@ impl Interpreter {
         }
         catch_unwind(AssertUnwindSafe(|| self.work(wait))).unwrap_or_else(|_| {
             self.tracker.bypass("the interpreter panicked".into());
-            self.back_off()
+            (self.state != State::Stopped).then(|| self.back_off())?
         })
     }
 
@@ -146,8 +146,8 @@ impl Interpreter {
                     self.blocked.save(&self.tracker);
                 }
                 Message::Stop => {
-                    self.tracker.settle();
                     self.state = State::Stopped;
+                    self.tracker.settle();
                     return None;
                 }
             }

@@ -1,5 +1,7 @@
 //! What the gate does in place of a tracker that is [bypassed](crate::Budget::bypass).
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use super::gate::{FilterConfig, Gate, HoldMode};
 use super::{Condition, Notice, Source};
 use crate::model::clock::Clock;
@@ -24,8 +26,13 @@ impl Gate {
     /// Tells the write filters of a change that is about to bypass the tracker. It may block.
     pub fn notify_bypassed(&self, op: Op, offset: DiskOffset, len: u64) {
         for filter in &self.0.load_full().write_filters {
-            filter.bypassed();
-            filter.before_change(op, offset.0..offset.0.saturating_add(len));
+            let notify = || {
+                filter.bypassed();
+                filter.before_change(op, offset.0..offset.0.saturating_add(len));
+            };
+            if catch_unwind(AssertUnwindSafe(notify)).is_err() {
+                tracing::error!("a write filter panicked during a bypass");
+            }
         }
     }
 
