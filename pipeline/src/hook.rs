@@ -124,9 +124,13 @@ impl Pipeline {
 
     /// The volumes, as the tracker last published them.
     pub fn volumes(&self) -> Vec<VolumeStatus> {
-        self.shared()
-            .map(|it| it.gate.volumes())
-            .unwrap_or_default()
+        match self.shared() {
+            Some(it) if it.budget.is_bypassed() => {
+                (it.gate).bypassed_volumes(it.refuses_when_blind.load(Relaxed))
+            }
+            Some(it) => it.gate.volumes(),
+            None => Vec::new(),
+        }
     }
 
     /// The bytes that tracking the disk takes.

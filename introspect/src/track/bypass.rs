@@ -2,11 +2,20 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::gate::{FilterConfig, Gate, HoldMode};
-use super::{Condition, Notice, Source};
+use super::gate::{FilterConfig, Gate, HoldMode, VolumeFilter, WritePolicy};
+use super::{Condition, Notice, Source, VolumeStatus};
 use crate::model::clock::Clock;
 use crate::model::device::{DiskOffset, Op};
 use crate::model::error::Error;
+
+impl VolumeFilter {
+    /// A bypass makes every volume blind that could be tracked.
+    fn is_blocked_in_bypass(&self, refuses_when_blind: bool) -> bool {
+        let config = self.config.load();
+        config.write_policy == WritePolicy::BlockedAfterRefusal
+            || refuses_when_blind && config.condition != Condition::Unsupported
+    }
+}
 
 impl Gate {
     /// Whether any policy must be told of a change before it is made. It does not block.
@@ -17,10 +26,17 @@ impl Gate {
     /// Whether a change to these bytes must be refused while the tracker is bypassed.
     pub fn refuses_bypassed(&self, offset: DiskOffset, len: u64, refuses_when_blind: bool) -> bool {
         let disk = self.0.load();
-        disk.overlapping(offset, len).any(|(volume, filter)| {
-            let it = filter.status(volume);
-            it.refuses_writes || refuses_when_blind && it.condition != Condition::Unsupported
-        })
+        (disk.overlapping(offset, len)).any(|(_, it)| it.is_blocked_in_bypass(refuses_when_blind))
+    }
+
+    /// Like [`volumes`](Self::volumes), while the tracker is bypassed.
+    pub fn bypassed_volumes(&self, refuses_when_blind: bool) -> Vec<VolumeStatus> {
+        let disk = self.0.load();
+        let volumes = disk.volumes.iter().map(|(volume, filter)| VolumeStatus {
+            refuses_writes: filter.is_blocked_in_bypass(refuses_when_blind),
+            ..filter.status(volume)
+        });
+        volumes.collect()
     }
 
     /// Tells the write filters of a change that is about to bypass the tracker. It may block.
