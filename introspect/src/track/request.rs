@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::Tracker;
 use super::backoff::Attempt;
 use super::gate::Change;
-use super::volume::Admission;
+use super::volume::{Admission, Interpretation};
 use crate::model::device::{DiskOffset, Op};
 use crate::model::to_usize;
 
@@ -74,13 +74,12 @@ impl Tracker {
         }
         let mut interpreted = SmallVec::<[_; 2]>::new();
         for (volume, placement) in admitted {
-            let reports = volume.before_change(shared, &change, placement);
-            interpreted.push((volume, reports));
+            interpreted.push((volume.interpret(shared, &change, placement), volume));
         }
-        let result = if interpreted.iter().any(|(it, _)| it.ctx.is_blocked(shared)) {
+        let result = if (interpreted.iter()).any(|it| matches!(it.0, Interpretation::Refused)) {
             request.refuse();
             Err(io::Error::other(
-                "the write was refused for the sake of another volume",
+                "the write also covers another volume, which refused it",
             ))
         } else {
             for filter in &shared.write_filters {
@@ -88,8 +87,8 @@ impl Tracker {
             }
             request.execute()
         };
-        for (volume, reports) in interpreted {
-            volume.after_change(shared, reports, &result);
+        for (interpretation, volume) in interpreted {
+            volume.report(shared, interpretation, &result);
         }
 
         if layout.tables.overlaps(offset, len) {

@@ -80,6 +80,14 @@ pub(super) enum Admission {
     Refused,
 }
 
+/// The result of [`VolumeTracker::interpret`].
+pub(super) enum Interpretation {
+    /// With what to report once the write is on the disk.
+    Accepted(Vec<Report>),
+    /// The write has blocked the volume.
+    Refused,
+}
+
 pub(super) struct VolumeTracker {
     pub(super) ctx: VolumeContext,
     phase: Phase,
@@ -251,18 +259,19 @@ impl VolumeTracker {
         }
     }
 
-    /// Interprets a change that is not on the disk yet. Returns what
-    /// [`after_change`](Self::after_change) is to report once it is.
-    pub(super) fn before_change(
+    /// Interprets a write that is not on the disk yet, and lets the policies review it.
+    pub(super) fn interpret(
         &mut self,
         shared: &mut Shared,
         change: &Change<'_>,
         placement: Placement,
-    ) -> Vec<Report> {
+    ) -> Interpretation {
         let mut pending = Vec::new();
         match &self.phase {
             // The change was held while the volume was frozen, and would pass now.
-            Phase::Opened(_) if !self.ctx.filter.holds(&self.ctx.volume, change) => return pending,
+            Phase::Opened(_) if !self.ctx.filter.holds(&self.ctx.volume, change) => {
+                return Interpretation::Accepted(pending);
+            }
             Phase::Opened(_) => self.step_and_publish(shared, Phase::catch_up),
             Phase::Maintenance(_) => self.step_and_publish(shared, |phase, ctx, shared| {
                 if matches!(&phase, Phase::Maintenance(it) if it.is_ended_by(ctx, shared, change)) {
@@ -304,19 +313,23 @@ impl VolumeTracker {
                 ctx.attach_backoff.signature_written(ctx.clock.now());
             }
         }
-        pending
+        match ctx.is_blocked(shared) {
+            true => Interpretation::Refused,
+            false => Interpretation::Accepted(pending),
+        }
     }
 
-    pub(super) fn after_change(
+    /// Publishes the state after a write, and tells the policies what the write did.
+    pub(super) fn report(
         &mut self,
         shared: &mut Shared,
-        reports: Vec<Report>,
+        interpretation: Interpretation,
         result: &io::Result<()>,
     ) {
         self.step_and_publish(shared, move |phase, ctx, shared| {
-            if ctx.has_refused_commit() {
+            let Interpretation::Accepted(reports) = interpretation else {
                 return Ok(phase);
-            }
+            };
             if let (Phase::Attached(_), Err(error)) = (&phase, result) {
                 // Some of the write may be on the disk, so neither state can be trusted.
                 return Err(io::Error::new(error.kind(), error.to_string()).into());
