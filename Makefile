@@ -11,7 +11,7 @@ LAST_RELEASE ?= b11b7d9
 # This version must read the rustdoc JSON of the toolchain.
 SEMVER_CHECKS = 0.51.0
 
-.PHONY: build deb lint quick test semver long debian test-release program demo campaign soak acting fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
+.PHONY: build deb lint quick test semver long debian test-release program demo campaign soak file-policies fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
 .NOTPARALLEL:
 
 build:
@@ -65,7 +65,7 @@ campaign: packages
 soak: program
 	$(RELEASED) BLKSIGHT_SOAK_COMMITS=10000 $(SUITE) verification::soak -- --nocapture
 
-acting: packages
+file-policies: packages
 	BLKSIGHT_ROUNDS=5 $(SUITE) file_policies:: -- --nocapture
 
 # Inputs are choices and not raw bytes, so tracing comparisons would only slow them down. Each one

@@ -1,4 +1,5 @@
-//! The `blksight` command: arguments, configuration, the control socket and output.
+//! The `blksight` command: arguments, configuration, output, and the process that starts, reloads
+//! and sandboxes the disks.
 //!
 //! To build the daemon with a policy of your own, start at [`policy`].
 

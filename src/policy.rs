@@ -40,6 +40,7 @@
 //! |---|---|---|---|
 //! | Follow changes to files | [`Policy::committed`] | | [`Transaction`], [`FileOperation`], [`Globs`] |
 //! | Refuse a commit | [`Policy::review`] | [`Policy::verifies`] | [`Proposal`], [`Judgement`], [`Violation`] |
+//! | Refuse a stray write | [`Policy::misplaced`] | [`Policy::verifies`] | [`MisplacedWrite`], [`Judgement`] |
 //! | Read files and the block map | [`Policy::settled`] | | [`View`], [`Files`], [`DiskMap`] |
 //! | Hold and refuse data writes | [`Policy::intercept`] | [`Policy::intercepts`], [`Policy::lookout`] | [`WriteFilter`], [`HeldChange`] |
 //! | Follow the state of volumes | [`Policy::notice`] | | [`Notice`] |
@@ -48,19 +49,19 @@
 //!   In a long loop, return when [`Budget::check_step`] fails. A panic makes the volume blind.
 //! - [`Extension::add_policies`] is called for each disk at startup, and again at each reload. Keep
 //!   any state that must survive a reload in the extension.
-//! - Reporting a [`Violation`] with [`Response::Refused`] fails the commit, and the volume then
-//!   refuses writes until the device is reset or the disk is released. See `examples/no-setuid`.
+//! - In [`Policy::review`], a [`Violation`] with [`Response::Refused`] fails the commit. The volume
+//!   then refuses writes until the device is reset or the disk is released. See `examples/no-setuid`.
 
 #[doc(inline)]
 pub use blksight_introspect::{
-    Action, AttrChange, BlockType, Bounds, Budget, Class, Clock, Condition, Content, Datum, Defect,
-    DetachReason, Digest, DiskMap, DiskOffset, Effect, Error, Extent, FileFlags, FileId,
-    FileOperation, FilePath, Files, Finding, HeldChange, HomeBlocks, Judgement, Kind, Lineage,
-    LoggedChange, MapChanges, MisplacedWrite, Notice, Op, Policies, Policy, Proposal, Record,
-    Relation, Response, Result, Scope, Source, Stat, StateInfo, Summary, Term, Time, Transaction,
-    View, Violation, VolumeStatus, WriteFilter,
+    Action, AttrChange, BlockType, Bounds, Budget, Class, Clock, ColumnType, Condition, Content,
+    Datum, Defect, DetachReason, Digest, DiskMap, DiskOffset, Effect, Error, Extent, FileFlags,
+    FileId, FileOperation, FilePath, Files, Finding, HeldChange, HomeBlocks, Judgement, Kind,
+    Lineage, LoggedChange, MapChanges, MisplacedWrite, Notice, Op, Policies, Policy, Proposal,
+    Record, Relation, Response, Result, Scope, Source, Stat, StateInfo, Summary, Term, Time,
+    Transaction, View, Violation, VolumeStatus, WriteFilter,
 };
 #[doc(inline)]
-pub use blksight_policies::Globs;
+pub use blksight_policies::{GlobError, Globs};
 
 pub use crate::extension::{Extension, main_with};

@@ -92,6 +92,14 @@ impl Relation {
     }
 }
 
+impl View<'_> {
+    #[doc(hidden)]
+    #[deprecated(note = "use `state_info`")]
+    pub fn position(&self) -> crate::StateInfo<'_> {
+        self.state_info()
+    }
+}
+
 impl DiskMap {
     #[doc(hidden)]
     #[deprecated(note = "use `single_data_extent`")]

@@ -26,13 +26,13 @@ use crate::{ImageDevice, Interpreter, Latch, Resources, Samples, Settings, Watch
 /// [`decide`](Hook::decide) and [`hold`](Hook::hold) run on a queue's thread, and never wait for
 /// the interpreter, a policy or storage.
 pub struct Pipeline {
-    path: Path,
+    tracking: Tracking,
     is_connected: AtomicBool,
     sampler: Sampler,
     hold_times: Arc<Histogram>,
 }
 
-enum Path {
+enum Tracking {
     /// Every request passes, and only device events are reported.
     Passthrough(Box<DiskEvents>),
     Tracked(Arc<Shared>),
@@ -49,9 +49,9 @@ impl<T> Pending<T> {
 }
 
 impl Pipeline {
-    fn with_path(path: Path, hold_times: Arc<Histogram>) -> Arc<Self> {
+    fn with_tracking(tracking: Tracking, hold_times: Arc<Histogram>) -> Arc<Self> {
         Arc::new(Self {
-            path,
+            tracking,
             is_connected: AtomicBool::new(false),
             sampler: Sampler::default(),
             hold_times,
@@ -60,7 +60,7 @@ impl Pipeline {
 
     /// A pipeline for a disk whose file systems are not tracked.
     pub fn passthrough(events: DiskEvents) -> Arc<Self> {
-        Self::with_path(Path::Passthrough(events.into()), Arc::default())
+        Self::with_tracking(Tracking::Passthrough(events.into()), Arc::default())
     }
 
     /// Finds the volumes, unless the image is inactive. Scanning them is left to the interpreter,
@@ -73,7 +73,7 @@ impl Pipeline {
         let memory = resources.memory.map(Arc::new);
         let budget = (memory.clone()).map_or_else(Budget::default, |it| Budget::new(it));
         let (is_active, storage_calls) = (!device.image().is_inactive(), device.storage_calls());
-        // Its gate is needed first. It gets its policies below, before it reads anything.
+        // `Shared` needs the tracker's gate, so create the tracker first and add its policies below.
         let (policies, options) = Default::default();
         let mut tracker = Tracker::new_suspended(Arc::new(device), policies, options);
         let shared = Arc::new(Shared {
@@ -99,16 +99,16 @@ impl Pipeline {
         let watchdog = Watchdog::new(&shared, storage_calls, resources.watchdog_policies);
         let hold_times = Arc::clone(&shared.hold_times);
         (
-            Self::with_path(Path::Tracked(shared), hold_times),
+            Self::with_tracking(Tracking::Tracked(shared), hold_times),
             interpreter,
             watchdog,
         )
     }
 
     fn shared(&self) -> Option<&Arc<Shared>> {
-        match &self.path {
-            Path::Tracked(shared) => Some(shared),
-            Path::Passthrough(_) => None,
+        match &self.tracking {
+            Tracking::Tracked(shared) => Some(shared),
+            Tracking::Passthrough(_) => None,
         }
     }
 
@@ -174,7 +174,7 @@ impl Pipeline {
         self.call(|tracker| apply.into_iter().for_each(|apply| apply(tracker)))
     }
 
-    /// Declares that nothing on the disk is mounted, which lifts every write block.
+    /// Declares that nothing on the disk is mounted, which unblocks writes to all volumes.
     pub fn release(&self) -> Pending<()> {
         self.call(Tracker::reset)
     }
@@ -191,9 +191,9 @@ impl Pipeline {
                 .store(event == DeviceEvent::Connected, Relaxed);
         }
         let latch = Latch::default();
-        match &self.path {
-            Path::Tracked(shared) => send_event(shared, event, &latch),
-            Path::Passthrough(events) => {
+        match &self.tracking {
+            Tracking::Tracked(shared) => send_event(shared, event, &latch),
+            Tracking::Passthrough(events) => {
                 report(event, events);
                 latch.open();
             }
@@ -249,7 +249,7 @@ fn decide(shared: &Shared, request: &Request<'_>) -> Decision {
         (Some(_), DiskMode::Bypassed) if shared.refuses_in_bypass(offset, len) => {
             return Decision::Refuse;
         }
-        // A write filter must be told first, and may block, so the watchdog makes the change.
+        // A write filter must be told first, and may block, so the watchdog executes the write.
         (Some(_), DiskMode::Bypassed) => gate.has_write_filters(),
         (None, _) if shared.budget.is_bypassed() => false,
         (None, _) if request.op() == Op::Flush => {
@@ -273,9 +273,9 @@ fn decide(shared: &Shared, request: &Request<'_>) -> Decision {
 impl Hook for Pipeline {
     fn decide(&self, request: &Request<'_>) -> Decision {
         self.sampler.record(request);
-        match &self.path {
-            Path::Tracked(shared) => decide(shared, request),
-            Path::Passthrough(_) => Decision::Pass(CacheHint::default()),
+        match &self.tracking {
+            Tracking::Tracked(shared) => decide(shared, request),
+            Tracking::Passthrough(_) => Decision::Pass(CacheHint::default()),
         }
     }
 

@@ -29,7 +29,7 @@ enum State {
 
 /// Owns a disk's tracker.
 ///
-/// The tracker contains a panic in a volume's work. After any other panic the interpreter is
+/// The tracker catches a panic in a volume's work. After any other panic the interpreter is
 /// bypassed, like one that is stuck, and the watchdog answers what is held.
 pub struct Interpreter {
     shared: Arc<Shared>,
@@ -71,7 +71,7 @@ impl Interpreter {
         self.step_with(|_| ())
     }
 
-    /// Between the two it calls `wait`, with the time at which work is next due.
+    /// Like [`step`](Self::step), but calls `wait` after the timed work and before the messages.
     fn step_with(&mut self, wait: impl FnOnce(Option<Instant>)) -> Option<Instant> {
         let now = self.shared.clock.now();
         match self.state {
@@ -183,7 +183,7 @@ impl Interpreter {
     fn handle_event(&mut self, event: DeviceEvent) {
         let tracker = &mut self.tracker;
         match event {
-            // The VM has moved on, and whatever it comes back as is not known here.
+            // The VM has migrated away, so its mount state is unknown.
             DeviceEvent::Disconnected if self.is_migrating && tracker.is_suspended() => {
                 tracker.reset()
             }

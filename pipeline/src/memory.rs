@@ -8,7 +8,7 @@ use blksight_introspect::MemoryMeter;
 use blksight_vhost_blk::{CountingAllocator, HeapAccount};
 use rustix::process::{Resource, getrlimit};
 
-/// The system is asked for room when a disk's memory has grown by an eighth, and by this much.
+/// A test allocation is made when a disk's memory has grown by an eighth, and by at least this.
 const MIN_GROWTH: u64 = 2 << 20;
 
 /// Counts one disk's memory. It needs [`CountingAllocator`] as the global allocator.
@@ -55,8 +55,8 @@ impl MemoryLimit {
         self.account.bytes()
     }
 
-    /// The cap does not show what the guests' memory, the threads' stacks and the C library take,
-    /// nor a system that does not overcommit. So as the disk grows, there must be room to double.
+    /// The cap does not account for guest memory, stacks, the C library or strict overcommit. So as
+    /// usage grows, this tests that the same amount can be allocated again.
     fn lacks_room(&self, own: u64) -> bool {
         let granted = self.granted.load(Relaxed).min(own);
         let is_growing = own - granted > MIN_GROWTH;

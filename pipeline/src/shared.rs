@@ -19,9 +19,9 @@ pub(crate) enum DiskMode {
     Interpreted,
     /// The interpreter is stuck or has panicked. Requests go around it, and the volumes are blind.
     Bypassed,
-    /// A migration has gone on without the interpreter, so the gate may not know the volumes. Until
-    /// the interpreter has processed the handover, one blocked volume blocks the whole disk, and so
-    /// does `on_blind = "refuse"`.
+    /// A migration timed out waiting for the interpreter, so the gate may not know the volumes.
+    /// Until the interpreter has processed the handover, one blocked volume blocks the whole disk,
+    /// and so does `on_blind = "refuse"`.
     Blocked,
 }
 

@@ -1,9 +1,8 @@
-//! Answers the requests that an interpreter has held for too long, and lets a migration go on that
-//! it has delayed for as long, even if the interpreter never comes back.
+//! Completes requests, and releases a migration, that have waited for the interpreter past the
+//! hold limit.
 //!
-//! Time is counted in ticks, and a late wake-up counts as one tick. So a suspended host does not
-//! make the interpreter late. Nor does storage that does not answer: the guest's request would only
-//! wait for the same storage.
+//! Time does not count while the host is suspended: it is counted in ticks, and a late wake-up is
+//! one tick. Nor does it count while storage is stalled, since a bypass would wait for storage too.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -1,6 +1,6 @@
 //! Keeps the list of volumes that refuse writes in the disk's in-flight file.
 //!
-//! A driver whose commit was refused goes on building on it, whichever process serves the disk.
+//! A driver's later writes depend on its refused commit, so blocking must survive a restart.
 
 use std::sync::Arc;
 
@@ -45,7 +45,7 @@ impl BlockedVolumes {
             false => serde_json::to_vec(&blocked).unwrap_or_default(),
         };
         if !inflight.set_note(&note) {
-            tracing::warn!("too many volumes refuse writes for a restart to know of them all");
+            tracing::warn!("the list of blocked volumes does not fit in the in-flight file");
         }
         self.saved = blocked;
     }

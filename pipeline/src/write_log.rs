@@ -15,7 +15,7 @@ const LARGEST_WRITE: u64 = 1 << 30;
 /// One request of the log.
 #[non_exhaustive]
 pub struct Logged<'a> {
-    /// A write or a flush. A discard is logged like a write-zeroes, and is replayed as one.
+    /// A write, a flush or a write-zeroes. A logged discard becomes a write-zeroes.
     pub op: Op,
     /// Its first byte.
     pub offset: u64,
@@ -38,14 +38,14 @@ pub fn read(
     disk_size: u64,
     mut visit: impl FnMut(Logged<'_>) -> Result<()>,
 ) -> Result<()> {
-    pass(path, disk_size, None)
+    read_entries(path, disk_size, None)
         .with_context(|| format!("cannot use {} as a dm-log-writes log", path.display()))?;
-    pass(path, disk_size, Some(&mut visit))
+    read_entries(path, disk_size, Some(&mut visit))
 }
 
 type Visitor<'v> = &'v mut dyn FnMut(Logged<'_>) -> Result<()>;
 
-fn pass(path: &Path, disk_size: u64, mut visit: Option<Visitor<'_>>) -> Result<()> {
+fn read_entries(path: &Path, disk_size: u64, mut visit: Option<Visitor<'_>>) -> Result<()> {
     let mut log = BufReader::new(File::open(path)?);
     let mut first = [0; LogWritesHeader::FIXED_SIZE];
     log.read_exact(&mut first).context("it has no header")?;

@@ -64,7 +64,7 @@ impl ProtectedVolume {
 
     /// Returns whether the blocks may have changed.
     fn update(&mut self, view: &View<'_>) -> Result<bool> {
-        let (update, commits) = (self.selection.update(view)?, view.position().commits);
+        let (update, commits) = (self.selection.update(view)?, view.state_info().commits);
         if update.is_full {
             (self.blocks, self.incomplete, self.map) = Default::default();
         } else if self.map.as_ref().is_some_and(|(_, it)| *it == commits) {

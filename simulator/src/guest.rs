@@ -51,11 +51,11 @@ impl Guest {
         (self.position..end).filter(|&index| self.progress[index] != Progress::Acknowledged)
     }
 
-    /// The requests that it may send now. None is reordered across a flush or a checkpoint.
+    /// The requests that it may send now. None is reordered across a flush or a sync point.
     pub(crate) fn sendable(&self) -> Vec<usize> {
-        let (requests, checkpoints) = (&self.workload.requests, &self.workload.checkpoints);
-        let next_checkpoint = checkpoints.iter().find(|it| it.position > self.position);
-        let limit = next_checkpoint.map_or(0, |it| it.position.min(self.limit));
+        let (requests, sync_points) = (&self.workload.requests, &self.workload.sync_points);
+        let next_sync_point = sync_points.iter().find(|it| it.position > self.position);
+        let limit = next_sync_point.map_or(0, |it| it.position.min(self.limit));
         let must_precede = |earlier: &Request, later: &Request| {
             earlier.op == Op::Flush
                 || later.op == Op::Flush
@@ -147,7 +147,7 @@ impl Guest {
             };
             ensure!(
                 sent.iter().any(explains),
-                "the sector at byte {offset} is not what the guest was promised"
+                "the sector at byte {offset} differs from what was acknowledged"
             );
         }
         Ok(())

@@ -10,7 +10,7 @@
 //! 2. The file events add up to the real guest's listings, unless a gap was reported.
 //! 3. A valid commit is never refused or reported.
 //! 4. A refused commit never reaches the disk, and nor does any later write to its volume.
-//! 5. No call that may block is made on a queue's thread.
+//! 5. The hook makes no call that may block.
 
 mod disk;
 mod guest;

@@ -72,22 +72,22 @@ pub(crate) enum Launch {
 }
 
 /// A process's access to the outside, which ends when it is killed.
-struct Life {
+struct Handles {
     storage: Arc<Mutex<Storage>>,
     transcript: Arc<Transcript>,
     inflight: Arc<InflightFile>,
     /// Set by the kill. The process runs on until it is dropped, without any effect.
-    note_at_death: OnceLock<Vec<u8>>,
+    blocked_at_kill: OnceLock<Vec<u8>>,
     observations: Arc<Observations>,
 }
 
-impl Life {
+impl Handles {
     fn is_dead(&self) -> bool {
-        self.note_at_death.get().is_some()
+        self.blocked_at_kill.get().is_some()
     }
 
     fn kill(&self) {
-        if self.note_at_death.set(self.inflight.note()).is_ok() {
+        if self.blocked_at_kill.set(self.inflight.note()).is_ok() {
             self.transcript.note(KILLED);
         }
     }
@@ -106,7 +106,7 @@ impl Life {
 }
 
 /// The bottom layer of a process's image.
-struct SimulatedStore(Arc<Life>);
+struct SimulatedStore(Arc<Handles>);
 
 impl fmt::Debug for SimulatedStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -144,7 +144,7 @@ impl Store for SimulatedStore {
 /// A daemon with one disk. Its interpreter is kept apart, since the interpreter's reads call into
 /// the [`World`] that owns this.
 pub(crate) struct Process {
-    life: Arc<Life>,
+    handles: Arc<Handles>,
     pub(crate) image: Arc<Image>,
     pub(crate) pipeline: Arc<Pipeline>,
     pub(crate) watchdog: Watchdog,
@@ -160,19 +160,19 @@ impl Process {
         launch: Launch,
     ) -> Result<Interpreter> {
         let (mut resources, guard) = (Resources::default(), lock(world));
-        let life = Arc::new(Life {
+        let handles = Arc::new(Handles {
             storage: Arc::clone(&guard.storage),
             transcript: Arc::clone(&guard.transcript),
             inflight: Arc::new(InflightFile::in_memory()?),
-            note_at_death: OnceLock::new(),
+            blocked_at_kill: OnceLock::new(),
             observations: Arc::default(),
         });
         resources.clock = guard.clock.clone();
         drop(guard);
-        let events = life.transcript.events();
-        life.transcript.note(STARTED);
+        let events = handles.transcript.events();
+        handles.transcript.note(STARTED);
         if let Launch::AfterKill(note) | Launch::AfterStop(note) = &launch {
-            ensure!(life.inflight.set_note(note));
+            ensure!(handles.inflight.set_note(note));
         }
         if let Launch::AfterKill(_) = launch {
             events.missed();
@@ -185,7 +185,7 @@ impl Process {
             smallest.size = 1 << 20;
             options.cache = Some(Cache::new(&smallest)?.tenant("guest"));
         }
-        let store = Box::new(SimulatedStore(Arc::clone(&life)));
+        let store = Box::new(SimulatedStore(Arc::clone(&handles)));
         let image = Arc::new(Image::from_store(Path::new("disk"), store, &options));
         let cache_policy = (image.cache()).map(|it| pipeline::cache_policy(it, Classes::default()));
         let weak = Arc::downgrade(world);
@@ -198,12 +198,12 @@ impl Process {
 
         resources.watchdog_policies = Policies::default().with(events.clone());
         resources.events = Some(events);
-        resources.inflight = Some(Arc::clone(&life.inflight));
+        resources.inflight = Some(Arc::clone(&handles.inflight));
         resources.cache_policy = cache_policy.clone();
-        let settings = pipeline_settings(settings, &life, &cache_policy);
+        let settings = pipeline_settings(settings, &handles, &cache_policy);
         let (pipeline, interpreter, watchdog) = Pipeline::new(device, resources, settings);
         lock(world).process = Some(Self {
-            life,
+            handles,
             queue: LocalQueue::new(Arc::clone(&image), Some(pipeline.clone())),
             image,
             pipeline,
@@ -214,25 +214,29 @@ impl Process {
     }
 
     pub(crate) fn kill(&self) {
-        self.life.kill();
+        self.handles.kill();
     }
 
     pub(crate) fn is_dead(&self) -> bool {
-        self.life.is_dead()
+        self.handles.is_dead()
     }
 
     /// What the next daemon finds in the in-flight file, or in the device's saved state.
-    pub(crate) fn note(&self) -> Vec<u8> {
-        let note = self.life.note_at_death.get().cloned();
-        note.unwrap_or_else(|| self.life.inflight.note())
+    pub(crate) fn blocked_volumes(&self) -> Vec<u8> {
+        let note = self.handles.blocked_at_kill.get().cloned();
+        note.unwrap_or_else(|| self.handles.inflight.note())
     }
 
-    pub(crate) fn restore_note(&self, note: &[u8]) {
-        assert!(self.life.inflight.set_note(note));
+    pub(crate) fn restore_blocked_volumes(&self, note: &[u8]) {
+        assert!(self.handles.inflight.set_note(note));
     }
 
     pub(crate) fn reload(&self, settings: &Settings) {
-        (self.pipeline).reconfigure(pipeline_settings(settings, &self.life, &self.cache_policy));
+        (self.pipeline).reconfigure(pipeline_settings(
+            settings,
+            &self.handles,
+            &self.cache_policy,
+        ));
     }
 
     /// `None` if storage fails.
@@ -254,13 +258,13 @@ impl Process {
         request: &Request,
         on_answer: impl FnOnce(Answer) + Send + 'static,
     ) -> Option<Passed> {
-        let life = Arc::clone(&self.life);
+        let handles = Arc::clone(&self.handles);
         let on_reply = move |reply| match reply {
-            _ if life.is_dead() => {}
+            _ if handles.is_dead() => {}
             Reply::Done(_) => on_answer(Answer::Done),
             Reply::Failed(_) => on_answer(Answer::Failed),
             Reply::Refused => on_answer(
-                match life.observations.has_refused_commit.swap(false, Relaxed) {
+                match handles.observations.has_refused_commit.swap(false, Relaxed) {
                     true => Answer::RefusedCommit,
                     false => Answer::Refused,
                 },
@@ -272,7 +276,7 @@ impl Process {
             len,
             data,
         } = request;
-        let is_on_queue_thread = &self.life.observations.is_on_queue_thread;
+        let is_on_queue_thread = &self.handles.observations.is_on_queue_thread;
         is_on_queue_thread.store(true, Relaxed);
         let passed = self.queue.submit(*op, *offset, *len, data, on_reply);
         is_on_queue_thread.store(false, Relaxed);
@@ -281,27 +285,27 @@ impl Process {
 
     /// Whether a request has led to I/O, or to a policy's blocking call, on the queue's thread.
     pub(crate) fn has_blocked_queue(&self) -> bool {
-        self.life.observations.has_blocked_queue.load(Relaxed)
+        self.handles.observations.has_blocked_queue.load(Relaxed)
     }
 }
 
 fn pipeline_settings(
     settings: &Settings,
-    life: &Arc<Life>,
+    handles: &Arc<Handles>,
     cache: &Option<CachePolicy>,
 ) -> pipeline::Settings {
     let mut policies = Policies::default();
     if let Some(path) = &settings.forbidden {
-        policies = policies.with(Forbid(path.clone(), Arc::clone(&life.observations)));
+        policies = policies.with(Forbid(path.clone(), Arc::clone(&handles.observations)));
     }
     if settings.has_write_filter {
-        policies = policies.with(Filter(Arc::clone(&life.observations)));
+        policies = policies.with(Filter(Arc::clone(&handles.observations)));
     }
     if let Some(response) = settings.verify {
         policies = (policies.with(Verify::new(response, None))).with(Placement::new(response));
     }
     let policies = cache.iter().cloned().fold(policies, Policies::with);
-    let mut result = pipeline::Settings::new(policies.with(life.transcript.events()));
+    let mut result = pipeline::Settings::new(policies.with(handles.transcript.events()));
     result.self_check = settings.self_check;
     result.refuses_when_blind = settings.refuses_when_blind;
     result

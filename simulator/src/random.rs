@@ -76,7 +76,7 @@ impl Run {
         while !self.simulation.play_requests(position)? {
             let longest_pause = pauses.next().context("writes fail for ever")?;
             if self.simulation.world().is_blocked {
-                self.test_write_block()?;
+                self.test_write_blocking()?;
                 self.settings.forbidden = None;
                 self.simulation.reload(self.settings.clone());
             }
@@ -94,7 +94,7 @@ impl Run {
     }
 
     /// Whatever happens to the daemon, the volume must go on refusing writes.
-    fn test_write_block(&mut self) -> Result<()> {
+    fn test_write_blocking(&mut self) -> Result<()> {
         for _ in 0..self.rng.usize(..4) {
             self.inject_fault()?;
             if !self.simulation.world().is_blocked {

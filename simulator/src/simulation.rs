@@ -149,7 +149,7 @@ impl Simulation {
 
     /// Like [`play_requests`](Self::play_requests), up to the end of a [step](Workload::STEPS).
     pub fn play_to_step(&mut self, step: usize) -> Result<bool> {
-        let position = self.world().workload.checkpoints[step].position;
+        let position = self.world().workload.sync_points[step].position;
         self.play_requests(position)
     }
 
@@ -158,8 +158,8 @@ impl Simulation {
         self.play_to_step(Workload::STEPS + 1)
     }
 
-    /// Sends a write that is not of the workload, and expects a refusal, with a violation of `rule`
-    /// at most.
+    /// Sends a write that is not of the workload, and expects a refusal. A violation of `rule` is
+    /// allowed.
     pub fn send_stray_write(&mut self, offset: u64, len: usize, rule: &'static str) -> Result<()> {
         self.expected_rules.push(rule);
         let request = Request {
@@ -216,7 +216,7 @@ impl Simulation {
         self.quiesce()?;
         self.note("stop");
         self.notify(DeviceEvent::Disconnected)?;
-        let note = self.process(Process::note);
+        let note = self.process(Process::blocked_volumes);
         self.replace_process(Launch::AfterStop(note))?;
         lock(&self.world().storage).fault = fault;
         self.notify(DeviceEvent::Connected)
@@ -227,7 +227,7 @@ impl Simulation {
         if !self.world().workload.is_transactional {
             self.allow_blindness();
         }
-        let note = self.process(Process::note);
+        let note = self.process(Process::blocked_volumes);
         self.replace_process(Launch::AfterKill(note))?;
         self.notify(DeviceEvent::Connected)
     }
@@ -250,19 +250,19 @@ impl Simulation {
         self.run_until(|_| latch.is_open())
     }
 
-    /// The guest's driver resets the device, which lifts any write block.
+    /// The guest's driver resets the device, which unblocks writes.
     pub fn reset(&mut self) -> Result<()> {
-        self.lift_block("reset", |it| {
+        self.unblock_writes("reset", |it| {
             drop(it.pipeline.begin_notify(DeviceEvent::Reset))
         })
     }
 
     /// An operator runs `blksight release`.
     pub fn release(&mut self) -> Result<()> {
-        self.lift_block("release", |it| drop(it.pipeline.release()))
+        self.unblock_writes("release", |it| drop(it.pipeline.release()))
     }
 
-    fn lift_block(&mut self, name: &str, lift: impl FnOnce(&Process)) -> Result<()> {
+    fn unblock_writes(&mut self, name: &str, lift: impl FnOnce(&Process)) -> Result<()> {
         self.quiesce()?;
         self.note(name);
         self.process(lift);
@@ -291,14 +291,14 @@ impl Simulation {
         self.notify(DeviceEvent::Leaving)?;
         self.process(|it| it.image.inactivate())?;
         if migration != Migration::Cancelled {
-            let note = self.process(Process::note);
+            let note = self.process(Process::blocked_volumes);
             self.notify(DeviceEvent::Disconnected)?;
             self.replace_process(Launch::Incoming)?;
             if let Migration::ToStuckDaemon(time) = migration {
                 self.stall_interpreter(time);
             }
             self.notify(DeviceEvent::Connected)?;
-            self.process(|it| it.restore_note(&note));
+            self.process(|it| it.restore_blocked_volumes(&note));
             self.notify(DeviceEvent::Restored)?;
         }
         self.process(|it| it.image.activate())?;
@@ -316,7 +316,7 @@ impl Simulation {
         self.interpreter.stop();
         let world = self.world();
         if world.guest.position == world.workload.requests.len() {
-            world.transcript.checkpoint(Workload::STEPS + 1);
+            world.transcript.sync_point(Workload::STEPS + 1);
         }
         let checked =
             stopped.and_then(|()| world.guest.check_acknowledged(&lock(&world.storage).latest));
@@ -379,18 +379,18 @@ impl Simulation {
     }
 }
 
-/// The names must be those of a checkpoint, and of none before the last that was flushed.
+/// The names must be those of a sync point, and of none before the last that was flushed.
 fn check_recovered_names(world: &World, disk: &MemoryDisk) -> Result<()> {
     let mut names = BTreeSet::new();
     let _ = FileSystem::open(disk, &volumes(disk)?[0])?.walk(|listed| {
         names.insert(Name(listed.path.to_bytes()));
         ControlFlow::<()>::Continue(())
     })?;
-    let checkpoints = &world.workload.checkpoints;
-    let first = checkpoints
+    let sync_points = &world.workload.sync_points;
+    let first = sync_points
         .iter()
         .rposition(|it| it.position <= world.guest.flushed);
-    let mut candidates = checkpoints.iter().skip(first.unwrap_or(0)).take(2);
+    let mut candidates = sync_points.iter().skip(first.unwrap_or(0)).take(2);
     ensure!(
         candidates.any(|it| it.listing.entries.keys().eq(&names)),
         "the guest never had these names, or flushed later ones: {names:?}"

@@ -33,7 +33,7 @@ pub(crate) struct Transcript {
 enum Entry {
     Event(Event),
     Note(String),
-    Checkpoint(usize),
+    SyncPoint(usize),
 }
 
 /// What a run that passed its oracles did.
@@ -63,7 +63,7 @@ impl Transcript {
         self.stream.disk("simulator").failed(text.into());
     }
 
-    pub(crate) fn checkpoint(&self, number: usize) {
+    pub(crate) fn sync_point(&self, number: usize) {
         self.note(number.to_string());
     }
 
@@ -77,7 +77,7 @@ impl Transcript {
                 is_dead = text == KILLED || is_dead && text != STARTED;
                 entries.push(
                     text.parse()
-                        .map_or(Entry::Note(text.into()), Entry::Checkpoint),
+                        .map_or(Entry::Note(text.into()), Entry::SyncPoint),
                 );
             } else if !is_dead {
                 entries.push(Entry::Event(event));
@@ -119,7 +119,7 @@ impl Entries {
             Entry::Event(event) if event.changes_names_or_files() => Some("files".into()),
             Entry::Event(event) => Some(event.name().into()),
             Entry::Note(text) => Some(format!("[{text}]")),
-            Entry::Checkpoint(_) => None,
+            Entry::SyncPoint(_) => None,
         };
         let mut lines: Vec<String> = self.0.iter().filter_map(describe).collect();
         lines.dedup();
@@ -141,27 +141,27 @@ impl Entries {
         Ok(())
     }
 
-    /// Fails unless the events between two checkpoints lead from one listing to the next, or a gap
+    /// Fails unless the events between two sync points lead from one listing to the next, or a gap
     /// is reported. Returns how many listings were compared.
     pub(crate) fn check_listings(&self, workload: &Workload) -> Result<usize> {
         let (mut compared, mut is_in_gap) = (0, false);
-        // The last checkpoint and its place, unless there has been a gap since.
+        // The last sync point and its place, unless there has been a gap since.
         let mut start: Option<(usize, usize)> = None;
         for (at, entry) in self.0.iter().enumerate() {
             match entry {
                 _ if begins_with_gap(&self.0[at..], workload) => (is_in_gap, start) = (true, None),
                 Entry::Event(event) if event.name() == "fs.attach" => is_in_gap = false,
-                &Entry::Checkpoint(number) => {
+                &Entry::SyncPoint(number) => {
                     if let Some((earlier, from)) =
                         start.filter(|_| !self.is_gap_pending(at, workload))
                     {
                         let events: Vec<_> = events(&self.0[from..at]).cloned().collect();
-                        let mut fold = Fold::new(&workload.checkpoints[earlier].listing)?;
+                        let mut fold = Fold::new(&workload.sync_points[earlier].listing)?;
                         (fold.apply(&events))
                             .and_then(|()| {
-                                fold.check_against(&workload.checkpoints[number].listing)
+                                fold.check_against(&workload.sync_points[number].listing)
                             })
-                            .with_context(|| format!("at checkpoint {number}"))?;
+                            .with_context(|| format!("at sync point {number}"))?;
                         compared += 1;
                     }
                     start = (!is_in_gap).then_some((number, at));

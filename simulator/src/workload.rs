@@ -16,7 +16,7 @@ use blksight_vm_images::{Disk, FileSystem, Guest, Kernel, Vm, cached, device, sp
 
 use crate::MemoryDisk;
 
-/// A checkpoint follows each of these scripts and a `sync`. Step N creates the file `/stepN`.
+/// A sync point follows each of these scripts and a `sync`. Step N creates the file `/stepN`.
 const STEPS: [&str; 6] = [
     "mkdir a b a/deep; seq 2000 >a/text; echo small >b/small; ln -s ../a/text b/link",
     "ln a/text b/hard; mv a/deep b/moved; chmod 4700 b/small; seq 900 >>a/text",
@@ -112,7 +112,7 @@ impl Request {
 }
 
 /// A moment at which the guest had synced, and listed its files.
-pub(crate) struct Checkpoint {
+pub(crate) struct SyncPoint {
     /// The number of requests before it.
     pub(crate) position: usize,
     pub(crate) listing: Listing,
@@ -128,13 +128,13 @@ pub struct Workload {
     /// In the order in which they completed.
     pub requests: Vec<Request>,
     /// The first follows the mount, one follows each step, and the last follows the last request.
-    pub(crate) checkpoints: Vec<Checkpoint>,
+    pub(crate) sync_points: Vec<SyncPoint>,
     /// Whether the file system changes only by commits, from the first request to the last.
     pub(crate) is_transactional: bool,
 }
 
 impl Workload {
-    /// The number of steps. Checkpoint 0 follows the mount, and checkpoint N follows step N.
+    /// The number of steps. Sync point 0 follows the mount, and sync point N follows step N.
     pub const STEPS: usize = STEPS.len();
 
     /// Every workload. The first call after `cargo clean` boots a guest.
@@ -180,21 +180,21 @@ fn read_log(base: &Path, disk_size: u64) -> Result<Vec<Request>> {
 fn load(recipe: &Recipe, base: &Path) -> Result<Workload> {
     let image = MemoryDisk::load(&base.with_extension("img"))?;
     let mut requests = read_log(base, image.size())?;
-    let mut checkpoints = Vec::new();
+    let mut sync_points = Vec::new();
     for number in 0..STEPS.len() + 2 {
         let read = |what| fs::read(base.with_extension(format!("{number}.{what}")));
-        checkpoints.push(Checkpoint {
+        sync_points.push(SyncPoint {
             position: str::from_utf8(&read("position")?)?.parse()?,
             listing: Listing::parse(&read("listing")?)?,
         });
     }
     // Powering off adds a flush.
-    requests.truncate(checkpoints[STEPS.len() + 1].position);
+    requests.truncate(sync_points[STEPS.len() + 1].position);
     Ok(Workload {
         name: recipe.name,
         image,
         requests,
-        checkpoints,
+        sync_points,
         is_transactional: recipe.mkfs.is_some_and(|it| !it.contains("ext2")),
     })
 }

@@ -57,9 +57,9 @@ pub(crate) struct World {
     pub(crate) may_refuse: bool,
     /// How long the interpreter hangs in its next read.
     pub(crate) hang: Option<Duration>,
-    /// The first broken promise.
+    /// The first failure of an oracle.
     pub(crate) verdict: Result<()>,
-    next_checkpoint: usize,
+    next_sync_point: usize,
     /// The states of the volumes, as they were last noted in the transcript.
     pub(crate) volumes: Vec<String>,
 }
@@ -97,13 +97,13 @@ impl World {
             may_refuse: false,
             hang: None,
             verdict: Ok(()),
-            next_checkpoint: 0,
+            next_sync_point: 0,
             volumes: Vec::new(),
         })
     }
 
-    fn expect(&mut self, holds: bool, otherwise: impl FnOnce() -> String) {
-        if !holds && self.verdict.is_ok() {
+    fn expect(&mut self, is_true: bool, otherwise: impl FnOnce() -> String) {
+        if !is_true && self.verdict.is_ok() {
             self.verdict = Err(anyhow!(otherwise()));
         }
     }
@@ -207,19 +207,19 @@ impl World {
                 }
             }
         }
-        self.note_checkpoints();
+        self.note_sync_points();
     }
 
     /// The last one is noted when the daemon has stopped, and has reported everything.
-    fn note_checkpoints(&mut self) {
+    fn note_sync_points(&mut self) {
         let reached =
-            |number: usize| self.workload.checkpoints[number].position <= self.guest.position;
-        while self.next_checkpoint <= Workload::STEPS && reached(self.next_checkpoint) {
+            |number: usize| self.workload.sync_points[number].position <= self.guest.position;
+        while self.next_sync_point <= Workload::STEPS && reached(self.next_sync_point) {
             // Without a journal, events come only when the writes pause.
-            if self.workload.name != "ext2" || self.next_checkpoint == 0 {
-                self.transcript.checkpoint(self.next_checkpoint);
+            if self.workload.name != "ext2" || self.next_sync_point == 0 {
+                self.transcript.sync_point(self.next_sync_point);
             }
-            self.next_checkpoint += 1;
+            self.next_sync_point += 1;
         }
     }
 

@@ -43,7 +43,7 @@ struct Step {
     clock: Clock,
     /// The limit that was exceeded. It stays set, even if the memory is freed.
     excess: Option<String>,
-    /// The failure of one observer. The other observers still finish.
+    /// The failure of one policy. The other policies still finish.
     fault: Option<String>,
     /// When an [`attempt`] began, and how long it may take.
     time_limit: Option<(Instant, Duration)>,
@@ -95,13 +95,13 @@ impl Budget {
         }))
     }
 
-    /// Fails if the current step has exceeded a limit. An observer may then have seen less than it
+    /// Fails if the current step has exceeded a limit. A policy may then have seen less than it
     /// asked for, and must not draw conclusions.
     pub fn check_step() -> Result<()> {
         check()
     }
 
-    /// Reports that an observer has failed. The volume goes blind when the current step ends.
+    /// Reports that a policy has failed. The volume goes blind when the current step ends.
     pub fn fail_step(reason: String) {
         STEP.with_borrow_mut(|step| {
             if let Some(step) = step {
@@ -148,9 +148,9 @@ impl Budget {
         self.0.meter.as_ref()?.excess()
     }
 
-    /// Runs one step. A panic, an exceeded limit or an observer's failure is an error, whatever `work`
+    /// Runs one step. A panic, an exceeded limit or a policy's failure is an error, whatever `work`
     /// returns. The exception is a result that `is_empty`, which neither of the last two invalidates.
-    pub(crate) fn step<T>(
+    pub(crate) fn run<T>(
         &self,
         clock: &Clock,
         work: impl FnOnce() -> Result<T>,

@@ -29,7 +29,7 @@ impl Opened {
         ctx.filter.take_activity();
         ctx.filter.take_passed();
         let format = ctx.identify(shared);
-        ctx.name_format(&format);
+        ctx.set_fs_name(&format);
         ctx.attach_backoff.begin(ctx.clock.now());
         Self::as_format(format?, ctx, shared)
     }

@@ -36,9 +36,9 @@ pub(super) struct AttachBackoff {
     is_content_at_fault: bool,
     /// The last delay between attempts. Set only while the volume is blind.
     backoff: Option<Duration>,
-    /// When the volume was last attached, and the back-off for a limit or a fault soon after.
+    /// When the volume was last attached, and the delay to use if a limit or a panic follows soon.
     last_success: Option<(Instant, Duration)>,
-    /// How long the scan took that attached the volume.
+    /// The duration of the last successful scan.
     scan_time: Duration,
     reported: Option<Notice>,
 }
@@ -96,14 +96,14 @@ impl AttachBackoff {
         }
     }
 
-    /// Attempts take no more than a tenth of the time.
+    /// The delay keeps attempts below 10% of the wall time.
     fn next_backoff(&self, spent: Option<Duration>) -> Duration {
         let doubled = self.backoff.map(|last| (2 * last).min(LONGEST_BACKOFF));
         (doubled.unwrap_or(FIRST_BACKOFF)).max(10 * spent.unwrap_or_default())
     }
 
     /// Lets the next attempt go ahead even if no write has been seen. Its time does not change.
-    pub(super) fn reset(&mut self) {
+    pub(super) fn allow_retry(&mut self) {
         self.is_content_at_fault = false;
     }
 

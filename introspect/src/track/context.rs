@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::backoff::AttachBackoff;
-use super::gate::{Change, FilterConfig, HoldMode, VolumeFilter, WritePolicy};
-use super::liveness::Liveness;
+use super::gate::{FilterConfig, HoldMode, VolumeFilter, WritePolicy, WriteRequest};
+use super::mount_state::MountState;
 use super::speculation::Speculator;
 use super::{
     Condition, Counters, Notice, Policies, Source, TrackerOptions, Transaction, WriteFilter,
@@ -39,7 +39,7 @@ pub(super) struct VolumeContext {
     signature: Arc<ReadSet>,
     fs: Option<&'static str>,
     pub(super) condition: Condition,
-    pub(super) liveness: Liveness,
+    pub(super) mount_state: MountState,
     /// See [`WritePolicy::BlockedAfterRefusal`].
     has_refused_commit: bool,
     /// The policies have seen the attached state, so their write filters know what to hold.
@@ -66,7 +66,7 @@ impl VolumeContext {
             signature: Arc::default(),
             fs: None,
             condition: Condition::Attaching,
-            liveness: Liveness::default(),
+            mount_state: MountState::default(),
             has_refused_commit: false,
             are_policies_ready: false,
             is_unlisted: false,
@@ -148,7 +148,7 @@ impl VolumeContext {
     }
 
     /// Sets the format that later reports name, from the result of [`identify`](Self::identify).
-    pub(super) fn name_format(&mut self, format: &Result<&'static Format>) {
+    pub(super) fn set_fs_name(&mut self, format: &Result<&'static Format>) {
         self.fs = match format {
             Ok(format) => Some(format.name),
             Err(Error::Foreign(name)) => Some(name),
@@ -156,7 +156,7 @@ impl VolumeContext {
         };
     }
 
-    pub(super) fn changes_signature(&self, change: &Change<'_>) -> bool {
+    pub(super) fn changes_signature(&self, change: &WriteRequest<'_>) -> bool {
         self.signature.overlaps(change.offset, change.len)
     }
 

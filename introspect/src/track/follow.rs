@@ -6,8 +6,8 @@ use std::time::Instant;
 use smallvec::SmallVec;
 
 use super::context::{Shared, VolumeContext};
-use super::gate::{Change, HoldMode};
-use super::liveness::Liveness;
+use super::gate::{HoldMode, WriteRequest};
+use super::mount_state::MountState;
 use super::placement::{Overwritten, Placement};
 use super::step::{Followed, Stepper};
 use super::{Notice, StateInfo, View};
@@ -35,7 +35,7 @@ impl Attached {
             device,
             volume: &ctx.volume,
             indexed: &self.indexed,
-            position: StateInfo {
+            state_info: StateInfo {
                 uuid: &self.summary.uuid,
                 txn: status.txn,
                 scan: self.scan,
@@ -58,8 +58,8 @@ impl Attached {
         ctx.attach_backoff.succeeded(ctx.clock.now());
         ctx.collect_overwrites();
         ctx.backdated = BackdatedWrites::default();
-        ctx.liveness = Liveness::default();
-        ctx.liveness.observe_mark(status.mounted);
+        ctx.mount_state = MountState::default();
+        ctx.mount_state.observe_flag(status.mounted);
         let notice = Notice::Attached {
             summary: self.summary.clone(),
             txn: status.txn,
@@ -73,7 +73,7 @@ impl Attached {
         &mut self,
         ctx: &mut VolumeContext,
         shared: &mut Shared,
-        change: &Change<'_>,
+        change: &WriteRequest<'_>,
         placement: &Placement,
     ) -> Result<Followed> {
         let (volume, device) = (Arc::clone(&ctx.volume), Arc::clone(&shared.device));
@@ -84,7 +84,7 @@ impl Attached {
             reader: &reader,
             written: &written,
             map: &self.indexed.map,
-            is_live: ctx.liveness.is_live(),
+            is_mounted: ctx.mount_state.is_mounted(),
         };
         let overwritten = match placement {
             Placement::Valid => None,
@@ -107,7 +107,7 @@ impl Attached {
         ctx.collect_overwrites();
         let state = &self.indexed.state;
         let is_from_tool = role == WriteRole::Commit
-            && ctx.liveness.may_be_open_in_tool()
+            && ctx.mount_state.may_be_open_in_tool()
             && state.author(&reader) == Author::Tool;
         let ends_liveness = is_from_tool || state.is_aborted_by(&at)?;
         let speculative = ctx.take_speculation_if_valid(state, change);
@@ -124,7 +124,7 @@ impl Attached {
         };
         let followed = stepper.run(speculative)?;
         if ends_liveness && !matches!(followed, Followed::Refused) {
-            ctx.liveness.reset();
+            ctx.mount_state.reset();
         }
         Ok(followed)
     }
@@ -135,10 +135,10 @@ impl Attached {
         &self,
         ctx: &VolumeContext,
         shared: &Shared,
-        change: &Change<'_>,
+        change: &WriteRequest<'_>,
     ) -> Result<bool> {
         let role = || change.role(&ctx.volume, &*self.indexed.state);
-        if ctx.liveness.is_live() || role() == WriteRole::None {
+        if ctx.mount_state.is_mounted() || role() == WriteRole::None {
             return Ok(false);
         }
         let mut found = vec![0; change.data.len()];

@@ -1,4 +1,4 @@
-//! Decides, on a queue thread and without a lock, which requests the tracker must see.
+//! Decides, on a queue thread and without waiting for the tracker, which requests to hold.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -20,7 +20,7 @@ use crate::model::volume::{Segment, Volume};
 const MAX_PASSED: usize = 1 << 20;
 
 /// A write, write-zeroes or discard.
-pub(super) struct Change<'a> {
+pub(super) struct WriteRequest<'a> {
     pub(super) op: Op,
     pub(super) offset: DiskOffset,
     pub(super) len: u64,
@@ -29,7 +29,7 @@ pub(super) struct Change<'a> {
     pub(super) data: &'a [u8],
 }
 
-impl Change<'_> {
+impl WriteRequest<'_> {
     pub(super) fn bytes(&self) -> Range<u64> {
         self.offset.0..self.offset.0.saturating_add(self.len)
     }
@@ -169,7 +169,7 @@ impl VolumeFilter {
         std::mem::take(&mut self.passed.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    pub(super) fn holds(&self, volume: &Volume, change: &Change<'_>) -> bool {
+    pub(super) fn holds(&self, volume: &Volume, change: &WriteRequest<'_>) -> bool {
         let config = self.config.load();
         // Reading first keeps the cache line shared between the queues.
         if !matches!(config.mode, HoldMode::Attached(..)) && !self.is_active.load(Ordering::Relaxed)
@@ -184,11 +184,11 @@ impl VolumeFilter {
     }
 
     /// Records a change that was held, and is about to be made.
-    pub(super) fn note_held(&self, volume: &Volume, change: &Change<'_>) {
+    pub(super) fn note_held(&self, volume: &Volume, change: &WriteRequest<'_>) {
         self.note_overwrites(&self.config.load(), volume, change);
     }
 
-    fn note_overwrites(&self, config: &FilterConfig, volume: &Volume, change: &Change<'_>) {
+    fn note_overwrites(&self, config: &FilterConfig, volume: &Volume, change: &WriteRequest<'_>) {
         if let HoldMode::Attached(state, map) | HoldMode::Maintenance(state, map) = &config.mode
             && change.op == Op::Write
         {
@@ -196,7 +196,7 @@ impl VolumeFilter {
         }
     }
 
-    fn must_hold(&self, config: &FilterConfig, volume: &Volume, change: &Change<'_>) -> bool {
+    fn must_hold(&self, config: &FilterConfig, volume: &Volume, change: &WriteRequest<'_>) -> bool {
         let has_role = |state: &Arc<dyn State>| change.role(volume, &**state) > WriteRole::Log;
         config.signature.overlaps(change.offset, change.len)
             || match &config.mode {
@@ -235,7 +235,7 @@ impl VolumeFilter {
             }
     }
 
-    fn note_passed(&self, volume: &Volume, change: &Change<'_>) {
+    fn note_passed(&self, volume: &Volume, change: &WriteRequest<'_>) {
         let mut passed = self.passed.lock().unwrap_or_else(PoisonError::into_inner);
         if passed.len() >= MAX_PASSED {
             *passed = vec![Span::new(0, volume.size())];
@@ -306,7 +306,7 @@ impl Gate {
             let mut volumes = disk.volumes.iter();
             return disk.holds_flushes || volumes.any(|(_, it)| it.config.load().holds_flushes);
         }
-        let change = Change {
+        let change = WriteRequest {
             op,
             offset,
             len,

@@ -11,7 +11,7 @@ use super::Notice;
 use super::attach::Opened;
 use super::context::{Shared, VolumeContext};
 use super::follow::Attached;
-use super::gate::{Change, HoldMode};
+use super::gate::{HoldMode, WriteRequest};
 use super::report::Report;
 use super::rescan_timer::RescanTimer;
 use super::undo::{UndoBuffer, UndoneDevice};
@@ -29,7 +29,7 @@ pub(super) struct Maintenance {
     /// While this is set, flushes are held.
     pub(super) is_signature_written: bool,
     pub(super) timer: RescanTimer,
-    /// Whether [`end`](Self::end) should fail on metadata that is half written.
+    /// Half-written metadata may still be completed, so [`end`](Self::end) fails on it and is retried.
     pub(super) can_wait: bool,
 }
 
@@ -61,11 +61,11 @@ impl Maintenance {
         &self,
         ctx: &VolumeContext,
         shared: &Shared,
-        change: &Change<'_>,
+        change: &WriteRequest<'_>,
     ) -> bool {
         let staged = change.staged(&*shared.device);
         change.role(&ctx.volume, &*self.latest) == WriteRole::Commit
-            && (ctx.liveness.is_live()
+            && (ctx.mount_state.is_mounted()
                 || self.latest.author(&Reader::new(&staged, &ctx.volume)) == Author::Driver)
     }
 
@@ -85,7 +85,7 @@ impl Maintenance {
         &mut self,
         ctx: &VolumeContext,
         shared: &Shared,
-        change: &Change<'_>,
+        change: &WriteRequest<'_>,
     ) -> Result<()> {
         self.is_signature_written |= ctx.changes_signature(change);
         let Some(undo) = &mut self.undo else {
@@ -107,7 +107,7 @@ impl Maintenance {
     }
 
     /// Whether a flush ends maintenance. A new file system must be attached before its first
-    /// commit, which the old one would not recognise.
+    /// commit, which the gate would not hold while it expects the old format.
     pub(super) fn is_ended_by_flush(&mut self, ctx: &mut VolumeContext, shared: &Shared) -> bool {
         if std::mem::take(&mut self.is_signature_written) {
             ctx.freeze(shared);
@@ -173,7 +173,7 @@ impl Maintenance {
             ctx.notice(shared, &notice);
         }
         ctx.report_uncommitted(shared, new, operations);
-        ctx.liveness.observe_mark(new.mounted);
+        ctx.mount_state.observe_flag(new.mounted);
         ctx.last_rescan = ctx.clock.since(began);
         Ok(Some(after))
     }

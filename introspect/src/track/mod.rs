@@ -26,8 +26,8 @@ mod follow;
 mod gate;
 mod handover;
 mod layout;
-mod liveness;
 mod maintenance;
+mod mount_state;
 mod overwrites;
 mod placement;
 mod policy;
@@ -149,7 +149,7 @@ impl Tracker {
         self.layout.publish(shared);
         for volume in &mut self.layout.volumes {
             // A limit may have been raised.
-            volume.ctx.attach_backoff.reset();
+            volume.ctx.attach_backoff.allow_retry();
             volume.republish(shared);
         }
         shared.write_filters = filters;
@@ -207,7 +207,7 @@ impl Tracker {
             blocked.clear();
         }
         for volume in &mut self.layout.volumes {
-            volume.ctx.liveness.reset();
+            volume.ctx.mount_state.reset();
             volume.ctx.unblock_writes();
         }
         self.settle();
@@ -224,7 +224,7 @@ impl Tracker {
             return;
         };
         if self.is_suspended() {
-            // A migration has gone on without the tracker, so commits may pass before it resumes.
+            // A migration timed out waiting for the tracker, so commits may pass before it resumes.
             let policies = &mut self.shared.policies;
             return (self.layout.gate).mark_blind(&reason, |at, it| policies.notice(at, it));
         }

@@ -1,10 +1,10 @@
-//! Changes to a live volume that its driver would not make.
+//! Changes to a mounted volume that its driver would not make.
 
 use smallvec::SmallVec;
 
 use super::context::{Shared, VolumeContext};
 use super::follow::Attached;
-use super::gate::Change;
+use super::gate::WriteRequest;
 use crate::formats;
 use crate::model::contract::{WriteContext, WriteViolation};
 use crate::model::device::Op;
@@ -17,7 +17,7 @@ use crate::model::volume::Reader;
 
 /// Whether a change is where the volume's driver could have put it.
 pub(super) enum Placement {
-    /// The volume is not live or has no commits, or no policy verifies.
+    /// The volume is not mounted or has no commits, or no policy verifies.
     Unchecked,
     /// The change overwrites nothing that it must not.
     Valid,
@@ -34,21 +34,24 @@ pub(super) enum Overwritten {
 }
 
 impl Attached {
-    /// Checks `change` if the volume is live. The change itself may show that it no longer is.
+    /// Checks `change` if the volume is mounted. The change itself may show that it no longer is.
     pub(super) fn check_placement(
         &self,
         ctx: &mut VolumeContext,
         shared: &Shared,
-        change: &Change<'_>,
+        change: &WriteRequest<'_>,
     ) -> Result<Placement> {
         let state = &self.indexed.state;
         if ctx.filter.take_mount_read() {
-            ctx.liveness.reset();
+            ctx.mount_state.reset();
         }
         if ctx.filter.take_signature_read() {
-            ctx.liveness.probed();
+            ctx.mount_state.probed();
         }
-        if !ctx.liveness.is_live() || !state.status().has_commits || !shared.policies.verifies() {
+        if !ctx.mount_state.is_mounted()
+            || !state.status().has_commits
+            || !shared.policies.verifies()
+        {
             return Ok(Placement::Unchecked);
         }
         let (volume, staged) = (&ctx.volume, change.staged(&*shared.device));
@@ -57,7 +60,7 @@ impl Attached {
             reader: &Reader::new(&staged, volume),
             written: &written,
             map: &self.indexed.map,
-            is_live: true,
+            is_mounted: true,
         };
         let changes_signature = ctx.changes_signature(change);
         let before = Reader::new(&*shared.device, volume);
@@ -69,11 +72,11 @@ impl Attached {
         let Some(violation) = violation else {
             return Ok(Placement::Valid);
         };
-        if ctx.liveness.is_reformat(change.op, changes_signature)
+        if ctx.mount_state.is_reformat(change.op, changes_signature)
             || changes_signature
                 && checks.map_or(Ok(false), |it| it.is_device_being_replaced(&before))?
         {
-            ctx.liveness.reset();
+            ctx.mount_state.reset();
             return Ok(Placement::Unchecked);
         }
         self.describe(violation, change, &before, ctx)
@@ -84,7 +87,7 @@ impl Attached {
     pub(super) fn overwritten(
         &self,
         ctx: &VolumeContext,
-        change: &Change<'_>,
+        change: &WriteRequest<'_>,
         at: &WriteContext<'_>,
         before: &Reader<'_>,
     ) -> Result<Option<Overwritten>> {
@@ -134,7 +137,7 @@ impl Attached {
     fn describe(
         &self,
         violation: WriteViolation,
-        change: &Change<'_>,
+        change: &WriteRequest<'_>,
         reader: &Reader<'_>,
         ctx: &VolumeContext,
     ) -> Result<MisplacedWrite> {

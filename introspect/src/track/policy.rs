@@ -50,7 +50,7 @@ pub trait Policy: Send {
     /// written, so do not act on a preview alone.
     fn preview(&mut self, _source: &Source<'_>, _proposal: &Proposal<'_>) {}
 
-    /// A change to a mounted volume is about to be made where its driver would make none.
+    /// A write, discard or write-zeroes to a mounted volume lands where its driver would make none.
     fn misplaced(
         &mut self,
         _source: &Source<'_>,
@@ -71,8 +71,8 @@ pub trait Policy: Send {
         false
     }
 
-    /// A change to an attached volume has been held, for any reason. Those that write an fsync log
-    /// are held if some policy [`verifies`](Self::verifies).
+    /// A write, discard or write-zeroes to an attached volume has been held, for any reason. Writes
+    /// of an fsync log are held if some policy [`verifies`](Self::verifies).
     fn intercept(
         &mut self,
         _source: &Source<'_>,
@@ -87,8 +87,8 @@ pub trait Policy: Send {
     /// A transaction is on the disk.
     fn committed(&mut self, _source: &Source<'_>, _transaction: &Transaction) {}
 
-    /// The volume is attached, and all that led to its state has been reported. It comes after the
-    /// scan, each commit and maintenance, and also at times when nothing has changed.
+    /// Called with an attached volume's state after a scan, a commit or maintenance has been
+    /// reported. It may also be called when nothing has changed.
     fn settled(&mut self, _source: &Source<'_>, _view: &View<'_>) {}
 
     /// When to call [`settled`](Self::settled) for an attached volume, even if nothing happens.

@@ -123,7 +123,7 @@ impl Condition {
     }
 }
 
-/// A volume of a live disk. This can be read without waiting for the tracker.
+/// A volume of a disk that is being served. This can be read without waiting for the tracker.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct VolumeStatus {

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::Tracker;
 use super::backoff::Attempt;
-use super::gate::Change;
+use super::gate::WriteRequest;
 use super::volume::{Admission, Interpretation};
 use crate::model::device::{DiskOffset, Op};
 use crate::model::to_usize;
@@ -58,7 +58,7 @@ impl Tracker {
             return;
         }
 
-        let change = Change {
+        let change = WriteRequest {
             op,
             offset,
             len,

@@ -12,7 +12,7 @@ use super::backoff::QUIET;
 const LONGEST_PAUSE: Duration = Duration::from_secs(40);
 /// How long a driver that never pauses may keep its changes from being reported.
 const LONGEST_DELAY: Duration = Duration::from_secs(600);
-/// How often to rescan a driver that does not pause.
+/// How often to rescan a volume whose writes do not pause.
 const BUSY_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) struct RescanTimer {

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use super::context::{Shared, VolumeContext};
 use super::follow::Attached;
-use super::gate::{Change, VolumeFilter};
+use super::gate::{VolumeFilter, WriteRequest};
 use super::step::{SpeculativeStep, Stepper};
 use crate::model::contract::{State, WriteRole};
 use crate::model::device::{Device, DiskOffset, StagedDevice};
@@ -30,7 +30,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 /// share of time that is wasted.
 const PENALTY: u32 = 8;
 
-/// Forgetting earlier writes can only spoil a guess.
+/// On overflow the list of writes is cleared, which at worst causes a misprediction.
 const MAX_WRITTEN: usize = 4096;
 
 static SPECULATIONS: AtomicU64 = AtomicU64::new(0);
@@ -129,7 +129,7 @@ impl Speculator {
     }
 
     /// Accounts for a held change, since the gate records only those that it passes.
-    pub(super) fn note_held(&mut self, change: &Change<'_>) {
+    pub(super) fn note_held(&mut self, change: &WriteRequest<'_>) {
         (self.ready).take_if(|it| it.read_set.overlaps(change.offset, change.len));
     }
 
@@ -145,13 +145,13 @@ impl VolumeContext {
     pub(super) fn take_speculation_if_valid(
         &mut self,
         state: &Arc<dyn State>,
-        change: &Change<'_>,
+        change: &WriteRequest<'_>,
     ) -> Option<SpeculativeStep> {
         let Speculator { ready, unused } = &mut self.speculator;
         let it = ready.take_if(|it| it.offset == change.offset)?;
         let passed = self.filter.take_passed();
         let mut parts = passed.iter().flat_map(|span| self.volume.locate(*span));
-        let is_valid = self.liveness.is_live()
+        let is_valid = self.mount_state.is_mounted()
             && Arc::ptr_eq(&it.volume, &self.volume)
             && Arc::ptr_eq(&it.state, state)
             && change.data.len() == it.data.len()
@@ -166,7 +166,7 @@ impl Attached {
     pub(super) fn speculate(&mut self, ctx: &mut VolumeContext, shared: &mut Shared) {
         let (began, written) = (ctx.clock.now(), mem::take(&mut *ctx.filter.hints.written()));
         let is_too_soon = |(ended, cost): (Instant, Duration)| began < ended + cost * PENALTY;
-        if !ctx.liveness.is_live()
+        if !ctx.mount_state.is_mounted()
             || ctx.is_blocked(shared)
             || ctx.speculator.unused.is_some_and(is_too_soon)
         {
@@ -176,9 +176,9 @@ impl Attached {
         ctx.collect_overwrites();
         // The transaction may be half written, so a failure here is ignored.
         let budget = shared.options.restraint.clone();
-        let outcome = budget.step(
+        let outcome = budget.run(
             &ctx.clock.clone(),
-            || self.read_ahead(&written, ctx, shared),
+            || self.interpret_prediction(&written, ctx, shared),
             Option::is_none,
         );
         ctx.speculator = Speculator {
@@ -187,7 +187,7 @@ impl Attached {
         };
     }
 
-    fn read_ahead(
+    fn interpret_prediction(
         &mut self,
         written: &[Span],
         ctx: &mut VolumeContext,

@@ -1,4 +1,5 @@
-//! The steps from one state to the next that a write makes. Each is read, reviewed and adopted.
+//! Applies a held write to a volume's state. One write may complete several transactions. Each is
+//! a *step*, which is parsed, reviewed by the policies, and adopted as the new state.
 
 use std::sync::Arc;
 
@@ -84,7 +85,7 @@ impl Stepper<'_> {
     /// Takes every step that the write makes. If a policy refuses one, all are rolled back.
     pub(super) fn run(mut self, mut first: Option<SpeculativeStep>) -> Result<Followed> {
         let (state, map) = (Arc::clone(&self.indexed.state), self.indexed.map.clone());
-        let liveness = self.ctx.liveness;
+        let mount_state = self.ctx.mount_state;
         let (mut adopted, mut reports) = (Vec::<FileDelta>::new(), Vec::new());
         while adopted.len() < MAX_STEPS {
             let (next, mut delta, id) = match first.take() {
@@ -113,7 +114,8 @@ impl Stepper<'_> {
                         self.indexed.names.apply(&files.added, &files.removed);
                     }
                 }
-                (self.indexed.state, self.indexed.map, self.ctx.liveness) = (state, map, liveness);
+                (self.indexed.state, self.indexed.map, self.ctx.mount_state) =
+                    (state, map, mount_state);
                 return Ok(Followed::Refused);
             }
             match next? {
@@ -122,7 +124,7 @@ impl Stepper<'_> {
                 Advance::Rewritten => return Ok(Followed::NeedsRescan(reports)),
             }
         }
-        let reason = "one write never stops changing the state";
+        let reason = "one write completed more transactions than any journal has room for";
         Err(Error::Internal(reason.into()))
     }
 
@@ -134,7 +136,8 @@ impl Stepper<'_> {
         // consistent.
         let is_verified = shared.policies.verifies()
             && !self.is_from_tool
-            && (ctx.liveness.is_live() || matches!(self.role, WriteRole::Commit | WriteRole::Log));
+            && (ctx.mount_state.is_mounted()
+                || matches!(self.role, WriteRole::Commit | WriteRole::Log));
         delta.evidence = is_verified.then(|| Evidence::of_commit(shared.change_types.clone()));
         delta
     }
@@ -145,7 +148,7 @@ impl Stepper<'_> {
             reader,
             written: self.written,
             map: &old.map,
-            is_live: ctx.liveness.is_live(),
+            is_mounted: ctx.mount_state.is_mounted(),
         };
         let (state, operations, suspects) = match old.state.advance(&at, delta)? {
             Step::Same => return Ok(Advance::UpToDate),
@@ -219,11 +222,11 @@ impl Stepper<'_> {
         let (ctx, files) = (&mut self.ctx, delta.files);
         let (old, new) = (self.indexed.state.status(), next.state.status());
         reports.extend(Notice::resized(old.size, new.size).map(Report::Notice));
-        ctx.liveness.observe_mark(new.mounted);
+        ctx.mount_state.observe_flag(new.mounted);
         if let Some(operations) = next.operations {
             let now = ctx.clock.now();
             ctx.backdated.commit(&operations, next.suspects, now);
-            ctx.liveness.observe_commit();
+            ctx.mount_state.observe_commit();
             reports.push(Report::Committed(Transaction {
                 number: new.txn,
                 operations,

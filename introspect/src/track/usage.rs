@@ -1,4 +1,4 @@
-//! Finds the structure or file that a byte of a live disk belongs to.
+//! Finds the structure or file that a byte of a served disk belongs to.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 

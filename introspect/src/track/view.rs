@@ -1,4 +1,4 @@
-//! The committed state of a live volume, for a policy that acts on the blocks of files.
+//! The committed state of an attached volume, for a policy that acts on the blocks of files.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -50,13 +50,13 @@ pub struct View<'a> {
     pub(crate) device: &'a dyn Device,
     pub(crate) volume: &'a Arc<Volume>,
     pub(crate) indexed: &'a IndexedState,
-    pub(crate) position: StateInfo<'a>,
+    pub(crate) state_info: StateInfo<'a>,
 }
 
 impl View<'_> {
     /// Identifies the state.
-    pub fn position(&self) -> StateInfo<'_> {
-        self.position
+    pub fn state_info(&self) -> StateInfo<'_> {
+        self.state_info
     }
 
     /// False if the file system overwrites its metadata in place.

@@ -9,7 +9,7 @@ use super::attach::{Opened, should_retry_at_flush};
 use super::backoff::Attempt;
 use super::context::{Shared, VolumeContext};
 use super::follow::Attached;
-use super::gate::{Change, HoldMode};
+use super::gate::{HoldMode, WriteRequest};
 use super::maintenance::Maintenance;
 use super::placement::Placement;
 use super::report::Report;
@@ -115,15 +115,15 @@ impl VolumeTracker {
 
     /// Makes a transition under the disk's limits. A failure leaves this volume unattached, and
     /// affects no other.
-    fn step(
+    fn transition(
         &mut self,
         shared: &mut Shared,
-        transition: impl FnOnce(Phase, &mut VolumeContext, &mut Shared) -> Result<Phase>,
+        work: impl FnOnce(Phase, &mut VolumeContext, &mut Shared) -> Result<Phase>,
     ) {
         let (phase, ctx) = (mem::take(&mut self.phase), &mut self.ctx);
-        let result = shared.options.restraint.clone().step(
+        let result = shared.options.restraint.clone().run(
             &ctx.clock.clone(),
-            || transition(phase, ctx, shared),
+            || work(phase, ctx, shared),
             |phase| matches!(phase, Phase::Unattached),
         );
         match result {
@@ -136,12 +136,12 @@ impl VolumeTracker {
     }
 
     /// Makes a transition, and shows the result to the gate and then to the policies.
-    fn step_and_publish(
+    fn transition_and_publish(
         &mut self,
         shared: &mut Shared,
-        transition: impl FnOnce(Phase, &mut VolumeContext, &mut Shared) -> Result<Phase>,
+        work: impl FnOnce(Phase, &mut VolumeContext, &mut Shared) -> Result<Phase>,
     ) {
-        self.step(shared, transition);
+        self.transition(shared, work);
         let ctx = &mut self.ctx;
         if let Phase::Attached(attached) = &self.phase {
             ctx.speculator.keep_for(&attached.indexed.state);
@@ -169,7 +169,7 @@ impl VolumeTracker {
     }
 
     fn report_settled(&mut self, shared: &mut Shared) {
-        self.step(shared, |phase, ctx, shared| {
+        self.transition(shared, |phase, ctx, shared| {
             if let Phase::Attached(attached) = &phase {
                 let (view, began) = (attached.view(ctx, &*shared.device), ctx.clock.now());
                 shared.policies.each(|it| it.settled(&ctx.source(), &view));
@@ -192,7 +192,7 @@ impl VolumeTracker {
     /// Publishes a change that was made to the context from outside.
     pub(super) fn republish(&mut self, shared: &mut Shared) {
         self.ctx.speculator.clear();
-        self.step_and_publish(shared, |phase, _, _| Ok(phase));
+        self.transition_and_publish(shared, |phase, _, _| Ok(phase));
     }
 
     /// Forgets the state, because writes may have bypassed the tracker.
@@ -204,12 +204,12 @@ impl VolumeTracker {
             ctx.attach_backoff.attempt = Attempt::Final;
             ctx.record_failure(shared, &Error::Limit(reason.into()));
         }
-        ctx.attach_backoff.reset();
+        ctx.attach_backoff.allow_retry();
         self.republish(shared);
     }
 
     pub(super) fn open(&mut self, shared: &mut Shared, attempt: Attempt) {
-        self.step_and_publish(shared, |_, ctx, shared| Phase::open(ctx, shared, attempt));
+        self.transition_and_publish(shared, |_, ctx, shared| Phase::open(ctx, shared, attempt));
     }
 
     pub(super) fn speculate(&mut self, shared: &mut Shared) {
@@ -220,16 +220,16 @@ impl VolumeTracker {
     }
 
     /// Decides whether a change may be made at all, from its location.
-    pub(super) fn admit(&mut self, shared: &mut Shared, change: &Change<'_>) -> Admission {
+    pub(super) fn admit(&mut self, shared: &mut Shared, change: &WriteRequest<'_>) -> Admission {
         let intercepts = shared.policies.intercepts();
         if intercepts && matches!(self.phase, Phase::Opened(_)) {
-            self.step_and_publish(shared, Phase::catch_up);
+            self.transition_and_publish(shared, Phase::catch_up);
         }
         if self.ctx.is_blocked(shared) {
             return Admission::Refused;
         }
         let (mut placement, mut verdict) = (Placement::Unchecked, Verdict::Accept);
-        self.step(shared, |phase, ctx, shared| {
+        self.transition(shared, |phase, ctx, shared| {
             let Phase::Attached(attached) = &phase else {
                 return Ok(phase);
             };
@@ -263,7 +263,7 @@ impl VolumeTracker {
     pub(super) fn interpret(
         &mut self,
         shared: &mut Shared,
-        change: &Change<'_>,
+        change: &WriteRequest<'_>,
         placement: Placement,
     ) -> Interpretation {
         let mut pending = Vec::new();
@@ -272,8 +272,8 @@ impl VolumeTracker {
             Phase::Opened(_) if !self.ctx.filter.holds(&self.ctx.volume, change) => {
                 return Interpretation::Accepted(pending);
             }
-            Phase::Opened(_) => self.step_and_publish(shared, Phase::catch_up),
-            Phase::Maintenance(_) => self.step_and_publish(shared, |phase, ctx, shared| {
+            Phase::Opened(_) => self.transition_and_publish(shared, Phase::catch_up),
+            Phase::Maintenance(_) => self.transition_and_publish(shared, |phase, ctx, shared| {
                 if matches!(&phase, Phase::Maintenance(it) if it.is_ended_by(ctx, shared, change)) {
                     return phase.catch_up(ctx, shared);
                 }
@@ -281,7 +281,7 @@ impl VolumeTracker {
             }),
             _ => {}
         }
-        self.step(shared, |phase, ctx, shared| {
+        self.transition(shared, |phase, ctx, shared| {
             let mut maintenance = match phase {
                 Phase::Attached(mut it) => match it.follow(ctx, shared, change, &placement)? {
                     Followed::Applied(reports) => {
@@ -326,7 +326,7 @@ impl VolumeTracker {
         interpretation: Interpretation,
         result: &io::Result<()>,
     ) {
-        self.step_and_publish(shared, move |phase, ctx, shared| {
+        self.transition_and_publish(shared, move |phase, ctx, shared| {
             let Interpretation::Accepted(reports) = interpretation else {
                 return Ok(phase);
             };
@@ -358,7 +358,7 @@ impl VolumeTracker {
     }
 
     pub(super) fn after_flush(&mut self, shared: &mut Shared) {
-        self.step_and_publish(shared, |mut phase, ctx, shared| {
+        self.transition_and_publish(shared, |mut phase, ctx, shared| {
             if matches!(phase, Phase::Unattached) && should_retry_at_flush(ctx, shared) {
                 return Phase::open(ctx, shared, Attempt::Tentative);
             }
@@ -401,7 +401,7 @@ impl VolumeTracker {
     fn report_late_writes(&mut self, shared: &mut Shared, now: Option<Instant>) {
         let is_due = |due| now.is_none_or(|now| due <= now);
         if self.late_writes_due().is_some_and(is_due) {
-            self.step_and_publish(shared, |phase, ctx, shared| {
+            self.transition_and_publish(shared, |phase, ctx, shared| {
                 if let Phase::Attached(attached) = &phase {
                     attached.report_late_writes(ctx, shared, now)?;
                 }
@@ -414,7 +414,7 @@ impl VolumeTracker {
         self.report_late_writes(shared, Some(now));
         if self.phase_due(now).is_some_and(|due| due <= now) {
             self.ctx.speculator.clear();
-            self.step_and_publish(shared, |phase, ctx, shared| match phase {
+            self.transition_and_publish(shared, |phase, ctx, shared| match phase {
                 Phase::Unattached if !ctx.may_attach_now() => {
                     ctx.attach_backoff.postpone(now);
                     Ok(Phase::Unattached)
@@ -432,13 +432,13 @@ impl VolumeTracker {
     /// Does at once all the work that is waiting for a pause or a timer.
     pub(super) fn settle(&mut self, shared: &mut Shared) {
         self.ctx.speculator.clear();
-        self.step_and_publish(shared, Phase::catch_up);
+        self.transition_and_publish(shared, Phase::catch_up);
         self.report_late_writes(shared, None);
         let is_retry_planned = self.ctx.attach_backoff.due.is_some();
         if matches!(self.phase, Phase::Unattached) && is_retry_planned && self.ctx.may_attach_now()
         {
             self.open(shared, Attempt::Final);
-            self.step_and_publish(shared, Phase::catch_up);
+            self.transition_and_publish(shared, Phase::catch_up);
         }
     }
 

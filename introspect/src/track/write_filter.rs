@@ -6,7 +6,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::View;
-use super::gate::{Change, Gate};
+use super::gate::{Gate, WriteRequest};
 use crate::model::contract::{Effect, ReplaySink, WriteContext, WriteRole};
 use crate::model::device::{DiskOffset, Op};
 use crate::model::error::Result;
@@ -21,7 +21,8 @@ pub trait WriteFilter: Send + Sync {
     /// must not block.
     fn holds(&self, op: Op, bytes: Range<u64>) -> bool;
 
-    /// A change that was held, for any reason, is made as soon as this returns.
+    /// A request that was held, for any reason, is executed as soon as this returns. It may block:
+    /// it runs on the interpreter's thread, or on the watchdog's during a bypass.
     fn before_change(&self, _op: Op, _bytes: Range<u64>) {}
 
     /// A change is about to bypass a tracker that has taken too long, and so the volumes are
@@ -36,7 +37,7 @@ pub trait WriteFilter: Send + Sync {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum DetachReason {
-    /// The VMM has gone. The disk is still locked, as far as a lock reaches.
+    /// The VMM has gone. The image is still locked, though a block device only on this host.
     Disconnection,
     /// The disk is about to be left to another process.
     Handover,
@@ -66,7 +67,7 @@ pub struct LoggedChange {
 /// A change to an attached volume that is being held, and can still be refused.
 pub struct HeldChange<'a> {
     pub(super) view: View<'a>,
-    pub(super) change: &'a Change<'a>,
+    pub(super) change: &'a WriteRequest<'a>,
     /// The change is known to be a part of an fsync log, which the driver will build on.
     pub(super) is_log: Cell<bool>,
 }
@@ -146,7 +147,7 @@ impl HeldChange<'_> {
             reader: &reader,
             written: &written,
             map: &indexed.map,
-            is_live: true,
+            is_mounted: true,
         };
         match (indexed.state.fsync_log()).map_or(Ok(()), |log| log.replay(&at, &mut effects)) {
             Err(error) if !error.is_damage() => return Err(error),

@@ -69,7 +69,7 @@ impl ErasePolicy {
         let may_have_work = transition.rereads_homes() || !Arc::ptr_eq(&replaced, erasure);
         let transition = transition.read(view)?;
 
-        let fallbacks = view.position().fallbacks * u64::from(erasure.keeps_fallbacks);
+        let fallbacks = view.state_info().fallbacks * u64::from(erasure.keeps_fallbacks);
         let mut state = shared.state();
         let is_shared = shared.backing.is_shared();
         if !transition.apply(&mut state, source.volume, view, fallbacks, is_shared) {
@@ -86,7 +86,7 @@ impl ErasePolicy {
             }
         }
 
-        let state_id = (view.position().scan, view.position().commits);
+        let state_id = (view.state_info().scan, view.state_info().commits);
         let now = source.clock.now();
         let next_check = |state: &EraseState| {
             let work = state.work_lists.get(source.volume)?;

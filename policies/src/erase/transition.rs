@@ -76,20 +76,20 @@ impl Transition {
         view: &View<'_>,
         verified: u64,
     ) -> Self {
-        let position = view.position();
-        if (state.work_lists.get(source.volume)).is_some_and(|work| work.uuid != position.uuid) {
+        let info = view.state_info();
+        if (state.work_lists.get(source.volume)).is_some_and(|work| work.uuid != info.uuid) {
             state.abandon(source.volume, true, "the file system is gone");
         }
         let work = state.work_lists.entry(source.volume.into()).or_default();
         if work.last_state.is_none() {
-            (work.uuid, work.fs) = (position.uuid.into(), source.fs);
+            (work.uuid, work.fs) = (info.uuid.into(), source.fs);
         }
         update_bounds(state, source.volume, view);
         let work = state.work_lists.entry(source.volume.into()).or_default();
         let (mut free, mut claimed, mut lost) = (Vec::new(), Vec::new(), RemovedBlocks::new());
         let continuity = match &work.last_state {
-            Some(last_state) if last_state.scan != position.scan => Continuity::Rescanned,
-            Some(last_state) if last_state.commits == position.commits => Continuity::Unchanged,
+            Some(last_state) if last_state.scan != info.scan => Continuity::Rescanned,
+            Some(last_state) if last_state.commits == info.commits => Continuity::Unchanged,
             Some(last_state) => {
                 let map = view.map();
                 let changes = map.changes_since(Some(&last_state.map));
@@ -108,7 +108,7 @@ impl Transition {
                     }
                 }
                 claimed.extend(changes.gained.iter().map(Extent::bytes));
-                Continuity::Commits(position.commits - last_state.commits)
+                Continuity::Commits(info.commits - last_state.commits)
             }
             None if work.has_targets() => Continuity::Restored,
             None => Continuity::Rescanned,
@@ -181,7 +181,7 @@ impl Transition {
         fallbacks: u64,
         is_shared: bool,
     ) -> bool {
-        let position = view.position();
+        let info = view.state_info();
         let free: RangeSet = self.free.iter().cloned().collect();
         let Some(work) = state.work_lists.get(volume) else {
             return false;
@@ -200,7 +200,7 @@ impl Transition {
         state.serial += 1;
 
         let (mut stale, mut lost, now) = (Vec::new(), Vec::new(), Timestamp::now());
-        let mut skip_reason = self.carry_over(work, &free, &position, &mut stale);
+        let mut skip_reason = self.carry_over(work, &free, &info, &mut stale);
         (work.raid.member_of, work.raid.is_current) = (self.member_of.take(), true);
         if work.raid.member_of.is_some() {
             (skip_reason, lost) = (Some(RAID_MEMBER), work.drop_freed(WHOLE_DISK));
@@ -211,7 +211,7 @@ impl Transition {
         if self.continuity == Continuity::Restored {
             work.needs_commit = self.may_have_log || is_shared;
         }
-        work.txn = (!work.health.is_damaged()).then_some(position.txn);
+        work.txn = (!work.health.is_damaged()).then_some(info.txn);
         let (mut waiting, mut longest) = (BytesPerFile::default(), 0);
         for bytes in free.ranges() {
             if skip_reason.is_some() {
@@ -219,7 +219,7 @@ impl Transition {
                 lost.extend(marked.into_iter().flat_map(|it| work.forget(it)));
                 continue;
             }
-            for (part, wait) in commits_to_wait(work, bytes, &position, fallbacks) {
+            for (part, wait) in commits_to_wait(work, bytes, &info, fallbacks) {
                 for (bytes, target) in work.marks.within(part.clone()).filter(|_| wait > 0) {
                     waiting.add(work.with_latest_name(target), len(&bytes));
                     longest = longest.max(wait);
@@ -234,11 +234,11 @@ impl Transition {
         if self.continuity != Continuity::Unchanged {
             work.last_state = Some(LastState {
                 map: view.map(),
-                scan: position.scan,
-                commits: position.commits,
+                scan: info.scan,
+                commits: info.commits,
             });
         }
-        work.enter_state(&position, matches!(self.continuity, Continuity::Commits(_)));
+        work.enter_state(&info, matches!(self.continuity, Continuity::Commits(_)));
 
         state.report_lost(volume, stale, STALE_FILE);
         state.report_lost(volume, lost, skip_reason.unwrap_or_default());
@@ -255,7 +255,7 @@ impl Transition {
         &self,
         work: &mut WorkList,
         free: &RangeSet,
-        position: &StateInfo<'_>,
+        info: &StateInfo<'_>,
         stale: &mut TargetBytes,
     ) -> Option<&'static str> {
         let skip_reason = match self.continuity {
@@ -269,10 +269,10 @@ impl Transition {
             Continuity::Rescanned => Some(FREED_UNTRACKED),
             // A commit is written before the file records it, and acknowledged only afterwards. So
             // the file may be one commit behind.
-            Continuity::Restored => match work.txn.and_then(|txn| position.txn.checked_sub(txn)) {
+            Continuity::Restored => match work.txn.and_then(|txn| info.txn.checked_sub(txn)) {
                 Some(0) => Some(FREED_UNTRACKED),
                 Some(1) => {
-                    work.commit_count = position.txn;
+                    work.commit_count = info.txn;
                     None
                 }
                 _ => {
@@ -291,10 +291,10 @@ impl Transition {
 fn commits_to_wait(
     work: &WorkList,
     bytes: Range<u64>,
-    position: &StateInfo<'_>,
+    info: &StateInfo<'_>,
     fallbacks: u64,
 ) -> Vec<(Range<u64>, u64)> {
-    let wait = |is_written: bool| fallbacks.max((is_written && position.reuses_early).into());
+    let wait = |is_written: bool| fallbacks.max((is_written && info.reuses_early).into());
     match &work.written {
         Some(written) => {
             let parts = written.parts(bytes).into_iter();

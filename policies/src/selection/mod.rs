@@ -131,7 +131,7 @@ impl Selection {
 
     /// Returns what has changed since the last update.
     pub(crate) fn update(&mut self, view: &View<'_>) -> Result<Update> {
-        let is_full = self.scan.take() != Some(view.position().scan);
+        let is_full = self.scan.take() != Some(view.state_info().scan);
         let (changes, mut files) = (mem::take(&mut self.changes), Vec::new());
         if !self.matcher.is_empty() {
             if is_full {
@@ -145,7 +145,7 @@ impl Selection {
                 tracing::debug!(files, name_bytes, "selected the files that match");
             }
         }
-        self.scan = Some(view.position().scan);
+        self.scan = Some(view.state_info().scan);
         Ok(Update { is_full, files })
     }
 

@@ -34,7 +34,7 @@ fn in_parallel(
 }
 
 #[test]
-fn random_faults_break_no_promise() -> Result<()> {
+fn random_faults_satisfy_the_oracles() -> Result<()> {
     if let Ok(seed) = env::var("BLKSIGHT_SEED") {
         return run_with_random_faults(seed.parse()?).map(|outcome| println!("{outcome:#?}"));
     }
@@ -87,7 +87,7 @@ fn run_with(workload: &'static Workload, fault: Option<(Fault, usize)>) -> Resul
 }
 
 #[test]
-fn fault_at_each_io_breaks_no_promise() -> Result<()> {
+fn fault_at_each_io_satisfies_the_oracles() -> Result<()> {
     for workload in ["ext4", "btrfs", "f2fs"].map(Workload::named) {
         let count = run_with(workload, None)?.io_count;
         for fault in [Fault::TornWrite, Fault::KillAfter] {

@@ -321,7 +321,7 @@ fn reset_lifts_the_block() -> Result<()> {
 }
 
 #[test]
-fn block_outlasts_a_restart() -> Result<()> {
+fn write_blocking_survives_a_restart() -> Result<()> {
     pin_after_refusal(
         Simulation::kill,
         "[killed] [started] events.missed fs.attach disk.connect [0 is attached, blocked]
@@ -330,7 +330,7 @@ fn block_outlasts_a_restart() -> Result<()> {
 }
 
 #[test]
-fn block_migrates_with_the_device_state() -> Result<()> {
+fn write_blocking_migrates_with_the_device_state() -> Result<()> {
     pin_after_refusal(
         |it| it.migrate(Migration::Completed),
         "[migration] fs.detach disk.handover disk.disconnect [started] disk.connect
@@ -340,7 +340,7 @@ fn block_migrates_with_the_device_state() -> Result<()> {
 }
 
 #[test]
-fn block_outlasts_a_bypass_during_a_cancelled_migration() -> Result<()> {
+fn write_blocking_survives_a_bypass_during_a_cancelled_migration() -> Result<()> {
     let meanwhile = |it: &mut Simulation| {
         it.stall_interpreter(LONG);
         it.migrate(Migration::Cancelled)?;
@@ -357,7 +357,7 @@ fn block_outlasts_a_bypass_during_a_cancelled_migration() -> Result<()> {
 }
 
 #[test]
-fn block_covers_the_whole_disk_until_a_stuck_destination_has_caught_up() -> Result<()> {
+fn write_blocking_covers_the_whole_disk_until_a_stuck_destination_has_caught_up() -> Result<()> {
     let meanwhile = |it: &mut Simulation| {
         it.migrate(Migration::ToStuckDaemon(LONG))?;
         assert!(!it.play_to_end()?);

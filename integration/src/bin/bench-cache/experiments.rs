@@ -1,4 +1,4 @@
-//! The four experiments. `docs/cache.md` gives the method of each.
+//! The four experiments. `docs/performance.md` gives the method of each.
 
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};

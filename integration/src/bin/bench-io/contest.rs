@@ -87,7 +87,7 @@ impl Contest {
         self
     }
 
-    pub(crate) fn hold(&self, bench: &Bench, image: &Image) -> Result<Outcome<'_>> {
+    pub(crate) fn run(&self, bench: &Bench, image: &Image) -> Result<Outcome<'_>> {
         let places = image.places(self.load.len);
         let turn = |backend: Backend, sweeps: bool| {
             let running = backend.start(&bench.blksight, &[&image.path], self.direct)?;

@@ -76,7 +76,7 @@ fn main() -> Result<()> {
             let image = Image::at(directory().join(&name), contest.fs, LARGE)?;
             images.insert(name.clone(), image);
         }
-        let outcome = contest.hold(&bench, &images[&name])?;
+        let outcome = contest.run(&bench, &images[&name])?;
         println!("{outcome}");
         outcomes.extend(outcome.bar());
     }

@@ -106,7 +106,7 @@ impl Table {
                 .or_default();
             (*fields, *sum) = (*fields + 1, *sum + *tally);
         }
-        let mut text = "| Structure | Fields | Cases | Checker objects | Of those, refused | Refused beyond the checker |\n|---|--:|--:|--:|--:|--:|\n".to_owned();
+        let mut text = "| Structure | Fields | Cases | Found by the checker | Of those, refused | Refused beyond the checker |\n|---|--:|--:|--:|--:|--:|\n".to_owned();
         let total = ("All".to_owned(), (self.tallies.len() as u64, self.total()));
         for (
             name,

@@ -29,7 +29,7 @@ impl Commits for Btrfs {
         }
         let sb = match Superblock::new(&bytes) {
             // A tool may take the file system through states that no driver would write.
-            Err(error) if !(at.is_live || is_verified && error.is_damage()) => {
+            Err(error) if !(at.is_mounted || is_verified && error.is_damage()) => {
                 return Ok(Step::Rewritten);
             }
             sb => sb?,

@@ -21,10 +21,10 @@ impl Commits for Ext4 {
             if is_written(at, journal.superblock_span()) && !journal.has_superblock(at.reader)? {
                 return release(self, journal, at);
             }
-            if let Some(transaction) = journal.next_transaction(at.reader, at.is_live)? {
+            if let Some(transaction) = journal.next_transaction(at.reader, at.is_mounted)? {
                 return commit(self, journal, &transaction, at, facts);
             }
-            if at.is_live {
+            if at.is_mounted {
                 journal.check_no_lost_commit(at.reader, at.written)?;
             }
         }
@@ -42,7 +42,7 @@ impl Commits for Ext4 {
 
 /// Rereads the superblock after a write outside a transaction, which may not change the layout.
 fn reread_superblock(mut state: Ext4, has_moved: bool, at: &WriteContext<'_>) -> Result<Step> {
-    let is_enforced = at.is_live && state.journal.is_some();
+    let is_enforced = at.is_mounted && state.journal.is_some();
     let home = at.reader.read(SUPERBLOCK)?;
     let home = state.tuning.parse(&home, &state.sb, at.reader.size());
     let (home, sb) = match (home, state.committed_superblock(at.reader)) {
@@ -75,7 +75,7 @@ fn reread_superblock(mut state: Ext4, has_moved: bool, at: &WriteContext<'_>) ->
 /// Handles a write of the journal superblock, which releases checkpointed transactions.
 fn release(old: &Ext4, journal: &Journal, at: &WriteContext<'_>) -> Result<Step> {
     let Some((journal, released)) = journal.with_new_superblock(at.reader)? else {
-        if at.is_live {
+        if at.is_mounted {
             return Err(Error::corrupt(
                 "the journal's superblock names a tail that the log does not have",
             ));
@@ -86,7 +86,7 @@ fn release(old: &Ext4, journal: &Journal, at: &WriteContext<'_>) -> Result<Step>
         journal: Some(journal),
         ..old.clone()
     };
-    if !at.is_live {
+    if !at.is_mounted {
         // A tool may have thrown the journal away without replaying it, or changed what it replayed.
         let (was, is) = (Blocks::new(old, at.reader)?, Blocks::new(&new, at.reader)?);
         let superblock = was.geometry.block_at(SUPERBLOCK.start);

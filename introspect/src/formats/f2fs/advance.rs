@@ -94,7 +94,7 @@ impl Commits for F2fs {
             return Ok(Step::Same);
         };
         if pack.version == self.pack.version
-            || (!at.is_live && pack.user_blocks != self.pack.user_blocks)
+            || (!at.is_mounted && pack.user_blocks != self.pack.user_blocks)
         {
             return Ok(Step::Rewritten);
         }
@@ -126,7 +126,7 @@ fn check_no_lost_commit(old: &F2fs, start: FsBlock, at: &WriteContext<'_>) -> Re
     let ends_pack = |block: &F2fsCheckpoint<'_>| {
         u64::from(block.cp_pack_total_block_count()) == position + 1
             && (block.checkpoint_ver() == next
-                || at.is_live && block.user_block_count() == old.pack.user_blocks)
+                || at.is_mounted && block.user_block_count() == old.pack.user_blocks)
     };
     if !(ends_pack(&last) || ends_pack(&head) && head.checkpoint_ver() == next) {
         return Ok(());
@@ -149,7 +149,7 @@ fn reread_superblock(old: &F2fs, at: &WriteContext<'_>) -> Result<Step> {
     let was = &old.sb.geometry;
     let may_follow = |is: &Geometry| is.has_areas_of(was) && is.size <= at.reader.size();
     for copy in SUPERBLOCKS {
-        if !(at.is_live && is_written(at, copy)) {
+        if !(at.is_mounted && is_written(at, copy)) {
             continue;
         }
         match Superblock::new(&at.reader.read(copy)?) {
@@ -165,7 +165,7 @@ fn reread_superblock(old: &F2fs, at: &WriteContext<'_>) -> Result<Step> {
     }
     Ok(match Superblock::read(at.reader) {
         Ok(sb) if sb.is_same(&old.sb) => Step::Same,
-        Ok(sb) if sb.geometry == *was || at.is_live && may_follow(&sb.geometry) => {
+        Ok(sb) if sb.geometry == *was || at.is_mounted && may_follow(&sb.geometry) => {
             Step::Moved(Arc::new(F2fs { sb, ..old.clone() }))
         }
         _ => Step::Rewritten,

@@ -36,7 +36,7 @@ pub(crate) struct WriteContext<'a> {
     /// The block map of the state before the write.
     pub(crate) map: &'a BlockMap,
     /// Whether a driver is known to have the volume mounted.
-    pub(crate) is_live: bool,
+    pub(crate) is_mounted: bool,
 }
 
 /// What a held write does to a state.

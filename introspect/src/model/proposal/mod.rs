@@ -1,4 +1,4 @@
-//! A step that is not on the disk yet, as the policies that may refuse it see it.
+//! A commit or an fsync log that is not on the disk yet, as the policies that may refuse it see it.
 //!
 //! Each structure has been checked against its format's header. Consistency between structures is left
 //! to rules, which read the step as [relations](Relation). The format pushes some rows as it reads the
@@ -195,7 +195,7 @@ impl<'a> Proposal<'a> {
         self.scope == Scope::Image && (*relation == common::STAT || *relation == common::GROWTH)
     }
 
-    /// A path of `file` after the step, or failing that before it.
+    /// A path of `file` after the commit, or failing that before it.
     pub fn path(&self, file: FileId) -> Option<FilePath> {
         if let Some((files, _)) = &self.tables {
             return files.path(file);

@@ -2,43 +2,43 @@
 
 use crate::model::device::Op;
 
-/// A volume is live from when its mount mark is set, or from a commit, until the mark is cleared,
-/// the journal aborts or the device is reset. A mark that is already set when the volume is
-/// attached does not count: it may be that of a driver that crashed.
+/// A volume counts as mounted from a commit, or from when its superblock's mounted flag is set,
+/// until the flag is cleared, the journal aborts or the device is reset. A flag that is already set
+/// when the volume is attached does not count: a driver that crashed may have left it.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Liveness {
-    is_live: bool,
-    mark: Option<bool>,
+pub(super) struct MountState {
+    is_mounted: bool,
+    flag: Option<bool>,
     /// The signature has been read since the last commit, as a tool would before it reformats.
     is_probed: bool,
 }
 
-impl Liveness {
-    pub(super) fn is_live(self) -> bool {
-        self.is_live
+impl MountState {
+    pub(super) fn is_mounted(self) -> bool {
+        self.is_mounted
     }
 
     /// Whether a tool may have the volume open. Every tool reads the signature before it writes.
     pub(super) fn may_be_open_in_tool(self) -> bool {
-        !self.is_live || self.is_probed
+        !self.is_mounted || self.is_probed
     }
 
     pub(super) fn reset(&mut self) {
-        (self.is_live, self.is_probed) = (false, false);
+        (self.is_mounted, self.is_probed) = (false, false);
     }
 
-    pub(super) fn observe_mark(&mut self, mark: Option<bool>) {
-        self.is_live = match (self.mark, mark) {
+    pub(super) fn observe_flag(&mut self, flag: Option<bool>) {
+        self.is_mounted = match (self.flag, flag) {
             (_, Some(false)) => false,
             (Some(false), Some(true)) => true,
-            _ => self.is_live,
+            _ => self.is_mounted,
         };
-        self.mark = mark;
+        self.flag = flag;
     }
 
-    /// Call it after [`observe_mark`](Self::observe_mark) for the same state.
+    /// Call it after [`observe_flag`](Self::observe_flag) for the same state.
     pub(super) fn observe_commit(&mut self) {
-        (self.is_live, self.is_probed) = (self.mark != Some(false), false);
+        (self.is_mounted, self.is_probed) = (self.flag != Some(false), false);
     }
 
     pub(super) fn probed(&mut self) {
@@ -52,7 +52,7 @@ impl Liveness {
         let is_erasure = op != Op::Write;
         match self.is_probed {
             true => is_erasure || changes_signature,
-            false => is_erasure && changes_signature && self.mark.is_none(),
+            false => is_erasure && changes_signature && self.flag.is_none(),
         }
     }
 }
