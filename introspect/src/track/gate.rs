@@ -171,11 +171,7 @@ impl VolumeFilter {
 
     pub(super) fn holds(&self, volume: &Volume, change: &WriteRequest<'_>) -> bool {
         let config = self.config.load();
-        // Reading first keeps the cache line shared between the queues.
-        if !matches!(config.mode, HoldMode::Attached(..)) && !self.is_active.load(Ordering::Relaxed)
-        {
-            self.is_active.store(true, Ordering::Relaxed);
-        }
+        self.note_activity(&config);
         let holds = self.must_hold(&config, volume, change);
         if !holds {
             self.note_overwrites(&config, volume, change);
@@ -183,9 +179,20 @@ impl VolumeFilter {
         holds
     }
 
-    /// Records a change that was held, and is about to be made.
+    /// Records a held write that is about to be executed. [`holds`](Self::holds) has not seen it if
+    /// it was held for a partition table or a write filter.
     pub(super) fn note_held(&self, volume: &Volume, change: &WriteRequest<'_>) {
-        self.note_overwrites(&self.config.load(), volume, change);
+        let config = self.config.load();
+        self.note_activity(&config);
+        self.note_overwrites(&config, volume, change);
+    }
+
+    fn note_activity(&self, config: &FilterConfig) {
+        // Reading first keeps the cache line shared between the queues.
+        if !matches!(config.mode, HoldMode::Attached(..)) && !self.is_active.load(Ordering::Relaxed)
+        {
+            self.is_active.store(true, Ordering::Relaxed);
+        }
     }
 
     fn note_overwrites(&self, config: &FilterConfig, volume: &Volume, change: &WriteRequest<'_>) {
