@@ -225,11 +225,18 @@ impl Vm {
         };
         let dir = tempfile::Builder::new().prefix("blksight-vm-").tempdir()?;
 
+        // With a thread for each CPU, the emulator may run kernel code that another CPU has patched
+        // meanwhile, and the kernel then panics with "Oops: int3".
+        let tcg = if self.cpus > 1 {
+            "tcg,thread=single"
+        } else {
+            "tcg"
+        };
         let (accel, cpu) = match accel {
             Accel::Kvm => ("kvm", "host"),
             // Vector instructions are slow to emulate, but other distributions may require them.
-            Accel::Tcg if kernel.debian.is_some() => ("tcg", "qemu64"),
-            Accel::Tcg => ("tcg", "max"),
+            Accel::Tcg if kernel.debian.is_some() => (tcg, "qemu64"),
+            Accel::Tcg => (tcg, "max"),
         };
         let file = |name| escape(&dir.path().join(name));
         let memory = format!(
