@@ -80,7 +80,8 @@ fn stalled_or_closed_reader_never_stalls_the_guest() -> Result<()> {
         }
     }
     assert!(dropped > 0, "all {delivered} events were queued");
-    // The rest are disk.connect and disk.disconnect in each round, fs.attach and policy.inactive.
-    assert_eq!(delivered + dropped, (FILES + 2) * ROUNDS + 2);
+    // Each round also has disk.connect, fs.maintenance and disk.disconnect. The other two events
+    // are fs.attach and policy.inactive.
+    assert_eq!(delivered + dropped, (FILES + 3) * ROUNDS + 2);
     Ok(())
 }

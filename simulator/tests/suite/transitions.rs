@@ -266,8 +266,8 @@ fn bypass_refuses_writes_if_blind_volumes_do() -> Result<()> {
     pin_after_first_step(
         &refusing_when_blind(),
         script,
-        "[interpreter stuck] [write refused] fs.blind [0 is blind] [interpreter back] fs.blind
-        [0 is blind, blocked] fs.attach [0 is attached] [100000 ms later] files",
+        "[interpreter stuck] [write refused] [0 is attached, blocked] fs.blind [0 is blind, blocked]
+        [interpreter back] fs.blind fs.attach [0 is attached] [100000 ms later] files",
     )
 }
 
@@ -375,7 +375,7 @@ fn write_blocking_covers_the_whole_disk_until_a_stuck_destination_has_caught_up(
 #[test]
 fn short_bypass_of_a_destination_is_reported() -> Result<()> {
     let script = |it: &mut Simulation| {
-        it.migrate(Migration::ToStuckDaemon(Duration::from_millis(32_500)))?;
+        it.migrate(Migration::ToStuckDaemon(Duration::from_millis(31_500)))?;
         assert!(it.play_to_step(3)?);
         wait(it, 10_000)?;
         play_to_end(it)
