@@ -80,4 +80,10 @@ impl WriteFilter for Observations {
     fn before_change(&self, _: Op, _: Range<u64>) {
         self.note_blocking_call();
     }
+
+    /// Panics without a message, which the watchdog must survive.
+    fn bypassed(&self) {
+        self.note_blocking_call();
+        std::panic::resume_unwind(Box::new(()));
+    }
 }
