@@ -31,6 +31,8 @@ struct Sent {
     must_be_refused: bool,
 }
 
+type Channel<T> = (Sender<T>, Receiver<T>);
+
 pub(crate) struct World {
     pub(crate) workload: &'static Workload,
     pub(crate) rng: Rng,
@@ -42,7 +44,7 @@ pub(crate) struct World {
     pub(crate) process: Option<Process>,
     /// Requests that the hook has passed, and that storage has yet to complete.
     pub(crate) in_flight: Vec<Passed>,
-    answers: (Sender<(Sent, Answer)>, Receiver<(Sent, Answer)>),
+    answers: Channel<(Sent, Answer)>,
     /// Writes that are not of the workload, and have not been answered.
     pub(crate) extra_writes: usize,
     /// Whether to choose at random. Otherwise the guest sends one request at a time.
