@@ -22,6 +22,9 @@ fn options(subject: &Subject) -> Vec<&'static str> {
     [ways[subject.index % ways.len()], &["--self-check"]].concat()
 }
 
+/// Shows whether a guest that hangs waits for a daemon's answer, or for something of its own.
+const DESCRIBE_HANG: &str = "grep . /sys/block/vd*/inflight /proc/*/task/*/stack";
+
 /// An `io-load` process in the guest, which works in a directory of this name on every subject.
 struct IoLoad(&'static str);
 
@@ -40,7 +43,11 @@ impl IoLoad {
         let name = self.0;
         let verified = guest.sh(&format!(
             ": >/tmp/{name}
-            until [ -s /tmp/{name}.verified -o -s /tmp/errors ]; do sleep 0.1; done
+            polls=0
+            until [ -s /tmp/{name}.verified -o -s /tmp/errors ]; do
+                sleep 0.1
+                [ $((polls += 1)) -lt 600 ] || {{ {DESCRIBE_HANG}; }} >/tmp/errors
+            done
             cat /tmp/{name}.verified"
         ))?;
         check_guest(guest)?;
