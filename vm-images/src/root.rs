@@ -24,6 +24,9 @@ mount -t proc proc /proc
 mount -t sysfs sys /sys
 ";
 
+const START_CPUS: &str =
+    "for cpu in /sys/devices/system/cpu/cpu[1-9]*; do [ ! -d $cpu ] || echo 1 >$cpu/online; done\n";
+
 /// The end of an init script that mounts the real root and runs the program `init` from it.
 pub(crate) fn switch_to(device: &str, fs: FileSystem, options: &str, init: &str) -> String {
     format!(
@@ -70,7 +73,7 @@ impl Root {
             init += &format!("insmod {path}\n");
             root.add(path, EXECUTABLE, host::decompress(module)?);
         }
-        root.add("/init", EXECUTABLE, (init + init_tail).into());
+        root.add("/init", EXECUTABLE, (init + START_CPUS + init_tail).into());
         Ok(root)
     }
 

@@ -225,18 +225,11 @@ impl Vm {
         };
         let dir = tempfile::Builder::new().prefix("blksight-vm-").tempdir()?;
 
-        // With a thread for each CPU, the emulator may run kernel code that another CPU has patched
-        // meanwhile, and the kernel then panics with "Oops: int3".
-        let tcg = if self.cpus > 1 {
-            "tcg,thread=single"
-        } else {
-            "tcg"
-        };
         let (accel, cpu) = match accel {
             Accel::Kvm => ("kvm", "host"),
             // Vector instructions are slow to emulate, but other distributions may require them.
-            Accel::Tcg if kernel.debian.is_some() => (tcg, "qemu64"),
-            Accel::Tcg => (tcg, "max"),
+            Accel::Tcg if kernel.debian.is_some() => ("tcg", "qemu64"),
+            Accel::Tcg => ("tcg", "max"),
         };
         let file = |name| escape(&dir.path().join(name));
         let memory = format!(
@@ -244,11 +237,15 @@ impl Vm {
             self.memory_mib
         );
 
+        // QEMU emulates a locked instruction without its memory barrier if the machine can have only
+        // one CPU. The guest would then miss a kick or an interrupt, and its queue would hang.
+        let smp = format!("{},maxcpus={}", self.cpus, self.cpus.max(2));
+
         let mut qemu = vmm.qemu()?;
         qemu.args(["-nodefaults", "-no-user-config", "-display", "none"])
             .args(["-machine", "q35,sata=off,smbus=off,memory-backend=ram"])
             .args(["-object", &memory, "-m", &self.memory_mib.to_string()])
-            .args(["-accel", accel, "-cpu", cpu, "-smp", &self.cpus.to_string()])
+            .args(["-accel", accel, "-cpu", cpu, "-smp", &smp])
             .args([
                 "-chardev",
                 &format!("file,id=console,path={}", file(CONSOLE_FILE)),
@@ -273,7 +270,10 @@ impl Vm {
             let initrd = dir.path().join("initramfs");
             let modules = kernel.module_files(&self.modules)?;
             Root::new(self.tools, &self.programs, &modules, &init)?.write_archive(&initrd)?;
-            let mut arguments = KERNEL_ARGUMENTS.to_vec();
+            // The init script starts the other CPUs. The kernel patches its code many times while it
+            // boots, and an emulated CPU that runs meanwhile may panic with "Oops: int3".
+            let cpus = format!("nr_cpus={} maxcpus=1", self.cpus);
+            let mut arguments = [KERNEL_ARGUMENTS, &[&cpus]].concat();
             arguments.extend(matches!(self.boot, Boot::Debian(_)).then_some(ZERO_NEW_PAGES));
             qemu.args(["-append", &arguments.join(" ")]);
             qemu.arg("-kernel").arg(&kernel.image);

@@ -21,6 +21,26 @@ const WRITABLE: &[&[&str]] = &[
     &["--no-introspect", "--queues", "2"],
 ];
 
+/// A missed kick or interrupt would hang the guest.
+#[test]
+fn busy_queue_misses_no_notification() -> Result<()> {
+    let dir = scratch()?;
+    let (image, mut contents) = (dir.path().join("image"), vec![0; SIZE]);
+    fastrand::Rng::with_seed(1).fill(&mut contents);
+    fs::write(&image, &contents)?;
+    let daemon = blksight().serve(&image, &["--cache=16M", "--no-introspect"])?;
+    let mut guest = daemon.plug_into(Vm::new(Kernel::V6_12)).boot()?;
+    guest.sh("echo 4 >/sys/block/vda/queue/max_sectors_kb
+        rewrite() { dd if=/dev/vda of=/dev/vda bs=32k iflag=direct oflag=direct; }
+        for job in 1 2 3; do (for pass in $(seq 10); do rewrite; done) & done; wait")?;
+    let writes = guest.sh("set -- $(cat /sys/block/vda/stat); echo $5")?;
+    assert!(writes.parse::<usize>()? >= 3 * 10 * SIZE / 4096);
+    guest.power_off()?;
+    daemon.stop()?.check_healthy()?;
+    assert!(fs::read(&image)? == contents);
+    Ok(())
+}
+
 #[test]
 fn linux_gets_every_feature_of_the_device() -> Result<()> {
     let dir = scratch()?;
@@ -39,6 +59,7 @@ fn linux_gets_every_feature_of_the_device() -> Result<()> {
     }
 
     let mut guest = vm.boot()?;
+    assert_eq!(guest.sh("nproc")?, "2");
     for (index, (image, serial, _)) in disks.iter().enumerate() {
         let mut disk = Disk {
             guest: &mut guest,
