@@ -67,6 +67,7 @@ fn main() -> Result<()> {
         |title: &str| options.rows.is_empty() || options.rows.iter().any(|it| title.ends_with(it));
     host::bytes(host::command("taskset")?.args(["-pc", "0", &process::id().to_string()]))?;
 
+    fs::create_dir_all(directory())?;
     let mut images = BTreeMap::new();
     let mut outcomes = Vec::new();
     println!("{}", contest::HEADING);
