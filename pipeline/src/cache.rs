@@ -30,6 +30,7 @@ pub fn cache_policy(cache: &Arc<DiskCache>, classes: Classes) -> CachePolicy {
 }
 
 /// Classifies a request, without blocking.
+#[inline(always)]
 pub(crate) fn hint(policy: &CachePolicy, op: Op, offset: DiskOffset, len: u64) -> CacheHint {
     let mut hint = CacheHint::default();
     let advice = match op {

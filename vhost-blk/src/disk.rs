@@ -49,7 +49,8 @@ impl Disk {
 
     /// Answers a request that is invalid or needs no I/O, and puts any other to the hook. Returns
     /// the job if the hook passes it. The caller interrupts the guest.
-    #[inline]
+    // This and its callees are inlined because each call would copy the job or the decision.
+    #[inline(always)]
     pub(crate) fn admit(
         self: &Arc<Self>,
         parsed: Result<Parsed, Failure>,
@@ -70,6 +71,7 @@ impl Disk {
         None
     }
 
+    #[inline(always)]
     fn ask_hook(self: &Arc<Self>, mut job: Job) -> Option<Job> {
         if self.hook.is_some() && job.command.op.modifies() {
             job.ticket = Some(self.image.begin_write());
@@ -90,6 +92,7 @@ impl Disk {
         None
     }
 
+    #[inline(always)]
     fn read_ahead(&self, hint: &CacheHint) {
         for (offset, len) in hint.read_ahead {
             if len > 0 && self.settings.reads_ahead && self.image.store().reserve_read_ahead() {
@@ -139,6 +142,7 @@ impl Disk {
         })
     }
 
+    #[inline(always)]
     fn call_hook<T>(&self, call: impl FnOnce(&dyn Hook) -> T) -> Option<T> {
         let hook = self.hook.as_deref()?;
         catch_unwind(AssertUnwindSafe(|| call(hook)))

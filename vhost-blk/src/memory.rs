@@ -32,6 +32,11 @@ pub(crate) fn read<T: ByteValued>(memory: &Memory, address: u64) -> Option<T> {
     match locate(memory, address, size_of::<T>()).map(<*mut u8>::cast::<T>) {
         // SAFETY: it is aligned and mapped, and any bits are a valid `T`.
         Some(host) if host.is_aligned() => Some(unsafe { host.read_volatile() }),
-        _ => memory.read_obj(GuestAddress(address)).ok(),
+        _ => read_unaligned(memory, address),
     }
+}
+
+#[cold]
+fn read_unaligned<T: ByteValued>(memory: &Memory, address: u64) -> Option<T> {
+    memory.read_obj(GuestAddress(address)).ok()
 }

@@ -29,6 +29,7 @@ pub(crate) struct VringAddrs {
     pub(crate) used: u64,
 }
 
+#[inline]
 fn load_u16(memory: &Memory, base: u64, offset: u64) -> Option<u16> {
     let word = atomic::<AtomicU16>(memory, base.checked_add(offset)?)?;
     Some(u16::from_le(word.load(Acquire)))
