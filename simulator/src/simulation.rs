@@ -310,8 +310,9 @@ impl Simulation {
     /// Stops the daemon, and applies the oracles.
     pub fn finish(mut self) -> Result<Outcome> {
         lock(&self.world().storage).fault = None;
-        let stopped = self
-            .quiesce()
+        // The wait restarts a daemon that was killed after the last request.
+        let stopped = (self.quiesce())
+            .and_then(|()| self.wait(Duration::ZERO))
             .and_then(|()| self.notify(DeviceEvent::Disconnected));
         self.interpreter.stop();
         let world = self.world();

@@ -26,7 +26,8 @@ impl Gate {
     /// Whether a change to these bytes must be refused while the tracker is bypassed.
     pub fn refuses_bypassed(&self, offset: DiskOffset, len: u64, refuses_when_blind: bool) -> bool {
         let disk = self.0.load();
-        (disk.overlapping(offset, len)).any(|(_, it)| it.is_blocked_in_bypass(refuses_when_blind))
+        let mut volumes = disk.overlapping(offset, len);
+        disk.refuses_all || volumes.any(|(_, it)| it.is_blocked_in_bypass(refuses_when_blind))
     }
 
     /// Like [`volumes`](Self::volumes), while the tracker is bypassed.

@@ -257,6 +257,7 @@ pub(super) struct GateConfig {
     /// The bytes that the list of volumes was read from.
     pub(super) tables: ReadSet,
     pub(super) holds_flushes: bool,
+    pub(super) refuses_all: bool,
     pub(super) volumes: Vec<(Arc<Volume>, Arc<VolumeFilter>)>,
     pub(super) write_filters: Vec<Arc<dyn WriteFilter>>,
 }
@@ -320,7 +321,8 @@ impl Gate {
             peek,
             data: &[],
         };
-        (disk.write_filters.iter()).any(|filter| filter.holds(op, change.bytes()))
+        disk.refuses_all
+            || (disk.write_filters.iter()).any(|filter| filter.holds(op, change.bytes()))
             || disk.tables.overlaps(offset, len)
             || (disk.overlapping(offset, len)).any(|(volume, filter)| filter.holds(volume, &change))
     }

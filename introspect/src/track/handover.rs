@@ -10,24 +10,24 @@ impl Tracker {
     /// Reports what is left to report, detaches every volume, and stops reading the disk.
     pub fn suspend(&mut self) {
         self.settle();
-        self.mode = Mode::Suspended(self.blocked_volumes());
+        (self.mode, self.layout.to_block) = (Mode::Suspended, self.blocked_volumes());
         for volume in mem::take(&mut self.layout.volumes) {
             volume.remove(&mut self.shared);
         }
         (self.layout.tables, self.layout.reread_due) = (ReadSet::default(), None);
+        self.layout.is_unreadable = false;
         self.layout.publish(&self.shared);
     }
 
     /// Whether the tracker is waiting for [`resume`](Self::resume).
     pub fn is_suspended(&self) -> bool {
-        matches!(self.mode, Mode::Suspended(_))
+        matches!(self.mode, Mode::Suspended)
     }
 
     /// Finds the volumes afresh, if the tracker was suspended. No change may be in flight.
     pub fn resume(&mut self) {
-        if let Mode::Suspended(blocked) = mem::replace(&mut self.mode, Mode::Running) {
+        if let Mode::Suspended = mem::replace(&mut self.mode, Mode::Running) {
             self.layout.read(&mut self.shared, Attempt::Final);
-            self.set_blocked_volumes(&blocked);
         }
     }
 
@@ -35,18 +35,16 @@ impl Tracker {
     pub fn blocked_volumes(&self) -> Vec<String> {
         let volumes = self.layout.volumes.iter();
         let blocked = volumes.filter(|it| it.ctx.has_refused_commit());
-        let mut names: Vec<_> = blocked.map(|it| it.ctx.volume.name().into()).collect();
-        if let Mode::Suspended(blocked) = &self.mode {
-            names.extend_from_slice(blocked);
-        }
-        names
+        let names = blocked.map(|it| it.ctx.volume.name().into());
+        names.chain(self.layout.to_block.clone()).collect()
     }
 
     /// Restores the [`blocked_volumes`](Self::blocked_volumes) of another process that served the
     /// same guest driver.
     pub fn set_blocked_volumes(&mut self, names: &[String]) {
-        if let Mode::Suspended(blocked) = &mut self.mode {
-            *blocked = names.to_vec();
+        if self.is_suspended() || self.layout.is_unreadable {
+            self.layout.to_block = names.to_vec();
+            self.layout.publish(&self.shared);
         }
         for volume in &mut self.layout.volumes {
             let is_named = names.iter().any(|name| name == volume.ctx.volume.name());

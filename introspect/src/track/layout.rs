@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::backoff::{Attempt, QUIET};
 use super::context::Shared;
@@ -14,17 +14,30 @@ use crate::model::error::Error;
 use crate::model::read_set::ReadSet;
 use crate::model::volume::{Volume, volumes};
 
+/// The time between attempts to read tables that storage has failed to return.
+const RETRY: Duration = Duration::from_secs(1);
+
 #[derive(Default)]
 pub(super) struct Layout {
     pub(super) gate: Gate,
     pub(super) volumes: Vec<VolumeTracker>,
     /// The bytes that the list of volumes was read from.
     pub(super) tables: ReadSet,
-    /// Set while the tables omit a volume that is attached, but may be half written.
+    /// Set while the tables omit a volume that is attached, but may be half written, and while they
+    /// are unreadable.
     pub(super) reread_due: Option<Instant>,
+    /// No volume is known, because storage has failed to return the tables.
+    pub(super) is_unreadable: bool,
+    /// The names of the volumes to block once the tables have been read.
+    pub(super) to_block: Vec<String>,
 }
 
 impl Layout {
+    /// Whether every change is refused, since it may be to a volume that would refuse it.
+    pub(super) fn refuses_all(&self, shared: &Shared) -> bool {
+        self.is_unreadable && (shared.options.refuses_when_blind || !self.to_block.is_empty())
+    }
+
     pub(super) fn overlapping(
         &mut self,
         offset: DiskOffset,
@@ -45,6 +58,10 @@ impl Layout {
     /// not remove an attached volume.
     pub(super) fn read(&mut self, shared: &mut Shared, attempt: Attempt) {
         let found = self.find_volumes(shared);
+        if self.is_unreadable {
+            self.reread_due = Some(shared.options.clock.now() + RETRY);
+            return self.publish(shared);
+        }
         for it in &mut self.volumes {
             let is_unlisted = !found
                 .iter()
@@ -75,6 +92,12 @@ impl Layout {
                 None => self.volumes.push(VolumeTracker::new(new, shared)),
             }
         }
+        for name in std::mem::take(&mut self.to_block) {
+            for volume in (self.volumes.iter_mut()).filter(|it| it.ctx.volume.name() == name) {
+                volume.ctx.block_writes();
+                volume.republish(shared);
+            }
+        }
         self.publish(shared);
         for volume in &mut self.volumes[known..] {
             volume.open(shared, attempt);
@@ -94,10 +117,14 @@ impl Layout {
             self.publish(shared);
             shared.device.drain_writes();
         };
+        let is_reported = self.is_unreadable;
+        self.is_unreadable = self.volumes.is_empty() && matches!(found, Err(Error::Io(_)));
         found.unwrap_or_else(|error| {
-            let reason = format!("the list of volumes cannot be read: {error}");
-            let source = Source::whole_disk(&shared.options.clock);
-            shared.policies.notice(&source, &Notice::Blind { reason });
+            if !is_reported {
+                let reason = format!("the list of volumes cannot be read: {error}");
+                let source = Source::whole_disk(&shared.options.clock);
+                shared.policies.notice(&source, &Notice::Blind { reason });
+            }
             let known = self.volumes.iter();
             known.map(|it| Volume::clone(&it.ctx.volume)).collect()
         })
@@ -108,6 +135,7 @@ impl Layout {
         self.gate.0.store(Arc::new(GateConfig {
             tables: self.tables.clone(),
             holds_flushes: self.reread_due.is_some(),
+            refuses_all: self.refuses_all(shared),
             volumes: self.volumes.iter().map(filter).collect(),
             write_filters: shared.write_filters.clone(),
         }));

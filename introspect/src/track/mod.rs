@@ -91,8 +91,8 @@ pub struct Counters {
 
 enum Mode {
     Running,
-    /// The disk is not read. The named volumes will be blocked when the tracker resumes.
-    Suspended(Vec<String>),
+    /// The disk is not read.
+    Suspended,
 }
 
 /// Follows the volumes of one disk.
@@ -130,7 +130,7 @@ impl Tracker {
                 counters: Counters::default(),
             },
             layout: Layout::default(),
-            mode: Mode::Suspended(Vec::new()),
+            mode: Mode::Suspended,
         }
     }
 
@@ -203,9 +203,7 @@ impl Tracker {
     /// Declares that nothing is mounted: the guest's driver has restarted, or an operator says so.
     /// Volumes that had a commit refused accept writes again.
     pub fn reset(&mut self) {
-        if let Mode::Suspended(blocked) = &mut self.mode {
-            blocked.clear();
-        }
+        self.layout.to_block.clear();
         for volume in &mut self.layout.volumes {
             volume.ctx.mount_state.reset();
             volume.ctx.unblock_writes();

@@ -58,6 +58,9 @@ impl Tracker {
             return;
         }
 
+        if layout.refuses_all(shared) {
+            return request.refuse();
+        }
         let change = WriteRequest {
             op,
             offset,

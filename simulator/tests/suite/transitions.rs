@@ -191,6 +191,42 @@ fn failed_scan_is_retried_after_a_second_and_then_after_two() -> Result<()> {
 }
 
 #[test]
+fn partition_table_that_storage_fails_to_return_is_read_again() -> Result<()> {
+    let script = |it: &mut Simulation| {
+        it.fail_reads(true);
+        it.kill()?;
+        wait(it, 2500)?;
+        it.fail_reads(false);
+        wait(it, 500)?;
+        play_to_end(it)
+    };
+    pin_after_first_step(
+        &Settings::default(),
+        script,
+        "[killed] [started] events.missed fs.blind disk.connect [2500 ms later] fs.attach
+        [0 is attached] [500 ms later] files",
+    )
+}
+
+#[test]
+fn write_blocking_covers_the_whole_disk_while_its_partition_table_is_unreadable() -> Result<()> {
+    let meanwhile = |it: &mut Simulation| {
+        it.fail_reads(true);
+        it.kill()?;
+        assert!(!it.play_to_end()?);
+        it.kill()?;
+        it.fail_reads(false);
+        wait(it, 1000)
+    };
+    pin_after_refusal(
+        meanwhile,
+        "[killed] [started] events.missed fs.blind disk.connect [write refused] [killed] [started]
+        events.missed fs.blind disk.connect fs.attach [0 is attached, blocked] [1000 ms later]
+        [write refused]",
+    )
+}
+
+#[test]
 fn blind_volume_refuses_writes_if_so_configured() -> Result<()> {
     let script = |it: &mut Simulation| {
         it.kill()?;
