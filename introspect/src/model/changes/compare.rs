@@ -24,6 +24,12 @@ pub(crate) fn compare_trees(old: &dyn Tree, new: &dyn Tree) -> Result<FileDelta>
             |entries: &[Entry], entry: &Entry| is_same_dir && entries.binary_search(entry).is_ok();
         let removed = before.iter().filter(|entry| !is_in(&after, entry));
         delta.removed.extend(removed.cloned());
+        // A half-written state may have had the directory before its name. The index lists the
+        // entries that it had then.
+        if !old_dirs.contains(&dir) && old.stat(dir)?.is_some_and(|it| it.kind == Kind::Dir) {
+            let indexed = old.sorted_entries(dir)?.into_iter();
+            (delta.removed).extend(indexed.filter(|entry| !is_in(&after, entry)));
+        }
         for entry in after {
             if !is_in(&before, &entry) {
                 delta.touched.insert(entry.file);

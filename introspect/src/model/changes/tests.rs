@@ -136,6 +136,16 @@ fn a_cycle_that_is_cut_off_from_the_root_is_deleted() {
 }
 
 #[test]
+fn a_directory_that_gets_its_name_late_has_only_its_present_entries() {
+    // Inode 99 does not exist, so the old directory has no path.
+    let found = operations(
+        &[(99, "d", 2, 0), (2, "old", 3, 0), (2, "same", 4, 0)],
+        &[(1, "d", 2, 0), (2, "new", 3, 0), (2, "same", 4, 0)],
+    );
+    assert_eq!(found, ["Create /d", "Create /d/new", "Create /d/same"]);
+}
+
+#[test]
 fn a_walk_reports_a_directory_with_two_names_and_ends() {
     let tree = Model(vec![(1, "da", 2, 0), (2, "db", 2, 0)]);
     let found: Vec<_> = Walk::new(&tree)
