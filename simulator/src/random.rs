@@ -72,7 +72,7 @@ impl Run {
 
     fn play_with_retries(&mut self, position: usize) -> Result<()> {
         // A volume whose scan hung waits ten times as long before the next attempt.
-        let mut pauses = (0..20).map(|power| 20 << power);
+        let mut pauses = (0..30).map(|power| 20 << power.min(19));
         while !self.simulation.play_requests(position)? {
             let longest_pause = pauses.next().context("writes fail for ever")?;
             if self.simulation.world().is_blocked {
