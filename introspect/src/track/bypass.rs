@@ -26,8 +26,10 @@ impl Gate {
     /// Whether a change to these bytes must be refused while the tracker is bypassed.
     pub fn refuses_bypassed(&self, offset: DiskOffset, len: u64, refuses_when_blind: bool) -> bool {
         let disk = self.0.load();
-        let mut volumes = disk.overlapping(offset, len);
-        disk.refuses_all || volumes.any(|(_, it)| it.is_blocked_in_bypass(refuses_when_blind))
+        if let Some(policy) = disk.policy_without_volumes {
+            return refuses_when_blind || policy == WritePolicy::BlockedAfterRefusal;
+        }
+        (disk.overlapping(offset, len)).any(|(_, it)| it.is_blocked_in_bypass(refuses_when_blind))
     }
 
     /// Like [`volumes`](Self::volumes), while the tracker is bypassed.
@@ -37,7 +39,7 @@ impl Gate {
             refuses_writes: filter.is_blocked_in_bypass(refuses_when_blind),
             ..filter.status(volume)
         });
-        volumes.collect()
+        volumes.chain(disk.status_without_volumes()).collect()
     }
 
     /// Tells the write filters of a change that is about to bypass the tracker. It may block.

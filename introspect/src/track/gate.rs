@@ -8,7 +8,8 @@ use arc_swap::ArcSwap;
 
 use super::overwrites::OverwriteLog;
 use super::speculation::Hints;
-use super::{Condition, VolumeStatus, WriteFilter};
+use super::{Condition, Source, VolumeStatus, WriteFilter};
+use crate::model::clock::Clock;
 use crate::model::contract::{State, Write, WriteRole};
 use crate::model::device::{Device, DiskOffset, Op, StagedDevice};
 use crate::model::map::BlockMap;
@@ -257,12 +258,27 @@ pub(super) struct GateConfig {
     /// The bytes that the list of volumes was read from.
     pub(super) tables: ReadSet,
     pub(super) holds_flushes: bool,
-    pub(super) refuses_all: bool,
+    /// Set while a failed read of the tables leaves all volumes unknown.
+    pub(super) policy_without_volumes: Option<WritePolicy>,
     pub(super) volumes: Vec<(Arc<Volume>, Arc<VolumeFilter>)>,
     pub(super) write_filters: Vec<Arc<dyn WriteFilter>>,
 }
 
 impl GateConfig {
+    fn refuses_all(&self) -> bool {
+        (self.policy_without_volumes).is_some_and(|it| it != WritePolicy::Allowed)
+    }
+
+    /// While the volumes are unknown, the whole disk is shown as one that is blind.
+    pub(super) fn status_without_volumes(&self) -> Option<VolumeStatus> {
+        self.policy_without_volumes.map(|_| VolumeStatus {
+            name: Source::whole_disk(&Clock::default()).volume.into(),
+            fs: None,
+            condition: Condition::Blind,
+            refuses_writes: self.refuses_all(),
+        })
+    }
+
     pub(super) fn overlapping(
         &self,
         offset: DiskOffset,
@@ -282,7 +298,13 @@ impl Gate {
     /// The volumes, as the tracker last published them.
     pub fn volumes(&self) -> Vec<VolumeStatus> {
         let status = |(volume, filter): &(Arc<Volume>, Arc<VolumeFilter>)| filter.status(volume);
-        self.0.load().volumes.iter().map(status).collect()
+        let disk = self.0.load();
+        let volumes = disk.volumes.iter().map(status);
+        volumes.chain(disk.status_without_volumes()).collect()
+    }
+
+    pub(super) fn refuses_all(&self) -> bool {
+        self.0.load().refuses_all()
     }
 
     /// Records a read, which is never held. Some reads show that a volume is not mounted.
@@ -321,7 +343,7 @@ impl Gate {
             peek,
             data: &[],
         };
-        disk.refuses_all
+        disk.refuses_all()
             || (disk.write_filters.iter()).any(|filter| filter.holds(op, change.bytes()))
             || disk.tables.overlaps(offset, len)
             || (disk.overlapping(offset, len)).any(|(volume, filter)| filter.holds(volume, &change))

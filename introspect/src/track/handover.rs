@@ -10,12 +10,12 @@ impl Tracker {
     /// Reports what is left to report, detaches every volume, and stops reading the disk.
     pub fn suspend(&mut self) {
         self.settle();
-        (self.mode, self.layout.to_block) = (Mode::Suspended, self.blocked_volumes());
+        (self.mode, self.layout.pending_blocked) = (Mode::Suspended, self.blocked_volumes());
         for volume in mem::take(&mut self.layout.volumes) {
             volume.remove(&mut self.shared);
         }
         (self.layout.tables, self.layout.reread_due) = (ReadSet::default(), None);
-        self.layout.is_unreadable = false;
+        self.layout.has_read_failed = false;
         self.layout.publish(&self.shared);
     }
 
@@ -36,14 +36,14 @@ impl Tracker {
         let volumes = self.layout.volumes.iter();
         let blocked = volumes.filter(|it| it.ctx.has_refused_commit());
         let names = blocked.map(|it| it.ctx.volume.name().into());
-        names.chain(self.layout.to_block.clone()).collect()
+        names.chain(self.layout.pending_blocked.clone()).collect()
     }
 
     /// Restores the [`blocked_volumes`](Self::blocked_volumes) of another process that served the
     /// same guest driver.
     pub fn set_blocked_volumes(&mut self, names: &[String]) {
-        if self.is_suspended() || self.layout.is_unreadable {
-            self.layout.to_block = names.to_vec();
+        if self.is_suspended() || self.layout.policy_without_volumes(&self.shared).is_some() {
+            self.layout.pending_blocked = names.to_vec();
             self.layout.publish(&self.shared);
         }
         for volume in &mut self.layout.volumes {

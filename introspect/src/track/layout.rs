@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::backoff::{Attempt, QUIET};
 use super::context::Shared;
-use super::gate::{Gate, GateConfig};
+use super::gate::{Gate, GateConfig, WritePolicy};
 use super::volume::VolumeTracker;
 use super::{Notice, Source};
 use crate::model::device::{Device, DiskOffset};
@@ -15,7 +15,7 @@ use crate::model::read_set::ReadSet;
 use crate::model::volume::{Volume, volumes};
 
 /// The time between attempts to read tables that storage has failed to return.
-const RETRY: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Layout {
@@ -23,19 +23,27 @@ pub(super) struct Layout {
     pub(super) volumes: Vec<VolumeTracker>,
     /// The bytes that the list of volumes was read from.
     pub(super) tables: ReadSet,
-    /// Set while the tables omit a volume that is attached, but may be half written, and while they
-    /// are unreadable.
+    /// When to read the tables again. Set after a failed read, and while they omit a volume that is
+    /// attached but may be half written.
     pub(super) reread_due: Option<Instant>,
-    /// No volume is known, because storage has failed to return the tables.
-    pub(super) is_unreadable: bool,
+    /// Storage failed at the last attempt to read the tables.
+    pub(super) has_read_failed: bool,
     /// The names of the volumes to block once the tables have been read.
-    pub(super) to_block: Vec<String>,
+    pub(super) pending_blocked: Vec<String>,
 }
 
 impl Layout {
-    /// Whether every change is refused, since it may be to a volume that would refuse it.
-    pub(super) fn refuses_all(&self, shared: &Shared) -> bool {
-        self.is_unreadable && (shared.options.refuses_when_blind || !self.to_block.is_empty())
+    /// The write policy of the whole disk, while a failed read leaves all its volumes unknown. Any
+    /// write may then be to a blocked volume.
+    pub(super) fn policy_without_volumes(&self, shared: &Shared) -> Option<WritePolicy> {
+        let policy = if !self.pending_blocked.is_empty() {
+            WritePolicy::BlockedAfterRefusal
+        } else if shared.options.refuses_when_blind {
+            WritePolicy::BlockedWhileBlind
+        } else {
+            WritePolicy::Allowed
+        };
+        (self.has_read_failed && self.volumes.is_empty()).then_some(policy)
     }
 
     pub(super) fn overlapping(
@@ -58,8 +66,8 @@ impl Layout {
     /// not remove an attached volume.
     pub(super) fn read(&mut self, shared: &mut Shared, attempt: Attempt) {
         let found = self.find_volumes(shared);
-        if self.is_unreadable {
-            self.reread_due = Some(shared.options.clock.now() + RETRY);
+        if self.has_read_failed {
+            self.reread_due = Some(shared.options.clock.now() + RETRY_INTERVAL);
             return self.publish(shared);
         }
         for it in &mut self.volumes {
@@ -92,7 +100,7 @@ impl Layout {
                 None => self.volumes.push(VolumeTracker::new(new, shared)),
             }
         }
-        for name in std::mem::take(&mut self.to_block) {
+        for name in std::mem::take(&mut self.pending_blocked) {
             for volume in (self.volumes.iter_mut()).filter(|it| it.ctx.volume.name() == name) {
                 volume.ctx.block_writes();
                 volume.republish(shared);
@@ -117,10 +125,10 @@ impl Layout {
             self.publish(shared);
             shared.device.drain_writes();
         };
-        let is_reported = self.is_unreadable;
-        self.is_unreadable = self.volumes.is_empty() && matches!(found, Err(Error::Io(_)));
+        let has_failed = matches!(found, Err(Error::Io(_)));
+        let is_repeat = std::mem::replace(&mut self.has_read_failed, has_failed) && has_failed;
         found.unwrap_or_else(|error| {
-            if !is_reported {
+            if !is_repeat {
                 let reason = format!("the list of volumes cannot be read: {error}");
                 let source = Source::whole_disk(&shared.options.clock);
                 shared.policies.notice(&source, &Notice::Blind { reason });
@@ -135,7 +143,7 @@ impl Layout {
         self.gate.0.store(Arc::new(GateConfig {
             tables: self.tables.clone(),
             holds_flushes: self.reread_due.is_some(),
-            refuses_all: self.refuses_all(shared),
+            policy_without_volumes: self.policy_without_volumes(shared),
             volumes: self.volumes.iter().map(filter).collect(),
             write_filters: shared.write_filters.clone(),
         }));

@@ -203,7 +203,7 @@ impl Tracker {
     /// Declares that nothing is mounted: the guest's driver has restarted, or an operator says so.
     /// Volumes that had a commit refused accept writes again.
     pub fn reset(&mut self) {
-        self.layout.to_block.clear();
+        self.layout.pending_blocked.clear();
         for volume in &mut self.layout.volumes {
             volume.ctx.mount_state.reset();
             volume.ctx.unblock_writes();

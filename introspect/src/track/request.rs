@@ -58,8 +58,12 @@ impl Tracker {
             return;
         }
 
-        if layout.refuses_all(shared) {
-            return request.refuse();
+        if layout.gate.refuses_all() {
+            // Storage may have recovered.
+            layout.finish_reread(shared);
+            if layout.gate.refuses_all() {
+                return request.refuse();
+            }
         }
         let change = WriteRequest {
             op,

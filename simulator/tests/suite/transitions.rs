@@ -203,8 +203,8 @@ fn partition_table_that_storage_fails_to_return_is_read_again() -> Result<()> {
     pin_after_first_step(
         &Settings::default(),
         script,
-        "[killed] [started] events.missed fs.blind disk.connect [2500 ms later] fs.attach
-        [0 is attached] [500 ms later] files",
+        "[killed] [started] events.missed fs.blind disk.connect [0 is blind] [2500 ms later]
+        fs.attach [0 is attached] [500 ms later] files",
     )
 }
 
@@ -220,9 +220,9 @@ fn write_blocking_covers_the_whole_disk_while_its_partition_table_is_unreadable(
     };
     pin_after_refusal(
         meanwhile,
-        "[killed] [started] events.missed fs.blind disk.connect [write refused] [killed] [started]
-        events.missed fs.blind disk.connect fs.attach [0 is attached, blocked] [1000 ms later]
-        [write refused]",
+        "[killed] [started] events.missed fs.blind disk.connect [0 is blind, blocked]
+        [write refused] [killed] [started] events.missed fs.blind disk.connect
+        [0 is blind, blocked] fs.attach [0 is attached, blocked] [1000 ms later] [write refused]",
     )
 }
 

@@ -24,12 +24,6 @@ pub(crate) fn compare_trees(old: &dyn Tree, new: &dyn Tree) -> Result<FileDelta>
             |entries: &[Entry], entry: &Entry| is_same_dir && entries.binary_search(entry).is_ok();
         let removed = before.iter().filter(|entry| !is_in(&after, entry));
         delta.removed.extend(removed.cloned());
-        // A half-written state may have had the directory before its name. The index lists the
-        // entries that it had then.
-        if !old_dirs.contains(&dir) && old.stat(dir)?.is_some_and(|it| it.kind == Kind::Dir) {
-            let indexed = old.sorted_entries(dir)?.into_iter();
-            (delta.removed).extend(indexed.filter(|entry| !is_in(&after, entry)));
-        }
         for entry in after {
             if !is_in(&before, &entry) {
                 delta.touched.insert(entry.file);
@@ -38,6 +32,18 @@ pub(crate) fn compare_trees(old: &dyn Tree, new: &dyn Tree) -> Result<FileDelta>
                 delta.touched.insert(entry.file);
                 delta.remapped.push(entry.file);
             }
+        }
+    }
+    // Without a journal, `old` may have a directory that no entry leads to. Its entries are in the
+    // name index, and would get paths now that its inode has one. So remove those that are gone.
+    for &Entry { file, .. } in &delta.added {
+        if !old_dirs.contains(&file) && old.stat(file)?.is_some_and(|it| it.kind == Kind::Dir) {
+            let mut gone = old.sorted_entries(file)?;
+            if is_same_file(old, new, file)? {
+                let kept = new.sorted_entries(file)?;
+                gone.retain(|entry| kept.binary_search(entry).is_err());
+            }
+            delta.removed.extend(gone);
         }
     }
     Ok(delta)

@@ -143,6 +143,12 @@ fn a_directory_that_gets_its_name_late_has_only_its_present_entries() {
         &[(1, "d", 2, 0), (2, "new", 3, 0), (2, "same", 4, 0)],
     );
     assert_eq!(found, ["Create /d", "Create /d/new", "Create /d/same"]);
+
+    let found = operations(
+        &[(99, "d", 2, 0), (2, "old", 3, 0)],
+        &[(1, "f", 2, 1), (1, "g", 3, 0)],
+    );
+    assert_eq!(found, ["Create /f", "Create /g"]);
 }
 
 #[test]
