@@ -19,6 +19,8 @@ pub(crate) struct Observations {
     pub(crate) is_on_queue_thread: AtomicBool,
     /// A call that may block was made there.
     pub(crate) has_blocked_queue: AtomicBool,
+    /// The next change that the write filter is told of bypasses the tracker.
+    is_change_bypassing: AtomicBool,
 }
 
 impl Observations {
@@ -79,11 +81,14 @@ impl WriteFilter for Observations {
 
     fn before_change(&self, _: Op, _: Range<u64>) {
         self.note_blocking_call();
+        if self.is_change_bypassing.swap(false, Relaxed) {
+            // A panic without a message, which the watchdog must survive.
+            std::panic::resume_unwind(Box::new(()));
+        }
     }
 
-    /// Panics without a message, which the watchdog must survive.
     fn bypassed(&self) {
         self.note_blocking_call();
-        std::panic::resume_unwind(Box::new(()));
+        self.is_change_bypassing.store(true, Relaxed);
     }
 }

@@ -292,26 +292,6 @@ fn interpreter_that_hangs_in_a_commit_is_bypassed() -> Result<()> {
 }
 
 #[test]
-fn bypass_survives_a_write_filter_that_panics() -> Result<()> {
-    let settings = Settings {
-        has_write_filter: true,
-        ..Settings::default()
-    };
-    let script = |it: &mut Simulation| {
-        it.stall_interpreter(LONG);
-        assert!(it.play_to_step(3)?);
-        wait(it, 100_000)?;
-        play_to_end(it)
-    };
-    pin_after_first_step(
-        &settings,
-        script,
-        "[interpreter stuck] fs.blind [0 is blind] [interpreter back] fs.blind fs.attach
-        [0 is attached] [100000 ms later] files",
-    )
-}
-
-#[test]
 fn bypass_refuses_writes_if_blind_volumes_do() -> Result<()> {
     let script = |it: &mut Simulation| {
         it.stall_interpreter(LONG);
@@ -446,7 +426,7 @@ fn short_bypass_of_a_destination_is_reported() -> Result<()> {
 }
 
 #[test]
-fn write_filter_is_called_off_the_queue_during_a_bypass() -> Result<()> {
+fn write_filter_is_called_off_the_queue_during_a_bypass_and_may_panic() -> Result<()> {
     let settings = Settings {
         has_write_filter: true,
         ..Settings::default()
