@@ -109,7 +109,7 @@ impl Attached {
         let is_from_tool = role == WriteRole::Commit
             && ctx.mount_state.may_be_open_in_tool()
             && state.author(&reader) == Author::Tool;
-        let ends_liveness = is_from_tool || state.is_aborted_by(&at)?;
+        let ends_mount = is_from_tool || state.is_aborted_by(&at)?;
         let speculative = ctx.take_speculation_if_valid(state, change);
         let speculative = speculative.filter(|_| !is_from_tool);
         shared.counters.rehearsed += u64::from(speculative.is_some());
@@ -123,7 +123,7 @@ impl Attached {
             is_from_tool,
         };
         let followed = stepper.run(speculative)?;
-        if ends_liveness && !matches!(followed, Followed::Refused) {
+        if ends_mount && !matches!(followed, Followed::Refused) {
             ctx.mount_state.reset();
         }
         Ok(followed)

@@ -7,9 +7,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 use arc_swap::ArcSwap;
 
 use super::overwrites::OverwriteLog;
+use super::report::WHOLE_DISK;
 use super::speculation::Hints;
-use super::{Condition, Source, VolumeStatus, WriteFilter};
-use crate::model::clock::Clock;
+use super::{Condition, VolumeStatus, WriteFilter};
 use crate::model::contract::{State, Write, WriteRole};
 use crate::model::device::{Device, DiskOffset, Op, StagedDevice};
 use crate::model::map::BlockMap;
@@ -272,7 +272,7 @@ impl GateConfig {
     /// While the volumes are unknown, the whole disk is shown as one that is blind.
     pub(super) fn status_without_volumes(&self) -> Option<VolumeStatus> {
         self.policy_without_volumes.map(|_| VolumeStatus {
-            name: Source::whole_disk(&Clock::default()).volume.into(),
+            name: WHOLE_DISK.into(),
             fs: None,
             condition: Condition::Blind,
             refuses_writes: self.refuses_all(),

@@ -23,10 +23,13 @@ pub struct Source<'a> {
     pub clock: &'a Clock,
 }
 
+/// The volume that reports name when the disk's volumes are not known.
+pub(super) const WHOLE_DISK: &str = "0";
+
 impl<'a> Source<'a> {
     /// The source of a report that is made when the volumes are not known.
     pub(super) fn whole_disk(clock: &'a Clock) -> Self {
-        let (volume, fs) = ("0", None);
+        let (volume, fs) = (WHOLE_DISK, None);
         Self { volume, fs, clock }
     }
 }
