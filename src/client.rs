@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use crate::daemon::protocol::{Envelope, Request, VERSION, send};
 use crate::output::Help;
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub(crate) struct Client {
     /// The daemon's control socket.
     #[arg(

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow};
 use blksight_introspect::{Device, DiskOffset, FileSystem, Metadump, Volume, volumes};
 use blksight_pipeline::ImageDevice;
-use blksight_storage::{Error, Format, Image, ImageOptions};
+use blksight_storage::{Error, Format, History, Image, ImageOptions};
 use clap::{Args, ValueEnum};
 use serde::Deserialize;
 
@@ -26,6 +26,12 @@ pub(crate) struct ImageArgs {
     #[arg(value_name = "IMAGE")]
     pub(crate) path: PathBuf,
 
+    #[command(flatten)]
+    pub(crate) format: FormatArgs,
+}
+
+#[derive(Args, Clone, Copy)]
+pub(crate) struct FormatArgs {
     /// The image's format, which is never detected automatically [default: raw]
     #[arg(long)]
     pub(crate) format: Option<FormatName>,
@@ -52,14 +58,13 @@ impl ImageArgs {
 
     pub(crate) fn open(&self, configure: impl FnOnce(&mut ImageOptions)) -> Result<Disk, Error> {
         let mut options = ImageOptions::default();
-        options.format = self.format.map(|name| match name {
+        options.format = self.format.format.map(|name| match name {
             FormatName::Raw => Format::Raw,
             FormatName::Qcow2 => Format::Qcow2,
         });
         configure(&mut options);
         let image = Arc::new(Image::open(&self.path, &options)?);
-        let device = ImageDevice::new(image, self.sector_size.unwrap_or(512));
-        Ok(Disk { device, dump: None })
+        Ok(Disk::new(image, self.format.sector_size.unwrap_or(512)))
     }
 
     /// Opens the image read-only, even if a VM is using it. Unless a format is given, a dump from
@@ -74,7 +79,7 @@ impl ImageArgs {
             }
             other => other?,
         };
-        if self.format.is_none() {
+        if self.format.format.is_none() {
             let path = self.path.display();
             disk.dump = Metadump::open(disk.device.clone())
                 .with_context(|| format!("cannot read the Btrfs metadata dump {path}"))
@@ -94,6 +99,20 @@ pub(crate) struct Disk {
 }
 
 impl Disk {
+    pub(crate) fn new(image: Arc<Image>, sector_size: u32) -> Self {
+        let device = ImageDevice::new(image, sector_size);
+        Self { device, dump: None }
+    }
+
+    /// Another image, for a guest that sees the same sector size.
+    pub(crate) fn with_image(&self, image: Arc<Image>) -> Self {
+        Self::new(image, self.sector_size().try_into().unwrap_or(512))
+    }
+
+    pub(crate) fn history(&self) -> Result<&Arc<History>> {
+        self.image().history().context("the image has no history")
+    }
+
     pub(crate) fn image(&self) -> &Arc<Image> {
         self.device.image()
     }

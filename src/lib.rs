@@ -11,8 +11,10 @@ mod event_text;
 mod extension;
 mod image;
 mod output;
+mod point;
 pub mod policy;
 mod sandbox;
+mod source;
 mod verification;
 
 use std::io;

@@ -49,6 +49,12 @@ impl ImageDevice {
         &self.image
     }
 
+    /// Makes a call that waits for the writes in flight. Its time counts as that of storage.
+    pub(crate) fn wait_for_writes<T>(&self, call: impl FnOnce(&Image) -> T) -> T {
+        (self.before_call.iter()).for_each(|it| it(DeviceCall::DrainWrites));
+        self.calls.count(|| call(&self.image))
+    }
+
     pub(crate) fn storage_calls(&self) -> Arc<StorageCalls> {
         Arc::clone(&self.calls)
     }
@@ -73,8 +79,7 @@ impl Device for ImageDevice {
     }
 
     fn drain_writes(&self) {
-        (self.before_call.iter()).for_each(|it| it(DeviceCall::DrainWrites));
-        self.calls.count(|| self.image.drain_writes());
+        self.wait_for_writes(Image::drain_writes);
     }
 }
 

@@ -20,11 +20,22 @@ impl Backing for ImageBacking {
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.0.flush()
+        self.0.flush()?;
+        self.0.history().map_or(Ok(()), |it| it.finish_shredding())
     }
 
     fn is_shared(&self) -> bool {
         self.0.is_device()
+    }
+
+    fn set_marked(&self, bytes: Range<u64>, is_marked: bool) {
+        self.0
+            .history()
+            .inspect(|it| it.set_marked(&bytes, is_marked));
+    }
+
+    fn shred_versions(&self, bytes: Range<u64>) {
+        self.0.history().inspect(|it| it.shred(&bytes));
     }
 }
 

@@ -95,7 +95,13 @@ impl Pipeline {
         if is_active {
             tracker.resume();
         }
-        let interpreter = Interpreter::new(&shared, tracker, resources.inflight, resources.events);
+        let interpreter = Interpreter::new(
+            &shared,
+            tracker,
+            resources.inflight,
+            resources.events,
+            resources.recorder,
+        );
         let watchdog = Watchdog::new(&shared, storage_calls, resources.watchdog_policies);
         let hold_times = Arc::clone(&shared.hold_times);
         (
@@ -157,7 +163,12 @@ impl Pipeline {
         }
     }
 
-    fn call<T: Send + 'static>(
+    /// Whether it has an interpreter that is not bypassed.
+    pub(crate) fn is_interpreted(&self) -> bool {
+        self.shared().is_some_and(|it| !it.budget.is_bypassed())
+    }
+
+    pub(crate) fn call<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Tracker) -> T + Send + 'static,
     ) -> Pending<T> {

@@ -12,6 +12,7 @@ use blksight_vhost_blk::{DeviceEvent, Held, InflightFile};
 use crate::inbox::Message;
 use crate::shared::{Shared, change_op};
 use crate::write_blocking::BlockedVolumes;
+use crate::{Occasion, Recorder};
 
 /// How long the tracker is left alone after a panic, so that one which recurs takes little time.
 const PANIC_BACKOFF: Duration = Duration::from_secs(2);
@@ -37,6 +38,7 @@ pub struct Interpreter {
     state: State,
     blocked: BlockedVolumes,
     events: Option<DiskEvents>,
+    recorder: Option<Arc<Recorder>>,
     /// The request that is being handled. It outlives a panic, which would otherwise drop it and
     /// so carry it out unchecked.
     current: Option<Current>,
@@ -52,6 +54,7 @@ impl Interpreter {
         mut tracker: Tracker,
         inflight: Option<Arc<InflightFile>>,
         events: Option<DiskEvents>,
+        recorder: Option<Arc<Recorder>>,
     ) -> Self {
         Self {
             shared: Arc::clone(shared),
@@ -59,6 +62,7 @@ impl Interpreter {
             tracker,
             state: State::Running,
             events,
+            recorder,
             current: None,
             is_migrating: false,
             shares_core: false,
@@ -171,6 +175,7 @@ impl Interpreter {
         if current.is_refused {
             self.blocked.save(&self.tracker);
         } else if self.tracker.counters().commits > commits {
+            self.take_point(Occasion::Scheduled);
             (self.shared.hold_times).record(self.shared.clock.since(since));
         }
         match self.current.take() {
@@ -180,7 +185,22 @@ impl Interpreter {
         }
     }
 
+    /// The history reports its own failures.
+    fn take_point(&self, occasion: Occasion) {
+        if let Some(recorder) = &self.recorder {
+            let _ = recorder.take_point(Some(&self.tracker), occasion);
+        }
+    }
+
     fn handle_event(&mut self, event: DeviceEvent) {
+        match (&self.recorder, event) {
+            (Some(recorder), DeviceEvent::Reset) => recorder.reset(&self.tracker),
+            (Some(recorder), DeviceEvent::Leaving) => {
+                self.take_point(Occasion::Now);
+                recorder.note_volumes();
+            }
+            _ => {}
+        }
         let tracker = &mut self.tracker;
         match event {
             // The VM has migrated away, so its mount state is unknown.

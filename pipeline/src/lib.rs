@@ -5,6 +5,7 @@
 //! | [`Pipeline`] | The queues' threads | The disk's only hook: passes, holds or refuses each request |
 //! | [`Interpreter`] | A thread of its own | Gives held requests and device events to the tracker |
 //! | [`Watchdog`] | A thread of its own | Answers held requests if the interpreter takes too long |
+//! | [`Recorder`] | The interpreter's thread, and a [`HistoryThread`] | Takes the points of the disk's history |
 //!
 //! The interpreter and the watchdog are state machines with a `step` method, and take their time
 //! from a [`Clock`](blksight_introspect::Clock). The daemon runs them on [`Threads`]. A [`Player`]
@@ -13,6 +14,7 @@
 mod cache;
 mod device;
 mod erase;
+mod history;
 mod hook;
 mod inbox;
 mod interpreter;
@@ -31,6 +33,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 pub use cache::cache_policy;
 pub use device::{DeviceCall, ImageDevice};
 pub use erase::start_eraser;
+pub use history::{HistoryThread, Occasion, Recorder, RecorderOptions};
 pub use hook::{Pending, Pipeline};
 pub use inbox::Latch;
 pub use interpreter::Interpreter;

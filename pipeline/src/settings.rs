@@ -7,7 +7,7 @@ use blksight_introspect::Clock;
 use blksight_policies::{CachePolicy, Classes, DiskEvents, Policies};
 use blksight_vhost_blk::InflightFile;
 
-use crate::MemoryLimit;
+use crate::{MemoryLimit, Recorder};
 
 /// What a pipeline uses for as long as it exists.
 #[derive(Default)]
@@ -23,6 +23,8 @@ pub struct Resources {
     pub memory: Option<MemoryLimit>,
     /// Classifies requests for the storage layers. It must be among the policies too.
     pub cache_policy: Option<CachePolicy>,
+    /// Takes a point after each commit, if one is due.
+    pub recorder: Option<Arc<Recorder>>,
     /// The watchdog reports blind volumes to these, since a stuck interpreter has the others.
     pub watchdog_policies: Policies,
 }

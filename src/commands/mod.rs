@@ -6,6 +6,7 @@ mod convert;
 mod corrupt;
 mod dump;
 mod generate;
+mod history;
 mod inspect;
 mod ls;
 mod owner;
@@ -20,7 +21,8 @@ use anyhow::Result;
 use blksight_introspect::Volume;
 use clap::{Args, Subcommand};
 
-use crate::image::{Disk, ImageArgs};
+use crate::image::Disk;
+use crate::source::SourceArgs;
 
 /// The result of a command that ran to completion. It determines the exit status.
 pub(crate) enum Outcome {
@@ -53,6 +55,20 @@ pub(crate) enum Command {
     /// Unblock writes to a disk after a refused commit. Unmount its file systems first.
     #[command(after_help = "Example:\n  blksight release web1")]
     Release(control::Release),
+    /// List the points of a disk's history.
+    #[command(after_help = "Example:\n  blksight points web1")]
+    Points(history::Points),
+
+    /// Take a point of a disk now, and keep it under a name.
+    #[command(
+        after_help = "Examples:\n  blksight snapshot web1 before-upgrade\n  blksight snapshot web1 before-upgrade --delete"
+    )]
+    Snapshot(history::Snapshot),
+
+    /// Make a disk equal to one of its points again. No VMM may be connected.
+    #[command(after_help = "Example:\n  blksight rollback web1@-10m --yes")]
+    Rollback(history::Rollback),
+
     /// Show an image's volumes and file systems, and whether they are supported.
     #[command(after_help = "Example:\n  blksight inspect web1.raw")]
     Inspect(inspect::Inspect),
@@ -102,6 +118,9 @@ impl Command {
             Self::Watch(command) => command.run(),
             Self::Reload(command) => command.run(),
             Self::Release(command) => command.run(),
+            Self::Points(command) => command.run(),
+            Self::Snapshot(command) => command.run(),
+            Self::Rollback(command) => command.run(),
             Self::Inspect(command) => command.run(),
             Self::Ls(command) => command.run(),
             Self::Owner(command) => command.run(),
@@ -120,7 +139,7 @@ impl Command {
 #[derive(Args)]
 struct VolumeArgs {
     #[command(flatten)]
-    image: ImageArgs,
+    image: SourceArgs,
 
     /// Only this volume.
     #[arg(long)]

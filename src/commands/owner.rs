@@ -10,13 +10,14 @@ use clap::Args;
 use serde::Serialize;
 
 use super::Outcome;
-use crate::image::{Disk, ImageArgs};
+use crate::image::Disk;
 use crate::output::{Help, Output, Printable, Style};
+use crate::source::SourceArgs;
 
 #[derive(Args)]
 pub(crate) struct Owner {
     #[command(flatten)]
-    image: ImageArgs,
+    image: SourceArgs,
 
     /// Byte offsets on the disk, in decimal or 0x hexadecimal. The image is scanned only once.
     #[arg(value_name = "OFFSET", required = true, value_parser = parse_offset)]

@@ -88,11 +88,31 @@ struct OneDisk {
     #[arg(long, value_name = "VOLUME|PATTERN")]
     accept_inactive: Vec<String>,
 
+    /// Keep the disk's history in this directory.
+    #[arg(long, value_name = "DIR")]
+    history: Option<PathBuf>,
+
+    /// The most space that the history may take [default: 20GiB]
+    #[arg(long, value_name = "SIZE", requires = "history")]
+    history_size: Option<ByteSize>,
+
+    /// How far back the history goes, other than for snapshots [default: 7d]
+    #[arg(long, value_name = "DURATION", requires = "history")]
+    history_keep: Option<HumanDuration>,
+
+    /// The least time between points. 0s takes one at every commit [default: 5s]
+    #[arg(long, value_name = "DURATION", requires = "history")]
+    history_interval: Option<HumanDuration>,
+
+    /// The socket to create for reading points over NBD.
+    #[arg(long, value_name = "PATH")]
+    nbd: Option<PathBuf>,
+
     /// The size of an in-memory read cache, such as 512M.
     #[arg(long, value_name = "SIZE")]
     cache: Option<ByteSize>,
 
-    /// The control socket to create, for status, top, watch, reload and release.
+    /// The control socket to create, for the commands that talk to the daemon.
     #[arg(long, value_name = "PATH")]
     control: Option<PathBuf>,
 
@@ -199,6 +219,10 @@ impl Serve {
             accept_inactive: args.accept_inactive.clone(),
             keep_fallbacks: args.keep_fallbacks,
             pending_file: args.pending_file.clone(),
+            history: args.history.clone(),
+            history_size: args.history_size,
+            history_keep: args.history_keep,
+            history_interval: args.history_interval,
             ..DiskConfig::default()
         };
         let name = args
@@ -207,7 +231,7 @@ impl Serve {
             .unwrap_or_else(|| disk.image_args().name());
         let mut config = Config::with_one_disk(name, disk);
         config.events = args.events.clone().filter(|path| path.as_os_str() != "-");
-        config.control = args.control.clone();
+        (config.control, config.nbd) = (args.control.clone(), args.nbd.clone());
         config.cache = args.cache.map(CacheConfig::in_memory);
         config.sandbox.mode = args.sandbox.unwrap_or_default();
         config.validate()?;

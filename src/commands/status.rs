@@ -81,6 +81,13 @@ impl fmt::Display for DiskStatus {
             let hits = hit_ratio(cache.disk.hits, cache.disk.misses);
             write!(f, "\n  cache: {used} used for tenant {tenant}, hits {hits}")?;
         }
+        if let Some(history) = self.history {
+            let (points, bytes, losses) = (history.points, Size(history.bytes), history.losses);
+            write!(
+                f,
+                "\n  history: {points} points in {bytes}, {losses} losses"
+            )?;
+        }
         for volume in &self.volumes {
             let fs = volume.fs.as_deref().unwrap_or("no file system");
             let name = Printable(&volume.volume);

@@ -2,6 +2,7 @@
 
 mod cache;
 mod duration;
+mod history;
 mod one_or_more;
 mod parse;
 mod sandbox;
@@ -24,7 +25,7 @@ pub(crate) use self::cache::{CacheConfig, ClassConfig, DEFAULT_TENANT, TenantCon
 pub(crate) use self::duration::HumanDuration;
 pub(crate) use self::sandbox::{SandboxConfig, SandboxMode};
 pub(crate) use self::size::ByteSize;
-use crate::image::{FormatName, ImageArgs};
+use crate::image::{FormatArgs, FormatName, ImageArgs};
 use crate::verification::VerifyMode;
 
 /// The file format's only version so far, and the default for `version`.
@@ -42,6 +43,7 @@ pub(crate) struct Config {
     pub(crate) source: Option<PathBuf>,
     pub(crate) events: Option<PathBuf>,
     pub(crate) control: Option<PathBuf>,
+    pub(crate) nbd: Option<PathBuf>,
     pub(crate) metrics: Option<SocketAddr>,
     pub(crate) cache: Option<CacheConfig>,
     #[serde(default)]
@@ -123,6 +125,10 @@ pub(crate) struct DiskConfig {
     pub(crate) pending_file: Option<PathBuf>,
     #[serde(default)]
     pub(crate) accept_inactive: Vec<String>,
+    pub(crate) history: Option<PathBuf>,
+    pub(crate) history_size: Option<ByteSize>,
+    pub(crate) history_keep: Option<HumanDuration>,
+    pub(crate) history_interval: Option<HumanDuration>,
 }
 
 impl Config {
@@ -140,10 +146,12 @@ impl Config {
                 .into_iter()
                 .chain(&mut disk.rules)
                 .chain(&mut disk.pending_file)
+                .chain(&mut disk.history)
         });
         for path in disk_paths
             .chain(&mut config.events)
             .chain(&mut config.control)
+            .chain(&mut config.nbd)
             .chain(&mut config.sandbox.read)
             .chain(&mut config.sandbox.write)
             .chain(config.cache.iter_mut().flat_map(|cache| &mut cache.path))
@@ -180,7 +188,15 @@ impl Config {
             .iter()
             .map(|path| (path, "control".to_owned()))
             .collect();
+        if let Some(other) = self
+            .nbd
+            .as_ref()
+            .and_then(|path| sockets.insert(path, "nbd".into()))
+        {
+            bail!("{other} and nbd have the same socket");
+        }
         let (mut images, mut pending_files) = (HashMap::new(), HashMap::new());
+        let mut histories = HashMap::new();
         for (name, disk) in &self.disks {
             ensure!(!name.is_empty(), "a disk has an empty name");
             disk.validate()
@@ -190,6 +206,13 @@ impl Config {
             }
             if let Some(other) = pending_files.insert(disk.pending_file(), name) {
                 bail!("disks {other:?} and {name:?} have the same pending_file");
+            }
+            if let Some(other) = disk
+                .history
+                .as_ref()
+                .and_then(|it| histories.insert(it, name))
+            {
+                bail!("disks {other:?} and {name:?} have the same history");
             }
             if let Some((other, is_read_only)) = images.insert(&disk.image, (name, disk.read_only))
             {
@@ -250,7 +273,7 @@ impl DiskConfig {
                 .is_none_or(|it| (1..=MAX_SHRED_PASSES).contains(&it)),
             "shred_passes must be from 1 to {MAX_SHRED_PASSES}"
         );
-        Ok(())
+        self.validate_history()
     }
 
     /// Whether shred or reclaim is enabled.
@@ -304,6 +327,7 @@ impl DiskConfig {
         paths(self) == paths(other)
             && image(self) == image(other)
             && queues(self) == queues(other)
+            && self.history == other.history
             && self.serial == other.serial
             && self.device_state.unwrap_or(true) == other.device_state.unwrap_or(true)
             && self.is_introspected() == other.is_introspected()
@@ -313,8 +337,10 @@ impl DiskConfig {
     pub(crate) fn image_args(&self) -> ImageArgs {
         ImageArgs {
             path: self.image.clone(),
-            format: self.format,
-            sector_size: self.sector_size,
+            format: FormatArgs {
+                format: self.format,
+                sector_size: self.sector_size,
+            },
         }
     }
 

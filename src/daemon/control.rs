@@ -1,87 +1,45 @@
-//! The control socket, which only the daemon's user can open.
+//! Answers the control socket's requests.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Read};
-use std::os::unix::fs::FileTypeExt;
-use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::{Path, PathBuf};
+use std::io::{self, BufRead, BufReader, Read};
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fs, thread};
 
-use anyhow::{Context, Result, bail};
-use rustix::fs::Mode;
-use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use anyhow::{Context, Result};
 use serde::Serialize;
 
 use super::activity::activity;
 use super::disk::DiskHandle;
 use super::metrics::OPS;
 use super::protocol::{CacheStatus, DiskStatus, Envelope, Io, Request, VERSION, VolumeStatus};
-use super::{Command, Shared, lock, protocol, spawn};
-use crate::output::Help;
+use super::{Command, Reply, Shared, lock, protocol};
+use crate::output::describe_error;
 
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Removes the socket when it is dropped.
-pub(super) struct ControlSocket(PathBuf, UnixListener);
-
-impl Drop for ControlSocket {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
-    }
-}
-
-fn bind(path: &Path) -> Result<UnixListener> {
-    if let Ok(found) = fs::symlink_metadata(path) {
-        match UnixStream::connect(path) {
-            _ if !found.file_type().is_socket() => bail!("the path exists and is not a socket"),
-            Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path)?,
-            _ => bail!("another process is listening on it"),
-        }
-    }
-    let socket = net::socket_with(
-        AddressFamily::UNIX,
-        SocketType::STREAM,
-        SocketFlags::CLOEXEC,
-        None,
-    )?;
-    // `bind` creates the socket file with this mode, so other users can never connect.
-    rustix::fs::fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
-    net::bind(&socket, &SocketAddrUnix::new(path)?)?;
-    net::listen(&socket, 64)?;
-    Ok(socket.into())
-}
-
-pub(super) fn listen(path: &Path) -> Result<ControlSocket> {
-    let listener = bind(path)
-        .with_context(|| format!("cannot listen for control on {}", path.display()))
-        .context(Help(
-            "choose an unused path of at most 107 bytes, in a directory that you can write to",
-        ))?;
-    Ok(ControlSocket(path.into(), listener))
-}
-
-pub(super) fn serve(socket: &ControlSocket, shared: &Arc<Shared>) -> Result<()> {
-    let (listener, shared) = (socket.1.try_clone()?, Arc::clone(shared));
-    spawn("control", move || {
-        for client in listener.incoming() {
-            let shared = Arc::clone(&shared);
-            let serve = |client| spawn("client", move || handle_client(&client, &shared));
-            if let Err(error) = client.map_err(Into::into).and_then(serve) {
-                tracing::warn!("cannot accept a connection on the control socket: {error}");
-                thread::sleep(Duration::from_secs(1));
-            }
-        }
-    })?;
-    Ok(())
-}
 
 fn reply(client: &UnixStream, response: Result<impl Serialize, String>) -> io::Result<()> {
     protocol::send(client, &response)
 }
 
-fn handle_client(client: &UnixStream, shared: &Shared) -> io::Result<()> {
+/// Replies with what `work` does with the disk `name`.
+fn reply_about<T: Serialize>(
+    client: &UnixStream,
+    (shared, name): (&Shared, &str),
+    work: impl FnOnce(&DiskHandle) -> Result<T>,
+) -> io::Result<()> {
+    let done = shared.disk(name).and_then(|disk| work(&disk));
+    reply(client, done.map_err(|error| describe_error(&error)))
+}
+
+/// Has the main thread run a command, and waits for its result.
+fn run_on_main<T>(shared: &Shared, command: impl FnOnce(Reply<T>) -> Command) -> Result<T, String> {
+    let (sender, result) = crossbeam_channel::bounded(1);
+    let _ = shared.commands.send(command(sender));
+    (result.recv()).unwrap_or_else(|_| Err("the daemon is stopping".into()))
+}
+
+pub(super) fn handle_client(client: &UnixStream, shared: &Shared) -> io::Result<()> {
     client.set_read_timeout(Some(READ_TIMEOUT))?;
     let mut line = String::new();
     BufReader::new(client.take(MAX_REQUEST_BYTES)).read_line(&mut line)?;
@@ -105,20 +63,31 @@ fn handle_client(client: &UnixStream, shared: &Shared) -> io::Result<()> {
                 .filter_map(|(name, disk)| Some(activity(name, disk.as_ref().ok()?)));
             reply(client, Ok(served.flatten().collect::<Vec<_>>()))
         }
-        Request::Reload => {
-            let (sender, reloaded) = crossbeam_channel::bounded(1);
-            let _ = shared.commands.send(Command::Reload(Some(sender)));
-            let stopping = |_| Err("the daemon is stopping".into());
-            reply(client, reloaded.recv().unwrap_or_else(stopping))
+        Request::Reload => reply(client, run_on_main(shared, |to| Command::Reload(Some(to)))),
+        Request::Release { disk } => reply_about(client, (shared, &disk), |it| release(&disk, it)),
+        Request::Points { disk } => reply_about(client, (shared, &disk), DiskHandle::points),
+        Request::Snapshot { disk, name } => {
+            reply_about(client, (shared, &disk), |it| it.snapshot(&name))
         }
-        Request::Release { disk: name } => match disks.get(&name) {
-            Some(Ok(disk)) => reply(client, release(&name, disk)),
-            _ => {
-                let reason =
-                    format!("no disk called {name:?} is served; `blksight status` lists them");
-                reply(client, Err::<(), _>(reason))
-            }
-        },
+        Request::DeleteSnapshot { disk, name } => {
+            reply_about(client, (shared, &disk), |it| it.delete_snapshot(&name))
+        }
+        Request::Rollback { disk, point } => reply(
+            client,
+            run_on_main(shared, |to| Command::Rollback(disk, point, to)),
+        ),
+        Request::Read { disk, point } => {
+            // The reader may stay for long, and must not keep a stopped disk's image open.
+            drop(disks);
+            let mut store = None;
+            reply_about(client, (shared, &disk), |it| {
+                let (opened, content) = it.open_point(&point.parse()?)?;
+                store = Some(content);
+                Ok(opened)
+            })?;
+            client.set_read_timeout(None)?;
+            store.map_or(Ok(()), |it| blksight_nbd::serve_negotiated(client, &*it))
+        }
         Request::Watch => {
             let subscription = shared.subscribers.subscribe();
             reply(client, Ok(()))?;
@@ -128,14 +97,14 @@ fn handle_client(client: &UnixStream, shared: &Shared) -> io::Result<()> {
 }
 
 /// Resets the disk's tracker, so that its volumes accept writes again.
-fn release(name: &str, disk: &DiskHandle) -> Result<(), String> {
+fn release(name: &str, disk: &DiskHandle) -> Result<()> {
     tracing::info!(disk = name, "released");
     let pipeline = &disk.pipeline;
     if !pipeline.is_tracked() {
         return Ok(());
     }
     let done = pipeline.release().wait(pipeline.timeout());
-    done.ok_or_else(|| {
+    done.with_context(|| {
         format!(
             "the interpreter of {name:?} is not responding; the disk will be released when it \
              does, which `blksight status` will show"
@@ -197,6 +166,10 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<DiskHandle>, String>) -
         inactive: disk.policy_status.inactive(),
         io: io.into(),
         cache,
+        history: disk
+            .recorder
+            .upgrade()
+            .map(|it| it.history().status().into()),
         commits: counts.commits,
         violations: counts.violations.values().sum(),
         last_violation: counts.last_violation,

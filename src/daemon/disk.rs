@@ -2,24 +2,26 @@
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use blksight_pipeline::{
-    MemoryLimit, Pipeline, Resources, Settings, Threads, cache_policy, start_eraser,
+    HistoryThread, ImageDevice, MemoryLimit, Occasion, Pipeline, Recorder, RecorderOptions,
+    Resources, Settings, Threads, cache_policy, start_eraser,
 };
 use blksight_policies::{CachePolicy, DiskEvents, Eraser, Policies, PolicyStatus};
 use blksight_storage::{DiskCache, Image};
 use blksight_vhost_blk::{InflightFile, Limiter, Meter, Server, Stopper};
 
 use super::plan::DiskPlan;
+use super::protocol::RolledBack;
 use super::stats::Stats;
 use super::{Command, Shared, lock, spawn};
 use crate::config::{ClassConfig, DiskConfig, OnBlind};
 use crate::extension;
-use crate::output::Help;
+use crate::output::{Help, describe_error};
 
 /// How long all disks together wait for a killed daemon's transfers before they listen. It must be
 /// well below the 60 s for which Cloud Hypervisor tries to reconnect.
@@ -33,6 +35,9 @@ pub(super) struct DiskHandle {
     pub(super) policy_status: PolicyStatus,
     pub(super) meter: Arc<Meter>,
     pub(super) cache: Option<Arc<DiskCache>>,
+    /// These two are weak, since a client may keep the handle after the disk has stopped.
+    pub(super) image: Weak<Image>,
+    pub(super) recorder: Weak<Recorder>,
 }
 
 impl DiskHandle {
@@ -84,6 +89,22 @@ impl DiskPolicies {
         settings.hold_limit = config.hold_limit();
         Ok(settings)
     }
+
+    fn recorder(
+        &self,
+        device: &ImageDevice,
+        config: &DiskConfig,
+        inflight: &Arc<InflightFile>,
+    ) -> Option<Arc<Recorder>> {
+        let (mut options, stats) = (
+            RecorderOptions::new(config.history_interval()),
+            self.stats.clone(),
+        );
+        options.inflight = Arc::downgrade(inflight);
+        options.is_damaged = Box::new(move |volume| stats.counts().damaged.contains(volume));
+        options.reports = Some((self.events.clone(), self.status.clone()));
+        Recorder::new(device, options)
+    }
 }
 
 fn explain_pending_file<T>(result: io::Result<T>, config: &DiskConfig) -> Result<T> {
@@ -115,6 +136,9 @@ pub(super) struct ServedDisk {
     threads: Option<Threads>,
     limiter: Arc<Limiter>,
     policies: DiskPolicies,
+    history: Option<(Arc<Recorder>, HistoryThread)>,
+    /// What it would be started with again.
+    pub(super) plan: DiskPlan,
 }
 
 impl ServedDisk {
@@ -128,13 +152,23 @@ impl ServedDisk {
                 "guest I/O waits until the previous daemon's in-flight I/O has completed"
             );
         }
+        // A history's disk may have failed, which must not keep the guest from its own disk.
+        if let Err(error) = config.create_history_directory() {
+            tracing::error!(disk = name, "{}", describe_error(&error));
+        }
         let disk = config.image_args().open(|options| {
+            options.history = config.history_options();
             (options.read_only, options.direct) = (config.read_only, config.direct);
             (options.incoming, options.eager_tables) = (config.incoming || !is_idle, true);
             let cache = shared.cache.as_ref();
             options.cache = cache.map(|cache| cache.store.tenant(config.tenant()));
         })?;
         let (image, events) = (Arc::clone(disk.image()), shared.stream.disk(name));
+        if image.history().is_none() {
+            (image.recover_staged_writes(&config.staging_file()))
+                .context("cannot apply the writes that the previous daemon had staged")
+                .context(Help("start the disk with its history once more"))?;
+        }
         let memory = MemoryLimit::new(shared.memory_pool).context("there are too many disks")?;
         let inflight = Arc::new(InflightFile::open(&config.socket)?);
         if inflight.was_abandoned() {
@@ -153,6 +187,8 @@ impl ServedDisk {
             class_config: plan.class_config.clone(),
             eraser: None,
         };
+        let device = extension::instrument(name, disk.device);
+        let recorder = policies.recorder(&device, &config, &inflight);
         let (pipeline, threads) = if config.is_introspected() {
             let mut resources = Resources::default();
             resources.watchdog_policies = Policies::default()
@@ -161,9 +197,9 @@ impl ServedDisk {
             (resources.events, resources.memory) = (Some(events), Some(memory));
             resources.inflight = Some(Arc::clone(&inflight));
             resources.cache_policy = policies.cache.clone();
-            let device = extension::instrument(name, disk.device);
+            resources.recorder = recorder.clone();
             let (pipeline, interpreter, watchdog) =
-                Pipeline::new(device, resources, policies.settings(plan)?);
+                Pipeline::new(device, resources, policies.settings(plan.clone())?);
             (pipeline, Some(Threads::start(interpreter, watchdog)?))
         } else {
             (Pipeline::passthrough(events), None)
@@ -175,7 +211,12 @@ impl ServedDisk {
             policy_status: policies.status.clone(),
             meter: Arc::default(),
             cache: image.cache().cloned(),
+            image: Arc::downgrade(&image),
+            recorder: recorder.as_ref().map(Arc::downgrade).unwrap_or_default(),
         });
+        let history =
+            recorder.map(|it| HistoryThread::start(&it, &pipeline).map(|thread| (it, thread)));
+        let history = history.transpose()?;
 
         let mut options = config.server_options();
         options.meter = shared.is_metered.then(|| Arc::clone(&handle.meter));
@@ -200,16 +241,25 @@ impl ServedDisk {
             threads,
             limiter: options.limiter,
             policies,
+            history,
+            plan,
         })
     }
 
     /// Applies a new configuration. An interpreter that is too busy gets its policies later.
     pub(super) fn apply(&mut self, plan: DiskPlan) -> Result<()> {
         let (config, pipeline) = (plan.config.clone(), &self.handle.pipeline);
-        let settings = pipeline.is_tracked().then(|| self.policies.settings(plan));
+        let settings = pipeline
+            .is_tracked()
+            .then(|| self.policies.settings(plan.clone()));
         let settings = settings.transpose()?;
+        self.plan = plan;
         // These must not wait for the interpreter, which may take as long as the hold limit.
         self.limiter.set(config.limits());
+        if let Some((recorder, _)) = &self.history {
+            recorder.set_interval(config.history_interval());
+            recorder.history().set_retention(config.retention());
+        }
         *lock(&self.handle.config) = config;
         if let Some(settings) = settings {
             pipeline.reconfigure(settings).wait(pipeline.timeout());
@@ -226,9 +276,40 @@ impl ServedDisk {
         self.stopper.stop();
     }
 
+    /// Like [`stop`](Self::stop), unless a VMM is connected. Returns whether it stops.
+    pub(super) fn stop_if_idle(&self) -> bool {
+        self.stopper.stop_if_idle()
+    }
+
     /// Waits for the server to end, and for the last events to be queued.
     pub(super) fn finish(self) -> Result<()> {
+        self.finish_with(|_| Ok(())).map(drop)
+    }
+
+    /// Like [`finish`](Self::finish), and rolls the image back before it is closed.
+    pub(super) fn finish_with_rollback(self, point: u64) -> Result<RolledBack> {
+        let (events, pending_file) = (
+            self.policies.events.clone(),
+            self.plan.config.pending_file(),
+        );
+        let done = self.finish_with(|recorder| {
+            let (undo, new) = (recorder.history().roll_back(recorder.image(), point))
+                .with_context(|| format!("cannot roll back to point {point}"))?;
+            events.rolled_back(point, undo);
+            Eraser::abandon(&pending_file, events, "the disk was rolled back")?;
+            Ok(RolledBack { point, undo, new })
+        });
+        done?.context("the disk has no history")
+    }
+
+    /// Runs `last` on a disk that has a history, once nothing else writes to it.
+    fn finish_with<T>(self, last: impl FnOnce(&Recorder) -> Result<T>) -> Result<Option<T>> {
         let served = self.server.join();
+        let recorder = self.history.map(|(recorder, _thread)| recorder);
+        if let Some(recorder) = recorder.as_ref().filter(|it| !it.image().is_inactive()) {
+            // The history reports its own failures.
+            let _ = recorder.current_point(&self.handle.pipeline, Occasion::Now);
+        }
         let (disk, timeout) = (self.policies.name.as_str(), self.handle.pipeline.timeout());
         let counters = self.threads.map(|mut it| it.stop(timeout));
         if let Some(None) = counters {
@@ -243,7 +324,15 @@ impl ServedDisk {
             self_checks = counters.self_checks,
             "stopped"
         );
-        Ok(served.map_err(|_| anyhow!("its server panicked"))??)
+        let served = served
+            .map_err(|_| anyhow!("its server panicked"))
+            .and_then(|it| Ok(it?));
+        let Some(recorder) = recorder else {
+            return served.map(|()| None);
+        };
+        let result = served.and_then(|()| last(&recorder));
+        let closed = recorder.close().context("cannot flush the image");
+        result.and_then(|it| closed.map(|()| Some(it)))
     }
 }
 

@@ -126,13 +126,23 @@ fn render_disk(out: &mut Samples<'_>, disk: &DiskHandle) {
     out.gauge("volumes_refusing_writes", help, count as u64);
 
     let inactive = disk.policy_status.inactive();
-    for policy in PolicyStatus::POLICIES {
+    for policy in PolicyStatus::POLICIES.into_iter().chain(["history"]) {
         let count = inactive.iter().filter(|it| it.policy == policy).count();
         let mut out = out.label("policy", policy);
         let help = "Volumes on which a policy cannot work, and its patterns that match no file.";
         out.gauge("policies_inactive", help, count as u64);
     }
 
+    if let Some(history) = disk.recorder.upgrade().map(|it| it.history().status()) {
+        out.gauge("history_points", "Points that can be read.", history.points);
+        out.gauge(
+            "history_bytes",
+            "The size of the history's files.",
+            history.bytes,
+        );
+        let help = "Times that points were given up before their time.";
+        out.counter("history_losses_total", help, history.losses);
+    }
     let counts = disk.stats.counts();
     let help = "Whether a VMM is connected.";
     out.gauge("disk_connected", help, disk.pipeline.is_connected());

@@ -5,11 +5,13 @@ mod cache;
 mod control;
 mod disk;
 mod event_file;
+mod history;
 mod metrics;
 mod metrics_http;
 mod plan;
 pub(crate) mod protocol;
 mod sd_notify;
+mod socket;
 mod stats;
 mod subscribers;
 
@@ -18,7 +20,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use blksight_pipeline::MemoryLimit;
 use blksight_policies::{EventStream, WhenFull};
 use crossbeam_channel::{Receiver, Sender, unbounded};
@@ -30,8 +32,9 @@ use disk::{DiskHandle, ServedDisk};
 use event_file::EventFile;
 use plan::DiskPlan;
 pub(crate) use plan::Plan;
-use protocol::Reloaded;
+use protocol::{Reloaded, RolledBack};
 use sd_notify::SdNotify;
+use socket::PrivateSocket;
 use subscribers::Subscribers;
 
 use crate::config::{CacheConfig, Config};
@@ -51,11 +54,15 @@ fn spawn<T: Send + 'static>(
     Ok(thread::Builder::new().name(name.into()).spawn(work)?)
 }
 
+type Reply<T> = Sender<Result<T, String>>;
+
 /// A command for the main thread, which runs them one at a time.
 enum Command {
     Stop,
     /// Has a channel for the reply if it came from the control socket.
-    Reload(Option<Sender<Result<Reloaded, String>>>),
+    Reload(Option<Reply<Reloaded>>),
+    /// A disk's name, and the point to restore.
+    Rollback(String, u64, Reply<RolledBack>),
     /// A disk's server thread has exited and must be joined.
     DiskExited,
 }
@@ -76,6 +83,15 @@ struct Shared {
     started: Instant,
 }
 
+impl Shared {
+    fn disk(&self, name: &str) -> Result<Arc<DiskHandle>> {
+        let disk = lock(&self.disks).get(name).cloned().and_then(Result::ok);
+        disk.with_context(|| {
+            format!("no disk called {name:?} is served; `blksight status` lists them")
+        })
+    }
+}
+
 struct Daemon<'a> {
     read_config: &'a dyn Fn() -> Result<Config>,
     /// The configuration at startup. A reload does not update it.
@@ -92,7 +108,11 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
     let Plan { config, disks } = Plan::new(read_config()?)?;
     let event_file = EventFile::open(&config)?;
     let cache = HostCache::open(&config)?;
-    let control = config.control.as_deref().map(control::listen).transpose()?;
+    let listen = |key, path: Option<_>| path.map(|it| PrivateSocket::listen(key, it)).transpose();
+    let control = listen("control", config.control.as_deref())?;
+    let nbd = listen("nbd", config.nbd.as_deref())?;
+    // The sandbox can only allow a directory that exists. A disk reports a failure when it starts.
+    (config.disks.values()).for_each(|disk| drop(disk.create_history_directory()));
     let metrics = config.metrics.map(metrics_http::listen).transpose()?;
     let memory_pool = MemoryLimit::pool(config.cache.as_ref().map_or(0, CacheConfig::memory));
     let sd_notify = SdNotify::connect();
@@ -111,7 +131,12 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
         started: Instant::now(),
     });
     if let Some(control) = &control {
-        control::serve(control, &shared)?;
+        control.serve(&shared, control::handle_client)?;
+    }
+    if let Some(nbd) = &nbd {
+        nbd.serve(&shared, |client, shared| {
+            blksight_nbd::serve(client, shared)
+        })?;
     }
     metrics.map_or(Ok(()), |listener| metrics_http::serve(listener, &shared))?;
 
@@ -128,7 +153,7 @@ pub(crate) fn run(read_config: &dyn Fn() -> Result<Config>) -> Result<()> {
         daemon.main_loop(inbox)
     });
     let stopped = daemon.stop();
-    drop(control);
+    drop((control, nbd));
     served.and(stopped)
 }
 
@@ -168,6 +193,10 @@ impl Daemon<'_> {
                     }
                     reply.map(|reply| reply.send(reloaded));
                 }
+                Command::Rollback(disk, point, reply) => {
+                    let done = self.roll_back(&disk, point);
+                    let _ = reply.send(done.map_err(|error| describe_error(&error)));
+                }
                 Command::DiskExited => self.reap()?,
             }
         }
@@ -204,6 +233,30 @@ impl Daemon<'_> {
         Ok(())
     }
 
+    /// Stops a disk, so that no VMM can connect to it, rolls it back, and starts it again.
+    fn roll_back(&mut self, name: &str, point: u64) -> Result<RolledBack> {
+        let recorder = self.shared.disk(name)?.recorder()?;
+        recorder.history().read_point(recorder.image(), point)?;
+        drop(recorder);
+        let disk = self
+            .disks
+            .extract_if(.., |it, disk| it == name && disk.stop_if_idle())
+            .next();
+        let (_, disk) = disk.context("a VMM is connected; stop the VM first")?;
+        let mut plan = disk.plan.clone();
+        let done = disk.finish_with_rollback(point);
+        // The image has arrived, or it would have had no points to read.
+        plan.config.incoming = false;
+        let started = ServedDisk::start(name, plan, &self.shared);
+        let started = self.register(name, started);
+        let done = done?;
+        ensure!(
+            started.is_ok(),
+            "the disk was rolled back, but cannot be served: see `blksight status`"
+        );
+        Ok(done)
+    }
+
     /// Applies the configuration again. Changes nothing if it or any of its rule files is invalid.
     fn reload(&mut self) -> Result<Reloaded> {
         let sandbox = &self.shared.sandbox;
@@ -217,6 +270,9 @@ impl Daemon<'_> {
         if (&config.control, config.metrics) != (&self.config.control, self.config.metrics) {
             let problem = "a new `control` or `metrics` address takes effect only after a restart";
             problems.push(problem.into());
+        }
+        if config.nbd != self.config.nbd {
+            problems.push("a new `nbd` socket takes effect only after a restart".into());
         }
         if config.sandbox != self.config.sandbox {
             problems.push("[sandbox] stays as it was until a restart".into());

@@ -14,6 +14,7 @@ pub(crate) struct Plan {
     pub(super) disks: BTreeMap<String, DiskPlan>,
 }
 
+#[derive(Clone)]
 pub(super) struct DiskPlan {
     pub(super) config: DiskConfig,
     pub(super) rules: Option<Rules>,

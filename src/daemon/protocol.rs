@@ -1,4 +1,5 @@
-//! The control socket's protocol: one line of JSON each way. For `watch`, the event stream follows.
+//! The control socket's protocol: one line of JSON each way. For `watch`, the event stream follows,
+//! and for `read`, NBD's transmission phase.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -6,6 +7,7 @@ use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
 
 use blksight_policies::{InactivePolicy, write_json_line};
+use blksight_storage::{HistoryStatus, Point};
 use serde::{Deserialize, Serialize};
 
 pub(crate) const VERSION: u32 = 1;
@@ -38,6 +40,16 @@ pub(crate) enum Request {
     Release { disk: String },
     /// `()`.
     Watch,
+    /// A list of [`PointLine`].
+    Points { disk: String },
+    /// [`PointLine`].
+    Snapshot { disk: String, name: String },
+    /// `()`.
+    DeleteSnapshot { disk: String, name: String },
+    /// [`OpenedPoint`].
+    Read { disk: String, point: String },
+    /// [`RolledBack`].
+    Rollback { disk: String, point: u64 },
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -61,6 +73,8 @@ pub(crate) struct DiskStatus {
     pub(crate) io: BTreeMap<String, Io>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) cache: Option<CacheStatus>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) history: Option<HistoryUse>,
     pub(crate) commits: u64,
     pub(crate) violations: u64,
     /// In seconds since 1970.
@@ -104,6 +118,74 @@ pub(crate) struct CacheStatus {
     pub(crate) tenant: String,
     /// Counters by class, summed over all the tenant's disks.
     pub(crate) tenant_classes: BTreeMap<String, CacheUse>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct HistoryUse {
+    pub(crate) points: u64,
+    pub(crate) bytes: u64,
+    /// How many times points were lost since the disk was started.
+    pub(crate) losses: u64,
+}
+
+impl From<HistoryStatus> for HistoryUse {
+    fn from(
+        HistoryStatus {
+            points,
+            bytes,
+            losses,
+            ..
+        }: HistoryStatus,
+    ) -> Self {
+        Self {
+            points,
+            bytes,
+            losses,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PointLine {
+    pub(crate) point: u64,
+    /// In RFC 3339, like the time of an event.
+    pub(crate) time: String,
+    pub(crate) names: Vec<String>,
+    pub(crate) bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) restored: Option<u64>,
+}
+
+impl From<Point> for PointLine {
+    fn from(point: Point) -> Self {
+        Self {
+            point: point.number,
+            time: humantime::format_rfc3339_micros(point.time).to_string(),
+            names: point.names,
+            bytes: point.bytes,
+            restored: point.restored,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct OpenedPoint {
+    /// `None` for the current content of a disk that has no history.
+    pub(crate) point: Option<u64>,
+    pub(crate) size: u64,
+    pub(crate) sector_size: u32,
+    /// A guest may write to it while it is read.
+    pub(crate) is_changing: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct RolledBack {
+    /// The point that was restored.
+    pub(crate) point: u64,
+    /// The point that has the disk as it was before.
+    pub(crate) undo: u64,
+    /// The point that the rollback made.
+    pub(crate) new: u64,
 }
 
 /// Hits as a whole percentage of all reads, or `-` if there were no reads.

@@ -5,7 +5,7 @@ mod errors;
 use std::fmt::{self, Display, Write as _};
 use std::io::{self, BufWriter, StdoutLock, Write};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use blksight_policies::{is_printable, write_json_line};
 use clap::Args;
 use serde::Serialize;
@@ -63,6 +63,21 @@ pub(crate) fn print_all(style: Style, results: &[impl Serialize + Display]) -> R
     let mut output = Output::new(style);
     results.iter().try_for_each(|result| output.print(result))?;
     output.finish()
+}
+
+/// Asks the operator, and fails unless the answer is yes.
+pub(crate) fn confirm(question: impl Display) -> Result<()> {
+    let mut answer = String::new();
+    // If the prompt cannot be shown, the answer is no.
+    let asked = write!(io::stderr(), "{question} [y/N] ");
+    if asked.is_ok() && io::stdin().read_line(&mut answer)? == 0 {
+        drop(writeln!(io::stderr()));
+    }
+    match answer.trim().to_lowercase().as_str() {
+        "y" | "yes" => Ok(()),
+        _ => Err(anyhow!("it was not confirmed, and nothing was written")
+            .context(Help("answer y, or pass --yes"))),
+    }
 }
 
 /// Escapes unprintable characters, so that guest-controlled text is safe on a terminal.

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use blksight_storage::Image;
+use blksight_storage::{HistoryOptions, Image};
 use landlock::{AccessFs, BitFlags, make_bitflags};
 
 use crate::config::{Config, DiskConfig};
@@ -17,11 +17,13 @@ const WRITE: Rights = make_bitflags!(AccessFs::{ReadFile | WriteFile | Truncate 
 const APPEND: Rights = make_bitflags!(AccessFs::{WriteFile | MakeReg});
 /// For a directory in which the daemon creates and removes a socket and its own files.
 const MANAGE: Rights = make_bitflags!(AccessFs::{
-    ReadFile | WriteFile | IoctlDev | Truncate | ReadDir | MakeReg | MakeSock | RemoveFile
+    ReadFile | WriteFile | IoctlDev | Truncate | ReadDir | MakeReg | MakeDir | MakeSock | RemoveFile
 });
 
-/// The C library and the standard library read CPU and memory information from these.
-const SYSTEM: [&str; 4] = [
+/// The C library and the standard library read CPU and memory information from these, and the
+/// staging file is checked against the boot's id.
+const SYSTEM: [&str; 5] = [
+    "/proc/sys/kernel/random/boot_id",
     "/proc/self",
     "/proc/sys/vm/overcommit_memory",
     "/sys/devices/system/cpu",
@@ -89,8 +91,16 @@ fn images(disk: &DiskConfig) -> impl Iterator<Item = PathAccess> {
         .chain(backing.into_iter().map(PathAccess::read))
 }
 
-fn runtime_files(disk: &DiskConfig) -> [PathAccess; 2] {
-    [&disk.socket, &disk.pending_file()].map(|path| PathAccess::socket(path))
+fn runtime_files(disk: &DiskConfig) -> impl Iterator<Item = PathAccess> {
+    let sockets = [&disk.socket, &disk.pending_file()].map(|path| PathAccess::socket(path));
+    let history = disk
+        .history
+        .iter()
+        .map(|path| PathAccess::new(path, MANAGE));
+    let system = history
+        .clone()
+        .flat_map(|_| HistoryOptions::sysfs_directory(&disk.image));
+    (sockets.into_iter().chain(history)).chain(system.map(PathAccess::read))
 }
 
 pub(super) fn for_disk(disk: &DiskConfig) -> impl Iterator<Item = PathAccess> {
@@ -120,7 +130,13 @@ pub(super) fn at_startup(config: &Config) -> Vec<PathAccess> {
         }
         accesses.extend(runtime_files(disk));
     }
-    accesses.extend(config.control.as_deref().map(PathAccess::socket));
+    accesses.extend(
+        config
+            .control
+            .iter()
+            .chain(&config.nbd)
+            .map(|it| PathAccess::socket(it)),
+    );
     for (paths, rights) in [
         (&config.sandbox.read, READ),
         (&config.sandbox.write, MANAGE),

@@ -24,7 +24,7 @@ const ALLOWED: &[c_long] = &[
     SYS_close, SYS_dup, SYS_dup3,
     // Paths, which Landlock restricts.
     SYS_openat, SYS_newfstatat, SYS_statx, SYS_faccessat, SYS_faccessat2, SYS_readlinkat,
-    SYS_getcwd, SYS_linkat, SYS_unlinkat, SYS_renameat2,
+    SYS_getcwd, SYS_linkat, SYS_mkdirat, SYS_unlinkat, SYS_renameat2,
     // The C library's `rename` on aarch64.
     #[cfg(not(target_arch = "riscv64"))]
     SYS_renameat,
@@ -54,7 +54,7 @@ const ALLOWED: &[c_long] = &[
 #[rustfmt::skip]
 const LEGACY_CALLS: &[c_long] = &[
     SYS_open, SYS_stat, SYS_lstat, SYS_access, SYS_readlink, SYS_link, SYS_unlink, SYS_rename,
-    SYS_poll, SYS_epoll_wait, SYS_dup2,
+    SYS_mkdir, SYS_poll, SYS_epoll_wait, SYS_dup2,
 ];
 #[cfg(not(target_arch = "x86_64"))]
 const LEGACY_CALLS: &[c_long] = &[];

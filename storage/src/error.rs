@@ -143,6 +143,13 @@ pub enum Error {
         /// The operating system's error.
         cause: io::Error,
     },
+    /// The image's history cannot be opened, and must not be replaced.
+    #[error("cannot use the history: {cause}")]
+    #[non_exhaustive]
+    History {
+        /// What is wrong.
+        cause: io::Error,
+    },
 }
 
 impl Error {
@@ -150,6 +157,10 @@ impl Error {
     pub fn open(path: &Path, cause: io::Error) -> Self {
         let path = path.to_owned();
         Self::Open { path, cause }
+    }
+
+    pub(crate) fn history(cause: io::Error) -> Self {
+        Self::History { cause }
     }
 
     /// An [`InvalidOption`](Self::InvalidOption) error.
@@ -212,6 +223,9 @@ impl Error {
                 }
                 _ => "check the file's owner, and that its directory has room",
             },
+            Self::History { .. } => {
+                "check that the directory is this image's; emptying it gives up its points"
+            }
             Self::Flush { .. } => {
                 "recent writes may be lost: check the host's storage, then the guest's file systems"
             }

@@ -1,6 +1,7 @@
 //! Disk images as stacks of storage layers. Nothing here knows about virtio or file systems.
 //!
-//! An [`Image`] owns a stack of [`Store`]s: the cache, if it is on, over a raw or a qcow2 file.
+//! An [`Image`] owns a stack of [`Store`]s: the cache and [`History`], if they are on, over a raw
+//! or a qcow2 file.
 //! Every request carries an [`IoHint`] down the stack. A thread that must not block asks the stack
 //! for a transfer's [`Route`], and can then make the transfer itself or give it to io_uring.
 
@@ -12,6 +13,7 @@ mod compat;
 mod error;
 mod flusher;
 mod hint;
+mod history;
 mod image;
 #[allow(unsafe_code, reason = "rustix has no open-file-description locks")]
 pub mod lock;
@@ -30,6 +32,12 @@ pub use buffers::{AlignedBytes, Buffers, IOV_MAX, prefetch};
 pub use cache::{Cache, CacheCounters, CacheOptions, DiskCache, Replacement, Tenant};
 pub use error::{Error, clone_io_error};
 pub use hint::{CacheClass, CacheHint, IoClass, IoHint, Priority};
+pub use history::{
+    BlockSet, History, HistoryOptions, HistoryStatus, Loss, Point, PointReader, Retention,
+    SincePoint,
+};
+#[doc(hidden)]
+pub use history::{HistoryHost, HostFile, Stamp};
 pub use image::{Image, SyncFailureFlag, WriteTicket};
 pub use options::{Format, ImageOptions};
 pub use range_lock::RangeGuard;

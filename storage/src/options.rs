@@ -1,6 +1,6 @@
 //! How to open an image.
 
-use crate::Tenant;
+use crate::{HistoryOptions, Tenant};
 
 /// How a disk's contents are stored in its file.
 ///
@@ -44,6 +44,8 @@ pub struct ImageOptions {
     /// Store a qcow2 image's tables before a change to them returns. A guest that outlives the
     /// process needs this, since it assumes that its completed writes are in the image.
     pub eager_tables: bool,
+    /// Keep the image's [history](crate::Image::history), or with `read_only`, open it for reading.
+    pub history: Option<HistoryOptions>,
 }
 
 impl ImageOptions {
@@ -52,6 +54,7 @@ impl ImageOptions {
         Self {
             incoming: false,
             cache: None,
+            history: None,
             ..self.clone()
         }
     }

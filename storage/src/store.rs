@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 use std::io;
+use std::ops::Range;
 
 use crate::{Buffers, Error, IoHint, RawFile};
 
@@ -39,6 +40,11 @@ pub trait Store: Debug + Send + Sync {
     /// Frees a range's space if the store can. By default it does nothing.
     fn discard(&self, _offset: u64, _len: u64, _hint: IoHint) -> io::Result<()> {
         Ok(())
+    }
+
+    /// The first of `bytes` that may not be zero, or else their end. By default it is the first.
+    fn next_data(&self, bytes: Range<u64>) -> io::Result<u64> {
+        Ok(bytes.start)
     }
 
     /// Says how a transfer can be made. It must not block. A layer with no work to do for the

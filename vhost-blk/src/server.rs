@@ -2,7 +2,7 @@
 
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{fmt, io, thread};
 
@@ -15,7 +15,7 @@ use crate::device::{Device, DriverHistory};
 use crate::disk::Disk;
 use crate::settings::Settings;
 use crate::socket::Socket;
-use crate::sync::{Latch, wait_readable};
+use crate::sync::{Latch, lock, wait_readable};
 use crate::{Error, Hook, ServerOptions};
 
 /// The pause after a connection that could not be taken, for lack of descriptors or threads.
@@ -29,17 +29,31 @@ pub struct Server {
     settings: Settings,
     history: DriverHistory,
     stop: Arc<Latch>,
+    is_serving: Arc<Mutex<bool>>,
 }
 
 /// Stops a [`Server`] from another thread.
 #[derive(Clone, Debug)]
-pub struct Stopper(Arc<Latch>);
+pub struct Stopper {
+    stop: Arc<Latch>,
+    /// Whether a connection is being served. `stop` is tested under this lock before one is.
+    is_serving: Arc<Mutex<bool>>,
+}
 
 impl Stopper {
     /// Makes [`Server::run`] answer the requests that it has taken, flush the image, remove the
     /// socket and return. This call does not wait, and may come before `run`.
     pub fn stop(&self) {
-        self.0.set();
+        self.stop.set();
+    }
+
+    /// Like [`stop`](Self::stop), unless a connection is being served. Returns whether it stops.
+    pub fn stop_if_idle(&self) -> bool {
+        let is_serving = lock(&self.is_serving);
+        if !*is_serving {
+            self.stop();
+        }
+        !*is_serving
     }
 }
 
@@ -70,12 +84,16 @@ impl Server {
             settings,
             history: inflight.map(DriverHistory::inherit).unwrap_or_default(),
             stop: Arc::new(stop),
+            is_serving: Arc::default(),
         })
     }
 
     /// A handle that stops this server.
     pub fn stopper(&self) -> Stopper {
-        Stopper(Arc::clone(&self.stop))
+        Stopper {
+            stop: Arc::clone(&self.stop),
+            is_serving: Arc::clone(&self.is_serving),
+        }
     }
 
     /// Serves one VMM after another until it is stopped. A VMM that connects while another is
@@ -91,7 +109,15 @@ impl Server {
 
     fn accept_until_stopped(&mut self) -> io::Result<()> {
         while !wait_readable(&[self.stop.as_fd(), self.socket.as_fd()], None)? {
-            if let Err(error) = self.serve_connection() {
+            let mut is_serving = lock(&self.is_serving);
+            if self.stop.is_set() {
+                break;
+            }
+            *is_serving = true;
+            drop(is_serving);
+            let served = self.serve_connection();
+            *lock(&self.is_serving) = false;
+            if let Err(error) = served {
                 let image = self.image.path().display();
                 warn!("{image}: cannot serve a connection: {error}");
                 wait_readable(&[self.stop.as_fd()], Some(RETRY))?;

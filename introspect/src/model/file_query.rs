@@ -8,6 +8,8 @@ use crate::model::error::Result;
 use crate::model::file::{Entry, FileId, FilePath, Stat, Storage};
 use crate::model::map::Claim;
 use crate::model::namespace::{Namespace, Walk};
+use crate::model::ranges::RangeSet;
+use crate::model::span::Span;
 use crate::model::volume::Volume;
 
 /// How the content of a file is stored.
@@ -20,6 +22,8 @@ pub struct Content {
     pub is_inline: bool,
     /// Whether some of the content is allocated but unwritten.
     pub is_unwritten: bool,
+    /// The parts of `blocks` that are unwritten, and so still have an earlier owner's data.
+    pub unwritten: Vec<Range<u64>>,
 }
 
 /// The files of a [`View`](crate::View).
@@ -54,7 +58,24 @@ impl<'a> Files<'a> {
         let size = stat.map_or(0, |stat| stat.size);
         let pieces = || layout.pieces.iter().filter(|it| it.span.start < size);
         let blocks = layout.blocks.iter();
+        let mut unwritten = Vec::new();
+        if layout
+            .pieces
+            .iter()
+            .any(|it| it.stored == Storage::Unwritten)
+        {
+            let written = layout.pieces.iter().filter_map(|it| match it.stored {
+                Storage::At(start) => Some(
+                    Span::new(start, it.encoding.map_or(it.span.len, |it| it.stored_len)).range(),
+                ),
+                _ => None,
+            });
+            let written: RangeSet = written.collect();
+            let gaps = blocks.clone().flat_map(|it| written.gaps(it.range()));
+            unwritten.extend(gaps.flat_map(|it| self.volume.disk_ranges(Span::of(it))));
+        }
         Ok(Content {
+            unwritten,
             blocks: blocks.flat_map(|it| self.volume.disk_ranges(*it)).collect(),
             is_inline: pieces().any(|piece| matches!(piece.stored, Storage::Inline(_))),
             is_unwritten: pieces().any(|piece| piece.stored == Storage::Unwritten),

@@ -162,6 +162,19 @@ impl Tracker {
         self.shared.counters
     }
 
+    /// The name and the committed state of each attached volume.
+    pub fn views(&self) -> Vec<(&str, View<'_>)> {
+        let (volumes, device) = (self.layout.volumes.iter(), &*self.shared.device);
+        let views = volumes.filter_map(|it| Some((&it.ctx, it.attached()?)));
+        (views.map(|(ctx, attached)| (ctx.volume.name(), attached.view(ctx, device)))).collect()
+    }
+
+    /// Whether requests are going around the tracker, so that its [`views`](Self::views) may be
+    /// out of date.
+    pub fn is_bypassed(&self) -> bool {
+        self.shared.options.restraint.is_bypassed()
+    }
+
     /// Interprets ahead of time the commits that the gate [expects](Gate::expects_commit). This
     /// only shortens the time for which they are held.
     pub fn speculate(&mut self) {

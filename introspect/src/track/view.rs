@@ -104,7 +104,8 @@ impl View<'_> {
         for part in bytes.into_iter().flat_map(parts) {
             let start = part.span.start - part.span.start % unit;
             let span = Span::new(start, part.span.end().next_multiple_of(unit) - start);
-            let Some(span) = span.within(Span::new(0, self.indexed.state.status().size)) else {
+            let span = span.within(Span::new(0, self.indexed.state.status().size));
+            let Some(span) = span.and_then(|span| span.within(tree.allocatable())) else {
                 continue;
             };
             let spans = tree.free(span)?.unwrap_or_else(|| vec![span]);

@@ -64,6 +64,13 @@ pub trait Backing: Send + Sync {
 
     /// Whether another host could write to the storage without seeing this host's lock.
     fn is_shared(&self) -> bool;
+
+    /// For storage that keeps earlier versions: whether the present content of `bytes` belongs to a
+    /// file that is to be shredded. It must not block.
+    fn set_marked(&self, _bytes: Range<u64>, _is_marked: bool) {}
+
+    /// Erases the marked content of `bytes` from all earlier versions, by the next flush.
+    fn shred_versions(&self, _bytes: Range<u64>) {}
 }
 
 /// The settings of shred and reclaim.
@@ -190,6 +197,7 @@ impl Eraser {
     ) -> io::Result<Self> {
         let mut state = EraseState::open(pending, events)?;
         state.rewrite()?;
+        state.connect(Arc::clone(&backing));
         let shared = Arc::new(Shared {
             interlock: Arc::clone(&state.interlock),
             state: Mutex::new(state),

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use blksight_introspect::{
-    Action, Budget, FileId, Kind, MisplacedWrite, Notice, Proposal, Result, Scope, Source,
-    Transaction, View, VolumeStatus, WriteFilter,
+    Action, Budget, FileId, Kind, MisplacedWrite, Notice, Proposal, RangeSet, Result, Scope,
+    Source, Transaction, View, VolumeStatus, WriteFilter,
 };
 
 use super::pending::ShredTarget;
@@ -81,7 +81,9 @@ impl ErasePolicy {
                 continue;
             };
             let target = Arc::new(ShredTarget::new(file, &found.path, &found.stat));
+            let unwritten = RangeSet::from_iter(found.content.unwritten);
             for bytes in found.content.blocks {
+                (unwritten.gaps(bytes.clone())).for_each(|it| shared.backing.set_marked(it, true));
                 work.mark(bytes, &target);
             }
         }

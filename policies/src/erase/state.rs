@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::Erasure;
 use super::interlock::Interlock;
 use super::pending::{Entry, PendingFile, ShredTarget, Timestamp};
 use super::work_list::{BytesPerFile, TargetBytes, WorkList};
+use super::{Backing, Erasure};
 use crate::{DiskEvents, InactivePolicy, PolicyStatus};
 
 pub(super) const WHOLE_DISK: Range<u64> = 0..u64::MAX;
@@ -25,6 +25,8 @@ pub(super) struct EraseState {
     /// Why the worker cannot erase at all.
     pub(super) failure: Option<String>,
     pub(super) policy_status: Option<PolicyStatus>,
+    /// `None` if the work is only to be abandoned.
+    backing: Option<Arc<dyn Backing>>,
     events: DiskEvents,
     pending_file: PendingFile,
     last_save_failed: bool,
@@ -40,6 +42,7 @@ impl EraseState {
             erasure: Arc::default(),
             failure: None,
             policy_status: None,
+            backing: None,
             events,
             pending_file,
             last_save_failed: false,
@@ -51,6 +54,16 @@ impl EraseState {
         state.work_lists.retain(|_, work| work.has_targets());
         state.update_listed(&state.snapshot());
         Ok(state)
+    }
+
+    /// From here on, tells `backing` which blocks are marked, and when they are shredded.
+    pub(super) fn connect(&mut self, backing: Arc<dyn Backing>) {
+        for work in self.work_lists.values_mut() {
+            work.released.clear();
+            let targets = work.marks.ranges().chain(work.freed.ranges());
+            targets.for_each(|bytes| backing.set_marked(bytes, true));
+        }
+        self.backing = Some(backing);
     }
 
     fn snapshot(&self) -> Vec<Entry> {
@@ -80,6 +93,13 @@ impl EraseState {
 
     /// Brings the file up to date. If that fails, removes it, since a stale file is unsafe.
     pub(super) fn save(&mut self) {
+        for work in self.work_lists.values_mut() {
+            for (bytes, backing) in work.released.drain(..).zip(self.backing.iter().cycle()) {
+                work.marks
+                    .gaps(bytes)
+                    .for_each(|it| backing.set_marked(it, false));
+            }
+        }
         let work_lists = self.work_lists.iter_mut();
         let changes: Vec<_> = work_lists
             .filter_map(|(name, it)| it.take_changes(name))
@@ -114,6 +134,13 @@ impl EraseState {
 
     pub(super) fn record_write(&mut self, bytes: &Range<u64>) {
         for work in self.work_lists.values_mut() {
+            let reused = work
+                .freed
+                .within(bytes.clone())
+                .filter(|it| it.1.target.is_some());
+            for ((part, _), backing) in reused.zip(self.backing.iter().cycle()) {
+                backing.shred_versions(part);
+            }
             work.record_write(bytes.clone());
         }
     }

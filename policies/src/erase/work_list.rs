@@ -128,6 +128,8 @@ pub(super) struct WorkList {
     /// Freed bytes that the guest is about to overwrite, and those that it has overwritten.
     being_reused: BytesPerFile,
     pub(super) reused: BytesPerFile,
+    /// Bytes that were marked or freed, and have left the list since this was last emptied.
+    pub(super) released: Vec<Range<u64>>,
     /// The changes that are not yet in the pending-work file, and the last commit that is.
     edits: Edits,
     saved_txn: Option<u64>,
@@ -328,6 +330,7 @@ impl WorkList {
     ) -> TargetBytes {
         let remove = |(part, target): (Range<u64>, Arc<ShredTarget>)| {
             self.edits.push(part.clone(), None, None);
+            self.released.push(part.clone());
             (Arc::clone(self.with_latest_name(&target)), len(&part))
         };
         parts.map(remove).collect()

@@ -111,7 +111,11 @@ impl Round {
                 if pass < self.passes {
                     rng.fill(pattern);
                 }
-                shared.backing.overwrite(pattern, bytes.start)
+                // Again afterwards, in case a version was made in between.
+                shared.backing.shred_versions(bytes.clone());
+                shared.backing.overwrite(pattern, bytes.start)?;
+                shared.backing.shred_versions(bytes);
+                Ok(())
             })?;
             if !is_complete {
                 return Ok(false);

@@ -161,6 +161,24 @@ impl DiskEvents {
         self.emit(None, "disk.takeover", json!({}));
     }
 
+    /// Reports that history has given up points, with the numbers of the first and the last.
+    pub fn history_lost(&self, reason: &str, points: Option<(u64, u64)>) {
+        let mut fields = json!({ "reason": reason });
+        if let Some((first, last)) = points {
+            (fields["first"], fields["last"]) = (first.into(), last.into());
+        }
+        self.emit(None, "history.lost", fields);
+    }
+
+    /// Reports a rollback to `point`. The point `undo` has the disk as it was before.
+    pub fn rolled_back(&self, point: u64, undo: u64) {
+        self.emit(
+            None,
+            "disk.rollback",
+            json!({ "point": point, "undo": undo }),
+        );
+    }
+
     /// Reports an `event` about a volume or the whole disk. `fields` is an object.
     pub(crate) fn emit(&self, volume: Option<VolumeAndFs<'_>>, event: &'static str, fields: Value) {
         let body = Body::Other(event, fields);

@@ -35,7 +35,7 @@ pub struct ConfiguredPolicies {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct InactivePolicy {
-    /// One of [`PolicyStatus::POLICIES`].
+    /// One of [`PolicyStatus::POLICIES`], or `history`.
     pub policy: String,
     /// The affected volume. `None` if the whole disk is affected.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -83,6 +83,7 @@ struct State {
     accepted: Vec<String>,
     from_monitor: Vec<InactivePolicy>,
     from_eraser: Vec<InactivePolicy>,
+    from_history: Option<InactivePolicy>,
     reported: BTreeMap<Key, InactivePolicy>,
 }
 
@@ -97,6 +98,7 @@ impl PolicyStatus {
             accepted: Vec::new(),
             from_monitor: Vec::new(),
             from_eraser: Vec::new(),
+            from_history: None,
             reported: BTreeMap::new(),
         })))
     }
@@ -109,6 +111,16 @@ impl PolicyStatus {
     /// The policies that are currently inactive.
     pub fn inactive(&self) -> Vec<InactivePolicy> {
         self.lock().reported.values().cloned().collect()
+    }
+
+    /// Says why the disk's history can take no points, or that it can.
+    pub fn set_history_failure(&self, reason: Option<String>) {
+        let inactive = reason.map(|reason| InactivePolicy::new("history", reason));
+        let mut state = self.lock();
+        if state.from_history != inactive {
+            state.from_history = inactive;
+            state.report();
+        }
     }
 
     pub(crate) fn set_from_eraser(&self, inactive: Vec<InactivePolicy>) {
@@ -131,7 +143,7 @@ impl State {
             (it.volume.iter().chain(&it.pattern)).any(|name| self.accepted.contains(name))
         };
         let monitored = self.from_monitor.iter().filter(|it| !is_accepted(it));
-        let all = self.from_eraser.iter().chain(monitored);
+        let all = (self.from_eraser.iter().chain(&self.from_history)).chain(monitored);
         let now: BTreeMap<_, _> = all.map(|it| (it.key(), it.clone())).collect();
         for (key, was) in &self.reported {
             if !now.contains_key(key) {

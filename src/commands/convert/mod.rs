@@ -15,7 +15,7 @@ use clap::{Args, ValueEnum};
 use super::Outcome;
 use super::check::check;
 use crate::image::{Disk, ImageArgs};
-use crate::output::{Help, Printable, Style, print_all};
+use crate::output::{Help, Printable, Style, confirm, print_all};
 use progress::ProgressMeter;
 use report::{Line, Note};
 
@@ -183,20 +183,7 @@ impl Convert {
             return Ok(!self.dry_run);
         }
         let image = Printable(self.image.path.display());
-        let mut answer = String::new();
-        // If the prompt cannot be shown, the answer is no.
-        let asked = write!(
-            io::stderr(),
-            "Convert {image}? This cannot be undone. [y/N] "
-        );
-        if asked.is_ok() && io::stdin().read_line(&mut answer)? == 0 {
-            drop(writeln!(io::stderr()));
-        }
-        match answer.trim().to_lowercase().as_str() {
-            "y" | "yes" => Ok(true),
-            _ => Err(anyhow!("it was not confirmed, and nothing was written")
-                .context(Help("answer y, or pass --yes"))),
-        }
+        confirm(format_args!("Convert {image}? This cannot be undone.")).map(|()| true)
     }
 }
 

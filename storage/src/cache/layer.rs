@@ -85,6 +85,10 @@ impl Store for CacheLayer {
         self.below.discard(offset, len, hint)
     }
 
+    fn next_data(&self, bytes: Range<u64>) -> io::Result<u64> {
+        self.below.next_data(bytes)
+    }
+
     /// A miss or a write never goes straight to the file, because the cache must see its result.
     fn route(&self, transfer: &Transfer<'_>) -> Route<'_> {
         match transfer.direction {

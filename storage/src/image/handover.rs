@@ -32,7 +32,14 @@ impl Image {
         // Read-ahead may have gone on after the image was inactivated.
         self.store.invalidate();
         self.is_inactive.store(false, Ordering::Release);
-        Ok(())
+        let resumed = self
+            .history
+            .iter()
+            .try_for_each(|it| it.resume_rollback(self));
+        resumed.map_err(|cause| {
+            self.is_inactive.store(true, Ordering::Release);
+            Error::history(cause)
+        })
     }
 
     /// Empties the cache of a block device whose VM has gone. The VM may be running on another

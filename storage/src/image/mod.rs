@@ -2,6 +2,7 @@
 
 mod flush;
 mod handover;
+mod history;
 mod writes;
 
 use std::io::{self, ErrorKind};
@@ -15,8 +16,9 @@ use self::writes::Writes;
 use crate::cache::CacheLayer;
 use crate::error::inactive_error;
 use crate::flusher::Flusher;
+use crate::history::{History, LocalHost};
 use crate::qcow2::{self, Qcow2Store};
-use crate::{Buffers, DiskCache, Error, Format, ImageOptions, IoHint, RawFile, Store};
+use crate::{Buffers, DiskCache, Error, Format, HistoryHost, ImageOptions, IoHint, RawFile, Store};
 
 /// An open disk. Its file or block device is locked for as long as this value lives.
 ///
@@ -34,6 +36,8 @@ pub struct Image {
     store: Box<dyn Store>,
     /// Only for [`Self::cache`]. Requests reach the cache through `store`.
     cache: Option<Arc<DiskCache>>,
+    /// Likewise for [`Self::history`].
+    history: Option<Arc<History>>,
     flusher: Flusher,
     failure_flag: Mutex<Option<Weak<dyn SyncFailureFlag>>>,
     writes: Arc<Writes>,
@@ -45,7 +49,8 @@ impl Image {
         Self::open_layered(path, options, |store| store)
     }
 
-    /// Like [`open`](Self::open), with the layers that `add_layers` puts over the image's format.
+    /// Like [`open`](Self::open), with the layers that `add_layers` puts over the image's format and its
+    /// history.
     /// The cache goes on top of them.
     pub fn open_layered(
         path: &Path,
@@ -62,6 +67,12 @@ impl Image {
         };
         let raw = RawFile::open(path, options)?;
         let is_device = raw.is_device;
+        let host = options.history.as_ref().map(|history| {
+            let host = LocalHost::new(path, history, options.read_only)?;
+            // Opening a qcow2 image may write to it.
+            Ok((host.stamp(false)?, Arc::new(host), history.retention))
+        });
+        let host = host.transpose().map_err(Error::history)?;
         let store: Box<dyn Store> = match options.format {
             Some(Format::Qcow2) => Box::new(Qcow2Store::open(raw, path, options)?),
             None if begins_like_qcow2(&raw).map_err(|cause| Error::open(path, cause))? => {
@@ -69,7 +80,12 @@ impl Image {
             }
             None | Some(Format::Raw) => Box::new(raw),
         };
-        let image = Self::from_store(path, add_layers(store), options);
+        let image = match host {
+            Some((stamp, host, retention)) => {
+                Self::with_history(path, store, add_layers, options, (host, retention, stamp))?
+            }
+            None => Self::from_store(path, add_layers(store), options),
+        };
         Ok(Self { is_device, ..image })
     }
 
@@ -90,6 +106,7 @@ impl Image {
             is_inactive: (options.incoming && !options.read_only).into(),
             store,
             cache,
+            history: None,
             flusher: Flusher::default(),
             failure_flag: Mutex::default(),
             writes: Arc::default(),

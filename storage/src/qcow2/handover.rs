@@ -1,6 +1,7 @@
 //! A qcow2 image that is closed while it is inactive, since any of its tables may change meanwhile.
 
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{PoisonError, RwLock};
@@ -42,7 +43,7 @@ impl Qcow2Store {
         open.as_ref().map(call)
     }
 
-    fn access(&self, call: impl FnOnce(&Qcow2) -> io::Result<()>) -> io::Result<()> {
+    fn access<T>(&self, call: impl FnOnce(&Qcow2) -> io::Result<T>) -> io::Result<T> {
         self.with(call).unwrap_or_else(|| Err(inactive_error()))
     }
 
@@ -74,6 +75,10 @@ impl Store for Qcow2Store {
 
     fn discard(&self, offset: u64, len: u64, _: IoHint) -> io::Result<()> {
         self.access(|image| image.clear(offset..offset + len, Clearing::Discard))
+    }
+
+    fn next_data(&self, bytes: Range<u64>) -> io::Result<u64> {
+        self.access(|image| image.next_data(bytes))
     }
 
     fn sync(&self) -> io::Result<()> {

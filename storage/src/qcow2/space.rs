@@ -58,6 +58,16 @@ impl Qcow2 {
         Ok(())
     }
 
+    pub(super) fn next_data(&self, mut range: Range<u64>) -> io::Result<u64> {
+        while !range.is_empty() {
+            match self.files.get_mapping(range.start, span(&range))? {
+                (Mapping::Zero { .. }, len @ 1..) => range.start += len,
+                _ => break,
+            }
+        }
+        Ok(range.start)
+    }
+
     fn reads_as_zeros(&self, range: &Range<u64>) -> io::Result<bool> {
         let (mapping, len) = self.files.get_mapping(range.start, span(range))?;
         Ok(matches!(mapping, Mapping::Zero { .. }) && len == span(range))

@@ -259,6 +259,16 @@ impl Store for RawFile {
         self.discard_at(offset, len)
     }
 
+    fn next_data(&self, bytes: Range<u64>) -> io::Result<u64> {
+        Ok(
+            match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(bytes.start)) {
+                Ok(data) => data.min(bytes.end),
+                Err(rustix::io::Errno::NXIO) => bytes.end,
+                Err(_) => bytes.start,
+            },
+        )
+    }
+
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data()
     }

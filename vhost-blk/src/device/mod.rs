@@ -230,6 +230,8 @@ impl Device {
         let is_unused = |&index: &usize| self.ring_state(index).next_avail == 0;
         if !state.is_any_running() && !state.history.is_used() && stopped.iter().all(is_unused) {
             self.disk.image.clear_inherited_failure();
+        } else if !state.has_started {
+            self.inflight().inspect(|it| it.note_resumption());
         }
         if !self.take_over(state) {
             return;

@@ -63,6 +63,7 @@ pub struct InflightFile {
     file: Option<(PathBuf, File)>,
     map: MmapRegion,
     was_abandoned: bool,
+    resumptions: AtomicU64,
     note: Mutex<()>,
 }
 
@@ -99,9 +100,13 @@ impl InflightFile {
             file: Some((path, file)),
             map,
             was_abandoned: false,
+            resumptions: AtomicU64::new(0),
             note: Mutex::default(),
         };
         inflight.was_abandoned = inflight.words()[IS_OPEN_AT].swap(1, Release) != 0;
+        if inflight.rings().next().is_some() {
+            inflight.note_resumption();
+        }
         Ok(inflight)
     }
 
@@ -111,6 +116,7 @@ impl InflightFile {
             file: None,
             map: MmapRegion::new(WORDS * WORD).map_err(io::Error::other)?,
             was_abandoned: false,
+            resumptions: AtomicU64::new(0),
             note: Mutex::default(),
         })
     }
@@ -118,6 +124,16 @@ impl InflightFile {
     /// Whether the last process that had it ended without closing it.
     pub fn was_abandoned(&self) -> bool {
         self.was_abandoned
+    }
+
+    /// A count that grows whenever a driver continues whose earlier requests this process may not
+    /// have seen, as after a restart or a migration. It grows before that driver's first request.
+    pub fn resumptions(&self) -> u64 {
+        self.resumptions.load(Acquire)
+    }
+
+    pub(crate) fn note_resumption(&self) {
+        self.resumptions.fetch_add(1, Release);
     }
 
     /// What was last given to [`set_note`](Self::set_note), by this process or an earlier one, or

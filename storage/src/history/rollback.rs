@@ -1,0 +1,140 @@
+//! Makes the image equal to a point again.
+//!
+//! A rollback is made of ordinary writes, so the point before it stays readable. It is recorded in
+//! the catalog before its first write, and is repeated from the start if the process dies.
+
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use roaring::RoaringBitmap;
+
+use super::blocks::{runs, split};
+use super::catalog::{Record, Rollback};
+use super::segment::REGION;
+use super::{BlockSet, History, PointReader};
+use crate::sync::lock;
+use crate::{Image, IoHint, span, to_usize};
+
+const ALL: Range<u32> = 0..u32::MAX;
+
+/// The blocks in which the image differs from a point.
+struct Plan {
+    point: PointReader,
+    restore: RoaringBitmap,
+    /// The point does not use these, but its recovery could mistake a later log there for its own.
+    zero: RoaringBitmap,
+}
+
+impl History {
+    fn plan(self: &Arc<Self>, image: &Image, target: u64) -> io::Result<Plan> {
+        let point = self.read_point(image, target)?;
+        let (saved, mut walk) = self.with_archive(|archive| {
+            Ok((
+                archive.saved_since(target)?,
+                archive.catalog.points.walk(target),
+            ))
+        })?;
+        let tracking = lock(&self.tracking);
+        let mut written = match tracking.is_written_incomplete {
+            true => self.geometry.all(),
+            false => tracking.written.clone(),
+        };
+        drop(tracking);
+        while let Some(later) = walk.next_until(u64::MAX)? {
+            if later.slot.info.number > target {
+                written |= later.written;
+            }
+        }
+        Ok(Plan {
+            restore: saved - &point.unused,
+            zero: written & &point.unused,
+            point,
+        })
+    }
+
+    /// Fails unless the point is intact, and there is room to save what the rollback overwrites.
+    fn check(&self, plan: &Plan) -> io::Result<()> {
+        let chunks = |set| runs(set, ALL).flat_map(|run| split(run, self.geometry.chunk()));
+        chunks(&plan.restore).try_for_each(|chunk| plan.point.read_blocks(&chunk).map(drop))?;
+        let (needed, mut bytes) = (
+            (&plan.restore | &plan.zero) - &lock(&self.tracking).unneeded,
+            0,
+        );
+        for chunk in chunks(&needed).map(|it| self.geometry.bytes(&it)) {
+            bytes += chunk.end - self.next_data(chunk)?;
+        }
+        let room = self.host.free_space()?.min(lock(&self.retention).size) / 10 * 8;
+        if bytes > room {
+            let message = format!(
+                "undoing the rollback would need {} MiB, and history_size or the free space leaves {} MiB",
+                bytes.div_ceil(1 << 20),
+                room >> 20
+            );
+            return Err(io::Error::new(ErrorKind::StorageFull, message));
+        }
+        Ok(())
+    }
+
+    /// Makes the image equal to the point `target`. Nothing else may write to it meanwhile.
+    ///
+    /// Returns the point that has the disk as it was before, and the new point. If it fails after
+    /// its first write, the image is closed, and the rollback is finished when it is next opened.
+    pub fn roll_back(self: &Arc<Self>, image: &Image, target: u64) -> io::Result<(u64, u64)> {
+        let undo = match self.has_current_point() {
+            true => self.last_point()?,
+            false => self.take_point(image, |_| BlockSet::new(self.geometry.size))?,
+        };
+        self.list_new_points(image)?;
+        let plan = self.plan(image, target)?;
+        self.check(&plan)?;
+        let rollback = Record::Rollback(Some(Rollback { target, undo }));
+        self.with_archive(|archive| archive.catalog.commit(rollback))?;
+        Ok((undo, self.carry_out(image, plan)?))
+    }
+
+    /// Finishes a rollback that was interrupted, if there is one.
+    pub(crate) fn resume_rollback(self: &Arc<Self>, image: &Image) -> io::Result<()> {
+        match self.with_archive(|archive| Ok(archive.catalog.rollback)) {
+            Ok(Some(Rollback { target, .. })) if !self.read_only => {
+                tracing::warn!("finishing the interrupted rollback to point {target}");
+                self.carry_out(image, self.plan(image, target)?).map(drop)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn carry_out(&self, image: &Image, plan: Plan) -> io::Result<u64> {
+        let geometry = self.geometry;
+        // Everything is saved first, so that one sync is enough.
+        for run in runs(&(&plan.restore | &plan.zero), ALL).flat_map(|run| split(run, REGION)) {
+            let _locked = self.lock_blocks(&run);
+            self.save(run, u64::MAX)?;
+        }
+        self.sync_saved();
+        self.is_over_budget.store(false, Relaxed);
+        let zero = |bytes: Range<u64>| {
+            image.modify(|store| store.zero(bytes.start, span(&bytes), true, IoHint::default()))
+        };
+        for chunk in runs(&plan.restore, ALL).flat_map(|run| split(run, geometry.chunk())) {
+            let (data, bytes) = (plan.point.read_blocks(&chunk)?, geometry.bytes(&chunk));
+            match data.iter().any(|byte| *byte != 0) {
+                true => image.write_uncached(&data[..to_usize(span(&bytes))], bytes.start)?,
+                false => zero(bytes)?,
+            }
+        }
+        runs(&plan.zero, ALL).try_for_each(|run| zero(geometry.bytes(&run)))?;
+        let blocks = plan.point.unused.clone();
+        let number = self.take(image, Some(plan.point.number()), |_| BlockSet {
+            geometry,
+            blocks,
+        })?;
+        image.flush()?;
+        self.with_archive(|archive| {
+            archive.catalog.append(Record::Listed(number))?;
+            archive.catalog.commit(Record::Rollback(None))
+        })?;
+        Ok(number)
+    }
+}

@@ -1,0 +1,280 @@
+//! Small overwrites that wait for their old content to become durable.
+//!
+//! An overwrite may reach the image only after a sync of the blocks that it saved. To avoid a sync
+//! for each, it is completed from here, as from a drive's volatile cache, and a batch is applied
+//! after one sync. A flush applies them all, so a power cut loses only what the guest has not
+//! flushed. A guest outlives the daemon, so each write is also copied to the *staging file*, which
+//! is never synced, and from which the next daemon applies it.
+//!
+//! The file has a header with the number of the last write that was applied, and a ring of slots.
+//! A slot is a frame that describes one page, followed by the page.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+
+use serde::{Deserialize, Serialize};
+
+use super::frame::{self, HEADER_LEN, Magic};
+use super::host::{HistoryHost, HostFile, Stamp};
+use super::lease::SECOND;
+use crate::sync::lock;
+use crate::{Buffers, IoHint, Store, to_usize};
+
+const MAGIC: &Magic = b"blksight-stg";
+pub(super) const PAGE: u64 = 4096;
+const SLOTS: u64 = 2048;
+/// The room for the file's header, and for each slot's frame.
+const FRAME_ROOM: u64 = 64;
+/// A write is applied before its lease ends. An image that changed much later has another writer.
+const MAX_AGE: u64 = 60 * SECOND;
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Header {
+    boot_id: u64,
+    /// The CRC-32C of the image's path.
+    path: u32,
+    applied: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Slot {
+    number: u64,
+    offset: u64,
+    time: u64,
+    old_crc: u32,
+    crc: u32,
+}
+
+fn slot_offset(number: u64) -> u64 {
+    FRAME_ROOM + number % SLOTS * (FRAME_ROOM + PAGE)
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct StagedPage {
+    pub(super) offset: u64,
+    number: u64,
+    pub(super) data: Arc<[u8]>,
+    pub(super) hint: IoHint,
+}
+
+#[derive(Debug)]
+struct Ring {
+    file: Arc<dyn HostFile>,
+    header: Header,
+    last: u64,
+}
+
+impl Ring {
+    fn write_header(&self) -> io::Result<()> {
+        let mut bytes = frame::header(MAGIC);
+        frame::push(&mut bytes, &self.header)?;
+        self.file.write_at(&bytes, 0)
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Staging {
+    /// `None` if nothing can be staged.
+    ring: Mutex<Option<Ring>>,
+    /// The latest write to each page. Queue threads take this lock.
+    pages: Mutex<BTreeMap<u64, StagedPage>>,
+    count: AtomicUsize,
+}
+
+impl Staging {
+    /// Starts with an empty file. Its earlier content must have been [recovered](recover).
+    pub(super) fn open(&self, host: &dyn HistoryHost, path: u32) -> io::Result<()> {
+        let Some(file) = host.staging_file()? else {
+            return Ok(());
+        };
+        file.set_len(0)?;
+        let header = Header {
+            boot_id: host.boot_id(),
+            path,
+            applied: 0,
+        };
+        let ring = Ring {
+            file,
+            header,
+            last: 0,
+        };
+        ring.write_header()?;
+        *lock(&self.ring) = Some(ring);
+        Ok(())
+    }
+
+    /// Frees the file's memory, and the guest's data in it, unless some write is staged.
+    pub(super) fn trim(&self) {
+        let ring = lock(&self.ring);
+        if let Some(ring) = ring.as_ref().filter(|it| it.last == it.header.applied) {
+            let _ = ring.file.set_len(FRAME_ROOM);
+        }
+    }
+
+    pub(super) fn close(&self) {
+        self.trim();
+        *lock(&self.ring) = None;
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        lock(&self.ring).is_some()
+    }
+
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.count.load(SeqCst) == 0
+    }
+
+    pub(super) fn is_filling(&self) -> bool {
+        self.count.load(SeqCst) as u64 >= SLOTS / 2
+    }
+
+    fn keys(bytes: &Range<u64>) -> Range<u64> {
+        bytes.start - bytes.start % PAGE..bytes.end
+    }
+
+    /// The first staged page that overlaps `bytes`.
+    #[inline]
+    pub(super) fn first_in(&self, bytes: &Range<u64>) -> Option<u64> {
+        if self.is_empty() {
+            return None;
+        }
+        (lock(&self.pages).range(Self::keys(bytes)).next()).map(|(offset, _)| *offset)
+    }
+
+    pub(super) fn pages_in(&self, bytes: &Range<u64>) -> Vec<StagedPage> {
+        let pages = lock(&self.pages);
+        (pages.range(Self::keys(bytes)).map(|(_, page)| page.clone())).collect()
+    }
+
+    /// Stages whole pages, which replace `old`. False if some could not be staged.
+    pub(super) fn stage(
+        &self,
+        from: &Buffers<'_>,
+        offset: u64,
+        old: &[u8],
+        (hint, time): (IoHint, u64),
+    ) -> bool {
+        let page_len = to_usize(PAGE);
+        old.chunks(page_len).enumerate().all(|(index, old)| {
+            let mut data: Arc<[u8]> = std::iter::repeat_n(0, page_len).collect();
+            from.gather(index * page_len, Arc::make_mut(&mut data));
+            let slot = Slot {
+                number: 0,
+                offset: offset + index as u64 * PAGE,
+                time,
+                old_crc: crc32c::crc32c(old),
+                crc: crc32c::crc32c(&data),
+            };
+            self.stage_page(slot, data, hint)
+        })
+    }
+
+    fn stage_page(&self, mut slot: Slot, data: Arc<[u8]>, hint: IoHint) -> bool {
+        let mut ring = lock(&self.ring);
+        let Some(ring) = (ring.as_mut()).filter(|it| it.last - it.header.applied < SLOTS) else {
+            return false;
+        };
+        slot.number = ring.last + 1;
+        let mut bytes = Vec::with_capacity(to_usize(FRAME_ROOM + PAGE));
+        let is_framed = frame::push(&mut bytes, &slot).is_ok();
+        bytes.resize(to_usize(FRAME_ROOM), 0);
+        bytes.extend_from_slice(&data);
+        if !is_framed
+            || ring
+                .file
+                .write_at(&bytes, slot_offset(slot.number))
+                .is_err()
+        {
+            return false;
+        }
+        ring.last = slot.number;
+        let page = StagedPage {
+            offset: slot.offset,
+            number: slot.number,
+            data,
+            hint,
+        };
+        let mut pages = lock(&self.pages);
+        pages.insert(page.offset, page);
+        self.count.store(pages.len(), SeqCst);
+        true
+    }
+
+    /// Forgets the writes up to the latest of `applied`, which must have been all that were staged.
+    pub(super) fn release(&self, applied: &[StagedPage]) -> io::Result<()> {
+        let last = applied.iter().map(|page| page.number).max().unwrap_or(0);
+        if let Some(ring) = &mut *lock(&self.ring) {
+            let before = std::mem::replace(&mut ring.header.applied, last);
+            (ring.write_header()).inspect_err(|_| ring.header.applied = before)?;
+        }
+        let mut pages = lock(&self.pages);
+        pages.retain(|_, page| page.number > last);
+        self.count.store(pages.len(), SeqCst);
+        Ok(())
+    }
+}
+
+/// The writes that a killed process left in the staging file, in order.
+///
+/// There are none if the host has rebooted, or if something else has changed the image since. In
+/// both cases the guest is gone, and it had not flushed them.
+pub(super) fn recover(
+    host: &dyn HistoryHost,
+    disk: &dyn Store,
+    path: u32,
+    stamp: Stamp,
+) -> io::Result<Vec<(u64, Vec<u8>)>> {
+    let Some(file) = host.staging_file()? else {
+        return Ok(Vec::new());
+    };
+    let end = file.size()?;
+    let header = match end
+        .checked_sub(HEADER_LEN)
+        .map(|_| frame::check_header(&*file, MAGIC))
+    {
+        Some(Ok(())) => frame::read::<Header>(&*file, HEADER_LEN, end)?,
+        Some(Err(error)) if error.kind() != io::ErrorKind::InvalidData => return Err(error),
+        _ => None,
+    };
+    let Some((header, _)) =
+        header.filter(|(it, _)| (it.boot_id, it.path) == (host.boot_id(), path))
+    else {
+        return Ok(Vec::new());
+    };
+    let (mut writes, mut versions, mut time) = (Vec::new(), BTreeMap::<_, Vec<u32>>::new(), 0);
+    for number in (1..=SLOTS).filter_map(|ahead| header.applied.checked_add(ahead)) {
+        let (at, mut data) = (slot_offset(number), vec![0; to_usize(PAGE)]);
+        let slot = match at + FRAME_ROOM + PAGE <= end {
+            true => frame::read::<Slot>(&*file, at, at + FRAME_ROOM)?,
+            false => None,
+        };
+        let is_next =
+            |it: &Slot| it.number == number && it.offset.saturating_add(PAGE) <= disk.size();
+        let Some((slot, _)) = slot.filter(|(it, _)| is_next(it)) else {
+            break;
+        };
+        file.read_at(&mut data, at + FRAME_ROOM)?;
+        if crc32c::crc32c(&data) != slot.crc {
+            break;
+        }
+        (versions.entry(slot.offset).or_default()).extend([slot.old_crc, slot.crc]);
+        writes.push((slot.offset, data));
+        time = time.max(slot.time);
+    }
+    let mut is_ours = matches!(stamp, Stamp::Modified(at) if at <= time.saturating_add(MAX_AGE));
+    let mut page = vec![0; to_usize(PAGE)];
+    for (offset, crcs) in versions {
+        let into = Buffers::from_mut_slice(&mut page);
+        disk.read(&into, offset, IoHint::uncached())?;
+        is_ours &= crcs.contains(&crc32c::crc32c(&page));
+    }
+    if !is_ours && !writes.is_empty() {
+        tracing::warn!("the staged writes are dropped, since the image has changed");
+        writes.clear();
+    }
+    Ok(writes)
+}
