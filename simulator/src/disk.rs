@@ -38,6 +38,25 @@ fn pieces(offset: u64, len: usize) -> impl Iterator<Item = (usize, Range<usize>,
 }
 
 impl MemoryDisk {
+    pub(crate) fn zeroed(size: u64) -> Self {
+        Self {
+            size,
+            base: Arc::default(),
+            written: Pages::new(),
+        }
+    }
+
+    /// The first of `bytes` that is in a page with data, or else their end.
+    pub(crate) fn next_data(&self, bytes: Range<u64>) -> u64 {
+        let first = to_usize(bytes.start) / PAGE;
+        let next = [&*self.base, &self.written].map(|pages| pages.range(first..).next());
+        let starts = next
+            .into_iter()
+            .flatten()
+            .map(|(number, _)| (number * PAGE) as u64);
+        starts.fold(bytes.end, u64::min).max(bytes.start)
+    }
+
     /// Reads a raw image.
     pub fn load(image: &Path) -> io::Result<Self> {
         let file = File::open(image)?;

@@ -11,9 +11,12 @@
 //! 3. A valid commit is never refused or reported.
 //! 4. A refused commit never reaches the disk, and nor does any later write to its volume.
 //! 5. The hook makes no call that may block.
+//!
+//! [`run_history`] simulates a disk's history, with oracles of its own.
 
 mod disk;
 mod guest;
+mod history;
 mod policies;
 mod process;
 mod random;
@@ -26,6 +29,7 @@ mod world;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use disk::MemoryDisk;
+pub use history::{HistoryOutcome, run_history};
 pub use process::Settings;
 pub use random::run_with_random_faults;
 pub use simulation::{Migration, Simulation};

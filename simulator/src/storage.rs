@@ -29,6 +29,7 @@ pub(crate) enum Io<'a> {
     Sync,
 }
 
+#[derive(Clone)]
 pub(crate) struct Storage {
     /// What reads return.
     pub(crate) latest: MemoryDisk,

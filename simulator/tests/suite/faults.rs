@@ -8,10 +8,10 @@ use anyhow::{Context, Result, ensure};
 use blksight_simulator::{Fault, Outcome, Settings, Simulation, Workload, run_with_random_faults};
 
 /// Runs on several threads, since the end of each run waits for its event stream.
-fn in_parallel(
+pub(crate) fn in_parallel<T: Send>(
     numbers: Range<u64>,
-    run: impl Fn(u64) -> Result<Outcome> + Sync,
-) -> Result<Vec<Outcome>> {
+    run: impl Fn(u64) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
     const THREADS: usize = 4;
     let share = |index| Vec::from_iter(numbers.clone().skip(index).step_by(THREADS).map(&run));
     let results: Vec<_> = thread::scope(|scope| {

@@ -1,4 +1,5 @@
 //! The request path under simulation. `docs/testing.md` lists the variables that steer it.
 
 mod faults;
+mod history;
 mod transitions;

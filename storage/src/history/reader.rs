@@ -75,7 +75,9 @@ impl PointReader {
             let [from, to] = [entry.blocks().start, entry.blocks().end]
                 .map(|block| (block.saturating_sub(start) as usize).min(saved.len()));
             for slot in &mut saved[from..to] {
-                slot.get_or_insert((id, *entry));
+                if slot.is_none_or(|(_, other)| entry.epoch < other.epoch) {
+                    *slot = Some((id, *entry));
+                }
             }
         }
     }

@@ -291,7 +291,7 @@ impl Segment {
         &self.footer.summary
     }
 
-    /// The entries that begin within `blocks`, sorted by block, and then from the oldest.
+    /// The entries that begin within `blocks`, sorted by their first block.
     pub(super) fn entries(
         &self,
         host: &dyn HistoryHost,
