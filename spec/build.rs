@@ -9,6 +9,7 @@ use std::{env, fs};
 const FORMATS: &[&str] = &[
     "formats/acl.h",
     "formats/btrfs.h",
+    "formats/compression.h",
     "formats/conversion.h",
     "formats/ext4.h",
     "formats/f2fs.h",

@@ -46,24 +46,26 @@ impl<W: Write> Write for EventText<W> {
     }
 }
 
+fn plain(value: &Value) -> String {
+    value
+        .as_str()
+        .map_or_else(|| value.to_string(), String::from)
+}
+
 pub(crate) fn describe(event: &Map<String, Value>) -> String {
-    let plain = |value: &Value| {
-        value
-            .as_str()
-            .map_or_else(|| value.to_string(), String::from)
-    };
     let field = |key| event.get(key).map(plain).unwrap_or_default();
+    let (volume, txn) = (field("volume"), field("txn"));
+    format!("{volume:<3} {txn:>7}  {}", describe_fields(event))
+}
+
+/// An event without its volume and commit.
+pub(crate) fn describe_fields(event: &Map<String, Value>) -> String {
     let paths: Vec<_> = ["old_path", "path"]
         .into_iter()
         .filter_map(|key| event.get(key).map(plain))
         .collect();
-    let mut text = format!(
-        "{:<3} {:>7}  {:<16} {}",
-        field("volume"),
-        field("txn"),
-        field("event"),
-        paths.join(" -> ")
-    );
+    let name = event.get("event").map(plain).unwrap_or_default();
+    let mut text = format!("{name:<16} {}", paths.join(" -> "));
     let is_labelled = |key: &str| !UNLABELLED.contains(&key);
     for (key, value) in event.iter().filter(|(key, _)| is_labelled(key)) {
         let _ = match (key.as_str(), value.as_u64()) {

@@ -22,7 +22,7 @@ pub use model::budget::{Budget, MemoryMeter};
 pub use model::clock::Clock;
 pub use model::contract::{
     AclEntry, Attribute, Caveat, Effect, FileExtent, FsInfo, HomeBlocks, InodeDetails, Lineage,
-    Summary,
+    Metadata, Summary,
 };
 pub use model::device::{Device, DiskOffset, Op};
 pub use model::disk_map::{DiskMap, Extent, MapChanges};
@@ -38,8 +38,9 @@ pub use model::ranges::{RangeMap, RangeSet};
 pub use model::records::{Datum, Record};
 pub use model::volume::{Scheme, Volume, volumes};
 pub use offline::{
-    Corruption, FieldGroup, FieldValue, FileSystem, Inode, Inventory, Layout, ListedFile, Owner,
-    Owners, Patch, Printer, Run, Selection, Structure, StructureHeader,
+    ContentCheck, Corruption, Difference, FieldGroup, FieldValue, File, FileReader, FileSystem,
+    FileWalk, Inode, Inventory, LastSymlink, Layout, ListedFile, Owner, Owners, Patch, Printer,
+    Resolution, Run, Selection, Structure, StructureHeader,
 };
 pub use track::{
     Condition, Counters, DetachReason, Finding, Gate, HeldChange, HeldRequest, Judgement,

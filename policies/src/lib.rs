@@ -21,7 +21,8 @@ pub use cache::{Advice, CacheClass, CachePolicy, Classes, Label, Priority, Relab
 pub use erase::{Backing, Eraser, Erasure};
 pub use escape::{is_printable, write_json_line};
 pub use events::{
-    DiskEvents, EventStream, FileFields, PathFields, PathFilter, ViolationFields, WhenFull,
+    DiskEvents, EventStream, FileFields, OperationFields, PathFields, PathFilter, ViolationFields,
+    WhenFull,
 };
 pub use globs::{GlobError, Globs};
 pub use placement::Placement;

@@ -1,13 +1,18 @@
 //! One module for each subcommand.
 
+mod cat;
 mod check;
 mod control;
 mod convert;
 mod corrupt;
+mod diff;
 mod dump;
+mod extract;
+mod file_volume;
 mod generate;
 mod inspect;
 mod ls;
+mod mount;
 mod owner;
 mod replay;
 mod serve;
@@ -56,9 +61,27 @@ pub(crate) enum Command {
     /// Show an image's volumes and file systems, and whether they are supported.
     #[command(after_help = "Example:\n  blksight inspect web1.raw")]
     Inspect(inspect::Inspect),
-    /// List every file and directory in an image.
-    #[command(after_help = "Example:\n  blksight ls web1.raw --volume 1 --json")]
+    /// List every file and directory in an image, or those below a path.
+    #[command(
+        after_help = "Examples:\n  blksight ls web1.raw --volume 1 --json\n  blksight ls web1.raw /etc --max-depth 1"
+    )]
     Ls(ls::Ls),
+    /// Print the content of a file in an image.
+    #[command(after_help = "Example:\n  blksight cat web1.raw /etc/passwd")]
+    Cat(cat::Cat),
+    /// Copy files out of an image, with their attributes, links and holes.
+    #[command(
+        after_help = "Examples:\n  blksight extract web1.raw /etc --to restored\n  blksight extract web1.raw /etc --tar >etc.tar"
+    )]
+    Extract(extract::Extract),
+    /// Mount an image's file system read-only through FUSE, until it is unmounted or interrupted.
+    #[command(after_help = "Example:\n  blksight mount web1.raw /mnt/web1")]
+    Mount(mount::Mount),
+    /// Show how the files of two images differ.
+    #[command(
+        after_help = "Example:\n  blksight diff before.raw web1.raw /etc --patch\n\nThe exit status is 1 if they differ."
+    )]
+    Diff(diff::Diff),
     /// Show which file or structure owns a byte offset of an image.
     #[command(after_help = "Example:\n  blksight owner web1.raw 0x8200000")]
     Owner(owner::Owner),
@@ -104,6 +127,10 @@ impl Command {
             Self::Release(command) => command.run(),
             Self::Inspect(command) => command.run(),
             Self::Ls(command) => command.run(),
+            Self::Cat(command) => command.run(),
+            Self::Extract(command) => command.run(),
+            Self::Mount(command) => command.run(),
+            Self::Diff(command) => command.run(),
             Self::Owner(command) => command.run(),
             Self::Check(command) => command.run(),
             Self::Dump(command) => command.run(),

@@ -30,6 +30,9 @@ fn help_for_volume(error: &blksight_introspect::Error) -> Option<&'static str> {
         Error::Structure(_) | Error::Corrupt(_) => {
             "if no VM is using the image, run the file system's own checker on a copy"
         }
+        Error::Data(_) => "if no VM is using the image, restore the file from a backup",
+        Error::Encrypted => "copy it from inside the guest, after adding its key",
+        Error::NoContents => "give the image that the dump was made of",
         Error::Limit(_) => {
             "use the file system's own tools; docs/configuration.md lists the limits"
         }

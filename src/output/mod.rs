@@ -3,7 +3,9 @@
 mod errors;
 
 use std::fmt::{self, Display, Write as _};
+use std::fs::File;
 use std::io::{self, BufWriter, StdoutLock, Write};
+use std::os::fd::AsFd;
 
 use anyhow::Result;
 use blksight_policies::{is_printable, write_json_line};
@@ -56,6 +58,11 @@ impl Output {
     pub(crate) fn finish(mut self) -> Result<()> {
         Ok(self.stdout.flush()?)
     }
+}
+
+/// Standard output without its line buffer, for bytes that are not text.
+pub(crate) fn raw_stdout() -> io::Result<File> {
+    Ok(io::stdout().as_fd().try_clone_to_owned()?.into())
 }
 
 /// Prints `results` and flushes standard output.

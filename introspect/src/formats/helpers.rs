@@ -1,6 +1,7 @@
 //! Helpers that several formats use.
 
-use blksight_spec::Place;
+use blksight_spec::ext4::Ext4DeviceNumber;
+use blksight_spec::{Path, Place, View};
 
 use crate::model::contract::{WriteContext, WriteViolation};
 use crate::model::error::Result;
@@ -16,6 +17,14 @@ pub(super) const fn metadata(name: &'static str) -> BlockType {
 /// The place of the `index`th structure of its kind, in the container at address `id`.
 pub(super) fn place_at(id: u64, index: u64) -> Place {
     Place { id, index }
+}
+
+/// The major and minor number in the first two words of a device's block map. F2FS encodes them as
+/// Ext4 does.
+pub(super) fn device_number(words: &[u8]) -> Result<(u32, u32)> {
+    let device = Ext4DeviceNumber::parse(words, Place::default(), Path::ROOT)?;
+    let half = |number| u32::try_from(number).unwrap_or(u32::MAX);
+    Ok((half(device.major()), half(device.minor())))
 }
 
 /// What a fact of this side adds to a sum of changes.

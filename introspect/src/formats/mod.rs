@@ -4,6 +4,7 @@
 //! format in [`FORMATS`], and its relations in [`Relation::all`].
 
 mod btrfs;
+mod compression;
 mod container;
 mod conversion;
 mod ext4;

@@ -48,6 +48,15 @@ pub enum Error {
     /// Structures contradict each other.
     #[error("the metadata is damaged: {0}")]
     Corrupt(String),
+    /// File data does not match its checksum, or cannot be decompressed.
+    #[error("its data is damaged: {0}")]
+    Data(String),
+    /// The content of a file, or the names in a directory, cannot be read without a key.
+    #[error("it is encrypted, and only the guest has the key")]
+    Encrypted,
+    /// The volume comes from a dump of its metadata.
+    #[error("the image is a metadata dump, which has no file contents")]
+    NoContents,
     /// The volume may be valid, but it exceeds a limit of the interpreter.
     #[error("a limit was reached: {0}")]
     Limit(String),
@@ -75,7 +84,7 @@ impl Error {
 
     /// Whether the volume is at fault, and not the disk or the interpreter.
     pub fn is_damage(&self) -> bool {
-        matches!(self, Self::Structure(_) | Self::Corrupt(_))
+        matches!(self, Self::Structure(_) | Self::Corrupt(_) | Self::Data(_))
     }
 
     #[cold]

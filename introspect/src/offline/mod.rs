@@ -1,6 +1,7 @@
-//! Tools for a file system that nothing is writing to: listing its files, finding the owners of its
+//! Tools for a file system that nothing is writing to: listing and reading its files, finding the owners of its
 //! blocks, checking it, dumping or corrupting its structures, and taking an inventory for conversion.
 
+mod files;
 mod hibernation;
 mod inventory;
 mod layout;
@@ -10,6 +11,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::thread::available_parallelism;
 
+pub use files::{ContentCheck, Difference, File, FileReader, FileWalk, LastSymlink, Resolution};
 pub use inventory::{Inode, Inventory};
 pub use layout::{Layout, Run};
 pub use structures::{
@@ -113,6 +115,21 @@ impl<'a> FileSystem<'a> {
         Ok(Walk::new(&*tree)
             .map(|(path, file)| ListedFile { path, file })
             .try_for_each(visit))
+    }
+
+    /// Opens the files for reading.
+    pub fn files(&self) -> Result<FileReader<'_>> {
+        FileReader::new(&*self.state, &self.reader)
+    }
+
+    /// Returns a function that opens the same commit again, on any thread.
+    pub fn factory(&self) -> impl Fn() -> Self + Sync + use<'a> {
+        let (volume, reader, state) = (self.volume, self.reader.factory(), Arc::clone(&self.state));
+        move || Self {
+            volume,
+            reader: reader(),
+            state: Arc::clone(&state),
+        }
     }
 
     /// The paths of the swap files that contain a hibernation image.

@@ -182,8 +182,9 @@ impl<'a> FileFields<'a> {
     }
 }
 
-#[derive(Serialize)]
-struct OperationFields<'a> {
+/// A file operation in JSON, as events and `diff` give it.
+#[derive(Debug, Serialize)]
+pub struct OperationFields<'a> {
     #[serde(flatten)]
     other_path: Option<PathFields<'a>>,
     #[serde(flatten)]
@@ -200,7 +201,8 @@ struct OperationFields<'a> {
 }
 
 impl<'a> OperationFields<'a> {
-    fn new(operation: &'a FileOperation) -> Self {
+    /// The fields, to be flattened into an object.
+    pub fn new(operation: &'a FileOperation) -> Self {
         let paths = operation.paths.iter();
         let is_plain = paths.clone().all(FilePath::is_plain);
         let encoded = paths.clone().filter(|_| !is_plain);

@@ -19,7 +19,7 @@ use blksight_introspect::{FileOperation, Notice, Source, Transaction};
 use serde_json::{Value, json};
 
 pub use filter::PathFilter;
-pub use json::{FileFields, PathFields, ViolationFields};
+pub use json::{FileFields, OperationFields, PathFields, ViolationFields};
 use queue::Queue;
 pub use queue::WhenFull;
 

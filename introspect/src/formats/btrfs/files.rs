@@ -76,7 +76,7 @@ fn stub_stat() -> Stat {
 
 impl Trees<'_> {
     /// A file's items of one type.
-    fn items_of(
+    pub(super) fn items_of(
         &self,
         file: FileId,
         kind: BtrfsKeyType,

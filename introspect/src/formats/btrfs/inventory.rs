@@ -10,14 +10,11 @@ use super::files::time;
 use super::superblock::{self, SUPERBLOCK};
 use super::trees::Trees;
 use crate::model::contract::{
-    Attribute, Caveat, FileExtent, FsInfo, InodeDetails, InventorySource,
+    Caveat, FileExtent, FileSource, FsInfo, InodeDetails, InventorySource,
 };
 use crate::model::error::Result;
 use crate::model::file::FileId;
 use crate::model::span::Span;
-
-/// A device number is stored as Linux keeps it in memory, with the minor in the low bits.
-const MINOR_BITS: u32 = 20;
 
 impl Trees<'_> {
     fn has_other_default(&self) -> Result<bool> {
@@ -41,13 +38,16 @@ impl Trees<'_> {
         extent: &BtrfsFileExtent<'_>,
         to: &mut InodeDetails,
     ) -> Result<()> {
-        if extent.compression() != BtrfsCompression::NONE {
-            to.is_compressed = true;
-        } else if let Some(inline) = extent.as_inline_extent() {
-            to.inline = inline.data()?.into();
+        if let Some(inline) = extent.as_inline_extent() {
+            to.inline = self.inline_content(&inline)?;
         } else if let Some(extent) = extent.as_disk_extent()
             && extent.disk_bytenr() != 0
         {
+            if extent.compression() != BtrfsCompression::NONE {
+                to.is_compressed = true;
+                (to.compressed).push(Span::new(offset, extent.num_bytes()).range());
+                return Ok(());
+            }
             let logical = extent.disk_bytenr().saturating_add(extent.offset());
             let (first, second) = self.chunks.locate(Span::new(logical, extent.num_bytes()))?;
             to.stretches.push(FileExtent {
@@ -86,7 +86,7 @@ impl InventorySource for Trees<'_> {
     }
 
     fn details(&self, file: FileId) -> Result<InodeDetails> {
-        let mut details = InodeDetails::default();
+        let mut details = InodeDetails::from(self.metadata(file)?);
         let Some(root) = self.root_of(file.subvolume)? else {
             return Ok(details);
         };
@@ -98,22 +98,9 @@ impl InventorySource for Trees<'_> {
             let item = item?;
             let view = item.view()?;
             if let Some(inode) = view.body_as_inode_item()? {
-                details.accessed = time(inode.atime());
                 details.changed = time(inode.ctime());
-                details.born = time(inode.otime());
-                #[expect(clippy::cast_possible_truncation, reason = "Linux reads no more")]
-                let device = inode.rdev() as u32;
-                details.device = (device >> MINOR_BITS, device % (1 << MINOR_BITS));
             } else if let Some(extent) = view.body_as_file_extent()? {
                 self.add_extent(item.key.offset, &extent, &mut details)?;
-            } else if item.key.kind == BtrfsKeyType::XATTR_ITEM
-                && let Some(list) = view.body_as_dir_items()?
-            {
-                for entry in list.entries()? {
-                    let entry = entry?;
-                    let attribute = Attribute::new(entry.name()?.into(), entry.data()?)?;
-                    details.attributes.push(attribute);
-                }
             }
         }
         Ok(details)

@@ -15,8 +15,10 @@ mod chunks;
 mod commit;
 mod content;
 mod cursor;
+mod data;
 mod diff;
 mod extents;
+mod file_source;
 mod files;
 mod inventory;
 mod log;
@@ -45,9 +47,9 @@ use trees::Trees;
 use super::{format_label, format_uuid};
 use crate::formats::helpers::{is_written, violation};
 use crate::model::contract::{
-    AddressSpaces, Format, FsyncLog, InventorySource, MetadataDump, OfflineAccess, PlacementChecks,
-    Speculation, State, Status, Summary, Tree, Write, WriteClassifier, WriteContext, WriteRole,
-    WriteViolation,
+    AddressSpaces, FileSource, Format, FsyncLog, InventorySource, MetadataDump, OfflineAccess,
+    PlacementChecks, Speculation, State, Status, Summary, Tree, Write, WriteClassifier,
+    WriteContext, WriteRole, WriteViolation,
 };
 use crate::model::error::Result;
 use crate::model::facts::Facts;
@@ -253,6 +255,10 @@ impl PlacementChecks for Btrfs {
 
 impl OfflineAccess for Btrfs {
     fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn AddressSpaces + 'a>> {
+        Ok(Box::new(self.trees(reader)?))
+    }
+
+    fn file_source<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn FileSource + 'a>> {
         Ok(Box::new(self.trees(reader)?))
     }
 

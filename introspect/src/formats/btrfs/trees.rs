@@ -201,6 +201,19 @@ impl<'a> Trees<'a> {
         Items::new(self, root, keys)
     }
 
+    /// Like [`items`](Self::items), for keys that differ only in their offset. It starts with the last
+    /// item of that object and type which is at or before the first key.
+    pub(super) fn items_around(
+        &self,
+        root: BlockRef,
+        keys: RangeInclusive<Key>,
+    ) -> Result<Items<'_>> {
+        let (first, last) = keys.into_inner();
+        let before = self.floor(root, first)?.map(|item| item.key);
+        let before = before.filter(|key| (key.object, key.kind) == (first.object, first.kind));
+        self.items(root, before.unwrap_or(first)..=last)
+    }
+
     pub(super) fn get(&self, root: BlockRef, key: Key) -> Result<Option<Item<'_>>> {
         Ok(self.floor(root, key)?.filter(|item| item.key == key))
     }

@@ -57,7 +57,7 @@ impl<'a> Blocks<'a> {
         self.sb.s_feature_ro_compat().contains(feature)
     }
 
-    fn within(&self, first: FsBlock, blocks: u64) -> Result<()> {
+    pub(super) fn within(&self, first: FsBlock, blocks: u64) -> Result<()> {
         if first.plus(blocks).0 > self.geometry.blocks {
             return Err(Error::corrupt(format!(
                 "a pointer leads past the last block, to block {}",

@@ -1,18 +1,15 @@
 //! The details of the file system and of its inodes that `convert` needs.
 
+use blksight_spec::View;
 use blksight_spec::ext4::{
-    EXT4_BAD_BLOCKS_INODE, EXT4_MMP_CLEAN, Ext4DeviceNumber, Ext4Inode, Ext4MmpBlock, Ext4RoCompat,
-    Ext4State, Ext4XattrIndex, Ext4XattrList,
+    EXT4_BAD_BLOCKS_INODE, EXT4_MMP_CLEAN, Ext4Inode, Ext4MmpBlock, Ext4RoCompat, Ext4State,
 };
-use blksight_spec::{Path, Place, View};
 
+use super::Blocks;
 use super::content::inline_content;
 use super::geometry::SUPERBLOCK;
 use super::mapping::Items;
-use super::{Blocks, xattr};
-use crate::model::contract::{
-    Attribute, Caveat, FileExtent, FsInfo, InodeDetails, InventorySource,
-};
+use crate::model::contract::{Caveat, FileExtent, FsInfo, InodeDetails, InventorySource};
 use crate::model::error::Result;
 use crate::model::file::{FileId, Kind, Time};
 
@@ -40,38 +37,15 @@ impl Blocks<'_> {
             || self.geometry.mmp.map_or(Ok(false), is_claimed)?)
     }
 
-    fn attributes(&self, list: &Ext4XattrList<'_>, all: &mut Vec<Attribute>) -> Result<()> {
-        for entry in list.entries()? {
-            let entry = entry?;
-            let prefix = match (xattr::prefix(&entry)?, entry.e_name_index()) {
-                (Some(prefix), _) => prefix.into(),
-                (None, Ext4XattrIndex::SYSTEM | Ext4XattrIndex::ENCRYPTION) => continue,
-                (None, unknown) => format!("({}).", unknown.0),
-            };
-            let name = [prefix.as_bytes(), entry.e_name()?].concat();
-            all.push(Attribute::new(name, &self.xattr_value(&entry)?)?);
-        }
-        Ok(())
-    }
-
     fn details_of(&self, inode: &Ext4Inode<'_>) -> Result<InodeDetails> {
         let mut details = InodeDetails {
-            accessed: time(inode.i_atime(), inode.i_atime_extra()),
             changed: time(inode.i_ctime(), inode.i_ctime_extra()),
-            born: time(inode.i_crtime(), inode.i_crtime_extra()),
-            ..InodeDetails::default()
+            ..self.metadata_of(inode)?.into()
         };
         if self.has_ro_compat(Ext4RoCompat::PROJECT) {
             details.project = inode.i_projid();
         }
-        self.each_list(inode, |list| self.attributes(list, &mut details.attributes))?;
         match Kind::of_mode(inode.i_mode().into()) {
-            Some(Kind::Char | Kind::Block) => {
-                let device =
-                    Ext4DeviceNumber::parse(inode.i_block(), Place::default(), Path::ROOT)?;
-                let half = |number| u32::try_from(number).unwrap_or(u32::MAX);
-                details.device = (half(device.major()), half(device.minor()));
-            }
             Some(Kind::File | Kind::Symlink) if inode.maps_blocks() => {
                 for run in Items::all_runs(self, inode)? {
                     let span = self.geometry.run_span(&run);

@@ -11,10 +11,12 @@ mod blocks;
 mod content;
 mod diff;
 mod directory;
+mod file_source;
 mod geometry;
 mod group_diff;
 mod groups;
 mod home;
+mod htree;
 mod inode_diff;
 mod inventory;
 mod journal;
@@ -40,8 +42,8 @@ use tune2fs::Tuning;
 
 use super::{format_label, format_uuid};
 use crate::model::contract::{
-    AddressSpaces, Format, FsyncLog, InventorySource, OfflineAccess, PlacementChecks, Speculation,
-    State, Status, Summary, Tree, Write, WriteClassifier, WriteRole,
+    AddressSpaces, FileSource, Format, FsyncLog, InventorySource, OfflineAccess, PlacementChecks,
+    Speculation, State, Status, Summary, Tree, Write, WriteClassifier, WriteRole,
 };
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
@@ -255,6 +257,10 @@ impl Speculation for Ext4 {
 
 impl OfflineAccess for Ext4 {
     fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn AddressSpaces + 'a>> {
+        Ok(Box::new(Blocks::new(self, reader)?))
+    }
+
+    fn file_source<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn FileSource + 'a>> {
         Ok(Box::new(Blocks::new(self, reader)?))
     }
 

@@ -9,6 +9,7 @@ use blksight_spec::ext4::{
 
 use super::mapping::Items;
 use super::{Blocks, FsBlock};
+use crate::model::contract::Attribute;
 use crate::model::device::overlay;
 use crate::model::error::{Error, Result};
 use crate::model::file::Xattr;
@@ -73,6 +74,25 @@ impl Blocks<'_> {
         let bytes = self.read(block)?;
         let parsed = Ext4XattrBlock::parse(&bytes, block.place(0), self.sb.path())?;
         visit(&parsed.constrained()?.xattrs()?)
+    }
+
+    /// Adds the attributes of a list, with their values.
+    pub(super) fn add_attributes(
+        &self,
+        list: &Ext4XattrList<'_>,
+        all: &mut Vec<Attribute>,
+    ) -> Result<()> {
+        for entry in list.entries()? {
+            let entry = entry?;
+            let prefix = match (prefix(&entry)?, entry.e_name_index()) {
+                (Some(prefix), _) => prefix.into(),
+                (None, Ext4XattrIndex::SYSTEM | Ext4XattrIndex::ENCRYPTION) => continue,
+                (None, unknown) => format!("({}).", unknown.0),
+            };
+            let name = [prefix.as_bytes(), entry.e_name()?].concat();
+            all.push(Attribute::new(name, &self.xattr_value(&entry)?)?);
+        }
+        Ok(())
     }
 
     pub(super) fn xattrs_of(&self, inode: &Ext4Inode<'_>) -> Result<Vec<Xattr>> {

@@ -2,16 +2,34 @@
 
 use blksight_spec::View;
 use blksight_spec::f2fs::{
-    F2FS_NAME_LEN, F2FS_SLOT_LEN, F2fsAdvise, F2fsDentries, F2fsDentryBlock, F2fsDirEntry,
-    F2fsInode,
+    F2FS_DOUBLING_LEVELS, F2FS_NAME_LEN, F2FS_SLOT_LEN, F2fsAdvise, F2fsDentries, F2fsDentryBlock,
+    F2fsDirEntry, F2fsInode, F2fsInodeFlags,
 };
 
 use super::mapping::Run;
 use super::{FsBlock, Nodes};
 use crate::formats::helpers::place_at;
+use crate::formats::name_hash::f2fs_name_hash;
 use crate::model::error::{Error, Result};
 use crate::model::file::{EntryRef, FileId};
 use crate::model::to_usize;
+
+/// `None` if hashing needs the encryption key, or the Unicode tables.
+pub(super) fn hash(dir: &F2fsInode<'_>, name: &[u8]) -> Option<u32> {
+    let is_dot = matches!(name, b"." | b"..");
+    if !is_dot && dir.i_flags().contains(F2fsInodeFlags::CASEFOLD) {
+        let is_plain = name.is_ascii() && !dir.i_advise().contains(F2fsAdvise::ENCRYPT);
+        is_plain.then(|| f2fs_name_hash(&name.to_ascii_lowercase()))
+    } else {
+        Some(f2fs_name_hash(name))
+    }
+}
+
+/// The number of buckets in a level of the directory's hash table, and the blocks in each bucket.
+pub(super) fn level_shape(dir: &F2fsInode<'_>, level: u64) -> (u64, u64) {
+    let buckets = 1 << (level + u64::from(dir.i_dir_level())).min(F2FS_DOUBLING_LEVELS - 1);
+    (buckets, if level < F2FS_DOUBLING_LEVELS { 2 } else { 4 })
+}
 
 /// Visits the first slot of each name, with its entry and the name, including `.` and `..`.
 pub(super) fn visit_slots<'a>(

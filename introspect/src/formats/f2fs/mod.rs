@@ -9,9 +9,11 @@ mod address_spaces;
 mod advance;
 mod audit;
 mod content;
+mod data;
 mod diff;
 mod directory;
 mod file_diff;
+mod file_source;
 mod fsync;
 mod geometry;
 mod mapping;
@@ -36,8 +38,8 @@ use table::Table;
 
 use super::format_uuid;
 use crate::model::contract::{
-    AddressSpaces, Format, FsyncLog, OfflineAccess, PlacementChecks, Speculation, State, Status,
-    Summary, Tree, Write, WriteClassifier, WriteRole,
+    AddressSpaces, FileSource, Format, FsyncLog, OfflineAccess, PlacementChecks, Speculation,
+    State, Status, Summary, Tree, Write, WriteClassifier, WriteRole,
 };
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
@@ -201,6 +203,10 @@ impl WriteClassifier for F2fs {
 
 impl OfflineAccess for F2fs {
     fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn AddressSpaces + 'a>> {
+        Ok(Box::new(Nodes::new(self, reader)?))
+    }
+
+    fn file_source<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn FileSource + 'a>> {
         Ok(Box::new(Nodes::new(self, reader)?))
     }
 }

@@ -19,19 +19,23 @@ fn prefix(index: F2fsXattrIndex) -> Option<&'static str> {
     })
 }
 
-fn read_list(list: &F2fsXattrList<'_>) -> Result<Vec<Xattr>> {
-    let mut xattrs = Vec::new();
-    for entry in list.entries()? {
-        let entry = entry?;
-        if let Some(prefix) = prefix(entry.e_name_index()) {
-            xattrs.push(Xattr::new(prefix, entry.e_name()?, entry.e_value()?));
-        }
-    }
-    Ok(xattrs)
-}
-
 impl Nodes<'_> {
-    pub(super) fn xattrs_of(&self, inode: &F2fsInode<'_>) -> Result<Vec<Xattr>> {
+    /// Calls `make` with the prefix, the rest of the name, and the value of each visible attribute.
+    pub(super) fn map_xattrs<T>(
+        &self,
+        inode: &F2fsInode<'_>,
+        make: impl Fn(&str, &[u8], &[u8]) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let read_list = |list: &F2fsXattrList<'_>| {
+            let mut xattrs = Vec::new();
+            for entry in list.entries()? {
+                let entry = entry?;
+                if let Some(prefix) = prefix(entry.e_name_index()) {
+                    xattrs.push(make(prefix, entry.e_name()?, entry.e_value()?)?);
+                }
+            }
+            Ok(xattrs)
+        };
         let Some(pointer) = inode.i_xattr_nid_pointer() else {
             return inode.xattrs()?.as_ref().map_or(Ok(Vec::new()), read_list);
         };
@@ -43,5 +47,11 @@ impl Nodes<'_> {
         }
         let joined = [inode.xattrs_start()?, node.xattrs_rest()].concat();
         read_list(&F2fsXattrList::parse(&joined, place, inode.path())?)
+    }
+
+    pub(super) fn xattrs_of(&self, inode: &F2fsInode<'_>) -> Result<Vec<Xattr>> {
+        self.map_xattrs(inode, |prefix, name, value| {
+            Ok(Xattr::new(prefix, name, value))
+        })
     }
 }

@@ -74,7 +74,7 @@ pub(crate) fn links_match_names(
 fn differs(old: &dyn Tree, new: &dyn Tree, file: FileId) -> Result<bool> {
     Ok(match (old.stat(file)?, new.stat(file)?) {
         (Some(before), Some(after)) if before == after => {
-            !attr_changes(old, new, file, before, after)?.is_empty()
+            !attr_changes(old, new, [file; 2], before, after)?.is_empty()
         }
         (before, after) => before != after,
     })

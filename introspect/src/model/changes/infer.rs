@@ -48,14 +48,7 @@ pub(crate) fn infer(
         }
     }
     let mut operations = inference.operations;
-    operations.sort_by_key(|operation| match operation.action {
-        Action::Delete | Action::Unlink | Action::DeleteSubvolume => {
-            (0, usize::MAX - operation.path.depth())
-        }
-        Action::Write { .. } => (2, 0),
-        Action::Attr { .. } => (3, 0),
-        _ => (1, operation.path.depth()),
-    });
+    operations.sort_by_key(FileOperation::order);
     Ok(operations)
 }
 
@@ -235,7 +228,7 @@ impl Inference<'_, '_> {
     }
 
     fn changed(&mut self, file: FileId, old: Stat, new: Stat, is_renamed: bool) -> Result<()> {
-        let changes = attr_changes(self.old.tree, self.new.tree, file, old, new)?;
+        let changes = attr_changes(self.old.tree, self.new.tree, [file; 2], old, new)?;
         let looks_written = old.size_and_mtime() != new.size_and_mtime();
         let is_backdated = !looks_written
             && (self.is_backdated)(file, [&old, &new], is_renamed || !changes.is_empty())?;
@@ -260,10 +253,11 @@ impl Inference<'_, '_> {
     }
 }
 
-pub(super) fn attr_changes(
+/// `files` are the inode in each tree.
+pub(crate) fn attr_changes(
     old_tree: &dyn Tree,
     new_tree: &dyn Tree,
-    file: FileId,
+    files: [FileId; 2],
     old: Stat,
     new: Stat,
 ) -> Result<Vec<AttrChange>> {
@@ -275,7 +269,7 @@ pub(super) fn attr_changes(
 
     let mut xattrs = BTreeMap::<_, [_; 2]>::new();
     for (side, tree) in [old_tree, new_tree].into_iter().enumerate() {
-        for xattr in tree.xattrs(file)? {
+        for xattr in tree.xattrs(files[side])? {
             xattrs.entry(xattr.name).or_default()[side] = Some(xattr.value);
         }
     }

@@ -8,5 +8,5 @@ mod tests;
 
 pub(crate) use backdated::{BackdatedWrites, Overwrites, Suspects};
 pub(crate) use compare::{compare_trees, links_match_names};
-pub(crate) use infer::backdated_write;
 use infer::infer;
+pub(crate) use infer::{attr_changes, backdated_write};

@@ -5,7 +5,7 @@ use std::ops::Range;
 use blksight_spec::{Container, Node, Place, Pointer, Type};
 use smallvec::SmallVec;
 
-use super::InventorySource;
+use super::{FileSource, InventorySource};
 use crate::model::device::overlay;
 use crate::model::error::Result;
 use crate::model::file::FileId;
@@ -100,6 +100,9 @@ impl Patches {
 pub(crate) trait OfflineAccess {
     /// The address spaces that the header's pointers lead into, for `dump` and `corrupt`.
     fn address_spaces<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn AddressSpaces + 'a>>;
+
+    /// The contents and attributes of the files, for `cat`, `extract`, `mount` and `diff`.
+    fn file_source<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn FileSource + 'a>>;
 
     /// What `convert` needs to rebuild the file system. `None` if it cannot convert from this format.
     fn inventory_source<'a>(

@@ -1,14 +1,18 @@
 //! What a format provides so that its files can be rebuilt in another format.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
-use blksight_spec::acl::AclList;
+use blksight_spec::acl::{AclList, AclTag, AclVersion};
 use blksight_spec::{Node, Path, Place, View};
 
-use super::Tree;
+use super::{Metadata, Tree};
 use crate::model::error::{Error, Result};
 use crate::model::file::{FileId, Time};
 use crate::model::span::Span;
+
+const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 
 /// What an [`Inventory`](crate::Inventory) needs beyond a [`Tree`].
 pub(crate) trait InventorySource: Tree {
@@ -89,10 +93,25 @@ pub struct InodeDetails {
     pub stretches: Vec<FileExtent>,
     /// Some of the content is compressed, and is in neither `inline` nor `stretches`.
     pub is_compressed: bool,
+    /// The ranges of the file that are compressed, in order. A [`FileReader`](crate::FileReader) reads
+    /// them.
+    pub compressed: Vec<Range<u64>>,
     /// The inode is the root of a subvolume other than the top-level one.
     pub is_subvolume: bool,
     /// That subvolume is a snapshot. The inventory leaves out its files.
     pub is_snapshot: bool,
+}
+
+impl From<Metadata> for InodeDetails {
+    fn from(metadata: Metadata) -> Self {
+        Self {
+            accessed: metadata.accessed,
+            born: metadata.born,
+            device: metadata.device,
+            attributes: metadata.attributes,
+            ..Self::default()
+        }
+    }
 }
 
 /// An extent of whole blocks. It may reach past the end of its file, and other files may share it.
@@ -135,14 +154,43 @@ pub struct AclEntry {
 }
 
 impl Attribute {
+    /// The name with its prefix.
+    pub fn name(&self) -> &[u8] {
+        match self {
+            Self::Plain(name, _) => name,
+            Self::AccessAcl(_) => ACCESS_ACL,
+            Self::DefaultAcl(_) => DEFAULT_ACL,
+        }
+    }
+
+    /// The value as `getxattr` returns it.
+    pub fn value(&self) -> Cow<'_, [u8]> {
+        match self {
+            Self::Plain(_, value) => value.into(),
+            Self::AccessAcl(entries) | Self::DefaultAcl(entries) => acl_value(entries).into(),
+        }
+    }
+
     /// Parses the stored value.
     pub(crate) fn new(name: Vec<u8>, value: &[u8]) -> Result<Self> {
         Ok(match name.as_slice() {
-            b"system.posix_acl_access" => Self::AccessAcl(acl(value)?),
-            b"system.posix_acl_default" => Self::DefaultAcl(acl(value)?),
+            ACCESS_ACL => Self::AccessAcl(acl(value)?),
+            DEFAULT_ACL => Self::DefaultAcl(acl(value)?),
             _ => Self::Plain(name, value.into()),
         })
     }
+}
+
+/// Encodes an ACL for the system calls, where an entry without an ID has -1.
+fn acl_value(entries: &[AclEntry]) -> Vec<u8> {
+    let mut value = AclVersion::FULL.0.to_le_bytes()[..AclList::FIXED_SIZE].to_vec();
+    for entry in entries {
+        let has_id = matches!(AclTag(entry.tag.into()), AclTag::USER | AclTag::GROUP);
+        value.extend(entry.tag.to_le_bytes());
+        value.extend(entry.permissions.to_le_bytes());
+        value.extend(if has_id { entry.id } else { u32::MAX }.to_le_bytes());
+    }
+    value
 }
 
 fn acl(value: &[u8]) -> Result<Vec<AclEntry>> {

@@ -9,11 +9,12 @@
 //! | [`PlacementChecks`] | Verifying writes other than commits | No |
 //! | [`Speculation`] | Interpreting a commit before it arrives | No |
 //! | [`FsyncLog`] | Protecting files from the replay of an fsync log | No |
-//! | [`OfflineAccess`] | `dump`, `corrupt` and `convert` | No |
+//! | [`OfflineAccess`] | `dump`, `corrupt`, `convert` and reading files | No |
 
 mod address_spaces;
 mod classify;
 mod commits;
+mod file_source;
 mod format;
 mod fsync_log;
 mod inventory;
@@ -23,6 +24,8 @@ mod tree;
 pub(crate) use address_spaces::{AddressSpaces, FieldUse, OfflineAccess, Patches, RawContainer};
 pub(crate) use classify::{PlacementChecks, Write, WriteClassifier, WriteRole, WriteViolation};
 pub(crate) use commits::{Author, Commits, Speculation, Step, WriteContext};
+pub use file_source::Metadata;
+pub(crate) use file_source::{FileSource, written_spans};
 pub use format::Summary;
 pub(crate) use format::{Format, MetadataDump};
 pub use fsync_log::Effect;

@@ -59,7 +59,7 @@ pub(crate) trait State: WriteClassifier + Commits + Send + Sync {
         None
     }
 
-    /// Without this access, `dump`, `corrupt` and `convert` report the format as unsupported.
+    /// Without this access, `dump`, `corrupt`, `convert` and `cat` report the format as unsupported.
     fn offline_access(&self) -> Option<&dyn OfflineAccess> {
         None
     }

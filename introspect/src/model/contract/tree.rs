@@ -16,6 +16,12 @@ pub(crate) trait Tree {
     /// `None` if there is no such inode.
     fn stat(&self, file: FileId) -> Result<Option<Stat>>;
 
+    /// Like [`stat`](Self::stat), for an inode that a directory entry names.
+    fn stat_named(&self, file: FileId) -> Result<Stat> {
+        let dangling = || format!("it names inode {}, which is not in use", file.inode);
+        self.stat(file)?.ok_or_else(|| Error::corrupt(dangling()))
+    }
+
     /// The extended attributes that a user can see, in any order.
     fn xattrs(&self, file: FileId) -> Result<Vec<Xattr>>;
 

@@ -7,7 +7,7 @@ mod stat;
 
 pub(crate) use layout::{Encoding, FileLayout, LayoutExtent, Storage};
 pub use name::FilePath;
-pub(crate) use name::{Entry, EntryRef};
+pub(crate) use name::{Entry, EntryRef, Name};
 pub use operation::{Action, AttrChange, FileOperation};
 pub(crate) use stat::Xattr;
 pub use stat::{Digest, FileFlags, FileId, Kind, Stat, Time};

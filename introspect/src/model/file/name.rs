@@ -85,13 +85,19 @@ impl FilePath {
         })))
     }
 
-    pub(crate) fn depth(&self) -> usize {
+    /// The number of names. The root has none.
+    pub fn depth(&self) -> usize {
         self.0.as_ref().map_or(0, |last| last.depth)
     }
 
     /// The path of the parent directory, and the last name as it is stored. `None` for the root.
     pub fn split_last(&self) -> Option<(&Self, &[u8])> {
         (self.0.as_deref()).map(|last| (&last.parent, last.name.bytes.as_slice()))
+    }
+
+    /// The names as they are stored, from the root down.
+    pub fn components(&self) -> impl Iterator<Item = &[u8]> {
+        self.names().into_iter().map(|name| name.bytes.as_slice())
     }
 
     fn names(&self) -> SmallVec<[&Name; 16]> {

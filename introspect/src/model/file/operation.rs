@@ -31,6 +31,18 @@ impl FileOperation {
         }
     }
 
+    /// Sorts removed names (deepest first), added names (parents first), writes, then attributes.
+    pub(crate) fn order(&self) -> (u8, usize) {
+        match self.action {
+            Action::Delete | Action::Unlink | Action::DeleteSubvolume => {
+                (0, usize::MAX - self.path.depth())
+            }
+            Action::Write { .. } => (2, 0),
+            Action::Attr { .. } => (3, 0),
+            _ => (1, self.path.depth()),
+        }
+    }
+
     /// The affected paths: all of them for a change to the inode, and one for a change to a name.
     pub fn changed_paths(&self) -> &[FilePath] {
         match self.action {

@@ -224,6 +224,24 @@ impl Stat {
         self.generation
     }
 
+    /// The time of the inode's last change (ctime).
+    pub fn changed(&self) -> Time {
+        self.ctime
+    }
+
+    /// The modification time (mtime).
+    pub fn modified(&self) -> Time {
+        Time {
+            seconds: self.mtime,
+            nanoseconds: self.mtime_ns,
+        }
+    }
+
+    /// Whether the content of a file, or the names in a directory, are encrypted.
+    pub fn is_encrypted(&self) -> bool {
+        self.flags.contains(FileFlags::ENCRYPT)
+    }
+
     pub(crate) fn size_and_mtime(&self) -> (u64, i64, u32) {
         (self.size, self.mtime, self.mtime_ns)
     }

@@ -24,13 +24,22 @@ impl<'a> Walk<'a> {
 
     /// The paths start from `dir`.
     pub(crate) fn below(tree: &'a dyn Tree, dir: FileId) -> Self {
-        let unread = Some((dir, FilePath::default()));
+        Self::at(tree, dir, FilePath::default())
+    }
+
+    /// The paths start with `path`, which is that of `dir`.
+    pub(crate) fn at(tree: &'a dyn Tree, dir: FileId, path: FilePath) -> Self {
         Self {
             tree,
-            unread,
+            unread: Some((dir, path)),
             stack: Vec::new(),
             dirs: HashSet::default(),
         }
+    }
+
+    /// Leaves out the contents of the directory that was yielded last.
+    pub(crate) fn skip_contents(&mut self) {
+        self.unread = None;
     }
 
     fn enter(&mut self, dir: FileId, path: FilePath) -> Result<()> {
@@ -66,10 +75,7 @@ impl Iterator for Walk<'_> {
                 None => drop(self.stack.pop()),
             }
         };
-        let stat = self.tree.stat(file).and_then(|stat| {
-            let dangling = || format!("it names inode {}, which is not in use", file.inode);
-            stat.ok_or_else(|| Error::corrupt(dangling()))
-        });
+        let stat = self.tree.stat_named(file);
         if stat.as_ref().is_ok_and(|stat| stat.kind == Kind::Dir) && !self.tree.is_stub(file) {
             self.unread = Some((file, path.clone()));
         }

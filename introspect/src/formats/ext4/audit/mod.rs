@@ -116,7 +116,7 @@ pub(super) fn query(
         }
     } else if *relation == EXT4_INDEX_LEADS {
         let leaves = blocks.with_inode(inputs[0].file().inode, |dir| {
-            htree::find_leaves(blocks, dir, inputs[1].number())
+            super::htree::find_leaves(blocks, dir, inputs[1].number())
         })?;
         for block in leaves.unwrap_or_default() {
             rows(&row![block]);

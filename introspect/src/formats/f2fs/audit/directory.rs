@@ -2,13 +2,12 @@
 
 use blksight_spec::View;
 use blksight_spec::f2fs::{
-    F2FS_BLOCK_SIZE, F2FS_DOUBLING_LEVELS, F2FS_MAX_DIR_DEPTH, F2FS_SLOT_LEN, F2fsAdvise,
-    F2fsDentries, F2fsDentryBlock, F2fsFileType, F2fsInline, F2fsInodeFlags,
+    F2FS_BLOCK_SIZE, F2FS_MAX_DIR_DEPTH, F2FS_SLOT_LEN, F2fsDentries, F2fsDentryBlock,
+    F2fsFileType, F2fsInline,
 };
 
-use super::super::directory::visit_slots;
+use super::super::directory::{hash, level_shape, visit_slots};
 use super::*;
-use crate::formats::name_hash::f2fs_name_hash;
 use crate::model::evidence::common::{DOTS, ENTRY_KIND, NAME_REUSED};
 use crate::model::file::Kind;
 use crate::model::to_usize;
@@ -40,8 +39,7 @@ impl Bucket {
     fn around(mut block: u64, dir: &F2fsInode<'_>) -> Self {
         let mut level = 0;
         loop {
-            let of = 1 << (level + u64::from(dir.i_dir_level())).min(F2FS_DOUBLING_LEVELS - 1);
-            let size = if level < F2FS_DOUBLING_LEVELS { 2 } else { 4 };
+            let (of, size) = level_shape(dir, level);
             if block < of * size || level == F2FS_MAX_DIR_DEPTH {
                 return Self {
                     level,
@@ -75,17 +73,6 @@ fn entries<'a>(dir: FileId, list: &F2fsDentries<'a>) -> Result<Vec<Entry<'a>>> {
 
 fn kind(ty: F2fsFileType) -> &'static str {
     Kind::of_entry(ty.0).map_or("file of no known kind", Kind::name)
-}
-
-/// `None` if hashing needs the encryption key, or the Unicode tables.
-fn hash(dir: &F2fsInode<'_>, name: &[u8]) -> Option<u32> {
-    let is_dot = matches!(name, b"." | b"..");
-    if !is_dot && dir.i_flags().contains(F2fsInodeFlags::CASEFOLD) {
-        let is_plain = name.is_ascii() && !dir.i_advise().contains(F2fsAdvise::ENCRYPT);
-        is_plain.then(|| f2fs_name_hash(&name.to_ascii_lowercase()))
-    } else {
-        Some(f2fs_name_hash(name))
-    }
 }
 
 /// The first slot that the bitmap and the names disagree about.
