@@ -17,6 +17,9 @@ pub enum Error {
     /// The disk itself failed.
     #[error("the disk failed: {0}")]
     Io(#[from] io::Error),
+    /// The files of the source cannot be read.
+    #[error(transparent)]
+    Source(#[from] blksight_introspect::Error),
     /// The conversion record was written by a release with a different record format.
     #[error("its record has version {0}, which this release of blksight does not know")]
     Version(u32),

@@ -6,7 +6,7 @@ use blksight_introspect::FilePath;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Issue {
-    /// A stable name for scripts, such as `compressed`.
+    /// A stable name for scripts, such as `encrypted`.
     pub cause: &'static str,
     /// A description of the problem.
     pub message: String,

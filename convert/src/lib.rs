@@ -9,7 +9,8 @@
 //!    log, and replays the log. After a crash, [`Conversion::resume`] reopens the conversion.
 //!
 //! The source file system is described by an [`Inventory`](blksight_introspect::Inventory). The
-//! converter trusts it, so the caller must have checked the file system.
+//! converter trusts it, so the caller must have checked the file system's metadata. The plan verifies
+//! the checksums of file data.
 
 mod compat;
 mod disk;

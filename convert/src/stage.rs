@@ -2,7 +2,7 @@
 
 use std::mem::take;
 
-use blksight_introspect::Kind;
+use blksight_introspect::{FileReader, FileSystem, Kind};
 use blksight_spec::View;
 use blksight_spec::conversion::{CONVERSION_HOME, ConversionPhase, ConversionRecord};
 use blksight_spec::f2fs::F2fsSuperBlock;
@@ -116,8 +116,10 @@ impl<'a> Plan<'a> {
                 progress(done, stats.moved + stats.metadata);
             },
         };
+        let source = FileSystem::open(self.target.disk, self.target.volume)?;
+        let contents = source.files()?;
         for number in 0..self.files.len() {
-            self.stage_content(number, &mut out)?;
+            self.stage_content(number, &contents, &mut out)?;
         }
         for number in 0..self.files.len() {
             inode::write(number, &mut out)?;
@@ -131,7 +133,12 @@ impl<'a> Plan<'a> {
         Conversion::open(self.target, self.source.standing.superblock, record)
     }
 
-    fn stage_content(&self, number: usize, out: &mut Stager<'_>) -> Result<()> {
+    fn stage_content(
+        &self,
+        number: usize,
+        contents: &FileReader<'_>,
+        out: &mut Stager<'_>,
+    ) -> Result<()> {
         let (inode, file) = (&self.source.inodes[number], &self.files[number]);
         if inode.stat.kind == Kind::Dir && !file.is_inline {
             let layout = directory::layout(inode, &self.limits);
@@ -147,6 +154,11 @@ impl<'a> Plan<'a> {
                 let (offset, len) = ((run.logical + chunk.start) * BLOCK, length(&chunk) * BLOCK);
                 let mut bytes = match run.origin {
                     Origin::Copied(from) => self.target.bytes((from + chunk.start) * BLOCK, len)?,
+                    Origin::Decompressed => {
+                        let mut bytes = zeros(len);
+                        contents.read_at(inode.id, &mut bytes, offset)?;
+                        bytes
+                    }
                     _ => inode.details.inline[to_usize(offset)..].into(),
                 };
                 bytes.truncate(to_usize(inode.stat.size - offset));

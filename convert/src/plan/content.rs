@@ -20,6 +20,8 @@ pub(crate) enum Origin {
     Kept,
     /// The data is copied from the source, starting at this block.
     Copied(u64),
+    /// The data is compressed in the source, and is read through its file.
+    Decompressed,
     /// The data is built from the inventory: directory entries, or data that was inline.
     Built,
     /// There is no data. F2FS charges the blocks to the file and reads zeros, but allocates none.
@@ -54,7 +56,11 @@ impl Run {
     }
 
     pub(crate) fn is_new(&self) -> bool {
-        matches!(self.origin, Origin::Copied(_) | Origin::Built)
+        self.is_moved() || self.origin == Origin::Built
+    }
+
+    pub(crate) fn is_moved(&self) -> bool {
+        matches!(self.origin, Origin::Copied(_) | Origin::Decompressed)
     }
 
     /// The part of a kept run at the addresses `blocks`, or `None` if that range is empty.
@@ -124,7 +130,17 @@ pub(super) fn runs(file: &Inode) -> Vec<Run> {
             origin: Origin::Reserved,
         });
     }
+    for range in &file.details.compressed {
+        let (logical, end) = (range.start / BLOCK, range.end.min(file.stat.size));
+        runs.push(Run {
+            logical,
+            blocks: end.div_ceil(BLOCK).saturating_sub(logical),
+            address: 0,
+            origin: Origin::Decompressed,
+        });
+    }
     runs.retain(|run| run.blocks > 0);
+    runs.sort_by_key(|run| run.logical);
     runs
 }
 

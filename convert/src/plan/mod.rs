@@ -42,7 +42,7 @@ pub struct PlanStats {
     pub inodes: u64,
     /// File data that stays where it is.
     pub kept: u64,
-    /// File data that is copied.
+    /// File data that is copied or decompressed.
     pub moved: u64,
     /// New nodes, directories and tables.
     pub metadata: u64,
@@ -243,7 +243,7 @@ impl<'a> Plan<'a> {
         }
         (self.node_segments, self.logs) = (space.node_segments, space.logs);
         self.stats.kept = self.blocks(|run| run.origin == Origin::Kept) * BLOCK;
-        self.stats.moved = self.blocks(|run| matches!(run.origin, Origin::Copied(_))) * BLOCK;
+        self.stats.moved = self.blocks(Run::is_moved) * BLOCK;
         Ok(())
     }
 
@@ -285,7 +285,9 @@ fn plan_files(inodes: &[Inode], limits: &InodeLimits) -> Result<Vec<File>> {
             Kind::Dir => !files.is_empty() && directory::slots(inode) <= limits.inline_slots,
             // A symlink needs a terminating zero after its target.
             Kind::File | Kind::Symlink => {
-                inode.details.stretches.is_empty() && inode.stat.size < limits.inline_bytes
+                let has_extents =
+                    inode.details.is_compressed || !inode.details.stretches.is_empty();
+                !has_extents && inode.stat.size < limits.inline_bytes
             }
             _ => false,
         };

@@ -1,19 +1,25 @@
 //! Finds everything in an inventory that F2FS cannot represent.
 
-use blksight_introspect::{Attribute, Caveat, Inode, Inventory, Kind, Time};
+use blksight_introspect::{Attribute, Caveat, FileSystem, Inode, Inventory, Kind, Time};
 
 use super::Options;
 use crate::disk::{CHUNK, TargetVolume, chunks};
 use crate::f2fs::{inode, tree, xattrs};
 use crate::issue::{IssueList, IssueText};
-use crate::{BLOCK, Result};
+use crate::{BLOCK, Result, length, to_usize, zeros};
 
 const MOVE_AWAY: &str = "copy them elsewhere and remove them, and copy them back afterwards";
 
 const DATA_CHECKSUMS: IssueText = (
     "data-checksums",
-    "data checksums are dropped without being verified, so damage will no longer be detected",
-    "first run `btrfs check --check-data-csum` on the volume, or `btrfs scrub` in the guest",
+    "data checksums are verified and then dropped, so later damage will not be detected",
+    "if that matters, keep the volume on storage that has checksums of its own",
+);
+
+const DAMAGED_DATA: IssueText = (
+    "damaged-data",
+    "files have data that does not match its checksum, or cannot be decompressed",
+    "restore them from a backup, or delete them",
 );
 
 #[derive(Default)]
@@ -79,7 +85,32 @@ impl Review {
             review.check_content(file, target)?;
             review.check_attributes(file, options)?;
         }
+        if source.standing.caveats.contains(&Caveat::DataChecksums) {
+            review.verify_data(source, target)?;
+        }
         Ok(review)
+    }
+
+    /// Reads all file data, since F2FS would return damaged data without an error.
+    fn verify_data(&mut self, source: &Inventory, target: TargetVolume<'_>) -> Result<()> {
+        let fs = FileSystem::open(target.disk, target.volume)?;
+        let (files, mut buffer) = (fs.files()?, zeros(CHUNK));
+        for file in source.inodes.iter().filter(|it| it.stat.kind == Kind::File) {
+            let verified = files.data_ranges(file.id).and_then(|ranges| {
+                let mut reads = ranges.into_iter().flat_map(|range| chunks(range, CHUNK));
+                reads.try_for_each(|range| {
+                    let buffer = &mut buffer[..to_usize(length(&range))];
+                    files.read_at(file.id, buffer, range.start).map(drop)
+                })
+            });
+            match verified {
+                Err(error) if error.is_damage() => {
+                    self.refusals.add(DAMAGED_DATA, Some(&file.path))
+                }
+                other => other?,
+            }
+        }
+        Ok(())
     }
 
     fn check_file_system(&mut self, source: &Inventory, options: &Options) {
@@ -109,13 +140,6 @@ impl Review {
     fn check_content(&mut self, file: &Inode, target: TargetVolume<'_>) -> Result<()> {
         let (details, path) = (&file.details, Some(&file.path));
         let mut refuse = |text| self.refusals.add(text, path);
-        if details.is_compressed {
-            refuse((
-                "compressed",
-                "files have compressed extents",
-                "rewrite them with `cp --reflink=never`, on a mount that does not compress",
-            ));
-        }
         let last = details.stretches.last();
         let end = last.map_or(0, |last| last.offset.saturating_add(last.len));
         if file.stat.kind != Kind::Dir && end.max(file.stat.size) > tree::MAX_BLOCKS * BLOCK {
@@ -128,6 +152,13 @@ impl Review {
                 "files have two copies that differ, of which F2FS would keep the first",
                 "run `btrfs scrub`, or rewrite them if they have no checksums",
             ));
+        }
+        if details.is_compressed {
+            let help = "they take more space afterwards, which the plan has counted";
+            (self.notes).add(
+                ("compressed", "compressed files are decompressed", help),
+                path,
+            );
         }
         if details.is_snapshot {
             let help = "delete them with `btrfs subvolume delete`";
@@ -195,7 +226,7 @@ fn copies_differ(file: &Inode, target: TargetVolume<'_>) -> Result<bool> {
             continue;
         };
         for chunk in chunks(0..extent.len, CHUNK) {
-            let read = |start| target.bytes(start + chunk.start, crate::length(&chunk));
+            let read = |start| target.bytes(start + chunk.start, length(&chunk));
             if read(extent.start)? != read(mirror)? {
                 return Ok(true);
             }

@@ -32,6 +32,8 @@ pub struct Inventory {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Inode {
+    /// The inode, by which a [`FileReader`](crate::FileReader) reads its content.
+    pub id: FileId,
     /// The first path that was found for the file.
     pub path: FilePath,
     /// The parent directory in that path, as an index of [`Inventory::inodes`]. The root is its own
@@ -119,14 +121,18 @@ fn inode(
     let mut details = source.details(file)?;
     details.inline.truncate(crate::model::to_usize(stat.size));
     details.stretches.sort_unstable_by_key(|it| it.offset);
+    let plain = (details.stretches.iter()).map(|it| Span::new(it.offset, it.len).range());
+    let mut ranges: Vec<_> = plain.chain(details.compressed.iter().cloned()).collect();
+    ranges.sort_unstable_by_key(|range| range.start);
     let mut end = details.inline.len() as u64;
-    for extent in &details.stretches {
-        if extent.offset < end {
+    for range in ranges {
+        if range.start < end {
             return Err(damaged("has extents that overlap"));
         }
-        end = extent.offset.saturating_add(extent.len);
+        end = range.end;
     }
     Ok(Inode {
+        id: file,
         path,
         parent,
         entry,

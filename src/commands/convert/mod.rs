@@ -103,7 +103,9 @@ impl Convert {
         let source = meter.during("reading the source", |_| Inventory::take(disk, volume))?;
         let (from, mut options) = (source.summary.fs, Options::default());
         options.extra_attr = !self.no_extra_attr;
-        let plan = match meter.during("planning", |_| Plan::new(disk, volume, source, &options)) {
+        let plan = match meter.during("verifying and planning", |_| {
+            Plan::new(disk, volume, source, &options)
+        }) {
             Err(blksight_convert::Error::Refused(reasons)) => {
                 return self.refuse(volume, reasons.iter().map(Note::new));
             }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use blksight_convert::{Conversion, Options, Plan};
 use blksight_integration::oracle;
 use blksight_introspect::{Error, Inventory, volumes};
-use blksight_vm_images::{FileSystem, host};
+use blksight_vm_images::{FileSystem, Tools, host};
 
 use super::power::{Bytes, Epoch, Recorder};
 use super::{compare_with_grub, convert, create_tree, filled, find, overwrite, refused, sh};
@@ -102,7 +102,16 @@ fn check_outcome(
 fn survives(fs: FileSystem) -> Result<()> {
     let dir = scratch()?;
     let tree = create_tree(dir.path())?;
+    fs::write(tree.join("text"), "compressible\n".repeat(30_000))?;
     let image = filled(fs, &tree, &[])?;
+    if fs == FileSystem::Btrfs {
+        // Only a newer mkfs can compress.
+        let mut mkfs = Tools::Newest.command("mkfs.btrfs")?;
+        mkfs.args(["-qf", "--compress", "zstd", "--rootdir"]);
+        host::bytes(mkfs.args([&tree, &image]))?;
+        let trees = sh("btrfs inspect-internal dump-tree $1", &[&image])?;
+        ensure!(trees.contains("compression 3"), "nothing is compressed");
+    }
     let (result, epochs) = record(Bytes::load(&image)?)?;
 
     // The command makes the same bytes, with as many flushes.

@@ -50,9 +50,17 @@ const UNWRITTEN: &str = "xfs_io -f -c 'pwrite 0 1m' -c fsync -c 'truncate 0' -c 
 const EXT4: &str = r#"mkdir project; chattr +P -p 77 project; : >project/f; chattr +T d
     setfattr -n user.in-an-inode -v "$(printf %04100d 5)" longer"#;
 
+/// `tail` must have no checksums, since its block is changed.
 const BTRFS: &str = "btrfs -q subvolume create sub; seq 3000 >sub/file; sync
     xfs_io -f -c 'reflink large 0 0 128k' -c 'reflink large 8k 128k 64k' -c 'pwrite 40k 4k' twin
-    xfs_io -c 'pwrite 200k 8k' -c 'fpunch 256k 12k' large; : >nocow; chattr +C nocow; seq 2000 >>nocow";
+    xfs_io -c 'pwrite 200k 8k' -c 'fpunch 256k 12k' large; : >nocow; chattr +C nocow; seq 2000 >>nocow
+    mv tail summed; : >tail; chattr +C tail; cat summed >>tail; rm summed
+    for codec in zlib lzo zstd; do
+        mkdir $codec; mount -o remount,compress=$codec $PWD
+        seq 70000 >$codec/packed; seq 400 >$codec/inline; yes | head -c 9000 >$codec/shrunk; sync
+        truncate -s 3000 $codec/shrunk; xfs_io -c 'fpunch 64k 8k' $codec/packed
+        xfs_io -d -c 'pwrite 140k 4k' $codec/packed
+    done; mount -o remount,compress=no $PWD";
 
 /// Each name is looked up before any directory is read, which only the right hash allows.
 const LIST: &str = r#"xargs -0 stat -c '%n %F %a %u:%g %t:%T %x %y %z %w' <names
@@ -89,8 +97,8 @@ const REFUSED: [RefusedSource; 4] = [
      &[("casefold", "/folded"), ("encrypted", "/secret"), ("verity", "/sealed"), ("xattr-size", "/heavy")]),
     (Btrfs, "",
      "btrfs -q subvolume create sub; btrfs -q subvolume snapshot sub copy; btrfs subvolume set-default sub
-      : >packed; chattr +c packed; seq 99999 >>packed; btrfs quota enable .; cd; umount $OLDPWD",
-     &[("compressed", "/packed"), ("default-subvolume", ""), ("quota", ""), ("snapshot", "/copy")]),
+      btrfs quota enable .; cd; umount $OLDPWD",
+     &[("default-subvolume", ""), ("quota", ""), ("snapshot", "/copy")]),
     (Ext4, "-b 4096", "xfs_io -f -c fsync file", &[("dirty", "")]),
     (Btrfs, "", "sync; xfs_io -f -c 'pwrite 0 1' -c fsync file", &[("dirty", "")]),
 ];
@@ -178,6 +186,7 @@ fn guest_finds_the_same_files_and_goes_on_using_them() -> Result<()> {
     expect_causes(
         &notes(&plans[1]),
         &[
+            ("compressed", "/zstd/packed"),
             ("data-checksums", ""),
             ("flag", "/nocow"),
             ("subvolume", "/sub"),

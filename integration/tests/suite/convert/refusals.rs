@@ -128,6 +128,20 @@ fn duplicated_data_must_agree() -> Result<()> {
 }
 
 #[test]
+fn data_must_match_its_checksums() -> Result<()> {
+    let dir = scratch()?;
+    let image = filled(Btrfs, &create_tree(dir.path())?, &[])?;
+    let deep = &noise(0, 4 * MIB)?[3 << 20..][..64];
+    overwrite(&image, find(&image, deep)?[0], b"rot")?;
+    let lines = refused(&image, &["--yes"], "(damaged-data)")?;
+    ensure!(
+        lines[0]["paths"] == serde_json::json!(["/large"]),
+        "{lines:?}"
+    );
+    Ok(())
+}
+
+#[test]
 fn nothing_is_written_without_consent_and_the_lock() -> Result<()> {
     let dir = scratch()?;
     let image = filled(Ext4, &create_tree(dir.path())?, &[])?;
