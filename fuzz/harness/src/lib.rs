@@ -7,6 +7,7 @@
 //! Each target panics if the product does, even where the product catches that panic itself.
 
 mod chains;
+mod contents;
 mod disk;
 mod fs;
 mod input;
@@ -16,6 +17,7 @@ mod watch;
 mod words;
 
 pub use chains::chains;
+pub use contents::contents;
 pub use fs::{btrfs, ext4, f2fs, with_fields};
 pub use rules::{rule_text, rules};
 pub use volumes::volumes_of as volumes;

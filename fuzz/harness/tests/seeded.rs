@@ -61,6 +61,11 @@ fn edited_f2fs_is_read_and_followed() {
 }
 
 #[test]
+fn edited_contents_are_read_or_refused() {
+    feed(blksight_harness::contents, 1000, 2, 32, false);
+}
+
+#[test]
 fn rules_are_refused_or_run() {
     feed(blksight_harness::rules, 500, 3, 120, false);
 }
