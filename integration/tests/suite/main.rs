@@ -37,6 +37,7 @@ mod operations;
 mod oracles;
 mod partitions;
 mod provisioning;
+mod read_files;
 mod readers;
 mod recovery;
 mod replay;

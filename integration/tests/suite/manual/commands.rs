@@ -59,6 +59,10 @@ fn run(stage: &Stage, line: &str) -> Result<()> {
             await_log(&process, "for QEMU")?;
             process.terminate()?
         }
+        "mount" => {
+            await_log(&process, "is mounted")?;
+            process.terminate()?
+        }
         "watch" => return await_log(&process, "watching"),
         "top" => {
             return wait_until("a read to show", || {
@@ -69,7 +73,8 @@ fn run(stage: &Stage, line: &str) -> Result<()> {
         }
         _ => process.wait()?,
     };
-    let succeeded = status.success() || (name == "check" && status.code() == Some(1));
+    let succeeded =
+        status.success() || (matches!(name, "check" | "diff") && status.code() == Some(1));
     ensure!(succeeded, "{status}\n{}", process.health().report());
     Ok(())
 }

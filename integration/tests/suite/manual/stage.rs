@@ -14,7 +14,14 @@ use super::repository;
 use crate::rig::blksight;
 
 /// The host directories that examples use. Paths in them are redirected into the stage.
-const ROOTS: [&str; 5] = ["/etc/blksight", "/run/", "/shared/", "/srv/vm", "/var/log/"];
+const ROOTS: [&str; 6] = [
+    "/etc/blksight",
+    "/mnt/",
+    "/run/",
+    "/shared/",
+    "/srv/vm",
+    "/var/log/",
+];
 
 pub(super) const SOCKET: &str = "run/blksight/web1.sock";
 const CONTROL: &str = "run/blksight/control.sock";
@@ -24,7 +31,14 @@ pub(super) struct Stage(TempDir);
 impl Stage {
     pub(super) fn new() -> Result<Self> {
         let stage = Self(scratch_dir(&std::env::temp_dir())?);
-        for directory in ["bin", "etc/blksight", "run/blksight", "shared", "srv/vm"] {
+        for directory in [
+            "bin",
+            "etc/blksight",
+            "mnt/web1",
+            "run/blksight",
+            "shared",
+            "srv/vm",
+        ] {
             fs::create_dir_all(stage.path(directory))?;
         }
         let program = blksight().command("help")?;
@@ -96,11 +110,12 @@ impl Stage {
         }
     }
 
-    /// Creates an Ext4 image with one file, `/a`.
+    /// Creates an Ext4 image with the files `/a` and `/etc/passwd`.
     fn image(&self, path: &Path, is_partitioned: bool) -> Result<()> {
         let tree = self.path("tree");
-        fs::create_dir_all(&tree)?;
+        fs::create_dir_all(tree.join("etc"))?;
         fs::write(tree.join("a"), "text")?;
+        fs::write(tree.join("etc/passwd"), "root:x:0:0::/root:/bin/sh\n")?;
         let options = ["-b", "4096", "-d", &tree.to_string_lossy()];
         if !is_partitioned {
             return FileSystem::Ext4.create(path, 256 << 20, &options);
