@@ -13,7 +13,7 @@ use crate::image::{Disk, FormatArgs, ImageArgs};
 use crate::output::Help;
 use crate::point::{PointName, split_source};
 
-pub(crate) const SEE_POINTS: Help = Help("`blksight points` lists the points");
+const SEE_POINTS: Help = Help("`blksight points` lists the points");
 
 /// Where a history is found: in a running daemon, or in a directory.
 #[derive(Args, Clone)]
@@ -100,6 +100,23 @@ impl DiskHistory<'_> {
         }
     }
 
+    /// The number of a point. That of a stopped disk's `now` is that of its last point.
+    pub(crate) fn number_of(&self, point: &str) -> Result<u64> {
+        let name: PointName = point.parse().context(SEE_POINTS)?;
+        match self {
+            Self::Served(client, disk) => {
+                let (disk, point) = (disk.clone(), point.to_owned());
+                let opened: OpenedPoint = client.ask(Request::Read { disk, point })?;
+                opened.point.context("the disk has no history")
+            }
+            Self::Stopped(disk) => {
+                let history = disk.history()?;
+                (name.resolve(disk.image(), history, || Ok(history.last_point()?)))
+                    .context(SEE_POINTS)
+            }
+        }
+    }
+
     pub(crate) fn read(&self, point: &str) -> Result<Disk> {
         let name: PointName = point.parse().context(SEE_POINTS)?;
         match self {
@@ -121,8 +138,7 @@ impl DiskHistory<'_> {
                 if name == PointName::Now {
                     return Ok(disk.with_image(Arc::clone(image)));
                 }
-                let number = name.resolve(image, history, || Ok(history.last_point()?));
-                let reader = number.and_then(|it| Ok(history.read_point(image, it)?));
+                let reader = history.read_point(image, self.number_of(point)?);
                 Ok(disk.with_image(image_of(point, reader.context(SEE_POINTS)?)))
             }
         }

@@ -89,7 +89,7 @@ impl Blksight {
     }
 }
 
-fn json_lines(command: &mut Command) -> Result<Vec<Value>> {
+pub(crate) fn json_lines(command: &mut Command) -> Result<Vec<Value>> {
     let output = String::from_utf8(host::bytes(command.arg("--json"))?)?;
     let parse = |line| serde_json::from_str(line).with_context(|| format!("not JSON: {line}"));
     output.lines().map(parse).collect()

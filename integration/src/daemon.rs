@@ -10,11 +10,12 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::command::verification;
+use crate::command::{json_lines, verification};
 use crate::{Blksight, Event, Report, scratch_dir};
 
 const SOCKET: &str = "socket";
 const EVENTS: &str = "events";
+const NBD: &str = "nbd";
 const CONTROL: &str = "control";
 
 /// A daemon that serves one disk. Dropping it kills the process.
@@ -40,7 +41,8 @@ impl Blksight {
     pub fn serve_configured(&self, image: &Path, name: &str, config: &str) -> Result<Daemon> {
         let dir = scratch_dir(&std::env::temp_dir())?;
         let (file, image) = (dir.path().join("config"), image.display());
-        let head = format!("events = '{EVENTS}'\ncontrol = '{CONTROL}'\n[disk.{name}]");
+        let head =
+            format!("events = '{EVENTS}'\ncontrol = '{CONTROL}'\nnbd = '{NBD}'\n[disk.{name}]");
         let disk = format!("image = '{image}'\nsocket = '{SOCKET}'");
         fs::write(&file, format!("{head}\n{disk}\n{config}"))?;
         let mut command = self.command("serve")?;
@@ -83,11 +85,34 @@ impl Daemon {
         self.dir.path().join(SOCKET)
     }
 
+    /// A subcommand that is directed to a daemon that is [configured](Blksight::serve_configured).
+    pub fn command(&self, subcommand: &str) -> Result<Command> {
+        let mut command = Blksight::at(self.command.get_program()).command(subcommand)?;
+        command.arg("--control").arg(self.dir.path().join(CONTROL));
+        Ok(command)
+    }
+
+    /// The JSON Lines that such a subcommand prints.
+    pub fn lines(&self, subcommand: &str, arguments: &[&str]) -> Result<Vec<Value>> {
+        json_lines(self.command(subcommand)?.args(arguments))
+    }
+
+    /// The socket for NBD of such a daemon.
+    pub fn nbd_socket(&self) -> PathBuf {
+        self.dir.path().join(NBD)
+    }
+
+    /// The URI of one of its exports.
+    pub fn nbd_uri(&self, export: &str) -> String {
+        format!(
+            "nbd+unix:///{export}?socket={}",
+            self.nbd_socket().display()
+        )
+    }
+
     /// The `status` of a disk that is [configured](Blksight::serve_configured).
     pub fn status(&self) -> Result<Value> {
-        let blksight = Blksight::at(self.command.get_program());
-        let mut disks = blksight.status(&self.dir.path().join(CONTROL))?;
-        disks.pop().context("it has no disk")
+        self.lines("status", &[])?.pop().context("it has no disk")
     }
 
     /// Whether the process runs, and its log so far.

@@ -72,7 +72,8 @@ impl Listing {
         })
     }
 
-    pub(crate) fn from_ls(objects: &[Value]) -> Result<Self> {
+    /// Reads the output of `ls --json`.
+    pub fn from_ls(objects: &[Value]) -> Result<Self> {
         let mut listing = Self::default();
         for object in objects {
             let context = || format!("ls printed {object}");

@@ -47,6 +47,7 @@ pub struct Disk {
 enum Backend {
     VhostUser { socket: PathBuf, reconnects: bool },
     Plain { image: PathBuf },
+    Qcow2 { image: PathBuf },
     Recorded { image: PathBuf, log: PathBuf },
 }
 
@@ -71,6 +72,13 @@ impl Disk {
     /// A raw image that QEMU serves itself.
     pub fn plain(image: impl Into<PathBuf>) -> Self {
         Self::new(Backend::Plain {
+            image: image.into(),
+        })
+    }
+
+    /// A qcow2 image that QEMU serves itself.
+    pub fn qcow2(image: impl Into<PathBuf>) -> Self {
+        Self::new(Backend::Qcow2 {
             image: image.into(),
         })
     }
@@ -122,6 +130,11 @@ impl Disk {
             Backend::Plain { image } => (
                 "-blockdev",
                 format!("node-name={id},{}", file("", image)),
+                "virtio-blk-pci,drive",
+            ),
+            Backend::Qcow2 { image } => (
+                "-blockdev",
+                format!("node-name={id},driver=qcow2,{}", file("file.", image)),
                 "virtio-blk-pci,drive",
             ),
             Backend::Recorded { image, log } => {

@@ -45,6 +45,7 @@ fn package(program: &str) -> Option<&str> {
         "objcopy" => "binutils",
         "mkfs.fat" => "dosfstools",
         "getfattr" | "setfattr" => "attr",
+        "nbdcopy" | "nbdinfo" => "libnbd-bin",
         "qemu-img" => "qemu-utils",
         "qemu-system-x86_64" => "qemu-system-x86",
         "blkdiscard" | "setpriv" => "util-linux",

@@ -1,5 +1,6 @@
 //! `blksight points`, `snapshot`, `log` and `rollback`
 
+mod log;
 mod rollback;
 
 use std::fmt;
@@ -8,6 +9,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
+pub(super) use self::log::Log;
 pub(super) use self::rollback::Rollback;
 use super::Outcome;
 use crate::client::Client;

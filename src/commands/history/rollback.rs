@@ -11,10 +11,10 @@ use blksight_pipeline::{Occasion, Recorder, RecorderOptions};
 use clap::Args;
 
 use super::Outcome;
-use crate::daemon::protocol::{OpenedPoint, Request, RolledBack};
+use crate::daemon::protocol::{Request, RolledBack};
 use crate::output::{Help, Printable, Style, confirm, ignore_closed_pipe, print_all};
-use crate::point::{PointName, split_source};
-use crate::source::{HistoryArgs, SEE_POINTS};
+use crate::point::split_source;
+use crate::source::HistoryArgs;
 
 #[derive(Args)]
 pub(crate) struct Rollback {
@@ -38,48 +38,27 @@ impl Rollback {
         let (disk, point) = split_source(&self.target)
             .context("no point was given")
             .context(Help("write DISK@POINT, such as web1@before-upgrade"))?;
+        // An age must not come to mean another point while the operator decides. And opening a
+        // stopped disk for writing would replace a history that does not match its image.
+        let point = self.history.open(disk)?.number_of(point)?;
+        if !self.yes {
+            confirm(format_args!(
+                "Roll {} back to point {point}?",
+                Printable(disk.display())
+            ))?;
+        }
         let done = match &self.history.history {
-            Some(directory) => self.roll_back_stopped(disk, directory, &point.parse()?)?,
-            None => self.roll_back_served(disk.to_string_lossy().into_owned(), point.into())?,
+            Some(directory) => self.roll_back_stopped(disk, directory, point)?,
+            None => {
+                let disk = disk.to_string_lossy().into_owned();
+                self.history.client.ask(Request::Rollback { disk, point })?
+            }
         };
         ignore_closed_pipe(print_all(self.style, &[done]))?;
         Ok(Outcome::Success)
     }
 
-    fn confirm(&self, disk: impl fmt::Display, point: u64) -> Result<()> {
-        match self.yes {
-            true => Ok(()),
-            false => confirm(format_args!(
-                "Roll {} back to point {point}?",
-                Printable(disk)
-            )),
-        }
-    }
-
-    fn roll_back_served(&self, disk: String, point: String) -> Result<RolledBack> {
-        // An age must not come to mean another point while the operator decides.
-        let (client, name) = (&self.history.client, disk.clone());
-        let opened: OpenedPoint = client.ask(Request::Read { disk: name, point })?;
-        let point = opened.point.context("the disk has no history")?;
-        self.confirm(&disk, point)?;
-        client.ask(Request::Rollback { disk, point })
-    }
-
-    fn roll_back_stopped(
-        &self,
-        image: &Path,
-        directory: &Path,
-        name: &PointName,
-    ) -> Result<RolledBack> {
-        // Opening it for writing would replace a history that does not match the image.
-        let disk = self.history.open_stopped(image, directory, true)?;
-        let history = disk.history()?;
-        let point = name.resolve(disk.image(), history, || Ok(history.last_point()?));
-        let point = point.and_then(|it| Ok(history.read_point(disk.image(), it)?.number()));
-        let point = point.context(SEE_POINTS)?;
-        self.confirm(image.display(), point)?;
-        drop(disk);
-
+    fn roll_back_stopped(&self, image: &Path, directory: &Path, point: u64) -> Result<RolledBack> {
         let device = self.history.open_stopped(image, directory, false)?.device;
         let recorder = Recorder::new(&device, RecorderOptions::new(Duration::ZERO));
         let recorder = recorder.context("the image has no history")?;

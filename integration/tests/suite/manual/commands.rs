@@ -42,21 +42,31 @@ fn run_block(block: &str) -> Result<usize> {
 fn run(stage: &Stage, line: &str) -> Result<()> {
     let name = line.split(' ').nth(1).unwrap_or_default();
     let needs_daemon = ["status", "top", "watch", "reload", "release"].contains(&name);
+    let is_offline = line.contains("--history");
+    let needs_history = ["points", "snapshot", "log", "rollback"].contains(&name) || line.contains("web1@");
+    let needs_daemon = needs_daemon || needs_history && !is_offline;
     let _daemon = needs_daemon.then(|| stage.daemon()).transpose()?;
     let mut line = line.to_owned();
+    if needs_daemon && line.contains("@before-upgrade") {
+        stage.start(&format!("blksight snapshot web1 before-upgrade {}", stage.control()))?.wait()?;
+    }
     if needs_daemon && !line.contains("--control") {
         line = line.replacen(name, &format!("{name} {}", stage.control()), 1);
     }
-    // Without these options, the two commands need a terminal.
+    // Without these options, the commands need a terminal.
     match name {
         "top" => line += " --json",
-        "convert" if !line.contains("--yes") && !line.contains("--dry-run") => line += " --yes",
+        "convert" | "rollback" if !line.contains("--yes") && !line.contains("--dry-run") => line += " --yes",
         _ => {}
     }
     let process = stage.start(&line)?;
     let status = match name {
         "serve" if !line.contains("--check") => {
             await_log(&process, "for QEMU")?;
+            process.terminate()?
+        }
+        "mount" => {
+            await_log(&process, "is mounted")?;
             process.terminate()?
         }
         "watch" => return await_log(&process, "watching"),
@@ -69,7 +79,8 @@ fn run(stage: &Stage, line: &str) -> Result<()> {
         }
         _ => process.wait()?,
     };
-    let succeeded = status.success() || (name == "check" && status.code() == Some(1));
+    let succeeded =
+        status.success() || (matches!(name, "check" | "diff") && status.code() == Some(1));
     ensure!(succeeded, "{status}\n{}", process.health().report());
     Ok(())
 }
