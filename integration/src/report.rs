@@ -41,6 +41,7 @@ impl Report {
             "fs.unverified",
             "violation",
             "events.dropped",
+            "history.lost",
         ];
         if let Some(alarm) = self.events.iter().find(|e| alarms.contains(&e.name())) {
             bail!("unexpected {alarm:?}\n{}", self.log_tail());

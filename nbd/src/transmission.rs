@@ -22,8 +22,9 @@ const EPERM: u32 = 1;
 const EIO: u32 = 5;
 const EINVAL: u32 = 22;
 
-/// Data is searched for holes at the multiples of this.
-const HOLE_SEARCH_STEP: u64 = 64 << 10;
+/// Data is searched for holes at steps that grow with its length, within these limits.
+const MIN_STEP: u64 = 4 << 10;
+const MAX_STEP: u64 = 1 << 20;
 /// One reply describes at most this many steps. The client asks again for the rest.
 const MAX_STEPS: usize = 4096;
 
@@ -56,12 +57,13 @@ fn block_status(store: &dyn Store, mut bytes: Range<u64>, flags: u16) -> io::Res
     let mut extents = Vec::<(u32, u32)>::new();
     for _ in 0..MAX_STEPS {
         let data = store.next_data(bytes.clone())?;
+        let so_far = extents.last().filter(|it| it.1 == 0).map_or(0, |it| it.0);
+        let step = u64::from(so_far / 8)
+            .next_power_of_two()
+            .clamp(MIN_STEP, MAX_STEP);
         let (end, state) = match data > bytes.start {
             true => (data, STATE_HOLE_AND_ZERO),
-            false => (
-                (data + 1).next_multiple_of(HOLE_SEARCH_STEP).min(bytes.end),
-                0,
-            ),
+            false => ((data + 1).next_multiple_of(step).min(bytes.end), 0),
         };
         let len = u32::try_from(end - bytes.start).map_err(io::Error::other)?;
         match extents.last_mut() {

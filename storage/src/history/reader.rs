@@ -188,6 +188,27 @@ impl PointReader {
         Ok(Ok(()))
     }
 
+    /// The first of some used blocks, which lie in one region, that may not be zeros.
+    fn first_with_data(&self, mut blocks: Range<u32>) -> io::Result<Option<u32>> {
+        let geometry = self.history.geometry;
+        while !blocks.is_empty() {
+            let bytes = geometry.bytes(&blocks);
+            let data = self.history.next_data(bytes.clone())?;
+            let in_image = (data < bytes.end).then(|| geometry.covering(&(data..bytes.end)).start);
+            let part = blocks.start..in_image.map_or(blocks.end, |block| block + 1);
+            let has_data = |(block, saved): &(u32, &Saved)| match saved {
+                Some((_, entry)) => matches!(entry.content, Content::Data { .. }),
+                None => Some(*block) == in_image,
+            };
+            let find = |saved: &[Saved]| Ok(part.clone().zip(saved).find(has_data).map(|it| it.0));
+            if let Some(block) = self.with_saved(&part, find)? {
+                return Ok(Some(block));
+            }
+            blocks.start = part.end;
+        }
+        Ok(None)
+    }
+
     /// Reads blocks that lie in one region.
     pub(super) fn read_blocks(&self, blocks: &Range<u32>) -> io::Result<Vec<u8>> {
         let (history, geometry) = (&self.history, self.history.geometry);
@@ -261,19 +282,8 @@ impl Store for PointReader {
         let geometry = self.history.geometry;
         let used = gaps(&self.unused, geometry.covering(&bytes));
         for blocks in used.flat_map(|run| split(run, REGION)) {
-            let part = geometry.bytes(&blocks);
-            let mut first = self.history.next_data(part.clone())?;
-            let hole = geometry.covering(&(part.start..first));
-            let has_data =
-                |it: &Saved| it.is_some_and(|it| matches!(it.1.content, Content::Data { .. }));
-            if !hole.is_empty()
-                && let Some(index) =
-                    self.with_saved(&hole, |it| Ok(it.iter().position(has_data)))?
-            {
-                first = part.start + index as u64 * geometry.block;
-            }
-            if first < part.end {
-                return Ok(first.clamp(bytes.start, bytes.end));
+            if let Some(block) = self.first_with_data(blocks)? {
+                return Ok(geometry.bytes(&(block..block)).start.max(bytes.start));
             }
         }
         Ok(bytes.end)

@@ -43,12 +43,18 @@ fn run(stage: &Stage, line: &str) -> Result<()> {
     let name = line.split(' ').nth(1).unwrap_or_default();
     let needs_daemon = ["status", "top", "watch", "reload", "release"].contains(&name);
     let is_offline = line.contains("--history");
-    let needs_history = ["points", "snapshot", "log", "rollback"].contains(&name) || line.contains("web1@");
+    let needs_history =
+        ["points", "snapshot", "log", "rollback"].contains(&name) || line.contains("web1@");
     let needs_daemon = needs_daemon || needs_history && !is_offline;
     let _daemon = needs_daemon.then(|| stage.daemon()).transpose()?;
     let mut line = line.to_owned();
     if needs_daemon && line.contains("@before-upgrade") {
-        stage.start(&format!("blksight snapshot web1 before-upgrade {}", stage.control()))?.wait()?;
+        stage
+            .start(&format!(
+                "blksight snapshot web1 before-upgrade {}",
+                stage.control()
+            ))?
+            .wait()?;
     }
     if needs_daemon && !line.contains("--control") {
         line = line.replacen(name, &format!("{name} {}", stage.control()), 1);
@@ -56,7 +62,9 @@ fn run(stage: &Stage, line: &str) -> Result<()> {
     // Without these options, the commands need a terminal.
     match name {
         "top" => line += " --json",
-        "convert" | "rollback" if !line.contains("--yes") && !line.contains("--dry-run") => line += " --yes",
+        "convert" | "rollback" if !line.contains("--yes") && !line.contains("--dry-run") => {
+            line += " --yes"
+        }
         _ => {}
     }
     let process = stage.start(&line)?;

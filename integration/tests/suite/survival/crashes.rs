@@ -7,7 +7,9 @@ use anyhow::{Result, ensure};
 use blksight_integration::{Daemon, Report};
 use blksight_vm_images::{Disk, Guest, wait_until};
 
-use super::{IoLoad, await_commits, check_guest, notices, options, vm};
+use super::{
+    IoLoad, await_commits, check_guest, check_history, history_options, notices, options, vm,
+};
 use crate::rig::{Subject, blksight, each, each_with};
 
 const RULE: &str = r#"violation("forbidden", File, "{Path} is forbidden") :-
@@ -21,7 +23,16 @@ fn guest_loses_nothing_however_often_its_daemons_are_killed() -> Result<()> {
         let rules = subject.path("rules.dl");
         fs::write(&rules, RULE)?;
         let rules = format!("--rules={}", rules.display());
-        blksight().serve(&subject.image, &[options(subject), vec![&rules]].concat())
+        // The last daemon has no history, and so writes straight to its image.
+        let history = history_options(subject);
+        let history = history
+            .iter()
+            .filter(|_| subject.index < 2)
+            .map(String::as_str);
+        blksight().serve(
+            &subject.image,
+            &[options(subject), vec![&rules], history.collect()].concat(),
+        )
     })?;
     let disks = daemons.iter().map(|it| Disk::vhost_user(it.socket()));
     let vm = disks.fold(vm(&subjects), |vm, disk| vm.disk(disk.reconnecting()));
@@ -55,7 +66,8 @@ fn guest_loses_nothing_however_often_its_daemons_are_killed() -> Result<()> {
         subject.check_image(&listing)
     })?;
     check_guest(&mut guest)?;
-    write_block_survives_restarts(&mut guest, &subjects, daemons)
+    write_block_survives_restarts(&mut guest, &subjects, daemons)?;
+    (subjects.iter().take(2)).try_for_each(|it| check_history(it, &it.image, "raw"))
 }
 
 fn crash(daemons: Vec<Daemon>) -> Result<(Vec<Report>, Vec<Daemon>)> {

@@ -9,7 +9,9 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use super::monitor::Monitor;
-use super::{IoLoad, await_commits, check_guest, notices, options, vm};
+use super::{
+    IoLoad, await_commits, check_guest, check_history, history_options, notices, options, vm,
+};
 use crate::rig::{self, Subject, blksight, each, each_with};
 
 // An emulating QEMU before 9.0 can miss a processor's write to a page that it sends just after it
@@ -118,7 +120,13 @@ impl Served {
     }
 
     fn serve(&self, subject: &Subject, more: &[&str]) -> Result<Daemon> {
-        let all = [&options(subject), &["--format", self.format][..], more];
+        // Both hosts have the same history, as they have the same image.
+        let [history, interval] = history_options(subject);
+        let all = [
+            &options(subject),
+            &["--format", self.format, &history, &interval][..],
+            more,
+        ];
         blksight().serve(&self.path, &all.concat())
     }
 
@@ -209,7 +217,9 @@ fn guest_under_load_is_paused_given_memory_and_migrated_there_and_back() -> Resu
         let mut fold = Fold::new(&subject.first_names()?)?;
         fold.apply(&[before, &there.events, after].concat())?;
         fold.check_against(&listings[subject.index])?;
-        images[subject.index].copy_back(subject)?;
+        let served = &images[subject.index];
+        check_history(subject, &served.path, served.format)?;
+        served.copy_back(subject)?;
         subject.check_image(&listings[subject.index])
     })
     .map(drop)

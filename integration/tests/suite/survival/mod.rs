@@ -4,11 +4,13 @@ mod crashes;
 mod migration;
 mod monitor;
 
+use std::path::{Path, PathBuf};
+
 use anyhow::{Result, ensure};
 use blksight_integration::{Daemon, Event};
 use blksight_vm_images::{Guest, Kernel, Vm, wait_until};
 
-use crate::rig::Subject;
+use crate::rig::{Subject, blksight};
 
 fn vm(subjects: &[Subject]) -> Vm {
     let vm = Vm::new(Kernel::V6_12).memory_mib(256);
@@ -20,6 +22,25 @@ fn vm(subjects: &[Subject]) -> Vm {
 fn options(subject: &Subject) -> Vec<&'static str> {
     let ways: [&[_]; _] = [&["--direct"], &["--cache=16M"], &[]];
     [ways[subject.index % ways.len()], &["--self-check"]].concat()
+}
+
+/// The options that give a subject a history, with a point at every commit.
+fn history_options(subject: &Subject) -> [String; 2] {
+    let directory = format!("--history={}", subject.path("history").display());
+    [directory, "--history-interval=0s".into()]
+}
+
+/// The history of a stopped image goes back to the files that mkfs made.
+fn check_history(subject: &Subject, image: &Path, format: &str) -> Result<()> {
+    let options = [&history_options(subject)[0], "--format", format];
+    let points = blksight().lines("points", image, &options)?;
+    let numbers = [0, points.len() / 2].map(|at| points[at]["point"].to_string());
+    ensure!(numbers[0] == "1" && points.len() > 10, "{points:?}");
+    let [first, middle] = numbers.map(|it| PathBuf::from(format!("{}@{it}", image.display())));
+    blksight()
+        .ls(&first, &options)?
+        .check_against(&subject.first_names()?)?;
+    blksight().lines("check", &middle, &options).map(drop)
 }
 
 /// Shows whether a guest that hangs waits for a daemon's answer, or for something of its own.
