@@ -5,13 +5,13 @@ SUITE = $(CARGO) test --locked -p blksight-integration --test suite
 RELEASED = BLKSIGHT_PROGRAM=$(CURDIR)/target/release/blksight-under-test
 KERNELS ?= 5.10 6.1 6.12 newest
 FUZZ_SECONDS ?= 600
-FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs contents rules
+FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs contents rules nbd history
 FUZZ_SANITIZER ?= none
 LAST_RELEASE ?= b11b7d9
 # This version must read the rustdoc JSON of the toolchain.
 SEMVER_CHECKS = 0.51.0
 
-.PHONY: build deb lint quick test semver long debian test-release program demo campaign soak file-policies fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert packages
+.PHONY: build deb lint quick test semver long debian test-release program demo campaign soak file-policies fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert bench-history packages
 .NOTPARALLEL:
 
 build:
@@ -83,6 +83,10 @@ bench: bench-io bench-commit bench-scan
 
 bench-io bench-commit bench-scan bench-cache bench-convert: program
 	$(CARGO) run --release --quiet --locked -p blksight-integration --bin $@
+
+bench-history: program
+	$(CARGO) run --release --quiet --locked -p blksight-integration --bin bench-commit -- --history; \
+		status=$$?; $(CARGO) run --release --quiet --locked -p blksight-integration --bin $@ && exit $$status
 
 packages:
 	@.ci/install-packages

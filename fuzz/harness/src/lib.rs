@@ -10,7 +10,9 @@ mod chains;
 mod contents;
 mod disk;
 mod fs;
+mod history;
 mod input;
+mod nbd;
 mod rules;
 mod volumes;
 mod watch;
@@ -19,6 +21,8 @@ mod words;
 pub use chains::chains;
 pub use contents::contents;
 pub use fs::{btrfs, ext4, f2fs, with_fields};
+pub use history::history;
+pub use nbd::nbd;
 pub use rules::{rule_text, rules};
 pub use volumes::volumes_of as volumes;
 

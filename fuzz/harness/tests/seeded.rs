@@ -66,6 +66,16 @@ fn edited_contents_are_read_or_refused() {
 }
 
 #[test]
+fn nbd_requests_get_one_correct_reply_each() {
+    feed(blksight_harness::nbd, 1000, 5, 100, false);
+}
+
+#[test]
+fn edited_history_serves_no_wrong_point() {
+    feed(blksight_harness::history, 300, 7, 14, false);
+}
+
+#[test]
 fn rules_are_refused_or_run() {
     feed(blksight_harness::rules, 500, 3, 120, false);
 }

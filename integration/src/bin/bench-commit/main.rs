@@ -1,5 +1,6 @@
 //! Measures what `enforce` costs a guest that commits, and fails if a target is missed.
 
+mod history;
 mod player;
 mod recording;
 mod trial;
@@ -41,6 +42,10 @@ struct Options {
     /// How many pairs of runs each workload gets; with 0, it is only recorded
     #[arg(long, default_value_t = 9)]
     pairs: usize,
+    /// Compare `enforce` with and without history instead
+    #[arg(long)]
+    history: bool,
+
     #[arg(long, hide = true)]
     in_guest: Option<Workload>,
 }
@@ -155,7 +160,8 @@ fn main() -> Result<()> {
     let dir = images::directory().join(RECORDINGS);
     fs::create_dir_all(&dir)?;
     let (mut whole, mut single) = (Vec::new(), Vec::new());
-    for &workload in &options.workload {
+    let is_wanted = |it: &&Workload| !options.history || **it != Workload::Single;
+    for &workload in options.workload.iter().filter(is_wanted) {
         for &fs in &options.fs {
             if workload == Workload::Single {
                 let [small, large] = SIZES.map(|files| on_full_disk(&dir, fs, files));
@@ -173,14 +179,21 @@ fn main() -> Result<()> {
     let sibling = env::current_exe()?.with_file_name("blksight-under-test");
     let bench = Bench::new(Blksight::at(options.program.unwrap_or(sibling)))?;
     let mut missed = 0;
-    if !whole.is_empty() {
+    if options.history {
+        println!("{}", history::HEAD);
+    } else if !whole.is_empty() {
         println!(
             "| Workload | File system | MiB | Flushes | Commits | `--no-introspect` | `enforce` | Ratio | At most {MOST_OVERHEAD} |\n\
              |---|---|--:|--:|--:|--:|--:|--:|---|"
         );
     }
     for subject in &whole {
-        missed += usize::from(!throughput(&bench, subject, options.pairs)?);
+        let row = if options.history {
+            history::row
+        } else {
+            throughput
+        };
+        missed += usize::from(!row(&bench, subject, options.pairs)?);
     }
     if !single.is_empty() {
         println!(

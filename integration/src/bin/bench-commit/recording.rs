@@ -56,9 +56,22 @@ impl Subject {
         self.image.with_extension("log")
     }
 
+    pub(crate) fn history(&self) -> PathBuf {
+        self.image.with_extension("history")
+    }
+
+    /// The bytes of the files in the last run's history, if it had one.
+    pub(crate) fn history_size(&self) -> Result<u64> {
+        let files = fs::read_dir(self.history()).into_iter().flatten();
+        files.map(|file| Ok(file?.metadata()?.len())).sum()
+    }
+
     /// Takes back what the recording writes. Those blocks stay allocated on the host, so its
     /// flushes are as fast as those of a preallocated image.
     pub(crate) fn restore(&self, recording: &Recording) -> Result<()> {
+        if self.history().exists() {
+            fs::remove_dir_all(self.history())?;
+        }
         let pristine = File::open(&self.pristine)?;
         let image = File::options().write(true).open(&self.image)?;
         let mut buffer = Vec::new();

@@ -13,6 +13,8 @@ use crate::recording::{Recording, Subject};
 pub(crate) enum Mode {
     Plain,
     Enforce,
+    /// `Enforce`, and a history with this interval.
+    History(&'static str),
 }
 
 pub(crate) struct Bench {
@@ -42,15 +44,19 @@ impl Bench {
         play: impl FnOnce(&mut Player<'_>) -> Result<T>,
     ) -> Result<(T, u64)> {
         subject.restore(recording)?;
-        let option = match mode {
-            Mode::Plain => "--no-introspect",
-            Mode::Enforce => "--verify=enforce",
+        let history = format!("--history={}", subject.history().display());
+        let options = match mode {
+            Mode::Plain => vec!["--no-introspect"],
+            Mode::Enforce => vec!["--verify=enforce"],
+            Mode::History(interval) => {
+                vec!["--verify=enforce", &history, "--history-interval", interval]
+            }
         };
         // The client has one core, and the daemon all the others.
         pin(&format!("1-{}", self.cores - 1))?;
-        let daemon = self.blksight.serve(&subject.image, &[option])?;
+        let daemon = self.blksight.serve(&subject.image, &options)?;
         pin("0")?;
-        if mode == Mode::Enforce {
+        if mode != Mode::Plain {
             let is_attach = |event: &Event| event.name() == "fs.attach";
             daemon.wait_for("the scan", |events| events.iter().any(is_attach))?;
         }

@@ -29,7 +29,7 @@ const WRITE: &str = "for n in $(seq 24); do yes | head -c 262144 >$n; done";
 const READ: &str = "for f in *; do dd if=$f of=/dev/null bs=256k iflag=direct; done";
 
 pub(crate) fn play(screen: &Screen, guest: &mut Guest, daemon: &Daemon) -> Result<()> {
-    screen.act("2. A cache of 8 MiB, which favours uid 1001");
+    screen.act("3. A cache of 8 MiB, which favours uid 1001");
     screen.heading("Two users have 6 MiB of files each");
     for (user, uid) in USERS {
         let home = format!("/mnt/home/{user}");

@@ -14,7 +14,7 @@ pub(crate) fn play(
     daemon: &Daemon,
     fs: FileSystem,
 ) -> Result<()> {
-    screen.act("3. Bad RAM");
+    screen.act("4. Bad RAM");
     screen.heading("A file is safe on the disk");
     let command = format!("echo 42 > etc/{NAME}");
     screen.command(&command)?;

@@ -3,6 +3,7 @@
 mod cache;
 mod files;
 mod flip;
+mod restore;
 mod screen;
 
 use std::env;
@@ -15,7 +16,7 @@ use clap::Parser;
 
 use screen::Screen;
 
-/// Boots a guest on a disk that blksight serves, and shows file events, the cache and a refused commit
+/// Boots a guest on a disk that blksight serves, and shows file events, history, the cache and a refused commit
 #[derive(Parser)]
 struct Options {
     /// ext4, btrfs or f2fs
@@ -43,14 +44,15 @@ fn main() -> Result<()> {
     let image = dir.path().join("demo.img");
     fs.create(&image, 256 << 20, &[])?;
     let at_attach = blksight.ls(&image, &[])?;
-    println!("Serving a new {fs} disk, with verify = \"enforce\" and a small cache.");
-    let config = format!("verify = 'enforce'\n{}", cache::CONFIG);
+    println!("Serving a new {fs} disk, with verify = \"enforce\", a history and a small cache.");
+    let config = format!("verify = 'enforce'\n{}\n{}", restore::CONFIG, cache::CONFIG);
     let daemon = blksight.serve_configured(&image, "demo", &config)?;
     println!("Booting Debian's stock Linux {kernel} on it. The first run downloads that kernel.");
     let mut guest = daemon.plug_into(Vm::new(kernel).file_system(fs)).boot()?;
     guest.mount(fs, "/dev/vda", "/mnt", "")?;
 
     files::play(&screen, &mut guest, &daemon)?;
+    restore::play(&screen, &mut guest, &daemon, dir.path())?;
     cache::play(&screen, &mut guest, &daemon)?;
     flip::play(&screen, &mut guest, &daemon, fs)?;
 

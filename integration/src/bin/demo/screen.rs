@@ -53,6 +53,16 @@ impl Screen {
 
     pub(crate) fn events<'a>(&self, events: impl Iterator<Item = &'a Event>) {
         let lines: Vec<_> = events.map(|event| self.describe(event)).collect();
+        self.host(&lines);
+    }
+
+    /// Starts a row in which the guest does nothing.
+    pub(crate) fn skip_guest(&self) -> io::Result<()> {
+        write!(io::stdout(), "{:LEFT$}│ ", "")
+    }
+
+    /// Completes a row with these lines.
+    pub(crate) fn host(&self, lines: &[String]) {
         println!("{}", lines.join(&format!("\n{:LEFT$}│ ", "")));
     }
 
@@ -80,7 +90,7 @@ impl Screen {
                 _ => lines.push(format!("{word} ")),
             }
         }
-        println!("{}", lines.join(&format!("\n{:LEFT$}│ ", "")));
+        self.host(&lines);
     }
 
     /// Lets a commit's last events arrive, and a person follow.
