@@ -44,7 +44,9 @@ impl Ls {
             if runner.volumes.len() > 1 {
                 output.heading(format_args!("volume {}:", Printable(name)))?;
             }
-            warn_of_fsync_log(&files, volume);
+            if self.path.is_some() {
+                warn_of_fsync_log(&files, volume);
+            }
             let top = self.path.clone().unwrap_or_default();
             let top = top.find(&files, LastSymlink::Keep)?;
             if top.stat.kind != Kind::Dir {

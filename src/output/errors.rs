@@ -57,6 +57,7 @@ fn help_for(cause: &(dyn std::error::Error + 'static)) -> Option<&'static str> {
     (device_error.and_then(blksight_vhost_blk::Error::help))
         .or_else(|| help_for_volume(cause.downcast_ref()?))
         .or_else(|| help_for_io(cause.downcast_ref()?))
+        .or_else(|| help_for_io(&(*cause.downcast_ref::<rustix::io::Errno>()?).into()))
 }
 
 /// Returns the error's message with its causes, and the advice for it.

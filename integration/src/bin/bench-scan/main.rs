@@ -1,11 +1,12 @@
-//! Measures `check` and `dump` beside the file systems' own tools, attaching to many files, and
-//! protecting them. It fails if a target is missed.
+//! Measures `check`, `dump` and `extract` beside the file systems' own tools, and attaching to many
+//! files, protecting them and reading one of them. It fails if a target is missed.
 
 mod attach;
 mod check;
 mod cost;
 mod dump;
 mod protect;
+mod read;
 
 use std::env;
 use std::path::PathBuf;
@@ -22,6 +23,7 @@ enum Part {
     Dump,
     Attach,
     Protect,
+    Read,
 }
 
 /// Measures the commands that read a whole file system, on images in the page cache
@@ -71,6 +73,10 @@ fn main() -> Result<()> {
         println!("{}", protect::HEAD);
         missed += protect::rows(blksight, options.rounds.into())?;
         println!();
+    }
+    if wants(Part::Read) {
+        missed += read::extract_table(blksight, &options.fs, options.rounds.into())?;
+        missed += read::cat_table(blksight, &options.fs, options.rounds.into())?;
     }
     if wants(Part::Attach) {
         for files in attach::FILES {

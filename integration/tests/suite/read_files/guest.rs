@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use blksight_integration::Event;
 use blksight_vm_images::FileSystem::{self, Btrfs, Ext4, F2fs};
 use blksight_vm_images::{Disk, Guest, Kernel, Vm};
 
@@ -220,6 +221,15 @@ fn check(subject: &Subject, variant: &Variant, listing: &str) -> Result<()> {
             [ $(grep -c 'it is encrypted' errors) = 2 ]; [ \"$(ls part)\" = tree ]",
         )?;
     }
+    if variant.fs == Btrfs {
+        let script = format!(
+            r#"exits 1 blksight diff {0} image /tree/snap --json >created
+            grep '"event":"subvolume.create","source":"/tree/sub","path":"/tree/snap"' created
+            exits 1 blksight diff image {0} /tree/snap >deleted; tail -1 deleted | grep ^subvolume.delete"#,
+            subject.pristine.display()
+        );
+        sh(dir, &script)?;
+    }
     check_diff(dir, &subject.image)
 }
 
@@ -266,6 +276,12 @@ fn check_last_commit(dir: &Path, variant: &Variant) -> Result<()> {
 
 fn check_diff(dir: &Path, image: &Path) -> Result<()> {
     let events = sh(dir, "exits 1 blksight diff before image --json")?;
+    // With the header that it lacks, each line must pass the schema of the daemon's events.
+    let header =
+        r#"{"v":1,"seq":1,"time":"2027-01-01T00:00:00.000000Z","disk":"a","fs":"ext4","txn":1,"#;
+    for line in events.lines() {
+        Event::parse_all((line.replacen('{', header, 1) + "\n").as_bytes())?;
+    }
     let describe = |line| {
         let event: serde_json::Value = serde_json::from_str(line)?;
         let fields = ["event", "old_path", "path"].map(|key| event[key].as_str());

@@ -4,6 +4,7 @@ mod damage;
 mod guest;
 mod hostile;
 mod paths;
+mod signals;
 
 use std::path::Path;
 use std::process::Stdio;

@@ -73,7 +73,10 @@ fn different_file_systems_are_compared_by_path() -> Result<()> {
         exits 0 blksight diff ext4 btrfs /d; exits 2 blksight diff ext4 btrfs /missing
         sed -i s/2999/3999/ tree/d/file; touch -d @1000 tree/d/file; mkfs.btrfs -qf --rootdir tree btrfs
         exits 1 blksight diff ext4 btrfs /d --patch >changes; grep -x +3999 changes
-        [ $(grep -c '^file' changes) = 1 ]",
+        [ $(grep -c '^file' changes) = 1 ]
+        for image in one two; do mke2fs -qt ext4 -U 11111111-2222-3333-4444-555555555555 $image 8M; done
+        printf 'mkdir a\\nmkdir b\\n' | debugfs -wf - one; printf 'mkdir b\\nmkdir a\\n' | debugfs -wf - two
+        exits 0 blksight diff one two",
     )
     .map(drop)
 }

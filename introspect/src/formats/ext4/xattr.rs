@@ -19,6 +19,8 @@ use crate::model::to_usize;
 const INLINE_DATA: &[u8] = b"data";
 /// The format's limit on the size of a value. Linux's own is far lower.
 const MAX_VALUE: u32 = 1 << 24;
+/// The limit on all the values of one list. Each entry could name the same large value.
+const MAX_LIST: usize = 64 << 20;
 
 /// The prefix of the attribute's name. `None` for an attribute that users cannot see.
 pub(super) fn prefix(entry: &Ext4XattrEntry<'_>) -> Result<Option<&'static str>> {
@@ -82,6 +84,7 @@ impl Blocks<'_> {
         list: &Ext4XattrList<'_>,
         all: &mut Vec<Attribute>,
     ) -> Result<()> {
+        let mut total = 0;
         for entry in list.entries()? {
             let entry = entry?;
             let prefix = match (prefix(&entry)?, entry.e_name_index()) {
@@ -90,7 +93,13 @@ impl Blocks<'_> {
                 (None, unknown) => format!("({}).", unknown.0),
             };
             let name = [prefix.as_bytes(), entry.e_name()?].concat();
-            all.push(Attribute::new(name, &self.xattr_value(&entry)?)?);
+            let value = self.xattr_value(&entry)?;
+            total += value.len();
+            if total > MAX_LIST {
+                let message = format!("a file has over {MAX_LIST} bytes of extended attributes");
+                return Err(Error::Limit(message));
+            }
+            all.push(Attribute::new(name, &value)?);
         }
         Ok(())
     }

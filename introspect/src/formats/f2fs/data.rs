@@ -77,9 +77,12 @@ impl Nodes<'_> {
                 let count = rest.iter().take_while(|it| is_stored(**it)).count();
                 let mut stored = vec![0; count * to_usize(F2FS_BLOCK_SIZE)];
                 self.read_slots(&rest[..count], 0, &mut stored)?;
-                content.resize(to_usize(size), 0);
-                decompress(inode, &stored, &mut content)?;
-                overlay(buf, offset, &content, number * size);
+                // Like Linux, read a cluster that has no blocks as a hole.
+                if count > 0 {
+                    content.resize(to_usize(size), 0);
+                    decompress(inode, &stored, &mut content)?;
+                    overlay(buf, offset, &content, number * size);
+                }
                 cluster.fill(0);
             }
         }

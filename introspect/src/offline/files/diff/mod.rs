@@ -95,6 +95,16 @@ impl Comparison<'_> {
         self.old.identity == self.new.identity
     }
 
+    /// Whether two files at one path are versions of the same file. mkfs gives every file generation
+    /// zero, and may number them differently in two images that have the same UUID.
+    fn are_versions(&self, old: &File, new: &File) -> bool {
+        let is_from_mkfs = (old.stat.generation, new.stat.generation) == (0, 0);
+        match self.is_one_file_system() && !is_from_mkfs {
+            true => old.id == new.id && old.stat.is_same_file(&new.stat),
+            false => old.stat.kind == new.stat.kind,
+        }
+    }
+
     fn push(&mut self, action: Action, file: &File) {
         let operation = FileOperation::new(action, file.id, file.path.clone(), file.stat);
         self.result.operations.push(operation);
@@ -107,10 +117,7 @@ impl Comparison<'_> {
         }
         let is_dir = |file: &File| file.stat.kind == Kind::Dir;
         if let [Some(old), Some(new)] = &files
-            && match self.is_one_file_system() {
-                true => old.id == new.id && old.stat.is_same_file(&new.stat),
-                false => old.stat.kind == new.stat.kind,
-            }
+            && self.are_versions(old, new)
         {
             self.compare(old, new);
             self.unread.extend(is_dir(new).then_some(files));
