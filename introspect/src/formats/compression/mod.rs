@@ -2,11 +2,12 @@
 
 mod lzo_rle;
 
+use std::cell::RefCell;
 use std::io::Read;
 
 use miniz_oxide::inflate::TINFLStatus;
 use miniz_oxide::inflate::core::{DecompressorOxide, decompress, inflate_flags};
-use ruzstd::decoding::StreamingDecoder;
+use ruzstd::decoding::{FrameDecoder, StreamingDecoder};
 
 use crate::model::error::{Error, Result};
 
@@ -45,13 +46,20 @@ fn zlib(input: &[u8], output: &mut [u8]) -> Option<usize> {
 }
 
 fn zstd(input: &[u8], output: &mut [u8]) -> Option<usize> {
-    let mut decoder = StreamingDecoder::new_with_max_window_size(input, MAX_ZSTD_WINDOW).ok()?;
-    let mut len = 0;
-    while len < output.len() {
-        match decoder.read(&mut output[len..]).ok()? {
-            0 => break,
-            more => len += more,
-        }
+    thread_local! {
+        /// Keeps its buffers, which would otherwise be allocated and faulted in for each extent.
+        static DECODER: RefCell<FrameDecoder> = RefCell::new(FrameDecoder::new());
     }
-    Some(len)
+    DECODER.with_borrow_mut(|decoder| {
+        decoder.set_max_window_size(MAX_ZSTD_WINDOW);
+        let mut stream = StreamingDecoder::new_with_decoder(input, decoder).ok()?;
+        let mut len = 0;
+        while len < output.len() {
+            match stream.read(&mut output[len..]).ok()? {
+                0 => break,
+                more => len += more,
+            }
+        }
+        Some(len)
+    })
 }
