@@ -142,6 +142,9 @@ pub enum Route<'a> {
         /// The transfer's first byte in that file.
         offset: u64,
     },
+    /// A layer has work to do, which seldom needs more than the host's page cache. A caller that
+    /// can afford a rare wait may call the store itself.
+    PageCache,
     /// The transfer may block, so it needs a thread that can wait.
     Thread,
 }

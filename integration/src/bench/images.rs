@@ -1,4 +1,4 @@
-//! Images with many files, made by the file systems' own tools and kept between runs.
+//! Images with many files, which are kept between runs.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -8,7 +8,9 @@ use std::{env, slice};
 use anyhow::{Context, Result};
 use blksight_vm_images::{FileSystem, host, target_dir};
 
-use crate::scratch_dir;
+use crate::{Blksight, scratch_dir};
+
+const FLAT_FILES: u64 = 1_000_000;
 
 /// The number of files in the images that checkers are compared on. Each has 3 KB.
 pub const CHECKED_FILES: u64 = 200_000;
@@ -114,4 +116,57 @@ fn format(fs: FileSystem, image: &Path, tree: &Path, files: u64) -> Result<()> {
             host::bytes(sload.arg(image)).map(drop)
         }
     }
+}
+
+/// An image in the benchmarks' directory. If it is missing, `make` creates it under another name.
+pub fn kept(name: &str, make: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
+    let image = directory().join(format!("{name}.img"));
+    if !image.exists() {
+        eprintln!("making {}", image.display());
+        fs::create_dir_all(directory())?;
+        make(&image.with_extension("partial"))?;
+        fs::rename(image.with_extension("partial"), &image)?;
+    }
+    Ok(image)
+}
+
+/// An image with a million files in the directory `/d`.
+///
+/// The tools need hours to fill one large directory. So the host's kernel fills Ext4 and Btrfs,
+/// which needs root, and F2FS is converted from Ext4.
+pub fn flat(blksight: &Blksight, fs: FileSystem) -> Result<PathBuf> {
+    kept(&format!("{fs}-flat"), |image| {
+        if fs == FileSystem::F2fs {
+            let mut copy = host::command("cp")?;
+            host::bytes(
+                copy.arg("--sparse=always")
+                    .arg(flat(blksight, FileSystem::Ext4)?)
+                    .arg(image),
+            )?;
+            let mut convert = blksight.command("convert")?;
+            return host::bytes(convert.arg(image).args(["--to", "f2fs", "--yes"])).map(drop);
+        }
+        fs.create(
+            image,
+            8 << 30,
+            if fs == FileSystem::Ext4 {
+                &["-N", "1100000"]
+            } else {
+                &[]
+            },
+        )?;
+        let point = scratch_dir(&directory())?;
+        let script = format!(
+            "mount -o loop \"$0\" \"$1\"; (cd \"$1\"; mkdir d; cd d; seq {FLAT_FILES} | xargs touch
+            for name in $(seq 1000 1000 {FLAT_FILES}); do echo $name >$name; done); umount \"$1\""
+        );
+        let mut shell = host::command("unshare")?;
+        shell.args(["--mount", "sh", "-ec", &script]);
+        host::bytes(shell.arg(image).arg(point.path())).map(drop)
+    })
+}
+
+/// The name of a file in a [`flat`] image's directory that contains its own name.
+pub fn flat_file(random: &mut fastrand::Rng) -> u64 {
+    1000 * random.u64(1..=FLAT_FILES / 1000)
 }

@@ -13,10 +13,13 @@ use crate::sync::lock;
 use crate::{AlignedBytes, Buffers, Direction, Error, IoHint, RangeGuard, Route, Store, Transfer};
 use crate::{clone_io_error, span, to_usize};
 
-/// Larger overwrites wait for a sync of their own.
-const MAX_STAGED: usize = 64 << 10;
 /// The most that one discard reads. Needed blocks beyond that are not discarded.
 const MAX_DISCARD_SAVED: u64 = 64 << 20;
+
+/// Other overwrites wait for a sync of their own.
+fn is_stageable(bytes: &Range<u64>) -> bool {
+    span(bytes) <= 64 << 10 && (bytes.start | bytes.end).is_multiple_of(PAGE)
+}
 
 impl Tracking {
     fn is_unsynced(&self, blocks: &Range<u32>) -> bool {
@@ -237,8 +240,8 @@ impl History {
         let bytes = offset..offset + from.len() as u64;
         let would_wait =
             || lock(&self.tracking).is_unsynced(blocks) || self.staging.first_in(&bytes).is_some();
-        let is_small = from.len() <= MAX_STAGED && (bytes.start | bytes.end).is_multiple_of(PAGE);
-        if !is_small || !would_wait() || !self.staging.is_open() || self.ensure_lease().is_err() {
+        let may_stage = is_stageable(&bytes) && self.staging.has_room() && would_wait();
+        if !may_stage || self.ensure_lease().is_err() {
             return false;
         }
         let mut old = AlignedBytes::zeroed(from.len(), self.below.alignment());
@@ -397,7 +400,12 @@ impl Store for HistoryLayer {
                 && tracking.unneeded.contains_range(blocks.clone())
                 && !tracking.is_unsynced(&blocks);
             if !may_pass {
-                return Route::Thread;
+                drop(tracking);
+                let is_staged = is_stageable(&bytes) && history.staging.has_room();
+                return match history.below.route(transfer) {
+                    Route::File { file, .. } if is_staged && !file.is_direct() => Route::PageCache,
+                    _ => Route::Thread,
+                };
             }
             tracking.note_change(blocks, now);
         }

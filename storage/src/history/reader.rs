@@ -116,7 +116,12 @@ impl PointReader {
                 (slot.filter(|it| it.is_listed() && it.info.time == self.info.time)).map(|_| {
                     let (open, mut saved) = (&archive.open, vec![None; blocks.len()]);
                     if !blocks.is_empty() && open.summary.reaches(self.info.number) {
-                        self.enter(&mut saved, blocks.start, open.id, &open.entries);
+                        self.enter(
+                            &mut saved,
+                            blocks.start,
+                            open.id,
+                            &open.entries_near(blocks),
+                        );
                     }
                     (Arc::clone(&archive.sealed), saved)
                 }),

@@ -4,7 +4,7 @@
 //! by their data. Sealing a segment appends its entries again, sorted by block and in pages, then
 //! a footer that locates the pages, and then the footer's 32-bit offset.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -132,6 +132,8 @@ pub(super) struct OpenSegment {
     pub(super) file: Arc<dyn HostFile>,
     pub(super) len: u64,
     pub(super) entries: Vec<Entry>,
+    /// For each entry, whether it has several blocks, its first block, and its index.
+    by_block: BTreeSet<(bool, u32, usize)>,
     pub(super) summary: Summary,
     geometry: Geometry,
 }
@@ -147,6 +149,7 @@ impl OpenSegment {
             file,
             len: HEADER_LEN,
             entries: Vec::new(),
+            by_block: BTreeSet::new(),
             summary: Summary::default(),
             geometry,
         }
@@ -197,12 +200,28 @@ impl OpenSegment {
     }
 
     fn add(&mut self, entries: Vec<Entry>, len: u64) {
-        for entry in &entries {
+        for (index, entry) in (self.entries.len()..).zip(&entries) {
+            self.by_block
+                .insert((entry.blocks().len() > 1, entry.block, index));
             *self.summary.epochs.entry(entry.epoch).or_default() += entry.size(self.geometry);
             self.summary.has_marked |= entry.is_marked();
         }
         self.entries.extend(entries);
         self.len = len;
+    }
+
+    /// At least the entries that overlap `blocks`, which lie in one region, in their order.
+    pub(super) fn entries_near(&self, blocks: &Range<u32>) -> Vec<Entry> {
+        let starts = [
+            (false, blocks.start),
+            (true, blocks.start - blocks.start % REGION),
+        ];
+        let found = (starts.into_iter()).flat_map(|(is_long, start)| {
+            self.by_block
+                .range((is_long, start, 0)..(is_long, blocks.end, 0))
+        });
+        let indexes = BTreeSet::from_iter(found.map(|it| it.2));
+        indexes.into_iter().map(|it| self.entries[it]).collect()
     }
 
     /// Appends a batch. `data` has a block for each entry with data, in order.

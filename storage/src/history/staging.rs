@@ -12,7 +12,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
@@ -82,6 +82,7 @@ pub(super) struct Staging {
     /// The latest write to each page. Queue threads take this lock.
     pages: Mutex<BTreeMap<u64, StagedPage>>,
     count: AtomicUsize,
+    is_open: AtomicBool,
 }
 
 impl Staging {
@@ -103,6 +104,7 @@ impl Staging {
         };
         ring.write_header()?;
         *lock(&self.ring) = Some(ring);
+        self.is_open.store(true, SeqCst);
         Ok(())
     }
 
@@ -116,11 +118,13 @@ impl Staging {
 
     pub(super) fn close(&self) {
         self.trim();
+        self.is_open.store(false, SeqCst);
         *lock(&self.ring) = None;
     }
 
-    pub(super) fn is_open(&self) -> bool {
-        lock(&self.ring).is_some()
+    /// Whether a page can probably be staged. It does not block.
+    pub(super) fn has_room(&self) -> bool {
+        self.is_open.load(SeqCst) && (self.count.load(SeqCst) as u64) < SLOTS
     }
 
     #[inline]

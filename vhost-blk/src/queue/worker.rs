@@ -221,8 +221,9 @@ impl Worker {
             true => self.disk.image.store().route(&command.transfer()),
             false => Route::Thread,
         };
-        let (raw, offset) = match route {
-            Route::File { file, offset } => (file, offset),
+        let file = match route {
+            Route::File { file, offset } => Some((file, offset)),
+            Route::PageCache => None,
             Route::Inline if command.len <= INLINE_LIMIT => {
                 self.inline.push(job);
                 return None;
@@ -233,8 +234,10 @@ impl Worker {
             }
         };
 
-        if !raw.is_direct() && command.len <= INLINE_LIMIT {
-            if is_read && raw.can_read_cached() {
+        let is_direct = file.is_some_and(|(raw, _)| raw.is_direct());
+        let cached_read = file.filter(|(raw, _)| is_read && raw.can_read_cached());
+        if !is_direct && command.len <= INLINE_LIMIT {
+            if let Some((raw, offset)) = cached_read {
                 let more_follow = self.batch.as_ref().is_some_and(|batch| batch.left > 1);
                 let is_batched = (self.uring.as_mut())
                     .is_some_and(|uring| more_follow || uring.has_unsubmitted());
@@ -256,9 +259,8 @@ impl Worker {
         }
 
         // For buffered I/O that it cannot try without waiting, io_uring is only a slower pool.
-        let suits_uring = raw.is_direct() || (is_read && raw.can_read_cached());
-        let declined = match &mut self.uring {
-            Some(uring) if suits_uring => uring.offer(raw, offset, job),
+        let declined = match (&mut self.uring, if is_direct { file } else { cached_read }) {
+            (Some(uring), Some((raw, offset))) => uring.offer(raw, offset, job),
             _ => Some(job),
         };
         if let Some(job) = declined {

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use blksight_client::Client;
 use blksight_integration::Daemon;
 use blksight_integration::bench::{images, median};
 use blksight_vm_images::{FileSystem, host, wait_until};
@@ -10,7 +11,6 @@ use blksight_vm_images::{FileSystem, host, wait_until};
 use crate::load::{BLOCK, Load, random_image, random_offsets};
 use crate::{Bench, verdict};
 
-const FILES: u64 = 1_000_000;
 const SNAPSHOT_MILLIS: f64 = 10.0;
 const CAT_MILLIS: f64 = 100.0;
 
@@ -22,21 +22,38 @@ fn time(daemon: &Daemon, subcommand: &str, arguments: &[&str]) -> Result<(f64, V
 }
 
 pub(crate) fn table(bench: &Bench, file_systems: &[FileSystem]) -> Result<bool> {
-    images::prepare(file_systems, FILES)?;
     println!(
         "| A million files | `snapshot` | `cat` from a point | Under {SNAPSHOT_MILLIS} and {CAT_MILLIS} ms |"
     );
     println!("|---|--:|--:|---|");
     let mut are_met = true;
     for &fs in file_systems {
-        // Nothing connects to the daemon, so the image is not written.
-        let daemon = bench.serve_with_history(&images::populated(fs, FILES)?)?;
+        let image = images::flat(&bench.blksight, fs)?;
+        let (daemon, last_block) = (
+            bench.serve_with_history(&image)?,
+            image.metadata()?.len() - BLOCK as u64,
+        );
+        let (mut client, mut random) = (
+            Client::connect(&daemon.socket(), 1, BLOCK)?,
+            fastrand::Rng::with_seed(1),
+        );
         let (mut snapshots, mut cats) = (Vec::new(), Vec::new());
         for round in 0..4 * bench.rounds {
+            // A free block is written with its own content, so that the snapshot needs a new point.
+            for request in [Client::read, Client::write] {
+                let mut done = Vec::new();
+                request(&mut client, 0, last_block);
+                while done.is_empty() {
+                    client.poll(&mut done)?;
+                }
+            }
             snapshots.push(time(&daemon, "snapshot", &["d", &format!("s{round}")])?.0);
-            let path = images::file_path(fastrand::u64(..FILES));
-            let (millis, content) = time(&daemon, "cat", &["d@start", &path])?;
-            ensure!(content.starts_with(b"xxxx"), "{path} has the wrong content");
+            let name = images::flat_file(&mut random);
+            let (millis, content) = time(&daemon, "cat", &["d@start", &format!("/d/{name}")])?;
+            ensure!(
+                content == format!("{name}\n").as_bytes(),
+                "/d/{name} has the wrong content"
+            );
             cats.push(millis);
         }
         let (snapshot, cat) = (median(snapshots), median(cats));

@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use blksight_integration::bench::{images, interleave, median, median_ratio};
 use blksight_integration::{Blksight, scratch_dir};
-use blksight_vm_images::FileSystem::{self, Btrfs, Ext4, F2fs};
+use blksight_vm_images::FileSystem::{self, Btrfs, Ext4};
 use blksight_vm_images::{Tools, host};
 
 use crate::cost::{cell, cost};
@@ -16,7 +16,6 @@ use crate::verdict;
 const SMALL_FILES: u64 = 30_000;
 const LARGE_FILES: u64 = 8;
 const LARGE_BYTES: usize = 32 << 20;
-const MANY_FILES: u64 = 1_000_000;
 const CAT_TARGET_MS: f64 = 100.0;
 
 /// Each file system, and the compression of its files.
@@ -26,18 +25,6 @@ const EXTRACTED: [(FileSystem, &str); 4] = [
     (Btrfs, "zlib"),
     (Btrfs, "zstd"),
 ];
-
-/// An image in the benchmarks' directory. If it is missing, `make` creates it under another name.
-fn kept(name: &str, make: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
-    let image = images::directory().join(format!("{name}.img"));
-    if !image.exists() {
-        eprintln!("making {}", image.display());
-        fs::create_dir_all(images::directory())?;
-        make(&image.with_extension("partial"))?;
-        fs::rename(image.with_extension("partial"), &image)?;
-    }
-    Ok(image)
-}
 
 /// Text that compresses to about a third, in small files of up to 16 KB and a few large ones.
 fn plant(tree: &Path) -> Result<()> {
@@ -61,7 +48,7 @@ fn plant(tree: &Path) -> Result<()> {
 }
 
 fn mixed_image(fs: FileSystem, compression: &str) -> Result<PathBuf> {
-    kept(&format!("{fs}-mixed-{compression}"), |image| {
+    images::kept(&format!("{fs}-mixed-{compression}"), |image| {
         let tree = scratch_dir(&images::directory())?;
         plant(tree.path())?;
         let source = tree.path().to_string_lossy();
@@ -120,36 +107,6 @@ pub(crate) fn extract_table(
     Ok(missed)
 }
 
-/// The tools need hours to fill one large directory. So the host's kernel fills Ext4 and Btrfs, which
-/// needs root, and F2FS is converted from Ext4.
-fn flat_image(blksight: &Blksight, fs: FileSystem) -> Result<PathBuf> {
-    kept(&format!("{fs}-flat"), |image| {
-        if fs == F2fs {
-            let mut copy = host::command("cp")?;
-            host::bytes(
-                copy.arg("--sparse=always")
-                    .arg(flat_image(blksight, Ext4)?)
-                    .arg(image),
-            )?;
-            let mut convert = blksight.command("convert")?;
-            return host::bytes(convert.arg(image).args(["--to", "f2fs", "--yes"])).map(drop);
-        }
-        fs.create(
-            image,
-            8 << 30,
-            if fs == Ext4 { &["-N", "1100000"] } else { &[] },
-        )?;
-        let point = scratch_dir(&images::directory())?;
-        let script = format!(
-            "mount -o loop \"$0\" \"$1\"; (cd \"$1\"; mkdir d; cd d; seq {MANY_FILES} | xargs touch
-            for name in $(seq 1000 1000 {MANY_FILES}); do echo $name >$name; done); umount \"$1\""
-        );
-        let mut shell = host::command("unshare")?;
-        shell.args(["--mount", "sh", "-ec", &script]);
-        host::bytes(shell.arg(image).arg(point.path())).map(drop)
-    })
-}
-
 /// Prints the table, and returns how many rows miss the target.
 pub(crate) fn cat_table(blksight: &Blksight, only: &[FileSystem], rounds: usize) -> Result<u32> {
     println!(
@@ -158,9 +115,9 @@ pub(crate) fn cat_table(blksight: &Blksight, only: &[FileSystem], rounds: usize)
     );
     let mut missed = 0;
     for &fs in only {
-        let (image, mut random) = (flat_image(blksight, fs)?, fastrand::Rng::with_seed(1));
+        let (image, mut random) = (images::flat(blksight, fs)?, fastrand::Rng::with_seed(1));
         let [times] = interleave(10 * rounds, |_| {
-            let name = 1000 * random.u64(1..=MANY_FILES / 1000);
+            let name = images::flat_file(&mut random);
             let (mut cat, start) = (blksight.command("cat")?, Instant::now());
             let content = host::text(cat.arg(&image).arg(format!("/d/{name}")))?;
             ensure!(
