@@ -40,6 +40,11 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: "{{ $labels.policy }} does not work on {{ $labels.disk }}. `blksight status` says why."
+      - alert: BlksightHistoryLost
+        expr: increase(blksight_history_losses_total[15m]) > 0
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.disk }} has lost points of its history. Its history.lost event says why."
       - alert: BlksightEventsDropped
         expr: increase(blksight_events_dropped_total[15m]) > 0
         labels: { severity: ticket }
