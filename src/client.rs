@@ -40,6 +40,10 @@ impl Client {
             };
             anyhow!("cannot reach a daemon at {control}: {error}").context(Help(help))
         })?;
+        let help = match request {
+            Request::Rollback { .. } => "`blksight points` shows whether the disk was rolled back",
+            _ => REFUSED,
+        };
         let envelope = Envelope {
             v: VERSION,
             request,
@@ -51,7 +55,7 @@ impl Client {
             .with_context(|| format!("{control} did not send a valid control socket reply"))
             .context(Help(CHECK_SOCKET_PATH))?;
         let reply = reply.map_err(anyhow::Error::msg);
-        Ok((reply.context(Help(REFUSED))?, socket))
+        Ok((reply.context(Help(help))?, socket))
     }
 }
 

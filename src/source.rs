@@ -43,7 +43,7 @@ pub(crate) struct SourceArgs {
 /// One disk's history, open for reading.
 pub(crate) enum DiskHistory<'a> {
     Served(&'a Client, String),
-    Stopped(Disk),
+    Stopped(Box<Disk>),
 }
 
 impl HistoryArgs {
@@ -73,7 +73,9 @@ impl HistoryArgs {
 
     pub(crate) fn open(&self, disk: &Path) -> Result<DiskHistory<'_>> {
         Ok(match &self.history {
-            Some(directory) => DiskHistory::Stopped(self.open_stopped(disk, directory, true)?),
+            Some(directory) => {
+                DiskHistory::Stopped(self.open_stopped(disk, directory, true)?.into())
+            }
             None => DiskHistory::Served(&self.client, disk.to_string_lossy().into_owned()),
         })
     }

@@ -138,6 +138,7 @@ impl Recorder {
 
     /// The views whose free space can be relied on.
     fn views<'a>(&self, tracker: Option<&'a Tracker>) -> Vec<(&'a str, View<'a>)> {
+        let tracker = tracker.filter(|it| !it.is_bypassed());
         let mut views = tracker.map(Tracker::views).unwrap_or_default();
         views.retain(|(name, view)| {
             view.has_commits() && !view.state_info().is_in_doubt && !(self.options.is_damaged)(name)

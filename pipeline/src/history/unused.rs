@@ -70,14 +70,16 @@ impl UnusedBlocks {
         self.recent[0] = set_of(self.size, Some(0..self.size));
     }
 
-    /// Declares that no driver is running, so only an existing log can refer to earlier writes.
+    /// Declares that no driver is running, so only an existing log can refer to earlier writes. A
+    /// volume that is not among `views` may have one.
     pub(super) fn forget_writes(&mut self, views: &[(&str, View<'_>)]) {
-        let logged = views
+        for (_, view) in views
             .iter()
-            .filter(|(_, view)| view.may_have_log().unwrap_or(true));
-        let logged = logged.flat_map(|(_, view)| view.bounds().bytes().collect::<Vec<_>>());
-        let logged = set_of(self.size, logged);
-        self.recent.iter_mut().for_each(|it| it.intersect(&logged));
+            .filter(|(_, view)| !view.may_have_log().unwrap_or(true))
+        {
+            let volume = set_of(self.size, view.bounds().bytes());
+            self.recent.iter_mut().for_each(|it| it.subtract(&volume));
+        }
     }
 
     /// Whether some volume whose free space was known is not among `views`.

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use blksight_introspect::{Policies, Tracker, TrackerOptions};
 use blksight_pipeline::{Occasion, Recorder, RecorderOptions};
 use clap::Args;
@@ -62,6 +62,15 @@ impl Rollback {
         let device = self.history.open_stopped(image, directory, false)?.device;
         let recorder = Recorder::new(&device, RecorderOptions::new(Duration::ZERO));
         let recorder = recorder.context("the image has no history")?;
+        if recorder.history().has_had_marks() {
+            recorder.close()?;
+            return Err(anyhow!(
+                "the disk has files to shred, and only the daemon knows their blocks"
+            )
+            .context(Help(
+                "serve the disk with no VM, and roll it back by its name",
+            )));
+        }
         // This finds the blocks that no point needs, and that the rollback need not save.
         recorder.history().step(recorder.image());
         if !recorder.history().has_current_point() {

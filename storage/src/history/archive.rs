@@ -1,6 +1,8 @@
 //! The open files of one history's directory.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::mem;
 use std::sync::Arc;
 
 use roaring::RoaringBitmap;
@@ -9,7 +11,7 @@ use super::blocks::Geometry;
 use super::catalog::{CATALOG, Catalog, NEW_CATALOG, PointState, Record};
 use super::frame::damaged;
 use super::host::{HistoryHost, HostFile};
-use super::segment::{self, Entry, MAX_ENTRIES, OpenSegment, Segment};
+use super::segment::{self, Content, Entry, MAX_ENTRIES, OpenSegment, Segment};
 use super::state::{STATE, State};
 
 const NEW_STATE: &str = "state.new";
@@ -166,6 +168,7 @@ impl Archive {
 
     pub(super) fn write_state(&mut self, is_durable: bool) -> io::Result<()> {
         self.state.catalog = (self.catalog.generation, self.catalog.synced);
+        self.state.is_rolling_back = self.catalog.rollback.is_some();
         self.state.write(&*self.state_file)?;
         match is_durable {
             true => self.state_file.sync(),
@@ -194,20 +197,49 @@ impl Archive {
         sizes
     }
 
+    /// Calls `visit` with each segment's entries that were saved since `point` was taken.
+    fn visit_entries(&self, point: u64, mut visit: impl FnMut(Vec<Entry>)) -> io::Result<()> {
+        let sealed = self.sealed.iter().filter(|it| it.summary().reaches(point));
+        let sealed = sealed.map(|it| it.all_entries(&*self.host));
+        for entries in sealed.chain([Ok(self.open.entries.clone())]) {
+            visit(
+                entries?
+                    .into_iter()
+                    .filter(|it| it.epoch >= point)
+                    .collect(),
+            );
+        }
+        Ok(())
+    }
+
     /// The blocks that have been saved since `point` was taken.
     pub(super) fn saved_since(&self, point: u64) -> io::Result<RoaringBitmap> {
         let mut saved = RoaringBitmap::new();
-        let mut add = |entries: &[Entry]| {
-            for entry in entries.iter().filter(|it| it.epoch >= point) {
+        self.visit_entries(point, |entries| {
+            for entry in entries {
                 saved.insert_range(entry.blocks());
             }
             saved.optimize();
-        };
-        for segment in self.sealed.iter().filter(|it| it.summary().reaches(point)) {
-            add(&segment.all_entries(&*self.host)?);
-        }
-        add(&self.open.entries);
+        })?;
         Ok(saved)
+    }
+
+    /// At least the saved bytes that would stay if only the named points were kept.
+    pub(super) fn named_size(&self) -> io::Result<u64> {
+        let named = self.catalog.names.values();
+        let mut saved = BTreeMap::from_iter(named.map(|it| (*it, RoaringBitmap::new())));
+        let first = saved.keys().next().copied().unwrap_or(u64::MAX);
+        self.visit_entries(first, |entries| {
+            for entry in entries
+                .iter()
+                .filter(|it| matches!(it.content, Content::Data { .. }))
+            {
+                if let Some((_, blocks)) = saved.range_mut(..=entry.epoch).next_back() {
+                    blocks.insert(entry.block);
+                }
+            }
+        })?;
+        Ok(saved.values().map(RoaringBitmap::len).sum::<u64>() * self.geometry.block)
     }
 
     /// Creates a segment that the catalog does not list yet.
@@ -231,7 +263,9 @@ impl Archive {
             .cloned()
             .chain([Arc::new(self.open.seal()?)]);
         self.sealed = Arc::new(sealed.collect());
-        self.open = self.create_segment()?;
+        let next = self.create_segment()?;
+        self.open.entries = mem::replace(&mut self.open, next).entries;
+        self.open.entries.clear();
         self.open.file.sync()?;
         self.commit_segments()
     }

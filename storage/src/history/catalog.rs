@@ -305,8 +305,7 @@ impl Catalog {
     }
 
     pub(super) fn append(&mut self, record: Record) -> io::Result<()> {
-        let mut bytes = Vec::new();
-        frame::push(&mut bytes, &record)?;
+        let bytes = frame::encode(&record)?;
         self.points.file.write_at(&bytes, self.len)?;
         self.apply(record, self.len + bytes.len() as u64)
     }

@@ -57,6 +57,12 @@ pub(super) fn push(out: &mut Vec<u8>, value: &impl Serialize) -> io::Result<()> 
     Ok(())
 }
 
+/// One frame.
+pub(super) fn encode(value: &impl Serialize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    push(&mut bytes, value).map(|()| bytes)
+}
+
 /// Reads the frame at `at`, and returns it with the offset of its end. `None` if no intact frame
 /// lies between `at` and `end`.
 pub(super) fn read<T: DeserializeOwned>(

@@ -159,7 +159,8 @@ impl History {
                     self.append(hole.clone(), vec![Entry::zeros(&hole)], &[])?;
                 }
             }
-            for chunk in split(run, geometry.chunk()) {
+            // The allocator keeps a freed buffer for each thread, so these are small.
+            for chunk in split(run, geometry.chunk().div_ceil(8)) {
                 if let Some(left) = limit.checked_sub(span(&geometry.bytes(&chunk))) {
                     limit = left;
                     self.save_run(chunk)?;
@@ -246,11 +247,10 @@ impl History {
         }
         let mut old = AlignedBytes::zeroed(from.len(), self.below.alignment());
         let into = Buffers::from_mut_slice(&mut old);
-        let now = self.host.now();
         let is_staged = self.read(&into, offset, IoHint::uncached()).is_ok()
-            && self.staging.stage(from, offset, &old, (hint, now));
+            && self.staging.stage(from, offset, &old, hint);
         if is_staged {
-            lock(&self.tracking).note_change(blocks.clone(), now);
+            lock(&self.tracking).note_change(blocks.clone(), self.host.now());
         }
         if self.staging.is_filling() {
             self.wake();
@@ -300,6 +300,15 @@ impl History {
             self.sync_below()?;
         }
         self.staging.release(&pages)
+    }
+
+    /// Applies the staged writes ahead of a flush. An error here has lost nothing, so unlike that of
+    /// a sync, it need not fail later flushes.
+    pub(crate) fn prepare_flush(&self) -> io::Result<()> {
+        match self.apply_staged() {
+            Err(error) if lock(&self.sync_failure).is_none() => Err(error),
+            _ => Ok(()),
+        }
     }
 
     pub(super) fn sync_below(&self) -> io::Result<()> {
@@ -427,6 +436,11 @@ impl Store for HistoryLayer {
         let history = &self.0;
         let stamp = history.host.stamp(false).map_err(Error::history)?;
         history.below.activate()?;
-        history.open(stamp, false).map_err(Error::history)
+        history.wait_for_directory();
+        let opened = history.open(stamp, false).map_err(Error::history);
+        opened.map(drop).inspect_err(|_| {
+            history.below.inactivate();
+            history.release(&mut lock(&history.phase));
+        })
     }
 }

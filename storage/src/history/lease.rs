@@ -64,7 +64,10 @@ impl History {
                         drop(phase);
                         self.host.sleep(Duration::from_nanos(wait + SECOND / 10));
                     }
-                    _ => lock(&self.tracking).lease_end = u64::MAX,
+                    _ => {
+                        self.staging.expect(&Expected::Modified(0..=u64::MAX));
+                        lock(&self.tracking).lease_end = u64::MAX;
+                    }
                 },
                 Phase::Open(_) => {}
             }
@@ -105,6 +108,7 @@ impl History {
             state.any_boot.extend(image_time.saturating_add(LONG_LEASE));
         }
         archive.write_state(must_sync)?;
+        self.staging.expect(&archive.state.this_boot);
         archive.is_idle = false;
         lock(&self.tracking).lease_end = now + LEASE;
         Ok(())

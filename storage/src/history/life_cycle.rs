@@ -1,16 +1,19 @@
 //! Opens and closes a history, and gives it up after a fault.
 
+use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, RwLock};
+use std::time::Duration;
 
 use super::archive::{self, Archive};
 use super::blocks::Geometry;
 use super::catalog::{Catalog, Points, Record};
 use super::host::{HistoryHost, Stamp};
 use super::lease::{LONG_LEASE, SECOND};
+use super::staging::Recovered;
 use super::state::{Ending, Expected, FOREIGN_WRITE, Fingerprint, State};
 use super::{History, Retention, SincePoint, Tracking, staging};
 use crate::error::inactive_error;
@@ -40,6 +43,8 @@ pub(super) enum Phase {
 enum OpenError {
     /// The files must be left as they are, and an operator has to decide.
     Refused(io::Error),
+    /// The image is partly rolled back, so it must not be served either.
+    RollingBack(io::Error),
     Failed(io::Error),
 }
 
@@ -108,21 +113,34 @@ impl History {
     }
 
     /// Applies the writes that a killed process left in the staging file of `image`, for a caller
-    /// that serves the image without its history.
-    pub(crate) fn recover_staged(image: &crate::Image, host: &dyn HistoryHost) -> io::Result<()> {
+    /// that serves the image without its history. False if they had to be dropped.
+    pub(crate) fn recover_staged(image: &crate::Image, host: &dyn HistoryHost) -> io::Result<bool> {
         let (path, stamp) = (path_crc(image.path()), host.stamp(false)?);
-        let writes = staging::recover(host, image.store(), path, stamp)?;
+        let Recovered::Writes(writes) = staging::recover(host, image.store(), path, stamp)? else {
+            return Ok(false);
+        };
         if !writes.is_empty() && image.is_inactive() {
             return Err(inactive_error());
         }
-        (writes.iter()).try_for_each(|(offset, data)| image.write_uncached(data, *offset))
+        (writes.iter()).try_for_each(|(offset, data)| image.write_uncached(data, *offset))?;
+        Ok(true)
+    }
+
+    /// The source of a migration releases the directory a moment after the image.
+    pub(super) fn wait_for_directory(&self) {
+        let deadline = self.host.now() + LONG_LEASE;
+        let is_locked = || (self.host.lock()).is_err_and(|it| it.kind() == ErrorKind::WouldBlock);
+        while is_locked() && self.host.now() < deadline {
+            self.host.sleep(Duration::from_millis(10));
+        }
     }
 
     /// Opens the history, or starts a new one if it is damaged or the image has changed. `stamp`
     /// was taken before this process wrote to the image.
     ///
-    /// If the files must be left alone, this fails only if `may_refuse`.
-    pub(crate) fn open(&self, stamp: Stamp, may_refuse: bool) -> io::Result<()> {
+    /// If the files must be left alone, this fails only if `may_refuse`. Returns false if a killed
+    /// process's staged writes had to be dropped.
+    pub(crate) fn open(&self, stamp: Stamp, may_refuse: bool) -> io::Result<bool> {
         let mut phase = lock(&self.phase);
         // If the history was closed, any staged writes are older than that, and must not be applied.
         let is_closed = |state: State| state.ending != Ending::Open;
@@ -135,6 +153,7 @@ impl History {
         }
         match self.open_archive(Some(stamp), 0) {
             Ok(archive) => *phase = Phase::Open(archive),
+            Err(OpenError::RollingBack(error)) => return Err(error),
             Err(OpenError::Refused(error)) if may_refuse => return Err(error),
             Err(OpenError::Refused(error) | OpenError::Failed(error)) => {
                 if self.read_only {
@@ -146,27 +165,29 @@ impl History {
             }
         }
         drop(phase);
-        if !self.read_only {
-            self.open_staging(stamp)?;
-        }
+        let has_all_writes = self.read_only || self.open_staging(stamp)?;
         self.update_status();
         self.wake();
-        Ok(())
+        Ok(has_all_writes)
     }
 
-    fn open_staging(&self, stamp: Stamp) -> io::Result<()> {
-        let writes = staging::recover(&*self.host, &*self.below, self.path, stamp)?;
-        for (offset, data) in &writes {
-            self.write(&Buffers::from_slice(data), *offset, IoHint::default())?;
+    fn open_staging(&self, stamp: Stamp) -> io::Result<bool> {
+        let recovered = staging::recover(&*self.host, &*self.below, self.path, stamp)?;
+        if let Recovered::Writes(writes) = &recovered {
+            for (offset, data) in writes {
+                self.write(&Buffers::from_slice(data), *offset, IoHint::default())?;
+            }
         }
         if self.below.has_dirty_tables() {
             self.sync_below()?;
         }
         // Only a modification time can show the next process that staged writes are still current.
-        match stamp {
-            Stamp::Modified(_) => self.staging.open(&*self.host, self.path),
-            Stamp::Sectors { .. } => Ok(()),
+        if let Stamp::Modified(_) = stamp {
+            self.staging.open(&*self.host, self.path)?;
+            // The next write takes a new lease, which the staging file then has too.
+            lock(&self.tracking).lease_end = 0;
         }
+        Ok(matches!(recovered, Recovered::Writes(_)))
     }
 
     /// `stamp` is `None` if this process has written to the image without saving blocks.
@@ -184,7 +205,12 @@ impl History {
         let known = catalog.as_ref().ok();
         let lost = known.and_then(|it| first_and_last(&it.points));
         let last_point = known.map_or(last_point, |it| it.last_point.max(last_point));
-        let is_rolling_back = known.is_some_and(|it| it.rollback.is_some());
+        let is_rolling_back = known.is_some_and(|it| it.rollback.is_some())
+            || matches!(&state, Ok(Some(it)) if it.is_rolling_back);
+        let unfinished = |reason: &dyn Display| {
+            let message = format!("a rollback cannot be finished, since {reason}");
+            OpenError::RollingBack(io::Error::other(message))
+        };
         let load = |state: State| {
             let change = match stamp {
                 Some(stamp) => state.foreign_change(&*self.below, stamp, host.boot_id())?,
@@ -196,12 +222,17 @@ impl History {
             })
         };
         let reason = match state.and_then(|state| state.map(load).transpose()) {
-            Ok(Some(Ok(archive))) => return Ok(self.start(archive)?),
+            Ok(Some(Ok(archive))) => {
+                return self.start(archive).map_err(|error| match is_rolling_back {
+                    true => unfinished(&error),
+                    false => error.into(),
+                });
+            }
             Ok(Some(Err((_, false)))) => return Err(refusal("it belongs to another image")),
             Ok(Some(Err((reason, true)))) => Some(reason.to_owned()),
             Ok(None) => lost.map(|_| "its state file is missing".to_owned()),
             Err(error) if is_damage(&error) => Some(format!("its files are damaged: {error}")),
-            Err(error) if is_rolling_back => return Err(OpenError::Refused(error)),
+            Err(error) if is_rolling_back => return Err(unfinished(&error)),
             Err(error) => return Err(error.into()),
         };
         if self.read_only {
@@ -210,9 +241,7 @@ impl History {
             ));
         }
         if let (Some(reason), true) = (&reason, is_rolling_back) {
-            return Err(refusal(format!(
-                "a rollback cannot be finished, since {reason}"
-            )));
+            return Err(unfinished(reason));
         }
         let expected = Expected::exactly(host.stamp(true)?);
         let state = State {
@@ -223,6 +252,8 @@ impl History {
             any_boot: expected,
             fingerprint: None,
             ending: Ending::Open,
+            is_rolling_back: false,
+            has_had_marks: false,
             catalog: (0, 0),
             segment: (0, 0),
         };
@@ -292,6 +323,7 @@ impl History {
                     .catalog
                     .commit(Record::Listed(archive.catalog.last_point))?;
                 let state = &mut archive.state;
+                state.has_had_marks |= !lock(&self.tracking).marked.is_empty();
                 state.this_boot = Expected::exactly(stamp);
                 state.any_boot = Expected::exactly(stamp);
                 state.fingerprint = fingerprint.transpose()?;
@@ -306,6 +338,11 @@ impl History {
                 tracing::warn!("cannot record that the history was closed: {error}");
             }
         }
+        self.release(&mut phase);
+    }
+
+    /// Releases the directory, and leaves its files as they are.
+    pub(super) fn release(&self, phase: &mut Phase) {
         *phase = Phase::Closed;
         lock(&self.tracking).lease_end = 0;
         self.staging.close();
@@ -393,7 +430,11 @@ impl History {
         };
         match self.open_archive(None, *last_point) {
             Ok(archive) => *phase = Phase::Open(archive),
-            Err(OpenError::Refused(error) | OpenError::Failed(error)) => {
+            Err(
+                OpenError::Refused(error)
+                | OpenError::RollingBack(error)
+                | OpenError::Failed(error),
+            ) => {
                 *reason = format!("the history cannot be opened: {error}");
                 *retry_at = self.host.now() + RETRY_INTERVAL;
             }

@@ -31,6 +31,8 @@ mod segment;
 mod shred;
 mod staging;
 mod state;
+#[cfg(test)]
+mod tests;
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};

@@ -91,6 +91,7 @@ impl History {
             if mem::take(&mut tracking.is_written_incomplete) {
                 written.blocks = geometry.all();
             }
+            archive.state.has_had_marks |= !tracking.marked.is_empty();
             tracking.written.clear();
             tracking.since_point = SincePoint::Unchanged;
             tracking.unneeded &= &unused;

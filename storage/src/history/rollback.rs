@@ -65,10 +65,20 @@ impl History {
         for chunk in chunks(&needed).map(|it| self.geometry.bytes(&it)) {
             bytes += chunk.end - self.next_data(chunk)?;
         }
-        let room = self.host.free_space()?.min(lock(&self.retention).size) / 10 * 8;
+        // The point that undoes the rollback has no name, so it must fit beside the snapshots.
+        let limit = lock(&self.retention).size / 10 * 8;
+        let kept =
+            self.with_archive(
+                |archive| match archive.size().saturating_add(bytes) > limit {
+                    true => archive.named_size(),
+                    false => Ok(0),
+                },
+            )?;
+        let room = (self.host.free_space()? / 10 * 8).min(limit.saturating_sub(kept));
         if bytes > room {
             let message = format!(
-                "undoing the rollback would need {} MiB, and history_size or the free space leaves {} MiB",
+                "undoing the rollback would need {} MiB, and there is room for {} MiB; raise history_size, \
+                 free some space, or delete a snapshot",
                 bytes.div_ceil(1 << 20),
                 room >> 20
             );
@@ -89,9 +99,15 @@ impl History {
         self.list_new_points(image)?;
         let plan = self.plan(image, target)?;
         self.check(&plan)?;
-        let rollback = Record::Rollback(Some(Rollback { target, undo }));
-        self.with_archive(|archive| archive.catalog.commit(rollback))?;
+        self.record_rollback(Some(Rollback { target, undo }))?;
         Ok((undo, self.carry_out(image, plan)?))
+    }
+
+    fn record_rollback(&self, rollback: Option<Rollback>) -> io::Result<()> {
+        self.with_archive(|archive| {
+            archive.catalog.commit(Record::Rollback(rollback))?;
+            archive.write_state(true)
+        })
     }
 
     /// Finishes a rollback that was interrupted, if there is one.
@@ -131,10 +147,8 @@ impl History {
             blocks,
         })?;
         image.flush()?;
-        self.with_archive(|archive| {
-            archive.catalog.append(Record::Listed(number))?;
-            archive.catalog.commit(Record::Rollback(None))
-        })?;
+        self.with_archive(|archive| archive.catalog.append(Record::Listed(number)))?;
+        self.record_rollback(None)?;
         Ok(number)
     }
 }

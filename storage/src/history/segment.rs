@@ -4,7 +4,7 @@
 //! by their data. Sealing a segment appends its entries again, sorted by block and in pages, then
 //! a footer that locates the pages, and then the footer's 32-bit offset.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -22,6 +22,7 @@ pub(super) const REGION: u32 = 4096;
 /// Bounds the memory of a segment that is not sealed.
 pub(super) const MAX_ENTRIES: usize = 1 << 14;
 const PAGE_ENTRIES: usize = 128;
+const SHORT_RUN: u32 = 32;
 
 pub(super) fn file_name(id: u64) -> String {
     format!("{id:016x}.blocks")
@@ -132,8 +133,9 @@ pub(super) struct OpenSegment {
     pub(super) file: Arc<dyn HostFile>,
     pub(super) len: u64,
     pub(super) entries: Vec<Entry>,
-    /// For each entry, whether it has several blocks, its first block, and its index.
-    by_block: BTreeSet<(bool, u32, usize)>,
+    /// The runs of entries with consecutive blocks. The key says whether the run is longer than
+    /// [`SHORT_RUN`], its first block, and its first entry. The value is its number of entries.
+    runs: BTreeMap<(bool, u32, usize), usize>,
     pub(super) summary: Summary,
     geometry: Geometry,
 }
@@ -149,7 +151,7 @@ impl OpenSegment {
             file,
             len: HEADER_LEN,
             entries: Vec::new(),
-            by_block: BTreeSet::new(),
+            runs: BTreeMap::new(),
             summary: Summary::default(),
             geometry,
         }
@@ -200,28 +202,37 @@ impl OpenSegment {
     }
 
     fn add(&mut self, entries: Vec<Entry>, len: u64) {
-        for (index, entry) in (self.entries.len()..).zip(&entries) {
-            self.by_block
-                .insert((entry.blocks().len() > 1, entry.block, index));
+        for entry in &entries {
             *self.summary.epochs.entry(entry.epoch).or_default() += entry.size(self.geometry);
             self.summary.has_marked |= entry.is_marked();
         }
-        self.entries.extend(entries);
+        let continues =
+            |a: &Entry, b: &Entry| a.blocks().end == b.block && !b.block.is_multiple_of(REGION);
+        for run in entries.chunk_by(continues) {
+            let (start, end) = (run[0].block, run[run.len() - 1].blocks().end);
+            let key = (end - start > SHORT_RUN, start, self.entries.len());
+            self.runs.insert(key, run.len());
+            self.entries.extend(run);
+        }
         self.len = len;
     }
 
     /// At least the entries that overlap `blocks`, which lie in one region, in their order.
     pub(super) fn entries_near(&self, blocks: &Range<u32>) -> Vec<Entry> {
         let starts = [
-            (false, blocks.start),
+            (false, blocks.start.saturating_sub(SHORT_RUN)),
             (true, blocks.start - blocks.start % REGION),
         ];
-        let found = (starts.into_iter()).flat_map(|(is_long, start)| {
-            self.by_block
+        let runs = starts.into_iter().flat_map(|(is_long, start)| {
+            self.runs
                 .range((is_long, start, 0)..(is_long, blocks.end, 0))
         });
-        let indexes = BTreeSet::from_iter(found.map(|it| it.2));
-        indexes.into_iter().map(|it| self.entries[it]).collect()
+        let runs = BTreeMap::from_iter(runs.map(|(key, count)| (key.2, *count)));
+        (runs
+            .into_iter()
+            .flat_map(|(first, count)| &self.entries[first..][..count]))
+        .copied()
+        .collect()
     }
 
     /// Appends a batch. `data` has a block for each entry with data, in order.
@@ -240,27 +251,32 @@ impl OpenSegment {
 
     /// Appends the index, and makes the file durable. Nothing may be appended afterwards.
     pub(super) fn seal(&self) -> io::Result<Segment> {
-        let (mut entries, mut pages, mut index) = (self.entries.clone(), Vec::new(), Vec::new());
-        entries.sort_by_key(|entry| entry.block);
-        frame::push(&mut index, &Vec::<Entry>::new())?;
-        for page in entries.chunks(PAGE_ENTRIES) {
-            pages.push((page[0].block, offset_of(self.len + index.len() as u64)?));
-            frame::push(&mut index, &page)?;
+        let mut order = Vec::from_iter(0..offset_of(self.entries.len() as u64)?);
+        order.sort_unstable_by_key(|it| (self.entries[*it as usize].block, *it));
+        let (mut pages, mut last_block, mut len) = (Vec::new(), 0, self.len);
+        let mut append = |bytes: Vec<u8>| {
+            self.file.write_at(&bytes, len)?;
+            len += bytes.len() as u64;
+            offset_of(len)
+        };
+        let mut at = append(frame::encode(&Vec::<Entry>::new())?)?;
+        for page in order.chunks(PAGE_ENTRIES) {
+            let page = Vec::from_iter(page.iter().map(|it| self.entries[*it as usize]));
+            pages.push((page[0].block, at));
+            last_block = page[page.len() - 1].block;
+            at = append(frame::encode(&page)?)?;
         }
         let footer = Footer {
             id: self.id,
             summary: self.summary.clone(),
             pages,
-            last_block: entries.last().map_or(0, |entry| entry.block),
+            last_block,
         };
-        let footer_offset = offset_of(self.len + index.len() as u64)?;
-        frame::push(&mut index, &footer)?;
-        index.extend(footer_offset.to_le_bytes());
-        self.file.write_at(&index, self.len)?;
+        append([frame::encode(&footer)?, at.to_le_bytes().into()].concat())?;
         self.file.sync()?;
         Ok(Segment {
             footer,
-            len: self.len + index.len() as u64,
+            len,
             geometry: self.geometry,
         })
     }

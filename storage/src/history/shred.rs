@@ -48,6 +48,12 @@ impl History {
         };
     }
 
+    /// Whether any owner of this history has marked a block. Only such an owner knows the marks.
+    pub fn has_had_marks(&self) -> bool {
+        self.with_archive(|archive| Ok(archive.state.has_had_marks))
+            .unwrap_or(false)
+    }
+
     /// Makes the marked content of `bytes` read as zeros in every point. Copies that were saved
     /// earlier are erased by the next [`finish_shredding`](Self::finish_shredding) at the latest.
     pub fn shred(&self, bytes: &Range<u64>) {
@@ -82,6 +88,8 @@ impl History {
 
     /// Erases the saved copies of everything that has been [shredded](Self::shred), durably.
     pub fn finish_shredding(&self) -> io::Result<()> {
+        self.apply_staged()?;
+        self.staging.trim();
         self.sync_saved();
         let _compaction = lock(&self.compaction);
         match self.with_archive(|archive| Ok(archive.catalog.purges.is_empty())) {

@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use super::frame::{self, HEADER_LEN, Magic};
 use super::host::{HistoryHost, HostFile, Stamp};
-use super::lease::SECOND;
+use super::state::Expected;
 use crate::sync::lock;
 use crate::{Buffers, IoHint, Store, to_usize};
 
@@ -27,9 +27,7 @@ const MAGIC: &Magic = b"blksight-stg";
 pub(super) const PAGE: u64 = 4096;
 const SLOTS: u64 = 2048;
 /// The room for the file's header, and for each slot's frame.
-const FRAME_ROOM: u64 = 64;
-/// A write is applied before its lease ends. An image that changed much later has another writer.
-const MAX_AGE: u64 = 60 * SECOND;
+const FRAME_ROOM: u64 = 96;
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Header {
@@ -37,13 +35,22 @@ struct Header {
     /// The CRC-32C of the image's path.
     path: u32,
     applied: u64,
+    /// An image with any other stamp has been written by something else.
+    stamps: Expected,
+}
+
+impl Header {
+    fn write(&self, file: &dyn HostFile) -> io::Result<()> {
+        let mut bytes = frame::header(MAGIC);
+        frame::push(&mut bytes, self)?;
+        file.write_at(&bytes, 0)
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Slot {
     number: u64,
     offset: u64,
-    time: u64,
     old_crc: u32,
     crc: u32,
 }
@@ -67,14 +74,6 @@ struct Ring {
     last: u64,
 }
 
-impl Ring {
-    fn write_header(&self) -> io::Result<()> {
-        let mut bytes = frame::header(MAGIC);
-        frame::push(&mut bytes, &self.header)?;
-        self.file.write_at(&bytes, 0)
-    }
-}
-
 #[derive(Debug, Default)]
 pub(super) struct Staging {
     /// `None` if nothing can be staged.
@@ -96,16 +95,29 @@ impl Staging {
             boot_id: host.boot_id(),
             path,
             applied: 0,
+            stamps: Expected::Unknown,
         };
+        if let Err(error) = header.write(&*file) {
+            tracing::warn!("overwrites will be slower, since they cannot be staged: {error}");
+            return Ok(());
+        }
         let ring = Ring {
             file,
             header,
             last: 0,
         };
-        ring.write_header()?;
         *lock(&self.ring) = Some(ring);
         self.is_open.store(true, SeqCst);
         Ok(())
+    }
+
+    /// Records the stamps that the image may get from this process's next writes.
+    pub(super) fn expect(&self, stamps: &Expected) {
+        if let Some(ring) = &mut *lock(&self.ring) {
+            ring.header.stamps = stamps.clone();
+            let is_written = ring.header.write(&*ring.file).is_ok();
+            self.is_open.store(is_written, SeqCst);
+        }
     }
 
     /// Frees the file's memory, and the guest's data in it, unless some write is staged.
@@ -155,13 +167,7 @@ impl Staging {
     }
 
     /// Stages whole pages, which replace `old`. False if some could not be staged.
-    pub(super) fn stage(
-        &self,
-        from: &Buffers<'_>,
-        offset: u64,
-        old: &[u8],
-        (hint, time): (IoHint, u64),
-    ) -> bool {
+    pub(super) fn stage(&self, from: &Buffers<'_>, offset: u64, old: &[u8], hint: IoHint) -> bool {
         let page_len = to_usize(PAGE);
         old.chunks(page_len).enumerate().all(|(index, old)| {
             let mut data: Arc<[u8]> = std::iter::repeat_n(0, page_len).collect();
@@ -169,7 +175,6 @@ impl Staging {
             let slot = Slot {
                 number: 0,
                 offset: offset + index as u64 * PAGE,
-                time,
                 old_crc: crc32c::crc32c(old),
                 crc: crc32c::crc32c(&data),
             };
@@ -213,7 +218,7 @@ impl Staging {
         let last = applied.iter().map(|page| page.number).max().unwrap_or(0);
         if let Some(ring) = &mut *lock(&self.ring) {
             let before = std::mem::replace(&mut ring.header.applied, last);
-            (ring.write_header()).inspect_err(|_| ring.header.applied = before)?;
+            (ring.header.write(&*ring.file)).inspect_err(|_| ring.header.applied = before)?;
         }
         let mut pages = lock(&self.pages);
         pages.retain(|_, page| page.number > last);
@@ -222,18 +227,23 @@ impl Staging {
     }
 }
 
-/// The writes that a killed process left in the staging file, in order.
-///
-/// There are none if the host has rebooted, or if something else has changed the image since. In
-/// both cases the guest is gone, and it had not flushed them.
+/// What a killed process left in the staging file.
+pub(super) enum Recovered {
+    /// Pages and their offsets, in order. There are none after a reboot, which also ended the guest.
+    Writes(Vec<(u64, Vec<u8>)>),
+    /// Writes that must not be applied, since the image is another one or has changed since.
+    Stale,
+}
+
+/// Reads the staging file. `stamp` was taken before this process wrote to the image.
 pub(super) fn recover(
     host: &dyn HistoryHost,
     disk: &dyn Store,
     path: u32,
     stamp: Stamp,
-) -> io::Result<Vec<(u64, Vec<u8>)>> {
+) -> io::Result<Recovered> {
     let Some(file) = host.staging_file()? else {
-        return Ok(Vec::new());
+        return Ok(Recovered::Writes(Vec::new()));
     };
     let end = file.size()?;
     let header = match end
@@ -244,12 +254,10 @@ pub(super) fn recover(
         Some(Err(error)) if error.kind() != io::ErrorKind::InvalidData => return Err(error),
         _ => None,
     };
-    let Some((header, _)) =
-        header.filter(|(it, _)| (it.boot_id, it.path) == (host.boot_id(), path))
-    else {
-        return Ok(Vec::new());
+    let Some((mut header, _)) = header.filter(|(it, _)| it.boot_id == host.boot_id()) else {
+        return Ok(Recovered::Writes(Vec::new()));
     };
-    let (mut writes, mut versions, mut time) = (Vec::new(), BTreeMap::<_, Vec<u32>>::new(), 0);
+    let (mut writes, mut versions) = (Vec::new(), BTreeMap::<_, Vec<u32>>::new());
     for number in (1..=SLOTS).filter_map(|ahead| header.applied.checked_add(ahead)) {
         let (at, mut data) = (slot_offset(number), vec![0; to_usize(PAGE)]);
         let slot = match at + FRAME_ROOM + PAGE <= end {
@@ -267,18 +275,24 @@ pub(super) fn recover(
         }
         (versions.entry(slot.offset).or_default()).extend([slot.old_crc, slot.crc]);
         writes.push((slot.offset, data));
-        time = time.max(slot.time);
     }
-    let mut is_ours = matches!(stamp, Stamp::Modified(at) if at <= time.saturating_add(MAX_AGE));
+    let mut is_ours =
+        header.path == path && matches!(stamp, Stamp::Modified(_)) && header.stamps.allows(stamp);
     let mut page = vec![0; to_usize(PAGE)];
     for (offset, crcs) in versions {
         let into = Buffers::from_mut_slice(&mut page);
         disk.read(&into, offset, IoHint::uncached())?;
         is_ours &= crcs.contains(&crc32c::crc32c(&page));
     }
-    if !is_ours && !writes.is_empty() {
-        tracing::warn!("the staged writes are dropped, since the image has changed");
-        writes.clear();
+    if writes.is_empty() {
+        return Ok(Recovered::Writes(writes));
     }
-    Ok(writes)
+    if !is_ours {
+        tracing::warn!("the staged writes are dropped, since the image has changed");
+        return Ok(Recovered::Stale);
+    }
+    // This process may die too, after it has applied some of them.
+    header.stamps.extend(u64::MAX);
+    header.write(&*file)?;
+    Ok(Recovered::Writes(writes))
 }

@@ -121,6 +121,10 @@ pub(super) struct State {
     /// Set when a block device is closed.
     pub(super) fingerprint: Option<Fingerprint>,
     pub(super) ending: Ending,
+    /// The catalog says so too, but may become unreadable.
+    pub(super) is_rolling_back: bool,
+    /// Some block has been [marked](super::shred) for shredding.
+    pub(super) has_had_marks: bool,
     /// The catalog's generation and durable length.
     pub(super) catalog: (u64, u64),
     /// The open segment's id and durable length.

@@ -1,6 +1,7 @@
 //! Flushes of an image, and failed syncs that outlive the process.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use tracing::{info, warn};
@@ -27,6 +28,7 @@ impl Image {
         if self.read_only {
             return Ok(());
         }
+        (self.history.iter()).try_for_each(|it| it.prepare_flush())?;
         let flag = lock(&self.failure_flag).as_ref().and_then(Weak::upgrade);
         let set_flag = || flag.iter().for_each(|it| it.set_failed_sync(true));
         let sync = || {
@@ -48,6 +50,9 @@ impl Image {
     /// flush while it is set.
     pub fn set_failure_flag(&self, flag: &Arc<dyn SyncFailureFlag>) {
         *lock(&self.failure_flag) = Some(Arc::downgrade(flag));
+        if self.has_dropped_writes.swap(false, Relaxed) {
+            flag.set_failed_sync(true);
+        }
         if flag.has_failed_sync() {
             let image = self.path.display();
             warn!("{image} has lost writes: every flush fails until its guest is rebooted");

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::{fs, io};
 
 use super::Image;
@@ -30,7 +31,8 @@ impl Image {
         let mut image = Self::from_store(name, add_layers(layer), options);
         image.history = Some(Arc::clone(&history));
         if !image.is_inactive() {
-            history.open(stamp, true).map_err(Error::history)?;
+            let has_all_writes = history.open(stamp, true).map_err(Error::history)?;
+            image.has_dropped_writes = (!has_all_writes).into();
             history.resume_rollback(&image).map_err(Error::history)?;
         }
         Ok(image)
@@ -49,7 +51,9 @@ impl Image {
         }
         let mut options = HistoryOptions::new(Default::default());
         options.staging_file = Some(staging_file.into());
-        History::recover_staged(self, &LocalHost::new(&self.path, &options, false)?)?;
+        let host = LocalHost::new(&self.path, &options, false)?;
+        let has_all_writes = History::recover_staged(self, &host)?;
+        self.has_dropped_writes.store(!has_all_writes, Relaxed);
         fs::remove_file(staging_file)
     }
 }

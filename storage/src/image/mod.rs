@@ -38,6 +38,8 @@ pub struct Image {
     cache: Option<Arc<DiskCache>>,
     /// Likewise for [`Self::history`].
     history: Option<Arc<History>>,
+    /// A killed process had completed writes that could not be applied.
+    has_dropped_writes: AtomicBool,
     flusher: Flusher,
     failure_flag: Mutex<Option<Weak<dyn SyncFailureFlag>>>,
     writes: Arc<Writes>,
@@ -107,6 +109,7 @@ impl Image {
             store,
             cache,
             history: None,
+            has_dropped_writes: false.into(),
             flusher: Flusher::default(),
             failure_flag: Mutex::default(),
             writes: Arc::default(),

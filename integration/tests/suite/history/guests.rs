@@ -262,6 +262,12 @@ fn every_point_has_the_files_that_the_guest_recorded() -> Result<()> {
         let report = daemon.stop()?;
         report.check_healthy()?;
         ensure!(report.named("history.lost").is_empty(), "{}", report.log);
+        let mut offline = rig::blksight().command("rollback")?;
+        offline.arg(format!("{}@with-secret", subject.image.display()));
+        offline
+            .args(["--yes", "--history"])
+            .arg(subject.path("history"));
+        super::expect_error(&mut offline, "has files to shred")?;
         subject.check_image(&listings[subject.index])
     })
     .map(drop)
