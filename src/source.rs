@@ -13,7 +13,7 @@ use crate::image::{Disk, FormatArgs, ImageArgs};
 use crate::output::Help;
 use crate::point::{PointName, split_source};
 
-const SEE_POINTS: Help = Help("`blksight points` lists the points");
+pub(crate) const SEE_POINTS: Help = Help("`blksight points` lists the points");
 
 /// Where a history is found: in a running daemon, or in a directory.
 #[derive(Args, Clone)]
@@ -102,10 +102,23 @@ impl DiskHistory<'_> {
         }
     }
 
+    /// Warns if a time has led to a point whose successors are gone, so that it may be much older.
+    fn warn_of_gap(&self, name: &PointName, number: u64) -> Result<()> {
+        if !matches!(name, PointName::Time(_)) {
+            return Ok(());
+        }
+        let points = self.points()?;
+        let is_gap = |[it, next]: &&[PointLine; 2]| it.point == number && next.point > number + 1;
+        if let Some([PointLine { time, .. }, _]) = points.array_windows().find(is_gap) {
+            tracing::warn!("this is point {number}, of {time}; those just after it are gone");
+        }
+        Ok(())
+    }
+
     /// The number of a point. That of a stopped disk's `now` is that of its last point.
     pub(crate) fn number_of(&self, point: &str) -> Result<u64> {
         let name: PointName = point.parse().context(SEE_POINTS)?;
-        match self {
+        let number = match self {
             Self::Served(client, disk) => {
                 let (disk, point) = (disk.clone(), point.to_owned());
                 let opened: OpenedPoint = client.ask(Request::Read { disk, point })?;
@@ -116,7 +129,8 @@ impl DiskHistory<'_> {
                 (name.resolve(disk.image(), history, || Ok(history.last_point()?)))
                     .context(SEE_POINTS)
             }
-        }
+        }?;
+        self.warn_of_gap(&name, number).map(|()| number)
     }
 
     pub(crate) fn read(&self, point: &str) -> Result<Disk> {
@@ -126,6 +140,7 @@ impl DiskHistory<'_> {
                 let (disk, point) = (disk.clone(), point.to_owned());
                 let source = format!("{disk}@{point}");
                 let (opened, stream) = client.open::<OpenedPoint>(Request::Read { disk, point })?;
+                (opened.point.iter()).try_for_each(|number| self.warn_of_gap(&name, *number))?;
                 if opened.is_changing {
                     tracing::warn!(
                         "the disk is in use and has no history, so what changes while it is read \

@@ -223,9 +223,17 @@ impl Error {
                 }
                 _ => "check the file's owner, and that its directory has room",
             },
-            Self::History { .. } => {
-                "check that the directory is this image's; emptying it gives up its points"
-            }
+            Self::History { cause } => match cause.kind() {
+                ErrorKind::WouldBlock => "give each disk a history directory of its own",
+                ErrorKind::PermissionDenied => "run as the owner of the history's files",
+                ErrorKind::Interrupted => {
+                    "the image is partly rolled back: repair the history's storage and try again, or \
+                     restore the image from a backup"
+                }
+                _ => {
+                    "give the image by the path that the daemon used; emptying the directory gives up its points"
+                }
+            },
             Self::Flush { .. } => {
                 "recent writes may be lost: check the host's storage, then the guest's file systems"
             }

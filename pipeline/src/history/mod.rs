@@ -146,7 +146,7 @@ impl Recorder {
         views
     }
 
-    /// Runs `work` with what is known. After a panic, nothing is.
+    /// Runs `work` with what is known. A panic discards that knowledge.
     fn with_knowledge<T>(
         &self,
         tracker: Option<&Tracker>,

@@ -110,13 +110,13 @@ impl Walker<'_, '_> {
         let files = self.writer.files;
         let found = files.resolve(&parent.to_bytes(), LastSymlink::Keep)?;
         let mut dirs = found.ancestors.iter().chain(&found.file);
-        dirs.try_for_each(|dir| self.create_dir(dir))
+        dirs.try_for_each(|dir| self.create_dir(dir, true))
     }
 
     /// Returns false if the file could not be created.
     fn visit(&mut self, file: &File) -> bool {
         let result = match file.stat.kind {
-            Kind::Dir => self.create_dir(file),
+            Kind::Dir => self.create_dir(file, false),
             _ if file.stat.links > 1 => self.create_linked(file),
             _ => {
                 self.add_to_batch(file);
@@ -127,12 +127,12 @@ impl Walker<'_, '_> {
     }
 
     /// The guest's root is the target itself, which keeps its attributes.
-    fn create_dir(&mut self, dir: &File) -> Result<()> {
+    fn create_dir(&mut self, dir: &File, is_ancestor: bool) -> Result<()> {
         let Some((parent, name)) = dir.path.split_last() else {
             return Ok(());
         };
         let target = self.writer.target;
-        if target.create_dir(&target.open_dir(parent)?, name)? == Directory::Created {
+        if target.create_dir(&target.open_dir(parent)?, name, is_ancestor)? == Directory::Created {
             self.created.push(dir.clone());
         }
         Ok(())

@@ -60,8 +60,14 @@ impl Target {
         Ok(dir.map_or_else(|| self.root.try_clone(), Ok)?)
     }
 
-    /// A new directory is private until its attributes are set.
-    pub(super) fn create_dir(&self, parent: &OwnedFd, name: &[u8]) -> Result<Directory> {
+    /// A new directory is private until its attributes are set. One that only leads to the wanted
+    /// files replaces nothing.
+    pub(super) fn create_dir(
+        &self,
+        parent: &OwnedFd,
+        name: &[u8],
+        is_ancestor: bool,
+    ) -> Result<Directory> {
         match mkdirat(parent, name, Mode::RWXU) {
             Err(Errno::EXIST) => {}
             result => return Ok(result.map(|()| Directory::Created)?),
@@ -70,6 +76,10 @@ impl Target {
         if FileType::from_raw_mode(mode) == FileType::Directory {
             return Ok(Directory::Existing);
         }
+        ensure!(
+            !is_ancestor,
+            "one of its ancestors is not a directory in the target"
+        );
         if !self.overwrites {
             return Err(exists());
         }

@@ -14,7 +14,7 @@ use super::Outcome;
 use crate::daemon::protocol::{Request, RolledBack};
 use crate::output::{Help, Printable, Style, confirm, ignore_closed_pipe, print_all};
 use crate::point::split_source;
-use crate::source::HistoryArgs;
+use crate::source::{HistoryArgs, SEE_POINTS};
 
 #[derive(Args)]
 pub(crate) struct Rollback {
@@ -40,10 +40,17 @@ impl Rollback {
             .context(Help("write DISK@POINT, such as web1@before-upgrade"))?;
         // An age must not come to mean another point while the operator decides. And opening a
         // stopped disk for writing would replace a history that does not match its image.
-        let point = self.history.open(disk)?.number_of(point)?;
+        let history = self.history.open(disk)?;
+        let point = history.number_of(point)?;
+        let line = history.points()?.into_iter().find(|it| it.point == point);
+        let time = line
+            .with_context(|| format!("there is no point {point}"))
+            .context(SEE_POINTS)?
+            .time;
+        drop(history);
         if !self.yes {
             confirm(format_args!(
-                "Roll {} back to point {point}?",
+                "Roll {} back to point {point}, of {time}?",
                 Printable(disk.display())
             ))?;
         }

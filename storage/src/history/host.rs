@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use super::HistoryOptions;
+use super::state::STATE;
 use crate::sync::lock;
 
 const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
@@ -181,7 +182,14 @@ impl HistoryHost for LocalHost {
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn HostFile>> {
-        Ok(Arc::new(private().create_new(true).open(self.path(name))?))
+        let file = private().create_new(true).open(self.path(name))?;
+        // Root may roll back a stopped disk, whose daemon then has to open the new files.
+        if let Ok(state) = fs::symlink_metadata(self.path(STATE))
+            && state.uid() != file.metadata()?.uid()
+        {
+            let _ = std::os::unix::fs::fchown(&file, Some(state.uid()), Some(state.gid()));
+        }
+        Ok(Arc::new(file))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

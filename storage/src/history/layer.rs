@@ -16,7 +16,7 @@ use crate::{clone_io_error, span, to_usize};
 /// The most that one discard reads. Needed blocks beyond that are not discarded.
 const MAX_DISCARD_SAVED: u64 = 64 << 20;
 
-/// Other overwrites wait for a sync of their own.
+/// Whether a write is small and aligned enough to be staged.
 fn is_stageable(bytes: &Range<u64>) -> bool {
     span(bytes) <= 64 << 10 && (bytes.start | bytes.end).is_multiple_of(PAGE)
 }

@@ -15,7 +15,7 @@ use super::host::{HistoryHost, Stamp};
 use super::lease::{LONG_LEASE, SECOND};
 use super::staging::Recovered;
 use super::state::{Ending, Expected, FOREIGN_WRITE, Fingerprint, State};
-use super::{History, Retention, SincePoint, Tracking, staging};
+use super::{History, Retention, SincePoint, Tracking, rollback, staging};
 use crate::error::inactive_error;
 use crate::sync::lock;
 use crate::{Buffers, IoHint, Store};
@@ -159,9 +159,13 @@ impl History {
                 if self.read_only {
                     return Err(error);
                 }
+                let writes_wait_until = match is_damage(&error) {
+                    true => self.invalidate(),
+                    false => self.host.now() + LONG_LEASE,
+                };
                 let reason = format!("the history cannot be opened: {error}");
                 self.report_loss(reason.clone(), None);
-                *phase = self.failed(reason, self.host.now() + LONG_LEASE, 0);
+                *phase = self.failed(reason, writes_wait_until, 0);
             }
         }
         drop(phase);
@@ -169,6 +173,11 @@ impl History {
         self.update_status();
         self.wake();
         Ok(has_all_writes)
+    }
+
+    /// Tries to make the files invalid. Returns the time until which writes must wait.
+    fn invalidate(&self) -> u64 {
+        archive::invalidate(&*self.host).map_or(self.host.now() + LONG_LEASE, |()| 0)
     }
 
     fn open_staging(&self, stamp: Stamp) -> io::Result<bool> {
@@ -198,7 +207,9 @@ impl History {
     ) -> Result<Box<Archive>, OpenError> {
         let host = &*self.host;
         host.lock().map_err(|error| match error.kind() {
-            ErrorKind::WouldBlock => refusal("another process is using it"),
+            ErrorKind::WouldBlock => {
+                OpenError::Refused(io::Error::new(error.kind(), "another process is using it"))
+            }
             _ => error.into(),
         })?;
         let (state, catalog) = (archive::read_state(host), Catalog::open(host));
@@ -207,12 +218,14 @@ impl History {
         let last_point = known.map_or(last_point, |it| it.last_point.max(last_point));
         let is_rolling_back = known.is_some_and(|it| it.rollback.is_some())
             || matches!(&state, Ok(Some(it)) if it.is_rolling_back);
-        let unfinished = |reason: &dyn Display| {
-            let message = format!("a rollback cannot be finished, since {reason}");
-            OpenError::RollingBack(io::Error::other(message))
-        };
+        let unfinished =
+            |reason: &dyn Display| OpenError::RollingBack(rollback::unfinished(reason));
         let load = |state: State| {
             let change = match stamp {
+                // Without the exact stamp of a clean stop, another image could pass for this one.
+                Some(_) if state.path != self.path && state.ending == Ending::Open => {
+                    Some(FOREIGN_WRITE)
+                }
                 Some(stamp) => state.foreign_change(&*self.below, stamp, host.boot_id())?,
                 None => Some(FOREIGN_WRITE),
             };
@@ -233,6 +246,9 @@ impl History {
             Ok(None) => lost.map(|_| "its state file is missing".to_owned()),
             Err(error) if is_damage(&error) => Some(format!("its files are damaged: {error}")),
             Err(error) if is_rolling_back => return Err(unfinished(&error)),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                return Err(OpenError::Refused(error));
+            }
             Err(error) => return Err(error.into()),
         };
         if self.read_only {
@@ -384,8 +400,7 @@ impl History {
             cause => format!("the history cannot be kept: {cause}"),
         };
         self.report_loss(reason.clone(), first_and_last(&archive.catalog.points));
-        let invalidated = archive::invalidate(&*self.host);
-        let writes_wait_until = invalidated.map_or(self.host.now() + LONG_LEASE, |()| 0);
+        let writes_wait_until = self.invalidate();
         // This frees their space, and erases what is marked.
         let _ = archive::remove_files(&*self.host, self.geometry, &[]);
         *phase = self.failed(reason, writes_wait_until, archive.catalog.last_point);

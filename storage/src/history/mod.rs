@@ -135,7 +135,7 @@ struct Tracking {
     marked: RoaringBitmap,
     /// The blocks that may have a marked entry in a segment.
     saved_marked: RoaringBitmap,
-    /// During a compaction, the blocks that no point uses which was taken since it began.
+    /// During a compaction, the blocks that are unused by every point taken since it began.
     unused_by_new_points: Option<RoaringBitmap>,
     since_point: SincePoint,
     /// Writes may begin until this time.

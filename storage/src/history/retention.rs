@@ -82,7 +82,7 @@ impl History {
     }
 
     /// Sets the budget from the limit and the free space. Returns the files' size and the budget.
-    fn update_budget(&self) -> io::Result<(u64, u64)> {
+    pub(super) fn update_budget(&self) -> io::Result<(u64, u64)> {
         let size = self.with_archive(|archive| Ok(archive.size()))?;
         let room = size.saturating_add(self.host.free_space().unwrap_or(u64::MAX));
         let budget = (room - (room / 8).min(MAX_RESERVE)).min(lock(&self.retention).size);

@@ -3,6 +3,7 @@
 //! A rollback is made of ordinary writes, so the point before it stays readable. It is recorded in
 //! the catalog before its first write, and is repeated from the start if the process dies.
 
+use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,6 +19,12 @@ use crate::sync::lock;
 use crate::{Image, IoHint, span, to_usize};
 
 const ALL: Range<u32> = 0..u32::MAX;
+
+/// The error for an image that is partly rolled back.
+pub(super) fn unfinished(reason: &dyn Display) -> io::Error {
+    let message = format!("a rollback cannot be finished, since {reason}");
+    io::Error::new(ErrorKind::Interrupted, message)
+}
 
 /// The blocks in which the image differs from a point.
 struct Plan {
@@ -66,7 +73,7 @@ impl History {
             bytes += chunk.end - self.next_data(chunk)?;
         }
         // The point that undoes the rollback has no name, so it must fit beside the snapshots.
-        let limit = lock(&self.retention).size / 10 * 8;
+        let limit = self.update_budget()?.1 / 10 * 8;
         let kept =
             self.with_archive(
                 |archive| match archive.size().saturating_add(bytes) > limit {
@@ -115,7 +122,8 @@ impl History {
         match self.with_archive(|archive| Ok(archive.catalog.rollback)) {
             Ok(Some(Rollback { target, .. })) if !self.read_only => {
                 tracing::warn!("finishing the interrupted rollback to point {target}");
-                self.carry_out(image, self.plan(image, target)?).map(drop)
+                let done = (self.plan(image, target)).and_then(|plan| self.carry_out(image, plan));
+                done.map(drop).map_err(|error| unfinished(&error))
             }
             _ => Ok(()),
         }

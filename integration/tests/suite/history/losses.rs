@@ -1,7 +1,7 @@
 //! What gives up points, and that the guest does not notice.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
@@ -122,7 +122,12 @@ fn history_of_another_image_or_version_is_refused_and_left_alone() -> Result<()>
         Ok(())
     };
     refuses(&other.image, "another process is using it")?;
-    daemon.stop()?;
+    daemon.kill()?;
+    let modified = fs::metadata(&disk.image)?.modified()?;
+    File::open(&other.image)?.set_modified(modified)?;
+    refuses(&other.image, "belongs to another image")?;
+    File::open(&other.image)?.set_modified(modified - Duration::from_hours(1))?;
+    revive(daemon)?.1.stop()?;
     let files = files_of(&disk.history)?;
     refuses(&other.image, "belongs to another image")?;
     for (path, bytes) in &files {
@@ -151,6 +156,30 @@ fn history_of_another_image_or_version_is_refused_and_left_alone() -> Result<()>
 }
 
 #[test]
+fn privileged_rollback_by_root_leaves_the_files_to_their_owner() -> Result<()> {
+    let mut disk = Plain::new()?;
+    let daemon = disk.serve("")?;
+    snapshot(&daemon, "old")?;
+    disk.run_vm(&daemon, 20)?;
+    daemon.stop()?;
+    host::bytes(
+        host::command("chown")?
+            .args(["-R", "65534"])
+            .arg(&disk.history),
+    )?;
+    let before = files_of(&disk.history)?.len();
+    let mut rollback = blksight().command("rollback")?;
+    rollback.arg(format!("{}@old", disk.image.display()));
+    host::bytes(rollback.args(["--yes", "--history"]).arg(&disk.history))?;
+    let files = files_of(&disk.history)?;
+    ensure!(files.len() > before, "no file was created");
+    for (path, _) in files {
+        ensure!(path.metadata()?.uid() == 65534, "{path:?}");
+    }
+    Ok(())
+}
+
+#[test]
 fn full_history_drops_old_points_first_and_snapshots_last() -> Result<()> {
     let mut disk = Plain::new()?;
     let daemon = disk.serve("history_size = '4MiB'")?;
@@ -174,6 +203,13 @@ fn full_history_drops_old_points_first_and_snapshots_last() -> Result<()> {
     ensure!(points[0] == named && points[1] > named + 1, "{points:?}");
     ensure!(wait_until("a size", || size(&disk))? <= 4 << 20);
     disk.check_point(&daemon, "named", &content)?;
+    let time = daemon.lines("points", &["d"])?[0]["time"].to_string();
+    let mut inspect = daemon.command("inspect")?;
+    let warnings = inspect
+        .arg(format!("d@{}", time.trim_matches('"')))
+        .output()?
+        .stderr;
+    ensure!(String::from_utf8(warnings)?.contains("those just after it are gone"));
 
     disk.run_vm(&daemon, 2000)?;
     ensure!(!numbers(&daemon.lines("points", &["d"])?).contains(&named));

@@ -85,7 +85,7 @@ fn what_is_in_the_target_is_neither_followed_nor_replaced_unasked() -> Result<()
 
         exits 2 blksight extract image / --to out; [ $(grep -c 'exists in the target' errors) = 4 ]
         [ $(cat out/plain) = old ]; [ $(cat out/second) = new ]; [ $(cat out/shared/file) = new ]
-        exits 2 blksight extract image /dir/file --to out
+        exits 2 blksight extract image /dir/file --to out --overwrite; [ -L out/dir ]
 
         blksight extract image / --to out --overwrite; diff -r --no-dereference -x lost+found tree out
         [ out/plain -ef out/second ]; [ $(stat -c %a out/shared) = 701 ]
