@@ -133,16 +133,17 @@ fn render_disk(out: &mut Samples<'_>, disk: &DiskHandle) {
         out.gauge("policies_inactive", help, count as u64);
     }
 
-    if let Some(history) = disk.recorder.upgrade().map(|it| it.history().status()) {
-        out.gauge("history_points", "Points that can be read.", history.points);
-        out.gauge(
-            "history_bytes",
-            "The size of the history's files.",
-            history.bytes,
-        );
-        let help = "Times that points were given up before their time.";
-        out.counter("history_losses_total", help, history.losses);
-    }
+    let history = disk.recorder.upgrade().map(|it| it.history().status());
+    let history = history.unwrap_or_default();
+    out.gauge("history_points", "Points that can be read.", history.points);
+    out.gauge(
+        "history_bytes",
+        "The size of the history's files.",
+        history.bytes,
+    );
+    let help = "Times that points were given up before their time.";
+    out.counter("history_losses_total", help, history.losses);
+
     let counts = disk.stats.counts();
     let help = "Whether a VMM is connected.";
     out.gauge("disk_connected", help, disk.pipeline.is_connected());
