@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
-use std::mem;
 use std::sync::Arc;
 
 use roaring::RoaringBitmap;
@@ -264,8 +263,7 @@ impl Archive {
             .chain([Arc::new(self.open.seal()?)]);
         self.sealed = Arc::new(sealed.collect());
         let next = self.create_segment()?;
-        self.open.entries = mem::replace(&mut self.open, next).entries;
-        self.open.entries.clear();
+        self.open.replace_with(next);
         self.open.file.sync()?;
         self.commit_segments()
     }

@@ -102,6 +102,10 @@ impl History {
             let marked = entries.iter().filter(|it| it.is_marked());
             let marked: Vec<_> = marked.map(|it| it.block).collect();
             archive.open.append(entries, data)?;
+            // After a kill, the next process would save a shredded file's blocks without marks.
+            if !marked.is_empty() || data.is_empty() {
+                archive.open.write_out()?;
+            }
             self.is_over_budget.store(archive.size() > budget, Relaxed);
             let mut tracking = lock(&self.tracking);
             tracking.saved_marked.extend(marked);
@@ -245,10 +249,7 @@ impl History {
         if !may_stage || self.ensure_lease().is_err() {
             return false;
         }
-        let mut old = AlignedBytes::zeroed(from.len(), self.below.alignment());
-        let into = Buffers::from_mut_slice(&mut old);
-        let is_staged = self.read(&into, offset, IoHint::uncached()).is_ok()
-            && self.staging.stage(from, offset, &old, hint);
+        let is_staged = self.staging.stage(from, offset, hint);
         if is_staged {
             lock(&self.tracking).note_change(blocks.clone(), self.host.now());
         }
@@ -262,6 +263,7 @@ impl History {
     pub(super) fn sync_saved(&self) {
         let _one_at_a_time = lock(&self.segment_sync);
         let open = self.with_archive(|archive| {
+            archive.open.write_out()?;
             let unsynced = &mut lock(&self.tracking).unsynced;
             unsynced[1] = mem::take(&mut unsynced[0]);
             let open = &archive.open;

@@ -116,7 +116,7 @@ impl History {
     /// that serves the image without its history. False if they had to be dropped.
     pub(crate) fn recover_staged(image: &crate::Image, host: &dyn HistoryHost) -> io::Result<bool> {
         let (path, stamp) = (path_crc(image.path()), host.stamp(false)?);
-        let Recovered::Writes(writes) = staging::recover(host, image.store(), path, stamp)? else {
+        let Recovered::Writes(writes) = staging::recover(host, image.size(), path, stamp)? else {
             return Ok(false);
         };
         if !writes.is_empty() && image.is_inactive() {
@@ -181,7 +181,7 @@ impl History {
     }
 
     fn open_staging(&self, stamp: Stamp) -> io::Result<bool> {
-        let recovered = staging::recover(&*self.host, &*self.below, self.path, stamp)?;
+        let recovered = staging::recover(&*self.host, self.geometry.size, self.path, stamp)?;
         if let Recovered::Writes(writes) = &recovered {
             for (offset, data) in writes {
                 self.write(&Buffers::from_slice(data), *offset, IoHint::default())?;

@@ -111,6 +111,7 @@ impl PointReader {
     fn look_up_open(&self, blocks: &Range<u32>) -> io::Result<(SegmentList, Vec<Saved>)> {
         let found = self.history.with_archive(|archive| {
             self.history.check_stamp(archive)?;
+            archive.open.write_out()?;
             let slot = archive.catalog.points.get(self.info.number);
             Ok(
                 (slot.filter(|it| it.is_listed() && it.info.time == self.info.time)).map(|_| {

@@ -5,9 +5,9 @@
 //! a footer that locates the pages, and then the footer's 32-bit offset.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::{io, mem};
 
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +23,7 @@ pub(super) const REGION: u32 = 4096;
 pub(super) const MAX_ENTRIES: usize = 1 << 14;
 const PAGE_ENTRIES: usize = 128;
 const SHORT_RUN: u32 = 32;
+const WRITE_SIZE: usize = 128 << 10;
 
 pub(super) fn file_name(id: u64) -> String {
     format!("{id:016x}.blocks")
@@ -132,6 +133,9 @@ pub(super) struct OpenSegment {
     pub(super) id: u64,
     pub(super) file: Arc<dyn HostFile>,
     pub(super) len: u64,
+    /// The end of the segment, which is not in the file yet. A kill may lose it, since its blocks
+    /// are not overwritten before a sync.
+    unwritten: Vec<u8>,
     pub(super) entries: Vec<Entry>,
     /// The runs of entries with consecutive blocks. The key says whether the run is longer than
     /// [`SHORT_RUN`], its first block, and its first entry. The value is its number of entries.
@@ -150,6 +154,7 @@ impl OpenSegment {
             id,
             file,
             len: HEADER_LEN,
+            unwritten: Vec::new(),
             entries: Vec::new(),
             runs: BTreeMap::new(),
             summary: Summary::default(),
@@ -240,17 +245,37 @@ impl OpenSegment {
         if entries.is_empty() {
             return Ok(());
         }
-        let mut batch = Vec::with_capacity(data.len() + 32 * entries.len());
-        frame::push(&mut batch, &entries)?;
-        let end = locate(&mut entries, self.len + batch.len() as u64, self.geometry)?;
-        batch.extend_from_slice(data);
-        self.file.write_at(&batch, self.len)?;
+        let list = frame::encode(&entries)?;
+        let end = locate(&mut entries, self.len + list.len() as u64, self.geometry)?;
+        self.unwritten.extend(list);
+        self.unwritten.extend_from_slice(data);
         self.add(entries, end);
+        match self.unwritten.len() < WRITE_SIZE {
+            true => Ok(()),
+            false => self.write_out(),
+        }
+    }
+
+    /// Writes all that has been appended to the file.
+    pub(super) fn write_out(&mut self) -> io::Result<()> {
+        if !self.unwritten.is_empty() {
+            let start = self.len - self.unwritten.len() as u64;
+            self.file.write_at(&self.unwritten, start)?;
+            self.unwritten.clear();
+        }
         Ok(())
     }
 
+    /// Continues in another segment, with the same buffers.
+    pub(super) fn replace_with(&mut self, next: Self) {
+        let old = mem::replace(self, next);
+        (self.entries, self.unwritten) = (old.entries, old.unwritten);
+        self.entries.clear();
+    }
+
     /// Appends the index, and makes the file durable. Nothing may be appended afterwards.
-    pub(super) fn seal(&self) -> io::Result<Segment> {
+    pub(super) fn seal(&mut self) -> io::Result<Segment> {
+        self.write_out()?;
         let mut order = Vec::from_iter(0..offset_of(self.entries.len() as u64)?);
         order.sort_unstable_by_key(|it| (self.entries[*it as usize].block, *it));
         let (mut pages, mut last_block, mut len) = (Vec::new(), 0, self.len);

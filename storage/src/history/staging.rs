@@ -19,13 +19,16 @@ use serde::{Deserialize, Serialize};
 
 use super::frame::{self, HEADER_LEN, Magic};
 use super::host::{HistoryHost, HostFile, Stamp};
+use super::lease::SECOND;
 use super::state::Expected;
 use crate::sync::lock;
-use crate::{Buffers, IoHint, Store, to_usize};
+use crate::{Buffers, IoHint, to_usize};
 
 const MAGIC: &Magic = b"blksight-stg";
 pub(super) const PAGE: u64 = 4096;
 const SLOTS: u64 = 2048;
+/// Applying the writes of a killed process may change the image for this long.
+const REPLAY_TIME: u64 = 120 * SECOND;
 /// The room for the file's header, and for each slot's frame.
 const FRAME_ROOM: u64 = 96;
 
@@ -51,7 +54,6 @@ impl Header {
 struct Slot {
     number: u64,
     offset: u64,
-    old_crc: u32,
     crc: u32,
 }
 
@@ -166,16 +168,15 @@ impl Staging {
         (pages.range(Self::keys(bytes)).map(|(_, page)| page.clone())).collect()
     }
 
-    /// Stages whole pages, which replace `old`. False if some could not be staged.
-    pub(super) fn stage(&self, from: &Buffers<'_>, offset: u64, old: &[u8], hint: IoHint) -> bool {
+    /// Stages whole pages. False if some could not be staged.
+    pub(super) fn stage(&self, from: &Buffers<'_>, offset: u64, hint: IoHint) -> bool {
         let page_len = to_usize(PAGE);
-        old.chunks(page_len).enumerate().all(|(index, old)| {
+        (0..from.len() / page_len).all(|index| {
             let mut data: Arc<[u8]> = std::iter::repeat_n(0, page_len).collect();
             from.gather(index * page_len, Arc::make_mut(&mut data));
             let slot = Slot {
                 number: 0,
                 offset: offset + index as u64 * PAGE,
-                old_crc: crc32c::crc32c(old),
                 crc: crc32c::crc32c(&data),
             };
             self.stage_page(slot, data, hint)
@@ -238,7 +239,7 @@ pub(super) enum Recovered {
 /// Reads the staging file. `stamp` was taken before this process wrote to the image.
 pub(super) fn recover(
     host: &dyn HistoryHost,
-    disk: &dyn Store,
+    size: u64,
     path: u32,
     stamp: Stamp,
 ) -> io::Result<Recovered> {
@@ -257,15 +258,14 @@ pub(super) fn recover(
     let Some((mut header, _)) = header.filter(|(it, _)| it.boot_id == host.boot_id()) else {
         return Ok(Recovered::Writes(Vec::new()));
     };
-    let (mut writes, mut versions) = (Vec::new(), BTreeMap::<_, Vec<u32>>::new());
+    let mut writes = Vec::new();
     for number in (1..=SLOTS).filter_map(|ahead| header.applied.checked_add(ahead)) {
         let (at, mut data) = (slot_offset(number), vec![0; to_usize(PAGE)]);
         let slot = match at + FRAME_ROOM + PAGE <= end {
             true => frame::read::<Slot>(&*file, at, at + FRAME_ROOM)?,
             false => None,
         };
-        let is_next =
-            |it: &Slot| it.number == number && it.offset.saturating_add(PAGE) <= disk.size();
+        let is_next = |it: &Slot| it.number == number && it.offset.saturating_add(PAGE) <= size;
         let Some((slot, _)) = slot.filter(|(it, _)| is_next(it)) else {
             break;
         };
@@ -273,26 +273,23 @@ pub(super) fn recover(
         if crc32c::crc32c(&data) != slot.crc {
             break;
         }
-        (versions.entry(slot.offset).or_default()).extend([slot.old_crc, slot.crc]);
         writes.push((slot.offset, data));
-    }
-    let mut is_ours =
-        header.path == path && matches!(stamp, Stamp::Modified(_)) && header.stamps.allows(stamp);
-    let mut page = vec![0; to_usize(PAGE)];
-    for (offset, crcs) in versions {
-        let into = Buffers::from_mut_slice(&mut page);
-        disk.read(&into, offset, IoHint::uncached())?;
-        is_ours &= crcs.contains(&crc32c::crc32c(&page));
     }
     if writes.is_empty() {
         return Ok(Recovered::Writes(writes));
     }
-    if !is_ours {
+    if header.path != path || !header.stamps.allows(stamp) {
         tracing::warn!("the staged writes are dropped, since the image has changed");
         return Ok(Recovered::Stale);
     }
     // This process may die too, after it has applied some of them.
-    header.stamps.extend(u64::MAX);
+    header.stamps.extend(
+        header
+            .stamps
+            .lease()
+            .max(host.now())
+            .saturating_add(REPLAY_TIME),
+    );
     header.write(&*file)?;
     Ok(Recovered::Writes(writes))
 }

@@ -191,6 +191,24 @@ fn shredded_content_leaves_the_staging_file_and_the_marks_are_remembered() {
 }
 
 #[test]
+fn block_that_was_saved_just_before_a_kill_keeps_its_mark() {
+    let (rig, image, point) = Rig::new(u64::MAX);
+    image.history().unwrap().set_marked(&(0..4096), true);
+    image.write_at(&[2; 4096], 0).unwrap();
+    drop(image);
+    let (image, mut found) = (rig.open().unwrap(), [9; 4096]);
+    let history = image.history().unwrap();
+    history.shred(&(0..4096));
+    history.finish_shredding().unwrap();
+    let (point, into) = (
+        history.read_point(&image, point).unwrap(),
+        Buffers::from_mut_slice(&mut found),
+    );
+    point.read(&into, 0, IoHint::default()).unwrap();
+    assert_eq!(found, [0; 4096]);
+}
+
+#[test]
 fn takeover_waits_for_the_source_to_release_the_directory() {
     let (rig, image, point) = Rig::new(u64::MAX);
     image.inactivate().unwrap();

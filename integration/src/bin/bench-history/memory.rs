@@ -11,6 +11,8 @@ use crate::load::{Load, random_image};
 use crate::{Bench, verdict};
 
 const SIZE: u64 = 2 << 30;
+/// Writes near the ends of a disk are copied for the interpreter, which is not what is measured.
+const MARGIN: u64 = 16 << 20;
 const PASSES: u64 = 50;
 const MOST_MIB: f64 = 32.0;
 
@@ -44,11 +46,11 @@ pub(crate) fn table(bench: &Bench) -> Result<bool> {
             depth: 4,
         },
     );
-    random_image(&image, SIZE, SIZE)?;
+    random_image(&image, MARGIN + SIZE, SIZE + 2 * MARGIN)?;
     let daemon = bench.serve_with_history(&image)?;
     let empty = mebibytes(&daemon, "VmRSS")?;
     for pass in 0..PASSES {
-        load.run(&daemon.socket(), (0..SIZE).step_by(load.len))?;
+        load.run(&daemon.socket(), (MARGIN..MARGIN + SIZE).step_by(load.len))?;
         daemon.lines("snapshot", &["d", &format!("s{pass}")])?;
         punch_saved_data(&bench.path("history"))?;
     }
