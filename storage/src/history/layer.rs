@@ -185,8 +185,10 @@ impl History {
         if self.is_over_budget.load(Relaxed) {
             self.make_room();
         }
-        // Staged writes must not outlast the lease under which they were made.
-        if !self.staging.is_empty() && !self.has_lease() {
+        // Staged writes must not outlast the lease under which they were made. And waiting for room
+        // among them is quicker than a sync for this write alone.
+        let may_stay = || self.has_lease() && self.staging.has_room();
+        if !self.staging.is_empty() && !may_stay() {
             let _ = self.apply_staged();
         }
         let blocks = self.geometry.covering(bytes);
