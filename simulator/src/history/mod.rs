@@ -387,6 +387,7 @@ impl Run {
                     .check_points(&before, &found)
                     .with_context(context)?;
                 let newest = found.points.values().next_back();
+                let newest = newest.filter(|_| operation == Operation::Rollback);
                 match newest
                     .filter(|it| it.0.restored.is_some() && !before.listed.contains(&it.0.number))
                 {
