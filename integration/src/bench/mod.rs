@@ -5,7 +5,21 @@
 
 pub mod images;
 
+use std::process;
+
 use anyhow::Result;
+use blksight_vm_images::host;
+
+/// Binds this thread to `cores`, and the processes that it starts from now on.
+pub fn pin(cores: &str) -> Result<()> {
+    let this = process::id().to_string();
+    host::bytes(host::command("taskset")?.args(["-pc", cores, &this])).map(drop)
+}
+
+/// The word for a target in a table.
+pub fn verdict(is_met: bool) -> &'static str {
+    if is_met { "met" } else { "MISSED" }
+}
 
 /// Runs each of `N` contenders once a round, and returns their results, round by round.
 ///

@@ -165,7 +165,7 @@ fn main() -> Result<()> {
                 of(|it| it.convert),
                 of(|it| it.out),
                 of(|it| it.back),
-                if ratio >= TARGET { "met" } else { "MISSED" }
+                blksight_integration::bench::verdict(ratio >= TARGET)
             );
         }
     }

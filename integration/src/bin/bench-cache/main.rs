@@ -35,7 +35,7 @@ struct Targets {
 impl Targets {
     fn check_outcome(&mut self, is_met: bool) -> &'static str {
         self.missed += u32::from(!is_met);
-        if is_met { "met" } else { "MISSED" }
+        blksight_integration::bench::verdict(is_met)
     }
 }
 

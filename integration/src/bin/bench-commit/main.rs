@@ -11,6 +11,7 @@ use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use blksight_integration::Blksight;
+use blksight_integration::bench::verdict;
 use blksight_integration::bench::{images, interleave, median};
 use blksight_vm_images::FileSystem;
 use clap::Parser;
@@ -48,10 +49,6 @@ struct Options {
 
     #[arg(long, hide = true)]
     in_guest: Option<Workload>,
-}
-
-fn verdict(is_met: bool) -> &'static str {
-    if is_met { "met" } else { "MISSED" }
 }
 
 fn on_empty_disk(dir: &Path, fs: FileSystem, workload: Workload) -> Result<Subject> {

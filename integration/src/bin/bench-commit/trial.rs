@@ -1,10 +1,10 @@
 //! One run of a recording, through a daemon of its own.
 
-use std::{process, thread};
+use std::thread;
 
 use anyhow::{Result, ensure};
+use blksight_integration::bench::pin;
 use blksight_integration::{Blksight, Event};
-use blksight_vm_images::host;
 
 use crate::player::Player;
 use crate::recording::{Recording, Subject};
@@ -20,12 +20,6 @@ pub(crate) enum Mode {
 pub(crate) struct Bench {
     blksight: Blksight,
     cores: usize,
-}
-
-/// Binds this thread, and the processes that it starts from now on.
-fn pin(cores: &str) -> Result<()> {
-    let this = process::id().to_string();
-    host::bytes(host::command("taskset")?.args(["-pc", cores, &this])).map(drop)
 }
 
 impl Bench {

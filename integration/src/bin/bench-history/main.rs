@@ -10,6 +10,7 @@ use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use blksight_integration::bench::images;
+use blksight_integration::bench::verdict;
 use blksight_integration::{Blksight, Daemon, scratch_dir};
 use blksight_vm_images::{FileSystem, wait_until};
 use clap::{Parser, ValueEnum};
@@ -77,10 +78,6 @@ impl Bench {
         )?;
         daemon.lines("snapshot", &["d", "start"]).map(|_| daemon)
     }
-}
-
-fn verdict(is_met: bool) -> &'static str {
-    if is_met { "met" } else { "MISSED" }
 }
 
 fn main() -> Result<()> {

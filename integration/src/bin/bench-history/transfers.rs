@@ -2,10 +2,11 @@
 
 use std::fs::File;
 use std::path::Path;
-use std::process::{self, Stdio};
+use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::Result;
+use blksight_integration::bench::pin;
 use blksight_integration::bench::{interleave, median, median_ratio};
 use blksight_vm_images::{Process, host, sparse_file, wait_until};
 
@@ -16,12 +17,6 @@ const SIZE: u64 = 1 << 30;
 const BLOCKS: usize = 1 << 18;
 /// A difference of this much between two runs of one program is noise.
 const NOISE: f64 = 0.03;
-
-/// Binds this thread, and the processes that it starts from now on.
-fn pin(cores: &str) -> Result<()> {
-    host::bytes(host::command("taskset")?.args(["-pc", cores, &process::id().to_string()]))
-        .map(drop)
-}
 
 /// qemu-storage-daemon with its copy-before-write filter, which never syncs the copies.
 fn peer(bench: &Bench, image: &Path, socket: &Path) -> Result<Process> {

@@ -14,6 +14,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use blksight_integration::Blksight;
 use blksight_integration::bench::images::{self, CHECKED_FILES};
+use blksight_integration::bench::verdict;
 use blksight_vm_images::FileSystem;
 use clap::{Parser, ValueEnum};
 
@@ -44,10 +45,6 @@ struct Options {
     /// How many runs each median is of
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
-}
-
-fn verdict(is_met: bool) -> &'static str {
-    if is_met { "met" } else { "MISSED" }
 }
 
 fn main() -> Result<()> {
