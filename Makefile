@@ -5,7 +5,7 @@ SUITE = $(CARGO) test --locked -p blksight-integration --test suite
 RELEASED = BLKSIGHT_PROGRAM=$(CURDIR)/target/release/blksight-under-test
 KERNELS ?= 5.10 6.1 6.12 newest
 FUZZ_SECONDS ?= 600
-FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs contents rules nbd history
+FUZZ_TARGETS ?= chains volumes ext4 btrfs f2fs contents rules nbd history write_back
 FUZZ_SANITIZER ?= none
 LAST_RELEASE ?= b11b7d9
 # This version must read the rustdoc JSON of the toolchain.

@@ -106,7 +106,8 @@ impl Disk {
 
     /// Another image, for a guest that sees the same sector size.
     pub(crate) fn with_image(&self, image: Arc<Image>) -> Self {
-        Self::new(image, self.sector_size().try_into().unwrap_or(512))
+        let device = self.device.with_image(image);
+        Self { device, dump: None }
     }
 
     pub(crate) fn history(&self) -> Result<&Arc<History>> {

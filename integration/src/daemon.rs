@@ -181,6 +181,24 @@ impl Daemon {
         Ok((report, Self::spawn(self.command, Stdio::null(), self.dir)?))
     }
 
+    /// Likewise for one that is [configured](Blksight::serve_configured), and waits until it serves.
+    pub fn revive(self) -> Result<(Report, Self)> {
+        let (report, daemon) = self.restart_after_kill()?;
+        wait_until("the disk", || {
+            daemon.health().check().map(|()| daemon.status().ok())
+        })?;
+        Ok((report, daemon))
+    }
+
+    /// Waits until the disk of such a daemon is served, and has no VMM.
+    pub fn await_idle(&self) -> Result<()> {
+        wait_until("the disk to wait for a VMM", || {
+            self.health().check()?;
+            let status = self.status().ok();
+            Ok(status.filter(|it| it["state"] == "waiting").map(drop))
+        })
+    }
+
     fn terminate(&self) -> Result<Report> {
         let status = self.process.terminate()?;
         ensure!(

@@ -17,6 +17,15 @@ fn cache_class(label: Label) -> CacheClass {
     CacheClass::new(label.id, priority)
 }
 
+pub(crate) fn io_class(class: Option<Class>) -> IoClass {
+    match class {
+        Some(Class::Data) => IoClass::Data,
+        Some(Class::Metadata) => IoClass::Metadata,
+        Some(Class::Journal) => IoClass::Journal,
+        _ => IoClass::Unknown,
+    }
+}
+
 /// A policy that reclassifies the blocks in `cache` after each commit, and drops the freed ones.
 pub fn cache_policy(cache: &Arc<DiskCache>, classes: Classes) -> CachePolicy {
     let cache = Arc::clone(cache);
@@ -38,12 +47,7 @@ pub(crate) fn hint(policy: &CachePolicy, op: Op, offset: DiskOffset, len: u64) -
         Op::Write => policy.write(offset, len),
         _ => return hint,
     };
-    hint.io_class = match advice.class {
-        Some(Class::Data) => IoClass::Data,
-        Some(Class::Metadata) => IoClass::Metadata,
-        Some(Class::Journal) => IoClass::Journal,
-        _ => IoClass::Unknown,
-    };
+    hint.io_class = io_class(advice.class);
     hint.class = cache_class(advice.label);
     (hint.is_mixed, hint.is_scan) = (advice.is_mixed, advice.is_scan);
     let ahead = advice.read_ahead;

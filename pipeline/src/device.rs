@@ -1,10 +1,11 @@
 //! An image, as the tracker and the offline commands read it.
 
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use blksight_introspect::{Device, DiskOffset};
+use blksight_introspect::{Device, DiskOffset, volumes};
 use blksight_storage::Image;
 
 /// Reads an image through the same storage layers as the guest.
@@ -47,6 +48,20 @@ impl ImageDevice {
     /// The image.
     pub fn image(&self) -> &Arc<Image> {
         &self.image
+    }
+
+    /// Another image, for a guest that sees the same sector size.
+    #[must_use]
+    pub fn with_image(&self, image: Arc<Image>) -> Self {
+        Self::new(image, self.sector_size)
+    }
+
+    /// Where the volumes begin that do not begin with the disk. Empty if they cannot be listed.
+    pub(crate) fn volume_starts(&self) -> Vec<u64> {
+        let found = catch_unwind(AssertUnwindSafe(|| volumes(self)));
+        let found = found.ok().and_then(Result::ok).unwrap_or_default();
+        let starts = found.iter().filter_map(|volume| Some(volume.start()?.0));
+        starts.filter(|it| *it > 0).collect()
     }
 
     /// Makes a call that waits for the writes in flight. Its time counts as that of storage.

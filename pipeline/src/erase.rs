@@ -21,7 +21,8 @@ impl Backing for ImageBacking {
 
     fn flush(&self) -> io::Result<()> {
         self.0.flush()?;
-        self.0.history().map_or(Ok(()), |it| it.finish_shredding())
+        (self.0.history()).map_or(Ok(()), |it| it.finish_shredding())?;
+        (self.0.write_back()).map_or(Ok(()), |it| it.finish_shredding())
     }
 
     fn is_shared(&self) -> bool {
@@ -36,6 +37,7 @@ impl Backing for ImageBacking {
 
     fn shred_versions(&self, bytes: Range<u64>) {
         self.0.history().inspect(|it| it.shred(&bytes));
+        self.0.write_back().inspect(|it| it.note_shredding());
     }
 }
 

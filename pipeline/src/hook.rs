@@ -73,6 +73,7 @@ impl Pipeline {
         let memory = resources.memory.map(Arc::new);
         let budget = (memory.clone()).map_or_else(Budget::default, |it| Budget::new(it));
         let (is_active, storage_calls) = (!device.image().is_inactive(), device.storage_calls());
+        let classifies_writes = device.image().write_back().is_some();
         // `Shared` needs the tracker's gate, so create the tracker first and add its policies below.
         let (policies, options) = Default::default();
         let mut tracker = Tracker::new_suspended(Arc::new(device), policies, options);
@@ -83,6 +84,10 @@ impl Pipeline {
             inbox: Inbox::default(),
             memory,
             cache_policy: resources.cache_policy,
+            classifies_writes,
+            journal: (resources.journal.as_ref())
+                .map(Arc::downgrade)
+                .unwrap_or_default(),
             inflight: (resources.inflight.as_ref())
                 .map(Arc::downgrade)
                 .unwrap_or_default(),
@@ -232,6 +237,9 @@ fn configure(shared: &Shared, settings: Settings) -> impl FnOnce(&mut Tracker) +
 
 fn send_event(shared: &Arc<Shared>, event: DeviceEvent, latch: &Latch) {
     match event {
+        DeviceEvent::Connected | DeviceEvent::Reset => {
+            _ = shared.journal.upgrade().inspect(|it| it.begin_absence())
+        }
         DeviceEvent::Disconnected => shared.gate.notify_detach(DetachReason::Disconnection),
         DeviceEvent::Leaving => shared.gate.notify_detach(DetachReason::Handover),
         _ => {}
@@ -251,7 +259,36 @@ fn send_event(shared: &Arc<Shared>, event: DeviceEvent, latch: &Latch) {
     (shared.inbox).send_timed(call, waiter, shared.budget.is_bypassed());
 }
 
+/// Whether the journal has to see every request, to learn whether the guest has crashed.
+fn awaits_journal(shared: &Shared) -> bool {
+    shared.journal.upgrade().is_some_and(|journal| {
+        if journal.holds_requests() && shared.budget.is_bypassed() {
+            journal.bypass();
+        }
+        journal.holds_requests()
+    })
+}
+
+/// Classifies a request for the storage layers, without blocking.
+#[inline(always)]
+fn hint(shared: &Shared, op: Op, offset: DiskOffset, len: u64) -> CacheHint {
+    let mut hint = match &shared.cache_policy {
+        Some(policy) => cache::hint(policy, op, offset, len),
+        None => CacheHint::default(),
+    };
+    if shared.classifies_writes
+        && op == Op::Write
+        && let Some(class) = shared.gate.structure_class(offset, len)
+    {
+        hint.io_class = cache::io_class(Some(class));
+    }
+    hint
+}
+
 fn decide(shared: &Shared, request: &Request<'_>) -> Decision {
+    if awaits_journal(shared) {
+        return Decision::Hold;
+    }
     let (offset, len, gate) = (DiskOffset(request.offset()), request.len(), &shared.gate);
     let must_hold = |op| gate.holds(op, offset, len, &|at, buf| request.peek(at, buf));
     let is_held = match (change_op(request.op()), shared.mode()) {
@@ -274,10 +311,9 @@ fn decide(shared: &Shared, request: &Request<'_>) -> Decision {
             false
         }
     };
-    match &shared.cache_policy {
-        _ if is_held => Decision::Hold,
-        Some(policy) => Decision::Pass(cache::hint(policy, request.op(), offset, len)),
-        None => Decision::Pass(CacheHint::default()),
+    match is_held {
+        true => Decision::Hold,
+        false => Decision::Pass(hint(shared, request.op(), offset, len)),
     }
 }
 
@@ -292,9 +328,13 @@ impl Hook for Pipeline {
 
     fn hold(&self, mut request: Held) {
         let Some(shared) = self.shared() else { return };
-        if let Some(policy) = &shared.cache_policy {
-            let offset = DiskOffset(request.offset());
-            request.set_hint(&cache::hint(policy, request.op(), offset, request.len()));
+        let offset = DiskOffset(request.offset());
+        request.set_hint(&hint(shared, request.op(), offset, request.len()));
+        // The watchdog must not let a request pass a rollback.
+        if awaits_journal(shared) {
+            return shared
+                .inbox
+                .send(Message::Held(request, shared.clock.now()));
         }
         let waiter = Waiter::Guest(request.completion_handle());
         let message = Message::Held(request, shared.clock.now());
@@ -303,5 +343,12 @@ impl Hook for Pipeline {
 
     fn notify(&self, event: DeviceEvent) {
         self.begin_notify(event).wait();
+    }
+
+    fn hung_up(&self) {
+        if let Some(journal) = self.shared().and_then(|it| it.journal.upgrade()) {
+            journal.begin_absence();
+            self.call(move |tracker| journal.after_crash(tracker));
+        }
     }
 }

@@ -12,7 +12,7 @@ use blksight_vhost_blk::{DeviceEvent, Held, InflightFile};
 use crate::inbox::Message;
 use crate::shared::{Shared, change_op};
 use crate::write_blocking::BlockedVolumes;
-use crate::{Occasion, Recorder};
+use crate::{Journal, Occasion, Recorder};
 
 /// How long the tracker is left alone after a panic, so that one which recurs takes little time.
 const PANIC_BACKOFF: Duration = Duration::from_secs(2);
@@ -171,7 +171,12 @@ impl Interpreter {
     fn handle_request(&mut self, held: Held, since: Instant) {
         let (commits, is_refused) = (self.counters().commits, false);
         let current = self.current.insert(Current { held, is_refused });
-        self.tracker.handle(current);
+        let journal = self.shared.journal.upgrade();
+        if (journal.as_ref()).is_some_and(|it| !it.admit(&mut self.tracker, &current.held)) {
+            current.refuse();
+        } else if current.held.op() != blksight_vhost_blk::Op::Read {
+            self.tracker.handle(current);
+        }
         if current.is_refused {
             self.blocked.save(&self.tracker);
         } else if self.tracker.counters().commits > commits {
@@ -198,6 +203,7 @@ impl Interpreter {
             (Some(recorder), DeviceEvent::Leaving) => {
                 self.take_point(Occasion::Now);
                 recorder.note_volumes();
+                Journal::abandon(recorder.history());
             }
             _ => {}
         }

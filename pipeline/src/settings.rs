@@ -7,7 +7,7 @@ use blksight_introspect::Clock;
 use blksight_policies::{CachePolicy, Classes, DiskEvents, Policies};
 use blksight_vhost_blk::InflightFile;
 
-use crate::{MemoryLimit, Recorder};
+use crate::{Journal, MemoryLimit, Recorder};
 
 /// What a pipeline uses for as long as it exists.
 #[derive(Default)]
@@ -25,6 +25,8 @@ pub struct Resources {
     pub cache_policy: Option<CachePolicy>,
     /// Takes a point after each commit, if one is due.
     pub recorder: Option<Arc<Recorder>>,
+    /// Its policy must be among the policies too.
+    pub journal: Option<Arc<Journal>>,
     /// The watchdog reports blind volumes to these, since a stuck interpreter has the others.
     pub watchdog_policies: Policies,
 }

@@ -10,7 +10,7 @@ use blksight_policies::CachePolicy;
 use blksight_vhost_blk::{Histogram, InflightFile, Op};
 
 use crate::inbox::Inbox;
-use crate::{MemoryLimit, Settings};
+use crate::{Journal, MemoryLimit, Settings};
 
 /// Who decides on a write, a discard or a write-zeroes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +32,10 @@ pub(crate) struct Shared {
     pub(crate) inbox: Inbox,
     pub(crate) memory: Option<Arc<MemoryLimit>>,
     pub(crate) cache_policy: Option<CachePolicy>,
+    /// Whether a storage layer needs the class of every write.
+    pub(crate) classifies_writes: bool,
+    /// Weak for the same reason as the next.
+    pub(crate) journal: Weak<Journal>,
     /// Weak, since the file is closed when the disk stops, and `status` may keep a pipeline longer.
     pub(crate) inflight: Weak<InflightFile>,
     pub(crate) hold_times: Arc<Histogram>,

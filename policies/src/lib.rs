@@ -28,7 +28,7 @@ pub use globs::{GlobError, Globs};
 pub use placement::Placement;
 pub use policy_status::{ConfiguredPolicies, InactivePolicy, PolicyStatus};
 pub use protect::Protect;
-pub use verify::{RuleError, Rules, Verify};
+pub use verify::{FullCheck, RuleError, Rules, Verify};
 
 /// The length of a range of bytes.
 fn len(bytes: &std::ops::Range<u64>) -> u64 {

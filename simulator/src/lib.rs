@@ -12,11 +12,12 @@
 //! 4. A refused commit never reaches the disk, and nor does any later write to its volume.
 //! 5. The hook makes no call that may block.
 //!
-//! [`run_history`] simulates a disk's history, with oracles of its own.
+//! [`run_history`] and [`run_write_back`] simulate those storage layers, with oracles of their own.
 
 mod disk;
 mod guest;
 mod history;
+mod machine;
 mod policies;
 mod process;
 mod random;
@@ -25,6 +26,7 @@ mod storage;
 mod transcript;
 mod workload;
 mod world;
+mod write_back;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -36,6 +38,7 @@ pub use simulation::{Migration, Simulation};
 pub use storage::Fault;
 pub use transcript::Outcome;
 pub use workload::{Request, Workload};
+pub use write_back::{WriteBackOutcome, run_write_back};
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

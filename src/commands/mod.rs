@@ -6,6 +6,7 @@ mod control;
 mod convert;
 mod corrupt;
 mod diff;
+mod drain;
 mod dump;
 mod extract;
 mod file_volume;
@@ -78,6 +79,10 @@ pub(crate) enum Command {
     #[command(after_help = "Example:\n  blksight rollback web1@before-upgrade")]
     Rollback(history::Rollback),
 
+    /// Write a log that a crash has left to its image, which then needs no other file.
+    #[command(after_help = "Example:\n  blksight drain web1.raw --writeback web1.log")]
+    Drain(drain::Drain),
+
     /// Show an image's volumes and file systems, and whether they are supported.
     #[command(after_help = "Example:\n  blksight inspect web1.raw")]
     Inspect(inspect::Inspect),
@@ -149,6 +154,7 @@ impl Command {
             Self::Snapshot(command) => command.run(),
             Self::Log(command) => command.run(),
             Self::Rollback(command) => command.run(),
+            Self::Drain(command) => command.run(),
             Self::Inspect(command) => command.run(),
             Self::Ls(command) => command.run(),
             Self::Cat(command) => command.run(),

@@ -104,6 +104,27 @@ struct OneDisk {
     #[arg(long, value_name = "DURATION", requires = "history")]
     history_interval: Option<HumanDuration>,
 
+    /// After a crash of the guest, roll each file system without a journal back to its last
+    /// consistent state. This can give up flushed writes.
+    #[arg(long, requires = "history")]
+    journal: bool,
+
+    /// The oldest write that --journal may give up [default: 2m]
+    #[arg(long, value_name = "DURATION", requires = "journal")]
+    journal_limit: Option<HumanDuration>,
+
+    /// Keep a write-back log in this file, on a fast device.
+    #[arg(long, value_name = "FILE")]
+    writeback: Option<PathBuf>,
+
+    /// The size of the write-back log [default: 256MiB]
+    #[arg(long, value_name = "SIZE", requires = "writeback")]
+    writeback_size: Option<ByteSize>,
+
+    /// For benchmarks: log every write, whatever its class and size.
+    #[arg(long, hide = true, requires = "writeback")]
+    writeback_everything: bool,
+
     /// The socket to create for reading points over NBD.
     #[arg(long, value_name = "PATH")]
     nbd: Option<PathBuf>,
@@ -223,6 +244,11 @@ impl Serve {
             history_size: args.history_size,
             history_keep: args.history_keep,
             history_interval: args.history_interval,
+            journal: args.journal,
+            journal_limit: args.journal_limit,
+            writeback: args.writeback.clone(),
+            writeback_size: args.writeback_size,
+            writeback_everything: args.writeback_everything,
             ..DiskConfig::default()
         };
         let name = args

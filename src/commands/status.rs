@@ -88,6 +88,10 @@ impl fmt::Display for DiskStatus {
                 "\n  history: {points} points in {bytes}, {losses} losses"
             )?;
         }
+        if let Some(log) = self.writeback {
+            let (logged, pending) = (Size(log.logged), Size(log.pending));
+            write!(f, "\n  write-back log: {logged} logged, {pending} pending")?;
+        }
         for volume in &self.volumes {
             let fs = volume.fs.as_deref().unwrap_or("no file system");
             let name = Printable(&volume.volume);

@@ -1,4 +1,4 @@
-//! A disk's `history` keys.
+//! A disk's `history` keys, and those of the `journal` that is kept in it.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,6 +12,8 @@ use crate::output::Help;
 const DEFAULT_SIZE: u64 = 20 << 30;
 const DEFAULT_KEEP: Duration = Duration::from_hours(7 * 24);
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
+/// Linux writes a dirty page within about 35 s.
+const DEFAULT_JOURNAL_LIMIT: Duration = Duration::from_mins(2);
 
 impl DiskConfig {
     pub(super) fn validate_history(&self) -> Result<()> {
@@ -30,7 +32,25 @@ impl DiskConfig {
             self.retention().size >= 1 << 20,
             "history_size is below 1 MiB; give it a unit, as in \"20GiB\""
         );
+        ensure!(
+            !self.journal || self.history.is_some() && self.is_introspected(),
+            "journal needs introspection, and a directory in history for what it rolls back"
+        );
+        ensure!(
+            self.journal || self.journal_limit.is_none(),
+            "journal_limit needs journal = true"
+        );
+        ensure!(
+            self.journal_limit()
+                .is_none_or(|it| it >= Duration::from_secs(1)),
+            "journal_limit is below 1s"
+        );
         Ok(())
+    }
+
+    /// `None` without a journal.
+    pub(crate) fn journal_limit(&self) -> Option<Duration> {
+        (self.journal).then(|| self.journal_limit.map_or(DEFAULT_JOURNAL_LIMIT, |it| it.0))
     }
 
     pub(crate) fn retention(&self) -> Retention {

@@ -7,6 +7,7 @@ mod one_or_more;
 mod parse;
 mod sandbox;
 mod size;
+mod write_back;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
@@ -129,6 +130,13 @@ pub(crate) struct DiskConfig {
     pub(crate) history_size: Option<ByteSize>,
     pub(crate) history_keep: Option<HumanDuration>,
     pub(crate) history_interval: Option<HumanDuration>,
+    #[serde(default)]
+    pub(crate) journal: bool,
+    pub(crate) journal_limit: Option<HumanDuration>,
+    pub(crate) writeback: Option<PathBuf>,
+    pub(crate) writeback_size: Option<ByteSize>,
+    #[serde(skip)]
+    pub(crate) writeback_everything: bool,
 }
 
 impl Config {
@@ -147,6 +155,7 @@ impl Config {
                 .chain(&mut disk.rules)
                 .chain(&mut disk.pending_file)
                 .chain(&mut disk.history)
+                .chain(&mut disk.writeback)
         });
         for path in disk_paths
             .chain(&mut config.events)
@@ -196,7 +205,7 @@ impl Config {
             bail!("{other} and nbd have the same socket");
         }
         let (mut images, mut pending_files) = (HashMap::new(), HashMap::new());
-        let mut histories = HashMap::new();
+        let mut own_paths = HashMap::new();
         for (name, disk) in &self.disks {
             ensure!(!name.is_empty(), "a disk has an empty name");
             disk.validate()
@@ -207,12 +216,13 @@ impl Config {
             if let Some(other) = pending_files.insert(disk.pending_file(), name) {
                 bail!("disks {other:?} and {name:?} have the same pending_file");
             }
-            if let Some(other) = disk
-                .history
-                .as_ref()
-                .and_then(|it| histories.insert(it, name))
-            {
-                bail!("disks {other:?} and {name:?} have the same history");
+            for (key, path) in [("history", &disk.history), ("writeback", &disk.writeback)] {
+                if let Some(other) = path
+                    .as_ref()
+                    .and_then(|it| own_paths.insert((key, it), name))
+                {
+                    bail!("disks {other:?} and {name:?} have the same {key}");
+                }
             }
             if let Some((other, is_read_only)) = images.insert(&disk.image, (name, disk.read_only))
             {
@@ -273,6 +283,7 @@ impl DiskConfig {
                 .is_none_or(|it| (1..=MAX_SHRED_PASSES).contains(&it)),
             "shred_passes must be from 1 to {MAX_SHRED_PASSES}"
         );
+        self.validate_write_back()?;
         self.validate_history()
     }
 
@@ -328,6 +339,8 @@ impl DiskConfig {
             && image(self) == image(other)
             && queues(self) == queues(other)
             && self.history == other.history
+            && self.journal_limit() == other.journal_limit()
+            && (&self.writeback, self.writeback_size) == (&other.writeback, other.writeback_size)
             && self.serial == other.serial
             && self.device_state.unwrap_or(true) == other.device_state.unwrap_or(true)
             && self.is_introspected() == other.is_introspected()

@@ -170,6 +170,7 @@ fn status(shared: &Shared, name: &str, disk: &Result<Arc<DiskHandle>, String>) -
             .recorder
             .upgrade()
             .map(|it| it.history().status().into()),
+        writeback: disk.write_back().map(Into::into),
         commits: counts.commits,
         violations: counts.violations.values().sum(),
         last_violation: counts.last_violation,

@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use blksight_pipeline::{
-    HistoryThread, ImageDevice, MemoryLimit, Occasion, Pipeline, Recorder, RecorderOptions,
-    Resources, Settings, Threads, cache_policy, start_eraser,
+    BackgroundThread, ImageDevice, Journal, JournalOptions, MemoryLimit, Occasion, Pipeline,
+    Recorder, RecorderOptions, Resources, Settings, Threads, cache_policy, start_eraser,
+    start_write_back,
 };
 use blksight_policies::{CachePolicy, DiskEvents, Eraser, Policies, PolicyStatus};
-use blksight_storage::{DiskCache, Image};
+use blksight_storage::{DiskCache, Image, WriteBackStatus};
 use blksight_vhost_blk::{InflightFile, Limiter, Meter, Server, Stopper};
 
 use super::plan::DiskPlan;
@@ -44,6 +45,10 @@ impl DiskHandle {
     pub(super) fn config(&self) -> DiskConfig {
         lock(&self.config).clone()
     }
+
+    pub(super) fn write_back(&self) -> Option<WriteBackStatus> {
+        Some(self.image.upgrade()?.write_back()?.status())
+    }
 }
 
 /// The state of a disk's policies that outlasts a reload.
@@ -58,6 +63,7 @@ struct DiskPolicies {
     class_config: Vec<ClassConfig>,
     /// Once started it stays, since it must not miss a write.
     eraser: Option<Eraser>,
+    journal: Option<Arc<Journal>>,
 }
 
 impl DiskPolicies {
@@ -76,6 +82,7 @@ impl DiskPolicies {
             .with(self.stats.clone())
             .with(self.events.clone().filtered(plan.filter))
             .with(self.status.policy(plan.configured));
+        let policies = (self.journal.iter().map(Journal::policy)).fold(policies, Policies::with);
         let erasing = self.eraser.as_ref().map(|it| it.policy(plan.erasure));
 
         let mut settings = Settings::new(erasing.into_iter().fold(policies, Policies::with));
@@ -104,6 +111,36 @@ impl DiskPolicies {
         options.is_damaged = Box::new(move |volume| stats.counts().damaged.contains(volume));
         options.reports = Some((self.events.clone(), self.status.clone()));
         Recorder::new(device, options)
+    }
+
+    fn start_journal(
+        &mut self,
+        recorder: &Arc<Recorder>,
+        config: &DiskConfig,
+        inflight: &Arc<InflightFile>,
+    ) {
+        let Some(limit) = config.journal_limit() else {
+            return Journal::abandon(recorder.history());
+        };
+        let mut options = JournalOptions::new(limit, self.events.clone(), self.status.clone());
+        options.check_limit = config.hold_limit() / 3;
+        options.inflight = Arc::downgrade(inflight);
+        self.journal = Some(Journal::new(recorder, options));
+    }
+
+    fn start_history_thread(
+        &self,
+        recorder: &Arc<Recorder>,
+        pipeline: &Arc<Pipeline>,
+    ) -> io::Result<BackgroundThread> {
+        let (theirs, pipeline) = (Arc::clone(recorder), Arc::clone(pipeline));
+        let journal = self.journal.clone();
+        BackgroundThread::start("history", recorder.history().wakeup(), move || {
+            let next = journal
+                .as_ref()
+                .map_or(Duration::MAX, |it| it.step(&pipeline));
+            theirs.step(&pipeline).min(next)
+        })
     }
 }
 
@@ -136,7 +173,8 @@ pub(super) struct ServedDisk {
     threads: Option<Threads>,
     limiter: Arc<Limiter>,
     policies: DiskPolicies,
-    history: Option<(Arc<Recorder>, HistoryThread)>,
+    history: Option<(Arc<Recorder>, BackgroundThread)>,
+    write_back: Option<BackgroundThread>,
     /// What it would be started with again.
     pub(super) plan: DiskPlan,
 }
@@ -158,6 +196,7 @@ impl ServedDisk {
         }
         let disk = config.image_args().open(|options| {
             options.history = config.history_options();
+            options.write_back = config.write_back_options();
             (options.read_only, options.direct) = (config.read_only, config.direct);
             (options.incoming, options.eager_tables) = (config.incoming || !is_idle, true);
             let cache = shared.cache.as_ref();
@@ -186,9 +225,11 @@ impl ServedDisk {
             cache: cache.map(|cache| cache_policy(cache, plan.classes.clone())),
             class_config: plan.class_config.clone(),
             eraser: None,
+            journal: None,
         };
         let device = extension::instrument(name, disk.device);
         let recorder = policies.recorder(&device, &config, &inflight);
+        (recorder.iter()).for_each(|it| policies.start_journal(it, &config, &inflight));
         let (pipeline, threads) = if config.is_introspected() {
             let mut resources = Resources::default();
             resources.watchdog_policies = Policies::default()
@@ -198,8 +239,9 @@ impl ServedDisk {
             resources.inflight = Some(Arc::clone(&inflight));
             resources.cache_policy = policies.cache.clone();
             resources.recorder = recorder.clone();
+            resources.journal = policies.journal.clone();
             let (pipeline, interpreter, watchdog) =
-                Pipeline::new(device, resources, policies.settings(plan.clone())?);
+                Pipeline::new(device.clone(), resources, policies.settings(plan.clone())?);
             (pipeline, Some(Threads::start(interpreter, watchdog)?))
         } else {
             (Pipeline::passthrough(events), None)
@@ -214,8 +256,11 @@ impl ServedDisk {
             image: Arc::downgrade(&image),
             recorder: recorder.as_ref().map(Arc::downgrade).unwrap_or_default(),
         });
-        let history =
-            recorder.map(|it| HistoryThread::start(&it, &pipeline).map(|thread| (it, thread)));
+        let history = recorder.map(|it| {
+            policies
+                .start_history_thread(&it, &pipeline)
+                .map(|thread| (it, thread))
+        });
         let history = history.transpose()?;
 
         let mut options = config.server_options();
@@ -223,6 +268,8 @@ impl ServedDisk {
         options.record = Some(inflight);
         options.limiter.set(config.limits());
         let server = Server::bind(&config.socket, image, Some(pipeline), &options)?;
+        // This marks the image, so it comes after all that is likely to fail.
+        let write_back = start_write_back(&device, &handle.pipeline, policies.status.clone())?;
         let (stopper, commands) = (server.stopper(), shared.commands.clone());
         let has_ended = Arc::new(AtomicBool::new(false));
         let ended = Arc::clone(&has_ended);
@@ -242,6 +289,7 @@ impl ServedDisk {
             limiter: options.limiter,
             policies,
             history,
+            write_back,
             plan,
         })
     }
@@ -306,6 +354,8 @@ impl ServedDisk {
     fn finish_with<T>(self, last: impl FnOnce(&Recorder) -> Result<T>) -> Result<Option<T>> {
         let served = self.server.join();
         let recorder = self.history.map(|(recorder, _thread)| recorder);
+        (self.policies.journal.iter())
+            .for_each(|it| it.recover_if_unconnected(&self.handle.pipeline));
         if let Some(recorder) = recorder.as_ref().filter(|it| !it.image().is_inactive()) {
             // The history reports its own failures.
             let _ = recorder.current_point(&self.handle.pipeline, Occasion::Now);
@@ -327,6 +377,12 @@ impl ServedDisk {
         let served = served
             .map_err(|_| anyhow!("its server panicked"))
             .and_then(|it| Ok(it?));
+        drop(self.write_back);
+        // Even after a failed flush, the image must get what the log has.
+        let drained = (self.policies.image.write_back()).map_or(Ok(()), |it| it.drain());
+        let drained = (drained.context("cannot drain the write-back log"))
+            .context(Help("repair the storage, then run `blksight drain`"));
+        let served = drained.and(served);
         let Some(recorder) = recorder else {
             return served.map(|()| None);
         };

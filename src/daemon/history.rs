@@ -114,6 +114,7 @@ impl Exports for Shared {
         for (disk, handle) in disks {
             let points = handle.ok().and_then(|it| it.points().ok());
             let snapshots = points.into_iter().flatten().flat_map(|it| it.names);
+            let snapshots = snapshots.filter(|name| validate_name(name).is_ok());
             names.extend(snapshots.map(|name| format!("{disk}@{name}")));
         }
         names

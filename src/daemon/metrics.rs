@@ -126,7 +126,10 @@ fn render_disk(out: &mut Samples<'_>, disk: &DiskHandle) {
     out.gauge("volumes_refusing_writes", help, count as u64);
 
     let inactive = disk.policy_status.inactive();
-    for policy in PolicyStatus::POLICIES.into_iter().chain(["history"]) {
+    for policy in PolicyStatus::POLICIES
+        .into_iter()
+        .chain(["history", "journal", "writeback"])
+    {
         let count = inactive.iter().filter(|it| it.policy == policy).count();
         let mut out = out.label("policy", policy);
         let help = "Volumes on which a policy cannot work, and its patterns that match no file.";
@@ -143,6 +146,12 @@ fn render_disk(out: &mut Samples<'_>, disk: &DiskHandle) {
     );
     let help = "Times that points were given up before their time.";
     out.counter("history_losses_total", help, history.losses);
+
+    let log = disk.write_back().unwrap_or_default();
+    let help = "The bytes of the write-back log that have yet to reach the image.";
+    out.gauge("writeback_pending_bytes", help, log.pending_bytes);
+    let help = "Bytes that were written to the write-back log.";
+    out.counter("writeback_logged_bytes_total", help, log.logged_bytes);
 
     let counts = disk.stats.counts();
     let help = "Whether a VMM is connected.";

@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
 
 use blksight_policies::{InactivePolicy, write_json_line};
-use blksight_storage::{HistoryStatus, Point};
+use blksight_storage::{HistoryStatus, Point, WriteBackStatus};
 use serde::{Deserialize, Serialize};
 
 pub(crate) const VERSION: u32 = 1;
@@ -75,6 +75,8 @@ pub(crate) struct DiskStatus {
     pub(crate) cache: Option<CacheStatus>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) history: Option<HistoryUse>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) writeback: Option<WriteBackUse>,
     pub(crate) commits: u64,
     pub(crate) violations: u64,
     /// In seconds since 1970.
@@ -126,6 +128,21 @@ pub(crate) struct HistoryUse {
     pub(crate) bytes: u64,
     /// How many times points were lost since the disk was started.
     pub(crate) losses: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct WriteBackUse {
+    /// The bytes of the log that have yet to reach the image.
+    pub(crate) pending: u64,
+    /// The bytes that were logged since the disk was started.
+    pub(crate) logged: u64,
+}
+
+impl From<WriteBackStatus> for WriteBackUse {
+    fn from(status: WriteBackStatus) -> Self {
+        let (pending, logged) = (status.pending_bytes, status.logged_bytes);
+        Self { pending, logged }
+    }
 }
 
 impl From<HistoryStatus> for HistoryUse {

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use blksight_storage::{HistoryOptions, Image};
+use blksight_storage::{Image, sysfs_directory};
 use landlock::{AccessFs, BitFlags, make_bitflags};
 
 use crate::config::{Config, DiskConfig};
@@ -15,6 +15,8 @@ const READ: Rights = make_bitflags!(AccessFs::{ReadFile | IoctlDev});
 /// A direct write to an image's last, partial block extends the file, which is then truncated.
 const WRITE: Rights = make_bitflags!(AccessFs::{ReadFile | WriteFile | Truncate | IoctlDev});
 const APPEND: Rights = make_bitflags!(AccessFs::{WriteFile | MakeReg});
+/// For the directory of a write-back log, which is synced when the log has been created.
+const LOG: Rights = make_bitflags!(AccessFs::{ReadFile | WriteFile | Truncate | ReadDir | MakeReg});
 /// For a directory in which the daemon creates and removes a socket and its own files.
 const MANAGE: Rights = make_bitflags!(AccessFs::{
     ReadFile | WriteFile | IoctlDev | Truncate | ReadDir | MakeReg | MakeDir | MakeSock | RemoveFile
@@ -97,10 +99,10 @@ fn runtime_files(disk: &DiskConfig) -> impl Iterator<Item = PathAccess> {
         .history
         .iter()
         .map(|path| PathAccess::new(path, MANAGE));
-    let system = history
-        .clone()
-        .flat_map(|_| HistoryOptions::sysfs_directory(&disk.image));
-    (sockets.into_iter().chain(history)).chain(system.map(PathAccess::read))
+    let log = (disk.writeback.iter()).map(|path| PathAccess::new(parent_directory(path), LOG));
+    let has_stamp = disk.history.is_some() || disk.writeback.is_some();
+    let system = sysfs_directory(&disk.image).filter(|_| has_stamp);
+    (sockets.into_iter().chain(history).chain(log)).chain(system.map(PathAccess::read))
 }
 
 pub(super) fn for_disk(disk: &DiskConfig) -> impl Iterator<Item = PathAccess> {

@@ -150,6 +150,28 @@ pub enum Error {
         /// What is wrong.
         cause: io::Error,
     },
+    /// The write-back log cannot be used, and the image must not be served without it.
+    #[error("cannot use the write-back log {}: {cause}", path.display())]
+    #[non_exhaustive]
+    WriteBack {
+        /// The log.
+        path: PathBuf,
+        /// What is wrong.
+        cause: io::Error,
+        /// What to do about it.
+        help: &'static str,
+    },
+    /// Some of the disk's content may be in a write-back log, and the image was opened without it.
+    #[error("cannot open {}: its latest writes are in the write-back log {log:?}", path.display())]
+    #[non_exhaustive]
+    NotDrained {
+        /// The image.
+        path: PathBuf,
+        /// The log's path, as the image has it. A guest can forge it.
+        log: String,
+        /// Whether a daemon has the image.
+        is_served: bool,
+    },
 }
 
 impl Error {
@@ -192,7 +214,11 @@ impl Error {
                 "pass --format qcow2, or --format raw if a guest wrote that header"
             }
             Self::NotQcow2 { .. } => "pass --format raw, or convert it with qemu-img convert",
-            Self::Unsupported { help, .. } => help,
+            Self::Unsupported { help, .. } | Self::WriteBack { help, .. } => help,
+            Self::NotDrained { is_served, .. } => match is_served {
+                true => "read the disk through its daemon, as DISK@now",
+                false => "run `blksight drain IMAGE --writeback FILE` on the host that has the log",
+            },
             Self::Malformed { .. } => "examine it with qemu-img check and qemu-img info",
             Self::Backing { cause, .. } => match **cause {
                 Self::NotQcow2 { .. } | Self::Open { .. } => {

@@ -1,6 +1,6 @@
 //! How to open an image.
 
-use crate::{HistoryOptions, Tenant};
+use crate::{HistoryOptions, Tenant, WriteBackOptions};
 
 /// How a disk's contents are stored in its file.
 ///
@@ -46,6 +46,8 @@ pub struct ImageOptions {
     pub eager_tables: bool,
     /// Keep the image's [history](crate::Image::history), or with `read_only`, open it for reading.
     pub history: Option<HistoryOptions>,
+    /// Use a [write-back log](crate::Image::write_back). It has no effect with `read_only`.
+    pub write_back: Option<WriteBackOptions>,
 }
 
 impl ImageOptions {
@@ -55,6 +57,7 @@ impl ImageOptions {
             incoming: false,
             cache: None,
             history: None,
+            write_back: None,
             ..self.clone()
         }
     }

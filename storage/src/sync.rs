@@ -31,3 +31,24 @@ pub fn wait_timeout_while<'a, T>(
     let result = condvar.wait_timeout_while(guard, timeout, condition);
     result.unwrap_or_else(PoisonError::into_inner).0
 }
+
+/// Wakes a thread that does background work.
+#[derive(Debug, Default)]
+pub struct Wakeup {
+    is_woken: Mutex<bool>,
+    woken: Condvar,
+}
+
+impl Wakeup {
+    /// Ends the current [`wait`](Self::wait), or else the next.
+    pub fn wake(&self) {
+        if !std::mem::replace(&mut *lock(&self.is_woken), true) {
+            self.woken.notify_one();
+        }
+    }
+
+    /// Sleeps for at most `timeout`.
+    pub fn wait(&self, timeout: Duration) {
+        *wait_timeout_while(&self.woken, lock(&self.is_woken), timeout, |it| !*it) = false;
+    }
+}

@@ -118,6 +118,10 @@ impl Disk {
         self.call_hook(|hook| hook.notify(event));
     }
 
+    pub(crate) fn hung_up(&self) {
+        self.call_hook(Hook::hung_up);
+    }
+
     /// Logs an event, and notifies the hook.
     pub(crate) fn announce(&self, event: DeviceEvent) {
         info!("{}: {event:?}", self.image.path().display());

@@ -117,4 +117,7 @@ pub trait Hook: Send + Sync + 'static {
     /// Is told of a change in who is using the disk. No request is in flight or held, and none
     /// starts until this returns.
     fn notify(&self, _event: DeviceEvent) {}
+
+    /// Follows [`DeviceEvent::Disconnected`] if the VMM ended the connection, and not the server.
+    fn hung_up(&self) {}
 }

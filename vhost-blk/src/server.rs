@@ -147,7 +147,7 @@ impl Server {
                 .and_then(|_| wait_readable(&[self.stop.as_fd(), ended.as_fd()], None));
             // Drain before hanging up. A VMM that loses its backend notes the used index at once,
             // and has the next backend repeat every request after it.
-            self.history = device.close();
+            self.history = device.close(ended.is_set());
             self.image.invalidate_after_disconnect();
             connection.inspect(|connection| connection.shutdown());
             waited.map(drop)

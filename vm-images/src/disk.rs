@@ -172,3 +172,29 @@ fn reconnect_option(qemu: Tools) -> Result<&'static str> {
 pub(crate) fn escape(path: &Path) -> String {
     path.to_string_lossy().replace(',', ",,")
 }
+
+/// A loop device over a file. It needs root.
+pub struct LoopDevice(PathBuf);
+
+impl LoopDevice {
+    /// The device.
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// Sets one up.
+    pub fn over(file: &Path) -> Result<Self> {
+        let name = host::text(
+            host::command("losetup")?
+                .args(["--find", "--show"])
+                .arg(file),
+        )?;
+        Ok(Self(name.trim().into()))
+    }
+}
+
+impl Drop for LoopDevice {
+    fn drop(&mut self) {
+        let _ = host::command("losetup").map(|mut it| it.arg("--detach").arg(&self.0).output());
+    }
+}

@@ -41,7 +41,7 @@ mod vm;
 
 pub use cache::{entry as cached, target_dir};
 pub use debian::unpacked_program;
-pub use disk::{Disk, device, partition, sparse_file};
+pub use disk::{Disk, LoopDevice, device, partition, sparse_file};
 pub use file_system::FileSystem;
 pub use guest::Guest;
 pub use kernel::Kernel;

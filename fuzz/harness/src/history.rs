@@ -5,7 +5,6 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, SystemTime};
@@ -15,18 +14,11 @@ use blksight_storage::{
     BlockSet, Buffers, Error, HistoryOptions, Image, ImageOptions, IoHint, Retention, Store,
 };
 
+use crate::frames::{Original, edit};
 use crate::input::{Choices, to_usize};
-use crate::watch::{self, tell};
+use crate::watch;
 
 const SIZE: u64 = 40 * 4096;
-
-/// A file as the killed daemon left it.
-struct Original {
-    name: PathBuf,
-    bytes: Vec<u8>,
-    /// The payload of each frame. Its length and its checksum precede it.
-    frames: Vec<Range<usize>>,
-}
 
 struct Base {
     directory: PathBuf,
@@ -45,20 +37,6 @@ fn open(directory: &Path) -> Result<Image, Error> {
     history.retention = Retention::new(1 << 20, Duration::MAX);
     options.history = Some(history);
     Image::open(&directory.join("image"), &options)
-}
-
-fn checksum(bytes: &[u8], payload: &Range<usize>) -> [u8; 4] {
-    let len = crc32c::crc32c(&bytes[payload.start - 8..][..4]);
-    crc32c::crc32c_append(len, &bytes[payload.clone()]).to_le_bytes()
-}
-
-fn find_frames(bytes: &[u8]) -> Vec<Range<usize>> {
-    let payloads = (8..)
-        .zip(bytes.array_windows())
-        .map(|(at, len)| at..at + u32::from_le_bytes(*len) as usize);
-    let fits = |it: &Range<usize>| !it.is_empty() && it.end <= bytes.len() && it.len() < 4096;
-    (payloads.filter(|it| fits(it) && bytes[it.start - 4..it.start] == checksum(bytes, it)))
-        .collect()
 }
 
 fn make_base() -> io::Result<Base> {
@@ -85,15 +63,8 @@ fn make_base() -> io::Result<Base> {
         }
     }
     let original = |entry: io::Result<fs::DirEntry>| {
-        let (name, bytes) = (
-            entry.as_ref().expect("it is listed").path(),
-            fs::read(entry?.path())?,
-        );
-        Ok(Original {
-            name,
-            frames: find_frames(&bytes),
-            bytes,
-        })
+        let name = entry?.path();
+        fs::read(&name).map(|bytes| Original::new(name, bytes))
     };
     let mut files = fs::read_dir(directory.join("files"))?
         .map(original)
@@ -111,35 +82,7 @@ fn make_base() -> io::Result<Base> {
 impl Base {
     /// Writes the files with the edits, and returns whether a checksum was recomputed.
     fn restore(&self, choices: Choices<'_>) -> io::Result<bool> {
-        let mut files = Vec::from_iter(self.files.iter().map(|it| Some(it.bytes.clone())));
-        let mut has_forgery = false;
-        for mut edit in choices.records(7) {
-            let index = edit.below(files.len());
-            let (Original { name, frames, .. }, how) = (&self.files[index], edit.below(12));
-            let (payload, place, value) = (edit.pick(frames), edit.word(), edit.byte());
-            let Some(bytes) = files[index].as_mut().filter(|it| it.len() >= payload.end) else {
-                continue;
-            };
-            let (anywhere, inside) = (
-                usize::from(place) % bytes.len(),
-                payload.start + usize::from(place) % payload.len(),
-            );
-            tell(format_args!(
-                "{name:?}: edit {how}, at {anywhere} or {inside}, with {value}"
-            ));
-            match how {
-                0 => files[index] = None,
-                1 => bytes.truncate(anywhere),
-                2 | 3 => bytes[anywhere] = value,
-                4 => bytes[inside] = value,
-                _ => {
-                    bytes[inside] = value;
-                    let sum = checksum(bytes, payload);
-                    bytes[payload.start - 4..payload.start].copy_from_slice(&sum);
-                    has_forgery = true;
-                }
-            }
-        }
+        let (files, has_forgery) = edit(&self.files, choices);
         fs::remove_dir_all(self.directory.join("files"))?;
         fs::create_dir(self.directory.join("files"))?;
         for (original, bytes) in self.files.iter().zip(files) {

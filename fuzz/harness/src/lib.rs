@@ -9,6 +9,7 @@
 mod chains;
 mod contents;
 mod disk;
+mod frames;
 mod fs;
 mod history;
 mod input;
@@ -17,6 +18,7 @@ mod rules;
 mod volumes;
 mod watch;
 mod words;
+mod write_back;
 
 pub use chains::chains;
 pub use contents::contents;
@@ -25,6 +27,7 @@ pub use history::history;
 pub use nbd::nbd;
 pub use rules::{rule_text, rules};
 pub use volumes::volumes_of as volumes;
+pub use write_back::write_back;
 
 /// Readies a process to fuzz `target`. The first time, that boots guests to make its bases, which
 /// an input's time limit would not allow.

@@ -76,6 +76,11 @@ fn edited_history_serves_no_wrong_point() {
 }
 
 #[test]
+fn edited_log_is_refused_or_gives_an_earlier_disk() {
+    feed(blksight_harness::write_back, 300, 7, 14, false);
+}
+
+#[test]
 fn rules_are_refused_or_run() {
     feed(blksight_harness::rules, 500, 3, 120, false);
 }

@@ -4,11 +4,14 @@
 //! before the median is taken over the rounds.
 
 pub mod images;
+mod slow_storage;
 
 use std::process;
 
 use anyhow::Result;
 use blksight_vm_images::host;
+
+pub use self::slow_storage::SlowStorage;
 
 /// Binds this thread to `cores`, and the processes that it starts from now on.
 pub fn pin(cores: &str) -> Result<()> {

@@ -64,6 +64,11 @@ impl Driver {
         })
     }
 
+    pub(crate) fn flush(&mut self) -> Result<()> {
+        self.0.flush(0);
+        self.wait()
+    }
+
     pub(crate) fn read(&mut self, offset: u64) -> Result<Vec<u8>> {
         self.0.read(0, offset);
         self.wait()?;

@@ -47,6 +47,7 @@ mod storm;
 mod survival;
 mod variants;
 mod verification;
+mod write_back;
 
 use blksight_vm_images::FileSystem;
 

@@ -3,7 +3,7 @@
 use std::env;
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use blksight_integration::{Blksight, Daemon, Listing, oracle, scratch_dir};
@@ -200,4 +200,15 @@ impl Subject {
         blksight().ls(&self.image, &[])?.check_against(guest)?;
         oracle::check_owners(&blksight(), self.fs, &self.image, guest).map(drop)
     }
+}
+
+/// Fails unless the command exits with 2 and says `text`.
+pub(crate) fn expect_error(command: &mut Command, text: &str) -> Result<()> {
+    let output = command.output()?;
+    let said = String::from_utf8_lossy(&output.stderr);
+    ensure!(
+        output.status.code() == Some(2) && said.contains(text),
+        "{command:?}: {said}"
+    );
+    Ok(())
 }

@@ -169,6 +169,18 @@ impl<'a> FileSystem<'a> {
         structures::corrupt(&*self.address_spaces()?, self.volume, corruption)
     }
 
+    /// Computes the writes that would mark a file system without a journal as cleanly unmounted.
+    pub fn clean_mark(&self) -> Result<Vec<Patch>> {
+        let patches = self
+            .state
+            .offline_access()
+            .map(|it| it.clean_mark(&self.reader));
+        Ok(structures::on_disk(
+            &patches.transpose()?.unwrap_or_default(),
+            self.volume,
+        ))
+    }
+
     fn address_spaces(&self) -> Result<Box<dyn AddressSpaces + '_>> {
         match self.state.offline_access() {
             Some(access) => access.address_spaces(&self.reader),

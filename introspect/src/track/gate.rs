@@ -12,7 +12,7 @@ use super::speculation::Hints;
 use super::{Condition, VolumeStatus, WriteFilter};
 use crate::model::contract::{State, Write, WriteRole};
 use crate::model::device::{Device, DiskOffset, Op, StagedDevice};
-use crate::model::map::BlockMap;
+use crate::model::map::{BlockMap, Class};
 use crate::model::read_set::ReadSet;
 use crate::model::span::Span;
 use crate::model::volume::{Segment, Volume};
@@ -312,6 +312,28 @@ impl Gate {
         for (volume, filter) in self.0.load().overlapping(offset, len) {
             filter.note_read(volume, offset, len);
         }
+    }
+
+    /// Whether a write to these bytes is of a journal or of other metadata, as far as is known.
+    pub fn structure_class(&self, offset: DiskOffset, len: u64) -> Option<Class> {
+        self.0
+            .load()
+            .overlapping(offset, len)
+            .find_map(|(volume, filter)| {
+                let config = filter.config.load();
+                let (HoldMode::Attached(state, map) | HoldMode::Maintenance(state, map)) =
+                    &config.mode
+                else {
+                    return None;
+                };
+                volume
+                    .segments_in(offset, len)
+                    .find_map(|Segment { span, .. }| {
+                        let claimed = map.structures(span).next().map(|claim| claim.ty.class());
+                        // A copy-on-write file system puts new metadata where the map has nothing.
+                        claimed.or_else(|| state.precedes_commit(span).then_some(Class::Metadata))
+                    })
+            })
     }
 
     /// Records a flush, and returns whether to call [`speculate`](crate::Tracker::speculate) while

@@ -153,6 +153,12 @@ impl Maintenance {
         }
         let after = opened.scan(ctx, shared)?;
         let (old, new) = (&self.before.indexed, &after.indexed);
+        if self.can_wait && self.timer.has_open_transaction && !new.state.status().has_commits {
+            let view = after.view(ctx, &*shared.device);
+            if !shared.policies.is_consistent(&ctx.source(), &view) {
+                return Err(Error::corrupt("a transaction is half written"));
+            }
+        }
         ctx.collect_overwrites();
         let (operations, suspects) = {
             let undone = UndoneDevice(&*shared.device, undo);

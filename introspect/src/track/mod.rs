@@ -208,6 +208,15 @@ impl Tracker {
         self.report_volumes();
     }
 
+    /// Scans a volume again that has been changed around the tracker. No request may be in flight.
+    pub fn reattach(&mut self, name: &str) {
+        let mut volumes = self.layout.volumes.iter_mut();
+        if let Some(volume) = volumes.find(|it| it.ctx.volume.name() == name) {
+            volume.reattach(&mut self.shared);
+        }
+        self.report_volumes();
+    }
+
     fn report_volumes(&mut self) {
         let volumes = self.layout.gate.volumes();
         self.shared.policies.each(|it| it.volumes(&volumes));

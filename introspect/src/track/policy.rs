@@ -91,6 +91,17 @@ pub trait Policy: Send {
     /// reported. It may also be called when nothing has changed.
     fn settled(&mut self, _source: &Source<'_>, _view: &View<'_>) {}
 
+    /// Whether a volume without commits has a state to fall back on. Its changes are then not
+    /// reported until it [is consistent](Self::is_consistent), however long that takes.
+    fn has_open_transaction(&self, _source: &Source<'_>) -> bool {
+        false
+    }
+
+    /// Whether a state ends the volume's [open transaction](Self::has_open_transaction).
+    fn is_consistent(&mut self, _source: &Source<'_>, _view: &View<'_>) -> bool {
+        true
+    }
+
     /// When to call [`settled`](Self::settled) for an attached volume, even if nothing happens.
     /// After that call, the answer must be a later time or `None`.
     fn revisit(&self, _source: &Source<'_>) -> Option<Instant> {
@@ -165,6 +176,15 @@ impl Policies {
 
     pub(crate) fn write_filters(&self) -> Vec<Arc<dyn WriteFilter>> {
         self.0.iter().filter_map(|it| it.lookout()).collect()
+    }
+
+    pub(crate) fn has_open_transaction(&self, source: &Source<'_>) -> bool {
+        self.0.iter().any(|it| it.has_open_transaction(source))
+    }
+
+    pub(crate) fn is_consistent(&mut self, source: &Source<'_>, view: &View<'_>) -> bool {
+        let mut is_consistent = true;
+        self.each(|policy| is_consistent &= policy.is_consistent(source, view)) && is_consistent
     }
 
     pub(crate) fn revisit(&self, source: &Source<'_>) -> Option<Instant> {

@@ -25,6 +25,8 @@ pub(super) struct RescanTimer {
     last_write: Instant,
     /// Nothing was written since a rescan that failed.
     would_fail_again: bool,
+    /// See [`Policy::has_open_transaction`](super::Policy::has_open_transaction).
+    pub(super) has_open_transaction: bool,
 }
 
 impl RescanTimer {
@@ -36,6 +38,7 @@ impl RescanTimer {
             last_rescan: now,
             last_write: now,
             would_fail_again: false,
+            has_open_transaction: false,
         }
     }
 
@@ -55,8 +58,9 @@ impl RescanTimer {
 
     /// Whether what is half written may still be completed.
     pub(super) fn can_wait(&self, now: Instant) -> bool {
-        now < self.last_write + LONGEST_PAUSE
-            && now < self.began + LONGEST_DELAY.max(100 * self.cost)
+        self.has_open_transaction
+            || now < self.last_write + LONGEST_PAUSE
+                && now < self.began + LONGEST_DELAY.max(100 * self.cost)
     }
 
     /// A rescan that ended at `now` found the metadata half written.

@@ -50,24 +50,47 @@ impl Phase {
         ctx: &mut VolumeContext,
         shared: &mut Shared,
     ) -> Result<Self> {
-        if maintenance.is_rescan_due(now, ctx.filter.take_activity()) {
-            let began = ctx.clock.now();
-            match Self::rescan(&maintenance, ctx, shared) {
-                Err(_) if maintenance.can_wait && ctx.attach_backoff.attempt == Attempt::Final => {
-                    let cost = ctx.clock.since(began);
-                    maintenance.timer.failed(now + cost, cost);
-                }
-                result => return result,
-            }
+        maintenance.timer.has_open_transaction =
+            shared.policies.has_open_transaction(&ctx.source());
+        match maintenance.is_rescan_due(now, ctx.filter.take_activity()) {
+            true => Self::rescan_or_wait(maintenance, now, ctx, shared),
+            false => Ok(Self::waiting(maintenance)),
         }
+    }
+
+    fn waiting(mut maintenance: Box<Maintenance>) -> Self {
         maintenance.can_wait = false;
-        Ok(Self::Maintenance(maintenance))
+        Self::Maintenance(maintenance)
+    }
+
+    fn rescan_or_wait(
+        mut maintenance: Box<Maintenance>,
+        now: Instant,
+        ctx: &mut VolumeContext,
+        shared: &mut Shared,
+    ) -> Result<Self> {
+        let began = ctx.clock.now();
+        match Self::rescan(&maintenance, ctx, shared) {
+            Err(_) if maintenance.can_wait && ctx.attach_backoff.attempt == Attempt::Final => {
+                let cost = ctx.clock.since(began);
+                maintenance.timer.failed(now + cost, cost);
+                Ok(Self::waiting(maintenance))
+            }
+            result => result,
+        }
     }
 
     /// Does the scan that this phase is waiting for, if any.
     fn catch_up(self, ctx: &mut VolumeContext, shared: &mut Shared) -> Result<Self> {
         match self {
-            Self::Maintenance(it) => Self::rescan(&it, ctx, shared)?.catch_up(ctx, shared),
+            Self::Maintenance(mut it) => {
+                it.can_wait = shared.policies.has_open_transaction(&ctx.source());
+                it.timer.has_open_transaction = it.can_wait;
+                match Self::rescan_or_wait(it, ctx.clock.now(), ctx, shared)? {
+                    waiting @ Self::Maintenance(_) => Ok(waiting),
+                    other => other.catch_up(ctx, shared),
+                }
+            }
             Self::Opened(opened) => opened.attach(ctx, shared).map(Self::Attached),
             other => Ok(other),
         }
@@ -210,6 +233,15 @@ impl VolumeTracker {
 
     pub(super) fn open(&mut self, shared: &mut Shared, attempt: Attempt) {
         self.transition_and_publish(shared, |_, ctx, shared| Phase::open(ctx, shared, attempt));
+    }
+
+    /// Forgets the state, and scans the volume as it is now.
+    pub(super) fn reattach(&mut self, shared: &mut Shared) {
+        if self.is_attached() {
+            self.ctx.notice(shared, &Notice::Detached);
+        }
+        self.open(shared, Attempt::Final);
+        self.transition_and_publish(shared, Phase::catch_up);
     }
 
     pub(super) fn speculate(&mut self, shared: &mut Shared) {

@@ -3,7 +3,6 @@
 //! A point is taken on the interpreter's thread, where the volumes' states cannot change: right
 //! after a commit, or shortly after a flush that no commit follows.
 
-mod thread;
 mod unused;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -11,12 +10,11 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
-use blksight_introspect::{Clock, Tracker, View, volumes};
+use blksight_introspect::{Clock, Tracker, View};
 use blksight_policies::{DiskEvents, PolicyStatus};
 use blksight_storage::{BlockSet, History, Image, SincePoint};
 use blksight_vhost_blk::InflightFile;
 
-pub use self::thread::HistoryThread;
 use self::unused::UnusedBlocks;
 use crate::{ImageDevice, Pipeline, lock};
 
@@ -36,6 +34,8 @@ pub enum Occasion {
     /// A snapshot, which may be restored together with the guest's memory. So it also keeps the
     /// blocks that the guest has written, and has yet to commit.
     Snapshot,
+    /// A [`Journal`](crate::Journal) needs the current state, under the current time.
+    Transaction,
 }
 
 /// When the next point is due.
@@ -92,7 +92,8 @@ impl RecorderOptions {
     }
 }
 
-/// Takes the points of one disk. Give it to the disk's pipeline, and run a [`HistoryThread`].
+/// Takes the points of one disk. Give it to the disk's pipeline, and call [`step`](Self::step)
+/// on a thread that the history wakes.
 pub struct Recorder {
     device: ImageDevice,
     history: Arc<History>,
@@ -124,6 +125,10 @@ impl Recorder {
         self.device.image()
     }
 
+    pub(crate) fn device(&self) -> &ImageDevice {
+        &self.device
+    }
+
     /// The image's history.
     pub fn history(&self) -> &Arc<History> {
         &self.history
@@ -133,7 +138,7 @@ impl Recorder {
     pub fn set_interval(&self, interval: Duration) {
         let mut schedule = lock(&self.schedule);
         (schedule.interval, schedule.due) = (interval, None);
-        self.history.wake();
+        self.history.wakeup().wake();
     }
 
     /// The views whose free space can be relied on.
@@ -299,17 +304,13 @@ impl Recorder {
             }
         }
         if let Some((_, status)) = &self.options.reports {
-            status.set_history_failure(self.history.status().failure);
+            status.set_failure("history", self.history.status().failure);
         }
     }
 
     /// Tells the history where the volumes are, before the image is inactivated.
     pub(crate) fn note_volumes(&self) {
-        let found = catch_unwind(AssertUnwindSafe(|| volumes(&self.device)));
-        let found = found.ok().and_then(Result::ok).unwrap_or_default();
-        let starts = found.iter().filter_map(|volume| Some(volume.start()?.0));
-        self.history
-            .set_volume_starts(starts.filter(|it| *it > 0).collect());
+        self.history.set_volume_starts(self.device.volume_starts());
     }
 
     /// Closes the history and the image. Nothing may write to it any more.

@@ -179,6 +179,12 @@ impl DiskEvents {
         );
     }
 
+    /// Like [`rolled_back`](Self::rolled_back), for one volume.
+    pub fn volume_rolled_back(&self, volume: &str, point: u64, undo: u64) {
+        let fields = json!({ "point": point, "undo": undo });
+        self.emit(Some((volume, None)), "disk.rollback", fields);
+    }
+
     /// Reports an `event` about a volume or the whole disk. `fields` is an object.
     pub(crate) fn emit(&self, volume: Option<VolumeAndFs<'_>>, event: &'static str, fields: Value) {
         let body = Body::Other(event, fields);

@@ -35,7 +35,7 @@ pub struct ConfiguredPolicies {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct InactivePolicy {
-    /// One of [`PolicyStatus::POLICIES`], or `history`.
+    /// One of [`PolicyStatus::POLICIES`], `history`, `journal` or `writeback`.
     pub policy: String,
     /// The affected volume. `None` if the whole disk is affected.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -50,7 +50,8 @@ pub struct InactivePolicy {
 }
 
 impl InactivePolicy {
-    pub(crate) fn new(policy: &str, reason: String) -> Self {
+    /// One that concerns the whole disk.
+    pub fn new(policy: &str, reason: String) -> Self {
         Self {
             policy: policy.into(),
             volume: None,
@@ -60,7 +61,9 @@ impl InactivePolicy {
         }
     }
 
-    pub(crate) fn on(self, volume: &str, fs: Option<&'static str>) -> Self {
+    /// Makes it concern one volume.
+    #[must_use]
+    pub fn on(self, volume: &str, fs: Option<&'static str>) -> Self {
         let volume = Some(volume.into());
         Self { volume, fs, ..self }
     }
@@ -83,7 +86,8 @@ struct State {
     accepted: Vec<String>,
     from_monitor: Vec<InactivePolicy>,
     from_eraser: Vec<InactivePolicy>,
-    from_history: Option<InactivePolicy>,
+    /// For each policy that reports for itself.
+    from_others: BTreeMap<&'static str, Vec<InactivePolicy>>,
     reported: BTreeMap<Key, InactivePolicy>,
 }
 
@@ -98,7 +102,7 @@ impl PolicyStatus {
             accepted: Vec::new(),
             from_monitor: Vec::new(),
             from_eraser: Vec::new(),
-            from_history: None,
+            from_others: BTreeMap::new(),
             reported: BTreeMap::new(),
         })))
     }
@@ -113,12 +117,18 @@ impl PolicyStatus {
         self.lock().reported.values().cloned().collect()
     }
 
-    /// Says why the disk's history can take no points, or that it can.
-    pub fn set_history_failure(&self, reason: Option<String>) {
-        let inactive = reason.map(|reason| InactivePolicy::new("history", reason));
+    /// Says why a policy that concerns the whole disk does not work, or that it does.
+    pub fn set_failure(&self, policy: &'static str, reason: Option<String>) {
+        let inactive = reason.map(|reason| InactivePolicy::new(policy, reason));
+        self.set_inactive(policy, inactive.into_iter().collect());
+    }
+
+    /// Replaces what a policy has reported of itself.
+    pub fn set_inactive(&self, policy: &'static str, inactive: Vec<InactivePolicy>) {
         let mut state = self.lock();
-        if state.from_history != inactive {
-            state.from_history = inactive;
+        let before = state.from_others.entry(policy).or_default();
+        if *before != inactive {
+            *before = inactive;
             state.report();
         }
     }
@@ -142,8 +152,8 @@ impl State {
         let is_accepted = |it: &InactivePolicy| {
             (it.volume.iter().chain(&it.pattern)).any(|name| self.accepted.contains(name))
         };
-        let monitored = self.from_monitor.iter().filter(|it| !is_accepted(it));
-        let all = (self.from_eraser.iter().chain(&self.from_history)).chain(monitored);
+        let others = (self.from_monitor.iter()).chain(self.from_others.values().flatten());
+        let all = (self.from_eraser.iter()).chain(others.filter(|it| !is_accepted(it)));
         let now: BTreeMap<_, _> = all.map(|it| (it.key(), it.clone())).collect();
         for (key, was) in &self.reported {
             if !now.contains_key(key) {

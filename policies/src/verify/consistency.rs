@@ -9,15 +9,18 @@ use super::rules::Rules;
 use super::{COMMIT_LIMITS, run_built_in, run_full_check};
 
 /// What a check of a whole state found.
-pub(crate) enum FullCheck {
+pub enum FullCheck {
+    /// The built-in rules find nothing.
     Clean,
     /// Contains the message of the first fault.
     Damaged(String),
+    /// Contains the reason.
     Unfinished(String),
 }
 
 impl FullCheck {
-    pub(crate) fn of(view: &View<'_>, limit: Duration) -> Self {
+    /// Checks a state, for at most `limit`.
+    pub fn of(view: &View<'_>, limit: Duration) -> Self {
         match view.examine(limit, run_full_check) {
             Ok(run) => match (run.faults.into_iter().next(), run.unfinished) {
                 (Some(fault), _) => Self::Damaged(fault.message),

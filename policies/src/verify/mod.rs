@@ -11,7 +11,8 @@ use blksight_datalog::{Limits, Scratch};
 use blksight_introspect::{Action, FileId, Notice, Proposal, Scope, Source, Transaction};
 
 use baseline::Baseline;
-pub(crate) use consistency::{Consistency, FullCheck};
+pub(crate) use consistency::Consistency;
+pub use consistency::FullCheck;
 use host::describe;
 use rules::{Fault, RunResult};
 pub use rules::{RuleError, Rules};

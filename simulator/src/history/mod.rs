@@ -8,9 +8,9 @@
 //! 3. Every point that was listed still is, unless it has expired or was reported as lost.
 //! 4. A rollback has either not begun or is complete.
 //!
-//! No request may fail, whatever happens to the history's storage.
+//! No request may fail, whatever happens to the history's storage. Every third run has a write-back
+//! log below the history.
 
-mod machine;
 mod oracle;
 
 use std::collections::BTreeSet;
@@ -20,12 +20,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use blksight_storage::{BlockSet, Buffers, Direction, History, HistoryHost, Image, IoHint};
+use blksight_storage::{BlockSet, Buffers, Direction, History, Host as _, Image, IoHint};
 use blksight_storage::{Retention, Route, Store, Transfer};
 use fastrand::Rng;
 
-use self::machine::{Health, Host, Machine};
-use self::oracle::{BLOCK, Content, Oracle, Recovered, WINDOW, zeros_like};
+use self::oracle::{BLOCK, Content, Oracle, Recovered, WINDOW, is_mixture, zeros_like};
+use crate::machine::{Health, Host, Machine};
 use crate::storage::Io;
 use crate::{MemoryDisk, lock, to_usize};
 
@@ -81,6 +81,10 @@ fn block_bytes(index: usize) -> Range<u64> {
 impl Run {
     fn history(&self) -> Arc<History> {
         Arc::clone(self.image.history().expect("it was opened with one"))
+    }
+
+    fn step_log(&self) {
+        self.image.write_back().map(|it| it.step(&self.image));
     }
 
     fn choose_bytes(&mut self) -> Range<u64> {
@@ -179,10 +183,13 @@ impl Run {
             self.take_point();
         }
         self.oracle.shredded.extend(secrets.clone());
+        let log = self.image.write_back().cloned();
+        log.iter().for_each(|it| it.note_shredding());
         history.shred(&bytes);
         self.write(bytes.clone())?;
         history.set_marked(&bytes, false);
         let is_finished = history.finish_shredding().is_ok();
+        log.map_or(Ok(()), |it| it.finish_shredding())?;
         let machine = lock(&self.host.machine);
         let has_secret = |file: Vec<u8>| {
             secrets
@@ -244,6 +251,7 @@ impl Run {
             }
             Operation::Step => {
                 self.host.sleep(Duration::from_millis(self.rng.u64(..4000)));
+                self.step_log();
                 history.step(&self.image);
                 let (machine, limit) = (lock(&self.host.machine), self.retention.size);
                 ensure!(
@@ -360,7 +368,7 @@ impl Run {
         if operation == Operation::PowerCut {
             let mut blocks = self.oracle.disk.iter().zip(&before.versions);
             ensure!(
-                blocks.all(|(it, versions)| versions.contains(it)),
+                blocks.all(|(it, versions)| is_mixture(it, versions, &versions[0])),
                 "flushed data is lost"
             );
         }
@@ -368,12 +376,7 @@ impl Run {
             // It writes one block three times.
             before.versions = self.oracle.versions.clone();
         }
-        let moments = self
-            .host
-            .moments
-            .as_ref()
-            .map(|it| mem::take(&mut *lock(it)));
-        for (index, machine) in moments.into_iter().flatten().enumerate() {
+        for (index, machine) in self.host.take_moments().into_iter().enumerate() {
             // A power cut can hide a foreign write that came within the synced lease.
             for is_power_cut in [false, operation != Operation::ForeignWrite] {
                 let mut machine = machine.clone();
@@ -431,6 +434,8 @@ pub fn run_history(seed: u64) -> Result<HistoryOutcome> {
         machine: Arc::new(Mutex::new(Machine::new(&disk))),
         moments: Some(Arc::default()),
     };
+    let has_log = seed % 3 == 2;
+    lock(&host.machine).has_log = has_log;
     let size = [u64::MAX, 320 << 10][rng.usize(..2)];
     let retention = Retention::new(
         size,
@@ -467,7 +472,9 @@ pub fn run_history(seed: u64) -> Result<HistoryOutcome> {
     operations.extend(
         run.rng
             .choice([None, None, Some(ForeignWrite), Some(FailStorage)])
-            .flatten(),
+            .flatten()
+            // The log would refuse the image, as the integration tests show.
+            .filter(|it| !(has_log && *it == ForeignWrite)),
     );
     let mut done = Vec::new();
     for _ in 0..OPERATIONS {

@@ -3,15 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use blksight_storage::{
-    Buffers, HistoryHost, Image, ImageOptions, IoHint, Point, Retention, Store,
+    Buffers, HistoryOptions, Host as _, Image, ImageOptions, IoHint, Layers, Point, Retention,
+    Store,
 };
 
-use super::machine::{Health, Host, Machine};
-use crate::to_usize;
+use crate::machine::{Health, Host, Machine};
+use crate::write_back::log_options;
+use crate::{lock, to_usize};
 
 pub(super) const BLOCK: u64 = 4096;
 /// The part of the disk that is used. It crosses a multiple of 16 MiB, where history's index is
@@ -35,16 +37,28 @@ pub(super) fn zeros_like(block: &[u8]) -> Arc<[u8]> {
     vec![0; block.len()].into()
 }
 
+/// Whether each sector of `block` is from `latest` or one of `versions`. With a log, two writes to
+/// one block may go to different devices.
+pub(super) fn is_mixture(block: &[u8], versions: &[Arc<[u8]>], latest: &Arc<[u8]>) -> bool {
+    let has = |at: usize, version: &Arc<[u8]>| version[at..][..512] == block[at..][..512];
+    (0..block.len())
+        .step_by(512)
+        .all(|at| versions.iter().chain([latest]).any(|it| has(at, it)))
+}
+
 pub(super) fn open(host: &Host, retention: Retention) -> Result<Image> {
-    let history = (Arc::new(host.clone()) as _, retention, host.stamp(false)?);
-    let (store, options) = (Box::new(host.clone()), ImageOptions::default());
-    Ok(Image::with_history(
-        Path::new("/disk"),
-        store,
-        |it| it,
-        &options,
-        history,
-    )?)
+    let (mut options, mut layers) = (ImageOptions::default(), Layers::default());
+    options
+        .history
+        .insert(HistoryOptions::new("/history".into()))
+        .retention = retention;
+    layers.history = Some((Arc::new(host.clone()), host.stamp(false)?));
+    if lock(&host.machine).has_log {
+        options.write_back = Some(log_options());
+        layers.log = Some((Arc::new(host.clone()), host.stamp(false)?));
+    }
+    let (name, store) = (Path::new("/disk"), Box::new(host.clone()));
+    Ok(Image::with_layers(name, store, |it| it, &options, layers)?)
 }
 
 /// What a daemon finds that starts on a machine.
@@ -57,10 +71,7 @@ pub(super) struct Recovered {
 impl Recovered {
     pub(super) fn from(mut machine: Machine) -> Result<Self> {
         machine.health = Health::Good;
-        let host = Host {
-            machine: Arc::new(Mutex::new(machine)),
-            moments: None,
-        };
+        let host = Host::new(machine);
         let image = open(&host, Retention::new(u64::MAX, std::time::Duration::MAX))?;
         let history = image.history().expect("it was opened with one");
         let mut points = BTreeMap::new();
@@ -141,7 +152,7 @@ impl Oracle {
         for (index, block) in found.disk.iter().enumerate() {
             let is_allowed = *block == self.disk[index]
                 || *block == before.disk[index]
-                || is_power_cut && before.versions[index].contains(block);
+                || is_power_cut && is_mixture(block, &before.versions[index], &self.disk[index]);
             ensure!(is_allowed, "block {index} of the disk is wrong");
         }
         Ok(())

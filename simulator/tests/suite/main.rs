@@ -3,3 +3,4 @@
 mod faults;
 mod history;
 mod transitions;
+mod write_back;

@@ -8,10 +8,11 @@ use roaring::RoaringBitmap;
 
 use super::blocks::Geometry;
 use super::catalog::{CATALOG, Catalog, NEW_CATALOG, PointState, Record};
-use super::frame::damaged;
-use super::host::{HistoryHost, HostFile};
+use super::host::HistoryHost;
 use super::segment::{self, Content, Entry, MAX_ENTRIES, OpenSegment, Segment};
 use super::state::{STATE, State};
+use crate::frame::damaged;
+use crate::host::HostFile;
 
 const NEW_STATE: &str = "state.new";
 

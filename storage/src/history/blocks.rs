@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use roaring::RoaringBitmap;
 
-use super::frame::damaged;
+use crate::frame::damaged;
 
 /// How a disk is divided into the blocks that history saves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

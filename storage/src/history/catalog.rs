@@ -2,14 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use roaring::RoaringBitmap;
 use serde::{Deserialize, Serialize};
 
 use super::blocks::{decode, encode};
-use super::frame::{self, HEADER_LEN, Magic, damaged};
-use super::host::{HistoryHost, HostFile};
+use super::host::HistoryHost;
+use crate::frame::{self, HEADER_LEN, Magic, damaged};
+use crate::host::HostFile;
 
 const MAGIC: &Magic = b"blksight-cat";
 pub(super) const CATALOG: &str = "catalog";
@@ -58,11 +60,13 @@ pub(super) struct PointInfo {
     pub(super) restored: Option<u64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Rollback {
     pub(super) target: u64,
     /// The point that has the disk as it was before.
     pub(super) undo: u64,
+    /// Only these bytes are restored. `None` is the whole disk.
+    pub(super) within: Option<Vec<Range<u64>>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -378,7 +382,7 @@ impl Catalog {
         [
             Record::Listed(listed.map_or(0, |it| it.info.number)),
             Record::Segments(self.segments.clone()),
-            Record::Rollback(self.rollback),
+            Record::Rollback(self.rollback.clone()),
         ]
         .into_iter()
         .chain(names.chain(purges))

@@ -10,6 +10,7 @@ use super::segment::{Content, Entry, REGION};
 use super::staging::PAGE;
 use super::{History, SincePoint, Tracking};
 use crate::sync::lock;
+use crate::write_back::check_unmarked;
 use crate::{AlignedBytes, Buffers, Direction, Error, IoHint, RangeGuard, Route, Store, Transfer};
 use crate::{clone_io_error, span, to_usize};
 
@@ -417,6 +418,7 @@ impl Store for HistoryLayer {
                 let is_staged = is_stageable(&bytes) && history.staging.has_room();
                 return match history.below.route(transfer) {
                     Route::File { file, .. } if is_staged && !file.is_direct() => Route::PageCache,
+                    Route::PageCache if is_staged => Route::PageCache,
                     _ => Route::Thread,
                 };
             }
@@ -440,8 +442,10 @@ impl Store for HistoryLayer {
         let history = &self.0;
         let stamp = history.host.stamp(false).map_err(Error::history)?;
         history.below.activate()?;
-        history.wait_for_directory();
-        let opened = history.open(stamp, false).map_err(Error::history);
+        let opened = check_unmarked(&*history.below, &history.image, false).and_then(|()| {
+            history.wait_for_directory();
+            history.open(stamp, false).map_err(Error::history)
+        });
         opened.map(drop).inspect_err(|_| {
             history.below.inactivate();
             history.release(&mut lock(&history.phase));

@@ -6,14 +6,13 @@ use std::time::Duration;
 
 use super::History;
 use super::archive::Archive;
-use super::host::Stamp;
 use super::life_cycle::Phase;
-use super::state::{Expected, FOREIGN_WRITE};
+use super::state::FOREIGN_WRITE;
 use crate::Image;
 use crate::error::inactive_error;
+use crate::host::{Expected, SECOND};
 use crate::sync::lock;
 
-pub(super) const SECOND: u64 = 1_000_000_000;
 /// Writes may begin for this long after a renewal.
 const LEASE: u64 = SECOND;
 /// The time that a write may take to set the modification time, once it has begun.
@@ -75,6 +74,19 @@ impl History {
         Ok(())
     }
 
+    /// Runs a change that a layer below makes to the image, at a time of its own.
+    pub(crate) fn change_in_background<T>(
+        &self,
+        change: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<T> {
+        lock(&self.tracking).background_changes += 1;
+        let result = self.ensure_lease().and_then(|()| change());
+        let mut tracking = lock(&self.tracking);
+        tracking.background_changes -= 1;
+        tracking.last_change = self.host.now();
+        result
+    }
+
     fn renew_lease(&self, archive: &mut Archive) -> io::Result<()> {
         self.check_stamp(archive)?;
         self.extend_lease(archive, false)?;
@@ -94,10 +106,7 @@ impl History {
     pub(super) fn extend_lease(&self, archive: &mut Archive, must_sync: bool) -> io::Result<()> {
         let now = self.host.now();
         // A file server's clock may be ahead of this host's.
-        let image_time = match self.host.stamp(false)? {
-            Stamp::Modified(time) => time.max(now),
-            Stamp::Sectors { .. } => now,
-        };
+        let image_time = self.host.stamp(false)?.time().max(now);
         let (state, end) = (
             &mut archive.state,
             image_time.saturating_add(LEASE + MARGIN),
@@ -138,15 +147,17 @@ impl History {
         }
         let (_paused, _applying) = (self.pause(image), lock(&self.applying));
         let _sync = lock(&self.sync_failure);
-        let is_idle = lock(&self.tracking).last_change == last_change
-            && self.staging.is_empty()
-            && !self.below.has_dirty_tables();
-        if !is_idle {
+        if !self.staging.is_empty() || self.below.has_dirty_tables() {
             return tick;
         }
         self.staging.trim();
         let _ = self.with_archive(|archive| {
-            lock(&self.tracking).lease_end = 0;
+            let mut tracking = lock(&self.tracking);
+            if tracking.last_change != last_change || tracking.background_changes > 0 {
+                return Ok(());
+            }
+            tracking.lease_end = 0;
+            drop(tracking);
             archive.state.this_boot = Expected::exactly(self.host.stamp(false)?);
             archive.is_idle = true;
             archive.write_state(false)

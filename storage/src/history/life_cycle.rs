@@ -5,18 +5,19 @@ use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Condvar, Mutex, RwLock};
+use std::sync::{Arc, Mutex, RwLock};
 use std::time::Duration;
 
 use super::archive::{self, Archive};
 use super::blocks::Geometry;
 use super::catalog::{Catalog, Points, Record};
-use super::host::{HistoryHost, Stamp};
-use super::lease::{LONG_LEASE, SECOND};
+use super::host::HistoryHost;
+use super::lease::LONG_LEASE;
 use super::staging::Recovered;
-use super::state::{Ending, Expected, FOREIGN_WRITE, Fingerprint, State};
+use super::state::{Ending, FOREIGN_WRITE, Fingerprint, State};
 use super::{History, Retention, SincePoint, Tracking, rollback, staging};
 use crate::error::inactive_error;
+use crate::host::{Expected, SECOND, Stamp};
 use crate::sync::lock;
 use crate::{Buffers, IoHint, Store};
 
@@ -91,6 +92,7 @@ impl History {
             geometry: Geometry::new(below.size()),
             below,
             host,
+            image: path.into(),
             path: path_crc(path),
             read_only,
             budget: AtomicU64::new(retention.size),
@@ -108,7 +110,7 @@ impl History {
             retention: Mutex::new(retention),
             volume_starts: Mutex::default(),
             agenda: Mutex::default(),
-            woken: Condvar::new(),
+            wakeup: Arc::default(),
         }
     }
 
@@ -178,6 +180,20 @@ impl History {
     /// Tries to make the files invalid. Returns the time until which writes must wait.
     fn invalidate(&self) -> u64 {
         archive::invalidate(&*self.host).map_or(self.host.now() + LONG_LEASE, |()| 0)
+    }
+
+    /// Makes the files of a history that is not open invalid, unless they are another image's.
+    pub(crate) fn give_up_unopened(&self) -> io::Result<()> {
+        match self.host.lock() {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            locked => locked?,
+        }
+        match archive::read_state(&*self.host) {
+            Ok(Some(state)) if state.path != self.path => {
+                Err(io::Error::other("the history belongs to another image"))
+            }
+            _ => archive::invalidate(&*self.host),
+        }
     }
 
     fn open_staging(&self, stamp: Stamp) -> io::Result<bool> {
@@ -307,6 +323,7 @@ impl History {
             marked: std::mem::take(&mut tracking.marked),
             last_change: self.host.now(),
             pauses: tracking.pauses,
+            background_changes: tracking.background_changes,
             is_dirty: true,
             ..Tracking::default()
         };

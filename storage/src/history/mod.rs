@@ -18,7 +18,6 @@
 mod archive;
 mod blocks;
 mod catalog;
-mod frame;
 mod host;
 mod layer;
 mod lease;
@@ -36,7 +35,7 @@ mod tests;
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Condvar, Mutex, RwLock};
+use std::sync::{Arc, Mutex, RwLock};
 use std::time::Duration;
 use std::{io, mem};
 
@@ -44,15 +43,15 @@ use roaring::RoaringBitmap;
 
 pub use self::blocks::BlockSet;
 use self::blocks::Geometry;
+pub use self::host::HistoryHost;
 pub(crate) use self::host::LocalHost;
-pub use self::host::{HistoryHost, HostFile, Stamp};
 pub(crate) use self::layer::HistoryLayer;
 use self::life_cycle::Phase;
 pub use self::points::{Point, SincePoint};
 pub use self::reader::PointReader;
 use self::staging::Staging;
 use crate::range_lock::RangeLock;
-use crate::sync::{lock, wait_timeout_while};
+use crate::sync::{Wakeup, lock};
 use crate::{Image, Store};
 
 /// Where an image's history is kept.
@@ -140,17 +139,19 @@ struct Tracking {
     since_point: SincePoint,
     /// Writes may begin until this time.
     lease_end: u64,
+    /// When the image was last changed, by this layer or by one below.
     last_change: u64,
+    /// How many changes of a layer below are in progress.
+    background_changes: usize,
     /// The store below has been written since it was last synced.
     is_dirty: bool,
     /// How many callers need every write to pass through [`History::changes`].
     pauses: usize,
 }
 
-/// What the history's worker has to do or to report.
+/// What the history's worker has to report.
 #[derive(Debug, Default)]
 struct Agenda {
-    is_woken: bool,
     losses: Vec<Loss>,
     status: HistoryStatus,
 }
@@ -164,6 +165,7 @@ pub struct History {
     below: Box<dyn Store>,
     host: Arc<dyn HistoryHost>,
     geometry: Geometry,
+    image: PathBuf,
     /// The CRC-32C of the image's path.
     path: u32,
     read_only: bool,
@@ -189,7 +191,7 @@ pub struct History {
     retention: Mutex<Retention>,
     volume_starts: Mutex<Vec<u64>>,
     agenda: Mutex<Agenda>,
-    woken: Condvar,
+    wakeup: Arc<Wakeup>,
 }
 
 impl History {
@@ -207,18 +209,13 @@ impl History {
         next_compaction.min(next_lease)
     }
 
-    /// Sleeps until [`step`](Self::step) has new work, for at most `timeout`.
-    pub fn wait(&self, timeout: Duration) {
-        let mut agenda =
-            wait_timeout_while(&self.woken, lock(&self.agenda), timeout, |it| !it.is_woken);
-        agenda.is_woken = false;
+    /// Is woken when [`step`](Self::step) has new work.
+    pub fn wakeup(&self) -> &Arc<Wakeup> {
+        &self.wakeup
     }
 
-    /// Ends a [`wait`](Self::wait).
-    pub fn wake(&self) {
-        if !mem::replace(&mut lock(&self.agenda).is_woken, true) {
-            self.woken.notify_one();
-        }
+    fn wake(&self) {
+        self.wakeup.wake();
     }
 
     /// How many times the history has been opened or begun anew. While this stays the same, every

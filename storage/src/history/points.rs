@@ -1,5 +1,6 @@
 //! Takes, lists and names points.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::mem;
 use std::time::{Duration, SystemTime};
@@ -181,6 +182,21 @@ impl History {
     /// The point that has this name.
     pub fn named(&self, name: &str) -> io::Result<Option<u64>> {
         self.with_archive(|archive| Ok(archive.catalog.names.get(name).copied()))
+    }
+
+    /// The points whose names begin with `prefix`, by the rest of those names.
+    ///
+    /// A name with a colon is a *bookmark*: one that the daemon has given for its own use. A
+    /// [rollback](Self::roll_back) of the whole disk deletes them all.
+    pub fn bookmarks(&self, prefix: &str) -> BTreeMap<String, Point> {
+        let found = self.with_archive(|Archive { catalog, .. }| {
+            let bookmark = |(name, number): (&String, &u64)| {
+                let (rest, slot) = (name.strip_prefix(prefix)?, catalog.points.get(*number)?);
+                Some((rest.into(), Point::new(slot.info, slot.len)))
+            };
+            Ok(catalog.names.iter().filter_map(bookmark).collect())
+        });
+        found.unwrap_or_default()
     }
 
     /// Lists a point, and keeps it until the name is deleted or nothing else is left to drop.

@@ -11,9 +11,8 @@ use roaring::RoaringBitmap;
 use super::History;
 use super::archive::Archive;
 use super::catalog::{PointState, Record, Walk};
-use super::host::nanoseconds;
-use super::lease::SECOND;
 use super::segment::{self, Content, Entry, MAX_ENTRIES, Segment};
+use crate::host::{SECOND, nanoseconds};
 use crate::sync::lock;
 use crate::to_usize;
 

@@ -13,6 +13,7 @@ use roaring::RoaringBitmap;
 
 use super::blocks::{runs, split};
 use super::catalog::{Record, Rollback};
+use super::life_cycle::Phase;
 use super::segment::REGION;
 use super::{BlockSet, History, PointReader};
 use crate::sync::lock;
@@ -32,10 +33,24 @@ struct Plan {
     restore: RoaringBitmap,
     /// The point does not use these, but its recovery could mistake a later log there for its own.
     zero: RoaringBitmap,
+    /// See [`Rollback::within`]. A block may lie partly outside.
+    within: Option<Vec<Range<u64>>>,
+}
+
+impl Plan {
+    /// The parts of `bytes` that are to be changed.
+    fn clip(&self, bytes: Range<u64>) -> Vec<Range<u64>> {
+        let Some(within) = &self.within else {
+            return vec![bytes];
+        };
+        let parts = (within.iter()).map(|it| it.start.max(bytes.start)..it.end.min(bytes.end));
+        parts.filter(|it| !it.is_empty()).collect()
+    }
 }
 
 impl History {
-    fn plan(self: &Arc<Self>, image: &Image, target: u64) -> io::Result<Plan> {
+    fn plan(self: &Arc<Self>, image: &Image, rollback: &Rollback) -> io::Result<Plan> {
+        let (target, within) = (rollback.target, rollback.within.clone());
         let point = self.read_point(image, target)?;
         let (saved, mut walk) = self.with_archive(|archive| {
             Ok((
@@ -54,10 +69,16 @@ impl History {
                 written |= later.written;
             }
         }
+        let mut scope = self.geometry.all();
+        if let Some(within) = &within {
+            scope.clear();
+            (within.iter()).for_each(|it| _ = scope.insert_range(self.geometry.covering(it)));
+        }
         Ok(Plan {
-            restore: saved - &point.unused,
-            zero: written & &point.unused,
+            restore: (saved - &point.unused) & &scope,
+            zero: written & &point.unused & scope,
             point,
+            within,
         })
     }
 
@@ -103,11 +124,56 @@ impl History {
             true => self.last_point()?,
             false => self.take_point(image, |_| BlockSet::new(self.geometry.size))?,
         };
+        let within = None;
+        self.begin(
+            image,
+            Rollback {
+                target,
+                undo,
+                within,
+            },
+        )?;
+        Ok((undo, self.last_point()?))
+    }
+
+    /// Like [`roll_back`](Self::roll_back), for some bytes of the disk. Others may be written
+    /// meanwhile, and no point is taken. The point `undo` must have those bytes as they are now.
+    pub fn roll_back_within(
+        self: &Arc<Self>,
+        image: &Image,
+        (target, undo): (u64, u64),
+        bytes: Vec<Range<u64>>,
+    ) -> io::Result<()> {
+        let within = Some(bytes);
+        self.begin(
+            image,
+            Rollback {
+                target,
+                undo,
+                within,
+            },
+        )
+    }
+
+    /// Whether a rollback may have failed halfway, so that the image must not be used.
+    pub fn is_rolling_back(&self) -> bool {
+        match &*lock(&self.phase) {
+            Phase::Open(archive) => archive.catalog.rollback.is_some(),
+            Phase::Closed => true,
+            Phase::Failed { .. } => false,
+        }
+    }
+
+    fn begin(self: &Arc<Self>, image: &Image, rollback: Rollback) -> io::Result<()> {
         self.list_new_points(image)?;
-        let plan = self.plan(image, target)?;
+        let plan = self.plan(image, &rollback)?;
         self.check(&plan)?;
-        self.record_rollback(Some(Rollback { target, undo }))?;
-        Ok((undo, self.carry_out(image, plan)?))
+        let bookmarks = self.bookmarks("").into_keys().filter(|it| it.contains(':'));
+        for name in bookmarks.filter(|_| rollback.within.is_none()) {
+            self.delete_name(&name)?;
+        }
+        self.record_rollback(Some(rollback))?;
+        self.carry_out(image, plan)
     }
 
     fn record_rollback(&self, rollback: Option<Rollback>) -> io::Result<()> {
@@ -119,17 +185,21 @@ impl History {
 
     /// Finishes a rollback that was interrupted, if there is one.
     pub(crate) fn resume_rollback(self: &Arc<Self>, image: &Image) -> io::Result<()> {
-        match self.with_archive(|archive| Ok(archive.catalog.rollback)) {
-            Ok(Some(Rollback { target, .. })) if !self.read_only => {
-                tracing::warn!("finishing the interrupted rollback to point {target}");
-                let done = (self.plan(image, target)).and_then(|plan| self.carry_out(image, plan));
-                done.map(drop).map_err(|error| unfinished(&error))
+        match self.with_archive(|archive| Ok(archive.catalog.rollback.clone())) {
+            Ok(Some(rollback)) if !self.read_only => {
+                tracing::warn!(
+                    "finishing the interrupted rollback to point {}",
+                    rollback.target
+                );
+                let done =
+                    (self.plan(image, &rollback)).and_then(|plan| self.carry_out(image, plan));
+                done.map_err(|error| unfinished(&error))
             }
             _ => Ok(()),
         }
     }
 
-    fn carry_out(&self, image: &Image, plan: Plan) -> io::Result<u64> {
+    fn carry_out(&self, image: &Image, plan: Plan) -> io::Result<()> {
         let geometry = self.geometry;
         // Everything is saved first, so that one sync is enough.
         for run in runs(&(&plan.restore | &plan.zero), ALL).flat_map(|run| split(run, REGION)) {
@@ -143,20 +213,24 @@ impl History {
         };
         for chunk in runs(&plan.restore, ALL).flat_map(|run| split(run, geometry.chunk())) {
             let (data, bytes) = (plan.point.read_blocks(&chunk)?, geometry.bytes(&chunk));
-            match data.iter().any(|byte| *byte != 0) {
-                true => image.write_uncached(&data[..to_usize(span(&bytes))], bytes.start)?,
-                false => zero(bytes)?,
+            for part in plan.clip(bytes.clone()) {
+                let data = &data[to_usize(part.start - bytes.start)..][..to_usize(span(&part))];
+                match data.iter().any(|byte| *byte != 0) {
+                    true => image.write_uncached(data, part.start)?,
+                    false => zero(part)?,
+                }
             }
         }
-        runs(&plan.zero, ALL).try_for_each(|run| zero(geometry.bytes(&run)))?;
-        let blocks = plan.point.unused.clone();
-        let number = self.take(image, Some(plan.point.number()), |_| BlockSet {
-            geometry,
-            blocks,
-        })?;
+        let zeroed = runs(&plan.zero, ALL).flat_map(|run| plan.clip(geometry.bytes(&run)));
+        { zeroed }.try_for_each(zero)?;
+        // After a partial rollback, only the caller knows which blocks are unused.
+        let (restored, blocks) = (Some(plan.point.number()), plan.point.unused.clone());
+        let take = || self.take(image, restored, |_| BlockSet { geometry, blocks });
+        let number = plan.within.is_none().then(take).transpose()?;
         image.flush()?;
-        self.with_archive(|archive| archive.catalog.append(Record::Listed(number)))?;
-        self.record_rollback(None)?;
-        Ok(number)
+        if let Some(number) = number {
+            self.with_archive(|archive| archive.catalog.append(Record::Listed(number)))?;
+        }
+        self.record_rollback(None)
     }
 }

@@ -12,8 +12,9 @@ use std::{io, mem};
 use serde::{Deserialize, Serialize};
 
 use super::blocks::Geometry;
-use super::frame::{self, HEADER_LEN, Magic, damaged};
-use super::host::{HistoryHost, HostFile};
+use super::host::HistoryHost;
+use crate::frame::{self, HEADER_LEN, Magic, damaged};
+use crate::host::HostFile;
 use crate::to_usize;
 
 const MAGIC: &Magic = b"blksight-seg";

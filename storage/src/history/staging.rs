@@ -17,10 +17,9 @@ use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 
-use super::frame::{self, HEADER_LEN, Magic};
-use super::host::{HistoryHost, HostFile, Stamp};
-use super::lease::SECOND;
-use super::state::Expected;
+use super::host::HistoryHost;
+use crate::frame::{self, HEADER_LEN, Magic};
+use crate::host::{Expected, HostFile, SECOND, Stamp};
 use crate::sync::lock;
 use crate::{Buffers, IoHint, to_usize};
 

@@ -6,12 +6,11 @@
 //! count only until the host reboots. A longer lease is synced, for the case of a power cut.
 
 use std::io;
-use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use super::frame::{self, HEADER_LEN, Magic, damaged};
-use super::host::{HostFile, Stamp};
+use crate::frame::{self, HEADER_LEN, Magic, damaged};
+use crate::host::{Expected, HostFile, Stamp};
 use crate::{Buffers, IoHint, Store, to_usize};
 
 const MAGIC: &Magic = b"blksight-sta";
@@ -24,55 +23,6 @@ const VOLUME_HEAD: u64 = 8 << 20;
 pub(super) const MAX_VOLUMES: usize = 32;
 /// It also covers this many blocks that are spread over the disk.
 const SAMPLES: u64 = 256;
-
-/// The stamps that the image may have, if only history's owner has written to it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Expected {
-    Modified(RangeInclusive<u64>),
-    Sectors {
-        device: u64,
-        count: u64,
-    },
-    /// A block device was being written.
-    Unknown,
-}
-
-impl Expected {
-    pub(super) fn exactly(stamp: Stamp) -> Self {
-        match stamp {
-            Stamp::Modified(time) => Self::Modified(time..=time),
-            Stamp::Sectors { device, count } => Self::Sectors { device, count },
-        }
-    }
-
-    /// Also allows writes until `time`.
-    pub(super) fn extend(&mut self, time: u64) {
-        *self = match self {
-            Self::Modified(range) => Self::Modified(*range.start()..=time.max(*range.end())),
-            _ => Self::Unknown,
-        }
-    }
-
-    /// The time until which writes are allowed.
-    pub(super) fn lease(&self) -> u64 {
-        match self {
-            Self::Modified(range) => *range.end(),
-            Self::Sectors { .. } => 0,
-            Self::Unknown => u64::MAX,
-        }
-    }
-
-    pub(super) fn allows(&self, stamp: Stamp) -> bool {
-        match (self, stamp) {
-            (Self::Modified(range), Stamp::Modified(time)) => range.contains(&time),
-            (&Self::Sectors { device, count }, Stamp::Sectors { device: same, .. }) => {
-                device != same || stamp == Stamp::Sectors { device, count }
-            }
-            (Self::Unknown, Stamp::Sectors { .. }) => true,
-            _ => false,
-        }
-    }
-}
 
 /// A checksum of parts of a block device, which has no modification time.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

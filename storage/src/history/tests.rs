@@ -10,7 +10,8 @@ use std::time::{Duration, SystemTime};
 
 use tempfile::TempDir;
 
-use super::{BlockSet, HistoryHost, HistoryOptions, LocalHost};
+use super::{BlockSet, HistoryOptions};
+use crate::Layers;
 use crate::{Buffers, Error, Image, ImageOptions, IoHint, RawFile, Store, SyncFailureFlag};
 
 const SIZE: u64 = 4 << 20;
@@ -85,20 +86,14 @@ impl Rig {
     }
 
     fn open(&self) -> Result<Image, Error> {
-        let (path, options) = (self.path("image"), ImageOptions::default());
+        let (path, mut options) = (self.path("image"), ImageOptions::default());
         let store = Box::new(Fillable(
             RawFile::open(&path, &options)?,
             Arc::clone(&self.is_full),
         ));
-        let host = Arc::new(LocalHost::new(&path, &self.options, false).unwrap());
-        let stamp = host.stamp(false).unwrap();
-        Image::with_history(
-            &path,
-            store,
-            |it| it,
-            &options,
-            (host, self.options.retention, stamp),
-        )
+        options.history = Some(self.options.clone());
+        let layers = Layers::local(&path, &options)?;
+        Image::with_layers(&path, store, |it| it, &options, layers)
     }
 
     fn first_byte(&self) -> u8 {

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use tracing::warn;
 
 use super::Image;
+use crate::write_back::check_unmarked;
 use crate::{Error, drop_page_cache};
 
 impl Image {
@@ -14,12 +15,13 @@ impl Image {
         self.is_inactive.load(Ordering::Acquire)
     }
 
-    /// Flushes and unlocks the image. If the flush fails, the image stays active: a page that was
+    /// Flushes, drains and unlocks the image. If that fails, the image stays active: a page that was
     /// written back later would overwrite whatever the other host had written by then.
     pub fn inactivate(&self) -> io::Result<()> {
         self.is_inactive.store(true, Ordering::Release);
         self.drain_writes();
-        self.flush()
+        let drain = || self.write_back.iter().try_for_each(|it| it.drain());
+        (self.flush().and_then(|()| drain()))
             .inspect_err(|_| self.is_inactive.store(false, Ordering::Release))?;
         self.store.inactivate();
         self.store.invalidate();
@@ -31,6 +33,11 @@ impl Image {
         self.store.activate()?;
         // Read-ahead may have gone on after the image was inactivated.
         self.store.invalidate();
+        // The history has checked this before it opened.
+        if self.history.is_none() {
+            check_unmarked(self.store(), &self.path, false)
+                .inspect_err(|_| self.store.inactivate())?;
+        }
         self.is_inactive.store(false, Ordering::Release);
         let resumed = self
             .history

@@ -2,7 +2,7 @@
 
 mod flush;
 mod handover;
-mod history;
+mod layers;
 mod writes;
 
 use std::io::{self, ErrorKind};
@@ -11,14 +11,15 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, Weak};
 
 pub use self::flush::SyncFailureFlag;
+pub use self::layers::Layers;
 pub use self::writes::WriteTicket;
 use self::writes::Writes;
 use crate::cache::CacheLayer;
 use crate::error::inactive_error;
 use crate::flusher::Flusher;
-use crate::history::{History, LocalHost};
+use crate::history::History;
 use crate::qcow2::{self, Qcow2Store};
-use crate::{Buffers, DiskCache, Error, Format, HistoryHost, ImageOptions, IoHint, RawFile, Store};
+use crate::{Buffers, DiskCache, Error, Format, ImageOptions, IoHint, RawFile, Store, WriteBack};
 
 /// An open disk. Its file or block device is locked for as long as this value lives.
 ///
@@ -36,8 +37,9 @@ pub struct Image {
     store: Box<dyn Store>,
     /// Only for [`Self::cache`]. Requests reach the cache through `store`.
     cache: Option<Arc<DiskCache>>,
-    /// Likewise for [`Self::history`].
+    /// Likewise for [`Self::history`] and [`Self::write_back`].
     history: Option<Arc<History>>,
+    write_back: Option<Arc<WriteBack>>,
     /// A killed process had completed writes that could not be applied.
     has_dropped_writes: AtomicBool,
     flusher: Flusher,
@@ -51,9 +53,8 @@ impl Image {
         Self::open_layered(path, options, |store| store)
     }
 
-    /// Like [`open`](Self::open), with the layers that `add_layers` puts over the image's format and its
-    /// history.
-    /// The cache goes on top of them.
+    /// Like [`open`](Self::open), with the layers that `add_layers` puts over the image's format,
+    /// its log and its history. The cache goes on top of them.
     pub fn open_layered(
         path: &Path,
         options: &ImageOptions,
@@ -69,12 +70,8 @@ impl Image {
         };
         let raw = RawFile::open(path, options)?;
         let is_device = raw.is_device;
-        let host = options.history.as_ref().map(|history| {
-            let host = LocalHost::new(path, history, options.read_only)?;
-            // Opening a qcow2 image may write to it.
-            Ok((host.stamp(false)?, Arc::new(host), history.retention))
-        });
-        let host = host.transpose().map_err(Error::history)?;
+        // Opening a qcow2 image may write to it.
+        let layers = Layers::local(path, options)?;
         let store: Box<dyn Store> = match options.format {
             Some(Format::Qcow2) => Box::new(Qcow2Store::open(raw, path, options)?),
             None if begins_like_qcow2(&raw).map_err(|cause| Error::open(path, cause))? => {
@@ -82,12 +79,7 @@ impl Image {
             }
             None | Some(Format::Raw) => Box::new(raw),
         };
-        let image = match host {
-            Some((stamp, host, retention)) => {
-                Self::with_history(path, store, add_layers, options, (host, retention, stamp))?
-            }
-            None => Self::from_store(path, add_layers(store), options),
-        };
+        let image = Self::with_layers(path, store, add_layers, options, layers)?;
         Ok(Self { is_device, ..image })
     }
 
@@ -109,6 +101,7 @@ impl Image {
             store,
             cache,
             history: None,
+            write_back: None,
             has_dropped_writes: false.into(),
             flusher: Flusher::default(),
             failure_flag: Mutex::default(),

@@ -67,6 +67,11 @@ impl Client {
         (self.queue).write(offset, buffer, len, slot, ReqFlags::empty());
     }
 
+    /// Queues a flush, which completes as the slot.
+    pub fn flush(&mut self, slot: usize) {
+        self.queue.flush(slot, ReqFlags::empty());
+    }
+
     /// Sends what is queued.
     pub fn send(&mut self) -> Result<()> {
         self.queue.do_io(&mut [], 0, None, None)?;

@@ -99,7 +99,7 @@ impl Device {
     }
 
     /// Stops every ring permanently, and returns what the next connection needs to know.
-    pub(crate) fn close(&self) -> DriverHistory {
+    pub(crate) fn close(&self, has_hung_up: bool) -> DriverHistory {
         let mut state = lock(&self.state);
         state.closed = true;
         self.drain_all(&mut state);
@@ -110,6 +110,9 @@ impl Device {
                 error!("cannot flush {}: {error}", self.disk.image.path().display());
             }
             self.disk.announce(DeviceEvent::Disconnected);
+            if has_hung_up {
+                self.disk.hung_up();
+            }
         }
         mem::take(&mut state.history)
     }

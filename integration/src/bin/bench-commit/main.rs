@@ -5,6 +5,7 @@ mod player;
 mod recording;
 mod trial;
 mod workload;
+mod write_back;
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};
@@ -46,6 +47,12 @@ struct Options {
     /// Compare `enforce` with and without history instead
     #[arg(long)]
     history: bool,
+    /// Measure the write-back log instead, for these tables. It needs root
+    #[arg(long, value_delimiter = ',', num_args = 0.., default_missing_value = "gain,large,cost")]
+    write_back: Option<Vec<write_back::Table>>,
+    /// What each write and flush of the slow storage takes
+    #[arg(long, default_value_t = 5)]
+    latency_ms: u64,
 
     #[arg(long, hide = true)]
     in_guest: Option<Workload>,
@@ -156,6 +163,11 @@ fn main() -> Result<()> {
     }
     let dir = images::directory().join(RECORDINGS);
     fs::create_dir_all(&dir)?;
+    let sibling = env::current_exe()?.with_file_name("blksight-under-test");
+    let bench = Bench::new(Blksight::at(options.program.clone().unwrap_or(sibling)))?;
+    if options.write_back.is_some() {
+        return write_back::run(&bench, &dir, &options);
+    }
     let (mut whole, mut single) = (Vec::new(), Vec::new());
     let is_wanted = |it: &&Workload| !options.history || **it != Workload::Single;
     for &workload in options.workload.iter().filter(is_wanted) {
@@ -173,8 +185,6 @@ fn main() -> Result<()> {
         return Ok(());
     }
 
-    let sibling = env::current_exe()?.with_file_name("blksight-under-test");
-    let bench = Bench::new(Blksight::at(options.program.unwrap_or(sibling)))?;
     let mut missed = 0;
     if options.history {
         println!("{}", history::HEAD);

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::mem::MaybeUninit;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -14,6 +15,9 @@ use crate::recording::{Recording, Request, Write};
 
 const DEPTH: usize = 32;
 const CHUNK: usize = 128 << 10;
+/// The writes of a large file: their length, and how many are in flight.
+const LARGE_WRITE: usize = 1 << 20;
+const LARGE_DEPTH: usize = 8;
 
 pub(crate) struct Player<'a> {
     recording: &'a Recording,
@@ -21,6 +25,9 @@ pub(crate) struct Player<'a> {
     /// The address of the recording's data, in memory that the daemon shares.
     data: usize,
     in_flight: usize,
+    /// Where a large file is written again and again, and how many of its writes were made.
+    large_file: (Range<u64>, u64),
+    large_file_queue: Blkioq,
     _connection: Blkio,
 }
 
@@ -30,8 +37,9 @@ impl<'a> Player<'a> {
         blkio.set_str("path", &socket.to_string_lossy())?;
         blkio.connect()?;
         blkio.set_i32("num-queues", 0)?;
-        blkio.set_i32("num-poll-queues", 1)?;
-        let queue = blkio.start()?.poll_queues.remove(0);
+        blkio.set_i32("num-poll-queues", 2)?;
+        let mut queues = blkio.start()?.poll_queues;
+        let (queue, large_file_queue) = (queues.remove(0), queues.remove(0));
         let region = blkio.alloc_mem_region(recording.data.len().next_multiple_of(CHUNK))?;
         blkio.map_mem_region(&region)?;
         let last_chunk = blkio.get_u64("capacity")? - CHUNK as u64;
@@ -40,6 +48,8 @@ impl<'a> Player<'a> {
             queue,
             data: region.addr,
             in_flight: 0,
+            large_file: (0..0, 0),
+            large_file_queue,
             _connection: blkio,
         };
         // A guest uses its pages again and again, so the daemon has them mapped already.
@@ -90,6 +100,29 @@ impl<'a> Player<'a> {
         requests.iter().map(time).collect()
     }
 
+    /// Keeps writing to `bytes`, without regard to the recording's flushes.
+    pub(crate) fn start_large_file(&mut self, bytes: Range<u64>) {
+        self.large_file.0 = bytes;
+        (0..LARGE_DEPTH).for_each(|_| self.extend_large_file());
+    }
+
+    pub(crate) fn large_file_mib(&self) -> u64 {
+        (self.large_file.1 * LARGE_WRITE as u64) >> 20
+    }
+
+    fn extend_large_file(&mut self) {
+        let (bytes, count) = &mut self.large_file;
+        let offset = bytes.start + *count * LARGE_WRITE as u64 % (bytes.end - bytes.start);
+        (self.large_file_queue).write(
+            offset,
+            self.data as *const u8,
+            LARGE_WRITE,
+            0,
+            ReqFlags::empty(),
+        );
+        *count += 1;
+    }
+
     fn submit(&mut self, request: &Request) {
         match *request {
             Request::Flush => self.queue.flush(0, ReqFlags::empty()),
@@ -106,6 +139,10 @@ impl<'a> Player<'a> {
         let (mut completions, start) = ([const { MaybeUninit::uninit() }; DEPTH], Instant::now());
         while self.in_flight > limit {
             self.in_flight -= self.queue.do_io(&mut completions, 0, None, None)?;
+            if !self.large_file.0.is_empty() {
+                let done = (self.large_file_queue).do_io(&mut completions, 0, None, None)?;
+                (0..done).for_each(|_| self.extend_large_file());
+            }
             let waited = start.elapsed();
             ensure!(
                 waited.as_secs() == 0 || waited < timeout(),

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::ops::RangeInclusive;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use std::{env, iter};
 
 use anyhow::{Context, Result, ensure};
@@ -121,6 +122,15 @@ impl Recording {
         self.requests.iter().filter(is_flush).count()
     }
 
+    /// Drops the requests after this many flushes.
+    pub(crate) fn truncate(&mut self, flushes: usize) {
+        let mut seen = 0;
+        self.requests.retain(|request| {
+            seen += usize::from(matches!(request, Request::Flush) || seen >= flushes);
+            seen <= flushes
+        });
+    }
+
     /// The requests from the last flush before one up to that one.
     pub(crate) fn since_flush(&self, index: usize) -> RangeInclusive<usize> {
         let is_flush = |request: &Request| matches!(request, Request::Flush);
@@ -177,9 +187,11 @@ pub(crate) fn record<'a>(subjects: impl IntoIterator<Item = &'a Subject>) -> Res
         vm = vm.file_system(subject.fs).disk(disk);
     }
     let mut guest = vm.boot()?;
+    guest.set_timeout(Duration::from_mins(30));
     for (index, subject) in subjects.iter().enumerate() {
         // Discards and the zeroing of inode tables would only slow both sides down alike.
         let options = match subject.fs {
+            _ if subject.workload == Workload::Synchronous => "nodiscard,sync",
             FileSystem::Ext4 => "nodiscard,noinit_itable",
             _ => "nodiscard",
         };

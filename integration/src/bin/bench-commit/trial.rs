@@ -1,5 +1,6 @@
 //! One run of a recording, through a daemon of its own.
 
+use std::path::Path;
 use std::thread;
 
 use anyhow::{Result, ensure};
@@ -46,15 +47,27 @@ impl Bench {
                 vec!["--verify=enforce", &history, "--history-interval", interval]
             }
         };
+        self.serve(&subject.image, &options, |socket| {
+            play(&mut Player::connect(socket, recording)?)
+        })
+    }
+
+    /// Like [`run`](Self::run), for any image and options. `play` gets the daemon's socket.
+    pub(crate) fn serve<T>(
+        &self,
+        image: &Path,
+        options: &[&str],
+        play: impl FnOnce(&Path) -> Result<T>,
+    ) -> Result<(T, u64)> {
         // The client has one core, and the daemon all the others.
         pin(&format!("1-{}", self.cores - 1))?;
-        let daemon = self.blksight.serve(&subject.image, &options)?;
+        let daemon = self.blksight.serve(image, options)?;
         pin("0")?;
-        if mode != Mode::Plain {
+        if !options.contains(&"--no-introspect") {
             let is_attach = |event: &Event| event.name() == "fs.attach";
             daemon.wait_for("the scan", |events| events.iter().any(is_attach))?;
         }
-        let outcome = play(&mut Player::connect(&daemon.socket(), recording)?)?;
+        let outcome = play(&daemon.socket())?;
 
         let report = daemon.stop()?;
         report.check_healthy()?;

@@ -1,7 +1,7 @@
 //! What the recorded guests do. This runs inside them, on the mounted file system.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -22,6 +22,12 @@ pub(crate) enum Workload {
     Bulk,
     /// Create, extend or delete one file, and commit
     Single,
+    /// Create and fsync 2,000 files of 32 KiB
+    Create,
+    /// A mix like PostMark's, with an fsync of the directory wherever BSD's FFS would write it
+    Postmark,
+    /// Create 1,000 files of 32 KiB on an Ext2 that is mounted with `sync`
+    Synchronous,
 }
 
 impl Workload {
@@ -30,6 +36,9 @@ impl Workload {
             Self::Mail => "mail",
             Self::Bulk => "bulk",
             Self::Single => "single",
+            Self::Create => "create",
+            Self::Postmark => "postmark",
+            Self::Synchronous => "synchronous",
         }
     }
 
@@ -39,6 +48,9 @@ impl Workload {
             Self::Mail => mail(root, rng),
             Self::Bulk => bulk(root, rng),
             Self::Single => single(root, rng),
+            Self::Create => create(root, 2000, File::sync_all),
+            Self::Postmark => postmark(root, rng),
+            Self::Synchronous => create(root, 1000, |_| Ok(())),
         }
     }
 }
@@ -88,6 +100,45 @@ fn bulk(root: &Path, rng: &mut Rng) -> Result<()> {
     sync(root)?;
     fs::remove_dir_all(tree)?;
     sync(root)
+}
+
+fn create(root: &Path, count: usize, finish: fn(&File) -> io::Result<()>) -> Result<()> {
+    let mut files = (0..count).map(|number| append(&root.join(number.to_string()), 32 << 10));
+    files.try_for_each(|file| Ok(finish(&file?)?))
+}
+
+/// The parameters are those of the smart-disk paper. Reads are left out, since they hit the cache.
+fn postmark(root: &Path, rng: &mut Rng) -> Result<()> {
+    const FILES: usize = 5000;
+    const TRANSACTIONS: usize = 5000;
+    let dirs: Vec<_> = (0..71).map(|it| root.join(format!("s{it}"))).collect();
+    dirs.iter().try_for_each(fs::create_dir)?;
+    sync(root)?;
+    let sync_parent =
+        |path: &Path| anyhow::Ok(File::open(path.parent().unwrap_or(root))?.sync_all()?);
+    let create = |number: usize, rng: &mut Rng| {
+        let path = dirs[rng.usize(..dirs.len())].join(number.to_string());
+        append(&path, rng.usize(500..10_000))?;
+        sync_parent(&path).map(|()| path)
+    };
+    let delete = |path: PathBuf| {
+        fs::remove_file(&path)
+            .map_err(Into::into)
+            .and_then(|()| sync_parent(&path))
+    };
+    let mut files = (0..FILES)
+        .map(|it| create(it, rng))
+        .collect::<Result<Vec<_>>>()?;
+    for number in FILES..FILES + TRANSACTIONS {
+        if rng.bool() {
+            append(&files[rng.usize(..files.len())], rng.usize(1..5000))?;
+        }
+        match rng.bool() {
+            true => files.push(create(number, rng)?),
+            false => delete(files.swap_remove(rng.usize(..files.len())))?,
+        }
+    }
+    files.into_iter().try_for_each(delete)
 }
 
 fn single(root: &Path, rng: &mut Rng) -> Result<()> {

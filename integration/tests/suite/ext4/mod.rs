@@ -8,6 +8,7 @@ mod journals;
 mod large;
 mod pauses;
 mod power_cuts;
+mod rollbacks;
 mod unjournalled;
 
 use std::fs;

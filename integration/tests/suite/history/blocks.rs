@@ -5,12 +5,12 @@ use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Context, Result, ensure};
 use blksight_integration::Daemon;
-use blksight_vm_images::{host, wait_until};
+use blksight_vm_images::{LoopDevice, host, wait_until};
 use serde_json::{Value, json};
 
-use super::{LoopDevice, Plain, await_disconnect, expect_error, numbers, revive, snapshot};
+use super::{Plain, numbers, snapshot};
 use crate::driver::{BLOCK, Driver};
-use crate::rig::blksight;
+use crate::rig::{blksight, expect_error};
 
 /// Snapshots survive a kill and a restart, and a rollback and its undo restore them.
 fn exercise(mut disk: Plain, format: &str, config: &str) -> Result<()> {
@@ -25,7 +25,7 @@ fn exercise(mut disk: Plain, format: &str, config: &str) -> Result<()> {
         let report;
         (report, daemon) = match name {
             "b" => daemon.restart(|| Ok(()))?,
-            _ => daemon.kill().and_then(|()| revive(daemon))?,
+            _ => daemon.kill().and_then(|()| daemon.revive())?,
         };
         ensure!(
             report.named("history.lost").is_empty(),
@@ -44,7 +44,7 @@ fn exercise(mut disk: Plain, format: &str, config: &str) -> Result<()> {
         "a VMM is connected",
     )?;
     drop(driver);
-    await_disconnect(&daemon)?;
+    daemon.await_idle()?;
     expect_error(daemon.command("rollback")?.arg("d@a"), "not confirmed")?;
     let done = daemon.lines("rollback", &["d@a", "--yes"])?.remove(0);
     let first = Driver::connect(&daemon.socket())?.read(0)?;
@@ -105,7 +105,7 @@ fn points_of_a_qcow2_overlay_are_exact() -> Result<()> {
 fn privileged_points_of_a_block_device_are_exact() -> Result<()> {
     let mut disk = Plain::new()?;
     let device = LoopDevice::over(&disk.image)?;
-    disk.image = device.0.clone();
+    disk.image = device.path().into();
     exercise(disk, "raw", "")
 }
 
@@ -247,7 +247,7 @@ fn completed_writes_survive_a_kill_even_if_history_is_then_turned_off() -> Resul
             fs::read_to_string(&config)?.replace("history =", "#"),
         )?;
         let was_staged = fs::read(&disk.image)? != disk.content;
-        let (_, daemon) = revive(daemon)?;
+        let (_, daemon) = daemon.revive()?;
         disk.check_point(&daemon, "now", &disk.content)?;
         expect_error(daemon.command("points")?.arg("d"), "has no history")?;
         if was_staged {

@@ -8,7 +8,7 @@ use blksight_integration::{Daemon, Listing, oracle};
 use blksight_vm_images::{Disk, FileSystem, Guest, Kernel, Vm, device, host};
 use serde_json::json;
 
-use super::{await_disconnect, export, numbers, serve, snapshot};
+use super::{export, numbers, serve, snapshot};
 use crate::driver::{BLOCK, Driver, Write};
 use crate::rig::{self, Subject, each, each_with, scratch};
 
@@ -225,7 +225,7 @@ fn every_point_has_the_files_that_the_guest_recorded() -> Result<()> {
     // The next guest recovers copies of the points, and the disks themselves after a rollback.
     let mut copies = Vec::new();
     each_with(&subjects, &runs, |subject, (daemon, moments)| {
-        await_disconnect(daemon)?;
+        daemon.await_idle()?;
         check_log(daemon, moments)?;
         daemon.lines("rollback", &[&format!("d@{}", moments[1].point), "--yes"])?;
         for moment in moments {
@@ -267,7 +267,7 @@ fn every_point_has_the_files_that_the_guest_recorded() -> Result<()> {
         offline
             .args(["--yes", "--history"])
             .arg(subject.path("history"));
-        super::expect_error(&mut offline, "has files to shred")?;
+        rig::expect_error(&mut offline, "has files to shred")?;
         subject.check_image(&listings[subject.index])
     })
     .map(drop)

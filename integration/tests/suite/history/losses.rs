@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use blksight_integration::Daemon;
-use blksight_vm_images::{host, wait_until};
+use blksight_vm_images::{LoopDevice, host, wait_until};
 
-use super::{LoopDevice, Plain, await_loss, expect_error, numbers, revive, serve, snapshot};
+use super::{Plain, await_loss, numbers, serve, snapshot};
 use crate::driver::Driver;
-use crate::rig::blksight;
+use crate::rig::{blksight, expect_error};
 
 /// Changes a block that no fingerprint covers.
 fn write_behind(disk: &mut Plain) -> Result<()> {
@@ -50,7 +50,7 @@ fn foreign_writes(mut disk: Plain, idle: Duration) -> Result<()> {
             }
             write_behind(&mut disk)?;
             if how == "killed" {
-                daemon = revive(daemon)?.1;
+                daemon = daemon.revive()?.1;
             }
         }
         expect_new_history(&mut disk, &daemon, old, "something else has written").context(how)?;
@@ -67,7 +67,7 @@ fn write_by_another_program_is_noticed() -> Result<()> {
 fn privileged_write_to_a_block_device_is_noticed() -> Result<()> {
     let mut disk = Plain::new()?;
     let (file, device) = (disk.image.clone(), LoopDevice::over(&disk.image)?);
-    disk.image = device.0.clone();
+    disk.image = device.path().into();
     // This host's kernel does not count what another host writes.
     let daemon = disk.serve("")?;
     let old = snapshot(&daemon, "old")?;
@@ -127,7 +127,7 @@ fn history_of_another_image_or_version_is_refused_and_left_alone() -> Result<()>
     File::open(&other.image)?.set_modified(modified)?;
     refuses(&other.image, "belongs to another image")?;
     File::open(&other.image)?.set_modified(modified - Duration::from_hours(1))?;
-    revive(daemon)?.1.stop()?;
+    daemon.revive()?.1.stop()?;
     let files = files_of(&disk.history)?;
     refuses(&other.image, "belongs to another image")?;
     for (path, bytes) in &files {

@@ -6,11 +6,10 @@ mod losses;
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use blksight_integration::{Daemon, Event, Report};
-use blksight_vm_images::{host, wait_until};
+use blksight_integration::{Daemon, Event};
+use blksight_vm_images::host;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -21,7 +20,7 @@ use crate::rig::{blksight, scratch};
 fn serve(image: &Path, directory: &Path, more: &str) -> Result<Daemon> {
     let config = format!("history = {directory:?}\n{more}");
     let daemon = blksight().serve_configured(image, "d", &config)?;
-    await_disconnect(&daemon).map(|()| daemon)
+    daemon.await_idle().map(|()| daemon)
 }
 
 fn numbers(points: &[Value]) -> Vec<u64> {
@@ -43,17 +42,6 @@ fn export(daemon: &Daemon, point: impl std::fmt::Display, to: &Path) -> Result<(
     host::bytes(host::command("nbdcopy")?.arg(uri).arg(to)).map(drop)
 }
 
-/// Fails unless the command exits with 2 and says `text`.
-fn expect_error(command: &mut Command, text: &str) -> Result<()> {
-    let output = command.output()?;
-    let said = String::from_utf8_lossy(&output.stderr);
-    ensure!(
-        output.status.code() == Some(2) && said.contains(text),
-        "{command:?}: {said}"
-    );
-    Ok(())
-}
-
 /// Waits for an event that reports the loss of `point` for this `reason`.
 fn await_loss(daemon: &Daemon, point: u64, reason: &str) -> Result<()> {
     let is_it = |it: &Event| {
@@ -63,15 +51,6 @@ fn await_loss(daemon: &Daemon, point: u64, reason: &str) -> Result<()> {
     daemon
         .wait_for(reason, |events| events.iter().any(is_it))
         .map(drop)
-}
-
-/// Starts a daemon in the place of a killed one, whose sockets are still there.
-fn revive(daemon: Daemon) -> Result<(Report, Daemon)> {
-    let (report, daemon) = daemon.restart_after_kill()?;
-    wait_until("the disk", || {
-        daemon.health().check().map(|()| daemon.status().ok())
-    })?;
-    Ok((report, daemon))
 }
 
 /// A disk with no file system, and a copy in memory of what it should contain.
@@ -125,7 +104,7 @@ impl Plain {
     /// Likewise, as a VM that then stops.
     fn run_vm(&mut self, daemon: &Daemon, count: usize) -> Result<()> {
         self.scribble(&mut Driver::connect(&daemon.socket())?, count)?;
-        await_disconnect(daemon)
+        daemon.await_idle()
     }
 
     fn check_point(&self, daemon: &Daemon, point: &str, expected: &[u8]) -> Result<()> {
@@ -133,36 +112,5 @@ impl Plain {
         export(daemon, point, &copy)?;
         ensure!(fs::read(copy)? == expected, "point {point} is wrong");
         Ok(())
-    }
-}
-
-fn await_disconnect(daemon: &Daemon) -> Result<()> {
-    wait_until("the disk to wait for a VMM", || {
-        daemon.health().check()?;
-        Ok(daemon
-            .status()
-            .ok()
-            .filter(|it| it["state"] == "waiting")
-            .map(drop))
-    })
-}
-
-/// A loop device over a file. It needs root.
-struct LoopDevice(PathBuf);
-
-impl LoopDevice {
-    fn over(file: &Path) -> Result<Self> {
-        let name = host::text(
-            host::command("losetup")?
-                .args(["--find", "--show"])
-                .arg(file),
-        )?;
-        Ok(Self(name.trim().into()))
-    }
-}
-
-impl Drop for LoopDevice {
-    fn drop(&mut self) {
-        let _ = host::command("losetup").map(|mut it| it.arg("--detach").arg(&self.0).output());
     }
 }

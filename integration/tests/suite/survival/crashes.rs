@@ -4,11 +4,12 @@ use std::time::Duration;
 use std::{env, fs, thread};
 
 use anyhow::{Result, ensure};
-use blksight_integration::{Daemon, Report};
-use blksight_vm_images::{Disk, Guest, wait_until};
+use blksight_integration::{Daemon, Listing, Report};
+use blksight_vm_images::{Disk, Guest, host, wait_until};
 
 use super::{
-    IoLoad, await_commits, check_guest, check_history, history_options, notices, options, vm,
+    IoLoad, await_commits, check_guest, check_history, history_options, log_options, notices,
+    options, vm,
 };
 use crate::rig::{Subject, blksight, each, each_with};
 
@@ -19,7 +20,7 @@ const RULE: &str = r#"violation("forbidden", File, "{Path} is forbidden") :-
 fn guest_loses_nothing_however_often_its_daemons_are_killed() -> Result<()> {
     let kills = env::var("BLKSIGHT_KILLS").map_or(Ok(8), |kills| kills.parse::<usize>())?;
     let subjects = Subject::all()?;
-    let mut daemons = each(&subjects, |subject| {
+    let daemons = each(&subjects, |subject| {
         let rules = subject.path("rules.dl");
         fs::write(&rules, RULE)?;
         let rules = format!("--rules={}", rules.display());
@@ -34,11 +35,59 @@ fn guest_loses_nothing_however_often_its_daemons_are_killed() -> Result<()> {
             &[options(subject), vec![&rules], history.collect()].concat(),
         )
     })?;
+    let (mut guest, daemons) = kill_under_load(&subjects, daemons, kills)?;
+    each_with(
+        &subjects,
+        unmount(&mut guest, &subjects)?,
+        |subject, listing| subject.check_image(&listing),
+    )?;
+    write_block_survives_restarts(&mut guest, &subjects, daemons)?;
+    (subjects.iter().take(2)).try_for_each(|it| check_history(it, &it.image, "raw"))
+}
+
+#[test]
+fn guest_with_a_write_back_log_survives_50_kills() -> Result<()> {
+    let subjects = Subject::all()?;
+    let daemons = each(&subjects, |subject| {
+        let (log, history) = (log_options(subject), history_options(subject));
+        let more = log
+            .iter()
+            .chain(history.iter().filter(|_| subject.index == 1));
+        blksight().serve(
+            &subject.image,
+            &[options(subject), more.map(String::as_str).collect()].concat(),
+        )
+    })?;
+    let (mut guest, daemons) = kill_under_load(&subjects, daemons, 50)?;
+    let listings = unmount(&mut guest, &subjects)?;
+    // The last daemon is killed too, so the command has the last writes to apply.
+    daemons.iter().try_for_each(Daemon::kill)?;
+    drop((guest, daemons));
+    each_with(&subjects, listings, |subject, listing| {
+        let mut drain = blksight().command("drain")?;
+        let said = host::text(drain.arg(&subject.image).arg(&log_options(subject)[0]))?;
+        ensure!(said.starts_with("drained"), "{said}");
+        subject.check_image(&listing)
+    })?;
+    (subjects.iter().skip(1).take(1)).try_for_each(|it| check_history(it, &it.image, "raw"))
+}
+
+fn unmount(guest: &mut Guest, subjects: &[Subject]) -> Result<Vec<Listing>> {
+    let listings = each(subjects, |subject| subject.unmount(guest))?;
+    check_guest(guest).map(|()| listings)
+}
+
+/// Boots a guest that verifies what it writes, and replaces its daemons at least `kills` times.
+fn kill_under_load(
+    subjects: &[Subject],
+    mut daemons: Vec<Daemon>,
+    kills: usize,
+) -> Result<(Guest, Vec<Daemon>)> {
     let disks = daemons.iter().map(|it| Disk::vhost_user(it.socket()));
-    let vm = disks.fold(vm(&subjects), |vm, disk| vm.disk(disk.reconnecting()));
+    let vm = disks.fold(vm(subjects), |vm, disk| vm.disk(disk.reconnecting()));
     let mut guest = vm.boot()?;
-    each(&subjects, |subject| subject.mount(&mut guest, ""))?;
-    let load = IoLoad::start("load", &mut guest, &subjects)?;
+    each(subjects, |subject| subject.mount(&mut guest, ""))?;
+    let load = IoLoad::start("load", &mut guest, subjects)?;
 
     let (mut rng, mut resumed) = (fastrand::Rng::with_seed(1), vec![0; subjects.len()]);
     // Many kills fall between two requests, so it can take more until one has interrupted a request
@@ -51,7 +100,7 @@ fn guest_loses_nothing_however_often_its_daemons_are_killed() -> Result<()> {
         thread::sleep(Duration::from_micros(rng.u64(..30_000)));
         let reports;
         (reports, daemons) = crash(daemons)?;
-        each_with(&subjects, reports, |subject, report| {
+        each_with(subjects, reports, |subject, report| {
             resumed[subject.index] += report.counter("requests").unwrap_or(0);
             check_run(&report, run)
         })?;
@@ -61,13 +110,7 @@ fn guest_loses_nothing_however_often_its_daemons_are_killed() -> Result<()> {
     println!("requests that were in flight at a kill: {resumed:?}");
     ensure!(!resumed.contains(&0), "no kill met a request: {resumed:?}");
 
-    each(&subjects, |subject| {
-        let listing = subject.unmount(&mut guest)?;
-        subject.check_image(&listing)
-    })?;
-    check_guest(&mut guest)?;
-    write_block_survives_restarts(&mut guest, &subjects, daemons)?;
-    (subjects.iter().take(2)).try_for_each(|it| check_history(it, &it.image, "raw"))
+    Ok((guest, daemons))
 }
 
 fn crash(daemons: Vec<Daemon>) -> Result<(Vec<Report>, Vec<Daemon>)> {

@@ -10,7 +10,8 @@ use tempfile::TempDir;
 
 use super::monitor::Monitor;
 use super::{
-    IoLoad, await_commits, check_guest, check_history, history_options, notices, options, vm,
+    IoLoad, await_commits, check_guest, check_history, history_options, log_options, notices,
+    options, vm,
 };
 use crate::rig::{self, Subject, blksight, each, each_with};
 
@@ -122,9 +123,13 @@ impl Served {
     fn serve(&self, subject: &Subject, more: &[&str]) -> Result<Daemon> {
         // Both hosts have the same history, as they have the same image.
         let [history, interval] = history_options(subject);
+        // The first subject has no log. The others have the same path for it on both hosts.
+        let log = log_options(subject);
+        let log = Vec::from_iter(log.iter().map(String::as_str).filter(|_| subject.index > 0));
         let all = [
             &options(subject),
             &["--format", self.format, &history, &interval][..],
+            &log,
             more,
         ];
         blksight().serve(&self.path, &all.concat())

@@ -30,6 +30,12 @@ fn history_options(subject: &Subject) -> [String; 2] {
     [directory, "--history-interval=0s".into()]
 }
 
+/// The options that give a subject a write-back log, which is so small that it often fills.
+fn log_options(subject: &Subject) -> [String; 2] {
+    let file = format!("--writeback={}", subject.path("log").display());
+    [file, "--writeback-size=2M".into()]
+}
+
 /// The history of a stopped image goes back to the files that mkfs made.
 fn check_history(subject: &Subject, image: &Path, format: &str) -> Result<()> {
     let options = [&history_options(subject)[0], "--format", format];

@@ -8,6 +8,7 @@ mod advance;
 mod allocation;
 mod audit;
 mod blocks;
+mod clean;
 mod content;
 mod diff;
 mod directory;
@@ -42,8 +43,8 @@ use tune2fs::Tuning;
 
 use super::{format_label, format_uuid};
 use crate::model::contract::{
-    AddressSpaces, FileSource, Format, FsyncLog, InventorySource, OfflineAccess, PlacementChecks,
-    Speculation, State, Status, Summary, Tree, Write, WriteClassifier, WriteRole,
+    AddressSpaces, FileSource, Format, FsyncLog, InventorySource, OfflineAccess, Patches,
+    PlacementChecks, Speculation, State, Status, Summary, Tree, Write, WriteClassifier, WriteRole,
 };
 use crate::model::error::{Error, Result};
 use crate::model::facts::Facts;
@@ -262,6 +263,13 @@ impl OfflineAccess for Ext4 {
 
     fn file_source<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn FileSource + 'a>> {
         Ok(Box::new(Blocks::new(self, reader)?))
+    }
+
+    fn clean_mark(&self, reader: &Reader<'_>) -> Result<Patches> {
+        match self.journal {
+            Some(_) => Ok(Patches::default()),
+            None => Blocks::new(self, reader)?.clean_mark(),
+        }
     }
 
     fn inventory_source<'a>(

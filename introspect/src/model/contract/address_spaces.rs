@@ -104,6 +104,11 @@ pub(crate) trait OfflineAccess {
     /// The contents and attributes of the files, for `cat`, `extract`, `mount` and `diff`.
     fn file_source<'a>(&'a self, reader: &'a Reader<'a>) -> Result<Box<dyn FileSource + 'a>>;
 
+    /// The writes that mark a consistent file system without a journal as cleanly unmounted.
+    fn clean_mark(&self, _reader: &Reader<'_>) -> Result<Patches> {
+        Ok(Patches::default())
+    }
+
     /// What `convert` needs to rebuild the file system. `None` if it cannot convert from this format.
     fn inventory_source<'a>(
         &'a self,

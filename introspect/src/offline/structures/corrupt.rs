@@ -54,6 +54,17 @@ pub struct Patch {
     pub bytes: Vec<u8>,
 }
 
+pub(crate) fn on_disk(patches: &Patches, volume: &Volume) -> Vec<Patch> {
+    let on_disk = patches.0.iter().flat_map(|(start, bytes)| {
+        let parts = volume.locate(Span::new(*start, bytes.len() as u64));
+        parts.map(move |part| Patch {
+            offset: part.disk,
+            bytes: bytes[to_usize(part.span.start - start)..][..to_usize(part.span.len)].to_vec(),
+        })
+    });
+    on_disk.collect()
+}
+
 pub(crate) fn corrupt(
     spaces: &dyn AddressSpaces,
     volume: &Volume,
@@ -85,14 +96,7 @@ pub(crate) fn corrupt(
             )));
         }
     };
-    let on_disk = patches.0.iter().flat_map(|(start, bytes)| {
-        let parts = volume.locate(Span::new(*start, bytes.len() as u64));
-        parts.map(move |part| Patch {
-            offset: part.disk,
-            bytes: bytes[to_usize(part.span.start - start)..][..to_usize(part.span.len)].to_vec(),
-        })
-    });
-    Ok(on_disk.collect())
+    Ok(on_disk(&patches, volume))
 }
 
 fn change(structure: &Structure<'_>, part: &str, corruption: &Corruption<'_>) -> Result<Patches> {

@@ -11,8 +11,8 @@ use std::ops::ControlFlow;
 
 use blksight_spec::{Node, Path, Type, Value};
 
-pub(crate) use corrupt::corrupt;
 pub use corrupt::{Corruption, Patch};
+pub(crate) use corrupt::{corrupt, on_disk};
 pub(crate) use dump::dump;
 pub use dump::{FieldGroup, FieldValue, Printer, Selection, StructureHeader};
 pub(crate) use walk::walk;

@@ -1,4 +1,4 @@
-//! A host with an image and a history directory, which can lose power at any moment.
+//! A host with an image, a history directory and a write-back log, which can lose power at any moment.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -7,13 +7,18 @@ use std::time::Duration;
 use std::{fmt, mem};
 
 use blksight_introspect::Device;
-use blksight_storage::{Buffers, HistoryHost, HostFile, IoHint, Route, Stamp, Store, Transfer};
+use blksight_storage::{
+    Buffers, HistoryHost, HostFile, IoHint, LogHost, ReadAt, Route, Stamp, Store, Transfer,
+};
 use fastrand::Rng;
 
 use crate::storage::{Io, Storage};
 use crate::{MemoryDisk, lock};
 
 const MILLISECOND: u64 = 1_000_000;
+/// The indexes of the files that are not in the history's directory.
+const STAGING: usize = 0;
+const LOG: usize = 1;
 
 #[derive(Clone)]
 struct File {
@@ -43,32 +48,60 @@ impl NameChange {
     }
 }
 
-/// How the history's storage fails.
+/// How a device fails.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Health {
+pub(crate) enum Health {
     Good,
     /// One call fails, after this many.
     FailsOnce(u32),
-    /// Every call fails, after this many.
+    /// Every call but a read fails, after this many.
     FailsFrom(u32),
+    /// Likewise, and reads fail too.
+    GoneFrom(u32),
+}
+
+impl Health {
+    /// Counts a call, and returns whether it fails.
+    fn fails(&mut self) -> bool {
+        match self {
+            Self::Good => false,
+            Self::FailsOnce(left @ 1..)
+            | Self::FailsFrom(left @ 1..)
+            | Self::GoneFrom(left @ 1..) => {
+                *left -= 1;
+                false
+            }
+            Self::FailsOnce(0) => {
+                *self = Self::Good;
+                true
+            }
+            Self::FailsFrom(0) | Self::GoneFrom(0) => true,
+        }
+    }
 }
 
 /// Everything that outlives the daemon.
 #[derive(Clone)]
-pub(super) struct Machine {
-    pub(super) image: Storage,
+pub(crate) struct Machine {
+    pub(crate) image: Storage,
     modified: u64,
     synced_modified: u64,
-    /// The first is the staging file.
     files: Vec<Arc<File>>,
     names: BTreeMap<String, usize>,
     synced_names: BTreeMap<String, usize>,
     unsynced_changes: Vec<NameChange>,
     boot_id: u64,
-    pub(super) now: u64,
-    pub(super) health: Health,
+    /// Whether a disk with a history is served with a log too.
+    pub(crate) has_log: bool,
+    pub(crate) now: u64,
+    /// Of the history's storage.
+    pub(crate) health: Health,
+    pub(crate) log_health: Health,
+    pub(crate) image_health: Health,
+    /// A sync of the image has failed since this was last cleared.
+    pub(crate) has_lost_writes: bool,
     /// A call has failed since this was last cleared.
-    pub(super) has_failed: bool,
+    pub(crate) has_failed: bool,
 }
 
 fn new_file() -> Arc<File> {
@@ -80,24 +113,28 @@ fn new_file() -> Arc<File> {
 }
 
 impl Machine {
-    pub(super) fn new(image: &MemoryDisk) -> Self {
+    pub(crate) fn new(image: &MemoryDisk) -> Self {
         Self {
             image: Storage::new(image),
             modified: 0,
             synced_modified: 0,
-            files: vec![new_file()],
+            files: vec![new_file(), new_file()],
             names: BTreeMap::new(),
             synced_names: BTreeMap::new(),
             unsynced_changes: Vec::new(),
             boot_id: 1,
+            has_log: false,
             now: 1_000_000 * MILLISECOND,
             health: Health::Good,
+            log_health: Health::Good,
+            image_health: Health::Good,
+            has_lost_writes: false,
             has_failed: false,
         }
     }
 
     /// Keeps what was synced, and a random part of the rest.
-    pub(super) fn cut_power(&mut self, rng: &mut Rng) {
+    pub(crate) fn cut_power(&mut self, rng: &mut Rng) {
         self.image.cut_power(rng);
         // If the history's storage has failed too, only the modification time shows later writes.
         if rng.bool() && !self.has_failed {
@@ -109,7 +146,7 @@ impl Machine {
             }
         }
         self.names = self.synced_names.clone();
-        for index in self.names.values() {
+        for index in self.names.values().chain([&LOG]) {
             let file = Arc::make_mut(&mut self.files[*index]);
             file.content.cut_power(rng);
             let lengths = [
@@ -121,50 +158,63 @@ impl Machine {
             file.content.latest.write_zeroes(file.len, 1 << 39);
             (file.content, file.synced_len) = (Storage::new(&file.content.latest), file.len);
         }
-        (self.files[0], self.synced_modified) = (new_file(), self.modified);
+        (self.files[STAGING], self.synced_modified) = (new_file(), self.modified);
         (self.boot_id, self.now) = (self.boot_id + 1, self.now + 30_000 * MILLISECOND);
     }
 
-    pub(super) fn change_image(&mut self, io: Io<'_>) {
+    pub(crate) fn change_image(&mut self, io: Io<'_>) {
         self.modified = self.now;
         self.image.run(io).expect("no fault is set");
     }
 
     /// The bytes of the history's files.
-    pub(super) fn history_size(&self) -> u64 {
+    pub(crate) fn history_size(&self) -> u64 {
         self.names.values().map(|it| self.files[*it].len).sum()
     }
 
-    /// The content of each of the history's files.
-    pub(super) fn history_files(&self) -> impl Iterator<Item = Vec<u8>> {
-        self.names.values().map(|index| {
+    /// The content of each of the history's files, and of the log.
+    pub(crate) fn history_files(&self) -> impl Iterator<Item = Vec<u8>> {
+        self.names.values().chain([&LOG]).map(|index| {
             let mut bytes = vec![0; crate::to_usize(self.files[*index].len)];
             self.files[*index].content.latest.read(&mut bytes, 0);
             bytes
         })
     }
 
-    fn check_health(&mut self) -> io::Result<()> {
-        match &mut self.health {
-            Health::Good => return Ok(()),
-            Health::FailsOnce(left @ 1..) | Health::FailsFrom(left @ 1..) => {
-                *left -= 1;
-                return Ok(());
-            }
-            Health::FailsOnce(0) => self.health = Health::Good,
-            Health::FailsFrom(0) => {}
+    fn fail_if(&mut self, fails: bool) -> io::Result<()> {
+        self.has_failed |= fails;
+        match fails {
+            true => Err(io::Error::other("an injected fault")),
+            false => Ok(()),
         }
-        self.has_failed = true;
-        Err(io::Error::other("an injected fault"))
+    }
+
+    fn check_health(&mut self) -> io::Result<()> {
+        let fails = self.health.fails();
+        self.fail_if(fails)
+    }
+
+    fn check_file(&mut self, index: usize) -> io::Result<()> {
+        let fails = match index {
+            STAGING => false,
+            LOG => self.log_health.fails(),
+            _ => self.health.fails(),
+        };
+        self.fail_if(fails)
+    }
+
+    fn check_image(&mut self) -> io::Result<()> {
+        let fails = self.image_health.fails();
+        self.fail_if(fails)
     }
 }
 
 /// One process's access to a machine.
 #[derive(Clone)]
-pub(super) struct Host {
-    pub(super) machine: Arc<Mutex<Machine>>,
+pub(crate) struct Host {
+    pub(crate) machine: Arc<Mutex<Machine>>,
     /// The machine after each change, if those are being collected.
-    pub(super) moments: Option<Arc<Mutex<Vec<Machine>>>>,
+    pub(crate) moments: Option<Arc<Mutex<Vec<Machine>>>>,
 }
 
 impl fmt::Debug for Host {
@@ -174,7 +224,32 @@ impl fmt::Debug for Host {
 }
 
 impl Host {
-    pub(super) fn change<T>(&self, change: impl FnOnce(&mut Machine) -> T) -> T {
+    /// One that collects no moments.
+    pub(crate) fn new(machine: Machine) -> Self {
+        Self {
+            machine: Arc::new(Mutex::new(machine)),
+            moments: None,
+        }
+    }
+
+    pub(crate) fn take_moments(&self) -> Vec<Machine> {
+        (self.moments.as_ref()).map_or_else(Vec::new, |it| mem::take(&mut *lock(it)))
+    }
+
+    /// Sets the health of the log and of the image, and returns what they had.
+    pub(crate) fn swap_healths(&self, (log, image): (Health, Health)) -> (Health, Health) {
+        let machine = &mut *lock(&self.machine);
+        (
+            mem::replace(&mut machine.log_health, log),
+            mem::replace(&mut machine.image_health, image),
+        )
+    }
+
+    fn change_image(&self, io: Io<'_>) -> io::Result<()> {
+        self.change(|machine| machine.check_image().map(|()| machine.change_image(io)))
+    }
+
+    pub(crate) fn change<T>(&self, change: impl FnOnce(&mut Machine) -> T) -> T {
         let mut machine = lock(&self.machine);
         machine.now += MILLISECOND;
         let result = change(&mut machine);
@@ -200,25 +275,28 @@ struct OpenFile(Host, usize);
 impl OpenFile {
     fn change(&self, change: impl FnOnce(&mut File)) -> io::Result<()> {
         self.0.change(|machine| {
-            if self.1 > 0 {
-                machine.check_health()?;
-            }
+            machine.check_file(self.1)?;
             change(Arc::make_mut(&mut machine.files[self.1]));
             Ok(())
         })
     }
 }
 
-impl HostFile for OpenFile {
+impl ReadAt for OpenFile {
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        let file = &lock(&self.0.machine).files[self.1];
+        let mut machine = lock(&self.0.machine);
+        let is_gone = self.1 == LOG && machine.log_health == Health::GoneFrom(0);
+        machine.fail_if(is_gone)?;
+        let file = &machine.files[self.1];
         if offset + buf.len() as u64 > file.len {
             return Err(ErrorKind::UnexpectedEof.into());
         }
         file.content.latest.read(buf, offset);
         Ok(())
     }
+}
 
+impl HostFile for OpenFile {
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
         self.change(|file| {
             file.content.latest.write(buf, offset);
@@ -294,12 +372,14 @@ impl HistoryHost for Host {
     }
 
     fn staging_file(&self) -> io::Result<Option<Arc<dyn HostFile>>> {
-        Ok(Some(Arc::new(OpenFile(self.clone(), 0))))
+        Ok(Some(Arc::new(OpenFile(self.clone(), STAGING))))
     }
+}
 
+impl blksight_storage::Host for Host {
     fn stamp(&self, is_durable: bool) -> io::Result<Stamp> {
         if is_durable {
-            Store::sync(self)?;
+            self.change(|machine| machine.image.run(Io::Sync))?;
             self.change(|machine| machine.synced_modified = machine.modified);
         }
         Ok(Stamp::Modified(lock(&self.machine).modified))
@@ -318,6 +398,22 @@ impl HistoryHost for Host {
     }
 }
 
+impl LogHost for Host {
+    fn open_log(&self, _: bool) -> io::Result<Arc<dyn HostFile>> {
+        Ok(Arc::new(OpenFile(self.clone(), LOG)))
+    }
+
+    fn stamp_delay(&self) -> Option<u64> {
+        Some(2000 * MILLISECOND)
+    }
+
+    fn random(&self) -> io::Result<u64> {
+        let mut machine = lock(&self.machine);
+        machine.now += 1;
+        Ok(Rng::with_seed(machine.now).u64(..))
+    }
+}
+
 /// The image. It routes every transfer inline, where a raw file would route it to the file.
 impl Store for Host {
     fn size(&self) -> u64 {
@@ -326,7 +422,9 @@ impl Store for Host {
 
     fn read(&self, into: &Buffers<'_>, offset: u64, _: IoHint) -> io::Result<()> {
         let mut bytes = vec![0; into.len()];
-        lock(&self.machine).image.latest.read(&mut bytes, offset);
+        let mut machine = lock(&self.machine);
+        machine.check_image()?;
+        machine.image.latest.read(&mut bytes, offset);
         into.scatter(0, &bytes);
         Ok(())
     }
@@ -334,13 +432,11 @@ impl Store for Host {
     fn write(&self, from: &Buffers<'_>, offset: u64, _: IoHint) -> io::Result<()> {
         let mut bytes = vec![0; from.len()];
         from.gather(0, &mut bytes);
-        self.change(|machine| machine.change_image(Io::Write(&bytes, offset)));
-        Ok(())
+        self.change_image(Io::Write(&bytes, offset))
     }
 
     fn zero(&self, offset: u64, len: u64, _: bool, _: IoHint) -> io::Result<()> {
-        self.change(|machine| machine.change_image(Io::WriteZeroes(offset, len)));
-        Ok(())
+        self.change_image(Io::WriteZeroes(offset, len))
     }
 
     fn discard(&self, offset: u64, len: u64, hint: IoHint) -> io::Result<()> {
@@ -352,7 +448,14 @@ impl Store for Host {
     }
 
     fn sync(&self) -> io::Result<()> {
-        Ok(self.change(|machine| machine.image.run(Io::Sync))?)
+        self.change(|machine| {
+            // The kernel drops the pages that it could not write.
+            machine.check_image().inspect_err(|_| {
+                machine.image.cut_power(&mut Rng::with_seed(machine.now));
+                machine.has_lost_writes = true;
+            })?;
+            Ok(machine.image.run(Io::Sync)?)
+        })
     }
 
     fn route(&self, _: &Transfer<'_>) -> Route<'_> {

@@ -1,4 +1,4 @@
-//! The framing that all of history's files share.
+//! The framing that the files of history and the write-back log share.
 //!
 //! A file begins with 12 bytes that name its kind, and a 32-bit version. A *frame* is a 32-bit
 //! length, a CRC-32C of the length and the payload, and the payload in postcard's encoding.
@@ -9,25 +9,25 @@ use std::io::{self, ErrorKind};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::host::HostFile;
+use crate::host::ReadAt;
 
 const VERSION: u32 = 1;
-pub(super) const HEADER_LEN: u64 = 16;
+pub(crate) const HEADER_LEN: u64 = 16;
 /// The bytes before a frame's payload.
-pub(super) const PREFIX_LEN: usize = 8;
+pub(crate) const PREFIX_LEN: usize = 8;
 
-pub(super) type Magic = [u8; 12];
+pub(crate) type Magic = [u8; 12];
 
-pub(super) fn damaged(what: impl Into<String>) -> io::Error {
+pub(crate) fn damaged(what: impl Into<String>) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, what.into())
 }
 
-pub(super) fn header(magic: &Magic) -> Vec<u8> {
+pub(crate) fn header(magic: &Magic) -> Vec<u8> {
     [&magic[..], &VERSION.to_le_bytes()].concat()
 }
 
 /// Fails with [`ErrorKind::Unsupported`] if the file is of another version.
-pub(super) fn check_header(file: &dyn HostFile, magic: &Magic) -> io::Result<()> {
+pub(crate) fn check_header(file: &dyn ReadAt, magic: &Magic) -> io::Result<()> {
     let (mut found, mut version) = (Magic::default(), [0; 4]);
     file.read_at(&mut found, 0)?;
     file.read_at(&mut version, found.len() as u64)?;
@@ -46,7 +46,7 @@ fn checksum(len: [u8; 4], payload: &[u8]) -> [u8; 4] {
 }
 
 /// Appends a frame to `out`.
-pub(super) fn push(out: &mut Vec<u8>, value: &impl Serialize) -> io::Result<()> {
+pub(crate) fn push(out: &mut Vec<u8>, value: &impl Serialize) -> io::Result<()> {
     let start = out.len();
     out.extend([0; PREFIX_LEN]);
     *out = postcard::to_extend(value, std::mem::take(out)).map_err(io::Error::other)?;
@@ -58,15 +58,15 @@ pub(super) fn push(out: &mut Vec<u8>, value: &impl Serialize) -> io::Result<()> 
 }
 
 /// One frame.
-pub(super) fn encode(value: &impl Serialize) -> io::Result<Vec<u8>> {
+pub(crate) fn encode(value: &impl Serialize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     push(&mut bytes, value).map(|()| bytes)
 }
 
 /// Reads the frame at `at`, and returns it with the offset of its end. `None` if no intact frame
 /// lies between `at` and `end`.
-pub(super) fn read<T: DeserializeOwned>(
-    file: &dyn HostFile,
+pub(crate) fn read<T: DeserializeOwned>(
+    file: &dyn ReadAt,
     at: u64,
     end: u64,
 ) -> io::Result<Option<(T, u64)>> {
@@ -91,8 +91,8 @@ pub(super) fn read<T: DeserializeOwned>(
 }
 
 /// Like [`read`], for a frame that is known to have been written whole.
-pub(super) fn expect<T: DeserializeOwned>(
-    file: &dyn HostFile,
+pub(crate) fn expect<T: DeserializeOwned>(
+    file: &dyn ReadAt,
     at: u64,
     end: u64,
 ) -> io::Result<(T, u64)> {
