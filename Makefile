@@ -11,7 +11,7 @@ LAST_RELEASE ?= b11b7d9
 # This version must read the rustdoc JSON of the toolchain.
 SEMVER_CHECKS = 0.51.0
 
-.PHONY: build deb lint quick test semver long debian test-release program demo campaign soak file-policies fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert bench-history packages
+.PHONY: build deb lint quick test semver long debian test-release program demo campaign soak file-policies fuzz bench bench-io bench-commit bench-scan bench-cache bench-convert bench-history bench-writeback packages
 .NOTPARALLEL:
 
 build:
@@ -40,7 +40,7 @@ semver:
 long: packages
 	BLKSIGHT_RUNS=200000 $(CARGO) test --locked -p blksight-simulator
 	for kernel in $(KERNELS); do \
-		BLKSIGHT_KILLS=50 BLKSIGHT_LINUX=$$kernel $(SUITE) -- --include-ignored --test-threads $(THREADS) \
+		BLKSIGHT_KILLS=50 BLKSIGHT_GUEST_CUTS=100 BLKSIGHT_LINUX=$$kernel $(SUITE) -- --include-ignored --test-threads $(THREADS) \
 			|| failed="$$failed $$kernel"; \
 	done; test -z "$$failed" || { echo "Tests failed on these kernels:$$failed"; exit 1; }
 
@@ -87,6 +87,9 @@ bench-io bench-commit bench-scan bench-cache bench-convert: program
 bench-history: program
 	$(CARGO) run --release --quiet --locked -p blksight-integration --bin bench-commit -- --history; \
 		status=$$?; $(CARGO) run --release --quiet --locked -p blksight-integration --bin $@ && exit $$status
+
+bench-writeback: program
+	$(CARGO) run --release --quiet --locked -p blksight-integration --bin bench-commit -- --write-back
 
 packages:
 	@.ci/install-packages

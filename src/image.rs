@@ -20,7 +20,7 @@ pub(crate) enum FormatName {
     Qcow2,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub(crate) struct ImageArgs {
     /// A disk image or a block device.
     #[arg(value_name = "IMAGE")]

@@ -33,6 +33,7 @@ impl Backing for ImageBacking {
         self.0
             .history()
             .inspect(|it| it.set_marked(&bytes, is_marked));
+        (self.0.write_back().filter(|_| is_marked)).inspect(|it| it.note_secret());
     }
 
     fn shred_versions(&self, bytes: Range<u64>) {

@@ -19,7 +19,9 @@ use crate::interpreter::report;
 use crate::sampler::Sampler;
 use crate::shared::{DiskMode, Shared, change_op};
 use crate::watchdog::GRACE;
-use crate::{ImageDevice, Interpreter, Latch, Resources, Samples, Settings, Watchdog, cache};
+use crate::{
+    ImageDevice, Interpreter, Journal, Latch, Resources, Samples, Settings, Watchdog, cache,
+};
 
 /// One disk's request path. Give it to a server or a local queue as its hook.
 ///
@@ -121,6 +123,10 @@ impl Pipeline {
             Tracking::Tracked(shared) => Some(shared),
             Tracking::Passthrough(_) => None,
         }
+    }
+
+    fn journal(&self) -> Option<Arc<Journal>> {
+        self.shared()?.journal.upgrade()
     }
 
     /// Whether it has an interpreter.
@@ -237,13 +243,11 @@ fn configure(shared: &Shared, settings: Settings) -> impl FnOnce(&mut Tracker) +
 
 fn send_event(shared: &Arc<Shared>, event: DeviceEvent, latch: &Latch) {
     match event {
-        DeviceEvent::Connected | DeviceEvent::Reset => {
-            _ = shared.journal.upgrade().inspect(|it| it.begin_absence())
-        }
         DeviceEvent::Disconnected => shared.gate.notify_detach(DetachReason::Disconnection),
         DeviceEvent::Leaving => shared.gate.notify_detach(DetachReason::Handover),
         _ => {}
     }
+    shared.journal.upgrade().inspect(|it| it.notify(event));
     shared.inbox.send(Message::Device(event));
     // The image must not be read after a handover, nor written before the gate is ready for it.
     let (DeviceEvent::Leaving | DeviceEvent::Arrived | DeviceEvent::Restored) = event else {
@@ -257,16 +261,6 @@ fn send_event(shared: &Arc<Shared>, event: DeviceEvent, latch: &Latch) {
     }));
     let waiter = Waiter::Vmm(latch.clone());
     (shared.inbox).send_timed(call, waiter, shared.budget.is_bypassed());
-}
-
-/// Whether the journal has to see every request, to learn whether the guest has crashed.
-fn awaits_journal(shared: &Shared) -> bool {
-    shared.journal.upgrade().is_some_and(|journal| {
-        if journal.holds_requests() && shared.budget.is_bypassed() {
-            journal.bypass();
-        }
-        journal.holds_requests()
-    })
 }
 
 /// Classifies a request for the storage layers, without blocking.
@@ -286,7 +280,7 @@ fn hint(shared: &Shared, op: Op, offset: DiskOffset, len: u64) -> CacheHint {
 }
 
 fn decide(shared: &Shared, request: &Request<'_>) -> Decision {
-    if awaits_journal(shared) {
+    if (shared.journal.upgrade()).is_some_and(|it| it.holds_requests()) {
         return Decision::Hold;
     }
     let (offset, len, gate) = (DiskOffset(request.offset()), request.len(), &shared.gate);
@@ -330,12 +324,6 @@ impl Hook for Pipeline {
         let Some(shared) = self.shared() else { return };
         let offset = DiskOffset(request.offset());
         request.set_hint(&hint(shared, request.op(), offset, request.len()));
-        // The watchdog must not let a request pass a rollback.
-        if awaits_journal(shared) {
-            return shared
-                .inbox
-                .send(Message::Held(request, shared.clock.now()));
-        }
         let waiter = Waiter::Guest(request.completion_handle());
         let message = Message::Held(request, shared.clock.now());
         (shared.inbox).send_timed(message, waiter, shared.budget.is_bypassed());
@@ -346,9 +334,10 @@ impl Hook for Pipeline {
     }
 
     fn hung_up(&self) {
-        if let Some(journal) = self.shared().and_then(|it| it.journal.upgrade()) {
-            journal.begin_absence();
-            self.call(move |tracker| journal.after_crash(tracker));
-        }
+        self.journal().inspect(|it| it.hung_up(self));
+    }
+
+    fn resumed(&self) {
+        self.journal().inspect(|it| it.resumed(self));
     }
 }

@@ -151,6 +151,7 @@ impl Interpreter {
                 }
                 Message::Stop => {
                     self.state = State::Stopped;
+                    shared.journal.upgrade().inspect(|it| it.stop());
                     self.tracker.settle();
                     return None;
                 }
@@ -172,7 +173,7 @@ impl Interpreter {
         let (commits, is_refused) = (self.counters().commits, false);
         let current = self.current.insert(Current { held, is_refused });
         let journal = self.shared.journal.upgrade();
-        if (journal.as_ref()).is_some_and(|it| !it.admit(&mut self.tracker, &current.held)) {
+        if (journal.as_ref()).is_some_and(|it| !it.admit(&mut self.tracker, &current.held, since)) {
             current.refuse();
         } else if current.held.op() != blksight_vhost_blk::Op::Read {
             self.tracker.handle(current);
@@ -203,7 +204,7 @@ impl Interpreter {
             (Some(recorder), DeviceEvent::Leaving) => {
                 self.take_point(Occasion::Now);
                 recorder.note_volumes();
-                Journal::abandon(recorder.history());
+                Journal::delete_bookmarks(recorder.history());
             }
             _ => {}
         }

@@ -34,7 +34,7 @@ pub(crate) struct Shared {
     pub(crate) cache_policy: Option<CachePolicy>,
     /// Whether a storage layer needs the class of every write.
     pub(crate) classifies_writes: bool,
-    /// Weak for the same reason as the next.
+    /// Weak, since it keeps the image open, and `status` may keep a pipeline after the disk stops.
     pub(crate) journal: Weak<Journal>,
     /// Weak, since the file is closed when the disk stops, and `status` may keep a pipeline longer.
     pub(crate) inflight: Weak<InflightFile>,

@@ -124,6 +124,11 @@ impl Watchdog {
     fn answer_in_bypass(&mut self) -> WatchdogState {
         let shared = &*self.shared;
         let had_waiters = shared.inbox.longest_wait().is_some();
+        if had_waiters && (shared.journal.upgrade()).is_some_and(|it| !it.allow_bypass()) {
+            // The thread does not sleep while anybody waits during a bypass.
+            std::thread::sleep(GRACE / 100);
+            return self.state;
+        }
         // The interpreter cannot end the bypass while this runs.
         shared.budget.while_bypassed(|_| {
             let (waiters, _requests) = shared.inbox.take_waiters();

@@ -21,7 +21,7 @@ pub(crate) struct Drain {
     #[arg(long, value_name = "FILE")]
     writeback: PathBuf,
 
-    /// The disk's history [default: the one that it was last served with]
+    /// The disk's history, if the log is lost and so cannot name it.
     #[arg(long, value_name = "DIR")]
     history: Option<PathBuf>,
 
@@ -86,14 +86,15 @@ impl Drain {
         }
         log.recovery = recovery;
         // The history must see the writes, or it would take them for another program's.
-        let history = match (log.history(), self.history.clone()) {
-            (Some(last), Some(given)) if last.directory != given => {
-                Some(HistoryOptions::new(given))
+        let mut image = self.image.clone();
+        let history = match log.history_of(&image.path) {
+            Some((path, last)) => {
+                image.path = path;
+                Some(last)
             }
-            (None, given) => given.map(HistoryOptions::new),
-            (last, _) => last,
+            None => self.history.clone().map(HistoryOptions::new),
         };
-        let disk = (self.image).open(|it| (it.write_back, it.history) = (Some(log), history))?;
+        let disk = image.open(|it| (it.write_back, it.history) = (Some(log), history))?;
         let image = disk.image();
         let pending = image.write_back().map_or(0, |it| it.status().pending_bytes);
         match Recorder::new(&disk.device, RecorderOptions::new(Default::default())) {

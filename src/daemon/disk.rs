@@ -82,7 +82,8 @@ impl DiskPolicies {
             .with(self.stats.clone())
             .with(self.events.clone().filtered(plan.filter))
             .with(self.status.policy(plan.configured));
-        let policies = (self.journal.iter().map(Journal::policy)).fold(policies, Policies::with);
+        let journal = self.journal.iter().filter(|_| config.journal);
+        let policies = (journal.map(Journal::policy)).fold(policies, Policies::with);
         let erasing = self.eraser.as_ref().map(|it| it.policy(plan.erasure));
 
         let mut settings = Settings::new(erasing.into_iter().fold(policies, Policies::with));
@@ -113,19 +114,15 @@ impl DiskPolicies {
         Recorder::new(device, options)
     }
 
-    fn start_journal(
-        &mut self,
-        recorder: &Arc<Recorder>,
-        config: &DiskConfig,
-        inflight: &Arc<InflightFile>,
-    ) {
-        let Some(limit) = config.journal_limit() else {
-            return Journal::abandon(recorder.history());
-        };
-        let mut options = JournalOptions::new(limit, self.events.clone(), self.status.clone());
+    fn start_journal(&mut self, recorder: &Arc<Recorder>, config: &DiskConfig) {
+        let limit = config.journal_limit();
+        let (events, status) = (self.events.clone(), self.status.clone());
+        let mut options = JournalOptions::new(limit.unwrap_or_default(), events, status);
         options.check_limit = config.hold_limit() / 3;
-        options.inflight = Arc::downgrade(inflight);
-        self.journal = Some(Journal::new(recorder, options));
+        self.journal = match limit {
+            Some(_) => Some(Journal::new(recorder, options)),
+            None => Journal::for_undo(recorder, options).filter(|_| config.is_introspected()),
+        };
     }
 
     fn start_history_thread(
@@ -136,9 +133,11 @@ impl DiskPolicies {
         let (theirs, pipeline) = (Arc::clone(recorder), Arc::clone(pipeline));
         let journal = self.journal.clone();
         BackgroundThread::start("history", recorder.history().wakeup(), move || {
-            let next = journal
-                .as_ref()
-                .map_or(Duration::MAX, |it| it.step(&pipeline));
+            let next = match &journal {
+                Some(journal) => journal.step(&pipeline),
+                // The image may have been inactive when the disk was started.
+                None => (Journal::delete_bookmarks(theirs.history()), Duration::MAX).1,
+            };
             theirs.step(&pipeline).min(next)
         })
     }
@@ -229,7 +228,7 @@ impl ServedDisk {
         };
         let device = extension::instrument(name, disk.device);
         let recorder = policies.recorder(&device, &config, &inflight);
-        (recorder.iter()).for_each(|it| policies.start_journal(it, &config, &inflight));
+        (recorder.iter()).for_each(|it| policies.start_journal(it, &config));
         let (pipeline, threads) = if config.is_introspected() {
             let mut resources = Resources::default();
             resources.watchdog_policies = Policies::default()

@@ -151,13 +151,13 @@ pub enum Error {
         cause: io::Error,
     },
     /// The write-back log cannot be used, and the image must not be served without it.
-    #[error("cannot use the write-back log {}: {cause}", path.display())]
+    #[error("cannot use the write-back log {}: {reason}", path.display())]
     #[non_exhaustive]
     WriteBack {
         /// The log.
         path: PathBuf,
         /// What is wrong.
-        cause: io::Error,
+        reason: String,
         /// What to do about it.
         help: &'static str,
     },

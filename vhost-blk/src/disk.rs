@@ -122,6 +122,10 @@ impl Disk {
         self.call_hook(Hook::hung_up);
     }
 
+    pub(crate) fn resumed(&self) {
+        self.call_hook(Hook::resumed);
+    }
+
     /// Logs an event, and notifies the hook.
     pub(crate) fn announce(&self, event: DeviceEvent) {
         info!("{}: {event:?}", self.image.path().display());

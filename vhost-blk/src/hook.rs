@@ -118,6 +118,9 @@ pub trait Hook: Send + Sync + 'static {
     /// starts until this returns.
     fn notify(&self, _event: DeviceEvent) {}
 
-    /// Follows [`DeviceEvent::Disconnected`] if the VMM ended the connection, and not the server.
+    /// Follows [`DeviceEvent::Disconnected`] unless the connection ended because the server stops.
     fn hung_up(&self) {}
+
+    /// Comes before the first request of a driver that has also run on an earlier connection.
+    fn resumed(&self) {}
 }

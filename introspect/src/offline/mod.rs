@@ -169,6 +169,11 @@ impl<'a> FileSystem<'a> {
         structures::corrupt(&*self.address_spaces()?, self.volume, corruption)
     }
 
+    /// Whether the file system is marked as cleanly unmounted.
+    pub fn is_clean(&self) -> bool {
+        self.state.status().mounted == Some(false)
+    }
+
     /// Computes the writes that would mark a file system without a journal as cleanly unmounted.
     pub fn clean_mark(&self) -> Result<Vec<Patch>> {
         let patches = self

@@ -208,7 +208,7 @@ impl Tracker {
         self.report_volumes();
     }
 
-    /// Scans a volume again that has been changed around the tracker. No request may be in flight.
+    /// Scans a volume again whose changes the tracker has not seen. No request may be in flight.
     pub fn reattach(&mut self, name: &str) {
         let mut volumes = self.layout.volumes.iter_mut();
         if let Some(volume) = volumes.find(|it| it.ctx.volume.name() == name) {

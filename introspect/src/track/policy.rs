@@ -91,7 +91,7 @@ pub trait Policy: Send {
     /// reported. It may also be called when nothing has changed.
     fn settled(&mut self, _source: &Source<'_>, _view: &View<'_>) {}
 
-    /// Whether a volume without commits has a state to fall back on. Its changes are then not
+    /// Whether this policy could roll back a volume that has no commits of its own. Its changes are then not
     /// reported until it [is consistent](Self::is_consistent), however long that takes.
     fn has_open_transaction(&self, _source: &Source<'_>) -> bool {
         false

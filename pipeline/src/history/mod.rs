@@ -34,7 +34,7 @@ pub enum Occasion {
     /// A snapshot, which may be restored together with the guest's memory. So it also keeps the
     /// blocks that the guest has written, and has yet to commit.
     Snapshot,
-    /// A [`Journal`](crate::Journal) needs the current state, under the current time.
+    /// A [`Journal`](crate::Journal) needs a new point, even if nothing has changed.
     Transaction,
 }
 

@@ -1,11 +1,12 @@
 //! Checks each state of a volume that the tracker has scanned, and commits the consistent ones.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use blksight_introspect::{Notice, Policy, Source, View, VolumeStatus};
 use blksight_policies::FullCheck;
 
-use super::{Journal, OPEN};
+use super::{Check, Journal, OPEN_PREFIX};
 use crate::lock;
 
 struct JournalPolicy(Arc<Journal>);
@@ -16,24 +17,33 @@ impl Journal {
         JournalPolicy(Arc::clone(self))
     }
 
-    /// The first fault in a state. Each scan is checked once.
+    /// Why a state cannot be kept as a consistent one. Each scan is checked once.
     fn fault_in(&self, volume: &str, view: &View<'_>) -> Option<String> {
         let scan = view.state_info().scan;
-        let checked = lock(&self.volumes)
+        let last = lock(&self.volumes)
             .get(volume)
-            .and_then(|it| it.checked.clone());
-        if let Some((_, fault)) = checked.filter(|it| it.0 == scan) {
-            return fault;
+            .and_then(|it| it.last_check.clone());
+        if let Some(check) = last.filter(|it| it.scan == scan) {
+            return check.fault;
         }
-        let fault = match FullCheck::of(view, self.options.check_limit) {
-            FullCheck::Clean => None,
-            FullCheck::Damaged(fault) => Some(fault),
-            FullCheck::Unfinished(reason) => Some(format!("its check has not finished: {reason}")),
+        let fault = match view.raid_member_type(&view.bounds()) {
+            // Its other copies would not be rolled back.
+            Ok(Some(kind)) => Some(format!("it is a {kind}")),
+            Err(error) => Some(format!("it cannot be read: {error}")),
+            Ok(None) => match FullCheck::of(view, self.options.check_limit) {
+                FullCheck::Clean => None,
+                FullCheck::Damaged(fault) => Some(format!("it has a fault: {fault}")),
+                FullCheck::Unfinished(why) => Some(format!("its check has not finished: {why}")),
+            },
+        };
+        let check = Check {
+            scan,
+            fault: fault.clone(),
         };
         lock(&self.volumes)
             .entry(volume.into())
             .or_default()
-            .checked = Some((scan, fault.clone()));
+            .last_check = Some(check);
         fault
     }
 }
@@ -44,7 +54,7 @@ impl Policy for JournalPolicy {
     }
 
     fn has_open_transaction(&self, source: &Source<'_>) -> bool {
-        self.0.bookmark(OPEN, source.volume).is_some()
+        !self.0.is_stopping.load(SeqCst) && self.0.bookmark(OPEN_PREFIX, source.volume).is_some()
     }
 
     fn is_consistent(&mut self, source: &Source<'_>, view: &View<'_>) -> bool {
@@ -65,7 +75,7 @@ impl Policy for JournalPolicy {
         let mut volumes = lock(&journal.volumes);
         let problem = &mut volumes.entry(volume.into()).or_default().problem;
         match fault {
-            Some(fault) => drop(problem.get_or_insert(format!("it is not consistent: {fault}"))),
+            Some(fault) => drop(problem.get_or_insert(fault)),
             None => *problem = None,
         }
         let is_consistent = problem.is_none();
@@ -79,6 +89,7 @@ impl Policy for JournalPolicy {
     fn notice(&mut self, source: &Source<'_>, notice: &Notice) {
         if matches!(notice, Notice::Unsupported { .. }) {
             lock(&self.0.volumes).remove(source.volume);
+            self.0.delete_bookmark(OPEN_PREFIX, source.volume);
         }
     }
 

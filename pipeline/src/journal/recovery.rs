@@ -1,50 +1,23 @@
-//! Decides that the guest has crashed, and rolls its volumes back.
-//!
-//! | Sign | Meaning |
-//! |---|---|
-//! | The VMM hangs up, or none connects soon after the daemon's start | A crash |
-//! | A new driver's first request reads the first sector | A boot. A guest that wakes from suspend resets the device too, but looks for no partitions |
-//! | A driver continues on a new connection | The guest is alive, as after a restore of its memory. A recovery is undone |
-//!
-//! From such an event until its meaning is known, every request goes to the interpreter, so none
-//! sees a volume that is half rolled back.
+//! Rolls the volumes of a guest that has crashed back, and undoes that if the guest was alive.
 
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant, SystemTime};
 use std::{error, io};
 
 use blksight_introspect::{Device, FileSystem, Tracker, Volume, volumes};
 use blksight_storage::{Image, ImageOptions};
-use blksight_vhost_blk::{Held, Op};
 
-use super::{Journal, OPEN, UNDO};
-use crate::{Pipeline, lock};
-
-/// A VMM that has outlived the last daemon tries to reconnect every second or so.
-const RECONNECT_TIME: Duration = Duration::from_secs(5);
+use super::guest::Guest;
+use super::{Journal, OPEN_PREFIX, UNDO_PREFIX};
+use crate::lock;
 
 type Result<T> = std::result::Result<T, Box<dyn error::Error>>;
 
-/// A time during which the guest is not known to be running.
-pub(super) struct Absence {
-    /// Transactions do not age after this.
-    since: SystemTime,
-    /// When to assume a crash, if no VMM has connected by then.
-    deadline: Option<Instant>,
-    /// The in-flight file's count when the current connection or driver began.
-    resumptions: u64,
-}
-
-impl Absence {
-    pub(super) fn at_start() -> Self {
-        Self {
-            since: SystemTime::UNIX_EPOCH,
-            deadline: Some(Instant::now() + RECONNECT_TIME),
-            resumptions: 0,
-        }
-    }
+/// Which consistent volumes a recovery marks as cleanly unmounted.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum MarksClean {
+    Every,
+    RolledBack,
 }
 
 /// A volume and its file system's UUID, if the disk has it.
@@ -56,111 +29,77 @@ fn find(device: &dyn Device, name: &str) -> Result<Option<(Volume, String)>> {
     Ok(summary.map(|it| (volume, it.uuid)))
 }
 
+/// Whether a swap volume or a swap file of the disk has the guest's memory.
+fn has_hibernated(device: &dyn Device) -> bool {
+    let has_image = |volume: &Volume| match FileSystem::open(device, volume) {
+        Ok(fs) => fs.hibernation_files().is_ok_and(|it| !it.is_empty()),
+        Err(error) => matches!(error, blksight_introspect::Error::Foreign("swsuspend")),
+    };
+    volumes(device).is_ok_and(|all| all.iter().any(has_image))
+}
+
 impl Journal {
-    fn resumptions(&self) -> u64 {
-        (self.options.inflight.upgrade()).map_or(0, |it| it.resumptions())
-    }
-
-    /// The last time at which the guest is known to have run.
-    pub(super) fn guest_time(&self) -> SystemTime {
-        (lock(&self.absence).as_ref()).map_or_else(SystemTime::now, |it| it.since)
-    }
-
-    /// Records that a VMM has connected or hung up, or that the device was reset. It does not block.
-    pub(crate) fn begin_absence(&self) {
-        let (since, resumptions) = (self.guest_time(), self.resumptions());
-        *lock(&self.absence) = Some(Absence {
-            since,
-            deadline: None,
-            resumptions,
-        });
-        self.holds_requests.store(true, SeqCst);
-    }
-
-    fn end_absence(&self) {
-        *lock(&self.absence) = None;
-        self.holds_requests.store(false, SeqCst);
-        self.history().wakeup().wake();
-    }
-
-    /// Whether every request must go to [`admit`](Self::admit).
-    pub(crate) fn holds_requests(&self) -> bool {
-        self.holds_requests.load(SeqCst)
-    }
-
-    /// Lets requests go around a stuck interpreter, unless a recovery is under way. It does not block.
-    pub(crate) fn bypass(&self) {
-        if let Ok(_bookmarks) = self.bookmarks.try_lock() {
-            self.was_bypassed.store(true, SeqCst);
-            self.end_absence();
-        }
-    }
-
-    /// Has the interpreter recover the disk if no VMM has connected in time. Returns when to call again.
-    pub(super) fn recover_if_overdue(self: &Arc<Self>, pipeline: &Pipeline) -> Duration {
-        let deadline = lock(&self.absence).as_ref().and_then(|it| it.deadline);
-        match deadline.map(|it| it.saturating_duration_since(Instant::now())) {
-            Some(Duration::ZERO) => self.recover_if_unconnected(pipeline),
-            Some(left) => return left,
-            None => {}
-        }
-        Duration::MAX
-    }
-
-    /// Has the interpreter recover the disk, if no VMM has connected since the start.
-    pub fn recover_if_unconnected(self: &Arc<Self>, pipeline: &Pipeline) {
-        if (lock(&self.absence).as_mut()).is_some_and(|it| it.deadline.take().is_some()) {
-            let this = Arc::clone(self);
-            pipeline.call(move |tracker| this.after_crash(tracker));
-        }
-    }
-
     /// Runs `work` for each volume, and reports its failures. Returns whether there were none.
-    fn for_each(&self, names: Vec<String>, mut work: impl FnMut(&str) -> Result<()>) -> bool {
+    fn for_each<'a>(
+        &self,
+        names: impl IntoIterator<Item = &'a String>,
+        mut work: impl FnMut(&str) -> Result<()>,
+    ) -> bool {
         let mut is_ok = true;
         for volume in names {
-            if let Err(error) = work(&volume) {
+            if let Err(error) = work(volume) {
                 let image = self.recorder.image().path().display();
                 tracing::error!("{image}: the journal cannot recover volume {volume}: {error}");
-                self.set_problem(&volume, format!("its recovery has failed: {error}"));
+                self.set_problem(volume, format!("its recovery has failed: {error}"));
                 is_ok = false;
             }
         }
         is_ok
     }
 
-    /// Makes each volume consistent, and marks it as clean.
-    pub(crate) fn after_crash(&self, tracker: &mut Tracker) {
+    /// The volumes that are consistent, and still marked as mounted.
+    fn unclean_volumes(&self, tracker: &Tracker) -> Vec<String> {
+        let (states, mut views) = (lock(&self.volumes), tracker.views());
+        views.retain(|(volume, view)| {
+            let (info, state) = (view.state_info(), states.get(*volume));
+            !info.is_clean && state.is_some_and(|it| it.is_consistent_at(info.scan))
+        });
+        views.into_iter().map(|(volume, _)| volume.into()).collect()
+    }
+
+    /// Makes each volume consistent. After a clean shutdown there is nothing to do.
+    pub(super) fn recover(&self, tracker: &mut Tracker, marks_clean: MarksClean) {
         // This commits the transactions that the last writes have completed.
         tracker.settle();
         let _bookmarks = lock(&self.bookmarks);
-        self.abandon_if_bypassed();
-        if !self.holds_requests() || self.recorder.image().is_inactive() {
+        self.delete_bookmarks_if_bypassed();
+        if matches!(self.guest(), Guest::Running | Guest::Resumed)
+            || self.recorder.image().is_inactive()
+        {
+            return;
+        }
+        self.guest_last_seen().map(|time| self.expire(time));
+        let (open, device) = (
+            self.history().bookmarks(OPEN_PREFIX),
+            self.recorder.device(),
+        );
+        if open.is_empty() && self.unclean_volumes(tracker).is_empty() {
             return;
         }
         // A guest that has hibernated will go on from the disk as it is.
-        if (tracker.gate().volumes().iter()).any(|it| it.fs == Some("swsuspend")) {
-            return Self::abandon(self.history());
+        if has_hibernated(device) {
+            return Self::delete_bookmarks(self.history());
         }
-        self.expire(self.guest_time());
-        let open = self.history().bookmarks(OPEN);
-        self.for_each(open.keys().cloned().collect(), |volume| {
+        self.for_each(open.keys(), |volume| {
             let done = self.roll_back(tracker, volume, open[volume].number);
-            self.delete_bookmark(OPEN, volume);
+            self.delete_bookmark(OPEN_PREFIX, volume);
             done
         });
-        let states = lock(&self.volumes);
-        let views = tracker.views().into_iter().filter(|(volume, view)| {
-            let info = view.state_info();
-            !info.is_clean
-                && states
-                    .get(*volume)
-                    .is_some_and(|it| it.is_consistent_at(info.scan))
-        });
-        let unclean = views.map(|(volume, _)| volume.into()).collect();
-        drop(states);
-        self.for_each(unclean, |name| {
-            let (volume, _) = find(self.recorder.device(), name)?.ok_or("it is gone")?;
+        let mut unclean = self.unclean_volumes(tracker);
+        unclean.retain(|it| marks_clean == MarksClean::Every || open.contains_key(it));
+        unclean.retain(|_| !self.has_failed_rollback.load(SeqCst));
+        self.for_each(&unclean, |name| {
+            let (volume, _) = find(device, name)?.ok_or("it is gone")?;
             self.keep_for_undo(tracker, name)?;
             let marked = self.mark_clean(&volume);
             tracker.reattach(name);
@@ -170,9 +109,9 @@ impl Journal {
 
     /// An earlier bookmark stays, since the guest has not written since then.
     fn keep_for_undo(&self, tracker: &Tracker, volume: &str) -> io::Result<u64> {
-        match self.bookmark(UNDO, volume) {
+        match self.bookmark(UNDO_PREFIX, volume) {
             Some(point) => Ok(point.number),
-            None => self.set_bookmark(tracker, UNDO, volume),
+            None => self.set_bookmark(tracker, UNDO_PREFIX, volume),
         }
     }
 
@@ -185,65 +124,53 @@ impl Journal {
         let Some((volume, _)) = find(device, name)?.filter(|now| then.as_ref() == Some(now)) else {
             return Err("it has been moved, resized or formatted since".into());
         };
+        // The guest has unmounted it, although a limit may have kept that state from being checked.
+        if FileSystem::open(device, &volume).is_ok_and(|it| it.is_clean()) {
+            return Ok(());
+        }
         let undo = self.keep_for_undo(tracker, name)?;
-        let restored = self.restore(&volume, target, undo);
-        let done = restored.and_then(|()| self.mark_clean(&volume));
-        tracker.reattach(name);
-        done
+        self.restore(tracker, &volume, target, undo)
     }
 
-    fn restore(&self, volume: &Volume, target: u64, undo: u64) -> Result<()> {
-        let bytes = volume.extents().map(|(at, len)| at.0..at.0 + len);
-        (self.history()).roll_back_within(
-            self.recorder.image(),
-            (target, undo),
-            bytes.collect(),
-        )?;
-        (self.options.events).volume_rolled_back(volume.name(), target, undo);
-        Ok(())
+    fn restore(
+        &self,
+        tracker: &mut Tracker,
+        volume: &Volume,
+        target: u64,
+        undo: u64,
+    ) -> Result<()> {
+        let (history, device) = (self.history(), self.recorder.device());
+        let bytes = volume.extents().map(|(at, len)| at.0..at.0 + len).collect();
+        let restored =
+            device.wait_for_writes(|image| history.roll_back_within(image, target, undo, bytes));
+        match restored {
+            Ok(()) => (self.options.events).volume_rolled_back(volume.name(), target, undo),
+            Err(_) => (self.has_failed_rollback).store(history.has_unfinished_rollback(), SeqCst),
+        }
+        tracker.reattach(volume.name());
+        Ok(restored?)
     }
 
-    /// Spares a consistent volume the check that follows an unclean shutdown.
+    /// Without this, the guest would run fsck at its next boot.
     fn mark_clean(&self, volume: &Volume) -> Result<()> {
         let device = self.recorder.device();
-        for patch in FileSystem::open(device, volume)?.clean_mark()? {
-            device.image().write_at(&patch.bytes, patch.offset.0)?;
-        }
-        Ok(device.image().flush()?)
+        let patches = FileSystem::open(device, volume)?.clean_mark()?;
+        Ok(device.wait_for_writes(|image| {
+            (patches.iter()).try_for_each(|it| image.write_at(&it.bytes, it.offset.0))?;
+            image.flush()
+        })?)
     }
 
     /// Gives a guest that is alive its volumes as it left them. Returns whether it could.
-    fn undo_recovery(&self, tracker: &mut Tracker) -> bool {
-        let bookmarks = self.history().bookmarks(UNDO);
-        self.for_each(bookmarks.keys().cloned().collect(), |name| {
+    pub(super) fn undo_recovery(&self, tracker: &mut Tracker) -> bool {
+        let bookmarks = self.history().bookmarks(UNDO_PREFIX);
+        let is_undone = self.for_each(bookmarks.keys(), |name| {
             let (volume, _) = find(self.recorder.device(), name)?.ok_or("it is gone")?;
             let undo = self.take_point(tracker)?;
-            let restored = self.restore(&volume, bookmarks[name].number, undo);
-            tracker.reattach(name);
-            restored
-        })
-    }
-
-    /// Acts on the first request after an absence. Returns false if the request must be refused,
-    /// because a rollback has failed and the disk is not as the guest expects.
-    pub(super) fn end_absence_at(&self, tracker: &mut Tracker, request: &Held) -> bool {
-        let Some(resumptions) = lock(&self.absence).as_ref().map(|it| it.resumptions) else {
-            return true;
-        };
-        let has_resumed = self.resumptions() != resumptions;
-        if !has_resumed && request.op() == Op::Read && request.offset() == 0 {
-            self.after_crash(tracker);
-        }
-        let _bookmarks = lock(&self.bookmarks);
-        self.abandon_if_bypassed();
-        if has_resumed && !self.undo_recovery(tracker) || self.history().is_rolling_back() {
-            return false;
-        }
-        for volume in self.history().bookmarks(UNDO).keys() {
-            self.delete_bookmark(UNDO, volume);
-        }
-        self.expire(SystemTime::now());
-        self.end_absence();
-        true
+            self.restore(tracker, &volume, bookmarks[name].number, undo)?;
+            self.delete_bookmark(UNDO_PREFIX, name);
+            Ok(())
+        });
+        is_undone && !self.has_failed_rollback.load(SeqCst)
     }
 }

@@ -36,8 +36,9 @@ pub(super) enum Record {
     Purge(u64, Vec<u8>),
     /// This many of the purges are done, from the oldest.
     Purged(usize),
-    /// A rollback has begun, or has ended.
-    Rollback(Option<Rollback>),
+    /// A rollback of the whole disk has begun, with its target and its undo point. `None` ends any.
+    Rollback(Option<(u64, u64)>),
+    PartialRollback(Rollback),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -58,6 +59,15 @@ pub(super) struct PointInfo {
     pub(super) time: u64,
     /// The point that a rollback restored to make this one.
     pub(super) restored: Option<u64>,
+}
+
+impl Record {
+    pub(super) fn of_rollback(rollback: Option<Rollback>) -> Self {
+        match rollback {
+            Some(it) if it.within.is_some() => Self::PartialRollback(it),
+            whole => Self::Rollback(whole.map(|it| (it.target, it.undo))),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -303,7 +313,14 @@ impl Catalog {
             Record::Segments(ids) => self.segments = ids,
             Record::Purge(epoch, blocks) => self.purges.push((epoch, decode(&blocks)?)),
             Record::Purged(count) => drop(self.purges.drain(..count.min(self.purges.len()))),
-            Record::Rollback(rollback) => self.rollback = rollback,
+            Record::Rollback(whole) => {
+                self.rollback = whole.map(|(target, undo)| Rollback {
+                    target,
+                    undo,
+                    within: None,
+                })
+            }
+            Record::PartialRollback(rollback) => self.rollback = Some(rollback),
         }
         Ok(())
     }
@@ -382,7 +399,7 @@ impl Catalog {
         [
             Record::Listed(listed.map_or(0, |it| it.info.number)),
             Record::Segments(self.segments.clone()),
-            Record::Rollback(self.rollback.clone()),
+            Record::of_rollback(self.rollback.clone()),
         ]
         .into_iter()
         .chain(names.chain(purges))

@@ -52,6 +52,10 @@ pub enum SincePoint {
     Flushed,
 }
 
+pub(super) fn is_bookmark(name: &str) -> bool {
+    name.contains(':')
+}
+
 pub(super) fn no_such_point(number: u64) -> io::Error {
     io::Error::other(format!("point {number} is not kept"))
 }
@@ -228,7 +232,8 @@ impl History {
             let exists = archive.catalog.names.contains_key(name);
             if exists {
                 archive.catalog.commit(Record::Name(name.into(), None))?;
-                archive.needs_compaction = true;
+                // A bookmark's point can wait for the regular compaction.
+                archive.needs_compaction |= !is_bookmark(name);
                 self.wake();
             }
             Ok(exists)

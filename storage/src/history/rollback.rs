@@ -14,6 +14,7 @@ use roaring::RoaringBitmap;
 use super::blocks::{runs, split};
 use super::catalog::{Record, Rollback};
 use super::life_cycle::Phase;
+use super::points::is_bookmark;
 use super::segment::REGION;
 use super::{BlockSet, History, PointReader};
 use crate::sync::lock;
@@ -39,7 +40,7 @@ struct Plan {
 
 impl Plan {
     /// The parts of `bytes` that are to be changed.
-    fn clip(&self, bytes: Range<u64>) -> Vec<Range<u64>> {
+    fn parts_in_scope(&self, bytes: Range<u64>) -> Vec<Range<u64>> {
         let Some(within) = &self.within else {
             return vec![bytes];
         };
@@ -125,7 +126,7 @@ impl History {
             false => self.take_point(image, |_| BlockSet::new(self.geometry.size))?,
         };
         let within = None;
-        self.begin(
+        self.run(
             image,
             Rollback {
                 target,
@@ -141,11 +142,12 @@ impl History {
     pub fn roll_back_within(
         self: &Arc<Self>,
         image: &Image,
-        (target, undo): (u64, u64),
+        target: u64,
+        undo: u64,
         bytes: Vec<Range<u64>>,
     ) -> io::Result<()> {
         let within = Some(bytes);
-        self.begin(
+        self.run(
             image,
             Rollback {
                 target,
@@ -155,8 +157,8 @@ impl History {
         )
     }
 
-    /// Whether a rollback may have failed halfway, so that the image must not be used.
-    pub fn is_rolling_back(&self) -> bool {
+    /// Whether a rollback has begun and not ended. A failure of the history during one closes it.
+    pub fn has_unfinished_rollback(&self) -> bool {
         match &*lock(&self.phase) {
             Phase::Open(archive) => archive.catalog.rollback.is_some(),
             Phase::Closed => true,
@@ -164,11 +166,14 @@ impl History {
         }
     }
 
-    fn begin(self: &Arc<Self>, image: &Image, rollback: Rollback) -> io::Result<()> {
+    fn run(self: &Arc<Self>, image: &Image, rollback: Rollback) -> io::Result<()> {
+        if self.has_unfinished_rollback() {
+            return Err(io::Error::other("an earlier rollback is not finished"));
+        }
         self.list_new_points(image)?;
         let plan = self.plan(image, &rollback)?;
         self.check(&plan)?;
-        let bookmarks = self.bookmarks("").into_keys().filter(|it| it.contains(':'));
+        let bookmarks = self.bookmarks("").into_keys().filter(|it| is_bookmark(it));
         for name in bookmarks.filter(|_| rollback.within.is_none()) {
             self.delete_name(&name)?;
         }
@@ -178,7 +183,7 @@ impl History {
 
     fn record_rollback(&self, rollback: Option<Rollback>) -> io::Result<()> {
         self.with_archive(|archive| {
-            archive.catalog.commit(Record::Rollback(rollback))?;
+            archive.catalog.commit(Record::of_rollback(rollback))?;
             archive.write_state(true)
         })
     }
@@ -213,7 +218,7 @@ impl History {
         };
         for chunk in runs(&plan.restore, ALL).flat_map(|run| split(run, geometry.chunk())) {
             let (data, bytes) = (plan.point.read_blocks(&chunk)?, geometry.bytes(&chunk));
-            for part in plan.clip(bytes.clone()) {
+            for part in plan.parts_in_scope(bytes.clone()) {
                 let data = &data[to_usize(part.start - bytes.start)..][..to_usize(span(&part))];
                 match data.iter().any(|byte| *byte != 0) {
                     true => image.write_uncached(data, part.start)?,
@@ -221,8 +226,9 @@ impl History {
                 }
             }
         }
-        let zeroed = runs(&plan.zero, ALL).flat_map(|run| plan.clip(geometry.bytes(&run)));
-        { zeroed }.try_for_each(zero)?;
+        let mut zeroed =
+            runs(&plan.zero, ALL).flat_map(|run| plan.parts_in_scope(geometry.bytes(&run)));
+        zeroed.try_for_each(zero)?;
         // After a partial rollback, only the caller knows which blocks are unused.
         let (restored, blocks) = (Some(plan.point.number()), plan.point.unused.clone());
         let take = || self.take(image, restored, |_| BlockSet { geometry, blocks });

@@ -7,8 +7,9 @@ use std::thread;
 use std::time::Duration;
 
 use super::WriteBack;
+use super::life_cycle::Phase;
 use super::log::{Extent, Log};
-use super::marker::{Witness, sector_at};
+use super::marker::{Progress, Witness, sector_at};
 use crate::host::SECOND;
 use crate::sync::lock;
 use crate::{AlignedBytes, Buffers, IoHint, overlaps, span, to_usize};
@@ -50,7 +51,7 @@ impl WriteBack {
             let within = |start| to_usize(shared.start - start)..to_usize(shared.end - start);
             let data = &mut data[within(bytes.start)];
             lock(&log.displaced)[within(sector.start)].copy_from_slice(data);
-            data.copy_from_slice(&log.marker.encode()?[within(sector.start)]);
+            data.copy_from_slice(&log.marker.encode(*lock(&log.progress))?[within(sector.start)]);
         }
         let from = Buffers::from_slice(&data);
         self.change_image(Some(log), || {
@@ -90,7 +91,7 @@ impl WriteBack {
             log.sync()?;
             self.change_image(Some(log), || {
                 self.copy(log, &extents)?;
-                self.sync_image(Some(log))
+                self.write_marker(log, Progress::at(end.position))
             })?;
             let mut next = checkpoint.clone();
             for witness in &mut next.witnesses {
@@ -152,11 +153,18 @@ impl WriteBack {
     }
 
     /// Erases the log's copies of everything that has been [shredded](Self::note_shredding), durably.
-    /// If the log is out of use, that waits until it is started again.
+    /// It fails while a log that has failed may still have some.
     pub fn finish_shredding(&self) -> io::Result<()> {
         self.with_log(|log| {
             let Some(log) = log.filter(|_| self.needs_erasing.swap(false, SeqCst)) else {
-                return Ok(());
+                return match &*lock(&self.phase) {
+                    Phase::WritingThrough {
+                        abandoned: Some(_), ..
+                    } if self.needs_erasing.load(SeqCst) => Err(io::Error::other(
+                        "the write-back log has failed, and cannot be erased",
+                    )),
+                    _ => Ok(()),
+                };
             };
             let erased = (self.drain_to(log, log.head())).and_then(|()| log.erase_retired());
             erased.inspect_err(|_| self.note_shredding())

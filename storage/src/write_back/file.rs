@@ -166,7 +166,7 @@ pub(super) struct Chunk {
 /// dropped pages that it could not write.
 #[derive(Debug)]
 pub(super) struct LogFile {
-    file: Arc<dyn HostFile>,
+    pub(super) file: Arc<dyn HostFile>,
     pub(super) capacity: u64,
     failure: OnceLock<String>,
     /// Syncs must not overlap, or only one of them would hear of a fault.
@@ -237,6 +237,13 @@ impl LogFile {
             return Err(self.fail(io::Error::other("the paths are too long")));
         }
         (CHECKPOINTS.iter()).try_for_each(|at| self.write(&bytes, *at).and_then(|()| self.sync()))
+    }
+
+    /// Records that the image has lost its marker. If this fails, only that image can reuse the log,
+    /// and only if it has no live record.
+    pub(super) fn close(&self, mut checkpoint: Checkpoint) {
+        checkpoint.is_closed = true;
+        let _ = self.write_checkpoint(&checkpoint);
     }
 
     /// A position's offset in the file, and how many of `len` bytes lie before the ring's end.

@@ -9,6 +9,8 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use crate::host::{Host, HostFile, LocalImage, SECOND, private};
 
+const TMPFS: u32 = 0x0102_1994;
+
 /// One log's file.
 pub trait LogHost: Host {
     /// Opens and locks the file, which stays locked until it is dropped. Fails with
@@ -68,6 +70,10 @@ impl LogHost for LocalLogHost {
                 io::Error::new(ErrorKind::WouldBlock, "another disk is using it")
             }
         })?;
+        if may_create && u32::try_from(rustix::fs::fstatfs(&file)?.f_type) == Ok(TMPFS) {
+            let log = self.log.display();
+            tracing::warn!("{log} is in memory, so a power cut would lose flushed writes");
+        }
         if let Some(directory) = self.log.parent().filter(|_| may_create) {
             File::open(directory)?.sync_all()?;
         }

@@ -25,14 +25,14 @@ impl WriteBack {
     /// Whether a write goes to the log. It does not block.
     fn admits(&self, log: &Log, bytes: &Range<u64>, hint: IoHint) -> bool {
         let (len, capacity) = (span(bytes), log.file.capacity);
-        if self.options.ignores_classes || log.guarded_in(bytes).next().is_some() {
+        if self.options.ignores_classes || log.always_logged_in(bytes).next().is_some() {
             return true;
         }
         // Each pass of a shred has to reach the image.
         if hint.is_uncached {
             return false;
         }
-        let is_worth_it = match is_metadata(hint) {
+        let should_log = match is_metadata(hint) {
             true => log.used() + len < capacity,
             // The last quarter is kept for metadata.
             false => {
@@ -41,8 +41,8 @@ impl WriteBack {
                     && log.used() + len < capacity / 4 * 3
             }
         };
-        // That is quicker than waiting for the older record's write-back.
-        is_worth_it || log.first_in(bytes).is_some()
+        // A write over a live record could bypass the log only after that record's write-back.
+        should_log || log.first_in(bytes).is_some()
     }
 
     /// Logs a write. If the log is full, this thread writes some of it back.
@@ -64,13 +64,17 @@ impl WriteBack {
         self.append(log, &Buffers::from_slice(&zeros), bytes.start)
     }
 
-    /// Retires the records that overlap `bytes`, and returns the parts that may be changed directly.
-    fn clear(&self, log: Option<&Log>, bytes: &Range<u64>) -> io::Result<Vec<Range<u64>>> {
+    /// Retires the records that overlap `bytes`, and returns the parts that may bypass the log.
+    fn retire_overlapping(
+        &self,
+        log: Option<&Log>,
+        bytes: &Range<u64>,
+    ) -> io::Result<Vec<Range<u64>>> {
         let (mut parts, mut at) = (Vec::new(), bytes.start);
         if let Some(log) = log {
             let newest = log.extents_in(bytes).iter().map(|it| it.1.position).max();
             newest.map_or(Ok(()), |it| self.drain_to(log, it))?;
-            for sector in log.guarded_in(bytes) {
+            for sector in log.always_logged_in(bytes) {
                 parts.push(at..sector.start);
                 at = sector.end;
             }
@@ -100,8 +104,8 @@ impl WriteBack {
         self.change(&bytes, |log| match log {
             Some(log) if self.admits(log, &bytes, hint) => self.append(log, from, offset),
             _ => {
-                self.clear(log, &bytes)?;
-                self.change_directly(log, || self.below.write(from, offset, hint))
+                self.retire_overlapping(log, &bytes)?;
+                self.bypass_log(log, || self.below.write(from, offset, hint))
             }
         })?;
         if !is_metadata(hint) {
@@ -116,25 +120,30 @@ impl WriteBack {
                 if !unmap && span(&bytes) <= SMALL_WRITE && self.admits(log, &bytes, hint) {
                     return self.append_zeros(log, &bytes);
                 }
-                for sector in log.guarded_in(&bytes) {
+                for sector in log.always_logged_in(&bytes) {
                     let part = sector.start.max(bytes.start)..sector.end.min(bytes.end);
                     self.append_zeros(log, &part)?;
                 }
             }
-            self.clear(log, &bytes)?.iter().try_for_each(|part| {
-                self.change_directly(log, || self.below.zero(part.start, span(part), unmap, hint))
-            })
+            self.retire_overlapping(log, &bytes)?
+                .iter()
+                .try_for_each(|part| {
+                    self.bypass_log(log, || self.below.zero(part.start, span(part), unmap, hint))
+                })
         })
     }
 
     fn discard(&self, bytes: Range<u64>, hint: IoHint) -> io::Result<()> {
         self.change(&bytes, |log| {
-            let discarded = self.clear(log, &bytes)?.iter().try_for_each(|part| {
-                self.change_image(log, || self.below.discard(part.start, span(part), hint))
-            });
+            let discarded = self
+                .retire_overlapping(log, &bytes)?
+                .iter()
+                .try_for_each(|part| {
+                    self.change_image(log, || self.below.discard(part.start, span(part), hint))
+                });
             // A guest does not need a discard to be durable. A point does, and so do qcow2's tables.
             match self.owner.history.is_some() || self.below.has_dirty_tables() || log.is_none() {
-                true => self.change_directly(log, || discarded),
+                true => self.bypass_log(log, || discarded),
                 false => discarded,
             }
         })
@@ -236,7 +245,7 @@ impl Store for WriteBackLayer {
                 None => below,
             },
             _ if log.is_some_and(|it| this.admits(&it, &bytes, transfer.hint)) => Route::PageCache,
-            // The layer must hear when a direct write ends, so none is routed to the file.
+            // The layer must hear when a write ends, so none is routed to the file.
             (_, Route::File { file, .. }) if !file.is_direct() && !this.is_contended() => {
                 Route::PageCache
             }
@@ -250,7 +259,7 @@ impl Store for WriteBackLayer {
 
     /// The tables that a write-back has changed do not count, since the log still has its records.
     fn has_dirty_tables(&self) -> bool {
-        self.0.direct.may_be_unsynced() && self.0.below.has_dirty_tables()
+        self.0.bypassed.may_be_unsynced() && self.0.below.has_dirty_tables()
     }
 
     fn inactivate(&self) {
@@ -260,7 +269,10 @@ impl Store for WriteBackLayer {
 
     fn activate(&self) -> Result<(), Error> {
         let this = &self.0;
-        let stamp = this.host.stamp(false).map_err(|it| this.error(it))?;
+        let stamp = this
+            .host
+            .stamp(false)
+            .map_err(|it| Error::open(this.owner.image.as_ref(), it))?;
         this.below.activate()?;
         (this.open(stamp, false)).inspect_err(|_| this.below.inactivate())
     }

@@ -1,8 +1,9 @@
-//! Keeps the log's expectation of the image's stamp true.
+//! Lets recovery tell this process's writes to the image from another program's.
 //!
-//! While the image is synced and idle, the log has its exact stamp. Before a write, it gets a
-//! *lease*: a time that the image's modification time will not pass. Both are written without a
-//! sync, so they count only until the host reboots. A longer lease is synced.
+//! The image's [`Stamp`] is its modification time, or a device's count of written sectors. While the
+//! image is synced and idle, the log has the exact stamp. Before a write, it gets a *lease*: an upper
+//! bound on the modification time. Both are written without a sync, so they count only until the
+//! host reboots. A higher bound is synced.
 
 use std::io;
 use std::sync::Weak;
@@ -108,15 +109,18 @@ impl WriteBack {
         log: Option<&Log>,
         change: impl FnOnce() -> io::Result<T>,
     ) -> io::Result<T> {
-        if let Some(log) = log {
-            let (mut lease, now) = (lock(&log.lease), self.host.now());
-            lease.writers += 1;
-            // The write may go on, since a failed log is about to be emptied into the image.
-            if lease.end.is_none_or(|end| end <= now) {
-                let renewed = lease.renew(&log.file, &*self.host);
-                let _ = renewed.map_err(|error| log.file.fail(error));
+        // The write may go on after an error, since a failed log is about to be emptied.
+        let renew_if_due = |log: &Log, lease: &mut Lease| {
+            lease.last_write = self.host.now();
+            if lease.end.is_none_or(|end| end <= lease.last_write) {
+                let _ = (lease.renew(&log.file, &*self.host)).map_err(|it| log.file.fail(it));
                 self.wakeup.wake();
             }
+        };
+        if let Some(log) = log {
+            let mut lease = lock(&log.lease);
+            lease.writers += 1;
+            renew_if_due(log, &mut lease);
         }
         let result = match self.history.get().and_then(Weak::upgrade) {
             Some(history) => history.change_in_background(change),
@@ -124,7 +128,9 @@ impl WriteBack {
         };
         if let Some(log) = log {
             let mut lease = lock(&log.lease);
-            (lease.writers, lease.last_write) = (lease.writers - 1, self.host.now());
+            lease.writers -= 1;
+            // A long change may have set the time after its lease had ended.
+            renew_if_due(log, &mut lease);
         }
         result
     }
@@ -132,7 +138,7 @@ impl WriteBack {
     /// Records the image's exact stamp, unless it is being written. It must follow a sync.
     pub(super) fn end_lease(&self, log: &Log) {
         let mut lease = lock(&log.lease);
-        if lease.writers > 0 || self.direct.may_be_unsynced() {
+        if lease.writers > 0 || self.bypassed.may_be_unsynced() {
             return;
         }
         if self.host.stamp_delay().is_some() {

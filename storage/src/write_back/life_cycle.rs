@@ -1,26 +1,21 @@
-//! Starts and stops the log, and falls back to writing through after a fault.
+//! Starts and stops the log.
 
-use std::fmt::Write;
 use std::io;
-use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, PoisonError, RwLockWriteGuard};
 use std::time::Duration;
 
-use rangemap::RangeSet;
-
 use super::WriteBack;
-use super::drain::runs;
 use super::file::{CHUNK, Checkpoint, Cursor, LogFile, RING_START};
 use super::lease::Lease;
-use super::log::{Extent, Index, Log};
-use super::marker::{Marker, Witness, is_zeros, sector_at};
-use crate::host::SECOND;
+use super::log::{Index, Log};
+use super::marker::{Marker, Progress, Witness, is_zeros, real_path_crc, sector_at};
+use super::recovery::OpenError;
+use crate::host::{HostFile, SECOND};
 use crate::sync::lock;
-use crate::{Buffers, IoHint, span, to_usize};
+use crate::{Buffers, IoHint};
 
 const RESTART_INTERVAL: u64 = 10 * SECOND;
-const MAX_LISTED_RANGES: usize = 64;
 
 #[derive(Clone, Debug)]
 pub(super) enum Phase {
@@ -33,9 +28,11 @@ pub(super) enum Phase {
         abandoned: Option<Marker>,
         problem: Option<String>,
     },
+    /// Likewise, between a log and the next in the same file. A read may still have the file locked.
+    Restarting(Arc<dyn HostFile>),
     Logging(Arc<Log>),
     /// The log has failed, and the image cannot be made complete. Changes and flushes fail.
-    Stuck {
+    Failed {
         log: Arc<Log>,
         retry_at: u64,
         problem: String,
@@ -52,35 +49,18 @@ impl Phase {
 
     pub(super) fn problem(&self) -> Option<String> {
         match self {
-            Self::Closed => None,
+            Self::Closed | Self::Restarting(_) => None,
             Self::WritingThrough { problem, .. } => problem.clone(),
             Self::Logging(log) => lock(&log.drain_failure).clone(),
-            Self::Stuck { problem, .. } => Some(problem.clone()),
+            Self::Failed { problem, .. } => Some(problem.clone()),
         }
     }
-}
-
-/// Names ranges of the disk, for people.
-fn describe(ranges: &RangeSet<u64>) -> String {
-    let total: u64 = ranges.iter().map(span).sum();
-    let mut text = format!("{total} bytes of the disk (");
-    for (index, Range { start, end }) in ranges.iter().take(MAX_LISTED_RANGES).enumerate() {
-        let _ = write!(
-            text,
-            "{}{start} to {end}",
-            if index > 0 { ", " } else { "" }
-        );
-    }
-    if let Some(more @ 1..) = ranges.len().checked_sub(MAX_LISTED_RANGES) {
-        let _ = write!(text, ", and {more} more ranges");
-    }
-    text + ")"
 }
 
 impl WriteBack {
     pub(super) fn log(&self) -> Option<Arc<Log>> {
         match &*lock(&self.phase) {
-            Phase::Logging(log) | Phase::Stuck { log, .. } => Some(Arc::clone(log)),
+            Phase::Logging(log) | Phase::Failed { log, .. } => Some(Arc::clone(log)),
             _ => None,
         }
     }
@@ -105,7 +85,7 @@ impl WriteBack {
                     Err(_) if log.file.failure().is_some() => {}
                     result => return result,
                 },
-                Phase::Stuck { problem, .. } => return Err(io::Error::other(problem)),
+                Phase::Failed { problem, .. } => return Err(io::Error::other(problem)),
                 _ => return work(None),
             }
             drop(changes);
@@ -119,78 +99,46 @@ impl WriteBack {
         }
     }
 
-    /// Writes the marker's sector, durably.
-    fn write_marker_sector(&self, log: Option<&Log>, data: &[u8], at: u64) -> io::Result<()> {
-        let write = || (self.below).write(&Buffers::from_slice(data), at, IoHint::uncached());
-        self.change_image(log, write)?;
-        self.sync_image(log)
+    /// Writes the marker's sector, and syncs the image.
+    fn write_marker_sector(&self, log: &Log, data: &[u8]) -> io::Result<()> {
+        let (from, offset) = (Buffers::from_slice(data), log.marker.offset);
+        self.change_image(Some(log), || {
+            self.below.write(&from, offset, IoHint::uncached())?;
+            self.sync_image(Some(log))
+        })
     }
 
-    fn remove_marker(&self, log: &Log) -> io::Result<()> {
+    pub(super) fn write_marker(&self, log: &Log, progress: Progress) -> io::Result<()> {
+        *lock(&log.progress) = progress;
+        self.write_marker_sector(log, &log.marker.encode(progress)?)
+    }
+
+    pub(super) fn remove_marker(&self, log: &Log) -> io::Result<()> {
         let displaced = lock(&log.displaced).clone();
-        self.write_marker_sector(Some(log), &displaced, log.marker.offset)
-    }
-
-    /// Empties a failed log into the image, without writing to the log. Changes must be excluded.
-    fn fall_back(&self, log: Arc<Log>) -> io::Result<()> {
-        let checkpoint = lock(&log.checkpoint);
-        let all = log.extents_in(&(0..self.owner.size));
-        let is_readable = |(part, chunk): &Extent| {
-            let buffer = &mut [0; to_usize(CHUNK)][..to_usize(span(part))];
-            log.file.read_chunk(chunk, buffer, part.start).is_ok()
-        };
-        let (readable, unreadable): (Vec<_>, Vec<_>) = all.iter().cloned().partition(is_readable);
-        let ranges =
-            |extents: &[Extent]| describe(&extents.iter().map(|it| it.0.clone()).collect());
-        let copied = (runs(&readable).try_for_each(|run| self.copy_run(&log, run)))
-            .and_then(|()| self.sync_image(Some(&log)));
-        let result = match copied {
-            Err(error) => Err(format!(
-                "so has the image: {error}. At risk are {}",
-                ranges(&all)
-            )),
-            Ok(()) if !unreadable.is_empty() => {
-                Err(format!("it has the only copy of {}", ranges(&unreadable)))
-            }
-            Ok(()) => {
-                (self.remove_marker(&log)).map_err(|error| format!("so has the image: {error}"))
-            }
-        };
-        drop(checkpoint);
-        let cause = log.file.failure().unwrap_or_default();
-        let Err(risk) = result else {
-            self.write_through(cause, Some(log.marker.clone()));
-            return Ok(());
-        };
-        let problem = format!("writes fail, since the log has failed ({cause}), and {risk}");
-        self.set_phase(Phase::Stuck {
-            log,
-            retry_at: self.host.now() + SECOND,
-            problem: problem.clone(),
-        });
-        Err(io::Error::other(problem))
+        self.write_marker_sector(log, &displaced)
     }
 
     /// Makes the image complete, and removes its marker. Returns with changes excluded.
     fn stop(&self) -> io::Result<RwLockWriteGuard<'_, ()>> {
-        // Most of the work does not keep the guest waiting.
-        self.log().map(|log| self.drain_to(&log, log.head()));
+        // Most of the work is done while the guest can still write. An error will recur below.
+        let _ = self.log().map(|log| self.drain_to(&log, log.head()));
         let changes = self.exclude_changes();
         let Some(log) = self.log() else {
             return Ok(changes);
         };
         let stopped = log.file.check().and_then(|()| {
             self.drain_to(&log, log.head())?;
+            // No later shred would reach a log that is no longer used.
+            if self.has_secrets.load(SeqCst) {
+                log.erase_retired()?;
+            }
             // The marker may or may not be there after a failure, so no more may be logged.
             (self.remove_marker(&log)).map_err(|error| log.file.fail(error))
         });
         match stopped {
             Ok(()) => {
-                let mut checkpoint = lock(&log.checkpoint);
-                checkpoint.is_closed = true;
-                // If this fails, the image can still use the log again, and no other can.
-                let _ = log.file.write_checkpoint(&checkpoint);
-                self.set_phase(Phase::READY);
+                log.file.close(lock(&log.checkpoint).clone());
+                self.set_phase(Phase::Restarting(Arc::clone(&log.file.file)));
             }
             Err(_) if log.file.failure().is_some() => self.fall_back(log)?,
             Err(error) => return Err(error),
@@ -203,6 +151,28 @@ impl WriteBack {
     pub fn drain(&self) -> io::Result<()> {
         let _control = lock(&self.control);
         let _changes = self.stop()?;
+        let phase = lock(&self.phase).clone();
+        let unclosed = || {
+            let file = self.host.open_log(false).ok()?;
+            let checkpoint = Checkpoint::read(&*file).ok()?.filter(|it| !it.is_closed)?;
+            Some((LogFile::new(file, checkpoint.capacity), checkpoint))
+        };
+        match phase {
+            // If the log works again, this lets the next process reuse it.
+            Phase::WritingThrough {
+                abandoned: Some(marker),
+                ..
+            } => {
+                let ours = unclosed().filter(|it| it.1.marker == marker);
+                ours.into_iter()
+                    .for_each(|(file, checkpoint)| file.close(checkpoint));
+            }
+            Phase::Closed if unclosed().is_some() => tracing::warn!(
+                "{} has not been drained, since this daemon does not have the image",
+                self.options.file.display()
+            ),
+            _ => {}
+        }
         self.set_phase(Phase::Closed);
         Ok(())
     }
@@ -214,26 +184,22 @@ impl WriteBack {
     }
 
     /// Begins a new log, and marks the image.
-    fn start(&self, abandoned: Option<&Marker>) -> io::Result<()> {
-        let (host, file) = (&*self.host, self.host.open_log(true)?);
-        self.check_reusable(&file, abandoned)?;
+    fn start(&self, file: Arc<dyn HostFile>) -> io::Result<()> {
+        let host = &*self.host;
         let size = self.options.size.max(super::WriteBackOptions::MIN_SIZE);
         let file = LogFile::new(file, size / CHUNK * CHUNK - RING_START);
         let must_erase = self.needs_erasing.swap(false, SeqCst);
         let is_erased = (file.allocate(must_erase))
             .inspect_err(|_| _ = self.needs_erasing.fetch_or(must_erase, SeqCst))?;
-        // The guest does not wait for this sync, and so waits less for the next.
+        // This shortens the next sync, during which the guest's writes wait.
         self.sync_image(None)?;
 
         let _changes = self.exclude_changes();
         self.sync_image(None)?;
-        let has_history = self.owner.history.is_some();
-        let (marker, displaced) = Marker::place(
-            &*self.below,
-            host.random()?,
-            &self.options.file,
-            has_history,
-        )?;
+        let history_of =
+            (self.owner.history.as_ref()).map(|_| real_path_crc(self.owner.image.as_ref()));
+        let (marker, displaced) =
+            Marker::place(&*self.below, host.random()?, &self.options.file, history_of)?;
         let witnesses = lock(&self.witnesses).clone().into_iter();
         let witnesses = witnesses.filter(|it| *it != marker.offset);
         let checkpoint = Checkpoint {
@@ -245,13 +211,13 @@ impl WriteBack {
             displaced,
             key: host.random()?,
             capacity: file.capacity,
-            // The lap before it stands for what earlier logs have left in the ring.
+            // Starting at the second lap makes an earlier log's data count as retired records.
             tail: Cursor {
                 position: file.capacity,
                 tag: 0,
             },
         };
-        let (lease, encoded) = (Lease::take(&file, host)?, checkpoint.marker.encode()?);
+        let lease = Lease::take(&file, host)?;
         file.write_checkpoint(&checkpoint)?;
         let log = Arc::new(Log::new(
             file,
@@ -264,7 +230,7 @@ impl WriteBack {
             log.assume_erased();
         }
         self.set_phase(Phase::Logging(Arc::clone(&log)));
-        let marked = self.write_marker_sector(Some(&log), &encoded, log.marker.offset);
+        let marked = self.write_marker(&log, Progress::at(log.tail()));
         match marked.map_err(|error| log.file.fail(error)) {
             Ok(()) => self.end_lease(&log),
             Err(_) => drop(self.fall_back(log)),
@@ -274,9 +240,32 @@ impl WriteBack {
 
     /// Whether the log lacks a witness, or the guest has put data where the marker is.
     fn needs_restart(&self, log: &Log) -> bool {
-        let is_guarded = |at: &u64| log.guarded_in(&sector_at(*at)).next().is_some();
-        let has_only_copy = log.marker.was_empty && !is_zeros(&lock(&log.displaced));
-        has_only_copy || !lock(&self.witnesses).iter().all(is_guarded)
+        let is_always_logged = |at: &u64| log.always_logged_in(&sector_at(*at)).next().is_some();
+        let is_sector_used = log.marker.was_empty && !is_zeros(&lock(&log.displaced));
+        is_sector_used || !lock(&self.witnesses).iter().all(is_always_logged)
+    }
+
+    /// Tries to leave a phase that has no log. `control` must be locked.
+    fn start_from(&self, phase: Phase) {
+        let (file, abandoned) = match phase {
+            Phase::Restarting(file) => (Ok(file), None),
+            Phase::WritingThrough { abandoned, .. } => (self.host.open_log(true), abandoned),
+            _ => return,
+        };
+        let started = file.map_err(Into::into).and_then(|file| {
+            self.check_reusable(&file, abandoned.as_ref())?;
+            self.start(file).map_err(OpenError::from)
+        });
+        if let Err(error) = started {
+            self.write_through(&error.to_string(), abandoned);
+        }
+    }
+
+    /// Starts to log, as the next [`step`](Self::step) would, without that step's other work.
+    pub fn start_logging(&self) {
+        let _control = lock(&self.control);
+        let phase = lock(&self.phase).clone();
+        self.start_from(phase);
     }
 
     /// Makes the change of phase that is due. Returns when to call again.
@@ -285,20 +274,16 @@ impl WriteBack {
         let phase = lock(&self.phase).clone();
         match phase {
             Phase::Closed => return Duration::MAX,
-            Phase::WritingThrough { start_at: due, .. } | Phase::Stuck { retry_at: due, .. }
+            Phase::WritingThrough { start_at: due, .. } | Phase::Failed { retry_at: due, .. }
                 if now < due && due - now <= RESTART_INTERVAL =>
             {
                 return Duration::from_nanos(due - now);
             }
-            Phase::WritingThrough { abandoned, .. } => {
-                if let Err(error) = self.start(abandoned.as_ref()) {
-                    self.write_through(&error.to_string(), abandoned);
-                }
-            }
+            Phase::WritingThrough { .. } | Phase::Restarting(_) => self.start_from(phase),
             Phase::Logging(log) if log.file.failure().is_none() && !self.needs_restart(&log) => {
                 return Duration::MAX;
             }
-            Phase::Logging(_) | Phase::Stuck { .. } => {
+            Phase::Logging(_) | Phase::Failed { .. } => {
                 if self.stop().is_err() {
                     return Duration::from_secs(1);
                 }

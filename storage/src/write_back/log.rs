@@ -6,11 +6,11 @@ use std::ops::Range;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use rangemap::RangeMap;
+use rangemap::{RangeMap, RangeSet};
 
 use super::file::{CHUNK, Checkpoint, Chunk, Cursor, LogFile, Record};
 use super::lease::Lease;
-use super::marker::{Marker, sector_at};
+use super::marker::{Marker, Progress, sector_at};
 use crate::sync::lock;
 use crate::{Buffers, SECTOR, frame, overlaps, span, to_usize};
 
@@ -52,7 +52,7 @@ pub(super) struct Log {
     pub(super) file: LogFile,
     pub(super) marker: Marker,
     /// The offsets of the witnesses and of the marker, sorted.
-    guarded: Vec<u64>,
+    always_logged: Vec<u64>,
     key: u64,
     /// Locked for each batch of a write-back.
     pub(super) checkpoint: Mutex<Checkpoint>,
@@ -62,6 +62,8 @@ pub(super) struct Log {
     /// Locked by a flush, so that others can share its sync.
     flushing: Mutex<()>,
     index: Mutex<Index>,
+    /// What was last written to the marker.
+    pub(super) progress: Mutex<Progress>,
     /// What the image would have in the marker's sector.
     pub(super) displaced: Mutex<Vec<u8>>,
     /// Three positions, for threads that must not wait for a lock.
@@ -72,6 +74,8 @@ pub(super) struct Log {
     pub(super) dirty_since: Mutex<Option<u64>>,
     /// Why the last write-back in the background has failed.
     pub(super) drain_failure: Mutex<Option<String>>,
+    /// The bytes that the [fallback](super::fallback) need not copy again when it is retried.
+    pub(super) copied_after_failure: Mutex<RangeSet<u64>>,
 }
 
 impl Log {
@@ -85,13 +89,13 @@ impl Log {
     ) -> Self {
         let head = index.ends.back().copied().unwrap_or(checkpoint.tail);
         let witnesses = checkpoint.witnesses.iter().map(|it| it.offset);
-        let mut guarded: Vec<_> = witnesses.chain([checkpoint.marker.offset]).collect();
-        guarded.sort_unstable();
-        guarded.dedup();
+        let mut always_logged: Vec<_> = witnesses.chain([checkpoint.marker.offset]).collect();
+        always_logged.sort_unstable();
+        always_logged.dedup();
         Self {
             file,
             marker: checkpoint.marker.clone(),
-            guarded,
+            always_logged,
             key: checkpoint.key,
             appender: Mutex::new(Appender {
                 head,
@@ -102,7 +106,9 @@ impl Log {
             flushing: Mutex::default(),
             dirty_since: Mutex::new((!index.ends.is_empty()).then_some(0)),
             drain_failure: Mutex::default(),
+            copied_after_failure: Mutex::default(),
             index: index.into(),
+            progress: Progress::at(checkpoint.tail.position).into(),
             displaced: checkpoint.displaced.clone().into(),
             tail: checkpoint.tail.position.into(),
             synced: checkpoint.tail.position.into(),
@@ -113,6 +119,10 @@ impl Log {
 
     pub(super) fn tail(&self) -> u64 {
         self.tail.load(SeqCst)
+    }
+
+    pub(super) fn synced(&self) -> u64 {
+        self.synced.load(SeqCst)
     }
 
     pub(super) fn head(&self) -> u64 {
@@ -126,9 +136,9 @@ impl Log {
     }
 
     /// The marker's and the witnesses' sectors that overlap `bytes`, in order.
-    pub(super) fn guarded_in(&self, bytes: &Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let first = (self.guarded).partition_point(|at| at + SECTOR <= bytes.start);
-        let sectors = self.guarded[first..].iter().copied().map(sector_at);
+    pub(super) fn always_logged_in(&self, bytes: &Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let first = (self.always_logged).partition_point(|at| at + SECTOR <= bytes.start);
+        let sectors = self.always_logged[first..].iter().copied().map(sector_at);
         sectors.take_while(move |it| overlaps(it, bytes))
     }
 
@@ -185,7 +195,7 @@ impl Log {
             key: self.key,
             start: appender.head,
             tag: appender.salt.wrapping_add(appender.head.position),
-            synced: self.synced.load(SeqCst),
+            synced: self.synced(),
             bytes,
             crcs,
         };
@@ -202,7 +212,7 @@ impl Log {
     /// Makes the records durable that have been appended.
     pub(super) fn sync(&self) -> io::Result<()> {
         let (wanted, _flushing) = (self.head(), lock(&self.flushing));
-        if self.synced.load(SeqCst) < wanted {
+        if self.synced() < wanted {
             let head = self.head();
             self.file.sync()?;
             self.synced.store(head, SeqCst);

@@ -5,7 +5,7 @@
 //! there is one, so that losing the log loses no old data. The guest never sees it.
 //!
 //! A *witness* is a sector whose checksum the log keeps. It shows a change by another host, which
-//! a block device's stamp does not. Writes to both kinds always go through the log.
+//! a block device's count of written sectors does not. Writes to both kinds always go through the log.
 
 use std::io;
 use std::ops::Range;
@@ -55,6 +55,31 @@ pub(super) fn is_zeros(data: &[u8]) -> bool {
     data.iter().all(|byte| *byte == 0)
 }
 
+pub(super) fn real_path_crc(path: &Path) -> u32 {
+    let path = std::fs::canonicalize(path).unwrap_or_else(|_| path.into());
+    crc32c::crc32c(path.as_os_str().as_encoded_bytes())
+}
+
+/// The part of the marker's sector that changes.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Progress {
+    /// At least the position of the checkpoint's tail. An older copy of the image has less.
+    pub(super) written_back: u64,
+    /// The image has the newest records of a failed log. A replay that ends before this position
+    /// would put older ones over them.
+    pub(super) must_reach: Option<u64>,
+}
+
+impl Progress {
+    pub(super) fn at(written_back: u64) -> Self {
+        Self {
+            written_back,
+            must_reach: None,
+        }
+    }
+}
+
+/// A later version may only add fields after the [`Progress`], so that every version sees its marker.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Marker {
     /// Differs each time that an image is marked.
@@ -62,7 +87,8 @@ pub(super) struct Marker {
     pub(super) offset: u64,
     /// The sector had only zeros when it was chosen.
     pub(super) was_empty: bool,
-    pub(super) has_history: bool,
+    /// If the image has a history, its [`real_path_crc`]. A copy of the image has none.
+    pub(super) history_of: Option<u32>,
     /// The log's path, for messages alone: a guest can forge a marker.
     pub(super) log: String,
 }
@@ -73,7 +99,7 @@ impl Marker {
         disk: &dyn Store,
         id: u64,
         log: &Path,
-        has_history: bool,
+        history_of: Option<u32>,
     ) -> io::Result<(Self, Vec<u8>)> {
         let mut places = places(disk)?.into_iter();
         let empty = places.clone().find(|(_, data)| is_zeros(data));
@@ -85,26 +111,26 @@ impl Marker {
             id,
             offset,
             was_empty: is_zeros(&displaced),
-            has_history,
+            history_of,
             log,
         };
         Ok((marker, displaced))
     }
 
-    pub(super) fn find(disk: &dyn Store) -> io::Result<Option<Self>> {
-        for (offset, data) in places(disk)?.iter().filter(|it| it.1.starts_with(MAGIC)) {
-            frame::check_header(&&data[..], MAGIC)?;
-            let found = frame::read::<Self>(&&data[..], HEADER_LEN, SECTOR)?;
-            if let Some((marker, _)) = found.filter(|it| it.0.offset == *offset) {
-                return Ok(Some(marker));
-            }
-        }
-        Ok(None)
+    pub(super) fn find(disk: &dyn Store) -> io::Result<Vec<(Self, Progress)>> {
+        let parse = |(offset, data): &(u64, Vec<u8>)| {
+            let (found, _) =
+                frame::read::<(Self, Progress)>(&&data[..], HEADER_LEN, SECTOR).ok()??;
+            (found.0.offset == *offset).then_some(found)
+        };
+        let places = places(disk)?;
+        let marked = places.iter().filter(|it| it.1.starts_with(MAGIC));
+        Ok(marked.filter_map(parse).collect())
     }
 
-    pub(super) fn encode(&self) -> io::Result<Vec<u8>> {
+    pub(super) fn encode(&self, progress: Progress) -> io::Result<Vec<u8>> {
         let mut bytes = frame::header(MAGIC);
-        frame::push(&mut bytes, self)?;
+        frame::push(&mut bytes, &(self, progress))?;
         bytes.resize(to_usize(SECTOR), 0);
         Ok(bytes)
     }
@@ -112,9 +138,12 @@ impl Marker {
 
 /// Fails if some of a disk's content is in a log. `is_served` says that a daemon has the image.
 pub(crate) fn check_unmarked(disk: &dyn Store, path: &Path, is_served: bool) -> Result<(), Error> {
-    match Marker::find(disk).map_err(|cause| Error::open(path, cause))? {
+    match Marker::find(disk)
+        .map_err(|cause| Error::open(path, cause))?
+        .pop()
+    {
         None => Ok(()),
-        Some(Marker { log, .. }) => Err(Error::NotDrained {
+        Some((Marker { log, .. }, _)) => Err(Error::NotDrained {
             path: path.into(),
             log,
             is_served,

@@ -1,26 +1,27 @@
 //! The write-back log: a file on a fast device that takes the writes which a flush would wait for.
 //!
-//! A write goes either to the log, or *directly* to the image. A flush syncs the log, and the image
-//! only if it has direct writes that are not durable ([`direct`]). A record is *live* from its append until it
-//! is *retired*, after a write-back.
+//! A write is either appended to the log, or *bypasses* it and goes to the image. A flush syncs the
+//! log, and the image only if that has such writes ([`bypass`]). A record is *live* from its append
+//! until it is *retired*, after a write-back.
 //!
 //! # Why a flushed write survives a crash
 //!
 //! 1. The image has a durable [`marker`] before the first record, and until the last is retired.
 //!    Only the log that it names is applied, and nothing opens the image without that log.
-//! 2. No direct write overlaps a live record ([`layer`]). So replay never covers newer data.
+//! 2. No write to the image overlaps a live record ([`layer`]). So replay never covers newer data.
 //! 3. A record is durable before it is written back, and is retired after a sync of the image
 //!    ([`drain`]).
 //! 4. After a fault of the log, no request completes until the image has every record and has lost
-//!    its marker ([`life_cycle`]). That step does not write to the log.
-//! 5. A write by another program is noticed from the image's stamp ([`lease`]), or from its
-//!    witnesses ([`marker`]).
+//!    its marker ([`fallback`]).
+//! 5. A write by another program is noticed from the image's modification time ([`lease`]), or from
+//!    the checksums of a few sectors ([`marker`]).
 //!
 //! Locks are taken in this order: `control`, `changes`, `ranges`, the log's checkpoint, `image_sync`,
 //! the log's others, and the history's.
 
-mod direct;
+mod bypass;
 mod drain;
+mod fallback;
 mod file;
 mod host;
 mod layer;
@@ -29,17 +30,18 @@ mod life_cycle;
 mod log;
 mod marker;
 mod recovery;
+mod replay;
 #[cfg(test)]
 mod tests;
 
 use std::ffi::OsString;
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock, RwLock, Weak};
 use std::time::Duration;
+use std::{fs, io};
 
-use self::direct::DirectChanges;
+use self::bypass::BypassCounters;
 use self::file::Owner;
 pub(crate) use self::host::LocalLogHost;
 pub use self::host::LogHost;
@@ -80,14 +82,20 @@ impl WriteBackOptions {
         }
     }
 
-    /// The history that the image had when the log was last used, if the log can be read.
-    pub fn history(&self) -> Option<HistoryOptions> {
-        let file = std::fs::File::open(&self.file).ok()?;
-        let (directory, staging_file) = file::Checkpoint::read(&file).ok()??.owner.history?;
+    /// If the log was last used for `image`, and with a history: the image's path as that history
+    /// knows it, and the history.
+    pub fn history_of(&self, image: &Path) -> Option<(PathBuf, HistoryOptions)> {
+        let file = fs::File::open(&self.file).ok()?;
+        let owner = file::Checkpoint::read(&file).ok()??.owner;
+        let (directory, staging_file) = owner.history?;
         let mut options = HistoryOptions::new(directory.into());
         options.staging_file = staging_file.map(PathBuf::from).filter(|it| it.exists());
-        Some(options)
+        is_same_file(image, owner.image.as_ref()).then(|| (owner.image.into(), options))
     }
+}
+
+fn is_same_file(a: &Path, b: &Path) -> bool {
+    a == b || fs::canonicalize(a).is_ok_and(|a| fs::canonicalize(b).is_ok_and(|b| a == b))
 }
 
 /// What to do about a log that a crash has left.
@@ -117,7 +125,7 @@ pub struct WriteBackStatus {
 /// The write-back log of an [`Image`].
 ///
 /// Its owner must call [`step`](Self::step) regularly, and [`Image::inactivate`] at the end. Until
-/// the first step, writes go directly to the image.
+/// the first step, writes go to the image.
 #[derive(Debug)]
 pub struct WriteBack {
     below: Box<dyn Store>,
@@ -132,9 +140,9 @@ pub struct WriteBack {
     changes: RwLock<()>,
     /// The bytes that are being changed.
     ranges: Arc<RangeLock>,
-    /// Locked while the image is synced. It keeps a failure that may have lost direct writes.
+    /// Locked while the image is synced. It keeps a failure that may have lost writes.
     image_sync: Mutex<Option<io::Error>>,
-    direct: DirectChanges,
+    bypassed: BypassCounters,
     phase: Mutex<Phase>,
     /// How often the phase has changed. A read that spans a change is repeated.
     transitions: AtomicU64,
@@ -144,6 +152,8 @@ pub struct WriteBack {
     logged_bytes: AtomicU64,
     /// The log's free space may have a copy of something that was shredded.
     needs_erasing: AtomicBool,
+    /// The disk has had files that are to be shredded.
+    has_secrets: AtomicBool,
     wakeup: Arc<Wakeup>,
 }
 
@@ -178,13 +188,14 @@ impl WriteBack {
             changes: RwLock::default(),
             ranges: Arc::default(),
             image_sync: Mutex::default(),
-            direct: DirectChanges::new(),
+            bypassed: BypassCounters::new(),
             phase: Mutex::new(Phase::Closed),
             transitions: AtomicU64::new(0),
             witnesses: Mutex::default(),
             unflushed_data: AtomicU64::new(0),
             logged_bytes: AtomicU64::new(0),
             needs_erasing: AtomicBool::new(false),
+            has_secrets: AtomicBool::new(false),
             wakeup: Arc::default(),
         }
     }
@@ -231,6 +242,12 @@ impl WriteBack {
     pub fn set_witnesses(&self, offsets: impl IntoIterator<Item = u64>) {
         *lock(&self.witnesses) = marker::witness_sectors(offsets, self.owner.size);
         self.wakeup.wake();
+    }
+
+    /// Declares that the disk has a file that is to be shredded. The log is then erased when it is
+    /// drained. It does not block.
+    pub fn note_secret(&self) {
+        self.has_secrets.store(true, SeqCst);
     }
 
     /// Declares that part of the disk is being shredded. The log's copies of it are erased by the

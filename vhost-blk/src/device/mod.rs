@@ -231,7 +231,9 @@ impl Device {
         }
         // A sync may have failed between two drivers, and the new one has written nothing yet.
         let is_unused = |&index: &usize| self.ring_state(index).next_avail == 0;
-        if !state.is_any_running() && !state.history.is_used() && stopped.iter().all(is_unused) {
+        let is_new =
+            !state.is_any_running() && !state.history.is_used() && stopped.iter().all(is_unused);
+        if is_new {
             self.disk.image.clear_inherited_failure();
         } else if !state.has_started {
             self.inflight().inspect(|it| it.note_resumption());
@@ -241,6 +243,9 @@ impl Device {
         }
         if !mem::replace(&mut state.has_started, true) {
             self.disk.image.drop_stale_page_cache();
+            if !is_new {
+                self.disk.resumed();
+            }
         }
         for index in stopped.into_iter().filter(|&index| self.is_enabled(index)) {
             match self.start(index) {

@@ -136,6 +136,7 @@ impl Tables<'_> {
 
     fn beside_large_file(&mut self, subject: &Subject) -> Result<()> {
         let (mut recording, log) = (subject.recording()?, log_option(subject));
+        subject.restore(&recording)?;
         recording.truncate(CONTENDED_FLUSHES);
         let [everything, classes] = interleave(2, |contender| {
             let options = [&log, SMALL_LOG, "--writeback-everything"];

@@ -1,4 +1,4 @@
-//! `journal = true`, with e2fsck as the judge.
+//! `journal = true`, checked with e2fsck.
 
 use std::path::Path;
 use std::time::Duration;
@@ -33,7 +33,7 @@ fn await_transaction(daemon: &Daemon, is_open: bool) -> Result<()> {
     })
 }
 
-/// Waits until the daemon has dealt with a crash. A snapshot waits for its interpreter.
+/// Waits until the daemon has dealt with a crash. Reading `now` waits for its interpreter.
 fn await_recovery(daemon: &Daemon) -> Result<()> {
     daemon.await_idle()?;
     wait_until("the recovery", || {
@@ -86,7 +86,7 @@ fn start_load(subject: &Subject, guest: &mut Guest, round: u64) -> Result<()> {
 
 #[test]
 fn power_cuts_leave_a_disk_that_needs_no_fsck() -> Result<()> {
-    let cuts = env::var("BLKSIGHT_CUTS").map_or(Ok(5), |it| it.parse::<u64>())?;
+    let cuts = env::var("BLKSIGHT_GUEST_CUTS").map_or(Ok(5), |it| it.parse::<u64>())?;
     let subjects = [
         format(0, 48 * MIB, "-t ext2")?,
         format(1, 48 * MIB, "-b 4096 -O ^has_journal")?,
@@ -195,7 +195,7 @@ fn only_a_guest_that_has_crashed_is_rolled_back() -> Result<()> {
     subject.sh(&mut guest, AND_BACK)?;
     begin(&mut guest, &revived)?;
 
-    // The VMM cannot find the next daemon for so long that the guest is given up for dead.
+    // The VMM cannot find the next daemon for so long that the guest is taken to have crashed.
     fs::remove_file(&link)?;
     let stopped;
     (stopped, daemon) = revived.restart(|| Ok(()))?;
@@ -203,6 +203,10 @@ fn only_a_guest_that_has_crashed_is_rolled_back() -> Result<()> {
     await_recovery(&daemon)?;
     check_needs_no_fsck(subject, &daemon)?;
     std::os::unix::fs::symlink(daemon.socket(), &link)?;
+    // An idle guest gets its volume back too.
+    wait_until("the undo", || {
+        Ok((rollbacks(&daemon)?.len() == 2).then_some(()))
+    })?;
     subject.sh(&mut guest, "touch other; sync other")?;
     let [back, forth] = &rollbacks(&daemon)?[..] else {
         anyhow::bail!("the rollback was not undone");
@@ -225,12 +229,12 @@ fn only_a_guest_that_has_crashed_is_rolled_back() -> Result<()> {
     subject.check_image(&listing)
 }
 
-/// The first blocks that creating a file would write, which leave the file system inconsistent.
+/// The superblock of a mount and a bitmap of a new file, which leave the file system inconsistent.
 fn half_a_file(image: &Path, start: u64) -> Result<Vec<Write>> {
     let copy = image.with_extension("edited");
     fs::copy(image, &copy)?;
-    let mut writes = debugfs_writes(&copy, "mkdir half")?;
-    writes.truncate(2);
+    let mut writes = debugfs_writes(&copy, "mkdir half\nssv state 0")?;
+    writes.truncate(3);
     writes.iter_mut().for_each(|it| it.offset += start);
     Ok(writes)
 }
@@ -254,6 +258,22 @@ fn nothing_is_rolled_back_after_the_limit() -> Result<()> {
     daemon.await_idle()?;
     ensure!(daemon.stop()?.named("disk.rollback").is_empty());
     ensure!(fs::read(&subject.image)? == before && !passes_fsck(&subject, &before)?);
+    Ok(())
+}
+
+#[test]
+fn volume_that_was_unmounted_is_not_rolled_back() -> Result<()> {
+    let subject = format(0, 16 * MIB, "-t ext2 -b 4096")?;
+    let (mut writes, data) = (
+        half_a_file(&subject.image, 0)?,
+        fs::read(&subject.image)?[..BLOCK].into(),
+    );
+    writes.push(Write { offset: 0, data });
+    let daemon = serve(&subject.image, "")?;
+    Driver::connect(&daemon.socket())?.write(&writes)?;
+    daemon.await_idle()?;
+    ensure!(daemon.stop()?.named("disk.rollback").is_empty());
+    ensure!(!passes_fsck(&subject, &fs::read(&subject.image)?)?);
     Ok(())
 }
 
@@ -285,10 +305,10 @@ fn rollback_after_a_crash_of_the_host_spares_the_rest_of_the_disk() -> Result<()
     let [event] = report.named("disk.rollback")[..] else {
         anyhow::bail!("there was no rollback: {}", report.log);
     };
-    ensure!(
-        event["volume"] == "1" && fs::read(&image)? == expected,
-        "{event:?}"
-    );
+    // The superblock's write alone was a consistent state, and it stays.
+    let (found, superblock) = (fs::read(&image)?, START + 1024..START + 2048);
+    expected[superblock.clone()].copy_from_slice(&found[superblock]);
+    ensure!(event["volume"] == "1" && found == expected, "{event:?}");
     Ok(())
 }
 

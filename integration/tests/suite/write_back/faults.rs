@@ -77,6 +77,39 @@ fn unreadable_writes_are_named_and_saved_when_the_log_returns() -> Result<()> {
 }
 
 #[test]
+fn intact_records_are_not_replayed_over_later_ones_that_were_saved() -> Result<()> {
+    let mut disk = Logged::new(0)?;
+    let daemon = disk.serve("")?;
+    let mut driver = Driver::connect(&daemon.socket())?;
+    let write = |offset, byte| Write {
+        offset,
+        data: vec![byte; BLOCK],
+    };
+    driver.write(&[
+        write(5 << 20, b'a'),
+        write(6 << 20, b'x'),
+        write(5 << 20, b'b'),
+    ])?;
+    driver.flush()?;
+    let at = memmem::find(&fs::read(&disk.log)?, &[b'x'; BLOCK]).context("not logged")?;
+    File::options()
+        .write(true)
+        .open(&disk.log)?
+        .write_all_at(b"y", at as u64)?;
+    ensure!(driver.read(6 << 20).is_err(), "damaged data was served");
+    await_report(&daemon, "policy.inactive", "--discard")?;
+    ensure!(daemon.stop().is_err(), "the stop has not failed");
+
+    expect_error(
+        &mut disk.drain(&["--force", "--yes"])?,
+        "older than what the image has",
+    )?;
+    host::bytes(&mut disk.drain(&["--discard", "--yes"])?)?;
+    disk.content[5 << 20..][..BLOCK].fill(b'b');
+    disk.check_image()
+}
+
+#[test]
 fn damage_before_the_last_flush_is_not_taken_for_a_torn_end() -> Result<()> {
     let mut disk = Logged::new(0)?;
     let daemon = disk.serve("")?;

@@ -5,10 +5,10 @@ use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use blksight_vm_images::{LoopDevice, host};
+use blksight_vm_images::{LoopDevice, host, wait_until};
 
 use super::{Logged, SIZE, await_report, drain};
-use crate::driver::Driver;
+use crate::driver::{BLOCK, Driver, Write};
 use crate::rig::{blksight, expect_error};
 
 const NOT_DRAINED: &str = "its latest writes are in the write-back log";
@@ -118,7 +118,7 @@ fn log_is_not_applied_to_another_image_or_to_one_that_has_changed() -> Result<()
     // The log is now newer than the copy, and cannot complete it.
     expect_error(
         &mut drain(&copy, &disk.log, &["--force", "--yes"])?,
-        "another copy",
+        "an older copy",
     )?;
     fs::remove_file(&other.log)?;
     expect_error(&mut other.drain(&[])?, "--discard")?;
@@ -138,12 +138,46 @@ fn log_is_kept_when_its_image_is_replaced() -> Result<()> {
     fs::rename(&disk.image, &original)?;
     fs::write(&disk.image, vec![0; SIZE])?;
     let daemon = disk.serve("")?;
-    await_report(&daemon, "policy.inactive", "not marked for")?;
+    await_report(&daemon, "policy.inactive", "no marker for")?;
     daemon.stop()?;
     ensure!(fs::read(&disk.image)? == vec![0; SIZE] && fs::read(&disk.log)? == log);
     fs::rename(&original, &disk.image)?;
     host::bytes(&mut disk.drain(&[])?)?;
     disk.check_image()
+}
+
+#[test]
+fn log_is_not_applied_to_an_older_copy_of_its_own_image() -> Result<()> {
+    let mut disk = Logged::new(0)?;
+    let (daemon, copy) = (disk.serve("")?, disk.dir.path().join("copy"));
+    fs::copy(&disk.image, &copy)?;
+    let mut driver = Driver::connect(&daemon.socket())?;
+    (0..30).try_for_each(|_| disk.scribble(&mut driver, 60))?;
+    drop(driver);
+    disk.crash(daemon)?;
+    fs::rename(copy, &disk.image)?;
+    expect_error(&mut disk.drain(&["--force", "--yes"])?, "an older copy")
+}
+
+#[test]
+fn guest_that_imitates_a_marker_does_not_hide_the_real_one() -> Result<()> {
+    let (mut disk, other) = (Logged::new(512)?, Logged::new(0)?);
+    let imitation = {
+        let _daemon = other.serve("")?;
+        fs::read(&other.image)?[..BLOCK].to_vec()
+    };
+    let daemon = disk.serve("")?;
+    let mut driver = Driver::connect(&daemon.socket())?;
+    disk.content[..BLOCK].copy_from_slice(&imitation);
+    driver.write(&[Write {
+        offset: 0,
+        data: imitation,
+    }])?;
+    wait_until("the write-back", || {
+        Ok((daemon.status()?["writeback"]["pending"] == 0).then_some(()))
+    })?;
+    daemon.kill()?;
+    disk.check_served(&daemon.revive()?.1)
 }
 
 #[test]

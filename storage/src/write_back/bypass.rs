@@ -1,0 +1,132 @@
+//! Changes that bypass the log, and syncs of the image.
+//!
+//! A flush has to cover every change that was completed before it. So one process that writes a
+//! large file would make every other's fsync wait for the image. While flushes overlap changes that
+//! bypass the log, each such change is therefore synced before it completes, and no flush has to.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use super::WriteBack;
+use super::log::Log;
+use crate::clone_io_error;
+use crate::host::SECOND;
+use crate::sync::lock;
+
+/// Changes are synced for this long after an overlap. It is short against the 5 s between a
+/// journal's commits, so those hardly slow a large write.
+const CONTENTION_TIME: u64 = SECOND / 4;
+
+/// Counts the changes that bypass the log. Each gets a number when it ends.
+#[derive(Debug, Default)]
+pub(super) struct BypassCounters {
+    begun: AtomicU64,
+    ended: AtomicU64,
+    /// The highest number of one that was acknowledged to its sender without a sync.
+    acknowledged: AtomicU64,
+    /// The value of `ended` before the last sync of the image.
+    synced: AtomicU64,
+    /// How many flushes are in progress.
+    flushes: AtomicU64,
+    /// When a flush last overlapped a change.
+    last_overlap: AtomicU64,
+}
+
+impl BypassCounters {
+    /// The count starts with one unsynced change, which stands for those of a killed process.
+    pub(super) fn new() -> Self {
+        Self {
+            begun: 1.into(),
+            ended: 1.into(),
+            acknowledged: 1.into(),
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn may_be_unsynced(&self) -> bool {
+        let synced = self.synced.load(SeqCst);
+        self.begun.load(SeqCst) > synced
+    }
+}
+
+impl WriteBack {
+    /// Whether such a change is synced before it completes. It does not block.
+    pub(super) fn is_contended(&self) -> bool {
+        let (bypassed, now) = (&self.bypassed, self.host.now());
+        if bypassed.flushes.load(SeqCst) > 0 {
+            bypassed.last_overlap.store(now, SeqCst);
+        }
+        now.abs_diff(bypassed.last_overlap.load(SeqCst)) < CONTENTION_TIME
+    }
+
+    /// Makes a change to the image that is durable after the next flush.
+    pub(super) fn bypass_log(
+        &self,
+        log: Option<&Log>,
+        change: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.bypassed.begun.fetch_add(1, SeqCst);
+        let result = self.change_image(log, change);
+        let number = self.bypassed.ended.fetch_add(1, SeqCst) + 1;
+        if result.is_ok() && log.is_some() && self.is_contended() {
+            return self.sync_changes(log, number);
+        }
+        self.bypassed.acknowledged.fetch_max(number, SeqCst);
+        result
+    }
+
+    /// Makes the completed changes durable. It waits for the image only if some bypassed the log.
+    pub(super) fn flush(&self) -> io::Result<()> {
+        let bypassed = &self.bypassed;
+        let acknowledged = bypassed.acknowledged.load(SeqCst);
+        let settled = acknowledged.max(bypassed.synced.load(SeqCst));
+        if bypassed.begun.load(SeqCst) > settled {
+            bypassed.last_overlap.store(self.host.now(), SeqCst);
+        }
+        bypassed.flushes.fetch_add(1, SeqCst);
+        let result = self.with_log(|log| {
+            log.map_or(Ok(()), Log::sync)?;
+            self.sync_changes(log, acknowledged)
+        });
+        bypassed.flushes.fetch_sub(1, SeqCst);
+        result
+    }
+
+    /// Makes the changes up to `number` durable. Callers share a sync where they can.
+    fn sync_changes(&self, log: Option<&Log>, number: u64) -> io::Result<()> {
+        let is_synced = || self.bypassed.synced.load(SeqCst) >= number;
+        if is_synced() {
+            return Ok(());
+        }
+        let mut failure = lock(&self.image_sync);
+        if failure.is_none() && !is_synced() {
+            self.sync_image_locked(log, &mut failure)?;
+            log.inspect(|log| self.end_lease(log));
+        }
+        failure.as_ref().map(clone_io_error).map_or(Ok(()), Err)
+    }
+
+    pub(super) fn sync_image(&self, log: Option<&Log>) -> io::Result<()> {
+        self.sync_image_locked(log, &mut lock(&self.image_sync))
+    }
+
+    /// `failure` is the content of `image_sync`. The log can repeat its own writes after a failure, but
+    /// not those that bypassed it.
+    fn sync_image_locked(
+        &self,
+        log: Option<&Log>,
+        failure: &mut Option<io::Error>,
+    ) -> io::Result<()> {
+        let ended = self.bypassed.ended.load(SeqCst);
+        let result = self.change_image(log, || self.below.sync());
+        match (&result, &failure) {
+            (Ok(()), None) => self.bypassed.synced.store(ended, SeqCst),
+            (Err(error), None) if self.bypassed.may_be_unsynced() => {
+                *failure = Some(clone_io_error(error));
+                self.wakeup.wake();
+            }
+            _ => {}
+        }
+        result
+    }
+}
