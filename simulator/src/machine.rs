@@ -94,6 +94,8 @@ pub(crate) struct Machine {
     /// Whether a disk with a history is served with a log too.
     pub(crate) has_log: bool,
     pub(crate) now: u64,
+    /// What a sync of the image takes beyond any other I/O, in nanoseconds.
+    pub(crate) image_latency: u64,
     /// Of the history's storage.
     pub(crate) health: Health,
     pub(crate) log_health: Health,
@@ -124,6 +126,7 @@ impl Machine {
             unsynced_changes: Vec::new(),
             boot_id: 1,
             has_log: false,
+            image_latency: 5 * MILLISECOND,
             now: 1_000_000 * MILLISECOND,
             health: Health::Good,
             log_health: Health::Good,
@@ -449,6 +452,7 @@ impl Store for Host {
 
     fn sync(&self) -> io::Result<()> {
         self.change(|machine| {
+            machine.now += machine.image_latency;
             // The kernel drops the pages that it could not write.
             machine.check_image().inspect_err(|_| {
                 machine.image.cut_power(&mut Rng::with_seed(machine.now));

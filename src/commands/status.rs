@@ -91,6 +91,9 @@ impl fmt::Display for DiskStatus {
         if let Some(log) = self.writeback {
             let (logged, pending) = (Size(log.logged), Size(log.pending));
             write!(f, "\n  write-back log: {logged} logged, {pending} pending")?;
+            if log.paused {
+                f.write_str(", paused since the image is as fast")?;
+            }
         }
         for volume in &self.volumes {
             let fs = volume.fs.as_deref().unwrap_or("no file system");

@@ -136,12 +136,17 @@ pub(crate) struct WriteBackUse {
     pub(crate) pending: u64,
     /// The bytes that were logged since the disk was started.
     pub(crate) logged: u64,
+    /// The log is not used for now, because the image is as fast.
+    pub(crate) paused: bool,
 }
 
 impl From<WriteBackStatus> for WriteBackUse {
     fn from(status: WriteBackStatus) -> Self {
-        let (pending, logged) = (status.pending_bytes, status.logged_bytes);
-        Self { pending, logged }
+        Self {
+            pending: status.pending_bytes,
+            logged: status.logged_bytes,
+            paused: status.is_paused,
+        }
     }
 }
 

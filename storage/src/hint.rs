@@ -82,6 +82,9 @@ pub struct IoHint {
     /// The request adds nothing to the cache. A read may still be served from it, uncounted, and a
     /// write still removes the blocks that it changes.
     pub is_uncached: bool,
+    /// The write-back log need not count the write for a flush. A layer that completes a write before
+    /// it passes it on must clear this.
+    pub(crate) is_synced_by_sender: bool,
 }
 
 impl IoHint {
@@ -102,6 +105,7 @@ impl From<&CacheHint> for IoHint {
             reclassifies: !hint.is_mixed,
             is_scan: hint.is_scan,
             is_uncached: false,
+            is_synced_by_sender: false,
         }
     }
 }

@@ -307,6 +307,8 @@ fn run_once(
     let filled = [0, 8 << 10, SIZE][to_usize(seed % 3)];
     disk.write(&content(1, filled), 0);
     let mut host = Host::new(Machine::new(&disk));
+    // The log takes less if the image is as fast.
+    lock(&host.machine).image_latency *= u64::from(seed % 4 != 1);
     let image = open(&host, Some(Recovery::Checked))?;
     if fault.is_some() {
         // Filling the file is the same I/O many times over.

@@ -168,7 +168,8 @@ impl Staging {
     }
 
     /// Stages whole pages. False if some could not be staged.
-    pub(super) fn stage(&self, from: &Buffers<'_>, offset: u64, hint: IoHint) -> bool {
+    pub(super) fn stage(&self, from: &Buffers<'_>, offset: u64, mut hint: IoHint) -> bool {
+        hint.is_synced_by_sender = false;
         let page_len = to_usize(PAGE);
         (0..from.len() / page_len).all(|index| {
             let mut data: Arc<[u8]> = std::iter::repeat_n(0, page_len).collect();

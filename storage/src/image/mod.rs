@@ -160,6 +160,23 @@ impl Image {
         }
     }
 
+    /// Like [`modify`](Self::modify) for a write, on a thread that can wait. With a write-back log,
+    /// it may also sync the write, so that no flush has to. `ticket` is dropped before that.
+    pub fn write_on_thread(
+        &self,
+        from: &Buffers<'_>,
+        offset: u64,
+        mut hint: IoHint,
+        ticket: Option<WriteTicket>,
+    ) -> io::Result<()> {
+        let bytes = offset..offset + from.len() as u64;
+        let log = (self.write_back.as_ref()).filter(|it| it.wants_sync(&bytes, hint));
+        hint.is_synced_by_sender = log.is_some();
+        let written = self.modify(|store| store.write(from, offset, hint));
+        drop(ticket);
+        written.and(log.map_or(Ok(()), |it| it.sync_bypassed()))
+    }
+
     /// Fills `buf` from `offset`, and leaves the cache as it is. Neither needs any alignment.
     pub fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
         self.check_range(offset, buf.len() as u64)?;

@@ -5,13 +5,14 @@
 //! bypass the log, each such change is therefore synced before it completes, and no flush has to.
 
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::WriteBack;
 use super::log::Log;
-use crate::clone_io_error;
 use crate::host::SECOND;
 use crate::sync::lock;
+use crate::{IoHint, clone_io_error};
 
 /// Changes are synced for this long after an overlap. It is short against the 5 s between a
 /// journal's commits, so those hardly slow a large write.
@@ -43,6 +44,11 @@ impl BypassCounters {
         }
     }
 
+    /// Whether the next flush has to sync the image.
+    pub(super) fn delay_flush(&self) -> bool {
+        self.acknowledged.load(SeqCst) > self.synced.load(SeqCst)
+    }
+
     pub(super) fn may_be_unsynced(&self) -> bool {
         let synced = self.synced.load(SeqCst);
         self.begun.load(SeqCst) > synced
@@ -50,33 +56,48 @@ impl BypassCounters {
 }
 
 impl WriteBack {
-    /// Whether such a change is synced before it completes. It does not block.
+    /// Whether flushes and such changes have lately overlapped. It does not block.
     pub(super) fn is_contended(&self) -> bool {
-        let (bypassed, now) = (&self.bypassed, self.host.now());
-        if bypassed.flushes.load(SeqCst) > 0 {
-            bypassed.last_overlap.store(now, SeqCst);
+        let last_overlap = &self.bypassed.last_overlap;
+        if self.bypassed.flushes.load(SeqCst) > 0 {
+            last_overlap.store(self.host.now(), SeqCst);
         }
-        now.abs_diff(bypassed.last_overlap.load(SeqCst)) < CONTENTION_TIME
+        let last = last_overlap.load(SeqCst);
+        last > 0 && self.host.now().abs_diff(last) < CONTENTION_TIME
     }
 
-    /// Makes a change to the image that is durable after the next flush.
+    /// Whether the sender of a write should [sync](Self::sync_bypassed) it before it completes.
+    pub(crate) fn wants_sync(&self, bytes: &Range<u64>, hint: IoHint) -> bool {
+        self.log()
+            .is_some_and(|log| !self.admits(&log, bytes, hint))
+            && self.is_contended()
+    }
+
+    /// Makes a change to the image. The next flush covers it, unless its sender will sync it.
     pub(super) fn bypass_log(
         &self,
         log: Option<&Log>,
+        hint: IoHint,
         change: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
         self.bypassed.begun.fetch_add(1, SeqCst);
         let result = self.change_image(log, change);
         let number = self.bypassed.ended.fetch_add(1, SeqCst) + 1;
-        if result.is_ok() && log.is_some() && self.is_contended() {
-            return self.sync_changes(log, number);
+        if !hint.is_synced_by_sender {
+            self.bypassed.acknowledged.fetch_max(number, SeqCst);
         }
-        self.bypassed.acknowledged.fetch_max(number, SeqCst);
         result
+    }
+
+    /// Makes every change durable that has bypassed the log and has ended.
+    pub(crate) fn sync_bypassed(&self) -> io::Result<()> {
+        let ended = self.bypassed.ended.load(SeqCst);
+        self.with_log(|log| self.sync_changes(log, ended))
     }
 
     /// Makes the completed changes durable. It waits for the image only if some bypassed the log.
     pub(super) fn flush(&self) -> io::Result<()> {
+        self.count_flush();
         let bypassed = &self.bypassed;
         let acknowledged = bypassed.acknowledged.load(SeqCst);
         let settled = acknowledged.max(bypassed.synced.load(SeqCst));

@@ -15,7 +15,7 @@ use crate::{overlaps, span, to_usize};
 /// The longest write of data that is logged.
 const SMALL_WRITE: u64 = 256 << 10;
 /// After this much data without a flush, the guest is not waiting for one, and data is not logged.
-const MAX_UNFLUSHED_DATA: u64 = 4 << 20;
+const MAX_UNFLUSHED_DATA: u64 = 1 << 20;
 
 fn is_metadata(hint: IoHint) -> bool {
     matches!(hint.io_class, IoClass::Metadata | IoClass::Journal)
@@ -23,7 +23,7 @@ fn is_metadata(hint: IoHint) -> bool {
 
 impl WriteBack {
     /// Whether a write goes to the log. It does not block.
-    fn admits(&self, log: &Log, bytes: &Range<u64>, hint: IoHint) -> bool {
+    pub(super) fn admits(&self, log: &Log, bytes: &Range<u64>, hint: IoHint) -> bool {
         let (len, capacity) = (span(bytes), log.file.capacity);
         if self.options.ignores_classes || log.always_logged_in(bytes).next().is_some() {
             return true;
@@ -33,6 +33,7 @@ impl WriteBack {
             return false;
         }
         let should_log = match is_metadata(hint) {
+            _ if self.is_image_fast.load(SeqCst) && self.bypassed.delay_flush() => false,
             true => log.used() + len < capacity,
             // The last quarter is kept for metadata.
             false => {
@@ -104,8 +105,11 @@ impl WriteBack {
         self.change(&bytes, |log| match log {
             Some(log) if self.admits(log, &bytes, hint) => self.append(log, from, offset),
             _ => {
-                self.retire_overlapping(log, &bytes)?;
-                self.bypass_log(log, || self.below.write(from, offset, hint))
+                // Any other write that overlaps a live record has been admitted.
+                if hint.is_uncached {
+                    self.retire_overlapping(log, &bytes)?;
+                }
+                self.bypass_log(log, hint, || self.below.write(from, offset, hint))
             }
         })?;
         if !is_metadata(hint) {
@@ -128,7 +132,9 @@ impl WriteBack {
             self.retire_overlapping(log, &bytes)?
                 .iter()
                 .try_for_each(|part| {
-                    self.bypass_log(log, || self.below.zero(part.start, span(part), unmap, hint))
+                    self.bypass_log(log, hint, || {
+                        self.below.zero(part.start, span(part), unmap, hint)
+                    })
                 })
         })
     }
@@ -143,7 +149,7 @@ impl WriteBack {
                 });
             // A guest does not need a discard to be durable. A point does, and so do qcow2's tables.
             match self.owner.history.is_some() || self.below.has_dirty_tables() || log.is_none() {
-                true => self.bypass_log(log, || discarded),
+                true => self.bypass_log(log, hint, || discarded),
                 false => discarded,
             }
         })
@@ -237,19 +243,21 @@ impl Store for WriteBackLayer {
     fn route(&self, transfer: &Transfer<'_>) -> Route<'_> {
         let (this, len) = (&self.0, transfer.buffers.len() as u64);
         let bytes = transfer.offset..transfer.offset + len.max(SECTOR);
-        let (log, below) = (this.log(), this.below.route(transfer));
-        match (transfer.direction, below) {
-            (Direction::Read, _) if may_have_marker(&bytes) => Route::Thread,
-            (Direction::Read, _) => match log.and_then(|it| it.first_in(&bytes)) {
-                Some(_) => Route::Thread,
-                None => below,
-            },
-            _ if log.is_some_and(|it| this.admits(&it, &bytes, transfer.hint)) => Route::PageCache,
-            // The layer must hear when a write ends, so none is routed to the file.
-            (_, Route::File { file, .. }) if !file.is_direct() && !this.is_contended() => {
-                Route::PageCache
-            }
-            _ => Route::Thread,
+        let below = this.below.route(transfer);
+        if transfer.direction == Direction::Read {
+            let is_logged = || this.log().is_some_and(|it| it.first_in(&bytes).is_some());
+            return if may_have_marker(&bytes) || is_logged() {
+                Route::Thread
+            } else {
+                below
+            };
+        }
+        // The layer must hear when a write ends, so none is routed to the file.
+        let is_buffered = matches!(below, Route::File { file, .. } if !file.is_direct());
+        let is_admitted = || (this.log()).is_some_and(|it| this.admits(&it, &bytes, transfer.hint));
+        match is_buffered && !this.is_contended() || is_admitted() {
+            true => Route::PageCache,
+            false => Route::Thread,
         }
     }
 

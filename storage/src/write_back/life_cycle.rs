@@ -10,6 +10,7 @@ use super::file::{CHUNK, Checkpoint, Cursor, LogFile, RING_START};
 use super::lease::Lease;
 use super::log::{Index, Log};
 use super::marker::{Marker, Progress, Witness, is_zeros, real_path_crc, sector_at};
+use super::pause::PAUSE;
 use super::recovery::OpenError;
 use crate::host::{HostFile, SECOND};
 use crate::sync::lock;
@@ -29,7 +30,10 @@ pub(super) enum Phase {
         problem: Option<String>,
     },
     /// Likewise, between a log and the next in the same file. A read may still have the file locked.
-    Restarting(Arc<dyn HostFile>),
+    Restarting {
+        file: Arc<dyn HostFile>,
+        at: u64,
+    },
     Logging(Arc<Log>),
     /// The log has failed, and the image cannot be made complete. Changes and flushes fail.
     Failed {
@@ -49,7 +53,7 @@ impl Phase {
 
     pub(super) fn problem(&self) -> Option<String> {
         match self {
-            Self::Closed | Self::Restarting(_) => None,
+            Self::Closed | Self::Restarting { .. } => None,
             Self::WritingThrough { problem, .. } => problem.clone(),
             Self::Logging(log) => lock(&log.drain_failure).clone(),
             Self::Failed { problem, .. } => Some(problem.clone()),
@@ -119,7 +123,7 @@ impl WriteBack {
     }
 
     /// Makes the image complete, and removes its marker. Returns with changes excluded.
-    fn stop(&self) -> io::Result<RwLockWriteGuard<'_, ()>> {
+    fn stop(&self, restart_at: u64) -> io::Result<RwLockWriteGuard<'_, ()>> {
         // Most of the work is done while the guest can still write. An error will recur below.
         let _ = self.log().map(|log| self.drain_to(&log, log.head()));
         let changes = self.exclude_changes();
@@ -138,7 +142,10 @@ impl WriteBack {
         match stopped {
             Ok(()) => {
                 log.file.close(lock(&log.checkpoint).clone());
-                self.set_phase(Phase::Restarting(Arc::clone(&log.file.file)));
+                self.set_phase(Phase::Restarting {
+                    file: Arc::clone(&log.file.file),
+                    at: restart_at,
+                });
             }
             Err(_) if log.file.failure().is_some() => self.fall_back(log)?,
             Err(error) => return Err(error),
@@ -150,7 +157,7 @@ impl WriteBack {
     /// is next [activated](crate::Image::activate).
     pub fn drain(&self) -> io::Result<()> {
         let _control = lock(&self.control);
-        let _changes = self.stop()?;
+        let _changes = self.stop(0)?;
         let phase = lock(&self.phase).clone();
         let unclosed = || {
             let file = self.host.open_log(false).ok()?;
@@ -194,7 +201,7 @@ impl WriteBack {
         // This shortens the next sync, during which the guest's writes wait.
         self.sync_image(None)?;
 
-        let _changes = self.exclude_changes();
+        let changes = self.exclude_changes();
         self.sync_image(None)?;
         let history_of =
             (self.owner.history.as_ref()).map(|_| real_path_crc(self.owner.image.as_ref()));
@@ -231,10 +238,14 @@ impl WriteBack {
         }
         self.set_phase(Phase::Logging(Arc::clone(&log)));
         let marked = self.write_marker(&log, Progress::at(log.tail()));
-        match marked.map_err(|error| log.file.fail(error)) {
-            Ok(()) => self.end_lease(&log),
-            Err(_) => drop(self.fall_back(log)),
+        if marked.map_err(|error| log.file.fail(error)).is_err() {
+            // It reports its own failure.
+            let _ = self.fall_back(log);
+            return Ok(());
         }
+        drop(changes);
+        self.compare_devices(&log);
+        self.end_lease(&log);
         Ok(())
     }
 
@@ -248,7 +259,7 @@ impl WriteBack {
     /// Tries to leave a phase that has no log. `control` must be locked.
     fn start_from(&self, phase: Phase) {
         let (file, abandoned) = match phase {
-            Phase::Restarting(file) => (Ok(file), None),
+            Phase::Restarting { file, .. } => (Ok(file), None),
             Phase::WritingThrough { abandoned, .. } => (self.host.open_log(true), abandoned),
             _ => return,
         };
@@ -279,12 +290,21 @@ impl WriteBack {
             {
                 return Duration::from_nanos(due - now);
             }
-            Phase::WritingThrough { .. } | Phase::Restarting(_) => self.start_from(phase),
-            Phase::Logging(log) if log.file.failure().is_none() && !self.needs_restart(&log) => {
-                return Duration::MAX;
+            Phase::Restarting { at, .. }
+                if now < at && at - now <= PAUSE && !self.has_secrets.load(SeqCst) =>
+            {
+                return Duration::from_nanos(at - now);
             }
-            Phase::Logging(_) | Phase::Failed { .. } => {
-                if self.stop().is_err() {
+            Phase::WritingThrough { .. } | Phase::Restarting { .. } => self.start_from(phase),
+            Phase::Logging(log) | Phase::Failed { log, .. } => {
+                let restart_at = if log.file.failure().is_some() || self.needs_restart(&log) {
+                    0
+                } else if self.should_pause(&log) {
+                    self.host.now() + PAUSE
+                } else {
+                    return Duration::MAX;
+                };
+                if self.stop(restart_at).is_err() {
                     return Duration::from_secs(1);
                 }
             }

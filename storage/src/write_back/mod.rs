@@ -29,6 +29,7 @@ mod lease;
 mod life_cycle;
 mod log;
 mod marker;
+mod pause;
 mod recovery;
 mod replay;
 #[cfg(test)]
@@ -48,6 +49,7 @@ pub use self::host::LogHost;
 pub(crate) use self::layer::WriteBackLayer;
 use self::life_cycle::Phase;
 pub(crate) use self::marker::check_unmarked;
+use self::pause::FlushRate;
 use crate::range_lock::RangeLock;
 use crate::sync::{Wakeup, lock};
 use crate::{History, HistoryOptions, Image, Store};
@@ -118,6 +120,8 @@ pub struct WriteBackStatus {
     pub pending_bytes: u64,
     /// The bytes that have been written to the log since the image was opened.
     pub logged_bytes: u64,
+    /// Whether the log is paused, because the image is as fast.
+    pub is_paused: bool,
     /// Why the log is not in use, or cannot be written back.
     pub problem: Option<String>,
 }
@@ -143,6 +147,9 @@ pub struct WriteBack {
     /// Locked while the image is synced. It keeps a failure that may have lost writes.
     image_sync: Mutex<Option<io::Error>>,
     bypassed: BypassCounters,
+    flush_rate: FlushRate,
+    /// The result of the last [comparison](pause) of the two devices.
+    is_image_fast: AtomicBool,
     phase: Mutex<Phase>,
     /// How often the phase has changed. A read that spans a change is repeated.
     transitions: AtomicU64,
@@ -189,6 +196,8 @@ impl WriteBack {
             ranges: Arc::default(),
             image_sync: Mutex::default(),
             bypassed: BypassCounters::new(),
+            flush_rate: FlushRate::default(),
+            is_image_fast: AtomicBool::new(false),
             phase: Mutex::new(Phase::Closed),
             transitions: AtomicU64::new(0),
             witnesses: Mutex::default(),
@@ -230,9 +239,11 @@ impl WriteBack {
 
     /// The current state. It does not wait for storage.
     pub fn status(&self) -> WriteBackStatus {
+        let is_paused = matches!(*lock(&self.phase), Phase::Restarting { at: 1.., .. });
         WriteBackStatus {
             pending_bytes: self.log().map_or(0, |log| log.used()),
             logged_bytes: self.logged_bytes.load(SeqCst),
+            is_paused,
             problem: lock(&self.phase).problem(),
         }
     }
@@ -247,12 +258,15 @@ impl WriteBack {
     /// Declares that the disk has a file that is to be shredded. The log is then erased when it is
     /// drained. It does not block.
     pub fn note_secret(&self) {
-        self.has_secrets.store(true, SeqCst);
+        if !self.has_secrets.swap(true, SeqCst) {
+            self.wakeup.wake();
+        }
     }
 
     /// Declares that part of the disk is being shredded. The log's copies of it are erased by the
     /// next [`finish_shredding`](Self::finish_shredding) at the latest.
     pub fn note_shredding(&self) {
         self.needs_erasing.store(true, SeqCst);
+        self.note_secret();
     }
 }

@@ -61,6 +61,7 @@ fn threads_see_their_writes_while_the_log_is_written_back_and_restarted() {
             scope.spawn(|| {
                 for round in (0..).take_while(|_| !is_done.load(SeqCst)) {
                     log.set_witnesses([round / 8 * 4096 % image.size()]);
+                    log.start_logging();
                     log.step(image);
                     image.history().map(|it| it.step(image));
                     thread::sleep(Duration::from_millis(1));

@@ -142,8 +142,12 @@ pub(crate) struct Job {
 
 impl Job {
     /// Carries the job out on this thread, answers it and interrupts the guest.
-    pub(crate) fn run(self, image: &Image) {
-        let result = self.execute(image);
+    pub(crate) fn run(mut self, image: &Image) {
+        let it = &self.command;
+        let result = match it.op == Op::Write && !it.write_through {
+            true => image.write_on_thread(it.data(), it.offset, it.hint, self.ticket.take()),
+            false => self.execute(image),
+        };
         self.finish(result);
     }
 

@@ -12,13 +12,14 @@ use crate::recording::{self, Recording, Request, Subject, Write};
 use crate::trial::Bench;
 use crate::workload::Workload;
 
+const LOG: &str = "writeback";
 const BANDWIDTH: u64 = 200 << 20;
 /// A file system fills the first half of its image. The second stands for the blocks of large files.
 pub(crate) const SPARE: std::ops::Range<u64> = 1 << 30..2 << 30;
 /// The size of the paper's journal cache.
 const SMALL_LOG: &str = "--writeback-size=8MiB";
 /// How many flushes are replayed beside a large file.
-const CONTENDED_FLUSHES: usize = 1000;
+const CONTENDED_FLUSHES: usize = 200;
 
 struct Tables<'a> {
     bench: &'a Bench,
@@ -56,7 +57,7 @@ fn subject(dir: &Path, fs: FileSystem, workload: Workload) -> Result<Subject> {
 fn log_option(subject: &Subject) -> String {
     format!(
         "--writeback={}",
-        subject.image.with_file_name("writeback").display()
+        subject.image.with_file_name(LOG).display()
     )
 }
 
@@ -138,19 +139,12 @@ impl Tables<'_> {
         let (mut recording, log) = (subject.recording()?, log_option(subject));
         subject.restore(&recording)?;
         recording.truncate(CONTENDED_FLUSHES);
-        let [everything, classes] = interleave(2, |contender| {
-            let options = [&log, SMALL_LOG, "--writeback-everything"];
-            self.slow(subject, &recording, &options[..3 - contender], true)
-        })?;
-        let cell = |runs: &[(f64, f64)]| {
-            let (time, rate) = (
-                median(runs.iter().map(|it| it.0)),
-                median(runs.iter().map(|it| it.1)),
-            );
-            format!("{time:.2} s, {rate:.0} MiB/s")
-        };
-        let ratio = median_ratio(&everything, &classes, |it| it.0);
-        let (everything, classes) = (cell(&everything), cell(&classes));
+        let options = [&log, SMALL_LOG, "--writeback-everything"];
+        let everything = self.slow(subject, &recording, &options, true)?;
+        let classes = self.slow(subject, &recording, &options[..2], true)?;
+        let ratio = everything.0 / classes.0;
+        let [everything, classes] =
+            [everything, classes].map(|(time, rate)| format!("{time:.2} s, {rate:.0} MiB/s"));
         let verdict = self.verdict(ratio >= 2.0);
         println!(
             "| {} | {everything} | {classes} | {ratio:.1} | {verdict} |",
@@ -198,6 +192,8 @@ pub(crate) fn run(bench: &Bench, dir: &Path, options: &crate::Options) -> Result
     .collect::<Result<Vec<_>>>()?;
     let bulk = of(Workload::Bulk).collect::<Result<Vec<_>>>()?;
     recording::record(all.iter().chain(&bulk))?;
+    // An interrupted run leaves a log that belongs to its image.
+    let _ = fs::remove_file(dir.join(LOG));
     let creates = &all[..options.fs.len()];
     let mut tables = Tables {
         bench,
