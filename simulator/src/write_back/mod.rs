@@ -37,6 +37,8 @@ enum Operation {
     WriteZeroes,
     Discard,
     Flush,
+    /// So many that the log of a fast image is paused.
+    ManyFlushes,
     Step,
     Kill,
     PowerCut,
@@ -62,7 +64,9 @@ pub struct WriteBackOutcome {
     pub crashes: usize,
     /// How many faults were injected.
     pub faults: usize,
-    /// The problems that the log has reported, up to their first digit or parenthesis.
+    /// Whether the log was ever paused.
+    pub has_paused: bool,
+    /// The problems that the log has reported, without their causes.
     pub problems: BTreeSet<String>,
 }
 
@@ -195,6 +199,10 @@ impl Run<'_> {
                 true => self.oracle.flushed(),
                 false => self.may_have_lost_writes = true,
             },
+            Operation::ManyFlushes => {
+                (0..70).try_for_each(|_| self.perform(Operation::Flush))?;
+                while self.log().step(&self.image).is_zero() {}
+            }
             Operation::Step => {
                 self.host.sleep(Duration::from_millis(sleep));
                 while self.log().step(&self.image).is_zero() {}
@@ -269,6 +277,7 @@ impl Run<'_> {
         self.perform(operation)?;
         self.may_have_lost_writes |= mem::take(&mut lock(&self.host.machine).has_lost_writes);
         let moments = self.host.take_moments();
+        self.outcome.has_paused |= self.log().status().is_paused;
         if let Some(problem) = self.log().status().problem {
             let kind = problem.split(['(', ':']).next().unwrap_or_default();
             self.outcome.problems.insert(kind.trim().into());
@@ -351,7 +360,7 @@ fn run_once(
         [Step, Step, Flush, Overwrite],
     ]
     .concat();
-    operations.extend([WriteZeroes, Discard, Kill, PowerCut, Migrate]);
+    operations.extend([WriteZeroes, Discard, ManyFlushes, Kill, PowerCut, Migrate]);
     let (mut done, mut since_fault) = (Vec::new(), 0);
     for index in 0..OPERATIONS {
         // A daemon starts its log before it serves.

@@ -15,11 +15,12 @@ fn flushed_writes_survive_a_crash_and_a_device_fault_at_any_step() -> Result<()>
     }
     // A run takes about as long as 600 of the request path's.
     let runs = env::var("BLKSIGHT_RUNS").map_or(Ok(2000), |runs| runs.parse::<u64>())? / 600;
-    let outcomes = in_parallel(0..runs.max(1), run_write_back)?;
+    let outcomes = in_parallel(0..runs.max(3), run_write_back)?;
     let crashes: usize = outcomes.iter().map(|it| it.crashes).sum();
     let faults: usize = outcomes.iter().map(|it| it.faults).sum();
     println!("{crashes} crashes, {faults} faults");
     ensure!(crashes > faults && faults > 200 * outcomes.len());
+    ensure!(outcomes.iter().any(|it| it.has_paused));
     let problems: BTreeSet<_> = outcomes.iter().flat_map(|it| &it.problems).collect();
     for text in [
         "the image is complete",

@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use super::Image;
 use crate::history::{HistoryLayer, LocalHost};
-use crate::write_back::{LocalLogHost, WriteBackLayer, check_unmarked};
+use crate::write_back::{LocalLogHost, ReadCache, WriteBackLayer, check_unmarked};
 use crate::{
     Error, History, HistoryHost, HistoryOptions, ImageOptions, LogHost, Stamp, Store, WriteBack,
 };
@@ -55,6 +55,9 @@ impl Image {
     ) -> Result<Self, Error> {
         let (mut log, mut history) = (None, None);
         if let Some(((host, stamp), own)) = layers.log.zip(options.write_back.clone()) {
+            if options.direct {
+                store = Box::new(ReadCache::over(store)?);
+            }
             let new = Arc::new(WriteBack::new(
                 name,
                 store,

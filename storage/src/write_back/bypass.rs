@@ -151,3 +151,27 @@ impl WriteBack {
         result
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Buffers, Image, ImageOptions, WriteBackOptions};
+
+    #[test]
+    fn large_write_is_synced_by_its_sender_only_during_a_flush() {
+        let (dir, mut options) = (tempfile::tempdir().unwrap(), ImageOptions::default());
+        let (path, data) = (dir.path().join("image"), vec![1; 1 << 20]);
+        std::fs::write(&path, vec![0; 4 << 20]).unwrap();
+        let log = WriteBackOptions::new(dir.path().join("log"));
+        options.write_back.insert(log).size = WriteBackOptions::MIN_SIZE;
+        let image = Image::open(&path, &options).unwrap();
+        let (log, from) = (image.write_back().unwrap(), Buffers::from_slice(&data));
+        log.start_logging();
+        for flushes in [0, 1] {
+            log.bypassed.flushes.store(flushes, SeqCst);
+            (image.write_on_thread(&from, 2 << 20, IoHint::default(), None)).unwrap();
+            assert_eq!(log.bypassed.delay_flush(), flushes == 0);
+            assert_eq!(log.bypassed.may_be_unsynced(), flushes == 0);
+        }
+    }
+}

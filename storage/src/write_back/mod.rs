@@ -30,6 +30,7 @@ mod life_cycle;
 mod log;
 mod marker;
 mod pause;
+mod read_cache;
 mod recovery;
 mod replay;
 #[cfg(test)]
@@ -50,6 +51,7 @@ pub(crate) use self::layer::WriteBackLayer;
 use self::life_cycle::Phase;
 pub(crate) use self::marker::check_unmarked;
 use self::pause::FlushRate;
+pub(crate) use self::read_cache::ReadCache;
 use crate::range_lock::RangeLock;
 use crate::sync::{Wakeup, lock};
 use crate::{History, HistoryOptions, Image, Store};

@@ -33,7 +33,7 @@ fn work(image: &Image, index: usize) -> Vec<u8> {
             _ => {
                 rng.fill(part);
                 hint.io_class = [IoClass::Data, IoClass::Journal][rng.usize(..2)];
-                (image.modify(|it| it.write(&Buffers::from_slice(part), offset, hint))).unwrap();
+                (image.write_on_thread(&Buffers::from_slice(part), offset, hint, None)).unwrap();
             }
         }
     }

@@ -53,6 +53,9 @@ struct Options {
     /// What each write and flush of the slow storage takes
     #[arg(long, default_value_t = 5)]
     latency_ms: u64,
+    /// An option for each daemon on slow storage, such as --serve-option=--direct
+    #[arg(long)]
+    serve_option: Vec<String>,
 
     #[arg(long, hide = true)]
     in_guest: Option<Workload>,

@@ -24,6 +24,8 @@ const CONTENDED_FLUSHES: usize = 200;
 struct Tables<'a> {
     bench: &'a Bench,
     latency: Duration,
+    /// Further options for the daemons on slow storage.
+    more: Vec<&'a str>,
     pairs: usize,
     missed: usize,
 }
@@ -92,7 +94,8 @@ impl Tables<'_> {
     ) -> Result<(f64, f64)> {
         subject.restore(recording)?;
         let storage = SlowStorage::over(&subject.image, self.latency, BANDWIDTH)?;
-        let (figures, _) = self.bench.serve(storage.path(), options, |socket| {
+        let options = [options, &self.more].concat();
+        let (figures, _) = self.bench.serve(storage.path(), &options, |socket| {
             let mut player = crate::player::Player::connect(socket, recording)?;
             if has_large_file {
                 player.start_large_file(SPARE);
@@ -198,6 +201,7 @@ pub(crate) fn run(bench: &Bench, dir: &Path, options: &crate::Options) -> Result
     let mut tables = Tables {
         bench,
         latency: Duration::from_millis(options.latency_ms),
+        more: options.serve_option.iter().map(String::as_str).collect(),
         pairs: options.pairs,
         missed: 0,
     };
@@ -229,8 +233,8 @@ pub(crate) fn run(bench: &Bench, dir: &Path, options: &crate::Options) -> Result
                 let mut rng = fastrand::Rng::with_seed(1);
                 let random = raw_writes(4096, (0..100_000).map(|_| rng.u64(..1 << 18) << 12));
                 let sequential = raw_writes(1 << 20, (0..1 << 10).map(|it| it << 20));
-                tables.cost("1 GiB in writes of 1 MiB", &all[0], &sequential)?;
                 tables.cost("100,000 random writes of 4 KiB", &all[0], &random)?;
+                tables.cost("1 GiB in writes of 1 MiB", &all[0], &sequential)?;
             }
         }
     }

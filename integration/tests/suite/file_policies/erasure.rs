@@ -109,6 +109,35 @@ fn erase(kernel: Kernel) -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn shredded_data_is_not_left_in_the_write_back_log() -> Result<()> {
+    let (dir, mut disks) = (crate::rig::scratch()?, Vec::new());
+    let log = |index: usize| dir.path().join(index.to_string());
+    for (index, variant) in variants(USUAL, &[])?.into_iter().enumerate() {
+        let file = log(index).display().to_string();
+        let options = format!(
+            "--shred /secret --writeback {file} --writeback-size 8M --writeback-everything"
+        );
+        disks.push(Served::new(index, variant, 384, &options)?);
+    }
+    let mut guest = vm(Kernel::V6_12, &disks).boot()?;
+    for disk in disks {
+        let is_logged = || {
+            anyhow::Ok(memmem::find(&fs::read(log(disk.subject.index))?, b"-marker-A-").is_some())
+        };
+        disk.mount(&mut guest)?;
+        disk.put(&mut guest, "put secret A; put kept K; sync -f .")?;
+        ensure!(is_logged()?);
+        disk.sh(&mut guest, "rm secret; commit 5")?;
+        disk.await_shredded("/secret")?;
+        ensure!(!is_logged()? && disk.left_of('A')? == 0 && disk.left_of('K')? == SIZE);
+        let listing = disk.subject.unmount(&mut guest)?;
+        disk.daemon.stop()?.check_healthy()?;
+        disk.subject.check_image(&listing)?;
+    }
+    Ok(())
+}
+
 /// No event is empty, and no file is finished twice.
 fn check_done(events: &[&Event]) -> Result<()> {
     let mut finished = HashSet::new();

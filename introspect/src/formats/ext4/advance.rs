@@ -21,7 +21,9 @@ impl Commits for Ext4 {
             if is_written(at, journal.superblock_span()) && !journal.has_superblock(at.reader)? {
                 return release(self, journal, at);
             }
-            if let Some(transaction) = journal.next_transaction(at.reader, at.is_mounted)? {
+            if journal.may_be_completed_by(at)?
+                && let Some(transaction) = journal.next_transaction(at.reader, at.is_mounted)?
+            {
                 return commit(self, journal, &transaction, at, facts);
             }
             if at.is_mounted {

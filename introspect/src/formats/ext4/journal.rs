@@ -194,13 +194,26 @@ impl Journal {
             && !span.overlaps(self.superblock_span)
     }
 
-    /// The commit block that would complete the next transaction, with a zero timestamp.
-    pub(super) fn predict_commit(&self, reader: &Reader<'_>) -> Result<Option<(Span, Vec<u8>)>> {
+    /// The commit block that would complete the next transaction, with a zero timestamp. `written` are
+    /// the latest writes to the log.
+    pub(super) fn predict_commit(
+        &self,
+        reader: &Reader<'_>,
+        written: &[Span],
+    ) -> Result<Option<(Span, Vec<u8>)>> {
         let Some(block) = self.head else {
             return Ok(None);
         };
         let sequence = self.next_sequence;
-        match self.log(reader)?.walk(Cursor { block, sequence }, true)? {
+        // That block would have to be read from the image, which may be slow.
+        let is_unwritten = |block: Span| {
+            written.iter().any(|it| it.end() == block.start)
+                && !written.iter().any(|it| it.overlaps(block))
+        };
+        match self
+            .log(reader)?
+            .walk(Cursor { block, sequence }, true, is_unwritten)?
+        {
             Err(end) if end != block => Ok(Some((self.extents.span(end)?, self.commit(0, 0)?))),
             _ => Ok(None),
         }
@@ -228,6 +241,20 @@ impl Journal {
             .set("h_commit_nsec", nanoseconds.into())?
             .seal()?;
         Ok(bytes)
+    }
+
+    /// Whether a write may have completed the next transaction. A driver that orders its commits
+    /// does that only with the commit block, so the log's unwritten end need not be read.
+    pub(super) fn may_be_completed_by(&self, at: &WriteContext<'_>) -> Result<bool> {
+        if self.is_async || !at.is_mounted || is_written(at, self.superblock_span) {
+            return Ok(true);
+        }
+        for block in at.written.iter().flat_map(|it| self.extents.blocks_in(*it)) {
+            if header(&at.reader.read(block)?).is_some_and(|it| it.1 == self.next_sequence) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Fails if `written` contains a whole commit block for a transaction that could not be read. The

@@ -146,21 +146,23 @@ impl Log<'_> {
         start: Cursor,
         is_ordered: bool,
     ) -> Result<Option<Transaction>> {
-        Ok(self.walk(start, is_ordered)?.ok())
+        Ok(self.walk(start, is_ordered, |_| false)?.ok())
     }
 
-    /// Like [`transaction`](Self::transaction). The inner error is where the reading stopped.
+    /// Like [`transaction`](Self::transaction). The inner error is where the reading stopped. It also
+    /// stops, without a read, at a block that `is_unwritten`.
     pub(super) fn walk(
         &self,
         start: Cursor,
         is_ordered: bool,
+        is_unwritten: impl Fn(Span) -> bool,
     ) -> Result<std::result::Result<Transaction, LogBlock>> {
         let first = u64::from(self.jsb.s_first());
         let length = self.jsb.log_end() - first;
         let after = |blocks: u64| LogBlock(first + (start.block.0 - first + blocks) % length);
         let (mut copies, mut revoked, mut descriptors) = (Vec::new(), Vec::new(), Vec::new());
         let mut used = 0;
-        while used < length {
+        while used < length && !is_unwritten(self.extents.span(after(used))?) {
             let (at, bytes) = (after(used), self.read(after(used))?);
             if header(&bytes).is_none_or(|(_, sequence)| sequence != start.sequence) {
                 break;

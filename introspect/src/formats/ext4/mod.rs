@@ -247,8 +247,12 @@ impl WriteClassifier for Ext4 {
 }
 
 impl Speculation for Ext4 {
-    fn predict_commit(&self, reader: &Reader<'_>, _: &[Span]) -> Result<Option<(Span, Vec<u8>)>> {
-        (self.journal.as_ref()).map_or(Ok(None), |journal| journal.predict_commit(reader))
+    fn predict_commit(
+        &self,
+        reader: &Reader<'_>,
+        written: &[Span],
+    ) -> Result<Option<(Span, Vec<u8>)>> {
+        (self.journal.as_ref()).map_or(Ok(None), |journal| journal.predict_commit(reader, written))
     }
 
     fn matches_prediction(&self, _: &[u8], written: &[u8]) -> bool {
