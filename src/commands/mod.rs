@@ -80,7 +80,7 @@ pub(crate) enum Command {
     Rollback(history::Rollback),
 
     /// Write a log that a crash has left to its image, which then needs no other file.
-    #[command(after_help = "Example:\n  blksight drain web1.raw --writeback web1.log")]
+    #[command(after_help = "Example:\n  blksight drain web1.raw --writeback web1.writeback")]
     Drain(drain::Drain),
 
     /// Show an image's volumes and file systems, and whether they are supported.

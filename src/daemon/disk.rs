@@ -136,7 +136,10 @@ impl DiskPolicies {
             let next = match &journal {
                 Some(journal) => journal.step(&pipeline),
                 // The image may have been inactive when the disk was started.
-                None => (Journal::delete_bookmarks(theirs.history()), Duration::MAX).1,
+                None => {
+                    Journal::delete_bookmarks(theirs.history());
+                    Duration::MAX
+                }
             };
             theirs.step(&pipeline).min(next)
         })

@@ -91,6 +91,13 @@ pub trait Store: Debug + Send + Sync {
         self.below().is_some_and(Store::has_dirty_tables)
     }
 
+    /// Asks a layer that keeps writes from the image to change the image's modification time before
+    /// it completes the next. It must not block.
+    #[doc(hidden)]
+    fn require_new_stamp(&self) {
+        self.below().inspect(|below| below.require_new_stamp());
+    }
+
     /// Drops cached copies of the disk's data, because the storage may no longer match them.
     fn invalidate(&self) {
         self.below().inspect(|below| below.invalidate());

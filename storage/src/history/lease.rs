@@ -65,6 +65,7 @@ impl History {
                     }
                     _ => {
                         self.staging.expect(&Expected::Modified(0..=u64::MAX));
+                        self.below.require_new_stamp();
                         lock(&self.tracking).lease_end = u64::MAX;
                     }
                 },

@@ -125,15 +125,7 @@ impl History {
             true => self.last_point()?,
             false => self.take_point(image, |_| BlockSet::new(self.geometry.size))?,
         };
-        let within = None;
-        self.run(
-            image,
-            Rollback {
-                target,
-                undo,
-                within,
-            },
-        )?;
+        self.run(image, (target, undo), None)?;
         Ok((undo, self.last_point()?))
     }
 
@@ -146,15 +138,7 @@ impl History {
         undo: u64,
         bytes: Vec<Range<u64>>,
     ) -> io::Result<()> {
-        let within = Some(bytes);
-        self.run(
-            image,
-            Rollback {
-                target,
-                undo,
-                within,
-            },
-        )
+        self.run(image, (target, undo), Some(bytes))
     }
 
     /// Whether a rollback has begun and not ended. A failure of the history during one closes it.
@@ -166,7 +150,17 @@ impl History {
         }
     }
 
-    fn run(self: &Arc<Self>, image: &Image, rollback: Rollback) -> io::Result<()> {
+    fn run(
+        self: &Arc<Self>,
+        image: &Image,
+        (target, undo): (u64, u64),
+        within: Option<Vec<Range<u64>>>,
+    ) -> io::Result<()> {
+        let rollback = Rollback {
+            target,
+            undo,
+            within,
+        };
         if self.has_unfinished_rollback() {
             return Err(io::Error::other("an earlier rollback is not finished"));
         }

@@ -9,6 +9,7 @@ use super::WriteBack;
 use super::file::{CHUNK, MAX_RECORD};
 use super::log::Log;
 use super::marker::{may_have_marker, sector_at};
+use crate::sync::lock;
 use crate::{Buffers, Direction, Error, IoClass, IoHint, Route, SECTOR, Store, Transfer};
 use crate::{overlaps, span, to_usize};
 
@@ -48,6 +49,12 @@ impl WriteBack {
 
     /// Logs a write. If the log is full, this thread writes some of it back.
     fn append(&self, log: &Log, from: &Buffers<'_>, offset: u64) -> io::Result<()> {
+        if self.needs_new_stamp.load(SeqCst) {
+            let _checkpoint = lock(&log.checkpoint);
+            let progress = *lock(&log.progress);
+            self.write_marker(log, progress)?;
+            self.needs_new_stamp.store(false, SeqCst);
+        }
         for at in (0..from.len()).step_by(to_usize(MAX_RECORD)) {
             let (part, mut tail) = (from.slice(at, to_usize(MAX_RECORD)), log.tail());
             while !log.append(&part, offset + at as u64)? {
@@ -172,7 +179,7 @@ impl WriteBack {
             if overlaps(&marker, &bytes) {
                 let skip = to_usize(offset.saturating_sub(marker.start));
                 let at = to_usize(marker.start.saturating_sub(offset));
-                into.scatter(at, &crate::sync::lock(&log.displaced)[skip..]);
+                into.scatter(at, &lock(&log.displaced)[skip..]);
             }
         }
         let mut buffer = [0; to_usize(CHUNK)];
@@ -268,6 +275,10 @@ impl Store for WriteBackLayer {
     /// The tables that a write-back has changed do not count, since the log still has its records.
     fn has_dirty_tables(&self) -> bool {
         self.0.bypassed.may_be_unsynced() && self.0.below.has_dirty_tables()
+    }
+
+    fn require_new_stamp(&self) {
+        self.0.needs_new_stamp.store(true, SeqCst);
     }
 
     fn inactivate(&self) {

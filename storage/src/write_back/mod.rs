@@ -163,6 +163,8 @@ pub struct WriteBack {
     needs_erasing: AtomicBool,
     /// The disk has had files that are to be shredded.
     has_secrets: AtomicBool,
+    /// A history does not see the writes, and only the image's stamp can show that it is out of date.
+    needs_new_stamp: AtomicBool,
     wakeup: Arc<Wakeup>,
 }
 
@@ -207,6 +209,7 @@ impl WriteBack {
             logged_bytes: AtomicU64::new(0),
             needs_erasing: AtomicBool::new(false),
             has_secrets: AtomicBool::new(false),
+            needs_new_stamp: AtomicBool::new(false),
             wakeup: Arc::default(),
         }
     }

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
 use super::file::{Checkpoint, LogFile, RING_START};
@@ -192,6 +193,8 @@ impl WriteBack {
             self.give_up_history(&checkpoint.marker)?;
         }
 
+        let has_left_history = checkpoint.owner.history != self.owner.history;
+        self.needs_new_stamp.store(has_left_history, SeqCst);
         checkpoint.owner = self.owner.clone();
         let lease = Lease::take(&file, &*self.host)?;
         // A killed process may have left its two copies unequal.

@@ -85,13 +85,18 @@ impl dyn Facts + '_ {
             (part, result)
         };
         thread::scope(|scope| {
-            let spawn =
-                |batch| thread::Builder::new().spawn_scoped(scope, move || on_other_thread(batch));
-            let others = batches.map(spawn).collect::<std::io::Result<Vec<_>>>()?;
+            // A batch that gets no thread, for lack of memory, is scanned on this one.
+            let spawn = |batch: Range<u64>| {
+                let theirs = batch.clone();
+                let thread =
+                    thread::Builder::new().spawn_scoped(scope, move || on_other_thread(theirs));
+                thread.map_err(|_| batch)
+            };
+            let others: Vec<_> = batches.map(spawn).collect();
             let mut results = vec![work(reader, first, whole)?];
             sort_entries(&mut whole.files.added);
             for other in others {
-                let (part, result) = join(other);
+                let (part, result) = other.map_or_else(on_other_thread, join);
                 whole.merge(part)?;
                 results.push(result?);
             }
