@@ -60,7 +60,7 @@ impl OpenError {
             _ if is_needed => {
                 "make that log available; if it is lost, see `blksight drain --discard`"
             }
-            _ => "give each disk a log file of its own",
+            _ => "give each disk a log of its own: a path that is free, or its earlier log",
         }
     }
 }

@@ -287,6 +287,8 @@ fn offline_command_without_enough_memory_says_so() -> Result<()> {
             let said = String::from_utf8_lossy(&output.stderr);
             statuses.push(output.status.code());
             match output.status.code() {
+                // Below this, it may have succeeded only because no thread could be started.
+                Some(0) if kib < 6000 => {}
                 Some(0) => break,
                 Some(2) if said.contains("memory") => {}
                 _ => bail!("{name} in {kib} KiB ends with {}: {said}", output.status),
@@ -294,7 +296,7 @@ fn offline_command_without_enough_memory_says_so() -> Result<()> {
         }
         ensure!(statuses.ends_with(&[Some(0)]), "{name} never succeeds");
         ensure!(
-            name != "check" || statuses.len() > 1,
+            name != "check" || statuses.contains(&Some(2)),
             "memory never runs out"
         );
     }

@@ -74,12 +74,12 @@ fn check_needs_no_fsck(subject: &Subject, daemon: &Daemon) -> Result<()> {
 /// Works until it is stopped, with a `sync` and a pause now and then.
 fn start_load(subject: &Subject, guest: &mut Guest, round: u64) -> Result<()> {
     let options = "--operations 800 --big-directory 40 --extents 20 --fsync-heavy";
-    let storm = Subject::storm_command(round, options)?;
+    let (storm, index) = (Subject::storm_command(round, options)?, subject.index);
     let script = format!(
         "(rm -rf work; for n in $(seq 999); do
             mkdir -p work/$n; (cd work/$n; {storm})
             rm -rf work/$((n - 2)); [ $((n % 3)) != 1 ] || {{ sync -f .; sleep 0.4; }}
-        done) >/dev/null 2>>/tmp/errors &"
+        done) >/dev/null 2>/tmp/errors{index} &"
     );
     subject.sh(guest, &script).map(drop)
 }
@@ -122,8 +122,13 @@ fn power_cuts_leave_a_disk_that_needs_no_fsck() -> Result<()> {
         each(&subjects, |subject| start_load(subject, &mut guest, cut))?;
         thread::sleep(Duration::from_millis(rng.u64(300..3000)));
         let before = rollbacks(&daemons[0])?.len();
-        let errors = guest.sh("cat /tmp/errors")?;
-        ensure!(errors.is_empty(), "{errors}");
+        // On the plain disk, one run of e2fsck does not always repair everything.
+        let errors = guest.sh("grep . /tmp/errors0 /tmp/errors1 || true")?;
+        ensure!(
+            errors.is_empty(),
+            "before cut {cut}: {errors}\n{}",
+            guest.console()
+        );
         guest.kill();
 
         each_with(journalled, &daemons, |subject, daemon| {
