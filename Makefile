@@ -89,7 +89,7 @@ bench-history: program
 		status=$$?; $(CARGO) run --release --quiet --locked -p blksight-integration --bin $@ && exit $$status
 
 bench-writeback: program
-	$(CARGO) run --release --quiet --locked -p blksight-integration --bin bench-commit -- --write-back
+	$(CARGO) run --release --quiet --locked -p blksight-integration --bin bench-commit -- --pairs 15 --write-back
 
 packages:
 	@.ci/install-packages
